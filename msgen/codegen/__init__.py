@@ -1,0 +1,1 @@
+"""Stage equations -> the source of a solver, and its cache."""

@@ -1,0 +1,1 @@
+"""Problems, noise, ensembles and results."""

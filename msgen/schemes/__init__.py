@@ -1,0 +1,1 @@
+"""Structure + scheme -> stage equations."""

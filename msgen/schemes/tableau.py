@@ -1,0 +1,125 @@
+"""The schemes that a user chooses from: Runge–Kutta tableaux, and Fourier collocation."""
+
+from dataclasses import dataclass
+from functools import cache
+from numbers import Integral
+
+import mpmath
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from msgen.errors import InputError
+
+MAX_STAGES = 16
+_ROUND_OFF = 1e-13
+
+
+class Tableau:
+    """A Runge–Kutta method with matrix `a` and weights `b`. Its nodes `c` are the row sums of `a`."""
+
+    def __init__(self, a: ArrayLike, b: ArrayLike) -> None:
+        self.a, self.b = _real_array("a", a), _real_array("b", b)
+        if self.b.ndim != 1 or self.a.shape != (self.b.size, self.b.size) or not self.b.size:
+            raise InputError(
+                f"A tableau of s stages needs a of shape (s, s) and b of shape (s,), but got {self.a.shape} "
+                f"and {self.b.shape}. The midpoint rule is Tableau([[0.5]], [1])."
+            )
+        if abs(self.b.sum() - 1) > _ROUND_OFF:
+            raise InputError(
+                f"The weights b of a tableau must sum to 1, but these sum to {float(self.b.sum())!r}. "
+                "Give them exactly, or to 16 digits."
+            )
+
+    @property
+    def stages(self) -> int:
+        return self.b.size
+
+    @property
+    def c(self) -> NDArray[np.float64]:
+        return self.a.sum(axis=1)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Tableau) and np.array_equal(self.a, other.a) and np.array_equal(self.b, other.b)
+
+    def __hash__(self) -> int:
+        return hash((self.a.tobytes(), self.b.tobytes()))
+
+    def __repr__(self) -> str:
+        return f"Tableau({self.a.tolist()}, {self.b.tolist()})"
+
+
+class Gauss(Tableau):
+    """Gauss–Legendre collocation, of order 2s. Gauss(1) is the midpoint rule."""
+
+    def __init__(self, s: int = 1) -> None:
+        if isinstance(s, bool) or not isinstance(s, Integral) or s < 1:
+            raise InputError(f"Gauss(s) needs a whole number of stages, 1 or more, but got {s!r}.")
+        if s > 4 * MAX_STAGES:
+            raise InputError(f"Gauss({s}) has too many stages: a solver can have up to {MAX_STAGES}.")
+        super().__init__(*_gauss_legendre(int(s)))
+
+    def __repr__(self) -> str:
+        return f"Gauss({self.stages})"
+
+
+@dataclass(frozen=True)
+class Fourier:
+    """Fourier collocation in space, on a periodic box in one, two or three dimensions."""
+
+
+def broken_conditions(space: Tableau | Fourier, time: Tableau, noise: Tableau) -> list[str]:
+    """The symplecticity conditions that the tableaux fail, each with its worst entry."""
+    conditions = [("time", "b_i b_j - b_i a_ij - b_j a_ji", time, time)]
+    if isinstance(space, Tableau):
+        conditions.insert(0, ("space", "b_i b_j - b_i a_ij - b_j a_ji", space, space))
+    if noise != time:
+        conditions += [
+            ("noise", "beta_i beta_j - beta_i alpha_ij - beta_j alpha_ji", noise, noise),
+            ("mixed", "b_i beta_j - b_i alpha_ij - beta_j a_ji", time, noise),
+        ]
+    broken = []
+    for name, formula, first, second in conditions:
+        defect = np.outer(first.b, second.b) - first.b[:, None] * second.a - second.b * first.a.T
+        i, j = np.unravel_index(np.abs(defect).argmax(), defect.shape)
+        if abs(defect[i, j]) > _ROUND_OFF:
+            broken.append(f"the {name} condition {formula} = 0 (it is {defect[i, j]:.3g} at i={i + 1}, j={j + 1})")
+    return broken
+
+
+def _real_array(name: str, values: ArrayLike) -> NDArray[np.float64]:
+    try:
+        array = np.array(values, dtype=complex)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The tableau's {name} must be an array of numbers, but got {values!r}.") from error
+    if array.imag.any() or not np.isfinite(array).all():
+        raise InputError(f"The tableau's {name} must be real and finite, but got {values!r}.")
+    real = array.real.copy()
+    real.flags.writeable = False
+    return real
+
+
+@cache
+def _gauss_legendre(s: int) -> tuple[list[list[float]], list[float]]:
+    """aᵢⱼ = ∫₀^cᵢ ℓⱼ and bⱼ = ∫₀¹ ℓⱼ, in extended precision so that every machine rounds them alike.
+
+    The Lagrange polynomial ℓⱼ is bⱼ Σₖ (2k + 1) Pₖ(xⱼ) Pₖ, and (2k + 1) Pₖ integrates to Pₖ₊₁ − Pₖ₋₁.
+    """
+    with mpmath.workdps(50):
+        values = []
+        for guess in np.polynomial.legendre.leggauss(s)[0]:
+            x = mpmath.mpf(guess)
+            for _ in range(4):
+                P = [mpmath.mpf(1), x]
+                for k in range(1, s):
+                    P.append(((2 * k + 1) * x * P[k] - k * P[k - 1]) / (k + 1))
+                x -= P[s] * (x * x - 1) / (s * (x * P[s] - P[s - 1]))
+            values.append(P)
+        b = [(1 - P[1] ** 2) / (s * P[s - 1]) ** 2 for P in values]
+        a = [
+            [
+                float(weight * (P[1] + 1 + sum(Q[k] * (P[k + 1] - P[k - 1]) for k in range(1, s))) / 2)
+                for Q, weight in zip(values, b, strict=True)
+            ]
+            for P in values
+        ]
+    return a, [float(weight) for weight in b]

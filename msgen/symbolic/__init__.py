@@ -1,0 +1,1 @@
+"""Action -> first-order real form -> Structure."""

@@ -1,0 +1,57 @@
+"""Coordinates on the jet space: one real symbol for each field and each of its space derivatives."""
+
+import re
+from dataclasses import dataclass
+
+import sympy as sp
+
+_NAME = re.compile(r"_z(\d+)((?:_\d+)*)")
+
+
+@dataclass(frozen=True)
+class Jet:
+    """The symbols in which a Structure is written. None of them carries a name that a user chose."""
+
+    size: int
+    dimension: int
+
+    @property
+    def t(self) -> sp.Symbol:
+        return sp.Symbol("_t", real=True)
+
+    @property
+    def x(self) -> tuple[sp.Symbol, ...]:
+        return tuple(sp.Symbol(f"_x{i}", real=True) for i in range(self.dimension))
+
+    @property
+    def z(self) -> tuple[sp.Symbol, ...]:
+        return self.slopes()
+
+    def symbol(self, field: int, *directions: int) -> sp.Symbol:
+        """The field differentiated once in each of the directions: symbol(2, 0, 0) is z²ₓₓ."""
+        return sp.Symbol(f"_z{field}" + "".join(f"_{i}" for i in sorted(directions)), real=True)
+
+    def slopes(self, *directions: int) -> tuple[sp.Symbol, ...]:
+        """All the fields, differentiated once in each of the directions."""
+        return tuple(self.symbol(field, *directions) for field in range(self.size))
+
+    def locate(self, symbol: sp.Symbol) -> tuple[int, tuple[int, ...]] | None:
+        """The field and the directions of a jet symbol, or None for any other symbol."""
+        match = _NAME.fullmatch(symbol.name)
+        if match is None:
+            return None
+        return int(match[1]), tuple(int(i) for i in match[2].split("_")[1:])
+
+    def variables(self, expression: sp.Basic) -> dict[sp.Symbol, tuple[int, tuple[int, ...]]]:
+        """The jet symbols in an expression, in a fixed order, each with its field and directions."""
+        places = {symbol: self.locate(symbol) for symbol in sorted(expression.free_symbols, key=str)}
+        return {symbol: place for symbol, place in places.items() if place is not None}
+
+    def total_derivative(self, expression: sp.Expr, direction: int) -> sp.Expr:
+        """Dᵢf = ∂f/∂xⁱ + Σ z_{J,i} ∂f/∂z_J."""
+        return expression.diff(self.x[direction]) + sp.Add(
+            *(
+                self.symbol(field, *directions, direction) * expression.diff(symbol)
+                for symbol, (field, directions) in self.variables(expression).items()
+            )
+        )

@@ -1,0 +1,96 @@
+"""What is derived from an action, as plain data. The proofs, the schemes and the runtime start from it.
+
+The action is  L0·dz + Σ_parts (Lⁱ·z_{,i} − H) d(part),  where d(part) is dt or one dW, and its equations are
+
+    M dz + Σ_parts (Kⁱ z_{,i} − force) d(part) = 0.
+
+Everything is real and written in the symbols of the Jet and the symbols of the Parameters.
+"""
+
+from dataclasses import dataclass
+
+import sympy as sp
+
+from msgen.symbolic.jet import Jet
+
+
+@dataclass(frozen=True)
+class Parameter:
+    name: str  # distinct among the parameters, but any text: never print it as code
+    symbol: sp.Symbol  # ours, and real
+    user: sp.Symbol
+    default: sp.Expr
+
+
+@dataclass(frozen=True)
+class Field:
+    """A field as results and initial data know it: one of the user's own, or one that the lift added."""
+
+    name: str  # distinct among the fields, but any text: never print it as code
+    user: sp.Expr  # such as psi(t, x)
+    components: tuple[int, ...]  # its place in z: one index, or the real and the imaginary part
+    lifted: bool = False  # added by the lift, so not saved in results
+    definition: sp.Expr | None = None  # of a lifted field, in the user's symbols, such as u(t, x).diff(t)
+
+
+@dataclass(frozen=True)
+class Part:
+    """The coefficient of dt, or of one dW, in the action and in the equations."""
+
+    L: tuple[sp.ImmutableMatrix, ...]  # a column for each direction
+    H: sp.Expr
+    K: tuple[sp.ImmutableMatrix, ...]
+    force: sp.ImmutableMatrix  # ∇H + ∂Lⁱ/∂xⁱ, and + ∂L0/∂t in the dt part; the derivatives are explicit ones
+
+
+@dataclass(frozen=True)
+class Noise:
+    """One dW of the action.
+
+    With modes, dW stands for Σₖ σₖ(x) dWₖ. The part leaves σ out, so the equation of mode k is σₖ times
+    the part's own, with Lⁱ ∂σₖ/∂xⁱ added to its force.
+    """
+
+    name: str
+    differential: sp.Symbol  # the user's dW
+    part: Part
+    modes: tuple[sp.Expr, ...] | None = None  # functions of jet.x and of the parameters
+
+    @property
+    def channels(self) -> int:
+        """How many Brownian motions drive it."""
+        return 1 if self.modes is None else len(self.modes)
+
+
+@dataclass(frozen=True)
+class Structure:
+    name: str
+    jet: Jet
+    time: sp.Symbol  # the user's t
+    coords: tuple[sp.Symbol, ...]  # the user's x, y, ...
+    z: tuple[sp.Expr, ...]  # each real component in the user's symbols
+    names: tuple[str, ...]  # a distinct name for each real component
+    fields: tuple[Field, ...]
+    parameters: tuple[Parameter, ...]
+    L0: sp.ImmutableMatrix
+    M: sp.ImmutableMatrix
+    drift: Part
+    noises: tuple[Noise, ...]
+    # The components that rref(M) leaves free. Null vector j is 1 at auxiliary[j] and 0 at the other ones.
+    auxiliary: tuple[int, ...]
+    null_vectors: tuple[sp.ImmutableMatrix, ...]
+    # For each null vector n: the first part in which n·(Kⁱ z_{,i} − force) is not identically zero (0 is
+    # the drift, k + 1 is noise k), and that expression. The other parts follow from these, unless the row
+    # is listed in `inconsistencies`, as a message that names it.
+    constraint_parts: tuple[int, ...]
+    constraints: tuple[sp.Expr, ...]
+    inconsistencies: tuple[str, ...]
+
+    @property
+    def parts(self) -> tuple[Part, ...]:
+        return (self.drift, *(noise.part for noise in self.noises))
+
+    @property
+    def evolving(self) -> tuple[int, ...]:
+        """The components that are not auxiliary. M restricted to them is invertible."""
+        return tuple(a for a in range(self.jet.size) if a not in self.auxiliary)
