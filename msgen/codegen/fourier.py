@@ -1,0 +1,136 @@
+"""What the templates need for Fourier collocation: above all, pivots that suit every mode."""
+
+import math
+from collections.abc import Sequence
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import sympy as sp
+from numpy.typing import NDArray
+
+from msgen.codegen.pivots import choose_pivots, pivots_hold
+from msgen.codegen.printer import Printer, literal
+from msgen.codegen.profiles import Profiles
+from msgen.codegen.sampling import COUNT, Samples, matrices
+from msgen.errors import InputError
+from msgen.schemes.cell import DT, PER_DT, entry
+from msgen.schemes.equations import carried
+from msgen.schemes.spectral import EIGENVALUE, mode_equations
+from msgen.schemes.time import TimeStages
+from msgen.symbolic.structure import Structure
+
+_MAX_OPERATIONS = 20_000
+Plan = tuple[list[int], list[tuple[int, int]]]  # the directions in which k = 0, and the pivots
+
+
+class FourierPlan:
+    folder = "fourier"
+    imports = ("import os", "from concurrent.futures import ThreadPoolExecutor")
+
+    def __init__(self, structure: Structure, stages: TimeStages) -> None:
+        self.structure, self.stages = structure, stages
+        self.mode = mode = mode_equations(structure, stages)
+        jet, samples = structure.jet, Samples(structure)
+        eigenvalues = np.resize([block.eigenvalue for block in mode.blocks], COUNT)
+        self.values = samples.values | {PER_DT: np.full(COUNT, 7.3), DT: np.full(COUNT, 1 / 7.3)}
+        self.values |= {EIGENVALUE: eigenvalues} | {entry("k", i): samples.spread(0.1, 30) for i in range(jet.dimension)}
+        # A mean may have either sign, and may be zero, as it is in the first sample.
+        signs = samples.spread(0.1, 3) * (np.arange(COUNT) > 0)
+        self.values |= {entry("frozen", i): signs * samples.generic(d) for i, d in enumerate(mode.derivatives.values())}
+        self.plans = self._plan()
+
+        mu, lines = carried(structure), len(mode.blocks[0].lines)
+        needed = sorted({a for a, _ in mode.inputs} | {a for a in range(jet.size) if any(mu[:, a])})
+        self.responses = [
+            line * jet.size + a for line in range(lines) for a in (needed if line < stages.count else structure.evolving)
+        ]
+
+    def context(self, printer: Printer, profiles: Profiles) -> dict[str, Any]:
+        mode = self.mode
+        return {
+            "inputs": mode.inputs,
+            "outputs": mode.outputs,
+            "frozen": list(mode.derivatives),
+            "to_slots": literal([weights.tolist() for weights in mode.to_slots]),
+            "from_slots": literal(mode.from_slots.tolist()),
+            "constant": mode.constant.tolist(),
+            "update": mode.update.tolist(),
+            "predict": _extrapolation(self.stages.nodes.tolist()),
+            "blocks": literal([(block.eigenvalue, block.lines) for block in mode.blocks]),
+            "responses": self.responses,
+            "plans": literal(self.plans),
+            "forces": printer.body(common=True, force=[profiles.extract(e) for e in mode.rest]),
+            "force_derivatives": printer.body(
+                common=True, derivative=[profiles.extract(e) for e in mode.derivatives.values()]
+            ),
+            "mode_equations": printer.body(matrix=mode.matrix, driving=mode.driving),
+        }
+
+    def doubles_per_lane(self, shape: Sequence[int]) -> int:
+        mode, r = self.mode, self.stages.count
+        sources = len(mode.blocks[0].lines) * len({a for a, _ in mode.outputs}) + 1
+        rows = max(len(mode.inputs), len(mode.outputs)) * (r + 1)
+        return math.prod(shape) * (len(mode.blocks) * len(self.responses) * sources + 5 * rows + 6 * len(self.responses))
+
+    def suits(self, parameters: dict[sp.Symbol, float]) -> bool:
+        """Whether the pivots hold at these values of the parameters."""
+        values = {symbol: np.full(COUNT, value) for symbol, value in parameters.items()}
+        with np.errstate(all="ignore"):
+            return all(pivots_hold(*self._matrices(flat, values), _pivots(self.plans, flat)) for flat in self._flats())
+
+    def check(self, shape: Sequence[int], parameters: dict[sp.Symbol, float], dirichlet: Any) -> None:
+        if dirichlet is not None:
+            raise InputError("Fourier() needs a periodic domain. For Dirichlet conditions use space=Gauss(s).")
+
+    def _flats(self) -> list[list[int]]:
+        directions = range(self.structure.jet.dimension)
+        return [list(flat) for count in range(len(directions) + 1) for flat in combinations(directions, count)]
+
+    def _plan(self) -> list[Plan]:
+        """Pivots for a general mode, and others for the modes with k = 0 in which one of those vanishes."""
+        plans: list[Plan] = []
+        size = self.structure.jet.size
+        for flat in self._flats():
+            matrix, sizes = self._matrices(flat, {})
+            if plans and pivots_hold(matrix, sizes, _pivots(plans, flat)):
+                continue
+            columns = range(matrix.shape[2])
+            elimination = choose_pivots(matrix, sizes, columns)
+            if len(elimination.pivots) < len(columns):
+                # A gauge. What is left over should be a constraint, which the other equations then preserve.
+                constraints = [i % size in self.structure.auxiliary for i in columns for _ in columns]
+                elimination = choose_pivots(matrix, sizes, columns, constraints)
+            if elimination.operations * len(self.mode.blocks) > _MAX_OPERATIONS:
+                raise InputError(
+                    f"With {self.stages.count} stages in time and {size} real fields, the solve for one Fourier mode "
+                    "is too large to compile. Use Gauss(6) or fewer stages, whose equations decouple."
+                )
+            plans.append((flat, elimination.pivots))
+        return plans
+
+    def _matrices(self, flat: list[int], parameters: dict[sp.Symbol, NDArray]) -> tuple[NDArray, NDArray]:
+        values = self.values | parameters | {entry("k", i): np.zeros(COUNT) for i in flat}
+        if len(flat) == self.structure.jet.dimension:
+            # The mean of a potential is a gauge, although the frozen couplings of a nonlinear source hide that.
+            mode, auxiliary = self.mode, self.structure.auxiliary
+            wavenumbers = [entry("k", i) for i in flat]
+            for i, (o, v) in enumerate(mode.derivatives):
+                pair = {mode.outputs[o][0], mode.inputs[v][0]}
+                potentials = [a for a in pair if a in auxiliary]
+                if len(pair) == 2 and len(potentials) == 1 and sp.Tuple(*mode.matrix[potentials[0]].values()).has(*wavenumbers):
+                    values[entry("frozen", i)] = np.zeros(COUNT)
+        return matrices(self.mode.matrix, len(self.mode.matrix), values, complex)
+
+
+def _pivots(plans: list[Plan], flat: list[int]) -> list[tuple[int, int]]:
+    return next(pivots for directions, pivots in reversed(plans) if set(directions) <= set(flat))
+
+
+def _extrapolation(nodes: list[float]) -> list[float]:
+    """The weights that take a polynomial's values at the nodes to its value at 1, or else their mean."""
+    if len(set(nodes)) == len(nodes):
+        weights = [math.prod((1 - other) / (node - other) for other in nodes if other != node) for node in nodes]
+        if sum(map(abs, weights)) < 10:
+            return [float(weight) for weight in weights]
+    return [1 / len(nodes)] * len(nodes)

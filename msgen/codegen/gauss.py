@@ -1,0 +1,166 @@
+"""What the templates need for a Runge–Kutta method in space, and the checks that come before a first step."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import sympy as sp
+from numpy.typing import NDArray
+
+from msgen.codegen.printer import Printer
+from msgen.codegen.profiles import Profiles
+from msgen.codegen.sampling import COUNT, Samples, evaluate, matrices, nullity
+from msgen.codegen.sweep import plan_sweep
+from msgen.errors import InputError
+from msgen.schemes.cell import PER_DT, PER_DX, cell_equations, entry
+from msgen.schemes.equations import has_constant_K, rates
+from msgen.schemes.gauge import gauges
+from msgen.schemes.linear import echelon
+from msgen.schemes.tableau import Tableau
+from msgen.schemes.time import TimeStages
+from msgen.symbolic.structure import Structure
+
+
+class GaussPlan:
+    folder = "gauss"
+    imports: tuple[str, ...] = ()
+
+    def __init__(self, structure: Structure, space: Tableau, stages: TimeStages) -> None:
+        if structure.jet.dimension != 1:
+            raise InputError(
+                f"{space!r} in space needs one space dimension, and this model has {structure.jet.dimension}. "
+                "Use space=Fourier()."
+            )
+        if not has_constant_K(structure):
+            raise InputError(
+                f"{space!r} in space needs constant K and K̃, and in this model they depend on the fields, on x or t, "
+                "or on the modes of a noise. Use space=Fourier()."
+            )
+        self.structure, self.space, self.stages = structure, space, stages
+        self.cell = cell = cell_equations(structure, space, stages)
+        samples = Samples(structure)
+        samples.values |= {PER_DT: np.full(COUNT, 7.3), PER_DX: np.full(COUNT, 2.9)}
+        for i, value in enumerate(cell.hessian):
+            values = samples.generic(value)
+            # Small beside 1/Δt, as in a step that resolves the solution.
+            for j, m in np.ndindex(stages.count, space.stages):
+                samples.values[entry("hessian", j, m, i)] = values / (1 + np.abs(values).max())
+        self.samples = samples
+        self.jacobian, size = matrices(cell.jacobian, cell.width + cell.edge, samples.values)
+        self.sweep = plan_sweep(cell, self.jacobian, size)
+        self.gauges = self._pins()
+
+    def context(self, printer: Printer, profiles: Profiles) -> dict[str, Any]:
+        cell, z = self.cell, sp.Matrix(self.structure.jet.z)
+        force, hessian = ([profiles.extract(e) for e in group] for group in (cell.force, cell.hessian))
+        return {
+            "space_nodes": self.space.c.tolist(),
+            "edge": cell.edge,
+            "width": cell.width,
+            "component_of": cell.components,
+            "watched": cell.watched,
+            "gauges": self.gauges,
+            "sweep": self.sweep,
+            "linear_update": not (self.stages.drift[-1].any() or self.stages.noise[-1].any()),
+            "forces": printer.body(common=True, force=force, hessian=hessian),
+            "end_values": printer.body(values=[list(matrix * z) for matrix in cell.at_ends]),
+            "stage_values": printer.body(stage=cell.stage, slope=cell.slope),
+            "changes": printer.body(change=cell.change),
+            "cell_equations": printer.body(residual=cell.residual, jacobian=cell.jacobian),
+            "next_state": printer.body(state=cell.next_state),
+        }
+
+    def doubles_per_lane(self, shape: Sequence[int]) -> int:
+        cell = self.cell
+        return shape[0] // self.space.stages * cell.width * (cell.width + 3 * cell.edge + 8)
+
+    def suits(self, parameters: dict[sp.Symbol, float]) -> bool:
+        """Whether K keeps its rank, and the same columns span it, at these values of the parameters."""
+        values = self.samples.values | {symbol: np.full(COUNT, value) for symbol, value in parameters.items()}
+        slopes = [entry("slope", j, 0, b) for j in range(self.stages.count) for b in range(len(self.cell.nodal))]
+        rows = [dict(enumerate(residual.diff(slope) for slope in slopes)) for residual in self.cell.residual]
+        with np.errstate(all="ignore"):
+            finite = all(np.isfinite(evaluate(e, values)).all() for matrix in self.cell.at_ends for e in matrix)
+            return finite and nullity(matrices(rows, len(slopes), values)[0][1]) == 0
+
+    def check(self, shape: Sequence[int], parameters: dict[sp.Symbol, float], dirichlet: Any) -> None:
+        """Refuse boundary conditions that do not fit K, and a step whose equations are singular."""
+        cells, conditions = shape[0] // self.space.stages, self._conditions(parameters, dirichlet)
+        # Whether the step is singular depends on the number of cells through its parity alone.
+        if not self._singular(min(cells, 2 + cells % 2), conditions):
+            return
+        if not self._singular(2 + (cells + 1) % 2, conditions):
+            remedy = f"Use {cells + 1} cells."
+        elif dirichlet is not None:
+            remedy = "No number of cells helps: the Dirichlet conditions leave a field undetermined. Choose others."
+        else:
+            odd = "an odd number of stages in space on an odd number of cells, or " * (self.space.stages % 2 == 0)
+            remedy = f"No number of cells helps. Use {odd}space=Fourier()."
+        raise InputError(f"On {cells} cells the equations of a step of {self.space!r} are singular. {remedy}")
+
+    def _pins(self) -> list[tuple[int, int]]:
+        """For each gauge and time stage: a condition of periodicity that the others imply, and a value to pin."""
+        cell, found = self.cell, gauges(self.structure)
+        if not found or not cell.nodal:
+            return []
+        quiet = cell.at_ends[0].xreplace(dict.fromkeys(rates(self.structure), 0))
+        order = sorted(range(len(cell.nodal)), key=lambda b: cell.nodal[b] not in [g.component for g in found])
+        moved = sp.Matrix.hstack(*(quiet * gauge.vector for gauge in found)).T
+        pinned = [order[pivot] for pivot in echelon(moved[:, order])[1]]
+        count, pins = len(cell.nodal), []
+        for column in pinned:
+            trials = [
+                [(j * count + row, j * count + column) for j in range(self.stages.count)]
+                for row in sorted(range(count), key=lambda row: row != column)
+            ]
+            pins += min(trials, key=lambda trial: self._deficiency(3, self._periodic(pins + trial)))
+        return pins
+
+    def _periodic(self, pins: list[tuple[int, int]]) -> NDArray:
+        edge = self.cell.edge
+        conditions = np.hstack([-np.eye(edge), np.eye(edge)])
+        for row, column in pins:
+            conditions[row] = np.arange(2 * edge) == column
+        return conditions
+
+    def _conditions(self, parameters: dict[sp.Symbol, float], dirichlet: Any) -> NDArray:
+        if dirichlet is None:
+            return self._periodic(self.gauges)
+        cell, names = self.cell, self.structure.names
+        mixing = cell.at_ends[0].xreplace(parameters)
+        usable = [a for b, a in enumerate(cell.nodal) if sum(not e.is_zero for e in mixing[b, :]) == 1]
+        for a, _, _ in dirichlet:
+            if a not in usable:
+                raise InputError(
+                    f"{names[a]} cannot take a Dirichlet value: the equations do not differentiate it in x, or only in "
+                    f"a combination with other fields. The fields that can: {', '.join(names[a] for a in usable) or 'none'}."
+                )
+        if len(dirichlet) != len(cell.nodal):
+            raise InputError(
+                f"This model takes {len(cell.nodal)} boundary conditions, counting both ends, and Dirichlet gives "
+                f"{len(dirichlet)}. Choose among {', '.join(names[a] for a in usable)}; a pair (left, right) with None "
+                "leaves one end free."
+            )
+        count = len(cell.nodal)
+        columns = [
+            side * cell.edge + j * count + cell.nodal.index(a)
+            for j in range(self.stages.count)
+            for a, side, _ in dirichlet
+        ]
+        return np.eye(2 * cell.edge)[columns]
+
+    def _singular(self, cells: int, conditions: NDArray) -> bool:
+        return self._deficiency(cells, conditions) > 0
+
+    def _deficiency(self, cells: int, conditions: NDArray) -> int:
+        """The nullity of a whole step on a few cells, with moderate noise."""
+        width, edge = self.cell.width, self.cell.edge
+        strength = sum((np.abs(self.samples.values[rate]) for rate in rates(self.structure)), np.zeros(COUNT))
+        matrix = np.zeros((cells * width + edge,) * 2)
+        for n in range(cells):
+            matrix[n * width : (n + 1) * width, n * width : (n + 1) * width + edge] = self.jacobian[
+                np.abs(strength - 1).argmin()
+            ]
+        matrix[cells * width :, :edge] = conditions[:, :edge]
+        matrix[cells * width :, cells * width :] += conditions[:, edge:]
+        return nullity(matrix)

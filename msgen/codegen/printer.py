@@ -1,0 +1,239 @@
+"""SymPy expressions as the bodies of generated functions.
+
+Only what is listed here can be printed, and a user's name is used only if it is a harmless identifier.
+"""
+
+import builtins
+import keyword
+import re
+import unicodedata
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import sympy as sp
+from sympy.printing.precedence import PRECEDENCE
+from sympy.printing.str import StrPrinter
+
+from msgen.errors import InputError
+from msgen.symbolic.structure import Structure
+from msgen.symbolic.translate import to_user
+
+# SymPy's name -> the C library's.
+LIBRARY = {
+    name: name
+    for name in "sin cos tan asin acos atan atan2 sinh cosh tanh asinh acosh atanh exp log erf erfc floor".split()  # noqa: SIM905
+} | {"ceiling": "ceil", "gamma": "tgamma", "loggamma": "lgamma", "power": "pow"}
+_REWRITES = {
+    sp.sec: lambda a: 1 / sp.cos(a),
+    sp.csc: lambda a: 1 / sp.sin(a),
+    sp.cot: lambda a: sp.cos(a) / sp.sin(a),
+    sp.sech: lambda a: 1 / sp.cosh(a),
+    sp.csch: lambda a: 1 / sp.sinh(a),
+    sp.coth: lambda a: 1 / sp.tanh(a),
+    sp.asec: lambda a: sp.acos(1 / a),
+    sp.acsc: lambda a: sp.asin(1 / a),
+    sp.acot: lambda a: sp.atan(1 / a),
+    sp.asech: lambda a: sp.acosh(1 / a),
+    sp.acsch: lambda a: sp.asinh(1 / a),
+    sp.acoth: lambda a: sp.atanh(1 / a),
+    sp.Mod: lambda a, b: a - b * sp.floor(a / b),
+    sp.frac: lambda a: a - sp.floor(a),
+    sp.sinc: lambda a: sp.Piecewise((1, sp.Eq(a, 0)), (sp.sin(a) / a, True)),
+}
+_CONTEXT = ["t", "x", "dt", "per_dt", "per_dx", "rate", "profile"]  # attributes of the argument `at`
+_ARGUMENTS = "at z z_x unknown stage state change slope force hessian k frozen jump eigenvalue tangent"
+_HELPERS = "math sqrt where compare maximum minimum Complex"
+_RESERVED = {*keyword.kwlist, *dir(builtins), *LIBRARY, *_CONTEXT, *_ARGUMENTS.split(), *_HELPERS.split()}
+_WIDTH = 110
+
+
+def identifiers(names: Iterable[str], fallback: str, taken: Iterable[str] = ()) -> list[str]:
+    """A distinct Python identifier for each name, as near to it as is safe."""
+    used, result = {*_RESERVED, *taken}, []
+    for index, name in enumerate(names):
+        text = re.sub(r"[α-ωΑ-Ω]", lambda letter: unicodedata.name(letter[0], "").split()[-1].lower(), name)
+        text = text.removeprefix("\\")
+        if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,30}", text):
+            text = f"{fallback}{index}"
+        while text in used:
+            text += "_"
+        used.add(text)
+        result.append(text)
+    return result
+
+
+class Printer(StrPrinter):
+    """Prints for one model, and remembers which functions of the C library that took."""
+
+    printmethod = "_msgen_never"  # no object gets to print itself
+
+    def __init__(self, structure: Structure) -> None:
+        super().__init__({"order": "none"})
+        self.structure, self.library = structure, set[str]()
+        jet = structure.jet
+        self.components = identifiers(structure.names, "component")
+        self.parameters = identifiers((p.name for p in structure.parameters), "parameter", self.components)
+        self._groups = {
+            "z": dict(zip(jet.z, self.components, strict=True)),
+            "at.parameters": {p.symbol: name for p, name in zip(structure.parameters, self.parameters, strict=True)},
+        }
+        self._names = {jet.t: "t", **self._groups["z"], **self._groups["at.parameters"]}
+        for i in range(jet.dimension):
+            self._names |= {jet.x[i]: f"x[{i}]"} | {s: f"z_x[{i}][{a}]" for a, s in enumerate(jet.slopes(i))}
+
+    def body(self, common: bool = False, **results: Any) -> str:
+        """The body of a function that returns the results: expressions, or lists or dicts of them, nested.
+
+        With `common`, repeated subexpressions get names. Lifting one out of its Piecewise is harmless, since
+        the lanes evaluate every branch and nothing raises.
+        """
+        leaves = [sp.sympify(leaf) for leaf in _leaves(list(results.values()))]
+        symbols = set().union(*(leaf.free_symbols for leaf in leaves))
+        lines = [
+            f"{', '.join(group.values())} = {source}" if len(group) > 1 else f"({[*group.values()][0]},) = {source}"
+            for source, group in self._groups.items()
+            if symbols & group.keys()
+        ]
+        stems = {self._names.get(symbol, symbol.name).partition("[")[0] for symbol in symbols}
+        if context := [name for name in _CONTEXT if name in stems]:
+            lines.append(f"{', '.join(context)} = {', '.join(f'at.{name}' for name in context)}")
+        if common:
+            temporaries, leaves = sp.cse(leaves, sp.numbered_symbols("_", real=True))
+            lines += [f"{name} = {self._print(value)}" for name, value in temporaries]
+        texts = map(self._print, leaves)
+        if len(results) == 1:
+            lines.append(f"return {_layout(*results.values(), texts)}")
+        else:
+            lines += [f"{name} = {_layout(value, texts)}" for name, value in results.items()]
+            lines.append(f"return {', '.join(results)}")
+        return "\n".join("    " + line for line in "\n".join(lines).splitlines())
+
+    def _print(self, expr: Any, **settings: Any) -> str:
+        if expr is sp.I:
+            return "Complex(0.0, 1.0)"
+        if isinstance(expr, sp.Expr) and not expr.is_Integer and not expr.free_symbols:
+            return self._number(expr)
+        if expr.func in _REWRITES:
+            return f"({self._print(_REWRITES[expr.func](*expr.args))})"
+        if expr.func.__name__ in LIBRARY and expr.func is getattr(sp, expr.func.__name__, None):
+            return self._library(expr.func.__name__, *expr.args)
+        if expr.is_Integer or isinstance(expr, sp.Add):
+            return super()._print(expr, **settings)
+        method = getattr(self, "_code_" + ("Relational" if expr.is_Relational else expr.func.__name__), None)
+        if method is None:
+            raise InputError(
+                f"The solver needs {to_user(self.structure, expr)}, and cannot compile {expr.func.__name__}. Write "
+                "the action with powers, exp, log, erf, trigonometric and hyperbolic functions, Abs, sign, Max, Min "
+                "and Piecewise; a series or a rational approximation will do."
+            )
+        return str(method(expr))
+
+    def _number(self, expr: sp.Expr) -> str:
+        value = expr if expr.is_Float else expr.evalf(30)
+        if not (value.is_Number and abs(float(value)) < float("inf")):
+            raise InputError(f"The equations hold the number {expr}, which is not a finite real double. Rescale it.")
+        return repr(float(value))
+
+    def _library(self, name: str, *arguments: sp.Expr) -> str:
+        self.library.add(name)
+        return f"{name}({self.stringify(arguments, ', ')})"
+
+    def _code_Symbol(self, expr: sp.Symbol) -> str:
+        return self._names.get(expr, expr.name)
+
+    def _code_Mul(self, expr: sp.Mul) -> str:
+        coefficient, factors = expr.as_coeff_mul(rational=False)
+        below = [f.base**-f.exp for f in factors if f.is_Pow and f.exp.is_Number and f.exp < 0]
+        above = [f for f in factors if not (f.is_Pow and f.exp.is_Number and f.exp < 0)]
+        # What is the same in every cell goes first, so that the compiler multiplies it once.
+        above.sort(key=lambda factor: any("[" in s.name and "rate" not in s.name for s in factor.free_symbols))
+        above = [abs(coefficient)] * (abs(coefficient) != 1 or not above) + above
+        text = " * ".join(self.parenthesize(factor, PRECEDENCE["Mul"]) for factor in above)
+        text += "".join(" / " + self.parenthesize(factor, PRECEDENCE["Mul"]) for factor in below)
+        return "-" * bool(coefficient < 0) + text
+
+    def _code_Pow(self, expr: sp.Pow) -> str:
+        base, exponent = expr.args
+        if exponent.is_Float and float(2 * exponent).is_integer():
+            exponent = sp.Rational(exponent)
+        if not (exponent.is_Rational and exponent.q <= 2):
+            return self._library("power", base, exponent)
+        text = f"sqrt({self._print(base)})" if exponent.q == 2 else self.parenthesize(base, PRECEDENCE["Pow"])
+        text += f"**{abs(exponent.p)}" * (abs(exponent.p) != 1)
+        return f"(1 / {text})" if exponent < 0 else text
+
+    def parenthesize(self, item: sp.Basic, level: int, strict: bool = False) -> str:
+        text = self._print(item)
+        compound = item.is_Add or item.is_Mul or text.startswith("-") or (item.is_Pow and level > PRECEDENCE["Mul"])
+        return f"({text})" if compound and level >= PRECEDENCE["Mul"] else text
+
+    def _code_Abs(self, expr: sp.Abs) -> str:
+        return f"abs({self._print(expr.args[0])})"
+
+    def _code_sign(self, expr: sp.sign) -> str:
+        return self._step(expr.args[0], "-1.0", "0.0")
+
+    def _code_Heaviside(self, expr: sp.Heaviside) -> str:
+        return self._step(expr.args[0], "0.0", self._print(expr.args[1]))
+
+    def _step(self, argument: sp.Expr, below: str, at_zero: str) -> str:
+        a = self._print(argument)
+        zero = f'where(compare({a}, "==", 0), {at_zero}, math.nan)'
+        return f'where(compare({a}, ">", 0), 1.0, where(compare({a}, "<", 0), {below}, {zero}))'
+
+    def _code_Max(self, expr: sp.Max | sp.Min) -> str:
+        first, *others = map(self._print, expr.args)
+        for other in others:
+            first = f"{'maximum' if isinstance(expr, sp.Max) else 'minimum'}({first}, {other})"
+        return first
+
+    _code_Min = _code_Max
+
+    def _code_Piecewise(self, expr: sp.Piecewise) -> str:
+        text = "math.nan"
+        for value, condition in reversed(expr.args):
+            branch = "math.nan" if value is sp.nan else self._print(value)
+            text = branch if condition is sp.true else f"where({self._print(condition)}, {branch}, {text})"
+        return text
+
+    def _code_Relational(self, expr: sp.Rel) -> str:
+        return f'compare({self._print(expr.lhs)}, "{expr.rel_op}", {self._print(expr.rhs)})'
+
+    def _code_And(self, expr: sp.And | sp.Or) -> str:
+        return "(" + (" & " if isinstance(expr, sp.And) else " | ").join(map(self._print, expr.args)) + ")"
+
+    _code_Or = _code_And
+
+    def _code_Not(self, expr: sp.Not) -> str:
+        return f"~{self._print(expr.args[0])}"
+
+    def _code_ITE(self, expr: sp.ITE) -> str:
+        return self._print(expr.to_nnf())
+
+
+def literal(nested: Any) -> str:
+    """Nested lists, tuples and dicts of plain numbers, laid out over several lines if need be."""
+    return _layout(nested, map(repr, _leaves(nested)))
+
+
+def _leaves(nested: Any) -> Iterator[Any]:
+    if isinstance(nested, list | tuple | Mapping):
+        for item in nested.values() if isinstance(nested, Mapping) else nested:
+            yield from _leaves(item)
+    else:
+        yield nested
+
+
+def _layout(nested: Any, texts: Iterator[str]) -> str:
+    """A literal of the same shape with the next texts as its leaves, on one line where it fits."""
+    if isinstance(nested, Mapping):
+        opening, closing, items = "{", "}", [f"{key}: {_layout(item, texts)}" for key, item in nested.items()]
+    elif isinstance(nested, list | tuple):
+        opening, closing = "[]" if isinstance(nested, list) else "()"
+        items = [_layout(item, texts) for item in nested]
+    else:
+        return next(texts)
+    line = opening + ", ".join(items) + closing
+    if len(line) < _WIDTH - 20 and "\n" not in line:
+        return line
+    return "\n".join([opening, *("    " + row for item in items for row in f"{item},".splitlines()), closing])

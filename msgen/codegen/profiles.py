@@ -1,0 +1,28 @@
+"""Functions of x alone, taken out of the forces so that a solver tabulates them once."""
+
+import sympy as sp
+
+from msgen.schemes.cell import entry
+from msgen.symbolic.structure import Structure
+
+
+class Profiles:
+    def __init__(self, structure: Structure) -> None:
+        self._x = set(structure.jet.x)
+        self._fixed = self._x | {parameter.symbol for parameter in structure.parameters}
+        self.found: list[sp.Expr] = []
+
+    def extract(self, expression: sp.Basic) -> sp.Basic:
+        """The expression with profile[i] in place of each largest part that depends on x and nothing else."""
+        symbols = expression.free_symbols
+        if not symbols & self._x:
+            return expression
+        if isinstance(expression, sp.Expr) and symbols <= self._fixed:
+            if expression not in self.found:
+                self.found.append(expression)
+            return entry("profile", self.found.index(expression))
+        arguments = expression.args
+        if expression.is_Add or expression.is_Mul:
+            fixed = [argument for argument in arguments if argument.free_symbols <= self._fixed]
+            arguments = (expression.func(*fixed), *(argument for argument in arguments if argument not in fixed))
+        return expression.func(*map(self.extract, arguments))

@@ -1,0 +1,84 @@
+"""Plausible numbers for a model's symbols, on which pivots are chosen and ranks are read."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import sympy as sp
+from numpy.typing import NDArray
+
+from msgen.schemes.equations import rates
+from msgen.symbolic.structure import Structure
+
+COUNT = 48
+Values = dict[sp.Symbol, NDArray]
+
+
+class Samples:
+    """COUNT values for each symbol, the same on every machine.
+
+    Parameters keep the sign of their defaults, but are brought near 1, since a rank does not depend on units.
+    The noise is off in the first sample and ranges from weak to strong in the others.
+    """
+
+    def __init__(self, structure: Structure) -> None:
+        # RandomState's streams, unlike Generator's, are frozen across releases of NumPy.
+        self.random = np.random.RandomState(0)
+        jet = structure.jet
+        variables = [jet.t, *jet.x, *jet.z, *(s for i in range(jet.dimension) for s in jet.slopes(i))]
+        self.values: Values = {symbol: self.random.uniform(0.3, 0.9, COUNT) for symbol in variables}
+        for parameter in structure.parameters:
+            default = float(parameter.default)
+            size = np.clip(abs(default), 0.2, 5) * self.random.uniform(0.8, 1)
+            self.values[parameter.symbol] = np.full(COUNT, -size if default < 0 else size)
+        for rate in rates(structure):
+            self.values[rate] = self.spread(0.1, 50) * (np.arange(COUNT) > 0)
+
+    def spread(self, low: float, high: float) -> NDArray[np.float64]:
+        """Numbers of either sign whose logarithms are uniform."""
+        return self.random.choice([-1, 1], COUNT) * np.exp(self.random.uniform(np.log(low), np.log(high), COUNT))
+
+    def generic(self, expression: sp.Expr) -> NDArray[np.float64]:
+        """Values of a function of the state. Where it happens to be zero or undefined, any number serves."""
+        with np.errstate(all="ignore"):
+            values = evaluate(expression, self.values)
+        usable = np.isfinite(values) & (np.abs(values) > 1e-6) & (np.abs(values) < 1e6)
+        return np.where(usable, values, self.random.uniform(0.3, 0.9, COUNT))
+
+
+def evaluate(expression: sp.Expr, values: Values) -> NDArray[np.float64]:
+    """lambdify would take longer to set up than this takes on the thousands of small entries of a Jacobian."""
+    if expression in values:
+        return values[expression]
+    if not expression.free_symbols:
+        return np.full(COUNT, float(expression) if expression.is_real else complex(expression))
+    if expression.is_Add or expression.is_Mul:
+        operation = np.add if expression.is_Add else np.multiply
+        return operation.reduce([evaluate(argument, values) for argument in expression.args])
+    if expression.is_Pow:
+        return evaluate(expression.base, values) ** evaluate(expression.exp, values)
+    symbols = sorted(expression.free_symbols, key=str)
+    function = sp.lambdify(symbols, expression, ["scipy", "numpy"], dummify=True)
+    try:
+        return np.real(function(*(values[symbol] for symbol in symbols))) + np.zeros(COUNT)
+    except NameError:  # the printer refuses such a function by name
+        return np.full(COUNT, np.nan)
+
+
+def matrices(
+    rows: Sequence[Mapping[int, sp.Expr]], columns: int, values: Values, kind: type = float
+) -> tuple[NDArray, NDArray]:
+    """Sparse rows at each sample, and the sums of the sizes of their terms, which show what cancels."""
+    matrix, size = (np.zeros((COUNT, len(rows), columns), dtype) for dtype in (kind, float))
+    for i, row in enumerate(rows):
+        for j, entry in row.items():
+            terms = [evaluate(term, values) for term in sp.Add.make_args(sp.expand_mul(entry))]
+            matrix[:, i, j], size[:, i, j] = np.sum(terms, axis=0), np.abs(terms).sum(axis=0)
+    return matrix, size
+
+
+def nullity(matrix: NDArray) -> int:
+    """The number of columns less the rank, whatever the scales of the rows and columns."""
+    for axis in (1, 0) * 3 if matrix.size else ():
+        norms = np.abs(matrix).max(axis=axis, keepdims=True)
+        matrix = matrix / np.where(norms > 0, norms, 1)
+    return matrix.shape[1] - (int(np.linalg.matrix_rank(matrix, tol=1e-10)) if matrix.size else 0)

@@ -1,0 +1,118 @@
+"""The equations as a step sees them: dμ/dt = forces for the evolving fields, 0 = forces for the others.
+
+Over a step each dW is ΔW/Δt times dt, and that rate is a symbol like any other.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import sympy as sp
+
+from msgen.errors import InputError
+from msgen.schemes.time import Array, TimeStages
+from msgen.symbolic.calculus import derivative
+from msgen.symbolic.structure import Part, Structure
+
+
+@dataclass(frozen=True, eq=False)
+class Force:
+    """source(z, z_{,i}) + Σᵢ Dᵢ fluxᵢ(z), in the equation of one component.
+
+    Stage j's value enters the equation of stage i with weights[i, j], and the update with weights[r, j].
+    """
+
+    row: int
+    weights: Array
+    source: sp.Expr
+    flux: tuple[sp.Expr, ...]
+
+
+def rates(structure: Structure) -> tuple[sp.Symbol, ...]:
+    """ΔW/Δt for each noise. That of a correlated noise is a function of x."""
+    return tuple(sp.Symbol(f"rate[{k}]", real=True) for k in range(len(structure.noises)))
+
+
+def varying_symbols(structure: Structure) -> set[sp.Symbol]:
+    """The symbols that differ from point to point or from stage to stage."""
+    jet = structure.jet
+    correlated = [rate for rate, n in zip(rates(structure), structure.noises, strict=True) if n.modes is not None]
+    slopes = [symbol for i in range(jet.dimension) for symbol in jet.slopes(i)]
+    return {jet.t, *jet.x, *jet.z, *slopes, *correlated}
+
+
+def has_constant_K(structure: Structure) -> bool:
+    varying = varying_symbols(structure)
+    return not any(
+        (factor * K).free_symbols & varying
+        for factor, part in zip((1, *rates(structure)), structure.parts, strict=True)
+        for K in part.K
+    )
+
+
+def carried(structure: Structure) -> sp.Matrix:
+    """The matrix that takes z to μ, the part of it that M sees and that one step hands to the next."""
+    evolving = list(structure.evolving)
+    return _inverse_mass(structure) * structure.M[evolving, :]
+
+
+def forces(structure: Structure, stages: TimeStages | None = None) -> list[Force]:
+    """Every force in the equations. Without stages, there is one for each component, in order.
+
+    A constraint is imposed once and unscaled, since a factor such as Δt + εΔW can vanish.
+    """
+    _require_solvable(structure)
+    factors = (sp.S.One, *rates(structure))
+    evolving, inverse = list(structure.evolving), _inverse_mass(structure)
+    drift, *noises = (
+        inverse * _right_side(structure, part, factor)[evolving, :]
+        for factor, part in zip(factors, structure.parts, strict=True)
+    )
+    noise = sum(noises, sp.zeros(*drift.shape))
+    plain = np.eye(2, 1) if stages is None else np.eye(stages.count + 1, stages.count)
+    if stages is None or np.array_equal(stages.drift, stages.noise):
+        groups = [(plain if stages is None else stages.drift, drift + noise)]
+    else:
+        groups = [(stages.drift, drift), (stages.noise, noise)]
+    rows = [(a, weights, side[i, :]) for weights, side in groups for i, a in enumerate(evolving)]
+    for a, null, index in zip(structure.auxiliary, structure.null_vectors, structure.constraint_parts, strict=True):
+        rows.append((a, plain, null.T * _right_side(structure, structure.parts[index], sp.S.One)))
+    rows.sort(key=lambda row: row[0])
+    return [Force(a, weights, side[0], tuple(side[1:])) for a, weights, side in rows]
+
+
+def _right_side(structure: Structure, part: Part, factor: sp.Expr) -> sp.Matrix:
+    """A part's share of M dz/dt: a column of sources, then a column of fluxes for each direction.
+
+    A K that varies is never formed. The action is discretised instead, which turns −K z_x into
+    −(∂L/∂z)ᵀ Dz + D L and keeps the system Hamiltonian for any skew-adjoint D.
+    """
+    jet, varying = structure.jet, varying_symbols(structure)
+    source, fluxes = sp.Matrix(part.force), []
+    for i, (L, K) in enumerate(zip(part.L, part.K, strict=True)):
+        slopes = sp.Matrix(jet.slopes(i))
+        if (factor * K).free_symbols & varying or (factor in varying and not L.is_zero_matrix):
+            term = L.dot(slopes)
+            source -= sp.Matrix([derivative(term, z) + derivative(L[a], jet.x[i]) for a, z in enumerate(jet.z)])
+            fluxes.append(L)
+        else:
+            source -= K * slopes
+            fluxes.append(sp.zeros(jet.size, 1))
+    return factor * sp.Matrix.hstack(source, *fluxes)
+
+
+def _inverse_mass(structure: Structure) -> sp.Matrix:
+    evolving = list(structure.evolving)
+    return sp.Matrix(structure.M[evolving, evolving]).inv()
+
+
+def _require_solvable(structure: Structure) -> None:
+    if structure.inconsistencies:
+        raise InputError(f"No solver exists for these equations. {' '.join(structure.inconsistencies)}")
+    if structure.M.free_symbols & varying_symbols(structure):
+        raise InputError(
+            "M depends on the fields or on x or t, and Runge–Kutta methods are symplectic only for a constant "
+            "M, so there is no solver for this model. Change to canonical variables, in which the term in d() "
+            "reads p*d(q). Derivation and proofs work as the model stands."
+        )
+    if not structure.evolving:
+        raise InputError("M is zero, so nothing evolves. Give the action a term such as p*d(q).")

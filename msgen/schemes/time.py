@@ -1,0 +1,91 @@
+"""The time tableaux, arranged as the weights with which each stage's forces enter each equation."""
+
+from dataclasses import dataclass
+
+import mpmath
+import numpy as np
+import sympy as sp
+from numpy.typing import NDArray
+
+from msgen.schemes.tableau import Tableau
+
+Array = NDArray[np.float64]
+_DIGITS = 40  # so that every machine emits the same text
+
+
+@dataclass(frozen=True, eq=False)
+class TimeStages:
+    """For dμ = F dt + G dt, where G is the noise's force times the rate ΔW/Δt, one step is
+
+        Σⱼ difference[i, j] (μⱼ − μ₀)/Δt = Σⱼ drift[i, j] Fⱼ + noise[i, j] Gⱼ          for each stage i < r,
+        μ₁ = μ₀ + Σⱼ update[j] (μⱼ − μ₀) + Δt Σⱼ drift[r, j] Fⱼ + noise[r, j] Gⱼ.
+
+    Where the tableau's matrix is invertible its inverse is the difference, which leaves each equation with the
+    forces of one stage and the update with none.
+    """
+
+    nodes: Array
+    difference: Array
+    update: Array
+    drift: Array
+    noise: Array
+    # The θ with α = a diag(θ) and β = b θ, if there is one: stage j then sees the increment θⱼ ΔW.
+    # The mixed symplecticity condition says that there is.
+    shares: Array | None
+
+    @property
+    def count(self) -> int:
+        return len(self.nodes)
+
+
+def time_stages(time: Tableau, noise: Tableau) -> TimeStages:
+    r = time.stages
+    drift, diffusion = np.vstack([time.a, time.b]), np.vstack([noise.a, noise.b])
+    shares = np.divide(noise.b, time.b, out=np.ones(r), where=time.b != 0)
+    stagewise = np.allclose(drift * shares, diffusion, rtol=0, atol=1e-13)
+    difference, update = np.eye(r), np.zeros(r)
+    if np.linalg.cond(time.a) < 1e8:
+        with mpmath.workdps(_DIGITS):
+            inverse = mpmath.matrix(time.a.tolist()) ** -1
+            weights = mpmath.matrix([time.b.tolist()]) * inverse
+            difference, update = _array(inverse), _array(weights)[0]
+            alpha, beta = mpmath.matrix(noise.a.tolist()), mpmath.matrix([noise.b.tolist()])
+            diffusion = np.vstack([_array(inverse * alpha), _array(beta - weights * alpha)])
+        drift = np.eye(r + 1, r)
+    if stagewise:
+        diffusion = drift * shares
+    return TimeStages(time.c, difference, update, drift, diffusion, shares if stagewise else None)
+
+
+def real_eigenbasis(matrix: Array) -> tuple[Array, Array, list[complex]] | None:
+    """V, V⁻¹ and the eigenvalues of a real matrix, or None if V would amplify round-off.
+
+    V is real. Each pair λ, λ̄ is listed once and owns two columns, on which the matrix acts as
+    [[Re λ, −Im λ], [Im λ, Re λ]], so that it multiplies (first + i second) by λ.
+    """
+    with mpmath.workdps(_DIGITS):
+        values, vectors = mpmath.eig(mpmath.matrix(matrix.tolist()))[:2]
+        columns, eigenvalues = [], []
+        for k in sorted(range(len(values)), key=lambda k: (float(values[k].real), float(values[k].imag))):
+            value = complex(values[k])
+            vector = vectors[:, k] / max(vectors[:, k], key=lambda entry: round(float(abs(entry)), 12))
+            if abs(value.imag) < 1e-12:
+                columns.append([entry.real for entry in vector])
+                eigenvalues.append(complex(value.real))
+            elif value.imag > 0:
+                columns += [[entry.real for entry in vector], [-entry.imag for entry in vector]]
+                eigenvalues.append(value)
+        basis = mpmath.matrix(columns).T
+        if np.linalg.cond(_array(basis)) > 1e3:
+            return None
+        return _array(basis), _array(basis**-1), eigenvalues
+
+
+def number(value: float) -> sp.Expr:
+    """A coefficient for SymPy: exact if it is whole, so that 0 and 1 drop out."""
+    return sp.Integer(int(value)) if value == int(value) else sp.Float(float(value))
+
+
+def _array(matrix: mpmath.matrix) -> Array:
+    array = np.array(matrix.tolist(), dtype=float)
+    return np.where(np.abs(array) < 1e-30, 0.0, array)
