@@ -1,0 +1,158 @@
+"""A batch of members on one stepper, advanced a leg at a time in a thread or on a worker."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from threading import Event
+from time import perf_counter
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from msgen.runtime.layout import Layout, Quantity
+from msgen.runtime.noise import Paths
+from msgen.runtime.statistics import Moments
+
+if TYPE_CHECKING:
+    from msgen.codegen.kernel import Kernel
+    from msgen.runtime.setup import Setup
+
+LEG_BYTES = 16 * 2**20  # a leg ends once it has this much to hand over
+NOISE_BLOCK = 2**18  # increments are drawn about this many at a time
+_CALL_SECONDS = 0.1  # compiled code cannot be interrupted, so no call should take much longer
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """What all the batches of a run share."""
+
+    kernel: "Kernel"
+    setup: "Setup"
+    layout: Layout
+    saves: NDArray[np.int64]  # the steps that are saved, from 0 to the last
+    tolerance: float | None
+    threads: int  # of one stepper
+
+
+@dataclass(frozen=True, eq=False)
+class Leg:
+    """What a batch produced since it last reported."""
+
+    batch: "Batch"
+    times: slice
+    values: dict[str, NDArray]  # the kept quantities, as (members, times, ...)
+    # Only from the last leg of a batch:
+    status: NDArray | None = None
+    moments: dict[str, Moments] = field(default_factory=dict)
+
+
+class Batch:
+    """The members in some `rows` of the result, whose increments are those of `members` in `paths`."""
+
+    def __init__(self, rows: range, paths: Paths, members: Sequence[int]) -> None:
+        self.rows = rows
+        self.step = 0
+        self.saved = 0  # how many of the saved times have been observed
+        self.warnings: set[str] = set()
+        self._paths, self._members = paths.only(members)
+        self._W = np.zeros((len(rows), paths.channels))
+        # A member that fails is averaged in at no time, so what is to be averaged waits here until the end.
+        self._held: dict[str, NDArray] = {}
+        self._stepper: Any = None
+        self._parked: dict[str, NDArray] = {}  # the stepper's checkpoint, while there is no stepper
+        self._block = np.empty((len(rows), 0, paths.channels))  # the increments from self.step on
+        self._pace = 1  # steps in a call
+
+    def start(self, job: Job) -> None:
+        """Make the stepper, which compiles the kernel and checks the discrete system."""
+        if self._stepper is None:
+            stepper = job.kernel.stepper(
+                len(self.rows), tolerance=job.tolerance, threads=job.threads, **job.setup.stepper_arguments
+            )
+            if self._parked:
+                stepper.restore(self._parked)
+            self._stepper, self._parked = stepper, {}
+
+    def run(self, job: Job, seconds: float, stop: Event | None = None) -> Leg:
+        """Go on until the end, or for about so many seconds, or until told to stop."""
+        self.start(job)
+        deadline, first = perf_counter() + seconds, self.saved
+        room = max(1, LEG_BYTES // max(1, len(self.rows) * job.layout.frame_bytes(job.layout.kept)))
+        last = min(len(job.saves), first + room)
+        values = {q.name: self._empty(job, q, last - first) for q in job.layout.kept}
+        while self.saved < last:
+            if self.step < job.saves[self.saved]:
+                self._advance(int(job.saves[self.saved]) - self.step, job.setup.steps)
+            if self.step == job.saves[self.saved]:
+                self._observe(job, values, self.saved - first)
+            if perf_counter() > deadline or (stop is not None and stop.is_set()):
+                break
+        times = slice(first, self.saved)
+        values = {name: array[:, : self.saved - first] for name, array in values.items()}
+        if self.saved < len(job.saves):
+            return Leg(self, times, values)
+        status = np.maximum(self._stepper.failed_at, 0)
+        moments = {name: Moments.of(array[status == 0]) for name, array in self._held.items()}
+        self._stepper, self._held = None, {}
+        return Leg(self, times, values, status, moments)
+
+    def _advance(self, most: int, steps: int) -> None:
+        if not self._block.shape[1]:
+            length = max(1, NOISE_BLOCK // max(1, self._W.size))
+            self._block = self._paths.increments(self._members, self.step, min(steps, self.step + length))
+        count = min(most, self._pace, self._block.shape[1])
+        increments, self._block = np.ascontiguousarray(self._block[:, :count]), self._block[:, count:]
+        began = perf_counter()
+        self._stepper.advance(increments)
+        self._pace = max(1, min(16 * count, int(count * _CALL_SECONDS / max(perf_counter() - began, 1e-9))))
+        # Summed strictly in order, W does not depend on how the steps were split.
+        self._W = np.concatenate([self._W[:, None], increments], axis=1).cumsum(axis=1)[:, -1]
+        self.step += count
+
+    def _observe(self, job: Job, values: dict[str, NDArray], slot: int) -> None:
+        snapshot = job.setup.observe(self._stepper.state(), self.step * job.setup.dt, self._W)
+        self.warnings.update(snapshot.warnings)
+        failed = self._stepper.failed_at >= 0
+        others = {**snapshot.integrals, "error": snapshot.error, "W": self._W}
+        for quantity in job.layout.quantities:
+            value = snapshot.fields[quantity.label] if quantity.role == "field" else others[quantity.name]
+            if quantity.kept:
+                values[quantity.name][:, slot] = value
+                if quantity.role != "path":  # even a quantity that does not depend on the state
+                    values[quantity.name][failed, slot] = np.nan
+            if quantity.statistics:
+                if quantity.name not in self._held:
+                    self._held[quantity.name] = self._empty(job, quantity, len(job.saves))
+                self._held[quantity.name][:, self.saved] = value
+        self.saved += 1
+
+    def _empty(self, job: Job, quantity: Quantity, times: int) -> NDArray:
+        return np.zeros((len(self.rows), times, *job.layout.shape_of(quantity)), quantity.dtype)
+
+    def checkpoint(self) -> dict[str, NDArray]:
+        """All that `restore` needs to go on from here, as plain arrays."""
+        stepper = self._parked if self._stepper is None else self._stepper.checkpoint()
+        return {
+            "position": np.array([self.step, self.saved]),
+            "W": self._W,
+            "warnings": np.array(sorted(self.warnings), dtype=str),
+            **{f"held {index}": array[:, : self.saved] for index, array in enumerate(self._held.values())},
+            **{f"stepper {key}": array for key, array in stepper.items()},
+        }
+
+    def restore(self, job: Job, checkpoint: dict[str, NDArray]) -> None:
+        self.step, self.saved = map(int, checkpoint["position"])
+        self._W, self.warnings = checkpoint["W"], set(checkpoint["warnings"].tolist())
+        for index, quantity in enumerate(job.layout.averaged):
+            self._held[quantity.name] = self._empty(job, quantity, len(job.saves))
+            self._held[quantity.name][:, : self.saved] = checkpoint[f"held {index}"]
+        self._parked = {
+            key.removeprefix("stepper "): array
+            for key, array in checkpoint.items()
+            if key.startswith("stepper ")
+        }
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A stepper cannot travel between processes, so its checkpoint does."""
+        parked = self._parked if self._stepper is None else self._stepper.checkpoint()
+        return vars(self) | {"_stepper": None, "_parked": parked, "_block": self._block[:, :0]}

@@ -1,0 +1,100 @@
+"""Workers on a Dask cluster. They need msgen, but neither the model file nor a shared disk."""
+
+import copy
+import pickle
+from concurrent.futures import CancelledError, Future
+from time import monotonic
+from typing import Any
+
+from msgen._version import __version__
+from msgen.errors import InputError, MsgenError, RunError
+from msgen.runtime.batch import Batch, Job, Leg
+
+
+def connect(address: str) -> Any:
+    """A client of the scheduler at this address."""
+    distributed = _distributed()
+    try:
+        return distributed.Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"No Dask scheduler answers at {address!r} ({error}). Start one with `dask scheduler`, and its "
+            "workers with `dask worker ADDRESS`."
+        ) from error
+
+
+def check_client(client: object) -> None:
+    if not isinstance(client, _distributed().Client):
+        raise InputError(f"client must be a dask.distributed.Client, but got {client!r}.")
+    if client.status != "running":  # type: ignore[attr-defined]
+        raise InputError("The Dask client is closed. Pass a new one.")
+
+
+class Cluster:
+    """Each leg is one task, which Dask runs again elsewhere if its worker dies."""
+
+    def __init__(self, job: Job, client: Any) -> None:
+        import cloudpickle
+
+        self._client = client
+        self._executor = client.get_executor(pure=False)
+        # A task, not scattered data: Dask can then make the job again after losing the workers that held it.
+        self._job = client.submit(_unpack, cloudpickle.dumps(job), __version__, pure=False)
+        self._capacity, self._asked = 1, float("-inf")
+
+    def capacity(self) -> int:
+        """One leg for each thread and one to spare. Workers may come and go during a run."""
+        if monotonic() > self._asked + 1:
+            try:
+                self._capacity = 1 + sum(self._client.nthreads().values())
+            except (OSError, RuntimeError, CancelledError) as error:
+                raise _lost(error) from error
+            self._asked = monotonic()
+        return self._capacity
+
+    def submit(self, batch: Batch, seconds: float) -> Future[Leg]:
+        return self._executor.submit(_leg, self._job, batch, seconds)
+
+    def collect(self, future: Future[Leg]) -> Leg:
+        try:
+            return future.result()
+        except MsgenError:
+            raise
+        except Exception as error:
+            raise _lost(error) from error
+
+    def interrupt(self) -> bool:
+        return False
+
+    def close(self) -> None:
+        if self._client.status == "running":
+            self._executor.shutdown(wait=False)
+            self._job.release()
+
+
+def _unpack(job: bytes, version: str) -> Job:
+    if version != __version__:
+        raise RunError(
+            f"A Dask worker has msgen {__version__}, but the client has {version}. Install one version."
+        )
+    return pickle.loads(job)
+
+
+def _leg(job: Job, batch: Batch, seconds: float) -> Leg:
+    # A task may run twice, so it must leave its argument as it was.
+    return copy.deepcopy(batch).run(job, seconds)
+
+
+def _lost(error: BaseException) -> RunError:
+    return RunError(
+        f"The Dask cluster could not finish the run ({type(error).__name__}: {error}). See its logs; a run "
+        "that streams to a .zarr store can be resumed."
+    )
+
+
+def _distributed() -> Any:
+    try:
+        import distributed
+    except ImportError as error:
+        raise InputError('Running on a cluster needs Dask: pip install "dask[distributed]".') from error
+    return distributed

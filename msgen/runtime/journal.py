@@ -1,0 +1,112 @@
+"""What a Zarr store keeps beside the result, so that a run can be recognised and taken up again.
+
+Each file is replaced whole, and only after the values that it speaks for are in the store.
+"""
+
+import json
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from msgen.errors import InputError
+from msgen.runtime.files import atomic
+from msgen.runtime.layout import Layout
+from msgen.runtime.record import PENDING, Tally
+from msgen.runtime.statistics import Moments
+
+FOLDER = ".msgen"
+Arrays = dict[str, NDArray]
+
+
+class Journal:
+    def __init__(self, store: Path) -> None:
+        self._store, self.folder = store, store / FOLDER
+
+    def write_identity(self, settings: dict[str, Any], data: Arrays) -> None:
+        self._write("identity", {"settings": np.array(json.dumps(settings)), **data})
+
+    def settings(self) -> dict[str, Any]:
+        return json.loads(str(self._identity()["settings"]))
+
+    def check_identity(self, settings: dict[str, Any], data: Arrays) -> None:
+        """Data are compared to round-off, since another machine may evaluate the same formula a little apart."""
+        stored, differences = self._identity(), []
+        for key, old in json.loads(str(stored.pop("settings"))).items():
+            if old != (new := json.loads(json.dumps(settings.get(key)))):
+                brief = len(f"{old}{new}") < 120
+                differences.append(f"{key} ({old} there, {new} here)" if brief else key)
+        for key, old in stored.items():
+            new = data.get(key, np.empty(0))
+            if old.shape != new.shape or not np.allclose(
+                old, new, rtol=0, atol=1e-13 * np.abs(old).max(initial=0)
+            ):
+                differences.append(key)
+        if differences:
+            raise InputError(
+                f"Cannot resume {self._store}, which was made by another run. These differ: "
+                f"{'; '.join(differences)}. Repeat the run as it was started, or choose another store."
+            )
+
+    def write_tally(self, tally: Tally, layout: Layout) -> None:
+        arrays = {
+            "status": tally.status[: tally.done],
+            "warnings": np.array(sorted(tally.warnings), dtype=str),
+        }
+        for index, quantity in enumerate(layout.averaged):
+            moments = tally.moments[quantity.name]
+            arrays |= {f"mean {index}": moments.mean, f"squares {index}": moments.squares}
+        self._write("tally", arrays)
+        for path in self.folder.glob("batch-*.npz"):
+            if int(path.stem.removeprefix("batch-")) < tally.done:
+                path.unlink()
+
+    def read_tally(self, members: int, layout: Layout) -> Tally:
+        """The tally that was last written. If there is none that can be read, every member is run again."""
+        tally = Tally(np.full(members, PENDING))
+        if arrays := self._read("tally"):
+            tally.done, tally.warnings = len(arrays["status"]), set(arrays["warnings"].tolist())
+            tally.status[: tally.done] = arrays["status"]
+            count = int((tally.status == 0).sum())
+            for index, quantity in enumerate(layout.averaged):
+                tally.moments[quantity.name] = Moments(
+                    count, arrays[f"mean {index}"], arrays[f"squares {index}"]
+                )
+        return tally
+
+    def write_checkpoint(self, rows: range, maker: str, checkpoint: Arrays) -> None:
+        self._write(f"batch-{rows.start}", {"maker": np.array(f"{maker} {len(rows)}"), **checkpoint})
+
+    def read_checkpoint(self, rows: range, maker: str) -> Arrays | None:
+        """The checkpoint of these rows, if the same kernel left one."""
+        arrays = self._read(f"batch-{rows.start}")
+        return arrays if str(arrays.get("maker")) == f"{maker} {len(rows)}" else None
+
+    def tidy(self) -> None:
+        """Remove what only an unfinished run needs, and what a killed one left behind."""
+        for pattern in ("batch-*.npz", "tally.npz"):
+            for path in self.folder.glob(pattern):
+                path.unlink()
+        for path in self._store.rglob("*.partial"):
+            if path.is_file():
+                path.unlink()
+
+    def _identity(self) -> Arrays:
+        if arrays := self._read("identity"):
+            return arrays
+        raise InputError(
+            f"Cannot resume {self._store}: it is not a store that msgen started, or it is damaged. Choose another name."
+        )
+
+    def _write(self, name: str, arrays: dict[str, Any]) -> None:
+        with atomic(self.folder / f"{name}.npz") as temporary, temporary.open("wb") as file:
+            np.savez(file, **arrays)
+
+    def _read(self, name: str) -> Arrays:
+        try:
+            with (self.folder / f"{name}.npz").open("rb") as file, np.load(file) as arrays:
+                return dict(arrays)
+        except (OSError, ValueError, EOFError, zipfile.BadZipFile):
+            return {}

@@ -1,0 +1,117 @@
+"""Which variables a result holds, and what they are called. It knows no values."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from math import prod
+
+from msgen.errors import InputError
+from msgen.symbolic.structure import Structure
+
+# For each choice of `keep`, the roles that are saved member by member.
+KEPT = {
+    "fields": {"field", "integral", "observable", "error", "path"},
+    "integrals": {"integral", "observable", "error", "path"},
+    "statistics": set(),
+}
+_RESERVED = ("member", "time", "noise", "step", "weights", "W", "increments", "status", "error")
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """Something that each member has at each saved time."""
+
+    name: str  # of its variable
+    label: str  # the name that the user or the search for laws gave it
+    role: str  # field, integral, observable, error or path
+    dims: tuple[str, ...]  # after member and time
+    dtype: type
+    kept: bool  # saved for each member
+    statistics: tuple[str, ...]  # the names of its mean and standard error, if the result has them
+
+    @property
+    def attrs(self) -> dict[str, str]:
+        return {"long_name": self.label, "role": self.role}
+
+
+@dataclass(frozen=True)
+class Layout:
+    quantities: tuple[Quantity, ...]
+    space: tuple[str, ...]  # the dimensions of the grid
+    channels: tuple[str, ...]
+    shape: tuple[int, ...]  # of the grid
+
+    def shape_of(self, quantity: Quantity) -> tuple[int, ...]:
+        return {"field": self.shape, "path": (len(self.channels),)}.get(quantity.role, ())
+
+    def frame_bytes(self, quantities: Iterable[Quantity]) -> int:
+        """The size of these quantities for one member at one time."""
+        return sum(prod(self.shape_of(q)) * (16 if q.dtype is complex else 8) for q in quantities)
+
+    @property
+    def kept(self) -> list[Quantity]:
+        return [quantity for quantity in self.quantities if quantity.kept]
+
+    @property
+    def averaged(self) -> list[Quantity]:
+        return [quantity for quantity in self.quantities if quantity.statistics]
+
+
+def lay_out(
+    structure: Structure,
+    shape: tuple[int, ...],
+    integrals: Iterable[str],
+    observables: Iterable[str],
+    has_exact: bool,
+    keep: str,
+) -> Layout:
+    """Name every variable. The format's own names never change; any other gains a `_` until it is free."""
+    if not isinstance(keep, str) or keep not in KEPT:
+        raise InputError(f"keep must be one of {', '.join(map(repr, KEPT))}, but got {keep!r}.")
+    taken = set(_RESERVED)
+
+    def claim(label: str) -> str:
+        name = _storable(label)
+        while name in taken:
+            name += "_"
+        taken.add(name)
+        return name
+
+    space = tuple(claim(coordinate.name) for coordinate in structure.coords)
+    fields = [field for field in structure.fields if not field.lifted]
+    labels = [("field", field.name) for field in fields]
+    labels += [("observable", label) for label in observables] + [("integral", label) for label in integrals]
+    # Labels that can stand as they are choose first, so that none is displaced by a renamed one.
+    order = sorted(labels, key=lambda item: item[1] in taken or _storable(item[1]) != item[1])
+    names = {item: claim(item[1]) for item in order}
+    names |= {("error", "error"): "error", ("path", "W"): "W"}
+    labels += [("error", "error")] * has_exact + [("path", "W")]
+
+    complex_fields = {("field", field.name) for field in fields if len(field.components) == 2}
+    quantities = []
+    for role, label in labels:
+        name, kept = names[role, label], role in KEPT[keep]
+        averaged = role != "path" and not (role == "field" and kept)
+        quantities.append(
+            Quantity(
+                name,
+                label,
+                role,
+                dims={"field": space, "path": ("noise",)}.get(role, ()),
+                dtype=complex if (role, label) in complex_fields else float,
+                kept=kept,
+                statistics=(claim(f"{name}_mean"), claim(f"{name}_stderr")) if averaged else (),
+            )
+        )
+    channels = tuple(
+        noise.name if noise.modes is None else f"{noise.name}[{mode}]"
+        for noise in structure.noises
+        for mode in range(noise.channels)
+    )
+    return Layout(tuple(quantities), space, channels, shape)
+
+
+def _storable(label: str) -> str:
+    """The label, with `_` for what NetCDF cannot have in a name."""
+    name = re.sub(r"[/\x00-\x1f\x7f]|^[.\s]|\s$", "_", label) or "_"
+    return name if len(name.encode()) <= 200 else name[:48]

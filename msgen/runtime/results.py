@@ -1,0 +1,76 @@
+"""Result files: writing NetCDF, and opening NetCDF or Zarr."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from msgen.errors import InputError
+from msgen.runtime.files import as_path, atomic, writing
+
+FORMAT_VERSION = 1
+ZARR_NAMES = "zarr_names"  # the attribute that lists the variables that a store holds under another name
+
+
+def open_result(path: str | os.PathLike[str], *, partial: bool = False) -> xr.Dataset:
+    """The result in a .nc file or a .zarr store. Its values are read when they are first used.
+
+    An unfinished store is refused unless `partial` is true. What it lacks is then NaN.
+    """
+    path = as_path(path, "The result")
+    if not path.exists():
+        raise InputError(f"There is no result at {path}.")
+    if path.is_dir():
+        import_zarr()
+    try:
+        result = _open_store(path) if path.is_dir() else xr.open_dataset(path, engine="h5netcdf")
+    except (OSError, ValueError, KeyError) as error:
+        raise InputError(
+            f"{path} is not a NetCDF-4 file or a Zarr store that can be read ({error})."
+        ) from error
+    try:
+        check_format(result, str(path))
+        if not result.attrs.get("complete", 1) and not partial:
+            raise InputError(
+                f"The run in {path} is unfinished. Repeat it with resume=True (--resume), or look at what "
+                "there is with msgen.open_result(path, partial=True)."
+            )
+    except InputError:
+        result.close()
+        raise
+    return result
+
+
+def check_format(result: xr.Dataset, source: str) -> None:
+    version = result.attrs.get("format_version")
+    if version is None or "action" not in result.attrs:
+        raise InputError(
+            f"{source} is not a result of msgen: it lacks the attributes format_version and action."
+        )
+    if str(version) != str(FORMAT_VERSION):
+        raise InputError(
+            f"{source} has format version {version}, but this msgen reads version {FORMAT_VERSION}. Upgrade msgen."
+        )
+
+
+def write_netcdf(result: xr.Dataset, path: Path, overwrite: bool) -> None:
+    # Through a Python file, a full disk is an ordinary OSError; HDF5's own driver can crash on closing.
+    with writing(path), atomic(path, overwrite) as temporary, temporary.open("w+b") as file:
+        result.to_netcdf(file, engine="h5netcdf")
+
+
+def import_zarr() -> Any:
+    try:
+        import zarr
+    except ImportError as error:
+        raise InputError('A .zarr store needs Zarr: pip install "zarr>=3".') from error
+    return zarr
+
+
+def _open_store(path: Path) -> xr.Dataset:
+    result = xr.open_zarr(path, chunks=None, consolidated=True, zarr_format=2)
+    names = json.loads(result.attrs.pop(ZARR_NAMES, "{}"))
+    present = {stored: name for stored, name in names.items() if stored in result.variables}
+    return result.rename(present).drop_encoding()

@@ -1,0 +1,213 @@
+"""Gathers a result in a Zarr store, a leg at a time, so that a run may be killed at any moment."""
+
+import hashlib
+import json
+import shutil
+import sys
+from math import prod
+from pathlib import Path
+from time import perf_counter
+from typing import IO, Any
+
+import numpy as np
+import xarray as xr
+
+from msgen._version import __version__
+from msgen.errors import InputError
+from msgen.runtime.batch import Batch, Job, Leg
+from msgen.runtime.files import OVERWRITE, check_folder, scratch_name, writing
+from msgen.runtime.journal import FOLDER, Arrays, Journal
+from msgen.runtime.record import PENDING, STATUS_ATTRS, Tally, Variables
+from msgen.runtime.results import ZARR_NAMES, import_zarr, open_result
+
+_CHUNK_BYTES = 2**20
+_RESUME = "What was stored is kept: put that right, and repeat the run with resume=True (--resume)."
+
+
+def check_store(path: Path, overwrite: bool, resume: bool, size: int) -> None:
+    """Refuse now what would stop the store from being made, or taken up again."""
+    import_zarr()
+    if path.exists() and resume:
+        Journal(path).settings()
+        return
+    check_folder(path, size)
+    if not path.exists() or (path.is_dir() and not any(path.iterdir())):
+        return
+    if not (path / FOLDER).is_dir():
+        raise InputError(
+            f"{path} exists and is no store of msgen's, so it will not be replaced. Choose another name."
+        )
+    if not overwrite:
+        raise InputError(
+            f"{path} already exists. Choose another name, {OVERWRITE} to replace it, or resume=True (--resume) "
+            "to finish it."
+        )
+
+
+class Store:
+    """Has the methods of InMemory. Nothing on the disk changes before `begin`."""
+
+    def __init__(
+        self, path: Path, job: Job, outline: xr.Dataset, settings: dict[str, Any], data: Arrays, resume: bool
+    ) -> None:
+        self._path, self._job, self._outline, self._identity = path.resolve(), job, outline, (settings, data)
+        self._journal = Journal(self._path)
+        self._keys = _zarr_keys(job, outline)
+        self._maker = hashlib.sha256(f"{__version__} {job.kernel.source}".encode()).hexdigest()
+        self._next_tally, self._tallied = 0.0, 0
+        self._lock: IO[bytes] | None = None
+        self._group: Any = None
+        self._arrays: dict[str, Any] = {}
+        self.tally = Tally(np.full(outline.sizes["member"], PENDING))
+        self.complete = False
+        self._resumed = resume and path.exists()
+        if self._resumed:
+            self._journal.check_identity(settings, data)
+            self.complete = bool(open_result(path, partial=True).attrs["complete"])
+        if self._journal.folder.is_dir() and not self.complete:
+            self._take_lock()
+        if self._resumed and not self.complete:
+            self.tally = self._journal.read_tally(outline.sizes["member"], job.layout)
+
+    def recall(self, batch: Batch) -> None:
+        """Move a batch on to its checkpoint. Without one that fits this kernel, it starts again."""
+        if self._resumed and (checkpoint := self._journal.read_checkpoint(batch.rows, self._maker)):
+            batch.restore(self._job, checkpoint)
+
+    def begin(self) -> None:
+        with writing(self._path):
+            if not self._resumed:
+                self._create()
+            self._group = import_zarr().open_group(
+                self._path, mode="r+", zarr_format=2, use_consolidated=False
+            )
+            names = ["status", *(quantity.name for quantity in self._job.layout.kept)]
+            self._arrays = {name: self._group[self._keys[name]] for name in names}
+
+    def record(self, leg: Leg) -> None:
+        rows = leg.batch.rows
+        with writing(self._path, _RESUME):
+            for name, values in leg.values.items():
+                if values.size:
+                    self._arrays[name][rows.start : rows.stop, leg.times] = values
+            if leg.status is None:
+                self._journal.write_checkpoint(rows, self._maker, leg.batch.checkpoint())
+                return
+            self.tally.add(leg)
+            if (began := perf_counter()) >= self._next_tally:
+                self._journal.write_tally(self.tally, self._job.layout)
+                new = slice(self._tallied, self.tally.done)
+                self._arrays["status"][new], self._tallied = self.tally.status[new], self.tally.done
+                # Batches may finish faster than a tally is written: give it a twentieth of the time at most.
+                self._next_tally = began + 20 * (perf_counter() - began)
+
+    def finish(self) -> xr.Dataset:
+        with writing(self._path, _RESUME):
+            variables = self.tally.variables(self._job.layout)
+            self._arrays["status"][:] = variables.pop("status")[1]
+            self._put(self._group, variables)
+            self._group.attrs.update(self.tally.attrs())
+            # Readers see only the consolidated metadata, so this one write completes the store.
+            import_zarr().consolidate_metadata(self._path, zarr_format=2)
+            self._journal.tidy()
+        return open_result(self._path)
+
+    def close(self) -> None:
+        if self._lock is not None:
+            self._lock.close()
+
+    def _create(self) -> None:
+        """Make the empty store under another name, and then put it in place."""
+        zarr, job, members = import_zarr(), self._job, len(self.tally.status)
+        fresh, old = scratch_name(self._path), scratch_name(self._path)
+        try:
+            renamed = {key: name for name, key in self._keys.items() if key != name}
+            attrs = (
+                self._outline.attrs | {"complete": 0} | ({ZARR_NAMES: json.dumps(renamed)} if renamed else {})
+            )
+            group = zarr.open_group(fresh, mode="w-", zarr_format=2, attributes=attrs)
+            known: Any = {name: (v.dims, v.values, v.attrs) for name, v in self._outline.variables.items()}
+            self._put(group, known | {"status": (("member",), self.tally.status, STATUS_ATTRS)})
+            for quantity in job.layout.kept:
+                shape, lanes = job.layout.shape_of(quantity), min(members, job.kernel.batch)
+                times = min(
+                    len(job.saves), _CHUNK_BYTES // max(1, lanes * job.layout.frame_bytes([quantity]))
+                )
+                self._make(
+                    group,
+                    quantity.name,
+                    ("member", "time", *quantity.dims),
+                    quantity.attrs,
+                    shape=(members, len(job.saves), *shape),
+                    chunks=tuple(max(1, length) for length in (lanes, times, *shape)),
+                    dtype=np.dtype(quantity.dtype),
+                )
+            zarr.consolidate_metadata(fresh, zarr_format=2)
+            Journal(fresh).write_identity(*self._identity)
+            if self._path.exists():
+                self._path.rename(old)
+            fresh.rename(self._path)
+            self._take_lock()
+        finally:
+            if old.exists() and not self._path.exists():
+                old.rename(self._path)
+            for folder in (fresh, old):
+                shutil.rmtree(folder, ignore_errors=True)
+
+    def _put(self, group: Any, variables: Variables) -> None:
+        for name, (dims, values, attrs) in variables.items():
+            first = max(
+                1, min(len(values), 16 * _CHUNK_BYTES // max(1, values.itemsize * prod(values.shape[1:])))
+            )
+            chunks = (first, *(max(1, length) for length in values.shape[1:]))
+            array = self._make(
+                group, name, dims, attrs, shape=values.shape, chunks=chunks, dtype=values.dtype
+            )
+            if values.size:
+                array[...] = values
+
+    def _make(self, group: Any, name: str, dims: tuple[str, ...], attrs: dict[str, str], **form: Any) -> Any:
+        # xarray reads the fill value as "missing", so only NaN can be one. Doubles hardly compress.
+        return group.create_array(
+            self._keys[name],
+            fill_value=np.nan if form["dtype"].kind in "fc" else None,
+            attributes={**attrs, "_ARRAY_DIMENSIONS": [self._keys.get(dim, dim) for dim in dims]},
+            compressors=None,
+            overwrite=True,
+            config={"write_empty_chunks": True},
+            **form,
+        )
+
+    def _take_lock(self) -> None:
+        """Two runs in one store would undo each other's writes. The system drops the lock of a killed run."""
+        if sys.platform == "win32":
+            return
+        import fcntl
+
+        self.close()
+        try:
+            self._lock = (self._journal.folder / "lock").open("ab")
+        except OSError as error:
+            raise InputError(f"Cannot write in {self._path}: {error.strerror}. Copy it elsewhere.") from error
+        try:
+            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError as error:
+            self.close()
+            raise InputError(
+                f"Another run is writing to {self._path}. Wait for it, or choose another name."
+            ) from error
+        except OSError:
+            pass  # some network file systems have no locks
+
+
+def _zarr_keys(job: Job, outline: xr.Dataset) -> dict[str, str]:
+    """A folder name for each variable. Zarr reads a backslash as a slash, and many disks ignore case."""
+    names = ["status", "W", "step", *map(str, outline.variables)]
+    names += [name for quantity in job.layout.quantities for name in (quantity.name, *quantity.statistics)]
+    keys: dict[str, str] = {}
+    for name in dict.fromkeys(names):
+        key = name.replace("\\", "_")
+        while key.casefold() in map(str.casefold, keys.values()) or (key != name and key in names):
+            key += "_"
+        keys[name] = key
+    return keys

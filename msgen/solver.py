@@ -1,0 +1,177 @@
+"""From a model and a scheme to a solver that runs ensembles."""
+
+import os
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import sympy as sp
+from numpy.typing import ArrayLike
+
+from msgen.codegen.kernel import build_kernel
+from msgen.errors import InputError
+from msgen.model import Model
+from msgen.runtime.files import as_path, atomic, check_file, writing
+from msgen.runtime.problem import Problem
+from msgen.schemes.tableau import Fourier, Gauss, Tableau
+from msgen.symbolic.structure import Structure
+from msgen.symbolic.translate import real_form
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_MIDPOINT = Gauss(1)
+
+
+def generate(
+    model: Model,
+    space: Tableau | Fourier | None = None,
+    time: Tableau = _MIDPOINT,
+    noise: Tableau | None = None,
+    allow_nonsymplectic: bool = False,
+) -> "Solver":
+    """The solver of a model, by collocation in `space` and a Runge–Kutta method in `time`.
+
+    `space` is Gauss(1) unless the model needs Fourier(): it has more than one dimension, or a K that is not
+    constant. `noise` is the tableau of the dW terms, if it differs from `time`. Tableaux that are not
+    symplectic are refused unless `allow_nonsymplectic` is true.
+    """
+    return Solver(model, space, time, noise, allow_nonsymplectic)
+
+
+class Solver:
+    """A generated solver. Make one with `generate`."""
+
+    def __init__(
+        self,
+        model: Model,
+        space: Tableau | Fourier | None,
+        time: Tableau,
+        noise: Tableau | None,
+        lenient: bool,
+    ) -> None:
+        if not isinstance(model, Model):
+            raise InputError(
+                f"generate needs a msgen.Model, but got {model!r}. For a model file, use load(...).model."
+            )
+        self._model, self._structure = model, model._structure
+        if space is None:
+            space = Fourier() if _needs_fourier(self._structure) else _MIDPOINT
+        self._kernel = build_kernel(self._structure, space, time, noise, lenient)
+        self._observables: dict[sp.Expr, sp.Expr] = {}
+
+    def __repr__(self) -> str:
+        return f"<Solver of {self._structure.name}: space={self._kernel.space!r}, time={self._kernel.time!r}>"
+
+    @property
+    def source(self) -> str:
+        """The generated Python, which needs only NumPy and Numba."""
+        return self._kernel.source
+
+    def write(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
+        """Write the source to FOLDER/NAME.py and return that path. A different file is replaced only on request."""
+        path, text = as_path(folder, "folder") / f"{self._kernel.name}.py", self.source.encode()
+        if not (os.access(path, os.R_OK) and path.is_file() and path.read_bytes() == text):
+            check_file(path, overwrite, len(text))
+            with writing(path), atomic(path, overwrite) as temporary:
+                temporary.write_bytes(text)
+        return path
+
+    def run(
+        self,
+        problem: Problem,
+        members: int = 1,
+        seed: int | None = None,
+        increments: ArrayLike | None = None,
+        save_every: int | None = None,
+        tolerance: float | None = None,
+        threads: int | None = None,
+        truncate: float | None = None,
+        *,
+        observables: Mapping[str, Any] | None = None,
+        keep: str = "fields",
+        replay: "xr.Dataset | str | os.PathLike[str] | None" = None,
+        out: str | os.PathLike[str] | None = None,
+        overwrite: bool = False,
+        resume: bool = False,
+        checkpoint_seconds: float = 5.0,
+        client: Any = None,
+        progress: Callable[[int, int], object] | None = None,
+    ) -> "xr.Dataset":
+        """Solve the problem on each of `members` Brownian paths.
+
+        seed: fixes the path of every member. Without one, a seed is drawn and recorded.
+        increments: the paths' ΔW as (members, steps, noises), in place of a seed. Sets `members`.
+        save_every: the steps between saved states. The first and the last state are always saved.
+        tolerance: of the implicit solve, relative to the solution's size. The default reaches round-off.
+        threads: how many to use. The default is one for each core.
+        truncate: k, to clip ΔW/√Δt at ±√(2k |ln Δt|).
+        observables: names and densities, whose integrals are saved with their means and standard errors.
+        keep: what is saved for each member: "fields" (everything), "integrals", or "statistics" (nothing).
+        replay: a result, or the path of one, whose Brownian paths are used again.
+        out: a .nc file to write at the end, or a .zarr store to stream to.
+        overwrite, resume: replace what is at `out`; finish the store at `out`.
+        checkpoint_seconds: the time between the checkpoints of a store.
+        client: a dask.distributed.Client, to run on its cluster.
+        progress: called often with the member-steps that are done and their total.
+        """
+        from msgen.runtime.run import Request, run  # xarray is slow to import, and only runs need it
+
+        observables = {} if observables is None else observables
+        request = Request(
+            problem, members, seed, increments, save_every, tolerance, threads, truncate,
+            observables, keep, replay, out, overwrite, resume, checkpoint_seconds, client, progress,
+        )  # fmt: skip
+        densities = self._model._densities()
+        return run(
+            self._structure, self._kernel, densities, self._translated(observables), self._attrs, request
+        )
+
+    def converge(self, problem: Problem, **options: Any) -> Any:
+        from msgen.runtime.convergence import converge
+
+        return converge(self, problem, **options)
+
+    def verify_discrete(self, problem: Problem, seed: int = 0, steps: int = 3) -> Any:
+        """Measure the discrete conservation laws on this solver's own kernel. The report has `.ok`."""
+        from msgen.runtime.discrete import verify_discrete
+        from msgen.runtime.noise import checked_seed
+        from msgen.runtime.run import check_count, check_problem
+        from msgen.runtime.setup import prepare
+
+        check_problem(problem)
+        check_count("steps", steps)
+        setup = prepare(self._structure, self._kernel.space, problem, {})
+        kernel = self._kernel.for_parameters(list(setup.parameters.values()))
+        return verify_discrete(kernel, setup, checked_seed(seed), steps)
+
+    @cached_property
+    def _attrs(self) -> dict[str, Any]:
+        from msgen.runtime.describe import model_attrs
+
+        return model_attrs(self._structure, self._model.action)
+
+    def _translated(self, observables: Mapping[str, Any]) -> dict[str, sp.Expr]:
+        if not isinstance(observables, Mapping) or not all(isinstance(name, str) for name in observables):
+            raise InputError(
+                f"observables must map names to expressions, as in {{'width': x**2 * u**2}}, but got {observables!r}."
+            )
+        translated = {}
+        for name, density in observables.items():
+            try:
+                if not isinstance(density, sp.Expr | int | float):
+                    raise InputError(f"It must be a SymPy expression, but got {density!r}.")
+                if density not in self._observables:
+                    self._observables[density] = real_form(self._structure, sp.sympify(density))
+            except InputError as error:
+                raise InputError(f"The observable {name!r} cannot be used. {error}") from error
+            translated[name] = self._observables[density]
+        return translated
+
+
+def _needs_fourier(structure: Structure) -> bool:
+    jet = structure.jet
+    varies = any(K.has(*jet.z, *jet.x) for part in structure.parts for K in part.K)
+    shaped = any(n.modes is not None and any(any(K) for K in n.part.K) for n in structure.noises)
+    return jet.dimension > 1 or varies or shaped
