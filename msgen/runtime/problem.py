@@ -1,0 +1,182 @@
+"""What to solve: the box, the grid, the initial data, the boundary and the time span.
+
+A Problem checks all that can be checked without a model. The rest is checked when it is run.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from math import isfinite
+from numbers import Integral, Number
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from msgen.errors import InputError
+
+MAX_STEPS = 2**53
+
+
+@dataclass(frozen=True)
+class Periodic:
+    """A periodic box. `jump` gives right minus left for potentials and labels.
+
+    A jump is a number or an expression in the parameters. In two and three dimensions it is one of those for
+    each direction: {l1: {x: 2 * pi}}, or {l1: (2 * pi, 0)}.
+    """
+
+    jump: Mapping[Any, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "jump", _mapping("jump", self.jump, "{phi: 2}"))
+
+
+@dataclass(frozen=True)
+class Dirichlet:
+    """Values of fields at the ends of an interval.
+
+    A value is a number or an expression in t, x and the parameters, which holds at both ends, or a pair
+    (left, right) of those, in which None leaves that end free.
+    """
+
+    values: Mapping[Any, Any]
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "values", _mapping("Dirichlet's argument", self.values, "{u: 0}"))
+
+
+@dataclass(frozen=True)
+class Problem:
+    """An initial-boundary value problem, from t = 0 to `t_end` in steps of `dt`.
+
+    domain: the interval of each coordinate, as in {x: (0, 40)}.
+    cells: their number, for all directions or for each.
+    initial: for each field an expression, a number, a function of the coordinates, or an array of its values
+        at the collocation points. Auxiliary fields may be left out.
+    parameters: values that replace the model's defaults, by symbol or by name.
+    exact: for some fields, an expression in t, the coordinates, the parameters and the paths of the noises,
+        each written as a symbol with its noise's name. Runs then report the relative L2 error.
+    """
+
+    domain: Mapping[Any, Any]
+    cells: int | Sequence[int] | Mapping[Any, int]
+    initial: Mapping[Any, Any]
+    t_end: float
+    dt: float
+    boundary: Periodic | Dirichlet = field(default_factory=Periodic)
+    parameters: Mapping[Any, Any] = field(default_factory=dict)
+    exact: Mapping[Any, Any] | None = None
+
+    def __post_init__(self) -> None:
+        checked = {
+            "domain": _domain(self.domain),
+            "initial": _mapping("initial", self.initial, "{u: sin(x)}"),
+            "t_end": _positive("t_end", self.t_end),
+            "dt": _positive("dt", self.dt),
+            "parameters": _mapping("parameters", self.parameters, "{kappa: -1}"),
+            "exact": None if self.exact is None else _mapping("exact", self.exact, "{u: sin(x - t)}") or None,
+        }
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+        object.__setattr__(self, "cells", _cells(self.cells, len(self.domain)))
+        if not isinstance(self.boundary, Periodic | Dirichlet):
+            raise InputError(
+                f"boundary must be Periodic(), Periodic(jump={{...}}) or Dirichlet({{...}}), but got "
+                f"{self.boundary!r}."
+            )
+        for key, value in self.parameters.items():
+            if not (isinstance(value, sp.Expr) and value.free_symbols):
+                real_number(f"The parameter {key}", value)
+        _check_steps(self.t_end, self.dt)
+
+    @property
+    def steps(self) -> int:
+        """How many steps of `dt` reach `t_end`."""
+        return round(self.t_end / self.dt)
+
+
+def real_number(what: str, value: Any) -> float:
+    """The value as a finite float, or an error that starts with `what`."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    try:
+        if isinstance(value, Number | sp.Expr) and not isinstance(value, bool):
+            number = complex(value)  # type: ignore[arg-type]
+            if number.imag == 0 and isfinite(number.real):
+                return number.real
+    except (TypeError, OverflowError):
+        pass
+    raise InputError(f"{what} must be a finite real number, but got {value!r}.")
+
+
+def _mapping(name: str, value: Any, example: str) -> dict[Any, Any]:
+    if not isinstance(value, Mapping):
+        raise InputError(f"{name} must be a dict, such as {example}, but got {value!r}.")
+    return dict(value)
+
+
+def _positive(name: str, value: Any) -> float:
+    number = real_number(name, value)
+    if number <= 0:
+        raise InputError(f"{name} must be greater than 0, but got {value!r}.")
+    return number
+
+
+def _domain(domain: Any) -> dict[Any, tuple[Any, Any]]:
+    intervals = {}
+    for coordinate, ends in _mapping("domain", domain, "{x: (0, 40)}").items():
+        if not isinstance(coordinate, sp.Symbol | str):
+            raise InputError(f"The keys of domain must be coordinates, such as x, but got {coordinate!r}.")
+        if not is_sequence(ends) or len(ends) != 2:
+            raise InputError(f"The domain of {coordinate} must be a pair (left, right), but got {ends!r}.")
+        # Ends that hold parameters are checked once those have values.
+        if not any(isinstance(end, sp.Expr) and end.free_symbols for end in ends):
+            interval(coordinate, *ends)
+        intervals[coordinate] = tuple(ends)
+    if not intervals:
+        raise InputError("domain is empty. Give the interval of each coordinate, as in {x: (0, 40)}.")
+    return intervals
+
+
+def interval(coordinate: Any, left: Any, right: Any) -> tuple[float, float]:
+    low, high = (real_number(f"Each end of the domain of {coordinate}", end) for end in (left, right))
+    if not low < high:
+        raise InputError(f"The domain of {coordinate} must have left < right, but got ({left}, {right}).")
+    return low, high
+
+
+def is_sequence(value: Any) -> bool:
+    return isinstance(value, tuple | list | sp.Tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
+
+
+def _cells(cells: Any, dimension: int) -> Any:
+    def count(value: Any) -> int:
+        if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
+            raise InputError(
+                f"cells must be a whole number, 1 or more, or one for each direction, but got {cells!r}."
+            )
+        return int(value)
+
+    if not (isinstance(cells, Mapping) or is_sequence(cells)):
+        return count(cells)
+    if len(cells) != dimension:
+        raise InputError(
+            f"cells has {len(cells)} entries, but the domain has {dimension} "
+            f"direction{'s' * (dimension > 1)}. Give one number, or one for each direction."
+        )
+    if isinstance(cells, Mapping):
+        return {coordinate: count(value) for coordinate, value in cells.items()}
+    return tuple(map(count, cells))
+
+
+def _check_steps(t_end: float, dt: float) -> None:
+    ratio = t_end / dt
+    if ratio > MAX_STEPS:
+        raise InputError(f"t_end = {t_end:g} and dt = {dt:g} make too many steps to count. Use a larger dt.")
+    steps = max(1, round(ratio))
+    # Decimal fractions miss by a few units in the last place, and quotients typed to 12 digits by more.
+    if abs(ratio - steps) > min(1e-11 * steps, 0.01):
+        raise InputError(
+            f"t_end = {t_end!r} is not a multiple of dt = {dt!r}: that makes {ratio:.12g} steps. "
+            f"For {steps}, use dt = {t_end / steps:.15g} or t_end = {steps * dt:.15g}."
+        )
