@@ -1,0 +1,187 @@
+"""From the symmetries of the noiseless system to named densities, each in its customary form."""
+
+import re
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from fractions import Fraction
+
+import sympy as sp
+
+from msgen.laws.calculus import fields_in, holds_fields, locate, places, variable
+from msgen.laws.linear import express, relations
+from msgen.laws.polynomial import ONE, ZERO, Monomial, Number, Poly, generator, poly, total
+from msgen.laws.symmetry import Symmetry, Vector, combine, density_of, energy, noiseless_symmetries
+from msgen.laws.system import System
+from msgen.laws.zero import vanishes
+
+
+@dataclass(frozen=True)
+class Candidate:
+    name: str
+    density: Poly  # where Q is given, E(density) = MᵀQ without the help of any constraint
+    Q: Vector | None
+    incidental: bool = False  # a shift or linear map of the fields, other than the overall phase
+
+    def scaled(self, factor: Poly) -> "Candidate":
+        return replace(self, density=self.density * factor, Q=self.Q and [entry * factor for entry in self.Q])
+
+
+def candidates(system: System) -> list[Candidate]:
+    """The laws of the noiseless system, best known first. Some may be trivial or depend on earlier ones."""
+    pairs = [(s, density_of(system, s.Q)) for s in noiseless_symmetries(system)]
+    found = [(s, density) for s, density in pairs if density is not None]
+    internal = [
+        _monic(system, Candidate(field_name(system, s.Q), density, s.Q, incidental=True))
+        for s, density in found
+        if not s.axes and not s.time and density
+    ]
+    mass = _mass(system, internal)
+    rotated = _squares(mass.density) if mass else set()
+    scale = _scale(system, rotated)
+    motions = [
+        Candidate(_motion_name(system, s), _move_derivatives(system, density, rotated), s.Q)
+        for s, density in found
+        if s.axes and not s.time
+    ]
+    energies = [Candidate("energy", _legendre(system) + density, None) for s, density in found if s.time]
+    spacetime = [_upright(system, c.scaled(scale)) for c in motions + energies]
+    return [*filter(None, [mass]), *spacetime, *internal]
+
+
+def potentials(system: System) -> set[int]:
+    """The fields that the equations hold only inside derivatives and functions, and that may thus jump."""
+    bare = {g for row in system.F + system.M for entry in row for g in entry.generators()}
+    return {a for a, z in enumerate(system.structure.jet.z) if z not in bare}
+
+
+def field_name(system: System, Q: Vector) -> str:
+    """The kind of an affine map of the fields, and the fields that it moves."""
+    evolving, z = system.structure.evolving, system.structure.jet.z
+    A = {(a, b): entry for a in evolving for b in evolving if (entry := Q[a].diff(z[b]))}
+    if not A:
+        kind = "shift"
+    elif all(not entry + A.get((b, a), ZERO) for (a, b), entry in A.items()):
+        kind = "rotation"
+    else:
+        kind = "scaling" if all(a == b for a, b in A) else "linear"
+    moved = [f for f in system.structure.fields if any(Q[a] for a in f.components if a in evolving)]
+    return "_".join([kind, *(_word(f.name) for f in [f for f in moved if not f.lifted] or moved)])
+
+
+def _word(name: str) -> str:
+    return re.sub(r"\W+", "_", name).strip("_")
+
+
+def _motion_name(system: System, symmetry: Symmetry) -> str:
+    names = [_word(str(x)) for x in system.structure.coords]
+    if len(symmetry.axes) == 1:
+        return "momentum" if len(names) == 1 else f"momentum_{names[symmetry.axes[0]]}"
+    fixed = [name for i, name in enumerate(names) if i not in symmetry.axes]
+    return "_".join(["angular_momentum", *(fixed if len(fixed) < 2 else (names[i] for i in symmetry.axes))])
+
+
+def _square(monomial: Monomial) -> int | None:
+    """The field of which a monomial is a constant times the square."""
+    held = [(g, e) for g, e in monomial if holds_fields(g)]
+    place = locate(held[0][0]) if len(held) == 1 and held[0][0].is_Symbol and held[0][1] == 2 else None
+    return place[0] if place and not place[1] else None
+
+
+def _squares(density: Poly) -> set[int]:
+    fields = {_square(monomial) for monomial in density.terms}
+    return set() if None in fields else fields_in(density)
+
+
+def _mass(system: System, internal: Sequence[Candidate]) -> Candidate | None:
+    """The overall phase rotation: the one whose density is a sum of squares of as many fields as can be."""
+    calculus = system.calculus
+    crossed = [{0: c.density.where(lambda m: _square(m) is None)} for c in internal]
+    diagonal = [mixture(weights, internal) for weights in relations(calculus, crossed).values()]
+    fields = fields_in(*(c.density for c in diagonal))
+    even = total(variable(a) ** 2 for a in fields)
+    weights = express(calculus, {0: even}, [{0: c.density} for c in diagonal])
+    if weights is None:
+        signs = [_definite(system, c.density) for c in diagonal]
+        weights = {j: ONE * sign for j, sign in enumerate(signs) if sign}
+    if weights and len(_squares((mass := mixture(weights, diagonal)).density)) > 1:
+        smallest = min(abs(c) for _, c in mass.density)
+        return replace(mass.scaled(ONE * (1 / Fraction(smallest))), name="mass", incidental=False)
+    # A wave equation for a complex field has a phase too, though its density is no sum of squares.
+    rotations = [c for c in internal if c.name.startswith("rotation")]
+    return replace(rotations[0], name="mass", incidental=False) if len(rotations) == 1 else None
+
+
+def mixture(weights: dict[int, Poly], parts: Sequence[Candidate]) -> Candidate:
+    density = total(w * parts[j].density for j, w in weights.items())
+    name = "_and_".join(parts[j].name for j in sorted(weights))
+    vectors = {j: vector for j in weights if (vector := parts[j].Q)}
+    Q = combine(weights, vectors) if len(vectors) == len(weights) else None
+    return Candidate(name, density, Q, all(parts[j].incidental for j in weights))
+
+
+def _scale(system: System, rotated: Collection[int]) -> Poly:
+    """The factor that brings the action to i ψ* dψ + ..., in which momentum is p qₓ − q pₓ."""
+    for a in sorted(rotated):
+        for entry in system.M[a]:
+            if len(entry) == 1:
+                return ONE * (-2 / Fraction(entry.ordered()[0][1]))
+    return ONE
+
+
+def _move_derivatives(system: System, density: Poly, rotated: Collection[int]) -> Poly:
+    """By parts, turn p qₓ into (p qₓ − q pₓ)/2 under a phase, and φ uₓ into −u φₓ if φ may jump."""
+    calculus, loose = system.calculus, potentials(system)
+    for monomial, c in density:
+        term = Poly([(monomial, c)])
+        found = sorted(places(term).items(), key=lambda item: len(item[1][1]))
+        held = {item for item in monomial if holds_fields(item[0])}
+        if [len(J) for _, (_, J) in found] != [0, 1] or held != {(s, 1) for s, _ in found}:
+            continue
+        (_, (a, _)), (slope, (b, J)) = found
+        share: Number = (
+            Fraction(1, 2) if a in rotated and b in rotated else int(a in loose and b not in loose)
+        )
+        if calculus.x[J[0]] not in term.symbols():
+            density -= calculus.D(term * generator(slope, -1) * variable(b), *J) * share
+    return density
+
+
+def _legendre(system: System) -> Poly:
+    """The energy, with constraints that have no formula used to shorten it: −ℓ[u] + u·m becomes ℓ[u]."""
+    density = system.simplify(energy(system))
+    fields = fields_in(*system.implicit) & set(system.structure.auxiliary)
+    slopes = system.calculus.euler(density, fields).values()
+    if fields and all(system.solutions.rules.implies(slope) for slope in slopes):
+        dual = density - density.derive({s: poly(s) for s, (a, _) in places(density).items() if a in fields})
+        return min(density, dual, key=len)
+    return density
+
+
+def _definite(system: System, p: Poly) -> int:
+    """1 or −1 if p is a sum of even powers that all have this sign at the default parameters. Otherwise 0."""
+    defaults = {parameter.symbol: parameter.default for parameter in system.structure.parameters}
+    signs = set()
+    for monomial, c in p:
+        varying = system.calculus.variable_part(monomial)
+        if any(e % 2 for _, e in varying):
+            return 0
+        value = sp.sympify(Poly([(monomial - varying, c)]).expr().xreplace(defaults))
+        signs.add(-1 if value.is_negative else 1)
+    return signs.pop() if len(signs) == 1 else 0
+
+
+def _upright(system: System, candidate: Candidate) -> Candidate:
+    """Change the sign of a density whose terms of highest order are all negative squares."""
+
+    def order(monomial: Monomial) -> Number:
+        return sum(len(place[1]) * e for g, e in monomial if g.is_Symbol and (place := locate(g)))
+
+    density = system.simplify(candidate.density)
+    highest = max(map(order, density.terms), default=0)
+    negative = _definite(system, density.where(lambda monomial: order(monomial) == highest)) < 0
+    return candidate.scaled(-ONE) if negative else candidate
+
+
+def _monic(system: System, candidate: Candidate) -> Candidate:
+    density = system.simplify(candidate.density)
+    return candidate if vanishes(density) else candidate.scaled(ONE * (1 / Fraction(density.ordered()[0][1])))

@@ -1,0 +1,91 @@
+"""Vertical differential forms on the jet space: sums of f δz_J ∧ δz_K ∧ ..., with δ the exterior derivative."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterable, Sequence
+from fractions import Fraction
+from functools import reduce
+
+import sympy as sp
+
+from msgen.laws.calculus import locate, places
+from msgen.laws.polynomial import ONE, ZERO, Poly, generator, total
+from msgen.laws.zero import vanishes, without_deltas
+
+Basis = tuple[sp.Symbol, ...]
+
+
+class Form:
+    """A map from wedge products of differentials, each in ascending order, to their coefficients."""
+
+    def __init__(self, terms: Iterable[tuple[Basis, Poly]] = ()) -> None:
+        self.terms: dict[Basis, Poly] = {}
+        for basis, coefficient in terms:
+            if coefficient and len(set(basis)) == len(basis):
+                swaps = sum(locate(a) > locate(b) for a, b in itertools.combinations(basis, 2))
+                key = tuple(sorted(basis, key=locate))
+                self.terms[key] = self.terms.get(key, ZERO) + coefficient * (-1) ** swaps
+        self.terms = {basis: c for basis, c in self.terms.items() if c}
+
+    def __add__(self, other: Form) -> Form:
+        return Form([*self.terms.items(), *other.terms.items()])
+
+    def __sub__(self, other: Form) -> Form:
+        return self + scalar(-ONE).wedge(other)
+
+    def wedge(self, other: Form) -> Form:
+        return Form((a + b, f * g) for a, f in self.terms.items() for b, g in other.terms.items())
+
+    def delta(self) -> Form:
+        return Form(((s, *basis), f.diff(s)) for basis, f in self.terms.items() for s in places(f))
+
+    def derive(self, derivation: Callable[[Poly], Poly]) -> Form:
+        """Extend a derivation of functions, such as Dᵢ, by the product rule and by commuting it with δ."""
+        terms = [(basis, derivation(f)) for basis, f in self.terms.items()]
+        for basis, f in self.terms.items():
+            for k, s in enumerate(basis):
+                image = scalar(derivation(generator(s))).delta()
+                terms += [(basis[:k] + new + basis[k + 1 :], f * g) for new, g in image.terms.items()]
+        return Form(terms)
+
+    def pull_back(self, substitution: Callable[[Poly], Poly]) -> Form:
+        """Restrict to the submanifold on which each function equals its image."""
+        return add(
+            reduce(
+                Form.wedge,
+                (scalar(substitution(generator(s))).delta() for s in basis),
+                scalar(substitution(f)),
+            )
+            for basis, f in self.terms.items()
+        )
+
+    def contract(self, vector: Callable[[sp.Symbol], Poly]) -> Poly:
+        """The value of a 1-form on the vector field that moves each jet symbol s by vector(s)."""
+        return total(f * vector(s) for (s,), f in self.terms.items())
+
+    def pruned(self) -> Form:
+        """Without the terms that are proved to be zero wherever the coefficients are smooth."""
+        smooth = ((basis, without_deltas(f)) for basis, f in self.terms.items())
+        return Form((basis, f) for basis, f in smooth if not vanishes(f))
+
+
+def scalar(f: Poly) -> Form:
+    return Form([((), f)])
+
+
+def add(forms: Iterable[Form]) -> Form:
+    return Form(term for form in forms for term in form.terms.items())
+
+
+def one_form(z: Sequence[sp.Symbol], coefficients: Sequence[Poly]) -> Form:
+    """Σ Lₐ δzᵃ."""
+    return Form(((s,), f) for s, f in zip(z, coefficients, strict=True))
+
+
+def two_form(z: Sequence[sp.Symbol], matrix: Sequence[Sequence[Poly]]) -> Form:
+    """½ Σ Kₐᵦ δzᵃ ∧ δzᵇ."""
+    half = Fraction(1, 2)
+    return Form(
+        ((r, s), f * half) for r, row in zip(z, matrix, strict=True) for s, f in zip(z, row, strict=True)
+    )

@@ -1,0 +1,231 @@
+"""Sparse sums of products over the rationals: the arithmetic in which every proof is carried out.
+
+SymPy's own rings fix their generators in advance, while differentiation keeps making new ones. Here a
+generator is a symbol or any other piece of an expression, such as sin(u) or the base of (1 + u²)^(1/2),
+and exponents are rational. A Poly without terms is zero. The converse can fail, as sin² + cos² − 1 shows,
+and is left to `zero.vanishes`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from fractions import Fraction
+from functools import lru_cache, reduce
+from operator import mul
+
+import sympy as sp
+
+from msgen.laws.budget import spend
+
+Number = int | Fraction
+Monomial = frozenset[tuple[sp.Expr, Number]]
+UNIT: Monomial = frozenset()
+_LARGEST_EXPANDED_POWER = 8  # a higher power of a sum stays whole
+
+
+def times(first: Monomial, second: Iterable[tuple[sp.Expr, Number]]) -> Monomial:
+    powers = dict(first)
+    for generator, exponent in second:
+        powers[generator] = powers.get(generator, 0) + exponent
+    return frozenset(item for item in powers.items() if item[1])
+
+
+class Poly:
+    """An immutable map from monomials to their nonzero coefficients."""
+
+    __slots__ = ("terms",)
+
+    def __init__(self, terms: Iterable[tuple[Monomial, Number]] = ()) -> None:
+        collected: dict[Monomial, Number] = {}
+        for monomial, coefficient in terms:
+            collected[monomial] = collected.get(monomial, 0) + coefficient
+        spend(len(collected))
+        self.terms = {monomial: c for monomial, c in collected.items() if c}
+
+    def __iter__(self) -> Iterator[tuple[Monomial, Number]]:
+        return iter(self.terms.items())
+
+    def __len__(self) -> int:
+        return len(self.terms)
+
+    def __add__(self, other: Poly) -> Poly:
+        return total((self, other))
+
+    def __neg__(self) -> Poly:
+        return self * -1
+
+    def __sub__(self, other: Poly) -> Poly:
+        return self + -other
+
+    def __mul__(self, other: Poly | Number) -> Poly:
+        if isinstance(other, Poly):
+            spend(len(self) * len(other))
+            return Poly((times(m, n), a * b) for m, a in self for n, b in other)
+        return Poly((monomial, c * other) for monomial, c in self)
+
+    def __pow__(self, exponent: Number) -> Poly:
+        if exponent.denominator == 1 and len(self) == 1:
+            ((monomial, c),) = self
+            scaled = frozenset((g, e * exponent) for g, e in monomial if exponent)
+            return Poly([(scaled, c ** int(exponent) if exponent > 0 else Fraction(c) ** int(exponent))])
+        if exponent.denominator == 1 and 0 <= exponent <= _LARGEST_EXPANDED_POWER:
+            return reduce(mul, [self] * int(exponent), ONE)
+        return generator(self.expr(), exponent)
+
+    def __repr__(self) -> str:
+        return f"Poly({self.expr()})"
+
+    def expr(self) -> sp.Expr:
+        return sp.Add(*(_term(monomial, c) for monomial, c in self))
+
+    def generators(self) -> set[sp.Expr]:
+        return {g for monomial in self.terms for g, _ in monomial}
+
+    def symbols(self) -> set[sp.Symbol]:
+        return set().union(*map(symbols_of, self.generators()))
+
+    def where(self, keep: Callable[[Monomial], object]) -> Poly:
+        return Poly(term for term in self if keep(term[0]))
+
+    def ordered(self) -> list[tuple[Monomial, Number]]:
+        """The terms in an order that is the same in every process."""
+        return sorted(self, key=lambda term: sort_key(term[0]))
+
+    def diff(self, symbol: sp.Symbol) -> Poly:
+        return self.derive({symbol: ONE})
+
+    def derive(self, images: Mapping[sp.Symbol, Poly]) -> Poly:
+        """The derivation Σ images[s] ∂/∂s."""
+        slopes = {
+            g: images.get(g)
+            if g.is_Symbol
+            else total(partial(g, s) * images[s] for s in symbols_of(g) if s in images)
+            for g in self.generators()
+        }
+        return Poly(
+            (times(monomial, ((g, -1), *factor)), c * exponent * weight)
+            for monomial, c in self
+            for g, exponent in monomial
+            for factor, weight in slopes[g] or ()
+        )
+
+    def subs(self, values: Mapping[sp.Symbol, Poly]) -> Poly:
+        """Replace symbols, all at once."""
+        images = {
+            g: values[g] if g.is_Symbol else poly(g.xreplace({s: values[s].expr() for s in inside}))
+            for g in self.generators()
+            if (inside := [s for s in symbols_of(g) if s in values])
+        }
+        if not images:
+            return self
+        power = lru_cache(None)(lambda g, exponent: images[g] ** exponent)
+        return total(
+            reduce(
+                mul,
+                (power(g, e) for g, e in monomial if g in images),
+                Poly([(frozenset(item for item in monomial if item[0] not in images), c)]),
+            )
+            for monomial, c in self
+        )
+
+
+ZERO = Poly()
+ONE = Poly([(UNIT, 1)])
+
+
+def total(polys: Iterable[Poly]) -> Poly:
+    return Poly(term for summand in polys for term in summand)
+
+
+def dot(first: Iterable[Poly], second: Iterable[Poly]) -> Poly:
+    return total(a * b for a, b in zip(first, second, strict=True))
+
+
+def generator(base: sp.Expr, exponent: Number = 1) -> Poly:
+    return Poly([(frozenset([(base, exponent)]), 1)]) if base != 0 or exponent < 0 else ZERO
+
+
+@lru_cache(8192)
+def symbols_of(expression: sp.Expr) -> frozenset[sp.Symbol]:
+    return frozenset(expression.free_symbols)
+
+
+_text = lru_cache(8192)(str)
+
+
+def sort_key(monomial: Monomial) -> list[tuple[str, Number]]:
+    return sorted((_text(g), exponent) for g, exponent in monomial)
+
+
+@lru_cache(8192, typed=True)
+def poly(expression: sp.Expr) -> Poly:
+    """An expression, expanded. A float stands for the simplest fraction that rounds to it."""
+    e = sp.sympify(expression)
+    if e.is_Float:
+        e = sp.nsimplify(e, rational=True)
+    if e.is_Rational:
+        return Poly([(UNIT, _number(e))])
+    if e.is_Add:
+        return total(map(poly, e.args))
+    if e.is_Mul:
+        return reduce(mul, map(poly, e.args))
+    if e.has(sp.Float):
+        return poly(e.xreplace({f: sp.nsimplify(f, rational=True) for f in e.atoms(sp.Float)}))
+    if e.is_Pow:
+        whole, rest = e.exp.as_coeff_Add()
+        known = poly(e.base) ** _number(whole) if whole else ONE
+        return known * generator(sp.Pow(e.base, rest)) if rest != 0 else known
+    if isinstance(e, sp.Piecewise):
+        pieces, remaining = [], ONE
+        for value, condition in e.args:
+            pieces.append(poly(value) * remaining * _indicator(condition))
+            remaining *= _indicator(sp.Not(condition))
+        return total(pieces)
+    return generator(e)
+
+
+def _number(value: sp.Rational) -> Number:
+    return value.p if value.q == 1 else Fraction(value.p, value.q)
+
+
+def _indicator(condition: sp.Basic) -> Poly:
+    """1 where a condition holds and 0 elsewhere, as a product of generators that each switch once."""
+    condition = sp.to_nnf(condition, simplify=False)
+    if isinstance(condition, sp.And):
+        return reduce(mul, map(_indicator, condition.args))
+    if isinstance(condition, sp.Or):
+        first, *rest = condition.args
+        return _indicator(first) + _indicator(sp.Not(first)) * _indicator(sp.Or(*rest))
+    step = sp.Piecewise((1, condition), (0, True))
+    return poly(step) if step.is_Number else generator(step)
+
+
+def switch(g: sp.Expr) -> sp.Expr | None:
+    """For the indicator of an inequality, the expression that is positive where it holds."""
+    if isinstance(g, sp.Piecewise) and hasattr(condition := g.args[0].cond, "gts"):
+        return condition.gts - condition.lts
+    return None
+
+
+def _term(monomial: Monomial, coefficient: Number) -> sp.Expr:
+    guards = [g.args[0].cond for g, _ in monomial if isinstance(g, sp.Piecewise)]
+    value = sp.Mul(
+        sp.Rational(coefficient),
+        *(g ** sp.Rational(e) for g, e in monomial if not isinstance(g, sp.Piecewise)),
+    )
+    # A product with the indicator would be NaN wherever the idle branch is.
+    return sp.Piecewise((value, sp.And(*guards)), (0, True)) if guards else value
+
+
+@lru_cache(8192)
+def partial(g: sp.Expr, symbol: sp.Symbol) -> Poly:
+    """∂g/∂symbol. A jump gives a DiracDelta, which SymPy leaves out for Piecewise."""
+    if g.is_Add or g.is_Mul:
+        return poly(g).diff(symbol)
+    if isinstance(g, sp.Abs | sp.sign):
+        (inner,) = g.args
+        outer = sp.sign(inner) if isinstance(g, sp.Abs) else 2 * sp.DiracDelta(inner)
+        return poly(outer) * poly(inner).diff(symbol)
+    if (level := switch(g)) is not None:
+        return generator(sp.DiracDelta(level)) * poly(level).diff(symbol)
+    return poly(g.diff(symbol))

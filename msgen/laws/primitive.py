@@ -1,0 +1,133 @@
+"""Undo a divergence: given R with E(R) = 0, find a flux F with div F = R."""
+
+from collections.abc import Iterable, Sequence
+from fractions import Fraction
+
+import sympy as sp
+
+from msgen.laws.calculus import (
+    Calculus,
+    Flux,
+    add_fluxes,
+    field_free,
+    fields_in,
+    holds_fields,
+    places,
+    variable,
+)
+from msgen.laws.linear import express, monomials
+from msgen.laws.polynomial import ZERO, Monomial, Number, Poly, generator, partial, poly, symbols_of, total
+from msgen.laws.zero import all_vanish, settle, without_deltas
+
+_MOST_CANDIDATES = 600
+
+
+def is_divergence(calculus: Calculus, p: Poly) -> bool:
+    return all_vanish(calculus.euler(p).values())
+
+
+def source(p: Poly) -> Poly:
+    """What is left of p where all the fields are zero."""
+    value = without_deltas(p).subs(dict.fromkeys(places(p), ZERO))
+    return field_free(p) if value.expr().has(sp.nan, sp.zoo, sp.oo, -sp.oo) else value
+
+
+def wave_flux(calculus: Calculus, p: Poly) -> Flux | None:
+    """A bounded flux for a source made of sines and cosines. None for any other source."""
+    flux = [ZERO for _ in calculus.directions]
+    for monomial, c in p:
+        for i, x in enumerate(calculus.x):
+            factors = [(g, e) for g, e in monomial if x in symbols_of(g)]
+            if (
+                len(factors) == 1
+                and isinstance(wave := factors[0][0], sp.sin | sp.cos)
+                and factors[0][1] == 1
+            ):
+                number = wave.args[0].diff(x)
+                if not calculus.varies(number):
+                    flux[i] += Poly([(monomial - {(wave, 1)}, c)]) * poly(-wave.diff(x) / number**2)
+                    break
+        else:
+            return None
+    return tuple(flux)
+
+
+def degree(monomial: Monomial) -> Number | None:
+    """The degree in the jet symbols, if the monomial is homogeneous in them by being a product of powers."""
+    held = [(g, e) for g, e in monomial if holds_fields(g)]
+    return sum(e for _, e in held) or None if all(g.is_Symbol for g, _ in held) else None
+
+
+def averaged(p: Poly) -> Poly:
+    """∫₀¹ p(λz) dλ/λ, for p whose terms all have a degree."""
+    return Poly((monomial, Fraction(c) / (degree(monomial) or 1)) for monomial, c in p)
+
+
+def primitive(calculus: Calculus, rate: Poly, hints: Sequence[Poly]) -> Flux:
+    """A flux for a divergence that has no source. `hints` hold functions that the flux may be made of.
+
+    Powers of the fields yield to the homotopy formula F = ∫₀¹ B(λz) dλ/λ, with B from integration by parts.
+    Other functions are first matched by an ansatz; should that fail, the integral is left standing.
+    """
+    guess = _ansatz(calculus, rate, hints)
+    rest = rate if guess is None else settle(rate - calculus.divergence(guess))
+    boundary = calculus.boundary(rest, {a: variable(a) for a in fields_in(rest)})
+    if guess is not None and not field_free(rest):
+        return add_fluxes(guess, tuple(map(averaged, boundary)))
+    boundary = calculus.boundary(rate, {a: variable(a) for a in fields_in(rate)})
+    scale = sp.Dummy("s", positive=True)
+    scaled = (b.expr().xreplace({s: scale * s for s in places(b)}) for b in boundary)
+    return tuple(generator(sp.Integral(b / scale, (scale, 0, 1))) if b != 0 else ZERO for b in scaled)
+
+
+def _awkward(p: Poly) -> Poly:
+    return p.where(lambda monomial: degree(monomial) is None)
+
+
+def _ansatz(calculus: Calculus, rate: Poly, hints: Sequence[Poly]) -> Flux | None:
+    """A flux whose divergence has the same terms as the rate, apart from powers of the fields."""
+    target = _awkward(rate)
+    if not target:
+        return tuple(ZERO for _ in calculus.directions)
+    functions = {g for p in (rate, *hints) for g in p.generators() if holds_fields(g)}
+    functions |= {h for g in functions for s in symbols_of(g) for h in partial(g, s).generators()}
+    functions = {g for g in functions if holds_fields(g) and not isinstance(g, sp.DiracDelta)}
+    whole = [_awkward(hint) * weight for hint in hints for weight in (poly(1), *map(poly, calculus.x))]
+    found: list[set[Monomial]] = [set() for _ in calculus.directions]
+    terms = target
+    for _ in range(3):
+        for i, known in enumerate(found):
+            known |= set(_preimages(calculus, terms, functions, i))
+        if sum(map(len, found)) > _MOST_CANDIDATES:
+            break
+        candidates = [(i, c) for i, known in enumerate(found) for c in monomials(known) + whole]
+        images = [_awkward(settle(calculus.D(c, i))) for i, c in candidates]
+        weights = express(calculus, {0: target}, [{0: image} for image in images])
+        if weights is not None:
+            return tuple(
+                total(w * candidates[j][1] for j, w in weights.items() if candidates[j][0] == i)
+                for i in calculus.directions
+            )
+        terms = Poly((monomial, 1) for image in images for monomial in without_deltas(image).terms)
+    return None
+
+
+def _preimages(calculus: Calculus, p: Poly, functions: Iterable[sp.Expr], i: int) -> Iterable[Monomial]:
+    """Monomials whose derivative in direction i has a term of p among its terms."""
+    steps = [
+        (Poly([(calculus.variable_part(term), 1)]) ** -1) * generator(g)
+        for g in (*functions, *_lower_symbols(p, i))
+        for term in calculus.D(generator(g), i).terms
+    ]
+    for monomial in p.terms:
+        present = dict(monomial)
+        if not any(holds_fields(g) for g in present):
+            yield from (Poly([(calculus.variable_part(monomial), 1)]) * poly(calculus.x[i])).terms
+        for step in steps:
+            if all(e > 0 or g in present or g.is_Add for m in step.terms for g, e in m):
+                yield from (Poly([(calculus.variable_part(monomial), 1)]) * step).terms
+
+
+def _lower_symbols(p: Poly, i: int) -> set[sp.Expr]:
+    lowered = ((a, J[: J.index(i)] + J[J.index(i) + 1 :]) for a, J in places(p).values() if i in J)
+    return {variable(a, *J).expr() for a, J in lowered}

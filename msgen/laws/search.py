@@ -1,0 +1,104 @@
+"""Find the conservation laws of a model: those of its noiseless part, sorted by what each noise does to them."""
+
+import warnings
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+
+import sympy as sp
+
+from msgen.errors import MsgenWarning
+from msgen.laws.balance import balances
+from msgen.laws.budget import Exhausted, limited
+from msgen.laws.calculus import places
+from msgen.laws.candidates import Candidate, candidates, mixture, potentials
+from msgen.laws.linear import Column, relations
+from msgen.laws.polynomial import Poly, poly
+from msgen.laws.system import System
+from msgen.laws.zero import all_vanish
+from msgen.symbolic.structure import Structure
+
+_TERMS_BEFORE_A_RUN = 1_500_000
+
+
+def tracked_densities(structure: Structure, named: Mapping[str, sp.Expr]) -> dict[str, sp.Expr]:
+    """What a run integrates: the laws that hold under the noise, and the named densities, conserved or not.
+
+    Both `named` and the result are in the jet's symbols.
+    """
+    try:
+        with limited(_TERMS_BEFORE_A_RUN):
+            system = System(structure)
+            kept, _ = _search(system)
+            laws = _beside(system, [law for law in kept if not _jumps(system, law)], named)
+            return {law.name: system.simplify(law.density).expr() for law in laws} | dict(named)
+    except Exhausted:
+        warnings.warn(
+            f"{structure.name} is too large to search for conservation laws before a run, so only its named "
+            "densities are tracked. Name the ones you need with Model(..., densities={name: density}).",
+            MsgenWarning,
+            stacklevel=2,
+        )
+        return dict(named)
+
+
+def _search(system: System) -> tuple[list[Candidate], list[Candidate]]:
+    """A basis of the laws that hold under the noise, and the noiseless laws that were not proved to."""
+    found = _distinctly_named(_independent(system, candidates(system)), ())
+    failures = [_failures(system, law) for law in found]
+    kept = [law for law, failure in zip(found, failures, strict=True) if failure is None]
+    lost = [law for law, failure in zip(found, failures, strict=True) if failure is not None]
+    # A noise may destroy two laws and keep their sum, as one that depends on x − y does to the momenta.
+    for weights in relations(system.calculus, [f for f in failures if f is not None]).values():
+        if len(weights) > 1 and _failures(system, law := mixture(weights, lost)) is None:
+            kept.append(law)
+    return kept, lost
+
+
+def _failures(system: System, law: Candidate) -> Column | None:
+    """None if the law is proved. Otherwise the Euler derivatives of the rates at which its density changes."""
+    outcomes = (balances(system, law.density, part, law.Q, refute=False)[-1] for part in system.parts)
+    failed = {part: b for part, b in enumerate(outcomes) if b.status != "proved"}
+    rates = {(part, a): e for part, b in failed.items() for a, e in system.calculus.euler(b.rate).items()}
+    return (
+        rates | {(part, None): b.rate for part, b in failed.items() if not places(b.rate)} if failed else None
+    )
+
+
+def _fingerprint(system: System, density: Poly) -> dict[int, Poly]:
+    """Equal for densities that differ by a divergence, a constant, or what the constraints make zero."""
+    return system.calculus.euler(system.simplify(density))
+
+
+def _independent(system: System, found: Sequence[Candidate]) -> list[Candidate]:
+    prints = [_fingerprint(system, law.density) for law in found]
+    dependent = relations(system.calculus, prints)
+    return [law for k, law in enumerate(found) if k not in dependent and not all_vanish(prints[k].values())]
+
+
+def _beside(system: System, laws: Sequence[Candidate], named: Mapping[str, sp.Expr]) -> list[Candidate]:
+    """The laws that the user has not named already, under names that the user has not taken."""
+    prints = [_fingerprint(system, poly(density)) for density in named.values()]
+
+    def is_named(law: Candidate) -> bool:
+        own = _fingerprint(system, law.density)
+        return any(1 in relations(system.calculus, [other, own]) for other in prints)
+
+    return _distinctly_named([law for law in laws if not is_named(law)], named)
+
+
+def _distinctly_named(laws: Sequence[Candidate], taken: Collection[str]) -> list[Candidate]:
+    used, result = set(taken), []
+    for law in laws:
+        name, count = law.name, 1
+        while name in used:
+            count += 1
+            name = f"{law.name}_{count}"
+        used.add(name)
+        result.append(replace(law, name=name))
+    return result
+
+
+def _jumps(system: System, law: Candidate) -> bool:
+    """Whether the density holds a label or a potential itself, whose jump would let it leak from a period."""
+    bare = {a for a, J in places(system.simplify(law.density)).values() if not J}
+    return law.incidental and bool(bare & potentials(system))

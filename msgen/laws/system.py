@@ -1,0 +1,179 @@
+"""A Structure as a system of relations on the jet space, with everything that follows from its constraints.
+
+Part 0 is the coefficient of dt, and part 1 + k that of the k-th dW. In part p the equations read
+M η_p + F_p = 0. A correlated noise enters through one profile σ(x) that stands for any of its modes.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+
+import sympy as sp
+
+from msgen.laws.calculus import Calculus, fields_in, places, variable
+from msgen.laws.polynomial import ONE, ZERO, Poly, dot, poly, total
+from msgen.laws.rules import Rules
+from msgen.laws.zero import without_deltas
+from msgen.symbolic.structure import Noise, Structure
+
+_DEEPEST_HIDDEN_CONSTRAINT = 4
+
+
+class System:
+    def __init__(self, structure: Structure) -> None:
+        self.structure = structure
+        self.calculus = Calculus(structure.jet)
+        self.size = structure.jet.size
+        self.parts = range(len(structure.parts))
+        self.profiles = [ONE, *(self._profile(k, noise) for k, noise in enumerate(structure.noises))]
+        self.L0 = [poly(entry) for entry in structure.L0]
+        self.M = [[poly(entry) for entry in row] for row in structure.M.tolist()]
+        # The simplest come first, so that w = uₓ is solved for w before another constraint is solved for u.
+        self.constraints = sorted(map(poly, structure.constraints), key=_complexity)
+
+    def _profile(self, k: int, noise: Noise) -> Poly:
+        if noise.modes is None or len(noise.modes) == 1:
+            return ONE if noise.modes is None else poly(noise.modes[0])
+        coords = [x for x in self.calculus.x if any(mode.has(x) for mode in noise.modes)]
+        return poly(sp.Function(f"_sigma{k}", real=True)(*coords) if coords else sp.Dummy(real=True))
+
+    def is_generic(self, part: int) -> bool:
+        """Whether the part's profile stands for several modes."""
+        return part > 0 and self.structure.noises[part - 1].channels > 1
+
+    def modes(self, part: int) -> Iterator["System"]:
+        """The same system with only one mode of a correlated noise, for each mode."""
+        noises = list(self.structure.noises)
+        for mode in noises[part - 1].modes or ():
+            noises[part - 1] = replace(noises[part - 1], modes=(mode,))
+            yield System(replace(self.structure, noises=tuple(noises)))
+
+    def L(self, part: int, direction: int) -> list[Poly]:
+        return [self.profiles[part] * poly(entry) for entry in self.structure.parts[part].L[direction]]
+
+    def lagrangian(self, part: int) -> Poly:
+        """Lⁱ·z_{,i} − H."""
+        slopes = (
+            entry * variable(a, i)
+            for i in self.calculus.directions
+            for a, entry in enumerate(self.L(part, i))
+        )
+        return total(slopes) - self.profiles[part] * poly(self.structure.parts[part].H)
+
+    @cached_property
+    def F(self) -> list[list[Poly]]:
+        """Kⁱ z_{,i} − force for each part, varied from the action here so that mixed partials agree termwise."""
+        result = []
+        for part in self.parts:
+            varied = self.calculus.euler(self.lagrangian(part))
+            drive = [entry.diff(self.calculus.t) if part == 0 else ZERO for entry in self.L0]
+            result.append([without_deltas(varied.get(a, ZERO)) - drive[a] for a in range(self.size)])
+        return result
+
+    def rows(self, part: int) -> list[Poly]:
+        """M η + F."""
+        increments = self.calculus.block(1 + part)
+        return [dot(row, increments) + F for row, F in zip(self.M, self.F[part], strict=True)]
+
+    @cached_property
+    def _solved(self) -> Rules:
+        return Rules(self.calculus, self.constraints, self.structure.auxiliary, kept=self.structure.evolving)
+
+    @cached_property
+    def implicit(self) -> list[Poly]:
+        """The constraints that tie auxiliary fields down without giving a formula for them."""
+        return [r for r in self._solved.remaining() if fields_in(r) & set(self.structure.auxiliary)]
+
+    @cached_property
+    def _simplifier(self) -> Rules:
+        definitions = [variable(a) - value for a, value in self._solved.explicit.items()]
+        evolving = self.structure.evolving
+        others = [r for r in self._solved.remaining() if fields_in(r) <= set(evolving)]
+        kept = set(range(self.size)) - set(self._solved.explicit)
+        return Rules(self.calculus, definitions + others, self._solved.explicit, kept)
+
+    def simplify(self, p: Poly) -> Poly:
+        """p without the auxiliary fields that have a formula, and with u in place of φₓ where φₓ = u."""
+        return self._simplifier.reduce(p)
+
+    @cached_property
+    def multipliers(self) -> list[int]:
+        """The auxiliary fields that no constraint mentions. Only hidden constraints can determine them."""
+        return [a for a in self.structure.auxiliary if a not in fields_in(*self.constraints)]
+
+    def is_rough(self, field: int) -> bool:
+        """Whether a field is the dW part of a multiplier: w dt is w dt + w̃ ∘ dW if the noise demands it."""
+        return field >= (1 + len(self.parts)) * self.size
+
+    def part_of(self, field: int) -> int:
+        return (field // self.size - 1) % len(self.parts)
+
+    @cached_property
+    def solutions(self) -> "Solutions":
+        found = Solutions(self, set(self.structure.auxiliary), rough=set())
+        if (
+            found.rules.unsolved
+        ):  # a constraint that is nonlinear in an auxiliary field may be linear in a slope
+            found = Solutions(self, set(), rough=set())
+        if found.forced and self.multipliers:
+            found = Solutions(self, found.preferred, rough=found.forced)
+        return found
+
+
+class Solutions:
+    """Rules that hold on every solution: the equations, the constraints, and their differentials."""
+
+    def __init__(self, system: System, preferred: set[int], rough: set[int]) -> None:
+        self.preferred, self.rough = preferred, rough
+        calculus, size = system.calculus, system.size
+        known = {(1 + part) * size + a for part in system.parts for a in system.structure.evolving}
+        self.rules = Rules(calculus, system.constraints, preferred | known)
+        for part in system.parts:
+            rows = system.rows(part)
+            for a in system.structure.evolving:
+                self.rules.add(rows[a] + (_rough_term(system, part, a) if part in rough else ZERO))
+
+        # A constraint stays true, so its dt part vanishes. Where that holds no increment, it is a new constraint.
+        constraints, fresh = [], system.constraints
+        for _ in range(_DEEPEST_HIDDEN_CONSTRAINT):
+            constraints += fresh
+            fresh = [hidden for c in fresh if (hidden := self._impose(calculus, calculus.d(c, 0), True))]
+        self.closed = not fresh
+        # The same from a dW part would restrict the state; it means that some field is no semimartingale.
+        self.forced = {
+            part
+            for part in system.parts[1:]
+            for c in (system.constraints if part in rough else constraints)
+            if self._impose(calculus, calculus.d(c, part), False)
+        }
+
+    def _impose(self, calculus: Calculus, relation: Poly, even_on_fields: bool) -> Poly | None:
+        """Add a relation. Returns it if it is new and restricts the fields alone."""
+        if self.rules.implies(relation):
+            return None
+        reduced = self.rules.reduce(relation)
+        on_fields = not calculus.increments_in(reduced)
+        if even_on_fields or not on_fields:
+            self.rules.add(relation)
+        return reduced if on_fields else None
+
+    @property
+    def consistent(self) -> bool:
+        return not self.forced and all(places(relation) for relation in self.rules.unsolved)
+
+    @property
+    def complete(self) -> bool:
+        """Whether every choice of the free symbols belongs to a formal solution."""
+        return self.consistent and self.closed and not self.rules.unsolved
+
+
+def _rough_term(system: System, part: int, row: int) -> Poly:
+    offset = (1 + len(system.parts) + part) * system.size
+    drift = system.F[0][row]
+    return drift.derive(
+        {s: variable(offset + a, *J) for s, (a, J) in places(drift).items() if a in system.multipliers}
+    )
+
+
+def _complexity(p: Poly) -> tuple[int, int]:
+    return max((sum(bool(places(poly(g))) for g, _ in m) for m in p.terms), default=0), len(p)

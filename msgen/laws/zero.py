@@ -1,0 +1,158 @@
+"""Decide whether a Poly is zero: True by an identity, False by a point at which it is not, or None."""
+
+import itertools
+import random
+from collections.abc import Iterable
+from functools import lru_cache
+
+import mpmath
+import sympy as sp
+from sympy.core.function import AppliedUndef
+
+from msgen.laws.polynomial import ONE, Poly, generator, poly, switch, total
+
+_DIGITS = 50
+_POINTS = 8
+_MOST_TERMS = 400  # beyond these SymPy's rewriting can take minutes, and None is the better answer
+_MOST_SWITCHES = 4
+
+
+def vanishes(p: Poly) -> bool | None:
+    """Whether p is zero for all values of its symbols, apart from sets of measure zero."""
+    if not p:
+        return True
+    if all(g.is_Symbol for g in p.generators()):
+        return False
+    p = settle(p)
+    regular = without_deltas(p)
+    if not p or not (cleared := _clear_sums(p)):
+        return True
+    if any(_nonzero_at(regular, point) for point in range(_POINTS)):
+        return False
+    if len(regular) == len(p) and len(cleared) <= _MOST_TERMS and _identity(p.expr()):
+        return True
+    return None
+
+
+def all_vanish(polys: Iterable[Poly]) -> bool:
+    return all(vanishes(p) for p in polys)
+
+
+def without_deltas(p: Poly) -> Poly:
+    """p away from the surfaces on which something in it jumps."""
+    deltas = {g for g in p.generators() if isinstance(g, sp.DiracDelta)}
+    return p.where(lambda monomial: all(g not in deltas for g, _ in monomial)) if deltas else p
+
+
+def settle(p: Poly) -> Poly:
+    """Drop each f·δ(g) in which f is zero on g = 0, as it is for the jump of a continuous function."""
+    for delta in p.generators():
+        if isinstance(delta, sp.DiracDelta) and len(delta.args) == 1:
+            terms = p.where(lambda monomial, delta=delta: (delta, 1) in monomial)  # type: ignore[misc]
+            weight = terms * generator(delta, -1)
+            if len(without_deltas(weight)) == len(weight) and _zero_on(weight, delta.args[0]):
+                p -= terms
+    return p
+
+
+def _zero_on(weight: Poly, level: sp.Expr) -> bool:
+    for symbol in sorted(level.free_symbols, key=str):
+        slope = poly(level).diff(symbol)
+        if slope and not slope.symbols():
+            return bool(vanishes(weight.subs({symbol: poly(symbol) - poly(level) * slope**-1})))
+    plain = all(g.is_Symbol for g in (weight + poly(level)).generators())
+    return plain and not sp.denom(sp.cancel(weight.expr() / level)).free_symbols
+
+
+def _clear_sums(p: Poly) -> Poly:
+    """p times its denominators, with every whole power of a sum multiplied out."""
+    for base in sorted((g for g in p.generators() if g.is_Add), key=sp.default_sort_key):
+        exponents = {monomial: dict(monomial).get(base, 0) for monomial in p.terms}
+        lowest = min((e // 1 for e in exponents.values()), default=0)
+        p = total(
+            Poly([(monomial, c)])
+            * (generator(base, -whole) if whole else ONE)
+            * poly(base) ** (whole - lowest)
+            for monomial, c in p
+            for whole in [exponents[monomial] // 1]
+        )
+    return p
+
+
+def sample(unknown: sp.Expr, point: int) -> sp.Rational:
+    """A symbol's value at a numbered point. The first two are positive, for the sake of roots and logs."""
+    draw = random.Random(f"{unknown} {point}")
+    sign = 1 if point < 2 else draw.choice((-1, 1))
+    return sp.Rational(sign * draw.randint(11, 97), 101 if point % 2 == 0 else 23)
+
+
+@lru_cache(8192)
+def _value(g: sp.Expr, point: int) -> mpmath.mpf | None:
+    unknowns = g.free_symbols | g.atoms(AppliedUndef, sp.Derivative)
+    try:
+        exact = g.xreplace({unknown: sample(unknown, point) for unknown in unknowns})
+        value = exact.evalf(_DIGITS, strict=True)
+    except (ArithmeticError, TypeError, ValueError):  # lost digits, or a comparison of complex numbers
+        return None
+    return mpmath.mp.make_mpf(sp.Float(value, _DIGITS)._mpf_) if value.is_Float or value == 0 else None
+
+
+def _nonzero_at(p: Poly, point: int) -> bool:
+    """Each factor has 50 certain digits, so a sum that keeps half of them is not zero."""
+    values = {g: _value(g, point) for g in p.generators()}
+    terms = []
+    for monomial, c in p:
+        if any(values[g] == 0 and isinstance(g, sp.Piecewise) for g, _ in monomial):
+            continue
+        if any((v := values[g]) is None or (v <= 0 and e % 1) or (v == 0 and e < 0) for g, e in monomial):
+            return False
+        powers = (_EXACT.mpf(values[g]) ** (_EXACT.mpf(e.numerator) / e.denominator) for g, e in monomial)
+        terms.append(_EXACT.fprod(powers) * c.numerator / c.denominator)
+    return abs(_EXACT.fsum(terms)) > _EXACT.fsum(terms, absolute=True) / 10 ** (_DIGITS // 2)
+
+
+_EXACT = mpmath.mp.clone()
+_EXACT.dps = _DIGITS
+
+
+def _identity(expression: sp.Expr) -> bool:
+    """Whether an expression is zero on each side of each of its kinks."""
+    signs: dict[sp.Expr, sp.Symbol] = {}
+
+    def sign(level: sp.Expr) -> sp.Expr:
+        level = sp.expand(level)
+        if level.could_extract_minus_sign():
+            return -sign(-level)
+        return signs.setdefault(level, sp.Dummy())
+
+    def smooth(e: sp.Expr) -> sp.Expr:
+        if isinstance(e, sp.Piecewise):
+            levels = {g: switch(g) for g in poly(e).generators()}
+            return sp.Add(
+                *(
+                    sp.Rational(c)
+                    * sp.Mul(*(g**k if levels[g] is None else (1 + sign(levels[g])) / 2 for g, k in monomial))
+                    for monomial, c in poly(e)
+                )
+            )
+        first, *rest = e.args
+        if isinstance(e, sp.Max | sp.Min):
+            other = smooth(e.func(*rest)) if len(rest) > 1 else rest[0]
+            gap = sign(first - other) * (first - other)
+            return (first + other + (gap if isinstance(e, sp.Max) else -gap)) / 2
+        s = sign(first)
+        return {sp.Abs: s * first, sp.sign: s, sp.Heaviside: (1 + s) / 2}[e.func]
+
+    kinds = (sp.Abs, sp.sign, sp.Heaviside, sp.Max, sp.Min, sp.Piecewise)
+    expression = expression.replace(lambda e: isinstance(e, kinds), smooth)
+    return len(signs) <= _MOST_SWITCHES and all(
+        _smooth_identity(expression.xreplace(dict(zip(signs.values(), sides, strict=True))))
+        for sides in itertools.product((sp.S.One, -sp.S.One), repeat=len(signs))
+    )
+
+
+def _smooth_identity(expression: sp.Expr) -> bool:
+    # Expanding turns exp(2u) and exp(u)² into one generator; I² = −1 is applied on the way back to SymPy.
+    for _ in range(2):
+        expression = _clear_sums(poly(sp.expand(expression.rewrite(sp.exp), multinomial=False))).expr()
+    return expression == 0
