@@ -63,6 +63,17 @@ class Noise:
 
 
 @dataclass(frozen=True)
+class Origin:
+    """What the user wrote, and how it became a real first-order action, in the user's symbols."""
+
+    action: sp.Expr
+    dropped: sp.Expr = sp.S.Zero  # the imaginary part, a total derivative
+    # For each of the user's real components, if there was a lift: its Euler–Lagrange equation in the action
+    # as written, and the lifted equation minus that one, with the definitions put in.
+    proof: tuple[tuple[sp.Eq, sp.Expr], ...] = ()
+
+
+@dataclass(frozen=True)
 class Structure:
     name: str
     jet: Jet
@@ -85,6 +96,9 @@ class Structure:
     constraint_parts: tuple[int, ...]
     constraints: tuple[sp.Expr, ...]
     inconsistencies: tuple[str, ...]
+    origin: Origin = Origin(sp.S.Zero)
+    # For each component that the action holds to second order in time: its index, and its time derivative.
+    velocities: tuple[tuple[int, sp.Expr], ...] = ()
 
     @property
     def parts(self) -> tuple[Part, ...]:

@@ -1,0 +1,178 @@
+"""A stochastic action, and everything that is derived from it."""
+
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from typing import Any
+
+import sympy as sp
+
+from msgen.errors import InputError
+from msgen.symbolic.arguments import as_expression
+from msgen.symbolic.calculus import partial
+from msgen.symbolic.derive import derive
+from msgen.symbolic.translate import equations, real_form, to_user
+
+
+class Model:
+    """The multisymplectic system  M dz + Kⁱ z_{,i} dt + K̃ⁱₖ z_{,i} ∘ dWₖ = ∇H dt + ∇H̃ₖ ∘ dWₖ  of an action.
+
+    action: an expression that is linear in d(field), dt and the noises' differentials.
+    fields: the unknowns, real or complex.
+    parameters: the default value of every other symbol in the action.
+    densities: names and densities, whose integrals runs track beside those of the laws that are found.
+
+    Every matrix is in the user's own symbols. Index i is a space direction, and k a noise.
+    """
+
+    def __init__(
+        self,
+        action: sp.Expr,
+        fields: Iterable[sp.Expr],
+        parameters: Mapping[sp.Symbol, Any] | None = None,
+        name: str = "model",
+        *,
+        densities: Mapping[str, sp.Expr] | None = None,
+    ) -> None:
+        if not isinstance(name, str) or not name:
+            raise InputError(f'`name` must be text such as "nls", but got {name!r}.')
+        self._action = as_expression(action, "The action")
+        self._structure = derive(self._action, fields, {} if parameters is None else parameters, name)
+        self._named = self._checked({} if densities is None else densities)
+
+    def __repr__(self) -> str:
+        noises = ", ".join(noise.name for noise in self._structure.noises) or "none"
+        return f"<Model {self.name}: fields {', '.join(self._structure.names)}; noises {noises}>"
+
+    def _repr_markdown_(self) -> str:
+        from msgen.report.derivation import notebook
+
+        return notebook(self._structure)
+
+    @property
+    def name(self) -> str:
+        return self._structure.name
+
+    @property
+    def action(self) -> sp.Expr:
+        """The action as it was given."""
+        return self._action
+
+    @property
+    def fields(self) -> tuple[sp.Expr, ...]:
+        """z: the fields in the order given, a complex one as its re and im, and then those of the lift."""
+        return self._structure.z
+
+    @property
+    def coords(self) -> tuple[sp.Symbol, ...]:
+        return self._structure.coords
+
+    @property
+    def noises(self) -> tuple[sp.Symbol, ...]:
+        """The differentials of the noises, in natural order of name."""
+        return tuple(noise.differential for noise in self._structure.noises)
+
+    @property
+    def parameters(self) -> dict[sp.Symbol, sp.Expr]:
+        return {parameter.user: parameter.default for parameter in self._structure.parameters}
+
+    @property
+    def M(self) -> sp.ImmutableMatrix:
+        return to_user(self._structure, self._structure.M)
+
+    @property
+    def K(self) -> tuple[sp.ImmutableMatrix, ...]:
+        return self._each(self._structure.drift.K)
+
+    @property
+    def K_tilde(self) -> tuple[tuple[sp.ImmutableMatrix, ...], ...]:
+        return tuple(self._each(noise.part.K) for noise in self._structure.noises)
+
+    @property
+    def H(self) -> sp.Expr:
+        return to_user(self._structure, self._structure.drift.H)
+
+    @property
+    def grad_H(self) -> sp.ImmutableMatrix:
+        return to_user(self._structure, self._gradient(self._structure.drift.H))
+
+    @property
+    def hess_H(self) -> sp.ImmutableMatrix:
+        return to_user(self._structure, self._hessian(self._structure.drift.H))
+
+    @property
+    def H_tilde(self) -> tuple[sp.Expr, ...]:
+        return self._each(noise.part.H for noise in self._structure.noises)
+
+    @property
+    def grad_H_tilde(self) -> tuple[sp.ImmutableMatrix, ...]:
+        return self._each(self._gradient(noise.part.H) for noise in self._structure.noises)
+
+    @property
+    def hess_H_tilde(self) -> tuple[sp.ImmutableMatrix, ...]:
+        return self._each(self._hessian(noise.part.H) for noise in self._structure.noises)
+
+    @property
+    def equations(self) -> list[sp.Eq]:
+        """One for each of `fields`, written with d, dt and the noises."""
+        return equations(self._structure)
+
+    @property
+    def constraints(self) -> list[sp.Eq]:
+        """One for each null vector of M, without its factor dt or dW."""
+        return [sp.Eq(c, 0, evaluate=False) for c in self._each(self._structure.constraints) if c != 0]
+
+    def verify(self, equations: Iterable[sp.Eq | sp.Expr] | None = None) -> Any:
+        """Prove the 1-form and 2-form laws, on the derived or the given equations. The report has `.ok`."""
+        from msgen.laws.verify import verify
+
+        return verify(self._structure, equations)
+
+    def conserves(self, density: sp.Expr) -> Any:
+        """Decide whether all solutions conserve the density. The answer is truthy only if that is proved."""
+        from msgen.laws.density import conserves
+
+        return conserves(self._structure, density)
+
+    def noether(self, generator: Mapping[sp.Expr, sp.Expr]) -> Any:
+        """The conservation law of the symmetry {field: Q}, or the term that breaks the symmetry."""
+        from msgen.laws.noether import noether
+
+        return noether(self._structure, generator)
+
+    def conservation_laws(self) -> Any:
+        """All the laws that a search of the symmetries finds, by name."""
+        from msgen.laws.search import conservation_laws
+
+        return conservation_laws(self._structure, self._named)
+
+    def _densities(self) -> dict[str, sp.Expr]:
+        """What runs track, in jet symbols."""
+        return dict(self._tracked)
+
+    @cached_property
+    def _tracked(self) -> dict[str, sp.Expr]:
+        from msgen.laws.search import tracked_densities
+
+        return tracked_densities(self._structure, self._named)
+
+    def _checked(self, densities: Mapping[str, sp.Expr]) -> dict[str, sp.Expr]:
+        if not isinstance(densities, Mapping) or not all(
+            isinstance(name, str) and name for name in densities
+        ):
+            raise InputError(f"`densities` must be like {{'mass': u**2}}, but got {densities!r}.")
+        named = {}
+        for name, density in densities.items():
+            try:
+                named[name] = real_form(self._structure, density)
+            except InputError as error:
+                raise InputError(f"The density {name!r} cannot be used. {error}") from error
+        return named
+
+    def _each(self, expressions: Iterable[Any]) -> tuple[Any, ...]:
+        return tuple(to_user(self._structure, expression) for expression in expressions)
+
+    def _gradient(self, H: sp.Expr) -> sp.ImmutableMatrix:
+        return sp.ImmutableMatrix([partial(H, z) for z in self._structure.jet.z])
+
+    def _hessian(self, H: sp.Expr) -> sp.ImmutableMatrix:
+        return sp.ImmutableMatrix.hstack(*map(self._gradient, self._gradient(H)))

@@ -1,0 +1,144 @@
+"""An action as one real Lagrangian for dt and one for each dW."""
+
+import re
+from dataclasses import dataclass
+
+import sympy as sp
+from sympy.core.function import AppliedUndef
+
+from msgen.errors import InputError
+from msgen.symbolic.calculus import collect, euler, is_zero
+from msgen.symbolic.complexes import real_parts
+from msgen.symbolic.jet import Jet
+from msgen.symbolic.limits import check_noises
+from msgen.symbolic.notation import Increment, d, dt
+from msgen.symbolic.vocabulary import Vocabulary
+
+
+@dataclass(frozen=True)
+class Action:
+    """Σₚ lagrangians[p] · d(part p). Part 0 is dt, and only its Lagrangian holds time derivatives."""
+
+    lagrangians: tuple[sp.Expr, ...]
+    noises: tuple[Increment, ...]
+    modes: tuple[tuple[sp.Expr, ...] | None, ...]  # for each noise
+
+    def varies(self, part: int, coordinate: sp.Symbol) -> bool:
+        """Whether the differential of a part depends on a coordinate, through its modes."""
+        return part > 0 and any(mode.has(coordinate) for mode in self.modes[part - 1] or ())
+
+
+def read_action(expression: sp.Expr, vocabulary: Vocabulary) -> Action:
+    ours, jet = vocabulary.read(expression), vocabulary.jet
+    noises = _noises(ours)
+    coefficients = by_differential(ours, (dt, *noises), vocabulary)
+    pairs = [real_parts(coefficient) for coefficient in coefficients]
+    action = Action(tuple(real for real, _ in pairs), noises, tuple(_modes(n, vocabulary) for n in noises))
+    for part, (_, imaginary) in enumerate(pairs):
+        if not _is_total_derivative(imaginary, action, part, jet):
+            term = _imaginary_culprit(imaginary, action, part, jet) * (dt, *noises)[part]
+            raise InputError(
+                f"The action has the imaginary part {vocabulary.write(term)}, which is not a total "
+                "derivative. An action must be real, so it cannot describe gain or loss. If only the real "
+                "part is meant, write re(...) around the term."
+            )
+    (real, imaginary), all_real = pairs[0], jet.size == len(vocabulary.fields)
+    if all_real and velocities_in(imaginary, jet) and not velocities_in(real, jet):
+        raise InputError(
+            "The term in d() is imaginary, but the fields are real, so nothing evolves. Make a complex field "
+            "with fields(..., complex=True)."
+        )
+    return action
+
+
+def by_differential(
+    expression: sp.Expr, differentials: tuple[sp.Symbol, ...], vocabulary: Vocabulary
+) -> list[sp.Expr]:
+    """The coefficient of each differential, the first of which is dt."""
+    terms = collect(expression, expression.atoms(Increment))
+    for monomial, coefficient in terms.items():
+        if monomial == 1 and is_zero(coefficient):
+            continue
+        if isinstance(monomial, Increment) and monomial not in differentials:
+            raise InputError(f"{monomial} is not a noise of this model. Use the differentials of its action.")
+        if monomial not in differentials:
+            fault = "has no differential" if monomial == 1 else "is not linear in the differentials"
+            raise InputError(
+                f"The term {_shown(coefficient * monomial, vocabulary)} {fault}. Each term must hold exactly "
+                "one factor d(field), dt or dW."
+            )
+        if monomial != dt and (velocities := velocities_in(coefficient, vocabulary.jet)):
+            term = sp.Add(*(c * m for m, c in collect(coefficient, velocities).items() if m != 1))
+            raise InputError(
+                f"The term {vocabulary.write(term * monomial)} multiplies a time derivative by a noise, so "
+                "it is not linear in the differentials. Give the field a momentum, as in v*d(u), and use v."
+            )
+    return [terms.get(differential, sp.S.Zero) for differential in differentials]
+
+
+def velocities_in(expression: sp.Expr, jet: Jet) -> list[sp.Symbol]:
+    return [symbol for symbol, (_, J) in jet.variables(expression).items() if jet.dimension in J]
+
+
+def _shown(term: sp.Expr, vocabulary: Vocabulary) -> sp.Expr:
+    """The term with d(u) where it was read as uₜ dt."""
+    jet = vocabulary.jet
+    increments = {jet.symbol(a, jet.dimension): d(z) / dt for a, z in enumerate(jet.z)}
+    return vocabulary.write(term.xreplace(increments) if term.has(dt) else term)
+
+
+def _noises(expression: sp.Expr) -> tuple[Increment, ...]:
+    """In natural order of name: W2 comes before W10."""
+    noises = expression.atoms(Increment) - {dt}
+    check_noises(len(noises))
+    names = [noise.name for noise in noises]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"Two noises with different modes are both named {repeated[0][1:]}. Rename one.")
+
+    def key(noise: Increment) -> tuple[list[str | int], str]:
+        return [int(s) if k % 2 else s for k, s in enumerate(re.split(r"(\d+)", noise.name))], noise.name
+
+    return tuple(sorted(noises, key=key))
+
+
+def _modes(noise: Increment, vocabulary: Vocabulary) -> tuple[sp.Expr, ...] | None:
+    """There may be thousands, so they are only renamed, and nothing is derived from them one by one."""
+    if not noise.modes:
+        return None
+    modes, forbidden = noise.modes, (AppliedUndef, Increment, sp.I, sp.nan, sp.zoo, sp.oo, -sp.oo)
+    if not modes.has(*forbidden):
+        modes = modes.xreplace({symbol: vocabulary.symbol(symbol) for symbol in modes.free_symbols})
+    if modes.has(vocabulary.jet.t, *forbidden):
+        index = next(k for k, mode in enumerate(modes) if mode.has(vocabulary.jet.t, *forbidden))
+        raise InputError(
+            f"The mode {noise.modes[index]} of {noise} must be a finite real function of space and the "
+            f"parameters. A factor that holds time or a field goes in the action, beside {noise}."
+        )
+    return tuple(modes.doit() if modes.has(sp.Derivative) else modes)
+
+
+def _is_total_derivative(lagrangian: sp.Expr, action: Action, part: int, jet: Jet) -> bool:
+    """Whether every variation vanishes. The profile of a correlated noise is a field that is not varied."""
+    if lagrangian == 0:
+        return True
+    profile = jet.symbol(jet.size)
+    flat = [i for i, x in enumerate((*jet.x, jet.t)) if not action.varies(part, x)]
+    for a in range(jet.size):
+        variation = euler(profile * lagrangian, jet, a)
+        zeros = {s: 0 for s, (b, J) in jet.variables(variation).items() if b == jet.size and {*J} & {*flat}}
+        if not is_zero(variation.xreplace(zeros)):
+            return False
+    return True
+
+
+def _imaginary_culprit(imaginary: sp.Expr, action: Action, part: int, jet: Jet) -> sp.Expr:
+    """The imaginary part without those of its terms that are total derivatives, alone or in pairs."""
+    terms = [
+        t
+        for t in sp.Add.make_args(sp.expand_mul(imaginary))
+        if not _is_total_derivative(t, action, part, jet)
+    ]
+    slopes = {s for s, (_, J) in jet.variables(imaginary).items() if J}
+    moving = sp.Add(*(term for term in terms if term.free_symbols & slopes))
+    harmless = moving if _is_total_derivative(moving, action, part, jet) else 0
+    return sp.factor_terms(sp.Add(*terms) - harmless)

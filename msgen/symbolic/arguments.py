@@ -1,0 +1,107 @@
+"""The arguments of Model, checked and turned into a Vocabulary."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import sympy as sp
+from sympy.core.function import AppliedUndef
+
+from msgen.errors import InputError
+from msgen.symbolic.limits import check_components
+from msgen.symbolic.notation import Increment
+from msgen.symbolic.structure import Field, Parameter
+from msgen.symbolic.vocabulary import Vocabulary, distinct
+
+
+def as_expression(value: Any, what: str) -> sp.Expr:
+    """A scalar SymPy expression. Text is never parsed, since that would run it."""
+    try:
+        expression = sp.sympify(value, strict=True)
+    except sp.SympifyError:
+        expression = None
+    if isinstance(expression, sp.MatrixBase) and expression.shape == (1, 1):
+        expression = expression[0]
+    if not isinstance(expression, sp.Expr) or expression.is_Matrix:
+        raise InputError(f"{what} must be one SymPy expression, but got {value!r}.")
+    return expression
+
+
+def declare(action: sp.Expr, fields: Any, parameters: Any) -> Vocabulary:
+    unknowns = _unknowns(fields)
+    time, *coords = unknowns[0].args
+    declared, size = [], 0
+    for name, unknown in zip(distinct(u.name for u in unknowns), unknowns, strict=True):
+        width = 2 if unknown.is_complex and not unknown.is_real else 1
+        declared.append(Field(name, unknown, tuple(range(size, size + width))))
+        size += width
+    check_components(size)
+    return Vocabulary(time, tuple(coords), tuple(declared), _parameters(action, parameters, unknowns[0].args))
+
+
+def _unknowns(fields: Any) -> list[AppliedUndef]:
+    if isinstance(fields, set | frozenset):
+        raise InputError("`fields` is a set, which has no order to index the matrices by. Give a list.")
+    listed = isinstance(fields, Iterable | sp.MatrixBase) and not isinstance(fields, str)
+    unknowns = sp.flatten(fields) if listed else [fields]
+    if not unknowns:
+        raise InputError('`fields` is empty. List the unknowns, as made by msgen.fields("p q").')
+    for index, unknown in enumerate(unknowns):
+        if not isinstance(unknown, AppliedUndef):
+            raise InputError(
+                f'{unknown!r} is not a field. Make one with msgen.fields("u") or sympy.Function("u")(t, x).'
+            )
+        labels = [argument.name for argument in unknown.args if argument.is_Symbol]
+        if len(set(labels)) < max(len(unknown.args), 2):
+            raise InputError(f"The field {unknown} must depend on time and then on space, as u(t, x) does.")
+        if "t" in labels[1:]:
+            raise InputError(
+                f"The first argument of a field is time, but {unknown} has t later. Put t first."
+            )
+        if labels != [argument.name for argument in unknowns[0].args]:
+            raise InputError(
+                f"{unknowns[0]} and {unknown} have different arguments. Give all fields the same."
+            )
+        if unknown in unknowns[:index]:
+            raise InputError(f"The field {unknown} is listed twice. List it once.")
+    return unknowns
+
+
+def _parameters(action: sp.Expr, given: Any, coordinates: tuple[sp.Symbol, ...]) -> tuple[Parameter, ...]:
+    if not isinstance(given, Mapping):
+        raise InputError(f"`parameters` must map symbols to values, as in {{kappa: -1}}, but got {given!r}.")
+    symbols = [_named(action, key) if isinstance(key, str) else key for key in given]
+    for index, symbol in enumerate(symbols):
+        if not isinstance(symbol, sp.Symbol) or isinstance(symbol, Increment):
+            raise InputError(f"The parameter {symbol!r} is not a plain symbol. Make it with sympy.Symbol.")
+        if symbol in coordinates:
+            raise InputError(f"{symbol} is a coordinate, so it cannot be a parameter. Use another symbol.")
+        if symbol in symbols[:index]:
+            raise InputError(f"The parameter {symbol} is given twice. Give it once.")
+    names = distinct(symbol.name for symbol in symbols)
+    return tuple(
+        Parameter(name, sp.Symbol(f"_p{index}", real=True), symbol, _default(symbol, value))
+        for index, (name, symbol, value) in enumerate(zip(names, symbols, given.values(), strict=True))
+    )
+
+
+def _named(action: sp.Expr, name: str) -> sp.Symbol:
+    symbols = action.free_symbols.union(*(noise.modes.free_symbols for noise in action.atoms(Increment)))
+    matches = [symbol for symbol in symbols if symbol.name == name]
+    if len(matches) > 1:
+        raise InputError(f"Several symbols are named {name}. In `parameters`, use the symbols as keys.")
+    return matches[0] if matches else sp.Symbol(name, real=True)
+
+
+def _default(symbol: sp.Symbol, value: Any) -> sp.Expr:
+    number = as_expression(value, f"The value of {symbol}")
+    if not (number.is_number and number.is_real and abs(float(number)) < float("inf")):
+        raise InputError(
+            f"The value of {symbol} must be a finite real number, but got {value!r}. Write a complex "
+            "parameter as a + I*b, and a formula in other parameters into the action."
+        )
+    # SymPy has already used the assumption: with a positive k, Abs(k) became k.
+    if (symbol.is_nonnegative and number < 0) or (symbol.is_nonpositive and number > 0):
+        raise InputError(
+            f"The value {value} contradicts the sign that {symbol} was declared with. Change one."
+        )
+    return number

@@ -1,0 +1,161 @@
+"""Derivatives of real expressions in jet symbols, and the little algebra that goes with them.
+
+Direction number `jet.dimension` is time. An action holds such derivatives, and a Structure never does.
+"""
+
+import random
+from collections import defaultdict
+from collections.abc import Collection
+from functools import lru_cache
+
+import sympy as sp
+
+from msgen.symbolic.jet import Jet
+
+_STEPS = (sp.sign, sp.Heaviside, sp.floor, sp.ceiling)
+
+
+def derivative(expression: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
+    """∂f/∂s for numerical use: as `partial`, and finite where a modulus such as √(p² + q²) is zero."""
+    return _differentiate(sp.sympify(expression), symbol, True)
+
+
+def partial(expression: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
+    """∂f/∂s away from the jumps of f, so without DiracDelta. Every subexpression is taken to be real."""
+    return _differentiate(sp.sympify(expression), symbol, False)
+
+
+@lru_cache(maxsize=1 << 16)
+def _differentiate(f: sp.Expr, s: sp.Symbol, guarded: bool) -> sp.Expr:
+    if f == s:
+        return sp.S.One
+    if f.is_Atom or isinstance(f, _STEPS):
+        return sp.S.Zero
+    if isinstance(f, sp.Piecewise):
+        return sp.Piecewise(*((_differentiate(value, s, guarded), condition) for value, condition in f.args))
+    if not all(isinstance(argument, sp.Expr) for argument in f.args):
+        return f.diff(s)
+    inner = [_differentiate(argument, s, guarded) for argument in f.args]
+    return sp.Add(*(_outer(f, k, guarded) * slope for k, slope in enumerate(inner) if slope != 0))
+
+
+def _outer(f: sp.Expr, k: int, guarded: bool) -> sp.Expr:
+    """The derivative of f by its argument number k."""
+    argument, others = f.args[k], f.args[:k] + f.args[k + 1 :]
+    if f.is_Add:
+        return sp.S.One
+    if f.is_Mul:
+        return sp.Mul(*others)
+    if f.is_Pow and k == 0:
+        power = argument ** (f.exp - 1)  # SymPy's own bᵉ/b is 0/0 at b = 0
+        if guarded and _is_modulus(argument) and not (f.exp - 1).is_nonnegative and not f.exp.is_negative:
+            power = sp.Piecewise((0, sp.Eq(argument, 0, evaluate=False)), (power, True))
+        return f.exp * power
+    if f.is_Pow:
+        return f * sp.log(f.base)
+    if isinstance(f, sp.Abs):
+        return sp.sign(argument)
+    if isinstance(f, sp.Max | sp.Min):
+        gap = argument - f.func(*others)
+        return sp.Heaviside(gap if isinstance(f, sp.Max) else -gap)
+    if isinstance(f, sp.Mod):
+        return sp.S.One if k == 0 else -sp.floor(f.args[0] / argument)
+    if isinstance(f, sp.frac):
+        return sp.S.One
+    if isinstance(f, sp.sinc):
+        slope = (sp.cos(argument) - f) / argument
+        return sp.Piecewise((0, sp.Eq(argument, 0, evaluate=False)), (slope, True)) if guarded else slope
+    dummy = sp.Dummy(real=True)
+    return f.func(*f.args[:k], dummy, *f.args[k + 1 :]).diff(dummy).subs(dummy, argument)
+
+
+def _is_modulus(base: sp.Expr) -> bool:
+    """Whether the base is a sum of squares, so that its slope vanishes wherever it does."""
+    return bool(base.is_Add and base.is_nonnegative and not base.is_positive)
+
+
+def total(expression: sp.Expr, jet: Jet, *directions: int) -> sp.Expr:
+    """Dᵢf = ∂f/∂xⁱ + Σ z_{J,i} ∂f/∂z_J, once for each of the directions."""
+    for i in directions:
+        chain = (
+            jet.symbol(a, *J, i) * partial(expression, s) for s, (a, J) in jet.variables(expression).items()
+        )
+        expression = sp.Add(partial(expression, (*jet.x, jet.t)[i]), *chain)
+    return expression
+
+
+def euler(lagrangian: sp.Expr, jet: Jet, field: int) -> sp.Expr:
+    """δL/δz = Σ_J (−D)_J ∂L/∂z_J."""
+    return sp.Add(
+        *(
+            (-1) ** len(J) * total(partial(lagrangian, s), jet, *J)
+            for s, (a, J) in jet.variables(lagrangian).items()
+            if a == field
+        )
+    )
+
+
+def collect(expression: sp.Expr, variables: Collection[sp.Symbol]) -> dict[sp.Expr, sp.Expr]:
+    """The expression as Σ coefficient · monomial, multiplied out only as far as the variables require.
+
+    No coefficient holds a variable. A function of the variables, such as sin(v), counts as a monomial.
+    """
+    terms = _collect(expression, set(variables))
+    return {m: c for m, c in terms.items() if c != 0 and (m == 1 or not is_zero(c))}
+
+
+def _collect(expression: sp.Expr, variables: set[sp.Symbol]) -> dict[sp.Expr, sp.Expr]:
+    if not expression.free_symbols & variables:
+        return {sp.S.One: expression}
+    if expression.is_Add:
+        return _summed([item for term in expression.args for item in _collect(term, variables).items()])
+    if expression.is_Mul:
+        factors = [_collect(factor, variables) for factor in expression.args]
+    elif expression.is_Pow and expression.exp.is_Integer and expression.exp > 0:
+        factors = [_collect(expression.base, variables)] * int(expression.exp)
+    else:
+        return {expression: sp.S.One}
+    product = factors[0]
+    for factor in factors[1:]:
+        product = _summed([(m * n, a * b) for m, a in product.items() for n, b in factor.items()])
+    return product
+
+
+def _summed(terms: list[tuple[sp.Expr, sp.Expr]]) -> dict[sp.Expr, sp.Expr]:
+    groups = defaultdict(list)
+    for monomial, coefficient in terms:
+        groups[monomial].append(coefficient)
+    return {monomial: sp.Add(*coefficients) for monomial, coefficients in groups.items()}
+
+
+def is_zero(expression: sp.Expr) -> bool:
+    """True only if algebra shows that the expression is identically zero."""
+    if expression.is_Atom:
+        return bool(expression.is_zero)
+    if _nonzero_somewhere(expression):
+        return False
+    expanded = sp.expand(expression)
+    if expanded == 0 or expanded.is_polynomial(*expanded.free_symbols) and not expanded.is_number:
+        return expanded == 0
+    return sp.expand(sp.together(expanded).as_numer_denom()[0]) == 0 or sp.simplify(expanded) == 0
+
+
+def _nonzero_somewhere(expression: sp.Expr) -> bool:
+    """One sample, which spares most expressions the cost of being expanded."""
+    point = {s: sp.Rational(random.Random(s.name).randint(100, 999), 1009) for s in expression.free_symbols}
+    try:
+        value = expression.xreplace(point).evalf(strict=True)
+    except (ArithmeticError, TypeError, ValueError):  # every digit cancelled, or the point is out of range
+        return False
+    return bool(value.is_Float and value != 0)
+
+
+def echelon(matrix: sp.Matrix) -> tuple[sp.Matrix, tuple[int, ...]]:
+    """The reduced echelon form for generic values of the symbols, and its pivots."""
+    reduced, pivots = sp.Matrix(matrix).rref(iszerofunc=is_zero, simplify=False)
+    return reduced.applyfunc(tidy), pivots
+
+
+def tidy(expression: sp.Expr) -> sp.Expr:
+    """A quotient in lowest terms."""
+    return expression if expression.is_Atom else sp.factor_terms(sp.cancel(expression))

@@ -1,0 +1,90 @@
+"""From an action to its Structure: read it, lift it to first order, and take its matrices apart."""
+
+import warnings
+from typing import Any
+
+import sympy as sp
+
+from msgen.errors import InputError, MsgenWarning
+from msgen.symbolic.action import Action, read_action
+from msgen.symbolic.arguments import declare
+from msgen.symbolic.calculus import collect, is_zero, partial
+from msgen.symbolic.constraints import find_constraints, inconsistencies
+from msgen.symbolic.jet import Jet
+from msgen.symbolic.limits import check_size
+from msgen.symbolic.structure import Noise, Origin, Part, Structure
+from msgen.symbolic.vocabulary import Vocabulary
+
+
+def derive(expression: sp.Expr, fields: Any, parameters: Any, name: str) -> Structure:
+    check_size(expression)
+    vocabulary = declare(expression, fields, parameters)
+    action = read_action(expression, vocabulary)
+    _check_fields_appear(action, vocabulary)
+
+    jet = vocabulary.jet
+    columns = [_columns(lagrangian, jet) for lagrangian in action.lagrangians]
+    parts = [_part(L, H, jet) for L, H in columns]
+    L0 = columns[0][0][jet.dimension]
+    M = _curl(L0, jet)
+    constraints = find_constraints(M, parts, jet)
+    return Structure(
+        name=name,
+        jet=jet,
+        time=vocabulary.time,
+        coords=vocabulary.coords,
+        z=tuple(vocabulary.component(a) for a in range(jet.size)),
+        names=vocabulary.names,
+        fields=vocabulary.fields,
+        parameters=vocabulary.parameters,
+        L0=L0,
+        M=M,
+        drift=parts[0],
+        noises=tuple(
+            Noise(noise.name[1:], noise, part, modes)
+            for noise, part, modes in zip(action.noises, parts[1:], action.modes, strict=True)
+        ),
+        auxiliary=tuple(c.component for c in constraints),
+        null_vectors=tuple(c.null_vector for c in constraints),
+        constraint_parts=tuple(c.part for c in constraints),
+        constraints=tuple(c.expression for c in constraints),
+        inconsistencies=tuple(inconsistencies(constraints, parts, action, vocabulary)),
+        origin=Origin(expression),
+    )
+
+
+def _check_fields_appear(action: Action, vocabulary: Vocabulary) -> None:
+    present = {a for a, _ in vocabulary.jet.variables(sp.Tuple(*action.lagrangians)).values()}
+    if not present:
+        raise InputError("The action holds none of the fields. It needs at least a term such as p*d(q).")
+    for field in vocabulary.fields:
+        if not present & set(field.components):
+            message = f"The field {field.name} is not in the action, so no equation determines it."
+            warnings.warn(f"{message} Remove it from `fields`.", MsgenWarning, stacklevel=4)
+
+
+def _columns(lagrangian: sp.Expr, jet: Jet) -> tuple[list[sp.ImmutableMatrix], sp.Expr]:
+    """The Lⁱ, with L⁰ last, and the H of a Lagrangian Lⁱ·z_{,i} − H."""
+    terms = collect(lagrangian, [symbol for symbol, (_, J) in jet.variables(lagrangian).items() if J])
+    L = [sp.ImmutableMatrix([terms.pop(s, 0) for s in jet.slopes(i)]) for i in range(jet.dimension + 1)]
+    H = -terms.pop(sp.S.One, sp.S.Zero)
+    assert not terms, "the lift leaves every Lagrangian affine in first derivatives"
+    return L, H
+
+
+def _part(L: list[sp.ImmutableMatrix], H: sp.Expr, jet: Jet) -> Part:
+    axes = list(zip(L, (*jet.x, jet.t), strict=True))
+    force = [partial(H, z) + sum(partial(column[a], x) for column, x in axes) for a, z in enumerate(jet.z)]
+    space = tuple(L[: jet.dimension])
+    return Part(space, H, tuple(_curl(column, jet) for column in space), sp.ImmutableMatrix(force))
+
+
+def _curl(L: sp.ImmutableMatrix, jet: Jet) -> sp.ImmutableMatrix:
+    """∂L_β/∂zᵅ − ∂L_α/∂zᵝ."""
+    z, matrix = jet.z, sp.zeros(jet.size)
+    for a in range(jet.size):
+        for b in range(a):
+            entry = partial(L[b], z[a]) - partial(L[a], z[b])
+            if not is_zero(entry):
+                matrix[a, b], matrix[b, a] = entry, -entry
+    return matrix.as_immutable()

@@ -1,0 +1,103 @@
+"""Expressions carried between the user's symbols and those of a Structure."""
+
+from typing import Any
+
+import sympy as sp
+
+from msgen.errors import InputError
+from msgen.symbolic.action import by_differential, velocities_in
+from msgen.symbolic.arguments import as_expression
+from msgen.symbolic.calculus import collect, total
+from msgen.symbolic.complexes import real_parts
+from msgen.symbolic.constraints import space_terms
+from msgen.symbolic.notation import Increment, d, dt
+from msgen.symbolic.structure import Structure
+from msgen.symbolic.vocabulary import Vocabulary
+
+
+def to_user(structure: Structure, expression: Any) -> Any:
+    """An expression or a matrix in the user's symbols. Symbols that are not the Structure's stay."""
+    return _vocabulary(structure).write(expression)
+
+
+def from_user(structure: Structure, expression: Any) -> sp.Expr:
+    """A function of the fields and their space derivatives, in jet symbols. A complex field becomes p + I q.
+
+    The time derivative of a second-order field is replaced by the velocity that the lift gave it.
+    """
+    expression, jet = as_expression(expression, "It"), structure.jet
+    ours = _vocabulary(structure).read(expression)
+    if ours.has(Increment):
+        raise InputError(f"{expression} holds a differential. Write it without d(), dt and dW.")
+    known = dict(structure.velocities)
+    for symbol in velocities_in(ours, jet):
+        a, (*space, _) = jet.variables(symbol)[symbol]
+        if a not in known or jet.dimension in space:
+            raise InputError(
+                f"{to_user(structure, symbol)} has no value at an instant, since the equations give only its "
+                "differential. Write the expression with the fields and their space derivatives."
+            )
+        ours = ours.xreplace({symbol: total(known[a], jet, *space)})
+    return ours
+
+
+def real_form(structure: Structure, expression: Any) -> sp.Expr:
+    """As `from_user`, for an expression that must be real."""
+    real, imaginary = real_parts(from_user(structure, expression))
+    if imaginary != 0:
+        raise InputError(
+            f"{expression} is not real: its imaginary part is {to_user(structure, imaginary)}. "
+            "Take its re, im or Abs."
+        )
+    return real
+
+
+def linear_form(structure: Structure, expression: Any) -> tuple[list[sp.Expr], list[sp.Expr]]:
+    """The coefficients of each dzᵅ, and of dt and each dW, in an expression that is linear in them.
+
+    They hold I if the expression is complex.
+    """
+    vocabulary, jet = _vocabulary(structure), structure.jet
+    ours = vocabulary.read(as_expression(expression, "An equation"))
+    drift, *noises = by_differential(ours, differentials(structure), vocabulary)
+    terms = collect(drift, velocities_in(drift, jet))
+    increments = [terms.pop(symbol, sp.S.Zero) for symbol in jet.slopes(jet.dimension)]
+    drift = terms.pop(sp.S.One, sp.S.Zero)
+    for monomial, coefficient in terms.items():
+        raise InputError(
+            f"The term {to_user(structure, coefficient * monomial)} is not linear in the differentials of "
+            "the fields. Write the equations in first-order form, in the fields of model.fields."
+        )
+    return increments, [drift, *noises]
+
+
+def differentials(structure: Structure) -> tuple[sp.Symbol, ...]:
+    return (dt, *(noise.differential for noise in structure.noises))
+
+
+def first_order_action(structure: Structure) -> sp.Expr:
+    """L⁰·dz + Σ (Lⁱ·z_{,i} − H) d(part), in the user's symbols."""
+    jet = structure.jet
+    action = structure.L0.dot([d(z) for z in jet.z])
+    for part, differential in zip(structure.parts, differentials(structure), strict=True):
+        action += (sum(L.dot(jet.slopes(i)) for i, L in enumerate(part.L)) - part.H) * differential
+    return to_user(structure, action)
+
+
+def equations(structure: Structure) -> list[sp.Eq]:
+    """M dz + Σ Kⁱ z_{,i} d(part) = Σ force d(part), row by row, in the user's symbols."""
+    jet = structure.jet
+    left, right = structure.M * sp.Matrix([d(z) for z in jet.z]), sp.zeros(jet.size, 1)
+    for part, differential in zip(structure.parts, differentials(structure), strict=True):
+        left += (space_terms(part, jet) + part.force) * differential
+        right += part.force * differential
+    left, right = to_user(structure, left), to_user(structure, right)
+    for noise in structure.noises:
+        for x, L in zip(structure.coords, noise.part.L, strict=True):
+            if any(str(symbol) == x.name for symbol in noise.differential.modes.free_symbols):
+                right += to_user(structure, L) * sp.Derivative(noise.differential, x)
+    return [sp.Eq(a, b, evaluate=False) for a, b in zip(left, right, strict=True)]
+
+
+def _vocabulary(structure: Structure) -> Vocabulary:
+    return Vocabulary(structure.time, structure.coords, structure.fields, structure.parameters)

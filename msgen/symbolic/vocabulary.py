@@ -1,0 +1,191 @@
+"""The user's symbols beside ours, and expressions carried from one to the other."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cached_property
+from typing import Any
+
+import sympy as sp
+from sympy.core.function import AppliedUndef
+
+from msgen.errors import InputError
+from msgen.symbolic.calculus import partial, total
+from msgen.symbolic.complexes import real_parts
+from msgen.symbolic.jet import Jet
+from msgen.symbolic.limits import MAX_ORDER, check_size
+from msgen.symbolic.notation import Increment, d, dt
+from msgen.symbolic.structure import Field, Parameter
+
+_OF_PARTS: dict[type, Callable[[sp.Expr, sp.Expr], sp.Expr]] = {
+    sp.re: lambda a, b: a,
+    sp.im: lambda a, b: b,
+    sp.conjugate: lambda a, b: a - sp.I * b,
+    sp.Abs: lambda a, b: sp.Abs(a) if b == 0 else sp.sqrt(a**2 + b**2),
+    sp.arg: lambda a, b: sp.atan2(b, a),
+    sp.sign: lambda a, b: sp.sign(a) if b == 0 else (a + sp.I * b) / sp.sqrt(a**2 + b**2),
+}
+_PENDING = (sp.Sum, sp.Product, sp.Integral, sp.Subs, sp.Limit, sp.UnevaluatedExpr)
+
+
+@dataclass(frozen=True)
+class Vocabulary:
+    time: sp.Symbol
+    coords: tuple[sp.Symbol, ...]
+    fields: tuple[Field, ...]
+    parameters: tuple[Parameter, ...]
+
+    @cached_property
+    def jet(self) -> Jet:
+        return Jet(sum(len(field.components) for field in self.fields), len(self.coords))
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        """A distinct name for each real component."""
+        taken, names = [field.name for field in self.fields], []
+        for field in self.fields:
+            parts = distinct([f"re_{field.name}", f"im_{field.name}"], taken + names)
+            names += parts if len(field.components) == 2 else [field.name]
+        return tuple(names)
+
+    @cached_property
+    def _symbols(self) -> dict[sp.Symbol, sp.Symbol]:
+        ours = dict(zip((*self.coords, self.time), (*self.jet.x, self.jet.t), strict=True))
+        return ours | {parameter.user: parameter.symbol for parameter in self.parameters}
+
+    def component(self, index: int, *directions: int) -> sp.Expr:
+        """A real component in the user's symbols, differentiated once in each of the directions."""
+        field = next(field for field in self.fields if index in field.components)
+        variables = [(*self.coords, self.time)[i] for i in directions]
+        value = field.user.diff(*variables) if variables else field.user
+        if len(field.components) == 1:
+            return value
+        return (sp.re, sp.im)[field.components.index(index)](value, evaluate=False)
+
+    def write(self, expression: Any) -> Any:
+        """An expression or matrix in the user's symbols. Symbols that are not ours stay as they are."""
+        expression = sp.sympify(expression)
+        theirs = {ours: user for user, ours in self._symbols.items()}
+        for symbol, (a, J) in self.jet.variables(expression).items():
+            if a < self.jet.size:
+                theirs[symbol] = self.component(a, *J)
+        return expression.xreplace(theirs)
+
+    def read(self, expression: sp.Expr) -> sp.Expr:
+        """An expression in our symbols, with ψ as p + I q, d(f) as fₜ dt, and derivatives carried out."""
+        check_size(expression)
+        known: dict[sp.Basic, sp.Basic] = {}
+
+        def visit(e: sp.Basic) -> sp.Basic:
+            if e not in known:
+                known[e] = self._node(e, visit)
+            return known[e]
+
+        result = visit(expression)
+        check_size(result)
+        return result
+
+    def symbol(self, symbol: sp.Symbol) -> sp.Symbol:
+        """Our symbol for a coordinate or a parameter. A coordinate is also known by its name alone."""
+        if symbol in self._symbols:
+            return self._symbols[symbol]
+        for coordinate in (self.time, *self.coords):
+            if symbol.name == coordinate.name:
+                return self._symbols[coordinate]
+        advice = f"Give it one with Model(..., parameters={{{symbol}: 1.0}})."
+        if any(symbol.name == parameter.user.name for parameter in self.parameters):
+            advice = "A parameter has the same name but other assumptions, so it is another symbol. Use one."
+        elif symbol.name in ("dt", "dW"):
+            advice = f"For the differential, use `from msgen import {symbol}`."
+        elif symbol.name in ("y", "z"):
+            advice += " If it is a coordinate, make the fields depend on it with fields(..., coords=...)."
+        raise InputError(f"The symbol {symbol} has no value. {advice}")
+
+    def _node(self, e: sp.Basic, visit: Callable[[sp.Basic], sp.Basic]) -> sp.Basic:
+        if isinstance(e, Increment):
+            return e
+        if isinstance(e, sp.Symbol):
+            return self.symbol(e)
+        if e in (sp.nan, sp.zoo, sp.oo, -sp.oo):
+            raise InputError(f"The expression holds {e}. Look for a division by zero.")
+        if e.is_Atom:
+            return exact(e) if e.is_Float else e
+        if isinstance(e, AppliedUndef):
+            real, *imaginary = (self.jet.z[a] for a in self._field(e).components)
+            return real + sp.I * sum(imaginary)
+        if isinstance(e, d):
+            return total(visit(e.args[0]), self.jet, self.jet.dimension) * dt
+        if isinstance(e, sp.Derivative):
+            return self._derivative(e, visit)
+        if isinstance(e, _PENDING):
+            if (done := e.doit()).has(type(e)):
+                raise InputError(f"SymPy cannot evaluate {e}. Write it out; only local terms are supported.")
+            return visit(done)
+        if e.func in _OF_PARTS:
+            self._require_declared_complex(e)
+            return _OF_PARTS[e.func](*real_parts(visit(e.args[0])))
+        if isinstance(e, sp.Piecewise):
+            return sp.Piecewise(*((v if v is sp.nan else visit(v), visit(c)) for v, c in e.args))
+        arguments = [visit(argument) for argument in e.args]
+        if e.is_Pow and e.exp.is_Float and arguments[1].q > 1000:
+            arguments[1] = e.exp  # as a fraction it would make a polynomial of enormous degree
+        if e.is_Relational or isinstance(e, sp.Max | sp.Min | sp.Heaviside):
+            pairs = [real_parts(argument) for argument in arguments]
+            if any(imaginary != 0 for _, imaginary in pairs):
+                raise InputError(f"{e} compares complex values. Compare their Abs, re or im.")
+            arguments = [real for real, _ in pairs]
+        return e.func(*arguments)
+
+    def _field(self, e: AppliedUndef) -> Field:
+        """The field itself, or failing that the only one that is spelled the same."""
+        matches = [field for field in self.fields if field.user == e]
+        matches = matches or [field for field in self.fields if str(field.user) == str(e)]
+        if len(matches) != 1:
+            known = ", ".join(str(field.user) for field in self.fields if not field.lifted)
+            raise InputError(
+                f"{e} is not one of the fields, which are {known}. List it in `fields` if it is an unknown, "
+                "or else write out its formula."
+            )
+        return matches[0]
+
+    def _derivative(self, e: sp.Derivative, visit: Callable[[sp.Basic], sp.Basic]) -> sp.Expr:
+        if not sp.sympify(e.derivative_count).is_Integer or e.derivative_count > MAX_ORDER:
+            raise InputError(f"The order of {e} must be a number, and the limit is {MAX_ORDER}.")
+        result, axes = visit(e.expr), (*self.jet.x, self.jet.t)
+        for variable in e.variables:
+            if not (ours := visit(variable)).is_Symbol:
+                raise InputError(f"{e} is a derivative by a complex field. Write out its value.")
+            result = total(result, self.jet, axes.index(ours)) if ours in axes else partial(result, ours)
+        return result
+
+    def _require_declared_complex(self, e: sp.Expr) -> None:
+        inner = e.args[0].expr if isinstance(e.args[0], sp.Derivative) else e.args[0]
+        if isinstance(e, sp.conjugate) and isinstance(inner, AppliedUndef) and inner.is_complex is None:
+            field = self._field(inner)
+            if not any(len(other.components) == 2 for other in self.fields):
+                raise InputError(
+                    f"{e} treats {field.name} as complex, but a plain Function is a real field. Make it with "
+                    f'fields("{field.name}", complex=True).'
+                )
+
+
+def exact(number: sp.Float) -> sp.Rational:
+    """A short fraction that rounds to the same double, so that the algebra is exact and no digit is lost."""
+    value = float(number)
+    if abs(value) == float("inf"):
+        raise InputError(f"The number {number} is beyond the range of a double. Rescale it.")
+    short = Fraction(value).limit_denominator(10**6)
+    return sp.Rational(short if float(short) == value else Fraction(repr(value)))
+
+
+def distinct(names: Iterable[str], taken: Iterable[str] = ()) -> list[str]:
+    """The names, with _2, _3, ... added to those that are taken or repeated."""
+    names, used, result = list(names), set(taken), []
+    for name in names:
+        candidate, count = name, 1
+        while candidate in used or (count > 1 and candidate in names):
+            count += 1
+            candidate = f"{name}_{count}"
+        used.add(candidate)
+        result.append(candidate)
+    return result
