@@ -26,7 +26,6 @@ Plan = tuple[list[int], list[tuple[int, int]]]  # the directions in which k = 0,
 
 class FourierPlan:
     folder = "fourier"
-    imports = ("import os", "from concurrent.futures import ThreadPoolExecutor")
 
     def __init__(self, structure: Structure, stages: TimeStages) -> None:
         self.structure, self.stages = structure, stages
@@ -47,7 +46,7 @@ class FourierPlan:
         ]
 
     def context(self, printer: Printer, profiles: Profiles) -> dict[str, Any]:
-        mode = self.mode
+        mode, nodes = self.mode, self.stages.nodes.tolist()
         return {
             "inputs": mode.inputs,
             "outputs": mode.outputs,
@@ -56,7 +55,13 @@ class FourierPlan:
             "from_slots": literal(mode.from_slots.tolist()),
             "constant": mode.constant.tolist(),
             "update": mode.update.tolist(),
-            "predict": _extrapolation(self.stages.nodes.tolist()),
+            "to_end": _extrapolation(nodes, 1),
+            "to_next": literal([_extrapolation(nodes, 1 + node) for node in nodes]),
+            "centred": [
+                i
+                for i, (o, v) in enumerate(mode.derivatives)
+                if all(a in self.structure.evolving and way is None for a, way in (mode.outputs[o], mode.inputs[v]))
+            ],
             "blocks": literal([(block.eigenvalue, block.lines) for block in mode.blocks]),
             "responses": self.responses,
             "plans": literal(self.plans),
@@ -127,10 +132,11 @@ def _pivots(plans: list[Plan], flat: list[int]) -> list[tuple[int, int]]:
     return next(pivots for directions, pivots in reversed(plans) if set(directions) <= set(flat))
 
 
-def _extrapolation(nodes: list[float]) -> list[float]:
-    """The weights that take a polynomial's values at the nodes to its value at 1, or else their mean."""
-    if len(set(nodes)) == len(nodes):
-        weights = [math.prod((1 - other) / (node - other) for other in nodes if other != node) for node in nodes]
-        if sum(map(abs, weights)) < 10:
-            return [float(weight) for weight in weights]
-    return [1 / len(nodes)] * len(nodes)
+def _extrapolation(nodes: list[float], target: float) -> list[float]:
+    """The weights of the stages in the value at `target` of a polynomial through up to four of them."""
+    distinct = sorted({round(node, 2): i for i, node in enumerate(nodes)}.values(), key=nodes.__getitem__)
+    used = {distinct[round(i * (len(distinct) - 1) / 3)] for i in range(4)}
+    return [
+        float(math.prod((target - nodes[j]) / (node - nodes[j]) for j in sorted(used - {i}))) if i in used else 0.0
+        for i, node in enumerate(nodes)
+    ]

@@ -23,7 +23,6 @@ from msgen.symbolic.structure import Structure
 
 class GaussPlan:
     folder = "gauss"
-    imports: tuple[str, ...] = ()
 
     def __init__(self, structure: Structure, space: Tableau, stages: TimeStages) -> None:
         if structure.jet.dimension != 1:

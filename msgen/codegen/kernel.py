@@ -120,7 +120,6 @@ class Kernel:
             space=repr(self.space),
             time=repr(self.time) + f", with {self.noise!r} for the noise" * (self.noise != self.time),
             path=self.plan.folder,
-            imports=self.plan.imports,
             components=printer.components,
             parameters=printer.parameters,
             defaults=[float(parameter.default) for parameter in structure.parameters],

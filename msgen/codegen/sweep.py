@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 from msgen.codegen.pivots import choose_pivots
 from msgen.schemes.cell import Cell
 
-_MAX_OPERATIONS = 5000  # beyond this, straight-line code takes longer to compile than it is likely to save
-_MAX_WIDTH = 32
+_MAX_OPERATIONS = 12_000  # beyond this, straight-line code takes longer to compile than it is likely to save
+_MAX_WIDTH = 48
 _CELLS = 12
 
 
