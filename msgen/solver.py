@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from msgen.codegen.kernel import build_kernel
 from msgen.errors import InputError
 from msgen.model import Model
-from msgen.runtime.files import as_path, atomic, check_file, writing
+from msgen.runtime.files import as_path, write_bytes
 from msgen.runtime.problem import Problem
 from msgen.schemes.tableau import Fourier, Gauss, Tableau
 from msgen.symbolic.structure import Structure
@@ -70,12 +70,9 @@ class Solver:
         return self._kernel.source
 
     def write(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
-        """Write the source to FOLDER/NAME.py and return that path. A different file is replaced only on request."""
-        path, text = as_path(folder, "folder") / f"{self._kernel.name}.py", self.source.encode()
-        if not (os.access(path, os.R_OK) and path.is_file() and path.read_bytes() == text):
-            check_file(path, overwrite, len(text))
-            with writing(path), atomic(path, overwrite) as temporary:
-                temporary.write_bytes(text)
+        """Write the source to FOLDER/NAME.py, and return that path. Another file is replaced on request."""
+        path = as_path(folder, "folder") / f"{self._kernel.name}.py"
+        write_bytes(path, self.source.encode(), overwrite)
         return path
 
     def run(
@@ -150,12 +147,13 @@ class Solver:
     def _attrs(self) -> dict[str, Any]:
         from msgen.runtime.describe import model_attrs
 
-        return model_attrs(self._structure, self._model.action)
+        return model_attrs(self._structure, self._model.action, self._model._named, self._model._densities())
 
     def _translated(self, observables: Mapping[str, Any]) -> dict[str, sp.Expr]:
         if not isinstance(observables, Mapping) or not all(isinstance(name, str) for name in observables):
             raise InputError(
-                f"observables must map names to expressions, as in {{'width': x**2 * u**2}}, but got {observables!r}."
+                f"observables must map names to expressions, as in {{'width': x**2 * u**2}}, but got "
+                f"{observables!r}."
             )
         translated = {}
         for name, density in observables.items():

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from threading import Event
 from time import perf_counter
 from typing import TYPE_CHECKING, Any
+from urllib.parse import quote
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +21,11 @@ if TYPE_CHECKING:
 LEG_BYTES = 16 * 2**20  # a leg ends once it has this much to hand over
 NOISE_BLOCK = 2**18  # increments are drawn about this many at a time
 _CALL_SECONDS = 0.1  # compiled code cannot be interrupted, so no call should take much longer
+
+
+def key(kind: str, variable: str) -> str:
+    """The name of an array in a checkpoint, which must be fit for a file in an archive."""
+    return f"{kind} {quote(variable, safe='')}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,26 +136,29 @@ class Batch:
         return np.zeros((len(self.rows), times, *job.layout.shape_of(quantity)), quantity.dtype)
 
     def checkpoint(self) -> dict[str, NDArray]:
-        """All that `restore` needs to go on from here, as plain arrays."""
+        """All that `restore` needs to go on from here. Stores hold these arrays: never redefine one."""
         stepper = self._parked if self._stepper is None else self._stepper.checkpoint()
         return {
             "position": np.array([self.step, self.saved]),
-            "W": self._W,
             "warnings": np.array(sorted(self.warnings), dtype=str),
-            **{f"held {index}": array[:, : self.saved] for index, array in enumerate(self._held.values())},
-            **{f"stepper {key}": array for key, array in stepper.items()},
+            # The rest have a row for each member.
+            "W": self._W,
+            **{key("held", name): array[:, : self.saved] for name, array in self._held.items()},
+            **{f"stepper {name}": array for name, array in stepper.items() if name != "step"},
         }
 
-    def restore(self, job: Job, checkpoint: dict[str, NDArray]) -> None:
+    def restore(self, job: Job, checkpoint: dict[str, NDArray], first: int) -> None:
+        """Go on from the checkpoint of a batch that started at row `first` and held all of these rows."""
+        ours = slice(self.rows.start - first, self.rows.stop - first)
         self.step, self.saved = map(int, checkpoint["position"])
-        self._W, self.warnings = checkpoint["W"], set(checkpoint["warnings"].tolist())
-        for index, quantity in enumerate(job.layout.averaged):
+        self._W, self.warnings = checkpoint["W"][ours], set(checkpoint["warnings"].tolist())
+        for quantity in job.layout.averaged:
             self._held[quantity.name] = self._empty(job, quantity, len(job.saves))
-            self._held[quantity.name][:, : self.saved] = checkpoint[f"held {index}"]
-        self._parked = {
-            key.removeprefix("stepper "): array
-            for key, array in checkpoint.items()
-            if key.startswith("stepper ")
+            self._held[quantity.name][:, : self.saved] = checkpoint[key("held", quantity.name)][ours]
+        self._parked = {"step": np.array(self.step)} | {
+            name.removeprefix("stepper "): array[ours]
+            for name, array in checkpoint.items()
+            if name.startswith("stepper ")
         }
 
     def __getstate__(self) -> dict[str, Any]:

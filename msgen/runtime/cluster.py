@@ -10,12 +10,14 @@ from msgen._version import __version__
 from msgen.errors import InputError, MsgenError, RunError
 from msgen.runtime.batch import Batch, Job, Leg
 
+_PATIENCE = 10  # seconds to wait for a scheduler
+
 
 def connect(address: str) -> Any:
     """A client of the scheduler at this address."""
     distributed = _distributed()
     try:
-        return distributed.Client(address, timeout=10, set_as_default=False)
+        return distributed.Client(address, timeout=_PATIENCE, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(
             f"No Dask scheduler answers at {address!r} ({error}). Start one with `dask scheduler`, and its "

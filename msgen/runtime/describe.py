@@ -13,6 +13,7 @@ import sympy as sp
 
 from msgen._version import __version__
 from msgen.runtime.batch import Job
+from msgen.runtime.highlights import highlights
 from msgen.runtime.journal import Arrays
 from msgen.runtime.problem import Problem
 from msgen.runtime.replay import Ensemble
@@ -21,23 +22,31 @@ from msgen.symbolic.structure import Structure
 from msgen.symbolic.translate import to_user
 
 _SHARED = (
-    "action",
-    "modes",
-    "parameters",
-    "scheme",
-    "dt",
-    "steps",
-    "members",
-    "seed",
-    "truncate",
-    "tolerance",
-)
+    "action", "modes", "densities", "parameters", "scheme", "dt", "steps", "members", "seed", "truncate",
+    "tolerance", "save_every", "keep", "observables",
+)  # fmt: skip
 
 
-def model_attrs(structure: Structure, action: sp.Expr) -> dict[str, Any]:
-    attrs = {"model": structure.name, "action": str(action)}
-    modes = {n.name: [str(to_user(structure, mode)) for mode in n.modes] for n in structure.noises if n.modes}
-    return attrs | ({"modes": _json(modes)} if modes else {})
+def model_attrs(
+    structure: Structure, action: sp.Expr, named: Mapping[str, sp.Expr], tracked: Mapping[str, sp.Expr]
+) -> dict[str, Any]:
+    """`named` holds the densities that the user gave, and `tracked` all whose integrals are saved."""
+    optional = {
+        "modes": {
+            n.name: [str(to_user(structure, mode)) for mode in n.modes] for n in structure.noises if n.modes
+        },
+        "densities": {name: to_user(structure, density) for name, density in named.items()},
+    }
+    return {
+        "model": structure.name,
+        "action": str(action),
+        "highlights": json.dumps(highlights(structure, tracked.values()), ensure_ascii=False),
+        **{
+            key: json.dumps(value, ensure_ascii=False, default=str)
+            for key, value in optional.items()
+            if value
+        },
+    }
 
 
 def run_attrs(
@@ -69,8 +78,8 @@ def run_attrs(
 def identity(job: Job, ensemble: Ensemble, attrs: Mapping[str, Any]) -> tuple[dict[str, Any], Arrays]:
     """The settings and the data that fix a result. The generated text is not among them."""
     arguments, given = job.setup.stepper_arguments, ensemble.paths.given
-    settings = {key: attrs.get(key) for key in (*_SHARED, "save_every", "keep", "observables")} | {
-        "variables": [(quantity.role, quantity.name) for quantity in job.layout.quantities],
+    settings = {key: attrs.get(key) for key in _SHARED} | {
+        "variables": sorted((q.role, q.label, q.name) for q in job.layout.quantities),
         "grid": job.layout.shape,
         "exact solution": json.loads(attrs["problem"]).get("exact"),
         "increments": None if given is None else hashlib.sha256(given.tobytes()).hexdigest()[:12],
@@ -78,9 +87,10 @@ def identity(job: Job, ensemble: Ensemble, attrs: Mapping[str, Any]) -> tuple[di
         "Dirichlet fields": [(int(a), int(side)) for a, side, _ in arguments["dirichlet"] or ()],
     }
     times = np.linspace(0, job.setup.steps * job.setup.dt, 1009)
+    M = job.kernel.structure.M
     data = {
         "domain": np.array(arguments["domain"], dtype=float),
-        "initial data": np.asarray(arguments["initial"]),
+        "initial data": np.asarray(arguments["initial"])[[a for a in range(M.rows) if any(M.row(a))]],
         "jumps": np.asarray(arguments["jumps"], dtype=float),
         "boundary values": np.array(
             [np.broadcast_to(f(times), times.shape) for _, _, f in arguments["dirichlet"] or ()]
@@ -94,7 +104,7 @@ def _json(value: object) -> str:
 
 
 def _plain(value: Any) -> Any:
-    """The value in JSON's terms. Arrays and functions are only mentioned: the result holds the first state."""
+    """The value in JSON's terms. Arrays and functions are only mentioned: results hold the first state."""
     if value is None or isinstance(value, str | bool):
         return value
     if isinstance(value, sp.Basic):

@@ -77,6 +77,16 @@ def atomic(path: Path, overwrite: bool = True) -> Iterator[Path]:
             temporary.unlink()
 
 
+def write_bytes(path: Path, content: bytes, overwrite: bool) -> None:
+    """Write a whole file, unless it is already there with this very content."""
+    with suppress(OSError):
+        if path.is_file() and path.read_bytes() == content:
+            return
+    check_file(path, overwrite)
+    with writing(path), atomic(path, overwrite) as temporary:
+        temporary.write_bytes(content)
+
+
 def scratch_name(path: Path) -> Path:
     return path.with_name(f".msgen-{secrets.token_hex(6)}.partial")
 

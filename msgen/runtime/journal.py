@@ -4,6 +4,8 @@ Each file is replaced whole, and only after the values that it speaks for are in
 """
 
 import json
+import os
+import re
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -12,18 +14,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from msgen.errors import InputError
+from msgen.runtime.batch import key
 from msgen.runtime.files import atomic
 from msgen.runtime.layout import Layout
 from msgen.runtime.record import PENDING, Tally
 from msgen.runtime.statistics import Moments
 
-FOLDER = ".msgen"
 Arrays = dict[str, NDArray]
 
 
 class Journal:
     def __init__(self, store: Path) -> None:
-        self._store, self.folder = store, store / FOLDER
+        self._store, self.folder = store, store / ".msgen"
+
+    def exists(self) -> bool:
+        return os.path.isdir(self.folder)  # noqa: PTH112 (Path.is_dir raises on a name that is too long)
 
     def write_identity(self, settings: dict[str, Any], data: Arrays) -> None:
         self._write("identity", {"settings": np.array(json.dumps(settings)), **data})
@@ -32,36 +37,33 @@ class Journal:
         return json.loads(str(self._identity()["settings"]))
 
     def check_identity(self, settings: dict[str, Any], data: Arrays) -> None:
-        """Data are compared to round-off, since another machine may evaluate the same formula a little apart."""
+        """Data are compared to round-off, since machines may evaluate one formula a little apart."""
         stored, differences = self._identity(), []
-        for key, old in json.loads(str(stored.pop("settings"))).items():
-            if old != (new := json.loads(json.dumps(settings.get(key)))):
+        for name, old in json.loads(str(stored.pop("settings"))).items():
+            if old != (new := json.loads(json.dumps(settings.get(name)))):
                 brief = len(f"{old}{new}") < 120
-                differences.append(f"{key} ({old} there, {new} here)" if brief else key)
-        for key, old in stored.items():
-            new = data.get(key, np.empty(0))
-            if old.shape != new.shape or not np.allclose(
-                old, new, rtol=0, atol=1e-13 * np.abs(old).max(initial=0)
-            ):
-                differences.append(key)
+                differences.append(f"{name} ({old} there, {new} here)" if brief else name)
+        for name, old in stored.items():
+            new, slack = data.get(name, np.empty(0)), 1e-12 * np.abs(old).max(initial=0)
+            if old.shape != new.shape or not np.allclose(old, new, rtol=0, atol=slack):
+                differences.append(name)
         if differences:
             raise InputError(
                 f"Cannot resume {self._store}, which was made by another run. These differ: "
                 f"{'; '.join(differences)}. Repeat the run as it was started, or choose another store."
             )
 
-    def write_tally(self, tally: Tally, layout: Layout) -> None:
+    def write_tally(self, tally: Tally) -> None:
         arrays = {
             "status": tally.status[: tally.done],
             "warnings": np.array(sorted(tally.warnings), dtype=str),
         }
-        for index, quantity in enumerate(layout.averaged):
-            moments = tally.moments[quantity.name]
-            arrays |= {f"mean {index}": moments.mean, f"squares {index}": moments.squares}
+        for name, moments in tally.moments.items():
+            arrays |= {key("mean", name): moments.mean, key("squares", name): moments.squares}
         self._write("tally", arrays)
-        for path in self.folder.glob("batch-*.npz"):
-            if int(path.stem.removeprefix("batch-")) < tally.done:
-                path.unlink()
+        for rows in self.checkpointed():
+            if rows.stop <= tally.done:
+                (self.folder / f"batch-{rows.start}-{rows.stop}.npz").unlink()
 
     def read_tally(self, members: int, layout: Layout) -> Tally:
         """The tally that was last written. If there is none that can be read, every member is run again."""
@@ -70,19 +72,21 @@ class Journal:
             tally.done, tally.warnings = len(arrays["status"]), set(arrays["warnings"].tolist())
             tally.status[: tally.done] = arrays["status"]
             count = int((tally.status == 0).sum())
-            for index, quantity in enumerate(layout.averaged):
-                tally.moments[quantity.name] = Moments(
-                    count, arrays[f"mean {index}"], arrays[f"squares {index}"]
-                )
+            for name in (quantity.name for quantity in layout.averaged):
+                tally.moments[name] = Moments(count, arrays[key("mean", name)], arrays[key("squares", name)])
         return tally
 
-    def write_checkpoint(self, rows: range, maker: str, checkpoint: Arrays) -> None:
-        self._write(f"batch-{rows.start}", {"maker": np.array(f"{maker} {len(rows)}"), **checkpoint})
+    def write_checkpoint(self, rows: range, checkpoint: Arrays) -> None:
+        self._write(f"batch-{rows.start}-{rows.stop}", checkpoint)
 
-    def read_checkpoint(self, rows: range, maker: str) -> Arrays | None:
-        """The checkpoint of these rows, if the same kernel left one."""
-        arrays = self._read(f"batch-{rows.start}")
-        return arrays if str(arrays.get("maker")) == f"{maker} {len(rows)}" else None
+    def read_checkpoint(self, rows: range) -> Arrays:
+        """The checkpoint of these rows. It is empty if it cannot be read."""
+        return self._read(f"batch-{rows.start}-{rows.stop}")
+
+    def checkpointed(self) -> list[range]:
+        """The rows that have a checkpoint. Kernels with other batch sizes may have left some that overlap."""
+        matches = (re.fullmatch(r"batch-(\d+)-(\d+)\.npz", path.name) for path in self.folder.iterdir())
+        return [range(int(match[1]), int(match[2])) for match in matches if match]
 
     def tidy(self) -> None:
         """Remove what only an unfinished run needs, and what a killed one left behind."""
@@ -97,7 +101,8 @@ class Journal:
         if arrays := self._read("identity"):
             return arrays
         raise InputError(
-            f"Cannot resume {self._store}: it is not a store that msgen started, or it is damaged. Choose another name."
+            f"Cannot resume {self._store}: it is not a store that msgen started, or it is damaged. "
+            "Choose another name."
         )
 
     def _write(self, name: str, arrays: dict[str, Any]) -> None:

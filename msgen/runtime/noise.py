@@ -86,8 +86,8 @@ def checked_truncation(k: object, dt: float) -> float | None:
         return None
     if not isinstance(k, Real) or not 1 <= float(k) < np.inf:
         raise InputError(
-            f"truncate is the k of the bound sqrt(2 k |ln dt|) on dW/sqrt(dt), and must be 1 or more, but got "
-            f"{k!r}. Leave it out to keep the increments whole."
+            f"truncate is the k of the bound sqrt(2 k |ln dt|) on dW/sqrt(dt), and must be 1 or more, "
+            f"but got {k!r}. Leave it out to keep the increments whole."
         )
     if dt >= 1:
         raise InputError(

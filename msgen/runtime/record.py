@@ -1,6 +1,6 @@
 """The result as it is gathered: what is known beforehand, the tally of finished members, and the values."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -85,8 +85,9 @@ class InMemory:
             for q in job.layout.kept
         }
 
-    def recall(self, batch: Batch) -> None:
+    def next_batch(self, rows: range, make: Callable[[range], Batch]) -> Batch:
         """Nothing in memory outlives a run, so every batch starts at the beginning."""
+        return make(rows)
 
     def begin(self) -> None:
         pass

@@ -106,6 +106,6 @@ def _check_saved_paths(result: xr.Dataset, paths: Paths, labels: Sequence[int]) 
             paths.increments([label], 0, step)[0].sum(axis=0), W, rtol=1e-9, atol=1e-9 * paths.dt
         ):
             raise InputError(
-                f"The seed of the result to replay does not give the saved W of member {label}. Replay a result "
-                "as it was made, or a selection of its members."
+                f"The seed of the result to replay does not give the saved W of member {label}. Replay a "
+                "result as it was made, or a selection of its members."
             )

@@ -51,7 +51,8 @@ def check_format(result: xr.Dataset, source: str) -> None:
         )
     if str(version) != str(FORMAT_VERSION):
         raise InputError(
-            f"{source} has format version {version}, but this msgen reads version {FORMAT_VERSION}. Upgrade msgen."
+            f"{source} has format version {version}, but this msgen reads version {FORMAT_VERSION}. "
+            "Upgrade msgen."
         )
 
 
@@ -65,7 +66,7 @@ def import_zarr() -> Any:
     try:
         import zarr
     except ImportError as error:
-        raise InputError('A .zarr store needs Zarr: pip install "zarr>=3".') from error
+        raise InputError('A .zarr store needs Zarr: pip install "zarr>=3.1.3".') from error
     return zarr
 
 

@@ -161,16 +161,14 @@ def _plan(
 ) -> tuple[Job, Ensemble, int]:
     """The job, its paths and the number of batches to run at once, unless it cannot fit."""
     problem, seed = request.problem, request.seed
+    if request.resume and request.store and (journal := Journal(request.store)).exists():
+        stored = journal.settings()
+        seed = stored["seed"] if seed is None and request.replay is None else seed
+        # A later release may find more laws than the store has room for.
+        tracked = {label for role, label, _ in stored["variables"] if role == "integral"}
+        integrals = {label: density for label, density in integrals.items() if label in tracked}
     shape = shape_of(structure, kernel.space, problem)
     layout = lay_out(structure, shape, integrals, observables, problem.exact is not None, request.keep)
-    if (
-        request.resume
-        and request.store
-        and request.store.exists()
-        and seed is None
-        and request.replay is None
-    ):
-        seed = Journal(request.store).settings()["seed"]
     ensemble = choose_paths(
         len(layout.channels),
         float(problem.dt),
@@ -203,15 +201,18 @@ def _compute(
 ) -> xr.Dataset:
     members, steps, done = len(ensemble.labels), job.setup.steps, recorder.tally.done
 
+    def make(rows: range) -> Batch:
+        return Batch(rows, ensemble.paths, ensemble.members[rows.start : rows.stop])
+
     def batches() -> Iterator[Batch]:
-        for start in range(done, members, job.kernel.batch):
-            rows = range(start, min(members, start + job.kernel.batch))
-            batch = Batch(rows, ensemble.paths, ensemble.members[rows.start : rows.stop])
-            recorder.recall(batch)
+        start = done
+        while start < members:
+            batch = recorder.next_batch(range(start, min(members, start + job.kernel.batch)), make)
             if start == done:
                 batch.start(job)  # what the kernel refuses is refused before anything is replaced
                 recorder.begin()
             yield batch
+            start = batch.rows.stop
         if done == members:
             recorder.begin()
 
@@ -234,7 +235,7 @@ def _failures(result: xr.Dataset) -> list[str]:
         failed.size > 5
     )
     return [
-        f"{failed.size} of {status.size} members failed: {', '.join(listed)}. The equations of that step could not "
-        "be solved. Each is NaN from then on, is left out of the means, and has its step in `status`. Try a "
-        "smaller dt, or truncate; the solution may also have blown up, or left the domain of a function."
+        f"{failed.size} of {status.size} members failed: {', '.join(listed)}. The equations of that step "
+        "could not be solved. Each is NaN from then on, is left out of the means, and has its step in "
+        "`status`. Try a smaller dt; the solution may also have blown up, or left the domain of a function."
     ]

@@ -1,9 +1,10 @@
 """Gathers a result in a Zarr store, a leg at a time, so that a run may be killed at any moment."""
 
-import hashlib
 import json
 import shutil
 import sys
+from collections.abc import Callable, Iterator
+from itertools import product
 from math import prod
 from pathlib import Path
 from time import perf_counter
@@ -12,11 +13,10 @@ from typing import IO, Any
 import numpy as np
 import xarray as xr
 
-from msgen._version import __version__
 from msgen.errors import InputError
 from msgen.runtime.batch import Batch, Job, Leg
 from msgen.runtime.files import OVERWRITE, check_folder, scratch_name, writing
-from msgen.runtime.journal import FOLDER, Arrays, Journal
+from msgen.runtime.journal import Arrays, Journal
 from msgen.runtime.record import PENDING, STATUS_ATTRS, Tally, Variables
 from msgen.runtime.results import ZARR_NAMES, import_zarr, open_result
 
@@ -27,20 +27,20 @@ _RESUME = "What was stored is kept: put that right, and repeat the run with resu
 def check_store(path: Path, overwrite: bool, resume: bool, size: int) -> None:
     """Refuse now what would stop the store from being made, or taken up again."""
     import_zarr()
-    if path.exists() and resume:
-        Journal(path).settings()
-        return
-    check_folder(path, size)
+    check_folder(path, 0 if resume and Journal(path).exists() else size)
     if not path.exists() or (path.is_dir() and not any(path.iterdir())):
         return
-    if not (path / FOLDER).is_dir():
+    if resume:
+        Journal(path).settings()
+        return
+    if not Journal(path).exists():
         raise InputError(
             f"{path} exists and is no store of msgen's, so it will not be replaced. Choose another name."
         )
     if not overwrite:
         raise InputError(
-            f"{path} already exists. Choose another name, {OVERWRITE} to replace it, or resume=True (--resume) "
-            "to finish it."
+            f"{path} already exists. Choose another name, {OVERWRITE} to replace it, or resume=True "
+            "(--resume) to finish it."
         )
 
 
@@ -53,36 +53,44 @@ class Store:
         self._path, self._job, self._outline, self._identity = path.resolve(), job, outline, (settings, data)
         self._journal = Journal(self._path)
         self._keys = _zarr_keys(job, outline)
-        self._maker = hashlib.sha256(f"{__version__} {job.kernel.source}".encode()).hexdigest()
         self._next_tally, self._tallied = 0.0, 0
         self._lock: IO[bytes] | None = None
         self._group: Any = None
         self._arrays: dict[str, Any] = {}
         self.tally = Tally(np.full(outline.sizes["member"], PENDING))
         self.complete = False
-        self._resumed = resume and path.exists()
+        self._checkpointed: list[range] = []
+        self._lost: list[Path] = []
+        self._resumed = resume and self._journal.exists()
         if self._resumed:
             self._journal.check_identity(settings, data)
             self.complete = bool(open_result(path, partial=True).attrs["complete"])
-        if self._journal.folder.is_dir() and not self.complete:
+        if self._journal.exists() and not self.complete:
             self._take_lock()
         if self._resumed and not self.complete:
-            self.tally = self._journal.read_tally(outline.sizes["member"], job.layout)
+            self._take_up()
 
-    def recall(self, batch: Batch) -> None:
-        """Move a batch on to its checkpoint. Without one that fits this kernel, it starts again."""
-        if self._resumed and (checkpoint := self._journal.read_checkpoint(batch.rows, self._maker)):
-            batch.restore(self._job, checkpoint)
+    def next_batch(self, rows: range, make: Callable[[range], Batch]) -> Batch:
+        """As many of these rows as share a checkpoint, moved on to it, or as many as have none."""
+        covering = [old for old in self._checkpointed if rows.start in old]
+        saved = [(old, arrays) for old in covering if (arrays := self._journal.read_checkpoint(old))]
+        if not saved:
+            later = (old.start for old in self._checkpointed if old.start > rows.start)
+            return make(range(rows.start, min([rows.stop, *later])))
+        old, checkpoint = max(saved, key=lambda entry: entry[1]["position"].tolist())
+        batch = make(range(rows.start, min(rows.stop, old.stop)))
+        batch.restore(self._job, checkpoint, old.start)
+        return batch
 
     def begin(self) -> None:
         with writing(self._path):
             if not self._resumed:
                 self._create()
-            self._group = import_zarr().open_group(
-                self._path, mode="r+", zarr_format=2, use_consolidated=False
-            )
-            names = ["status", *(quantity.name for quantity in self._job.layout.kept)]
-            self._arrays = {name: self._group[self._keys[name]] for name in names}
+                self._open()
+            if self._lost:
+                self._journal.tidy()
+                for path in self._lost:
+                    path.unlink(missing_ok=True)
 
     def record(self, leg: Leg) -> None:
         rows = leg.batch.rows
@@ -91,11 +99,11 @@ class Store:
                 if values.size:
                     self._arrays[name][rows.start : rows.stop, leg.times] = values
             if leg.status is None:
-                self._journal.write_checkpoint(rows, self._maker, leg.batch.checkpoint())
+                self._journal.write_checkpoint(rows, leg.batch.checkpoint())
                 return
             self.tally.add(leg)
             if (began := perf_counter()) >= self._next_tally:
-                self._journal.write_tally(self.tally, self._job.layout)
+                self._journal.write_tally(self.tally)
                 new = slice(self._tallied, self.tally.done)
                 self._arrays["status"][new], self._tallied = self.tally.status[new], self.tally.done
                 # Batches may finish faster than a tally is written: give it a twentieth of the time at most.
@@ -115,6 +123,42 @@ class Store:
     def close(self) -> None:
         if self._lock is not None:
             self._lock.close()
+
+    def _open(self) -> None:
+        self._group = import_zarr().open_group(self._path, mode="r+", zarr_format=2, use_consolidated=False)
+        names = ["status", *(quantity.name for quantity in self._job.layout.kept)]
+        self._arrays = {name: self._group[self._keys[name]] for name in names}
+
+    def _take_up(self) -> None:
+        """Believe the journal, unless a power cut or a careless copy lost values that it counts on."""
+        try:
+            self._open()
+        except (OSError, KeyError, ValueError) as error:
+            self.close()
+            raise InputError(
+                f"Cannot resume {self._path}, which is damaged. To start again, {OVERWRITE}."
+            ) from error
+        tally = self._journal.read_tally(len(self.tally.status), self._job.layout)
+        written = {range(tally.done): len(self._job.saves)}
+        for rows in (checkpointed := self._journal.checkpointed()):
+            if rows.stop > tally.done and (checkpoint := self._journal.read_checkpoint(rows)):
+                written[rows] = int(checkpoint["position"][1])
+        self._lost = [path for q in self._job.layout.kept for path in self._lost_chunks(q.name, written)]
+        if not self._lost:
+            self.tally, self._checkpointed = tally, checkpointed
+
+    def _lost_chunks(self, name: str, written: dict[range, int]) -> Iterator[Path]:
+        """The files that are cut short, and those missing though these rows have saved so many times."""
+        array, folder = self._arrays[name], self._path / self._keys[name]
+        (lanes, times), size = array.chunks[:2], prod(array.chunks) * array.dtype.itemsize
+        present = {path.name: path for path in folder.glob("[0-9]*[0-9]")}
+        yield from (path for path in present.values() if path.stat().st_size != size)
+        for rows, saved in written.items() if array.size else ():
+            for i, j in product(
+                range(rows.start // lanes, -(-rows.stop // lanes)), range(-(-saved // times))
+            ):
+                if (chunk := f"{i}.{j}" + ".0" * (array.ndim - 2)) not in present:
+                    yield folder / chunk
 
     def _create(self) -> None:
         """Make the empty store under another name, and then put it in place."""

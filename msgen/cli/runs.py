@@ -1,0 +1,205 @@
+"""The commands that compute and draw: run, converge and plot."""
+
+import json
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from msgen.cli import options, terminal
+from msgen.cli.options import option
+from msgen.errors import InputError
+
+if TYPE_CHECKING:
+    from msgen.symbolic.structure import Structure
+
+
+def run(
+    model: options.Model,
+    space: options.Space = None,
+    time: options.Time = None,
+    lenient: options.Lenient = False,
+    tolerance: options.Tolerance = None,
+    settings: options.Settings = None,
+    cells: options.Cells = None,
+    dt: options.Step = None,
+    t_end: options.End = None,
+    members: Annotated[
+        int | None, option("Ensemble", "Default: 32 in one dimension, 2 in more, 1 without noise.")
+    ] = None,
+    seed: options.Seed = None,
+    replay: Annotated[
+        Path | None, option("Ensemble", "Follow this result's paths.", metavar="RESULT")
+    ] = None,
+    truncate: Annotated[
+        float | None, option("Ensemble", "Clip dW/sqrt(dt) at sqrt(2 K |ln dt|).", metavar="K")
+    ] = None,
+    out: Annotated[
+        Path | None,
+        option("Output", "A .nc file, or a .zarr store to stream to. Default: MODEL.nc.", "--out", "-o"),
+    ] = None,
+    save_every: Annotated[
+        int | None,
+        option("Output", "Default: up to 100 saves in one dimension, 12 in more.", metavar="STEPS"),
+    ] = None,
+    keep: Annotated[
+        str | None,
+        option("Output", "What is saved for each member: fields (the default), integrals or statistics."),
+    ] = None,
+    plots: Annotated[
+        bool, option("Output", "Draw the figures beside the result.", "--plots/--no-plots")
+    ] = True,
+    overwrite: options.Overwrite = False,
+    resume: Annotated[bool, option("Output", "Finish the store at --out.", "--resume")] = False,
+    checkpoint_seconds: Annotated[
+        float, option("Output", "Between a store's checkpoints. Default: 5.")
+    ] = 5.0,
+    threads: options.Threads = None,
+    scheduler: options.Scheduler = None,
+) -> None:
+    """Run an ensemble, report its conservation errors, and write the result and its figures."""
+    file = options.load(model)
+    problem, structure = options.problem_of(file, settings, cells, dt, t_end), file.model._structure
+
+    from msgen.report import plots as drawing
+    from msgen.report import summary
+    from msgen.runtime.run import check_output
+
+    out = out or Path(_file_name(structure.name) + ".nc")
+    check_output(out, overwrite, resume)
+    if plots:
+        drawing.check_beside(out, overwrite)
+    chosen = _defaults(structure, problem.steps, out if resume else None)
+    if replay is not None:
+        chosen["members"] = 1
+    given = {"members": members, "save_every": save_every, "keep": keep}
+    chosen |= {key: value for key, value in given.items() if value is not None}
+    solver = options.solver_of(file, space, time, lenient)
+    try:
+        with options.client_of(scheduler) as client, terminal.progress_bar(structure.name) as progress:
+            result = solver.run(
+                problem, seed=seed, tolerance=tolerance, threads=threads, truncate=truncate,
+                observables=file.observables, replay=replay, out=out, overwrite=overwrite, resume=resume,
+                checkpoint_seconds=checkpoint_seconds, client=client, progress=progress, **chosen,
+            )  # fmt: skip
+    except KeyboardInterrupt:
+        streamed = out.suffix.lower() == ".zarr"
+        advice = (
+            "Repeat the command with --resume" if streamed else "With --out NAME.zarr a run can be resumed"
+        )
+        terminal.note(f"Interrupted. {advice}{' in place of --overwrite' * (streamed and overwrite)}.")
+        raise
+    print(summary.heading(result))
+    for rows in summary.tables(result):
+        print()
+        terminal.table(rows)
+    print(f"\nWrote {out}", flush=True)
+    for path in drawing.write_beside(result, out, overwrite) if plots else ():
+        print(f"Wrote {path}")
+    if result["status"].values.any():
+        raise typer.Exit(1)
+
+
+def converge(
+    model: options.Model,
+    refine: Annotated[
+        str, typer.Option(metavar="dt|cells", help="Each level halves the step, or doubles the cells.")
+    ] = "dt",
+    levels: Annotated[int, typer.Option(help="The first is the problem as it is given.")] = 4,
+    reference: Annotated[
+        str | None,
+        typer.Option(metavar="exact|finest", help="What errors are measured from. Default: exact, if given."),
+    ] = None,
+    space: options.Space = None,
+    time: options.Time = None,
+    lenient: options.Lenient = False,
+    tolerance: options.Tolerance = None,
+    settings: options.Settings = None,
+    cells: options.Cells = None,
+    dt: options.Step = None,
+    t_end: options.End = None,
+    members: Annotated[int | None, option("Ensemble", "Default: 32, or 1 without noise.")] = None,
+    seed: options.Seed = None,
+    out: Annotated[
+        Path | None,
+        option("Output", "The plot: .png, .pdf or .svg. Default: MODEL-convergence.png.", "--out", "-o"),
+    ] = None,
+    plots: Annotated[bool, option("Output", "Draw the plot.", "--plots/--no-plots")] = True,
+    as_json: Annotated[bool, option("Output", "Print JSON in place of the table.", "--json")] = False,
+    overwrite: options.Overwrite = False,
+    threads: options.Threads = None,
+) -> None:
+    """Refine the step or the grid on shared Brownian paths, and report the errors and their orders."""
+    from msgen.report.figures import check_figure, save
+
+    file = options.load(model)
+    problem, structure = options.problem_of(file, settings, cells, dt, t_end), file.model._structure
+    out = out or Path(f"{_file_name(structure.name)}-convergence.png")
+    if plots:
+        check_figure(out, overwrite)
+    if members is None:
+        members = 32 if structure.noises else 1
+    solver = options.solver_of(file, space, time, lenient)
+    with terminal.progress_bar(structure.name) as progress:
+        study = solver.converge(
+            problem, refine=refine, levels=levels, members=members, seed=seed, reference=reference,
+            observables=file.observables, tolerance=tolerance, threads=threads, progress=progress,
+        )  # fmt: skip
+    print(json.dumps(study.to_dict(), indent=2) if as_json else study, flush=True)
+    if plots:
+        (terminal.note if as_json else print)(f"Wrote {save(study.plot(), out, overwrite)}")
+
+
+def plot(
+    result: Annotated[
+        Path, typer.Argument(metavar="RESULT", help="A .nc file or a .zarr store from `msgen run`.")
+    ],
+    member: Annotated[
+        int | None, typer.Option(help="Default: the first that finished.", show_default=False)
+    ] = None,
+    fields: Annotated[
+        list[str] | None, typer.Option("--field", metavar="NAME", help="Draw this field. May be repeated.")
+    ] = None,
+    out: Annotated[
+        Path | None,
+        option(
+            "Output",
+            "A folder, or one .png, .pdf or .svg file for all the figures. Default: beside the result.",
+            "--out",
+            "-o",
+        ),
+    ] = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Draw a result's solution, its conservation errors and its ensemble statistics."""
+    from msgen.report import plots
+    from msgen.report.figures import save
+    from msgen.runtime.results import open_result
+
+    with open_result(result) as data:
+        if out is not None and out.suffix and not out.is_dir():
+            written = [save(plots.overview(data, member, fields), out, overwrite)]
+        else:
+            written = plots.write_beside(
+                data, (out or result.parent) / result.name, overwrite, member, fields
+            )
+    if not written:
+        raise InputError(f"{result} holds nothing to draw. Run again with --keep fields.")
+    for path in written:
+        print(f"Wrote {path}")
+
+
+def _defaults(structure: "Structure", steps: int, store: Path | None) -> dict[str, Any]:
+    """Enough members and saved times for the figures. A store that is resumed knows its own."""
+    from msgen.runtime.journal import Journal
+
+    if store is not None and (journal := Journal(store)).exists():
+        return {key: journal.settings()[key] for key in ("members", "save_every", "keep")}
+    members, saves = (32, 100) if structure.jet.dimension == 1 else (2, 12)
+    return {"members": members if structure.noises else 1, "save_every": -(-steps // saves), "keep": "fields"}
+
+
+def _file_name(name: str) -> str:
+    """A model's name may be any text, and must not lead out of the folder."""
+    return re.sub(r"[^\w-]+", "_", name).strip("_-")[:50] or "model"

@@ -1,0 +1,43 @@
+"""Saving figures. One that msgen drew can be drawn again, so it is replaced freely; no other file is."""
+
+import io
+import warnings
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from msgen.errors import InputError
+from msgen.runtime.files import check_file, write_bytes
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MARK = "Drawn by msgen"
+_METADATA = {".png": "Software", ".pdf": "Creator", ".svg": "Creator"}
+
+
+def check_figure(path: Path, overwrite: bool) -> None:
+    if path.suffix.lower() not in _METADATA:
+        raise InputError(f"The name of a figure must end in .png, .pdf or .svg, but got {path}.")
+    check_file(path, overwrite or is_ours(path))
+
+
+def save(figure: "Figure", path: Path, overwrite: bool = False) -> Path:
+    check_figure(path, overwrite)
+    suffix, image = path.suffix.lower(), io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(image, format=suffix[1:], dpi=130, metadata={_METADATA[suffix]: _MARK})
+    write_bytes(path, image.getvalue(), overwrite or is_ours(path))
+    return path
+
+
+def is_ours(path: Path) -> bool:
+    with suppress(OSError):
+        return path.is_file() and _MARK.encode() in path.read_bytes()
+    return False
+
+
+def plain(text: str) -> str:
+    """A name as it is: Matplotlib would read what stands between two dollar signs as mathematics."""
+    return text.replace("$", r"\$")

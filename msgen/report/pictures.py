@@ -1,0 +1,150 @@
+"""Pictures of the fields: over (x, t) in one dimension, and at a few times in two or three."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import FigureBase
+
+from msgen.errors import InputError
+from msgen.report.figures import plain
+from msgen.report.series import variables
+
+_MOST_PANELS = 3  # unless the user names the fields
+_MOST_SAMPLES = 1024  # along one axis: a figure has no more pixels
+_SNAPSHOTS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    label: str
+    values: xr.DataArray  # real, over (time, x) or (time, x, y)
+    averaged: bool
+
+
+def panels(result: xr.Dataset, row: int, fields: Sequence[str] | None) -> list[Panel]:
+    """What to draw of one member, or of the mean if no member's fields were kept."""
+    kept = variables(result, "field")
+    available = {name: v.isel(member=row) for name, v in kept.items()} or variables(result, "field", "mean")
+    names = {name: name for name in available} | {v.attrs["long_name"]: name for name, v in available.items()}
+    for field in fields or ():
+        if field not in names:
+            known = f"It has {', '.join(available)}." if available else "Run again with --keep fields."
+            raise InputError(f"The result has no field {field!r}. {known}")
+    groups = [[field] for field in fields] if fields else json.loads(result.attrs.get("highlights", "[]"))
+    groups = [group for group in groups if set(group) <= set(names)] or [[name] for name in available]
+    drawn = (_real([_thinned(available[names[field]]) for field in group]) for group in groups)
+    found = [Panel(*_plane(label, values), not kept) for label, values in drawn if np.isfinite(values).any()]
+    if fields:
+        return found
+    varied = [panel for panel in found if _varies(panel.values)] or found[:1]
+    return sorted(varied, key=lambda panel: _is_ramp(panel.values))[:_MOST_PANELS]
+
+
+def size(panels: Sequence[Panel]) -> tuple[float, float]:
+    if panels[0].values.ndim == 2:
+        return 4.6 * len(panels) + 0.8, 4.8
+    return 2.6 * panels[0].values.sizes["time"] + 1.4, 2.6 * len(panels) + 0.2
+
+
+def draw(area: FigureBase, panels: Sequence[Panel]) -> None:
+    if panels[0].values.ndim == 2:
+        grid = area.subplots(2, len(panels), sharex=True, squeeze=False, height_ratios=[3, 1])
+        for panel, (above, below) in zip(panels, grid.T, strict=True):
+            _history(area, above, below, panel)
+    else:
+        grid = area.subplots(len(panels), panels[0].values.sizes["time"], squeeze=False)
+        for panel, row in zip(panels, grid, strict=True):
+            _snapshots(area, row, panel)
+
+
+def _history(area: FigureBase, above: Axes, below: Axes, panel: Panel) -> None:
+    values, x = panel.values, panel.values.dims[1]
+    area.colorbar(_mesh(above, values, _colours(values)), ax=above, pad=0.02)
+    above.set(title=plain(panel.label), ylabel="t", ylim=(values["time"][0], values["time"][-1]))
+    reached = np.flatnonzero(np.isfinite(values).any(x))
+    for index, colour in {reached[0]: "0.6", reached[-1]: "C0"}.items():
+        below.plot(
+            values[x], values[index], colour, linewidth=1.2, label=f"t = {float(values['time'][index]):g}"
+        )
+    below.set_xlabel(plain(str(x)))
+    below.margins(x=0)
+    below.legend(fontsize="small", frameon=False)
+
+
+def _snapshots(area: FigureBase, row: Sequence[Axes], panel: Panel) -> None:
+    values, (_, x, y) = panel.values, panel.values.dims
+    colours, (width, height) = _colours(values), (np.ptp(values[axis].values) for axis in (x, y))
+    for axes, frame in zip(row, values, strict=True):
+        mesh = _mesh(axes, frame.T, colours)
+        axes.set_title(f"t = {float(frame['time']):g}", fontsize="medium")
+        axes.set_xlabel(plain(str(x)))
+        axes.set_box_aspect(np.clip(height / width, 1 / 3, 3) if width else 1)
+        axes.tick_params(labelleft=axes is row[0])
+    row[0].set_ylabel(plain(str(y)))
+    area.colorbar(mesh, ax=list(row), label=plain(panel.label), pad=0.015, shrink=0.85, aspect=14)
+
+
+def _mesh(axes: Axes, values: xr.DataArray, colours: dict[str, Any]) -> Any:
+    up, across = (values[dimension].values for dimension in values.dims)
+    return axes.pcolormesh(across, up, values.values, shading="nearest", rasterized=True, **colours)
+
+
+def _colours(values: xr.DataArray) -> dict[str, Any]:
+    """Red and blue about zero for what takes both signs, and otherwise dark to light away from zero."""
+    finite = values.values[np.isfinite(values.values)]
+    low, high = finite.min(), finite.max()
+    if min(high, -low) > 0.05 * (reach := max(high, -low)):
+        return {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
+    return {"cmap": "magma" if high >= -low else "magma_r", "vmin": low, "vmax": high}
+
+
+def _thinned(values: xr.DataArray) -> xr.DataArray:
+    """Only as much as can be seen, since the result may be far larger than the memory."""
+    most = dict.fromkeys(values.dims, _MOST_SAMPLES if values.ndim < 4 else 128)
+    if values.ndim > 2:
+        most["time"] = _SNAPSHOTS
+    for dimension, length in values.sizes.items():
+        if length > most[dimension]:
+            values = values.isel({dimension: np.linspace(0, length - 1, most[dimension]).round().astype(int)})
+    return values.load()
+
+
+def _real(group: Sequence[xr.DataArray]) -> tuple[str, xr.DataArray]:
+    """A real field as it is. Of a complex one or a pair, the squared modulus, unless that shows nothing."""
+    names = [field.attrs["long_name"] for field in group]
+    if len(group) == 1 and group[0].dtype.kind != "c":
+        return names[0], group[0]
+    with np.errstate(over="ignore"):
+        squared: Any = sum(abs(field) ** 2 for field in group)
+    if _varies(squared):
+        return f"|{' + i'.join(names)}|²", squared
+    return names[0] if len(group) == 2 else f"Re {names[0]}", group[0].real
+
+
+def _varies(values: xr.DataArray) -> bool:
+    """Whether there is any pattern in space, as there is not in the modulus of a plane wave."""
+    frames = values.values.reshape(len(values), -1)
+    frames = frames[np.isfinite(frames).all(axis=1)]
+    return bool(frames.size) and np.ptp(frames, axis=1).max() > 1e-6 * np.abs(frames).max()
+
+
+def _is_ramp(values: xr.DataArray) -> bool:
+    """Potentials and labels climb from one side of the box to the other, which hides their detail."""
+    first = np.nan_to_num(values.values[0])
+    climbs = (np.abs(first.take(-1, axis) - first.take(0, axis)).min() for axis in range(first.ndim))
+    return max(climbs) > np.ptp(first) / 2
+
+
+def _plane(label: str, values: xr.DataArray) -> tuple[str, xr.DataArray]:
+    """In three dimensions, the cut through the peak, across the direction in which least changes."""
+    if values.ndim < 4:
+        return label, values
+    known = np.nan_to_num(values.values)
+    axis = min((3, 2, 1), key=lambda axis: float(f"{np.ptp(known, axis=axis).mean():.3g}"))
+    cut = values.isel({values.dims[axis]: np.unravel_index(np.abs(known).argmax(), known.shape)[axis]})
+    return f"{label} at {values.dims[axis]} = {float(cut[values.dims[axis]]):.3g}", cut

@@ -1,0 +1,151 @@
+"""The figures of a result: its solution, one member's conservation errors, and the ensemble's statistics."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, FigureBase
+
+from msgen.errors import InputError
+from msgen.report import pictures
+from msgen.report.figures import check_figure, is_ours, plain, save
+from msgen.report.series import Series, all_series
+
+KINDS = ("solution", "conservation", "ensemble")
+_PANEL = (4.0, 2.9)  # inches
+_COLUMNS = 3
+_MOST_PANELS = 12
+
+
+@dataclass(frozen=True)
+class _Part:
+    title: str
+    size: tuple[float, float]
+    draw: Callable[[FigureBase], None]
+
+
+def figures(
+    result: xr.Dataset, member: int | None = None, fields: Sequence[str] | None = None
+) -> dict[str, Figure]:
+    """One figure for each of the KINDS that the result has something for."""
+    return {kind: _stacked([part]) for kind, part in _parts(result, member, fields).items()}
+
+
+def overview(result: xr.Dataset, member: int | None = None, fields: Sequence[str] | None = None) -> Figure:
+    """The same figures, one above the other."""
+    if parts := _parts(result, member, fields):
+        return _stacked(list(parts.values()))
+    raise InputError("The result holds nothing to draw. Run again with --keep fields.")
+
+
+def check_beside(path: Path, overwrite: bool) -> None:
+    for kind in KINDS:
+        check_figure(_beside(path, kind), overwrite)
+
+
+def write_beside(
+    result: xr.Dataset,
+    path: Path,
+    overwrite: bool,
+    member: int | None = None,
+    fields: Sequence[str] | None = None,
+) -> list[Path]:
+    """Write the figures of the result at FOLDER/NAME.nc as FOLDER/NAME-KIND.png."""
+    check_beside(path, overwrite)
+    drawn = figures(result, member, fields)
+    for kind in KINDS:
+        if kind not in drawn and is_ours(stale := _beside(path, kind)) and overwrite:
+            stale.unlink()  # it shows the result that this one replaced
+    return [save(figure, _beside(path, kind), overwrite) for kind, figure in drawn.items()]
+
+
+def _beside(path: Path, kind: str) -> Path:
+    return path.with_name(f"{path.stem}-{kind}.png")
+
+
+def _stacked(parts: Sequence[_Part]) -> Figure:
+    widths, heights = zip(*(part.size for part in parts), strict=True)
+    figure = Figure(figsize=(max(*widths, 5), sum(heights) + 0.35 * len(parts)), layout="constrained")
+    areas: Any = figure.subfigures(len(parts), squeeze=False, height_ratios=[h + 0.35 for h in heights])
+    for part, area in zip(parts, areas[:, 0], strict=True):
+        area.suptitle(plain(part.title))
+        part.draw(area)
+    return figure
+
+
+def _parts(result: xr.Dataset, member: int | None, fields: Sequence[str] | None) -> dict[str, _Part]:
+    if result["member"].ndim == 0:
+        raise InputError(
+            "The result has lost its dimension `member`. Select with a list, as in sel(member=[3])."
+        )
+    row, name, times = _row(result, member), result.attrs["model"], result["time"].values
+    status, count = int(result["status"][row]), int((result["status"].values == 0).sum())
+    one = f"member {int(result['member'][row])}" + f", which failed at step {status}" * (status > 0)
+    laws, parts = all_series(result, "integral"), {}
+    if panels := pictures.panels(result, row, fields):
+        title = f"{name}: {f'mean of {count:,} members' if panels[0].averaged else one}"
+        parts["solution"] = _Part(title, pictures.size(panels), partial(pictures.draw, panels=panels))
+    others = all_series(result, "error") + all_series(result, "observable")
+    if kept := [series for series in laws + others if series.members is not None]:
+        curves = [
+            partial(_one_member, times=times, series=s, values=result[s.name][row].values) for s in kept
+        ]
+        parts["conservation"] = _grid(f"{name}: {one}", curves)
+    if laws + others and (count > 1 or (count and not kept)):
+        bands = [partial(_all_members, times=times, series=series) for series in laws + others]
+        parts["ensemble"] = _grid(f"{name}: {count:,} members", bands)
+    return parts
+
+
+def _row(result: xr.Dataset, member: int | None) -> int:
+    labels, status = result["member"].values, result["status"].values
+    if member is None:  # the one that lasted longest
+        return int(np.where(status == 0, np.inf, status).argmax())
+    if member not in labels:
+        raise InputError(
+            f"The result has no member {member}. Its members are from {labels.min()} to {labels.max()}."
+        )
+    return int(np.flatnonzero(labels == member)[0])
+
+
+def _grid(title: str, panels: Sequence[Callable[[Axes], None]]) -> _Part:
+    panels = panels[:_MOST_PANELS]
+    rows = -(-len(panels) // _COLUMNS)
+    columns = -(-len(panels) // rows)
+
+    def draw(area: FigureBase) -> None:
+        for index, panel in enumerate(panels):
+            axes = area.add_subplot(rows, columns, index + 1)
+            panel(axes)
+            axes.set_xlabel("t")
+            axes.margins(x=0)
+            axes.ticklabel_format(axis="y", scilimits=(-2, 4))
+            axes.grid(alpha=0.25)
+
+    return _Part(title, (_PANEL[0] * columns, _PANEL[1] * rows), draw)
+
+
+def _one_member(axes: Axes, times: np.ndarray, series: Series, values: np.ndarray) -> None:
+    axes.plot(times, values - values[0] if series.role == "integral" else values, linewidth=1.2)
+    axes.set_ylabel(_label(series))
+
+
+def _all_members(axes: Axes, times: np.ndarray, series: Series) -> None:
+    """A law's errors with their spread, as in the paper; an observable's mean with its uncertainty."""
+    mean = series.mean - series.mean[0] if series.role == "integral" else series.mean
+    width, spread = series.deviation, "± standard deviation"
+    if series.role == "observable":
+        width, spread = series.standard_error, "± standard error"
+    axes.plot(times, mean, linewidth=1.2, label="mean")
+    axes.fill_between(times, mean - width, mean + width, alpha=0.25, linewidth=0, label=spread)
+    axes.set_ylabel(_label(series))
+    axes.legend(fontsize="small", frameon=False)
+
+
+def _label(series: Series) -> str:
+    return plain(f"change in {series.label}" if series.role == "integral" else series.label)

@@ -1,0 +1,49 @@
+"""The numbers that a result follows in time, read alike whether it kept every member or only statistics."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from msgen.runtime.statistics import Moments
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    name: str  # of its variable
+    label: str
+    role: str  # integral, observable or error
+    count: int  # of the members that finished
+    members: NDArray | None  # their values as (count, times), if they were kept
+    mean: NDArray
+    standard_error: NDArray
+
+    @property
+    def deviation(self) -> NDArray:
+        return self.standard_error * np.sqrt(self.count)
+
+
+def variables(result: xr.Dataset, role: str, statistic: str | None = None) -> dict[str, xr.DataArray]:
+    """The variables in a role, or one statistic of them, under the names of the quantities themselves."""
+    return {
+        variable.attrs.get("of", name): variable
+        for name, variable in result.data_vars.items()
+        if (variable.attrs.get("role"), variable.attrs.get("statistic")) == (role, statistic)
+    }
+
+
+def all_series(result: xr.Dataset, role: str) -> list[Series]:
+    finished = result["status"].values == 0
+    kept, means, errors = (variables(result, role, statistic) for statistic in (None, "mean", "stderr"))
+    found = []
+    for name, variable in (kept or means).items():
+        if kept:  # a selection of members still carries the statistics of them all
+            members = variable.values[finished]
+            moments = Moments.of(members)
+            mean, error = moments.mean, moments.standard_error
+        else:
+            members, mean, error = None, variable.values, errors[name].values
+        label = "relative L2 error" if role == "error" else variable.attrs["long_name"]
+        found.append(Series(name, label, role, int(finished.sum()), members, mean, error))
+    return found
