@@ -1,0 +1,199 @@
+"""Every component and its derivatives at one time, computed from what is stored when first asked for."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import sympy as sp
+from numpy.typing import NDArray
+
+from msgen.runtime import derivatives
+from msgen.runtime.boundary import Boundary
+from msgen.runtime.constraints import Block, Reduction, held
+from msgen.runtime.evaluate import Values
+from msgen.runtime.grid import Grid
+from msgen.runtime.newton import Method, Pointwise
+from msgen.schemes.tableau import Fourier
+
+if TYPE_CHECKING:
+    from msgen.runtime.elliptic import Condition
+
+PLAINLY = 0.05  # the relative misfit beyond which the grid's own error is no longer the likely cause
+
+
+@dataclass(eq=False)
+class Auxiliaries:
+    """What stays the same from one time to the next."""
+
+    reduction: Reduction
+    grid: Grid
+    parameters: Mapping[sp.Symbol, float]
+    names: Sequence[str]
+    boundary: Boundary
+    jumps: NDArray  # (directions, components), of what is stored
+    guess: NDArray  # (components, *points): the initial data, or 0
+    gauged: Sequence[int] = ()  # the components that keep their initial value at the first point
+    _methods: dict[Block, Method] = field(default_factory=dict)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_methods": {}}  # factorisations cannot be pickled
+
+    def method(self, block: Block) -> Method:
+        if block not in self._methods:
+            arguments = block, self.grid, self.jumps[:, block.unknowns]
+            if any(block.orders):
+                from msgen.runtime import elliptic  # most models do without SciPy's slow import
+
+                spectral = isinstance(self.grid.space, Fourier)
+                self._methods[block] = (
+                    elliptic.Spectral(*arguments)
+                    if spectral
+                    else elliptic.Collocation(*arguments, self._conditions(block))
+                )
+            else:
+                self._methods[block] = Pointwise(*arguments)
+        return self._methods[block]
+
+    def _conditions(self, block: Block) -> list["Condition"]:
+        """The Dirichlet conditions that bear on the block, or else their time derivatives if those do."""
+        from msgen.runtime.elliptic import Condition
+
+        reduction, found = self.reduction, []
+        for a, side, value in self.boundary.dirichlet or ():
+            condition = Condition(reduction.z[a], side, value)
+            if reduction.rates and not block.variables_in(condition.expression):
+                condition = Condition(reduction.rate(condition.expression), side, value.rate)
+            variables = block.variables_in(condition.expression)
+            usable = variables and all(
+                len(directions) < block.orders[place] for _, place, directions in variables
+            )
+            if usable and not held(block.jet, condition.expression) & self._after(block):
+                found.append(condition)
+        return found
+
+    def _after(self, block: Block) -> set[int]:
+        blocks = self.reduction.blocks
+        return {a for later in blocks[blocks.index(block) + 1 :] for a in later.unknowns}
+
+    def anchor(self, block: Block, a: int) -> sp.Expr | None:
+        """What vanishes at the first point if the constant in a potential goes with a gauge."""
+        reduction, z = self.reduction, self.reduction.jet.z
+        if a in self.gauged:
+            return z[a] - self.guess[a].flat[0]
+        rates = (reduction.rates[b] for b in self.gauged)
+        return next((r for r in rates if r.has(z[a]) and not held(block.jet, r) & self._after(block)), None)
+
+
+class Frame:
+    """`stored` is (members, components, *points)."""
+
+    def __init__(self, auxiliaries: Auxiliaries, stored: NDArray, time: float) -> None:
+        self.warnings: set[str] = set()
+        self._shared, self._grid, self._stored, self._time = auxiliaries, auxiliaries.grid, stored, time
+        self._jet = jet = auxiliaries.reduction.jet
+        self._constants = {
+            **auxiliaries.parameters,
+            jet.t: time,
+            **dict(zip(jet.x, self._grid.mesh, strict=True)),
+        }
+        self._solved: dict[int, NDArray] = {}
+        self._spectra: dict[int, NDArray] = {}
+        self._slopes: dict[tuple[int, tuple[int, ...], bool], NDArray] = {}
+
+    def values(self, own: bool = False) -> Values:
+        """Evaluates reduced expressions. With `own`, first derivatives are the tableau's own."""
+
+        def lookup(symbol: sp.Symbol) -> NDArray:
+            place = self._jet.locate(symbol)
+            assert place is not None, symbol
+            a, directions = place
+            return (
+                self._slope(a, directions, own and len(directions) == 1) if directions else self.component(a)
+            )
+
+        return Values(self._constants, lookup)
+
+    def component(self, a: int) -> NDArray:
+        reduction = self._shared.reduction
+        if a in reduction.undetermined:
+            self.warnings.add(
+                f"No constraint determines {self._shared.names[a]}, so the result repeats its initial values."
+            )
+            return np.broadcast_to(self._shared.guess[a], self._stored[:, a].shape)
+        for block in reduction.blocks:
+            if a in block.unknowns and a not in self._solved:
+                self._solve(block)
+        return self._solved.get(a, self._stored[:, a])
+
+    def periodic_part(self, a: int) -> NDArray:
+        jumps = self._shared.jumps[:, a]
+        return self.component(a) - self._grid.ramp(jumps) if jumps.any() else self.component(a)
+
+    def spectrum(self, a: int) -> NDArray:
+        if a not in self._spectra:
+            self._spectra[a] = derivatives.spectrum(self._grid, self.periodic_part(a))
+        return self._spectra[a]
+
+    def _slope(self, a: int, directions: tuple[int, ...], own: bool) -> NDArray:
+        grid, key = self._grid, (a, directions, own)
+        if key not in self._slopes:
+            if own:
+                ends = (
+                    self._shared.boundary.ends(a, self._time)
+                    if self._shared.reduction.z[a] == self._jet.z[a]
+                    else {}
+                )
+                near = 0.0 if grid.periodic or ends else self._slope(a, directions, False)
+                slope = derivatives.own_derivative(grid, self.periodic_part(a), ends, near)
+            else:
+                modes = self.spectrum(a) if derivatives.is_spectral(grid) else None
+                slope = derivatives.smooth_derivative(grid, self.periodic_part(a), directions, modes)
+            if len(directions) == 1 and (jump := self._shared.jumps[directions[0], a]):
+                slope = slope + jump / grid.lengths[directions[0]]
+            self._slopes[key] = slope
+        return self._slopes[key]
+
+    def _solve(self, block: Block) -> None:
+        shared, unknowns = self._shared, list(block.unknowns)
+        method, guess = (
+            shared.method(block),
+            np.repeat(shared.guess[None, unknowns], len(self._stored), axis=0),
+        )
+        own = not any(block.orders) and derivatives.own_derivative_is_determined(self._grid)
+        self._solved |= dict(zip(unknowns, method.solve(guess, self.values(own)).swapaxes(0, 1), strict=True))
+        names = ", ".join(shared.names[a] for a in unknowns)
+        if method.loose:
+            self.warnings.add(
+                f"The constraints do not determine {names} fully. The result holds one solution of many."
+            )
+        for place in method.floating():
+            self._fix_constant(block, unknowns[place])
+        if block.potentials and any(self.misfit(equation) > PLAINLY for equation in block.equations):
+            self.warnings.add(
+                f"The constraints on {names} have no solution on this grid, and the result holds the best fit. "
+                "Check that the data meet the condition of solvability, such as a source of zero mean, or give "
+                "the potential its jump."
+            )
+
+    def _fix_constant(self, block: Block, a: int) -> None:
+        anchor, first = self._shared.anchor(block, a), (..., *[slice(1)] * self._jet.dimension)
+        if anchor is None:
+            self.warnings.add(
+                f"The constraints fix {self._shared.names[a]} only up to a constant. The result holds it with "
+                "zero mean."
+            )
+            shift = self._grid.mean(self._solved[a])
+        else:
+            values = self.values()
+            shift = (values(anchor) / values(anchor.diff(self._jet.z[a])))[first]
+        self._solved[a] = self._solved[a] - shift
+
+    def misfit(self, equation: sp.Expr) -> float:
+        """The size of a sum against that of its terms, in the worst member. Round-off does not count."""
+        values = self.values()
+        terms = [values(term) for term in sp.Add.make_args(equation)]
+        size = sum(self._grid.mean(abs(term)) for term in terms) + 1e-9 * self._grid.mean(
+            abs(self._stored).max(axis=1)
+        )
+        return float(np.nan_to_num(self._grid.mean(abs(sum(terms))) / size).max())

@@ -1,0 +1,135 @@
+"""The initial data as real components at the points."""
+
+from typing import Any
+
+import sympy as sp
+from numpy.typing import NDArray
+from sympy.core.function import AppliedUndef
+
+from msgen.errors import InputError
+from msgen.runtime.boundary import Boundary
+from msgen.runtime.derivatives import smooth_derivative
+from msgen.runtime.grid import Grid
+from msgen.runtime.problem import Problem
+from msgen.runtime.sample import as_formula, finite, on_grid, real_parts, sample
+from msgen.runtime.scope import Scope
+from msgen.symbolic.structure import Field
+
+Key = tuple[Field, int]  # a field, and how many times it is differentiated in time
+
+
+class InitialData:
+    """`components` has those that the user gave, or that follow from the definitions of lifted fields."""
+
+    def __init__(self, scope: Scope, grid: Grid, boundary: Boundary, problem: Problem) -> None:
+        self._scope, self._grid, self._boundary = scope, grid, boundary
+        self._arrays: dict[Key, NDArray] = {}
+        self._formulas: dict[Key, sp.Expr] = {}
+        self.components: dict[int, NDArray] = {}
+        self.formulas: dict[
+            Field, sp.Expr
+        ] = {}  # in our symbols, of the fields that were given as expressions
+
+        given = self._keyed(problem)
+        for (field, order), value in given.items():
+            what = f"The initial {'velocity' if order else 'value'} of {field.name}"
+            formula = as_formula(scope, what, _written_out(scope, value, given))
+            if formula is None:
+                values = sample(scope, grid, what, value)
+            else:
+                values = finite(scope, grid, what, on_grid(scope, grid)(formula))
+                self._formulas[field, order] = formula
+                self.formulas |= {} if order else {field: formula}
+            self._arrays[field, order] = values
+            parts = real_parts(what, values, len(field.components))
+            self.components |= {} if order else dict(zip(field.components, parts, strict=True))
+        for field in scope.structure.fields:
+            a = field.components[0]
+            if field.definition is not None and a in scope.structure.evolving and a not in self.components:
+                self._define(field)
+
+    def _keyed(self, problem: Problem) -> dict[Key, Any]:
+        structure, given = self._scope.structure, dict[Key, Any]()
+        definitions = {field.definition: field for field in structure.fields if field.definition is not None}
+        velocities = {
+            key for e in definitions for key, _ in map(self._parse, e.atoms(sp.Derivative)) if key[1]
+        }
+        for name, value in problem.initial.items():
+            if not isinstance(name, sp.Derivative):
+                key = self._scope.field("initial", name), 0
+            else:
+                key, directions = self._parse(name)
+                if name in definitions and directions:
+                    key = definitions[name], 0
+                elif directions or key not in velocities or not isinstance(name.expr, AppliedUndef):
+                    names = ", ".join(field.name for field in structure.fields if not field.lifted)
+                    raise InputError(
+                        f"initial gives {name}, but the model's equations fix that derivative. Give values of "
+                        f"the fields: {names}."
+                    )
+            if key in given:
+                raise InputError(f"initial gives {name} twice. Keep one of the values.")
+            given[key] = value
+        return given
+
+    def _parse(self, atom: sp.Expr) -> tuple[Key, tuple[int, ...]]:
+        """A field or a derivative of one, as its key and its directions in space."""
+        variables = atom.variables if isinstance(atom, sp.Derivative) else ()
+        space = [v for v in variables if v.name != self._scope.structure.time.name]
+        field = self._scope.field("initial", min(atom.atoms(AppliedUndef), key=str, default=atom))
+        return (field, len(variables) - len(space)), tuple(self._scope.direction("initial", v) for v in space)
+
+    def _define(self, field: Field) -> None:
+        """Evaluate the definition of a lifted field, such as ρ uₜ or φₓ."""
+        definition, scope, values, symbols = sp.sympify(field.definition), self._scope, {}, {}
+        for atom in [*definition.atoms(sp.Derivative), *definition.atoms(AppliedUndef)]:
+            key, directions = self._parse(atom)
+            if key not in self._arrays:
+                if not key[1]:
+                    return  # reported with the other missing fields
+                raise InputError(
+                    f"The equation of {key[0].name} is of second order in time, so it needs an initial velocity. "
+                    f"Add {key[0].name}.diff({scope.structure.time}): ... to initial; 0 starts it from rest."
+                )
+            symbol = sp.Dummy()
+            values[symbol] = self._derivative(key, directions)
+            symbols[atom] = (
+                atom.expr.xreplace({key[0].user: symbol}) if isinstance(atom, sp.Derivative) else symbol
+            )
+        what = f"The initial value of {definition}"
+        formula = scope.translate(what, definition.xreplace(symbols), "xt", kept=values)
+        result = on_grid(scope, self._grid, values | {scope.structure.jet.t: 0.0})(formula)
+        self.components[field.components[0]] = finite(scope, self._grid, what, result).real
+
+    def _derivative(self, key: Key, directions: tuple[int, ...]) -> Any:
+        grid, (field, order) = self._grid, key
+        if not directions:
+            return self._arrays[key]
+        if key in self._formulas:
+            formula = self._formulas[key].diff(*(self._scope.structure.jet.x[i] for i in directions))
+            if not formula.has(sp.Derivative, sp.DiracDelta):
+                return on_grid(self._scope, grid)(formula)
+        total: Any = 0
+        for unit, a, part in zip(
+            (1, 1j), field.components, real_parts("", self._arrays[key], 2), strict=False
+        ):
+            jumps = self._boundary.jumps[:, a] * (order == 0)
+            slope = jumps[directions[0]] / grid.lengths[directions[0]] if len(directions) == 1 else 0
+            total += unit * (smooth_derivative(grid, (part - grid.ramp(jumps))[None], directions)[0] + slope)
+        return total
+
+
+def _written_out(scope: Scope, value: Any, given: dict[Key, Any]) -> Any:
+    """An initial value may refer to those of other fields, as in {p: sin(x), v: p.diff(x)}."""
+    if not isinstance(value, sp.Expr) or not value.has(AppliedUndef):
+        return value
+    formulas = {
+        f.user: sp.sympify(v)
+        for (f, order), v in given.items()
+        if not order and isinstance(v, sp.Expr | int | float)
+    }
+    if any(scope.structure.time in derivative.variables for derivative in value.atoms(sp.Derivative)):
+        return value
+    for _ in formulas:
+        value = value.xreplace(formulas)
+    return value

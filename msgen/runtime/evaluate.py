@@ -1,0 +1,133 @@
+"""SymPy expressions on NumPy arrays, by walking the tree.
+
+Unlike lambdify this needs no setting up, prints no user's name as code, and leaves nothing that cannot be
+pickled. Callers silence NumPy's warnings and look for NaN themselves.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache, reduce
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from msgen.errors import InputError
+
+_SAME = "sin cos tan sinh cosh tanh exp sign floor conjugate"
+_FUNCTIONS: dict[Any, Callable[..., Any]] = {
+    **{getattr(sp, name): getattr(np, name) for name in _SAME.split()},
+    **{getattr(sp, f"a{name}"): getattr(np, f"arc{name}") for name in _SAME.split()[:6]},
+    sp.log: np.log,
+    sp.atan2: np.arctan2,
+    sp.Abs: np.abs,
+    sp.re: np.real,
+    sp.im: np.imag,
+    sp.arg: np.angle,
+    sp.ceiling: np.ceil,
+    sp.Mod: np.mod,
+    sp.Heaviside: np.heaviside,
+    sp.DiracDelta: lambda a, *order: 0 * a,  # from differentiating Abs or sign
+    sp.frac: lambda a: a - np.floor(a),
+    sp.sinc: lambda a: np.sinc(a / np.pi),
+    sp.sec: lambda a: 1 / np.cos(a),
+    sp.csc: lambda a: 1 / np.sin(a),
+    sp.cot: lambda a: 1 / np.tan(a),
+    sp.sech: lambda a: 1 / np.cosh(a),
+    sp.csch: lambda a: 1 / np.sinh(a),
+    sp.coth: lambda a: 1 / np.tanh(a),
+    sp.Max: lambda *a: reduce(np.maximum, a),
+    sp.Min: lambda *a: reduce(np.minimum, a),
+    sp.And: lambda *a: reduce(np.logical_and, a),
+    sp.Or: lambda *a: reduce(np.logical_or, a),
+    sp.Not: np.logical_not,
+    sp.ITE: np.where,
+    sp.Eq: np.equal,
+    sp.Ne: np.not_equal,
+    sp.Lt: np.less,
+    sp.Le: np.less_equal,
+    sp.Gt: np.greater,
+    sp.Ge: np.greater_equal,
+}
+
+
+class Values(dict[sp.Basic, Any]):
+    """Numbers or arrays for symbols. Called with an expression, it gives that expression's value.
+
+    `lookup` supplies the symbols that are missing. Functions are remembered, so that sech(x − t) is evaluated
+    once for all the expressions that hold it.
+    """
+
+    def __init__(self, known: Any = (), lookup: Callable[[sp.Symbol], Any] | None = None) -> None:
+        super().__init__(known)
+        self._lookup = lookup
+
+    def __call__(self, expression: sp.Basic) -> Any:
+        if expression.is_Add or expression.is_Mul:
+            terms = sorted(map(self, expression.args), key=lambda term: getattr(term, "size", 1))
+            return reduce(np.add if expression.is_Add else np.multiply, terms)
+        if expression.is_Pow:
+            return self._power(*expression.args)
+        if expression.is_Atom and not expression.is_Symbol:
+            return _number(expression)
+        return self[expression]
+
+    def __missing__(self, expression: sp.Basic) -> Any:
+        if expression.is_Symbol:
+            if self._lookup is None:
+                raise KeyError(expression)
+            value = self._lookup(expression)
+        elif expression.func in _FUNCTIONS:
+            value = _FUNCTIONS[expression.func](*map(self, expression.args))
+        elif expression.is_Piecewise:
+            value = np.nan
+            for branch, condition in reversed(expression.args):
+                value = np.where(self(condition), self(branch), value)
+        else:
+            symbols = tuple(sorted(expression.free_symbols, key=str))
+            value = _special(expression, symbols)(*map(self, symbols))
+        self[expression] = value
+        return value
+
+    def _power(self, base: sp.Expr, exponent: sp.Expr) -> Any:
+        if not (exponent.is_Rational and exponent.q <= 2 and abs(exponent.p) <= 64):
+            return np.power(self(base), self(exponent))
+        # Products are many times quicker than pow, above all for a negative base.
+        value = result = np.sqrt(self(base)) if exponent.q == 2 else self(base)
+        for bit in f"{abs(exponent.p):b}"[1:]:
+            result = result * result * value if bit == "1" else result * result
+        return np.divide(1.0, result) if exponent.p < 0 else result
+
+
+@lru_cache(maxsize=4096)
+def _number(atom: sp.Basic) -> Any:
+    if atom in (sp.true, sp.false):
+        return bool(atom)
+    value = complex(atom)
+    return np.complex128(value) if value.imag and value == value else np.float64(value.real)
+
+
+@lru_cache(maxsize=256)
+def _special(expression: sp.Basic, symbols: tuple[sp.Symbol, ...]) -> Callable[..., Any]:
+    """A function that NumPy lacks: SciPy's if there is one, or else SymPy's own, point by point."""
+
+    def pointwise(*numbers: Any) -> complex:
+        return complex(expression.xreplace(dict(zip(symbols, map(sp.sympify, numbers), strict=True))).evalf())
+
+    def function(*arguments: Any) -> Any:
+        try:
+            values = np.asarray(quick(*arguments), dtype=complex)
+        except Exception:  # whatever SciPy lacks or refuses
+            try:
+                values = np.vectorize(pointwise, otypes=[complex])(*arguments)
+            except (TypeError, ValueError, AttributeError) as error:
+                raise InputError(
+                    f"{expression.func.__name__}(...) cannot be evaluated to a number. Write it with "
+                    "SymPy's functions, or give a Python function or an array in its place."
+                ) from error
+        return values if values.imag.any() else values.real
+
+    try:
+        quick = sp.lambdify(symbols, expression, ["scipy", "numpy"], dummify=True)
+    except NotImplementedError:
+        quick = pointwise
+    return function

@@ -1,0 +1,83 @@
+"""The error against an exact solution."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import sympy as sp
+from numpy.typing import NDArray
+
+from msgen.runtime.evaluate import Values
+from msgen.runtime.grid import Grid
+from msgen.runtime.sample import real_parts
+from msgen.runtime.scope import Scope, path_symbol
+from msgen.symbolic.structure import Field
+
+
+@dataclass(frozen=True, eq=False)
+class Exact:
+    formulas: Sequence[tuple[str, tuple[int, ...], sp.Expr]]  # each field's name, components and formula
+    paths: Mapping[
+        sp.Symbol, tuple[int, NDArray | None]
+    ]  # the first channel, and the modes if it is their sum
+    gauges: NDArray  # (components, gauges): the directions in which a function of t may be added
+
+    @property
+    def components(self) -> list[int]:
+        return [a for _, components, _ in self.formulas for a in components]
+
+    def at(self, grid: Grid, values: Values, W: NDArray) -> NDArray:
+        """(members, components, *points). `values` knows t, x and the parameters."""
+        for symbol, (first, modes) in self.paths.items():
+            if modes is None:
+                values[symbol] = W[:, first].reshape(-1, *[1] * len(grid.shape))
+            else:
+                values[symbol] = np.einsum("mk,k...->m...", W[:, first : first + len(modes)], modes)
+        shape = (len(W), *grid.shape)
+        parts = [
+            real_parts(
+                f"The exact solution for {name}", np.broadcast_to(values(formula), shape), len(components)
+            )
+            for name, components, formula in self.formulas
+        ]
+        return np.concatenate(parts).swapaxes(0, 1)
+
+
+def relative_error(grid: Grid, values: NDArray, reference: NDArray, gauges: NDArray) -> NDArray:
+    """‖z − e‖/‖e‖ over (members, components, *points), or ‖z − e‖ where e is zero, at the best gauge."""
+    difference = values - reference
+    if gauges.any():
+        difference -= np.einsum("ab,mb...->ma...", gauges @ np.linalg.pinv(gauges), grid.mean(difference))
+    error, size = _norm(grid, difference), _norm(grid, reference)
+    return error / np.where(size > 1e-14 * error, size, 1)
+
+
+def _norm(grid: Grid, values: NDArray) -> NDArray:
+    squares = grid.integral(values * values).sum(axis=1)
+    if not ((squares < 1e-200) | (squares > 1e200)).any():
+        return np.sqrt(squares)
+    scale = abs(values).max(axis=(1, *grid.axes), keepdims=True) + 5e-324
+    return scale.ravel() * np.sqrt(grid.integral((values / scale) ** 2).sum(axis=1))
+
+
+def make_exact(
+    scope: Scope, exact: Mapping[Any, Any], modes: Sequence[NDArray | None], gauges: NDArray
+) -> Exact:
+    structure = scope.structure
+
+    def formula(field: Field, value: Any) -> sp.Expr:
+        return scope.translate(f"The exact solution for {field.name}", value, "xtW")
+
+    formulas = [
+        (f.name, f.components, formula(f, value)) for f, value in scope.by_field("exact", exact).items()
+    ]
+    paths: dict[sp.Symbol, tuple[int, NDArray | None]] = {}
+    first = 0
+    for k, (noise, table) in enumerate(zip(structure.noises, modes, strict=True)):
+        paths[path_symbol(k)] = first, table
+        paths |= {path_symbol(k, mode): (first + mode, None) for mode in range(len(noise.modes or ()))}
+        first += noise.channels
+    used = set().union(*(expression.free_symbols for _, _, expression in formulas))
+    rows = [a for _, components, _ in formulas for a in components]
+    return Exact(formulas, {symbol: path for symbol, path in paths.items() if symbol in used}, gauges[rows])

@@ -1,0 +1,167 @@
+"""The modes of a noise that is stationary in space, from its spectrum or its covariance length."""
+
+from collections.abc import Callable, Mapping
+from math import prod
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import sympy as sp
+from numpy.typing import NDArray
+
+from msgen.errors import InputError
+from msgen.runtime.evaluate import Values
+from msgen.runtime.problem import Problem, interval, is_sequence, real_number
+from msgen.runtime.sample import numbers
+
+MAX_MODES = 4096
+_LATTICE = 2**20  # the most wavevectors at which a spectrum is examined
+
+
+def fourier_modes(
+    domain: Mapping[sp.Symbol, Any],
+    length: float | None = None,
+    *,
+    spectrum: Callable[[NDArray], Any] | sp.Expr | None = None,
+    variance: float | sp.Expr = 1,
+    count: int | None = None,
+    tolerance: float = 1e-3,
+) -> list[sp.Expr]:
+    """Modes for `wiener("W", modes=...)` on a periodic box, such as {x: (0, 40)}, lowest wavenumber first.
+
+    They are aₖ cos k·x and aₖ sin k·x for the wavevectors of the box, with aₖ² in proportion to S(|k|), so that
+
+        E[W(x, t) W(y, t)] = t · variance · Σₖ S(|k|) cos k·(x − y) / Σₖ S(|k|)
+
+    on any grid. Give one of `length` and `spectrum`.
+
+    length: ℓ, for S = exp(−ℓ²k²/2) and hence the covariance exp(−|x − y|²/2ℓ²), repeated with the box.
+    spectrum: S, as a function of |k| or an expression in one symbol. Its scale does not matter, and it may be
+        infinite at k = 0, which leaves out the constant mode.
+    variance: of W(x, 1) at every point. It may be an expression in the model's parameters.
+    count: the most modes to keep. Wavevectors of one length are kept or dropped together.
+    tolerance: without a count, the share of the spectrum that may be dropped.
+    """
+    coords, lengths = _box(domain)
+    density, amplitude = _density(length, spectrum), _amplitude(variance)
+    if count is not None and (
+        isinstance(count, bool) or not isinstance(count, Integral) or not 1 <= count <= MAX_MODES
+    ):
+        raise InputError(f"count must be a whole number from 1 to {MAX_MODES}, but got {count!r}.")
+    if not 0 < real_number("tolerance", tolerance) < 1:
+        raise InputError(f"tolerance is a share of the spectrum, between 0 and 1, but got {tolerance!r}.")
+
+    index, k = _half_lattice(np.array([float(side) for side in lengths]))
+    power = _power(density, k) * np.where(k > 0, 2, 1)
+    index, k, power = index[power > 0], k[power > 0], power[power > 0]
+    ends = np.flatnonzero(np.append(np.diff(k) > 1e-12 * k[1:], True))  # the last wavevector of each shell
+    modes = np.cumsum(np.where(k > 0, 2, 1))[ends]
+    if count is None:
+        shell = np.argmax(np.cumsum(power)[ends] >= (1 - tolerance) * np.cumsum(power)[-1])
+        if modes[shell] > MAX_MODES:
+            raise InputError(
+                f"It takes over {MAX_MODES} modes to keep all but {tolerance:g} of this spectrum. Set count, "
+                "raise tolerance, or use a longer covariance length or a spectrum that falls faster."
+            )
+    elif (shell := np.searchsorted(modes, count, "right") - 1) < 0:
+        raise InputError(f"The lowest wavenumber of this spectrum has {modes[0]} modes. Raise count to that.")
+    kept = slice(ends[shell] + 1)
+    units = [2 * sp.pi / side * x for side, x in zip(lengths, coords, strict=True)]
+    result = []
+    for n, share in zip(index[kept].tolist(), power[kept] / power[kept].sum(), strict=True):
+        phase, factor = (
+            sp.Add(*(i * unit for i, unit in zip(n, units, strict=True))),
+            amplitude * float(share**0.5),
+        )
+        # Looking for special values of the phase would take SymPy a millisecond for each mode.
+        result += [factor * f(phase, evaluate=False) for f in (sp.cos, sp.sin)] if any(n) else [factor]
+    return result
+
+
+def _box(domain: Any) -> tuple[list[sp.Symbol], list[sp.Expr]]:
+    domain = domain.domain if isinstance(domain, Problem) else domain
+    if not (
+        isinstance(domain, Mapping)
+        and 1 <= len(domain) <= 3
+        and all(
+            isinstance(x, sp.Symbol) and is_sequence(ends) and len(ends) == 2 for x, ends in domain.items()
+        )
+    ):
+        raise InputError(
+            f"domain must give the interval of 1 to 3 coordinates, as in {{x: (0, 40)}}, but got {domain!r}."
+        )
+    for x, ends in domain.items():
+        interval(x, *ends)
+    return list(domain), [sp.sympify(high - low) for low, high in domain.values()]
+
+
+def _density(length: Any, spectrum: Any) -> Callable[[NDArray], Any]:
+    if (length is None) == (spectrum is None):
+        raise InputError(
+            "fourier_modes needs either length, the covariance length, or spectrum, and not both."
+        )
+    if spectrum is None:
+        if (ell := real_number("length", length)) <= 0:
+            raise InputError(f"length must be greater than 0, but got {length!r}.")
+        return lambda k: np.exp(-((ell * k) ** 2) / 2)
+    if isinstance(spectrum, sp.Lambda):
+        spectrum = spectrum.expr
+    if isinstance(spectrum, sp.Expr) and len(spectrum.free_symbols) <= 1:
+        return lambda k: Values(dict.fromkeys(spectrum.free_symbols, k))(spectrum)
+    if isinstance(spectrum, sp.Basic) or not callable(spectrum):
+        raise InputError(
+            f"spectrum must be a function of |k|, or an expression in one symbol, but got {spectrum!r}."
+        )
+    return spectrum
+
+
+def _amplitude(variance: Any) -> sp.Expr:
+    if isinstance(variance, sp.Expr) and variance.free_symbols:
+        return sp.sqrt(variance)
+    if real_number("variance", variance) < 0:
+        raise InputError(f"variance cannot be negative, but got {variance!r}.")
+    return sp.Float(float(variance) ** 0.5)
+
+
+def _half_lattice(lengths: NDArray) -> tuple[NDArray, NDArray]:
+    """One of each pair ±n of the integer vectors in a large ball of wavevectors, and |k|, in order of |k|."""
+    reach = lengths / lengths.min()
+    reach = reach * (_LATTICE / 16 ** (len(lengths) == 1) / prod(2 * reach)) ** (1 / len(lengths))
+    for _ in lengths:  # a thin box has one plane of wavevectors, however short its reach
+        reach = reach * min(1, _LATTICE / prod(2 * reach.astype(int) + 1)) ** (1 / len(lengths))
+    sides = reach.astype(int)
+    index = np.indices(2 * sides + 1).reshape(len(sides), -1).T - sides
+    index = index[len(index) // 2 :]
+    k = 2 * np.pi * np.linalg.norm(index / lengths, axis=1)
+    inside = np.flatnonzero(k <= 2 * np.pi * reach[0] / lengths[0])
+    order = inside[np.argsort(k[inside], kind="stable")]
+    return index[order], k[order]
+
+
+@np.errstate(all="ignore")
+def _power(density: Callable[[NDArray], Any], k: NDArray) -> NDArray:
+    try:
+        values = density(k)
+    except Exception:  # it may take one number at a time
+        try:
+            distinct, places = np.unique(k, return_inverse=True)
+            values = np.array([density(value) for value in distinct])[places]
+        except Exception as error:
+            raise InputError(
+                f"spectrum must be a function of |k|, but calling it raised {error!r}."
+            ) from error
+    power = numbers("The spectrum", values)
+    if power.shape not in ((), k.shape):
+        raise InputError(
+            f"spectrum must return one number for each |k|, but returned the shape {power.shape}."
+        )
+    power = np.where((k == 0) & ~np.isfinite(power), 0, power)
+    if (bad := ~np.isfinite(power) | (power.real < 0) | (power.imag != 0)).any():
+        raise InputError(
+            f"A spectrum must be finite and not negative, but at k = {k[bad][0]:g} it is {power[bad][0]}."
+        )
+    if not power.any():
+        raise InputError(
+            f"The spectrum is zero at every wavenumber of the box, the first of which is {k[1]:g}."
+        )
+    return power.real / power.real.max()

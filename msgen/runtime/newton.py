@@ -1,0 +1,134 @@
+"""Newton's method for a block of constraints, and its simplest case, in which no unknown is differentiated."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import sympy as sp
+from numpy.typing import NDArray
+
+from msgen.runtime.constraints import Block
+from msgen.runtime.evaluate import Values
+from msgen.runtime.grid import Grid
+
+Solve = Callable[[NDArray], NDArray]
+_ITERATIONS, _HALVINGS, _TOLERANCE, _STAGNATION = 100, 30, 1e-13, 1e-8
+
+
+class Method:
+    """A block made discrete. Its vector x has the members on its first axis; here it holds the values."""
+
+    def __init__(self, block: Block, grid: Grid, jumps: NDArray) -> None:
+        self.block, self.grid = block, grid
+        self.jumps = jumps  # (directions, the block's unknowns)
+        self.loose = False  # whether the equations leave free more than the constants of the potentials
+
+    def start(self, guess: NDArray) -> NDArray:
+        """x near the values (members, unknowns, *points)."""
+        return guess
+
+    def sample(self, x: NDArray, place: int, directions: tuple[int, ...]) -> NDArray:
+        """One unknown, or a derivative of it, at the points."""
+        return x[:, place]
+
+    def residual(self, x: NDArray, known: Values) -> tuple[NDArray, Any]:
+        """The residual, and what `linearise` needs to know of x."""
+        values = self.values(x, known)
+        shape = (len(x), *self.grid.shape)
+        return np.stack([np.broadcast_to(values(row), shape) for row in self.block.equations], axis=1), values
+
+    def linearise(self, values: Any, members: int) -> Solve:
+        """The inverse of the Jacobian, in the sense of least squares."""
+        raise NotImplementedError
+
+    def floating(self) -> list[int]:
+        """The places of the potentials whose constant no boundary condition fixes."""
+        return self.block.potentials
+
+    def size(self, x: NDArray) -> NDArray:
+        """The norm of each part of x that converges by itself."""
+        return _largest(x)
+
+    def values(self, x: NDArray, known: Values) -> Values:
+        samples = {
+            symbol: self.sample(x, place, directions) for symbol, place, directions in self.block.variables
+        }
+        return Values(samples, known)
+
+    def coefficients(self, values: Values) -> list[tuple[int, sp.Symbol, int, tuple[int, ...], Any]]:
+        """The Jacobian's entries, each after its equation and its variable."""
+        return [
+            (row, *variable, values(entry))
+            for row, entries in enumerate(self.block.jacobian.tolist())
+            for variable, entry in zip(self.block.variables, entries, strict=True)
+            if entry != 0
+        ]
+
+    def solve(self, guess: NDArray, known: Values) -> NDArray:
+        """The values (members, unknowns, *points), with NaN where there is no convergence."""
+        x = newton(self, self.start(guess), known)
+        return np.stack([self.sample(x, place, ()) for place in range(len(self.block.unknowns))], axis=1)
+
+
+def newton(method: Method, x: NDArray, known: Values) -> NDArray:
+    """Damped so that the correction shrinks, which does not depend on how the equations are scaled."""
+    residual, values = method.residual(x, known)
+    if method.block.linear:
+        return x - method.linearise(values, len(x))(residual)
+    busy, last = np.ones_like(method.size(x), bool), np.inf
+    for _ in range(_ITERATIONS):
+        solve = method.linearise(values, len(x))
+        step = np.where(busy, solve(residual), 0)
+        size, scale = method.size(step), _largest(np.nan_to_num(x))
+        small, damping = size <= _STAGNATION * scale, np.ones_like(size)
+        for _ in range(_HALVINGS):
+            residual, values = method.residual(x - damping * step, known)
+            worse = np.isfinite(size) & ~small & ~(method.size(solve(residual)) <= (1 - damping / 4) * size)
+            if not worse.any():
+                break
+            damping[worse] /= 2
+        x = np.where(worse | ~np.isfinite(size), np.nan, x - damping * step)
+        busy &= np.isfinite(size) & ~worse & (size > _TOLERANCE * scale) & ~(small & (size >= last))
+        if not busy.any():
+            break
+        last = size
+    return np.where(busy, np.nan, x)
+
+
+def _largest(x: NDArray) -> NDArray:
+    return np.abs(x).max(axis=tuple(range(1, x.ndim)), keepdims=True)
+
+
+class Pointwise(Method):
+    def size(self, x: NDArray) -> NDArray:
+        return np.abs(x).max(axis=1, keepdims=True)
+
+    def linearise(self, values: Values, members: int) -> Solve:
+        rows, columns = len(self.block.equations), len(self.block.unknowns)
+        self.loose = rows < columns
+        matrix = np.zeros((members, *self.grid.shape, rows, columns))
+        for row, _, place, _, value in self.coefficients(values):
+            matrix[..., row, place] = value
+        if rows == columns == 1:
+            inverse = 1 / matrix
+        else:
+            usable = np.isfinite(matrix).all(axis=(-2, -1), keepdims=True)
+            inverse = np.linalg.pinv(np.where(usable, matrix, 0))
+            # A pseudo-inverse would take a point where the Jacobian is singular for a solution.
+            rank = np.einsum("...ij,...ji->...", inverse, matrix)[..., None, None]
+            inverse = np.where(rank > min(rows, columns) - 0.5, inverse, np.nan)
+
+        def solve(residual: NDArray) -> NDArray:
+            step = np.einsum("m...ij,mj...->mi...", inverse, residual)
+            return np.where((residual == 0).all(axis=1, keepdims=True), 0, step)
+
+        return solve
+
+    def solve(self, guess: NDArray, known: Values) -> NDArray:
+        """The guess picks the branch. Other starts serve where it is singular, as 0 is for w³ = uₓ."""
+        x = newton(self, guess, known)
+        for start in () if self.block.linear else (0.0, 0.7, -0.7):
+            if np.isfinite(x).all():
+                break
+            x = np.where(np.isfinite(x), x, newton(self, np.full_like(guess, start), known))
+        return x

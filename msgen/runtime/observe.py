@@ -1,0 +1,131 @@
+"""From a stepper's state to what a result holds: fields, integrals and the error."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import sympy as sp
+from numpy.typing import NDArray
+
+from msgen.runtime.auxiliary import Auxiliaries, Frame
+from msgen.runtime.constraints import Reduction
+from msgen.runtime.derivatives import has_own_derivative, own_derivative_is_determined
+from msgen.runtime.doubts import unresolved
+from msgen.runtime.exact import Exact, relative_error
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    """Every array has the members on its first axis. Those that have failed are NaN."""
+
+    fields: dict[str, NDArray]
+    integrals: dict[str, NDArray]
+    error: NDArray | None
+    warnings: list[str]
+
+
+@lru_cache(maxsize=256)
+def reduced_density(reduction: Reduction, density: sp.Expr) -> tuple[sp.Expr, bool]:
+    """The density in terms of what is stored, and whether it takes the tableau's own derivative.
+
+    The scheme conserves an energy, which is nonlinear in the slopes, when those are its own. A momentum is linear
+    in them, and is conserved with any derivative for which the chain rule holds, so it takes the more accurate.
+    """
+    expression, jet = reduction.reduced(density), reduction.jet
+    slopes = [symbol for symbol, (_, directions) in jet.variables(expression).items() if directions]
+    return expression, any(expression.diff(slope).has(*slopes) for slope in slopes)
+
+
+@dataclass(frozen=True, eq=False)
+class Observer:
+    auxiliaries: Auxiliaries
+    fields: Mapping[str, tuple[int, ...]]  # the components of each that is saved
+    densities: Mapping[str, tuple[sp.Expr, bool]]
+    exact: Exact | None
+    watched: Mapping[int, str]  # the components whose resolution matters, and their names
+    pins: Sequence[tuple[int, NDArray]]  # each gauge's component, and what adding 1 to that adds to μ
+    doubts: Sequence[str]  # about the initial data
+
+    def __call__(self, state: NDArray, time: float, W: NDArray) -> Snapshot:
+        """`state` is the stepper's, and `W` is (members, channels)."""
+        alive = np.isfinite(state.reshape(len(state), -1)[:, self._probe]).all(axis=1)
+        with np.errstate(all="ignore"):
+            if alive.all():
+                return self._observe(state, time, W)
+            # The initial data stand in, so that no NaN reaches a solver or passes for a new fault.
+            stand_in = state[alive][0] if alive.any() else self.auxiliaries.guess
+            state = np.where(alive.reshape(-1, *[1] * (state.ndim - 1)), state, stand_in)
+            snapshot = self._observe(state, time, W)
+        for values in [*snapshot.fields.values(), *snapshot.integrals.values(), snapshot.error]:
+            if values is not None:
+                values[~alive] = np.nan
+        if not alive.any():
+            snapshot.warnings.clear()
+        return snapshot
+
+    @property
+    def _probe(self) -> slice:
+        """The first point of each component. A member that has failed is NaN at every point."""
+        return slice(None, None, self.auxiliaries.guess[0].size)
+
+    def _observe(self, state: NDArray, time: float, W: NDArray) -> Snapshot:
+        shared, grid = self.auxiliaries, self.auxiliaries.grid
+        first, shape = (..., *[slice(1)] * len(grid.shape)), (len(state), *grid.shape)
+        for a, direction in self.pins:
+            shift = (shared.guess[a] - state[:, a])[first]
+            state = state + np.einsum("a,m...->ma...", direction, shift)
+        frame = Frame(shared, state, time)
+        views = {False: frame.values()}
+        views[True] = frame.values(own=True) if has_own_derivative(grid) else views[False]
+        values = views[own_derivative_is_determined(grid)]
+
+        def component(a: int) -> NDArray:
+            return np.broadcast_to(values(shared.reduction.z[a]), shape)
+
+        fields = {
+            name: np.array(component(a[0])) if len(a) == 1 else component(a[0]) + 1j * component(a[1])
+            for name, a in self.fields.items()
+        }
+        integrals = {
+            name: np.broadcast_to(grid.integral(views[own](density)).real, len(state)).copy()
+            for name, (density, own) in self.densities.items()
+        }
+        warnings = [*_undefined(fields, _FIELD), *_undefined(integrals, _INTEGRAL)]
+        error = None
+        if self.exact is not None:
+            computed = np.stack([component(a) for a in self.exact.components], axis=1)
+            error = relative_error(grid, computed, self.exact.at(grid, frame.values(), W), self.exact.gauges)
+            warnings += [] if warnings else _undefined({"": error}, _ERROR)
+        warnings += self.doubts if time == 0 else []
+        warnings += self.outgrown(frame)
+        return Snapshot(fields, integrals, error, warnings + sorted(frame.warnings))
+
+    def outgrown(self, frame: Frame) -> list[str]:
+        shared = self.auxiliaries
+        rough = unresolved(frame, shared.grid, list(self.watched), shared.jumps) if self.watched else []
+        return [(_LABELS if shared.jumps[:, a].any() else _OUTGROWN).format(self.watched[a]) for a in rough]
+
+
+def _undefined(arrays: Mapping[str, Any], message: str) -> list[str]:
+    return [message.format(name) for name, values in arrays.items() if not np.isfinite(values).all()]
+
+
+_FIELD = (
+    "The constraints could not be solved for {} at some saved times, where it is NaN. If they have several "
+    "branches or none near 0, give its initial value, from which the search starts."
+)
+_INTEGRAL = (
+    "The integral {} is not finite at some saved times, and so neither is its mean. Its density may overflow, "
+    "divide by zero, or take a root or logarithm of a negative number."
+)
+_ERROR = "The exact solution is not finite at some saved times, so neither is the error.{}"
+_OUTGROWN = (
+    "The solution has outgrown the grid: over 1% of the variation of {} lies in the finest scales that the grid "
+    "can hold. Use more cells, and check that the result does not change."
+)
+_LABELS = (
+    "The label or potential {} has outgrown the grid: over 1% of its variation lies in the finest scales that "
+    "the grid can hold. Labels steepen even where the velocity is smooth. Use more cells or a shorter run."
+)
