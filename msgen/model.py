@@ -10,7 +10,7 @@ from msgen.errors import InputError
 from msgen.symbolic.arguments import as_expression
 from msgen.symbolic.calculus import partial
 from msgen.symbolic.derive import derive
-from msgen.symbolic.translate import equations, real_form, to_user
+from msgen.symbolic.translate import equations, first_order_action, real_form, to_user
 
 
 class Model:
@@ -74,6 +74,16 @@ class Model:
     @property
     def parameters(self) -> dict[sp.Symbol, sp.Expr]:
         return {parameter.user: parameter.default for parameter in self._structure.parameters}
+
+    @property
+    def lift(self) -> dict[sp.Expr, sp.Expr]:
+        """The fields that were added to make the action first order, each with its value in the given ones."""
+        return {field.user: field.definition for field in self._structure.fields if field.lifted}
+
+    @property
+    def first_order_action(self) -> sp.Expr:
+        """The real action in `fields` that the matrices belong to."""
+        return first_order_action(self._structure)
 
     @property
     def M(self) -> sp.ImmutableMatrix:

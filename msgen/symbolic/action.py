@@ -22,6 +22,7 @@ class Action:
     lagrangians: tuple[sp.Expr, ...]
     noises: tuple[Increment, ...]
     modes: tuple[tuple[sp.Expr, ...] | None, ...]  # for each noise
+    dropped: sp.Expr  # the imaginary part, with its differentials
 
     def varies(self, part: int, coordinate: sp.Symbol) -> bool:
         """Whether the differential of a part depends on a coordinate, through its modes."""
@@ -33,7 +34,9 @@ def read_action(expression: sp.Expr, vocabulary: Vocabulary) -> Action:
     noises = _noises(ours)
     coefficients = by_differential(ours, (dt, *noises), vocabulary)
     pairs = [real_parts(coefficient) for coefficient in coefficients]
-    action = Action(tuple(real for real, _ in pairs), noises, tuple(_modes(n, vocabulary) for n in noises))
+    modes = tuple(_modes(noise, vocabulary) for noise in noises)
+    dropped = sp.Add(*(_as_written(b * n, jet) for (_, b), n in zip(pairs, (dt, *noises), strict=True)))
+    action = Action(tuple(real for real, _ in pairs), noises, modes, dropped)
     for part, (_, imaginary) in enumerate(pairs):
         if not _is_total_derivative(imaginary, action, part, jet):
             term = _imaginary_culprit(imaginary, action, part, jet) * (dt, *noises)[part]
@@ -64,7 +67,7 @@ def by_differential(
         if monomial not in differentials:
             fault = "has no differential" if monomial == 1 else "is not linear in the differentials"
             raise InputError(
-                f"The term {_shown(coefficient * monomial, vocabulary)} {fault}. Each term must hold exactly "
+                f"The term {vocabulary.write(_as_written(coefficient * monomial, vocabulary.jet))} {fault}. Each term must hold exactly "
                 "one factor d(field), dt or dW."
             )
         if monomial != dt and (velocities := velocities_in(coefficient, vocabulary.jet)):
@@ -80,11 +83,10 @@ def velocities_in(expression: sp.Expr, jet: Jet) -> list[sp.Symbol]:
     return [symbol for symbol, (_, J) in jet.variables(expression).items() if jet.dimension in J]
 
 
-def _shown(term: sp.Expr, vocabulary: Vocabulary) -> sp.Expr:
+def _as_written(term: sp.Expr, jet: Jet) -> sp.Expr:
     """The term with d(u) where it was read as uₜ dt."""
-    jet = vocabulary.jet
     increments = {jet.symbol(a, jet.dimension): d(z) / dt for a, z in enumerate(jet.z)}
-    return vocabulary.write(term.xreplace(increments) if term.has(dt) else term)
+    return sp.expand_mul(term.xreplace(increments)) if term.has(dt) and term.has(*increments) else term
 
 
 def _noises(expression: sp.Expr) -> tuple[Increment, ...]:

@@ -1,6 +1,7 @@
 """From an action to its Structure: read it, lift it to first order, and take its matrices apart."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import sympy as sp
@@ -10,17 +11,26 @@ from msgen.symbolic.action import Action, read_action
 from msgen.symbolic.arguments import declare
 from msgen.symbolic.calculus import collect, is_zero, partial
 from msgen.symbolic.constraints import find_constraints, inconsistencies
+from msgen.symbolic.equivalence import prove_equivalent
 from msgen.symbolic.jet import Jet
+from msgen.symbolic.lift import lift
 from msgen.symbolic.limits import check_size
-from msgen.symbolic.structure import Noise, Origin, Part, Structure
-from msgen.symbolic.vocabulary import Vocabulary
+from msgen.symbolic.structure import Field, Noise, Origin, Part, Structure
+from msgen.symbolic.vocabulary import Vocabulary, distinct
 
 
 def derive(expression: sp.Expr, fields: Any, parameters: Any, name: str) -> Structure:
     check_size(expression)
     vocabulary = declare(expression, fields, parameters)
-    action = read_action(expression, vocabulary)
-    _check_fields_appear(action, vocabulary)
+    written = read_action(expression, vocabulary)
+    _check_fields_appear(written, vocabulary)
+    lifted = lift(written, vocabulary)
+    action, origin = lifted.action, Origin(expression, vocabulary.write(written.dropped))
+    velocities = tuple((a, value) for a, value in lifted.velocities.items() if a < vocabulary.jet.size)
+    if action != written:
+        equivalence = prove_equivalent(written, lifted, vocabulary)
+        origin = replace(origin, proof=equivalence.proof)
+        vocabulary = _extended(vocabulary, lifted.sources, equivalence.definitions)
 
     jet = vocabulary.jet
     columns = [_columns(lagrangian, jet) for lagrangian in action.lagrangians]
@@ -49,7 +59,8 @@ def derive(expression: sp.Expr, fields: Any, parameters: Any, name: str) -> Stru
         constraint_parts=tuple(c.part for c in constraints),
         constraints=tuple(c.expression for c in constraints),
         inconsistencies=tuple(inconsistencies(constraints, parts, action, vocabulary)),
-        origin=Origin(expression),
+        origin=origin,
+        velocities=velocities,
     )
 
 
@@ -61,6 +72,24 @@ def _check_fields_appear(action: Action, vocabulary: Vocabulary) -> None:
         if not present & set(field.components):
             message = f"The field {field.name} is not in the action, so no equation determines it."
             warnings.warn(f"{message} Remove it from `fields`.", MsgenWarning, stacklevel=4)
+
+
+def _extended(
+    vocabulary: Vocabulary, sources: tuple[sp.Symbol, ...], definitions: tuple[sp.Expr, ...]
+) -> Vocabulary:
+    """With the new fields. One that equals a derivative is named like u_x, and any other like pi_u_x."""
+    jet, names, fields = vocabulary.jet, list(vocabulary.names), list(vocabulary.fields)
+    axes = [symbol.name for symbol in (*vocabulary.coords, vocabulary.time)]
+    taken = [named.name for named in (*vocabulary.fields, *vocabulary.parameters)] + axes
+    for source, definition in zip(sources, definitions, strict=True):
+        is_derivative = definition in jet.variables(definition)
+        ((a, J),) = jet.variables(definition if is_derivative else source).values()
+        name = ("" if is_derivative else "pi_") + f"{names[a]}_{''.join(axes[i] for i in J)}"
+        (name,) = distinct([name], taken + names)
+        user = sp.Function(name, real=True)(vocabulary.time, *vocabulary.coords)
+        fields.append(Field(name, user, (len(names),), lifted=True, definition=vocabulary.write(definition)))
+        names.append(name)
+    return replace(vocabulary, fields=tuple(fields))
 
 
 def _columns(lagrangian: sp.Expr, jet: Jet) -> tuple[list[sp.ImmutableMatrix], sp.Expr]:

@@ -1,0 +1,297 @@
+"""From an action as physicists write it to one that is affine in first derivatives.
+
+Three moves are used, and each leaves the equations of the original fields as they were:
+
+- integration by parts, as in u uₓₓ → −uₓ²;
+- promotion of a slope to a field a with a multiplier λ:  L(uₓ, uₓₓ) → L(a, aₓ) + λ(uₓ − a);
+- the Legendre transform of a quadratic form in slopes:  ½ sᵀAs → wᵀAs − ½ wᵀAw.
+
+They are chosen so that M is constant and the new terms of K are too.
+"""
+
+from dataclasses import dataclass, replace
+
+import sympy as sp
+
+from msgen.errors import InputError
+from msgen.symbolic.action import Action, velocities_in
+from msgen.symbolic.calculus import collect, echelon, is_zero, partial, tidy, total
+from msgen.symbolic.limits import check_components
+from msgen.symbolic.notation import dt
+from msgen.symbolic.vocabulary import Vocabulary
+
+_JUMPS = (sp.Piecewise, sp.sign, sp.Heaviside, sp.floor, sp.ceiling, sp.Mod, sp.frac)
+
+
+@dataclass(frozen=True)
+class Block:
+    """New fields, and the fields whose equations can be solved for them."""
+
+    unknowns: tuple[int, ...]
+    rows: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Lifted:
+    action: Action
+    sources: tuple[sp.Symbol, ...]  # for each new field, the slope for whose sake it was added
+    blocks: tuple[Block, ...]
+    velocities: dict[int, sp.Expr]  # the time derivative of each second-order field
+
+
+def lift(action: Action, vocabulary: Vocabulary) -> Lifted:
+    """The new fields are numbered after those of the vocabulary."""
+    return _Lifter(action, vocabulary).run()
+
+
+class _Lifter:
+    def __init__(self, action: Action, vocabulary: Vocabulary) -> None:
+        self.action, self.vocabulary, self.jet = action, vocabulary, vocabulary.jet
+        self.time = self.jet.dimension
+        self.sources: list[sp.Symbol] = []
+        self.blocks: list[Block] = []
+        self.velocities: dict[int, sp.Expr] = {}
+        self.lagrangians = [self._by_parts(L, part) for part, L in enumerate(action.lagrangians)]
+
+    def run(self) -> Lifted:
+        self._check_time()
+        self._lift_time()
+        self._lift_space()
+        action = replace(self.action, lagrangians=tuple(self.lagrangians))
+        return Lifted(action, tuple(self.sources), tuple(self.blocks), self.velocities)
+
+    def _by_parts(self, lagrangian: sp.Expr, part: int) -> sp.Expr:
+        """Move a derivative off each factor that has at least two more than all the others."""
+        axes = (*self.jet.x, self.jet.t)
+        terms = self._terms(lagrangian)
+        for monomial, coefficient in terms.items():
+            for symbol, (a, J) in self._slopes(monomial).items():
+                rest = coefficient * monomial / symbol
+                lower = all(len(K) <= len(J) - 2 for _, K in self._slopes(rest).values())
+                if (
+                    len(J) > 1
+                    and lower
+                    and not rest.has(*_JUMPS)
+                    and not self.action.varies(part, axes[J[0]])
+                ):
+                    moved = -total(rest, self.jet, J[0]) * self.jet.symbol(a, *J[1:])
+                    return self._by_parts(_joined(terms | {monomial: sp.S.Zero}) + moved, part)
+        return lagrangian
+
+    def _check_time(self) -> None:
+        for monomial, coefficient in self._terms(self.lagrangians[0]).items():
+            velocities = velocities_in(monomial, self.jet)
+            if any(J.count(self.time) > 1 for _, J in self._slopes(monomial).values()):
+                reason = "it holds a second derivative in time. Give the velocity a field of its own"
+            elif velocities and _degree(monomial, velocities) not in (1, 2):
+                reason = (
+                    "it is not quadratic in the time derivatives. Write it with a momentum, as p*d(q) - H*dt"
+                )
+            else:
+                continue
+            raise self._refusal(coefficient * monomial * dt, reason)
+
+    def _lift_time(self) -> None:
+        """Make the drift affine in the velocities, with no slope in their coefficients."""
+        while mixed := [
+            s for s in velocities_in(self.lagrangians[0], self.jet) if len(self._place(s)[1]) > 1
+        ]:
+            self._promote_everywhere(mixed[0])
+        self.lagrangians[0] = self._legendre(
+            self.lagrangians[0], velocities_in(self.lagrangians[0], self.jet)
+        )
+        while True:
+            terms = collect(self.lagrangians[0], velocities_in(self.lagrangians[0], self.jet))
+            slopes = self._slopes(sp.Tuple(*(c for monomial, c in terms.items() if monomial != 1)))
+            if not slopes:
+                return
+            self._promote_everywhere(next(iter(slopes)))
+
+    def _promote_everywhere(self, symbol: sp.Symbol) -> None:
+        """Promote a slope in the drift. The new field evolves, so the noise terms may use it too."""
+        slope, field, link = self._promotion(symbol)
+        drift, *noises = self.lagrangians
+        self.lagrangians = [self._promoted(drift, slope, field) + link]
+        for lagrangian in noises:
+            hard, rest = self._split(lagrangian)
+            for monomial, coefficient in hard.items():
+                promoted = self._promoted(monomial, slope, field)
+                # φₓ² becomes aφₓ. With a² the multiplier would have to carry a dW part of its own.
+                rest += coefficient * (field * slope if monomial == slope**2 else promoted)
+            self.lagrangians.append(rest if hard else lagrangian)
+
+    def _lift_space(self) -> None:
+        """Parts whose hard terms are proportional share new fields. Any other part gets its own.
+
+        So each new constraint is the same in all the parts that hold it.
+        """
+        pending = {part: hard for part, L in enumerate(self.lagrangians) if (hard := self._split(L)[0])}
+        for part, hard in pending.items():
+            self._check_modes(part, hard)
+        while pending:
+            leader = next(iter(pending))
+            ratios = {
+                p: r for p, hard in pending.items() if (r := self._ratio(hard, pending[leader])) is not None
+            }
+            # A term such as A(x) p qₓ is taken along where it can be, since it would make K vary.
+            extras = {p: self._awkward_terms(self.lagrangians[p], pending[p]) for p in ratios}
+            if any(
+                self._ratio(pending[p] | extras[p], pending[leader] | extras[leader]) is None for p in ratios
+            ):
+                extras = {p: {} for p in ratios}
+            affine = self._affine(_joined(pending[leader] | extras[leader]))
+            for part, ratio in ratios.items():
+                lifted = dict.fromkeys(pending.pop(part) | extras[part], sp.S.Zero)
+                shared = {m: c if ratio == 1 else _scaled(c, ratio) for m, c in self._terms(affine).items()}
+                self.lagrangians[part] = _joined(self._terms(self.lagrangians[part]) | lifted) + _joined(
+                    shared
+                )
+
+    def _check_modes(self, part: int, hard: dict[sp.Expr, sp.Expr]) -> None:
+        for monomial, coefficient in hard.items():
+            orders = [J for _, J in self._slopes(monomial).values() if len(J) > 1]
+            if any(self.action.varies(part, self.jet.x[i]) for J in orders for i in J):
+                term = self.action.noises[part - 1] * coefficient * monomial
+                reason = "a noise with modes may multiply only first derivatives. Use a noise without modes"
+                raise self._refusal(term, reason)
+
+    def _affine(self, lagrangian: sp.Expr) -> sp.Expr:
+        """Promote slopes until what is left is a constant quadratic form, and transform that."""
+        links = sp.S.Zero
+        while targets := self._irregular(lagrangian):
+            for symbol in targets:
+                if lagrangian.has(symbol):
+                    slope, field, link = self._promotion(symbol)
+                    lagrangian, links = self._promoted(lagrangian, slope, field), links + link
+        return self._legendre(lagrangian, list(self._slopes(lagrangian))) + links
+
+    def _irregular(self, lagrangian: sp.Expr) -> list[sp.Symbol]:
+        """The slopes that stand in the way of a Legendre transform with a constant matrix."""
+        if higher := [s for s, (_, J) in self._slopes(lagrangian).items() if len(J) > 1]:
+            return higher
+        for monomial, c in self._split(lagrangian)[0].items():
+            slopes = list(self._slopes(monomial))
+            # With a coefficient that is zero at the defaults, the transform would leave w undetermined.
+            if _degree(monomial, slopes) != 2 or not self._is_constant(c) or self._at_defaults(c) == 0:
+                return slopes
+        return []
+
+    def _promotion(self, symbol: sp.Symbol) -> tuple[sp.Symbol, sp.Symbol, sp.Expr]:
+        """For u_{iJ}: the slope uᵢ, a new field a, and the term λ(uᵢ − a) that ties them."""
+        a, J = self._place(symbol)
+        slope = self.jet.symbol(a, J[0])
+        field, multiplier = self._new(slope), self._new(slope)
+        self.blocks += [Block((field,), (multiplier,)), Block((multiplier,), (field,))]
+        return slope, self.jet.symbol(field), self.jet.symbol(multiplier) * (slope - self.jet.symbol(field))
+
+    def _promoted(self, expression: sp.Expr, slope: sp.Symbol, field: sp.Symbol) -> sp.Expr:
+        """The expression with the field in place of the slope, and likewise for their derivatives."""
+        (a, (i,)), (new, _) = self._place(slope), self._place(field)
+        return expression.xreplace(
+            {
+                symbol: self.jet.symbol(new, *J[: J.index(i)], *J[J.index(i) + 1 :])
+                for symbol, (b, J) in self._slopes(expression).items()
+                if b == a and i in J
+            }
+        )
+
+    def _legendre(self, lagrangian: sp.Expr, slopes: list[sp.Symbol]) -> sp.Expr:
+        """Make L = ½ sᵀAs + b·s + c affine in s.
+
+        With P an invertible block of A of full rank, complete the square in y = A_P s + b′, where b′ is the part
+        of b that would make the structure vary. Then ½ yᵀP⁻¹y → πᵀP⁻¹y − ½ πᵀP⁻¹π, whose equation is π = y.
+        The new field is π, or w = P⁻¹π if P is constant, since that is usually the slope itself.
+        """
+        terms = collect(lagrangian, slopes)
+        if all(monomial == 1 or monomial.is_Symbol for monomial in terms):
+            return lagrangian
+        A = sp.Matrix([[terms.get(r * s, 0) * (2 if r == s else 1) for r in slopes] for s in slopes])
+        b, s = sp.Matrix([terms.get(slope, 0) for slope in slopes]), sp.Matrix(slopes)
+        reduced, pivots = echelon(A)
+        rows, projection = list(pivots), reduced[: len(pivots), :]  # the projection is P⁻¹A_P
+        P = A[rows, rows]
+        inverse = (
+            P.inv(method="GE", iszerofunc=is_zero)
+            if not P.is_diagonal()
+            else sp.diag(*(1 / a for a in P.diagonal()))
+        )
+        absorbed = sp.Matrix([b[k] if self._is_awkward(b[k]) else 0 for k in rows])
+
+        new = tuple(self._new(slopes[k]) for k in rows)
+        self.blocks.append(Block(new, new))
+        w = sp.Matrix([self.jet.symbol(a) for a in new])
+        momentum, rate = (P * w, w) if self._is_constant(P) else (w, inverse * w)
+        shift = inverse * absorbed
+        for k, row, value in zip(rows, (projection * s), rate - shift, strict=True):
+            a, J = self._place(slopes[k])
+            if row == slopes[k] and (self.time,) == J:
+                self.velocities[a] = value
+        kinetic = (momentum - absorbed).dot(rate - shift) / 2
+        return (b + projection.T * (momentum - absorbed)).dot(s) - kinetic + terms.get(sp.S.One, 0)
+
+    def _new(self, source: sp.Symbol) -> int:
+        self.sources.append(source)
+        check_components(self.jet.size + len(self.sources))
+        return self.jet.size + len(self.sources) - 1
+
+    def _place(self, symbol: sp.Symbol) -> tuple[int, tuple[int, ...]]:
+        return self.jet.variables(symbol)[symbol]
+
+    def _slopes(self, expression: sp.Basic) -> dict[sp.Symbol, tuple[int, tuple[int, ...]]]:
+        return {symbol: place for symbol, place in self.jet.variables(expression).items() if place[1]}
+
+    def _terms(self, lagrangian: sp.Expr) -> dict[sp.Expr, sp.Expr]:
+        return collect(lagrangian, self._slopes(lagrangian))
+
+    def _split(self, lagrangian: sp.Expr) -> tuple[dict[sp.Expr, sp.Expr], sp.Expr]:
+        """The hard terms, which are not affine in first derivatives, and the sum of the others."""
+        terms = self._terms(lagrangian)
+        hard = {
+            m: c for m, c in terms.items() if m != 1 and not (m.is_Symbol and len(self._place(m)[1]) == 1)
+        }
+        return hard, _joined({m: c for m, c in terms.items() if m not in hard})
+
+    def _awkward_terms(self, lagrangian: sp.Expr, hard: dict[sp.Expr, sp.Expr]) -> dict[sp.Expr, sp.Expr]:
+        slopes = self._slopes(sp.Tuple(*hard))
+        return {m: c for m, c in self._terms(lagrangian).items() if m in slopes and self._is_awkward(c)}
+
+    def _is_awkward(self, coefficient: sp.Expr) -> bool:
+        """Whether, as the coefficient of a slope, it keeps M or K from being constant."""
+        symbols = self.jet.variables(coefficient)
+        return any(J or not self._is_constant(partial(coefficient, s)) for s, (_, J) in symbols.items())
+
+    def _is_constant(self, expression: sp.Basic) -> bool:
+        return expression.free_symbols <= {parameter.symbol for parameter in self.vocabulary.parameters}
+
+    def _at_defaults(self, expression: sp.Expr) -> sp.Expr:
+        return expression.xreplace(
+            {p.symbol: sp.Rational(p.default.evalf()) for p in self.vocabulary.parameters}
+        )
+
+    def _ratio(self, terms: dict[sp.Expr, sp.Expr], base: dict[sp.Expr, sp.Expr]) -> sp.Expr | None:
+        """The constant c for which terms = c · base, if there is one that is finite at the defaults."""
+        if terms.keys() != base.keys():
+            return None
+        first = next(iter(base))
+        ratio = tidy(terms[first] / base[first])
+        usable = self._is_constant(ratio) and self._at_defaults(ratio).is_finite
+        return ratio if usable and all(is_zero(terms[m] - ratio * base[m]) for m in base) else None
+
+    def _refusal(self, term: sp.Expr, reason: str) -> InputError:
+        return InputError(
+            f"The term {self.vocabulary.write(term)} cannot be lifted to first order: {reason}."
+        )
+
+
+def _joined(terms: dict[sp.Expr, sp.Expr]) -> sp.Expr:
+    return sp.Add(*(coefficient * monomial for monomial, coefficient in terms.items()))
+
+
+def _scaled(expression: sp.Expr, ratio: sp.Expr) -> sp.Expr:
+    """Term by term, so that the denominator of the ratio cancels."""
+    return sp.Add(*(ratio * term for term in sp.Add.make_args(expression)))
+
+
+def _degree(monomial: sp.Expr, symbols: list[sp.Symbol]) -> int | None:
+    """The degree in the symbols, or None if the monomial is no polynomial in them."""
+    return int(sp.total_degree(monomial, *symbols)) if monomial.is_polynomial(*symbols) else None
