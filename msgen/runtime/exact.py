@@ -27,13 +27,17 @@ class Exact:
     def components(self) -> list[int]:
         return [a for _, components, _ in self.formulas for a in components]
 
-    def at(self, grid: Grid, values: Values, W: NDArray) -> NDArray:
-        """(members, components, *points). `values` knows t, x and the parameters."""
+    def follow(self, values: Values, W: NDArray, dimension: int) -> None:
+        """Give the paths their values."""
         for symbol, (first, modes) in self.paths.items():
             if modes is None:
-                values[symbol] = W[:, first].reshape(-1, *[1] * len(grid.shape))
+                values[symbol] = W[:, first].reshape(-1, *[1] * dimension)
             else:
                 values[symbol] = np.einsum("mk,k...->m...", W[:, first : first + len(modes)], modes)
+
+    def at(self, grid: Grid, values: Values, W: NDArray) -> NDArray:
+        """(members, components, *points). `values` knows t, x and the parameters."""
+        self.follow(values, W, len(grid.shape))
         shape = (len(W), *grid.shape)
         parts = [
             real_parts(

@@ -1,0 +1,68 @@
+"""Errors and orders of convergence, with their uncertainty, from each member's error at each level."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+ROUND_OFF = 1e-13
+_RESAMPLES = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Errors:
+    """One error for each level, and the slope of their logarithms against those of the sizes.
+
+    The order is NaN if fewer than two levels stand clear of round-off and of the sampling error. Its standard
+    error joins that of the sample, by bootstrap, with that of the straight line, from its residuals.
+    """
+
+    errors: NDArray
+    stderr: NDArray
+    used: NDArray  # whether each level is in the fit
+    order: float
+    order_stderr: float
+
+
+@np.errstate(all="ignore")
+def strong_errors(sizes: NDArray, errors: NDArray) -> Errors:
+    """√E[e²], from the relative errors (levels, members)."""
+    rms = np.sqrt((errors**2).mean(axis=1))
+    stderr = _standard_error(errors**2) / np.maximum(2 * rms, 1e-300)
+    return _fitted(sizes, errors, lambda e: np.sqrt((e**2).mean(axis=1)), stderr, rms > ROUND_OFF)
+
+
+@np.errstate(all="ignore")
+def weak_errors(sizes: NDArray, values: NDArray, reference: NDArray) -> Errors:
+    """|E[f − f_ref]|, from the values (levels, members). On shared paths most of the variance cancels."""
+    differences = values - reference
+    stderr = _standard_error(differences)
+    floor = np.maximum(2 * np.nan_to_num(stderr), ROUND_OFF * max(abs(reference).mean(), 1e-300))
+    return _fitted(
+        sizes, differences, lambda d: abs(d.mean(axis=1)), stderr, abs(differences.mean(axis=1)) > floor
+    )
+
+
+def _standard_error(samples: NDArray) -> NDArray:
+    members = samples.shape[1]
+    return samples.std(axis=1, ddof=1) / np.sqrt(members) if members > 1 else np.full(len(samples), np.nan)
+
+
+def _fitted(
+    sizes: NDArray, samples: NDArray, statistic: Callable[[NDArray], NDArray], stderr: NDArray, used: NDArray
+) -> Errors:
+    errors, members = statistic(samples), samples.shape[1]
+    if used.sum() < 2:
+        return Errors(errors, stderr, used, np.nan, np.nan)
+    x = np.log(sizes[used]) - np.log(sizes[used]).mean()
+    y, slope = np.log(errors[used]), x / (x @ x)
+    order = slope @ y
+    variances = []
+    if len(x) > 2:
+        variances.append(((y - y.mean() - order * x) ** 2).sum() / (len(x) - 2) / (x @ x))
+    if members > 1:
+        random, samples = np.random.default_rng(0), samples[used]
+        resampled = [statistic(samples[:, random.integers(members, size=members)]) for _ in range(_RESAMPLES)]
+        variances.append((np.log(np.maximum(resampled, 1e-300)) @ slope).var(ddof=1))
+    return Errors(errors, stderr, used, float(order), float(np.sqrt(sum(variances))) if variances else np.nan)

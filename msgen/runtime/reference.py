@@ -1,0 +1,91 @@
+"""What a convergence study measures from: a finer run brought onto a coarser grid, or the exact solution."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import sympy as sp
+from numpy.typing import NDArray
+
+from msgen.runtime.constraints import held
+from msgen.runtime.evaluate import Values
+from msgen.runtime.grid import Grid
+from msgen.runtime.setup import Setup
+from msgen.schemes.tableau import Fourier, Gauss
+
+
+def interpolate(values: NDArray, fine: Grid, coarse: Grid, jumps: NDArray) -> NDArray:
+    """Values (members, components, *points) at the coarse points, far more accurately than the scheme."""
+    if fine == coarse:
+        return values
+    if isinstance(fine.space, Fourier):
+        ramps = [
+            np.array([grid.ramp(jump) + np.zeros(grid.shape) for jump in jumps.T]) for grid in (fine, coarse)
+        ]
+        values = values - ramps[0]
+        for axis, count in zip(fine.axes, coarse.cells, strict=True):
+            values = np.moveaxis(_trigonometric(np.moveaxis(values, axis, 0), count), 0, axis)
+        return values + ramps[1]
+    points, order = np.unique(fine.points[0], return_index=True)
+    width = min(len(fine.nodes) + 5, len(points))
+    first = np.clip(np.searchsorted(points, coarse.points[0]) - width // 2, 0, len(points) - width)
+    total = np.zeros((*values.shape[:2], *coarse.shape))
+    for i in range(width):
+        others = (points[first + j] for j in range(width) if j != i)
+        weight = np.prod([(coarse.points[0] - x) / (points[first + i] - x) for x in others], axis=0)
+        total += weight * values[..., order[first + i]]
+    return total
+
+
+def _trigonometric(values: NDArray, count: int) -> NDArray:
+    """The interpolant along the first axis at `count` points, on which mode k is mode k mod count."""
+    size = len(values)
+    folded = np.zeros((count, *values.shape[1:]), complex)
+    np.add.at(folded, ((np.arange(size) + size // 2) % size - size // 2) % count, np.fft.fft(values, axis=0))
+    return np.fft.ifft(folded, axis=0).real * (count / size)
+
+
+class ExactIntegrals:
+    """The integrals of densities over the exact solution, for those in `densities` that it suffices for."""
+
+    def __init__(self, setup: Setup, densities: Mapping[str, sp.Expr]) -> None:
+        shared, exact = setup.observe.auxiliaries, setup.observe.exact
+        assert exact is not None
+        self._exact, self._parameters, self._jet = exact, shared.parameters, shared.reduction.jet
+        reduction, self._time = shared.reduction, setup.steps * setup.dt
+        self._grid = setup.grid
+        self._formulas = {
+            a: (part, formula) for _, places, formula in exact.formulas for part, a in enumerate(places)
+        }
+        # A sum of modes is known only at the points of the run, and has no symbolic derivative.
+        tabulated = any(modes is not None for _, modes in exact.paths.values())
+        if not (tabulated or isinstance(self._grid.space, Fourier)):
+            self._grid = replace(self._grid, space=Gauss(len(self._grid.nodes) + 3))
+        self.densities = {}
+        for name, density in densities.items():
+            unmixed = all(
+                reduction.z[a] == self._jet.z[a] for a in held(self._jet, reduction.reduced(density))
+            )
+            for form in [density, *[reduction.reduced(density)] * unmixed]:
+                places = self._jet.variables(form).values()
+                if all(a in self._formulas and not (directions and tabulated) for a, directions in places):
+                    self.densities.setdefault(name, form)
+
+    @np.errstate(all="ignore")
+    def __call__(self, W: NDArray) -> dict[str, NDArray]:
+        """At the end of the run, where the paths are `W`."""
+        jet, grid = self._jet, self._grid
+        known = Values({**self._parameters, jet.t: self._time, **dict(zip(jet.x, grid.mesh, strict=True))})
+        self._exact.follow(known, W, len(grid.shape))
+
+        def lookup(symbol: sp.Symbol) -> Any:
+            if (place := jet.locate(symbol)) is None:
+                return known(symbol)
+            part, formula = self._formulas[place[0]]
+            for direction in place[1]:
+                formula = formula.diff(jet.x[direction])
+            return np.imag(known(formula)) if part else np.real(known(formula))
+
+        values = Values((), lookup)
+        return {name: grid.integral(values(form)) + np.zeros(len(W)) for name, form in self.densities.items()}
