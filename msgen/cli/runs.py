@@ -185,7 +185,7 @@ def plot(
                 data, (out or result.parent) / result.name, overwrite, member, fields
             )
     if not written:
-        raise InputError(f"{result} holds nothing to draw. Run again with --keep fields.")
+        raise InputError(f"{result} holds nothing to draw: no member finished, and no fields were kept.")
     for path in written:
         print(f"Wrote {path}")
 

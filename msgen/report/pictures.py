@@ -33,8 +33,7 @@ def panels(result: xr.Dataset, row: int, fields: Sequence[str] | None) -> list[P
     names = {name: name for name in available} | {v.attrs["long_name"]: name for name, v in available.items()}
     for field in fields or ():
         if field not in names:
-            known = f"It has {', '.join(available)}." if available else "Run again with --keep fields."
-            raise InputError(f"The result has no field {field!r}. {known}")
+            raise InputError(f"The result has no field {field!r}. It has {', '.join(available)}.")
     groups = [[field] for field in fields] if fields else json.loads(result.attrs.get("highlights", "[]"))
     groups = [group for group in groups if set(group) <= set(names)] or [[name] for name in available]
     drawn = (_real([_thinned(available[names[field]]) for field in group]) for group in groups)

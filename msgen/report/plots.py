@@ -40,7 +40,7 @@ def overview(result: xr.Dataset, member: int | None = None, fields: Sequence[str
     """The same figures, one above the other."""
     if parts := _parts(result, member, fields):
         return _stacked(list(parts.values()))
-    raise InputError("The result holds nothing to draw. Run again with --keep fields.")
+    raise InputError("The result holds nothing to draw: no member finished, and no fields were kept.")
 
 
 def check_beside(path: Path, overwrite: bool) -> None:

@@ -46,18 +46,14 @@ def result_bytes(layout: Layout, members: int, times: int) -> int:
 
 
 def check_memory(
-    kernel: "Kernel", layout: Layout, members: int, times: int, steppers: int, streamed: bool
+    kernel: "Kernel", layout: Layout, members: int, times: int, steppers: int, copies: int
 ) -> None:
-    """Refuse a run whose result, or whose steppers with what they hold, cannot fit."""
+    """Refuse a run whose steppers, with so many copies of the result, cannot fit."""
     lanes, frame = min(members, kernel.batch), layout.frame_bytes(layout.quantities)
     stepping = steppers * (kernel.working_bytes(layout.shape) + 4 * lanes * frame)
     averaging = (3 * steppers * lanes + 6) * times * layout.frame_bytes(layout.averaged)
     in_transit = 2 * steppers * min(LEG_BYTES, lanes * times * frame)
-    saving = (
-        averaging
-        + in_transit
-        + (16 * (members + times) if streamed else result_bytes(layout, members, times))
-    )
+    saving = averaging + in_transit + 16 * (members + times) + copies * result_bytes(layout, members, times)
     if stepping + saving < _SMALL or stepping + saving <= (available := available_memory()):
         return
     if stepping > saving:
@@ -66,7 +62,7 @@ def check_memory(
     else:
         cause = f"{members:,} members at {times:,} saved times"
         remedies = ["raise save_every (--save-every)"] * (times > 2)
-        if layout.kept and not streamed:
+        if layout.kept and copies:
             remedies += ["stream to a .zarr store (out=, --out)", "set keep to 'statistics' (--keep)"]
         remedy = ", or ".join([*remedies, "run fewer members or cells."])
     raise InputError(

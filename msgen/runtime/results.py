@@ -1,5 +1,6 @@
 """Result files: writing NetCDF, and opening NetCDF or Zarr."""
 
+import io
 import json
 import os
 from pathlib import Path
@@ -57,9 +58,11 @@ def check_format(result: xr.Dataset, source: str) -> None:
 
 
 def write_netcdf(result: xr.Dataset, path: Path, overwrite: bool) -> None:
-    # Through a Python file, a full disk is an ordinary OSError; HDF5's own driver can crash on closing.
-    with writing(path), atomic(path, overwrite) as temporary, temporary.open("w+b") as file:
-        result.to_netcdf(file, engine="h5netcdf")
+    # HDF5 can crash the process after a write has failed, so it never meets the disk.
+    image = io.BytesIO()
+    result.to_netcdf(image, engine="h5netcdf")
+    with writing(path), atomic(path, overwrite) as temporary:
+        temporary.write_bytes(image.getbuffer())
 
 
 def import_zarr() -> Any:

@@ -117,7 +117,7 @@ def check_output(path: Path | None, overwrite: bool, resume: bool, size: int = 0
     elif suffix == ".nc":
         check_file(path, overwrite, size)
     else:
-        raise InputError(f"The name of a result must end in .nc (NetCDF) or .zarr (Zarr), but got {path}.")
+        raise InputError(f"out (--out) must end in .nc (NetCDF) or .zarr (Zarr), but got {path}.")
 
 
 def run(
@@ -134,6 +134,8 @@ def run(
         job, request.problem, ensemble, int(job.saves[1]), request.keep, request.observables
     )
     known = outline(job, ensemble.paths, ensemble.labels, float(request.problem.t_end), attrs)
+    for message in job.setup.warnings:  # now, while the user can still save the time of a long run
+        warnings.warn(message, MsgenWarning, stacklevel=3)
     if request.store is None:
         result = _compute(job, ensemble, InMemory(job, known), threads, request)
     else:
@@ -148,7 +150,8 @@ def run(
             error.result = result  # type: ignore[attr-defined]
             raise
     for message in [*result.attrs["warnings"].splitlines(), *_failures(result)]:
-        warnings.warn(message, MsgenWarning, stacklevel=3)
+        if message not in job.setup.warnings:
+            warnings.warn(message, MsgenWarning, stacklevel=3)
     return result
 
 
@@ -182,7 +185,8 @@ def _plan(
     members, save_every = len(ensemble.labels), min(int(request.save_every or problem.steps), problem.steps)
     times, threads = -(-problem.steps // save_every) + 1, int(request.threads or cores())
     at_once = 1 if request.client is not None else min(threads, -(-members // kernel.batch))
-    check_memory(kernel, layout, members, times, at_once, streamed=request.store is not None)
+    copies = 0 if request.store else 2 if request.path else 1  # a NetCDF file is put together in memory
+    check_memory(kernel, layout, members, times, at_once, copies)
     check_output(request.path, request.overwrite, request.resume, result_bytes(layout, members, times))
 
     densities = {"integral": integrals, "observable": observables}

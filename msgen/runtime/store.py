@@ -3,6 +3,7 @@
 import json
 import shutil
 import sys
+import warnings
 from collections.abc import Callable, Iterator
 from itertools import product
 from math import prod
@@ -52,7 +53,7 @@ class Store:
     ) -> None:
         self._path, self._job, self._outline, self._identity = path.resolve(), job, outline, (settings, data)
         self._journal = Journal(self._path)
-        self._keys = _zarr_keys(job, outline)
+        self._keys: dict[str, str] = {}  # the variables that are stored under another name
         self._next_tally, self._tallied = 0.0, 0
         self._lock: IO[bytes] | None = None
         self._group: Any = None
@@ -116,7 +117,9 @@ class Store:
             self._put(self._group, variables)
             self._group.attrs.update(self.tally.attrs())
             # Readers see only the consolidated metadata, so this one write completes the store.
-            import_zarr().consolidate_metadata(self._path, zarr_format=2)
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Object at .* is not recognized")  # the journal
+                import_zarr().consolidate_metadata(self._path, zarr_format=2)
             self._journal.tidy()
         return open_result(self._path)
 
@@ -124,10 +127,14 @@ class Store:
         if self._lock is not None:
             self._lock.close()
 
+    def _key(self, name: str) -> str:
+        return self._keys.get(name, name)
+
     def _open(self) -> None:
         self._group = import_zarr().open_group(self._path, mode="r+", zarr_format=2, use_consolidated=False)
+        self._keys = {name: key for key, name in json.loads(self._group.attrs.get(ZARR_NAMES, "{}")).items()}
         names = ["status", *(quantity.name for quantity in self._job.layout.kept)]
-        self._arrays = {name: self._group[self._keys[name]] for name in names}
+        self._arrays = {name: self._group[self._key(name)] for name in names}
 
     def _take_up(self) -> None:
         """Believe the journal, unless a power cut or a careless copy lost values that it counts on."""
@@ -149,7 +156,7 @@ class Store:
 
     def _lost_chunks(self, name: str, written: dict[range, int]) -> Iterator[Path]:
         """The files that are cut short, and those missing though these rows have saved so many times."""
-        array, folder = self._arrays[name], self._path / self._keys[name]
+        array, folder = self._arrays[name], self._path / self._key(name)
         (lanes, times), size = array.chunks[:2], prod(array.chunks) * array.dtype.itemsize
         present = {path.name: path for path in folder.glob("[0-9]*[0-9]")}
         yield from (path for path in present.values() if path.stat().st_size != size)
@@ -165,7 +172,9 @@ class Store:
         zarr, job, members = import_zarr(), self._job, len(self.tally.status)
         fresh, old = scratch_name(self._path), scratch_name(self._path)
         try:
-            renamed = {key: name for name, key in self._keys.items() if key != name}
+            fresh.mkdir(parents=True)
+            self._keys = _zarr_keys(job, self._outline, _ignores_case(fresh))
+            renamed = {key: name for name, key in self._keys.items()}
             attrs = (
                 self._outline.attrs | {"complete": 0} | ({ZARR_NAMES: json.dumps(renamed)} if renamed else {})
             )
@@ -213,9 +222,9 @@ class Store:
     def _make(self, group: Any, name: str, dims: tuple[str, ...], attrs: dict[str, str], **form: Any) -> Any:
         # xarray reads the fill value as "missing", so only NaN can be one. Doubles hardly compress.
         return group.create_array(
-            self._keys[name],
+            self._key(name),
             fill_value=np.nan if form["dtype"].kind in "fc" else None,
-            attributes={**attrs, "_ARRAY_DIMENSIONS": [self._keys.get(dim, dim) for dim in dims]},
+            attributes={**attrs, "_ARRAY_DIMENSIONS": [self._key(dim) for dim in dims]},
             compressors=None,
             overwrite=True,
             config={"write_empty_chunks": True},
@@ -244,14 +253,19 @@ class Store:
             pass  # some network file systems have no locks
 
 
-def _zarr_keys(job: Job, outline: xr.Dataset) -> dict[str, str]:
-    """A folder name for each variable. Zarr reads a backslash as a slash, and many disks ignore case."""
+def _ignores_case(folder: Path) -> bool:
+    return folder.with_name(folder.name.upper()).exists()
+
+
+def _zarr_keys(job: Job, outline: xr.Dataset, ignore_case: bool) -> dict[str, str]:
+    """Folder names for the variables that cannot have their own. Zarr reads a backslash as a slash."""
     names = ["status", "W", "step", *map(str, outline.variables)]
     names += [name for quantity in job.layout.quantities for name in (quantity.name, *quantity.statistics)]
+    fold = str.casefold if ignore_case else str
     keys: dict[str, str] = {}
     for name in dict.fromkeys(names):
         key = name.replace("\\", "_")
-        while key.casefold() in map(str.casefold, keys.values()) or (key != name and key in names):
+        while fold(key) in map(fold, keys.values()) or (key != name and key in names):
             key += "_"
         keys[name] = key
-    return keys
+    return {name: key for name, key in keys.items() if key != name}
