@@ -1,6 +1,6 @@
 """Decide whether one part of the differential of a density is a divergence on all solutions."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -31,29 +31,30 @@ class Balance:
         hints = [*hints, *map(system.lagrangian, system.parts)]
         pieces = [self.boundary, primitive(system.calculus, self.rate - rest, hints)]
         pieces += filter(None, [wave_flux(system.calculus, rest)])
-        rules = system.solutions.rules
-        return tuple(-system.simplify(rules.reduce_increments(piece)) for piece in add_fluxes(*pieces))
+        return tuple(-system.eliminate(piece) for piece in add_fluxes(*pieces))
 
 
-def balances(
+def balances(system: System, part: int, attempt: Callable[[System], Balance]) -> list[Balance]:
+    """The balance for a generic profile and, if that will not do, for each mode up to the first that fails."""
+    result = [attempt(system)]
+    if result[0].status != "proved" and system.is_generic(part):
+        for single in system.modes(part):
+            result.append(attempt(single))
+            if result[-1].status != "proved":
+                break
+    return result
+
+
+def decide(
     system: System, density: Poly, part: int, symmetry: Sequence[Poly] | None = None, refute: bool = True
 ) -> list[Balance]:
-    """One balance, or one for each mode, up to the first that fails, where a generic profile will not do.
-
-    With a `symmetry` Q such that E(density) = MᵀQ, Noether's identity is tried first.
-    """
+    """The last balance has the verdict. With a `symmetry` Q, E(density) = MᵀQ, Noether's identity goes first."""
 
     def attempt(system: System) -> Balance:
         found = by_noether(system, density, part, symmetry) if symmetry else None
         return found if found and found.status == "proved" else _on_solutions(system, density, part)
 
-    result = [attempt(system)]
-    if result[0].status != "proved" and system.is_generic(part):
-        result = []
-        for single in system.modes(part):
-            result.append(attempt(single))
-            if result[-1].status != "proved":
-                break
+    result = balances(system, part, attempt)
     if refute and result[-1].status == "undecided" and not result[-1].reason:
         result[-1] = _try_to_refute(result[-1], part)
     return result
@@ -63,7 +64,12 @@ def by_noether(system: System, density: Poly, part: int, symmetry: Sequence[Poly
     """E(density)·η = Q·Mη = −Q·F on solutions, and for a symmetry that is a divergence identically."""
     rate = _explicit_rate(system, density, part) - dot(symmetry, system.F[part])
     found = Balance(system, "undecided", rate, _boundary(system, density, part))
-    return _judge_source(found) if is_divergence(system.calculus, rate) else found
+    for varied in system.calculus.euler(rate).values():
+        if (zero := vanishes(varied)) is None:
+            return replace(found, reason="it could not be shown whether the action changes by a divergence")
+        if not zero:
+            return replace(found, status="refuted", reason="the action changes by more than a divergence")
+    return _judge_source(found)
 
 
 def _explicit_rate(system: System, density: Poly, part: int) -> Poly:
@@ -159,6 +165,6 @@ def _try_to_refute(found: Balance, part: int) -> Balance:
     if system.calculus.increments_in(found.rate):
         constraints += _relations(system, part)
     if no_multipliers(system.calculus, solutions.rules, found.rate, constraints):
-        where = " on the constraints" if system.constraints else ""
-        return replace(found, status="refuted", reason=f"this is no divergence{where}")
+        where = " on the constraints" if constraints else ""
+        return replace(found, status="refuted", reason=f"the obstruction is no divergence{where}")
     return replace(found, reason="no flux was found, and none was ruled out")

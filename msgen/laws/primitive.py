@@ -80,19 +80,20 @@ def primitive(calculus: Calculus, rate: Poly, hints: Sequence[Poly]) -> Flux:
     return tuple(generator(sp.Integral(b / scale, (scale, 0, 1))) if b != 0 else ZERO for b in scaled)
 
 
-def _awkward(p: Poly) -> Poly:
+def awkward(p: Poly) -> Poly:
+    """The terms to which the homotopy formula does not apply."""
     return p.where(lambda monomial: degree(monomial) is None)
 
 
 def _ansatz(calculus: Calculus, rate: Poly, hints: Sequence[Poly]) -> Flux | None:
     """A flux whose divergence has the same terms as the rate, apart from powers of the fields."""
-    target = _awkward(rate)
+    target = awkward(rate)
     if not target:
         return tuple(ZERO for _ in calculus.directions)
     functions = {g for p in (rate, *hints) for g in p.generators() if holds_fields(g)}
     functions |= {h for g in functions for s in symbols_of(g) for h in partial(g, s).generators()}
     functions = {g for g in functions if holds_fields(g) and not isinstance(g, sp.DiracDelta)}
-    whole = [_awkward(hint) * weight for hint in hints for weight in (poly(1), *map(poly, calculus.x))]
+    whole = [awkward(hint) * weight for hint in hints for weight in (poly(1), *map(poly, calculus.x))]
     found: list[set[Monomial]] = [set() for _ in calculus.directions]
     terms = target
     for _ in range(3):
@@ -101,7 +102,7 @@ def _ansatz(calculus: Calculus, rate: Poly, hints: Sequence[Poly]) -> Flux | Non
         if sum(map(len, found)) > _MOST_CANDIDATES:
             break
         candidates = [(i, c) for i, known in enumerate(found) for c in monomials(known) + whole]
-        images = [_awkward(settle(calculus.D(c, i))) for i, c in candidates]
+        images = [awkward(settle(calculus.D(c, i))) for i, c in candidates]
         weights = express(calculus, {0: target}, [{0: image} for image in images])
         if weights is not None:
             return tuple(

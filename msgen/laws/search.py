@@ -7,17 +7,41 @@ from dataclasses import replace
 import sympy as sp
 
 from msgen.errors import MsgenWarning
-from msgen.laws.balance import balances
+from msgen.laws.balance import decide
 from msgen.laws.budget import Exhausted, limited
 from msgen.laws.calculus import places
 from msgen.laws.candidates import Candidate, candidates, mixture, potentials
+from msgen.laws.density import law_of, within_budget
+from msgen.laws.grouping import grouped
 from msgen.laws.linear import Column, relations
 from msgen.laws.polynomial import Poly, poly
+from msgen.laws.results import Law, Laws
 from msgen.laws.system import System
+from msgen.laws.user import Translator
 from msgen.laws.zero import all_vanish
 from msgen.symbolic.structure import Structure
 
 _TERMS_BEFORE_A_RUN = 1_500_000
+_TERMS_FOR_A_SEARCH = 30_000_000
+
+
+def conservation_laws(structure: Structure, named: Mapping[str, sp.Expr]) -> Laws:
+    """The laws that are found, and the `named` densities, which are in the jet's symbols, each with its verdict."""
+    system = System(structure)
+    try:
+        with limited(_TERMS_FOR_A_SEARCH):
+            kept, lost = _search(system)
+            found = _beside(system, kept + lost, named)
+    except Exhausted:
+        _warn(structure, "only its named densities are decided")
+        found = []
+    found = [*(Candidate(name, poly(density), None) for name, density in named.items()), *found]
+
+    def verdict(law: Candidate) -> Law:
+        shown = Translator(system).write(law.density)
+        return within_budget(structure, lambda: law_of(system, law.density, law.Q), shown)
+
+    return Laws(structure, {law.name: verdict(law) for law in found})
 
 
 def tracked_densities(structure: Structure, named: Mapping[str, sp.Expr]) -> dict[str, sp.Expr]:
@@ -30,15 +54,19 @@ def tracked_densities(structure: Structure, named: Mapping[str, sp.Expr]) -> dic
             system = System(structure)
             kept, _ = _search(system)
             laws = _beside(system, [law for law in kept if not _jumps(system, law)], named)
-            return {law.name: system.simplify(law.density).expr() for law in laws} | dict(named)
+            return dict(named) | {law.name: grouped(system.simplify(law.density)) for law in laws}
     except Exhausted:
-        warnings.warn(
-            f"{structure.name} is too large to search for conservation laws before a run, so only its named "
-            "densities are tracked. Name the ones you need with Model(..., densities={name: density}).",
-            MsgenWarning,
-            stacklevel=2,
-        )
+        _warn(structure, "runs track only its named densities")
         return dict(named)
+
+
+def _warn(structure: Structure, consequence: str) -> None:
+    warnings.warn(
+        f"{structure.name} is too large to search for conservation laws, so {consequence}. Name the ones you "
+        "need with Model(..., densities={name: density}).",
+        MsgenWarning,
+        stacklevel=4,
+    )
 
 
 def _search(system: System) -> tuple[list[Candidate], list[Candidate]]:
@@ -56,7 +84,7 @@ def _search(system: System) -> tuple[list[Candidate], list[Candidate]]:
 
 def _failures(system: System, law: Candidate) -> Column | None:
     """None if the law is proved. Otherwise the Euler derivatives of the rates at which its density changes."""
-    outcomes = (balances(system, law.density, part, law.Q, refute=False)[-1] for part in system.parts)
+    outcomes = (decide(system, law.density, part, law.Q, refute=False)[-1] for part in system.parts)
     failed = {part: b for part, b in enumerate(outcomes) if b.status != "proved"}
     rates = {(part, a): e for part, b in failed.items() for a, e in system.calculus.euler(b.rate).items()}
     return (

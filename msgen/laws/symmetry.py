@@ -8,10 +8,10 @@ import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from msgen.laws.calculus import variable
-from msgen.laws.linear import relations
-from msgen.laws.polynomial import ONE, ZERO, Poly, dot, poly
-from msgen.laws.primitive import averaged, degree
+from msgen.laws.calculus import Calculus, variable
+from msgen.laws.linear import express, monomials, relations
+from msgen.laws.polynomial import ONE, ZERO, Monomial, Poly, dot, generator, partial, poly, total
+from msgen.laws.primitive import averaged, awkward
 from msgen.laws.system import System
 from msgen.laws.zero import all_vanish
 
@@ -53,18 +53,53 @@ def mismatch(system: System, density: Poly, G: Sequence[Poly]) -> Vector:
     return [entry - varied.get(a, ZERO) for a, entry in enumerate(G)]
 
 
-def density_of(system: System, Q: Sequence[Poly], G: Sequence[Poly] | None = None) -> Poly | None:
-    """ρ with E(ρ) = G, which is MᵀQ unless given. None if there is none, or the homotopy formula is too weak."""
-    G = gradient(system, Q) if G is None else G
+def twist(system: System, G: Sequence[Poly]) -> Vector:
+    """G′ − G′*, applied to a free increment. It is zero exactly when G is some density's Euler derivative."""
+    calculus = system.calculus
+    adjoint = calculus.euler(dot(G, calculus.block(2)), range(system.size))
+    return [calculus.d(entry, 1) - adjoint.get(a, ZERO) for a, entry in enumerate(G)]
+
+
+def density_of(system: System, Q: Sequence[Poly]) -> Poly | None:
+    """ρ with E(ρ) = MᵀQ, as near to −L0·Q as can be. None if none is found."""
+    G = gradient(system, Q)
     for start in (-dot(system.L0, Q), ZERO):
-        rest = mismatch(system, start, G)
-        if all_vanish(rest):
-            return start
-        radial = dot(system.calculus.block(0), rest)
-        if all(degree(monomial) for monomial in radial.terms):
-            density = start + averaged(radial)
-            return density if all_vanish(mismatch(system, density, G)) else None
+        if (rest := potential(system, mismatch(system, start, G))) is not None:
+            return start + rest
     return None
+
+
+def potential(system: System, G: Sequence[Poly]) -> Poly | None:
+    """ρ with E(ρ) = G: by an ansatz for functions of the fields, and ∫₀¹ z·G(λz) dλ for their powers."""
+    if all_vanish(G):
+        return ZERO
+    calculus, z = system.calculus, system.calculus.block(0)
+    functions = {a: awkward(g * z[a]) * z[a] ** -1 for a, g in enumerate(G)}
+    guesses = monomials({m for a, f in functions.items() for m in _antiderivatives(calculus, f, z[a])})
+    columns = [
+        {a: awkward(e * z[a]) * z[a] ** -1 for a, e in calculus.euler(guess).items() if a < system.size}
+        for guess in guesses
+    ]
+    if (weights := express(calculus, functions, columns)) is None:
+        return None
+    density = total(w * guesses[j] for j, w in weights.items())
+    density += averaged(dot(z, mismatch(system, density, G)))
+    return density if all_vanish(mismatch(system, density, G)) else None
+
+
+def _antiderivatives(calculus: Calculus, f: Poly, z: Poly) -> set[Monomial]:
+    """Terms that ∫f dz may hold: z times a term of f, and such terms with a factor integrated."""
+    found: set[Monomial] = set()
+    for monomial in map(calculus.variable_part, f.terms):
+        term = Poly([(monomial, 1)])
+        found |= {*(term * z).terms, *term.diff(z.expr()).terms}
+        for g, _ in monomial:
+            found |= {
+                m
+                for slope in partial(g, z.expr()).terms
+                for m in (term * generator(g) * Poly([(slope, 1)]) ** -1).terms
+            }
+    return set(map(calculus.variable_part, found))
 
 
 def combine(weights: Mapping[int, Poly], vectors: Mapping[int, Vector] | Sequence[Vector]) -> Vector:

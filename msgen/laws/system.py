@@ -5,7 +5,6 @@ M η_p + F_p = 0. A correlated noise enters through one profile σ(x) that stand
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import cached_property
 
 import sympy as sp
@@ -20,33 +19,34 @@ _DEEPEST_HIDDEN_CONSTRAINT = 4
 
 
 class System:
-    def __init__(self, structure: Structure) -> None:
-        self.structure = structure
+    def __init__(self, structure: Structure, mode: tuple[int, int] | None = None) -> None:
+        self.structure, self.mode = structure, mode  # a part, and the one of its modes that is written out
         self.calculus = Calculus(structure.jet)
         self.size = structure.jet.size
         self.parts = range(len(structure.parts))
-        self.profiles = [ONE, *(self._profile(k, noise) for k, noise in enumerate(structure.noises))]
+        self.profiles = [ONE, *(self._profile(k, noise) for k, noise in enumerate(structure.noises, 1))]
         self.L0 = [poly(entry) for entry in structure.L0]
         self.M = [[poly(entry) for entry in row] for row in structure.M.tolist()]
         # The simplest come first, so that w = uₓ is solved for w before another constraint is solved for u.
-        self.constraints = sorted(map(poly, structure.constraints), key=_complexity)
+        self.constraints = sorted(map(poly, structure.constraints), key=complexity)
 
-    def _profile(self, k: int, noise: Noise) -> Poly:
-        if noise.modes is None or len(noise.modes) == 1:
-            return ONE if noise.modes is None else poly(noise.modes[0])
+    def _profile(self, part: int, noise: Noise) -> Poly:
+        if noise.modes is None:
+            return ONE
+        if self.mode is not None and self.mode[0] == part:
+            return poly(noise.modes[self.mode[1]])
         coords = [x for x in self.calculus.x if any(mode.has(x) for mode in noise.modes)]
-        return poly(sp.Function(f"_sigma{k}", real=True)(*coords) if coords else sp.Dummy(real=True))
+        name = f"_sigma{part}"
+        return poly(sp.Function(name, real=True)(*coords) if coords else sp.Symbol(name, real=True))
 
     def is_generic(self, part: int) -> bool:
-        """Whether the part's profile stands for several modes."""
-        return part > 0 and self.structure.noises[part - 1].channels > 1
+        """Whether the part's profile stands for any of its modes."""
+        chosen = self.mode is not None and self.mode[0] == part
+        return part > 0 and self.structure.noises[part - 1].modes is not None and not chosen
 
     def modes(self, part: int) -> Iterator["System"]:
-        """The same system with only one mode of a correlated noise, for each mode."""
-        noises = list(self.structure.noises)
-        for mode in noises[part - 1].modes or ():
-            noises[part - 1] = replace(noises[part - 1], modes=(mode,))
-            yield System(replace(self.structure, noises=tuple(noises)))
+        """The same system with one mode of a correlated noise written out, for each mode."""
+        return (System(self.structure, (part, k)) for k in range(self.structure.noises[part - 1].channels))
 
     def L(self, part: int, direction: int) -> list[Poly]:
         return [self.profiles[part] * poly(entry) for entry in self.structure.parts[part].L[direction]]
@@ -80,21 +80,36 @@ class System:
         return Rules(self.calculus, self.constraints, self.structure.auxiliary, kept=self.structure.evolving)
 
     @cached_property
+    def without_formulas(self) -> list[Poly]:
+        """The constraints that are left once the auxiliary fields that have a formula are eliminated."""
+        return self._solved.remaining()
+
+    @cached_property
     def implicit(self) -> list[Poly]:
         """The constraints that tie auxiliary fields down without giving a formula for them."""
-        return [r for r in self._solved.remaining() if fields_in(r) & set(self.structure.auxiliary)]
+        return [r for r in self.without_formulas if fields_in(r) & set(self.structure.auxiliary)]
 
     @cached_property
     def _simplifier(self) -> Rules:
         definitions = [variable(a) - value for a, value in self._solved.explicit.items()]
         evolving = self.structure.evolving
-        others = [r for r in self._solved.remaining() if fields_in(r) <= set(evolving)]
+        others = [r for r in self.without_formulas if fields_in(r) <= set(evolving)]
         kept = set(range(self.size)) - set(self._solved.explicit)
         return Rules(self.calculus, definitions + others, self._solved.explicit, kept)
 
     def simplify(self, p: Poly) -> Poly:
         """p without the auxiliary fields that have a formula, and with u in place of φₓ where φₓ = u."""
         return self._simplifier.reduce(p)
+
+    def eliminate(self, p: Poly) -> Poly:
+        """As `simplify`, with formulas for the increments too, and without multipliers where that can be."""
+        rules, multipliers = self.solutions.rules, set(self.multipliers)
+
+        def is_loose(q: Poly) -> bool:
+            return bool(fields_in(q) & multipliers or self.calculus.increments_in(q))
+
+        short = rules.reduce_increments(p)
+        return self.simplify(full if is_loose(short) and not is_loose(full := rules.reduce(short)) else short)
 
     @cached_property
     def multipliers(self) -> list[int]:
@@ -175,5 +190,5 @@ def _rough_term(system: System, part: int, row: int) -> Poly:
     )
 
 
-def _complexity(p: Poly) -> tuple[int, int]:
+def complexity(p: Poly) -> tuple[int, int]:
     return max((sum(bool(places(poly(g))) for g, _ in m) for m in p.terms), default=0), len(p)

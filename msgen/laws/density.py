@@ -1,0 +1,170 @@
+"""Decide whether all solutions conserve a density, and put the answer in the user's symbols."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import sympy as sp
+
+from msgen.laws.balance import Balance, decide
+from msgen.laws.budget import Exhausted, limited
+from msgen.laws.calculus import Flux
+from msgen.laws.linear import express, monomials
+from msgen.laws.polynomial import Poly, poly, total
+from msgen.laws.primitive import source
+from msgen.laws.printing import over_modes
+from msgen.laws.results import Law
+from msgen.laws.system import System
+from msgen.laws.user import Translator
+from msgen.laws.zero import vanishes, without_deltas
+from msgen.symbolic.arguments import as_expression
+from msgen.symbolic.complexes import real_parts
+from msgen.symbolic.notation import Increment, d
+from msgen.symbolic.structure import Structure
+from msgen.symbolic.translate import from_user
+
+_TERMS_FOR_ONE_LAW = 12_000_000
+MODE = sp.Symbol("mode", integer=True)
+
+
+def conserves(structure: Structure, density: Any) -> Law:
+    """A complex density is conserved if its real and its imaginary part are."""
+    density = as_expression(density, "The density")
+    real, imaginary = real_parts(from_user(structure, density))
+    system = System(structure)
+
+    def verdict() -> Law:
+        laws = [law_of(system, poly(part)) for part in ([real, imaginary] if imaginary != 0 else [real])]
+        return laws[0] if len(laws) == 1 else _complex(*laws)
+
+    return replace(within_budget(structure, verdict), density=density)
+
+
+def within_budget(structure: Structure, verdict: Callable[[], Law], density: sp.Expr | None = None) -> Law:
+    try:
+        with limited(_TERMS_FOR_ONE_LAW):
+            return verdict()
+    except Exhausted:
+        return unproved(
+            structure, "undecided", density, sp.S.Zero, "The expressions grew too large to decide."
+        )
+
+
+def unproved(
+    structure: Structure, status: str, density: sp.Expr | None, obstruction: sp.Expr, reason: str
+) -> Law:
+    return Law(status, density, None, None, obstruction, (), reason, None, structure)
+
+
+def law_of(system: System, density: Poly, symmetry: Sequence[Poly] | None = None) -> Law:
+    return judge(system, density, [decide(system, density, part, symmetry) for part in system.parts])
+
+
+def judge(
+    system: System, density: Poly, outcomes: Sequence[Sequence[Balance]], on_constraints: bool = True
+) -> Law:
+    """The Law that the balances of all the parts add up to."""
+    user, structure = Translator(system), system.structure
+    shown = user.write(system.simplify(density))
+    failed = {part: found for part, found in enumerate(outcomes) if found[-1].status != "proved"}
+    if failed:
+        refuted = [part for part, found in failed.items() if found[-1].status == "refuted"]
+        rates = {part: failed[part][0].rate for part in refuted or failed}
+        rates = {p: _shortened(system, system.simplify(r) if on_constraints else r) for p, r in rates.items()}
+        reasons: dict[str, list[str]] = {}
+        for part in rates:
+            reasons.setdefault(failed[part][-1].reason, []).append(str(user.differentials[part]))
+        reason = " ".join(f"For {', '.join(names)}, {why}." for why, names in reasons.items())
+        law = unproved(structure, "refuted" if refuted else "undecided", shown, user.by_parts(rates), reason)
+        return replace(
+            law, destroyed_by=() if 0 in refuted else tuple(structure.noises[p - 1].name for p in refuted)
+        )
+
+    # Where a generic profile failed, the balances of the single modes follow it.
+    proofs = [found[1:] or found for found in outcomes]
+    fluxes = [[balance.flux([density]) for balance in found] for found in proofs]
+    for part, found in enumerate(proofs):
+        if any(
+            _contradicts(b.system, density, part, flux) for b, flux in zip(found, fluxes[part], strict=True)
+        ):
+            return unproved(structure, "undecided", shown, sp.S.Zero, "The flux that was found does not fit.")
+    return _proved(user, shown, _with_velocities(user, fluxes), [len(found) > 1 for found in outcomes])
+
+
+def _contradicts(system: System, density: Poly, part: int, flux: Flux) -> bool:
+    """Put the finished law back into the equations, by a route that shares nothing with its derivation."""
+    if (
+        not system.solutions.complete
+        or system.solutions.rough
+        or any(f.expr().has(sp.Integral) for f in flux)
+    ):
+        return False
+    law = system.calculus.d(density, part) + system.calculus.divergence(flux)
+    return vanishes(without_deltas(system.solutions.rules.reduce(law))) is False
+
+
+def _with_velocities(user: Translator, fluxes: list[list[Flux]]) -> list[list[Flux]]:
+    """Where each part holds the same multiple of an increment without a formula, write it once, as uₜ dt."""
+    calculus = user.system.calculus
+
+    def loose(f: Poly) -> Poly:
+        return f.where(lambda monomial: calculus.increments_in(Poly([(monomial, 1)])))
+
+    common = [user.as_velocities(loose(f), 0) for f in fluxes[0][0]]
+    for part, group in enumerate(fluxes):
+        if any(
+            user.as_velocities(loose(f), part) - c
+            for flux in group
+            for f, c in zip(flux, common, strict=True)
+        ):
+            return fluxes
+    drift = tuple(user.as_velocities(f, 0) for f in fluxes[0][0])
+    return [[drift], *([tuple(f - loose(f) for f in flux) for flux in group] for group in fluxes[1:])]
+
+
+def _proved(user: Translator, density: sp.Expr, fluxes: list[list[Flux]], by_mode: list[bool]) -> Law:
+    structure, written, shown = user.structure, [], []
+    for part, group in enumerate(fluxes):
+        components = list(zip(*group, strict=True))
+        written.append(tuple(_for_each_mode([user.write(f) for f in options]) for options in components))
+        if by_mode[part]:
+            differential = Increment(f"{user.differentials[part]}_mode")
+            shown.append([over_modes(f * differential) if f != 0 else f for f in written[-1]])
+        else:
+            shown.append([user.by_parts({part: f}) for (f,) in components])
+    statement = _statement(structure, density, [sp.Add(*terms) for terms in zip(*shown, strict=True)])
+    return Law("proved", density, written[0], tuple(written[1:]), sp.S.Zero, (), "", statement, structure)
+
+
+def _for_each_mode(fluxes: list[sp.Expr]) -> sp.Expr:
+    if len(set(fluxes)) == 1:
+        return fluxes[0]
+    return sp.Add(*(sp.KroneckerDelta(MODE, k) * flux for k, flux in enumerate(fluxes)))
+
+
+def _statement(structure: Structure, density: sp.Expr, flux: Sequence[sp.Expr]) -> sp.Eq:
+    divergence = (sp.Derivative(f, x) for f, x in zip(flux, structure.coords, strict=True) if f != 0)
+    return sp.Eq(sp.Add(d(density), *divergence), 0, evaluate=False)
+
+
+def _complex(real: Law, imaginary: Law) -> Law:
+    def both(a: Any, b: Any) -> Any:
+        return tuple(map(both, a, b)) if isinstance(a, tuple) else a + sp.I * b
+
+    if real._statement is not None and imaginary._statement is not None:
+        statement = sp.Eq(both(real._statement.lhs, imaginary._statement.lhs), 0, evaluate=False)
+        flux, flux_tilde = both((real.flux, real.flux_tilde), (imaginary.flux, imaginary.flux_tilde))
+        return replace(real, flux=flux, flux_tilde=flux_tilde, _statement=statement)
+    worse = min(real, imaginary, key=lambda law: ("refuted", "undecided", "proved").index(law.status))
+    return replace(worse, obstruction=both(real.obstruction, imaginary.obstruction))
+
+
+def _shortened(system: System, rate: Poly) -> Poly:
+    """The rate with as few of its terms as can stand for it, up to a divergence."""
+    calculus = system.calculus
+    terms = monomials({calculus.variable_part(monomial) for monomial in rate.terms})
+    weights = express(calculus, calculus.euler(rate), [calculus.euler(term) for term in terms])
+    if not weights:
+        return rate
+    short = total(w * terms[j] for j, w in weights.items())
+    return short + source(rate - short)

@@ -1,0 +1,90 @@
+"""The equations solved for the differentials, without the auxiliary fields that have a formula."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import sympy as sp
+
+from msgen.laws.budget import Exhausted, limited
+from msgen.laws.calculus import fields_in, variable
+from msgen.laws.polynomial import Poly, poly
+from msgen.laws.printing import over_modes
+from msgen.laws.system import System
+from msgen.laws.user import Translator
+from msgen.laws.zero import without_deltas
+from msgen.symbolic.notation import d, dt
+from msgen.symbolic.structure import Structure
+
+_TERMS = 5_000_000
+
+
+@dataclass(frozen=True)
+class Evolution:
+    stratonovich: list[sp.Eq]
+    ito: list[sp.Eq] | None  # None if the correction needs the differential of a field that has no formula
+    formulas: list[sp.Eq]  # of the auxiliary fields that were eliminated
+    constraints: list[sp.Eq]  # that are left
+
+
+def evolution(structure: Structure) -> Evolution | None:
+    """None if the equations are inconsistent, or cannot be solved for the differentials."""
+    try:
+        with limited(_TERMS):
+            return None if structure.inconsistencies else _solve(Translator(System(structure)))
+    except Exhausted:
+        return None
+
+
+def _solve(user: Translator) -> Evolution | None:
+    """dz = a dt + Σ bₖ ∘ dWₖ is dz = (a + ½ Σ bₖ′[bₖ]) dt + Σ bₖ dWₖ, with bₖ′ the Fréchet derivative."""
+    system, structure, calculus = user.system, user.structure, user.system.calculus
+    rates = {
+        a: [system.eliminate(variable((1 + p) * system.size + a)) for p in system.parts]
+        for a in structure.evolving
+    }
+    if any(calculus.increments_in(rate) for row in rates.values() for rate in row):
+        return None
+    corrections = {
+        a: [system.eliminate(calculus.d(row[p], p)) for p in system.parts[1:]] for a, row in rates.items()
+    }
+    closed = not any(
+        calculus.increments_in(c) or len(without_deltas(c)) < len(c)
+        for row in corrections.values()
+        for c in row
+    )
+
+    stratonovich, ito = [], []
+    for components in (field.components for field in structure.fields):
+        whole = len(components) == 2 and all(a in rates for a in components)
+        for group in [components] if whole else [(a,) for a in components if a in rates]:
+            left = user.write(_joined([variable(a) for a in group]))
+            parts = dict(enumerate(map(_joined, zip(*(rates[a] for a in group), strict=True))))
+            if (right := user.by_parts(parts)) == left.diff(structure.time) * dt:
+                continue  # du = uₜ dt says nothing
+            stratonovich.append(sp.Eq(d(left), right, evaluate=False))
+            drift, sums = parts.pop(0), sp.S.Zero
+            for p, c in enumerate(map(_joined, zip(*(corrections[a] for a in group), strict=True)), 1):
+                if not system.is_generic(p):
+                    drift += c * poly(sp.S.Half)
+                elif c:
+                    sums += over_modes(user.write(c)) / 2
+            ito.append(sp.Eq(d(left), (user.write(drift) + sums) * dt + user.by_parts(parts), evaluate=False))
+
+    values = {a: system.simplify(variable(a)) for a in structure.auxiliary}
+    formulas = [
+        sp.Eq(structure.z[a], user.write(v), evaluate=False)
+        for a, v in values.items()
+        if a not in fields_in(v)
+    ]
+    left_over = (user.write(_cleared(c)) for c in system.without_formulas)
+    constraints = [sp.Eq(c, 0, evaluate=False) for c in left_over if c != 0]
+    return Evolution(stratonovich, ito if closed else None, formulas, constraints)
+
+
+def _joined(parts: Sequence[Poly]) -> Poly:
+    return parts[0] + parts[1] * poly(sp.I) if len(parts) == 2 else parts[0]
+
+
+def _cleared(constraint: Poly) -> Poly:
+    """Without the parameters by which it was divided when it was solved."""
+    return poly(sp.numer(sp.together(constraint.expr())))

@@ -1,0 +1,100 @@
+"""A user's own equations as relations on the jet space, one for each part of each equation."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import sympy as sp
+
+from msgen.errors import InputError
+from msgen.laws.calculus import places
+from msgen.laws.polynomial import Poly, poly
+from msgen.laws.user import Translator
+from msgen.symbolic.action import by_differential, velocities_in
+from msgen.symbolic.arguments import as_expression
+from msgen.symbolic.calculus import collect
+from msgen.symbolic.complexes import real_parts
+from msgen.symbolic.notation import Increment, dt
+
+
+def read_equations(user: Translator, equations: Any) -> list[Poly]:
+    """An auxiliary or lifted field that the equations leave out is defined by its own row of the model."""
+    sides = [_read(user, side) for side in _differences(equations)]
+    structure, system = user.structure, user.system
+    mentioned = {a for a, _ in user.jet.variables(sp.Tuple(*sides)).values()}
+    lifted = {a for field in structure.fields if field.lifted for a in field.components}
+    if not mentioned & lifted:
+        sides = [user.with_velocities(side) for side in sides]
+    relations = [
+        relation
+        for side in sides
+        for real in real_parts(side)
+        for relation in _by_part(user, real)
+        if relation
+    ]
+
+    omitted = sorted((lifted | set(structure.auxiliary)) - mentioned)
+    constraints = dict(zip(structure.auxiliary, structure.constraints, strict=True))
+    rows = {a for a in omitted if a not in constraints}
+    for a in set(omitted) & set(system.multipliers):  # a multiplier is defined by the row that holds it bare
+        rows |= {b for b, F in enumerate(system.F[0]) if (a, ()) in places(F).values()}
+    relations += [poly(constraints[a]) for a in omitted if a in constraints]
+    relations += [system.rows(part)[a] for part in system.parts for a in sorted(rows)]
+    return relations
+
+
+def _differences(equations: Any) -> list[sp.Expr]:
+    if isinstance(equations, sp.Eq | sp.Expr) and not isinstance(equations, sp.MatrixBase):
+        equations = [equations]
+    if isinstance(equations, str | Mapping) or not isinstance(equations, Iterable | sp.MatrixBase):
+        raise InputError(
+            f"`equations` must be a list of Eq, or of expressions equal to zero, but got {equations!r}."
+        )
+    result = []
+    for equation in equations:
+        if isinstance(equation, bool) or equation is sp.true or equation is sp.false:
+            if equation is sp.true:  # Eq(f, f), which says nothing
+                continue
+            raise InputError(
+                f"An equation came as {equation}. Write it as Eq(left, right) or left - right, not with ==."
+            )
+        difference = equation.lhs - equation.rhs if isinstance(equation, sp.Eq) else equation
+        entries = difference if isinstance(difference, sp.MatrixBase) else [difference]
+        result += [as_expression(entry, "An equation") for entry in entries]
+    return result
+
+
+def _slopes(user: Translator) -> dict[Increment, tuple[int, int]]:
+    """A stand-in for each ∂ᵢdW, with its part and direction."""
+    system = user.system
+    pairs = ((part, i) for part in system.parts[1:] for i in system.calculus.directions)
+    return {Increment(f"{user.differentials[part]},{i}"): (part, i) for part, i in pairs}
+
+
+def _read(user: Translator, side: sp.Expr) -> sp.Expr:
+    coords = user.structure.coords
+    slopes = {sp.Derivative(user.differentials[p], coords[i]): s for s, (p, i) in _slopes(user).items()}
+    ours = user.vocabulary.read(side.xreplace(slopes))
+    # With no differential it is a constraint, or a noiseless equation such as uₜ = uₓₓ.
+    return ours if ours.has(Increment) else ours * dt
+
+
+def _by_part(user: Translator, side: sp.Expr) -> list[Poly]:
+    """f dt with f = c·zₜ + g is c·dz + g dt, so that each dW part holds c·η too."""
+    system, slopes = user.system, _slopes(user)
+    coefficients = by_differential(side, (*user.differentials, *slopes), user.vocabulary)
+    terms = collect(coefficients[0], velocities_in(coefficients[0], user.jet))
+    drift = terms.pop(sp.S.One, sp.S.Zero)
+    for monomial, coefficient in terms.items():
+        if not monomial.is_Symbol:
+            raise InputError(
+                f"The term {user.vocabulary.write(coefficient * monomial)} is not linear in the differentials "
+                "of the fields. Write the equations in first-order form, with the fields of model.fields."
+            )
+    increments = sp.Add(*(coefficient * monomial for monomial, coefficient in terms.items()))
+    own = [drift, *coefficients[1 : len(system.parts)]]
+    relations = [
+        user.with_increments(increments, p) + system.profiles[p] * poly(own[p]) for p in system.parts
+    ]
+    for (part, i), coefficient in zip(slopes.values(), coefficients[len(system.parts) :], strict=True):
+        relations[part] += system.calculus.D(system.profiles[part], i) * poly(coefficient)
+    return relations

@@ -1,0 +1,163 @@
+"""The conservation law of one symmetry δz = Q, or the term that breaks the symmetry.
+
+The action changes by Q·(M dz + F dt + F̃ ∘ dW). If MᵀQ = −E(ρ), that is −dρ + (∂ₜρ + Q·F) dt + Q·F̃ ∘ dW up
+to a divergence. So Q is a symmetry when those coefficients are divergences, and ρ = L⁰·Q − B⁰ is conserved.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import sympy as sp
+
+from msgen.errors import InputError
+from msgen.laws.balance import balances, by_noether
+from msgen.laws.calculus import fields_in, places, variable
+from msgen.laws.density import judge, law_of, unproved, within_budget
+from msgen.laws.polynomial import ZERO, Poly, dot, total
+from msgen.laws.results import Law
+from msgen.laws.symmetry import Vector, density_of, gradient, mismatch, potential, twist
+from msgen.laws.system import System
+from msgen.laws.user import Translator
+from msgen.laws.zero import vanishes
+from msgen.symbolic.arguments import as_expression
+from msgen.symbolic.complexes import real_parts
+from msgen.symbolic.notation import Increment, d
+from msgen.symbolic.structure import Structure
+
+
+def noether(structure: Structure, generator: Any) -> Law:
+    user = Translator(System(structure))
+    given = _read(user, generator)
+    return within_budget(structure, lambda: _decide(user, given))
+
+
+def _read(user: Translator, generator: Any) -> dict[int, Poly]:
+    """−Q for each component that is given, with the drift η for a time derivative. Then E(ρ) = MᵀQ."""
+    structure = user.structure
+    if not isinstance(generator, Mapping) or not generator:
+        raise InputError(
+            f"The generator must map fields to their changes, as in {{u: u.diff(x)}}, but got {generator!r}."
+        )
+    homes = {z: (a,) for a, z in enumerate(structure.z)}
+    homes |= {key: field.components for field in structure.fields for key in (field.user, field.name)}
+    given = {}
+    for key, change in generator.items():
+        if key not in homes:
+            known = ", ".join(str(field.user) for field in structure.fields if not field.lifted)
+            raise InputError(f"{key} is not one of the fields, which are {known}. Use those as keys.")
+        ours = user.vocabulary.read(as_expression(change, f"The change of {key}"))
+        if ours.has(Increment):
+            raise InputError(f"The change of {key} holds a differential. Write it without d(), dt and dW.")
+        parts = real_parts(ours)
+        if len(homes[key]) == 1 and parts[1] != 0:
+            raise InputError(f"{key} is real, but its change {change} is not. Give a real change.")
+        given |= {
+            a: -user.with_increments(user.with_velocities(e)) for a, e in zip(homes[key], parts, strict=False)
+        }
+    return given
+
+
+def _decide(user: Translator, given: dict[int, Poly]) -> Law:
+    system = user.system
+    Q, induced = _completed(user, given)
+    moves_time = any(system.calculus.increments_in(q) for q in given.values())
+    density = None if moves_time else density_of(system, Q)
+    strict = None if density is None else _off_shell(system, density, Q)
+    if strict:
+        return strict
+
+    # With auxiliary fields that merely follow the others, the symmetry need only hold on the constraints.
+    if moves_time or induced:
+        if density is None:
+            density = _density_on_constraints(user, given, Q)
+        if density is not None:
+            return law_of(system, density)
+    return _no_density(user, Q, on_constraints=moves_time or induced) if strict is None else strict
+
+
+def _off_shell(system: System, density: Poly, Q: Vector) -> Law:
+    def attempts(part: int) -> list:
+        return balances(system, part, lambda single: by_noether(single, density, part, Q))
+
+    return judge(system, density, [attempts(part) for part in system.parts], on_constraints=False)
+
+
+def _completed(user: Translator, given: dict[int, Poly]) -> tuple[Vector, bool]:
+    """Q for every field, and whether each auxiliary field changes only as its constraint makes it.
+
+    A field that is left out changes as its definition says, if it has one, and otherwise not at all.
+    """
+    system, calculus = user.system, user.system.calculus
+
+    def settled(p: Poly) -> Poly:
+        return (
+            system.simplify(system.solutions.rules.reduce_increments(p)) if calculus.increments_in(p) else p
+        )
+
+    Q = [settled(given.get(a, ZERO)) for a in range(system.size)]
+
+    def change(formula: Poly) -> Poly:
+        rates = [*Q, *(calculus.d(q, 0) for q in Q)] if calculus.increments_in(formula) else Q
+        return settled(formula.derive({s: calculus.D(rates[a], *J) for s, (a, J) in places(formula).items()}))
+
+    for a, definition in user.definitions.items():
+        if a not in given:
+            Q[a] = system.simplify(change(user.with_increments(definition)))
+    induced = True
+    for a in (a for a in system.structure.auxiliary if not any(system.M[a])):
+        formula = system.simplify(variable(a))
+        has_formula = a not in fields_in(formula)
+        if a not in given:
+            Q[a] = change(formula) if has_formula else ZERO
+        else:
+            induced &= has_formula and system.solutions.rules.implies(Q[a] - change(formula))
+    return Q, induced
+
+
+def _pulled_back(system: System, G: Vector) -> Vector:
+    """The 1-form G·δz on the constraints, in the fields that they leave free, up to a divergence."""
+    calculus, rules, offset = system.calculus, system.solutions.rules, 2 * system.size
+    form = total(
+        rules.reduce(g, implicit=False) * calculus.d(rules.reduce(z, implicit=False), 1)
+        for g, z in zip(G, calculus.block(0), strict=True)
+        if not rules.implies(g)
+    )
+    varied = calculus.euler(form, range(offset, offset + system.size))
+    return [varied.get(offset + a, ZERO) for a in range(system.size)]
+
+
+def _density_on_constraints(user: Translator, given: dict[int, Poly], Q: Vector) -> Poly | None:
+    """The part c(t, x)·zₜ of Q has the density c·(Lⁱ·z_{,i} − H), and the rest is integrated."""
+    system, calculus = user.system, user.system.calculus
+    rules, start, rest = system.solutions.rules, ZERO, Q
+    for a in (a for a in system.structure.evolving if a in given):
+        c = given[a].diff(calculus.block(1)[a].expr())
+        if c and not places(c):
+            drift = [c * rules.reduce_increments(eta) for eta in calculus.block(1)]
+            moved = zip(Q, drift, system.L0, strict=True)
+            start, rest = (
+                c * system.lagrangian(0),
+                [system.simplify(q - e) if L else ZERO for q, e, L in moved],
+            )
+            break
+    for guess in (start - dot(system.L0, rest), start):
+        found = potential(system, _pulled_back(system, mismatch(system, guess, gradient(system, Q))))
+        if found is not None and not calculus.increments_in(guess + found):
+            return guess + found
+    return None
+
+
+def _no_density(user: Translator, Q: Vector, on_constraints: bool) -> Law:
+    system, G = user.system, gradient(user.system, Q)
+    if on_constraints:
+        G = _pulled_back(system, G)
+    tied = fields_in(*system.solutions.rules.remaining()) if on_constraints else set()
+    term = sp.Add(*(user.write(-g, natural=False) * d(z) for g, z in zip(G, user.structure.z, strict=True)))
+    free = not fields_in(*G) & (tied & set(system.structure.auxiliary)) and not any(
+        map(system.calculus.increments_in, G)
+    )
+    if free and any(vanishes(entry) is False for entry in twist(system, G)):
+        return unproved(
+            user.structure, "refuted", None, term, "The term in d() changes by no total differential."
+        )
+    return unproved(user.structure, "undecided", None, term, "No density was found, and none was ruled out.")

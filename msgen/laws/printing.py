@@ -1,0 +1,191 @@
+"""Expressions in the user's symbols as a reader wants them: u_xx for a derivative, and differentials last."""
+
+from typing import Any
+
+import sympy as sp
+from sympy.core.function import AppliedUndef
+from sympy.printing.latex import LatexPrinter
+from sympy.printing.precedence import PRECEDENCE
+from sympy.printing.str import StrPrinter
+
+from msgen.laws.tex import name_parts
+from msgen.symbolic.notation import Increment, d, dt
+from msgen.symbolic.structure import Structure
+
+_STAR = "\ue000"  # stands for a * in a name while those of the products are removed
+
+
+class delta(sp.Function):
+    """The exterior derivative on the jet space."""
+
+
+class wedge(sp.Function):
+    """The exterior product of its arguments."""
+
+
+class over_modes(sp.Function):
+    """The sum over the modes of a correlated noise."""
+
+
+def _place(factor: sp.Basic) -> int | None:
+    """Where a factor stands at the end of a product, and its term in a sum. None for an ordinary factor."""
+    if isinstance(factor, sp.Derivative) and isinstance(factor.expr, Increment):
+        return 3
+    if isinstance(factor, Increment):
+        return 2 if factor == dt else 3
+    return 1 if isinstance(factor, d) else 0 if isinstance(factor, delta | wedge) else None
+
+
+class _Shared:
+    """What the two printers have in common. They supply the spelling."""
+
+    printmethod = "_msgen"  # not `_latex`, or d and dt would print themselves, with their names unescaped
+    _print: Any
+    parenthesize: Any
+    circle: str
+
+    def __init__(self, structure: Structure, ito: bool = False) -> None:
+        super().__init__()
+        self._ito = ito
+        self._axes = (structure.time, *structure.coords)
+        self._names = {p.user: p.name for p in structure.parameters} | {
+            f.user: f.name for f in structure.fields
+        }
+        # A field named u_x must not look like the derivative of u.
+        stems, letters = {*structure.names, *self._names.values()}, {axis.name for axis in self._axes}
+        split = {f: f.name.rpartition("_") for f in structure.fields}
+        self._bracketed = {
+            f.user for f, (stem, _, end) in split.items() if f.lifted or (stem in stems and {*end} <= letters)
+        }
+
+    def _spell(self, name: str, axes: list[str], bracketed: bool = False) -> str:
+        raise NotImplementedError
+
+    def _operator(self, name: str, operand: str, axes: list[str] | None = None) -> str:
+        raise NotImplementedError
+
+    def _named(self, e: sp.Expr, axes: list[str]) -> str:
+        return self._spell(self._names.get(e, e.name), axes, e in self._bracketed)
+
+    def _operand(self, e: sp.Expr) -> str:
+        plain = isinstance(e, AppliedUndef) or (
+            isinstance(e, sp.Derivative) and isinstance(e.expr, AppliedUndef)
+        )
+        return self._print(e) if plain else f"({self._print(e)})"
+
+    def _print_Symbol(self, e: sp.Symbol, **_: Any) -> str:
+        return self._named(e, [])
+
+    _print_Dummy = _print_Symbol
+
+    def _print_Increment(self, e: Increment) -> str:
+        return self._operator("d", self._spell(e.name[1:], []))
+
+    def _print_Derivative(self, e: sp.Derivative) -> str:
+        axes = [variable.name for variable in e.variables if variable in self._axes]
+        if len(axes) < len(e.variables):
+            return super()._print_Derivative(e)  # type: ignore[misc]
+        if isinstance(e.expr, sp.conjugate | sp.re | sp.im):
+            return self._print(e.expr.func(sp.Derivative(e.expr.args[0], *e.variables), evaluate=False))
+        if isinstance(e.expr, AppliedUndef):
+            return self._named(e.expr, axes)
+        return self._operator("∂", f"({self._print(e.expr)})", axes)
+
+    def _print_Function(self, e: sp.Function, exp: str | None = None) -> str:
+        if isinstance(e, AppliedUndef):
+            text = self._named(e, [])
+        elif isinstance(e, d | delta):
+            text = self._operator("d" if isinstance(e, d) else "δ", self._operand(e.args[0]))
+        elif isinstance(e, over_modes):
+            text = self._operator("Σ", f"({self._print(e.args[0])})")
+        elif isinstance(e, wedge):
+            text = self._operator("∧", "").join(map(self._print, e.args))
+        else:
+            return super()._print_Function(*(e, exp)[: 1 + (exp is not None)])  # type: ignore[misc]
+        return text if exp is None else f"{{{text}}}^{{{exp}}}"
+
+    _print_AppliedUndef = _print_d = _print_delta = _print_wedge = _print_over_modes = _print_Function
+
+    def _as_ordered_terms(self, e: sp.Expr, order: str | None = None) -> list[sp.Expr]:
+        def place(term: sp.Expr) -> tuple[int, str]:
+            marks = [(k, str(f)) for f in sp.Mul.make_args(term) if (k := _place(f)) is not None]
+            return max(marks, default=(0, "")) if any(k for k, _ in marks) else (1 if term.has(d) else 2, "")
+
+        return sorted(e.as_ordered_terms(order=order), key=place)
+
+    def _print_Mul(self, e: sp.Mul) -> str:
+        marks = sorted((f for f in e.args if _place(f) is not None), key=lambda f: _place(f) or 0)
+        if not marks:
+            return super()._print_Mul(e)  # type: ignore[misc]
+        rest = sp.Mul(*(f for f in e.args if f not in marks))
+        sign, rest = ("-", -rest) if e.could_extract_minus_sign() else ("", rest)
+        words = [] if rest == 1 else [self.parenthesize(rest, PRECEDENCE["Add"])]
+        if len(words) == 1 and not rest.is_Add:
+            words = [self._print(rest)]
+        for mark in marks:
+            words += [self.circle] * (_place(mark) == 3 and bool(words) and not self._ito) + [
+                self._print(mark)
+            ]
+        return sign + self._operator(" ", "").join(words)
+
+
+class TextPrinter(_Shared, StrPrinter):
+    circle = "∘"
+
+    def doprint(self, e: Any) -> str:
+        return super().doprint(e).replace("**", "^").replace("*", " ").replace(_STAR, "*")
+
+    def _spell(self, name: str, axes: list[str], bracketed: bool = False) -> str:
+        name = name if name.isprintable() else repr(name)
+        text = f"[{name}]" if bracketed else name
+        if axes:
+            separator = "" if all(len(axis) == 1 for axis in axes) else ","
+            text += ("," if "_" in name and not bracketed else "_") + separator.join(axes)
+        return text.replace("*", _STAR)
+
+    def _operator(self, name: str, operand: str, axes: list[str] | None = None) -> str:
+        return {"Σ": "Σ_k"}.get(name, name) + "".join(axes or ()) + operand
+
+    def _print_Relational(self, e: sp.Basic) -> str:
+        sign = {"==": "=", "!=": "≠"}.get(e.rel_op, e.rel_op)
+        return f"{self._print(e.lhs)} {sign} {self._print(e.rhs)}"
+
+    def _print_Abs(self, e: sp.Abs) -> str:
+        return f"|{self._print(e.args[0])}|"
+
+    def _print_conjugate(self, e: sp.conjugate) -> str:
+        return f"conj({self._print(e.args[0])})"
+
+    def _print_ImaginaryUnit(self, e: sp.Expr) -> str:
+        return "√-1" if "i" in self._names.values() else "i"
+
+    def _print_MatrixBase(self, e: sp.MatrixBase) -> str:
+        return f"({', '.join(map(self._print, e))})"
+
+
+class TexPrinter(_Shared, LatexPrinter):
+    circle = r"\circ"
+
+    def doprint(self, e: Any) -> str:
+        # TeX breaks no line between \left and \right.
+        return super().doprint(e).replace(r"\left(", "(").replace(r"\right)", ")")
+
+    def _spell(self, name: str, axes: list[str], bracketed: bool = False) -> str:
+        base, index = name_parts(name)
+        if bracketed:
+            base, index = rf"[{self._spell(name, [])}]", ""
+        index = ",".join(filter(None, [index, " ".join(self._spell(axis, []) for axis in axes)]))
+        return f"{{{base}}}_{{{index}}}" if index else f"{{{base}}}"
+
+    def _operator(self, name: str, operand: str, axes: list[str] | None = None) -> str:
+        words = {"d": r"\mathrm{d}", "δ": r"\delta ", "∧": r"\wedge ", "Σ": r"\sum_k ", " ": r"\, "}
+        index = " ".join(self._spell(axis, []) for axis in axes or ())
+        return words.get(name, rf"\partial_{{{index}}}") + operand
+
+    def _print_Pow(self, e: sp.Pow) -> str:
+        if isinstance(e.base, sp.Derivative) and e.exp.is_Integer and e.exp > 0:
+            return f"{{{self._print(e.base)}}}^{{{e.exp}}}"
+        return super()._print_Pow(e)
+
+    def _print_MatrixBase(self, e: sp.MatrixBase) -> str:
+        return "(" + r",\allowbreak\ ".join(map(self._print, e)) + ")"

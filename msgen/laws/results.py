@@ -1,0 +1,119 @@
+"""What the proofs return. These classes and their attributes without an underscore are public."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+
+import sympy as sp
+
+from msgen.laws.document import Block, Label, Line, Printable
+from msgen.symbolic.structure import Structure
+
+
+@dataclass(frozen=True, repr=False)
+class Law(Printable):
+    """The verdict on  d(density) + ∂ᵢ(flux[i] dt + Σₖ flux_tilde[k][i] ∘ dWₖ) = 0.  Truthy only if proved.
+
+    status: "proved", "refuted" or "undecided".
+    flux, flux_tilde: None unless it is proved.
+    obstruction: what is left of d(density) apart from divergences, written with dt and dW. 0 if it is proved.
+    destroyed_by: the names of the noises that are proved to break it.
+    reason: why it is not proved, in words.
+    """
+
+    status: str
+    density: sp.Expr | None
+    flux: tuple[sp.Expr, ...] | None
+    flux_tilde: tuple[tuple[sp.Expr, ...], ...] | None
+    obstruction: sp.Expr
+    destroyed_by: tuple[str, ...]
+    reason: str
+    _statement: sp.Eq | None = field(compare=False)
+    _structure: Structure = field(compare=False)
+
+    def __bool__(self) -> bool:
+        return self.status == "proved"
+
+    def _blocks(self, name: str = "") -> list[Block]:
+        verdict = (
+            f"destroyed by {', '.join(self.destroyed_by)}" if name and self.destroyed_by else self.status
+        )
+        blocks: list[Block] = [Line(f"{name}: {verdict}" if name else verdict.capitalize())]
+        if self.density is not None:
+            blocks.append(Line("density: ", self.density, depth=1))
+        if self._statement is not None:
+            blocks.append(Line(self._statement, depth=1))
+        if self.obstruction != 0:
+            blocks.append(Line("obstruction: ", self.obstruction, depth=1))
+        return blocks + [Line(self.reason, depth=1)] * bool(self.reason)
+
+
+class Laws(Printable, dict[str, Law]):
+    """The proved laws by name. `destroyed` holds the other ones of the noiseless system, and of the user."""
+
+    def __init__(self, structure: Structure, verdicts: Mapping[str, Law]) -> None:
+        super().__init__((name, law) for name, law in verdicts.items() if law)
+        self.destroyed = {name: law for name, law in verdicts.items() if not law}
+        self._structure = structure
+
+    def _blocks(self) -> list[Block]:
+        none: list[Block] = [] if self else [Line("The search found no law that holds.")]
+        return none + [block for name, law in (self | self.destroyed).items() for block in law._blocks(name)]
+
+
+@dataclass(frozen=True, repr=False)
+class Check(Printable):
+    """One claim about a model.
+
+    statement: the claim as text, in the user's symbols.
+    equation: the same as a SymPy equation, for a law. None for a claim about the matrices or the lift.
+    residual: 0 if the claim holds. Otherwise what is left, or a column of such expressions.
+    """
+
+    name: str
+    statement: str
+    equation: sp.Eq | None
+    residual: sp.Expr
+    _lines: tuple[tuple[str | Label | sp.Basic, ...], ...] = field(compare=False)
+    _structure: Structure = field(compare=False)
+
+    @property
+    def ok(self) -> bool:
+        return self.residual == 0
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    def _blocks(self) -> list[Block]:
+        title = Line(f"{self.name}: {'proved' if self.ok else 'FAILED'}")
+        return [title, *(Line(*pieces, depth=1) for pieces in self._lines)]
+
+
+@dataclass(frozen=True, repr=False)
+class Verification(Printable):
+    """The checks of a model, in order or by name: `report["2-form law"].residual`."""
+
+    checks: tuple[Check, ...]
+    _structure: Structure = field(compare=False)
+
+    @property
+    def ok(self) -> bool:
+        return all(self.checks)
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    def __iter__(self) -> Iterator[Check]:
+        return iter(self.checks)
+
+    def __getitem__(self, name: str) -> Check:
+        for check in self.checks:
+            if check.name == name:
+                return check
+        raise KeyError(
+            f"There is no check {name!r}. The checks are {', '.join(c.name for c in self.checks)}."
+        )
+
+    def _blocks(self) -> list[Block]:
+        failed = ", ".join(check.name for check in self.checks if not check)
+        verdict = f"Not verified. Failed: {failed}." if failed else f"All {len(self.checks)} checks hold."
+        return [*(block for check in self.checks for block in check._blocks()), Line(verdict)]

@@ -1,0 +1,166 @@
+"""Polys and forms, read from the user's symbols and written in them."""
+
+from collections.abc import Mapping
+from functools import cached_property
+
+import sympy as sp
+
+from msgen.errors import InputError
+from msgen.laws.calculus import locate, places, symbol
+from msgen.laws.complexes import recombine
+from msgen.laws.forms import Form
+from msgen.laws.grouping import grouped
+from msgen.laws.polynomial import Poly, generator, poly
+from msgen.laws.printing import delta, wedge
+from msgen.laws.system import System
+from msgen.symbolic.action import velocities_in
+from msgen.symbolic.calculus import total
+from msgen.symbolic.translate import differentials
+from msgen.symbolic.vocabulary import Vocabulary, distinct
+
+
+class Translator:
+    def __init__(self, system: System) -> None:
+        self.system, self.structure, self.jet = system, system.structure, system.structure.jet
+        structure = system.structure
+        self.vocabulary = Vocabulary(structure.time, structure.coords, structure.fields, structure.parameters)
+        self.differentials = differentials(structure)
+
+    @cached_property
+    def definitions(self) -> dict[int, sp.Expr]:
+        """The evolving fields that the lift added, in jet symbols that may hold time derivatives."""
+        return {
+            field.components[0]: self.vocabulary.read(field.definition)
+            for field in self.structure.fields
+            if field.definition is not None and field.components[0] in self.structure.evolving
+        }
+
+    @cached_property
+    def _readable(self) -> set[int]:
+        """The definitions that could be read back, since each time derivative in them has a velocity."""
+        left = {a: self.with_velocities(definition) for a, definition in self.definitions.items()}
+        return {a for a, definition in left.items() if not velocities_in(definition, self.jet)}
+
+    def function(self, name: str, *arguments: sp.Symbol) -> sp.Expr:
+        """A real function of time and space, or of the arguments, under a name that the user has not taken."""
+        taken = [
+            *self.structure.names,
+            *(named.name for named in (*self.structure.fields, *self.structure.parameters)),
+        ]
+        return sp.Function(distinct([name], taken)[0], real=True)(
+            *arguments or (self.structure.time, *self.structure.coords)
+        )
+
+    def profile(self, part: int) -> sp.Expr:
+        """The σ(x) that stands for any mode of a correlated noise."""
+        return self.function(f"sigma_{self.structure.noises[part - 1].name}", *self.structure.coords)
+
+    def write(self, p: Poly | sp.Expr, natural: bool = True) -> sp.Expr:
+        """If `natural`, with complex fields whole, and with its definition for each field of the lift."""
+        jet, e = self.jet, grouped(p) if isinstance(p, Poly) else p
+        theirs = self._stand_ins(e)
+        if natural:
+            lifted = ((s, a, J) for s, (a, J) in jet.variables(e).items() if a in self._readable)
+            defined = {s: total(self.definitions[a], jet, *J) for s, a, J in lifted}
+            e = grouped(poly(e.xreplace(defined))) if defined else e
+        masks = {part: sp.Dummy(real=True) for part in theirs}
+        e = e.xreplace(masks)
+        if natural and (parts := self._complex_parts(e)):
+            e = recombine(e, parts)
+        return self.vocabulary.write(e).xreplace({masks[part]: value for part, value in theirs.items()})
+
+    def _complex_parts(self, e: sp.Expr) -> list[tuple[sp.Symbol, sp.Symbol, sp.Expr]]:
+        axes, found = (*self.structure.coords, self.structure.time), self.jet.variables(e).values()
+        return [
+            (symbol(field.components[0], *J), symbol(field.components[1], *J), value)
+            for field in self.structure.fields
+            if len(field.components) == 2
+            for J in sorted({J for a, J in found if a in field.components})
+            for value in [field.user.diff(*(axes[i] for i in J)) if J else field.user]
+        ]
+
+    def _stand_ins(self, e: sp.Expr) -> dict[sp.Expr, sp.Expr]:
+        """The profiles and the increments in e, each with a function for the user to see."""
+        system, coords = self.system, self.structure.coords
+        found = {}
+        for part in filter(system.is_generic, system.parts):
+            for ours, axes in self._profiles_in(e, part).items():
+                found[ours] = _slope(self.profile(part), axes)
+        for s, (field, J) in self.jet.variables(e).items():
+            if field >= system.size:
+                name = (
+                    f"{self.structure.names[field % system.size]}_{self.differentials[system.part_of(field)]}"
+                )
+                found[s] = _slope(
+                    self.function(name + "_rough" * system.is_rough(field)), [coords[i] for i in J]
+                )
+        return found
+
+    def _profiles_in(self, e: sp.Expr, part: int) -> dict[sp.Expr, list[sp.Symbol]]:
+        """The profile of a part and those of its derivatives that are in e, each with the user's coordinates."""
+        profile, axes = (
+            self.system.profiles[part].expr(),
+            dict(zip(self.jet.x, self.structure.coords, strict=True)),
+        )
+        slopes = {D: [axes[x] for x in D.variables] for D in e.atoms(sp.Derivative) if D.expr == profile}
+        return {profile: []} | slopes
+
+    def by_parts(self, coefficients: Mapping[int, Poly], natural: bool = True) -> sp.Expr:
+        """Σ coefficient · d(part). The dW of a correlated noise takes in its profile, and ∂ₓdW takes in σₓ."""
+        terms = []
+        for part, p in coefficients.items():
+            differential = self.differentials[part]
+            if not self.system.is_generic(part):
+                terms.append(self.write(p, natural) * differential)
+                continue
+            for profile, axes in self._profiles_in(p.expr(), part).items():
+                share = p.where(lambda monomial, item=(profile, 1): item in monomial)  # type: ignore[misc]
+                terms.append(self.write(share * generator(profile, -1), natural) * _slope(differential, axes))
+                p -= share
+            terms.append(self.write(p, natural) * differential)
+        return sp.Add(*terms)
+
+    def form(self, parts: Mapping[int | None, Form]) -> sp.Expr:
+        """Σ form · d(part), in the real first-order fields. The part None has no differential."""
+        terms = []
+        for part, form in parts.items():
+            pieces = []
+            for basis, f in form.terms.items():
+                factors = [delta(self.write(s, natural=False)) for s in basis]
+                pieces.append((f, wedge(*factors) if len(factors) > 1 else sp.Mul(*factors)))
+            if part is not None and self.system.is_generic(part):
+                terms += [self.by_parts({part: f}, natural=False) * basis for f, basis in pieces]
+            else:
+                whole = sp.Add(*(self.write(f, natural=False) * basis for f, basis in pieces))
+                terms.append(whole if part is None else whole * self.differentials[part])
+        return sp.Add(*terms)
+
+    def with_velocities(self, e: sp.Expr) -> sp.Expr:
+        """e with the lift's velocity in place of the time derivative of each second-order field."""
+        known, time = dict(self.structure.velocities), self.jet.dimension
+        while pending := [(s, *locate(s)) for s in velocities_in(e, self.jet) if locate(s)[0] in known]:
+            e = e.xreplace({s: total(known[a], self.jet, *J[:-1]) for s, a, J in pending if J[-1] == time})
+        return e
+
+    def with_increments(self, e: sp.Expr, part: int = 0) -> Poly:
+        """e with the increments of one part in place of the time derivatives."""
+        increments = {}
+        for s in velocities_in(e, self.jet):
+            a, (*J, _) = locate(s)
+            if self.jet.dimension in J:
+                raise InputError(
+                    f"{self.vocabulary.write(s)} has no meaning here, since the action is of lower order in "
+                    "time. Write it in first-order form, with the fields of model.fields."
+                )
+            increments[s] = symbol((1 + part) * self.system.size + a, *J)
+        return poly(e.xreplace(increments))
+
+    def as_velocities(self, p: Poly, part: int) -> Poly:
+        """The reverse of `with_increments`."""
+        offset, time = (1 + part) * self.system.size, self.jet.dimension
+        own = ((s, a - offset, J) for s, (a, J) in places(p).items() if 0 <= a - offset < self.system.size)
+        return p.subs({s: generator(symbol(a, *J, time)) for s, a, J in own})
+
+
+def _slope(e: sp.Expr, axes: list[sp.Symbol]) -> sp.Expr:
+    return sp.Derivative(e, *axes) if axes else e

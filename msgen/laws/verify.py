@@ -1,0 +1,240 @@
+"""Prove the stochastic 1-form and 2-form laws with differential forms on the jet space.
+
+With θ = L⁰·δz, θⁱ = Lⁱ·δz, ω = ½ M δz∧δz, κⁱ = ½ Kⁱ δz∧δz and the Lagrangian L, the laws are
+
+    dθ + Dᵢθⁱ = δL    and    dω + Dᵢκⁱ = 0,
+
+in the dt part and in each dW part. The 1-forms come from the action, while the 2-forms and the equations come
+from the matrices, so a fault in either shows.
+"""
+
+from collections.abc import Iterable, Sequence
+from functools import cached_property, partial
+from typing import Any
+
+import sympy as sp
+
+from msgen.errors import InputError
+from msgen.laws.budget import Exhausted, limited
+from msgen.laws.calculus import places, variable
+from msgen.laws.document import EQUALS, Label, Line, as_text
+from msgen.laws.forms import Form, add, one_form, scalar, two_form
+from msgen.laws.given import read_equations
+from msgen.laws.linear import relations
+from msgen.laws.polynomial import ZERO, Poly, dot, poly
+from msgen.laws.printing import delta
+from msgen.laws.pullback import pullbacks
+from msgen.laws.results import Check, Verification
+from msgen.laws.rules import Rules
+from msgen.laws.system import System, complexity
+from msgen.laws.user import Translator
+from msgen.laws.zero import vanishes
+from msgen.symbolic.notation import d
+from msgen.symbolic.structure import Structure
+from msgen.symbolic.translate import first_order_action
+
+Pieces = tuple[str | Label | sp.Basic, ...]
+_TERMS_FOR_GIVEN_EQUATIONS = 20_000_000
+_TERMS_FOR_THE_PULLBACK = 5_000_000
+_MATRICES = Label("M, K, K~", r"M, K, \tilde K")
+
+
+def verify(structure: Structure, equations: Any = None) -> Verification:
+    prover = _Prover(structure)
+    checks = [*prover.lift(), prover.skewness(), prover.closedness()]
+    if equations is None:
+        checks += [prover.constraints(), *prover.laws(), *prover.pullbacks()]
+    else:
+        try:
+            with limited(_TERMS_FOR_GIVEN_EQUATIONS):
+                checks += prover.judge(equations)
+        except Exhausted:
+            raise InputError(
+                "These equations grew too large while they were being solved. Write them in first-order "
+                "form, with one d() in each, as model.equations does."
+            ) from None
+    return Verification(tuple(checks), structure)
+
+
+class _Prover:
+    def __init__(self, structure: Structure) -> None:
+        self.structure, self.system = structure, System(structure)
+        self.user, self.calculus = Translator(self.system), self.system.calculus
+        system, z = self.system, structure.jet.z
+        self.K = [
+            [[[profile * poly(entry) for entry in row] for row in K.tolist()] for K in part.K]
+            for profile, part in zip(system.profiles, structure.parts, strict=True)
+        ]
+        self.theta, self.omega = one_form(z, system.L0), two_form(z, system.M)
+        self.thetas = [[one_form(z, system.L(p, i)) for i in self.calculus.directions] for p in system.parts]
+        self.kappas = [[two_form(z, K) for K in matrices] for matrices in self.K]
+
+    @cached_property
+    def rows(self) -> list[list[Poly]]:
+        """M η + σ(Kⁱ z_{,i} − force) − Lⁱ σ_{,i} for each part: the equations that the solvers are made from."""
+        system, result = self.system, []
+        for p, (part, profile) in enumerate(zip(self.structure.parts, system.profiles, strict=True)):
+            rows = [
+                dot(row, self.calculus.block(1 + p)) - profile * poly(f)
+                for row, f in zip(system.M, part.force, strict=True)
+            ]
+            for i, K in enumerate(self.K[p]):
+                slopes, slope = [variable(a, i) for a in range(system.size)], self.calculus.D(profile, i)
+                rows = [row + dot(K[a], slopes) - slope * poly(part.L[i][a]) for a, row in enumerate(rows)]
+            result.append(rows)
+        return result
+
+    def _check(
+        self, name: str, claim: Pieces, left: Iterable[sp.Expr], notes: Iterable[Pieces] = ()
+    ) -> Check:
+        nonzero = [e for e in left if e != 0]
+        residual = sp.ImmutableMatrix(nonzero) if len(nonzero) > 1 else sp.Add(*nonzero)
+        lines = (claim, *notes, *([("residual: ", residual)] if nonzero else []))
+        equation = claim[0] if isinstance(claim[0], sp.Eq) else None
+        statement = " ".join(as_text(self.structure, [Line(*claim)]).split())
+        return Check(name, statement, equation, residual, lines, self.structure)
+
+    def lift(self) -> list[Check]:
+        if not (proof := self.structure.origin.proof):
+            return []
+        claim = "With the new fields eliminated, the lifted equations are those of the action as written:"
+        return [self._check("lift", (claim,), (left for _, left in proof), ((eq,) for eq, _ in proof))]
+
+    def skewness(self) -> Check:
+        matrices = [self.system.M, *(K for part in self.K for K in part)]
+        sums = (A[a][b] + A[b][a] for A in matrices for a in range(len(A)) for b in range(a + 1))
+        left = [self.user.write(s, natural=False) for s in sums if not vanishes(s)]
+        return self._check("skewness", (_MATRICES, " are skew-symmetric."), left)
+
+    def closedness(self) -> Check:
+        pairs = zip([self.theta, *sum(self.thetas, [])], [self.omega, *sum(self.kappas, [])], strict=True)
+        forms = (form for theta, kappa in pairs for form in (kappa.delta(), kappa - theta.delta()))
+        claim = ("The 2-forms of ", _MATRICES, " are closed, and each is δ of its 1-form in the action.")
+        return self._check("closedness", claim, (self.user.form({None: form.pruned()}) for form in forms))
+
+    def constraints(self, restrictions: Sequence[Poly] = ()) -> Check:
+        """Each null vector of M gives a row without dz, whose parts must all follow from the constraints."""
+        structure, system = self.structure, self.system
+        rules, left = Rules(self.calculus, system.constraints, structure.auxiliary), []
+        for vector in structure.null_vectors:
+            rows = {p: dot(map(poly, vector), self.rows[p]) for p in system.parts}
+            broken = {
+                p: row for p, row in rows.items() if not rules.implies(row) or (row and not places(row))
+            }
+            if structure.inconsistencies or not rules.unsolved:  # otherwise a remainder shows nothing
+                left.append(self.user.by_parts({p: rules.reduce(row) for p, row in broken.items()}, False))
+        if structure.inconsistencies and not any(e != 0 for e in left):
+            left = [self.user.write(c, natural=False) for c in system.constraints]
+        notes: list[Pieces] = [(message,) for message in structure.inconsistencies]
+        if restrictions:
+            notes.append(("The given equations restrict the fields in a way that the action does not.",))
+        claim = "Each row without d() says the same in its dt part and in every dW part."
+        if not structure.null_vectors:
+            claim = "M is invertible, so there are none."
+        return self._check(
+            "constraints", (claim,), [*left, *(self.user.write(r, False) for r in restrictions)], notes
+        )
+
+    @cached_property
+    def _remainders(self) -> list[Form]:
+        """Dᵢθⁱ − δL for each part."""
+        system = self.system
+        return [
+            self._divergence(self.thetas[p])
+            - scalar(dot(system.L0, self.calculus.block(1 + p)) + system.lagrangian(p)).delta()
+            for p in system.parts
+        ]
+
+    def _divergence(self, forms: Sequence[Form]) -> Form:
+        return add(form.derive(lambda f, i=i: self.calculus.D(f, i)) for i, form in enumerate(forms))  # type: ignore[misc]
+
+    def _residuals(self, known: Sequence[Sequence[bool]]) -> list[list[Form]]:
+        """Both laws in each part, less the multiples E δz and δE ∧ δz of the rows E that are known to hold."""
+        first, second = [], []
+        for p in self.system.parts:
+            rows = [row if holds else ZERO for row, holds in zip(self.rows[p], known[p], strict=True)]
+            equations, increment = one_form(self.structure.jet.z, rows), partial(self.calculus.d, part=p)
+            first.append(self.theta.derive(increment) + self._remainders[p] + equations)
+            second.append(self.omega.derive(increment) + self._divergence(self.kappas[p]) + equations.delta())
+        return [[form.pruned() for form in law] for law in (first, second)]
+
+    def laws(self, residuals: list[list[Form]] | None = None) -> list[Check]:
+        if residuals is None:
+            residuals = self._residuals([[True] * self.system.size for _ in self.system.parts])
+        action = delta(first_order_action(self.structure))
+        statements = (
+            self._statement(self.theta, self.thetas, action),
+            self._statement(self.omega, self.kappas, 0),
+        )
+        checks = []
+        for name, statement, parts in zip(("1-form law", "2-form law"), statements, residuals, strict=True):
+            note = _by_part(self.user, [not form.terms for form in parts])
+            checks.append(self._check(name, (statement,), [self.user.form(dict(enumerate(parts)))], [note]))
+        return checks
+
+    def _statement(self, density: Form, fluxes: Sequence[Sequence[Form]], right: sp.Expr | int) -> sp.Eq:
+        components = (self.user.form(dict(enumerate(forms))) for forms in zip(*fluxes, strict=True))
+        divergence = (
+            sp.Derivative(f, x) for f, x in zip(components, self.structure.coords, strict=True) if f != 0
+        )
+        return sp.Eq(sp.Add(d(self.user.form({None: density})), *divergence), right, evaluate=False)
+
+    def pullbacks(self) -> list[Check]:
+        try:
+            with limited(_TERMS_FOR_THE_PULLBACK):
+                found = pullbacks(self.user, self._remainders)
+        except Exhausted:  # then no closed form is claimed
+            return []
+        checks = []
+        for pullback in found:
+            x, (m, *values) = self.structure.coords[pullback.direction], pullback.momentum
+            left = {p: r for p, r in pullback.residuals.items() if not vanishes(r)}
+            notes: list[Pieces] = [
+                ("where ", m, *(piece for value in values for piece in (EQUALS, value))),
+                (f"This is the 1-form law with the derivative by {x} in place of δ.",),
+            ]
+            checks.append(
+                self._check(f"pullback to {x}", (pullback.equation,), [self.user.by_parts(left)], notes)
+            )
+        return checks
+
+    def judge(self, equations: Any) -> list[Check]:
+        """The last three checks, with the user's equations in place of the derived ones."""
+        system, calculus = self.system, self.calculus
+        given = read_equations(self.user, equations)
+        on_fields = sorted((r for r in given if not calculus.increments_in(r)), key=complexity)
+        increments = {(1 + p) * system.size + a for p in system.parts for a in self.structure.evolving}
+        rules = Rules(calculus, on_fields, {*self.structure.auxiliary, *increments})
+        for relation in filter(calculus.increments_in, given):
+            rules.add(relation)
+        restrictions = self._restrictions(rules)
+        residuals = self._residuals([self._among(rows, given) for rows in self.rows])
+        residuals = [[form.pull_back(rules.reduce).pruned() for form in law] for law in residuals]
+
+        if any(form.terms for law in residuals for form in law) and system.multipliers and not restrictions:
+            # An eliminated multiplier comes back only through the differentials of the constraints.
+            for p in system.parts:
+                for relation in on_fields:
+                    rules.add(calculus.d(relation, p))
+            again = [[form.pull_back(rules.reduce).pruned() for form in law] for law in residuals]
+            if not self._restrictions(rules) and not any(form.terms for law in again for form in law):
+                residuals = again
+        return [self.constraints(restrictions), *self.laws(residuals)]
+
+    def _among(self, rows: Sequence[Poly], given: Sequence[Poly]) -> list[bool]:
+        """Whether each row is a combination of the given relations, with constant weights."""
+        columns = [{0: relation} for relation in given]
+        return [len(given) in relations(self.calculus, [*columns, {0: row}]) for row in rows]
+
+    def _restrictions(self, rules: Rules) -> list[Poly]:
+        """What the rules say of the fields alone, and the model does not. Any law holds on too few solutions."""
+        solved = [variable(a) - value for a, value in rules.explicit.items()]
+        on_fields = (r for r in (*solved, *rules.remaining()) if not self.calculus.increments_in(r))
+        return [r for r in on_fields if not self.system.solutions.rules.implies(r)]
+
+
+def _by_part(user: Translator, holds: Sequence[bool]) -> Pieces:
+    verdicts = (
+        f"{name} part {'0' if ok else 'not 0'}" for name, ok in zip(user.differentials, holds, strict=True)
+    )
+    return (f"Reduced by the equations: {', '.join(verdicts)}.",)

@@ -1,0 +1,165 @@
+"""The derivation of a model as a report: in terminal text, JSON, a LaTeX document, or Markdown for Jupyter."""
+
+import json
+from collections.abc import Mapping
+
+import sympy as sp
+
+from msgen.errors import InputError
+from msgen.laws.document import EQUALS, Block, Grid, Heading, Label, Line, as_latex, as_markdown, as_text
+from msgen.laws.evolution import Evolution, evolution
+from msgen.laws.search import conservation_laws
+from msgen.laws.system import System
+from msgen.laws.tex import name_parts, prose
+from msgen.laws.user import Translator
+from msgen.laws.verify import verify
+from msgen.report.record import hamiltonians, record
+from msgen.symbolic.structure import Structure
+from msgen.symbolic.translate import equations, first_order_action, to_user
+
+_MODES_SHOWN = 4
+_DOCUMENT = r"""\documentclass[a4paper]{article}
+\usepackage[margin=22mm]{geometry}
+\usepackage{amsmath,amssymb}
+\raggedright
+\setlength{\parskip}{5pt}
+\setlength{\lineskip}{4pt}
+\setlength{\lineskiplimit}{4pt}
+\newcommand{\entry}[2]{\par{\leftskip=\dimexpr#1\dimexpr2em\relax\relax\hangindent=1em #2\par}}
+\begin{document}
+{\LARGE\bfseries %s\par}
+%s
+\end{document}
+"""
+
+
+def render(structure: Structure, format: str, named: Mapping[str, sp.Expr]) -> str:
+    """`named` holds the user's own densities, in jet symbols."""
+    if format not in ("text", "json", "latex"):
+        raise InputError(f"The format must be text, json or latex, but got {format!r}.")
+    solved, laws, proofs = evolution(structure), conservation_laws(structure, named), verify(structure)
+    if format == "json":
+        return json.dumps(record(structure, solved, laws, proofs), indent=2) + "\n"
+    blocks = [
+        *_action(structure),
+        *_matrices(structure),
+        *_hamiltonians(structure),
+        *_equations(structure),
+        *_solved(structure, solved),
+        Heading("Conservation laws"),
+        *laws._blocks(),
+        Heading("Proofs"),
+        *proofs._blocks(),
+    ]
+    if format == "latex":
+        return _DOCUMENT % (prose(structure.name), as_latex(structure, blocks))
+    return as_text(structure, [Line(f"Model {structure.name}"), *blocks]) + "\n"
+
+
+def notebook(structure: Structure) -> str:
+    """The model without its laws and proofs, which take longer and have reports of their own."""
+    blocks = [
+        Line(f"Model {structure.name}"),
+        *_action(structure),
+        *_matrices(structure),
+        *_equations(structure),
+    ]
+    return as_markdown(structure, blocks)
+
+
+def _listed(title: str, items: list[sp.Basic]) -> list[Block]:
+    return [Line(f"{title}: ", *[piece for item in items for piece in (", ", item)][1:])] if items else []
+
+
+def _action(structure: Structure) -> list[Block]:
+    origin, user = structure.origin, Translator(System(structure))
+    blocks: list[Block] = [Heading("Action"), Line(origin.action, depth=1)]
+    blocks += _listed("Fields", [field.user for field in structure.fields if not field.lifted])
+    blocks += _listed("Coordinates", [structure.time, *structure.coords])
+    blocks += _listed(
+        "Parameters", [sp.Eq(p.user, _short(p.default), evaluate=False) for p in structure.parameters]
+    )
+    blocks += _listed("Noises", [noise.differential for noise in structure.noises])
+    for part, noise in enumerate(structure.noises, 1):
+        if noise.modes is not None:
+            modes = [_short(to_user(structure, mode)) for mode in noise.modes[:_MODES_SHOWN]]
+            more = ", ..." * (noise.channels > _MODES_SHOWN)
+            words = f" is a sum of {noise.channels} independent modes, and "
+            blocks.append(
+                Line(noise.differential, words, user.profile(part), " stands for the profile of each:")
+            )
+            blocks.append(Line(*[piece for mode in modes for piece in (", ", mode)][1:], more, depth=1))
+
+    lifted = [field for field in structure.fields if field.lifted]
+    if lifted or origin.dropped != 0 or len(structure.z) > len(structure.fields):
+        blocks.append(Heading("Lift to real first-order form"))
+        if origin.dropped != 0:
+            blocks.append(Line("The imaginary part is a total derivative, and is dropped: ", origin.dropped))
+        if lifted:
+            blocks.append(Line("New fields, shown in brackets:"))
+        blocks += [Line(field.user, EQUALS, field.definition, depth=1) for field in lifted]
+        blocks += [Line("The action becomes"), Line(first_order_action(structure), depth=1)]
+    return blocks
+
+
+def _short(e: sp.Expr) -> sp.Expr:
+    return e.xreplace({number: sp.Float(f"{float(number):.6g}", 6) for number in e.atoms(sp.Float)})
+
+
+def _label(
+    structure: Structure, letter: str, part: int, direction: int | None = None, before: str = ""
+) -> Label:
+    """K, or K~ for a noise, with the noise and the direction wherever there is more than one."""
+    noise = structure.noises[part - 1].name if part and len(structure.noises) > 1 else ""
+    axis = structure.coords[direction].name if direction is not None and len(structure.coords) > 1 else ""
+    text = f"{before} {letter}{'~' * bool(part)}" + "".join(f"[{name}]" for name in (noise, axis) if name)
+    below, above = ("{{{}}}_{{{}}}".format(*name_parts(name)) if name else "" for name in (noise, axis))
+    operator = {"": "", "grad": r"\nabla ", "hess": r"\nabla^2 "}[before]
+    symbol = rf"\tilde {letter}" if part else letter
+    return Label(text.strip(), f"{operator}{symbol}_{{{below}}}^{{{above}}}")
+
+
+def _matrices(structure: Structure) -> list[Block]:
+    blocks: list[Block] = [
+        Heading("Matrices"),
+        Line(Label("z", "z"), EQUALS, sp.ImmutableMatrix(structure.z)),
+    ]
+    blocks.append(Grid(Label("M", "M"), to_user(structure, structure.M)))
+    for p, part in enumerate(structure.parts):
+        blocks += [Grid(_label(structure, "K", p, i), to_user(structure, K)) for i, K in enumerate(part.K)]
+    return blocks
+
+
+def _hamiltonians(structure: Structure) -> list[Block]:
+    blocks: list[Block] = [Heading("Hamiltonians")]
+    for p, (H, gradient, hessian) in enumerate(hamiltonians(structure)):
+        blocks.append(Line(_label(structure, "H", p), EQUALS, H))
+        if H != 0:
+            blocks.append(Line(_label(structure, "H", p, before="grad"), EQUALS, gradient))
+            blocks.append(Grid(_label(structure, "H", p, before="hess"), hessian))
+    return blocks
+
+
+def _equations(structure: Structure) -> list[Block]:
+    rows = zip(structure.z, equations(structure), strict=True)
+    blocks: list[Block] = [Heading("Equations"), Line("One for the variation of each field:")]
+    blocks += [Line(z, ": ", equation, depth=1) for z, equation in rows]
+    if constraints := [to_user(structure, c) for c in structure.constraints if c != 0]:
+        blocks += [Line("Constraints:"), *(Line(sp.Eq(c, 0, evaluate=False), depth=1) for c in constraints)]
+    return blocks + [Line(message) for message in structure.inconsistencies]
+
+
+def _solved(structure: Structure, solved: Evolution | None) -> list[Block]:
+    if solved is None:
+        return [Line("The equations could not be solved for the differentials, so no Itô form is given.")]
+    blocks: list[Block] = [Heading("Equations with the auxiliary fields eliminated")]
+    blocks += [Line(equation, depth=1) for equation in solved.stratonovich]
+    if solved.constraints:
+        blocks += [Line("subject to"), *(Line(equation, depth=1) for equation in solved.constraints)]
+    blocks += _listed("Eliminated", solved.formulas)
+    if structure.noises:
+        blocks.append(Heading("Itô form"))
+        if solved.ito is None:
+            blocks.append(Line("The correction has no local formula."))
+        blocks += [Line(equation, depth=1, ito=True) for equation in solved.ito or ()]
+    return blocks

@@ -1,0 +1,79 @@
+"""The derivation of a model as plain data for JSON. Each formula is a string in SymPy's own syntax."""
+
+from typing import Any
+
+import sympy as sp
+
+from msgen.laws.evolution import Evolution
+from msgen.laws.results import Law, Laws, Verification
+from msgen.symbolic.calculus import partial
+from msgen.symbolic.structure import Structure
+from msgen.symbolic.translate import equations, first_order_action, to_user
+
+FORMAT_VERSION = 1
+
+
+def hamiltonians(structure: Structure) -> list[tuple[sp.Expr, sp.ImmutableMatrix, sp.ImmutableMatrix]]:
+    """H, its gradient and its Hessian for each part, in the user's symbols."""
+    z, result = structure.jet.z, []
+    for part in structure.parts:
+        gradient = sp.ImmutableMatrix([partial(part.H, s) for s in z])
+        hessian = sp.ImmutableMatrix([[partial(entry, s) for s in z] for entry in gradient])
+        result.append((to_user(structure, part.H), to_user(structure, gradient), to_user(structure, hessian)))
+    return result
+
+
+def record(
+    structure: Structure, solved: Evolution | None, laws: Laws, proofs: Verification
+) -> dict[str, Any]:
+    H, gradients, hessians = zip(*hamiltonians(structure), strict=True)
+    K = [[to_user(structure, matrix) for matrix in part.K] for part in structure.parts]
+    modes = {n.differential: to_user(structure, sp.Tuple(*n.modes)) for n in structure.noises if n.modes}
+    checks = {c.name: {"ok": c.ok, "statement": c.statement, "residual": c.residual} for c in proofs}
+    return _plain(
+        {
+            "format_version": FORMAT_VERSION,
+            "name": structure.name,
+            "action": structure.origin.action,
+            "fields": structure.z,
+            "coords": structure.coords,
+            "noises": [noise.differential for noise in structure.noises],
+            "modes": modes,
+            "parameters": {parameter.name: float(parameter.default) for parameter in structure.parameters},
+            "lift": {field.user: field.definition for field in structure.fields if field.lifted},
+            "dropped_imaginary_part": structure.origin.dropped,
+            "first_order_action": first_order_action(structure),
+            "M": to_user(structure, structure.M),
+            "K": K[0],
+            "K_tilde": K[1:],
+            "H": H[0],
+            "grad_H": list(gradients[0]),
+            "hess_H": hessians[0],
+            "H_tilde": H[1:],
+            "grad_H_tilde": [list(gradient) for gradient in gradients[1:]],
+            "hess_H_tilde": hessians[1:],
+            "equations": equations(structure),
+            "constraints": [
+                sp.Eq(to_user(structure, c), 0, evaluate=False) for c in structure.constraints if c != 0
+            ],
+            "eliminated": solved and vars(solved),
+            "laws": {name: _law(law) for name, law in laws.items()},
+            "destroyed": {name: _law(law) for name, law in laws.destroyed.items()},
+            "proofs": checks,
+            "ok": proofs.ok,
+        }
+    )
+
+
+def _law(law: Law) -> dict[str, Any]:
+    return {name: value for name, value in vars(law).items() if not name.startswith("_")}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, sp.MatrixBase):
+        return _plain(value.tolist())
+    if isinstance(value, list | tuple | sp.Tuple):
+        return [_plain(item) for item in value]
+    return str(value) if isinstance(value, sp.Basic) else value
