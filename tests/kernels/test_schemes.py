@@ -1,0 +1,114 @@
+"""Tableaux, and what `generate` refuses."""
+
+import numpy as np
+import pytest
+import sympy as sp
+from reference import gauss
+
+import msgen
+from msgen import d, dt, dW, x
+
+u, v, w = msgen.fields("u v w")
+WAVE = v * d(u) + ((w**2 - v**2) / 2 - w * u.diff(x)) * dt
+
+
+@pytest.mark.parametrize("s", [1, 2, 3, 5, 16])
+def test_gauss_tableau_integrates_polynomials_of_degree_2s_minus_1(s):
+    tableau = msgen.Gauss(s)
+    powers = np.arange(1, 2 * s + 1)
+    np.testing.assert_allclose(tableau.b @ tableau.c[:, None] ** (powers - 1), 1 / powers, rtol=1e-13)
+    if s <= 5:
+        np.testing.assert_allclose(tableau.a, gauss(s)[0], atol=1e-13)
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: msgen.Gauss(0), "whole number"),
+        (lambda: msgen.Gauss(1.5), "whole number"),
+        (lambda: msgen.Gauss(10**6), "too many stages"),
+        (lambda: msgen.Tableau([[0.5, 0]], [1]), "shape"),
+        (lambda: msgen.Tableau([[0.5]], [0.9]), "sum to 1"),
+        (lambda: msgen.Tableau([[np.nan]], [1]), "finite"),
+    ],
+)
+def test_bad_tableau(make, message):
+    with pytest.raises(msgen.InputError, match=message):
+        make()
+
+
+@pytest.mark.parametrize(
+    ("scheme", "message"),
+    [
+        ({"time": msgen.Tableau([[1]], [1])}, "time condition.*allow_nonsymplectic"),
+        ({"space": msgen.Tableau([[1]], [1])}, "space condition"),
+        ({"noise": msgen.Tableau([[0]], [1])}, "noise condition"),
+        ({"noise": msgen.Gauss(2)}, "as many"),
+        ({"time": msgen.Fourier()}, "`time` must be"),
+        ({"space": "gauss1"}, "`space` must be"),
+        ({"time": msgen.Gauss(17)}, "limit is 16"),
+        ({"space": msgen.Gauss(12), "time": msgen.Gauss(12)}, "limit is 300"),
+    ],
+)
+def test_bad_scheme(scheme, message):
+    with pytest.raises(msgen.InputError, match=message):
+        msgen.generate(msgen.Model(WAVE + u * dW, [u, v, w]), **scheme)
+
+
+@pytest.mark.parametrize(
+    ("action", "message"),
+    [
+        (WAVE + u**2 * v * d(u), "M depends on the fields"),
+        (WAVE + w * u.diff(x) * dW, "No solver exists"),
+        (WAVE + sp.sin(x) * v * u.diff(x) * dW, "needs constant K.*Fourier"),
+        (WAVE + sp.besselj(0, u) * dt, "cannot compile besselj"),
+    ],
+)
+def test_unsupported_model_is_refused_with_the_reason(action, message):
+    model = msgen.Model(action, [u, v, w])
+    with pytest.raises(msgen.InputError, match=message):
+        msgen.generate(model, space=msgen.Gauss(1))
+
+
+def test_gauss_needs_one_dimension():
+    with pytest.raises(msgen.InputError, match="one space dimension"):
+        msgen.generate(msgen.load("nls_2d").model, space=msgen.Gauss(1))
+
+
+@pytest.mark.parametrize(
+    ("space", "conditions", "message"),
+    [
+        (msgen.Fourier(), {u: 0}, "periodic"),
+        (msgen.Gauss(1), {v: 0}, "v cannot take a Dirichlet value.*u, w"),
+        (msgen.Gauss(1), {u: 0, w: 0}, "takes 2 boundary conditions"),
+    ],
+)
+def test_boundary_that_does_not_fit(space, conditions, message):
+    problem = msgen.Problem({x: (0, 1)}, 8, {u: 0, v: 0}, 0.1, 0.1, msgen.Dirichlet(conditions))
+    with pytest.raises(msgen.InputError, match=message):
+        msgen.generate(msgen.Model(WAVE, [u, v, w]), space).run(problem)
+
+
+def test_singular_grid_names_a_count_that_works():
+    """A zigzag of b between the cells' ends is invisible at their middles, and c and q absorb its slope."""
+    fields = p, q, a, b, c = msgen.fields("p q a b c")
+    model = msgen.Model(p * d(q) + (a * b.diff(x) + c * (a - p) - (p**2 + b**2) / 2) * dt, fields)
+    solver = msgen.generate(model)
+
+    def run(cells):
+        return solver.run(msgen.Problem({x: (0, 2 * sp.pi)}, cells, {p: sp.sin(x), q: 0}, 1, 0.5))
+
+    with pytest.raises(msgen.InputError, match="On 40 cells .* singular. Use 41 cells"):
+        run(40)
+    end = run(41).isel(member=0, time=-1)
+    np.testing.assert_allclose(np.abs(end["q"]), 0, atol=0.01)  # qₜ = p + pₓₓ
+
+
+def test_parameter_that_removes_a_term_of_K():
+    c = sp.Symbol("c")
+    model = msgen.Model(v * d(u) + ((w**2 - v**2 - u**2) / 2 - c * w * u.diff(x)) * dt, [u, v, w], {c: 1})
+    problem = msgen.Problem({x: (0, 2 * sp.pi)}, 16, {u: sp.sin(x), v: 0}, 1, 0.1, parameters={c: 0})
+    for space in (msgen.Gauss(1), msgen.Fourier()):
+        result = msgen.generate(model, space).run(problem)
+        expected = np.sin(result["x"].values) * np.cos(20 * np.arctan(0.05))
+        np.testing.assert_allclose(result["u"].values[0, -1], expected, atol=1e-12)
