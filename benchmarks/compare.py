@@ -22,12 +22,12 @@ TARGET_ERROR = 1e-6
 # msgen's settings. A tolerance of None is the default, which conserves mass to round-off.
 BOX_TOLERANCE = None
 FOURIER = [  # on the wide box: Gauss stages, points, steps, tolerance
-    (3, 200, 120, None),
-    (3, 200, 240, None),
-    (3, 256, 480, None),
-    (4, 200, 100, None),
-    (4, 200, 140, None),
-    (4, 256, 240, None),
+    (3, 175, 100, None),
+    (3, 189, 220, None),
+    (3, 225, 480, None),
+    (4, 165, 70, None),
+    (4, 175, 100, None),
+    (4, 225, 240, None),
 ]
 
 # The module that runs each solver, and the program or package that it needs.
