@@ -16,7 +16,7 @@ xi = sp.Symbol("xi", real=True)
 
 L = w * (phi.diff(x) - u) + v**2 / 2 - v * u.diff(x) + u**3
 action = u * d(phi) / 2 + L * dt + xi * u * phi.diff(x) / 2 * dW
-model = msgen.Model(action, fields=[phi, u, v, w], parameters={xi: 0.5}, name="kdv")
+model = msgen.Model(action, fields=[phi, u, v, w], parameters={xi: 0.5}, name="kdv", densities={"mass": u})
 
 W = sp.Symbol("W")  # the path of the noise
 c = 1  # the soliton's speed

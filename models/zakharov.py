@@ -25,7 +25,9 @@ def kinetic(D):
 
 L = gradient(p, v) + gradient(q, w) + gradient(phi, g) / 2 - n * (p**2 + q**2) / 2 - n**2 / 4
 action = kinetic(d) + L * dt + xi * kinetic(lambda f: f.diff(x)) * dW
-model = msgen.Model(action, fields=[p, q, n, phi, v, w, g], parameters={xi: 0.3}, name="zakharov")
+model = msgen.Model(
+    action, fields=[p, q, n, phi, v, w, g], parameters={xi: 0.3}, name="zakharov", densities={"ions": n}
+)
 
 W = sp.Symbol("W")  # the path of the noise
 a, c = 1, sp.Rational(1, 2)  # the soliton's inverse width, and its speed

@@ -77,7 +77,7 @@ class Model:
 
     @property
     def lift(self) -> dict[sp.Expr, sp.Expr]:
-        """The fields that were added to make the action first order, each with its value in the given ones."""
+        """The fields added to make the action first order, each with its value in the given ones."""
         return {field.user: field.definition for field in self._structure.fields if field.lifted}
 
     @property

@@ -11,6 +11,7 @@ import traceback
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from msgen.errors import InputError
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from msgen.runtime.problem import Problem
     from msgen.schemes.tableau import Fourier, Tableau
 
+_MODULE = "__msgen_model__"
 _MARKS = {  # UTF-32 first, since its little-endian mark begins with that of UTF-16
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -63,6 +65,8 @@ def load(name_or_path: str | os.PathLike[str]) -> ModelFile:
             raise InputError(_missing(path, names, "problem", Problem))
     # These three are ordinary words: a file may well use `time` for a field or for the module.
     kinds = {"space": Tableau | Fourier, "time": Tableau, "observables": Mapping}
+    if isinstance(names.get("time"), Fourier):
+        raise InputError(f"{path} sets `time` to Fourier(), which is a scheme in space. Use Gauss(s).")
     optional = {name: names[name] for name, kind in kinds.items() if isinstance(names.get(name), kind)}
     return ModelFile(names["model"], names.get("problem"), _summary(names.get("__doc__")), **optional)
 
@@ -113,17 +117,18 @@ def _read(path: Path) -> str:
 
 def _execute(path: Path, source: str) -> dict[str, Any]:
     """As Python would run a script, with its folder on the import path, but not as `__main__`."""
-    names: dict[str, Any] = {"__name__": "__msgen_model__", "__file__": str(path)}
+    module = sys.modules[_MODULE] = ModuleType(_MODULE)  # dataclasses and pickle look a module up by name
+    module.__file__ = str(path)
     folder = str(path.resolve().parent)
     sys.path.append(folder)
     try:
-        exec(compile(source, str(path), "exec", dont_inherit=True), names)
+        exec(compile(source, str(path), "exec", dont_inherit=True), vars(module))
     except (Exception, SystemExit) as error:
         raise InputError(_located(path, source, error)) from error
     finally:
         if folder in sys.path:
             sys.path.remove(folder)
-    return names
+    return vars(module)
 
 
 def _located(path: Path, source: str, error: BaseException) -> str:
@@ -141,7 +146,11 @@ def _located(path: Path, source: str, error: BaseException) -> str:
 
 
 def _missing(path: Path, names: dict[str, Any], name: str, kind: type) -> str:
-    found = f"its `{name}` is a {type(names[name]).__name__}" if name in names else f"it defines no `{name}`"
+    found = (
+        f"its `{name}` is of type {type(names[name]).__name__}"
+        if name in names
+        else f"it defines no `{name}`"
+    )
     others = [key for key, value in names.items() if isinstance(value, kind)]
     remedy = f"{name} = {others[0]}" if others else f"{name} = msgen.{kind.__name__}(...)"
     return f"{path} cannot be used: {found}. Write `{remedy}` at the top level of the file."

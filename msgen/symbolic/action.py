@@ -66,9 +66,9 @@ def by_differential(
             raise InputError(f"{monomial} is not a noise of this model. Use the differentials of its action.")
         if monomial not in differentials:
             fault = "has no differential" if monomial == 1 else "is not linear in the differentials"
+            term = vocabulary.write(_as_written(coefficient * monomial, vocabulary.jet))
             raise InputError(
-                f"The term {vocabulary.write(_as_written(coefficient * monomial, vocabulary.jet))} {fault}. Each term must hold exactly "
-                "one factor d(field), dt or dW."
+                f"The term {term} {fault}. Each term must hold exactly one factor d(field), dt or dW."
             )
         if monomial != dt and (velocities := velocities_in(coefficient, vocabulary.jet)):
             term = sp.Add(*(c * m for m, c in collect(coefficient, velocities).items() if m != 1))

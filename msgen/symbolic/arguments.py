@@ -12,6 +12,9 @@ from msgen.symbolic.notation import Increment
 from msgen.symbolic.structure import Field, Parameter
 from msgen.symbolic.vocabulary import Vocabulary, distinct
 
+# A positive parameter may be 0, which is how a term is switched off.
+_ASSUMPTIONS = {"nonnegative": "positive", "nonpositive": "negative", "integer": "an integer"}
+
 
 def as_expression(value: Any, what: str) -> sp.Expr:
     """A scalar SymPy expression. Text is never parsed, since that would run it."""
@@ -99,9 +102,12 @@ def _default(symbol: sp.Symbol, value: Any) -> sp.Expr:
             f"The value of {symbol} must be a finite real number, but got {value!r}. Write a complex "
             "parameter as a + I*b, and a formula in other parameters into the action."
         )
-    # SymPy has already used the assumption: with a positive k, Abs(k) became k.
-    if (symbol.is_nonnegative and number < 0) or (symbol.is_nonpositive and number > 0):
-        raise InputError(
-            f"The value {value} contradicts the sign that {symbol} was declared with. Change one."
-        )
+    # SymPy has already used the assumptions: with a positive k, Abs(k) became k.
+    exact = sp.Rational(number) if number.is_Float else number
+    for assumption, word in _ASSUMPTIONS.items():
+        if getattr(symbol, f"is_{assumption}") and not getattr(exact, f"is_{assumption}"):
+            raise InputError(
+                f"The parameter {symbol} was declared {word}, but its value is {value}. Change the value, "
+                "or declare the symbol with real=True alone."
+            )
     return number

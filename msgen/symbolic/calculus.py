@@ -13,6 +13,7 @@ import sympy as sp
 from msgen.symbolic.jet import Jet
 
 _STEPS = (sp.sign, sp.Heaviside, sp.floor, sp.ceiling)
+_MOST_TO_SIMPLIFY = 200  # operations; beyond these SymPy's simplify can take minutes
 
 
 def derivative(expression: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
@@ -62,9 +63,9 @@ def _outer(f: sp.Expr, k: int, guarded: bool) -> sp.Expr:
         return sp.S.One if k == 0 else -sp.floor(f.args[0] / argument)
     if isinstance(f, sp.frac):
         return sp.S.One
-    if isinstance(f, sp.sinc):
-        slope = (sp.cos(argument) - f) / argument
-        return sp.Piecewise((0, sp.Eq(argument, 0, evaluate=False)), (slope, True)) if guarded else slope
+    if isinstance(f, sp.sinc):  # the quotient loses its digits near 0, where the series is exact in doubles
+        series = -argument / 3 + argument**3 / 30 - argument**5 / 840 + argument**7 / 45360
+        return sp.Piecewise((series, 200 * argument**2 < 1), ((sp.cos(argument) - f) / argument, True))
     dummy = sp.Dummy(real=True)
     return f.func(*f.args[:k], dummy, *f.args[k + 1 :]).diff(dummy).subs(dummy, argument)
 
@@ -135,19 +136,27 @@ def is_zero(expression: sp.Expr) -> bool:
     if _nonzero_somewhere(expression):
         return False
     expanded = sp.expand(expression)
-    if expanded == 0 or expanded.is_polynomial(*expanded.free_symbols) and not expanded.is_number:
-        return expanded == 0
-    return sp.expand(sp.together(expanded).as_numer_denom()[0]) == 0 or sp.simplify(expanded) == 0
+    if expanded == 0 or sp.expand(sp.together(expanded).as_numer_denom()[0]) == 0:
+        return True
+    if sp.count_ops(expanded) > _MOST_TO_SIMPLIFY:
+        return False
+    return sp.expand(expanded.rewrite(sp.exp)) == 0 or sp.simplify(expanded) == 0
 
 
 def _nonzero_somewhere(expression: sp.Expr) -> bool:
-    """One sample, which spares most expressions the cost of being expanded."""
-    point = {s: sp.Rational(random.Random(s.name).randint(100, 999), 1009) for s in expression.free_symbols}
-    try:
-        value = expression.xreplace(point).evalf(strict=True)
-    except (ArithmeticError, TypeError, ValueError):  # every digit cancelled, or the point is out of range
-        return False
-    return bool(value.is_Float and value != 0)
+    """Sampling spares most expressions the cost of being expanded. Round-off differs between precisions."""
+    for scale in (1, -1, 20, -20):
+        point = {s: scale * random.Random(s.name).uniform(0.1, 0.9) for s in expression.free_symbols}
+        try:
+            coarse, fine = (
+                expression.xreplace({s: sp.Float(value, digits) for s, value in point.items()}).evalf(digits)
+                for digits in (30, 60)
+            )
+            if abs(complex(coarse / fine) - 1) < 1e-10:
+                return True
+        except (ArithmeticError, TypeError, ValueError):  # the point is out of the expression's range
+            continue
+    return False
 
 
 def echelon(matrix: sp.Matrix) -> tuple[sp.Matrix, tuple[int, ...]]:
@@ -159,3 +168,8 @@ def echelon(matrix: sp.Matrix) -> tuple[sp.Matrix, tuple[int, ...]]:
 def tidy(expression: sp.Expr) -> sp.Expr:
     """A quotient in lowest terms."""
     return expression if expression.is_Atom else sp.factor_terms(sp.cancel(expression))
+
+
+def shortest(expression: sp.Expr) -> sp.Expr:
+    """The expression as it is, multiplied out, or in lowest terms, whichever reads best."""
+    return min(expression, sp.expand(expression), sp.cancel(expression), key=sp.count_ops)

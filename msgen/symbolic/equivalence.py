@@ -11,7 +11,7 @@ import sympy as sp
 
 from msgen.errors import InputError
 from msgen.symbolic.action import Action, velocities_in
-from msgen.symbolic.calculus import collect, euler, is_zero, partial, total
+from msgen.symbolic.calculus import collect, euler, is_zero, partial, shortest, total
 from msgen.symbolic.lift import Block, Lifted
 from msgen.symbolic.notation import d, dt
 from msgen.symbolic.vocabulary import Vocabulary
@@ -89,7 +89,7 @@ class _Prover:
         if any(a in open_fields and s not in unknowns for s, (a, _) in self.jet.variables(system).items()):
             return False
         parts = [self._by_rate(self._substituted(row)) for row in system]
-        # A constraint that several parts share holds in each. Otherwise the noise terms belong to its solution.
+        # A constraint that parts share holds in each. Otherwise the noise terms belong to its solution.
         holding = [r for r in (1, *self.rates) if any(p.get(r, sp.S.Zero).has(*unknowns) for p in parts)]
         if holding == [1]:
             system = system.applyfunc(self._substituted)
@@ -100,7 +100,7 @@ class _Prover:
             return False
         rest = system.xreplace(dict.fromkeys(unknowns, sp.S.Zero))
         values = -jacobian.inv(iszerofunc=is_zero).applyfunc(sp.factor) * rest
-        self.solved |= {a: _shortest(value) for a, value in zip(block.unknowns, values, strict=True)}
+        self.solved |= {a: shortest(value) for a, value in zip(block.unknowns, values, strict=True)}
         return True
 
     def _shown(self, equation: sp.Expr) -> sp.Expr:
@@ -121,10 +121,6 @@ class _Prover:
                     drift += c * monomial
             shown += drift * dt
         return self.vocabulary.write(shown)
-
-
-def _shortest(expression: sp.Expr) -> sp.Expr:
-    return min(expression, sp.expand_mul(expression), sp.cancel(expression), key=sp.count_ops)
 
 
 def _failure(reason: str) -> InputError:

@@ -15,7 +15,7 @@ import sympy as sp
 
 from msgen.errors import InputError
 from msgen.symbolic.action import Action, velocities_in
-from msgen.symbolic.calculus import collect, echelon, is_zero, partial, tidy, total
+from msgen.symbolic.calculus import collect, echelon, is_zero, partial, shortest, tidy, total
 from msgen.symbolic.limits import check_components
 from msgen.symbolic.notation import dt
 from msgen.symbolic.vocabulary import Vocabulary
@@ -198,9 +198,9 @@ class _Lifter:
     def _legendre(self, lagrangian: sp.Expr, slopes: list[sp.Symbol]) -> sp.Expr:
         """Make L = ½ sᵀAs + b·s + c affine in s.
 
-        With P an invertible block of A of full rank, complete the square in y = A_P s + b′, where b′ is the part
-        of b that would make the structure vary. Then ½ yᵀP⁻¹y → πᵀP⁻¹y − ½ πᵀP⁻¹π, whose equation is π = y.
-        The new field is π, or w = P⁻¹π if P is constant, since that is usually the slope itself.
+        With P an invertible block of A of full rank, complete the square in y = A_P s + b′, where b′ is the
+        part of b that would make the structure vary. Then ½ yᵀP⁻¹y → πᵀP⁻¹y − ½ πᵀP⁻¹π, whose equation is
+        π = y. The new field is π, or w = P⁻¹π if P is constant, since that is usually the slope itself.
         """
         terms = collect(lagrangian, slopes)
         if all(monomial == 1 or monomial.is_Symbol for monomial in terms):
@@ -227,7 +227,8 @@ class _Lifter:
             if row == slopes[k] and (self.time,) == J:
                 self.velocities[a] = value
         kinetic = (momentum - absorbed).dot(rate - shift) / 2
-        return (b + projection.T * (momentum - absorbed)).dot(s) - kinetic + terms.get(sp.S.One, 0)
+        rest = terms.get(sp.S.One, 0) - kinetic
+        return (b + projection.T * (momentum - absorbed)).dot(s) + (shortest(rest) if any(absorbed) else rest)
 
     def _new(self, source: sp.Symbol) -> int:
         self.sources.append(source)
