@@ -21,6 +21,9 @@ from msgen.symbolic.translate import real_form
 if TYPE_CHECKING:
     import xarray as xr
 
+    from msgen.report.convergence import Convergence
+    from msgen.runtime.discrete import DiscreteReport
+
 _MIDPOINT = Gauss(1)
 
 
@@ -125,12 +128,40 @@ class Solver:
             self._structure, self._kernel, densities, self._translated(observables), self._attrs, request
         )
 
-    def converge(self, problem: Problem, **options: Any) -> Any:
-        from msgen.runtime.convergence import converge
+    def converge(
+        self,
+        problem: Problem,
+        refine: str = "dt",
+        levels: int = 4,
+        members: int | None = None,
+        seed: int | None = None,
+        *,
+        reference: str | None = None,
+        observables: Mapping[str, Any] | None = None,
+        tolerance: float | None = None,
+        threads: int | None = None,
+        client: Any = None,
+        progress: Callable[[int, int], object] | None = None,
+    ) -> "Convergence":
+        """Refine the step or the grid on shared Brownian paths, and measure the final errors and orders.
 
-        return converge(self, problem, **options)
+        refine: "dt" halves the step from level to level, and "cells" doubles the cells.
+        levels: how many. The first is the problem as it is given.
+        members: the number of paths. The default is 32, or 1 for a model without noise.
+        reference: "exact", the default if the problem has an exact solution, or "finest" for one more run
+            that is finer than every level.
+        observables: names and densities, whose integrals' means give the weak errors. The default is the
+            squares of the first three fields.
+        The other arguments are those of `run`.
+        """
+        from msgen.report.convergence import converge
 
-    def verify_discrete(self, problem: Problem, seed: int = 0, steps: int = 3) -> Any:
+        return converge(
+            self, problem, refine, levels, members, seed, reference=reference, observables=observables,
+            tolerance=tolerance, threads=threads, client=client, progress=progress,
+        )  # fmt: skip
+
+    def verify_discrete(self, problem: Problem, seed: int = 0, steps: int = 3) -> "DiscreteReport":
         """Measure the discrete conservation laws on this solver's own kernel. The report has `.ok`."""
         from msgen.runtime.discrete import verify_discrete
         from msgen.runtime.noise import checked_seed

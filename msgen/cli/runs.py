@@ -63,7 +63,8 @@ def run(
     problem, structure = options.problem_of(file, settings, cells, dt, t_end), file.model._structure
 
     from msgen.report import plots as drawing
-    from msgen.report import summary
+    from msgen.report import series, summary
+    from msgen.runtime.problem import Dirichlet
     from msgen.runtime.run import check_output
 
     out = out or Path(_file_name(structure.name) + ".nc")
@@ -94,6 +95,8 @@ def run(
     for rows in summary.tables(result):
         print()
         terminal.table(rows)
+    if isinstance(problem.boundary, Dirichlet) and series.variables(result, "integral", "mean"):
+        print("\nOn this boundary, the drift of an integral includes what flowed through the ends.")
     print(f"\nWrote {out}", flush=True)
     for path in drawing.write_beside(result, out, overwrite) if plots else ():
         print(f"Wrote {path}")
@@ -129,6 +132,7 @@ def converge(
     as_json: Annotated[bool, option("Output", "Print JSON in place of the table.", "--json")] = False,
     overwrite: options.Overwrite = False,
     threads: options.Threads = None,
+    scheduler: options.Scheduler = None,
 ) -> None:
     """Refine the step or the grid on shared Brownian paths, and report the errors and their orders."""
     from msgen.report.figures import check_figure, save
@@ -138,13 +142,12 @@ def converge(
     out = out or Path(f"{_file_name(structure.name)}-convergence.png")
     if plots:
         check_figure(out, overwrite)
-    if members is None:
-        members = 32 if structure.noises else 1
     solver = options.solver_of(file, space, time, lenient)
-    with terminal.progress_bar(structure.name) as progress:
+    with options.client_of(scheduler) as client, terminal.progress_bar(structure.name) as progress:
         study = solver.converge(
             problem, refine=refine, levels=levels, members=members, seed=seed, reference=reference,
-            observables=file.observables, tolerance=tolerance, threads=threads, progress=progress,
+            observables=file.observables or None, tolerance=tolerance, threads=threads, client=client,
+            progress=progress,
         )  # fmt: skip
     print(json.dumps(study.to_dict(), indent=2) if as_json else study, flush=True)
     if plots:

@@ -30,7 +30,7 @@ def table(rows: Sequence[Sequence[str]]) -> None:
 
 @contextmanager
 def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
-    """A function of (done, total) that moves the bar. The bar appears at its first call."""
+    """A function of (done, total) that moves the bar. A log gets only its last state."""
     from rich import progress
     from rich.console import Console
 
@@ -44,14 +44,17 @@ def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
         redirect_stdout=False,
     )
 
-    def move(done: int, total: int) -> None:
-        if not bar.tasks:
-            bar.add_task(label, total=total, completed=done)
-            bar.start()
-        bar.update(bar.task_ids[0], total=total, completed=done, description=label if done else "Compiling")
+    task = bar.add_task("Compiling", total=None)
 
+    def move(done: int, total: int) -> None:
+        bar.update(task, total=total, completed=done, description=label if done else "Compiling")
+        bar.start()
+
+    if bar.console.is_terminal:
+        bar.start()
     try:
         yield move
     finally:
-        if bar.tasks:
+        bar.update(task, visible=bar.tasks[0].total is not None)
+        if bar.live.is_started:
             bar.stop()

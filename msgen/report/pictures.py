@@ -47,7 +47,7 @@ def panels(result: xr.Dataset, row: int, fields: Sequence[str] | None) -> list[P
 def size(panels: Sequence[Panel]) -> tuple[float, float]:
     if panels[0].values.ndim == 2:
         return 4.6 * len(panels) + 0.8, 4.8
-    return 2.6 * panels[0].values.sizes["time"] + 1.4, 2.6 * len(panels) + 0.2
+    return 2.6 * panels[0].values.sizes["time"] + 1.4, 2.65 * len(panels) + 0.45
 
 
 def draw(area: FigureBase, panels: Sequence[Panel]) -> None:

@@ -16,16 +16,25 @@ from msgen.runtime.statistics import Moments
 
 if TYPE_CHECKING:
     from msgen.codegen.kernel import Kernel
+    from msgen.runtime.observe import Snapshot
     from msgen.runtime.setup import Setup
 
 LEG_BYTES = 16 * 2**20  # a leg ends once it has this much to hand over
 NOISE_BLOCK = 2**18  # increments are drawn about this many at a time
-_CALL_SECONDS = 0.1  # compiled code cannot be interrupted, so no call should take much longer
+_CALL_SECONDS = 0.25  # compiled code cannot be interrupted, so no call should take much longer
 
 
 def key(kind: str, variable: str) -> str:
     """The name of an array in a checkpoint, which must be fit for a file in an archive."""
     return f"{kind} {quote(variable, safe='')}"
+
+
+@dataclass
+class _Learnt:
+    """What one batch finds out, and spares the next."""
+
+    pace: int = 1  # steps in a call
+    start: "Snapshot | None" = None  # of one member at t = 0, when all are alike
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +47,7 @@ class Job:
     saves: NDArray[np.int64]  # the steps that are saved, from 0 to the last
     tolerance: float | None
     threads: int  # of one stepper
+    learnt: _Learnt = field(default_factory=_Learnt)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +77,6 @@ class Batch:
         self._stepper: Any = None
         self._parked: dict[str, NDArray] = {}  # the stepper's checkpoint, while there is no stepper
         self._block = np.empty((len(rows), 0, paths.channels))  # the increments from self.step on
-        self._pace = 1  # steps in a call
 
     def start(self, job: Job) -> None:
         """Make the stepper, which compiles the kernel and checks the discrete system."""
@@ -88,7 +97,7 @@ class Batch:
         values = {q.name: self._empty(job, q, last - first) for q in job.layout.kept}
         while self.saved < last:
             if self.step < job.saves[self.saved]:
-                self._advance(int(job.saves[self.saved]) - self.step, job.setup.steps)
+                self._advance(job, int(job.saves[self.saved]) - self.step)
             if self.step == job.saves[self.saved]:
                 self._observe(job, values, self.saved - first)
             if perf_counter() > deadline or (stop is not None and stop.is_set()):
@@ -102,21 +111,26 @@ class Batch:
         self._stepper, self._held = None, {}
         return Leg(self, times, values, status, moments)
 
-    def _advance(self, most: int, steps: int) -> None:
+    def _advance(self, job: Job, most: int) -> None:
         if not self._block.shape[1]:
-            length = max(1, NOISE_BLOCK // max(1, self._W.size))
-            self._block = self._paths.increments(self._members, self.step, min(steps, self.step + length))
-        count = min(most, self._pace, self._block.shape[1])
+            stop = min(job.setup.steps, self.step + max(1, NOISE_BLOCK // max(1, self._W.size)))
+            self._block = self._paths.increments(self._members, self.step, stop)
+        count = min(most, job.learnt.pace, self._block.shape[1])
         increments, self._block = np.ascontiguousarray(self._block[:, :count]), self._block[:, count:]
         began = perf_counter()
         self._stepper.advance(increments)
-        self._pace = max(1, min(16 * count, int(count * _CALL_SECONDS / max(perf_counter() - began, 1e-9))))
+        fitting = int(count * _CALL_SECONDS / max(perf_counter() - began, 1e-9))
+        job.learnt.pace = max(1, min(fitting, max(job.learnt.pace, 16 * count)))
         # Summed strictly in order, W does not depend on how the steps were split.
         self._W = np.concatenate([self._W[:, None], increments], axis=1).cumsum(axis=1)[:, -1]
         self.step += count
 
     def _observe(self, job: Job, values: dict[str, NDArray], slot: int) -> None:
-        snapshot = job.setup.observe(self._stepper.state(), self.step * job.setup.dt, self._W)
+        if self.step:
+            snapshot = job.setup.observe(self._stepper.state(), self.step * job.setup.dt, self._W)
+        else:
+            snapshot = job.learnt.start or job.setup.observe(self._stepper.state()[:1], 0.0, self._W[:1])
+            job.learnt.start = snapshot
         self.warnings.update(snapshot.warnings)
         failed = self._stepper.failed_at >= 0
         others = {**snapshot.integrals, "error": snapshot.error, "W": self._W}

@@ -60,11 +60,13 @@ def check_memory(
         cause = f"the solver's work on {prod(layout.shape):,} points"
         remedy = "Use fewer cells or stages" + (", or fewer threads." if steppers > 1 else ".")
     else:
-        cause = f"{members:,} members at {times:,} saved times"
+        cause = f"{members:,} member{'s' * (members > 1)} at {times:,} saved times"
         remedies = ["raise save_every (--save-every)"] * (times > 2)
         if layout.kept and copies:
             remedies += ["stream to a .zarr store (out=, --out)", "set keep to 'statistics' (--keep)"]
-        remedy = ", or ".join([*remedies, "run fewer members or cells."])
+        remedy = ", or ".join(
+            [*remedies, "run fewer members or cells." if members > 1 else "use fewer cells."]
+        )
     raise InputError(
         f"This run needs about {in_units(stepping + saving)} of memory, mostly for {cause}, but "
         f"{in_units(available)} is available. {remedy[0].upper()}{remedy[1:]}"

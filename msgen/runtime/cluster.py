@@ -2,7 +2,10 @@
 
 import copy
 import pickle
-from concurrent.futures import CancelledError, Future
+from collections import Counter
+from collections.abc import Iterator
+from concurrent.futures import Future
+from contextlib import contextmanager
 from time import monotonic
 from typing import Any
 
@@ -39,39 +42,55 @@ class Cluster:
         import cloudpickle
 
         self._client = client
-        self._executor = client.get_executor(pure=False)
         # A task, not scattered data: Dask can then make the job again after losing the workers that held it.
         self._job = client.submit(_unpack, cloudpickle.dumps(job), __version__, pure=False)
-        self._capacity, self._asked = 1, float("-inf")
+        self._threads: dict[str, int] = {}
+        self._asked = float("-inf")
+        self._placed: dict[Future[Leg], str | None] = {}
 
     def capacity(self) -> int:
         """One leg for each thread and one to spare. Workers may come and go during a run."""
         if monotonic() > self._asked + 1:
-            try:
-                self._capacity = 1 + sum(self._client.nthreads().values())
-            except (OSError, RuntimeError, CancelledError) as error:
-                raise _lost(error) from error
+            with self._watched():
+                self._threads = self._client.nthreads()
             self._asked = monotonic()
-        return self._capacity
+        return 1 + sum(self._threads.values())
 
     def submit(self, batch: Batch, seconds: float) -> Future[Leg]:
-        return self._executor.submit(_leg, self._job, batch, seconds)
+        # Left to itself, Dask queues every leg at the worker that holds the job.
+        load = Counter(self._placed.values())
+        worker = min(self._threads, key=lambda name: load[name] / self._threads[name], default=None)
+        wish = {} if worker is None else {"workers": [worker], "allow_other_workers": True}
+        with self._watched():
+            future = self._client.get_executor(pure=False, **wish).submit(_leg, self._job, batch, seconds)
+        self._placed[future] = worker
+        return future
 
     def collect(self, future: Future[Leg]) -> Leg:
-        try:
+        del self._placed[future]
+        with self._watched():
             return future.result()
-        except MsgenError:
-            raise
-        except Exception as error:
-            raise _lost(error) from error
 
     def interrupt(self) -> bool:
         return False
 
     def close(self) -> None:
         if self._client.status == "running":
-            self._executor.shutdown(wait=False)
+            for future in self._placed:
+                future.cancel()
             self._job.release()
+
+    @contextmanager
+    def _watched(self) -> Iterator[None]:
+        try:
+            yield
+        except MsgenError:
+            raise
+        except Exception as error:
+            raise RunError(
+                f"The Dask cluster could not finish the run ({type(error).__name__}: {error}). See its logs; "
+                "a run that streams to a .zarr store can be resumed."
+            ) from error
 
 
 def _unpack(job: bytes, version: str) -> Job:
@@ -85,13 +104,6 @@ def _unpack(job: bytes, version: str) -> Job:
 def _leg(job: Job, batch: Batch, seconds: float) -> Leg:
     # A task may run twice, so it must leave its argument as it was.
     return copy.deepcopy(batch).run(job, seconds)
-
-
-def _lost(error: BaseException) -> RunError:
-    return RunError(
-        f"The Dask cluster could not finish the run ({type(error).__name__}: {error}). See its logs; a run "
-        "that streams to a .zarr store can be resumed."
-    )
 
 
 def _distributed() -> Any:

@@ -14,6 +14,7 @@ from msgen.runtime.batch import Batch, Job, Leg
 
 Progress = Callable[[int, int], object]
 _TICK = 0.1  # seconds between reports of progress
+_GRACE = 1.0  # seconds that the legs under way are given after Ctrl-C
 
 
 class Workers(Protocol):
@@ -102,7 +103,7 @@ def run_batches(
             except KeyboardInterrupt:
                 # Here, and only here, no record is half made, so the last legs can still be added to it.
                 if workers.interrupt():
-                    for future in wait(running, 10 * _TICK).done:
+                    for future in wait(running, _GRACE).done:
                         take(future, go_on=False)
                     release()
                 raise

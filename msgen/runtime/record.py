@@ -18,8 +18,17 @@ STATUS_ATTRS = {"long_name": "0 if the member finished, or else the step at whic
 Variables = dict[str, tuple[tuple[str, ...], NDArray, dict[str, str]]]
 
 
-def outline(job: Job, paths: Paths, labels: Sequence[int], t_end: float, attrs: dict[str, Any]) -> xr.Dataset:
-    """The coordinates, the weights and the attributes, and the increments if no seed can make them again."""
+@dataclass(frozen=True, eq=False)
+class Outline:
+    """The part of a result that is known before the run."""
+
+    members: int
+    variables: Variables
+    attrs: dict[str, Any]
+
+
+def outline(job: Job, paths: Paths, labels: Sequence[int], t_end: float, attrs: dict[str, Any]) -> Outline:
+    """The coordinates and the weights, and the increments if no seed can make them again."""
     layout, grid = job.layout, job.setup.grid
     # Rounded so that .sel(time=0.3) finds 3 × 0.1.
     times = np.round(job.saves * job.setup.dt, 14 - int(np.ceil(np.log10(t_end))))
@@ -30,13 +39,12 @@ def outline(job: Job, paths: Paths, labels: Sequence[int], t_end: float, attrs: 
         **{name: np.array(points) for name, points in zip(layout.space, grid.points, strict=True)},
         "noise": np.array(layout.channels, dtype=str),
     }
-    variables: Variables = {
-        "weights": (layout.space, np.array(grid.weights), {"long_name": "quadrature weights"})
-    }
+    variables: Variables = {name: ((name,), values, {}) for name, values in coords.items()}
+    variables["weights"] = layout.space, np.array(grid.weights), {"long_name": "quadrature weights"}
     if paths.given is not None and layout.kept:
         used = paths.increments(range(len(labels)), 0, job.setup.steps)
         variables["increments"] = ("member", "step", "noise"), used, {"long_name": "the increments of W"}
-    return xr.Dataset(variables, coords, attrs)
+    return Outline(len(labels), variables, attrs)
 
 
 @dataclass
@@ -76,9 +84,9 @@ class Tally:
 class InMemory:
     """Gathers a result in memory. A Store has the same methods."""
 
-    def __init__(self, job: Job, outline: xr.Dataset) -> None:
+    def __init__(self, job: Job, outline: Outline) -> None:
         self._layout, self._outline = job.layout, outline
-        members = outline.sizes["member"]
+        members = outline.members
         self.tally = Tally(np.full(members, PENDING))
         self._values = {
             q.name: np.empty((members, len(job.saves), *job.layout.shape_of(q)), q.dtype)

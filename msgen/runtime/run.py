@@ -28,7 +28,7 @@ from msgen.runtime.problem import Problem
 from msgen.runtime.record import InMemory, outline
 from msgen.runtime.replay import Ensemble, Replay, choose_paths
 from msgen.runtime.results import open_result, write_netcdf
-from msgen.runtime.setup import prepare
+from msgen.runtime.reuse import prepared
 from msgen.runtime.store import Store, check_store
 from msgen.symbolic.structure import Structure
 
@@ -191,7 +191,7 @@ def _plan(
 
     densities = {"integral": integrals, "observable": observables}
     integrands = {q.name: densities[q.role][q.label] for q in layout.quantities if q.role in densities}
-    setup = prepare(structure, kernel.space, problem, integrands)
+    setup = prepared(structure, kernel.space, problem, integrands)
     saves = np.append(np.arange(0, setup.steps, save_every), setup.steps)
     # Threads that have no batch of their own share the work on a member. On a cluster, Dask fills the cores.
     spare = threads // at_once if request.client is None else int(request.threads or 1)

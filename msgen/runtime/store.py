@@ -18,7 +18,7 @@ from msgen.errors import InputError
 from msgen.runtime.batch import Batch, Job, Leg
 from msgen.runtime.files import OVERWRITE, check_folder, scratch_name, writing
 from msgen.runtime.journal import Arrays, Journal
-from msgen.runtime.record import PENDING, STATUS_ATTRS, Tally, Variables
+from msgen.runtime.record import PENDING, STATUS_ATTRS, Outline, Tally, Variables
 from msgen.runtime.results import ZARR_NAMES, import_zarr, open_result
 
 _CHUNK_BYTES = 2**20
@@ -49,7 +49,7 @@ class Store:
     """Has the methods of InMemory. Nothing on the disk changes before `begin`."""
 
     def __init__(
-        self, path: Path, job: Job, outline: xr.Dataset, settings: dict[str, Any], data: Arrays, resume: bool
+        self, path: Path, job: Job, outline: Outline, settings: dict[str, Any], data: Arrays, resume: bool
     ) -> None:
         self._path, self._job, self._outline, self._identity = path.resolve(), job, outline, (settings, data)
         self._journal = Journal(self._path)
@@ -58,7 +58,7 @@ class Store:
         self._lock: IO[bytes] | None = None
         self._group: Any = None
         self._arrays: dict[str, Any] = {}
-        self.tally = Tally(np.full(outline.sizes["member"], PENDING))
+        self.tally = Tally(np.full(outline.members, PENDING))
         self.complete = False
         self._checkpointed: list[range] = []
         self._lost: list[Path] = []
@@ -179,8 +179,8 @@ class Store:
                 self._outline.attrs | {"complete": 0} | ({ZARR_NAMES: json.dumps(renamed)} if renamed else {})
             )
             group = zarr.open_group(fresh, mode="w-", zarr_format=2, attributes=attrs)
-            known: Any = {name: (v.dims, v.values, v.attrs) for name, v in self._outline.variables.items()}
-            self._put(group, known | {"status": (("member",), self.tally.status, STATUS_ATTRS)})
+            status: Variables = {"status": (("member",), self.tally.status, STATUS_ATTRS)}
+            self._put(group, self._outline.variables | status)
             for quantity in job.layout.kept:
                 shape, lanes = job.layout.shape_of(quantity), min(members, job.kernel.batch)
                 times = min(
@@ -257,9 +257,9 @@ def _ignores_case(folder: Path) -> bool:
     return folder.with_name(folder.name.upper()).exists()
 
 
-def _zarr_keys(job: Job, outline: xr.Dataset, ignore_case: bool) -> dict[str, str]:
+def _zarr_keys(job: Job, outline: Outline, ignore_case: bool) -> dict[str, str]:
     """Folder names for the variables that cannot have their own. Zarr reads a backslash as a slash."""
-    names = ["status", "W", "step", *map(str, outline.variables)]
+    names = ["status", "W", "step", *outline.variables]
     names += [name for quantity in job.layout.quantities for name in (quantity.name, *quantity.statistics)]
     fold = str.casefold if ignore_case else str
     keys: dict[str, str] = {}
