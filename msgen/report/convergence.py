@@ -41,8 +41,8 @@ def converge(
     members: the number of paths. The default is 32, or 1 for a model without noise.
     reference: "exact", the default if the problem has an exact solution, or "finest" for one more run that is
         finer than every level.
-    observables: names and densities, whose integrals' means give the weak errors. The default is the squares of
-        the first three fields.
+    observables: names and densities, whose integrals' means give the weak errors. The default is the
+        squares of the first three fields.
     The other arguments are those of Solver.run.
     """
     options = {"tolerance": tolerance, "threads": threads, "client": client}
@@ -82,16 +82,16 @@ class Convergence(Study):
         notes, rates = [], self._rates()
         if not all(errors.used.all() for errors in (self.strong, *self.weak.values())):
             notes.append(
-                "* Not in the fit: at round-off, or within two standard errors of zero, which more members mend."
+                "* Not in the fit: at round-off, or within two standard errors of zero (use more members)."
             )
         if self.strong.errors[-1] > 100 * ROUND_OFF and rates[-1] < max(0.25, 0.6 * rates.max()):
             other = "the grid" if self.refine == "dt" else "the step"
             notes.append(
-                f"The error levels off, so the orders are not the scheme's. The error of {other} or of the box\n"
-                f"dominates: refine {other} first, or measure against a finer run (reference 'finest')."
+                f"The error levels off, so the orders are not the scheme's. The error of {other} or of\n"
+                f"the box dominates: refine {other} first, or measure against a finer run (reference finest)."
                 if self.reference == "exact"
-                else "The error does not fall steadily, so the orders mean little. Start from a finer level,\n"
-                "shorten t_end, or use more members."
+                else "The error does not fall steadily, so the orders mean little. Start from a finer\n"
+                "level, shorten t_end, or use more members."
             )
         return notes
 
@@ -100,7 +100,7 @@ class Convergence(Study):
         return {name: _plain(value) for name, value in vars(self).items()}
 
     def plot(self, path: str | os.PathLike[str] | None = None, *, overwrite: bool = False) -> "Figure":
-        """The errors against the sizes, with the fitted lines. With a path (.png, .pdf or .svg) it is saved."""
+        """The errors against the sizes, with the fitted lines. It is saved to a .png, .pdf or .svg path."""
         from matplotlib.figure import Figure
 
         figure = Figure(figsize=(9, 4), layout="constrained")
@@ -108,6 +108,8 @@ class Convergence(Study):
         panels = {"Strong error": {"relative L2": self.strong}, "Weak error": self.weak}
         for axes, (title, curves) in zip(figure.subplots(1, 2), panels.items(), strict=True):
             axes.set(xscale="log", yscale="log", xlabel="Δt" if self.refine == "dt" else "Δx", title=title)
+            shown = np.nan_to_num(np.concatenate([curve.errors for curve in curves.values()])).clip(1e-17)
+            axes.set_ylim(shown.min() / 3, shown.max() * 3)
             for index, (name, curve) in enumerate(curves.items()):
                 x, y, used, colour = self.sizes, np.maximum(curve.errors, 1e-17), curve.used, f"C{index}"
                 label = plain(f"{name}: order {_order(curve)}")

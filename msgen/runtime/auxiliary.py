@@ -34,7 +34,7 @@ class Auxiliaries:
     jumps: NDArray  # (directions, components), of what is stored
     guess: NDArray  # (components, *points): the initial data, or 0
     gauged: Sequence[int] = ()  # the components that keep their initial value at the first point
-    _methods: dict[Block, Method] = field(default_factory=dict)
+    _methods: dict[Block, Method] = field(default_factory=dict, init=False)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_methods": {}}  # factorisations cannot be pickled
@@ -90,7 +90,7 @@ class Frame:
 
     def __init__(self, auxiliaries: Auxiliaries, stored: NDArray, time: float) -> None:
         self.warnings: set[str] = set()
-        self._shared, self._grid, self._stored, self._time = auxiliaries, auxiliaries.grid, stored, time
+        self.shared, self._grid, self._stored, self._time = auxiliaries, auxiliaries.grid, stored, time
         self._jet = jet = auxiliaries.reduction.jet
         self._constants = {
             **auxiliaries.parameters,
@@ -115,19 +115,19 @@ class Frame:
         return Values(self._constants, lookup)
 
     def component(self, a: int) -> NDArray:
-        reduction = self._shared.reduction
+        reduction = self.shared.reduction
         if a in reduction.undetermined:
             self.warnings.add(
-                f"No constraint determines {self._shared.names[a]}, so the result repeats its initial values."
+                f"No constraint determines {self.shared.names[a]}, so the result repeats its initial values."
             )
-            return np.broadcast_to(self._shared.guess[a], self._stored[:, a].shape)
+            return np.broadcast_to(self.shared.guess[a], self._stored[:, a].shape)
         for block in reduction.blocks:
             if a in block.unknowns and a not in self._solved:
                 self._solve(block)
         return self._solved.get(a, self._stored[:, a])
 
     def periodic_part(self, a: int) -> NDArray:
-        jumps = self._shared.jumps[:, a]
+        jumps = self.shared.jumps[:, a]
         return self.component(a) - self._grid.ramp(jumps) if jumps.any() else self.component(a)
 
     def spectrum(self, a: int) -> NDArray:
@@ -139,23 +139,25 @@ class Frame:
         grid, key = self._grid, (a, directions, own)
         if key not in self._slopes:
             if own:
-                ends = (
-                    self._shared.boundary.ends(a, self._time)
-                    if self._shared.reduction.z[a] == self._jet.z[a]
-                    else {}
-                )
-                near = 0.0 if grid.periodic or ends else self._slope(a, directions, False)
-                slope = derivatives.own_derivative(grid, self.periodic_part(a), ends, near)
+                slope = self._own_slope(a)
             else:
                 modes = self.spectrum(a) if derivatives.is_spectral(grid) else None
                 slope = derivatives.smooth_derivative(grid, self.periodic_part(a), directions, modes)
-            if len(directions) == 1 and (jump := self._shared.jumps[directions[0], a]):
+            if len(directions) == 1 and (jump := self.shared.jumps[directions[0], a]):
                 slope = slope + jump / grid.lengths[directions[0]]
             self._slopes[key] = slope
         return self._slopes[key]
 
+    def _own_slope(self, a: int) -> NDArray:
+        boundary, unmixed = self.shared.boundary, self.shared.reduction.z[a] == self._jet.z[a]
+        ends = boundary.ends(a, self._time) if unmixed else {}
+        # Between ends that carry no flux, the scheme's derivative is the least of those that fit.
+        least = ends or not any(value(self._time) for _, _, value in boundary.dirichlet or ())
+        near = 0.0 if least else self._slope(a, (0,), own=False)
+        return derivatives.own_derivative(self._grid, self.periodic_part(a), ends, near)
+
     def _solve(self, block: Block) -> None:
-        shared, unknowns = self._shared, list(block.unknowns)
+        shared, unknowns = self.shared, list(block.unknowns)
         method, guess = (
             shared.method(block),
             np.repeat(shared.guess[None, unknowns], len(self._stored), axis=0),
@@ -171,16 +173,16 @@ class Frame:
             self._fix_constant(block, unknowns[place])
         if block.potentials and any(self.misfit(equation) > PLAINLY for equation in block.equations):
             self.warnings.add(
-                f"The constraints on {names} have no solution on this grid, and the result holds the best fit. "
-                "Check that the data meet the condition of solvability, such as a source of zero mean, or give "
-                "the potential its jump."
+                f"The constraints on {names} have no solution on this grid, and the result holds the best "
+                "fit. Check that the data meet the condition of solvability, such as a source of zero mean, "
+                "or give the potential its jump."
             )
 
     def _fix_constant(self, block: Block, a: int) -> None:
-        anchor, first = self._shared.anchor(block, a), (..., *[slice(1)] * self._jet.dimension)
+        anchor, first = self.shared.anchor(block, a), (..., *[slice(1)] * self._jet.dimension)
         if anchor is None:
             self.warnings.add(
-                f"The constraints fix {self._shared.names[a]} only up to a constant. The result holds it with "
+                f"The constraints fix {self.shared.names[a]} only up to a constant. The result holds it with "
                 "zero mean."
             )
             shift = self._grid.mean(self._solved[a])

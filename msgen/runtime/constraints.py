@@ -1,6 +1,6 @@
 """The constraints, rearranged to give the auxiliary fields.
 
-What can be solved for explicitly is substituted. The rest is cut into blocks that are solved one after another.
+What can be solved for explicitly is substituted. The rest is cut into blocks that are solved in turn.
 A constraint that holds no unknown restricts the state, and its time derivative takes its place.
 """
 
@@ -26,7 +26,7 @@ class Block:
     equations: tuple[sp.Expr, ...]
 
     def variables_in(self, expression: sp.Basic) -> list[tuple[sp.Symbol, int, tuple[int, ...]]]:
-        """The symbols of the unknowns and of their derivatives, each with its unknown's place and directions."""
+        """The symbols of the unknowns and their derivatives, each with its place and directions."""
         found = self.jet.variables(expression).items()
         return [
             (symbol, self.unknowns.index(a), directions)

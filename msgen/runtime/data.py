@@ -64,8 +64,8 @@ class InitialData:
                 elif directions or key not in velocities or not isinstance(name.expr, AppliedUndef):
                     names = ", ".join(field.name for field in structure.fields if not field.lifted)
                     raise InputError(
-                        f"initial gives {name}, but the model's equations fix that derivative. Give values of "
-                        f"the fields: {names}."
+                        f"initial gives {name}, but the model's equations fix that derivative. Give values "
+                        f"of the fields: {names}."
                     )
             if key in given:
                 raise InputError(f"initial gives {name} twice. Keep one of the values.")
@@ -88,8 +88,9 @@ class InitialData:
                 if not key[1]:
                     return  # reported with the other missing fields
                 raise InputError(
-                    f"The equation of {key[0].name} is of second order in time, so it needs an initial velocity. "
-                    f"Add {key[0].name}.diff({scope.structure.time}): ... to initial; 0 starts it from rest."
+                    f"The equation of {key[0].name} is of second order in time, so it needs an initial "
+                    f"velocity. Add {key[0].name}.diff({scope.structure.time}): ... to initial; 0 starts it "
+                    "from rest."
                 )
             symbol = sp.Dummy()
             values[symbol] = self._derivative(key, directions)
@@ -123,13 +124,13 @@ def _written_out(scope: Scope, value: Any, given: dict[Key, Any]) -> Any:
     """An initial value may refer to those of other fields, as in {p: sin(x), v: p.diff(x)}."""
     if not isinstance(value, sp.Expr) or not value.has(AppliedUndef):
         return value
-    formulas = {
-        f.user: sp.sympify(v)
-        for (f, order), v in given.items()
-        if not order and isinstance(v, sp.Expr | int | float)
-    }
     if any(scope.structure.time in derivative.variables for derivative in value.atoms(sp.Derivative)):
         return value
+    formulas = {
+        field.user: scope.with_own_coordinates(sp.sympify(other))
+        for (field, order), other in given.items()
+        if not order and isinstance(other, sp.Expr | int | float)
+    }
     for _ in formulas:
         value = value.xreplace(formulas)
     return value

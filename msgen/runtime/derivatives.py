@@ -54,6 +54,7 @@ def mode_numbers(cells: tuple[int, ...]) -> tuple[NDArray, ...]:
     return tuple(np.meshgrid(*indices, indexing="ij", sparse=True))
 
 
+@lru_cache(maxsize=16)
 def multiplier(grid: Grid, directions: tuple[int, ...]) -> Any:
     """Π i k. As in the solver, the highest mode of an even grid has k = 0."""
     index = mode_numbers(grid.cells)
@@ -99,7 +100,7 @@ def _window_matrix(nodes: tuple[float, ...], width: int, order: int, across: boo
 
 
 def fit(points: NDArray, targets: NDArray, degree: int, order: int = 0) -> NDArray:
-    """The matrix from values at the points to a derivative, at the targets, of the polynomial that fits them."""
+    """The matrix from values at the points to a derivative of their polynomial fit at the targets."""
     centre, radius = (points.max() + points.min()) / 2, np.ptp(points) / 2 or 1.0
     derivative = legendre.legder(np.eye(degree + 1), order, scl=1 / radius)
     at_targets = legendre.legval((targets - centre) / radius, derivative).T
@@ -132,7 +133,7 @@ def has_own_derivative(grid: Grid) -> bool:
 
 
 def own_derivative_is_determined(grid: Grid) -> bool:
-    """Whether the stage values alone fix it: for Gauss, when the box is periodic and cells × stages is odd."""
+    """Whether the stage values alone fix it: for Gauss, if the box is periodic and cells × stages odd."""
     recurrence = _recurrence(grid.space)
     return recurrence is not None and grid.periodic and recurrence[2] ** grid.cells[0] == -1
 
@@ -140,25 +141,24 @@ def own_derivative_is_determined(grid: Grid) -> bool:
 def own_derivative(grid: Grid, values: NDArray, ends: dict[int, float], near: Any = 0.0) -> NDArray:
     """δₓZ in Zₘ = zₙ + Δx Σ aₘₗ δₓZₗ and zₙ₊₁ = zₙ + Δx Σ bₘ δₓZₘ, given z at some `ends` by side.
 
-    Where that has no solution, Z is projected so that it has. Where it has many, this is the one nearest `near`.
+    Where that has no solution, Z is projected so that it has. Of many, this is the one nearest to `near`.
     """
     recurrence, cells = _recurrence(grid.space), grid.cells[0]
     assert recurrence is not None and isinstance(grid.space, Tableau)
     (inverse, g, R), b = recurrence, grid.space.b
-    Z, signs = values.reshape(len(values), cells, -1), float(R) ** np.arange(cells + 1)
+    Z, signs = values.reshape(len(values), cells, -1).transpose(2, 0, 1), np.ones(cells + 1)
+    signs[1::2] = R
     # In yₙ = Rⁿ zₙ the recurrence is a sum.
-    steps = (Z * g).sum(axis=2) * signs[1:]
-    total = steps.sum(axis=1, keepdims=True)
-    if grid.periodic and signs[-1] < 0:
-        first = -total / 2
-    else:
-        first = ends.get(0, signs[-1] * ends.get(1, 0.0) - total)
-        if grid.periodic or len(ends) == 2:
-            excess = (total - (signs[-1] * ends[1] - ends[0] if ends else 0)) / cells
-            Z, steps = Z - (excess * signs[1:])[..., None] * (g / b) / (g @ (g / b)), steps - excess
-    nodal = (first + steps.cumsum(axis=1) - steps) * signs[:-1]
-    slopes = ((Z - nodal[..., None]) @ inverse.T).reshape(values.shape) * (cells / grid.lengths[0])
-    if not ends and not (grid.periodic and signs[-1] < 0):
+    steps = np.einsum("s,smn->mn", g, Z) * signs[1:]
+    total, determined = steps.sum(axis=1, keepdims=True), grid.periodic and signs[-1] < 0
+    first = -total / 2 if determined else ends.get(0, signs[-1] * ends.get(1, 0.0) - total)
+    if (grid.periodic and not determined) or len(ends) == 2:
+        excess = (total - (signs[-1] * ends[1] - ends[0] if ends else 0)) / cells
+        Z, steps = Z - ((g / b) / (g @ (g / b)))[:, None, None] * excess * signs[1:], steps - excess
+    inside = Z - (first + steps.cumsum(axis=1) - steps) * signs[:-1]
+    slopes = np.einsum("rs,smn->rmn", inverse * (cells / grid.lengths[0]), inside)
+    slopes = slopes.transpose(1, 2, 0).reshape(values.shape)
+    if not (ends or determined):
         null = (signs[:-1, None] * inverse.sum(axis=1)).ravel()
         slopes -= (grid.integral((slopes - near) * null) / grid.integral(null**2))[:, None] * null
     return slopes

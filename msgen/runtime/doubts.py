@@ -1,61 +1,50 @@
-"""Reasons to distrust a result: data that contradict the boundary, and solutions that outgrow the grid."""
+"""Reasons to distrust the initial data: they contradict the boundary, or the constraints."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from functools import lru_cache
-from typing import Any
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import sympy as sp
-from numpy.polynomial import legendre
 from numpy.typing import NDArray
 
 from msgen.runtime.auxiliary import PLAINLY, Frame
 from msgen.runtime.boundary import Boundary
-from msgen.runtime.derivatives import at_end, mode_numbers
+from msgen.runtime.constraints import held
+from msgen.runtime.derivatives import at_end
 from msgen.runtime.evaluate import Values
 from msgen.runtime.grid import Grid
 from msgen.runtime.sample import on_grid
 from msgen.runtime.scope import Scope
-from msgen.symbolic.structure import Field
+from msgen.symbolic.structure import Field, Structure
 
-_MISMATCH = 0.01  # of a field's range, at the boundary
-_TAIL = 0.01  # of a field's variation, in the finest scales of the grid
+_MISMATCH = 0.01  # of a field's range
 
 
 def boundary_doubts(
-    scope: Scope,
-    grid: Grid,
-    boundary: Boundary,
-    z: NDArray,
-    fields: Sequence[Field],
-    formulas: Mapping[Field, sp.Expr],
+    scope: Scope, grid: Grid, boundary: Boundary, z: NDArray, formulas: Mapping[Field, sp.Expr]
 ) -> Iterator[str]:
-    """Where the initial values `z` of these fields plainly contradict the boundary."""
+    """Where the initial values plainly contradict the boundary. `formulas` has those given as expressions."""
     structure = scope.structure
-    for field in fields:
-        for part, a in enumerate(field.components):
-            name, least = structure.names[a], 1e-9 * abs(z).max()
-            for i, coordinate in enumerate(structure.coords):
-                ends, slack = _ends(scope, grid, z[a], formulas.get(field), part, i)
-                allowed = _MISMATCH * max(
-                    np.ptp(z[list(field.components)].reshape(len(field.components), -1), axis=1)
+    for field, part, a in ((f, part, a) for f in structure.fields for part, a in enumerate(f.components)):
+        if grid.periodic and a in structure.auxiliary:  # it would repeat the fault of another field
+            continue
+        tolerance = _MISMATCH * max(np.ptp(z[b]) for b in field.components) + 1e-9 * abs(z).max()
+        for i, coordinate in enumerate(structure.coords):
+            ends, slack = _ends(scope, grid, z[a], formulas.get(field), part, i)
+            name, jump, changes = structure.names[a], boundary.jumps[i, a], np.ravel(ends[1] - ends[0])
+            change = changes[abs(changes - jump).argmax()]
+            if grid.periodic and abs(change - jump) > tolerance + slack:
+                yield (
+                    f"The initial data contradict the periodic boundary: {name} changes by {change:.6g} "
+                    f"across the box in {coordinate}, and its jump is {jump:.6g}. Widen the box, make the "
+                    "data periodic, or, for a potential, give Periodic(jump=...)."
                 )
-                allowed += least + slack
-                change = np.ravel(ends[1] - ends[0])
-                worst = change[abs(change - boundary.jumps[i, a]).argmax()]
-                if grid.periodic and abs(worst - boundary.jumps[i, a]) > allowed:
+            for side, value in boundary.ends(a, 0.0).items():
+                if abs((start := ends[side].item()) - value) > tolerance + slack:
                     yield (
-                        f"The initial data contradict the periodic boundary: {name} changes by {worst:.6g} across "
-                        f"the box in {coordinate}, and its jump is {boundary.jumps[i, a]:.6g}. Widen the box, make "
-                        "the data periodic, or, for a potential, give Periodic(jump=...)."
+                        f"The initial data contradict the Dirichlet boundary: {name} is {start:.6g} at "
+                        f"{coordinate} = {grid.domain[0][side]:g}, where the boundary sets {value:.6g}. "
+                        "Make them agree, or expect oscillations from that end."
                     )
-                for side, value in boundary.ends(a, 0.0).items():
-                    if abs((start := ends[side].item()) - value) > allowed:
-                        yield (
-                            f"The initial data contradict the Dirichlet boundary: {name} is {start:.6g} at "
-                            f"{coordinate} = {grid.domain[0][side]:g}, where the boundary sets {value:.6g}. "
-                            "Expect oscillations from that end."
-                        )
 
 
 def _ends(
@@ -63,10 +52,8 @@ def _ends(
 ) -> tuple[list[NDArray], float]:
     """A component on the two faces of the box, and how far that can be out."""
     if formula is not None:
-        x = scope.structure.jet.x[direction]
-        faces = [
-            np.asarray(on_grid(scope, grid, {x: np.float64(end)})(formula)) for end in grid.domain[direction]
-        ]
+        x, ends = scope.structure.jet.x[direction], np.array(grid.domain[direction])
+        faces = [np.asarray(on_grid(scope, grid, {x: end})(formula)) for end in ends]
         if all(np.isfinite(face).all() for face in faces):
             return [face.imag if part else face.real for face in faces], 0.0
     line = Grid(grid.space, (grid.domain[direction],), (grid.cells[direction],), False)
@@ -81,82 +68,50 @@ def _ends(
 def jump_doubts(scope: Scope, grid: Grid, boundary: Boundary, z: NDArray) -> Iterator[str]:
     """A jump is a boundary condition only if the forces on its two sides agree, as sin u does for 2π."""
     structure, jet = scope.structure, scope.structure.jet
-    forces = [force for part in structure.parts for force in part.force]
+
+    def shifted(jumps: NDArray, direction: int, distance: float) -> Values:
+        state = {symbol: z[a] + jumps[a] for a, symbol in enumerate(jet.z)}
+        return on_grid(scope, grid, {**state, jet.t: 0.0, jet.x[direction]: grid.mesh[direction] + distance})
+
     for i, jumps in enumerate(boundary.jumps):
-        moved = [force for force in forces if force.has(*(jet.z[a] for a in np.flatnonzero(jumps)))]
-        first = (*[slice(None)] * i, slice(1))
-
-        def at(shift: Any, x: Any, i: int = i) -> Values:
-            state = {symbol: z[a] + shift[a] for a, symbol in enumerate(jet.z)}
-            return on_grid(scope, grid, {**state, jet.t: 0.0, jet.x[i]: x})
-
-        left = at(0 * jumps, grid.mesh[i])
-        rights = [at(jumps, grid.mesh[i] + shift) for shift in (0, grid.lengths[i])]
-        for force in moved:
+        left, rights = shifted(0 * jumps, i, 0), [shifted(jumps, i, 0), shifted(jumps, i, grid.lengths[i])]
+        for force in (force for part in structure.parts for force in part.force):
+            if not (names := [structure.names[a] for a in np.flatnonzero(jumps) if force.has(jet.z[a])]):
+                continue
             here = np.broadcast_to(left(force), grid.shape)
             allowed = PLAINLY * abs(here).max() + 1e-9 * (1 + abs(z).max())
-            if all(abs(right(force) - here)[first].max() > allowed for right in rights):
-                names = ", ".join(structure.names[a] for a in np.flatnonzero(jumps) if force.has(jet.z[a]))
+            if all(abs(right(force) - here).take(0, axis=i).max() > allowed for right in rights):
                 yield (
-                    f"The equations change when {names} changes by its jump, so the two ends of the box do not "
-                    "fit together. Jumps suit potentials, labels and angles; otherwise use Dirichlet."
+                    f"The equations change when {', '.join(names)} changes by its jump, so the two ends of "
+                    "the box do not fit together. Jumps suit potentials, labels and angles; otherwise use "
+                    "Dirichlet."
                 )
                 break
 
 
-def unresolved(frame: Frame, grid: Grid, components: Sequence[int], jumps: NDArray) -> list[int]:
-    """The components with more than a hundredth of their variation in the finest scales of the grid.
-
-    Labels and potentials act through their gradients, so those are judged. A component far smaller than the
-    others is judged against a share of theirs, since it may be nothing but the scheme's error.
-    """
-    if min(grid.shape) < 8 and max(grid.shape) < 8:
-        return []
-    sizes = np.array([_variation(frame, grid, a, jumps[:, a]) for a in components])
-    tail, variation, whole = sizes.swapaxes(0, 1)
-    floor = np.maximum(0.05 * variation.max(axis=0), 1e-9 * whole.max(axis=0))
-    return [
-        a
-        for a, flags in zip(components, tail > _TAIL * np.maximum(variation, floor), strict=True)
-        if flags.any()
-    ]
-
-
-def _variation(frame: Frame, grid: Grid, a: int, jumps: NDArray) -> tuple[NDArray, NDArray, NDArray]:
-    """For each member, the root mean square of the finest scales, of all but the mean, and of the whole."""
-    if grid.periodic and len(grid.nodes) == 1:
-        modes = abs(frame.spectrum(a)).reshape(len(frame.component(a)), -1)
-        fine, wavenumbers = _scales(grid.cells, tuple(grid.lengths))
-        size = modes.max(axis=1, keepdims=True) + 1e-300
-        power = (modes / size) ** 2
-        if jumps.any():
-            ramp = np.linalg.norm(jumps / grid.lengths) * np.prod(grid.cells) / size[:, 0]
-            power = power * wavenumbers**2
-            tail = np.sqrt(power @ fine / (power.sum(axis=1) + ramp**2 / 2))
-            # In no units, so that it neither hides the other components nor is hidden by them.
-            return np.where(tail > _TAIL, np.inf, 0), 0 * tail, 0 * tail
-        unit = size[:, 0] / np.prod(grid.cells)
-        return unit * np.sqrt(power @ fine), unit * np.sqrt(power[:, 1:].sum(axis=1)), unit
-    values = frame.periodic_part(a)
-    size = abs(values).max(axis=1, keepdims=True) + 1e-300
-    values, rough = values / size, _roughness(tuple(grid.nodes))
-    patches = values[:, : values.shape[1] // len(rough) * len(rough)].reshape(len(values), -1, len(rough))
-    tail = np.sqrt(((patches @ rough) ** 2).sum(axis=(1, 2)) / values.shape[1])
-    return size[:, 0] * tail, size[:, 0] * values.std(axis=1), size[:, 0]
-
-
-@lru_cache(maxsize=8)
-def _scales(cells: tuple[int, ...], lengths: tuple[float, ...]) -> tuple[NDArray, NDArray]:
-    """Which modes have fewer than three points to a wavelength in some direction, and |k| of each."""
-    index = np.broadcast_arrays(*mode_numbers(cells))
-    fine = np.any([(3 * abs(i) > n) & (n >= 8) for i, n in zip(index, cells, strict=True)], axis=0)
-    k = np.linalg.norm([2 * np.pi * i / length for i, length in zip(index, lengths, strict=True)], axis=0)
-    return fine.ravel().astype(float), k.ravel()
-
-
-@lru_cache(maxsize=8)
-def _roughness(nodes: tuple[float, ...]) -> NDArray:
-    """For a patch of whole cells with 8 points or more, its orthonormal polynomials of the two highest degrees."""
-    points = (np.arange(-(-8 // len(nodes)))[:, None] + np.array(nodes)).ravel()
-    scaled = 2 * (points - points.min()) / np.ptp(points) - 1
-    return np.linalg.qr(legendre.legvander(scaled, len(points) - 1))[0][:, -2:]
+def constraint_doubts(
+    structure: Structure, frame: Frame, given: Mapping[int, NDArray], computed: NDArray
+) -> Iterator[str]:
+    """`given` has the user's components, and `computed` all of them as the constraints make them."""
+    grid, reduction = frame.shared.grid, frame.shared.reduction
+    potentials = {block.unknowns[place] for block in reduction.blocks for place in block.potentials}
+    for a in (a for a in structure.auxiliary if a in given):
+        difference = given[a] - computed[a]
+        if a in potentials:
+            difference = difference - grid.mean(difference)
+        size = grid.mean(np.maximum(abs(given[a]), abs(computed[a]))) + 1e-9 * abs(frame.shared.guess).max()
+        if (misfit := (grid.mean(abs(difference)) / size).item()) > PLAINLY:
+            yield (
+                f"The initial value given for {structure.names[a]} contradicts the constraints, by "
+                f"{misfit:.0%}. It is an auxiliary field, so the run takes it from the constraints and the "
+                "other fields. Leave it out, or correct those."
+            )
+    for restriction in reduction.restrictions:
+        if (misfit := frame.misfit(restriction)) > PLAINLY:
+            names = ", ".join(structure.names[a] for a in sorted(held(structure.jet, restriction)))
+            yield (
+                f"The initial data of {names} break a constraint of the model, by {misfit:.0%}, and the "
+                "solution will be wrong by as much. Make them satisfy model.constraints, with the jump of "
+                "any potential."
+            )
+            return

@@ -54,6 +54,10 @@ class Elliptic(Method):
 class Spectral(Elliptic):
     """On a Fourier grid: mode by mode with the mean coefficients, and by GMRES around that if they vary."""
 
+    def __init__(self, block: Block, grid: Grid, jumps: NDArray) -> None:
+        super().__init__(block, grid, jumps)
+        self.direct = not (block.jet.variables(block.jacobian) or block.jacobian.has(*block.jet.x))
+
     def start(self, guess: NDArray) -> NDArray:
         return np.zeros_like(guess) if self.block.linear else self.periodic_part(guess)
 
@@ -122,8 +126,8 @@ class Spectral(Elliptic):
             if not np.isfinite(right).all():
                 return np.full(shape, np.nan)
             operator = LinearOperator((right.size, right.size), apply, dtype=float)
-            x = gmres(operator, right, rtol=1e-13, restart=60, maxiter=8)[0]
-            settled = np.linalg.norm(apply(x) - right) <= 1e-8 * np.linalg.norm(right)
+            x = gmres(operator, right, rtol=1e-6, restart=60, maxiter=8)[0]
+            settled = np.linalg.norm(apply(x) - right) <= 1e-3 * np.linalg.norm(right)
             return x.reshape(shape) if settled else np.full(shape, np.nan)
 
         return solve

@@ -27,21 +27,16 @@ class Exact:
     def components(self) -> list[int]:
         return [a for _, components, _ in self.formulas for a in components]
 
-    def follow(self, values: Values, W: NDArray, dimension: int) -> None:
-        """Give the paths their values."""
+    def at(self, grid: Grid, values: Values, W: NDArray) -> NDArray:
+        """(members, components, *points). `values` knows t, x and the parameters, and is told the paths."""
         for symbol, (first, modes) in self.paths.items():
             if modes is None:
-                values[symbol] = W[:, first].reshape(-1, *[1] * dimension)
+                values[symbol] = W[:, first].reshape(-1, *[1] * len(grid.shape))
             else:
                 values[symbol] = np.einsum("mk,k...->m...", W[:, first : first + len(modes)], modes)
-
-    def at(self, grid: Grid, values: Values, W: NDArray) -> NDArray:
-        """(members, components, *points). `values` knows t, x and the parameters."""
-        self.follow(values, W, len(grid.shape))
-        shape = (len(W), *grid.shape)
         parts = [
             real_parts(
-                f"The exact solution for {name}", np.broadcast_to(values(formula), shape), len(components)
+                f"The exact solution for {name}", grid.spread(values(formula), len(W)), len(components)
             )
             for name, components, formula in self.formulas
         ]
@@ -53,11 +48,12 @@ def relative_error(grid: Grid, values: NDArray, reference: NDArray, gauges: NDAr
     difference = values - reference
     if gauges.any():
         difference -= np.einsum("ab,mb...->ma...", gauges @ np.linalg.pinv(gauges), grid.mean(difference))
-    error, size = _norm(grid, difference), _norm(grid, reference)
+    error, size = norm(grid, difference), norm(grid, reference)
     return error / np.where(size > 1e-14 * error, size, 1)
 
 
-def _norm(grid: Grid, values: NDArray) -> NDArray:
+def norm(grid: Grid, values: NDArray) -> NDArray:
+    """The L2 norm of each member, at any amplitude."""
     squares = grid.integral(values * values).sum(axis=1)
     if not ((squares < 1e-200) | (squares > 1e200)).any():
         return np.sqrt(squares)

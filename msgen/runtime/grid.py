@@ -58,6 +58,11 @@ class Grid:
     def axes(self) -> tuple[int, ...]:
         return tuple(range(-len(self.cells), 0))
 
+    def spread(self, values: Any, members: int) -> NDArray:
+        """Anything that broadcasts to (members, *points), with that shape."""
+        shape = (members, *self.shape)
+        return values if np.shape(values) == shape else np.broadcast_to(values, shape)
+
     def integral(self, values: Any) -> Any:
         """Over the last axes. Unlike a matrix product, this rounds alike however many members there are."""
         return (values * self.weights).sum(axis=self.axes)

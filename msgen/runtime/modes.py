@@ -29,7 +29,7 @@ def fourier_modes(
 ) -> list[sp.Expr]:
     """Modes for `wiener("W", modes=...)` on a periodic box, such as {x: (0, 40)}, lowest wavenumber first.
 
-    They are aₖ cos k·x and aₖ sin k·x for the wavevectors of the box, with aₖ² in proportion to S(|k|), so that
+    They are aₖ cos k·x and aₖ sin k·x for the box's wavevectors, with aₖ² in proportion to S(|k|), so that
 
         E[W(x, t) W(y, t)] = t · variance · Σₖ S(|k|) cos k·(x − y) / Σₖ S(|k|)
 

@@ -1,4 +1,4 @@
-"""Newton's method for a block of constraints, and its simplest case, in which no unknown is differentiated."""
+"""Newton's method for a block of constraints, and the case in which no unknown is differentiated."""
 
 from collections.abc import Callable
 from typing import Any
@@ -21,6 +21,7 @@ class Method:
     def __init__(self, block: Block, grid: Grid, jumps: NDArray) -> None:
         self.block, self.grid = block, grid
         self.jumps = jumps  # (directions, the block's unknowns)
+        self.direct = block.linear  # whether one step of Newton's method is exact
         self.loose = False  # whether the equations leave free more than the constants of the potentials
 
     def start(self, guess: NDArray) -> NDArray:
@@ -34,8 +35,9 @@ class Method:
     def residual(self, x: NDArray, known: Values) -> tuple[NDArray, Any]:
         """The residual, and what `linearise` needs to know of x."""
         values = self.values(x, known)
-        shape = (len(x), *self.grid.shape)
-        return np.stack([np.broadcast_to(values(row), shape) for row in self.block.equations], axis=1), values
+        return np.stack(
+            [self.grid.spread(values(row), len(x)) for row in self.block.equations], axis=1
+        ), values
 
     def linearise(self, values: Any, members: int) -> Solve:
         """The inverse of the Jacobian, in the sense of least squares."""
@@ -73,7 +75,7 @@ class Method:
 def newton(method: Method, x: NDArray, known: Values) -> NDArray:
     """Damped so that the correction shrinks, which does not depend on how the equations are scaled."""
     residual, values = method.residual(x, known)
-    if method.block.linear:
+    if method.direct:
         return x - method.linearise(values, len(x))(residual)
     busy, last = np.ones_like(method.size(x), bool), np.inf
     for _ in range(_ITERATIONS):

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from msgen.runtime.auxiliary import Auxiliaries, Frame
 from msgen.runtime.constraints import Reduction
 from msgen.runtime.derivatives import has_own_derivative, own_derivative_is_determined
-from msgen.runtime.doubts import unresolved
 from msgen.runtime.exact import Exact, relative_error
+from msgen.runtime.resolution import Resolution
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,8 +30,8 @@ class Snapshot:
 def reduced_density(reduction: Reduction, density: sp.Expr) -> tuple[sp.Expr, bool]:
     """The density in terms of what is stored, and whether it takes the tableau's own derivative.
 
-    The scheme conserves an energy, which is nonlinear in the slopes, when those are its own. A momentum is linear
-    in them, and is conserved with any derivative for which the chain rule holds, so it takes the more accurate.
+    The scheme conserves an energy, which is nonlinear in the slopes, when those are its own. A momentum is
+    linear in them, and is conserved as far as the chain rule holds, so it takes the more accurate ones.
     """
     expression, jet = reduction.reduced(density), reduction.jet
     slopes = [symbol for symbol, (_, directions) in jet.variables(expression).items() if directions]
@@ -44,7 +44,7 @@ class Observer:
     fields: Mapping[str, tuple[int, ...]]  # the components of each that is saved
     densities: Mapping[str, tuple[sp.Expr, bool]]
     exact: Exact | None
-    watched: Mapping[int, str]  # the components whose resolution matters, and their names
+    resolution: Resolution | None  # None if even the initial data are too rough
     pins: Sequence[tuple[int, NDArray]]  # each gauge's component, and what adding 1 to that adds to μ
     doubts: Sequence[str]  # about the initial data
 
@@ -72,7 +72,7 @@ class Observer:
 
     def _observe(self, state: NDArray, time: float, W: NDArray) -> Snapshot:
         shared, grid = self.auxiliaries, self.auxiliaries.grid
-        first, shape = (..., *[slice(1)] * len(grid.shape)), (len(state), *grid.shape)
+        first = (..., *[slice(1)] * len(grid.shape))
         for a, direction in self.pins:
             shift = (shared.guess[a] - state[:, a])[first]
             state = state + np.einsum("a,m...->ma...", direction, shift)
@@ -82,14 +82,14 @@ class Observer:
         values = views[own_derivative_is_determined(grid)]
 
         def component(a: int) -> NDArray:
-            return np.broadcast_to(values(shared.reduction.z[a]), shape)
+            return grid.spread(values(shared.reduction.z[a]), len(state))
 
         fields = {
             name: np.array(component(a[0])) if len(a) == 1 else component(a[0]) + 1j * component(a[1])
             for name, a in self.fields.items()
         }
         integrals = {
-            name: np.broadcast_to(grid.integral(views[own](density)).real, len(state)).copy()
+            name: grid.integral(views[own](density)).real + np.zeros(len(state))
             for name, (density, own) in self.densities.items()
         }
         warnings = [*_undefined(fields, _FIELD), *_undefined(integrals, _INTEGRAL)]
@@ -99,13 +99,8 @@ class Observer:
             error = relative_error(grid, computed, self.exact.at(grid, frame.values(), W), self.exact.gauges)
             warnings += [] if warnings else _undefined({"": error}, _ERROR)
         warnings += self.doubts if time == 0 else []
-        warnings += self.outgrown(frame)
+        warnings += self.resolution.later(frame) if self.resolution else []
         return Snapshot(fields, integrals, error, warnings + sorted(frame.warnings))
-
-    def outgrown(self, frame: Frame) -> list[str]:
-        shared = self.auxiliaries
-        rough = unresolved(frame, shared.grid, list(self.watched), shared.jumps) if self.watched else []
-        return [(_LABELS if shared.jumps[:, a].any() else _OUTGROWN).format(self.watched[a]) for a in rough]
 
 
 def _undefined(arrays: Mapping[str, Any], message: str) -> list[str]:
@@ -117,15 +112,7 @@ _FIELD = (
     "branches or none near 0, give its initial value, from which the search starts."
 )
 _INTEGRAL = (
-    "The integral {} is not finite at some saved times, and so neither is its mean. Its density may overflow, "
-    "divide by zero, or take a root or logarithm of a negative number."
+    "The integral {} is not finite at some saved times, and so neither is its mean. Its density may "
+    "overflow, divide by zero, or take a root or logarithm of a negative number."
 )
 _ERROR = "The exact solution is not finite at some saved times, so neither is the error.{}"
-_OUTGROWN = (
-    "The solution has outgrown the grid: over 1% of the variation of {} lies in the finest scales that the grid "
-    "can hold. Use more cells, and check that the result does not change."
-)
-_LABELS = (
-    "The label or potential {} has outgrown the grid: over 1% of its variation lies in the finest scales that "
-    "the grid can hold. Labels steepen even where the velocity is smooth. Use more cells or a shorter run."
-)

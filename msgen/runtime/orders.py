@@ -26,8 +26,14 @@ class Errors:
 
 
 @np.errstate(all="ignore")
-def strong_errors(sizes: NDArray, errors: NDArray) -> Errors:
-    """√E[e²], from the relative errors (levels, members)."""
+def strong_errors(sizes: NDArray, errors: NDArray, norms: NDArray) -> Errors:
+    """√(E‖z − z_ref‖² / E‖z_ref‖²), from the relative errors (levels, members) and each member's ‖z_ref‖.
+
+    A mean of the relative errors themselves would be ruled by the members whose solution is near zero.
+    """
+    if norms.any():
+        norms = norms / norms.max()
+        errors = errors * norms / np.sqrt((norms**2).mean())
     rms = np.sqrt((errors**2).mean(axis=1))
     stderr = _standard_error(errors**2) / np.maximum(2 * rms, 1e-300)
     return _fitted(sizes, errors, lambda e: np.sqrt((e**2).mean(axis=1)), stderr, rms > ROUND_OFF)

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from msgen.runtime.constraints import held
 from msgen.runtime.evaluate import Values
+from msgen.runtime.exact import norm
 from msgen.runtime.grid import Grid
 from msgen.runtime.setup import Setup
 from msgen.schemes.tableau import Fourier, Gauss
@@ -46,8 +47,8 @@ def _trigonometric(values: NDArray, count: int) -> NDArray:
     return np.fft.ifft(folded, axis=0).real * (count / size)
 
 
-class ExactIntegrals:
-    """The integrals of densities over the exact solution, for those in `densities` that it suffices for."""
+class ExactReference:
+    """The exact solution's norm, and its integrals of the `densities` that it suffices for."""
 
     def __init__(self, setup: Setup, densities: Mapping[str, sp.Expr]) -> None:
         shared, exact = setup.observe.auxiliaries, setup.observe.exact
@@ -73,11 +74,11 @@ class ExactIntegrals:
                     self.densities.setdefault(name, form)
 
     @np.errstate(all="ignore")
-    def __call__(self, W: NDArray) -> dict[str, NDArray]:
+    def __call__(self, W: NDArray) -> tuple[NDArray, dict[str, NDArray]]:
         """At the end of the run, where the paths are `W`."""
         jet, grid = self._jet, self._grid
         known = Values({**self._parameters, jet.t: self._time, **dict(zip(jet.x, grid.mesh, strict=True))})
-        self._exact.follow(known, W, len(grid.shape))
+        size = norm(grid, self._exact.at(grid, known, W))
 
         def lookup(symbol: sp.Symbol) -> Any:
             if (place := jet.locate(symbol)) is None:
@@ -88,4 +89,4 @@ class ExactIntegrals:
             return np.imag(known(formula)) if part else np.real(known(formula))
 
         values = Values((), lookup)
-        return {name: grid.integral(values(form)) + np.zeros(len(W)) for name, form in self.densities.items()}
+        return size, {name: grid.integral(values(form)) + 0 * size for name, form in self.densities.items()}

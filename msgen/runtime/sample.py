@@ -42,7 +42,7 @@ def sample(scope: Scope, grid: Grid, what: str, value: Any) -> NDArray:
         raise InputError(
             f"{what} has shape {values.shape}, but the grid has {grid.shape} points"
             + (f": {stages} in each of {grid.cells[0]} cells" if stages > 1 else "")
-            + ". Give one value for each collocation point, or an expression or a function, which fits any grid."
+            + ". Give a value for each point, or else an expression or a function, which fits any grid."
         )
     return finite(scope, grid, what, values)
 
@@ -54,9 +54,9 @@ def finite(scope: Scope, grid: Grid, what: str, values: Any) -> NDArray:
         where = zip(scope.structure.coords, grid.points, index, strict=True)
         raise InputError(
             f"{what} is {'NaN' if np.isnan(values[index]) else 'infinite'} at "
-            f"{', '.join(f'{name} = {points[i]:g}' for name, points, i in where)}. It must be finite at every "
-            "point: look for a division by zero, a root or logarithm of a negative number, or a Piecewise "
-            "without a default."
+            f"{', '.join(f'{name} = {points[i]:g}' for name, points, i in where)}. It must be finite at "
+            "every point: look for a division by zero, a root or logarithm of a negative number, or a "
+            "Piecewise without a default."
         )
     return values
 

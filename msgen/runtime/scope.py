@@ -25,7 +25,7 @@ def path_symbol(noise: int, mode: int | None = None) -> sp.Symbol:
 
 
 class Scope:
-    """`values` has a number for each parameter: the model's, in order, and then those of the problem alone."""
+    """`values` has a number for each parameter: the model's, and those of the problem alone."""
 
     def __init__(self, structure: Structure, problem: Problem) -> None:
         self.structure = structure
@@ -83,6 +83,12 @@ class Scope:
         expression = expression.xreplace(ours)
         unevaluated = (sp.Derivative, sp.Subs, sp.Sum, sp.Product, sp.Integral, sp.UnevaluatedExpr)
         return expression.doit() if expression.has(*unevaluated) else expression
+
+    def with_own_coordinates(self, expression: sp.Expr) -> sp.Expr:
+        """With the model's coordinates for other symbols of their names, so that it can be differentiated."""
+        coords = {coordinate.name: coordinate for coordinate in self.structure.coords}
+        others = expression.free_symbols - self._same.keys()
+        return expression.xreplace({symbol: coords.get(symbol.name, symbol) for symbol in others})
 
     def number(self, what: str, value: Any) -> Any:
         """The value of something that may hold parameters."""

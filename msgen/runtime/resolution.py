@@ -1,0 +1,114 @@
+"""Whether the grid still resolves the solution."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from numpy.polynomial import legendre
+from numpy.typing import NDArray
+
+from msgen.runtime.auxiliary import Frame
+from msgen.runtime.derivatives import mode_numbers
+from msgen.runtime.grid import Grid
+from msgen.symbolic.structure import Structure
+
+_TAIL = 0.01  # the share of a field's variation that may lie in the finest scales
+_FEWEST = 8  # points in a direction; fewer have no scales to tell apart
+_FINEST = f"over {_TAIL:.0%} of the variation of {{}} lies in the finest scales that the grid can hold"
+
+
+@dataclass(frozen=True)
+class Resolution:
+    names: Mapping[int, str]  # of the field of each evolving component
+
+    @classmethod
+    def of(cls, structure: Structure) -> "Resolution":
+        return cls({a: f.name for f in structure.fields for a in f.components if a in structure.evolving})
+
+    def at_start(self, frame: Frame) -> list[str]:
+        names = ", ".join(dict.fromkeys(self.names[a] for a in self._unresolved(frame)))
+        message = f"The grid does not resolve the initial data: {_FINEST}. Use more cells, or smoother data."
+        return [message.format(names)] if names else []
+
+    def later(self, frame: Frame) -> list[str]:
+        """The words are the same at every time, so that a run says each thing once."""
+        solution = (
+            f"The solution has outgrown the grid: {_FINEST}. Use more cells, and check that the result does "
+            "not change."
+        )
+        labels = (
+            f"A label or potential has outgrown the grid: {_FINEST}. Labels steepen even where the velocity "
+            "is smooth. Use more cells or a shorter run."
+        )
+        return [
+            (labels if _is_label(frame, a) else solution).format(self.names[a])
+            for a in self._unresolved(frame)
+        ]
+
+    def _unresolved(self, frame: Frame) -> list[int]:
+        if max(frame.shared.grid.shape) < _FEWEST:
+            return []
+        labels = [a for a in self.names if _is_label(frame, a)]
+        found = [a for a in labels if (_gradient_tail(frame, a) > _TAIL).any()]
+        if others := [a for a in self.names if a not in labels]:
+            tail, variation, size = np.array([_variation(frame, a) for a in others]).swapaxes(0, 1)
+            # A component far smaller than the others may be nothing but the scheme's error.
+            floor = np.maximum(0.05 * variation.max(axis=0), 1e-9 * size.max(axis=0))
+            rough = (tail > _TAIL * np.maximum(variation, floor)).any(axis=1)
+            found += [a for a, flag in zip(others, rough, strict=True) if flag]
+        return found
+
+
+def _is_uniform(grid: Grid) -> bool:
+    return grid.periodic and len(grid.nodes) == 1
+
+
+def _is_label(frame: Frame, a: int) -> bool:
+    """Components with a jump act through their gradient, so that is judged where the spectrum shows it."""
+    return _is_uniform(frame.shared.grid) and bool(frame.shared.jumps[:, a].any())
+
+
+def _power(frame: Frame, a: int) -> tuple[NDArray, NDArray]:
+    """|ẑ|² by member and mode, in units that cannot overflow, and each member's unit of amplitude."""
+    modes = abs(frame.spectrum(a)).reshape(len(frame.component(a)), -1)
+    largest = modes.max(axis=1) + 1e-300
+    return (modes / largest[:, None]) ** 2, largest / frame.shared.grid.weights.size
+
+
+def _gradient_tail(frame: Frame, a: int) -> NDArray:
+    grid, (power, unit) = frame.shared.grid, _power(frame, a)
+    fine, wavenumbers = _scales(grid)
+    power, ramp = power * wavenumbers**2, np.linalg.norm(frame.shared.jumps[:, a] / grid.lengths) / unit
+    return np.sqrt(power @ fine / (power.sum(axis=1) + ramp**2 / 2))
+
+
+def _variation(frame: Frame, a: int) -> tuple[NDArray, NDArray, NDArray]:
+    """For each member, the size of the finest scales, of all but the mean, and of the whole."""
+    grid = frame.shared.grid
+    if _is_uniform(grid):
+        power, unit = _power(frame, a)
+        return unit * np.sqrt(power @ _scales(grid)[0]), unit * np.sqrt(power[:, 1:].sum(axis=1)), unit
+    values, rough = frame.periodic_part(a), _roughness(tuple(grid.nodes))
+    unit = abs(values).max(axis=1) + 1e-300
+    values, whole = values / unit[:, None], values.shape[1] // len(rough) * len(rough)
+    patches = values[:, :whole].reshape(len(values), -1, len(rough))
+    tail = np.sqrt(((patches @ rough) ** 2).sum(axis=(1, 2)) / whole)
+    return unit * tail, unit * values.std(axis=1), unit
+
+
+@lru_cache(maxsize=8)
+def _scales(grid: Grid) -> tuple[NDArray, NDArray]:
+    """Which modes have fewer than three points to a wavelength in some direction, and |k| of each."""
+    index = np.broadcast_arrays(*mode_numbers(grid.cells))
+    fine = np.any([(3 * abs(i) > n) & (n >= _FEWEST) for i, n in zip(index, grid.cells, strict=True)], axis=0)
+    k = np.linalg.norm([2 * np.pi * i / side for i, side in zip(index, grid.lengths, strict=True)], axis=0)
+    return fine.ravel().astype(float), k.ravel()
+
+
+@lru_cache(maxsize=8)
+def _roughness(nodes: tuple[float, ...]) -> NDArray:
+    """The two highest orthonormal polynomials on a patch of whole cells."""
+    points = (np.arange(-(-_FEWEST // len(nodes)))[:, None] + np.array(nodes)).ravel()
+    scaled = 2 * (points - points.min()) / np.ptp(points) - 1
+    return np.linalg.qr(legendre.legvander(scaled, len(points) - 1))[0][:, -2:]
