@@ -65,7 +65,7 @@ def _history(area: FigureBase, above: Axes, below: Axes, panel: Panel) -> None:
     values, x = panel.values, panel.values.dims[1]
     area.colorbar(_mesh(above, values, _colours(values)), ax=above, pad=0.02)
     above.set(title=plain(panel.label), ylabel="t", ylim=(values["time"][0], values["time"][-1]))
-    reached = np.flatnonzero(np.isfinite(values).any(x))
+    reached = np.flatnonzero(np.isfinite(values.values).any(axis=1))
     for index, colour in {reached[0]: "0.6", reached[-1]: "C0"}.items():
         below.plot(
             values[x], values[index], colour, linewidth=1.2, label=f"t = {float(values['time'][index]):g}"

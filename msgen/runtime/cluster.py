@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+import warnings
 from collections import Counter
 from collections.abc import Iterator
 from concurrent.futures import Future
@@ -61,7 +62,8 @@ class Cluster:
         load = Counter(self._placed.values())
         worker = min(self._threads, key=lambda name: load[name] / self._threads[name], default=None)
         wish = {} if worker is None else {"workers": [worker], "allow_other_workers": True}
-        with self._watched():
+        with self._watched(), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")  # a checkpoint has to travel
             future = self._client.get_executor(pure=False, **wish).submit(_leg, self._job, batch, seconds)
         self._placed[future] = worker
         return future

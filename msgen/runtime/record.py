@@ -57,6 +57,7 @@ class Tally:
     warnings: set[str] = field(default_factory=set)
 
     def add(self, leg: Leg) -> None:
+        assert leg.status is not None
         rows = leg.batch.rows
         self.status[rows.start : rows.stop] = leg.status
         for name, moments in leg.moments.items():
@@ -88,7 +89,7 @@ class InMemory:
         self._layout, self._outline = job.layout, outline
         members = outline.members
         self.tally = Tally(np.full(members, PENDING))
-        self._values = {
+        self._values: dict[str, NDArray] = {
             q.name: np.empty((members, len(job.saves), *job.layout.shape_of(q)), q.dtype)
             for q in job.layout.kept
         }

@@ -1,6 +1,6 @@
 """A sweep over seeds or schemes runs one problem many times, so the last one that was prepared is kept."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from dataclasses import fields
 from numbers import Number
 from typing import Any
@@ -15,7 +15,7 @@ from msgen.symbolic.structure import Structure
 _LARGEST = (
     2**16
 )  # values in a state. Beyond this, preparing is nothing beside running, and keeping costs memory.
-_last: tuple[Hashable, Setup] | None = None
+_last: tuple[object, Setup] | None = None
 
 
 def prepared(
@@ -30,7 +30,7 @@ def prepared(
     return setup
 
 
-def _frozen(value: Any) -> Hashable:
+def _frozen(value: Any) -> object:
     """The content of a value. An array or a function may have changed since, so it is equal to nothing."""
     if isinstance(value, Problem | Periodic | Dirichlet):
         return type(value), *(_frozen(getattr(value, field.name)) for field in fields(value))

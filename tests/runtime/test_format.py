@@ -1,0 +1,73 @@
+"""Files that release 0.1.0 wrote. Every later release must read them, so they are never made again."""
+
+import shutil
+from unittest.mock import patch
+
+import numpy as np
+import pytest
+import xarray as xr
+from ensembles import STORED, assert_same, problem, ring, run
+
+import msgen
+from msgen import InputError
+from msgen.report import plots, summary
+
+OPTIONS = {"members": 11, "seed": 3, "save_every": 8}
+
+
+@pytest.fixture
+def stores(tmp_path):
+    shutil.unpack_archive(STORED / "format1-stores.zip", tmp_path)
+    return tmp_path
+
+
+def test_a_stored_result_opens_and_holds_the_plane_wave():
+    result = msgen.open_result(STORED / "format1.nc")
+    assert dict(result["p"].sizes) == {"member": 11, "time": 4, "x": 15}
+    assert result["time"].values.tolist() == [0, 0.08, 0.16, 0.2]
+    wave = np.exp(1j * (result["x"] + result["time"] + 0.5 * result["W"].sel(noise="W")))
+    assert abs(result["p"] + 1j * result["q"] - wave).max() < 0.01
+    np.testing.assert_allclose(result["mass_mean"], 2 * np.pi)
+    assert set(plots.figures(result)) == set(plots.KINDS)
+    assert "11 members" in summary.heading(result)
+
+
+def test_a_stored_result_is_replayed():
+    stored = msgen.open_result(STORED / "format1.nc")
+    names = ["p", "q", "W", "overlap_mean", "overlap_stderr"]
+    assert_same(run(replay=STORED / "format1.nc", save_every=8)[names], stored[names])
+
+
+def test_a_stored_store_opens(stores):
+    assert_same(msgen.open_result(stores / "finished.zarr"), msgen.open_result(STORED / "format1.nc"))
+
+
+@pytest.mark.parametrize(("name", "space"), [("gauss", msgen.Gauss(1)), ("fourier", msgen.Fourier())])
+def test_a_stored_unfinished_store_resumes_from_its_checkpoint(stores, name, space):
+    """Eight members have finished, and three stand at step 8 of 20."""
+    solver, options = msgen.generate(ring().model, space), OPTIONS | {"observables": ring().observables}
+    stepper = solver._kernel.module.Stepper
+    with patch.object(stepper, "advance", autospec=True, side_effect=stepper.advance) as advance:
+        result = solver.run(problem(), **options, out=stores / f"{name}.zarr", resume=True)
+    assert sum(call.args[1].size for call in advance.call_args_list) == 3 * 12
+    assert_same(result, solver.run(problem(), **options)[list(result.data_vars)])
+
+
+def test_a_store_resumes_though_more_laws_are_found_now(stores):
+    model = ring().model
+    with patch.object(
+        model, "_densities", return_value={"new": model._structure.jet.z[0]} | model._densities()
+    ):
+        result = run(**OPTIONS, out=stores / "gauss.zarr", resume=True)
+    assert_same(result[["p", "mass_mean"]], run(**OPTIONS)[["p", "mass_mean"]])
+
+
+def test_what_is_no_result_of_this_format_is_refused(tmp_path):
+    stored = msgen.open_result(STORED / "format1.nc")
+    stored.assign_attrs(format_version=2).to_netcdf(tmp_path / "later.nc", engine="h5netcdf")
+    xr.Dataset({"a": 1}).to_netcdf(tmp_path / "other.nc", engine="h5netcdf")
+    (tmp_path / "cut.nc").write_bytes((STORED / "format1.nc").read_bytes()[:9000])
+    messages = {"later": "format version 2.*Upgrade", "other": "not a result of msgen", "cut": "can be read"}
+    for name, message in messages.items():
+        with pytest.raises(InputError, match=message):
+            msgen.open_result(tmp_path / f"{name}.nc")
