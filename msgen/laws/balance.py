@@ -2,17 +2,22 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from typing import Literal
+
+import sympy as sp
 
 from msgen.laws.calculus import Flux, add_fluxes, fields_in, variable
 from msgen.laws.linear import express
 from msgen.laws.multipliers import multiples, no_multipliers
-from msgen.laws.polynomial import ZERO, Poly, dot, total
-from msgen.laws.primitive import is_divergence, primitive, source, wave_flux
+from msgen.laws.pinning import pinned
+from msgen.laws.polynomial import ZERO, Poly, dot, generator, total
+from msgen.laws.primitive import is_divergence, primitive, proper, source, wave_flux
 from msgen.laws.system import System
 from msgen.laws.zero import all_vanish, vanishes
 
 Status = Literal["proved", "refuted", "undecided"]
+_MOST_UNDECIDED_MODES = 8
 
 
 @dataclass(frozen=True)
@@ -31,33 +36,44 @@ class Balance:
         hints = [*hints, *map(system.lagrangian, system.parts)]
         pieces = [self.boundary, primitive(system.calculus, self.rate - rest, hints)]
         pieces += filter(None, [wave_flux(system.calculus, rest)])
-        return tuple(-system.eliminate(piece) for piece in add_fluxes(*pieces))
+        return tuple(-proper(system.eliminate(piece)) for piece in add_fluxes(*pieces))
 
 
-def balances(system: System, part: int, attempt: Callable[[System], Balance]) -> list[Balance]:
-    """The balance for a generic profile and, if that will not do, for each mode up to the first that fails."""
+def balances(
+    system: System, part: int, attempt: Callable[[System], Balance], refute: bool = True
+) -> list[Balance]:
+    """The balance for a generic profile and, if that fails, one for each mode. The last has the verdict."""
     result = [attempt(system)]
-    if result[0].status != "proved" and system.is_generic(part):
-        for single in system.modes(part):
-            result.append(attempt(single))
-            if result[-1].status != "proved":
-                break
-    return result
+    if result[0].status == "proved" or not system.is_generic(part):
+        return result
+    doubts: list[Balance] = []
+    for single in system.modes(part):
+        found = attempt(single)
+        if found.status == "refuted" or (found.status == "undecided" and not refute):
+            return [*result, found]
+        (result if found.status == "proved" else doubts).append(found)
+        if len(doubts) > _MOST_UNDECIDED_MODES:
+            break
+    return result + doubts[:1]
 
 
 def decide(
     system: System, density: Poly, part: int, symmetry: Sequence[Poly] | None = None, refute: bool = True
 ) -> list[Balance]:
-    """The last balance has the verdict. With a `symmetry` Q, E(density) = MᵀQ, Noether's identity goes first."""
+    """With a `symmetry` Q such that E(density) = MᵀQ, Noether's identity is tried first."""
 
     def attempt(system: System) -> Balance:
-        found = by_noether(system, density, part, symmetry) if symmetry else None
-        return found if found and found.status == "proved" else _on_solutions(system, density, part)
+        if symmetry and (found := by_noether(system, density, part, symmetry)).status == "proved":
+            return found
+        found = _on_solutions(system, density, part)
+        if not found.reason and system.calculus.increments_in(found.rate) and (local := pinned(system, part)):
+            found = _on_solutions(local[0], density, part)
+            if found.status == "proved" and not local[1]:
+                return replace(found, status="undecided", reason="the constraints may have other solutions")
+        is_open = found.status == "undecided" and not found.reason and not system.is_generic(part)
+        return _try_to_refute(found, part) if refute and is_open else found
 
-    result = balances(system, part, attempt)
-    if refute and result[-1].status == "undecided" and not result[-1].reason:
-        result[-1] = _try_to_refute(result[-1], part)
-    return result
+    return balances(system, part, attempt, refute)
 
 
 def by_noether(system: System, density: Poly, part: int, symmetry: Sequence[Poly]) -> Balance:
@@ -86,8 +102,9 @@ def _judge_source(exact: Balance) -> Balance:
     zero = vanishes(rest)
     if zero or wave_flux(calculus, rest) is not None:
         return replace(exact, status="proved")
-    if zero is False and not rest.symbols() & set(calculus.x):
-        return replace(exact, status="refuted", rate=rest, reason="a uniform source changes its integral")
+    shape = sp.factor_terms(rest.expr()).as_independent(*calculus.x, as_Add=False)[1]
+    if zero is False and (shape.is_nonnegative or shape.is_nonpositive):
+        return replace(exact, status="refuted", rate=rest, reason="a source of one sign changes its integral")
     return replace(exact, rate=rest, reason="there is a source, whose integral depends on the domain")
 
 
@@ -110,22 +127,13 @@ def _on_solutions(system: System, density: Poly, part: int) -> Balance:
     return found if exact is None else _judge_source(replace(found, rate=exact))
 
 
-def _relations(system: System, part: int | None) -> list[Poly]:
-    """The implicit relations on the increments of one part or, with None, on the fields alone."""
-    return [
-        relation
-        for relation in system.solutions.rules.remaining()
-        if {system.part_of(f) for f in system.calculus.increments_in(relation)} == {part} - {None}
-    ]
-
-
 def _without_increments(found: Balance, part: int) -> Balance:
     """Move the increments that have no formula, such as that of EPDiff's velocity, into the flux."""
     system, rate = found.system, found.rate
     calculus, rules = system.calculus, system.solutions.rules
     if not calculus.increments_in(reduced := rules.reduce(rate)):
         return replace(found, rate=reduced) if calculus.increments_in(rate) else found
-    relations = _relations(system, part)
+    relations = system.relations(part)
     unknown = set().union(*map(calculus.increments_in, (rate, *relations)))
 
     def weights_of_increments(p: Poly) -> dict[int, Poly]:
@@ -133,20 +141,27 @@ def _without_increments(found: Balance, part: int) -> Balance:
 
     if not all_vanish((target := weights_of_increments(rate)).values()):
         products = multiples(calculus, calculus.euler(rate, unknown), relations)
+        # A multiplier may hold an increment itself, as it does for the cubic law of Camassa–Holm.
+        products += [variable(a, i) * r for r in relations for a in unknown for i in calculus.directions]
         weights = express(calculus, target, [weights_of_increments(p) for p in products])
         if weights is None:
             return found
         rate -= total(w * products[j] for j, w in weights.items())
-    flux = calculus.boundary(rate, {field: variable(field) for field in unknown})
-    if any(map(system.is_rough, fields_in(*flux))):
+
+    def of_degree(n: int) -> Poly:
+        return rate.where(lambda m: sum(e for g, e in m if calculus.increments_in(generator(g))) == n)
+
+    flux = calculus.boundary(of_degree(1) + of_degree(2) * Fraction(1, 2), {a: variable(a) for a in unknown})
+    if any(map(system.is_rough, fields_in(*flux))) or not all_vanish(
+        calculus.euler(of_degree(2), unknown).values()
+    ):
         return found
-    rate = rate.where(lambda monomial: not calculus.increments_in(Poly([(monomial, 1)])))
-    return replace(found, rate=rate, boundary=add_fluxes(found.boundary, flux))
+    return replace(found, rate=of_degree(0), boundary=add_fluxes(found.boundary, flux))
 
 
 def _as_divergence(system: System, rate: Poly) -> Poly | None:
     """A divergence that equals the rate on the constraints, if one can be found."""
-    calculus, constraints = system.calculus, _relations(system, None)
+    calculus, constraints = system.calculus, system.relations(None)
     if constraints and is_divergence(calculus, reduced := system.solutions.rules.reduce(rate)):
         return reduced
     target = calculus.euler(rate)
@@ -161,9 +176,9 @@ def _try_to_refute(found: Balance, part: int) -> Balance:
     system, solutions = found.system, found.system.solutions
     if not solutions.complete:
         return replace(found, reason="no flux was found, and the constraints could not be solved")
-    constraints = _relations(system, None)
+    constraints = system.relations(None)
     if system.calculus.increments_in(found.rate):
-        constraints += _relations(system, part)
+        constraints += system.relations(part)
     if no_multipliers(system.calculus, solutions.rules, found.rate, constraints):
         where = " on the constraints" if constraints else ""
         return replace(found, status="refuted", reason=f"the obstruction is no divergence{where}")

@@ -6,10 +6,12 @@ p-th differential in dz = η_0 dt + Σ η_p ∘ dW_p. Later blocks are further u
 
 from collections.abc import Collection, Iterable, Mapping
 from functools import lru_cache
+from typing import cast
 
 import sympy as sp
 
 from msgen.laws.polynomial import ONE, ZERO, Monomial, Poly, generator, symbols_of, total
+from msgen.laws.zero import settle
 from msgen.symbolic.jet import Jet
 
 Place = tuple[int, tuple[int, ...]]  # a field, and the directions in which it is differentiated
@@ -22,6 +24,11 @@ symbol = lru_cache(None)(_ANY.symbol)
 
 def variable(field: int, *directions: int) -> Poly:
     return generator(symbol(field, *directions))
+
+
+def place_of(s: sp.Symbol) -> Place:
+    """As `locate`, for what is known to be a jet symbol."""
+    return cast(Place, locate(s))
 
 
 def places(p: Poly) -> dict[sp.Symbol, Place]:
@@ -71,7 +78,7 @@ class Calculus:
         """Dᵢp = ∂p/∂xⁱ + Σ z_{J,i} ∂p/∂z_J, for each of the directions in turn."""
         for i in directions:
             images = {s: variable(field, *J, i) for s, (field, J) in places(p).items()}
-            p = p.derive({self.x[i]: ONE, **images})
+            p = settle(p.derive({self.x[i]: ONE, **images}))
         return p
 
     def divergence(self, flux: Iterable[Poly]) -> Poly:
@@ -81,14 +88,14 @@ class Calculus:
         """The coefficient of dt (part 0), or of one dW, in the Stratonovich differential of p."""
         offset = (1 + part) * self.size
         images = {s: variable(offset + a, *J) for s, (a, J) in places(p).items() if a < self.size}
-        return p.derive({self.t: ONE if part == 0 else ZERO, **images})
+        return settle(p.derive({self.t: ONE if part == 0 else ZERO, **images}))
 
     def euler(self, p: Poly, fields: Collection[int] | None = None) -> dict[int, Poly]:
         """Eₐ(p) = Σ (−D)_J ∂p/∂zᵃ_J. All of them vanish exactly when p is a divergence."""
         result: dict[int, Poly] = {}
         for s, (field, J) in places(p).items():
             if fields is None or field in fields:
-                result[field] = result.get(field, ZERO) + self.D(p.diff(s), *J) * (-1) ** len(J)
+                result[field] = result.get(field, ZERO) + self.D(settle(p.diff(s)), *J) * (-1) ** len(J)
         return {field: value for field, value in result.items() if value}
 
     def boundary(self, p: Poly, change: Mapping[int, Poly]) -> Flux:
@@ -96,7 +103,7 @@ class Calculus:
         flux = [ZERO for _ in self.directions]
         for s, (field, J) in places(p).items():
             if field in change and J:
-                weight = p.diff(s)
+                weight = settle(p.diff(s))
                 for k, i in enumerate(J):
                     flux[i] += weight * self.D(change[field], *J[k + 1 :])
                     weight = -self.D(weight, i) if k + 1 < len(J) else ZERO

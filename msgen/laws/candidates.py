@@ -48,12 +48,6 @@ def candidates(system: System) -> list[Candidate]:
     return [*filter(None, [mass]), *spacetime, *internal]
 
 
-def potentials(system: System) -> set[int]:
-    """The fields that the equations hold only inside derivatives and functions, and that may thus jump."""
-    bare = {g for row in system.F + system.M for entry in row for g in entry.generators()}
-    return {a for a, z in enumerate(system.structure.jet.z) if z not in bare}
-
-
 def field_name(system: System, Q: Vector) -> str:
     """The kind of an affine map of the fields, and the fields that it moves."""
     evolving, z = system.structure.evolving, system.structure.jet.z
@@ -104,8 +98,8 @@ def _mass(system: System, internal: Sequence[Candidate]) -> Candidate | None:
         signs = [_definite(system, c.density) for c in diagonal]
         weights = {j: ONE * sign for j, sign in enumerate(signs) if sign}
     if weights and len(_squares((mass := mixture(weights, diagonal)).density)) > 1:
-        smallest = min(abs(c) for _, c in mass.density)
-        return replace(mass.scaled(ONE * (1 / Fraction(smallest))), name="mass", incidental=False)
+        smallest = min(abs(Fraction(c)) for _, c in mass.density)
+        return replace(mass.scaled(ONE * (1 / smallest)), name="mass", incidental=False)
     # A wave equation for a complex field has a phase too, though its density is no sum of squares.
     rotations = [c for c in internal if c.name.startswith("rotation")]
     return replace(rotations[0], name="mass", incidental=False) if len(rotations) == 1 else None
@@ -113,7 +107,9 @@ def _mass(system: System, internal: Sequence[Candidate]) -> Candidate | None:
 
 def mixture(weights: dict[int, Poly], parts: Sequence[Candidate]) -> Candidate:
     density = total(w * parts[j].density for j, w in weights.items())
-    name = "_and_".join(parts[j].name for j in sorted(weights))
+    names = [parts[j].name for j in sorted(weights)]
+    stems = {name.rpartition("_")[0] for name in names}
+    name = stems.pop() if stems in ({"momentum"}, {"angular_momentum"}) else "_and_".join(names)
     vectors = {j: vector for j in weights if (vector := parts[j].Q)}
     Q = combine(weights, vectors) if len(vectors) == len(weights) else None
     return Candidate(name, density, Q, all(parts[j].incidental for j in weights))
@@ -130,7 +126,7 @@ def _scale(system: System, rotated: Collection[int]) -> Poly:
 
 def _move_derivatives(system: System, density: Poly, rotated: Collection[int]) -> Poly:
     """By parts, turn p qₓ into (p qₓ − q pₓ)/2 under a phase, and φ uₓ into −u φₓ if φ may jump."""
-    calculus, loose = system.calculus, potentials(system)
+    calculus, loose = system.calculus, system.potentials
     for monomial, c in density:
         term = Poly([(monomial, c)])
         found = sorted(places(term).items(), key=lambda item: len(item[1][1]))

@@ -10,7 +10,9 @@ Parts = tuple[sp.Symbol, sp.Symbol, sp.Expr]  # p, q, and the ψ or derivative o
 
 def recombine(expression: sp.Expr, parts: Sequence[Parts]) -> sp.Expr:
     letters = {psi: (sp.Dummy(), sp.Dummy(), sp.Dummy(nonnegative=True)) for _, _, psi in parts}
-    split, back, swap = {}, {}, {}
+    split: dict[sp.Symbol, sp.Expr] = {}
+    back: dict[sp.Symbol, sp.Expr] = {}
+    swap: dict[sp.Symbol, sp.Symbol] = {}
     for p, q, psi in parts:
         value, conjugate, modulus = letters[psi]
         split |= {p: (value + conjugate) / 2, q: (value - conjugate) / (2 * sp.I)}

@@ -9,11 +9,10 @@ import sympy as sp
 from msgen.laws.balance import Balance, decide
 from msgen.laws.budget import Exhausted, limited
 from msgen.laws.calculus import Flux
-from msgen.laws.linear import express, monomials
-from msgen.laws.polynomial import Poly, poly, total
-from msgen.laws.primitive import source
+from msgen.laws.polynomial import Poly, poly
 from msgen.laws.printing import over_modes
 from msgen.laws.results import Law
+from msgen.laws.shortening import shortened, without_curls
 from msgen.laws.system import System
 from msgen.laws.user import Translator
 from msgen.laws.zero import vanishes, without_deltas
@@ -70,7 +69,9 @@ def judge(
     if failed:
         refuted = [part for part, found in failed.items() if found[-1].status == "refuted"]
         rates = {part: failed[part][0].rate for part in refuted or failed}
-        rates = {p: _shortened(system, system.simplify(r) if on_constraints else r) for p, r in rates.items()}
+        rates = {p: shortened(system, system.simplify(r) if on_constraints else r) for p, r in rates.items()}
+        if not structure.noises:
+            rates = {0: user.as_velocities(rates[0], 0)}
         reasons: dict[str, list[str]] = {}
         for part in rates:
             reasons.setdefault(failed[part][-1].reason, []).append(str(user.differentials[part]))
@@ -82,7 +83,7 @@ def judge(
 
     # Where a generic profile failed, the balances of the single modes follow it.
     proofs = [found[1:] or found for found in outcomes]
-    fluxes = [[balance.flux([density]) for balance in found] for found in proofs]
+    fluxes = [[without_curls(system, balance.flux([density])) for balance in found] for found in proofs]
     for part, found in enumerate(proofs):
         if any(
             _contradicts(b.system, density, part, flux) for b, flux in zip(found, fluxes[part], strict=True)
@@ -157,14 +158,3 @@ def _complex(real: Law, imaginary: Law) -> Law:
         return replace(real, flux=flux, flux_tilde=flux_tilde, _statement=statement)
     worse = min(real, imaginary, key=lambda law: ("refuted", "undecided", "proved").index(law.status))
     return replace(worse, obstruction=both(real.obstruction, imaginary.obstruction))
-
-
-def _shortened(system: System, rate: Poly) -> Poly:
-    """The rate with as few of its terms as can stand for it, up to a divergence."""
-    calculus = system.calculus
-    terms = monomials({calculus.variable_part(monomial) for monomial in rate.terms})
-    weights = express(calculus, calculus.euler(rate), [calculus.euler(term) for term in terms])
-    if not weights:
-        return rate
-    short = total(w * terms[j] for j, w in weights.items())
-    return short + source(rate - short)

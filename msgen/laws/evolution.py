@@ -24,10 +24,11 @@ class Evolution:
     ito: list[sp.Eq] | None  # None if the correction needs the differential of a field that has no formula
     formulas: list[sp.Eq]  # of the auxiliary fields that were eliminated
     constraints: list[sp.Eq]  # that are left
+    undetermined: list[sp.Expr]  # the fields whose differentials have no local formula
 
 
 def evolution(structure: Structure) -> Evolution | None:
-    """None if the equations are inconsistent, or cannot be solved for the differentials."""
+    """None if the equations are inconsistent, or grow too large."""
     try:
         with limited(_TERMS):
             return None if structure.inconsistencies else _solve(Translator(System(structure)))
@@ -35,15 +36,15 @@ def evolution(structure: Structure) -> Evolution | None:
         return None
 
 
-def _solve(user: Translator) -> Evolution | None:
+def _solve(user: Translator) -> Evolution:
     """dz = a dt + Σ bₖ ∘ dWₖ is dz = (a + ½ Σ bₖ′[bₖ]) dt + Σ bₖ dWₖ, with bₖ′ the Fréchet derivative."""
     system, structure, calculus = user.system, user.structure, user.system.calculus
     rates = {
         a: [system.eliminate(variable((1 + p) * system.size + a)) for p in system.parts]
         for a in structure.evolving
     }
-    if any(calculus.increments_in(rate) for row in rates.values() for rate in row):
-        return None
+    loose = [a for a, row in rates.items() if any(map(calculus.increments_in, row))]
+    rates = {a: row for a, row in rates.items() if a not in loose}
     corrections = {
         a: [system.eliminate(calculus.d(row[p], p)) for p in system.parts[1:]] for a, row in rates.items()
     }
@@ -78,7 +79,9 @@ def _solve(user: Translator) -> Evolution | None:
     ]
     left_over = (user.write(_cleared(c)) for c in system.without_formulas)
     constraints = [sp.Eq(c, 0, evaluate=False) for c in left_over if c != 0]
-    return Evolution(stratonovich, ito if closed else None, formulas, constraints)
+    return Evolution(
+        stratonovich, ito if closed else None, formulas, constraints, [structure.z[a] for a in loose]
+    )
 
 
 def _joined(parts: Sequence[Poly]) -> Poly:

@@ -1,4 +1,4 @@
-"""Vertical differential forms on the jet space: sums of f δz_J ∧ δz_K ∧ ..., with δ the exterior derivative."""
+"""Differential forms on the jet space: sums of f δz_J ∧ δz_K ∧ ..., with δ the exterior derivative."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from functools import reduce
 
 import sympy as sp
 
-from msgen.laws.calculus import locate, places
+from msgen.laws.calculus import place_of, places
 from msgen.laws.polynomial import ONE, ZERO, Poly, generator, total
 from msgen.laws.zero import vanishes, without_deltas
 
@@ -23,8 +23,8 @@ class Form:
         self.terms: dict[Basis, Poly] = {}
         for basis, coefficient in terms:
             if coefficient and len(set(basis)) == len(basis):
-                swaps = sum(locate(a) > locate(b) for a, b in itertools.combinations(basis, 2))
-                key = tuple(sorted(basis, key=locate))
+                swaps = sum(place_of(a) > place_of(b) for a, b in itertools.combinations(basis, 2))
+                key = tuple(sorted(basis, key=place_of))
                 self.terms[key] = self.terms.get(key, ZERO) + coefficient * (-1) ** swaps
         self.terms = {basis: c for basis, c in self.terms.items() if c}
 

@@ -87,8 +87,8 @@ def _by_part(user: Translator, side: sp.Expr) -> list[Poly]:
     for monomial, coefficient in terms.items():
         if not monomial.is_Symbol:
             raise InputError(
-                f"The term {user.vocabulary.write(coefficient * monomial)} is not linear in the differentials "
-                "of the fields. Write the equations in first-order form, with the fields of model.fields."
+                f"The term {user.vocabulary.write(coefficient * monomial)} is not linear in the "
+                "differentials of the fields. Write it in first-order form, with model.fields."
             )
     increments = sp.Add(*(coefficient * monomial for monomial, coefficient in terms.items()))
     own = [drift, *coefficients[1 : len(system.parts)]]

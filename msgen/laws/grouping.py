@@ -10,7 +10,8 @@ from msgen.laws.polynomial import Monomial, Number, Poly
 
 _MOST_TERMS = 150  # a longer expression is left expanded
 _MOST_TO_FACTOR = 24
-_HIGHEST_DEGREE = 12
+_MOST_SYMBOLS = 6  # SymPy factors in dense form, at a cost that is exponential in these
+_HIGHEST_DEGREE = 8
 
 
 def grouped(p: Poly) -> sp.Expr:
@@ -57,4 +58,6 @@ def _factored(group: Poly) -> sp.Expr:
     plain = all(g.is_Symbol and e % 1 == 0 and 0 < e <= _HIGHEST_DEGREE for m in group.terms for g, e in m)
     if not plain or not 1 < len(group) <= _MOST_TO_FACTOR:
         return group.expr()
-    return min(group.expr(), sp.factor(group.expr()), key=sp.count_ops)
+    common = sp.factor_terms(group.expr())
+    factors = [f if len(f.free_symbols) > _MOST_SYMBOLS else sp.factor(f) for f in sp.Mul.make_args(common)]
+    return min(group.expr(), common, sp.Mul(*factors), key=sp.count_ops)

@@ -66,4 +66,4 @@ def echelon(rows: Sequence[Mapping[int, Poly]], width: int) -> dict[int, dict[in
 
 def monomials(found: set[Monomial]) -> list[Poly]:
     """Candidates for an ansatz, the simplest first: `express` uses the earliest columns that it can."""
-    return [Poly([(m, 1)]) for m in sorted(found, key=lambda m: (sum(abs(e) for _, e in m), sort_key(m)))]
+    return [Poly([(m, 1)]) for m in sorted(found, key=lambda m: (sum(max(e, -e) for _, e in m), sort_key(m)))]

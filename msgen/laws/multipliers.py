@@ -10,7 +10,7 @@ from collections.abc import Mapping, Sequence
 
 import sympy as sp
 
-from msgen.laws.calculus import Calculus, fields_in, locate, places, variable
+from msgen.laws.calculus import Calculus, Place, fields_in, locate, place_of, places, variable
 from msgen.laws.linear import echelon, monomials
 from msgen.laws.polynomial import UNIT, ZERO, Monomial, Poly, dot, poly, times, total
 from msgen.laws.rules import Rules
@@ -31,7 +31,7 @@ def multiples(calculus: Calculus, target: Mapping[int, Poly], constraints: Seque
         for s, (field, J) in places(constraint).items():
             terms = {calculus.variable_part(m) for m in target.get(field, ZERO).terms}
             for i in J:
-                terms = {lower for m in terms for lower in _lowered(m, i)}
+                terms = {lower for m in terms for lower in lowered(m, i)}
             for divisor in map(calculus.variable_part, constraint.diff(s).terms):
                 inverse = [(g, -e) for g, e in divisor]
                 found |= {times(m, inverse) for m in terms if all(dict(m).get(g, 0) >= e for g, e in divisor)}
@@ -39,7 +39,8 @@ def multiples(calculus: Calculus, target: Mapping[int, Poly], constraints: Seque
     return products
 
 
-def _lowered(monomial: Monomial, i: int) -> list[Monomial]:
+def lowered(monomial: Monomial, i: int) -> list[Monomial]:
+    """The monomial with one derivative in direction i taken off, for each factor that has one."""
     result = []
     for g, _ in monomial:
         if g.is_Symbol and (place := locate(g)) and i in place[1]:
@@ -56,7 +57,7 @@ def no_multipliers(calculus: Calculus, rules: Rules, rate: Poly, constraints: Se
     if any(vanishes(rules.reduce(e)) is False for e in varied.values() if not _unknowns(e)):
         return True
     points = [_Point(rules, number, calculus.x if number == 2 else ()) for number in range(4)]
-    layer = {(field, ()): e for field, e in varied.items()} if constraints else {}
+    layer: dict[Place, Poly] = {(field, ()): e for field, e in varied.items()} if constraints else {}
     equations: list[Poly] = []
     for _ in range(_MOST_PROLONGATIONS):
         equations += layer.values()
@@ -110,7 +111,7 @@ class _Point:
         unknown = everything.where(lambda monomial: any(g.free_symbols for g, _ in monomial))
         if any(len(monomial) > 1 for monomial in unknown.terms):
             return None  # an irrational coefficient, so the rank cannot be had exactly
-        highest_first = sorted(unknown.terms, key=lambda m: [(-len(locate(g)[1]), g.name) for g, _ in m])
+        highest_first = sorted(unknown.terms, key=lambda m: [(-len(place_of(g)[1]), g.name) for g, _ in m])
         columns = [*highest_first, *(m for m in everything.terms if m not in unknown.terms)]
         index = dict(zip(columns, itertools.count()))
         reduced = echelon([{index[m]: Poly([(UNIT, c)]) for m, c in row} for row in self._rows], len(columns))

@@ -38,9 +38,9 @@ def _read(user: Translator, generator: Any) -> dict[int, Poly]:
         raise InputError(
             f"The generator must map fields to their changes, as in {{u: u.diff(x)}}, but got {generator!r}."
         )
-    homes = {z: (a,) for a, z in enumerate(structure.z)}
+    homes: dict[Any, tuple[int, ...]] = {z: (a,) for a, z in enumerate(structure.z)}
     homes |= {key: field.components for field in structure.fields for key in (field.user, field.name)}
-    given = {}
+    given: dict[int, Poly] = {}
     for key, change in generator.items():
         if key not in homes:
             known = ", ".join(str(field.user) for field in structure.fields if not field.lifted)

@@ -142,6 +142,8 @@ def dot(first: Iterable[Poly], second: Iterable[Poly]) -> Poly:
 
 
 def generator(base: sp.Expr, exponent: Number = 1) -> Poly:
+    if not exponent:
+        return ONE
     return Poly([(frozenset([(base, exponent)]), 1)]) if base != 0 or exponent < 0 else ZERO
 
 
@@ -175,6 +177,8 @@ def poly(expression: sp.Expr) -> Poly:
         whole, rest = e.exp.as_coeff_Add()
         known = poly(e.base) ** _number(whole) if whole else ONE
         return known * generator(sp.Pow(e.base, rest)) if rest != 0 else known
+    if isinstance(e, sp.DiracDelta) and len(e.args) == 1 and e.args[0].could_extract_minus_sign():
+        return generator(sp.DiracDelta(-e.args[0]))
     if isinstance(e, sp.Piecewise):
         pieces, remaining = [], ONE
         for value, condition in e.args:
@@ -227,5 +231,5 @@ def partial(g: sp.Expr, symbol: sp.Symbol) -> Poly:
         outer = sp.sign(inner) if isinstance(g, sp.Abs) else 2 * sp.DiracDelta(inner)
         return poly(outer) * poly(inner).diff(symbol)
     if (level := switch(g)) is not None:
-        return generator(sp.DiracDelta(level)) * poly(level).diff(symbol)
+        return poly(sp.DiracDelta(level)) * poly(level).diff(symbol)
     return poly(g.diff(symbol))

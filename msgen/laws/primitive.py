@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable, Sequence
 from fractions import Fraction
+from functools import reduce
+from operator import mul
 
 import sympy as sp
 
@@ -16,7 +18,18 @@ from msgen.laws.calculus import (
     variable,
 )
 from msgen.laws.linear import express, monomials
-from msgen.laws.polynomial import ZERO, Monomial, Number, Poly, generator, partial, poly, symbols_of, total
+from msgen.laws.polynomial import (
+    ONE,
+    ZERO,
+    Monomial,
+    Number,
+    Poly,
+    generator,
+    partial,
+    poly,
+    symbols_of,
+    total,
+)
 from msgen.laws.zero import all_vanish, settle, without_deltas
 
 _MOST_CANDIDATES = 600
@@ -27,9 +40,20 @@ def is_divergence(calculus: Calculus, p: Poly) -> bool:
 
 
 def source(p: Poly) -> Poly:
-    """What is left of p where all the fields are zero."""
-    value = without_deltas(p).subs(dict.fromkeys(places(p), ZERO))
-    return field_free(p) if value.expr().has(sp.nan, sp.zoo, sp.oo, -sp.oo) else value
+    """What is left of p where all the fields are zero, apart from the terms that are singular there."""
+    terms = (Poly([term]) for term in without_deltas(p))
+    return total(_at(term, 0) for term in terms if not _is_singular(term, 0))
+
+
+def _at(p: Poly, level: int) -> Poly:
+    """p where every field has one constant value."""
+    return without_deltas(p).subs({s: ZERO if J else ONE * level for s, (_, J) in places(p).items()})
+
+
+def _is_singular(p: Poly, level: int) -> bool:
+    factors = {item for monomial in p.terms for item in monomial if holds_fields(item[0])}
+    values = ((_at(generator(g), level).expr(), e) for g, e in factors if not g.is_Symbol or e < 0)
+    return any(value.has(sp.nan, sp.zoo, sp.oo, -sp.oo) or (e < 0 and value == 0) for value, e in values)
 
 
 def wave_flux(calculus: Calculus, p: Poly) -> Flux | None:
@@ -69,15 +93,36 @@ def primitive(calculus: Calculus, rate: Poly, hints: Sequence[Poly]) -> Flux:
     Powers of the fields yield to the homotopy formula F = ∫₀¹ B(λz) dλ/λ, with B from integration by parts.
     Other functions are first matched by an ansatz; should that fail, the integral is left standing.
     """
+    rate = proper(rate)
     guess = _ansatz(calculus, rate, hints)
-    rest = rate if guess is None else settle(rate - calculus.divergence(guess))
-    boundary = calculus.boundary(rest, {a: variable(a) for a in fields_in(rest)})
-    if guess is not None and not field_free(rest):
+    if guess is not None and not field_free(rest := proper(settle(rate - calculus.divergence(guess)))):
+        boundary = calculus.boundary(rest, {a: variable(a) for a in fields_in(rest)})
         return add_fluxes(guess, tuple(map(averaged, boundary)))
-    boundary = calculus.boundary(rate, {a: variable(a) for a in fields_in(rate)})
-    scale = sp.Dummy("s", positive=True)
-    scaled = (b.expr().xreplace({s: scale * s for s in places(b)}) for b in boundary)
-    return tuple(generator(sp.Integral(b / scale, (scale, 0, 1))) if b != 0 else ZERO for b in scaled)
+    return _integral(calculus, rate)
+
+
+def _integral(calculus: Calculus, rate: Poly) -> Flux:
+    """The homotopy along z₀ + λ(z − z₀), from z₀ = 0, or from z₀ = 1 if the rate is singular at 0."""
+    origin = int(_is_singular(rate, 0) and not _is_singular(rate, 1))
+    scale, flux = sp.Dummy("s", positive=True), []
+    for b in calculus.boundary(rate, {a: variable(a) - ONE * origin for a in fields_in(rate)}):
+        path = {s: scale * s + (0 if J else origin * (1 - scale)) for s, (_, J) in places(b).items()}
+        flux.append(generator(sp.Integral(b.expr().xreplace(path) / scale, (scale, 0, 1))) if b else ZERO)
+    if origin and (left := _at(rate, 1)):
+        flux[0] += generator(sp.Integral(left.expr(), calculus.x[0]))
+    return tuple(flux)
+
+
+def proper(p: Poly) -> Poly:
+    """With each root of a product in one form: (uv)^(3/2) as u v (uv)^(1/2)."""
+    roots = {g for g in p.generators() if g.is_Mul and len(poly(g)) == 1}
+    return total(
+        reduce(
+            mul, (generator(g, e % 1) * poly(g) ** (e // 1) for g, e in held), Poly([(monomial - held, c)])
+        )
+        for monomial, c in p
+        for held in [frozenset(item for item in monomial if item[0] in roots)]
+    )
 
 
 def awkward(p: Poly) -> Poly:
@@ -92,6 +137,7 @@ def _ansatz(calculus: Calculus, rate: Poly, hints: Sequence[Poly]) -> Flux | Non
         return tuple(ZERO for _ in calculus.directions)
     functions = {g for p in (rate, *hints) for g in p.generators() if holds_fields(g)}
     functions |= {h for g in functions for s in symbols_of(g) for h in partial(g, s).generators()}
+    functions |= {sp.log(g) for monomial in target.terms for g, e in monomial if e == -1}
     functions = {g for g in functions if holds_fields(g) and not isinstance(g, sp.DiracDelta)}
     whole = [awkward(hint) * weight for hint in hints for weight in (poly(1), *map(poly, calculus.x))]
     found: list[set[Monomial]] = [set() for _ in calculus.directions]
@@ -102,7 +148,7 @@ def _ansatz(calculus: Calculus, rate: Poly, hints: Sequence[Poly]) -> Flux | Non
         if sum(map(len, found)) > _MOST_CANDIDATES:
             break
         candidates = [(i, c) for i, known in enumerate(found) for c in monomials(known) + whole]
-        images = [awkward(settle(calculus.D(c, i))) for i, c in candidates]
+        images = [awkward(proper(calculus.D(c, i))) for i, c in candidates]
         weights = express(calculus, {0: target}, [{0: image} for image in images])
         if weights is not None:
             return tuple(
@@ -125,7 +171,7 @@ def _preimages(calculus: Calculus, p: Poly, functions: Iterable[sp.Expr], i: int
         if not any(holds_fields(g) for g in present):
             yield from (Poly([(calculus.variable_part(monomial), 1)]) * poly(calculus.x[i])).terms
         for step in steps:
-            if all(e > 0 or g in present or g.is_Add for m in step.terms for g, e in m):
+            if all(e > 0 or g in present or g.is_Add or g.is_Mul for m in step.terms for g, e in m):
                 yield from (Poly([(calculus.variable_part(monomial), 1)]) * step).terms
 
 

@@ -109,6 +109,8 @@ class _Shared:
     def _as_ordered_terms(self, e: sp.Expr, order: str | None = None) -> list[sp.Expr]:
         def place(term: sp.Expr) -> tuple[int, str]:
             marks = [(k, str(f)) for f in sp.Mul.make_args(term) if (k := _place(f)) is not None]
+            if isinstance(term, sp.Derivative) and not isinstance(term.expr, AppliedUndef | Increment):
+                return 2, str(term.variables)
             return max(marks, default=(0, "")) if any(k for k, _ in marks) else (1 if term.has(d) else 2, "")
 
         return sorted(e.as_ordered_terms(order=order), key=place)

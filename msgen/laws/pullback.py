@@ -28,7 +28,7 @@ class Pullback:
 
 
 def pullbacks(user: Translator, remainders: Sequence[Form]) -> list[Pullback]:
-    """`remainders` are the parts of the 1-form law without its first term, d(L⁰·δz). Empty unless it closes."""
+    """`remainders` are the parts of the 1-form law without d(L⁰·δz). Empty unless the pullback closes."""
     system = user.system
     calculus, directions = system.calculus, system.calculus.directions
     if not system.implicit or not system.solutions.complete:

@@ -81,7 +81,7 @@ class Rules:
             return None
         field, J = place
         if field in self.explicit:
-            leaders = {(): self.explicit[field]}
+            leaders: dict[tuple[int, ...], Poly] = {(): self.explicit[field]}
         else:
             leaders = {K: value for (f, K), value in self.implicit.items() if implicit and f == field}
         for K, value in leaders.items():

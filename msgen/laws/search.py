@@ -1,4 +1,4 @@
-"""Find the conservation laws of a model: those of its noiseless part, sorted by what each noise does to them."""
+"""Find the laws of a model's noiseless part, and sort them by what each noise does to them."""
 
 import warnings
 from collections.abc import Collection, Mapping, Sequence
@@ -10,15 +10,15 @@ from msgen.errors import MsgenWarning
 from msgen.laws.balance import decide
 from msgen.laws.budget import Exhausted, limited
 from msgen.laws.calculus import places
-from msgen.laws.candidates import Candidate, candidates, mixture, potentials
+from msgen.laws.candidates import Candidate, candidates, mixture
 from msgen.laws.density import law_of, within_budget
-from msgen.laws.grouping import grouped
 from msgen.laws.linear import Column, relations
 from msgen.laws.polynomial import Poly, poly
 from msgen.laws.results import Law, Laws
 from msgen.laws.system import System
 from msgen.laws.user import Translator
 from msgen.laws.zero import all_vanish
+from msgen.symbolic.action import velocities_in
 from msgen.symbolic.structure import Structure
 
 _TERMS_BEFORE_A_RUN = 1_500_000
@@ -26,7 +26,7 @@ _TERMS_FOR_A_SEARCH = 30_000_000
 
 
 def conservation_laws(structure: Structure, named: Mapping[str, sp.Expr]) -> Laws:
-    """The laws that are found, and the `named` densities, which are in the jet's symbols, each with its verdict."""
+    """The verdicts on the `named` densities, which are in the jet's symbols, and on those that are found."""
     system = System(structure)
     try:
         with limited(_TERMS_FOR_A_SEARCH):
@@ -54,7 +54,7 @@ def tracked_densities(structure: Structure, named: Mapping[str, sp.Expr]) -> dic
             system = System(structure)
             kept, _ = _search(system)
             laws = _beside(system, [law for law in kept if not _jumps(system, law)], named)
-            return dict(named) | {law.name: grouped(system.simplify(law.density)) for law in laws}
+            return dict(named) | {law.name: system.simplify(law.density).expr() for law in laws}
     except Exhausted:
         _warn(structure, "runs track only its named densities")
         return dict(named)
@@ -83,7 +83,7 @@ def _search(system: System) -> tuple[list[Candidate], list[Candidate]]:
 
 
 def _failures(system: System, law: Candidate) -> Column | None:
-    """None if the law is proved. Otherwise the Euler derivatives of the rates at which its density changes."""
+    """None if the law is proved. Otherwise the Euler derivatives of its density's rates of change."""
     outcomes = (decide(system, law.density, part, law.Q, refute=False)[-1] for part in system.parts)
     failed = {part: b for part, b in enumerate(outcomes) if b.status != "proved"}
     rates = {(part, a): e for part, b in failed.items() for a, e in system.calculus.euler(b.rate).items()}
@@ -94,7 +94,12 @@ def _failures(system: System, law: Candidate) -> Column | None:
 
 def _fingerprint(system: System, density: Poly) -> dict[int, Poly]:
     """Equal for densities that differ by a divergence, a constant, or what the constraints make zero."""
-    return system.calculus.euler(system.simplify(density))
+    density, calculus = system.simplify(density), system.calculus
+    # A slope that the lift made a field, as it does with φₓ in KdV, is still a slope to the user.
+    user = Translator(system)
+    slopes = {a: poly(e) for a, e in user.definitions.items() if not velocities_in(e, user.jet)}
+    lifted = {s: calculus.D(slopes[a], *J) for s, (a, J) in places(density).items() if a in slopes}
+    return calculus.euler(density.subs(lifted))
 
 
 def _independent(system: System, found: Sequence[Candidate]) -> list[Candidate]:
@@ -128,5 +133,5 @@ def _distinctly_named(laws: Sequence[Candidate], taken: Collection[str]) -> list
 
 def _jumps(system: System, law: Candidate) -> bool:
     """Whether the density holds a label or a potential itself, whose jump would let it leak from a period."""
-    bare = {a for a, J in places(system.simplify(law.density)).values() if not J}
-    return law.incidental and bool(bare & potentials(system))
+    held = system.simplify(law.density).generators()
+    return law.incidental and any(system.structure.jet.z[a] in held for a in system.potentials)

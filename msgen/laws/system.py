@@ -62,7 +62,7 @@ class System:
 
     @cached_property
     def F(self) -> list[list[Poly]]:
-        """Kⁱ z_{,i} − force for each part, varied from the action here so that mixed partials agree termwise."""
+        """Kⁱ z_{,i} − force for each part, varied from the action so that mixed partials agree termwise."""
         result = []
         for part in self.parts:
             varied = self.calculus.euler(self.lagrangian(part))
@@ -116,9 +116,23 @@ class System:
         """The auxiliary fields that no constraint mentions. Only hidden constraints can determine them."""
         return [a for a in self.structure.auxiliary if a not in fields_in(*self.constraints)]
 
+    @cached_property
+    def potentials(self) -> set[int]:
+        """The fields that the equations hold only inside derivatives and functions, so that they may jump."""
+        bare = {g for row in self.F + self.M for entry in row for g in entry.generators()}
+        return {a for a, z in enumerate(self.structure.jet.z) if z not in bare}
+
     def is_rough(self, field: int) -> bool:
         """Whether a field is the dW part of a multiplier: w dt is w dt + w̃ ∘ dW if the noise demands it."""
         return field >= (1 + len(self.parts)) * self.size
+
+    def relations(self, part: int | None) -> list[Poly]:
+        """The implicit relations on the increments of one part or, with None, on the fields alone."""
+        return [
+            relation
+            for relation in self.solutions.rules.remaining()
+            if {self.part_of(f) for f in self.calculus.increments_in(relation)} == {part} - {None}
+        ]
 
     def part_of(self, field: int) -> int:
         return (field // self.size - 1) % len(self.parts)
@@ -148,7 +162,7 @@ class Solutions:
             for a in system.structure.evolving:
                 self.rules.add(rows[a] + (_rough_term(system, part, a) if part in rough else ZERO))
 
-        # A constraint stays true, so its dt part vanishes. Where that holds no increment, it is a new constraint.
+        # A constraint stays true, so its dt part vanishes. If that holds no increment, it is a constraint.
         constraints, fresh = [], system.constraints
         for _ in range(_DEEPEST_HIDDEN_CONSTRAINT):
             constraints += fresh

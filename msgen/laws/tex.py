@@ -71,7 +71,7 @@ def _characters(text: str) -> list[str]:
 
 def _character(character: str) -> str:
     """One character in math mode. What pdfLaTeX has no glyph for is shown by its code point."""
-    letter, *accents = character
+    letter, accents = character[0], character[1:]
     greek = re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(letter, ""))
     word = "" if not greek else greek[2].lower() if greek[1] == "SMALL" else greek[2].title()
     if word in _LETTERS or letter in _SIGNS:

@@ -6,7 +6,7 @@ from functools import cached_property
 import sympy as sp
 
 from msgen.errors import InputError
-from msgen.laws.calculus import locate, places, symbol
+from msgen.laws.calculus import place_of, places, symbol
 from msgen.laws.complexes import recombine
 from msgen.laws.forms import Form
 from msgen.laws.grouping import grouped
@@ -42,10 +42,11 @@ class Translator:
         return {a for a, definition in left.items() if not velocities_in(definition, self.jet)}
 
     def function(self, name: str, *arguments: sp.Symbol) -> sp.Expr:
-        """A real function of time and space, or of the arguments, under a name that the user has not taken."""
+        """A real function of time and space, or of the arguments, under a name that is not taken."""
         taken = [
             *self.structure.names,
-            *(named.name for named in (*self.structure.fields, *self.structure.parameters)),
+            *(field.name for field in self.structure.fields),
+            *(parameter.name for parameter in self.structure.parameters),
         ]
         return sp.Function(distinct([name], taken)[0], real=True)(
             *arguments or (self.structure.time, *self.structure.coords)
@@ -97,7 +98,7 @@ class Translator:
         return found
 
     def _profiles_in(self, e: sp.Expr, part: int) -> dict[sp.Expr, list[sp.Symbol]]:
-        """The profile of a part and those of its derivatives that are in e, each with the user's coordinates."""
+        """A part's profile and those of its derivatives that are in e, each with the user's coordinates."""
         profile, axes = (
             self.system.profiles[part].expr(),
             dict(zip(self.jet.x, self.structure.coords, strict=True)),
@@ -106,7 +107,7 @@ class Translator:
         return {profile: []} | slopes
 
     def by_parts(self, coefficients: Mapping[int, Poly], natural: bool = True) -> sp.Expr:
-        """Σ coefficient · d(part). The dW of a correlated noise takes in its profile, and ∂ₓdW takes in σₓ."""
+        """Σ coefficient · d(part). The dW of a correlated noise takes in σ, and ∂ₓdW takes in σₓ."""
         terms = []
         for part, p in coefficients.items():
             differential = self.differentials[part]
@@ -138,7 +139,7 @@ class Translator:
     def with_velocities(self, e: sp.Expr) -> sp.Expr:
         """e with the lift's velocity in place of the time derivative of each second-order field."""
         known, time = dict(self.structure.velocities), self.jet.dimension
-        while pending := [(s, *locate(s)) for s in velocities_in(e, self.jet) if locate(s)[0] in known]:
+        while pending := [(s, *place_of(s)) for s in velocities_in(e, self.jet) if place_of(s)[0] in known]:
             e = e.xreplace({s: total(known[a], self.jet, *J[:-1]) for s, a, J in pending if J[-1] == time})
         return e
 
@@ -146,7 +147,7 @@ class Translator:
         """e with the increments of one part in place of the time derivatives."""
         increments = {}
         for s in velocities_in(e, self.jet):
-            a, (*J, _) = locate(s)
+            a, (*J, _) = place_of(s)
             if self.jet.dimension in J:
                 raise InputError(
                     f"{self.vocabulary.write(s)} has no meaning here, since the action is of lower order in "

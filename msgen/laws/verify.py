@@ -71,7 +71,7 @@ class _Prover:
 
     @cached_property
     def rows(self) -> list[list[Poly]]:
-        """M η + σ(Kⁱ z_{,i} − force) − Lⁱ σ_{,i} for each part: the equations that the solvers are made from."""
+        """M η + σ(Kⁱ z_{,i} − force) − Lⁱ σ_{,i} for each part, from the matrices that solvers use."""
         system, result = self.system, []
         for p, (part, profile) in enumerate(zip(self.structure.parts, system.profiles, strict=True)):
             rows = [
@@ -149,7 +149,7 @@ class _Prover:
         return add(form.derive(lambda f, i=i: self.calculus.D(f, i)) for i, form in enumerate(forms))  # type: ignore[misc]
 
     def _residuals(self, known: Sequence[Sequence[bool]]) -> list[list[Form]]:
-        """Both laws in each part, less the multiples E δz and δE ∧ δz of the rows E that are known to hold."""
+        """Both laws in each part, less the multiples E δz and δE ∧ δz of the rows E that are known."""
         first, second = [], []
         for p in self.system.parts:
             rows = [row if holds else ZERO for row, holds in zip(self.rows[p], known[p], strict=True)]
@@ -227,7 +227,7 @@ class _Prover:
         return [len(given) in relations(self.calculus, [*columns, {0: row}]) for row in rows]
 
     def _restrictions(self, rules: Rules) -> list[Poly]:
-        """What the rules say of the fields alone, and the model does not. Any law holds on too few solutions."""
+        """What the rules say of the fields alone, and the model does not: a law would hold vacuously."""
         solved = [variable(a) - value for a, value in rules.explicit.items()]
         on_fields = (r for r in (*solved, *rules.remaining()) if not self.calculus.increments_in(r))
         return [r for r in on_fields if not self.system.solutions.rules.implies(r)]

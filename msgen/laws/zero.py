@@ -9,7 +9,7 @@ import mpmath
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from msgen.laws.polynomial import ONE, Poly, generator, poly, switch, total
+from msgen.laws.polynomial import Poly, generator, poly, switch, total
 
 _DIGITS = 50
 _POINTS = 8
@@ -65,14 +65,15 @@ def _zero_on(weight: Poly, level: sp.Expr) -> bool:
 
 
 def _clear_sums(p: Poly) -> Poly:
-    """p times its denominators, with every whole power of a sum multiplied out."""
-    for base in sorted((g for g in p.generators() if g.is_Add), key=sp.default_sort_key):
+    """p times its denominators, with every whole power of a sum or a product multiplied out."""
+    for base in sorted(
+        (g for g in p.generators() if g.is_Add or g.is_Mul or g.is_Pow or g.is_Rational),
+        key=sp.default_sort_key,
+    ):
         exponents = {monomial: dict(monomial).get(base, 0) for monomial in p.terms}
         lowest = min((e // 1 for e in exponents.values()), default=0)
         p = total(
-            Poly([(monomial, c)])
-            * (generator(base, -whole) if whole else ONE)
-            * poly(base) ** (whole - lowest)
+            Poly([(monomial, c)]) * generator(base, -whole) * poly(base) ** (whole - lowest)
             for monomial, c in p
             for whole in [exponents[monomial] // 1]
         )

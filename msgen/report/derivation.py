@@ -1,4 +1,4 @@
-"""The derivation of a model as a report: in terminal text, JSON, a LaTeX document, or Markdown for Jupyter."""
+"""The derivation of a model as terminal text, JSON, a LaTeX document, or Markdown for Jupyter."""
 
 import json
 from collections.abc import Mapping
@@ -156,6 +156,7 @@ def _solved(structure: Structure, solved: Evolution | None) -> list[Block]:
     blocks += [Line(equation, depth=1) for equation in solved.stratonovich]
     if solved.constraints:
         blocks += [Line("subject to"), *(Line(equation, depth=1) for equation in solved.constraints)]
+    blocks += _listed("With no local formula for the differential", solved.undetermined)
     blocks += _listed("Eliminated", solved.formulas)
     if structure.noises:
         blocks.append(Heading("Itô form"))

@@ -1,0 +1,53 @@
+"""Local formulas for increments that a constraint fixes only through a differential equation.
+
+Under uniform transport, EPDiff's velocity obeys (1 − λ²Δ)(η + ξ·∇u) = 0. Formally that has exponential
+solutions, but the only bounded one is η = −ξ·∇u.
+"""
+
+import sympy as sp
+
+from msgen.laws.calculus import places, variable
+from msgen.laws.linear import express
+from msgen.laws.polynomial import ONE, ZERO, Poly, total
+from msgen.laws.system import System
+
+
+def pinned(system: System, part: int) -> tuple[System, bool] | None:
+    """The system with a local solution put in, if there is one, and whether no other solution is bounded."""
+    calculus, rules, relations = system.calculus, system.solutions.rules, system.relations(part)
+    unknown = sorted(set().union(*map(calculus.increments_in, relations)))
+    fields = [a % system.size for a in unknown]
+    values = [ONE, *(variable(b, *J) for b in fields for J in [(), *((i,) for i in calculus.directions)])]
+    ansatz = [(a, value) for a in unknown for value in values]
+
+    def image(relation: Poly, field: int, value: Poly) -> Poly:
+        own = {s: calculus.D(value, *J) for s, (a, J) in places(relation).items() if a == field}
+        return rules.reduce(relation.derive(own))
+
+    target = {
+        j: -rules.reduce(relation.subs({s: ZERO for s, (a, _) in places(relation).items() if a in unknown}))
+        for j, relation in enumerate(relations)
+    }
+    columns = [{j: image(relation, *guess) for j, relation in enumerate(relations)} for guess in ansatz]
+    if not unknown or (weights := express(calculus, target, columns)) is None:
+        return None
+    twin = System(system.structure, system.mode)
+    for a in unknown:
+        twin.solutions.rules.add(
+            variable(a) - total(w * ansatz[j][1] for j, w in weights.items() if ansatz[j][0] == a)
+        )
+    return twin, all(any(_is_definite(system, relation, a) for relation in relations) for a in unknown)
+
+
+def _is_definite(system: System, relation: Poly, field: int) -> bool:
+    """Whether the relation is P(∂)η = ... for this field alone, with P constant and P(ik) ≠ 0 for real k."""
+    if system.calculus.increments_in(relation) != {field}:
+        return False
+    terms = {J: relation.diff(s) for s, (a, J) in places(relation).items() if a == field}
+    if () not in terms or not all(map(system.calculus.is_constant, terms.values())):
+        return False
+    return all(
+        all(J.count(i) % 2 == 0 for i in J)
+        and sp.cancel((-1) ** (len(J) // 2) * c.expr() / terms[()].expr()).is_nonnegative
+        for J, c in terms.items()
+    )
