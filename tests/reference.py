@@ -72,14 +72,18 @@ def collocation(equations, z, domain, dt, increments, space, time, noise=None, j
     if ends is None:
         boundary = kron(np.eye(r * m), last - first)
     else:
-        boundary = sparse.vstack([kron(np.eye(r), np.eye(1, m, c), (first, last)[side]) for c, side, _ in ends])
+        boundary = sparse.vstack(
+            [kron(np.eye(r), np.eye(1, m, c), (first, last)[side]) for c, side, _ in ends]
+        )
     points = sparse.eye(cells * s)
     mass, momentum = kron(np.eye(r), equations.M, points), equations.M @ z
     unknown = np.zeros(to_values.shape[1])
 
     for step, increment in enumerate(increments):
         times = (step + time[0].sum(axis=1)) * dt
-        data = np.tile(jump + np.zeros(m), r) if ends is None else np.concatenate([f(times) for _, _, f in ends])
+        data = (
+            np.tile(jump + np.zeros(m), r) if ends is None else np.concatenate([f(times) for _, _, f in ends])
+        )
         for _ in range(30):
             Z, slopes = ((matrix @ unknown).reshape(r, m, -1) for matrix in (to_values, to_slopes))
             residual, jacobian, gain = equations.M @ Z - momentum, mass @ to_values, 0

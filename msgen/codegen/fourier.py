@@ -33,16 +33,22 @@ class FourierPlan:
         jet, samples = structure.jet, Samples(structure)
         eigenvalues = np.resize([block.eigenvalue for block in mode.blocks], COUNT)
         self.values = samples.values | {PER_DT: np.full(COUNT, 7.3), DT: np.full(COUNT, 1 / 7.3)}
-        self.values |= {EIGENVALUE: eigenvalues} | {entry("k", i): samples.spread(0.1, 30) for i in range(jet.dimension)}
+        self.values |= {EIGENVALUE: eigenvalues} | {
+            entry("k", i): samples.spread(0.1, 30) for i in range(jet.dimension)
+        }
         # A mean may have either sign, and may be zero, as it is in the first sample.
         signs = samples.spread(0.1, 3) * (np.arange(COUNT) > 0)
-        self.values |= {entry("frozen", i): signs * samples.generic(d) for i, d in enumerate(mode.derivatives.values())}
+        self.values |= {
+            entry("frozen", i): signs * samples.generic(d) for i, d in enumerate(mode.derivatives.values())
+        }
         self.plans = self._plan()
 
         mu, lines = carried(structure), len(mode.blocks[0].lines)
         needed = sorted({a for a, _ in mode.inputs} | {a for a in range(jet.size) if any(mu[:, a])})
         self.responses = [
-            line * jet.size + a for line in range(lines) for a in (needed if line < stages.count else structure.evolving)
+            line * jet.size + a
+            for line in range(lines)
+            for a in (needed if line < stages.count else structure.evolving)
         ]
 
     def context(self, printer: Printer, profiles: Profiles) -> dict[str, Any]:
@@ -60,7 +66,10 @@ class FourierPlan:
             "centred": [
                 i
                 for i, (o, v) in enumerate(mode.derivatives)
-                if all(a in self.structure.evolving and way is None for a, way in (mode.outputs[o], mode.inputs[v]))
+                if all(
+                    a in self.structure.evolving and way is None
+                    for a, way in (mode.outputs[o], mode.inputs[v])
+                )
             ],
             "blocks": literal([(block.eigenvalue, block.lines) for block in mode.blocks]),
             "responses": self.responses,
@@ -76,21 +85,30 @@ class FourierPlan:
         mode, r = self.mode, self.stages.count
         sources = len(mode.blocks[0].lines) * len({a for a, _ in mode.outputs}) + 1
         rows = max(len(mode.inputs), len(mode.outputs)) * (r + 1)
-        return math.prod(shape) * (len(mode.blocks) * len(self.responses) * sources + 5 * rows + 6 * len(self.responses))
+        return math.prod(shape) * (
+            len(mode.blocks) * len(self.responses) * sources + 5 * rows + 6 * len(self.responses)
+        )
 
     def suits(self, parameters: dict[sp.Symbol, float]) -> bool:
         """Whether the pivots hold at these values of the parameters."""
         values = {symbol: np.full(COUNT, value) for symbol, value in parameters.items()}
         with np.errstate(all="ignore"):
-            return all(pivots_hold(*self._matrices(flat, values), _pivots(self.plans, flat)) for flat in self._flats())
+            return all(
+                pivots_hold(*self._matrices(flat, values), _pivots(self.plans, flat))
+                for flat in self._flats()
+            )
 
     def check(self, shape: Sequence[int], parameters: dict[sp.Symbol, float], dirichlet: Any) -> None:
         if dirichlet is not None:
-            raise InputError("Fourier() needs a periodic domain. For Dirichlet conditions use space=Gauss(s).")
+            raise InputError(
+                "Fourier() needs a periodic domain. For Dirichlet conditions use space=Gauss(s)."
+            )
 
     def _flats(self) -> list[list[int]]:
         directions = range(self.structure.jet.dimension)
-        return [list(flat) for count in range(len(directions) + 1) for flat in combinations(directions, count)]
+        return [
+            list(flat) for count in range(len(directions) + 1) for flat in combinations(directions, count)
+        ]
 
     def _plan(self) -> list[Plan]:
         """Pivots for a general mode, and others for the modes with k = 0 in which one of those vanishes."""
@@ -123,7 +141,11 @@ class FourierPlan:
             for i, (o, v) in enumerate(mode.derivatives):
                 pair = {mode.outputs[o][0], mode.inputs[v][0]}
                 potentials = [a for a in pair if a in auxiliary]
-                if len(pair) == 2 and len(potentials) == 1 and sp.Tuple(*mode.matrix[potentials[0]].values()).has(*wavenumbers):
+                if (
+                    len(pair) == 2
+                    and len(potentials) == 1
+                    and sp.Tuple(*mode.matrix[potentials[0]].values()).has(*wavenumbers)
+                ):
                     values[entry("frozen", i)] = np.zeros(COUNT)
         return matrices(self.mode.matrix, len(self.mode.matrix), values, complex)
 
@@ -137,6 +159,8 @@ def _extrapolation(nodes: list[float], target: float) -> list[float]:
     distinct = sorted({round(node, 2): i for i, node in enumerate(nodes)}.values(), key=nodes.__getitem__)
     used = {distinct[round(i * (len(distinct) - 1) / 3)] for i in range(4)}
     return [
-        float(math.prod((target - nodes[j]) / (node - nodes[j]) for j in sorted(used - {i}))) if i in used else 0.0
+        float(math.prod((target - nodes[j]) / (node - nodes[j]) for j in sorted(used - {i})))
+        if i in used
+        else 0.0
         for i, node in enumerate(nodes)
     ]

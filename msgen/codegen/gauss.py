@@ -76,10 +76,14 @@ class GaussPlan:
     def suits(self, parameters: dict[sp.Symbol, float]) -> bool:
         """Whether K keeps its rank, and the same columns span it, at these values of the parameters."""
         values = self.samples.values | {symbol: np.full(COUNT, value) for symbol, value in parameters.items()}
-        slopes = [entry("slope", j, 0, b) for j in range(self.stages.count) for b in range(len(self.cell.nodal))]
+        slopes = [
+            entry("slope", j, 0, b) for j in range(self.stages.count) for b in range(len(self.cell.nodal))
+        ]
         rows = [dict(enumerate(residual.diff(slope) for slope in slopes)) for residual in self.cell.residual]
         with np.errstate(all="ignore"):
-            finite = all(np.isfinite(evaluate(e, values)).all() for matrix in self.cell.at_ends for e in matrix)
+            finite = all(
+                np.isfinite(evaluate(e, values)).all() for matrix in self.cell.at_ends for e in matrix
+            )
             return finite and nullity(matrices(rows, len(slopes), values)[0][1]) == 0
 
     def check(self, shape: Sequence[int], parameters: dict[sp.Symbol, float], dirichlet: Any) -> None:
@@ -93,7 +97,9 @@ class GaussPlan:
         elif dirichlet is not None:
             remedy = "No number of cells helps: the Dirichlet conditions leave a field undetermined. Choose others."
         else:
-            odd = "an odd number of stages in space on an odd number of cells, or " * (self.space.stages % 2 == 0)
+            odd = "an odd number of stages in space on an odd number of cells, or " * (
+                self.space.stages % 2 == 0
+            )
             remedy = f"No number of cells helps. Use {odd}space=Fourier()."
         raise InputError(f"On {cells} cells the equations of a step of {self.space!r} are singular. {remedy}")
 
@@ -103,7 +109,9 @@ class GaussPlan:
         if not found or not cell.nodal:
             return []
         quiet = cell.at_ends[0].xreplace(dict.fromkeys(rates(self.structure), 0))
-        order = sorted(range(len(cell.nodal)), key=lambda b: cell.nodal[b] not in [g.component for g in found])
+        order = sorted(
+            range(len(cell.nodal)), key=lambda b: cell.nodal[b] not in [g.component for g in found]
+        )
         moved = sp.Matrix.hstack(*(quiet * gauge.vector for gauge in found)).T
         pinned = [order[pivot] for pivot in echelon(moved[:, order])[1]]
         count, pins = len(cell.nodal), []

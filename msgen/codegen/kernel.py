@@ -36,9 +36,13 @@ def build_kernel(
             choices = "Gauss(s), Fourier()" if argument == "space" else "Gauss(s)"
             raise InputError(f"`{argument}` must be {choices} or a Tableau(a, b), but got {scheme!r}.")
         if isinstance(scheme, Tableau) and scheme.stages > MAX_STAGES:
-            raise InputError(f"`{argument}` has {scheme.stages} stages, and the limit is {MAX_STAGES}. Use fewer.")
+            raise InputError(
+                f"`{argument}` has {scheme.stages} stages, and the limit is {MAX_STAGES}. Use fewer."
+            )
     if noise.stages != time.stages:
-        raise InputError(f"`noise` has {noise.stages} stages and `time` has {time.stages}. They must have as many.")
+        raise InputError(
+            f"`noise` has {noise.stages} stages and `time` has {time.stages}. They must have as many."
+        )
     if (broken := broken_conditions(space, time, noise)) and not allow_nonsymplectic:
         raise InputError(
             f"The scheme is not symplectic: it fails {' and '.join(broken)}. Use Gauss(s), or pass "
@@ -55,7 +59,9 @@ class Kernel:
         self.name = identifiers([structure.name], "solver")[0]
         self.stages = time_stages(time, noise)
         self.plan = (
-            GaussPlan(structure, space, self.stages) if isinstance(space, Tableau) else FourierPlan(structure, self.stages)
+            GaussPlan(structure, space, self.stages)
+            if isinstance(space, Tableau)
+            else FourierPlan(structure, self.stages)
         )
         self.source = self._render()
         self._variants: dict[tuple[float, ...], Kernel] = {}
@@ -85,10 +91,14 @@ class Kernel:
                 )
             self._variants[key] = self
             if parameters and not self.plan.suits(parameters):
-                self._variants[key] = Kernel(_specialise(self.structure, parameters), self.space, self.time, self.noise)
+                self._variants[key] = Kernel(
+                    _specialise(self.structure, parameters), self.space, self.time, self.noise
+                )
         return self._variants[key]
 
-    def stepper(self, members: int, tolerance: float | None = None, threads: int = 1, **arguments: Any) -> Any:
+    def stepper(
+        self, members: int, tolerance: float | None = None, threads: int = 1, **arguments: Any
+    ) -> Any:
         shape, dirichlet = arguments["initial"].shape[1:], arguments.get("dirichlet")
         key = (shape, tuple(arguments["parameters"]), dirichlet and tuple(entry[:2] for entry in dirichlet))
         if key not in self._checked:
@@ -97,7 +107,10 @@ class Kernel:
         return self.module.Stepper(members=members, tolerance=tolerance, threads=threads, **arguments)
 
     def _by_symbol(self, values: Sequence[float]) -> dict[sp.Symbol, float]:
-        return {parameter.symbol: value for parameter, value in zip(self.structure.parameters, values, strict=True)}
+        return {
+            parameter.symbol: value
+            for parameter, value in zip(self.structure.parameters, values, strict=True)
+        }
 
     def _render(self) -> str:
         structure = self.structure

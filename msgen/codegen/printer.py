@@ -75,7 +75,9 @@ class Printer(StrPrinter):
         self.parameters = identifiers((p.name for p in structure.parameters), "parameter", self.components)
         self._groups = {
             "z": dict(zip(jet.z, self.components, strict=True)),
-            "at.parameters": {p.symbol: name for p, name in zip(structure.parameters, self.parameters, strict=True)},
+            "at.parameters": {
+                p.symbol: name for p, name in zip(structure.parameters, self.parameters, strict=True)
+            },
         }
         self._names = {jet.t: "t", **self._groups["z"], **self._groups["at.parameters"]}
         for i in range(jet.dimension):
@@ -90,7 +92,9 @@ class Printer(StrPrinter):
         leaves = [sp.sympify(leaf) for leaf in _leaves(list(results.values()))]
         symbols = set().union(*(leaf.free_symbols for leaf in leaves))
         lines = [
-            f"{', '.join(group.values())} = {source}" if len(group) > 1 else f"({[*group.values()][0]},) = {source}"
+            f"{', '.join(group.values())} = {source}"
+            if len(group) > 1
+            else f"({[*group.values()][0]},) = {source}"
             for source, group in self._groups.items()
             if symbols & group.keys()
         ]
@@ -131,7 +135,9 @@ class Printer(StrPrinter):
     def _number(self, expr: sp.Expr) -> str:
         value = expr if expr.is_Float else expr.evalf(30)
         if not (value.is_Number and abs(float(value)) < float("inf")):
-            raise InputError(f"The equations hold the number {expr}, which is not a finite real double. Rescale it.")
+            raise InputError(
+                f"The equations hold the number {expr}, which is not a finite real double. Rescale it."
+            )
         return repr(float(value))
 
     def _library(self, name: str, *arguments: sp.Expr) -> str:
@@ -146,7 +152,9 @@ class Printer(StrPrinter):
         below = [f.base**-f.exp for f in factors if f.is_Pow and f.exp.is_Number and f.exp < 0]
         above = [f for f in factors if not (f.is_Pow and f.exp.is_Number and f.exp < 0)]
         # What is the same in every cell goes first, so that the compiler multiplies it once.
-        above.sort(key=lambda factor: any("[" in s.name and "rate" not in s.name for s in factor.free_symbols))
+        above.sort(
+            key=lambda factor: any("[" in s.name and "rate" not in s.name for s in factor.free_symbols)
+        )
         above = [abs(coefficient)] * (abs(coefficient) != 1 or not above) + above
         text = " * ".join(self.parenthesize(factor, PRECEDENCE["Mul"]) for factor in above)
         text += "".join(" / " + self.parenthesize(factor, PRECEDENCE["Mul"]) for factor in below)
@@ -164,7 +172,9 @@ class Printer(StrPrinter):
 
     def parenthesize(self, item: sp.Basic, level: int, strict: bool = False) -> str:
         text = self._print(item)
-        compound = item.is_Add or item.is_Mul or text.startswith("-") or (item.is_Pow and level > PRECEDENCE["Mul"])
+        compound = (
+            item.is_Add or item.is_Mul or text.startswith("-") or (item.is_Pow and level > PRECEDENCE["Mul"])
+        )
         return f"({text})" if compound and level >= PRECEDENCE["Mul"] else text
 
     def _code_Abs(self, expr: sp.Abs) -> str:

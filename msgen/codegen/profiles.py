@@ -24,5 +24,8 @@ class Profiles:
         arguments = expression.args
         if expression.is_Add or expression.is_Mul:
             fixed = [argument for argument in arguments if argument.free_symbols <= self._fixed]
-            arguments = (expression.func(*fixed), *(argument for argument in arguments if argument not in fixed))
+            arguments = (
+                expression.func(*fixed),
+                *(argument for argument in arguments if argument not in fixed),
+            )
         return expression.func(*map(self.extract, arguments))

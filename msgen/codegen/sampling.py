@@ -35,7 +35,9 @@ class Samples:
 
     def spread(self, low: float, high: float) -> NDArray[np.float64]:
         """Numbers of either sign whose logarithms are uniform."""
-        return self.random.choice([-1, 1], COUNT) * np.exp(self.random.uniform(np.log(low), np.log(high), COUNT))
+        return self.random.choice([-1, 1], COUNT) * np.exp(
+            self.random.uniform(np.log(low), np.log(high), COUNT)
+        )
 
     def generic(self, expression: sp.Expr) -> NDArray[np.float64]:
         """Values of a function of the state. Where it happens to be zero or undefined, any number serves."""

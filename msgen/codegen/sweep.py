@@ -68,6 +68,9 @@ def _fronts(
         if not np.abs(solution).max() < 1e8:
             return None
         front = solution[:, cell.width - len(bound) :, : len(free)]
-    leftwards, rightwards = solution[:, : len(free), : len(free)], solution[:, cell.width - len(bound) :, len(free) :]
+    leftwards, rightwards = (
+        solution[:, : len(free), : len(free)],
+        solution[:, cell.width - len(bound) :, len(free) :],
+    )
     growth = max(np.abs(np.linalg.eigvals(step)).max() for step in (leftwards, rightwards) if step.size)
     return [empty, front] if growth < 1.02 else None

@@ -115,7 +115,9 @@ def _is_linear(structure: Structure) -> bool:
 def _step(stepper: Any, increment: NDArray, tangents: list[NDArray]) -> Any:
     result = stepper.linearised_step(increment, tangents)
     if stepper.failed_at[0] >= 0:
-        raise RunError(f"Step {stepper.step} could not be solved, so no law can be measured. Use a smaller dt.")
+        raise RunError(
+            f"Step {stepper.step} could not be solved, so no law can be measured. Use a smaller dt."
+        )
     return result
 
 

@@ -85,7 +85,9 @@ def cell_equations(structure: Structure, space: Tableau, stages: TimeStages) -> 
         value += sum(K[k, a] * entry("slope", j, m, b) for b, a in enumerate(nodal))
         differential = [(K[k, a], slope[j][m][b]) for b, a in enumerate(nodal)]
         for b, h in gradients[k].items():
-            differential.append((entry("hessian", j, m, hessian.index(h)) if h in hessian else h, stage[j][m][b]))
+            differential.append(
+                (entry("hessian", j, m, hessian.index(h)) if h in hessian else h, stage[j][m][b])
+            )
         return value, differential
 
     residual, jacobian = [], []
@@ -105,7 +107,9 @@ def cell_equations(structure: Structure, space: Tableau, stages: TimeStages) -> 
                 next_state[m][e] += change - DT * value
             value += PER_DT * change
             differential += [
-                (PER_DT * w * mu[e, b], stage[j][m][b]) for j, w in enumerate(weights) for b in range(jet.size)
+                (PER_DT * w * mu[e, b], stage[j][m][b])
+                for j, w in enumerate(weights)
+                for b in range(jet.size)
             ]
         if i < r:
             residual.append(value)
@@ -124,7 +128,9 @@ def cell_equations(structure: Structure, space: Tableau, stages: TimeStages) -> 
         for j in range(r)
     ]
     values = [[[_value(row) for row in z] for z in at_time] for at_time in stage]
-    slopes = [[[PER_DX * _value(row).xreplace({PER_DX: 1}) for row in z] for z in at_time] for at_time in slope]
+    slopes = [
+        [[PER_DX * _value(row).xreplace({PER_DX: 1}) for row in z] for z in at_time] for at_time in slope
+    ]
     return Cell(
         nodal, at_ends, width, components, watched, force, hessian, values, slopes, changes, residual, jacobian,
         next_state,
@@ -186,8 +192,12 @@ def _collocate(
             inside = [column["inside", j, l, a] for l in range(s - 1)]
             value = {left: 1 - number(space.c[m]), right: number(space.c[m])}
             value |= dict(zip(inside, map(number, aB[m]), strict=True))
-            stage[j][m][a] = _combine([(sp.S.One, value), *((-at_ends[j][b, c], stage[j][m][c]) for c in others)])
-            difference = {left: -sp.S.One, right: sp.S.One} | dict(zip(inside, map(number, B[m]), strict=True))
+            stage[j][m][a] = _combine(
+                [(sp.S.One, value), *((-at_ends[j][b, c], stage[j][m][c]) for c in others)]
+            )
+            difference = {left: -sp.S.One, right: sp.S.One} | dict(
+                zip(inside, map(number, B[m]), strict=True)
+            )
             slope[j][m].append(_combine([(PER_DX, difference)]))
     return [key[-1] for key in unknowns], stage, slope
 

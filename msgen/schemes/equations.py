@@ -35,7 +35,9 @@ def rates(structure: Structure) -> tuple[sp.Symbol, ...]:
 def varying_symbols(structure: Structure) -> set[sp.Symbol]:
     """The symbols that differ from point to point or from stage to stage."""
     jet = structure.jet
-    correlated = [rate for rate, n in zip(rates(structure), structure.noises, strict=True) if n.modes is not None]
+    correlated = [
+        rate for rate, n in zip(rates(structure), structure.noises, strict=True) if n.modes is not None
+    ]
     slopes = [symbol for i in range(jet.dimension) for symbol in jet.slopes(i)]
     return {jet.t, *jet.x, *jet.z, *slopes, *correlated}
 
@@ -74,7 +76,9 @@ def forces(structure: Structure, stages: TimeStages | None = None) -> list[Force
     else:
         groups = [(stages.drift, drift), (stages.noise, noise)]
     rows = [(a, weights, side[i, :]) for weights, side in groups for i, a in enumerate(evolving)]
-    for a, null, index in zip(structure.auxiliary, structure.null_vectors, structure.constraint_parts, strict=True):
+    for a, null, index in zip(
+        structure.auxiliary, structure.null_vectors, structure.constraint_parts, strict=True
+    ):
         rows.append((a, plain, null.T * _right_side(structure, structure.parts[index], sp.S.One)))
     rows.sort(key=lambda row: row[0])
     return [Force(a, weights, side[0], tuple(side[1:])) for a, weights, side in rows]
@@ -92,7 +96,9 @@ def _right_side(structure: Structure, part: Part, factor: sp.Expr) -> sp.Matrix:
         slopes = sp.Matrix(jet.slopes(i))
         if (factor * K).free_symbols & varying or (factor in varying and not L.is_zero_matrix):
             term = L.dot(slopes)
-            source -= sp.Matrix([derivative(term, z) + derivative(L[a], jet.x[i]) for a, z in enumerate(jet.z)])
+            source -= sp.Matrix(
+                [derivative(term, z) + derivative(L[a], jet.x[i]) for a, z in enumerate(jet.z)]
+            )
             fluxes.append(L)
         else:
             source -= K * slopes

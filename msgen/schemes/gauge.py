@@ -39,7 +39,9 @@ def gauges(structure: Structure) -> list[Gauge]:
         taken = [gauge.component for gauge in found]
         component = next((a for a in order if direction[a] != 0 and a not in taken), None)
         if component is not None:
-            found.append(Gauge(component, (direction / direction[component]).as_immutable(), vector.as_immutable()))
+            found.append(
+                Gauge(component, (direction / direction[component]).as_immutable(), vector.as_immutable())
+            )
     return found
 
 
@@ -57,7 +59,13 @@ def _conditions(structure: Structure) -> sp.Matrix:
                     if term != 0 and (kind == 0 or function != 1):
                         rows[force.row, kind, function][b] += coefficient
     # Most rows say only that one component is zero; writing them so keeps the elimination short.
-    fixed = {row.index(entry) for row in rows.values() if row.count(0) == jet.size - 1 for entry in row if entry != 0}
+    fixed = {
+        row.index(entry)
+        for row in rows.values()
+        if row.count(0) == jet.size - 1
+        for entry in row
+        if entry != 0
+    }
     rest = [[0 if b in fixed else entry for b, entry in enumerate(row)] for row in rows.values()]
     units = [[int(b == a) for b in range(jet.size)] for a in sorted(fixed)]
     return sp.Matrix(units + [row for row in rest if any(entry != 0 for entry in row)])

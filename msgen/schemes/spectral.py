@@ -37,7 +37,9 @@ class Mode:
     inputs: list[Place]
     outputs: list[Place]
     rest: list[sp.Expr]  # the outputs, pointwise
-    derivatives: dict[tuple[int, int], sp.Expr]  # by (output, input); their means are frozen[0], frozen[1], ...
+    derivatives: dict[
+        tuple[int, int], sp.Expr
+    ]  # by (output, input); their means are frozen[0], frozen[1], ...
     to_slots: list[Array]  # for each output, from its stage values to its slots
     from_slots: Array  # from an input's slots to its stage values
     constant: Array  # the slots of a value that is the same at all stages
@@ -97,7 +99,9 @@ def mode_equations(structure: Structure, stages: TimeStages) -> Mode:
         row, drive = defaultdict(lambda: sp.S.Zero), sp.S.Zero
         for n, j in product((n for n, term in enumerate(terms) if term.row == a), range(lines)):
             weight = number(weights[n][i, j])
-            drive += weight * (ramps[n] + sum(symbols[n][b] * entry("state", e) for e, b in enumerate(evolving)))
+            drive += weight * (
+                ramps[n] + sum(symbols[n][b] * entry("state", e) for e, b in enumerate(evolving))
+            )
             for b, symbol in symbols[n].items():
                 row[j * jet.size + b] -= weight * symbol
         if i == lines:
@@ -121,7 +125,10 @@ def _decouple(basis: Array, inverse: Array, eigenvalues: list[complex]) -> tuple
     for value in eigenvalues:
         slot = len(blocks)
         if value.imag:
-            blocks += [Block(value, [{slot: 1, slot + 1: 1j}]), Block(value.conjugate(), [{slot: 1, slot + 1: -1j}])]
+            blocks += [
+                Block(value, [{slot: 1, slot + 1: 1j}]),
+                Block(value.conjugate(), [{slot: 1, slot + 1: -1j}]),
+            ]
         else:
             blocks.append(Block(value, [{slot: 1}]))
     return basis, inverse, blocks

@@ -39,7 +39,9 @@ class Tableau:
         return self.a.sum(axis=1)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Tableau) and np.array_equal(self.a, other.a) and np.array_equal(self.b, other.b)
+        return (
+            isinstance(other, Tableau) and np.array_equal(self.a, other.a) and np.array_equal(self.b, other.b)
+        )
 
     def __hash__(self) -> int:
         return hash((self.a.tobytes(), self.b.tobytes()))
@@ -82,7 +84,9 @@ def broken_conditions(space: Tableau | Fourier, time: Tableau, noise: Tableau) -
         defect = np.outer(first.b, second.b) - first.b[:, None] * second.a - second.b * first.a.T
         i, j = np.unravel_index(np.abs(defect).argmax(), defect.shape)
         if abs(defect[i, j]) > _ROUND_OFF:
-            broken.append(f"the {name} condition {formula} = 0 (it is {defect[i, j]:.3g} at i={i + 1}, j={j + 1})")
+            broken.append(
+                f"the {name} condition {formula} = 0 (it is {defect[i, j]:.3g} at i={i + 1}, j={j + 1})"
+            )
     return broken
 
 

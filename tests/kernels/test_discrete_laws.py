@@ -24,7 +24,9 @@ def linear_system():
     return model, msgen.Problem({x: (0, 2 * sp.pi)}, 15, dict.fromkeys(fields, sp.cos(x)), 1, 0.25)
 
 
-@pytest.mark.parametrize("name", ["nls_dispersion", "sine_gordon", "kdv", "zakharov", "manakov", "wave_additive"])
+@pytest.mark.parametrize(
+    "name", ["nls_dispersion", "sine_gordon", "kdv", "zakharov", "manakov", "wave_additive"]
+)
 @pytest.mark.parametrize(("space", "r"), [(msgen.Gauss(1), 1), (msgen.Fourier(), 2)], ids=str)
 def test_two_form_law_of_bundled_models(name, space, r):
     file = msgen.load(name)
@@ -60,7 +62,10 @@ def test_tableau_that_meets_the_misprinted_conditions_breaks_the_two_form(space)
     (model, problem), scheme = linear_system(), (space, msgen.Gauss(3), msgen.Tableau(alpha, b))
     with pytest.raises(msgen.InputError, match="mixed condition"):
         msgen.generate(model, *scheme)
-    assert msgen.generate(model, *scheme, allow_nonsymplectic=True).verify_discrete(problem).residuals["2-form"] > 1e-6
+    assert (
+        msgen.generate(model, *scheme, allow_nonsymplectic=True).verify_discrete(problem).residuals["2-form"]
+        > 1e-6
+    )
 
 
 @pytest.mark.parametrize("space", SPACES[::2], ids=str)

@@ -39,7 +39,9 @@ def test_plane_wave_on_any_number_of_points(shapes):
     psi, model = schrodinger(coords)
     solver = msgen.generate(model, FOURIER, msgen.Gauss(3))
     for shape in shapes:
-        problem = msgen.Problem(dict.fromkeys(coords, PERIOD), shape, {psi: sp.exp(sp.I * k.dot(coords)) / 2}, 0.2, 0.01)
+        problem = msgen.Problem(
+            dict.fromkeys(coords, PERIOD), shape, {psi: sp.exp(sp.I * k.dot(coords)) / 2}, 0.2, 0.01
+        )
         dW = path(problem, members=2)
         result = solver.run(problem, increments=dW)
         phase = np.tensordot(k, np.meshgrid(*(result[c.name].values for c in coords), indexing="ij"), 1)
@@ -99,7 +101,9 @@ def test_epdiff_converges_to_the_shifted_noiseless_solution():
         dW = fine.reshape(1, steps, -1).sum(axis=2, keepdims=True)
         noisy, quiet = solver.run(problem, increments=np.concatenate([dW, 0 * dW]))["u1"].values[:, -1]
         k = np.fft.fftfreq(32, 1 / 32)
-        shifted = np.fft.ifft2(np.fft.fft2(quiet) * np.exp(-1j * fine.sum() * (0.4 * k[:, None] - 0.3 * k))).real
+        shifted = np.fft.ifft2(
+            np.fft.fft2(quiet) * np.exp(-1j * fine.sum() * (0.4 * k[:, None] - 0.3 * k))
+        ).real
         errors.append(np.abs(noisy - shifted).max())
     assert errors[1] < min(errors[0] / 8, 1e-5) and np.abs(noisy - quiet).max() > 1e-2
     assert solver.verify_discrete(problem).residuals["2-form"] < 1e-11
@@ -122,7 +126,10 @@ def test_uneven_transport_carries_a_half_density():
 def test_strong_potential_falls_back_on_newton_krylov():
     """The plain iteration diverges here, since ΔV Δt/2 is 5. The midpoint rule is a Cayley transform."""
     (psi,) = msgen.fields("psi", complex=True)
-    action = sp.I * sp.conjugate(psi) * d(psi) - (sp.Abs(psi.diff(x)) ** 2 + 100 * sp.cos(x) * sp.Abs(psi) ** 2) * dt
+    action = (
+        sp.I * sp.conjugate(psi) * d(psi)
+        - (sp.Abs(psi.diff(x)) ** 2 + 100 * sp.cos(x) * sp.Abs(psi) ** 2) * dt
+    )
     problem = msgen.Problem({x: PERIOD}, 33, {psi: sp.exp(sp.cos(x))}, 0.3, 0.1)
     result = msgen.generate(msgen.Model(action, [psi]), FOURIER).run(problem)
     grid, k = result["x"].values, np.fft.fftfreq(33, 1 / 33)

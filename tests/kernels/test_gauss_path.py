@@ -30,7 +30,9 @@ def difference(model, problem, equations, s, r, members=1, noise=None, **boundar
     domain, worst = [float(end) for end in problem.domain[x]], 0
     for member in {0, members - 1}:
         first, last = states(result, model, member)
-        expected = collocation(equations, first, domain, problem.dt, dW[member], gauss(s), gauss(r), noise, **boundary)
+        expected = collocation(
+            equations, first, domain, problem.dt, dW[member], gauss(s), gauss(r), noise, **boundary
+        )
         assert np.abs(expected - equations.M @ first).max() > 1e-3
         worst = max(worst, np.abs(expected - equations.M @ last).max())
     return worst
@@ -74,7 +76,9 @@ def test_dispersion_may_vanish_for_a_step():
 
 def sine_gordon(xi):
     M = skew(3, _10=1)
-    return Equations(M, [skew(3, _02=1), xi * M], [lambda z, x, t: [np.sin(z[0]), z[1], -z[2]], lambda z, x, t: 0 * z])
+    return Equations(
+        M, [skew(3, _02=1), xi * M], [lambda z, x, t: [np.sin(z[0]), z[1], -z[2]], lambda z, x, t: 0 * z]
+    )
 
 
 @pytest.mark.parametrize(("s", "r"), [(1, 1), (2, 2)])
@@ -113,9 +117,13 @@ def test_gauge_is_fixed_without_help(s, r, cells):
     M, dW = skew(4, _10=0.5), increments(1, 3, 1, 0.02)
     gradients = [lambda z, x, t: [0 * x, z[3] - 3 * z[1] ** 2, -z[2], z[1]], lambda z, x, t: 0 * z]
     equations = Equations(M, [skew(4, _30=1, _12=1), M / 2], gradients)
-    first, last = states(msgen.generate(model, msgen.Gauss(s), msgen.Gauss(r)).run(problem, increments=dW), model)
+    first, last = states(
+        msgen.generate(model, msgen.Gauss(s), msgen.Gauss(r)).run(problem, increments=dW), model
+    )
     jump = np.array([2 * np.pi, 0, 0, 0])
-    error = M @ last - collocation(equations, first, (0, 2 * np.pi), 0.02, dW[0], gauss(s), gauss(r), jump=jump)
+    error = M @ last - collocation(
+        equations, first, (0, 2 * np.pi), 0.02, dW[0], gauss(s), gauss(r), jump=jump
+    )
     assert np.abs(error[0]).max() < 1e-9 and np.ptp(error[1]) < 1e-9
 
 
@@ -152,8 +160,13 @@ def test_papers_experiment():
     psi = (result["p"] + 1j * result["q"]).values
     mass = 0.1 * (np.abs(psi) ** 2).sum(axis=-1)
     assert np.abs(mass - mass[:, :1]).max() < 1e-11
-    time, shifted = result["time"].values[:, None], result["x"].values - 0.1 * result["W"].values.reshape(32, -1, 1)
-    soliton = np.exp(1j * (shifted / 20 + 199 * time / 400)) / np.cosh((shifted - time / 10 - 15) / 2**0.5) / 2**0.5
+    time, shifted = (
+        result["time"].values[:, None],
+        result["x"].values - 0.1 * result["W"].values.reshape(32, -1, 1),
+    )
+    soliton = (
+        np.exp(1j * (shifted / 20 + 199 * time / 400)) / np.cosh((shifted - time / 10 - 15) / 2**0.5) / 2**0.5
+    )
     error, modulus = (
         (np.linalg.norm(a - b, axis=-1) / np.linalg.norm(b, axis=-1)).mean(axis=0)
         for a, b in [(psi, soliton), (np.abs(psi), np.abs(soliton))]
