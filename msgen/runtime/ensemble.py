@@ -4,10 +4,12 @@ Only the calling thread records, so nothing needs a lock. Batches are finished i
 so sums over members do not depend on the number of workers, and one number says how far a run has come.
 """
 
+import signal
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from threading import Event
+from contextlib import contextmanager
+from threading import Event, current_thread, main_thread
 from typing import Protocol
 
 from msgen.runtime.batch import Batch, Job, Leg
@@ -54,6 +56,33 @@ class Threads:
     def close(self) -> None:
         self._stop.set()
         self._pool.shutdown(wait=False, cancel_futures=True)
+
+
+@contextmanager
+def interrupts_deferred() -> Iterator[Callable[[], None]]:
+    """Hold Ctrl-C back until the function that this yields is called, so that it cuts no write short.
+
+    A second Ctrl-C is not held back.
+    """
+    pressed = Event()
+
+    def check() -> None:
+        if pressed.is_set():
+            raise KeyboardInterrupt
+
+    def hold(*_: object) -> None:
+        check()
+        pressed.set()
+
+    ours = current_thread() is main_thread() and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if ours:
+        signal.signal(signal.SIGINT, hold)
+    try:
+        yield check
+    finally:
+        if ours:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+    check()
 
 
 def run_batches(

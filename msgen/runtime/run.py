@@ -19,7 +19,7 @@ from msgen.runtime import describe
 from msgen.runtime.batch import Batch, Job
 from msgen.runtime.capacity import check_memory, cores, result_bytes
 from msgen.runtime.cluster import Cluster, check_client
-from msgen.runtime.ensemble import Progress, Threads, run_batches
+from msgen.runtime.ensemble import Progress, Threads, interrupts_deferred, run_batches
 from msgen.runtime.files import as_path, check_file
 from msgen.runtime.grid import shape_of
 from msgen.runtime.journal import Journal
@@ -223,8 +223,9 @@ def _compute(
     def progress(count: int) -> None:
         if request.progress is not None:
             request.progress(done * steps + count, members * steps)
+        check_interrupt()
 
-    with closing(recorder):
+    with closing(recorder), interrupts_deferred() as check_interrupt:
         workers = Threads(job, threads) if request.client is None else Cluster(job, request.client)
         run_batches(batches(), workers, recorder.record, request.checkpoint_seconds, progress)
         return recorder.finish()

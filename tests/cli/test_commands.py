@@ -134,7 +134,7 @@ def test_a_failed_member_gives_status_1_and_the_others_are_kept(cli):
 
 
 def test_ctrl_c_leaves_a_store_that_resume_finishes(cli, tmp_path):
-    job = ["run", str(RING), "--t-end", "5", "--out", "run.zarr", "--no-plots"]
+    job = ["run", str(RING), "--t-end", "2", "--out", "run.zarr", "--no-plots"]
     slowly = ["--members", "40", "--seed", "2", "--save-every", "5", "--checkpoint-seconds", "0"]
     with subprocess.Popen(
         [sys.executable, "-m", "msgen", *job, *slowly],
@@ -152,7 +152,7 @@ def test_ctrl_c_leaves_a_store_that_resume_finishes(cli, tmp_path):
     assert "unfinished" in cli("plot", "run.zarr", status=2).err
     assert "parameters" in cli(*job, "--resume", "--set", "sigma=1", status=2).err
     cli(*job, "--resume")
-    assert_same(msgen.open_result("run.zarr"), run(problem(t_end=5), members=40, seed=2, save_every=5))
+    assert_same(msgen.open_result("run.zarr"), run(problem(t_end=2), members=40, seed=2, save_every=5))
 
 
 def test_converge_prints_the_orders_and_draws_them(cli, tmp_path):

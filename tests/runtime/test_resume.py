@@ -13,6 +13,7 @@ from ensembles import assert_same, contents, increments, interrupt, problem, rin
 
 import msgen
 from msgen import InputError, MsgenWarning, x
+from msgen.runtime.journal import Journal
 
 OPTIONS = {"members": 11, "seed": 3, "save_every": 6}
 
@@ -51,6 +52,22 @@ def test_a_run_interrupted_again_and_again_ends_like_an_unbroken_one(tmp_path, k
     result, found = resume(path, **OPTIONS, keep=keep, threads=2)
     assert found > 0.5
     assert_same(result, run(**OPTIONS, keep=keep))
+
+
+def test_ctrl_c_waits_for_the_write_under_way(tmp_path):
+    write, events = Journal.write_checkpoint, []
+
+    def press_and_write(*arguments):
+        if not events:
+            signal.raise_signal(signal.SIGINT)
+        events.append(write(*arguments))
+
+    usual = signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs ignore it
+    with patch.object(Journal, "write_checkpoint", press_and_write), pytest.raises(KeyboardInterrupt):
+        run(**OPTIONS, out=tmp_path / "run.zarr", checkpoint_seconds=0)
+    assert signal.signal(signal.SIGINT, usual) is signal.default_int_handler
+    assert events
+    assert_same(resume(tmp_path / "run.zarr", **OPTIONS)[0], run(**OPTIONS))
 
 
 KILLED = """
