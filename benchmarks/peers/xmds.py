@@ -1,7 +1,7 @@
 """XMDS2: a fixed-step Runge–Kutta method in the interaction picture, compiled from soliton.xmds.j2.
 
 The noise is applied exactly, by a filter after each step: in XMDS2 3.1.0 it gives a wrong answer inside an IP
-operator. The state stays in Fourier space between stages (home_space="k"), which saves a third of the time.
+operator. The state stays in Fourier space between stages (home_space="k"), which saves many transforms.
 These were no faster at an error of 1e-6: RK45, RK89, ARK89, members as the innermost dimension or one at a
 time, exhaustive FFTW plans, and 512-bit vectors on top of the stock -O3 -march=native -ffast-math.
 
