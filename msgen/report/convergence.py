@@ -84,7 +84,11 @@ class Convergence(Study):
             notes.append(
                 "* Not in the fit: at round-off, or within two standard errors of zero (use more members)."
             )
-        if self.strong.errors[-1] > 100 * ROUND_OFF and rates[-1] < max(0.25, 0.6 * rates.max()):
+        errors, stderr = self.strong.errors[-2:], np.nan_to_num(self.strong.stderr[-2:])
+        # The last rate at its most hopeful, so that sampling error alone does not raise the note.
+        if errors[1] > 100 * ROUND_OFF and rates[-1] + 2 * sum(stderr / errors) < max(
+            0.25, 0.6 * rates.max()
+        ):
             other = "the grid" if self.refine == "dt" else "the step"
             notes.append(
                 f"The error levels off, so the orders are not the scheme's. The error of {other} or of\n"

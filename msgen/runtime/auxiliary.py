@@ -56,21 +56,29 @@ class Auxiliaries:
         return self._methods[block]
 
     def _conditions(self, block: Block) -> list["Condition"]:
-        """The Dirichlet conditions that bear on the block, or else their time derivatives if those do."""
+        """The Dirichlet conditions that bear on the block.
+
+        A multiplier comes from the time derivative of a constraint, and so takes the conditions that it still
+        lacks from the time derivatives of the others.
+        """
         from msgen.runtime.elliptic import Condition
 
-        reduction, found = self.reduction, []
-        for a, side, value in self.boundary.dirichlet or ():
-            condition = Condition(reduction.z[a], side, value)
-            if reduction.rates and not block.variables_in(condition.expression):
-                condition = Condition(reduction.rate(condition.expression), side, value.rate)
+        def usable(condition: Condition) -> bool:
             variables = block.variables_in(condition.expression)
-            usable = variables and all(
-                len(directions) < block.orders[place] for _, place, directions in variables
+            lower = all(len(directions) < block.orders[place] for _, place, directions in variables)
+            return (
+                bool(variables) and lower and not held(block.jet, condition.expression) & self._after(block)
             )
-            if usable and not held(block.jet, condition.expression) & self._after(block):
-                found.append(condition)
-        return found
+
+        reduction, ends = self.reduction, self.boundary.dirichlet or []
+        found = [Condition(reduction.z[a], side, value) for a, side, value in ends]
+        rates = [
+            Condition(reduction.rate(reduction.z[a]), side, value.rate)
+            for a, side, value in ends
+            if reduction.rates and reduction.restrictions and not block.variables_in(reduction.z[a])
+        ]
+        found, rates = list(filter(usable, found)), list(filter(usable, rates))
+        return found + rates[: max(0, sum(block.orders) - len(found))]
 
     def _after(self, block: Block) -> set[int]:
         blocks = self.reduction.blocks
@@ -149,6 +157,10 @@ class Frame:
         return self._slopes[key]
 
     def _own_slope(self, a: int) -> NDArray:
+        if self._grid.periodic and len(self._grid.nodes) == 1:  # the spectrum is at hand
+            return derivatives.from_spectrum(
+                self._grid, derivatives.box_multiplier(self._grid) * self.spectrum(a)
+            )
         boundary, unmixed = self.shared.boundary, self.shared.reduction.z[a] == self._jet.z[a]
         ends = boundary.ends(a, self._time) if unmixed else {}
         # Between ends that carry no flux, the scheme's derivative is the least of those that fit.

@@ -178,8 +178,9 @@ def _explicit(jet: Jet, equations: list[sp.Expr], unknowns: set[int]) -> tuple[i
 def _next_block(jet: Jet, equations: list[sp.Expr], unknowns: set[int]) -> Block:
     sets = [held(jet, equation) & unknowns for equation in equations]
     closed = [group for group in sets if sum(other <= group for other in sets) >= len(group)]
-    chosen = sorted(min(closed, key=len) if closed else set().union(*sets))
-    rows = tuple(equation for equation, group in zip(equations, sets, strict=True) if group <= set(chosen))
+    smallest = min(closed, key=len, default=set().union(*sets))
+    chosen = sorted(smallest)
+    rows = tuple(equation for equation, group in zip(equations, sets, strict=True) if group <= smallest)
     return Block(jet, tuple(chosen), rows)
 
 

@@ -80,7 +80,7 @@ def study(
     for rows in runs.chunks():
         results = runs.run(rows, seed, keep="fields" if exact is None else "integrals")
         if exact is None:
-            strong, known = _against_finest(structure, setup, grids, results), {}
+            strong, known = _against_finest(structure, setup, grids, results), dict[str, NDArray]()
         else:
             norms, known = exact(results[-1]["W"].values[:, -1])
             strong = [*(result["error"].values[:, -1] for result in results[:levels]), norms]
@@ -170,7 +170,7 @@ def _compared(structure: Structure) -> list[int]:
 
 
 def _components(structure: Structure, result: xr.Dataset) -> NDArray:
-    parts = {}
+    parts: dict[int, NDArray] = {}
     for field in (field for field in structure.fields if not field.lifted):
         values = _variable(result, "field", field.name)
         parts |= dict(zip(field.components, (values.real, values.imag), strict=False))

@@ -14,7 +14,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.polynomial import legendre
 from numpy.typing import NDArray
 
-from msgen.runtime.grid import Grid
+from msgen.runtime.grid import Grid, per_grid
 from msgen.schemes.tableau import Gauss, Tableau
 
 _WINDOW = 7  # cells in a finite difference
@@ -54,7 +54,7 @@ def mode_numbers(cells: tuple[int, ...]) -> tuple[NDArray, ...]:
     return tuple(np.meshgrid(*indices, indexing="ij", sparse=True))
 
 
-@lru_cache(maxsize=16)
+@per_grid
 def multiplier(grid: Grid, directions: tuple[int, ...]) -> Any:
     """Π i k. As in the solver, the highest mode of an even grid has k = 0."""
     index = mode_numbers(grid.cells)
@@ -111,16 +111,22 @@ def at_end(grid: Grid, values: Any, side: int) -> Any:
     """Values in one dimension, extrapolated to the left (0) or the right (1) end. The axis is kept."""
     if np.ndim(values) == 0 or values.shape[-1] != grid.shape[0]:
         return values
+    near, weights = _extrapolation(grid, side)
+    return (values[..., near] * weights).sum(axis=-1, keepdims=True)
+
+
+@per_grid
+def _extrapolation(grid: Grid, side: int) -> tuple[slice, NDArray]:
     count = max(4, len(grid.nodes) + 1)
     near = slice(-count, None) if side else slice(count)
     points = grid.points[0][near]
-    weights = fit(points, np.array([grid.domain[0][side]]), len(np.unique(points)) - 1)
-    return (values[..., near] * weights[0]).sum(axis=-1, keepdims=True)
+    return near, fit(points, np.array([grid.domain[0][side]]), len(np.unique(points)) - 1)[0]
 
 
-@lru_cache(maxsize=16)
-def _recurrence(space: Any) -> tuple[NDArray, NDArray, int] | None:
+@per_grid
+def _recurrence(grid: Grid) -> tuple[NDArray, NDArray, int] | None:
     """A⁻¹, g = bA⁻¹ and R in zₙ₊₁ = R zₙ + g·Zₙ, if R = ±1 as it is for symplectic tableaux."""
+    space = grid.space
     if not isinstance(space, Tableau) or np.linalg.cond(space.a) > 1e8 or not space.b.all():
         return None
     inverse = np.linalg.inv(space.a)
@@ -129,13 +135,20 @@ def _recurrence(space: Any) -> tuple[NDArray, NDArray, int] | None:
 
 
 def has_own_derivative(grid: Grid) -> bool:
-    return _recurrence(grid.space) is not None
+    return _recurrence(grid) is not None
 
 
 def own_derivative_is_determined(grid: Grid) -> bool:
     """Whether the stage values alone fix it: for Gauss, if the box is periodic and cells × stages odd."""
-    recurrence = _recurrence(grid.space)
+    recurrence = _recurrence(grid)
     return recurrence is not None and grid.periodic and recurrence[2] ** grid.cells[0] == -1
+
+
+@per_grid
+def box_multiplier(grid: Grid) -> NDArray:
+    """The own derivative of the midpoint rule on a periodic grid, mode by mode: (2i/Δx) tan(k Δx/2)."""
+    half = grid.lengths[0] / grid.cells[0] / 2
+    return 1j * np.tan(multiplier(grid, (0,)).imag * half) / half
 
 
 def own_derivative(grid: Grid, values: NDArray, ends: dict[int, float], near: Any = 0.0) -> NDArray:
@@ -143,7 +156,7 @@ def own_derivative(grid: Grid, values: NDArray, ends: dict[int, float], near: An
 
     Where that has no solution, Z is projected so that it has. Of many, this is the one nearest to `near`.
     """
-    recurrence, cells = _recurrence(grid.space), grid.cells[0]
+    recurrence, cells = _recurrence(grid), grid.cells[0]
     assert recurrence is not None and isinstance(grid.space, Tableau)
     (inverse, g, R), b = recurrence, grid.space.b
     Z, signs = values.reshape(len(values), cells, -1).transpose(2, 0, 1), np.ones(cells + 1)

@@ -1,9 +1,9 @@
 """Where a scheme keeps its values, and the weights that integrate them."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import cached_property, reduce
-from typing import Any
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property, reduce, wraps
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +15,9 @@ from msgen.schemes.tableau import Fourier, Tableau
 from msgen.symbolic.structure import Structure
 
 
+T = TypeVar("T")
+
+
 @dataclass(frozen=True)
 class Grid:
     """The points x₀ + (n + cₘ) Δx of a tableau, or x₀ + j Δx for Fourier collocation."""
@@ -23,6 +26,7 @@ class Grid:
     domain: tuple[tuple[float, float], ...]
     cells: tuple[int, ...]
     periodic: bool
+    memo: dict[Any, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @cached_property
     def nodes(self) -> NDArray:
@@ -74,6 +78,19 @@ class Grid:
         """The linear function that has these jumps, one for each direction, and is 0 at the lower corner."""
         terms = zip(jumps, self.mesh, self.domain, strict=True)
         return sum(jump * (x - low) / (high - low) for jump, x, (low, high) in terms if jump)
+
+
+def per_grid(function: Callable[..., T]) -> Callable[..., T]:
+    """Remember a function of a grid and of other arguments for as long as that grid lives."""
+
+    @wraps(function)
+    def remembered(grid: Grid, *arguments: Any) -> T:
+        key = function.__name__, arguments
+        if key not in grid.memo:
+            grid.memo[key] = function(grid, *arguments)
+        return grid.memo[key]
+
+    return remembered
 
 
 def make_grid(scope: Scope, space: Tableau | Fourier, problem: Problem) -> Grid:

@@ -57,7 +57,7 @@ class Levels:
     def run(self, rows: range, seed: int, keep: str) -> list[xr.Dataset]:
         """The finest level draws the increments, and the others add them up. It goes first, so that a study
         which cannot fit is refused at once."""
-        finest, results = self._problems[-1], []
+        finest, results = self._problems[-1], list[xr.Dataset]()
         increments = Paths(self._channels, finest.dt, seed).increments(rows, 0, finest.steps)
         for level, problem in reversed(list(enumerate(self._problems))):
             shape = len(rows), problem.steps, finest.steps // problem.steps, self._channels
@@ -95,7 +95,7 @@ class Levels:
             raise RunError(
                 f"No member finished at every level. Failed: {self._failures()}. Start from a smaller dt."
             )
-        return ~self._failed.any(axis=0)
+        return self._failed.sum(axis=0) == 0
 
     def warnings(self) -> list[str]:
         messages = [

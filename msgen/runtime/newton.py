@@ -77,7 +77,8 @@ def newton(method: Method, x: NDArray, known: Values) -> NDArray:
     residual, values = method.residual(x, known)
     if method.direct:
         return x - method.linearise(values, len(x))(residual)
-    busy, last = np.ones_like(method.size(x), bool), np.inf
+    last = np.full_like(method.size(x), np.inf)
+    busy = np.ones_like(last, bool)
     for _ in range(_ITERATIONS):
         solve = method.linearise(values, len(x))
         step = np.where(busy, solve(residual), 0)

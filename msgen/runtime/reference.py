@@ -63,7 +63,7 @@ class ExactReference:
         tabulated = any(modes is not None for _, modes in exact.paths.values())
         if not (tabulated or isinstance(self._grid.space, Fourier)):
             self._grid = replace(self._grid, space=Gauss(len(self._grid.nodes) + 3))
-        self.densities = {}
+        self.densities: dict[str, sp.Expr] = {}
         for name, density in densities.items():
             unmixed = all(
                 reduction.z[a] == self._jet.z[a] for a in held(self._jet, reduction.reduced(density))

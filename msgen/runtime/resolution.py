@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -10,7 +9,7 @@ from numpy.typing import NDArray
 
 from msgen.runtime.auxiliary import Frame
 from msgen.runtime.derivatives import mode_numbers
-from msgen.runtime.grid import Grid
+from msgen.runtime.grid import Grid, per_grid
 from msgen.symbolic.structure import Structure
 
 _TAIL = 0.01  # the share of a field's variation that may lie in the finest scales
@@ -89,7 +88,7 @@ def _variation(frame: Frame, a: int) -> tuple[NDArray, NDArray, NDArray]:
     if _is_uniform(grid):
         power, unit = _power(frame, a)
         return unit * np.sqrt(power @ _scales(grid)[0]), unit * np.sqrt(power[:, 1:].sum(axis=1)), unit
-    values, rough = frame.periodic_part(a), _roughness(tuple(grid.nodes))
+    values, rough = frame.periodic_part(a), _roughness(grid)
     unit = abs(values).max(axis=1) + 1e-300
     values, whole = values / unit[:, None], values.shape[1] // len(rough) * len(rough)
     patches = values[:, :whole].reshape(len(values), -1, len(rough))
@@ -97,7 +96,7 @@ def _variation(frame: Frame, a: int) -> tuple[NDArray, NDArray, NDArray]:
     return unit * tail, unit * values.std(axis=1), unit
 
 
-@lru_cache(maxsize=8)
+@per_grid
 def _scales(grid: Grid) -> tuple[NDArray, NDArray]:
     """Which modes have fewer than three points to a wavelength in some direction, and |k| of each."""
     index = np.broadcast_arrays(*mode_numbers(grid.cells))
@@ -106,9 +105,9 @@ def _scales(grid: Grid) -> tuple[NDArray, NDArray]:
     return fine.ravel().astype(float), k.ravel()
 
 
-@lru_cache(maxsize=8)
-def _roughness(nodes: tuple[float, ...]) -> NDArray:
+@per_grid
+def _roughness(grid: Grid) -> NDArray:
     """The two highest orthonormal polynomials on a patch of whole cells."""
-    points = (np.arange(-(-_FEWEST // len(nodes)))[:, None] + np.array(nodes)).ravel()
+    points = (np.arange(-(-_FEWEST // len(grid.nodes)))[:, None] + grid.nodes).ravel()
     scaled = 2 * (points - points.min()) / np.ptp(points) - 1
     return np.linalg.qr(legendre.legvander(scaled, len(points) - 1))[0][:, -2:]

@@ -102,6 +102,16 @@ def test_a_potential_without_a_level_or_a_solution_is_reported(space):
     assert any("no solution" in message for message in charged.warnings)
 
 
+def test_the_ends_of_an_evolving_field_do_not_bind_a_potential():
+    (psi,) = msgen.fields("psi", complex=True)
+    lagrangian = f.diff(x) ** 2 / 2 - sp.Abs(psi.diff(x)) ** 2 - f * sp.Abs(psi) ** 2
+    model = msgen.Model(sp.I * sp.conjugate(psi) * d(psi) + lagrangian * dt, [psi, f])
+    points, snapshot = start(model, problem({psi: sp.sin(x)}, boundary=Dirichlet({psi: 0, f: 0})), Gauss(3))
+    expected = points * (2 * np.pi - points) / 4 + np.sin(points) ** 2 / 4
+    np.testing.assert_allclose(snapshot.fields["f"][0], expected, atol=1e-5)
+    assert not snapshot.warnings
+
+
 def test_the_velocity_of_epdiff_comes_from_labels_with_jumps():
     file = msgen.load("epdiff_2d")
     u1, u2, l1, l2, pi1, pi2 = file.model.fields[:6]

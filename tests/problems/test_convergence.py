@@ -39,7 +39,6 @@ def test_strong_orders_are_those_of_the_theory(name, space, stages, changes, exp
     study = solver.converge(
         given, levels=5 if given.exact else 4, members=128 if expected == 2 else 32, seed=0
     )
-    print(study)
     assert study.strong.order == pytest.approx(expected, abs=0.2)
     assert study.strong.order_stderr < 0.1
 
