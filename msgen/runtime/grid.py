@@ -14,7 +14,6 @@ from msgen.runtime.scope import Scope
 from msgen.schemes.tableau import Fourier, Tableau
 from msgen.symbolic.structure import Structure
 
-
 T = TypeVar("T")
 
 
