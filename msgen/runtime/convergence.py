@@ -61,13 +61,11 @@ def study(
     members = (32 if structure.noises else 1) if members is None else members
     check_count("members", members)
     seed = draw_seed() if seed is None else checked_seed(seed)
-    observables = observables or {
-        f"{structure.names[a]}**2": structure.z[a] ** 2 for a in _compared(structure)[:3]
-    }
-    densities = solver._translated(observables)
 
     problems = [_refined(problem, refine, 2**level) for level in range(levels)]
     setup = prepare(structure, space, problems[-1] if reference == "exact" else problem, {})
+    observables = observables or _squares(structure, setup)
+    densities = solver._translated(observables)
     exact = ExactReference(setup, densities) if reference == "exact" else None
     if exact is None or len(exact.densities) < len(densities):
         # Near enough to the truth to move a fitted order by less than 0.1.
@@ -167,6 +165,13 @@ def _compared(structure: Structure) -> list[int]:
     saved = [field.components for field in structure.fields if not field.lifted]
     evolving = [group for group in saved if set(group) & set(structure.evolving)]
     return [a for group in evolving or saved for a in group]
+
+
+def _squares(structure: Structure, setup: Setup) -> dict[str, sp.Expr]:
+    """A field with a jump is passed over: the quadrature's error in its square would hide the scheme's."""
+    compared, jumps = _compared(structure), setup.stepper_arguments["jumps"]
+    chosen = [a for a in compared if not jumps[:, a].any()] or compared
+    return {f"{structure.names[a]}**2": structure.z[a] ** 2 for a in chosen[:3]}
 
 
 def _components(structure: Structure, result: xr.Dataset) -> NDArray:

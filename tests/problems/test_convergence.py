@@ -71,6 +71,7 @@ def test_fourier_grids_are_compared_despite_a_jump_and_a_gauge():
     solver = bundled_solver("kdv", Fourier(), 2)
     known, finest = (solver.converge(given, "cells", 2, 2, 0, reference=r) for r in ("exact", "finest"))
     np.testing.assert_allclose(finest.strong.errors, known.strong.errors, rtol=1e-3)
+    assert list(finest.weak) == ["u**2"]
 
 
 def test_an_observable_that_the_exact_solution_lacks_is_measured_from_a_finer_run():
