@@ -68,7 +68,7 @@ def forces(z, at):
 
 
 def end_values(z, at):
-    """For each time stage, the combinations of z that K differentiates. Only they have values at a cell's ends."""
+    """For each time stage, the combinations of z that K differentiates. Only they live at a cell's ends."""
     p, q, v, w = z
     return [[p, q, v, w]]
 
@@ -118,18 +118,18 @@ def cell_equations(change, slope, force, hessian, at):
         {
             0: 1.0 * per_dt - 0.5 * hessian[0][0][0],
             1: -0.5 * hessian[0][0][1],
-            3: -per_dx * (1 + epsilon * rate[0]),
+            3: per_dx * (-1 - epsilon * rate[0]),
             4: 1.0 * per_dt - 0.5 * hessian[0][0][0],
             5: -0.5 * hessian[0][0][1],
-            7: per_dx * (1 + epsilon * rate[0]),
+            7: -per_dx * (-1 - epsilon * rate[0]),
         },
         {
             0: -0.5 * hessian[0][0][2],
             1: 1.0 * per_dt - 0.5 * hessian[0][0][3],
-            2: -per_dx * (-1 - epsilon * rate[0]),
+            2: per_dx * (1 + epsilon * rate[0]),
             4: -0.5 * hessian[0][0][2],
             5: 1.0 * per_dt - 0.5 * hessian[0][0][3],
-            6: per_dx * (-1 - epsilon * rate[0]),
+            6: -per_dx * (1 + epsilon * rate[0]),
         },
         {0: -per_dx, 2: -0.5, 4: per_dx, 6: -0.5},
         {1: -per_dx, 3: -0.5, 5: per_dx, 7: -0.5},
@@ -378,7 +378,7 @@ class Array:
         return pointers if len(places) > 1 else [_emit.bitcast(pointers[0], _VECTOR.as_pointer())]
 
     def gather(self, row, places):
-        """From a row of vectors: the entries at LANES places, or the LANES entries that start at one place."""
+        """From a row of vectors: the entries at LANES places, or the LANES entries from one place on."""
         values = [_emit.load(pointer, align=8) for pointer in self._places(row, places)]
         return _pack(values) if len(places) > 1 else Lanes(values[0])
 
@@ -429,7 +429,7 @@ def when(mask):
 
 
 def routine(function):
-    """Trace function(work, *indices, **constants) into a machine function of its own, which returns nothing."""
+    """Trace function(work, *indices, **constants) into a machine function, which returns nothing."""
 
     def call(work, *indices, **constants):
         global _emit
@@ -505,7 +505,7 @@ def aligned(*shape):
 
 
 def eliminate(rows, pivots):
-    """Solve sparse equations Σ row[column] · x[column] = 0 for the pivots' columns, in terms of the others."""
+    """Solve the equations Σ row[column] · x[column] = 0 for the pivots' columns, in terms of the others."""
     rows, solved = [dict(row) for row in rows], {}
     for i, column in pivots:
         scale = -1 / rows[i].pop(column)
@@ -531,7 +531,16 @@ def substitute(row, column, replacement):
 # ---------------------------------------------------------------------------------------------------------
 
 COMMON = [
-    "parameters", "settings", "counters", "increments", "channels", "clock", "x", "profiles", "modes", "noise",
+    "parameters",
+    "settings",
+    "counters",
+    "increments",
+    "channels",
+    "clock",
+    "x",
+    "profiles",
+    "modes",
+    "noise",
     "progress",
 ]
 DT, TOLERANCE, DX = range(3)  # w.settings
@@ -617,7 +626,12 @@ def judge(w, change, size, newton, patience):
     envelope = where(compare(envelope, "!=", envelope), patience * change, SLOWEST * envelope)
     hopeful = (change <= envelope) & (envelope < math.inf)
     w.progress[STATUS] = where(status > 0, where(settled, SETTLED, where(hopeful, BUSY, STUCK)), status)
-    w.progress[LAST], w.progress[OLDER], w.progress[RATIO], w.progress[ENVELOPE] = change, last, ratio, envelope
+    w.progress[LAST], w.progress[OLDER], w.progress[RATIO], w.progress[ENVELOPE] = (
+        change,
+        last,
+        ratio,
+        envelope,
+    )
 
 
 def any_busy(w):
@@ -654,7 +668,8 @@ def run_steps(w, rank, first, last, phases):
 
 BATCH = LANES
 REMEMBERED = ["state", "unknown"]
-SCRATCH = ["block", "triangles", "front", "near", "far"]
+SCRATCH = ["block", "triangles", "front"]
+SCRATCH += ["near", "far"]
 Work = namedtuple("Work", [*COMMON, *REMEMBERED, "ends", "end_data", "jumps", *SCRATCH])
 ONE = "one"
 
@@ -716,7 +731,7 @@ class Corrector:
 
 # The orthogonal sweep needs no pivots and is stable whichever way the waves run. Householder reflections
 # eliminate one cell after another, and carry along EDGE equations between the current end and the first.
-# A block's columns are: inside, left end, right end, first end, ONE. Its rows are the cell's, then those carried.
+# A block's columns: inside, left end, right end, first end, ONE. Its rows: the cell's, then those carried.
 INSIDE = WIDTH - EDGE
 ROWS, COLUMNS = WIDTH + EDGE, WIDTH + 2 * EDGE + 1
 UNROLLED = WIDTH * ROWS * COLUMNS < 1200  # larger blocks compile too slowly as straight-line code
@@ -897,7 +912,9 @@ def riccati_sweep(w, k):
             corrections = {}
             for i, column in enumerate(SOLVED):
                 total = w.near[n, (i + 1) * len(NEAR) - 1]
-                total = sum((w.far[n, i * len(FAR) + j] * ends[c] for j, c in enumerate(FAR * coupled)), total)
+                total = sum(
+                    (w.far[n, i * len(FAR) + j] * ends[c] for j, c in enumerate(FAR * coupled)), total
+                )
                 terms = (w.near[n, i * len(NEAR) + j] * known[c].value for j, c in enumerate(known))
                 corrections[column] = sum(terms, total)
             corrector.apply(n, corrections)
@@ -950,8 +967,8 @@ def correct_once(w, rank, k):
 def solve(initial, increments, domain, dt, save_every=None, **options):
     """Run an ensemble, and return its states with shape (members, saved times, components, *points).
 
-    `increments` has shape (members, steps, Brownian motions). The first and the last state are always saved. The
-    other arguments are Stepper's. A member whose iteration fails raises ArithmeticError.
+    `increments` has shape (members, steps, Brownian motions). The first and the last state are always saved.
+    The other arguments are Stepper's. A member whose iteration fails raises ArithmeticError.
     """
     increments = np.asarray(increments, dtype=float)
     every, runs = save_every or max(increments.shape[1], 1), []
@@ -963,15 +980,26 @@ def solve(initial, increments, domain, dt, save_every=None, **options):
             stepper.advance(batch[:, step : step + every])
             states.append(stepper.state())
         for member in np.flatnonzero(stepper.failed_at >= 0):
-            raise ArithmeticError(f"Member {first + member} failed at step {stepper.failed_at[member]}: reduce dt.")
+            raise ArithmeticError(
+                f"Member {first + member} failed at step {stepper.failed_at[member]}: reduce dt."
+            )
         runs.append(np.stack(states, axis=1))
     return np.concatenate(runs)
 
 
 class BaseStepper:
     def __init__(
-        self, initial, domain, dt, parameters=DEFAULTS, members=1, jumps=None, dirichlet=None, modes=None,
-        tolerance=None, threads=1,
+        self,
+        initial,
+        domain,
+        dt,
+        parameters=DEFAULTS,
+        members=1,
+        jumps=None,
+        dirichlet=None,
+        modes=None,
+        tolerance=None,
+        threads=1,
     ):
         """Up to BATCH members that start from one state.
 
@@ -979,7 +1007,7 @@ class BaseStepper:
         domain      (low, high) for each direction
         parameters  values, in the order of PARAMETERS
         jumps       (directions, components): right minus left, on a periodic domain
-        dirichlet   if not periodic: (component, side 0 or 1, function of an array of times) for each condition
+        dirichlet   if not periodic: a list of (component, side 0 or 1, function of an array of times)
         modes       for each noise None, or if it is correlated an array (modes, *points)
         tolerance   of each step's iteration, relative to the size of the solution
         threads     how many threads share one member, in two or three dimensions
@@ -1005,7 +1033,9 @@ class BaseStepper:
         x = self._on_points(np.array(np.meshgrid(*self.points(), indexing="ij")))
         self.w = SimpleNamespace(
             parameters=self.parameters,
-            settings=np.array([dt, tolerance or 1e-15, np.ptp(self.domain[0]) * SPACE_STAGES / self.shape[0]]),
+            settings=np.array(
+                [dt, tolerance or 1e-15, np.ptp(self.domain[0]) * SPACE_STAGES / self.shape[0]]
+            ),
             counters=np.array([0, x.shape[1], self.team], dtype=np.int64),
             increments=aligned(0, 0, LANES),
             channels=np.cumsum([0, *map(len, tables)], dtype=np.int64),
@@ -1033,7 +1063,9 @@ class BaseStepper:
                 k += 1
         self.step += steps
         # The update can overflow although the stages did not. Single steps then tell when.
-        broken = self._of_members(~np.isfinite(self.w.state).reshape(-1, LANES).all(axis=0)) & (self.failed_at < 0)
+        broken = self._of_members(~np.isfinite(self.w.state).reshape(-1, LANES).all(axis=0)) & (
+            self.failed_at < 0
+        )
         if broken.any() and steps > 1:
             self.restore(before)
             for k in range(steps):
@@ -1043,7 +1075,7 @@ class BaseStepper:
             self._mark_alive()
 
     def state(self):
-        """(members, components, *points): μ in the evolving components, 0 in the others, NaN after a failure."""
+        """(members, components, *points): μ where it evolves, 0 in the other components, NaN once failed."""
         z = np.zeros((self.members, len(COMPONENTS), *self.shape))
         with np.errstate(all="ignore"):
             z[:, EVOLVING] = self._read_state(self.w.state)
@@ -1085,8 +1117,14 @@ class BaseStepper:
 
     def _load(self, increments):
         increments = np.asarray(increments, dtype=float)
-        _require(increments.ndim == 3 and increments.shape[::2] == (self.members, self.w.channels[-1]), "increments", "shape")
-        self.w = self.w._replace(increments=np.ascontiguousarray(increments[self.member_of_lane].transpose(1, 2, 0)))
+        _require(
+            increments.ndim == 3 and increments.shape[::2] == (self.members, self.w.channels[-1]),
+            "increments",
+            "shape",
+        )
+        self.w = self.w._replace(
+            increments=np.ascontiguousarray(increments[self.member_of_lane].transpose(1, 2, 0))
+        )
         self.w.counters[STEP] = self.step
 
     def _recover(self, k):
@@ -1115,7 +1153,9 @@ class BaseStepper:
 
 def _require(condition, argument, aspect):
     if not condition:
-        raise ValueError(f"Wrong {aspect} of `{argument}` for this solver: see the docstrings of Stepper and solve.")
+        raise ValueError(
+            f"Wrong {aspect} of `{argument}` for this solver: see the docstrings of Stepper and solve."
+        )
 
 
 class Stepper(BaseStepper):
@@ -1138,8 +1178,9 @@ class Stepper(BaseStepper):
         w.front = aligned(max(COLUMNS, EDGE * (2 * EDGE + 1)), LANES)
         w.near, w.far = aligned(cells, WIDTH * len(NEAR), LANES), aligned(cells, WIDTH * len(FAR), LANES)
 
+
     def _boundary(self, dirichlet):
-        """The matrix of the conditions, with a last column that says which take a jump, and their data by row."""
+        """The matrix of the conditions, whose last column says which take a jump, and their data by row."""
         ends, data = np.zeros((EDGE, 2 * EDGE + 1)), {}
         if dirichlet is None:
             ends[:] = np.hstack([-np.eye(EDGE), np.eye(EDGE), np.ones((EDGE, 1))])
@@ -1148,7 +1189,9 @@ class Stepper(BaseStepper):
                 data[row] = (0, lambda times, value=self.w.unknown[0, column, 0]: value)
             return ends, data
         nodal = COMPONENT_OF[: EDGE // len(TIME_NODES)]
-        _require(len(dirichlet) == len(nodal) and all(a in nodal for a, _, _ in dirichlet), "dirichlet", "entries")
+        _require(
+            len(dirichlet) == len(nodal) and all(a in nodal for a, _, _ in dirichlet), "dirichlet", "entries"
+        )
         for row, (j, (a, side, function)) in enumerate(itertools.product(range(len(TIME_NODES)), dirichlet)):
             ends[row, side * EDGE + j * len(nodal) + nodal.index(a)] = 1
             data[row] = (TIME_NODES[j], function)
@@ -1162,7 +1205,7 @@ class Stepper(BaseStepper):
             self.w.end_data[:, row] = function((steps + node) * self.dt)
 
     def _guess(self, z):
-        """Unknowns near a state (components, points, lanes). They need only be good enough to start Newton."""
+        """Unknowns near a state (components, points, lanes). They need only start Newton's method."""
         means = z.reshape(len(z), -1, SPACE_STAGES, z.shape[-1]).mean(axis=2)
         padded = np.concatenate([means[:, :1], means, means[:, -1:]], axis=1)
         ends = itertools.chain(*end_values((padded[:, 1:] + padded[:, :-1]) / 2, self.at))
@@ -1202,7 +1245,7 @@ class Stepper(BaseStepper):
             pass
 
     def _tangent(self, tangent):
-        """The residual is affine in μ₀, so one Newton correction from a solution is exactly its derivative."""
+        """The residual is affine in μ₀, so one Newton correction from a solution is its derivative."""
         w = self.w
         direction = self._write_state(tangent)
         moved = w._replace(state=w.state + direction, unknown=w.unknown.copy(), progress=w.progress.copy())

@@ -16,7 +16,7 @@ from msgen.codegen.sampling import COUNT, Samples, matrices
 from msgen.errors import InputError
 from msgen.schemes.cell import DT, PER_DT, entry
 from msgen.schemes.equations import carried
-from msgen.schemes.spectral import EIGENVALUE, mode_equations
+from msgen.schemes.spectral import EIGENVALUE, Mode
 from msgen.schemes.time import TimeStages
 from msgen.symbolic.structure import Structure
 
@@ -29,7 +29,7 @@ class FourierPlan:
 
     def __init__(self, structure: Structure, stages: TimeStages) -> None:
         self.structure, self.stages = structure, stages
-        self.mode = mode = mode_equations(structure, stages)
+        self.mode = mode = Mode(structure, stages)
         jet, samples = structure.jet, Samples(structure)
         eigenvalues = np.resize([block.eigenvalue for block in mode.blocks], COUNT)
         self.values = samples.values | {PER_DT: np.full(COUNT, 7.3), DT: np.full(COUNT, 1 / 7.3)}
@@ -54,6 +54,11 @@ class FourierPlan:
     def context(self, printer: Printer, profiles: Profiles) -> dict[str, Any]:
         mode, nodes = self.mode, self.stages.nodes.tolist()
         return {
+            "differentiated": [
+                i
+                for i in range(self.structure.jet.dimension)
+                if any(not part.L[i].is_zero_matrix for part in self.structure.parts)
+            ],
             "inputs": mode.inputs,
             "outputs": mode.outputs,
             "frozen": list(mode.derivatives),
@@ -126,7 +131,7 @@ class FourierPlan:
                 elimination = choose_pivots(matrix, sizes, columns, constraints)
             if elimination.operations * len(self.mode.blocks) > _MAX_OPERATIONS:
                 raise InputError(
-                    f"With {self.stages.count} stages in time and {size} real fields, the solve for one Fourier mode "
+                    f"With {self.stages.count} stages in time and {size} real fields, the solve for one mode "
                     "is too large to compile. Use Gauss(6) or fewer stages, whose equations decouple."
                 )
             plans.append((flat, elimination.pivots))
@@ -135,7 +140,7 @@ class FourierPlan:
     def _matrices(self, flat: list[int], parameters: dict[sp.Symbol, NDArray]) -> tuple[NDArray, NDArray]:
         values = self.values | parameters | {entry("k", i): np.zeros(COUNT) for i in flat}
         if len(flat) == self.structure.jet.dimension:
-            # The mean of a potential is a gauge, although the frozen couplings of a nonlinear source hide that.
+            # The mean of a potential is a gauge, although the frozen couplings of a source hide that.
             mode, auxiliary = self.mode, self.structure.auxiliary
             wavenumbers = [entry("k", i) for i in flat]
             for i, (o, v) in enumerate(mode.derivatives):

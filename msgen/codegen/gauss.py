@@ -12,7 +12,7 @@ from msgen.codegen.profiles import Profiles
 from msgen.codegen.sampling import COUNT, Samples, evaluate, matrices, nullity
 from msgen.codegen.sweep import plan_sweep
 from msgen.errors import InputError
-from msgen.schemes.cell import PER_DT, PER_DX, cell_equations, entry
+from msgen.schemes.cell import PER_DT, PER_DX, Cell, entry
 from msgen.schemes.equations import has_constant_K, rates
 from msgen.schemes.gauge import gauges
 from msgen.schemes.linear import echelon
@@ -27,16 +27,16 @@ class GaussPlan:
     def __init__(self, structure: Structure, space: Tableau, stages: TimeStages) -> None:
         if structure.jet.dimension != 1:
             raise InputError(
-                f"{space!r} in space needs one space dimension, and this model has {structure.jet.dimension}. "
-                "Use space=Fourier()."
+                f"{space!r} in space needs one space dimension, and this model has "
+                f"{structure.jet.dimension}. Use space=Fourier()."
             )
         if not has_constant_K(structure):
             raise InputError(
-                f"{space!r} in space needs constant K and K̃, and in this model they depend on the fields, on x or t, "
-                "or on the modes of a noise. Use space=Fourier()."
+                f"{space!r} in space needs constant K and K̃, and in this model they depend on the fields, "
+                "on x or t, or on the modes of a noise. Use space=Fourier()."
             )
         self.structure, self.space, self.stages = structure, space, stages
-        self.cell = cell = cell_equations(structure, space, stages)
+        self.cell = cell = Cell(structure, space, stages)
         samples = Samples(structure)
         samples.values |= {PER_DT: np.full(COUNT, 7.3), PER_DX: np.full(COUNT, 2.9)}
         for i, value in enumerate(cell.hessian):
@@ -57,16 +57,16 @@ class GaussPlan:
             "edge": cell.edge,
             "width": cell.width,
             "component_of": cell.components,
-            "watched": cell.watched,
+            "watched": cell.watched(),
             "gauges": self.gauges,
             "sweep": self.sweep,
             "linear_update": not (self.stages.drift[-1].any() or self.stages.noise[-1].any()),
             "forces": printer.body(common=True, force=force, hessian=hessian),
             "end_values": printer.body(values=[list(matrix * z) for matrix in cell.at_ends]),
-            "stage_values": printer.body(stage=cell.stage, slope=cell.slope),
-            "changes": printer.body(change=cell.change),
+            "stage_values": printer.body(stage=cell.stage(), slope=cell.slope()),
+            "changes": printer.body(change=cell.change()),
             "cell_equations": printer.body(residual=cell.residual, jacobian=cell.jacobian),
-            "next_state": printer.body(state=cell.next_state),
+            "next_state": printer.body(state=cell.next_state()),
         }
 
     def doubles_per_lane(self, shape: Sequence[int]) -> int:
@@ -95,7 +95,7 @@ class GaussPlan:
         if not self._singular(2 + (cells + 1) % 2, conditions):
             remedy = f"Use {cells + 1} cells."
         elif dirichlet is not None:
-            remedy = "No number of cells helps: the Dirichlet conditions leave a field undetermined. Choose others."
+            remedy = "No number of cells helps: these Dirichlet conditions leave a field free. Choose others."
         else:
             odd = "an odd number of stages in space on an odd number of cells, or " * (
                 self.space.stages % 2 == 0
@@ -104,7 +104,7 @@ class GaussPlan:
         raise InputError(f"On {cells} cells the equations of a step of {self.space!r} are singular. {remedy}")
 
     def _pins(self) -> list[tuple[int, int]]:
-        """For each gauge and time stage: a condition of periodicity that the others imply, and a value to pin."""
+        """For each gauge and time stage: a periodicity that the others imply, and a value to pin."""
         cell, found = self.cell, gauges(self.structure)
         if not found or not cell.nodal:
             return []
@@ -114,7 +114,7 @@ class GaussPlan:
         )
         moved = sp.Matrix.hstack(*(quiet * gauge.vector for gauge in found)).T
         pinned = [order[pivot] for pivot in echelon(moved[:, order])[1]]
-        count, pins = len(cell.nodal), []
+        count, pins = len(cell.nodal), list[tuple[int, int]]()
         for column in pinned:
             trials = [
                 [(j * count + row, j * count + column) for j in range(self.stages.count)]
@@ -136,17 +136,17 @@ class GaussPlan:
         cell, names = self.cell, self.structure.names
         mixing = cell.at_ends[0].xreplace(parameters)
         usable = [a for b, a in enumerate(cell.nodal) if sum(not e.is_zero for e in mixing[b, :]) == 1]
+        choices = ", ".join(names[a] for a in usable) or "none"
         for a, _, _ in dirichlet:
             if a not in usable:
                 raise InputError(
-                    f"{names[a]} cannot take a Dirichlet value: the equations do not differentiate it in x, or only in "
-                    f"a combination with other fields. The fields that can: {', '.join(names[a] for a in usable) or 'none'}."
+                    f"{names[a]} cannot take a Dirichlet value: the equations do not differentiate it in x, "
+                    f"or only in a combination with other fields. The fields that can: {choices}."
                 )
         if len(dirichlet) != len(cell.nodal):
             raise InputError(
-                f"This model takes {len(cell.nodal)} boundary conditions, counting both ends, and Dirichlet gives "
-                f"{len(dirichlet)}. Choose among {', '.join(names[a] for a in usable)}; a pair (left, right) with None "
-                "leaves one end free."
+                f"This model takes {len(cell.nodal)} boundary conditions, counting both ends, and Dirichlet "
+                f"gives {len(dirichlet)}. Choose among {choices}; None in a pair (left, right) frees an end."
             )
         count = len(cell.nodal)
         columns = [

@@ -79,15 +79,16 @@ class Kernel:
         return 8 * self.batch * self.plan.doubles_per_lane(shape)
 
     def for_parameters(self, values: Sequence[float]) -> "Kernel":
-        """This kernel, unless the values make a pivot vanish or change a rank; then one generated for them."""
+        """This kernel, or one generated for the values if they make a pivot vanish or change a rank."""
         key = tuple(values)
         if key not in self._variants:
             parameters = self._by_symbol(values)
             mass = self.structure.M.xreplace(parameters)
             if mass.has(sp.nan, sp.zoo, sp.oo) or mass.rank() < len(self.structure.evolving):
+                given = ", ".join(f"{p.name} = {parameters[p.symbol]:g}" for p in self.structure.parameters)
                 raise InputError(
-                    f"At the parameters {dict(zip((p.name for p in self.structure.parameters), values, strict=True))} "
-                    "M loses rank, so other fields evolve. Write the value into the action and make a new Model."
+                    f"At {given}, M loses rank, so other fields evolve. Write the value into the action and "
+                    "make a new Model."
                 )
             self._variants[key] = self
             if parameters and not self.plan.suits(parameters):
@@ -162,7 +163,7 @@ def _specialise(structure: Structure, parameters: dict[sp.Symbol, float]) -> Str
     for a, constraint in zip(structure.auxiliary, structure.constraints, strict=True):
         if constraint != 0 and sp.expand(constraint.xreplace(exact)) == 0:
             raise InputError(
-                f"At these parameters the equation for {structure.names[a]} vanishes, which leaves it undetermined. "
-                "Take the vanishing term out of the action and make a new Model."
+                f"At these parameters the equation for {structure.names[a]} vanishes, which leaves it "
+                "undetermined. Take the vanishing term out of the action and make a new Model."
             )
     return special

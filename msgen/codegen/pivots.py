@@ -20,14 +20,14 @@ def choose_pivots(
 ) -> Elimination:
     """Eliminate `columns` from matrices of shape (samples, rows, all columns).
 
-    `size` bounds each entry by the sizes of its terms. A pivot is safe when it is a fair part of that in every
-    sample, which is true in any units, and among the safe ones the least fill wins. A row or column with a
-    higher `reluctance` is used only when no other will do, so it is what a singular matrix leaves over.
+    `size` bounds each entry by the sizes of its terms. A pivot is safe when it is a fair part of that in
+    every sample, which is true in any units, and among the safe ones the least fill wins. An entry with a
+    higher `reluctance` is used only when no other will do, so a singular matrix leaves its row over.
     """
     matrix, size = matrix.copy(), size.copy()
     rows, wanted = np.ones(matrix.shape[1], bool), np.isin(np.arange(matrix.shape[2]), columns)
     delay = np.zeros(matrix.shape[1:]) if reluctance is None else np.reshape(reluctance, matrix.shape[1:])
-    pivots, operations = [], 0
+    pivots, operations = list[tuple[int, int]](), 0
     while True:
         safety, allowed = _safety(matrix, size), np.outer(rows, wanted)
         # An entry that vanishes in a few samples, such as those without noise, is the last resort.

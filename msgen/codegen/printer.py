@@ -7,7 +7,7 @@ import builtins
 import keyword
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import sympy as sp
@@ -18,12 +18,11 @@ from msgen.errors import InputError
 from msgen.symbolic.structure import Structure
 from msgen.symbolic.translate import to_user
 
+_CIRCULAR = [prefix + name + h for name in ("sin", "cos", "tan") for prefix in ("", "a") for h in ("", "h")]
 # SymPy's name -> the C library's.
-LIBRARY = {
-    name: name
-    for name in "sin cos tan asin acos atan atan2 sinh cosh tanh asinh acosh atanh exp log erf erfc floor".split()  # noqa: SIM905
-} | {"ceiling": "ceil", "gamma": "tgamma", "loggamma": "lgamma", "power": "pow"}
-_REWRITES = {
+LIBRARY = {name: name for name in [*_CIRCULAR, "atan2", "exp", "log", "erf", "erfc", "floor"]}
+LIBRARY |= {"ceiling": "ceil", "gamma": "tgamma", "loggamma": "lgamma", "power": "pow"}
+_REWRITES: dict[type, Callable[..., sp.Expr]] = {
     sp.sec: lambda a: 1 / sp.cos(a),
     sp.csc: lambda a: 1 / sp.sin(a),
     sp.cot: lambda a: sp.cos(a) / sp.sin(a),
@@ -106,7 +105,7 @@ class Printer(StrPrinter):
             lines += [f"{name} = {self._print(value)}" for name, value in temporaries]
         texts = map(self._print, leaves)
         if len(results) == 1:
-            lines.append(f"return {_layout(*results.values(), texts)}")
+            lines.append(f"return {_layout(next(iter(results.values())), texts)}")
         else:
             lines += [f"{name} = {_layout(value, texts)}" for name, value in results.items()]
             lines.append(f"return {', '.join(results)}")
@@ -119,16 +118,17 @@ class Printer(StrPrinter):
             return self._number(expr)
         if expr.func in _REWRITES:
             return f"({self._print(_REWRITES[expr.func](*expr.args))})"
-        if expr.func.__name__ in LIBRARY and expr.func is getattr(sp, expr.func.__name__, None):
-            return self._library(expr.func.__name__, *expr.args)
+        name = type(expr).__name__
+        if name in LIBRARY and type(expr) is getattr(sp, name, None):
+            return self._library(name, *expr.args)
         if expr.is_Integer or isinstance(expr, sp.Add):
             return super()._print(expr, **settings)
-        method = getattr(self, "_code_" + ("Relational" if expr.is_Relational else expr.func.__name__), None)
+        method = getattr(self, "_code_" + ("Relational" if expr.is_Relational else name), None)
         if method is None:
             raise InputError(
-                f"The solver needs {to_user(self.structure, expr)}, and cannot compile {expr.func.__name__}. Write "
-                "the action with powers, exp, log, erf, trigonometric and hyperbolic functions, Abs, sign, Max, Min "
-                "and Piecewise; a series or a rational approximation will do."
+                f"The solver needs {to_user(self.structure, expr)}, and cannot compile {name}. Write the "
+                "action with powers, exp, log, erf, trigonometric and hyperbolic functions, Abs, sign, Max, "
+                "Min and Piecewise; a series or a rational approximation will do."
             )
         return str(method(expr))
 

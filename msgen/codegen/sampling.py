@@ -48,7 +48,7 @@ class Samples:
 
 
 def evaluate(expression: sp.Expr, values: Values) -> NDArray[np.float64]:
-    """lambdify would take longer to set up than this takes on the thousands of small entries of a Jacobian."""
+    """On the thousands of small entries of a Jacobian, this is done before lambdify would be set up."""
     if expression in values:
         return values[expression]
     if not expression.free_symbols:
@@ -70,7 +70,8 @@ def matrices(
     rows: Sequence[Mapping[int, sp.Expr]], columns: int, values: Values, kind: type = float
 ) -> tuple[NDArray, NDArray]:
     """Sparse rows at each sample, and the sums of the sizes of their terms, which show what cancels."""
-    matrix, size = (np.zeros((COUNT, len(rows), columns), dtype) for dtype in (kind, float))
+    size = np.zeros((COUNT, len(rows), columns))
+    matrix: NDArray = size.astype(kind)
     for i, row in enumerate(rows):
         for j, entry in row.items():
             terms = [evaluate(term, values) for term in sp.Add.make_args(sp.expand_mul(entry))]

@@ -1,8 +1,8 @@
 """Whether, and how, a cell's equations can be eliminated with pivots that are fixed in advance.
 
-Sweeping to the right is stable if the values that it expresses through the others, the bound ones, are as many
-as the solutions of the linearised step that decay to the right. Strong transport noise can change that number
-from step to step, and then there is no such sweep.
+Sweeping to the right is stable if the values that it expresses through the others, the bound ones, are as
+many as the solutions of the linearised step that decay to the right. Strong transport noise can change that
+number from step to step, and then there is no such sweep.
 """
 
 from dataclasses import dataclass
@@ -30,7 +30,7 @@ def plan_sweep(cell: Cell, jacobian: NDArray, size: NDArray) -> Sweep | None:
     count = len(cell.nodal)
     if not count or cell.width > _MAX_WIDTH:
         return None
-    # Later components come first: they tend to be the slopes, which the constraints give with constant pivots.
+    # Later components come first: they tend to be slopes, which the constraints give with constant pivots.
     sizes = sorted(range(count + 1), key=lambda number: abs(2 * number - count))
     for chosen in islice((c for number in sizes for c in combinations(reversed(range(count)), number)), 300):
         bound = [j for j in range(cell.edge) if j % count in chosen]

@@ -92,9 +92,9 @@ def _momentum(kernel: Kernel, arguments: dict[str, Any], increments: NDArray, ra
         stages, _ = _step(stepper, increment, [])
         after = stepper.state()[0, list(structure.evolving)]
         for axis in range(structure.jet.dimension):
-            pairs = [(mu, _collocate(kernel, stepper, mu, axis)[0]) for mu in (before, after)]
+            old, new = ((mu, _collocate(kernel, stepper, mu, axis)[0]) for mu in (before, after))
             ends = stages and (stages.ends, _collocate(kernel, stepper, stages.slopes, axis)[1])
-            residuals.append(_residual(kernel, stepper, increment, *pairs, ends))
+            residuals.append(_residual(kernel, stepper, increment, old, new, ends))
     return float(np.max(residuals))
 
 

@@ -1,13 +1,13 @@
 """The stage equations of one cell, for a Runge–Kutta method in space.
 
-A cell's unknowns, for each time stage, are the values at its two ends of the fields that K differentiates, the
-s − 1 further coefficients that fix those fields inside the cell, and the stage values of the other fields. They
-are numbered: left end, inside, right end. A cell has as many equations as it has unknowns without its right end.
+A cell's unknowns, for each time stage, are the values at its two ends of the fields that K differentiates,
+the s − 1 further coefficients that fix those fields inside the cell, and the stage values of the other
+fields. They are numbered: left end, inside, right end. A cell has as many equations as it has unknowns
+without its right end.
 """
 
 from collections import defaultdict
-from dataclasses import dataclass
-from itertools import product
+from itertools import chain, product
 
 import numpy as np
 import sympy as sp
@@ -23,6 +23,7 @@ from msgen.symbolic.structure import Structure
 MAX_UNKNOWNS = 300
 DT, PER_DT, PER_DX = sp.symbols("dt per_dt per_dx", real=True)
 Row = dict[int, sp.Expr]  # column -> coefficient
+Combination = list[tuple[sp.Expr, Row]]  # (factor, row)
 
 
 def entry(name: str, *index: int) -> sp.Symbol:
@@ -30,111 +31,95 @@ def entry(name: str, *index: int) -> sp.Symbol:
     return sp.Symbol(name + "".join(f"[{i}]" for i in index), real=True)
 
 
-@dataclass(frozen=True)
 class Cell:
-    """Nested lists run over [time stage][space stage][component], leaving out what does not apply."""
+    """Nested lists run over [time stage][space stage][component], leaving out what does not apply.
 
-    nodal: list[int]  # the components with values at the ends
-    at_ends: list[sp.Matrix]  # for each time stage, the matrix that takes z to those values
-    width: int  # the number of equations
-    components: list[int]  # of each unknown
-    watched: list[int]  # the unknowns whose convergence implies that of the rest
-    force: list[sp.Expr]  # pointwise, without the terms in z_x
-    hessian: list[sp.Expr]  # those of its derivatives that vary
-    stage: list[list[list[sp.Expr]]]  # Z, from the unknowns
-    slope: list[list[list[sp.Expr]]]  # δₓZ of the nodal values
-    change: list[list[list[sp.Expr]]]  # μ(Z) − μ₀
-    residual: list[sp.Expr]
-    jacobian: list[Row]
-    next_state: list[list[sp.Expr]]
+    nodal, at_ends      the components with values at the ends; for each time stage, the map from z to those
+    width, edge         the number of equations; of unknowns at one end
+    components          of each unknown
+    force, hessian      pointwise and without the terms in z_x; those of its derivatives that vary
+    """
 
-    @property
-    def edge(self) -> int:
-        """The number of unknowns at one end."""
-        return len(self.nodal) * len(self.at_ends)
-
-
-def cell_equations(structure: Structure, space: Tableau, stages: TimeStages) -> Cell:
-    jet, r, s = structure.jet, stages.count, space.stages
-    width = r * s * jet.size
-    if width > MAX_UNKNOWNS:
-        raise InputError(
-            f"{s} stages in space, {r} in time and {jet.size} real fields make {width} unknowns in a cell, and the "
-            f"limit is {MAX_UNKNOWNS}. Use fewer stages, or Fourier() in space."
-        )
-    terms, varying = forces(structure, stages), varying_symbols(structure)
-    splits = [split_linear(term.source, jet.slopes(0), varying) for term in terms]
-    K = sp.Matrix([[linear.get(slope, 0) for slope in jet.slopes(0)] for linear, _ in splits])
-    force = [rest for _, rest in splits]
-    nodal, at_ends = _nodal_values(structure, stages, terms, K)
-    components, stage, slope = _collocate(space, jet.size, nodal, at_ends)
-    mu, evolving = carried(structure), structure.evolving
-
-    hessian: list[sp.Expr] = []
-    gradients = [{b: derivative(f, z) for b, z in enumerate(jet.z) if f.has(z)} for f in force]
-    nonlinear = set()
-    for gradient in gradients:
-        for b, value in gradient.items():
-            if value.free_symbols & varying:
-                nonlinear |= {a for a, _ in jet.variables(value).values()}
-                hessian += [value] * (value not in hessian)
-
-    def force_at(k: int, j: int, m: int) -> tuple[sp.Expr, list[tuple[sp.Expr, Row]]]:
-        """Force k at a stage, and its differential as a combination of rows."""
-        value = entry("force", j, m, k) if force[k] != 0 else sp.S.Zero
-        value += sum(K[k, a] * entry("slope", j, m, b) for b, a in enumerate(nodal))
-        differential = [(K[k, a], slope[j][m][b]) for b, a in enumerate(nodal)]
-        for b, h in gradients[k].items():
-            differential.append(
-                (entry("hessian", j, m, hessian.index(h)) if h in hessian else h, stage[j][m][b])
+    def __init__(self, structure: Structure, space: Tableau, stages: TimeStages) -> None:
+        jet, r, s = structure.jet, stages.count, space.stages
+        self.width = r * s * jet.size
+        if self.width > MAX_UNKNOWNS:
+            raise InputError(
+                f"{s} stages in space, {r} in time and {jet.size} real fields make {self.width} unknowns in "
+                f"a cell, and the limit is {MAX_UNKNOWNS}. Use fewer stages, or Fourier() in space."
             )
+        self._structure, self._stages, self._mu = structure, stages, carried(structure)
+        self._terms, varying = forces(structure, stages), varying_symbols(structure)
+        splits = [split_linear(term.source, jet.slopes(0), varying) for term in self._terms]
+        self._K = sp.Matrix([[linear.get(slope, 0) for slope in jet.slopes(0)] for linear, _ in splits])
+        self.force = [rest for _, rest in splits]
+        self._gradients = [{b: derivative(f, z) for b, z in enumerate(jet.z) if f.has(z)} for f in self.force]
+        derivatives = dict.fromkeys(value for gradient in self._gradients for value in gradient.values())
+        self.hessian = [value for value in derivatives if value.free_symbols & varying]
+        self.nodal, self.at_ends = _nodal_values(structure, stages, self._terms, self._K)
+        self.edge = r * len(self.nodal)
+        self.components, self._stage, self._slope = _collocate(space, jet.size, self.nodal, self.at_ends)
+        equations = [self._equation(*place) for place in product(range(r), range(s), range(jet.size))]
+        self.residual = [value for value, _ in equations]
+        self.jacobian = [_combine(differential) for _, differential in equations]
+
+    def watched(self) -> list[int]:
+        """The unknowns whose convergence implies that of the rest."""
+        jet = self._structure.jet
+        needed = {a for value in self.hessian for a, _ in jet.variables(value).values()}
+        needed |= {a for a in range(jet.size) if any(self._mu[:, a])}
+        return sorted({c % self.width for z in chain(*self._stage) for a in needed for c in z[a]})
+
+    def stage(self) -> list[list[list[sp.Expr]]]:
+        """Z, from the unknowns."""
+        return [[[_value(row) for row in z] for z in at_time] for at_time in self._stage]
+
+    def slope(self) -> list[list[list[sp.Expr]]]:
+        """δₓZ of the nodal values."""
+        return [[[PER_DX * _value(row) for row in z] for z in at_time] for at_time in self._slope]
+
+    def change(self) -> list[list[list[sp.Expr]]]:
+        """μ(Z) − μ₀."""
+
+        def at(j: int, m: int) -> list[sp.Expr]:
+            Z = sp.Matrix([entry("stage", j, m, a) for a in range(self._mu.cols)])
+            return [value - entry("state", m, e) for e, value in enumerate(self._mu * Z)]
+
+        return [[at(j, m) for m in range(len(at_time))] for j, at_time in enumerate(self._stage)]
+
+    def next_state(self) -> list[list[sp.Expr]]:
+        def at(m: int, e: int, a: int) -> sp.Expr:
+            change = sum(number(w) * entry("change", j, m, e) for j, w in enumerate(self._stages.update))
+            return entry("state", m, e) + change + DT * self._forces(self._stages.count, m, a)[0]
+
+        evolving = list(enumerate(self._structure.evolving))
+        return [[at(m, e, a) for e, a in evolving] for m in range(len(self._stage[0]))]
+
+    def _equation(self, i: int, m: int, a: int) -> tuple[sp.Expr, Combination]:
+        """The residual of component a at time stage i and space stage m, and its differential."""
+        value, differential = self._forces(i, m, a)
+        value, differential = -value, [(-factor, row) for factor, row in differential]
+        if a in self._structure.evolving:
+            e, weights = self._structure.evolving.index(a), list(map(number, self._stages.difference[i]))
+            value += PER_DT * sum(w * entry("change", j, m, e) for j, w in enumerate(weights))
+            for (j, w), (b, mu) in product(enumerate(weights), enumerate(self._mu[e, :])):
+                differential.append((PER_DT * w * mu, self._stage[j][m][b]))
         return value, differential
 
-    residual, jacobian = [], []
-    next_state = [[entry("state", m, e) for e in range(len(evolving))] for m in range(s)]
-    for i, m, a in product(range(r + 1), range(s), range(jet.size)):
+    def _forces(self, i: int, m: int, a: int) -> tuple[sp.Expr, Combination]:
+        """The weighted sum of the forces in that equation, or with i = r in the update."""
         value, differential = sp.S.Zero, []
-        for k, j in product(range(len(terms)), range(r)):
-            if terms[k].row == a and (weight := number(terms[k].weights[i, j])):
-                f, df = force_at(k, j, m)
-                value -= weight * f
-                differential += [(-weight * c, row) for c, row in df]
-        if a in evolving:
-            e = evolving.index(a)
-            weights = [number(w) for w in (stages.difference[i] if i < r else stages.update)]
-            change = sum(w * entry("change", j, m, e) for j, w in enumerate(weights))
-            if i == r:
-                next_state[m][e] += change - DT * value
-            value += PER_DT * change
-            differential += [
-                (PER_DT * w * mu[e, b], stage[j][m][b])
-                for j, w in enumerate(weights)
-                for b in range(jet.size)
-            ]
-        if i < r:
-            residual.append(value)
-            jacobian.append(_combine(differential))
-
-    needed = nonlinear | {b for b in range(jet.size) if any(mu[:, b])}
-    watched = sorted({c % width for at_time in stage for z in at_time for b in needed for c in z[b]})
-    changes = [
-        [
-            [
-                mu[e, :].dot([entry("stage", j, m, b) for b in range(jet.size)]) - entry("state", m, e)
-                for e in range(len(evolving))
-            ]
-            for m in range(s)
-        ]
-        for j in range(r)
-    ]
-    values = [[[_value(row) for row in z] for z in at_time] for at_time in stage]
-    slopes = [
-        [[PER_DX * _value(row).xreplace({PER_DX: 1}) for row in z] for z in at_time] for at_time in slope
-    ]
-    return Cell(
-        nodal, at_ends, width, components, watched, force, hessian, values, slopes, changes, residual, jacobian,
-        next_state,
-    )  # fmt: skip
+        for (k, term), j in product(enumerate(self._terms), range(self._stages.count)):
+            if term.row != a or not (weight := number(term.weights[i, j])):
+                continue
+            value += weight * entry("force", j, m, k) if self.force[k] != 0 else 0
+            for b, K in enumerate(self._K[k, self.nodal]):
+                value += weight * K * entry("slope", j, m, b)
+                differential.append((weight * K * PER_DX, self._slope[j][m][b]))
+            for b, h in self._gradients[k].items():
+                factor = entry("hessian", j, m, self.hessian.index(h)) if h in self.hessian else h
+                differential.append((weight * factor, self._stage[j][m][b]))
+        return value, differential
 
 
 def _nodal_values(
@@ -166,7 +151,7 @@ def _nodal_values(
 def _collocate(
     space: Tableau, size: int, nodal: list[int], at_ends: list[sp.Matrix]
 ) -> tuple[list[int], list[list[list[Row]]], list[list[list[Row]]]]:
-    """The component of each unknown, and Z and δₓZ as rows over the unknowns.
+    """The component of each unknown, and Z and Δx δₓZ as rows over the unknowns.
 
     Δx δₓZₘ = right − left + Σₗ Bₘₗ insideₗ with bᵀB = 0, and Zₘ = left + Δx Σₙ aₘₙ δₓZₙ.
     """
@@ -198,11 +183,11 @@ def _collocate(
             difference = {left: -sp.S.One, right: sp.S.One} | dict(
                 zip(inside, map(number, B[m]), strict=True)
             )
-            slope[j][m].append(_combine([(PER_DX, difference)]))
+            slope[j][m].append(_combine([(sp.S.One, difference)]))
     return [key[-1] for key in unknowns], stage, slope
 
 
-def _combine(rows: list[tuple[sp.Expr, Row]]) -> Row:
+def _combine(rows: Combination) -> Row:
     terms = defaultdict(list)
     for factor, row in rows:
         for column, coefficient in row.items() if factor != 0 else ():

@@ -116,9 +116,9 @@ def _require_solvable(structure: Structure) -> None:
         raise InputError(f"No solver exists for these equations. {' '.join(structure.inconsistencies)}")
     if structure.M.free_symbols & varying_symbols(structure):
         raise InputError(
-            "M depends on the fields or on x or t, and Runge–Kutta methods are symplectic only for a constant "
-            "M, so there is no solver for this model. Change to canonical variables, in which the term in d() "
-            "reads p*d(q). Derivation and proofs work as the model stands."
+            "M depends on the fields or on x or t, and Runge–Kutta methods are symplectic only for a "
+            "constant M, so there is no solver for this model. Change to canonical variables, in which the "
+            "term in d() reads p*d(q). Derivation and proofs work as the model stands."
         )
     if not structure.evolving:
         raise InputError("M is zero, so nothing evolves. Give the action a term such as p*d(q).")

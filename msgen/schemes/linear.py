@@ -9,7 +9,7 @@ import sympy as sp
 def split_linear(
     expression: sp.Expr, variables: Collection[sp.Symbol], varying: set[sp.Symbol]
 ) -> tuple[dict[sp.Symbol, sp.Expr], sp.Expr]:
-    """Write an expression as Σ cᵥ v + rest, with no varying symbol in any cᵥ. The rest keeps its factored form."""
+    """Write an expression as Σ cᵥ v + rest, with no varying symbol in any cᵥ. The rest stays factored."""
     if expression in variables:
         return {expression: sp.S.One}, sp.S.Zero
     if expression.is_Add:

@@ -1,14 +1,14 @@
 """The stage equations of one Fourier mode.
 
-The forces are split into a linear part with constant coefficients, which acts on each mode alone, and a rest,
-which is evaluated at the points. The rest's derivatives, averaged over space, are moved into the linear part.
-Only the variables that the rest holds (the inputs) and its nonzero entries (the outputs) are ever transformed.
+The forces are split into a linear part with constant coefficients, which acts on each mode alone, and a
+rest, which is evaluated at the points. The rest's derivatives, frozen at one value for all of space, are
+moved into the linear part. Only the variables that the rest holds (the inputs) and its nonzero entries (the
+outputs) are ever transformed.
 
-Where the time tableau can be diagonalised, the stages decouple into blocks of one line each, one block for each
-eigenvalue. Otherwise there is one block, whose lines are the stages.
+Where the time tableau can be diagonalised, the stages decouple into blocks of one line each, one block for
+each eigenvalue. Otherwise there is one block, whose lines are the stages.
 """
 
-from collections import defaultdict
 from dataclasses import dataclass
 from itertools import product
 
@@ -32,95 +32,89 @@ class Block:
     lines: list[dict[int, complex]]  # each as a combination of the real slots that are transformed
 
 
-@dataclass(frozen=True, eq=False)
 class Mode:
-    inputs: list[Place]
-    outputs: list[Place]
-    rest: list[sp.Expr]  # the outputs, pointwise
-    derivatives: dict[
-        tuple[int, int], sp.Expr
-    ]  # by (output, input); their means are frozen[0], frozen[1], ...
-    to_slots: list[Array]  # for each output, from its stage values to its slots
-    from_slots: Array  # from an input's slots to its stage values
-    constant: Array  # the slots of a value that is the same at all stages
-    update: Array  # the weights of the slots in μ₁ − μ₀
-    blocks: list[Block]
-    # Columns: Z − z₀ by line and component; then, if the update evaluates forces, their sum. Equation i is
-    # matrix[i] · unknowns = forcing[i] + weights · driving, with forcing the rest's share.
-    matrix: list[Row]
-    driving: list[sp.Expr]
+    """The equations of a block. Equation i is matrix[i] · unknowns = driving[i] + the rest's share.
+
+    The unknowns are Z − z₀, by line and component; then, if the update evaluates forces, their sum.
+
+    rest, derivatives   the outputs, pointwise; their derivatives by (output, input), in the order of `frozen`
+    to_slots            for each output, from its stage values to its slots
+    from_slots          from an input's slots to its stage values
+    constant, update    the slots of a value that is the same at all stages; their weights in μ₁ − μ₀
+    """
+
+    def __init__(self, structure: Structure, stages: TimeStages) -> None:
+        self._structure, self._terms, r = structure, forces(structure, stages), stages.count
+        owners = self._split()
+        plain = all(np.array_equal(term.weights, np.eye(r + 1, r)) for term in self._terms)
+        if plain and (eigenbasis := real_eigenbasis(stages.difference)):
+            basis, inverse, eigenvalues = eigenbasis
+            self.blocks, self.to_slots = _decouple(eigenvalues), [inverse for _ in owners]
+            self._assemble(sp.Matrix([[EIGENVALUE]]), [np.eye(1) for _ in self._terms])
+        else:
+            basis = inverse = np.eye(r)
+            slots = r + any(term.weights[r].any() for term in self._terms)
+            self.blocks = [Block(0, [{i: 1} for i in range(slots)])]
+            self.to_slots = [self._terms[n].weights[:slots] for n in owners]
+            self._assemble(sp.Matrix(stages.difference).applyfunc(number), [t.weights for t in self._terms])
+        copies = [sum(slot in line for block in self.blocks for line in block.lines) for slot in range(r)]
+        self.from_slots, self.constant = basis / copies, inverse.sum(axis=1)
+        self.update = (stages.update[:, None] * self.from_slots).sum(axis=0)
+
+    def _split(self) -> list[int]:
+        """Part each force into its linear symbol and its rest. Returns the force that owns each output."""
+        jet, varying = self._structure.jet, varying_symbols(self._structure)
+        places: dict[sp.Symbol, Place] = {z: (a, None) for a, z in enumerate(jet.z)}
+        places |= {z: (a, i) for i in range(jet.dimension) for a, z in enumerate(jet.slopes(i))}
+        self._symbols = sp.zeros(len(self._terms), jet.size)
+        self._ramps = sp.zeros(len(self._terms), 1)  # each linear part, on the ramps that carry the jumps
+        owners, self.outputs, self.rest = [], list[Place](), []
+        for n, term in enumerate(self._terms):
+            for outer, expression in [(None, term.source), *enumerate(term.flux)]:
+                linear, remainder = split_linear(expression, places, varying)
+                for variable, coefficient in linear.items():
+                    b, inner = places[variable]
+                    self._symbols[n, b] += coefficient * _ik(outer) * _ik(inner)
+                    if (direction := inner if outer is None else outer) is not None:
+                        self._ramps[n] += coefficient * entry("jump", direction, b)
+                if remainder != 0:
+                    owners.append(n)
+                    self.outputs.append((term.row, outer))
+                    self.rest.append(remainder)
+        variables = [variable for variable in places if any(rest.has(variable) for rest in self.rest)]
+        self.inputs = [places[variable] for variable in variables]
+        self.derivatives: dict[tuple[int, int], sp.Expr] = {}
+        for (o, rest), (v, variable) in product(enumerate(self.rest), enumerate(variables)):
+            if rest.has(variable) and (value := derivative(rest, variable)) != 0:
+                (b, inner), frozen = places[variable], entry("frozen", len(self.derivatives))
+                self._symbols[owners[o], b] += frozen * _ik(self.outputs[o][1]) * _ik(inner)
+                self.derivatives[o, v] = value
+        return owners
+
+    def _assemble(self, difference: sp.Matrix, weights: list[Array]) -> None:
+        size, evolving, mu = self._structure.jet.size, self._structure.evolving, carried(self._structure)
+        state = sp.Matrix([entry("state", e) for e in range(len(evolving))])
+        at_start = self._ramps + self._symbols[:, list(evolving)] * state
+        self.matrix, self.driving = list[Row](), []
+        for i, a in product(range(len(self.blocks[0].lines)), range(size)):
+            row, drive = sp.zeros(difference.rows + 1, size), sp.S.Zero
+            for n, j in product(range(len(self._terms)), range(difference.rows)):
+                if self._terms[n].row == a:
+                    row[j, :] -= number(weights[n][i, j]) * self._symbols[n, :]
+                    drive += number(weights[n][i, j]) * at_start[n]
+            if i == difference.rows:
+                row[i, a] = 1 / DT
+            elif a in evolving:
+                row[:-1, :] += PER_DT * difference[i, :].T * mu[evolving.index(a), :]
+            self.matrix.append({column: value for column, value in enumerate(row) if value != 0})
+            self.driving.append(drive)
 
 
-def mode_equations(structure: Structure, stages: TimeStages) -> Mode:
-    jet, r, varying = structure.jet, stages.count, varying_symbols(structure)
-    terms, mu, evolving = forces(structure, stages), carried(structure), structure.evolving
-    places: dict[sp.Symbol, Place] = {z: (a, None) for a, z in enumerate(jet.z)}
-    places |= {z: (a, i) for i in range(jet.dimension) for a, z in enumerate(jet.slopes(i))}
-
-    def ik(direction: int | None) -> sp.Expr:
-        return sp.S.One if direction is None else sp.I * entry("k", direction)
-
-    # For each force: its linear part's symbol by component, and that part's value on the ramp of the jumps.
-    symbols, ramps = [defaultdict(lambda: sp.S.Zero) for _ in terms], [sp.S.Zero for _ in terms]
-    owners, outputs, rest = [], [], []
-    for n, term in enumerate(terms):
-        for outer, expression in zip([None, *range(jet.dimension)], [term.source, *term.flux], strict=True):
-            linear, remainder = split_linear(expression, places, varying)
-            for variable, coefficient in linear.items():
-                b, inner = places[variable]
-                symbols[n][b] += coefficient * ik(outer) * ik(inner)
-                if (outer, inner) != (None, None):
-                    ramps[n] += coefficient * entry("jump", inner if outer is None else outer, b)
-            if remainder != 0:
-                owners.append(n)
-                outputs.append((term.row, outer))
-                rest.append(remainder)
-    variables = [variable for variable in places if any(expression.has(variable) for expression in rest)]
-    derivatives = {}
-    for (o, expression), (v, variable) in product(enumerate(rest), enumerate(variables)):
-        if expression.has(variable) and (value := derivative(expression, variable)) != 0:
-            b, inner = places[variable]
-            symbols[owners[o]][b] += entry("frozen", len(derivatives)) * ik(outputs[o][1]) * ik(inner)
-            derivatives[o, v] = value
-
-    plain = all(np.array_equal(term.weights, np.eye(r + 1, r)) for term in terms)
-    eigenbasis = real_eigenbasis(stages.difference) if plain else None
-    slots = r + any(term.weights[r].any() for term in terms)
-    if eigenbasis is None:
-        basis, inverse, blocks = np.eye(r), np.eye(r), [Block(0, [{i: 1} for i in range(slots)])]
-        difference = sp.Matrix(stages.difference).applyfunc(number)
-        weights = [term.weights for term in terms]
-    else:
-        basis, inverse, blocks = _decouple(*eigenbasis)
-        difference, weights = sp.Matrix([[EIGENVALUE]]), [np.eye(1) for _ in terms]
-
-    lines, matrix, driving = difference.rows, [], []
-    for i, a in product(range(len(blocks[0].lines)), range(jet.size)):
-        row, drive = defaultdict(lambda: sp.S.Zero), sp.S.Zero
-        for n, j in product((n for n, term in enumerate(terms) if term.row == a), range(lines)):
-            weight = number(weights[n][i, j])
-            drive += weight * (
-                ramps[n] + sum(symbols[n][b] * entry("state", e) for e, b in enumerate(evolving))
-            )
-            for b, symbol in symbols[n].items():
-                row[j * jet.size + b] -= weight * symbol
-        if i == lines:
-            row[i * jet.size + a] = 1 / DT
-        elif a in evolving:
-            for j, b in product(range(lines), range(jet.size)):
-                row[j * jet.size + b] += PER_DT * difference[i, j] * mu[evolving.index(a), b]
-        matrix.append({column: value for column, value in sorted(row.items()) if value != 0})
-        driving.append(drive)
-
-    to_slots = [inverse if eigenbasis else terms[n].weights[:slots] for n in owners]
-    halves = np.array([1 / sum(slot in line for b in blocks for line in b.lines) for slot in range(r)])
-    return Mode(
-        [places[variable] for variable in variables], outputs, rest, derivatives, to_slots, basis * halves,
-        inverse.sum(axis=1), (stages.update[:, None] * basis).sum(axis=0) * halves, blocks, matrix, driving,
-    )  # fmt: skip
+def _ik(direction: int | None) -> sp.Expr:
+    return sp.S.One if direction is None else sp.I * entry("k", direction)
 
 
-def _decouple(basis: Array, inverse: Array, eigenvalues: list[complex]) -> tuple[Array, Array, list[Block]]:
+def _decouple(eigenvalues: list[complex]) -> list[Block]:
     blocks: list[Block] = []
     for value in eigenvalues:
         slot = len(blocks)
@@ -131,4 +125,4 @@ def _decouple(basis: Array, inverse: Array, eigenvalues: list[complex]) -> tuple
             ]
         else:
             blocks.append(Block(value, [{slot: 1}]))
-    return basis, inverse, blocks
+    return blocks

@@ -20,8 +20,8 @@ class TimeStages:
         Σⱼ difference[i, j] (μⱼ − μ₀)/Δt = Σⱼ drift[i, j] Fⱼ + noise[i, j] Gⱼ          for each stage i < r,
         μ₁ = μ₀ + Σⱼ update[j] (μⱼ − μ₀) + Δt Σⱼ drift[r, j] Fⱼ + noise[r, j] Gⱼ.
 
-    Where the tableau's matrix is invertible its inverse is the difference, which leaves each equation with the
-    forces of one stage and the update with none.
+    Where the tableau's matrix is invertible its inverse is the difference, which leaves each equation with
+    the forces of one stage and the update with none.
     """
 
     nodes: Array

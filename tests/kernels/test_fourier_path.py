@@ -51,6 +51,29 @@ def test_plane_wave_on_any_number_of_points(shapes):
     assert solver.verify_discrete(problem).residuals["2-form"] < 1e-11
 
 
+@pytest.mark.filterwarnings("ignore::msgen.MsgenWarning")
+def test_even_grid_is_as_accurate_as_an_odd_one():
+    file = msgen.load("nls_transport")
+    solver = msgen.generate(file.model, FOURIER, msgen.Gauss(3))
+    even, odd = (
+        solver.run(
+            dataclasses.replace(file.problem, domain={x: (-25, 55)}, cells=n, t_end=10, dt=0.1), seed=0
+        )
+        for n in (180, 179)
+    )
+    assert even["error"].max() < 2 * odd["error"].max() < 2e-6
+
+
+@pytest.mark.filterwarnings("ignore::msgen.MsgenWarning")
+def test_model_without_space_derivatives_moves_every_point():
+    p, q = msgen.fields("p q")
+    model = msgen.Model(p * d(q) - (p**2 + q**2) / 2 * dW, [p, q])
+    start = np.array([1.0, -2, 3, 0])
+    problem = msgen.Problem({x: PERIOD}, 4, {p: start, q: 0}, 1, 1)
+    result = msgen.generate(model, FOURIER).run(problem, increments=[[[2.0]]])
+    np.testing.assert_allclose(result["q"].values[0, -1], start, atol=1e-14)  # a quarter turn
+
+
 def test_threads_that_share_a_member_agree_with_one():
     psi, model = schrodinger((x, y))
     initial = {psi: sp.exp(sp.cos(x) + sp.I * sp.sin(x + 2 * y)) / 2}
