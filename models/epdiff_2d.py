@@ -21,7 +21,7 @@ lam, xi1, xi2 = sp.symbols("lambda xi1 xi2", real=True)
 
 gradient = sum(wij * uij - wij**2 / 2 for wij, uij in zip(w, u.jacobian(coords), strict=True))
 flow = u * dt + sp.Matrix([xi1, xi2]) * dW
-action = (u.dot(u) / 2 + lam**2 * gradient) * dt + pi.dot(l.applyfunc(d) + l.jacobian(coords) * flow)
+action = (u.dot(u) / 2 + lam**2 * gradient) * dt + pi.dot(d(l) + l.jacobian(coords) * flow)
 model = msgen.Model(
     action, fields=[*u, *l, *pi, *w], parameters={lam: 1, xi1: 0.2, xi2: 0.1}, name="epdiff_2d"
 )

@@ -21,7 +21,7 @@ def curl(F):
 
 
 energy = (E.dot(E) + H.dot(H)) / 2
-action = H.dot(E.applyfunc(d)) - (E.dot(curl(E)) + H.dot(curl(H))) / 2 * dt + sigma * energy * dW
+action = H.dot(d(E)) - (E.dot(curl(E)) + H.dot(curl(H))) / 2 * dt + sigma * energy * dW
 model = msgen.Model(
     action, fields=[*E, *H], parameters={sigma: 0.5}, name="maxwell_2d", densities={"field_energy": energy}
 )

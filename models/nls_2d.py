@@ -22,8 +22,8 @@ model = msgen.Model(action, fields=fields, parameters={kappa: 0.5, epsilon: 0.1}
 left = sp.exp(-((x + 4) ** 2 + (y - 1) ** 2) / 4)
 right = sp.exp(-((x - 4) ** 2 + (y + 1) ** 2) / 4)
 problem = msgen.Problem(
-    domain={x: (-20, 20), y: (-20, 20)},
-    cells=128,
+    domain={x: (-14, 14), y: (-14, 14)},
+    cells=112,
     t_end=1.2,
     dt=0.02,
     initial={p: (left + right) * sp.cos(3 * x / 2), q: (left - right) * sp.sin(3 * x / 2)},

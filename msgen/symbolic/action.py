@@ -1,7 +1,7 @@
 """An action as one real Lagrangian for dt and one for each dW."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import sympy as sp
 from sympy.core.function import AppliedUndef
@@ -24,6 +24,9 @@ class Action:
     modes: tuple[tuple[sp.Expr, ...] | None, ...]  # for each noise
     dropped: sp.Expr  # the imaginary part, with its differentials
 
+    def xreplace(self, rule: dict[sp.Expr, sp.Expr]) -> "Action":
+        return replace(self, lagrangians=tuple(lagrangian.xreplace(rule) for lagrangian in self.lagrangians))
+
     def varies(self, part: int, coordinate: sp.Symbol) -> bool:
         """Whether the differential of a part depends on a coordinate, through its modes."""
         return part > 0 and any(mode.has(coordinate) for mode in self.modes[part - 1] or ())
@@ -31,6 +34,13 @@ class Action:
 
 def read_action(expression: sp.Expr, vocabulary: Vocabulary) -> Action:
     ours, jet = vocabulary.read(expression), vocabulary.jet
+    if jet.size == len(vocabulary.fields) and expression.has(sp.I):
+        for conjugated in sorted(expression.atoms(sp.conjugate), key=str):
+            if isinstance(field := conjugated.args[0], AppliedUndef):
+                raise InputError(
+                    f"{conjugated} treats {field.name} as complex, but a plain Function is a real field. "
+                    f'Make it with fields("{field.name}", complex=True).'
+                )
     noises = _noises(ours)
     coefficients = by_differential(ours, (dt, *noises), vocabulary)
     pairs = [real_parts(coefficient) for coefficient in coefficients]
@@ -109,7 +119,7 @@ def _modes(noise: Increment, vocabulary: Vocabulary) -> tuple[sp.Expr, ...] | No
         return None
     modes, forbidden = noise.modes, (AppliedUndef, Increment, sp.I, sp.nan, sp.zoo, sp.oo, -sp.oo)
     if not modes.has(*forbidden):
-        modes = modes.xreplace({symbol: vocabulary.symbol(symbol) for symbol in modes.free_symbols})
+        modes = _renamed(modes, {symbol: vocabulary.symbol(symbol) for symbol in modes.free_symbols})
     if modes.has(vocabulary.jet.t, *forbidden):
         index = next(k for k, mode in enumerate(modes) if mode.has(vocabulary.jet.t, *forbidden))
         raise InputError(
@@ -117,6 +127,14 @@ def _modes(noise: Increment, vocabulary: Vocabulary) -> tuple[sp.Expr, ...] | No
             f"parameters. A factor that holds time or a field goes in the action, beside {noise}."
         )
     return tuple(modes.doit() if modes.has(sp.Derivative) else modes)
+
+
+def _renamed(e: sp.Basic, names: dict[sp.Symbol, sp.Symbol]) -> sp.Basic:
+    """As xreplace, which would spend most of its time trying again to simplify each sine and cosine."""
+    if not isinstance(e, sp.Tuple | sp.Add | sp.Mul | sp.sin | sp.cos):
+        return e.xreplace(names)
+    arguments = (_renamed(argument, names) for argument in e.args)
+    return e.func(*arguments, evaluate=False) if e.is_Function else e.func(*arguments)
 
 
 def _is_total_derivative(lagrangian: sp.Expr, action: Action, part: int, jet: Jet) -> bool:

@@ -13,6 +13,7 @@ import sympy as sp
 from msgen.symbolic.jet import Jet
 
 _STEPS = (sp.sign, sp.Heaviside, sp.floor, sp.ceiling)
+_JUMPS = (*_STEPS, sp.Piecewise, sp.Mod, sp.frac)
 _MOST_TO_SIMPLIFY = 200  # operations; beyond these SymPy's simplify can take minutes
 
 
@@ -75,6 +76,11 @@ def _is_modulus(base: sp.Expr) -> bool:
     return bool(base.is_Add and base.is_nonnegative and not base.is_positive)
 
 
+def may_jump(expression: sp.Basic, *symbols: sp.Symbol) -> bool:
+    """Whether a derivative by one of the symbols may hold a δ, which `partial` leaves out."""
+    return any(step.has(*symbols) for step in expression.atoms(*_JUMPS))
+
+
 def total(expression: sp.Expr, jet: Jet, *directions: int) -> sp.Expr:
     """Dᵢf = ∂f/∂xⁱ + Σ z_{J,i} ∂f/∂z_J, once for each of the directions."""
     for i in directions:
@@ -110,6 +116,10 @@ def _collect(expression: sp.Expr, variables: set[sp.Symbol]) -> dict[sp.Expr, sp
         return {sp.S.One: expression}
     if expression.is_Add:
         return _summed([item for term in expression.args for item in _collect(term, variables).items()])
+    if isinstance(expression, sp.Piecewise) and not any(c.has(*variables) for _, c in expression.args):
+        branches = [(_collect(value, variables), condition) for value, condition in expression.args]
+        monomials = dict.fromkeys(monomial for terms, _ in branches for monomial in terms)
+        return {m: sp.Piecewise(*((terms.get(m, 0), c) for terms, c in branches)) for m in monomials}
     if expression.is_Mul:
         factors = [_collect(factor, variables) for factor in expression.args]
     elif expression.is_Pow and expression.exp.is_Integer and expression.exp > 0:
@@ -135,11 +145,17 @@ def is_zero(expression: sp.Expr) -> bool:
         return bool(expression.is_zero)
     if _nonzero_somewhere(expression):
         return False
+    if expression.has(sp.Piecewise) and (conditions := expression.atoms(sp.Rel)):
+        condition = min(conditions, key=sp.default_sort_key)
+        cases = ({condition: truth, ~condition: ~truth} for truth in (sp.true, sp.false))
+        values = [expression.xreplace(case) for case in cases]
+        values = [value for value in values if value is not sp.nan]  # no branch applies
+        return bool(values) and all(map(is_zero, values))
     expanded = sp.expand(expression)
     if expanded == 0 or sp.expand(sp.together(expanded).as_numer_denom()[0]) == 0:
         return True
     if sp.count_ops(expanded) > _MOST_TO_SIMPLIFY:
-        return False
+        return sp.powsimp(expanded) == 0
     return sp.expand(expanded.rewrite(sp.exp)) == 0 or sp.simplify(expanded) == 0
 
 
@@ -165,11 +181,20 @@ def echelon(matrix: sp.Matrix) -> tuple[sp.Matrix, tuple[int, ...]]:
     return reduced.applyfunc(tidy), pivots
 
 
+def inverse(matrix: sp.Matrix) -> sp.Matrix:
+    """The inverse of an invertible matrix, with each entry in lowest terms."""
+    if matrix.is_diagonal():
+        return sp.diag(*(1 / entry for entry in matrix.diagonal()))
+    return echelon(sp.Matrix.hstack(matrix, sp.eye(matrix.rows)))[0][:, matrix.rows :]
+
+
 def tidy(expression: sp.Expr) -> sp.Expr:
     """A quotient in lowest terms."""
+    if expression.has(sp.Piecewise):  # SymPy takes a power inside, so that P/P does not cancel
+        expression = sp.piecewise_fold(expression)
     return expression if expression.is_Atom else sp.factor_terms(sp.cancel(expression))
 
 
 def shortest(expression: sp.Expr) -> sp.Expr:
     """The expression as it is, multiplied out, or in lowest terms, whichever reads best."""
-    return min(expression, sp.expand(expression), sp.cancel(expression), key=sp.count_ops)
+    return min(expression, sp.expand(expression), tidy(expression), key=sp.count_ops)

@@ -89,7 +89,7 @@ class _Relations:
     def imply(self, row: sp.Expr) -> bool:
         if row == 0 or any(self._divides(relation, row) for relation in self.relations):
             return True
-        pending, unsolved = list(self.relations), []
+        pending, unsolved = list(self.relations), list[sp.Expr]()
         while pending:
             relation = pending.pop(0)
             if solution := self._solve(relation):

@@ -9,13 +9,13 @@ import sympy as sp
 from msgen.errors import InputError, MsgenWarning
 from msgen.symbolic.action import Action, read_action
 from msgen.symbolic.arguments import declare
-from msgen.symbolic.calculus import collect, is_zero, partial
+from msgen.symbolic.calculus import collect, is_zero, may_jump, partial
 from msgen.symbolic.constraints import find_constraints, inconsistencies
-from msgen.symbolic.equivalence import prove_equivalent
+from msgen.symbolic.equivalence import Equivalence, prove_equivalent
 from msgen.symbolic.jet import Jet
-from msgen.symbolic.lift import lift
+from msgen.symbolic.lift import Lifted, lift
 from msgen.symbolic.limits import check_size
-from msgen.symbolic.structure import Field, Noise, Origin, Part, Structure
+from msgen.symbolic.structure import Field, Noise, Origin, Parameter, Part, Structure
 from msgen.symbolic.vocabulary import Vocabulary, distinct
 
 
@@ -24,17 +24,15 @@ def derive(expression: sp.Expr, fields: Any, parameters: Any, name: str) -> Stru
     vocabulary = declare(expression, fields, parameters)
     written = read_action(expression, vocabulary)
     _check_fields_appear(written, vocabulary)
-    lifted = lift(written, vocabulary)
-    action, origin = lifted.action, Origin(expression, vocabulary.write(written.dropped))
+    lifted, equivalence = _proved_lift(written, vocabulary)
+    action, origin = lifted.action, Origin(expression, vocabulary.write(written.dropped), equivalence.proof)
     velocities = tuple((a, value) for a, value in lifted.velocities.items() if a < vocabulary.jet.size)
-    if action != written:
-        equivalence = prove_equivalent(written, lifted, vocabulary)
-        origin = replace(origin, proof=equivalence.proof)
-        vocabulary = _extended(vocabulary, lifted.sources, equivalence.definitions)
+    vocabulary = _extended(vocabulary, lifted.sources, equivalence.definitions)
 
     jet = vocabulary.jet
     columns = [_columns(lagrangian, jet) for lagrangian in action.lagrangians]
     parts = [_part(L, H, jet) for L, H in columns]
+    _check_jumps(columns, vocabulary)
     L0 = columns[0][0][jet.dimension]
     M = _curl(L0, jet)
     constraints = find_constraints(M, parts, jet)
@@ -64,6 +62,26 @@ def derive(expression: sp.Expr, fields: Any, parameters: Any, name: str) -> Stru
     )
 
 
+def _proved_lift(written: Action, vocabulary: Vocabulary) -> tuple[Lifted, Equivalence]:
+    """The floats that remain, which are exponents, stand as parameters meanwhile, so that nothing is rounded."""
+    floats = sorted(sp.Tuple(*written.lagrangians).atoms(sp.Float))
+    stand_ins = [
+        Parameter("", sp.Symbol(f"_e{k}", real=True), value, value) for k, value in enumerate(floats)
+    ]
+    hide, show = {p.user: p.symbol for p in stand_ins}, {p.symbol: p.user for p in stand_ins}
+    vocabulary = replace(vocabulary, parameters=(*vocabulary.parameters, *stand_ins))
+    written = written.xreplace(hide)
+    lifted = lift(written, vocabulary)
+    proved = (
+        Equivalence((), ()) if lifted.action == written else prove_equivalent(written, lifted, vocabulary)
+    )
+    velocities = {a: value.xreplace(show) for a, value in lifted.velocities.items()}
+    return (
+        replace(lifted, action=lifted.action.xreplace(show), velocities=velocities),
+        replace(proved, definitions=tuple(value.xreplace(show) for value in proved.definitions)),
+    )
+
+
 def _check_fields_appear(action: Action, vocabulary: Vocabulary) -> None:
     present = {a for a, _ in vocabulary.jet.variables(sp.Tuple(*action.lagrangians)).values()}
     if not present:
@@ -74,13 +92,27 @@ def _check_fields_appear(action: Action, vocabulary: Vocabulary) -> None:
             warnings.warn(f"{message} Remove it from `fields`.", MsgenWarning, stacklevel=4)
 
 
+def _check_jumps(columns: list[tuple[list[sp.ImmutableMatrix], sp.Expr]], vocabulary: Vocabulary) -> None:
+    """The force holds ∂Lⁱ/∂xⁱ. Where K varies too, solvers differentiate Lⁱ on the grid and see jumps."""
+    jet = vocabulary.jet
+    for L, _ in columns:
+        for column, x in zip(L, (*jet.x, jet.t), strict=True):
+            if may_jump(column, x) and not _curl(column, jet).has(x):
+                culprit = vocabulary.write(next(entry for entry in column if may_jump(entry, x)))
+                message = (
+                    f"{culprit} multiplies a derivative by {vocabulary.write(x)}. If it jumps, the equations "
+                    "hold a delta function, which is left out. Smooth the jump, for example with tanh."
+                )
+                warnings.warn(message, MsgenWarning, stacklevel=4)
+
+
 def _extended(
     vocabulary: Vocabulary, sources: tuple[sp.Symbol, ...], definitions: tuple[sp.Expr, ...]
 ) -> Vocabulary:
     """With the new fields. One that equals a derivative is named like u_x, and any other like pi_u_x."""
     jet, names, fields = vocabulary.jet, list(vocabulary.names), list(vocabulary.fields)
     axes = [symbol.name for symbol in (*vocabulary.coords, vocabulary.time)]
-    taken = [named.name for named in (*vocabulary.fields, *vocabulary.parameters)] + axes
+    taken = [field.name for field in fields] + [parameter.name for parameter in vocabulary.parameters] + axes
     for source, definition in zip(sources, definitions, strict=True):
         is_derivative = definition in jet.variables(definition)
         ((a, J),) = jet.variables(definition if is_derivative else source).values()

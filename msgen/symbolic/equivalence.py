@@ -11,7 +11,7 @@ import sympy as sp
 
 from msgen.errors import InputError
 from msgen.symbolic.action import Action, velocities_in
-from msgen.symbolic.calculus import collect, euler, is_zero, partial, shortest, total
+from msgen.symbolic.calculus import collect, euler, inverse, is_zero, partial, shortest, total
 from msgen.symbolic.lift import Block, Lifted
 from msgen.symbolic.notation import d, dt
 from msgen.symbolic.vocabulary import Vocabulary
@@ -40,8 +40,8 @@ class _Prover:
     def run(self) -> Equivalence:
         rows = self._equations(self.lifted.action, self.size)
         pending = list(self.lifted.blocks)
-        while block := next((b for b in pending if self._solve(b, rows)), None):
-            pending.remove(block)
+        while any(self._solve(block, rows) for block in (*pending, _coupled(pending)) if block.unknowns):
+            pending = [block for block in pending if block.unknowns[0] not in self.solved]
         if len(self.solved) < len(self.lifted.sources):
             raise _failure("its equations do not determine the new fields")
 
@@ -99,7 +99,7 @@ class _Prover:
         if jacobian.has(*unknowns) or is_zero(jacobian.det(method="berkowitz")):
             return False
         rest = system.xreplace(dict.fromkeys(unknowns, sp.S.Zero))
-        values = -jacobian.inv(iszerofunc=is_zero).applyfunc(sp.factor) * rest
+        values = -inverse(jacobian) * rest
         self.solved |= {a: shortest(value) for a, value in zip(block.unknowns, values, strict=True)}
         return True
 
@@ -121,6 +121,12 @@ class _Prover:
                     drift += c * monomial
             shown += drift * dt
         return self.vocabulary.write(shown)
+
+
+def _coupled(blocks: list[Block]) -> Block:
+    """The Legendre transforms as one. In (uₜ + V(x) uₓ)² − uₓ², each one's equation holds the other's field."""
+    fields = tuple(a for block in blocks if block.rows == block.unknowns for a in block.unknowns)
+    return Block(fields, fields)
 
 
 def _failure(reason: str) -> InputError:

@@ -15,12 +15,20 @@ import sympy as sp
 
 from msgen.errors import InputError
 from msgen.symbolic.action import Action, velocities_in
-from msgen.symbolic.calculus import collect, echelon, is_zero, partial, shortest, tidy, total
+from msgen.symbolic.calculus import (
+    collect,
+    echelon,
+    inverse,
+    is_zero,
+    may_jump,
+    partial,
+    shortest,
+    tidy,
+    total,
+)
 from msgen.symbolic.limits import check_components
 from msgen.symbolic.notation import dt
 from msgen.symbolic.vocabulary import Vocabulary
-
-_JUMPS = (sp.Piecewise, sp.sign, sp.Heaviside, sp.floor, sp.ceiling, sp.Mod, sp.frac)
 
 
 @dataclass(frozen=True)
@@ -71,7 +79,7 @@ class _Lifter:
                 if (
                     len(J) > 1
                     and lower
-                    and not rest.has(*_JUMPS)
+                    and not may_jump(rest, *rest.free_symbols)
                     and not self.action.varies(part, axes[J[0]])
                 ):
                     moved = -total(rest, self.jet, J[0]) * self.jet.symbol(a, *J[1:])
@@ -210,18 +218,13 @@ class _Lifter:
         reduced, pivots = echelon(A)
         rows, projection = list(pivots), reduced[: len(pivots), :]  # the projection is P⁻¹A_P
         P = A[rows, rows]
-        inverse = (
-            P.inv(method="GE", iszerofunc=is_zero)
-            if not P.is_diagonal()
-            else sp.diag(*(1 / a for a in P.diagonal()))
-        )
         absorbed = sp.Matrix([b[k] if self._is_awkward(b[k]) else 0 for k in rows])
 
         new = tuple(self._new(slopes[k]) for k in rows)
         self.blocks.append(Block(new, new))
         w = sp.Matrix([self.jet.symbol(a) for a in new])
-        momentum, rate = (P * w, w) if self._is_constant(P) else (w, inverse * w)
-        shift = inverse * absorbed
+        momentum, rate = (P * w, w) if self._is_constant(P) else (w, inverse(P) * w)
+        shift = inverse(P) * absorbed
         for k, row, value in zip(rows, (projection * s), rate - shift, strict=True):
             a, J = self._place(slopes[k])
             if row == slopes[k] and (self.time,) == J:
@@ -271,6 +274,8 @@ class _Lifter:
 
     def _ratio(self, terms: dict[sp.Expr, sp.Expr], base: dict[sp.Expr, sp.Expr]) -> sp.Expr | None:
         """The constant c for which terms = c · base, if there is one that is finite at the defaults."""
+        if terms == base:
+            return sp.S.One
         if terms.keys() != base.keys():
             return None
         first = next(iter(base))

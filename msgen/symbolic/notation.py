@@ -44,12 +44,14 @@ dW = Increment("dW")
 
 
 class d(sp.Function):
-    """The Stratonovich differential in time of a field, or of an expression in the fields."""
+    """The Stratonovich differential in time of a field, or of an expression or a matrix of them."""
 
     nargs = 1
 
     @classmethod
     def eval(cls, f: sp.Expr) -> sp.Expr | None:
+        if f.is_Matrix:
+            return f.applyfunc(cls)
         if f.is_number:
             return sp.S.Zero
         return dt if f == t else None

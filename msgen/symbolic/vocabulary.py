@@ -42,7 +42,7 @@ class Vocabulary:
     @cached_property
     def names(self) -> tuple[str, ...]:
         """A distinct name for each real component."""
-        taken, names = [field.name for field in self.fields], []
+        taken, names = [field.name for field in self.fields], list[str]()
         for field in self.fields:
             parts = distinct([f"re_{field.name}", f"im_{field.name}"], taken + names)
             names += parts if len(field.components) == 2 else [field.name]
@@ -122,7 +122,6 @@ class Vocabulary:
                 raise InputError(f"SymPy cannot evaluate {e}. Write it out; only local terms are supported.")
             return visit(done)
         if e.func in _OF_PARTS:
-            self._require_declared_complex(e)
             return _OF_PARTS[e.func](*real_parts(visit(e.args[0])))
         if isinstance(e, sp.Piecewise):
             return sp.Piecewise(*((v if v is sp.nan else visit(v), visit(c)) for v, c in e.args))
@@ -157,16 +156,6 @@ class Vocabulary:
                 raise InputError(f"{e} is a derivative by a complex field. Write out its value.")
             result = total(result, self.jet, axes.index(ours)) if ours in axes else partial(result, ours)
         return result
-
-    def _require_declared_complex(self, e: sp.Expr) -> None:
-        inner = e.args[0].expr if isinstance(e.args[0], sp.Derivative) else e.args[0]
-        if isinstance(e, sp.conjugate) and isinstance(inner, AppliedUndef) and inner.is_complex is None:
-            field = self._field(inner)
-            if not any(len(other.components) == 2 for other in self.fields):
-                raise InputError(
-                    f"{e} treats {field.name} as complex, but a plain Function is a real field. Make it with "
-                    f'fields("{field.name}", complex=True).'
-                )
 
 
 def exact(number: sp.Float) -> sp.Rational:

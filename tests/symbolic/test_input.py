@@ -12,7 +12,7 @@ import sympy as sp
 import msgen
 from msgen import InputError, Model, MsgenWarning, Problem, d, dt, dW, t, x
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(finest scales|No constraint determines)")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(finest scales|No constraint determines|raise SystemExit)")
 
 p, q, u = msgen.fields("p q u")
 k, n = sp.symbols("k n")
@@ -245,3 +245,15 @@ def nested(function, depth):
 def test_limits_are_stated(build, message):
     with pytest.raises(InputError, match=message):
         build()
+
+
+def test_a_delta_function_is_not_dropped_in_silence():
+    with pytest.warns(MsgenWarning, match=r"Heaviside\(x\) multiplies a derivative by x"):
+        Model(GOOD + sp.Heaviside(x) * q.diff(x) * dt, [p, q])
+
+
+def test_a_plain_function_is_not_taken_for_a_complex_field():
+    f = sp.Function("f")(t, x)
+    with pytest.raises(InputError, match="complex=True"):
+        Model(sp.I * sp.conjugate(f) * d(f) - sp.Abs(f) ** 4 * dt, [f])
+    assert f**2 == Model(p * d(f) - f * sp.conjugate(f) * dt, [p, f]).H

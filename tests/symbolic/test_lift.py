@@ -4,7 +4,10 @@ from dataclasses import replace
 
 import pytest
 import sympy as sp
+from hypothesis import given
+from hypothesis import strategies as st
 from sympy import Abs, I, conjugate, cos, sin
+from sympy.calculus.euler import euler_equations
 
 import msgen
 from msgen import InputError, Model, d, dt, dW, t, x, y
@@ -34,6 +37,10 @@ TEXTBOOK = {
     "uneven string": (
         ((2 + sin(x)) * ut**2 - x**2 * ux**2) / 2,
         -(2 + sin(x)) * u.diff(t, 2) + (x**2 * ux).diff(x),
+    ),
+    "waves in a current": (
+        ((ut + sin(x) * ux) ** 2 - ux**2) / 2,
+        -(ut + sin(x) * ux).diff(t) - (sin(x) * (ut + sin(x) * ux)).diff(x) + uxx,
     ),
     "nonlinear speed": ((ut**2 - u**2 * ux**2) / 2, -u.diff(t, 2) + u * (u * ux).diff(x)),
     "minimal curve": (ut**2 / 2 - sp.sqrt(1 + ux**2), -u.diff(t, 2) + uxx / sp.sqrt(1 + ux**2) ** 3),
@@ -81,6 +88,25 @@ def test_the_lifted_equations_are_the_textbook_one(name):
 def test_lifts_have_constant_matrices_and_few_fields(action, fields, size):
     model = Model(action, fields)
     assert is_regular(model) and len(model.fields) == size
+
+
+MONOMIALS = [ux**2, ux * v.diff(x), ux**3, uxx**2, v * uxx, ux * v.diff(x, 2), ux * v.diff(t), v * ut.diff(x)]
+
+
+@given(st.lists(st.tuples(st.sampled_from([1, -2, x, u, v**2]), st.sampled_from(MONOMIALS)), max_size=3))
+def test_a_random_lift_has_sympys_euler_lagrange_equations(terms):
+    L = ut**2 / 2 + u * v + sum(coefficient * monomial for coefficient, monomial in terms)
+    model = Model(L * dt, [u, v])
+    rows = [(e.lhs - e.rhs).replace(d, lambda f: f.diff(t)).xreplace({dt: 1}) for e in model.equations]
+    expected = [equation.lhs for equation in euler_equations(L, [u, v], [t, x])] + [0] * len(model.lift)
+    for row, value in zip(rows, expected, strict=True):
+        assert sp.expand(row.xreplace(model.lift).doit() - value) == 0
+
+
+def test_an_exponent_that_is_no_short_fraction_does_not_spoil_the_proof():
+    weight = (1 + u**2) ** 0.123456789
+    model = Model((weight * ut**2 + weight * u * uxx) / 2 * dt, [u])
+    assert is_regular(model) and model.lift[model.fields[1]] == weight * ut
 
 
 def test_the_lift_is_shown_in_the_users_symbols():
@@ -165,3 +191,15 @@ def test_complex_functions_are_taken_apart():
 def test_what_cannot_be_lifted_is_named(action, field, message):
     with pytest.raises(InputError, match=message):
         Model(action, [field])
+
+
+def test_derivatives_and_differentials_may_stand_inside_a_piecewise():
+    inside = sp.Piecewise(((ut**2 - ux**2) * dt, x < 0), ((2 * ut**2 - 3 * ux**2) * dt + u * dW, True))
+    rho, tension, force = (sp.Piecewise((a, x < 0), (b, True)) for a, b in [(1, 2), (1, 3), (0, 1)])
+    outside = Model((rho * ut**2 - tension * ux**2) * dt + force * u * dW, [u])
+    model = Model(inside, [u])
+    assert is_regular(model)
+    for side in (-1, 1):
+        point = dict(zip(model.fields, (2, 3, 5, 7), strict=True)) | {x: side}
+        for ours, theirs in [(model.H, outside.H), (model.H_tilde[0], outside.H_tilde[0])]:
+            assert ours.xreplace(point) == theirs.xreplace(point)
