@@ -734,7 +734,7 @@ class Corrector:
 # A block's columns: inside, left end, right end, first end, ONE. Its rows: the cell's, then those carried.
 INSIDE = WIDTH - EDGE
 ROWS, COLUMNS = WIDTH + EDGE, WIDTH + 2 * EDGE + 1
-UNROLLED = WIDTH * ROWS * COLUMNS < 1200  # larger blocks compile too slowly as straight-line code
+UNROLLED = WIDTH * ROWS * COLUMNS < 2500  # larger blocks compile too slowly as straight-line code
 
 
 class Entries(dict):
@@ -1186,7 +1186,7 @@ class Stepper(BaseStepper):
             ends[:] = np.hstack([-np.eye(EDGE), np.eye(EDGE), np.ones((EDGE, 1))])
             for row, column in GAUGES:
                 ends[row] = np.arange(2 * EDGE + 1) == column
-                data[row] = (0, lambda times, value=self.w.unknown[0, column, 0]: value)
+                data[row] = lambda steps, value=self.w.unknown[0, column, 0]: value
             return ends, data
         nodal = COMPONENT_OF[: EDGE // len(TIME_NODES)]
         _require(
@@ -1194,15 +1194,15 @@ class Stepper(BaseStepper):
         )
         for row, (j, (a, side, function)) in enumerate(itertools.product(range(len(TIME_NODES)), dirichlet)):
             ends[row, side * EDGE + j * len(nodal) + nodal.index(a)] = 1
-            data[row] = (TIME_NODES[j], function)
+            data[row] = _at_stage(function, TIME_NODES[j], self.dt)
         return ends, data
 
     def _load(self, increments):
         super()._load(increments)
         steps = self.step + np.arange(len(self.w.increments))
         self.w = self.w._replace(end_data=np.zeros((len(steps), EDGE)))
-        for row, (node, function) in self.end_data.items():
-            self.w.end_data[:, row] = function((steps + node) * self.dt)
+        for row, function in self.end_data.items():
+            self.w.end_data[:, row] = function(steps)
 
     def _guess(self, z):
         """Unknowns near a state (components, points, lanes). They need only start Newton's method."""
@@ -1262,6 +1262,17 @@ class Stepper(BaseStepper):
     @staticmethod
     def _restart(w, busy):
         w.progress[STATUS], w.progress[LAST:] = busy, np.nan
+
+
+def _at_stage(function, node, dt):
+    """Boundary data by step, from the polynomial through their values at the step's Lobatto points.
+
+    That polynomial errs as the stages inside the domain do. Exact values would not, and would excite a ripple.
+    """
+    inner = np.polynomial.Legendre.basis(len(TIME_NODES), [0, 1]).deriv().roots()
+    points = [0.0, *inner, 1.0]
+    weights = [math.prod((node - q) / (p - q) for q in points if q != p) for p in points]
+    return lambda steps: sum(w * function((steps + p) * dt) for w, p in zip(weights, points, strict=True))
 
 
 def _ends(unknown):

@@ -81,9 +81,10 @@ def collocation(equations, z, domain, dt, increments, space, time, noise=None, j
 
     for step, increment in enumerate(increments):
         times = (step + time[0].sum(axis=1)) * dt
-        data = (
-            np.tile(jump + np.zeros(m), r) if ends is None else np.concatenate([f(times) for _, _, f in ends])
-        )
+        data = np.tile(jump + np.zeros(m), r)
+        if ends is not None:  # interpolated from equally spaced times, which for r ≤ 2 are Lobatto's
+            known = np.linspace(step, step + 1, r + 1) * dt
+            data = np.concatenate([np.polyval(np.polyfit(known, f(known), r), times) for _, _, f in ends])
         for _ in range(30):
             Z, slopes = ((matrix @ unknown).reshape(r, m, -1) for matrix in (to_values, to_slopes))
             residual, jacobian, gain = equations.M @ Z - momentum, mass @ to_values, 0

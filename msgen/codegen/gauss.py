@@ -14,7 +14,7 @@ from msgen.codegen.sweep import plan_sweep
 from msgen.errors import InputError
 from msgen.schemes.cell import PER_DT, PER_DX, Cell, entry
 from msgen.schemes.equations import has_constant_K, rates
-from msgen.schemes.gauge import gauges
+from msgen.schemes.gauge import floating_potentials, gauges
 from msgen.schemes.linear import echelon
 from msgen.schemes.tableau import Tableau
 from msgen.schemes.time import TimeStages
@@ -89,6 +89,13 @@ class GaussPlan:
     def check(self, shape: Sequence[int], parameters: dict[sp.Symbol, float], dirichlet: Any) -> None:
         """Refuse boundary conditions that do not fit K, and a step whose equations are singular."""
         cells, conditions = shape[0] // self.space.stages, self._conditions(parameters, dirichlet)
+        floating = [a for a in floating_potentials(self.structure) if a in self.cell.nodal]
+        if floating and dirichlet is None:
+            raise InputError(
+                f"On a periodic grid the equations of a step of {self.space!r} are singular: nothing fixes "
+                f"the mean of {self.structure.names[floating[0]]}. No number of cells helps. Use "
+                "space=Fourier(), which sets that mean to zero, or Dirichlet conditions."
+            )
         # Whether the step is singular depends on the number of cells through its parity alone.
         if not self._singular(min(cells, 2 + cells % 2), conditions):
             return

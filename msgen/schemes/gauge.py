@@ -25,8 +25,22 @@ class Gauge:
 
 
 def gauges(structure: Structure) -> list[Gauge]:
+    return _gauges(structure, coupled=True)
+
+
+def floating_potentials(structure: Structure) -> list[int]:
+    """Auxiliary fields whose mean enters only through nonlinear couplings to the evolving fields.
+
+    On a periodic domain such a mean is a gauge too, but one that moves those fields, as by turning a phase.
+    """
+    plain = [gauge.component for gauge in gauges(structure)]
+    found = [gauge.component for gauge in _gauges(structure, coupled=False)]
+    return [a for a in found if a in structure.auxiliary and a not in plain]
+
+
+def _gauges(structure: Structure, coupled: bool) -> list[Gauge]:
     order = [*structure.evolving, *structure.auxiliary]
-    vectors = null_space(_conditions(structure))
+    vectors = null_space(_conditions(structure, coupled))
     if not vectors:
         return []
     # Without a reduced basis two gauges could share a component.
@@ -45,7 +59,7 @@ def gauges(structure: Structure) -> list[Gauge]:
     return found
 
 
-def _conditions(structure: Structure) -> sp.Matrix:
+def _conditions(structure: Structure, coupled: bool) -> sp.Matrix:
     """Constant rows that annihilate v: one for each equation and each function of the state that it holds."""
     jet, varying = structure.jet, varying_symbols(structure)
     rows: dict[tuple[int, int, sp.Expr], list[sp.Expr]] = defaultdict(lambda: [sp.S.Zero] * jet.size)
@@ -56,6 +70,9 @@ def _conditions(structure: Structure) -> sp.Matrix:
             for b, z in enumerate(jet.z):
                 for term in sp.Add.make_args(sp.expand_mul(derivative(expression, z))):
                     coefficient, function = term.as_independent(*varying, as_Add=False)
+                    crosses = force.row in structure.evolving and b in structure.auxiliary
+                    if crosses and not coupled and function.has(*jet.z):
+                        continue
                     if term != 0 and (kind == 0 or function != 1):
                         rows[force.row, kind, function][b] += coefficient
     # Most rows say only that one component is zero; writing them so keeps the elimination short.

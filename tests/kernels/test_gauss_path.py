@@ -108,6 +108,18 @@ def test_dirichlet_and_neumann_with_forces_that_depend_on_x_and_t(s, r):
     assert difference(model, problem, equations, s, r, ends=ends) < 1e-9
 
 
+def test_moving_boundary_keeps_the_velocity_at_second_order():
+    model, errors = msgen.load("wave_additive").model, []
+    u, v, _ = model.fields
+    for cells in (40, 80):
+        boundary = msgen.Dirichlet({u: (sp.cos(2 * t), sp.cos(2 - 2 * t))})
+        initial = {u: sp.cos(2 * x), v: 2 * sp.sin(2 * x)}
+        problem = msgen.Problem({x: (0, 1)}, cells, initial, 1, 4 / cells, boundary, {"sigma": 0})
+        end = msgen.generate(model, msgen.Gauss(3)).run(problem, seed=0).isel(member=0, time=-1)
+        errors.append(np.abs(end["v"] - 2 * np.sin(2 * end["x"] - 2)).max(skipna=False))
+    assert np.log2(errors[0] / errors[1]) > 1.8
+
+
 @pytest.mark.parametrize(("s", "r", "cells"), [(1, 1, 15), (1, 1, 16), (2, 2, 10)])
 def test_gauge_is_fixed_without_help(s, r, cells):
     model = msgen.load("kdv").model

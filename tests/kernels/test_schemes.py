@@ -104,6 +104,18 @@ def test_singular_grid_names_a_count_that_works():
     np.testing.assert_allclose(np.abs(end["q"]), 0, atol=0.01)  # qₜ = p + pₓₓ
 
 
+def test_potential_whose_mean_only_turns_a_phase():
+    (psi,), (phi,) = msgen.fields("psi", complex=True), msgen.fields("phi")
+    L = phi.diff(x) ** 2 / 2 - sp.Abs(psi.diff(x)) ** 2 - phi * (sp.Abs(psi) ** 2 - 1)
+    model = msgen.Model(sp.I * sp.conjugate(psi) * d(psi) + L * dt, [psi, phi])
+    problem = msgen.Problem({x: (0, 2 * sp.pi)}, 33, {psi: 1 + 1e-7 * sp.cos(x)}, 1, 0.02)
+    with pytest.raises(msgen.InputError, match="singular.*mean of phi.*Fourier"):
+        msgen.generate(model, msgen.Gauss(1)).run(problem)
+    end = msgen.generate(model, msgen.Fourier(), msgen.Gauss(2)).run(problem).isel(member=0, time=-1)
+    expected = 1 + 1e-7 * np.cos(end["x"].values) * np.cos(np.sqrt(3))  # ω² = k⁴ + 2
+    np.testing.assert_allclose(end["psi"].values.real, expected, rtol=0, atol=1e-12)
+
+
 def test_parameter_that_removes_a_term_of_K():
     c = sp.Symbol("c")
     model = msgen.Model(v * d(u) + ((w**2 - v**2 - u**2) / 2 - c * w * u.diff(x)) * dt, [u, v, w], {c: 1})
