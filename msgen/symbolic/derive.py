@@ -63,7 +63,7 @@ def derive(expression: sp.Expr, fields: Any, parameters: Any, name: str) -> Stru
 
 
 def _proved_lift(written: Action, vocabulary: Vocabulary) -> tuple[Lifted, Equivalence]:
-    """The floats that remain, which are exponents, stand as parameters meanwhile, so that nothing is rounded."""
+    """The floats that remain are exponents. They stand as parameters here, so that nothing is rounded."""
     floats = sorted(sp.Tuple(*written.lagrangians).atoms(sp.Float))
     stand_ins = [
         Parameter("", sp.Symbol(f"_e{k}", real=True), value, value) for k, value in enumerate(floats)

@@ -124,7 +124,7 @@ class _Prover:
 
 
 def _coupled(blocks: list[Block]) -> Block:
-    """The Legendre transforms as one. In (uₜ + V(x) uₓ)² − uₓ², each one's equation holds the other's field."""
+    """The Legendre transforms as one. In (uₜ + V(x) uₓ)² − uₓ², the equation of each holds both fields."""
     fields = tuple(a for block in blocks if block.rows == block.unknowns for a in block.unknowns)
     return Block(fields, fields)
 
