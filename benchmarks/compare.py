@@ -22,12 +22,11 @@ TARGET_ERROR = 1e-6
 # msgen's settings. A tolerance of None is the default, which conserves mass to round-off.
 BOX_TOLERANCE = None
 FOURIER = [  # on the wide box: Gauss stages, points, steps, tolerance
-    (3, 175, 100, None),
-    (3, 189, 220, None),
-    (3, 225, 480, None),
-    (4, 165, 70, None),
-    (4, 175, 100, None),
-    (4, 225, 240, None),
+    (3, 180, 210, None),
+    (4, 180, 100, None),
+    (5, 160, 50, None),
+    (5, 175, 60, None),
+    (5, 225, 120, None),
 ]
 
 # The module that runs each solver, and the program or package that it needs.
@@ -51,19 +50,20 @@ class Entry:
 
 def entries() -> Iterator[Entry]:
     yield Entry("msgen", "box scheme", PAPER, (False, 1, BOX_TOLERANCE), bound=0.1)
-    yield Entry("split-step", "Strang", PAPER)
+    yield Entry("split-step", "Strang", PAPER, (False,))
+    yield Entry("split-step", "Strang, tuned", PAPER, (True,))
     yield Entry("xmds2", "RK4", PAPER, ("RK4",), bound=1e-4)
     yield Entry("diffrax", "Tsit5", PAPER, ("Tsit5",), bound=1e-3)
     yield Entry("py-pde", "RK4, 3 substeps", PAPER, (3,), bound=0.1)
     for stages, points, steps, tolerance in FOURIER:
         method = f"Fourier, Gauss({stages})" + f", tolerance {tolerance}" * (tolerance is not None)
         yield Entry("msgen", method, Mesh(WIDE_BOX, points, steps), (True, stages, tolerance))
-    for points, steps in [(160, 2500), (200, 10_000)]:
-        yield Entry("split-step", "Strang", Mesh(WIDE_BOX, points, steps))
+    for points, steps in [(160, 2500), (160, 7500)]:
+        yield Entry("split-step", "Strang, tuned", Mesh(WIDE_BOX, points, steps), (True,))
     # The second is the fastest found for the target; 224 points with 390 steps come close.
     for points, steps in [(160, 240), (200, 400), (256, 800)]:
         yield Entry("xmds2", "RK9", Mesh(WIDE_BOX, points, steps), ("RK9",))
-    for points, steps in [(200, 400), (216, 800)]:
+    for points, steps in [(200, 400), (216, 640)]:
         yield Entry("diffrax", "Dopri8", Mesh(WIDE_BOX, points, steps), ("Dopri8",))
 
 
@@ -122,28 +122,25 @@ def print_tables(outcomes: list[Outcome]) -> None:
 
 
 def print_ratios(outcomes: list[Outcome]) -> None:
-    paper = {o.solver: o for o in outcomes if o.mesh == PAPER}
+    box, *others = (o for o in outcomes if o.mesh == PAPER)
     print()
-    if "split-step" in paper:
-        ratio = paper["msgen"].seconds / paper["split-step"].seconds
-        measure.against_target("The paper's job, msgen's time over split-step's", ratio, 0.5)
-    measure.against_target("The paper's job, msgen's drift of mass", float(paper["msgen"].drift.max()), 1e-11)
+    for peer in others:
+        claim = f"The paper's job, msgen's time over {peer.solver}'s ({peer.method})"
+        measure.against_target(claim, box.seconds / peer.seconds, 0.5 if peer.method == "Strang" else None)
+    measure.against_target("The paper's job, msgen's drift of mass", float(box.drift.max()), 1e-11)
 
     fastest: dict[str, Outcome] = {}
     for outcome in sorted(outcomes, key=lambda o: o.seconds):
         if outcome.error <= TARGET_ERROR:
             fastest.setdefault(outcome.solver, outcome)
-    for solver in paper:
+    for solver in dict.fromkeys(o.solver for o in outcomes):
         if solver not in fastest:
             print(f"Error {TARGET_ERROR:g}: no set-up of {solver} above reaches it")
     if ours := fastest.pop("msgen", None):
         for solver, theirs in fastest.items():
             setting = f"{ours.method}, {ours.mesh.steps} steps"
             claim = f"Error {TARGET_ERROR:g}, msgen's time ({setting}) over {solver}'s"
-            if solver == "xmds2":
-                measure.against_target(claim, ours.seconds / theirs.seconds, 0.67)
-            else:
-                print(f"{claim}: {ours.seconds / theirs.seconds:.2g}")
+            measure.against_target(claim, ours.seconds / theirs.seconds, 0.67 if solver == "xmds2" else None)
 
 
 def main() -> None:

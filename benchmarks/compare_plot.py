@@ -36,7 +36,7 @@ def draw(outcomes: list[Outcome], target: float) -> Figure:
     paper.set_title("The paper's grid and step, on [0, 40]")
     _error_against_time(wide, [o for o in outcomes if o.mesh.box == WIDE_BOX])
     wide.axhline(target, color="black", linewidth=0.8, linestyle=":")
-    wide.set_title("Each solver's own grid and step, on [−25, 55]")
+    wide.set_title("Each solver's own settings, on [−25, 55]")
     _drift(drift, outcomes, target)
     for axes in (paper, wide, drift):
         axes.grid(alpha=0.25)

@@ -149,11 +149,9 @@ def table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -
         print("| " + " | ".join(map(str.ljust, row, widths)) + " |", flush=True)
 
 
-def against_target(claim: str, value: float, at_most: float) -> None:
-    print(
-        f"{claim}: {_shown(value)} (target {at_most:g}: {'met' if value <= at_most else 'MISSED'})",
-        flush=True,
-    )
+def against_target(claim: str, value: float, at_most: float | None) -> None:
+    verdict = "" if at_most is None else f" (target {at_most:g}: {'met' if value <= at_most else 'MISSED'})"
+    print(f"{claim}: {_shown(value)}{verdict}", flush=True)
 
 
 def _shown(value: object) -> str:
