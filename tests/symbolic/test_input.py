@@ -12,7 +12,9 @@ import sympy as sp
 import msgen
 from msgen import InputError, Model, MsgenWarning, Problem, d, dt, dW, t, x
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(finest scales|No constraint determines|raise SystemExit)")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*(outgrown|finest scales|No constraint determines|raise SystemExit)"
+)
 
 p, q, u = msgen.fields("p q u")
 k, n = sp.symbols("k n")
