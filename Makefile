@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint generated
+.PHONY: demo test lint generated gallery
 
 demo: .venv/ready
 	mkdir -p out
@@ -18,6 +18,9 @@ lint: .venv/ready
 generated: .venv/ready
 	$(BIN)/msgen generate nls_transport --out generated --overwrite
 	$(BIN)/msgen generate nls_dispersion --out generated --overwrite
+
+gallery: .venv/ready
+	$(BIN)/python docs/draw_gallery.py
 
 .venv/ready: pyproject.toml
 	$(PYTHON) -m venv .venv
