@@ -14,8 +14,8 @@ from msgen.errors import InputError
 from msgen.model import Model
 from msgen.runtime.files import as_path, write_bytes
 from msgen.runtime.problem import Problem
+from msgen.schemes.equations import has_constant_K
 from msgen.schemes.tableau import Fourier, Gauss, Tableau
-from msgen.symbolic.structure import Structure
 from msgen.symbolic.translate import real_form
 
 if TYPE_CHECKING:
@@ -60,7 +60,7 @@ class Solver:
             )
         self._model, self._structure = model, model._structure
         if space is None:
-            space = Fourier() if _needs_fourier(self._structure) else _MIDPOINT
+            space = _MIDPOINT if len(model.coords) == 1 and has_constant_K(self._structure) else Fourier()
         self._kernel = build_kernel(self._structure, space, time, noise, lenient)
         self._observables: dict[sp.Expr, sp.Expr] = {}
 
@@ -197,10 +197,3 @@ class Solver:
                 raise InputError(f"The observable {name!r} cannot be used. {error}") from error
             translated[name] = self._observables[density]
         return translated
-
-
-def _needs_fourier(structure: Structure) -> bool:
-    jet = structure.jet
-    varies = any(K.has(*jet.z, *jet.x) for part in structure.parts for K in part.K)
-    shaped = any(n.modes is not None and any(any(K) for K in n.part.K) for n in structure.noises)
-    return jet.dimension > 1 or varies or shaped
