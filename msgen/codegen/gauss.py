@@ -1,6 +1,7 @@
 """What the templates need for a Runge–Kutta method in space, and the checks that come before a first step."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,9 @@ from msgen.schemes.linear import echelon
 from msgen.schemes.tableau import Tableau
 from msgen.schemes.time import TimeStages
 from msgen.symbolic.structure import Structure
+
+# Values of 1/Δt and 1/Δx. A model in physical units is regular to working precision only at some of them.
+_UNITS = [(7.3 * 1e6**i, 2.9 * 1e5**j) for j in (0, 1, -1, 2, -2, 3) for i in (0, 1, -1, 2, -2, 3)]
 
 
 class GaussPlan:
@@ -45,8 +49,7 @@ class GaussPlan:
             for j, m in np.ndindex(stages.count, space.stages):
                 samples.values[entry("hessian", j, m, i)] = values / (1 + np.abs(values).max())
         self.samples = samples
-        self.jacobian, size = matrices(cell.jacobian, cell.width + cell.edge, samples.values)
-        self.sweep = plan_sweep(cell, self.jacobian, size)
+        self.sweep = plan_sweep(cell, *matrices(cell.jacobian, cell.width + cell.edge, samples.values))
         self.gauges = self._pins()
 
     def context(self, printer: Printer, profiles: Profiles) -> dict[str, Any]:
@@ -167,14 +170,37 @@ class GaussPlan:
         return self._deficiency(cells, conditions) > 0
 
     def _deficiency(self, cells: int, conditions: NDArray) -> int:
-        """The nullity of a whole step on a few cells, with moderate noise."""
-        width, edge = self.cell.width, self.cell.edge
-        strength = sum((np.abs(self.samples.values[rate]) for rate in rates(self.structure)), np.zeros(COUNT))
-        matrix = np.zeros((cells * width + edge,) * 2)
-        for n in range(cells):
-            matrix[n * width : (n + 1) * width, n * width : (n + 1) * width + edge] = self.jacobian[
-                np.abs(strength - 1).argmin()
-            ]
-        matrix[cells * width :, :edge] = conditions[:, :edge]
-        matrix[cells * width :, cells * width :] += conditions[:, edge:]
-        return nullity(matrix)
+        """The nullity of a whole step on a few cells, in whichever units of time and space suit the model."""
+        least = cells * self.cell.width
+        for per_dt, per_dx in _UNITS:
+            block = np.tensordot([1, per_dt, per_dx], self._pencil, 1)
+            least = min(least, nullity(_whole_step(block, cells, conditions)))
+            if not least:
+                break
+        return least
+
+    @cached_property
+    def _pencil(self) -> NDArray:
+        """A cell's Jacobian with moderate noise: its terms in 1, in 1/Δt and in 1/Δx."""
+        cell, values = self.cell, self.samples.values
+        strength = sum((np.abs(values[rate]) for rate in rates(self.structure)), np.zeros(COUNT))
+        parts = [
+            lambda value: value.xreplace({PER_DT: 0, PER_DX: 0}),
+            lambda value: value.diff(PER_DT),
+            lambda value: value.diff(PER_DX),
+        ]
+        rows = [{j: part(value) for j, value in row.items()} for part in parts for row in cell.jacobian]
+        matrix, size = (
+            a[np.abs(strength - 1).argmin()] for a in matrices(rows, cell.width + cell.edge, values)
+        )
+        return np.where(np.abs(matrix) > 1e-12 * size, matrix, 0).reshape(3, cell.width, -1)
+
+
+def _whole_step(block: NDArray, cells: int, conditions: NDArray) -> NDArray:
+    width, edge = len(block), len(conditions)
+    matrix = np.zeros((cells * width + edge,) * 2)
+    for n in range(cells):
+        matrix[n * width : (n + 1) * width, n * width : (n + 1) * width + edge] = block
+    matrix[cells * width :, :edge] = conditions[:, :edge]
+    matrix[cells * width :, cells * width :] += conditions[:, edge:]
+    return matrix

@@ -6,7 +6,7 @@ import sympy as sp
 from reference import gauss
 
 import msgen
-from msgen import d, dt, dW, x
+from msgen import d, dt, dW, t, x
 
 u, v, w = msgen.fields("u v w")
 WAVE = v * d(u) + ((w**2 - v**2) / 2 - w * u.diff(x)) * dt
@@ -114,6 +114,16 @@ def test_potential_whose_mean_only_turns_a_phase():
     end = msgen.generate(model, msgen.Fourier(), msgen.Gauss(2)).run(problem).isel(member=0, time=-1)
     expected = 1 + 1e-7 * np.cos(end["x"].values) * np.cos(np.sqrt(3))  # ω² = k⁴ + 2
     np.testing.assert_allclose(end["psi"].values.real, expected, rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize("space", [msgen.Gauss(1), msgen.Fourier()], ids=str)
+def test_light_in_physical_units(space):
+    n = sp.Symbol("n")
+    model = msgen.Model((u.diff(t) ** 2 / 9e16 - u.diff(x) ** 2 / n**2) * dt, [u], {n: 1})
+    wave = sp.sin(1e6 * x - 3e14 * t)
+    initial = {u: wave.subs(t, 0), u.diff(t): wave.diff(t).subs(t, 0)}
+    problem = msgen.Problem({x: (0, 2e-6 * sp.pi)}, 128, initial, 1e-14, 1e-16, exact={u: wave})
+    assert msgen.generate(model, space).run(problem)["error"].max(skipna=False) < 1e-3
 
 
 def test_parameter_that_removes_a_term_of_K():
