@@ -81,7 +81,16 @@ def matrices(
 
 def nullity(matrix: NDArray) -> int:
     """The number of columns less the rank, whatever the scales of the rows and columns."""
-    for axis in (1, 0) * 3 if matrix.size else ():
+    if not matrix.size:
+        return matrix.shape[1]
+    # Scale so that the logarithms of the entries are least in the mean square, whatever the units.
+    pattern = 1.0 * (matrix != 0)
+    logs = np.log(np.where(pattern, np.abs(matrix), 1))
+    normal = np.block([[np.diag(pattern.sum(axis=1)), pattern], [pattern.T, np.diag(pattern.sum(axis=0))]])
+    sums = np.concatenate([logs.sum(axis=1), logs.sum(axis=0)])
+    scales = np.exp(-np.linalg.solve(normal + 1e-9 * np.eye(len(normal)), sums))
+    matrix = scales[: len(matrix), None] * matrix * scales[len(matrix) :]
+    for axis in (1, 0):
         norms = np.abs(matrix).max(axis=axis, keepdims=True)
         matrix = matrix / np.where(norms > 0, norms, 1)
-    return matrix.shape[1] - (int(np.linalg.matrix_rank(matrix, tol=1e-10)) if matrix.size else 0)
+    return matrix.shape[1] - int(np.linalg.matrix_rank(matrix, tol=1e-10))
