@@ -4,7 +4,7 @@ The jet space is extended in blocks of m fields. Block 0 is z. Block 1 + p is η
 p-th differential in dz = η_0 dt + Σ η_p ∘ dW_p. Later blocks are further unknowns of the same kind.
 """
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import lru_cache
 from typing import cast
 
@@ -89,6 +89,10 @@ class Calculus:
         offset = (1 + part) * self.size
         images = {s: variable(offset + a, *J) for s, (a, J) in places(p).items() if a < self.size}
         return settle(p.derive({self.t: ONE if part == 0 else ZERO, **images}))
+
+    def vary(self, p: Poly, change: Sequence[Poly]) -> Poly:
+        """Σ D_J(changeᵃ) ∂p/∂zᵃ_J."""
+        return p.derive({s: self.D(change[a], *J) for s, (a, J) in places(p).items()})
 
     def euler(self, p: Poly, fields: Collection[int] | None = None) -> dict[int, Poly]:
         """Eₐ(p) = Σ (−D)_J ∂p/∂zᵃ_J. All of them vanish exactly when p is a divergence."""

@@ -28,6 +28,8 @@ class Candidate:
 
 def candidates(system: System) -> list[Candidate]:
     """The laws of the noiseless system, best known first. Some may be trivial or depend on earlier ones."""
+    if not system.structure.evolving:
+        return []
     pairs = [(s, density_of(system, s.Q)) for s in noiseless_symmetries(system)]
     found = [(s, density) for s, density in pairs if density is not None]
     internal = [

@@ -22,7 +22,7 @@ from msgen.symbolic.notation import Increment, d
 from msgen.symbolic.structure import Structure
 from msgen.symbolic.translate import from_user
 
-_TERMS_FOR_ONE_LAW = 12_000_000
+_WORK_FOR_ONE_LAW = 10_000_000
 MODE = sp.Symbol("mode", integer=True)
 
 
@@ -41,7 +41,7 @@ def conserves(structure: Structure, density: Any) -> Law:
 
 def within_budget(structure: Structure, verdict: Callable[[], Law], density: sp.Expr | None = None) -> Law:
     try:
-        with limited(_TERMS_FOR_ONE_LAW):
+        with limited(_WORK_FOR_ONE_LAW):
             return verdict()
     except Exhausted:
         return unproved(

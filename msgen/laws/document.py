@@ -41,8 +41,10 @@ class Grid:
 class Line:
     """Words and formulas, one after the other. In Itô form a noise has no ∘."""
 
-    def __init__(self, *pieces: str | Label | sp.Basic, depth: int = 0, ito: bool = False) -> None:
-        self.pieces, self.depth, self.ito = pieces, depth, ito
+    def __init__(
+        self, *pieces: str | Label | sp.Basic, depth: int = 0, ito: bool = False, bold: bool = False
+    ) -> None:
+        self.pieces, self.depth, self.ito, self.bold = pieces, depth, ito, bold
 
 
 Block = Heading | Grid | Line
@@ -86,8 +88,9 @@ def as_markdown(structure: Structure, blocks: Iterable[Block]) -> str:
     paragraphs = []
     for block, runs in _typeset(structure, blocks):
         text = "".join(rf"$\displaystyle {run.strip()}{{}}$" if math else escaped(run) for math, run in runs)
-        depth = block.depth if isinstance(block, Line) else 0
-        paragraphs.append(f"#### {text}" if isinstance(block, Heading) else "&emsp;&emsp; " * depth + text)
+        if isinstance(block, Line):
+            text = "&emsp;&emsp; " * block.depth + (f"**{text.strip()}**" if block.bold else text)
+        paragraphs.append(f"#### {text}" if isinstance(block, Heading) else text)
     return "\n\n".join(paragraphs)
 
 
@@ -96,10 +99,12 @@ def as_latex(structure: Structure, blocks: Iterable[Block]) -> str:
     paragraphs = []
     for block, runs in _typeset(structure, blocks):
         text = "".join(rf"$\displaystyle {run}$" if math else prose(run) for math, run in runs)
-        depth = block.depth if isinstance(block, Line) else 0
-        paragraphs.append(
-            rf"\section*{{{text}}}" if isinstance(block, Heading) else rf"\entry{{{depth}}}{{{text}}}"
-        )
+        if isinstance(block, Heading):
+            paragraphs.append(rf"\section*{{{text}}}")
+        elif isinstance(block, Line) and block.bold:
+            paragraphs.append(rf"\medskip\entry{{0}}{{\textbf{{{text}}}}}\nopagebreak")
+        else:
+            paragraphs.append(rf"\entry{{{block.depth if isinstance(block, Line) else 0}}}{{{text}}}")
     return "\n".join(paragraphs)
 
 

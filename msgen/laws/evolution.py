@@ -15,7 +15,7 @@ from msgen.laws.zero import without_deltas
 from msgen.symbolic.notation import d, dt
 from msgen.symbolic.structure import Structure
 
-_TERMS = 5_000_000
+_WORK = 5_000_000
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Evolution:
 def evolution(structure: Structure) -> Evolution | None:
     """None if the equations are inconsistent, or grow too large."""
     try:
-        with limited(_TERMS):
+        with limited(_WORK):
             return None if structure.inconsistencies else _solve(Translator(System(structure)))
     except Exhausted:
         return None

@@ -98,7 +98,7 @@ def _completed(user: Translator, given: dict[int, Poly]) -> tuple[Vector, bool]:
 
     def change(formula: Poly) -> Poly:
         rates = [*Q, *(calculus.d(q, 0) for q in Q)] if calculus.increments_in(formula) else Q
-        return settled(formula.derive({s: calculus.D(rates[a], *J) for s, (a, J) in places(formula).items()}))
+        return settled(calculus.vary(formula, rates))
 
     for a, definition in user.definitions.items():
         if a not in given:

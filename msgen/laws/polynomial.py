@@ -14,8 +14,11 @@ from functools import lru_cache, reduce
 from operator import mul
 
 import sympy as sp
+from sympy.core.function import AppliedUndef
 
 from msgen.laws.budget import spend
+from msgen.symbolic.calculus import partial as smooth_partial
+from msgen.symbolic.vocabulary import exact
 
 Number = int | Fraction
 Monomial = frozenset[tuple[sp.Expr, Number]]
@@ -37,9 +40,11 @@ class Poly:
 
     def __init__(self, terms: Iterable[tuple[Monomial, Number]] = ()) -> None:
         collected: dict[Monomial, Number] = {}
+        work = 0
         for monomial, coefficient in terms:
+            work += len(monomial)
             collected[monomial] = collected.get(monomial, 0) + coefficient
-        spend(len(collected))
+        spend(work)
         self.terms = {monomial: c for monomial, c in collected.items() if c}
 
     def __iter__(self) -> Iterator[tuple[Monomial, Number]]:
@@ -96,6 +101,7 @@ class Poly:
 
     def derive(self, images: Mapping[sp.Symbol, Poly]) -> Poly:
         """The derivation Σ images[s] ∂/∂s."""
+        spend(sum(map(tree_size, self.generators())))
         slopes = {
             g: images.get(g)
             if g.is_Symbol
@@ -152,6 +158,12 @@ def symbols_of(expression: sp.Expr) -> frozenset[sp.Symbol]:
     return frozenset(expression.free_symbols)
 
 
+@lru_cache(8192)
+def tree_size(expression: sp.Basic) -> int:
+    """The nodes of an expression written out as a tree, which is how SymPy walks it."""
+    return sum(1 + tree_size(argument) for argument in expression.args)
+
+
 _text = lru_cache(8192)(str)
 
 
@@ -161,10 +173,10 @@ def sort_key(monomial: Monomial) -> list[tuple[str, Number]]:
 
 @lru_cache(8192, typed=True)
 def poly(expression: sp.Expr) -> Poly:
-    """An expression, expanded. A float stands for the simplest fraction that rounds to it."""
+    """An expression, expanded. A float stands for a short fraction that rounds to it."""
     e = sp.sympify(expression)
     if e.is_Float:
-        e = sp.nsimplify(e, rational=True)
+        e = exact(e)
     if e.is_Rational:
         return Poly([(UNIT, _number(e))])
     if e.is_Add:
@@ -172,7 +184,7 @@ def poly(expression: sp.Expr) -> Poly:
     if e.is_Mul:
         return reduce(mul, map(poly, e.args))
     if e.has(sp.Float):
-        return poly(e.xreplace({f: sp.nsimplify(f, rational=True) for f in e.atoms(sp.Float)}))
+        return poly(e.xreplace({f: exact(f) for f in e.atoms(sp.Float)}))
     if e.is_Pow:
         whole, rest = e.exp.as_coeff_Add()
         known = poly(e.base) ** _number(whole) if whole else ONE
@@ -223,13 +235,24 @@ def _term(monomial: Monomial, coefficient: Number) -> sp.Expr:
 
 @lru_cache(8192)
 def partial(g: sp.Expr, symbol: sp.Symbol) -> Poly:
-    """∂g/∂symbol. A jump gives a DiracDelta, which SymPy leaves out for Piecewise."""
-    if g.is_Add or g.is_Mul:
+    """∂g/∂symbol. A jump gives a DiracDelta, so that no law is proved across it by oversight."""
+    if g.is_Symbol or g.is_Add or g.is_Mul:
         return poly(g).diff(symbol)
-    if isinstance(g, sp.Abs | sp.sign):
-        (inner,) = g.args
-        outer = sp.sign(inner) if isinstance(g, sp.Abs) else 2 * sp.DiracDelta(inner)
-        return poly(outer) * poly(inner).diff(symbol)
     if (level := switch(g)) is not None:
         return poly(sp.DiracDelta(level)) * poly(level).diff(symbol)
-    return poly(g.diff(symbol))
+    if isinstance(g, AppliedUndef) or not all(isinstance(argument, sp.Expr) for argument in g.args):
+        return poly(g.diff(symbol))
+    inner = ((k, argument) for k, argument in enumerate(g.args) if symbol in symbols_of(argument))
+    return total(poly(_outer(g, k)) * poly(argument).diff(symbol) for k, argument in inner)
+
+
+def _outer(g: sp.Expr, k: int) -> sp.Expr:
+    """The derivative of g by its argument number k."""
+    dummy = sp.Dummy(real=True)
+    f = g.func(*g.args[:k], dummy, *g.args[k + 1 :])
+    slope = (
+        f.diff(dummy) if isinstance(g, sp.sign | sp.Heaviside | sp.DiracDelta) else smooth_partial(f, dummy)
+    )
+    if isinstance(g, sp.floor | sp.ceiling | sp.frac | sp.Mod):  # it marks the jumps, whatever their weight
+        slope += sp.DiracDelta(sp.sin(sp.pi * g.args[0] / sp.Mul(*g.args[1:])))
+    return slope.xreplace({dummy: g.args[k]})

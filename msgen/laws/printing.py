@@ -39,8 +39,6 @@ def _place(factor: sp.Basic) -> int | None:
 class _Shared:
     """What the two printers have in common. They supply the spelling."""
 
-    printmethod = "_msgen"  # not `_latex`, or d and dt would print themselves, with their names unescaped
-    _print: Any
     parenthesize: Any
     circle: str
 
@@ -73,13 +71,18 @@ class _Shared:
         )
         return self._print(e) if plain else f"({self._print(e)})"
 
+    def _print(self, e: Any, **options: Any) -> str:
+        # Left to SymPy, these would print themselves, with their names unescaped.
+        if isinstance(e, Increment):
+            return self._operator("d", self._spell(e.name[1:], []))
+        if isinstance(e, d | AppliedUndef):
+            return self._print_Function(e, **options)
+        return super()._print(e, **options)  # type: ignore[misc]
+
     def _print_Symbol(self, e: sp.Symbol, **_: Any) -> str:
         return self._named(e, [])
 
     _print_Dummy = _print_Symbol
-
-    def _print_Increment(self, e: Increment) -> str:
-        return self._operator("d", self._spell(e.name[1:], []))
 
     def _print_Derivative(self, e: sp.Derivative) -> str:
         axes = [variable.name for variable in e.variables if variable in self._axes]
@@ -104,7 +107,7 @@ class _Shared:
             return super()._print_Function(*(e, exp)[: 1 + (exp is not None)])  # type: ignore[misc]
         return text if exp is None else f"{{{text}}}^{{{exp}}}"
 
-    _print_AppliedUndef = _print_d = _print_delta = _print_wedge = _print_over_modes = _print_Function
+    _print_delta = _print_wedge = _print_over_modes = _print_Function
 
     def _as_ordered_terms(self, e: sp.Expr, order: str | None = None) -> list[sp.Expr]:
         def place(term: sp.Expr) -> tuple[int, str]:
@@ -168,12 +171,21 @@ class TextPrinter(_Shared, StrPrinter):
 class TexPrinter(_Shared, LatexPrinter):
     circle = r"\circ"
 
+    def __init__(self, structure: Structure, ito: bool = False) -> None:
+        super().__init__(structure, ito)
+        # Names that would look alike, such as lambda and lambda_, are told apart by primes.
+        spellings = {name: name_parts(name) for name in self._names.values()}
+        self._primes = {
+            name: [*spellings.values()][:k].count(spellings[name]) for k, name in enumerate(spellings)
+        }
+
     def doprint(self, e: Any) -> str:
         # TeX breaks no line between \left and \right.
         return super().doprint(e).replace(r"\left(", "(").replace(r"\right)", ")")
 
     def _spell(self, name: str, axes: list[str], bracketed: bool = False) -> str:
         base, index = name_parts(name)
+        base += "'" * self._primes.get(name, 0)
         if bracketed:
             base, index = rf"[{self._spell(name, [])}]", ""
         index = ",".join(filter(None, [index, " ".join(self._spell(axis, []) for axis in axes)]))

@@ -37,7 +37,7 @@ class Law(Printable):
         verdict = (
             f"destroyed by {', '.join(self.destroyed_by)}" if name and self.destroyed_by else self.status
         )
-        blocks: list[Block] = [Line(f"{name}: {verdict}" if name else verdict.capitalize())]
+        blocks: list[Block] = [Line(f"{name}: {verdict}" if name else verdict.capitalize(), bold=True)]
         if self.density is not None:
             blocks.append(Line("density: ", self.density, depth=1))
         if self._statement is not None:
@@ -84,7 +84,7 @@ class Check(Printable):
         return self.ok
 
     def _blocks(self) -> list[Block]:
-        title = Line(f"{self.name}: {'proved' if self.ok else 'FAILED'}")
+        title = Line(f"{self.name}: {'proved' if self.ok else 'FAILED'}", bold=True)
         return [title, *(Line(*pieces, depth=1) for pieces in self._lines)]
 
 

@@ -21,15 +21,16 @@ from msgen.laws.zero import all_vanish
 from msgen.symbolic.action import velocities_in
 from msgen.symbolic.structure import Structure
 
-_TERMS_BEFORE_A_RUN = 1_500_000
-_TERMS_FOR_A_SEARCH = 30_000_000
+_WORK_BEFORE_A_RUN = 5_000_000
+_WORK_TO_SORT_ONE_LAW = 1_500_000
+_WORK_FOR_A_SEARCH = 30_000_000
 
 
 def conservation_laws(structure: Structure, named: Mapping[str, sp.Expr]) -> Laws:
     """The verdicts on the `named` densities, which are in the jet's symbols, and on those that are found."""
     system = System(structure)
     try:
-        with limited(_TERMS_FOR_A_SEARCH):
+        with limited(_WORK_FOR_A_SEARCH):
             kept, lost = _search(system)
             found = _beside(system, kept + lost, named)
     except Exhausted:
@@ -50,7 +51,7 @@ def tracked_densities(structure: Structure, named: Mapping[str, sp.Expr]) -> dic
     Both `named` and the result are in the jet's symbols.
     """
     try:
-        with limited(_TERMS_BEFORE_A_RUN):
+        with limited(_WORK_BEFORE_A_RUN):
             system = System(structure)
             kept, _ = _search(system)
             laws = _beside(system, [law for law in kept if not _jumps(system, law)], named)
@@ -84,7 +85,11 @@ def _search(system: System) -> tuple[list[Candidate], list[Candidate]]:
 
 def _failures(system: System, law: Candidate) -> Column | None:
     """None if the law is proved. Otherwise the Euler derivatives of its density's rates of change."""
-    outcomes = (decide(system, law.density, part, law.Q, refute=False)[-1] for part in system.parts)
+    try:
+        with limited(_WORK_TO_SORT_ONE_LAW):  # so that one hard law does not cost all the others
+            outcomes = [decide(system, law.density, part, law.Q, refute=False)[-1] for part in system.parts]
+    except Exhausted:
+        return {}
     failed = {part: b for part, b in enumerate(outcomes) if b.status != "proved"}
     rates = {(part, a): e for part, b in failed.items() for a, e in system.calculus.euler(b.rate).items()}
     return (

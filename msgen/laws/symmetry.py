@@ -8,15 +8,19 @@ import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+import sympy as sp
+
 from msgen.laws.calculus import Calculus, variable
 from msgen.laws.linear import express, monomials, relations
 from msgen.laws.polynomial import ONE, ZERO, Monomial, Poly, dot, generator, partial, poly, total
 from msgen.laws.primitive import averaged, awkward
 from msgen.laws.system import System
-from msgen.laws.zero import all_vanish
+from msgen.laws.zero import all_vanish, clear_sums, vanishes
 
 Vector = list[Poly]
-_MOST_WORK = 300_000  # terms of F times fields; beyond it, linear symmetries are not looked for
+_LARGEST_ANSATZ = (
+    300_000  # terms of F times fields; beyond it, the only linear symmetries looked for are phases
+)
 
 
 @dataclass(frozen=True)
@@ -117,21 +121,45 @@ def noiseless_symmetries(system: System) -> list[Symmetry]:
     vectors = [symmetry.Q for symmetry in ansatz]
     return [
         Symmetry(combine(weights, vectors), ansatz[k].axes, ansatz[k].time)
-        for k, weights in relations(system.calculus, columns).items()
+        for k, weights in relations(system.calculus, _comparable(columns)).items()
     ]
+
+
+def _comparable(columns: Sequence[dict[int, Poly]]) -> list[dict[int, Poly]]:
+    """The columns with their zeros found and each row over one denominator: terms are matched as written."""
+    result = [{a: p for a, p in column.items() if not vanishes(p)} for column in columns]
+    tags = [sp.Dummy() for _ in result]
+    for a in {a for column in result for a, p in column.items() if any(g.is_Add for g in p.generators())}:
+        row = clear_sums(total(generator(tag) * c[a] for tag, c in zip(tags, result, strict=True) if a in c))
+        for tag, column in zip(tags, result, strict=True):
+            if a in column:
+                column[a] = row.diff(tag)
+    return result
 
 
 def _field_maps(system: System) -> list[Symmetry]:
     """Elimination leaves the last columns free, so these end with the ones that move the evolving fields."""
     structure, z = system.structure, system.calculus.block(0)
-    if sum(map(len, system.F[0])) * system.size * system.size > _MOST_WORK:
-        z = []
-    return [
-        Symmetry([image if b == a else ZERO for b in range(system.size)])
-        for moved, images in itertools.product((structure.auxiliary, structure.evolving), ([ONE], z))
+    affordable = sum(map(len, system.F[0])) * system.size * system.size <= _LARGEST_ANSATZ
+    maps = [
+        [image if b == a else ZERO for b in range(system.size)]
+        for moved, images in itertools.product(
+            (structure.auxiliary, structure.evolving), ([ONE], z * affordable)
+        )
         for a in moved
         for image in images
     ]
+    return [Symmetry(Q) for Q in maps + ([] if affordable else _phases(system))]
+
+
+def _phases(system: System) -> list[Vector]:
+    """The rotation of each pair of fields that M joins, with auxiliary fields following their formulas."""
+    result = []
+    for a, b in itertools.combinations(system.structure.evolving, 2):
+        if system.M[a][b]:
+            Q = [{a: -variable(b), b: variable(a)}.get(c, ZERO) for c in range(system.size)]
+            result.append([system.calculus.vary(system.simplify(z), Q) for z in system.calculus.block(0)])
+    return result
 
 
 def _motions(system: System) -> list[Symmetry]:

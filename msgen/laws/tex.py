@@ -1,6 +1,7 @@
 """Any text as LaTeX that is sure to compile. A user's name is typeset, and never run as a command."""
 
 import re
+import string
 import unicodedata
 
 _LOWER = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon"
@@ -27,8 +28,8 @@ _SIGNS = {
     "'": r"\prime ",
     '"': r"\prime\prime ",
     "`": r"\backprime ",
-    "<": "<",
-    ">": ">",
+    "<": "{<}",
+    ">": "{>}",
     "|": "|",
     "[": r"\lbrack ",
     "]": r"\rbrack ",
@@ -43,6 +44,7 @@ _ACCENTS = {
     "\u0308": "ddot",
     "\u030c": "check",
 }
+_TEXT_ACCENTS = {"\u0300": "`", "\u0301": "'", "\u0302": "^", "\u0303": "~", "\u0308": '"'}
 _DECORATED = re.compile(r"\\(tilde|hat|bar|vec|dot|mathbf|mathrm|mathcal)(?![a-zA-Z])\s*\{?(\\?[^\W_]+)\}?")
 _RESERVED = "#$%&_{}"
 
@@ -93,6 +95,8 @@ def prose(text: str) -> str:
     for character in _characters(text):
         if character in _RESERVED:
             pieces.append(f"\\{character}")
+        elif character[0] in string.ascii_letters and character[1:] in _TEXT_ACCENTS:
+            pieces.append(rf"\{_TEXT_ACCENTS[character[1:]]}{{{character[0]}}}")
         elif character.isascii() and character.isprintable() and character not in _SIGNS or character == "'":
             pieces.append(character)
         else:

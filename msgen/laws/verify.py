@@ -34,8 +34,8 @@ from msgen.symbolic.structure import Structure
 from msgen.symbolic.translate import first_order_action
 
 Pieces = tuple[str | Label | sp.Basic, ...]
-_TERMS_FOR_GIVEN_EQUATIONS = 20_000_000
-_TERMS_FOR_THE_PULLBACK = 5_000_000
+_WORK_FOR_GIVEN_EQUATIONS = 8_000_000
+_WORK_FOR_THE_PULLBACK = 5_000_000
 _MATRICES = Label("M, K, K~", r"M, K, \tilde K")
 
 
@@ -46,7 +46,7 @@ def verify(structure: Structure, equations: Any = None) -> Verification:
         checks += [prover.constraints(), *prover.laws(), *prover.pullbacks()]
     else:
         try:
-            with limited(_TERMS_FOR_GIVEN_EQUATIONS):
+            with limited(_WORK_FOR_GIVEN_EQUATIONS):
                 checks += prover.judge(equations)
         except Exhausted:
             raise InputError(
@@ -181,7 +181,7 @@ class _Prover:
 
     def pullbacks(self) -> list[Check]:
         try:
-            with limited(_TERMS_FOR_THE_PULLBACK):
+            with limited(_WORK_FOR_THE_PULLBACK):
                 found = pullbacks(self.user, self._remainders)
         except Exhausted:  # then no closed form is claimed
             return []

@@ -9,10 +9,12 @@ import mpmath
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from msgen.laws.polynomial import Poly, generator, poly, switch, total
+from msgen.laws.budget import spend
+from msgen.laws.polynomial import Poly, generator, poly, switch, total, tree_size
 
 _DIGITS = 50
 _POINTS = 8
+_COST_OF_A_NODE = 10
 _MOST_TERMS = 400  # beyond these SymPy's rewriting can take minutes, and None is the better answer
 _MOST_SWITCHES = 4
 
@@ -25,9 +27,11 @@ def vanishes(p: Poly) -> bool | None:
         return False
     p = settle(p)
     regular = without_deltas(p)
-    if not p or not (cleared := _clear_sums(p)):
+    if _nonzero_at(regular, 0):  # one sample spares most expressions the cost of a common denominator
+        return False
+    if not (cleared := clear_sums(p)):
         return True
-    if any(_nonzero_at(regular, point) for point in range(_POINTS)):
+    if any(_nonzero_at(regular, point) for point in range(1, _POINTS)):
         return False
     if len(regular) == len(p) and len(cleared) <= _MOST_TERMS and _identity(p.expr()):
         return True
@@ -64,7 +68,7 @@ def _zero_on(weight: Poly, level: sp.Expr) -> bool:
     return plain and not sp.denom(sp.cancel(weight.expr() / level)).free_symbols
 
 
-def _clear_sums(p: Poly) -> Poly:
+def clear_sums(p: Poly) -> Poly:
     """p times its denominators, with every whole power of a sum or a product multiplied out."""
     for base in sorted(
         (g for g in p.generators() if g.is_Add or g.is_Mul or g.is_Pow or g.is_Rational),
@@ -100,6 +104,7 @@ def _value(g: sp.Expr, point: int) -> mpmath.mpf | None:
 
 def _nonzero_at(p: Poly, point: int) -> bool:
     """Each factor has 50 certain digits, so a sum that keeps half of them is not zero."""
+    spend(_COST_OF_A_NODE * sum(map(tree_size, p.generators())))
     values = {g: _value(g, point) for g in p.generators()}
     terms = []
     for monomial, c in p:
@@ -155,5 +160,5 @@ def _identity(expression: sp.Expr) -> bool:
 def _smooth_identity(expression: sp.Expr) -> bool:
     # Expanding turns exp(2u) and exp(u)² into one generator; I² = −1 is applied on the way back to SymPy.
     for _ in range(2):
-        expression = _clear_sums(poly(sp.expand(expression.rewrite(sp.exp), multinomial=False))).expr()
+        expression = clear_sums(poly(sp.expand(expression.rewrite(sp.exp), multinomial=False))).expr()
     return expression == 0

@@ -173,7 +173,7 @@ def test_nothing_is_decided_on_inconsistent_equations():
 
 
 def test_work_beyond_the_budget_is_undecided(monkeypatch):
-    monkeypatch.setattr(density_module, "_TERMS_FOR_ONE_LAW", 50)
+    monkeypatch.setattr(density_module, "_WORK_FOR_ONE_LAW", 50)
     law = bundled("nls_transport").conserves(p**2 + q**2)
     assert not law and law.status == "undecided" and "too large" in law.reason
 

@@ -4,7 +4,8 @@ from lawbook import a, b, bundled, differ_by_a_divergence, imbalance, model, sch
 
 import msgen
 from msgen import MsgenWarning, d, dt, dW, t, x, y
-from msgen.laws import search
+from msgen.laws import search, symmetry
+from msgen.laws.budget import spend
 from msgen.symbolic.translate import to_user
 
 (u,) = msgen.fields("u")
@@ -132,6 +133,36 @@ def test_runs_do_not_track_a_density_that_jumps_with_a_label():
 
 
 def test_a_search_beyond_its_budget_warns_and_leaves_the_named_densities(monkeypatch):
-    monkeypatch.setattr(search, "_TERMS_BEFORE_A_RUN", 50)
+    monkeypatch.setattr(search, "_WORK_BEFORE_A_RUN", 50)
     with pytest.warns(MsgenWarning, match="densities="):
         assert set(model(wave(u) + b * u * dW, u, densities={"size": u**2})._densities()) == {"size"}
+
+
+def test_a_symmetry_that_rests_on_an_identity_is_found():
+    laws = model(schrodinger(psi) + sp.arg(psi) * sp.Abs(psi) ** 2 * dt, psi).conservation_laws()
+    assert set(laws) == {"momentum", "energy"}
+
+
+def test_a_model_too_large_for_all_linear_maps_keeps_its_phases(monkeypatch):
+    monkeypatch.setattr(symmetry, "_LARGEST_ANSATZ", 0)
+    action = schrodinger(psi) + schrodinger(chi) + sp.Abs(psi * chi) ** 2 * dt
+    assert set(model(action, psi, chi)._densities()) == {"mass", "rotation_psi", "momentum", "energy"}
+
+
+def test_one_hard_law_does_not_cost_the_others(monkeypatch):
+    original = search.decide
+
+    def costly_energy(system, density, part, Q, refute):
+        spend(10**9 if Q is None and part == 0 and len(density) > 2 else 0)
+        return original(system, density, part, Q, refute)
+
+    monkeypatch.setattr(search, "decide", costly_energy)
+    monkeypatch.setattr(search, "_WORK_BEFORE_A_RUN", 10**10)
+    assert set(model(NLS, psi)._densities()) == {"mass", "momentum"}
+
+
+def test_no_energy_is_claimed_across_a_jump_of_the_potential():
+    for potential in (u * sp.floor(u), sp.Heaviside(u - 1)):
+        system = model(wave(u) - potential * dt, u)
+        assert system.verify().ok
+        assert system.conservation_laws().destroyed["energy"].status == "undecided"
