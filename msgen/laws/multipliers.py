@@ -18,7 +18,7 @@ from msgen.laws.zero import sample, vanishes
 
 _MOST_MULTIPLIERS = 150  # for each constraint
 _MOST_PROLONGATIONS = 8
-_MOST_TERMS = 20_000
+_MOST_TERMS = 60_000
 _FIRST_UNKNOWN = 10**6  # a field number that no block reaches
 
 
