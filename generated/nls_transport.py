@@ -353,6 +353,14 @@ class Array:
     def __init__(self, data, shape):
         self.data, self.shape = data, shape
 
+    @staticmethod
+    def at(address):
+        """Vectors, from an address on."""
+        return Array(_emit.inttoptr(address.value, _DOUBLE.as_pointer()), [1, LANES])
+
+    def address(self, *index):
+        return Index(_emit.ptrtoint(self._pointer(index), _INT))
+
     def _pointer(self, index):
         index = index if isinstance(index, tuple) else (index,)
         whole = len(index) == len(self.shape)
