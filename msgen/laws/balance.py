@@ -7,7 +7,7 @@ from typing import Literal
 
 import sympy as sp
 
-from msgen.laws.calculus import Flux, add_fluxes, fields_in, variable
+from msgen.laws.calculus import Flux, add_fluxes, fields_in, places, variable
 from msgen.laws.linear import express
 from msgen.laws.multipliers import multiples, no_multipliers
 from msgen.laws.pinning import pinned
@@ -115,7 +115,7 @@ def _on_solutions(system: System, density: Poly, part: int) -> Balance:
     rate = total(slope * increments[a] for a, slope in calculus.euler(density).items())
     rate = rules.reduce(rate + _explicit_rate(system, density, part), implicit=False)
     found = Balance(system, "undecided", rate, _boundary(system, density, part))
-    if system.structure.inconsistencies or not solutions.consistent:
+    if not solutions.consistent:
         return replace(found, reason="the constraints contradict the equations, so there may be no solutions")
     if solutions.rough and fields_in(density) & set(system.multipliers):
         return replace(found, reason="it holds a multiplier that the noise makes white in time")
@@ -176,10 +176,27 @@ def _try_to_refute(found: Balance, part: int) -> Balance:
     system, solutions = found.system, found.system.solutions
     if not solutions.complete:
         return replace(found, reason="no flux was found, and the constraints could not be solved")
+    if multipliers := fields_in(found.rate) & set(system.multipliers):
+        reduced = solutions.rules.reduce(found.rate)
+        found = found if multipliers & fields_in(reduced) else replace(found, rate=reduced)
     constraints = system.relations(None)
     if system.calculus.increments_in(found.rate):
         constraints += system.relations(part)
+    constraints = [c for c in constraints if not _is_idle(system, c, [found.rate, *constraints])]
     if no_multipliers(system.calculus, solutions.rules, found.rate, constraints):
         where = " on the constraints" if constraints else ""
         return replace(found, status="refuted", reason=f"the obstruction is no divergence{where}")
     return replace(found, reason="no flux was found, and none was ruled out")
+
+
+def _is_idle(system: System, constraint: Poly, everything: Sequence[Poly]) -> bool:
+    """Whether it says only that some ∂ₓ(w − g) is zero, for a field w that nothing else holds.
+
+    Its multiplier must then be a first integral, and the product is a divergence, so it cannot help.
+    """
+    calculus, elsewhere = system.calculus, fields_in(*(p for p in everything if p is not constraint))
+    own = [
+        (s, J) for s, (a, J) in places(constraint).items() if a not in elsewhere and a in system.multipliers
+    ]
+    is_slope = len(own) == 1 and len(own[0][1]) == 1 and calculus.is_constant(constraint.diff(own[0][0]))
+    return len(calculus.x) == 1 and is_slope and is_divergence(calculus, constraint)

@@ -65,6 +65,10 @@ def judge(
     """The Law that the balances of all the parts add up to."""
     user, structure = Translator(system), system.structure
     shown = user.write(system.simplify(density))
+    if structure.inconsistencies:
+        return unproved(
+            structure, "undecided", shown, sp.S.Zero, "The equations are inconsistent; see verify()."
+        )
     failed = {part: found for part, found in enumerate(outcomes) if found[-1].status != "proved"}
     if failed:
         refuted = [part for part, found in failed.items() if found[-1].status == "refuted"]

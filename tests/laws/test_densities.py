@@ -185,3 +185,10 @@ def test_work_beyond_the_budget_is_undecided(monkeypatch):
 def test_a_bad_density_is_refused(density, message):
     with pytest.raises(InputError, match=message):
         bundled("nls_transport").conserves(density)
+
+
+def test_the_multiplier_of_a_potential_does_not_stand_in_the_way_of_a_refutation():
+    slope = u.diff(x)
+    system = model((slope * u.diff(t) / 2 - sp.cos(slope) - u.diff(x, 2) ** 2 / 2) * dt, u)
+    assert system.conserves(slope**2)
+    assert system.conserves(slope**3).status == "refuted"
