@@ -1060,7 +1060,7 @@ class BaseStepper:
 
     def advance(self, increments):
         """Take the steps whose increments, of shape (members, steps, Brownian motions), are given."""
-        before = self.checkpoint()
+        before = self.step, self.failed_at.copy(), [getattr(self.w, name).copy() for name in REMEMBERED]
         self._load(increments)
         k, steps = 0, len(self.w.increments)
         while k < steps and (self.failed_at < 0).any():
@@ -1075,7 +1075,10 @@ class BaseStepper:
             self.failed_at < 0
         )
         if broken.any() and steps > 1:
-            self.restore(before)
+            self.step, self.failed_at, arrays = before
+            for name, array in zip(REMEMBERED, arrays, strict=True):
+                getattr(self.w, name)[...] = array
+            self._mark_alive()
             for k in range(steps):
                 self.advance(increments[:, k : k + 1])
         elif broken.any():

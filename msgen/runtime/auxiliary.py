@@ -96,7 +96,7 @@ class Auxiliaries:
 class Frame:
     """`stored` is (members, components, *points)."""
 
-    def __init__(self, auxiliaries: Auxiliaries, stored: NDArray, time: float) -> None:
+    def __init__(self, auxiliaries: Auxiliaries, stored: NDArray, time: Any) -> None:
         self.warnings: set[str] = set()
         self.shared, self._grid, self._stored, self._time = auxiliaries, auxiliaries.grid, stored, time
         self._jet = jet = auxiliaries.reduction.jet

@@ -95,13 +95,19 @@ class Batch:
         room = max(1, LEG_BYTES // max(1, len(self.rows) * job.layout.frame_bytes(job.layout.kept)))
         last = min(len(job.saves), first + room)
         values = {q.name: self._empty(job, q, last - first) for q in job.layout.kept}
-        while self.saved < last:
-            if self.step < job.saves[self.saved]:
-                self._advance(job, int(job.saves[self.saved]) - self.step)
-            if self.step == job.saves[self.saved]:
-                self._observe(job, values, self.saved - first)
+        waiting: list[tuple[NDArray, NDArray]] = []  # states at saved times, and W
+        group = job.setup.observe.times_at_once(len(self.rows))
+        while (reached := self.saved + len(waiting)) < last:
+            if self.step < job.saves[reached]:
+                self._advance(job, int(job.saves[reached]) - self.step)
+            if self.step == job.saves[reached]:
+                waiting.append((self._stepper.state(), self._W))
+            if len(waiting) == group or not self.step:
+                self._observe(job, waiting, values, first)
             if perf_counter() > deadline or (stop is not None and stop.is_set()):
                 break
+        if waiting:
+            self._observe(job, waiting, values, first)
         times = slice(first, self.saved)
         values = {name: array[:, : self.saved - first] for name, array in values.items()}
         if self.saved < len(job.saves):
@@ -125,26 +131,32 @@ class Batch:
         self._W = np.concatenate([self._W[:, None], increments], axis=1).cumsum(axis=1)[:, -1]
         self.step += count
 
-    def _observe(self, job: Job, values: dict[str, NDArray], slot: int) -> None:
-        if self.step:
-            snapshot = job.setup.observe(self._stepper.state(), self.step * job.setup.dt, self._W)
+    def _observe(
+        self, job: Job, waiting: list[tuple[NDArray, NDArray]], values: dict[str, NDArray], first: int
+    ) -> None:
+        """Turn the waiting states into quantities, in `values`, which start at saved time `first`."""
+        count, (state, W) = len(waiting), map(np.concatenate, zip(*waiting, strict=True))
+        steps = job.saves[self.saved : self.saved + count]
+        if self.saved:
+            time = (
+                steps[0] if count == 1 else steps.repeat(len(self.rows)).reshape(-1, *[1] * (state.ndim - 2))
+            )
+            snapshot = job.setup.observe(state, time * job.setup.dt, W)
         else:
-            snapshot = job.learnt.start or job.setup.observe(self._stepper.state()[:1], 0.0, self._W[:1])
-            job.learnt.start = snapshot
+            snapshot = job.learnt.start = job.learnt.start or job.setup.observe(state[:1], 0.0, W[:1])
         self.warnings.update(snapshot.warnings)
-        failed = self._stepper.failed_at >= 0
-        others = {**snapshot.integrals, "error": snapshot.error, "W": self._W}
+        others: dict[str, Any] = {**snapshot.integrals, "error": snapshot.error, "W": W}
         for quantity in job.layout.quantities:
             value = snapshot.fields[quantity.label] if quantity.role == "field" else others[quantity.name]
+            value = value.reshape(count, len(value) // count, *value.shape[1:]).swapaxes(0, 1)
             if quantity.kept:
-                values[quantity.name][:, slot] = value
-                if quantity.role != "path":  # even a quantity that does not depend on the state
-                    values[quantity.name][failed, slot] = np.nan
+                values[quantity.name][:, self.saved - first :][:, :count] = value
             if quantity.statistics:
                 if quantity.name not in self._held:
                     self._held[quantity.name] = self._empty(job, quantity, len(job.saves))
-                self._held[quantity.name][:, self.saved] = value
-        self.saved += 1
+                self._held[quantity.name][:, self.saved :][:, :count] = value
+        self.saved += count
+        waiting.clear()
 
     def _empty(self, job: Job, quantity: Quantity, times: int) -> NDArray:
         return np.zeros((len(self.rows), times, *job.layout.shape_of(quantity)), quantity.dtype)

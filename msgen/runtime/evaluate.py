@@ -63,7 +63,8 @@ class Values(dict[sp.Basic, Any]):
 
     def __call__(self, expression: sp.Basic) -> Any:
         if expression.is_Add or expression.is_Mul:
-            terms = sorted(map(self, expression.args), key=lambda term: getattr(term, "size", 1))
+            # Small terms first, in an order that the number of members cannot change.
+            terms = sorted(map(self, expression.args), key=lambda term: np.shape(term)[-1:] > (1,))
             return reduce(np.add if expression.is_Add else np.multiply, terms)
         if expression.is_Pow:
             return self._power(*expression.args)

@@ -15,6 +15,8 @@ from msgen.runtime.derivatives import has_own_derivative, own_derivative_is_dete
 from msgen.runtime.exact import Exact, relative_error
 from msgen.runtime.resolution import Resolution
 
+_STACKED = 15_000  # values of one component; larger temporaries cost page faults
+
 
 @dataclass(frozen=True, eq=False)
 class Snapshot:
@@ -48,8 +50,15 @@ class Observer:
     pins: Sequence[tuple[int, NDArray]]  # each gauge's component, and what adding 1 to that adds to μ
     doubts: Sequence[str]  # about the initial data
 
-    def __call__(self, state: NDArray, time: float, W: NDArray) -> Snapshot:
-        """`state` is the stepper's, and `W` is (members, channels)."""
+    def times_at_once(self, members: int) -> int:
+        """How many times may be stacked as if they were more members. Small states cost less that way."""
+        shared = self.auxiliaries
+        if shared.reduction.blocks or not shared.grid.periodic:  # solvers and boundary data take one time
+            return 1
+        return max(1, _STACKED // (members * shared.guess[0].size))
+
+    def __call__(self, state: NDArray, time: float | NDArray, W: NDArray) -> Snapshot:
+        """`state` is the stepper's, `W` is (members, channels), and `time` may be (members, 1, ...)."""
         alive = np.isfinite(state.reshape(len(state), -1)[:, self._probe]).all(axis=1)
         with np.errstate(all="ignore"):
             if alive.all():
@@ -70,7 +79,7 @@ class Observer:
         """The first point of each component. A member that has failed is NaN at every point."""
         return slice(None, None, self.auxiliaries.guess[0].size)
 
-    def _observe(self, state: NDArray, time: float, W: NDArray) -> Snapshot:
+    def _observe(self, state: NDArray, time: float | NDArray, W: NDArray) -> Snapshot:
         shared, grid = self.auxiliaries, self.auxiliaries.grid
         first = (..., *[slice(1)] * len(grid.shape))
         for a, direction in self.pins:
@@ -98,7 +107,7 @@ class Observer:
             computed = np.stack([component(a) for a in self.exact.components], axis=1)
             error = relative_error(grid, computed, self.exact.at(grid, frame.values(), W), self.exact.gauges)
             warnings += [] if warnings else _undefined({"": error}, _ERROR)
-        warnings += self.doubts if time == 0 else []
+        warnings += self.doubts if not np.any(time) else []
         warnings += self.resolution.later(frame) if self.resolution else []
         return Snapshot(fields, integrals, error, warnings + sorted(frame.warnings))
 
