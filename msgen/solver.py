@@ -164,7 +164,7 @@ class Solver:
     def verify_discrete(self, problem: Problem, seed: int = 0, steps: int = 3) -> "DiscreteReport":
         """Measure the discrete conservation laws on this solver's own kernel. The report has `.ok`."""
         from msgen.runtime.discrete import verify_discrete
-        from msgen.runtime.noise import checked_seed
+        from msgen.runtime.ensemble.noise import checked_seed
         from msgen.runtime.run import check_count, check_problem
         from msgen.runtime.setup import prepare
 
@@ -176,9 +176,11 @@ class Solver:
 
     @cached_property
     def _attrs(self) -> dict[str, Any]:
-        from msgen.runtime.describe import model_attrs
+        from msgen.report.highlights import highlights
+        from msgen.runtime.recording.describe import model_attrs
 
-        return model_attrs(self._structure, self._model.action, self._model._named, self._model._densities())
+        preferred = highlights(self._structure, self._model._densities().values())
+        return model_attrs(self._structure, self._model.action, self._model._named, preferred)
 
     def _translated(self, observables: Mapping[str, Any]) -> dict[str, sp.Expr]:
         if not isinstance(observables, Mapping) or not all(isinstance(name, str) for name in observables):

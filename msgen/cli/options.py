@@ -94,7 +94,7 @@ def client_of(scheduler: str | None) -> Iterator[Any]:
     if scheduler is None:
         yield None
         return
-    from msgen.runtime.cluster import connect
+    from msgen.runtime.ensemble.cluster import connect
 
     client = connect(scheduler)
     try:

@@ -195,7 +195,7 @@ def plot(
 
 def _defaults(structure: "Structure", steps: int, store: Path | None) -> dict[str, Any]:
     """Enough members and saved times for the figures. A store that is resumed knows its own."""
-    from msgen.runtime.journal import Journal
+    from msgen.runtime.recording.journal import Journal
 
     if store is not None and (journal := Journal(store)).exists():
         return {key: journal.settings()[key] for key in ("members", "save_every", "keep")}

@@ -10,9 +10,9 @@ import numpy as np
 
 from msgen.errors import MsgenWarning
 from msgen.report.figures import plain, save
-from msgen.runtime.convergence import Study, study
+from msgen.runtime.convergence.orders import ROUND_OFF, Errors
+from msgen.runtime.convergence.study import Study, study
 from msgen.runtime.files import as_path
-from msgen.runtime.orders import ROUND_OFF, Errors
 from msgen.runtime.problem import Problem
 
 if TYPE_CHECKING:

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from msgen.runtime.statistics import Moments
+from msgen.runtime.ensemble.statistics import Moments
 
 
 @dataclass(frozen=True, eq=False)

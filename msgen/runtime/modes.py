@@ -10,9 +10,9 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from msgen.errors import InputError
-from msgen.runtime.evaluate import Values
+from msgen.runtime.inputs.evaluate import Values
+from msgen.runtime.inputs.sample import numbers
 from msgen.runtime.problem import Problem, interval, is_sequence, real_number
-from msgen.runtime.sample import numbers
 
 MAX_MODES = 4096
 _LATTICE = 2**20  # the most wavevectors at which a spectrum is examined

@@ -15,21 +15,21 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from msgen.errors import InputError, MsgenWarning, RunError
-from msgen.runtime import describe
-from msgen.runtime.batch import Batch, Job
-from msgen.runtime.capacity import check_memory, cores, result_bytes
-from msgen.runtime.cluster import Cluster, check_client
-from msgen.runtime.ensemble import Progress, Threads, interrupts_deferred, run_batches
+from msgen.runtime.ensemble.batch import Batch, Job
+from msgen.runtime.ensemble.capacity import check_memory, cores, result_bytes
+from msgen.runtime.ensemble.cluster import Cluster, check_client
+from msgen.runtime.ensemble.layout import lay_out
+from msgen.runtime.ensemble.replay import Ensemble, Replay, choose_paths
+from msgen.runtime.ensemble.workers import Progress, Threads, interrupts_deferred, run_batches
 from msgen.runtime.files import as_path, check_file
-from msgen.runtime.grid import shape_of
-from msgen.runtime.journal import Journal
-from msgen.runtime.layout import lay_out
+from msgen.runtime.inputs.grid import shape_of
 from msgen.runtime.problem import Problem
-from msgen.runtime.record import InMemory, outline
-from msgen.runtime.replay import Ensemble, Replay, choose_paths
+from msgen.runtime.recording import describe
+from msgen.runtime.recording.journal import Journal
+from msgen.runtime.recording.memory import InMemory, outline
+from msgen.runtime.recording.store import Store, check_store
 from msgen.runtime.results import open_result, write_netcdf
 from msgen.runtime.reuse import prepared
-from msgen.runtime.store import Store, check_store
 from msgen.symbolic.structure import Structure
 
 if TYPE_CHECKING:

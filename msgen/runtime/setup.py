@@ -10,19 +10,19 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from msgen.errors import InputError
-from msgen.runtime.auxiliary import Auxiliaries, Frame
-from msgen.runtime.boundary import make_boundary
-from msgen.runtime.constraints import complete, held, reduce_constraints
-from msgen.runtime.data import InitialData
-from msgen.runtime.doubts import boundary_doubts, constraint_doubts, jump_doubts
-from msgen.runtime.evaluate import Values
-from msgen.runtime.exact import make_exact
-from msgen.runtime.grid import Grid, make_grid
-from msgen.runtime.observe import Observer, reduced_density
+from msgen.runtime.inputs.boundary import make_boundary
+from msgen.runtime.inputs.evaluate import Values
+from msgen.runtime.inputs.grid import Grid, make_grid
+from msgen.runtime.inputs.initial import InitialData
+from msgen.runtime.inputs.sample import finite, on_grid, real_parts
+from msgen.runtime.inputs.scope import Scope
+from msgen.runtime.observing.auxiliary import Auxiliaries, Frame
+from msgen.runtime.observing.doubts import boundary_doubts, constraint_doubts, jump_doubts
+from msgen.runtime.observing.exact import make_exact
+from msgen.runtime.observing.observer import Observer, reduced_density
+from msgen.runtime.observing.resolution import Resolution
 from msgen.runtime.problem import Problem
-from msgen.runtime.resolution import Resolution
-from msgen.runtime.sample import finite, on_grid, real_parts
-from msgen.runtime.scope import Scope
+from msgen.schemes.constraints import complete, held, reduce_constraints
 from msgen.schemes.equations import carried
 from msgen.schemes.gauge import Gauge, gauges
 from msgen.schemes.tableau import Fourier, Tableau

@@ -6,7 +6,7 @@ from ensembles import increments, problem, run
 import msgen
 from msgen import InputError
 from msgen.report import plots, summary
-from msgen.runtime.highlights import highlights
+from msgen.report.highlights import highlights
 
 
 @pytest.fixture(scope="module")

@@ -7,7 +7,7 @@ from prepared import bundled_problem, bundled_solver, u, v, w
 
 import msgen
 from msgen import Fourier, Gauss, InputError, MsgenWarning, RunError, t, x
-from msgen.runtime.orders import strong_errors, weak_errors
+from msgen.runtime.convergence.orders import strong_errors, weak_errors
 
 SIZES = 0.5 ** np.arange(4)
 STANDING = sp.sin(2 * x) * sp.cos(2 * t)
@@ -84,7 +84,7 @@ def test_the_study_does_not_depend_on_how_the_members_are_split(monkeypatch):
     solver, given = string(cells=16, dt=0.25)
     calls = []
     whole = solver.converge(given, members=20, seed=3)
-    monkeypatch.setattr("msgen.runtime.levels._CHUNK", 1)
+    monkeypatch.setattr("msgen.runtime.convergence.levels._CHUNK", 1)
     split = solver.converge(given, members=20, seed=3, progress=lambda *counts: calls.append(counts))
     np.testing.assert_allclose(split.strong.errors, whole.strong.errors, rtol=1e-10)
     assert calls == sorted(calls) and calls[-1][0] == calls[-1][1]

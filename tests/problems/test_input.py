@@ -11,7 +11,7 @@ from prepared import c, problem, setup_of, sigma, start, stored, u, v, w, wave
 
 import msgen
 from msgen import Dirichlet, Fourier, Gauss, InputError, Periodic, d, dt, t, x, y
-from msgen.runtime.grid import shape_of
+from msgen.runtime.inputs.grid import shape_of
 
 REST = {u: sp.sin(x), v: 0}
 

@@ -16,7 +16,7 @@ from ensembles import RING, assert_same, increments, problem, run, solver
 import msgen
 from msgen import InputError, MsgenWarning, RunError
 from msgen.cli import main
-from msgen.runtime import cluster as module
+from msgen.runtime.ensemble import cluster as module
 
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 OPTIONS = {"members": 27, "seed": 3, "save_every": 6}

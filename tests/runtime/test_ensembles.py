@@ -10,7 +10,7 @@ from scipy import stats
 
 import msgen
 from msgen import InputError, MsgenWarning, x
-from msgen.runtime import capacity
+from msgen.runtime.ensemble import capacity
 
 
 def test_a_result_has_the_documented_form():

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from msgen import InputError
-from msgen.runtime.noise import Paths, checked_increments, checked_seed, checked_truncation, normals
+from msgen.runtime.ensemble.noise import Paths, checked_increments, checked_seed, checked_truncation, normals
 
 
 def philox(counter, key):

@@ -13,7 +13,7 @@ from ensembles import assert_same, contents, increments, interrupt, problem, rin
 
 import msgen
 from msgen import InputError, MsgenWarning, x
-from msgen.runtime.journal import Journal
+from msgen.runtime.recording.journal import Journal
 
 OPTIONS = {"members": 11, "seed": 3, "save_every": 6}
 
@@ -114,7 +114,7 @@ def test_checkpoints_survive_a_change_of_the_batch_width(tmp_path, monkeypatch, 
 
 
 def test_w_and_the_path_do_not_meet_on_a_disk_that_ignores_case(tmp_path):
-    with patch("msgen.runtime.store._ignores_case", return_value=True):
+    with patch("msgen.runtime.recording.store._ignores_case", return_value=True):
         interrupt(0.5, **OPTIONS, out=tmp_path / "run.zarr")
     assert_same(resume(tmp_path / "run.zarr", **OPTIONS)[0], run(**OPTIONS))
     names = [path.name.casefold() for path in (tmp_path / "run.zarr").iterdir()]

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from msgen.runtime.statistics import Moments
+from msgen.runtime.ensemble.statistics import Moments
 
 
 @given(st.lists(st.integers(0, 30), max_size=6), st.booleans())

@@ -15,10 +15,10 @@ import numpy as np
 import xarray as xr
 
 from msgen.errors import InputError
-from msgen.runtime.batch import Batch, Job, Leg
+from msgen.runtime.ensemble.batch import Batch, Job, Leg
 from msgen.runtime.files import OVERWRITE, check_folder, scratch_name, writing
-from msgen.runtime.journal import Arrays, Journal
-from msgen.runtime.record import PENDING, STATUS_ATTRS, Outline, Tally, Variables
+from msgen.runtime.recording.journal import Arrays, Journal
+from msgen.runtime.recording.memory import PENDING, STATUS_ATTRS, Outline, Tally, Variables
 from msgen.runtime.results import ZARR_NAMES, import_zarr, open_result
 
 _CHUNK_BYTES = 2**20

@@ -8,10 +8,10 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
-from msgen.runtime.evaluate import Values
-from msgen.runtime.grid import Grid
-from msgen.runtime.sample import real_parts
-from msgen.runtime.scope import Scope, path_symbol
+from msgen.runtime.inputs.evaluate import Values
+from msgen.runtime.inputs.grid import Grid
+from msgen.runtime.inputs.sample import real_parts
+from msgen.runtime.inputs.scope import Scope, path_symbol
 from msgen.symbolic.structure import Field
 
 

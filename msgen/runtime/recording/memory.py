@@ -8,10 +8,10 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from msgen.runtime.batch import Batch, Job, Leg
-from msgen.runtime.layout import Layout
-from msgen.runtime.noise import Paths
-from msgen.runtime.statistics import Moments
+from msgen.runtime.ensemble.batch import Batch, Job, Leg
+from msgen.runtime.ensemble.layout import Layout
+from msgen.runtime.ensemble.noise import Paths
+from msgen.runtime.ensemble.statistics import Moments
 
 PENDING = -1  # the status of a member that an unfinished store does not have yet
 STATUS_ATTRS = {"long_name": "0 if the member finished, or else the step at which it failed"}

@@ -9,11 +9,11 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
-from msgen.runtime.auxiliary import Auxiliaries, Frame
-from msgen.runtime.constraints import Reduction
-from msgen.runtime.derivatives import has_own_derivative, own_derivative_is_determined
-from msgen.runtime.exact import Exact, relative_error
-from msgen.runtime.resolution import Resolution
+from msgen.runtime.inputs.derivatives import has_own_derivative, own_derivative_is_determined
+from msgen.runtime.observing.auxiliary import Auxiliaries, Frame
+from msgen.runtime.observing.exact import Exact, relative_error
+from msgen.runtime.observing.resolution import Resolution
+from msgen.schemes.constraints import Reduction
 
 _STACKED = 15_000  # values of one component; larger temporaries cost page faults
 

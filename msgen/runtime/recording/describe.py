@@ -12,11 +12,10 @@ import numpy as np
 import sympy as sp
 
 from msgen._version import __version__
-from msgen.runtime.batch import Job
-from msgen.runtime.highlights import highlights
-from msgen.runtime.journal import Arrays
+from msgen.runtime.ensemble.batch import Job
+from msgen.runtime.ensemble.replay import Ensemble
 from msgen.runtime.problem import Problem
-from msgen.runtime.replay import Ensemble
+from msgen.runtime.recording.journal import Arrays
 from msgen.runtime.results import FORMAT_VERSION
 from msgen.symbolic.structure import Structure
 from msgen.symbolic.translate import to_user
@@ -28,9 +27,9 @@ _SHARED = (
 
 
 def model_attrs(
-    structure: Structure, action: sp.Expr, named: Mapping[str, sp.Expr], tracked: Mapping[str, sp.Expr]
+    structure: Structure, action: sp.Expr, named: Mapping[str, sp.Expr], highlights: list[list[str]]
 ) -> dict[str, Any]:
-    """`named` holds the densities that the user gave, and `tracked` all whose integrals are saved."""
+    """`named` holds the densities that the user gave, and `highlights` the fields that plots prefer."""
     optional = {
         "modes": {
             n.name: [str(to_user(structure, mode)) for mode in n.modes] for n in structure.noises if n.modes
@@ -40,7 +39,7 @@ def model_attrs(
     return {
         "model": structure.name,
         "action": str(action),
-        "highlights": json.dumps(highlights(structure, tracked.values()), ensure_ascii=False),
+        "highlights": json.dumps(highlights, ensure_ascii=False),
         **{
             key: json.dumps(value, ensure_ascii=False, default=str)
             for key, value in optional.items()

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from msgen.errors import InputError
+from msgen.runtime.inputs.scope import Scope
 from msgen.runtime.problem import Dirichlet, Problem, interval
-from msgen.runtime.scope import Scope
 from msgen.schemes.tableau import Fourier, Tableau
 from msgen.symbolic.structure import Structure
 

@@ -12,8 +12,7 @@ from numpy.polynomial import legendre
 from numpy.typing import NDArray
 from scipy.sparse.linalg import LinearOperator, gmres, splu
 
-from msgen.runtime.constraints import Block
-from msgen.runtime.derivatives import (
+from msgen.runtime.inputs.derivatives import (
     at_end,
     from_spectrum,
     mode_numbers,
@@ -21,9 +20,10 @@ from msgen.runtime.derivatives import (
     smooth_derivative,
     spectrum,
 )
-from msgen.runtime.evaluate import Values
-from msgen.runtime.grid import Grid
-from msgen.runtime.newton import Method, Solve
+from msgen.runtime.inputs.evaluate import Values
+from msgen.runtime.inputs.grid import Grid
+from msgen.runtime.observing.newton import Method, Solve
+from msgen.schemes.constraints import Block
 
 
 @dataclass(frozen=True)

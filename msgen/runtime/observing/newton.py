@@ -7,9 +7,9 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
-from msgen.runtime.constraints import Block
-from msgen.runtime.evaluate import Values
-from msgen.runtime.grid import Grid
+from msgen.runtime.inputs.evaluate import Values
+from msgen.runtime.inputs.grid import Grid
+from msgen.schemes.constraints import Block
 
 Solve = Callable[[NDArray], NDArray]
 _ITERATIONS, _HALVINGS, _TOLERANCE, _STAGNATION = 100, 30, 1e-13, 1e-8

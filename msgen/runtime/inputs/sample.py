@@ -9,9 +9,9 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from msgen.errors import InputError
-from msgen.runtime.evaluate import Values
-from msgen.runtime.grid import Grid
-from msgen.runtime.scope import Scope, path_symbol
+from msgen.runtime.inputs.evaluate import Values
+from msgen.runtime.inputs.grid import Grid
+from msgen.runtime.inputs.scope import Scope, path_symbol
 
 
 def as_formula(scope: Scope, what: str, value: Any) -> sp.Expr | None:

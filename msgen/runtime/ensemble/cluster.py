@@ -12,7 +12,7 @@ from typing import Any
 
 from msgen._version import __version__
 from msgen.errors import InputError, MsgenError, RunError
-from msgen.runtime.batch import Batch, Job, Leg
+from msgen.runtime.ensemble.batch import Batch, Job, Leg
 
 _PATIENCE = 10  # seconds to wait for a scheduler
 

@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from threading import Event, current_thread, main_thread
 from typing import Protocol
 
-from msgen.runtime.batch import Batch, Job, Leg
+from msgen.runtime.ensemble.batch import Batch, Job, Leg
 
 Progress = Callable[[int, int], object]
 _TICK = 0.1  # seconds between reports of progress

@@ -14,11 +14,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from msgen.errors import InputError
-from msgen.runtime.batch import key
+from msgen.runtime.ensemble.batch import key
+from msgen.runtime.ensemble.layout import Layout
+from msgen.runtime.ensemble.statistics import Moments
 from msgen.runtime.files import atomic
-from msgen.runtime.layout import Layout
-from msgen.runtime.record import PENDING, Tally
-from msgen.runtime.statistics import Moments
+from msgen.runtime.recording.memory import PENDING, Tally
 
 Arrays = dict[str, NDArray]
 

@@ -10,12 +10,12 @@ from numpy.typing import NDArray
 from sympy.core.function import AppliedUndef
 
 from msgen.errors import InputError
-from msgen.runtime.constraints import Reduction
-from msgen.runtime.evaluate import Values
-from msgen.runtime.grid import Grid
+from msgen.runtime.inputs.evaluate import Values
+from msgen.runtime.inputs.grid import Grid
+from msgen.runtime.inputs.sample import numbers, real_parts
+from msgen.runtime.inputs.scope import Scope
 from msgen.runtime.problem import Dirichlet, Periodic, Problem, is_sequence
-from msgen.runtime.sample import numbers, real_parts
-from msgen.runtime.scope import Scope
+from msgen.schemes.constraints import Reduction
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,16 +8,16 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
-from msgen.runtime import derivatives
-from msgen.runtime.boundary import Boundary
-from msgen.runtime.constraints import Block, Reduction, held
-from msgen.runtime.evaluate import Values
-from msgen.runtime.grid import Grid
-from msgen.runtime.newton import Method, Pointwise
+from msgen.runtime.inputs import derivatives
+from msgen.runtime.inputs.boundary import Boundary
+from msgen.runtime.inputs.evaluate import Values
+from msgen.runtime.inputs.grid import Grid
+from msgen.runtime.observing.newton import Method, Pointwise
+from msgen.schemes.constraints import Block, Reduction, held
 from msgen.schemes.tableau import Fourier
 
 if TYPE_CHECKING:
-    from msgen.runtime.elliptic import Condition
+    from msgen.runtime.observing.elliptic import Condition
 
 PLAINLY = 0.05  # the relative misfit beyond which the grid's own error is no longer the likely cause
 
@@ -43,7 +43,7 @@ class Auxiliaries:
         if block not in self._methods:
             arguments = block, self.grid, self.jumps[:, block.unknowns]
             if any(block.orders):
-                from msgen.runtime import elliptic  # most models do without SciPy's slow import
+                from msgen.runtime.observing import elliptic  # most models do without SciPy's slow import
 
                 spectral = isinstance(self.grid.space, Fourier)
                 self._methods[block] = (
@@ -61,7 +61,7 @@ class Auxiliaries:
         A multiplier comes from the time derivative of a constraint, and so takes the conditions that it still
         lacks from the time derivatives of the others.
         """
-        from msgen.runtime.elliptic import Condition
+        from msgen.runtime.observing.elliptic import Condition
 
         def usable(condition: Condition) -> bool:
             variables = block.variables_in(condition.expression)

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING
 import psutil
 
 from msgen.errors import InputError
-from msgen.runtime.batch import LEG_BYTES
+from msgen.runtime.ensemble.batch import LEG_BYTES
+from msgen.runtime.ensemble.layout import Layout
 from msgen.runtime.files import in_units
-from msgen.runtime.layout import Layout
 
 if TYPE_CHECKING:
     from msgen.codegen.kernel import Kernel

@@ -8,11 +8,11 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
-from msgen.runtime.constraints import held
-from msgen.runtime.evaluate import Values
-from msgen.runtime.exact import norm
-from msgen.runtime.grid import Grid
+from msgen.runtime.inputs.evaluate import Values
+from msgen.runtime.inputs.grid import Grid
+from msgen.runtime.observing.exact import norm
 from msgen.runtime.setup import Setup
+from msgen.schemes.constraints import held
 from msgen.schemes.tableau import Fourier, Gauss
 
 

@@ -9,7 +9,13 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from msgen.errors import InputError
-from msgen.runtime.noise import Paths, checked_increments, checked_seed, checked_truncation, draw_seed
+from msgen.runtime.ensemble.noise import (
+    Paths,
+    checked_increments,
+    checked_seed,
+    checked_truncation,
+    draw_seed,
+)
 from msgen.runtime.results import check_format, open_result
 
 Replay = xr.Dataset | str | os.PathLike[str]

@@ -10,13 +10,13 @@ from urllib.parse import quote
 import numpy as np
 from numpy.typing import NDArray
 
-from msgen.runtime.layout import Layout, Quantity
-from msgen.runtime.noise import Paths
-from msgen.runtime.statistics import Moments
+from msgen.runtime.ensemble.layout import Layout, Quantity
+from msgen.runtime.ensemble.noise import Paths
+from msgen.runtime.ensemble.statistics import Moments
 
 if TYPE_CHECKING:
     from msgen.codegen.kernel import Kernel
-    from msgen.runtime.observe import Snapshot
+    from msgen.runtime.observing.observer import Snapshot
     from msgen.runtime.setup import Setup
 
 LEG_BYTES = 16 * 2**20  # a leg ends once it has this much to hand over

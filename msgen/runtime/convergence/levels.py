@@ -10,8 +10,8 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from msgen.errors import InputError, MsgenWarning, RunError
-from msgen.runtime.grid import Grid
-from msgen.runtime.noise import Paths
+from msgen.runtime.ensemble.noise import Paths
+from msgen.runtime.inputs.grid import Grid
 from msgen.runtime.problem import Problem
 
 _CHUNK = 2**23  # members are taken as many at a time as need about this many numbers

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.polynomial import legendre
 from numpy.typing import NDArray
 
-from msgen.runtime.auxiliary import Frame
-from msgen.runtime.derivatives import mode_numbers
-from msgen.runtime.grid import Grid, per_grid
+from msgen.runtime.inputs.derivatives import mode_numbers
+from msgen.runtime.inputs.grid import Grid, per_grid
+from msgen.runtime.observing.auxiliary import Frame
 from msgen.symbolic.structure import Structure
 
 _TAIL = 0.01  # the share of a field's variation that may lie in the finest scales

@@ -6,14 +6,14 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
-from msgen.runtime.auxiliary import PLAINLY, Frame
-from msgen.runtime.boundary import Boundary
-from msgen.runtime.constraints import held
-from msgen.runtime.derivatives import at_end
-from msgen.runtime.evaluate import Values
-from msgen.runtime.grid import Grid
-from msgen.runtime.sample import on_grid
-from msgen.runtime.scope import Scope
+from msgen.runtime.inputs.boundary import Boundary
+from msgen.runtime.inputs.derivatives import at_end
+from msgen.runtime.inputs.evaluate import Values
+from msgen.runtime.inputs.grid import Grid
+from msgen.runtime.inputs.sample import on_grid
+from msgen.runtime.inputs.scope import Scope
+from msgen.runtime.observing.auxiliary import PLAINLY, Frame
+from msgen.schemes.constraints import held
 from msgen.symbolic.structure import Field, Structure
 
 _MISMATCH = 0.01  # of a field's range

@@ -1,0 +1,1 @@
+"""Brownian paths, and batches of members on threads or on a cluster."""

@@ -1,0 +1,1 @@
+"""From a stepper's state to fields, integrals, errors and warnings."""
