@@ -6,8 +6,8 @@
     components   p, q, v, w
     parameters   kappa, xi
 
-Call solve(), or drive a Stepper. The model's mathematics comes first, then the method, then the vector
-arithmetic in which both are compiled.
+Call solve(), or drive a Stepper. The model's mathematics comes first, then the vector arithmetic in
+which it is compiled, then the method.
 """
 
 import contextlib
@@ -145,9 +145,8 @@ def next_state(state, change, slope, force, at):
 # ---------------------------------------------------------------------------------------------------------
 # Lanes: arithmetic on one SIMD vector at a time
 #
-# A function marked @traced or @routine runs once, while Numba compiles. Its numbers are then Lanes, which
-# emit a vector instruction for each operation. Python's own loops, lists and dicts leave no trace, and
-# neither do zeros and ones; loop() and when() emit real loops and branches.
+# The methods run once, while Numba compiles. Their numbers are then Lanes, which emit a vector instruction for
+# each operation. Zeros and ones emit nothing.
 # ---------------------------------------------------------------------------------------------------------
 
 _FEATURES = numba.config.CPU_FEATURES
@@ -331,6 +330,8 @@ def minimum(a, b):
 
 
 def sqrt(a):
+    if isinstance(a, np.float64):  # a parameter, on the Python side
+        return np.sqrt(a)
     return Lanes(_call(f"llvm.sqrt.v{LANES}f64", _VECTOR, [_vector(a)]))
 
 
@@ -338,6 +339,8 @@ def libm(name):
     """A function of the C library, applied to each lane."""
 
     def function(*arguments):
+        if any(isinstance(argument, np.float64) for argument in arguments):
+            return np.float64(getattr(math, name.replace("tgamma", "gamma"))(*arguments))
         columns = [Lanes(_vector(argument)).scalars() for argument in arguments]
         return _pack([_call(name, _DOUBLE, scalars) for scalars in zip(*columns, strict=True)])
 
@@ -394,6 +397,14 @@ class Array:
         values = value.scalars() if len(places) > 1 else [value.value]
         for part, pointer in zip(values, self._places(row, places), strict=True):
             _emit.store(part, pointer, align=8)
+
+
+# ---------------------------------------------------------------------------------------------------------
+# Tracing: from Python functions on Lanes to machine code
+#
+# Python's own loops, lists and dicts leave no trace in a function marked @traced or @routine. loop() and
+# when() emit real loops and branches.
+# ---------------------------------------------------------------------------------------------------------
 
 
 class Variable:
@@ -556,7 +567,6 @@ STEP, POINTS, TEAM = range(3)  # w.counters
 ALIVE, STATUS, LAST, OLDER, RATIO, ENVELOPE = range(6)  # w.progress
 BUSY, SETTLED, STUCK = 1.0, 0.0, -1.0  # w.progress[STATUS]
 SOLVE, FINISH = 1, 2  # the phases of a step
-SLOWEST = 0.6  # an iteration that contracts more slowly than this is given up
 
 
 def this_step(w):
@@ -629,7 +639,7 @@ def judge(w, change, size, newton, patience):
     else:
         # One ratio of a linear iteration can be small by luck. The update takes one more half sweep.
         rate = maximum(ratio, w.progress[RATIO])
-        left, stalled = change * rate * rate, change < where(change > 0.5 * older, 1e-12, 3e-14) * size
+        left, stalled = change * rate * rate, change < where(change > SLOWEST * older, 1e-12, 3e-14) * size
     settled = ((change <= bound) | (left < (1 - rate) * bound) | stalled) & (size < math.inf)
     envelope = where(compare(envelope, "!=", envelope), patience * change, SLOWEST * envelope)
     hopeful = (change <= envelope) & (envelope < math.inf)
@@ -675,6 +685,7 @@ def run_steps(w, rank, first, last, phases):
 # ---------------------------------------------------------------------------------------------------------
 
 BATCH = LANES
+SLOWEST = 0.6  # an iteration that contracts more slowly than this is given up
 REMEMBERED = ["state", "unknown"]
 SCRATCH = ["block", "triangles", "front"]
 SCRATCH += ["near", "far"]

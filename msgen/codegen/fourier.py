@@ -33,9 +33,8 @@ class FourierPlan:
         jet, samples = structure.jet, Samples(structure)
         eigenvalues = np.resize([block.eigenvalue for block in mode.blocks], COUNT)
         self.values = samples.values | {PER_DT: np.full(COUNT, 7.3), DT: np.full(COUNT, 1 / 7.3)}
-        self.values |= {EIGENVALUE: eigenvalues} | {
-            entry("k", i): samples.spread(0.1, 30) for i in range(jet.dimension)
-        }
+        self.values[EIGENVALUE] = eigenvalues
+        self.values |= {entry("k", i): samples.spread(0.1, 30) for i in range(jet.dimension)}
         # A mean may have either sign, and may be zero, as it is in the first sample.
         signs = samples.spread(0.1, 3) * (np.arange(COUNT) > 0)
         self.values |= {

@@ -89,7 +89,7 @@ def test_cache_that_cannot_be_written_costs_only_a_warning(tmp_path):
 def test_edited_template_is_not_served_from_the_cache(tmp_path, monkeypatch):
     model = msgen.load("nls_transport").model
     before = msgen.generate(model)._kernel.module
-    template = shutil.copytree(ROOT / "templates", tmp_path / "templates") / "iteration.py.j2"
+    template = shutil.copytree(ROOT / "templates", tmp_path / "templates") / "gauss" / "method.py.j2"
     template.write_bytes(template.read_bytes().replace(b"SLOWEST = 0.6", b"SLOWEST = 0.5"))
     monkeypatch.setattr("msgen.codegen.kernel.TEMPLATES", template.parent)
     after = msgen.generate(model)._kernel.module

@@ -111,7 +111,8 @@ def test_potential_whose_mean_only_turns_a_phase():
     problem = msgen.Problem({x: (0, 2 * sp.pi)}, 33, {psi: 1 + 1e-7 * sp.cos(x)}, 1, 0.02)
     with pytest.raises(msgen.InputError, match="singular.*mean of phi.*Fourier"):
         msgen.generate(model, msgen.Gauss(1)).run(problem)
-    end = msgen.generate(model, msgen.Fourier(), msgen.Gauss(2)).run(problem).isel(member=0, time=-1)
+    with pytest.warns(msgen.MsgenWarning, match="phi only up to a constant"):
+        end = msgen.generate(model, msgen.Fourier(), msgen.Gauss(2)).run(problem).isel(member=0, time=-1)
     expected = 1 + 1e-7 * np.cos(end["x"].values) * np.cos(np.sqrt(3))  # ω² = k⁴ + 2
     np.testing.assert_allclose(end["psi"].values.real, expected, rtol=0, atol=1e-12)
 
@@ -124,6 +125,17 @@ def test_light_in_physical_units(space):
     initial = {u: wave.subs(t, 0), u.diff(t): wave.diff(t).subs(t, 0)}
     problem = msgen.Problem({x: (0, 2e-6 * sp.pi)}, 128, initial, 1e-14, 1e-16, exact={u: wave})
     assert msgen.generate(model, space).run(problem)["error"].max(skipna=False) < 1e-3
+
+
+@pytest.mark.parametrize("space", [msgen.Gauss(1), msgen.Fourier()], ids=str)
+def test_null_vector_that_turns_with_a_parameter(space):
+    (a, b), angle = msgen.fields("a b"), sp.Symbol("theta")
+    along, across = sp.cos(angle) * a + sp.sin(angle) * b, sp.cos(angle) * b - sp.sin(angle) * a
+    action = WAVE.subs({u: along, w: across}).doit()
+    initial = {a: sp.sin(x - 0.5), b: sp.cos(x - 0.5), v: 0}
+    problem = msgen.Problem({x: (0, 2 * sp.pi)}, 201, initial, 1, 0.02)
+    end = msgen.generate(msgen.Model(action, [a, v, b], {angle: 0.5}), space).run(problem).isel(time=-1)
+    assert np.abs(end["a"] - np.cos(1) * np.sin(end["x"] - 0.5)).max(skipna=False) < 1e-3
 
 
 def test_parameter_that_removes_a_term_of_K():
