@@ -85,7 +85,18 @@ def by_noether(system: System, density: Poly, part: int, symmetry: Sequence[Poly
             return replace(found, reason="it could not be shown whether the action changes by a divergence")
         if not zero:
             return replace(found, status="refuted", reason="the action changes by more than a divergence")
-    return _judge_source(found)
+    return _with_rough_flux(_judge_source(found), dot(symmetry, system.rough_terms(part)))
+
+
+def _with_rough_flux(found: Balance, work: Poly) -> Balance:
+    """Rough multipliers add −Q·(their terms), a divergence if Q keeps the constraints that they impose."""
+    if not work:
+        return found
+    system = found.system
+    rough = {a: variable(a) for a in fields_in(work) if system.is_rough(a)}
+    if not all(map(system.holds, system.calculus.euler(work, rough).values())):
+        return replace(found, status="undecided", reason="the symmetry may not keep the constraints")
+    return replace(found, boundary=add_fluxes(found.boundary, system.calculus.boundary(-work, rough)))
 
 
 def _explicit_rate(system: System, density: Poly, part: int) -> Poly:

@@ -20,7 +20,7 @@ from msgen.symbolic.arguments import as_expression
 from msgen.symbolic.complexes import real_parts
 from msgen.symbolic.notation import Increment, d
 from msgen.symbolic.structure import Structure
-from msgen.symbolic.translate import from_user
+from msgen.symbolic.translate import from_user, with_constants
 
 _WORK_FOR_ONE_LAW = 10_000_000
 MODE = sp.Symbol("mode", integer=True)
@@ -29,6 +29,7 @@ MODE = sp.Symbol("mode", integer=True)
 def conserves(structure: Structure, density: Any) -> Law:
     """A complex density is conserved if its real and its imaginary part are."""
     density = as_expression(density, "The density")
+    structure = with_constants(structure, density)
     real, imaginary = real_parts(from_user(structure, density))
     system = System(structure)
 

@@ -16,9 +16,12 @@ from msgen.symbolic.complexes import real_parts
 from msgen.symbolic.notation import Increment, dt
 
 
-def read_equations(user: Translator, equations: Any) -> list[Poly]:
-    """An auxiliary or lifted field that the equations leave out is defined by its own row of the model."""
-    sides = [_read(user, side) for side in _differences(equations)]
+def read_equations(user: Translator, equations: Iterable[sp.Expr]) -> tuple[list[Poly], list[list[Poly]]]:
+    """The relations and, for each part, the terms that the multipliers which they leave out add to the rows.
+
+    An auxiliary or lifted field that the equations leave out is defined by its own row of the model.
+    """
+    sides = [_read(user, side) for side in equations]
     structure, system = user.structure, user.system
     mentioned = {a for a, _ in user.jet.variables(sp.Tuple(*sides)).values()}
     lifted = {a for field in structure.fields if field.lifted for a in field.components}
@@ -38,11 +41,14 @@ def read_equations(user: Translator, equations: Any) -> list[Poly]:
     for a in set(omitted) & set(system.multipliers):  # a multiplier is defined by the row that holds it bare
         rows |= {b for b, F in enumerate(system.F[0]) if (a, ()) in places(F).values()}
     relations += [poly(constraints[a]) for a in omitted if a in constraints]
-    relations += [system.rows(part)[a] for part in system.parts for a in sorted(rows)]
-    return relations
+    eliminated = not mentioned & set(system.multipliers)
+    rough = [system.rough_terms(part if eliminated else 0) for part in system.parts]
+    relations += [system.rows(part)[a] + rough[part][a] for part in system.parts for a in sorted(rows)]
+    return relations, rough
 
 
-def _differences(equations: Any) -> list[sp.Expr]:
+def differences(equations: Any) -> list[sp.Expr]:
+    """Whatever was given as `equations`, as expressions that equal zero."""
     if isinstance(equations, sp.Eq | sp.Expr) and not isinstance(equations, sp.MatrixBase):
         equations = [equations]
     if isinstance(equations, str | Mapping) or not isinstance(equations, Iterable | sp.MatrixBase):

@@ -13,9 +13,9 @@ from msgen.errors import InputError
 from msgen.laws.balance import balances, by_noether
 from msgen.laws.calculus import fields_in, places, variable
 from msgen.laws.density import judge, law_of, unproved, within_budget
-from msgen.laws.polynomial import ZERO, Poly, dot, total
+from msgen.laws.polynomial import ZERO, Poly, dot, poly, total
 from msgen.laws.results import Law
-from msgen.laws.symmetry import Vector, density_of, gradient, mismatch, potential, twist
+from msgen.laws.symmetry import Vector, density_of, energy, gradient, mismatch, potential, twist
 from msgen.laws.system import System
 from msgen.laws.user import Translator
 from msgen.laws.zero import vanishes
@@ -23,42 +23,64 @@ from msgen.symbolic.arguments import as_expression
 from msgen.symbolic.complexes import real_parts
 from msgen.symbolic.notation import Increment, d
 from msgen.symbolic.structure import Structure
+from msgen.symbolic.translate import with_constants
 
 
 def noether(structure: Structure, generator: Any) -> Law:
-    user = Translator(System(structure))
-    given = _read(user, generator)
-    return within_budget(structure, lambda: _decide(user, given))
-
-
-def _read(user: Translator, generator: Any) -> dict[int, Poly]:
-    """−Q for each component that is given, with the drift η for a time derivative. Then E(ρ) = MᵀQ."""
-    structure = user.structure
     if not isinstance(generator, Mapping) or not generator:
         raise InputError(
             f"The generator must map fields to their changes, as in {{u: u.diff(x)}}, but got {generator!r}."
         )
+    changes = {key: as_expression(change, f"The change of {key}") for key, change in generator.items()}
+    structure = with_constants(structure, *changes.values())
+    user = Translator(System(structure))
+    written = _read(user, changes)
+    return within_budget(structure, lambda: _decide(user, written))
+
+
+def _read(user: Translator, changes: Mapping[Any, sp.Expr]) -> dict[int, sp.Expr]:
+    """The change of each real component that is given, in jet symbols that may hold time derivatives."""
+    structure = user.structure
     homes: dict[Any, tuple[int, ...]] = {z: (a,) for a, z in enumerate(structure.z)}
     homes |= {key: field.components for field in structure.fields for key in (field.user, field.name)}
-    given: dict[int, Poly] = {}
-    for key, change in generator.items():
+    written: dict[int, sp.Expr] = {}
+    for key, change in changes.items():
+        if isinstance(key, sp.conjugate):
+            key, change = key.args[0], sp.conjugate(change, evaluate=False)
         if key not in homes:
             known = ", ".join(str(field.user) for field in structure.fields if not field.lifted)
             raise InputError(f"{key} is not one of the fields, which are {known}. Use those as keys.")
-        ours = user.vocabulary.read(as_expression(change, f"The change of {key}"))
+        ours = user.vocabulary.read(change)
         if ours.has(Increment):
             raise InputError(f"The change of {key} holds a differential. Write it without d(), dt and dW.")
         parts = real_parts(ours)
         if len(homes[key]) == 1 and parts[1] != 0:
             raise InputError(f"{key} is real, but its change {change} is not. Give a real change.")
-        given |= {
-            a: -user.with_increments(user.with_velocities(e)) for a, e in zip(homes[key], parts, strict=False)
-        }
-    return given
+        for a, part in zip(homes[key], parts, strict=False):
+            if not vanishes(poly(written.setdefault(a, part) - part)):
+                raise InputError(f"The generator gives {structure.z[a]} two different changes. Give one.")
+    return written
 
 
-def _decide(user: Translator, given: dict[int, Poly]) -> Law:
+def _time_shift(user: Translator, written: Mapping[int, sp.Expr]) -> Poly | None:
+    """If Q = c zₜ, c times the energy. That is its density even where zₜ has no local formula."""
+    system, jet = user.system, user.jet
+    own = {a for field in user.structure.fields if not field.lifted for a in field.components}
+    rates = [poly(change / jet.symbol(a, jet.dimension)) for a, change in written.items()]
+    if (
+        not own & set(user.structure.evolving) <= written.keys()
+        or not system.calculus.is_constant(rates[0])
+        or any(rate - rates[0] for rate in rates)
+        or any(entry.diff(jet.t) for entry in system.L0)
+    ):
+        return None
+    return rates[0] * energy(system)
+
+
+def _decide(user: Translator, written: Mapping[int, sp.Expr]) -> Law:
+    """From here on Q is minus the user's, so that E(ρ) = MᵀQ, and a time derivative is the drift η."""
     system = user.system
+    given = {a: -user.with_increments(user.with_velocities(change)) for a, change in written.items()}
     Q, induced = _completed(user, given)
     moves_time = any(system.calculus.increments_in(q) for q in given.values())
     density = None if moves_time else density_of(system, Q)
@@ -70,6 +92,8 @@ def _decide(user: Translator, given: dict[int, Poly]) -> Law:
     if moves_time or induced:
         if density is None:
             density = _density_on_constraints(user, given, Q)
+        if density is None:
+            density = _time_shift(user, written)
         if density is not None:
             return law_of(system, density)
     return _no_density(user, Q, on_constraints=moves_time or induced) if strict is None else strict

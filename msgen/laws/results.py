@@ -55,6 +55,11 @@ class Laws(Printable, dict[str, Law]):
         self.destroyed = {name: law for name, law in verdicts.items() if not law}
         self._structure = structure
 
+    def __missing__(self, name: str) -> Law:
+        if name in self.destroyed:
+            raise KeyError(f"The law {name!r} is not proved under the noise. See .destroyed[{name!r}].")
+        raise KeyError(f"There is no law {name!r}. The laws are {', '.join(self) or 'none'}.")
+
     def _blocks(self) -> list[Block]:
         none: list[Block] = [] if self else [Line("The search found no law that holds.")]
         return none + [block for name, law in (self | self.destroyed).items() for block in law._blocks(name)]
@@ -104,6 +109,12 @@ class Verification(Printable):
 
     def __iter__(self) -> Iterator[Check]:
         return iter(self.checks)
+
+    def __len__(self) -> int:
+        return len(self.checks)
+
+    def __contains__(self, name: object) -> bool:
+        return any(check.name == name for check in self.checks)
 
     def __getitem__(self, name: str) -> Check:
         for check in self.checks:

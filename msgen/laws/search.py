@@ -20,10 +20,12 @@ from msgen.laws.user import Translator
 from msgen.laws.zero import all_vanish
 from msgen.symbolic.action import velocities_in
 from msgen.symbolic.structure import Structure
+from msgen.symbolic.vocabulary import distinct
 
 _WORK_BEFORE_A_RUN = 5_000_000
 _WORK_TO_SORT_ONE_LAW = 1_500_000
 _WORK_FOR_A_SEARCH = 30_000_000
+_TOO_COSTLY: Column = {}
 
 
 def conservation_laws(structure: Structure, named: Mapping[str, sp.Expr]) -> Laws:
@@ -31,10 +33,10 @@ def conservation_laws(structure: Structure, named: Mapping[str, sp.Expr]) -> Law
     system = System(structure)
     try:
         with limited(_WORK_FOR_A_SEARCH):
-            kept, lost = _search(system)
-            found = _beside(system, kept + lost, named)
+            kept, lost, costly = _search(system)
+            found = _beside(system, kept + costly + lost, named)
     except Exhausted:
-        _warn(structure, "only its named densities are decided")
+        _warn(f"{structure.name} is too large to search for laws, so only its named densities are decided.")
         found = []
     found = [*(Candidate(name, poly(density), None) for name, density in named.items()), *found]
 
@@ -53,34 +55,41 @@ def tracked_densities(structure: Structure, named: Mapping[str, sp.Expr]) -> dic
     try:
         with limited(_WORK_BEFORE_A_RUN):
             system = System(structure)
-            kept, _ = _search(system)
+            kept, _, costly = _search(system)
             laws = _beside(system, [law for law in kept if not _jumps(system, law)], named)
-            return dict(named) | {law.name: system.simplify(law.density).expr() for law in laws}
+            found = {law.name: system.simplify(law.density).expr() for law in laws}
+            skipped = [law.name for law in _beside(system, costly, named) if not _jumps(system, law)]
     except Exhausted:
-        _warn(structure, "runs track only its named densities")
+        _warn(f"{structure.name} is too large to search for laws, so runs track only its named densities.")
         return dict(named)
+    if skipped:
+        _warn(f"Runs of {structure.name} do not track {', '.join(skipped)}, whose proof would take too long.")
+    return dict(named) | found
 
 
-def _warn(structure: Structure, consequence: str) -> None:
-    warnings.warn(
-        f"{structure.name} is too large to search for conservation laws, so {consequence}. Name the ones you "
-        "need with Model(..., densities={name: density}).",
-        MsgenWarning,
-        stacklevel=4,
-    )
+def _warn(problem: str) -> None:
+    advice = "Name the densities that you need with Model(..., densities={name: density})."
+    warnings.warn(f"{problem} {advice}", MsgenWarning, stacklevel=4)
 
 
-def _search(system: System) -> tuple[list[Candidate], list[Candidate]]:
-    """A basis of the laws that hold under the noise, and the noiseless laws that were not proved to."""
+def _search(system: System) -> tuple[list[Candidate], list[Candidate], list[Candidate]]:
+    """A basis of the laws that hold under the noise, those that were not proved to, and those given up on."""
     found = _distinctly_named(_independent(system, candidates(system)), ())
-    failures = [_failures(system, law) for law in found]
-    kept = [law for law, failure in zip(found, failures, strict=True) if failure is None]
-    lost = [law for law, failure in zip(found, failures, strict=True) if failure is not None]
+    kept, lost, costly, failures = [], [], [], []
+    for law in found:
+        failure = _failures(system, law)
+        if failure is None:
+            kept.append(law)
+        elif failure is _TOO_COSTLY:
+            costly.append(law)
+        else:
+            lost.append(law)
+            failures.append(failure)
     # A noise may destroy two laws and keep their sum, as one that depends on x − y does to the momenta.
-    for weights in relations(system.calculus, [f for f in failures if f is not None]).values():
+    for weights in relations(system.calculus, failures).values():
         if len(weights) > 1 and _failures(system, law := mixture(weights, lost)) is None:
             kept.append(law)
-    return kept, lost
+    return kept, lost, costly
 
 
 def _failures(system: System, law: Candidate) -> Column | None:
@@ -89,7 +98,7 @@ def _failures(system: System, law: Candidate) -> Column | None:
         with limited(_WORK_TO_SORT_ONE_LAW):  # so that one hard law does not cost all the others
             outcomes = [decide(system, law.density, part, law.Q, refute=False)[-1] for part in system.parts]
     except Exhausted:
-        return {}
+        return _TOO_COSTLY
     failed = {part: b for part, b in enumerate(outcomes) if b.status != "proved"}
     rates = {(part, a): e for part, b in failed.items() for a, e in system.calculus.euler(b.rate).items()}
     return (
@@ -125,15 +134,8 @@ def _beside(system: System, laws: Sequence[Candidate], named: Mapping[str, sp.Ex
 
 
 def _distinctly_named(laws: Sequence[Candidate], taken: Collection[str]) -> list[Candidate]:
-    used, result = set(taken), []
-    for law in laws:
-        name, count = law.name, 1
-        while name in used:
-            count += 1
-            name = f"{law.name}_{count}"
-        used.add(name)
-        result.append(replace(law, name=name))
-    return result
+    names = distinct((law.name for law in laws), taken)
+    return [replace(law, name=name) for law, name in zip(laws, names, strict=True)]
 
 
 def _jumps(system: System, law: Candidate) -> bool:

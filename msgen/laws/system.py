@@ -126,6 +126,20 @@ class System:
         """Whether a field is the dW part of a multiplier: w dt is w dt + w̃ ∘ dW if the noise demands it."""
         return field >= (1 + len(self.parts)) * self.size
 
+    def holds(self, relation: Poly) -> bool:
+        """Whether a relation is shown to hold on all solutions, by the slopes of unsolved constraints too."""
+        rules, calculus = self.solutions.rules, self.calculus
+        if rules.implies(relation):
+            return True
+        slopes = [calculus.D(c, i) for c in rules.unsolved for i in calculus.directions]
+        return bool(slopes) and Rules(calculus, slopes).implies(rules.reduce(relation))
+
+    def rough_terms(self, part: int) -> list[Poly]:
+        """What the dW parts of the multipliers add to the rows. Zero unless the noise demands such parts."""
+        if part and self.multipliers and part in self.solutions.rough:
+            return [_rough_term(self, part, a) for a in range(self.size)]
+        return [ZERO] * self.size
+
     def relations(self, part: int | None) -> list[Poly]:
         """The implicit relations on the increments of one part or, with None, on the fields alone."""
         return [
@@ -140,9 +154,8 @@ class System:
     @cached_property
     def solutions(self) -> "Solutions":
         found = Solutions(self, set(self.structure.auxiliary), rough=set())
-        if (
-            found.rules.unsolved
-        ):  # a constraint that is nonlinear in an auxiliary field may be linear in a slope
+        # A constraint that is nonlinear in an auxiliary field may be linear in a slope.
+        if found.rules.unsolved:
             found = Solutions(self, set(), rough=set())
         if found.forced and self.multipliers:
             found = Solutions(self, found.preferred, rough=found.forced)

@@ -15,24 +15,22 @@ from msgen.laws.printing import delta, wedge
 from msgen.laws.system import System
 from msgen.symbolic.action import velocities_in
 from msgen.symbolic.calculus import total
-from msgen.symbolic.translate import differentials
-from msgen.symbolic.vocabulary import Vocabulary, distinct
+from msgen.symbolic.translate import differentials, vocabulary_of
+from msgen.symbolic.vocabulary import distinct
 
 
 class Translator:
     def __init__(self, system: System) -> None:
         self.system, self.structure, self.jet = system, system.structure, system.structure.jet
-        structure = system.structure
-        self.vocabulary = Vocabulary(structure.time, structure.coords, structure.fields, structure.parameters)
-        self.differentials = differentials(structure)
+        self.vocabulary, self.differentials = vocabulary_of(self.structure), differentials(self.structure)
 
     @cached_property
     def definitions(self) -> dict[int, sp.Expr]:
-        """The evolving fields that the lift added, in jet symbols that may hold time derivatives."""
+        """The fields of the lift that M holds, in jet symbols that may hold time derivatives."""
         return {
             field.components[0]: self.vocabulary.read(field.definition)
             for field in self.structure.fields
-            if field.definition is not None and field.components[0] in self.structure.evolving
+            if field.definition is not None and any(self.system.M[field.components[0]])
         }
 
     @cached_property

@@ -19,9 +19,9 @@ from msgen.laws.budget import Exhausted, limited
 from msgen.laws.calculus import places, variable
 from msgen.laws.document import EQUALS, Label, Line, as_text
 from msgen.laws.forms import Form, add, one_form, scalar, two_form
-from msgen.laws.given import read_equations
-from msgen.laws.linear import relations
-from msgen.laws.polynomial import ZERO, Poly, dot, poly
+from msgen.laws.given import differences, read_equations
+from msgen.laws.linear import express
+from msgen.laws.polynomial import Poly, dot, poly
 from msgen.laws.printing import delta
 from msgen.laws.pullback import pullbacks
 from msgen.laws.results import Check, Verification
@@ -31,7 +31,7 @@ from msgen.laws.user import Translator
 from msgen.laws.zero import vanishes
 from msgen.symbolic.notation import d
 from msgen.symbolic.structure import Structure
-from msgen.symbolic.translate import first_order_action
+from msgen.symbolic.translate import first_order_action, with_constants
 
 Pieces = tuple[str | Label | sp.Basic, ...]
 _WORK_FOR_GIVEN_EQUATIONS = 8_000_000
@@ -40,6 +40,9 @@ _MATRICES = Label("M, K, K~", r"M, K, \tilde K")
 
 
 def verify(structure: Structure, equations: Any = None) -> Verification:
+    if equations is not None:
+        equations = differences(equations)
+        structure = with_constants(structure, *equations)
     prover = _Prover(structure)
     checks = [*prover.lift(), prover.skewness(), prover.closedness()]
     if equations is None:
@@ -148,11 +151,10 @@ class _Prover:
     def _divergence(self, forms: Sequence[Form]) -> Form:
         return add(form.derive(lambda f, i=i: self.calculus.D(f, i)) for i, form in enumerate(forms))  # type: ignore[misc]
 
-    def _residuals(self, known: Sequence[Sequence[bool]]) -> list[list[Form]]:
+    def _residuals(self, known: Sequence[Sequence[Poly]]) -> list[list[Form]]:
         """Both laws in each part, less the multiples E δz and δE ∧ δz of the rows E that are known."""
         first, second = [], []
-        for p in self.system.parts:
-            rows = [row if holds else ZERO for row, holds in zip(self.rows[p], known[p], strict=True)]
+        for p, rows in enumerate(known):
             equations, increment = one_form(self.structure.jet.z, rows), partial(self.calculus.d, part=p)
             first.append(self.theta.derive(increment) + self._remainders[p] + equations)
             second.append(self.omega.derive(increment) + self._divergence(self.kappas[p]) + equations.delta())
@@ -160,7 +162,7 @@ class _Prover:
 
     def laws(self, residuals: list[list[Form]] | None = None) -> list[Check]:
         if residuals is None:
-            residuals = self._residuals([[True] * self.system.size for _ in self.system.parts])
+            residuals = self._residuals(self.rows)
         action = delta(first_order_action(self.structure))
         statements = (
             self._statement(self.theta, self.thetas, action),
@@ -198,17 +200,22 @@ class _Prover:
             )
         return checks
 
-    def judge(self, equations: Any) -> list[Check]:
+    def judge(self, equations: Sequence[sp.Expr]) -> list[Check]:
         """The last three checks, with the user's equations in place of the derived ones."""
         system, calculus = self.system, self.calculus
-        given = read_equations(self.user, equations)
+        given, rough = read_equations(self.user, equations)
         on_fields = sorted((r for r in given if not calculus.increments_in(r)), key=complexity)
         increments = {(1 + p) * system.size + a for p in system.parts for a in self.structure.evolving}
         rules = Rules(calculus, on_fields, {*self.structure.auxiliary, *increments})
         for relation in filter(calculus.increments_in, given):
             rules.add(relation)
         restrictions = self._restrictions(rules)
-        residuals = self._residuals([self._among(rows, given) for rows in self.rows])
+        # A multiplier's dW part belongs to the laws as its dt part does, and so leaves each residual.
+        known = [
+            [row if self._is_among(row + extra, given) else -extra for row, extra in zip(*pair, strict=True)]
+            for pair in zip(self.rows, rough, strict=True)
+        ]
+        residuals = self._residuals(known)
         residuals = [[form.pull_back(rules.reduce).pruned() for form in law] for law in residuals]
 
         if any(form.terms for law in residuals for form in law) and system.multipliers and not restrictions:
@@ -221,10 +228,9 @@ class _Prover:
                 residuals = again
         return [self.constraints(restrictions), *self.laws(residuals)]
 
-    def _among(self, rows: Sequence[Poly], given: Sequence[Poly]) -> list[bool]:
-        """Whether each row is a combination of the given relations, with constant weights."""
-        columns = [{0: relation} for relation in given]
-        return [len(given) in relations(self.calculus, [*columns, {0: row}]) for row in rows]
+    def _is_among(self, row: Poly, given: Sequence[Poly]) -> bool:
+        """Whether the row is a combination of the given relations, with constant weights."""
+        return express(self.calculus, {0: row}, [{0: relation} for relation in given]) is not None
 
     def _restrictions(self, rules: Rules) -> list[Poly]:
         """What the rules say of the fields alone, and the model does not: a law would hold vacuously."""

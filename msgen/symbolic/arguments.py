@@ -7,6 +7,7 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from msgen.errors import InputError
+from msgen.symbolic.jet import parameter_symbol
 from msgen.symbolic.limits import check_components
 from msgen.symbolic.notation import Increment
 from msgen.symbolic.structure import Field, Parameter
@@ -82,7 +83,7 @@ def _parameters(action: sp.Expr, given: Any, coordinates: tuple[sp.Symbol, ...])
             raise InputError(f"The parameter {symbol} is given twice. Give it once.")
     names = distinct(symbol.name for symbol in symbols)
     return tuple(
-        Parameter(name, sp.Symbol(f"_p{index}", real=True), symbol, _default(symbol, value))
+        Parameter(name, parameter_symbol(index), symbol, _default(symbol, value))
         for index, (name, symbol, value) in enumerate(zip(names, symbols, given.values(), strict=True))
     )
 

@@ -8,6 +8,10 @@ import sympy as sp
 _NAME = re.compile(r"_z(\d+)((?:_\d+)*)")
 
 
+def parameter_symbol(index: int) -> sp.Symbol:
+    return sp.Symbol(f"_p{index}", real=True)
+
+
 @dataclass(frozen=True)
 class Jet:
     """The symbols in which a Structure is written. None of them carries a name that a user chose."""
@@ -46,12 +50,3 @@ class Jet:
         """The jet symbols in an expression, in a fixed order, each with its field and directions."""
         places = {symbol: self.locate(symbol) for symbol in sorted(expression.free_symbols, key=str)}
         return {symbol: place for symbol, place in places.items() if place is not None}
-
-    def total_derivative(self, expression: sp.Expr, direction: int) -> sp.Expr:
-        """Dᵢf = ∂f/∂xⁱ + Σ z_{J,i} ∂f/∂z_J."""
-        return expression.diff(self.x[direction]) + sp.Add(
-            *(
-                self.symbol(field, *directions, direction) * expression.diff(symbol)
-                for symbol, (field, directions) in self.variables(expression).items()
-            )
-        )

@@ -60,6 +60,12 @@ class _Lifter:
         self.blocks: list[Block] = []
         self.velocities: dict[int, sp.Expr] = {}
         self.lagrangians = [self._by_parts(L, part) for part, L in enumerate(action.lagrangians)]
+        self.chained = any(  # whether a second derivative multiplies a velocity, as in φₓₓ φₓₜ
+            len(J) > 1 and self.time not in J
+            for monomial in self._terms(self.lagrangians[0])
+            if velocities_in(monomial, self.jet)
+            for _, J in self._slopes(monomial).values()
+        )
 
     def run(self) -> Lifted:
         self._check_time()
@@ -120,13 +126,19 @@ class _Lifter:
         slope, field, link = self._promotion(symbol)
         drift, *noises = self.lagrangians
         self.lagrangians = [self._promoted(drift, slope, field) + link]
-        for lagrangian in noises:
-            hard, rest = self._split(lagrangian)
-            for monomial, coefficient in hard.items():
-                promoted = self._promoted(monomial, slope, field)
-                # φₓ² becomes aφₓ. With a² the multiplier would have to carry a dW part of its own.
-                rest += coefficient * (field * slope if monomial == slope**2 else promoted)
-            self.lagrangians.append(rest if hard else lagrangian)
+        self.lagrangians += [self._promoted_noise(lagrangian, slope, field) for lagrangian in noises]
+
+    def _promoted_noise(self, lagrangian: sp.Expr, slope: sp.Symbol, field: sp.Symbol) -> sp.Expr:
+        if self.chained:
+            # In a dφ + b da, the rows of φ and b add up to a constraint, which no noise may enter.
+            is_original = self._place(slope)[0] < self.jet.size
+            return self._promoted(lagrangian, slope, field) if is_original else lagrangian
+        hard, rest = self._split(lagrangian)
+        for monomial, coefficient in hard.items():
+            promoted = self._promoted(monomial, slope, field)
+            # φₓ² becomes aφₓ. With a² the multiplier would have to carry a dW part of its own.
+            rest += coefficient * (field * slope if monomial == slope**2 else promoted)
+        return rest if hard else lagrangian
 
     def _lift_space(self) -> None:
         """Parts whose hard terms are proportional share new fields. Any other part gets its own.

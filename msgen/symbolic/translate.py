@@ -1,23 +1,25 @@
 """Expressions carried between the user's symbols and those of a Structure."""
 
+from dataclasses import replace
 from typing import Any
 
 import sympy as sp
 
 from msgen.errors import InputError
-from msgen.symbolic.action import by_differential, velocities_in
+from msgen.symbolic.action import velocities_in
 from msgen.symbolic.arguments import as_expression
-from msgen.symbolic.calculus import collect, total
+from msgen.symbolic.calculus import total
 from msgen.symbolic.complexes import real_parts
 from msgen.symbolic.constraints import space_terms
-from msgen.symbolic.notation import Increment, d, dt
-from msgen.symbolic.structure import Structure
+from msgen.symbolic.jet import parameter_symbol
+from msgen.symbolic.notation import Increment, d, dt, dW
+from msgen.symbolic.structure import Parameter, Structure
 from msgen.symbolic.vocabulary import Vocabulary
 
 
 def to_user(structure: Structure, expression: Any) -> Any:
     """An expression or a matrix in the user's symbols. Symbols that are not the Structure's stay."""
-    return _vocabulary(structure).write(expression)
+    return vocabulary_of(structure).write(expression)
 
 
 def from_user(structure: Structure, expression: Any) -> sp.Expr:
@@ -26,7 +28,7 @@ def from_user(structure: Structure, expression: Any) -> sp.Expr:
     The time derivative of a second-order field is replaced by the velocity that the lift gave it.
     """
     expression, jet = as_expression(expression, "It"), structure.jet
-    ours = _vocabulary(structure).read(expression)
+    ours = vocabulary_of(structure).read(expression)
     if ours.has(Increment):
         raise InputError(f"{expression} holds a differential. Write it without d(), dt and dW.")
     known = dict(structure.velocities)
@@ -52,23 +54,27 @@ def real_form(structure: Structure, expression: Any) -> sp.Expr:
     return real
 
 
-def linear_form(structure: Structure, expression: Any) -> tuple[list[sp.Expr], list[sp.Expr]]:
-    """The coefficients of each dzᵅ, and of dt and each dW, in an expression that is linear in them.
+def with_constants(structure: Structure, *expressions: sp.Expr) -> Structure:
+    """With a parameter for each new symbol in a question, such as the rate of a damping term.
 
-    They hold I if the expression is complex.
+    A symbol that bears the name of something else is likely meant for that, and is left to be refused.
     """
-    vocabulary, jet = _vocabulary(structure), structure.jet
-    ours = vocabulary.read(as_expression(expression, "An equation"))
-    drift, *noises = by_differential(ours, differentials(structure), vocabulary)
-    terms = collect(drift, velocities_in(drift, jet))
-    increments = [terms.pop(symbol, sp.S.Zero) for symbol in jet.slopes(jet.dimension)]
-    drift = terms.pop(sp.S.One, sp.S.Zero)
-    for monomial, coefficient in terms.items():
-        raise InputError(
-            f"The term {to_user(structure, coefficient * monomial)} is not linear in the differentials of "
-            "the fields. Write the equations in first-order form, in the fields of model.fields."
-        )
-    return increments, [drift, *noises]
+    taken = {
+        *"xyzt",
+        *structure.names,
+        *(field.name for field in structure.fields),
+        *(parameter.name for parameter in structure.parameters),
+        *(noise.name for noise in structure.noises),
+        *(s.name for s in (structure.time, *structure.coords, dW, *differentials(structure))),
+    }
+    known = {parameter.user for parameter in structure.parameters}
+    symbols = sorted(sp.Tuple(*expressions).free_symbols - known, key=sp.default_sort_key)
+    new = {s.name: s for s in symbols if s.name not in taken and not isinstance(s, Increment)}
+    constants = (
+        Parameter(name, parameter_symbol(index), symbol, sp.S.One)
+        for index, (name, symbol) in enumerate(new.items(), len(known))
+    )
+    return replace(structure, parameters=(*structure.parameters, *constants))
 
 
 def differentials(structure: Structure) -> tuple[sp.Symbol, ...]:
@@ -99,5 +105,5 @@ def equations(structure: Structure) -> list[sp.Eq]:
     return [sp.Eq(a, b, evaluate=False) for a, b in zip(left, right, strict=True)]
 
 
-def _vocabulary(structure: Structure) -> Vocabulary:
+def vocabulary_of(structure: Structure) -> Vocabulary:
     return Vocabulary(structure.time, structure.coords, structure.fields, structure.parameters)

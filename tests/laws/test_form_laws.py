@@ -215,7 +215,7 @@ def test_the_pullback_fails_with_a_wrong_1_form_law(monkeypatch):
         ([False], "=="),
         ([d(p) * d(q)], "not linear"),
         ([d(p) + q], "no differential"),
-        ([d(p) + a * q * dt], "a has no value"),
+        ([d(p) + sp.Symbol("kappa") * q * dt], "other assumptions"),
         ([d(p) + msgen.wiener("B")], "dB is not a noise"),
         ([p.diff(t, 2)], "lower order in time"),
     ],

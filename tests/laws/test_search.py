@@ -158,7 +158,8 @@ def test_one_hard_law_does_not_cost_the_others(monkeypatch):
 
     monkeypatch.setattr(search, "decide", costly_energy)
     monkeypatch.setattr(search, "_WORK_BEFORE_A_RUN", 10**10)
-    assert set(model(NLS, psi)._densities()) == {"mass", "momentum"}
+    with pytest.warns(MsgenWarning, match="do not track energy"):
+        assert set(model(NLS, psi)._densities()) == {"mass", "momentum"}
 
 
 def test_no_energy_is_claimed_across_a_jump_of_the_potential():

@@ -120,10 +120,24 @@ def test_a_wrong_change_of_the_auxiliary_fields_breaks_the_symmetry():
         ({u: 1}, "not one of the fields"),
         ({p: sp.I * p}, "is real"),
         ({p: d(q)}, "differential"),
-        ({p: a}, "no value"),
+        ({p: sp.Symbol("W")}, "no value"),
+        ({p: q, "p": -q}, "two different changes"),
         ({p: "q"}, "change of"),
     ],
 )
 def test_a_bad_generator_is_refused(generator, message):
     with pytest.raises(InputError, match=message):
         bundled("nls_transport").noether(generator)
+
+
+def test_the_change_of_a_conjugate_may_be_given_too():
+    system, bar = model(schrodinger(psi), psi), sp.conjugate(psi)
+    assert system.noether({psi: sp.I * psi, bar: -sp.I * bar}) == system.noether({psi: sp.I * psi})
+    with pytest.raises(InputError, match="two different changes"):
+        system.noether({psi: sp.I * psi, bar: sp.I * bar})
+
+
+def test_a_generator_may_hold_constants_of_its_own():
+    law = bundled("nls_transport").noether({p: -a * q, q: a * p})
+    assert law and sp.expand(law.density - a * MASS / 2) == 0
+    assert bundled("nls_transport").noether({p: -a * q, q: b * p}).status == "refuted"
