@@ -2,15 +2,25 @@
 
 from collections.abc import Iterable, Mapping
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import sympy as sp
 
 from msgen.errors import InputError
 from msgen.symbolic.arguments import as_expression
-from msgen.symbolic.calculus import partial
 from msgen.symbolic.derive import derive
-from msgen.symbolic.translate import equations, first_order_action, real_form, to_user
+from msgen.symbolic.translate import (
+    constraints,
+    equations,
+    first_order_action,
+    gradient,
+    hessian,
+    real_form,
+    to_user,
+)
+
+if TYPE_CHECKING:  # the proofs load when they are first asked for
+    from msgen.laws.results import Law, Laws, Verification
 
 
 class Model:
@@ -103,11 +113,11 @@ class Model:
 
     @property
     def grad_H(self) -> sp.ImmutableMatrix:
-        return to_user(self._structure, self._gradient(self._structure.drift.H))
+        return gradient(self._structure, self._structure.drift)
 
     @property
     def hess_H(self) -> sp.ImmutableMatrix:
-        return to_user(self._structure, self._hessian(self._structure.drift.H))
+        return hessian(self._structure, self._structure.drift)
 
     @property
     def H_tilde(self) -> tuple[sp.Expr, ...]:
@@ -115,11 +125,11 @@ class Model:
 
     @property
     def grad_H_tilde(self) -> tuple[sp.ImmutableMatrix, ...]:
-        return self._each(self._gradient(noise.part.H) for noise in self._structure.noises)
+        return tuple(gradient(self._structure, noise.part) for noise in self._structure.noises)
 
     @property
     def hess_H_tilde(self) -> tuple[sp.ImmutableMatrix, ...]:
-        return self._each(self._hessian(noise.part.H) for noise in self._structure.noises)
+        return tuple(hessian(self._structure, noise.part) for noise in self._structure.noises)
 
     @property
     def equations(self) -> list[sp.Eq]:
@@ -129,27 +139,27 @@ class Model:
     @property
     def constraints(self) -> list[sp.Eq]:
         """One for each null vector of M, without its factor dt or dW."""
-        return [sp.Eq(c, 0, evaluate=False) for c in self._each(self._structure.constraints) if c != 0]
+        return constraints(self._structure)
 
-    def verify(self, equations: Iterable[sp.Eq | sp.Expr] | None = None) -> Any:
+    def verify(self, equations: Iterable[sp.Eq | sp.Expr] | None = None) -> "Verification":
         """Prove the 1-form and 2-form laws, on the derived or the given equations. The report has `.ok`."""
         from msgen.laws.verify import verify
 
         return verify(self._structure, equations)
 
-    def conserves(self, density: sp.Expr) -> Any:
+    def conserves(self, density: sp.Expr) -> "Law":
         """Decide whether all solutions conserve the density. The answer is truthy only if that is proved."""
         from msgen.laws.density import conserves
 
         return conserves(self._structure, density)
 
-    def noether(self, generator: Mapping[sp.Expr, sp.Expr]) -> Any:
+    def noether(self, generator: Mapping[sp.Expr, sp.Expr]) -> "Law":
         """The conservation law of the symmetry {field: Q}, or the term that breaks the symmetry."""
         from msgen.laws.noether import noether
 
         return noether(self._structure, generator)
 
-    def conservation_laws(self) -> Any:
+    def conservation_laws(self) -> "Laws":
         """All the laws that a search of the symmetries finds, by name."""
         from msgen.laws.search import conservation_laws
 
@@ -180,9 +190,3 @@ class Model:
 
     def _each(self, expressions: Iterable[Any]) -> tuple[Any, ...]:
         return tuple(to_user(self._structure, expression) for expression in expressions)
-
-    def _gradient(self, H: sp.Expr) -> sp.ImmutableMatrix:
-        return sp.ImmutableMatrix([partial(H, z) for z in self._structure.jet.z])
-
-    def _hessian(self, H: sp.Expr) -> sp.ImmutableMatrix:
-        return sp.ImmutableMatrix.hstack(*map(self._gradient, self._gradient(H)))

@@ -7,14 +7,14 @@ from typing import Literal
 
 import sympy as sp
 
-from msgen.laws.calculus import Flux, add_fluxes, fields_in, places, variable
-from msgen.laws.linear import express
+from msgen.laws.algebra.calculus import Flux, add_fluxes, fields_in, places, variable
+from msgen.laws.algebra.linear import express
+from msgen.laws.algebra.polynomial import ZERO, Poly, dot, generator, total
+from msgen.laws.algebra.primitive import is_divergence, primitive, proper, source, wave_flux
+from msgen.laws.algebra.zero import all_vanish, vanishes
 from msgen.laws.multipliers import multiples, no_multipliers
 from msgen.laws.pinning import pinned
-from msgen.laws.polynomial import ZERO, Poly, dot, generator, total
-from msgen.laws.primitive import is_divergence, primitive, proper, source, wave_flux
 from msgen.laws.system import System
-from msgen.laws.zero import all_vanish, vanishes
 
 Status = Literal["proved", "refuted", "undecided"]
 _MOST_UNDECIDED_MODES = 8

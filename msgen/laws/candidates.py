@@ -7,12 +7,12 @@ from fractions import Fraction
 
 import sympy as sp
 
-from msgen.laws.calculus import fields_in, holds_fields, locate, places, variable
-from msgen.laws.linear import express, relations
-from msgen.laws.polynomial import ONE, ZERO, Monomial, Number, Poly, generator, poly, total
+from msgen.laws.algebra.calculus import fields_in, holds_fields, locate, places, variable
+from msgen.laws.algebra.linear import express, relations
+from msgen.laws.algebra.polynomial import ONE, ZERO, Monomial, Number, Poly, generator, poly, total
+from msgen.laws.algebra.zero import vanishes
 from msgen.laws.symmetry import Symmetry, Vector, combine, density_of, energy, noiseless_symmetries
 from msgen.laws.system import System
-from msgen.laws.zero import vanishes
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ def candidates(system: System) -> list[Candidate]:
     pairs = [(s, density_of(system, s.Q)) for s in noiseless_symmetries(system)]
     found = [(s, density) for s, density in pairs if density is not None]
     internal = [
-        _monic(system, Candidate(field_name(system, s.Q), density, s.Q, incidental=True))
+        _monic(system, Candidate(_field_name(system, s.Q), density, s.Q, incidental=True))
         for s, density in found
         if not s.axes and not s.time and density
     ]
@@ -50,7 +50,7 @@ def candidates(system: System) -> list[Candidate]:
     return [*filter(None, [mass]), *spacetime, *internal]
 
 
-def field_name(system: System, Q: Vector) -> str:
+def _field_name(system: System, Q: Vector) -> str:
     """The kind of an affine map of the fields, and the fields that it moves."""
     evolving, z = system.structure.evolving, system.structure.jet.z
     A = {(a, b): entry for a in evolving for b in evolving if (entry := Q[a].diff(z[b]))}

@@ -6,16 +6,16 @@ from typing import Any
 
 import sympy as sp
 
+from msgen.laws.algebra.budget import Exhausted, limited
+from msgen.laws.algebra.calculus import Flux
+from msgen.laws.algebra.polynomial import Poly, poly
+from msgen.laws.algebra.zero import vanishes, without_deltas
 from msgen.laws.balance import Balance, decide
-from msgen.laws.budget import Exhausted, limited
-from msgen.laws.calculus import Flux
-from msgen.laws.polynomial import Poly, poly
-from msgen.laws.printing import over_modes
+from msgen.laws.display.printing import over_modes
 from msgen.laws.results import Law
 from msgen.laws.shortening import shortened, without_curls
 from msgen.laws.system import System
-from msgen.laws.user import Translator
-from msgen.laws.zero import vanishes, without_deltas
+from msgen.laws.translator import Translator
 from msgen.symbolic.arguments import as_expression
 from msgen.symbolic.complexes import real_parts
 from msgen.symbolic.notation import Increment, d
@@ -23,7 +23,7 @@ from msgen.symbolic.structure import Structure
 from msgen.symbolic.translate import from_user, with_constants
 
 _WORK_FOR_ONE_LAW = 10_000_000
-MODE = sp.Symbol("mode", integer=True)
+_MODE = sp.Symbol("mode", integer=True)
 
 
 def conserves(structure: Structure, density: Any) -> Law:
@@ -145,7 +145,7 @@ def _proved(user: Translator, density: sp.Expr, fluxes: list[list[Flux]], by_mod
 def _for_each_mode(fluxes: list[sp.Expr]) -> sp.Expr:
     if len(set(fluxes)) == 1:
         return fluxes[0]
-    return sp.Add(*(sp.KroneckerDelta(MODE, k) * flux for k, flux in enumerate(fluxes)))
+    return sp.Add(*(sp.KroneckerDelta(_MODE, k) * flux for k, flux in enumerate(fluxes)))
 
 
 def _statement(structure: Structure, density: sp.Expr, flux: Sequence[sp.Expr]) -> sp.Eq:

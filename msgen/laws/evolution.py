@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import sympy as sp
 
-from msgen.laws.budget import Exhausted, limited
-from msgen.laws.calculus import fields_in, variable
-from msgen.laws.polynomial import Poly, poly
-from msgen.laws.printing import over_modes
+from msgen.laws.algebra.budget import Exhausted, limited
+from msgen.laws.algebra.calculus import fields_in, variable
+from msgen.laws.algebra.polynomial import Poly, poly
+from msgen.laws.algebra.zero import without_deltas
+from msgen.laws.display.printing import over_modes
 from msgen.laws.system import System
-from msgen.laws.user import Translator
-from msgen.laws.zero import without_deltas
+from msgen.laws.translator import Translator
 from msgen.symbolic.notation import d, dt
 from msgen.symbolic.structure import Structure
 
@@ -40,7 +40,7 @@ def _solve(user: Translator) -> Evolution:
     """dz = a dt + Σ bₖ ∘ dWₖ is dz = (a + ½ Σ bₖ′[bₖ]) dt + Σ bₖ dWₖ, with bₖ′ the Fréchet derivative."""
     system, structure, calculus = user.system, user.structure, user.system.calculus
     rates = {
-        a: [system.eliminate(variable((1 + p) * system.size + a)) for p in system.parts]
+        a: [system.eliminate(variable(calculus.increment(p, a))) for p in system.parts]
         for a in structure.evolving
     }
     loose = [a for a, row in rates.items() if any(map(calculus.increments_in, row))]

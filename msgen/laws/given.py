@@ -6,9 +6,9 @@ from typing import Any
 import sympy as sp
 
 from msgen.errors import InputError
-from msgen.laws.calculus import places
-from msgen.laws.polynomial import Poly, poly
-from msgen.laws.user import Translator
+from msgen.laws.algebra.calculus import places
+from msgen.laws.algebra.polynomial import Poly, poly
+from msgen.laws.translator import Translator
 from msgen.symbolic.action import by_differential, velocities_in
 from msgen.symbolic.arguments import as_expression
 from msgen.symbolic.calculus import collect

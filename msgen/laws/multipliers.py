@@ -10,11 +10,11 @@ from collections.abc import Mapping, Sequence
 
 import sympy as sp
 
-from msgen.laws.calculus import Calculus, Place, fields_in, locate, place_of, places, variable
-from msgen.laws.linear import echelon, monomials
-from msgen.laws.polynomial import UNIT, ZERO, Monomial, Poly, dot, poly, times, total
-from msgen.laws.rules import Rules
-from msgen.laws.zero import sample, vanishes
+from msgen.laws.algebra.calculus import Calculus, Place, fields_in, lowered, place_of, places, variable
+from msgen.laws.algebra.linear import echelon, monomials
+from msgen.laws.algebra.polynomial import UNIT, ZERO, Poly, dot, poly, times, total
+from msgen.laws.algebra.rules import Rules
+from msgen.laws.algebra.zero import sample, vanishes
 
 _MOST_MULTIPLIERS = 150  # for each constraint
 _MOST_PROLONGATIONS = 8
@@ -37,17 +37,6 @@ def multiples(calculus: Calculus, target: Mapping[int, Poly], constraints: Seque
                 found |= {times(m, inverse) for m in terms if all(dict(m).get(g, 0) >= e for g, e in divisor)}
         products += [m * constraint for m in monomials(found)[:_MOST_MULTIPLIERS]]
     return products
-
-
-def lowered(monomial: Monomial, i: int) -> list[Monomial]:
-    """The monomial with one derivative in direction i taken off, for each factor that has one."""
-    result = []
-    for g, _ in monomial:
-        if g.is_Symbol and (place := locate(g)) and i in place[1]:
-            J = list(place[1])
-            J.remove(i)
-            result.append(times(monomial, [(g, -1), (variable(place[0], *J).expr(), 1)]))
-    return result
 
 
 def no_multipliers(calculus: Calculus, rules: Rules, rate: Poly, constraints: Sequence[Poly]) -> bool:

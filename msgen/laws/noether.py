@@ -10,15 +10,15 @@ from typing import Any
 import sympy as sp
 
 from msgen.errors import InputError
+from msgen.laws.algebra.calculus import fields_in, places, variable
+from msgen.laws.algebra.polynomial import ZERO, Poly, dot, poly, total
+from msgen.laws.algebra.zero import vanishes
 from msgen.laws.balance import balances, by_noether
-from msgen.laws.calculus import fields_in, places, variable
 from msgen.laws.density import judge, law_of, unproved, within_budget
-from msgen.laws.polynomial import ZERO, Poly, dot, poly, total
 from msgen.laws.results import Law
 from msgen.laws.symmetry import Vector, density_of, energy, gradient, mismatch, potential, twist
 from msgen.laws.system import System
-from msgen.laws.user import Translator
-from msgen.laws.zero import vanishes
+from msgen.laws.translator import Translator
 from msgen.symbolic.arguments import as_expression
 from msgen.symbolic.complexes import real_parts
 from msgen.symbolic.notation import Increment, d
@@ -140,7 +140,7 @@ def _completed(user: Translator, given: dict[int, Poly]) -> tuple[Vector, bool]:
 
 def _pulled_back(system: System, G: Vector) -> Vector:
     """The 1-form G·δz on the constraints, in the fields that they leave free, up to a divergence."""
-    calculus, rules, offset = system.calculus, system.solutions.rules, 2 * system.size
+    calculus, rules, offset = system.calculus, system.solutions.rules, system.calculus.increment(1, 0)
     form = total(
         rules.reduce(g, implicit=False) * calculus.d(rules.reduce(z, implicit=False), 1)
         for g, z in zip(G, calculus.block(0), strict=True)

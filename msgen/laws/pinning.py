@@ -6,9 +6,9 @@ solutions, but the only bounded one is η = −ξ·∇u.
 
 import sympy as sp
 
-from msgen.laws.calculus import places, variable
-from msgen.laws.linear import express
-from msgen.laws.polynomial import ONE, ZERO, Poly, total
+from msgen.laws.algebra.calculus import places, variable
+from msgen.laws.algebra.linear import express
+from msgen.laws.algebra.polynomial import ONE, ZERO, Poly, total
 from msgen.laws.system import System
 
 

@@ -10,12 +10,12 @@ from dataclasses import dataclass
 
 import sympy as sp
 
-from msgen.laws.calculus import fields_in, variable
-from msgen.laws.forms import Form
-from msgen.laws.linear import express
-from msgen.laws.polynomial import Monomial, Number, Poly, dot, generator, total
+from msgen.laws.algebra.calculus import fields_in, variable
+from msgen.laws.algebra.forms import Form
+from msgen.laws.algebra.linear import express
+from msgen.laws.algebra.polynomial import Monomial, Number, Poly, dot, generator, total
 from msgen.laws.system import System
-from msgen.laws.user import Translator
+from msgen.laws.translator import Translator
 from msgen.symbolic.notation import d
 
 

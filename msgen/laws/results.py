@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import sympy as sp
 
-from msgen.laws.document import Block, Label, Line, Printable
+from msgen.laws.display.document import Block, Label, Line, Printable
 from msgen.symbolic.structure import Structure
 
 

@@ -7,17 +7,17 @@ from dataclasses import replace
 import sympy as sp
 
 from msgen.errors import MsgenWarning
+from msgen.laws.algebra.budget import Exhausted, limited
+from msgen.laws.algebra.calculus import places
+from msgen.laws.algebra.linear import Column, relations
+from msgen.laws.algebra.polynomial import Poly, poly
+from msgen.laws.algebra.zero import all_vanish
 from msgen.laws.balance import decide
-from msgen.laws.budget import Exhausted, limited
-from msgen.laws.calculus import places
 from msgen.laws.candidates import Candidate, candidates, mixture
 from msgen.laws.density import law_of, within_budget
-from msgen.laws.linear import Column, relations
-from msgen.laws.polynomial import Poly, poly
 from msgen.laws.results import Law, Laws
 from msgen.laws.system import System
-from msgen.laws.user import Translator
-from msgen.laws.zero import all_vanish
+from msgen.laws.translator import Translator
 from msgen.symbolic.action import velocities_in
 from msgen.symbolic.structure import Structure
 from msgen.symbolic.vocabulary import distinct

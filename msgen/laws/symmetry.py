@@ -10,12 +10,12 @@ from dataclasses import dataclass
 
 import sympy as sp
 
-from msgen.laws.calculus import Calculus, variable
-from msgen.laws.linear import express, monomials, relations
-from msgen.laws.polynomial import ONE, ZERO, Monomial, Poly, dot, generator, partial, poly, total
-from msgen.laws.primitive import averaged, awkward
+from msgen.laws.algebra.calculus import Calculus, variable
+from msgen.laws.algebra.linear import express, monomials, relations
+from msgen.laws.algebra.polynomial import ONE, ZERO, Monomial, Poly, dot, generator, partial, poly, total
+from msgen.laws.algebra.primitive import averaged, awkward
+from msgen.laws.algebra.zero import all_vanish, clear_sums, vanishes
 from msgen.laws.system import System
-from msgen.laws.zero import all_vanish, clear_sums, vanishes
 
 Vector = list[Poly]
 _LARGEST_ANSATZ = (

@@ -9,10 +9,10 @@ from functools import cached_property
 
 import sympy as sp
 
-from msgen.laws.calculus import Calculus, fields_in, places, variable
-from msgen.laws.polynomial import ONE, ZERO, Poly, dot, poly, total
-from msgen.laws.rules import Rules
-from msgen.laws.zero import without_deltas
+from msgen.laws.algebra.calculus import Calculus, fields_in, places, variable
+from msgen.laws.algebra.polynomial import ONE, ZERO, Poly, dot, poly, total
+from msgen.laws.algebra.rules import Rules
+from msgen.laws.algebra.zero import without_deltas
 from msgen.symbolic.structure import Noise, Structure
 
 _DEEPEST_HIDDEN_CONSTRAINT = 4
@@ -167,8 +167,8 @@ class Solutions:
 
     def __init__(self, system: System, preferred: set[int], rough: set[int]) -> None:
         self.preferred, self.rough = preferred, rough
-        calculus, size = system.calculus, system.size
-        known = {(1 + part) * size + a for part in system.parts for a in system.structure.evolving}
+        calculus = system.calculus
+        known = {calculus.increment(part, a) for part in system.parts for a in system.structure.evolving}
         self.rules = Rules(calculus, system.constraints, preferred | known)
         for part in system.parts:
             rows = system.rows(part)

@@ -15,20 +15,20 @@ from typing import Any
 import sympy as sp
 
 from msgen.errors import InputError
-from msgen.laws.budget import Exhausted, limited
-from msgen.laws.calculus import places, variable
-from msgen.laws.document import EQUALS, Label, Line, as_text
-from msgen.laws.forms import Form, add, one_form, scalar, two_form
+from msgen.laws.algebra.budget import Exhausted, limited
+from msgen.laws.algebra.calculus import places, variable
+from msgen.laws.algebra.forms import Form, add, one_form, scalar, two_form
+from msgen.laws.algebra.linear import express
+from msgen.laws.algebra.polynomial import Poly, dot, poly
+from msgen.laws.algebra.rules import Rules
+from msgen.laws.algebra.zero import vanishes
+from msgen.laws.display.document import EQUALS, Label, Line, as_text
+from msgen.laws.display.printing import delta
 from msgen.laws.given import differences, read_equations
-from msgen.laws.linear import express
-from msgen.laws.polynomial import Poly, dot, poly
-from msgen.laws.printing import delta
 from msgen.laws.pullback import pullbacks
 from msgen.laws.results import Check, Verification
-from msgen.laws.rules import Rules
 from msgen.laws.system import System, complexity
-from msgen.laws.user import Translator
-from msgen.laws.zero import vanishes
+from msgen.laws.translator import Translator
 from msgen.symbolic.notation import d
 from msgen.symbolic.structure import Structure
 from msgen.symbolic.translate import first_order_action, with_constants
@@ -205,7 +205,7 @@ class _Prover:
         system, calculus = self.system, self.calculus
         given, rough = read_equations(self.user, equations)
         on_fields = sorted((r for r in given if not calculus.increments_in(r)), key=complexity)
-        increments = {(1 + p) * system.size + a for p in system.parts for a in self.structure.evolving}
+        increments = {calculus.increment(p, a) for p in system.parts for a in self.structure.evolving}
         rules = Rules(calculus, on_fields, {*self.structure.auxiliary, *increments})
         for relation in filter(calculus.increments_in, given):
             rules.add(relation)

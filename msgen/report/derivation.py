@@ -6,16 +6,26 @@ from collections.abc import Mapping
 import sympy as sp
 
 from msgen.errors import InputError
-from msgen.laws.document import EQUALS, Block, Grid, Heading, Label, Line, as_latex, as_markdown, as_text
+from msgen.laws.display.document import (
+    EQUALS,
+    Block,
+    Grid,
+    Heading,
+    Label,
+    Line,
+    as_latex,
+    as_markdown,
+    as_text,
+)
+from msgen.laws.display.tex import name_parts, prose
 from msgen.laws.evolution import Evolution, evolution
 from msgen.laws.search import conservation_laws
 from msgen.laws.system import System
-from msgen.laws.tex import name_parts, prose
-from msgen.laws.user import Translator
+from msgen.laws.translator import Translator
 from msgen.laws.verify import verify
-from msgen.report.record import hamiltonians, record
+from msgen.report.record import record
 from msgen.symbolic.structure import Structure
-from msgen.symbolic.translate import equations, first_order_action, to_user
+from msgen.symbolic.translate import constraints, equations, first_order_action, gradient, hessian, to_user
 
 _MODES_SHOWN = 4
 _DOCUMENT = r"""\documentclass[a4paper]{article}
@@ -132,11 +142,11 @@ def _matrices(structure: Structure) -> list[Block]:
 
 def _hamiltonians(structure: Structure) -> list[Block]:
     blocks: list[Block] = [Heading("Hamiltonians")]
-    for p, (H, gradient, hessian) in enumerate(hamiltonians(structure)):
-        blocks.append(Line(_label(structure, "H", p), EQUALS, H))
-        if H != 0:
-            blocks.append(Line(_label(structure, "H", p, before="grad"), EQUALS, gradient))
-            blocks.append(Grid(_label(structure, "H", p, before="hess"), hessian))
+    for p, part in enumerate(structure.parts):
+        blocks.append(Line(_label(structure, "H", p), EQUALS, to_user(structure, part.H)))
+        if part.H != 0:
+            blocks.append(Line(_label(structure, "H", p, before="grad"), EQUALS, gradient(structure, part)))
+            blocks.append(Grid(_label(structure, "H", p, before="hess"), hessian(structure, part)))
     return blocks
 
 
@@ -144,8 +154,8 @@ def _equations(structure: Structure) -> list[Block]:
     rows = zip(structure.z, equations(structure), strict=True)
     blocks: list[Block] = [Heading("Equations"), Line("One for the variation of each field:")]
     blocks += [Line(z, ": ", equation, depth=1) for z, equation in rows]
-    if constraints := [to_user(structure, c) for c in structure.constraints if c != 0]:
-        blocks += [Line("Constraints:"), *(Line(sp.Eq(c, 0, evaluate=False), depth=1) for c in constraints)]
+    if found := constraints(structure):
+        blocks += [Line("Constraints:"), *(Line(constraint, depth=1) for constraint in found)]
     return blocks + [Line(message) for message in structure.inconsistencies]
 
 

@@ -6,27 +6,18 @@ import sympy as sp
 
 from msgen.laws.evolution import Evolution
 from msgen.laws.results import Law, Laws, Verification
-from msgen.symbolic.calculus import partial
 from msgen.symbolic.structure import Structure
-from msgen.symbolic.translate import equations, first_order_action, to_user
+from msgen.symbolic.translate import constraints, equations, first_order_action, gradient, hessian, to_user
 
 FORMAT_VERSION = 1
-
-
-def hamiltonians(structure: Structure) -> list[tuple[sp.Expr, sp.ImmutableMatrix, sp.ImmutableMatrix]]:
-    """H, its gradient and its Hessian for each part, in the user's symbols."""
-    z, result = structure.jet.z, []
-    for part in structure.parts:
-        gradient = sp.ImmutableMatrix([partial(part.H, s) for s in z])
-        hessian = sp.ImmutableMatrix([[partial(entry, s) for s in z] for entry in gradient])
-        result.append((to_user(structure, part.H), to_user(structure, gradient), to_user(structure, hessian)))
-    return result
 
 
 def record(
     structure: Structure, solved: Evolution | None, laws: Laws, proofs: Verification
 ) -> dict[str, Any]:
-    H, gradients, hessians = zip(*hamiltonians(structure), strict=True)
+    H = [to_user(structure, part.H) for part in structure.parts]
+    gradients = [list(gradient(structure, part)) for part in structure.parts]
+    hessians = [hessian(structure, part) for part in structure.parts]
     K = [[to_user(structure, matrix) for matrix in part.K] for part in structure.parts]
     modes = {n.differential: to_user(structure, sp.Tuple(*n.modes)) for n in structure.noises if n.modes}
     checks = {c.name: {"ok": c.ok, "statement": c.statement, "residual": c.residual} for c in proofs}
@@ -47,15 +38,13 @@ def record(
             "K": K[0],
             "K_tilde": K[1:],
             "H": H[0],
-            "grad_H": list(gradients[0]),
+            "grad_H": gradients[0],
             "hess_H": hessians[0],
             "H_tilde": H[1:],
-            "grad_H_tilde": [list(gradient) for gradient in gradients[1:]],
+            "grad_H_tilde": gradients[1:],
             "hess_H_tilde": hessians[1:],
             "equations": equations(structure),
-            "constraints": [
-                sp.Eq(to_user(structure, c), 0, evaluate=False) for c in structure.constraints if c != 0
-            ],
+            "constraints": constraints(structure),
             "eliminated": solved and vars(solved),
             "laws": {name: _law(law) for name, law in laws.items()},
             "destroyed": {name: _law(law) for name, law in laws.destroyed.items()},

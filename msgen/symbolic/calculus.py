@@ -81,7 +81,7 @@ def may_jump(expression: sp.Basic, *symbols: sp.Symbol) -> bool:
     return any(step.has(*symbols) for step in expression.atoms(*_JUMPS))
 
 
-def total(expression: sp.Expr, jet: Jet, *directions: int) -> sp.Expr:
+def total_derivative(expression: sp.Expr, jet: Jet, *directions: int) -> sp.Expr:
     """Dᵢf = ∂f/∂xⁱ + Σ z_{J,i} ∂f/∂z_J, once for each of the directions."""
     for i in directions:
         chain = (
@@ -95,7 +95,7 @@ def euler(lagrangian: sp.Expr, jet: Jet, field: int) -> sp.Expr:
     """δL/δz = Σ_J (−D)_J ∂L/∂z_J."""
     return sp.Add(
         *(
-            (-1) ** len(J) * total(partial(lagrangian, s), jet, *J)
+            (-1) ** len(J) * total_derivative(partial(lagrangian, s), jet, *J)
             for s, (a, J) in jet.variables(lagrangian).items()
             if a == field
         )
@@ -173,19 +173,6 @@ def _nonzero_somewhere(expression: sp.Expr) -> bool:
         except (ArithmeticError, TypeError, ValueError):  # the point is out of the expression's range
             continue
     return False
-
-
-def echelon(matrix: sp.Matrix) -> tuple[sp.Matrix, tuple[int, ...]]:
-    """The reduced echelon form for generic values of the symbols, and its pivots."""
-    reduced, pivots = sp.Matrix(matrix).rref(iszerofunc=is_zero, simplify=False)
-    return reduced.applyfunc(tidy), pivots
-
-
-def inverse(matrix: sp.Matrix) -> sp.Matrix:
-    """The inverse of an invertible matrix, with each entry in lowest terms."""
-    if matrix.is_diagonal():
-        return sp.diag(*(1 / entry for entry in matrix.diagonal()))
-    return echelon(sp.Matrix.hstack(matrix, sp.eye(matrix.rows)))[0][:, matrix.rows :]
 
 
 def tidy(expression: sp.Expr) -> sp.Expr:

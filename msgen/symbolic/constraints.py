@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import sympy as sp
 
 from msgen.symbolic.action import Action
-from msgen.symbolic.calculus import echelon, is_zero, partial
+from msgen.symbolic.calculus import is_zero, partial
 from msgen.symbolic.jet import Jet
+from msgen.symbolic.linear import null_space
 from msgen.symbolic.notation import dt
 from msgen.symbolic.structure import Part
 from msgen.symbolic.vocabulary import Vocabulary
@@ -28,18 +29,11 @@ class Constraint:
 
 
 def find_constraints(M: sp.Matrix, parts: list[Part], jet: Jet) -> list[Constraint]:
-    reduced, pivots = echelon(M)
     sides = [space_terms(part, jet) for part in parts]
-    found = []
-    for free in (a for a in range(jet.size) if a not in pivots):
-        vector = sp.eye(jet.size)[:, free]
-        for row, pivot in enumerate(pivots):
-            vector[pivot] = -reduced[row, free]
-        rows = (vector.dot(side) for side in sides)
-        found.append(
-            Constraint(free, vector.as_immutable(), tuple(sp.S.Zero if is_zero(r) else r for r in rows))
-        )
-    return found
+    return [
+        Constraint(free, vector, tuple(sp.S.Zero if is_zero(row) else row for row in map(vector.dot, sides)))
+        for free, vector in null_space(M).items()
+    ]
 
 
 def space_terms(part: Part, jet: Jet) -> sp.Matrix:

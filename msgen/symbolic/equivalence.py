@@ -11,17 +11,16 @@ import sympy as sp
 
 from msgen.errors import InputError
 from msgen.symbolic.action import Action, velocities_in
-from msgen.symbolic.calculus import collect, euler, inverse, is_zero, partial, shortest, total
+from msgen.symbolic.calculus import collect, euler, is_zero, partial, shortest, total_derivative
 from msgen.symbolic.lift import Block, Lifted
+from msgen.symbolic.linear import inverse
 from msgen.symbolic.notation import d, dt
 from msgen.symbolic.vocabulary import Vocabulary
 
 
 @dataclass(frozen=True)
 class Equivalence:
-    definitions: tuple[
-        sp.Expr, ...
-    ]  # of the new fields, in the jet of the original ones, between kicks of noise
+    definitions: tuple[sp.Expr, ...]  # of the new fields in the original ones, between kicks of noise
     proof: tuple[tuple[sp.Eq, sp.Expr], ...]  # as in Origin
 
 
@@ -73,7 +72,9 @@ class _Prover:
 
     def _substituted(self, expression: sp.Expr) -> sp.Expr:
         places = self.jet.variables(expression).items()
-        values = {s: total(self.solved[a], self.jet, *J) for s, (a, J) in places if a in self.solved}
+        values = {
+            s: total_derivative(self.solved[a], self.jet, *J) for s, (a, J) in places if a in self.solved
+        }
         return self._flattened(expression.xreplace(values))
 
     def _by_rate(self, expression: sp.Expr) -> dict[sp.Expr, sp.Expr]:

@@ -15,18 +15,9 @@ import sympy as sp
 
 from msgen.errors import InputError
 from msgen.symbolic.action import Action, velocities_in
-from msgen.symbolic.calculus import (
-    collect,
-    echelon,
-    inverse,
-    is_zero,
-    may_jump,
-    partial,
-    shortest,
-    tidy,
-    total,
-)
+from msgen.symbolic.calculus import collect, is_zero, may_jump, partial, shortest, tidy, total_derivative
 from msgen.symbolic.limits import check_components
+from msgen.symbolic.linear import echelon, inverse
 from msgen.symbolic.notation import dt
 from msgen.symbolic.vocabulary import Vocabulary
 
@@ -88,7 +79,7 @@ class _Lifter:
                     and not may_jump(rest, *rest.free_symbols)
                     and not self.action.varies(part, axes[J[0]])
                 ):
-                    moved = -total(rest, self.jet, J[0]) * self.jet.symbol(a, *J[1:])
+                    moved = -total_derivative(rest, self.jet, J[0]) * self.jet.symbol(a, *J[1:])
                     return self._by_parts(_joined(terms | {monomial: sp.S.Zero}) + moved, part)
         return lagrangian
 
@@ -163,9 +154,8 @@ class _Lifter:
             for part, ratio in ratios.items():
                 lifted = dict.fromkeys(pending.pop(part) | extras[part], sp.S.Zero)
                 shared = {m: c if ratio == 1 else _scaled(c, ratio) for m, c in self._terms(affine).items()}
-                self.lagrangians[part] = _joined(self._terms(self.lagrangians[part]) | lifted) + _joined(
-                    shared
-                )
+                kept = self._terms(self.lagrangians[part]) | lifted
+                self.lagrangians[part] = _joined(kept) + _joined(shared)
 
     def _check_modes(self, part: int, hard: dict[sp.Expr, sp.Expr]) -> None:
         for monomial, coefficient in hard.items():
@@ -227,8 +217,8 @@ class _Lifter:
             return lagrangian
         A = sp.Matrix([[terms.get(r * s, 0) * (2 if r == s else 1) for r in slopes] for s in slopes])
         b, s = sp.Matrix([terms.get(slope, 0) for slope in slopes]), sp.Matrix(slopes)
-        reduced, pivots = echelon(A)
-        rows, projection = list(pivots), reduced[: len(pivots), :]  # the projection is P⁻¹A_P
+        projection, pivots = echelon(A)  # the projection is P⁻¹A_P
+        rows = list(pivots)
         P = A[rows, rows]
         absorbed = sp.Matrix([b[k] if self._is_awkward(b[k]) else 0 for k in rows])
 

@@ -8,12 +8,12 @@ import sympy as sp
 from msgen.errors import InputError
 from msgen.symbolic.action import velocities_in
 from msgen.symbolic.arguments import as_expression
-from msgen.symbolic.calculus import total
+from msgen.symbolic.calculus import partial, total_derivative
 from msgen.symbolic.complexes import real_parts
 from msgen.symbolic.constraints import space_terms
 from msgen.symbolic.jet import parameter_symbol
 from msgen.symbolic.notation import Increment, d, dt, dW
-from msgen.symbolic.structure import Parameter, Structure
+from msgen.symbolic.structure import Parameter, Part, Structure
 from msgen.symbolic.vocabulary import Vocabulary
 
 
@@ -39,7 +39,7 @@ def from_user(structure: Structure, expression: Any) -> sp.Expr:
                 f"{to_user(structure, symbol)} has no value at an instant, since the equations give only its "
                 "differential. Write the expression with the fields and their space derivatives."
             )
-        ours = ours.xreplace({symbol: total(known[a], jet, *space)})
+        ours = ours.xreplace({symbol: total_derivative(known[a], jet, *space)})
     return ours
 
 
@@ -103,6 +103,20 @@ def equations(structure: Structure) -> list[sp.Eq]:
             if any(str(symbol) == x.name for symbol in noise.differential.modes.free_symbols):
                 right += to_user(structure, L) * sp.Derivative(noise.differential, x)
     return [sp.Eq(a, b, evaluate=False) for a, b in zip(left, right, strict=True)]
+
+
+def constraints(structure: Structure) -> list[sp.Eq]:
+    return [sp.Eq(to_user(structure, c), 0, evaluate=False) for c in structure.constraints if c != 0]
+
+
+def gradient(structure: Structure, part: Part) -> sp.ImmutableMatrix:
+    """∇H of a part, in the user's symbols."""
+    return to_user(structure, sp.ImmutableMatrix([partial(part.H, z) for z in structure.jet.z]))
+
+
+def hessian(structure: Structure, part: Part) -> sp.ImmutableMatrix:
+    z = structure.jet.z
+    return to_user(structure, sp.ImmutableMatrix([[partial(partial(part.H, a), b) for b in z] for a in z]))
 
 
 def vocabulary_of(structure: Structure) -> Vocabulary:

@@ -10,7 +10,7 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from msgen.errors import InputError
-from msgen.symbolic.calculus import partial, total
+from msgen.symbolic.calculus import partial, total_derivative
 from msgen.symbolic.complexes import real_parts
 from msgen.symbolic.jet import Jet
 from msgen.symbolic.limits import MAX_ORDER, check_size
@@ -114,7 +114,7 @@ class Vocabulary:
             real, *imaginary = (self.jet.z[a] for a in self._field(e).components)
             return real + sp.I * sum(imaginary)
         if isinstance(e, d):
-            return total(visit(e.args[0]), self.jet, self.jet.dimension) * dt
+            return total_derivative(visit(e.args[0]), self.jet, self.jet.dimension) * dt
         if isinstance(e, sp.Derivative):
             return self._derivative(e, visit)
         if isinstance(e, _PENDING):
@@ -154,7 +154,11 @@ class Vocabulary:
         for variable in e.variables:
             if not (ours := visit(variable)).is_Symbol:
                 raise InputError(f"{e} is a derivative by a complex field. Write out its value.")
-            result = total(result, self.jet, axes.index(ours)) if ours in axes else partial(result, ours)
+            result = (
+                total_derivative(result, self.jet, axes.index(ours))
+                if ours in axes
+                else partial(result, ours)
+            )
         return result
 
 

@@ -8,7 +8,7 @@ from lawbook import a, b, bundled, model, schrodinger, symbols, wave
 
 import msgen
 from msgen import InputError, d, dt, dW, t, x, y
-from msgen.laws.printing import delta, wedge
+from msgen.laws.display.printing import delta, wedge
 from msgen.laws.verify import verify
 from msgen.modelfile import bundled as bundled_names
 

@@ -9,9 +9,9 @@ from collections.abc import Collection, Iterable
 
 import sympy as sp
 
-from msgen.laws.calculus import Calculus, Place, fields_in, locate, places, symbol, variable
-from msgen.laws.polynomial import Poly, generator, poly
-from msgen.laws.zero import vanishes
+from msgen.laws.algebra.calculus import Calculus, Place, fields_in, locate, places, symbol, variable
+from msgen.laws.algebra.polynomial import Poly, generator, poly
+from msgen.laws.algebra.zero import vanishes
 
 _MOST_STEPS = 400  # completing a nonlinear system need not end in any useful time
 _MOST_TERMS = 2000

@@ -10,8 +10,8 @@ from typing import cast
 
 import sympy as sp
 
-from msgen.laws.polynomial import ONE, ZERO, Monomial, Poly, generator, symbols_of, total
-from msgen.laws.zero import settle
+from msgen.laws.algebra.polynomial import ONE, ZERO, Monomial, Poly, generator, symbols_of, times, total
+from msgen.laws.algebra.zero import settle
 from msgen.symbolic.jet import Jet
 
 Place = tuple[int, tuple[int, ...]]  # a field, and the directions in which it is differentiated
@@ -49,6 +49,19 @@ def field_free(p: Poly) -> Poly:
     return p.where(lambda monomial: not any(holds_fields(g) for g, _ in monomial))
 
 
+def lower(s: sp.Expr, i: int) -> sp.Symbol | None:
+    """The jet symbol whose derivative in direction i is s, if there is one."""
+    if not s.is_Symbol or (place := locate(s)) is None or i not in place[1]:
+        return None
+    field, J = place
+    return symbol(field, *J[: J.index(i)], *J[J.index(i) + 1 :])
+
+
+def lowered(monomial: Monomial, i: int) -> list[Monomial]:
+    """The monomial with one derivative in direction i taken off, for each factor that has one."""
+    return [times(monomial, [(g, -1), (s, 1)]) for g, _ in monomial if (s := lower(g, i))]
+
+
 def add_fluxes(*fluxes: Flux) -> Flux:
     return tuple(map(total, zip(*fluxes, strict=True)))
 
@@ -71,6 +84,10 @@ class Calculus:
     def block(self, number: int) -> list[Poly]:
         return [variable(number * self.size + a) for a in range(self.size)]
 
+    def increment(self, part: int, field: int) -> int:
+        """The number of the field η_part of z[field]."""
+        return (1 + part) * self.size + field
+
     def increments_in(self, p: Poly) -> set[int]:
         return {field for field in fields_in(p) if field >= self.size}
 
@@ -86,8 +103,8 @@ class Calculus:
 
     def d(self, p: Poly, part: int) -> Poly:
         """The coefficient of dt (part 0), or of one dW, in the Stratonovich differential of p."""
-        offset = (1 + part) * self.size
-        images = {s: variable(offset + a, *J) for s, (a, J) in places(p).items() if a < self.size}
+        own = ((s, a, J) for s, (a, J) in places(p).items() if a < self.size)
+        images = {s: variable(self.increment(part, a), *J) for s, a, J in own}
         return settle(p.derive({self.t: ONE if part == 0 else ZERO, **images}))
 
     def vary(self, p: Poly, change: Sequence[Poly]) -> Poly:

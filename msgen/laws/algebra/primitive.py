@@ -7,18 +7,19 @@ from operator import mul
 
 import sympy as sp
 
-from msgen.laws.calculus import (
+from msgen.laws.algebra.calculus import (
     Calculus,
     Flux,
     add_fluxes,
     field_free,
     fields_in,
     holds_fields,
+    lower,
     places,
     variable,
 )
-from msgen.laws.linear import express, monomials
-from msgen.laws.polynomial import (
+from msgen.laws.algebra.linear import express, monomials
+from msgen.laws.algebra.polynomial import (
     ONE,
     ZERO,
     Monomial,
@@ -30,7 +31,7 @@ from msgen.laws.polynomial import (
     symbols_of,
     total,
 )
-from msgen.laws.zero import all_vanish, settle, without_deltas
+from msgen.laws.algebra.zero import all_vanish, settle, without_deltas
 
 _MOST_CANDIDATES = 600
 
@@ -76,7 +77,7 @@ def wave_flux(calculus: Calculus, p: Poly) -> Flux | None:
     return tuple(flux)
 
 
-def degree(monomial: Monomial) -> Number | None:
+def _degree(monomial: Monomial) -> Number | None:
     """The degree in the jet symbols, if the monomial is homogeneous in them by being a product of powers."""
     held = [(g, e) for g, e in monomial if holds_fields(g)]
     return sum(e for _, e in held) or None if all(g.is_Symbol for g, _ in held) else None
@@ -84,7 +85,7 @@ def degree(monomial: Monomial) -> Number | None:
 
 def averaged(p: Poly) -> Poly:
     """∫₀¹ p(λz) dλ/λ, for p whose terms all have a degree."""
-    return Poly((monomial, Fraction(c) / (degree(monomial) or 1)) for monomial, c in p)
+    return Poly((monomial, Fraction(c) / (_degree(monomial) or 1)) for monomial, c in p)
 
 
 def primitive(calculus: Calculus, rate: Poly, hints: Sequence[Poly]) -> Flux:
@@ -127,7 +128,7 @@ def proper(p: Poly) -> Poly:
 
 def awkward(p: Poly) -> Poly:
     """The terms to which the homotopy formula does not apply."""
-    return p.where(lambda monomial: degree(monomial) is None)
+    return p.where(lambda monomial: _degree(monomial) is None)
 
 
 def _ansatz(calculus: Calculus, rate: Poly, hints: Sequence[Poly]) -> Flux | None:
@@ -163,7 +164,7 @@ def _preimages(calculus: Calculus, p: Poly, functions: Iterable[sp.Expr], i: int
     """Monomials whose derivative in direction i has a term of p among its terms."""
     steps = [
         (Poly([(calculus.variable_part(term), 1)]) ** -1) * generator(g)
-        for g in (*functions, *_lower_symbols(p, i))
+        for g in (*functions, *filter(None, (lower(s, i) for s in places(p))))
         for term in calculus.D(generator(g), i).terms
     ]
     for monomial in p.terms:
@@ -173,8 +174,3 @@ def _preimages(calculus: Calculus, p: Poly, functions: Iterable[sp.Expr], i: int
         for step in steps:
             if all(e > 0 or g in present or g.is_Add or g.is_Mul for m in step.terms for g, e in m):
                 yield from (Poly([(calculus.variable_part(monomial), 1)]) * step).terms
-
-
-def _lower_symbols(p: Poly, i: int) -> set[sp.Expr]:
-    lowered = ((a, J[: J.index(i)] + J[J.index(i) + 1 :]) for a, J in places(p).values() if i in J)
-    return {variable(a, *J).expr() for a, J in lowered}

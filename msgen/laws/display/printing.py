@@ -8,7 +8,7 @@ from sympy.printing.latex import LatexPrinter
 from sympy.printing.precedence import PRECEDENCE
 from sympy.printing.str import StrPrinter
 
-from msgen.laws.tex import name_parts
+from msgen.laws.display.tex import name_parts
 from msgen.symbolic.notation import Increment, d, dt
 from msgen.symbolic.structure import Structure
 

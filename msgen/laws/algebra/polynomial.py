@@ -16,7 +16,7 @@ from operator import mul
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from msgen.laws.budget import spend
+from msgen.laws.algebra.budget import spend
 from msgen.symbolic.calculus import partial as smooth_partial
 from msgen.symbolic.vocabulary import exact
 

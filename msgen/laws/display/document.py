@@ -8,8 +8,8 @@ from typing import Any
 
 import sympy as sp
 
-from msgen.laws.printing import TexPrinter, TextPrinter
-from msgen.laws.tex import prose
+from msgen.laws.display.printing import TexPrinter, TextPrinter
+from msgen.laws.display.tex import prose
 from msgen.symbolic.structure import Structure
 
 _WIDTH = 100

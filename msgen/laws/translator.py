@@ -6,15 +6,15 @@ from functools import cached_property
 import sympy as sp
 
 from msgen.errors import InputError
-from msgen.laws.calculus import place_of, places, symbol
-from msgen.laws.complexes import recombine
-from msgen.laws.forms import Form
-from msgen.laws.grouping import grouped
-from msgen.laws.polynomial import Poly, generator, poly
-from msgen.laws.printing import delta, wedge
+from msgen.laws.algebra.calculus import place_of, places, symbol
+from msgen.laws.algebra.forms import Form
+from msgen.laws.algebra.polynomial import Poly, generator, poly
+from msgen.laws.display.complexes import recombine
+from msgen.laws.display.grouping import grouped
+from msgen.laws.display.printing import delta, wedge
 from msgen.laws.system import System
 from msgen.symbolic.action import velocities_in
-from msgen.symbolic.calculus import total
+from msgen.symbolic.calculus import total_derivative
 from msgen.symbolic.translate import differentials, vocabulary_of
 from msgen.symbolic.vocabulary import distinct
 
@@ -60,7 +60,7 @@ class Translator:
         theirs = self._stand_ins(e)
         if natural:
             lifted = ((s, a, J) for s, (a, J) in jet.variables(e).items() if a in self._readable)
-            defined = {s: total(self.definitions[a], jet, *J) for s, a, J in lifted}
+            defined = {s: total_derivative(self.definitions[a], jet, *J) for s, a, J in lifted}
             e = grouped(poly(e.xreplace(defined))) if defined else e
         masks = {part: sp.Dummy(real=True) for part in theirs}
         e = e.xreplace(masks)
@@ -138,7 +138,9 @@ class Translator:
         """e with the lift's velocity in place of the time derivative of each second-order field."""
         known, time = dict(self.structure.velocities), self.jet.dimension
         while pending := [(s, *place_of(s)) for s in velocities_in(e, self.jet) if place_of(s)[0] in known]:
-            e = e.xreplace({s: total(known[a], self.jet, *J[:-1]) for s, a, J in pending if J[-1] == time})
+            e = e.xreplace(
+                {s: total_derivative(known[a], self.jet, *J[:-1]) for s, a, J in pending if J[-1] == time}
+            )
         return e
 
     def with_increments(self, e: sp.Expr, part: int = 0) -> Poly:
@@ -151,12 +153,12 @@ class Translator:
                     f"{self.vocabulary.write(s)} has no meaning here, since the action is of lower order in "
                     "time. Write it in first-order form, with the fields of model.fields."
                 )
-            increments[s] = symbol((1 + part) * self.system.size + a, *J)
+            increments[s] = symbol(self.system.calculus.increment(part, a), *J)
         return poly(e.xreplace(increments))
 
     def as_velocities(self, p: Poly, part: int) -> Poly:
         """The reverse of `with_increments`."""
-        offset, time = (1 + part) * self.system.size, self.jet.dimension
+        offset, time = self.system.calculus.increment(part, 0), self.jet.dimension
         own = ((s, a - offset, J) for s, (a, J) in places(p).items() if 0 <= a - offset < self.system.size)
         return p.subs({s: generator(symbol(a, *J, time)) for s, a, J in own})
 

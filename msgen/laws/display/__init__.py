@@ -1,0 +1,1 @@
+"""Formulas and reports as a reader wants them: in a terminal, in Jupyter and in LaTeX."""
