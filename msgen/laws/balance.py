@@ -124,12 +124,14 @@ def _on_solutions(system: System, density: Poly, part: int) -> Balance:
     density = system.simplify(density)
     increments = calculus.block(1 + part)
     rate = total(slope * increments[a] for a, slope in calculus.euler(density).items())
-    rate = rules.reduce(rate + _explicit_rate(system, density, part), implicit=False)
-    found = Balance(system, "undecided", rate, _boundary(system, density, part))
+    rate += _explicit_rate(system, density, part)
+    found = Balance(system, "undecided", rules.reduce(rate, implicit=False), _boundary(system, density, part))
     if not solutions.consistent:
         return replace(found, reason="the constraints contradict the equations, so there may be no solutions")
     if solutions.rough and fields_in(density) & set(system.multipliers):
         return replace(found, reason="it holds a multiplier that the noise makes white in time")
+    if rules.unsolved and (exact := _by_plain_constraints(system, rate)) is not None:
+        return _judge_source(replace(found, rate=exact))
 
     found = _without_increments(found, part)
     if calculus.increments_in(found.rate):
@@ -162,11 +164,9 @@ def _without_increments(found: Balance, part: int) -> Balance:
     def of_degree(n: int) -> Poly:
         return rate.where(lambda m: sum(e for g, e in m if calculus.increments_in(generator(g))) == n)
 
-    flux = calculus.boundary(of_degree(1) + of_degree(2) * Fraction(1, 2), {a: variable(a) for a in unknown})
-    if any(map(system.is_rough, fields_in(*flux))) or not all_vanish(
-        calculus.euler(of_degree(2), unknown).values()
-    ):
+    if not all_vanish(calculus.euler(of_degree(2), unknown).values()):
         return found
+    flux = calculus.boundary(of_degree(1) + of_degree(2) * Fraction(1, 2), {a: variable(a) for a in unknown})
     return replace(found, rate=of_degree(0), boundary=add_fluxes(found.boundary, flux))
 
 
@@ -175,7 +175,21 @@ def _as_divergence(system: System, rate: Poly) -> Poly | None:
     calculus, constraints = system.calculus, system.relations(None)
     if constraints and is_divergence(calculus, reduced := system.solutions.rules.reduce(rate)):
         return reduced
-    target = calculus.euler(rate)
+    return _less_multiples(system, rate, constraints)
+
+
+def _by_plain_constraints(system: System, rate: Poly) -> Poly | None:
+    """As `_as_divergence`, with |u|² = 1 and u·uₜ = 0 as they stand, since solving them brings quotients."""
+    calculus, rules = system.calculus, system.plain_rules
+    constraints = [c for c in rules.remaining() if not calculus.increments_in(c)]
+    constraints += [rules.reduce(calculus.d(c, 0), implicit=False) for c in constraints]
+    exact = _less_multiples(system, rules.reduce(rate, implicit=False), constraints)
+    return None if exact is None or calculus.increments_in(exact) else exact
+
+
+def _less_multiples(system: System, rate: Poly, constraints: Sequence[Poly]) -> Poly | None:
+    """The rate less such multiples of the constraints as leave a divergence."""
+    calculus, target = system.calculus, system.calculus.euler(rate)
     if all_vanish(target.values()):
         return rate
     products = multiples(calculus, target, constraints)

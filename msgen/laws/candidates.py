@@ -146,7 +146,7 @@ def _move_derivatives(system: System, density: Poly, rotated: Collection[int]) -
 
 def _legendre(system: System) -> Poly:
     """The energy, with constraints that have no formula used to shorten it: −ℓ[u] + u·m becomes ℓ[u]."""
-    density = system.simplify(energy(system))
+    density = system.without_idle_multipliers(system.simplify(energy(system)))
     fields = fields_in(*system.implicit) & set(system.structure.auxiliary)
     slopes = system.calculus.euler(density, fields).values()
     if fields and all(system.solutions.rules.implies(slope) for slope in slopes):

@@ -103,18 +103,30 @@ class System:
 
     def eliminate(self, p: Poly) -> Poly:
         """As `simplify`, with formulas for the increments too, and without multipliers where that can be."""
-        rules, multipliers = self.solutions.rules, set(self.multipliers)
+        rules, multipliers = self.plain_rules, set(self.multipliers)
 
         def is_loose(q: Poly) -> bool:
             return bool(fields_in(q) & multipliers or self.calculus.increments_in(q))
 
-        short = rules.reduce_increments(p)
+        short = self.without_idle_multipliers(rules.reduce_increments(p))
         return self.simplify(full if is_loose(short) and not is_loose(full := rules.reduce(short)) else short)
+
+    def without_idle_multipliers(self, p: Poly) -> Poly:
+        """p without a term such as λ(|u|² − 1), which a constraint makes zero."""
+        idle = p.where(lambda monomial: fields_in(Poly([(monomial, 1)])) & set(self.multipliers))
+        return p - idle if idle and self.plain_rules.implies(idle) else p
+
+    @cached_property
+    def plain_rules(self) -> Rules:
+        """The rules of the solutions, but without the quotients that follow from a nonlinear constraint."""
+        found = self.solutions
+        return self.equations(found.preferred, found.rough) if found.rules.unsolved else found.rules
 
     @cached_property
     def multipliers(self) -> list[int]:
-        """The auxiliary fields that no constraint mentions. Only hidden constraints can determine them."""
-        return [a for a in self.structure.auxiliary if a not in fields_in(*self.constraints)]
+        """The auxiliary fields that the constraints leave free. Only hidden ones can determine them."""
+        tied = fields_in(*self.without_formulas) | self._solved.explicit.keys()
+        return [a for a in self.structure.auxiliary if a not in tied]
 
     @cached_property
     def potentials(self) -> set[int]:
@@ -136,9 +148,29 @@ class System:
 
     def rough_terms(self, part: int) -> list[Poly]:
         """What the dW parts of the multipliers add to the rows. Zero unless the noise demands such parts."""
-        if part and self.multipliers and part in self.solutions.rough:
-            return [_rough_term(self, part, a) for a in range(self.size)]
-        return [ZERO] * self.size
+        is_rough = part and self.multipliers and part in self.solutions.rough
+        return self._rough_terms(part) if is_rough else [ZERO] * self.size
+
+    def _rough_terms(self, part: int) -> list[Poly]:
+        offset = (1 + len(self.parts) + part) * self.size
+        drifts = (self._solved.reduce(row, implicit=False) for row in self.F[0])
+        return [
+            row.derive(
+                {s: variable(offset + a, *J) for s, (a, J) in places(row).items() if a in self.multipliers}
+            )
+            for row in drifts
+        ]
+
+    def equations(self, preferred: set[int], rough: set[int]) -> Rules:
+        """The constraints and the rows, solved for the `preferred` fields and for the increments."""
+        evolving = self.structure.evolving
+        increments = {self.calculus.increment(part, a) for part in self.parts for a in evolving}
+        rules = Rules(self.calculus, self.constraints, preferred | increments)
+        for part in self.parts:
+            rows, extra = self.rows(part), self._rough_terms(part) if part in rough else None
+            for a in evolving:
+                rules.add(rows[a] + extra[a] if extra else rows[a])
+        return rules
 
     def relations(self, part: int | None) -> list[Poly]:
         """The implicit relations on the increments of one part or, with None, on the fields alone."""
@@ -167,37 +199,33 @@ class Solutions:
 
     def __init__(self, system: System, preferred: set[int], rough: set[int]) -> None:
         self.preferred, self.rough = preferred, rough
-        calculus = system.calculus
-        known = {calculus.increment(part, a) for part in system.parts for a in system.structure.evolving}
-        self.rules = Rules(calculus, system.constraints, preferred | known)
-        for part in system.parts:
-            rows = system.rows(part)
-            for a in system.structure.evolving:
-                self.rules.add(rows[a] + (_rough_term(system, part, a) if part in rough else ZERO))
+        calculus, self.rules = system.calculus, system.equations(preferred, rough)
 
         # A constraint stays true, so its dt part vanishes. If that holds no increment, it is a constraint.
         constraints, fresh = [], system.constraints
         for _ in range(_DEEPEST_HIDDEN_CONSTRAINT):
             constraints += fresh
-            fresh = [hidden for c in fresh if (hidden := self._impose(calculus, calculus.d(c, 0), True))]
+            fresh = [hidden for c in fresh if (hidden := self._impose(calculus, calculus.d(c, 0)))]
         self.closed = not fresh
         # The same from a dW part would restrict the state; it means that some field is no semimartingale.
-        self.forced = {
-            part
-            for part in system.parts[1:]
-            for c in (system.constraints if part in rough else constraints)
-            if self._impose(calculus, calculus.d(c, part), False)
-        }
+        self.forced: set[int] = set()
+        for part in system.parts[1:]:
+            for c in system.constraints if part in rough else constraints:
+                if self.rules.implies(relation := calculus.d(c, part)):
+                    continue
+                before = self.rules.copy()
+                self.rules.add(relation)
+                if not all(map(before.implies, self.rules.on_fields())):
+                    self.rules = before
+                    self.forced.add(part)
 
-    def _impose(self, calculus: Calculus, relation: Poly, even_on_fields: bool) -> Poly | None:
+    def _impose(self, calculus: Calculus, relation: Poly) -> Poly | None:
         """Add a relation. Returns it if it is new and restricts the fields alone."""
         if self.rules.implies(relation):
             return None
         reduced = self.rules.reduce(relation)
-        on_fields = not calculus.increments_in(reduced)
-        if even_on_fields or not on_fields:
-            self.rules.add(relation)
-        return reduced if on_fields else None
+        self.rules.add(relation)
+        return None if calculus.increments_in(reduced) else reduced
 
     @property
     def consistent(self) -> bool:
@@ -207,14 +235,6 @@ class Solutions:
     def complete(self) -> bool:
         """Whether every choice of the free symbols belongs to a formal solution."""
         return self.consistent and self.closed and not self.rules.unsolved
-
-
-def _rough_term(system: System, part: int, row: int) -> Poly:
-    offset = (1 + len(system.parts) + part) * system.size
-    drift = system.F[0][row]
-    return drift.derive(
-        {s: variable(offset + a, *J) for s, (a, J) in places(drift).items() if a in system.multipliers}
-    )
 
 
 def complexity(p: Poly) -> tuple[int, int]:

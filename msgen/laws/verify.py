@@ -234,9 +234,7 @@ class _Prover:
 
     def _restrictions(self, rules: Rules) -> list[Poly]:
         """What the rules say of the fields alone, and the model does not: a law would hold vacuously."""
-        solved = [variable(a) - value for a, value in rules.explicit.items()]
-        on_fields = (r for r in (*solved, *rules.remaining()) if not self.calculus.increments_in(r))
-        return [r for r in on_fields if not self.system.solutions.rules.implies(r)]
+        return [r for r in rules.on_fields() if not self.system.solutions.rules.implies(r)]
 
 
 def _by_part(user: Translator, holds: Sequence[bool]) -> Pieces:

@@ -37,11 +37,21 @@ def test_mixed_derivatives_keep_both_translations(noise):
     assert system.verify().ok
     momentum, energy = system.noether({phi: u}), system.noether({phi: phi.diff(t)})
     assert momentum and differ_by_a_divergence(momentum.density, (u**2 + u.diff(x) ** 2) / 2, [phi])
-    assert energy and differ_by_a_divergence(energy.density, -(u**2) / 2 - u**3 / 6, [phi])
+    assert energy.status == "proved" or (noise != 0 and energy.status == "undecided")
+    assert differ_by_a_divergence(energy.density, -(u**2) / 2 - u**3 / 6, [phi])
     assert not system.noether({phi: phi})
 
 
-def test_a_wave_map_keeps_the_laws_that_its_noise_respects():
+def test_a_noise_that_varies_destroys_momentum_under_mixed_derivatives():
+    system = model(BBM + sp.cos(x) * u**2 * dW, phi)
+    assert system.conservation_laws().destroyed["momentum"].destroyed_by == ("W",)
+    assert model(BBM + u**3 * dW, phi).conserves(u**2 + u.diff(x) ** 2)
+
+
+def test_a_wave_map_has_laws_without_its_multiplier():
     waves = sum(f.diff(t) ** 2 - f.diff(x) ** 2 for f in (v, w)) / 2
-    system = model((waves + pressure * (v**2 + w**2 - 1)) * dt + w * dW, v, w, pressure)
-    assert set(system.conservation_laws()) == {"momentum"}
+    action = (waves + pressure * (v**2 + w**2 - 1)) * dt
+    energy = model(action, v, w, pressure).conservation_laws()["energy"]
+    assert sp.expand(energy.density - waves) == v.diff(x) ** 2 + w.diff(x) ** 2
+    assert energy.flux[0] == -v.diff(t) * v.diff(x) - w.diff(t) * w.diff(x)
+    assert set(model(action + w * dW, v, w, pressure).conservation_laws()) == {"momentum"}

@@ -6,6 +6,7 @@ relation and all derivatives of that, as in uₓₓ → (u + π lₓ)/λ². The 
 
 from collections import Counter
 from collections.abc import Collection, Iterable
+from copy import copy
 
 import sympy as sp
 
@@ -55,6 +56,17 @@ class Rules:
         """The relations that are left once the explicit rules have been applied."""
         solved = [variable(field, *J) - value for (field, J), value in self.implicit.items()]
         return [*solved, *self.unsolved]
+
+    def on_fields(self) -> list[Poly]:
+        """All the relations, explicit ones too, that hold no increment."""
+        solved = [variable(field) - value for field, value in self.explicit.items()]
+        return [r for r in (*solved, *self.remaining()) if not self._calculus.increments_in(r)]
+
+    def copy(self) -> "Rules":
+        twin = copy(self)
+        for name in ("explicit", "implicit", "unsolved", "divisors", "_images"):
+            setattr(twin, name, copy(getattr(self, name)))
+        return twin
 
     def add(self, relation: Poly) -> None:
         queue = [relation]
