@@ -1,16 +1,17 @@
 """From a model and a scheme to a solver that runs ensembles."""
 
 import os
+import warnings
 from collections.abc import Callable, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import sympy as sp
 from numpy.typing import ArrayLike
 
-from msgen.codegen.kernel import build_kernel
-from msgen.errors import InputError
+from msgen.codegen.kernel import Kernel, build_kernel
+from msgen.errors import InputError, MsgenWarning
 from msgen.model import Model
 from msgen.runtime.files import as_path, write_bytes
 from msgen.runtime.problem import Problem
@@ -40,28 +41,20 @@ def generate(
     constant. `noise` is the tableau of the dW terms, if it differs from `time`. Tableaux that are not
     symplectic are refused unless `allow_nonsymplectic` is true.
     """
-    return Solver(model, space, time, noise, allow_nonsymplectic)
+    if not isinstance(model, Model):
+        raise InputError(
+            f"generate needs a msgen.Model, but got {model!r}. For a model file, use load(...).model."
+        )
+    if space is None:
+        space = _MIDPOINT if len(model.coords) == 1 and has_constant_K(model._structure) else Fourier()
+    return Solver(model, build_kernel(model._structure, space, time, noise, allow_nonsymplectic))
 
 
 class Solver:
     """A generated solver. Make one with `generate`."""
 
-    def __init__(
-        self,
-        model: Model,
-        space: Tableau | Fourier | None,
-        time: Tableau,
-        noise: Tableau | None,
-        lenient: bool,
-    ) -> None:
-        if not isinstance(model, Model):
-            raise InputError(
-                f"generate needs a msgen.Model, but got {model!r}. For a model file, use load(...).model."
-            )
-        self._model, self._structure = model, model._structure
-        if space is None:
-            space = _MIDPOINT if len(model.coords) == 1 and has_constant_K(self._structure) else Fourier()
-        self._kernel = build_kernel(self._structure, space, time, noise, lenient)
+    def __init__(self, model: Model, kernel: Kernel) -> None:
+        self._model, self._structure, self._kernel = model, model._structure, kernel
         self._observables: dict[sp.Expr, sp.Expr] = {}
 
     def __repr__(self) -> str:
@@ -116,7 +109,8 @@ class Solver:
         client: a dask.distributed.Client, to run on its cluster.
         progress: called often with the member-steps that are done and their total.
         """
-        from msgen.runtime.run import Request, run  # xarray is slow to import, and only runs need it
+        from msgen.runtime.request import Request  # xarray is slow to import, and only runs need it
+        from msgen.runtime.run import run
 
         observables = {} if observables is None else observables
         request = Request(
@@ -124,9 +118,7 @@ class Solver:
             observables, keep, replay, out, overwrite, resume, checkpoint_seconds, client, progress,
         )  # fmt: skip
         densities = self._model._densities()
-        return run(
-            self._structure, self._kernel, densities, self._translated(observables), self._attrs, request
-        )
+        return run(self._kernel, densities, self._translated(observables), self._attrs, request)
 
     def converge(
         self,
@@ -154,18 +146,23 @@ class Solver:
             squares of the first three fields.
         The other arguments are those of `run`.
         """
-        from msgen.report.convergence import converge
+        from msgen.report.convergence import Convergence
+        from msgen.runtime.convergence.study import study
 
-        return converge(
-            self, problem, refine, levels, members, seed, reference=reference, observables=observables,
-            tolerance=tolerance, threads=threads, client=client, progress=progress,
+        run = partial(self.run, tolerance=tolerance, threads=threads, client=client)
+        found = study(
+            self._kernel, run, self._translated,
+            problem, refine, levels, members, seed, reference, observables, progress,
         )  # fmt: skip
+        for message in found.warnings:
+            warnings.warn(message, MsgenWarning, stacklevel=2)
+        return Convergence(**vars(found))
 
     def verify_discrete(self, problem: Problem, seed: int = 0, steps: int = 3) -> "DiscreteReport":
         """Measure the discrete conservation laws on this solver's own kernel. The report has `.ok`."""
         from msgen.runtime.discrete import verify_discrete
         from msgen.runtime.ensemble.noise import checked_seed
-        from msgen.runtime.run import check_count, check_problem
+        from msgen.runtime.request import check_count, check_problem
         from msgen.runtime.setup import prepare
 
         check_problem(problem)

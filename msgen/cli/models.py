@@ -80,13 +80,15 @@ def verify(
     file = options.load(model)
     if discrete:
         problem = options.problem_of(file, settings, cells, dt, None if dt is None else dt * max(steps, 1))
-    report = file.model.verify()
-    print(report, flush=True)
-    if discrete and report.ok:
-        report = options.solver_of(file, space, time, lenient).verify_discrete(problem, seed, steps)
-        print(f"\n{report}")
-    if not report.ok:
+    proof = file.model.verify()
+    print(proof, flush=True)
+    if not proof.ok:
         raise typer.Exit(1)
+    if discrete:
+        measured = options.solver_of(file, space, time, lenient).verify_discrete(problem, seed, steps)
+        print(f"\n{measured}")
+        if not measured.ok:
+            raise typer.Exit(1)
 
 
 def generate(

@@ -131,6 +131,8 @@ def _parameters(file: "ModelFile", settings: Sequence[str]) -> dict[Any, Any]:
     assert file.problem is not None
     symbols = {parameter.name: parameter.user for parameter in file.model._structure.parameters}
     values = dict(file.problem.parameters)
+    # The problem may have parameters of its own, and may name the model's in its own way.
+    symbols |= {getattr(key, "name", key): key for key in values if key not in symbols.values()}
     for setting in settings:
         name, equals, text = (part.strip() for part in setting.rpartition("="))
         if not equals:
@@ -144,6 +146,5 @@ def _parameters(file: "ModelFile", settings: Sequence[str]) -> dict[Any, Any]:
             raise InputError(
                 f"--set {setting}: the value must be a number, such as -1, 2e-3 or 1/3."
             ) from error
-        values.pop(name, None)
         values[symbols[name]] = value
     return values

@@ -63,9 +63,8 @@ def run(
     problem, structure = options.problem_of(file, settings, cells, dt, t_end), file.model._structure
 
     from msgen.report import plots as drawing
-    from msgen.report import series, summary
-    from msgen.runtime.problem import Dirichlet
-    from msgen.runtime.run import check_output
+    from msgen.report import summary
+    from msgen.runtime.request import check_output
 
     out = out or Path(_file_name(structure.name) + ".nc")
     check_output(out, overwrite, resume)
@@ -95,8 +94,8 @@ def run(
     for rows in summary.tables(result):
         print()
         terminal.table(rows)
-    if isinstance(problem.boundary, Dirichlet) and series.variables(result, "integral", "mean"):
-        print("\nOn this boundary, the drift of an integral includes what flowed through the ends.")
+    if notes := summary.notes(result):
+        print("", *notes, sep="\n")
     print(f"\nWrote {out}", flush=True)
     for path in drawing.write_beside(result, out, overwrite) if plots else ():
         print(f"Wrote {path}")
@@ -152,6 +151,8 @@ def converge(
     print(json.dumps(study.to_dict(), indent=2) if as_json else study, flush=True)
     if plots:
         (terminal.note if as_json else print)(f"Wrote {save(study.plot(), out, overwrite)}")
+    if study.failed:
+        raise typer.Exit(1)
 
 
 def plot(

@@ -1,55 +1,19 @@
 """A convergence study as a table, a plot and plain data."""
 
 import os
-import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from math import isfinite
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from msgen.errors import MsgenWarning
 from msgen.report.figures import plain, save
 from msgen.runtime.convergence.orders import ROUND_OFF, Errors
-from msgen.runtime.convergence.study import Study, study
+from msgen.runtime.convergence.study import Study
 from msgen.runtime.files import as_path
-from msgen.runtime.problem import Problem
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-
-def converge(
-    solver: Any,
-    problem: Problem,
-    refine: str = "dt",
-    levels: int = 4,
-    members: int | None = None,
-    seed: int | None = None,
-    *,
-    reference: str | None = None,
-    observables: Mapping[str, Any] | None = None,
-    tolerance: float | None = None,
-    threads: int | None = None,
-    client: Any = None,
-    progress: Callable[[int, int], object] | None = None,
-) -> "Convergence":
-    """Refine the step or the grid on shared Brownian paths, and measure the errors at t_end and their orders.
-
-    refine: "dt" halves the step from level to level, and "cells" doubles the cells.
-    levels: how many. The first is the problem as it is given.
-    members: the number of paths. The default is 32, or 1 for a model without noise.
-    reference: "exact", the default if the problem has an exact solution, or "finest" for one more run that is
-        finer than every level.
-    observables: names and densities, whose integrals' means give the weak errors. The default is the
-        squares of the first three fields.
-    The other arguments are those of Solver.run.
-    """
-    options = {"tolerance": tolerance, "threads": threads, "client": client}
-    found = study(solver, problem, refine, levels, members, seed, reference, observables, progress, **options)
-    for message in found.warnings:
-        warnings.warn(message, MsgenWarning, stacklevel=3)
-    return Convergence(**vars(found))
 
 
 class Convergence(Study):

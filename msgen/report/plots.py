@@ -148,4 +148,5 @@ def _all_members(axes: Axes, times: np.ndarray, series: Series) -> None:
 
 
 def _label(series: Series) -> str:
-    return plain(f"change in {series.label}" if series.role == "integral" else series.label)
+    label = plain(f"change in {series.label}" if series.role == "integral" else series.label)
+    return f"{label}\n(with boundary flux)" if series.comment else label

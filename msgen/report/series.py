@@ -18,6 +18,7 @@ class Series:
     members: NDArray | None  # their values as (count, times), if they were kept
     mean: NDArray
     standard_error: NDArray
+    comment: str  # why a conserved integral may change all the same
 
     @property
     def deviation(self) -> NDArray:
@@ -45,5 +46,6 @@ def all_series(result: xr.Dataset, role: str) -> list[Series]:
         else:
             members, mean, error = None, variable.values, errors[name].values
         label = "relative L2 error" if role == "error" else variable.attrs["long_name"]
-        found.append(Series(name, label, role, int(finished.sum()), members, mean, error))
+        comment = variable.attrs.get("comment", "")
+        found.append(Series(name, label, role, int(finished.sum()), members, mean, error, comment))
     return found

@@ -39,6 +39,11 @@ def tables(result: xr.Dataset) -> list[Rows]:
     return [rows for rows in found if len(rows) > 1]
 
 
+def notes(result: xr.Dataset) -> list[str]:
+    """Which drifts need not be errors."""
+    return [f"{law.label} {law.comment}." for law in all_series(result, "integral") if law.comment]
+
+
 def _drift(law: Series) -> tuple[str, ...]:
     """max |I(t) − I(0)| over the members and the saved times."""
     values: NDArray = law.mean[None] if law.members is None else law.members

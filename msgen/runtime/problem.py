@@ -22,7 +22,8 @@ class Periodic:
     """A periodic box. `jump` gives right minus left for potentials and labels.
 
     A jump is a number or an expression in the parameters. In two and three dimensions it is one of those for
-    each direction: {l1: {x: 2 * pi}}, or {l1: (2 * pi, 0)}.
+    each direction: {l1: {x: 2 * pi}}, or {l1: (2 * pi, 0)}. A single one holds in the directions in which
+    the initial data show it.
     """
 
     jump: Mapping[Any, Any] = field(default_factory=dict)
@@ -55,7 +56,8 @@ class Problem:
         at the collocation points. Auxiliary fields may be left out.
     parameters: values that replace the model's defaults, by symbol or by name.
     exact: for some fields, an expression in t, the coordinates, the parameters and the paths of the noises,
-        each written as a symbol with its noise's name. Runs then report the relative L2 error.
+        each written as a symbol with its noise's name, or a function whose arguments have such names. Runs
+        then report the relative L2 error.
     """
 
     domain: Mapping[Any, Any]
@@ -97,8 +99,10 @@ class Problem:
 
 def real_number(what: str, value: Any) -> float:
     """The value as a finite float, or an error that starts with `what`."""
+    if getattr(value, "ndim", None) == 0 and hasattr(value, "values"):  # picked from a result
+        value = value.values
     if isinstance(value, np.ndarray) and value.ndim == 0:
-        value = value.item()
+        value = value[()]
     try:
         if isinstance(value, Number | sp.Expr) and not isinstance(value, bool):
             number = complex(value)  # type: ignore[arg-type]
@@ -116,7 +120,8 @@ def _mapping(name: str, value: Any, example: str) -> dict[Any, Any]:
 
 
 def _positive(name: str, value: Any) -> float:
-    number = real_number(name, value)
+    # In single precision 0.1 does not divide 1, so take the decimal that was meant.
+    number = real_number(name, float(str(value)) if isinstance(value, np.float32) else value)
     if number <= 0:
         raise InputError(f"{name} must be greater than 0, but got {value!r}.")
     return number

@@ -8,7 +8,7 @@ from typing import Any
 
 import xarray as xr
 
-from msgen.errors import InputError
+from msgen.errors import InputError, RunError
 from msgen.runtime.files import as_path, atomic, writing
 
 FORMAT_VERSION = 1
@@ -58,11 +58,16 @@ def check_format(result: xr.Dataset, source: str) -> None:
 
 
 def write_netcdf(result: xr.Dataset, path: Path, overwrite: bool) -> None:
+    """If the disk fails, the error carries the result, so that the run is not lost."""
     # HDF5 can crash the process after a write has failed, so it never meets the disk.
     image = io.BytesIO()
     result.to_netcdf(image, engine="h5netcdf")
-    with writing(path), atomic(path, overwrite) as temporary:
-        temporary.write_bytes(image.getbuffer())
+    try:
+        with writing(path), atomic(path, overwrite) as temporary:
+            temporary.write_bytes(image.getbuffer())
+    except RunError as error:
+        error.result = result  # type: ignore[attr-defined]
+        raise
 
 
 def import_zarr() -> Any:
@@ -74,7 +79,9 @@ def import_zarr() -> Any:
 
 
 def _open_store(path: Path) -> xr.Dataset:
-    result = xr.open_zarr(path, chunks=None, consolidated=True, zarr_format=2)
+    # Ours are complete only as their consolidated metadata say. A copy that xarray wrote may have none.
+    ours = (path / ".msgen").exists()
+    result = xr.open_zarr(path, chunks=None, consolidated=ours, zarr_format=2 if ours else None)
     names = json.loads(result.attrs.pop(ZARR_NAMES, "{}"))
     present = {stored: name for stored, name in names.items() if stored in result.variables}
     return result.rename(present).drop_encoding()

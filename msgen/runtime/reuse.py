@@ -12,9 +12,8 @@ from msgen.runtime.setup import Setup, prepare
 from msgen.schemes.tableau import Fourier, Tableau
 from msgen.symbolic.structure import Structure
 
-_LARGEST = (
-    2**16
-)  # values in a state. Beyond this, preparing is nothing beside running, and keeping costs memory.
+# The most values in a state. Beyond that, preparing is nothing beside running, and keeping costs memory.
+_LARGEST = 2**16
 _last: tuple[object, Setup] | None = None
 
 

@@ -1,127 +1,35 @@
 """One call of Solver.run: check everything, then compute, gather, write and warn."""
 
-import os
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import closing
-from dataclasses import dataclass
-from numbers import Integral, Real
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import sympy as sp
 import xarray as xr
-from numpy.typing import ArrayLike
 
-from msgen.errors import InputError, MsgenWarning, RunError
+from msgen.errors import MsgenWarning
 from msgen.runtime.ensemble.batch import Batch, Job
 from msgen.runtime.ensemble.capacity import check_memory, cores, result_bytes
-from msgen.runtime.ensemble.cluster import Cluster, check_client
+from msgen.runtime.ensemble.cluster import Cluster
 from msgen.runtime.ensemble.layout import lay_out
-from msgen.runtime.ensemble.replay import Ensemble, Replay, choose_paths
-from msgen.runtime.ensemble.workers import Progress, Threads, interrupts_deferred, run_batches
-from msgen.runtime.files import as_path, check_file
+from msgen.runtime.ensemble.replay import Ensemble, choose_paths
+from msgen.runtime.ensemble.workers import Threads, interrupts_deferred, run_batches
 from msgen.runtime.inputs.grid import shape_of
-from msgen.runtime.problem import Problem
 from msgen.runtime.recording import describe
 from msgen.runtime.recording.journal import Journal
 from msgen.runtime.recording.memory import InMemory, outline
-from msgen.runtime.recording.store import Store, check_store
+from msgen.runtime.recording.store import Store
+from msgen.runtime.request import Request, check_output
 from msgen.runtime.results import open_result, write_netcdf
 from msgen.runtime.reuse import prepared
-from msgen.symbolic.structure import Structure
 
 if TYPE_CHECKING:
     from msgen.codegen.kernel import Kernel
 
-MAX_MEMBERS = 2**40
-
-
-@dataclass(frozen=True, eq=False)
-class Request:
-    """The arguments of Solver.run, which describes them."""
-
-    problem: Problem
-    members: int
-    seed: int | None
-    increments: ArrayLike | None
-    save_every: int | None
-    tolerance: float | None
-    threads: int | None
-    truncate: float | None
-    observables: Mapping[str, Any]
-    keep: str
-    replay: Replay | None
-    out: str | os.PathLike[str] | None
-    overwrite: bool
-    resume: bool
-    checkpoint_seconds: float
-    client: Any
-    progress: Progress | None
-
-    def __post_init__(self) -> None:
-        check_problem(self.problem)
-        check_count("members", self.members)
-        for name, value in {"save_every": self.save_every, "threads": self.threads}.items():
-            if value is not None:
-                check_count(name, value)
-        if self.members > MAX_MEMBERS:
-            raise InputError(f"{self.members:,} members cannot fit in memory. Run fewer.")
-        if self.tolerance is not None and not (isinstance(self.tolerance, Real) and 0 < self.tolerance < 1):
-            raise InputError(
-                f"tolerance is relative to the solution's size and must lie between 0 and 1, but got "
-                f"{self.tolerance!r}. Leave it out to solve to round-off."
-            )
-        if not (isinstance(self.checkpoint_seconds, Real) and self.checkpoint_seconds >= 0):
-            raise InputError(
-                f"checkpoint_seconds must be a number, 0 or more, but got {self.checkpoint_seconds!r}."
-            )
-        if self.progress is not None and not callable(self.progress):
-            raise InputError(f"progress must be a function of (done, total), but got {self.progress!r}.")
-        if self.client is not None:
-            check_client(self.client)
-        check_output(self.path, self.overwrite, self.resume)
-
-    @property
-    def path(self) -> Path | None:
-        return None if self.out is None else as_path(self.out, "out")
-
-    @property
-    def store(self) -> Path | None:
-        return self.path if self.path is not None and self.path.suffix.lower() == ".zarr" else None
-
-
-def check_problem(problem: object) -> None:
-    if not isinstance(problem, Problem):
-        raise InputError(f"problem must be a msgen.Problem, but got {problem!r}.")
-
-
-def check_count(name: str, value: object) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
-        raise InputError(f"{name} must be a whole number, 1 or more, but got {value!r}.")
-
-
-def check_output(path: Path | None, overwrite: bool, resume: bool, size: int = 0) -> None:
-    suffix = None if path is None else path.suffix.lower()
-    if resume and suffix != ".zarr":
-        raise InputError(
-            "Only a run that streams to a .zarr store can be resumed. Name the store with out (--out)."
-        )
-    if resume and overwrite:
-        raise InputError("resume finishes a store and overwrite replaces it. Choose one of them.")
-    if path is None:
-        return
-    if suffix == ".zarr":
-        check_store(path, overwrite, resume, size)
-    elif suffix == ".nc":
-        check_file(path, overwrite, size)
-    else:
-        raise InputError(f"out (--out) must end in .nc (NetCDF) or .zarr (Zarr), but got {path}.")
-
 
 def run(
-    structure: Structure,
     kernel: "Kernel",
     integrals: Mapping[str, sp.Expr],
     observables: Mapping[str, sp.Expr],
@@ -129,26 +37,20 @@ def run(
     request: Request,
 ) -> xr.Dataset:
     """`integrals` and `observables` are densities in the jet's symbols, and `attrs` describes the model."""
-    job, ensemble, threads = _plan(structure, kernel, integrals, observables, request)
-    attrs = attrs | describe.run_attrs(
-        job, request.problem, ensemble, int(job.saves[1]), request.keep, request.observables
-    )
-    known = outline(job, ensemble.paths, ensemble.labels, float(request.problem.t_end), attrs)
+    job, ensemble, threads = _plan(kernel, integrals, observables, request)
+    attrs = attrs | describe.run_attrs(job, ensemble, request)
+    known = outline(job, ensemble, request.problem.t_end, attrs)
     for message in job.setup.warnings:  # now, while the user can still save the time of a long run
         warnings.warn(message, MsgenWarning, stacklevel=3)
     if request.store is None:
         result = _compute(job, ensemble, InMemory(job, known), threads, request)
-    else:
-        store = Store(request.store, job, known, *describe.identity(job, ensemble, attrs), request.resume)
-        result = (
-            open_result(request.store) if store.complete else _compute(job, ensemble, store, threads, request)
-        )
-    if request.path is not None and request.store is None:
-        try:
+        if request.path is not None:
             write_netcdf(result, request.path, request.overwrite)
-        except RunError as error:
-            error.result = result  # type: ignore[attr-defined]
-            raise
+    else:
+        identity = describe.identity(job, ensemble, attrs)
+        store = Store(request.store, job, known, identity, request.overwrite, request.resume)
+        finished = store.complete
+        result = open_result(request.store) if finished else _compute(job, ensemble, store, threads, request)
     for message in [*result.attrs["warnings"].splitlines(), *_failures(result)]:
         if message not in job.setup.warnings:
             warnings.warn(message, MsgenWarning, stacklevel=3)
@@ -156,14 +58,13 @@ def run(
 
 
 def _plan(
-    structure: Structure,
     kernel: "Kernel",
     integrals: Mapping[str, sp.Expr],
     observables: Mapping[str, sp.Expr],
     request: Request,
 ) -> tuple[Job, Ensemble, int]:
     """The job, its paths and the number of batches to run at once, unless it cannot fit."""
-    problem, seed = request.problem, request.seed
+    structure, problem, seed = kernel.structure, request.problem, request.seed
     if request.resume and request.store and (journal := Journal(request.store)).exists():
         stored = journal.settings()
         seed = stored["seed"] if seed is None and request.replay is None else seed
@@ -171,10 +72,10 @@ def _plan(
         tracked = {label for role, label, _ in stored["variables"] if role == "integral"}
         integrals = {label: density for label, density in integrals.items() if label in tracked}
     shape = shape_of(structure, kernel.space, problem)
-    layout = lay_out(structure, shape, integrals, observables, problem.exact is not None, request.keep)
+    layout = lay_out(structure, shape, integrals, observables, problem, request.keep)
     ensemble = choose_paths(
         len(layout.channels),
-        float(problem.dt),
+        problem.dt,
         problem.steps,
         int(request.members),
         seed,
@@ -236,9 +137,8 @@ def _failures(result: xr.Dataset) -> list[str]:
     failed = np.flatnonzero(status > 0)
     if not failed.size:
         return []
-    listed = [f"member {labels[row]} at step {status[row]}" for row in failed[:5]] + ["..."] * (
-        failed.size > 5
-    )
+    listed = [f"member {labels[row]} at step {status[row]}" for row in failed[:5]]
+    listed += ["..."] * (failed.size > 5)
     return [
         f"{failed.size} of {status.size} members failed: {', '.join(listed)}. The equations of that step "
         "could not be solved. Each is NaN from then on, is left out of the means, and has its step in "

@@ -12,17 +12,18 @@ from numpy.typing import NDArray
 from msgen.errors import InputError
 from msgen.runtime.inputs.boundary import make_boundary
 from msgen.runtime.inputs.evaluate import Values
+from msgen.runtime.inputs.fields import saved_fields
 from msgen.runtime.inputs.grid import Grid, make_grid
 from msgen.runtime.inputs.initial import InitialData
 from msgen.runtime.inputs.sample import finite, on_grid, real_parts
 from msgen.runtime.inputs.scope import Scope
 from msgen.runtime.observing.auxiliary import Auxiliaries, Frame
-from msgen.runtime.observing.doubts import boundary_doubts, constraint_doubts, jump_doubts
+from msgen.runtime.observing.doubts import boundary_doubts, constraint_doubts, jump_doubts, parameter_doubts
 from msgen.runtime.observing.exact import make_exact
-from msgen.runtime.observing.observer import Observer, reduced_density
+from msgen.runtime.observing.observer import Observer
 from msgen.runtime.observing.resolution import Resolution
 from msgen.runtime.problem import Problem
-from msgen.schemes.constraints import complete, held, reduce_constraints
+from msgen.schemes.constraints import complete, held, reduce_constraints, reduced_density
 from msgen.schemes.equations import carried
 from msgen.schemes.gauge import Gauge, gauges
 from msgen.schemes.tableau import Fourier, Tableau
@@ -55,8 +56,9 @@ def prepare(
     """`integrands` are densities in the jet's symbols."""
     scope = Scope(structure, problem)
     grid, reduction = make_grid(scope, space, problem), reduce_constraints(structure, _zeros(scope))
-    boundary = make_boundary(scope, grid, reduction, problem)
-    data = InitialData(scope, grid, boundary, problem)
+    data = InitialData(scope, grid, problem)
+    boundary = make_boundary(scope, grid, reduction, problem, data.components)
+    data.define_lifted(boundary.jumps)
     modes = [_modes(scope, grid, noise) for noise in structure.noises]
 
     z = np.array([data.components.get(a, np.zeros(grid.shape)) for a in range(structure.jet.size)])
@@ -72,16 +74,17 @@ def prepare(
     initial = np.where(np.isfinite(computed).all(axis=0), computed, z)
     resolution = Resolution.of(structure)
     doubts = [
+        *parameter_doubts(scope, problem, integrands.values()),
         *boundary_doubts(scope, grid, boundary, initial, data.formulas),
         *jump_doubts(scope, grid, boundary, initial),
         *constraint_doubts(structure, frame, data.components, computed),
         *(coarse := resolution.at_start(frame)),
     ]
-    exact = None if problem.exact is None else make_exact(scope, problem.exact, modes, freedom)
+    exact = None if problem.exact is None else make_exact(scope, problem, modes, freedom)
     if exact is not None:  # refuse a formula that cannot be used before the first step
         exact.at(grid, values, np.zeros((1, sum(noise.channels for noise in structure.noises))))
 
-    fields = {field.name: field.components for field in structure.fields if not field.lifted}
+    fields = {name: [*map(reduction.reduced, parts)] for name, parts in saved_fields(structure).items()}
     densities = {name: reduced_density(reduction, density) for name, density in integrands.items()}
     observer = Observer(shared, fields, densities, exact, None if coarse else resolution, pins, doubts)
     parameters = {parameter.name: scope.values[parameter.symbol] for parameter in structure.parameters}

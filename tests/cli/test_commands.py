@@ -225,3 +225,21 @@ def test_a_model_without_a_problem_cannot_be_run(cli, tmp_path):
 
 def test_an_unknown_flag_gets_status_2(cli):
     assert "memebrs" in cli("run", RING, "--memebrs", 2, status=2).err
+
+
+def test_set_reaches_the_problems_own_parameters(cli, tmp_path):
+    text = """
+import dataclasses
+a = sp.Symbol("a")
+problem = dataclasses.replace(problem, initial={p: a, q: 0}, parameters={a: 1, sp.Symbol("sigma"): 0})
+"""
+    cli("run", ring_with(tmp_path, text), "--set", "a=0.25", "--set", "sigma=2", "--no-plots")
+    result = msgen.open_result("ring.nc")
+    assert (result["p"][:, 0] == 0.25).all()
+    assert json.loads(result.attrs["parameters"]) == {"sigma": 2}
+
+
+def test_a_drift_through_the_ends_is_explained(cli):
+    flags = ["--members", 1, "--no-plots"]
+    assert "shift_u changes by whatever flows" in cli("run", "wave_additive", "--t-end", 0.1, *flags).out
+    assert "flows" not in cli("run", RING, *flags).out

@@ -106,7 +106,7 @@ def test_a_member_that_fails_at_one_level_is_left_out_of_all():
     given = msgen.Problem({x: (0, 1)}, 2, {p: 0, q: 1.5}, 1, 0.25)
     with pytest.warns(MsgenWarning, match="of 32 members failed"):
         study = solver.converge(given, seed=0)
-    assert 0 < study.members < 32 and np.isfinite(study.strong.errors).all()
+    assert 0 < study.members == 32 - study.failed < 32 and np.isfinite(study.strong.errors).all()
     with pytest.raises(RunError, match="No member finished"):
         solver.converge(msgen.Problem({x: (0, 1)}, 2, {p: -50, q: 1}, 1, 0.25), seed=0)
 

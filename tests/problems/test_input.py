@@ -18,7 +18,14 @@ REST = {u: sp.sin(x), v: 0}
 
 @pytest.mark.parametrize(
     ("t_end", "step", "steps"),
-    [(0.3, 0.1, 3), (80, 0.02, 4000), (1, Fraction(1, 3), 3), (sp.pi, sp.pi / 7, 7), (1e-9, 1e-12, 1000)],
+    [
+        (0.3, 0.1, 3),
+        (80, 0.02, 4000),
+        (1, Fraction(1, 3), 3),
+        (sp.pi, sp.pi / 7, 7),
+        (1e-9, 1e-12, 1000),
+        (1, np.float32(0.1), 10),
+    ],
 )
 def test_steps_are_counted_despite_round_off(t_end, step, steps):
     assert problem(REST, t_end=t_end, dt=step).steps == steps
@@ -79,6 +86,9 @@ def test_a_problem_refuses_bad_arguments(change, message):
         ({"parameters": {c: 1, "c": 2}}, "twice"),
         ({"parameters": {c: sigma, sigma: c}}, "in a circle"),
         ({"exact": {u: sp.Symbol("B")}}, "symbol B.*paths of the noises are the symbols W"),
+        ({"exact": {u: lambda x, s: x}}, "symbol s, which has no value"),
+        ({"exact": {u: lambda x: x.nothing}}, "function given as exact.*AttributeError"),
+        ({"exact": {u: sp.Symbol("W")}, "parameters": {"W": 1}}, "W is not a parameter"),
         ({"exact": {u: sp.I * x}}, "exact solution for u is complex"),
         ({"exact": {u: np.zeros(32)}}, "must be a number or a SymPy expression"),
         ({"boundary": Periodic({u: t})}, "jump of u cannot depend on t"),
@@ -99,6 +109,7 @@ def test_a_run_refuses_data_that_do_not_suit_the_model(change, message):
         (np.ones(32, complex), np.ones_like),
         (np.sin, np.sin),
         (math.cos, np.cos),
+        (lambda x: sp.exp(-(x**2)), lambda x: np.exp(-(x**2))),
         (lambda x: 1 if x < 3 else 0, lambda x: 1.0 * (x < 3)),
         (lambda x: 2, lambda x: 2 + 0 * x),
         (sp.Lambda(y, sp.cos(y)), np.cos),
@@ -158,7 +169,7 @@ def test_directions_follow_the_models_order():
     np.testing.assert_array_equal(setup.stepper_arguments["jumps"], [[0, 1], [2, 0], [0, 0]])
     assert shape_of(model._structure, Fourier(), dataclasses.replace(given, cells=10**9)) == (10**9,) * 3
     with pytest.raises(InputError, match="one value for each of the 3 directions"):
-        setup_of(model, dataclasses.replace(given, boundary=Periodic({p: 2})))
+        setup_of(model, dataclasses.replace(given, boundary=Periodic({p: (0, 2)})))
 
 
 def test_a_complex_field_comes_back_complex():
@@ -221,3 +232,38 @@ def test_a_failed_member_is_nan_and_spoils_nothing_else():
     assert np.isnan(snapshot.fields["w"][0]).all() and not snapshot.warnings
     np.testing.assert_allclose(snapshot.integrals["length"], [np.nan, 2 * np.pi])
     np.testing.assert_allclose(snapshot.error, [np.nan, 0])
+
+
+@pytest.mark.parametrize(
+    ("label", "jumps"), [(x + sp.sin(x + y), [1, 0]), (y, [0, 1]), (x + y, [1, 1]), (sp.cos(x), None)]
+)
+def test_one_number_is_the_jump_in_the_directions_that_show_it(label, jumps):
+    p, q = msgen.fields("p q", coords=(x, y))
+    model, box = msgen.Model(p * d(q) - p**2 * dt, [p, q]), dict.fromkeys([x, y], (0, 2 * sp.pi))
+    given = problem({p: 0, q: label}, 16, box, boundary=Periodic({q: 2 * sp.pi}))
+    if jumps is None:
+        with pytest.raises(InputError, match="show it in no direction"):
+            setup_of(model, given)
+    else:
+        found = setup_of(model, given).stepper_arguments["jumps"][:, 1]
+        np.testing.assert_array_equal(found, 2 * np.pi * np.array(jumps))
+
+
+@pytest.mark.parametrize(
+    "exact",
+    [
+        sp.sin(x) + sigma * t * sp.Function("W")(t),
+        lambda t, x, W, sigma: np.sin(x) + sigma * t * W,
+        lambda W, x, t, half=0.5: math.sin(x) + half * t * W,
+    ],
+)
+def test_an_exact_solution_may_be_a_function_or_hold_one_as_its_path(exact):
+    setup = setup_of(wave(), problem(REST, exact={u: exact}))
+    error = setup.observe(stored(wave(), setup, 2), 2.0, np.array([[0.0], [1.0]])).error
+    np.testing.assert_allclose(error, [0, np.sqrt(2 / 3)], atol=1e-15)
+
+
+def test_the_error_is_absolute_where_a_standing_wave_passes_through_zero():
+    setup = setup_of(wave(), problem({u: 1e-6 * sp.sin(x), v: 0}, exact={u: sp.sin(x) * sp.cos(t)}))
+    error = setup.observe(stored(wave(), setup), np.pi / 2, np.zeros((1, 1))).error
+    np.testing.assert_allclose(error, 1e-6 * np.sqrt(np.pi))

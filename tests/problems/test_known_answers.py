@@ -162,3 +162,22 @@ def test_one_constant_mode_multiplies_the_condensate_by_a_phase():
     quiet = solver.run(given, increments=np.zeros((1, 1000, 1)))["psi"].values[0, -1]
     last = solver.run(given, members=4, seed=0).isel(time=-1)
     np.testing.assert_allclose(last["psi"], np.exp(-0.3j * last["W"].values) * quiet, atol=1e-6)
+
+
+@pytest.mark.parametrize("amplitude", [1e-140, 1e140])
+def test_a_linear_problem_scales_to_any_amplitude(amplitude):
+    def solve(scale):
+        given = bundled_problem("wave_additive", initial={"u": scale * sp.sin(x), "v": 0}, exact=None)
+        quiet = np.zeros((1, given.steps, 1))
+        return bundled_solver("wave_additive", Gauss(1), 1).run(given, increments=quiet)["u"] / scale
+
+    np.testing.assert_allclose(solve(amplitude), solve(1), atol=1e-12)
+
+
+def test_a_member_under_whose_root_the_field_goes_negative_fails_alone():
+    u, v = msgen.fields("u v")
+    model = msgen.Model(v * msgen.d(u) + sp.sqrt(u) * msgen.dt - v * msgen.dW, [u, v])
+    given = msgen.Problem({x: (0, 1)}, 3, {u: 1, v: 0}, t_end=0.3, dt=0.1)
+    with pytest.warns(msgen.MsgenWarning, match="member 1 at step 2.*domain of a function"):
+        result = msgen.generate(model).run(given, increments=[[[0], [0], [0]], [[0], [-3], [3]]])
+    np.testing.assert_allclose(result["v"][:, -1, 0], [0.15, np.nan])

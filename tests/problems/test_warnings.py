@@ -92,3 +92,11 @@ def test_an_integral_or_an_exact_solution_that_is_not_finite_is_reported():
     )
     snapshot = start(wave(), problem({u: 0, v: 0}, exact={u: sp.log(x - 1)}))[1]
     assert np.isnan(snapshot.error).all() and says(snapshot.warnings, "exact solution is not finite")
+
+
+def test_a_parameter_that_changes_nothing_is_reported():
+    a, b, idle = sp.symbols("a b idle")
+    model = msgen.Model(v * msgen.d(u) - a * v**2 * msgen.dt, [u, v], {a: 1, b: 1, idle: 1})
+    assert setup_of(model, problem({u: b, v: 0}, parameters={a: 2, b: 2, idle: 1})).warnings == []
+    (message,) = setup_of(model, problem({u: b, v: 0}, parameters={idle: 2})).warnings
+    assert "Setting idle changes nothing" in message

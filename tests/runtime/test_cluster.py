@@ -62,7 +62,7 @@ def test_a_cluster_gives_what_threads_give_even_when_a_worker_is_killed(cluster,
     sources = [path.read_text(encoding="utf-8") for path in cluster.cache.rglob("*.py")]
     assert sources == [solver().source], "a worker with an empty cache gets the source from the client"
 
-    local = problem(initial={"p": lambda x: 1 + 0 * x, "q": 0})
+    local = problem(initial={"p": lambda x: 1 + 0 * x, "q": 0}, exact={"p": lambda t, W: 1 + t * W})
     given = increments(10, failing=[(9, 4)])
     with pytest.warns(MsgenWarning, match="member 9 at step 4"):
         assert_same(run(local, increments=given, client=client), run(local, increments=given))

@@ -141,3 +141,24 @@ def test_a_solver_is_written_over_another_file_only_on_request(tmp_path):
     with pytest.raises(InputError, match="already exists"):
         solver().write(path.parent)
     assert solver().write(path.parent, overwrite=True).read_text(encoding="utf-8") == solver().source
+
+
+@pytest.mark.parametrize("suffix", [".nc", ".zarr"])
+def test_a_result_that_another_run_writes_meanwhile_is_kept(tmp_path, suffix):
+    path = tmp_path / f"run{suffix}"
+
+    def initial(x):
+        run(seed=1, out=path)
+        return 1 + 0 * x
+
+    with pytest.raises(msgen.MsgenError, match=r"already exists|in the meantime"):
+        run(problem(initial={"p": initial, "q": 0}), seed=2, out=path)
+    assert_same(msgen.open_result(path), run(seed=1))
+
+
+@pytest.mark.filterwarnings("ignore:.*Zarr")
+@pytest.mark.parametrize("zarr_format", [2, 3])
+def test_a_result_that_xarray_stored_is_opened(tmp_path, zarr_format):
+    result = run(members=2)
+    result.to_zarr(tmp_path / "copy.zarr", zarr_format=zarr_format, consolidated=False)
+    assert_same(msgen.open_result(tmp_path / "copy.zarr"), result)

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable
 from math import prod
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -14,6 +14,9 @@ from msgen.runtime.ensemble.noise import Paths
 from msgen.runtime.inputs.grid import Grid
 from msgen.runtime.problem import Problem
 
+if TYPE_CHECKING:
+    from msgen.codegen.kernel import Kernel
+
 _CHUNK = 2**23  # members are taken as many at a time as need about this many numbers
 _MOST_INCREMENTS = 2**28
 
@@ -23,15 +26,15 @@ class Levels:
 
     def __init__(
         self,
-        solver: Any,
+        kernel: "Kernel",
+        run: Callable[..., xr.Dataset],
         problems: list[Problem],
         grids: list[Grid],
         members: int,
         progress: Callable[[int, int], object] | None,
-        options: dict[str, Any],
     ) -> None:
-        self._solver, self._problems, self._grids, self._options = solver, problems, grids, options
-        self._channels = sum(noise.channels for noise in solver._structure.noises)
+        self._kernel, self._run, self._problems, self._grids = kernel, run, problems, grids
+        self._channels = sum(noise.channels for noise in kernel.structure.noises)
         self._costs = [prod(grid.shape) // prod(grids[0].shape) for grid in grids]
         self._progress, self._done = progress, 0
         self._total = members * sum(
@@ -46,10 +49,9 @@ class Levels:
             )
 
     def chunks(self) -> list[range]:
-        members, batch = self._failed.shape[1], self._solver._kernel.batch
-        each = self._problems[-1].steps * self._channels + 4 * self._solver._structure.jet.size * prod(
-            self._grids[-1].shape
-        )
+        members, batch = self._failed.shape[1], self._kernel.batch
+        state = self._kernel.structure.jet.size * prod(self._grids[-1].shape)
+        each = self._problems[-1].steps * self._channels + 4 * state
         size = max(1, _CHUNK // each)
         size = size // batch * batch or min(batch, 8 * size)
         return [range(first, min(members, first + size)) for first in range(0, members, size)]
@@ -68,13 +70,8 @@ class Levels:
 
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", MsgenWarning)
-                result = self._solver.run(
-                    problem,
-                    increments=increments.reshape(shape).sum(axis=2),
-                    keep=keep,
-                    progress=progress,
-                    **self._options,
-                )
+                summed = increments.reshape(shape).sum(axis=2)
+                result = self._run(problem, increments=summed, keep=keep, progress=progress)
             self._done += self._costs[level] * len(rows) * problem.steps
             self._failed[level, rows] = result["status"].values > 0
             for message in result.attrs["warnings"].splitlines():

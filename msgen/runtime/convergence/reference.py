@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
+from sympy.core.function import AppliedUndef
 
 from msgen.runtime.inputs.evaluate import Values
 from msgen.runtime.inputs.grid import Grid
@@ -63,6 +64,7 @@ class ExactReference:
         tabulated = any(modes is not None for _, modes in exact.paths.values())
         if not (tabulated or isinstance(self._grid.space, Fourier)):
             self._grid = replace(self._grid, space=Gauss(len(self._grid.nodes) + 3))
+        opaque = tabulated or any(formula.has(AppliedUndef) for _, _, formula in exact.formulas)
         self.densities: dict[str, sp.Expr] = {}
         for name, density in densities.items():
             unmixed = all(
@@ -70,7 +72,7 @@ class ExactReference:
             )
             for form in [density, *[reduction.reduced(density)] * unmixed]:
                 places = self._jet.variables(form).values()
-                if all(a in self._formulas and not (directions and tabulated) for a, directions in places):
+                if all(a in self._formulas and not (directions and opaque) for a, directions in places):
                     self.densities.setdefault(name, form)
 
     @np.errstate(all="ignore")

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import sympy as sp
@@ -18,10 +19,13 @@ from msgen.runtime.inputs.grid import Grid, make_grid
 from msgen.runtime.inputs.scope import Scope
 from msgen.runtime.observing.exact import norm, relative_error
 from msgen.runtime.problem import Problem, is_sequence
-from msgen.runtime.run import check_count, check_problem
+from msgen.runtime.request import check_count, check_problem
 from msgen.runtime.setup import Setup, prepare
 from msgen.schemes.tableau import Fourier
 from msgen.symbolic.structure import Structure
+
+if TYPE_CHECKING:
+    from msgen.codegen.kernel import Kernel
 
 MAX_LEVELS = 16
 
@@ -37,6 +41,7 @@ class Study:
     sizes: NDArray  # Δt, or Δx in the first direction
     counts: tuple[tuple[int, ...], ...]  # of steps, or of cells in each direction
     members: int  # those that finished at every level
+    failed: int  # the others
     seed: int
     strong: Errors
     weak: Mapping[str, Errors]
@@ -44,7 +49,9 @@ class Study:
 
 
 def study(
-    solver: Any,
+    kernel: "Kernel",
+    run: Callable[..., xr.Dataset],
+    translate: Callable[[Mapping[str, Any]], dict[str, sp.Expr]],
     problem: Problem,
     refine: str,
     levels: int,
@@ -53,10 +60,9 @@ def study(
     reference: str | None,
     observables: Mapping[str, Any] | None,
     progress: Callable[[int, int], object] | None,
-    **options: Any,
 ) -> Study:
-    """The arguments are those of `converge`. The `options` go to every run."""
-    structure, space = solver._structure, solver._kernel.space
+    """`run` is Solver.run, and `translate` puts observables into the jet's symbols. See Solver.converge."""
+    structure, space = kernel.structure, kernel.space
     reference = _checked(problem, refine, levels, reference)
     members = (32 if structure.noises else 1) if members is None else members
     check_count("members", members)
@@ -65,14 +71,14 @@ def study(
     problems = [_refined(problem, refine, 2**level) for level in range(levels)]
     setup = prepare(structure, space, problems[-1] if reference == "exact" else problem, {})
     observables = observables or _squares(structure, setup)
-    densities = solver._translated(observables)
+    densities = translate(observables)
     exact = ExactReference(setup, densities) if reference == "exact" else None
     if exact is None or len(exact.densities) < len(densities):
         # Near enough to the truth to move a fitted order by less than 0.1.
         factor = 8 if refine == "dt" else 2 if isinstance(space, Fourier) else 4
         problems.append(_refined(problem, refine, factor * 2 ** (levels - 1)))
     grids = [make_grid(Scope(structure, level), space, level) for level in problems]
-    runs = Levels(solver, problems, grids, members, progress, options | {"observables": observables})
+    runs = Levels(kernel, partial(run, observables=observables), problems, grids, members, progress)
 
     chunks = []
     for rows in runs.chunks():
@@ -90,20 +96,20 @@ def study(
     counts = [
         (level.steps,) if refine == "dt" else grid.cells for level, grid in zip(problems, grids, strict=True)
     ]
-    sizes = (problem.t_end if refine == "dt" else grids[0].lengths[0]) / np.array(
-        [n[0] for n in counts[:levels]]
-    )
+    extent = problem.t_end if refine == "dt" else grids[0].lengths[0]
+    sizes = extent / np.array([count[0] for count in counts[:levels]])
     # For the solution and then for each observable: a row for each level, and last one of the reference.
     solution, *integrals = np.concatenate(chunks, axis=2)[..., finished]
     weak = [weak_errors(sizes, values[:-1], values[-1]) for values in integrals]
     return Study(
         structure.name,
-        f"space={space!r}, time={solver._kernel.time!r}",
+        f"space={space!r}, time={kernel.time!r}",
         refine,
         reference,
         sizes,
         tuple(counts[:levels]),
         int(finished.sum()),
+        int((~finished).sum()),
         seed,
         strong_errors(sizes, solution[:-1], solution[-1]),
         dict(zip(densities, weak, strict=True)),

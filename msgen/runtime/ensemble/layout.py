@@ -1,11 +1,15 @@
 """Which variables a result holds, and what they are called. It knows no values."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from math import prod
 
+import sympy as sp
+
 from msgen.errors import InputError
+from msgen.runtime.inputs.fields import saved_fields
+from msgen.runtime.problem import Dirichlet, Problem
 from msgen.symbolic.structure import Structure
 
 # For each choice of `keep`, the roles that are saved member by member.
@@ -28,10 +32,12 @@ class Quantity:
     dtype: type
     kept: bool  # saved for each member
     statistics: tuple[str, ...]  # the names of its mean and standard error, if the result has them
+    comment: str  # why the integral of a conserved density may change all the same
 
     @property
     def attrs(self) -> dict[str, str]:
-        return {"long_name": self.label, "role": self.role}
+        comment = {"comment": self.comment} if self.comment else {}
+        return {"long_name": self.label, "role": self.role, **comment}
 
 
 @dataclass(frozen=True)
@@ -60,9 +66,9 @@ class Layout:
 def lay_out(
     structure: Structure,
     shape: tuple[int, ...],
-    integrals: Iterable[str],
+    integrals: Mapping[str, sp.Expr],
     observables: Iterable[str],
-    has_exact: bool,
+    problem: Problem,
     keep: str,
 ) -> Layout:
     """Name every variable. The format's own names never change; any other gains a `_` until it is free."""
@@ -78,16 +84,15 @@ def lay_out(
         return name
 
     space = tuple(claim(coordinate.name) for coordinate in structure.coords)
-    fields = [field for field in structure.fields if not field.lifted]
-    labels = [("field", field.name) for field in fields]
+    fields = saved_fields(structure)
+    labels = [("field", label) for label in fields]
     labels += [("observable", label) for label in observables] + [("integral", label) for label in integrals]
     # Labels that can stand as they are choose first, so that none is displaced by a renamed one.
     order = sorted(labels, key=lambda item: item[1] in taken or _storable(item[1]) != item[1])
     names = {item: claim(item[1]) for item in order}
     names |= {("error", "error"): "error", ("path", "W"): "W"}
-    labels += [("error", "error")] * has_exact + [("path", "W")]
+    labels += [("error", "error")] * (problem.exact is not None) + [("path", "W")]
 
-    complex_fields = {("field", field.name) for field in fields if len(field.components) == 2}
     quantities = []
     for role, label in labels:
         name, kept = names[role, label], role in KEPT[keep]
@@ -98,9 +103,10 @@ def lay_out(
                 label,
                 role,
                 dims={"field": space, "path": ("noise",)}.get(role, ()),
-                dtype=complex if (role, label) in complex_fields else float,
+                dtype=complex if role == "field" and len(fields[label]) == 2 else float,
                 kept=kept,
                 statistics=(claim(f"{name}_mean"), claim(f"{name}_stderr")) if averaged else (),
+                comment=_leak(structure, problem, integrals[label]) if role == "integral" else "",
             )
         )
     channels = tuple(
@@ -109,6 +115,15 @@ def lay_out(
         for mode in range(noise.channels)
     )
     return Layout(tuple(quantities), space, channels, shape)
+
+
+def _leak(structure: Structure, problem: Problem, density: sp.Expr) -> str:
+    """A law is local. Its integral is constant only if the fluxes at opposite ends cancel."""
+    if isinstance(problem.boundary, Dirichlet):
+        return "changes by whatever flows through the ends"
+    if density.has(*structure.jet.x):
+        return "holds a coordinate, so it is constant only while the solution stays off the edges of the box"
+    return ""
 
 
 def _storable(label: str) -> str:

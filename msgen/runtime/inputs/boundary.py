@@ -14,8 +14,9 @@ from msgen.runtime.inputs.evaluate import Values
 from msgen.runtime.inputs.grid import Grid
 from msgen.runtime.inputs.sample import numbers, real_parts
 from msgen.runtime.inputs.scope import Scope
-from msgen.runtime.problem import Dirichlet, Periodic, Problem, is_sequence
+from msgen.runtime.problem import Dirichlet, Problem, is_sequence
 from msgen.schemes.constraints import Reduction
+from msgen.symbolic.structure import Field
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,35 +70,50 @@ class Boundary:
         return {side: float(value(time)) for a, side, value in self.dirichlet or () if a == component}
 
 
-def make_boundary(scope: Scope, grid: Grid, reduction: Reduction, problem: Problem) -> Boundary:
-    jet = scope.structure.jet
-    if isinstance(problem.boundary, Periodic):
-        return Boundary(_jumps(scope, problem.boundary), None)
-    return Boundary(
-        np.zeros((jet.dimension, jet.size)), _dirichlet(scope, grid, reduction, problem.boundary, problem)
-    )
-
-
-def _jumps(scope: Scope, boundary: Periodic) -> NDArray:
-    jet = scope.structure.jet
+def make_boundary(
+    scope: Scope, grid: Grid, reduction: Reduction, problem: Problem, initial: Mapping[int, NDArray]
+) -> Boundary:
+    """`initial` has the components that the user gave."""
+    jet, boundary = scope.structure.jet, problem.boundary
     jumps = np.zeros((jet.dimension, jet.size))
+    if isinstance(boundary, Dirichlet):
+        return Boundary(jumps, _dirichlet(scope, grid, reduction, boundary, problem))
     for field, value in scope.by_field("jump", boundary.jump).items():
-        what = f"The jump of {field.name}"
-        if isinstance(value, Mapping):
-            value = scope.by_direction(what, value, default=0)
-        elif not is_sequence(value):
-            value = [value] * (jet.dimension if value == 0 else 1)
-        if len(value) != jet.dimension:
-            first = scope.structure.coords[0]
-            raise InputError(
-                f"{what} needs one value for each of the {jet.dimension} directions, but has {len(value)}. "
-                f"Name the direction, as in jump={{{field.name}: {{{first}: 2 * pi}}}}."
-            )
-        values = np.array([Values(scope.values)(scope.translate(what, entry, "")) for entry in value])
-        if not np.isfinite(values).all():
-            raise InputError(f"{what} must be finite, but got {value}.")
-        jumps[:, field.components] = real_parts(what, values, len(field.components)).T
-    return jumps
+        jumps[:, field.components] = _jump(scope, field, value, initial)
+    return Boundary(jumps, None)
+
+
+def _jump(scope: Scope, field: Field, value: Any, initial: Mapping[int, NDArray]) -> NDArray:
+    """By direction and by component of the field."""
+    what, coords = f"The jump of {field.name}", scope.structure.coords
+    if isinstance(value, Mapping):
+        value = scope.by_direction(what, value, default=0)
+    entries = value if is_sequence(value) else [value]
+    values = np.array([Values(scope.values)(scope.translate(what, entry, "")) for entry in entries])
+    if not np.isfinite(values).all():
+        raise InputError(f"{what} must be finite, but got {value}.")
+    advice = f"Name the direction, as in jump={{{field.name}: {{{coords[0]}: 2 * pi}}}}."
+    if is_sequence(value) and len(value) != len(coords):
+        raise InputError(
+            f"{what} needs one value for each of the {len(coords)} directions, but has {len(value)}. {advice}"
+        )
+    jump = real_parts(what, values, len(field.components)).T
+    if len(jump) == len(coords) or not jump.any():
+        return jump
+    data = np.array([initial[a] for a in field.components if a in initial])
+    shown = [len(data) > 0 and _shows(data, i, jump[0]) for i in range(len(coords))]
+    if not any(shown):
+        raise InputError(f"{what} is one number, and the initial data show it in no direction. {advice}")
+    return np.outer(shown, jump[0])
+
+
+def _shows(data: NDArray, direction: int, jump: NDArray) -> bool:
+    """Whether the change of (components, *points) across the box is about the jump."""
+    lines = np.moveaxis(data, 1 + direction, -1).reshape(len(data), -1, data.shape[1 + direction])
+    change = (lines[..., -1] - lines[..., 0]).mean(axis=1)
+    if lines.shape[-1] > 1:  # the last point lies a cell short of the edge
+        change += np.diff(lines)[..., [0, -1]].mean(axis=(1, 2))
+    return bool(np.linalg.norm(change - jump) < np.linalg.norm(jump) / 2)
 
 
 def _dirichlet(
@@ -122,12 +138,9 @@ def _dirichlet(
                     raise InputError(
                         f"Dirichlet gives {scope.structure.names[a]} twice. Keep one of the values."
                     )
-                conditions[a, side] = EndValue(
-                    what, source, known, jet.t, part, len(targets), factor, problem.dt
-                )
-                conditions[a, side](
-                    np.linspace(0, problem.t_end, 257)
-                )  # refuse bad values before the first step
+                end = EndValue(what, source, known, jet.t, part, len(targets), factor, problem.dt)
+                end(np.linspace(0, problem.t_end, 257))  # refuse bad values before the first step
+                conditions[a, side] = end
     return [(a, side, value) for (a, side), value in sorted(conditions.items())]
 
 

@@ -79,6 +79,8 @@ class Values(dict[sp.Basic, Any]):
             value = self._lookup(expression)
         elif expression.func in _FUNCTIONS:
             value = _FUNCTIONS[expression.func](*map(self, expression.args))
+        elif hasattr(expression, "_imp_"):
+            value = _implemented(expression, *map(self, expression.args))
         elif expression.is_Piecewise:
             value = np.nan
             for branch, condition in reversed(expression.args):
@@ -105,6 +107,22 @@ def _number(atom: sp.Basic) -> Any:
         return bool(atom)
     value = complex(atom)
     return np.complex128(value) if value.imag and value == value else np.float64(value.real)
+
+
+def _implemented(expression: sp.Basic, *arguments: Any) -> Any:
+    """A Python function inside an expression, called with arrays, or point by point if that fails."""
+    function = expression._imp_
+    try:
+        values = np.asarray(function(*map(np.array, np.broadcast_arrays(*arguments))), dtype=complex)
+        values = np.broadcast_to(values, np.broadcast(*arguments).shape)
+    except Exception:
+        try:
+            values = np.vectorize(function, otypes=[complex])(*arguments)
+        except Exception as error:
+            raise InputError(
+                f"The function given as {expression.func} must return numbers, but raised {error!r}."
+            ) from error
+    return values if values.imag.any() else values.real
 
 
 @lru_cache(maxsize=256)

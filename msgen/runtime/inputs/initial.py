@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 from sympy.core.function import AppliedUndef
 
 from msgen.errors import InputError
-from msgen.runtime.inputs.boundary import Boundary
 from msgen.runtime.inputs.derivatives import smooth_derivative
+from msgen.runtime.inputs.fields import velocity_names
 from msgen.runtime.inputs.grid import Grid
 from msgen.runtime.inputs.sample import as_formula, finite, on_grid, real_parts, sample
 from msgen.runtime.inputs.scope import Scope
@@ -19,16 +19,13 @@ Key = tuple[Field, int]  # a field, and how many times it is differentiated in t
 
 
 class InitialData:
-    """`components` has those that the user gave, or that follow from the definitions of lifted fields."""
+    """`components` has those that the user gave, to which `define_lifted` adds those that follow."""
 
-    def __init__(self, scope: Scope, grid: Grid, boundary: Boundary, problem: Problem) -> None:
-        self._scope, self._grid, self._boundary = scope, grid, boundary
+    def __init__(self, scope: Scope, grid: Grid, problem: Problem) -> None:
+        self._scope, self._grid = scope, grid
         self._arrays: dict[Key, NDArray] = {}
         self._formulas: dict[Key, sp.Expr] = {}
         self.components: dict[int, NDArray] = {}
-        self.formulas: dict[
-            Field, sp.Expr
-        ] = {}  # in our symbols, of the fields that were given as expressions
 
         given = self._keyed(problem)
         for (field, order), value in given.items():
@@ -39,14 +36,21 @@ class InitialData:
             else:
                 values = finite(scope, grid, what, on_grid(scope, grid)(formula))
                 self._formulas[field, order] = formula
-                self.formulas |= {} if order else {field: formula}
             self._arrays[field, order] = values
             parts = real_parts(what, values, len(field.components))
             self.components |= {} if order else dict(zip(field.components, parts, strict=True))
-        for field in scope.structure.fields:
+
+    @property
+    def formulas(self) -> dict[Field, sp.Expr]:
+        """The fields that were given as expressions, in our symbols."""
+        return {field: formula for (field, order), formula in self._formulas.items() if not order}
+
+    def define_lifted(self, jumps: NDArray) -> None:
+        structure = self._scope.structure
+        for field in structure.fields:
             a = field.components[0]
-            if field.definition is not None and a in scope.structure.evolving and a not in self.components:
-                self._define(field)
+            if field.definition is not None and a in structure.evolving and a not in self.components:
+                self._define(field, jumps)
 
     def _keyed(self, problem: Problem) -> dict[Key, Any]:
         structure, given = self._scope.structure, dict[Key, Any]()
@@ -54,8 +58,11 @@ class InitialData:
         velocities = {
             key for e in definitions for key, _ in map(self._parse, e.atoms(sp.Derivative)) if key[1]
         }
+        saved = velocity_names(structure)
         for name, value in problem.initial.items():
-            if not isinstance(name, sp.Derivative):
+            if name in saved:
+                key = saved[name], 1
+            elif not isinstance(name, sp.Derivative):
                 key = self._scope.field("initial", name), 0
             else:
                 key, directions = self._parse(name)
@@ -79,7 +86,7 @@ class InitialData:
         field = self._scope.field("initial", min(atom.atoms(AppliedUndef), key=str, default=atom))
         return (field, len(variables) - len(space)), tuple(self._scope.direction("initial", v) for v in space)
 
-    def _define(self, field: Field) -> None:
+    def _define(self, field: Field, jumps: NDArray) -> None:
         """Evaluate the definition of a lifted field, such as ρ uₜ or φₓ."""
         definition, scope, values, symbols = sp.sympify(field.definition), self._scope, {}, {}
         for atom in [*definition.atoms(sp.Derivative), *definition.atoms(AppliedUndef)]:
@@ -93,7 +100,7 @@ class InitialData:
                     "from rest."
                 )
             symbol = sp.Dummy()
-            values[symbol] = self._derivative(key, directions)
+            values[symbol] = self._derivative(key, directions, jumps)
             symbols[atom] = (
                 atom.expr.xreplace({key[0].user: symbol}) if isinstance(atom, sp.Derivative) else symbol
             )
@@ -102,7 +109,7 @@ class InitialData:
         result = on_grid(scope, self._grid, values | {scope.structure.jet.t: 0.0})(formula)
         self.components[field.components[0]] = finite(scope, self._grid, what, result).real
 
-    def _derivative(self, key: Key, directions: tuple[int, ...]) -> Any:
+    def _derivative(self, key: Key, directions: tuple[int, ...], jumps: NDArray) -> Any:
         grid, (field, order) = self._grid, key
         if not directions:
             return self._arrays[key]
@@ -111,12 +118,11 @@ class InitialData:
             if not formula.has(sp.Derivative, sp.DiracDelta):
                 return on_grid(self._scope, grid)(formula)
         total: Any = 0
-        for unit, a, part in zip(
-            (1, 1j), field.components, real_parts("", self._arrays[key], 2), strict=False
-        ):
-            jumps = self._boundary.jumps[:, a] * (order == 0)
-            slope = jumps[directions[0]] / grid.lengths[directions[0]] if len(directions) == 1 else 0
-            total += unit * (smooth_derivative(grid, (part - grid.ramp(jumps))[None], directions)[0] + slope)
+        parts = real_parts("", self._arrays[key], 2)
+        for unit, a, part in zip((1, 1j), field.components, parts, strict=False):
+            jump = jumps[:, a] * (order == 0)
+            slope = jump[directions[0]] / grid.lengths[directions[0]] if len(directions) == 1 else 0
+            total += unit * (smooth_derivative(grid, (part - grid.ramp(jump))[None], directions)[0] + slope)
         return total
 
 

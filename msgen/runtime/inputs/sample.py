@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from msgen.errors import InputError
 from msgen.runtime.inputs.evaluate import Values
 from msgen.runtime.inputs.grid import Grid
-from msgen.runtime.inputs.scope import Scope, path_symbol
+from msgen.runtime.inputs.scope import Scope, argument_names, path_symbol
 
 
 def as_formula(scope: Scope, what: str, value: Any) -> sp.Expr | None:
@@ -36,7 +36,12 @@ def on_grid(scope: Scope, grid: Grid, known: Any = ()) -> Values:
 
 def sample(scope: Scope, grid: Grid, what: str, value: Any) -> NDArray:
     """A function or an array, at the points."""
-    values = numbers(what, _call(what, value, grid) if callable(value) else value)
+    names = [coordinate.name for coordinate in scope.structure.coords]
+    if callable(value):
+        value = _call(what, value, grid, names)
+    elif sorted(map(str, getattr(value, "dims", ()))) == sorted(names):
+        value = _aligned(what, value, grid, names)
+    values = numbers(what, value)
     if values.shape not in ((), grid.shape):
         stages = len(grid.nodes)
         raise InputError(
@@ -87,11 +92,30 @@ def real_parts(what: str, values: NDArray, count: int) -> NDArray:
     return np.array([values.real, values.imag][:count], dtype=float)
 
 
-def _call(what: str, function: Callable[..., Any], grid: Grid) -> Any:
-    mesh = np.meshgrid(*grid.points, indexing="ij")
+def _aligned(what: str, array: Any, grid: Grid, names: list[str]) -> Any:
+    """An xarray.DataArray knows the order of its axes, and where its values stand."""
+    array = array.transpose(*names)
+    for name, points, length in zip(names, grid.points, grid.lengths, strict=True):
+        if name in array.coords and array.shape == grid.shape:
+            theirs = array[name].values
+            if (apart := np.flatnonzero(abs(theirs - points) > 1e-3 * length / len(points))).size:
+                raise InputError(
+                    f"{what} stands on another grid: it has {name} = {theirs[apart[0]]:g} where this run has "
+                    f"{points[apart[0]]:g}. Interpolate it, or pass its .values to use them as they are."
+                )
+    return array
+
+
+def _call(what: str, function: Callable[..., Any], grid: Grid, names: list[str]) -> Any:
+    mesh = list(np.meshgrid(*grid.points, indexing="ij"))
+    if sorted(wanted := argument_names(function)) == sorted(names):  # as in lambda y, x
+        mesh = [mesh[names.index(name)] for name in wanted]
     try:
-        return function(*(x.copy() for x in mesh))
-    except Exception:  # it may use math, or an if, which take one number at a time
+        values = function(*(x.copy() for x in mesh))
+        if isinstance(values, sp.Basic) and not values.is_Atom:
+            raise TypeError("SymPy's functions take no arrays")
+        return values
+    except Exception:  # it may use math, SymPy or an if, which take one number at a time
         try:
             return np.vectorize(function, otypes=[complex])(*mesh)
         except Exception as error:

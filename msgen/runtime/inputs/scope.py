@@ -5,6 +5,7 @@ A symbol is first matched as it is and then by its name, so that Symbol("x") ser
 
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import fields
+from inspect import signature
 from numbers import Number
 from typing import Any
 
@@ -40,9 +41,10 @@ class Scope:
             name = _name(key)
             symbol = self._same.get(key, self._named.get(name))
             if symbol is None:
-                reserved = [s.name for s in (self.structure.time, *self.structure.coords)]
-                if name in reserved or name not in {s.name for s in _symbols(problem)}:
-                    known = ", ".join(parameter.name for parameter in self.structure.parameters) or "none"
+                structure = self.structure
+                reserved = [s.name for s in (structure.time, *structure.coords, *structure.noises)]
+                if name in reserved or name not in names_in(problem):
+                    known = ", ".join(parameter.name for parameter in structure.parameters) or "none"
                     raise InputError(
                         f"{key} is not a parameter of the model, nor one that the problem's data use. "
                         f"The model's parameters: {known}."
@@ -73,9 +75,12 @@ class Scope:
             value = value.item()
         if not isinstance(value, Number | sp.Expr):
             raise InputError(f"{what} must be a number or a SymPy expression, but got {value!r}.")
-        expression = sp.sympify(value)
+        expression, time = sp.sympify(value), self.structure.time.name
+        paths = [noise.name for noise in self.structure.noises if "W" in allowed]
         for function in sorted(expression.atoms(AppliedUndef), key=str):
-            if not hasattr(function, "_imp_"):
+            if function.name in paths and len(function.args) == 1 and _name(function.args[0]) == time:
+                expression = expression.xreplace({function: sp.Symbol(function.name)})
+            elif not hasattr(function, "_imp_"):
                 raise InputError(f"{what} holds {function}, which has no value. Write it out.")
         if expression.has(sp.DiracDelta):
             raise InputError(f"{what} holds a DiracDelta, which no grid can sample. Use a narrow Gaussian.")
@@ -140,7 +145,7 @@ class Scope:
     def field(self, what: str, key: Any) -> Field:
         """The field that a key names: the field itself, or a function, symbol or text of its name."""
         known = self.structure.fields
-        matches = [field for field in known if field.user == key]
+        matches = [field for field in known if key is not None and key in (field.user, field.definition)]
         if isinstance(key, str | sp.Symbol | AppliedUndef | sp.FunctionClass):
             matches += [field for field in known if field.name == _name(key)]
         if not matches:
@@ -158,8 +163,23 @@ class Scope:
         return found
 
 
+def argument_names(function: Any) -> list[str]:
+    """Those that a Python function must be given. Anything else has none."""
+    try:
+        arguments = () if isinstance(function, sp.Basic) else signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return []
+    return [a.name for a in arguments if a.default is a.empty and a.kind <= a.POSITIONAL_OR_KEYWORD]
+
+
 def _name(key: Any) -> str:
     return str(getattr(key, "name", key))
+
+
+def names_in(problem: Problem) -> set[str]:
+    """The names of all that a problem's data depend on."""
+    arguments = map(argument_names, (problem.exact or {}).values())
+    return {symbol.name for symbol in _symbols(problem)}.union(*arguments)
 
 
 def _symbols(value: Any) -> Iterator[sp.Symbol]:

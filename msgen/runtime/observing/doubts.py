@@ -1,6 +1,6 @@
-"""Reasons to distrust the initial data: they contradict the boundary, or the constraints."""
+"""Reasons to distrust a problem before its first step."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 import sympy as sp
@@ -11,12 +11,29 @@ from msgen.runtime.inputs.derivatives import at_end
 from msgen.runtime.inputs.evaluate import Values
 from msgen.runtime.inputs.grid import Grid
 from msgen.runtime.inputs.sample import on_grid
-from msgen.runtime.inputs.scope import Scope
+from msgen.runtime.inputs.scope import Scope, names_in
 from msgen.runtime.observing.auxiliary import PLAINLY, Frame
+from msgen.runtime.problem import Problem
 from msgen.schemes.constraints import held
 from msgen.symbolic.structure import Field, Structure
 
 _MISMATCH = 0.01  # of a field's range
+
+
+def parameter_doubts(scope: Scope, problem: Problem, densities: Iterable[sp.Expr]) -> Iterator[str]:
+    """Where the problem changes a parameter on which nothing depends."""
+    structure = scope.structure
+    if not (changed := [p for p in structure.parameters if scope.values[p.symbol] != complex(p.default)]):
+        return
+    terms = [structure.L0, *densities, *(term for part in structure.parts for term in (part.H, *part.L))]
+    terms += [mode for noise in structure.noises for mode in noise.modes or ()]
+    symbols, names = sp.Tuple(*terms).free_symbols, names_in(problem)
+    for parameter in changed:
+        if parameter.symbol not in symbols and not {parameter.name, parameter.user.name} & names:
+            yield (
+                f"Setting {parameter.name} changes nothing: neither the action nor the problem's data hold "
+                "that symbol. Check that they were not written with its number."
+            )
 
 
 def boundary_doubts(

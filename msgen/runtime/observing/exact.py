@@ -1,27 +1,30 @@
 """The error against an exact solution."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
+from sympy.utilities.lambdify import implemented_function
 
 from msgen.runtime.inputs.evaluate import Values
 from msgen.runtime.inputs.grid import Grid
 from msgen.runtime.inputs.sample import real_parts
-from msgen.runtime.inputs.scope import Scope, path_symbol
+from msgen.runtime.inputs.scope import Scope, argument_names, path_symbol
+from msgen.runtime.problem import Problem
 from msgen.symbolic.structure import Field
 
 
 @dataclass(frozen=True, eq=False)
 class Exact:
     formulas: Sequence[tuple[str, tuple[int, ...], sp.Expr]]  # each field's name, components and formula
-    paths: Mapping[
-        sp.Symbol, tuple[int, NDArray | None]
-    ]  # the first channel, and the modes if it is their sum
+    # For each path, its first channel, and the modes if it is their sum.
+    paths: Mapping[sp.Symbol, tuple[int, NDArray | None]]
     gauges: NDArray  # (components, gauges): the directions in which a function of t may be added
+    time: sp.Symbol
+    dt: float
 
     @property
     def components(self) -> list[int]:
@@ -42,14 +45,28 @@ class Exact:
         ]
         return np.concatenate(parts).swapaxes(0, 1)
 
+    def error(self, grid: Grid, computed: NDArray, known: Callable[[], Values], W: NDArray) -> NDArray:
+        """The relative error of each member. `known` makes the values that `at` takes."""
+        reference = self.at(grid, known(), W)
+        error = relative_error(grid, computed, reference, self.gauges)
+        if not (error > 0.1).any():
+            return error
+        # A standing wave passes through zero, where round-off is all there is to divide by.
+        later = known()
+        later[self.time] = later[self.time] + self.dt
+        zero = 1e-9 * np.nan_to_num(norm(grid, self.at(grid, later, W)), posinf=0)
+        return relative_error(grid, computed, reference, self.gauges, zero)
 
-def relative_error(grid: Grid, values: NDArray, reference: NDArray, gauges: NDArray) -> NDArray:
-    """‖z − e‖/‖e‖ over (members, components, *points), or ‖z − e‖ where e is zero, at the best gauge."""
+
+def relative_error(
+    grid: Grid, values: NDArray, reference: NDArray, gauges: NDArray, zero: float | NDArray = 0.0
+) -> NDArray:
+    """‖z − e‖/‖e‖ over (members, components, *points) at the best gauge, or ‖z − e‖ where ‖e‖ ≤ `zero`."""
     difference = values - reference
     if gauges.any():
         difference -= np.einsum("ab,mb...->ma...", gauges @ np.linalg.pinv(gauges), grid.mean(difference))
     error, size = norm(grid, difference), norm(grid, reference)
-    return error / np.where(size > 1e-14 * error, size, 1)
+    return error / np.where(size > np.maximum(zero, 1e-14 * error), size, 1)
 
 
 def norm(grid: Grid, values: NDArray) -> NDArray:
@@ -61,12 +78,12 @@ def norm(grid: Grid, values: NDArray) -> NDArray:
     return scale.ravel() * np.sqrt(grid.integral((values / scale) ** 2).sum(axis=1))
 
 
-def make_exact(
-    scope: Scope, exact: Mapping[Any, Any], modes: Sequence[NDArray | None], gauges: NDArray
-) -> Exact:
-    structure = scope.structure
+def make_exact(scope: Scope, problem: Problem, modes: Sequence[NDArray | None], gauges: NDArray) -> Exact:
+    structure, exact = scope.structure, problem.exact or {}
 
     def formula(field: Field, value: Any) -> sp.Expr:
+        if names := argument_names(value):
+            value = implemented_function("exact", value)(*map(sp.Symbol, names))
         return scope.translate(f"The exact solution for {field.name}", value, "xtW")
 
     formulas = [
@@ -80,4 +97,5 @@ def make_exact(
         first += noise.channels
     used = set().union(*(expression.free_symbols for _, _, expression in formulas))
     rows = [a for _, components, _ in formulas for a in components]
-    return Exact(formulas, {symbol: path for symbol, path in paths.items() if symbol in used}, gauges[rows])
+    paths = {symbol: path for symbol, path in paths.items() if symbol in used}
+    return Exact(formulas, paths, gauges[rows], structure.jet.t, problem.dt)

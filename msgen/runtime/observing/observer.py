@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -11,9 +10,8 @@ from numpy.typing import NDArray
 
 from msgen.runtime.inputs.derivatives import has_own_derivative, own_derivative_is_determined
 from msgen.runtime.observing.auxiliary import Auxiliaries, Frame
-from msgen.runtime.observing.exact import Exact, relative_error
+from msgen.runtime.observing.exact import Exact
 from msgen.runtime.observing.resolution import Resolution
-from msgen.schemes.constraints import Reduction
 
 _STACKED = 15_000  # values of one component; larger temporaries cost page faults
 
@@ -28,22 +26,10 @@ class Snapshot:
     warnings: list[str]
 
 
-@lru_cache(maxsize=256)
-def reduced_density(reduction: Reduction, density: sp.Expr) -> tuple[sp.Expr, bool]:
-    """The density in terms of what is stored, and whether it takes the tableau's own derivative.
-
-    The scheme conserves an energy, which is nonlinear in the slopes, when those are its own. A momentum is
-    linear in them, and is conserved as far as the chain rule holds, so it takes the more accurate ones.
-    """
-    expression, jet = reduction.reduced(density), reduction.jet
-    slopes = [symbol for symbol, (_, directions) in jet.variables(expression).items() if directions]
-    return expression, any(expression.diff(slope).has(*slopes) for slope in slopes)
-
-
 @dataclass(frozen=True, eq=False)
 class Observer:
     auxiliaries: Auxiliaries
-    fields: Mapping[str, tuple[int, ...]]  # the components of each that is saved
+    fields: Mapping[str, Sequence[sp.Expr]]  # the real parts of each that is saved, reduced
     densities: Mapping[str, tuple[sp.Expr, bool]]
     exact: Exact | None
     resolution: Resolution | None  # None if even the initial data are too rough
@@ -90,12 +76,12 @@ class Observer:
         views[True] = frame.values(own=True) if has_own_derivative(grid) else views[False]
         values = views[own_derivative_is_determined(grid)]
 
-        def component(a: int) -> NDArray:
-            return grid.spread(values(shared.reduction.z[a]), len(state))
+        def array(expression: sp.Expr) -> NDArray:
+            return grid.spread(values(expression), len(state))
 
         fields = {
-            name: np.array(component(a[0])) if len(a) == 1 else component(a[0]) + 1j * component(a[1])
-            for name, a in self.fields.items()
+            name: array(real) + 1j * array(*imaginary) if imaginary else np.array(array(real))
+            for name, (real, *imaginary) in self.fields.items()
         }
         integrals = {
             name: grid.integral(views[own](density)).real + np.zeros(len(state))
@@ -104,9 +90,9 @@ class Observer:
         warnings = [*_undefined(fields, _FIELD), *_undefined(integrals, _INTEGRAL)]
         error = None
         if self.exact is not None:
-            computed = np.stack([component(a) for a in self.exact.components], axis=1)
-            error = relative_error(grid, computed, self.exact.at(grid, frame.values(), W), self.exact.gauges)
-            warnings += [] if warnings else _undefined({"": error}, _ERROR)
+            computed = np.stack([array(shared.reduction.z[a]) for a in self.exact.components], axis=1)
+            error = self.exact.error(grid, computed, frame.values, W)
+            warnings += [] if warnings else _undefined({"error": error}, _ERROR)
         warnings += self.doubts if not np.any(time) else []
         warnings += self.resolution.later(frame) if self.resolution else []
         return Snapshot(fields, integrals, error, warnings + sorted(frame.warnings))
@@ -124,4 +110,4 @@ _INTEGRAL = (
     "The integral {} is not finite at some saved times, and so neither is its mean. Its density may "
     "overflow, divide by zero, or take a root or logarithm of a negative number."
 )
-_ERROR = "The exact solution is not finite at some saved times, so neither is the error.{}"
+_ERROR = "The exact solution is not finite at some saved times, so neither is the {}."

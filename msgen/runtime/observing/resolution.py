@@ -36,6 +36,8 @@ class Resolution:
             f"The solution has outgrown the grid: {_FINEST}. Use more cells, and check that the result does "
             "not change."
         )
+        if len(frame.shared.grid.nodes) % 2 == 0:
+            solution += " In a wave's velocity this may be a ripple, which odd Gauss(s) in space avoids."
         labels = (
             f"A label or potential has outgrown the grid: {_FINEST}. Labels steepen even where the velocity "
             "is smooth. Use more cells or a shorter run."

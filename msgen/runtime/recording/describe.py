@@ -4,7 +4,7 @@ import hashlib
 import json
 from collections.abc import Mapping
 from dataclasses import fields, is_dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from numbers import Integral, Real
 from typing import Any
 
@@ -16,6 +16,7 @@ from msgen.runtime.ensemble.batch import Job
 from msgen.runtime.ensemble.replay import Ensemble
 from msgen.runtime.problem import Problem
 from msgen.runtime.recording.journal import Arrays
+from msgen.runtime.request import Request
 from msgen.runtime.results import FORMAT_VERSION
 from msgen.symbolic.structure import Structure
 from msgen.symbolic.translate import to_user
@@ -36,21 +37,16 @@ def model_attrs(
         },
         "densities": {name: to_user(structure, density) for name, density in named.items()},
     }
+    dumps = partial(json.dumps, ensure_ascii=False, default=str)
     return {
         "model": structure.name,
         "action": str(action),
-        "highlights": json.dumps(highlights, ensure_ascii=False),
-        **{
-            key: json.dumps(value, ensure_ascii=False, default=str)
-            for key, value in optional.items()
-            if value
-        },
+        "highlights": dumps(highlights),
+        **{key: dumps(value) for key, value in optional.items() if value},
     }
 
 
-def run_attrs(
-    job: Job, problem: Problem, ensemble: Ensemble, save_every: int, keep: str, observables: Mapping[str, Any]
-) -> dict[str, Any]:
+def run_attrs(job: Job, ensemble: Ensemble, request: Request) -> dict[str, Any]:
     """Numbers and text only, which NetCDF can hold. What was not set is left out."""
     kernel, paths = job.kernel, ensemble.paths
     noise = f", noise={kernel.noise!r}" if kernel.noise not in (None, kernel.time) else ""
@@ -59,7 +55,7 @@ def run_attrs(
         "version": __version__,
         "parameters": _json(job.setup.parameters),
         "scheme": f"space={kernel.space!r}, time={kernel.time!r}{noise}",
-        "problem": _json(problem),
+        "problem": _json(request.problem),
         "dt": float(job.setup.dt),
         "steps": int(job.setup.steps),
         "channels": paths.channels,
@@ -67,9 +63,9 @@ def run_attrs(
         "seed": paths.seed if paths.seed is None or paths.seed < 2**63 else str(paths.seed),
         "truncate": paths.truncate,
         "tolerance": job.tolerance,
-        "save_every": save_every,
-        "keep": keep,
-        "observables": _json(observables) if observables else None,
+        "save_every": int(job.saves[1]),
+        "keep": request.keep,
+        "observables": _json(request.observables) if request.observables else None,
     }
     return {key: value for key, value in attrs.items() if value is not None}
 

@@ -1,6 +1,6 @@
 """The result as it is gathered: what is known beforehand, the tally of finished members, and the values."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from msgen.runtime.ensemble.batch import Batch, Job, Leg
 from msgen.runtime.ensemble.layout import Layout
-from msgen.runtime.ensemble.noise import Paths
+from msgen.runtime.ensemble.replay import Ensemble
 from msgen.runtime.ensemble.statistics import Moments
 
 PENDING = -1  # the status of a member that an unfinished store does not have yet
@@ -27,9 +27,9 @@ class Outline:
     attrs: dict[str, Any]
 
 
-def outline(job: Job, paths: Paths, labels: Sequence[int], t_end: float, attrs: dict[str, Any]) -> Outline:
+def outline(job: Job, ensemble: Ensemble, t_end: float, attrs: dict[str, Any]) -> Outline:
     """The coordinates and the weights, and the increments if no seed can make them again."""
-    layout, grid = job.layout, job.setup.grid
+    layout, grid, paths, labels = job.layout, job.setup.grid, ensemble.paths, ensemble.labels
     # Rounded so that .sel(time=0.3) finds 3 × 0.1.
     times = np.round(job.saves * job.setup.dt, 14 - int(np.ceil(np.log10(t_end))))
     times[-1] = t_end

@@ -49,9 +49,16 @@ class Store:
     """Has the methods of InMemory. Nothing on the disk changes before `begin`."""
 
     def __init__(
-        self, path: Path, job: Job, outline: Outline, settings: dict[str, Any], data: Arrays, resume: bool
+        self,
+        path: Path,
+        job: Job,
+        outline: Outline,
+        identity: tuple[dict[str, Any], Arrays],
+        overwrite: bool,
+        resume: bool,
     ) -> None:
-        self._path, self._job, self._outline, self._identity = path.resolve(), job, outline, (settings, data)
+        self._path, self._job, self._outline = path.resolve(), job, outline
+        self._identity, self._overwrite = identity, overwrite
         self._journal = Journal(self._path)
         self._keys: dict[str, str] = {}  # the variables that are stored under another name
         self._next_tally, self._tallied = 0.0, 0
@@ -64,7 +71,7 @@ class Store:
         self._lost: list[Path] = []
         self._resumed = resume and self._journal.exists()
         if self._resumed:
-            self._journal.check_identity(settings, data)
+            self._journal.check_identity(*identity)
             self.complete = bool(open_result(path, partial=True).attrs["complete"])
         if self._journal.exists() and not self.complete:
             self._take_lock()
@@ -197,7 +204,10 @@ class Store:
                 )
             zarr.consolidate_metadata(fresh, zarr_format=2)
             Journal(fresh).write_identity(*self._identity)
-            if self._path.exists():
+            if self._path.exists():  # perhaps only since the kernel began to compile
+                check_store(self._path, self._overwrite, resume=False, size=0)
+                if self._journal.exists():
+                    self._take_lock()
                 self._path.rename(old)
             fresh.rename(self._path)
             self._take_lock()

@@ -1,0 +1,102 @@
+"""The arguments of a run, with the checks that need no model."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from msgen.errors import InputError
+from msgen.runtime.ensemble.cluster import check_client
+from msgen.runtime.ensemble.replay import Replay
+from msgen.runtime.ensemble.workers import Progress
+from msgen.runtime.files import as_path, check_file
+from msgen.runtime.problem import Problem
+from msgen.runtime.recording.store import check_store
+
+MAX_MEMBERS = 2**40
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """The arguments of Solver.run, which describes them."""
+
+    problem: Problem
+    members: int
+    seed: int | None
+    increments: ArrayLike | None
+    save_every: int | None
+    tolerance: float | None
+    threads: int | None
+    truncate: float | None
+    observables: Mapping[str, Any]
+    keep: str
+    replay: Replay | None
+    out: str | os.PathLike[str] | None
+    overwrite: bool
+    resume: bool
+    checkpoint_seconds: float
+    client: Any
+    progress: Progress | None
+
+    def __post_init__(self) -> None:
+        check_problem(self.problem)
+        check_count("members", self.members)
+        for name, value in {"save_every": self.save_every, "threads": self.threads}.items():
+            if value is not None:
+                check_count(name, value)
+        if self.members > MAX_MEMBERS:
+            raise InputError(f"{self.members:,} members cannot fit in memory. Run fewer.")
+        if self.tolerance is not None and not (isinstance(self.tolerance, Real) and 0 < self.tolerance < 1):
+            raise InputError(
+                f"tolerance is relative to the solution's size and must lie between 0 and 1, but got "
+                f"{self.tolerance!r}. Leave it out to solve to round-off."
+            )
+        if not (isinstance(self.checkpoint_seconds, Real) and self.checkpoint_seconds >= 0):
+            raise InputError(
+                f"checkpoint_seconds must be a number, 0 or more, but got {self.checkpoint_seconds!r}."
+            )
+        if self.progress is not None and not callable(self.progress):
+            raise InputError(f"progress must be a function of (done, total), but got {self.progress!r}.")
+        if self.client is not None:
+            check_client(self.client)
+        check_output(self.path, self.overwrite, self.resume)
+
+    @property
+    def path(self) -> Path | None:
+        return None if self.out is None else as_path(self.out, "out")
+
+    @property
+    def store(self) -> Path | None:
+        return self.path if self.path is not None and self.path.suffix.lower() == ".zarr" else None
+
+
+def check_problem(problem: object) -> None:
+    if not isinstance(problem, Problem):
+        raise InputError(f"problem must be a msgen.Problem, but got {problem!r}.")
+
+
+def check_count(name: str, value: object) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
+        raise InputError(f"{name} must be a whole number, 1 or more, but got {value!r}.")
+
+
+def check_output(path: Path | None, overwrite: bool, resume: bool, size: int = 0) -> None:
+    suffix = None if path is None else path.suffix.lower()
+    if resume and suffix != ".zarr":
+        raise InputError(
+            "Only a run that streams to a .zarr store can be resumed. Name the store with out (--out)."
+        )
+    if resume and overwrite:
+        raise InputError("resume finishes a store and overwrite replaces it. Choose one of them.")
+    if path is None:
+        return
+    if suffix == ".zarr":
+        check_store(path, overwrite, resume, size)
+    elif suffix == ".nc":
+        check_file(path, overwrite, size)
+    else:
+        raise InputError(f"out (--out) must end in .nc (NetCDF) or .zarr (Zarr), but got {path}.")
