@@ -243,3 +243,15 @@ def test_a_drift_through_the_ends_is_explained(cli):
     flags = ["--members", 1, "--no-plots"]
     assert "shift_u changes by whatever flows" in cli("run", "wave_additive", "--t-end", 0.1, *flags).out
     assert "flows" not in cli("run", RING, *flags).out
+
+
+def test_converge_gives_status_1_if_a_member_fails(cli, tmp_path):
+    (tmp_path / "root.py").write_text("""
+from msgen import *
+from sympy import sqrt
+p, q = fields("p q")
+model = Model(p * d(q) - (p**2 / 2 + 2 * q * sqrt(q) / 3) * dt + p * dW, [p, q])
+problem = Problem({x: (0, 1)}, 2, {p: 0, q: 1.5}, 1, 0.25)
+""")
+    shown = cli("converge", "root.py", "--space", "fourier", "--seed", 0, "--no-plots", status=1)
+    assert "order" in shown.out and "of 32 members failed" in shown.err
