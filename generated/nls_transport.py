@@ -1144,6 +1144,8 @@ class BaseStepper:
             "increments",
             "shape",
         )
+        # Beside so large an increment, round-off would swallow the rest of the step. NaN makes the member fail.
+        increments = np.where(np.abs(increments) < 1e10 * math.sqrt(abs(self.dt)), increments, np.nan)
         self.w = self.w._replace(
             increments=np.ascontiguousarray(increments[self.member_of_lane].transpose(1, 2, 0))
         )

@@ -16,9 +16,9 @@ from msgen.errors import InputError
 from msgen.schemes.cell import PER_DT, PER_DX, Cell, entry
 from msgen.schemes.equations import has_constant_K, rates
 from msgen.schemes.gauge import floating_potentials, gauges
-from msgen.schemes.linear import echelon
 from msgen.schemes.tableau import Tableau
 from msgen.schemes.time import TimeStages
+from msgen.symbolic.linear import echelon
 from msgen.symbolic.structure import Structure
 
 # Values of 1/Δt and 1/Δx. A model in physical units is regular to working precision only at some of them.

@@ -14,10 +14,11 @@ import sympy as sp
 
 from msgen.errors import InputError
 from msgen.schemes.equations import Force, carried, forces, rates, varying_symbols
-from msgen.schemes.linear import echelon, split_linear
+from msgen.schemes.linear import split_linear
 from msgen.schemes.tableau import Tableau
 from msgen.schemes.time import TimeStages, number
 from msgen.symbolic.calculus import derivative
+from msgen.symbolic.linear import echelon
 from msgen.symbolic.structure import Structure
 
 MAX_UNKNOWNS = 300

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import sympy as sp
 
 from msgen.schemes.equations import carried, forces, rates, varying_symbols
-from msgen.schemes.linear import echelon, null_space
 from msgen.symbolic.calculus import derivative
+from msgen.symbolic.linear import echelon, null_space
 from msgen.symbolic.structure import Structure
 
 _RATE = sp.Dummy("lambda")
@@ -40,7 +40,7 @@ def floating_potentials(structure: Structure) -> list[int]:
 
 def _gauges(structure: Structure, coupled: bool) -> list[Gauge]:
     order = [*structure.evolving, *structure.auxiliary]
-    vectors = null_space(_conditions(structure, coupled))
+    vectors = null_space(_conditions(structure, coupled)).values()
     if not vectors:
         return []
     # Without a reduced basis two gauges could share a component.

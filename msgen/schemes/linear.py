@@ -1,4 +1,4 @@
-"""Small pieces of exact linear algebra on expressions."""
+"""The part of an expression that is linear, with constant coefficients."""
 
 from collections import defaultdict
 from collections.abc import Collection
@@ -27,21 +27,3 @@ def split_linear(
             coefficients[variable] += factor * coefficient
         rest += factor * remainder
     return {variable: c for variable, c in coefficients.items() if c != 0}, rest
-
-
-def echelon(matrix: sp.Matrix) -> tuple[sp.Matrix, tuple[int, ...]]:
-    """The nonzero rows of the reduced echelon form, for generic values of the symbols, and their pivots."""
-    exact = sp.Matrix(matrix).xreplace({value: sp.Rational(value) for value in matrix.atoms(sp.Float)})
-    reduced, pivots = exact.rref(iszerofunc=lambda entry: sp.cancel(entry) == 0)
-    return reduced[: len(pivots), :].applyfunc(sp.cancel), pivots
-
-
-def null_space(matrix: sp.Matrix) -> list[sp.Matrix]:
-    reduced, pivots = echelon(matrix)
-    vectors = []
-    for free in (column for column in range(matrix.cols) if column not in pivots):
-        vector = sp.eye(matrix.cols)[:, free]
-        for row, pivot in enumerate(pivots):
-            vector[pivot] = -reduced[row, free]
-        vectors.append(vector)
-    return vectors

@@ -138,6 +138,16 @@ def test_null_vector_that_turns_with_a_parameter(space):
     assert np.abs(end["a"] - np.cos(1) * np.sin(end["x"] - 0.5)).max(skipna=False) < 1e-3
 
 
+@pytest.mark.parametrize("space", [msgen.Gauss(1), msgen.Fourier()], ids=str)
+def test_increment_that_would_drown_the_step_fails_its_member(space):
+    model = msgen.load("nls_transport").model
+    problem = msgen.Problem({x: (0, 2 * sp.pi)}, 32, {"p": sp.cos(x), "q": 1}, 0.03, 0.01)
+    increments = np.array([[0, 1e4, 0], [0, 1e30, 0], [0, 0, -1e200]])[..., None]
+    with pytest.warns(msgen.MsgenWarning, match="2 of 3 members failed"):
+        result = msgen.generate(model, space).run(problem, increments=increments)
+    assert result["status"].values.tolist() == [0, 2, 3] and np.ptp(result["mass"].values[0]) < 1e-11
+
+
 def test_parameter_that_removes_a_term_of_K():
     c = sp.Symbol("c")
     model = msgen.Model(v * d(u) + ((w**2 - v**2 - u**2) / 2 - c * w * u.diff(x)) * dt, [u, v, w], {c: 1})
