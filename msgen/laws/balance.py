@@ -10,7 +10,7 @@ import sympy as sp
 from msgen.laws.algebra.calculus import Flux, add_fluxes, fields_in, places, variable
 from msgen.laws.algebra.linear import express
 from msgen.laws.algebra.polynomial import ZERO, Poly, dot, generator, total
-from msgen.laws.algebra.primitive import is_divergence, primitive, proper, source, wave_flux
+from msgen.laws.algebra.primitive import is_divergence, is_singular, primitive, proper, source, wave_flux
 from msgen.laws.algebra.zero import all_vanish, vanishes
 from msgen.laws.multipliers import multiples, no_multipliers
 from msgen.laws.pinning import pinned
@@ -114,7 +114,8 @@ def _judge_source(exact: Balance) -> Balance:
     if zero or wave_flux(calculus, rest) is not None:
         return replace(exact, status="proved")
     shape = sp.factor_terms(rest.expr()).as_independent(*calculus.x, as_Add=False)[1]
-    if zero is False and (shape.is_nonnegative or shape.is_nonpositive):
+    # Singular terms can hide a constant: 1 − l lₓₓ/lₓ² is the slope of l/lₓ, and has no source.
+    if zero is False and not is_singular(exact.rate) and (shape.is_nonnegative or shape.is_nonpositive):
         return replace(exact, status="refuted", rate=rest, reason="a source of one sign changes its integral")
     return replace(exact, rate=rest, reason="there is a source, whose integral depends on the domain")
 

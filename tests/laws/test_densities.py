@@ -192,3 +192,16 @@ def test_the_multiplier_of_a_potential_does_not_stand_in_the_way_of_a_refutation
     system = model((slope * u.diff(t) / 2 - sp.cos(slope) - u.diff(x, 2) ** 2 / 2) * dt, u)
     assert system.conserves(slope**2)
     assert system.conserves(slope**3).status == "refuted"
+
+
+def test_a_source_that_is_a_product_of_waves_has_a_bounded_flux():
+    law = model(wave(u) + sp.sin(x) ** 3 * sp.cos(x) * u * dW, u).conserves(u.diff(t))
+    assert sp.simplify(law.flux_tilde[0][0].diff(x) + sp.sin(x) ** 3 * sp.cos(x)) == 0
+    assert model(wave(u) + sp.sin(x) ** 2 * u * dW, u).conserves(u.diff(t)).status == "refuted"
+
+
+def test_a_constant_that_belongs_to_a_divergence_is_no_source():
+    # d(v) = −∂ₓ(q/qₓ) dt, which holds a bare 1 once it is multiplied out.
+    action = v * d(w) + p * d(q) + (q / q.diff(x)) * w.diff(x) * dt
+    assert model(action, p, q, v, w).conserves(v).status != "refuted"
+    assert model(action, p, q, v, w).noether({w: 1}).flux == (q / q.diff(x),)

@@ -125,14 +125,19 @@ class Poly:
         if not images:
             return self
         power = lru_cache(None)(lambda g, exponent: images[g] ** exponent)
-        return total(
-            reduce(
-                mul,
-                (power(g, e) for g, e in monomial if g in images),
-                Poly([(frozenset(item for item in monomial if item[0] not in images), c)]),
-            )
-            for monomial, c in self
-        )
+
+        def image(monomial: Monomial, c: Number) -> Poly:
+            kept, factors = [], []
+            for g, e in monomial:
+                if g not in images:
+                    kept.append((g, e))
+                elif len(factor := power(g, e)) == 1 and UNIT in factor.terms:
+                    c *= factor.terms[UNIT]  # a plain number, which is all that a sample point gives
+                else:
+                    factors.append(factor)
+            return reduce(mul, factors, Poly([(frozenset(kept), c)]))
+
+        return total(image(monomial, c) for monomial, c in self)
 
 
 ZERO = Poly()

@@ -6,6 +6,7 @@ from functools import reduce
 from operator import mul
 
 import sympy as sp
+from sympy.simplify.fu import TR8
 
 from msgen.laws.algebra.calculus import (
     Calculus,
@@ -43,7 +44,7 @@ def is_divergence(calculus: Calculus, p: Poly) -> bool:
 def source(p: Poly) -> Poly:
     """What is left of p where all the fields are zero, apart from the terms that are singular there."""
     terms = (Poly([term]) for term in without_deltas(p))
-    return total(_at(term, 0) for term in terms if not _is_singular(term, 0))
+    return total(_at(term, 0) for term in terms if not is_singular(term, 0))
 
 
 def _at(p: Poly, level: int) -> Poly:
@@ -51,7 +52,8 @@ def _at(p: Poly, level: int) -> Poly:
     return without_deltas(p).subs({s: ZERO if J else ONE * level for s, (_, J) in places(p).items()})
 
 
-def _is_singular(p: Poly, level: int) -> bool:
+def is_singular(p: Poly, level: int = 0) -> bool:
+    """Whether a factor of p has no value where all the fields equal the level."""
     factors = {item for monomial in p.terms for item in monomial if holds_fields(item[0])}
     values = ((_at(generator(g), level).expr(), e) for g, e in factors if not g.is_Symbol or e < 0)
     return any(value.has(sp.nan, sp.zoo, sp.oo, -sp.oo) or (e < 0 and value == 0) for value, e in values)
@@ -60,7 +62,7 @@ def _is_singular(p: Poly, level: int) -> bool:
 def wave_flux(calculus: Calculus, p: Poly) -> Flux | None:
     """A bounded flux for a source made of sines and cosines. None for any other source."""
     flux = [ZERO for _ in calculus.directions]
-    for monomial, c in p:
+    for monomial, c in _without_products_of_waves(p):
         for i, x in enumerate(calculus.x):
             factors = [(g, e) for g, e in monomial if x in symbols_of(g)]
             if (
@@ -75,6 +77,15 @@ def wave_flux(calculus: Calculus, p: Poly) -> Flux | None:
         else:
             return None
     return tuple(flux)
+
+
+def _without_products_of_waves(p: Poly) -> Poly:
+    """sin x cos x as sin(2x)/2. Each round of SymPy's rule halves the number of factors."""
+    for _ in range(3):
+        if all(sum(e for g, e in monomial if isinstance(g, sp.sin | sp.cos)) <= 1 for monomial in p.terms):
+            break
+        p = total(poly(TR8(Poly([term]).expr())) for term in p)
+    return p
 
 
 def _degree(monomial: Monomial) -> Number | None:
@@ -104,7 +115,7 @@ def primitive(calculus: Calculus, rate: Poly, hints: Sequence[Poly]) -> Flux:
 
 def _integral(calculus: Calculus, rate: Poly) -> Flux:
     """The homotopy along z₀ + λ(z − z₀), from z₀ = 0, or from z₀ = 1 if the rate is singular at 0."""
-    origin = int(_is_singular(rate, 0) and not _is_singular(rate, 1))
+    origin = int(is_singular(rate, 0) and not is_singular(rate, 1))
     scale, flux = sp.Dummy("s", positive=True), []
     for b in calculus.boundary(rate, {a: variable(a) - ONE * origin for a in fields_in(rate)}):
         path = {s: scale * s + (0 if J else origin * (1 - scale)) for s, (_, J) in places(b).items()}
