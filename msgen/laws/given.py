@@ -37,10 +37,12 @@ def read_equations(user: Translator, equations: Iterable[sp.Expr]) -> tuple[list
 
     omitted = sorted((lifted | set(structure.auxiliary)) - mentioned)
     constraints = dict(zip(structure.auxiliary, structure.constraints, strict=True))
-    rows = {a for a in omitted if a not in constraints}
-    for a in set(omitted) & set(system.multipliers):  # a multiplier is defined by the row that holds it bare
-        rows |= {b for b, F in enumerate(system.F[0]) if (a, ()) in places(F).values()}
-    relations += [poly(constraints[a]) for a in omitted if a in constraints]
+    rows = {a for a in omitted if a in lifted and any(system.M[a])}
+    for a in sorted(set(system.multipliers) - mentioned - lifted):
+        # One row that holds a multiplier bare defines it. Any others are for the given equations to imply.
+        holding = [b for b, F in enumerate(system.F[0]) if b not in rows and (a, ()) in places(F).values()]
+        rows.update(holding[:1])
+    relations += [poly(constraints[a]) for a in omitted if a in constraints and a not in rows]
     eliminated = not mentioned & set(system.multipliers)
     rough = [system.rough_terms(part if eliminated else 0) for part in system.parts]
     relations += [system.rows(part)[a] + rough[part][a] for part in system.parts for a in sorted(rows)]

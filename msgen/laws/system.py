@@ -12,7 +12,7 @@ import sympy as sp
 from msgen.laws.algebra.calculus import Calculus, fields_in, places, variable
 from msgen.laws.algebra.polynomial import ONE, ZERO, Poly, dot, poly, total
 from msgen.laws.algebra.rules import Rules
-from msgen.laws.algebra.zero import without_deltas
+from msgen.laws.algebra.zero import clear_sums, is_multiple, without_deltas
 from msgen.symbolic.structure import Noise, Structure
 
 _DEEPEST_HIDDEN_CONSTRAINT = 4
@@ -143,8 +143,11 @@ class System:
         rules, calculus = self.solutions.rules, self.calculus
         if rules.implies(relation):
             return True
-        slopes = [calculus.D(c, i) for c in rules.unsolved for i in calculus.directions]
-        return bool(slopes) and Rules(calculus, slopes).implies(rules.reduce(relation))
+        if not rules.unsolved:
+            return False
+        slopes = Rules(calculus, (calculus.D(c, i) for c in rules.unsolved for i in calculus.directions))
+        left = clear_sums(slopes.reduce(rules.reduce(relation)))
+        return not left or any(is_multiple(left, c) for c in rules.unsolved)
 
     def rough_terms(self, part: int) -> list[Poly]:
         """What the dW parts of the multipliers add to the rows. Zero unless the noise demands such parts."""

@@ -234,7 +234,7 @@ class _Prover:
 
     def _restrictions(self, rules: Rules) -> list[Poly]:
         """What the rules say of the fields alone, and the model does not: a law would hold vacuously."""
-        return [r for r in rules.on_fields() if not self.system.solutions.rules.implies(r)]
+        return [r for r in rules.on_fields() if not self.system.holds(r)]
 
 
 def _by_part(user: Translator, holds: Sequence[bool]) -> Pieces:

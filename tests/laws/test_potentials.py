@@ -55,3 +55,18 @@ def test_a_wave_map_has_laws_without_its_multiplier():
     assert sp.expand(energy.density - waves) == v.diff(x) ** 2 + w.diff(x) ** 2
     assert energy.flux[0] == -v.diff(t) * v.diff(x) - w.diff(t) * w.diff(x)
     assert set(model(action + w * dW, v, w, pressure).conservation_laws()) == {"momentum"}
+
+
+def test_equations_without_their_multipliers_are_judged():
+    equation = d(u - u.diff(x, 2)) + (1 + u) * u.diff(x) * dt + 6 * u * u.diff(x) * dW
+    system = model(BBM + u**3 * dW, phi)
+    assert system.verify([equation]).ok
+    assert not system.verify([equation + u * dW]).ok
+
+    waves = sum(f.diff(t) ** 2 - f.diff(x) ** 2 for f in (v, w))
+    system = model((waves / 2 + pressure * (v**2 + w**2 - 1)) * dt, v, w, pressure)
+    for sign in (1, -1):
+        assert system.verify([f.diff(t, 2) - f.diff(x, 2) + sign * waves * f for f in (v, w)]).ok == (
+            sign == 1
+        )
+    assert not system.verify([]).ok

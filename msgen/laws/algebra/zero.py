@@ -64,8 +64,13 @@ def _zero_on(weight: Poly, level: sp.Expr) -> bool:
         slope = poly(level).diff(symbol)
         if slope and not slope.symbols():
             return bool(vanishes(weight.subs({symbol: poly(symbol) - poly(level) * slope**-1})))
-    plain = all(g.is_Symbol for g in (weight + poly(level)).generators())
-    return plain and not sp.denom(sp.cancel(weight.expr() / level)).free_symbols
+    return is_multiple(weight, poly(level))
+
+
+def is_multiple(p: Poly, factor: Poly) -> bool:
+    """Whether both are polynomials in symbols, and the factor divides p."""
+    plain = all(g.is_Symbol for g in p.generators() | factor.generators())
+    return plain and len(p) <= _MOST_TERMS and not sp.denom(sp.cancel(p.expr() / factor.expr())).free_symbols
 
 
 def clear_sums(p: Poly) -> Poly:
