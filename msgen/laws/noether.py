@@ -13,7 +13,7 @@ from msgen.errors import InputError
 from msgen.laws.algebra.calculus import fields_in, places, variable
 from msgen.laws.algebra.polynomial import ZERO, Poly, dot, poly, total
 from msgen.laws.algebra.zero import vanishes
-from msgen.laws.balance import balances, by_noether
+from msgen.laws.balance import Balance, balances, by_noether
 from msgen.laws.density import judge, law_of, unproved, within_budget
 from msgen.laws.results import Law
 from msgen.laws.symmetry import Vector, density_of, energy, gradient, mismatch, potential, twist
@@ -100,7 +100,7 @@ def _decide(user: Translator, written: Mapping[int, sp.Expr]) -> Law:
 
 
 def _off_shell(system: System, density: Poly, Q: Vector) -> Law:
-    def attempts(part: int) -> list:
+    def attempts(part: int) -> list[Balance]:
         return balances(system, part, lambda single: by_noether(single, density, part, Q))
 
     return judge(system, density, [attempts(part) for part in system.parts], on_constraints=False)
@@ -177,9 +177,8 @@ def _no_density(user: Translator, Q: Vector, on_constraints: bool) -> Law:
         G = _pulled_back(system, G)
     tied = fields_in(*system.solutions.rules.remaining()) if on_constraints else set()
     term = sp.Add(*(user.write(-g, natural=False) * d(z) for g, z in zip(G, user.structure.z, strict=True)))
-    free = not fields_in(*G) & (tied & set(system.structure.auxiliary)) and not any(
-        map(system.calculus.increments_in, G)
-    )
+    held = fields_in(*G)
+    free = not held & tied & set(system.structure.auxiliary) and all(a < system.size for a in held)
     if free and any(vanishes(entry) is False for entry in twist(system, G)):
         return unproved(
             user.structure, "refuted", None, term, "The term in d() changes by no total differential."

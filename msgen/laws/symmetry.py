@@ -18,9 +18,7 @@ from msgen.laws.algebra.zero import all_vanish, clear_sums, vanishes
 from msgen.laws.system import System
 
 Vector = list[Poly]
-_LARGEST_ANSATZ = (
-    300_000  # terms of F times fields; beyond it, the only linear symmetries looked for are phases
-)
+_LARGEST_ANSATZ = 300_000  # terms of F times fields; beyond it, the only linear maps tried are phases
 
 
 @dataclass(frozen=True)

@@ -120,7 +120,7 @@ class System:
     def plain_rules(self) -> Rules:
         """The rules of the solutions, but without the quotients that follow from a nonlinear constraint."""
         found = self.solutions
-        return self.equations(found.preferred, found.rough) if found.rules.unsolved else found.rules
+        return self.solve(found.preferred, found.rough) if found.rules.unsolved else found.rules
 
     @cached_property
     def multipliers(self) -> list[int]:
@@ -155,16 +155,13 @@ class System:
         return self._rough_terms(part) if is_rough else [ZERO] * self.size
 
     def _rough_terms(self, part: int) -> list[Poly]:
-        offset = (1 + len(self.parts) + part) * self.size
-        drifts = (self._solved.reduce(row, implicit=False) for row in self.F[0])
-        return [
-            row.derive(
-                {s: variable(offset + a, *J) for s, (a, J) in places(row).items() if a in self.multipliers}
-            )
-            for row in drifts
-        ]
+        offset, terms = self.calculus.increment(len(self.parts) + part, 0), []
+        for row in (self._solved.reduce(row, implicit=False) for row in self.F[0]):
+            held = ((s, a, J) for s, (a, J) in places(row).items() if a in self.multipliers)
+            terms.append(row.derive({s: variable(offset + a, *J) for s, a, J in held}))
+        return terms
 
-    def equations(self, preferred: set[int], rough: set[int]) -> Rules:
+    def solve(self, preferred: set[int], rough: set[int]) -> Rules:
         """The constraints and the rows, solved for the `preferred` fields and for the increments."""
         evolving = self.structure.evolving
         increments = {self.calculus.increment(part, a) for part in self.parts for a in evolving}
@@ -202,7 +199,7 @@ class Solutions:
 
     def __init__(self, system: System, preferred: set[int], rough: set[int]) -> None:
         self.preferred, self.rough = preferred, rough
-        calculus, self.rules = system.calculus, system.equations(preferred, rough)
+        calculus, self.rules = system.calculus, system.solve(preferred, rough)
 
         # A constraint stays true, so its dt part vanishes. If that holds no increment, it is a constraint.
         constraints, fresh = [], system.constraints

@@ -87,20 +87,15 @@ class Translator:
                 found[ours] = _slope(self.profile(part), axes)
         for s, (field, J) in self.jet.variables(e).items():
             if field >= system.size:
-                name = (
-                    f"{self.structure.names[field % system.size]}_{self.differentials[system.part_of(field)]}"
-                )
-                found[s] = _slope(
-                    self.function(name + "_rough" * system.is_rough(field)), [coords[i] for i in J]
-                )
+                stem, part = self.structure.names[field % system.size], system.part_of(field)
+                name = f"{stem}_{self.differentials[part]}" + "_rough" * system.is_rough(field)
+                found[s] = _slope(self.function(name), [coords[i] for i in J])
         return found
 
     def _profiles_in(self, e: sp.Expr, part: int) -> dict[sp.Expr, list[sp.Symbol]]:
         """A part's profile and those of its derivatives that are in e, each with the user's coordinates."""
-        profile, axes = (
-            self.system.profiles[part].expr(),
-            dict(zip(self.jet.x, self.structure.coords, strict=True)),
-        )
+        profile = self.system.profiles[part].expr()
+        axes = dict(zip(self.jet.x, self.structure.coords, strict=True))
         slopes = {D: [axes[x] for x in D.variables] for D in e.atoms(sp.Derivative) if D.expr == profile}
         return {profile: []} | slopes
 

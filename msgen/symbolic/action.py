@@ -1,6 +1,7 @@
 """An action as one real Lagrangian for dt and one for each dW."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import sympy as sp
@@ -13,6 +14,8 @@ from msgen.symbolic.jet import Jet
 from msgen.symbolic.limits import check_noises
 from msgen.symbolic.notation import Increment, d, dt
 from msgen.symbolic.vocabulary import Vocabulary
+
+_MOST_SUSPECTS = 30
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,29 @@ class Action:
 
 
 def read_action(expression: sp.Expr, vocabulary: Vocabulary) -> Action:
+    try:
+        return _read(expression, vocabulary)
+    except InputError as error:
+        # A message shows a complex field by its parts, in which users may not recognise their own term.
+        if (
+            vocabulary.jet.size == len(vocabulary.fields)
+            or (term := _culprit(expression, vocabulary)) is None
+        ):
+            raise
+        raise InputError(f"{error} The term at fault is {term}.") from None
+
+
+def _culprit(expression: sp.Expr, vocabulary: Vocabulary) -> sp.Expr | None:
+    """The term without which the action can be read, if there is one."""
+    terms = sp.Add.make_args(sp.expand_mul(expression))
+    for term in terms if len(terms) <= _MOST_SUSPECTS else ():
+        with suppress(InputError):
+            _read(sp.Add(*terms) - term, vocabulary)
+            return term
+    return None
+
+
+def _read(expression: sp.Expr, vocabulary: Vocabulary) -> Action:
     ours, jet = vocabulary.read(expression), vocabulary.jet
     if jet.size == len(vocabulary.fields) and expression.has(sp.I):
         for conjugated in sorted(expression.atoms(sp.conjugate), key=str):

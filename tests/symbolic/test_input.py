@@ -259,3 +259,12 @@ def test_a_plain_function_is_not_taken_for_a_complex_field():
     with pytest.raises(InputError, match="complex=True"):
         Model(sp.I * sp.conjugate(f) * d(f) - sp.Abs(f) ** 4 * dt, [f])
     assert f**2 == Model(p * d(f) - f * sp.conjugate(f) * dt, [p, f]).H
+
+
+def test_a_bad_term_in_a_complex_field_is_named_as_it_was_written():
+    (wave,) = msgen.fields("psi", complex=True)
+    free = sp.I * sp.conjugate(wave) * d(wave) - sp.Abs(wave.diff(x)) ** 2 * dt
+    for term in (sp.I * sp.Abs(wave) ** 4 * dt, sp.Abs(wave) ** 2, sp.Abs(wave) ** 2 * dt * dW):
+        with pytest.raises(InputError) as error:
+            msgen.Model(free + term, [wave])
+        assert str(term) in str(error.value)
