@@ -91,7 +91,7 @@ def test_edited_template_is_not_served_from_the_cache(tmp_path, monkeypatch):
     before = msgen.generate(model)._kernel.module
     template = shutil.copytree(ROOT / "templates", tmp_path / "templates") / "gauss" / "method.py.j2"
     template.write_bytes(template.read_bytes().replace(b"SLOWEST = 0.6", b"SLOWEST = 0.5"))
-    monkeypatch.setattr("msgen.codegen.kernel.TEMPLATES", template.parent)
+    monkeypatch.setattr("msgen.codegen.kernel.TEMPLATES", template.parents[1])
     after = msgen.generate(model)._kernel.module
     assert (before.SLOWEST, after.SLOWEST) == (0.6, 0.5) and before.__file__ != after.__file__
 
