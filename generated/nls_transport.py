@@ -460,6 +460,7 @@ def routine(function):
         if target.is_declaration:
             target.linkage = "internal"
             target.attributes.add("noinline")
+            target.attributes.alignstack = 64  # or spilled vectors would straddle cache lines
             caller, _emit = _emit, ir.IRBuilder(target.append_basic_block())
             values = iter(target.args)
             arrays = [Array(next(values), [Index(next(values)) for _ in array.shape]) for array in work]
@@ -652,6 +653,11 @@ def judge(w, change, size, newton, patience):
     )
 
 
+def nudged(value, correction, busy):
+    """Choosing between the old and the new value would become a masked store, which is slow with AVX2."""
+    return value + where(busy, correction, 0.0)
+
+
 def any_busy(w):
     return (w.progress[STATUS] > 0).any()
 
@@ -741,7 +747,7 @@ class Corrector:
         change = size = 0.0
         for column, correction in corrections.items():
             value = self.w.unknown[n, column]
-            self.w.unknown[n, column] = where(self.busy, value + correction, value)
+            self.w.unknown[n, column] = nudged(value, correction, self.busy)
             if column % WIDTH in WATCHED:
                 change, size = change + abs(correction), size + abs(value)
         self.change.value += change
