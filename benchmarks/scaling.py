@@ -94,7 +94,7 @@ def plane(timer: measure.Timer) -> None:
     header = ["N", "seconds", "ns per step over N log₂N", "MB", "bytes over N"]
     measure.table(f"One member of 2-D NLS, {PLANE.steps} steps of Gauss({PLANE.stages})", header, rows)
     time, memory = (costs[-1][column] / costs[0][column] for column in (0, 1))
-    print(f"\nThe largest grid over the smallest: {time:.2f} in time over N log N, {memory:.2f} in memory over N")
+    print(f"\nLargest grid over smallest: {time:.2f} in time over N log N, {memory:.2f} in memory over N")
 
 
 def _together(task: Callable[[], object], processes: Sequence[Executor]) -> None:
