@@ -63,8 +63,8 @@ def write_netcdf(result: xr.Dataset, path: Path, overwrite: bool) -> None:
     image = io.BytesIO()
     result.to_netcdf(image, engine="h5netcdf")
     try:
-        with writing(path), atomic(path, overwrite) as temporary:
-            temporary.write_bytes(image.getbuffer())
+        with writing(path), atomic(path, overwrite) as temporary, image.getbuffer() as data:
+            temporary.write_bytes(data)
     except RunError as error:
         error.result = result  # type: ignore[attr-defined]
         raise
@@ -81,7 +81,8 @@ def import_zarr() -> Any:
 def _open_store(path: Path) -> xr.Dataset:
     # Ours are complete only as their consolidated metadata say. A copy that xarray wrote may have none.
     ours = (path / ".msgen").exists()
-    result = xr.open_zarr(path, chunks=None, consolidated=ours, zarr_format=2 if ours else None)
+    store = import_zarr().storage.LocalStore(path, read_only=True)  # a bare path may be parsed as a URL
+    result = xr.open_zarr(store, chunks=None, consolidated=ours, zarr_format=2 if ours else None)
     names = json.loads(result.attrs.pop(ZARR_NAMES, "{}"))
     present = {stored: name for stored, name in names.items() if stored in result.variables}
     return result.rename(present).drop_encoding()
