@@ -29,7 +29,6 @@ from msgen.schemes.gauge import Gauge, gauges
 from msgen.schemes.tableau import Fourier, Tableau
 from msgen.symbolic.structure import Noise, Structure
 
-_gauges = lru_cache(maxsize=32)(gauges)
 _carried = lru_cache(maxsize=32)(carried)
 
 
@@ -65,7 +64,7 @@ def prepare(
     given = Auxiliaries(reduction, grid, scope.values, structure.names, boundary, boundary.jumps, z)
     _fill_in(scope, given, set(data.components))
     # Only unknowns that the constraints leave to a differential equation can hide a gauge.
-    found = _gauges(structure) if grid.periodic and any(b.potentials for b in reduction.blocks) else []
+    found = gauges(structure) if grid.periodic and any(b.potentials for b in reduction.blocks) else ()
     shared, pins, freedom = _as_stored(scope, given, found)
 
     frame = Frame(shared, shared.guess[None], 0.0)

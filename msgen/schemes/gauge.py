@@ -6,6 +6,7 @@ potential that appears only through its derivatives need not be one.
 
 from collections import defaultdict
 from dataclasses import dataclass
+from functools import lru_cache
 
 import sympy as sp
 
@@ -24,7 +25,7 @@ class Gauge:
     vector: sp.ImmutableMatrix  # v(λ)
 
 
-def gauges(structure: Structure) -> list[Gauge]:
+def gauges(structure: Structure) -> tuple[Gauge, ...]:
     return _gauges(structure, coupled=True)
 
 
@@ -38,11 +39,12 @@ def floating_potentials(structure: Structure) -> list[int]:
     return [a for a in found if a in structure.auxiliary and a not in plain]
 
 
-def _gauges(structure: Structure, coupled: bool) -> list[Gauge]:
+@lru_cache(maxsize=64)
+def _gauges(structure: Structure, coupled: bool) -> tuple[Gauge, ...]:
     order = [*structure.evolving, *structure.auxiliary]
     vectors = null_space(_conditions(structure, coupled)).values()
     if not vectors:
-        return []
+        return ()
     # Without a reduced basis two gauges could share a component.
     rows, _ = echelon(sp.Matrix.hstack(*vectors).T[:, order])
     found: list[Gauge] = []
@@ -56,7 +58,7 @@ def _gauges(structure: Structure, coupled: bool) -> list[Gauge]:
             found.append(
                 Gauge(component, (direction / direction[component]).as_immutable(), vector.as_immutable())
             )
-    return found
+    return tuple(found)
 
 
 def _conditions(structure: Structure, coupled: bool) -> sp.Matrix:
