@@ -8,6 +8,7 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
+from msgen.algebra.linear import echelon
 from msgen.codegen.printer import Printer
 from msgen.codegen.profiles import Profiles
 from msgen.codegen.sampling import COUNT, Samples, evaluate, matrices, nullity
@@ -18,7 +19,6 @@ from msgen.schemes.equations import has_constant_K, rates
 from msgen.schemes.gauge import floating_potentials, gauges
 from msgen.schemes.tableau import Tableau
 from msgen.schemes.time import TimeStages
-from msgen.symbolic.linear import echelon
 from msgen.symbolic.structure import Structure
 
 # Values of 1/Δt and 1/Δx. A model in physical units is regular to working precision only at some of them.

@@ -7,10 +7,10 @@ from fractions import Fraction
 
 import sympy as sp
 
-from msgen.laws.algebra.calculus import fields_in, holds_fields, locate, places, variable
-from msgen.laws.algebra.linear import express, relations
-from msgen.laws.algebra.polynomial import ONE, ZERO, Monomial, Number, Poly, generator, poly, total
-from msgen.laws.algebra.zero import vanishes
+from msgen.algebra.polynomial import ONE, ZERO, Monomial, Number, Poly, generator, poly, total
+from msgen.algebra.proof_calculus import fields_in, holds_fields, locate, places, variable
+from msgen.algebra.relations import express, relations
+from msgen.algebra.zero import vanishes
 from msgen.laws.symmetry import Symmetry, Vector, combine, density_of, energy, noiseless_symmetries
 from msgen.laws.system import System
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import sympy as sp
 
-from msgen.laws.algebra.budget import Exhausted, limited
-from msgen.laws.algebra.calculus import Flux
-from msgen.laws.algebra.polynomial import Poly, poly
-from msgen.laws.algebra.zero import vanishes, without_deltas
+from msgen.algebra.budget import Exhausted, limited
+from msgen.algebra.polynomial import Poly, poly
+from msgen.algebra.proof_calculus import Flux
+from msgen.algebra.zero import vanishes, without_deltas
 from msgen.laws.balance import Balance, decide
 from msgen.laws.display.printing import over_modes
 from msgen.laws.results import Law

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import sympy as sp
 
-from msgen.laws.algebra.budget import Exhausted, limited
-from msgen.laws.algebra.calculus import fields_in, variable
-from msgen.laws.algebra.polynomial import Poly, poly
-from msgen.laws.algebra.zero import without_deltas
+from msgen.algebra.budget import Exhausted, limited
+from msgen.algebra.polynomial import Poly, poly
+from msgen.algebra.proof_calculus import fields_in, variable
+from msgen.algebra.zero import without_deltas
 from msgen.laws.display.printing import over_modes
 from msgen.laws.system import System
 from msgen.laws.translator import Translator

@@ -5,13 +5,13 @@ from typing import Any
 
 import sympy as sp
 
+from msgen.algebra.calculus import collect
+from msgen.algebra.polynomial import Poly, poly
+from msgen.algebra.proof_calculus import places
 from msgen.errors import InputError
-from msgen.laws.algebra.calculus import places
-from msgen.laws.algebra.polynomial import Poly, poly
 from msgen.laws.translator import Translator
 from msgen.symbolic.action import by_differential, velocities_in
 from msgen.symbolic.arguments import as_expression
-from msgen.symbolic.calculus import collect
 from msgen.symbolic.complexes import real_parts
 from msgen.symbolic.notation import Increment, dt
 

@@ -10,11 +10,11 @@ from collections.abc import Mapping, Sequence
 
 import sympy as sp
 
-from msgen.laws.algebra.calculus import Calculus, Place, fields_in, lowered, place_of, places, variable
-from msgen.laws.algebra.linear import echelon, monomials
-from msgen.laws.algebra.polynomial import UNIT, ZERO, Poly, dot, poly, times, total
-from msgen.laws.algebra.rules import Rules
-from msgen.laws.algebra.zero import sample, vanishes
+from msgen.algebra.polynomial import UNIT, ZERO, Poly, dot, poly, times, total
+from msgen.algebra.proof_calculus import Calculus, Place, fields_in, lowered, place_of, places, variable
+from msgen.algebra.relations import echelon, monomials
+from msgen.algebra.rules import Rules
+from msgen.algebra.zero import sample, vanishes
 
 _MOST_MULTIPLIERS = 150  # for each constraint
 _MOST_PROLONGATIONS = 8

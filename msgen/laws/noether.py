@@ -9,10 +9,10 @@ from typing import Any
 
 import sympy as sp
 
+from msgen.algebra.polynomial import ZERO, Poly, dot, poly, total
+from msgen.algebra.proof_calculus import fields_in, places, variable
+from msgen.algebra.zero import vanishes
 from msgen.errors import InputError
-from msgen.laws.algebra.calculus import fields_in, places, variable
-from msgen.laws.algebra.polynomial import ZERO, Poly, dot, poly, total
-from msgen.laws.algebra.zero import vanishes
 from msgen.laws.balance import Balance, balances, by_noether
 from msgen.laws.density import judge, law_of, unproved, within_budget
 from msgen.laws.results import Law

@@ -6,9 +6,9 @@ solutions, but the only bounded one is η = −ξ·∇u.
 
 import sympy as sp
 
-from msgen.laws.algebra.calculus import places, variable
-from msgen.laws.algebra.linear import express
-from msgen.laws.algebra.polynomial import ONE, ZERO, Poly, total
+from msgen.algebra.polynomial import ONE, ZERO, Poly, total
+from msgen.algebra.proof_calculus import places, variable
+from msgen.algebra.relations import express
 from msgen.laws.system import System
 
 

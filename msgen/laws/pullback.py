@@ -10,10 +10,10 @@ from dataclasses import dataclass
 
 import sympy as sp
 
-from msgen.laws.algebra.calculus import fields_in, variable
-from msgen.laws.algebra.forms import Form
-from msgen.laws.algebra.linear import express
-from msgen.laws.algebra.polynomial import Monomial, Number, Poly, dot, generator, total
+from msgen.algebra.forms import Form
+from msgen.algebra.polynomial import Monomial, Number, Poly, dot, generator, total
+from msgen.algebra.proof_calculus import fields_in, variable
+from msgen.algebra.relations import express
 from msgen.laws.system import System
 from msgen.laws.translator import Translator
 from msgen.symbolic.notation import d

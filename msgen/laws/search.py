@@ -6,12 +6,12 @@ from dataclasses import replace
 
 import sympy as sp
 
+from msgen.algebra.budget import Exhausted, limited
+from msgen.algebra.polynomial import Poly, poly
+from msgen.algebra.proof_calculus import places
+from msgen.algebra.relations import Column, relations
+from msgen.algebra.zero import all_vanish
 from msgen.errors import MsgenWarning
-from msgen.laws.algebra.budget import Exhausted, limited
-from msgen.laws.algebra.calculus import places
-from msgen.laws.algebra.linear import Column, relations
-from msgen.laws.algebra.polynomial import Poly, poly
-from msgen.laws.algebra.zero import all_vanish
 from msgen.laws.balance import decide
 from msgen.laws.candidates import Candidate, candidates, mixture
 from msgen.laws.density import law_of, within_budget

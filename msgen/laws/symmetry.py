@@ -10,11 +10,11 @@ from dataclasses import dataclass
 
 import sympy as sp
 
-from msgen.laws.algebra.calculus import Calculus, variable
-from msgen.laws.algebra.linear import express, monomials, relations
-from msgen.laws.algebra.polynomial import ONE, ZERO, Monomial, Poly, dot, generator, partial, poly, total
-from msgen.laws.algebra.primitive import averaged, awkward
-from msgen.laws.algebra.zero import all_vanish, clear_sums, vanishes
+from msgen.algebra.polynomial import ONE, ZERO, Monomial, Poly, dot, generator, partial, poly, total
+from msgen.algebra.primitive import averaged, awkward
+from msgen.algebra.proof_calculus import Calculus, variable
+from msgen.algebra.relations import express, monomials, relations
+from msgen.algebra.zero import all_vanish, clear_sums, vanishes
 from msgen.laws.system import System
 
 Vector = list[Poly]

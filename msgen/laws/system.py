@@ -9,10 +9,10 @@ from functools import cached_property
 
 import sympy as sp
 
-from msgen.laws.algebra.calculus import Calculus, fields_in, places, variable
-from msgen.laws.algebra.polynomial import ONE, ZERO, Poly, dot, poly, total
-from msgen.laws.algebra.rules import Rules
-from msgen.laws.algebra.zero import clear_sums, is_multiple, without_deltas
+from msgen.algebra.polynomial import ONE, ZERO, Poly, dot, poly, total
+from msgen.algebra.proof_calculus import Calculus, fields_in, places, variable
+from msgen.algebra.rules import Rules
+from msgen.algebra.zero import clear_sums, is_multiple, without_deltas
 from msgen.symbolic.structure import Noise, Structure
 
 _DEEPEST_HIDDEN_CONSTRAINT = 4

@@ -5,16 +5,16 @@ from functools import cached_property
 
 import sympy as sp
 
+from msgen.algebra.calculus import total_derivative
+from msgen.algebra.forms import Form
+from msgen.algebra.polynomial import Poly, generator, poly
+from msgen.algebra.proof_calculus import place_of, places, symbol
 from msgen.errors import InputError
-from msgen.laws.algebra.calculus import place_of, places, symbol
-from msgen.laws.algebra.forms import Form
-from msgen.laws.algebra.polynomial import Poly, generator, poly
 from msgen.laws.display.complexes import recombine
 from msgen.laws.display.grouping import grouped
 from msgen.laws.display.printing import delta, wedge
 from msgen.laws.system import System
 from msgen.symbolic.action import velocities_in
-from msgen.symbolic.calculus import total_derivative
 from msgen.symbolic.translate import differentials, vocabulary_of
 from msgen.symbolic.vocabulary import distinct
 

@@ -14,14 +14,14 @@ from typing import Any
 
 import sympy as sp
 
+from msgen.algebra.budget import Exhausted, limited
+from msgen.algebra.forms import Form, add, one_form, scalar, two_form
+from msgen.algebra.polynomial import Poly, dot, poly
+from msgen.algebra.proof_calculus import places, variable
+from msgen.algebra.relations import express
+from msgen.algebra.rules import Rules
+from msgen.algebra.zero import vanishes
 from msgen.errors import InputError
-from msgen.laws.algebra.budget import Exhausted, limited
-from msgen.laws.algebra.calculus import places, variable
-from msgen.laws.algebra.forms import Form, add, one_form, scalar, two_form
-from msgen.laws.algebra.linear import express
-from msgen.laws.algebra.polynomial import Poly, dot, poly
-from msgen.laws.algebra.rules import Rules
-from msgen.laws.algebra.zero import vanishes
 from msgen.laws.display.document import EQUALS, Label, Line, as_text
 from msgen.laws.display.printing import delta
 from msgen.laws.given import differences, read_equations

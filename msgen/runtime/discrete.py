@@ -15,13 +15,13 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
+from msgen.algebra.calculus import derivative
 from msgen.codegen.gauss import GaussPlan
 from msgen.codegen.kernel import Kernel
 from msgen.errors import RunError
 from msgen.runtime.setup import Setup
 from msgen.schemes.equations import has_constant_K
 from msgen.schemes.tableau import Tableau
-from msgen.symbolic.calculus import derivative
 from msgen.symbolic.structure import Structure
 
 TOLERANCE = 1e-11

@@ -9,8 +9,8 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
+from msgen.algebra.evaluate import Values
 from msgen.errors import InputError
-from msgen.runtime.inputs.evaluate import Values
 from msgen.runtime.inputs.sample import numbers
 from msgen.runtime.problem import Problem, interval, is_sequence, real_number
 

@@ -9,11 +9,11 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
+from msgen.algebra.evaluate import Values
 from msgen.errors import InputError
 from msgen.runtime.inputs.boundary import make_boundary
-from msgen.runtime.inputs.evaluate import Values
 from msgen.runtime.inputs.fields import saved_fields
-from msgen.runtime.inputs.grid import Grid, make_grid
+from msgen.runtime.inputs.grid import make_grid
 from msgen.runtime.inputs.initial import InitialData
 from msgen.runtime.inputs.sample import finite, on_grid, real_parts
 from msgen.runtime.inputs.scope import Scope
@@ -26,6 +26,7 @@ from msgen.runtime.problem import Problem
 from msgen.schemes.constraints import complete, held, reduce_constraints, reduced_density
 from msgen.schemes.equations import carried
 from msgen.schemes.gauge import Gauge, gauges
+from msgen.schemes.grid import Grid
 from msgen.schemes.tableau import Fourier, Tableau
 from msgen.symbolic.structure import Noise, Structure
 

@@ -12,13 +12,13 @@ from itertools import chain, product
 import numpy as np
 import sympy as sp
 
+from msgen.algebra.calculus import derivative
+from msgen.algebra.linear import echelon
 from msgen.errors import InputError
 from msgen.schemes.equations import Force, carried, forces, rates, varying_symbols
 from msgen.schemes.linear import split_linear
 from msgen.schemes.tableau import Tableau
 from msgen.schemes.time import TimeStages, number
-from msgen.symbolic.calculus import derivative
-from msgen.symbolic.linear import echelon
 from msgen.symbolic.structure import Structure
 
 MAX_UNKNOWNS = 300

@@ -10,9 +10,9 @@ from functools import cached_property, lru_cache
 
 import sympy as sp
 
+from msgen.algebra.calculus import total_derivative
+from msgen.algebra.jet import Jet
 from msgen.schemes.equations import carried
-from msgen.symbolic.calculus import total_derivative
-from msgen.symbolic.jet import Jet
 from msgen.symbolic.structure import Structure
 
 _MAX_INDEX = 4  # how many times a constraint is differentiated before giving up

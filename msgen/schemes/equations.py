@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 import sympy as sp
 
+from msgen.algebra.calculus import derivative
 from msgen.errors import InputError
 from msgen.schemes.time import Array, TimeStages
-from msgen.symbolic.calculus import derivative
 from msgen.symbolic.structure import Part, Structure
 
 

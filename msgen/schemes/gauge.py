@@ -10,9 +10,9 @@ from functools import lru_cache
 
 import sympy as sp
 
+from msgen.algebra.calculus import derivative
+from msgen.algebra.linear import echelon, null_space
 from msgen.schemes.equations import carried, forces, rates, varying_symbols
-from msgen.symbolic.calculus import derivative
-from msgen.symbolic.linear import echelon, null_space
 from msgen.symbolic.structure import Structure
 
 _RATE = sp.Dummy("lambda")

@@ -15,11 +15,11 @@ from itertools import product
 import numpy as np
 import sympy as sp
 
+from msgen.algebra.calculus import derivative
 from msgen.schemes.cell import DT, PER_DT, Row, entry
 from msgen.schemes.equations import carried, forces, varying_symbols
 from msgen.schemes.linear import split_linear
 from msgen.schemes.time import Array, TimeStages, number, real_eigenbasis
-from msgen.symbolic.calculus import derivative
 from msgen.symbolic.structure import Structure
 
 EIGENVALUE = sp.Symbol("eigenvalue")

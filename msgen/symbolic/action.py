@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
+from msgen.algebra.calculus import collect, euler, is_zero
+from msgen.algebra.jet import Jet
 from msgen.errors import InputError
-from msgen.symbolic.calculus import collect, euler, is_zero
 from msgen.symbolic.complexes import real_parts
-from msgen.symbolic.jet import Jet
 from msgen.symbolic.limits import check_noises
 from msgen.symbolic.notation import Increment, d, dt
 from msgen.symbolic.vocabulary import Vocabulary

@@ -6,8 +6,8 @@ from typing import Any
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
+from msgen.algebra.jet import parameter_symbol
 from msgen.errors import InputError
-from msgen.symbolic.jet import parameter_symbol
 from msgen.symbolic.limits import check_components
 from msgen.symbolic.notation import Increment
 from msgen.symbolic.structure import Field, Parameter

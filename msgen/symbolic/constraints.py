@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import sympy as sp
 
+from msgen.algebra.calculus import is_zero, partial
+from msgen.algebra.jet import Jet
+from msgen.algebra.linear import null_space
 from msgen.symbolic.action import Action
-from msgen.symbolic.calculus import is_zero, partial
-from msgen.symbolic.jet import Jet
-from msgen.symbolic.linear import null_space
 from msgen.symbolic.notation import dt
 from msgen.symbolic.structure import Part
 from msgen.symbolic.vocabulary import Vocabulary

@@ -6,13 +6,13 @@ from typing import Any
 
 import sympy as sp
 
+from msgen.algebra.calculus import collect, is_zero, may_jump, partial
+from msgen.algebra.jet import Jet
 from msgen.errors import InputError, MsgenWarning
 from msgen.symbolic.action import Action, read_action
 from msgen.symbolic.arguments import declare
-from msgen.symbolic.calculus import collect, is_zero, may_jump, partial
 from msgen.symbolic.constraints import find_constraints, inconsistencies
 from msgen.symbolic.equivalence import Equivalence, prove_equivalent
-from msgen.symbolic.jet import Jet
 from msgen.symbolic.lift import Lifted, lift
 from msgen.symbolic.limits import check_size
 from msgen.symbolic.structure import Field, Noise, Origin, Parameter, Part, Structure

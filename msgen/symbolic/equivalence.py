@@ -9,11 +9,11 @@ from dataclasses import dataclass
 
 import sympy as sp
 
+from msgen.algebra.calculus import collect, euler, is_zero, partial, shortest, total_derivative
+from msgen.algebra.linear import inverse
 from msgen.errors import InputError
 from msgen.symbolic.action import Action, velocities_in
-from msgen.symbolic.calculus import collect, euler, is_zero, partial, shortest, total_derivative
 from msgen.symbolic.lift import Block, Lifted
-from msgen.symbolic.linear import inverse
 from msgen.symbolic.notation import d, dt
 from msgen.symbolic.vocabulary import Vocabulary
 

@@ -13,11 +13,11 @@ from dataclasses import dataclass, replace
 
 import sympy as sp
 
+from msgen.algebra.calculus import collect, is_zero, may_jump, partial, shortest, tidy, total_derivative
+from msgen.algebra.linear import echelon, inverse
 from msgen.errors import InputError
 from msgen.symbolic.action import Action, velocities_in
-from msgen.symbolic.calculus import collect, is_zero, may_jump, partial, shortest, tidy, total_derivative
 from msgen.symbolic.limits import check_components
-from msgen.symbolic.linear import echelon, inverse
 from msgen.symbolic.notation import dt
 from msgen.symbolic.vocabulary import Vocabulary
 

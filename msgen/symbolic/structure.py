@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import sympy as sp
 
-from msgen.symbolic.jet import Jet
+from msgen.algebra.jet import Jet
 
 
 @dataclass(frozen=True)

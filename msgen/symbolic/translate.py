@@ -5,13 +5,13 @@ from typing import Any
 
 import sympy as sp
 
+from msgen.algebra.calculus import partial, total_derivative
+from msgen.algebra.jet import parameter_symbol
 from msgen.errors import InputError
 from msgen.symbolic.action import velocities_in
 from msgen.symbolic.arguments import as_expression
-from msgen.symbolic.calculus import partial, total_derivative
 from msgen.symbolic.complexes import real_parts
 from msgen.symbolic.constraints import space_terms
-from msgen.symbolic.jet import parameter_symbol
 from msgen.symbolic.notation import Increment, d, dt, dW
 from msgen.symbolic.structure import Parameter, Part, Structure
 from msgen.symbolic.vocabulary import Vocabulary

@@ -9,10 +9,10 @@ from typing import Any
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
+from msgen.algebra.calculus import partial, total_derivative
+from msgen.algebra.jet import Jet
 from msgen.errors import InputError
-from msgen.symbolic.calculus import partial, total_derivative
 from msgen.symbolic.complexes import real_parts
-from msgen.symbolic.jet import Jet
 from msgen.symbolic.limits import MAX_ORDER, check_size
 from msgen.symbolic.notation import Increment, d, dt
 from msgen.symbolic.structure import Field, Parameter

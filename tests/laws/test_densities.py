@@ -4,9 +4,9 @@ from lawbook import a, b, bundled, differ_by_a_divergence, imbalance, model, sch
 
 import msgen
 from msgen import InputError, d, dt, dW, t, x
+from msgen.algebra.polynomial import poly
+from msgen.algebra.zero import vanishes
 from msgen.laws import density as density_module
-from msgen.laws.algebra.polynomial import poly
-from msgen.laws.algebra.zero import vanishes
 from msgen.modelfile import bundled as bundled_names
 
 # For each model: conserved densities, and false ones. D is ∂/∂x and Y is ∂/∂y.

@@ -4,8 +4,8 @@ from lawbook import a, b, bundled, differ_by_a_divergence, imbalance, model, sch
 
 import msgen
 from msgen import MsgenWarning, d, dt, dW, t, x, y
+from msgen.algebra.budget import spend
 from msgen.laws import search, symmetry
-from msgen.laws.algebra.budget import spend
 from msgen.symbolic.translate import to_user
 
 (u,) = msgen.fields("u")

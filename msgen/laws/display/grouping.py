@@ -5,8 +5,8 @@ from collections.abc import Callable, Hashable
 
 import sympy as sp
 
-from msgen.laws.algebra.calculus import holds_fields, locate
-from msgen.laws.algebra.polynomial import Monomial, Number, Poly
+from msgen.algebra.polynomial import Monomial, Number, Poly
+from msgen.algebra.proof_calculus import holds_fields, locate
 
 _MOST_TERMS = 150  # a longer expression is left expanded
 _MOST_TO_FACTOR = 24

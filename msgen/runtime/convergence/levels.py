@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from msgen.errors import InputError, MsgenWarning, RunError
 from msgen.runtime.ensemble.noise import Paths
-from msgen.runtime.inputs.grid import Grid
 from msgen.runtime.problem import Problem
+from msgen.schemes.grid import Grid
 
 if TYPE_CHECKING:
     from msgen.codegen.kernel import Kernel

@@ -9,11 +9,11 @@ import sympy as sp
 from numpy.typing import NDArray
 from sympy.core.function import AppliedUndef
 
-from msgen.runtime.inputs.evaluate import Values
-from msgen.runtime.inputs.grid import Grid
+from msgen.algebra.evaluate import Values
 from msgen.runtime.observing.exact import norm
 from msgen.runtime.setup import Setup
 from msgen.schemes.constraints import held
+from msgen.schemes.grid import Grid
 from msgen.schemes.tableau import Fourier, Gauss
 
 

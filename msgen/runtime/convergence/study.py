@@ -15,12 +15,13 @@ from msgen.runtime.convergence.levels import Levels
 from msgen.runtime.convergence.orders import Errors, strong_errors, weak_errors
 from msgen.runtime.convergence.reference import ExactReference, interpolate
 from msgen.runtime.ensemble.noise import checked_seed, draw_seed
-from msgen.runtime.inputs.grid import Grid, make_grid
+from msgen.runtime.inputs.grid import make_grid
 from msgen.runtime.inputs.scope import Scope
 from msgen.runtime.observing.exact import norm, relative_error
 from msgen.runtime.problem import Problem, is_sequence
 from msgen.runtime.request import check_count, check_problem
 from msgen.runtime.setup import Setup, prepare
+from msgen.schemes.grid import Grid
 from msgen.schemes.tableau import Fourier
 from msgen.symbolic.structure import Structure
 

@@ -9,13 +9,13 @@ import sympy as sp
 from numpy.typing import NDArray
 from sympy.core.function import AppliedUndef
 
+from msgen.algebra.evaluate import Values
 from msgen.errors import InputError
-from msgen.runtime.inputs.evaluate import Values
-from msgen.runtime.inputs.grid import Grid
 from msgen.runtime.inputs.sample import numbers, real_parts
 from msgen.runtime.inputs.scope import Scope
 from msgen.runtime.problem import Dirichlet, Problem, is_sequence
 from msgen.schemes.constraints import Reduction
+from msgen.schemes.grid import Grid
 from msgen.symbolic.structure import Field
 
 

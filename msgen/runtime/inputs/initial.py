@@ -7,12 +7,12 @@ from numpy.typing import NDArray
 from sympy.core.function import AppliedUndef
 
 from msgen.errors import InputError
-from msgen.runtime.inputs.derivatives import smooth_derivative
 from msgen.runtime.inputs.fields import velocity_names
-from msgen.runtime.inputs.grid import Grid
 from msgen.runtime.inputs.sample import as_formula, finite, on_grid, real_parts, sample
 from msgen.runtime.inputs.scope import Scope
 from msgen.runtime.problem import Problem
+from msgen.schemes.derivatives import smooth_derivative
+from msgen.schemes.grid import Grid
 from msgen.symbolic.structure import Field
 
 Key = tuple[Field, int]  # a field, and how many times it is differentiated in time

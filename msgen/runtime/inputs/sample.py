@@ -8,10 +8,10 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
+from msgen.algebra.evaluate import Values
 from msgen.errors import InputError
-from msgen.runtime.inputs.evaluate import Values
-from msgen.runtime.inputs.grid import Grid
 from msgen.runtime.inputs.scope import Scope, argument_names, path_symbol
+from msgen.schemes.grid import Grid
 
 
 def as_formula(scope: Scope, what: str, value: Any) -> sp.Expr | None:

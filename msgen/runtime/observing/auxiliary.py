@@ -8,12 +8,12 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
-from msgen.runtime.inputs import derivatives
+from msgen.algebra.evaluate import Values
 from msgen.runtime.inputs.boundary import Boundary
-from msgen.runtime.inputs.evaluate import Values
-from msgen.runtime.inputs.grid import Grid
 from msgen.runtime.observing.newton import Method, Pointwise
+from msgen.schemes import derivatives
 from msgen.schemes.constraints import Block, Reduction, held
+from msgen.schemes.grid import Grid
 from msgen.schemes.tableau import Fourier
 
 if TYPE_CHECKING:

@@ -6,15 +6,15 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
+from msgen.algebra.evaluate import Values
 from msgen.runtime.inputs.boundary import Boundary
-from msgen.runtime.inputs.derivatives import at_end
-from msgen.runtime.inputs.evaluate import Values
-from msgen.runtime.inputs.grid import Grid
 from msgen.runtime.inputs.sample import on_grid
 from msgen.runtime.inputs.scope import Scope, names_in
 from msgen.runtime.observing.auxiliary import PLAINLY, Frame
 from msgen.runtime.problem import Problem
 from msgen.schemes.constraints import held
+from msgen.schemes.derivatives import at_end
+from msgen.schemes.grid import Grid
 from msgen.symbolic.structure import Field, Structure
 
 _MISMATCH = 0.01  # of a field's range

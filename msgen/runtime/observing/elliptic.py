@@ -12,7 +12,10 @@ from numpy.polynomial import legendre
 from numpy.typing import NDArray
 from scipy.sparse.linalg import LinearOperator, gmres, splu
 
-from msgen.runtime.inputs.derivatives import (
+from msgen.algebra.evaluate import Values
+from msgen.runtime.observing.newton import Method, Solve
+from msgen.schemes.constraints import Block
+from msgen.schemes.derivatives import (
     at_end,
     from_spectrum,
     mode_numbers,
@@ -20,10 +23,7 @@ from msgen.runtime.inputs.derivatives import (
     smooth_derivative,
     spectrum,
 )
-from msgen.runtime.inputs.evaluate import Values
-from msgen.runtime.inputs.grid import Grid
-from msgen.runtime.observing.newton import Method, Solve
-from msgen.schemes.constraints import Block
+from msgen.schemes.grid import Grid
 
 
 @dataclass(frozen=True)

@@ -9,11 +9,11 @@ import sympy as sp
 from numpy.typing import NDArray
 from sympy.utilities.lambdify import implemented_function
 
-from msgen.runtime.inputs.evaluate import Values
-from msgen.runtime.inputs.grid import Grid
+from msgen.algebra.evaluate import Values
 from msgen.runtime.inputs.sample import real_parts
 from msgen.runtime.inputs.scope import Scope, argument_names, path_symbol
 from msgen.runtime.problem import Problem
+from msgen.schemes.grid import Grid
 from msgen.symbolic.structure import Field
 
 

@@ -7,9 +7,9 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
-from msgen.runtime.inputs.evaluate import Values
-from msgen.runtime.inputs.grid import Grid
+from msgen.algebra.evaluate import Values
 from msgen.schemes.constraints import Block
+from msgen.schemes.grid import Grid
 
 Solve = Callable[[NDArray], NDArray]
 _ITERATIONS, _HALVINGS, _TOLERANCE, _STAGNATION = 100, 30, 1e-13, 1e-8

@@ -8,10 +8,10 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
-from msgen.runtime.inputs.derivatives import has_own_derivative, own_derivative_is_determined
 from msgen.runtime.observing.auxiliary import Auxiliaries, Frame
 from msgen.runtime.observing.exact import Exact
 from msgen.runtime.observing.resolution import Resolution
+from msgen.schemes.derivatives import has_own_derivative, own_derivative_is_determined
 
 _STACKED = 15_000  # values of one component; larger temporaries cost page faults
 

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.polynomial import legendre
 from numpy.typing import NDArray
 
-from msgen.runtime.inputs.derivatives import mode_numbers
-from msgen.runtime.inputs.grid import Grid, per_grid
 from msgen.runtime.observing.auxiliary import Frame
+from msgen.schemes.derivatives import mode_numbers
+from msgen.schemes.grid import Grid, per_grid
 from msgen.symbolic.structure import Structure
 
 _TAIL = 0.01  # the share of a field's variation that may lie in the finest scales

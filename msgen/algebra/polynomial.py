@@ -16,8 +16,8 @@ from operator import mul
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from msgen.laws.algebra.budget import spend
-from msgen.symbolic.calculus import partial as smooth_partial
+from msgen.algebra.budget import spend
+from msgen.algebra.calculus import partial as smooth_partial
 from msgen.symbolic.vocabulary import exact
 
 Number = int | Fraction

@@ -8,8 +8,8 @@ import sympy as sp
 from sympy.polys.constructor import construct_domain
 from sympy.polys.matrices import DomainMatrix
 
-from msgen.laws.algebra.calculus import Calculus
-from msgen.laws.algebra.polynomial import ONE, Monomial, Number, Poly, poly, sort_key
+from msgen.algebra.polynomial import ONE, Monomial, Number, Poly, poly, sort_key
+from msgen.algebra.proof_calculus import Calculus
 
 Column = Mapping[Any, Poly]  # a vector of Polys, under any labels
 Weights = dict[int, Poly]

@@ -10,9 +10,9 @@ from copy import copy
 
 import sympy as sp
 
-from msgen.laws.algebra.calculus import Calculus, Place, fields_in, locate, places, symbol, variable
-from msgen.laws.algebra.polynomial import Poly, generator, poly
-from msgen.laws.algebra.zero import vanishes
+from msgen.algebra.polynomial import Poly, generator, poly
+from msgen.algebra.proof_calculus import Calculus, Place, fields_in, locate, places, symbol, variable
+from msgen.algebra.zero import vanishes
 
 _MOST_STEPS = 400  # completing a nonlinear system need not end in any useful time
 _MOST_TERMS = 2000

@@ -8,19 +8,7 @@ from operator import mul
 import sympy as sp
 from sympy.simplify.fu import TR8
 
-from msgen.laws.algebra.calculus import (
-    Calculus,
-    Flux,
-    add_fluxes,
-    field_free,
-    fields_in,
-    holds_fields,
-    lower,
-    places,
-    variable,
-)
-from msgen.laws.algebra.linear import express, monomials
-from msgen.laws.algebra.polynomial import (
+from msgen.algebra.polynomial import (
     ONE,
     ZERO,
     Monomial,
@@ -32,7 +20,19 @@ from msgen.laws.algebra.polynomial import (
     symbols_of,
     total,
 )
-from msgen.laws.algebra.zero import all_vanish, settle, without_deltas
+from msgen.algebra.proof_calculus import (
+    Calculus,
+    Flux,
+    add_fluxes,
+    field_free,
+    fields_in,
+    holds_fields,
+    lower,
+    places,
+    variable,
+)
+from msgen.algebra.relations import express, monomials
+from msgen.algebra.zero import all_vanish, settle, without_deltas
 
 _MOST_CANDIDATES = 600
 

@@ -9,8 +9,8 @@ import mpmath
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from msgen.laws.algebra.budget import spend
-from msgen.laws.algebra.polynomial import Poly, generator, poly, switch, total, tree_size
+from msgen.algebra.budget import spend
+from msgen.algebra.polynomial import Poly, generator, poly, switch, total, tree_size
 
 _DIGITS = 50
 _POINTS = 8

@@ -10,7 +10,7 @@ from functools import lru_cache
 
 import sympy as sp
 
-from msgen.symbolic.jet import Jet
+from msgen.algebra.jet import Jet
 
 _STEPS = (sp.sign, sp.Heaviside, sp.floor, sp.ceiling)
 _JUMPS = (*_STEPS, sp.Piecewise, sp.Mod, sp.frac)

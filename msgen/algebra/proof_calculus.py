@@ -10,9 +10,9 @@ from typing import cast
 
 import sympy as sp
 
-from msgen.laws.algebra.polynomial import ONE, ZERO, Monomial, Poly, generator, symbols_of, times, total
-from msgen.laws.algebra.zero import settle
-from msgen.symbolic.jet import Jet
+from msgen.algebra.jet import Jet
+from msgen.algebra.polynomial import ONE, ZERO, Monomial, Poly, generator, symbols_of, times, total
+from msgen.algebra.zero import settle
 
 Place = tuple[int, tuple[int, ...]]  # a field, and the directions in which it is differentiated
 Flux = tuple[Poly, ...]

@@ -9,9 +9,9 @@ from functools import reduce
 
 import sympy as sp
 
-from msgen.laws.algebra.calculus import place_of, places
-from msgen.laws.algebra.polynomial import ONE, ZERO, Poly, generator, total
-from msgen.laws.algebra.zero import vanishes, without_deltas
+from msgen.algebra.polynomial import ONE, ZERO, Poly, generator, total
+from msgen.algebra.proof_calculus import place_of, places
+from msgen.algebra.zero import vanishes, without_deltas
 
 Basis = tuple[sp.Symbol, ...]
 

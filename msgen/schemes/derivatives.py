@@ -14,7 +14,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.polynomial import legendre
 from numpy.typing import NDArray
 
-from msgen.runtime.inputs.grid import Grid, per_grid
+from msgen.schemes.grid import Grid, per_grid
 from msgen.schemes.tableau import Gauss, Tableau
 
 _WINDOW = 7  # cells in a finite difference

@@ -2,7 +2,7 @@
 
 import sympy as sp
 
-from msgen.symbolic.calculus import is_zero, tidy
+from msgen.algebra.calculus import is_zero, tidy
 
 
 def echelon(matrix: sp.Matrix) -> tuple[sp.Matrix, tuple[int, ...]]:
