@@ -10,7 +10,7 @@ import warnings
 from pathlib import Path
 from types import ModuleType
 
-from msgen.errors import MsgenWarning
+from msgen.errors import MsgenWarning, RunError
 
 _LOCK = threading.Lock()
 
@@ -39,8 +39,14 @@ def load(source: str) -> ModuleType:
             module = ModuleType(name)
             module.__spec__, module.__file__ = importlib.util.spec_from_loader(name, None), str(path)
             # What runs is the text in hand, never what happens to be in the file.
-            exec(compile(source, path, "exec"), module.__dict__)
-            sys.modules[name] = module
+            sys.modules[name] = module  # where dataclasses look for it
+            try:
+                exec(compile(source, path, "exec"), module.__dict__)
+            except BaseException as error:
+                del sys.modules[name]
+                if isinstance(error, ImportError):
+                    raise RunError(str(error)) from error
+                raise
         return sys.modules[name]
 
 

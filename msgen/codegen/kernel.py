@@ -11,6 +11,7 @@ import sympy as sp
 
 from msgen._version import __version__
 from msgen.codegen import cache
+from msgen.codegen.bundle import bundle
 from msgen.codegen.fourier import FourierPlan
 from msgen.codegen.gauss import GaussPlan
 from msgen.codegen.printer import LIBRARY, Printer, identifiers
@@ -127,13 +128,15 @@ class Kernel:
             trim_blocks=True,
             keep_trailing_newline=True,
         )
-        return environment.get_template("solver.py.j2").render(
+        template = getattr(self.plan, "template", None)
+        source = environment.get_template("model.py.j2" if template else "solver.py.j2").render(
             context,
+            template=template,
             version=__version__,
             name=self.name,
             space=repr(self.space),
             time=repr(self.time) + f", with {self.noise!r} for the noise" * (self.noise != self.time),
-            path=self.plan.folder,
+            path=getattr(self.plan, "folder", None),
             components=printer.components,
             parameters=printer.parameters,
             defaults=[float(parameter.default) for parameter in structure.parameters],
@@ -144,6 +147,7 @@ class Kernel:
             profile_count=len(profiles.found),
             library=[(name, LIBRARY[name]) for name in sorted(printer.library)],
         )
+        return bundle(source) if template else source
 
 
 def _specialise(structure: Structure, parameters: dict[sp.Symbol, float]) -> Structure:

@@ -1,0 +1,209 @@
+"""Arithmetic on one SIMD vector at a time.
+
+A method runs once, while Numba compiles. Its numbers are then Lanes, which emit a vector instruction for each
+operation. Zeros and ones emit nothing.
+"""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from msgen.kernels.internals import DOUBLE, INT32, INT64, LANE_BITS, LANES, UNDEFINED, VECTOR, emit
+
+Real = Any  # Lanes, or a Python number that is known while tracing
+Whole = Any  # an Index, or a Python integer
+
+
+def as_vector(value: Real) -> Any:
+    return value.value if isinstance(value, Lanes) else VECTOR([float(value)] * LANES)
+
+
+def as_integer(value: Whole) -> Any:
+    return value.value if isinstance(value, Index) else INT64(int(value))
+
+
+def is_number(value: Real, number: float) -> bool:
+    return isinstance(value, int | float) and value == number
+
+
+def pack(scalars: Iterable[Any]) -> "Lanes":
+    vector = UNDEFINED
+    for lane, scalar in enumerate(scalars):
+        vector = emit.insert_element(vector, scalar, INT32(lane))
+    return Lanes(vector)
+
+
+def call_pure(name: str, result: Any, arguments: list[Any]) -> Any:
+    """Call an intrinsic of LLVM, or a function of the C library, that has no side effects."""
+    function = emit.function(name, result, arguments)
+    function.attributes.add("readnone")
+    function.attributes.add("nounwind")
+    return emit.call(function, arguments)
+
+
+def _arithmetic(operation: str, a: Real, b: Real) -> Real:
+    if not isinstance(b, Lanes | int | float):
+        return NotImplemented
+    # Contraction to FMA only: the rest of fast-math would hide NaN.
+    return Lanes(getattr(emit, operation)(as_vector(a), as_vector(b), flags=("contract",)))
+
+
+class Lanes:
+    """LANES doubles."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __add__(self, other: Real) -> Real:
+        return self if is_number(other, 0) else _arithmetic("fadd", self, other)
+
+    def __sub__(self, other: Real) -> Real:
+        return self if is_number(other, 0) else _arithmetic("fsub", self, other)
+
+    def __mul__(self, other: Real) -> Real:
+        if is_number(other, 0):
+            return 0.0
+        return (
+            self
+            if is_number(other, 1)
+            else -self
+            if is_number(other, -1)
+            else _arithmetic("fmul", self, other)
+        )
+
+    def __truediv__(self, other: Real) -> Real:
+        return _arithmetic("fdiv", self, other) if isinstance(other, Lanes) else self * (1 / other)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __rsub__(self, other: Real) -> Real:
+        return -self + other
+
+    def __rtruediv__(self, other: Real) -> Real:
+        return _arithmetic("fdiv", other, self)
+
+    def __neg__(self) -> "Lanes":
+        return Lanes(emit.fneg(self.value))
+
+    def __abs__(self) -> "Lanes":
+        return Lanes(call_pure(f"llvm.fabs.v{LANES}f64", VECTOR, [self.value]))
+
+    def __pow__(self, n: int) -> Real:
+        if n == 1:
+            return self
+        half = self ** (n // 2)
+        return half * half * self if n % 2 else half * half
+
+    def __lt__(self, other: Real) -> "Mask":
+        return compare(self, "<", other)
+
+    def __le__(self, other: Real) -> "Mask":
+        return compare(self, "<=", other)
+
+    def __gt__(self, other: Real) -> "Mask":
+        return compare(self, ">", other)
+
+    def __ge__(self, other: Real) -> "Mask":
+        return compare(self, ">=", other)
+
+    def scalars(self) -> list[Any]:
+        return [emit.extract_element(self.value, INT32(lane)) for lane in range(LANES)]
+
+    def apart(self) -> list["Lanes"]:
+        """Each lane's value, in every lane."""
+        return [pack([scalar] * LANES) for scalar in self.scalars()]
+
+
+class Index:
+    """An integer that is not known until the solver runs."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __add__(self, other: Whole) -> "Index":
+        return Index(emit.add(self.value, as_integer(other), flags=("nsw",)))
+
+    def __mul__(self, other: Whole) -> "Index":
+        return Index(emit.mul(self.value, as_integer(other), flags=("nsw",)))
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __sub__(self, other: Whole) -> "Index":
+        return self + other * -1
+
+    def __floordiv__(self, other: Whole) -> "Index":
+        return Index(emit.udiv(self.value, as_integer(other)))
+
+    def __mod__(self, other: Whole) -> "Index":
+        return Index(emit.urem(self.value, as_integer(other)))
+
+    def __lt__(self, other: Whole) -> "Mask":
+        return Mask(emit.icmp_signed("<", self.value, as_integer(other)))
+
+    def equals(self, other: Whole) -> "Mask":
+        return Mask(emit.icmp_signed("==", self.value, as_integer(other)))
+
+    def lanes(self) -> Lanes:
+        return pack([emit.sitofp(self.value, DOUBLE)] * LANES)
+
+
+class Mask:
+    """A truth value for each lane, or one for all."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __and__(self, other: "Mask") -> "Mask":
+        return Mask(emit.and_(self.value, other.value))
+
+    def __or__(self, other: "Mask") -> "Mask":
+        return Mask(emit.or_(self.value, other.value))
+
+    def __invert__(self) -> "Mask":
+        return Mask(emit.not_(self.value))
+
+    def __bool__(self) -> bool:
+        raise TypeError("a traced condition needs where() or when()")
+
+    def any(self) -> "Mask":
+        return Mask(emit.icmp_unsigned("!=", emit.bitcast(self.value, LANE_BITS), LANE_BITS(0)))
+
+
+def compare(a: Real, relation: str, b: Real) -> Mask:
+    ordered = emit.fcmp_unordered if relation == "!=" else emit.fcmp_ordered
+    return Mask(ordered(relation, as_vector(a), as_vector(b)))
+
+
+def where(mask: Mask, a: Any, b: Any) -> Any:
+    """Both are evaluated. Whatever the idle one holds, even NaN, is dropped."""
+    if isinstance(a, Index) or isinstance(b, Index):
+        return Index(emit.select(mask.value, as_integer(a), as_integer(b)))
+    return Lanes(emit.select(mask.value, as_vector(a), as_vector(b)))
+
+
+def maximum(a: Real, b: Real) -> Lanes:
+    return where(compare(a, ">", b) | compare(a, "!=", a), a, b)
+
+
+def minimum(a: Real, b: Real) -> Lanes:
+    return where(compare(a, "<", b) | compare(a, "!=", a), a, b)
+
+
+def sqrt(a: Real) -> Real:
+    if isinstance(a, np.float64):  # a parameter, on the Python side
+        return np.sqrt(a)
+    return Lanes(call_pure(f"llvm.sqrt.v{LANES}f64", VECTOR, [as_vector(a)]))
+
+
+def libm(name: str) -> Callable[..., Real]:
+    """A function of the C library, applied to each lane."""
+
+    def function(*arguments: Real) -> Real:
+        if any(isinstance(argument, np.float64) for argument in arguments):
+            return np.float64(getattr(math, name.replace("tgamma", "gamma"))(*arguments))
+        columns = [Lanes(as_vector(argument)).scalars() for argument in arguments]
+        return pack([call_pure(name, DOUBLE, scalars) for scalars in zip(*columns, strict=True)])
+
+    return function

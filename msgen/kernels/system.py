@@ -1,0 +1,53 @@
+"""What every method knows of a model, and the arrays that every method has."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import Any
+
+from msgen.kernels.arrays import Buffer, Work
+from msgen.kernels.lanes import Real
+
+
+class At(SimpleNamespace):
+    """Where and when the generated mathematics is evaluated."""
+
+    t: Real
+    dt: Real
+    per_dt: Real
+    rate: list[Real]  # ΔW/Δt of each noise
+    parameters: Any
+    profile: list[Real]
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    components: list[str]
+    defaults: list[float]  # of the parameters
+    evolving: list[int]  # the components that M sees; the others follow from the constraints
+    correlated: list[bool]  # for each noise, whether it varies in space
+    dimension: int
+    time_nodes: list[float]  # the fractions of a step at which forces are evaluated
+    profile_count: int
+    profiles: Callable[[At], list[Real]]  # the functions of x alone
+    carried: Callable[[Any, At], list[Real]]  # z -> μ, the part of it that one step hands to the next
+
+
+DT, TOLERANCE = range(2)  # work.settings
+STEP, POINTS, TEAM = range(3)  # work.counters
+
+
+class StepWork(Work):
+    parameters: Buffer
+    settings: Buffer
+    counters: Buffer  # the first step of this call, the vectors in a row of points, and the threads
+    arrivals: Buffer  # at the threads' barrier
+    increments: Buffer  # [step, channel]
+    clock: Buffer  # t, then the rate of each noise
+    x: Buffer  # [direction, point]
+    profiles: Buffer  # [profile, point]
+    progress: Buffer  # of each lane's iteration
+    state: Buffer
+    channels: Buffer  # the first Brownian motion of each noise
+    modes: Buffer  # [channel, point]
+    noise: Buffer  # [noise, point]: its rate, if it is correlated
