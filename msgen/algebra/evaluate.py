@@ -72,6 +72,10 @@ class Values(dict[sp.Basic, Any]):
             return _number(expression)
         return self[expression]
 
+    def matrix(self, matrix: sp.MatrixBase) -> Any:
+        """A real matrix whose entries are single numbers."""
+        return np.array([self(entry) for entry in matrix], dtype=float).reshape(matrix.shape)
+
     def __missing__(self, expression: sp.Basic) -> Any:
         if expression.is_Symbol:
             if self._lookup is None:
@@ -109,20 +113,31 @@ def _number(atom: sp.Basic) -> Any:
     return np.complex128(value) if value.imag and value == value else np.float64(value.real)
 
 
-def _implemented(expression: sp.Basic, *arguments: Any) -> Any:
-    """A Python function inside an expression, called with arrays, or point by point if that fails."""
-    function = expression._imp_
+def call(function: Callable[..., Any], *arguments: Any, pointwise: Callable[..., Any] | None = None) -> Any:
+    """A Python function of arrays. If it refuses them, as math and `if` do, it is called point by point."""
     try:
-        values = np.asarray(function(*map(np.array, np.broadcast_arrays(*arguments))), dtype=complex)
-        values = np.broadcast_to(values, np.broadcast(*arguments).shape)
+        values = function(*map(np.array, np.broadcast_arrays(*arguments)))
+        if isinstance(values, sp.Basic) and not values.is_Atom:
+            raise TypeError("SymPy's functions take no arrays")
+        return values
     except Exception:
-        try:
-            values = np.vectorize(function, otypes=[complex])(*arguments)
-        except Exception as error:
-            raise InputError(
-                f"The function given as {expression.func} must return numbers, but raised {error!r}."
-            ) from error
+        return np.vectorize(pointwise or function, otypes=[complex])(*arguments)
+
+
+def _real_if_possible(values: Any) -> Any:
+    values = np.asarray(values, dtype=complex)
     return values if values.imag.any() else values.real
+
+
+def _implemented(expression: sp.Basic, *arguments: Any) -> Any:
+    """A Python function inside an expression."""
+    try:
+        values = _real_if_possible(call(expression._imp_, *arguments))
+        return np.broadcast_to(values, np.broadcast(*arguments).shape)
+    except Exception as error:
+        raise InputError(
+            f"The function given as {expression.func} must return numbers, but raised {error!r}."
+        ) from error
 
 
 @lru_cache(maxsize=256)
@@ -134,16 +149,12 @@ def _special(expression: sp.Basic, symbols: tuple[sp.Symbol, ...]) -> Callable[.
 
     def function(*arguments: Any) -> Any:
         try:
-            values = np.asarray(quick(*arguments), dtype=complex)
-        except Exception:  # whatever SciPy lacks or refuses
-            try:
-                values = np.vectorize(pointwise, otypes=[complex])(*arguments)
-            except (TypeError, ValueError, AttributeError) as error:
-                raise InputError(
-                    f"{expression.func.__name__}(...) cannot be evaluated to a number. Write it with "
-                    "SymPy's functions, or give a Python function or an array in its place."
-                ) from error
-        return values if values.imag.any() else values.real
+            return _real_if_possible(call(quick, *arguments, pointwise=pointwise))
+        except (TypeError, ValueError, AttributeError) as error:
+            raise InputError(
+                f"{expression.func.__name__}(...) cannot be evaluated to a number. Write it with SymPy's "
+                "functions, or give a Python function or an array in its place."
+            ) from error
 
     try:
         quick = sp.lambdify(symbols, expression, ["scipy", "numpy"], dummify=True)

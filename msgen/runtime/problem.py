@@ -3,10 +3,10 @@
 A Problem checks all that can be checked without a model. The rest is checked when it is run.
 """
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from math import isfinite
-from numbers import Integral, Number
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from math import inf, isfinite
+from numbers import Integral, Number, Real
 from typing import Any
 
 import numpy as np
@@ -97,6 +97,19 @@ class Problem:
         return round(self.t_end / self.dt)
 
 
+def leaves(value: Any) -> Iterator[tuple[Any, bool]]:
+    """All that a problem holds, in order, and for each item whether it only names or shapes the others."""
+    if isinstance(value, Problem | Periodic | Dirichlet):
+        value = {(type(value), f.name): getattr(value, f.name) for f in fields(value)}
+    if isinstance(value, Mapping) or (isinstance(value, tuple | list) and len(value) <= 3):
+        yield len(value), True
+        for key, item in value.items() if isinstance(value, Mapping) else enumerate(value):
+            yield key, True
+            yield from leaves(item)
+    else:
+        yield value, False
+
+
 def real_number(what: str, value: Any) -> float:
     """The value as a finite float, or an error that starts with `what`."""
     if getattr(value, "ndim", None) == 0 and hasattr(value, "values"):  # picked from a result
@@ -154,24 +167,26 @@ def is_sequence(value: Any) -> bool:
     return isinstance(value, tuple | list | sp.Tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
 
 
-def _cells(cells: Any, dimension: int) -> Any:
-    def count(value: Any) -> int:
-        if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
-            raise InputError(
-                f"cells must be a whole number, 1 or more, or one for each direction, but got {cells!r}."
-            )
-        return int(value)
+def whole_number(name: str, value: Any) -> int:
+    """A count of 1 or more. It may come from a division, as 0.3 / 0.1 does."""
+    if isinstance(value, Real) and not isinstance(value, bool) and 0.5 < float(value) < inf:
+        count = int(value) if isinstance(value, Integral) else round(float(value))
+        if abs(float(value) - count) <= min(1e-11 * count, 0.01):
+            return count
+    raise InputError(f"{name} must be a whole number, 1 or more, but got {value!r}.")
 
+
+def _cells(cells: Any, dimension: int) -> Any:
     if not (isinstance(cells, Mapping) or is_sequence(cells)):
-        return count(cells)
+        return whole_number("cells", cells)
     if len(cells) != dimension:
         raise InputError(
             f"cells has {len(cells)} entries, but the domain has {dimension} "
             f"direction{'s' * (dimension > 1)}. Give one number, or one for each direction."
         )
     if isinstance(cells, Mapping):
-        return {coordinate: count(value) for coordinate, value in cells.items()}
-    return tuple(map(count, cells))
+        return {coordinate: whole_number("cells", value) for coordinate, value in cells.items()}
+    return tuple(whole_number("cells", value) for value in cells)
 
 
 def _check_steps(t_end: float, dt: float) -> None:

@@ -104,12 +104,6 @@ def _zeros(scope: Scope) -> frozenset[sp.Symbol]:
     return frozenset(p.symbol for p in scope.structure.parameters if scope.values[p.symbol] == 0)
 
 
-def _matrix(scope: Scope, matrix: sp.Matrix, other: float = 0.0) -> NDArray:
-    """At the parameters' values, with `other` for any other symbol."""
-    values = Values(scope.values, lambda symbol: np.float64(other))
-    return np.array([[values(entry) for entry in row] for row in matrix.tolist()], dtype=float)
-
-
 def _fill_in(scope: Scope, given: Auxiliaries, known: set[int]) -> None:
     """Put into `given.guess` what μ needs and the user left out, if the constraints fix it."""
     structure, jet = scope.structure, scope.structure.jet
@@ -142,7 +136,8 @@ def _as_stored(
     """The data with μ in place of the evolving components, and the gauges' pins and directions."""
     structure, size = scope.structure, scope.structure.jet.size
     to_mu = np.zeros((size, size))
-    to_mu[list(structure.evolving)] = _matrix(scope, _carried(structure))
+    at_rate = [Values(scope.values, lambda _, rate=rate: rate) for rate in np.arange(3.0)]  # type: ignore[misc]
+    to_mu[list(structure.evolving)] = at_rate[0].matrix(_carried(structure))
     to_stored = to_mu + np.diag([a in structure.auxiliary for a in range(size)])
     stored = replace(
         given,
@@ -151,9 +146,9 @@ def _as_stored(
         gauged=[gauge.component for gauge in found],
     )
     moving = [gauge for gauge in found if gauge.component in structure.evolving]
-    pins = [(gauge.component, to_mu @ _matrix(scope, gauge.direction)[:, 0]) for gauge in moving]
+    pins = [(gauge.component, to_mu @ at_rate[0].matrix(gauge.direction)[:, 0]) for gauge in moving]
     # A gauge adds v(d/dt) f(t), which lies in the span of v(λ) over all λ.
-    vectors = [_matrix(scope, gauge.vector, rate) for gauge in found for rate in range(3)]
+    vectors = [values.matrix(gauge.vector) for gauge in found for values in at_rate]
     return stored, pins, np.hstack([np.zeros((size, 0)), *vectors])
 
 

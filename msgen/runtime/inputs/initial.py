@@ -55,9 +55,8 @@ class InitialData:
     def _keyed(self, problem: Problem) -> dict[Key, Any]:
         structure, given = self._scope.structure, dict[Key, Any]()
         definitions = {field.definition: field for field in structure.fields if field.definition is not None}
-        velocities = {
-            key for e in definitions for key, _ in map(self._parse, e.atoms(sp.Derivative)) if key[1]
-        }
+        keys = [self._parse(atom)[0] for atom in sp.Tuple(*definitions).atoms(sp.Derivative)]
+        velocities = {key for key in keys if key[1]}
         saved = velocity_names(structure)
         for name, value in problem.initial.items():
             if name in saved:
@@ -101,9 +100,7 @@ class InitialData:
                 )
             symbol = sp.Dummy()
             values[symbol] = self._derivative(key, directions, jumps)
-            symbols[atom] = (
-                atom.expr.xreplace({key[0].user: symbol}) if isinstance(atom, sp.Derivative) else symbol
-            )
+            symbols[atom] = atom.expr.xreplace({key[0].user: symbol}) if atom.is_Derivative else symbol
         what = f"The initial value of {definition}"
         formula = scope.translate(what, definition.xreplace(symbols), "xt", kept=values)
         result = on_grid(scope, self._grid, values | {scope.structure.jet.t: 0.0})(formula)

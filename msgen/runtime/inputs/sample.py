@@ -8,9 +8,9 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
-from msgen.algebra.evaluate import Values
+from msgen.algebra.evaluate import Values, call
 from msgen.errors import InputError
-from msgen.runtime.inputs.scope import Scope, argument_names, path_symbol
+from msgen.runtime.inputs.scope import Scope, argument_names
 from msgen.schemes.grid import Grid
 
 
@@ -22,12 +22,7 @@ def as_formula(scope: Scope, what: str, value: Any) -> sp.Expr | None:
     if not isinstance(value, Number | sp.Expr) or isinstance(value, sp.MatrixBase):
         return None
     expression = scope.translate(what, value, "xtW")
-    paths = [
-        path_symbol(k, mode)
-        for k, n in enumerate(structure.noises)
-        for mode in (None, *range(len(n.modes or ())))
-    ]
-    return expression.xreplace(dict.fromkeys([structure.jet.t, *paths], sp.S.Zero))
+    return expression.xreplace(dict.fromkeys([structure.jet.t, *scope.paths], sp.S.Zero))
 
 
 def on_grid(scope: Scope, grid: Grid, known: Any = ()) -> Values:
@@ -107,19 +102,13 @@ def _aligned(what: str, array: Any, grid: Grid, names: list[str]) -> Any:
 
 
 def _call(what: str, function: Callable[..., Any], grid: Grid, names: list[str]) -> Any:
-    mesh = list(np.meshgrid(*grid.points, indexing="ij"))
+    mesh = list(grid.mesh)
     if sorted(wanted := argument_names(function)) == sorted(names):  # as in lambda y, x
         mesh = [mesh[names.index(name)] for name in wanted]
     try:
-        values = function(*(x.copy() for x in mesh))
-        if isinstance(values, sp.Basic) and not values.is_Atom:
-            raise TypeError("SymPy's functions take no arrays")
-        return values
-    except Exception:  # it may use math, SymPy or an if, which take one number at a time
-        try:
-            return np.vectorize(function, otypes=[complex])(*mesh)
-        except Exception as error:
-            raise InputError(
-                f"{what} must be a function of {len(mesh)} coordinate{'s' * (len(mesh) > 1)} that returns "
-                f"numbers, but calling it raised {error!r}."
-            ) from error
+        return call(function, *mesh)
+    except Exception as error:
+        raise InputError(
+            f"{what} must be a function of {len(mesh)} coordinate{'s' * (len(mesh) > 1)} that returns "
+            f"numbers, but calling it raised {error!r}."
+        ) from error

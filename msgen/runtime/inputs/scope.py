@@ -3,8 +3,7 @@
 A symbol is first matched as it is and then by its name, so that Symbol("x") serves for the coordinate x.
 """
 
-from collections.abc import Collection, Iterator, Mapping
-from dataclasses import fields
+from collections.abc import Collection, Mapping
 from inspect import signature
 from numbers import Number
 from typing import Any
@@ -14,25 +13,24 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from msgen.errors import InputError
-from msgen.runtime.problem import Problem, real_number
+from msgen.runtime.problem import Problem, leaves, real_number
 from msgen.symbolic.structure import Field, Structure
 
 _ASSUMPTIONS = ("positive", "negative", "nonnegative", "nonpositive", "nonzero", "integer", "even", "odd")
 
 
-def path_symbol(noise: int, mode: int | None = None) -> sp.Symbol:
-    """W of a noise, which is Σₖ σₖ(x) Wₖ if it has modes, or one Wₖ."""
-    return sp.Symbol(f"_W{noise}" + ("" if mode is None else f"_{mode}"), real=True)
-
-
 class Scope:
-    """`values` has a number for each parameter: the model's, and those of the problem alone."""
+    """`values` has a number for each parameter: the model's, and those of the problem alone.
+
+    `paths` has the noise and the mode of each path met so far. Without a mode it is Σₖ σₖ(x) Wₖ.
+    """
 
     def __init__(self, structure: Structure, problem: Problem) -> None:
         self.structure = structure
         self._same = {parameter.user: parameter.symbol for parameter in structure.parameters}
         self._named = {parameter.name: parameter.symbol for parameter in structure.parameters}
         self.values: dict[sp.Symbol, Any] = {p.symbol: p.default for p in structure.parameters}
+        self.paths: dict[sp.Symbol, tuple[int, int | None]] = {}
         self._set_parameters(problem)
 
     def _set_parameters(self, problem: Problem) -> None:
@@ -112,7 +110,8 @@ class Scope:
         for k, noise in enumerate(structure.noises):
             modes = {f"{noise.name}[{mode}]": mode for mode in range(len(noise.modes or ()))}
             if name == noise.name or name in modes:
-                matches.append((path_symbol(k, modes.get(name)), "W"))
+                matches.append((path := sp.Symbol(f"_W{k}_{modes.get(name)}", real=True), "W"))
+                self.paths[path] = k, modes.get(name)
         if matches and matches[0][1] in allowed:
             return matches[0][0]
         if matches:
@@ -178,20 +177,9 @@ def _name(key: Any) -> str:
 
 def names_in(problem: Problem) -> set[str]:
     """The names of all that a problem's data depend on."""
+    data = [leaf for leaf, is_key in leaves(problem) if not is_key and isinstance(leaf, sp.Basic)]
     arguments = map(argument_names, (problem.exact or {}).values())
-    return {symbol.name for symbol in _symbols(problem)}.union(*arguments)
-
-
-def _symbols(value: Any) -> Iterator[sp.Symbol]:
-    """The symbols in a problem's data."""
-    if isinstance(value, sp.Basic):
-        yield from value.atoms(sp.Symbol)
-    elif isinstance(value, Mapping | tuple | list):
-        for item in value.values() if isinstance(value, Mapping) else value:
-            yield from _symbols(item)
-    elif isinstance(value, Problem):
-        boundary = [getattr(value.boundary, field.name) for field in fields(value.boundary)]
-        yield from _symbols([value.domain, value.initial, value.parameters, value.exact, boundary])
+    return {symbol.name for symbol in sp.Tuple(*data).atoms(sp.Symbol)}.union(*arguments)
 
 
 def _check_assumptions(symbol: sp.Symbol, value: float) -> None:

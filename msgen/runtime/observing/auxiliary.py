@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -10,14 +10,11 @@ from numpy.typing import NDArray
 
 from msgen.algebra.evaluate import Values
 from msgen.runtime.inputs.boundary import Boundary
-from msgen.runtime.observing.newton import Method, Pointwise
 from msgen.schemes import derivatives
-from msgen.schemes.constraints import Block, Reduction, held
+from msgen.schemes.constraints import Block, Reduction
 from msgen.schemes.grid import Grid
+from msgen.schemes.newton import Condition, Method, Pointwise
 from msgen.schemes.tableau import Fourier
-
-if TYPE_CHECKING:
-    from msgen.runtime.observing.elliptic import Condition
 
 PLAINLY = 0.05  # the relative misfit beyond which the grid's own error is no longer the likely cause
 
@@ -42,33 +39,27 @@ class Auxiliaries:
     def method(self, block: Block) -> Method:
         if block not in self._methods:
             arguments = block, self.grid, self.jumps[:, block.unknowns]
-            if any(block.orders):
-                from msgen.runtime.observing import elliptic  # most models do without SciPy's slow import
+            if not any(block.orders):
+                return self._methods.setdefault(block, Pointwise(*arguments))
+            from msgen.schemes.elliptic import Collocation, Spectral  # most models do without SciPy's import
 
-                spectral = isinstance(self.grid.space, Fourier)
-                self._methods[block] = (
-                    elliptic.Spectral(*arguments)
-                    if spectral
-                    else elliptic.Collocation(*arguments, self._conditions(block))
-                )
+            if isinstance(self.grid.space, Fourier):
+                self._methods[block] = Spectral(*arguments)
             else:
-                self._methods[block] = Pointwise(*arguments)
+                self._methods[block] = Collocation(*arguments, self._conditions(block))
         return self._methods[block]
 
-    def _conditions(self, block: Block) -> list["Condition"]:
+    def _conditions(self, block: Block) -> list[Condition]:
         """The Dirichlet conditions that bear on the block.
 
         A multiplier comes from the time derivative of a constraint, and so takes the conditions that it still
         lacks from the time derivatives of the others.
         """
-        from msgen.runtime.observing.elliptic import Condition
 
         def usable(condition: Condition) -> bool:
             variables = block.variables_in(condition.expression)
             lower = all(len(directions) < block.orders[place] for _, place, directions in variables)
-            return (
-                bool(variables) and lower and not held(block.jet, condition.expression) & self._after(block)
-            )
+            return bool(variables) and lower and self._is_known(block, condition.expression)
 
         reduction, ends = self.reduction, self.boundary.dirichlet or []
         found = [Condition(reduction.z[a], side, value) for a, side, value in ends]
@@ -80,9 +71,10 @@ class Auxiliaries:
         found, rates = list(filter(usable, found)), list(filter(usable, rates))
         return found + rates[: max(0, sum(block.orders) - len(found))]
 
-    def _after(self, block: Block) -> set[int]:
-        blocks = self.reduction.blocks
-        return {a for later in blocks[blocks.index(block) + 1 :] for a in later.unknowns}
+    def _is_known(self, block: Block, expression: sp.Expr) -> bool:
+        """Whether it has a value once the block is solved."""
+        later = self.reduction.blocks[self.reduction.blocks.index(block) + 1 :]
+        return not any(other.variables_in(expression) for other in later)
 
     def anchor(self, block: Block, a: int) -> sp.Expr | None:
         """What vanishes at the first point if the constant in a potential goes with a gauge."""
@@ -90,7 +82,7 @@ class Auxiliaries:
         if a in self.gauged:
             return z[a] - self.guess[a].flat[0]
         rates = (reduction.rates[b] for b in self.gauged)
-        return next((r for r in rates if r.has(z[a]) and not held(block.jet, r) & self._after(block)), None)
+        return next((r for r in rates if r.has(z[a]) and self._is_known(block, r)), None)
 
 
 class Frame:
@@ -100,11 +92,7 @@ class Frame:
         self.warnings: set[str] = set()
         self.shared, self._grid, self._stored, self._time = auxiliaries, auxiliaries.grid, stored, time
         self._jet = jet = auxiliaries.reduction.jet
-        self._constants = {
-            **auxiliaries.parameters,
-            jet.t: time,
-            **dict(zip(jet.x, self._grid.mesh, strict=True)),
-        }
+        self._constants = {**auxiliaries.parameters, **dict(zip(jet.x, self._grid.mesh, strict=True))}
         self._solved: dict[int, NDArray] = {}
         self._spectra: dict[int, NDArray] = {}
         self._slopes: dict[tuple[int, tuple[int, ...], bool], NDArray] = {}
@@ -115,12 +103,10 @@ class Frame:
         def lookup(symbol: sp.Symbol) -> NDArray:
             place = self._jet.locate(symbol)
             assert place is not None, symbol
-            a, directions = place
-            return (
-                self._slope(a, directions, own and len(directions) == 1) if directions else self.component(a)
-            )
+            a, J = place
+            return self._slope(a, J, own and len(J) == 1) if J else self.component(a)
 
-        return Values(self._constants, lookup)
+        return Values({**self._constants, self._jet.t: self._time}, lookup)
 
     def component(self, a: int) -> NDArray:
         reduction = self.shared.reduction
@@ -170,10 +156,7 @@ class Frame:
 
     def _solve(self, block: Block) -> None:
         shared, unknowns = self.shared, list(block.unknowns)
-        method, guess = (
-            shared.method(block),
-            np.repeat(shared.guess[None, unknowns], len(self._stored), axis=0),
-        )
+        method, guess = shared.method(block), shared.guess[None, unknowns].repeat(len(self._stored), axis=0)
         own = not any(block.orders) and derivatives.own_derivative_is_determined(self._grid)
         self._solved |= dict(zip(unknowns, method.solve(guess, self.values(own)).swapaxes(0, 1), strict=True))
         names = ", ".join(shared.names[a] for a in unknowns)
@@ -207,7 +190,5 @@ class Frame:
         """The size of a sum against that of its terms, in the worst member. Round-off does not count."""
         values = self.values()
         terms = [values(term) for term in sp.Add.make_args(equation)]
-        size = sum(self._grid.mean(abs(term)) for term in terms) + 1e-9 * self._grid.mean(
-            abs(self._stored).max(axis=1)
-        )
+        size = self._grid.mean(sum(map(abs, terms)) + 1e-9 * abs(self._stored).max(axis=1))
         return float(np.nan_to_num(self._grid.mean(abs(sum(terms))) / size).max())

@@ -11,7 +11,7 @@ from sympy.utilities.lambdify import implemented_function
 
 from msgen.algebra.evaluate import Values
 from msgen.runtime.inputs.sample import real_parts
-from msgen.runtime.inputs.scope import Scope, argument_names, path_symbol
+from msgen.runtime.inputs.scope import Scope, argument_names
 from msgen.runtime.problem import Problem
 from msgen.schemes.grid import Grid
 from msgen.symbolic.structure import Field
@@ -38,10 +38,8 @@ class Exact:
             else:
                 values[symbol] = np.einsum("mk,k...->m...", W[:, first : first + len(modes)], modes)
         parts = [
-            real_parts(
-                f"The exact solution for {name}", grid.spread(values(formula), len(W)), len(components)
-            )
-            for name, components, formula in self.formulas
+            real_parts(f"The exact solution for {name}", grid.spread(values(formula), len(W)), len(rows))
+            for name, rows, formula in self.formulas
         ]
         return np.concatenate(parts).swapaxes(0, 1)
 
@@ -89,13 +87,12 @@ def make_exact(scope: Scope, problem: Problem, modes: Sequence[NDArray | None], 
     formulas = [
         (f.name, f.components, formula(f, value)) for f, value in scope.by_field("exact", exact).items()
     ]
-    paths: dict[sp.Symbol, tuple[int, NDArray | None]] = {}
-    first = 0
-    for k, (noise, table) in enumerate(zip(structure.noises, modes, strict=True)):
-        paths[path_symbol(k)] = first, table
-        paths |= {path_symbol(k, mode): (first + mode, None) for mode in range(len(noise.modes or ()))}
-        first += noise.channels
     used = set().union(*(expression.free_symbols for _, _, expression in formulas))
+    first = np.cumsum([0, *(noise.channels for noise in structure.noises)])
+    paths = {
+        symbol: (first[k], modes[k]) if mode is None else (first[k] + mode, None)
+        for symbol, (k, mode) in scope.paths.items()
+        if symbol in used
+    }
     rows = [a for _, components, _ in formulas for a in components]
-    paths = {symbol: path for symbol, path in paths.items() if symbol in used}
     return Exact(formulas, paths, gauges[rows], structure.jet.t, problem.dt)

@@ -45,7 +45,7 @@ class Observer:
 
     def __call__(self, state: NDArray, time: float | NDArray, W: NDArray) -> Snapshot:
         """`state` is the stepper's, `W` is (members, channels), and `time` may be (members, 1, ...)."""
-        alive = np.isfinite(state.reshape(len(state), -1)[:, self._probe]).all(axis=1)
+        alive = np.isfinite(state[(..., *[0] * (state.ndim - 2))]).all(axis=1)  # failure is NaN everywhere
         with np.errstate(all="ignore"):
             if alive.all():
                 return self._observe(state, time, W)
@@ -59,11 +59,6 @@ class Observer:
         if not alive.any():
             snapshot.warnings.clear()
         return snapshot
-
-    @property
-    def _probe(self) -> slice:
-        """The first point of each component. A member that has failed is NaN at every point."""
-        return slice(None, None, self.auxiliaries.guess[0].size)
 
     def _observe(self, state: NDArray, time: float | NDArray, W: NDArray) -> Snapshot:
         shared, grid = self.auxiliaries, self.auxiliaries.grid

@@ -42,10 +42,8 @@ class Resolution:
             f"A label or potential has outgrown the grid: {_FINEST}. Labels steepen even where the velocity "
             "is smooth. Use more cells or a shorter run."
         )
-        return [
-            (labels if _is_label(frame, a) else solution).format(self.names[a])
-            for a in self._unresolved(frame)
-        ]
+        found = self._unresolved(frame)
+        return [(labels if _is_label(frame, a) else solution).format(self.names[a]) for a in found]
 
     def _unresolved(self, frame: Frame) -> list[int]:
         if max(frame.shared.grid.shape) < _FEWEST:

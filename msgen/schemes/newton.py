@@ -1,7 +1,7 @@
 """Newton's method for a block of constraints, and the case in which no unknown is differentiated."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -13,6 +13,14 @@ from msgen.schemes.grid import Grid
 
 Solve = Callable[[NDArray], NDArray]
 _ITERATIONS, _HALVINGS, _TOLERANCE, _STAGNATION = 100, 30, 1e-13, 1e-8
+
+
+class Condition(NamedTuple):
+    """At one end, `expression` equals `value`, a function of the time."""
+
+    expression: sp.Expr
+    side: int
+    value: Callable[[Any], Any]
 
 
 class Method:
@@ -34,10 +42,8 @@ class Method:
 
     def residual(self, x: NDArray, known: Values) -> tuple[NDArray, Any]:
         """The residual, and what `linearise` needs to know of x."""
-        values = self.values(x, known)
-        return np.stack(
-            [self.grid.spread(values(row), len(x)) for row in self.block.equations], axis=1
-        ), values
+        values = Values({s: self.sample(x, place, J) for s, place, J in self.block.variables}, known)
+        return np.stack([self.grid.spread(values(row), len(x)) for row in self.block.equations], 1), values
 
     def linearise(self, values: Any, members: int) -> Solve:
         """The inverse of the Jacobian, in the sense of least squares."""
@@ -50,12 +56,6 @@ class Method:
     def size(self, x: NDArray) -> NDArray:
         """The norm of each part of x that converges by itself."""
         return _largest(x)
-
-    def values(self, x: NDArray, known: Values) -> Values:
-        samples = {
-            symbol: self.sample(x, place, directions) for symbol, place, directions in self.block.variables
-        }
-        return Values(samples, known)
 
     def coefficients(self, values: Values) -> list[tuple[int, sp.Symbol, int, tuple[int, ...], Any]]:
         """The Jacobian's entries, each after its equation and its variable."""

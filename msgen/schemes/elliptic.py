@@ -1,19 +1,16 @@
 """Blocks of constraints that differentiate their unknowns, such as u − uₓₓ = m."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sparse
-import sympy as sp
 from numpy.polynomial import legendre
 from numpy.typing import NDArray
 from scipy.sparse.linalg import LinearOperator, gmres, splu
 
 from msgen.algebra.evaluate import Values
-from msgen.runtime.observing.newton import Method, Solve
 from msgen.schemes.constraints import Block
 from msgen.schemes.derivatives import (
     at_end,
@@ -24,15 +21,11 @@ from msgen.schemes.derivatives import (
     spectrum,
 )
 from msgen.schemes.grid import Grid
+from msgen.schemes.newton import Condition, Method, Solve
 
 
-@dataclass(frozen=True)
-class Condition:
-    """At one end, `expression` equals `value`, a function of the time."""
-
-    expression: sp.Expr
-    side: int
-    value: Callable[[Any], Any]
+def _by_member(solvers: list[Solve]) -> Solve:
+    return lambda residual: np.concatenate([f(row[None]) for f, row in zip(solvers, residual, strict=True)])
 
 
 class Elliptic(Method):
@@ -41,11 +34,9 @@ class Elliptic(Method):
     _kept: Solve | None = None  # the inverse of a Jacobian that never changes
 
     def ramp(self, place: int, directions: tuple[int, ...]) -> Any:
-        if not directions:
-            return self.grid.ramp(self.jumps[:, place])
-        return (
-            self.jumps[directions[0], place] / self.grid.lengths[directions[0]] if len(directions) == 1 else 0
-        )
+        if len(directions) == 1:
+            return self.jumps[directions[0], place] / self.grid.lengths[directions[0]]
+        return 0 if directions else self.grid.ramp(self.jumps[:, place])
 
     def periodic_part(self, guess: NDArray) -> NDArray:
         return np.stack([guess[:, place] - self.ramp(place, ()) for place in range(guess.shape[1])], axis=1)
@@ -83,7 +74,7 @@ class Spectral(Elliptic):
             self._krylov([(*entry[:-1], np.broadcast_to(entry[-1], shape)[member]) for entry in entries])
             for member in range(members)
         ]
-        return lambda residual: np.stack([solve(row) for solve, row in zip(solvers, residual, strict=True)])
+        return _by_member(solvers)
 
     def _frozen(self, entries: list[Any]) -> Solve:
         grid, index = self.grid, np.broadcast_arrays(*mode_numbers(self.grid.cells))
@@ -91,10 +82,9 @@ class Spectral(Elliptic):
         symbol = np.zeros((*index[0].shape, rows, columns), complex)
         for row, _, place, directions, value in entries:
             symbol[..., row, place] += np.mean(value) * multiplier(grid, directions)
+        regular = np.zeros(index[0].shape, bool)
         if rows == columns:
             regular = abs(np.linalg.det(symbol)) > 1e-12 * np.linalg.norm(symbol, axis=-1).prod(axis=-1)
-        else:
-            regular = np.zeros(index[0].shape, bool)
         inverse = np.zeros((*index[0].shape, columns, rows), complex)
         if regular.any():
             inverse[regular] = np.linalg.inv(symbol[regular])
@@ -110,19 +100,19 @@ class Spectral(Elliptic):
         return solve
 
     def _krylov(self, entries: list[Any]) -> Solve:
-        shape = (len(self.block.unknowns), *self.grid.shape)
+        shape = (1, len(self.block.unknowns), *self.grid.shape)
         if not all(np.isfinite(entry[-1]).all() for entry in entries):
             return lambda residual: np.full(shape, np.nan)
         precondition = self._frozen(entries)
 
         def apply(vector: NDArray) -> NDArray:
-            x, image = vector.reshape(1, *shape), np.zeros((1, len(self.block.equations), *self.grid.shape))
+            x, image = vector.reshape(shape), np.zeros((1, len(self.block.equations), *self.grid.shape))
             for row, _, place, directions, value in entries:
                 image[:, row] += value * self._derivative(x[:, place], directions)
             return precondition(image).ravel()
 
         def solve(residual: NDArray) -> NDArray:
-            right = precondition(residual[None]).ravel()
+            right = precondition(residual).ravel()
             if not np.isfinite(right).all():
                 return np.full(shape, np.nan)
             operator = LinearOperator((right.size, right.size), apply, dtype=float)
@@ -148,13 +138,10 @@ class Collocation(Elliptic):
         if (place, order, side) not in self._matrices:
             cells, nodes = self.grid.cells[0], self.grid.nodes if side is None else np.array([side])
             basis = np.eye(len(self.grid.nodes) + self.orders[place])
-            local = legendre.legval(
-                2 * nodes - 1, legendre.legder(basis, order, 2 * cells / self.grid.lengths[0])
-            )
+            derivative = legendre.legder(basis, order, 2 * cells / self.grid.lengths[0])
+            local = sparse.kron(sparse.eye_array(cells), legendre.legval(2 * nodes - 1, derivative).T)
             own = sparse.eye_array(cells * len(basis), self.offsets[-1], k=self.offsets[place])
-            self._matrices[place, order, side] = sparse.csr_array(
-                sparse.kron(sparse.eye_array(cells), local.T) @ own
-            )
+            self._matrices[place, order, side] = sparse.csr_array(local @ own)
         return self._matrices[place, order, side]
 
     def _end(self, place: int, order: int, side: int) -> Any:
@@ -170,12 +157,9 @@ class Collocation(Elliptic):
         """The rows of continuity, and those that pin the constants which nothing else fixes."""
         cells, rows = np.arange(self.grid.cells[0]), []
         before = cells if self.grid.periodic else cells[:-1]
+        after = (before + 1) % len(cells)
         for place, count in enumerate(self.orders):
-            for order in range(count):
-                rows.append(
-                    self.matrix(place, order, 1)[before]
-                    - self.matrix(place, order, 0)[(before + 1) % len(cells)]
-                )
+            rows += [self.matrix(place, k, 1)[before] - self.matrix(place, k, 0)[after] for k in range(count)]
         rows += [self._end(place, 0, 0) for place in self.floating()]
         return sparse.vstack(rows, format="csr")
 
@@ -197,10 +181,8 @@ class Collocation(Elliptic):
         rows, ends = [inside.reshape(len(x), -1), (self._joins @ x.T).T], []
         for condition in self.conditions:
             side = condition.side
-            own = {
-                s: (self._end(place, len(d), side) @ x.T).T
-                for s, place, d in self.block.variables_in(condition.expression)
-            }
+            variables = self.block.variables_in(condition.expression)
+            own = {s: (self._end(place, len(J), side) @ x.T).T for s, place, J in variables}
             ends.append(Values(own, lambda symbol, side=side: at_end(self.grid, known(symbol), side)))  # type: ignore[misc]
             rows.append(ends[-1](condition.expression) - condition.value(known(self.time)))
         return np.concatenate(rows, axis=1), (values, ends)
@@ -209,13 +191,9 @@ class Collocation(Elliptic):
         if self._kept is not None:
             return self._kept
         inside, ends = values
-        terms = [
-            (row, self.matrix(place, len(d)), value) for row, _, place, d, value in self.coefficients(inside)
-        ]
-        entries = list(self.block.jacobian)
-        for row, (condition, at) in enumerate(
-            zip(self.conditions, ends, strict=True), len(self.block.equations)
-        ):
+        terms = [(row, self.matrix(a, len(J)), value) for row, _, a, J, value in self.coefficients(inside)]
+        entries, first = list(self.block.jacobian), len(self.block.equations)
+        for row, (condition, at) in enumerate(zip(self.conditions, ends, strict=True), first):
             for symbol, place, directions in self.block.variables_in(condition.expression):
                 entries.append(condition.expression.diff(symbol))
                 terms.append((row, self._end(place, len(directions), condition.side), at(entries[-1])))
@@ -227,9 +205,7 @@ class Collocation(Elliptic):
             self._factorise([(row, B, value[m] if np.ndim(value) == 2 else value) for row, B, value in terms])
             for m in range(members)
         ]
-        return lambda residual: np.concatenate(
-            [solve(r[None]) for solve, r in zip(solvers, residual, strict=True)]
-        )
+        return _by_member(solvers)
 
     def _factorise(self, terms: list[Any]) -> Solve:
         """Least squares through [[αI, A], [Aᵀ, −εI]], since a periodic box may repeat a condition."""
