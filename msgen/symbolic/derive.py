@@ -137,7 +137,8 @@ def _part(L: list[sp.ImmutableMatrix], H: sp.Expr, jet: Jet) -> Part:
     axes = list(zip(L, (*jet.x, jet.t), strict=True))
     force = [partial(H, z) + sum(partial(column[a], x) for column, x in axes) for a, z in enumerate(jet.z)]
     space = tuple(L[: jet.dimension])
-    return Part(space, H, tuple(_curl(column, jet) for column in space), sp.ImmutableMatrix(force))
+    K = tuple(_curl(column, jet) for column in space)
+    return Part(space, H, K, sp.ImmutableMatrix(force), sp.ImmutableMatrix.zeros(jet.size, 1))
 
 
 def _curl(L: sp.ImmutableMatrix, jet: Jet) -> sp.ImmutableMatrix:

@@ -31,6 +31,7 @@ class Field:
     components: tuple[int, ...]  # its place in z: one index, or the real and the imaginary part
     lifted: bool = False  # added by the lift, so not saved in results
     definition: sp.Expr | None = None  # of a lifted field, in the user's symbols, such as u(t, x).diff(t)
+    hidden: bool = False  # a lifted field without a definition: a potential, its multiplier, or a partner
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,7 @@ class Part:
     H: sp.Expr
     K: tuple[sp.ImmutableMatrix, ...]
     force: sp.ImmutableMatrix  # ∇H + ∂Lⁱ/∂xⁱ, and + ∂L0/∂t in the dt part; the derivatives are explicit ones
+    applied: sp.ImmutableMatrix  # the share of `force` that no action gives, on top of those terms
 
 
 @dataclass(frozen=True)
@@ -54,11 +56,18 @@ class Noise:
     name: str
     differential: sp.Symbol  # the user's dW
     part: Part
-    modes: tuple[sp.Expr, ...] | None = None  # functions of jet.x and of the parameters
+    modes: tuple[sp.Expr, ...] | None = None  # functions of jet.x and of the parameters; none if white
+
+    @property
+    def white(self) -> bool:
+        return self.modes == ()
+
+    def varies(self, coordinate: sp.Symbol) -> bool:
+        return self.white or any(mode.has(coordinate) for mode in self.modes or ())
 
     @property
     def channels(self) -> int:
-        """How many Brownian motions drive it."""
+        """How many Brownian motions drive it. White noise has one for each point of a grid, and 0 here."""
         return 1 if self.modes is None else len(self.modes)
 
 
@@ -99,6 +108,12 @@ class Structure:
     origin: Origin = Origin(sp.S.Zero)
     # For each component that the action holds to second order in time: its index, and its time derivative.
     velocities: tuple[tuple[int, sp.Expr], ...] = ()
+    damping: sp.Expr | None = None  # γ, if applied + γMz is a gradient: the 2-form then decays as exp(−2γt)
+    potentials: tuple[tuple[int, int, int], ...] = ()  # (φ, u, i) for each hidden φ with ∂ᵢφ = u
+
+    @property
+    def forced(self) -> bool:
+        return any(entry != 0 for part in self.parts for entry in part.applied)
 
     @property
     def parts(self) -> tuple[Part, ...]:
