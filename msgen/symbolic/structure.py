@@ -13,6 +13,8 @@ import sympy as sp
 
 from msgen.algebra.jet import Jet
 
+_NONE = sp.ImmutableMatrix([])
+
 
 @dataclass(frozen=True)
 class Parameter:
@@ -42,7 +44,11 @@ class Part:
     H: sp.Expr
     K: tuple[sp.ImmutableMatrix, ...]
     force: sp.ImmutableMatrix  # ∇H + ∂Lⁱ/∂xⁱ, and + ∂L0/∂t in the dt part; the derivatives are explicit ones
-    applied: sp.ImmutableMatrix  # the share of `force` that no action gives, on top of those terms
+    applied: sp.ImmutableMatrix = _NONE  # the share of `force` that no action gives, on top of those terms
+
+    def xreplace(self, rule: dict[sp.Expr, sp.Expr]) -> "Part":
+        L, K = (tuple(matrix.xreplace(rule) for matrix in group) for group in (self.L, self.K))
+        return Part(L, self.H.xreplace(rule), K, self.force.xreplace(rule), self.applied.xreplace(rule))
 
 
 @dataclass(frozen=True)
