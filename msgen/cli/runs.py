@@ -2,6 +2,7 @@
 
 import json
 import re
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -14,6 +15,12 @@ from msgen.errors import InputError
 if TYPE_CHECKING:
     from msgen.symbolic.structure import Structure
 
+ensemble, output = partial(option, "Ensemble"), partial(option, "Output")
+
+
+def _out(help: str) -> Any:
+    return output(help, "--out", "-o")
+
 
 def run(
     model: options.Model,
@@ -25,36 +32,17 @@ def run(
     cells: options.Cells = None,
     dt: options.Step = None,
     t_end: options.End = None,
-    members: Annotated[
-        int | None, option("Ensemble", "Default: 32 in one dimension, 2 in more, 1 without noise.")
-    ] = None,
+    members: Annotated[int | None, ensemble("Default: 32 in 1-D, 2 in 2-D and 3-D, 1 without noise.")] = None,
     seed: options.Seed = None,
-    replay: Annotated[
-        Path | None, option("Ensemble", "Follow this result's paths.", metavar="RESULT")
-    ] = None,
-    truncate: Annotated[
-        float | None, option("Ensemble", "Clip dW/sqrt(dt) at sqrt(2 K |ln dt|).", metavar="K")
-    ] = None,
-    out: Annotated[
-        Path | None,
-        option("Output", "A .nc file, or a .zarr store to stream to. Default: MODEL.nc.", "--out", "-o"),
-    ] = None,
-    save_every: Annotated[
-        int | None,
-        option("Output", "Default: up to 100 saves in one dimension, 12 in more.", metavar="STEPS"),
-    ] = None,
-    keep: Annotated[
-        str | None,
-        option("Output", "What is saved for each member: fields (the default), integrals or statistics."),
-    ] = None,
-    plots: Annotated[
-        bool, option("Output", "Draw the figures beside the result.", "--plots/--no-plots")
-    ] = True,
+    replay: Annotated[Path | None, ensemble("Follow this result's paths.", metavar="RESULT")] = None,
+    truncate: Annotated[float | None, ensemble("Clip dW/sqrt(dt) at sqrt(2 K |ln dt|).", metavar="K")] = None,
+    out: Annotated[Path | None, _out("A .nc file, or a .zarr store to stream to. Default: MODEL.nc.")] = None,
+    save_every: Annotated[int | None, output("In steps. Default: 100 saves in 1-D, else 12.")] = None,
+    keep: Annotated[str | None, output("For each member: fields (default), integrals or statistics.")] = None,
+    plots: Annotated[bool, output("Draw the figures beside the result.", "--plots/--no-plots")] = True,
     overwrite: options.Overwrite = False,
-    resume: Annotated[bool, option("Output", "Finish the store at --out.", "--resume")] = False,
-    checkpoint_seconds: Annotated[
-        float, option("Output", "Between a store's checkpoints. Default: 5.")
-    ] = 5.0,
+    resume: Annotated[bool, output("Finish the store at --out.", "--resume")] = False,
+    checkpoint_seconds: Annotated[float, output("Between a store's checkpoints. Default: 5.")] = 5.0,
     threads: options.Threads = None,
     scheduler: options.Scheduler = None,
 ) -> None:
@@ -105,9 +93,7 @@ def run(
 
 def converge(
     model: options.Model,
-    refine: Annotated[
-        str, typer.Option(metavar="dt|cells", help="Each level halves the step, or doubles the cells.")
-    ] = "dt",
+    refine: Annotated[str, typer.Option(metavar="dt|cells", help="What each level refines twofold.")] = "dt",
     levels: Annotated[int, typer.Option(help="The first is the problem as it is given.")] = 4,
     reference: Annotated[
         str | None,
@@ -121,14 +107,11 @@ def converge(
     cells: options.Cells = None,
     dt: options.Step = None,
     t_end: options.End = None,
-    members: Annotated[int | None, option("Ensemble", "Default: 32, or 1 without noise.")] = None,
+    members: Annotated[int | None, ensemble("Default: 32, or 1 without noise.")] = None,
     seed: options.Seed = None,
-    out: Annotated[
-        Path | None,
-        option("Output", "The plot: .png, .pdf or .svg. Default: MODEL-convergence.png.", "--out", "-o"),
-    ] = None,
-    plots: Annotated[bool, option("Output", "Draw the plot.", "--plots/--no-plots")] = True,
-    as_json: Annotated[bool, option("Output", "Print JSON in place of the table.", "--json")] = False,
+    out: Annotated[Path | None, _out("The plot: .png, .pdf or .svg. Default: MODEL-convergence.png.")] = None,
+    plots: Annotated[bool, output("Draw the plot.", "--plots/--no-plots")] = True,
+    as_json: Annotated[bool, output("Print JSON in place of the table.", "--json")] = False,
     overwrite: options.Overwrite = False,
     threads: options.Threads = None,
     scheduler: options.Scheduler = None,
@@ -156,24 +139,10 @@ def converge(
 
 
 def plot(
-    result: Annotated[
-        Path, typer.Argument(metavar="RESULT", help="A .nc file or a .zarr store from `msgen run`.")
-    ],
-    member: Annotated[
-        int | None, typer.Option(help="Default: the first that finished.", show_default=False)
-    ] = None,
-    fields: Annotated[
-        list[str] | None, typer.Option("--field", metavar="NAME", help="Draw this field. May be repeated.")
-    ] = None,
-    out: Annotated[
-        Path | None,
-        option(
-            "Output",
-            "A folder, or one .png, .pdf or .svg file for all the figures. Default: beside the result.",
-            "--out",
-            "-o",
-        ),
-    ] = None,
+    result: Annotated[Path, typer.Argument(metavar="RESULT", help="A .nc file or a .zarr store.")],
+    member: Annotated[int | None, output("Default: the first that finished.")] = None,
+    fields: Annotated[list[str] | None, output("Draw this field. May be repeated.", "--field")] = None,
+    out: Annotated[Path | None, _out("A folder, or one .png, .pdf or .svg. Default: beside RESULT.")] = None,
     overwrite: options.Overwrite = False,
 ) -> None:
     """Draw a result's solution, its conservation errors and its ensemble statistics."""

@@ -50,9 +50,8 @@ class Convergence(Study):
             )
         errors, stderr = self.strong.errors[-2:], np.nan_to_num(self.strong.stderr[-2:])
         # The last rate at its most hopeful, so that sampling error alone does not raise the note.
-        if errors[1] > 100 * ROUND_OFF and rates[-1] + 2 * sum(stderr / errors) < max(
-            0.25, 0.6 * rates.max()
-        ):
+        hopeful = rates[-1] + 2 * sum(stderr / errors)
+        if errors[1] > 100 * ROUND_OFF and hopeful < max(0.25, 0.6 * rates.max()):
             other = "the grid" if self.refine == "dt" else "the step"
             notes.append(
                 f"The error levels off, so the orders are not the scheme's. The error of {other} or of\n"
@@ -65,7 +64,7 @@ class Convergence(Study):
 
     def to_dict(self) -> dict[str, Any]:
         """Everything, in JSON's terms. What is not known is None."""
-        return {name: _plain(value) for name, value in vars(self).items()}
+        return _plain(self)
 
     def plot(self, path: str | os.PathLike[str] | None = None, *, overwrite: bool = False) -> "Figure":
         """The errors against the sizes, with the fitted lines. It is saved to a .png, .pdf or .svg path."""
@@ -116,10 +115,10 @@ def _table(columns: list[list[str]]) -> str:
 
 
 def _plain(value: Any) -> Any:
-    if isinstance(value, Errors | Mapping):
-        return {
-            key: _plain(item) for key, item in (vars(value) if isinstance(value, Errors) else value).items()
-        }
+    if isinstance(value, Study | Errors):
+        return {key: _plain(item) for key, item in vars(value).items()}
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, np.ndarray | tuple):
         return [_plain(item) for item in (value.tolist() if isinstance(value, np.ndarray) else value)]
     return None if isinstance(value, float) and not isfinite(value) else value

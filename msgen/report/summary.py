@@ -26,10 +26,8 @@ def tables(result: xr.Dataset) -> list[Rows]:
     """Each table starts with its heading. Members that failed are in none of them."""
     if not (result["status"].values == 0).any():
         return []
-    laws, finals = (
-        all_series(result, "integral"),
-        all_series(result, "error") + all_series(result, "observable"),
-    )
+    laws = all_series(result, "integral")
+    finals = all_series(result, "error") + all_series(result, "observable")
     drift = "largest drift" if all(law.members is not None for law in laws) else "drift of the mean"
     end = f"at t = {float(result['time'][-1]):g}"
     found: list[Rows] = [
@@ -49,12 +47,8 @@ def _drift(law: Series) -> tuple[str, ...]:
     values: NDArray = law.mean[None] if law.members is None else law.members
     start, drift = law.mean[0], np.abs(values - values[:, :1]).max()
     # An integral that starts at zero has no size of its own to compare with.
-    return (
-        law.label,
-        f"{start:.10g}",
-        f"{drift:.2e}",
-        f"{drift / abs(start):.2e}" if drift < abs(start) / 100 else "-",
-    )
+    relative = f"{drift / abs(start):.2e}" if drift < abs(start) / 100 else "-"
+    return law.label, f"{start:.10g}", f"{drift:.2e}", relative
 
 
 def _final(series: Series) -> tuple[str, ...]:

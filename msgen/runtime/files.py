@@ -7,11 +7,20 @@ import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 from msgen.errors import InputError, RunError
 
 OVERWRITE = "pass overwrite=True (--overwrite on the command line)"
+
+
+def import_extra(module: str, purpose: str, requirement: str) -> Any:
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise InputError(f'{purpose}: pip install "{requirement}".') from error
 
 
 def as_path(value: object, argument: str) -> Path:

@@ -7,11 +7,11 @@ from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
+import xarray as xr
 from numpy.typing import ArrayLike
 
 from msgen.errors import InputError
 from msgen.runtime.ensemble.cluster import check_client
-from msgen.runtime.ensemble.replay import Replay
 from msgen.runtime.ensemble.workers import Progress
 from msgen.runtime.files import as_path, check_file
 from msgen.runtime.problem import Problem
@@ -34,7 +34,7 @@ class Request:
     truncate: float | None
     observables: Mapping[str, Any]
     keep: str
-    replay: Replay | None
+    replay: xr.Dataset | str | os.PathLike[str] | None
     out: str | os.PathLike[str] | None
     overwrite: bool
     resume: bool

@@ -3,16 +3,17 @@
 import io
 import json
 import os
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import xarray as xr
 
 from msgen.errors import InputError, RunError
-from msgen.runtime.files import as_path, atomic, writing
+from msgen.runtime.files import as_path, atomic, import_extra, writing
 
 FORMAT_VERSION = 1
 ZARR_NAMES = "zarr_names"  # the attribute that lists the variables that a store holds under another name
+import_zarr = partial(import_extra, "zarr", "A .zarr store needs Zarr", "zarr>=3.1.3")
 
 
 def open_result(path: str | os.PathLike[str], *, partial: bool = False) -> xr.Dataset:
@@ -68,14 +69,6 @@ def write_netcdf(result: xr.Dataset, path: Path, overwrite: bool) -> None:
     except RunError as error:
         error.result = result  # type: ignore[attr-defined]
         raise
-
-
-def import_zarr() -> Any:
-    try:
-        import zarr
-    except ImportError as error:
-        raise InputError('A .zarr store needs Zarr: pip install "zarr>=3.1.3".') from error
-    return zarr
 
 
 def _open_store(path: Path) -> xr.Dataset:

@@ -13,8 +13,9 @@ from msgen.errors import MsgenWarning
 from msgen.runtime.ensemble.batch import Batch, Job
 from msgen.runtime.ensemble.capacity import check_memory, cores, result_bytes
 from msgen.runtime.ensemble.cluster import Cluster
-from msgen.runtime.ensemble.layout import lay_out
-from msgen.runtime.ensemble.replay import Ensemble, choose_paths
+from msgen.runtime.ensemble.contents import list_contents
+from msgen.runtime.ensemble.noise import Ensemble
+from msgen.runtime.ensemble.replay import choose_paths
 from msgen.runtime.ensemble.workers import Threads, interrupts_deferred, run_batches
 from msgen.runtime.inputs.grid import shape_of
 from msgen.runtime.recording import describe
@@ -39,16 +40,16 @@ def run(
     """`integrals` and `observables` are densities in the jet's symbols, and `attrs` describes the model."""
     job, ensemble, threads = _plan(kernel, integrals, observables, request)
     attrs = attrs | describe.run_attrs(job, ensemble, request)
-    known = outline(job, ensemble, request.problem.t_end, attrs)
+    known = outline(job, ensemble, request.problem.t_end)
     for message in job.setup.warnings:  # now, while the user can still save the time of a long run
         warnings.warn(message, MsgenWarning, stacklevel=3)
     if request.store is None:
-        result = _compute(job, ensemble, InMemory(job, known), threads, request)
+        result = _compute(job, ensemble, InMemory(job, known, attrs), threads, request)
         if request.path is not None:
             write_netcdf(result, request.path, request.overwrite)
     else:
         identity = describe.identity(job, ensemble, attrs)
-        store = Store(request.store, job, known, identity, request.overwrite, request.resume)
+        store = Store(job, known, attrs, identity, request.store, request.overwrite, request.resume)
         finished = store.complete
         result = open_result(request.store) if finished else _compute(job, ensemble, store, threads, request)
     for message in [*result.attrs["warnings"].splitlines(), *_failures(result)]:
@@ -72,33 +73,24 @@ def _plan(
         tracked = {label for role, label, _ in stored["variables"] if role == "integral"}
         integrals = {label: density for label, density in integrals.items() if label in tracked}
     shape = shape_of(structure, kernel.space, problem)
-    layout = lay_out(structure, shape, integrals, observables, problem, request.keep)
-    ensemble = choose_paths(
-        len(layout.channels),
-        problem.dt,
-        problem.steps,
-        int(request.members),
-        seed,
-        request.increments,
-        request.truncate,
-        request.replay,
-    )
+    contents = list_contents(structure, shape, integrals, observables, problem, request.keep)
+    ensemble = choose_paths(request, len(contents.channels), seed)
     members, save_every = len(ensemble.labels), min(int(request.save_every or problem.steps), problem.steps)
     times, threads = -(-problem.steps // save_every) + 1, int(request.threads or cores())
     at_once = 1 if request.client is not None else min(threads, -(-members // kernel.batch))
     copies = 0 if request.store else 2 if request.path else 1  # a NetCDF file is put together in memory
-    check_memory(kernel, layout, members, times, at_once, copies)
-    check_output(request.path, request.overwrite, request.resume, result_bytes(layout, members, times))
+    check_memory(kernel, contents, members, times, at_once, copies)
+    check_output(request.path, request.overwrite, request.resume, result_bytes(contents, members, times))
 
     densities = {"integral": integrals, "observable": observables}
-    integrands = {q.name: densities[q.role][q.label] for q in layout.quantities if q.role in densities}
+    integrands = {q.name: densities[q.role][q.label] for q in contents.quantities if q.role in densities}
     setup = prepared(structure, kernel.space, problem, integrands)
     saves = np.append(np.arange(0, setup.steps, save_every), setup.steps)
     # Threads that have no batch of their own share the work on a member. On a cluster, Dask fills the cores.
     spare = threads // at_once if request.client is None else int(request.threads or 1)
     tolerance = None if request.tolerance is None else float(request.tolerance)
     kernel = kernel.for_parameters(list(setup.parameters.values()))
-    return Job(kernel, setup, layout, saves, tolerance, spare if len(shape) > 1 else 1), ensemble, at_once
+    return Job(kernel, setup, contents, saves, tolerance, spare if len(shape) > 1 else 1), ensemble, at_once
 
 
 def _compute(
@@ -106,13 +98,10 @@ def _compute(
 ) -> xr.Dataset:
     members, steps, done = len(ensemble.labels), job.setup.steps, recorder.tally.done
 
-    def make(rows: range) -> Batch:
-        return Batch(rows, ensemble.paths, ensemble.members[rows.start : rows.stop])
-
     def batches() -> Iterator[Batch]:
         start = done
         while start < members:
-            batch = recorder.next_batch(range(start, min(members, start + job.kernel.batch)), make)
+            batch = recorder.next_batch(range(start, min(members, start + job.kernel.batch)), ensemble)
             if start == done:
                 batch.start(job)  # what the kernel refuses is refused before anything is replaced
                 recorder.begin()

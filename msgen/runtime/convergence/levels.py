@@ -37,9 +37,7 @@ class Levels:
         self._channels = sum(noise.channels for noise in kernel.structure.noises)
         self._costs = [prod(grid.shape) // prod(grids[0].shape) for grid in grids]
         self._progress, self._done = progress, 0
-        self._total = members * sum(
-            cost * level.steps for cost, level in zip(self._costs, problems, strict=True)
-        )
+        self._total = members * int(np.dot(self._costs, [level.steps for level in problems]))
         self._failed = np.zeros((len(problems), members), bool)
         self._warnings: dict[str, dict[str, None]] = {}
         if problems[-1].steps * self._channels > _MOST_INCREMENTS:
@@ -96,9 +94,7 @@ class Levels:
 
     def warnings(self) -> list[str]:
         messages = [
-            message
-            if len(levels) == len(self._problems)
-            else f"At {', and '.join(reversed(levels))}: {message}"
+            f"At {', and '.join(reversed(levels))}: " * (len(levels) < len(self._problems)) + message
             for message, levels in self._warnings.items()
         ]
         if failed := self._failed.any(axis=0).sum():

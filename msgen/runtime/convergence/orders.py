@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from msgen.runtime.ensemble.statistics import Moments
+
 ROUND_OFF = 1e-13
 _RESAMPLES = 200
 
@@ -35,7 +37,7 @@ def strong_errors(sizes: NDArray, errors: NDArray, norms: NDArray) -> Errors:
         norms = norms / norms.max()
         errors = errors * norms / np.sqrt((norms**2).mean())
     rms = np.sqrt((errors**2).mean(axis=1))
-    stderr = _standard_error(errors**2) / np.maximum(2 * rms, 1e-300)
+    stderr = Moments.of(errors.T**2).standard_error / np.maximum(2 * rms, 1e-300)
     return _fitted(sizes, errors, lambda e: np.sqrt((e**2).mean(axis=1)), stderr, rms > ROUND_OFF)
 
 
@@ -43,16 +45,11 @@ def strong_errors(sizes: NDArray, errors: NDArray, norms: NDArray) -> Errors:
 def weak_errors(sizes: NDArray, values: NDArray, reference: NDArray) -> Errors:
     """|E[f − f_ref]|, from the values (levels, members). On shared paths most of the variance cancels."""
     differences = values - reference
-    stderr = _standard_error(differences)
+    stderr = Moments.of(differences.T).standard_error
     floor = np.maximum(2 * np.nan_to_num(stderr), ROUND_OFF * max(abs(reference).mean(), 1e-300))
     return _fitted(
         sizes, differences, lambda d: abs(d.mean(axis=1)), stderr, abs(differences.mean(axis=1)) > floor
     )
-
-
-def _standard_error(samples: NDArray) -> NDArray:
-    members = samples.shape[1]
-    return samples.std(axis=1, ddof=1) / np.sqrt(members) if members > 1 else np.full(len(samples), np.nan)
 
 
 def _fitted(

@@ -14,7 +14,7 @@ from msgen.errors import InputError
 from msgen.runtime.convergence.levels import Levels
 from msgen.runtime.convergence.orders import Errors, strong_errors, weak_errors
 from msgen.runtime.convergence.reference import ExactReference, interpolate
-from msgen.runtime.ensemble.noise import checked_seed, draw_seed
+from msgen.runtime.ensemble.noise import checked_seed
 from msgen.runtime.inputs.grid import make_grid
 from msgen.runtime.inputs.scope import Scope
 from msgen.runtime.observing.exact import norm, relative_error
@@ -67,7 +67,7 @@ def study(
     reference = _checked(problem, refine, levels, reference)
     members = (32 if structure.noises else 1) if members is None else members
     check_count("members", members)
-    seed = draw_seed() if seed is None else checked_seed(seed)
+    seed = checked_seed(seed)
 
     problems = [_refined(problem, refine, 2**level) for level in range(levels)]
     setup = prepare(structure, space, problems[-1] if reference == "exact" else problem, {})
@@ -158,12 +158,10 @@ def _against_finest(
     """Each member's relative error at each level, and then its norm in the last run."""
     compared, fine = _compared(structure), _components(structure, results[-1])
     jumps, gauges = setup.stepper_arguments["jumps"][:, compared], setup.gauges[compared]
-    errors = [
-        relative_error(
-            grid, _components(structure, result), interpolate(fine, grids[-1], grid, jumps), gauges
-        )
-        for grid, result in zip(grids[:-1], results, strict=False)
-    ]
+    errors = []
+    for grid, result in zip(grids[:-1], results, strict=False):
+        reference = interpolate(fine, grids[-1], grid, jumps)
+        errors.append(relative_error(grid, _components(structure, result), reference, gauges))
     return [*errors, norm(grids[-1], fine)]
 
 
@@ -191,9 +189,9 @@ def _components(structure: Structure, result: xr.Dataset) -> NDArray:
 
 def _variable(result: xr.Dataset, role: str, label: str) -> NDArray:
     """Each member's last value. A variable's name may differ from its label."""
-    found = (
-        v
-        for v in result.data_vars.values()
-        if (v.attrs.get("role"), v.attrs.get("long_name")) == (role, label)
+    return next(
+        variable.values[:, -1]
+        for variable in result.data_vars.values()
+        if (variable.attrs.get("role"), variable.attrs.get("long_name")) == (role, label)
+        and "member" in variable.dims
     )
-    return next(variable for variable in found if "member" in variable.dims).values[:, -1]

@@ -1,6 +1,5 @@
 """A batch of members on one stepper, advanced a leg at a time in a thread or on a worker."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from threading import Event
 from time import perf_counter
@@ -10,8 +9,8 @@ from urllib.parse import quote
 import numpy as np
 from numpy.typing import NDArray
 
-from msgen.runtime.ensemble.layout import Layout, Quantity
-from msgen.runtime.ensemble.noise import Paths
+from msgen.runtime.ensemble.contents import Contents, frame_bytes
+from msgen.runtime.ensemble.noise import Ensemble
 from msgen.runtime.ensemble.statistics import Moments
 
 if TYPE_CHECKING:
@@ -29,25 +28,19 @@ def key(kind: str, variable: str) -> str:
     return f"{kind} {quote(variable, safe='')}"
 
 
-@dataclass
-class _Learnt:
-    """What one batch finds out, and spares the next."""
-
-    pace: int = 1  # steps in a call
-    start: "Snapshot | None" = None  # of one member at t = 0, when all are alike
-
-
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Job:
     """What all the batches of a run share."""
 
     kernel: "Kernel"
     setup: "Setup"
-    layout: Layout
+    contents: Contents
     saves: NDArray[np.int64]  # the steps that are saved, from 0 to the last
     tolerance: float | None
     threads: int  # of one stepper
-    learnt: _Learnt = field(default_factory=_Learnt)
+    # What one batch finds out, and spares the next:
+    pace: int = 1  # steps in a call
+    start: "Snapshot | None" = None  # of one member at t = 0, when all are alike
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,20 +56,20 @@ class Leg:
 
 
 class Batch:
-    """The members in some `rows` of the result, whose increments are those of `members` in `paths`."""
+    """The members in some `rows` of the result."""
 
-    def __init__(self, rows: range, paths: Paths, members: Sequence[int]) -> None:
+    def __init__(self, rows: range, ensemble: Ensemble) -> None:
         self.rows = rows
         self.step = 0
         self.saved = 0  # how many of the saved times have been observed
         self.warnings: set[str] = set()
-        self._paths, self._members = paths.only(members)
-        self._W = np.zeros((len(rows), paths.channels))
+        self._ensemble = ensemble.only(rows)
+        self._W = np.zeros((len(rows), ensemble.paths.channels))
         # A member that fails is averaged in at no time, so what is to be averaged waits here until the end.
-        self._held: dict[str, NDArray] = {}
+        self._to_average: dict[str, NDArray] = {}
         self._stepper: Any = None
         self._parked: dict[str, NDArray] = {}  # the stepper's checkpoint, while there is no stepper
-        self._block = np.empty((len(rows), 0, paths.channels))  # the increments from self.step on
+        self._block = np.empty((len(rows), 0, ensemble.paths.channels))  # the increments from self.step on
 
     def start(self, job: Job) -> None:
         """Make the stepper, which compiles the kernel and checks the discrete system."""
@@ -92,9 +85,9 @@ class Batch:
         """Go on until the end, or for about so many seconds, or until told to stop."""
         self.start(job)
         deadline, first = perf_counter() + seconds, self.saved
-        room = max(1, LEG_BYTES // max(1, len(self.rows) * job.layout.frame_bytes(job.layout.kept)))
+        room = max(1, LEG_BYTES // max(1, len(self.rows) * frame_bytes(job.contents.kept)))
         last = min(len(job.saves), first + room)
-        values = {q.name: self._empty(job, q, last - first) for q in job.layout.kept}
+        values = {q.name: q.zeros(len(self.rows), last - first) for q in job.contents.kept}
         waiting: list[tuple[NDArray, NDArray]] = []  # states at saved times, and W
         group = job.setup.observe.times_at_once(len(self.rows))
         while (reached := self.saved + len(waiting)) < last:
@@ -113,20 +106,20 @@ class Batch:
         if self.saved < len(job.saves):
             return Leg(self, times, values)
         status = np.maximum(self._stepper.failed_at, 0)
-        moments = {name: Moments.of(array[status == 0]) for name, array in self._held.items()}
-        self._stepper, self._held = None, {}
+        moments = {name: Moments.of(array[status == 0]) for name, array in self._to_average.items()}
+        self._stepper, self._to_average = None, {}
         return Leg(self, times, values, status, moments)
 
     def _advance(self, job: Job, most: int) -> None:
         if not self._block.shape[1]:
             stop = min(job.setup.steps, self.step + max(1, NOISE_BLOCK // max(1, self._W.size)))
-            self._block = self._paths.increments(self._members, self.step, stop)
-        count = min(most, job.learnt.pace, self._block.shape[1])
+            self._block = self._ensemble.increments(self.step, stop)
+        count = min(most, job.pace, self._block.shape[1])
         increments, self._block = np.ascontiguousarray(self._block[:, :count]), self._block[:, count:]
         began = perf_counter()
         self._stepper.advance(increments)
         fitting = int(count * _CALL_SECONDS / max(perf_counter() - began, 1e-9))
-        job.learnt.pace = max(1, min(fitting, max(job.learnt.pace, 16 * count)))
+        job.pace = max(1, min(fitting, max(job.pace, 16 * count)))
         # Summed strictly in order, W does not depend on how the steps were split.
         self._W = np.concatenate([self._W[:, None], increments], axis=1).cumsum(axis=1)[:, -1]
         self.step += count
@@ -138,39 +131,33 @@ class Batch:
         count, (state, W) = len(waiting), map(np.concatenate, zip(*waiting, strict=True))
         steps = job.saves[self.saved : self.saved + count]
         if self.saved:
-            time = (
-                steps[0] if count == 1 else steps.repeat(len(self.rows)).reshape(-1, *[1] * (state.ndim - 2))
-            )
-            snapshot = job.setup.observe(state, time * job.setup.dt, W)
+            each = steps.repeat(len(self.rows)).reshape(-1, *[1] * (state.ndim - 2))
+            snapshot = job.setup.observe(state, (steps[0] if count == 1 else each) * job.setup.dt, W)
         else:
-            snapshot = job.learnt.start = job.learnt.start or job.setup.observe(state[:1], 0.0, W[:1])
+            snapshot = job.start = job.start or job.setup.observe(state[:1], 0.0, W[:1])
         self.warnings.update(snapshot.warnings)
         others: dict[str, Any] = {**snapshot.integrals, "error": snapshot.error, "W": W}
-        for quantity in job.layout.quantities:
+        for quantity in job.contents.quantities:
             value = snapshot.fields[quantity.label] if quantity.role == "field" else others[quantity.name]
             value = value.reshape(count, len(value) // count, *value.shape[1:]).swapaxes(0, 1)
             if quantity.kept:
                 values[quantity.name][:, self.saved - first :][:, :count] = value
             if quantity.statistics:
-                if quantity.name not in self._held:
-                    self._held[quantity.name] = self._empty(job, quantity, len(job.saves))
-                self._held[quantity.name][:, self.saved :][:, :count] = value
+                if quantity.name not in self._to_average:
+                    self._to_average[quantity.name] = quantity.zeros(len(self.rows), len(job.saves))
+                self._to_average[quantity.name][:, self.saved :][:, :count] = value
         self.saved += count
         waiting.clear()
 
-    def _empty(self, job: Job, quantity: Quantity, times: int) -> NDArray:
-        return np.zeros((len(self.rows), times, *job.layout.shape_of(quantity)), quantity.dtype)
-
     def checkpoint(self) -> dict[str, NDArray]:
         """All that `restore` needs to go on from here. Stores hold these arrays: never redefine one."""
-        stepper = self._parked if self._stepper is None else self._stepper.checkpoint()
         return {
             "position": np.array([self.step, self.saved]),
             "warnings": np.array(sorted(self.warnings), dtype=str),
             # The rest have a row for each member.
             "W": self._W,
-            **{key("held", name): array[:, : self.saved] for name, array in self._held.items()},
-            **{f"stepper {name}": array for name, array in stepper.items() if name != "step"},
+            **{key("held", name): array[:, : self.saved] for name, array in self._to_average.items()},
+            **{f"stepper {name}": array for name, array in self._stepper_state().items() if name != "step"},
         }
 
     def restore(self, job: Job, checkpoint: dict[str, NDArray], first: int) -> None:
@@ -178,16 +165,18 @@ class Batch:
         ours = slice(self.rows.start - first, self.rows.stop - first)
         self.step, self.saved = map(int, checkpoint["position"])
         self._W, self.warnings = checkpoint["W"][ours], set(checkpoint["warnings"].tolist())
-        for quantity in job.layout.averaged:
-            self._held[quantity.name] = self._empty(job, quantity, len(job.saves))
-            self._held[quantity.name][:, : self.saved] = checkpoint[key("held", quantity.name)][ours]
+        for quantity in job.contents.averaged:
+            self._to_average[quantity.name] = quantity.zeros(len(self.rows), len(job.saves))
+            self._to_average[quantity.name][:, : self.saved] = checkpoint[key("held", quantity.name)][ours]
         self._parked = {"step": np.array(self.step)} | {
             name.removeprefix("stepper "): array[ours]
             for name, array in checkpoint.items()
             if name.startswith("stepper ")
         }
 
+    def _stepper_state(self) -> dict[str, NDArray]:
+        return self._parked if self._stepper is None else self._stepper.checkpoint()
+
     def __getstate__(self) -> dict[str, Any]:
         """A stepper cannot travel between processes, so its checkpoint does."""
-        parked = self._parked if self._stepper is None else self._stepper.checkpoint()
-        return vars(self) | {"_stepper": None, "_parked": parked, "_block": self._block[:, :0]}
+        return vars(self) | {"_stepper": None, "_parked": self._stepper_state(), "_block": self._block[:, :0]}

@@ -10,7 +10,7 @@ import psutil
 
 from msgen.errors import InputError
 from msgen.runtime.ensemble.batch import LEG_BYTES
-from msgen.runtime.ensemble.layout import Layout
+from msgen.runtime.ensemble.contents import Contents, frame_bytes
 from msgen.runtime.files import in_units
 
 if TYPE_CHECKING:
@@ -31,42 +31,37 @@ def available_memory() -> int:
     for name in _CGROUP_LIMITS:
         with suppress(OSError, ValueError):
             limits.append(int(Path(name).read_text()) - used.rss)
-    if (
-        hasattr(psutil, "RLIMIT_AS")
-        and (limit := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY
-    ):
+    if hasattr(psutil, "RLIMIT_AS") and (limit := process.rlimit(psutil.RLIMIT_AS)[0]) >= 0:
         limits.append(limit - used.vms)
     return max(0, min(limits))
 
 
-def result_bytes(layout: Layout, members: int, times: int) -> int:
-    return members * (16 + times * layout.frame_bytes(layout.kept)) + 2 * times * layout.frame_bytes(
-        layout.averaged
-    )
+def result_bytes(contents: Contents, members: int, times: int) -> int:
+    kept, averaged = frame_bytes(contents.kept), frame_bytes(contents.averaged)
+    return members * (16 + times * kept) + 2 * times * averaged
 
 
 def check_memory(
-    kernel: "Kernel", layout: Layout, members: int, times: int, steppers: int, copies: int
+    kernel: "Kernel", contents: Contents, members: int, times: int, steppers: int, copies: int
 ) -> None:
     """Refuse a run whose steppers, with so many copies of the result, cannot fit."""
-    lanes, frame = min(members, kernel.batch), layout.frame_bytes(layout.quantities)
-    stepping = steppers * (kernel.working_bytes(layout.shape) + 4 * lanes * frame)
-    averaging = (3 * steppers * lanes + 6) * times * layout.frame_bytes(layout.averaged)
+    lanes, frame = min(members, kernel.batch), frame_bytes(contents.quantities)
+    stepping = steppers * (kernel.working_bytes(contents.shape) + 4 * lanes * frame)
+    averaging = (3 * steppers * lanes + 6) * times * frame_bytes(contents.averaged)
     in_transit = 2 * steppers * min(LEG_BYTES, lanes * times * frame)
-    saving = averaging + in_transit + 16 * (members + times) + copies * result_bytes(layout, members, times)
+    saving = averaging + in_transit + 16 * (members + times) + copies * result_bytes(contents, members, times)
     if stepping + saving < _SMALL or stepping + saving <= (available := available_memory()):
         return
     if stepping > saving:
-        cause = f"the solver's work on {prod(layout.shape):,} points"
+        cause = f"the solver's work on {prod(contents.shape):,} points"
         remedy = "Use fewer cells or stages" + (", or fewer threads." if steppers > 1 else ".")
     else:
         cause = f"{members:,} member{'s' * (members > 1)} at {times:,} saved times"
         remedies = ["raise save_every (--save-every)"] * (times > 2)
-        if layout.kept and copies:
+        if contents.kept and copies:
             remedies += ["stream to a .zarr store (out=, --out)", "set keep to 'statistics' (--keep)"]
-        remedy = ", or ".join(
-            [*remedies, "run fewer members or cells." if members > 1 else "use fewer cells."]
-        )
+        remedies += ["run fewer members or cells." if members > 1 else "use fewer cells."]
+        remedy = ", or ".join(remedies)
     raise InputError(
         f"This run needs about {in_units(stepping + saving)} of memory, mostly for {cause}, but "
         f"{in_units(available)} is available. {remedy[0].upper()}{remedy[1:]}"

@@ -7,14 +7,17 @@ from collections import Counter
 from collections.abc import Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
+from functools import partial
 from time import monotonic
 from typing import Any
 
 from msgen._version import __version__
 from msgen.errors import InputError, MsgenError, RunError
 from msgen.runtime.ensemble.batch import Batch, Job, Leg
+from msgen.runtime.files import import_extra
 
 _PATIENCE = 10  # seconds to wait for a scheduler
+_distributed = partial(import_extra, "distributed", "Running on a cluster needs Dask", "dask[distributed]")
 
 
 def connect(address: str) -> Any:
@@ -106,11 +109,3 @@ def _unpack(job: bytes, version: str) -> Job:
 def _leg(job: Job, batch: Batch, seconds: float) -> Leg:
     # A task may run twice, so it must leave its argument as it was.
     return copy.deepcopy(batch).run(job, seconds)
-
-
-def _distributed() -> Any:
-    try:
-        import distributed
-    except ImportError as error:
-        raise InputError('Running on a cluster needs Dask: pip install "dask[distributed]".') from error
-    return distributed

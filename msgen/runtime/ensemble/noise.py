@@ -42,11 +42,22 @@ class Paths:
         bound = sqrt(2 * self.truncate * abs(log(self.dt)) * self.dt)
         return values.clip(-bound, bound)
 
-    def only(self, members: Sequence[int]) -> tuple["Paths", Sequence[int]]:
-        """The least that another process needs to make these members' increments, and their numbers in it."""
-        if self.given is None:
-            return self, members
-        return replace(self, given=self.given[np.asarray(members)]), range(len(members))
+
+@dataclass(frozen=True, eq=False)
+class Ensemble:
+    """Some members and their paths. Given paths have a row for each."""
+
+    paths: Paths
+    labels: Sequence[int]  # the members' numbers in the result
+
+    def increments(self, start: int, stop: int) -> Array:
+        numbers = self.labels if self.paths.given is None else range(len(self.labels))
+        return self.paths.increments(numbers, start, stop)
+
+    def only(self, rows: range) -> "Ensemble":
+        """The least that another process needs to make these members' increments."""
+        given = None if self.paths.given is None else self.paths.given[rows.start : rows.stop]
+        return Ensemble(replace(self.paths, given=given), self.labels[rows.start : rows.stop])
 
 
 def normals(seed: int, members: Sequence[int], start: int, stop: int, channels: int) -> Array:
@@ -67,12 +78,9 @@ def normals(seed: int, members: Sequence[int], start: int, stop: int, channels: 
     return ndtri(((words >> np.uint64(12)) + 0.5) * 2.0**-52)
 
 
-def draw_seed() -> int:
-    """A fresh seed, small enough for JSON readers that hold numbers as doubles."""
-    return secrets.randbits(53)
-
-
 def checked_seed(seed: object) -> int:
+    if seed is None:
+        return secrets.randbits(53)  # small enough for JSON readers that hold numbers as doubles
     # A result holds a seed beyond 63 bits as text.
     if isinstance(seed, str) and seed.isdecimal():
         return int(seed)

@@ -1,63 +1,32 @@
 """Which paths a run follows: drawn from a seed, given as increments, or those of an earlier result."""
 
-import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import nullcontext
 
 import numpy as np
 import xarray as xr
-from numpy.typing import ArrayLike
 
 from msgen.errors import InputError
-from msgen.runtime.ensemble.noise import (
-    Paths,
-    checked_increments,
-    checked_seed,
-    checked_truncation,
-    draw_seed,
-)
+from msgen.runtime.ensemble.noise import Ensemble, Paths, checked_increments, checked_seed, checked_truncation
+from msgen.runtime.request import Request
 from msgen.runtime.results import check_format, open_result
 
-Replay = xr.Dataset | str | os.PathLike[str]
 
-
-@dataclass(frozen=True, eq=False)
-class Ensemble:
-    paths: Paths
-    labels: Sequence[int]  # the members' numbers in the result
-
-    @property
-    def members(self) -> Sequence[int]:
-        """Their numbers in the paths."""
-        return self.labels if self.paths.given is None else range(len(self.labels))
-
-
-def choose_paths(
-    channels: int,
-    dt: float,
-    steps: int,
-    members: int,
-    seed: int | None,
-    increments: ArrayLike | None,
-    truncate: float | None,
-    replay: Replay | None,
-) -> Ensemble:
+def choose_paths(request: Request, channels: int, seed: int | None) -> Ensemble:
+    dt, steps, members = request.problem.dt, request.problem.steps, int(request.members)
+    increments, truncate, replay = request.increments, request.truncate, request.replay
     if replay is not None:
         if not (seed is None and increments is None and truncate is None):
             raise InputError("replay sets the paths, so leave out seed, increments and truncate.")
-        if isinstance(replay, xr.Dataset):
-            ensemble = _replayed(replay, channels, dt, steps)
-        else:
-            with open_result(replay) as result:
-                ensemble = _replayed(result, channels, dt, steps)
+        with nullcontext(replay) if isinstance(replay, xr.Dataset) else open_result(replay) as result:
+            ensemble = _replayed(result, channels, dt, steps)
     elif increments is not None:
         given = checked_increments(increments, steps, channels)
-        ensemble = Ensemble(
-            Paths(channels, dt, None, given, checked_truncation(truncate, dt)), range(len(given))
-        )
+        paths = Paths(channels, dt, None, given, checked_truncation(truncate, dt))
+        ensemble = Ensemble(paths, range(len(given)))
     else:
-        seed = draw_seed() if seed is None else checked_seed(seed)
-        return Ensemble(Paths(channels, dt, seed, None, checked_truncation(truncate, dt)), range(members))
+        paths = Paths(channels, dt, checked_seed(seed), None, checked_truncation(truncate, dt))
+        return Ensemble(paths, range(members))
     if members not in (1, len(ensemble.labels)):
         source = "increments" if replay is None else "replay"
         raise InputError(
@@ -108,9 +77,8 @@ def _check_saved_paths(result: xr.Dataset, paths: Paths, labels: Sequence[int]) 
         return
     step, saved = round(float(result["time"][later[0]]) / paths.dt), result["W"][:, later[0]].values
     for label, W in zip(labels, saved, strict=True):
-        if not np.allclose(
-            paths.increments([label], 0, step)[0].sum(axis=0), W, rtol=1e-9, atol=1e-9 * paths.dt
-        ):
+        drawn = paths.increments([label], 0, step)[0].sum(axis=0)
+        if not np.allclose(drawn, W, rtol=1e-9, atol=1e-9 * paths.dt):
             raise InputError(
                 f"The seed of the result to replay does not give the saved W of member {label}. Replay a "
                 "result as it was made, or a selection of its members."

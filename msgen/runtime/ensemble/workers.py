@@ -10,37 +10,24 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from threading import Event, current_thread, main_thread
-from typing import Protocol
 
 from msgen.runtime.ensemble.batch import Batch, Job, Leg
+from msgen.runtime.ensemble.cluster import Cluster
 
 Progress = Callable[[int, int], object]
 _TICK = 0.1  # seconds between reports of progress
 _GRACE = 1.0  # seconds that the legs under way are given after Ctrl-C
 
 
-class Workers(Protocol):
-    def capacity(self) -> int:
-        """How many legs should be under way at once."""
-
-    def submit(self, batch: Batch, seconds: float) -> Future[Leg]: ...
-
-    def collect(self, future: Future[Leg]) -> Leg: ...
-
-    def interrupt(self) -> bool:
-        """Ask the legs under way to end, and say whether they will do so soon."""
-
-    def close(self) -> None: ...
-
-
 class Threads:
-    """Workers in this process. The kernels release the GIL."""
+    """Workers in this process. The kernels release the GIL. A Cluster has the same methods."""
 
     def __init__(self, job: Job, count: int) -> None:
         self._job, self._count, self._stop = job, count, Event()
         self._pool = ThreadPoolExecutor(count, thread_name_prefix="msgen")
 
     def capacity(self) -> int:
+        """How many legs should be under way at once."""
         return self._count
 
     def submit(self, batch: Batch, seconds: float) -> Future[Leg]:
@@ -50,6 +37,7 @@ class Threads:
         return future.result()
 
     def interrupt(self) -> bool:
+        """Ask the legs under way to end, and say whether they will do so soon."""
         self._stop.set()
         return True
 
@@ -87,7 +75,7 @@ def interrupts_deferred() -> Iterator[Callable[[], None]]:
 
 def run_batches(
     batches: Iterator[Batch],
-    workers: Workers,
+    workers: Threads | Cluster,
     record: Callable[[Leg], None],
     seconds: float,
     progress: Callable[[int], object],

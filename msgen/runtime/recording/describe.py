@@ -13,9 +13,9 @@ import sympy as sp
 
 from msgen._version import __version__
 from msgen.runtime.ensemble.batch import Job
-from msgen.runtime.ensemble.replay import Ensemble
+from msgen.runtime.ensemble.noise import Ensemble
 from msgen.runtime.problem import Problem
-from msgen.runtime.recording.journal import Arrays
+from msgen.runtime.recording.journal import Identity
 from msgen.runtime.request import Request
 from msgen.runtime.results import FORMAT_VERSION
 from msgen.symbolic.structure import Structure
@@ -31,12 +31,8 @@ def model_attrs(
     structure: Structure, action: sp.Expr, named: Mapping[str, sp.Expr], highlights: list[list[str]]
 ) -> dict[str, Any]:
     """`named` holds the densities that the user gave, and `highlights` the fields that plots prefer."""
-    optional = {
-        "modes": {
-            n.name: [str(to_user(structure, mode)) for mode in n.modes] for n in structure.noises if n.modes
-        },
-        "densities": {name: to_user(structure, density) for name, density in named.items()},
-    }
+    modes = {n.name: [to_user(structure, mode) for mode in n.modes] for n in structure.noises if n.modes}
+    optional = {"modes": modes, "densities": {name: to_user(structure, f) for name, f in named.items()}}
     dumps = partial(json.dumps, ensure_ascii=False, default=str)
     return {
         "model": structure.name,
@@ -70,12 +66,12 @@ def run_attrs(job: Job, ensemble: Ensemble, request: Request) -> dict[str, Any]:
     return {key: value for key, value in attrs.items() if value is not None}
 
 
-def identity(job: Job, ensemble: Ensemble, attrs: Mapping[str, Any]) -> tuple[dict[str, Any], Arrays]:
+def identity(job: Job, ensemble: Ensemble, attrs: Mapping[str, Any]) -> Identity:
     """The settings and the data that fix a result. The generated text is not among them."""
     arguments, given = job.setup.stepper_arguments, ensemble.paths.given
     settings = {key: attrs.get(key) for key in _SHARED} | {
-        "variables": sorted((q.role, q.label, q.name) for q in job.layout.quantities),
-        "grid": job.layout.shape,
+        "variables": sorted((q.role, q.label, q.name) for q in job.contents.quantities),
+        "grid": job.contents.shape,
         "exact solution": json.loads(attrs["problem"]).get("exact"),
         "increments": None if given is None else hashlib.sha256(given.tobytes()).hexdigest()[:12],
         "member numbers": hashlib.sha256(np.asarray(ensemble.labels, "<i8").tobytes()).hexdigest()[:12],
@@ -107,9 +103,7 @@ def _plain(value: Any) -> Any:
     if isinstance(value, Real):
         return int(value) if isinstance(value, Integral) else float(value)
     if is_dataclass(value):
-        content = {
-            f.name: _plain(getattr(value, f.name)) for f in fields(value) if not f.name.startswith("_")
-        }
+        content = {f.name: _plain(getattr(value, f.name)) for f in fields(value) if f.name[0] != "_"}
         return content if isinstance(value, Problem) else {type(value).__name__: content}
     if isinstance(value, Mapping):
         return {str(_plain(key)): _plain(item) for key, item in value.items()}

@@ -15,12 +15,13 @@ from numpy.typing import NDArray
 
 from msgen.errors import InputError
 from msgen.runtime.ensemble.batch import key
-from msgen.runtime.ensemble.layout import Layout
+from msgen.runtime.ensemble.contents import Contents
 from msgen.runtime.ensemble.statistics import Moments
 from msgen.runtime.files import atomic
 from msgen.runtime.recording.memory import PENDING, Tally
 
 Arrays = dict[str, NDArray]
+Identity = tuple[dict[str, Any], Arrays]  # the settings and the data that fix a result
 
 
 class Journal:
@@ -54,10 +55,7 @@ class Journal:
             )
 
     def write_tally(self, tally: Tally) -> None:
-        arrays = {
-            "status": tally.status[: tally.done],
-            "warnings": np.array(sorted(tally.warnings), dtype=str),
-        }
+        arrays = {"status": tally.status[: tally.done], "warnings": np.array(sorted(tally.warnings), str)}
         for name, moments in tally.moments.items():
             arrays |= {key("mean", name): moments.mean, key("squares", name): moments.squares}
         self._write("tally", arrays)
@@ -65,14 +63,14 @@ class Journal:
             if rows.stop <= tally.done:
                 (self.folder / f"batch-{rows.start}-{rows.stop}.npz").unlink()
 
-    def read_tally(self, members: int, layout: Layout) -> Tally:
+    def read_tally(self, members: int, contents: Contents) -> Tally:
         """The tally that was last written. If there is none that can be read, every member is run again."""
         tally = Tally(np.full(members, PENDING))
         if arrays := self._read("tally"):
             tally.done, tally.warnings = len(arrays["status"]), set(arrays["warnings"].tolist())
             tally.status[: tally.done] = arrays["status"]
             count = int((tally.status == 0).sum())
-            for name in (quantity.name for quantity in layout.averaged):
+            for name in (quantity.name for quantity in contents.averaged):
                 tally.moments[name] = Moments(count, arrays[key("mean", name)], arrays[key("squares", name)])
         return tally
 

@@ -1,6 +1,5 @@
 """The result as it is gathered: what is known beforehand, the tally of finished members, and the values."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,8 +8,8 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from msgen.runtime.ensemble.batch import Batch, Job, Leg
-from msgen.runtime.ensemble.layout import Layout
-from msgen.runtime.ensemble.replay import Ensemble
+from msgen.runtime.ensemble.contents import Contents
+from msgen.runtime.ensemble.noise import Ensemble
 from msgen.runtime.ensemble.statistics import Moments
 
 PENDING = -1  # the status of a member that an unfinished store does not have yet
@@ -18,33 +17,24 @@ STATUS_ATTRS = {"long_name": "0 if the member finished, or else the step at whic
 Variables = dict[str, tuple[tuple[str, ...], NDArray, dict[str, str]]]
 
 
-@dataclass(frozen=True, eq=False)
-class Outline:
-    """The part of a result that is known before the run."""
-
-    members: int
-    variables: Variables
-    attrs: dict[str, Any]
-
-
-def outline(job: Job, ensemble: Ensemble, t_end: float, attrs: dict[str, Any]) -> Outline:
-    """The coordinates and the weights, and the increments if no seed can make them again."""
-    layout, grid, paths, labels = job.layout, job.setup.grid, ensemble.paths, ensemble.labels
+def outline(job: Job, ensemble: Ensemble, t_end: float) -> Variables:
+    """What is known before the run: coordinates, weights, and the increments if no seed makes them."""
+    contents, grid, paths, labels = job.contents, job.setup.grid, ensemble.paths, ensemble.labels
     # Rounded so that .sel(time=0.3) finds 3 × 0.1.
     times = np.round(job.saves * job.setup.dt, 14 - int(np.ceil(np.log10(t_end))))
     times[-1] = t_end
     coords = {
         "member": np.asarray(labels, dtype=np.int64),
         "time": times,
-        **{name: np.array(points) for name, points in zip(layout.space, grid.points, strict=True)},
-        "noise": np.array(layout.channels, dtype=str),
+        **{name: np.array(points) for name, points in zip(contents.space, grid.points, strict=True)},
+        "noise": np.array(contents.channels, dtype=str),
     }
     variables: Variables = {name: ((name,), values, {}) for name, values in coords.items()}
-    variables["weights"] = layout.space, np.array(grid.weights), {"long_name": "quadrature weights"}
-    if paths.given is not None and layout.kept:
-        used = paths.increments(range(len(labels)), 0, job.setup.steps)
+    variables["weights"] = contents.space, np.array(grid.weights), {"long_name": "quadrature weights"}
+    if paths.given is not None and contents.kept:
+        used = ensemble.increments(0, job.setup.steps)
         variables["increments"] = ("member", "step", "noise"), used, {"long_name": "the increments of W"}
-    return Outline(len(labels), variables, attrs)
+    return variables
 
 
 @dataclass
@@ -65,9 +55,9 @@ class Tally:
         self.warnings |= leg.batch.warnings
         self.done = rows.stop
 
-    def variables(self, layout: Layout) -> Variables:
+    def variables(self, contents: Contents) -> Variables:
         variables: Variables = {"status": (("member",), self.status, STATUS_ATTRS)}
-        for quantity in layout.averaged:
+        for quantity in contents.averaged:
             moments, dims = self.moments[quantity.name], ("time", *quantity.dims)
             kinds = {"mean": moments.mean, "stderr": moments.standard_error}
             for name, (kind, values) in zip(quantity.statistics, kinds.items(), strict=True):
@@ -85,18 +75,15 @@ class Tally:
 class InMemory:
     """Gathers a result in memory. A Store has the same methods."""
 
-    def __init__(self, job: Job, outline: Outline) -> None:
-        self._layout, self._outline = job.layout, outline
-        members = outline.members
+    def __init__(self, job: Job, outline: Variables, attrs: dict[str, Any]) -> None:
+        self._contents, self._outline, self._attrs = job.contents, outline, attrs
+        members = len(outline["member"][1])
         self.tally = Tally(np.full(members, PENDING))
-        self._values: dict[str, NDArray] = {
-            q.name: np.empty((members, len(job.saves), *job.layout.shape_of(q)), q.dtype)
-            for q in job.layout.kept
-        }
+        self._values = {q.name: q.zeros(members, len(job.saves)) for q in job.contents.kept}
 
-    def next_batch(self, rows: range, make: Callable[[range], Batch]) -> Batch:
+    def next_batch(self, rows: range, ensemble: Ensemble) -> Batch:
         """Nothing in memory outlives a run, so every batch starts at the beginning."""
-        return make(rows)
+        return Batch(rows, ensemble)
 
     def begin(self) -> None:
         pass
@@ -108,11 +95,10 @@ class InMemory:
             self.tally.add(leg)
 
     def finish(self) -> xr.Dataset:
-        values = {
-            q.name: (("member", "time", *q.dims), self._values[q.name], q.attrs) for q in self._layout.kept
-        }
-        variables = {**values, **self._outline.variables, **self.tally.variables(self._layout)}
-        return xr.Dataset(variables, attrs=self._outline.attrs | self.tally.attrs())
+        kept = self._contents.kept
+        values = {q.name: (("member", "time", *q.dims), self._values[q.name], q.attrs) for q in kept}
+        variables = values | self._outline | self.tally.variables(self._contents)
+        return xr.Dataset(variables, attrs=self._attrs | self.tally.attrs())
 
     def close(self) -> None:
         pass

@@ -4,7 +4,7 @@ import json
 import shutil
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from itertools import product
 from math import prod
 from pathlib import Path
@@ -16,9 +16,11 @@ import xarray as xr
 
 from msgen.errors import InputError
 from msgen.runtime.ensemble.batch import Batch, Job, Leg
+from msgen.runtime.ensemble.contents import frame_bytes
+from msgen.runtime.ensemble.noise import Ensemble
 from msgen.runtime.files import OVERWRITE, check_folder, scratch_name, writing
-from msgen.runtime.recording.journal import Arrays, Journal
-from msgen.runtime.recording.memory import PENDING, STATUS_ATTRS, Outline, Tally, Variables
+from msgen.runtime.recording.journal import Identity, Journal
+from msgen.runtime.recording.memory import PENDING, STATUS_ATTRS, Tally, Variables
 from msgen.runtime.results import ZARR_NAMES, import_zarr, open_result
 
 _CHUNK_BYTES = 2**20
@@ -50,14 +52,15 @@ class Store:
 
     def __init__(
         self,
-        path: Path,
         job: Job,
-        outline: Outline,
-        identity: tuple[dict[str, Any], Arrays],
+        outline: Variables,
+        attrs: dict[str, Any],
+        identity: Identity,
+        path: Path,
         overwrite: bool,
         resume: bool,
     ) -> None:
-        self._path, self._job, self._outline = path.resolve(), job, outline
+        self._path, self._job, self._outline, self._attrs = path.resolve(), job, outline, attrs
         self._identity, self._overwrite = identity, overwrite
         self._journal = Journal(self._path)
         self._keys: dict[str, str] = {}  # the variables that are stored under another name
@@ -65,7 +68,7 @@ class Store:
         self._lock: IO[bytes] | None = None
         self._group: Any = None
         self._arrays: dict[str, Any] = {}
-        self.tally = Tally(np.full(outline.members, PENDING))
+        self.tally = Tally(np.full(len(outline["member"][1]), PENDING))
         self.complete = False
         self._checkpointed: list[range] = []
         self._lost: list[Path] = []
@@ -78,15 +81,15 @@ class Store:
         if self._resumed and not self.complete:
             self._take_up()
 
-    def next_batch(self, rows: range, make: Callable[[range], Batch]) -> Batch:
+    def next_batch(self, rows: range, ensemble: Ensemble) -> Batch:
         """As many of these rows as share a checkpoint, moved on to it, or as many as have none."""
         covering = [old for old in self._checkpointed if rows.start in old]
         saved = [(old, arrays) for old in covering if (arrays := self._journal.read_checkpoint(old))]
         if not saved:
             later = (old.start for old in self._checkpointed if old.start > rows.start)
-            return make(range(rows.start, min([rows.stop, *later])))
+            return Batch(range(rows.start, min([rows.stop, *later])), ensemble)
         old, checkpoint = max(saved, key=lambda entry: entry[1]["position"].tolist())
-        batch = make(range(rows.start, min(rows.stop, old.stop)))
+        batch = Batch(range(rows.start, min(rows.stop, old.stop)), ensemble)
         batch.restore(self._job, checkpoint, old.start)
         return batch
 
@@ -119,7 +122,7 @@ class Store:
 
     def finish(self) -> xr.Dataset:
         with writing(self._path, _RESUME):
-            variables = self.tally.variables(self._job.layout)
+            variables = self.tally.variables(self._job.contents)
             self._arrays["status"][:] = variables.pop("status")[1]
             self._put(self._group, variables)
             self._group.attrs.update(self.tally.attrs())
@@ -140,7 +143,7 @@ class Store:
     def _open(self) -> None:
         self._group = import_zarr().open_group(self._path, mode="r+", zarr_format=2, use_consolidated=False)
         self._keys = {name: key for key, name in json.loads(self._group.attrs.get(ZARR_NAMES, "{}")).items()}
-        names = ["status", *(quantity.name for quantity in self._job.layout.kept)]
+        names = ["status", *(quantity.name for quantity in self._job.contents.kept)]
         self._arrays = {name: self._group[self._key(name)] for name in names}
 
     def _take_up(self) -> None:
@@ -152,12 +155,12 @@ class Store:
             raise InputError(
                 f"Cannot resume {self._path}, which is damaged. To start again, {OVERWRITE}."
             ) from error
-        tally = self._journal.read_tally(len(self.tally.status), self._job.layout)
+        tally = self._journal.read_tally(len(self.tally.status), self._job.contents)
         written = {range(tally.done): len(self._job.saves)}
         for rows in (checkpointed := self._journal.checkpointed()):
             if rows.stop > tally.done and (checkpoint := self._journal.read_checkpoint(rows)):
                 written[rows] = int(checkpoint["position"][1])
-        self._lost = [path for q in self._job.layout.kept for path in self._lost_chunks(q.name, written)]
+        self._lost = [path for q in self._job.contents.kept for path in self._lost_chunks(q.name, written)]
         if not self._lost:
             self.tally, self._checkpointed = tally, checkpointed
 
@@ -182,26 +185,14 @@ class Store:
             fresh.mkdir(parents=True)
             self._keys = _zarr_keys(job, self._outline, _ignores_case(fresh))
             renamed = {key: name for name, key in self._keys.items()}
-            attrs = (
-                self._outline.attrs | {"complete": 0} | ({ZARR_NAMES: json.dumps(renamed)} if renamed else {})
-            )
+            attrs = self._attrs | {"complete": 0} | ({ZARR_NAMES: json.dumps(renamed)} if renamed else {})
             group = zarr.open_group(fresh, mode="w-", zarr_format=2, attributes=attrs)
-            status: Variables = {"status": (("member",), self.tally.status, STATUS_ATTRS)}
-            self._put(group, self._outline.variables | status)
-            for quantity in job.layout.kept:
-                shape, lanes = job.layout.shape_of(quantity), min(members, job.kernel.batch)
-                times = min(
-                    len(job.saves), _CHUNK_BYTES // max(1, lanes * job.layout.frame_bytes([quantity]))
-                )
-                self._make(
-                    group,
-                    quantity.name,
-                    ("member", "time", *quantity.dims),
-                    quantity.attrs,
-                    shape=(members, len(job.saves), *shape),
-                    chunks=tuple(max(1, length) for length in (lanes, times, *shape)),
-                    dtype=np.dtype(quantity.dtype),
-                )
+            self._put(group, self._outline | {"status": (("member",), self.tally.status, STATUS_ATTRS)})
+            lanes, times = min(members, job.kernel.batch), len(job.saves)
+            for q in job.contents.kept:
+                chunks = (lanes, min(times, _CHUNK_BYTES // max(1, lanes * frame_bytes([q]))), *q.shape)
+                dims, shape = ("member", "time", *q.dims), (members, times, *q.shape)
+                self._make(group, q.name, dims, q.attrs, shape, chunks, q.dtype)
             zarr.consolidate_metadata(fresh, zarr_format=2)
             Journal(fresh).write_identity(*self._identity)
             if self._path.exists():  # perhaps only since the kernel began to compile
@@ -219,26 +210,26 @@ class Store:
 
     def _put(self, group: Any, variables: Variables) -> None:
         for name, (dims, values, attrs) in variables.items():
-            first = max(
-                1, min(len(values), 16 * _CHUNK_BYTES // max(1, values.itemsize * prod(values.shape[1:])))
-            )
-            chunks = (first, *(max(1, length) for length in values.shape[1:]))
-            array = self._make(
-                group, name, dims, attrs, shape=values.shape, chunks=chunks, dtype=values.dtype
-            )
+            rows = min(len(values), 16 * _CHUNK_BYTES // max(1, values[:1].nbytes))
+            chunks = (rows, *values.shape[1:])
+            array = self._make(group, name, dims, attrs, values.shape, chunks, values.dtype)
             if values.size:
                 array[...] = values
 
-    def _make(self, group: Any, name: str, dims: tuple[str, ...], attrs: dict[str, str], **form: Any) -> Any:
+    def _make(
+        self, group: Any, name: str, dims: tuple, attrs: dict, shape: tuple, chunks: tuple, dtype: Any
+    ) -> Any:
         # xarray reads the fill value as "missing", so only NaN can be one. Doubles hardly compress.
         return group.create_array(
             self._key(name),
-            fill_value=np.nan if form["dtype"].kind in "fc" else None,
+            shape=shape,
+            chunks=tuple(max(1, length) for length in chunks),
+            dtype=np.dtype(dtype),
+            fill_value=np.nan if np.dtype(dtype).kind in "fc" else None,
             attributes={**attrs, "_ARRAY_DIMENSIONS": [self._key(dim) for dim in dims]},
             compressors=None,
             overwrite=True,
             config={"write_empty_chunks": True},
-            **form,
         )
 
     def _take_lock(self) -> None:
@@ -267,10 +258,10 @@ def _ignores_case(folder: Path) -> bool:
     return folder.with_name(folder.name.upper()).exists()
 
 
-def _zarr_keys(job: Job, outline: Outline, ignore_case: bool) -> dict[str, str]:
+def _zarr_keys(job: Job, outline: Variables, ignore_case: bool) -> dict[str, str]:
     """Folder names for the variables that cannot have their own. Zarr reads a backslash as a slash."""
-    names = ["status", "W", "step", *outline.variables]
-    names += [name for quantity in job.layout.quantities for name in (quantity.name, *quantity.statistics)]
+    names = ["status", "W", "step", *outline]
+    names += [name for quantity in job.contents.quantities for name in (quantity.name, *quantity.statistics)]
     fold = str.casefold if ignore_case else str
     keys: dict[str, str] = {}
     for name in dict.fromkeys(names):

@@ -5,7 +5,9 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from math import prod
 
+import numpy as np
 import sympy as sp
+from numpy.typing import NDArray
 
 from msgen.errors import InputError
 from msgen.runtime.inputs.fields import saved_fields
@@ -29,6 +31,7 @@ class Quantity:
     label: str  # the name that the user or the search for laws gave it
     role: str  # field, integral, observable, error or path
     dims: tuple[str, ...]  # after member and time
+    shape: tuple[int, ...]  # for one member at one time
     dtype: type
     kept: bool  # saved for each member
     statistics: tuple[str, ...]  # the names of its mean and standard error, if the result has them
@@ -39,20 +42,21 @@ class Quantity:
         comment = {"comment": self.comment} if self.comment else {}
         return {"long_name": self.label, "role": self.role, **comment}
 
+    def zeros(self, members: int, times: int) -> NDArray:
+        return np.zeros((members, times, *self.shape), self.dtype)
+
+
+def frame_bytes(quantities: Iterable[Quantity]) -> int:
+    """The size of these quantities for one member at one time."""
+    return sum(prod(q.shape) * np.dtype(q.dtype).itemsize for q in quantities)
+
 
 @dataclass(frozen=True)
-class Layout:
+class Contents:
     quantities: tuple[Quantity, ...]
     space: tuple[str, ...]  # the dimensions of the grid
     channels: tuple[str, ...]
     shape: tuple[int, ...]  # of the grid
-
-    def shape_of(self, quantity: Quantity) -> tuple[int, ...]:
-        return {"field": self.shape, "path": (len(self.channels),)}.get(quantity.role, ())
-
-    def frame_bytes(self, quantities: Iterable[Quantity]) -> int:
-        """The size of these quantities for one member at one time."""
-        return sum(prod(self.shape_of(q)) * (16 if q.dtype is complex else 8) for q in quantities)
 
     @property
     def kept(self) -> list[Quantity]:
@@ -63,14 +67,14 @@ class Layout:
         return [quantity for quantity in self.quantities if quantity.statistics]
 
 
-def lay_out(
+def list_contents(
     structure: Structure,
     shape: tuple[int, ...],
     integrals: Mapping[str, sp.Expr],
     observables: Iterable[str],
     problem: Problem,
     keep: str,
-) -> Layout:
+) -> Contents:
     """Name every variable. The format's own names never change; any other gains a `_` until it is free."""
     if not isinstance(keep, str) or keep not in KEPT:
         raise InputError(f"keep must be one of {', '.join(map(repr, KEPT))}, but got {keep!r}.")
@@ -93,28 +97,21 @@ def lay_out(
     names |= {("error", "error"): "error", ("path", "W"): "W"}
     labels += [("error", "error")] * (problem.exact is not None) + [("path", "W")]
 
-    quantities = []
-    for role, label in labels:
-        name, kept = names[role, label], role in KEPT[keep]
-        averaged = role != "path" and not (role == "field" and kept)
-        quantities.append(
-            Quantity(
-                name,
-                label,
-                role,
-                dims={"field": space, "path": ("noise",)}.get(role, ()),
-                dtype=complex if role == "field" and len(fields[label]) == 2 else float,
-                kept=kept,
-                statistics=(claim(f"{name}_mean"), claim(f"{name}_stderr")) if averaged else (),
-                comment=_leak(structure, problem, integrals[label]) if role == "integral" else "",
-            )
-        )
     channels = tuple(
         noise.name if noise.modes is None else f"{noise.name}[{mode}]"
         for noise in structure.noises
         for mode in range(noise.channels)
     )
-    return Layout(tuple(quantities), space, channels, shape)
+    quantities = []
+    for role, label in labels:
+        name, kept = names[role, label], role in KEPT[keep]
+        averaged = role != "path" and not (role == "field" and kept)
+        dims, size = {"field": (space, shape), "path": (("noise",), (len(channels),))}.get(role, ((), ()))
+        dtype = complex if role == "field" and len(fields[label]) == 2 else float
+        statistics = (claim(f"{name}_mean"), claim(f"{name}_stderr")) if averaged else ()
+        comment = _leak(structure, problem, integrals[label]) if role == "integral" else ""
+        quantities.append(Quantity(name, label, role, dims, size, dtype, kept, statistics, comment))
+    return Contents(tuple(quantities), space, channels, shape)
 
 
 def _leak(structure: Structure, problem: Problem, density: sp.Expr) -> str:
