@@ -1,35 +1,73 @@
-"""Where a scheme keeps its values, and the weights that integrate them."""
+"""A space scheme on a box: its points, its weights and its derivative. Members are on the first axis."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property, reduce, wraps
+from math import prod
 from typing import Any, TypeVar
 
 import numpy as np
+from numpy.polynomial import legendre
 from numpy.typing import NDArray
-
-from msgen.schemes.tableau import Fourier, Tableau
 
 T = TypeVar("T")
 
 
 @dataclass(frozen=True)
 class Grid:
-    """The points x₀ + (n + cₘ) Δx of a tableau, or x₀ + j Δx for Fourier collocation."""
+    """The points x₀ + (n + cₘ) Δx in each direction. Each space scheme has its subclass.
 
-    space: Tableau | Fourier
+    `derivative` is the most accurate that the values allow. A scheme whose equations hold another one, with
+    which it conserves energy, gives that as `own_derivative`.
+    """
+
+    space: Any
     domain: tuple[tuple[float, float], ...]
     cells: tuple[int, ...]
-    periodic: bool
-    memo: dict[Any, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
+    walls: tuple[bool, ...]  # for each direction, whether it has ends. Otherwise it is periodic.
+
+    has_own_derivative = False
+    own_derivative_is_determined = False  # by the values at the points alone
+    is_spectral = True  # whether `derivative` works on the spectrum
+
+    def rule(self, direction: int) -> tuple[NDArray, NDArray]:
+        """The nodes c and the weights b within a cell."""
+        raise NotImplementedError
+
+    def spectrum(self, values: NDArray) -> NDArray:
+        """The half spectrum over the cells."""
+        raise NotImplementedError
+
+    def from_spectrum(self, modes: NDArray) -> NDArray:
+        raise NotImplementedError
+
+    def interpolate(self, values: NDArray, onto: "Grid") -> NDArray:
+        """Values without a jump, at the points of a coarser grid, far more accurately than the scheme."""
+        raise NotImplementedError
+
+    def derivative(
+        self, values: NDArray, directions: tuple[int, ...], modes: NDArray | None = None
+    ) -> NDArray:
+        """Of values without a jump. `modes` is their spectrum, if it is at hand."""
+        return self.from_spectrum(
+            self.symbol(directions) * (self.spectrum(values) if modes is None else modes)
+        )
+
+    @property
+    def periodic(self) -> bool:
+        return not any(self.walls)
 
     @cached_property
     def nodes(self) -> NDArray:
-        return self.space.c if isinstance(self.space, Tableau) else np.zeros(1)
+        return self.rule(0)[0]
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
         return tuple(n * len(self.nodes) for n in self.cells)
+
+    @cached_property
+    def axes(self) -> tuple[int, ...]:
+        return tuple(range(-len(self.cells), 0))
 
     @cached_property
     def lengths(self) -> NDArray:
@@ -38,8 +76,8 @@ class Grid:
     @cached_property
     def points(self) -> tuple[NDArray, ...]:
         return tuple(
-            low + (np.arange(n)[:, None] + self.nodes).ravel() * (high - low) / n
-            for (low, high), n in zip(self.domain, self.cells, strict=True)
+            low + (np.arange(n)[:, None] + self.rule(i)[0]).ravel() * (high - low) / n
+            for i, ((low, high), n) in enumerate(zip(self.domain, self.cells, strict=True))
         )
 
     @cached_property
@@ -49,13 +87,27 @@ class Grid:
 
     @cached_property
     def weights(self) -> NDArray:
-        b = self.space.b if isinstance(self.space, Tableau) else np.ones(1)
-        factors = [np.tile(b, n) * length / n for n, length in zip(self.cells, self.lengths, strict=True)]
+        factors = [np.tile(self.rule(i)[1], n) * self.lengths[i] / n for i, n in enumerate(self.cells)]
         return reduce(np.multiply.outer, factors)
 
     @cached_property
-    def axes(self) -> tuple[int, ...]:
-        return tuple(range(-len(self.cells), 0))
+    def mode_numbers(self) -> tuple[NDArray, ...]:
+        """The signed index of each mode of the half spectrum, by direction."""
+        *whole, half = self.cells
+        indices = [*((np.arange(n) + n // 2) % n - n // 2 for n in whole), np.arange(half // 2 + 1)]
+        return tuple(np.meshgrid(*indices, indexing="ij", sparse=True))
+
+    @cached_property
+    def wavenumbers(self) -> tuple[NDArray, ...]:
+        """As in the solver, the highest mode of an even grid has k = 0."""
+        return tuple(
+            2 * np.pi / length * index * (2 * abs(index) != n)
+            for length, index, n in zip(self.lengths, self.mode_numbers, self.cells, strict=True)
+        )
+
+    def symbol(self, directions: tuple[int, ...]) -> Any:
+        """Π i k, by which a derivative multiplies the spectrum."""
+        return prod(1j * self.wavenumbers[i] for i in directions)
 
     def spread(self, values: Any, members: int) -> NDArray:
         """Anything that broadcasts to (members, *points), with that shape."""
@@ -72,7 +124,23 @@ class Grid:
     def ramp(self, jumps: NDArray) -> Any:
         """The linear function that has these jumps, one for each direction, and is 0 at the lower corner."""
         terms = zip(jumps, self.mesh, self.domain, strict=True)
-        return sum(jump * (x - low) / (high - low) for jump, x, (low, high) in terms if jump)
+        return sum(jump * (x - low) / (high - low) for jump, x, (low, high) in terms if np.any(jump))
+
+    def at_end(self, values: Any, side: int, direction: int = 0) -> Any:
+        """Values extrapolated to the lower (0) or the upper (1) face. The direction's axis is kept."""
+        axis = self.axes[direction]
+        if np.ndim(values) < -axis or values.shape[axis] != self.shape[direction]:
+            return values
+        near, weights = _extrapolation(self, side, direction)
+        return (values.swapaxes(axis, -1)[..., near] * weights).sum(axis=-1, keepdims=True).swapaxes(axis, -1)
+
+
+def fit(points: NDArray, targets: NDArray, degree: int, order: int = 0) -> NDArray:
+    """The matrix from values at the points to a derivative of their polynomial fit at the targets."""
+    centre, radius = (points.max() + points.min()) / 2, np.ptp(points) / 2 or 1.0
+    derivative = legendre.legder(np.eye(degree + 1), order, scl=1 / radius)
+    at_targets = legendre.legval((targets - centre) / radius, derivative).T
+    return at_targets @ np.linalg.pinv(legendre.legvander((points - centre) / radius, degree))
 
 
 def per_grid(function: Callable[..., T]) -> Callable[..., T]:
@@ -80,9 +148,17 @@ def per_grid(function: Callable[..., T]) -> Callable[..., T]:
 
     @wraps(function)
     def remembered(grid: Grid, *arguments: Any) -> T:
-        key = function.__name__, arguments
-        if key not in grid.memo:
-            grid.memo[key] = function(grid, *arguments)
-        return grid.memo[key]
+        key = f"{function.__name__}{arguments}"
+        if key not in vars(grid):
+            vars(grid)[key] = function(grid, *arguments)
+        return vars(grid)[key]
 
     return remembered
+
+
+@per_grid
+def _extrapolation(grid: Grid, side: int, direction: int) -> tuple[slice, NDArray]:
+    count = max(4, len(grid.nodes) + 1)
+    near = slice(-count, None) if side else slice(count)
+    points = grid.points[direction][near]
+    return near, fit(points, np.array([grid.domain[direction][side]]), len(np.unique(points)) - 1)[0]

@@ -1,11 +1,12 @@
 """The grid of a problem."""
 
-
 from collections.abc import Mapping
 
 from msgen.errors import InputError
 from msgen.runtime.inputs.scope import Scope
 from msgen.runtime.problem import Dirichlet, Problem, interval
+from msgen.schemes.cell_grid import CellGrid
+from msgen.schemes.fourier_grid import FourierGrid
 from msgen.schemes.grid import Grid
 from msgen.schemes.tableau import Fourier, Tableau
 from msgen.symbolic.structure import Structure
@@ -25,7 +26,9 @@ def make_grid(scope: Scope, space: Tableau | Fourier, problem: Problem) -> Grid:
             "Fourier() needs a periodic box, and this problem has a Dirichlet boundary. Use Gauss(s) in "
             "space, which solves models in one dimension with constant K, or use Periodic()."
         )
-    return Grid(space, domain, (cells,) * len(coords) if isinstance(cells, int) else tuple(cells), periodic)
+    counts = (cells,) * len(coords) if isinstance(cells, int) else tuple(cells)
+    kind = FourierGrid if isinstance(space, Fourier) else CellGrid
+    return kind(space, domain, counts, (not periodic,) * len(coords))
 
 
 def shape_of(structure: Structure, space: Tableau | Fourier, problem: Problem) -> tuple[int, ...]:
