@@ -7,17 +7,10 @@ from typing import TYPE_CHECKING, Any
 import sympy as sp
 
 from msgen.errors import InputError
+from msgen.symbolic import translate
 from msgen.symbolic.arguments import as_expression
 from msgen.symbolic.derive import derive
-from msgen.symbolic.translate import (
-    constraints,
-    equations,
-    first_order_action,
-    gradient,
-    hessian,
-    real_form,
-    to_user,
-)
+from msgen.symbolic.translate import real_form, to_user
 
 if TYPE_CHECKING:  # the proofs load when they are first asked for
     from msgen.laws.results import Law, Laws, Verification
@@ -93,7 +86,7 @@ class Model:
     @property
     def first_order_action(self) -> sp.Expr:
         """The real action in `fields` that the matrices belong to."""
-        return first_order_action(self._structure)
+        return translate.first_order_action(self._structure)
 
     @property
     def M(self) -> sp.ImmutableMatrix:
@@ -101,11 +94,11 @@ class Model:
 
     @property
     def K(self) -> tuple[sp.ImmutableMatrix, ...]:
-        return self._each(self._structure.drift.K)
+        return tuple(to_user(self._structure, K) for K in self._structure.drift.K)
 
     @property
     def K_tilde(self) -> tuple[tuple[sp.ImmutableMatrix, ...], ...]:
-        return tuple(self._each(noise.part.K) for noise in self._structure.noises)
+        return tuple(tuple(to_user(self._structure, K) for K in n.part.K) for n in self._structure.noises)
 
     @property
     def H(self) -> sp.Expr:
@@ -113,33 +106,33 @@ class Model:
 
     @property
     def grad_H(self) -> sp.ImmutableMatrix:
-        return gradient(self._structure, self._structure.drift)
+        return translate.gradient(self._structure, self._structure.drift)
 
     @property
     def hess_H(self) -> sp.ImmutableMatrix:
-        return hessian(self._structure, self._structure.drift)
+        return translate.hessian(self._structure, self._structure.drift)
 
     @property
     def H_tilde(self) -> tuple[sp.Expr, ...]:
-        return self._each(noise.part.H for noise in self._structure.noises)
+        return tuple(to_user(self._structure, noise.part.H) for noise in self._structure.noises)
 
     @property
     def grad_H_tilde(self) -> tuple[sp.ImmutableMatrix, ...]:
-        return tuple(gradient(self._structure, noise.part) for noise in self._structure.noises)
+        return tuple(translate.gradient(self._structure, noise.part) for noise in self._structure.noises)
 
     @property
     def hess_H_tilde(self) -> tuple[sp.ImmutableMatrix, ...]:
-        return tuple(hessian(self._structure, noise.part) for noise in self._structure.noises)
+        return tuple(translate.hessian(self._structure, noise.part) for noise in self._structure.noises)
 
     @property
     def equations(self) -> list[sp.Eq]:
         """One for each of `fields`, written with d, dt and the noises."""
-        return equations(self._structure)
+        return translate.equations(self._structure)
 
     @property
     def constraints(self) -> list[sp.Eq]:
         """One for each null vector of M, without its factor dt or dW."""
-        return constraints(self._structure)
+        return translate.constraints(self._structure)
 
     def verify(self, equations: Iterable[sp.Eq | sp.Expr] | None = None) -> "Verification":
         """Prove the 1-form and 2-form laws, on the derived or the given equations. The report has `.ok`."""
@@ -176,9 +169,7 @@ class Model:
         return tracked_densities(self._structure, self._named)
 
     def _checked(self, densities: Mapping[str, sp.Expr]) -> dict[str, sp.Expr]:
-        if not isinstance(densities, Mapping) or not all(
-            isinstance(name, str) and name for name in densities
-        ):
+        if not isinstance(densities, Mapping) or not all(isinstance(key, str) and key for key in densities):
             raise InputError(f"`densities` must be like {{'mass': u**2}}, but got {densities!r}.")
         named = {}
         for name, density in densities.items():
@@ -187,6 +178,3 @@ class Model:
             except InputError as error:
                 raise InputError(f"The density {name!r} cannot be used. {error}") from error
         return named
-
-    def _each(self, expressions: Iterable[Any]) -> tuple[Any, ...]:
-        return tuple(to_user(self._structure, expression) for expression in expressions)

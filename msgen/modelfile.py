@@ -107,9 +107,8 @@ def _read(path: Path) -> str:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
         line = error.object[: error.start].count(b"\n") + 1
-        raise InputError(
-            f"{path}, line {line}: this is not {error.encoding} text. Save it as UTF-8."
-        ) from error
+        message = f"{path}, line {line}: this is not {error.encoding} text. Save it as UTF-8."
+        raise InputError(message) from error
     if "\0" in text:
         raise InputError(f"{path} is not Python source: it holds null bytes. Save the model as UTF-8 text.")
     return text.replace("\r\n", "\n").replace("\r", "\n")
@@ -133,9 +132,7 @@ def _execute(path: Path, source: str) -> dict[str, Any]:
 
 def _located(path: Path, source: str, error: BaseException) -> str:
     """The error, with the line of the file that led to it."""
-    numbers = [
-        frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)
-    ]
+    numbers = [f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == str(path)]
     message = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
     if isinstance(error, SyntaxError) and error.filename == str(path):
         numbers, message = [error.lineno], f"{type(error).__name__}: {error.msg}"
@@ -146,11 +143,8 @@ def _located(path: Path, source: str, error: BaseException) -> str:
 
 
 def _missing(path: Path, names: dict[str, Any], name: str, kind: type) -> str:
-    found = (
-        f"its `{name}` is of type {type(names[name]).__name__}"
-        if name in names
-        else f"it defines no `{name}`"
-    )
+    given = type(names.get(name)).__name__
+    found = f"its `{name}` is of type {given}" if name in names else f"it defines no `{name}`"
     others = [key for key, value in names.items() if isinstance(value, kind)]
     remedy = f"{name} = {others[0]}" if others else f"{name} = msgen.{kind.__name__}(...)"
     return f"{path} cannot be used: {found}. Write `{remedy}` at the top level of the file."

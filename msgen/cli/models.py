@@ -11,13 +11,18 @@ from msgen.cli.options import option
 from msgen.errors import InputError
 
 _FORMATS = {".txt": "text", ".json": "json", ".tex": "latex"}
+_FORMAT = option("Output", "Default: as the name of --out says, or text.", metavar="text|json|latex")
+_FILE = option("Output", "Write to this file.", "--out", "-o", metavar="FILE")
+_PLACE = option(
+    "Output", "A folder, a .py file, or - to print. Default: here.", "--out", "-o", metavar="PATH"
+)
 
 
 def list_models() -> None:
     """List the bundled models."""
     from msgen.modelfile import bundled
 
-    descriptions = dict(bundled())
+    descriptions = bundled()
     width = max(map(len, descriptions))
     for name, description in descriptions.items():
         print(f"{name:{width}}  {description}")
@@ -25,15 +30,10 @@ def list_models() -> None:
 
 def derive(
     model: options.Model,
-    format: Annotated[
-        str | None,
-        option("Output", "Default: as the name of --out says, or text.", metavar="text|json|latex"),
-    ] = None,
+    format: Annotated[str | None, _FORMAT] = None,
     as_json: Annotated[bool, option("Output", "Short for --format json.", "--json")] = False,
     as_latex: Annotated[bool, option("Output", "Short for --format latex.", "--latex")] = False,
-    out: Annotated[
-        Path | None, option("Output", "Write to this file.", "--out", "-o", metavar="FILE")
-    ] = None,
+    out: Annotated[Path | None, _FILE] = None,
     overwrite: options.Overwrite = False,
 ) -> None:
     """Show the matrices, the equations and the conservation laws that follow from a model's action."""
@@ -96,12 +96,7 @@ def generate(
     space: options.Space = None,
     time: options.Time = None,
     lenient: options.Lenient = False,
-    out: Annotated[
-        Path,
-        option(
-            "Output", "A folder, a .py file, or - to print. Default: here.", "--out", "-o", metavar="PATH"
-        ),
-    ] = Path(),
+    out: Annotated[Path, _PLACE] = Path(),
     overwrite: options.Overwrite = False,
 ) -> None:
     """Write a model's solver: one Python file that needs only NumPy and Numba."""

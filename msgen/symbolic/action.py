@@ -40,10 +40,7 @@ def read_action(expression: sp.Expr, vocabulary: Vocabulary) -> Action:
         return _read(expression, vocabulary)
     except InputError as error:
         # A message shows a complex field by its parts, in which users may not recognise their own term.
-        if (
-            vocabulary.jet.size == len(vocabulary.fields)
-            or (term := _culprit(expression, vocabulary)) is None
-        ):
+        if vocabulary.all_real or (term := _culprit(expression, vocabulary)) is None:
             raise
         raise InputError(f"{error} The term at fault is {term}.") from None
 
@@ -60,7 +57,7 @@ def _culprit(expression: sp.Expr, vocabulary: Vocabulary) -> sp.Expr | None:
 
 def _read(expression: sp.Expr, vocabulary: Vocabulary) -> Action:
     ours, jet = vocabulary.read(expression), vocabulary.jet
-    if jet.size == len(vocabulary.fields) and expression.has(sp.I):
+    if vocabulary.all_real and expression.has(sp.I):
         for conjugated in sorted(expression.atoms(sp.conjugate), key=str):
             if isinstance(field := conjugated.args[0], AppliedUndef):
                 raise InputError(
@@ -81,8 +78,7 @@ def _read(expression: sp.Expr, vocabulary: Vocabulary) -> Action:
                 "derivative. An action must be real, so it cannot describe gain or loss. If only the real "
                 "part is meant, write re(...) around the term."
             )
-    (real, imaginary), all_real = pairs[0], jet.size == len(vocabulary.fields)
-    if all_real and velocities_in(imaginary, jet) and not velocities_in(real, jet):
+    if vocabulary.all_real and velocities_in(pairs[0][1], jet) and not velocities_in(pairs[0][0], jet):
         raise InputError(
             "The term in d() is imaginary, but the fields are real, so nothing evolves. Make a complex field "
             "with fields(..., complex=True)."
@@ -133,10 +129,8 @@ def _noises(expression: sp.Expr) -> tuple[Increment, ...]:
     if repeated := [name for name in names if names.count(name) > 1]:
         raise InputError(f"Two noises with different modes are both named {repeated[0][1:]}. Rename one.")
 
-    def key(noise: Increment) -> tuple[list[str | int], str]:
-        return [int(s) if k % 2 else s for k, s in enumerate(re.split(r"(\d+)", noise.name))], noise.name
-
-    return tuple(sorted(noises, key=key))
+    pieces = {noise: enumerate(re.split(r"(\d+)", noise.name)) for noise in noises}
+    return tuple(sorted(noises, key=lambda n: ([int(s) if k % 2 else s for k, s in pieces[n]], n.name)))
 
 
 def _modes(noise: Increment, vocabulary: Vocabulary) -> tuple[sp.Expr, ...] | None:
@@ -179,11 +173,8 @@ def _is_total_derivative(lagrangian: sp.Expr, action: Action, part: int, jet: Je
 
 def _imaginary_culprit(imaginary: sp.Expr, action: Action, part: int, jet: Jet) -> sp.Expr:
     """The imaginary part without those of its terms that are total derivatives, alone or in pairs."""
-    terms = [
-        t
-        for t in sp.Add.make_args(sp.expand_mul(imaginary))
-        if not _is_total_derivative(t, action, part, jet)
-    ]
+    terms = sp.Add.make_args(sp.expand_mul(imaginary))
+    terms = [term for term in terms if not _is_total_derivative(term, action, part, jet)]
     slopes = {s for s, (_, J) in jet.variables(imaginary).items() if J}
     moving = sp.Add(*(term for term in terms if term.free_symbols & slopes))
     harmless = moving if _is_total_derivative(moving, action, part, jet) else 0

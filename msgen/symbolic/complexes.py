@@ -28,17 +28,13 @@ def _split(f: sp.Expr) -> Pair:
         return _product(f)
     if isinstance(f, sp.Piecewise):
         branches = [(_split(value), condition) for value, condition in f.args]
-        real, imaginary = (
-            sp.Piecewise(*((pair[k], condition) for pair, condition in branches)) for k in (0, 1)
-        )
-        return real, imaginary
+        real, imaginary = ([(pair[k], condition) for pair, condition in branches] for k in (0, 1))
+        return sp.Piecewise(*real), sp.Piecewise(*imaginary)
     pairs = [real_parts(argument) for argument in f.args]
     if all(imaginary == 0 for _, imaginary in pairs):
         return f.func(*(real for real, _ in pairs)), sp.S.Zero
     dummies = [(sp.Dummy(real=True), sp.Dummy(real=True) if b != 0 else sp.S.Zero) for _, b in pairs]
-    values = {
-        k: v for keys, pair in zip(dummies, pairs, strict=True) for k, v in zip(keys, pair, strict=True)
-    }
+    values = dict(zip(sp.flatten(dummies), sp.flatten(pairs), strict=True))
     real, imaginary = (
         part.replace(sp.arg, lambda w: sp.atan2(sp.im(w), sp.re(w))).xreplace(values)
         for part in f.func(*(a + sp.I * b for a, b in dummies)).as_real_imag()

@@ -1,4 +1,7 @@
-"""From an action to its Structure: read it, lift it to first order, and take its matrices apart."""
+"""From an action to its Structure: read it, lift it to first order, and take its matrices apart.
+
+The result is the stochastic multisymplectic system of section 2.2 of Hu and Peng.
+"""
 
 import warnings
 from dataclasses import replace
@@ -72,9 +75,8 @@ def _proved_lift(written: Action, vocabulary: Vocabulary) -> tuple[Lifted, Equiv
     vocabulary = replace(vocabulary, parameters=(*vocabulary.parameters, *stand_ins))
     written = written.xreplace(hide)
     lifted = lift(written, vocabulary)
-    proved = (
-        Equivalence((), ()) if lifted.action == written else prove_equivalent(written, lifted, vocabulary)
-    )
+    unchanged = lifted.action == written
+    proved = Equivalence((), ()) if unchanged else prove_equivalent(written, lifted, vocabulary)
     velocities = {a: value.xreplace(show) for a, value in lifted.velocities.items()}
     return (
         replace(lifted, action=lifted.action.xreplace(show), velocities=velocities),
@@ -142,7 +144,7 @@ def _part(L: list[sp.ImmutableMatrix], H: sp.Expr, jet: Jet) -> Part:
 
 
 def _curl(L: sp.ImmutableMatrix, jet: Jet) -> sp.ImmutableMatrix:
-    """∂L_β/∂zᵅ − ∂L_α/∂zᵝ."""
+    """∂L_β/∂zᵅ − ∂L_α/∂zᵝ, which is how section 2.2 of the paper defines M, K and K̃."""
     z, matrix = jet.z, sp.zeros(jet.size)
     for a in range(jet.size):
         for b in range(a):

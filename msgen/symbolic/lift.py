@@ -73,12 +73,8 @@ class _Lifter:
             for symbol, (a, J) in self._slopes(monomial).items():
                 rest = coefficient * monomial / symbol
                 lower = all(len(K) <= len(J) - 2 for _, K in self._slopes(rest).values())
-                if (
-                    len(J) > 1
-                    and lower
-                    and not may_jump(rest, *rest.free_symbols)
-                    and not self.action.varies(part, axes[J[0]])
-                ):
+                smooth = not may_jump(rest, *rest.free_symbols)
+                if len(J) > 1 and lower and smooth and not self.action.varies(part, axes[J[0]]):
                     moved = -total_derivative(rest, self.jet, J[0]) * self.jet.symbol(a, *J[1:])
                     return self._by_parts(_joined(terms | {monomial: sp.S.Zero}) + moved, part)
         return lagrangian
@@ -98,19 +94,16 @@ class _Lifter:
 
     def _lift_time(self) -> None:
         """Make the drift affine in the velocities, with no slope in their coefficients."""
-        while mixed := [
-            s for s in velocities_in(self.lagrangians[0], self.jet) if len(self._place(s)[1]) > 1
-        ]:
+        while mixed := [s for s in self._velocities() if len(self._place(s)[1]) > 1]:
             self._promote_everywhere(mixed[0])
-        self.lagrangians[0] = self._legendre(
-            self.lagrangians[0], velocities_in(self.lagrangians[0], self.jet)
-        )
-        while True:
-            terms = collect(self.lagrangians[0], velocities_in(self.lagrangians[0], self.jet))
-            slopes = self._slopes(sp.Tuple(*(c for monomial, c in terms.items() if monomial != 1)))
-            if not slopes:
-                return
+        self.lagrangians[0] = self._legendre(self.lagrangians[0], self._velocities())
+        while slopes := self._slopes(
+            sp.Tuple(*(partial(self.lagrangians[0], v) for v in self._velocities()))
+        ):
             self._promote_everywhere(next(iter(slopes)))
+
+    def _velocities(self) -> list[sp.Symbol]:
+        return velocities_in(self.lagrangians[0], self.jet)
 
     def _promote_everywhere(self, symbol: sp.Symbol) -> None:
         """Promote a slope in the drift. The new field evolves, so the noise terms may use it too."""
@@ -146,9 +139,8 @@ class _Lifter:
             }
             # A term such as A(x) p qₓ is taken along where it can be, since it would make K vary.
             extras = {p: self._awkward_terms(self.lagrangians[p], pending[p]) for p in ratios}
-            if any(
-                self._ratio(pending[p] | extras[p], pending[leader] | extras[leader]) is None for p in ratios
-            ):
+            extended = {p: pending[p] | extras[p] for p in ratios}
+            if any(self._ratio(terms, extended[leader]) is None for terms in extended.values()):
                 extras = {p: {} for p in ratios}
             affine = self._affine(_joined(pending[leader] | extras[leader]))
             for part, ratio in ratios.items():
@@ -197,13 +189,8 @@ class _Lifter:
     def _promoted(self, expression: sp.Expr, slope: sp.Symbol, field: sp.Symbol) -> sp.Expr:
         """The expression with the field in place of the slope, and likewise for their derivatives."""
         (a, (i,)), (new, _) = self._place(slope), self._place(field)
-        return expression.xreplace(
-            {
-                symbol: self.jet.symbol(new, *J[: J.index(i)], *J[J.index(i) + 1 :])
-                for symbol, (b, J) in self._slopes(expression).items()
-                if b == a and i in J
-            }
-        )
+        higher = ((s, J.index(i), J) for s, (b, J) in self._slopes(expression).items() if b == a and i in J)
+        return expression.xreplace({s: self.jet.symbol(new, *J[:k], *J[k + 1 :]) for s, k, J in higher})
 
     def _legendre(self, lagrangian: sp.Expr, slopes: list[sp.Symbol]) -> sp.Expr:
         """Make L = ½ sᵀAs + b·s + c affine in s.
@@ -270,9 +257,8 @@ class _Lifter:
         return expression.free_symbols <= {parameter.symbol for parameter in self.vocabulary.parameters}
 
     def _at_defaults(self, expression: sp.Expr) -> sp.Expr:
-        return expression.xreplace(
-            {p.symbol: sp.Rational(p.default.evalf()) for p in self.vocabulary.parameters}
-        )
+        defaults = {p.symbol: sp.Rational(p.default.evalf()) for p in self.vocabulary.parameters}
+        return expression.xreplace(defaults)
 
     def _ratio(self, terms: dict[sp.Expr, sp.Expr], base: dict[sp.Expr, sp.Expr]) -> sp.Expr | None:
         """The constant c for which terms = c · base, if there is one that is finite at the defaults."""
@@ -286,9 +272,8 @@ class _Lifter:
         return ratio if usable and all(is_zero(terms[m] - ratio * base[m]) for m in base) else None
 
     def _refusal(self, term: sp.Expr, reason: str) -> InputError:
-        return InputError(
-            f"The term {self.vocabulary.write(term)} cannot be lifted to first order: {reason}."
-        )
+        shown = self.vocabulary.write(term)
+        return InputError(f"The term {shown} cannot be lifted to first order: {reason}.")
 
 
 def _joined(terms: dict[sp.Expr, sp.Expr]) -> sp.Expr:

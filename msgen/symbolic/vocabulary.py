@@ -39,6 +39,10 @@ class Vocabulary:
     def jet(self) -> Jet:
         return Jet(sum(len(field.components) for field in self.fields), len(self.coords))
 
+    @property
+    def all_real(self) -> bool:
+        return self.jet.size == len(self.fields)
+
     @cached_property
     def names(self) -> tuple[str, ...]:
         """A distinct name for each real component."""
@@ -154,11 +158,10 @@ class Vocabulary:
         for variable in e.variables:
             if not (ours := visit(variable)).is_Symbol:
                 raise InputError(f"{e} is a derivative by a complex field. Write out its value.")
-            result = (
-                total_derivative(result, self.jet, axes.index(ours))
-                if ours in axes
-                else partial(result, ours)
-            )
+            if ours in axes:
+                result = total_derivative(result, self.jet, axes.index(ours))
+            else:
+                result = partial(result, ours)
         return result
 
 
