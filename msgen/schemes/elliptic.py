@@ -12,14 +12,6 @@ from scipy.sparse.linalg import LinearOperator, gmres, splu
 
 from msgen.algebra.evaluate import Values
 from msgen.schemes.constraints import Block
-from msgen.schemes.derivatives import (
-    at_end,
-    from_spectrum,
-    mode_numbers,
-    multiplier,
-    smooth_derivative,
-    spectrum,
-)
 from msgen.schemes.grid import Grid
 from msgen.schemes.newton import Condition, Method, Solve
 
@@ -28,37 +20,19 @@ def _by_member(solvers: list[Solve]) -> Solve:
     return lambda residual: np.concatenate([f(row[None]) for f, row in zip(solvers, residual, strict=True)])
 
 
-class Elliptic(Method):
-    """The unknowns are stored without the ramps of their jumps."""
-
-    _kept: Solve | None = None  # the inverse of a Jacobian that never changes
-
-    def ramp(self, place: int, directions: tuple[int, ...]) -> Any:
-        if len(directions) == 1:
-            return self.jumps[directions[0], place] / self.grid.lengths[directions[0]]
-        return 0 if directions else self.grid.ramp(self.jumps[:, place])
-
-    def periodic_part(self, guess: NDArray) -> NDArray:
-        return np.stack([guess[:, place] - self.ramp(place, ()) for place in range(guess.shape[1])], axis=1)
-
-
-class Spectral(Elliptic):
+class Spectral(Method):
     """On a Fourier grid: mode by mode with the mean coefficients, and by GMRES around that if they vary."""
 
-    def __init__(self, block: Block, grid: Grid, jumps: NDArray) -> None:
-        super().__init__(block, grid, jumps)
+    def __init__(self, block: Block, grid: Grid) -> None:
+        super().__init__(block, grid)
         self.direct = not (block.jet.variables(block.jacobian) or block.jacobian.has(*block.jet.x))
 
     def start(self, guess: NDArray) -> NDArray:
-        return np.zeros_like(guess) if self.block.linear else self.periodic_part(guess)
+        return np.zeros_like(guess) if self.block.linear else guess
 
     def sample(self, x: NDArray, place: int, directions: tuple[int, ...]) -> NDArray:
-        return self._derivative(x[:, place], directions) + self.ramp(place, directions)
-
-    def _derivative(self, values: NDArray, directions: tuple[int, ...]) -> NDArray:
-        if not (directions and values.any()):
-            return values
-        return smooth_derivative(self.grid, values, directions)
+        values = x[:, place]
+        return self.grid.derivative(values, directions) if directions and values.any() else values
 
     def linearise(self, values: Values, members: int) -> Solve:
         if self._kept is not None:
@@ -77,11 +51,11 @@ class Spectral(Elliptic):
         return _by_member(solvers)
 
     def _frozen(self, entries: list[Any]) -> Solve:
-        grid, index = self.grid, np.broadcast_arrays(*mode_numbers(self.grid.cells))
+        grid, index = self.grid, np.broadcast_arrays(*self.grid.mode_numbers)
         rows, columns = len(self.block.equations), len(self.block.unknowns)
         symbol = np.zeros((*index[0].shape, rows, columns), complex)
         for row, _, place, directions, value in entries:
-            symbol[..., row, place] += np.mean(value) * multiplier(grid, directions)
+            symbol[..., row, place] += np.mean(value) * grid.symbol(directions)
         regular = np.zeros(index[0].shape, bool)
         if rows == columns:
             regular = abs(np.linalg.det(symbol)) > 1e-12 * np.linalg.norm(symbol, axis=-1).prod(axis=-1)
@@ -95,7 +69,7 @@ class Spectral(Elliptic):
         self.loose = bool((nullity[~highest] > 0).any())
 
         def solve(residual: NDArray) -> NDArray:
-            return from_spectrum(grid, np.einsum("...ij,mj...->mi...", inverse, spectrum(grid, residual)))
+            return grid.from_spectrum(np.einsum("...ij,mj...->mi...", inverse, grid.spectrum(residual)))
 
         return solve
 
@@ -108,7 +82,7 @@ class Spectral(Elliptic):
         def apply(vector: NDArray) -> NDArray:
             x, image = vector.reshape(shape), np.zeros((1, len(self.block.equations), *self.grid.shape))
             for row, _, place, directions, value in entries:
-                image[:, row] += value * self._derivative(x[:, place], directions)
+                image[:, row] += value * self.sample(x, place, directions)
             return precondition(image).ravel()
 
         def solve(residual: NDArray) -> NDArray:
@@ -123,12 +97,12 @@ class Spectral(Elliptic):
         return solve
 
 
-class Collocation(Elliptic):
+class Collocation(Method):
     """On a tableau's grid: an unknown that is differentiated k times is a piecewise polynomial of degree
     s + k − 1 with k − 1 continuous derivatives. x holds Legendre coefficients by unknown, cell and degree."""
 
-    def __init__(self, block: Block, grid: Grid, jumps: NDArray, conditions: Sequence[Condition]) -> None:
-        super().__init__(block, grid, jumps)
+    def __init__(self, block: Block, grid: Grid, conditions: Sequence[Condition]) -> None:
+        super().__init__(block, grid)
         self.conditions, self.time, self.orders = conditions, block.jet.t, block.orders
         self.offsets = np.cumsum([0, *(grid.cells[0] * (len(grid.nodes) + order) for order in self.orders)])
         self._matrices: dict[tuple[int, int, int | None], Any] = {}
@@ -168,13 +142,13 @@ class Collocation(Elliptic):
         if self.block.linear:
             return np.zeros((len(guess), self.offsets[-1]))
         inverse = np.linalg.pinv(legendre.legvander(2 * self.grid.nodes - 1, stages - 1))
-        for values, order in zip(self.periodic_part(guess).swapaxes(0, 1), self.orders, strict=True):
+        for values, order in zip(guess.swapaxes(0, 1), self.orders, strict=True):
             low = values.reshape(len(guess), -1, stages) @ inverse.T
             parts.append(np.pad(low, [(0, 0), (0, 0), (0, order)]).reshape(len(guess), -1))
         return np.concatenate(parts, axis=1)
 
     def sample(self, x: NDArray, place: int, directions: tuple[int, ...]) -> NDArray:
-        return (self.matrix(place, len(directions)) @ x.T).T + self.ramp(place, directions)
+        return (self.matrix(place, len(directions)) @ x.T).T
 
     def residual(self, x: NDArray, known: Values) -> tuple[NDArray, Any]:
         inside, values = super().residual(x, known)
@@ -183,7 +157,7 @@ class Collocation(Elliptic):
             side = condition.side
             variables = self.block.variables_in(condition.expression)
             own = {s: (self._end(place, len(J), side) @ x.T).T for s, place, J in variables}
-            ends.append(Values(own, lambda symbol, side=side: at_end(self.grid, known(symbol), side)))  # type: ignore[misc]
+            ends.append(Values(own, lambda symbol, side=side: self.grid.at_end(known(symbol), side)))  # type: ignore[misc]
             rows.append(ends[-1](condition.expression) - condition.value(known(self.time)))
         return np.concatenate(rows, axis=1), (values, ends)
 

@@ -24,11 +24,15 @@ class Condition(NamedTuple):
 
 
 class Method:
-    """A block made discrete. Its vector x has the members on its first axis; here it holds the values."""
+    """A block made discrete. Its vector x has the members on its first axis; here it holds the values.
 
-    def __init__(self, block: Block, grid: Grid, jumps: NDArray) -> None:
+    The unknowns are without the ramps of their jumps. What is `known` holds those, under their symbols.
+    """
+
+    _kept: Solve | None = None  # the inverse of a Jacobian that never changes
+
+    def __init__(self, block: Block, grid: Grid) -> None:
         self.block, self.grid = block, grid
-        self.jumps = jumps  # (directions, the block's unknowns)
         self.direct = block.linear  # whether one step of Newton's method is exact
         self.loose = False  # whether the equations leave free more than the constants of the potentials
 
@@ -42,7 +46,7 @@ class Method:
 
     def residual(self, x: NDArray, known: Values) -> tuple[NDArray, Any]:
         """The residual, and what `linearise` needs to know of x."""
-        values = Values({s: self.sample(x, place, J) for s, place, J in self.block.variables}, known)
+        values = Values({s: self.sample(x, a, J) + known(s) for s, a, J in self.block.variables}, known)
         return np.stack([self.grid.spread(values(row), len(x)) for row in self.block.equations], 1), values
 
     def linearise(self, values: Any, members: int) -> Solve:

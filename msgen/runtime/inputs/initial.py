@@ -11,7 +11,6 @@ from msgen.runtime.inputs.fields import velocity_names
 from msgen.runtime.inputs.sample import as_formula, finite, on_grid, real_parts, sample
 from msgen.runtime.inputs.scope import Scope
 from msgen.runtime.problem import Problem
-from msgen.schemes.derivatives import smooth_derivative
 from msgen.schemes.grid import Grid
 from msgen.symbolic.structure import Field
 
@@ -119,7 +118,7 @@ class InitialData:
         for unit, a, part in zip((1, 1j), field.components, parts, strict=False):
             jump = jumps[:, a] * (order == 0)
             slope = jump[directions[0]] / grid.lengths[directions[0]] if len(directions) == 1 else 0
-            total += unit * (smooth_derivative(grid, (part - grid.ramp(jump))[None], directions)[0] + slope)
+            total += unit * (grid.derivative((part - grid.ramp(jump))[None], directions)[0] + slope)
         return total
 
 

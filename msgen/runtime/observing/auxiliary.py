@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 
 from msgen.algebra.evaluate import Values
 from msgen.runtime.inputs.boundary import Boundary
-from msgen.schemes import derivatives
 from msgen.schemes.constraints import Block, Reduction
 from msgen.schemes.grid import Grid
 from msgen.schemes.newton import Condition, Method, Pointwise
@@ -38,15 +37,14 @@ class Auxiliaries:
 
     def method(self, block: Block) -> Method:
         if block not in self._methods:
-            arguments = block, self.grid, self.jumps[:, block.unknowns]
             if not any(block.orders):
-                return self._methods.setdefault(block, Pointwise(*arguments))
+                return self._methods.setdefault(block, Pointwise(block, self.grid))
             from msgen.schemes.elliptic import Collocation, Spectral  # most models do without SciPy's import
 
             if isinstance(self.grid.space, Fourier):
-                self._methods[block] = Spectral(*arguments)
+                self._methods[block] = Spectral(block, self.grid)
             else:
-                self._methods[block] = Collocation(*arguments, self._conditions(block))
+                self._methods[block] = Collocation(block, self.grid, self._conditions(block))
         return self._methods[block]
 
     def _conditions(self, block: Block) -> list[Condition]:
@@ -126,39 +124,40 @@ class Frame:
 
     def spectrum(self, a: int) -> NDArray:
         if a not in self._spectra:
-            self._spectra[a] = derivatives.spectrum(self._grid, self.periodic_part(a))
+            self._spectra[a] = self._grid.spectrum(self.periodic_part(a))
         return self._spectra[a]
+
+    def _ramp(self, a: int, directions: tuple[int, ...]) -> Any:
+        """The linear function that carries a component's jumps, or a derivative of it."""
+        jumps = self.shared.jumps[:, a]
+        if len(directions) == 1:
+            return jumps[directions[0]] / self._grid.lengths[directions[0]]
+        return 0.0 if directions else self._grid.ramp(jumps)
 
     def _slope(self, a: int, directions: tuple[int, ...], own: bool) -> NDArray:
         grid, key = self._grid, (a, directions, own)
         if key not in self._slopes:
+            values, modes = self.periodic_part(a), self.spectrum(a) if grid.is_spectral else None
             if own:
-                slope = self._own_slope(a)
+                boundary, unmixed = self.shared.boundary, self.shared.reduction.z[a] == self._jet.z[a]
+                ends = boundary.ends(a, self._time) if unmixed else {}
+                # Between ends that carry no flux, the scheme's derivative is the least of those that fit.
+                least = ends or not any(value(self._time) for _, _, value in boundary.dirichlet or ())
+                near = 0.0 if least else self._slope(a, (0,), own=False)
+                slope = grid.own_derivative(values, ends, near, modes)  # type: ignore[attr-defined]
             else:
-                modes = self.spectrum(a) if derivatives.is_spectral(grid) else None
-                slope = derivatives.smooth_derivative(grid, self.periodic_part(a), directions, modes)
-            if len(directions) == 1 and (jump := self.shared.jumps[directions[0], a]):
-                slope = slope + jump / grid.lengths[directions[0]]
-            self._slopes[key] = slope
+                slope = grid.derivative(values, directions, modes)
+            self._slopes[key] = slope + ramp if (ramp := self._ramp(a, directions)) else slope
         return self._slopes[key]
 
-    def _own_slope(self, a: int) -> NDArray:
-        if self._grid.periodic and len(self._grid.nodes) == 1:  # the spectrum is at hand
-            return derivatives.from_spectrum(
-                self._grid, derivatives.box_multiplier(self._grid) * self.spectrum(a)
-            )
-        boundary, unmixed = self.shared.boundary, self.shared.reduction.z[a] == self._jet.z[a]
-        ends = boundary.ends(a, self._time) if unmixed else {}
-        # Between ends that carry no flux, the scheme's derivative is the least of those that fit.
-        least = ends or not any(value(self._time) for _, _, value in boundary.dirichlet or ())
-        near = 0.0 if least else self._slope(a, (0,), own=False)
-        return derivatives.own_derivative(self._grid, self.periodic_part(a), ends, near)
-
     def _solve(self, block: Block) -> None:
-        shared, unknowns = self.shared, list(block.unknowns)
-        method, guess = shared.method(block), shared.guess[None, unknowns].repeat(len(self._stored), axis=0)
-        own = not any(block.orders) and derivatives.own_derivative_is_determined(self._grid)
-        self._solved |= dict(zip(unknowns, method.solve(guess, self.values(own)).swapaxes(0, 1), strict=True))
+        shared, unknowns, grid = self.shared, block.unknowns, self._grid
+        method = shared.method(block)
+        known = self.values(own=grid.own_derivative_is_determined and not any(block.orders))
+        known |= {symbol: self._ramp(unknowns[place], J) for symbol, place, J in block.variables}
+        guess = [grid.spread(shared.guess[a] - self._ramp(a, ()), len(self._stored)) for a in unknowns]
+        solution = method.solve(np.stack(guess, axis=1), known)
+        self._solved |= {a: solution[:, place] + self._ramp(a, ()) for place, a in enumerate(unknowns)}
         names = ", ".join(shared.names[a] for a in unknowns)
         if method.loose:
             self.warnings.add(

@@ -13,7 +13,6 @@ from msgen.runtime.inputs.scope import Scope, names_in
 from msgen.runtime.observing.auxiliary import PLAINLY, Frame
 from msgen.runtime.problem import Problem
 from msgen.schemes.constraints import held
-from msgen.schemes.derivatives import at_end
 from msgen.schemes.grid import Grid
 from msgen.symbolic.structure import Field, Structure
 
@@ -73,13 +72,10 @@ def _ends(
         faces = [np.asarray(on_grid(scope, grid, {x: end})(formula)) for end in ends]
         if all(np.isfinite(face).all() for face in faces):
             return [face.imag if part else face.real for face in faces], 0.0
-    line = Grid(grid.space, (grid.domain[direction],), (grid.cells[direction],), False)
-    values = np.moveaxis(values, direction, -1)
-    steps = abs(np.diff(values))
-    if steps.shape[-1] < 4:
-        return [values[..., :1], values[..., -1:]], np.inf
+    steps = abs(np.diff(np.moveaxis(values, direction, -1)))
     # Extrapolation is to be trusted no further than the data change near the ends.
-    return [at_end(line, values, side) for side in (0, 1)], 2 * steps[..., [0, 1, 2, -3, -2, -1]].max()
+    slack = 2 * steps[..., [0, 1, 2, -3, -2, -1]].max() if steps.shape[-1] > 3 else np.inf
+    return [grid.at_end(values, side, direction) for side in (0, 1)], slack
 
 
 def jump_doubts(scope: Scope, grid: Grid, boundary: Boundary, z: NDArray) -> Iterator[str]:

@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 from msgen.runtime.observing.auxiliary import Auxiliaries, Frame
 from msgen.runtime.observing.exact import Exact
 from msgen.runtime.observing.resolution import Resolution
-from msgen.schemes.derivatives import has_own_derivative, own_derivative_is_determined
 
 _STACKED = 15_000  # values of one component; larger temporaries cost page faults
 
@@ -68,8 +67,8 @@ class Observer:
             state = state + np.einsum("a,m...->ma...", direction, shift)
         frame = Frame(shared, state, time)
         views = {False: frame.values()}
-        views[True] = frame.values(own=True) if has_own_derivative(grid) else views[False]
-        values = views[own_derivative_is_determined(grid)]
+        views[True] = frame.values(own=True) if grid.has_own_derivative else views[False]
+        values = views[grid.own_derivative_is_determined]
 
         def array(expression: sp.Expr) -> NDArray:
             return grid.spread(values(expression), len(state))

@@ -8,7 +8,6 @@ from numpy.polynomial import legendre
 from numpy.typing import NDArray
 
 from msgen.runtime.observing.auxiliary import Frame
-from msgen.schemes.derivatives import mode_numbers
 from msgen.schemes.grid import Grid, per_grid
 from msgen.symbolic.structure import Structure
 
@@ -99,7 +98,7 @@ def _variation(frame: Frame, a: int) -> tuple[NDArray, NDArray, NDArray]:
 @per_grid
 def _scales(grid: Grid) -> tuple[NDArray, NDArray]:
     """Which modes have fewer than three points to a wavelength in some direction, and |k| of each."""
-    index = np.broadcast_arrays(*mode_numbers(grid.cells))
+    index = np.broadcast_arrays(*grid.mode_numbers)
     fine = np.any([(3 * abs(i) > n) & (n >= _FEWEST) for i, n in zip(index, grid.cells, strict=True)], axis=0)
     k = np.linalg.norm([2 * np.pi * i / side for i, side in zip(index, grid.lengths, strict=True)], axis=0)
     return fine.ravel().astype(float), k.ravel()
