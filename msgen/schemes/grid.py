@@ -53,6 +53,9 @@ class Grid:
             self.symbol(directions) * (self.spectrum(values) if modes is None else modes)
         )
 
+    def own_derivative(self, values: NDArray, ends: dict[int, Any], near: Any, modes: Any) -> NDArray:
+        return self.derivative(values, (0,), modes)
+
     @property
     def periodic(self) -> bool:
         return not any(self.walls)
@@ -121,7 +124,7 @@ class Grid:
     def mean(self, values: Any) -> Any:
         return (values * self.weights).sum(axis=self.axes, keepdims=True) / self.lengths.prod()
 
-    def ramp(self, jumps: NDArray) -> Any:
+    def ramp(self, jumps: Any) -> Any:
         """The linear function that has these jumps, one for each direction, and is 0 at the lower corner."""
         terms = zip(jumps, self.mesh, self.domain, strict=True)
         return sum(jump * (x - low) / (high - low) for jump, x, (low, high) in terms if np.any(jump))
