@@ -1,1 +1,1 @@
-"""Exact algebra on the jet space. Its calculus is its own, so that the proofs check the derivation."""
+"""Exact algebra on the jet space: derivatives, the Euler operator, the zero test and reduction."""

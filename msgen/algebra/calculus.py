@@ -1,187 +1,159 @@
-"""Derivatives of real expressions in jet symbols, and the little algebra that goes with them.
+"""Total derivatives and the Euler operator on the jet space.
 
-Direction number `jet.dimension` is time. An action holds such derivatives, and a Structure never does.
+They take a SymPy expression, which stays factored and is differentiated away from its jumps, or a Poly, in
+which each jump leaves a δ. Direction number `jet.dimension` is time.
 """
 
-import random
-from collections import defaultdict
-from collections.abc import Collection
-from functools import lru_cache
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any, TypeVar
 
 import sympy as sp
 
-from msgen.algebra.jet import Jet
+from msgen.algebra.chain import derivative, may_jump, partial  # noqa: F401
+from msgen.algebra.expressions import collect, shortest, tidy  # noqa: F401
+from msgen.algebra.jet import Jet, Place, locate, symbol
+from msgen.algebra.polynomial import ONE, ZERO, Monomial, Poly, generator, poly, symbols_of, times, total
+from msgen.algebra.zero import is_zero, settle  # noqa: F401
 
-_STEPS = (sp.sign, sp.Heaviside, sp.floor, sp.ceiling)
-_JUMPS = (*_STEPS, sp.Piecewise, sp.Mod, sp.frac)
-_MOST_TO_SIMPLIFY = 200  # operations; beyond these SymPy's simplify can take minutes
-
-
-def derivative(expression: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
-    """∂f/∂s for numerical use: as `partial`, and finite where a modulus such as √(p² + q²) is zero."""
-    return _differentiate(sp.sympify(expression), symbol, True)
+Flux = tuple[Poly, ...]
+Function = TypeVar("Function", Poly, sp.Expr)
 
 
-def partial(expression: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
-    """∂f/∂s away from the jumps of f, so without DiracDelta. Every subexpression is taken to be real."""
-    return _differentiate(sp.sympify(expression), symbol, False)
+def derive(f: Function, images: Mapping[sp.Symbol, Any]) -> Function:
+    """Σ images[s] ∂f/∂s."""
+    if isinstance(f, Poly):
+        return settle(f.derive({s: v if isinstance(v, Poly) else poly(v) for s, v in images.items()}))
+    return sp.Add(*(image * partial(f, s) for s, image in images.items()))
 
 
-@lru_cache(maxsize=1 << 16)
-def _differentiate(f: sp.Expr, s: sp.Symbol, guarded: bool) -> sp.Expr:
-    if f == s:
-        return sp.S.One
-    if f.is_Atom or isinstance(f, _STEPS):
-        return sp.S.Zero
-    if isinstance(f, sp.Piecewise):
-        return sp.Piecewise(*((_differentiate(value, s, guarded), condition) for value, condition in f.args))
-    if not all(isinstance(argument, sp.Expr) for argument in f.args):
-        return f.diff(s)
-    inner = [_differentiate(argument, s, guarded) for argument in f.args]
-    return sp.Add(*(_outer(f, k, guarded) * slope for k, slope in enumerate(inner) if slope != 0))
-
-
-def _outer(f: sp.Expr, k: int, guarded: bool) -> sp.Expr:
-    """The derivative of f by its argument number k."""
-    argument, others = f.args[k], f.args[:k] + f.args[k + 1 :]
-    if f.is_Add:
-        return sp.S.One
-    if f.is_Mul:
-        return sp.Mul(*others)
-    if f.is_Pow and k == 0:
-        power = argument ** (f.exp - 1)  # SymPy's own bᵉ/b is 0/0 at b = 0
-        if guarded and _is_modulus(argument) and not (f.exp - 1).is_nonnegative and not f.exp.is_negative:
-            power = sp.Piecewise((0, sp.Eq(argument, 0, evaluate=False)), (power, True))
-        return f.exp * power
-    if f.is_Pow:
-        return f * sp.log(f.base)
-    if isinstance(f, sp.Abs):
-        return sp.sign(argument)
-    if isinstance(f, sp.Max | sp.Min):
-        gap = argument - f.func(*others)
-        return sp.Heaviside(gap if isinstance(f, sp.Max) else -gap)
-    if isinstance(f, sp.Mod):
-        return sp.S.One if k == 0 else -sp.floor(f.args[0] / argument)
-    if isinstance(f, sp.frac):
-        return sp.S.One
-    if isinstance(f, sp.sinc):  # the quotient loses its digits near 0, where the series is exact in doubles
-        series = -argument / 3 + argument**3 / 30 - argument**5 / 840 + argument**7 / 45360
-        return sp.Piecewise((series, 200 * argument**2 < 1), ((sp.cos(argument) - f) / argument, True))
-    dummy = sp.Dummy(real=True)
-    return f.func(*f.args[:k], dummy, *f.args[k + 1 :]).diff(dummy).subs(dummy, argument)
-
-
-def _is_modulus(base: sp.Expr) -> bool:
-    """Whether the base is a sum of squares, so that its slope vanishes wherever it does."""
-    return bool(base.is_Add and base.is_nonnegative and not base.is_positive)
-
-
-def may_jump(expression: sp.Basic, *symbols: sp.Symbol) -> bool:
-    """Whether a derivative by one of the symbols may hold a δ, which `partial` leaves out."""
-    return any(step.has(*symbols) for step in expression.atoms(*_JUMPS))
-
-
-def total_derivative(expression: sp.Expr, jet: Jet, *directions: int) -> sp.Expr:
+def total_derivative(f: Function, jet: Jet, *directions: int) -> Function:
     """Dᵢf = ∂f/∂xⁱ + Σ z_{J,i} ∂f/∂z_J, once for each of the directions."""
     for i in directions:
-        chain = (
-            jet.symbol(a, *J, i) * partial(expression, s) for s, (a, J) in jet.variables(expression).items()
-        )
-        expression = sp.Add(partial(expression, (*jet.x, jet.t)[i]), *chain)
-    return expression
+        f = derive(f, {(*jet.x, jet.t)[i]: 1} | {s: symbol(a, *J, i) for s, (a, J) in places(f).items()})
+    return f
 
 
-def euler(lagrangian: sp.Expr, jet: Jet, field: int) -> sp.Expr:
-    """δL/δz = Σ_J (−D)_J ∂L/∂z_J."""
-    return sp.Add(
-        *(
-            (-1) ** len(J) * total_derivative(partial(lagrangian, s), jet, *J)
-            for s, (a, J) in jet.variables(lagrangian).items()
-            if a == field
-        )
-    )
+def vary(f: Function, jet: Jet, change: Mapping[int, Function]) -> Function:
+    """The change of f as each field a moves by change[a]: Σ D_J(changeᵃ) ∂f/∂zᵃ_J."""
+    return derive(f, prolonged(f, jet, change))
 
 
-def collect(expression: sp.Expr, variables: Collection[sp.Symbol]) -> dict[sp.Expr, sp.Expr]:
-    """The expression as Σ coefficient · monomial, multiplied out only as far as the variables require.
+def substitute(f: Function, jet: Jet, values: Mapping[int, Function]) -> Function:
+    """f with values[a] in place of each field a, and its derivatives in place of the field's."""
+    images = prolonged(f, jet, values)
+    return f.subs(images) if isinstance(f, Poly) else f.xreplace(images)
 
-    No coefficient holds a variable. A function of the variables, such as sin(v), counts as a monomial.
+
+def prolonged(f: Function, jet: Jet, values: Mapping[int, Function]) -> dict[sp.Symbol, Function]:
+    """D_J(valuesᵃ) for each zᵃ_J in f."""
+    return {s: total_derivative(values[a], jet, *J) for s, (a, J) in places(f).items() if a in values}
+
+
+def euler(f: Function, jet: Jet, field: int) -> Function:
+    """δf/δz = Σ_J (−D)_J ∂f/∂z_J."""
+    own = ((s, J) for s, (a, J) in places(f).items() if a == field)
+    terms = [total_derivative(derive(f, {s: (-1) ** len(J)}), jet, *J) for s, J in own]
+    return total(terms) if isinstance(f, Poly) else sp.Add(*terms)
+
+
+def variable(field: int, *directions: int) -> Poly:
+    return generator(symbol(field, *directions))
+
+
+def places(f: Poly | sp.Basic) -> dict[sp.Symbol, Place]:
+    """The jet symbols in f, in a fixed order."""
+    symbols = f.symbols() if isinstance(f, Poly) else f.free_symbols
+    return dict(sorted(((s, place) for s in symbols if (place := locate(s))), key=lambda item: item[1]))
+
+
+def fields_in(*functions: Poly | sp.Basic) -> set[int]:
+    """The fields that they hold, differentiated or not."""
+    return {field for f in functions for field, _ in places(f).values()}
+
+
+def holds_fields(factor: sp.Expr) -> bool:
+    return any(locate(s) for s in symbols_of(factor))
+
+
+def field_part(monomial: Monomial) -> Monomial:
+    return frozenset(item for item in monomial if holds_fields(item[0]))
+
+
+def field_free(p: Poly) -> Poly:
+    return p.where(lambda monomial: not field_part(monomial))
+
+
+def lower(s: sp.Expr, i: int) -> sp.Symbol | None:
+    """The jet symbol whose derivative in direction i is s, if there is one."""
+    if not s.is_Symbol or (place := locate(s)) is None or i not in place[1]:
+        return None
+    field, J = place
+    return symbol(field, *J[: J.index(i)], *J[J.index(i) + 1 :])
+
+
+def lowered(monomial: Monomial, i: int) -> list[Monomial]:
+    """The monomial with one derivative in direction i taken off, for each factor that has one."""
+    return [times(monomial, [(g, -1), (s, 1)]) for g, _ in monomial if (s := lower(g, i))]
+
+
+def add_fluxes(*fluxes: Flux) -> Flux:
+    return tuple(map(total, zip(*fluxes, strict=True)))
+
+
+class Calculus:
+    """The jet space of a stochastic system, extended in blocks of m fields.
+
+    Block 0 is z. Block 1 + p is the increment η_p, the coefficient of the p-th differential in
+    dz = η_0 dt + Σ η_p ∘ dW_p. Later blocks are further unknowns of the same kind.
     """
-    terms = _collect(expression, set(variables))
-    return {m: c for m, c in terms.items() if c != 0 and (m == 1 or not is_zero(c))}
 
+    def __init__(self, jet: Jet) -> None:
+        self.jet, self.size, self.t, self.x = jet, jet.size, jet.t, jet.x
+        self.directions = range(jet.dimension)
 
-def _collect(expression: sp.Expr, variables: set[sp.Symbol]) -> dict[sp.Expr, sp.Expr]:
-    if not expression.free_symbols & variables:
-        return {sp.S.One: expression}
-    if expression.is_Add:
-        return _summed([item for term in expression.args for item in _collect(term, variables).items()])
-    if isinstance(expression, sp.Piecewise) and not any(c.has(*variables) for _, c in expression.args):
-        branches = [(_collect(value, variables), condition) for value, condition in expression.args]
-        monomials = dict.fromkeys(monomial for terms, _ in branches for monomial in terms)
-        return {m: sp.Piecewise(*((terms.get(m, 0), c) for terms, c in branches)) for m in monomials}
-    if expression.is_Mul:
-        factors = [_collect(factor, variables) for factor in expression.args]
-    elif expression.is_Pow and expression.exp.is_Integer and expression.exp > 0:
-        factors = [_collect(expression.base, variables)] * int(expression.exp)
-    else:
-        return {expression: sp.S.One}
-    product = factors[0]
-    for factor in factors[1:]:
-        product = _summed([(m * n, a * b) for m, a in product.items() for n, b in factor.items()])
-    return product
+    def varies(self, factor: sp.Expr) -> bool:
+        """Whether an expression depends on anything but the parameters."""
+        return any(s in self.x or s == self.t or locate(s) for s in symbols_of(factor))
 
+    def is_constant(self, p: Poly) -> bool:
+        return not any(map(self.varies, p.generators()))
 
-def _summed(terms: list[tuple[sp.Expr, sp.Expr]]) -> dict[sp.Expr, sp.Expr]:
-    groups = defaultdict(list)
-    for monomial, coefficient in terms:
-        groups[monomial].append(coefficient)
-    return {monomial: sp.Add(*coefficients) for monomial, coefficients in groups.items()}
+    def variable_part(self, monomial: Monomial) -> Monomial:
+        return frozenset(item for item in monomial if self.varies(item[0]))
 
+    def block(self, number: int) -> list[Poly]:
+        return [variable(number * self.size + a) for a in range(self.size)]
 
-def is_zero(expression: sp.Expr) -> bool:
-    """True only if algebra shows that the expression is identically zero."""
-    if expression.is_Atom:
-        return bool(expression.is_zero)
-    if _nonzero_somewhere(expression):
-        return False
-    if expression.has(sp.Piecewise) and (conditions := expression.atoms(sp.Rel)):
-        condition = min(conditions, key=sp.default_sort_key)
-        cases = ({condition: truth, ~condition: ~truth} for truth in (sp.true, sp.false))
-        values = [expression.xreplace(case) for case in cases]
-        values = [value for value in values if value is not sp.nan]  # no branch applies
-        return bool(values) and all(map(is_zero, values))
-    expanded = sp.expand(expression)
-    if expanded == 0 or sp.expand(sp.together(expanded).as_numer_denom()[0]) == 0:
-        return True
-    if sp.count_ops(expanded) > _MOST_TO_SIMPLIFY:
-        return sp.powsimp(expanded) == 0
-    return sp.expand(expanded.rewrite(sp.exp)) == 0 or sp.simplify(expanded) == 0
+    def increment(self, part: int, field: int) -> int:
+        """The number of the field η_part of z[field]."""
+        return (1 + part) * self.size + field
 
+    def increments_in(self, p: Poly) -> set[int]:
+        return {field for field in fields_in(p) if field >= self.size}
 
-def _nonzero_somewhere(expression: sp.Expr) -> bool:
-    """Sampling spares most expressions the cost of being expanded. Round-off differs between precisions."""
-    for scale in (1, -1, 20, -20):
-        point = {s: scale * random.Random(s.name).uniform(0.1, 0.9) for s in expression.free_symbols}
-        try:
-            coarse, fine = (
-                expression.xreplace({s: sp.Float(value, digits) for s, value in point.items()}).evalf(digits)
-                for digits in (30, 60)
-            )
-            if abs(complex(coarse / fine) - 1) < 1e-10:
-                return True
-        except (ArithmeticError, TypeError, ValueError):  # the point is out of the expression's range
-            continue
-    return False
+    def D(self, p: Poly, *directions: int) -> Poly:
+        return total_derivative(p, self.jet, *directions)
 
+    def divergence(self, flux: Iterable[Poly]) -> Poly:
+        return total(self.D(component, i) for i, component in enumerate(flux))
 
-def tidy(expression: sp.Expr) -> sp.Expr:
-    """A quotient in lowest terms."""
-    if expression.has(sp.Piecewise):  # SymPy takes a power inside, so that P/P does not cancel
-        expression = sp.piecewise_fold(expression)
-    return expression if expression.is_Atom else sp.factor_terms(sp.cancel(expression))
+    def d(self, p: Poly, part: int) -> Poly:
+        """The coefficient of dt (part 0), or of one dW, in the Stratonovich differential of p."""
+        own = {s: symbol(self.increment(part, a), *J) for s, (a, J) in places(p).items() if a < self.size}
+        return derive(p, own | {self.t: ONE if part == 0 else ZERO})
 
+    def euler(self, p: Poly, fields: Collection[int] | None = None) -> dict[int, Poly]:
+        """The variations of p that are not plainly zero. All vanish exactly when p is a divergence."""
+        chosen = (a for a in sorted(fields_in(p)) if fields is None or a in fields)
+        return {a: varied for a in chosen if (varied := euler(p, self.jet, a))}
 
-def shortest(expression: sp.Expr) -> sp.Expr:
-    """The expression as it is, multiplied out, or in lowest terms, whichever reads best."""
-    return min(expression, sp.expand(expression), tidy(expression), key=sp.count_ops)
+    def boundary(self, p: Poly, change: Mapping[int, Poly]) -> Flux:
+        """The B of integration by parts: Σ D_J(changeᵃ) ∂p/∂zᵃ_J = Σ changeᵃ Eₐ(p) + div B."""
+        flux = [ZERO for _ in self.directions]
+        for s, (field, J) in places(p).items():
+            if field in change and J:
+                weight = derive(p, {s: 1})
+                for k, i in enumerate(J):
+                    flux[i] += weight * self.D(change[field], *J[k + 1 :])
+                    weight = -self.D(weight, i) if k + 1 < len(J) else ZERO
+        return tuple(flux)

@@ -9,8 +9,9 @@ from functools import reduce
 
 import sympy as sp
 
+from msgen.algebra.calculus import Calculus, places
+from msgen.algebra.jet import place_of
 from msgen.algebra.polynomial import ONE, ZERO, Poly, generator, total
-from msgen.algebra.proof_calculus import place_of, places
 from msgen.algebra.zero import vanishes, without_deltas
 
 Basis = tuple[sp.Symbol, ...]
@@ -51,18 +52,16 @@ class Form:
 
     def pull_back(self, substitution: Callable[[Poly], Poly]) -> Form:
         """Restrict to the submanifold on which each function equals its image."""
-        return add(
-            reduce(
-                Form.wedge,
-                (scalar(substitution(generator(s))).delta() for s in basis),
-                scalar(substitution(f)),
-            )
-            for basis, f in self.terms.items()
-        )
 
-    def contract(self, vector: Callable[[sp.Symbol], Poly]) -> Poly:
-        """The value of a 1-form on the vector field that moves each jet symbol s by vector(s)."""
-        return total(f * vector(s) for (s,), f in self.terms.items())
+        def image(f: Poly) -> Form:
+            return scalar(substitution(f))
+
+        factors = ([image(f), *(image(generator(s)).delta() for s in key)] for key, f in self.terms.items())
+        return add(reduce(Form.wedge, forms) for forms in factors)
+
+    def along(self, calculus: Calculus, i: int) -> Poly:
+        """A 1-form with the derivative in direction i in place of δ."""
+        return total(f * calculus.D(generator(s), i) for (s,), f in self.terms.items())
 
     def pruned(self) -> Form:
         """Without the terms that are proved to be zero wherever the coefficients are smooth."""
@@ -85,7 +84,4 @@ def one_form(z: Sequence[sp.Symbol], coefficients: Sequence[Poly]) -> Form:
 
 def two_form(z: Sequence[sp.Symbol], matrix: Sequence[Sequence[Poly]]) -> Form:
     """½ Σ Kₐᵦ δzᵃ ∧ δzᵇ."""
-    half = Fraction(1, 2)
-    return Form(
-        ((r, s), f * half) for r, row in zip(z, matrix, strict=True) for s, f in zip(z, row, strict=True)
-    )
+    return Form(((z[a], z[b]), f * Fraction(1, 2)) for a, row in enumerate(matrix) for b, f in enumerate(row))

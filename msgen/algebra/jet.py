@@ -2,14 +2,35 @@
 
 import re
 from dataclasses import dataclass
+from functools import cache
+from typing import cast
 
 import sympy as sp
 
+Place = tuple[int, tuple[int, ...]]  # a field, and the directions in which it is differentiated
 _NAME = re.compile(r"_z(\d+)((?:_\d+)*)")
 
 
 def parameter_symbol(index: int) -> sp.Symbol:
     return sp.Symbol(f"_p{index}", real=True)
+
+
+@cache
+def symbol(field: int, *directions: int) -> sp.Symbol:
+    """The field differentiated once in each of the directions: symbol(2, 0, 0) is z²ₓₓ."""
+    return sp.Symbol(f"_z{field}" + "".join(f"_{i}" for i in sorted(directions)), real=True)
+
+
+@cache
+def locate(s: sp.Symbol) -> Place | None:
+    """The field and the directions of a jet symbol, or None for any other symbol."""
+    match = _NAME.fullmatch(s.name)
+    return (int(match[1]), tuple(int(i) for i in match[2].split("_")[1:])) if match else None
+
+
+def place_of(s: sp.Symbol) -> Place:
+    """As `locate`, for what is known to be a jet symbol."""
+    return cast(Place, locate(s))
 
 
 @dataclass(frozen=True)
@@ -18,6 +39,8 @@ class Jet:
 
     size: int
     dimension: int
+    symbol = staticmethod(symbol)
+    locate = staticmethod(locate)
 
     @property
     def t(self) -> sp.Symbol:
@@ -31,22 +54,10 @@ class Jet:
     def z(self) -> tuple[sp.Symbol, ...]:
         return self.slopes()
 
-    def symbol(self, field: int, *directions: int) -> sp.Symbol:
-        """The field differentiated once in each of the directions: symbol(2, 0, 0) is z²ₓₓ."""
-        return sp.Symbol(f"_z{field}" + "".join(f"_{i}" for i in sorted(directions)), real=True)
-
     def slopes(self, *directions: int) -> tuple[sp.Symbol, ...]:
         """All the fields, differentiated once in each of the directions."""
         return tuple(self.symbol(field, *directions) for field in range(self.size))
 
-    def locate(self, symbol: sp.Symbol) -> tuple[int, tuple[int, ...]] | None:
-        """The field and the directions of a jet symbol, or None for any other symbol."""
-        match = _NAME.fullmatch(symbol.name)
-        if match is None:
-            return None
-        return int(match[1]), tuple(int(i) for i in match[2].split("_")[1:])
-
-    def variables(self, expression: sp.Basic) -> dict[sp.Symbol, tuple[int, tuple[int, ...]]]:
+    def variables(self, expression: sp.Basic) -> dict[sp.Symbol, Place]:
         """The jet symbols in an expression, in a fixed order, each with its field and directions."""
-        places = {symbol: self.locate(symbol) for symbol in sorted(expression.free_symbols, key=str)}
-        return {symbol: place for symbol, place in places.items() if place is not None}
+        return {s: place for s in sorted(expression.free_symbols, key=str) if (place := locate(s))}

@@ -2,7 +2,8 @@
 
 import sympy as sp
 
-from msgen.algebra.calculus import is_zero, tidy
+from msgen.algebra.expressions import tidy
+from msgen.algebra.zero import is_zero
 
 
 def echelon(matrix: sp.Matrix) -> tuple[sp.Matrix, tuple[int, ...]]:

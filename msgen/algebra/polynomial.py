@@ -17,8 +17,8 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from msgen.algebra.budget import spend
-from msgen.algebra.calculus import partial as smooth_partial
-from msgen.symbolic.vocabulary import exact
+from msgen.algebra.chain import outer
+from msgen.errors import InputError
 
 Number = int | Fraction
 Monomial = frozenset[tuple[sp.Expr, Number]]
@@ -81,7 +81,7 @@ class Poly:
         return f"Poly({self.expr()})"
 
     def expr(self) -> sp.Expr:
-        return sp.Add(*(_term(monomial, c) for monomial, c in self))
+        return sp.Add(*(_written(monomial, c) for monomial, c in self))
 
     def generators(self) -> set[sp.Expr]:
         return {g for monomial in self.terms for g, _ in monomial}
@@ -90,11 +90,18 @@ class Poly:
         return set().union(*map(symbols_of, self.generators()))
 
     def where(self, keep: Callable[[Monomial], object]) -> Poly:
-        return Poly(term for term in self if keep(term[0]))
+        return Poly(item for item in self if keep(item[0]))
+
+    def collected(self, part: Callable[[Monomial], Monomial]) -> dict[Monomial, Poly]:
+        """The sum as Σ m · cofactor, where `part` picks the factors of a monomial that go into m."""
+        groups: dict[Monomial, list[tuple[Monomial, Number]]] = {}
+        for monomial, c in self:
+            groups.setdefault(key := part(monomial), []).append((monomial - key, c))
+        return {key: Poly(terms) for key, terms in groups.items()}
 
     def ordered(self) -> list[tuple[Monomial, Number]]:
         """The terms in an order that is the same in every process."""
-        return sorted(self, key=lambda term: sort_key(term[0]))
+        return sorted(self, key=lambda item: sort_key(item[0]))
 
     def diff(self, symbol: sp.Symbol) -> Poly:
         return self.derive({symbol: ONE})
@@ -144,8 +151,12 @@ ZERO = Poly()
 ONE = Poly([(UNIT, 1)])
 
 
+def term(monomial: Monomial, coefficient: Number = 1) -> Poly:
+    return Poly([(monomial, coefficient)])
+
+
 def total(polys: Iterable[Poly]) -> Poly:
-    return Poly(term for summand in polys for term in summand)
+    return Poly(item for summand in polys for item in summand)
 
 
 def dot(first: Iterable[Poly], second: Iterable[Poly]) -> Poly:
@@ -205,6 +216,15 @@ def poly(expression: sp.Expr) -> Poly:
     return generator(e)
 
 
+def exact(number: sp.Float) -> sp.Rational:
+    """A short fraction that rounds to the same double, so that the algebra is exact and no digit is lost."""
+    value = float(number)
+    if abs(value) == float("inf"):
+        raise InputError(f"The number {number} is beyond the range of a double. Rescale it.")
+    short = Fraction(value).limit_denominator(10**6)
+    return sp.Rational(short if float(short) == value else Fraction(repr(value)))
+
+
 def _number(value: sp.Rational) -> Number:
     return value.p if value.q == 1 else Fraction(value.p, value.q)
 
@@ -228,7 +248,7 @@ def switch(g: sp.Expr) -> sp.Expr | None:
     return None
 
 
-def _term(monomial: Monomial, coefficient: Number) -> sp.Expr:
+def _written(monomial: Monomial, coefficient: Number) -> sp.Expr:
     guards = [g.args[0].cond for g, _ in monomial if isinstance(g, sp.Piecewise)]
     value = sp.Mul(
         sp.Rational(coefficient),
@@ -248,16 +268,13 @@ def partial(g: sp.Expr, symbol: sp.Symbol) -> Poly:
     if isinstance(g, AppliedUndef) or not all(isinstance(argument, sp.Expr) for argument in g.args):
         return poly(g.diff(symbol))
     inner = ((k, argument) for k, argument in enumerate(g.args) if symbol in symbols_of(argument))
-    return total(poly(_outer(g, k)) * poly(argument).diff(symbol) for k, argument in inner)
+    return total(poly(outer(g, k) + _jump(g)) * poly(argument).diff(symbol) for k, argument in inner)
 
 
-def _outer(g: sp.Expr, k: int) -> sp.Expr:
-    """The derivative of g by its argument number k."""
-    dummy = sp.Dummy(real=True)
-    f = g.func(*g.args[:k], dummy, *g.args[k + 1 :])
-    slope = (
-        f.diff(dummy) if isinstance(g, sp.sign | sp.Heaviside | sp.DiracDelta) else smooth_partial(f, dummy)
-    )
+def _jump(g: sp.Expr) -> sp.Expr:
+    """The δ that `outer` leaves out."""
+    if isinstance(g, sp.sign | sp.Heaviside):
+        return sp.DiracDelta(g.args[0]) * (2 if isinstance(g, sp.sign) else 1)
     if isinstance(g, sp.floor | sp.ceiling | sp.frac | sp.Mod):  # it marks the jumps, whatever their weight
-        slope += sp.DiracDelta(sp.sin(sp.pi * g.args[0] / sp.Mul(*g.args[1:])))
-    return slope.xreplace({dummy: g.args[k]})
+        return sp.DiracDelta(sp.sin(sp.pi * g.args[0] / sp.Mul(*g.args[1:])))
+    return sp.S.Zero

@@ -8,29 +8,19 @@ from operator import mul
 import sympy as sp
 from sympy.simplify.fu import TR8
 
-from msgen.algebra.polynomial import (
-    ONE,
-    ZERO,
-    Monomial,
-    Number,
-    Poly,
-    generator,
-    partial,
-    poly,
-    symbols_of,
-    total,
-)
-from msgen.algebra.proof_calculus import (
+from msgen.algebra.calculus import (
     Calculus,
     Flux,
     add_fluxes,
     field_free,
+    field_part,
     fields_in,
     holds_fields,
     lower,
     places,
     variable,
 )
+from msgen.algebra.polynomial import ONE, ZERO, Monomial, Number, Poly, generator, partial, poly, term, total
 from msgen.algebra.relations import express, monomials
 from msgen.algebra.zero import all_vanish, settle, without_deltas
 
@@ -43,8 +33,8 @@ def is_divergence(calculus: Calculus, p: Poly) -> bool:
 
 def source(p: Poly) -> Poly:
     """What is left of p where all the fields are zero, apart from the terms that are singular there."""
-    terms = (Poly([term]) for term in without_deltas(p))
-    return total(_at(term, 0) for term in terms if not is_singular(term, 0))
+    terms = (term(*item) for item in without_deltas(p))
+    return total(_at(t, 0) for t in terms if not is_singular(t, 0))
 
 
 def _at(p: Poly, level: int) -> Poly:
@@ -54,7 +44,7 @@ def _at(p: Poly, level: int) -> Poly:
 
 def is_singular(p: Poly, level: int = 0) -> bool:
     """Whether a factor of p has no value where all the fields equal the level."""
-    factors = {item for monomial in p.terms for item in monomial if holds_fields(item[0])}
+    factors = {item for monomial in p.terms for item in field_part(monomial)}
     values = ((_at(generator(g), level).expr(), e) for g, e in factors if not g.is_Symbol or e < 0)
     return any(value.has(sp.nan, sp.zoo, sp.oo, -sp.oo) or (e < 0 and value == 0) for value, e in values)
 
@@ -64,16 +54,11 @@ def wave_flux(calculus: Calculus, p: Poly) -> Flux | None:
     flux = [ZERO for _ in calculus.directions]
     for monomial, c in _without_products_of_waves(p):
         for i, x in enumerate(calculus.x):
-            factors = [(g, e) for g, e in monomial if x in symbols_of(g)]
-            if (
-                len(factors) == 1
-                and isinstance(wave := factors[0][0], sp.sin | sp.cos)
-                and factors[0][1] == 1
-            ):
-                number = wave.args[0].diff(x)
-                if not calculus.varies(number):
-                    flux[i] += Poly([(monomial - {(wave, 1)}, c)]) * poly(-wave.diff(x) / number**2)
-                    break
+            factors = [(g, e) for g, e in monomial if g.has(x)]
+            wave = factors[0][0] if [e for _, e in factors] == [1] else None
+            if isinstance(wave, sp.sin | sp.cos) and not calculus.varies(number := wave.args[0].diff(x)):
+                flux[i] += term(monomial - {(wave, 1)}, c) * poly(-wave.diff(x) / number**2)
+                break
         else:
             return None
     return tuple(flux)
@@ -84,13 +69,13 @@ def _without_products_of_waves(p: Poly) -> Poly:
     for _ in range(3):
         if all(sum(e for g, e in monomial if isinstance(g, sp.sin | sp.cos)) <= 1 for monomial in p.terms):
             break
-        p = total(poly(TR8(Poly([term]).expr())) for term in p)
+        p = total(poly(TR8(term(*item).expr())) for item in p)
     return p
 
 
 def _degree(monomial: Monomial) -> Number | None:
     """The degree in the jet symbols, if the monomial is homogeneous in them by being a product of powers."""
-    held = [(g, e) for g, e in monomial if holds_fields(g)]
+    held = field_part(monomial)
     return sum(e for _, e in held) or None if all(g.is_Symbol for g, _ in held) else None
 
 
@@ -128,13 +113,8 @@ def _integral(calculus: Calculus, rate: Poly) -> Flux:
 def proper(p: Poly) -> Poly:
     """With each root of a product in one form: (uv)^(3/2) as u v (uv)^(1/2)."""
     roots = {g for g in p.generators() if g.is_Mul and len(poly(g)) == 1}
-    return total(
-        reduce(
-            mul, (generator(g, e % 1) * poly(g) ** (e // 1) for g, e in held), Poly([(monomial - held, c)])
-        )
-        for monomial, c in p
-        for held in [frozenset(item for item in monomial if item[0] in roots)]
-    )
+    groups = p.collected(lambda monomial: frozenset(item for item in monomial if item[0] in roots)).items()
+    return total(reduce(mul, (generator(g, e % 1) * poly(g) ** (e // 1) for g, e in m), c) for m, c in groups)
 
 
 def awkward(p: Poly) -> Poly:
@@ -148,7 +128,7 @@ def _ansatz(calculus: Calculus, rate: Poly, hints: Sequence[Poly]) -> Flux | Non
     if not target:
         return tuple(ZERO for _ in calculus.directions)
     functions = {g for p in (rate, *hints) for g in p.generators() if holds_fields(g)}
-    functions |= {h for g in functions for s in symbols_of(g) for h in partial(g, s).generators()}
+    functions |= {h for g in functions for s in g.free_symbols for h in partial(g, s).generators()}
     functions |= {sp.log(g) for monomial in target.terms for g, e in monomial if e == -1}
     functions = {g for g in functions if holds_fields(g) and not isinstance(g, sp.DiracDelta)}
     whole = [awkward(hint) * weight for hint in hints for weight in (poly(1), *map(poly, calculus.x))]
@@ -174,14 +154,14 @@ def _ansatz(calculus: Calculus, rate: Poly, hints: Sequence[Poly]) -> Flux | Non
 def _preimages(calculus: Calculus, p: Poly, functions: Iterable[sp.Expr], i: int) -> Iterable[Monomial]:
     """Monomials whose derivative in direction i has a term of p among its terms."""
     steps = [
-        (Poly([(calculus.variable_part(term), 1)]) ** -1) * generator(g)
+        (term(calculus.variable_part(m)) ** -1) * generator(g)
         for g in (*functions, *filter(None, (lower(s, i) for s in places(p))))
-        for term in calculus.D(generator(g), i).terms
+        for m in calculus.D(generator(g), i).terms
     ]
     for monomial in p.terms:
         present = dict(monomial)
         if not any(holds_fields(g) for g in present):
-            yield from (Poly([(calculus.variable_part(monomial), 1)]) * poly(calculus.x[i])).terms
+            yield from (term(calculus.variable_part(monomial)) * poly(calculus.x[i])).terms
         for step in steps:
             if all(e > 0 or g in present or g.is_Add or g.is_Mul for m in step.terms for g, e in m):
-                yield from (Poly([(calculus.variable_part(monomial), 1)]) * step).terms
+                yield from (term(calculus.variable_part(monomial)) * step).terms

@@ -8,8 +8,8 @@ import sympy as sp
 from sympy.polys.constructor import construct_domain
 from sympy.polys.matrices import DomainMatrix
 
-from msgen.algebra.polynomial import ONE, Monomial, Number, Poly, poly, sort_key
-from msgen.algebra.proof_calculus import Calculus
+from msgen.algebra.calculus import Calculus
+from msgen.algebra.polynomial import ONE, Monomial, Poly, poly, sort_key, term
 
 Column = Mapping[Any, Poly]  # a vector of Polys, under any labels
 Weights = dict[int, Poly]
@@ -20,13 +20,12 @@ def relations(calculus: Calculus, columns: Sequence[Column]) -> dict[int, Weight
 
     Generators count as independent, so a relation that rests on an identity among them is missed.
     """
-    entries: dict[Hashable, dict[int, list[tuple[Monomial, Number]]]] = defaultdict(dict)
+    entries: dict[Hashable, dict[int, Poly]] = defaultdict(dict)
     for j, column in enumerate(columns):
         for label, p in column.items():
-            for monomial, c in p:
-                varying = calculus.variable_part(monomial)
-                entries[label, varying].setdefault(j, []).append((monomial - varying, c))
-    rows = [{j: Poly(terms) for j, terms in row.items()} for row in entries.values()]
+            for varying, constant in p.collected(calculus.variable_part).items():
+                entries[label, varying][j] = constant
+    rows = list(entries.values())
 
     # Most weights stand alone in some row, with a coefficient that is plainly nonzero, and so are zero.
     dead: set[int] = set()
@@ -66,4 +65,4 @@ def echelon(rows: Sequence[Mapping[int, Poly]], width: int) -> dict[int, dict[in
 
 def monomials(found: set[Monomial]) -> list[Poly]:
     """Candidates for an ansatz, the simplest first: `express` uses the earliest columns that it can."""
-    return [Poly([(m, 1)]) for m in sorted(found, key=lambda m: (sum(max(e, -e) for _, e in m), sort_key(m)))]
+    return [term(m) for m in sorted(found, key=lambda m: (sum(max(e, -e) for _, e in m), sort_key(m)))]

@@ -10,16 +10,20 @@ from copy import copy
 
 import sympy as sp
 
+from msgen.algebra.calculus import Calculus, fields_in, holds_fields, places, variable
+from msgen.algebra.jet import Place, locate, place_of
 from msgen.algebra.polynomial import Poly, generator, poly
-from msgen.algebra.proof_calculus import Calculus, Place, fields_in, locate, places, symbol, variable
-from msgen.algebra.zero import vanishes
+from msgen.algebra.zero import is_multiple, vanishes
 
 _MOST_STEPS = 400  # completing a nonlinear system need not end in any useful time
 _MOST_TERMS = 2000
 
 
 class Rules:
-    """`preferred` fields are solved for ahead of the others; `kept` ones get no explicit rule."""
+    """`preferred` fields are solved for ahead of the others; `kept` ones get no explicit rule.
+
+    Without `implicit`, the rules are formulas for the preferred fields, and all else is left unsolved.
+    """
 
     def __init__(
         self,
@@ -27,8 +31,9 @@ class Rules:
         relations: Iterable[Poly] = (),
         preferred: Collection[int] = (),
         kept: Collection[int] = (),
+        implicit: bool = True,
     ) -> None:
-        self._calculus, self._preferred, self._kept = calculus, preferred, kept
+        self._calculus, self._preferred, self._kept, self._implicit = calculus, preferred, kept, implicit
         self.explicit: dict[int, Poly] = {}
         self.implicit: dict[Place, Poly] = {}
         self.unsolved: list[Poly] = []
@@ -125,16 +130,14 @@ class Rules:
                     continue
                 if not explicit and (place != highest or relation is not full):
                     continue
-                slope = relation.diff(s)
-                if s not in slope.symbols() and self._is_linear(relation, s) and vanishes(slope) is False:
-                    wanted = explicit and (field >= size or field in self._preferred)
-                    cost = (not wanted, not self._calculus.is_constant(slope), not explicit)
-                    options.append((cost, (relation, s, explicit)))
+                slope, wanted = relation.diff(s), explicit and (field >= size or field in self._preferred)
+                varies = not self._calculus.is_constant(slope)
+                if not self._implicit and (not wanted or fields_in(slope) & set(self._preferred)):
+                    continue
+                linear = s not in slope.symbols() | (relation - slope * generator(s)).symbols()
+                if linear and vanishes(slope) is False:
+                    options.append(((not wanted, varies, not explicit), (relation, s, explicit)))
         return min(options, key=lambda option: option[0])[1] if options else None
-
-    @staticmethod
-    def _is_linear(relation: Poly, s: sp.Symbol) -> bool:
-        return s not in (relation - relation.diff(s) * generator(s)).symbols()
 
     def _install(self, relation: Poly, leader: sp.Symbol, explicit: bool) -> list[Poly]:
         """Add a rule, and return the relations that have to be looked at again because of it."""
@@ -144,7 +147,7 @@ class Rules:
             value = poly(sp.cancel(value.expr()))
         if not self._calculus.is_constant(slope):
             self.divisors.append(slope)
-        field, J = places(generator(leader))[leader]
+        field, J = place_of(leader)
 
         def rewritten(p: Poly) -> bool:
             return any(f == field and not Counter(J) - Counter(K) for f, K in places(p).values())
@@ -152,7 +155,7 @@ class Rules:
         again = [r for r in self.remaining() if rewritten(r)]
         self.unsolved = [r for r in self.unsolved if not rewritten(r)]
         self.implicit = {
-            (f, K): v for (f, K), v in self.implicit.items() if not rewritten(generator(symbol(f, *K)) - v)
+            (f, K): v for (f, K), v in self.implicit.items() if not rewritten(variable(f, *K) - v)
         }
         for (f, K), other in self.implicit.items():
             if f == field:  # two rules for one field must agree on their common derivative
@@ -167,9 +170,16 @@ class Rules:
         return again
 
 
+def complexity(p: Poly) -> tuple[int, int]:
+    """Relations are best added in this order: w = uₓ is then solved for w before another is solved for u."""
+    return max((sum(holds_fields(g) for g, _ in m) for m in p.terms), default=0), len(p)
+
+
 def _proportional(first: Poly, second: Poly) -> bool:
-    """Whether `first` is `second` times one term."""
-    if len(first) != len(second) or not fields_in(second):
+    """Whether `first` is `second` times one term, or times a polynomial."""
+    if not fields_in(second):
         return False
+    if len(first) != len(second):
+        return len(first) > len(second) and second.symbols() <= first.symbols() and is_multiple(first, second)
     inverse = Poly(second.ordered()[:1]) ** -1
     return any(not first - second * (Poly([term]) * inverse) for term in first)

@@ -1,20 +1,14 @@
 """Decide whether a Poly is zero: True by an identity, False by a point at which it is not, or None."""
 
 import itertools
-import random
 from collections.abc import Iterable
-from functools import lru_cache
 
-import mpmath
 import sympy as sp
-from sympy.core.function import AppliedUndef
 
-from msgen.algebra.budget import spend
-from msgen.algebra.polynomial import Poly, generator, poly, switch, total, tree_size
+from msgen.algebra.polynomial import Poly, generator, poly, switch, term, total
+from msgen.algebra.witness import nonzero_at
 
-_DIGITS = 50
 _POINTS = 8
-_COST_OF_A_NODE = 10
 _MOST_TERMS = 400  # beyond these SymPy's rewriting can take minutes, and None is the better answer
 _MOST_SWITCHES = 4
 
@@ -27,15 +21,23 @@ def vanishes(p: Poly) -> bool | None:
         return False
     p = settle(p)
     regular = without_deltas(p)
-    if _nonzero_at(regular, 0):  # one sample spares most expressions the cost of a common denominator
+    if nonzero_at(regular, 0):  # one sample spares most expressions the cost of a common denominator
         return False
     if not (cleared := clear_sums(p)):
         return True
-    if any(_nonzero_at(regular, point) for point in range(1, _POINTS)):
+    if any(nonzero_at(regular, point) for point in range(1, _POINTS)):
         return False
     if len(regular) == len(p) and len(cleared) <= _MOST_TERMS and _identity(p.expr()):
         return True
     return None
+
+
+def is_zero(expression: sp.Expr) -> bool:
+    """True only if algebra shows that the expression is zero. Samples spare most the cost of expanding."""
+    if expression.is_Atom:
+        return bool(expression.is_zero)
+    whole = generator(expression)
+    return not any(nonzero_at(whole, point) for point in range(4)) and bool(vanishes(poly(expression)))
 
 
 def all_vanish(polys: Iterable[Poly]) -> bool:
@@ -75,55 +77,12 @@ def is_multiple(p: Poly, factor: Poly) -> bool:
 
 def clear_sums(p: Poly) -> Poly:
     """p times its denominators, with every whole power of a sum or a product multiplied out."""
-    for base in sorted(
-        (g for g in p.generators() if g.is_Add or g.is_Mul or g.is_Pow or g.is_Rational),
-        key=sp.default_sort_key,
-    ):
-        exponents = {monomial: dict(monomial).get(base, 0) for monomial in p.terms}
-        lowest = min((e // 1 for e in exponents.values()), default=0)
-        p = total(
-            Poly([(monomial, c)]) * generator(base, -whole) * poly(base) ** (whole - lowest)
-            for monomial, c in p
-            for whole in [exponents[monomial] // 1]
-        )
+    compound = (g for g in p.generators() if g.is_Add or g.is_Mul or g.is_Pow or g.is_Rational)
+    for base in sorted(compound, key=sp.default_sort_key):
+        wholes = {monomial: dict(monomial).get(base, 0) // 1 for monomial in p.terms}
+        lowest = min(wholes.values(), default=0)
+        p = total(term(m, c) * generator(base, -wholes[m]) * poly(base) ** (wholes[m] - lowest) for m, c in p)
     return p
-
-
-def sample(unknown: sp.Expr, point: int) -> sp.Rational:
-    """A symbol's value at a numbered point. The first two are positive, for the sake of roots and logs."""
-    draw = random.Random(f"{unknown} {point}")
-    sign = 1 if point < 2 else draw.choice((-1, 1))
-    return sp.Rational(sign * draw.randint(11, 97), 101 if point % 2 == 0 else 23)
-
-
-@lru_cache(8192)
-def _value(g: sp.Expr, point: int) -> mpmath.mpf | None:
-    unknowns = g.free_symbols | g.atoms(AppliedUndef, sp.Derivative)
-    try:
-        exact = g.xreplace({unknown: sample(unknown, point) for unknown in unknowns})
-        value = exact.evalf(_DIGITS, strict=True)
-    except (ArithmeticError, TypeError, ValueError):  # lost digits, or a comparison of complex numbers
-        return None
-    return mpmath.mp.make_mpf(sp.Float(value, _DIGITS)._mpf_) if value.is_Float or value == 0 else None
-
-
-def _nonzero_at(p: Poly, point: int) -> bool:
-    """Each factor has 50 certain digits, so a sum that keeps half of them is not zero."""
-    spend(_COST_OF_A_NODE * sum(map(tree_size, p.generators())))
-    values = {g: _value(g, point) for g in p.generators()}
-    terms = []
-    for monomial, c in p:
-        if any(values[g] == 0 and isinstance(g, sp.Piecewise) for g, _ in monomial):
-            continue
-        if any((v := values[g]) is None or (v <= 0 and e % 1) or (v == 0 and e < 0) for g, e in monomial):
-            return False
-        powers = (_EXACT.mpf(values[g]) ** (_EXACT.mpf(e.numerator) / e.denominator) for g, e in monomial)
-        terms.append(_EXACT.fprod(powers) * c.numerator / c.denominator)
-    return abs(_EXACT.fsum(terms)) > _EXACT.fsum(terms, absolute=True) / 10 ** (_DIGITS // 2)
-
-
-_EXACT = mpmath.mp.clone()
-_EXACT.dps = _DIGITS
 
 
 def _identity(expression: sp.Expr) -> bool:
@@ -138,14 +97,9 @@ def _identity(expression: sp.Expr) -> bool:
 
     def smooth(e: sp.Expr) -> sp.Expr:
         if isinstance(e, sp.Piecewise):
-            levels = {g: switch(g) for g in poly(e).generators()}
-            return sp.Add(
-                *(
-                    sp.Rational(c)
-                    * sp.Mul(*(g**k if levels[g] is None else (1 + sign(levels[g])) / 2 for g, k in monomial))
-                    for monomial, c in poly(e)
-                )
-            )
+            p = poly(e)
+            steps = {g: (1 + sign(level)) / 2 for g in p.generators() if (level := switch(g)) is not None}
+            return sp.Add(*(sp.Rational(c) * sp.Mul(*(steps.get(g, g) ** k for g, k in m)) for m, c in p))
         first, *rest = e.args
         if isinstance(e, sp.Max | sp.Min):
             other = smooth(e.func(*rest)) if len(rest) > 1 else rest[0]

@@ -7,9 +7,9 @@ from typing import Literal
 
 import sympy as sp
 
+from msgen.algebra.calculus import Flux, add_fluxes, fields_in, places, variable
 from msgen.algebra.polynomial import ZERO, Poly, dot, generator, total
 from msgen.algebra.primitive import is_divergence, is_singular, primitive, proper, source, wave_flux
-from msgen.algebra.proof_calculus import Flux, add_fluxes, fields_in, places, variable
 from msgen.algebra.relations import express
 from msgen.algebra.zero import all_vanish, vanishes
 from msgen.laws.multipliers import multiples, no_multipliers

@@ -7,8 +7,9 @@ from fractions import Fraction
 
 import sympy as sp
 
+from msgen.algebra.calculus import field_part, fields_in, places, variable
+from msgen.algebra.jet import locate
 from msgen.algebra.polynomial import ONE, ZERO, Monomial, Number, Poly, generator, poly, total
-from msgen.algebra.proof_calculus import fields_in, holds_fields, locate, places, variable
 from msgen.algebra.relations import express, relations
 from msgen.algebra.zero import vanishes
 from msgen.laws.symmetry import Symmetry, Vector, combine, density_of, energy, noiseless_symmetries
@@ -78,7 +79,7 @@ def _motion_name(system: System, symmetry: Symmetry) -> str:
 
 def _square(monomial: Monomial) -> int | None:
     """The field of which a monomial is a constant times the square."""
-    held = [(g, e) for g, e in monomial if holds_fields(g)]
+    held = list(field_part(monomial))
     place = locate(held[0][0]) if len(held) == 1 and held[0][0].is_Symbol and held[0][1] == 2 else None
     return place[0] if place and not place[1] else None
 
@@ -132,13 +133,10 @@ def _move_derivatives(system: System, density: Poly, rotated: Collection[int]) -
     for monomial, c in density:
         term = Poly([(monomial, c)])
         found = sorted(places(term).items(), key=lambda item: len(item[1][1]))
-        held = {item for item in monomial if holds_fields(item[0])}
-        if [len(J) for _, (_, J) in found] != [0, 1] or held != {(s, 1) for s, _ in found}:
+        if [len(J) for _, (_, J) in found] != [0, 1] or field_part(monomial) != {(s, 1) for s, _ in found}:
             continue
         (_, (a, _)), (slope, (b, J)) = found
-        share: Number = (
-            Fraction(1, 2) if a in rotated and b in rotated else int(a in loose and b not in loose)
-        )
+        share = Fraction(1, 2) if a in rotated and b in rotated else Fraction(a in loose and b not in loose)
         if calculus.x[J[0]] not in term.symbols():
             density -= calculus.D(term * generator(slope, -1) * variable(b), *J) * share
     return density

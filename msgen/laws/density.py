@@ -7,8 +7,8 @@ from typing import Any
 import sympy as sp
 
 from msgen.algebra.budget import Exhausted, limited
-from msgen.algebra.polynomial import Poly, poly
-from msgen.algebra.proof_calculus import Flux
+from msgen.algebra.calculus import Flux
+from msgen.algebra.polynomial import Poly, poly, term
 from msgen.algebra.zero import vanishes, without_deltas
 from msgen.laws.balance import Balance, decide
 from msgen.laws.display.printing import over_modes
@@ -18,7 +18,7 @@ from msgen.laws.system import System
 from msgen.laws.translator import Translator
 from msgen.symbolic.arguments import as_expression
 from msgen.symbolic.complexes import real_parts
-from msgen.symbolic.notation import Increment, d
+from msgen.symbolic.notation import Increment
 from msgen.symbolic.structure import Structure
 from msgen.symbolic.translate import from_user, with_constants
 
@@ -99,11 +99,8 @@ def judge(
 
 def _contradicts(system: System, density: Poly, part: int, flux: Flux) -> bool:
     """Put the finished law back into the equations, by a route that shares nothing with its derivation."""
-    if (
-        not system.solutions.complete
-        or system.solutions.rough
-        or any(f.expr().has(sp.Integral) for f in flux)
-    ):
+    solutions = system.solutions
+    if not solutions.complete or solutions.rough or any(f.expr().has(sp.Integral) for f in flux):
         return False
     law = system.calculus.d(density, part) + system.calculus.divergence(flux)
     return vanishes(without_deltas(system.solutions.rules.reduce(law))) is False
@@ -114,7 +111,7 @@ def _with_velocities(user: Translator, fluxes: list[list[Flux]]) -> list[list[Fl
     calculus = user.system.calculus
 
     def loose(f: Poly) -> Poly:
-        return f.where(lambda monomial: calculus.increments_in(Poly([(monomial, 1)])))
+        return f.where(lambda monomial: calculus.increments_in(term(monomial)))
 
     common = [user.as_velocities(loose(f), 0) for f in fluxes[0][0]]
     for part, group in enumerate(fluxes):
@@ -138,7 +135,7 @@ def _proved(user: Translator, density: sp.Expr, fluxes: list[list[Flux]], by_mod
             shown.append([over_modes(f * differential) if f != 0 else f for f in written[-1]])
         else:
             shown.append([user.by_parts({part: f}) for (f,) in components])
-    statement = _statement(structure, density, [sp.Add(*terms) for terms in zip(*shown, strict=True)])
+    statement = user.law(density, [sp.Add(*terms) for terms in zip(*shown, strict=True)])
     return Law("proved", density, written[0], tuple(written[1:]), sp.S.Zero, (), "", statement, structure)
 
 
@@ -146,11 +143,6 @@ def _for_each_mode(fluxes: list[sp.Expr]) -> sp.Expr:
     if len(set(fluxes)) == 1:
         return fluxes[0]
     return sp.Add(*(sp.KroneckerDelta(_MODE, k) * flux for k, flux in enumerate(fluxes)))
-
-
-def _statement(structure: Structure, density: sp.Expr, flux: Sequence[sp.Expr]) -> sp.Eq:
-    divergence = (sp.Derivative(f, x) for f, x in zip(flux, structure.coords, strict=True) if f != 0)
-    return sp.Eq(sp.Add(d(density), *divergence), 0, evaluate=False)
 
 
 def _complex(real: Law, imaginary: Law) -> Law:

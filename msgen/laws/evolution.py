@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import sympy as sp
 
 from msgen.algebra.budget import Exhausted, limited
+from msgen.algebra.calculus import fields_in, variable
 from msgen.algebra.polynomial import Poly, poly
-from msgen.algebra.proof_calculus import fields_in, variable
 from msgen.algebra.zero import without_deltas
 from msgen.laws.display.printing import over_modes
 from msgen.laws.system import System
@@ -48,11 +48,8 @@ def _solve(user: Translator) -> Evolution:
     corrections = {
         a: [system.eliminate(calculus.d(row[p], p)) for p in system.parts[1:]] for a, row in rates.items()
     }
-    closed = not any(
-        calculus.increments_in(c) or len(without_deltas(c)) < len(c)
-        for row in corrections.values()
-        for c in row
-    )
+    every = [c for row in corrections.values() for c in row]
+    closed = not any(calculus.increments_in(c) or len(without_deltas(c)) < len(c) for c in every)
 
     stratonovich, ito = [], []
     for components in (field.components for field in structure.fields):
@@ -72,11 +69,8 @@ def _solve(user: Translator) -> Evolution:
             ito.append(sp.Eq(d(left), (user.write(drift) + sums) * dt + user.by_parts(parts), evaluate=False))
 
     values = {a: system.simplify(variable(a)) for a in structure.auxiliary}
-    formulas = [
-        sp.Eq(structure.z[a], user.write(v), evaluate=False)
-        for a, v in values.items()
-        if a not in fields_in(v)
-    ]
+    known = {structure.z[a]: user.write(v) for a, v in values.items() if a not in fields_in(v)}
+    formulas = [sp.Eq(z, value, evaluate=False) for z, value in known.items()]
     left_over = (user.write(_cleared(c)) for c in system.without_formulas)
     constraints = [sp.Eq(c, 0, evaluate=False) for c in left_over if c != 0]
     return Evolution(

@@ -5,9 +5,9 @@ from typing import Any
 
 import sympy as sp
 
-from msgen.algebra.calculus import collect
+from msgen.algebra.calculus import places
+from msgen.algebra.expressions import collect
 from msgen.algebra.polynomial import Poly, poly
-from msgen.algebra.proof_calculus import places
 from msgen.errors import InputError
 from msgen.laws.translator import Translator
 from msgen.symbolic.action import by_differential, velocities_in

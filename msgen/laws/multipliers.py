@@ -10,11 +10,13 @@ from collections.abc import Mapping, Sequence
 
 import sympy as sp
 
-from msgen.algebra.polynomial import UNIT, ZERO, Poly, dot, poly, times, total
-from msgen.algebra.proof_calculus import Calculus, Place, fields_in, lowered, place_of, places, variable
+from msgen.algebra.calculus import Calculus, fields_in, lowered, places, variable
+from msgen.algebra.jet import Place, place_of
+from msgen.algebra.polynomial import UNIT, ZERO, Poly, dot, poly, term, times, total
 from msgen.algebra.relations import echelon, monomials
 from msgen.algebra.rules import Rules
-from msgen.algebra.zero import sample, vanishes
+from msgen.algebra.witness import sample
+from msgen.algebra.zero import vanishes
 
 _MOST_MULTIPLIERS = 150  # for each constraint
 _MOST_PROLONGATIONS = 8
@@ -105,7 +107,7 @@ class _Point:
         index = dict(zip(columns, itertools.count()))
         reduced = echelon([{index[m]: Poly([(UNIT, c)]) for m, c in row} for row in self._rows], len(columns))
         return any(
-            vanishes(total(Poly([(columns[j], 1)]) * poly(c) for j, c in row.items())) is False
+            vanishes(total(term(columns[j]) * poly(c) for j, c in row.items())) is False
             for pivot, row in reduced.items()
             if pivot >= len(unknown)
         )

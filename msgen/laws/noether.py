@@ -1,4 +1,4 @@
-"""The conservation law of one symmetry δz = Q, or the term that breaks the symmetry.
+"""The stochastic Noether theorem (section 2.2 of the paper): the law of δz = Q, or the term that breaks it.
 
 The action changes by Q·(M dz + F dt + F̃ ∘ dW). If MᵀQ = −E(ρ), that is −dρ + (∂ₜρ + Q·F) dt + Q·F̃ ∘ dW up
 to a divergence. So Q is a symmetry when those coefficients are divergences, and ρ = L⁰·Q − B⁰ is conserved.
@@ -9,8 +9,8 @@ from typing import Any
 
 import sympy as sp
 
+from msgen.algebra.calculus import fields_in, places, variable, vary
 from msgen.algebra.polynomial import ZERO, Poly, dot, poly, total
-from msgen.algebra.proof_calculus import fields_in, places, variable
 from msgen.algebra.zero import vanishes
 from msgen.errors import InputError
 from msgen.laws.balance import Balance, balances, by_noether
@@ -114,15 +114,14 @@ def _completed(user: Translator, given: dict[int, Poly]) -> tuple[Vector, bool]:
     system, calculus = user.system, user.system.calculus
 
     def settled(p: Poly) -> Poly:
-        return (
-            system.simplify(system.solutions.rules.reduce_increments(p)) if calculus.increments_in(p) else p
-        )
+        rules = system.solutions.rules if calculus.increments_in(p) else None
+        return system.simplify(rules.reduce_increments(p)) if rules else p
 
     Q = [settled(given.get(a, ZERO)) for a in range(system.size)]
 
     def change(formula: Poly) -> Poly:
         rates = [*Q, *(calculus.d(q, 0) for q in Q)] if calculus.increments_in(formula) else Q
-        return settled(calculus.vary(formula, rates))
+        return settled(vary(formula, calculus.jet, dict(enumerate(rates))))
 
     for a, definition in user.definitions.items():
         if a not in given:
@@ -159,10 +158,8 @@ def _density_on_constraints(user: Translator, given: dict[int, Poly], Q: Vector)
         if c and not places(c):
             drift = [c * rules.reduce_increments(eta) for eta in calculus.block(1)]
             moved = zip(Q, drift, system.L0, strict=True)
-            start, rest = (
-                c * system.lagrangian(0),
-                [system.simplify(q - e) if L else ZERO for q, e, L in moved],
-            )
+            start = c * system.lagrangian(0)
+            rest = [system.simplify(q - e) if L else ZERO for q, e, L in moved]
             break
     for guess in (start - dot(system.L0, rest), start):
         found = potential(system, _pulled_back(system, mismatch(system, guess, gradient(system, Q))))

@@ -6,8 +6,8 @@ solutions, but the only bounded one is η = −ξ·∇u.
 
 import sympy as sp
 
+from msgen.algebra.calculus import places, substitute, variable, vary
 from msgen.algebra.polynomial import ONE, ZERO, Poly, total
-from msgen.algebra.proof_calculus import places, variable
 from msgen.algebra.relations import express
 from msgen.laws.system import System
 
@@ -20,15 +20,9 @@ def pinned(system: System, part: int) -> tuple[System, bool] | None:
     values = [ONE, *(variable(b, *J) for b in fields for J in [(), *((i,) for i in calculus.directions)])]
     ansatz = [(a, value) for a in unknown for value in values]
 
-    def image(relation: Poly, field: int, value: Poly) -> Poly:
-        own = {s: calculus.D(value, *J) for s, (a, J) in places(relation).items() if a == field}
-        return rules.reduce(relation.derive(own))
-
-    target = {
-        j: -rules.reduce(relation.subs({s: ZERO for s, (a, _) in places(relation).items() if a in unknown}))
-        for j, relation in enumerate(relations)
-    }
-    columns = [{j: image(relation, *guess) for j, relation in enumerate(relations)} for guess in ansatz]
+    jet, zeros = calculus.jet, dict.fromkeys(unknown, ZERO)
+    target = dict(enumerate(-rules.reduce(substitute(r, jet, zeros)) for r in relations))
+    columns = [dict(enumerate(rules.reduce(vary(r, jet, {a: v})) for r in relations)) for a, v in ansatz]
     if not unknown or (weights := express(calculus, target, columns)) is None:
         return None
     twin = System(system.structure, system.mode)

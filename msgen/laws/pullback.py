@@ -1,18 +1,17 @@
 """The 1-form law pulled back to space, where it closes as an equation for the momentum m = −L⁰·∇z.
 
-Contracting with z_{,j} gives  d(L⁰·z_{,j}) + Dᵢ(Lⁱ·z_{,j}) − (δL)(z_{,j}) = 0  in each part. For an action in
-Clebsch form, the labels and their momenta enter it only through m, and it is the Euler–Poincaré equation.
+Contracting with z_{,j} gives  d(L⁰·z_{,j}) + Dᵢ(Lⁱ·z_{,j}) − (δL)(z_{,j}) = 0  in each part. For the Clebsch
+actions of the paper's section 2.3 it holds the labels only through m, and is the Euler–Poincaré equation.
 """
 
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import sympy as sp
 
+from msgen.algebra.calculus import fields_in, variable
 from msgen.algebra.forms import Form
-from msgen.algebra.polynomial import Monomial, Number, Poly, dot, generator, total
-from msgen.algebra.proof_calculus import fields_in, variable
+from msgen.algebra.polynomial import Monomial, Poly, dot, generator, term, total
 from msgen.algebra.relations import express
 from msgen.laws.system import System
 from msgen.laws.translator import Translator
@@ -47,22 +46,14 @@ def pullbacks(user: Translator, remainders: Sequence[Form]) -> list[Pullback]:
 
     result = []
     for j, momentum in enumerate(momenta):
-
-        def along(s: sp.Symbol, j: int = j) -> Poly:
-            return calculus.D(generator(s), j)
-
-        rates = [
-            -system.simplify(rules.reduce_increments(calculus.d(momentum, part))) for part in system.parts
-        ]
-        closed = {
-            part: found
-            for part, rate in enumerate(rates)
-            if (found := _in_terms_of(system, rate, values)) is not None
-        }
+        rates = [-system.simplify(rules.reduce_increments(calculus.d(momentum, p))) for p in system.parts]
+        closed = {p: e for p, r in enumerate(rates) if (e := _in_terms_of(system, r, values)) is not None}
         if len(closed) < len(rates):
             return []
         # The law is −dm + remainder = 0 and the equation is dm + closed = 0, so dm drops out of their sum.
-        residuals = {p: rules.reduce(remainders[p].contract(along) + closed[p].subs(values)) for p in closed}
+        residuals = {
+            p: rules.reduce(remainders[p].along(calculus, j) + closed[p].subs(values)) for p in closed
+        }
         left = d(functions[j]) + user.by_parts(closed).xreplace({v: k for k, v in stand_ins.items()})
         names = (functions[j], *map(user.write, [momentum, *_by_constraints(system, momentum)]))
         result.append(Pullback(j, sp.Eq(left, 0, evaluate=False), names, residuals))
@@ -78,16 +69,13 @@ def _in_terms_of(system: System, p: Poly, values: dict[sp.Symbol, Poly]) -> Poly
     """p as a combination of the symbols, with coefficients that are free of the evolving fields."""
     if system.calculus.increments_in(p):
         return None
-    groups: dict[Monomial, list[tuple[Monomial, Number]]] = defaultdict(list)
-    for monomial, c in p:
-        outer = system.calculus.variable_part(monomial - _evolving_part(system, monomial))
-        groups[outer].append((monomial - outer, c))
     symbols, terms = list(values), []
+    groups = p.collected(lambda m: system.calculus.variable_part(m - _evolving_part(system, m)))
     for outer, inner in groups.items():
-        weights = express(system.calculus, {0: Poly(inner)}, [{0: value} for value in values.values()])
+        weights = express(system.calculus, {0: inner}, [{0: value} for value in values.values()])
         if weights is None:
             return None
-        terms += [Poly([(outer, 1)]) * w * generator(symbols[k]) for k, w in weights.items()]
+        terms += [term(outer) * w * generator(symbols[k]) for k, w in weights.items()]
     return total(terms)
 
 

@@ -7,8 +7,8 @@ from dataclasses import replace
 import sympy as sp
 
 from msgen.algebra.budget import Exhausted, limited
+from msgen.algebra.calculus import places, substitute
 from msgen.algebra.polynomial import Poly, poly
-from msgen.algebra.proof_calculus import places
 from msgen.algebra.relations import Column, relations
 from msgen.algebra.zero import all_vanish
 from msgen.errors import MsgenWarning
@@ -112,8 +112,7 @@ def _fingerprint(system: System, density: Poly) -> dict[int, Poly]:
     # A slope that the lift made a field, as it does with φₓ in KdV, is still a slope to the user.
     user = Translator(system)
     slopes = {a: poly(e) for a, e in user.definitions.items() if not velocities_in(e, user.jet)}
-    lifted = {s: calculus.D(slopes[a], *J) for s, (a, J) in places(density).items() if a in slopes}
-    return calculus.euler(density.subs(lifted))
+    return calculus.euler(substitute(density, calculus.jet, slopes))
 
 
 def _independent(system: System, found: Sequence[Candidate]) -> list[Candidate]:

@@ -1,8 +1,8 @@
 """A rate is fixed only up to a divergence, and a flux up to a curl. Choose the plainest of each."""
 
+from msgen.algebra.calculus import Flux, lowered, places
 from msgen.algebra.polynomial import Poly, times, total
 from msgen.algebra.primitive import source
-from msgen.algebra.proof_calculus import Flux, lowered, places
 from msgen.algebra.relations import express, monomials
 from msgen.laws.system import System
 

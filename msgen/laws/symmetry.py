@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 import sympy as sp
 
-from msgen.algebra.polynomial import ONE, ZERO, Monomial, Poly, dot, generator, partial, poly, total
+from msgen.algebra.calculus import Calculus, variable, vary
+from msgen.algebra.polynomial import ONE, ZERO, Monomial, Poly, dot, generator, partial, poly, term, total
 from msgen.algebra.primitive import averaged, awkward
-from msgen.algebra.proof_calculus import Calculus, variable
 from msgen.algebra.relations import express, monomials, relations
 from msgen.algebra.zero import all_vanish, clear_sums, vanishes
 from msgen.laws.system import System
@@ -93,14 +93,10 @@ def _antiderivatives(calculus: Calculus, f: Poly, z: Poly) -> set[Monomial]:
     """Terms that ∫f dz may hold: z times a term of f, and such terms with a factor integrated."""
     found: set[Monomial] = set()
     for monomial in map(calculus.variable_part, f.terms):
-        term = Poly([(monomial, 1)])
-        found |= {*(term * z).terms, *term.diff(z.expr()).terms}
-        for g, _ in monomial:
-            found |= {
-                m
-                for slope in partial(g, z.expr()).terms
-                for m in (term * generator(g) * Poly([(slope, 1)]) ** -1).terms
-            }
+        whole = term(monomial)
+        found |= {*(whole * z).terms, *whole.diff(z.expr()).terms}
+        slopes = ((g, slope) for g, _ in monomial for slope in partial(g, z.expr()).terms)
+        found |= {m for g, slope in slopes for m in (whole * generator(g) * term(slope) ** -1).terms}
     return set(map(calculus.variable_part, found))
 
 
@@ -152,12 +148,10 @@ def _field_maps(system: System) -> list[Symmetry]:
 
 def _phases(system: System) -> list[Vector]:
     """The rotation of each pair of fields that M joins, with auxiliary fields following their formulas."""
-    result = []
-    for a, b in itertools.combinations(system.structure.evolving, 2):
-        if system.M[a][b]:
-            Q = [{a: -variable(b), b: variable(a)}.get(c, ZERO) for c in range(system.size)]
-            result.append([system.calculus.vary(system.simplify(z), Q) for z in system.calculus.block(0)])
-    return result
+    pairs = itertools.combinations(system.structure.evolving, 2)
+    turns = [{a: -variable(b), b: variable(a)} for a, b in pairs if system.M[a][b]]
+    formulas = [system.simplify(z) for z in system.calculus.block(0)]
+    return [[vary(formula, system.calculus.jet, turn) for formula in formulas] for turn in turns]
 
 
 def _motions(system: System) -> list[Symmetry]:

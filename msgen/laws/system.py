@@ -9,9 +9,9 @@ from functools import cached_property
 
 import sympy as sp
 
-from msgen.algebra.polynomial import ONE, ZERO, Poly, dot, poly, total
-from msgen.algebra.proof_calculus import Calculus, fields_in, places, variable
-from msgen.algebra.rules import Rules
+from msgen.algebra.calculus import Calculus, euler, fields_in, places, variable, vary
+from msgen.algebra.polynomial import ONE, ZERO, Poly, dot, poly, term, total
+from msgen.algebra.rules import Rules, complexity
 from msgen.algebra.zero import clear_sums, is_multiple, without_deltas
 from msgen.symbolic.structure import Noise, Structure
 
@@ -27,7 +27,6 @@ class System:
         self.profiles = [ONE, *(self._profile(k, noise) for k, noise in enumerate(structure.noises, 1))]
         self.L0 = [poly(entry) for entry in structure.L0]
         self.M = [[poly(entry) for entry in row] for row in structure.M.tolist()]
-        # The simplest come first, so that w = uₓ is solved for w before another constraint is solved for u.
         self.constraints = sorted(map(poly, structure.constraints), key=complexity)
 
     def _profile(self, part: int, noise: Noise) -> Poly:
@@ -53,21 +52,17 @@ class System:
 
     def lagrangian(self, part: int) -> Poly:
         """Lⁱ·z_{,i} − H."""
-        slopes = (
-            entry * variable(a, i)
-            for i in self.calculus.directions
-            for a, entry in enumerate(self.L(part, i))
-        )
+        directions = self.calculus.directions
+        slopes = (entry * variable(a, i) for i in directions for a, entry in enumerate(self.L(part, i)))
         return total(slopes) - self.profiles[part] * poly(self.structure.parts[part].H)
 
     @cached_property
     def F(self) -> list[list[Poly]]:
         """Kⁱ z_{,i} − force for each part, varied from the action so that mixed partials agree termwise."""
-        result = []
+        jet, result = self.calculus.jet, []
         for part in self.parts:
-            varied = self.calculus.euler(self.lagrangian(part))
-            drive = [entry.diff(self.calculus.t) if part == 0 else ZERO for entry in self.L0]
-            result.append([without_deltas(varied.get(a, ZERO)) - drive[a] for a in range(self.size)])
+            lagrangian, drive = self.lagrangian(part), [L.diff(jet.t) * (part == 0) for L in self.L0]
+            result.append([without_deltas(euler(lagrangian, jet, a)) - drive[a] for a in range(self.size)])
         return result
 
     def rows(self, part: int) -> list[Poly]:
@@ -113,7 +108,7 @@ class System:
 
     def without_idle_multipliers(self, p: Poly) -> Poly:
         """p without a term such as λ(|u|² − 1), which a constraint makes zero."""
-        idle = p.where(lambda monomial: fields_in(Poly([(monomial, 1)])) & set(self.multipliers))
+        idle = p.where(lambda monomial: fields_in(term(monomial)) & set(self.multipliers))
         return p - idle if idle and self.plain_rules.implies(idle) else p
 
     @cached_property
@@ -155,11 +150,10 @@ class System:
         return self._rough_terms(part) if is_rough else [ZERO] * self.size
 
     def _rough_terms(self, part: int) -> list[Poly]:
-        offset, terms = self.calculus.increment(len(self.parts) + part, 0), []
-        for row in (self._solved.reduce(row, implicit=False) for row in self.F[0]):
-            held = ((s, a, J) for s, (a, J) in places(row).items() if a in self.multipliers)
-            terms.append(row.derive({s: variable(offset + a, *J) for s, a, J in held}))
-        return terms
+        offset = self.calculus.increment(len(self.parts) + part, 0)
+        change = {a: variable(offset + a) for a in self.multipliers}
+        rows = (self._solved.reduce(row, implicit=False) for row in self.F[0])
+        return [vary(row, self.calculus.jet, change) for row in rows]
 
     def solve(self, preferred: set[int], rough: set[int]) -> Rules:
         """The constraints and the rows, solved for the `preferred` fields and for the increments."""
@@ -235,7 +229,3 @@ class Solutions:
     def complete(self) -> bool:
         """Whether every choice of the free symbols belongs to a formal solution."""
         return self.consistent and self.closed and not self.rules.unsolved
-
-
-def complexity(p: Poly) -> tuple[int, int]:
-    return max((sum(bool(places(poly(g))) for g, _ in m) for m in p.terms), default=0), len(p)

@@ -1,20 +1,21 @@
 """Polys and forms, read from the user's symbols and written in them."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 
 import sympy as sp
 
-from msgen.algebra.calculus import total_derivative
+from msgen.algebra.calculus import fields_in, places, substitute, total_derivative
 from msgen.algebra.forms import Form
+from msgen.algebra.jet import place_of, symbol
 from msgen.algebra.polynomial import Poly, generator, poly
-from msgen.algebra.proof_calculus import place_of, places, symbol
 from msgen.errors import InputError
 from msgen.laws.display.complexes import recombine
 from msgen.laws.display.grouping import grouped
 from msgen.laws.display.printing import delta, wedge
 from msgen.laws.system import System
 from msgen.symbolic.action import velocities_in
+from msgen.symbolic.notation import d
 from msgen.symbolic.translate import differentials, vocabulary_of
 from msgen.symbolic.vocabulary import distinct
 
@@ -34,21 +35,16 @@ class Translator:
         }
 
     @cached_property
-    def _readable(self) -> set[int]:
+    def _readable(self) -> dict[int, sp.Expr]:
         """The definitions that could be read back, since each time derivative in them has a velocity."""
-        left = {a: self.with_velocities(definition) for a, definition in self.definitions.items()}
-        return {a for a, definition in left.items() if not velocities_in(definition, self.jet)}
+        items = self.definitions.items()
+        return {a: e for a, e in items if not velocities_in(self.with_velocities(e), self.jet)}
 
     def function(self, name: str, *arguments: sp.Symbol) -> sp.Expr:
         """A real function of time and space, or of the arguments, under a name that is not taken."""
-        taken = [
-            *self.structure.names,
-            *(field.name for field in self.structure.fields),
-            *(parameter.name for parameter in self.structure.parameters),
-        ]
-        return sp.Function(distinct([name], taken)[0], real=True)(
-            *arguments or (self.structure.time, *self.structure.coords)
-        )
+        s = self.structure
+        (name,) = distinct([name], [*s.names, *(named.name for named in (*s.fields, *s.parameters))])
+        return sp.Function(name, real=True)(*arguments or (s.time, *s.coords))
 
     def profile(self, part: int) -> sp.Expr:
         """The σ(x) that stands for any mode of a correlated noise."""
@@ -58,10 +54,8 @@ class Translator:
         """If `natural`, with complex fields whole, and with its definition for each field of the lift."""
         jet, e = self.jet, grouped(p) if isinstance(p, Poly) else p
         theirs = self._stand_ins(e)
-        if natural:
-            lifted = ((s, a, J) for s, (a, J) in jet.variables(e).items() if a in self._readable)
-            defined = {s: total_derivative(self.definitions[a], jet, *J) for s, a, J in lifted}
-            e = grouped(poly(e.xreplace(defined))) if defined else e
+        if natural and fields_in(e) & self._readable.keys():
+            e = grouped(poly(substitute(e, jet, self._readable)))
         masks = {part: sp.Dummy(real=True) for part in theirs}
         e = e.xreplace(masks)
         if natural and (parts := self._complex_parts(e)):
@@ -128,6 +122,11 @@ class Translator:
                 whole = sp.Add(*(self.write(f, natural=False) * basis for f, basis in pieces))
                 terms.append(whole if part is None else whole * self.differentials[part])
         return sp.Add(*terms)
+
+    def law(self, density: sp.Expr, flux: Iterable[sp.Expr], source: sp.Expr = sp.S.Zero) -> sp.Eq:
+        """d(density) + ∂ᵢ flux[i] = source."""
+        divergence = (sp.Derivative(f, x) for f, x in zip(flux, self.structure.coords, strict=True) if f != 0)
+        return sp.Eq(sp.Add(d(density), *divergence), source, evaluate=False)
 
     def with_velocities(self, e: sp.Expr) -> sp.Expr:
         """e with the lift's velocity in place of the time derivative of each second-order field."""

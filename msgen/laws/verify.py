@@ -1,4 +1,4 @@
-"""Prove the stochastic 1-form and 2-form laws with differential forms on the jet space.
+"""Prove the stochastic 1-form and 2-form laws of the paper's section 2.2, with forms on the jet space.
 
 With θ = L⁰·δz, θⁱ = Lⁱ·δz, ω = ½ M δz∧δz, κⁱ = ½ Kⁱ δz∧δz and the Lagrangian L, the laws are
 
@@ -15,11 +15,11 @@ from typing import Any
 import sympy as sp
 
 from msgen.algebra.budget import Exhausted, limited
+from msgen.algebra.calculus import places, variable
 from msgen.algebra.forms import Form, add, one_form, scalar, two_form
 from msgen.algebra.polynomial import Poly, dot, poly
-from msgen.algebra.proof_calculus import places, variable
 from msgen.algebra.relations import express
-from msgen.algebra.rules import Rules
+from msgen.algebra.rules import Rules, complexity
 from msgen.algebra.zero import vanishes
 from msgen.errors import InputError
 from msgen.laws.display.document import EQUALS, Label, Line, as_text
@@ -27,9 +27,8 @@ from msgen.laws.display.printing import delta
 from msgen.laws.given import differences, read_equations
 from msgen.laws.pullback import pullbacks
 from msgen.laws.results import Check, Verification
-from msgen.laws.system import System, complexity
+from msgen.laws.system import System
 from msgen.laws.translator import Translator
-from msgen.symbolic.notation import d
 from msgen.symbolic.structure import Structure
 from msgen.symbolic.translate import first_order_action, with_constants
 
@@ -176,10 +175,7 @@ class _Prover:
 
     def _statement(self, density: Form, fluxes: Sequence[Sequence[Form]], right: sp.Expr | int) -> sp.Eq:
         components = (self.user.form(dict(enumerate(forms))) for forms in zip(*fluxes, strict=True))
-        divergence = (
-            sp.Derivative(f, x) for f, x in zip(components, self.structure.coords, strict=True) if f != 0
-        )
-        return sp.Eq(sp.Add(d(self.user.form({None: density})), *divergence), right, evaluate=False)
+        return self.user.law(self.user.form({None: density}), components, right)
 
     def pullbacks(self) -> list[Check]:
         try:

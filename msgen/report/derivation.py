@@ -68,17 +68,16 @@ def render(structure: Structure, format: str, named: Mapping[str, sp.Expr]) -> s
 
 def notebook(structure: Structure) -> str:
     """The model without its laws and proofs, which take longer and have reports of their own."""
-    blocks = [
-        Line(f"Model {structure.name}"),
-        *_action(structure),
-        *_matrices(structure),
-        *_equations(structure),
-    ]
-    return as_markdown(structure, blocks)
+    blocks = [*_action(structure), *_matrices(structure), *_equations(structure)]
+    return as_markdown(structure, [Line(f"Model {structure.name}"), *blocks])
 
 
 def _listed(title: str, items: list[sp.Basic]) -> list[Block]:
-    return [Line(f"{title}: ", *[piece for item in items for piece in (", ", item)][1:])] if items else []
+    return [Line(f"{title}: ", *_commas(items))] if items else []
+
+
+def _commas(items: list[sp.Basic]) -> list[str | sp.Basic]:
+    return [piece for item in items for piece in (", ", item)][1:]
 
 
 def _action(structure: Structure) -> list[Block]:
@@ -98,7 +97,7 @@ def _action(structure: Structure) -> list[Block]:
             blocks.append(
                 Line(noise.differential, words, user.profile(part), " stands for the profile of each:")
             )
-            blocks.append(Line(*[piece for mode in modes for piece in (", ", mode)][1:], more, depth=1))
+            blocks.append(Line(*_commas(modes), more, depth=1))
 
     lifted = [field for field in structure.fields if field.lifted]
     if lifted or origin.dropped != 0 or len(structure.z) > len(structure.fields):
@@ -130,10 +129,8 @@ def _label(
 
 
 def _matrices(structure: Structure) -> list[Block]:
-    blocks: list[Block] = [
-        Heading("Matrices"),
-        Line(Label("z", "z"), EQUALS, sp.ImmutableMatrix(structure.z)),
-    ]
+    z = sp.ImmutableMatrix(structure.z)
+    blocks: list[Block] = [Heading("Matrices"), Line(Label("z", "z"), EQUALS, z)]
     blocks.append(Grid(Label("M", "M"), to_user(structure, structure.M)))
     for p, part in enumerate(structure.parts):
         blocks += [Grid(_label(structure, "K", p, i), to_user(structure, K)) for i, K in enumerate(part.K)]

@@ -4,17 +4,22 @@ What can be solved for explicitly is substituted. The rest is cut into blocks th
 A constraint that holds no unknown restricts the state, and its time derivative takes its place.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import sympy as sp
 
-from msgen.algebra.calculus import total_derivative
+from msgen.algebra.calculus import Calculus, fields_in, substitute, vary
+from msgen.algebra.chain import partial
 from msgen.algebra.jet import Jet
+from msgen.algebra.polynomial import poly
+from msgen.algebra.rules import Rules
 from msgen.schemes.equations import carried
+from msgen.symbolic.constraints import space_terms
 from msgen.symbolic.structure import Structure
 
+Formulas = dict[int, sp.Expr]
 _MAX_INDEX = 4  # how many times a constraint is differentiated before giving up
 
 
@@ -29,11 +34,7 @@ class Block:
     def variables_in(self, expression: sp.Basic) -> list[tuple[sp.Symbol, int, tuple[int, ...]]]:
         """The symbols of the unknowns and their derivatives, each with its place and directions."""
         found = self.jet.variables(expression).items()
-        return [
-            (symbol, self.unknowns.index(a), directions)
-            for symbol, (a, directions) in found
-            if a in self.unknowns
-        ]
+        return [(symbol, self.unknowns.index(a), J) for symbol, (a, J) in found if a in self.unknowns]
 
     @cached_property
     def variables(self) -> list[tuple[sp.Symbol, int, tuple[int, ...]]]:
@@ -41,16 +42,12 @@ class Block:
 
     @cached_property
     def jacobian(self) -> sp.ImmutableMatrix:
-        return sp.ImmutableMatrix(self.equations).jacobian([symbol for symbol, _, _ in self.variables])
+        return sp.ImmutableMatrix([[partial(e, s) for s, _, _ in self.variables] for e in self.equations])
 
     @cached_property
     def orders(self) -> list[int]:
         """How many times each unknown is differentiated."""
-        places = range(len(self.unknowns))
-        return [
-            max(len(directions) for _, other, directions in self.variables if other == place)
-            for place in places
-        ]
+        return [max(len(J) for _, b, J in self.variables if a == b) for a in range(len(self.unknowns))]
 
     @cached_property
     def linear(self) -> bool:
@@ -75,26 +72,15 @@ class Reduction:
     rates: tuple[sp.Expr, ...]  # dμ/dt without the noise, or 0 for an auxiliary component
 
     def reduced(self, expression: sp.Expr) -> sp.Expr:
-        return substitute(self.jet, expression, dict(enumerate(self.z)))
+        return substitute(expression, self.jet, dict(enumerate(self.z)))
 
     def rate(self, expression: sp.Expr) -> sp.Expr:
         return _time_derivative(self.jet, expression, self.rates)
 
 
-def substitute(jet: Jet, expression: sp.Expr, components: Mapping[int, sp.Expr]) -> sp.Expr:
-    """Replace components, and their derivatives by those of what replaces them."""
-    return expression.xreplace(
-        {
-            symbol: _derivative(jet, components[a], directions)
-            for symbol, (a, directions) in jet.variables(expression).items()
-            if a in components
-        }
-    )
-
-
 def held(jet: Jet, expression: sp.Expr) -> set[int]:
     """The components that an expression holds, differentiated or not."""
-    return {a for a, _ in jet.variables(expression).values()}
+    return fields_in(expression)
 
 
 @lru_cache(maxsize=32)
@@ -105,13 +91,11 @@ def reduce_constraints(structure: Structure, zeros: frozenset[sp.Symbol]) -> Red
     z = list(jet.z)
     for e, a in enumerate(evolving):
         z[a] -= sum(mu[e, b] * jet.z[b] for b in structure.auxiliary)
-    side = sp.Matrix(drift.force)
-    for i, K in enumerate(drift.K):
-        side -= K * sp.Matrix(jet.slopes(i))
+    side = -space_terms(drift, jet)
     rates = dict(zip(evolving, structure.M[evolving, evolving].inv() * side[evolving, :], strict=True))
 
     def in_mu(expression: sp.Expr) -> sp.Expr:
-        return substitute(jet, expression, dict(enumerate(z))).xreplace(dict.fromkeys(zeros, sp.S.Zero))
+        return substitute(expression, jet, dict(enumerate(z))).xreplace(dict.fromkeys(zeros, sp.S.Zero))
 
     equations = [in_mu(constraint) for constraint in structure.constraints]
     return _reduce(
@@ -144,15 +128,11 @@ def _reduce(
 ) -> Reduction:
     unknowns, restrictions = set(missing), list[sp.Expr]()
     for index in range(_MAX_INDEX + 1):
-        while found := _explicit(jet, equations, unknowns):
-            row, a, value = found
-            unknowns.remove(a)
-            del equations[row]
-            z, equations, rates = (
-                [substitute(jet, e, {a: value}) for e in group] for group in (z, equations, rates)
-            )
+        formulas, equations = _formulas(jet, equations, unknowns)
+        unknowns -= formulas.keys()
+        z, rates = ([substitute(e, jet, formulas) for e in group] for group in (z, rates))
         equations = [equation for equation in map(sp.expand_mul, equations) if equation != 0]
-        hidden = [equation for equation in equations if not held(jet, equation) & unknowns]
+        hidden = [equation for equation in equations if not fields_in(equation) & unknowns]
         equations = [equation for equation in equations if equation not in hidden]
         restrictions += hidden
         if not (hidden and rates and unknowns) or index == _MAX_INDEX:
@@ -163,33 +143,34 @@ def _reduce(
         block = _next_block(jet, equations, unknowns)
         blocks.append(block)
         unknowns -= set(block.unknowns)
-        equations = [equation for equation in equations if held(jet, equation) & unknowns]
+        equations = [equation for equation in equations if fields_in(equation) & unknowns]
     return Reduction(jet, tuple(z), tuple(blocks), tuple(sorted(unknowns)), tuple(restrictions), tuple(rates))
 
 
-def _explicit(jet: Jet, equations: list[sp.Expr], unknowns: set[int]) -> tuple[int, int, sp.Expr] | None:
-    """The simplest equation c a + rest = 0 in which neither c nor the rest holds a, with a and −rest/c."""
-    candidates = []
-    for row, equation in enumerate(equations):
-        places = list(jet.variables(equation).values())
-        others = len({a for a, _ in places} & unknowns) - 1
-        for a in (a for a, directions in places if a in unknowns and not directions):
-            terms = sp.Add.make_args(sp.expand_mul(equation))
-            factor = sp.Add(*(term / jet.z[a] for term in terms if term.has(jet.z[a])))
-            rest = sp.Add(*(term for term in terms if not term.has(jet.z[a])))
-            varies = bool(held(jet, factor)) or factor.has(*jet.x, jet.t)
-            if factor != 0 and a not in held(jet, rest) and not held(jet, factor) & unknowns:
-                candidates.append(((varies, others, sp.count_ops(rest), row, a), -rest / factor))
-    # A factor that varies may vanish somewhere, so it is divided by only where there is no other way.
-    usable = [(key, value) for key, value in candidates if not (key[0] and key[1])]
-    if not usable:
-        return None
-    (*_, row, a), value = min(usable, key=lambda candidate: candidate[0])
-    return row, a, value
+def _formulas(jet: Jet, equations: list[sp.Expr], unknowns: set[int]) -> tuple[Formulas, list[sp.Expr]]:
+    """The unknowns that have a formula, and the equations that are left.
+
+    A factor that varies may vanish somewhere, so it is divided by only in an equation for one unknown.
+    """
+    calculus, formulas = Calculus(jet), Formulas()
+    while True:
+        options = []
+        for row, equation in enumerate(equations):
+            own = fields_in(equation) & unknowns
+            for a in sorted(own):
+                rules = Rules(calculus, [poly(equation)], [a], implicit=False)
+                if rules.explicit and not (rules.divisors and len(own) > 1):
+                    value = rules.explicit[a].expr()
+                    options.append((bool(rules.divisors), len(own), sp.count_ops(value), row, a, value))
+        if not options:
+            return formulas, equations
+        *_, row, a, value = min(options)
+        formulas = {b: substitute(e, jet, {a: value}) for b, e in formulas.items()} | {a: value}
+        equations = [substitute(e, jet, {a: value}) for k, e in enumerate(equations) if k != row]
 
 
 def _next_block(jet: Jet, equations: list[sp.Expr], unknowns: set[int]) -> Block:
-    sets = [held(jet, equation) & unknowns for equation in equations]
+    sets = [fields_in(equation) & unknowns for equation in equations]
     closed = [group for group in sets if sum(other <= group for other in sets) >= len(group)]
     smallest = min(closed, key=len, default=set().union(*sets))
     chosen = sorted(smallest)
@@ -197,17 +178,5 @@ def _next_block(jet: Jet, equations: list[sp.Expr], unknowns: set[int]) -> Block
     return Block(jet, tuple(chosen), rows)
 
 
-def _derivative(jet: Jet, expression: sp.Expr, directions: tuple[int, ...]) -> sp.Expr:
-    for direction in directions:
-        expression = total_derivative(expression, jet, direction)
-    return expression
-
-
 def _time_derivative(jet: Jet, expression: sp.Expr, rates: Collection[sp.Expr]) -> sp.Expr:
-    by_component = list(rates)
-    return expression.diff(jet.t) + sp.Add(
-        *(
-            expression.diff(symbol) * _derivative(jet, by_component[a], directions)
-            for symbol, (a, directions) in jet.variables(expression).items()
-        )
-    )
+    return partial(expression, jet.t) + vary(expression, jet, dict(enumerate(rates)))

@@ -1,12 +1,16 @@
 """The rows of the equations that hold no dz: one for each null vector of M."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import sympy as sp
 
-from msgen.algebra.calculus import is_zero, partial
+from msgen.algebra.calculus import Calculus
 from msgen.algebra.jet import Jet
 from msgen.algebra.linear import null_space
+from msgen.algebra.polynomial import poly
+from msgen.algebra.rules import Rules, complexity
+from msgen.algebra.zero import is_zero
 from msgen.symbolic.action import Action
 from msgen.symbolic.notation import dt
 from msgen.symbolic.structure import Part
@@ -46,7 +50,15 @@ def inconsistencies(
 ) -> list[str]:
     """A message for each row that cannot hold in all its parts at once."""
     jet, write, differentials = vocabulary.jet, vocabulary.write, (dt, *action.noises)
-    imposed = _Relations([c.expression for c in constraints], [c.component for c in constraints], jet)
+
+    @cache
+    def imposed() -> Rules:
+        relations = sorted((poly(c.expression) for c in constraints), key=complexity)
+        return Rules(Calculus(jet), relations, [c.component for c in constraints])
+
+    def follows(row: sp.Expr) -> bool:
+        return row == 0 or imposed().implies(poly(row))
+
     messages = []
     for c in constraints:
         name = vocabulary.names[c.component]
@@ -57,14 +69,14 @@ def inconsistencies(
             messages.append(f"The row of {name} is inconsistent: {first}, which no field can bring about.")
         for index, (part, row) in enumerate(zip(parts, c.rows, strict=True)):
             noise = differentials[index]
-            if index != c.part and not imposed.imply(row):
+            if index != c.part and not follows(row):
                 messages.append(
                     f"The row of {name} is inconsistent: {first}, but its {noise} part says {write(row)} = "
                     f"0. A row without d() must hold in each part, so {name} must enter the {noise} terms as "
                     f"it enters the {differentials[c.part]} terms, or not at all."
                 )
             elif any(
-                action.varies(index, x) and not imposed.imply(c.null_vector.dot(L))
+                action.varies(index, x) and not follows(c.null_vector.dot(L))
                 for x, L in zip(jet.x, part.L, strict=True)
             ):
                 messages.append(
@@ -72,39 +84,3 @@ def inconsistencies(
                     f"it differs from mode to mode. Write the {noise} terms without derivatives of {name}."
                 )
     return messages
-
-
-class _Relations:
-    """Constraints, each solved for a symbol that it holds linearly, where there is one."""
-
-    def __init__(self, relations: list[sp.Expr], auxiliary: list[int], jet: Jet) -> None:
-        self.relations, self.auxiliary, self.jet = relations, auxiliary, jet
-
-    def imply(self, row: sp.Expr) -> bool:
-        if row == 0 or any(self._divides(relation, row) for relation in self.relations):
-            return True
-        pending, unsolved = list(self.relations), list[sp.Expr]()
-        while pending:
-            relation = pending.pop(0)
-            if solution := self._solve(relation):
-                row = row.xreplace(solution)
-                pending, unsolved = ([r.xreplace(solution) for r in group] for group in (pending, unsolved))
-            else:
-                unsolved.append(relation)
-        return is_zero(row) or any(self._divides(relation, row) for relation in unsolved)
-
-    def _divides(self, relation: sp.Expr, row: sp.Expr) -> bool:
-        symbols = self.jet.variables(relation).keys()
-        if not symbols or not symbols <= row.free_symbols or is_zero(relation):
-            return False
-        return not self.jet.variables(sp.denom(sp.cancel(row / relation)))
-
-    def _solve(self, relation: sp.Expr) -> dict[sp.Symbol, sp.Expr]:
-        places = self.jet.variables(relation)
-        for symbol in sorted(places, key=lambda s: (places[s][0] not in self.auxiliary, len(places[s][1]))):
-            slope = partial(relation, symbol)
-            if not self.jet.variables(slope) and not is_zero(slope):
-                rest = relation.xreplace({symbol: 0})
-                if is_zero(relation - slope * symbol - rest):
-                    return {symbol: -rest / slope}
-        return {}

@@ -9,8 +9,12 @@ from dataclasses import dataclass
 
 import sympy as sp
 
-from msgen.algebra.calculus import collect, euler, is_zero, partial, shortest, total_derivative
-from msgen.algebra.linear import inverse
+from msgen.algebra.calculus import Calculus, euler, substitute, variable
+from msgen.algebra.expressions import collect, shortest
+from msgen.algebra.jet import Jet
+from msgen.algebra.polynomial import poly
+from msgen.algebra.rules import Rules
+from msgen.algebra.zero import is_zero
 from msgen.errors import InputError
 from msgen.symbolic.action import Action, velocities_in
 from msgen.symbolic.lift import Block, Lifted
@@ -71,11 +75,7 @@ class _Prover:
         return expression.xreplace(zeros)
 
     def _substituted(self, expression: sp.Expr) -> sp.Expr:
-        places = self.jet.variables(expression).items()
-        values = {
-            s: total_derivative(self.solved[a], self.jet, *J) for s, (a, J) in places if a in self.solved
-        }
-        return self._flattened(expression.xreplace(values))
+        return self._flattened(substitute(expression, self.jet, self.solved))
 
     def _by_rate(self, expression: sp.Expr) -> dict[sp.Expr, sp.Expr]:
         return collect(
@@ -93,15 +93,14 @@ class _Prover:
         # A constraint that parts share holds in each. Otherwise the noise terms belong to its solution.
         holding = [r for r in (1, *self.rates) if any(p.get(r, sp.S.Zero).has(*unknowns) for p in parts)]
         if holding == [1]:
-            system = system.applyfunc(self._substituted)
+            relations = [self._substituted(row) for row in system]
         else:
-            system = sp.Matrix([part.get(holding[0], 0) if holding else 0 for part in parts])
-        jacobian = sp.Matrix([[partial(row, unknown) for unknown in unknowns] for row in system])
-        if jacobian.has(*unknowns) or is_zero(jacobian.det(method="berkowitz")):
+            relations = [part.get(holding[0], 0) if holding else 0 for part in parts]
+        calculus = Calculus(Jet(self.size + len(self.rates), self.jet.dimension))
+        rules = Rules(calculus, map(poly, relations), block.unknowns, implicit=False)
+        if len(rules.explicit) < len(unknowns):
             return False
-        rest = system.xreplace(dict.fromkeys(unknowns, sp.S.Zero))
-        values = -inverse(jacobian) * rest
-        self.solved |= {a: shortest(value) for a, value in zip(block.unknowns, values, strict=True)}
+        self.solved |= {a: shortest(rules.reduce(variable(a)).expr()) for a in block.unknowns}
         return True
 
     def _shown(self, equation: sp.Expr) -> sp.Expr:

@@ -1,12 +1,13 @@
 """A Poly as a short SymPy expression, for the reader."""
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 
 import sympy as sp
 
-from msgen.algebra.polynomial import Monomial, Number, Poly
-from msgen.algebra.proof_calculus import holds_fields, locate
+from msgen.algebra.calculus import field_part
+from msgen.algebra.jet import locate
+from msgen.algebra.polynomial import Monomial, Poly, term
 
 _MOST_TERMS = 150  # a longer expression is left expanded
 _MOST_TO_FACTOR = 24
@@ -18,33 +19,18 @@ def grouped(p: Poly) -> sp.Expr:
     """The shortest of: expanded, collected as (a + b sin x) uₓ, and with squares found, as κ(p² + q²)²."""
     if len(p) > _MOST_TERMS or any(isinstance(g, sp.Piecewise) for g in p.generators()):
         return p.expr()
-    collected = sp.Add(*(_collected(fields, group) for fields, group in _groups(p, _field_part).items()))
-    factored = sp.Add(*map(_factored, _groups(p, _kind).values()))
+    kinds: dict[Hashable, Poly] = defaultdict(Poly)
+    for monomial, c in p:
+        kinds[_kind(monomial)] += term(monomial, c)
+    collected = sp.Add(*(_signed(c.expr()) * term(m).expr() for m, c in p.collected(field_part).items()))
+    factored = sp.Add(*map(_factored, kinds.values()))
     return min(p.expr(), collected, factored, key=sp.count_ops)
-
-
-def _groups(p: Poly, key: Callable[[Monomial], Hashable]) -> dict:
-    groups: dict[Hashable, list[tuple[Monomial, Number]]] = defaultdict(list)
-    for term in p:
-        groups[key(term[0])].append(term)
-    return {label: Poly(terms) for label, terms in groups.items()}
-
-
-def _field_part(monomial: Monomial) -> Monomial:
-    return frozenset(item for item in monomial if holds_fields(item[0]))
-
-
-def _collected(fields: Monomial, group: Poly) -> sp.Expr:
-    return _signed(Poly((monomial - fields, c) for monomial, c in group).expr()) * Poly([(fields, 1)]).expr()
 
 
 def _signed(e: sp.Expr) -> sp.Expr:
     """−(a + b) for −a − b, with the sign kept outside by the factor that follows."""
-    return (
-        sp.Mul(-1, -e, evaluate=False)
-        if e.is_Add and all(a.could_extract_minus_sign() for a in e.args)
-        else e
-    )
+    negative = e.is_Add and all(a.could_extract_minus_sign() for a in e.args)
+    return sp.Mul(-1, -e, evaluate=False) if negative else e
 
 
 def _kind(monomial: Monomial) -> Hashable:
