@@ -2,7 +2,7 @@
 
 import sympy as sp
 
-from msgen.schemes.cell import entry
+from msgen.schemes.stages import entry
 from msgen.symbolic.structure import Structure
 
 

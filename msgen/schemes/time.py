@@ -7,6 +7,7 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
+from msgen.schemes.stages import runge_kutta
 from msgen.schemes.tableau import Tableau
 
 Array = NDArray[np.float64]
@@ -39,22 +40,21 @@ class TimeStages:
 
 
 def time_stages(time: Tableau, noise: Tableau) -> TimeStages:
+    """The paper's equations in time, (3.3), as rows over the unknowns μⱼ − μ₀, Δt Fⱼ and Δt Gⱼ."""
     r = time.stages
-    drift, diffusion = np.vstack([time.a, time.b]), np.vstack([noise.a, noise.b])
-    shares = np.divide(noise.b, time.b, out=np.ones(r), where=time.b != 0)
-    stagewise = np.allclose(drift * shares, diffusion, rtol=0, atol=1e-13)
-    difference, update = np.eye(r), np.zeros(r)
+    changes, F, G = np.split(np.eye(3 * r), 3)
+    stages, end = runge_kutta(0, (time, F), (noise, G))
+    equations = stages - changes
     if np.linalg.cond(time.a) < 1e8:
         with mpmath.workdps(_DIGITS):
-            inverse = mpmath.matrix(time.a.tolist()) ** -1
-            weights = mpmath.matrix([time.b.tolist()]) * inverse
-            difference, update = _array(inverse), _array(weights)[0]
-            alpha, beta = mpmath.matrix(noise.a.tolist()), mpmath.matrix([noise.b.tolist()])
-            diffusion = np.vstack([_array(inverse * alpha), _array(beta - weights * alpha)])
-        drift = np.eye(r + 1, r)
-    if stagewise:
-        diffusion = drift * shares
-    return TimeStages(time.c, difference, update, drift, diffusion, shares if stagewise else None)
+            inverse = np.array((mpmath.matrix(time.a.tolist()) ** -1).tolist())
+            equations = inverse @ equations
+            end = end - time.b @ equations
+    on_changes, drift, diffusion = np.split(_array(np.vstack([equations, end])), 3, axis=1)
+    shares = np.divide(noise.b, time.b, out=np.ones(r), where=time.b != 0)
+    if np.allclose(np.vstack([time.a, time.b]) * shares, np.vstack([noise.a, noise.b]), rtol=0, atol=1e-13):
+        return TimeStages(time.c, -on_changes[:r], on_changes[r], drift, drift * shares, shares)
+    return TimeStages(time.c, -on_changes[:r], on_changes[r], drift, diffusion, None)
 
 
 def real_eigenbasis(matrix: Array) -> tuple[Array, Array, list[complex]] | None:
@@ -86,6 +86,6 @@ def number(value: float) -> sp.Expr:
     return sp.Integer(int(value)) if value == int(value) else sp.Float(float(value))
 
 
-def _array(matrix: mpmath.matrix) -> Array:
+def _array(matrix: mpmath.matrix | NDArray) -> Array:
     array = np.array(matrix.tolist(), dtype=float)
     return np.where(np.abs(array) < 1e-30, 0.0, array)
