@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from msgen.kernels.arrays import aligned
 from msgen.kernels.internals import INT32, INT64, LANES, emit
 from msgen.kernels.lanes import Index, Whole
 from msgen.kernels.system import TEAM, StepWork
@@ -32,6 +33,14 @@ class Layout:
         if self.by_member:
             return np.ascontiguousarray(table)
         return np.pad(table, [(0, 0), (0, -table.shape[1] % LANES)], "edge").reshape(len(table), -1, LANES)
+
+    @staticmethod
+    def rows(count: int, vectors: int) -> NDArray:
+        """Zeros for rows of so many vectors, and of at least one more, into which transforms may read.
+
+        Rows a power of two apart would compete for the same lines of the cache.
+        """
+        return aligned(count, vectors + 1 + (1 - vectors) % 4, LANES)
 
     def of_members(self, flags: NDArray, members: int) -> NDArray:
         """From a truth value for each lane to one for each member."""
