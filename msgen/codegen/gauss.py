@@ -14,9 +14,10 @@ from msgen.codegen.profiles import Profiles
 from msgen.codegen.sampling import COUNT, Samples, evaluate, matrices, nullity
 from msgen.codegen.sweep import plan_sweep
 from msgen.errors import InputError
-from msgen.schemes.cell import PER_DT, PER_DX, Cell, entry
+from msgen.schemes.cell import Cell
 from msgen.schemes.equations import has_constant_K, rates
 from msgen.schemes.gauge import floating_potentials, gauges
+from msgen.schemes.stages import PER_DT, PER_DX, entry
 from msgen.schemes.tableau import Tableau
 from msgen.schemes.time import TimeStages
 from msgen.symbolic.structure import Structure
@@ -26,7 +27,7 @@ _UNITS = [(7.3 * 1e6**i, 2.9 * 1e5**j) for j in (0, 1, -1, 2, -2, 3) for i in (0
 
 
 class GaussPlan:
-    folder = "gauss"
+    template = "cells.py.j2"
 
     def __init__(self, structure: Structure, space: Tableau, stages: TimeStages) -> None:
         if structure.jet.dimension != 1:
@@ -49,14 +50,14 @@ class GaussPlan:
             for j, m in np.ndindex(stages.count, space.stages):
                 samples.values[entry("hessian", j, m, i)] = values / (1 + np.abs(values).max())
         self.samples = samples
-        self.sweep = plan_sweep(cell, *matrices(cell.jacobian, cell.width + cell.edge, samples.values))
+        self.sweep = plan_sweep(cell, samples.values)
         self.gauges = self._pins()
 
     def context(self, printer: Printer, profiles: Profiles) -> dict[str, Any]:
         cell, z = self.cell, sp.Matrix(self.structure.jet.z)
         force, hessian = ([profiles.extract(e) for e in group] for group in (cell.force, cell.hessian))
-        return {
-            "space_nodes": self.space.c.tolist(),
+        constants = {
+            "nodes": self.space.c.tolist(),
             "edge": cell.edge,
             "width": cell.width,
             "component_of": cell.components,
@@ -64,6 +65,8 @@ class GaussPlan:
             "gauges": self.gauges,
             "sweep": self.sweep,
             "linear_update": not (self.stages.drift[-1].any() or self.stages.noise[-1].any()),
+        }
+        functions = {
             "forces": printer.body(common=True, force=force, hessian=hessian),
             "end_values": printer.body(values=[list(matrix * z) for matrix in cell.at_ends]),
             "stage_values": printer.body(stage=cell.stage(), slope=cell.slope()),
@@ -71,10 +74,11 @@ class GaussPlan:
             "cell_equations": printer.body(residual=cell.residual, jacobian=cell.jacobian),
             "next_state": printer.body(state=cell.next_state()),
         }
+        return {"constants": constants, "functions": functions, **functions}
 
     def doubles_per_lane(self, shape: Sequence[int]) -> int:
         cell = self.cell
-        return shape[0] // self.space.stages * cell.width * (cell.width + 3 * cell.edge + 8)
+        return shape[0] // self.space.stages * cell.width * (cell.width + 2 * cell.edge + 8)
 
     def suits(self, parameters: dict[sp.Symbol, float]) -> bool:
         """Whether K keeps its rank, and the same columns span it, at these values of the parameters."""
@@ -100,9 +104,9 @@ class GaussPlan:
                 "space=Fourier(), which sets that mean to zero, or Dirichlet conditions."
             )
         # Whether the step is singular depends on the number of cells through its parity alone.
-        if not self._singular(min(cells, 2 + cells % 2), conditions):
+        if not self._deficiency(min(cells, 2 + cells % 2), conditions):
             return
-        if not self._singular(2 + (cells + 1) % 2, conditions):
+        if not self._deficiency(2 + (cells + 1) % 2, conditions):
             remedy = f"Use {cells + 1} cells."
         elif dirichlet is not None:
             remedy = "No number of cells helps: these Dirichlet conditions leave a field free. Choose others."
@@ -165,9 +169,6 @@ class GaussPlan:
             for a, side, _ in dirichlet
         ]
         return np.eye(2 * cell.edge)[columns]
-
-    def _singular(self, cells: int, conditions: NDArray) -> bool:
-        return self._deficiency(cells, conditions) > 0
 
     def _deficiency(self, cells: int, conditions: NDArray) -> int:
         """The nullity of a whole step on a few cells, in whichever units of time and space suit the model."""

@@ -2,7 +2,7 @@
 
 Sweeping to the right is stable if the values that it expresses through the others, the bound ones, are as
 many as the solutions of the linearised step that decay to the right. Strong transport noise can change that
-number from step to step, and then there is no such sweep.
+number from step to step. The fields that this befalls are then left undecided.
 """
 
 from dataclasses import dataclass
@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from msgen.codegen.pivots import choose_pivots
+from msgen.codegen.sampling import Values, matrices
 from msgen.schemes.cell import Cell
 
 _MAX_OPERATIONS = 12_000  # beyond this, straight-line code takes longer to compile than it is likely to save
@@ -21,56 +22,83 @@ _CELLS = 12
 
 @dataclass(frozen=True)
 class Sweep:
+    """It prints as the kernels' class of this name, which explains it."""
+
     bound: list[int]
+    undecided: list[int]
     pivots: list[tuple[int, int]]
 
 
-def plan_sweep(cell: Cell, jacobian: NDArray, size: NDArray) -> Sweep | None:
-    """`jacobian` and `size` are samples of the cell's Jacobian and of the sizes of its entries' terms."""
-    count = len(cell.nodal)
-    if not count or cell.width > _MAX_WIDTH:
+def plan_sweep(cell: Cell, values: Values) -> Sweep | None:
+    if not cell.nodal or cell.width > _MAX_WIDTH:
         return None
+    jacobian, size = matrices(cell.jacobian, cell.width + cell.edge, values)
+    groups = [set(cell.components)]
+    if not (found := [_direct(cell, jacobian, groups[0])])[0]:
+        # The terms that vary may vanish, and are weak beside 1/Δt. Without them the fields may fall apart.
+        quiet = {symbol: 0 * value for symbol, value in values.items() if symbol.name.startswith("hessian[")}
+        jacobian, size = matrices(cell.jacobian, cell.width + cell.edge, values | quiet)
+        groups = _groups(cell, size.any(axis=0))
+        found = [_direct(cell, jacobian, group) for group in groups]
+    lost = {a for group, plan in zip(groups, found, strict=True) if not plan for a in group}
+    undecided = [j for j in range(cell.edge) if cell.components[j] in lost]
+    bound = sorted(j for plan in found if plan for j in plan[0])
+    front = sum((plan[1] for plan in found if plan), np.zeros((len(jacobian), cell.edge, cell.edge)))
+    solved = [j + cell.width * (j in bound) for j in range(cell.width) if j not in undecided]
+    # The pivots must suit the first cell, where the front is empty, as well as the later ones.
+    later, sizes = jacobian.copy(), size.copy()
+    later[:, :, : cell.edge] += jacobian[:, :, : cell.edge] @ front
+    sizes[:, :, : cell.edge] += np.abs(jacobian[:, :, : cell.edge]) @ np.abs(front)
+    elimination = choose_pivots(np.concatenate([jacobian, later]), np.concatenate([size, sizes]), solved)
+    reflected = cell.width - len(elimination.pivots)
+    operations = len(groups) * elimination.operations + 4 * reflected**2 * (reflected + 2 * cell.edge)
+    missed = set(solved) - {column for _, column in elimination.pivots}
+    if operations > _MAX_OPERATIONS or any(cell.components[j] not in lost for j in missed):
+        return None
+    return Sweep(bound, undecided, elimination.pivots)
+
+
+def _groups(cell: Cell, pattern: NDArray) -> list[set[int]]:
+    """The sets of components that no equation links."""
+    groups: list[set[int]] = []
+    for a, row in zip(cell.equations, pattern, strict=True):
+        linked = {a, *(cell.components[j] for j in np.flatnonzero(row))}
+        groups = [g for g in groups if not g & linked] + [linked.union(*(g for g in groups if g & linked))]
+    return groups
+
+
+def _direct(cell: Cell, jacobian: NDArray, group: set[int]) -> tuple[list[int], NDArray] | None:
+    """The bound values of a stable sweep of some components, and R in bound = R · free."""
+    nodal, unknowns = [a for a in cell.nodal if a in group], np.isin(cell.components, list(group))
+    jacobian = jacobian[:, np.isin(cell.equations, list(group))]
+    inside = [j for j in range(cell.edge, cell.width) if unknowns[j]]
     # Later components come first: they tend to be slopes, which the constraints give with constant pivots.
-    sizes = sorted(range(count + 1), key=lambda number: abs(2 * number - count))
-    for chosen in islice((c for number in sizes for c in combinations(reversed(range(count)), number)), 300):
-        bound = [j for j in range(cell.edge) if j % count in chosen]
-        free = [j for j in range(cell.edge) if j not in bound]
-        solved = [*free, *range(cell.edge, cell.width), *(cell.width + j for j in bound)]
-        fronts = _fronts(cell, jacobian, bound, free, solved)
-        if fronts is None:
-            continue
-        # The pivots must suit the first cell, where the front is empty, as well as the later ones.
-        matrices, sizes_ = [], []
-        for front in fronts:
-            matrices.append(jacobian.copy())
-            sizes_.append(size.copy())
-            matrices[-1][:, :, free] += jacobian[:, :, bound] @ front
-            sizes_[-1][:, :, free] += np.abs(jacobian[:, :, bound]) @ np.abs(front)
-        elimination = choose_pivots(np.concatenate(matrices), np.concatenate(sizes_), solved)
-        if len(elimination.pivots) == cell.width:
-            return Sweep(bound, elimination.pivots) if elimination.operations <= _MAX_OPERATIONS else None
+    sizes = sorted(range(len(nodal) + 1), key=lambda number: abs(2 * number - len(nodal)))
+    for chosen in islice((c for number in sizes for c in combinations(reversed(nodal), number)), 300):
+        bound = [j for j in range(cell.edge) if cell.components[j] in chosen]
+        free = [j for j in range(cell.edge) if unknowns[j] and j not in bound]
+        matrix = jacobian[:, :, [*free, *inside, *(cell.width + j for j in bound)]]
+        given = jacobian[:, :, [*(cell.width + j for j in free), *bound]]
+        if (front := _front(matrix, given, len(free))) is not None:
+            whole = np.zeros((len(jacobian), cell.edge, cell.edge))
+            whole[(slice(None), *np.ix_(bound, free))] = front
+            return bound, whole
     return None
 
 
-def _fronts(
-    cell: Cell, jacobian: NDArray, bound: list[int], free: list[int], solved: list[int]
-) -> list[NDArray] | None:
-    """The matrix R in bound = R · free at the first end and far from it, or None if the sweep is unstable."""
-    empty = front = np.zeros((len(jacobian), len(bound), len(free)))
-    given = jacobian[:, :, [*(cell.width + j for j in free), *bound]]
+def _front(matrix: NDArray, given: NDArray, free: int) -> NDArray | None:
+    """R, if it is stable. A cell is matrix · (free, inside, next bound) + given · (next free, bound) = 0."""
+    first = matrix.shape[1] - (given.shape[2] - free)  # of the next bound values
+    front = np.zeros((len(matrix), given.shape[2] - free, free))
     for _ in range(_CELLS):
-        matrix = jacobian[:, :, solved]
-        matrix[:, :, : len(free)] += jacobian[:, :, bound] @ front
+        closed = matrix.copy()
+        closed[:, :, :free] += given[:, :, free:] @ front
         try:
-            solution = -np.linalg.solve(matrix, given)
+            solution = -np.linalg.solve(closed, given)
         except np.linalg.LinAlgError:
             return None
-        if not np.abs(solution).max() < 1e8:
+        if not np.abs(solution).max(initial=0) < 1e8:
             return None
-        front = solution[:, cell.width - len(bound) :, : len(free)]
-    leftwards, rightwards = (
-        solution[:, : len(free), : len(free)],
-        solution[:, cell.width - len(bound) :, len(free) :],
-    )
-    growth = max(np.abs(np.linalg.eigvals(step)).max() for step in (leftwards, rightwards) if step.size)
-    return [empty, front] if growth < 1.02 else None
+        front = solution[:, first:, :free]
+    steps = solution[:, :free, :free], solution[:, first:, free:]
+    return front if all(np.abs(np.linalg.eigvals(step)).max(initial=0) < 1.02 for step in steps) else None

@@ -1,14 +1,14 @@
 """The discrete conservation laws, measured on a generated kernel.
 
-For two solutions U and V of the linearised step, with ω = UᵀMV and κ = UᵀKV, the 2-form law of a cell is
+For two solutions U and V of the linearised step, with ω = UᵀMV and κ = UᵀKV, the paper's Theorem 3.1 says
 
     Σₘ bₘ (ω₁ₘ − ω₀ₘ) Δx + Σᵢ b̄ᵢ (κᵢ₁ − κᵢ₀) Δt + Σᵢ β̄ᵢ (κ̃ᵢ₁ − κ̃ᵢ₀) ΔW = 0.
 
-If the Hamiltonians are quadratic, z and δₓz are such a pair, and theirs is the momentum law. Fourier
-collocation has no cells, and keeps the sum of ω over the points.
+in each cell. If the Hamiltonians are quadratic, z and δₓz are such a pair, and theirs is the momentum law of
+Theorem 3.2. Fourier collocation has no cells, and keeps the sum of ω over the points.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,8 +20,9 @@ from msgen.codegen.gauss import GaussPlan
 from msgen.codegen.kernel import Kernel
 from msgen.errors import RunError
 from msgen.runtime.setup import Setup
+from msgen.schemes.cell_grid import CellGrid
 from msgen.schemes.equations import has_constant_K
-from msgen.schemes.tableau import Tableau
+from msgen.schemes.grid import Grid
 from msgen.symbolic.structure import Structure
 
 TOLERANCE = 1e-11
@@ -59,42 +60,86 @@ def verify_discrete(kernel: Kernel, setup: Setup, seed: int = 0, steps: int = 3)
     random, arguments = np.random.default_rng(seed), setup.stepper_arguments
     channels = sum(noise.channels for noise in kernel.structure.noises)
     increments = random.normal(scale=np.sqrt(setup.dt), size=(steps, channels))
-    residuals = {"2-form": _two_form(kernel, arguments, increments, random)}
+    residuals = {"2-form": _two_form(_Trial(kernel, setup.grid, arguments), increments, random)}
     if _is_linear(kernel.structure):
-        residuals["momentum"] = _momentum(kernel, arguments, increments, random)
-    extent = "cell by cell" if isinstance(kernel.space, Tableau) else "in total"
+        residuals["momentum"] = _momentum(kernel, setup.grid, arguments, increments, random)
+    extent = "cell by cell" if isinstance(setup.grid, CellGrid) else "in total"
     scheme = f"{kernel.space!r} in space and {kernel.time!r} in time"
     return DiscreteReport(residuals, f"{kernel.structure.name} with {scheme}, {extent}, over {steps} steps")
 
 
-def _two_form(kernel: Kernel, arguments: dict[str, Any], increments: NDArray, random: Any) -> float:
-    stepper = kernel.stepper(1, **arguments)
-    count, residuals = len(kernel.structure.evolving), []
-    before = [_waves(kernel, stepper, count, random) for _ in range(2)]
+class _Trial:
+    """One member, stepped with tangent vectors."""
+
+    def __init__(self, kernel: Kernel, grid: Grid, arguments: dict[str, Any]) -> None:
+        self.kernel, self.grid, self.stepper = kernel, grid, kernel.stepper(1, **arguments)
+        self.evolving = list(kernel.structure.evolving)
+        self.values = {
+            p.symbol: v for p, v in zip(kernel.structure.parameters, arguments["parameters"], strict=True)
+        }
+
+    def state(self) -> NDArray:
+        return self.stepper.state()[0, self.evolving]
+
+    def step(self, increment: NDArray, tangents: list[NDArray]) -> Any:
+        result = self.stepper.linearised_step(increment, tangents)
+        if self.stepper.failed_at[0] >= 0:
+            raise RunError(
+                f"Step {self.stepper.step} could not be solved, so no law can be measured. Use a smaller dt."
+            )
+        return result
+
+    def residual(self, increment: NDArray, before: Any, after: Any, ends: Any) -> float:
+        """Of the law of two solutions, given as μ before and after a step, and at the cells' ends."""
+        kernel, structure = self.kernel, self.kernel.structure
+        old, new = (
+            self._form(structure.M, self.evolving, *pair) * self.grid.weights for pair in (before, after)
+        )
+        if not isinstance(kernel.plan, GaussPlan):
+            return abs((new - old).sum()) / (np.abs(new) + np.abs(old)).sum()
+        terms = [omega.reshape(*self.grid.cells, -1).sum(axis=1) for omega in (new, -old)]
+        # With cells a correlated noise has no K̃, so its first increment will do.
+        first = increment[np.cumsum([0, *(noise.channels for noise in structure.noises)])[:-1]]
+        shares = [kernel.time.b * self.stepper.dt, *(kernel.noise.b * dW for dW in first)]
+        for part, share in zip(structure.parts, shares, strict=True):
+            flux = share @ self._form(part.K[0], kernel.plan.cell.nodal, *ends)
+            terms += [flux[1:], -flux[:-1]]
+        return np.abs(np.sum(terms, axis=0)).max() / np.abs(terms).sum(axis=0).max()
+
+    def _form(self, matrix: sp.Matrix, components: list[int], U: NDArray, V: NDArray) -> NDArray:
+        block = np.array(matrix[components, components].xreplace(self.values), dtype=float)
+        return np.einsum("a...,ab,b...->...", U, block.reshape(len(U), len(V)), V)
+
+
+def _two_form(trial: _Trial, increments: NDArray, random: Any) -> float:
+    before, residuals = [_waves(trial.grid, len(trial.evolving), random) for _ in range(2)], []
     for increment in increments:
-        _, carried = _step(stepper, increment, before)
-        after, ends = zip(*carried, strict=True)
-        residuals.append(_residual(kernel, stepper, increment, before, after, ends))
+        after, ends = zip(*trial.step(increment, before)[1], strict=True)
+        residuals.append(trial.residual(increment, before, after, ends))
         before = list(after)
     return float(np.max(residuals))
 
 
-def _momentum(kernel: Kernel, arguments: dict[str, Any], increments: NDArray, random: Any) -> float:
+def _momentum(
+    kernel: Kernel, grid: Grid, arguments: dict[str, Any], increments: NDArray, random: Any
+) -> float:
     """Measured on long periodic waves, for which δₓz is determined whatever the number of cells."""
-    structure, shape = kernel.structure, arguments["initial"].shape
-    if isinstance(kernel.space, Tableau):
-        shape = (shape[0], (max(shape[1] // kernel.space.stages, 7) | 1) * kernel.space.stages)
-    arguments = arguments | {"initial": np.zeros(shape), "jumps": None, "dirichlet": None}
-    arguments["initial"] = _waves(kernel, kernel.stepper(1, **arguments), shape[0], random)
-    stepper, residuals = kernel.stepper(1, **arguments), []
+    cells = (max(grid.cells[0], 7) | 1,) if isinstance(grid, CellGrid) else grid.cells
+    grid = replace(grid, cells=cells, walls=(False,) * len(cells))
+    initial = _waves(grid, kernel.structure.jet.size, random)
+    trial = _Trial(kernel, grid, arguments | {"initial": initial, "jumps": None, "dirichlet": None})
+    residuals = []
     for increment in increments:
-        before = stepper.state()[0, list(structure.evolving)]
-        stages, _ = _step(stepper, increment, [])
-        after = stepper.state()[0, list(structure.evolving)]
-        for axis in range(structure.jet.dimension):
-            old, new = ((mu, _collocate(kernel, stepper, mu, axis)[0]) for mu in (before, after))
-            ends = stages and (stages.ends, _collocate(kernel, stepper, stages.slopes, axis)[1])
-            residuals.append(_residual(kernel, stepper, increment, old, new, ends))
+        before, (stages, _), after = trial.state(), trial.step(increment, []), trial.state()
+        if isinstance(grid, CellGrid):
+            old, new = ((mu, grid.collocate(mu)[0]) for mu in (before, after))
+            residuals.append(
+                trial.residual(increment, old, new, (stages.ends, grid.collocate(stages.slopes)[1]))
+            )
+            continue
+        for direction in range(len(cells)):
+            old, new = ((mu, grid.derivative(mu, (direction,))) for mu in (before, after))
+            residuals.append(trial.residual(increment, old, new, None))
     return float(np.max(residuals))
 
 
@@ -112,68 +157,11 @@ def _is_linear(structure: Structure) -> bool:
     )  # fmt: skip
 
 
-def _step(stepper: Any, increment: NDArray, tangents: list[NDArray]) -> Any:
-    result = stepper.linearised_step(increment, tangents)
-    if stepper.failed_at[0] >= 0:
-        raise RunError(
-            f"Step {stepper.step} could not be solved, so no law can be measured. Use a smaller dt."
-        )
-    return result
-
-
-def _residual(kernel: Kernel, stepper: Any, increment: NDArray, before: Any, after: Any, ends: Any) -> float:
-    """Of the law of a pair of solutions, each given as μ before and after a step, and at the cells' ends."""
-    structure = kernel.structure
-    values = {p.symbol: value for p, value in zip(structure.parameters, stepper.parameters, strict=True)}
-
-    def form(matrix: sp.Matrix, components: list[int], U: NDArray, V: NDArray) -> NDArray:
-        block = np.array(matrix[components, components].xreplace(values), dtype=float)
-        return np.einsum("a...,ab,b...->...", U, block.reshape(len(U), len(V)), V)
-
-    old, new = (form(structure.M, list(structure.evolving), *pair) for pair in (before, after))
-    if not isinstance(kernel.plan, GaussPlan):
-        return abs((new - old).sum()) / (np.abs(new) + np.abs(old)).sum()
-    b = kernel.plan.space.b
-    weights = b * np.ptp(stepper.domain) * len(b) / stepper.shape[0]
-    terms = [new.reshape(-1, len(b)) @ weights, -old.reshape(-1, len(b)) @ weights]
-    shares = [kernel.time.b * stepper.dt, *(kernel.noise.b * dW for dW in _scalar(structure, increment))]
-    for part, share in zip(structure.parts, shares, strict=True):
-        flux = share @ form(part.K[0], kernel.plan.cell.nodal, *ends)
-        terms += [flux[1:], -flux[:-1]]
-    return np.abs(np.sum(terms, axis=0)).max() / np.abs(terms).sum(axis=0).max()
-
-
-def _scalar(structure: Structure, increment: NDArray) -> NDArray:
-    """One increment for each noise. With cells a correlated noise has no K̃, so its first will do."""
-    return increment[np.cumsum([0, *(noise.channels for noise in structure.noises)])[:-1]]
-
-
-def _waves(kernel: Kernel, stepper: Any, count: int, random: Any) -> NDArray:
+def _waves(grid: Grid, count: int, random: Any) -> NDArray:
     """Random long waves. They have no mean and no highest mode, which a gauge would forbid."""
-    stages = kernel.space.stages if isinstance(kernel.space, Tableau) else 1
-    values = random.normal(size=(count, *[2 * _WAVES] * len(stepper.shape)))
-    for x, (low, high) in zip(stepper.points(), stepper.domain, strict=True):
-        numbers = np.minimum(np.arange(1, _WAVES + 1), max(1, (len(x) // stages - 1) // 2))
+    values = random.normal(size=(count, *[2 * _WAVES] * len(grid.shape)))
+    for x, cells, (low, high) in zip(grid.points, grid.cells, grid.domain, strict=True):
+        numbers = np.minimum(np.arange(1, _WAVES + 1), max(1, (cells - 1) // 2))
         phases = 2 * np.pi * np.outer(numbers, x - low) / (high - low)
         values = np.tensordot(values, np.vstack([np.cos(phases), np.sin(phases)]), (1, 0))
     return values
-
-
-def _collocate(kernel: Kernel, stepper: Any, values: NDArray, axis: int) -> tuple[NDArray, Any]:
-    """The scheme's δₓ of long periodic waves, and their values at the cells' ends."""
-    length, space = np.ptp(stepper.domain[axis]), kernel.space
-    if not isinstance(space, Tableau):
-        lines = np.moveaxis(values, 1 + axis, -1)
-        spectrum = np.fft.rfft(lines)
-        spectrum *= 2j * np.pi * np.arange(spectrum.shape[-1]) / length
-        return np.moveaxis(np.fft.irfft(spectrum, lines.shape[-1]), -1, 1 + axis), None
-    s, cells = space.stages, stepper.shape[0] // space.stages
-    spectrum = np.fft.rfft(values.reshape(*values.shape[:-1], cells, s), axis=-2)
-    solved = np.zeros((*spectrum.shape[:-1], s + 1), complex)
-    for k in range(1, _WAVES + 1):
-        # Z = left + Δx a δₓZ, and right − left = Δx bᵀδₓZ.
-        bordered = np.block([[space.a, np.ones((s, 1))], [space.b, 1 - np.exp(2j * np.pi * k / cells)]])
-        solved[..., k, :] = spectrum[..., k, :] @ np.linalg.inv(bordered)[:, :s].T
-    solution = np.fft.irfft(solved, cells, axis=-2)
-    ends = np.concatenate([solution[..., s], solution[..., :1, s]], axis=-1)
-    return solution[..., :s].reshape(values.shape) * cells / length, ends

@@ -17,19 +17,13 @@ from msgen.algebra.linear import echelon
 from msgen.errors import InputError
 from msgen.schemes.equations import Force, carried, forces, rates, varying_symbols
 from msgen.schemes.linear import split_linear
+from msgen.schemes.stages import DT, PER_DT, PER_DX, Row, entry, runge_kutta
 from msgen.schemes.tableau import Tableau
-from msgen.schemes.time import TimeStages, number
+from msgen.schemes.time import Array, TimeStages, number
 from msgen.symbolic.structure import Structure
 
 MAX_UNKNOWNS = 300
-DT, PER_DT, PER_DX = sp.symbols("dt per_dt per_dx", real=True)
-Row = dict[int, sp.Expr]  # column -> coefficient
 Combination = list[tuple[sp.Expr, Row]]  # (factor, row)
-
-
-def entry(name: str, *index: int) -> sp.Symbol:
-    """A symbol that prints as an item of a nested list."""
-    return sp.Symbol(name + "".join(f"[{i}]" for i in index), real=True)
 
 
 class Cell:
@@ -37,7 +31,7 @@ class Cell:
 
     nodal, at_ends      the components with values at the ends; for each time stage, the map from z to those
     width, edge         the number of equations; of unknowns at one end
-    components          of each unknown
+    components          of each unknown; `equations` has that of each equation
     force, hessian      pointwise and without the terms in z_x; those of its derivatives that vary
     """
 
@@ -61,6 +55,7 @@ class Cell:
         self.edge = r * len(self.nodal)
         self.components, self._stage, self._slope = _collocate(space, jet.size, self.nodal, self.at_ends)
         equations = [self._equation(*place) for place in product(range(r), range(s), range(jet.size))]
+        self.equations = [*range(jet.size)] * (r * s)
         self.residual = [value for value, _ in equations]
         self.jacobian = [_combine(differential) for _, differential in equations]
 
@@ -154,38 +149,34 @@ def _collocate(
 ) -> tuple[list[int], list[list[list[Row]]], list[list[list[Row]]]]:
     """The component of each unknown, and Z and Δx δₓZ as rows over the unknowns.
 
-    Δx δₓZₘ = right − left + Σₗ Bₘₗ insideₗ with bᵀB = 0, and Zₘ = left + Δx Σₙ aₘₙ δₓZₙ.
+    The slopes are Δx δₓZₘ = right − left + Σₗ Bₘₗ insideₗ with bᵀB = 0, which are all that end at `right`.
     """
     r, s = len(at_ends), space.stages
-    others = [a for a in range(size) if a not in nodal]
-    last = int(np.abs(space.b).argmax())
+    others, last = [a for a in range(size) if a not in nodal], int(np.abs(space.b).argmax())
     B = np.delete(np.eye(s) - np.outer(np.eye(s)[last], space.b / space.b[last]), last, axis=1)
-    aB = (space.a[:, :, None] * B).sum(axis=1)
+    left, inside, right = np.split(np.eye(s + 1), [1, s])
+    steps = right - left + B @ inside
+    values, _ = runge_kutta(left, (space, steps))
     unknowns = [
-        *product(["left"], range(r), [0], nodal),
-        *product(["inside"], range(r), range(s - 1), nodal),
-        *product(["value"], range(r), range(s), others),
-        *product(["right"], range(r), [0], nodal),
+        *product(range(r), [0], nodal),
+        *product(range(r), range(1, s), nodal),
+        *product(range(r), range(s), others),
+        *product(range(r), [s], nodal),
     ]
     column = {key: index for index, key in enumerate(unknowns)}
-    stage: list[list[list[Row]]] = [[[{} for _ in range(size)] for _ in range(s)] for _ in range(r)]
-    slope: list[list[list[Row]]] = [[[] for _ in range(s)] for _ in range(r)]
-    for j, m in product(range(r), range(s)):
-        for a in others:
-            stage[j][m][a] = {column["value", j, m, a]: sp.S.One}
+
+    def row(weights: Array, j: int, a: int) -> Row:
+        return {column[j, l, a]: number(weight) for l, weight in enumerate(weights) if weight}
+
+    def stage(j: int, m: int) -> list[Row]:
+        z = {a: {column[j, m, a]: sp.S.One} for a in others}
         for b, a in enumerate(nodal):
-            left, right = column["left", j, 0, a], column["right", j, 0, a]
-            inside = [column["inside", j, l, a] for l in range(s - 1)]
-            value = {left: 1 - number(space.c[m]), right: number(space.c[m])}
-            value |= dict(zip(inside, map(number, aB[m]), strict=True))
-            stage[j][m][a] = _combine(
-                [(sp.S.One, value), *((-at_ends[j][b, c], stage[j][m][c]) for c in others)]
-            )
-            difference = {left: -sp.S.One, right: sp.S.One} | dict(
-                zip(inside, map(number, B[m]), strict=True)
-            )
-            slope[j][m].append(_combine([(sp.S.One, difference)]))
-    return [key[-1] for key in unknowns], stage, slope
+            z[a] = _combine([(sp.S.One, row(values[m], j, a)), *((-at_ends[j][b, c], z[c]) for c in others)])
+        return [z[a] for a in range(size)]
+
+    stages = [[stage(j, m) for m in range(s)] for j in range(r)]
+    slopes = [[[row(steps[m], j, a) for a in nodal] for m in range(s)] for j in range(r)]
+    return [key[-1] for key in unknowns], stages, slopes
 
 
 def _combine(rows: Combination) -> Row:

@@ -21,7 +21,7 @@ Row = dict[int, sp.Expr]  # column -> coefficient
 
 
 def runge_kutta(start: Any, *terms: tuple[Tableau, Any]) -> tuple[Any, Any]:
-    """The stages Zᵢ = z₀ + Σⱼ aᵢⱼ h δZⱼ and the end z₁ = z₀ + Σⱼ bⱼ h δZⱼ, summed over terms (tableau, h δZ)."""
+    """Zᵢ = z₀ + Σⱼ aᵢⱼ h δZⱼ and z₁ = z₀ + Σⱼ bⱼ h δZⱼ, with one sum for each term (tableau, h δZ)."""
     stages = start + sum(tableau.a.astype(object) @ steps for tableau, steps in terms)
     end = start + sum(tableau.b.astype(object) @ steps for tableau, steps in terms)
     return stages, end

@@ -1,0 +1,127 @@
+"""The orthogonal sweep, which needs no pivots and is stable whichever way the waves run.
+
+Householder reflections eliminate one cell after another, and carry along the equations between the current
+end and the first. It is all loops, so it compiles quickly at any size.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from msgen.kernels.arrays import Array
+from msgen.kernels.cells.equations import CellEquations, CellWork, Corrector
+from msgen.kernels.convergence import STATUS
+from msgen.kernels.elimination import ONE, Row
+from msgen.kernels.lanes import Index, Real, compare, sqrt, where
+from msgen.kernels.tracing import Variable, loop, routine, when
+
+
+def reflection(first: Real, squares: Real) -> tuple[Real, Real, Real]:
+    """For a column with this first entry and sum of squares: its image d e₁, v₁, and c in I + c v vᵀ."""
+    norm = sqrt(squares)
+    diagonal = where(compare(first, ">", 0.0), -norm, norm)
+    return diagonal, first - diagonal, 1 / (diagonal * (first - diagonal))
+
+
+def flushed(value: Real) -> Real:
+    """The two ends decouple exponentially, and subnormal numbers are slow."""
+    return value + 1e-140 - 1e-140
+
+
+def normalised(row: Row) -> Row:
+    scale = 1 / sum(abs(value) for column, value in row.items() if column != ONE)
+    return {column: scale * value for column, value in row.items()}
+
+
+def triangularise(a: Array, pivots: int, rows: int, columns: int) -> None:
+    """Reflect the first `pivots` columns of a block into a triangle. Row `rows` is scratch."""
+    for k in loop(0, pivots):
+        squares = Variable(0.0)
+        for i in loop(k, rows):
+            squares.value += a[i, k] * a[i, k]
+        diagonal, a[k, k], scale = reflection(a[k, k], squares.value)
+        for j in loop(k + 1, columns):
+            a[rows, j] = 0.0
+        for i, v in _nonzero(a, k, rows):
+            for j in loop(k + 1, columns):
+                a[rows, j] += v * a[i, j]
+        for i, v in _nonzero(a, k, rows):
+            v *= scale
+            for j in loop(k + 1, columns):
+                a[i, j] += v * a[rows, j]
+        a[k, k] = diagonal
+
+
+def _nonzero(a: Array, k: Index, rows: int) -> Iterator[tuple[Index, Real]]:
+    """The entries of column k from the diagonal down, skipping zeros."""
+    for i in loop(k, rows):
+        with when(compare(a[i, k], "!=", 0.0).any()):
+            yield i, a[i, k]
+
+
+def solve_dense(block: Array, rows: Sequence[Row], columns: Sequence[Any]) -> Row:
+    """As many equations as columns. The solution holds 1 in the column ONE."""
+    columns, solution = [*columns, ONE], {ONE: 1.0}
+    for i, row in enumerate(rows):
+        for j, column in enumerate(columns):
+            block[i, j] = row.get(column, 0.0)
+    triangularise(block, len(rows), len(rows), len(columns))
+    for i in reversed(range(len(rows))):
+        total = sum(block[i, j] * solution[columns[j]] for j in range(i + 1, len(columns)))
+        solution[columns[i]] = -total / block[i, i]
+    return solution
+
+
+@routine
+def orthogonal_sweep(method: CellEquations, work: CellWork, k: Index, patience: float) -> None:
+    """One step of Newton's method.
+
+    A block's columns: inside, left end, right end, first end, ONE. Its rows: the cell's, then those carried.
+    """
+    step, cells, block = method.this_step(work), work.state.shape[0], work.block
+    width, edge = method.mathematics.width, method.mathematics.edge
+    inside, columns = width - edge, width + 2 * edge + 1
+    place: Row = {c: c + inside if c < edge else c - edge if c < width else c for c in range(width + edge)}
+    place[ONE] = columns - 1
+    for i in loop(0, edge):
+        for j in loop(width, columns):
+            block[width + i, j] = 0.0
+        block[width + i, width + i], block[width + i, width + edge + i] = 1.0, -1.0
+
+    for n in loop(0, cells):
+        for i in loop(0, width):
+            for j in loop(0, columns):
+                block[i, j] = 0.0
+        for i, row in enumerate(method.linearise(work, step, n)):
+            for column, value in normalised(row).items():
+                block[i, place[column]] = value
+        for i in loop(width, width + edge):
+            for j in loop(0, inside):
+                block[i, j] = 0.0
+            for j in loop(width, width + edge):
+                block[i, j - edge], block[i, j + edge] = flushed(block[i, j]), flushed(block[i, j + edge])
+                block[i, j] = 0.0
+        triangularise(block, width, width + edge, columns)
+        for i in loop(0, width):
+            for j in loop(i, columns):
+                work.factors[(n * width + i) * columns + j] = block[i, j]
+
+    order = [*range(edge, 2 * edge), *range(edge), ONE]
+    carried = [{column: block[width + i, width + j] for j, column in enumerate(order)} for i in range(edge)]
+    ends = solve_dense(block, method.conditions(work, k) + carried, range(2 * edge))
+
+    corrector, known = Corrector(method.mathematics, work, work.progress[STATUS] > 0), work.front
+    corrector.apply(cells, {j: ends[edge + j] for j in range(edge)})
+    for j, column in enumerate(order):
+        known[width + j] = ends[column]
+    for back in loop(0, cells):
+        n = cells - back - 1
+        for up in loop(0, width):
+            i, total = up * -1 + (width - 1), Variable(0.0)
+            start = (n * width + i) * columns
+            for j in loop(i + 1, columns):
+                total.value += work.factors[start + j] * known[j]
+            known[i] = -total.value / work.factors[start + i]
+        corrector.apply(n, {column: known[place[column]] for column in range(width)})
+        for j in range(edge):
+            known[width + j] = known[inside + j]
+    corrector.judge(patience)

@@ -1,0 +1,163 @@
+"""The Riccati sweep: block elimination with pivots fixed in advance, as straight-line code.
+
+At each end of a cell, the bound corrections are linear in the others there and in the "far" ones, those at
+the first end that are not free. The influence of the first end dies away, and once it has the sweep stops
+carrying it. Undecided corrections are eliminated by reflections, which mix the two ends to the last.
+"""
+
+import math
+from typing import Any
+
+from msgen.kernels.cells.equations import CellEquations, CellWork, Corrector, Sweep
+from msgen.kernels.cells.orthogonal import flushed, normalised, reflection, solve_dense
+from msgen.kernels.convergence import STATUS
+from msgen.kernels.elimination import ONE, Row, eliminate, substitute
+from msgen.kernels.lanes import Index, Real, compare, where
+from msgen.kernels.tracing import Variable, loop, routine, while_
+
+FORGOTTEN, UNSTABLE = 1e-10, 1e7  # couplings of the two ends
+
+
+class Front:
+    """What the cells so far say of the corrections, with one row for each unknown at an end.
+
+    A bound one's row gives it at the current end, and a free one's at the first. An undecided one's row
+    is an equation.
+    """
+
+    def __init__(self, method: CellEquations, work: CellWork, sweep: Sweep, unit: Real) -> None:
+        self.method, self.work, self.sweep, self.step = method, work, sweep, method.this_step(work)
+        self.width, ends = method.mathematics.width, range(method.mathematics.edge)
+        self.free = [j for j in ends if j not in sweep.bound + sweep.undecided]
+        self.near = [j for j in ends if j not in sweep.bound]
+        self.far = [("far", j) for j in ends if j not in self.free]
+        start: list[Row] = [{("far", j): 1} if j in sweep.bound else {j: 1, ("far", j): -1} for j in ends]
+        self.rows = [
+            {column: Variable(unit * row.get(column, 0)) for column in [*self.near, *self.far, ONE]}
+            for row in start
+        ]
+        self.top = Variable(work.state.shape[0] * 0)  # of the stack in work.factors
+
+    def read(self, coupled: bool = True) -> list[Row]:
+        return [
+            {c: entry.value for c, entry in row.items() if coupled or c not in self.far} for row in self.rows
+        ]
+
+    def links(self) -> list[Variable]:
+        """The entries that tie the current end to the first."""
+        bound = [self.rows[j][column] for j in self.sweep.bound for column in self.far]
+        return bound + [self.rows[j][column] for j in self.free for column in self.near]
+
+    def coupling(self) -> Real:
+        return sum(abs(link.value) for link in self.links())
+
+    def advance(self, n: Index, coupled: bool) -> list[tuple[int, list[Any]]]:
+        """Move across cell n and push its solution. Returns the unknowns, and what each depends on."""
+        front, rows = self.read(coupled), self.method.linearise(self.work, self.step, n)
+        for row in rows:
+            for j in self.sweep.bound:
+                substitute(row, j, front[j])
+        pivots, spare = (
+            self.sweep.pivots,
+            [row for i, row in enumerate(rows) if i not in dict(self.sweep.pivots)],
+        )
+        solved = eliminate(
+            [rows[i] for i, _ in pivots], [(i, column) for i, (_, column) in enumerate(pivots)]
+        )
+        spare = [normalised(_through(row, solved)) for row in spare]
+        spare += [_through(front[j], solved) for j in self.sweep.undecided]
+        for column in [*range(len(front), self.width), *self.sweep.undecided]:
+            if column not in solved:
+                solved[column] = _reflect(spare, column)
+        moved = dict(zip(self.sweep.undecided, spare, strict=True))
+        moved |= {j: _through(solved[self.width + j], solved) for j in self.sweep.bound}
+        moved |= {j: _through(front[j], solved) for j in self.free if coupled}
+        for j, row in moved.items():
+            for column in front[j]:
+                value = row.get(self.width + column if column in self.near else column, 0.0)
+                self.rows[j][column].value = (
+                    flushed(value) if self.sweep.undecided and column != ONE else value
+                )
+        for value in (value for row in solved.values() for value in row.values()):
+            self.work.factors[self.top.value] = value
+            self.top.value += 1
+        return [(column, list(row)) for column, row in solved.items()]
+
+    def retreat(self, pushed: list[tuple[int, list[Any]]], known: Row) -> Row:
+        """Pop a cell's solution, and evaluate it."""
+        found: Row = {}
+        for unknown, columns in reversed(pushed):
+            self.top.value -= len(columns)
+            terms = {c: self.work.factors[self.top.value + i] for i, c in enumerate(columns)}
+            found[unknown] = sum(terms[c] * (known | found)[c] for c in reversed(columns))
+        return found
+
+
+def _through(row: Row, solved: dict[Any, Row]) -> Row:
+    row = dict(row)
+    for column, replacement in solved.items():
+        substitute(row, column, replacement)
+    return row
+
+
+def _reflect(rows: list[Row], column: int) -> Row:
+    """Gather a column into the first row, take that row away, and solve it for the column."""
+    v = [row.pop(column, 0.0) for row in rows]
+    diagonal, v[0], scale = reflection(v[0], sum(entry * entry for entry in v))
+    for j in dict.fromkeys(j for row in rows for j in row):
+        image = scale * sum(entry * row.get(j, 0.0) for entry, row in zip(v, rows, strict=True))
+        for entry, row in zip(v, rows, strict=True):
+            row[j] = row.get(j, 0.0) + entry * image
+    scale *= -v[0]
+    return {j: scale * value for j, value in rows.pop(0).items()}
+
+
+@routine
+def riccati_sweep(method: CellEquations, work: CellWork, k: Index) -> None:
+    """One step of Newton's method."""
+    cell, cells, busy = method.mathematics, work.state.shape[0], work.progress[STATUS] > 0
+    sweep = cell.sweep
+    assert sweep is not None
+    coupling, count = Variable(where(busy, 1.0, 0.0)), Variable(cells * 0)
+    front = Front(method, work, sweep, 1.0 if sweep.undecided else coupling.value)
+    if sweep.undecided:
+        for n in loop(0, cells):
+            stretches = [(front.advance(n, coupled=True), 0, cells)]
+    else:
+        for _ in while_(lambda: (count.value < cells) & (coupling.value > FORGOTTEN).any()):
+            first = front.advance(count.value, coupled=True)
+            count.value += 1
+            coupling.value = front.coupling()
+            # Each lane lets go on its own, so that a member's result does not depend on its neighbours.
+            for link in front.links():
+                link.value = where(coupling.value > FORGOTTEN, link.value, 0.0)
+        for n in loop(count.value, cells):
+            later = front.advance(n, coupled=False)
+        stretches = [(later, count.value, cells), (first, 0, count.value)]
+
+    rows = front.read()
+    ends: dict[Any, Row] = {
+        ("end", j): rows[j] if j in front.free else {("far", j): 1.0} for j in range(cell.edge)
+    }
+    ends |= {("end", cell.edge + j): rows[j] if j in sweep.bound else {j: 1.0} for j in range(cell.edge)}
+    conditions = [
+        _through({c if c == ONE else ("end", c): value for c, value in row.items()}, ends)
+        for row in method.conditions(work, k)
+    ]
+    solution = solve_dense(
+        work.block, conditions + [rows[j] for j in sweep.undecided], front.near + front.far
+    )
+
+    # A coupling that has grown means that the waves do not run as the pivots assume.
+    stable = compare(front.coupling(), "<", UNSTABLE)
+    corrector = Corrector(cell, work, busy & stable)
+    corrector.apply(cells, {j: solution[j] for j in front.near})
+    corrector.apply(0, {j: solution["far", j] for j in sweep.bound})
+    right = {j: Variable(solution[j]) for j in front.near}
+    for pushed, start, stop in stretches:
+        for back in loop(start, stop):
+            found = front.retreat(pushed, solution | {cell.width + j: right[j].value for j in right})
+            corrector.apply(stop - back + start - 1, found)
+            for j in right:
+                right[j].value = found[j]
+    corrector.judge(patience=30, trust=where(stable, 1.0, math.nan))
