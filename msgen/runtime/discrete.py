@@ -15,7 +15,7 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
-from msgen.algebra.calculus import derivative
+from msgen.algebra.chain import derivative
 from msgen.codegen.gauss import GaussPlan
 from msgen.codegen.kernel import Kernel
 from msgen.errors import RunError

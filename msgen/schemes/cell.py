@@ -12,7 +12,7 @@ from itertools import chain, product
 import numpy as np
 import sympy as sp
 
-from msgen.algebra.calculus import derivative
+from msgen.algebra.chain import derivative
 from msgen.algebra.linear import echelon
 from msgen.errors import InputError
 from msgen.schemes.equations import Force, carried, forces, rates, varying_symbols

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import sympy as sp
 
-from msgen.algebra.calculus import derivative
+from msgen.algebra.chain import derivative
 from msgen.errors import InputError
 from msgen.schemes.time import Array, TimeStages
 from msgen.symbolic.structure import Part, Structure

@@ -10,7 +10,7 @@ from functools import lru_cache
 
 import sympy as sp
 
-from msgen.algebra.calculus import derivative
+from msgen.algebra.chain import derivative
 from msgen.algebra.linear import echelon, null_space
 from msgen.schemes.equations import carried, forces, rates, varying_symbols
 from msgen.symbolic.structure import Structure

@@ -15,7 +15,7 @@ from itertools import product
 import numpy as np
 import sympy as sp
 
-from msgen.algebra.calculus import derivative
+from msgen.algebra.chain import derivative
 from msgen.schemes.cell import DT, PER_DT, Row, entry
 from msgen.schemes.equations import carried, forces, varying_symbols
 from msgen.schemes.linear import split_linear

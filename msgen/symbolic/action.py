@@ -7,8 +7,10 @@ from dataclasses import dataclass, replace
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from msgen.algebra.calculus import collect, euler, is_zero
+from msgen.algebra.calculus import euler
+from msgen.algebra.expressions import collect
 from msgen.algebra.jet import Jet
+from msgen.algebra.zero import is_zero
 from msgen.errors import InputError
 from msgen.symbolic.complexes import real_parts
 from msgen.symbolic.limits import check_noises

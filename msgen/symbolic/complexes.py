@@ -5,7 +5,7 @@ SymPy's own `as_real_imag` allows for sqrt(u) and log(u) being complex, and mult
 
 import sympy as sp
 
-from msgen.algebra.calculus import is_zero
+from msgen.algebra.zero import is_zero
 
 Pair = tuple[sp.Expr, sp.Expr]
 

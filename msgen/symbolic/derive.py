@@ -9,8 +9,10 @@ from typing import Any
 
 import sympy as sp
 
-from msgen.algebra.calculus import collect, is_zero, may_jump, partial
+from msgen.algebra.chain import may_jump, partial
+from msgen.algebra.expressions import collect
 from msgen.algebra.jet import Jet
+from msgen.algebra.zero import is_zero
 from msgen.errors import InputError, MsgenWarning
 from msgen.symbolic.action import Action, read_action
 from msgen.symbolic.arguments import declare

@@ -13,8 +13,11 @@ from dataclasses import dataclass, replace
 
 import sympy as sp
 
-from msgen.algebra.calculus import collect, is_zero, may_jump, partial, shortest, tidy, total_derivative
+from msgen.algebra.calculus import total_derivative
+from msgen.algebra.chain import may_jump, partial
+from msgen.algebra.expressions import collect, shortest, tidy
 from msgen.algebra.linear import echelon, inverse
+from msgen.algebra.zero import is_zero
 from msgen.errors import InputError
 from msgen.symbolic.action import Action, velocities_in
 from msgen.symbolic.limits import check_components

@@ -5,7 +5,8 @@ from typing import Any
 
 import sympy as sp
 
-from msgen.algebra.calculus import partial, total_derivative
+from msgen.algebra.calculus import total_derivative
+from msgen.algebra.chain import partial
 from msgen.algebra.jet import parameter_symbol
 from msgen.errors import InputError
 from msgen.symbolic.action import velocities_in

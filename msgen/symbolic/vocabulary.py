@@ -9,7 +9,8 @@ from typing import Any
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from msgen.algebra.calculus import partial, total_derivative
+from msgen.algebra.calculus import total_derivative
+from msgen.algebra.chain import partial
 from msgen.algebra.jet import Jet
 from msgen.errors import InputError
 from msgen.symbolic.complexes import real_parts
