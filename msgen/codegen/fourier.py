@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -14,9 +13,9 @@ from msgen.codegen.printer import Printer, literal
 from msgen.codegen.profiles import Profiles
 from msgen.codegen.sampling import COUNT, Samples, matrices
 from msgen.errors import InputError
-from msgen.schemes.cell import DT, PER_DT, entry
 from msgen.schemes.equations import carried
 from msgen.schemes.spectral import EIGENVALUE, Mode
+from msgen.schemes.stages import DT, PER_DT, entry
 from msgen.schemes.time import TimeStages
 from msgen.symbolic.structure import Structure
 
@@ -25,7 +24,7 @@ Plan = tuple[list[int], list[tuple[int, int]]]  # the directions in which k = 0,
 
 
 class FourierPlan:
-    folder = "fourier"
+    template = "fourier.py.j2"
 
     def __init__(self, structure: Structure, stages: TimeStages) -> None:
         self.structure, self.stages = structure, stages
@@ -40,44 +39,46 @@ class FourierPlan:
         self.values |= {
             entry("frozen", i): signs * samples.generic(d) for i, d in enumerate(mode.derivatives.values())
         }
+        # The sets of directions in which k can vanish.
+        self.flats = [list(flat) for flat in sp.subsets(range(jet.dimension))]
         self.plans = self._plan()
 
-        mu, lines = carried(structure), len(mode.blocks[0].lines)
+        mu = carried(structure)
         needed = sorted({a for a, _ in mode.inputs} | {a for a in range(jet.size) if any(mu[:, a])})
-        self.responses = [
-            line * jet.size + a
-            for line in range(lines)
-            for a in (needed if line < stages.count else structure.evolving)
+        self.needed = [
+            stage * jet.size + a
+            for stage in range(len(mode.blocks[0].stages))
+            for a in (needed if stage < stages.count else structure.evolving)
         ]
 
     def context(self, printer: Printer, profiles: Profiles) -> dict[str, Any]:
-        mode, nodes = self.mode, self.stages.nodes.tolist()
-        return {
+        structure, mode, nodes = self.structure, self.mode, self.stages.nodes.tolist()
+        plain = [(a, None) for a in structure.evolving]
+        collocation = {
+            "size": structure.jet.size,
             "differentiated": [
-                i
-                for i in range(self.structure.jet.dimension)
-                if any(not part.L[i].is_zero_matrix for part in self.structure.parts)
+                i for i in range(structure.jet.dimension) if any(any(part.L[i]) for part in structure.parts)
             ],
             "inputs": mode.inputs,
             "outputs": mode.outputs,
             "frozen": list(mode.derivatives),
-            "to_slots": literal([weights.tolist() for weights in mode.to_slots]),
-            "from_slots": literal(mode.from_slots.tolist()),
-            "constant": mode.constant.tolist(),
-            "update": mode.update.tolist(),
-            "to_end": _extrapolation(nodes, 1),
-            "to_next": literal([_extrapolation(nodes, 1 + node) for node in nodes]),
             "centred": [
                 i
                 for i, (o, v) in enumerate(mode.derivatives)
-                if all(
-                    a in self.structure.evolving and way is None
-                    for a, way in (mode.outputs[o], mode.inputs[v])
-                )
+                if {mode.outputs[o], mode.inputs[v]} <= {*plain}
             ],
-            "blocks": literal([(block.eigenvalue, block.lines) for block in mode.blocks]),
-            "responses": self.responses,
-            "plans": literal(self.plans),
+            "to_mixtures": [weights.tolist() for weights in mode.to_mixtures],
+            "from_mixtures": mode.from_mixtures.tolist(),
+            "constant": mode.constant.tolist(),
+            "update": mode.update.tolist(),
+            "to_end": _extrapolation(nodes, 1),
+            "to_next": [_extrapolation(nodes, 1 + node) for node in nodes],
+            "blocks": [(block.eigenvalue, block.stages) for block in mode.blocks],
+            "needed": self.needed,
+            "plans": self.plans,
+        }
+        return {
+            "collocation": {name: literal(value) for name, value in collocation.items()},
             "forces": printer.body(common=True, force=[profiles.extract(e) for e in mode.rest]),
             "force_derivatives": printer.body(
                 common=True, derivative=[profiles.extract(e) for e in mode.derivatives.values()]
@@ -87,19 +88,17 @@ class FourierPlan:
 
     def doubles_per_lane(self, shape: Sequence[int]) -> int:
         mode, r = self.mode, self.stages.count
-        sources = len(mode.blocks[0].lines) * len({a for a, _ in mode.outputs}) + 1
+        sources = len(mode.blocks[0].stages) * len({a for a, _ in mode.outputs}) + 1
         rows = max(len(mode.inputs), len(mode.outputs)) * (r + 1)
         return math.prod(shape) * (
-            len(mode.blocks) * len(self.responses) * sources + 5 * rows + 6 * len(self.responses)
+            len(mode.blocks) * len(self.needed) * sources + 5 * rows + 6 * len(self.needed)
         )
 
     def suits(self, parameters: dict[sp.Symbol, float]) -> bool:
         """Whether the pivots hold at these values of the parameters."""
-        values = {symbol: np.full(COUNT, value) for symbol, value in parameters.items()}
         with np.errstate(all="ignore"):
             return all(
-                pivots_hold(*self._matrices(flat, values), _pivots(self.plans, flat))
-                for flat in self._flats()
+                pivots_hold(*self._matrices(f, parameters), _pivots(self.plans, f)) for f in self.flats
             )
 
     def check(self, shape: Sequence[int], parameters: dict[sp.Symbol, float], dirichlet: Any) -> None:
@@ -108,17 +107,11 @@ class FourierPlan:
                 "Fourier() needs a periodic domain. For Dirichlet conditions use space=Gauss(s)."
             )
 
-    def _flats(self) -> list[list[int]]:
-        directions = range(self.structure.jet.dimension)
-        return [
-            list(flat) for count in range(len(directions) + 1) for flat in combinations(directions, count)
-        ]
-
     def _plan(self) -> list[Plan]:
         """Pivots for a general mode, and others for the modes with k = 0 in which one of those vanishes."""
         plans: list[Plan] = []
         size = self.structure.jet.size
-        for flat in self._flats():
+        for flat in self.flats:
             matrix, sizes = self._matrices(flat, {})
             if plans and pivots_hold(matrix, sizes, _pivots(plans, flat)):
                 continue
@@ -136,20 +129,15 @@ class FourierPlan:
             plans.append((flat, elimination.pivots))
         return plans
 
-    def _matrices(self, flat: list[int], parameters: dict[sp.Symbol, NDArray]) -> tuple[NDArray, NDArray]:
+    def _matrices(self, flat: list[int], parameters: dict[sp.Symbol, float]) -> tuple[NDArray, NDArray]:
         values = self.values | parameters | {entry("k", i): np.zeros(COUNT) for i in flat}
         if len(flat) == self.structure.jet.dimension:
             # The mean of a potential is a gauge, although the frozen couplings of a source hide that.
-            mode, auxiliary = self.mode, self.structure.auxiliary
-            wavenumbers = [entry("k", i) for i in flat]
+            mode, wavenumbers = self.mode, [entry("k", i) for i in flat]
             for i, (o, v) in enumerate(mode.derivatives):
                 pair = {mode.outputs[o][0], mode.inputs[v][0]}
-                potentials = [a for a in pair if a in auxiliary]
-                if (
-                    len(pair) == 2
-                    and len(potentials) == 1
-                    and sp.Tuple(*mode.matrix[potentials[0]].values()).has(*wavenumbers)
-                ):
+                rows = [sp.Tuple(*mode.matrix[a].values()) for a in pair if a in self.structure.auxiliary]
+                if len(pair) == 2 and len(rows) == 1 and rows[0].has(*wavenumbers):
                     values[entry("frozen", i)] = np.zeros(COUNT)
         return matrices(self.mode.matrix, len(self.mode.matrix), values, complex)
 

@@ -6,11 +6,12 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
+from msgen.algebra.evaluate import Values
+from msgen.errors import InputError
 from msgen.schemes.equations import rates
 from msgen.symbolic.structure import Structure
 
 COUNT = 48
-Values = dict[sp.Symbol, NDArray]
 
 
 class Samples:
@@ -25,7 +26,7 @@ class Samples:
         self.random = np.random.RandomState(0)
         jet = structure.jet
         variables = [jet.t, *jet.x, *jet.z, *(s for i in range(jet.dimension) for s in jet.slopes(i))]
-        self.values: Values = {symbol: self.random.uniform(0.3, 0.9, COUNT) for symbol in variables}
+        self.values = {symbol: self.random.uniform(0.3, 0.9, COUNT) for symbol in variables}
         for parameter in structure.parameters:
             default = float(parameter.default)
             size = np.clip(abs(default), 0.2, 5) * self.random.uniform(0.8, 1)
@@ -35,39 +36,26 @@ class Samples:
 
     def spread(self, low: float, high: float) -> NDArray[np.float64]:
         """Numbers of either sign whose logarithms are uniform."""
-        return self.random.choice([-1, 1], COUNT) * np.exp(
-            self.random.uniform(np.log(low), np.log(high), COUNT)
-        )
+        signs = self.random.choice([-1, 1], COUNT)
+        return signs * np.exp(self.random.uniform(np.log(low), np.log(high), COUNT))
 
     def generic(self, expression: sp.Expr) -> NDArray[np.float64]:
         """Values of a function of the state. Where it happens to be zero or undefined, any number serves."""
-        with np.errstate(all="ignore"):
-            values = evaluate(expression, self.values)
+        values = evaluate(expression, self.values)
         usable = np.isfinite(values) & (np.abs(values) > 1e-6) & (np.abs(values) < 1e6)
         return np.where(usable, values, self.random.uniform(0.3, 0.9, COUNT))
 
 
-def evaluate(expression: sp.Expr, values: Values) -> NDArray[np.float64]:
-    """On the thousands of small entries of a Jacobian, this is done before lambdify would be set up."""
-    if expression in values:
-        return values[expression]
-    if not expression.free_symbols:
-        return np.full(COUNT, float(expression) if expression.is_real else complex(expression))
-    if expression.is_Add or expression.is_Mul:
-        operation = np.add if expression.is_Add else np.multiply
-        return operation.reduce([evaluate(argument, values) for argument in expression.args])
-    if expression.is_Pow:
-        return evaluate(expression.base, values) ** evaluate(expression.exp, values)
-    symbols = sorted(expression.free_symbols, key=str)
-    function = sp.lambdify(symbols, expression, ["scipy", "numpy"], dummify=True)
+@np.errstate(all="ignore")
+def evaluate(expression: sp.Expr, values: Mapping) -> NDArray[np.float64]:
     try:
-        return np.real(function(*(values[symbol] for symbol in symbols))) + np.zeros(COUNT)
-    except NameError:  # the printer refuses such a function by name
+        return Values(values)(expression) + np.zeros(COUNT)
+    except InputError:  # the printer refuses such a function by name
         return np.full(COUNT, np.nan)
 
 
 def matrices(
-    rows: Sequence[Mapping[int, sp.Expr]], columns: int, values: Values, kind: type = float
+    rows: Sequence[Mapping[int, sp.Expr]], columns: int, values: Mapping, kind: type = float
 ) -> tuple[NDArray, NDArray]:
     """Sparse rows at each sample, and the sums of the sizes of their terms, which show what cancels."""
     size = np.zeros((COUNT, len(rows), columns))

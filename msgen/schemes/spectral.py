@@ -5,8 +5,8 @@ rest, which is evaluated at the points. The rest's derivatives, frozen at one va
 moved into the linear part. Only the variables that the rest holds (the inputs) and its nonzero entries (the
 outputs) are ever transformed.
 
-Where the time tableau can be diagonalised, the stages decouple into blocks of one line each, one block for
-each eigenvalue. Otherwise there is one block, whose lines are the stages.
+Where the time tableau can be diagonalised, the stages decouple into blocks of one stage each, one block for
+each eigenvalue. Otherwise one block holds them all.
 """
 
 from dataclasses import dataclass
@@ -16,9 +16,9 @@ import numpy as np
 import sympy as sp
 
 from msgen.algebra.chain import derivative
-from msgen.schemes.cell import DT, PER_DT, Row, entry
 from msgen.schemes.equations import carried, forces, varying_symbols
 from msgen.schemes.linear import split_linear
+from msgen.schemes.stages import DT, PER_DT, Row, entry
 from msgen.schemes.time import Array, TimeStages, number, real_eigenbasis
 from msgen.symbolic.structure import Structure
 
@@ -29,18 +29,18 @@ Place = tuple[int, int | None]  # a component, and the direction in which it is 
 @dataclass(frozen=True)
 class Block:
     eigenvalue: complex
-    lines: list[dict[int, complex]]  # each as a combination of the real slots that are transformed
+    stages: list[dict[int, complex]]  # each as a combination of the real mixtures that are transformed
 
 
 class Mode:
     """The equations of a block. Equation i is matrix[i] · unknowns = driving[i] + the rest's share.
 
-    The unknowns are Z − z₀, by line and component; then, if the update evaluates forces, their sum.
+    The unknowns are Z − z₀, by stage and component; then, if the update evaluates forces, their sum.
 
     rest, derivatives   the outputs, pointwise; their derivatives by (output, input), in the order of `frozen`
-    to_slots            for each output, from its stage values to its slots
-    from_slots          from an input's slots to its stage values
-    constant, update    the slots of a value that is the same at all stages; their weights in μ₁ − μ₀
+    to_mixtures         for each output, from its stage values to its mixtures
+    from_mixtures       from an input's mixtures to its stage values
+    constant, update    the mixtures of a value that is the same at all stages; their weights in μ₁ − μ₀
     """
 
     def __init__(self, structure: Structure, stages: TimeStages) -> None:
@@ -49,17 +49,19 @@ class Mode:
         plain = all(np.array_equal(term.weights, np.eye(r + 1, r)) for term in self._terms)
         if plain and (eigenbasis := real_eigenbasis(stages.difference)):
             basis, inverse, eigenvalues = eigenbasis
-            self.blocks, self.to_slots = _decouple(eigenvalues), [inverse for _ in owners]
+            self.blocks, self.to_mixtures = _decouple(eigenvalues), [inverse for _ in owners]
             self._assemble(sp.Matrix([[EIGENVALUE]]), [np.eye(1) for _ in self._terms])
         else:
             basis = inverse = np.eye(r)
-            slots = r + any(term.weights[r].any() for term in self._terms)
-            self.blocks = [Block(0, [{i: 1} for i in range(slots)])]
-            self.to_slots = [self._terms[n].weights[:slots] for n in owners]
+            mixtures = r + any(term.weights[r].any() for term in self._terms)
+            self.blocks = [Block(0, [{i: 1} for i in range(mixtures)])]
+            self.to_mixtures = [self._terms[n].weights[:mixtures] for n in owners]
             self._assemble(sp.Matrix(stages.difference).applyfunc(number), [t.weights for t in self._terms])
-        copies = [sum(slot in line for block in self.blocks for line in block.lines) for slot in range(r)]
-        self.from_slots, self.constant = basis / copies, inverse.sum(axis=1)
-        self.update = (stages.update[:, None] * self.from_slots).sum(axis=0)
+        copies = [
+            sum(mixture in stage for block in self.blocks for stage in block.stages) for mixture in range(r)
+        ]
+        self.from_mixtures, self.constant = basis / copies, inverse.sum(axis=1)
+        self.update = (stages.update[:, None] * self.from_mixtures).sum(axis=0)
 
     def _split(self) -> list[int]:
         """Part each force into its linear symbol and its rest. Returns the force that owns each output."""
@@ -96,7 +98,7 @@ class Mode:
         state = sp.Matrix([entry("state", e) for e in range(len(evolving))])
         at_start = self._ramps + self._symbols[:, list(evolving)] * state
         self.matrix, self.driving = list[Row](), []
-        for i, a in product(range(len(self.blocks[0].lines)), range(size)):
+        for i, a in product(range(len(self.blocks[0].stages)), range(size)):
             row, drive = sp.zeros(difference.rows + 1, size), sp.S.Zero
             for n, j in product(range(len(self._terms)), range(difference.rows)):
                 if self._terms[n].row == a:
@@ -117,12 +119,12 @@ def _ik(direction: int | None) -> sp.Expr:
 def _decouple(eigenvalues: list[complex]) -> list[Block]:
     blocks: list[Block] = []
     for value in eigenvalues:
-        slot = len(blocks)
+        mixture = len(blocks)
         if value.imag:
             blocks += [
-                Block(value, [{slot: 1, slot + 1: 1j}]),
-                Block(value.conjugate(), [{slot: 1, slot + 1: -1j}]),
+                Block(value, [{mixture: 1, mixture + 1: 1j}]),
+                Block(value.conjugate(), [{mixture: 1, mixture + 1: -1j}]),
             ]
         else:
-            blocks.append(Block(value, [{slot: 1}]))
+            blocks.append(Block(value, [{mixture: 1}]))
     return blocks

@@ -1,10 +1,18 @@
-def _norms(values):
+"""GMRES in NumPy, for all members at once."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+def norms(values: NDArray) -> NDArray:
     return np.abs(values).reshape(len(values), -1).max(axis=1, initial=1e-300)
 
 
-def gmres(operator, right, accuracy):
+def gmres(operator: Callable[[NDArray], NDArray], right: NDArray, accuracy: float) -> tuple[NDArray, NDArray]:
     """One cycle of GMRES for each member. Returns the solutions, and how far the residuals fell."""
-    members, scale = len(right), _norms(right)[:, None]
+    members, scale = len(right), norms(right)[:, None]
     vector = right.reshape(members, -1) / scale
     limit = int(np.clip(2**27 // vector.size, 20, 300))
     basis, hessenberg = np.zeros((members, limit + 1, vector.shape[1])), np.zeros((members, limit + 1, limit))

@@ -1,0 +1,1 @@
+"""Fourier collocation in space with a Runge–Kutta method in time."""

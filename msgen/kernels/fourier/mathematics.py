@@ -1,0 +1,85 @@
+"""What is generated for Fourier collocation, and the arrays that the method works on."""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from msgen.kernels.arrays import Buffer
+from msgen.kernels.elimination import ONE
+from msgen.kernels.lanes import Real
+from msgen.kernels.system import StepWork
+
+
+@dataclass(frozen=True, eq=False)
+class Collocation:
+    """The stage equations, as schemes/spectral.py arranges them.
+
+    The pointwise forces take the inputs and give the outputs. Each is (component, direction of a derivative
+    or None). What is transformed is not their values at the stages but real mixtures of those, in which the
+    stages decouple into blocks.
+    """
+
+    size: int  # the number of components
+    differentiated: list[int]  # the directions in which the equations hold a derivative
+    inputs: list[tuple[int, int | None]]
+    outputs: list[tuple[int, int | None]]
+    frozen: list[tuple[int, int]]  # (output, input) of each derivative that is frozen into the linear part
+    centred: list[int]  # those of them that are moved from their mean towards the middle of their range
+    to_mixtures: list[list[list[float]]]  # for each output
+    from_mixtures: list[list[float]]
+    constant: list[float]  # the mixtures of a value that is the same at all stages
+    update: list[float]  # the weight of each mixture in μ₁ − μ₀
+    to_end: list[float]  # extrapolates the stages to the end of the step
+    to_next: list[list[float]]  # and to the stages of the next
+    blocks: list[tuple[complex, list[dict[int, complex]]]]  # its eigenvalue, and its stages in the mixtures
+    needed: list[int]  # the unknowns of a block that are read
+    # (the directions in which k = 0, pivots as (equation, unknown)). The last that applies to a mode is used.
+    # An unknown without a pivot is a gauge, and is left as it is.
+    plans: list[tuple[list[int], list[tuple[int, int]]]]
+    forces: Callable[..., list[Real]]
+    force_derivatives: Callable[..., list[Real]]
+    mode_equations: Callable[..., Any]
+
+    @property
+    def stages(self) -> int:
+        return len(self.from_mixtures)
+
+    @cached_property
+    def mixtures(self) -> int:
+        """Of an output. There is one more than the stages if the update evaluates forces."""
+        return sum(len(stages) for _, stages in self.blocks)
+
+    @cached_property
+    def forced(self) -> list[int]:
+        """The equations of a block that outputs enter."""
+        return sorted({i * self.size + a for i in range(len(self.blocks[0][1])) for a, _ in self.outputs})
+
+    @cached_property
+    def responses(self) -> list[tuple[int, int, Any]]:
+        """(block, unknown, what it responds to): a forced equation, or ONE for the state."""
+        sources = [*(("forcing", equation) for equation in self.forced), ONE]
+        return list(itertools.product(range(len(self.blocks)), self.needed, sources))
+
+
+class FourierWork(StepWork):
+    """`state` is the spectrum of μ less its static part. Complex rows take two rows of an array."""
+
+    stage: Buffer  # [input and stage, point]
+    guess: Buffer  # [input, point]: the last step's stages, extrapolated to its end
+    direction: Buffer  # like `stage`: what the linearised sweep acts on
+    physical: Buffer  # [input or output, and mixture; point]
+    spectrum: Buffer  # the same by mode. After a sweep it holds the outputs.
+    response: Buffer  # [mode, response]
+    frozen: Buffer  # [thread, derivative]
+    partial: Buffer  # [thread, column]: its part of sums and maxima over the points
+    k: Buffer  # [direction, mode]
+    static: Buffer  # [0, mode]: 1 where the mode is kept as it is
+    mean: Buffer  # [0, mode]: 1 at k = 0
+    mirrors: Buffer  # the places of k and −k
+    ramp: Buffer  # [direction, point]: x − x₀
+    slopes: Buffer  # [direction, component]: of the ramps that carry the jumps
+    drive: Buffer  # the same, or 0 for a tangent
+    on_grid: Buffer  # [point]: 0 in the lanes that pad the last vector
+    per_point: Buffer  # [0]: one over the number of points
