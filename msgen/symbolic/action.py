@@ -1,7 +1,6 @@
 """An action as one real Lagrangian for dt and one for each dW."""
 
 import re
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import sympy as sp
@@ -10,7 +9,8 @@ from sympy.core.function import AppliedUndef
 from msgen.algebra.calculus import euler
 from msgen.algebra.expressions import collect
 from msgen.algebra.jet import Jet
-from msgen.algebra.zero import is_zero
+from msgen.algebra.polynomial import poly
+from msgen.algebra.zero import all_vanish, is_zero, without_deltas
 from msgen.errors import InputError
 from msgen.symbolic.complexes import real_parts
 from msgen.symbolic.limits import check_noises
@@ -42,19 +42,14 @@ def read_action(expression: sp.Expr, vocabulary: Vocabulary) -> Action:
         return _read(expression, vocabulary)
     except InputError as error:
         # A message shows a complex field by its parts, in which users may not recognise their own term.
-        if vocabulary.all_real or (term := _culprit(expression, vocabulary)) is None:
-            raise
-        raise InputError(f"{error} The term at fault is {term}.") from None
-
-
-def _culprit(expression: sp.Expr, vocabulary: Vocabulary) -> sp.Expr | None:
-    """The term without which the action can be read, if there is one."""
-    terms = sp.Add.make_args(sp.expand_mul(expression))
-    for term in terms if len(terms) <= _MOST_SUSPECTS else ():
-        with suppress(InputError):
-            _read(sp.Add(*terms) - term, vocabulary)
-            return term
-    return None
+        terms = () if vocabulary.all_real else sp.Add.make_args(sp.expand_mul(expression))
+        for term in terms if len(terms) <= _MOST_SUSPECTS else ():
+            try:
+                _read(sp.Add(*terms) - term, vocabulary)
+            except InputError:
+                continue
+            raise InputError(f"{error} The term at fault is {term}.") from None
+        raise
 
 
 def _read(expression: sp.Expr, vocabulary: Vocabulary) -> Action:
@@ -160,17 +155,10 @@ def _renamed(e: sp.Basic, names: dict[sp.Symbol, sp.Symbol]) -> sp.Basic:
 
 
 def _is_total_derivative(lagrangian: sp.Expr, action: Action, part: int, jet: Jet) -> bool:
-    """Whether every variation vanishes. The profile of a correlated noise is a field that is not varied."""
-    if lagrangian == 0:
-        return True
-    profile = jet.symbol(jet.size)
-    flat = [i for i, x in enumerate((*jet.x, jet.t)) if not action.varies(part, x)]
-    for a in range(jet.size):
-        variation = euler(profile * lagrangian, jet, a)
-        zeros = {s: 0 for s, (b, J) in jet.variables(variation).items() if b == jet.size and {*J} & {*flat}}
-        if not is_zero(variation.xreplace(zeros)):
-            return False
-    return True
+    """Whether every variation vanishes, whatever the profile of a correlated noise."""
+    varying = [x for x in jet.x if action.varies(part, x)]
+    weighted = poly(sp.Function("sigma", real=True)(*varying) if varying else 1) * poly(lagrangian)
+    return all_vanish(without_deltas(euler(weighted, jet, a)) for a in range(jet.size))
 
 
 def _imaginary_culprit(imaginary: sp.Expr, action: Action, part: int, jet: Jet) -> sp.Expr:

@@ -147,10 +147,5 @@ def _part(L: list[sp.ImmutableMatrix], H: sp.Expr, jet: Jet) -> Part:
 
 def _curl(L: sp.ImmutableMatrix, jet: Jet) -> sp.ImmutableMatrix:
     """∂L_β/∂zᵅ − ∂L_α/∂zᵝ, which is how section 2.2 of the paper defines M, K and K̃."""
-    z, matrix = jet.z, sp.zeros(jet.size)
-    for a in range(jet.size):
-        for b in range(a):
-            entry = partial(L[b], z[a]) - partial(L[a], z[b])
-            if not is_zero(entry):
-                matrix[a, b], matrix[b, a] = entry, -entry
-    return matrix.as_immutable()
+    jacobian = sp.ImmutableMatrix([[partial(entry, z) for z in jet.z] for entry in L])
+    return (jacobian.T - jacobian).applyfunc(lambda entry: sp.S.Zero if is_zero(entry) else entry)

@@ -16,6 +16,7 @@ import sympy as sp
 from msgen.algebra.calculus import total_derivative
 from msgen.algebra.chain import may_jump, partial
 from msgen.algebra.expressions import collect, shortest, tidy
+from msgen.algebra.jet import place_of
 from msgen.algebra.linear import echelon, inverse
 from msgen.algebra.zero import is_zero
 from msgen.errors import InputError
@@ -43,7 +44,11 @@ class Lifted:
 
 def lift(action: Action, vocabulary: Vocabulary) -> Lifted:
     """The new fields are numbered after those of the vocabulary."""
-    return _Lifter(action, vocabulary).run()
+    lifter = _Lifter(action, vocabulary)
+    lifter.lift_time()
+    lifter.lift_space()
+    first_order = replace(action, lagrangians=tuple(lifter.lagrangians))
+    return Lifted(first_order, tuple(lifter.sources), tuple(lifter.blocks), lifter.velocities)
 
 
 class _Lifter:
@@ -60,13 +65,6 @@ class _Lifter:
             if velocities_in(monomial, self.jet)
             for _, J in self._slopes(monomial).values()
         )
-
-    def run(self) -> Lifted:
-        self._check_time()
-        self._lift_time()
-        self._lift_space()
-        action = replace(self.action, lagrangians=tuple(self.lagrangians))
-        return Lifted(action, tuple(self.sources), tuple(self.blocks), self.velocities)
 
     def _by_parts(self, lagrangian: sp.Expr, part: int) -> sp.Expr:
         """Move a derivative off each factor that has at least two more than all the others."""
@@ -95,9 +93,10 @@ class _Lifter:
                 continue
             raise self._refusal(coefficient * monomial * dt, reason)
 
-    def _lift_time(self) -> None:
+    def lift_time(self) -> None:
         """Make the drift affine in the velocities, with no slope in their coefficients."""
-        while mixed := [s for s in self._velocities() if len(self._place(s)[1]) > 1]:
+        self._check_time()
+        while mixed := [s for s in self._velocities() if len(place_of(s)[1]) > 1]:
             self._promote_everywhere(mixed[0])
         self.lagrangians[0] = self._legendre(self.lagrangians[0], self._velocities())
         while slopes := self._slopes(
@@ -118,7 +117,7 @@ class _Lifter:
     def _promoted_noise(self, lagrangian: sp.Expr, slope: sp.Symbol, field: sp.Symbol) -> sp.Expr:
         if self.chained:
             # In a dφ + b da, the rows of φ and b add up to a constraint, which no noise may enter.
-            is_original = self._place(slope)[0] < self.jet.size
+            is_original = place_of(slope)[0] < self.jet.size
             return self._promoted(lagrangian, slope, field) if is_original else lagrangian
         hard, rest = self._split(lagrangian)
         for monomial, coefficient in hard.items():
@@ -127,7 +126,7 @@ class _Lifter:
             rest += coefficient * (field * slope if monomial == slope**2 else promoted)
         return rest if hard else lagrangian
 
-    def _lift_space(self) -> None:
+    def lift_space(self) -> None:
         """Parts whose hard terms are proportional share new fields. Any other part gets its own.
 
         So each new constraint is the same in all the parts that hold it.
@@ -145,10 +144,11 @@ class _Lifter:
             extended = {p: pending[p] | extras[p] for p in ratios}
             if any(self._ratio(terms, extended[leader]) is None for terms in extended.values()):
                 extras = {p: {} for p in ratios}
-            affine = self._affine(_joined(pending[leader] | extras[leader]))
+            affine = self._terms(self._affine(_joined(pending[leader] | extras[leader])))
             for part, ratio in ratios.items():
                 lifted = dict.fromkeys(pending.pop(part) | extras[part], sp.S.Zero)
-                shared = {m: c if ratio == 1 else _scaled(c, ratio) for m, c in self._terms(affine).items()}
+                # Term by term, so that the denominator of the ratio cancels.
+                shared = {m: sp.Add(*(ratio * t for t in sp.Add.make_args(c))) for m, c in affine.items()}
                 kept = self._terms(self.lagrangians[part]) | lifted
                 self.lagrangians[part] = _joined(kept) + _joined(shared)
 
@@ -183,7 +183,7 @@ class _Lifter:
 
     def _promotion(self, symbol: sp.Symbol) -> tuple[sp.Symbol, sp.Symbol, sp.Expr]:
         """For u_{iJ}: the slope uᵢ, a new field a, and the term λ(uᵢ − a) that ties them."""
-        a, J = self._place(symbol)
+        a, J = place_of(symbol)
         slope = self.jet.symbol(a, J[0])
         field, multiplier = self._new(slope), self._new(slope)
         self.blocks += [Block((field,), (multiplier,)), Block((multiplier,), (field,))]
@@ -191,7 +191,7 @@ class _Lifter:
 
     def _promoted(self, expression: sp.Expr, slope: sp.Symbol, field: sp.Symbol) -> sp.Expr:
         """The expression with the field in place of the slope, and likewise for their derivatives."""
-        (a, (i,)), (new, _) = self._place(slope), self._place(field)
+        (a, (i,)), (new, _) = place_of(slope), place_of(field)
         higher = ((s, J.index(i), J) for s, (b, J) in self._slopes(expression).items() if b == a and i in J)
         return expression.xreplace({s: self.jet.symbol(new, *J[:k], *J[k + 1 :]) for s, k, J in higher})
 
@@ -218,7 +218,7 @@ class _Lifter:
         momentum, rate = (P * w, w) if self._is_constant(P) else (w, inverse(P) * w)
         shift = inverse(P) * absorbed
         for k, row, value in zip(rows, (projection * s), rate - shift, strict=True):
-            a, J = self._place(slopes[k])
+            a, J = place_of(slopes[k])
             if row == slopes[k] and (self.time,) == J:
                 self.velocities[a] = value
         kinetic = (momentum - absorbed).dot(rate - shift) / 2
@@ -230,9 +230,6 @@ class _Lifter:
         check_components(self.jet.size + len(self.sources))
         return self.jet.size + len(self.sources) - 1
 
-    def _place(self, symbol: sp.Symbol) -> tuple[int, tuple[int, ...]]:
-        return self.jet.variables(symbol)[symbol]
-
     def _slopes(self, expression: sp.Basic) -> dict[sp.Symbol, tuple[int, tuple[int, ...]]]:
         return {symbol: place for symbol, place in self.jet.variables(expression).items() if place[1]}
 
@@ -242,9 +239,7 @@ class _Lifter:
     def _split(self, lagrangian: sp.Expr) -> tuple[dict[sp.Expr, sp.Expr], sp.Expr]:
         """The hard terms, which are not affine in first derivatives, and the sum of the others."""
         terms = self._terms(lagrangian)
-        hard = {
-            m: c for m, c in terms.items() if m != 1 and not (m.is_Symbol and len(self._place(m)[1]) == 1)
-        }
+        hard = {m: c for m, c in terms.items() if m != 1 and not (m.is_Symbol and len(place_of(m)[1]) == 1)}
         return hard, _joined({m: c for m, c in terms.items() if m not in hard})
 
     def _awkward_terms(self, lagrangian: sp.Expr, hard: dict[sp.Expr, sp.Expr]) -> dict[sp.Expr, sp.Expr]:
@@ -265,8 +260,6 @@ class _Lifter:
 
     def _ratio(self, terms: dict[sp.Expr, sp.Expr], base: dict[sp.Expr, sp.Expr]) -> sp.Expr | None:
         """The constant c for which terms = c · base, if there is one that is finite at the defaults."""
-        if terms == base:
-            return sp.S.One
         if terms.keys() != base.keys():
             return None
         first = next(iter(base))
@@ -281,11 +274,6 @@ class _Lifter:
 
 def _joined(terms: dict[sp.Expr, sp.Expr]) -> sp.Expr:
     return sp.Add(*(coefficient * monomial for monomial, coefficient in terms.items()))
-
-
-def _scaled(expression: sp.Expr, ratio: sp.Expr) -> sp.Expr:
-    """Term by term, so that the denominator of the ratio cancels."""
-    return sp.Add(*(ratio * term for term in sp.Add.make_args(expression)))
 
 
 def _degree(monomial: sp.Expr, symbols: list[sp.Symbol]) -> int | None:

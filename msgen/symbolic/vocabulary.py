@@ -2,8 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from fractions import Fraction
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import sympy as sp
@@ -12,6 +11,7 @@ from sympy.core.function import AppliedUndef
 from msgen.algebra.calculus import total_derivative
 from msgen.algebra.chain import partial
 from msgen.algebra.jet import Jet
+from msgen.algebra.polynomial import exact
 from msgen.errors import InputError
 from msgen.symbolic.complexes import real_parts
 from msgen.symbolic.limits import MAX_ORDER, check_size
@@ -79,12 +79,10 @@ class Vocabulary:
     def read(self, expression: sp.Expr) -> sp.Expr:
         """An expression in our symbols, with ψ as p + I q, d(f) as fₜ dt, and derivatives carried out."""
         check_size(expression)
-        known: dict[sp.Basic, sp.Basic] = {}
 
+        @cache
         def visit(e: sp.Basic) -> sp.Basic:
-            if e not in known:
-                known[e] = self._node(e, visit)
-            return known[e]
+            return self._node(e, visit)
 
         result = visit(expression)
         check_size(result)
@@ -164,15 +162,6 @@ class Vocabulary:
             else:
                 result = partial(result, ours)
         return result
-
-
-def exact(number: sp.Float) -> sp.Rational:
-    """A short fraction that rounds to the same double, so that the algebra is exact and no digit is lost."""
-    value = float(number)
-    if abs(value) == float("inf"):
-        raise InputError(f"The number {number} is beyond the range of a double. Rescale it.")
-    short = Fraction(value).limit_denominator(10**6)
-    return sp.Rational(short if float(short) == value else Fraction(repr(value)))
 
 
 def distinct(names: Iterable[str], taken: Iterable[str] = ()) -> list[str]:
