@@ -112,10 +112,8 @@ def leaves(value: Any) -> Iterator[tuple[Any, bool]]:
 
 def real_number(what: str, value: Any) -> float:
     """The value as a finite float, or an error that starts with `what`."""
-    if getattr(value, "ndim", None) == 0 and hasattr(value, "values"):  # picked from a result
-        value = value.values
-    if isinstance(value, np.ndarray) and value.ndim == 0:
-        value = value[()]
+    if getattr(value, "ndim", None) == 0:  # as when it is picked from a result
+        value = np.asarray(value)[()]
     try:
         if isinstance(value, Number | sp.Expr) and not isinstance(value, bool):
             number = complex(value)  # type: ignore[arg-type]

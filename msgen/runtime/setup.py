@@ -9,6 +9,7 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
+from msgen.algebra.calculus import fields_in
 from msgen.algebra.evaluate import Values
 from msgen.errors import InputError
 from msgen.runtime.inputs.boundary import make_boundary
@@ -23,7 +24,7 @@ from msgen.runtime.observing.exact import make_exact
 from msgen.runtime.observing.observer import Observer
 from msgen.runtime.observing.resolution import Resolution
 from msgen.runtime.problem import Problem
-from msgen.schemes.constraints import complete, held, reduce_constraints, reduced_density
+from msgen.schemes.constraints import complete, reduce_constraints, reduced_density
 from msgen.schemes.equations import carried
 from msgen.schemes.gauge import Gauge, gauges
 from msgen.schemes.grid import Grid
@@ -115,9 +116,9 @@ def _fill_in(scope: Scope, given: Auxiliaries, known: set[int]) -> None:
     loose = set(reduction.undetermined)
     for block in reduction.blocks:
         too_few = len(block.equations) < len(block.unknowns)
-        if block.potentials or too_few or held(jet, sp.Tuple(*block.equations)) & loose:
+        if block.potentials or too_few or fields_in(*block.equations) & loose:
             loose |= set(block.unknowns)
-    if lacking := {a for a in needed if held(jet, reduction.z[a]) & loose}:
+    if lacking := {a for a in needed if fields_in(reduction.z[a]) & loose}:
         fields = [field for field in structure.fields if lacking & set(field.components)]
         names = [field.name for field in fields if not field.lifted] or [field.name for field in fields]
         raise InputError(

@@ -27,21 +27,16 @@ class Spectral(Method):
         super().__init__(block, grid)
         self.direct = not (block.jet.variables(block.jacobian) or block.jacobian.has(*block.jet.x))
 
-    def start(self, guess: NDArray) -> NDArray:
-        return np.zeros_like(guess) if self.block.linear else guess
-
     def sample(self, x: NDArray, place: int, directions: tuple[int, ...]) -> NDArray:
         values = x[:, place]
         return self.grid.derivative(values, directions) if directions and values.any() else values
 
     def linearise(self, values: Values, members: int) -> Solve:
-        if self._kept is not None:
-            return self._kept
         entries = self.coefficients(values)
         if not any(np.ndim(entry[-1]) for entry in entries):
             solve = self._frozen(entries)
             if self.block.linear and not self.block.jacobian.has(self.block.jet.t):
-                self._kept = solve
+                self.kept = solve
             return solve
         shape = (members, *self.grid.shape)
         solvers = [
@@ -119,7 +114,7 @@ class Collocation(Method):
         return self._matrices[place, order, side]
 
     def _end(self, place: int, order: int, side: int) -> Any:
-        return self.matrix(place, order, side)[[side * (self.grid.cells[0] - 1)]]
+        return self.matrix(place, order, side)[[-side]]
 
     def floating(self) -> list[int]:
         found = (variable for c in self.conditions for variable in self.block.variables_in(c.expression))
@@ -162,8 +157,6 @@ class Collocation(Method):
         return np.concatenate(rows, axis=1), (values, ends)
 
     def linearise(self, values: Any, members: int) -> Solve:
-        if self._kept is not None:
-            return self._kept
         inside, ends = values
         terms = [(row, self.matrix(a, len(J)), value) for row, _, a, J, value in self.coefficients(inside)]
         entries, first = list(self.block.jacobian), len(self.block.equations)
@@ -173,7 +166,7 @@ class Collocation(Method):
                 terms.append((row, self._end(place, len(directions), condition.side), at(entries[-1])))
         if all(np.ndim(value) < 2 for _, _, value in terms):
             solve = self._factorise(terms)
-            self._kept = None if any(entry.has(self.time) for entry in entries) else solve
+            self.kept = None if any(entry.has(self.time) for entry in entries) else solve
             return solve
         solvers = [
             self._factorise([(row, B, value[m] if np.ndim(value) == 2 else value) for row, B, value in terms])

@@ -29,16 +29,15 @@ class Method:
     The unknowns are without the ramps of their jumps. What is `known` holds those, under their symbols.
     """
 
-    _kept: Solve | None = None  # the inverse of a Jacobian that never changes
-
     def __init__(self, block: Block, grid: Grid) -> None:
         self.block, self.grid = block, grid
         self.direct = block.linear  # whether one step of Newton's method is exact
+        self.kept: Solve | None = None  # the inverse of a Jacobian that never changes
         self.loose = False  # whether the equations leave free more than the constants of the potentials
 
     def start(self, guess: NDArray) -> NDArray:
         """x near the values (members, unknowns, *points)."""
-        return guess
+        return np.zeros_like(guess) if self.block.linear and any(self.block.orders) else guess
 
     def sample(self, x: NDArray, place: int, directions: tuple[int, ...]) -> NDArray:
         """One unknown, or a derivative of it, at the points."""
@@ -80,11 +79,11 @@ def newton(method: Method, x: NDArray, known: Values) -> NDArray:
     """Damped so that the correction shrinks, which does not depend on how the equations are scaled."""
     residual, values = method.residual(x, known)
     if method.direct:
-        return x - method.linearise(values, len(x))(residual)
+        return x - (method.kept or method.linearise(values, len(x)))(residual)
     last = np.full_like(method.size(x), np.inf)
     busy = np.ones_like(last, bool)
     for _ in range(_ITERATIONS):
-        solve = method.linearise(values, len(x))
+        solve = method.kept or method.linearise(values, len(x))
         step = np.where(busy, solve(residual), 0)
         size, scale = method.size(step), _largest(np.nan_to_num(x))
         small, damping = size <= _STAGNATION * scale, np.ones_like(size)

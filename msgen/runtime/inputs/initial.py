@@ -12,6 +12,7 @@ from msgen.runtime.inputs.sample import as_formula, finite, on_grid, real_parts,
 from msgen.runtime.inputs.scope import Scope
 from msgen.runtime.problem import Problem
 from msgen.schemes.grid import Grid
+from msgen.schemes.sampled import Sampled
 from msgen.symbolic.structure import Field
 
 Key = tuple[Field, int]  # a field, and how many times it is differentiated in time
@@ -45,10 +46,9 @@ class InitialData:
         return {field: formula for (field, order), formula in self._formulas.items() if not order}
 
     def define_lifted(self, jumps: NDArray) -> None:
-        structure = self._scope.structure
-        for field in structure.fields:
-            a = field.components[0]
-            if field.definition is not None and a in structure.evolving and a not in self.components:
+        missing = set(self._scope.structure.evolving) - self.components.keys()
+        for field in self._scope.structure.fields:
+            if field.definition is not None and field.components[0] in missing:
                 self._define(field, jumps)
 
     def _keyed(self, problem: Problem) -> dict[Key, Any]:
@@ -113,13 +113,11 @@ class InitialData:
             formula = self._formulas[key].diff(*(self._scope.structure.jet.x[i] for i in directions))
             if not formula.has(sp.Derivative, sp.DiracDelta):
                 return on_grid(self._scope, grid)(formula)
-        total: Any = 0
-        parts = real_parts("", self._arrays[key], 2)
-        for unit, a, part in zip((1, 1j), field.components, parts, strict=False):
-            jump = jumps[:, a] * (order == 0)
-            slope = jump[directions[0]] / grid.lengths[directions[0]] if len(directions) == 1 else 0
-            total += unit * (grid.derivative((part - grid.ramp(jump))[None], directions)[0] + slope)
-        return total
+        parts = zip(field.components, real_parts("", self._arrays[key], 2), strict=False)
+        slopes = [
+            Sampled(grid, part[None], jumps[:, a] * (not order)).derivative(directions) for a, part in parts
+        ]
+        return sum(unit * slope[0] for unit, slope in zip((1, 1j), slopes, strict=False))
 
 
 def _written_out(scope: Scope, value: Any, given: dict[Key, Any]) -> Any:

@@ -9,10 +9,12 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from msgen.algebra.evaluate import Values
+from msgen.algebra.jet import place_of
 from msgen.runtime.inputs.boundary import Boundary
 from msgen.schemes.constraints import Block, Reduction
 from msgen.schemes.grid import Grid
 from msgen.schemes.newton import Condition, Method, Pointwise
+from msgen.schemes.sampled import Sampled
 from msgen.schemes.tableau import Fourier
 
 PLAINLY = 0.05  # the relative misfit beyond which the grid's own error is no longer the likely cause
@@ -91,41 +93,37 @@ class Frame:
         self.shared, self._grid, self._stored, self._time = auxiliaries, auxiliaries.grid, stored, time
         self._jet = jet = auxiliaries.reduction.jet
         self._constants = {**auxiliaries.parameters, **dict(zip(jet.x, self._grid.mesh, strict=True))}
-        self._solved: dict[int, NDArray] = {}
-        self._spectra: dict[int, NDArray] = {}
-        self._slopes: dict[tuple[int, tuple[int, ...], bool], NDArray] = {}
+        self._sampled: dict[int, Sampled] = {}
 
     def values(self, own: bool = False) -> Values:
         """Evaluates reduced expressions. With `own`, first derivatives are the tableau's own."""
 
         def lookup(symbol: sp.Symbol) -> NDArray:
-            place = self._jet.locate(symbol)
-            assert place is not None, symbol
-            a, J = place
-            return self._slope(a, J, own and len(J) == 1) if J else self.component(a)
+            a, directions = place_of(symbol)
+            return self.sampled(a).derivative(directions, own) if directions else self.sampled(a).values
 
         return Values({**self._constants, self._jet.t: self._time}, lookup)
 
-    def component(self, a: int) -> NDArray:
-        reduction = self.shared.reduction
-        if a in reduction.undetermined:
-            self.warnings.add(
-                f"No constraint determines {self.shared.names[a]}, so the result repeats its initial values."
-            )
-            return np.broadcast_to(self.shared.guess[a], self._stored[:, a].shape)
-        for block in reduction.blocks:
-            if a in block.unknowns and a not in self._solved:
+    def sampled(self, a: int) -> Sampled:
+        shared = self.shared
+        if a not in self._sampled:
+            if block := next((block for block in shared.reduction.blocks if a in block.unknowns), None):
                 self._solve(block)
-        return self._solved.get(a, self._stored[:, a])
+            elif a in shared.reduction.undetermined:
+                name = shared.names[a]
+                self.warnings.add(
+                    f"No constraint determines {name}, so the result repeats its initial values."
+                )
+                self._keep(a, self._grid.spread(shared.guess[a], len(self._stored)))
+            else:
+                self._keep(a, self._stored[:, a])
+        return self._sampled[a]
 
-    def periodic_part(self, a: int) -> NDArray:
-        jumps = self.shared.jumps[:, a]
-        return self.component(a) - self._grid.ramp(jumps) if jumps.any() else self.component(a)
-
-    def spectrum(self, a: int) -> NDArray:
-        if a not in self._spectra:
-            self._spectra[a] = self._grid.spectrum(self.periodic_part(a))
-        return self._spectra[a]
+    def _keep(self, a: int, values: NDArray) -> None:
+        boundary, unmixed = self.shared.boundary, self.shared.reduction.z[a] == self._jet.z[a]
+        ends = boundary.ends(a, self._time) if unmixed else {}
+        least = not any(value(self._time) for _, _, value in boundary.dirichlet or ())
+        self._sampled[a] = Sampled(self._grid, values, list(self.shared.jumps[:, a]), ends, least)
 
     def _ramp(self, a: int, directions: tuple[int, ...]) -> Any:
         """The linear function that carries a component's jumps, or a derivative of it."""
@@ -134,22 +132,6 @@ class Frame:
             return jumps[directions[0]] / self._grid.lengths[directions[0]]
         return 0.0 if directions else self._grid.ramp(jumps)
 
-    def _slope(self, a: int, directions: tuple[int, ...], own: bool) -> NDArray:
-        grid, key = self._grid, (a, directions, own)
-        if key not in self._slopes:
-            values, modes = self.periodic_part(a), self.spectrum(a) if grid.is_spectral else None
-            if own:
-                boundary, unmixed = self.shared.boundary, self.shared.reduction.z[a] == self._jet.z[a]
-                ends = boundary.ends(a, self._time) if unmixed else {}
-                # Between ends that carry no flux, the scheme's derivative is the least of those that fit.
-                least = ends or not any(value(self._time) for _, _, value in boundary.dirichlet or ())
-                near = 0.0 if least else self._slope(a, (0,), own=False)
-                slope = grid.own_derivative(values, ends, near, modes)  # type: ignore[attr-defined]
-            else:
-                slope = grid.derivative(values, directions, modes)
-            self._slopes[key] = slope + ramp if (ramp := self._ramp(a, directions)) else slope
-        return self._slopes[key]
-
     def _solve(self, block: Block) -> None:
         shared, unknowns, grid = self.shared, block.unknowns, self._grid
         method = shared.method(block)
@@ -157,7 +139,8 @@ class Frame:
         known |= {symbol: self._ramp(unknowns[place], J) for symbol, place, J in block.variables}
         guess = [grid.spread(shared.guess[a] - self._ramp(a, ()), len(self._stored)) for a in unknowns]
         solution = method.solve(np.stack(guess, axis=1), known)
-        self._solved |= {a: solution[:, place] + self._ramp(a, ()) for place, a in enumerate(unknowns)}
+        for place, a in enumerate(unknowns):
+            self._keep(a, solution[:, place] + self._ramp(a, ()))
         names = ", ".join(shared.names[a] for a in unknowns)
         if method.loose:
             self.warnings.add(
@@ -179,11 +162,11 @@ class Frame:
                 f"The constraints fix {self.shared.names[a]} only up to a constant. The result holds it with "
                 "zero mean."
             )
-            shift = self._grid.mean(self._solved[a])
+            shift = self._grid.mean(self._sampled[a].values)
         else:
             values = self.values()
             shift = (values(anchor) / values(anchor.diff(self._jet.z[a])))[first]
-        self._solved[a] = self._solved[a] - shift
+        self._keep(a, self._sampled[a].values - shift)
 
     def misfit(self, equation: sp.Expr) -> float:
         """The size of a sum against that of its terms, in the worst member. Round-off does not count."""

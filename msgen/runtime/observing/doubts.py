@@ -6,13 +6,13 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
+from msgen.algebra.calculus import fields_in
 from msgen.algebra.evaluate import Values
 from msgen.runtime.inputs.boundary import Boundary
 from msgen.runtime.inputs.sample import on_grid
 from msgen.runtime.inputs.scope import Scope, names_in
 from msgen.runtime.observing.auxiliary import PLAINLY, Frame
 from msgen.runtime.problem import Problem
-from msgen.schemes.constraints import held
 from msgen.schemes.grid import Grid
 from msgen.symbolic.structure import Field, Structure
 
@@ -121,7 +121,7 @@ def constraint_doubts(
             )
     for restriction in reduction.restrictions:
         if (misfit := frame.misfit(restriction)) > PLAINLY:
-            names = ", ".join(structure.names[a] for a in sorted(held(structure.jet, restriction)))
+            names = ", ".join(structure.names[a] for a in sorted(fields_in(restriction)))
             yield (
                 f"The initial data of {names} break a constraint of the model, by {misfit:.0%}, and the "
                 "solution will be wrong by as much. Make them satisfy model.constraints, with the jump of "

@@ -47,15 +47,12 @@ class Resolution:
     def _unresolved(self, frame: Frame) -> list[int]:
         if max(frame.shared.grid.shape) < _FEWEST:
             return []
-        labels = [a for a in self.names if _is_label(frame, a)]
-        found = [a for a in labels if (_gradient_tail(frame, a) > _TAIL).any()]
-        if others := [a for a in self.names if a not in labels]:
-            tail, variation, size = np.array([_variation(frame, a) for a in others]).swapaxes(0, 1)
-            # A component far smaller than the others may be nothing but the scheme's error.
-            floor = np.maximum(0.05 * variation.max(axis=0), 1e-9 * size.max(axis=0))
-            rough = (tail > _TAIL * np.maximum(variation, floor)).any(axis=1)
-            found += [a for a, flag in zip(others, rough, strict=True) if flag]
-        return found
+        tail, variation, size = np.array([_variation(frame, a) for a in self.names]).swapaxes(0, 1)
+        # A component far smaller than the others may be nothing but the scheme's error.
+        plain = np.array([[not _is_label(frame, a)] for a in self.names])
+        floor = plain * (plain * np.maximum(0.05 * variation, 1e-9 * size)).max(axis=0)
+        rough = (tail > _TAIL * np.maximum(variation, floor)).any(axis=1)
+        return [a for a, flag in zip(self.names, rough, strict=True) if flag]
 
 
 def _is_uniform(grid: Grid) -> bool:
@@ -67,32 +64,26 @@ def _is_label(frame: Frame, a: int) -> bool:
     return _is_uniform(frame.shared.grid) and bool(frame.shared.jumps[:, a].any())
 
 
-def _power(frame: Frame, a: int) -> tuple[NDArray, NDArray]:
-    """|ẑ|² by member and mode, in units that cannot overflow, and each member's unit of amplitude."""
-    modes = abs(frame.spectrum(a)).reshape(len(frame.component(a)), -1)
-    largest = modes.max(axis=1) + 1e-300
-    return (modes / largest[:, None]) ** 2, largest / frame.shared.grid.weights.size
-
-
-def _gradient_tail(frame: Frame, a: int) -> NDArray:
-    grid, (power, unit) = frame.shared.grid, _power(frame, a)
-    fine, wavenumbers = _scales(grid)
-    power, ramp = power * wavenumbers**2, np.linalg.norm(frame.shared.jumps[:, a] / grid.lengths) / unit
-    return np.sqrt(power @ fine / (power.sum(axis=1) + ramp**2 / 2))
-
-
 def _variation(frame: Frame, a: int) -> tuple[NDArray, NDArray, NDArray]:
     """For each member, the size of the finest scales, of all but the mean, and of the whole."""
-    grid = frame.shared.grid
-    if _is_uniform(grid):
-        power, unit = _power(frame, a)
-        return unit * np.sqrt(power @ _scales(grid)[0]), unit * np.sqrt(power[:, 1:].sum(axis=1)), unit
-    values, rough = frame.periodic_part(a), _roughness(grid)
-    unit = abs(values).max(axis=1) + 1e-300
-    values, whole = values / unit[:, None], values.shape[1] // len(rough) * len(rough)
-    patches = values[:, :whole].reshape(len(values), -1, len(rough))
-    tail = np.sqrt(((patches @ rough) ** 2).sum(axis=(1, 2)) / whole)
-    return unit * tail, unit * values.std(axis=1), unit
+    grid, sampled = frame.shared.grid, frame.sampled(a)
+    values = abs(sampled.spectrum) if _is_uniform(grid) else sampled.periodic_part
+    values = values.reshape(len(values), -1)
+    unit = abs(values).max(axis=1) + 1e-300  # in which squares cannot overflow
+    values = values / unit[:, None]
+    if not _is_uniform(grid):
+        rough = _roughness(grid)
+        whole = values.shape[1] // len(rough) * len(rough)
+        patches = values[:, :whole].reshape(len(values), -1, len(rough))
+        return (
+            unit * np.sqrt(((patches @ rough) ** 2).sum(axis=(1, 2)) / whole),
+            unit * values.std(axis=1),
+            unit,
+        )
+    (fine, k), unit = _scales(grid), unit / grid.weights.size
+    power = (values * (k if _is_label(frame, a) else k > 0)) ** 2
+    ramp = np.linalg.norm(frame.shared.jumps[:, a] / grid.lengths) / unit
+    return unit * np.sqrt(power @ fine), unit * np.sqrt(power.sum(axis=1) + ramp**2 / 2), unit
 
 
 @per_grid
