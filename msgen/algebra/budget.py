@@ -1,24 +1,26 @@
 """A limit on symbolic work. It counts factors, not seconds, so that every machine gives the same answer."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from contextvars import ContextVar
+from typing import TypeVar
 
+Result = TypeVar("Result")
 _LEFT: ContextVar[list[int] | None] = ContextVar("work left", default=None)
 
 
-class Exhausted(Exception):
+class _Exhausted(Exception):
     """The computation under way has used up its budget."""
 
 
-@contextmanager
-def limited(work: int) -> Iterator[None]:
-    """Inside another limit, the work counts against that one too."""
+def within(work: int, compute: Callable[[], Result]) -> Result | None:
+    """The result, or None if it takes more work. Inside another limit, the work counts against that too."""
     outer = _LEFT.get()
     allowed = work if outer is None else min(work, outer[0])
     token = _LEFT.set(left := [allowed])
     try:
-        yield
+        return compute()
+    except _Exhausted:
+        return None
     finally:
         _LEFT.reset(token)
         if outer is not None:
@@ -29,4 +31,4 @@ def spend(work: int) -> None:
     if (left := _LEFT.get()) is not None:
         left[0] -= work
         if left[0] < 0:
-            raise Exhausted
+            raise _Exhausted

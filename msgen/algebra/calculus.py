@@ -9,11 +9,10 @@ from typing import Any, TypeVar
 
 import sympy as sp
 
-from msgen.algebra.chain import derivative, may_jump, partial  # noqa: F401
-from msgen.algebra.expressions import collect, shortest, tidy  # noqa: F401
+from msgen.algebra.chain import partial
 from msgen.algebra.jet import Jet, Place, locate, symbol
 from msgen.algebra.polynomial import ONE, ZERO, Monomial, Poly, generator, poly, symbols_of, times, total
-from msgen.algebra.zero import is_zero, settle  # noqa: F401
+from msgen.algebra.zero import settle
 
 Flux = tuple[Poly, ...]
 Function = TypeVar("Function", Poly, sp.Expr)
@@ -77,10 +76,6 @@ def holds_fields(factor: sp.Expr) -> bool:
 
 def field_part(monomial: Monomial) -> Monomial:
     return frozenset(item for item in monomial if holds_fields(item[0]))
-
-
-def field_free(p: Poly) -> Poly:
-    return p.where(lambda monomial: not field_part(monomial))
 
 
 def lower(s: sp.Expr, i: int) -> sp.Symbol | None:

@@ -8,18 +8,7 @@ from operator import mul
 import sympy as sp
 from sympy.simplify.fu import TR8
 
-from msgen.algebra.calculus import (
-    Calculus,
-    Flux,
-    add_fluxes,
-    field_free,
-    field_part,
-    fields_in,
-    holds_fields,
-    lower,
-    places,
-    variable,
-)
+from msgen.algebra.calculus import Calculus, Flux, add_fluxes, field_part, fields_in, lower, places, variable
 from msgen.algebra.polynomial import ONE, ZERO, Monomial, Number, Poly, generator, partial, poly, term, total
 from msgen.algebra.relations import express, monomials
 from msgen.algebra.zero import all_vanish, settle, without_deltas
@@ -92,7 +81,8 @@ def primitive(calculus: Calculus, rate: Poly, hints: Sequence[Poly]) -> Flux:
     """
     rate = proper(rate)
     guess = _ansatz(calculus, rate, hints)
-    if guess is not None and not field_free(rest := proper(settle(rate - calculus.divergence(guess)))):
+    rest = ONE if guess is None else proper(settle(rate - calculus.divergence(guess)))
+    if guess is not None and all(map(field_part, rest.terms)):
         boundary = calculus.boundary(rest, {a: variable(a) for a in fields_in(rest)})
         return add_fluxes(guess, tuple(map(averaged, boundary)))
     return _integral(calculus, rate)
@@ -127,10 +117,10 @@ def _ansatz(calculus: Calculus, rate: Poly, hints: Sequence[Poly]) -> Flux | Non
     target = awkward(rate)
     if not target:
         return tuple(ZERO for _ in calculus.directions)
-    functions = {g for p in (rate, *hints) for g in p.generators() if holds_fields(g)}
+    functions = {g for p in (rate, *hints) for g in p.generators() if places(g)}
     functions |= {h for g in functions for s in g.free_symbols for h in partial(g, s).generators()}
     functions |= {sp.log(g) for monomial in target.terms for g, e in monomial if e == -1}
-    functions = {g for g in functions if holds_fields(g) and not isinstance(g, sp.DiracDelta)}
+    functions = {g for g in functions if places(g) and not isinstance(g, sp.DiracDelta)}
     whole = [awkward(hint) * weight for hint in hints for weight in (poly(1), *map(poly, calculus.x))]
     found: list[set[Monomial]] = [set() for _ in calculus.directions]
     terms = target
@@ -160,7 +150,7 @@ def _preimages(calculus: Calculus, p: Poly, functions: Iterable[sp.Expr], i: int
     ]
     for monomial in p.terms:
         present = dict(monomial)
-        if not any(holds_fields(g) for g in present):
+        if not field_part(monomial):
             yield from (term(calculus.variable_part(monomial)) * poly(calculus.x[i])).terms
         for step in steps:
             if all(e > 0 or g in present or g.is_Add or g.is_Mul for m in step.terms for g, e in m):

@@ -69,8 +69,7 @@ class Rules:
 
     def copy(self) -> "Rules":
         twin = copy(self)
-        for name in ("explicit", "implicit", "unsolved", "divisors", "_images"):
-            setattr(twin, name, copy(getattr(self, name)))
+        vars(twin).update({name: copy(v) for name, v in vars(self).items() if isinstance(v, list | dict)})
         return twin
 
     def add(self, relation: Poly) -> None:

@@ -137,7 +137,10 @@ def _on_solutions(system: System, density: Poly, part: int) -> Balance:
     found = _without_increments(found, part)
     if calculus.increments_in(found.rate):
         return found
-    exact = _as_divergence(system, found.rate)
+    constraints = system.relations(None)
+    if constraints and is_divergence(calculus, reduced := rules.reduce(found.rate)):
+        return _judge_source(replace(found, rate=reduced))
+    exact = _less_multiples(system, found.rate, constraints)
     return found if exact is None else _judge_source(replace(found, rate=exact))
 
 
@@ -171,16 +174,8 @@ def _without_increments(found: Balance, part: int) -> Balance:
     return replace(found, rate=of_degree(0), boundary=add_fluxes(found.boundary, flux))
 
 
-def _as_divergence(system: System, rate: Poly) -> Poly | None:
-    """A divergence that equals the rate on the constraints, if one can be found."""
-    calculus, constraints = system.calculus, system.relations(None)
-    if constraints and is_divergence(calculus, reduced := system.solutions.rules.reduce(rate)):
-        return reduced
-    return _less_multiples(system, rate, constraints)
-
-
 def _by_plain_constraints(system: System, rate: Poly) -> Poly | None:
-    """As `_as_divergence`, with |u|² = 1 and u·uₜ = 0 as they stand, since solving them brings quotients."""
+    """A divergence, with |u|² = 1 and u·uₜ = 0 as they stand, since solving them brings quotients."""
     calculus, rules = system.calculus, system.plain_rules
     constraints = [c for c in rules.remaining() if not calculus.increments_in(c)]
     constraints += [rules.reduce(calculus.d(c, 0), implicit=False) for c in constraints]

@@ -6,7 +6,7 @@ from typing import Any
 
 import sympy as sp
 
-from msgen.algebra.budget import Exhausted, limited
+from msgen.algebra.budget import within
 from msgen.algebra.calculus import Flux
 from msgen.algebra.polynomial import Poly, poly, term
 from msgen.algebra.zero import vanishes, without_deltas
@@ -41,19 +41,9 @@ def conserves(structure: Structure, density: Any) -> Law:
 
 
 def within_budget(structure: Structure, verdict: Callable[[], Law], density: sp.Expr | None = None) -> Law:
-    try:
-        with limited(_WORK_FOR_ONE_LAW):
-            return verdict()
-    except Exhausted:
-        return unproved(
-            structure, "undecided", density, sp.S.Zero, "The expressions grew too large to decide."
-        )
-
-
-def unproved(
-    structure: Structure, status: str, density: sp.Expr | None, obstruction: sp.Expr, reason: str
-) -> Law:
-    return Law(status, density, None, None, obstruction, (), reason, None, structure)
+    law = within(_WORK_FOR_ONE_LAW, verdict)
+    reason = "The expressions grew too large to decide."
+    return Law(structure, "undecided", density, reason) if law is None else law
 
 
 def law_of(system: System, density: Poly, symmetry: Sequence[Poly] | None = None) -> Law:
@@ -67,9 +57,7 @@ def judge(
     user, structure = Translator(system), system.structure
     shown = user.write(system.simplify(density))
     if structure.inconsistencies:
-        return unproved(
-            structure, "undecided", shown, sp.S.Zero, "The equations are inconsistent; see verify()."
-        )
+        return Law(structure, "undecided", shown, "The equations are inconsistent; see verify().")
     failed = {part: found for part, found in enumerate(outcomes) if found[-1].status != "proved"}
     if failed:
         refuted = [part for part, found in failed.items() if found[-1].status == "refuted"]
@@ -81,19 +69,16 @@ def judge(
         for part in rates:
             reasons.setdefault(failed[part][-1].reason, []).append(str(user.differentials[part]))
         reason = " ".join(f"For {', '.join(names)}, {why}." for why, names in reasons.items())
-        law = unproved(structure, "refuted" if refuted else "undecided", shown, user.by_parts(rates), reason)
-        return replace(
-            law, destroyed_by=() if 0 in refuted else tuple(structure.noises[p - 1].name for p in refuted)
-        )
+        noises = () if 0 in refuted else tuple(structure.noises[p - 1].name for p in refuted)
+        status = "refuted" if refuted else "undecided"
+        return Law(structure, status, shown, reason, user.by_parts(rates), noises)
 
     # Where a generic profile failed, the balances of the single modes follow it.
     proofs = [found[1:] or found for found in outcomes]
     fluxes = [[without_curls(system, balance.flux([density])) for balance in found] for found in proofs]
-    for part, found in enumerate(proofs):
-        if any(
-            _contradicts(b.system, density, part, flux) for b, flux in zip(found, fluxes[part], strict=True)
-        ):
-            return unproved(structure, "undecided", shown, sp.S.Zero, "The flux that was found does not fit.")
+    pairs = ((p, b, flux) for p in system.parts for b, flux in zip(proofs[p], fluxes[p], strict=True))
+    if any(_contradicts(b.system, density, part, flux) for part, b, flux in pairs):
+        return Law(structure, "undecided", shown, "The flux that was found does not fit.")
     return _proved(user, shown, _with_velocities(user, fluxes), [len(found) > 1 for found in outcomes])
 
 
@@ -113,14 +98,11 @@ def _with_velocities(user: Translator, fluxes: list[list[Flux]]) -> list[list[Fl
     def loose(f: Poly) -> Poly:
         return f.where(lambda monomial: calculus.increments_in(term(monomial)))
 
-    common = [user.as_velocities(loose(f), 0) for f in fluxes[0][0]]
-    for part, group in enumerate(fluxes):
-        if any(
-            user.as_velocities(loose(f), part) - c
-            for flux in group
-            for f, c in zip(flux, common, strict=True)
-        ):
-            return fluxes
+    def shared(flux: Flux, part: int) -> list[dict]:
+        return [user.as_velocities(loose(f), part).terms for f in flux]
+
+    if any(shared(flux, p) != shared(fluxes[0][0], 0) for p, group in enumerate(fluxes) for flux in group):
+        return fluxes
     drift = tuple(user.as_velocities(f, 0) for f in fluxes[0][0])
     return [[drift], *([tuple(f - loose(f) for f in flux) for flux in group] for group in fluxes[1:])]
 
@@ -136,7 +118,9 @@ def _proved(user: Translator, density: sp.Expr, fluxes: list[list[Flux]], by_mod
         else:
             shown.append([user.by_parts({part: f}) for (f,) in components])
     statement = user.law(density, [sp.Add(*terms) for terms in zip(*shown, strict=True)])
-    return Law("proved", density, written[0], tuple(written[1:]), sp.S.Zero, (), "", statement, structure)
+    return Law(
+        structure, "proved", density, flux=written[0], flux_tilde=(*written[1:],), _statement=statement
+    )
 
 
 def _for_each_mode(fluxes: list[sp.Expr]) -> sp.Expr:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import sympy as sp
 
-from msgen.algebra.budget import Exhausted, limited
+from msgen.algebra.budget import within
 from msgen.algebra.calculus import fields_in, variable
 from msgen.algebra.polynomial import Poly, poly
 from msgen.algebra.zero import without_deltas
@@ -29,11 +29,7 @@ class Evolution:
 
 def evolution(structure: Structure) -> Evolution | None:
     """None if the equations are inconsistent, or grow too large."""
-    try:
-        with limited(_WORK):
-            return None if structure.inconsistencies else _solve(Translator(System(structure)))
-    except Exhausted:
-        return None
+    return None if structure.inconsistencies else within(_WORK, lambda: _solve(Translator(System(structure))))
 
 
 def _solve(user: Translator) -> Evolution:
@@ -73,9 +69,8 @@ def _solve(user: Translator) -> Evolution:
     formulas = [sp.Eq(z, value, evaluate=False) for z, value in known.items()]
     left_over = (user.write(_cleared(c)) for c in system.without_formulas)
     constraints = [sp.Eq(c, 0, evaluate=False) for c in left_over if c != 0]
-    return Evolution(
-        stratonovich, ito if closed else None, formulas, constraints, [structure.z[a] for a in loose]
-    )
+    undetermined = [structure.z[a] for a in loose]
+    return Evolution(stratonovich, ito if closed else None, formulas, constraints, undetermined)
 
 
 def _joined(parts: Sequence[Poly]) -> Poly:

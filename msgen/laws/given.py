@@ -27,13 +27,7 @@ def read_equations(user: Translator, equations: Iterable[sp.Expr]) -> tuple[list
     lifted = {a for field in structure.fields if field.lifted for a in field.components}
     if not mentioned & lifted:
         sides = [user.with_velocities(side) for side in sides]
-    relations = [
-        relation
-        for side in sides
-        for real in real_parts(side)
-        for relation in _by_part(user, real)
-        if relation
-    ]
+    relations = [r for side in sides for real in real_parts(side) for r in _by_part(user, real) if r]
 
     omitted = sorted((lifted | set(structure.auxiliary)) - mentioned)
     constraints = dict(zip(structure.auxiliary, structure.constraints, strict=True))

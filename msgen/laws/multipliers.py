@@ -85,12 +85,8 @@ class _Point:
         self.plain &= all(g.is_Symbol for g in p.generators())
         for s in p.symbols() - self._values.keys() - set(_unknowns(p)):
             image = self._rules.reduce(poly(s))
-            free = s in image.symbols()
-            self._values[s] = (
-                poly(sample(s, self._number) * (101, 23)[self._number % 2] // 8)
-                if free
-                else self._evaluate(image)
-            )
+            whole = sample(s, self._number) * (101, 23)[self._number % 2] // 8
+            self._values[s] = poly(whole) if s in image.symbols() else self._evaluate(image)
         return p.subs(self._values)
 
     def contradicts(self, equations: Sequence[Poly]) -> bool | None:

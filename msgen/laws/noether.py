@@ -14,7 +14,7 @@ from msgen.algebra.polynomial import ZERO, Poly, dot, poly, total
 from msgen.algebra.zero import vanishes
 from msgen.errors import InputError
 from msgen.laws.balance import Balance, balances, by_noether
-from msgen.laws.density import judge, law_of, unproved, within_budget
+from msgen.laws.density import judge, law_of, within_budget
 from msgen.laws.results import Law
 from msgen.laws.symmetry import Vector, density_of, energy, gradient, mismatch, potential, twist
 from msgen.laws.system import System
@@ -67,12 +67,8 @@ def _time_shift(user: Translator, written: Mapping[int, sp.Expr]) -> Poly | None
     system, jet = user.system, user.jet
     own = {a for field in user.structure.fields if not field.lifted for a in field.components}
     rates = [poly(change / jet.symbol(a, jet.dimension)) for a, change in written.items()]
-    if (
-        not own & set(user.structure.evolving) <= written.keys()
-        or not system.calculus.is_constant(rates[0])
-        or any(rate - rates[0] for rate in rates)
-        or any(entry.diff(jet.t) for entry in system.L0)
-    ):
+    uniform = system.calculus.is_constant(rates[0]) and not any(rate - rates[0] for rate in rates)
+    if not uniform or not own & set(user.structure.evolving) <= written.keys() or not system.autonomous:
         return None
     return rates[0] * energy(system)
 
@@ -177,7 +173,5 @@ def _no_density(user: Translator, Q: Vector, on_constraints: bool) -> Law:
     held = fields_in(*G)
     free = not held & tied & set(system.structure.auxiliary) and all(a < system.size for a in held)
     if free and any(vanishes(entry) is False for entry in twist(system, G)):
-        return unproved(
-            user.structure, "refuted", None, term, "The term in d() changes by no total differential."
-        )
-    return unproved(user.structure, "undecided", None, term, "No density was found, and none was ruled out.")
+        return Law(user.structure, "refuted", None, "The term in d() changes by no total differential.", term)
+    return Law(user.structure, "undecided", None, "No density was found, and none was ruled out.", term)

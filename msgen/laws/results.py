@@ -20,23 +20,22 @@ class Law(Printable):
     reason: why it is not proved, in words.
     """
 
+    _structure: Structure = field(compare=False)
     status: str
     density: sp.Expr | None
-    flux: tuple[sp.Expr, ...] | None
-    flux_tilde: tuple[tuple[sp.Expr, ...], ...] | None
-    obstruction: sp.Expr
-    destroyed_by: tuple[str, ...]
-    reason: str
-    _statement: sp.Eq | None = field(compare=False)
-    _structure: Structure = field(compare=False)
+    reason: str = ""
+    obstruction: sp.Expr = sp.S.Zero
+    destroyed_by: tuple[str, ...] = ()
+    flux: tuple[sp.Expr, ...] | None = None
+    flux_tilde: tuple[tuple[sp.Expr, ...], ...] | None = None
+    _statement: sp.Eq | None = field(default=None, compare=False)
 
     def __bool__(self) -> bool:
         return self.status == "proved"
 
     def _blocks(self, name: str = "") -> list[Block]:
-        verdict = (
-            f"destroyed by {', '.join(self.destroyed_by)}" if name and self.destroyed_by else self.status
-        )
+        noises = ", ".join(self.destroyed_by)
+        verdict = f"destroyed by {noises}" if name and noises else self.status
         blocks: list[Block] = [Line(f"{name}: {verdict}" if name else verdict.capitalize(), bold=True)]
         if self.density is not None:
             blocks.append(Line("density: ", self.density, depth=1))
@@ -117,12 +116,10 @@ class Verification(Printable):
         return any(check.name == name for check in self.checks)
 
     def __getitem__(self, name: str) -> Check:
-        for check in self.checks:
-            if check.name == name:
-                return check
-        raise KeyError(
-            f"There is no check {name!r}. The checks are {', '.join(c.name for c in self.checks)}."
-        )
+        checks = {check.name: check for check in self.checks}
+        if name not in checks:
+            raise KeyError(f"There is no check {name!r}. The checks are {', '.join(checks)}.")
+        return checks[name]
 
     def _blocks(self) -> list[Block]:
         failed = ", ".join(check.name for check in self.checks if not check)

@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import sympy as sp
 
-from msgen.algebra.budget import Exhausted, limited
+from msgen.algebra.budget import within
 from msgen.algebra.calculus import places, substitute
-from msgen.algebra.polynomial import Poly, poly
+from msgen.algebra.polynomial import ZERO, Poly, poly
 from msgen.algebra.relations import Column, relations
 from msgen.algebra.zero import all_vanish
 from msgen.errors import MsgenWarning
@@ -25,20 +25,15 @@ from msgen.symbolic.vocabulary import distinct
 _WORK_BEFORE_A_RUN = 5_000_000
 _WORK_TO_SORT_ONE_LAW = 1_500_000
 _WORK_FOR_A_SEARCH = 30_000_000
-_TOO_COSTLY: Column = {}
 
 
 def conservation_laws(structure: Structure, named: Mapping[str, sp.Expr]) -> Laws:
     """The verdicts on the `named` densities, which are in the jet's symbols, and on those that are found."""
     system = System(structure)
-    try:
-        with limited(_WORK_FOR_A_SEARCH):
-            kept, lost, costly = _search(system)
-            found = _beside(system, kept + costly + lost, named)
-    except Exhausted:
+    found = within(_WORK_FOR_A_SEARCH, lambda: _beside(system, sum(_search(system), []), named))
+    if found is None:
         _warn(f"{structure.name} is too large to search for laws, so only its named densities are decided.")
-        found = []
-    found = [*(Candidate(name, poly(density), None) for name, density in named.items()), *found]
+    found = [*(Candidate(name, poly(density), None) for name, density in named.items()), *(found or ())]
 
     def verdict(law: Candidate) -> Law:
         shown = Translator(system).write(law.density)
@@ -52,16 +47,17 @@ def tracked_densities(structure: Structure, named: Mapping[str, sp.Expr]) -> dic
 
     Both `named` and the result are in the jet's symbols.
     """
-    try:
-        with limited(_WORK_BEFORE_A_RUN):
-            system = System(structure)
-            kept, _, costly = _search(system)
-            laws = _beside(system, [law for law in kept if not _jumps(system, law)], named)
-            found = {law.name: system.simplify(law.density).expr() for law in laws}
-            skipped = [law.name for law in _beside(system, costly, named) if not _jumps(system, law)]
-    except Exhausted:
+    system = System(structure)
+
+    def search() -> tuple[dict[str, sp.Expr], list[str]]:
+        kept, costly, _ = _search(system)
+        laws = _beside(system, [law for law in kept if not _jumps(system, law)], named)
+        found = {law.name: system.simplify(law.density).expr() for law in laws}
+        return found, [law.name for law in _beside(system, costly, named) if not _jumps(system, law)]
+
+    if (outcome := within(_WORK_BEFORE_A_RUN, search)) is None:
         _warn(f"{structure.name} is too large to search for laws, so runs track only its named densities.")
-        return dict(named)
+    found, skipped = outcome or ({}, [])
     if skipped:
         _warn(f"Runs of {structure.name} do not track {', '.join(skipped)}, whose proof would take too long.")
     return dict(named) | found
@@ -73,37 +69,29 @@ def _warn(problem: str) -> None:
 
 
 def _search(system: System) -> tuple[list[Candidate], list[Candidate], list[Candidate]]:
-    """A basis of the laws that hold under the noise, those that were not proved to, and those given up on."""
+    """A basis of the laws that hold under the noise, those given up on, and those that failed."""
     found = _distinctly_named(_independent(system, candidates(system)), ())
-    kept, lost, costly, failures = [], [], [], []
-    for law in found:
-        failure = _failures(system, law)
-        if failure is None:
-            kept.append(law)
-        elif failure is _TOO_COSTLY:
-            costly.append(law)
-        else:
-            lost.append(law)
-            failures.append(failure)
+    failures = [_failures(system, law) for law in found]
+    kept = [law for law, failure in zip(found, failures, strict=True) if failure == {}]
+    costly = [law for law, failure in zip(found, failures, strict=True) if failure is None]
+    lost = [law for law, failure in zip(found, failures, strict=True) if failure]
     # A noise may destroy two laws and keep their sum, as one that depends on x − y does to the momenta.
-    for weights in relations(system.calculus, failures).values():
-        if len(weights) > 1 and _failures(system, law := mixture(weights, lost)) is None:
+    for weights in relations(system.calculus, [failure for failure in failures if failure]).values():
+        if len(weights) > 1 and _failures(system, law := mixture(weights, lost)) == {}:
             kept.append(law)
-    return kept, lost, costly
+    return kept, costly, lost
 
 
 def _failures(system: System, law: Candidate) -> Column | None:
-    """None if the law is proved. Otherwise the Euler derivatives of its density's rates of change."""
-    try:
-        with limited(_WORK_TO_SORT_ONE_LAW):  # so that one hard law does not cost all the others
-            outcomes = [decide(system, law.density, part, law.Q, refute=False)[-1] for part in system.parts]
-    except Exhausted:
-        return _TOO_COSTLY
-    failed = {part: b for part, b in enumerate(outcomes) if b.status != "proved"}
-    rates = {(part, a): e for part, b in failed.items() for a, e in system.calculus.euler(b.rate).items()}
-    return (
-        rates | {(part, None): b.rate for part, b in failed.items() if not places(b.rate)} if failed else None
-    )
+    """The source and the variations of each rate that is no divergence. None if deciding costs too much."""
+
+    def rates() -> Column:
+        outcomes = [decide(system, law.density, part, law.Q, refute=False)[-1] for part in system.parts]
+        failed = {part: b.rate for part, b in enumerate(outcomes) if b.status != "proved"}
+        varied = {(part, a): e for part, r in failed.items() for a, e in system.calculus.euler(r).items()}
+        return varied | {(part, None): ZERO if places(r) else r for part, r in failed.items()}
+
+    return within(_WORK_TO_SORT_ONE_LAW, rates)  # so that one hard law does not cost all the others
 
 
 def _fingerprint(system: System, density: Poly) -> dict[int, Poly]:

@@ -108,7 +108,7 @@ def noiseless_symmetries(system: System) -> list[Symmetry]:
     """A basis of the symmetries of the dt part among Q = Az + b + (translations and rotations of space)."""
     ansatz = _field_maps(system) + _motions(system)
     columns = [defect(system, symmetry.Q) for symmetry in ansatz]
-    if not any(entry.diff(system.calculus.t) for entry in system.L0):
+    if system.autonomous:
         # A driven system may keep a mixture, such as energy minus speed times momentum.
         ansatz.append(Symmetry([ZERO] * system.size, time=True))
         columns.append(system.calculus.euler(-energy(system).diff(system.calculus.t)))

@@ -26,6 +26,7 @@ class System:
         self.parts = range(len(structure.parts))
         self.profiles = [ONE, *(self._profile(k, noise) for k, noise in enumerate(structure.noises, 1))]
         self.L0 = [poly(entry) for entry in structure.L0]
+        self.autonomous = not structure.L0.has(structure.jet.t)  # so that there is an energy
         self.M = [[poly(entry) for entry in row] for row in structure.M.tolist()]
         self.constraints = sorted(map(poly, structure.constraints), key=complexity)
 

@@ -14,7 +14,7 @@ from typing import Any
 
 import sympy as sp
 
-from msgen.algebra.budget import Exhausted, limited
+from msgen.algebra.budget import within
 from msgen.algebra.calculus import places, variable
 from msgen.algebra.forms import Form, add, one_form, scalar, two_form
 from msgen.algebra.polynomial import Poly, dot, poly
@@ -45,16 +45,14 @@ def verify(structure: Structure, equations: Any = None) -> Verification:
     prover = _Prover(structure)
     checks = [*prover.lift(), prover.skewness(), prover.closedness()]
     if equations is None:
-        checks += [prover.constraints(), *prover.laws(), *prover.pullbacks()]
+        checks += [prover.constraints(), *prover.laws(prover.residuals(prover.rows)), *prover.pullbacks()]
+    elif (judged := within(_WORK_FOR_GIVEN_EQUATIONS, lambda: prover.judge(equations))) is not None:
+        checks += judged
     else:
-        try:
-            with limited(_WORK_FOR_GIVEN_EQUATIONS):
-                checks += prover.judge(equations)
-        except Exhausted:
-            raise InputError(
-                "These equations grew too large while they were being solved. Write them in first-order "
-                "form, with one d() in each, as model.equations does."
-            ) from None
+        raise InputError(
+            "These equations grew too large while they were being solved. Write them in first-order "
+            "form, with one d() in each, as model.equations does."
+        )
     return Verification(tuple(checks), structure)
 
 
@@ -76,10 +74,8 @@ class _Prover:
         """M η + σ(Kⁱ z_{,i} − force) − Lⁱ σ_{,i} for each part, from the matrices that solvers use."""
         system, result = self.system, []
         for p, (part, profile) in enumerate(zip(self.structure.parts, system.profiles, strict=True)):
-            rows = [
-                dot(row, self.calculus.block(1 + p)) - profile * poly(f)
-                for row, f in zip(system.M, part.force, strict=True)
-            ]
+            eta = self.calculus.block(1 + p)
+            rows = [dot(row, eta) - profile * poly(f) for row, f in zip(system.M, part.force, strict=True)]
             for i, K in enumerate(self.K[p]):
                 slopes, slope = [variable(a, i) for a in range(system.size)], self.calculus.D(profile, i)
                 rows = [row + dot(K[a], slopes) - slope * poly(part.L[i][a]) for a, row in enumerate(rows)]
@@ -120,9 +116,7 @@ class _Prover:
         rules, left = Rules(self.calculus, system.constraints, structure.auxiliary), []
         for vector in structure.null_vectors:
             rows = {p: dot(map(poly, vector), self.rows[p]) for p in system.parts}
-            broken = {
-                p: row for p, row in rows.items() if not rules.implies(row) or (row and not places(row))
-            }
+            broken = {p: r for p, r in rows.items() if not rules.implies(r) or (r and not places(r))}
             if structure.inconsistencies or not rules.unsolved:  # otherwise a remainder shows nothing
                 left.append(self.user.by_parts({p: rules.reduce(row) for p, row in broken.items()}, False))
         if structure.inconsistencies and not any(e != 0 for e in left):
@@ -133,9 +127,8 @@ class _Prover:
         claim = "Each row without d() says the same in its dt part and in every dW part."
         if not structure.null_vectors:
             claim = "M is invertible, so there are none."
-        return self._check(
-            "constraints", (claim,), [*left, *(self.user.write(r, False) for r in restrictions)], notes
-        )
+        left += [self.user.write(r, natural=False) for r in restrictions]
+        return self._check("constraints", (claim,), left, notes)
 
     @cached_property
     def _remainders(self) -> list[Form]:
@@ -150,7 +143,7 @@ class _Prover:
     def _divergence(self, forms: Sequence[Form]) -> Form:
         return add(form.derive(lambda f, i=i: self.calculus.D(f, i)) for i, form in enumerate(forms))  # type: ignore[misc]
 
-    def _residuals(self, known: Sequence[Sequence[Poly]]) -> list[list[Form]]:
+    def residuals(self, known: Sequence[Sequence[Poly]]) -> list[list[Form]]:
         """Both laws in each part, less the multiples E δz and δE ∧ δz of the rows E that are known."""
         first, second = [], []
         for p, rows in enumerate(known):
@@ -159,41 +152,29 @@ class _Prover:
             second.append(self.omega.derive(increment) + self._divergence(self.kappas[p]) + equations.delta())
         return [[form.pruned() for form in law] for law in (first, second)]
 
-    def laws(self, residuals: list[list[Form]] | None = None) -> list[Check]:
-        if residuals is None:
-            residuals = self._residuals(self.rows)
+    def laws(self, residuals: list[list[Form]]) -> list[Check]:
         action = delta(first_order_action(self.structure))
-        statements = (
-            self._statement(self.theta, self.thetas, action),
-            self._statement(self.omega, self.kappas, 0),
-        )
-        checks = []
-        for name, statement, parts in zip(("1-form law", "2-form law"), statements, residuals, strict=True):
-            note = _by_part(self.user, [not form.terms for form in parts])
-            checks.append(self._check(name, (statement,), [self.user.form(dict(enumerate(parts)))], [note]))
+        laws = [("1-form law", self.theta, self.thetas, action), ("2-form law", self.omega, self.kappas, 0)]
+        checks, user = [], self.user
+        for (name, density, fluxes, right), parts in zip(laws, residuals, strict=True):
+            flux = (user.form(dict(enumerate(forms))) for forms in zip(*fluxes, strict=True))
+            statement = user.law(user.form({None: density}), flux, right)
+            zeros = (f"{user.differentials[p]} part {'not ' * bool(f.terms)}0" for p, f in enumerate(parts))
+            note = f"Reduced by the equations: {', '.join(zeros)}."
+            checks.append(self._check(name, (statement,), [user.form(dict(enumerate(parts)))], [(note,)]))
         return checks
 
-    def _statement(self, density: Form, fluxes: Sequence[Sequence[Form]], right: sp.Expr | int) -> sp.Eq:
-        components = (self.user.form(dict(enumerate(forms))) for forms in zip(*fluxes, strict=True))
-        return self.user.law(self.user.form({None: density}), components, right)
-
     def pullbacks(self) -> list[Check]:
-        try:
-            with limited(_WORK_FOR_THE_PULLBACK):
-                found = pullbacks(self.user, self._remainders)
-        except Exhausted:  # then no closed form is claimed
-            return []
         checks = []
-        for pullback in found:
+        for pullback in within(_WORK_FOR_THE_PULLBACK, lambda: pullbacks(self.user, self._remainders)) or ():
             x, (m, *values) = self.structure.coords[pullback.direction], pullback.momentum
             left = {p: r for p, r in pullback.residuals.items() if not vanishes(r)}
             notes: list[Pieces] = [
                 ("where ", m, *(piece for value in values for piece in (EQUALS, value))),
                 (f"This is the 1-form law with the derivative by {x} in place of δ.",),
             ]
-            checks.append(
-                self._check(f"pullback to {x}", (pullback.equation,), [self.user.by_parts(left)], notes)
-            )
+            residual = self.user.by_parts(left)
+            checks.append(self._check(f"pullback to {x}", (pullback.equation,), [residual], notes))
         return checks
 
     def judge(self, equations: Sequence[sp.Expr]) -> list[Check]:
@@ -211,7 +192,7 @@ class _Prover:
             [row if self._is_among(row + extra, given) else -extra for row, extra in zip(*pair, strict=True)]
             for pair in zip(self.rows, rough, strict=True)
         ]
-        residuals = self._residuals(known)
+        residuals = self.residuals(known)
         residuals = [[form.pull_back(rules.reduce).pruned() for form in law] for law in residuals]
 
         if any(form.terms for law in residuals for form in law) and system.multipliers and not restrictions:
@@ -231,10 +212,3 @@ class _Prover:
     def _restrictions(self, rules: Rules) -> list[Poly]:
         """What the rules say of the fields alone, and the model does not: a law would hold vacuously."""
         return [r for r in rules.on_fields() if not self.system.holds(r)]
-
-
-def _by_part(user: Translator, holds: Sequence[bool]) -> Pieces:
-    verdicts = (
-        f"{name} part {'0' if ok else 'not 0'}" for name, ok in zip(user.differentials, holds, strict=True)
-    )
-    return (f"Reduced by the equations: {', '.join(verdicts)}.",)

@@ -6,17 +6,8 @@ from collections.abc import Mapping
 import sympy as sp
 
 from msgen.errors import InputError
-from msgen.laws.display.document import (
-    EQUALS,
-    Block,
-    Grid,
-    Heading,
-    Label,
-    Line,
-    as_latex,
-    as_markdown,
-    as_text,
-)
+from msgen.laws.display import document
+from msgen.laws.display.document import EQUALS, Block, Grid, Heading, Label, Line
 from msgen.laws.display.tex import name_parts, prose
 from msgen.laws.evolution import Evolution, evolution
 from msgen.laws.search import conservation_laws
@@ -50,26 +41,18 @@ def render(structure: Structure, format: str, named: Mapping[str, sp.Expr]) -> s
     solved, laws, proofs = evolution(structure), conservation_laws(structure, named), verify(structure)
     if format == "json":
         return json.dumps(record(structure, solved, laws, proofs), indent=2) + "\n"
-    blocks = [
-        *_action(structure),
-        *_matrices(structure),
-        *_hamiltonians(structure),
-        *_equations(structure),
-        *_solved(structure, solved),
-        Heading("Conservation laws"),
-        *laws._blocks(),
-        Heading("Proofs"),
-        *proofs._blocks(),
-    ]
+    blocks = _action(structure) + _matrices(structure) + _hamiltonians(structure) + _equations(structure)
+    blocks += _solved(structure, solved)
+    blocks += [Heading("Conservation laws"), *laws._blocks(), Heading("Proofs"), *proofs._blocks()]
     if format == "latex":
-        return _DOCUMENT % (prose(structure.name), as_latex(structure, blocks))
-    return as_text(structure, [Line(f"Model {structure.name}"), *blocks]) + "\n"
+        return _DOCUMENT % (prose(structure.name), document.as_latex(structure, blocks))
+    return document.as_text(structure, [Line(f"Model {structure.name}"), *blocks]) + "\n"
 
 
 def notebook(structure: Structure) -> str:
     """The model without its laws and proofs, which take longer and have reports of their own."""
     blocks = [*_action(structure), *_matrices(structure), *_equations(structure)]
-    return as_markdown(structure, [Line(f"Model {structure.name}"), *blocks])
+    return document.as_markdown(structure, [Line(f"Model {structure.name}"), *blocks])
 
 
 def _listed(title: str, items: list[sp.Basic]) -> list[Block]:
@@ -85,9 +68,8 @@ def _action(structure: Structure) -> list[Block]:
     blocks: list[Block] = [Heading("Action"), Line(origin.action, depth=1)]
     blocks += _listed("Fields", [field.user for field in structure.fields if not field.lifted])
     blocks += _listed("Coordinates", [structure.time, *structure.coords])
-    blocks += _listed(
-        "Parameters", [sp.Eq(p.user, _short(p.default), evaluate=False) for p in structure.parameters]
-    )
+    values = [sp.Eq(p.user, _short(p.default), evaluate=False) for p in structure.parameters]
+    blocks += _listed("Parameters", values)
     blocks += _listed("Noises", [noise.differential for noise in structure.noises])
     for part, noise in enumerate(structure.noises, 1):
         if noise.modes is not None:

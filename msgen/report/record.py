@@ -12,13 +12,13 @@ from msgen.symbolic.translate import constraints, equations, first_order_action,
 FORMAT_VERSION = 1
 
 
-def record(
-    structure: Structure, solved: Evolution | None, laws: Laws, proofs: Verification
-) -> dict[str, Any]:
-    H = [to_user(structure, part.H) for part in structure.parts]
-    gradients = [list(gradient(structure, part)) for part in structure.parts]
-    hessians = [hessian(structure, part) for part in structure.parts]
-    K = [[to_user(structure, matrix) for matrix in part.K] for part in structure.parts]
+def record(structure: Structure, solved: Evolution | None, laws: Laws, proofs: Verification) -> dict:
+    by_part = {
+        "K": [[to_user(structure, matrix) for matrix in part.K] for part in structure.parts],
+        "H": [to_user(structure, part.H) for part in structure.parts],
+        "grad_H": [list(gradient(structure, part)) for part in structure.parts],
+        "hess_H": [hessian(structure, part) for part in structure.parts],
+    }
     modes = {n.differential: to_user(structure, sp.Tuple(*n.modes)) for n in structure.noises if n.modes}
     checks = {c.name: {"ok": c.ok, "statement": c.statement, "residual": c.residual} for c in proofs}
     return _plain(
@@ -35,14 +35,8 @@ def record(
             "dropped_imaginary_part": structure.origin.dropped,
             "first_order_action": first_order_action(structure),
             "M": to_user(structure, structure.M),
-            "K": K[0],
-            "K_tilde": K[1:],
-            "H": H[0],
-            "grad_H": gradients[0],
-            "hess_H": hessians[0],
-            "H_tilde": H[1:],
-            "grad_H_tilde": gradients[1:],
-            "hess_H_tilde": hessians[1:],
+            **{name: values[0] for name, values in by_part.items()},
+            **{f"{name}_tilde": values[1:] for name, values in by_part.items()},
             "equations": equations(structure),
             "constraints": constraints(structure),
             "eliminated": solved and vars(solved),

@@ -98,9 +98,8 @@ def reduce_constraints(structure: Structure, zeros: frozenset[sp.Symbol]) -> Red
         return substitute(expression, jet, dict(enumerate(z))).xreplace(dict.fromkeys(zeros, sp.S.Zero))
 
     equations = [in_mu(constraint) for constraint in structure.constraints]
-    return _reduce(
-        jet, z, equations, structure.auxiliary, [in_mu(rates.get(a, sp.S.Zero)) for a in range(len(z))]
-    )
+    speeds = [in_mu(rates.get(a, sp.S.Zero)) for a in range(len(z))]
+    return _reduce(jet, z, equations, structure.auxiliary, speeds)
 
 
 @lru_cache(maxsize=32)

@@ -10,18 +10,12 @@ Parts = tuple[sp.Symbol, sp.Symbol, sp.Expr]  # p, q, and the ψ or derivative o
 
 def recombine(expression: sp.Expr, parts: Sequence[Parts]) -> sp.Expr:
     letters = {psi: (sp.Dummy(), sp.Dummy(), sp.Dummy(nonnegative=True)) for _, _, psi in parts}
-    split: dict[sp.Symbol, sp.Expr] = {}
-    back: dict[sp.Symbol, sp.Expr] = {}
-    swap: dict[sp.Symbol, sp.Symbol] = {}
+    split, back, swap = {}, {}, {}
     for p, q, psi in parts:
-        value, conjugate, modulus = letters[psi]
-        split |= {p: (value + conjugate) / 2, q: (value - conjugate) / (2 * sp.I)}
-        back |= {
-            value: psi,
-            conjugate: sp.conjugate(psi, evaluate=False),
-            modulus: sp.Abs(psi, evaluate=False),
-        }
-        swap |= {value: conjugate, conjugate: value}
+        value, bar, modulus = letters[psi]
+        split |= {p: (value + bar) / 2, q: (value - bar) / (2 * sp.I)}
+        back |= {value: psi, bar: sp.conjugate(psi, evaluate=False), modulus: sp.Abs(psi, evaluate=False)}
+        swap |= {value: bar, bar: value}
     paired: dict[sp.Symbol, sp.Expr] = {}
 
     def rewrite(e: sp.Basic) -> sp.Basic:
@@ -53,10 +47,8 @@ def recombine(expression: sp.Expr, parts: Sequence[Parts]) -> sp.Expr:
     def conjugated(monomial: sp.Expr) -> tuple[int, str]:
         """Least for the one of a conjugate pair that has fewer bars, and has them on lower derivatives."""
         powers = monomial.as_powers_dict()
-        cost = sum(
-            powers[bar] * (100 + getattr(psi, "derivative_count", 0)) for psi, (_, bar, _) in letters.items()
-        )
-        return cost, str(monomial.xreplace(back))
+        costs = (powers[b] * (100 + getattr(f, "derivative_count", 0)) for f, (_, b, _) in letters.items())
+        return sum(costs), str(monomial.xreplace(back))
 
     def fold(terms: dict[sp.Expr, sp.Expr]) -> list[sp.Expr]:
         """The terms, with c m + c̄ m̄ as 2 Re(c) Re(m) − 2 Im(c) Im(m)."""

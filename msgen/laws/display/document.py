@@ -53,6 +53,7 @@ EQUALS = Label(" = ", "=")
 
 def as_text(structure: Structure, blocks: Iterable[Block]) -> str:
     printers, lines = _printers(TextPrinter, structure), []
+    wrapper = textwrap.TextWrapper(_WIDTH, break_long_words=False, break_on_hyphens=False)
     for block in _fitted(structure, blocks):
         if isinstance(block, Heading):
             lines += ["", block.title, "-" * len(block.title)]
@@ -62,15 +63,8 @@ def as_text(structure: Structure, blocks: Iterable[Block]) -> str:
         else:
             text = "".join(_text(piece, printers[block.ito]) for piece in block.pieces)
             indent = "    " * block.depth
-            wrapped = textwrap.wrap(
-                text,
-                _WIDTH,
-                initial_indent=indent,
-                subsequent_indent=indent + "  " * ("\0" in text),
-                break_long_words=False,
-                break_on_hyphens=False,
-            )
-            lines += [line.replace("\0", " ") for line in wrapped]
+            wrapper.initial_indent, wrapper.subsequent_indent = indent, indent + "  " * ("\0" in text)
+            lines += [line.replace("\0", " ") for line in wrapper.wrap(text)]
     return "\n".join(lines).strip("\n")
 
 
@@ -116,9 +110,8 @@ def _typeset(structure: Structure, blocks: Iterable[Block]) -> Iterator[tuple[Bl
         if isinstance(block, Heading):
             runs.append((False, block.title))
         elif isinstance(block, Grid):
-            rows = r" \\ ".join(
-                " & ".join(map(printers[False].doprint, row)) for row in block.matrix.tolist()
-            )
+            cells = (map(printers[False].doprint, row) for row in block.matrix.tolist())
+            rows = r" \\ ".join(map(" & ".join, cells))
             runs.append((True, rf"{block.label.latex} = \begin{{pmatrix}} {rows} \end{{pmatrix}}"))
         else:
             for piece in block.pieces:

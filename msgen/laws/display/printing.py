@@ -1,5 +1,6 @@
 """Expressions in the user's symbols as a reader wants them: u_xx for a derivative, and differentials last."""
 
+from collections.abc import Callable
 from typing import Any
 
 import sympy as sp
@@ -41,14 +42,14 @@ class _Shared:
 
     parenthesize: Any
     circle: str
+    _spell: Callable[..., str]  # a name, the axes of its derivatives, and whether it is bracketed
+    _operator: Callable[..., str]  # its name, its operand, and perhaps axes
 
     def __init__(self, structure: Structure, ito: bool = False) -> None:
         super().__init__()
         self._ito = ito
         self._axes = (structure.time, *structure.coords)
-        self._names = {p.user: p.name for p in structure.parameters} | {
-            f.user: f.name for f in structure.fields
-        }
+        self._names = {named.user: named.name for named in (*structure.parameters, *structure.fields)}
         # A field named u_x must not look like the derivative of u.
         stems, letters = {*structure.names, *self._names.values()}, {axis.name for axis in self._axes}
         split = {f: f.name.rpartition("_") for f in structure.fields}
@@ -56,19 +57,11 @@ class _Shared:
             f.user for f, (stem, _, end) in split.items() if f.lifted or (stem in stems and {*end} <= letters)
         }
 
-    def _spell(self, name: str, axes: list[str], bracketed: bool = False) -> str:
-        raise NotImplementedError
-
-    def _operator(self, name: str, operand: str, axes: list[str] | None = None) -> str:
-        raise NotImplementedError
-
     def _named(self, e: sp.Expr, axes: list[str]) -> str:
         return self._spell(self._names.get(e, e.name), axes, e in self._bracketed)
 
     def _operand(self, e: sp.Expr) -> str:
-        plain = isinstance(e, AppliedUndef) or (
-            isinstance(e, sp.Derivative) and isinstance(e.expr, AppliedUndef)
-        )
+        plain = isinstance(e.expr if isinstance(e, sp.Derivative) else e, AppliedUndef)
         return self._print(e) if plain else f"({self._print(e)})"
 
     def _print(self, e: Any, **options: Any) -> str:
@@ -124,13 +117,11 @@ class _Shared:
             return super()._print_Mul(e)  # type: ignore[misc]
         rest = sp.Mul(*(f for f in e.args if f not in marks))
         sign, rest = ("-", -rest) if e.could_extract_minus_sign() else ("", rest)
-        words = [] if rest == 1 else [self.parenthesize(rest, PRECEDENCE["Add"])]
-        if len(words) == 1 and not rest.is_Add:
-            words = [self._print(rest)]
+        text = self.parenthesize(rest, PRECEDENCE["Add"]) if rest.is_Add else self._print(rest)
+        words = [text] * (rest != 1)
         for mark in marks:
-            words += [self.circle] * (_place(mark) == 3 and bool(words) and not self._ito) + [
-                self._print(mark)
-            ]
+            words += [self.circle] * (_place(mark) == 3 and bool(words) and not self._ito)
+            words.append(self._print(mark))
         return sign + self._operator(" ", "").join(words)
 
 
@@ -174,10 +165,8 @@ class TexPrinter(_Shared, LatexPrinter):
     def __init__(self, structure: Structure, ito: bool = False) -> None:
         super().__init__(structure, ito)
         # Names that would look alike, such as lambda and lambda_, are told apart by primes.
-        spellings = {name: name_parts(name) for name in self._names.values()}
-        self._primes = {
-            name: [*spellings.values()][:k].count(spellings[name]) for k, name in enumerate(spellings)
-        }
+        spellings = [name_parts(name) for name in self._names.values()]
+        self._primes = {n: spellings[:k].count(spellings[k]) for k, n in enumerate(self._names.values())}
 
     def doprint(self, e: Any) -> str:
         # TeX breaks no line between \left and \right.
