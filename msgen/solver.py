@@ -14,7 +14,7 @@ from msgen.codegen.kernel import Kernel, build_kernel
 from msgen.errors import InputError, MsgenWarning
 from msgen.model import Model
 from msgen.runtime.files import as_path, write_bytes
-from msgen.runtime.problem import Problem
+from msgen.runtime.problem import Problem, whole_number
 from msgen.schemes.equations import has_constant_K
 from msgen.schemes.tableau import Fourier, Gauss, Tableau
 from msgen.symbolic.translate import real_form
@@ -162,14 +162,13 @@ class Solver:
         """Measure the discrete conservation laws on this solver's own kernel. The report has `.ok`."""
         from msgen.runtime.discrete import verify_discrete
         from msgen.runtime.ensemble.noise import checked_seed
-        from msgen.runtime.request import check_count, check_problem
+        from msgen.runtime.request import check_problem
         from msgen.runtime.setup import prepare
 
         check_problem(problem)
-        check_count("steps", steps)
         setup = prepare(self._structure, self._kernel.space, problem, {})
         kernel = self._kernel.for_parameters(list(setup.parameters.values()))
-        return verify_discrete(kernel, setup, checked_seed(seed), steps)
+        return verify_discrete(kernel, setup, checked_seed(seed), whole_number("steps", steps))
 
     @cached_property
     def _attrs(self) -> dict[str, Any]:

@@ -25,19 +25,11 @@ for _command in (models.derive, models.verify, models.generate, runs.run, runs.c
     app.command()(_command)
 
 
-def _show_version(asked: bool) -> None:
-    if asked:
+@app.callback(invoke_without_command=True)
+def _options(version: Annotated[bool, typer.Option("--version", help="Show the version.")] = False) -> None:
+    if version:
         print(f"msgen {__version__}")
         raise typer.Exit
-
-
-@app.callback()
-def _options(
-    version: Annotated[
-        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
-    ] = False,
-) -> None:
-    pass
 
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
@@ -48,7 +40,7 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
             stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors="backslashreplace")
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = terminal.show_warning
+            warnings.showwarning = lambda message, *_, **__: terminal.note(f"Warning: {message}")
             app(arguments, prog_name="msgen")
     except MsgenError as error:
         terminal.note(f"Error: {error}")

@@ -3,20 +3,18 @@
 import dataclasses
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from fractions import Fraction
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+import msgen
 from msgen.cli import terminal
 from msgen.errors import InputError
 
 if TYPE_CHECKING:
     from msgen.modelfile import ModelFile
-    from msgen.runtime.problem import Problem
-    from msgen.schemes.tableau import Fourier, Gauss
-    from msgen.solver import Solver
 
 
 def option(panel: str, help: str, *names: str, metavar: str | None = None) -> Any:
@@ -56,18 +54,13 @@ Overwrite = Annotated[bool, option("Output", "Replace what is there.", "--overwr
 
 
 def load(model: str) -> "ModelFile":
-    from msgen import modelfile
-
-    return modelfile.load(model)
+    return msgen.load(model)
 
 
-def solver_of(file: "ModelFile", space: str | None, time: str | None, lenient: bool) -> "Solver":
-    from msgen.schemes.tableau import Gauss
-    from msgen.solver import generate
-
+def solver_of(file: "ModelFile", space: str | None, time: str | None, lenient: bool) -> "msgen.Solver":
     in_space: Any = file.space if space is None else _scheme("--space", space)
-    in_time: Any = (file.time or Gauss(1)) if time is None else _scheme("--time", time)
-    return generate(file.model, in_space, in_time, allow_nonsymplectic=lenient)
+    in_time: Any = (file.time or msgen.Gauss(1)) if time is None else _scheme("--time", time)
+    return msgen.generate(file.model, in_space, in_time, allow_nonsymplectic=lenient)
 
 
 def problem_of(
@@ -76,7 +69,7 @@ def problem_of(
     cells: str | None,
     dt: float | None,
     t_end: float | None,
-) -> "Problem":
+) -> "msgen.Problem":
     """The model file's problem, with what the command line changes."""
     if file.problem is None:
         raise InputError(
@@ -84,8 +77,7 @@ def problem_of(
             "problem = msgen.Problem(domain, cells, initial, t_end, dt)."
         )
     changes: dict[str, Any] = {"dt": dt, "t_end": t_end, "cells": None if cells is None else _cells(cells)}
-    if settings:
-        changes["parameters"] = _parameters(file, settings)
+    changes["parameters"] = _parameters(file, settings or ())
     return dataclasses.replace(file.problem, **{key: new for key, new in changes.items() if new is not None})
 
 
@@ -96,22 +88,17 @@ def client_of(scheduler: str | None) -> Iterator[Any]:
         return
     from msgen.runtime.ensemble.cluster import connect
 
-    client = connect(scheduler)
-    try:
+    with closing(connect(scheduler)) as client:
         if not client.nthreads():
             terminal.note(f"Waiting for workers. Start some with: dask worker {scheduler}")
         yield client
-    finally:
-        client.close()
 
 
-def _scheme(flag: str, text: str) -> "Gauss | Fourier":
-    from msgen.schemes.tableau import Fourier, Gauss
-
+def _scheme(flag: str, text: str) -> "msgen.Gauss | msgen.Fourier":
     if flag == "--space" and text.lower() in ("fourier", "fourier()"):
-        return Fourier()
+        return msgen.Fourier()
     if match := re.fullmatch(r"gauss(\d{1,6})|gauss\((\d{1,6})\)", text.lower()):
-        return Gauss(int(match[1] or match[2]))
+        return msgen.Gauss(int(match[1] or match[2]))
     choices = "gauss1, gauss2, ..." + " or fourier" * (flag == "--space")
     raise InputError(
         f"{flag} must be {choices}, but got {text!r}. A tableau of your own goes in the model file."
@@ -142,9 +129,7 @@ def _parameters(file: "ModelFile", settings: Sequence[str]) -> dict[Any, Any]:
             raise InputError(f"--set {setting}: the model has no parameter {name!r}. {known}")
         try:
             value = float(Fraction(text)) if "/" in text else float(text)
-        except (ValueError, ArithmeticError) as error:
-            raise InputError(
-                f"--set {setting}: the value must be a number, such as -1, 2e-3 or 1/3."
-            ) from error
+        except (ValueError, ArithmeticError):
+            raise InputError(f"--set {setting}: the value must be a number, such as 2e-3 or 1/3.") from None
         values[symbols[name]] = value
     return values

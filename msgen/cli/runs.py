@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+import msgen
 from msgen.cli import options, terminal
 from msgen.cli.options import option
 from msgen.errors import InputError
@@ -72,11 +73,12 @@ def run(
                 checkpoint_seconds=checkpoint_seconds, client=client, progress=progress, **chosen,
             )  # fmt: skip
     except KeyboardInterrupt:
-        streamed = out.suffix.lower() == ".zarr"
-        advice = (
-            "Repeat the command with --resume" if streamed else "With --out NAME.zarr a run can be resumed"
-        )
-        terminal.note(f"Interrupted. {advice}{' in place of --overwrite' * (streamed and overwrite)}.")
+        if out.suffix.lower() == ".zarr":
+            terminal.note(
+                f"Interrupted. Repeat the command with --resume{' in place of --overwrite' * overwrite}."
+            )
+        else:
+            terminal.note("Interrupted. With --out NAME.zarr a run can be resumed.")
         raise
     print(summary.heading(result))
     for rows in summary.tables(result):
@@ -148,15 +150,13 @@ def plot(
     """Draw a result's solution, its conservation errors and its ensemble statistics."""
     from msgen.report import plots
     from msgen.report.figures import save
-    from msgen.runtime.results import open_result
 
-    with open_result(result) as data:
+    with msgen.open_result(result) as data:
         if out is not None and out.suffix and not out.is_dir():
             written = [save(plots.overview(data, member, fields), out, overwrite)]
         else:
-            written = plots.write_beside(
-                data, (out or result.parent) / result.name, overwrite, member, fields
-            )
+            beside = (out or result.parent) / result.name
+            written = plots.write_beside(data, beside, overwrite, member, fields)
     if not written:
         raise InputError(f"{result} holds nothing to draw: no member finished, and no fields were kept.")
     for path in written:

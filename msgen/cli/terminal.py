@@ -9,10 +9,6 @@ def note(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
 
 
-def show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    note(f"Warning: {message}")
-
-
 def table(rows: Sequence[Sequence[str]]) -> None:
     """Print a heading and its rows. Nothing is cut or wrapped, since scripts read these numbers too."""
     from rich import box

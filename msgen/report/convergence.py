@@ -22,7 +22,7 @@ class Convergence(Study):
         title = f"{self.model}, {self.scheme}: errors at t_end against {source}"
         title += f"\n{self.members} member{'s' * (self.members > 1)}, seed {self.seed}"
         first = [
-            [self._size, *(f"{size:.4g}" for size in self.sizes), "order"],
+            ["dt" if self.refine == "dt" else "dx", *(f"{size:.4g}" for size in self.sizes), "order"],
             ["steps" if self.refine == "dt" else "cells", *("×".join(map(str, n)) for n in self.counts), ""],
         ]
         rates = ["rate", "", *(f"{rate:.2f}" if isfinite(rate) else "" for rate in self._rates()), ""]
@@ -32,10 +32,6 @@ class Convergence(Study):
         return "\n\n".join([title, *map(_table, tables), *self._notes()])
 
     __repr__ = __str__
-
-    @property
-    def _size(self) -> str:
-        return "dt" if self.refine == "dt" else "dx"
 
     @np.errstate(all="ignore")
     def _rates(self) -> np.ndarray:
@@ -115,8 +111,7 @@ def _table(columns: list[list[str]]) -> str:
 
 
 def _plain(value: Any) -> Any:
-    if isinstance(value, Study | Errors):
-        return {key: _plain(item) for key, item in vars(value).items()}
+    value = vars(value) if isinstance(value, Study | Errors) else value
     if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, np.ndarray | tuple):

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,7 @@ from msgen.errors import InputError
 from msgen.runtime.ensemble.cluster import check_client
 from msgen.runtime.ensemble.workers import Progress
 from msgen.runtime.files import as_path, check_file
-from msgen.runtime.problem import Problem
+from msgen.runtime.problem import Problem, whole_number
 from msgen.runtime.recording.store import check_store
 
 MAX_MEMBERS = 2**40
@@ -44,10 +44,9 @@ class Request:
 
     def __post_init__(self) -> None:
         check_problem(self.problem)
-        check_count("members", self.members)
-        for name, value in {"save_every": self.save_every, "threads": self.threads}.items():
-            if value is not None:
-                check_count(name, value)
+        for name in ("members", "save_every", "threads"):
+            if (value := getattr(self, name)) is not None or name == "members":
+                object.__setattr__(self, name, whole_number(name, value))
         if self.members > MAX_MEMBERS:
             raise InputError(f"{self.members:,} members cannot fit in memory. Run fewer.")
         if self.tolerance is not None and not (isinstance(self.tolerance, Real) and 0 < self.tolerance < 1):
@@ -77,11 +76,6 @@ class Request:
 def check_problem(problem: object) -> None:
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be a msgen.Problem, but got {problem!r}.")
-
-
-def check_count(name: str, value: object) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
-        raise InputError(f"{name} must be a whole number, 1 or more, but got {value!r}.")
 
 
 def check_output(path: Path | None, overwrite: bool, resume: bool, size: int = 0) -> None:

@@ -81,9 +81,8 @@ class Levels:
         return f"dt = {self._problems[level].dt:g} on {' × '.join(map(str, self._grids[level].cells))} cells"
 
     def _failures(self) -> str:
-        return "; ".join(
-            f"{row.sum()} at {self._name(level)}" for level, row in enumerate(self._failed) if row.any()
-        )
+        counts = self._failed.sum(axis=1)
+        return "; ".join(f"{count} at {self._name(level)}" for level, count in enumerate(counts) if count)
 
     def finished(self) -> NDArray:
         if self._failed.any(axis=0).all():

@@ -21,31 +21,10 @@ def interpolate(values: NDArray, fine: Grid, coarse: Grid, jumps: NDArray) -> ND
     """Values (members, components, *points) at the coarse points, far more accurately than the scheme."""
     if fine == coarse:
         return values
-    if isinstance(fine.space, Fourier):
-        ramps = [
-            np.array([grid.ramp(jump) + np.zeros(grid.shape) for jump in jumps.T]) for grid in (fine, coarse)
-        ]
-        values = values - ramps[0]
-        for axis, count in zip(fine.axes, coarse.cells, strict=True):
-            values = np.moveaxis(_trigonometric(np.moveaxis(values, axis, 0), count), 0, axis)
-        return values + ramps[1]
-    points, order = np.unique(fine.points[0], return_index=True)
-    width = min(len(fine.nodes) + 5, len(points))
-    first = np.clip(np.searchsorted(points, coarse.points[0]) - width // 2, 0, len(points) - width)
-    total = np.zeros((*values.shape[:2], *coarse.shape))
-    for i in range(width):
-        others = (points[first + j] for j in range(width) if j != i)
-        weight = np.prod([(coarse.points[0] - x) / (points[first + i] - x) for x in others], axis=0)
-        total += weight * values[..., order[first + i]]
-    return total
-
-
-def _trigonometric(values: NDArray, count: int) -> NDArray:
-    """The interpolant along the first axis at `count` points, on which mode k is mode k mod count."""
-    size = len(values)
-    folded = np.zeros((count, *values.shape[1:]), complex)
-    np.add.at(folded, ((np.arange(size) + size // 2) % size - size // 2) % count, np.fft.fft(values, axis=0))
-    return np.fft.ifft(folded, axis=0).real * (count / size)
+    ramps = [
+        np.array([grid.ramp(jump) + np.zeros(grid.shape) for jump in jumps.T]) for grid in (fine, coarse)
+    ]
+    return fine.interpolate(values - ramps[0], coarse) + ramps[1]
 
 
 class ExactReference:

@@ -18,8 +18,8 @@ from msgen.runtime.ensemble.noise import checked_seed
 from msgen.runtime.inputs.grid import make_grid
 from msgen.runtime.inputs.scope import Scope
 from msgen.runtime.observing.exact import norm, relative_error
-from msgen.runtime.problem import Problem, is_sequence
-from msgen.runtime.request import check_count, check_problem
+from msgen.runtime.problem import Problem, whole_number
+from msgen.runtime.request import check_problem
 from msgen.runtime.setup import Setup, prepare
 from msgen.schemes.grid import Grid
 from msgen.schemes.tableau import Fourier
@@ -63,13 +63,12 @@ def study(
     progress: Callable[[int, int], object] | None,
 ) -> Study:
     """`run` is Solver.run, and `translate` puts observables into the jet's symbols. See Solver.converge."""
-    structure, space = kernel.structure, kernel.space
+    structure, space, levels = kernel.structure, kernel.space, whole_number("levels", levels)
     reference = _checked(problem, refine, levels, reference)
-    members = (32 if structure.noises else 1) if members is None else members
-    check_count("members", members)
+    members = (32 if structure.noises else 1) if members is None else whole_number("members", members)
     seed = checked_seed(seed)
 
-    problems = [_refined(problem, refine, 2**level) for level in range(levels)]
+    problems = [_refined(kernel, problem, refine, 2**level) for level in range(levels)]
     setup = prepare(structure, space, problems[-1] if reference == "exact" else problem, {})
     observables = observables or _squares(structure, setup)
     densities = translate(observables)
@@ -77,7 +76,7 @@ def study(
     if exact is None or len(exact.densities) < len(densities):
         # Near enough to the truth to move a fitted order by less than 0.1.
         factor = 8 if refine == "dt" else 2 if isinstance(space, Fourier) else 4
-        problems.append(_refined(problem, refine, factor * 2 ** (levels - 1)))
+        problems.append(_refined(kernel, problem, refine, factor * 2 ** (levels - 1)))
     grids = [make_grid(Scope(structure, level), space, level) for level in problems]
     runs = Levels(kernel, partial(run, observables=observables), problems, grids, members, progress)
 
@@ -94,9 +93,7 @@ def study(
         chunks.append([strong, *([*values[:levels], known.get(name, values[-1])] for name, values in pairs)])
 
     finished = runs.finished()
-    counts = [
-        (level.steps,) if refine == "dt" else grid.cells for level, grid in zip(problems, grids, strict=True)
-    ]
+    counts = [(level.steps,) for level in problems] if refine == "dt" else [grid.cells for grid in grids]
     extent = problem.t_end if refine == "dt" else grids[0].lengths[0]
     sizes = extent / np.array([count[0] for count in counts[:levels]])
     # For the solution and then for each observable: a row for each level, and last one of the reference.
@@ -120,7 +117,6 @@ def study(
 
 def _checked(problem: Problem, refine: str, levels: int, reference: str | None) -> str:
     check_problem(problem)
-    check_count("levels", levels)
     if refine not in ("dt", "cells"):
         raise InputError(f"refine must be 'dt' or 'cells', but got {refine!r}.")
     if not 2 <= levels <= MAX_LEVELS:
@@ -138,17 +134,13 @@ def _checked(problem: Problem, refine: str, levels: int, reference: str | None) 
     return reference or ("finest" if problem.exact is None else "exact")
 
 
-def _refined(problem: Problem, refine: str, factor: int) -> Problem:
+def _refined(kernel: "Kernel", problem: Problem, refine: str, factor: int) -> Problem:
     if refine == "dt":
         return replace(problem, dt=problem.dt / factor)
 
-    def more(count: Any) -> int:
-        return int(count * factor | count % 2)  # some models are singular on even grids, so odd ones stay odd
-
-    cells: Any = problem.cells
-    if isinstance(cells, Mapping):
-        return replace(problem, cells={key: more(count) for key, count in cells.items()})
-    return replace(problem, cells=tuple(map(more, cells)) if is_sequence(cells) else more(cells))
+    # Some models are singular on even grids, so odd ones stay odd.
+    cells = make_grid(Scope(kernel.structure, problem), kernel.space, problem).cells
+    return replace(problem, cells=tuple(count * factor | count % 2 for count in cells))
 
 
 @np.errstate(all="ignore")
@@ -180,18 +172,12 @@ def _squares(structure: Structure, setup: Setup) -> dict[str, sp.Expr]:
 
 
 def _components(structure: Structure, result: xr.Dataset) -> NDArray:
-    parts: dict[int, NDArray] = {}
-    for field in (field for field in structure.fields if not field.lifted):
-        values = _variable(result, "field", field.name)
-        parts |= dict(zip(field.components, (values.real, values.imag), strict=False))
+    values = {f.components: _variable(result, "field", f.name) for f in structure.fields if not f.lifted}
+    parts = {a: part for rows, v in values.items() for a, part in zip(rows, (v.real, v.imag), strict=False)}
     return np.stack([parts[a] for a in _compared(structure)], axis=1)
 
 
 def _variable(result: xr.Dataset, role: str, label: str) -> NDArray:
     """Each member's last value. A variable's name may differ from its label."""
-    return next(
-        variable.values[:, -1]
-        for variable in result.data_vars.values()
-        if (variable.attrs.get("role"), variable.attrs.get("long_name")) == (role, label)
-        and "member" in variable.dims
-    )
+    found = result.filter_by_attrs(role=role, long_name=label, statistic=None)
+    return next(iter(found.data_vars.values())).values[:, -1]

@@ -22,9 +22,9 @@ _distributed = partial(import_extra, "distributed", "Running on a cluster needs 
 
 def connect(address: str) -> Any:
     """A client of the scheduler at this address."""
-    distributed = _distributed()
+    client = _distributed().Client
     try:
-        return distributed.Client(address, timeout=_PATIENCE, set_as_default=False)
+        return client(address, timeout=_PATIENCE, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(
             f"No Dask scheduler answers at {address!r} ({error}). Start one with `dask scheduler`, and its "
@@ -75,9 +75,6 @@ class Cluster:
         del self._placed[future]
         with self._watched():
             return future.result()
-
-    def interrupt(self) -> bool:
-        return False
 
     def close(self) -> None:
         if self._client.status == "running":

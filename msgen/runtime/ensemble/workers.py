@@ -36,14 +36,10 @@ class Threads:
     def collect(self, future: Future[Leg]) -> Leg:
         return future.result()
 
-    def interrupt(self) -> bool:
-        """Ask the legs under way to end, and say whether they will do so soon."""
-        self._stop.set()
-        return True
-
     def close(self) -> None:
+        """The legs under way end soon."""
         self._stop.set()
-        self._pool.shutdown(wait=False, cancel_futures=True)
+        self._pool.shutdown(wait=False)
 
 
 @contextmanager
@@ -119,7 +115,8 @@ def run_batches(
                 done = wait(running, _TICK, FIRST_COMPLETED).done
             except KeyboardInterrupt:
                 # Here, and only here, no record is half made, so the last legs can still be added to it.
-                if workers.interrupt():
+                if isinstance(workers, Threads):
+                    workers.close()
                     for future in wait(running, _GRACE).done:
                         take(future, go_on=False)
                     release()
