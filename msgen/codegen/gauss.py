@@ -14,6 +14,7 @@ from msgen.codegen.profiles import Profiles
 from msgen.codegen.sampling import COUNT, Samples, evaluate, matrices, nullity
 from msgen.codegen.sweep import plan_sweep
 from msgen.errors import InputError
+from msgen.kernels.cells.ends import end_conditions
 from msgen.schemes.cell import Cell
 from msgen.schemes.equations import has_constant_K, rates
 from msgen.schemes.gauge import floating_potentials, gauges
@@ -83,38 +84,32 @@ class GaussPlan:
     def suits(self, parameters: dict[sp.Symbol, float]) -> bool:
         """Whether K keeps its rank, and the same columns span it, at these values of the parameters."""
         values = self.samples.values | {symbol: np.full(COUNT, value) for symbol, value in parameters.items()}
-        slopes = [
-            entry("slope", j, 0, b) for j in range(self.stages.count) for b in range(len(self.cell.nodal))
-        ]
+        slopes = [entry("slope", j, 0, b) for j, b in np.ndindex(self.stages.count, len(self.cell.nodal))]
         rows = [dict(enumerate(residual.diff(slope) for slope in slopes)) for residual in self.cell.residual]
-        with np.errstate(all="ignore"):
-            finite = all(
-                np.isfinite(evaluate(e, values)).all() for matrix in self.cell.at_ends for e in matrix
-            )
-            return finite and nullity(matrices(rows, len(slopes), values)[0][1]) == 0
+        finite = all(np.isfinite(evaluate(e, values)).all() for matrix in self.cell.at_ends for e in matrix)
+        return finite and nullity(matrices(rows, len(slopes), values)[0][1]) == 0
 
     def check(self, shape: Sequence[int], parameters: dict[sp.Symbol, float], dirichlet: Any) -> None:
         """Refuse boundary conditions that do not fit K, and a step whose equations are singular."""
-        cells, conditions = shape[0] // self.space.stages, self._conditions(parameters, dirichlet)
-        floating = [a for a in floating_potentials(self.structure) if a in self.cell.nodal]
-        if floating and dirichlet is None:
+        cells = shape[0] // self.space.stages
+        if dirichlet is not None:
+            self._check_conditions(parameters, dirichlet)
+        elif floating := [a for a in floating_potentials(self.structure) if a in self.cell.nodal]:
             raise InputError(
                 f"On a periodic grid the equations of a step of {self.space!r} are singular: nothing fixes "
                 f"the mean of {self.structure.names[floating[0]]}. No number of cells helps. Use "
                 "space=Fourier(), which sets that mean to zero, or Dirichlet conditions."
             )
         # Whether the step is singular depends on the number of cells through its parity alone.
-        if not self._deficiency(min(cells, 2 + cells % 2), conditions):
+        if not self._deficiency(min(cells, 2 + cells % 2), self.gauges, dirichlet):
             return
-        if not self._deficiency(2 + (cells + 1) % 2, conditions):
+        if not self._deficiency(2 + (cells + 1) % 2, self.gauges, dirichlet):
             remedy = f"Use {cells + 1} cells."
         elif dirichlet is not None:
             remedy = "No number of cells helps: these Dirichlet conditions leave a field free. Choose others."
         else:
-            odd = "an odd number of stages in space on an odd number of cells, or " * (
-                self.space.stages % 2 == 0
-            )
-            remedy = f"No number of cells helps. Use {odd}space=Fourier()."
+            odd = "an odd number of stages in space on an odd number of cells, or "
+            remedy = f"No number of cells helps. Use {'' if self.space.stages % 2 else odd}space=Fourier()."
         raise InputError(f"On {cells} cells the equations of a step of {self.space!r} are singular. {remedy}")
 
     def _pins(self) -> list[tuple[int, int]]:
@@ -123,9 +118,9 @@ class GaussPlan:
         if not found or not cell.nodal:
             return []
         quiet = cell.at_ends[0].xreplace(dict.fromkeys(rates(self.structure), 0))
-        order = sorted(
-            range(len(cell.nodal)), key=lambda b: cell.nodal[b] not in [g.component for g in found]
-        )
+        order = np.argsort(
+            [a not in [g.component for g in found] for a in cell.nodal], kind="stable"
+        ).tolist()
         moved = sp.Matrix.hstack(*(quiet * gauge.vector for gauge in found)).T
         pinned = [order[pivot] for pivot in echelon(moved[:, order])[1]]
         count, pins = len(cell.nodal), list[tuple[int, int]]()
@@ -134,45 +129,29 @@ class GaussPlan:
                 [(j * count + row, j * count + column) for j in range(self.stages.count)]
                 for row in sorted(range(count), key=lambda row: row != column)
             ]
-            pins += min(trials, key=lambda trial: self._deficiency(3, self._periodic(pins + trial)))
+            pins += min(trials, key=lambda trial: self._deficiency(3, pins + trial))
         return pins
 
-    def _periodic(self, pins: list[tuple[int, int]]) -> NDArray:
-        edge = self.cell.edge
-        conditions = np.hstack([-np.eye(edge), np.eye(edge)])
-        for row, column in pins:
-            conditions[row] = np.arange(2 * edge) == column
-        return conditions
-
-    def _conditions(self, parameters: dict[sp.Symbol, float], dirichlet: Any) -> NDArray:
-        if dirichlet is None:
-            return self._periodic(self.gauges)
+    def _check_conditions(self, parameters: dict[sp.Symbol, float], dirichlet: Any) -> None:
         cell, names = self.cell, self.structure.names
         mixing = cell.at_ends[0].xreplace(parameters)
         usable = [a for b, a in enumerate(cell.nodal) if sum(not e.is_zero for e in mixing[b, :]) == 1]
         choices = ", ".join(names[a] for a in usable) or "none"
-        for a, _, _ in dirichlet:
-            if a not in usable:
-                raise InputError(
-                    f"{names[a]} cannot take a Dirichlet value: the equations do not differentiate it in x, "
-                    f"or only in a combination with other fields. The fields that can: {choices}."
-                )
+        for a in (a for a, _, _ in dirichlet if a not in usable):
+            raise InputError(
+                f"{names[a]} cannot take a Dirichlet value: the equations do not differentiate it in x, "
+                f"or only in a combination with other fields. The fields that can: {choices}."
+            )
         if len(dirichlet) != len(cell.nodal):
             raise InputError(
                 f"This model takes {len(cell.nodal)} boundary conditions, counting both ends, and Dirichlet "
                 f"gives {len(dirichlet)}. Choose among {choices}; None in a pair (left, right) frees an end."
             )
-        count = len(cell.nodal)
-        columns = [
-            side * cell.edge + j * count + cell.nodal.index(a)
-            for j in range(self.stages.count)
-            for a, side, _ in dirichlet
-        ]
-        return np.eye(2 * cell.edge)[columns]
 
-    def _deficiency(self, cells: int, conditions: NDArray) -> int:
+    def _deficiency(self, cells: int, pins: list[tuple[int, int]], dirichlet: Any = None) -> int:
         """The nullity of a whole step on a few cells, in whichever units of time and space suit the model."""
         least = cells * self.cell.width
+        conditions = end_conditions(self.cell.nodal, self.stages.count, pins, dirichlet)
         for per_dt, per_dx in _UNITS:
             block = np.tensordot([1, per_dt, per_dx], self._pencil, 1)
             least = min(least, nullity(_whole_step(block, cells, conditions)))

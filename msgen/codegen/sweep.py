@@ -5,7 +5,6 @@ many as the solutions of the linearised step that decay to the right. Strong tra
 number from step to step. The fields that this befalls are then left undecided.
 """
 
-from dataclasses import dataclass
 from itertools import combinations, islice
 
 import numpy as np
@@ -13,20 +12,12 @@ from numpy.typing import NDArray
 
 from msgen.codegen.pivots import choose_pivots
 from msgen.codegen.sampling import Values, matrices
+from msgen.kernels.cells.ends import Sweep
 from msgen.schemes.cell import Cell
 
 _MAX_OPERATIONS = 12_000  # beyond this, straight-line code takes longer to compile than it is likely to save
 _MAX_WIDTH = 48
 _CELLS = 12
-
-
-@dataclass(frozen=True)
-class Sweep:
-    """It prints as the kernels' class of this name, which explains it."""
-
-    bound: list[int]
-    undecided: list[int]
-    pivots: list[tuple[int, int]]
 
 
 def plan_sweep(cell: Cell, values: Values) -> Sweep | None:

@@ -7,9 +7,6 @@ from msgen.schemes.grid import Grid
 
 
 class FourierGrid(Grid):
-    def rule(self, direction: int) -> tuple[NDArray, NDArray]:
-        return np.zeros(1), np.ones(1)
-
     def spectrum(self, values: NDArray) -> NDArray:
         return np.fft.rfftn(values, axes=self.axes)
 

@@ -32,7 +32,7 @@ class Grid:
 
     def rule(self, direction: int) -> tuple[NDArray, NDArray]:
         """The nodes c and the weights b within a cell."""
-        raise NotImplementedError
+        return np.zeros(1), np.ones(1)
 
     def spectrum(self, values: NDArray) -> NDArray:
         """The half spectrum over the cells."""

@@ -10,21 +10,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from msgen.kernels.arrays import Buffer
+from msgen.kernels.cells.ends import Sweep
 from msgen.kernels.convergence import corrected, judge
 from msgen.kernels.elimination import ONE, Row
 from msgen.kernels.lanes import Index, Mask, Real, Whole
 from msgen.kernels.method import Method
 from msgen.kernels.system import At, StepWork
 from msgen.kernels.tracing import Variable, loop, routine
-
-
-@dataclass(frozen=True)
-class Sweep:
-    """How the unknowns at a cell's end are eliminated. Those that are not listed are free."""
-
-    bound: list[int]  # expressed through the others
-    undecided: list[int]  # left to reflections, because their waves may run either way
-    pivots: list[tuple[int, int]]  # (equation, unknown)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +41,7 @@ class CellWork(StepWork):
     spacing: Buffer  # Δx
     unknown: Buffer  # [cell, unknown]
     jumps: Buffer
-    ends: Buffer  # ends · (the first end, the last end, −the jump) = end_data[step]
+    ends: Buffer  # ends · (the first end, the last end − the jump) = end_data[step]
     end_data: Buffer
     block: Buffer  # this and the next two are the sweeps' scratch
     front: Buffer
@@ -87,7 +79,7 @@ class CellEquations(Method):
         for i, jump in enumerate(itertools.chain(*self.mathematics.end_values(jumps, self.this_step(work)))):
             row: Row = {j: work.ends[i, j] for j in range(2 * edge)}
             total = sum(factor * work.unknown[cells * (j // edge), j % edge] for j, factor in row.items())
-            rows.append(row | {ONE: total - work.end_data[k, i] - work.ends[i, 2 * edge] * jump})
+            rows.append(row | {ONE: total - work.end_data[k, i] - row[edge + i] * jump})
         return rows
 
     @routine

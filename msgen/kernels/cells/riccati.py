@@ -8,7 +8,8 @@ carrying it. Undecided corrections are eliminated by reflections, which mix the 
 import math
 from typing import Any
 
-from msgen.kernels.cells.equations import CellEquations, CellWork, Corrector, Sweep
+from msgen.kernels.cells.ends import Sweep
+from msgen.kernels.cells.equations import CellEquations, CellWork, Corrector
 from msgen.kernels.cells.orthogonal import flushed, normalised, reflection, solve_dense
 from msgen.kernels.convergence import STATUS
 from msgen.kernels.elimination import ONE, Row, eliminate, substitute

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from msgen.kernels.arrays import aligned
+from msgen.kernels.cells.ends import end_conditions
 from msgen.kernels.cells.equations import CellEquations, CellMathematics, CellWork
 from msgen.kernels.cells.orthogonal import orthogonal_sweep
 from msgen.kernels.cells.riccati import riccati_sweep
@@ -56,30 +57,19 @@ class CellStepper(BaseStepper):
         work.state = self._write_state(np.array(self.system.carried(self.initial, self.at))[None])
         work.unknown = aligned(self.cells + 1, width, LANES)
         work.unknown[...] = self._guess(self.initial[..., None])
-        work.jumps, work.end_data = self.jumps[0].copy(), np.zeros((0, edge))
-        work.ends, self.end_data = self._boundary(dirichlet)
+        work.jumps, work.end_data = self.jumps[0] * (dirichlet is None), np.zeros((0, edge))
+        times, pins = self.system.time_nodes, self.mathematics.gauges
+        nodal = self.mathematics.component_of[: edge // len(times)]
+        if dirichlet is None:
+            self.end_data = {row: lambda steps, value=work.unknown[0, j, 0]: value for row, j in pins}
+        else:
+            fits = len(dirichlet) == len(nodal) and all(a in nodal for a, *_ in dirichlet)
+            require(fits, "dirichlet", "entries")
+            self.end_data = dict(enumerate(self._at_stage(f, node) for node in times for *_, f in dirichlet))
+        work.ends = end_conditions(nodal, len(times), pins, dirichlet)
         columns = width + 2 * edge + 1
         work.block, work.front = aligned(width + edge + 1, columns, LANES), aligned(columns, LANES)
         work.factors = aligned(self.cells * width * columns, LANES)
-
-    def _boundary(self, dirichlet: Conditions | None) -> tuple[NDArray, dict[int, Callable[[NDArray], Any]]]:
-        """The matrix of the conditions, whose last column says which take a jump, and their data by row."""
-        edge, times = self.mathematics.edge, self.system.time_nodes
-        ends, data = np.zeros((edge, 2 * edge + 1)), dict[int, Any]()
-        if dirichlet is None:
-            ends[:] = np.hstack([-np.eye(edge), np.eye(edge), np.ones((edge, 1))])
-            for row, column in self.mathematics.gauges:
-                ends[row] = np.arange(2 * edge + 1) == column
-                data[row] = lambda steps, value=self.work.unknown[0, column, 0]: value
-            return ends, data
-        nodal = self.mathematics.component_of[: edge // len(times)]
-        require(
-            len(dirichlet) == len(nodal) and all(a in nodal for a, *_ in dirichlet), "dirichlet", "entries"
-        )
-        for row, (j, (a, side, function)) in enumerate(itertools.product(range(len(times)), dirichlet)):
-            ends[row, side * edge + j * len(nodal) + nodal.index(a)] = 1
-            data[row] = self._at_stage(function, times[j])
-        return ends, data
 
     def _at_stage(self, function: Callable[[NDArray], Any], node: float) -> Callable[[NDArray], Any]:
         """Boundary data by step, from the polynomial through their values at the step's Lobatto points.
