@@ -6,30 +6,1599 @@
     components   p, q, v, w
     parameters   kappa, xi
 
-Call solve(), or drive a Stepper. The model's mathematics comes first, then the vector arithmetic in
-which it is compiled, then the method.
+Call solve(), or drive a Stepper. The vector arithmetic comes first, then the method, and under "The model" at
+the end is the mathematics that was generated.
 """
 
 import contextlib
+import functools
+import hashlib
 import itertools
 import math
-from collections import namedtuple
+import os
+import types
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from types import SimpleNamespace
-
+from typing import Any, Self
 import numba
 import numpy as np
-from llvmlite import ir
-from numba.core import caching, cgutils, codegen
-from numba.extending import intrinsic
+from numpy.typing import ArrayLike, NDArray
+
+
+# ------------------------------------------------------------------------------------------------------------
+# internals: Every use of Numba's internals and of llvmlite's types. A new release of either may need changes here.
+# ------------------------------------------------------------------------------------------------------------
+
+try:
+    from llvmlite import binding, ir
+    from numba.core.caching import FunctionCache
+    from numba.core.codegen import get_host_cpu_features
+    from numba.extending import intrinsic
+except ImportError as error:
+    raise ImportError(
+        f"The solver needs a part of Numba that version {numba.__version__} lacks ({error}). Upgrade msgen "
+        'and generate the solver again, or pip install "numba<0.69".'
+    ) from error
+if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+    raise ImportError("The solver exists only as machine code. Unset NUMBA_DISABLE_JIT, or set it to 0.")
+
+_features = numba.config.CPU_FEATURES  # type: ignore[attr-defined]
+LANES = 8 if "+avx512f" in (get_host_cpu_features() if _features is None else _features) else 4
+DOUBLE, INT64, INT32, BIT = ir.DoubleType(), ir.IntType(64), ir.IntType(32), ir.IntType(1)
+VECTOR, LANE_BITS, VOID = ir.VectorType(DOUBLE, LANES), ir.IntType(LANES), ir.VoidType()
+UNDEFINED = ir.Constant(VECTOR, ir.Undefined)
+
+
+class Emitter:
+    """Stands for the IRBuilder of the function that is being traced. Numba compiles under one lock."""
+
+    builder: Any = None
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.builder, name)
+
+    def function(self, name: str, result: Any, arguments: list[Any]) -> Any:
+        """The function of this name, declared to take values like the `arguments` if it is new."""
+        signature = ir.FunctionType(result, [argument.type for argument in arguments])
+        return self.module.globals.get(name) or ir.Function(self.module, signature, name)
+
+    def enter(self, function: Any) -> None:
+        self.builder = ir.IRBuilder(function.append_basic_block())
+
+
+emit = Emitter()
+
+
+def pointer_to(kind: Any) -> Any:
+    """Pointers are opaque, except with the LLVM of Numba 0.61. Every load and offset names its own type."""
+    return ir.PointerType() if binding.llvm_version_info >= (17,) else ir.PointerType(kind)
+
+
+class ForgivingCache(FunctionCache):
+    """A cache that is damaged or cannot be written costs a compilation, not the run."""
+
+    def load_overload(self, *arguments: Any) -> Any:
+        try:
+            return super().load_overload(*arguments)
+        except Exception:  # unpickling a damaged file can raise anything
+            with contextlib.suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        with contextlib.suppress(Exception):
+            super().save_overload(*arguments)
+
+
+def entry_point(name: str, trace: Callable[[Any], Any], cached: bool) -> Any:
+    """A Numba function from one integer to another, whose body `trace` emits. It runs without the GIL.
+
+    The cache lasts until this file changes, so it suits only a file that holds all the code that is traced.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        emit.builder = builder
+        return trace(arguments[0])
+
+    def body(typing_context: Any, argument: Any) -> Any:
+        return numba.int64(numba.int64), generate
+
+    # Numba keys its cache on a closure's contents, which differ between processes, but not on globals.
+    code = (lambda argument: traced_body(argument)).__code__  # type: ignore[name-defined]  # noqa: F821
+    function = types.FunctionType(code, {"__name__": __name__, "traced_body": intrinsic(body)})
+    function.__name__ = function.__qualname__ = name
+    dispatcher: Any = numba.njit(nogil=True, _nrt=False)(function)
+    if cached:
+        with contextlib.suppress(RuntimeError):  # there is nowhere to write
+            dispatcher._cache = ForgivingCache(function)
+    return dispatcher
+
+
+# ------------------------------------------------------------------------------------------------------------
+# lanes: Arithmetic on one SIMD vector at a time.
+#
+# A method runs once, while Numba compiles. Its numbers are then Lanes, which emit a vector instruction for each
+# operation. Zeros and ones emit nothing.
+# ------------------------------------------------------------------------------------------------------------
+
+Real = Any  # Lanes, or a Python number that is known while tracing
+Whole = Any  # an Index, or a Python integer
+
+
+def as_vector(value: Real) -> Any:
+    return value.value if isinstance(value, Lanes) else VECTOR([float(value)] * LANES)
+
+
+def as_integer(value: Whole) -> Any:
+    return value.value if isinstance(value, Index) else INT64(int(value))
+
+
+def is_number(value: Real, number: float) -> bool:
+    return isinstance(value, int | float) and value == number
+
+
+def pack(scalars: Iterable[Any]) -> "Lanes":
+    vector = UNDEFINED
+    for lane, scalar in enumerate(scalars):
+        vector = emit.insert_element(vector, scalar, INT32(lane))
+    return Lanes(vector)
+
+
+def call_pure(name: str, result: Any, arguments: list[Any]) -> Any:
+    """Call an intrinsic of LLVM, or a function of the C library, that has no side effects."""
+    function = emit.function(name, result, arguments)
+    function.attributes.add("readnone")
+    function.attributes.add("nounwind")
+    return emit.call(function, arguments)
+
+
+def _arithmetic(operation: str, a: Real, b: Real) -> Real:
+    if not isinstance(b, Lanes | int | float):
+        return NotImplemented
+    # Contraction to FMA only: the rest of fast-math would hide NaN.
+    return Lanes(getattr(emit, operation)(as_vector(a), as_vector(b), flags=("contract",)))
+
+
+class Lanes:
+    """LANES doubles."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __add__(self, other: Real) -> Real:
+        return self if is_number(other, 0) else _arithmetic("fadd", self, other)
+
+    def __sub__(self, other: Real) -> Real:
+        return self if is_number(other, 0) else _arithmetic("fsub", self, other)
+
+    def __mul__(self, other: Real) -> Real:
+        if is_number(other, 0):
+            return 0.0
+        return (
+            self
+            if is_number(other, 1)
+            else -self
+            if is_number(other, -1)
+            else _arithmetic("fmul", self, other)
+        )
+
+    def __truediv__(self, other: Real) -> Real:
+        return _arithmetic("fdiv", self, other) if isinstance(other, Lanes) else self * (1 / other)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __rsub__(self, other: Real) -> Real:
+        return -self + other
+
+    def __rtruediv__(self, other: Real) -> Real:
+        return _arithmetic("fdiv", other, self)
+
+    def __neg__(self) -> "Lanes":
+        return Lanes(emit.fneg(self.value))
+
+    def __abs__(self) -> "Lanes":
+        return Lanes(call_pure(f"llvm.fabs.v{LANES}f64", VECTOR, [self.value]))
+
+    def __pow__(self, n: int) -> Real:
+        if n == 1:
+            return self
+        half = self ** (n // 2)
+        return half * half * self if n % 2 else half * half
+
+    def __lt__(self, other: Real) -> "Mask":
+        return compare(self, "<", other)
+
+    def __le__(self, other: Real) -> "Mask":
+        return compare(self, "<=", other)
+
+    def __gt__(self, other: Real) -> "Mask":
+        return compare(self, ">", other)
+
+    def __ge__(self, other: Real) -> "Mask":
+        return compare(self, ">=", other)
+
+    def scalars(self) -> list[Any]:
+        return [emit.extract_element(self.value, INT32(lane)) for lane in range(LANES)]
+
+    def apart(self) -> list["Lanes"]:
+        """Each lane's value, in every lane."""
+        return [pack([scalar] * LANES) for scalar in self.scalars()]
+
+
+class Index:
+    """An integer that is not known until the solver runs."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __add__(self, other: Whole) -> "Index":
+        return Index(emit.add(self.value, as_integer(other), flags=("nsw",)))
+
+    def __mul__(self, other: Whole) -> "Index":
+        return Index(emit.mul(self.value, as_integer(other), flags=("nsw",)))
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __sub__(self, other: Whole) -> "Index":
+        return self + other * -1
+
+    def __floordiv__(self, other: Whole) -> "Index":
+        return Index(emit.udiv(self.value, as_integer(other)))
+
+    def __mod__(self, other: Whole) -> "Index":
+        return Index(emit.urem(self.value, as_integer(other)))
+
+    def __lt__(self, other: Whole) -> "Mask":
+        return Mask(emit.icmp_signed("<", self.value, as_integer(other)))
+
+    def equals(self, other: Whole) -> "Mask":
+        return Mask(emit.icmp_signed("==", self.value, as_integer(other)))
+
+    def lanes(self) -> Lanes:
+        return pack([emit.sitofp(self.value, DOUBLE)] * LANES)
+
+
+class Mask:
+    """A truth value for each lane, or one for all."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __and__(self, other: "Mask") -> "Mask":
+        return Mask(emit.and_(self.value, other.value))
+
+    def __or__(self, other: "Mask") -> "Mask":
+        return Mask(emit.or_(self.value, other.value))
+
+    def __invert__(self) -> "Mask":
+        return Mask(emit.not_(self.value))
+
+    def __bool__(self) -> bool:
+        raise TypeError("a traced condition needs where() or when()")
+
+    def any(self) -> "Mask":
+        return Mask(emit.icmp_unsigned("!=", emit.bitcast(self.value, LANE_BITS), LANE_BITS(0)))
+
+
+def compare(a: Real, relation: str, b: Real) -> Mask:
+    ordered = emit.fcmp_unordered if relation == "!=" else emit.fcmp_ordered
+    return Mask(ordered(relation, as_vector(a), as_vector(b)))
+
+
+def where(mask: Mask, a: Any, b: Any) -> Any:
+    """Both are evaluated. Whatever the idle one holds, even NaN, is dropped."""
+    if isinstance(a, Index) or isinstance(b, Index):
+        return Index(emit.select(mask.value, as_integer(a), as_integer(b)))
+    return Lanes(emit.select(mask.value, as_vector(a), as_vector(b)))
+
+
+def maximum(a: Real, b: Real) -> Lanes:
+    return where(compare(a, ">", b) | compare(a, "!=", a), a, b)
+
+
+def minimum(a: Real, b: Real) -> Lanes:
+    return where(compare(a, "<", b) | compare(a, "!=", a), a, b)
+
+
+def sqrt(a: Real) -> Real:
+    if isinstance(a, np.float64):  # a parameter, on the Python side
+        return np.sqrt(a)
+    return Lanes(call_pure(f"llvm.sqrt.v{LANES}f64", VECTOR, [as_vector(a)]))
+
+
+def libm(name: str) -> Callable[..., Real]:
+    """A function of the C library, applied to each lane."""
+
+    def function(*arguments: Real) -> Real:
+        if any(isinstance(argument, np.float64) for argument in arguments):
+            return np.float64(getattr(math, name.replace("tgamma", "gamma"))(*arguments))
+        columns = [Lanes(as_vector(argument)).scalars() for argument in arguments]
+        return pack([call_pure(name, DOUBLE, scalars) for scalars in zip(*columns, strict=True)])
+
+    return function
+
+
+# ------------------------------------------------------------------------------------------------------------
+# arrays: Arrays as traced code sees them, and the set of them that one stepper owns.
+# ------------------------------------------------------------------------------------------------------------
+
+Buffer = Any  # a NumPy array on the Python side, and an Array while a method is traced
+
+
+class Array:
+    """A C-ordered array. Leaving out the last index reads or writes it as Lanes.
+
+    A full index reads one entry, as an Index or in every lane.
+    """
+
+    def __init__(self, data: Any, shape: list[Whole], kind: Any = DOUBLE) -> None:
+        self.data, self.shape, self.kind = data, shape, kind
+
+    @staticmethod
+    def at(address: Index, shape: list[Whole] | None = None, kind: Any = DOUBLE) -> "Array":
+        """What lies from an address on: vectors, unless a shape is given."""
+        return Array(emit.inttoptr(address.value, pointer_to(kind)), shape or [1, LANES], kind)
+
+    def address(self, *index: Whole) -> Index:
+        return Index(emit.ptrtoint(self._locate(index)[0], INT64))
+
+    def _locate(self, index: Any, as_lanes: bool = False) -> tuple[Any, Any]:
+        """A pointer, and the type of what it points at."""
+        index = index if isinstance(index, tuple) else (index,)
+        offset = Index(INT64(0))
+        for i, extent in zip(index, self.shape, strict=False):
+            offset = offset * extent + i
+        if len(index) < len(self.shape):
+            offset, as_lanes = offset * LANES, True
+        pointer = emit.gep(self.data, [offset.value], inbounds=True, source_etype=self.kind)
+        return (emit.bitcast(pointer, pointer_to(VECTOR)), VECTOR) if as_lanes else (pointer, self.kind)
+
+    def __getitem__(self, index: Any) -> Any:
+        pointer, kind = self._locate(index)
+        value = emit.load(pointer, align=8, typ=kind)
+        return Index(value) if kind == INT64 else Lanes(value) if kind == VECTOR else pack([value] * LANES)
+
+    def __setitem__(self, index: Any, value: Any) -> None:
+        pointer, kind = self._locate(index)
+        value = as_integer(value) if kind == INT64 else as_vector(value)
+        emit.store(Lanes(value).scalars()[0] if kind == DOUBLE else value, pointer, align=8)
+
+    def gather(self, row: Whole, places: list[Whole]) -> Lanes:
+        """From a row of vectors: the entries at LANES places, or the LANES entries from one place on."""
+        found = [self._locate((row, 0, place), len(places) == 1) for place in places]
+        values = [emit.load(pointer, align=8, typ=kind) for pointer, kind in found]
+        return pack(values) if len(places) > 1 else Lanes(values[0])
+
+    def scatter(self, row: Whole, places: list[Whole], value: Real) -> None:
+        for part, place in zip(value.scalars() if len(places) > 1 else [value.value], places, strict=True):
+            emit.store(part, self._locate((row, 0, place), len(places) == 1)[0], align=8)
+
+
+class Work:
+    """All that compiled code reads and writes: each attribute is a C-ordered array of float64 or int64."""
+
+    __slots__ = ("__dict__", "addresses")
+    addresses: dict[str, tuple[int, ...]]  # of each NumPy array, followed by its shape
+
+    def __init__(self, **arrays: Buffer) -> None:
+        object.__setattr__(self, "addresses", {})
+        for name, array in arrays.items():
+            setattr(self, name, array)
+
+    def __setattr__(self, name: str, array: Buffer) -> None:
+        if not isinstance(array, Array):
+            assert array.flags.c_contiguous and array.dtype in (np.float64, np.int64), name
+            self.addresses[name] = (array.ctypes.data, *array.shape)
+        object.__setattr__(self, name, array)
+
+    def replace(self, **arrays: Buffer) -> Self:
+        """A Work that shares all the other arrays."""
+        return type(self)(**vars(self) | arrays)
+
+
+def aligned(*shape: int) -> NDArray[np.float64]:
+    """Zeros that start on a cache line."""
+    memory = np.zeros(math.prod(shape) + 8)
+    start = -memory.ctypes.data % 64 // 8
+    return memory[start : start + math.prod(shape)].reshape(shape)
+
+
+# ------------------------------------------------------------------------------------------------------------
+# system: What every method knows of a model, and the arrays that every method has.
+# ------------------------------------------------------------------------------------------------------------
+
+class At(SimpleNamespace):
+    """Where and when the generated mathematics is evaluated."""
+
+    t: Real
+    dt: Real
+    per_dt: Real
+    rate: list[Real]  # ΔW/Δt of each noise
+    parameters: Any
+    profile: list[Real]
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    components: list[str]
+    defaults: list[float]  # of the parameters
+    evolving: list[int]  # the components that M sees; the others follow from the constraints
+    correlated: list[bool]  # for each noise, whether it varies in space
+    dimension: int
+    time_nodes: list[float]  # the fractions of a step at which forces are evaluated
+    profile_count: int
+    profiles: Callable[[At], list[Real]]  # the functions of x alone
+    carried: Callable[[Any, At], list[Real]]  # z -> μ, the part of it that one step hands to the next
+
+
+DT, TOLERANCE = range(2)  # work.settings
+STEP, POINTS, TEAM = range(3)  # work.counters
+
+
+class StepWork(Work):
+    parameters: Buffer
+    settings: Buffer
+    counters: Buffer  # the first step of this call, the vectors in a row of points, and the threads
+    arrivals: Buffer  # at the threads' barrier
+    increments: Buffer  # [step, channel]
+    clock: Buffer  # t, then the rate of each noise
+    x: Buffer  # [direction, point]
+    profiles: Buffer  # [profile, point]
+    progress: Buffer  # of each lane's iteration
+    state: Buffer
+    channels: Buffer  # the first Brownian motion of each noise
+    modes: Buffer  # [channel, point]
+    noise: Buffer  # [noise, point]: its rate, if it is correlated
+
+
+# ------------------------------------------------------------------------------------------------------------
+# convergence: The test that ends a step's iteration, for each lane by itself.
+# ------------------------------------------------------------------------------------------------------------
+
+ALIVE, STATUS, LAST, OLDER, RATIO, ENVELOPE = range(6)  # work.progress
+BUSY, SETTLED, STUCK = 1.0, 0.0, -1.0  # work.progress[STATUS]
+
+
+def start_judging(work: StepWork, busy: Real) -> None:
+    """It serves traced code and the Python side alike."""
+    work.progress[STATUS] = busy
+    for row in (LAST, OLDER, RATIO, ENVELOPE):
+        work.progress[row] = math.nan
+
+
+def judge(work: StepWork, change: Real, size: Real, newton: bool, patience: float, slowest: float) -> None:
+    """Mark each busy lane settled or stuck, given the size of its latest correction and of its solution.
+
+    A lane settles when the error left, extrapolated from the rate of contraction, is within the tolerance, or
+    when round-off has stopped a correction that was already small. It is stuck when the correction is NaN, or
+    is above an envelope that starts at `patience` times the first one and shrinks by `slowest` each time.
+    """
+    status, last, older, envelope = (work.progress[row] for row in (STATUS, LAST, OLDER, ENVELOPE))
+    ratio, bound = change / last, work.settings[TOLERANCE] * size
+    if newton:
+        rate, left, stalled = ratio, change * ratio, (ratio > 0.5) & (change < 1e-9 * size)
+    else:
+        # One ratio of a linear iteration can be small by luck. The update takes one more half sweep.
+        rate = maximum(ratio, work.progress[RATIO])
+        left, stalled = change * rate * rate, change < where(change > slowest * older, 1e-12, 3e-14) * size
+    settled = ((change <= bound) | (left < (1 - rate) * bound) | stalled) & (size < math.inf)
+    envelope = where(compare(envelope, "!=", envelope), patience * change, slowest * envelope)
+    hopeful = (change <= envelope) & (envelope < math.inf)
+    work.progress[STATUS] = where(status > 0, where(settled, SETTLED, where(hopeful, BUSY, STUCK)), status)
+    for row, value in {LAST: change, OLDER: last, RATIO: ratio, ENVELOPE: envelope}.items():
+        work.progress[row] = value
+
+
+def corrected(value: Real, correction: Real, busy: Mask) -> Real:
+    """Choosing between the old and the new value would become a masked store, which is slow with AVX2."""
+    return value + where(busy, correction, 0.0)
+
+
+def any_busy(work: StepWork) -> Mask:
+    return (work.progress[STATUS] > 0).any()
+
+
+# ------------------------------------------------------------------------------------------------------------
+# elimination: Sparse elimination with pivots that are fixed in advance, which is traced into straight-line code.
+# ------------------------------------------------------------------------------------------------------------
+
+Row = dict[Any, Any]  # a linear equation or expression: its coefficients by column
+ONE = "one"  # the column of the constant term
+
+
+def eliminate(equations: Iterable[Row], pivots: Sequence[tuple[int, Any]]) -> dict[Any, Row]:
+    """Solve the equations Σ row[column] · x[column] = 0 for the pivots' columns, in terms of the others."""
+    rows, solved = [dict(row) for row in equations], {}
+    for i, column in pivots:
+        scale = -1 / rows[i].pop(column)
+        solved[column], rows[i] = {j: scale * value for j, value in rows[i].items()}, {}
+        for row in rows:
+            substitute(row, column, solved[column])
+    for (_, column), (_, earlier) in itertools.combinations(reversed(pivots), 2):
+        substitute(solved[earlier], column, solved[column])
+    return solved
+
+
+def substitute(row: Row, column: Any, replacement: Row) -> None:
+    if column in row:
+        factor = row.pop(column)
+        for j, value in replacement.items():
+            row[j] = row.get(j, 0.0) + factor * value
+
+
+# ------------------------------------------------------------------------------------------------------------
+# tracing: From Python functions on Lanes to machine code.
+#
+# Python's own loops, lists and dicts leave no trace in a function marked @compiled or @routine. loop() and
+# when() emit real loops and branches.
+# ------------------------------------------------------------------------------------------------------------
+
+ENTRY_POINTS: dict[Any, Any] = {}  # Numba's dispatchers
+
+
+class Variable:
+    """Lanes, or an Index, that carry over from one turn of a loop to the next."""
+
+    def __init__(self, value: Any) -> None:
+        self.kind, self.raw = (Index, as_integer) if isinstance(value, Index) else (Lanes, as_vector)
+        self.type = self.raw(value).type
+        with emit.goto_entry_block():
+            self.place = emit.alloca(self.type)
+        self.value = value
+
+    @property
+    def value(self) -> Any:
+        return self.kind(emit.load(self.place, typ=self.type))
+
+    @value.setter
+    def value(self, value: Any) -> None:
+        emit.store(self.raw(value), self.place)
+
+
+def while_(condition: Callable[[], Mask]) -> Iterator[None]:
+    """`for _ in while_(f)` emits a loop that turns while f() holds."""
+    test, body, done = (emit.append_basic_block() for _ in range(3))
+    emit.branch(test)
+    emit.position_at_end(test)
+    emit.cbranch(condition().value, body, done)
+    emit.position_at_end(body)
+    yield
+    emit.branch(test)
+    emit.position_at_end(done)
+
+
+def loop(start: Whole, stop: Whole, step: Whole = 1) -> Iterator[Index]:
+    counter = Variable(Index(as_integer(start)))
+    for _ in while_(lambda: counter.value < stop):
+        yield counter.value
+        counter.value += step
+
+
+def when(mask: Mask) -> Any:
+    return emit.if_then(mask.value)
+
+
+def _around_work(arguments: tuple[Any, ...]) -> tuple[tuple[Any, ...], Work, tuple[Whole, ...]]:
+    place = next(i for i, argument in enumerate(arguments) if isinstance(argument, Work))
+    return arguments[:place], arguments[place], arguments[place + 1 :]
+
+
+def routine(function: Callable[..., None]) -> Callable[..., None]:
+    """Trace function([self,] work, *indices, **constants) once, as a machine function for traced code."""
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **constants: Any) -> None:
+        owner, work, indices = _around_work(arguments)
+        arrays = vars(work)
+        values = [part for array in arrays.values() for part in (array.data, *map(as_integer, array.shape))]
+        values += map(as_integer, indices)
+        name = f"{__name__}.{function.__qualname__}{[*map(id, owner)]}{sorted(constants.items())}"
+        target = emit.function(name, VOID, values)
+        if target.is_declaration:
+            target.linkage, target.owner = "internal", owner  # whose id must not be used again
+            target.attributes.add("noinline")
+            target.attributes.alignstack = 64  # or spilled vectors would straddle cache lines
+            caller, given = emit.builder, iter(target.args)
+            emit.enter(target)
+            own = {
+                n: Array(next(given), [Index(next(given)) for _ in a.shape], a.kind)
+                for n, a in arrays.items()
+            }
+            for array in own.values():
+                array.data.add_attribute("noalias")
+            function(*owner, type(work)(**own), *map(Index, given), **constants)
+            emit.ret_void()
+            emit.builder = caller
+        emit.call(target, values)
+
+    return call
+
+
+def compiled(function: Callable[..., Index | Mask | None]) -> Callable[..., int]:
+    """Let Python call the traced function([self,] work, *integers), with NumPy arrays in `work`.
+
+    Its machine code is cached under repr(self), which must tell apart the objects of one solver.
+    """
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> int:
+        owner, work, integers = _around_work(arguments)
+        kinds = tuple((name, array.ndim, array.dtype.kind) for name, array in vars(work).items())
+        if (key := (function, owner, kinds)) not in ENTRY_POINTS:
+            trace = functools.partial(
+                _trace, functools.partial(function, *owner), type(work), kinds, len(integers)
+            )
+            digest = hashlib.sha256(repr((function.__qualname__, owner, kinds)).encode()).hexdigest()[:12]
+            # Only in a written solver does this file hold the model and all the rest of the traced code.
+            cached = not __name__.startswith("msgen.")
+            ENTRY_POINTS.setdefault(key, entry_point(f"{function.__name__}_{digest}", trace, cached))
+        table = np.array([*itertools.chain(*work.addresses.values()), *integers], np.int64)
+        return int(ENTRY_POINTS[key](table.ctypes.data))
+
+    return call
+
+
+def _trace(function: Callable[..., Any], work: type[Work], kinds: Any, integers: int, address: Any) -> Any:
+    """The arguments come as one table of integers, which spares Numba the code to unpack each array."""
+    table = Array.at(Index(address), [1], INT64)
+    entries = (table[i] for i in itertools.count())
+    arrays = {
+        name: Array.at(next(entries), [*itertools.islice(entries, rank)], DOUBLE if kind == "f" else INT64)
+        for name, rank, kind in kinds
+    }
+    result = function(work(**arrays), *itertools.islice(entries, integers))
+    return emit.zext(result.value, INT64) if isinstance(result, Mask) else as_integer(result or 0)
+
+
+# ------------------------------------------------------------------------------------------------------------
+# layout: What the lanes hold: several members at one point, or neighbouring points of one member.
+# ------------------------------------------------------------------------------------------------------------
+
+@dataclass(frozen=True)
+class Layout:
+    by_member: bool
+
+    @property
+    def batch(self) -> int:
+        """The most members of one stepper."""
+        return LANES if self.by_member else 1
+
+    def team(self, shape: tuple[int, ...], threads: int) -> int:
+        """How many threads share one member."""
+        return 1 if self.by_member else max(1, min(threads, math.prod(shape) // 4096))
+
+    def on_points(self, table: NDArray) -> NDArray:
+        """(rows, *points) -> one number for each point, or one vector for LANES points."""
+        table = table.reshape(len(table), -1)
+        if self.by_member:
+            return np.ascontiguousarray(table)
+        return np.pad(table, [(0, 0), (0, -table.shape[1] % LANES)], "edge").reshape(len(table), -1, LANES)
+
+    @staticmethod
+    def rows(count: int, vectors: int) -> NDArray:
+        """Zeros for rows of so many vectors, and of at least one more, into which transforms may read.
+
+        Rows a power of two apart would compete for the same lines of the cache.
+        """
+        return aligned(count, vectors + 1 + (1 - vectors) % 4, LANES)
+
+    def of_members(self, flags: NDArray, members: int) -> NDArray:
+        """From a truth value for each lane to one for each member."""
+        return flags[:members] if self.by_member else flags.any(keepdims=True)
+
+    def barrier(self, work: StepWork) -> None:
+        """Wait for the other threads that share this member."""
+        if self.by_member:
+            return
+        with when(~work.counters[TEAM].equals(1)):
+            ticket = Index(emit.atomic_rmw("add", work.arrivals.data, INT64(1), "seq_cst"))
+            everyone = (ticket // work.counters[TEAM] + 1) * work.counters[TEAM]
+            for _ in while_(
+                lambda: Index(emit.load_atomic(work.arrivals.data, "seq_cst", 8, typ=INT64)) < everyone
+            ):
+                emit.call(
+                    emit.function("SwitchToThread" if os.name == "nt" else "sched_yield", INT32, []), []
+                )
+
+
+def share(work: StepWork, rank: Index, count: Whole) -> tuple[Index, Index]:
+    """The part of range(count) that falls to one thread."""
+    return rank * count // work.counters[TEAM], (rank + 1) * count // work.counters[TEAM]
+
+
+# ------------------------------------------------------------------------------------------------------------
+# noise: Noises that vary in space: Σₖ σₖ(x) ΔWₖ/Δt at the points.
+# ------------------------------------------------------------------------------------------------------------
+
+def allocate_noise(work: StepWork, layout: Layout, tables: Sequence[NDArray], correlated: Any) -> None:
+    """`tables` holds each noise's modes at the points."""
+    work.channels = np.cumsum([0, *map(len, tables)], dtype=np.int64)
+    work.modes = layout.on_points(np.concatenate(tables)) if any(correlated) else work.x
+    work.noise = aligned(len(correlated) * any(correlated), work.x.shape[1], LANES)
+
+
+def sum_modes(system: System, work: StepWork, rank: Index, k: Index) -> None:
+    """Fill this thread's share of work.noise for step k."""
+    first, last = share(work, rank, work.counters[POINTS])
+    for noise in np.flatnonzero(system.correlated):
+        for point in loop(first, last):
+            work.noise[noise, point] = 0.0
+        for channel in loop(work.channels[noise], work.channels[noise + 1]):
+            rate = work.increments[k, channel] * (1 / work.settings[DT])
+            for point in loop(first, last):
+                work.noise[noise, point] += rate * work.modes[channel, point]
+
+
+# ------------------------------------------------------------------------------------------------------------
+# method: The time loop, and what the steps of all methods share. Threads that share a member each have a `rank`.
+# ------------------------------------------------------------------------------------------------------------
+
+SOLVE, FINISH = 1, 2  # the phases of a step
+
+
+class Method(ABC):
+    """One time scheme on one space scheme, as traced code. `mathematics` is what was generated for it."""
+
+    def __init__(self, system: System, mathematics: Any, layout: Layout, *options: Any) -> None:
+        self.system, self.mathematics, self.layout, self.options = system, mathematics, layout, options
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}{(self.layout, *self.options)}"
+
+    @abstractmethod
+    def solve_step(self, work: Any, rank: Index, k: Index) -> None:
+        """Find the stages of step k of this call, leaving the state as it is. Lanes that fail end STUCK."""
+
+    @abstractmethod
+    def finish_step(self, work: Any, rank: Index, k: Index) -> None:
+        """Move the state to the end of the step."""
+
+    @compiled
+    def run_steps(self, work: StepWork, rank: Index, first: Index, last: Index, phases: Index) -> Index:
+        """Take steps first, first + 1, ... Return `last`, or the step in which a lane got stuck."""
+        k, end = Variable(first), Variable(last)
+        for _ in while_(lambda: k.value < end.value):
+            with when(has_flag(phases, SOLVE)):
+                self.solve_step(work, rank, k.value)
+                end.value = where((work.progress[STATUS] < 0).any(), k.value, end.value)
+            with when(k.value < end.value):
+                with when(has_flag(phases, FINISH)):
+                    self.finish_step(work, rank, k.value)
+                k.value += 1
+        return k.value
+
+    def this_step(self, work: Any) -> At:
+        """What the mathematics needs to know and is the same at every point."""
+        return At(
+            t=work.clock[0],
+            dt=work.settings[DT],
+            per_dt=1 / work.settings[DT],
+            rate=[work.clock[1 + k] for k in range(len(self.system.correlated))],
+            parameters=[work.parameters[i] for i in range(len(self.system.defaults))],
+        )
+
+    def this_point(self, work: StepWork, step: At, point: Whole, stage: int) -> At:
+        system = self.system
+        at = At(**vars(step), profile=[work.profiles[i, point] for i in range(system.profile_count)])
+        at.t = step.t + system.time_nodes[stage] * step.dt
+        at.rate = [work.noise[k, point] if system.correlated[k] else rate for k, rate in enumerate(step.rate)]
+        return at
+
+    @routine
+    def start_clock(self, work: StepWork, k: Index) -> None:
+        work.clock[0] = (work.counters[STEP] + k).lanes() * work.settings[DT]
+        for noise in range(len(self.system.correlated)):
+            work.clock[1 + noise] = work.increments[k, work.channels[noise]] / work.settings[DT]
+        start_judging(work, work.progress[ALIVE])
+
+    @routine
+    def tabulate(self, work: StepWork, rank: Index, k: Index) -> None:
+        """The profiles, on the first step of a call, and the rates of the correlated noises."""
+        at = self.this_step(work)
+        with when(k.equals(0)):
+            for point in loop(*share(work, rank, work.counters[POINTS])):
+                at.x = [work.x[i, point] for i in range(self.system.dimension)]
+                for i, value in enumerate(self.system.profiles(at)):
+                    work.profiles[i, point] = value
+        sum_modes(self.system, work, rank, k)
+
+
+def has_flag(flags: Index, flag: int) -> Mask:
+    return (flags // flag % 2).equals(1)
+
+
+# ------------------------------------------------------------------------------------------------------------
+# cells.equations: The equations of a cell, evaluated.
+#
+# A cell's unknowns are numbered: those at its left end, those inside it, those at its right end. Row n of
+# work.unknown holds the first two groups of cell n, and so runs on into the third.
+# ------------------------------------------------------------------------------------------------------------
+
+@dataclass(frozen=True)
+class Sweep:
+    """How the unknowns at a cell's end are eliminated. Those that are not listed are free."""
+
+    bound: list[int]  # expressed through the others
+    undecided: list[int]  # left to reflections, because their waves may run either way
+    pivots: list[tuple[int, int]]  # (equation, unknown)
+
+
+@dataclass(frozen=True, eq=False)
+class CellMathematics:
+    nodes: list[float]  # of the tableau in space
+    edge: int  # the unknowns at one end
+    width: int  # the equations, and the unknowns without the right end
+    component_of: list[int]
+    watched: list[int]  # the unknowns whose convergence implies that of the rest
+    gauges: list[tuple[int, int]]  # the condition of periodicity given up, and the unknown pinned instead
+    sweep: Sweep | None
+    linear_update: bool
+    forces: Callable[..., Any]
+    end_values: Callable[..., Any]
+    stage_values: Callable[..., Any]
+    changes: Callable[..., Any]
+    cell_equations: Callable[..., Any]
+    next_state: Callable[..., Any]
+
+
+class CellWork(StepWork):
+    spacing: Buffer  # Δx
+    unknown: Buffer  # [cell, unknown]
+    jumps: Buffer
+    ends: Buffer  # ends · (the first end, the last end, −the jump) = end_data[step]
+    end_data: Buffer
+    block: Buffer  # this and the next two are the sweeps' scratch
+    front: Buffer
+    factors: Buffer
+
+
+class CellEquations(Method):
+    mathematics: CellMathematics
+
+    def this_step(self, work: CellWork) -> At:
+        return At(**vars(super().this_step(work)), per_dx=1 / work.spacing[0])
+
+    def read_cell(self, work: CellWork, step: At, n: Index) -> tuple[Any, ...]:
+        """The arguments that the mathematics of cell n takes."""
+        cell, count = self.mathematics, len(self.system.evolving)
+        state = [[work.state[n, m * count + e] for e in range(count)] for m in range(len(cell.nodes))]
+        stage, slope = cell.stage_values([work.unknown[n, j] for j in range(cell.width + cell.edge)], step)
+        pointwise = [
+            [cell.forces(z, self.this_point(work, step, n * len(row) + m, j)) for m, z in enumerate(row)]
+            for j, row in enumerate(stage)
+        ]
+        force, hessian = ([[pair[part] for pair in row] for row in pointwise] for part in (0, 1))
+        return state, cell.changes(stage, state, step), slope, force, hessian
+
+    def linearise(self, work: CellWork, step: At, n: Index) -> list[Row]:
+        """Jacobian · correction + residual = 0, in cell n."""
+        residual, jacobian = self.mathematics.cell_equations(*self.read_cell(work, step, n)[1:], step)
+        return [row | {ONE: value} for row, value in zip(jacobian, residual, strict=True)]
+
+    def conditions(self, work: CellWork, k: Index) -> list[Row]:
+        """The boundary conditions on the corrections, by unknown of the first end and then of the last."""
+        edge, cells = self.mathematics.edge, work.state.shape[0]
+        jumps = [work.jumps[a] for a in range(len(self.system.components))]
+        rows = []
+        for i, jump in enumerate(itertools.chain(*self.mathematics.end_values(jumps, self.this_step(work)))):
+            row: Row = {j: work.ends[i, j] for j in range(2 * edge)}
+            total = sum(factor * work.unknown[cells * (j // edge), j % edge] for j, factor in row.items())
+            rows.append(row | {ONE: total - work.end_data[k, i] - work.ends[i, 2 * edge] * jump})
+        return rows
+
+    @routine
+    def finish_step(self, work: CellWork, rank: Index, k: Index) -> None:
+        step = self.this_step(work)
+        for n in loop(0, work.state.shape[0]):
+            state = self.mathematics.next_state(*self.read_cell(work, step, n)[:4], step)
+            for i, value in enumerate(itertools.chain(*state)):
+                work.state[n, i] = value
+
+
+class Corrector:
+    """Applies Newton's corrections on the busy lanes, and judges them."""
+
+    def __init__(self, cell: CellMathematics, work: CellWork, busy: Mask) -> None:
+        self.cell, self.work, self.busy = cell, work, busy
+        self.change, self.size = Variable(0.0), Variable(0.0)
+
+    def apply(self, n: Whole, corrections: Row) -> None:
+        change = size = 0.0
+        for column, correction in corrections.items():
+            value = self.work.unknown[n, column]
+            self.work.unknown[n, column] = corrected(value, correction, self.busy)
+            if column % self.cell.width in self.cell.watched:
+                change, size = change + abs(correction), size + abs(value)
+        self.change.value += change
+        self.size.value += size
+
+    def judge(self, patience: float, trust: Real = 1.0) -> None:
+        """`trust` is NaN on the lanes whose corrections are worthless."""
+        judge(self.work, trust * self.change.value, self.size.value, True, patience, slowest=0.6)
+
+
+# ------------------------------------------------------------------------------------------------------------
+# cells.orthogonal: The orthogonal sweep, which needs no pivots and is stable whichever way the waves run.
+#
+# Householder reflections eliminate one cell after another, and carry along the equations between the current
+# end and the first. It is all loops, so it compiles quickly at any size.
+# ------------------------------------------------------------------------------------------------------------
+
+def reflection(first: Real, squares: Real) -> tuple[Real, Real, Real]:
+    """For a column with this first entry and sum of squares: its image d e₁, v₁, and c in I + c v vᵀ."""
+    norm = sqrt(squares)
+    diagonal = where(compare(first, ">", 0.0), -norm, norm)
+    return diagonal, first - diagonal, 1 / (diagonal * (first - diagonal))
+
+
+def flushed(value: Real) -> Real:
+    """The two ends decouple exponentially, and subnormal numbers are slow."""
+    return value + 1e-140 - 1e-140
+
+
+def normalised(row: Row) -> Row:
+    scale = 1 / sum(abs(value) for column, value in row.items() if column != ONE)
+    return {column: scale * value for column, value in row.items()}
+
+
+def triangularise(a: Array, pivots: int, rows: int, columns: int) -> None:
+    """Reflect the first `pivots` columns of a block into a triangle. Row `rows` is scratch."""
+    for k in loop(0, pivots):
+        squares = Variable(0.0)
+        for i in loop(k, rows):
+            squares.value += a[i, k] * a[i, k]
+        diagonal, a[k, k], scale = reflection(a[k, k], squares.value)
+        for j in loop(k + 1, columns):
+            a[rows, j] = 0.0
+        for i, v in _nonzero(a, k, rows):
+            for j in loop(k + 1, columns):
+                a[rows, j] += v * a[i, j]
+        for i, v in _nonzero(a, k, rows):
+            v *= scale
+            for j in loop(k + 1, columns):
+                a[i, j] += v * a[rows, j]
+        a[k, k] = diagonal
+
+
+def _nonzero(a: Array, k: Index, rows: int) -> Iterator[tuple[Index, Real]]:
+    """The entries of column k from the diagonal down, skipping zeros."""
+    for i in loop(k, rows):
+        with when(compare(a[i, k], "!=", 0.0).any()):
+            yield i, a[i, k]
+
+
+def solve_dense(block: Array, rows: Sequence[Row], columns: Sequence[Any]) -> Row:
+    """As many equations as columns. The solution holds 1 in the column ONE."""
+    columns, solution = [*columns, ONE], {ONE: 1.0}
+    for i, row in enumerate(rows):
+        for j, column in enumerate(columns):
+            block[i, j] = row.get(column, 0.0)
+    triangularise(block, len(rows), len(rows), len(columns))
+    for i in reversed(range(len(rows))):
+        total = sum(block[i, j] * solution[columns[j]] for j in range(i + 1, len(columns)))
+        solution[columns[i]] = -total / block[i, i]
+    return solution
+
+
+@routine
+def orthogonal_sweep(method: CellEquations, work: CellWork, k: Index, patience: float) -> None:
+    """One step of Newton's method.
+
+    A block's columns: inside, left end, right end, first end, ONE. Its rows: the cell's, then those carried.
+    """
+    step, cells, block = method.this_step(work), work.state.shape[0], work.block
+    width, edge = method.mathematics.width, method.mathematics.edge
+    inside, columns = width - edge, width + 2 * edge + 1
+    place: Row = {c: c + inside if c < edge else c - edge if c < width else c for c in range(width + edge)}
+    place[ONE] = columns - 1
+    for i in loop(0, edge):
+        for j in loop(width, columns):
+            block[width + i, j] = 0.0
+        block[width + i, width + i], block[width + i, width + edge + i] = 1.0, -1.0
+
+    for n in loop(0, cells):
+        for i in loop(0, width):
+            for j in loop(0, columns):
+                block[i, j] = 0.0
+        for i, row in enumerate(method.linearise(work, step, n)):
+            for column, value in normalised(row).items():
+                block[i, place[column]] = value
+        for i in loop(width, width + edge):
+            for j in loop(0, inside):
+                block[i, j] = 0.0
+            for j in loop(width, width + edge):
+                block[i, j - edge], block[i, j + edge] = flushed(block[i, j]), flushed(block[i, j + edge])
+                block[i, j] = 0.0
+        triangularise(block, width, width + edge, columns)
+        for i in loop(0, width):
+            for j in loop(i, columns):
+                work.factors[(n * width + i) * columns + j] = block[i, j]
+
+    order = [*range(edge, 2 * edge), *range(edge), ONE]
+    carried = [{column: block[width + i, width + j] for j, column in enumerate(order)} for i in range(edge)]
+    ends = solve_dense(block, method.conditions(work, k) + carried, range(2 * edge))
+
+    corrector, known = Corrector(method.mathematics, work, work.progress[STATUS] > 0), work.front
+    corrector.apply(cells, {j: ends[edge + j] for j in range(edge)})
+    for j, column in enumerate(order):
+        known[width + j] = ends[column]
+    for back in loop(0, cells):
+        n = cells - back - 1
+        for up in loop(0, width):
+            i, total = up * -1 + (width - 1), Variable(0.0)
+            start = (n * width + i) * columns
+            for j in loop(i + 1, columns):
+                total.value += work.factors[start + j] * known[j]
+            known[i] = -total.value / work.factors[start + i]
+        corrector.apply(n, {column: known[place[column]] for column in range(width)})
+        for j in range(edge):
+            known[width + j] = known[inside + j]
+    corrector.judge(patience)
+
+
+# ------------------------------------------------------------------------------------------------------------
+# cells.riccati: The Riccati sweep: block elimination with pivots fixed in advance, as straight-line code.
+#
+# At each end of a cell, the bound corrections are linear in the others there and in the "far" ones, those at
+# the first end that are not free. The influence of the first end dies away, and once it has the sweep stops
+# carrying it. Undecided corrections are eliminated by reflections, which mix the two ends to the last.
+# ------------------------------------------------------------------------------------------------------------
+
+FORGOTTEN, UNSTABLE = 1e-10, 1e7  # couplings of the two ends
+
+
+class Front:
+    """What the cells so far say of the corrections, with one row for each unknown at an end.
+
+    A bound one's row gives it at the current end, and a free one's at the first. An undecided one's row
+    is an equation.
+    """
+
+    def __init__(self, method: CellEquations, work: CellWork, sweep: Sweep, unit: Real) -> None:
+        self.method, self.work, self.sweep, self.step = method, work, sweep, method.this_step(work)
+        self.width, ends = method.mathematics.width, range(method.mathematics.edge)
+        self.free = [j for j in ends if j not in sweep.bound + sweep.undecided]
+        self.near = [j for j in ends if j not in sweep.bound]
+        self.far = [("far", j) for j in ends if j not in self.free]
+        start: list[Row] = [{("far", j): 1} if j in sweep.bound else {j: 1, ("far", j): -1} for j in ends]
+        self.rows = [
+            {column: Variable(unit * row.get(column, 0)) for column in [*self.near, *self.far, ONE]}
+            for row in start
+        ]
+        self.top = Variable(work.state.shape[0] * 0)  # of the stack in work.factors
+
+    def read(self, coupled: bool = True) -> list[Row]:
+        return [
+            {c: entry.value for c, entry in row.items() if coupled or c not in self.far} for row in self.rows
+        ]
+
+    def links(self) -> list[Variable]:
+        """The entries that tie the current end to the first."""
+        bound = [self.rows[j][column] for j in self.sweep.bound for column in self.far]
+        return bound + [self.rows[j][column] for j in self.free for column in self.near]
+
+    def coupling(self) -> Real:
+        return sum(abs(link.value) for link in self.links())
+
+    def advance(self, n: Index, coupled: bool) -> list[tuple[int, list[Any]]]:
+        """Move across cell n and push its solution. Returns the unknowns, and what each depends on."""
+        front, rows = self.read(coupled), self.method.linearise(self.work, self.step, n)
+        for row in rows:
+            for j in self.sweep.bound:
+                substitute(row, j, front[j])
+        pivots, spare = (
+            self.sweep.pivots,
+            [row for i, row in enumerate(rows) if i not in dict(self.sweep.pivots)],
+        )
+        solved = eliminate(
+            [rows[i] for i, _ in pivots], [(i, column) for i, (_, column) in enumerate(pivots)]
+        )
+        spare = [normalised(_through(row, solved)) for row in spare]
+        spare += [_through(front[j], solved) for j in self.sweep.undecided]
+        for column in [*range(len(front), self.width), *self.sweep.undecided]:
+            if column not in solved:
+                solved[column] = _reflect(spare, column)
+        moved = dict(zip(self.sweep.undecided, spare, strict=True))
+        moved |= {j: _through(solved[self.width + j], solved) for j in self.sweep.bound}
+        moved |= {j: _through(front[j], solved) for j in self.free if coupled}
+        for j, row in moved.items():
+            for column in front[j]:
+                value = row.get(self.width + column if column in self.near else column, 0.0)
+                self.rows[j][column].value = (
+                    flushed(value) if self.sweep.undecided and column != ONE else value
+                )
+        for value in (value for row in solved.values() for value in row.values()):
+            self.work.factors[self.top.value] = value
+            self.top.value += 1
+        return [(column, list(row)) for column, row in solved.items()]
+
+    def retreat(self, pushed: list[tuple[int, list[Any]]], known: Row) -> Row:
+        """Pop a cell's solution, and evaluate it."""
+        found: Row = {}
+        for unknown, columns in reversed(pushed):
+            self.top.value -= len(columns)
+            terms = {c: self.work.factors[self.top.value + i] for i, c in enumerate(columns)}
+            found[unknown] = sum(terms[c] * (known | found)[c] for c in reversed(columns))
+        return found
+
+
+def _through(row: Row, solved: dict[Any, Row]) -> Row:
+    row = dict(row)
+    for column, replacement in solved.items():
+        substitute(row, column, replacement)
+    return row
+
+
+def _reflect(rows: list[Row], column: int) -> Row:
+    """Gather a column into the first row, take that row away, and solve it for the column."""
+    v = [row.pop(column, 0.0) for row in rows]
+    diagonal, v[0], scale = reflection(v[0], sum(entry * entry for entry in v))
+    for j in dict.fromkeys(j for row in rows for j in row):
+        image = scale * sum(entry * row.get(j, 0.0) for entry, row in zip(v, rows, strict=True))
+        for entry, row in zip(v, rows, strict=True):
+            row[j] = row.get(j, 0.0) + entry * image
+    scale *= -v[0]
+    return {j: scale * value for j, value in rows.pop(0).items()}
+
+
+@routine
+def riccati_sweep(method: CellEquations, work: CellWork, k: Index) -> None:
+    """One step of Newton's method."""
+    cell, cells, busy = method.mathematics, work.state.shape[0], work.progress[STATUS] > 0
+    sweep = cell.sweep
+    assert sweep is not None
+    coupling, count = Variable(where(busy, 1.0, 0.0)), Variable(cells * 0)
+    front = Front(method, work, sweep, 1.0 if sweep.undecided else coupling.value)
+    if sweep.undecided:
+        for n in loop(0, cells):
+            stretches = [(front.advance(n, coupled=True), 0, cells)]
+    else:
+        for _ in while_(lambda: (count.value < cells) & (coupling.value > FORGOTTEN).any()):
+            first = front.advance(count.value, coupled=True)
+            count.value += 1
+            coupling.value = front.coupling()
+            # Each lane lets go on its own, so that a member's result does not depend on its neighbours.
+            for link in front.links():
+                link.value = where(coupling.value > FORGOTTEN, link.value, 0.0)
+        for n in loop(count.value, cells):
+            later = front.advance(n, coupled=False)
+        stretches = [(later, count.value, cells), (first, 0, count.value)]
+
+    rows = front.read()
+    ends: dict[Any, Row] = {
+        ("end", j): rows[j] if j in front.free else {("far", j): 1.0} for j in range(cell.edge)
+    }
+    ends |= {("end", cell.edge + j): rows[j] if j in sweep.bound else {j: 1.0} for j in range(cell.edge)}
+    conditions = [
+        _through({c if c == ONE else ("end", c): value for c, value in row.items()}, ends)
+        for row in method.conditions(work, k)
+    ]
+    solution = solve_dense(
+        work.block, conditions + [rows[j] for j in sweep.undecided], front.near + front.far
+    )
+
+    # A coupling that has grown means that the waves do not run as the pivots assume.
+    stable = compare(front.coupling(), "<", UNSTABLE)
+    corrector = Corrector(cell, work, busy & stable)
+    corrector.apply(cells, {j: solution[j] for j in front.near})
+    corrector.apply(0, {j: solution["far", j] for j in sweep.bound})
+    right = {j: Variable(solution[j]) for j in front.near}
+    for pushed, start, stop in stretches:
+        for back in loop(start, stop):
+            found = front.retreat(pushed, solution | {cell.width + j: right[j].value for j in right})
+            corrector.apply(stop - back + start - 1, found)
+            for j in right:
+                right[j].value = found[j]
+    corrector.judge(patience=30, trust=where(stable, 1.0, math.nan))
+
+
+# ------------------------------------------------------------------------------------------------------------
+# stepper: The Python side of a solver: its arrays, its failures and its checkpoints.
+# ------------------------------------------------------------------------------------------------------------
+
+Conditions = Sequence[tuple[Any, int, Callable[[NDArray], Any]]]
+
+
+class BaseStepper(ABC):
+    system: System  # this and the next are generated
+    mathematics: Any
+    method_class: type[Method]
+    work_class: type[StepWork]
+    remembered: tuple[str, ...]  # the arrays that one step hands to the next
+
+    def __init__(
+        self,
+        initial: ArrayLike,
+        domain: ArrayLike,
+        dt: float,
+        parameters: ArrayLike | None = None,
+        members: int = 1,
+        jumps: ArrayLike | None = None,
+        dirichlet: Conditions | None = None,
+        modes: Sequence[Any] | None = None,
+        tolerance: float | None = None,
+        threads: int = 1,
+    ) -> None:
+        """Up to BATCH members that start from one state.
+
+        initial     (components, *points): every component, at the collocation points
+        domain      (low, high) for each direction
+        parameters  values, in the order of PARAMETERS
+        jumps       (directions, components): right minus left, on a periodic domain
+        dirichlet   if not periodic: a list of (component, side 0 or 1, function of an array of times)
+        modes       for each noise None, or if it is correlated an array (modes, *points)
+        tolerance   of each step's iteration, relative to the size of the solution
+        threads     how many threads share one member, in two or three dimensions
+        """
+        system, size = self.system, len(self.system.components)
+        self.initial = np.array(initial, dtype=float)
+        self.shape = self.initial.shape[1:]
+        self.domain = np.array(domain, dtype=float).reshape(system.dimension, 2)
+        self.jumps = np.zeros((system.dimension, size)) if jumps is None else np.array(jumps, dtype=float)
+        self.parameters = np.array(system.defaults if parameters is None else parameters, dtype=float)
+        modes = modes or [None] * len(system.correlated)
+        tables = [np.ones((1, *self.shape)) if table is None else np.asarray(table, float) for table in modes]
+        require(len(self.shape) == system.dimension and len(self.initial) == size, "initial", "shape")
+        require(self.jumps.shape == (system.dimension, size), "jumps", "shape")
+        require(len(self.parameters) == len(system.defaults), "parameters", "length")
+        require([table is not None for table in modes] == system.correlated, "modes", "entries")
+        require(all(table.shape[1:] == self.shape for table in tables), "modes", "shape")
+        require(1 <= members <= self.batch(), "members", "value")
+        self.members, self.dt, self.step = members, float(dt), 0
+        self.failed_at = np.full(members, -1)
+        self.member_of_lane = np.minimum(np.arange(LANES), members - 1)
+        self.layout = self._choose_layout()
+        self.team = self.layout.team(self.shape, threads)
+        self.method: Any = self._method(self.layout)
+        x = self.layout.on_points(np.array(np.meshgrid(*self.points(), indexing="ij")))
+        self.work: Any = self.work_class(
+            parameters=self.parameters,
+            settings=np.array([dt, tolerance or 1e-15], dtype=float),
+            counters=np.array([0, x.shape[1], self.team], dtype=np.int64),
+            arrivals=np.zeros(1, np.int64),
+            increments=aligned(0, 0, LANES),
+            clock=aligned(1 + len(system.correlated), LANES),
+            x=x,
+            profiles=aligned(system.profile_count, x.shape[1], LANES),
+            progress=aligned(ENVELOPE + 1, LANES),
+        )
+        allocate_noise(self.work, self.layout, tables, system.correlated)
+        self._allocate(dirichlet)
+        self._mark_alive()
+
+    @classmethod
+    def batch(cls) -> int:
+        return Layout(cls.system.dimension == 1).batch
+
+    @classmethod
+    def solve(
+        cls,
+        initial: Any,
+        increments: Any,
+        domain: Any,
+        dt: float,
+        save_every: int | None = None,
+        **options: Any,
+    ) -> NDArray:
+        """Run an ensemble, and return its states with shape (members, saved times, components, *points).
+
+        `increments` has shape (members, steps, Brownian motions). The first and the last state are always
+        saved. The other arguments are Stepper's. A member whose iteration fails raises ArithmeticError.
+        """
+        increments = np.asarray(increments, dtype=float)
+        every, runs = save_every or max(increments.shape[1], 1), []
+        for first in range(0, len(increments), cls.batch()):
+            batch = increments[first : first + cls.batch()]
+            stepper = cls(initial, domain, dt, members=len(batch), **options)
+            states = [stepper.state()]
+            for step in range(0, batch.shape[1], every):
+                stepper.advance(batch[:, step : step + every])
+                states.append(stepper.state())
+            for member in np.flatnonzero(stepper.failed_at >= 0):
+                raise ArithmeticError(
+                    f"Member {first + member} failed at step {stepper.failed_at[member]}: reduce dt."
+                )
+            runs.append(np.stack(states, axis=1))
+        return np.concatenate(runs)
+
+    def advance(self, increments: ArrayLike) -> None:
+        """Take the steps whose increments, of shape (members, steps, Brownian motions), are given."""
+        increments, work = np.asarray(increments, dtype=float), self.work
+        before = self.step, self.failed_at.copy(), [getattr(work, name).copy() for name in self.remembered]
+        self._load(increments)
+        k, steps = 0, increments.shape[1]
+        while k < steps and (self.failed_at < 0).any():
+            k = self._launch(self.method.run_steps, k, steps, SOLVE | FINISH)
+            if k < steps:
+                self._recover(k)
+                self._launch(self.method.run_steps, k, k + 1, FINISH)
+                k += 1
+        self.step += steps
+        # The update can overflow although the stages did not. Single steps then tell when.
+        broken = self._of_members(~np.isfinite(work.state).reshape(-1, LANES).all(axis=0)) & (
+            self.failed_at < 0
+        )
+        if broken.any() and steps > 1:
+            self.step, self.failed_at, arrays = before
+            for name, array in zip(self.remembered, arrays, strict=True):
+                getattr(work, name)[...] = array
+            self._mark_alive()
+            for k in range(steps):
+                self.advance(increments[:, k : k + 1])
+        elif broken.any():
+            self.failed_at[broken] = self.step
+            self._mark_alive()
+
+    def state(self) -> NDArray:
+        """(members, components, *points): μ where it evolves, 0 in the other components, NaN once failed."""
+        z = np.zeros((self.members, len(self.system.components), *self.shape))
+        with np.errstate(all="ignore"):
+            z[:, self.system.evolving] = self._read_state(self.work.state)
+        z[self.failed_at >= 0] = np.nan
+        return z
+
+    def checkpoint(self) -> dict[str, NDArray]:
+        """The step, and for each member its failure, its state, and the guess that starts its next step."""
+        views = {"step": np.array(self.step), "failed_at": self.failed_at, **self._views()}
+        return {name: view.copy() for name, view in views.items()}
+
+    def restore(self, checkpoint: Mapping[str, Any]) -> None:
+        """A guess that does not fit this solver is replaced by one made from the state."""
+        views = self._views()
+        require(np.shape(checkpoint["state"]) == views["state"].shape, "checkpoint", "shape")
+        self.step, self.failed_at = int(checkpoint["step"]), np.array(checkpoint["failed_at"])
+        views["state"][...] = checkpoint["state"]
+        if np.shape(checkpoint.get("guess", ())) == views["guess"].shape:
+            views["guess"][...] = checkpoint["guess"]
+        else:
+            self._guess_from_state()
+        for name in self.remembered if self.layout.by_member else ():
+            getattr(self.work, name)[...] = getattr(self.work, name)[..., self.member_of_lane]
+        self._mark_alive()
+
+    def linearised_step(self, increment: ArrayLike, tangents: Sequence[NDArray]) -> tuple[Any, list[Any]]:
+        """Take one step of one member, and carry tangent vectors of μ, each (evolving, *points), through it.
+
+        Returns the stages, and for each tangent its image and its values at the cells' ends.
+        """
+        self._load(np.array(increment, dtype=float).reshape(1, 1, -1))
+        self._launch(self.method.run_steps, 0, 1, SOLVE)
+        self._recover(0)
+        stages, images = self._stages(), [self._tangent(tangent[None]) for tangent in tangents]
+        self._launch(self.method.run_steps, 0, 1, FINISH)
+        self.step += 1
+        return stages, images
+
+    @abstractmethod
+    def points(self) -> list[NDArray]:
+        """The collocation points of each direction."""
+
+    @abstractmethod
+    def _allocate(self, dirichlet: Conditions | None) -> None:
+        """Add the method's own arrays to self.work."""
+
+    @abstractmethod
+    def _read_state(self, state: NDArray) -> NDArray:
+        """μ, as (members, evolving, *points)."""
+
+    @abstractmethod
+    def _views(self) -> dict[str, NDArray]:
+        """The "state" and the "guess" of a checkpoint, by member, as views of the work."""
+
+    @abstractmethod
+    def _guess_from_state(self) -> None: ...
+
+    @abstractmethod
+    def _rescue(self, k: int, stuck: NDArray) -> None:
+        """Try a stronger method on the stuck lanes of step k, and leave STUCK those on which it fails."""
+
+    @abstractmethod
+    def _tangent(self, tangent: NDArray) -> tuple[NDArray, Any]: ...
+
+    def _stages(self) -> Any:
+        return None
+
+    def _choose_layout(self) -> Layout:
+        return Layout(by_member=self.system.dimension == 1)
+
+    @classmethod
+    @functools.cache
+    def _method(cls, layout: Layout, *options: Any) -> Method:
+        return cls.method_class(cls.system, cls.mathematics, layout, *options)
+
+    def _load(self, increments: NDArray) -> None:
+        expected = (self.members, self.work.channels[-1])
+        require(increments.ndim == 3 and increments.shape[::2] == expected, "increments", "shape")
+        # Beside so large an increment, round-off would swallow the rest of the step. NaN fails the member.
+        increments = np.where(np.abs(increments) < 1e10 * math.sqrt(abs(self.dt)), increments, np.nan)
+        self.work.increments = np.ascontiguousarray(increments[self.member_of_lane].transpose(1, 2, 0))
+        self.work.counters[STEP] = self.step
+
+    def _recover(self, k: int) -> None:
+        if (stuck := self.work.progress[STATUS] < 0).any():
+            self._rescue(k, stuck)
+            self.failed_at[self._of_members(self.work.progress[STATUS] < 0)] = self.step + k + 1
+            self._mark_alive()
+
+    def _mark_alive(self) -> None:
+        self.work.progress[ALIVE] = self.failed_at[self.member_of_lane] < 0
+
+    def _of_members(self, flags: NDArray) -> NDArray:
+        return self.layout.of_members(flags, self.members)
+
+    def _launch(self, function: Callable[..., int], *arguments: int, work: StepWork | None = None) -> int:
+        """Call a compiled function(work, rank, ...) from each thread of the team."""
+        if self.team == 1:
+            return function(work or self.work, 0, *arguments)
+        with ThreadPoolExecutor(self.team) as pool:
+            return max(pool.map(lambda rank: function(work or self.work, rank, *arguments), range(self.team)))
+
+
+def require(condition: Any, argument: str, aspect: str) -> None:
+    if not condition:
+        raise ValueError(
+            f"Wrong {aspect} of `{argument}` for this solver: see the docstrings of Stepper and solve."
+        )
+
+
+# ------------------------------------------------------------------------------------------------------------
+# cells.stepper: The step on a row of cells, and its Python side.
+# ------------------------------------------------------------------------------------------------------------
+
+class CellMethod(CellEquations):
+    def solve_step(self, work: CellWork, rank: Index, k: Index) -> None:
+        self.start_clock(work, k)
+        self.tabulate(work, rank, k)
+        for _ in while_(lambda: any_busy(work)):
+            if self.mathematics.sweep:
+                riccati_sweep(self, work, k)
+            else:
+                orthogonal_sweep(self, work, k, patience=30)
+
+    @compiled
+    def correct_once(self, work: CellWork, k: Index) -> Mask:
+        orthogonal_sweep(self, work, k, patience=1e4)
+        return any_busy(work)
+
+
+class CellStepper(BaseStepper):
+    mathematics: CellMathematics
+    method_class, work_class, remembered = CellMethod, CellWork, ("state", "unknown")
+
+    def points(self) -> list[NDArray]:
+        """x₀ + (n + cₘ) Δx."""
+        (low, high), nodes = self.domain[0], self.mathematics.nodes
+        require(self.shape[0] % len(nodes) == 0, "initial", "shape")
+        self.cells = self.shape[0] // len(nodes)
+        return [low + (np.arange(self.cells)[:, None] + nodes).ravel() * (high - low) / self.cells]
+
+    def _allocate(self, dirichlet: Conditions | None) -> None:
+        work, width, edge = self.work, self.mathematics.width, self.mathematics.edge
+        self.at = At(parameters=work.parameters, rate=[0.0] * len(self.system.correlated))
+        work.spacing = np.ptp(self.domain, axis=1) / self.cells
+        work.state = self._write_state(np.array(self.system.carried(self.initial, self.at))[None])
+        work.unknown = aligned(self.cells + 1, width, LANES)
+        work.unknown[...] = self._guess(self.initial[..., None])
+        work.jumps, work.end_data = self.jumps[0].copy(), np.zeros((0, edge))
+        work.ends, self.end_data = self._boundary(dirichlet)
+        columns = width + 2 * edge + 1
+        work.block, work.front = aligned(width + edge + 1, columns, LANES), aligned(columns, LANES)
+        work.factors = aligned(self.cells * width * columns, LANES)
+
+    def _boundary(self, dirichlet: Conditions | None) -> tuple[NDArray, dict[int, Callable[[NDArray], Any]]]:
+        """The matrix of the conditions, whose last column says which take a jump, and their data by row."""
+        edge, times = self.mathematics.edge, self.system.time_nodes
+        ends, data = np.zeros((edge, 2 * edge + 1)), dict[int, Any]()
+        if dirichlet is None:
+            ends[:] = np.hstack([-np.eye(edge), np.eye(edge), np.ones((edge, 1))])
+            for row, column in self.mathematics.gauges:
+                ends[row] = np.arange(2 * edge + 1) == column
+                data[row] = lambda steps, value=self.work.unknown[0, column, 0]: value
+            return ends, data
+        nodal = self.mathematics.component_of[: edge // len(times)]
+        require(
+            len(dirichlet) == len(nodal) and all(a in nodal for a, *_ in dirichlet), "dirichlet", "entries"
+        )
+        for row, (j, (a, side, function)) in enumerate(itertools.product(range(len(times)), dirichlet)):
+            ends[row, side * edge + j * len(nodal) + nodal.index(a)] = 1
+            data[row] = self._at_stage(function, times[j])
+        return ends, data
+
+    def _at_stage(self, function: Callable[[NDArray], Any], node: float) -> Callable[[NDArray], Any]:
+        """Boundary data by step, from the polynomial through their values at the step's Lobatto points.
+
+        It errs as the stages inside the domain do. Exact values would not, and would excite a ripple.
+        """
+        inner = np.polynomial.Legendre.basis(len(self.system.time_nodes), [0, 1]).deriv().roots()
+        points = [0.0, *inner, 1.0]
+        weights = {p: math.prod((node - q) / (p - q) for q in points if q != p) for p in points}
+        return lambda steps: sum(weight * function((steps + p) * self.dt) for p, weight in weights.items())
+
+    def _load(self, increments: NDArray) -> None:
+        super()._load(increments)
+        steps = self.step + np.arange(increments.shape[1])
+        self.work.end_data = np.zeros((len(steps), self.mathematics.edge))
+        for row, function in self.end_data.items():
+            self.work.end_data[:, row] = function(steps)
+
+    def _guess(self, z: NDArray) -> NDArray:
+        """Unknowns near a state (components, points, lanes). They need only start Newton's method."""
+        cell, means = self.mathematics, z.reshape(len(z), self.cells, -1, z.shape[-1]).mean(axis=2)
+        padded = np.concatenate([means[:, :1], means, means[:, -1:]], axis=1)
+        ends = itertools.chain(*cell.end_values((padded[:, 1:] + padded[:, :-1]) / 2, self.at))
+        nodal, inside = cell.component_of[: cell.edge], cell.component_of[cell.edge : cell.width]
+        return np.stack([*ends, *(padded[a, 1:] * (a not in nodal) for a in inside)], axis=1)
+
+    def _write_state(self, mu: NDArray) -> NDArray:
+        state = aligned(self.cells, mu[0].size // self.cells, LANES)
+        state[...] = mu[np.minimum(self.member_of_lane, len(mu) - 1)].T.reshape(state.shape)
+        return state
+
+    def _read_state(self, state: NDArray) -> NDArray:
+        return state.reshape(-1, len(self.system.evolving), LANES).T[: self.members]
+
+    def _views(self) -> dict[str, NDArray]:
+        return {"state": self._read_state(self.work.state), "guess": self.work.unknown.T[: self.members]}
+
+    def _guess_from_state(self, lanes: Any = slice(None)) -> None:
+        z = np.repeat(self.initial[..., None], LANES, axis=2)
+        z[self.system.evolving] = self.work.state.reshape(self.shape[0], -1, LANES).transpose(1, 0, 2)
+        with np.errstate(all="ignore"):
+            self.work.unknown[..., lanes] = self._guess(z)[..., lanes]
+
+    def _rescue(self, k: int, stuck: NDArray) -> None:
+        """Newton's method again, from the state itself, with the orthogonal sweep and more patience."""
+        self._guess_from_state(stuck)
+        start_judging(self.work, stuck)
+        while self.method.correct_once(self.work, k):
+            pass
+
+    def _stages(self) -> Any:
+        """The first member's values at the ends and their slopes, as (nodal value, time stage, place)."""
+        cell, work, unknown = self.mathematics, self.work, self.work.unknown[..., 0]
+        at = At(parameters=work.parameters, rate=work.clock[1:, 0], per_dx=1 / work.spacing[0])
+        slopes = np.array(cell.stage_values([*unknown[:-1].T, *unknown[1:, : cell.edge].T], at)[1])
+        slopes = slopes.reshape(len(slopes), len(cell.nodes), -1, self.cells).transpose(2, 0, 3, 1)
+        return SimpleNamespace(
+            ends=self._ends(unknown), slopes=slopes.reshape(*slopes.shape[:2], *self.shape)
+        )
+
+    def _ends(self, unknown: NDArray) -> NDArray:
+        return (
+            unknown[:, : self.mathematics.edge]
+            .reshape(len(unknown), len(self.system.time_nodes), -1)
+            .T.copy()
+        )
+
+    def _tangent(self, tangent: NDArray) -> tuple[NDArray, Any]:
+        """The residual is affine in μ₀, so one Newton correction from a solution is its derivative."""
+        work, direction = self.work, self._write_state(tangent)
+        moved = work.replace(
+            state=work.state + direction, unknown=work.unknown.copy(), progress=work.progress.copy()
+        )
+        start_judging(moved, work.progress[ALIVE])
+        self.method.correct_once(moved, 0)
+        stages = moved.unknown - work.unknown
+        # The update is linear too, unless it evaluates forces.
+        size, sides = 1.0 if self.mathematics.linear_update else 1e-5, []
+        for h in (size, -size):
+            sides.append(work.replace(state=work.state + h * direction, unknown=work.unknown + h * stages))
+            self.method.run_steps(sides[-1], 0, 0, 1, FINISH)
+        image = self._read_state((sides[0].state - sides[1].state) / (2 * size))[0]
+        return image, self._ends(stages[..., 0])
+
+
+# ------------------------------------------------------------------------------------------------------------
+# The model
+# ------------------------------------------------------------------------------------------------------------
 
 COMPONENTS = ['p', 'q', 'v', 'w']
 PARAMETERS = ['kappa', 'xi']
 DEFAULTS = [-1.0, 0.1]
-EVOLVING = [0, 1]  # the components that M sees; the others follow from the constraints
-CORRELATED = [False]  # for each noise, whether it is a sum over modes
-DIMENSION = 1
-TIME_NODES = [0.5]
-PROFILES = 0
+EVOLVING = [0, 1]
 
 
 def profiles(at):
@@ -43,14 +1612,19 @@ def carried(z, at):
     return [p, q]
 
 
-SPACE_NODES = [0.5]
-SPACE_STAGES = len(SPACE_NODES)
-# The unknowns of a cell are numbered: those at its left end, those inside it, those at its right end.
-EDGE = 4  # unknowns at one end
-WIDTH = 4  # equations, and unknowns without the right end
-COMPONENT_OF = [0, 1, 2, 3, 0, 1, 2, 3]
-WATCHED = [0, 1]  # the unknowns whose convergence implies that of the rest
-GAUGES = []  # (the condition of periodicity given up, the unknown pinned instead)
+SYSTEM = System(
+    components=COMPONENTS,
+    defaults=DEFAULTS,
+    evolving=EVOLVING,
+    correlated=[False],
+    dimension=1,
+    time_nodes=[0.5],
+    profile_count=0,
+    profiles=profiles,
+    carried=carried,
+)
+
+
 
 
 def forces(z, at):
@@ -142,1168 +1716,26 @@ def next_state(state, change, slope, force, at):
     return [[state[0][0] + 2 * change[0][0][0], state[0][1] + 2 * change[0][0][1]]]
 
 
-# ---------------------------------------------------------------------------------------------------------
-# Lanes: arithmetic on one SIMD vector at a time
-#
-# The methods run once, while Numba compiles. Their numbers are then Lanes, which emit a vector instruction for
-# each operation. Zeros and ones emit nothing.
-# ---------------------------------------------------------------------------------------------------------
-
-_FEATURES = numba.config.CPU_FEATURES
-if _FEATURES is None:
-    _FEATURES = codegen.get_host_cpu_features()
-LANES = 8 if "+avx512f" in _FEATURES else 4
-
-_DOUBLE, _INT, _INT32 = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
-_VECTOR = ir.VectorType(_DOUBLE, LANES)
-_emit = None  # the builder of the function being traced; Numba compiles under one lock
-
-
-def _vector(value):
-    return value.value if isinstance(value, Lanes) else ir.Constant(_VECTOR, [float(value)] * LANES)
-
-
-def _integer(value):
-    return value.value if isinstance(value, Index) else _INT(int(value))
-
-
-def _is(value, number):
-    return isinstance(value, int | float) and value == number
-
-
-def _pack(scalars):
-    vector = ir.Constant(_VECTOR, ir.Undefined)
-    for lane, scalar in enumerate(scalars):
-        vector = _emit.insert_element(vector, scalar, _INT32(lane))
-    return Lanes(vector)
-
-
-def _call(name, result, arguments, attributes=("readnone", "nounwind")):
-    signature = ir.FunctionType(result, [argument.type for argument in arguments])
-    function = cgutils.get_or_insert_function(_emit.module, signature, name)
-    for attribute in attributes:
-        function.attributes.add(attribute)
-    return _emit.call(function, arguments)
-
-
-def _arithmetic(operation, a, b):
-    if not isinstance(b, Lanes | int | float):
-        return NotImplemented
-    # Contraction to FMA only: the rest of fast-math would hide NaN.
-    return Lanes(getattr(_emit, operation)(_vector(a), _vector(b), flags=("contract",)))
-
-
-class Lanes:
-    """LANES doubles."""
-
-    def __init__(self, value):
-        self.value = value
-
-    def __add__(self, other):
-        return self if _is(other, 0) else _arithmetic("fadd", self, other)
-
-    def __sub__(self, other):
-        return self if _is(other, 0) else _arithmetic("fsub", self, other)
-
-    def __mul__(self, other):
-        if _is(other, 0):
-            return 0.0
-        return self if _is(other, 1) else -self if _is(other, -1) else _arithmetic("fmul", self, other)
-
-    def __truediv__(self, other):
-        return _arithmetic("fdiv", self, other) if isinstance(other, Lanes) else self * (1 / other)
-
-    __radd__, __rmul__ = __add__, __mul__
-
-    def __rsub__(self, other):
-        return -self + other
-
-    def __rtruediv__(self, other):
-        return _arithmetic("fdiv", other, self)
-
-    def __neg__(self):
-        return Lanes(_emit.fneg(self.value))
-
-    def __abs__(self):
-        return Lanes(_call(f"llvm.fabs.v{LANES}f64", _VECTOR, [self.value]))
-
-    def __pow__(self, n):
-        if n == 1:
-            return self
-        half = self ** (n // 2)
-        return half * half * self if n % 2 else half * half
-
-    def __lt__(self, other):
-        return compare(self, "<", other)
-
-    def __le__(self, other):
-        return compare(self, "<=", other)
-
-    def __gt__(self, other):
-        return compare(self, ">", other)
-
-    def __ge__(self, other):
-        return compare(self, ">=", other)
-
-    def scalars(self):
-        return [_emit.extract_element(self.value, _INT32(lane)) for lane in range(LANES)]
-
-    def apart(self):
-        """Each lane's value, in every lane."""
-        return [_pack([scalar] * LANES) for scalar in self.scalars()]
-
-
-class Index:
-    """An integer that is not known until the solver runs."""
-
-    def __init__(self, value):
-        self.value = value
-
-    def __add__(self, other):
-        return Index(_emit.add(self.value, _integer(other), flags=("nsw",)))
-
-    def __mul__(self, other):
-        return Index(_emit.mul(self.value, _integer(other), flags=("nsw",)))
-
-    __radd__, __rmul__ = __add__, __mul__
-
-    def __sub__(self, other):
-        return self + other * -1
-
-    def __floordiv__(self, other):
-        return Index(_emit.udiv(self.value, _integer(other)))
-
-    def __mod__(self, other):
-        return Index(_emit.urem(self.value, _integer(other)))
-
-    def __lt__(self, other):
-        return Mask(_emit.icmp_signed("<", self.value, _integer(other)))
-
-    def equals(self, other):
-        return Mask(_emit.icmp_signed("==", self.value, _integer(other)))
-
-    def lanes(self):
-        return _pack([_emit.sitofp(self.value, _DOUBLE)] * LANES)
-
-
-class Mask:
-    """A truth value for each lane, or one for all."""
-
-    def __init__(self, value):
-        self.value = value
-
-    def __and__(self, other):
-        return Mask(_emit.and_(self.value, other.value))
-
-    def __or__(self, other):
-        return Mask(_emit.or_(self.value, other.value))
-
-    def __invert__(self):
-        return Mask(_emit.not_(self.value))
-
-    def __bool__(self):
-        raise TypeError("a traced condition needs where() or when()")
-
-    def any(self):
-        bits = ir.IntType(LANES)
-        return Mask(_emit.icmp_unsigned("!=", _emit.bitcast(self.value, bits), bits(0)))
-
-
-def compare(a, relation, b):
-    ordered = _emit.fcmp_unordered if relation == "!=" else _emit.fcmp_ordered
-    return Mask(ordered(relation, _vector(a), _vector(b)))
-
-
-def where(mask, a, b):
-    """Both are evaluated. Whatever the idle one holds, even NaN, is dropped."""
-    if isinstance(a, Index) or isinstance(b, Index):
-        return Index(_emit.select(mask.value, _integer(a), _integer(b)))
-    return Lanes(_emit.select(mask.value, _vector(a), _vector(b)))
-
-
-def maximum(a, b):
-    return where(compare(a, ">", b) | compare(a, "!=", a), a, b)
-
-
-def minimum(a, b):
-    return where(compare(a, "<", b) | compare(a, "!=", a), a, b)
-
-
-def sqrt(a):
-    if isinstance(a, np.float64):  # a parameter, on the Python side
-        return np.sqrt(a)
-    return Lanes(_call(f"llvm.sqrt.v{LANES}f64", _VECTOR, [_vector(a)]))
-
-
-def libm(name):
-    """A function of the C library, applied to each lane."""
-
-    def function(*arguments):
-        if any(isinstance(argument, np.float64) for argument in arguments):
-            return np.float64(getattr(math, name.replace("tgamma", "gamma"))(*arguments))
-        columns = [Lanes(_vector(argument)).scalars() for argument in arguments]
-        return _pack([_call(name, _DOUBLE, scalars) for scalars in zip(*columns, strict=True)])
-
-    return function
-
-
-class Array:
-    """A C-ordered array. Leaving out the last index reads or writes it as Lanes.
-
-    A full index reads one entry, as an Index or in every lane.
-    """
-
-    def __init__(self, data, shape):
-        self.data, self.shape = data, shape
-
-    @staticmethod
-    def at(address):
-        """Vectors, from an address on."""
-        return Array(_emit.inttoptr(address.value, _DOUBLE.as_pointer()), [1, LANES])
-
-    def address(self, *index):
-        return Index(_emit.ptrtoint(self._pointer(index), _INT))
-
-    def _pointer(self, index):
-        index = index if isinstance(index, tuple) else (index,)
-        whole = len(index) == len(self.shape)
-        offset = Index(_INT(0))
-        for i, extent in zip(index, self.shape, strict=False):
-            offset = offset * extent + i
-        pointer = _emit.gep(self.data, [(offset if whole else offset * LANES).value], inbounds=True)
-        return pointer if whole else _emit.bitcast(pointer, _VECTOR.as_pointer())
-
-    def __getitem__(self, index):
-        value = _emit.load(self._pointer(index), align=8)
-        if value.type == _INT:
-            return Index(value)
-        return Lanes(value) if value.type == _VECTOR else _pack([value] * LANES)
-
-    def __setitem__(self, index, value):
-        pointer = self._pointer(index)
-        value = _integer(value) if pointer.type.pointee == _INT else _vector(value)
-        _emit.store(Lanes(value).scalars()[0] if pointer.type.pointee == _DOUBLE else value, pointer, align=8)
-
-    def _places(self, row, places):
-        pointers = [self._pointer((row, 0, place)) for place in places]
-        return pointers if len(places) > 1 else [_emit.bitcast(pointers[0], _VECTOR.as_pointer())]
-
-    def gather(self, row, places):
-        """From a row of vectors: the entries at LANES places, or the LANES entries from one place on."""
-        values = [_emit.load(pointer, align=8) for pointer in self._places(row, places)]
-        return _pack(values) if len(places) > 1 else Lanes(values[0])
-
-    def scatter(self, row, places, value):
-        values = value.scalars() if len(places) > 1 else [value.value]
-        for part, pointer in zip(values, self._places(row, places), strict=True):
-            _emit.store(part, pointer, align=8)
-
-
-# ---------------------------------------------------------------------------------------------------------
-# Tracing: from Python functions on Lanes to machine code
-#
-# Python's own loops, lists and dicts leave no trace in a function marked @traced or @routine. loop() and
-# when() emit real loops and branches.
-# ---------------------------------------------------------------------------------------------------------
-
-
-class Variable:
-    """Lanes, or an Index, that carry over from one turn of a loop to the next."""
-
-    def __init__(self, value):
-        self.kind, self.raw = (Index, _integer) if isinstance(value, Index) else (Lanes, _vector)
-        self.slot = cgutils.alloca_once(_emit, self.raw(value).type)
-        self.value = value
-
-    @property
-    def value(self):
-        return self.kind(_emit.load(self.slot))
-
-    @value.setter
-    def value(self, value):
-        _emit.store(self.raw(value), self.slot)
-
-
-def while_(condition):
-    """`for _ in while_(f)` emits a loop that turns while f() holds."""
-    test, body, done = (_emit.append_basic_block() for _ in range(3))
-    _emit.branch(test)
-    _emit.position_at_end(test)
-    _emit.cbranch(condition().value, body, done)
-    _emit.position_at_end(body)
-    yield
-    _emit.branch(test)
-    _emit.position_at_end(done)
-
-
-def loop(start, stop, step=1):
-    counter = Variable(Index(_integer(start)))
-    for _ in while_(lambda: counter.value < stop):
-        yield counter.value
-        counter.value += step
-
-
-def when(mask):
-    return _emit.if_then(mask.value)
-
-
-def routine(function):
-    """Trace function(work, *indices, **constants) into a machine function, which returns nothing."""
-
-    def call(work, *indices, **constants):
-        global _emit
-        arguments = [part for array in work for part in (array.data, *map(_integer, array.shape))]
-        arguments += map(_integer, indices)
-        name = f"{__name__}.{function.__name__}{sorted(constants.items())}"
-        signature = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments])
-        target = cgutils.get_or_insert_function(_emit.module, signature, name)
-        if target.is_declaration:
-            target.linkage = "internal"
-            target.attributes.add("noinline")
-            target.attributes.alignstack = 64  # or spilled vectors would straddle cache lines
-            caller, _emit = _emit, ir.IRBuilder(target.append_basic_block())
-            values = iter(target.args)
-            arrays = [Array(next(values), [Index(next(values)) for _ in array.shape]) for array in work]
-            for array in arrays:
-                array.data.add_attribute("noalias")
-            function(type(work)(*arrays), *map(Index, values), **constants)
-            _emit.ret_void()
-            _emit = caller
-        _emit.call(target, arguments)
-
-    return call
-
-
-def traced(function):
-    """Let Numba call function(work, rank, index). It returns nothing, or one Mask for all lanes."""
-
-    @intrinsic
-    def call(typing_context, work, rank, index):
-        def generate(context, builder, signature, arguments):
-            global _emit
-            _emit, arrays = builder, []
-            for kind, value in zip(work, cgutils.unpack_tuple(builder, arguments[0]), strict=True):
-                array = context.make_array(kind)(context, builder, value)
-                arrays.append(Array(array.data, [*map(Index, cgutils.unpack_tuple(builder, array.shape))]))
-            result = function(work.instance_class(*arrays), *map(Index, arguments[1:]))
-            return cgutils.false_bit if result is None else result.value
-
-        return numba.boolean(work, numba.int64, numba.int64), generate
-
-    return call
-
-
-class _ForgivingCache(caching.FunctionCache):
-    """A cache that is damaged or cannot be written costs a compilation, not the run."""
-
-    def load_overload(self, *arguments):
-        try:
-            return super().load_overload(*arguments)
-        except Exception:  # unpickling a damaged file can raise anything
-            with contextlib.suppress(OSError):
-                self.flush()
-            return None
-
-    def save_overload(self, *arguments):
-        with contextlib.suppress(Exception):
-            super().save_overload(*arguments)
-
-
-def compiled(function):
-    """Numba's njit, without the GIL, and cached on disk wherever Numba can write."""
-    dispatcher = numba.njit(nogil=True, _nrt=False)(function)
-    with contextlib.suppress(RuntimeError):
-        dispatcher._cache = _ForgivingCache(function)
-    return dispatcher
-
-
-def aligned(*shape):
-    """Zeros that start on a cache line."""
-    memory = np.zeros(math.prod(shape) + 8)
-    start = -memory.ctypes.data % 64 // 8
-    return memory[start : start + math.prod(shape)].reshape(shape)
-
-
-def eliminate(rows, pivots):
-    """Solve the equations Σ row[column] · x[column] = 0 for the pivots' columns, in terms of the others."""
-    rows, solved = [dict(row) for row in rows], {}
-    for i, column in pivots:
-        scale = -1 / rows[i].pop(column)
-        solved[column], rows[i] = {j: scale * value for j, value in rows[i].items()}, {}
-        for row in rows:
-            substitute(row, column, solved[column])
-    for (_, column), (_, earlier) in itertools.combinations(reversed(pivots), 2):
-        substitute(solved[earlier], column, solved[column])
-    return solved
-
-
-def substitute(row, column, replacement):
-    if column in row:
-        factor = row.pop(column)
-        for j, value in replacement.items():
-            row[j] = row.get(j, 0.0) + factor * value
-
-
-# ---------------------------------------------------------------------------------------------------------
-# The time loop, and the test that ends a step's iteration
-#
-# `w` holds every array of one Stepper. Threads that share a member each have a `rank`.
-# ---------------------------------------------------------------------------------------------------------
-
-COMMON = [
-    "parameters",
-    "settings",
-    "counters",
-    "increments",
-    "channels",
-    "clock",
-    "x",
-    "profiles",
-    "modes",
-    "noise",
-    "progress",
-]
-DT, TOLERANCE, DX = range(3)  # w.settings
-STEP, POINTS, TEAM = range(3)  # w.counters
-ALIVE, STATUS, LAST, OLDER, RATIO, ENVELOPE = range(6)  # w.progress
-BUSY, SETTLED, STUCK = 1.0, 0.0, -1.0  # w.progress[STATUS]
-SOLVE, FINISH = 1, 2  # the phases of a step
-
-
-def this_step(w):
-    """What the mathematics needs to know and is the same at every point."""
-    return SimpleNamespace(
-        t=w.clock[0],
-        dt=w.settings[DT],
-        per_dt=1 / w.settings[DT],
-        per_dx=1 / w.settings[DX],
-        rate=[w.clock[1 + k] for k in range(len(CORRELATED))],
-        parameters=[w.parameters[i] for i in range(len(PARAMETERS))],
-    )
-
-
-def this_point(w, step, point, stage):
-    at = SimpleNamespace(**vars(step), profile=[w.profiles[i, point] for i in range(PROFILES)])
-    at.t = step.t + TIME_NODES[stage] * step.dt
-    at.rate = [w.noise[k, point] if CORRELATED[k] else rate for k, rate in enumerate(step.rate)]
-    return at
-
-
-def share(w, rank, count):
-    """The part of range(count) that falls to one thread."""
-    return rank * count // w.counters[TEAM], (rank + 1) * count // w.counters[TEAM]
-
-
-@routine
-def start_clock(w, k):
-    w.clock[0] = (w.counters[STEP] + k).lanes() * w.settings[DT]
-    for noise in range(len(CORRELATED)):
-        w.clock[1 + noise] = w.increments[k, w.channels[noise]] / w.settings[DT]
-    start_judging(w, w.progress[ALIVE])
-
-
-@routine
-def tabulate(w, rank, k):
-    """The profiles, on the first step of a call, and Σ σ(x) ΔW/Δt for each correlated noise."""
-    at, (first, last) = this_step(w), share(w, rank, w.counters[POINTS])
-    with when(k.equals(0)):
-        for point in loop(first, last):
-            at.x = [w.x[i, point] for i in range(DIMENSION)]
-            for i, value in enumerate(profiles(at)):
-                w.profiles[i, point] = value
-    for noise in np.flatnonzero(CORRELATED):
-        for point in loop(first, last):
-            w.noise[noise, point] = 0.0
-        for channel in loop(w.channels[noise], w.channels[noise + 1]):
-            rate = w.increments[k, channel] * at.per_dt
-            for point in loop(first, last):
-                w.noise[noise, point] += rate * w.modes[channel, point]
-
-
-def start_judging(w, busy):
-    w.progress[STATUS] = busy
-    for row in (LAST, OLDER, RATIO, ENVELOPE):
-        w.progress[row] = math.nan
-
-
-def judge(w, change, size, newton, patience):
-    """Mark each busy lane settled or stuck, given the size of its latest correction and of its solution.
-
-    A lane settles when the error left, extrapolated from the rate of contraction, is within the tolerance, or
-    when round-off has stopped a correction that was already small. It is stuck when the correction is NaN, or
-    is above an envelope that starts at `patience` times the first one.
-    """
-    status, last, older, envelope = (w.progress[row] for row in (STATUS, LAST, OLDER, ENVELOPE))
-    ratio, bound = change / last, w.settings[TOLERANCE] * size
-    if newton:
-        rate, left, stalled = ratio, change * ratio, (ratio > 0.5) & (change < 1e-9 * size)
-    else:
-        # One ratio of a linear iteration can be small by luck. The update takes one more half sweep.
-        rate = maximum(ratio, w.progress[RATIO])
-        left, stalled = change * rate * rate, change < where(change > SLOWEST * older, 1e-12, 3e-14) * size
-    settled = ((change <= bound) | (left < (1 - rate) * bound) | stalled) & (size < math.inf)
-    envelope = where(compare(envelope, "!=", envelope), patience * change, SLOWEST * envelope)
-    hopeful = (change <= envelope) & (envelope < math.inf)
-    w.progress[STATUS] = where(status > 0, where(settled, SETTLED, where(hopeful, BUSY, STUCK)), status)
-    w.progress[LAST], w.progress[OLDER], w.progress[RATIO], w.progress[ENVELOPE] = (
-        change,
-        last,
-        ratio,
-        envelope,
-    )
-
-
-def nudged(value, correction, busy):
-    """Choosing between the old and the new value would become a masked store, which is slow with AVX2."""
-    return value + where(busy, correction, 0.0)
-
-
-def any_busy(w):
-    return (w.progress[STATUS] > 0).any()
-
-
-@traced
-def any_stuck(w, rank, k):
-    return (w.progress[STATUS] < 0).any()
-
-
-@compiled
-def run_steps(w, rank, first, last, phases):
-    """Take steps first, first + 1, ... Return `last`, or the step left unfinished because a lane is stuck."""
-    for k in range(first, last):
-        if phases & SOLVE:
-            begin_step(w, rank, k)
-            while iterate(w, rank, k):
-                pass
-            if any_stuck(w, rank, k):
-                return k
-        if phases & FINISH:
-            finish_step(w, rank, k)
-    return last
-
-
-# ---------------------------------------------------------------------------------------------------------
-# Newton's method on the cells, one member on each lane
-#
-# w.unknown[n] holds the left end and the inside of cell n, and runs on into its right end. The boundary
-# conditions are w.ends · (left end of the first cell, right end of the last) = w.end_data + the jumps.
-# Linear equations are dicts of coefficients by column, in which the column ONE holds the constant term.
-# ---------------------------------------------------------------------------------------------------------
-
-BATCH = LANES
-SLOWEST = 0.6  # an iteration that contracts more slowly than this is given up
-REMEMBERED = ["state", "unknown"]
-SCRATCH = ["block", "triangles", "front"]
-SCRATCH += ["near", "far"]
-Work = namedtuple("Work", [*COMMON, *REMEMBERED, "ends", "end_data", "jumps", *SCRATCH])
-ONE = "one"
-
-
-def read_cell(w, step, n):
-    """The arguments that the mathematics of cell n takes."""
-    state = [[w.state[n, m * len(EVOLVING) + e] for e in range(len(EVOLVING))] for m in range(SPACE_STAGES)]
-    stage, slope = stage_values([w.unknown[n, column] for column in range(WIDTH + EDGE)], step)
-    pointwise = [
-        [forces(z, this_point(w, step, n * SPACE_STAGES + m, j)) for m, z in enumerate(at_time)]
-        for j, at_time in enumerate(stage)
-    ]
-    force, hessian = ([[pair[part] for pair in at_time] for at_time in pointwise] for part in (0, 1))
-    return state, changes(stage, state, step), slope, force, hessian
-
-
-def linearise(w, step, n):
-    """Jacobian · correction + residual = 0, in cell n."""
-    residual, jacobian = cell_equations(*read_cell(w, step, n)[1:], step)
-    return [row | {ONE: value} for row, value in zip(jacobian, residual, strict=True)]
-
-
-def close_ends(w, k, left, right, columns):
-    """Solve the boundary conditions for `columns`, given the corrections at the two ends in terms of them."""
-    cells = w.state.shape[0]
-    jumps = itertools.chain(*end_values([w.jumps[a] for a in range(len(COMPONENTS))], this_step(w)))
-    for i, jump in enumerate(jumps):
-        row = {ONE: -w.end_data[k, i] - w.ends[i, 2 * EDGE] * jump}
-        for j, correction in enumerate([*left, *right]):
-            row["end"] = w.ends[i, j]
-            row[ONE] += row["end"] * w.unknown[cells * (j // EDGE), j % EDGE]
-            substitute(row, "end", correction)
-        for j, column in enumerate([*columns, ONE]):
-            w.block[i, j] = row.get(column, 0.0)
-    triangularise(w.block, len(columns), len(columns), len(columns), len(columns) + 1, loop)
-    solution = {ONE: 1.0}
-    for i, column in reversed(list(enumerate(columns))):
-        terms = (w.block[i, j] * solution[other] for j, other in enumerate([*columns, ONE]) if j > i)
-        solution[column] = -sum(terms) / w.block[i, i]
-    return solution
-
-
-class Corrector:
-    """Applies corrections on the busy lanes, and sums what judge() needs."""
-
-    def __init__(self, w, busy):
-        self.w, self.busy, self.change, self.size = w, busy, Variable(0.0), Variable(0.0)
-
-    def apply(self, n, corrections):
-        change = size = 0.0
-        for column, correction in corrections.items():
-            value = self.w.unknown[n, column]
-            self.w.unknown[n, column] = nudged(value, correction, self.busy)
-            if column % WIDTH in WATCHED:
-                change, size = change + abs(correction), size + abs(value)
-        self.change.value += change
-        self.size.value += size
-
-
-# The orthogonal sweep needs no pivots and is stable whichever way the waves run. Householder reflections
-# eliminate one cell after another, and carry along EDGE equations between the current end and the first.
-# A block's columns: inside, left end, right end, first end, ONE. Its rows: the cell's, then those carried.
-INSIDE = WIDTH - EDGE
-ROWS, COLUMNS = WIDTH + EDGE, WIDTH + 2 * EDGE + 1
-UNROLLED = WIDTH * ROWS * COLUMNS < 2500  # larger blocks compile too slowly as straight-line code
-
-
-class Entries(dict):
-    """A block that exists only while it is traced."""
-
-    def __missing__(self, index):
-        return 0.0
-
-
-def triangularise(a, pivots, inside, rows, columns, over):
-    """Reflect the first `pivots` columns of a block into a triangle. `over` is range or loop.
-
-    Row `rows` is scratch. The first `inside` columns are zero in the last rows − pivots rows.
-    """
-    for first, last, height in ((0, inside, pivots), (inside, pivots, rows)):
-        for k in over(first, last) if first < last else ():
-            a[rows, k] = 0.0
-            for i in over(k, height):
-                a[rows, k] += a[i, k] * a[i, k]
-            norm = sqrt(a[rows, k])
-            diagonal = where(compare(a[k, k], ">", 0.0), -norm, norm)
-            a[k, k] -= diagonal
-            scale = 1 / (diagonal * a[k, k])
-            for j in over(k + 1, columns):
-                a[rows, j] = 0.0
-            for i, v in reflector(a, k, height, over):
-                for j in over(k + 1, columns):
-                    a[rows, j] += v * a[i, j]
-            for i, v in reflector(a, k, height, over):
-                v *= scale
-                for j in over(k + 1, columns):
-                    a[i, j] += v * a[rows, j]
-            a[k, k] = diagonal
-
-
-def reflector(a, k, height, over):
-    """The entries of column k from the diagonal down, skipping zeros."""
-    for i in over(k, height):
-        v = a[i, k]
-        if over is range:
-            yield i, v
-        else:
-            with when(compare(v, "!=", 0.0).any()):
-                yield i, v
-
-
-@routine
-def orthogonal_sweep(w, k, patience):
-    step, cells, over = this_step(w), w.state.shape[0], range if UNROLLED else loop
-    place = {c: c + INSIDE if c < EDGE else c - EDGE if c < WIDTH else c for c in range(WIDTH + EDGE)}
-    place[ONE] = COLUMNS - 1
-    front = w.front  # its columns: current end, first end, ONE
-    for i, j in itertools.product(range(EDGE), range(2 * EDGE + 1)):
-        front[i * (2 * EDGE + 1) + j] = (j == i) - (j == i + EDGE)
-
-    for n in loop(0, cells):
-        a = Entries() if UNROLLED else w.block
-        for i in () if UNROLLED else loop(0, ROWS):
-            for j in loop(0, COLUMNS):
-                a[i, j] = 0.0
-        for i, row in enumerate(linearise(w, step, n)):
-            scale = 1 / sum(abs(value) for column, value in row.items() if column != ONE)
-            for column, value in row.items():
-                a[i, place[column]] = scale * value
-        for i in over(0, EDGE):
-            for j in range(2 * EDGE + 1):
-                a[WIDTH + i, INSIDE + j + EDGE * (j >= EDGE)] = front[i * (2 * EDGE + 1) + j]
-        triangularise(a, WIDTH, INSIDE, ROWS, COLUMNS, over)
-        for i in over(0, EDGE):
-            for j in range(2 * EDGE + 1):
-                # The two ends decouple exponentially, and subnormal numbers are slow.
-                value = a[WIDTH + i, WIDTH + j]
-                front[i * (2 * EDGE + 1) + j] = value if j == 2 * EDGE else value + 1e-140 - 1e-140
-        for i in over(0, WIDTH):
-            w.triangles[n, i * COLUMNS + i] = -1 / a[i, i]
-            for j in over(i + 1, COLUMNS):
-                w.triangles[n, i * COLUMNS + j] = a[i, j]
-
-    for i in loop(0, EDGE):
-        for j in loop(0, 2 * EDGE + 1):
-            w.block[EDGE + i, j] = front[i * (2 * EDGE + 1) + j]
-    units = [{j: 1.0} for j in range(2 * EDGE)]
-    ends = close_ends(w, k, units[EDGE:], units[:EDGE], range(2 * EDGE))
-
-    corrector, known = Corrector(w, w.progress[STATUS] > 0), w.front
-    corrector.apply(cells, {j: ends[j] for j in range(EDGE)})
-    for j, column in enumerate([*range(2 * EDGE), ONE]):
-        known[WIDTH + j] = ends[column]
-    for back in loop(0, cells):
-        n = cells - back - 1
-        for up in over(0, WIDTH):
-            i = up * -1 + (WIDTH - 1)
-            total = Variable(0.0)
-            for j in over(i + 1, COLUMNS):
-                total.value += w.triangles[n, i * COLUMNS + j] * known[j]
-            known[i] = total.value * w.triangles[n, i * COLUMNS + i]
-        corrector.apply(n, {column: known[place[column]] for column in range(WIDTH)})
-        for j in range(EDGE):
-            known[WIDTH + j] = known[INSIDE + j]
-    judge(w, corrector.change.value, corrector.size.value, newton=True, patience=patience)
-
-
-# The Riccati sweep is block elimination with pivots fixed in advance, as straight-line code. At each end of a
-# cell, the BOUND corrections are linear in the FREE ones and in the bound ones at the first end (the "far"
-# columns). The influence of the first end dies away, and once it has the sweep stops carrying it.
-BOUND = [2, 3]
-FREE = [j for j in range(EDGE) if j not in BOUND]
-PIVOTS = [(2, 6), (3, 7), (0, 1), (1, 0)]  # (equation, unknown)
-SOLVED = [column for _, column in PIVOTS]
-NEAR = [*(WIDTH + j for j in FREE), ONE]
-FAR = [("far", j) for j in BOUND]
-
-
-def eliminate_cell(w, step, n, bound, first, coupled):
-    """Solve cell n, and move the two fronts to its right end.
-
-    `bound` gives the bound corrections at the current end, and `first` the free ones at the first end.
-    """
-    columns = NEAR + FAR * coupled
-
-    def at_left_end(front):
-        return {c - WIDTH if c in NEAR[:-1] else c: front[c].value for c in columns}
-
-    rows = linearise(w, step, n)
-    for row, j in itertools.product(rows, BOUND):
-        substitute(row, j, at_left_end(bound[j]))
-    solved = eliminate(rows, PIVOTS)
-    for table, names in ((w.near, NEAR), (w.far, FAR * coupled)):
-        for slot, (column, name) in enumerate(itertools.product(SOLVED, names)):
-            table[n, slot] = solved[column].get(name, 0.0)
-    moved = [(bound[j], solved[WIDTH + j]) for j in BOUND]
-    for j in FREE * coupled:
-        moved.append((first[j], at_left_end(first[j])))
-        for column in FREE:
-            substitute(moved[-1][1], column, solved[column])
-    for front, row in moved:
-        for column in columns:
-            front[column].value = row.get(column, 0.0)
-
-
-@routine
-def riccati_sweep(w, k):
-    step, cells, busy = this_step(w), w.state.shape[0], w.progress[STATUS] > 0
-    unit = where(busy, 1.0, 0.0)
-    bound = {j: {c: Variable(unit * (c == ("far", j))) for c in NEAR + FAR} for j in BOUND}
-    first = {j: {c: Variable(unit * (c == WIDTH + j)) for c in NEAR + FAR} for j in FREE}
-    links = [bound[j][c] for j in BOUND for c in FAR] + [first[j][c] for j in FREE for c in NEAR[:-1]]
-    coupling, count = Variable(unit), Variable(cells * 0)
-    for _ in while_(lambda: (count.value < cells) & (coupling.value > 1e-10).any()):
-        eliminate_cell(w, step, count.value, bound, first, coupled=True)
-        count.value += 1
-        coupling.value = sum(abs(link.value) for link in links)
-        # Each lane lets go on its own, so that a member's result does not depend on its neighbours.
-        for link in links:
-            link.value = where(coupling.value > 1e-10, link.value, 0.0)
-    for n in loop(count.value, cells):
-        eliminate_cell(w, step, n, bound, first, coupled=False)
-
-    def values(front):
-        return {column: variable.value for column, variable in front.items()}
-
-    left = [{("far", j): 1.0} if j in BOUND else values(first[j]) for j in range(EDGE)]
-    right = [values(bound[j]) if j in BOUND else {WIDTH + j: 1.0} for j in range(EDGE)]
-    ends = close_ends(w, k, left, right, NEAR[:-1] + FAR)
-
-    # A coupling that has grown means that the waves do not run as the pivots assume.
-    stable = coupling.value < 1e7
-    corrector = Corrector(w, busy & stable)
-    corrector.apply(cells, {j: ends[WIDTH + j] for j in FREE})
-    corrector.apply(0, {j: ends["far", j] for j in BOUND})
-    known = {column: Variable(ends[column]) for column in NEAR[:-1]}
-    for coupled, start, stop in ((False, count.value, cells), (True, cells * 0, count.value)):
-        for back in loop(start, stop):
-            n = start + stop - back - 1
-            corrections = {}
-            for i, column in enumerate(SOLVED):
-                total = w.near[n, (i + 1) * len(NEAR) - 1]
-                total = sum(
-                    (w.far[n, i * len(FAR) + j] * ends[c] for j, c in enumerate(FAR * coupled)), total
-                )
-                terms = (w.near[n, i * len(NEAR) + j] * known[c].value for j, c in enumerate(known))
-                corrections[column] = sum(terms, total)
-            corrector.apply(n, corrections)
-            for j in FREE:
-                known[WIDTH + j].value = corrections[j]
-    judge(w, where(stable, corrector.change.value, math.nan), corrector.size.value, newton=True, patience=30)
-
-
-@routine
-def update_state(w):
-    step = this_step(w)
-    for n in loop(0, w.state.shape[0]):
-        for i, value in enumerate(itertools.chain(*next_state(*read_cell(w, step, n)[:4], step))):
-            w.state[n, i] = value
-
-
-@traced
-def begin_step(w, rank, k):
-    start_clock(w, k)
-    tabulate(w, rank, k)
-
-
-@traced
-def iterate(w, rank, k):
-    riccati_sweep(w, k)
-    return any_busy(w)
-
-
-@traced
-def finish_step(w, rank, k):
-    update_state(w)
-
-
-@traced
-def iterate_patiently(w, rank, k):
-    orthogonal_sweep(w, k, patience=1e4)
-    return any_busy(w)
-
-
-@compiled
-def correct_once(w, rank, k):
-    return iterate_patiently(w, rank, k)
-
-
-# ---------------------------------------------------------------------------------------------------------
-# The Python side
-# ---------------------------------------------------------------------------------------------------------
-
-
-def solve(initial, increments, domain, dt, save_every=None, **options):
-    """Run an ensemble, and return its states with shape (members, saved times, components, *points).
-
-    `increments` has shape (members, steps, Brownian motions). The first and the last state are always saved.
-    The other arguments are Stepper's. A member whose iteration fails raises ArithmeticError.
-    """
-    increments = np.asarray(increments, dtype=float)
-    every, runs = save_every or max(increments.shape[1], 1), []
-    for first in range(0, len(increments), BATCH):
-        batch = increments[first : first + BATCH]
-        stepper = Stepper(initial, domain, dt, members=len(batch), **options)
-        states = [stepper.state()]
-        for step in range(0, batch.shape[1], every):
-            stepper.advance(batch[:, step : step + every])
-            states.append(stepper.state())
-        for member in np.flatnonzero(stepper.failed_at >= 0):
-            raise ArithmeticError(
-                f"Member {first + member} failed at step {stepper.failed_at[member]}: reduce dt."
-            )
-        runs.append(np.stack(states, axis=1))
-    return np.concatenate(runs)
-
-
-class BaseStepper:
-    def __init__(
-        self,
-        initial,
-        domain,
-        dt,
-        parameters=DEFAULTS,
-        members=1,
-        jumps=None,
-        dirichlet=None,
-        modes=None,
-        tolerance=None,
-        threads=1,
-    ):
-        """Up to BATCH members that start from one state.
-
-        initial     (components, *points): every component, at the collocation points
-        domain      (low, high) for each direction
-        parameters  values, in the order of PARAMETERS
-        jumps       (directions, components): right minus left, on a periodic domain
-        dirichlet   if not periodic: a list of (component, side 0 or 1, function of an array of times)
-        modes       for each noise None, or if it is correlated an array (modes, *points)
-        tolerance   of each step's iteration, relative to the size of the solution
-        threads     how many threads share one member, in two or three dimensions
-        """
-        self.initial = np.array(initial, dtype=float)
-        self.shape = self.initial.shape[1:]
-        self.domain = np.array(domain, dtype=float).reshape(DIMENSION, 2)
-        self.jumps = np.zeros((DIMENSION, len(COMPONENTS))) if jumps is None else np.array(jumps, dtype=float)
-        modes = modes or [None] * len(CORRELATED)
-        _require(len(self.shape) == DIMENSION and len(self.initial) == len(COMPONENTS), "initial", "shape")
-        _require(self.jumps.shape == (DIMENSION, len(COMPONENTS)), "jumps", "shape")
-        _require(len(parameters) == len(PARAMETERS), "parameters", "length")
-        _require([table is not None for table in modes] == CORRELATED, "modes", "entries")
-        _require(1 <= members <= BATCH, "members", "value")
-        self.members, self.dt, self.step = members, float(dt), 0
-        self.parameters = np.array(parameters, dtype=float)
-        self.team = 1 if DIMENSION == 1 else max(1, min(threads, math.prod(self.shape) // 4096))
-        self.failed_at = np.full(members, -1)
-        # The lanes are the members in one dimension, and neighbouring points of one member otherwise.
-        self.member_of_lane = np.minimum(np.arange(LANES), members - 1)
-        tables = [np.ones((1, *self.shape)) if table is None else np.asarray(table, float) for table in modes]
-        _require(all(table.shape[1:] == self.shape for table in tables), "modes", "shape")
-        x = self._on_points(np.array(np.meshgrid(*self.points(), indexing="ij")))
-        self.w = SimpleNamespace(
-            parameters=self.parameters,
-            settings=np.array(
-                [dt, tolerance or 1e-15, np.ptp(self.domain[0]) * SPACE_STAGES / self.shape[0]]
-            ),
-            counters=np.array([0, x.shape[1], self.team], dtype=np.int64),
-            increments=aligned(0, 0, LANES),
-            channels=np.cumsum([0, *map(len, tables)], dtype=np.int64),
-            clock=aligned(1 + len(CORRELATED), LANES),
-            x=x,
-            profiles=aligned(PROFILES, x.shape[1], LANES),
-            modes=self._on_points(np.concatenate(tables)) if any(CORRELATED) else x,
-            noise=aligned(len(CORRELATED) * any(CORRELATED), x.shape[1], LANES),
-            progress=aligned(ENVELOPE + 1, LANES),
-        )
-        self._allocate(dirichlet)
-        self.w = Work(**vars(self.w))
-        self._mark_alive()
-
-    def advance(self, increments):
-        """Take the steps whose increments, of shape (members, steps, Brownian motions), are given."""
-        before = self.step, self.failed_at.copy(), [getattr(self.w, name).copy() for name in REMEMBERED]
-        self._load(increments)
-        k, steps = 0, len(self.w.increments)
-        while k < steps and (self.failed_at < 0).any():
-            k = self._launch(run_steps, k, steps, SOLVE | FINISH)
-            if k < steps:
-                self._recover(k)
-                self._launch(run_steps, k, k + 1, FINISH)
-                k += 1
-        self.step += steps
-        # The update can overflow although the stages did not. Single steps then tell when.
-        broken = self._of_members(~np.isfinite(self.w.state).reshape(-1, LANES).all(axis=0)) & (
-            self.failed_at < 0
-        )
-        if broken.any() and steps > 1:
-            self.step, self.failed_at, arrays = before
-            for name, array in zip(REMEMBERED, arrays, strict=True):
-                getattr(self.w, name)[...] = array
-            self._mark_alive()
-            for k in range(steps):
-                self.advance(increments[:, k : k + 1])
-        elif broken.any():
-            self.failed_at[broken] = self.step
-            self._mark_alive()
-
-    def state(self):
-        """(members, components, *points): μ where it evolves, 0 in the other components, NaN once failed."""
-        z = np.zeros((self.members, len(COMPONENTS), *self.shape))
-        with np.errstate(all="ignore"):
-            z[:, EVOLVING] = self._read_state(self.w.state)
-        z[self.failed_at >= 0] = np.nan
-        return z
-
-    def checkpoint(self):
-        """The step, and for each member its failure, its state, and the guess that starts its next step."""
-        return {"step": np.array(self.step), "failed_at": self.failed_at.copy()} | {
-            name: view.copy() for name, view in self._remembered().items()
-        }
-
-    def restore(self, checkpoint):
-        """A guess that does not fit this solver is replaced by one made from the state."""
-        views = self._remembered()
-        _require(np.shape(checkpoint["state"]) == views["state"].shape, "checkpoint", "shape")
-        self.step, self.failed_at = int(checkpoint["step"]), np.array(checkpoint["failed_at"])
-        views["state"][...] = checkpoint["state"]
-        if np.shape(checkpoint.get("guess")) == views["guess"].shape:
-            views["guess"][...] = checkpoint["guess"]
-        else:
-            self._guess_from_state()
-        for name in REMEMBERED if DIMENSION == 1 else ():
-            getattr(self.w, name)[...] = getattr(self.w, name)[..., self.member_of_lane]
-        self._mark_alive()
-
-    def linearised_step(self, increment, tangents):
-        """Take one step of one member, and carry tangent vectors of μ, each (evolving, *points), through it.
-
-        Returns the stages, and for each tangent its image and its values at the cells' ends.
-        """
-        self._load(np.reshape(increment, (1, 1, -1)))
-        self._launch(run_steps, 0, 1, SOLVE)
-        self._recover(0)
-        stages, images = self._stages(), [self._tangent(tangent[None]) for tangent in tangents]
-        self._launch(run_steps, 0, 1, FINISH)
-        self.step += 1
-        return stages, images
-
-    def _load(self, increments):
-        increments = np.asarray(increments, dtype=float)
-        _require(
-            increments.ndim == 3 and increments.shape[::2] == (self.members, self.w.channels[-1]),
-            "increments",
-            "shape",
-        )
-        # Beside so large an increment, round-off would swallow the rest of the step. NaN makes the member fail.
-        increments = np.where(np.abs(increments) < 1e10 * math.sqrt(abs(self.dt)), increments, np.nan)
-        self.w = self.w._replace(
-            increments=np.ascontiguousarray(increments[self.member_of_lane].transpose(1, 2, 0))
-        )
-        self.w.counters[STEP] = self.step
-
-    def _recover(self, k):
-        """Try the stronger method on the stuck lanes, and give up the members on which it fails too."""
-        if (stuck := self.w.progress[STATUS] < 0).any():
-            self._rescue(k, stuck)
-            self.failed_at[self._of_members(self.w.progress[STATUS] < 0)] = self.step + k + 1
-            self._mark_alive()
-
-    def _mark_alive(self):
-        self.w.progress[ALIVE] = self.failed_at[self.member_of_lane] < 0
-
-    def _of_members(self, flags):
-        return flags[: self.members] if DIMENSION == 1 else flags.any(keepdims=True)
-
-    def _launch(self, function, *arguments):
-        return function(self.w, 0, *arguments)
-
-    def _on_points(self, table):
-        """(rows, *points) -> one number for each point in one dimension, or one vector for LANES points."""
-        table = table.reshape(len(table), -1)
-        if DIMENSION == 1:
-            return np.ascontiguousarray(table)
-        return np.pad(table, [(0, 0), (0, -table.shape[1] % LANES)], "edge").reshape(len(table), -1, LANES)
-
-
-def _require(condition, argument, aspect):
-    if not condition:
-        raise ValueError(
-            f"Wrong {aspect} of `{argument}` for this solver: see the docstrings of Stepper and solve."
-        )
-
-
-class Stepper(BaseStepper):
-    def points(self):
-        """x₀ + (n + cₘ) Δx."""
-        (low, high), cells = self.domain[0], self.shape[0] // SPACE_STAGES
-        return [low + (np.arange(cells)[:, None] + SPACE_NODES).ravel() * (high - low) / cells]
-
-    def _allocate(self, dirichlet):
-        _require(self.shape[0] % SPACE_STAGES == 0, "initial", "shape")
-        w, cells = self.w, self.shape[0] // SPACE_STAGES
-        self.at = SimpleNamespace(parameters=w.parameters, rate=[0.0] * len(CORRELATED))
-        w.state = self._write_state(np.array(carried(self.initial, self.at))[None])
-        w.unknown = aligned(cells + 1, WIDTH, LANES)
-        w.unknown[...] = self._guess(self.initial[..., None])
-        w.jumps, w.end_data = self.jumps[0].copy(), np.zeros((0, EDGE))
-        w.ends, self.end_data = self._boundary(dirichlet)
-        w.block = aligned(max(ROWS, 2 * EDGE) + 1, COLUMNS, LANES)
-        w.triangles = aligned(cells, WIDTH * COLUMNS, LANES)
-        w.front = aligned(max(COLUMNS, EDGE * (2 * EDGE + 1)), LANES)
-        w.near, w.far = aligned(cells, WIDTH * len(NEAR), LANES), aligned(cells, WIDTH * len(FAR), LANES)
-
-
-    def _boundary(self, dirichlet):
-        """The matrix of the conditions, whose last column says which take a jump, and their data by row."""
-        ends, data = np.zeros((EDGE, 2 * EDGE + 1)), {}
-        if dirichlet is None:
-            ends[:] = np.hstack([-np.eye(EDGE), np.eye(EDGE), np.ones((EDGE, 1))])
-            for row, column in GAUGES:
-                ends[row] = np.arange(2 * EDGE + 1) == column
-                data[row] = lambda steps, value=self.w.unknown[0, column, 0]: value
-            return ends, data
-        nodal = COMPONENT_OF[: EDGE // len(TIME_NODES)]
-        _require(
-            len(dirichlet) == len(nodal) and all(a in nodal for a, _, _ in dirichlet), "dirichlet", "entries"
-        )
-        for row, (j, (a, side, function)) in enumerate(itertools.product(range(len(TIME_NODES)), dirichlet)):
-            ends[row, side * EDGE + j * len(nodal) + nodal.index(a)] = 1
-            data[row] = _at_stage(function, TIME_NODES[j], self.dt)
-        return ends, data
-
-    def _load(self, increments):
-        super()._load(increments)
-        steps = self.step + np.arange(len(self.w.increments))
-        self.w = self.w._replace(end_data=np.zeros((len(steps), EDGE)))
-        for row, function in self.end_data.items():
-            self.w.end_data[:, row] = function(steps)
-
-    def _guess(self, z):
-        """Unknowns near a state (components, points, lanes). They need only start Newton's method."""
-        means = z.reshape(len(z), -1, SPACE_STAGES, z.shape[-1]).mean(axis=2)
-        padded = np.concatenate([means[:, :1], means, means[:, -1:]], axis=1)
-        ends = itertools.chain(*end_values((padded[:, 1:] + padded[:, :-1]) / 2, self.at))
-        inside = (padded[a, 1:] * (a not in COMPONENT_OF[:EDGE]) for a in COMPONENT_OF[EDGE:WIDTH])
-        return np.stack([*ends, *inside], axis=1)
-
-    def _write_state(self, mu):
-        state = aligned(self.shape[0] // SPACE_STAGES, SPACE_STAGES * len(EVOLVING), LANES)
-        state[...] = mu[np.minimum(self.member_of_lane, len(mu) - 1)].T.reshape(state.shape)
-        return state
-
-    def _read_state(self, state):
-        return state.reshape(-1, len(EVOLVING), LANES).T[: self.members]
-
-    def _remembered(self):
-        return {"state": self._read_state(self.w.state), "guess": self.w.unknown.T[: self.members]}
-
-    def _guess_from_state(self, lanes=slice(None)):
-        z = np.repeat(self.initial[..., None], LANES, axis=2)
-        z[EVOLVING] = self.w.state.reshape(-1, len(EVOLVING), LANES).transpose(1, 0, 2)
-        with np.errstate(all="ignore"):
-            self.w.unknown[..., lanes] = self._guess(z)[..., lanes]
-
-    def _stages(self):
-        """The first member's values at the ends and their slopes, as (nodal value, time stage, place)."""
-        unknown, w = self.w.unknown[..., 0], self.w
-        at = SimpleNamespace(parameters=w.parameters, rate=w.clock[1:, 0], per_dx=1 / w.settings[DX])
-        slopes = np.array(stage_values([*unknown[:-1].T, *unknown[1:, :EDGE].T], at)[1])
-        slopes = slopes.reshape(len(TIME_NODES), SPACE_STAGES, -1, len(unknown) - 1).transpose(2, 0, 3, 1)
-        return SimpleNamespace(ends=_ends(unknown), slopes=slopes.reshape(*slopes.shape[:2], self.shape[0]))
-
-    def _rescue(self, k, stuck):
-        """Newton's method again, from the state itself, with the orthogonal sweep and more patience."""
-        self._guess_from_state(stuck)
-        self._restart(self.w, stuck)
-        while correct_once(self.w, 0, k):
-            pass
-
-    def _tangent(self, tangent):
-        """The residual is affine in μ₀, so one Newton correction from a solution is its derivative."""
-        w = self.w
-        direction = self._write_state(tangent)
-        moved = w._replace(state=w.state + direction, unknown=w.unknown.copy(), progress=w.progress.copy())
-        self._restart(moved, w.progress[ALIVE])
-        correct_once(moved, 0, 0)
-        stages = moved.unknown - w.unknown
-        # The update is linear too, unless it evaluates forces.
-        size, sides = 1.0, []
-        for h in (size, -size):
-            sides.append(w._replace(state=w.state + h * direction, unknown=w.unknown + h * stages))
-            run_steps(sides[-1], 0, 0, 1, FINISH)
-        return self._read_state((sides[0].state - sides[1].state) / (2 * size))[0], _ends(stages[..., 0])
-
-    @staticmethod
-    def _restart(w, busy):
-        w.progress[STATUS], w.progress[LAST:] = busy, np.nan
-
-
-def _at_stage(function, node, dt):
-    """Boundary data by step, from the polynomial through their values at the step's Lobatto points.
-
-    That polynomial errs as the stages inside the domain do. Exact values would not, and would excite a ripple.
-    """
-    inner = np.polynomial.Legendre.basis(len(TIME_NODES), [0, 1]).deriv().roots()
-    points = [0.0, *inner, 1.0]
-    weights = [math.prod((node - q) / (p - q) for q in points if q != p) for p in points]
-    return lambda steps: sum(w * function((steps + p) * dt) for w, p in zip(weights, points, strict=True))
-
-
-def _ends(unknown):
-    return unknown[:, :EDGE].reshape(len(unknown), len(TIME_NODES), -1).T.copy()
+CELL = CellMathematics(
+    nodes=[0.5],
+    edge=4,
+    width=4,
+    component_of=[0, 1, 2, 3, 0, 1, 2, 3],
+    watched=[0, 1],
+    gauges=[],
+    sweep=Sweep(bound=[2, 3], undecided=[], pivots=[(2, 6), (3, 7), (0, 1), (1, 0)]),
+    linear_update=True,
+    forces=forces,
+    end_values=end_values,
+    stage_values=stage_values,
+    changes=changes,
+    cell_equations=cell_equations,
+    next_state=next_state,
+)
+
+
+class Stepper(CellStepper):
+    system, mathematics = SYSTEM, CELL
+
+
+BATCH, solve = Stepper.batch(), Stepper.solve

@@ -21,7 +21,7 @@ from msgen.resources import TEMPLATES
 from msgen.schemes.equations import carried
 from msgen.schemes.tableau import MAX_STAGES, Fourier, Tableau, broken_conditions
 from msgen.schemes.time import time_stages
-from msgen.symbolic.structure import Part, Structure
+from msgen.symbolic.structure import Structure
 
 
 def build_kernel(
@@ -128,15 +128,13 @@ class Kernel:
             trim_blocks=True,
             keep_trailing_newline=True,
         )
-        template = getattr(self.plan, "template", None)
-        source = environment.get_template("model.py.j2" if template else "solver.py.j2").render(
+        source = environment.get_template("solver.py.j2").render(
             context,
-            template=template,
+            template=self.plan.template,
             version=__version__,
             name=self.name,
             space=repr(self.space),
             time=repr(self.time) + f", with {self.noise!r} for the noise" * (self.noise != self.time),
-            path=getattr(self.plan, "folder", None),
             components=printer.components,
             parameters=printer.parameters,
             defaults=[float(parameter.default) for parameter in structure.parameters],
@@ -147,21 +145,16 @@ class Kernel:
             profile_count=len(profiles.found),
             library=[(name, LIBRARY[name]) for name in sorted(printer.library)],
         )
-        return bundle(source) if template else source
+        return bundle(source)
 
 
 def _specialise(structure: Structure, parameters: dict[sp.Symbol, float]) -> Structure:
     exact = {symbol: sp.Rational(value) for symbol, value in parameters.items()}
-
-    def at_values(part: Part) -> Part:
-        L, K = (tuple(matrix.xreplace(exact) for matrix in group) for group in (part.L, part.K))
-        return Part(L, part.H.xreplace(exact), K, part.force.xreplace(exact))
-
     special = dataclasses.replace(
         structure,
         M=structure.M.xreplace(exact),
-        drift=at_values(structure.drift),
-        noises=tuple(dataclasses.replace(noise, part=at_values(noise.part)) for noise in structure.noises),
+        drift=structure.drift.xreplace(exact),
+        noises=tuple(dataclasses.replace(n, part=n.part.xreplace(exact)) for n in structure.noises),
         null_vectors=tuple(vector.xreplace(exact) for vector in structure.null_vectors),
     )
     for a, constraint in zip(structure.auxiliary, structure.constraints, strict=True):

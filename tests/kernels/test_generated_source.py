@@ -18,7 +18,7 @@ import dataclasses, sys, msgen
 file = msgen.load("nls_transport")
 result = msgen.generate(file.model).run(dataclasses.replace(file.problem, t_end=0.2, {changes}), seed=0)
 (module,) = [module for name, module in sys.modules.items() if name.startswith("msgen_")]
-print(float(result["p"][0, -1].sum()), sum(module.run_steps.stats.cache_misses.values()))
+print(float(result["p"][0, -1].sum()), sum(len(f.stats.cache_misses) for f in module.ENTRY_POINTS.values()))
 """
 
 
@@ -86,14 +86,32 @@ def test_cache_that_cannot_be_written_costs_only_a_warning(tmp_path):
     assert compiled == "1" and "MSGEN_CACHE" in errors
 
 
-def test_edited_template_is_not_served_from_the_cache(tmp_path, monkeypatch):
+def test_edited_library_is_not_served_from_the_cache(tmp_path, monkeypatch):
     model = msgen.load("nls_transport").model
     before = msgen.generate(model)._kernel.module
-    template = shutil.copytree(ROOT / "templates", tmp_path / "templates") / "gauss" / "method.py.j2"
-    template.write_bytes(template.read_bytes().replace(b"SLOWEST = 0.6", b"SLOWEST = 0.5"))
-    monkeypatch.setattr("msgen.codegen.kernel.TEMPLATES", template.parents[1])
+    module = shutil.copytree(ROOT / "msgen" / "kernels", tmp_path / "kernels") / "method.py"
+    module.write_bytes(module.read_bytes() + b"EDITED = True\n")
+    monkeypatch.setattr("msgen.codegen.bundle.LIBRARY", module.parent)
     after = msgen.generate(model)._kernel.module
-    assert (before.SLOWEST, after.SLOWEST) == (0.6, 0.5) and before.__file__ != after.__file__
+    assert after.EDITED and not hasattr(before, "EDITED") and before.__file__ != after.__file__
+
+
+@pytest.mark.parametrize(
+    ("prelude", "environment", "remedy"),
+    [
+        ("", {"NUMBA_DISABLE_JIT": 1}, "Unset NUMBA_DISABLE_JIT"),
+        ("import numba.core.caching as c; del c.FunctionCache", {}, "Upgrade msgen"),
+    ],
+)
+def test_a_numba_that_cannot_serve_is_named(prelude, environment, remedy):
+    errors = start(prelude + SHORT_RUN.format(changes=""), **environment).communicate(timeout=600)[1]
+    assert "RunError" in errors.splitlines()[-1] and remedy in errors.splitlines()[-1]
+
+
+def test_solver_needs_no_typed_pointers(tmp_path):
+    script = SHORT_RUN.format(changes="")
+    opaque = start(script, MSGEN_CACHE=tmp_path, LLVMLITE_ENABLE_IR_LAYER_TYPED_POINTERS=0)
+    assert finish(opaque)[0] == [finish(start(script))[0][0], "1"]
 
 
 @pytest.mark.parametrize("space", [msgen.Gauss(1), msgen.Fourier()], ids=str)
