@@ -5,30 +5,45 @@ so that `msgen --help` starts without SymPy or Numba.
 """
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from msgen._version import __version__
+from msgen._version import __version__ as __version__
 
-_PUBLIC = {
-    "errors": ["InputError", "MsgenError", "MsgenWarning", "RunError"],
-    "symbolic.notation": ["d", "dt", "dW", "fields", "t", "wiener", "x", "y", "z"],
-    "model": ["Model"],
-    "modelfile": ["load"],
-    "schemes.tableau": ["Fourier", "Gauss", "Tableau"],
-    "solver": ["Solver", "generate"],
-    "runtime.problem": ["Dirichlet", "Periodic", "Problem"],
-    "runtime.modes": ["fourier_modes"],
-    "runtime.results": ["open_result"],
-}
-_HOME = {name: module for module, names in _PUBLIC.items() for name in names}
+if TYPE_CHECKING:  # what editors and mypy read
+    from msgen.errors import InputError, MsgenError, MsgenWarning, RunError
+    from msgen.model import Model
+    from msgen.modelfile import load
+    from msgen.runtime.modes import fourier_modes
+    from msgen.runtime.problem import Dirichlet, Periodic, Problem
+    from msgen.runtime.results import open_result
+    from msgen.schemes.tableau import Fourier, Gauss, Split, Tableau
+    from msgen.solver import Solver, generate
+    from msgen.symbolic.notation import d, dt, dW, fields, t, wiener, x, y, z
+else:
+    _PUBLIC = {
+        "errors": "InputError MsgenError MsgenWarning RunError",
+        "model": "Model",
+        "modelfile": "load",
+        "runtime.modes": "fourier_modes",
+        "runtime.problem": "Dirichlet Periodic Problem",
+        "runtime.results": "open_result",
+        "schemes.tableau": "Fourier Gauss Split Tableau",
+        "solver": "Solver generate",
+        "symbolic.notation": "d dt dW fields t wiener x y z",
+    }
 
-__all__ = ["__version__", *_HOME]
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOME:
+    def __getattr__(name: str) -> Any:
+        for module, names in _PUBLIC.items():
+            if name in names.split():
+                return getattr(import_module(f"msgen.{module}"), name)
         raise AttributeError(f"module 'msgen' has no attribute {name!r}")
-    return getattr(import_module(f"msgen.{_HOME[name]}"), name)
+
+
+__all__ = [
+    "Dirichlet", "Fourier", "Gauss", "InputError", "Model", "MsgenError", "MsgenWarning", "Periodic",
+    "Problem", "RunError", "Solver", "Split", "Tableau", "__version__", "d", "dW", "dt", "fields",
+    "fourier_modes", "generate", "load", "open_result", "t", "wiener", "x", "y", "z",
+]  # fmt: skip
 
 
 def __dir__() -> list[str]:

@@ -192,7 +192,7 @@ def minimum(a: Real, b: Real) -> Lanes:
 
 
 def sqrt(a: Real) -> Real:
-    if isinstance(a, np.float64):  # a parameter, on the Python side
+    if isinstance(a, np.float64 | np.ndarray):  # parameters, on the Python side
         return np.sqrt(a)
     return Lanes(call_pure(f"llvm.sqrt.v{LANES}f64", VECTOR, [as_vector(a)]))
 
@@ -201,8 +201,8 @@ def libm(name: str) -> Callable[..., Real]:
     """A function of the C library, applied to each lane."""
 
     def function(*arguments: Real) -> Real:
-        if any(isinstance(argument, np.float64) for argument in arguments):
-            return np.float64(getattr(math, name.replace("tgamma", "gamma"))(*arguments))
+        if any(isinstance(argument, np.float64 | np.ndarray) for argument in arguments):
+            return np.vectorize(getattr(math, name.replace("tgamma", "gamma")), [float])(*arguments)[()]
         columns = [Lanes(as_vector(argument)).scalars() for argument in arguments]
         return pack([call_pure(name, DOUBLE, scalars) for scalars in zip(*columns, strict=True)])
 

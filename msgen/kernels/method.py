@@ -1,5 +1,6 @@
 """The time loop, and what the steps of all methods share. Threads that share a member each have a `rank`."""
 
+import itertools
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -7,7 +8,7 @@ from msgen.kernels.convergence import ALIVE, STATUS, start_judging
 from msgen.kernels.lanes import Index, Mask, Whole, where
 from msgen.kernels.layout import Layout, share
 from msgen.kernels.noise import sum_modes
-from msgen.kernels.system import DT, POINTS, STEP, At, StepWork, System
+from msgen.kernels.system import DT, POINTS, STEP, T_START, At, StepWork, System
 from msgen.kernels.tracing import Variable, compiled, loop, routine, when, while_
 
 SOLVE, FINISH = 1, 2  # the phases of a step
@@ -45,27 +46,47 @@ class Method(ABC):
         return k.value
 
     def this_step(self, work: Any) -> At:
-        """What the mathematics needs to know and is the same at every point."""
+        """What the mathematics needs to know and is the same at every point and stage."""
+        noises = len(self.system.correlated)
         return At(
             t=work.clock[0],
             dt=work.settings[DT],
             per_dt=1 / work.settings[DT],
-            rate=[work.clock[1 + k] for k in range(len(self.system.correlated))],
+            rate=[work.clock[1 + k] for k in range(noises)],
+            tilt=[work.clock[1 + noises + k] if self.system.area else 0.0 for k in range(noises)],
             parameters=[work.parameters[i] for i in range(len(self.system.defaults))],
         )
 
+    def this_stage(self, work: StepWork, step: At, stage: int) -> At:
+        """The same at one stage. With areas, the path is the parabola that has the step's ΔW and A."""
+        at, node = At(**vars(step)), self.system.time_nodes[stage]
+        at.t = step.t + node * step.dt
+        at.rate = [rate + (1 - 2 * node) * tilt for rate, tilt in zip(step.rate, step.tilt, strict=True)]
+        at.table = [work.now[i, stage] for i in range(len(self.system.tables))]
+        return at
+
     def this_point(self, work: StepWork, step: At, point: Whole, stage: int) -> At:
-        system = self.system
-        at = At(**vars(step), profile=[work.profiles[i, point] for i in range(system.profile_count)])
-        at.t = step.t + system.time_nodes[stage] * step.dt
-        at.rate = [work.noise[k, point] if system.correlated[k] else rate for k, rate in enumerate(step.rate)]
+        system, local = self.system, At(**vars(step) | {"rate": [*step.rate], "tilt": [*step.tilt]})
+        for k in (k for k, correlated in enumerate(system.correlated) if correlated):
+            local.rate[k] = work.noise[k, point]
+            local.tilt[k] = work.noise[len(system.correlated) + k, point] if system.area else 0.0
+        at = self.this_stage(work, local, stage)
+        at.table = [
+            work.tables[i, point] if kind == "x" else at.table[i] for i, kind in enumerate(system.tables)
+        ]
+        at.profile = [work.profiles[i, point] for i in range(system.profile_count)]
         return at
 
     @routine
     def start_clock(self, work: StepWork, k: Index) -> None:
-        work.clock[0] = (work.counters[STEP] + k).lanes() * work.settings[DT]
-        for noise in range(len(self.system.correlated)):
-            work.clock[1 + noise] = work.increments[k, work.channels[noise]] / work.settings[DT]
+        system, dt, noises = self.system, work.settings[DT], len(self.system.correlated)
+        work.clock[0] = work.settings[T_START] + (work.counters[STEP] + k).lanes() * dt
+        for noise in range(noises):
+            work.clock[1 + noise] = work.increments[k, work.channels[noise]] / dt
+            if system.area:
+                work.clock[1 + noises + noise] = 6 * work.areas[k, work.channels[noise]] / dt
+        for i, stage in itertools.product(range(len(system.tables)), range(len(system.time_nodes))):
+            work.now[i, stage] = work.series[k, i, stage]
         start_judging(work, work.progress[ALIVE])
 
     @routine
@@ -75,6 +96,7 @@ class Method(ABC):
         with when(k.equals(0)):
             for point in loop(*share(work, rank, work.counters[POINTS])):
                 at.x = [work.x[i, point] for i in range(self.system.dimension)]
+                at.table = [work.tables[i, point] for i in range(len(self.system.tables))]
                 for i, value in enumerate(self.system.profiles(at)):
                     work.profiles[i, point] = value
         sum_modes(self.system, work, rank, k)

@@ -40,8 +40,14 @@ class BaseStepper(ABC):
         modes: Sequence[Any] | None = None,
         tolerance: float | None = None,
         threads: int = 1,
+        *,
+        t_start: float = 0.0,
+        tables: Sequence[Callable[..., Any]] = (),
+        walls: ArrayLike | None = None,
+        moving_jumps: ArrayLike | None = None,
+        alone: bool = False,
     ) -> None:
-        """Up to BATCH members that start from one state.
+        """Up to BATCH members. `initial` and `parameters` may have a first axis with a row for each.
 
         initial     (components, *points): every component, at the collocation points
         domain      (low, high) for each direction
@@ -50,41 +56,64 @@ class BaseStepper(ABC):
         dirichlet   if not periodic: a list of (component, side 0 or 1, function of an array of times)
         modes       for each noise None, or if it is correlated an array (modes, *points)
         tolerance   of each step's iteration, relative to the size of the solution
-        threads     how many threads share one member, in two or three dimensions
+        threads     how many threads share one member, where the lanes hold points
+        t_start     the time at step 0
+        tables      for each of TABLES, a function of arrays of the coordinates, or of an array of times
+        walls       on a Fourier grid, (2, directions, components): the parity of each component, and of its
+                    equation, about the walls; 0 in a periodic direction
+        moving_jumps  as the method of that name returns them, if they are not those of `jumps`
+        alone       whether this is the only member of its run, so that the lanes may hold its points
         """
         system, size = self.system, len(self.system.components)
         self.initial = np.array(initial, dtype=float)
-        self.shape = self.initial.shape[1:]
+        self.parameters = np.array(system.defaults if parameters is None else parameters, dtype=float)
+        # These two always have the axis of members, with one row if all are alike.
+        self.starts = self.initial if self.initial.ndim == system.dimension + 2 else self.initial[None]
+        self.values = np.atleast_2d(self.parameters)
+        self.shape = self.starts.shape[2:]
         self.domain = np.array(domain, dtype=float).reshape(system.dimension, 2)
         self.jumps = np.zeros((system.dimension, size)) if jumps is None else np.array(jumps, dtype=float)
-        self.parameters = np.array(system.defaults if parameters is None else parameters, dtype=float)
+        self.initial_jumps = None if moving_jumps is None else np.array(moving_jumps, dtype=float)
+        self.walls = None if walls is None else np.array(walls, dtype=int)
         modes = modes or [None] * len(system.correlated)
-        tables = [np.ones((1, *self.shape)) if table is None else np.asarray(table, float) for table in modes]
-        require(len(self.shape) == system.dimension and len(self.initial) == size, "initial", "shape")
+        profiles = [
+            np.ones((1, *self.shape)) if table is None else np.asarray(table, float) for table in modes
+        ]
+        require(len(self.shape) == system.dimension and self.starts.shape[1] == size, "initial", "shape")
+        require(len(self.starts) in (1, members), "initial", "number of rows")
+        require(self.values.shape in [(n, len(system.defaults)) for n in (1, members)], "parameters", "shape")
         require(self.jumps.shape == (system.dimension, size), "jumps", "shape")
-        require(len(self.parameters) == len(system.defaults), "parameters", "length")
         require([table is not None for table in modes] == system.correlated, "modes", "entries")
-        require(all(table.shape[1:] == self.shape for table in tables), "modes", "shape")
+        require(all(table.shape[1:] == self.shape for table in profiles), "modes", "shape")
+        require(len(tables) == len(system.tables), "tables", "length")
         require(1 <= members <= self.batch(), "members", "value")
-        self.members, self.dt, self.step = members, float(dt), 0
+        self.members, self.dt, self.t_start, self.tables = members, float(dt), float(t_start), tables
+        self.step = self.rescued = 0  # the steps taken, and those of them that needed the slow fallback
         self.failed_at = np.full(members, -1)
         self.member_of_lane = np.minimum(np.arange(LANES), members - 1)
-        self.layout = self._choose_layout()
+        self.layout = self._choose_layout(alone and members == 1)
         self.team = self.layout.team(self.shape, threads)
         self.method: Any = self._method(self.layout)
-        x = self.layout.on_points(np.array(np.meshgrid(*self.points(), indexing="ij")))
+        mesh = np.array(np.meshgrid(*self.points(), indexing="ij"))
+        x = self.layout.on_points(mesh)
         self.work: Any = self.work_class(
-            parameters=self.parameters,
-            settings=np.array([dt, tolerance or 1e-15], dtype=float),
+            parameters=self._on_lanes(self.values),
+            settings=np.array([dt, tolerance or 1e-15, t_start], dtype=float),
             counters=np.array([0, x.shape[1], self.team], dtype=np.int64),
             arrivals=np.zeros(1, np.int64),
-            increments=aligned(0, 0, LANES),
-            clock=aligned(1 + len(system.correlated), LANES),
+            clock=aligned(1 + 2 * len(system.correlated), LANES),
+            now=aligned(len(tables), len(system.time_nodes), LANES),
             x=x,
             profiles=aligned(system.profile_count, x.shape[1], LANES),
             progress=aligned(ENVELOPE + 1, LANES),
         )
-        allocate_noise(self.work, self.layout, tables, system.correlated)
+        values = self._sample("x", *mesh.reshape(len(mesh), -1))
+        self.work.tables = (
+            self.layout.on_points(values[0])
+            if tables and not self.layout.by_member
+            else self._on_lanes(values)
+        )
+        allocate_noise(self.work, self.layout, profiles, system)
         self._allocate(dirichlet)
         self._mark_alive()
 
@@ -92,42 +121,14 @@ class BaseStepper(ABC):
     def batch(cls) -> int:
         return Layout(cls.system.dimension == 1).batch
 
-    @classmethod
-    def solve(
-        cls,
-        initial: Any,
-        increments: Any,
-        domain: Any,
-        dt: float,
-        save_every: int | None = None,
-        **options: Any,
-    ) -> NDArray:
-        """Run an ensemble, and return its states with shape (members, saved times, components, *points).
+    def advance(self, increments: ArrayLike, areas: ArrayLike | None = None) -> None:
+        """Take the steps whose increments, of shape (members, steps, Brownian motions), are given.
 
-        `increments` has shape (members, steps, Brownian motions). The first and the last state are always
-        saved. The other arguments are Stepper's. A member whose iteration fails raises ArithmeticError.
+        A scheme that uses the space-time Lévy areas takes them in that shape too. Left out, they are zero.
         """
-        increments = np.asarray(increments, dtype=float)
-        every, runs = save_every or max(increments.shape[1], 1), []
-        for first in range(0, len(increments), cls.batch()):
-            batch = increments[first : first + cls.batch()]
-            stepper = cls(initial, domain, dt, members=len(batch), **options)
-            states = [stepper.state()]
-            for step in range(0, batch.shape[1], every):
-                stepper.advance(batch[:, step : step + every])
-                states.append(stepper.state())
-            for member in np.flatnonzero(stepper.failed_at >= 0):
-                raise ArithmeticError(
-                    f"Member {first + member} failed at step {stepper.failed_at[member]}: reduce dt."
-                )
-            runs.append(np.stack(states, axis=1))
-        return np.concatenate(runs)
-
-    def advance(self, increments: ArrayLike) -> None:
-        """Take the steps whose increments, of shape (members, steps, Brownian motions), are given."""
         increments, work = np.asarray(increments, dtype=float), self.work
         before = self.step, self.failed_at.copy(), [getattr(work, name).copy() for name in self.remembered]
-        self._load(increments)
+        self._load(increments, areas)
         k, steps = 0, increments.shape[1]
         while k < steps and (self.failed_at < 0).any():
             k = self._launch(self.method.run_steps, k, steps, SOLVE | FINISH)
@@ -146,7 +147,9 @@ class BaseStepper(ABC):
                 getattr(work, name)[...] = array
             self._mark_alive()
             for k in range(steps):
-                self.advance(increments[:, k : k + 1])
+                self.advance(
+                    increments[:, k : k + 1], None if areas is None else np.asarray(areas)[:, k : k + 1]
+                )
         elif broken.any():
             self.failed_at[broken] = self.step
             self._mark_alive()
@@ -158,6 +161,10 @@ class BaseStepper(ABC):
             z[:, self.system.evolving] = self._read_state(self.work.state)
         z[self.failed_at >= 0] = np.nan
         return z
+
+    def moving_jumps(self) -> NDArray:
+        """(members, potentials, *points): the jumps that the equations move, along the line through each point."""
+        return np.zeros((self.members, 0, *self.shape))
 
     def checkpoint(self) -> dict[str, NDArray]:
         """The step, and for each member its failure, its state, and the guess that starts its next step."""
@@ -178,12 +185,14 @@ class BaseStepper(ABC):
             getattr(self.work, name)[...] = getattr(self.work, name)[..., self.member_of_lane]
         self._mark_alive()
 
-    def linearised_step(self, increment: ArrayLike, tangents: Sequence[NDArray]) -> tuple[Any, list[Any]]:
+    def linearised_step(
+        self, increment: Any, tangents: Sequence[NDArray], area: Any = None
+    ) -> tuple[Any, list[Any]]:
         """Take one step of one member, and carry tangent vectors of μ, each (evolving, *points), through it.
 
         Returns the stages, and for each tangent its image and its values at the cells' ends.
         """
-        self._load(np.array(increment, dtype=float).reshape(1, 1, -1))
+        self._load(np.reshape(increment, (1, 1, -1)), None if area is None else np.reshape(area, (1, 1, -1)))
         self._launch(self.method.run_steps, 0, 1, SOLVE)
         self._recover(0)
         stages, images = self._stages(), [self._tangent(tangent[None]) for tangent in tangents]
@@ -220,7 +229,7 @@ class BaseStepper(ABC):
     def _stages(self) -> Any:
         return None
 
-    def _choose_layout(self) -> Layout:
+    def _choose_layout(self, alone: bool) -> Layout:
         return Layout(by_member=self.system.dimension == 1)
 
     @classmethod
@@ -228,16 +237,43 @@ class BaseStepper(ABC):
     def _method(cls, layout: Layout, *options: Any) -> Method:
         return cls.method_class(cls.system, cls.mathematics, layout, *options)
 
-    def _load(self, increments: NDArray) -> None:
-        expected = (self.members, self.work.channels[-1])
+    def _load(self, increments: NDArray, areas: Any = None) -> None:
+        """Hand compiled code what it needs of the coming steps."""
+        work, system = self.work, self.system
+        expected = (self.members, work.channels[-1])
         require(increments.ndim == 3 and increments.shape[::2] == expected, "increments", "shape")
+        require(areas is None or (system.area and np.shape(areas) == increments.shape), "areas", "value")
         # Beside so large an increment, round-off would swallow the rest of the step. NaN fails the member.
-        increments = np.where(np.abs(increments) < 1e10 * math.sqrt(abs(self.dt)), increments, np.nan)
-        self.work.increments = np.ascontiguousarray(increments[self.member_of_lane].transpose(1, 2, 0))
-        self.work.counters[STEP] = self.step
+        bound = 1e10 * math.sqrt(abs(self.dt))
+        if not -bound < increments.min(initial=0) <= increments.max(initial=0) < bound:
+            increments = np.where(np.abs(increments) < bound, increments, np.nan)
+        if areas is None:
+            areas = np.zeros_like(increments if system.area else increments[:, :0])
+        work.increments, work.areas = (
+            self._on_lanes(values) if self.layout.by_member else np.ascontiguousarray(values[0], dtype=float)
+            for values in (increments, np.asarray(areas))
+        )
+        steps = self.step + np.arange(increments.shape[1] if self.tables else 0)
+        times = self.t_start + (steps[:, None] + system.time_nodes) * self.dt
+        work.series = self._on_lanes(self._sample("t", times).swapaxes(1, 2))
+        work.counters[STEP] = self.step
+
+    def _sample(self, kind: str, *where: NDArray) -> NDArray:
+        """The tables in x or in t, as (members, tables, ...), with zeros for the others."""
+        values = np.zeros((self.members, len(self.tables), *where[0].shape))
+        for i, table in enumerate(self.tables):
+            if self.system.tables[i] == kind and values.size:
+                values[:, i] = table(*where)
+        return values
+
+    def _on_lanes(self, rows: NDArray) -> NDArray:
+        """(members or 1, ...) -> (..., LANES)."""
+        lanes = rows if len(rows) == LANES else rows[np.minimum(self.member_of_lane, len(rows) - 1)]
+        return np.ascontiguousarray(np.moveaxis(lanes, 0, -1), dtype=float)
 
     def _recover(self, k: int) -> None:
         if (stuck := self.work.progress[STATUS] < 0).any():
+            self.rescued += 1
             self._rescue(k, stuck)
             self.failed_at[self._of_members(self.work.progress[STATUS] < 0)] = self.step + k + 1
             self._mark_alive()

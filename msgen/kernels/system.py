@@ -15,7 +15,9 @@ class At(SimpleNamespace):
     t: Real
     dt: Real
     per_dt: Real
-    rate: list[Real]  # ΔW/Δt of each noise
+    rate: list[Real]  # of each noise: ΔW/Δt for a step, and at a stage the slope of the path there
+    tilt: list[Real]  # 6A/Δt, so that the slope at the fraction c of the step is ΔW/Δt + (1 − 2c) tilt
+    table: list[Real]
     parameters: Any
     profile: list[Real]
 
@@ -28,26 +30,32 @@ class System:
     correlated: list[bool]  # for each noise, whether it varies in space
     dimension: int
     time_nodes: list[float]  # the fractions of a step at which forces are evaluated
+    area: bool  # whether a step takes the space-time Lévy areas too
+    tables: list[str]  # for each tabulated function, "x" or "t"
     profile_count: int
     profiles: Callable[[At], list[Real]]  # the functions of x alone
     carried: Callable[[Any, At], list[Real]]  # z -> μ, the part of it that one step hands to the next
 
 
-DT, TOLERANCE = range(2)  # work.settings
+DT, TOLERANCE, T_START = range(3)  # work.settings
 STEP, POINTS, TEAM = range(3)  # work.counters
 
 
 class StepWork(Work):
-    parameters: Buffer
+    parameters: Buffer  # [parameter], by lane
     settings: Buffer
     counters: Buffer  # the first step of this call, the vectors in a row of points, and the threads
     arrivals: Buffer  # at the threads' barrier
     increments: Buffer  # [step, channel]
-    clock: Buffer  # t, then the rate of each noise
+    areas: Buffer
+    series: Buffer  # [step, table, stage]: the tables in t
+    tables: Buffer  # [table, point]: those in x
+    clock: Buffer  # t, then the rate of each noise, then its tilt
+    now: Buffer  # [table, stage]: this step's part of the series
     x: Buffer  # [direction, point]
     profiles: Buffer  # [profile, point]
     progress: Buffer  # of each lane's iteration
     state: Buffer
     channels: Buffer  # the first Brownian motion of each noise
     modes: Buffer  # [channel, point]
-    noise: Buffer  # [noise, point]: its rate, if it is correlated
+    noise: Buffer  # [noise, point]: its rate, if it is correlated. With areas, the tilts follow.

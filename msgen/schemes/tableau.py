@@ -1,4 +1,4 @@
-"""The schemes that a user chooses from: Runge–Kutta tableaux, and Fourier collocation."""
+"""The schemes that a user chooses from: Runge–Kutta tableaux, Fourier collocation and splitting."""
 
 from dataclasses import dataclass
 from functools import cache
@@ -16,6 +16,8 @@ _ROUND_OFF = 1e-13
 
 class Tableau:
     """A Runge–Kutta method with matrix `a` and weights `b`. Its nodes `c` are the row sums of `a`."""
+
+    area = False
 
     def __init__(self, a: ArrayLike, b: ArrayLike) -> None:
         self.a, self.b = _real_array("a", a), _real_array("b", b)
@@ -40,7 +42,10 @@ class Tableau:
 
     def __eq__(self, other: object) -> bool:
         return (
-            isinstance(other, Tableau) and np.array_equal(self.a, other.a) and np.array_equal(self.b, other.b)
+            isinstance(other, Tableau)
+            and self.area == other.area
+            and np.array_equal(self.a, other.a)
+            and np.array_equal(self.b, other.b)
         )
 
     def __hash__(self) -> int:
@@ -51,22 +56,54 @@ class Tableau:
 
 
 class Gauss(Tableau):
-    """Gauss–Legendre collocation, of order 2s. Gauss(1) is the midpoint rule."""
+    """Gauss–Legendre collocation, of order 2s. Gauss(1) is the midpoint rule.
 
-    def __init__(self, s: int = 1) -> None:
+    In time, `area` makes each step use its space-time Lévy area beside ΔW.
+    """
+
+    def __init__(self, s: int = 1, area: bool = False) -> None:
         if isinstance(s, bool) or not isinstance(s, Integral) or s < 1:
             raise InputError(f"Gauss(s) needs a whole number of stages, 1 or more, but got {s!r}.")
         if s > 4 * MAX_STAGES:
             raise InputError(f"Gauss({s}) has too many stages: a solver can have up to {MAX_STAGES}.")
+        if _checked_area(area) and s == 1:
+            raise InputError(
+                "The midpoint rule cannot use the area, since its one stage sees only the mean slope of the "
+                "path. Use Gauss(2, area=True) or Split(area=True)."
+            )
         super().__init__(*_gauss_legendre(int(s)))
+        self.area = bool(area)
 
     def __repr__(self) -> str:
-        return f"Gauss({self.stages})"
+        return f"Gauss({self.stages}{', area=True' * self.area})"
 
 
 @dataclass(frozen=True)
 class Fourier:
-    """Fourier collocation in space, on a periodic box in one, two or three dimensions."""
+    """Fourier collocation in space, on a box in one, two or three dimensions, periodic or between walls."""
+
+
+@dataclass(frozen=True, repr=False)
+class Split:
+    """A time scheme for Fourier(): it composes the flows of the model's linear and pointwise parts.
+
+    With `area` each step also uses its space-time Lévy area, which gives strong order 3/2 if the noises commute
+    with each other.
+    """
+
+    area: bool = False
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "area", _checked_area(self.area))
+
+    def __repr__(self) -> str:
+        return f"Split({'area=True' * self.area})"
+
+
+def _checked_area(area: object) -> bool:
+    if not isinstance(area, bool | np.bool_):
+        raise InputError(f"`area` must be True or False, but got {area!r}.")
+    return bool(area)
 
 
 def broken_conditions(space: Tableau | Fourier, time: Tableau, noise: Tableau) -> list[str]:
