@@ -13,6 +13,8 @@ if TYPE_CHECKING:  # what editors and mypy read
     from msgen.errors import InputError, MsgenError, MsgenWarning, RunError
     from msgen.model import Model
     from msgen.modelfile import load
+    from msgen.report.animation import animate
+    from msgen.report.plots import plot
     from msgen.runtime.modes import fourier_modes
     from msgen.runtime.problem import Dirichlet, Periodic, Problem
     from msgen.runtime.results import open_result
@@ -24,6 +26,8 @@ else:
         "errors": "InputError MsgenError MsgenWarning RunError",
         "model": "Model",
         "modelfile": "load",
+        "report.animation": "animate",
+        "report.plots": "plot",
         "runtime.modes": "fourier_modes",
         "runtime.problem": "Dirichlet Periodic Problem",
         "runtime.results": "open_result",
@@ -41,8 +45,8 @@ else:
 
 __all__ = [
     "Dirichlet", "Fourier", "Gauss", "InputError", "Model", "MsgenError", "MsgenWarning", "Periodic",
-    "Problem", "RunError", "Solver", "Split", "Tableau", "__version__", "d", "dW", "dt", "fields",
-    "fourier_modes", "generate", "load", "open_result", "t", "wiener", "x", "y", "z",
+    "Problem", "RunError", "Solver", "Split", "Tableau", "__version__", "animate", "d", "dW", "dt", "fields",
+    "fourier_modes", "generate", "load", "open_result", "plot", "t", "wiener", "x", "y", "z",
 ]  # fmt: skip
 
 

@@ -1,19 +1,34 @@
 """Saving figures. One that msgen drew can be drawn again, so it is replaced freely; no other file is."""
 
 import io
+import os
 import warnings
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
+
+import xarray as xr
 
 from msgen.errors import InputError
 from msgen.runtime.files import check_file, write_bytes
+from msgen.runtime.results import open_result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MARK = "Drawn by msgen"
 _METADATA = {".png": "Software", ".pdf": "Creator", ".svg": "Creator"}
+
+
+def as_result(result: Any) -> xr.Dataset:
+    if isinstance(result, str | os.PathLike):
+        return open_result(result)
+    if not (isinstance(result, xr.Dataset) and "model" in result.attrs and "status" in result):
+        raise InputError(
+            f"Only a whole result of Solver.run, or its path, can be drawn, but got a {type(result).__name__} "
+            "that is not one. For one variable use xarray's own result[name].plot()."
+        )
+    return result
 
 
 def check_figure(path: Path, overwrite: bool) -> None:

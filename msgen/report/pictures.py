@@ -26,8 +26,27 @@ class Panel:
     averaged: bool
 
 
-def panels(result: xr.Dataset, row: int, fields: Sequence[str] | None) -> list[Panel]:
-    """What to draw of one member, or of the mean if no member's fields were kept."""
+def choose_member(result: xr.Dataset, member: int | None) -> int:
+    """Its row. The default is the first of those that lasted longest."""
+    if result["member"].ndim == 0:
+        raise InputError(
+            "The result has lost its dimension `member`. Select with a list, as in sel(member=[3])."
+        )
+    labels, status = result["member"].values, result["status"].values
+    if member is None:
+        return int(np.where(status == 0, np.inf, status).argmax())
+    if member not in labels:
+        raise InputError(
+            f"The result has no member {member}. Its members are from {labels.min()} to {labels.max()}."
+        )
+    return int(np.flatnonzero(labels == member)[0])
+
+
+def panels(
+    result: xr.Dataset, row: int, fields: Sequence[str] | None, frames: int | None = None
+) -> list[Panel]:
+    """What to draw of one member, or of the mean if no member's fields were kept, at up to `frames` times."""
+    fields = [fields] if isinstance(fields, str) else fields
     kept = variables(result, "field")
     available = {name: v.isel(member=row) for name, v in kept.items()} or variables(result, "field", "mean")
     names = {name: name for name in available} | {v.attrs["long_name"]: name for name, v in available.items()}
@@ -36,7 +55,7 @@ def panels(result: xr.Dataset, row: int, fields: Sequence[str] | None) -> list[P
             raise InputError(f"The result has no field {field!r}. It has {', '.join(available)}.")
     groups = [[field] for field in fields] if fields else json.loads(result.attrs.get("highlights", "[]"))
     groups = [group for group in groups if set(group) <= set(names)] or [[name] for name in available]
-    drawn = (_real([_thinned(available[names[field]]) for field in group]) for group in groups)
+    drawn = (_real([_thinned(available[names[field]], frames) for field in group]) for group in groups)
     found = [Panel(*_plane(label, values), not kept) for label, values in drawn if np.isfinite(values).any()]
     if fields:
         return found
@@ -63,7 +82,7 @@ def draw(area: FigureBase, panels: Sequence[Panel]) -> None:
 
 def _history(area: FigureBase, above: Axes, below: Axes, panel: Panel) -> None:
     values, x = panel.values, panel.values.dims[1]
-    area.colorbar(_mesh(above, values, _colours(values)), ax=above, pad=0.02)
+    area.colorbar(draw_mesh(above, values, colour_scale(values)), ax=above, pad=0.02)
     above.set(title=plain(panel.label), ylabel="t", ylim=(values["time"][0], values["time"][-1]))
     reached = np.flatnonzero(np.isfinite(values.values).any(axis=1))
     for index, colour in {reached[0]: "0.6", reached[-1]: "C0"}.items():
@@ -77,9 +96,9 @@ def _history(area: FigureBase, above: Axes, below: Axes, panel: Panel) -> None:
 
 def _snapshots(area: FigureBase, row: Sequence[Axes], panel: Panel) -> None:
     values, (_, x, y) = panel.values, panel.values.dims
-    colours, (width, height) = _colours(values), (np.ptp(values[axis].values) for axis in (x, y))
+    colours, (width, height) = colour_scale(values), (np.ptp(values[axis].values) for axis in (x, y))
     for axes, frame in zip(row, values, strict=True):
-        mesh = _mesh(axes, frame.T, colours)
+        mesh = draw_mesh(axes, frame.T, colours)
         axes.set_title(f"t = {float(frame['time']):g}", fontsize="medium")
         axes.set_xlabel(plain(str(x)))
         axes.set_box_aspect(np.clip(height / width, 1 / 3, 3) if width else 1)
@@ -88,12 +107,12 @@ def _snapshots(area: FigureBase, row: Sequence[Axes], panel: Panel) -> None:
     area.colorbar(mesh, ax=list(row), label=plain(panel.label), pad=0.015, shrink=0.85, aspect=14)
 
 
-def _mesh(axes: Axes, values: xr.DataArray, colours: dict[str, Any]) -> Any:
+def draw_mesh(axes: Axes, values: xr.DataArray, colours: dict[str, Any]) -> Any:
     up, across = (values[dimension].values for dimension in values.dims)
     return axes.pcolormesh(across, up, values.values, shading="nearest", rasterized=True, **colours)
 
 
-def _colours(values: xr.DataArray) -> dict[str, Any]:
+def colour_scale(values: xr.DataArray) -> dict[str, Any]:
     """Red and blue about zero for what takes both signs, and otherwise dark to light away from zero."""
     finite = values.values[np.isfinite(values.values)]
     low, high = finite.min(), finite.max()
@@ -102,11 +121,10 @@ def _colours(values: xr.DataArray) -> dict[str, Any]:
     return {"cmap": "magma" if high >= -low else "magma_r", "vmin": low, "vmax": high}
 
 
-def _thinned(values: xr.DataArray) -> xr.DataArray:
+def _thinned(values: xr.DataArray, frames: int | None) -> xr.DataArray:
     """Only as much as can be seen, since the result may be far larger than the memory."""
     most = dict.fromkeys(values.dims, _MOST_SAMPLES if values.ndim < 4 else 128)
-    if values.ndim > 2:
-        most["time"] = _SNAPSHOTS
+    most["time"] = frames or (_SNAPSHOTS if values.ndim > 2 else _MOST_SAMPLES)
     for dimension, length in values.sizes.items():
         if length > most[dimension]:
             values = values.isel({dimension: np.linspace(0, length - 1, most[dimension]).round().astype(int)})

@@ -1,5 +1,6 @@
 """The figures of a result: its solution, one member's conservation errors, and the ensemble's statistics."""
 
+import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -13,8 +14,9 @@ from matplotlib.figure import Figure, FigureBase
 
 from msgen.errors import InputError
 from msgen.report import pictures
-from msgen.report.figures import check_figure, is_ours, plain, save
+from msgen.report.figures import as_result, check_figure, is_ours, plain, save
 from msgen.report.series import Series, all_series
+from msgen.runtime.files import as_path
 
 KINDS = ("solution", "conservation", "ensemble")
 _PANEL = (4.0, 2.9)  # inches
@@ -29,6 +31,31 @@ class _Part:
     draw: Callable[[FigureBase], None]
 
 
+def plot(
+    result: xr.Dataset | str | os.PathLike[str],
+    member: int | None = None,
+    fields: Sequence[str] | None = None,
+    *,
+    out: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+) -> dict[str, Figure]:
+    """The figures "solution", "conservation" and "ensemble" of a result, as far as it has data for them.
+
+    They are pyplot's, so a notebook shows them by itself, and a script with `matplotlib.pyplot.show()`.
+
+    member: the one to draw. The default is the first that finished.
+    fields: their names. The default is up to three that say most about the solution.
+    out: a .png, .pdf or .svg file in which to save them all. Only with `overwrite` does it replace a file that
+        msgen did not draw.
+    """
+    from matplotlib import pyplot  # which chooses a backend, and so is kept from the command line
+
+    parts = _some_parts(as_result(result), member, fields)
+    if out is not None:
+        save(_stacked(list(parts.values())), as_path(out, "out"), overwrite)
+    return {kind: _stacked([part], pyplot.figure) for kind, part in parts.items()}
+
+
 def figures(
     result: xr.Dataset, member: int | None = None, fields: Sequence[str] | None = None
 ) -> dict[str, Figure]:
@@ -38,8 +65,12 @@ def figures(
 
 def overview(result: xr.Dataset, member: int | None = None, fields: Sequence[str] | None = None) -> Figure:
     """The same figures, one above the other."""
+    return _stacked(list(_some_parts(result, member, fields).values()))
+
+
+def _some_parts(result: xr.Dataset, member: int | None, fields: Sequence[str] | None) -> dict[str, _Part]:
     if parts := _parts(result, member, fields):
-        return _stacked(list(parts.values()))
+        return parts
     raise InputError("The result holds nothing to draw: no member finished, and no fields were kept.")
 
 
@@ -68,9 +99,9 @@ def _beside(path: Path, kind: str) -> Path:
     return path.with_name(f"{path.stem}-{kind}.png")
 
 
-def _stacked(parts: Sequence[_Part]) -> Figure:
+def _stacked(parts: Sequence[_Part], make: Callable[..., Figure] = Figure) -> Figure:
     widths, heights = zip(*(part.size for part in parts), strict=True)
-    figure = Figure(figsize=(max(*widths, 5), sum(heights) + 0.35 * len(parts)), layout="constrained")
+    figure = make(figsize=(max(*widths, 5), sum(heights) + 0.35 * len(parts)), layout="constrained")
     areas: Any = figure.subfigures(len(parts), squeeze=False, height_ratios=[h + 0.35 for h in heights])
     for part, area in zip(parts, areas[:, 0], strict=True):
         area.suptitle(plain(part.title))
@@ -79,11 +110,7 @@ def _stacked(parts: Sequence[_Part]) -> Figure:
 
 
 def _parts(result: xr.Dataset, member: int | None, fields: Sequence[str] | None) -> dict[str, _Part]:
-    if result["member"].ndim == 0:
-        raise InputError(
-            "The result has lost its dimension `member`. Select with a list, as in sel(member=[3])."
-        )
-    row, name, times = _row(result, member), result.attrs["model"], result["time"].values
+    row, name, times = pictures.choose_member(result, member), result.attrs["model"], result["time"].values
     status, count = int(result["status"][row]), int((result["status"].values == 0).sum())
     one = f"member {int(result['member'][row])}" + f", which failed at step {status}" * (status > 0)
     laws, parts = all_series(result, "integral"), {}
@@ -100,17 +127,6 @@ def _parts(result: xr.Dataset, member: int | None, fields: Sequence[str] | None)
         bands = [partial(_all_members, times=times, series=series) for series in laws + others]
         parts["ensemble"] = _grid(f"{name}: {count:,} members", bands)
     return parts
-
-
-def _row(result: xr.Dataset, member: int | None) -> int:
-    labels, status = result["member"].values, result["status"].values
-    if member is None:  # the one that lasted longest
-        return int(np.where(status == 0, np.inf, status).argmax())
-    if member not in labels:
-        raise InputError(
-            f"The result has no member {member}. Its members are from {labels.min()} to {labels.max()}."
-        )
-    return int(np.flatnonzero(labels == member)[0])
 
 
 def _grid(title: str, panels: Sequence[Callable[[Axes], None]]) -> _Part:

@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 import xarray as xr
 from ensembles import increments, problem, run
+from matplotlib import pyplot
+from PIL import Image
 
 import msgen
 from msgen import InputError
@@ -109,3 +111,30 @@ def test_an_absent_member_or_field_is_named(result):
         plots.figures(result, member=9)
     with pytest.raises(InputError, match="no field 'u'.*p, q, v, w"):
         plots.figures(result, fields=["u"])
+
+
+def test_plot_gives_pyplots_figures_and_replaces_only_its_own_files(result, tmp_path):
+    figures = msgen.plot(result, out=tmp_path / "all.png")
+    assert list(figures) == ["solution", "conservation", "ensemble"]
+    assert all(pyplot.fignum_exists(figure.number) for figure in figures.values())
+    assert (tmp_path / "all.png").read_bytes().startswith(b"\x89PNG")
+    (tmp_path / "mine.png").write_text("mine")
+    with pytest.raises(InputError, match="already exists"):
+        msgen.plot(result, out=tmp_path / "mine.png")
+    with pytest.raises(InputError, match="whole result"):
+        msgen.plot(result["p"])
+    pyplot.close("all")
+
+
+@pytest.mark.parametrize("shape", [(3, 9), (3, 6, 5)])
+def test_an_animation_shows_each_saved_time(shape, tmp_path):
+    values = np.random.default_rng(0).normal(size=shape)
+    film = msgen.animate(made_up(values), out=tmp_path / "u.gif")
+    with Image.open(tmp_path / "u.gif") as image:
+        assert image.n_frames == 3
+    axes = film._fig.axes[0]
+    shown = axes.lines[-1].get_ydata() if len(shape) == 2 else axes.collections[0].get_array().T
+    assert np.array_equal(shown, values[-1])
+    for name, message in {"u.gif": "already exists", "u.png": r"\.gif"}.items():
+        with pytest.raises(InputError, match=message):
+            msgen.animate(made_up(values), out=tmp_path / name)
