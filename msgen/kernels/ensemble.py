@@ -36,8 +36,8 @@ def run_ensemble(
             states.append(stepper.state())
         for member in np.flatnonzero(stepper.failed_at >= 0):
             raise ArithmeticError(
-                f"Member {first + member} failed at step {stepper.failed_at[member]}. Either dt is too large, or "
-                "the solution has blown up or left the domain of a function."
+                f"Member {first + member} failed at step {stepper.failed_at[member]}. Either dt is too "
+                "large, or the solution has blown up or left the domain of a function."
             )
         runs.append(np.stack(states, axis=1))
     return np.concatenate(runs)

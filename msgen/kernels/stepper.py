@@ -163,7 +163,7 @@ class BaseStepper(ABC):
         return z
 
     def moving_jumps(self) -> NDArray:
-        """(members, potentials, *points): the jumps that the equations move, along the line through each point."""
+        """(members, potentials, *points): the jumps that move, along the line through each point."""
         return np.zeros((self.members, 0, *self.shape))
 
     def checkpoint(self) -> dict[str, NDArray]:

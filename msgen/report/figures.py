@@ -25,8 +25,8 @@ def as_result(result: Any) -> xr.Dataset:
         return open_result(result)
     if not (isinstance(result, xr.Dataset) and "model" in result.attrs and "status" in result):
         raise InputError(
-            f"Only a whole result of Solver.run, or its path, can be drawn, but got a {type(result).__name__} "
-            "that is not one. For one variable use xarray's own result[name].plot()."
+            f"Only a whole result of Solver.run, or its path, is drawn, and this {type(result).__name__} "
+            "is not one. For one variable use xarray's own result[name].plot()."
         )
     return result
 

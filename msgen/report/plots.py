@@ -45,8 +45,8 @@ def plot(
 
     member: the one to draw. The default is the first that finished.
     fields: their names. The default is up to three that say most about the solution.
-    out: a .png, .pdf or .svg file in which to save them all. Only with `overwrite` does it replace a file that
-        msgen did not draw.
+    out: a .png, .pdf or .svg file in which to save them all. Only with `overwrite` does it replace a file
+        that msgen did not draw.
     """
     from matplotlib import pyplot  # which chooses a backend, and so is kept from the command line
 

@@ -87,8 +87,8 @@ class Fourier:
 class Split:
     """A time scheme for Fourier(): it composes the flows of the model's linear and pointwise parts.
 
-    With `area` each step also uses its space-time Lévy area, which gives strong order 3/2 if the noises commute
-    with each other.
+    With `area` each step also uses its space-time Lévy area, which gives strong order 3/2 if the noises
+    commute with each other.
     """
 
     area: bool = False
