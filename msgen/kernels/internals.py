@@ -68,6 +68,12 @@ class ForgivingCache(FunctionCache):
             super().save_overload(*arguments)
 
 
+def cache_on_disk(dispatcher: Any) -> Any:
+    with contextlib.suppress(RuntimeError):  # there is nowhere to write
+        dispatcher._cache = ForgivingCache(dispatcher.py_func)
+    return dispatcher
+
+
 def entry_point(name: str, trace: Callable[[Any], Any], cached: bool) -> Any:
     """A Numba function from one integer to another, whose body `trace` emits. It runs without the GIL.
 
@@ -86,7 +92,4 @@ def entry_point(name: str, trace: Callable[[Any], Any], cached: bool) -> Any:
     function = types.FunctionType(code, {"__name__": __name__, "traced_body": intrinsic(body)})
     function.__name__ = function.__qualname__ = name
     dispatcher: Any = numba.njit(nogil=True, _nrt=False)(function)
-    if cached:
-        with contextlib.suppress(RuntimeError):  # there is nowhere to write
-            dispatcher._cache = ForgivingCache(function)
-    return dispatcher
+    return cache_on_disk(dispatcher) if cached else dispatcher
