@@ -9,6 +9,7 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from msgen.codegen.pivots import choose_pivots, pivots_hold
+from msgen.codegen.plan import Plan
 from msgen.codegen.printer import Printer, literal
 from msgen.codegen.profiles import Profiles
 from msgen.codegen.sampling import COUNT, Samples, matrices
@@ -20,10 +21,10 @@ from msgen.schemes.time import TimeStages
 from msgen.symbolic.structure import Structure
 
 _MAX_OPERATIONS = 20_000
-Plan = tuple[list[int], list[tuple[int, int]]]  # the directions in which k = 0, and the pivots
+Pivoting = tuple[list[int], list[tuple[int, int]]]  # the directions in which k = 0, and the pivots
 
 
-class FourierPlan:
+class FourierPlan(Plan):
     template = "fourier.py.j2"
 
     def __init__(self, structure: Structure, stages: TimeStages) -> None:
@@ -107,9 +108,9 @@ class FourierPlan:
                 "Fourier() needs a periodic domain. For Dirichlet conditions use space=Gauss(s)."
             )
 
-    def _plan(self) -> list[Plan]:
+    def _plan(self) -> list[Pivoting]:
         """Pivots for a general mode, and others for the modes with k = 0 in which one of those vanishes."""
-        plans: list[Plan] = []
+        plans: list[Pivoting] = []
         size = self.structure.jet.size
         for flat in self.flats:
             matrix, sizes = self._matrices(flat, {})
@@ -142,7 +143,7 @@ class FourierPlan:
         return matrices(self.mode.matrix, len(self.mode.matrix), values, complex)
 
 
-def _pivots(plans: list[Plan], flat: list[int]) -> list[tuple[int, int]]:
+def _pivots(plans: list[Pivoting], flat: list[int]) -> list[tuple[int, int]]:
     return next(pivots for directions, pivots in reversed(plans) if set(directions) <= set(flat))
 
 

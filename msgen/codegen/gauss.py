@@ -9,6 +9,7 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from msgen.algebra.linear import echelon
+from msgen.codegen.plan import Plan
 from msgen.codegen.printer import Printer
 from msgen.codegen.profiles import Profiles
 from msgen.codegen.sampling import COUNT, Samples, evaluate, matrices, nullity
@@ -27,7 +28,7 @@ from msgen.symbolic.structure import Structure
 _UNITS = [(7.3 * 1e6**i, 2.9 * 1e5**j) for j in (0, 1, -1, 2, -2, 3) for i in (0, 1, -1, 2, -2, 3)]
 
 
-class GaussPlan:
+class GaussPlan(Plan):
     template = "cells.py.j2"
 
     def __init__(self, structure: Structure, space: Tableau, stages: TimeStages) -> None:

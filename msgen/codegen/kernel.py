@@ -1,12 +1,13 @@
 """From a Structure and a scheme to the text of a solver, and from the text to steppers."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from types import ModuleType
 from typing import Any
 
 import jinja2
+import numpy as np
 import sympy as sp
 
 from msgen._version import __version__
@@ -14,12 +15,13 @@ from msgen.codegen import cache
 from msgen.codegen.bundle import bundle
 from msgen.codegen.fourier import FourierPlan
 from msgen.codegen.gauss import GaussPlan
+from msgen.codegen.plan import Plan
 from msgen.codegen.printer import LIBRARY, Printer, identifiers
 from msgen.codegen.profiles import Profiles
 from msgen.errors import InputError
 from msgen.resources import TEMPLATES
 from msgen.schemes.equations import carried
-from msgen.schemes.tableau import MAX_STAGES, Fourier, Tableau, broken_conditions
+from msgen.schemes.tableau import Fourier, Split, Tableau, check_schemes
 from msgen.schemes.time import time_stages
 from msgen.symbolic.structure import Structure
 
@@ -27,43 +29,27 @@ from msgen.symbolic.structure import Structure
 def build_kernel(
     structure: Structure,
     space: Tableau | Fourier,
-    time: Tableau,
+    time: Tableau | Split,
     noise: Tableau | None = None,
     allow_nonsymplectic: bool = False,
 ) -> "Kernel":
-    noise = time if noise is None else noise
-    for argument, scheme in {"space": space, "time": time, "noise": noise}.items():
-        if not isinstance(scheme, Tableau | Fourier if argument == "space" else Tableau):
-            choices = "Gauss(s), Fourier()" if argument == "space" else "Gauss(s)"
-            raise InputError(f"`{argument}` must be {choices} or a Tableau(a, b), but got {scheme!r}.")
-        if isinstance(scheme, Tableau) and scheme.stages > MAX_STAGES:
-            raise InputError(
-                f"`{argument}` has {scheme.stages} stages, and the limit is {MAX_STAGES}. Use fewer."
-            )
-    if noise.stages != time.stages:
-        raise InputError(
-            f"`noise` has {noise.stages} stages and `time` has {time.stages}. They must have as many."
-        )
-    if (broken := broken_conditions(space, time, noise)) and not allow_nonsymplectic:
-        raise InputError(
-            f"The scheme is not symplectic: it fails {' and '.join(broken)}. Use Gauss(s), or pass "
-            "allow_nonsymplectic=True to run it without the discrete conservation laws."
-        )
-    return Kernel(structure, space, time, noise)
+    check_schemes(space, time, noise, allow_nonsymplectic)
+    return Kernel(structure, space, time, noise or time)
 
 
 class Kernel:
     """A generated solver: its text, and what must be checked before that text is run."""
 
-    def __init__(self, structure: Structure, space: Tableau | Fourier, time: Tableau, noise: Tableau) -> None:
+    def __init__(self, structure: Structure, space: Tableau | Fourier, time: Any, noise: Any) -> None:
+        """The schemes have passed check_schemes. Without a tableau of its own, `noise` is `time`."""
         self.structure, self.space, self.time, self.noise = structure, space, time, noise
         self.name = identifiers([structure.name], "solver")[0]
+        self.plan: Plan
         self.stages = time_stages(time, noise)
-        self.plan = (
-            GaussPlan(structure, space, self.stages)
-            if isinstance(space, Tableau)
-            else FourierPlan(structure, self.stages)
-        )
+        if isinstance(space, Tableau):
+            self.plan = GaussPlan(structure, space, self.stages)
+        else:
+            self.plan = FourierPlan(structure, self.stages)
         self.source = self._render()
         self._variants: dict[tuple[float, ...], Kernel] = {}
         self._checked: set[Any] = set()
@@ -81,7 +67,7 @@ class Kernel:
 
     def for_parameters(self, values: Sequence[float]) -> "Kernel":
         """This kernel, or one generated for the values if they make a pivot vanish or change a rank."""
-        key = tuple(values)
+        key = self._key(values)
         if key not in self._variants:
             parameters = self._by_symbol(values)
             mass = self.structure.M.xreplace(parameters)
@@ -98,15 +84,30 @@ class Kernel:
                 )
         return self._variants[key]
 
-    def stepper(
-        self, members: int, tolerance: float | None = None, threads: int = 1, **arguments: Any
-    ) -> Any:
-        shape, dirichlet = arguments["initial"].shape[1:], arguments.get("dirichlet")
-        key = (shape, tuple(arguments["parameters"]), dirichlet and tuple(entry[:2] for entry in dirichlet))
-        if key not in self._checked:
-            self.plan.check(shape, self._by_symbol(arguments["parameters"]), dirichlet)
-            self._checked.add(key)
-        return self.module.Stepper(members=members, tolerance=tolerance, threads=threads, **arguments)
+    def stepper(self, members: int, **arguments: Any) -> Any:
+        """`initial` and `parameters` may have a first axis of members."""
+        shape = np.shape(arguments["initial"])[-self.structure.jet.dimension :]
+        dirichlet = arguments.get("dirichlet")
+        for values in np.atleast_2d(arguments["parameters"]).tolist():
+            key = (shape, self._key(values), dirichlet and tuple(entry[:2] for entry in dirichlet))
+            if key not in self._checked:
+                self.plan.check(shape, self._by_symbol(values), dirichlet)
+                self._checked.add(key)
+        self.plan.check_arguments(arguments)
+        return self.module.Stepper(members=members, **arguments)
+
+    def doubts(self, arguments: Mapping[str, Any], steps: int) -> list[str]:
+        return self.plan.doubts(arguments, steps)
+
+    def _key(self, values: Sequence[float]) -> tuple[float, ...]:
+        """The values that can change a rank or a pivot. A sweep over the others is checked once."""
+        return tuple(value for symbol, value in self._by_symbol(values).items() if symbol in self._sensitive)
+
+    @cached_property
+    def _sensitive(self) -> set[sp.Symbol]:
+        if self.plan.sensitive is None:
+            return {parameter.symbol for parameter in self.structure.parameters}
+        return self.plan.sensitive | self.structure.M.free_symbols
 
     def _by_symbol(self, values: Sequence[float]) -> dict[sp.Symbol, float]:
         return {
@@ -142,6 +143,9 @@ class Kernel:
             correlated=[noise.modes is not None for noise in structure.noises],
             dimension=structure.jet.dimension,
             time_nodes=self.stages.nodes.tolist(),
+            area=self.time.area,
+            tables=[],
+            table_names=[],
             profile_count=len(profiles.found),
             library=[(name, LIBRARY[name]) for name in sorted(printer.library)],
         )
@@ -155,6 +159,7 @@ def _specialise(structure: Structure, parameters: dict[sp.Symbol, float]) -> Str
         M=structure.M.xreplace(exact),
         drift=structure.drift.xreplace(exact),
         noises=tuple(dataclasses.replace(n, part=n.part.xreplace(exact)) for n in structure.noises),
+        damping=None if structure.damping is None else structure.damping.xreplace(exact),
         null_vectors=tuple(vector.xreplace(exact) for vector in structure.null_vectors),
     )
     for a, constraint in zip(structure.auxiliary, structure.constraints, strict=True):

@@ -176,10 +176,10 @@ class BaseStepper(ABC):
         views = self._views()
         require(np.shape(checkpoint["state"]) == views["state"].shape, "checkpoint", "shape")
         self.step, self.failed_at = int(checkpoint["step"]), np.array(checkpoint["failed_at"])
-        views["state"][...] = checkpoint["state"]
-        if np.shape(checkpoint.get("guess", ())) == views["guess"].shape:
-            views["guess"][...] = checkpoint["guess"]
-        else:
+        given = [name for name, view in views.items() if np.shape(checkpoint.get(name, 0)) == view.shape]
+        for name in given:
+            views[name][...] = checkpoint[name]
+        if "guess" in views and "guess" not in given:
             self._guess_from_state()
         for name in self.remembered if self.layout.by_member else ():
             getattr(self.work, name)[...] = getattr(self.work, name)[..., self.member_of_lane]
@@ -214,13 +214,12 @@ class BaseStepper(ABC):
 
     @abstractmethod
     def _views(self) -> dict[str, NDArray]:
-        """The "state" and the "guess" of a checkpoint, by member, as views of the work."""
+        """The arrays of a checkpoint, such as "state" and "guess", by member, as views of the work."""
 
-    @abstractmethod
-    def _guess_from_state(self) -> None: ...
+    def _guess_from_state(self) -> None:  # noqa: B027
+        """Make a first guess for an iteration, if there is one."""
 
-    @abstractmethod
-    def _rescue(self, k: int, stuck: NDArray) -> None:
+    def _rescue(self, k: int, stuck: NDArray) -> None:  # noqa: B027
         """Try a stronger method on the stuck lanes of step k, and leave STUCK those on which it fails."""
 
     @abstractmethod

@@ -106,8 +106,47 @@ def _checked_area(area: object) -> bool:
     return bool(area)
 
 
+def check_schemes(space: object, time: object, noise: object, allow_nonsymplectic: bool) -> None:
+    """Refuse what is no scheme, and schemes that do not go together."""
+    if not isinstance(space, Tableau | Fourier):
+        raise InputError(f"`space` must be Gauss(s), Fourier() or a Tableau(a, b), but got {space!r}.")
+    if not isinstance(time, Tableau | Split):
+        raise InputError(f"`time` must be Gauss(s), Split() or a Tableau(a, b), but got {time!r}.")
+    if not (noise is None or isinstance(noise, Tableau)):
+        raise InputError(f"`noise` must be Gauss(s) or a Tableau(a, b), but got {noise!r}.")
+    for argument, scheme in {"space": space, "time": time, "noise": noise}.items():
+        if isinstance(scheme, Tableau) and scheme.stages > MAX_STAGES:
+            raise InputError(
+                f"`{argument}` has {scheme.stages} stages, and the limit is {MAX_STAGES}. Use fewer."
+            )
+    if isinstance(space, Tableau) and space.area:
+        raise InputError(f"An area belongs to a step in time. Use Gauss({space.stages}) in space.")
+    if noise is not None and noise != time and (isinstance(time, Split) or time.area or noise.area):
+        raise InputError(
+            f"{time!r} in time cannot go with noise={noise!r}: splittings and areas fix how the dW terms are "
+            "taken. Leave out `noise`."
+        )
+    if isinstance(time, Split):
+        if isinstance(space, Tableau):
+            raise InputError(
+                f"{time!r} takes the linear flow mode by mode, which {space!r} in space does not allow. Use "
+                "space=Fourier(), or Gauss(r) in time."
+            )
+        return
+    noise = noise or time
+    if noise.stages != time.stages:
+        raise InputError(
+            f"`noise` has {noise.stages} stages and `time` has {time.stages}. They must have as many."
+        )
+    if (broken := broken_conditions(space, time, noise)) and not allow_nonsymplectic:
+        raise InputError(
+            f"The scheme is not symplectic: it fails {' and '.join(broken)}. Use Gauss(s), or pass "
+            "allow_nonsymplectic=True to run it without the discrete conservation laws."
+        )
+
+
 def broken_conditions(space: Tableau | Fourier, time: Tableau, noise: Tableau) -> list[str]:
-    """The symplecticity conditions that the tableaux fail, each with its worst entry."""
+    """The symplecticity conditions (3.5) and (3.6) that the tableaux fail, each with its worst entry."""
     conditions = [("time", "b_i b_j - b_i a_ij - b_j a_ji", time, time)]
     if isinstance(space, Tableau):
         conditions.insert(0, ("space", "b_i b_j - b_i a_ij - b_j a_ji", space, space))

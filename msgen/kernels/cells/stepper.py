@@ -52,7 +52,7 @@ class CellStepper(BaseStepper):
 
     def _allocate(self, dirichlet: Conditions | None) -> None:
         work, width, edge = self.work, self.mathematics.width, self.mathematics.edge
-        self.at = At(parameters=work.parameters, rate=[0.0] * len(self.system.correlated))
+        self.at = At(parameters=self.parameters, rate=[0.0] * len(self.system.correlated))
         work.spacing = np.ptp(self.domain, axis=1) / self.cells
         work.state = self._write_state(np.array(self.system.carried(self.initial, self.at))[None])
         work.unknown = aligned(self.cells + 1, width, LANES)
@@ -81,8 +81,8 @@ class CellStepper(BaseStepper):
         weights = {p: math.prod((node - q) / (p - q) for q in points if q != p) for p in points}
         return lambda steps: sum(weight * function((steps + p) * self.dt) for p, weight in weights.items())
 
-    def _load(self, increments: NDArray) -> None:
-        super()._load(increments)
+    def _load(self, increments: NDArray, areas: Any = None) -> None:
+        super()._load(increments, areas)
         steps = self.step + np.arange(increments.shape[1])
         self.work.end_data = np.zeros((len(steps), self.mathematics.edge))
         for row, function in self.end_data.items():
@@ -123,7 +123,7 @@ class CellStepper(BaseStepper):
     def _stages(self) -> Any:
         """The first member's values at the ends and their slopes, as (nodal value, time stage, place)."""
         cell, work, unknown = self.mathematics, self.work, self.work.unknown[..., 0]
-        at = At(parameters=work.parameters, rate=work.clock[1:, 0], per_dx=1 / work.spacing[0])
+        at = At(parameters=self.parameters, rate=work.clock[1:, 0], per_dx=1 / work.spacing[0])
         slopes = np.array(cell.stage_values([*unknown[:-1].T, *unknown[1:, : cell.edge].T], at)[1])
         slopes = slopes.reshape(len(slopes), len(cell.nodes), -1, self.cells).transpose(2, 0, 3, 1)
         return SimpleNamespace(
