@@ -1,6 +1,7 @@
 """How large a model may be. Each limit lies far above real use, and is checked before any costly algebra."""
 
 import math
+from functools import cache
 
 import sympy as sp
 
@@ -11,6 +12,7 @@ MAX_NOISES = 64
 MAX_ORDER = 8
 MAX_NODES = 50_000
 MAX_DEPTH = 60
+MAX_FUNCTIONS = 12
 MAX_TERMS = 20_000
 MAX_EXPONENT = 200
 
@@ -31,25 +33,40 @@ def check_noises(count: int) -> None:
         )
 
 
+def check_tree(expression: sp.Basic) -> None:
+    """The limits on what is only evaluated, as a problem's data are."""
+    _measure(expression, 0, {})
+
+
 def check_size(expression: sp.Basic) -> None:
+    """The limits on what is differentiated and multiplied out."""
+    check_tree(expression)
+
+    @cache
+    def growth(e: sp.Basic) -> tuple[int, int]:
+        """A bound on the terms of e once it is multiplied out, and how deep its functions are nested."""
+        inner = [growth(argument) for argument in e.args]
+        terms = _terms(e, [n for n, _ in inner])
+        if terms > MAX_TERMS:
+            raise _too_large(f"multiplies out to more than {MAX_TERMS:,} terms")
+        is_function = e.is_Function or (e.is_Pow and not (e.exp.is_Integer and e.exp > 0))
+        nesting = max((n for _, n in inner), default=0) + bool(is_function)
+        if nesting > MAX_FUNCTIONS:
+            raise _too_large(f"has functions, roots or quotients nested more than {MAX_FUNCTIONS} deep")
+        return terms, nesting
+
+    growth(expression)
+
+
+def _measure(e: sp.Basic, depth: int, known: dict[int, int]) -> int:
     """Shared subexpressions are measured once, so even an astronomically large tree is refused at once."""
-    known: dict[int, tuple[int, int]] = {}
-
-    def measure(e: sp.Basic, depth: int) -> tuple[int, int]:
-        """The nodes of e, and a bound on its terms once it is multiplied out."""
-        if depth > MAX_DEPTH:
-            raise _too_large(f"is nested more than {MAX_DEPTH} levels deep")
-        if id(e) not in known:
-            sizes = [measure(argument, depth + 1) for argument in e.args]
-            nodes, terms = 1 + sum(n for n, _ in sizes), _terms(e, [n for _, n in sizes])
-            if nodes > MAX_NODES:
-                raise _too_large(f"has more than {MAX_NODES:,} symbols and operations")
-            if terms > MAX_TERMS:
-                raise _too_large(f"multiplies out to more than {MAX_TERMS:,} terms")
-            known[id(e)] = nodes, terms
-        return known[id(e)]
-
-    measure(expression, 0)
+    if depth > MAX_DEPTH:
+        raise _too_large(f"is nested more than {MAX_DEPTH} levels deep")
+    if id(e) not in known:
+        known[id(e)] = 1 + sum(_measure(argument, depth + 1, known) for argument in e.args)
+        if known[id(e)] > MAX_NODES:
+            raise _too_large(f"has more than {MAX_NODES:,} symbols and operations")
+    return known[id(e)]
 
 
 def _terms(e: sp.Basic, counts: list[int]) -> int:

@@ -1,0 +1,201 @@
+"""Fourier multipliers: the operators that take exp(ik·x) to symbol(k) exp(ik·x).
+
+In a Structure each is a real operator, so its symbol is even and real or odd and imaginary, and it is finite
+at every k. It commutes with derivatives, and its adjoint has the symbol s(−k).
+"""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterable
+from functools import lru_cache
+from typing import Any
+
+import sympy as sp
+
+from msgen.algebra.jet import locate, place_of, symbol
+
+WAVENUMBERS = sp.symbols("_k:8", real=True)
+_ORIGIN = dict.fromkeys(WAVENUMBERS, sp.S.Zero)
+
+
+class _Cases(sp.Function):
+    """A Piecewise within a symbol. SymPy would fold a real one out of its node, and unbind the wavenumbers."""
+
+    @classmethod
+    def _should_evalf(cls, argument: sp.Basic) -> int:
+        return -1
+
+
+class Multiplier(sp.Function):
+    """Multiplier(symbol, argument). The wavenumbers are bound, and so are not among its free symbols."""
+
+    nargs = 2
+
+    @classmethod
+    def eval(cls, symbol: sp.Expr, argument: sp.Expr) -> sp.Expr | None:
+        if argument == 0:
+            return argument
+        if not symbol.has(*WAVENUMBERS):
+            return _with_cases(symbol) * argument
+        if symbol.has(sp.Piecewise):
+            return cls(symbol.replace(sp.Piecewise, lambda *pairs: _Cases(*sp.flatten(pairs))), argument)
+        return None
+
+    @property
+    def symbol(self) -> sp.Expr:
+        return _with_cases(self.args[0])
+
+    @property
+    def argument(self) -> sp.Expr:
+        return self.args[1]
+
+    @property
+    def odd(self) -> bool:
+        return bool(self.symbol.has(sp.I))
+
+    @property
+    def free_symbols(self) -> set[sp.Basic]:
+        return (self.args[0].free_symbols - set(WAVENUMBERS)) | self.argument.free_symbols
+
+    @property
+    def is_number(self) -> bool:
+        return False
+
+    def _eval_derivative(self, s: sp.Symbol) -> sp.Expr:
+        return Multiplier(self.symbol.diff(s), self.argument) + Multiplier(self.symbol, self.argument.diff(s))
+
+    def _eval_conjugate(self) -> sp.Expr:
+        return Multiplier(conjugate(self.symbol), sp.conjugate(self.argument))
+
+    def _eval_is_extended_real(self) -> bool | None:
+        return True if self.argument.is_extended_real and conjugate(self.symbol) == self.symbol else None
+
+    def _eval_evalf(self, precision: int) -> None:
+        return None
+
+    def _shown(self) -> tuple[list[sp.Symbol], sp.Expr]:
+        """The wavenumbers under their usual names, and the symbol in them away from its singular points."""
+        count = 1 + max(WAVENUMBERS.index(k) for k in self.symbol.free_symbols & set(WAVENUMBERS))
+        labels = ["k"] if count == 1 else [f"k_{axis}" for axis in "xyz45678"[:count]]
+        taken = {str(s) for s in self.free_symbols}
+        names = [sp.Symbol(label + "_" * (label in taken), real=True) for label in labels]
+        return names, generic(self.symbol).xreplace(dict(zip(WAVENUMBERS, names, strict=False)))
+
+    def _sympystr(self, printer: Any) -> str:
+        names, value = self._shown()
+        function = f"lambda {', '.join(map(str, names))}: {printer._print(value)}"
+        return f"multiplier({function})({printer._print(self.argument)})"
+
+    def _latex(self, printer: Any, exp: str | None = None) -> str:
+        value, argument = printer._print(self._shown()[1]), printer._print(self.argument)
+        text = rf"\mathcal{{M}}_{{{value}}}\left[{argument}\right]"
+        return text if exp is None else f"{text}^{{{exp}}}"
+
+
+@lru_cache(1024)
+def _with_cases(symbol: sp.Expr) -> sp.Expr:
+    return symbol.replace(_Cases, lambda *flat: sp.Piecewise(*zip(flat[::2], flat[1::2], strict=True)))
+
+
+def adjoint(symbol: sp.Expr) -> sp.Expr:
+    """s(−k)."""
+    mirror = {k: -k for k in WAVENUMBERS}
+    fixed = {zero: zero for zero in symbol.atoms(sp.Eq) if zero.lhs.xreplace(mirror) in (zero.lhs, -zero.lhs)}
+    return symbol.xreplace(mirror | fixed).replace(lambda e: isinstance(e, sp.Piecewise), _sign_outside)
+
+
+def _sign_outside(guarded: sp.Piecewise) -> sp.Expr:
+    if not guarded.args[-1].expr.could_extract_minus_sign():
+        return guarded
+    return -sp.Piecewise(*((-value, condition) for value, condition in guarded.args))
+
+
+def conjugate(symbol: sp.Expr) -> sp.Expr:
+    """The symbol of f ↦ conj N(conj f). It is the symbol itself if N is a real operator."""
+    return adjoint(symbol).xreplace({sp.I: -sp.I})
+
+
+def generic(symbol: sp.Expr) -> sp.Expr:
+    """The symbol away from the points at which it was given a value of its own."""
+
+    def is_guard(e: sp.Basic) -> bool:
+        return isinstance(e, sp.Piecewise) and all(condition.has(sp.Eq) for _, condition in e.args[:-1])
+
+    return symbol.replace(is_guard, lambda guarded: guarded.args[-1].expr)
+
+
+def on_constants(symbol: sp.Expr) -> sp.Expr:
+    return symbol.xreplace(_ORIGIN)
+
+
+def nodes(expression: sp.Basic) -> list[Multiplier]:
+    """The outermost multipliers, in a fixed order."""
+    if isinstance(expression, Multiplier):
+        return [expression]
+    if not expression.has(Multiplier):
+        return []
+    return sorted({node for argument in expression.args for node in nodes(argument)}, key=sp.default_sort_key)
+
+
+@lru_cache(1024)
+def factored(symbol: sp.Expr) -> list[tuple[sp.Expr, tuple[int, ...], sp.Expr]]:
+    """The operator as Σ constant · core ∘ D_J, where each core is a real operator or 1, in a normal form."""
+    symbol = adjoint(adjoint(symbol))  # takes signs out of the branches
+    factors = (f for f in symbol.atoms(sp.Function, sp.Pow) if not f.is_polynomial(*WAVENUMBERS))
+    opaque = {f: sp.Dummy() for f in factors if f.has(*WAVENUMBERS)}
+    whole = {dummy: f for f, dummy in opaque.items()}
+    terms, mixed = [], sp.S.Zero
+    for term in sp.Add.make_args(sp.expand(symbol.xreplace(opaque)).xreplace(whole)):
+        constant, core = term.as_independent(*WAVENUMBERS, as_Add=False)
+        directions: list[int] = []
+        powers = dict(core.as_powers_dict())
+        for i, k in enumerate(WAVENUMBERS):
+            if powers.get(sp.Abs(k)) == 1:  # |k| = k sign k
+                del powers[sp.Abs(k)]
+                powers |= {factor: powers.get(factor, 0) + 1 for factor in (k, sp.sign(k))}
+            if sp.sympify(n := powers.get(k, 0)).is_Integer and n > 0:
+                directions += [i] * int(powers.pop(k))
+                powers[sp.sign(k)] = powers.get(sp.sign(k), 0) % 2
+        core = sp.Mul(*(base**exponent for base, exponent in powers.items()))
+        if adjoint(core) not in (core, -core):
+            mixed += term
+            continue
+        unit = sp.S.One if adjoint(core) == core else -sp.I
+        terms.append((constant / unit / sp.I ** len(directions), tuple(directions), unit * core))
+    return terms + [(sp.S.One, (), mixed)] * (mixed != 0)
+
+
+def extracted(expression: sp.Expr, constants: Collection[sp.Symbol]) -> sp.Expr:
+    """With factors in these symbols, which must not vary in space, moved out of the multipliers."""
+
+    def move(symbol: sp.Expr, argument: sp.Expr) -> sp.Expr:
+        terms = sp.Add.make_args(sp.expand_mul(argument))
+        pairs = (term.as_independent(*constants, as_Add=False) for term in terms)
+        return sp.Add(*(factor * Multiplier(symbol, rest) for rest, factor in pairs))
+
+    return expression.replace(Multiplier, move) if constants else expression
+
+
+def is_constant(expression: sp.Basic) -> bool:
+    """Whether it holds no field and no coordinate."""
+    return not any(locate(s) or s.name == "_t" or s.name[:2] == "_x" for s in expression.free_symbols)
+
+
+def linear_terms(expression: sp.Expr) -> list[tuple[sp.Expr, sp.Symbol]] | None:
+    """For Σ c D_J z with constant c and J in space, each term as a symbol c (ik)^J and a bare field."""
+    terms = []
+    for term in sp.Add.make_args(sp.expand_mul(expression)):
+        c, s = term.as_independent(*filter(locate, term.free_symbols), as_Add=False)
+        if not s.is_Symbol or not is_constant(c):
+            return None
+        field, J = place_of(s)
+        terms.append((c * sp.Mul(*(sp.I * WAVENUMBERS[i] for i in J)), symbol(field)))
+    return terms
+
+
+def gathered(terms: Iterable[tuple[sp.Expr, sp.Symbol]]) -> sp.Expr:
+    """Σ N(z) for pairs of a symbol and a bare field, with one node for each field and parity."""
+    symbols: dict[tuple[sp.Symbol, bool], sp.Expr] = defaultdict(lambda: sp.S.Zero)
+    for value, z in terms:
+        value = sp.expand_mul(value).subs({k * sp.sign(k): sp.Abs(k) for k in WAVENUMBERS[:3]})
+        symbols[z, value.has(sp.I)] += value
+    return sp.Add(*(Multiplier(sp.factor_terms(value), z) for (z, _), value in symbols.items()))

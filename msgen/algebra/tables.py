@@ -1,0 +1,126 @@
+"""Measured data in expressions. Algebra sees an unknown smooth function, and only a run sees the values."""
+
+import hashlib
+import itertools
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import sympy as sp
+from numpy.typing import ArrayLike, NDArray
+
+from msgen.errors import InputError
+
+_DEGREE = 5
+_SLACK = 1e-9  # of the range: by this much a grid's end may pass the table's through round-off
+_SERIAL = itertools.count()
+
+
+class Data:
+    """Real values on a grid of ascending points, and the spline through them."""
+
+    def __init__(self, name: str, axes: dict[str, NDArray], values: NDArray) -> None:
+        self.name, self.labels, self.points, self.values = name, tuple(axes), tuple(axes.values()), values
+        self.serial = next(_SERIAL)  # orders tables without regard to their values
+        content = [repr(values.shape).encode(), *(array.tobytes() for array in (*self.points, values))]
+        self.digest = hashlib.sha256(b"".join(content)).hexdigest()
+
+    @cached_property
+    def spline(self) -> Any:
+        """The tensor product of not-a-knot splines, fitted one direction at a time."""
+        from scipy.interpolate import NdBSpline, make_interp_spline
+
+        knots, degrees, coefficients = [], [], self.values
+        for axis, points in enumerate(self.points):
+            fit = make_interp_spline(points, coefficients, k=min(_DEGREE, len(points) - 1), axis=axis)
+            knots.append(fit.t)
+            degrees.append(fit.k)
+            coefficients = np.moveaxis(fit.c, 0, axis)
+        return NdBSpline(tuple(knots), coefficients, tuple(degrees))
+
+
+class Table(sp.AtomicExpr):
+    """Data, or a derivative of them. Called with an array for each coordinate, it interpolates."""
+
+    __slots__ = ("data", "orders")
+    data: Data
+    orders: tuple[int, ...]
+    is_commutative = True
+
+    def __new__(cls, data: Data, orders: tuple[int, ...]) -> "Table":
+        self = super().__new__(cls)
+        self.data, self.orders = data, orders
+        return self
+
+    def __getnewargs__(self) -> tuple[Data, tuple[int, ...]]:
+        return self.data, self.orders
+
+    def _hashable_content(self) -> tuple[Any, ...]:
+        return self.data.serial, self.orders, self.digest
+
+    def sort_key(self, order: Any = None) -> tuple[Any, ...]:
+        label = f"{self.data.serial:012} {self.orders}"
+        return self.class_key(), (1, (label,)), sp.S.One.sort_key(), sp.S.One
+
+    @property
+    def digest(self) -> str:
+        return self.data.digest
+
+    @property
+    def name(self) -> str:
+        """Such as V_xx. Two tables may share it."""
+        suffix = "".join(label * n for label, n in zip(self.data.labels, self.orders, strict=True))
+        return f"{self.data.name}_{suffix}" if suffix else self.data.name
+
+    def _sympystr(self, printer: Any) -> str:
+        return self.name
+
+    _sympyrepr = _sympystr
+
+    def __call__(self, *coordinates: ArrayLike) -> NDArray:
+        data, where = self.data, np.stack(np.broadcast_arrays(*coordinates), axis=-1).astype(float)
+        for axis, (label, points) in enumerate(zip(data.labels, data.points, strict=True)):
+            slack, asked = _SLACK * (points[-1] - points[0]), where[..., axis]
+            if (asked < points[0] - slack).any() or (asked > points[-1] + slack).any():
+                raise InputError(
+                    f"The table {data.name} covers {label} from {points[0]:.9g} to {points[-1]:.9g}, but is "
+                    f"needed from {np.nanmin(asked):.9g} to {np.nanmax(asked):.9g}, which is outside its "
+                    "range. Tables are not extrapolated: add points at its ends, or shrink the problem."
+                )
+        return np.asarray(data.spline(where, nu=self.orders))
+
+
+class Tabulated(sp.Function):
+    """Tabulated(table, *arguments): the table's value at those coordinates."""
+
+    is_real = True
+
+    @property
+    def table(self) -> Table:
+        return self.args[0]
+
+    @property
+    def arguments(self) -> tuple[sp.Expr, ...]:
+        return self.args[1:]
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        orders = tuple(n + (axis == argindex - 2) for axis, n in enumerate(self.table.orders))
+        return Tabulated(Table(self.table.data, orders), *self.arguments)
+
+    def _eval_evalf(self, precision: int) -> sp.Expr | None:
+        if all(argument.is_number and argument.is_real for argument in self.arguments):
+            return sp.Float(float(self.table(*map(float, self.arguments))))
+        return None
+
+    def _sympystr(self, printer: Any) -> str:
+        return f"{self.table.name}({', '.join(map(printer._print, self.arguments))})"
+
+    def _latex(self, printer: Any, exp: str | None = None) -> str:
+        name, arguments = printer._print(sp.Symbol(self.table.name)), map(printer._print, self.arguments)
+        text = rf"{name}\left({', '.join(arguments)}\right)"
+        return text if exp is None else f"{text}^{{{exp}}}"
+
+
+def tables_in(*expressions: sp.Basic) -> list[Tabulated]:
+    """The distinct nodes, in an order that their values cannot change."""
+    return sorted(sp.Tuple(*expressions).atoms(Tabulated), key=sp.default_sort_key)
