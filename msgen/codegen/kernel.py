@@ -94,7 +94,8 @@ class Kernel:
                 self.plan.check(shape, self._by_symbol(values), dirichlet)
                 self._checked.add(key)
         self.plan.check_arguments(arguments)
-        return self.module.Stepper(members=members, **arguments)
+        tables = self.tables.functions(arguments["parameters"])
+        return self.module.Stepper(members=members, tables=tables, **arguments)
 
     def doubts(self, arguments: Mapping[str, Any], steps: int) -> list[str]:
         return self.plan.doubts(arguments, steps)
@@ -118,6 +119,7 @@ class Kernel:
     def _render(self) -> str:
         structure = self.structure
         printer, profiles = Printer(structure), Profiles(structure)
+        self.tables = printer.tables
         context = self.plan.context(printer, profiles)
         context |= {
             "profiles": printer.body(common=True, profile=profiles.found),
@@ -144,8 +146,8 @@ class Kernel:
             dimension=structure.jet.dimension,
             time_nodes=self.stages.nodes.tolist(),
             area=self.time.area,
-            tables=[],
-            table_names=[],
+            tables=self.tables.kinds(),
+            table_names=self.tables.names(),
             profile_count=len(profiles.found),
             library=[(name, LIBRARY[name]) for name in sorted(printer.library)],
         )

@@ -14,6 +14,7 @@ import sympy as sp
 from sympy.printing.precedence import PRECEDENCE
 from sympy.printing.str import StrPrinter
 
+from msgen.codegen.tables import Tables
 from msgen.errors import InputError
 from msgen.symbolic.structure import Structure
 from msgen.symbolic.translate import to_user
@@ -39,7 +40,7 @@ _REWRITES: dict[type, Callable[..., sp.Expr]] = {
     sp.frac: lambda a: a - sp.floor(a),
     sp.sinc: lambda a: sp.Piecewise((1, sp.Eq(a, 0)), (sp.sin(a) / a, True)),
 }
-_CONTEXT = ["t", "x", "dt", "per_dt", "per_dx", "rate", "profile"]  # attributes of the argument `at`
+_CONTEXT = ["t", "x", "dt", "per_dt", "per_dx", "rate", "profile", "table"]  # attributes of the argument `at`
 _ARGUMENTS = "at z z_x unknown stage state change slope force hessian k frozen jump eigenvalue tangent"
 _HELPERS = "math sqrt where compare maximum minimum Complex"
 _RESERVED = {*keyword.kwlist, *dir(builtins), *LIBRARY, *_CONTEXT, *_ARGUMENTS.split(), *_HELPERS.split()}
@@ -62,13 +63,14 @@ def identifiers(names: Iterable[str], fallback: str, taken: Iterable[str] = ()) 
 
 
 class Printer(StrPrinter):
-    """Prints for one model, and remembers which functions of the C library that took."""
+    """Prints for one model, and remembers which tables and functions of the C library that took."""
 
     printmethod = "_msgen_never"  # no object gets to print itself
 
     def __init__(self, structure: Structure) -> None:
         super().__init__({"order": "none"})
         self.structure, self.library = structure, set[str]()
+        self.tables = Tables(structure)
         jet = structure.jet
         self.components = identifiers(structure.names, "component")
         self.parameters = identifiers((p.name for p in structure.parameters), "parameter", self.components)
@@ -88,7 +90,7 @@ class Printer(StrPrinter):
         With `common`, repeated subexpressions get names. Lifting one out of its Piecewise is harmless, since
         the lanes evaluate every branch and nothing raises.
         """
-        leaves = [sp.sympify(leaf) for leaf in _leaves(list(results.values()))]
+        leaves = self.tables.replaced([sp.sympify(leaf) for leaf in _leaves(list(results.values()))])
         symbols = set().union(*(leaf.free_symbols for leaf in leaves))
         lines = [
             f"{', '.join(group.values())} = {source}"
