@@ -10,8 +10,21 @@ from typing import Any, TypeVar
 import sympy as sp
 
 from msgen.algebra.chain import partial
-from msgen.algebra.jet import Jet, Place, locate, symbol
-from msgen.algebra.polynomial import ONE, ZERO, Monomial, Poly, generator, poly, symbols_of, times, total
+from msgen.algebra.jet import Jet, Place, locate, path_of, symbol
+from msgen.algebra.operators import Multiplier, adjoint, nodes
+from msgen.algebra.polynomial import (
+    ONE,
+    ZERO,
+    Monomial,
+    Poly,
+    generator,
+    multiplied,
+    passed_through,
+    poly,
+    symbols_of,
+    times,
+    total,
+)
 from msgen.algebra.zero import settle
 
 Flux = tuple[Poly, ...]
@@ -19,10 +32,18 @@ Function = TypeVar("Function", Poly, sp.Expr)
 
 
 def derive(f: Function, images: Mapping[sp.Symbol, Any]) -> Function:
-    """Σ images[s] ∂f/∂s."""
+    """Σ images[s] ∂f/∂s, inside the multipliers too."""
     if isinstance(f, Poly):
-        return settle(f.derive({s: v if isinstance(v, Poly) else poly(v) for s, v in images.items()}))
-    return sp.Add(*(image * partial(f, s) for s, image in images.items()))
+        return settle(
+            passed_through(f, {s: v if isinstance(v, Poly) else poly(v) for s, v in images.items()})
+        )
+    inside = {node: Multiplier(node.symbol, derive(node.argument, images)) for node in nodes(f)}
+    return sp.Add(*(image * partial(f, s) for s, image in (inside | images).items()))
+
+
+def slope(f: Function, s: sp.Expr) -> Function:
+    """∂f/∂s, for a symbol or a multiplier s, with the other multipliers held fixed."""
+    return settle(f.diff(s)) if isinstance(f, Poly) else partial(f, s)
 
 
 def total_derivative(f: Function, jet: Jet, *directions: int) -> Function:
@@ -48,11 +69,20 @@ def prolonged(f: Function, jet: Jet, values: Mapping[int, Function]) -> dict[sp.
     return {s: total_derivative(values[a], jet, *J) for s, (a, J) in places(f).items() if a in values}
 
 
-def euler(f: Function, jet: Jet, field: int) -> Function:
-    """δf/δz = Σ_J (−D)_J ∂f/∂z_J."""
+def euler(f: Function, jet: Jet, field: int, weight: Function | None = None) -> Function:
+    """δf/δz = Σ_J (−D)_J (weight ∂f/∂z_J), and for each N(g) in f the same of g, by N†(weight ∂f/∂N)."""
+
+    def weighted(s: sp.Expr) -> Function:
+        return slope(f, s) if weight is None else weight * slope(f, s)
+
     own = ((s, J) for s, (a, J) in places(f).items() if a == field)
-    terms = [total_derivative(derive(f, {s: (-1) ** len(J)}), jet, *J) for s, J in own]
-    return total(terms) if isinstance(f, Poly) else sp.Add(*terms)
+    terms = [total_derivative(weighted(s) * (-1) ** len(J), jet, *J) for s, J in own]
+    if isinstance(f, Poly):
+        for n in nodes(sp.Tuple(*(g for g in f.generators() if not g.is_Symbol))):
+            terms.append(euler(poly(n.argument), jet, field, multiplied(adjoint(n.symbol), weighted(n))))
+        return total(terms)
+    inside = (euler(n.argument, jet, field, Multiplier(adjoint(n.symbol), weighted(n))) for n in nodes(f))
+    return sp.Add(*terms, *inside)
 
 
 def variable(field: int, *directions: int) -> Poly:
@@ -108,7 +138,7 @@ class Calculus:
 
     def varies(self, factor: sp.Expr) -> bool:
         """Whether an expression depends on anything but the parameters."""
-        return any(s in self.x or s == self.t or locate(s) for s in symbols_of(factor))
+        return any(s in self.x or s == self.t or locate(s) or path_of(s) for s in symbols_of(factor))
 
     def is_constant(self, p: Poly) -> bool:
         return not any(map(self.varies, p.generators()))
@@ -147,7 +177,7 @@ class Calculus:
         flux = [ZERO for _ in self.directions]
         for s, (field, J) in places(p).items():
             if field in change and J:
-                weight = derive(p, {s: 1})
+                weight = slope(p, s)
                 for k, i in enumerate(J):
                     flux[i] += weight * self.D(change[field], *J[k + 1 :])
                     weight = -self.D(weight, i) if k + 1 < len(J) else ZERO

@@ -4,6 +4,8 @@ from functools import lru_cache
 
 import sympy as sp
 
+from msgen.algebra.operators import Multiplier
+
 _STEPS = (sp.sign, sp.Heaviside, sp.floor, sp.ceiling)
 _JUMPS = (*_STEPS, sp.Piecewise, sp.Mod, sp.frac)
 
@@ -22,7 +24,7 @@ def partial(expression: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
 def _differentiate(f: sp.Expr, s: sp.Symbol, guarded: bool) -> sp.Expr:
     if f == s:
         return sp.S.One
-    if f.is_Atom or isinstance(f, _STEPS):
+    if f.is_Atom or isinstance(f, (*_STEPS, Multiplier)):  # a multiplier is a variable of its own
         return sp.S.Zero
     if isinstance(f, sp.Piecewise):
         return sp.Piecewise(*((_differentiate(value, s, guarded), condition) for value, condition in f.args))

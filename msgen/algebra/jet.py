@@ -9,10 +9,30 @@ import sympy as sp
 
 Place = tuple[int, tuple[int, ...]]  # a field, and the directions in which it is differentiated
 _NAME = re.compile(r"_z(\d+)((?:_\d+)*)")
+_PATH = re.compile(r"_W(\d+)(?:_(\d+))?")
+
+
+def coordinate(direction: int) -> sp.Symbol:
+    return sp.Symbol(f"_x{direction}", real=True)
 
 
 def parameter_symbol(index: int) -> sp.Symbol:
     return sp.Symbol(f"_p{index}", real=True)
+
+
+def is_parameter(s: sp.Symbol) -> bool:
+    return s.name.startswith("_p")
+
+
+def path_symbol(noise: int, mode: int | None = None) -> sp.Symbol:
+    """The path W of a noise, which is Σₖ σₖ(x) Wₖ if it has modes, or one Wₖ."""
+    return sp.Symbol(f"_W{noise}" + ("" if mode is None else f"_{mode}"), real=True)
+
+
+def path_of(s: sp.Symbol) -> tuple[int, int | None] | None:
+    """The noise and the mode of a path's symbol, or None for any other symbol."""
+    match = _PATH.fullmatch(s.name)
+    return (int(match[1]), int(match[2]) if match[2] else None) if match else None
 
 
 @cache
@@ -48,7 +68,7 @@ class Jet:
 
     @property
     def x(self) -> tuple[sp.Symbol, ...]:
-        return tuple(sp.Symbol(f"_x{i}", real=True) for i in range(self.dimension))
+        return tuple(coordinate(i) for i in range(self.dimension))
 
     @property
     def z(self) -> tuple[sp.Symbol, ...]:

@@ -18,6 +18,8 @@ from sympy.core.function import AppliedUndef
 
 from msgen.algebra.budget import spend
 from msgen.algebra.chain import outer
+from msgen.algebra.jet import coordinate, locate, symbol
+from msgen.algebra.operators import Multiplier, factored, nodes, on_constants
 from msgen.errors import InputError
 
 Number = int | Fraction
@@ -111,8 +113,8 @@ class Poly:
         spend(sum(map(tree_size, self.generators())))
         slopes = {
             g: images.get(g)
-            if g.is_Symbol
-            else total(partial(g, s) * images[s] for s in symbols_of(g) if s in images)
+            if g.is_Symbol or isinstance(g, Multiplier)
+            else total(partial(g, s) * images[s] for s in _leaves(g) if s in images)
             for g in self.generators()
         }
         return Poly(
@@ -175,6 +177,12 @@ def symbols_of(expression: sp.Expr) -> frozenset[sp.Symbol]:
 
 
 @lru_cache(8192)
+def _leaves(expression: sp.Expr) -> frozenset[sp.Expr]:
+    """What an expression can be differentiated by: its symbols, and its multipliers."""
+    return symbols_of(expression) | set(nodes(expression))
+
+
+@lru_cache(8192)
 def tree_size(expression: sp.Basic) -> int:
     """The nodes of an expression written out as a tree, which is how SymPy walks it."""
     return sum(1 + tree_size(argument) for argument in expression.args)
@@ -201,6 +209,8 @@ def poly(expression: sp.Expr) -> Poly:
         return reduce(mul, map(poly, e.args))
     if e.has(sp.Float):
         return poly(e.xreplace({f: exact(f) for f in e.atoms(sp.Float)}))
+    if isinstance(e, Multiplier):
+        return multiplied(e.symbol, poly(e.argument))
     if e.is_Pow:
         whole, rest = e.exp.as_coeff_Add()
         known = poly(e.base) ** _number(whole) if whole else ONE
@@ -214,6 +224,43 @@ def poly(expression: sp.Expr) -> Poly:
             remaining *= _indicator(sp.Not(condition))
         return total(pieces)
     return generator(e)
+
+
+def multiplied(multiplier: sp.Expr, p: Poly) -> Poly:
+    """N(p) in normal form: each generator is a core of the symbol on a monomial that varies in space."""
+
+    def spatial(monomial: Monomial) -> Monomial:
+        return frozenset(
+            (g, e) for g, e in monomial if any(s.name[:2] in ("_x", "_z") for s in symbols_of(g))
+        )
+
+    def applied(core: sp.Expr, f: sp.Expr) -> Poly:
+        if isinstance(f, Multiplier):
+            return multiplied(core * f.symbol, poly(f.argument))
+        return poly(on_constants(core)) if f == 1 else generator(Multiplier(core, f))
+
+    terms = []
+    for constant, directions, core in factored(multiplier):
+        slope = _slope(p, *directions)
+        if core != 1:
+            slope = total(c * applied(core, term(m).expr()) for m, c in slope.collected(spatial).items())
+        terms.append(poly(constant) * slope)
+    return total(terms)
+
+
+def passed_through(p: Poly, images: Mapping[sp.Symbol, Poly]) -> Poly:
+    """As `p.derive`, for a derivation that commutes with multipliers, as every change of the fields does."""
+    inside = {node for g in p.generators() for node in _leaves(g) if isinstance(node, Multiplier)}
+    return p.derive(
+        {n: multiplied(n.symbol, passed_through(poly(n.argument), images)) for n in inside} | images
+    )
+
+
+def _slope(p: Poly, *directions: int) -> Poly:
+    for i in directions:
+        images = {s: generator(symbol(place[0], *place[1], i)) for s in p.symbols() if (place := locate(s))}
+        p = passed_through(p, images | {coordinate(i): ONE})
+    return p
 
 
 def exact(number: sp.Float) -> sp.Rational:
@@ -261,13 +308,13 @@ def _written(monomial: Monomial, coefficient: Number) -> sp.Expr:
 @lru_cache(8192)
 def partial(g: sp.Expr, symbol: sp.Symbol) -> Poly:
     """∂g/∂symbol. A jump gives a DiracDelta, so that no law is proved across it by oversight."""
-    if g.is_Symbol or g.is_Add or g.is_Mul:
+    if g.is_Symbol or g.is_Add or g.is_Mul or isinstance(g, Multiplier):
         return poly(g).diff(symbol)
     if (level := switch(g)) is not None:
         return poly(sp.DiracDelta(level)) * poly(level).diff(symbol)
     if isinstance(g, AppliedUndef) or not all(isinstance(argument, sp.Expr) for argument in g.args):
         return poly(g.diff(symbol))
-    inner = ((k, argument) for k, argument in enumerate(g.args) if symbol in symbols_of(argument))
+    inner = ((k, argument) for k, argument in enumerate(g.args) if symbol in _leaves(argument))
     return total(poly(outer(g, k) + _jump(g)) * poly(argument).diff(symbol) for k, argument in inner)
 
 

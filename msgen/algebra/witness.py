@@ -9,7 +9,9 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from msgen.algebra.budget import spend
+from msgen.algebra.operators import Multiplier
 from msgen.algebra.polynomial import Poly, tree_size
+from msgen.algebra.tables import Tabulated
 
 _CERTAIN_DIGITS = 25
 _COST_OF_A_NODE = 10
@@ -45,7 +47,9 @@ def _terms(p: Poly, point: int, context: Any) -> list[Any]:
 @lru_cache(1 << 15)
 def _value(e: sp.Expr, point: int, context: Any) -> Any:
     """Each subexpression is evaluated once, however deep it lies. Only I may make a value complex."""
-    if isinstance(e, sp.Symbol | AppliedUndef | sp.Derivative):
+    if isinstance(e, Multiplier):  # its values at one point are not free
+        raise ValueError
+    if isinstance(e, sp.Symbol | AppliedUndef | sp.Derivative | Tabulated):
         return context.convert(sample(e, point))
     if isinstance(e, sp.Piecewise):
         chosen = (value for value, condition in e.args if _holds(condition, point, context))

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 import sympy as sp
 
+from msgen.algebra.operators import nodes
 from msgen.algebra.polynomial import Poly, generator, poly, switch, term, total
 from msgen.algebra.witness import nonzero_at
 
@@ -88,6 +89,8 @@ def clear_sums(p: Poly) -> Poly:
 def _identity(expression: sp.Expr) -> bool:
     """Whether an expression is zero on each side of each of its kinks."""
     signs: dict[sp.Expr, sp.Symbol] = {}
+    # The kinks of a multiplier's symbol are not those of its value.
+    expression = expression.xreplace({node: sp.Dummy(real=True) for node in nodes(expression)})
 
     def sign(level: sp.Expr) -> sp.Expr:
         level = sp.expand(level)

@@ -12,6 +12,7 @@ import sympy as sp
 from msgen.algebra.calculus import Calculus, euler, substitute, variable
 from msgen.algebra.expressions import collect, shortest
 from msgen.algebra.jet import Jet
+from msgen.algebra.operators import extracted
 from msgen.algebra.polynomial import poly
 from msgen.algebra.rules import Rules
 from msgen.algebra.zero import is_zero
@@ -72,7 +73,7 @@ class _Prover:
             for i, x in enumerate(self.jet.x)
             if a >= self.size and i in J and not self.original.varies(a - self.size + 1, x)
         }
-        return expression.xreplace(zeros)
+        return extracted(expression.xreplace(zeros), self.rates)  # no noise with modes meets a multiplier
 
     def _substituted(self, expression: sp.Expr) -> sp.Expr:
         return self._flattened(substitute(expression, self.jet, self.solved))
