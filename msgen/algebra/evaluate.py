@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from msgen.algebra.operators import Multiplier
+from msgen.algebra.tables import Tabulated
 from msgen.errors import InputError
 
 _SAME = "sin cos tan sinh cosh tanh exp sign floor conjugate"
@@ -26,7 +28,6 @@ _FUNCTIONS: dict[Any, Callable[..., Any]] = {
     sp.ceiling: np.ceil,
     sp.Mod: np.mod,
     sp.Heaviside: np.heaviside,
-    sp.DiracDelta: lambda a, *order: 0 * a,  # from differentiating Abs or sign
     sp.frac: lambda a: a - np.floor(a),
     sp.sinc: lambda a: np.sinc(a / np.pi),
     sp.sec: lambda a: 1 / np.cos(a),
@@ -54,12 +55,19 @@ class Values(dict[sp.Basic, Any]):
     """Numbers or arrays for symbols. Called with an expression, it gives that expression's value.
 
     `lookup` supplies the symbols that are missing. Functions are remembered, so that sech(x − t) is evaluated
-    once for all the expressions that hold it.
+    once for all the expressions that hold it. `multiply` applies a Fourier multiplier to the value of its
+    argument, which takes a grid.
     """
 
-    def __init__(self, known: Any = (), lookup: Callable[[sp.Symbol], Any] | None = None) -> None:
+    def __init__(
+        self,
+        known: Any = (),
+        lookup: Callable[[sp.Symbol], Any] | None = None,
+        multiply: Callable[[Multiplier, Any], Any] | None = None,
+    ) -> None:
         super().__init__(known)
         self._lookup = lookup
+        self._multiply: Any = multiply or getattr(lookup, "_multiply", None)
 
     def __call__(self, expression: sp.Basic) -> Any:
         if expression.is_Add or expression.is_Mul:
@@ -85,6 +93,14 @@ class Values(dict[sp.Basic, Any]):
             value = _FUNCTIONS[expression.func](*map(self, expression.args))
         elif hasattr(expression, "_imp_"):
             value = _implemented(expression, *map(self, expression.args))
+        elif isinstance(expression, Tabulated):
+            value = expression.table(*map(self, expression.arguments))
+        elif isinstance(expression, Multiplier):
+            if self._multiply is None:
+                raise InputError("A multiplier acts on fields only. Here, write out what it gives.")
+            value = self._multiply(expression, self(expression.argument))
+        elif isinstance(expression, sp.DiracDelta):
+            raise InputError("A DiracDelta has no value that a grid can sample. Use a narrow Gaussian.")
         elif expression.is_Piecewise:
             value = np.nan
             for branch, condition in reversed(expression.args):
