@@ -4,11 +4,14 @@ Over a step each dW is ΔW/Δt times dt, and that rate is a symbol like any othe
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import sympy as sp
 
 from msgen.algebra.chain import derivative
+from msgen.algebra.expressions import tidy
+from msgen.algebra.linear import inverse
 from msgen.errors import InputError
 from msgen.schemes.time import Array, TimeStages
 from msgen.symbolic.structure import Part, Structure
@@ -51,22 +54,25 @@ def has_constant_K(structure: Structure) -> bool:
     )
 
 
-def carried(structure: Structure) -> sp.Matrix:
+@lru_cache(maxsize=64)
+def carried(structure: Structure) -> sp.ImmutableMatrix:
     """The matrix that takes z to μ, the part of it that M sees and that one step hands to the next."""
     evolving = list(structure.evolving)
-    return _inverse_mass(structure) * structure.M[evolving, :]
+    return (_inverse_mass(structure) * structure.M[evolving, :]).applyfunc(tidy)
 
 
-def forces(structure: Structure, stages: TimeStages | None = None) -> list[Force]:
+def forces(structure: Structure, stages: TimeStages | None = None, fluxes: bool = True) -> list[Force]:
     """Every force in the equations. Without stages, there is one for each component, in order.
 
-    A constraint is imposed once and unscaled, since a factor such as Δt + εΔW can vanish.
+    A constraint is imposed once and unscaled, since a factor such as Δt + εΔW can vanish. Without `fluxes`,
+    or with an M that depends on x, every K zₓ stays in the source.
     """
     _require_solvable(structure)
+    fluxes = fluxes and not structure.M.has(*structure.jet.x)
     factors = (sp.S.One, *rates(structure))
-    evolving, inverse = list(structure.evolving), _inverse_mass(structure)
+    evolving, per_mass = list(structure.evolving), _inverse_mass(structure)
     drift, *noises = (
-        inverse * _right_side(structure, part, factor)[evolving, :]
+        per_mass * _right_side(structure, part, factor, fluxes)[evolving, :]
         for factor, part in zip(factors, structure.parts, strict=True)
     )
     noise = sum(noises, sp.zeros(*drift.shape))
@@ -79,12 +85,12 @@ def forces(structure: Structure, stages: TimeStages | None = None) -> list[Force
     for a, null, index in zip(
         structure.auxiliary, structure.null_vectors, structure.constraint_parts, strict=True
     ):
-        rows.append((a, plain, null.T * _right_side(structure, structure.parts[index], sp.S.One)))
+        rows.append((a, plain, null.T * _right_side(structure, structure.parts[index], sp.S.One, fluxes)))
     rows.sort(key=lambda row: row[0])
     return [Force(a, weights, side[0], tuple(side[1:])) for a, weights, side in rows]
 
 
-def _right_side(structure: Structure, part: Part, factor: sp.Expr) -> sp.Matrix:
+def _right_side(structure: Structure, part: Part, factor: sp.Expr, with_fluxes: bool) -> sp.Matrix:
     """A part's share of M dz/dt: a column of sources, then a column of fluxes for each direction.
 
     A K that varies is never formed. The action is discretised instead, which turns −K z_x into
@@ -94,7 +100,8 @@ def _right_side(structure: Structure, part: Part, factor: sp.Expr) -> sp.Matrix:
     source, fluxes = sp.Matrix(part.force), []
     for i, (L, K) in enumerate(zip(part.L, part.K, strict=True)):
         slopes = sp.Matrix(jet.slopes(i))
-        if (factor * K).free_symbols & varying or (factor in varying and not L.is_zero_matrix):
+        varies = (factor * K).free_symbols & varying or (factor in varying and not L.is_zero_matrix)
+        if with_fluxes and varies:
             term = L.dot(slopes)
             source -= sp.Matrix(
                 [derivative(term, z) + derivative(L[a], jet.x[i]) for a, z in enumerate(jet.z)]
@@ -106,19 +113,25 @@ def _right_side(structure: Structure, part: Part, factor: sp.Expr) -> sp.Matrix:
     return factor * sp.Matrix.hstack(source, *fluxes)
 
 
-def _inverse_mass(structure: Structure) -> sp.Matrix:
+@lru_cache(maxsize=64)
+def _inverse_mass(structure: Structure) -> sp.ImmutableMatrix:
     evolving = list(structure.evolving)
-    return sp.Matrix(structure.M[evolving, evolving]).inv()
+    return sp.ImmutableMatrix(inverse(sp.Matrix(structure.M[evolving, evolving])))
 
 
 def _require_solvable(structure: Structure) -> None:
     if structure.inconsistencies:
         raise InputError(f"No solver exists for these equations. {' '.join(structure.inconsistencies)}")
-    if structure.M.free_symbols & varying_symbols(structure):
+    if structure.M.free_symbols & (varying_symbols(structure) - set(structure.jet.x)):
         raise InputError(
-            "M depends on the fields or on x or t, and Runge–Kutta methods are symplectic only for a "
-            "constant M, so there is no solver for this model. Change to canonical variables, in which the "
-            "term in d() reads p*d(q). Derivation and proofs work as the model stands."
+            "M depends on the fields or on t, and Runge–Kutta methods are symplectic only for an M that "
+            "depends on x at most, so there is no solver for this model. Change to canonical variables, in "
+            "which the term in d() reads p*d(q). Derivation and proofs work as the model stands."
         )
     if not structure.evolving:
         raise InputError("M is zero, so nothing evolves. Give the action a term such as p*d(q).")
+    if carried(structure).has(*structure.jet.x):
+        raise InputError(
+            "The combination of fields that evolves changes with x, so there is no solver for this model. "
+            "Make that combination a field, so that the term in d() reads weight(x)*p*d(q)."
+        )

@@ -12,6 +12,7 @@ import sympy as sp
 
 from msgen.algebra.chain import derivative
 from msgen.algebra.linear import echelon, null_space
+from msgen.algebra.operators import nodes, on_constants
 from msgen.schemes.equations import carried, forces, rates, varying_symbols
 from msgen.symbolic.structure import Structure
 
@@ -37,6 +38,11 @@ def floating_potentials(structure: Structure) -> list[int]:
     plain = [gauge.component for gauge in gauges(structure)]
     found = [gauge.component for gauge in _gauges(structure, coupled=False)]
     return [a for a in found if a in structure.auxiliary and a not in plain]
+
+
+def on_uniform_fields(source: sp.Expr) -> sp.Expr:
+    """With each multiplier as it acts on a field that is the same everywhere."""
+    return source.xreplace({node: on_constants(node.symbol) * node.argument for node in nodes(source)})
 
 
 @lru_cache(maxsize=64)
@@ -68,7 +74,7 @@ def _conditions(structure: Structure, coupled: bool) -> sp.Matrix:
     for a, row in zip(structure.evolving, carried(structure).tolist(), strict=True):
         rows[a, 0, sp.S.One] = [-_RATE * entry for entry in row]
     for force in forces(structure):
-        for kind, expression in enumerate((force.source, *force.flux)):
+        for kind, expression in enumerate((on_uniform_fields(force.source), *force.flux)):
             for b, z in enumerate(jet.z):
                 for term in sp.Add.make_args(sp.expand_mul(derivative(expression, z))):
                     coefficient, function = term.as_independent(*varying, as_Add=False)

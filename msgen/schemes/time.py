@@ -25,7 +25,7 @@ class TimeStages:
     the forces of one stage and the update with none.
     """
 
-    nodes: Array
+    tableau: Tableau
     difference: Array
     update: Array
     drift: Array
@@ -33,6 +33,10 @@ class TimeStages:
     # The θ with α = a diag(θ) and β = b θ, if there is one: stage j then sees the increment θⱼ ΔW.
     # The mixed symplecticity condition says that there is.
     shares: Array | None
+
+    @property
+    def nodes(self) -> Array:
+        return self.tableau.c
 
     @property
     def count(self) -> int:
@@ -53,8 +57,8 @@ def time_stages(time: Tableau, noise: Tableau) -> TimeStages:
     on_changes, drift, diffusion = np.split(_array(np.vstack([equations, end])), 3, axis=1)
     shares = np.divide(noise.b, time.b, out=np.ones(r), where=time.b != 0)
     if np.allclose(np.vstack([time.a, time.b]) * shares, np.vstack([noise.a, noise.b]), rtol=0, atol=1e-13):
-        return TimeStages(time.c, -on_changes[:r], on_changes[r], drift, drift * shares, shares)
-    return TimeStages(time.c, -on_changes[:r], on_changes[r], drift, diffusion, None)
+        return TimeStages(time, -on_changes[:r], on_changes[r], drift, drift * shares, shares)
+    return TimeStages(time, -on_changes[:r], on_changes[r], drift, diffusion, None)
 
 
 def real_eigenbasis(matrix: Array) -> tuple[Array, Array, list[complex]] | None:
