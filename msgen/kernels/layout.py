@@ -13,10 +13,21 @@ from msgen.kernels.lanes import Index, Whole
 from msgen.kernels.system import TEAM, StepWork
 from msgen.kernels.tracing import when, while_
 
+SHORTEST_LINE = 256  # of one member that has the lanes to itself
+
 
 @dataclass(frozen=True)
 class Layout:
     by_member: bool
+
+    @classmethod
+    def choose(cls, shape: tuple[int, ...], alone: bool) -> "Layout":
+        """For a Fourier grid. `alone` says that the run has one member, not only this batch of it.
+
+        The two layouts round differently, so the choice must not follow how a run is shared out. On a short
+        line, the time saved would seldom repay compiling the other layout.
+        """
+        return cls(by_member=len(shape) == 1 and not (alone and shape[0] >= SHORTEST_LINE))
 
     @property
     def batch(self) -> int:
@@ -25,7 +36,23 @@ class Layout:
 
     def team(self, shape: tuple[int, ...], threads: int) -> int:
         """How many threads share one member."""
-        return 1 if self.by_member else max(1, min(threads, math.prod(shape) // 4096))
+        return 1 if len(shape) == 1 else max(1, min(threads, math.prod(shape) // 4096))
+
+    def vectors(self, points: int) -> int:
+        return points if self.by_member else -(-points // LANES)
+
+    @staticmethod
+    def on_members(rows: NDArray) -> NDArray:
+        """(members, ...) -> (..., LANES). The idle lanes repeat the last member."""
+        lanes = rows if len(rows) == LANES else rows[np.minimum(np.arange(LANES), len(rows) - 1)]
+        return np.ascontiguousarray(np.moveaxis(lanes, 0, -1), dtype=float)
+
+    def view(self, rows: NDArray, members: int, shape: tuple[int, ...]) -> NDArray:
+        """(rows, vectors, LANES) -> (members, rows, *shape), in the same memory."""
+        if self.by_member:
+            return rows[:, : shape[0], :members].transpose(2, 0, 1)
+        flat = rows.reshape(len(rows), rows.shape[1] * LANES)
+        return flat[:, : math.prod(shape)].reshape(1, len(rows), *shape)
 
     def on_points(self, table: NDArray) -> NDArray:
         """(rows, *points) -> one number for each point, or one vector for LANES points."""

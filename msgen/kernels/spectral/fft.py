@@ -1,5 +1,6 @@
-"""The discrete Fourier transform of LANES sequences at a time, whose length is not compiled in."""
+"""The discrete Fourier transform of a Line of any length, which is an argument and not compiled in."""
 
+import functools
 import itertools
 import math
 from typing import Any, NamedTuple
@@ -7,43 +8,33 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from msgen.kernels.arrays import Array, Buffer
-from msgen.kernels.complex import Complex, read
+from msgen.kernels.arrays import Buffer, Work
+from msgen.kernels.complex import Complex
 from msgen.kernels.internals import LANES
-from msgen.kernels.lanes import Index, Whole
-from msgen.kernels.layout import Layout
-from msgen.kernels.tracing import loop, routine, when
+from msgen.kernels.lanes import Index, as_integer
+from msgen.kernels.spectral.lines import VECTOR_BYTES, Line, transposed
+from msgen.kernels.tracing import Variable, loop, routine, when
 
-RADICES = [3, 4, 5, 7]
-LAST_RADICES = [1, 2, 3, 4, 5, 7, 8]  # a last pass has no twiddle factors
-LENGTH, PADDED, PASSES, INNER, PENCILS = range(5)  # work.axes[axis]
-
-
-class Line(NamedTuple):
-    """Complex vectors in memory: the addresses of the first one's parts, and the bytes to the next."""
-
-    real: Index
-    imag: Index
-    stride: Whole
-
-    @staticmethod
-    def of(array: Buffer, row: Whole, start: Whole = 0, stride: Whole = LANES) -> "Line":
-        """In rows 2 row and 2 row + 1, with `start` and `stride` counted in doubles."""
-        return Line(*(array.address(2 * row + part, 0, start) for part in range(2)), stride * 8)
-
-    def read(self, i: Whole) -> Complex:
-        return Complex(*(Array.at(part + i * self.stride)[0] for part in self[:2]))
-
-    def write(self, i: Whole, value: Complex) -> None:
-        for address, part in zip(self[:2], (value.real, value.imag), strict=True):
-            Array.at(address + i * self.stride)[0] = part
-
-    def exchanged(self) -> "Line":
-        return Line(self.imag, self.real, self.stride)
+RADICES = [8, 4, 3, 5, 7]
+# A last pass has no twiddle factors, which leaves registers for a larger radix.
+LAST_RADICES = [1, 2, 3, 4, 5, 7, 8, *[16] * (LANES > 4)]
+# The head of a plan. A radix and a span for each pass follow, and then the order of the last pass's blocks.
+LENGTH, PADDED, PASSES, ORDER, CHIRP, TWIDDLES, FIRST_PASS = range(7)
 
 
-def scratch(work: Any, rank: Index) -> tuple[Line, Line]:
-    return Line.of(work.pencil, 2 * rank), Line.of(work.pencil, 2 * rank + 1)
+class Tables(Work):
+    """What `plan_fft` made."""
+
+    plan: Buffer
+    table: Buffer
+
+
+class Scratch(NamedTuple):
+    """Lines of one thread, each long enough for the padded length."""
+
+    first: Line
+    second: Line
+    third: Line
 
 
 def unit_root(k: int, n: int) -> complex:
@@ -55,8 +46,9 @@ def butterfly(x: list[Any]) -> list[Any]:
     """The discrete Fourier transform of a short list."""
     n = len(x)
     if n % 2 == 0:
-        even, odd = butterfly(x[::2]), [y * unit_root(k, n) for k, y in enumerate(butterfly(x[1::2]))]
-        return [a + b * sign for sign in (1, -1) for a, b in zip(even, odd, strict=True)]
+        odd = [y * unit_root(k, n) for k, y in enumerate(butterfly(x[1::2]))]
+        pairs = list(zip(butterfly(x[::2]), odd, strict=True))
+        return [a + b for a, b in pairs] + [a - b for a, b in pairs]
     half = range(1, n // 2 + 1)
     sums, differences = {j: x[j] + x[-j] for j in half}, {j: x[j] - x[-j] for j in half}
     y = [sum(sums.values(), x[0])] * n
@@ -68,89 +60,140 @@ def butterfly(x: list[Any]) -> list[Any]:
 
 
 @routine
-def run_passes(work: Any, axis: Index, real: Index, imag: Index, *target: Any) -> None:
-    """Decimation in frequency."""
-    line, target, length = Line(real, imag, 8 * LANES), Line(*target), work.axes[axis, PADDED]
-    for p in loop(0, work.axes[axis, PASSES]):
-        kind, span, table = (work.passes[axis, p, i] for i in range(3))
+def run_passes(work: Tables, length: Index, *lines: Index) -> None:
+    """Decimation in frequency, from a source through a contiguous line to a target in natural order.
+
+    Only the first pass reads the source and only the last one writes the target, so they may be the same, and
+    may be strided without keeping the passes between them out of the fastest cache.
+    """
+    source, line, target = [Variable(part) for part in lines[:3]], Line.at(*lines[3:5]), Line.at(*lines[5:])
+    table = Variable(work.plan[TWIDDLES])
+    for p in loop(0, work.plan[PASSES]):
+        kind, span = work.plan[FIRST_PASS + 2 * p], work.plan[FIRST_PASS + 2 * p + 1]
+        given = Line.at(*(part.value for part in source))
         for radix in RADICES:
             with when(kind.equals(radix)):
                 for block in loop(0, length, span * radix):
                     for j in loop(0, span):
                         places = [block + j + span * q for q in range(radix)]
-                        for q, y in enumerate(butterfly([line.read(i) for i in places])):
-                            twiddle = read(work.twiddles, axis, table + j * (radix - 1) + (q - 1)) if q else 1
-                            line.write(places[q], y * twiddle)
+                        for q, y in enumerate(butterfly([given.read(i) for i in places])):
+                            place = table.value + (j * (radix - 1) + (q - 1)) * 2
+                            line.write(
+                                places[q], y * Complex(work.table[place], work.table[place + 1]) if q else y
+                            )
         for radix in LAST_RADICES:
             with when(kind.equals(-radix)):
-                for k in loop(0, length // radix):
-                    block = work.order[axis, k]
-                    for q, y in enumerate(butterfly([line.read(block + q) for q in range(radix)])):
-                        target.write(k + length // radix * q, y)
+                for k in loop(0, span):
+                    block = work.plan[work.plan[ORDER] + k]
+                    for q, y in enumerate(butterfly([given.read(block + q) for q in range(radix)])):
+                        target.write(k + span * q, y)
+        table.value += span * (kind - 1) * 2
+        for part, value in zip(source, line.place, strict=True):
+            part.value = value
 
 
 @routine
-def convolve(work: Any, rank: Index, axis: Index, real: Index, imag: Index, *target: Any) -> None:
-    """Bluestein's transform, for a length with a large prime factor: a convolution with a chirp."""
-    source, target = Line(real, imag, 8 * LANES), Line(*target)
-    n, padded = work.axes[axis, LENGTH], work.axes[axis, PADDED]
-    first, second = scratch(work, rank)
-    for i in loop(0, n):
-        first.write(i, source.read(i) * read(work.chirps, axis, 0, i))
-    for i in loop(n, padded):
-        first.write(i, Complex(0.0))
-    run_passes(work, axis, *first[:2], *second)
-    for i in loop(0, padded):
-        second.write(i, second.read(i) * read(work.chirps, axis, 1, i))
-    run_passes(work, axis, *second.exchanged()[:2], *first.exchanged())
-    for i in loop(0, n):
-        target.write(i, first.read(i) * read(work.chirps, axis, 0, i))
+def join_lanes(work: Tables, count: Index, *lines: Index) -> None:
+    """Finish a flat transform, given in each lane the transform of every LANES-th entry."""
+    source, target = Line.at(*lines[:2]), Line.at(*lines[2:], flat=True)
+    twiddles = Line.at(work.table.address(0), work.table.address(LANES), 2 * VECTOR_BYTES)
+    for k in target.real.indices(0, count):
+        rows = [source.read(k + i) * twiddles.read(k + i) for i in range(LANES)]
+        columns = map(Complex, transposed([y.real for y in rows]), transposed([y.imag for y in rows]))
+        for q, y in enumerate(butterfly(list(columns))):
+            target.write(k + count * q, y)
 
 
-def fft(work: Any, rank: Index, axis: Whole, source: Line, target: Line, inverse: bool = False) -> None:
-    """The source is contiguous, and is overwritten."""
+def smooth_fft(work: Tables, source: Line, target: Line, scratch: Scratch) -> None:
+    """Of the padded length. A contiguous source is overwritten."""
+    if source.flat:
+        count, given, middle = work.plan[PADDED] // LANES, source.place[:2], scratch.third.place[:2]
+        run_passes(work, count, *given, VECTOR_BYTES, *given, *middle, VECTOR_BYTES)
+        join_lanes(work, count, *middle, *target.place[:2])
+    else:
+        middle = scratch.first.unless(
+            Index(as_integer(source.real.stride)).equals(VECTOR_BYTES), source
+        ).place[:2]
+        run_passes(work, work.plan[PADDED], *source.place, *middle, *target.place)
+
+
+@routine
+def bluestein(work: Tables, *places: Index, flat: bool) -> None:
+    """For a length with a large prime factor: a convolution with a chirp, at a padded length."""
+    source, target, *lines = (Line.at(*places[i : i + 3], flat) for i in range(0, len(places), 3))
+    n, padded, (first, second, _) = work.plan[LENGTH], work.plan[PADDED], lines
+    rows = [first.real.table(work.table.address(work.plan[CHIRP] + padded * row)) for row in range(4)]
+    chirp, kernel, indices = Line(*rows[:2]), Line(*rows[2:]), first.real.indices
+    for i in indices(0, n):
+        second.write(i, source.read(i) * chirp.read(i))
+    for i in indices(n, padded):
+        second.write(i, Complex(0.0))
+    smooth_fft(work, second, first, Scratch(*lines))
+    for i in indices(0, padded):
+        second.write(i, first.read(i) * kernel.read(i))
+    smooth_fft(work, second.exchanged(), first.exchanged(), Scratch(*lines))
+    for i in indices(0, n):
+        target.write(i, first.read(i) * chirp.read(i))
+
+
+def fft(work: Tables, source: Line, target: Line, scratch: Scratch, inverse: bool = False) -> None:
+    """The source may be the first line of the scratch, and the target its second. Both are overwritten."""
     if inverse:
         source, target = source.exchanged(), target.exchanged()
-    direct = work.axes[axis, LENGTH].equals(work.axes[axis, PADDED])
-    with when(direct):
-        run_passes(work, axis, *source[:2], *target)
-    with when(~direct):
-        convolve(work, rank, axis, *source[:2], *target)
+    smooth = work.plan[LENGTH].equals(work.plan[PADDED])
+    with when(smooth):
+        smooth_fft(work, source, target, scratch)
+    with when(~smooth):
+        bluestein(
+            work, *(part for line in (source, target, *scratch) for part in line.place), flat=source.flat
+        )
 
 
-def plan_transforms(shape: tuple[int, ...], team: int) -> dict[str, NDArray]:
-    """The tables for one shape. In one dimension, the lanes are a further axis that is left alone."""
-    padded = [n if radices_of(n) else next(filter(radices_of, itertools.count(2 * n))) for n in shape]
-    size, half = max(padded), (shape[0] // 2 + 1, *shape[1:], *[LANES] * (len(shape) == 1))
-    axes, passes = np.zeros((len(shape), 5), np.int64), np.zeros((len(shape), 64, 3), np.int64)
-    order = np.zeros((len(shape), size), np.int64)
-    twiddles, chirps = np.zeros((len(shape), 2 * size), complex), np.zeros((len(shape), 2, size), complex)
-    for axis, (n, length) in enumerate(zip(shape, padded, strict=True)):
-        radices, span, table, digits = radices_of(length), length, 0, np.arange(length)
-        axes[axis] = n, length, len(radices), math.prod(half[axis + 1 :]), math.prod(half) // half[axis]
-        for p, radix in enumerate(radices):
-            span //= abs(radix)
-            passes[axis, p] = radix, span, table
-            angles = np.outer(np.arange(span), np.arange(1, abs(radix))).ravel() / (span * abs(radix))
-            twiddles[axis, table : table + angles.size] = np.exp(-2j * np.pi * angles)
-            order[axis, :length] += digits % abs(radix) * span
-            table, digits = table + angles.size, digits // abs(radix)
-        chirp = np.exp(-1j * np.pi * (np.arange(n) ** 2 % (2 * n)) / n)
-        kernel = np.zeros(length, complex)
-        kernel[:n] = kernel[-np.arange(n)] = chirp.conj()
-        chirps[axis, 0, :n], chirps[axis, 1, :length] = chirp, np.fft.fft(kernel) / length
-    twiddles, chirps = (array.view(float).reshape(*array.shape, 2) for array in (twiddles, chirps))
-    tables = {"axes": axes, "passes": passes, "order": order, "twiddles": twiddles, "chirps": chirps}
-    return tables | {"pencil": Layout.rows(4 * team, size + 1)}
+@functools.cache
+def radices_of(n: int) -> tuple[int, ...] | None:
+    """The fewest passes that make up this length, or None if it has a large prime factor."""
+    if n in LAST_RADICES:
+        return (n,)
+    options = [(radix, *rest) for radix in RADICES if n % radix == 0 and (rest := radices_of(n // radix))]
+    return min(options, key=lambda radices: (len(radices), max(radices), -radices[-1]), default=None)
 
 
-def radices_of(n: int) -> Any:
-    """The passes' radices, the last one negated; None if n has a large prime factor."""
-    twos = (n & -n).bit_length() - 1
-    last = [] if twos % 2 == 0 else [min(2**twos, 8)]
-    n, radices = n // math.prod(last), []
-    for radix in RADICES:
-        while n % radix == 0:
-            n, radices = n // radix, [*radices, radix]
-    *radices, last = radices + last or [1]
-    return [*radices, -last] if n == 1 else None
+def padded_length(n: int, flat: bool) -> int:
+    """n if it can be transformed as it is, or else the length of Bluestein's convolution."""
+    width = LANES if flat else 1
+
+    def smooth(length: int) -> bool:
+        return length % width == 0 and length >= width**2 and radices_of(length // width) is not None
+
+    return n if smooth(n) else next(filter(smooth, itertools.count(2 * n)))
+
+
+@functools.lru_cache(maxsize=32)
+def plan_fft(n: int, flat: bool) -> tuple[NDArray, NDArray]:
+    """The plan and the table for Lines of length n, flat or not."""
+    padded = padded_length(n, flat)
+    span = length = padded // (LANES if flat else 1)
+    *radices, last = radices_of(length) or ()
+    passes, twiddles = list[int](), [np.zeros(0, complex)]
+    order, digits = np.zeros(length // last, np.int64), np.arange(length // last)
+    for radix in radices:
+        span //= radix
+        passes += [radix, span]
+        twiddles.append(unit_roots(np.outer(np.arange(span), np.arange(1, radix)).ravel(), span * radix))
+        order, digits = order + digits % radix * span, digits // radix
+    passes += [-last, length // last]
+
+    lanes = unit_roots(np.outer(np.arange(length * flat), np.arange(LANES)), padded)
+    chirps = np.zeros((2, padded * (padded > n)), complex)
+    if padded > n:
+        chirps[0, :n] = unit_roots(np.arange(n) ** 2, 2 * n)
+        chirps[1, :n] = chirps[1, -np.arange(n)] = chirps[0, :n].conj()
+        chirps[1] = np.fft.fft(chirps[1], norm="forward")
+    lanes, chirps = (np.stack([table.real, table.imag], axis=1).ravel() for table in (lanes, chirps))
+    head = [n, padded, len(radices) + 1, FIRST_PASS + len(passes), lanes.size, lanes.size + chirps.size]
+    table = np.concatenate([lanes, chirps, np.concatenate(twiddles).view(float)])
+    return np.array([*head, *passes, *order], np.int64), table
+
+
+def unit_roots(k: NDArray, n: int) -> NDArray:
+    return np.exp(-2j * math.pi * (k % n) / n)

@@ -1,107 +1,170 @@
-"""Transforms between the points and the modes of a FourierSpace. Two real rows go through axis 0 as one."""
+"""Transforms between the points and the modes of a FourierSpace, as traced code: one sweep for each axis."""
 
-import contextlib
-from collections.abc import Iterator
+import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
-from msgen.kernels.arrays import Buffer
-from msgen.kernels.complex import Complex
+from msgen.kernels.arrays import Array, Buffer, Work, aligned
 from msgen.kernels.internals import LANES
-from msgen.kernels.lanes import Index, Whole, where
+from msgen.kernels.lanes import Index, Whole
 from msgen.kernels.layout import Layout, share
-from msgen.kernels.spectral.fft import INNER, LENGTH, PENCILS, Line, fft, plan_transforms, scratch
+from msgen.kernels.spectral.fft import PADDED, plan_fft
+from msgen.kernels.spectral.lines import VECTOR_BYTES
+from msgen.kernels.spectral.series import series_table
 from msgen.kernels.spectral.space import FourierSpace
-from msgen.kernels.tracing import loop, routine, when
-
-
-class Pencils:
-    """LANES neighbouring lines along an axis, in arrays whose rows hold real and imaginary parts in turn."""
-
-    def __init__(self, work: Any, rank: Index, axis: Whole, group: Index, adjacent: bool) -> None:
-        self.length, count, self.inner = (work.axes[axis, i] for i in (LENGTH, PENCILS, INNER))
-        lines = [group * LANES + lane for lane in range(1 if adjacent else LANES)]
-        lines = [where(line < count, line, count - 1) for line in lines]
-        self.starts = [line // self.inner * self.inner * self.length + line % self.inner for line in lines]
-        self.first, self.second = scratch(work, rank)
-
-    def read(self, array: Buffer, row: Index, i: Index) -> Complex:
-        places = [start + i * self.inner for start in self.starts]
-        return Complex(array.gather(2 * row, places), array.gather(2 * row + 1, places))
-
-    def write(self, array: Buffer, row: Index, i: Index, value: Complex) -> None:
-        for part, number in enumerate((value.real, value.imag)):
-            array.scatter(2 * row + part, [start + i * self.inner for start in self.starts], number)
-
-    def source(self, array: Buffer, row: Index) -> Line:
-        for i in loop(0, self.length):
-            self.first.write(i, self.read(array, row, i))
-        return self.first
-
-    @contextlib.contextmanager
-    def target(self, array: Buffer, row: Index) -> Iterator[Line]:
-        """A Line whose values end up in these pencils."""
-        yield Line.of(array, row, self.starts[0], self.inner) if len(self.starts) == 1 else self.second
-        for i in loop(0, self.length) if len(self.starts) > 1 else ():
-            self.write(array, row, i, self.second.read(i))
+from msgen.kernels.spectral.sweep import (
+    HALVING,
+    PERIODIC,
+    PHYSICAL,
+    SCRATCH_ROWS,
+    SPARE,
+    SPECTRUM,
+    WALLED,
+    Sweep,
+)
+from msgen.kernels.tracing import loop, routine
 
 
 @dataclass(frozen=True)
 class Transform:
-    """Each direction may overwrite its source, and ends in a barrier."""
+    """Complex row r of an array is its rows 2r and 2r + 1. Values at the points may be `real`.
+
+    Both directions may overwrite their source, and end in a barrier. Their arrays come from Layout.rows.
+    Several transforms of one solver need different names.
+    """
 
     layout: Layout
     dimension: int
+    real: bool = True
+    name: str = "transform"
 
-    def allocate(self, space: FourierSpace, team: int, rows: int) -> dict[str, NDArray]:
-        return plan_transforms(space.shape, team)
+    @property
+    def flat(self) -> bool:
+        """Whether the lanes lie along the only axis."""
+        return self.dimension == 1 and not self.layout.by_member
 
-    def to_spectrum(self, work: Any, rank: Index, physical: Buffer, spectrum: Buffer, rows: int) -> None:
+    def allocate(
+        self,
+        space: FourierSpace,
+        team: int,
+        rows: int,
+        forward_parity: Any = None,
+        inverse_parity: Any = None,
+        planes: int | None = None,
+    ) -> dict[str, NDArray]:
+        """The arrays to add to the work, for up to `rows` rows. Parities are (rows, directions).
+
+        `planes` promises that the spectra given to `to_physical` are zero beyond so many modes of axis 0.
+        """
+        kinds = [
+            WALLED if w else HALVING if i == space.halved else PERIODIC for i, w in enumerate(space.walled)
+        ]
+        places = [SPECTRUM]
+        for kind in kinds[:0:-1]:  # the others change the array's shape, so cannot work in place
+            places.insert(0, places[0] if kind == PERIODIC else SPARE + (places[0] == SPARE))
+        places.insert(0, PHYSICAL)
+        sweeps, plans, tables = [], list[NDArray](), list[NDArray]()
+        for axis, (n, kind) in enumerate(zip(space.shape, kinds, strict=True)):
+            outer = math.prod((planes or space.modes[0], *space.modes[1:])[:axis])
+            inner = math.prod(space.shape[axis + 1 :]) * self.layout.batch
+            groups = -(-outer // LANES) if inner == 1 else outer * -(-inner // LANES)
+            parts = 2 if kind == WALLED and is_complex(space, axis) else 1
+            plan, table = plan_fft(n if kind == PERIODIC or n % 2 else n // 2, self.flat)
+            starts = sum(map(len, plans)), sum(map(len, tables)), sum(map(len, tables)) + len(table)
+            sizes = n, space.modes[axis], inner, outer, parts, 1 if self.flat else groups
+            sweeps.append([kind, *sizes, *places[axis : axis + 2], *starts])
+            plans.append(plan)
+            table = np.concatenate([table, series_table(n * (kind != PERIODIC) or 1)])
+            tables.append(np.pad(table, (0, -len(table) % LANES)))
+        longest = max(*space.shape, *(plan[PADDED] for plan in plans)) // (LANES if self.flat else 1) + LANES
+        largest = max(math.prod((*space.modes[:i], *space.shape[i:])) for i in range(self.dimension))
+        spares = max(places) - SPECTRUM
+        spare = self.layout.rows(spares * 2 * rows, -(-largest // LANES))
+        arrays = {
+            "sweeps": np.array(sweeps, np.int64),
+            "plans": np.concatenate(plans),
+            "tables": np.concatenate(tables, out=aligned(sum(map(len, tables)))),
+            "scratch": self.layout.rows(SCRATCH_ROWS * team, longest),
+            "spare": spare.reshape(spares, 2 * rows, *spare.shape[1:]),
+        }
+        if any(space.walled):  # without this array, no code is emitted for walls
+            arrays["enclosed"] = np.array([all(space.walled)], np.int64)
+        named = {f"{self.name}_{name}": array for name, array in arrays.items()}
+        return named | self.routes(space, rows, forward_parity, inverse_parity)
+
+    def routes(self, space: FourierSpace, rows: int, *parities: Any) -> dict[str, NDArray]:
+        """The arrays that depend on the forward and the inverse parity."""
+        routes = [route_rows(space, rows, parity, bool(inverse)) for inverse, parity in enumerate(parities)]
+        factors, mode_rows = map(np.array, zip(*routes, strict=True))
+        return {f"{self.name}_factors": factors, f"{self.name}_mode_rows": mode_rows}
+
+    def to_spectrum(self, work: Any, rank: Index, physical: Buffer, spectrum: Buffer, rows: Whole) -> None:
         """FourierSpace.forward, times the number of points."""
-        self._separate(work.replace(physical=physical, spectrum=spectrum), rank, (rows + 1) // 2)
-        for axis in range(1, self.dimension):
-            self._along(work.replace(spectrum=spectrum), rank, axis, rows, inverse=False)
+        self._sweep(self._own(work), rank, rows, *extent(physical), *extent(spectrum), inverse=False)
 
-    def to_physical(self, work: Any, rank: Index, spectrum: Buffer, physical: Buffer, rows: int) -> None:
-        for axis in range(1, self.dimension):
-            self._along(work.replace(spectrum=spectrum), rank, axis, rows, inverse=True)
-        self._merge(work.replace(physical=physical, spectrum=spectrum), rank, (rows + 1) // 2)
+    def to_physical(self, work: Any, rank: Index, spectrum: Buffer, physical: Buffer, rows: Whole) -> None:
+        """FourierSpace.inverse."""
+        self._sweep(self._own(work), rank, rows, *extent(physical), *extent(spectrum), inverse=True)
 
-    def _each(self, work: Any, rank: Index, axis: Whole, rows: Index) -> Iterator[tuple[Index, Pencils]]:
-        groups = (work.axes[axis, PENCILS] + (LANES - 1)) // LANES
-        adjacent = (work.axes[axis, INNER] % LANES).equals(0)
-        for variant in [True] if self.layout.by_member else [True, False]:
-            with when(adjacent if variant else ~adjacent):
-                for job in loop(*share(work, rank, groups * rows)):
-                    yield job // groups, Pencils(work, rank, axis, job % groups, variant)
-        self.layout.barrier(work)
+    def _own(self, work: Any) -> Work:
+        prefix = f"{self.name}_"
+        own = {name.removeprefix(prefix): a for name, a in vars(work).items() if name.startswith(prefix)}
+        return Work(counters=work.counters, arrivals=work.arrivals, **own)
 
     @routine
-    def _separate(self, work: Any, rank: Index, pairs: Index) -> None:
-        n = work.axes[0, LENGTH]
-        for pair, pencils in self._each(work, rank, 0, pairs):
-            source = Line.of if self.layout.by_member else pencils.source
-            fft(work, rank, 0, source(work.physical, pair), pencils.second)
-            for k in loop(0, n // 2 + 1):
-                a, b = pencils.second.read(k), pencils.second.read(where(k.equals(0), k, n - k)).conjugate()
-                pencils.write(work.spectrum, 2 * pair, k, (a + b) * 0.5)
-                pencils.write(work.spectrum, 2 * pair + 1, k, (a - b) * -0.5j)
+    def _sweep(self, work: Any, rank: Index, rows: Index, *arrays: Index, inverse: bool) -> None:
+        last = self.dimension - 1
+        if self.real and not inverse and hasattr(work, "enclosed"):
+            # Walls all round fill only the real or the imaginary part of each row.
+            for row in loop(0, rows * work.enclosed[0]):
+                idle = Array.at(arrays[2] + (4 * row + 1 - work.mode_rows[0, last, row]) * arrays[3])
+                for i in loop(*share(work, rank, arrays[3] // VECTOR_BYTES)):
+                    idle[i] = 0.0
+        for turn in loop(0, self.dimension):
+            sweep = Sweep(self, work, rank, turn * -1 + last if inverse else turn, arrays)
+            for job in loop(*share(work, rank, rows * sweep.entry["parts"] * sweep.entry["groups"])):
+                sweep.choose(job, inverse)
+                (sweep.inverse if inverse else sweep.forward)()
+            self.layout.barrier(work)
 
-    @routine
-    def _merge(self, work: Any, rank: Index, pairs: Index) -> None:
-        n = work.axes[0, LENGTH]
-        for pair, pencils in self._each(work, rank, 0, pairs):
-            for k in loop(0, n // 2 + 1):
-                a, b = (pencils.read(work.spectrum, 2 * pair + i, k) for i in range(2))
-                pencils.first.write(n - k, a.conjugate() + b.conjugate() * 1j)
-                pencils.first.write(k, a + b * 1j)
-            with pencils.target(work.physical, pair) as target:
-                fft(work, rank, 0, pencils.first, target, inverse=True)
 
-    @routine
-    def _along(self, work: Any, rank: Index, axis: Index, rows: Index, inverse: bool) -> None:
-        for row, pencils in self._each(work, rank, axis, rows):
-            with pencils.target(work.spectrum, row) as target:
-                fft(work, rank, axis, pencils.source(work.spectrum, row), target, inverse)
+def extent(array: Buffer) -> tuple[Index, Index]:
+    """The address of an array of rows, and the bytes from row to row."""
+    return array.address(0, 0, 0), array.shape[1] * VECTOR_BYTES
+
+
+def is_complex(space: FourierSpace, axis: int) -> bool:
+    """Whether the values are complex when the forward transform comes to an axis."""
+    return not space.real or (space.halved is not None and space.halved < axis)
+
+
+def route_rows(space: FourierSpace, rows: int, parity: Any, inverse: bool) -> tuple[NDArray, NDArray]:
+    """By axis and by row of points: its parity and complex factor, and its row among the modes.
+
+    A sine series has the factor −i. A row that is still real gets its factors when it becomes complex.
+    """
+    odd, row = np.zeros((rows, space.dimension), bool), np.arange(2 * rows)
+    if parity is not None and len(parity):
+        odd[: len(parity)] = np.array(space.walled) & (np.array(parity) < 0)
+    factors, mode_rows = (
+        np.zeros((space.dimension, 2 * rows, 3)),
+        np.zeros((space.dimension, 2 * rows), np.int64),
+    )
+    for axis, walled in enumerate(space.walled):
+        if is_complex(space, axis):
+            owner, phase = row // 2, np.where(odd[row // 2, axis], -1j, 1) * np.where(row % 2, 1j, 1)
+        else:
+            owner = row % max(rows, 1)
+            phase = np.where(odd[owner, : axis + 1], -1j, 1).prod(axis=1)
+        if not walled:
+            mode_rows[axis], phase = 2 * owner, phase.conj() if inverse else phase
+        elif is_complex(space, axis) or axis == space.dimension - 1:
+            mode_rows[axis], phase = 2 * owner + (phase.real == 0), phase.real + phase.imag + 0j
+        else:
+            mode_rows[axis], phase = owner, np.ones_like(phase)
+        phase = phase * (1 if inverse else 0.5)
+        factors[axis] = np.transpose([np.where(odd[owner, axis], -1, 1), phase.real, phase.imag])
+    return factors, mode_rows

@@ -1,0 +1,163 @@
+"""The transform along one axis of an array, LANES neighbouring lines at a time."""
+
+import contextlib
+import functools
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from msgen.kernels.arrays import Array, Work
+from msgen.kernels.complex import Complex
+from msgen.kernels.internals import BIT, INT64, LANES
+from msgen.kernels.lanes import Index, Mask, where
+from msgen.kernels.spectral.fft import Scratch, Tables, fft
+from msgen.kernels.spectral.lines import (
+    DOUBLE_BYTES,
+    VECTOR_BYTES,
+    Line,
+    Strip,
+    gather_rows,
+    scatter_lanes,
+    scatter_rows,
+    smaller,
+)
+from msgen.kernels.spectral.series import Series
+from msgen.kernels.tracing import when
+
+# A sweep takes a complex row to a complex one, a real row to a complex one, or a real row to a real one.
+PERIODIC, HALVING, WALLED = range(3)
+# A sweep's description. Its array has the shape (outer, points or modes, inner) in doubles, and lies in the
+# places `before` and `after`. Each row of the caller's has `parts` rows here, of `groups` jobs each.
+SWEEP = ["kind", "points", "modes", "inner", "outer", "parts", "groups"]
+SWEEP += ["before", "after", "plan", "table", "series"]
+PHYSICAL, SPECTRUM, SPARE = range(3)  # the places
+SCRATCH_ROWS, NEVER = 8, Mask(BIT(0))
+
+
+class Sweep:
+    """Traced code for one axis. `choose` turns it to one job: a group of lines of one row.
+
+    `arrays` are the address of the values at the points and the bytes from row to row, then the spectrum's.
+    """
+
+    def __init__(self, transform: Any, work: Any, rank: Index, axis: Index, arrays: Sequence[Index]) -> None:
+        self.work, self.axis, self.flat, self.one_group = work, axis, transform.flat, transform.dimension == 1
+        self.entry = entry = {name: work.sweeps[axis, column] for column, name in enumerate(SWEEP)}
+        walls, real, line = hasattr(work, "enclosed"), transform.real, transform.dimension == 1
+        occurs = [not (line and (real or walls)), real and not (line and walls), walls]
+        self.periodic, self.halving, self.walled = (
+            entry["kind"].equals(kind) if occurs[kind] else NEVER for kind in (PERIODIC, HALVING, WALLED)
+        )
+        self.across = entry["inner"].equals(1)  # the lines are rows in memory, and go through a transposition
+        self.tables = Tables(
+            plan=Array.at(work.plans.address(entry["plan"]), [1], INT64),
+            table=Array.at(work.tables.address(entry["table"]), [1]),
+        )
+        rows = [work.scratch.address(SCRATCH_ROWS * rank + row, 0, 0) for row in range(SCRATCH_ROWS)]
+        *lines, self.stage = (Line.at(*rows[i : i + 2], flat=self.flat) for i in range(0, SCRATCH_ROWS, 2))
+        self.scratch = Scratch(*lines)
+        self.sides = {
+            "points": self._array(entry["before"], arrays),
+            "modes": self._array(entry["after"], arrays),
+        }
+
+    def choose(self, job: Index, inverse: bool) -> None:
+        work, entry = self.work, self.entry
+        self.row, group = (
+            (job, job * 0) if self.one_group else (job // entry["groups"], job % entry["groups"])
+        )
+        per_slab = (entry["inner"] + (LANES - 1)) // LANES
+        self.slab = where(self.across, group * LANES, group // per_slab)
+        self.column = where(self.across, group * 0, group % per_slab * LANES)
+        self.count = smaller(
+            where(self.across, entry["outer"] - self.slab, entry["inner"] - self.column), LANES
+        )
+        parity, *factor = (work.factors[int(inverse), self.axis, self.row, i] for i in range(3))
+        self.factor = Complex(1.0 if inverse else 0.5) if self.walled is NEVER else Complex(*factor)
+        self.mode_row = work.mode_rows[int(inverse), self.axis, self.row]
+        table = work.tables.address(entry["series"])
+        self.series = Series(entry["points"], self.tables, table, self.scratch, parity)
+
+    def forward(self) -> None:
+        series, (spare, folded) = self.series, self.stage
+        self._periodic("points", "modes")
+        for _ in where_kind(self.halving, self.walled):
+            (source,) = self._read("points", self.row, [spare])
+            for _ in where_kind(self.walled):
+                series.fold(source, folded)
+            series.transform(source.unless(self.walled, folded))
+        for _ in where_kind(self.walled):
+            with self._written("modes", self.mode_row, [spare]) as (strip,):
+                series.each_mode(series.wall_writer(strip, self.factor.real))
+        for _ in where_kind(self.halving):
+            with self._written("modes", self.mode_row, self.stage) as parts:
+                series.each_mode(lambda k, value, back: Line(*parts).write(k, value * self.factor, back))
+
+    def inverse(self) -> None:
+        series, (spare, folded) = self.series, self.stage
+        self._periodic("modes", "points")
+        for _ in where_kind(self.halving):
+            source = Line(*self._read("modes", self.mode_row, self.stage))
+            series.gather_modes(lambda k, back: source.read(k, back) * self.factor)  # noqa: B023
+        for _ in where_kind(self.walled):
+            (strip,) = self._read("modes", self.mode_row, [spare])
+            series.gather_modes(series.wall_reader(strip, self.factor.real))
+        for _ in where_kind(self.halving, self.walled):
+            with self._written("points", self.row, [spare]) as (target,):
+                series.transform_back(target.unless(self.walled, folded))
+                for _ in where_kind(self.walled):
+                    series.unfold(folded, target)
+
+    def _periodic(self, start: str, end: str) -> None:
+        for _ in where_kind(self.periodic):
+            with self._written(end, 2 * self.row, self.scratch.second) as target:
+                source = self._read(start, 2 * self.row, self.scratch.first)
+                fft(self.tables, Line(*source), Line(*target), self.scratch, inverse=start == "modes")
+
+    def _array(self, place: Index, arrays: Sequence[Index]) -> tuple[Index, Index]:
+        spare = self.work.spare
+        address, stride = spare.address(place - SPARE, 0, 0, 0), spare.shape[2] * VECTOR_BYTES
+        for given in (PHYSICAL, SPECTRUM):
+            address = where(place.equals(given), arrays[2 * given], address)
+            stride = where(place.equals(given), arrays[2 * given + 1], stride)
+        return address, stride
+
+    def _strips(self, side: str, row: Index, count: int) -> list[Strip]:
+        """The job's lines in `count` rows from this one on."""
+        (address, stride), inner = self.sides[side], self.entry["inner"]
+        if not self.one_group:
+            address += (self.slab * self.entry[side] * inner + self.column) * DOUBLE_BYTES
+        step = VECTOR_BYTES if self.one_group else inner * DOUBLE_BYTES
+        return [*Line.at(address + row * stride, address + (row + 1) * stride, step, self.flat)][:count]
+
+    def _read(self, side: str, row: Index, stages: Sequence[Strip]) -> list[Strip]:
+        """The job's lines where they lie, or else copied to the stages."""
+        pairs = list(zip(self._strips(side, row, len(stages)), stages, strict=True))
+        if self.one_group:
+            return [strip for strip, _ in pairs]
+        with when(self.across):
+            for strip, stage in pairs:
+                gather_rows(Work(), strip.address, self.entry[side], self.count, stage.address)
+        return [strip.unless(self.across, stage) for strip, stage in pairs]
+
+    @contextlib.contextmanager
+    def _written(self, side: str, row: Index, stages: Sequence[Strip]) -> Iterator[list[Strip]]:
+        """Strips whose values end up in the job's lines: those themselves, or else the stages."""
+        pairs = list(zip(self._strips(side, row, len(stages)), stages, strict=True))
+        if self.one_group:
+            yield [strip for strip, _ in pairs]
+            return
+        ragged = ~self.across & (self.count < LANES)
+        yield [strip.unless(self.across | ragged, stage) for strip, stage in pairs]
+        with when(self.across):
+            for strip, stage in pairs:
+                scatter_rows(Work(), strip.address, self.entry[side], self.count, stage.address)
+        with when(ragged):
+            for strip, stage in pairs:
+                scatter_lanes(Work(), *strip, self.entry[side], self.count, stage.address)
+
+
+def where_kind(*kinds: Mask) -> Iterator[None]:
+    """Like `when` for any of the masks, but the body is not even traced if they are all NEVER."""
+    if any(kind is not NEVER for kind in kinds):
+        with when(functools.reduce(Mask.__or__, kinds)):
+            yield
