@@ -99,7 +99,7 @@ class Method(ABC):
                 at.table = [work.tables[i, point] for i in range(len(self.system.tables))]
                 for i, value in enumerate(self.system.profiles(at)):
                     work.profiles[i, point] = value
-        sum_modes(self.system, work, rank, k)
+        sum_modes(self.system, self.layout, work, rank, k)
 
 
 def has_flag(flags: Index, flag: int) -> Mask:

@@ -54,7 +54,8 @@ class BaseStepper(ABC):
         parameters  values, in the order of PARAMETERS
         jumps       (directions, components): right minus left, on a periodic domain
         dirichlet   if not periodic: a list of (component, side 0 or 1, function of an array of times)
-        modes       for each noise None, or if it is correlated an array (modes, *points)
+        modes       for each noise None, or if it is correlated an array (modes, *points), or a dict as
+                    allocate_noise describes it
         tolerance   of each step's iteration, relative to the size of the solution
         threads     how many threads share one member, where the lanes hold points
         t_start     the time at step 0
@@ -76,15 +77,12 @@ class BaseStepper(ABC):
         self.initial_jumps = None if moving_jumps is None else np.array(moving_jumps, dtype=float)
         self.walls = None if walls is None else np.array(walls, dtype=int)
         modes = modes or [None] * len(system.correlated)
-        profiles = [
-            np.ones((1, *self.shape)) if table is None else np.asarray(table, float) for table in modes
-        ]
         require(len(self.shape) == system.dimension and self.starts.shape[1] == size, "initial", "shape")
         require(len(self.starts) in (1, members), "initial", "number of rows")
         require(self.values.shape in [(n, len(system.defaults)) for n in (1, members)], "parameters", "shape")
         require(self.jumps.shape == (system.dimension, size), "jumps", "shape")
         require([table is not None for table in modes] == system.correlated, "modes", "entries")
-        require(all(table.shape[1:] == self.shape for table in profiles), "modes", "shape")
+        require(walls is None or np.shape(walls) == (2, system.dimension, size), "walls", "shape")
         require(len(tables) == len(system.tables), "tables", "length")
         require(1 <= members <= self.batch(), "members", "value")
         self.members, self.dt, self.t_start, self.tables = members, float(dt), float(t_start), tables
@@ -113,7 +111,7 @@ class BaseStepper(ABC):
             if tables and not self.layout.by_member
             else self._on_lanes(values)
         )
-        allocate_noise(self.work, self.layout, profiles, system)
+        allocate_noise(self.work, self.layout, system, modes, self.points(), self.domain)
         self._allocate(dirichlet)
         self._mark_alive()
 
@@ -267,8 +265,7 @@ class BaseStepper(ABC):
 
     def _on_lanes(self, rows: NDArray) -> NDArray:
         """(members or 1, ...) -> (..., LANES)."""
-        lanes = rows if len(rows) == LANES else rows[np.minimum(self.member_of_lane, len(rows) - 1)]
-        return np.ascontiguousarray(np.moveaxis(lanes, 0, -1), dtype=float)
+        return self.layout.on_members(rows)
 
     def _recover(self, k: int) -> None:
         if (stuck := self.work.progress[STATUS] < 0).any():

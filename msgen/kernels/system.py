@@ -35,6 +35,7 @@ class System:
     profile_count: int
     profiles: Callable[[At], list[Real]]  # the functions of x alone
     carried: Callable[[Any, At], list[Real]]  # z -> μ, the part of it that one step hands to the next
+    synthesis: Any = None  # the class Synthesis, which only a solver with correlated noise need hold
 
 
 DT, TOLERANCE, T_START = range(3)  # work.settings
@@ -57,5 +58,4 @@ class StepWork(Work):
     progress: Buffer  # of each lane's iteration
     state: Buffer
     channels: Buffer  # the first Brownian motion of each noise
-    modes: Buffer  # [channel, point]
     noise: Buffer  # [noise, point]: its rate, if it is correlated. With areas, the tilts follow.

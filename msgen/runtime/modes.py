@@ -14,8 +14,9 @@ from msgen.errors import InputError
 from msgen.runtime.inputs.sample import numbers
 from msgen.runtime.problem import Problem, interval, is_sequence, real_number
 
-MAX_MODES = 4096
+MAX_MODES = 2**18  # each is a SymPy expression, of which so many take minutes to make
 _LATTICE = 2**20  # the most wavevectors at which a spectrum is examined
+_LINE = 2**16  # and in one dimension, unless more than a sixteenth of them are needed
 
 
 def fourier_modes(
@@ -47,11 +48,31 @@ def fourier_modes(
     if count is not None and (
         isinstance(count, bool) or not isinstance(count, Integral) or not 1 <= count <= MAX_MODES
     ):
-        raise InputError(f"count must be a whole number from 1 to {MAX_MODES}, but got {count!r}.")
+        raise InputError(f"count must be a whole number from 1 to {MAX_MODES:,}, but got {count!r}.")
     if not 0 < real_number("tolerance", tolerance) < 1:
         raise InputError(f"tolerance is a share of the spectrum, between 0 and 1, but got {tolerance!r}.")
 
-    index, k = _half_lattice(np.array([float(side) for side in lengths]))
+    sides = np.array([float(side) for side in lengths])
+    index, power = _select(sides, _LINE if len(sides) == 1 else _LATTICE, density, count, tolerance)
+    if len(sides) == 1 and (count or 2 * len(index) - 1) > _LINE // 16:
+        index, power = _select(sides, _LATTICE, density, count, tolerance)
+    units = [2 * sp.pi / side * x for side, x in zip(lengths, coords, strict=True)]
+    result = []
+    for n, share in zip(index.tolist(), power / power.sum(), strict=True):
+        phase, factor = (
+            sp.Add(*(i * unit for i, unit in zip(n, units, strict=True))),
+            amplitude * float(share**0.5),
+        )
+        # Looking for special values of the phase would take SymPy a millisecond for each mode.
+        result += [factor * f(phase, evaluate=False) for f in (sp.cos, sp.sin)] if any(n) else [factor]
+    return result
+
+
+def _select(
+    sides: NDArray, size: int, density: Callable[[NDArray], Any], count: int | None, tolerance: float
+) -> tuple[NDArray, NDArray]:
+    """The wavevectors to keep, out of a lattice of this size, and the power of each with its opposite."""
+    index, k = _half_lattice(sides, size)
     power = _power(density, k) * np.where(k > 0, 2, 1)
     index, k, power = index[power > 0], k[power > 0], power[power > 0]
     ends = np.flatnonzero(np.append(np.diff(k) > 1e-12 * k[1:], True))  # the last wavevector of each shell
@@ -60,22 +81,13 @@ def fourier_modes(
         shell = np.argmax(np.cumsum(power)[ends] >= (1 - tolerance) * np.cumsum(power)[-1])
         if modes[shell] > MAX_MODES:
             raise InputError(
-                f"It takes over {MAX_MODES} modes to keep all but {tolerance:g} of this spectrum. Set count, "
-                "raise tolerance, or use a longer covariance length or a spectrum that falls faster."
+                f"It takes over {MAX_MODES:,} modes to keep all but {tolerance:g} of this spectrum. Set "
+                "count, raise tolerance, or use a longer covariance length or a spectrum that falls faster. "
+                'For noise with no correlation at all, write modes="white".'
             )
     elif (shell := np.searchsorted(modes, count, "right") - 1) < 0:
         raise InputError(f"The lowest wavenumber of this spectrum has {modes[0]} modes. Raise count to that.")
-    kept = slice(ends[shell] + 1)
-    units = [2 * sp.pi / side * x for side, x in zip(lengths, coords, strict=True)]
-    result = []
-    for n, share in zip(index[kept].tolist(), power[kept] / power[kept].sum(), strict=True):
-        phase, factor = (
-            sp.Add(*(i * unit for i, unit in zip(n, units, strict=True))),
-            amplitude * float(share**0.5),
-        )
-        # Looking for special values of the phase would take SymPy a millisecond for each mode.
-        result += [factor * f(phase, evaluate=False) for f in (sp.cos, sp.sin)] if any(n) else [factor]
-    return result
+    return index[: ends[shell] + 1], power[: ends[shell] + 1]
 
 
 def _box(domain: Any) -> tuple[list[sp.Symbol], list[sp.Expr]]:
@@ -123,10 +135,10 @@ def _amplitude(variance: Any) -> sp.Expr:
     return sp.Float(float(variance) ** 0.5)
 
 
-def _half_lattice(lengths: NDArray) -> tuple[NDArray, NDArray]:
+def _half_lattice(lengths: NDArray, size: int) -> tuple[NDArray, NDArray]:
     """One of each pair ±n of the integer vectors in a large ball of wavevectors, and |k|, in order of |k|."""
     reach = lengths / lengths.min()
-    reach = reach * (_LATTICE / 16 ** (len(lengths) == 1) / prod(2 * reach)) ** (1 / len(lengths))
+    reach = reach * (size / prod(2 * reach)) ** (1 / len(lengths))
     for _ in lengths:  # a thin box has one plane of wavevectors, however short its reach
         reach = reach * min(1, _LATTICE / prod(2 * reach.astype(int) + 1)) ** (1 / len(lengths))
     sides = reach.astype(int)
