@@ -12,7 +12,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from msgen.schemes.grid import Grid, fit
+from msgen.schemes.grid import Grid, Parity, fit
 from msgen.schemes.tableau import Gauss, Tableau
 
 _WINDOW = 7  # cells in a finite difference
@@ -24,14 +24,14 @@ class CellGrid(Grid):
     def rule(self, direction: int) -> tuple[NDArray, NDArray]:
         return self.space.c, self.space.b
 
-    def spectrum(self, values: NDArray) -> NDArray:
+    def spectrum(self, values: NDArray, parity: Parity = None) -> NDArray:
         """Of each stage by itself. The stages are on the last axis but one."""
         return np.fft.rfft(values.reshape(*values.shape[:-1], -1, len(self.nodes)).swapaxes(-1, -2))
 
     def from_spectrum(self, modes: NDArray) -> NDArray:
         return np.fft.irfft(modes, self.cells[0]).swapaxes(-1, -2).reshape(*modes.shape[:-2], -1)
 
-    def interpolate(self, values: NDArray, onto: Grid) -> NDArray:
+    def interpolate(self, values: NDArray, onto: Grid, parity: Parity = None) -> NDArray:
         points, order = np.unique(self.points[0], return_index=True)
         width, targets = min(len(self.nodes) + 5, len(points)), onto.points[0]
         first = np.clip(np.searchsorted(points, targets) - width // 2, 0, len(points) - width)
@@ -41,6 +41,12 @@ class CellGrid(Grid):
             weight = np.prod([(targets - x) / (points[first + i] - x) for x in others], axis=0)
             total += weight * values[..., order[first + i]]
         return total
+
+    def antiderivative(self, values: NDArray, direction: int, parity: Parity = None) -> NDArray:
+        steps = values.reshape(*values.shape[:-1], self.cells[0], -1) * self.lengths[0] / self.cells[0]
+        across = (steps * self.space.b).sum(axis=-1, keepdims=True)
+        inside = np.einsum("mn,...n->...m", self.space.a, steps)
+        return (across.cumsum(axis=-2) - across + inside).reshape(values.shape)
 
     @cached_property
     def _across_cells(self) -> bool:
@@ -59,7 +65,7 @@ class CellGrid(Grid):
         return self.periodic and self._across_cells
 
     def derivative(
-        self, values: NDArray, directions: tuple[int, ...], modes: NDArray | None = None
+        self, values: NDArray, directions: tuple[int, ...], modes: Any = None, parity: Parity = None
     ) -> NDArray:
         """Spectral if the grid allows, and otherwise from polynomials fitted to a few cells around each."""
         if self.is_spectral:

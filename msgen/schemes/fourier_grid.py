@@ -1,23 +1,55 @@
-"""The grid of Fourier collocation: the points x₀ + j Δx, and the spectral derivative."""
+"""The grid of Fourier collocation: the points x₀ + j Δx, and the spectral derivative.
+
+Between walls the points are x₀ + (j + ½) Δx. Values there are even or odd about both walls, and their
+spectrum is that of their reflection into a box twice as long.
+"""
+
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
-from msgen.schemes.grid import Grid
+from msgen.schemes.grid import Grid, Parity
 
 
 class FourierGrid(Grid):
-    def spectrum(self, values: NDArray) -> NDArray:
-        return np.fft.rfftn(values, axes=self.axes)
+    def rule(self, direction: int) -> tuple[NDArray, NDArray]:
+        return np.array([self.walls[direction] / 2]), np.ones(1)
+
+    @cached_property
+    def periods(self) -> tuple[int, ...]:
+        return tuple(n * (1 + wall) for n, wall in zip(self.cells, self.walls, strict=True))
+
+    def reflected(self, values: NDArray, parity: Parity) -> NDArray:
+        """Over a whole period in each direction."""
+        for i in np.flatnonzero(self.walls):
+            assert parity is not None, "values between walls need a parity"
+            values = np.concatenate([values, parity[i] * np.flip(values, self.axes[i])], self.axes[i])
+        return values
+
+    def spectrum(self, values: NDArray, parity: Parity = None) -> NDArray:
+        return np.fft.rfftn(self.reflected(values, parity), axes=self.axes)
 
     def from_spectrum(self, modes: NDArray) -> NDArray:
-        return np.fft.irfftn(modes, self.cells, self.axes)
+        return np.fft.irfftn(modes, self.periods, self.axes)[(..., *map(slice, self.cells))]
 
-    def interpolate(self, values: NDArray, onto: Grid) -> NDArray:
+    def antiderivative(self, values: NDArray, direction: int, parity: Parity = None) -> NDArray:
+        axis, k, modes = self.axes[direction], self.wavenumbers[direction], self.spectrum(values, parity)
+        waves = self.from_spectrum(np.divide(modes, 1j * k, out=np.zeros_like(modes), where=k != 0))
+        if self.walls[direction] and parity is not None and parity[direction] < 0:  # it has no mean
+            return waves - self.at_end(waves, 0, direction)
+        start = 0 if self.walls[direction] else waves.take([0], axis)
+        distance = self.mesh[direction] - self.domain[direction][0]
+        return waves - start + values.mean(axis=axis, keepdims=True) * distance
+
+    def interpolate(self, values: NDArray, onto: Grid, parity: Parity = None) -> NDArray:
         """The trigonometric interpolant. On `count` points, mode k is mode k mod count."""
-        for axis, size, count in zip(self.axes, self.cells, onto.cells, strict=True):
-            modes = np.fft.fft(np.moveaxis(values, axis, 0), axis=0)
+        values = self.reflected(values, parity)
+        for axis, size, count, wall in zip(self.axes, self.periods, onto.periods, self.walls, strict=True):
+            index = (np.arange(size) + size // 2) % size - size // 2
+            shift = np.exp(1j * np.pi * index * wall * (1 / count - 1 / size))  # the first points differ
+            modes = (np.fft.fft(np.moveaxis(values, axis, -1)) * shift).T
             folded = np.zeros((count, *modes.shape[1:]), complex)
-            np.add.at(folded, ((np.arange(size) + size // 2) % size - size // 2) % count, modes)
-            values = np.moveaxis(np.fft.ifft(folded, axis=0).real * (count / size), 0, axis)
-        return values
+            np.add.at(folded, index % count, modes)
+            values = np.moveaxis(np.fft.ifft(folded.T).real * (count / size), -1, axis)
+        return values[(..., *map(slice, onto.cells))]

@@ -1,8 +1,9 @@
 """A space scheme on a box: its points, its weights and its derivative. Members are on the first axis."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce, wraps
+from itertools import product
 from math import prod
 from typing import Any, TypeVar
 
@@ -11,6 +12,7 @@ from numpy.polynomial import legendre
 from numpy.typing import NDArray
 
 T = TypeVar("T")
+Parity = Sequence[int] | None  # about the walls of each direction of a Fourier grid: +1 if even, −1 if odd
 
 
 @dataclass(frozen=True)
@@ -34,24 +36,27 @@ class Grid:
         """The nodes c and the weights b within a cell."""
         return np.zeros(1), np.ones(1)
 
-    def spectrum(self, values: NDArray) -> NDArray:
+    def spectrum(self, values: NDArray, parity: Parity = None) -> NDArray:
         """The half spectrum over the cells."""
         raise NotImplementedError
 
     def from_spectrum(self, modes: NDArray) -> NDArray:
         raise NotImplementedError
 
-    def interpolate(self, values: NDArray, onto: "Grid") -> NDArray:
+    def interpolate(self, values: NDArray, onto: "Grid", parity: Parity = None) -> NDArray:
         """Values without a jump, at the points of a coarser grid, far more accurately than the scheme."""
         raise NotImplementedError
 
     def derivative(
-        self, values: NDArray, directions: tuple[int, ...], modes: NDArray | None = None
+        self, values: NDArray, directions: tuple[int, ...], modes: Any = None, parity: Parity = None
     ) -> NDArray:
         """Of values without a jump. `modes` is their spectrum, if it is at hand."""
-        return self.from_spectrum(
-            self.symbol(directions) * (self.spectrum(values) if modes is None else modes)
-        )
+        modes = self.spectrum(values, parity) if modes is None else modes
+        return self.from_spectrum(self.symbol(directions) * modes)
+
+    def antiderivative(self, values: NDArray, direction: int, parity: Parity = None) -> NDArray:
+        """The integral along a direction from its lower face, as the scheme would take it."""
+        raise NotImplementedError
 
     def own_derivative(self, values: NDArray, ends: dict[int, Any], near: Any, modes: Any) -> NDArray:
         return self.derivative(values, (0,), modes)
@@ -94,19 +99,30 @@ class Grid:
         return reduce(np.multiply.outer, factors)
 
     @cached_property
+    def periods(self) -> tuple[int, ...]:
+        """The number of cells that the spectrum takes in, by direction."""
+        return self.cells
+
+    @cached_property
     def mode_numbers(self) -> tuple[NDArray, ...]:
         """The signed index of each mode of the half spectrum, by direction."""
-        *whole, half = self.cells
+        *whole, half = self.periods
         indices = [*((np.arange(n) + n // 2) % n - n // 2 for n in whole), np.arange(half // 2 + 1)]
         return tuple(np.meshgrid(*indices, indexing="ij", sparse=True))
 
     @cached_property
     def wavenumbers(self) -> tuple[NDArray, ...]:
         """As in the solver, the highest mode of an even grid has k = 0."""
-        return tuple(
-            2 * np.pi / length * index * (2 * abs(index) != n)
-            for length, index, n in zip(self.lengths, self.mode_numbers, self.cells, strict=True)
-        )
+        return tuple(k * (2 * abs(index) != n) for k, index, n in self._modes())
+
+    def _modes(self) -> Iterator[tuple[NDArray, NDArray, int]]:
+        for i, (index, n) in enumerate(zip(self.mode_numbers, self.periods, strict=True)):
+            yield 2 * np.pi / (self.lengths[i] * (n // self.cells[i])) * index, index, n
+
+    def multiplier(self, symbol: Callable[[Sequence[NDArray]], Any]) -> Any:
+        """A function of the wavenumbers on the half spectrum. A highest mode takes its mean at ±k."""
+        choices = [(k, np.where(2 * abs(index) == n, -k, k))[: 2 - n % 2] for k, index, n in self._modes()]
+        return sum(map(symbol, product(*choices))) / prod(map(len, choices))
 
     def symbol(self, directions: tuple[int, ...]) -> Any:
         """Π i k, by which a derivative multiplies the spectrum."""
@@ -124,10 +140,17 @@ class Grid:
     def mean(self, values: Any) -> Any:
         return (values * self.weights).sum(axis=self.axes, keepdims=True) / self.lengths.prod()
 
-    def ramp(self, jumps: Any) -> Any:
-        """The linear function that has these jumps, one for each direction, and is 0 at the lower corner."""
-        terms = zip(jumps, self.mesh, self.domain, strict=True)
-        return sum(jump * (x - low) / (high - low) for jump, x, (low, high) in terms if np.any(jump))
+    def ramp(self, jumps: Any, directions: tuple[int, ...] = (), parity: Parity = None) -> Any:
+        """Σ Jᵢ (xᵢ − x₀)/Lᵢ, or a derivative of it. Jᵢ may be an array that varies across direction i."""
+        total: Any = 0
+        for i, jump in enumerate(jumps):
+            along, across = directions.count(i), tuple(j for j in directions if j != i)
+            if along > 1 or not np.any(jump) or (across and np.ndim(jump) == 0):
+                continue
+            if across:
+                jump = self.derivative(jump + np.zeros(self.shape), across, parity=parity)
+            total = total + jump * (1 if along else self.mesh[i] - self.domain[i][0]) / self.lengths[i]
+        return total
 
     def at_end(self, values: Any, side: int, direction: int = 0) -> Any:
         """Values extrapolated to the lower (0) or the upper (1) face. The direction's axis is kept."""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from msgen.schemes.grid import Grid
+from msgen.schemes.grid import Grid, Parity
 
 
 @dataclass(eq=False)
@@ -18,6 +18,7 @@ class Sampled:
     jumps: Sequence[Any]  # by direction: a number, or an array that is constant along that direction
     ends: dict[int, Any] = field(default_factory=dict)  # the values that a boundary sets, by side
     least: bool = True  # of many own derivatives take the least, which is right if the ends carry no flux
+    parity: Parity = None
     _found: dict[Any, NDArray] = field(default_factory=dict, init=False)
 
     @cached_property
@@ -26,7 +27,7 @@ class Sampled:
 
     @cached_property
     def spectrum(self) -> NDArray:
-        return self.grid.spectrum(self.periodic_part)
+        return self.grid.spectrum(self.periodic_part, self.parity)
 
     def derivative(self, directions: tuple[int, ...], own: bool = False) -> NDArray:
         """With `own`, a first derivative is the one in the scheme's equations."""
@@ -38,7 +39,7 @@ class Sampled:
                 value = grid.own_derivative(self.periodic_part, self.ends, near, modes)
             else:
                 value = grid.derivative(self.periodic_part, directions, modes)
-            if len(directions) == 1 and np.any(jump := self.jumps[directions[0]]):
-                value = value + jump / grid.lengths[directions[0]]
+            if any(map(np.any, self.jumps)):
+                value = value + grid.ramp(self.jumps, directions, self.parity)
             self._found[directions, own] = value
         return self._found[directions, own]

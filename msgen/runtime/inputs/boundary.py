@@ -10,11 +10,13 @@ from numpy.typing import NDArray
 from sympy.core.function import AppliedUndef
 
 from msgen.algebra.evaluate import Values
+from msgen.algebra.jet import symbol
 from msgen.errors import InputError
 from msgen.runtime.inputs.sample import numbers, real_parts
 from msgen.runtime.inputs.scope import Scope
 from msgen.runtime.problem import Dirichlet, Problem, is_sequence
 from msgen.schemes.constraints import Reduction
+from msgen.schemes.fourier_grid import FourierGrid
 from msgen.schemes.grid import Grid
 from msgen.symbolic.structure import Field
 
@@ -65,6 +67,14 @@ class EndValue:
 class Boundary:
     jumps: NDArray  # (directions, components)
     dirichlet: list[tuple[int, int, EndValue]] | None  # component, side and value
+    walls: NDArray | None = None
+
+    @property
+    def conditions(self) -> list[tuple[sp.Expr, int, EndValue]]:
+        return [(symbol(a), side, value) for a, side, value in self.dirichlet or ()]
+
+    def parity(self, component: int) -> tuple[int, ...] | None:
+        return None
 
     def ends(self, component: int, time: float) -> dict[int, float]:
         return {side: float(value(time)) for a, side, value in self.dirichlet or () if a == component}
@@ -77,6 +87,8 @@ def make_boundary(
     jet, boundary = scope.structure.jet, problem.boundary
     jumps = np.zeros((jet.dimension, jet.size))
     if isinstance(boundary, Dirichlet):
+        if isinstance(grid, FourierGrid):
+            raise InputError("Fourier() needs a periodic box. Use Gauss(s) in space, or Periodic().")
         return Boundary(jumps, _dirichlet(scope, grid, reduction, boundary, problem))
     for field, value in scope.by_field("jump", boundary.jump).items():
         jumps[:, field.components] = _jump(scope, field, value, initial)

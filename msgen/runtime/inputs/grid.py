@@ -1,8 +1,8 @@
 """The grid of a problem."""
 
 from collections.abc import Mapping
+from typing import Any
 
-from msgen.errors import InputError
 from msgen.runtime.inputs.scope import Scope
 from msgen.runtime.problem import Dirichlet, Problem, interval
 from msgen.schemes.cell_grid import CellGrid
@@ -20,15 +20,26 @@ def make_grid(scope: Scope, space: Tableau | Fourier, problem: Problem) -> Grid:
     )
     if isinstance(cells, Mapping):
         cells = scope.by_direction("cells", cells)
-    periodic = not isinstance(problem.boundary, Dirichlet)
-    if not periodic and isinstance(space, Fourier):
-        raise InputError(
-            "Fourier() needs a periodic box, and this problem has a Dirichlet boundary. Use Gauss(s) in "
-            "space, which solves models in one dimension with constant K, or use Periodic()."
-        )
     counts = (cells,) * len(coords) if isinstance(cells, int) else tuple(cells)
+    walls = {i for _, faces in named_faces(scope, problem) for i in faces}
+    if isinstance(problem.boundary, Dirichlet) and not walls:  # a model may need no conditions
+        walls = set(range(len(coords)))
     kind = FourierGrid if isinstance(space, Fourier) else CellGrid
-    return kind(space, domain, counts, (not periodic,) * len(coords))
+    return kind(space, domain, counts, tuple(i in walls for i in range(len(coords))))
+
+
+def named_faces(scope: Scope, problem: Problem) -> list[tuple[Any, dict[int, Any]]]:
+    """Each key of a Dirichlet boundary, with its value in each direction that it names."""
+    if not isinstance(problem.boundary, Dirichlet):
+        return []
+    found = []
+    for key, value in problem.boundary.values.items():
+        if isinstance(value, Mapping):
+            values = scope.by_direction(f"The boundary value of {key}", value, default=...)
+            found.append((key, {i: entry for i, entry in enumerate(values) if entry is not ...}))
+        else:
+            found.append((key, dict.fromkeys(range(len(scope.structure.coords)), value)))
+    return found
 
 
 def shape_of(structure: Structure, space: Tableau | Fourier, problem: Problem) -> tuple[int, ...]:
