@@ -20,7 +20,9 @@ if TYPE_CHECKING:  # what editors and mypy read
     from msgen.runtime.results import open_result
     from msgen.schemes.tableau import Fourier, Gauss, Split, Tableau
     from msgen.solver import Solver, generate
+    from msgen.symbolic.multipliers import multiplier
     from msgen.symbolic.notation import d, dt, dW, fields, t, wiener, x, y, z
+    from msgen.symbolic.tabulated import tabulated
 else:
     _PUBLIC = {
         "errors": "InputError MsgenError MsgenWarning RunError",
@@ -33,7 +35,9 @@ else:
         "runtime.results": "open_result",
         "schemes.tableau": "Fourier Gauss Split Tableau",
         "solver": "Solver generate",
+        "symbolic.multipliers": "multiplier",
         "symbolic.notation": "d dt dW fields t wiener x y z",
+        "symbolic.tabulated": "tabulated",
     }
 
     def __getattr__(name: str) -> Any:
@@ -46,7 +50,8 @@ else:
 __all__ = [
     "Dirichlet", "Fourier", "Gauss", "InputError", "Model", "MsgenError", "MsgenWarning", "Periodic",
     "Problem", "RunError", "Solver", "Split", "Tableau", "__version__", "animate", "d", "dW", "dt", "fields",
-    "fourier_modes", "generate", "load", "open_result", "plot", "t", "wiener", "x", "y", "z",
+    "fourier_modes", "generate", "load", "multiplier", "open_result", "plot", "t", "tabulated", "wiener", "x",
+    "y", "z",
 ]  # fmt: skip
 
 

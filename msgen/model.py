@@ -23,6 +23,7 @@ class Model:
     fields: the unknowns, real or complex.
     parameters: the default value of every other symbol in the action.
     densities: names and densities, whose integrals runs track beside those of the laws that are found.
+    forces: terms that no action gives, such as {u: -gamma * d(u)}. Each joins the variation by its field.
 
     Every matrix is in the user's own symbols. Index i is a space direction, and k a noise.
     """
@@ -35,12 +36,10 @@ class Model:
         name: str = "model",
         *,
         densities: Mapping[str, sp.Expr] | None = None,
+        forces: Mapping[sp.Expr, sp.Expr] | None = None,
     ) -> None:
-        if not isinstance(name, str) or not name:
-            raise InputError(f'`name` must be text such as "nls", but got {name!r}.')
-        self._action = as_expression(action, "The action")
-        self._structure = derive(self._action, fields, {} if parameters is None else parameters, name)
-        self._named = self._checked({} if densities is None else densities)
+        self._structure = derive(as_expression(action, "The action"), fields, parameters, _name(name), forces)
+        self._named = self._checked(densities)
 
     def __repr__(self) -> str:
         noises = ", ".join(noise.name for noise in self._structure.noises) or "none"
@@ -57,8 +56,13 @@ class Model:
 
     @property
     def action(self) -> sp.Expr:
-        """The action as it was given."""
-        return self._action
+        """The action as it was given, or as it was found from the equations."""
+        return self._structure.origin.action
+
+    @property
+    def forces(self) -> dict[sp.Expr, sp.Expr]:
+        """The terms that no action gives, by field. Empty if there are none."""
+        return dict(self._structure.origin.forces)
 
     @property
     def fields(self) -> tuple[sp.Expr, ...]:
@@ -81,7 +85,7 @@ class Model:
     @property
     def lift(self) -> dict[sp.Expr, sp.Expr]:
         """The fields added to make the action first order, each with its value in the given ones."""
-        return {field.user: field.definition for field in self._structure.fields if field.lifted}
+        return {f.user: f.definition for f in self._structure.fields if f.definition is not None}
 
     @property
     def first_order_action(self) -> sp.Expr:
@@ -168,7 +172,8 @@ class Model:
 
         return tracked_densities(self._structure, self._named)
 
-    def _checked(self, densities: Mapping[str, sp.Expr]) -> dict[str, sp.Expr]:
+    def _checked(self, densities: Mapping[str, sp.Expr] | None) -> dict[str, sp.Expr]:
+        densities = {} if densities is None else densities
         if not isinstance(densities, Mapping) or not all(isinstance(key, str) and key for key in densities):
             raise InputError(f"`densities` must be like {{'mass': u**2}}, but got {densities!r}.")
         named = {}
@@ -178,3 +183,9 @@ class Model:
             except InputError as error:
                 raise InputError(f"The density {name!r} cannot be used. {error}") from error
         return named
+
+
+def _name(name: str) -> str:
+    if not isinstance(name, str) or not name:
+        raise InputError(f'`name` must be text such as "nls", but got {name!r}.')
+    return name

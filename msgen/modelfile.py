@@ -20,7 +20,7 @@ from msgen.resources import MODELS
 if TYPE_CHECKING:
     from msgen.model import Model
     from msgen.runtime.problem import Problem
-    from msgen.schemes.tableau import Fourier, Tableau
+    from msgen.schemes.tableau import Fourier, Split, Tableau
 
 _MODULE = "__msgen_model__"
 _MARKS = {  # UTF-32 first, since its little-endian mark begins with that of UTF-16
@@ -39,7 +39,7 @@ class ModelFile:
     problem: "Problem | None" = None
     description: str = ""
     space: "Tableau | Fourier | None" = None
-    time: "Tableau | None" = None
+    time: "Tableau | Split | None" = None
     observables: Mapping[str, Any] = field(default_factory=dict)
 
 
@@ -52,7 +52,7 @@ def bundled() -> dict[str, str]:
 def load(name_or_path: str | os.PathLike[str]) -> ModelFile:
     """Execute a bundled model or a model file. The result has `.model` and `.problem`."""
     from msgen.model import Model
-    from msgen.schemes.tableau import Fourier, Tableau
+    from msgen.schemes.tableau import Fourier, Split, Tableau
 
     path = _locate(name_or_path)
     names = _execute(path, _read(path))
@@ -64,7 +64,7 @@ def load(name_or_path: str | os.PathLike[str]) -> ModelFile:
         if not isinstance(names["problem"], Problem):
             raise InputError(_missing(path, names, "problem", Problem))
     # These three are ordinary words: a file may well use `time` for a field or for the module.
-    kinds = {"space": Tableau | Fourier, "time": Tableau, "observables": Mapping}
+    kinds = {"space": Tableau | Fourier, "time": Tableau | Split, "observables": Mapping}
     if isinstance(names.get("time"), Fourier):
         raise InputError(f"{path} sets `time` to Fourier(), which is a scheme in space. Use Gauss(s).")
     optional = {name: names[name] for name, kind in kinds.items() if isinstance(names.get(name), kind)}

@@ -18,7 +18,7 @@ _ORIGIN = dict.fromkeys(WAVENUMBERS, sp.S.Zero)
 
 
 class _Cases(sp.Function):
-    """A Piecewise within a symbol. SymPy would fold a real one out of its node, and unbind the wavenumbers."""
+    """A Piecewise within a symbol. SymPy would fold a true one out of its node, wavenumbers and all."""
 
     @classmethod
     def _should_evalf(cls, argument: sp.Basic) -> int:

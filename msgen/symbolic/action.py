@@ -1,12 +1,13 @@
 """An action as one real Lagrangian for dt and one for each dW."""
 
 import re
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from msgen.algebra.calculus import euler
+from msgen.algebra.calculus import euler, total_derivative
 from msgen.algebra.expressions import collect
 from msgen.algebra.jet import Jet
 from msgen.algebra.polynomial import poly
@@ -28,32 +29,44 @@ class Action:
     noises: tuple[Increment, ...]
     modes: tuple[tuple[sp.Expr, ...] | None, ...]  # for each noise
     dropped: sp.Expr  # the imaginary part, with its differentials
+    forces: tuple[tuple[sp.Expr, ...], ...] = ()  # for each part, the force on each component
 
     def xreplace(self, rule: dict[sp.Expr, sp.Expr]) -> "Action":
         return replace(self, lagrangians=tuple(lagrangian.xreplace(rule) for lagrangian in self.lagrangians))
 
     def varies(self, part: int, coordinate: sp.Symbol) -> bool:
         """Whether the differential of a part depends on a coordinate, through its modes."""
-        return part > 0 and any(mode.has(coordinate) for mode in self.modes[part - 1] or ())
+        modes = self.modes[part - 1] if part else None
+        return (modes == () and coordinate != Jet(0, 0).t) or any(
+            mode.has(coordinate) for mode in modes or ()
+        )
 
 
-def read_action(expression: sp.Expr, vocabulary: Vocabulary) -> Action:
+def read_action(expression: sp.Expr, vocabulary: Vocabulary, forces: Sequence[sp.Expr] = ()) -> Action:
+    """`forces` has that on each component, in the jet's symbols. They may bring noises of their own."""
     try:
-        return _read(expression, vocabulary)
+        action = _read(expression, vocabulary, sp.Tuple(*forces).atoms(Increment))
     except InputError as error:
         # A message shows a complex field by its parts, in which users may not recognise their own term.
         terms = () if vocabulary.all_real else sp.Add.make_args(sp.expand_mul(expression))
         for term in terms if len(terms) <= _MOST_SUSPECTS else ():
             try:
-                _read(sp.Add(*terms) - term, vocabulary)
+                _read(sp.Add(*terms) - term, vocabulary, set())
             except InputError:
                 continue
             raise InputError(f"{error} The term at fault is {term}.") from None
         raise
+    if slopes := [n for force in forces for n in force.atoms(Increment) if n.slopes]:
+        raise InputError(
+            f"A force holds {slopes[0]}, the slope of a noise. Put that term in the action, where a slope "
+            "may stand, or write a noise with modes for each term."
+        )
+    rows = [by_differential(force, (dt, *action.noises), vocabulary, is_force=True) for force in forces]
+    return replace(action, forces=tuple(zip(*rows, strict=True)))
 
 
-def _read(expression: sp.Expr, vocabulary: Vocabulary) -> Action:
-    ours, jet = vocabulary.read(expression), vocabulary.jet
+def _read(expression: sp.Expr, vocabulary: Vocabulary, further: set[Increment]) -> Action:
+    ours, jet = _without_noise_slopes(vocabulary.read(expression), vocabulary), vocabulary.jet
     if vocabulary.all_real and expression.has(sp.I):
         for conjugated in sorted(expression.atoms(sp.conjugate), key=str):
             if isinstance(field := conjugated.args[0], AppliedUndef):
@@ -61,10 +74,10 @@ def _read(expression: sp.Expr, vocabulary: Vocabulary) -> Action:
                     f"{conjugated} treats {field.name} as complex, but a plain Function is a real field. "
                     f'Make it with fields("{field.name}", complex=True).'
                 )
-    noises = _noises(ours)
+    noises = noises_among(ours.atoms(Increment) | further)
     coefficients = by_differential(ours, (dt, *noises), vocabulary)
     pairs = [real_parts(coefficient) for coefficient in coefficients]
-    modes = tuple(_modes(noise, vocabulary) for noise in noises)
+    modes = tuple(read_modes(noise, vocabulary) for noise in noises)
     dropped = sp.Add(*(_as_written(b * n, jet) for (_, b), n in zip(pairs, (dt, *noises), strict=True)))
     action = Action(tuple(real for real, _ in pairs), noises, modes, dropped)
     for part, (_, imaginary) in enumerate(pairs):
@@ -72,8 +85,9 @@ def _read(expression: sp.Expr, vocabulary: Vocabulary) -> Action:
             term = _imaginary_culprit(imaginary, action, part, jet) * (dt, *noises)[part]
             raise InputError(
                 f"The action has the imaginary part {vocabulary.write(term)}, which is not a total "
-                "derivative. An action must be real, so it cannot describe gain or loss. If only the real "
-                "part is meant, write re(...) around the term."
+                "derivative. An action must be real, so it cannot describe gain or loss. Give those as "
+                "Model(..., forces={psi: I*gamma*psi*dt}), or type the equation itself into "
+                "Model.from_equations."
             )
     if vocabulary.all_real and velocities_in(pairs[0][1], jet) and not velocities_in(pairs[0][0], jet):
         raise InputError(
@@ -83,8 +97,27 @@ def _read(expression: sp.Expr, vocabulary: Vocabulary) -> Action:
     return action
 
 
+def _without_noise_slopes(expression: sp.Expr, vocabulary: Vocabulary) -> sp.Expr:
+    """With c ∂ₓdW as −cₓ dW."""
+    slopes = [noise for noise in expression.atoms(Increment) if noise.slopes]
+    for slope, c in collect(expression, slopes).items() if slopes else ():
+        if slope in slopes:
+            moved = total_derivative(c, vocabulary.jet, *directions_of(slope, vocabulary))
+            expression = (
+                expression.xreplace({slope: sp.S.Zero}) + (-1) ** len(slope.slopes) * moved * slope.noise
+            )
+    return expression
+
+
+def directions_of(slope: Increment, vocabulary: Vocabulary) -> list[int]:
+    names = [x.name for x in vocabulary.coords]
+    if others := [name for name in slope.slopes if name not in names]:
+        raise InputError(f"{slope.noise} is differentiated by {others[0]}, which is no coordinate of space.")
+    return [names.index(name) for name in slope.slopes]
+
+
 def by_differential(
-    expression: sp.Expr, differentials: tuple[sp.Symbol, ...], vocabulary: Vocabulary
+    expression: sp.Expr, differentials: tuple[sp.Symbol, ...], vocabulary: Vocabulary, is_force: bool = False
 ) -> list[sp.Expr]:
     """The coefficient of each differential, the first of which is dt."""
     terms = collect(expression, expression.atoms(Increment))
@@ -99,7 +132,7 @@ def by_differential(
             raise InputError(
                 f"The term {term} {fault}. Each term must hold exactly one factor d(field), dt or dW."
             )
-        if monomial != dt and (velocities := velocities_in(coefficient, vocabulary.jet)):
+        if monomial != dt and not is_force and (velocities := velocities_in(coefficient, vocabulary.jet)):
             term = sp.Add(*(c * m for m, c in collect(coefficient, velocities).items() if m != 1))
             raise InputError(
                 f"The term {vocabulary.write(term * monomial)} multiplies a time derivative by a noise, so "
@@ -118,9 +151,9 @@ def _as_written(term: sp.Expr, jet: Jet) -> sp.Expr:
     return sp.expand_mul(term.xreplace(increments)) if term.has(dt) and term.has(*increments) else term
 
 
-def _noises(expression: sp.Expr) -> tuple[Increment, ...]:
+def noises_among(increments: Iterable[Increment]) -> tuple[Increment, ...]:
     """In natural order of name: W2 comes before W10."""
-    noises = expression.atoms(Increment) - {dt}
+    noises = {increment.noise for increment in increments} - {dt}
     check_noises(len(noises))
     names = [noise.name for noise in noises]
     if repeated := [name for name in names if names.count(name) > 1]:
@@ -130,10 +163,10 @@ def _noises(expression: sp.Expr) -> tuple[Increment, ...]:
     return tuple(sorted(noises, key=lambda n: ([int(s) if k % 2 else s for k, s in pieces[n]], n.name)))
 
 
-def _modes(noise: Increment, vocabulary: Vocabulary) -> tuple[sp.Expr, ...] | None:
+def read_modes(noise: Increment, vocabulary: Vocabulary) -> tuple[sp.Expr, ...] | None:
     """There may be thousands, so they are only renamed, and nothing is derived from them one by one."""
     if not noise.modes:
-        return None
+        return () if noise.white else None
     modes, forbidden = noise.modes, (AppliedUndef, Increment, sp.I, sp.nan, sp.zoo, sp.oo, -sp.oo)
     if not modes.has(*forbidden):
         modes = _renamed(modes, {symbol: vocabulary.symbol(symbol) for symbol in modes.free_symbols})

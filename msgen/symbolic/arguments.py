@@ -30,7 +30,29 @@ def as_expression(value: Any, what: str) -> sp.Expr:
     return expression
 
 
-def declare(action: sp.Expr, fields: Any, parameters: Any) -> Vocabulary:
+def differences(equations: Any) -> list[sp.Expr]:
+    """Whatever was given as `equations`, as expressions that equal zero."""
+    if isinstance(equations, sp.Eq | sp.Expr) and not isinstance(equations, sp.MatrixBase):
+        equations = [equations]
+    if isinstance(equations, str | Mapping) or not isinstance(equations, Iterable | sp.MatrixBase):
+        raise InputError(
+            f"`equations` must be a list of Eq, or of expressions equal to zero, but got {equations!r}."
+        )
+    result = []
+    for equation in equations:
+        if isinstance(equation, bool) or equation is sp.true or equation is sp.false:
+            if equation is sp.true:  # Eq(f, f), which says nothing
+                continue
+            raise InputError(
+                f"An equation came as {equation}. Write it as Eq(left, right) or left - right, not with ==."
+            )
+        difference = equation.lhs - equation.rhs if isinstance(equation, sp.Eq) else equation
+        entries = difference if isinstance(difference, sp.MatrixBase) else [difference]
+        result += [as_expression(entry, "An equation") for entry in entries]
+    return result
+
+
+def declare(action: sp.Basic, fields: Any, parameters: Any) -> Vocabulary:
     unknowns = _unknowns(fields)
     time, *coords = unknowns[0].args
     declared, size = [], 0
@@ -70,7 +92,8 @@ def _unknowns(fields: Any) -> list[AppliedUndef]:
     return unknowns
 
 
-def _parameters(action: sp.Expr, given: Any, coordinates: tuple[sp.Symbol, ...]) -> tuple[Parameter, ...]:
+def _parameters(action: sp.Basic, given: Any, coordinates: tuple[sp.Symbol, ...]) -> tuple[Parameter, ...]:
+    given = {} if given is None else given
     if not isinstance(given, Mapping):
         raise InputError(f"`parameters` must map symbols to values, as in {{kappa: -1}}, but got {given!r}.")
     symbols = [_named(action, key) if isinstance(key, str) else key for key in given]
@@ -88,9 +111,8 @@ def _parameters(action: sp.Expr, given: Any, coordinates: tuple[sp.Symbol, ...])
     )
 
 
-def _named(action: sp.Expr, name: str) -> sp.Symbol:
-    symbols = action.free_symbols.union(*(noise.modes.free_symbols for noise in action.atoms(Increment)))
-    matches = [symbol for symbol in symbols if symbol.name == name]
+def _named(action: sp.Basic, name: str) -> sp.Symbol:
+    matches = [symbol for symbol in action.free_symbols if symbol.name == name]
     if len(matches) > 1:
         raise InputError(f"Several symbols are named {name}. In `parameters`, use the symbols as keys.")
     return matches[0] if matches else sp.Symbol(name, real=True)

@@ -5,6 +5,7 @@ SymPy's own `as_real_imag` allows for sqrt(u) and log(u) being complex, and mult
 
 import sympy as sp
 
+from msgen.algebra.operators import Multiplier
 from msgen.algebra.zero import is_zero
 
 Pair = tuple[sp.Expr, sp.Expr]
@@ -17,7 +18,7 @@ def real_parts(expression: sp.Expr) -> Pair:
 
 
 def _split(f: sp.Expr) -> Pair:
-    if not f.has(sp.I):
+    if not f.has(sp.I) or isinstance(f, Multiplier):
         return f, sp.S.Zero
     if f is sp.I:
         return sp.S.Zero, sp.S.One

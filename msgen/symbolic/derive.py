@@ -4,42 +4,74 @@ The result is the stochastic multisymplectic system of section 2.2 of Hu and Pen
 """
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import sympy as sp
 
+from msgen.algebra.calculus import fields_in, slope
 from msgen.algebra.chain import may_jump, partial
 from msgen.algebra.expressions import collect
 from msgen.algebra.jet import Jet
+from msgen.algebra.polynomial import poly
 from msgen.algebra.zero import is_zero
 from msgen.errors import InputError, MsgenWarning
 from msgen.symbolic.action import Action, read_action
+from msgen.symbolic.additions import gradient
 from msgen.symbolic.arguments import declare
 from msgen.symbolic.constraints import find_constraints, inconsistencies
 from msgen.symbolic.equivalence import Equivalence, prove_equivalent
+from msgen.symbolic.forces import FirstOrder, applied_forces, checked, damping, read_forces
 from msgen.symbolic.lift import Lifted, lift
 from msgen.symbolic.limits import check_size
 from msgen.symbolic.structure import Field, Noise, Origin, Parameter, Part, Structure
 from msgen.symbolic.vocabulary import Vocabulary, distinct
 
 
-def derive(expression: sp.Expr, fields: Any, parameters: Any, name: str) -> Structure:
+def derive(
+    expression: sp.Expr, fields: Any, parameters: Any, name: str, forces: Any = None, momenta: bool = False
+) -> Structure:
+    """With `momenta`, the lift gives each velocity one momentum where it would make a chain of slopes."""
     check_size(expression)
-    vocabulary = declare(expression, fields, parameters)
-    written = read_action(expression, vocabulary)
+    forces = checked({} if forces is None else forces)
+    vocabulary = declare(sp.Tuple(expression, *forces.values()), fields, parameters)
+    written = read_action(expression, vocabulary, read_forces(forces, vocabulary) if forces else ())
     _check_fields_appear(written, vocabulary)
-    lifted, equivalence = _proved_lift(written, vocabulary)
-    action, origin = lifted.action, Origin(expression, vocabulary.write(written.dropped), equivalence.proof)
-    velocities = tuple((a, value) for a, value in lifted.velocities.items() if a < vocabulary.jet.size)
+    origin = Origin(expression, vocabulary.write(written.dropped), forces=tuple(forces.items()))
+    structure = _structure(name, written, vocabulary, origin, momenta)
+    # In a chain, the rows of φ and φₓₓ add up to a constraint, which a noise on φ would break.
+    if structure.inconsistencies and structure.origin.proof and not momenta:
+        other = _structure(name, written, vocabulary, origin, momenta=True)
+        return structure if other.inconsistencies else other
+    return structure
+
+
+def _structure(
+    name: str, written: Action, vocabulary: Vocabulary, origin: Origin, momenta: bool
+) -> Structure:
+    lifted, equivalence = _proved_lift(written, vocabulary, momenta)
+    action, size = lifted.action, vocabulary.jet.size
+    velocities = {a: value for a, value in lifted.velocities.items() if a < size}
     vocabulary = _extended(vocabulary, lifted.sources, equivalence.definitions)
+    L0, M, parts = _variational(action, vocabulary.jet)
+    _check_jumps(L0, parts, vocabulary)
+
+    if action.forces:
+        first_order = FirstOrder(vocabulary.jet.size, dict(enumerate(equivalence.definitions, size)))
+        columns = [
+            [first_order(f, not any(action.varies(p, x) for x in vocabulary.jet.x)) for f in column]
+            for p, column in enumerate(applied_forces(action, velocities, M, parts, vocabulary))
+        ]
+        if added := first_order.definitions:
+            vocabulary = _extended(vocabulary, added, added)
+            L0, M, parts = _variational(action, vocabulary.jet)
+        ties = [z - value for z, value in zip(vocabulary.jet.z[::-1], first_order.values[::-1], strict=False)]
+        for p, column in enumerate(columns):
+            applied = sp.ImmutableMatrix(column + (ties[::-1] if p == 0 else [0] * len(ties)))
+            parts[p] = replace(parts[p], force=parts[p].force + applied, applied=applied)
 
     jet = vocabulary.jet
-    columns = [_columns(lagrangian, jet) for lagrangian in action.lagrangians]
-    parts = [_part(L, H, jet) for L, H in columns]
-    _check_jumps(columns, vocabulary)
-    L0 = columns[0][0][jet.dimension]
-    M = _curl(L0, jet)
     constraints = find_constraints(M, parts, jet)
     return Structure(
         name=name,
@@ -62,12 +94,13 @@ def derive(expression: sp.Expr, fields: Any, parameters: Any, name: str) -> Stru
         constraint_parts=tuple(c.part for c in constraints),
         constraints=tuple(c.expression for c in constraints),
         inconsistencies=tuple(inconsistencies(constraints, parts, action, vocabulary)),
-        origin=origin,
-        velocities=velocities,
+        origin=replace(origin, proof=equivalence.proof),
+        velocities=tuple(velocities.items()),
+        damping=damping(M, parts, jet.z) if action.forces else None,
     )
 
 
-def _proved_lift(written: Action, vocabulary: Vocabulary) -> tuple[Lifted, Equivalence]:
+def _proved_lift(written: Action, vocabulary: Vocabulary, momenta: bool) -> tuple[Lifted, Equivalence]:
     """The floats that remain are exponents. They stand as parameters here, so that nothing is rounded."""
     floats = sorted(sp.Tuple(*written.lagrangians).atoms(sp.Float))
     stand_ins = [
@@ -76,7 +109,7 @@ def _proved_lift(written: Action, vocabulary: Vocabulary) -> tuple[Lifted, Equiv
     hide, show = {p.user: p.symbol for p in stand_ins}, {p.symbol: p.user for p in stand_ins}
     vocabulary = replace(vocabulary, parameters=(*vocabulary.parameters, *stand_ins))
     written = written.xreplace(hide)
-    lifted = lift(written, vocabulary)
+    lifted = lift(written, vocabulary, momenta)
     unchanged = lifted.action == written
     proved = Equivalence((), ()) if unchanged else prove_equivalent(written, lifted, vocabulary)
     velocities = {a: value.xreplace(show) for a, value in lifted.velocities.items()}
@@ -87,45 +120,61 @@ def _proved_lift(written: Action, vocabulary: Vocabulary) -> tuple[Lifted, Equiv
 
 
 def _check_fields_appear(action: Action, vocabulary: Vocabulary) -> None:
-    present = {a for a, _ in vocabulary.jet.variables(sp.Tuple(*action.lagrangians)).values()}
+    present = fields_in(*action.lagrangians)
     if not present:
-        raise InputError("The action holds none of the fields. It needs at least a term such as p*d(q).")
+        raise InputError(
+            "The action holds none of the fields. It needs at least a term such as p*d(q). For an equation "
+            "without an action, use Model.from_equations."
+        )
+    present |= {a for forces in action.forces for a, force in enumerate(forces) if force != 0}
     for field in vocabulary.fields:
         if not present & set(field.components):
             message = f"The field {field.name} is not in the action, so no equation determines it."
             warnings.warn(f"{message} Remove it from `fields`.", MsgenWarning, stacklevel=4)
 
 
-def _check_jumps(columns: list[tuple[list[sp.ImmutableMatrix], sp.Expr]], vocabulary: Vocabulary) -> None:
+def _check_jumps(L0: sp.ImmutableMatrix, parts: list[Part], vocabulary: Vocabulary) -> None:
     """The force holds ∂Lⁱ/∂xⁱ. Where K varies too, solvers differentiate Lⁱ on the grid and see jumps."""
-    jet = vocabulary.jet
-    for L, _ in columns:
-        for column, x in zip(L, (*jet.x, jet.t), strict=True):
-            if may_jump(column, x) and not _curl(column, jet).has(x):
-                culprit = vocabulary.write(next(entry for entry in column if may_jump(entry, x)))
-                message = (
-                    f"{culprit} multiplies a derivative by {vocabulary.write(x)}. If it jumps, the equations "
-                    "hold a delta function, which is left out. Smooth the jump, for example with tanh."
-                )
-                warnings.warn(message, MsgenWarning, stacklevel=4)
+    jet, write, faults = vocabulary.jet, vocabulary.write, []
+    for column, x in [(L0, jet.t), *(pair for part in parts for pair in zip(part.L, jet.x, strict=True))]:
+        if may_jump(column, x) and not _curl(column, jet).has(x):
+            culprit = write(next(entry for entry in column if may_jump(entry, x)))
+            faults.append(f"{culprit} multiplies a derivative by {write(x)}. If it jumps")
+    for term in (term for part in parts for term in sp.Add.make_args(part.H) if may_jump(term, *jet.z)):
+        if any(slope(poly(term), z).expr().has(sp.DiracDelta) for z in jet.z):
+            faults.append(f"The term {write(term)} may jump as a field changes. If it does")
+    for fault in faults:
+        message = (
+            "the equations hold a delta function, which is left out. Smooth the jump, for example with tanh."
+        )
+        warnings.warn(f"{fault}, {message}", MsgenWarning, stacklevel=5)
 
 
 def _extended(
-    vocabulary: Vocabulary, sources: tuple[sp.Symbol, ...], definitions: tuple[sp.Expr, ...]
+    vocabulary: Vocabulary, sources: Sequence[sp.Expr], definitions: Sequence[sp.Expr]
 ) -> Vocabulary:
-    """With the new fields. One that equals a derivative is named like u_x, and any other like pi_u_x."""
-    jet, names, fields = vocabulary.jet, list(vocabulary.names), list(vocabulary.fields)
+    """With the new fields, named like u_x if they equal a derivative, and otherwise like pi_u_x or aux."""
+    jet, names = vocabulary.jet, list(vocabulary.names)
     axes = [symbol.name for symbol in (*vocabulary.coords, vocabulary.time)]
-    taken = [field.name for field in fields] + [parameter.name for parameter in vocabulary.parameters] + axes
+    taken = [item.name for item in (*vocabulary.fields, *vocabulary.parameters)] + axes
     for source, definition in zip(sources, definitions, strict=True):
-        is_derivative = definition in jet.variables(definition)
-        ((a, J),) = jet.variables(definition if is_derivative else source).values()
-        name = ("" if is_derivative else "pi_") + f"{names[a]}_{''.join(axes[i] for i in J)}"
+        name = "aux"
+        for prefix, expression in (("pi_", source), ("", definition)):
+            if (place := jet.variables(expression).get(expression)) and place[1]:
+                name = f"{prefix}{names[place[0]]}_{''.join(axes[i] for i in place[1])}"
         (name,) = distinct([name], taken + names)
         user = sp.Function(name, real=True)(vocabulary.time, *vocabulary.coords)
-        fields.append(Field(name, user, (len(names),), lifted=True, definition=vocabulary.write(definition)))
+        field = Field(name, user, (len(names),), lifted=True, definition=vocabulary.write(definition))
+        vocabulary = replace(vocabulary, fields=(*vocabulary.fields, field))
         names.append(name)
-    return replace(vocabulary, fields=tuple(fields))
+    return vocabulary
+
+
+def _variational(action: Action, jet: Jet) -> tuple[sp.ImmutableMatrix, sp.ImmutableMatrix, list[Part]]:
+    """L⁰, M, and the parts as the action alone gives them."""
+    columns = [_columns(lagrangian, jet) for lagrangian in action.lagrangians]
+    L0 = columns[0][0][jet.dimension]
+    return L0, _curl(L0, jet), [_part(L, H, jet) for L, H in columns]
 
 
 def _columns(lagrangian: sp.Expr, jet: Jet) -> tuple[list[sp.ImmutableMatrix], sp.Expr]:
@@ -139,7 +188,7 @@ def _columns(lagrangian: sp.Expr, jet: Jet) -> tuple[list[sp.ImmutableMatrix], s
 
 def _part(L: list[sp.ImmutableMatrix], H: sp.Expr, jet: Jet) -> Part:
     axes = list(zip(L, (*jet.x, jet.t), strict=True))
-    force = [partial(H, z) + sum(partial(column[a], x) for column, x in axes) for a, z in enumerate(jet.z)]
+    force = [g + sum(partial(column[a], x) for column, x in axes) for a, g in enumerate(gradient(H, jet))]
     space = tuple(L[: jet.dimension])
     K = tuple(_curl(column, jet) for column in space)
     return Part(space, H, K, sp.ImmutableMatrix(force), sp.ImmutableMatrix.zeros(jet.size, 1))

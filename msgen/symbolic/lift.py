@@ -6,7 +6,8 @@ Three moves are used, and each leaves the equations of the original fields as th
 - promotion of a slope to a field a with a multiplier λ:  L(uₓ, uₓₓ) → L(a, aₓ) + λ(uₓ − a);
 - the Legendre transform of a quadratic form in slopes:  ½ sᵀAs → wᵀAs − ½ wᵀAw.
 
-They are chosen so that M is constant and the new terms of K are too.
+They are chosen so that M is constant and the new terms of K are too. Multipliers are set aside first, as
+constant bilinear terms that join H.
 """
 
 from dataclasses import dataclass, replace
@@ -18,53 +19,64 @@ from msgen.algebra.chain import may_jump, partial
 from msgen.algebra.expressions import collect, shortest, tidy
 from msgen.algebra.jet import place_of
 from msgen.algebra.linear import echelon, inverse
+from msgen.algebra.operators import Multiplier
 from msgen.algebra.zero import is_zero
 from msgen.errors import InputError
 from msgen.symbolic.action import Action, velocities_in
-from msgen.symbolic.limits import check_components
+from msgen.symbolic.additions import Additions, Block, Pairing, with_momenta, without_multipliers
 from msgen.symbolic.notation import dt
 from msgen.symbolic.vocabulary import Vocabulary
 
 
 @dataclass(frozen=True)
-class Block:
-    """New fields, and the fields whose equations can be solved for them."""
-
-    unknowns: tuple[int, ...]
-    rows: tuple[int, ...]
-
-
-@dataclass(frozen=True)
 class Lifted:
     action: Action
-    sources: tuple[sp.Symbol, ...]  # for each new field, the slope for whose sake it was added
+    sources: tuple[sp.Expr, ...]  # for each new field, the slope or expression that it is there for
     blocks: tuple[Block, ...]
     velocities: dict[int, sp.Expr]  # the time derivative of each second-order field
 
 
-def lift(action: Action, vocabulary: Vocabulary) -> Lifted:
-    """The new fields are numbered after those of the vocabulary."""
-    lifter = _Lifter(action, vocabulary)
+def lift(action: Action, vocabulary: Vocabulary, momenta: bool = False) -> Lifted:
+    """The new fields are numbered after those of the vocabulary. For `momenta`, see `with_momenta`."""
+    lifter = _Lifter(action, vocabulary, momenta)
     lifter.lift_time()
     lifter.lift_space()
-    first_order = replace(action, lagrangians=tuple(lifter.lagrangians))
-    return Lifted(first_order, tuple(lifter.sources), tuple(lifter.blocks), lifter.velocities)
+    pairs = zip(lifter.lagrangians, lifter.pairings, strict=True)
+    lagrangians = tuple(sp.Add(local, *(pairing.bare() for pairing in pairings)) for local, pairings in pairs)
+    sources, blocks = tuple(lifter.additions.sources), tuple(lifter.additions.blocks)
+    return Lifted(replace(action, lagrangians=lagrangians), sources, blocks, lifter.velocities)
 
 
 class _Lifter:
-    def __init__(self, action: Action, vocabulary: Vocabulary) -> None:
+    def __init__(self, action: Action, vocabulary: Vocabulary, momenta: bool) -> None:
         self.action, self.vocabulary, self.jet = action, vocabulary, vocabulary.jet
-        self.time = self.jet.dimension
-        self.sources: list[sp.Symbol] = []
-        self.blocks: list[Block] = []
+        self.time, self.additions = self.jet.dimension, Additions(self.jet)
         self.velocities: dict[int, sp.Expr] = {}
-        self.lagrangians = [self._by_parts(L, part) for part, L in enumerate(action.lagrangians)]
+        self.lagrangians, self.pairings = list[sp.Expr](), list[list[Pairing]]()
+        for part, lagrangian in enumerate(action.lagrangians):
+            local, pairings = without_multipliers(self._prepared(lagrangian, part, momenta), self.additions)
+            self.lagrangians.append(self._by_parts(local, part))
+            self.pairings.append(pairings)
         self.chained = any(  # whether a second derivative multiplies a velocity, as in φₓₓ φₓₜ
             len(J) > 1 and self.time not in J
             for monomial in self._terms(self.lagrangians[0])
             if velocities_in(monomial, self.jet)
             for _, J in self._slopes(monomial).values()
         )
+
+    def _prepared(self, lagrangian: sp.Expr, part: int, momenta: bool) -> sp.Expr:
+        """With no multiplier in a term that holds a velocity."""
+        terms = sp.Add.make_args(sp.expand_mul(lagrangian)) if lagrangian.has(Multiplier) else ()
+        nonlocal_terms = [term for term in terms if term.has(Multiplier)]
+        if nonlocal_terms and any(self.action.varies(part, x) for x in self.jet.x):
+            reason = "a noise with modes may not multiply a multiplier. Use a noise for each mode"
+            raise self._refusal(nonlocal_terms[0] * self.action.noises[part - 1], reason)
+        moving = [term for term in nonlocal_terms if velocities_in(term, self.jet)]
+        prepared = with_momenta(lagrangian, self.additions) if moving or (momenta and not part) else None
+        if prepared is None and moving:
+            reason = "a multiplier meets a velocity in an action of second order. Write p*d(q) - H*dt"
+            raise self._refusal(moving[0] * dt, reason)
+        return lagrangian if prepared is None else prepared
 
     def _by_parts(self, lagrangian: sp.Expr, part: int) -> sp.Expr:
         """Move a derivative off each factor that has at least two more than all the others."""
@@ -113,6 +125,13 @@ class _Lifter:
         drift, *noises = self.lagrangians
         self.lagrangians = [self._promoted(drift, slope, field) + link]
         self.lagrangians += [self._promoted_noise(lagrangian, slope, field) for lagrangian in noises]
+        for pairings in self.pairings[
+            : 1 if self.chained else None
+        ]:  # a potential may jump, and its slope not
+            pairings[:] = [
+                Pairing(self._promoted(p.left, slope, field), p.symbol, self._promoted(p.right, slope, field))
+                for p in pairings
+            ]
 
     def _promoted_noise(self, lagrangian: sp.Expr, slope: sp.Symbol, field: sp.Symbol) -> sp.Expr:
         if self.chained:
@@ -185,9 +204,7 @@ class _Lifter:
         """For u_{iJ}: the slope uᵢ, a new field a, and the term λ(uᵢ − a) that ties them."""
         a, J = place_of(symbol)
         slope = self.jet.symbol(a, J[0])
-        field, multiplier = self._new(slope), self._new(slope)
-        self.blocks += [Block((field,), (multiplier,)), Block((multiplier,), (field,))]
-        return slope, self.jet.symbol(field), self.jet.symbol(multiplier) * (slope - self.jet.symbol(field))
+        return slope, *self.additions.tie(slope)
 
     def _promoted(self, expression: sp.Expr, slope: sp.Symbol, field: sp.Symbol) -> sp.Expr:
         """The expression with the field in place of the slope, and likewise for their derivatives."""
@@ -212,8 +229,8 @@ class _Lifter:
         P = A[rows, rows]
         absorbed = sp.Matrix([b[k] if self._is_awkward(b[k]) else 0 for k in rows])
 
-        new = tuple(self._new(slopes[k]) for k in rows)
-        self.blocks.append(Block(new, new))
+        new = tuple(self.additions.new(slopes[k]) for k in rows)
+        self.additions.blocks.append(Block(new, new))
         w = sp.Matrix([self.jet.symbol(a) for a in new])
         momentum, rate = (P * w, w) if self._is_constant(P) else (w, inverse(P) * w)
         shift = inverse(P) * absorbed
@@ -224,11 +241,6 @@ class _Lifter:
         kinetic = (momentum - absorbed).dot(rate - shift) / 2
         rest = terms.get(sp.S.One, 0) - kinetic
         return (b + projection.T * (momentum - absorbed)).dot(s) + (shortest(rest) if any(absorbed) else rest)
-
-    def _new(self, source: sp.Symbol) -> int:
-        self.sources.append(source)
-        check_components(self.jet.size + len(self.sources))
-        return self.jet.size + len(self.sources) - 1
 
     def _slopes(self, expression: sp.Basic) -> dict[sp.Symbol, tuple[int, tuple[int, ...]]]:
         return {symbol: place for symbol, place in self.jet.variables(expression).items() if place[1]}

@@ -14,22 +14,50 @@ t, x, y, z = sp.symbols("t x y z", real=True)
 
 
 class Increment(sp.Symbol):
-    """dt, or the differential of a noise. It never equals a plain Symbol of the same name."""
+    """dt, or the differential of a noise, or a slope of that. It never equals a plain Symbol of its name."""
 
-    __slots__ = ("modes",)
+    __slots__ = ("axes", "modes", "slopes", "white")
     modes: sp.Tuple  # empty unless the noise is correlated
+    white: bool
+    slopes: tuple[str, ...]  # the names of the coordinates by which it is differentiated
+    axes: frozenset[sp.Symbol]  # the symbols that its modes hold
     _iterable = False  # tells SymPy that __getitem__ does not make this a container
 
-    def __new__(cls, name: str, modes: Iterable[sp.Expr] = ()) -> "Increment":
+    def __new__(
+        cls, name: str, modes: Iterable[sp.Expr] = (), white: bool = False, slopes: tuple[str, ...] = ()
+    ) -> "Increment":
         self = sp.Symbol.__xnew__(cls, name, real=True)
-        self.modes = sp.Tuple(*modes)
+        self.modes, self.white, self.slopes = sp.Tuple(*modes), white, slopes
+        self.axes = frozenset((x, y, z) if white else self.modes.free_symbols)
         return self
 
     def __getnewargs_ex__(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
-        return (self.name, self.modes), {}
+        return (self.name, self.modes, self.white, self.slopes), {}
 
     def _hashable_content(self) -> tuple[Any, ...]:
-        return (*super()._hashable_content(), self.modes)
+        return (*super()._hashable_content(), self.modes, self.white, self.slopes)
+
+    @property
+    def free_symbols(self) -> set[sp.Basic]:
+        """SymPy takes the derivative by any other symbol to be zero, without asking."""
+        return {self, *self.axes}
+
+    @property
+    def noise(self) -> "Increment":
+        """The differential of which this is a slope."""
+        return Increment(self.name.rpartition("_")[0], self.modes, self.white) if self.slopes else self
+
+    def varies(self, coordinate: sp.Symbol) -> bool:
+        return self.white or any(axis.name == coordinate.name for axis in self.axes)
+
+    def _eval_derivative(self, symbol: sp.Symbol) -> sp.Expr:
+        if symbol in (self, t) or not self.varies(symbol):
+            return sp.Integer(symbol == self)
+        slopes = tuple(sorted((*self.slopes, symbol.name)))
+        return Increment(f"{self.noise.name}_{''.join(slopes)}", self.modes, self.white, slopes)
+
+    def _eval_derivative_n_times(self, symbol: sp.Symbol, n: int) -> sp.Expr:
+        return sp.Basic._eval_derivative_n_times(self, symbol, n)
 
     def __getitem__(self, index: int) -> "Increment":
         """Lets `(dB,) = wiener("B")` work too. With __iter__, a Matrix would not take dB for a scalar."""
@@ -82,16 +110,18 @@ def fields(
     )
 
 
-def wiener(names: str | Iterable[str], modes: Iterable[Any] | None = None) -> Any:
+def wiener(names: str | Iterable[str], modes: Iterable[Any] | str | None = None) -> Any:
     """The differential of a Brownian motion, or a tuple of independent ones: `dA, dB = wiener("A B")`.
 
     With `modes`, expressions σₖ in the space coordinates and the parameters, it is Σₖ σₖ(x) dWₖ.
+    With `modes="white"` it is space-time white noise.
     """
     labels = _names(names)
     if t.name in labels:
         raise InputError("A noise cannot be named t, since dt is the differential of time. Name it W or B.")
-    profiles = () if modes is None else _modes(modes)
-    differentials = tuple(Increment(f"d{label}", profiles) for label in labels)
+    white = isinstance(modes, str) and modes == "white"
+    profiles = () if modes is None or white else _modes(modes)
+    differentials = tuple(Increment(f"d{label}", profiles, white) for label in labels)
     return differentials[0] if isinstance(names, str) and len(labels) == 1 else differentials
 
 
@@ -114,7 +144,9 @@ def _modes(modes: Iterable[Any]) -> list[sp.Expr]:
     except (TypeError, sp.SympifyError):
         profiles = []
     if not profiles or not all(isinstance(mode, sp.Expr) and not mode.is_Matrix for mode in profiles):
-        raise InputError(f"modes must be a list of expressions, such as [cos(x), sin(x)], but got {modes!r}.")
+        raise InputError(
+            f'modes must be a list of expressions, such as [cos(x), sin(x)], or "white", but got {modes!r}.'
+        )
     return profiles
 
 

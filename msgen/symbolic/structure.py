@@ -12,8 +12,7 @@ from dataclasses import dataclass
 import sympy as sp
 
 from msgen.algebra.jet import Jet
-
-_NONE = sp.ImmutableMatrix([])
+from msgen.algebra.operators import Multiplier
 
 
 @dataclass(frozen=True)
@@ -44,7 +43,7 @@ class Part:
     H: sp.Expr
     K: tuple[sp.ImmutableMatrix, ...]
     force: sp.ImmutableMatrix  # ∇H + ∂Lⁱ/∂xⁱ, and + ∂L0/∂t in the dt part; the derivatives are explicit ones
-    applied: sp.ImmutableMatrix = _NONE  # the share of `force` that no action gives, on top of those terms
+    applied: sp.ImmutableMatrix  # the share of `force` that no action gives, on top of those terms
 
     def xreplace(self, rule: dict[sp.Expr, sp.Expr]) -> "Part":
         L, K = (tuple(matrix.xreplace(rule) for matrix in group) for group in (self.L, self.K))
@@ -78,6 +77,18 @@ class Noise:
 
 
 @dataclass(frozen=True)
+class Found:
+    """How an action and forces were found from equations, in the user's symbols."""
+
+    equations: tuple[sp.Expr, ...]  # as they were given, each equal to zero
+    ito: bool  # whether their noise was read as Itô's
+    # The variation of the action plus the force, for each real field that was given and with the hidden ones
+    # eliminated, is `factor` times the real and imaginary parts of the equations in Stratonovich form.
+    factor: sp.ImmutableMatrix
+    recovered: tuple[tuple[sp.Eq, sp.Expr], ...]  # each such equation, and by how much it is off
+
+
+@dataclass(frozen=True)
 class Origin:
     """What the user wrote, and how it became a real first-order action, in the user's symbols."""
 
@@ -86,6 +97,8 @@ class Origin:
     # For each of the user's real components, if there was a lift: its Euler–Lagrange equation in the action
     # as written, and the lifted equation minus that one, with the definitions put in.
     proof: tuple[tuple[sp.Eq, sp.Expr], ...] = ()
+    forces: tuple[tuple[sp.Expr, sp.Expr], ...] = ()  # each after the field whose variation it joins
+    found: Found | None = None  # if the action and the forces came from equations
 
 
 @dataclass(frozen=True)
@@ -116,6 +129,10 @@ class Structure:
     velocities: tuple[tuple[int, sp.Expr], ...] = ()
     damping: sp.Expr | None = None  # γ, if applied + γMz is a gradient: the 2-form then decays as exp(−2γt)
     potentials: tuple[tuple[int, int, int], ...] = ()  # (φ, u, i) for each hidden φ with ∂ᵢφ = u
+
+    @property
+    def nonlocal_(self) -> bool:
+        return any(part.force.has(Multiplier) for part in self.parts)
 
     @property
     def forced(self) -> bool:

@@ -9,10 +9,10 @@ from msgen.algebra.calculus import total_derivative
 from msgen.algebra.chain import partial
 from msgen.algebra.jet import parameter_symbol
 from msgen.errors import InputError
+from msgen.symbolic import additions
 from msgen.symbolic.action import velocities_in
 from msgen.symbolic.arguments import as_expression
 from msgen.symbolic.complexes import real_parts
-from msgen.symbolic.constraints import space_terms
 from msgen.symbolic.notation import Increment, d, dt, dW
 from msgen.symbolic.structure import Parameter, Part, Structure
 from msgen.symbolic.vocabulary import Vocabulary
@@ -70,7 +70,8 @@ def with_constants(structure: Structure, *expressions: sp.Expr) -> Structure:
     }
     known = {parameter.user for parameter in structure.parameters}
     symbols = sorted(sp.Tuple(*expressions).free_symbols - known, key=sp.default_sort_key)
-    new = {s.name: s for s in symbols if s.name not in taken and not isinstance(s, Increment)}
+    plain = (s for s in symbols if not isinstance(s, Increment) and not vocabulary_of(structure).path(s.name))
+    new = {s.name: s for s in plain if s.name not in taken}
     constants = (
         Parameter(name, parameter_symbol(index), symbol, sp.S.One)
         for index, (name, symbol) in enumerate(new.items(), len(known))
@@ -96,12 +97,13 @@ def equations(structure: Structure) -> list[sp.Eq]:
     jet = structure.jet
     left, right = structure.M * sp.Matrix([d(z) for z in jet.z]), sp.zeros(jet.size, 1)
     for part, differential in zip(structure.parts, differentials(structure), strict=True):
-        left += (space_terms(part, jet) + part.force) * differential
+        for i, K in enumerate(part.K):
+            left += K * sp.Matrix(jet.slopes(i)) * differential
         right += part.force * differential
     left, right = to_user(structure, left), to_user(structure, right)
     for noise in structure.noises:
         for x, L in zip(structure.coords, noise.part.L, strict=True):
-            if any(str(symbol) == x.name for symbol in noise.differential.modes.free_symbols):
+            if noise.differential.varies(x):
                 right += to_user(structure, L) * sp.Derivative(noise.differential, x)
     return [sp.Eq(a, b, evaluate=False) for a, b in zip(left, right, strict=True)]
 
@@ -112,7 +114,7 @@ def constraints(structure: Structure) -> list[sp.Eq]:
 
 def gradient(structure: Structure, part: Part) -> sp.ImmutableMatrix:
     """∇H of a part, in the user's symbols."""
-    return to_user(structure, sp.ImmutableMatrix([partial(part.H, z) for z in structure.jet.z]))
+    return to_user(structure, sp.ImmutableMatrix(additions.gradient(part.H, structure.jet)))
 
 
 def hessian(structure: Structure, part: Part) -> sp.ImmutableMatrix:
@@ -121,4 +123,6 @@ def hessian(structure: Structure, part: Part) -> sp.ImmutableMatrix:
 
 
 def vocabulary_of(structure: Structure) -> Vocabulary:
-    return Vocabulary(structure.time, structure.coords, structure.fields, structure.parameters)
+    return Vocabulary(
+        structure.time, structure.coords, structure.fields, structure.parameters, structure.noises
+    )

@@ -1,5 +1,6 @@
 """The user's symbols beside ours, and expressions carried from one to the other."""
 
+import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cache, cached_property
@@ -9,14 +10,19 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from msgen.algebra.calculus import total_derivative
-from msgen.algebra.chain import partial
-from msgen.algebra.jet import Jet
-from msgen.algebra.polynomial import exact
+from msgen.algebra.chain import may_jump, partial
+from msgen.algebra.expressions import collect
+from msgen.algebra.jet import Jet, path_of, path_symbol
+from msgen.algebra.operators import WAVENUMBERS, Multiplier, is_constant
+from msgen.algebra.polynomial import exact, multiplied, poly
+from msgen.algebra.tables import Table, Tabulated
+from msgen.algebra.zero import without_deltas
 from msgen.errors import InputError
 from msgen.symbolic.complexes import real_parts
 from msgen.symbolic.limits import MAX_ORDER, check_size
+from msgen.symbolic.multipliers import real_operators
 from msgen.symbolic.notation import Increment, d, dt
-from msgen.symbolic.structure import Field, Parameter
+from msgen.symbolic.structure import Field, Noise, Parameter
 
 _OF_PARTS: dict[type, Callable[[sp.Expr, sp.Expr], sp.Expr]] = {
     sp.re: lambda a, b: a,
@@ -26,6 +32,7 @@ _OF_PARTS: dict[type, Callable[[sp.Expr, sp.Expr], sp.Expr]] = {
     sp.arg: lambda a, b: sp.atan2(b, a),
     sp.sign: lambda a, b: sp.sign(a) if b == 0 else (a + sp.I * b) / sp.sqrt(a**2 + b**2),
 }
+_MODE = re.compile(r"(.+)\[(\d+)\]")
 _PENDING = (sp.Sum, sp.Product, sp.Integral, sp.Subs, sp.Limit, sp.UnevaluatedExpr)
 
 
@@ -35,6 +42,7 @@ class Vocabulary:
     coords: tuple[sp.Symbol, ...]
     fields: tuple[Field, ...]
     parameters: tuple[Parameter, ...]
+    noises: tuple[Noise, ...] = ()  # whose paths may be named. An action may not name them.
 
     @cached_property
     def jet(self) -> Jet:
@@ -67,6 +75,15 @@ class Vocabulary:
             return value
         return (sp.re, sp.im)[field.components.index(index)](value, evaluate=False)
 
+    def components(self, key: Any) -> tuple[int, ...]:
+        """Those of a field, given as itself or by its name, or the one of re(ψ) or im(ψ)."""
+        homes: dict[Any, tuple[int, ...]] = {self.component(a): (a,) for a in range(self.jet.size)}
+        homes |= {label: field.components for field in self.fields for label in (field.user, field.name)}
+        if key not in homes:
+            known = ", ".join(str(field.user) for field in self.fields if not field.lifted)
+            raise InputError(f"{key} is not one of the fields, which are {known}. Use those as keys.")
+        return homes[key]
+
     def write(self, expression: Any) -> Any:
         """An expression or matrix in the user's symbols. Symbols that are not ours stay as they are."""
         expression = sp.sympify(expression)
@@ -74,6 +91,10 @@ class Vocabulary:
         for symbol, (a, J) in self.jet.variables(expression).items():
             if a < self.jet.size:
                 theirs[symbol] = self.component(a, *J)
+        for symbol in expression.free_symbols if self.noises else ():
+            if path := path_of(symbol):
+                noise, mode = self.noises[path[0]], path[1]
+                theirs[symbol] = sp.Symbol(noise.name if mode is None else f"{noise.name}[{mode}]")
         return expression.xreplace(theirs)
 
     def read(self, expression: sp.Expr) -> sp.Expr:
@@ -95,6 +116,8 @@ class Vocabulary:
         for coordinate in (self.time, *self.coords):
             if symbol.name == coordinate.name:
                 return self._symbols[coordinate]
+        if path := self.path(symbol.name):
+            return path
         advice = f"Give it one with Model(..., parameters={{{symbol}: 1.0}})."
         if any(symbol.name == parameter.user.name for parameter in self.parameters):
             advice = "A parameter has the same name but other assumptions, so it is another symbol. Use one."
@@ -104,25 +127,42 @@ class Vocabulary:
             advice += " If it is a coordinate, make the fields depend on it with fields(..., coords=...)."
         raise InputError(f"The symbol {symbol} has no value. {advice}")
 
+    def path(self, name: str) -> sp.Symbol | None:
+        """Our symbol for the path of the noise W, or for that of one of its modes, W[k]."""
+        stem, mode = (found[1], int(found[2])) if (found := _MODE.fullmatch(name)) else (name, None)
+        index = next((k for k, noise in enumerate(self.noises) if noise.name == stem), None)
+        if index is None or any(parameter.user.name == name for parameter in self.parameters):
+            return None
+        if mode is not None and mode >= len(modes := self.noises[index].modes or ()):
+            raise InputError(f"There is no path {name}: the noise {stem} has {len(modes)} modes, from 0 on.")
+        return path_symbol(index, mode)
+
     def _node(self, e: sp.Basic, visit: Callable[[sp.Basic], sp.Basic]) -> sp.Basic:
         if isinstance(e, Increment):
             return e
         if isinstance(e, sp.Symbol):
-            return self.symbol(e)
+            return e if e in WAVENUMBERS else self.symbol(e)
         if e in (sp.nan, sp.zoo, sp.oo, -sp.oo):
             raise InputError(f"The expression holds {e}. Look for a division by zero.")
         if e.is_Atom:
-            return exact(e) if e.is_Float else e
+            return _constant(e)
         if isinstance(e, AppliedUndef):
+            if all(field.name != e.name for field in self.fields) and (path := self.path(e.name)):
+                return path
             real, *imaginary = (self.jet.z[a] for a in self._field(e).components)
             return real + sp.I * sum(imaginary)
         if isinstance(e, d):
-            return total_derivative(visit(e.args[0]), self.jet, self.jet.dimension) * dt
+            return self._total_derivative(visit(e.args[0]), self.jet.dimension) * dt
         if isinstance(e, sp.Derivative):
             return self._derivative(e, visit)
+        if isinstance(e, Multiplier):
+            return self._multiplier(e, visit)
         if isinstance(e, _PENDING):
             if (done := e.doit()).has(type(e)):
-                raise InputError(f"SymPy cannot evaluate {e}. Write it out; only local terms are supported.")
+                raise InputError(
+                    f"SymPy cannot evaluate {e}. Write it out; only local terms are supported, and "
+                    "convolutions that are written with msgen.multiplier."
+                )
             return visit(done)
         if e.func in _OF_PARTS:
             return _OF_PARTS[e.func](*real_parts(visit(e.args[0])))
@@ -131,6 +171,8 @@ class Vocabulary:
         arguments = [visit(argument) for argument in e.args]
         if e.is_Pow and e.exp.is_Float and arguments[1].q > 1000:
             arguments[1] = e.exp  # as a fraction it would make a polynomial of enormous degree
+        if isinstance(e, Tabulated) and any(a.has(sp.I) or self.jet.variables(a) for a in arguments):
+            raise InputError(f"{e} takes a table at a field or a complex value. Take it at coordinates.")
         if e.is_Relational or isinstance(e, sp.Max | sp.Min | sp.Heaviside):
             pairs = [real_parts(argument) for argument in arguments]
             if any(imaginary != 0 for _, imaginary in pairs):
@@ -158,10 +200,52 @@ class Vocabulary:
             if not (ours := visit(variable)).is_Symbol:
                 raise InputError(f"{e} is a derivative by a complex field. Write out its value.")
             if ours in axes:
-                result = total_derivative(result, self.jet, axes.index(ours))
+                result = self._total_derivative(result, axes.index(ours))
             else:
                 result = partial(result, ours)
         return result
+
+    def _total_derivative(self, f: sp.Expr, i: int) -> sp.Expr:
+        """With the slopes of the noises, and with the δ of a jump, as SymPy's own `diff` would give them."""
+        for noise, mode in filter(None, map(path_of, f.free_symbols)):
+            if i == self.jet.dimension or (mode is None and self.noises[noise].varies(self.jet.x[i])):
+                name = self.noises[noise].name
+                raise InputError(f"The path {name} stands in a derivative. Take it out, and write d{name}.")
+        result = total_derivative(f, self.jet, i)
+        if may_jump(f, *f.free_symbols):
+            whole = total_derivative(poly(f), self.jet, i)
+            result += (whole - without_deltas(whole)).expr()
+        noises = f.atoms(Increment) if i < self.jet.dimension else ()
+        return result + sp.Add(*(partial(f, n) * n._eval_derivative(self.coords[i]) for n in noises))
+
+    def _multiplier(self, e: Multiplier, visit: Callable[[sp.Basic], sp.Basic]) -> sp.Expr:
+        """As real operators on real arguments. A polynomial symbol becomes derivatives."""
+        symbol, argument = visit(e.symbol), visit(e.argument)
+        if not is_constant(symbol) or symbol.has(Increment):
+            raise InputError(
+                f"The symbol of {e} may hold only wavenumbers and parameters. Put other factors outside it."
+            )
+        if any(noise.white or noise.axes for noise in argument.atoms(Increment)):
+            raise InputError(f"{e} applies a multiplier to a noise. Apply it to the modes by hand instead.")
+        result, defaults = sp.S.Zero, {p.symbol: p.default for p in self.parameters}
+        for unit, operator in real_operators(symbol, self.jet.dimension, defaults):
+            for differential, coefficient in collect(argument, argument.atoms(Increment)).items():
+                for phase, f in zip((1, sp.I), real_parts(coefficient), strict=True):
+                    local = operator.is_polynomial(*WAVENUMBERS) or is_constant(f)
+                    value = multiplied(operator, poly(f)).expr() if local else Multiplier(operator, f)
+                    result += unit * phase * differential * value
+        return result
+
+
+def _constant(atom: sp.Basic) -> sp.Basic:
+    if atom.is_Float:
+        return exact(atom)
+    if atom.is_number or isinstance(atom, Table | sp.logic.boolalg.BooleanAtom):
+        return atom
+    raise InputError(
+        f"{atom} is a {type(atom).__name__}, which has no numerical value here. Write a plain number in "
+        "your units, or a sympy.Symbol with a value in `parameters`."
+    )
 
 
 def distinct(names: Iterable[str], taken: Iterable[str] = ()) -> list[str]:
