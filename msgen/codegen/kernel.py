@@ -16,12 +16,13 @@ from msgen.codegen.bundle import bundle
 from msgen.codegen.fourier import FourierPlan
 from msgen.codegen.gauss import GaussPlan
 from msgen.codegen.plan import Plan
-from msgen.codegen.printer import LIBRARY, Printer, identifiers
+from msgen.codegen.printer import LIBRARY, VECTORISED, Printer, identifiers
 from msgen.codegen.profiles import Profiles
+from msgen.codegen.split import SplitPlan
 from msgen.errors import InputError
 from msgen.resources import TEMPLATES
 from msgen.schemes.equations import carried
-from msgen.schemes.tableau import Fourier, Split, Tableau, check_schemes
+from msgen.schemes.tableau import Fourier, Gauss, Split, Tableau, check_schemes
 from msgen.schemes.time import time_stages
 from msgen.symbolic.structure import Structure
 
@@ -45,8 +46,17 @@ class Kernel:
         self.structure, self.space, self.time, self.noise = structure, space, time, noise
         self.name = identifiers([structure.name], "solver")[0]
         self.plan: Plan
-        self.stages = time_stages(time, noise)
-        if isinstance(space, Tableau):
+        if isinstance(space, Fourier) and structure.M.has(*structure.jet.x):
+            raise InputError(
+                "M depends on x, as with a radial weight, which Fourier() cannot keep symplectic. In one "
+                "dimension use space=Gauss(s); otherwise absorb the weight into a field, as in p -> p/weight."
+            )
+        # A split step takes its pointwise flows at the Gauss points.
+        tableaux = [Gauss(1 + time.area)] * 2 if isinstance(time, Split) else [time, noise]
+        self.stages = time_stages(*tableaux)
+        if isinstance(time, Split):
+            self.plan = SplitPlan(structure, self.stages.nodes.tolist())
+        elif isinstance(space, Tableau):
             self.plan = GaussPlan(structure, space, self.stages)
         else:
             self.plan = FourierPlan(structure, self.stages)
@@ -149,7 +159,8 @@ class Kernel:
             tables=self.tables.kinds(),
             table_names=self.tables.names(),
             profile_count=len(profiles.found),
-            library=[(name, LIBRARY[name]) for name in sorted(printer.library)],
+            library=[(name, LIBRARY[name]) for name in sorted(printer.library - VECTORISED)],
+            vectorised=sorted(printer.library & VECTORISED),
         )
         return bundle(source)
 

@@ -23,6 +23,7 @@ _CIRCULAR = [prefix + name + h for name in ("sin", "cos", "tan") for prefix in (
 # SymPy's name -> the C library's.
 LIBRARY = {name: name for name in [*_CIRCULAR, "atan2", "exp", "log", "erf", "erfc", "floor"]}
 LIBRARY |= {"ceiling": "ceil", "gamma": "tgamma", "loggamma": "lgamma", "power": "pow"}
+VECTORISED = {"sin", "cos", "exp"}  # these have versions of our own, for all lanes at once
 _REWRITES: dict[type, Callable[..., sp.Expr]] = {
     sp.sec: lambda a: 1 / sp.cos(a),
     sp.csc: lambda a: 1 / sp.sin(a),
@@ -41,7 +42,9 @@ _REWRITES: dict[type, Callable[..., sp.Expr]] = {
     sp.sinc: lambda a: sp.Piecewise((1, sp.Eq(a, 0)), (sp.sin(a) / a, True)),
 }
 _CONTEXT = ["t", "x", "dt", "per_dt", "per_dx", "rate", "profile", "table"]  # attributes of the argument `at`
-_ARGUMENTS = "at z z_x unknown stage state change slope force hessian k frozen jump eigenvalue tangent"
+_ARGUMENTS = (
+    "at z z_x unknown stage state change slope force hessian k frozen jump eigenvalue tangent variances"
+)
 _HELPERS = "math sqrt where compare maximum minimum Complex"
 _RESERVED = {*keyword.kwlist, *dir(builtins), *LIBRARY, *_CONTEXT, *_ARGUMENTS.split(), *_HELPERS.split()}
 _WIDTH = 110

@@ -1,0 +1,244 @@
+"""What the template needs for splitting: the matrices of a mode, and the flows at a point."""
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from msgen.algebra.chain import derivative
+from msgen.algebra.evaluate import Values
+from msgen.algebra.operators import WAVENUMBERS, Multiplier
+from msgen.algebra.zero import is_zero
+from msgen.codegen.plan import Plan
+from msgen.codegen.printer import Printer
+from msgen.codegen.profiles import Profiles
+from msgen.errors import InputError
+from msgen.kernels.spectral.space import FourierSpace
+from msgen.schemes.equations import carried, rates
+from msgen.schemes.split.linear import Driver, reflected, vanishes
+from msgen.schemes.split.resonance import GAIN, resonance, sample_points
+from msgen.schemes.split.splitting import splitting
+from msgen.schemes.split.terms import Potential, multiplied_out, parts_of
+from msgen.schemes.stages import DT, entry
+from msgen.symbolic.structure import Structure
+from msgen.symbolic.translate import to_user
+
+
+class SplitPlan(Plan):
+    template = "split.py.j2"
+
+    def __init__(self, structure: Structure, nodes: list[float]) -> None:
+        self.structure, self.splitting = structure, splitting(structure)
+        self.nodes, self.sensitive = nodes, sp.Tuple(*self.splitting.divisors).free_symbols
+        self.linear, self.pointwise = self.splitting.linear, self.splitting.pointwise(self.nodes)
+        self._symbols: list[sp.Expr] = []
+
+    def context(self, printer: Printer, profiles: Profiles) -> dict[str, Any]:
+        linear, potentials = self.linear, self.splitting.potentials.values()
+        spans = [entry("at.span", j) for j in range(len(linear.drivers))]
+        terms = [
+            (DT, linear.drift),
+            *((span, d.matrix) for span, d in zip(spans, linear.drivers, strict=True)),
+        ]
+        ramps = sum(
+            (span * self.splitting.on_ramps(A)[0] for span, A in terms), sp.zeros(len(linear.rows), 1)
+        )
+        maps = [
+            self._map(
+                printer,
+                profiles,
+                f"pointwise_flow_{i}",
+                "A vector field, for the midpoint rule." if flow.implicit else "The state after the time dt.",
+                [flow.values[e] for e in linear.rows],
+            )
+            | {"implicit": flow.implicit}
+            for i, flow in enumerate(self.pointwise.flows)
+        ]
+        if sources := [potential.source for potential in potentials]:
+            maps.append(
+                self._map(printer, profiles, "potential_sources", "What at.potential is made from.", sources)
+            )
+        context = {
+            "drift": printer.body(matrix=self._blocks(terms[:1])),
+            "driven": printer.body(matrix=self._blocks(terms[1:])),
+            "speeds": printer.body(
+                speed=[profiles.extract(self._speed(driver)) for driver in linear.drivers]
+            ),
+            "roughness": printer.body(
+                variances=[profiles.extract(_variance(driver)) for driver in linear.drivers],
+                offsets=[driver.offset for driver in linear.drivers],
+            ),
+            "on_ramps": printer.body(
+                change=[ramps[e] for e in linear.rows], defects=list(self._jump_defects)
+            ),
+            "responses": printer.body(
+                response=[tuple(map(self._tabulated, parts_of(p.symbol))) for p in potentials]
+            ),
+            "maps": maps,
+            "rows": [self.structure.evolving[e] for e in linear.rows],
+            "paired": linear.paired,
+            "blocks": linear.blocks,
+            "driver_count": len(linear.drivers),
+            "commuting": linear.commuting,
+            "stages": self.pointwise.stages,
+            "parities": [self._parities(potential) for potential in potentials],
+        }
+        k = {symbol: entry("k", i) for i, symbol in enumerate(WAVENUMBERS)}
+        symbols = printer.body(common=True, symbol=[symbol.xreplace(k) for symbol in self._symbols])
+        return context | {"symbols": symbols, "symbol_count": len(self._symbols)}
+
+    def doubles_per_lane(self, shape: Sequence[int]) -> int:
+        linear, tables = self.linear, (len(self.nodes) + 1) * (2 - self.linear.commuting)
+        entries = tables * sum(len(block) ** 2 for block in linear.blocks) * (1 + linear.paired)
+        fields = 5 * (len(linear.rows) + len(self.splitting.potentials))
+        return math.prod(shape) * (entries + fields + len(self._symbols) + 3 * len(shape))
+
+    def suits(self, parameters: dict[sp.Symbol, float]) -> bool:
+        """Whether no constraint was solved by dividing by what is zero at these values."""
+        return all(divisor.xreplace(parameters) != 0 for divisor in self.splitting.divisors)
+
+    def check(self, shape: Sequence[int], parameters: dict[sp.Symbol, float], dirichlet: Any) -> None:
+        if dirichlet is not None:
+            raise InputError(
+                "Split() takes walls, at which fields vanish. For other values use Gauss(s) in space."
+            )
+
+    def check_arguments(self, arguments: Mapping[str, Any]) -> None:
+        """Refuse a stepper's jumps or walls, where the flows would not keep them."""
+        structure, jumps, walls = self.structure, arguments.get("jumps"), arguments.get("walls")
+        if jumps is not None and np.any(jumps):
+            for values in self._members(arguments):
+                to_mu = np.eye(structure.jet.size)
+                to_mu[list(structure.evolving)] = values.matrix(carried(structure))
+                for (i, a), slope in np.ndenumerate(
+                    jumps / np.ptp(arguments["domain"], axis=1)[:, None] @ to_mu.T
+                ):
+                    values[entry("jump", i, a)] = slope
+                for defect, reason in self._jump_defects.items():
+                    if values(defect) != 0:
+                        raise InputError(f"Split() cannot keep these jumps: {reason}. Use Gauss(2) in time.")
+        for potential in self.splitting.potentials.values() if walls is not None else ():
+            if not np.array(self._parities(potential)[1])[np.any(walls[0], axis=1)].all():
+                term = to_user(structure, Multiplier(potential.symbol, potential.source))
+                raise InputError(f"Split() finds no parity for {term} about the walls. Use Gauss(2) in time.")
+
+    def doubts(self, arguments: Mapping[str, Any], steps: int) -> list[str]:
+        """What a run of so many steps should be warned of, judging by its initial data."""
+        structure, dt, jet = self.structure, arguments["dt"], self.structure.jet
+        if not self.splitting.pointwise_drift.has(*jet.z):
+            return []
+        shape, walls = np.shape(arguments["initial"])[-jet.dimension :], arguments.get("walls")
+        space = FourierSpace(
+            shape, arguments["domain"], walled=None if walls is None else np.any(walls[0], axis=1)
+        )
+        chosen = np.arange(math.prod(shape))[sample_points(math.prod(shape))]
+        x = [points[i] for points, i in zip(space.points(), np.unravel_index(chosen, shape), strict=True)]
+        starts = np.reshape(arguments["initial"], (-1, jet.size, math.prod(shape)))
+        times = arguments.get("t_start", 0.0) + np.linspace(0, steps * dt, 101)
+        found = []
+        for member, values in enumerate(self._members(arguments)):
+            mu = values.matrix(carried(structure)) @ starts[member % len(starts)][:, chosen]
+            known = dict(zip([*jet.x, *self.splitting.z], [*x, *mu], strict=True)) | values
+            found.append(
+                resonance(
+                    self.splitting, known, np.pi * np.array(shape) / space.lengths, times, dt, self.nodes
+                )
+            )
+        if not (unstable := [r for r in found if r is not None and r.rate * abs(steps * dt) > GAIN]):
+            return []
+        safe = float(f"{0.95 * min(r.safe_step for r in unstable):.2g}")
+        return [
+            f"The split step dt = {dt:g} resonates with the grid's high modes, which can make them grow "
+            f"exponentially from round-off. Use dt below {safe:g}, or fewer cells, or Gauss(2) in time."
+        ]
+
+    def _members(self, arguments: Mapping[str, Any]) -> list[Values]:
+        symbols = [parameter.symbol for parameter in self.structure.parameters]
+        return [Values(zip(symbols, row, strict=True)) for row in np.atleast_2d(arguments["parameters"])]
+
+    def _speed(self, driver: Driver) -> sp.Expr:
+        return driver.factor * (1 if driver.noise is None else rates(self.structure)[driver.noise])
+
+    def _blocks(self, terms: Sequence[tuple[sp.Symbol, sp.Matrix]]) -> list[dict[Any, tuple[sp.Expr, ...]]]:
+        """Σ weight · matrix."""
+        blocks: list[dict[Any, tuple[sp.Expr, ...]]] = [{} for _ in self.linear.blocks]
+        for weight, matrix in terms:
+            for block, entries in zip(blocks, self.linear.entries(matrix), strict=True):
+                for place, parts in entries.items():
+                    before = block.get(place, (0, 0))
+                    block[place] = tuple(
+                        b + weight * self._tabulated(p) for b, p in zip(before, parts, strict=True)
+                    )
+        return blocks
+
+    def _tabulated(self, part: sp.Expr) -> sp.Expr:
+        """The part as a constant times an entry of the table of symbols."""
+        if not part.has(*WAVENUMBERS):
+            return part
+        constant, symbol = sp.factor_terms(part).as_independent(*WAVENUMBERS, as_Add=False)
+        if symbol not in self._symbols:
+            self._symbols.append(symbol)
+        return constant * entry("at.symbol", self._symbols.index(symbol))
+
+    def _map(
+        self, printer: Printer, profiles: Profiles, name: str, meaning: str, values: list[sp.Expr]
+    ) -> dict[str, Any]:
+        values = [profiles.extract(value) for value in values]
+        variables = [*(self.splitting.z[e] for e in self.linear.rows), *self.splitting.potentials]
+        jacobian = [
+            {j: derivative(value, v) for j, v in enumerate(variables) if value.has(v)} for value in values
+        ]
+        return {
+            "name": name,
+            "meaning": meaning,
+            "body": printer.body(common=True, values=values),
+            "jacobian": printer.body(common=True, jacobian=jacobian),
+            "nonlocal_": sp.Tuple(*values).has(*self.splitting.potentials),
+        }
+
+    @cached_property
+    def _jump_defects(self) -> dict[sp.Expr, str]:
+        """What must vanish for the jumps to stay as they are, each with the reason why it may not."""
+        structure, found = self.structure, {}
+        for a in sorted(self.splitting.jumpless):
+            for i in range(structure.jet.dimension):
+                found[entry("jump", i, a)] = (
+                    f"{structure.names[a]} enters a nonlocal term, so it must be periodic"
+                )
+        for matrix in (self.linear.drift, *(driver.matrix for driver in self.linear.drivers)):
+            for a, row in zip(structure.evolving, self.splitting.on_ramps(matrix)[1].tolist(), strict=True):
+                found |= {
+                    rate: f"they would make the jump of {structure.names[a]} move"
+                    for rate in row
+                    if rate != 0
+                }
+        return found
+
+    def _parities(self, potential: Potential) -> tuple[list[int], list[int]]:
+        """The components in which the source is odd, and the symbol's parities, or 0 if either has none."""
+        jet, symbol = self.structure.jet, sp.Matrix([potential.symbol])
+        signs = [
+            {a: _sign(term, term.xreplace({z: -z})) for a, z in enumerate(jet.z) if term.has(z)}
+            for term in multiplied_out(potential.source)
+        ]
+        definite = all(all(sign.values()) for sign in signs)
+        parities = [
+            definite * next((s for s in (1, -1) if vanishes(symbol - s * reflected(symbol, i))), 0)
+            for i in range(jet.dimension)
+        ]
+        return [a for a, sign in signs[0].items() if sign < 0], parities
+
+
+def _sign(term: sp.Expr, image: sp.Expr) -> int:
+    return next((sign for sign in (1, -1) if is_zero(term - sign * image)), 0)
+
+
+def _variance(driver: Driver) -> sp.Expr:
+    """What a Brownian path adds to the square of the gap, given its area A = tilt Δt/6: 4A²/5 + 4Δt/15."""
+    if driver.noise is None or not driver.rough:
+        return sp.S.Zero
+    area = entry("at.tilt", driver.noise) * DT / 6
+    return driver.factor**2 * (4 * area**2 / 5 + 4 * abs(DT) / 15)

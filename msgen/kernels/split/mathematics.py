@@ -1,0 +1,91 @@
+"""What is generated for a model that splits, and the arrays of its stepper."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from msgen.kernels.arrays import Buffer
+from msgen.kernels.lanes import Real
+from msgen.kernels.system import At, StepWork
+
+Blocks = list[dict[tuple[int, int], tuple[Real, Real]]]  # of a complex matrix, by row and column
+
+
+@dataclass(frozen=True, eq=False)
+class PointMap:
+    """Functions of z at one point, and their derivatives by the state's rows and then by the potentials."""
+
+    values: Callable[[list[Real], At], list[Real]]
+    jacobian: Callable[[list[Real], At], list[dict[int, Real]]]
+    implicit: bool = False  # a flow that is given as its vector field, and not as its result after at.dt
+    nonlocal_: bool = False  # it holds at.potential
+
+
+@dataclass(frozen=True, eq=False)
+class Drivers:
+    """The noises and functions of time that multiply linear terms Aⱼ."""
+
+    count: int = 0
+    matrix: Callable[[At], Blocks] = lambda at: []  # Σⱼ at.span[j] Aⱼ
+    speeds: Callable[[At], list[Real]] = lambda at: []
+    roughness: Callable[[At], tuple[list[Real], list[Real]]] = lambda at: ([], [])  # see `bent_path`
+    commuting: bool = True  # whether A₀ commutes with every Aⱼ
+
+
+@dataclass(frozen=True, eq=False)
+class Potentials:
+    """Operators with constant coefficients, applied to sources that the flows which hold them keep."""
+
+    sources: PointMap = PointMap(lambda z, at: [], lambda z, at: [])
+    responses: Callable[[At], list[tuple[Real, Real]]] = lambda at: []  # the operators' symbols
+    # For each: the components in which its source is odd, and its symbol's parity by direction.
+    parities: Sequence[tuple[list[int], list[int]]] = ()
+
+    def __len__(self) -> int:
+        return len(self.parities)
+
+
+@dataclass(frozen=True, eq=False)
+class SplitMathematics:
+    """In the linear flow, each mode obeys dμ̂ = (A₀ + Σⱼ speedⱼ Aⱼ) μ̂ dt."""
+
+    rows: list[int]  # the component in each row of the state
+    paired: bool  # rows 2r and 2r + 1 are transformed as one complex field
+    blocks: list[list[int]]  # the transformed fields that the matrices couple
+    symbol_count: int
+    symbols: Callable[[list[Real], At], list[Real]]  # the real functions of k, which are tabulated once
+    drift: Callable[[At], Blocks]  # at.dt A₀
+    # What the linear flow adds to ramps with given slopes, and what must vanish for it to keep the slopes.
+    on_ramps: Callable[[Any, At], tuple[list[Real], list[Real]]]
+    flows: list[PointMap]
+    stages: list[list[tuple[int, float]]]  # the flows of each, with their durations as fractions of a step
+    drivers: Drivers = Drivers()
+    potentials: Potentials = Potentials()
+
+    @property
+    def block_starts(self) -> list[int]:
+        """Where each block's entries start in a table of exp(τA₀), and where the last ones end."""
+        return [sum(2 * len(block) ** 2 for block in self.blocks[:b]) for b in range(len(self.blocks) + 1)]
+
+
+class SplitWork(StepWork):
+    """work.state holds μ at the points, less the last linear flow of the step, which is still pending."""
+
+    pending: Buffer  # that flow's duration, and the span of each driver
+    spans: Buffer  # [stage]: the durations before and after the drivers act, and their spans
+    spectrum: Buffer
+    k: Buffer  # [direction, mode], and then the same with the highest wavenumbers negated
+    symbols: Buffer  # [symbol, mode]
+    propagators: Buffer  # [table and entry, mode]: exp(τA₀), over the number of points
+    durations: Buffer  # [rank, table]: the τ of each, or NaN before it is made
+    sizes: Buffer  # the vectors in a row of modes, the same for the potentials, and whether there are jumps
+    per_point: Buffer  # one over the number of points
+    inside: Buffer  # which lanes of the last vector of points are not padding
+    origin: Buffer  # [direction]
+    slopes: Buffer  # [direction, component]: of the ramps that carry the jumps
+    potentials: Buffer  # [potential, point], and with the next four, what they are made with
+    potential_spectrum: Buffer
+    potential_k: Buffer
+    potential_symbols: Buffer
+    tangent: Buffer  # and its potentials: only while a step is linearised
+    tangent_potentials: Buffer

@@ -1,0 +1,170 @@
+"""A split step: the linear and the pointwise flow, once or with areas twice, and the linear flow again.
+
+That last flow is left pending, and joins the first one of the next step. So a stage costs one pair of
+transforms, and the arithmetic does not depend on which steps are saved.
+"""
+
+import itertools
+from functools import cached_property
+from typing import Any
+
+from msgen.kernels.arrays import Buffer
+from msgen.kernels.complex import Complex, read_row, write_row
+from msgen.kernels.lanes import Index, Real, Whole, compare, where
+from msgen.kernels.layout import share
+from msgen.kernels.method import FINISH, Method, has_flag
+from msgen.kernels.spectral.transform import Transform
+from msgen.kernels.split.linear import AFTER, BEFORE, DRIVERS, POTENTIAL_MODES, LinearFlow, bent_path
+from msgen.kernels.split.mathematics import SplitMathematics, SplitWork
+from msgen.kernels.split.pointwise import applied, take_flow
+from msgen.kernels.system import POINTS, At
+from msgen.kernels.tracing import compiled, loop, routine, when
+
+SET_UP, CLOSE = 4, 8  # further phases of run_steps: before the first step, and to take the pending flow
+
+
+class SplitMethod(Method):
+    """If the work has a `tangent`, that is carried along."""
+
+    mathematics: SplitMathematics
+
+    @cached_property
+    def linear(self) -> LinearFlow:
+        transform = Transform(self.layout, self.system.dimension, real=not self.mathematics.paired)
+        return LinearFlow(self.system, self.mathematics, transform)
+
+    @cached_property
+    def potential_transform(self) -> Transform:
+        return Transform(self.layout, self.system.dimension, name="source")
+
+    @compiled
+    def run_steps(self, work: SplitWork, rank: Index, first: Index, last: Index, phases: Index) -> Index:
+        """Nothing is solved for, so all is done in the phase FINISH. A step that fails leaves NaN."""
+        with when(has_flag(phases, SET_UP)):
+            self.linear.tabulate_symbols(work, rank)
+        for k in loop(first, where(has_flag(phases, FINISH), last, first)):
+            self.solve_step(work, rank, k)
+            self.finish_step(work, rank, k)
+        with when(has_flag(phases, CLOSE)):
+            with when(rank.equals(0)):
+                self._start_with_pending(work, len(self.mathematics.stages), 0.0, itertools.repeat(0.0))
+            self._flow_linearly(work, rank, len(self.mathematics.stages))
+        if not self.layout.by_member:
+            with when(rank.equals(0)):  # whatever became of the padding is no failure
+                for row in range(len(self.mathematics.rows)):
+                    place = row, work.counters[POINTS] - 1
+                    work.state[place] = where(compare(work.inside[0], ">", 0), work.state[place], 0.0)
+        return last
+
+    def solve_step(self, work: SplitWork, rank: Index, k: Index) -> None:
+        with when(rank.equals(0)):
+            self.start_clock(work, k)
+            self._find_spans(work)
+        self.layout.barrier(work)
+        self.tabulate(work, rank, k)
+
+    def finish_step(self, work: SplitWork, rank: Index, k: Index) -> None:
+        flows = self.mathematics.flows
+        for stage, program in enumerate(self.mathematics.stages):
+            self._flow_linearly(work, rank, stage)
+            # Flows share a pass over the points, up to the next one that needs fresh potentials.
+            starts = [i for i, (flow, _) in enumerate(program) if i == 0 or flows[flow].nonlocal_]
+            for first, last in itertools.pairwise([*starts, len(program)]):
+                if flows[program[first][0]].nonlocal_:
+                    self._find_potentials(work, rank, stage=stage)
+                self._flow_pointwise(work, rank, stage=stage, first=first, last=last)
+        self.layout.barrier(work)
+
+    @routine
+    def _find_spans(self, work: SplitWork) -> None:
+        """The drift's durations are those between the Gauss points, at which the pointwise stages lie."""
+        mathematics, step, nodes = self.mathematics, self.this_step(work), self.system.time_nodes
+        ats = [self.this_stage(work, step, stage) for stage in range(len(nodes))]
+        speeds = zip(*map(mathematics.drivers.speeds, ats), strict=True)
+        roughness = zip(*mathematics.drivers.roughness(ats[0]), strict=True)
+        paths = [bent_path([*speed], step.dt, *rough) for speed, rough in zip(speeds, roughness, strict=True)]
+        first, *inner, last = (
+            ((end - start) * step.dt, [path[i] for path in paths])
+            for i, (start, end) in enumerate(itertools.pairwise([0.0, *nodes, 1.0]))
+        )
+        self._start_with_pending(work, 0, *first)
+        for stage, (duration, spans) in enumerate(inner, 1):
+            for column, value in enumerate([duration / 2, duration / 2, *spans]):
+                work.spans[stage, column] = value
+        for column, value in enumerate([last[0], *last[1]]):
+            work.pending[column] = value
+
+    def _start_with_pending(self, work: SplitWork, stage: int, duration: Real, spans: Any) -> None:
+        work.spans[stage, BEFORE], work.spans[stage, AFTER] = work.pending[0], duration
+        for j, span in zip(range(self.mathematics.drivers.count), spans, strict=False):
+            work.spans[stage, DRIVERS + j] = work.pending[1 + j] + span
+
+    def _flow_linearly(self, work: SplitWork, rank: Index, stage: int) -> None:
+        self.linear(work, rank, stage)
+        if hasattr(work, "tangent"):
+            self.linear(work.replace(state=work.tangent, tangent=work.state), rank, stage, ramps=False)
+
+    @routine
+    def _flow_pointwise(self, work: SplitWork, rank: Index, stage: int, first: int, last: int) -> None:
+        mathematics, step = self.mathematics, self.this_step(work)
+        rows, potentials = len(mathematics.rows), len(mathematics.potentials)
+        for point in loop(*share(work, rank, work.counters[POINTS])):
+            at = self.this_point(work, step, point, stage)
+            at.potential = _column(work.potentials, potentials, point)
+            state, tangent = _column(work.state, rows, point), self._tangent(work, point)
+            changes = _column(work.tangent_potentials, potentials, point) if tangent else []
+            for flow, duration in mathematics.stages[stage][first:last]:
+                timed = At(**vars(at) | {"dt": duration * step.dt})
+                state, tangent = take_flow(mathematics.flows[flow], self._z, state, tangent + changes, timed)
+            for row, value in enumerate(state):
+                work.state[row, point] = value
+            for row, value in enumerate(tangent):
+                work.tangent[row, point] = value
+
+    @routine
+    def _find_potentials(self, work: SplitWork, rank: Index, stage: int) -> None:
+        sources, step, linearised = (
+            self.mathematics.potentials.sources,
+            self.this_step(work),
+            hasattr(work, "tangent"),
+        )
+        for point in loop(*share(work, rank, work.counters[POINTS])):
+            at = self.this_point(work, step, point, stage)
+            z = self._z(_column(work.state, len(self.mathematics.rows), point))
+            for row, value in enumerate(sources.values(z, at)):
+                work.potentials[row, point] = value
+            changes = applied(sources.jacobian(z, at), self._tangent(work, point)) if linearised else []
+            for row, value in enumerate(changes):
+                work.tangent_potentials[row, point] = value
+        self._respond(work, rank, work.potentials)
+        if linearised:
+            self._respond(work, rank, work.tangent_potentials)
+
+    def _respond(self, work: SplitWork, rank: Index, values: Buffer) -> None:
+        """From sources to potentials, in place."""
+        transform, spectrum, count = (
+            self.potential_transform,
+            work.potential_spectrum,
+            len(self.mathematics.potentials),
+        )
+        self.layout.barrier(work)
+        transform.to_spectrum(work, rank, values, spectrum, count)
+        for mode in loop(*share(work, rank, work.sizes[POTENTIAL_MODES])):
+            at = self.linear.at_mode(work, work.potential_symbols, mode)
+            for row, response in enumerate(self.mathematics.potentials.responses(at)):
+                value = read_row(spectrum, row, mode) * (Complex(*response) * work.per_point[0])
+                write_row(spectrum, row, mode, value=value)
+        self.layout.barrier(work)
+        transform.to_physical(work, rank, spectrum, values, count)
+
+    def _tangent(self, work: SplitWork, point: Index) -> list[Real]:
+        return _column(work.tangent, len(self.mathematics.rows), point) if hasattr(work, "tangent") else []
+
+    def _z(self, state: list[Real]) -> list[Real]:
+        """From the state's rows to the components."""
+        by_component = dict(zip(self.mathematics.rows, state, strict=True))
+        return [by_component.get(a, 0.0) for a in range(len(self.system.components))]
+
+
+def _column(array: Buffer, rows: int, point: Whole) -> list[Real]:
+    return [array[row, point] for row in range(rows)]

@@ -1,0 +1,131 @@
+"""The Python side of a split solver."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from msgen.kernels.arrays import aligned
+from msgen.kernels.internals import LANES
+from msgen.kernels.method import FINISH
+from msgen.kernels.spectral.space import FourierSpace
+from msgen.kernels.spectral.stepper import SpectralStepper
+from msgen.kernels.split.linear import DRIVERS
+from msgen.kernels.split.mathematics import SplitMathematics, SplitWork
+from msgen.kernels.split.method import CLOSE, SET_UP, SplitMethod
+from msgen.kernels.stepper import Conditions, require
+from msgen.kernels.system import At
+
+
+class SplitStepper(SpectralStepper):
+    mathematics: SplitMathematics
+    method_class, work_class, remembered = SplitMethod, SplitWork, ("state", "pending")
+
+    def _allocate(self, dirichlet: Conditions | None) -> None:
+        require(dirichlet is None, "dirichlet", "value")
+        work, mathematics, layout = self.work, self.mathematics, self.layout
+        at = At(parameters=self.values.T.reshape(-1, len(self.values), *[1] * len(self.shape)))
+        work.state = self._rows_of(
+            np.stack(np.broadcast_arrays(*self.system.carried(self.starts.swapaxes(0, 1), at)), 1)
+        )
+        self._allocate_ramps()
+
+        stages, fields = len(mathematics.stages) + 1, sum(map(len, mathematics.blocks))
+        work.pending = aligned(1 + mathematics.drivers.count, LANES)
+        work.spans = aligned(stages, DRIVERS + mathematics.drivers.count, LANES)
+        space = self._space(real=not mathematics.paired)
+        work.k = self._wavenumbers(space)
+        modes, tables = work.k.shape[1], stages * self.method.linear.tables
+        work.spectrum, work.symbols = (
+            layout.rows(2 * fields, modes),
+            layout.rows(mathematics.symbol_count, modes),
+        )
+        work.propagators = layout.rows(tables * mathematics.block_starts[-1], modes)
+        work.durations = np.full((self.team, tables, LANES), np.nan)
+        work.per_point = np.array([1 / math.prod(self.shape)])
+        work.inside = 1.0 * (np.arange(LANES) <= (math.prod(self.shape) - 1) % LANES)[None]
+        parity = None if self.walls is None else self.walls[0].T[mathematics.rows]
+        if parity is not None and mathematics.paired:
+            require(np.array_equal(parity[::2], parity[1::2]), "walls", "value")
+            parity = parity[::2]
+        self._add(self.method.linear.transform.allocate(space, self.team, fields, parity, parity))
+        self._allocate_potentials()
+        work.sizes = np.array([modes, work.potential_k.shape[1], self.jumps.any()], np.int64)
+        self._load(np.zeros((self.members, 0, work.channels[-1])))
+        self._launch(self.method.run_steps, 0, 0, SET_UP)
+
+    def _allocate_ramps(self) -> None:
+        system, at = self.system, At(parameters=self.values.T)
+        slopes = np.zeros((len(self.values), *self.jumps.shape))
+        for i, slope in enumerate(self.jumps / self.space.lengths[:, None]):
+            slopes[:, i] = slope
+            for a, value in zip(system.evolving, system.carried(slope, at), strict=True):
+                slopes[:, i, a] = value
+        if self.jumps.any():
+            at.dt, at.span = 0.0, [0.0] * self.mathematics.drivers.count
+            _, defects = self.mathematics.on_ramps(np.moveaxis(slopes, 0, -1), at)
+            require(not any(np.any(defect) for defect in defects), "jumps", "value")
+        self.work.slopes, self.work.origin = self._on_lanes(slopes), self.domain[:, 0].copy()
+
+    def _allocate_potentials(self) -> None:
+        work, potentials = self.work, self.mathematics.potentials.parities
+        work.potentials = self.layout.rows(len(potentials), work.x.shape[1])
+        work.potential_k = self._wavenumbers(self.space) if potentials else work.k[:0]
+        work.potential_spectrum = self.layout.rows(2 * len(potentials), work.potential_k.shape[1])
+        work.potential_symbols = self.layout.rows(
+            self.mathematics.symbol_count * bool(potentials), work.potential_k.shape[1]
+        )
+        if potentials:
+            before = after = None
+            if self.walls is not None:
+                before = np.array([self.walls[0][:, odd].prod(axis=1) for odd, _ in potentials])
+                after = before * [parity for _, parity in potentials]
+                require(after[:, list(self.space.walled)].all(), "walls", "value")
+            transform = self.method.potential_transform
+            self._add(transform.allocate(self.space, self.team, len(potentials), before, after))
+
+    def _add(self, arrays: dict[str, NDArray]) -> None:
+        for name, array in arrays.items():
+            setattr(self.work, name, array)
+
+    def _wavenumbers(self, space: FourierSpace) -> NDArray:
+        axes = range(space.dimension)
+        k = [space.axis_wavenumbers(i) for i in axes]
+        k += [np.where(space.axis_highest(i), -k[i], k[i]) for i in axes]
+        return self.layout.on_points(np.array(np.broadcast_arrays(*k)))
+
+    def _read_state(self, state: NDArray) -> NDArray:
+        if self.work.pending.any():
+            state = self._copy(state)
+            self._launch(self.method.run_steps, 0, 0, CLOSE, work=self.work.replace(state=state))
+        return self._mu_of(state)
+
+    def _tangent(self, tangent: NDArray) -> tuple[NDArray, None]:
+        """On a copy of the state that is brought to the start of the step, where the tangent is."""
+        work = self.work.replace(state=self._copy(self.work.state))
+        self._launch(self.method.run_steps, 0, 0, CLOSE, work=work)
+        work.pending = aligned(*work.pending.shape)
+        work.tangent, work.tangent_potentials = self._rows_of(tangent), self._copy(work.potentials)
+        self._launch(self.method.run_steps, 0, 1, FINISH | CLOSE, work=work)
+        return self._mu_of(work.tangent)[0], None
+
+    def _views(self) -> dict[str, NDArray]:
+        """The state at the points, in the order of its rows, and the linear flow that it has yet to take."""
+        return {"state": self._by_member(self.work.state), "pending": self.work.pending.T[: self.members]}
+
+    def _rows_of(self, mu: NDArray) -> NDArray:
+        """(members or 1, evolving, *points) -> an array like work.state."""
+        rows = self.layout.rows(len(self.mathematics.rows), self.work.x.shape[1])
+        self._by_member(rows)[...] = mu[:, [self.system.evolving.index(a) for a in self.mathematics.rows]]
+        if self.layout.by_member:
+            rows[...] = rows[..., self.member_of_lane]
+        return rows
+
+    def _mu_of(self, rows: NDArray) -> NDArray:
+        return self._by_member(rows)[:, np.argsort(self.mathematics.rows)]
+
+    @staticmethod
+    def _copy(array: NDArray) -> NDArray:
+        copy = aligned(*array.shape)
+        copy[...] = array
+        return copy

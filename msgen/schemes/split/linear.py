@@ -1,0 +1,109 @@
+"""The linear part: dμ̂ = (A₀(k) + Σⱼ speedⱼ Aⱼ(k)) μ̂ dt for each mode."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+
+import sympy as sp
+
+from msgen.algebra.operators import WAVENUMBERS
+from msgen.algebra.zero import is_zero
+from msgen.schemes.split.terms import parts_of
+
+Entries = dict[tuple[int, int], tuple[sp.Expr, sp.Expr]]  # real and imaginary parts, by row and column
+
+
+@dataclass(frozen=True)
+class Driver:
+    """A linear term that a noise or a function of time multiplies."""
+
+    matrix: sp.Matrix
+    factor: sp.Expr  # a function of t
+    noise: int | None
+    rough: bool = False  # whether its path within a step is to match the mean of ∫W² too
+    offset: sp.Expr = sp.S.Zero  # b, if A₀ = b Aⱼ, so that the two advance together by bΔt + ΔW
+
+
+class LinearPart:
+    """
+    rows      the evolving components' places in μ, in the order in which they are stored
+    paired    whether rows 2r and 2r + 1 are the parts of one complex field, on which the flow is linear
+    blocks    the groups of fields, complex if paired, that the matrices couple
+    """
+
+    def __init__(self, mass: sp.Matrix, drift: sp.Matrix, drivers: Sequence[Driver]) -> None:
+        self.drift, self.drivers = drift, drivers
+        matrices = [drift, *(driver.matrix for driver in drivers)]
+        pairs = _complex_pairs(mass, matrices)
+        self.paired = bool(pairs)
+        self.rows = [e for pair in pairs for e in pair] or list(range(mass.rows))
+        self.commuting = all(matrices_commute(drift, driver.matrix) for driver in drivers)
+        first, *others = (self._folded(A).applyfunc(lambda entry: int(entry != 0)) for A in matrices)
+        pattern = sum(others, first)
+        self.blocks: list[list[int]] = [sorted(b) for b in (pattern + pattern.T).connected_components()]
+
+    def entries(self, matrix: sp.Matrix) -> list[Entries]:
+        """What is not zero in each block of a matrix."""
+        folded = self._folded(matrix)
+        return [
+            {
+                (i, j): parts_of(folded[a, b])
+                for (i, a), (j, b) in product(enumerate(block), repeat=2)
+                if folded[a, b] != 0
+            }
+            for block in self.blocks
+        ]
+
+    def _folded(self, matrix: sp.Matrix) -> sp.Matrix:
+        if not self.paired:
+            return matrix
+        real, imag = self.rows[::2], self.rows[1::2]
+        return matrix[real, real] + sp.I * matrix[imag, real]
+
+
+def vanishes(matrix: sp.Matrix) -> bool:
+    return all(is_zero(part) for entry in matrix if entry != 0 for part in parts_of(entry))
+
+
+def matrices_commute(first: sp.Matrix, second: sp.Matrix) -> bool:
+    return vanishes(first * second - second * first)
+
+
+def ratio(first: sp.Matrix, second: sp.Matrix) -> sp.Expr:
+    """The constant b with first = b second, or 0 if there is none."""
+    top, bottom = next((a, b) for a, b in zip(first, second, strict=True) if b != 0)
+    if top.has(sp.Piecewise) or bottom.has(sp.Piecewise):
+        top, bottom = (
+            sp.factor_terms(e).as_independent(*WAVENUMBERS, as_Add=False)[0] for e in (top, bottom)
+        )
+    b = sp.cancel(top / bottom)
+    return b if not b.has(*WAVENUMBERS, sp.I) and vanishes(first - b * second) else sp.S.Zero
+
+
+def reflected(symbol: sp.Expr, direction: int) -> sp.Expr:
+    return symbol.xreplace({WAVENUMBERS[direction]: -WAVENUMBERS[direction]})
+
+
+def _complex_pairs(mass: sp.Matrix, matrices: Sequence[sp.Matrix]) -> list[tuple[int, int]]:
+    """The conjugate pairs of M, if every matrix treats them as complex numbers.
+
+    The parts of a pair must also be coupled by an even symbol, so that between walls they have one parity.
+    """
+    size = mass.rows
+    pairs = [
+        (a, b)
+        for a, b in product(range(size), repeat=2)
+        if mass[a, b] != 0 and mass[a, b].could_extract_minus_sign()
+    ]
+    if sorted(e for pair in pairs for e in pair) != list(range(size)):
+        return []
+    unit = sp.zeros(size)
+    for a, b in pairs:
+        unit[b, a], unit[a, b] = 1, -1
+    for a, b in pairs:
+        couplings = sp.Matrix([A[b, a] for A in matrices])
+        for direction in range(len(WAVENUMBERS)):
+            couplings += reflected(couplings, direction)
+        if vanishes(couplings):
+            return []
+    return pairs if all(matrices_commute(A, unit) for A in matrices) else []

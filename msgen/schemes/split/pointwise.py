@@ -1,0 +1,113 @@
+"""The pointwise part: its flows, and the order in which each stage of a step takes them."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NoReturn
+
+import sympy as sp
+
+from msgen.schemes.split.flows import VectorField, closed_flow, commute, keeps
+from msgen.schemes.split.terms import Potential, multiplied_out
+from msgen.schemes.stages import DT
+
+_JUMP = 1 / (2 - math.cbrt(2))  # midpoint steps of these lengths, γ, 1 − 2γ and γ, have order 4
+Program = list[tuple[int, float]]  # flows, each with its duration as a fraction of the step
+
+
+@dataclass(frozen=True)
+class Flow:
+    values: list[sp.Expr]  # the state after the time DT, or if the flow is implicit the vector field
+    implicit: bool  # taken by the midpoint rule, which is symplectic and keeps quadratic invariants
+
+
+class PointwisePart:
+    """`stages` has a Program for each stage of a step.
+
+    A stage takes the noise at its own rate for its share of the step. Where drift and noise do not commute,
+    the drift comes before and after it, for as long as the linear drift beside it has. Both drifts then see
+    the path at the same three points, whose mean and mean square are those of the path itself.
+    """
+
+    def __init__(
+        self,
+        conservative: VectorField,
+        applied: VectorField,
+        noise: VectorField,
+        potentials: Mapping[sp.Symbol, Potential],
+        nodes: Sequence[float],
+        refuse: Callable[[sp.Symbol, sp.Expr], NoReturn],
+    ) -> None:
+        self.flows, self._potentials, self._refuse = list[Flow](), potentials, refuse
+        drift, share = _added(conservative, applied), 1 / len(nodes)
+        apart = not (
+            keeps(noise, self._sources(drift))
+            and keeps(drift, self._sources(noise))
+            and commute(drift, noise)
+        )
+        if not apart and (whole := self._closed(_added(drift, noise))) is not None:
+            self.stages = [_composed(whole, share) for _ in nodes]
+            return
+        # Linear forces, which may be stiff, and potentials each need a closed form, so they go by themselves.
+        linear, nonlinear = _divide(applied, lambda term: _is_affine(term, list(drift)))
+        far, local = _divide(conservative, lambda term: term.has(*potentials))
+        drifts = self._closed(drift)
+        drifts = self._any([linear, nonlinear, far, local]) if drifts is None else drifts
+        noises = _composed(self._any([noise]), share)
+        if noises and self.flows[-1].implicit and len(nodes) > 1:
+            noises = [(noises[0][0], share * length) for length in (_JUMP, 1 - 2 * _JUMP, _JUMP)]
+        self.stages = []
+        for stage, node in enumerate(nodes):
+            before = (node - stage * share) * apart
+            self.stages.append([*_composed(drifts, before), *noises, *_composed(drifts, share - before)])
+
+    def _sources(self, field: VectorField) -> list[sp.Expr]:
+        return [p.source for name, p in self._potentials.items() if sp.Tuple(*field.values()).has(name)]
+
+    def _closed(self, field: VectorField) -> list[int] | None:
+        """The number of a new flow in closed form, or no number if the field is zero; else None."""
+        if all(rate == 0 for rate in field.values()):
+            return []
+        flow = closed_flow(field, DT) if keeps(field, self._sources(field)) else None
+        return None if flow is None else [self._add(Flow(list(flow.values()), False))]
+
+    def _any(self, fields: Sequence[VectorField]) -> list[int]:
+        numbers = []
+        for field in fields:
+            if (closed := self._closed(field)) is None:
+                for z, rate in field.items():
+                    for term in multiplied_out(rate):
+                        if term.has(*self._potentials):
+                            self._refuse(z, term)
+                closed = [self._add(Flow(list(field.values()), True))]
+            numbers += closed
+        return numbers
+
+    def _add(self, flow: Flow) -> int:
+        self.flows.append(flow)
+        return len(self.flows) - 1
+
+
+def _composed(flows: Sequence[int], duration: float) -> Program:
+    """Strang's symmetric composition, with the last flow in the middle."""
+    if not flows or not duration:
+        return []
+    outer = [(flow, duration / 2) for flow in flows[:-1]]
+    return [*outer, (flows[-1], duration), *outer[::-1]]
+
+
+def _added(*fields: VectorField) -> VectorField:
+    return {z: sp.Add(*(field[z] for field in fields)) for z in fields[0]}
+
+
+def _divide(field: VectorField, test: Callable[[sp.Expr], bool]) -> tuple[VectorField, VectorField]:
+    """The terms that pass the test, and the others."""
+    first, second = (
+        {z: sp.Add(*(t for t in multiplied_out(rate) if test(t) == passes)) for z, rate in field.items()}
+        for passes in (True, False)
+    )
+    return first, second
+
+
+def _is_affine(term: sp.Expr, variables: list[sp.Symbol]) -> bool:
+    return term.as_independent(*variables, as_Add=False)[1] in (1, *variables)

@@ -1,0 +1,199 @@
+"""A model as a linear part and a pointwise part, each of which is Hamiltonian if the model is."""
+
+from collections.abc import Iterator
+from functools import cached_property, lru_cache
+from itertools import product
+from typing import NoReturn
+
+import sympy as sp
+
+from msgen.algebra.calculus import fields_in, places
+from msgen.algebra.operators import WAVENUMBERS, Multiplier
+from msgen.algebra.zero import is_zero
+from msgen.schemes.equations import forces, rates
+from msgen.schemes.evolution import evolution
+from msgen.schemes.split.linear import Driver, LinearPart, matrices_commute, ratio, vanishes
+from msgen.schemes.split.pointwise import PointwisePart
+from msgen.schemes.split.terms import Sorted, Sorter, Unsplittable, multiplied_out
+from msgen.schemes.stages import entry
+from msgen.symbolic.structure import Structure
+from msgen.symbolic.translate import to_user
+
+
+@lru_cache(maxsize=16)
+def splitting(structure: Structure) -> "Splitting":
+    """Raises InputError with the term that prevents it, if the model does not split."""
+    return Splitting(structure)
+
+
+class Splitting:
+    """Each noise goes with the part that it resembles: the linear one only if it holds a derivative.
+
+    mixed   whether some noise has a share in both parts, which limits the strong order to 1
+    """
+
+    def __init__(self, structure: Structure) -> None:
+        forces(structure)  # refuses what no scheme can solve
+        if structure.M.has(*structure.jet.x):
+            raise Unsplittable("Its M depends on x")
+        self.structure, self._evolution = structure, evolution(structure)
+        evolving = list(structure.evolving)
+        self.z = sp.Matrix([structure.jet.z[a] for a in evolving])
+        self._mass, self._sorter = (
+            structure.M[evolving, evolving],
+            Sorter(structure, self._evolution.reduction),
+        )
+        self.potentials, self.mixed = self._sorter.potentials, False
+        self._check_restrictions()
+
+        conservative, applied = self._sorted(0)
+        steady = conservative.linear.get(sp.S.One, 0 * self._mass)
+        drift, drivers = sp.zeros(len(evolving)), []
+        for factor, matrix in _merged(conservative, applied).linear.items():
+            if factor == 1:
+                drift = matrix
+            else:
+                drivers.append(Driver(matrix, factor, None))
+        self._drifts, self._noise = (conservative.pointwise, applied.pointwise), 0 * self.z
+        for k, rate in enumerate(rates(structure)):
+            linear, pointwise = self._sorted_noise(k)
+            self._noise += rate * pointwise
+            rough = pointwise.is_zero_matrix is True
+            self.mixed |= bool(linear) and not rough
+            for factor, matrix in linear.items():
+                drivers.append(
+                    Driver(matrix, factor, k, rough, ratio(steady, matrix) if factor == 1 else sp.S.Zero)
+                )
+        self._check_drivers(drift, drivers)
+        self.linear = LinearPart(self._mass, drift, drivers)
+        if self.potentials:
+            self.pointwise([0.5])  # refuses those that change under their own flow
+
+    def pointwise(self, nodes: list[float]) -> PointwisePart:
+        """For a step whose stages lie at these fractions of it."""
+        conservative, applied, noise = (
+            dict(zip(self.z, f, strict=True)) for f in (*self._drifts, self._noise)
+        )
+        return PointwisePart(conservative, applied, noise, self.potentials, nodes, self._refuse_potential)
+
+    @cached_property
+    def pointwise_drift(self) -> sp.Matrix:
+        return self._drifts[0] + self._drifts[1]
+
+    @cached_property
+    def divisors(self) -> set[sp.Expr]:
+        """The functions of the parameters alone by which the constraints were divided."""
+        parameters = {parameter.symbol for parameter in self.structure.parameters}
+        powers = sp.Tuple(*self._evolution.reduction.z).atoms(sp.Pow)
+        return {p.base for p in powers if p.exp.is_negative and p.base.free_symbols <= parameters}
+
+    def on_ramps(self, matrix: sp.Matrix) -> tuple[sp.Matrix, sp.Matrix]:
+        """What a linear operator makes of ramps with the slopes jump[i][a]: their values, and their slopes.
+
+        The columns are for each direction. Components that cannot jump are left out.
+        """
+        jet, origin = self.structure.jet, dict.fromkeys(WAVENUMBERS, sp.S.Zero)
+        matrix = matrix * sp.diag(*(int(a not in self.jumpless) for a in self.structure.evolving))
+        slopes = sp.Matrix(
+            [[entry("jump", i, a) for i in range(jet.dimension)] for a in self.structure.evolving]
+        )
+        values = (
+            matrix.diff(WAVENUMBERS[i]).xreplace(origin) / sp.I * slopes[:, i] for i in range(jet.dimension)
+        )
+        return sum(values, 0 * self.z), matrix.xreplace(origin) * slopes
+
+    @cached_property
+    def jumpless(self) -> set[int]:
+        """The components that a nonlocal operator acts on or gives, which must be periodic."""
+        found = {a for block in self._evolution.reduction.blocks for a in block.unknowns}
+        found |= fields_in(*(potential.source for potential in self.potentials.values()))
+        for matrix in (self.linear.drift, *(driver.matrix for driver in self.linear.drivers)):
+            for e, a in enumerate(self.structure.evolving):
+                if not all(symbol.is_polynomial(*WAVENUMBERS) for symbol in matrix[:, e]):
+                    found.add(a)
+        return found
+
+    def _sorted(self, part: int) -> tuple[Sorted, Sorted]:
+        """The conservative terms of one part, and the applied ones."""
+        applied, damping = self._evolution.applied[part], self.structure.damping
+        if damping is not None:  # all else is then conservative, whatever it was called
+            applied = -damping * self.z * (part == 0)
+        conservative = self._sorter.sort(self._evolution.rates[part] - applied, part)
+        return self._symmetric(conservative, part), self._sorter.sort(applied, part)
+
+    def _symmetric(self, terms: Sorted, part: int) -> Sorted:
+        """Hand back linear terms whose partners in the Hessian hide in a nonlinear one, as in (1 + u)²v."""
+        if sp.S.One not in terms.linear:
+            return terms
+        matrix = terms.linear[sp.S.One]
+        constant = matrix.applyfunc(lambda symbol: symbol.as_independent(*WAVENUMBERS, as_Add=True)[0])
+        hessian, lone = self._mass * constant, 0 * constant
+        for a, b in product(range(matrix.rows), repeat=2):
+            if not is_zero(hessian[a, b] - hessian[b, a]):
+                lone[a, b] = hessian[a, b]
+        lone = self._mass.inv() * lone
+        rest = self._mass * (matrix - constant)
+        if self.potentials and not vanishes(rest - rest.T.xreplace({sp.I: -sp.I})):
+            self._refuse_first(
+                part, "has a linear share that cannot be told apart. Multiply its argument out"
+            )
+        return Sorted(terms.linear | {sp.S.One: matrix - lone}, terms.pointwise + lone * self.z)
+
+    def _sorted_noise(self, k: int) -> tuple[dict[sp.Expr, sp.Matrix], sp.Matrix]:
+        noise, terms = self.structure.noises[k], _merged(*self._sorted(k + 1))
+        differential = any(matrix.has(*WAVENUMBERS) for matrix in terms.linear.values())
+        if noise.modes is not None:
+            if differential or terms.pointwise.has(*self.potentials):
+                self._refuse_first(k + 1, f"is not pointwise, although {noise.name} varies in space")
+            for i, L in enumerate(noise.part.L):
+                if not L.is_zero_matrix:
+                    term = to_user(self.structure, L.dot(self.structure.jet.slopes(i))) * noise.differential
+                    raise Unsplittable(
+                        f"The term {term} holds a derivative, although {noise.name} varies in space"
+                    )
+        if differential:
+            return terms.linear, terms.pointwise
+        return {}, sum((factor * matrix * self.z for factor, matrix in terms.linear.items()), terms.pointwise)
+
+    def _check_drivers(self, drift: sp.Matrix, drivers: list[Driver]) -> None:
+        """Taken by itself, a term such as c(t) uₓₓ in a wave would limit the step as leapfrog does."""
+        steady = [drift, *(driver.matrix for driver in drivers if driver.noise is None)]
+        for driver in drivers:
+            if driver.noise is None and not all(matrices_commute(driver.matrix, other) for other in steady):
+                reason = "depends on time, and does not commute with the other linear terms"
+                self._refuse_first(0, reason, driver.factor)
+
+    def _check_restrictions(self) -> None:
+        reduction = self._evolution.reduction
+        if not reduction.restrictions:
+            return
+        self._sorted(0)  # a term of the drift is the better reason, if there is one
+        raise Unsplittable(
+            f"Its constraint {to_user(self.structure, reduction.restrictions[0])} = 0 ties the evolving fields "
+            "to each other, and the two flows would not keep it"
+        )
+
+    def _operator_terms(self, part: int) -> Iterator[tuple[int, sp.Expr]]:
+        for row, rate in enumerate(self._evolution.rates[part]):
+            for term in multiplied_out(rate):
+                if term.has(Multiplier) or set(places(term)) - set(self.z):
+                    yield row, term
+
+    def _refuse_first(self, part: int, reason: str, factor: sp.Expr | None = None) -> NoReturn:
+        terms = list(self._operator_terms(part))
+        row, term = next((found for found in terms if factor is not None and found[1].has(factor)), terms[0])
+        self._sorter.refuse(term, row, part, reason)
+
+    def _refuse_potential(self, z: sp.Symbol, term: sp.Expr) -> NoReturn:
+        part = next((k + 1 for k, rate in enumerate(rates(self.structure)) if term.has(rate)), 0)
+        term = term.xreplace(dict.fromkeys(rates(self.structure), sp.S.One))
+        reason = "is nonlinear and nonlocal, and changes its own source or has no flow in closed form"
+        self._sorter.refuse(term, list(self.z).index(z), part, reason)
+
+
+def _merged(first: Sorted, second: Sorted) -> Sorted:
+    linear = dict(first.linear)
+    for factor, matrix in second.linear.items():
+        linear[factor] = linear.get(factor, 0 * matrix) + matrix
+    nonzero = {factor: matrix for factor, matrix in linear.items() if any(entry != 0 for entry in matrix)}
+    return Sorted(nonzero, first.pointwise + second.pointwise)
