@@ -80,7 +80,7 @@ def wall_doubts(structure: Structure, walls: NDArray, box: Box) -> Iterator[str]
 
 @lru_cache(maxsize=32)
 def _terms(structure: Structure) -> list[_Term]:
-    """The surest come first: linear ones, then those without noise, then those of constant coefficient."""
+    """The surest come first, so that a contradiction is blamed on the term that a user would blame."""
     noises, found = rates(structure), defaultdict[Any, sp.Expr](lambda: sp.S.Zero)
     for force in forces(structure):
         for flux, expression in [(None, force.source), *enumerate(force.flux)]:
@@ -94,7 +94,8 @@ def _terms(structure: Structure) -> list[_Term]:
     def rank(term: _Term) -> tuple[bool, ...]:
         across = term.flux is not None or any(directions for _, directions in places(term.fields).values())
         varies = term.coefficient.has(*structure.jet.x)
-        return not term.fields.is_Symbol, term.noise is not None, varies, not across
+        evolves = term.row in structure.evolving
+        return not term.fields.is_Symbol, term.noise is not None, varies, evolves, across
 
     return sorted(terms, key=rank)
 
