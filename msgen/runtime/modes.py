@@ -59,12 +59,11 @@ def fourier_modes(
     units = [2 * sp.pi / side * x for side, x in zip(lengths, coords, strict=True)]
     result = []
     for n, share in zip(index.tolist(), power / power.sum(), strict=True):
-        phase, factor = (
-            sp.Add(*(i * unit for i, unit in zip(n, units, strict=True))),
-            amplitude * float(share**0.5),
-        )
-        # Looking for special values of the phase would take SymPy a millisecond for each mode.
-        result += [factor * f(phase, evaluate=False) for f in (sp.cos, sp.sin)] if any(n) else [factor]
+        phase = sp.Add(*(i * unit for i, unit in zip(n, units, strict=True)))
+        factor = amplitude * float(share**0.5)
+        # Looking for special values, or asking if it is zero, would take SymPy a millisecond for each mode.
+        waves = [f(phase, evaluate=False) for f in (sp.cos, sp.sin)]
+        result += [sp.Mul(factor, f, evaluate=not factor.is_Float) for f in waves] if any(n) else [factor]
     return result
 
 
