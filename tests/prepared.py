@@ -26,24 +26,30 @@ def problem(initial, cells=32, domain=TURN, **options):
     return msgen.Problem(domain, cells, initial, **{"t_end": 1, "dt": 0.1} | options)
 
 
-def setup_of(model, problem, space=None, densities=()):
+def setup_of(model, problem, space=None, densities=(), promise=None):
     structure = model._structure
     integrands = {name: real_form(structure, density) for name, density in dict(densities).items()}
-    return prepare(structure, space or msgen.Fourier(), problem, integrands)
+    return prepare(structure, space or msgen.Fourier(), problem, integrands, promise)
 
 
 def stored(model, setup, members=1):
     """The initial state as a stepper would return it."""
-    state = np.repeat(setup.observe.auxiliaries.guess[None], members, axis=0)
+    state = np.repeat(setup.observe.auxiliaries.guess, members, axis=0)
     state[:, list(model._structure.auxiliary)] = 0
     return state
 
 
 def start(model, problem, space=None, densities=()):
-    """The points of the first direction, and the snapshot of one member."""
+    """The points of the first direction, and the snapshot of one member with every warning so far."""
     setup = setup_of(model, problem, space, densities)
     channels = sum(noise.channels for noise in model._structure.noises)
-    return setup.grid.mesh[0], setup.observe(stored(model, setup), 0.0, np.zeros((1, channels)))
+    snapshot = setup.observe(stored(model, setup), setup.t_start, np.zeros((1, channels)))
+    snapshot.warnings.extend(setup.warnings)
+    return setup.grid.mesh[0], snapshot
+
+
+def says(messages, text):
+    return any(text in message for message in messages)
 
 
 def order(errors):

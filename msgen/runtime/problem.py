@@ -5,7 +5,7 @@ A Problem checks all that can be checked without a model. The rest is checked wh
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields
-from math import inf, isfinite
+from math import inf, isfinite, ulp
 from numbers import Integral, Number, Real
 from typing import Any
 
@@ -13,8 +13,9 @@ import numpy as np
 import sympy as sp
 
 from msgen.errors import InputError
+from msgen.symbolic.limits import check_tree
 
-MAX_STEPS = 2**53
+MAX_STEPS = 10**10  # at a microsecond each, three hours for the smallest problem
 
 
 @dataclass(frozen=True)
@@ -34,10 +35,11 @@ class Periodic:
 
 @dataclass(frozen=True)
 class Dirichlet:
-    """Values of fields at the ends of an interval.
+    """Values of fields at the walls of the box.
 
-    A value is a number or an expression in t, x and the parameters, which holds at both ends, or a pair
-    (left, right) of those, in which None leaves that end free.
+    A value is a number or an expression in t, x and the parameters, which holds on every face, or a pair
+    (left, right) of those, in which None leaves that end free. A dict such as {x: 0} gives the value by
+    direction, and a direction that no condition names is periodic.
     """
 
     values: Mapping[Any, Any]
@@ -48,13 +50,15 @@ class Dirichlet:
 
 @dataclass(frozen=True)
 class Problem:
-    """An initial-boundary value problem, from t = 0 to `t_end` in steps of `dt`.
+    """An initial-boundary value problem, from `t_start` to `t_end` in steps of `dt`.
 
     domain: the interval of each coordinate, as in {x: (0, 40)}.
     cells: their number, for all directions or for each.
     initial: for each field an expression, a number, a function of the coordinates, or an array of its values
-        at the collocation points. Auxiliary fields may be left out.
-    parameters: values that replace the model's defaults, by symbol or by name.
+        at the collocation points. Auxiliary fields may be left out. An array may have a first dimension of
+        members. A function with an argument `rng` is called for each member, with that member's generator.
+    parameters: values that replace the model's defaults, by symbol or by name. An array gives each member
+        its own.
     exact: for some fields, an expression in t, the coordinates, the parameters and the paths of the noises,
         each written as a symbol with its noise's name, or a function whose arguments have such names. Runs
         then report the relative L2 error.
@@ -68,14 +72,19 @@ class Problem:
     boundary: Periodic | Dirichlet = field(default_factory=Periodic)
     parameters: Mapping[Any, Any] = field(default_factory=dict)
     exact: Mapping[Any, Any] | None = None
+    t_start: float = field(default=0.0, kw_only=True)
 
     def __post_init__(self) -> None:
+        for part in fields(self):
+            for leaf, _ in leaves(getattr(self, part.name)):
+                if isinstance(leaf, sp.Basic):
+                    check_data(f"The problem's {part.name}", leaf)
+        parameters = _mapping("parameters", self.parameters, "{kappa: -1}")
         checked = {
             "domain": _domain(self.domain),
             "initial": _mapping("initial", self.initial, "{u: sin(x)}"),
-            "t_end": _positive("t_end", self.t_end),
-            "dt": _positive("dt", self.dt),
-            "parameters": _mapping("parameters", self.parameters, "{kappa: -1}"),
+            **{name: _time(name, getattr(self, name)) for name in ("t_start", "t_end", "dt")},
+            "parameters": {key: _parameter(key, value) for key, value in parameters.items()},
             "exact": None if self.exact is None else _mapping("exact", self.exact, "{u: sin(x - t)}") or None,
         }
         for name, value in checked.items():
@@ -86,15 +95,21 @@ class Problem:
                 f"boundary must be Periodic(), Periodic(jump={{...}}) or Dirichlet({{...}}), but got "
                 f"{self.boundary!r}."
             )
-        for key, value in self.parameters.items():
-            if not (isinstance(value, sp.Expr) and value.free_symbols):
-                real_number(f"The parameter {key}", value)
-        _check_steps(self.t_end, self.dt)
+        _check_steps(self.t_start, self.t_end, self.dt)
 
     @property
     def steps(self) -> int:
-        """How many steps of `dt` reach `t_end`."""
-        return round(self.t_end / self.dt)
+        """How many steps of `dt` lead from `t_start` to `t_end`."""
+        return round((self.t_end - self.t_start) / self.dt)
+
+
+def check_data(what: str, expression: sp.Basic) -> None:
+    try:
+        check_tree(expression)
+    except InputError as error:
+        raise InputError(
+            f"{what} cannot be used. {error} A function or an array has no such limit."
+        ) from None
 
 
 def leaves(value: Any) -> Iterator[tuple[Any, bool]]:
@@ -130,12 +145,27 @@ def _mapping(name: str, value: Any, example: str) -> dict[Any, Any]:
     return dict(value)
 
 
-def _positive(name: str, value: Any) -> float:
+def _time(name: str, value: Any) -> float:
     # In single precision 0.1 does not divide 1, so take the decimal that was meant.
-    number = real_number(name, float(str(value)) if isinstance(value, np.float32) else value)
-    if number <= 0:
-        raise InputError(f"{name} must be greater than 0, but got {value!r}.")
-    return number
+    return real_number(name, float(str(value)) if isinstance(value, np.float32) else value)
+
+
+def _parameter(key: Any, value: Any) -> Any:
+    """A value as it was given, or those of a sweep as an array that nothing can change."""
+    what = f"The parameter {key}"
+    if not (is_sequence(value) or isinstance(value, range) or getattr(value, "ndim", 0)):
+        if not (isinstance(value, sp.Expr) and value.free_symbols):
+            real_number(what, value)
+        return value
+    if getattr(value, "ndim", 1) != 1 or not len(value):
+        raise InputError(
+            f"{what} must be a number, or a one-dimensional array with a value for each member, but has "
+            f"shape {np.shape(value)}. For a grid of values, ravel the arrays of numpy.meshgrid."
+        )
+    entries = value.tolist() if isinstance(value, np.ndarray) else value
+    values = np.array([real_number(f"Each value of the parameter {key}", entry) for entry in entries])
+    values.flags.writeable = False
+    return values
 
 
 def _domain(domain: Any) -> dict[Any, tuple[Any, Any]]:
@@ -187,14 +217,28 @@ def _cells(cells: Any, dimension: int) -> Any:
     return tuple(whole_number("cells", value) for value in cells)
 
 
-def _check_steps(t_end: float, dt: float) -> None:
-    ratio = t_end / dt
-    if ratio > MAX_STEPS:
-        raise InputError(f"t_end = {t_end:g} and dt = {dt:g} make too many steps to count. Use a larger dt.")
-    steps = max(1, round(ratio))
-    # Decimal fractions miss by a few units in the last place, and quotients typed to 12 digits by more.
-    if abs(ratio - steps) > min(1e-11 * steps, 0.01):
+def _check_steps(t_start: float, t_end: float, dt: float) -> None:
+    if dt <= 0:
+        raise InputError(f"dt must be greater than 0, but got {dt:g}.")
+    if t_end <= t_start:
         raise InputError(
-            f"t_end = {t_end!r} is not a multiple of dt = {dt!r}: that makes {ratio:.12g} steps. "
-            f"For {steps}, use dt = {t_end / steps:.15g} or t_end = {steps * dt:.15g}."
+            f"t_end must be greater than {'t_start = ' * bool(t_start)}{t_start:g}, but got {t_end:g}."
+        )
+    span, ratio = f"t_end{' - t_start' * bool(t_start)}", (t_end - t_start) / dt
+    if ratio > MAX_STEPS + 0.5:
+        raise InputError(
+            f"{span} = {t_end - t_start:g} and dt = {dt:g} make too many steps: {ratio:.3g}, where the limit "
+            f"is {MAX_STEPS:.0e}. Check their units, use a larger dt, or run in parts with t_start."
+        )
+    steps, grain = max(1, round(ratio)), ulp(max(abs(t_start), abs(t_end))) / dt
+    if grain > 1e-3:
+        raise InputError(
+            f"Double precision cannot tell steps of dt = {dt:g} apart at t = {t_end:g}. Count the time from "
+            "an origin near t_start."
+        )
+    # Decimal fractions miss by a few units in the last place, and quotients typed to 12 digits by more.
+    if abs(ratio - steps) > min(1e-11 * max(steps, abs(t_start) / dt), 0.01):
+        raise InputError(
+            f"{span} = {t_end - t_start!r} is not a multiple of dt = {dt!r}: that makes {ratio:.12g} steps. "
+            f"For {steps}, use dt = {(t_end - t_start) / steps:.15g} or t_end = {t_start + steps * dt:.15g}."
         )

@@ -2,162 +2,235 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property
+from itertools import product, takewhile
 from typing import Any
 
 import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
-from msgen.algebra.calculus import fields_in
-from msgen.algebra.evaluate import Values
+from msgen.algebra.operators import Multiplier
+from msgen.algebra.tables import Tabulated, tables_in
 from msgen.errors import InputError
 from msgen.runtime.inputs.boundary import make_boundary
 from msgen.runtime.inputs.fields import saved_fields
 from msgen.runtime.inputs.grid import make_grid
-from msgen.runtime.inputs.initial import InitialData
-from msgen.runtime.inputs.sample import finite, on_grid, real_parts
-from msgen.runtime.inputs.scope import Scope
-from msgen.runtime.observing.auxiliary import Auxiliaries, Frame
-from msgen.runtime.observing.doubts import boundary_doubts, constraint_doubts, jump_doubts, parameter_doubts
+from msgen.runtime.inputs.initial import InitialData, Seed
+from msgen.runtime.inputs.members import Variety, variety
+from msgen.runtime.inputs.noises import PathSymbols, channel_counts, sample_modes
+from msgen.runtime.inputs.sample import on_grid
+from msgen.runtime.inputs.scope import Scope, atoms_of
+from msgen.runtime.inputs.state import FirstState, deciding, mixing, reduction_of
+from msgen.runtime.observing.aliasing import Sight
+from msgen.runtime.observing.doubts import Doubts, parameter_doubts
+from msgen.runtime.observing.drift import Promise, watch_laws
 from msgen.runtime.observing.exact import make_exact
+from msgen.runtime.observing.frame import Frame
 from msgen.runtime.observing.observer import Observer
 from msgen.runtime.observing.resolution import Resolution
-from msgen.runtime.problem import Problem
-from msgen.schemes.constraints import complete, reduce_constraints, reduced_density
-from msgen.schemes.equations import carried
-from msgen.schemes.gauge import Gauge, gauges
+from msgen.runtime.observing.restrictions import Restrictions, observable
+from msgen.runtime.observing.roughness import judge_start
+from msgen.runtime.problem import Problem, leaves
 from msgen.schemes.grid import Grid
+from msgen.schemes.parity import Box, wall_doubts
 from msgen.schemes.tableau import Fourier, Tableau
-from msgen.symbolic.structure import Noise, Structure
+from msgen.symbolic.structure import Structure
 
-_carried = lru_cache(maxsize=32)(carried)
+_MOST_KEPT = 2**18  # values in the states of the batches that are kept for another run
 
 
 @dataclass(frozen=True, eq=False)
 class Setup:
+    """Of all members if they are alike. Otherwise of the first entry, and `of` gives that of a batch."""
+
     steps: int
     dt: float
+    t_start: float
     grid: Grid
-    parameters: dict[str, float]  # the model's, in order
+    parameters: dict[str, Any]  # the model's, in order: numbers, or arrays where they are swept
     stepper_arguments: dict[str, Any]
     observe: Observer
     gauges: NDArray  # columns that span the directions in which a function of t may be added to z
+    warnings: Sequence[str]  # what is doubtful before the first step
+    variety: Variety
+    fingerprint: dict[str, NDArray]  # data, by name, that a resumed run must find unchanged
+    recipe: "Recipe | None" = None
 
-    @property
-    def warnings(self) -> Sequence[str]:
-        """What is doubtful before the first step. The snapshot at t = 0 repeats it."""
-        return self.observe.doubts
+    def of(self, entries: Sequence[int], seeds: Sequence[Seed]) -> "Setup":
+        """For the members that take these entries of the problem's arrays, and these generators."""
+        return self if self.recipe is None else self.recipe.batch(entries, seeds)
+
+    def together(self, entries: Sequence[int]) -> int:
+        """How many of the leading entries can share a stepper."""
+        return len(entries) if self.recipe is None else self.recipe.together(entries)
 
 
-@np.errstate(all="ignore")
 def prepare(
-    structure: Structure, space: Tableau | Fourier, problem: Problem, integrands: Mapping[str, sp.Expr]
+    structure: Structure,
+    space: Tableau | Fourier,
+    problem: Problem,
+    integrands: Mapping[str, sp.Expr],
+    promise: Promise | None = None,
 ) -> Setup:
     """`integrands` are densities in the jet's symbols."""
-    scope = Scope(structure, problem)
-    grid, reduction = make_grid(scope, space, problem), reduce_constraints(structure, _zeros(scope))
-    data = InitialData(scope, grid, problem)
-    boundary = make_boundary(scope, grid, reduction, problem, data.components)
-    data.define_lifted(boundary.jumps)
-    modes = [_modes(scope, grid, noise) for noise in structure.noises]
-
-    z = np.array([data.components.get(a, np.zeros(grid.shape)) for a in range(structure.jet.size)])
-    given = Auxiliaries(reduction, grid, scope.values, structure.names, boundary, boundary.jumps, z)
-    _fill_in(scope, given, set(data.components))
-    # Only unknowns that the constraints leave to a differential equation can hide a gauge.
-    found = gauges(structure) if grid.periodic and any(b.potentials for b in reduction.blocks) else ()
-    shared, pins, freedom = _as_stored(scope, given, found)
-
-    frame = Frame(shared, shared.guess[None], 0.0)
-    values = frame.values()
-    computed = np.array([grid.spread(values(component), 1)[0] for component in reduction.z])
-    initial = np.where(np.isfinite(computed).all(axis=0), computed, z)
-    resolution = Resolution.of(structure)
-    doubts = [
-        *parameter_doubts(scope, problem, integrands.values()),
-        *boundary_doubts(scope, grid, boundary, initial, data.formulas),
-        *jump_doubts(scope, grid, boundary, initial),
-        *constraint_doubts(structure, frame, data.components, computed),
-        *(coarse := resolution.at_start(frame)),
-    ]
-    exact = None if problem.exact is None else make_exact(scope, problem, modes, freedom)
-    if exact is not None:  # refuse a formula that cannot be used before the first step
-        exact.at(grid, values, np.zeros((1, sum(noise.channels for noise in structure.noises))))
-
-    fields = {name: [*map(reduction.reduced, parts)] for name, parts in saved_fields(structure).items()}
-    densities = {name: reduced_density(reduction, density) for name, density in integrands.items()}
-    observer = Observer(shared, fields, densities, exact, None if coarse else resolution, pins, doubts)
-    parameters = {parameter.name: scope.values[parameter.symbol] for parameter in structure.parameters}
-    arguments = {
-        "initial": initial,
-        "domain": list(grid.domain),
-        "dt": problem.dt,
-        "parameters": list(parameters.values()),
-        "jumps": boundary.jumps,
-        "dirichlet": boundary.dirichlet,
-        "modes": modes,
-    }
-    return Setup(problem.steps, problem.dt, grid, parameters, arguments, observer, freedom)
+    recipe = Recipe(structure, space, problem, integrands, promise or Promise())
+    first = recipe.first()
+    return replace(first, recipe=recipe) if first.variety else first
 
 
-def _zeros(scope: Scope) -> frozenset[sp.Symbol]:
-    return frozenset(p.symbol for p in scope.structure.parameters if scope.values[p.symbol] == 0)
+class Recipe:
+    """What all members share, from which the setup of any batch follows."""
 
-
-def _fill_in(scope: Scope, given: Auxiliaries, known: set[int]) -> None:
-    """Put into `given.guess` what μ needs and the user left out, if the constraints fix it."""
-    structure, jet = scope.structure, scope.structure.jet
-    missing = tuple(a for a in range(jet.size) if a not in known)
-    needed = [a for a in missing if any(_carried(structure)[:, a])]
-    if not needed:
-        return
-    reduction = complete(structure, _zeros(scope), missing)
-    loose = set(reduction.undetermined)
-    for block in reduction.blocks:
-        too_few = len(block.equations) < len(block.unknowns)
-        if block.potentials or too_few or fields_in(*block.equations) & loose:
-            loose |= set(block.unknowns)
-    if lacking := {a for a in needed if fields_in(reduction.z[a]) & loose}:
-        fields = [field for field in structure.fields if lacking & set(field.components)]
-        names = [field.name for field in fields if not field.lifted] or [field.name for field in fields]
-        raise InputError(
-            f"initial has no value for {', '.join(names)}. Every field that evolves needs one, and 0 will "
-            "do; only those that the constraints fix may be left out."
+    def __init__(
+        self,
+        structure: Structure,
+        space: Tableau | Fourier,
+        problem: Problem,
+        integrands: Mapping[str, sp.Expr],
+        promise: Promise,
+    ) -> None:
+        self._structure, self._problem, self._integrands, self._promise = (
+            structure,
+            problem,
+            integrands,
+            promise,
         )
-    values = Frame(replace(given, reduction=reduction), given.guess[None].copy(), 0.0).values()
-    for a in needed:
-        what = f"The initial value that the constraints give {structure.names[a]}"
-        given.guess[a] = finite(scope, given.grid, what, given.grid.spread(values(reduction.z[a]), 1)[0])
+        self._scope = Scope(structure, problem)
+        self._grid, self._variety = make_grid(self._scope, space, problem), variety(structure, space, problem)
+        self._batches: dict[tuple[int, ...], Setup] = {}
+        self._modes: list[Any] | None = None
+        for name, density in integrands.items():
+            if density.has(sp.DiracDelta):
+                raise InputError(
+                    f"The density of {name} holds a DiracDelta, which no grid can sample. Use a narrow "
+                    "Gaussian, or take the value at a point from the saved field."
+                )
+            if density.has(Multiplier) and not self._grid.is_spectral:
+                raise InputError(f"The density of {name} holds a multiplier, which needs Fourier() in space.")
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_batches": {}}
 
-def _as_stored(
-    scope: Scope, given: Auxiliaries, found: Sequence[Gauge]
-) -> tuple[Auxiliaries, list[tuple[int, NDArray]], NDArray]:
-    """The data with μ in place of the evolving components, and the gauges' pins and directions."""
-    structure, size = scope.structure, scope.structure.jet.size
-    to_mu = np.zeros((size, size))
-    at_rate = [Values(scope.values, lambda _, rate=rate: rate) for rate in np.arange(3.0)]  # type: ignore[misc]
-    to_mu[list(structure.evolving)] = at_rate[0].matrix(_carried(structure))
-    to_stored = to_mu + np.diag([a in structure.auxiliary for a in range(size)])
-    stored = replace(
-        given,
-        jumps=given.jumps @ to_stored.T,
-        guess=np.tensordot(to_stored, given.guess, 1),
-        gauged=[gauge.component for gauge in found],
-    )
-    moving = [gauge for gauge in found if gauge.component in structure.evolving]
-    pins = [(gauge.component, to_mu @ at_rate[0].matrix(gauge.direction)[:, 0]) for gauge in moving]
-    # A gauge adds v(d/dt) f(t), which lies in the span of v(λ) over all λ.
-    vectors = [values.matrix(gauge.vector) for gauge in found for values in at_rate]
-    return stored, pins, np.hstack([np.zeros((size, 0)), *vectors])
+    @cached_property
+    def _alike(self) -> set[sp.Symbol]:
+        """The swept parameters in what a stepper holds once for all its members."""
+        scope, structure = self._scope, self._structure
+        if not scope.swept:
+            return set()
+        data = [leaf for leaf, _ in leaves(self._problem.boundary) if isinstance(leaf, sp.Basic)]
+        held: set[Any] = {scope.parameter(symbol) for symbol in sp.Tuple(*data).free_symbols}
+        held |= deciding(structure) if any(self._grid.walls) else set()  # a flux is a multiple of a slope
+        return (held | mixing(structure, self._grid)) & scope.swept.keys()
 
+    def together(self, entries: Sequence[int]) -> int:
+        swept = self._scope.swept
+        columns = [swept[s] for s in self._alike] + [
+            swept[s] == 0 for s in deciding(self._structure) if s in swept
+        ]
+        return len(list(takewhile(lambda entry: all(c[entry] == c[entries[0]] for c in columns), entries)))
 
-def _modes(scope: Scope, grid: Grid, noise: Noise) -> NDArray | None:
-    if noise.modes is None:
-        return None
-    table = np.empty((len(noise.modes), *grid.shape))
-    for k, mode in enumerate(noise.modes):
-        what = f"Mode {k} of the noise {noise.name}"
-        table[k] = real_parts(what, finite(scope, grid, what, on_grid(scope, grid)(mode)), 1)[0]
-    return table
+    def first(self) -> Setup:
+        """With a generator of no member, so that it is the same for every seed."""
+        return self._setup(self._scope, [0], [(0, 0)], batch=False)
+
+    def batch(self, entries: Sequence[int], seeds: Sequence[Seed]) -> Setup:
+        key = tuple(map(int, entries))
+        if (found := self._batches.get(key)) is None:
+            found = self._setup(self._scope.of(key, self._alike), key, seeds, batch=True)
+            if (
+                not self._variety.random
+                and (len(self._batches) + 1) * found.stepper_arguments["initial"].size <= _MOST_KEPT
+            ):
+                self._batches[key] = found
+        return found
+
+    @np.errstate(all="ignore")
+    def _setup(self, scope: Scope, entries: Sequence[int], seeds: Sequence[Seed], batch: bool) -> Setup:
+        structure, grid, problem, size = self._structure, self._grid, self._problem, self._structure.jet.size
+        for node, time in product(self._tables, (problem.t_start, problem.t_end)):
+            on_grid(scope, grid, {structure.jet.t: time})(node)  # refuse a range that is too short now
+        data = InitialData(scope, grid, problem, entries, seeds)
+        one = {a: grid.spread(values, scope.members)[0] for a, values in data.components.items()}
+        boundary = make_boundary(scope, grid, reduction_of(scope), problem, one)
+        data.define_lifted(boundary)
+        first = FirstState(scope, grid, data, boundary, (problem.t_start, problem.t_end))
+        if self._modes is None or not atoms_of(structure).in_modes.isdisjoint(scope.swept):
+            self._modes = [sample_modes(scope, grid, noise) for noise in structure.noises]
+        modes = self._modes
+
+        shared, frame = first.shared, Frame.first(first.shared)
+        computed = np.stack([grid.spread(frame.smooth(z), scope.members) for z in shared.reduction.z], axis=1)
+        initial = np.where(np.isfinite(computed).all(axis=1, keepdims=True), computed, first.given[:, :size])
+
+        sight = Sight(scope, grid, problem, self._promise.nodes, scope.swept if batch else None)
+        resolution, coarse = judge_start(structure, frame, data, sight.initial(data, seeds[0]), modes)
+        restrictions = Restrictions(structure, shared)
+        broken = list(restrictions.at_start(frame, not self._variety))
+        about_data = [*Doubts(scope, data, first, frame, initial, not self._variety), *broken]
+        box = Box(grid.domain, shared.span, scope.values)
+        doubts = [
+            *parameter_doubts(scope, problem, self._integrands.values()),
+            *(about_data if batch or not self._variety.random else ()),
+            *coarse,
+            *sight.coefficients(dict(self._integrands)),
+            *(doubt for noise in structure.noises for doubt in sight.modes(noise)),
+            *sight.ends(boundary),
+            *(() if boundary.walls is None else wall_doubts(structure, boundary.walls, box)),
+        ]
+
+        exact = None if problem.exact is None else make_exact(scope, grid, problem, modes, first.gauges)
+        if exact is not None:  # refuse a formula that cannot be used before the first step
+            channels = sum(channel_counts(structure, grid))
+            exact.at(grid, frame.values(), np.zeros((scope.members, channels)))
+        fields = {
+            name: [*map(shared.reduction.reduced, parts)] for name, parts in saved_fields(structure).items()
+        }
+        densities = {
+            name: observable(shared.reduction, density) for name, density in self._integrands.items()
+        }
+        rough = resolution != Resolution.of(structure)
+        drift = watch_laws(structure, shared, densities, self._promise, problem.steps, rough)
+        paths = PathSymbols.of(self._integrands.values(), structure, grid, modes)
+        observer = Observer(
+            shared, fields, densities, paths, exact, first.pins, restrictions, resolution, drift, not broken
+        )
+
+        values = [
+            np.broadcast_to(np.ravel(scope.values[p.symbol]), scope.members) for p in structure.parameters
+        ]
+        rows = np.reshape(values, (-1, scope.members)).T
+        by_member = {"initial": initial, "parameters": rows}
+        by_member |= {"moving_jumps": first.given[:, size:]} if shared.moving else {}
+        arguments = {
+            **{name: array if batch else array[0] for name, array in by_member.items()},
+            "domain": list(grid.domain),
+            "dt": problem.dt,
+            "t_start": problem.t_start,
+            "jumps": first.jumps,
+            "walls": boundary.walls,
+            "dirichlet": boundary.dirichlet,
+            "modes": modes,
+        }
+        swept = {s: v[list(entries)] if batch else v for s, v in scope.swept.items()}
+        parameters = {p.name: swept.get(p.symbol, scope.values[p.symbol]) for p in structure.parameters}
+        return Setup(
+            problem.steps, problem.dt, problem.t_start, grid, parameters, arguments, observer, first.gauges,
+            list(dict.fromkeys(doubts)), self._variety, self._fingerprint,
+        )  # fmt: skip
+
+    @cached_property
+    def _tables(self) -> list[Tabulated]:
+        """Those of the model and of the densities."""
+        return atoms_of(self._structure).tables + tables_in(*self._integrands.values())
+
+    @cached_property
+    def _fingerprint(self) -> dict[str, NDArray]:
+        held = [leaf for leaf, _ in leaves(self._problem) if isinstance(leaf, sp.Basic)]
+        digests: dict[str, set[str]] = {}
+        for node in tables_in(*held, *self._tables):
+            digests.setdefault(f"table {node.table.data.name}", set()).add(node.table.digest)
+        return {
+            name: np.array([list(bytes.fromhex(d)) for d in sorted(found)], float)
+            for name, found in digests.items()
+        }

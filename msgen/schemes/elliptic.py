@@ -10,6 +10,7 @@ from numpy.polynomial import legendre
 from numpy.typing import NDArray
 from scipy.sparse.linalg import LinearOperator, gmres, splu
 
+from msgen.algebra.chain import partial
 from msgen.algebra.evaluate import Values
 from msgen.schemes.constraints import Block
 from msgen.schemes.grid import Grid
@@ -33,17 +34,15 @@ class Spectral(Method):
 
     def linearise(self, values: Values, members: int) -> Solve:
         entries = self.coefficients(values)
-        if not any(np.ndim(entry[-1]) for entry in entries):
+        if self.direct and not any(np.ndim(entry[-1]) for entry in entries):
             solve = self._frozen(entries)
-            if self.block.linear and not self.block.jacobian.has(self.block.jet.t):
-                self.kept = solve
-            return solve
-        shape = (members, *self.grid.shape)
-        solvers = [
-            self._krylov([(*entry[:-1], np.broadcast_to(entry[-1], shape)[member]) for entry in entries])
-            for member in range(members)
-        ]
-        return _by_member(solvers)
+        else:
+            invert = self._frozen if self.direct else self._krylov
+            rows = ([(*e[:-1], self.grid.spread(e[-1], members)[m]) for e in entries] for m in range(members))
+            solve = _by_member(list(map(invert, rows)))
+        if self.direct and not self.block.jacobian.has(self.block.jet.t):
+            self.kept = solve
+        return solve
 
     def _frozen(self, entries: list[Any]) -> Solve:
         grid, index = self.grid, np.broadcast_arrays(*self.grid.mode_numbers)
@@ -162,7 +161,7 @@ class Collocation(Method):
         entries, first = list(self.block.jacobian), len(self.block.equations)
         for row, (condition, at) in enumerate(zip(self.conditions, ends, strict=True), first):
             for symbol, place, directions in self.block.variables_in(condition.expression):
-                entries.append(condition.expression.diff(symbol))
+                entries.append(partial(condition.expression, symbol))
                 terms.append((row, self._end(place, len(directions), condition.side), at(entries[-1])))
         if all(np.ndim(value) < 2 for _, _, value in terms):
             solve = self._factorise(terms)

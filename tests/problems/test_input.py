@@ -92,7 +92,6 @@ def test_a_problem_refuses_bad_arguments(change, message):
         ({"exact": {u: sp.I * x}}, "exact solution for u is complex"),
         ({"exact": {u: np.zeros(32)}}, "must be a number or a SymPy expression"),
         ({"boundary": Periodic({u: t})}, "jump of u cannot depend on t"),
-        ({"boundary": Dirichlet({u: 0})}, "Fourier.. needs a periodic box"),
     ],
 )
 def test_a_run_refuses_data_that_do_not_suit_the_model(change, message):

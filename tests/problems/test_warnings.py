@@ -1,15 +1,11 @@
 import numpy as np
 import pytest
 import sympy as sp
-from prepared import problem, setup_of, start, stored, u, v, w, wave
+from prepared import problem, says, setup_of, start, stored, u, v, w, wave
 
 import msgen
 from msgen import Dirichlet, Fourier, Gauss, Periodic, x
 from msgen.modelfile import bundled
-
-
-def says(messages, text):
-    return any(text in message for message in messages)
 
 
 @pytest.mark.parametrize("name", list(bundled()))

@@ -1,55 +1,77 @@
 """The initial data as real components at the points."""
 
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 from sympy.core.function import AppliedUndef
 
 from msgen.errors import InputError
+from msgen.runtime.inputs.boundary import Boundary
 from msgen.runtime.inputs.fields import velocity_names
-from msgen.runtime.inputs.sample import as_formula, finite, on_grid, real_parts, sample
+from msgen.runtime.inputs.sample import (
+    as_formula,
+    finite,
+    from_array,
+    from_function,
+    on_grid,
+    real_parts,
+    takes_rng,
+)
 from msgen.runtime.inputs.scope import Scope
-from msgen.runtime.problem import Problem
+from msgen.runtime.problem import Problem, check_data
 from msgen.schemes.grid import Grid
 from msgen.schemes.sampled import Sampled
 from msgen.symbolic.structure import Field
 
 Key = tuple[Field, int]  # a field, and how many times it is differentiated in time
+Seed = tuple[int, int]  # of a run, and the number of a member's path
+
+
+def generator(seed: Seed) -> np.random.Generator:
+    return np.random.default_rng(np.random.SeedSequence(int(seed[0]), spawn_key=(int(seed[1]),)))
+
+
+def describe(key: Key) -> str:
+    return f"The initial {'velocity' if key[1] else 'value'} of {key[0].name}"
 
 
 class InitialData:
-    """`components` has those that the user gave, to which `define_lifted` adds those that follow."""
+    """`components` has those that the user gave, to which `define_lifted` adds those that follow.
 
-    def __init__(self, scope: Scope, grid: Grid, problem: Problem) -> None:
+    Those that differ by member have a first axis for these `entries` of the arrays and these `seeds`.
+    """
+
+    def __init__(
+        self, scope: Scope, grid: Grid, problem: Problem, entries: Sequence[int], seeds: Sequence[Seed]
+    ) -> None:
         self._scope, self._grid = scope, grid
-        self._arrays: dict[Key, NDArray] = {}
-        self._formulas: dict[Key, sp.Expr] = {}
+        self.arrays: dict[Key, NDArray] = {}
+        self.formulas: dict[Key, sp.Expr] = {}  # of those given as expressions, in our symbols
+        self.functions: dict[Key, Any] = {}
         self.components: dict[int, NDArray] = {}
 
-        given = self._keyed(problem)
-        for (field, order), value in given.items():
-            what = f"The initial {'velocity' if order else 'value'} of {field.name}"
-            formula = as_formula(scope, what, _written_out(scope, value, given))
-            if formula is None:
-                values = sample(scope, grid, what, value)
+        given, fields = self._keyed(problem), scope.structure.fields
+        generators = list(map(generator, seeds)) if any(map(takes_rng, given.values())) else []
+        for key in sorted(given, key=lambda key: (fields.index(key[0]), key[1])):
+            (field, order), value, what = key, given[key], describe(key)
+            if (formula := as_formula(scope, what, _written_out(scope, what, value, given))) is not None:
+                self.formulas[key], values = formula, finite(scope, grid, what, on_grid(scope, grid)(formula))
+            elif callable(value):
+                self.functions[key], values = value, from_function(scope, grid, what, value, generators)
             else:
-                values = finite(scope, grid, what, on_grid(scope, grid)(formula))
-                self._formulas[field, order] = formula
-            self._arrays[field, order] = values
+                values = from_array(scope, grid, what, value, entries)
+            self.arrays[key] = values
             parts = real_parts(what, values, len(field.components))
             self.components |= {} if order else dict(zip(field.components, parts, strict=True))
 
-    @property
-    def formulas(self) -> dict[Field, sp.Expr]:
-        """The fields that were given as expressions, in our symbols."""
-        return {field: formula for (field, order), formula in self._formulas.items() if not order}
-
-    def define_lifted(self, jumps: NDArray) -> None:
+    def define_lifted(self, boundary: Boundary) -> None:
         missing = set(self._scope.structure.evolving) - self.components.keys()
         for field in self._scope.structure.fields:
             if field.definition is not None and field.components[0] in missing:
-                self._define(field, jumps)
+                self._define(field, boundary)
 
     def _keyed(self, problem: Problem) -> dict[Key, Any]:
         structure, given = self._scope.structure, dict[Key, Any]()
@@ -84,12 +106,12 @@ class InitialData:
         field = self._scope.field("initial", min(atom.atoms(AppliedUndef), key=str, default=atom))
         return (field, len(variables) - len(space)), tuple(self._scope.direction("initial", v) for v in space)
 
-    def _define(self, field: Field, jumps: NDArray) -> None:
+    def _define(self, field: Field, boundary: Boundary) -> None:
         """Evaluate the definition of a lifted field, such as ρ uₜ or φₓ."""
         definition, scope, values, symbols = sp.sympify(field.definition), self._scope, {}, {}
         for atom in [*definition.atoms(sp.Derivative), *definition.atoms(AppliedUndef)]:
             key, directions = self._parse(atom)
-            if key not in self._arrays:
+            if key not in self.arrays:
                 if not key[1]:
                     return  # reported with the other missing fields
                 raise InputError(
@@ -98,29 +120,32 @@ class InitialData:
                     "from rest."
                 )
             symbol = sp.Dummy()
-            values[symbol] = self._derivative(key, directions, jumps)
+            values[symbol] = self._derivative(key, directions, boundary)
             symbols[atom] = atom.expr.xreplace({key[0].user: symbol}) if atom.is_Derivative else symbol
         what = f"The initial value of {definition}"
         formula = scope.translate(what, definition.xreplace(symbols), "xt", kept=values)
-        result = on_grid(scope, self._grid, values | {scope.structure.jet.t: 0.0})(formula)
+        result = on_grid(scope, self._grid, values)(formula)
         self.components[field.components[0]] = finite(scope, self._grid, what, result).real
 
-    def _derivative(self, key: Key, directions: tuple[int, ...], jumps: NDArray) -> Any:
+    def _derivative(self, key: Key, directions: tuple[int, ...], boundary: Boundary) -> Any:
         grid, (field, order) = self._grid, key
         if not directions:
-            return self._arrays[key]
-        if key in self._formulas:
-            formula = self._formulas[key].diff(*(self._scope.structure.jet.x[i] for i in directions))
+            return self.arrays[key]
+        if key in self.formulas:
+            formula = self.formulas[key].diff(*(self._scope.structure.jet.x[i] for i in directions))
             if not formula.has(sp.Derivative, sp.DiracDelta):
                 return on_grid(self._scope, grid)(formula)
-        parts = zip(field.components, real_parts("", self._arrays[key], 2), strict=False)
-        slopes = [
-            Sampled(grid, part[None], jumps[:, a] * (not order)).derivative(directions) for a, part in parts
-        ]
-        return sum(unit * slope[0] for unit, slope in zip((1, 1j), slopes, strict=False))
+        parts = real_parts("", grid.spread(self.arrays[key], self._scope.members), 2)
+        return sum(
+            unit
+            * Sampled(grid, part, boundary.jumps[:, a] * (not order), parity=boundary.parity(a)).derivative(
+                directions
+            )
+            for unit, a, part in zip((1, 1j), field.components, parts, strict=False)
+        )
 
 
-def _written_out(scope: Scope, value: Any, given: dict[Key, Any]) -> Any:
+def _written_out(scope: Scope, what: str, value: Any, given: dict[Key, Any]) -> Any:
     """An initial value may refer to those of other fields, as in {p: sin(x), v: p.diff(x)}."""
     if not isinstance(value, sp.Expr) or not value.has(AppliedUndef):
         return value
@@ -132,5 +157,5 @@ def _written_out(scope: Scope, value: Any, given: dict[Key, Any]) -> Any:
         if not order and isinstance(other, sp.Expr | int | float)
     }
     for _ in formulas:
-        value = value.xreplace(formulas)
+        check_data(what, value := value.xreplace(formulas))
     return value

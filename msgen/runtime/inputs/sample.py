@@ -1,6 +1,7 @@
 """Data as users give them (expressions, numbers, functions and arrays) as finite arrays on the grid."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from inspect import signature
 from numbers import Number
 from typing import Any
 
@@ -9,49 +10,136 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from msgen.algebra.evaluate import Values, call
+from msgen.algebra.jet import path_of
 from msgen.errors import InputError
 from msgen.runtime.inputs.scope import Scope, argument_names
 from msgen.schemes.grid import Grid
 
 
 def as_formula(scope: Scope, what: str, value: Any) -> sp.Expr | None:
-    """The value at t = 0 in our symbols, if it is a number or an expression."""
+    """The value at the start in our symbols, if it is a number or an expression."""
     structure = scope.structure
     if isinstance(value, sp.Lambda) and len(value.variables) == len(structure.coords):
         value = value(*structure.coords)
     if not isinstance(value, Number | sp.Expr) or isinstance(value, sp.MatrixBase):
         return None
     expression = scope.translate(what, value, "xtW")
-    return expression.xreplace(dict.fromkeys([structure.jet.t, *scope.paths], sp.S.Zero))
+    start = {
+        structure.jet.t: sp.sympify(scope.t_start or 0),
+        **dict.fromkeys(filter(path_of, expression.free_symbols), sp.S.Zero),
+    }
+    return expression.xreplace(start)
 
 
 def on_grid(scope: Scope, grid: Grid, known: Any = ()) -> Values:
-    return Values({**scope.values, **dict(zip(scope.structure.jet.x, grid.mesh, strict=True)), **dict(known)})
+    jet = scope.structure.jet
+    return Values(
+        {**scope.values, jet.t: scope.t_start, **dict(zip(jet.x, grid.mesh, strict=True)), **dict(known)}
+    )
 
 
-def sample(scope: Scope, grid: Grid, what: str, value: Any) -> NDArray:
-    """A function or an array, at the points."""
-    names = [coordinate.name for coordinate in scope.structure.coords]
-    if callable(value):
-        value = _call(what, value, grid, names)
-    elif sorted(map(str, getattr(value, "dims", ()))) == sorted(names):
-        value = _aligned(what, value, grid, names)
+def members_in(value: Any, dimension: int) -> int | None:
+    """The length of an array's dimension of members, if it has one."""
+    if callable(value) or isinstance(value, sp.Basic):
+        return None
+    try:
+        shape = np.shape(value)
+    except ValueError:  # ragged, and refused when it is read
+        return None
+    return shape[0] if len(shape) == dimension + 1 else None
+
+
+def members_first(scope: Scope, what: str, value: Any) -> Any:
+    """An xarray.DataArray knows the order of its axes."""
+    names, dims = [c.name for c in scope.structure.coords], list(map(str, getattr(value, "dims", ())))
+    if not set(names) <= set(dims):
+        return value
+    if "time" in set(dims) - set(names):
+        raise InputError(f"{what} has a dimension of time. Pick one time, as with .isel(time=-1).")
+    return value.transpose(..., *names)
+
+
+def from_array(scope: Scope, grid: Grid, what: str, value: Any, entries: Sequence[int]) -> NDArray:
+    """An array at the points. If it has a dimension of members, these entries of it."""
+    value, shapes = members_first(scope, what, value), [(), grid.shape]
+    shape = getattr(value, "shape", None)
+    if count := members_in(value, len(grid.shape)):
+        rows = list(entries) if count > 1 else [0]
+        shape, value = np.shape(value), [value[row] for row in rows] if shape is None else value[rows]
+        shapes = [(len(rows), *grid.shape)]
     values = numbers(what, value)
-    if values.shape not in ((), grid.shape):
-        stages = len(grid.nodes)
-        raise InputError(
-            f"{what} has shape {values.shape}, but the grid has {grid.shape} points"
-            + (f": {stages} in each of {grid.cells[0]} cells" if stages > 1 else "")
-            + ". Give a value for each point, or else an expression or a function, which fits any grid."
-        )
+    if values.shape not in shapes:
+        raise _wrong_shape(grid, what, shape or values.shape)
+    _check_coordinates(scope, grid, what, value)
     return finite(scope, grid, what, values)
 
 
+def takes_rng(value: Any) -> bool:
+    try:
+        return callable(value) and not isinstance(value, sp.Basic) and "rng" in signature(value).parameters
+    except (TypeError, ValueError):
+        return False
+
+
+def bound(scope: Scope, function: Any, member: int, rng: Any) -> Callable[..., Any]:
+    """A function of the coordinates in the model's order, which gets what else its arguments name."""
+    coords, wanted = [c.name for c in scope.structure.coords], argument_names(function)
+    extra = {"rng": rng} if takes_rng(function) else {}
+    wanted = [name for name in wanted if name != "rng"]
+    parameters = {name: scope.parameter(name) for name in wanted if name not in coords}
+    # Other names, as in lambda r, stand for the coordinates in their order.
+    by_name = None not in parameters.values() and bool(wanted or extra)
+    by_name &= bool(extra) or len(wanted) != len(coords) or not parameters
+    for name, symbol in parameters.items() if by_name else ():
+        extra[name] = np.broadcast_to(np.ravel(scope.values[symbol]), scope.members)[member]  # type: ignore[index]
+
+    def at(*x: Any) -> Any:
+        given = dict(zip(coords, x, strict=True)) if by_name else dict(zip(wanted, x, strict=False))
+        given = {name: given[name] for name in wanted if name in given}
+        return function(**given, **extra) if extra else function(*(given.values() if by_name else x))
+
+    return at
+
+
+def from_function(scope: Scope, grid: Grid, what: str, function: Any, generators: Sequence[Any]) -> NDArray:
+    """A function at the points: for each member if it is random or takes a swept parameter."""
+    random, count = takes_rng(function), len(grid.shape)
+    swept = any(scope.parameter(name) in scope.swept for name in argument_names(function))
+    found = []
+    for member in range(scope.members if random or swept else 1):
+        at = bound(scope, function, member, generators[member] if random else None)
+        try:
+            # Called point by point, a random function would draw anew at each.
+            value = at(*map(np.array, np.broadcast_arrays(*grid.mesh))) if random else call(at, *grid.mesh)
+        except Exception as error:
+            raise InputError(
+                f"{what} must be a function of {count} coordinate{'s' * (count > 1)} that returns numbers, "
+                f"but calling it raised {error!r}.{' With rng, it must take arrays.' * random}"
+            ) from error
+        if random and isinstance(value, sp.Expr):
+            value = on_grid(scope, grid)(as_formula(scope, what, value))  # type: ignore[arg-type]
+            value = grid.spread(value, scope.members)[member]
+        if (values := numbers(what, value)).shape not in ((), grid.shape):
+            raise _wrong_shape(grid, what, values.shape)
+        found.append(np.broadcast_to(values, grid.shape))
+    return finite(scope, grid, what, np.array(found))
+
+
+def _wrong_shape(grid: Grid, what: str, shape: tuple[int, ...]) -> InputError:
+    stages = len(grid.nodes)
+    return InputError(
+        f"{what} has shape {shape}, but the grid has {grid.shape} points"
+        + (f": {stages} in each of {grid.cells[0]} cells" if stages > 1 else "")
+        + ". Give a value for each point, or else an expression or a function, which fits any grid."
+    )
+
+
 def finite(scope: Scope, grid: Grid, what: str, values: Any) -> NDArray:
-    values = np.broadcast_to(values, grid.shape)
+    """At every point, and for each member if the values differ by member."""
+    values = np.broadcast_to(values, np.broadcast_shapes(np.shape(values), grid.shape))
     if not np.isfinite(values).all():
         index = tuple(np.argwhere(~np.isfinite(values))[0])
-        where = zip(scope.structure.coords, grid.points, index, strict=True)
+        where = zip(scope.structure.coords, grid.points, index[-len(grid.shape) :], strict=True)
         raise InputError(
             f"{what} is {'NaN' if np.isnan(values[index]) else 'infinite'} at "
             f"{', '.join(f'{name} = {points[i]:g}' for name, points, i in where)}. It must be finite at "
@@ -87,28 +175,13 @@ def real_parts(what: str, values: NDArray, count: int) -> NDArray:
     return np.array([values.real, values.imag][:count], dtype=float)
 
 
-def _aligned(what: str, array: Any, grid: Grid, names: list[str]) -> Any:
-    """An xarray.DataArray knows the order of its axes, and where its values stand."""
-    array = array.transpose(*names)
-    for name, points, length in zip(names, grid.points, grid.lengths, strict=True):
-        if name in array.coords and array.shape == grid.shape:
-            theirs = array[name].values
+def _check_coordinates(scope: Scope, grid: Grid, what: str, array: Any) -> None:
+    """An xarray.DataArray knows where its values stand."""
+    for x, points, length in zip(scope.structure.coords, grid.points, grid.lengths, strict=True):
+        if x.name in getattr(array, "dims", ()) and x.name in array.coords:
+            theirs = array[x.name].values
             if (apart := np.flatnonzero(abs(theirs - points) > 1e-3 * length / len(points))).size:
                 raise InputError(
-                    f"{what} stands on another grid: it has {name} = {theirs[apart[0]]:g} where this run has "
+                    f"{what} stands on another grid: it has {x} = {theirs[apart[0]]:g} where this run has "
                     f"{points[apart[0]]:g}. Interpolate it, or pass its .values to use them as they are."
                 )
-    return array
-
-
-def _call(what: str, function: Callable[..., Any], grid: Grid, names: list[str]) -> Any:
-    mesh = list(grid.mesh)
-    if sorted(wanted := argument_names(function)) == sorted(names):  # as in lambda y, x
-        mesh = [mesh[names.index(name)] for name in wanted]
-    try:
-        return call(function, *mesh)
-    except Exception as error:
-        raise InputError(
-            f"{what} must be a function of {len(mesh)} coordinate{'s' * (len(mesh) > 1)} that returns "
-            f"numbers, but calling it raised {error!r}."
-        ) from error

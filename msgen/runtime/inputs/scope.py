@@ -3,26 +3,43 @@
 A symbol is first matched as it is and then by its name, so that Symbol("x") serves for the coordinate x.
 """
 
-from collections.abc import Collection, Mapping
+import re
+from collections.abc import Collection, Mapping, Sequence
+from copy import copy
+from functools import lru_cache
 from inspect import signature
 from numbers import Number
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
+from numpy.typing import NDArray
 from sympy.core.function import AppliedUndef
 
+from msgen.algebra.evaluate import Values
+from msgen.algebra.jet import path_symbol
+from msgen.algebra.tables import Tabulated, tables_in
 from msgen.errors import InputError
-from msgen.runtime.problem import Problem, leaves, real_number
+from msgen.runtime.problem import Problem, check_data, leaves, real_number
 from msgen.symbolic.structure import Field, Structure
 
-_ASSUMPTIONS = ("positive", "negative", "nonnegative", "nonpositive", "nonzero", "integer", "even", "odd")
+_ASSUMPTIONS = {
+    "positive": lambda value: value > 0,
+    "negative": lambda value: value < 0,
+    "nonnegative": lambda value: value >= 0,
+    "nonpositive": lambda value: value <= 0,
+    "nonzero": lambda value: value != 0,
+    "integer": lambda value: value % 1 == 0,
+    "even": lambda value: value % 2 == 0,
+    "odd": lambda value: value % 2 == 1,
+}
+_MOST_TERMS, _MOST_DERIVATIVES = 10_000, 32  # that data may leave to be written out
 
 
 class Scope:
     """`values` has a number for each parameter: the model's, and those of the problem alone.
 
-    `paths` has the noise and the mode of each path met so far. Without a mode it is Σₖ σₖ(x) Wₖ.
+    `swept` has all the values of those that differ by member, whose first ones stand in `values`.
     """
 
     def __init__(self, structure: Structure, problem: Problem) -> None:
@@ -30,14 +47,28 @@ class Scope:
         self._same = {parameter.user: parameter.symbol for parameter in structure.parameters}
         self._named = {parameter.name: parameter.symbol for parameter in structure.parameters}
         self.values: dict[sp.Symbol, Any] = {p.symbol: p.default for p in structure.parameters}
-        self.paths: dict[sp.Symbol, tuple[int, int | None]] = {}
+        self.swept: dict[sp.Symbol, NDArray] = {}
+        self.members, self.t_start = 1, problem.t_start
         self._set_parameters(problem)
+
+    def of(self, entries: Sequence[int], alike: Collection[sp.Symbol]) -> "Scope":
+        """For some entries of a sweep, whose values are (members, 1, ...) unless they are to be `alike`."""
+        scope, shape = copy(self), (-1, *[1] * self.structure.jet.dimension)
+        scope.members = len(entries)
+        scope.values = self.values | {
+            symbol: float(values[entries[0]]) if symbol in alike else values[list(entries)].reshape(shape)
+            for symbol, values in self.swept.items()
+        }
+        return scope
+
+    def parameter(self, key: Any) -> sp.Symbol | None:
+        """Our symbol for a parameter that is given as itself or by name."""
+        return self._same.get(key, self._named.get(_name(key)))
 
     def _set_parameters(self, problem: Problem) -> None:
         given: dict[sp.Symbol, Any] = {}
         for key, value in problem.parameters.items():
-            name = _name(key)
-            symbol = self._same.get(key, self._named.get(name))
+            name, symbol = _name(key), self.parameter(key)
             if symbol is None:
                 structure = self.structure
                 reserved = [s.name for s in (structure.time, *structure.coords, *structure.noises)]
@@ -55,17 +86,30 @@ class Scope:
         for symbol, key in given.items():
             if isinstance(self.values[symbol], sp.Expr):
                 self.values[symbol] = self.translate(f"The parameter {key}", self.values[symbol], "")
-        for _ in given:  # one value may be written in terms of others
-            formulas = {s: v for s, v in self.values.items() if isinstance(v, sp.Expr) and v.free_symbols}
-            self.values |= {s: sp.sympify(v.xreplace(self.values)) for s, v in formulas.items()}
         names = {symbol: name for name, symbol in self._named.items()}
-        for symbol, value in self.values.items():
-            if isinstance(value, sp.Expr) and value.free_symbols:
-                raise InputError(f"The parameter {names[symbol]} is defined in a circle. Give it a number.")
-            self.values[symbol] = real_number(f"The parameter {names[symbol]}", value)
-        for parameter in self.structure.parameters:
-            if parameter.symbol in given:
-                _check_assumptions(parameter.user, self.values[parameter.symbol])
+        self.swept = {s: values for s, values in self.values.items() if np.ndim(values) == 1}
+        if len({len(values) for values in self.swept.values()}) > 1:
+            lengths = ", ".join(f"{names[s]} has {len(values)}" for s, values in self.swept.items())
+            raise InputError(
+                f"Swept parameters need as many values each, one for each member, but {lengths}. For every "
+                "combination, ravel the arrays of numpy.meshgrid."
+            )
+        numbers = {s: value for s, value in self.values.items() if s not in self.swept}
+        for _ in given:  # one value may be written in terms of others
+            formulas = {s: v for s, v in numbers.items() if isinstance(v, sp.Expr) and v.free_symbols}
+            numbers |= {s: sp.sympify(v.xreplace(numbers)) for s, v in formulas.items()}
+        for symbol, value in numbers.items():
+            what = f"The parameter {names[symbol]}"
+            if not (isinstance(value, sp.Expr) and value.free_symbols):
+                self.values[symbol] = real_number(what, value)
+            elif value.free_symbols <= self.swept.keys():
+                with np.errstate(all="ignore"):
+                    self.swept[symbol] = np.array([real_number(what, v) for v in Values(self.swept)(value)])
+            else:
+                raise InputError(f"{what} is defined in a circle. Give it a number.")
+        self.values |= {symbol: float(values[0]) for symbol, values in self.swept.items()}
+        for p in (p for p in self.structure.parameters if p.symbol in given):
+            _check_assumptions(p.user, np.atleast_1d(self.swept.get(p.symbol, self.values[p.symbol])))
 
     def translate(self, what: str, value: Any, allowed: str, kept: Collection[sp.Symbol] = ()) -> sp.Expr:
         """A number or an expression in our symbols. `allowed` has x, t or W for each that it may hold."""
@@ -80,12 +124,14 @@ class Scope:
                 expression = expression.xreplace({function: sp.Symbol(function.name)})
             elif not hasattr(function, "_imp_"):
                 raise InputError(f"{what} holds {function}, which has no value. Write it out.")
-        if expression.has(sp.DiracDelta):
-            raise InputError(f"{what} holds a DiracDelta, which no grid can sample. Use a narrow Gaussian.")
         ours = {symbol: self._symbol(what, symbol, allowed) for symbol in expression.free_symbols - set(kept)}
         expression = expression.xreplace(ours)
-        unevaluated = (sp.Derivative, sp.Subs, sp.Sum, sp.Product, sp.Integral, sp.UnevaluatedExpr)
-        return expression.doit() if expression.has(*unevaluated) else expression
+        if expression.has(sp.Derivative, sp.Subs, sp.Sum, sp.Product, sp.Integral, sp.UnevaluatedExpr):
+            _check_work(what, expression)
+            check_data(what, expression := expression.doit())
+        if expression.has(sp.DiracDelta):
+            raise InputError(f"{what} holds a DiracDelta, which no grid can sample. Use a narrow Gaussian.")
+        return expression
 
     def with_own_coordinates(self, expression: sp.Expr) -> sp.Expr:
         """With the model's coordinates for other symbols of their names, so that it can be differentiated."""
@@ -96,7 +142,12 @@ class Scope:
     def number(self, what: str, value: Any) -> Any:
         """The value of something that may hold parameters."""
         if isinstance(value, sp.Expr) and value.free_symbols:
-            return sp.sympify(self.translate(what, value, "").xreplace(self.values))
+            if (formula := self.translate(what, value, "")).has(*self.swept):
+                raise InputError(
+                    f"{what} depends on a swept parameter, but the members of a run share one grid. Run each "
+                    "box by itself, or scale the coordinate so that the parameter moves into the action."
+                )
+            return sp.sympify(formula.xreplace(self.values))
         return value
 
     def _symbol(self, what: str, symbol: sp.Symbol, allowed: str) -> sp.Symbol:
@@ -108,10 +159,9 @@ class Scope:
         matches = [(ours, kind) for user, ours, kind in variables if user == symbol]
         matches += [(ours, kind) for user, ours, kind in variables if user.name == name]
         for k, noise in enumerate(structure.noises):
-            modes = {f"{noise.name}[{mode}]": mode for mode in range(len(noise.modes or ()))}
-            if name == noise.name or name in modes:
-                matches.append((path := sp.Symbol(f"_W{k}_{modes.get(name)}", real=True), "W"))
-                self.paths[path] = k, modes.get(name)
+            mode = re.fullmatch(re.escape(noise.name) + r"(?:\[(0|[1-9]\d*)\])?", name)
+            if mode and (mode[1] is None or int(mode[1]) < len(noise.modes or ())):
+                matches.append((path_symbol(k, None if mode[1] is None else int(mode[1])), "W"))
         if matches and matches[0][1] in allowed:
             return matches[0][0]
         if matches:
@@ -162,6 +212,21 @@ class Scope:
         return found
 
 
+class Atoms(NamedTuple):
+    symbols: set[sp.Symbol]
+    in_modes: set[sp.Symbol]
+    tables: list[Tabulated]
+
+
+@lru_cache(maxsize=32)
+def atoms_of(structure: Structure) -> Atoms:
+    """What a model holds. Its modes may be too many to look through for each run."""
+    terms = sp.Tuple(structure.L0, *(e for part in structure.parts for e in (part.H, part.force, *part.L)))
+    modes = sp.Tuple(*(mode for noise in structure.noises for mode in noise.modes or ()))
+    in_modes = modes.free_symbols
+    return Atoms(terms.free_symbols | in_modes, in_modes, tables_in(terms, modes))
+
+
 def argument_names(function: Any) -> list[str]:
     """Those that a Python function must be given. Anything else has none."""
     try:
@@ -178,16 +243,33 @@ def _name(key: Any) -> str:
 def names_in(problem: Problem) -> set[str]:
     """The names of all that a problem's data depend on."""
     data = [leaf for leaf, is_key in leaves(problem) if not is_key and isinstance(leaf, sp.Basic)]
-    arguments = map(argument_names, (problem.exact or {}).values())
+    data += [key for key in getattr(problem.boundary, "values", ()) if isinstance(key, sp.Basic)]
+    arguments = map(argument_names, [*(problem.exact or {}).values(), *problem.initial.values()])
     return {symbol.name for symbol in sp.Tuple(*data).atoms(sp.Symbol)}.union(*arguments)
 
 
-def _check_assumptions(symbol: sp.Symbol, value: float) -> None:
-    """SymPy may have simplified the action with them, as in sqrt(a**2) = a."""
-    number = sp.Rational(value)
-    for assumption in _ASSUMPTIONS:
-        if getattr(symbol, f"is_{assumption}") and not getattr(number, f"is_{assumption}"):
+def _check_work(what: str, expression: sp.Expr) -> None:
+    """Refuse at once what SymPy would take for ever to write out."""
+    for total in expression.atoms(sp.Sum, sp.Product):
+        spans = [high - low + 1 for node in total.atoms(sp.Sum, sp.Product) for _, low, high in node.limits]
+        if sp.Mul(*(abs(span) for span in spans if span.is_Integer)) > _MOST_TERMS:
             raise InputError(
-                f"The parameter {symbol} was declared {assumption}, but its value is {value:g}. Change the "
-                "value, or declare the symbol with real=True alone."
+                f"{what} has a sum or product of more than {_MOST_TERMS:,} terms, which is the limit. "
+                "Compute it in a Python function."
+            )
+    for derivative in expression.atoms(sp.Derivative):
+        if (sp.sympify(derivative.derivative_count) > _MOST_DERIVATIVES) is sp.true:
+            raise InputError(
+                f"{what} has a derivative of order {derivative.derivative_count}, and the limit is "
+                f"{_MOST_DERIVATIVES}. Compute it in a Python function."
+            )
+
+
+def _check_assumptions(symbol: sp.Symbol, values: NDArray) -> None:
+    """SymPy may have simplified the action with them, as in sqrt(a**2) = a."""
+    for assumption, holds in _ASSUMPTIONS.items():
+        if getattr(symbol, f"is_{assumption}") and (wrong := values[~holds(values)]).size:
+            raise InputError(
+                f"The parameter {symbol} was declared {assumption}, but its value is {wrong[0]:g}. Change "
+                "the value, or declare the symbol with real=True alone."
             )

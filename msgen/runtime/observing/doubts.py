@@ -1,32 +1,36 @@
-"""Reasons to distrust a problem before its first step."""
+"""Reasons to distrust a problem before its first step. Each field is judged on its own scale."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from functools import cached_property
 
 import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
-from msgen.algebra.calculus import fields_in
 from msgen.algebra.evaluate import Values
-from msgen.runtime.inputs.boundary import Boundary
+from msgen.algebra.operators import nodes
+from msgen.errors import InputError
+from msgen.runtime.inputs.initial import InitialData
 from msgen.runtime.inputs.sample import on_grid
-from msgen.runtime.inputs.scope import Scope, names_in
-from msgen.runtime.observing.auxiliary import PLAINLY, Frame
+from msgen.runtime.inputs.scope import Scope, atoms_of, names_in
+from msgen.runtime.inputs.state import FirstState
+from msgen.runtime.observing.frame import Frame
+from msgen.runtime.observing.resolution import is_noise
+from msgen.runtime.observing.restrictions import PLAINLY
+from msgen.runtime.observing.scales import Scales
 from msgen.runtime.problem import Problem
-from msgen.schemes.grid import Grid
-from msgen.symbolic.structure import Field, Structure
+from msgen.symbolic.structure import Field
 
 _MISMATCH = 0.01  # of a field's range
 
 
 def parameter_doubts(scope: Scope, problem: Problem, densities: Iterable[sp.Expr]) -> Iterator[str]:
     """Where the problem changes a parameter on which nothing depends."""
-    structure = scope.structure
-    if not (changed := [p for p in structure.parameters if scope.values[p.symbol] != complex(p.default)]):
+    structure, values = scope.structure, scope.values | scope.swept
+    if not (changed := [p for p in structure.parameters if np.any(values[p.symbol] != complex(p.default))]):
         return
-    terms = [structure.L0, *densities, *(term for part in structure.parts for term in (part.H, *part.L))]
-    terms += [mode for noise in structure.noises for mode in noise.modes or ()]
-    symbols, names = sp.Tuple(*terms).free_symbols, names_in(problem)
+    symbols, names = atoms_of(structure).symbols | sp.Tuple(*densities).free_symbols, names_in(problem)
     for parameter in changed:
         if parameter.symbol not in symbols and not {parameter.name, parameter.user.name} & names:
             yield (
@@ -35,96 +39,156 @@ def parameter_doubts(scope: Scope, problem: Problem, densities: Iterable[sp.Expr
             )
 
 
-def boundary_doubts(
-    scope: Scope, grid: Grid, boundary: Boundary, z: NDArray, formulas: Mapping[Field, sp.Expr]
-) -> Iterator[str]:
-    """Where the initial values plainly contradict the boundary. `formulas` has those given as expressions."""
-    structure = scope.structure
-    for field, part, a in ((f, part, a) for f in structure.fields for part, a in enumerate(f.components)):
-        if grid.periodic and a in structure.auxiliary:  # it would repeat the fault of another field
-            continue
-        tolerance = _MISMATCH * max(np.ptp(z[b]) for b in field.components) + 1e-9 * abs(z).max()
-        for i, coordinate in enumerate(structure.coords):
-            ends, slack = _ends(scope, grid, z[a], formulas.get(field), part, i)
-            name, jump, changes = structure.names[a], boundary.jumps[i, a], np.ravel(ends[1] - ends[0])
-            change = changes[abs(changes - jump).argmax()]
-            if grid.periodic and abs(change - jump) > tolerance + slack:
-                yield (
-                    f"The initial data contradict the periodic boundary: {name} changes by {change:.6g} "
-                    f"across the box in {coordinate}, and its jump is {jump:.6g}. Widen the box, make the "
-                    "data periodic, or, for a potential, give Periodic(jump=...)."
-                )
-            for side, value in boundary.ends(a, 0.0).items():
-                if abs((start := ends[side].item()) - value) > tolerance + slack:
-                    yield (
-                        f"The initial data contradict the Dirichlet boundary: {name} is {start:.6g} at "
-                        f"{coordinate} = {grid.domain[0][side]:g}, where the boundary sets {value:.6g}. "
-                        "Make them agree, or expect oscillations from that end."
-                    )
+class Doubts:
+    """About the initial data. `z` is (members, components, *points), as the constraints make them.
 
+    Unless they are `detailed`, the messages hold no figures, and so are the same for every batch.
+    """
 
-def _ends(
-    scope: Scope, grid: Grid, values: NDArray, formula: sp.Expr | None, part: int, direction: int
-) -> tuple[list[NDArray], float]:
-    """A component on the two faces of the box, and how far that can be out."""
-    if formula is not None:
-        x, ends = scope.structure.jet.x[direction], np.array(grid.domain[direction])
-        faces = [np.asarray(on_grid(scope, grid, {x: end})(formula)) for end in ends]
-        if all(np.isfinite(face).all() for face in faces):
-            return [face.imag if part else face.real for face in faces], 0.0
-    steps = abs(np.diff(np.moveaxis(values, direction, -1)))
-    # Extrapolation is to be trusted no further than the data change near the ends.
-    slack = 2 * steps[..., [0, 1, 2, -3, -2, -1]].max() if steps.shape[-1] > 3 else np.inf
-    return [grid.at_end(values, side, direction) for side in (0, 1)], slack
+    def __init__(
+        self, scope: Scope, data: InitialData, first: FirstState, frame: Frame, z: NDArray, detailed: bool
+    ) -> None:
+        self._scope, self._data, self._first, self._frame, self._z = scope, data, first, frame, z
+        self._structure, self._grid, self._boundary = scope.structure, frame.grid, frame.shared.boundary
+        self._detailed, self._scales = detailed, Scales(frame)
 
+    def __iter__(self) -> Iterator[str]:
+        for field in (field for field in self._structure.fields if not field.hidden):
+            for part, a in enumerate(field.components):
+                for i, wall in enumerate(self._grid.walls):
+                    yield from (self._at_walls if wall else self._across_the_box)(field, part, a, i)
+        yield from self._jumps()
+        yield from self._auxiliaries()
 
-def jump_doubts(scope: Scope, grid: Grid, boundary: Boundary, z: NDArray) -> Iterator[str]:
-    """A jump is a boundary condition only if the forces on its two sides agree, as sin u does for 2π."""
-    structure, jet = scope.structure, scope.structure.jet
+    def _natural(self, a: int) -> NDArray:
+        return self._scales.of(self._frame.shared.reduction.z[a]).reshape(-1, *[1] * len(self._grid.shape))
 
-    def shifted(jumps: NDArray, direction: int, distance: float) -> Values:
-        state = {symbol: z[a] + jumps[a] for a, symbol in enumerate(jet.z)}
-        return on_grid(scope, grid, {**state, jet.t: 0.0, jet.x[direction]: grid.mesh[direction] + distance})
+    def _exceeds(self, field: Field, a: int, mismatch: NDArray, extent: float = 0.0) -> bool:
+        """Whether it is more than a small part of the field's range, or of a wider `extent`."""
+        ranges = np.ptp(self._z[:, field.components], axis=self._grid.axes, keepdims=True).max(axis=1)
+        beyond = mismatch > _MISMATCH * np.maximum(ranges, extent)
+        return bool(beyond.any() and (beyond & (mismatch > 1e-3 * self._natural(a))).any())
 
-    for i, jumps in enumerate(boundary.jumps):
-        left, rights = shifted(0 * jumps, i, 0), [shifted(jumps, i, 0), shifted(jumps, i, grid.lengths[i])]
-        for force in (force for part in structure.parts for force in part.force):
-            if not (names := [structure.names[a] for a in np.flatnonzero(jumps) if force.has(jet.z[a])]):
-                continue
-            here = np.broadcast_to(left(force), grid.shape)
-            allowed = PLAINLY * abs(here).max() + 1e-9 * (1 + abs(z).max())
-            if all(abs(right(force) - here).take(0, axis=i).max() > allowed for right in rights):
-                yield (
-                    f"The equations change when {', '.join(names)} changes by its jump, so the two ends of "
-                    "the box do not fit together. Jumps suit potentials, labels and angles; otherwise use "
-                    "Dirichlet."
-                )
-                break
-
-
-def constraint_doubts(
-    structure: Structure, frame: Frame, given: Mapping[int, NDArray], computed: NDArray
-) -> Iterator[str]:
-    """`given` has the user's components, and `computed` all of them as the constraints make them."""
-    grid, reduction = frame.shared.grid, frame.shared.reduction
-    potentials = {block.unknowns[place] for block in reduction.blocks for place in block.potentials}
-    for a in (a for a in structure.auxiliary if a in given):
-        difference = given[a] - computed[a]
-        if a in potentials:
-            difference = difference - grid.mean(difference)
-        size = grid.mean(np.maximum(abs(given[a]), abs(computed[a]))) + 1e-9 * abs(frame.shared.guess).max()
-        if (misfit := (grid.mean(abs(difference)) / size).item()) > PLAINLY:
-            yield (
-                f"The initial value given for {structure.names[a]} contradicts the constraints, by "
-                f"{misfit:.0%}. It is an auxiliary field, so the run takes it from the constraints and the "
-                "other fields. Leave it out, or correct those."
-            )
-    for restriction in reduction.restrictions:
-        if (misfit := frame.misfit(restriction)) > PLAINLY:
-            names = ", ".join(structure.names[a] for a in sorted(fields_in(restriction)))
-            yield (
-                f"The initial data of {names} break a constraint of the model, by {misfit:.0%}, and the "
-                "solution will be wrong by as much. Make them satisfy model.constraints, with the jump of "
-                "any potential."
-            )
+    def _across_the_box(self, field: Field, part: int, a: int, i: int) -> Iterator[str]:
+        if a in self._structure.auxiliary:  # it would repeat the fault of another field
             return
+        name, x, jump = self._structure.names[a], self._structure.coords[i], self._boundary.jumps[i, a]
+        given, moving = jump, self._frame.shared.moving
+        if (a, i) in moving:
+            jump = self._first.given[:, self._structure.jet.size + list(moving).index((a, i))]
+        (left, right), slack = self._faces(field, part, a, i)
+        change, jump = np.broadcast_arrays(right - left, jump)
+        if self._exceeds(field, a, abs(change - jump) - slack):
+            worst = abs(change - jump).argmax()
+            how = f"across the box in {x} by other than its jump"
+            if self._detailed:
+                change, jump = change.flat[worst], jump.flat[worst]
+                how = f"by {change:.6g} across the box in {x}, and its jump is {jump:.6g}"
+            yield (
+                f"The initial data contradict the periodic boundary: {name} changes {how}. Widen the box, "
+                "make the data periodic, or, for a potential, give Periodic(jump=...)."
+            )
+        elif given and self._exceeds(field, a, abs(jump - given)):
+            yield (
+                f"The jump given for {name} is not the one that the constraints and the initial data make, "
+                "so the run takes that one. Leave the jump out, or correct it."
+            )
+
+    def _at_walls(self, field: Field, part: int, a: int, i: int) -> Iterator[str]:
+        span, parity, z = self._frame.shared.span, self._boundary.parity(a), self._structure.jet.z[a]
+        ends = {
+            side: value(np.linspace(*span, 257)) for e, side, value in self._boundary.conditions if e == z
+        }
+        if parity is not None and parity[i] < 0 and a in self._structure.evolving:
+            ends = dict.fromkeys((0, 1), np.zeros(1))
+        if not ends:
+            return
+        faces, slack = self._faces(field, part, a, i)
+        extent = max(np.ptp(values) for values in ends.values())
+        for side, (value, *_) in ends.items():
+            if self._exceeds(field, a, abs(faces[side] - value) - slack, extent):
+                start = faces[side].flat[abs(faces[side] - value).argmax()]
+                yield (
+                    f"The initial data contradict the Dirichlet boundary: {self._structure.names[a]} "
+                    f"{f'is {start:.6g}' if self._detailed else 'differs'} at {self._structure.coords[i]} = "
+                    f"{self._grid.domain[i][side]:g}, where the boundary sets {value:.6g}. Make them "
+                    "agree, or expect oscillations from that end."
+                )
+
+    def _faces(self, field: Field, part: int, a: int, i: int) -> tuple[list[NDArray], NDArray | float]:
+        """A component on the two faces of the box, and how far that can be out."""
+        grid, values = self._grid, self._z[:, a]
+        if (formula := self._data.formulas.get((field, 0))) is not None:
+            x = self._structure.jet.x[i]
+            with suppress(InputError):  # a table need not reach the far face
+                faces = [
+                    np.asarray(on_grid(self._scope, grid, {x: end})(formula))
+                    for end in np.array(grid.domain[i])
+                ]
+                if all(np.isfinite(face).all() for face in faces):
+                    return [face.imag if part else face.real for face in faces], 0.0
+        faces = [grid.at_end(values, side, i) for side in (0, 1)]
+        if grid.shape[i] < 5:
+            return faces, np.inf
+        # Extrapolation is to be trusted no further than the data change near the ends.
+        steps = abs(np.diff(values.take([0, 1, 2, 3, -4, -3, -2, -1], axis=1 + i), axis=1 + i))
+        slack = 2 * np.delete(steps, 3, axis=1 + i).max(axis=grid.axes, keepdims=True)
+        return faces, np.inf if is_noise(values[0]) else slack
+
+    def _jumps(self) -> Iterator[str]:
+        """A jump is a boundary condition only if the forces on its two sides agree, as sin u does for 2π."""
+        structure, jet, grid = self._structure, self._structure.jet, self._grid
+        gauges = {a for potential in self._frame.shared.potentials for a in potential.components}
+
+        def shifted(jumps: NDArray, i: int, distance: float) -> Values:
+            state = {symbol: self._z[:, a] + jumps[a] for a, symbol in enumerate(jet.z)}
+            return Values(
+                on_grid(self._scope, grid, {**state, jet.x[i]: grid.mesh[i] + distance}), lambda slope: 0.0
+            )
+
+        for i, jumps in enumerate(self._boundary.jumps):
+            for force in self._local_forces if jumps.any() else ():
+                if not (
+                    names := [
+                        structure.names[a]
+                        for a in np.flatnonzero(jumps)
+                        if force.has(jet.z[a]) and a not in gauges
+                    ]
+                ):
+                    continue
+                left, rights = (
+                    shifted(0 * jumps, i, 0),
+                    [shifted(jumps, i, 0), shifted(jumps, i, grid.lengths[i])],
+                )
+                here = grid.spread(left(force), len(self._z))
+                terms = sum(abs(left(term)) for term in sp.Add.make_args(force))
+                allowed = (PLAINLY * abs(here) + 1e-9 * terms).max(axis=grid.axes, keepdims=True)
+                if all((abs(right(force) - here).take([0], axis=1 + i) > allowed).any() for right in rights):
+                    yield (
+                        f"The equations change when {', '.join(names)} changes by its jump, so the two ends "
+                        "of the box do not fit together. Jumps suit potentials, labels and angles; otherwise "
+                        "use Dirichlet."
+                    )
+                    break
+
+    @cached_property
+    def _local_forces(self) -> list[sp.Expr]:
+        forces = (force for part in self._structure.parts for force in part.force)
+        return [force.xreplace(dict.fromkeys(nodes(force), sp.S.Zero)) for force in forces]
+
+    def _auxiliaries(self) -> Iterator[str]:
+        grid, blocks = self._grid, self._frame.shared.reduction.blocks
+        potentials = {block.unknowns[place] for block in blocks for place in block.potentials}
+        for a in (a for a in self._structure.auxiliary if a in self._data.components):
+            given, computed = self._first.given[:, a], self._z[:, a]
+            error = grid.mean(abs(given - computed - (a in potentials) * grid.mean(given - computed)))
+            size = grid.mean(np.maximum(abs(given), abs(computed)))
+            if (error > PLAINLY * size).any():
+                size = np.maximum(size, 0.05 * self._natural(a))
+            if (error > PLAINLY * size).any():
+                by = f", by {np.nanmax(error / size):.0%}" * self._detailed
+                yield (
+                    f"The initial value given for {self._structure.names[a]} contradicts the constraints"
+                    f"{by}. It is an auxiliary field, so the run takes it from the constraints and the other "
+                    "fields. Leave it out, or correct those."
+                )

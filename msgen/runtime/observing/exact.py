@@ -1,6 +1,6 @@
 """The error against an exact solution."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from sympy.utilities.lambdify import implemented_function
 
 from msgen.algebra.evaluate import Values
+from msgen.runtime.inputs.noises import PathSymbols
 from msgen.runtime.inputs.sample import real_parts
 from msgen.runtime.inputs.scope import Scope, argument_names
 from msgen.runtime.problem import Problem
@@ -20,8 +21,7 @@ from msgen.symbolic.structure import Field
 @dataclass(frozen=True, eq=False)
 class Exact:
     formulas: Sequence[tuple[str, tuple[int, ...], sp.Expr]]  # each field's name, components and formula
-    # For each path, its first channel, and the modes if it is their sum.
-    paths: Mapping[sp.Symbol, tuple[int, NDArray | None]]
+    paths: PathSymbols
     gauges: NDArray  # (components, gauges): the directions in which a function of t may be added
     time: sp.Symbol
     dt: float
@@ -32,11 +32,7 @@ class Exact:
 
     def at(self, grid: Grid, values: Values, W: NDArray) -> NDArray:
         """(members, components, *points). `values` knows t, x and the parameters, and is told the paths."""
-        for symbol, (first, modes) in self.paths.items():
-            if modes is None:
-                values[symbol] = W[:, first].reshape(-1, *[1] * len(grid.shape))
-            else:
-                values[symbol] = np.einsum("mk,k...->m...", W[:, first : first + len(modes)], modes)
+        values |= self.paths.at(grid, W)
         parts = [
             real_parts(f"The exact solution for {name}", grid.spread(values(formula), len(W)), len(rows))
             for name, rows, formula in self.formulas
@@ -76,7 +72,7 @@ def norm(grid: Grid, values: NDArray) -> NDArray:
     return scale.ravel() * np.sqrt(grid.integral((values / scale) ** 2).sum(axis=1))
 
 
-def make_exact(scope: Scope, problem: Problem, modes: Sequence[NDArray | None], gauges: NDArray) -> Exact:
+def make_exact(scope: Scope, grid: Grid, problem: Problem, modes: Sequence[Any], gauges: NDArray) -> Exact:
     structure, exact = scope.structure, problem.exact or {}
 
     def formula(field: Field, value: Any) -> sp.Expr:
@@ -87,12 +83,6 @@ def make_exact(scope: Scope, problem: Problem, modes: Sequence[NDArray | None], 
     formulas = [
         (f.name, f.components, formula(f, value)) for f, value in scope.by_field("exact", exact).items()
     ]
-    used = set().union(*(expression.free_symbols for _, _, expression in formulas))
-    first = np.cumsum([0, *(noise.channels for noise in structure.noises)])
-    paths = {
-        symbol: (first[k], modes[k]) if mode is None else (first[k] + mode, None)
-        for symbol, (k, mode) in scope.paths.items()
-        if symbol in used
-    }
+    paths = PathSymbols.of((formula for _, _, formula in formulas), structure, grid, modes)
     rows = [a for _, components, _ in formulas for a in components]
     return Exact(formulas, paths, gauges[rows], structure.jet.t, problem.dt)

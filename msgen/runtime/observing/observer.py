@@ -8,9 +8,13 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
-from msgen.runtime.observing.auxiliary import Auxiliaries, Frame
+from msgen.runtime.inputs.noises import PathSymbols
+from msgen.runtime.observing.auxiliary import Auxiliaries
+from msgen.runtime.observing.drift import Drift
 from msgen.runtime.observing.exact import Exact
+from msgen.runtime.observing.frame import Frame
 from msgen.runtime.observing.resolution import Resolution
+from msgen.runtime.observing.restrictions import Restrictions
 
 _STACKED = 15_000  # values of one component; larger temporaries cost page faults
 
@@ -30,28 +34,34 @@ class Observer:
     auxiliaries: Auxiliaries
     fields: Mapping[str, Sequence[sp.Expr]]  # the real parts of each that is saved, reduced
     densities: Mapping[str, tuple[sp.Expr, bool]]
+    paths: PathSymbols  # those in the densities
     exact: Exact | None
-    resolution: Resolution | None  # None if even the initial data are too rough
-    pins: Sequence[tuple[int, NDArray]]  # each gauge's component, and what adding 1 to that adds to μ
-    doubts: Sequence[str]  # about the initial data
+    pins: Sequence[tuple[int, NDArray]]  # each gauge's component, and what adding 1 to that adds to the state
+    restrictions: Restrictions
+    resolution: Resolution
+    drift: Drift
+    consistent: bool  # whether the initial data meet the restrictions; if not, that has been said
 
     def times_at_once(self, members: int) -> int:
         """How many times may be stacked as if they were more members. Small states cost less that way."""
         shared = self.auxiliaries
-        if shared.reduction.blocks or not shared.grid.periodic:  # solvers and boundary data take one time
+        # Solvers and boundary data take one time.
+        if shared.reduction.blocks or shared.reduction.restrictions or shared.boundary.conditions:
             return 1
-        return max(1, _STACKED // (members * shared.guess[0].size))
+        return max(1, _STACKED // (members * shared.grid.weights.size))
 
     def __call__(self, state: NDArray, time: float | NDArray, W: NDArray) -> Snapshot:
         """`state` is the stepper's, `W` is (members, channels), and `time` may be (members, 1, ...)."""
+        if len(resting := self.auxiliaries.guess[0, len(state[0]) :]):  # a stepper whose jumps stay
+            state = np.concatenate([state, np.broadcast_to(resting, (len(state), *resting.shape))], axis=1)
         alive = np.isfinite(state[(..., *[0] * (state.ndim - 2))]).all(axis=1)  # failure is NaN everywhere
         with np.errstate(all="ignore"):
             if alive.all():
-                return self._observe(state, time, W)
+                return self._observe(state, time, W, alive)
             # The initial data stand in, so that no NaN reaches a solver or passes for a new fault.
-            stand_in = state[alive][0] if alive.any() else self.auxiliaries.guess
+            stand_in = Frame(self.auxiliaries, state, time).by_member(self.auxiliaries.guess)
             state = np.where(alive.reshape(-1, *[1] * (state.ndim - 1)), state, stand_in)
-            snapshot = self._observe(state, time, W)
+            snapshot = self._observe(state, time, W, alive)
         for values in [*snapshot.fields.values(), *snapshot.integrals.values(), snapshot.error]:
             if values is not None:
                 values[~alive] = np.nan
@@ -59,14 +69,14 @@ class Observer:
             snapshot.warnings.clear()
         return snapshot
 
-    def _observe(self, state: NDArray, time: float | NDArray, W: NDArray) -> Snapshot:
+    def _observe(self, state: NDArray, time: float | NDArray, W: NDArray, alive: NDArray) -> Snapshot:
         shared, grid = self.auxiliaries, self.auxiliaries.grid
         first = (..., *[slice(1)] * len(grid.shape))
         for a, direction in self.pins:
-            shift = (shared.guess[a] - state[:, a])[first]
+            shift = shared.guess[:, a][first] - state[:, a][first]
             state = state + np.einsum("a,m...->ma...", direction, shift)
-        frame = Frame(shared, state, time)
-        views = {False: frame.values()}
+        frame = Frame(shared, self.restrictions.projected(state, time), time, self.paths.at(grid, W))
+        views = {False: frame.smooth}
         views[True] = frame.values(own=True) if grid.has_own_derivative else views[False]
         values = views[grid.own_derivative_is_determined]
 
@@ -87,8 +97,11 @@ class Observer:
             computed = np.stack([array(shared.reduction.z[a]) for a in self.exact.components], axis=1)
             error = self.exact.error(grid, computed, frame.values, W)
             warnings += [] if warnings else _undefined({"error": error}, _ERROR)
-        warnings += self.doubts if not np.any(time) else []
-        warnings += self.resolution.later(frame) if self.resolution else []
+        warnings += [*self.restrictions.unsolvable(frame), *self.resolution.later(frame)]
+        warnings += [*self.restrictions.later(frame)] if self.consistent else []
+        warnings += self.drift.broken(
+            frame, {name: np.where(alive, v, np.nan) for name, v in integrals.items()}
+        )
         return Snapshot(fields, integrals, error, warnings + sorted(frame.warnings))
 
 

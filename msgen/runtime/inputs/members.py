@@ -1,0 +1,44 @@
+"""How the members of a run differ, apart from their paths."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from msgen.errors import InputError
+from msgen.runtime.inputs.sample import members_first, members_in, takes_rng
+from msgen.runtime.inputs.scope import Scope
+from msgen.runtime.problem import Problem
+from msgen.symbolic.structure import Structure
+
+
+@dataclass(frozen=True, eq=False)
+class Variety:
+    count: int | None  # the entries in the arrays of parameters and of initial data, if there are any
+    swept: dict[str, NDArray]  # the parameters that were given as arrays, by name
+    random: bool  # whether some initial data take a generator
+
+    def __bool__(self) -> bool:
+        return self.count is not None or self.random
+
+
+def variety(structure: Structure, space: Any, problem: Problem) -> Variety:
+    """Found without making any array of the grid's size."""
+    scope, names = Scope(structure, problem), {p.symbol: p.name for p in structure.parameters}
+    swept = {
+        names.get(scope.parameter(key), str(key)): values  # type: ignore[arg-type]
+        for key, values in problem.parameters.items()
+        if np.ndim(values) == 1
+    }
+    counts = {f"the parameter {name}": len(values) for name, values in swept.items()}
+    for key, value in problem.initial.items():
+        what = f"initial value of {getattr(key, 'name', key)}"
+        if (count := members_in(members_first(scope, f"The {what}", value), structure.jet.dimension)) == 0:
+            raise InputError(f"The {what} is an empty array. Give a row for each member.")
+        counts |= {} if count is None else {f"the {what}": count}
+    # As in NumPy, a single row of initial data serves for all.
+    if len({count for what, count in counts.items() if count > 1 or what.startswith("the parameter")}) > 1:
+        listed = ", ".join(f"{what} has {count}" for what, count in counts.items())
+        raise InputError(f"The arrays disagree about the number of members: {listed}. Give each as many.")
+    return Variety(max(counts.values(), default=None), swept, any(map(takes_rng, problem.initial.values())))

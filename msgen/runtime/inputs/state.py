@@ -1,0 +1,206 @@
+"""The first state: what the user gave, completed by the constraints, and as a stepper stores it."""
+
+from collections.abc import Collection
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+import sympy as sp
+from numpy.typing import NDArray
+
+from msgen.algebra.calculus import fields_in
+from msgen.algebra.evaluate import Values
+from msgen.algebra.operators import Multiplier
+from msgen.errors import InputError
+from msgen.runtime.inputs.boundary import Boundary
+from msgen.runtime.inputs.initial import InitialData
+from msgen.runtime.inputs.sample import finite
+from msgen.runtime.inputs.scope import Scope
+from msgen.runtime.observing.auxiliary import Auxiliaries
+from msgen.runtime.observing.frame import Frame
+from msgen.runtime.observing.restrictions import fixed_slopes
+from msgen.schemes.constraints import Reduction, complete, reduce_constraints
+from msgen.schemes.equations import carried
+from msgen.schemes.gauge import Gauge, gauges
+from msgen.schemes.grid import Grid
+from msgen.schemes.potentials import moving_components, potentials
+from msgen.schemes.tableau import Fourier
+from msgen.symbolic.structure import Structure
+
+_carried = lru_cache(maxsize=32)(carried)
+
+
+def reduction_of(scope: Scope) -> Reduction:
+    return reduce_constraints(scope.structure, _zeros(scope))
+
+
+def _zeros(scope: Scope) -> frozenset[sp.Symbol]:
+    return frozenset(s for s in deciding(scope.structure) if np.all(scope.values[s] == 0))
+
+
+@lru_cache(maxsize=32)
+def deciding(structure: Structure) -> frozenset[sp.Symbol]:
+    """The parameters whose vanishing may change how the constraints are solved."""
+    reduction = reduce_constraints(structure, frozenset())
+    held = sp.Tuple(*structure.constraints, *reduction.z, *(e for b in reduction.blocks for e in b.equations))
+    return frozenset(p.symbol for p in structure.parameters if held.has(p.symbol))
+
+
+def mixing(structure: Structure, grid: Grid) -> set[sp.Symbol]:
+    """The symbols in the matrices that lead from z to what is stored."""
+    found = _gauges(structure, grid, reduce_constraints(structure, frozenset()))
+    return sp.Tuple(*_carried(structure), *(entry for gauge in found for entry in gauge.vector)).free_symbols
+
+
+def _gauges(structure: Structure, grid: Grid, reduction: Reduction) -> tuple[Gauge, ...]:
+    """Only unknowns that the constraints leave to a differential equation can hide one."""
+    return gauges(structure) if not all(grid.walls) and any(b.potentials for b in reduction.blocks) else ()
+
+
+class FirstState:
+    """Arrays are (members, rows, *points).
+
+    given   every component, and 0 for an auxiliary one that was left out; then the jumps that move
+    shared  the same with μ in place of the evolving components, and what else an observer needs
+    pins    each gauge's component, and what adding 1 to that adds to what is stored
+    gauges  columns that span the directions in which a function of t may be added to z
+    """
+
+    def __init__(
+        self, scope: Scope, grid: Grid, data: InitialData, boundary: Boundary, span: tuple[float, float]
+    ) -> None:
+        structure, reduction = scope.structure, reduction_of(scope)
+        self._scope, self._grid, self._structure = scope, grid, structure
+        self._gauges = _gauges(structure, grid, reduction)
+        can_move = grid.periodic or isinstance(grid.space, Fourier)
+        found, moving = (potentials(structure), moving_components(structure)) if can_move else ((), [])
+
+        self.given = np.zeros((scope.members, structure.jet.size + len(moving), *grid.shape))
+        for a, values in data.components.items():
+            self.given[:, a] = values
+        for row, (a, i) in enumerate(moving, structure.jet.size):
+            self.given[:, row] = boundary.jumps[i, a]
+        self.jumps = boundary.jumps.copy()
+        self._raw = Auxiliaries(
+            reduction,
+            grid,
+            scope.values,
+            structure.names,
+            boundary,
+            self.jumps,
+            self.given,
+            span,
+            moving,
+            found,
+        )
+        for node in (node for part in structure.parts for node in part.force.atoms(Multiplier)):
+            if jumping := [a for a in fields_in(node) if self.jumps[:, a].any()]:
+                raise InputError(
+                    f"{_names(structure, jumping)} has a jump, but stands under a multiplier, which acts "
+                    "on periodic functions only. Apply it to the derivative, or leave the jump out."
+                )
+        self._complete(set(data.components))
+        self._store()
+
+    def _complete(self, known: set[int]) -> None:
+        """Fill in what μ needs and the user left out, if the constraints fix it."""
+        structure, slopes = self._structure, fixed_slopes(self._raw.reduction)
+        hidden = {a for field in structure.fields if field.hidden for a in field.components}
+        free = hidden | {gauge.component for gauge in self._gauges}
+        integrals = {
+            a: i for (a, i), slope in slopes.items() if a in free - known and fields_in(slope) <= known
+        }
+        idle = (hidden & set(structure.evolving)) - {a for a, _ in slopes}  # partners, which stay 0
+        self._solve_for(tuple(sorted(set(range(structure.jet.size)) - known - integrals.keys() - idle)))
+        for (a, i), slope in slopes.items():
+            if integrals.get(a) == i:
+                self._integrate(a, i, slope)
+            elif (a, i) in self._raw.moving:
+                self._match_jump(a, i, slope)
+
+    def _solve_for(self, missing: tuple[int, ...]) -> None:
+        scope, structure = self._scope, self._structure
+        if not (needed := [a for a in missing if any(_carried(structure)[:, a])]):
+            return
+        reduction = complete(structure, _zeros(scope), missing)
+        loose = set(reduction.undetermined)
+        for block in reduction.blocks:
+            if (
+                block.potentials
+                or len(block.equations) < len(block.unknowns)
+                or fields_in(*block.equations) & loose
+            ):
+                loose |= set(block.unknowns)
+        if lacking := {a for a in needed if fields_in(reduction.z[a]) & loose}:
+            raise InputError(
+                f"initial has no value for {_names(structure, lacking)}. Every field that evolves needs one, "
+                "and 0 will do; only those that the constraints fix may be left out."
+            )
+        frame = Frame.first(replace(self._raw, reduction=reduction, guess=self.given.copy()))
+        for a in needed:
+            what = f"The initial value that the constraints give {structure.names[a]}"
+            self.given[:, a] = finite(scope, self._grid, what, frame.smooth(reduction.z[a]))
+
+    def _slope(self, a: int, i: int, slope: sp.Expr) -> tuple[NDArray, NDArray]:
+        """Its values, and the jump across the box that they add up to."""
+        frame = Frame.first(self._raw)
+        values = self._grid.spread(frame.smooth(slope), frame.members)
+        along = next((p.uniform for p in self._raw.potentials if a in p.components), (i,))
+        return values, self._grid.lengths[i] * frame.mean_along(values, along)
+
+    def _row(self, a: int, i: int) -> int:
+        return self._structure.jet.size + list(self._raw.moving).index((a, i))
+
+    def _integrate(self, a: int, i: int, slope: sp.Expr) -> None:
+        (values, jump), parity = self._slope(a, i, slope), self._raw.boundary.parity(a)
+        self.given[:, a] = self._grid.antiderivative(
+            values, i, parity and [p * (-1) ** (i == j) for j, p in enumerate(parity)]
+        )
+        if (a, i) in self._raw.moving:
+            self.given[:, self._row(a, i)] = jump
+        elif not self._grid.walls[i]:
+            self.jumps[i, a] = jump.mean()
+
+    def _match_jump(self, a: int, i: int, slope: sp.Expr) -> None:
+        """The jump is ∫u, whatever was given: the scheme would split a misfit between φ and u.
+
+        If φ suits the given jump better than that, as when they differ by the error of the quadrature, its
+        ramp changes too.
+        """
+        (values, jump), row, grid = self._slope(a, i, slope), self._row(a, i), self._grid
+
+        def misfit() -> NDArray:
+            frame = Frame.first(self._raw)
+            return frame.size(frame.sampled(a).derivative((i,)) - values).reshape(-1, *[1] * len(grid.shape))
+
+        change, before = jump - self.given[:, row], misfit()
+        self.given[:, row] = jump
+        small = grid.mean(abs(change)) < 0.01 * grid.lengths[i] * grid.mean(abs(values))
+        tilt = small & (misfit() > before)
+        self.given[:, a] += grid.ramp([change * tilt * (j == i) for j in range(len(grid.shape))])
+
+    def _store(self) -> None:
+        scope, structure, size = self._scope, self._structure, self._structure.jet.size
+        at_rate = [Values(scope.values, lambda _, rate=rate: rate) for rate in np.arange(3.0)]  # type: ignore[misc]
+        to_mu = np.zeros((len(self.given[0]), size))
+        to_mu[list(structure.evolving)] = at_rate[0].matrix(_carried(structure))
+        to_stored = to_mu[:size] + np.diag([a in structure.auxiliary for a in range(size)])
+        stored = self.given
+        if (to_stored != np.eye(size)).any():
+            stored = stored.copy()
+            stored[:, :size] = np.einsum("ab,mb...->ma...", to_stored, self.given[:, :size])
+        gauged = [gauge.component for gauge in self._gauges]
+        self.shared = replace(self._raw, jumps=self.jumps @ to_stored.T, guess=stored, gauged=gauged)
+        self.pins = [
+            (gauge.component, to_mu @ at_rate[0].matrix(gauge.direction)[:, 0])
+            for gauge in self._gauges
+            if gauge.component in structure.evolving
+        ]
+        # A gauge adds v(d/dt) f(t), which lies in the span of v(λ) over all λ.
+        vectors = [values.matrix(gauge.vector) for gauge in self._gauges for values in at_rate]
+        self.gauges = np.hstack([np.zeros((size, 0)), *vectors])
+
+
+def _names(structure: Structure, components: Collection[int]) -> str:
+    fields = [field for field in structure.fields if set(components) & set(field.components)]
+    return ", ".join([field.name for field in fields if not field.lifted] or [field.name for field in fields])

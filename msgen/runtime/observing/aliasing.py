@@ -1,0 +1,211 @@
+"""What the grid or the step cannot see: in the initial data, the coefficients, the noise and the ends."""
+
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import suppress
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import sympy as sp
+from numpy.typing import NDArray
+from sympy.utilities.lambdify import implemented_function
+
+from msgen.algebra.calculus import places
+from msgen.algebra.evaluate import Values
+from msgen.algebra.operators import nodes
+from msgen.algebra.tables import Tabulated
+from msgen.errors import InputError
+from msgen.runtime.inputs.boundary import Boundary
+from msgen.runtime.inputs.initial import InitialData, Key, Seed, generator
+from msgen.runtime.inputs.sample import bound
+from msgen.runtime.inputs.scope import Scope, atoms_of
+from msgen.runtime.observing.between import is_missed, landmarks
+from msgen.runtime.observing.resolution import is_noise
+from msgen.runtime.problem import Problem
+from msgen.schemes.grid import Grid
+from msgen.schemes.modes import plane_waves
+from msgen.symbolic.structure import Noise, Structure
+from msgen.symbolic.translate import to_user
+
+_STEPS, _WINDOWS = 512, 12  # a long run is probed in so many windows of so many steps
+_LOST = 1e-4  # the share of a noise's variance that may lie beyond the grid
+_MODES = 24  # of those that are no plane waves, so many are probed
+_MISSES = "oscillates or peaks between"
+
+
+class Sight:
+    """The points and the times at which a run looks at its formulas.
+
+    With `only`, formulas that hold none of those symbols are taken to have been checked.
+    """
+
+    def __init__(
+        self,
+        scope: Scope,
+        grid: Grid,
+        problem: Problem,
+        nodes: Sequence[float],
+        only: Collection[sp.Symbol] | None,
+    ) -> None:
+        self._scope, self._grid, self._problem, self._only = scope, grid, problem, only
+        self._structure, self._jet = scope.structure, scope.structure.jet
+        self._nodes = np.unique(np.clip(nodes, 0, 1))
+
+    def _space(self, formula: sp.Expr) -> dict[sp.Symbol, NDArray]:
+        """In a periodic direction the far face is a point too, but a table need not reach it."""
+        grid, closed = self._grid, not formula.has(Tabulated)
+        return {
+            x: np.unique(np.append(grid.points[i], [grid.domain[i][1]] * (closed and not grid.walls[i])))
+            for i, x in enumerate(self._jet.x)
+        }
+
+    def initial(self, data: InitialData, seed: Seed) -> dict[Key, str]:
+        found = {}
+        functions = data.functions if self._only is None else {}
+        for key, value in {**data.formulas, **functions}.items():
+            with suppress(InputError):  # data need no value between the points
+                formula = (
+                    value if key in data.formulas else self._as_formula(value, data.arrays[key][0], seed)
+                )
+                if x := self._direction(formula):
+                    name = key[0].name + f"_{self._structure.time}" * key[1]
+                    found[key] = (
+                        f"The grid does not resolve the initial data: {name} {_MISSES} the points in {x}, so "
+                        "the run starts from something else. Use more cells."
+                    )
+        return found
+
+    def _as_formula(self, function: Any, values: NDArray, seed: Seed) -> sp.Expr:
+        """A Python function, if its value at a point does not depend on chance or on the other points."""
+
+        def at(*x: Any) -> Any:
+            return bound(self._scope, function, 0, generator(seed))(*x)
+
+        formula = implemented_function("initial", at)(*self._jet.x)
+        some = tuple((np.array([2, 0, 5, 3]) * n) // 7 for n in self._grid.shape)
+        points = {x: points[i] for x, points, i in zip(self._jet.x, self._grid.points, some, strict=True)}
+        plain = not is_noise(values) and np.allclose(Values(points)(formula), values[some], rtol=1e-9, atol=0)
+        return formula if plain else sp.S.Zero
+
+    def coefficients(self, densities: dict[str, sp.Expr]) -> Iterator[str]:
+        for formula in _coefficients(self._structure):
+            if x := self._direction(formula):
+                yield (
+                    f"The grid does not resolve {self._shown(formula)} in the equations, which {_MISSES} the "
+                    f"points in {x}, so the run solves other equations. Use more cells."
+                )
+            if self._is_missed_in_time(formula, self._scope.values):
+                yield _too_fast(f"{self._shown(formula)} in the equations")
+        for name, density in densities.items():
+            if x := next(filter(None, map(self._direction, _factors(density, self._jet.x))), None):
+                yield (
+                    f"The grid does not resolve the density of {name}, which {_MISSES} the points in {x}, so "
+                    "its integral is wrong. Use more cells."
+                )
+
+    def ends(self, boundary: Boundary) -> Iterator[str]:
+        for _, _, value in boundary.conditions:
+            formula = value.source
+            if not isinstance(formula, sp.Expr):
+                formula = implemented_function("end", value)(self._jet.t)
+            if self._is_missed_in_time(formula, value.known):
+                yield _too_fast(value.what[0].lower() + value.what[1:])
+
+    def modes(self, noise: Noise) -> Iterator[str]:
+        if not noise.modes or (
+            self._only is not None and not atoms_of(self._structure).in_modes & set(self._only)
+        ):
+            return
+        grid, waves = self._grid, plane_waves(noise.modes, self._jet.x, self._scope.values)
+        beyond = (abs(waves.k) * grid.lengths > (1 + 1e-9) * np.pi * np.array(grid.shape)).any(axis=1)
+        power = (abs(waves.amplitude) / (abs(waves.amplitude).max(initial=0) or 1)) ** 2
+        lost = {*waves.mode[beyond]} if (power @ beyond > _LOST * power.sum(axis=1)).any() else set()
+        some = waves.others[:: -(-len(waves.others) // _MODES) or 1] + waves.others[-1:]
+        lost |= {j for j in set(some) if self._direction(noise.modes[j], always=True)}
+        if lost:
+            yield (
+                f"The grid does not resolve the noise {noise.name}: its mode {min(lost)} {_MISSES} the points"
+                f"{', as do others' * (len(lost) > 1)}, so the run feels another covariance. Use more cells, "
+                "or fewer modes."
+            )
+
+    def _is_new(self, formula: sp.Basic) -> bool:
+        return self._only is None or formula.has(*self._only)
+
+    def _direction(self, formula: sp.Expr, always: bool = False) -> sp.Symbol | None:
+        """A coordinate, as the user knows it, in which the points miss something."""
+        if always or self._is_new(formula):
+            times = np.linspace(self._problem.t_start, self._problem.t_end, 65)
+            samples = {**self._space(formula), self._jet.t: times}
+            for x, theirs in zip(self._jet.x, self._structure.coords, strict=True):
+                if is_missed(formula, x, samples, self._scope.values):
+                    return theirs
+        return None
+
+    def _is_missed_in_time(self, formula: sp.Expr, known: Any) -> bool:
+        problem, t, steps = self._problem, self._jet.t, self._problem.steps
+        if not (formula.has(t) and self._is_new(formula)):
+            return False
+        space = {x: points for x, points in self._space(formula).items() if x not in known}
+        windows = [(0, steps)]
+        if steps > _STEPS * _WINDOWS:
+            middle = {x: points[len(points) // 3] for x, points in space.items()}
+            marks = landmarks(
+                formula, t, np.linspace(problem.t_start, problem.t_end, 4097), {**known, **middle}
+            )
+            marks = marks[:: -(-len(marks) // (_WINDOWS - 2)) or 1]
+            centres = {0, steps, *((marks - problem.t_start) / problem.dt).astype(int)}
+            windows = [(max(0, k - _STEPS // 2), min(steps, k + _STEPS // 2)) for k in sorted(centres)]
+        for first, last in windows:
+            times = np.unique([first, *(np.arange(first, last)[:, None] + self._nodes).ravel(), last])
+            if is_missed(formula, t, {**space, t: problem.t_start + problem.dt * times}, known):
+                return True
+        return False
+
+    def _shown(self, formula: sp.Expr) -> str:
+        text = str(to_user(self._structure, formula))
+        return text if len(text) <= 120 else f"{text[:117]}..."
+
+
+def _too_fast(what: str) -> str:
+    return (
+        f"The step does not resolve {what}, which {_MISSES} the times at which it is evaluated, so the run "
+        "feels it wrongly or not at all. Use a smaller dt."
+    )
+
+
+@lru_cache(maxsize=32)
+def _coefficients(structure: Structure) -> list[sp.Expr]:
+    jet = structure.jet
+    entries = [
+        *structure.M,
+        *(e for part in structure.parts for matrix in (part.force, *part.K) for e in matrix),
+    ]
+    found = (factor for entry in entries for factor in _factors(entry, (jet.t, *jet.x)))
+    return list(dict.fromkeys(found))
+
+
+@lru_cache(maxsize=1024)
+def _factors(expression: sp.Expr, variables: tuple[sp.Symbol, ...]) -> list[sp.Expr]:
+    """The largest parts that hold the variables and no field. A function of both is taken at zero fields."""
+    if not expression.has(*variables):
+        return []
+    if not (fields := places(expression)) and not nodes(expression):
+        rest = expression.as_coeff_Mul()[1] if expression.as_coeff_Mul()[0].is_Rational else expression
+        return [rest] if all(s in variables or s.name.startswith("_p") for s in rest.free_symbols) else []
+    parts = list(expression.args)
+    if expression.is_Add or expression.is_Mul:
+        plain, rest = expression.as_independent(*fields, as_Add=expression.is_Add)
+        parts = [plain, *expression.func.make_args(rest)] if rest != 0 and plain != expression else []
+    elif isinstance(expression, sp.Expr) and not nodes(expression):
+        frozen = (
+            expression.xreplace(dict.fromkeys(fields, sp.S.Zero)) if not expression.is_Piecewise else None
+        )
+        parts += [] if frozen is None or frozen.has(sp.nan, sp.zoo, sp.oo) else [frozen]
+    if expression.is_Piecewise:
+        # Where each branch holds, as if it were 1 there and the others 0.
+        conditions = [condition for _, condition in expression.args if not places(condition)]
+        parts = [value for value, _ in expression.args] + [
+            sp.Piecewise((1, c), (0, True)) for c in conditions
+        ]
+    return [f for part in parts if isinstance(part, sp.Expr) for f in _factors(part, variables)]

@@ -1,0 +1,191 @@
+"""Whether the integrals that the equations conserve stay constant in a run."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import sympy as sp
+from numpy.typing import NDArray
+
+from msgen.algebra.calculus import fields_in, places
+from msgen.algebra.evaluate import Values
+from msgen.algebra.operators import Multiplier
+from msgen.runtime.observing.auxiliary import Auxiliaries
+from msgen.runtime.observing.frame import Frame
+from msgen.runtime.observing.scales import Scales
+from msgen.schemes.constraints import Reduction
+from msgen.schemes.tableau import Tableau, broken_conditions
+from msgen.symbolic.structure import Structure
+
+if TYPE_CHECKING:
+    from msgen.codegen.kernel import Kernel
+
+Fluxes = Sequence[Sequence[sp.Expr]] | None  # by part and direction, or None for a law in total
+_EXACTLY, _LOOSELY, _ROUGHLY = 1e-7, 1e-3, 0.1
+
+
+@dataclass(frozen=True)
+class Promise:
+    """What the scheme of a run should achieve, for the checks to hold it to."""
+
+    laws: Mapping[str, Fluxes] = field(default_factory=dict)  # the integrands that are proved to be conserved
+    nodes: tuple[float, ...] = (0.5,)  # the times within a step at which the equations are evaluated
+    tolerance: float | None = None  # of the implicit solve, if it is not round-off
+
+    @classmethod
+    def of(cls, kernel: "Kernel", laws: Mapping[str, Fluxes], tolerance: float | None) -> "Promise":
+        """A scheme that is not symplectic promises no law."""
+        if not isinstance(time := kernel.time, Tableau):
+            return cls(laws)
+        broken = broken_conditions(kernel.space, time, kernel.noise or time)
+        return cls({} if broken else laws, tuple(time.c), tolerance)
+
+
+@dataclass(frozen=True, eq=False)
+class Drift:
+    shared: Auxiliaries
+    densities: Mapping[str, tuple[sp.Expr, bool]]  # reduced, and whether they take the own derivative
+    limits: Mapping[str, float]  # of the change, against the size of the density's terms
+    damping: sp.Expr  # γ: the integrals decay as exp(−2γt)
+
+    def broken(self, frame: Frame, integrals: Mapping[str, NDArray]) -> Iterator[str]:
+        exponent = -2 * frame.smooth(self.damping) * (frame.time - self.shared.span[0])
+        factor = np.exp(np.ravel(exponent))
+        for name, limit in self.limits.items():
+            start, size = (frame.by_member(values) * factor for values in self._start[name])
+            change = abs(integrals[name] - start) - 1e-280  # below that, a decay has underflowed
+            if (change > limit * size).any() and (
+                change > limit * np.fmax(size, self._size(frame, name))
+            ).any():
+                yield _message(name, limit, self.damping != 0)
+
+    @cached_property
+    def _start(self) -> dict[str, tuple[NDArray, NDArray]]:
+        frame, found = Frame.first(self.shared), {}
+        views, scales = (
+            {False: frame.smooth, True: frame.values(frame.grid.has_own_derivative)},
+            Scales(frame),
+        )
+        for name in self.limits:
+            density, own = self.densities[name]
+            value = frame.grid.integral(frame.grid.spread(views[own](density), frame.members)).real
+            found[name] = value, self._size(frame, name, scales)
+        return found
+
+    def _size(self, frame: Frame, name: str, scales: Scales | None = None) -> NDArray:
+        density = self.densities[name][0]
+        terms = frame.size(sum(abs(frame.smooth(term)) for term in sp.Add.make_args(density)))
+        return frame.grid.lengths.prod() * np.fmax(terms, 0.1 * (scales or Scales(frame)).of(density))
+
+
+def watch_laws(
+    structure: Structure,
+    shared: Auxiliaries,
+    densities: Mapping[str, tuple[sp.Expr, bool]],
+    promise: Promise,
+    steps: int,
+    rough: bool,
+) -> Drift:
+    """Those from which nothing can leak. On a `rough` solution only the exact ones mean anything."""
+    limits, exactly = {}, float(np.clip(steps * (promise.tolerance or 0), _EXACTLY, _LOOSELY))
+    for name, fluxes in promise.laws.items():
+        if name not in densities:
+            continue
+        density = densities[name][0]
+        flux = fluxes and tuple(tuple(part) for part in fluxes)
+        if all(_is_sealed(shared, density, flux, i) for i in range(structure.jet.dimension)):
+            if _is_kept_exactly(structure, density, flux):
+                limits[name] = exactly
+            elif not rough:
+                limits[name] = _ROUGHLY
+    return Drift(shared, densities, limits, sp.sympify(structure.damping or 0))
+
+
+def _message(name: str, limit: float, damped: bool) -> str:
+    law = "follows an exact decay" if damped else "is constant"
+    if limit == _ROUGHLY:
+        return (
+            f"The integral {name} {law} under the model's equations, but strays by over {limit:.0%} of the "
+            "size of its terms, so the solution is inaccurate. Use a smaller dt or more cells."
+        )
+    return (
+        f"The integral {name} {law} under the model's equations and under this scheme, but strays by over "
+        f"{limit:.0e} of the size of its terms. The steps were not solved closely enough: use a smaller "
+        "tolerance or none, or a smaller dt."
+    )
+
+
+@lru_cache(maxsize=256)
+def _is_kept_exactly(structure: Structure, density: sp.Expr, fluxes: Fluxes) -> bool:
+    """A symplectic Runge–Kutta method keeps a law whose density and fluxes are quadratic forms."""
+    jet = structure.jet
+    if fluxes is None or any(J or a in structure.auxiliary for a, J in places(density).values()):
+        return False
+    if any(
+        n.modes is not None and any(f != 0 for f in flux)
+        for n, flux in zip(structure.noises, fluxes[1:], strict=True)
+    ):
+        return False
+    return all(
+        not e.has(jet.t, *jet.x, Multiplier)
+        and (not (z := list(places(e))) or (e.is_polynomial(*z) and sp.total_degree(e, *z) <= 2))
+        for e in (density, *(flux for part in fluxes for flux in part))
+    )
+
+
+def _is_sealed(shared: Auxiliaries, density: sp.Expr, fluxes: Fluxes, i: int) -> bool:
+    """Whether what flows out through the two faces across direction i cancels, whatever the solution."""
+    reduction, terms = shared.reduction, [part[i] for part in fluxes or ()]
+    if not shared.grid.walls[i]:
+        forms = [density, *(_reduced(reduction, flux) for flux in terms)]
+        return all(_is_periodic(shared, term, i) for form in forms for term in sp.Add.make_args(form))
+    return fluxes is not None and all(
+        _reduced(reduction, flux).xreplace(_vanishing(shared, flux, i, side)) == 0
+        for side in (0, 1)
+        for flux in terms
+    )
+
+
+@lru_cache(maxsize=1024)
+def _reduced(reduction: Reduction, flux: sp.Expr) -> sp.Expr:
+    return sp.expand_mul(reduction.reduced(flux))
+
+
+def _is_periodic(shared: Auxiliaries, term: sp.Expr, i: int) -> bool:
+    """Tried at arbitrary values of the fields, on the faces and a period apart inside."""
+    jet, grid, jumps = shared.reduction.jet, shared.grid, shared.jumps[i]
+    moving = [jet.z[a] for p in shared.potentials if p.direction == i for a in p.components]
+    if term.has(*moving):
+        return False
+    if not term.has(jet.x[i], *(jet.z[a] for a in np.flatnonzero(jumps))):
+        return True
+    if term.has(Multiplier):
+        return False
+    inside = [low + 0.37 * (high - low) for low, high in grid.domain]
+
+    def value(x: float, turns: int) -> Any:
+        known = {**shared.parameters, jet.t: shared.span[0] + 0.37 * np.ptp(shared.span)}
+        known |= {**dict(zip(jet.x, inside, strict=True)), jet.x[i]: x + turns * grid.lengths[i]}
+        known |= {jet.z[a]: (0.37 + turns) * jumps[a] for a in np.flatnonzero(jumps)}
+        return Values(known, lambda symbol: np.float64(0.61))(term)
+
+    left, right, size = (
+        value(x, n) for x, n in [(grid.domain[i][0], 0), (grid.domain[i][0], 1), (inside[i], 0)]
+    )
+    return bool(np.all(abs(left - right) <= 1e-9 * np.fmax(abs(left), abs(size))))
+
+
+def _vanishing(shared: Auxiliaries, flux: sp.Expr, i: int, side: int) -> dict[sp.Symbol, sp.Expr]:
+    """The symbols that the conditions on a face make zero for all time."""
+    reduction = shared.reduction
+    fixed = [
+        reduction.reduced(e) for e, s, value in shared.boundary.conditions if s == side and value.source == 0
+    ]
+    zeros = [*fixed, *(reduction.rate(e) for e in fixed if not fields_in(e) & set(reduction.undetermined))]
+    found = [s for e in zeros if e.is_Symbol or e.is_Mul for s in places(e) if len(places(e)) == 1]
+    for symbol, (a, J) in places(_reduced(reduction, flux)).items():
+        if (parity := shared.boundary.parity(a)) and parity[i] * (-1) ** J.count(i) < 0:
+            found.append(symbol)
+    return dict.fromkeys(found, sp.S.Zero)
