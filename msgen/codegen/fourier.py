@@ -1,21 +1,23 @@
-"""What the templates need for Fourier collocation: above all, pivots that suit every mode."""
+"""What is generated for Fourier collocation: above all, pivots that suit every mode."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
+from msgen.codegen.damping import damping_source
 from msgen.codegen.pivots import choose_pivots, pivots_hold
 from msgen.codegen.plan import Plan
 from msgen.codegen.printer import Printer, literal
 from msgen.codegen.profiles import Profiles
-from msgen.codegen.sampling import COUNT, Samples, matrices
+from msgen.codegen.sampling import COUNT, Samples, evaluate, matrices
 from msgen.errors import InputError
-from msgen.schemes.equations import carried
-from msgen.schemes.spectral import EIGENVALUE, Mode
+from msgen.schemes.equations import carried, has_constant_K, rates
+from msgen.schemes.spectral import DAMPING, EIGENVALUE, Mode
 from msgen.schemes.stages import DT, PER_DT, entry
 from msgen.schemes.time import TimeStages
 from msgen.symbolic.structure import Structure
@@ -28,21 +30,18 @@ class FourierPlan(Plan):
     template = "fourier.py.j2"
 
     def __init__(self, structure: Structure, stages: TimeStages) -> None:
+        if structure.M.has(*structure.jet.x) and not has_constant_K(structure):
+            raise InputError(
+                "M and K both depend on x, and Fourier() would not keep the 2-form. Use space=Gauss(s), or "
+                "rescale the fields so that the term in d() has no weight."
+            )
         self.structure, self.stages = structure, stages
         self.mode = mode = Mode(structure, stages)
-        jet, samples = structure.jet, Samples(structure)
-        eigenvalues = np.resize([block.eigenvalue for block in mode.blocks], COUNT)
-        self.values = samples.values | {PER_DT: np.full(COUNT, 7.3), DT: np.full(COUNT, 1 / 7.3)}
-        self.values[EIGENVALUE] = eigenvalues
-        self.values |= {entry("k", i): samples.spread(0.1, 30) for i in range(jet.dimension)}
-        # A mean may have either sign, and may be zero, as it is in the first sample.
-        signs = samples.spread(0.1, 3) * (np.arange(COUNT) > 0)
-        self.values |= {
-            entry("frozen", i): signs * samples.generic(d) for i, d in enumerate(mode.derivatives.values())
-        }
+        jet, self.values = structure.jet, self._sample()
         # The sets of directions in which k can vanish.
         self.flats = [list(flat) for flat in sp.subsets(range(jet.dimension))]
         self.plans = self._plan()
+        self.sensitive = self._sensitive()
 
         mu = carried(structure)
         needed = sorted({a for a, _ in mode.inputs} | {a for a in range(jet.size) if any(mu[:, a])})
@@ -54,23 +53,26 @@ class FourierPlan(Plan):
 
     def context(self, printer: Printer, profiles: Profiles) -> dict[str, Any]:
         structure, mode, nodes = self.structure, self.mode, self.stages.nodes.tolist()
-        plain = [(a, None) for a in structure.evolving]
+        plain = {(a, None) for a in structure.evolving}
+        field = {a: n for n, field in enumerate(structure.fields) for a in field.components}
+        units = [(field[a], direction) for a, direction in mode.inputs]
         collocation = {
             "size": structure.jet.size,
-            "differentiated": [
-                i for i in range(structure.jet.dimension) if any(any(part.L[i]) for part in structure.parts)
-            ],
+            "differentiated": self._differentiated(),
+            "dissipative": structure.forced,
             "inputs": mode.inputs,
+            "groups": [[v for v, own in enumerate(units) if own == unit] for unit in dict.fromkeys(units)],
             "outputs": mode.outputs,
             "frozen": list(mode.derivatives),
             "centred": [
-                i
-                for i, (o, v) in enumerate(mode.derivatives)
-                if {mode.outputs[o], mode.inputs[v]} <= {*plain}
+                i for i, (o, v) in enumerate(mode.derivatives) if {mode.outputs[o], mode.inputs[v]} <= plain
             ],
+            "by_stage": mode.by_stage,
+            "potentials": [(list(p.components), p.direction, list(p.uniform)) for p in mode.potentials],
+            "multiplier_count": len(mode.multipliers),
             "to_mixtures": [weights.tolist() for weights in mode.to_mixtures],
-            "from_mixtures": mode.from_mixtures.tolist(),
-            "constant": mode.constant.tolist(),
+            "mixing": mode.mixing.tolist(),
+            "unmixing": mode.unmixing.tolist(),
             "update": mode.update.tolist(),
             "to_end": _extrapolation(nodes, 1),
             "to_next": [_extrapolation(nodes, 1 + node) for node in nodes],
@@ -80,11 +82,13 @@ class FourierPlan(Plan):
         }
         return {
             "collocation": {name: literal(value) for name, value in collocation.items()},
+            "damping": damping_source(structure, self.stages, printer),
             "forces": printer.body(common=True, force=[profiles.extract(e) for e in mode.rest]),
             "force_derivatives": printer.body(
                 common=True, derivative=[profiles.extract(e) for e in mode.derivatives.values()]
             ),
-            "mode_equations": printer.body(matrix=mode.matrix, driving=mode.driving),
+            "multipliers": printer.body(common=True, symbol=mode.multipliers),
+            "mode_equations": printer.body(matrix=mode.matrix, driving=mode.driving, share=mode.share),
         }
 
     def doubles_per_lane(self, shape: Sequence[int]) -> int:
@@ -95,7 +99,7 @@ class FourierPlan(Plan):
             len(mode.blocks) * len(self.needed) * sources + 5 * rows + 6 * len(self.needed)
         )
 
-    def suits(self, parameters: dict[sp.Symbol, float]) -> bool:
+    def suits(self, parameters: Mapping[sp.Symbol, float]) -> bool:
         """Whether the pivots hold at these values of the parameters."""
         with np.errstate(all="ignore"):
             return all(
@@ -105,8 +109,49 @@ class FourierPlan(Plan):
     def check(self, shape: Sequence[int], parameters: dict[sp.Symbol, float], dirichlet: Any) -> None:
         if dirichlet is not None:
             raise InputError(
-                "Fourier() needs a periodic domain. For Dirichlet conditions use space=Gauss(s)."
+                "Fourier() takes only walls on which a value is 0. For other values use space=Gauss(s)."
             )
+
+    def _sensitive(self) -> set[sp.Symbol]:
+        """The parameters on which a pivot may rest. A sweep of any other needs no further check.
+
+        Among the evolving fields the diagonal holds 1/Δt, which no parameter cancels.
+        """
+        mode, size, auxiliary = self.mode, self.structure.jet.size, self.structure.auxiliary
+        entries = [(i % size, j % size, e) for i, row in enumerate(mode.matrix) for j, e in row.items()]
+        anywhere = sp.Tuple(*(e for _, _, e in entries), *mode.multipliers).free_symbols
+        tied = sp.Tuple(*(e for a, b, e in entries if a in auxiliary or b in auxiliary), *mode.multipliers)
+        present = {parameter.symbol for parameter in self.structure.parameters} & anywhere
+        loose = present - tied.free_symbols
+        return present - loose if loose and self.suits(dict.fromkeys(loose, 0.0)) else present
+
+    def _differentiated(self) -> list[int]:
+        jet, parts = self.structure.jet, self.structure.parts
+        held = sp.Tuple(*(part.force for part in parts), *self.mode.multipliers).free_symbols
+        return [
+            i
+            for i in range(jet.dimension)
+            if any(any(part.L[i]) for part in parts) or held & {entry("k", i), *jet.slopes(i)}
+        ]
+
+    def _sample(self) -> dict[sp.Symbol, NDArray]:
+        mode, samples = self.mode, Samples(self.structure)
+        values = samples.values | {PER_DT: np.full(COUNT, 7.3), DT: np.full(COUNT, 1 / 7.3)}
+        values |= {
+            EIGENVALUE: np.resize([b.eigenvalue for b in mode.blocks], COUNT),
+            DAMPING: np.zeros(COUNT),
+        }
+        values |= {entry("k", i): samples.spread(0.1, 30) for i in range(self.structure.jet.dimension)}
+        # A mean may have either sign, and may be zero, as it is in the first sample.
+        signs, stages = (
+            samples.spread(0.1, 3) * (np.arange(COUNT) > 0),
+            self.stages.count if mode.by_stage else 1,
+        )
+        for i, value in enumerate([*mode.derivatives.values()] * stages):
+            values[entry("frozen", i)] = signs * samples.generic(value)
+        for j, (k, rate) in product(range(stages), enumerate(rates(self.structure))):
+            values[entry("at.rates", j, k)] = values[rate] * samples.spread(0.3, 3)
+        return values
 
     def _plan(self) -> list[Pivoting]:
         """Pivots for a general mode, and others for the modes with k = 0 in which one of those vanishes."""
@@ -123,24 +168,29 @@ class FourierPlan(Plan):
                 constraints = [i % size in self.structure.auxiliary for i in columns for _ in columns]
                 elimination = choose_pivots(matrix, sizes, columns, constraints)
             if elimination.operations * len(self.mode.blocks) > _MAX_OPERATIONS:
+                remedy = "fewer stages, or no areas" if self.mode.by_stage else "Gauss(6) or fewer stages"
                 raise InputError(
                     f"With {self.stages.count} stages in time and {size} real fields, the solve for one mode "
-                    "is too large to compile. Use Gauss(6) or fewer stages, whose equations decouple."
+                    f"is too large to compile. Use {remedy}, so that the stages decouple."
                 )
             plans.append((flat, elimination.pivots))
         return plans
 
-    def _matrices(self, flat: list[int], parameters: dict[sp.Symbol, float]) -> tuple[NDArray, NDArray]:
-        values = self.values | parameters | {entry("k", i): np.zeros(COUNT) for i in flat}
+    def _matrices(self, flat: list[int], parameters: Mapping[sp.Symbol, float]) -> tuple[NDArray, NDArray]:
+        mode, wavenumbers = self.mode, [entry("k", i) for i in flat]
+        values = {**self.values, **parameters, **dict.fromkeys(wavenumbers, np.zeros(COUNT))}
+        values |= {entry("at.symbol", i): evaluate(e, values) for i, e in enumerate(mode.multipliers)}
+        values |= {
+            entry("at.uniform", n): 1.0 * ({*p.uniform} <= {*flat}) for n, p in enumerate(mode.potentials)
+        }
         if len(flat) == self.structure.jet.dimension:
             # The mean of a potential is a gauge, although the frozen couplings of a source hide that.
-            mode, wavenumbers = self.mode, [entry("k", i) for i in flat]
-            for i, (o, v) in enumerate(mode.derivatives):
+            for i, (o, v) in enumerate([*mode.derivatives] * (self.stages.count if mode.by_stage else 1)):
                 pair = {mode.outputs[o][0], mode.inputs[v][0]}
                 rows = [sp.Tuple(*mode.matrix[a].values()) for a in pair if a in self.structure.auxiliary]
                 if len(pair) == 2 and len(rows) == 1 and rows[0].has(*wavenumbers):
                     values[entry("frozen", i)] = np.zeros(COUNT)
-        return matrices(self.mode.matrix, len(self.mode.matrix), values, complex)
+        return matrices(mode.matrix, len(mode.matrix), values, complex)
 
 
 def _pivots(plans: list[Pivoting], flat: list[int]) -> list[tuple[int, int]]:

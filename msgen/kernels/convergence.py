@@ -31,7 +31,7 @@ def judge(work: StepWork, change: Real, size: Real, newton: bool, patience: floa
         # One ratio of a linear iteration can be small by luck. The update takes one more half sweep.
         rate = maximum(ratio, work.progress[RATIO])
         left, stalled = change * rate * rate, change < where(change > slowest * older, 1e-12, 3e-14) * size
-    settled = ((change <= bound) | (left < (1 - rate) * bound) | stalled) & (size < math.inf)
+    settled = ((change <= bound) | (left < (1 - rate) * bound) | stalled) & compare(size, "<", math.inf)
     envelope = where(compare(envelope, "!=", envelope), patience * change, slowest * envelope)
     hopeful = (change <= envelope) & (envelope < math.inf)
     work.progress[STATUS] = where(status > 0, where(settled, SETTLED, where(hopeful, BUSY, STUCK)), status)

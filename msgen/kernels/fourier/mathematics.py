@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 from msgen.kernels.arrays import Buffer
+from msgen.kernels.damping import Damping
 from msgen.kernels.elimination import ONE
 from msgen.kernels.lanes import Real
 from msgen.kernels.system import StepWork
@@ -22,14 +23,20 @@ class Collocation:
     """
 
     size: int  # the number of components
-    differentiated: list[int]  # the directions in which the equations hold a derivative
+    differentiated: list[int]  # the directions in which the equations hold a derivative or a multiplier
+    dissipative: bool  # whether there are forces that no action gives
     inputs: list[tuple[int, int | None]]
+    groups: list[list[int]]  # the inputs that share their units, as the parts of a complex field do
     outputs: list[tuple[int, int | None]]
     frozen: list[tuple[int, int]]  # (output, input) of each derivative that is frozen into the linear part
     centred: list[int]  # those of them that are moved from their mean towards the middle of their range
+    by_stage: bool  # whether they are frozen for each stage by itself
+    # Components whose jumps move, the jumps' direction, and the directions along which they are uniform.
+    potentials: list[tuple[list[int], int, list[int]]]
+    multiplier_count: int
     to_mixtures: list[list[list[float]]]  # for each output
-    from_mixtures: list[list[float]]
-    constant: list[float]  # the mixtures of a value that is the same at all stages
+    mixing: list[list[float]]  # for an input
+    unmixing: list[list[float]]
     update: list[float]  # the weight of each mixture in μ₁ − μ₀
     to_end: list[float]  # extrapolates the stages to the end of the step
     to_next: list[list[float]]  # and to the stages of the next
@@ -38,13 +45,15 @@ class Collocation:
     # (the directions in which k = 0, pivots as (equation, unknown)). The last that applies to a mode is used.
     # An unknown without a pivot is a gauge, and is left as it is.
     plans: list[tuple[list[int], list[tuple[int, int]]]]
+    damping: Damping | None
     forces: Callable[..., list[Real]]
     force_derivatives: Callable[..., list[Real]]
+    multipliers: Callable[..., list[Real]]
     mode_equations: Callable[..., Any]
 
     @property
     def stages(self) -> int:
-        return len(self.from_mixtures)
+        return len(self.mixing)
 
     @cached_property
     def mixtures(self) -> int:
@@ -62,24 +71,55 @@ class Collocation:
         sources = [*(("forcing", equation) for equation in self.forced), ONE]
         return list(itertools.product(range(len(self.blocks)), self.needed, sources))
 
+    @cached_property
+    def freezings(self) -> list[tuple[int, int]]:
+        """(the stage at which it is measured, derivative) for each frozen value."""
+        stages = range(self.stages) if self.by_stage else [self.stages // 2]
+        return list(itertools.product(stages, range(len(self.frozen))))
+
+    @cached_property
+    def columns(self) -> dict[tuple[Any, ...], int]:
+        """Where each sum or maximum over a member's points or modes is in work.partial."""
+        groups, outputs = range(len(self.groups)), range(len(self.outputs))
+        names = [
+            *itertools.product(["moved", "moving"]),
+            *itertools.product(["change", "size"], groups),
+            *itertools.product(["force", "terms"], outputs),
+            *itertools.product(["gain"], groups, outputs),
+            *itertools.product(["sum", "highest", "lowest"], range(len(self.freezings))),
+        ]
+        return {name: column for column, name in enumerate(names)}
+
+    def potential_of(self, a: int, direction: int | None) -> int | None:
+        """Which potential holds this component, if the direction is that of its moving jump."""
+        return next((n for n, (own, i, _) in enumerate(self.potentials) if a in own and i == direction), None)
+
+
+DAMPING_RATE, STRETCH, DECAY, GROWTH = range(4)  # work.factor, in the order of a Factor
+
 
 class FourierWork(StepWork):
     """`state` is the spectrum of μ less its static part. Complex rows take two rows of an array."""
 
     stage: Buffer  # [input and stage, point]
     guess: Buffer  # [input, point]: the last step's stages, extrapolated to its end
-    direction: Buffer  # like `stage`: what the linearised sweep acts on
     physical: Buffer  # [input or output, and mixture; point]
     spectrum: Buffer  # the same by mode. After a sweep it holds the outputs.
     response: Buffer  # [mode, response]
-    frozen: Buffer  # [thread, derivative]
-    partial: Buffer  # [thread, column]: its part of sums and maxima over the points
+    frozen: Buffer  # [thread, frozen value]
+    couples: Buffer  # [derivative]: 0 if between walls it joins an odd row to an even one, else 1
+    partial: Buffer  # [thread, column]: its part of each sum or maximum
+    floor: Buffer  # [thread, group]: the size of the terms that an input is computed from
+    factor: Buffer  # the integrating factor
     k: Buffer  # [direction, mode]
-    static: Buffer  # [0, mode]: 1 where the mode is kept as it is
+    symbols: Buffer  # [multiplier, mode]
+    uniform: Buffer  # [potential, mode]: 1 where the unknown is its slope
+    static: Buffer  # [0, mode]: 1 where the mode is kept out of the step
     mean: Buffer  # [0, mode]: 1 at k = 0
     mirrors: Buffer  # the places of k and −k
+    signs: Buffer  # [pair of those, evolving component]: c(−k) over the conjugate of c(k)
     ramp: Buffer  # [direction, point]: x − x₀
-    slopes: Buffer  # [direction, component]: of the ramps that carry the jumps
+    slopes: Buffer  # [direction, component]: of the ramps that carry the fixed jumps
     drive: Buffer  # the same, or 0 for a tangent
     on_grid: Buffer  # [point]: 0 in the lanes that pad the last vector
     per_point: Buffer  # [0]: one over the number of points

@@ -1,75 +1,91 @@
 """One step by simplified Newton: the forces at the points, then one small linear solve for each mode."""
 
-from functools import cached_property
+import functools
 
 from msgen.kernels.convergence import any_busy, judge
 from msgen.kernels.fourier.mathematics import FourierWork
 from msgen.kernels.fourier.modes import AtModes
-from msgen.kernels.fourier.points import CHANGE, MAGNITUDE
-from msgen.kernels.lanes import Index, Mask
-from msgen.kernels.method import has_flag
+from msgen.kernels.lanes import Index, Mask, Real, maximum
 from msgen.kernels.spectral.transform import Transform
-from msgen.kernels.tracing import compiled, when, while_
+from msgen.kernels.tracing import routine, when, while_
 
-REFACTOR, TANGENT, COMPLETE = 1, 2, 4  # the options of sweep_once
+LEAST_SCALE = 1e-300
 
 
 class FourierMethod(AtModes):
-    @cached_property
+    """Each group of inputs converges on its own scale, so that units do not matter.
+
+    That scale is its size plus a floor: the sizes of the terms in the forces, times its response to them.
+    Without the floor, a field that is only the round-off of terms that cancel would never settle.
+    """
+
+    @functools.cached_property
     def transform(self) -> Transform:
         return Transform(self.layout, self.system.dimension)
 
     def solve_step(self, work: FourierWork, rank: Index, k: Index) -> None:
+        m = self.mathematics
         with when(rank.equals(0)):
             self.start_clock(work, k)
         self.layout.barrier(work)
         self.tabulate(work, rank, k)
+        if m.multiplier_count:
+            with when(k.equals(0)):
+                self.tabulate_symbols(work, rank)
         self.measure_last_step(work, rank)
         self.layout.barrier(work)
         self.predict(work, rank)
         self.factorise(work, rank)
+        if len(m.groups) > 1:
+            self.measure_gains(work, rank)
         self.evaluate(work, rank, source="stage")
-        self._transform_outputs(work, rank)
-        for _ in while_(lambda: self._iterate(work, rank)) if self.mathematics.inputs else ():
+        self.transform_outputs(work, rank)
+        if len(m.groups) > 1:
+            self.set_floors(work, rank)
+        for _ in while_(lambda: self._iterate(work, rank)) if m.inputs else ():
             pass
 
     def finish_step(self, work: FourierWork, rank: Index, k: Index) -> None:
         self.update_state(work, rank)
+        if self.mathematics.damping:
+            self.decay_stages(work, rank)
         self.layout.barrier(work)
         with when(rank.equals(0)):
             self.keep_real(work)
 
-    @compiled
-    def sweep_once(self, work: FourierWork, rank: Index, options: Index) -> None:
-        with when(has_flag(options, REFACTOR)):
-            self.factorise(work, rank)
-        with when(has_flag(options, TANGENT)):
-            self.evaluate(work, rank, source="tangent")
-        with when(~has_flag(options, TANGENT)):
-            self.evaluate(work, rank, source="stage")
-        self._transform_outputs(work, rank)
-        with when(has_flag(options, COMPLETE)):
-            self._transform_inputs(work, rank)
-
-    def _iterate(self, work: FourierWork, rank: Index) -> Mask:
-        self._transform_inputs(work, rank)
-        self.evaluate(work, rank, source="mixtures")
-        self.layout.barrier(work)
-        with when(rank.equals(0)):
-            # A slower iteration is given up for Newton–Krylov, which costs hundreds of sweeps.
-            judge(
-                work, self.total(work, CHANGE), self.total(work, MAGNITUDE), False, patience=30, slowest=0.9
-            )
-        self._transform_outputs(work, rank)
-        return any_busy(work)
-
-    def _transform_outputs(self, work: FourierWork, rank: Index) -> None:
+    def transform_outputs(self, work: FourierWork, rank: Index) -> None:
         self.layout.barrier(work)
         rows = len(self.mathematics.outputs) * self.mathematics.mixtures
         self.transform.to_spectrum(work, rank, work.physical, work.spectrum, rows)
 
-    def _transform_inputs(self, work: FourierWork, rank: Index) -> None:
-        self.respond(work, rank)
+    def transform_inputs(self, work: FourierWork, rank: Index, driven: bool = True) -> None:
+        self.respond(work, rank, driven=driven)
         self.layout.barrier(work)
         rows = len(self.mathematics.inputs) * self.mathematics.stages
         self.transform.to_physical(work, rank, work.spectrum, work.physical, rows)
+
+    @routine
+    def set_floors(self, work: FourierWork, rank: Index) -> None:
+        m, outputs = self.mathematics, range(len(self.mathematics.outputs))
+        terms = [self.total(work, "force", o) + self.total(work, "terms", o) for o in outputs]
+        for g in range(len(m.groups)):
+            work.floor[rank, g] = sum(self.total(work, "gain", g, o) * terms[o] for o in outputs)
+
+    def relative_change(self, work: FourierWork, scales: list[Real]) -> Real:
+        """The largest over the groups. It is NaN once a scale has overflowed."""
+        changes = (self.total(work, "change", g) / (s + LEAST_SCALE) + (s - s) for g, s in enumerate(scales))
+        return functools.reduce(maximum, changes)
+
+    def _iterate(self, work: FourierWork, rank: Index) -> Mask:
+        self.transform_inputs(work, rank)
+        self.evaluate(work, rank, source="mixtures")
+        self.layout.barrier(work)
+        with when(rank.equals(0)):
+            groups = range(len(self.mathematics.groups))
+            change, size = self.total(work, "change", 0), self.total(work, "size", 0)
+            if len(groups) > 1:
+                scales = [self.total(work, "size", g) + work.floor[rank, g] for g in groups]
+                change, size = self.relative_change(work, scales), 1.0
+            judge(work, change, size, newton=False, patience=30, slowest=0.9)
+        self.transform_outputs(work, rank)
+        return any_busy(work)

@@ -1,6 +1,7 @@
 """The Python side of Fourier collocation."""
 
 import math
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
@@ -8,80 +9,89 @@ import numpy as np
 from numpy.typing import NDArray
 
 from msgen.kernels.arrays import aligned
-from msgen.kernels.convergence import SETTLED, STATUS, STUCK
-from msgen.kernels.fourier.gmres import gmres, norms
+from msgen.kernels.convergence import STATUS, STUCK
+from msgen.kernels.fourier.krylov import KrylovMethod, KrylovWork, krylov_arrays
 from msgen.kernels.fourier.mathematics import Collocation, FourierWork
-from msgen.kernels.fourier.method import COMPLETE, REFACTOR, TANGENT, FourierMethod
-from msgen.kernels.fourier.points import DERIVATIVES
+from msgen.kernels.fourier.state import Parts
 from msgen.kernels.internals import LANES
 from msgen.kernels.method import FINISH
-from msgen.kernels.spectral.space import FourierSpace
-from msgen.kernels.stepper import BaseStepper, Conditions, require
-from msgen.kernels.system import TOLERANCE, At
+from msgen.kernels.spectral.stepper import SpectralStepper
+from msgen.kernels.stepper import Conditions, require
+from msgen.kernels.system import At
 
 
-class FourierStepper(BaseStepper):
-    """μ is a periodic part, which moves, and a static part.
-
-    The static part is the ramps that carry the jumps, and the highest mode of an even grid. That mode has no
-    real derivative, so left free it would feel no dispersion and the other forces would drive it.
-    """
-
+class FourierStepper(SpectralStepper):
     mathematics: Collocation
-    method_class, work_class, remembered = FourierMethod, FourierWork, ("state", "stage")
+    method_class, work_class, remembered = KrylovMethod, FourierWork, ("state", "stage")
 
-    @cached_property
-    def space(self) -> FourierSpace:
-        return FourierSpace(self.shape, self.domain)
+    def moving_jumps(self) -> NDArray:
+        with np.errstate(all="ignore"):
+            jumps = self.parts.jumps(self._spectrum(self.work.state))
+        jumps[self.failed_at >= 0] = np.nan
+        return jumps
 
-    def points(self) -> list[NDArray]:
-        return self.space.points()
+    def checkpoint(self) -> dict[str, NDArray]:
+        """A model whose jumps move marks that its state holds them."""
+        return super().checkpoint() | ({"has_slopes": np.ones(self.members)} if self.parts.moving else {})
+
+    def restore(self, checkpoint: Mapping[str, Any]) -> None:
+        if self.parts.moving and "has_slopes" not in checkpoint:  # the jumps are then still the initial ones
+            state, sloped = np.array(checkpoint["state"]), self.parts.sloped.repeat(2, axis=0)
+            require(state.shape == self._views()["state"].shape, "checkpoint", "shape")
+            state = np.where(sloped, self._by_member(self._state_of(self._start), self.space.modes), state)
+            checkpoint = {**checkpoint, "state": state, "guess": ()}
+        super().restore(checkpoint)
 
     def _allocate(self, dirichlet: Conditions | None) -> None:
         require(dirichlet is None, "dirichlet", "value")
-        m, work, space, layout = self.mathematics, self.work, self.space, self.layout
-        self.static_modes = space.highest[m.differentiated].any(axis=0)
-        work.k, work.static = layout.on_points(space.k), layout.on_points(1.0 * self.static_modes[None])
-        work.mean, work.mirrors = (
-            layout.on_points(1.0 * ~space.wavenumbers.any(axis=0)[None]),
-            space.mirrors(),
+        m, work, layout = self.mathematics, self.work, self.layout
+        self.parts = parts = Parts(self.system, m, self.space, self.walls, self.jumps, self.values)
+        self._tabulate_modes()
+        self._start, self._kept = parts.split(*parts.periodic(self.starts, self.initial_jumps))
+        work.state = self._state_of(self._start)
+        work.slopes = work.drive = parts.slopes
+        work.ramp = layout.on_points(parts.ramp)
+        work.factor = (
+            self._on_lanes(np.vstack(m.damping.factor(self.values, self.dt)).T)
+            if m.damping
+            else aligned(0, LANES)
         )
-        if layout.by_member:
-            work.mirrors = (work.mirrors[:, None] * LANES + np.arange(LANES)[:, None]).reshape(-1, 2)
-
-        work.slopes = work.drive = self.jumps / space.lengths[:, None]
-        ramp = np.array(np.meshgrid(*(x - x[0] for x in self.points()), indexing="ij"))
-        work.ramp, ramps = layout.on_points(ramp), np.tensordot(work.slopes.T, ramp, 1)
-        at, self.periodic = At(parameters=self.parameters), self.initial - ramps
-        mu = np.array(self.system.carried(self.periodic, at))
-        work.state = self._write_state(mu[None])
-        self.static = np.array(self.system.carried(ramps, at)) + self._multiply(self.static_modes, mu)
 
         count, modes, points = work.x.shape[1], work.k.shape[1], math.prod(self.shape)
         work.on_grid = 1.0 * (np.arange(count * LANES) < points).reshape(count, LANES)
         work.per_point = np.array([1 / points])
-        rows = max(len(m.inputs) * m.stages, len(m.outputs) * m.mixtures) + 1
-        work.stage, work.direction = (layout.rows(len(m.inputs) * m.stages, count) for _ in range(2))
-        work.physical, work.guess = layout.rows(rows, count), layout.rows(len(m.inputs), count)
-        for row, values in enumerate(self._inputs(self.periodic)):
-            work.stage[row, :count] = layout.on_points(values[None]).reshape(count, -1)
+        rows = max(len(m.inputs) * m.stages, len(m.outputs) * m.mixtures, 1)
+        work.stage, work.guess, work.physical = (
+            layout.rows(n, count) for n in (len(m.inputs) * m.stages, len(m.inputs), rows)
+        )
         work.spectrum, work.response = (
             layout.rows(2 * rows, modes),
             aligned(modes, len(m.responses), 2, LANES),
         )
-        work.frozen = aligned(self.team, len(m.frozen) + 2, LANES)
-        work.partial = aligned(self.team, DERIVATIVES + 3 * len(m.frozen) + 2, LANES)
-        for name, array in self.method.transform.allocate(space, self.team, rows).items():
+        # Two spare vectors keep the threads off each other's lines of the cache.
+        work.frozen, work.partial, work.floor = (
+            aligned(self.team, len(names) + 2, LANES) for names in (m.freezings, m.columns, m.groups)
+        )
+        inputs = np.reshape([parts.parity(a, i) for a, i in m.inputs], (-1, len(self.shape)))
+        outputs = np.reshape([parts.parity(a, i, equation=True) for a, i in m.outputs], (-1, len(self.shape)))
+        work.couples = np.array([(outputs[o] == inputs[v]).all() for o, v in m.frozen], dtype=float)
+        parities = outputs.repeat(m.mixtures, axis=0), inputs.repeat(m.stages, axis=0)
+        for name, array in self.method.transform.allocate(self.space, self.team, rows, *parities).items():
             setattr(work, name, array)
+        self._guess_from_state()
 
-    def _inputs(self, z: NDArray) -> list[NDArray]:
-        """The rows of work.stage for one periodic state."""
-        m, k = self.mathematics, self.space.k
-        inputs = [z[a] if i is None else self._multiply(1j * k[i], z[a]) for a, i in m.inputs]
-        return [values for values in inputs for _ in range(m.stages)]
-
-    def _multiply(self, symbol: NDArray, values: NDArray) -> NDArray:
-        return self.space.inverse(symbol * self.space.forward(values))
+    def _tabulate_modes(self) -> None:
+        work, space, on_points = self.work, self.space, self.layout.on_points
+        work.k, work.static = on_points(space.k), on_points(1.0 * self.parts.static[None])
+        work.mean = on_points(1.0 * ~space.wavenumbers.any(axis=0)[None])
+        work.uniform = on_points(1.0 * self.parts.uniform) if self.mathematics.potentials else work.mean
+        work.symbols = aligned(self.mathematics.multiplier_count, work.k.shape[1], LANES)
+        mirrors = space.mirrors()
+        signs = self.parts.signs().reshape(len(self.system.evolving), -1).T[mirrors[:, 0]]
+        if self.layout.by_member:
+            mirrors = (mirrors[:, None] * LANES + np.arange(LANES)[:, None]).reshape(-1, 2)
+            signs = signs.repeat(LANES, axis=0)
+        work.mirrors, work.signs = mirrors, np.ascontiguousarray(signs, dtype=float)
 
     def _views(self) -> dict[str, NDArray]:
         """The state is the half spectrum of the moving part of μ: real and imaginary rows in turn."""
@@ -89,81 +99,57 @@ class FourierStepper(BaseStepper):
         return {"state": state, "guess": guess}
 
     def _guess_from_state(self) -> None:
-        z = self.periodic.copy()
-        for rows, mu in zip(self._views()["guess"], self._moving_part(self.work.state), strict=True):
-            z[self.system.evolving] = mu
-            rows[...] = np.reshape(self._inputs(z), rows.shape)
-
-    def _write_state(self, mu: NDArray) -> NDArray:
-        spectrum = self.space.forward(mu) * ~self.static_modes
-        state = self.layout.rows(2 * mu.shape[1], self.work.k.shape[1])
-        parts = self._by_member(state, self.space.modes)
-        parts[:, 0::2], parts[:, 1::2] = spectrum.real, spectrum.imag
-        if self.layout.by_member:
-            state[...] = state[..., self.member_of_lane]
-        return state
+        inputs = self.parts.inputs(self._spectrum(self.work.state), self.starts)
+        self._by_member(self.work.stage)[...] = inputs.repeat(self.mathematics.stages, axis=1)
+        self._fill_idle_lanes(self.work.stage)
 
     def _read_state(self, state: NDArray) -> NDArray:
-        return self._moving_part(state) + self.static
-
-    def _moving_part(self, state: NDArray) -> NDArray:
-        parts = self._by_member(state, self.space.modes)
-        return self.space.inverse(parts[:, 0::2] + 1j * parts[:, 1::2])
-
-    def _by_member(self, rows: NDArray, shape: tuple[int, ...] = ()) -> NDArray:
-        """(rows, vectors, LANES) -> (members, rows, *points or *shape), as a view."""
-        shape = shape or self.shape
-        if self.layout.by_member:
-            return rows[:, : shape[0], : self.members].transpose(2, 0, 1)
-        return rows.reshape(len(rows), rows.shape[1] * LANES)[:, : math.prod(shape)].reshape(
-            1, len(rows), *shape
+        return (
+            self.parts.joined(self._spectrum(state), self._kept * self._remaining(self.step))
+            + self.parts.ramps
         )
 
-    def _sweep(self, work: FourierWork, options: int, direction: NDArray | None = None) -> NDArray:
-        """One sweep, or its linearisation, from the inputs at the stages to new ones."""
-        if direction is not None:
-            self._by_member(work.direction)[...] = direction
-        self._launch(self.method.sweep_once, options | COMPLETE, work=work)
-        m, mixtures = self.mathematics, self._by_member(work.physical[: len(work.stage)])
-        by_stage = mixtures.reshape(self.members, len(m.inputs), m.stages, math.prod(self.shape))
-        return (np.array(m.from_mixtures) @ by_stage).reshape(mixtures.shape)
+    def _remaining(self, steps: int) -> Any:
+        """What is left of the modes that are kept out of the step. Forces must not leave them standing."""
+        if damping := self.mathematics.damping:
+            rate = damping.rate(At(parameters=self.values.T))
+            return np.exp(-np.reshape(rate, (-1, 1, *[1] * len(self.shape))) * steps * self.dt)
+        return steps == 0 or not self.mathematics.dissipative
 
-    def _solve_linearised(self, right: NDArray, accuracy: float) -> tuple[NDArray, NDArray]:
-        """Solve (1 − G′) d = right, where G is the sweep, which thus serves as the preconditioner."""
-        work = self.work.replace(state=np.zeros_like(self.work.state), drive=np.zeros_like(self.work.drive))
-        self._launch(self.method.sweep_once, REFACTOR, work=work)
-        return gmres(lambda d: d - self._sweep(work, TANGENT, d), right, accuracy)
+    def _spectrum(self, state: NDArray) -> NDArray:
+        rows = self._by_member(state, self.space.modes)
+        return rows[:, 0::2] + 1j * rows[:, 1::2]
+
+    def _state_of(self, spectrum: NDArray) -> NDArray:
+        state = self.layout.rows(2 * spectrum.shape[1], self.work.k.shape[1])
+        rows = self._by_member(state, self.space.modes)
+        rows[:, 0::2], rows[:, 1::2] = spectrum.real, spectrum.imag
+        return self._fill_idle_lanes(state)
+
+    def _fill_idle_lanes(self, rows: NDArray) -> NDArray:
+        if self.layout.by_member and self.members < LANES:
+            rows[...] = rows[..., self.member_of_lane]
+        return rows
+
+    @cached_property
+    def _krylov_arrays(self) -> dict[str, NDArray]:
+        return krylov_arrays(self.work.stage, self.team)
 
     def _rescue(self, k: int, stuck: NDArray) -> None:
-        """Newton–Krylov, from the same first guess."""
-        work, busy = self.work, self._of_members(stuck).copy()
-        stage, settled, last = self._by_member(work.stage), np.zeros_like(busy), np.array(np.inf)
-        stage[busy] = np.repeat(self._by_member(work.guess)[busy], self.mathematics.stages, axis=1)
-        with np.errstate(all="ignore"):
-            for _ in range(30):
-                residual = self._sweep(work, REFACTOR) - stage
-                busy &= np.isfinite(norms(residual))
-                residual[~busy] = 0
-                correction, gain = self._solve_linearised(residual, 1e-6)
-                stage[busy] += correction[busy]
-                change = np.maximum(norms(correction), norms(residual)) / norms(stage)
-                left = change * np.maximum(gain, change / last if last.ndim else 1)
-                stalled = (change > last / 2) & (change < 1e-11)
-                settled |= busy & ((left <= work.settings[TOLERANCE]) | stalled)
-                busy, last = busy & ~settled & (change < 1e3), change
-                if not busy.any():
-                    break
-        self._launch(self.method.sweep_once, REFACTOR)
-        work.progress[STATUS] = np.where(stuck & ~settled[self.member_of_lane], STUCK, SETTLED)
+        """Newton–Krylov, from the end of the last step. The other lanes keep their result to the last bit."""
+        work = KrylovWork(**vars(self.work), **self._krylov_arrays)
+        work.unknown[...] = np.where(stuck, work.guess.repeat(self.mathematics.stages, axis=0), work.stage)
+        settled = work.spectrum[..., ~stuck]
+        self._launch(self.method.newton_krylov, 0, work=work)
+        work.spectrum[..., ~stuck] = settled
 
     def _tangent(self, tangent: NDArray) -> tuple[NDArray, Any]:
-        work = self.work.replace(state=self._write_state(tangent), drive=np.zeros_like(self.work.drive))
-        direction = np.zeros_like(self._by_member(work.stage))
-        for _ in range(4 if self.mathematics.inputs else 0):
-            residual = self._sweep(work, REFACTOR | TANGENT, direction) - direction
-            direction += self._solve_linearised(residual, 1e-6)[0]
-        self._by_member(work.direction)[...] = direction
-        self._launch(self.method.sweep_once, REFACTOR | TANGENT, work=work)
+        moving, kept = self.parts.split(tangent, 0.0)
+        own = {
+            name: getattr(self.work, name).copy() for name in ("stage", "spectrum", "response", "progress")
+        }
+        work = self.work.replace(**own, state=self._state_of(moving), drive=np.zeros_like(self.work.drive))
+        work.progress[STATUS], self._krylov_arrays["unknown"][...] = STUCK, 0.0
+        self._launch(self.method.newton_krylov, 1, work=KrylovWork(**vars(work), **self._krylov_arrays))
         self._launch(self.method.run_steps, 0, 1, FINISH, work=work)
-        self._launch(self.method.sweep_once, REFACTOR)
-        return self._moving_part(work.state)[0] + self._multiply(self.static_modes, tangent[0]), None
+        return self.parts.joined(self._spectrum(work.state), kept * self._remaining(1))[0], None
