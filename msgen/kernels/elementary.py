@@ -1,6 +1,7 @@
 """Sine, cosine and exponential of all lanes at once, within two units in the last place.
 
 Each takes a whole multiple of π/2 or ln 2 from its argument, and evaluates a Chebyshev fit on what is left.
+The multiple is known to 33 digits, which bounds the accuracy right beside a zero of the sine or the cosine.
 None of them branches, so the compiler shares the work of a sine and a cosine of one angle.
 """
 

@@ -28,12 +28,16 @@ def units_off(values, exact):
 def test_values_are_within_two_units_in_the_last_place():
     random = np.random.default_rng(0)
     x = np.concatenate([random.uniform(-s, s, 4000) for s in (1e-200, 1e-3, 1, 10, 700, 1e8)])
-    x = np.append(x, np.pi / 2 * np.arange(-50, 50))
     sine, cosine, exponential = evaluated(x)
     assert units_off(sine, np.sin(x.astype(np.longdouble))) < 2
     assert units_off(cosine, np.cos(x.astype(np.longdouble))) < 2
     finite = np.abs(x) <= 700
     assert units_off(exponential[finite], np.exp(x[finite].astype(np.longdouble))) < 2
+
+
+def test_values_near_the_zeros():
+    x = np.pi / 2 * np.arange(-50, 50)
+    np.testing.assert_allclose(evaluated(x)[:2], [np.sin(x), np.cos(x)], rtol=3e-16, atol=1e-30)
 
 
 def test_the_largest_angles_are_reduced_exactly():

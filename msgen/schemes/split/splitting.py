@@ -169,8 +169,8 @@ class Splitting:
             return
         self._sorted(0)  # a term of the drift is the better reason, if there is one
         raise Unsplittable(
-            f"Its constraint {to_user(self.structure, reduction.restrictions[0])} = 0 ties the evolving fields "
-            "to each other, and the two flows would not keep it"
+            f"Its constraint {to_user(self.structure, reduction.restrictions[0])} = 0 ties the evolving "
+            "fields to each other, and the two flows would not keep it"
         )
 
     def _operator_terms(self, part: int) -> Iterator[tuple[int, sp.Expr]]:
