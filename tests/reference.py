@@ -48,11 +48,14 @@ def gauss(s):
     return (c[:, None] ** powers / powers) @ lagrange, (1 / powers) @ lagrange
 
 
-def collocation(equations, z, domain, dt, increments, space, time, noise=None, jump=0.0, ends=None):
+def collocation(
+    equations, z, domain, dt, increments, space, time, noise=None, jump=0.0, ends=None, areas=None
+):
     """M z after some steps of the paper's Runge–Kutta method, by Newton's method on the whole grid.
 
     z is (components, points). The unknowns are the values at every end of a cell and the slopes at every
     stage. `ends` replaces periodicity with (component, side, function of t) for each condition.
+    With `areas`, the noises move at the rates of parabolas.
     """
     (a, b), tableaux = space, [time] + [noise or time] * increments.shape[1]
     m, s, r = len(z), len(b), len(time[1])
@@ -88,14 +91,16 @@ def collocation(equations, z, domain, dt, increments, space, time, noise=None, j
         for _ in range(30):
             Z, slopes = ((matrix @ unknown).reshape(r, m, -1) for matrix in (to_values, to_slopes))
             residual, jacobian, gain = equations.M @ Z - momentum, mass @ to_values, 0
-            parts = zip([dt, *increment], tableaux, equations.K, equations.gradients, strict=True)
+            tilts = 0 * increment if areas is None else 6 * areas[step]
+            sizes = [np.full(r, dt), *(increment[:, None] + np.outer(tilts, 1 - 2 * time[0].sum(axis=1)))]
+            parts = zip(sizes, tableaux, equations.K, equations.gradients, strict=True)
             for size, (alpha, beta), K, gradient in parts:
                 force = np.array([gradient(Z[i], x, times[i]) for i in range(r)]) - K @ slopes
                 hessian = sparse.block_diag([_hessian(gradient, Z[i], x, times[i]) for i in range(r)])
                 linear = hessian @ to_values - kron(np.eye(r), K, points) @ to_slopes
-                residual -= size * np.tensordot(alpha, force, 1)
-                jacobian -= size * kron(alpha, np.eye(m), points) @ linear
-                gain += size * np.tensordot(beta, force, 1)
+                residual -= np.tensordot(alpha * size, force, 1)
+                jacobian -= kron(alpha * size, np.eye(m), points) @ linear
+                gain += np.tensordot(beta * size, force, 1)
             residual = np.concatenate([residual.ravel(), continuity @ unknown, boundary @ unknown - data])
             if np.abs(residual).max() < 2e-14 * max(1, np.abs(Z).max()):
                 break
@@ -117,6 +122,22 @@ def _solve(matrix, right):
     if matrix.shape[1] < 700:
         return np.linalg.lstsq(matrix.toarray(), right, rcond=1e-11)[0]
     return splu(matrix.tocsc()).solve(right)
+
+
+def spectral(rate, values, dt, increments, points):
+    """dz/dt = rate(z, derivative, ΔW/Δt) on a uniform grid over (0, 2π), interpolated to the `points`."""
+    k = np.fft.fftfreq(values.shape[-1], 1 / values.shape[-1])
+
+    def derivative(values, order):
+        return np.fft.ifft((1j * k) ** order * np.fft.fft(values)).real
+
+    def flat(t, y, drive):
+        return np.ravel(rate(y.reshape(values.shape), derivative, drive))
+
+    y = values.ravel()
+    for dW in increments:
+        y = solve_ivp(flat, (0, dt), y, "DOP853", args=(dW / dt,), rtol=1e-10, atol=1e-12).y[:, -1]
+    return (np.fft.fft(y.reshape(values.shape)) @ np.exp(1j * np.outer(k, points))).real / len(k)
 
 
 def camassa_holm(m, length, xi, dt, increments, alpha=1.0):

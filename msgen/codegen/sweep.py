@@ -8,10 +8,11 @@ number from step to step. The fields that this befalls are then left undecided.
 from itertools import combinations, islice
 
 import numpy as np
+import sympy as sp
 from numpy.typing import NDArray
 
 from msgen.codegen.pivots import choose_pivots
-from msgen.codegen.sampling import Values, matrices
+from msgen.codegen.sampling import matrices
 from msgen.kernels.cells.ends import Sweep
 from msgen.schemes.cell import Cell
 
@@ -20,15 +21,17 @@ _MAX_WIDTH = 48
 _CELLS = 12
 
 
-def plan_sweep(cell: Cell, values: Values) -> Sweep | None:
-    if not cell.nodal or cell.width > _MAX_WIDTH:
+def plan_sweep(
+    cell: Cell, values: dict[sp.Symbol, NDArray], vacuum: dict[sp.Symbol, NDArray]
+) -> Sweep | None:
+    """`values` are samples of the symbols, and `vacuum` those that differ where the fields vanish."""
+    if not cell.edge or cell.width > _MAX_WIDTH:
         return None
     jacobian, size = matrices(cell.jacobian, cell.width + cell.edge, values)
     groups = [set(cell.components)]
     if not (found := [_direct(cell, jacobian, groups[0])])[0]:
-        # The terms that vary may vanish, and are weak beside 1/Δt. Without them the fields may fall apart.
-        quiet = {symbol: 0 * value for symbol, value in values.items() if symbol.name.startswith("hessian[")}
-        jacobian, size = matrices(cell.jacobian, cell.width + cell.edge, values | quiet)
+        # The nonlinear terms may vanish, and are weak beside 1/Δt. Without them the fields may fall apart.
+        jacobian, size = matrices(cell.jacobian, cell.width + cell.edge, values | vacuum)
         groups = _groups(cell, size.any(axis=0))
         found = [_direct(cell, jacobian, group) for group in groups]
     lost = {a for group, plan in zip(groups, found, strict=True) if not plan for a in group}
@@ -60,7 +63,7 @@ def _groups(cell: Cell, pattern: NDArray) -> list[set[int]]:
 
 def _direct(cell: Cell, jacobian: NDArray, group: set[int]) -> tuple[list[int], NDArray] | None:
     """The bound values of a stable sweep of some components, and R in bound = R · free."""
-    nodal, unknowns = [a for a in cell.nodal if a in group], np.isin(cell.components, list(group))
+    nodal, unknowns = [a for a in cell.nodal.components if a in group], np.isin(cell.components, list(group))
     jacobian = jacobian[:, np.isin(cell.equations, list(group))]
     inside = [j for j in range(cell.edge, cell.width) if unknowns[j]]
     # Later components come first: they tend to be slopes, which the constraints give with constant pivots.

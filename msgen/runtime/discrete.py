@@ -2,10 +2,11 @@
 
 For two solutions U and V of the linearised step, with ω = UᵀMV and κ = UᵀKV, the paper's Theorem 3.1 says
 
-    Σₘ bₘ (ω₁ₘ − ω₀ₘ) Δx + Σᵢ b̄ᵢ (κᵢ₁ − κᵢ₀) Δt + Σᵢ β̄ᵢ (κ̃ᵢ₁ − κ̃ᵢ₀) ΔW = 0.
+    Σₘ bₘ (ω₁ₘ − ω₀ₘ) Δx + Σᵢ b̄ᵢ (κᵢ₁ − κᵢ₀) Δt + Σᵢ β̄ᵢ (κ̃ᵢ₁ − κ̃ᵢ₀) ΔW = 0
 
 in each cell. If the Hamiltonians are quadratic, z and δₓz are such a pair, and theirs is the momentum law of
-Theorem 3.2. Fourier collocation has no cells, and keeps the sum of ω over the points.
+Theorem 3.2. Fourier collocation has no cells, and keeps the sum of ω over the points. With uniform damping at
+the rate γ, ω₀ is multiplied by exp(−2γΔt), and each flux by what is left of it at the end of the step.
 """
 
 from dataclasses import dataclass, replace
@@ -15,14 +16,19 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
-from msgen.algebra.chain import derivative
+from msgen.algebra.evaluate import Values
 from msgen.codegen.gauss import GaussPlan
 from msgen.codegen.kernel import Kernel
 from msgen.errors import RunError
+from msgen.kernels.units import natural_units
 from msgen.runtime.setup import Setup
 from msgen.schemes.cell_grid import CellGrid
-from msgen.schemes.equations import has_constant_K
+from msgen.schemes.equations import has_constant_K, rates
 from msgen.schemes.grid import Grid
+from msgen.schemes.linear import split_linear
+from msgen.schemes.nodal import total_K
+from msgen.schemes.stages import PER_DT, entry
+from msgen.schemes.units import ties
 from msgen.symbolic.structure import Structure
 
 TOLERANCE = 1e-11
@@ -35,6 +41,7 @@ class DiscreteReport:
 
     residuals: dict[str, float]
     _heading: str
+    _remarks: tuple[str, ...] = ()
 
     @property
     def ok(self) -> bool:
@@ -51,117 +58,169 @@ class DiscreteReport:
         ]
         if "momentum" not in self.residuals:
             lines.append("  momentum law  does not apply: it needs quadratic Hamiltonians and no explicit x")
-        return "\n".join([self._heading, *lines])
+        return "\n".join([self._heading, *lines, *self._remarks])
 
     __repr__ = __str__
 
 
 def verify_discrete(kernel: Kernel, setup: Setup, seed: int = 0, steps: int = 3) -> DiscreteReport:
-    random, arguments = np.random.default_rng(seed), setup.stepper_arguments
-    channels = sum(noise.channels for noise in kernel.structure.noises)
-    increments = random.normal(scale=np.sqrt(setup.dt), size=(steps, channels))
-    residuals = {"2-form": _two_form(_Trial(kernel, setup.grid, arguments), increments, random)}
-    if _is_linear(kernel.structure):
-        residuals["momentum"] = _momentum(kernel, setup.grid, arguments, increments, random)
-    extent = "cell by cell" if isinstance(setup.grid, CellGrid) else "in total"
+    structure, grid, arguments = kernel.structure, setup.grid, setup.stepper_arguments
+    trial = _Trial(kernel, grid, arguments, np.random.default_rng(seed))
+    residuals = {"2-form": _two_form(trial, steps)}
+    if _is_linear(structure):
+        residuals["momentum"] = _momentum(trial, steps)
+    extent = "cell by cell" if isinstance(grid, CellGrid) else "in total"
     scheme = f"{kernel.space!r} in space and {kernel.time!r} in time"
-    return DiscreteReport(residuals, f"{kernel.structure.name} with {scheme}, {extent}, over {steps} steps")
+    report = DiscreteReport(residuals, f"{structure.name} with {scheme}, {extent}, over {steps} steps")
+    remarks = [f"These are the conformal laws, with decay at the rate {2 * trial.damping:.6g}."] * bool(
+        trial.damping
+    )
+    if not report.ok and structure.forced and structure.damping is None:
+        remarks += ["The model's forces are a source of the 2-form, so the equations do not keep it either."]
+    elif not report.ok and abs(trial.damping * setup.dt) > 1:
+        remarks += [f"The scheme keeps that rate only for dt up to {1 / abs(trial.damping):.3g}."]
+    return replace(report, _remarks=tuple(remarks))
 
 
 class _Trial:
-    """One member, stepped with tangent vectors."""
+    """One member, stepped with tangent vectors on random increments."""
 
-    def __init__(self, kernel: Kernel, grid: Grid, arguments: dict[str, Any]) -> None:
-        self.kernel, self.grid, self.stepper = kernel, grid, kernel.stepper(1, **arguments)
-        self.evolving = list(kernel.structure.evolving)
-        self.values = {
-            p.symbol: v for p, v in zip(kernel.structure.parameters, arguments["parameters"], strict=True)
+    def __init__(self, kernel: Kernel, grid: Grid, arguments: dict[str, Any], random: Any) -> None:
+        self.kernel, self.grid, self.arguments, self.random = kernel, grid, arguments, random
+        self.structure, self.stepper = kernel.structure, kernel.stepper(1, **arguments)
+        self.evolving, jet = list(self.structure.evolving), self.structure.jet
+        self.parameters = {
+            p.symbol: v for p, v in zip(self.structure.parameters, self.stepper.values[0], strict=True)
         }
+        self.values = Values({**self.parameters, **dict(zip(jet.x, grid.mesh, strict=True))})
+        self.damping = float(self.values(self.structure.damping or sp.S.Zero))
 
     def state(self) -> NDArray:
         return self.stepper.state()[0, self.evolving]
 
-    def step(self, increment: NDArray, tangents: list[NDArray]) -> Any:
-        result = self.stepper.linearised_step(increment, tangents)
+    def step(self, tangents: list[NDArray]) -> Any:
+        noises, dt = self.structure.noises, self.stepper.dt
+        channels = sum(self.grid.weights.size if noise.white else noise.channels for noise in noises)
+        increment = self.random.normal(scale=np.sqrt(dt), size=channels)
+        area = self.random.normal(scale=np.sqrt(dt / 12), size=channels) if self.stepper.system.area else None
+        result = self.stepper.linearised_step(increment, tangents, area)
         if self.stepper.failed_at[0] >= 0:
             raise RunError(
                 f"Step {self.stepper.step} could not be solved, so no law can be measured. Use a smaller dt."
             )
         return result
 
-    def residual(self, increment: NDArray, before: Any, after: Any, ends: Any) -> float:
+    def waves(self, components: list[int], grid: Grid | None = None) -> NDArray:
+        """Random long waves, as large as the solution, in which every field counts alike in any units."""
+        grid, walls, found = grid or self.grid, self.arguments.get("walls"), []
+        for a in components:
+            values = self.random.normal(size=[2 * _WAVES] * len(grid.shape))
+            for i in range(len(grid.shape)):
+                parity = walls[0, i, a] if walls is not None and grid.walls[i] else 0
+                values = np.tensordot(values, _basis(grid, i, parity), (0, 0))
+            found.append(values * self._units()[a])
+        return np.array(found)
+
+    def _units(self) -> NDArray:
+        known = self.parameters | {PER_DT: 1 / self.stepper.dt}
+        for i, (low, high) in enumerate(self.grid.domain):
+            known[entry("at.per_length", i)] = 2 * np.pi * _WAVES / (high - low)
+            known[entry("at.extent", i)] = max(abs(low), abs(high))
+        found = ties(self.structure)
+        with np.errstate(all="ignore"):
+            units = natural_units(self.structure.jet.size, list(found), [*map(Values(known), found.values())])
+        sizes = np.abs(self.stepper.starts[0]).reshape(len(units), -1).max(axis=1)
+        return units * ((sizes / units)[self.evolving].max() or 1)
+
+    def residual(self, before: Any, after: Any, stages: Any = None, ends: Any = None) -> float:
         """Of the law of two solutions, given as μ before and after a step, and at the cells' ends."""
-        kernel, structure = self.kernel, self.kernel.structure
-        old, new = (
-            self._form(structure.M, self.evolving, *pair) * self.grid.weights for pair in (before, after)
-        )
-        if not isinstance(kernel.plan, GaussPlan):
+        M, weights = self.structure.M[self.evolving, self.evolving], self.grid.weights
+        old, new = (_form(M, self.values, *pair) * weights for pair in (before, after))
+        old = old * np.exp(-2 * self.damping * self.stepper.dt)
+        if stages is None:
             return abs((new - old).sum()) / (np.abs(new) + np.abs(old)).sum()
+        flux = self._flux(stages, ends)
         terms = [omega.reshape(*self.grid.cells, -1).sum(axis=1) for omega in (new, -old)]
-        # With cells a correlated noise has no K̃, so its first increment will do.
-        first = increment[np.cumsum([0, *(noise.channels for noise in structure.noises)])[:-1]]
-        shares = [kernel.time.b * self.stepper.dt, *(kernel.noise.b * dW for dW in first)]
-        for part, share in zip(structure.parts, shares, strict=True):
-            flux = share @ self._form(part.K[0], kernel.plan.cell.nodal, *ends)
-            terms += [flux[1:], -flux[:-1]]
+        terms += [*flux[:, 1:], *-flux[:, :-1]]
         return np.abs(np.sum(terms, axis=0)).max() / np.abs(terms).sum(axis=0).max()
 
-    def _form(self, matrix: sp.Matrix, components: list[int], U: NDArray, V: NDArray) -> NDArray:
-        block = np.array(matrix[components, components].xreplace(self.values), dtype=float)
-        return np.einsum("a...,ab,b...->...", U, block.reshape(len(U), len(V)), V)
+    def _flux(self, stages: Any, ends: Any) -> NDArray:
+        """(time stages, ends): b̄ κ Δt + β̄ κ̃ ΔW, in the nodal values. Their form is the same at every x."""
+        kernel, structure = self.kernel, self.structure
+        assert isinstance(kernel.plan, GaussPlan)
+        nodal, shares = kernel.plan.cell.nodal, kernel.noise.b / np.where(kernel.time.b, kernel.time.b, 1)
+        K = (
+            nodal.inverse.T
+            * total_K(structure)[list(nodal.components), list(nodal.components)]
+            * nodal.inverse
+        )
+        known = self.parameters | {
+            structure.jet.x[0]: self.grid.points[0][-1],
+            structure.jet.t: self.stepper.t_start,
+        }
+        known |= dict(zip(rates(structure), (stages.rates.T * shares)[..., None], strict=True))
+        return _form(K, Values(known), *ends) * (stages.weights * kernel.time.b * self.stepper.dt)[:, None]
 
 
-def _two_form(trial: _Trial, increments: NDArray, random: Any) -> float:
-    before, residuals = [_waves(trial.grid, len(trial.evolving), random) for _ in range(2)], []
-    for increment in increments:
-        after, ends = zip(*trial.step(increment, before)[1], strict=True)
-        residuals.append(trial.residual(increment, before, after, ends))
-        before = list(after)
+def _form(matrix: sp.Matrix, values: Values, U: NDArray, V: NDArray) -> NDArray:
+    return sum((values(c) * U[a] * V[b] for (a, b), c in matrix.todok().items()), np.zeros(U.shape[1:]))
+
+
+def _two_form(trial: _Trial, steps: int) -> float:
+    before, residuals = [trial.waves(trial.evolving) for _ in range(2)], []
+    for _ in range(steps):
+        stages, images = trial.step(before)
+        after, ends = zip(*images, strict=True)
+        residuals.append(trial.residual(before, after, stages, ends))
+        before = [image * np.exp(np.clip(trial.damping * trial.stepper.dt, -1, 1)) for image in after]
     return float(np.max(residuals))
 
 
-def _momentum(
-    kernel: Kernel, grid: Grid, arguments: dict[str, Any], increments: NDArray, random: Any
-) -> float:
+def _momentum(given: _Trial, steps: int) -> float:
     """Measured on long periodic waves, for which δₓz is determined whatever the number of cells."""
-    cells = (max(grid.cells[0], 7) | 1,) if isinstance(grid, CellGrid) else grid.cells
-    grid = replace(grid, cells=cells, walls=(False,) * len(cells))
-    initial = _waves(grid, kernel.structure.jet.size, random)
-    trial = _Trial(kernel, grid, arguments | {"initial": initial, "jumps": None, "dirichlet": None})
+    cells = (max(given.grid.cells[0], 7) | 1,) if isinstance(given.grid, CellGrid) else given.grid.cells
+    grid = replace(given.grid, cells=cells, walls=(False,) * len(cells))
+    periodic = dict.fromkeys(["jumps", "moving_jumps", "dirichlet", "walls"])
+    initial = given.waves(list(range(given.structure.jet.size)), grid)
+    trial = _Trial(given.kernel, grid, given.arguments | periodic | {"initial": initial}, given.random)
     residuals = []
-    for increment in increments:
-        before, (stages, _), after = trial.state(), trial.step(increment, []), trial.state()
+    for _ in range(steps):
+        before, (stages, _), after = trial.state(), trial.step([]), trial.state()
         if isinstance(grid, CellGrid):
             old, new = ((mu, grid.collocate(mu)[0]) for mu in (before, after))
             residuals.append(
-                trial.residual(increment, old, new, (stages.ends, grid.collocate(stages.slopes)[1]))
+                trial.residual(old, new, stages, (stages.ends, grid.collocate(stages.slopes)[1]))
             )
             continue
         for direction in range(len(cells)):
-            old, new = ((mu, grid.derivative(mu, (direction,))) for mu in (before, after))
-            residuals.append(trial.residual(increment, old, new, None))
+            residuals.append(
+                trial.residual(*((mu, grid.derivative(mu, (direction,))) for mu in (before, after)))
+            )
     return float(np.max(residuals))
 
 
 def _is_linear(structure: Structure) -> bool:
+    """Whether z and its slopes solve the linearised equations, and those keep a 2-form law."""
     jet = structure.jet
-    return (
-        has_constant_K(structure)
-        and all(noise.modes is None for noise in structure.noises)
-        and not any(
-            force.has(*jet.x) or sp.expand(force - sum(z * derivative(force, z) for z in jet.z)) != 0
-            or any(derivative(force, z).has(*jet.z) for z in jet.z)
-            for part in structure.parts
-            for force in part.force
-        )
-    )  # fmt: skip
+    if not has_constant_K(structure) or structure.M.has(*jet.x) or structure.nonlocal_:
+        return False
+    if any(noise.modes is not None for noise in structure.noises) or (
+        structure.forced and structure.damping is None
+    ):
+        return False
+    variables = {*jet.z, *(slope for i in range(jet.dimension) for slope in jet.slopes(i))}
+    return not any(
+        force.has(*jet.x) or split_linear(sp.expand(force), variables, variables)[1] != 0
+        for part in structure.parts
+        for force in part.force
+    )
 
 
-def _waves(grid: Grid, count: int, random: Any) -> NDArray:
-    """Random long waves. They have no mean and no highest mode, which a gauge would forbid."""
-    values = random.normal(size=(count, *[2 * _WAVES] * len(grid.shape)))
-    for x, cells, (low, high) in zip(grid.points, grid.cells, grid.domain, strict=True):
-        numbers = np.minimum(np.arange(1, _WAVES + 1), max(1, (cells - 1) // 2))
-        phases = 2 * np.pi * np.outer(numbers, x - low) / (high - low)
-        values = np.tensordot(values, np.vstack([np.cos(phases), np.sin(phases)]), (1, 0))
-    return values
+def _basis(grid: Grid, direction: int, parity: int) -> NDArray:
+    """Long waves along one direction. They have no mean and no highest mode, which a gauge would forbid."""
+    (low, high), cells = grid.domain[direction], grid.cells[direction]
+    numbers = np.minimum(np.arange(1, _WAVES + 1), max(1, (cells - 1) // 2))
+    phases = 2 * np.pi * np.outer(numbers, grid.points[direction] - low) / (high - low)
+    if not parity:
+        return np.vstack([np.cos(phases), np.sin(phases)])
+    return (np.cos if parity > 0 else np.sin)(np.vstack([phases, phases / 2]))

@@ -15,14 +15,23 @@ class Sweep(NamedTuple):
     pivots: list[tuple[int, int]]  # (equation, unknown)
 
 
-def end_conditions(nodal: list[int], stages: int, pins: Sequence[tuple[int, int]], dirichlet: Any) -> NDArray:
+def combination(target: Any) -> dict[int, float]:
+    """What a boundary condition sets: one component, or a sum given as (component, coefficient) pairs."""
+    return dict(target) if np.iterable(target) else {target: 1.0}
+
+
+def end_conditions(
+    nodal: Sequence[int], stages: int, pins: Sequence[tuple[int, int]], dirichlet: Any
+) -> NDArray:
     """A row for each boundary condition, over the unknowns at the first end and then at the last."""
     edge = stages * len(nodal)
-    units = np.eye(2 * edge)
-    if dirichlet is not None:
-        columns = [side * edge + nodal.index(a) for a, side, _ in dirichlet]
-        return units[[j * len(nodal) + column for j in range(stages) for column in columns]]
-    rows = units[edge:] - units[:edge]
-    for row, column in pins:
-        rows[row] = units[column]
-    return rows
+    if dirichlet is None:
+        units = np.eye(2 * edge)
+        rows = units[edge:] - units[:edge]
+        for row, column in pins:
+            rows[row] = units[column]
+        return rows
+    sides = np.zeros((2, len(dirichlet), len(nodal)))
+    for row, (target, side, _) in enumerate(dirichlet):
+        sides[side, row] = [combination(target).get(a, 0.0) for a in nodal]
+    return np.hstack([np.kron(np.eye(stages), matrix) for matrix in sides])

@@ -11,36 +11,63 @@ from typing import Any
 
 from msgen.kernels.arrays import Buffer
 from msgen.kernels.cells.ends import Sweep
-from msgen.kernels.convergence import corrected, judge
 from msgen.kernels.elimination import ONE, Row
-from msgen.kernels.lanes import Index, Mask, Real, Whole
+from msgen.kernels.lanes import Index, Real, where
 from msgen.kernels.method import Method
 from msgen.kernels.system import At, StepWork
-from msgen.kernels.tracing import Variable, loop, routine
+from msgen.kernels.tracing import loop, routine, when
+from msgen.kernels.units import Tie
 
 
 @dataclass(frozen=True, eq=False)
 class CellMathematics:
-    nodes: list[float]  # of the tableau in space
-    edge: int  # the unknowns at one end
-    width: int  # the equations, and the unknowns without the right end
-    component_of: list[int]
+    nodes: list[float]  # this and the next are of the tableau in space
+    quadrature: list[float]
+    nodal: list[int]  # for each value at an end, the component that it stands for
+    weighted: bool  # whether those values depend on x or t
+    unknowns: list[tuple[int, int]]  # the time stage and the component of each
     watched: list[int]  # the unknowns whose convergence implies that of the rest
+    families: list[int]  # of each component. Each family converges on its own scale.
+    ties: list[Tie]
     gauges: list[tuple[int, int]]  # the condition of periodicity given up, and the unknown pinned instead
+    moving: list[int]  # the evolving components whose jumps move
+    tied: list[int]  # the components whose jumps are unknowns
     sweep: Sweep | None
     linear_update: bool
+    damping: Any
     forces: Callable[..., Any]
-    end_values: Callable[..., Any]
+    weights: Callable[..., Any]
+    nodal_values: Callable[..., Any]
+    nodal_jumps: Callable[..., Any]
     stage_values: Callable[..., Any]
+    slopes: Callable[..., Any]
     changes: Callable[..., Any]
     cell_equations: Callable[..., Any]
     next_state: Callable[..., Any]
+    ramp_equations: Callable[..., Any]
+    next_jumps: Callable[..., Any]
+    potential_slopes: Callable[..., Any]
+    tie_sizes: Callable[..., Any]
+
+    @property
+    def edge(self) -> int:
+        """The number of unknowns at one end."""
+        return len(self.nodal) * (1 + max(stage for stage, _ in self.unknowns))
+
+    @property
+    def width(self) -> int:
+        """The number of equations, and of unknowns without the right end."""
+        return len(self.unknowns) - self.edge
 
 
 class CellWork(StepWork):
     spacing: Buffer  # Δx
     unknown: Buffer  # [cell, unknown]
-    jumps: Buffer
+    units: Buffer  # [unknown]
+    factor: Buffer  # the integrating factor: its rate, its stretch, its decay, and its value at each stage
+    periodic: Buffer  # 1 or 0
+    jumps: Buffer  # [component], of those that stay
+    moving: Buffer  # the jumps that move
     ends: Buffer  # ends · (the first end, the last end − the jump) = end_data[step]
     end_data: Buffer
     block: Buffer  # this and the next two are the sweeps' scratch
@@ -52,62 +79,73 @@ class CellEquations(Method):
     mathematics: CellMathematics
 
     def this_step(self, work: CellWork) -> At:
-        return At(**vars(super().this_step(work)), per_dx=1 / work.spacing[0])
+        at, stages = super().this_step(work), range(len(self.system.time_nodes))
+        at.per_dx, at.stage_rate = 1 / work.spacing[0], [self.this_stage(work, at, j).rate for j in stages]
+        if self.mathematics.damping:
+            at.damping, at.stretch, at.decay, *at.growth = (work.factor[i] for i in range(3 + len(stages)))
+        return at
 
     def read_cell(self, work: CellWork, step: At, n: Index) -> tuple[Any, ...]:
-        """The arguments that the mathematics of cell n takes."""
-        cell, count = self.mathematics, len(self.system.evolving)
-        state = [[work.state[n, m * count + e] for e in range(count)] for m in range(len(cell.nodes))]
-        stage, slope = cell.stage_values([work.unknown[n, j] for j in range(cell.width + cell.edge)], step)
-        pointwise = [
-            [cell.forces(z, self.this_point(work, step, n * len(row) + m, j)) for m, z in enumerate(row)]
-            for j, row in enumerate(stage)
+        """The state of cell n, and the arguments that its equations take."""
+        cell, count, stages = self.mathematics, len(self.system.evolving), range(len(self.mathematics.nodes))
+        state = [[work.state[n, m * count + e] for e in range(count)] for m in stages]
+        unknown = [work.unknown[n, j] for j in range(len(cell.unknowns))]
+        points = [
+            [self.this_point(work, step, n * len(stages) + m, j) for m in stages]
+            for j in range(len(self.system.time_nodes))
         ]
+        at = At(**vars(step), weight=[list(map(cell.weights, row)) for row in points])
+        stage, slope = cell.stage_values(unknown, at), cell.slopes(unknown, at)
+
+        def forces(z: list[Real], slopes: list[Real], point: At) -> Any:
+            return cell.forces(z, [dict(zip(cell.nodal, slopes, strict=True))], point)
+
+        pointwise = [list(map(forces, *rows)) for rows in zip(stage, slope, points, strict=True)]
         force, hessian = ([[pair[part] for pair in row] for row in pointwise] for part in (0, 1))
-        return state, cell.changes(stage, state, step), slope, force, hessian
+        return state, cell.changes(stage, state, at), slope, force, hessian, at
 
     def linearise(self, work: CellWork, step: At, n: Index) -> list[Row]:
         """Jacobian · correction + residual = 0, in cell n."""
-        residual, jacobian = self.mathematics.cell_equations(*self.read_cell(work, step, n)[1:], step)
+        residual, jacobian = self.mathematics.cell_equations(*self.read_cell(work, step, n))
         return [row | {ONE: value} for row, value in zip(jacobian, residual, strict=True)]
 
     def conditions(self, work: CellWork, k: Index) -> list[Row]:
-        """The boundary conditions on the corrections, by unknown of the first end and then of the last."""
-        edge, cells = self.mathematics.edge, work.state.shape[0]
-        jumps = [work.jumps[a] for a in range(len(self.system.components))]
-        rows = []
-        for i, jump in enumerate(itertools.chain(*self.mathematics.end_values(jumps, self.this_step(work)))):
-            row: Row = {j: work.ends[i, j] for j in range(2 * edge)}
-            total = sum(factor * work.unknown[cells * (j // edge), j % edge] for j, factor in row.items())
-            rows.append(row | {ONE: total - work.end_data[k, i] - row[edge + i] * jump})
+        """The boundary conditions on the corrections. Their columns are (side, unknown)."""
+        cell, step, rows = self.mathematics, self.this_step(work), []
+        values, jumps, moving = self._at_ends(work, step)
+        columns = list(itertools.product((0, 1), range(cell.edge)))
+        for i in range(cell.edge):
+            row: Row = {column: work.ends[i, j] for j, column in enumerate(columns)}
+            total = sum(factor * value for factor, value in zip(row.values(), values, strict=True))
+            rows.append(row | {ONE: total - work.end_data[k, i]})
+        residual, jacobian = cell.ramp_equations(jumps, moving, step)
+        for i, value in residual.items():  # on a periodic row of cells, work.ends leaves these empty
+            rows[i][ONE] += work.periodic[0] * value
+            for j, factor in jacobian[i].items():
+                rows[i][0, j] -= work.periodic[0] * factor
+                rows[i][1, j] += work.periodic[0] * factor
         return rows
+
+    def _at_ends(self, work: CellWork, step: At) -> tuple[list[Real], list[Real], list[Real]]:
+        """The values at both ends without the jumps that stay, their differences, and the moving jumps."""
+        cell = self.mathematics
+        jumps = cell.nodal_jumps([work.jumps[a] for a in range(len(self.system.components))], step)
+        first = [work.unknown[0, j] for j in range(cell.edge)]
+        last = [work.unknown[work.state.shape[0], j] - jump for j, jump in enumerate(jumps)]
+        differences = [b - a for a, b in zip(first, last, strict=True)]
+        return first + last, differences, [work.moving[e] for e in range(len(cell.moving))]
 
     @routine
     def finish_step(self, work: CellWork, rank: Index, k: Index) -> None:
-        step = self.this_step(work)
+        cell, step = self.mathematics, self.this_step(work)
         for n in loop(0, work.state.shape[0]):
-            state = self.mathematics.next_state(*self.read_cell(work, step, n)[:4], step)
-            for i, value in enumerate(itertools.chain(*state)):
+            for i, value in enumerate(itertools.chain(*cell.next_state(*self.read_cell(work, step, n)))):
                 work.state[n, i] = value
-
-
-class Corrector:
-    """Applies Newton's corrections on the busy lanes, and judges them."""
-
-    def __init__(self, cell: CellMathematics, work: CellWork, busy: Mask) -> None:
-        self.cell, self.work, self.busy = cell, work, busy
-        self.change, self.size = Variable(0.0), Variable(0.0)
-
-    def apply(self, n: Whole, corrections: Row) -> None:
-        change = size = 0.0
-        for column, correction in corrections.items():
-            value = self.work.unknown[n, column]
-            self.work.unknown[n, column] = corrected(value, correction, self.busy)
-            if column % self.cell.width in self.cell.watched:
-                change, size = change + abs(correction), size + abs(value)
-        self.change.value += change
-        self.size.value += size
-
-    def judge(self, patience: float, trust: Real = 1.0) -> None:
-        """`trust` is NaN on the lanes whose corrections are worthless."""
-        judge(self.work, trust * self.change.value, self.size.value, True, patience, slowest=0.6)
+        for e, jump in enumerate(cell.next_jumps(*self._at_ends(work, step)[1:], step)):
+            work.moving[e] = jump
+        if cell.damping:  # after a step of strong decay, the stages would start the next one far too high
+            steep = abs(step.damping * step.dt) > 1
+            with when(steep.any()):
+                for n in loop(0, work.unknown.shape[0]):
+                    for j in loop(0, cell.width):
+                        work.unknown[n, j] *= where(steep, step.decay, 1.0)

@@ -4,12 +4,13 @@ Householder reflections eliminate one cell after another, and carry along the eq
 end and the first. It is all loops, so it compiles quickly at any size.
 """
 
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 from msgen.kernels.arrays import Array
-from msgen.kernels.cells.equations import CellEquations, CellWork, Corrector
-from msgen.kernels.convergence import STATUS
+from msgen.kernels.cells.corrector import Corrector
+from msgen.kernels.cells.equations import CellEquations, CellWork
 from msgen.kernels.elimination import ONE, Row
 from msgen.kernels.lanes import Index, Real, compare, sqrt, where
 from msgen.kernels.tracing import Variable, loop, routine, when
@@ -25,11 +26,6 @@ def reflection(first: Real, squares: Real) -> tuple[Real, Real, Real]:
 def flushed(value: Real) -> Real:
     """The two ends decouple exponentially, and subnormal numbers are slow."""
     return value + 1e-140 - 1e-140
-
-
-def normalised(row: Row) -> Row:
-    scale = 1 / sum(abs(value) for column, value in row.items() if column != ONE)
-    return {column: scale * value for column, value in row.items()}
 
 
 def triangularise(a: Array, pivots: int, rows: int, columns: int) -> None:
@@ -79,20 +75,22 @@ def orthogonal_sweep(method: CellEquations, work: CellWork, k: Index, patience: 
     """
     step, cells, block = method.this_step(work), work.state.shape[0], work.block
     width, edge = method.mathematics.width, method.mathematics.edge
+    corrector = Corrector(method.mathematics, work)
     inside, columns = width - edge, width + 2 * edge + 1
     place: Row = {c: c + inside if c < edge else c - edge if c < width else c for c in range(width + edge)}
     place[ONE] = columns - 1
     for i in loop(0, edge):
         for j in loop(width, columns):
             block[width + i, j] = 0.0
-        block[width + i, width + i], block[width + i, width + edge + i] = 1.0, -1.0
+        block[width + i, width + i] = 1 / work.units[i]
+        block[width + i, width + edge + i] = -1 / work.units[i]
 
     for n in loop(0, cells):
         for i in loop(0, width):
             for j in loop(0, columns):
                 block[i, j] = 0.0
-        for i, row in enumerate(method.linearise(work, step, n)):
-            for column, value in normalised(row).items():
+        for i, row in enumerate(corrector.weigh(method.linearise(work, step, n))):
+            for column, value in corrector.normalised(row).items():
                 block[i, place[column]] = value
         for i in loop(width, width + edge):
             for j in loop(0, inside):
@@ -105,12 +103,13 @@ def orthogonal_sweep(method: CellEquations, work: CellWork, k: Index, patience: 
             for j in loop(i, columns):
                 work.factors[(n * width + i) * columns + j] = block[i, j]
 
-    order = [*range(edge, 2 * edge), *range(edge), ONE]
+    order = [*itertools.product((1, 0), range(edge)), ONE]
     carried = [{column: block[width + i, width + j] for j, column in enumerate(order)} for i in range(edge)]
-    ends = solve_dense(block, method.conditions(work, k) + carried, range(2 * edge))
+    conditions = [corrector.normalised(row) for row in method.conditions(work, k)]
+    ends = solve_dense(block, conditions + carried, order[:-1])
 
-    corrector, known = Corrector(method.mathematics, work, work.progress[STATUS] > 0), work.front
-    corrector.apply(cells, {j: ends[edge + j] for j in range(edge)})
+    known = work.front
+    corrector.apply(cells, {j: ends[1, j] for j in range(edge)})
     for j, column in enumerate(order):
         known[width + j] = ends[column]
     for back in loop(0, cells):

@@ -8,15 +8,15 @@ carrying it. Undecided corrections are eliminated by reflections, which mix the 
 import math
 from typing import Any
 
+from msgen.kernels.cells.corrector import Corrector
 from msgen.kernels.cells.ends import Sweep
-from msgen.kernels.cells.equations import CellEquations, CellWork, Corrector
-from msgen.kernels.cells.orthogonal import flushed, normalised, reflection, solve_dense
-from msgen.kernels.convergence import STATUS
+from msgen.kernels.cells.equations import CellEquations, CellWork
+from msgen.kernels.cells.orthogonal import flushed, reflection, solve_dense
 from msgen.kernels.elimination import ONE, Row, eliminate, substitute
 from msgen.kernels.lanes import Index, Real, compare, where
 from msgen.kernels.tracing import Variable, loop, routine, while_
 
-FORGOTTEN, UNSTABLE = 1e-10, 1e7  # couplings of the two ends
+FORGOTTEN, UNSTABLE = 1e-20, 1e14  # squared couplings of the two ends
 
 
 class Front:
@@ -26,35 +26,44 @@ class Front:
     is an equation.
     """
 
-    def __init__(self, method: CellEquations, work: CellWork, sweep: Sweep, unit: Real) -> None:
-        self.method, self.work, self.sweep, self.step = method, work, sweep, method.this_step(work)
-        self.width, ends = method.mathematics.width, range(method.mathematics.edge)
+    def __init__(self, method: CellEquations, corrector: Corrector, sweep: Sweep) -> None:
+        self.method, self.corrector, self.sweep, self.work = method, corrector, sweep, corrector.work
+        self.step, self.width, ends = (
+            method.this_step(self.work),
+            corrector.cell.width,
+            range(corrector.cell.edge),
+        )
         self.free = [j for j in ends if j not in sweep.bound + sweep.undecided]
         self.near = [j for j in ends if j not in sweep.bound]
         self.far = [("far", j) for j in ends if j not in self.free]
-        start: list[Row] = [{("far", j): 1} if j in sweep.bound else {j: 1, ("far", j): -1} for j in ends]
-        self.rows = [
-            {column: Variable(unit * row.get(column, 0)) for column in [*self.near, *self.far, ONE]}
-            for row in start
-        ]
-        self.top = Variable(work.state.shape[0] * 0)  # of the stack in work.factors
+        busy = where(corrector.busy, 1.0, 0.0)  # an idle lane forgets the first end at once
+        start: dict[int, Row] = {j: {("far", j): busy} for j in sweep.bound} | {
+            j: {j: busy} for j in self.free
+        }
+        start |= {j: {j: corrector.per_unit[j], ("far", j): -corrector.per_unit[j]} for j in sweep.undecided}
+        self.rows = [{c: Variable(start[j].get(c, 0.0)) for c in [*self.near, *self.far, ONE]} for j in ends]
+        self.top = Variable(self.work.state.shape[0] * 0)  # of the stack in work.factors
 
     def read(self, coupled: bool = True) -> list[Row]:
         return [
             {c: entry.value for c, entry in row.items() if coupled or c not in self.far} for row in self.rows
         ]
 
-    def links(self) -> list[Variable]:
-        """The entries that tie the current end to the first."""
-        bound = [self.rows[j][column] for j in self.sweep.bound for column in self.far]
-        return bound + [self.rows[j][column] for j in self.free for column in self.near]
+    def links(self) -> dict[tuple[int, int], Variable]:
+        """The entries that tie the current end to the first, by row and unknown."""
+        bound, rows = self.sweep.bound, self.rows
+        return {(i, j): rows[i]["far", j] for i in bound for j in bound} | {
+            (i, j): rows[i][j] for i in self.free for j in self.free
+        }
 
     def coupling(self) -> Real:
-        return sum(abs(link.value) for link in self.links())
+        """Σ |Lᵢⱼ Lⱼᵢ|, which is about the square of their size and is the same in all units."""
+        links = self.links()
+        return sum(abs(link.value * links[j, i].value) for (i, j), link in links.items() if i <= j)
 
     def advance(self, n: Index, coupled: bool) -> list[tuple[int, list[Any]]]:
         """Move across cell n and push its solution. Returns the unknowns, and what each depends on."""
-        front, rows = self.read(coupled), self.method.linearise(self.work, self.step, n)
+        front, rows = self.read(coupled), self.corrector.weigh(self.method.linearise(self.work, self.step, n))
         for row in rows:
             for j in self.sweep.bound:
                 substitute(row, j, front[j])
@@ -65,7 +74,7 @@ class Front:
         solved = eliminate(
             [rows[i] for i, _ in pivots], [(i, column) for i, (_, column) in enumerate(pivots)]
         )
-        spare = [normalised(_through(row, solved)) for row in spare]
+        spare = [self.corrector.normalised(_through(row, solved)) for row in spare]
         spare += [_through(front[j], solved) for j in self.sweep.undecided]
         for column in [*range(len(front), self.width), *self.sweep.undecided]:
             if column not in solved:
@@ -116,11 +125,11 @@ def _reflect(rows: list[Row], column: int) -> Row:
 @routine
 def riccati_sweep(method: CellEquations, work: CellWork, k: Index) -> None:
     """One step of Newton's method."""
-    cell, cells, busy = method.mathematics, work.state.shape[0], work.progress[STATUS] > 0
-    sweep = cell.sweep
+    cell, cells, sweep = method.mathematics, work.state.shape[0], method.mathematics.sweep
     assert sweep is not None
-    coupling, count = Variable(where(busy, 1.0, 0.0)), Variable(cells * 0)
-    front = Front(method, work, sweep, 1.0 if sweep.undecided else coupling.value)
+    corrector = Corrector(cell, work)
+    front = Front(method, corrector, sweep)
+    coupling, count = Variable(where(corrector.busy, 1.0, 0.0)), Variable(cells * 0)
     if sweep.undecided:
         for n in loop(0, cells):
             stretches = [(front.advance(n, coupled=True), 0, cells)]
@@ -130,28 +139,23 @@ def riccati_sweep(method: CellEquations, work: CellWork, k: Index) -> None:
             count.value += 1
             coupling.value = front.coupling()
             # Each lane lets go on its own, so that a member's result does not depend on its neighbours.
-            for link in front.links():
+            for link in front.links().values():
                 link.value = where(coupling.value > FORGOTTEN, link.value, 0.0)
         for n in loop(count.value, cells):
             later = front.advance(n, coupled=False)
         stretches = [(later, count.value, cells), (first, 0, count.value)]
 
     rows = front.read()
-    ends: dict[Any, Row] = {
-        ("end", j): rows[j] if j in front.free else {("far", j): 1.0} for j in range(cell.edge)
-    }
-    ends |= {("end", cell.edge + j): rows[j] if j in sweep.bound else {j: 1.0} for j in range(cell.edge)}
-    conditions = [
-        _through({c if c == ONE else ("end", c): value for c, value in row.items()}, ends)
-        for row in method.conditions(work, k)
-    ]
+    ends = {(0, j): rows[j] if j in front.free else {("far", j): 1.0} for j in range(cell.edge)}
+    ends |= {(1, j): rows[j] if j in sweep.bound else {j: 1.0} for j in range(cell.edge)}
+    conditions = [corrector.normalised(_through(row, ends)) for row in method.conditions(work, k)]
     solution = solve_dense(
         work.block, conditions + [rows[j] for j in sweep.undecided], front.near + front.far
     )
 
     # A coupling that has grown means that the waves do not run as the pivots assume.
     stable = compare(front.coupling(), "<", UNSTABLE)
-    corrector = Corrector(cell, work, busy & stable)
+    corrector.busy &= stable
     corrector.apply(cells, {j: solution[j] for j in front.near})
     corrector.apply(0, {j: solution["far", j] for j in sweep.bound})
     right = {j: Variable(solution[j]) for j in front.near}

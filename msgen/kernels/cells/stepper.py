@@ -1,6 +1,6 @@
 """The step on a row of cells, and its Python side."""
 
-import itertools
+import dataclasses
 import math
 from collections.abc import Callable
 from types import SimpleNamespace
@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from msgen.kernels.arrays import aligned
-from msgen.kernels.cells.ends import end_conditions
+from msgen.kernels.cells.ends import combination, end_conditions
 from msgen.kernels.cells.equations import CellEquations, CellMathematics, CellWork
 from msgen.kernels.cells.orthogonal import orthogonal_sweep
 from msgen.kernels.cells.riccati import riccati_sweep
@@ -19,8 +19,9 @@ from msgen.kernels.internals import LANES
 from msgen.kernels.lanes import Index, Mask
 from msgen.kernels.method import FINISH
 from msgen.kernels.stepper import BaseStepper, Conditions, require
-from msgen.kernels.system import At
-from msgen.kernels.tracing import compiled, while_
+from msgen.kernels.system import POINTS, At
+from msgen.kernels.tracing import compiled, loop, while_
+from msgen.kernels.units import natural_units
 
 
 class CellMethod(CellEquations):
@@ -38,10 +39,23 @@ class CellMethod(CellEquations):
         orthogonal_sweep(self, work, k, patience=1e4)
         return any_busy(work)
 
+    @compiled
+    def weigh_points(self, work: Any) -> None:
+        """Turn work.z[component, point] into the nodal values, where those depend on x."""
+        at, system = self.this_step(work), self.system
+        for point in loop(0, work.counters[POINTS]):
+            at.x, at.table = [work.x[0, point]], [work.tables[i, point] for i in range(len(system.tables))]
+            at.profile = system.profiles(at)
+            values = self.mathematics.nodal_values(
+                [work.z[a, point] for a in range(len(system.components))], at
+            )
+            for a, value in zip(self.mathematics.nodal, values, strict=True):
+                work.z[a, point] = value
+
 
 class CellStepper(BaseStepper):
     mathematics: CellMathematics
-    method_class, work_class, remembered = CellMethod, CellWork, ("state", "unknown")
+    method_class, work_class, remembered = CellMethod, CellWork, ("state", "unknown", "moving")
 
     def points(self) -> list[NDArray]:
         """x₀ + (n + cₘ) Δx."""
@@ -50,26 +64,79 @@ class CellStepper(BaseStepper):
         self.cells = self.shape[0] // len(nodes)
         return [low + (np.arange(self.cells)[:, None] + nodes).ravel() * (high - low) / self.cells]
 
+    def moving_jumps(self) -> NDArray:
+        jumps = self.work.moving.T[
+            : self.members, : len(self.mathematics.moving) * int(self.work.periodic[0])
+        ]
+        return np.where(self.failed_at[:, None] < 0, jumps, np.nan)[..., None].repeat(self.shape[0], axis=2)
+
     def _allocate(self, dirichlet: Conditions | None) -> None:
-        work, width, edge = self.work, self.mathematics.width, self.mathematics.edge
-        self.at = At(parameters=self.parameters, rate=[0.0] * len(self.system.correlated))
+        require(self.walls is None, "walls", "value")
+        work, cell, z = self.work, self.mathematics, self._on_lanes(self.starts)
+        quiet = [0.0] * len(self.system.correlated)
+        self.at = At(
+            parameters=work.parameters, rate=quiet, t=self.t_start, per_dt=np.float64(1 / abs(self.dt))
+        )
         work.spacing = np.ptp(self.domain, axis=1) / self.cells
-        work.state = self._write_state(np.array(self.system.carried(self.initial, self.at))[None])
-        work.unknown = aligned(self.cells + 1, width, LANES)
-        work.unknown[...] = self._guess(self.initial[..., None])
-        work.jumps, work.end_data = self.jumps[0] * (dirichlet is None), np.zeros((0, edge))
-        times, pins = self.system.time_nodes, self.mathematics.gauges
-        nodal = self.mathematics.component_of[: edge // len(times)]
-        if dirichlet is None:
-            self.end_data = {row: lambda steps, value=work.unknown[0, j, 0]: value for row, j in pins}
+        work.state = self._state_of(np.array(self.system.carried(z, self.at)))
+        work.factor = self._integrating_factor(dirichlet)
+        work.units = self._units()
+        columns = cell.width + 2 * cell.edge + 1
+        work.block, work.front = aligned(cell.width + cell.edge + 1, columns, LANES), aligned(columns, LANES)
+        work.factors = aligned(self.cells * cell.width * columns, LANES)
+        work.unknown = aligned(self.cells + 1, cell.width, LANES)
+        work.unknown[...] = self._guess(z)
+        self._set_jumps(z, periodic=dirichlet is None)
+        self._set_ends(dirichlet)
+
+    def _integrating_factor(self, dirichlet: Conditions | None) -> NDArray:
+        if not (damping := self.mathematics.damping):
+            return aligned(0, LANES)
+        times = self.t_start + self.dt * np.geomspace(0.1, 1, 4)
+        if any(np.any(function(times)) for *_, function in dirichlet or ()):  # the ends drive the fields
+            damping = dataclasses.replace(damping, pure=False)
+        return self._on_lanes(np.vstack(damping.factor(self.values, self.dt)).T)
+
+    def _units(self) -> NDArray:
+        """Of each unknown. The integrating factor makes the later stages smaller."""
+        cell, count, rows = self.mathematics, len(self.system.components), []
+        at = At(**vars(self.at), per_length=1 / self.work.spacing, extent=np.abs(self.domain).max(axis=1))
+        for at.parameters in self.values:
+            with np.errstate(all="ignore"):
+                sizes, weights = cell.tie_sizes(at)
+            rows.append(natural_units(count, cell.ties, sizes) * weights)
+        stage, component = np.transpose(cell.unknowns)
+        units = self._on_lanes(np.array(rows))[component]
+        return units / self.work.factor[3 + stage] if cell.damping else units
+
+    def _set_jumps(self, z: NDArray, periodic: bool) -> None:
+        """Unless it is given, a potential's jump is the integral of its slope."""
+        cell, work = self.mathematics, self.work
+        work.periodic, work.jumps = np.array([float(periodic)]), self.jumps[0] * periodic
+        work.moving = self._on_lanes(work.jumps[None, cell.moving])
+        if self.initial_jumps is not None and self.initial_jumps.size:
+            require(self.initial_jumps.shape[-2:] == (len(cell.moving), *self.shape), "moving_jumps", "shape")
+            work.moving = self._on_lanes(self.initial_jumps[..., 0].reshape(-1, len(cell.moving)))
         else:
-            fits = len(dirichlet) == len(nodal) and all(a in nodal for a, *_ in dirichlet)
-            require(fits, "dirichlet", "entries")
+            weights = np.tile(cell.quadrature, self.cells)[:, None] * work.spacing
+            for e, slope in cell.potential_slopes(z, self.at).items():
+                work.moving[e] = (weights * slope).sum(axis=0)
+        work.jumps[cell.tied] = 0
+
+    def _set_ends(self, dirichlet: Conditions | None) -> None:
+        cell, work, times = self.mathematics, self.work, self.system.time_nodes
+        if dirichlet is None:
+            pinned = {row: work.unknown[0, j].copy() for row, j in cell.gauges}
+            self.end_data = {row: lambda steps, value=value: value for row, value in pinned.items()}
+        else:
+            named = {a for target, *_ in dirichlet for a in combination(target)}
+            require(len(dirichlet) == len(cell.nodal) and named <= set(cell.nodal), "dirichlet", "entries")
             self.end_data = dict(enumerate(self._at_stage(f, node) for node in times for *_, f in dirichlet))
-        work.ends = end_conditions(nodal, len(times), pins, dirichlet)
-        columns = width + 2 * edge + 1
-        work.block, work.front = aligned(width + edge + 1, columns, LANES), aligned(columns, LANES)
-        work.factors = aligned(self.cells * width * columns, LANES)
+        work.ends = end_conditions(cell.nodal, len(times), cell.gauges, dirichlet)
+        if dirichlet is None:
+            tied = [j for j, (_, a) in enumerate(cell.unknowns[: cell.edge]) if a in cell.tied]
+            work.ends[[j for j in tied if j not in self.end_data]] = 0
+        work.end_data = np.zeros((0, cell.edge, LANES))
 
     def _at_stage(self, function: Callable[[NDArray], Any], node: float) -> Callable[[NDArray], Any]:
         """Boundary data by step, from the polynomial through their values at the step's Lobatto points.
@@ -79,36 +146,50 @@ class CellStepper(BaseStepper):
         inner = np.polynomial.Legendre.basis(len(self.system.time_nodes), [0, 1]).deriv().roots()
         points = [0.0, *inner, 1.0]
         weights = {p: math.prod((node - q) / (p - q) for q in points if q != p) for p in points}
-        return lambda steps: sum(weight * function((steps + p) * self.dt) for p, weight in weights.items())
+
+        def data(steps: NDArray) -> NDArray:
+            values = sum(w * function(self.t_start + (steps + p) * self.dt) for p, w in weights.items())
+            return np.reshape(values, (-1, 1))
+
+        return data
 
     def _load(self, increments: NDArray, areas: Any = None) -> None:
         super()._load(increments, areas)
         steps = self.step + np.arange(increments.shape[1])
-        self.work.end_data = np.zeros((len(steps), self.mathematics.edge))
+        self.work.end_data = np.zeros((len(steps), self.mathematics.edge, LANES))
         for row, function in self.end_data.items():
             self.work.end_data[:, row] = function(steps)
 
     def _guess(self, z: NDArray) -> NDArray:
         """Unknowns near a state (components, points, lanes). They need only start Newton's method."""
-        cell, means = self.mathematics, z.reshape(len(z), self.cells, -1, z.shape[-1]).mean(axis=2)
+        cell, z = self.mathematics, z.copy()
+        if cell.weighted:
+            self.method.weigh_points(self.work.replace(z=z))
+        elif cell.nodal:
+            z[cell.nodal] = cell.nodal_values(z, self.at)
+        means = z.reshape(len(z), self.cells, -1, LANES).mean(axis=2)
         padded = np.concatenate([means[:, :1], means, means[:, -1:]], axis=1)
-        ends = itertools.chain(*cell.end_values((padded[:, 1:] + padded[:, :-1]) / 2, self.at))
-        nodal, inside = cell.component_of[: cell.edge], cell.component_of[cell.edge : cell.width]
-        return np.stack([*ends, *(padded[a, 1:] * (a not in nodal) for a in inside)], axis=1)
+        ends = [(padded[a, 1:] + padded[a, :-1]) / 2 for _, a in cell.unknowns[: cell.edge]]
+        inside = [padded[a, 1:] * (a not in cell.nodal) for _, a in cell.unknowns[cell.edge : cell.width]]
+        guess, factor = np.stack(ends + inside, axis=1), self.work.factor
+        stages = [3 + stage for stage, _ in cell.unknowns[: cell.width]]
+        return guess / np.where(abs(factor[0] * self.dt) > 1, factor[stages], 1) if cell.damping else guess
 
-    def _write_state(self, mu: NDArray) -> NDArray:
-        state = aligned(self.cells, mu[0].size // self.cells, LANES)
-        state[...] = mu[np.minimum(self.member_of_lane, len(mu) - 1)].T.reshape(state.shape)
+    def _state_of(self, mu: NDArray) -> NDArray:
+        """From (evolving, points, lanes)."""
+        state = aligned(self.cells, len(mu) * len(self.mathematics.nodes), LANES)
+        state[...] = mu.swapaxes(0, 1).reshape(state.shape)
         return state
 
     def _read_state(self, state: NDArray) -> NDArray:
         return state.reshape(-1, len(self.system.evolving), LANES).T[: self.members]
 
     def _views(self) -> dict[str, NDArray]:
-        return {"state": self._read_state(self.work.state), "guess": self.work.unknown.T[: self.members]}
+        views = {"state": self._read_state(self.work.state), "guess": self.work.unknown.T[: self.members]}
+        return views | ({"jumps": self.work.moving.T[: self.members]} if self.mathematics.moving else {})
 
     def _guess_from_state(self, lanes: Any = slice(None)) -> None:
-        z = np.repeat(self.initial[..., None], LANES, axis=2)
+        z = self._on_lanes(self.starts).copy()
         z[self.system.evolving] = self.work.state.reshape(self.shape[0], -1, LANES).transpose(1, 0, 2)
         with np.errstate(all="ignore"):
             self.work.unknown[..., lanes] = self._guess(z)[..., lanes]
@@ -121,13 +202,23 @@ class CellStepper(BaseStepper):
             pass
 
     def _stages(self) -> Any:
-        """The first member's values at the ends and their slopes, as (nodal value, time stage, place)."""
+        """Of the first member, by time stage: the noises' rates, and the weight of a flux in the 2-form law.
+
+        The nodal values at the ends and their slopes are (nodal value, time stage, place).
+        """
         cell, work, unknown = self.mathematics, self.work, self.work.unknown[..., 0]
-        at = At(parameters=self.parameters, rate=work.clock[1:, 0], per_dx=1 / work.spacing[0])
-        slopes = np.array(cell.stage_values([*unknown[:-1].T, *unknown[1:, : cell.edge].T], at)[1])
+        slopes = np.array(
+            cell.slopes([*unknown[:-1].T, *unknown[1:, : cell.edge].T], At(per_dx=1 / work.spacing))
+        )
         slopes = slopes.reshape(len(slopes), len(cell.nodes), -1, self.cells).transpose(2, 0, 3, 1)
+        rate, tilt = work.clock[1:, 0].reshape(2, -1)
         return SimpleNamespace(
-            ends=self._ends(unknown), slopes=slopes.reshape(*slopes.shape[:2], *self.shape)
+            ends=self._ends(unknown),
+            slopes=slopes.reshape(*slopes.shape[:2], *self.shape),
+            rates=rate + np.outer(1 - 2 * np.array(self.system.time_nodes), tilt),
+            weights=work.factor[1, 0] * (work.factor[2, 0] * work.factor[3:, 0]) ** 2
+            if cell.damping
+            else 1.0,
         )
 
     def _ends(self, unknown: NDArray) -> NDArray:
@@ -139,7 +230,7 @@ class CellStepper(BaseStepper):
 
     def _tangent(self, tangent: NDArray) -> tuple[NDArray, Any]:
         """The residual is affine in μ₀, so one Newton correction from a solution is its derivative."""
-        work, direction = self.work, self._write_state(tangent)
+        work, direction = self.work, self._state_of(self._on_lanes(tangent))
         moved = work.replace(
             state=work.state + direction, unknown=work.unknown.copy(), progress=work.progress.copy()
         )
@@ -149,7 +240,8 @@ class CellStepper(BaseStepper):
         # The update is linear too, unless it evaluates forces.
         size, sides = 1.0 if self.mathematics.linear_update else 1e-5, []
         for h in (size, -size):
-            sides.append(work.replace(state=work.state + h * direction, unknown=work.unknown + h * stages))
+            shifted = {"state": work.state + h * direction, "unknown": work.unknown + h * stages}
+            sides.append(work.replace(**shifted, moving=work.moving.copy()))
             self.method.run_steps(sides[-1], 0, 0, 1, FINISH)
         image = self._read_state((sides[0].state - sides[1].state) / (2 * size))[0]
         return image, self._ends(stages[..., 0])
