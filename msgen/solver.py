@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,10 +13,12 @@ from numpy.typing import ArrayLike
 from msgen.codegen.kernel import Kernel, build_kernel
 from msgen.errors import InputError, MsgenWarning
 from msgen.model import Model
+from msgen.report.progress import Progress, progress_of
 from msgen.runtime.files import as_path, write_bytes
 from msgen.runtime.problem import Problem, whole_number
 from msgen.schemes.equations import has_constant_K
-from msgen.schemes.tableau import Fourier, Gauss, Tableau
+from msgen.schemes.tableau import Fourier, Gauss, Split, Tableau
+from msgen.symbolic.structure import Structure
 from msgen.symbolic.translate import real_form
 
 if TYPE_CHECKING:
@@ -31,23 +33,28 @@ _MIDPOINT = Gauss(1)
 def generate(
     model: Model,
     space: Tableau | Fourier | None = None,
-    time: Tableau = _MIDPOINT,
+    time: Tableau | Split = _MIDPOINT,
     noise: Tableau | None = None,
     allow_nonsymplectic: bool = False,
 ) -> "Solver":
-    """The solver of a model, by collocation in `space` and a Runge–Kutta method in `time`.
+    """The solver of a model, by collocation in `space` and a Runge–Kutta method or a splitting in `time`.
 
-    `space` is Gauss(1) unless the model needs Fourier(): it has more than one dimension, or a K that is not
-    constant. `noise` is the tableau of the dW terms, if it differs from `time`. Tableaux that are not
-    symplectic are refused unless `allow_nonsymplectic` is true.
+    `space` is Gauss(1) unless Fourier() is needed: by Split, by more than one dimension, by a K that depends
+    on the state, or by a multiplier. `noise` is the tableau of the dW terms, if it differs from `time`.
+    Tableaux that are not symplectic are refused unless `allow_nonsymplectic` is true.
     """
     if not isinstance(model, Model):
         raise InputError(
             f"generate needs a msgen.Model, but got {model!r}. For a model file, use load(...).model."
         )
-    if space is None:
-        space = _MIDPOINT if len(model.coords) == 1 and has_constant_K(model._structure) else Fourier()
+    space = _default_space(model._structure, time) if space is None else space
     return Solver(model, build_kernel(model._structure, space, time, noise, allow_nonsymplectic))
+
+
+def _default_space(structure: Structure, time: object) -> Tableau | Fourier:
+    if isinstance(time, Split) or structure.jet.dimension > 1 or structure.nonlocal_:
+        return Fourier()
+    return _MIDPOINT if has_constant_K(structure) or structure.M.has(*structure.jet.x) else Fourier()
 
 
 class Solver:
@@ -90,12 +97,15 @@ class Solver:
         resume: bool = False,
         checkpoint_seconds: float = 5.0,
         client: Any = None,
-        progress: Callable[[int, int], object] | None = None,
+        progress: Progress | bool | None = None,
+        repeats: int | None = None,
+        shared_paths: bool = False,
     ) -> "xr.Dataset":
         """Solve the problem on each of `members` Brownian paths.
 
         seed: fixes the path of every member. Without one, a seed is drawn and recorded.
-        increments: the paths' ΔW as (members, steps, noises), in place of a seed. Sets `members`.
+        increments: the paths' ΔW as (members, steps, noises), in place of a seed. Sets `members`. Any
+            whole multiple of the steps is a finer path, from which each step takes its ΔW and its area.
         save_every: the steps between saved states. The first and the last state are always saved.
         tolerance: of the implicit solve, relative to the solution's size. The default reaches round-off.
         threads: how many to use. The default is one for each core.
@@ -107,18 +117,21 @@ class Solver:
         overwrite, resume: replace what is at `out`; finish the store at `out`.
         checkpoint_seconds: the time between the checkpoints of a store.
         client: a dask.distributed.Client, to run on its cluster.
-        progress: called often with the member-steps that are done and their total.
+        progress: True for a bar, or a function to call often with the member-steps done and their total.
+        repeats: the paths for each entry, if parameters or initial data have an axis of members.
+        shared_paths: whether every entry gets the same paths and random starts.
         """
         from msgen.runtime.request import Request  # xarray is slow to import, and only runs need it
         from msgen.runtime.run import run
 
         observables = {} if observables is None else observables
-        request = Request(
-            problem, members, seed, increments, save_every, tolerance, threads, truncate,
-            observables, keep, replay, out, overwrite, resume, checkpoint_seconds, client, progress,
-        )  # fmt: skip
-        densities = self._model._densities()
-        return run(self._kernel, densities, self._translated(observables), self._attrs, request)
+        with progress_of(progress, self._structure.name) as move:
+            request = Request(
+                problem, members, seed, increments, save_every, tolerance, threads, truncate, observables,
+                keep, replay, out, overwrite, resume, checkpoint_seconds, client, move, repeats, shared_paths,
+            )  # fmt: skip
+            densities = self._model._densities()
+            return run(self._kernel, densities, {}, self._translated(observables), self._attrs, request)
 
     def converge(
         self,
@@ -133,7 +146,7 @@ class Solver:
         tolerance: float | None = None,
         threads: int | None = None,
         client: Any = None,
-        progress: Callable[[int, int], object] | None = None,
+        progress: Progress | bool | None = None,
     ) -> "Convergence":
         """Refine the step or the grid on shared Brownian paths, and measure the final errors and orders.
 
@@ -150,10 +163,11 @@ class Solver:
         from msgen.runtime.convergence.study import study
 
         run = partial(self.run, tolerance=tolerance, threads=threads, client=client)
-        found = study(
-            self._kernel, run, self._translated,
-            problem, refine, levels, members, seed, reference, observables, progress,
-        )  # fmt: skip
+        with progress_of(progress, self._structure.name) as move:
+            found = study(
+                self._kernel, run, self._translated,
+                problem, refine, levels, members, seed, reference, observables, move,
+            )  # fmt: skip
         for message in found.warnings:
             warnings.warn(message, MsgenWarning, stacklevel=2)
         return Convergence(**vars(found))
@@ -167,7 +181,7 @@ class Solver:
 
         check_problem(problem)
         setup = prepare(self._structure, self._kernel.space, problem, {})
-        kernel = self._kernel.for_parameters(list(setup.parameters.values()))
+        kernel = self._kernel.for_parameters(setup.stepper_arguments["parameters"])
         return verify_discrete(kernel, setup, checked_seed(seed), whole_number("steps", steps))
 
     @cached_property

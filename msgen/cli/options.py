@@ -16,6 +16,8 @@ from msgen.errors import InputError
 if TYPE_CHECKING:
     from msgen.modelfile import ModelFile
 
+_MOST_VALUES = 10**6
+
 
 def option(panel: str, help: str, *names: str, metavar: str | None = None) -> Any:
     return typer.Option(*names, help=help, metavar=metavar, show_default=False, rich_help_panel=panel)
@@ -32,7 +34,13 @@ Space = Annotated[
     option("Scheme", "gauss1, gauss2, ... or fourier. Default: the model file's.", metavar="SCHEME"),
 ]
 Time = Annotated[
-    str | None, option("Scheme", "gauss1, gauss2, ... Default: the model file's.", metavar="SCHEME")
+    str | None, option("Scheme", "gauss1, gauss2, ... or split. Default: the model file's.", metavar="SCHEME")
+]
+Area = Annotated[
+    bool | None,
+    option(
+        "Scheme", "Use each step's space-time Levy area too, with split or gauss2 and up.", "--area/--no-area"
+    ),
 ]
 Lenient = Annotated[
     bool,
@@ -40,10 +48,17 @@ Lenient = Annotated[
 ]
 Tolerance = Annotated[float | None, option("Scheme", "Of the implicit solve. Default: round-off.")]
 Settings = Annotated[
-    list[str] | None, option("Problem", "Set a parameter. May be repeated.", "--set", metavar="NAME=VALUE")
+    list[str] | None,
+    option(
+        "Problem",
+        "Set a parameter. May be repeated. A,B,C or FIRST:LAST:COUNT sweeps it.",
+        "--set",
+        metavar="NAME=VALUE",
+    ),
 ]
 Cells = Annotated[str | None, option("Problem", "Cells, for all directions or for each.", metavar="N[,N...]")]
 Step = Annotated[float | None, option("Problem", "The time step.")]
+Start = Annotated[float | None, option("Problem", "The initial time.")]
 End = Annotated[float | None, option("Problem", "The final time.")]
 Seed = Annotated[int | None, option("Ensemble", "Fixes every member's path. Default: drawn and recorded.")]
 Threads = Annotated[int | None, option("Machine", "Default: one for each core.")]
@@ -57,10 +72,41 @@ def load(model: str) -> "ModelFile":
     return msgen.load(model)
 
 
-def solver_of(file: "ModelFile", space: str | None, time: str | None, lenient: bool) -> "msgen.Solver":
+def solver_of(
+    file: "ModelFile", space: str | None, time: str | None, lenient: bool, area: bool | None = None
+) -> "msgen.Solver":
+    """A flag replaces the model file's scheme, and the file's other scheme gives way if the two clash."""
     in_space: Any = file.space if space is None else _scheme("--space", space)
     in_time: Any = (file.time or msgen.Gauss(1)) if time is None else _scheme("--time", time)
+    if isinstance(in_time, msgen.Split) and isinstance(in_space, msgen.Tableau):
+        if space is None and time is not None:
+            in_space = msgen.Fourier()
+        elif space is not None and time is None:
+            in_time = msgen.Gauss(2)
+    if area is not None and area != in_time.area:
+        in_time = _with_area(in_time, area)
     return msgen.generate(file.model, in_space, in_time, allow_nonsymplectic=lenient)
+
+
+def with_schemes(file: "ModelFile", described: str) -> "ModelFile":
+    """The file with the schemes that a result's attribute `scheme` names, unless they are its own."""
+    match = re.fullmatch(
+        r"space=(Gauss\(\d+\)|Fourier\(\)), time=(Gauss\(\d+|Split\()(,? ?area=True)?\)", described
+    )
+    if match is None:
+        return file
+    time = _scheme("--time", f"{match[2]})")
+    return dataclasses.replace(
+        file, space=_scheme("--space", match[1]), time=_with_area(time, bool(match[3]))
+    )
+
+
+def _with_area(time: Any, area: bool) -> Any:
+    if isinstance(time, msgen.Split):
+        return msgen.Split(area)
+    if not isinstance(time, msgen.Gauss) or (area and time.stages < 2):
+        raise InputError(f"{time!r} cannot use areas. With --area, pass --time gauss2 or --time split.")
+    return msgen.Gauss(time.stages, area)
 
 
 def problem_of(
@@ -69,6 +115,7 @@ def problem_of(
     cells: str | None,
     dt: float | None,
     t_end: float | None,
+    t_start: float | None = None,
 ) -> "msgen.Problem":
     """The model file's problem, with what the command line changes."""
     if file.problem is None:
@@ -77,6 +124,7 @@ def problem_of(
             "problem = msgen.Problem(domain, cells, initial, t_end, dt)."
         )
     changes: dict[str, Any] = {"dt": dt, "t_end": t_end, "cells": None if cells is None else _cells(cells)}
+    changes["t_start"] = t_start
     changes["parameters"] = _parameters(file, settings or ())
     return dataclasses.replace(file.problem, **{key: new for key, new in changes.items() if new is not None})
 
@@ -94,12 +142,14 @@ def client_of(scheduler: str | None) -> Iterator[Any]:
         yield client
 
 
-def _scheme(flag: str, text: str) -> "msgen.Gauss | msgen.Fourier":
+def _scheme(flag: str, text: str) -> Any:
+    if flag == "--time" and text.lower() in ("split", "split()"):
+        return msgen.Split()
     if flag == "--space" and text.lower() in ("fourier", "fourier()"):
         return msgen.Fourier()
     if match := re.fullmatch(r"gauss(\d{1,6})|gauss\((\d{1,6})\)", text.lower()):
         return msgen.Gauss(int(match[1] or match[2]))
-    choices = "gauss1, gauss2, ..." + " or fourier" * (flag == "--space")
+    choices = "gauss1, gauss2, ..." + (" or fourier" if flag == "--space" else " or split")
     raise InputError(
         f"{flag} must be {choices}, but got {text!r}. A tableau of your own goes in the model file."
     )
@@ -128,8 +178,27 @@ def _parameters(file: "ModelFile", settings: Sequence[str]) -> dict[Any, Any]:
             known = f"Its parameters are {', '.join(symbols)}." if symbols else "It has none."
             raise InputError(f"--set {setting}: the model has no parameter {name!r}. {known}")
         try:
-            value = float(Fraction(text)) if "/" in text else float(text)
+            values[symbols[name]] = _values(text)
         except (ValueError, ArithmeticError):
-            raise InputError(f"--set {setting}: the value must be a number, such as 2e-3 or 1/3.") from None
-        values[symbols[name]] = value
+            raise InputError(
+                f"--set {setting}: the value must be a number, such as 2e-3 or 1/3. A sweep is a list, as in "
+                f"1,2,4, or FIRST:LAST:COUNT with up to {_MOST_VALUES:,} values, as in 0:1:11."
+            ) from None
     return values
+
+
+def _values(text: str) -> Any:
+    import numpy as np
+
+    def number(word: str) -> float:
+        return float(Fraction(word)) if "/" in word else float(word)
+
+    if ":" not in text:
+        return np.array([*map(number, text.split(","))]) if "," in text else number(text)
+    first, last, count = text.split(":")
+    if not 1 <= int(count) <= _MOST_VALUES:
+        raise ValueError(count)
+    # Rounded, so that 0:1:11 holds 0.3 itself.
+    return np.array(
+        [float(f"{value:.15g}") for value in np.linspace(number(first), number(last), int(count))]
+    )

@@ -27,14 +27,18 @@ def run(
     model: options.Model,
     space: options.Space = None,
     time: options.Time = None,
+    area: options.Area = None,
     lenient: options.Lenient = False,
     tolerance: options.Tolerance = None,
     settings: options.Settings = None,
     cells: options.Cells = None,
     dt: options.Step = None,
+    t_start: options.Start = None,
     t_end: options.End = None,
     members: Annotated[int | None, ensemble("Default: 32 in 1-D, 2 in 2-D and 3-D, 1 without noise.")] = None,
     seed: options.Seed = None,
+    repeats: Annotated[int | None, ensemble("Paths for each value of a sweep. Default: 1.")] = None,
+    shared_paths: Annotated[bool, ensemble("Give every value the same paths.", "--shared-paths")] = False,
     replay: Annotated[Path | None, ensemble("Follow this result's paths.", metavar="RESULT")] = None,
     truncate: Annotated[float | None, ensemble("Clip dW/sqrt(dt) at sqrt(2 K |ln dt|).", metavar="K")] = None,
     out: Annotated[Path | None, _out("A .nc file, or a .zarr store to stream to. Default: MODEL.nc.")] = None,
@@ -49,28 +53,30 @@ def run(
 ) -> None:
     """Run an ensemble, report its conservation errors, and write the result and its figures."""
     file = options.load(model)
-    problem, structure = options.problem_of(file, settings, cells, dt, t_end), file.model._structure
+    problem, structure = options.problem_of(file, settings, cells, dt, t_end, t_start), file.model._structure
 
     from msgen.report import plots as drawing
     from msgen.report import summary
+    from msgen.runtime.recording.journal import Journal
     from msgen.runtime.request import check_output
 
     out = out or Path(_file_name(structure.name) + ".nc")
     check_output(out, overwrite, resume)
     if plots:
         drawing.check_beside(out, overwrite)
-    chosen = _defaults(structure, problem.steps, out if resume else None)
-    if replay is not None:
-        chosen["members"] = 1
-    given = {"members": members, "save_every": save_every, "keep": keep}
+    stored = Journal(out).settings() if resume and Journal(out).exists() else None
+    file = options.with_schemes(file, stored["scheme"]) if stored else file
+    chosen = _defaults(structure, problem, stored, replay is not None)
+    given = {"members": members, "save_every": save_every, "keep": keep, "repeats": repeats}
+    given["shared_paths"] = shared_paths or None
     chosen |= {key: value for key, value in given.items() if value is not None}
-    solver = options.solver_of(file, space, time, lenient)
+    solver = options.solver_of(file, space, time, lenient, area)
     try:
-        with options.client_of(scheduler) as client, terminal.progress_bar(structure.name) as progress:
+        with options.client_of(scheduler) as client:
             result = solver.run(
                 problem, seed=seed, tolerance=tolerance, threads=threads, truncate=truncate,
                 observables=file.observables, replay=replay, out=out, overwrite=overwrite, resume=resume,
-                checkpoint_seconds=checkpoint_seconds, client=client, progress=progress, **chosen,
+                checkpoint_seconds=checkpoint_seconds, client=client, progress=True, **chosen,
             )  # fmt: skip
     except KeyboardInterrupt:
         if out.suffix.lower() == ".zarr":
@@ -103,11 +109,13 @@ def converge(
     ] = None,
     space: options.Space = None,
     time: options.Time = None,
+    area: options.Area = None,
     lenient: options.Lenient = False,
     tolerance: options.Tolerance = None,
     settings: options.Settings = None,
     cells: options.Cells = None,
     dt: options.Step = None,
+    t_start: options.Start = None,
     t_end: options.End = None,
     members: Annotated[int | None, ensemble("Default: 32, or 1 without noise.")] = None,
     seed: options.Seed = None,
@@ -122,16 +130,16 @@ def converge(
     from msgen.report.figures import check_figure, save
 
     file = options.load(model)
-    problem, structure = options.problem_of(file, settings, cells, dt, t_end), file.model._structure
+    problem, structure = options.problem_of(file, settings, cells, dt, t_end, t_start), file.model._structure
     out = out or Path(f"{_file_name(structure.name)}-convergence.png")
     if plots:
         check_figure(out, overwrite)
-    solver = options.solver_of(file, space, time, lenient)
-    with options.client_of(scheduler) as client, terminal.progress_bar(structure.name) as progress:
+    solver = options.solver_of(file, space, time, lenient, area)
+    with options.client_of(scheduler) as client:
         study = solver.converge(
             problem, refine=refine, levels=levels, members=members, seed=seed, reference=reference,
             observables=file.observables or None, tolerance=tolerance, threads=threads, client=client,
-            progress=progress,
+            progress=True,
         )  # fmt: skip
     print(json.dumps(study.to_dict(), indent=2) if as_json else study, flush=True)
     if plots:
@@ -144,15 +152,24 @@ def plot(
     result: Annotated[Path, typer.Argument(metavar="RESULT", help="A .nc file or a .zarr store.")],
     member: Annotated[int | None, output("Default: the first that finished.")] = None,
     fields: Annotated[list[str] | None, output("Draw this field. May be repeated.", "--field")] = None,
-    out: Annotated[Path | None, _out("A folder, or one .png, .pdf or .svg. Default: beside RESULT.")] = None,
+    out: Annotated[
+        Path | None, _out("A folder, one .png, .pdf or .svg, or a film. Default: beside RESULT.")
+    ] = None,
+    animate: Annotated[
+        bool, output("Make a film of the fields: a .gif, .html or .mp4.", "--animate")
+    ] = False,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Draw a result's solution, its conservation errors and its ensemble statistics."""
+    """Draw a result's solution, its conservation errors and its ensemble statistics, or animate it."""
     from msgen.report import plots
     from msgen.report.figures import save
 
     with msgen.open_result(result) as data:
-        if out is not None and out.suffix and not out.is_dir():
+        one_file = out is not None and bool(out.suffix) and not out.is_dir()
+        if animate or (out and one_file and out.suffix.lower() in (".gif", ".html", ".mp4")):
+            written = [out if out and one_file else (out or result.parent) / f"{result.stem}.gif"]
+            msgen.animate(data, member, fields, out=written[0], overwrite=overwrite)
+        elif out and one_file:
             written = [save(plots.overview(data, member, fields), out, overwrite)]
         else:
             beside = (out or result.parent) / result.name
@@ -163,14 +180,22 @@ def plot(
         print(f"Wrote {path}")
 
 
-def _defaults(structure: "Structure", steps: int, store: Path | None) -> dict[str, Any]:
-    """Enough members and saved times for the figures. A store that is resumed knows its own."""
-    from msgen.runtime.recording.journal import Journal
+def _defaults(
+    structure: "Structure", problem: "msgen.Problem", stored: Any, replayed: bool
+) -> dict[str, Any]:
+    """Enough members and saved times for the figures. A store that is resumed has its own settings."""
+    from msgen.runtime.inputs.members import variety
 
-    if store is not None and (journal := Journal(store)).exists():
-        return {key: journal.settings()[key] for key in ("members", "save_every", "keep")}
+    varied = variety(structure, None, problem)
     members, saves = (32, 100) if structure.jet.dimension == 1 else (2, 12)
-    return {"members": members if structure.noises else 1, "save_every": -(-steps // saves), "keep": "fields"}
+    chosen = {"members": members if structure.noises or varied.random else 1}
+    chosen["save_every"] = -(-problem.steps // saves)
+    if stored:
+        chosen = {key: stored[key] for key in ("members", "save_every", "keep")}
+        if varied.count and not replayed:
+            chosen["repeats"] = max(1, stored["members"] // varied.count)
+            chosen["shared_paths"] = stored.get("shared paths") is not None
+    return chosen | ({"members": 1} if varied.count or replayed else {})
 
 
 def _file_name(name: str) -> str:

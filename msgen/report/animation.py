@@ -48,14 +48,15 @@ def animate(
     result, path = as_result(result), None if out is None else as_path(out, "out")
     if path is not None:
         _check_film(path, overwrite)
-    panels = pictures.panels(result, pictures.choose_member(result, member), fields, _MOST_FRAMES)
+    name, result, row = pictures.choose_member(result, member)
+    panels = pictures.panels(result, row, fields, _MOST_FRAMES)
     if not panels:
         raise InputError("The result holds no fields to draw: no member finished, and no fields were kept.")
     figure = Figure(figsize=(4.6 * len(panels), 3.8), dpi=80, layout="constrained")
     canvas, times = FigureCanvasAgg(figure), panels[0].values["time"].values
     axes = figure.subplots(1, len(panels), squeeze=False)[0]
     movers = [_first_frame(figure, *pair) for pair in zip(axes, panels, strict=True)]
-    name = plain(result.attrs["model"]) + ", mean of the members" * panels[0].averaged
+    name = plain(name) + ", mean of the members" * panels[0].averaged
     title = figure.suptitle(name)
     canvas.draw()
     figure.set_layout_engine("none")  # or the axes would jitter, and each frame take twice as long

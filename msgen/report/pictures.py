@@ -12,7 +12,7 @@ from matplotlib.figure import FigureBase
 
 from msgen.errors import InputError
 from msgen.report.figures import plain
-from msgen.report.series import variables
+from msgen.report.series import by_value, variables
 
 _MOST_PANELS = 3  # unless the user names the fields
 _MOST_SAMPLES = 1024  # along one axis: a figure has no more pixels
@@ -26,20 +26,25 @@ class Panel:
     averaged: bool
 
 
-def choose_member(result: xr.Dataset, member: int | None) -> int:
-    """Its row. The default is the first of those that lasted longest."""
+def choose_member(result: xr.Dataset, member: int | None) -> tuple[str, xr.Dataset, int]:
+    """A title, the part of a sweep that holds the member or else the whole result, and its row there.
+
+    The default is the first of those that lasted longest.
+    """
     if result["member"].ndim == 0:
         raise InputError(
             "The result has lost its dimension `member`. Select with a list, as in sel(member=[3])."
         )
     labels, status = result["member"].values, result["status"].values
     if member is None:
-        return int(np.where(status == 0, np.inf, status).argmax())
+        member = labels[np.where(status == 0, np.inf, status).argmax()]
     if member not in labels:
         raise InputError(
             f"The result has no member {member}. Its members are from {labels.min()} to {labels.max()}."
         )
-    return int(np.flatnonzero(labels == member)[0])
+    values, part = next(item for item in by_value(result).items() if member in item[1]["member"].values)
+    title = result.attrs["model"] + f", {values}" * bool(values)
+    return title, part, int(np.flatnonzero(part["member"].values == member)[0])
 
 
 def panels(

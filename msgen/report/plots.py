@@ -9,19 +9,21 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 
 from msgen.errors import InputError
 from msgen.report import pictures
 from msgen.report.figures import as_result, check_figure, is_ours, plain, save
-from msgen.report.series import Series, all_series
+from msgen.report.series import Series, all_series, by_value
 from msgen.runtime.files import as_path
 
 KINDS = ("solution", "conservation", "ensemble")
 _PANEL = (4.0, 2.9)  # inches
 _COLUMNS = 3
 _MOST_PANELS = 12
+_MOST_CURVES = 6  # of a sweep
 
 
 @dataclass(frozen=True)
@@ -109,8 +111,8 @@ def _stacked(parts: Sequence[_Part], make: Callable[..., Figure] = Figure) -> Fi
     return figure
 
 
-def _parts(result: xr.Dataset, member: int | None, fields: Sequence[str] | None) -> dict[str, _Part]:
-    row, name, times = pictures.choose_member(result, member), result.attrs["model"], result["time"].values
+def _parts(whole: xr.Dataset, member: int | None, fields: Sequence[str] | None) -> dict[str, _Part]:
+    (name, result, row), times = pictures.choose_member(whole, member), whole["time"].values
     status, count = int(result["status"][row]), int((result["status"].values == 0).sum())
     one = f"member {int(result['member'][row])}" + f", which failed at step {status}" * (status > 0)
     laws, parts = all_series(result, "integral"), {}
@@ -123,7 +125,10 @@ def _parts(result: xr.Dataset, member: int | None, fields: Sequence[str] | None)
             partial(_one_member, times=times, series=s, values=result[s.name][row].values) for s in kept
         ]
         parts["conservation"] = _grid(f"{name}: {one}", curves)
-    if laws + others and (count > 1 or (count and not kept)):
+    sweep = {label: part for label, part in by_value(whole).items() if (part["status"].values == 0).any()}
+    if laws + others and len(sweep) > 1:
+        parts["ensemble"] = _grid(f"{whole.attrs['model']}: {len(sweep):,} sets of parameters", _swept(sweep))
+    elif laws + others and (count > 1 or (count and not kept)):
         bands = [partial(_all_members, times=times, series=series) for series in laws + others]
         parts["ensemble"] = _grid(f"{name}: {count:,} members", bands)
     return parts
@@ -137,9 +142,9 @@ def _grid(title: str, panels: Sequence[Callable[[Axes], None]]) -> _Part:
     def draw(area: FigureBase) -> None:
         for index, panel in enumerate(panels):
             axes = area.add_subplot(rows, columns, index + 1)
-            panel(axes)
             axes.set_xlabel("t")
             axes.margins(x=0)
+            panel(axes)
             axes.ticklabel_format(axis="y", scilimits=(-2, 4))
             axes.grid(alpha=0.25)
 
@@ -161,6 +166,38 @@ def _all_members(axes: Axes, times: np.ndarray, series: Series) -> None:
     axes.fill_between(times, mean - width, mean + width, alpha=0.25, linewidth=0, label=spread)
     axes.set_ylabel(_label(series))
     axes.legend(fontsize="small", frameon=False)
+
+
+def _swept(sweep: dict[str, xr.Dataset]) -> list[Callable[[Axes], None]]:
+    """The final error and observables against the parameter, and then each value's means in time."""
+    parts, roles = list(sweep.values()), ("observable", "error", "integral")
+    quantities = list(zip(*([s for role in roles for s in all_series(p, role)] for p in parts), strict=True))
+    first, *others = ([v for v in p.coords.values() if v.attrs.get("role") == "parameter"] for p in parts)
+    name, values = "set of parameters", np.arange(len(parts))
+    if len(first) == 1:
+        name, values = first[0].attrs["long_name"], np.array([v[0].values[0] for v in (first, *others)])
+    times, labels, order = parts[0]["time"].values, list(sweep), np.argsort(values)
+
+    def final(axes: Axes, series: Sequence[Series]) -> None:
+        means, errors = np.array([(s.mean[-1], s.standard_error[-1]) for s in series])[order].T
+        axes.errorbar(values[order], means, np.nan_to_num(errors), fmt="o-", markersize=3, linewidth=1)
+        axes.set(xlabel=plain(name), ylabel=f"{_label(series[0])} at t = {times[-1]:g}")
+        axes.margins(x=0.04)
+
+    def history(axes: Axes, series: Sequence[Series]) -> None:
+        shown = order[np.linspace(0, len(order) - 1, min(len(order), _MOST_CURVES)).round().astype(int)]
+        for index, colour in zip(shown, colormaps["viridis"](np.linspace(0, 0.9, len(shown))), strict=True):
+            one = series[index]
+            mean, error = one.mean - one.mean[0] * (one.role == "integral"), one.standard_error
+            axes.plot(times, mean, color=colour, linewidth=1.2, label=plain(labels[index]))
+            if one.role != "integral":
+                axes.fill_between(times, mean - error, mean + error, color=colour, alpha=0.2, linewidth=0)
+        axes.set_ylabel(_label(series[0]))
+        if series is quantities[0]:
+            axes.legend(fontsize="small", frameon=False)
+
+    finals = [partial(final, series=series) for series in quantities if series[0].role != "integral"]
+    return [*finals, *(partial(history, series=series) for series in quantities)]
 
 
 def _label(series: Series) -> str:

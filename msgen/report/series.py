@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from msgen.errors import InputError
 from msgen.runtime.ensemble.statistics import Moments
 
 
@@ -34,7 +35,35 @@ def variables(result: xr.Dataset, role: str, statistic: str | None = None) -> di
     }
 
 
+def by_value(result: xr.Dataset) -> dict[str, xr.Dataset]:
+    """A sweep as one result for each set of values, under labels such as "g = 2". Any other is under ""."""
+    swept = {
+        name: variable
+        for name, variable in result.coords.items()
+        if variable.attrs.get("role") == "parameter" and "of" in variable.attrs
+    }
+    if not swept:
+        return {"": result}
+    if result["member"].ndim == 0:
+        result = result.expand_dims("member")
+    parts, axes = {}, next(iter(swept.values())).dims
+    for index in range(result.sizes[axes[0]] if axes else 1):
+        part = result.isel(dict.fromkeys(axes, index))
+        values = {variable.attrs["of"]: float(part[name]) for name, variable in swept.items()}
+        ours = np.ones(result.sizes["member"], bool)
+        for name, value in values.items():
+            ours &= result[name].values == value
+        if ours.any():
+            label = ", ".join(f"{result[name].attrs['long_name']} = {v:.12g}" for name, v in values.items())
+            parts[label] = part.isel(member=np.flatnonzero(ours)).drop_vars(swept)
+    return parts
+
+
 def all_series(result: xr.Dataset, role: str) -> list[Series]:
+    """Of a result that is no sweep, or of one of its parts."""
+    result, *others = by_value(result).values()
+    if others:
+        raise InputError("Means are not taken across a sweep. Select the members of one value first.")
     finished = result["status"].values == 0
     kept, means, errors = (variables(result, role, statistic) for statistic in (None, "mean", "stderr"))
     found = []

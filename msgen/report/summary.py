@@ -1,10 +1,12 @@
 """A result in a few lines: what was run, how well each law held, and the final errors and observables."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from msgen.report.series import Series, all_series
+from msgen.report.series import Series, all_series, by_value
 
 Rows = list[tuple[str, ...]]
 
@@ -12,8 +14,10 @@ Rows = list[tuple[str, ...]]
 def heading(result: xr.Dataset) -> str:
     attrs, failed = result.attrs, int((result["status"].values > 0).sum())
     members = f"{result.sizes['member']:,} member{'s' * (result.sizes['member'] > 1)}"
+    parts = by_value(result)
     facts = [
         members + f" ({failed:,} failed)" * (failed > 0),
+        *[f"{len(parts):,} sets of parameters"] * (len(parts) > 1),
         " × ".join(map(str, result["weights"].shape)) + " points",
         f"{attrs['steps']:,} steps of {attrs['dt']:g}",
         attrs["scheme"],
@@ -24,34 +28,44 @@ def heading(result: xr.Dataset) -> str:
 
 def tables(result: xr.Dataset) -> list[Rows]:
     """Each table starts with its heading. Members that failed are in none of them."""
-    if not (result["status"].values == 0).any():
+    parts = {label: part for label, part in by_value(result).items() if (part["status"].values == 0).any()}
+    if not parts:
         return []
-    laws = all_series(result, "integral")
-    finals = all_series(result, "error") + all_series(result, "observable")
-    drift = "largest drift" if all(law.members is not None for law in laws) else "drift of the mean"
-    end = f"at t = {float(result['time'][-1]):g}"
+    laws = [all_series(part, "integral") for part in parts.values()]
+    drift = "largest drift" if all(law.members is not None for law in laws[0]) else "drift of the mean"
+    start, end = (f"at t = {float(time):g}" for time in result["time"].values[[0, -1]])
+    finals: Rows = [
+        (f"{series.label}{f', {label}' * bool(label)}", *_final(series))
+        for label, part in parts.items()
+        for series in all_series(part, "error") + all_series(part, "observable")
+    ]
     found: list[Rows] = [
-        [("integral", "at t = 0", drift, "relative"), *map(_drift, laws)],
-        [(end, "mean", "standard error"), *map(_final, finals)],
+        [("integral", start, drift, "relative"), *map(_drift, zip(*laws, strict=True))],
+        [(end, "mean", "standard error"), *finals],
     ]
     return [rows for rows in found if len(rows) > 1]
 
 
 def notes(result: xr.Dataset) -> list[str]:
     """Which drifts need not be errors."""
-    return [f"{law.label} {law.comment}." for law in all_series(result, "integral") if law.comment]
+    part = next(iter(by_value(result).values()))
+    return [f"{law.label} {law.comment}." for law in all_series(part, "integral") if law.comment]
 
 
-def _drift(law: Series) -> tuple[str, ...]:
-    """max |I(t) − I(0)| over the members and the saved times."""
-    values: NDArray = law.mean[None] if law.members is None else law.members
-    start, drift = law.mean[0], np.abs(values - values[:, :1]).max()
+def _drift(law: Sequence[Series]) -> tuple[str, ...]:
+    """max |I(t) − I(0)| over the members and the saved times, and over the parts of a sweep."""
+    values: list[NDArray] = [part.mean[None] if part.members is None else part.members for part in law]
+    starts, drifts = (
+        np.array([part.mean[0] for part in law]),
+        np.array([abs(v - v[:, :1]).max() for v in values]),
+    )
+    low, high = f"{starts.min():.10g}", f"{starts.max():.10g}"
     # An integral that starts at zero has no size of its own to compare with.
-    relative = f"{drift / abs(start):.2e}" if drift < abs(start) / 100 else "-"
-    return law.label, f"{start:.10g}", f"{drift:.2e}", relative
+    relative = f"{(drifts / abs(starts)).max():.2e}" if (drifts < abs(starts) / 100).all() else "-"
+    return law[0].label, low if low == high else f"{low} to {high}", f"{drifts.max():.2e}", relative
 
 
 def _final(series: Series) -> tuple[str, ...]:
     mean, error = series.mean[-1], series.standard_error[-1]
     text = f"{mean:.2e}" if series.role == "error" else f"{mean:.8g}"
-    return series.label, text, f"{error:.1e}" if np.isfinite(error) else "-"
+    return text, f"{error:.1e}" if np.isfinite(error) else "-"

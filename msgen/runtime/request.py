@@ -7,11 +7,13 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from msgen.errors import InputError
 from msgen.runtime.ensemble.cluster import check_client
+from msgen.runtime.ensemble.members import Ensemble
 from msgen.runtime.ensemble.workers import Progress
 from msgen.runtime.files import as_path, check_file
 from msgen.runtime.problem import Problem, whole_number
@@ -34,32 +36,36 @@ class Request:
     truncate: float | None
     observables: Mapping[str, Any]
     keep: str
-    replay: xr.Dataset | str | os.PathLike[str] | None
+    replay: xr.Dataset | str | os.PathLike[str] | Ensemble | None
     out: str | os.PathLike[str] | None
     overwrite: bool
     resume: bool
     checkpoint_seconds: float
     client: Any
     progress: Progress | None
+    repeats: int | None
+    shared_paths: bool
 
     def __post_init__(self) -> None:
         check_problem(self.problem)
-        for name in ("members", "save_every", "threads"):
+        for name in ("members", "save_every", "threads", "repeats"):
             if (value := getattr(self, name)) is not None or name == "members":
                 object.__setattr__(self, name, whole_number(name, value))
-        if self.members > MAX_MEMBERS:
-            raise InputError(f"{self.members:,} members cannot fit in memory. Run fewer.")
+        if not isinstance(self.shared_paths, bool | np.bool_):
+            raise InputError(f"shared_paths must be True or False, but got {self.shared_paths!r}.")
+        if (count := max(self.members, self.repeats or 1)) > MAX_MEMBERS:
+            raise InputError(f"{count:,} members cannot fit in memory. Run fewer.")
         if self.tolerance is not None and not (isinstance(self.tolerance, Real) and 0 < self.tolerance < 1):
             raise InputError(
                 f"tolerance is relative to the solution's size and must lie between 0 and 1, but got "
                 f"{self.tolerance!r}. Leave it out to solve to round-off."
             )
+        object.__setattr__(self, "tolerance", self.tolerance and float(self.tolerance))
         if not (isinstance(self.checkpoint_seconds, Real) and self.checkpoint_seconds >= 0):
             raise InputError(
                 f"checkpoint_seconds must be a number, 0 or more, but got {self.checkpoint_seconds!r}."
             )
-        if self.progress is not None and not callable(self.progress):
-            raise InputError(f"progress must be a function of (done, total), but got {self.progress!r}.")
+        check_progress(self.progress)
         if self.client is not None:
             check_client(self.client)
         check_output(self.path, self.overwrite, self.resume)
@@ -76,6 +82,11 @@ class Request:
 def check_problem(problem: object) -> None:
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be a msgen.Problem, but got {problem!r}.")
+
+
+def check_progress(progress: object) -> None:
+    if progress is not None and not callable(progress):
+        raise InputError(f"progress must be True, or a function of (done, total), but got {progress!r}.")
 
 
 def check_output(path: Path | None, overwrite: bool, resume: bool, size: int = 0) -> None:

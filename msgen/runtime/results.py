@@ -3,23 +3,25 @@
 import io
 import json
 import os
-from functools import partial
 from pathlib import Path
 
 import xarray as xr
 
 from msgen.errors import InputError, RunError
-from msgen.runtime.files import as_path, atomic, import_extra, writing
+from msgen.runtime.chunks import import_zarr
+from msgen.runtime.files import as_path, atomic, writing
+from msgen.runtime.reading import open_netcdf, open_store
 
-FORMAT_VERSION = 1
+# A result is written in the first format that can hold it. The second gives means an axis for a sweep.
+FORMAT_VERSIONS = PLAIN, SWEPT = 1, 2
 ZARR_NAMES = "zarr_names"  # the attribute that lists the variables that a store holds under another name
-import_zarr = partial(import_extra, "zarr", "A .zarr store needs Zarr", "zarr>=3.1.3")
 
 
 def open_result(path: str | os.PathLike[str], *, partial: bool = False) -> xr.Dataset:
     """The result in a .nc file or a .zarr store. Its values are read when they are first used.
 
-    An unfinished store is refused unless `partial` is true. What it lacks is then NaN.
+    An unfinished store is refused unless `partial` is true. What is still to come is then NaN. A store
+    that has lost files is refused too; with `partial`, only the values that were in them are.
     """
     path = as_path(path, "The result")
     if not path.exists():
@@ -27,7 +29,11 @@ def open_result(path: str | os.PathLike[str], *, partial: bool = False) -> xr.Da
     if path.is_dir():
         import_zarr()
     try:
-        result = _open_store(path) if path.is_dir() else xr.open_dataset(path, engine="h5netcdf")
+        result = (
+            _renamed(open_store(path.resolve(), partial)) if path.is_dir() else open_netcdf(path.resolve())
+        )
+    except InputError:
+        raise
     except (OSError, ValueError, KeyError) as error:
         raise InputError(
             f"{path} is not a NetCDF-4 file or a Zarr store that can be read ({error})."
@@ -51,9 +57,9 @@ def check_format(result: xr.Dataset, source: str) -> None:
         raise InputError(
             f"{source} is not a result of msgen: it lacks the attributes format_version and action."
         )
-    if str(version) != str(FORMAT_VERSION):
+    if str(version) not in map(str, FORMAT_VERSIONS):
         raise InputError(
-            f"{source} has format version {version}, but this msgen reads version {FORMAT_VERSION}. "
+            f"{source} has format version {version}, but this msgen reads up to version {SWEPT}. "
             "Upgrade msgen."
         )
 
@@ -71,11 +77,7 @@ def write_netcdf(result: xr.Dataset, path: Path, overwrite: bool) -> None:
         raise
 
 
-def _open_store(path: Path) -> xr.Dataset:
-    # Ours are complete only as their consolidated metadata say. A copy that xarray wrote may have none.
-    ours = (path / ".msgen").exists()
-    store = import_zarr().storage.LocalStore(path, read_only=True)  # a bare path may be parsed as a URL
-    result = xr.open_zarr(store, chunks=None, consolidated=ours, zarr_format=2 if ours else None)
+def _renamed(result: xr.Dataset) -> xr.Dataset:
     names = json.loads(result.attrs.pop(ZARR_NAMES, "{}"))
     present = {stored: name for stored, name in names.items() if stored in result.variables}
     return result.rename(present).drop_encoding()

@@ -1,4 +1,5 @@
 import json
+import shutil
 import signal
 import subprocess
 import sys
@@ -11,7 +12,7 @@ from ensembles import RING, assert_same, contents, increments, problem, run, sol
 from matplotlib.figure import Figure
 
 import msgen
-from msgen.cli import main
+from msgen.cli import main, options
 from msgen.report import figures
 
 
@@ -255,3 +256,46 @@ problem = Problem({x: (0, 1)}, 2, {p: 0, q: 1.5}, 1, 0.25)
 """)
     shown = cli("converge", "root.py", "--space", "fourier", "--seed", 0, "--no-plots", status=1)
     assert "order" in shown.out and "of 32 members failed" in shown.err
+
+
+def test_a_sweep_is_run_reported_drawn_and_resumed(cli, tmp_path):
+    flags = ["run", RING, "--set", "sigma=0:0.4:5", "--out", "a.zarr"]
+    shown = cli(*flags, "--repeats", 2, "--shared-paths", "--seed", 1, "--t-start", 0.1).out
+    case = problem(parameters={"sigma": [0, 0.1, 0.2, 0.3, 0.4]}, t_start=0.1)
+    expected = run(case, repeats=2, shared_paths=True, seed=1, save_every=1)
+    assert_same(msgen.open_result("a.zarr"), expected)
+    mean = float(expected["overlap_mean"].sel(sweep=0.3)[-1])
+    assert numbers(shown, "overlap, sigma = 0.3")[0] == pytest.approx(mean, rel=1e-7)
+    assert "5 sets of parameters" in shown and (tmp_path / "a-ensemble.png").exists()
+    assert "10 members" in cli(*flags, "--t-start", 0.1, "--resume", "--no-plots").out
+    assert "FIRST:LAST:COUNT" in cli("run", RING, "--set", "sigma=0:1", status=2).err
+    cli("plot", "a.zarr", "--animate", "--member", 7)
+    assert (tmp_path / "a.gif").read_bytes().startswith(b"GIF")
+
+
+@pytest.mark.parametrize(
+    ("own", "flags", "expected"),
+    [
+        ("space = msgen.Gauss(2)", (None, "split", True), "space=Fourier(), time=Split(area=True)"),
+        ("time = msgen.Split(area=True)", (None, None, False), "space=Fourier(), time=Split()"),
+        ("time = msgen.Split(area=True)", ("gauss1", None, None), "space=Gauss(1), time=Gauss(2)"),
+        ("time = msgen.Gauss(2, area=True)", (None, "gauss1", None), "space=Gauss(1), time=Gauss(1)"),
+        ("time = msgen.Gauss(2)", (None, None, True), "space=Gauss(1), time=Gauss(2, area=True)"),
+    ],
+)
+def test_flags_and_the_model_file_make_a_scheme_that_a_store_can_name(tmp_path, own, flags, expected):
+    file, (space, time, area) = msgen.load(ring_with(tmp_path, own)), flags
+    assert repr(options.solver_of(file, space, time, False, area)).endswith(f"{expected}>")
+    stored = options.with_schemes(file, expected)
+    assert f"space={stored.space!r}, time={stored.time!r}" == expected
+
+
+def test_the_midpoint_rule_takes_no_areas(cli):
+    assert "--time gauss2 or --time split" in cli("run", RING, "--area", status=2).err
+
+
+def test_a_resumed_store_keeps_its_scheme_though_the_model_file_has_a_new_one(cli, tmp_path):
+    shutil.unpack_archive(RING.with_name("format1-stores.zip"), tmp_path)
+    model = ring_with(tmp_path, "time = msgen.Split(area=True)")
+    cli("run", model, "--out", "gauss.zarr", "--resume", "--no-plots")
+    assert_same(msgen.open_result("gauss.zarr"), run(members=11, seed=3, save_every=8))

@@ -1,5 +1,7 @@
 import json
+import sys
 import tracemalloc
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -194,6 +196,22 @@ def test_doubtful_data_are_reported_once_and_before_the_first_step():
     assert caught[0].filename.endswith("ensembles.py")
 
 
+def test_a_count_may_come_from_a_division():
+    assert run(members=6 / 3, save_every=0.07 / 0.01, threads=np.float64(1))["p"].shape[:2] == (2, 4)
+
+
+def test_progress_can_be_a_bar(capsys, monkeypatch):
+    run(progress=True)
+    assert "ring" in (shown := capsys.readouterr()).err and "100%" in shown.err and not shown.out
+    updates = []
+    handle = SimpleNamespace(update=lambda content, raw: updates.append(content))
+    notebook = SimpleNamespace(get_ipython=lambda: SimpleNamespace(kernel=None))
+    monkeypatch.setitem(sys.modules, "IPython", notebook)
+    monkeypatch.setitem(sys.modules, "IPython.display", SimpleNamespace(display=lambda *_, **__: handle))
+    run(progress=True)
+    assert updates[-1]["text/html"].startswith('<progress value="1.0000"></progress> ring: 100%')
+
+
 def test_progress_rises_to_the_total():
     calls = []
     run(members=11, save_every=3, progress=lambda *counts: calls.append(counts), checkpoint_seconds=0)
@@ -206,7 +224,7 @@ def test_progress_rises_to_the_total():
     [
         ({}, {"members": 10**10, "save_every": 1}, r"1\d\d TB of memory.*10,000,000,000 members.*statistics"),
         ({"cells": 10**12}, {}, r"[TP]B of memory.*1,000,000,000,000 points.*fewer cells"),
-        ({"t_end": 1e10}, {"save_every": 1}, "Raise save_every"),
+        ({"t_end": 9e7}, {"save_every": 1}, "Raise save_every"),
     ],
 )
 def test_a_run_that_cannot_fit_is_refused_at_once_with_its_size_and_a_remedy(changes, options, message):
@@ -227,8 +245,9 @@ def test_the_remedy_for_a_lack_of_memory_works(monkeypatch):
     [
         {"members": 0}, {"members": 2.5}, {"members": True}, {"save_every": 0}, {"save_every": 0.1},
         {"threads": -1}, {"tolerance": 0}, {"tolerance": float("nan")}, {"keep": "all"}, {"out": "run.csv"},
-        {"out": 3}, {"resume": True}, {"progress": True}, {"client": "cluster"}, {"observables": [x]},
-        {"checkpoint_seconds": -1}, {"members": 3, "increments": increments(2)},
+        {"out": 3}, {"resume": True}, {"progress": "bar"}, {"client": "cluster"}, {"observables": [x]},
+        {"checkpoint_seconds": -1}, {"repeats": 2}, {"shared_paths": "yes"},
+        {"members": 3, "increments": increments(2)},
     ],
     ids=str,
 )  # fmt: skip

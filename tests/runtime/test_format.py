@@ -64,10 +64,10 @@ def test_a_store_resumes_though_more_laws_are_found_now(stores):
 
 def test_what_is_no_result_of_this_format_is_refused(tmp_path):
     stored = msgen.open_result(STORED / "format1.nc")
-    stored.assign_attrs(format_version=2).to_netcdf(tmp_path / "later.nc", engine="h5netcdf")
+    stored.assign_attrs(format_version=3).to_netcdf(tmp_path / "later.nc", engine="h5netcdf")
     xr.Dataset({"a": 1}).to_netcdf(tmp_path / "other.nc", engine="h5netcdf")
     (tmp_path / "cut.nc").write_bytes((STORED / "format1.nc").read_bytes()[:9000])
-    messages = {"later": "format version 2.*Upgrade", "other": "not a result of msgen", "cut": "can be read"}
+    messages = {"later": "format version 3.*Upgrade", "other": "not a result of msgen", "cut": "can be read"}
     for name, message in messages.items():
         with pytest.raises(InputError, match=message):
             msgen.open_result(tmp_path / f"{name}.nc")

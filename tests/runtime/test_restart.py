@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import sympy as sp
 import xarray as xr
-from ensembles import increments, problem, run
+from ensembles import assert_same, increments, problem, run
 from prepared import problem as posed
 from prepared import start, u
 from sympy import Abs, I
@@ -23,6 +23,26 @@ def test_a_run_continues_from_a_saved_state():
     middle = whole.isel(member=0, time=1)
     rest = problem(initial={name: middle[name] for name in "pqvw"}, t_end=0.2 - middle["time"], exact=None)
     np.testing.assert_allclose(run(rest, increments=given[:, 10:])["p"][0, -1], whole["p"][0, -1], atol=1e-13)
+
+
+def test_a_run_continues_in_time_along_the_path_of_its_seed():
+    whole = run(members=3, seed=5, save_every=5, observables={"clock": t})
+    middle = whole.sel(time=0.05)
+    rest = problem(initial={name: middle[name] for name in "pq"}, t_start=middle["time"], exact=None)
+    for paths in ({"seed": 5}, {"replay": whole}):
+        later = run(rest, **paths, save_every=5, observables={"clock": t})
+        assert later["time"].values.tolist() == [0.05, 0.1, 0.15, 0.2] and later.attrs["t_start"] == 0.05
+        assert_same(later[["p", "clock"]].drop_vars("entry"), whole[["p", "clock"]].isel(time=slice(1, None)))
+        np.testing.assert_allclose(later["W"], whole["W"][:, 1:] - middle["W"], atol=1e-15)
+    assert_same(run(rest, replay=later, save_every=5, observables={"clock": t}), later)
+
+
+def test_a_later_start_replays_the_later_part_of_given_increments():
+    given = increments(2)
+    whole = run(increments=given)
+    np.testing.assert_array_equal(run(problem(t_start=0.05), replay=whole)["increments"], given[:, 5:])
+    with pytest.raises(InputError, match="start at t = 0, and none of their steps at t_start = -0.1"):
+        run(problem(t_start=-0.1, t_end=0), replay=whole)
 
 
 def test_a_second_order_field_is_saved_with_its_velocity_and_continues_from_it():

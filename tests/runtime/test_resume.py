@@ -6,6 +6,7 @@ from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
+import psutil
 import pytest
 import sympy as sp
 import xarray as xr
@@ -162,6 +163,31 @@ def test_values_that_the_store_lost_are_computed_again(store, damage):
     assert_same(resume(store, **OPTIONS)[0], run(**OPTIONS))
 
 
+@pytest.mark.parametrize(
+    "damage", [lambda data: data[:-8], lambda data: b"damaged!" + data[8:]], ids=["cut", "changed"]
+)
+def test_damage_to_the_values_that_wait_to_be_averaged_costs_only_time(tmp_path, damage):
+    path, options = tmp_path / "run.zarr", OPTIONS | {"members": 3, "keep": "statistics"}
+    interrupt(0.5, **options, out=path)
+    (file,) = (path / ".msgen").glob("*.bin")
+    file.write_bytes(damage(file.read_bytes()))
+    result, found = resume(path, **options)
+    assert found == 0
+    assert_same(result, run(**options))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="counts the bytes that the process writes")
+def test_checkpoints_write_each_save_once(tmp_path):
+    def written(saves):
+        before = psutil.Process().io_counters().write_chars
+        case, path = problem(cells=201, t_end=saves / 100), tmp_path / f"{saves}.zarr"
+        run(case, members=4, seed=0, save_every=1, keep="statistics", out=path, checkpoint_seconds=0)
+        return psutil.Process().io_counters().write_chars - before
+
+    run()  # compiling writes too
+    assert written(80) < 11 * written(8)
+
+
 def test_resuming_a_finished_store_changes_nothing(store):
     resume(store, **OPTIONS)
     before = contents(store)
@@ -188,6 +214,7 @@ def test_two_runs_cannot_write_to_one_store(store):
         ({"t_end": 0.3}, {}, r"steps \(20 there, 30 here\)"),
         ({"t_end": 0.4, "dt": 0.02}, {}, "dt"),
         ({"exact": {"p": sp.cos(x)}}, {}, "exact solution"),
+        ({"t_start": 1, "t_end": 1.2}, {}, "t_start"),
         ({}, {"seed": 4}, "seed"),
         ({}, {"members": 12}, "members"),
         ({}, {"save_every": 5}, "save_every"),

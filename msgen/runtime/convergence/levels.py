@@ -9,7 +9,10 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from msgen.errors import InputError, MsgenWarning, RunError
+from msgen.errors import MsgenWarning, RunError
+from msgen.runtime.convergence.white import poolings
+from msgen.runtime.ensemble.contents import channel_count, noises_on
+from msgen.runtime.ensemble.members import Ensemble
 from msgen.runtime.ensemble.noise import Paths
 from msgen.runtime.problem import Problem
 from msgen.schemes.grid import Grid
@@ -18,7 +21,6 @@ if TYPE_CHECKING:
     from msgen.codegen.kernel import Kernel
 
 _CHUNK = 2**23  # members are taken as many at a time as need about this many numbers
-_MOST_INCREMENTS = 2**28
 
 
 class Levels:
@@ -34,33 +36,28 @@ class Levels:
         progress: Callable[[int, int], object] | None,
     ) -> None:
         self._kernel, self._run, self._problems, self._grids = kernel, run, problems, grids
-        self._channels = sum(noise.channels for noise in kernel.structure.noises)
+        noises = kernel.structure.noises
+        pooled = grids[0] != grids[-1] and any(noise.white for noise in noises)
+        self._poolings = poolings(noises, grids) if pooled else [None] * len(grids)
         self._costs = [prod(grid.shape) // prod(grids[0].shape) for grid in grids]
         self._progress, self._done = progress, 0
         self._total = members * int(np.dot(self._costs, [level.steps for level in problems]))
         self._failed = np.zeros((len(problems), members), bool)
         self._warnings: dict[str, dict[str, None]] = {}
-        if problems[-1].steps * self._channels > _MOST_INCREMENTS:
-            raise InputError(
-                f"The finest run would take {problems[-1].steps:,} steps, whose increments do not fit in "
-                "memory. Use fewer levels, a larger dt or a shorter t_end."
-            )
+        self._causes: dict[str, None] = {}  # of failures in the finest run
 
     def chunks(self) -> list[range]:
         members, batch = self._failed.shape[1], self._kernel.batch
-        state = self._kernel.structure.jet.size * prod(self._grids[-1].shape)
-        each = self._problems[-1].steps * self._channels + 4 * state
-        size = max(1, _CHUNK // each)
+        size = max(1, _CHUNK // (4 * self._kernel.structure.jet.size * prod(self._grids[-1].shape)))
         size = size // batch * batch or min(batch, 8 * size)
         return [range(first, min(members, first + size)) for first in range(0, members, size)]
 
-    def run(self, rows: range, seed: int, keep: str) -> list[xr.Dataset]:
-        """The finest level draws the increments, and the others add them up. It goes first, so that a study
-        which cannot fit is refused at once."""
-        finest, results = self._problems[-1], list[xr.Dataset]()
-        increments = Paths(self._channels, finest.dt, seed).increments(rows, 0, finest.steps)
+    def run(self, rows: range, seed: int, keep: str, by_entry: bool) -> list[xr.Dataset]:
+        """Every level joins the finest level's steps into its own. That level goes first, so that a study
+        which cannot fit is refused at once. `by_entry` says whether each member has its own initial data."""
+        results = list[xr.Dataset]()
         for level, problem in reversed(list(enumerate(self._problems))):
-            shape = len(rows), problem.steps, finest.steps // problem.steps, self._channels
+            ensemble = Ensemble(self._paths(level, seed), rows, rows, np.array(rows) if by_entry else None)
 
             def progress(done: int, total: int, cost: int = self._costs[level]) -> None:
                 if self._progress is not None:
@@ -68,14 +65,33 @@ class Levels:
 
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", MsgenWarning)
-                summed = increments.reshape(shape).sum(axis=2)
-                result = self._run(problem, increments=summed, keep=keep, progress=progress)
+                result = self._run(problem, replay=ensemble, keep=keep, progress=progress)
             self._done += self._costs[level] * len(rows) * problem.steps
             self._failed[level, rows] = result["status"].values > 0
             for message in result.attrs["warnings"].splitlines():
                 self._warnings.setdefault(message, {})[self._name(level)] = None
+            if not results:
+                self._causes |= dict.fromkeys(result.attrs.get("failures", "").splitlines())
             results.insert(0, result)
         return results
+
+    def _paths(self, level: int, seed: int) -> Paths:
+        kernel, problem = self._kernel, self._problems[level]
+        return Paths(
+            channel_count(noises_on(kernel.structure, self._grids[level].shape)),
+            problem.dt,
+            seed,
+            area=kernel.time.area,
+            t_start=problem.t_start,
+            finer=self._problems[-1].steps // problem.steps,
+            pooling=self._poolings[level],
+        )
+
+    def _advice(self) -> str:
+        if self._failed[-1].any():
+            return " ".join(["In the finest run:", *self._causes])
+        coarse = "a smaller dt" if self._grids[0] == self._grids[-1] else "more cells"
+        return f"None failed in the finest run, so start from {coarse}."
 
     def _name(self, level: int) -> str:
         return f"dt = {self._problems[level].dt:g} on {' × '.join(map(str, self._grids[level].cells))} cells"
@@ -86,9 +102,7 @@ class Levels:
 
     def finished(self) -> NDArray:
         if self._failed.any(axis=0).all():
-            raise RunError(
-                f"No member finished at every level. Failed: {self._failures()}. Start from a smaller dt."
-            )
+            raise RunError(f"No member finished at every level. Failed: {self._failures()}. {self._advice()}")
         return self._failed.sum(axis=0) == 0
 
     def warnings(self) -> list[str]:
@@ -99,6 +113,6 @@ class Levels:
         if failed := self._failed.any(axis=0).sum():
             messages.append(
                 f"{failed} of {self._failed.shape[1]} members failed ({self._failures()}) and are left out "
-                "at every level, which may flatter the errors. Start from a smaller dt."
+                f"at every level, which may flatter the errors. {self._advice()}"
             )
         return messages

@@ -34,7 +34,7 @@ class ExactReference:
         shared, exact = setup.observe.auxiliaries, setup.observe.exact
         assert exact is not None
         self._exact, self._parameters, self._jet = exact, shared.parameters, shared.reduction.jet
-        reduction, self._time = shared.reduction, setup.steps * setup.dt
+        reduction, self._time = shared.reduction, setup.t_start + setup.steps * setup.dt
         self._grid = setup.grid
         self._formulas = {
             a: (part, formula) for _, places, formula in exact.formulas for part, a in enumerate(places)

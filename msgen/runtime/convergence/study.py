@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from math import prod
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,12 +15,14 @@ from msgen.errors import InputError
 from msgen.runtime.convergence.levels import Levels
 from msgen.runtime.convergence.orders import Errors, strong_errors, weak_errors
 from msgen.runtime.convergence.reference import ExactReference, interpolate
+from msgen.runtime.ensemble.capacity import require_memory
 from msgen.runtime.ensemble.noise import checked_seed
 from msgen.runtime.inputs.grid import make_grid
+from msgen.runtime.inputs.members import Variety, variety
 from msgen.runtime.inputs.scope import Scope
 from msgen.runtime.observing.exact import norm, relative_error
 from msgen.runtime.problem import Problem, whole_number
-from msgen.runtime.request import check_problem
+from msgen.runtime.request import check_problem, check_progress
 from msgen.runtime.setup import Setup, prepare
 from msgen.schemes.grid import Grid
 from msgen.schemes.tableau import Fourier
@@ -29,6 +32,7 @@ if TYPE_CHECKING:
     from msgen.codegen.kernel import Kernel
 
 MAX_LEVELS = 16
+MAX_STEPS = 2**28  # of the finest run
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +69,9 @@ def study(
     """`run` is Solver.run, and `translate` puts observables into the jet's symbols. See Solver.converge."""
     structure, space, levels = kernel.structure, kernel.space, whole_number("levels", levels)
     reference = _checked(problem, refine, levels, reference)
-    members = (32 if structure.noises else 1) if members is None else whole_number("members", members)
+    varied = variety(structure, space, problem)
+    members = _members(members, varied, bool(structure.noises))
+    check_progress(progress)
     seed = checked_seed(seed)
 
     problems = [_refined(kernel, problem, refine, 2**level) for level in range(levels)]
@@ -81,8 +87,9 @@ def study(
     runs = Levels(kernel, partial(run, observables=observables), problems, grids, members, progress)
 
     chunks = []
+    keep = "fields" if exact is None or any(noise.white for noise in structure.noises) else "integrals"
     for rows in runs.chunks():
-        results = runs.run(rows, seed, keep="fields" if exact is None else "integrals")
+        results = runs.run(rows, seed, keep, varied.count is not None)
         if exact is None:
             strong, known = _against_finest(structure, setup, grids, results), dict[str, NDArray]()
         else:
@@ -94,11 +101,17 @@ def study(
 
     finished = runs.finished()
     counts = [(level.steps,) for level in problems] if refine == "dt" else [grid.cells for grid in grids]
-    extent = problem.t_end if refine == "dt" else grids[0].lengths[0]
+    extent = problem.t_end - problem.t_start if refine == "dt" else grids[0].lengths[0]
     sizes = extent / np.array([count[0] for count in counts[:levels]])
     # For the solution and then for each observable: a row for each level, and last one of the reference.
     solution, *integrals = np.concatenate(chunks, axis=2)[..., finished]
     weak = [weak_errors(sizes, values[:-1], values[-1]) for values in integrals]
+    strong_error, doubts = strong_errors(sizes, solution[:-1], solution[-1]), runs.warnings()
+    if varied.random and refine == "cells" and strong_error.errors[-1] > strong_error.errors[0] / 2:
+        doubts.append(
+            "The errors do not fall. If the random initial data draw a number for each point, every grid "
+            "starts from other data. Draw a fixed number of coefficients instead, or refine dt."
+        )
     return Study(
         structure.name,
         f"space={space!r}, time={kernel.time!r}",
@@ -109,9 +122,9 @@ def study(
         int(finished.sum()),
         int((~finished).sum()),
         seed,
-        strong_errors(sizes, solution[:-1], solution[-1]),
+        strong_error,
         dict(zip(densities, weak, strict=True)),
-        tuple(runs.warnings()),
+        tuple(doubts),
     )
 
 
@@ -134,13 +147,34 @@ def _checked(problem: Problem, refine: str, levels: int, reference: str | None) 
     return reference or ("finest" if problem.exact is None else "exact")
 
 
-def _refined(kernel: "Kernel", problem: Problem, refine: str, factor: int) -> Problem:
-    if refine == "dt":
-        return replace(problem, dt=problem.dt / factor)
+def _members(members: int | None, varied: Variety, noisy: bool) -> int:
+    if varied.swept:
+        raise InputError(
+            f"converge averages over its members, so it cannot sweep {', '.join(varied.swept)}. Give each "
+            "parameter one value, and make a study for each value."
+        )
+    if members is None:
+        return varied.count or (32 if noisy or varied.random else 1)
+    if varied.count not in (None, count := whole_number("members", members)):
+        raise InputError(f"members is {count}, but the initial data have {varied.count}. Leave members out.")
+    return count
 
+
+def _refined(kernel: "Kernel", problem: Problem, refine: str, factor: int) -> Problem:
+    """One that cannot be run is refused before anything of its size is made."""
+    if refine == "dt":
+        if problem.steps * factor > MAX_STEPS:
+            raise InputError(
+                f"A level of this study would take {problem.steps * factor:,} steps, and the limit is "
+                f"{MAX_STEPS:,}. Use fewer levels, a larger dt or a shorter t_end."
+            )
+        problem, factor = replace(problem, dt=problem.dt / factor), 1
+    grid = make_grid(Scope(kernel.structure, problem), kernel.space, problem)
     # Some models are singular on even grids, so odd ones stay odd.
-    cells = make_grid(Scope(kernel.structure, problem), kernel.space, problem).cells
-    return replace(problem, cells=tuple(count * factor | count % 2 for count in cells))
+    grid = replace(grid, cells=tuple(count * factor | count % 2 for count in grid.cells))
+    remedy = "Use fewer levels, or start from fewer cells." if factor > 1 else "Use fewer cells."
+    require_memory(kernel.working_bytes(grid.shape), f"a level with {prod(grid.shape):,} points", remedy)
+    return replace(problem, cells=grid.cells)
 
 
 @np.errstate(all="ignore")

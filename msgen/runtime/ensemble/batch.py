@@ -1,31 +1,33 @@
 """A batch of members on one stepper, advanced a leg at a time in a thread or on a worker."""
 
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import partial
 from threading import Event
 from time import perf_counter
 from typing import TYPE_CHECKING, Any
-from urllib.parse import quote
 
 import numpy as np
 from numpy.typing import NDArray
 
 from msgen.runtime.ensemble.contents import Contents, frame_bytes
-from msgen.runtime.ensemble.noise import Ensemble
-from msgen.runtime.ensemble.statistics import Moments
+from msgen.runtime.ensemble.diagnosis import WINDOW, advance, diagnose
+from msgen.runtime.ensemble.members import Ensemble
+from msgen.runtime.ensemble.noise import Steps, summed
+from msgen.runtime.ensemble.statistics import Grouped, grouped_moments
 
 if TYPE_CHECKING:
     from msgen.codegen.kernel import Kernel
     from msgen.runtime.observing.observer import Snapshot
     from msgen.runtime.setup import Setup
 
-LEG_BYTES = 16 * 2**20  # a leg ends once it has this much to hand over
-NOISE_BLOCK = 2**18  # increments are drawn about this many at a time
+Arrays = dict[str, NDArray]
+LEG_BYTES = 16 * 2**20  # a leg ends once it has this much to be stored
 _CALL_SECONDS = 0.25  # compiled code cannot be interrupted, so no call should take much longer
-
-
-def key(kind: str, variable: str) -> str:
-    """The name of an array in a checkpoint, which must be fit for a file in an archive."""
-    return f"{kind} {quote(variable, safe='')}"
+SLOW = (
+    "The fast iteration does not converge at this step, and a fallback that is several times slower is "
+    "carrying the run. The results are as accurate as this dt allows; a shorter step may finish sooner."
+)
 
 
 @dataclass(eq=False)
@@ -37,10 +39,30 @@ class Job:
     contents: Contents
     saves: NDArray[np.int64]  # the steps that are saved, from 0 to the last
     tolerance: float | None
-    threads: int  # of one stepper
+    threads: int = 1  # of one stepper
+    alone: bool = False  # whether members run one at a time, so that the lanes had better hold points
     # What one batch finds out, and spares the next:
     pace: int = 1  # steps in a call
-    start: "Snapshot | None" = None  # of one member at t = 0, when all are alike
+    start: "Snapshot | None" = None  # of one member at the first time, when all are alike
+    diagnoses: int = 3  # how many more failures are worth looking into
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What a run has to say besides its values."""
+
+    warnings: frozenset[str] = frozenset()
+    causes: frozenset[str] = frozenset()  # of failures, each with its remedy
+
+    def __or__(self, other: "Findings") -> "Findings":
+        return Findings(self.warnings | other.warnings, self.causes | other.causes)
+
+    def arrays(self) -> Arrays:
+        return {name: np.array(sorted(texts), dtype=str) for name, texts in vars(self).items()}
+
+    @classmethod
+    def of(cls, arrays: Arrays) -> "Findings":
+        return cls(*(frozenset(map(str, arrays.get(name, ()))) for name in ("warnings", "causes")))
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,134 +71,167 @@ class Leg:
 
     batch: "Batch"
     times: slice
-    values: dict[str, NDArray]  # the kept quantities, as (members, times, ...)
-    # Only from the last leg of a batch:
-    status: NDArray | None = None
-    moments: dict[str, Moments] = field(default_factory=dict)
+    values: Arrays  # as (members, times, ...)
+    status: NDArray | None = None  # only from the last leg of a batch
+    # A member that fails is averaged in at no time, so what is to be averaged has to wait for the last leg.
+    # If that is the only one, it hands over the moments in place of those values.
+    moments: Grouped | None = None
 
 
 class Batch:
-    """The members in some `rows` of the result."""
+    """The members in some `rows` of the result. They have their own `setup` if members differ.
 
-    def __init__(self, rows: range, ensemble: Ensemble) -> None:
-        self.rows = rows
+    Its attributes are replaced and never changed in place, so a shallow copy can run by itself.
+    """
+
+    def __init__(
+        self,
+        rows: range,
+        ensemble: Ensemble,
+        groups: NDArray,
+        setup: "Setup | None" = None,
+        doubts: Iterable[str] = (),
+    ) -> None:
+        self.rows, self.groups = rows, groups
         self.step = 0
         self.saved = 0  # how many of the saved times have been observed
-        self.warnings: set[str] = set()
-        self._ensemble = ensemble.only(rows)
+        self.findings = Findings(frozenset(doubts))
+        self._ensemble, self._own_setup = ensemble, setup
         self._W = np.zeros((len(rows), ensemble.paths.channels))
-        # A member that fails is averaged in at no time, so what is to be averaged waits here until the end.
-        self._to_average: dict[str, NDArray] = {}
         self._stepper: Any = None
-        self._parked: dict[str, NDArray] = {}  # the stepper's checkpoint, while there is no stepper
-        self._block = np.empty((len(rows), 0, ensemble.paths.channels))  # the increments from self.step on
+        self._first = 0  # the step at which the stepper took over
+        self._recent: Arrays = {}  # a recent checkpoint of the stepper, and the last while there is none
+        self._since = 0.0  # seconds of stepping since then
+        self._drawn: tuple[range, Steps] | None = None
 
     def start(self, job: Job) -> None:
         """Make the stepper, which compiles the kernel and checks the discrete system."""
         if self._stepper is None:
-            stepper = job.kernel.stepper(
-                len(self.rows), tolerance=job.tolerance, threads=job.threads, **job.setup.stepper_arguments
-            )
-            if self._parked:
-                stepper.restore(self._parked)
-            self._stepper, self._parked = stepper, {}
+            stepper = self._stepper_at(job, job.setup.dt)
+            if self._recent:
+                stepper.restore(self._recent)
+            self._stepper, self._first = stepper, self.step
 
     def run(self, job: Job, seconds: float, stop: Event | None = None) -> Leg:
         """Go on until the end, or for about so many seconds, or until told to stop."""
         self.start(job)
-        deadline, first = perf_counter() + seconds, self.saved
-        room = max(1, LEG_BYTES // max(1, len(self.rows) * frame_bytes(job.contents.kept)))
+        deadline, first, contents = perf_counter() + seconds, self.saved, job.contents
+        room = max(1, LEG_BYTES // max(1, len(self.rows) * frame_bytes(contents.kept)))
         last = min(len(job.saves), first + room)
-        values = {q.name: q.zeros(len(self.rows), last - first) for q in job.contents.kept}
+        values = {q.name: q.zeros(len(self.rows), last - first) for q in contents.recorded}
         waiting: list[tuple[NDArray, NDArray]] = []  # states at saved times, and W
-        group = job.setup.observe.times_at_once(len(self.rows))
+        group = self._setup(job).observe.times_at_once(len(self.rows))
         while (reached := self.saved + len(waiting)) < last:
             if self.step < job.saves[reached]:
                 self._advance(job, int(job.saves[reached]) - self.step)
             if self.step == job.saves[reached]:
-                waiting.append((self._stepper.state(), self._W))
+                waiting.append((self._state(), self._W))
             if len(waiting) == group or not self.step:
                 self._observe(job, waiting, values, first)
             if perf_counter() > deadline or (stop is not None and stop.is_set()):
                 break
         if waiting:
             self._observe(job, waiting, values, first)
+        failed_at = self._stepper.failed_at
+        # A member that fails has tried the fallback too.
+        if self._stepper.rescued - (failed_at > 0).sum() >= max(2, (self.step - self._first) / 10):
+            self.findings |= Findings(frozenset([SLOW]))
         times = slice(first, self.saved)
         values = {name: array[:, : self.saved - first] for name, array in values.items()}
         if self.saved < len(job.saves):
             return Leg(self, times, values)
-        status = np.maximum(self._stepper.failed_at, 0)
-        moments = {name: Moments.of(array[status == 0]) for name, array in self._to_average.items()}
-        self._stepper, self._to_average = None, {}
-        return Leg(self, times, values, status, moments)
+        status, self._stepper, self._recent, self._drawn = np.maximum(failed_at, 0), None, {}, None
+        if first:
+            return Leg(self, times, values, status)
+        moments = grouped_moments({q.name: values[q.name] for q in contents.averaged}, self.groups, status)
+        return Leg(self, times, {q.name: values[q.name] for q in contents.kept}, status, moments)
+
+    def _setup(self, job: Job) -> "Setup":
+        return self._own_setup or job.setup
+
+    def _stepper_at(self, job: Job, dt: float) -> Any:
+        arguments = self._setup(job).stepper_arguments | {"dt": dt}
+        kernel = job.kernel.for_parameters(np.atleast_2d(arguments["parameters"])[0].tolist())
+        options = {"tolerance": job.tolerance, "threads": job.threads, "alone": job.alone}
+        return kernel.stepper(len(self.rows), **options, **arguments)
+
+    def _state(self) -> NDArray:
+        """The jumps that move ride along as further components."""
+        state, jumps = self._stepper.state(), self._stepper.moving_jumps()
+        return np.concatenate([state, jumps], axis=1) if jumps.size else state
 
     def _advance(self, job: Job, most: int) -> None:
-        if not self._block.shape[1]:
-            stop = min(job.setup.steps, self.step + max(1, NOISE_BLOCK // max(1, self._W.size)))
-            self._block = self._ensemble.increments(self.step, stop)
-        count = min(most, job.pace, self._block.shape[1])
-        increments, self._block = np.ascontiguousarray(self._block[:, :count]), self._block[:, count:]
+        stepper = self._stepper
+        if self._drawn is None or self.step not in self._drawn[0]:
+            stop = min(job.setup.steps, self._ensemble.paths.block_end(len(self.rows), self.step))
+            self._drawn = range(self.step, stop), self._ensemble.draw(self.step, stop)
+        span, path = self._drawn
+        count = min(most, job.pace, span.stop - self.step)
+        steps = slice(self.step - span.start, self.step - span.start + count)
         began = perf_counter()
-        self._stepper.advance(increments)
-        fitting = int(count * _CALL_SECONDS / max(perf_counter() - began, 1e-9))
-        job.pace = max(1, min(fitting, max(job.pace, 16 * count)))
-        # Summed strictly in order, W does not depend on how the steps were split.
-        self._W = np.concatenate([self._W[:, None], increments], axis=1).cumsum(axis=1)[:, -1]
-        self.step += count
+        advance(stepper, path, steps)
+        seconds = max(perf_counter() - began, 1e-9)
+        job.pace = max(1, min(int(count * _CALL_SECONDS / seconds), max(job.pace, 16 * count)))
+        if job.diagnoses > 0 and not self.findings.causes and stepper.failed_at.max() > self.step:
+            self._diagnose(job)
+        self._W = summed(self._W, path[0][:, steps])
+        self.step, self._since = self.step + count, self._since + seconds
+        if self._since > _CALL_SECONDS and self.step < job.setup.steps:
+            self._recent, self._since = stepper.checkpoint(), 0.0
 
-    def _observe(
-        self, job: Job, waiting: list[tuple[NDArray, NDArray]], values: dict[str, NDArray], first: int
-    ) -> None:
+    def _diagnose(self, job: Job) -> None:
+        job.diagnoses -= 1
+        stepper_at, row = partial(self._stepper_at, job), int(np.argmax(self._stepper.failed_at > self.step))
+        checkpoint, failed = (
+            self._recent or stepper_at(job.setup.dt).checkpoint(),
+            self._stepper.failed_at[row],
+        )
+        path = self._ensemble.draw(int(checkpoint["step"]), min(job.setup.steps, int(failed) + WINDOW))
+        cause = diagnose(stepper_at, job.setup.dt, checkpoint, path, row, int(failed))
+        self.findings |= Findings(causes=frozenset([cause]))
+
+    def _observe(self, job: Job, waiting: list[tuple[NDArray, NDArray]], values: Arrays, first: int) -> None:
         """Turn the waiting states into quantities, in `values`, which start at saved time `first`."""
-        count, (state, W) = len(waiting), map(np.concatenate, zip(*waiting, strict=True))
-        steps = job.saves[self.saved : self.saved + count]
-        if self.saved:
-            each = steps.repeat(len(self.rows)).reshape(-1, *[1] * (state.ndim - 2))
-            snapshot = job.setup.observe(state, (steps[0] if count == 1 else each) * job.setup.dt, W)
+        setup, count = self._setup(job), len(waiting)
+        state, W = waiting[0] if count == 1 else map(np.concatenate, zip(*waiting, strict=True))
+        if self.saved or self._own_setup:
+            times = setup.t_start + job.saves[self.saved : self.saved + count] * setup.dt
+            each = times.repeat(len(self.rows)).reshape(-1, *[1] * (state.ndim - 2))
+            snapshot = setup.observe(state, times[0] if count == 1 else each, W)
         else:
-            snapshot = job.start = job.start or job.setup.observe(state[:1], 0.0, W[:1])
-        self.warnings.update(snapshot.warnings)
+            snapshot = job.start = job.start or setup.observe(state[:1], setup.t_start, W[:1])
+        self.findings |= Findings(frozenset(snapshot.warnings))
         others: dict[str, Any] = {**snapshot.integrals, "error": snapshot.error, "W": W}
-        for quantity in job.contents.quantities:
+        for quantity in job.contents.recorded:
             value = snapshot.fields[quantity.label] if quantity.role == "field" else others[quantity.name]
             value = value.reshape(count, len(value) // count, *value.shape[1:]).swapaxes(0, 1)
-            if quantity.kept:
-                values[quantity.name][:, self.saved - first :][:, :count] = value
-            if quantity.statistics:
-                if quantity.name not in self._to_average:
-                    self._to_average[quantity.name] = quantity.zeros(len(self.rows), len(job.saves))
-                self._to_average[quantity.name][:, self.saved :][:, :count] = value
+            values[quantity.name][:, self.saved - first :][:, :count] = value
         self.saved += count
         waiting.clear()
 
-    def checkpoint(self) -> dict[str, NDArray]:
+    def checkpoint(self) -> Arrays:
         """All that `restore` needs to go on from here. Stores hold these arrays: never redefine one."""
         return {
             "position": np.array([self.step, self.saved]),
-            "warnings": np.array(sorted(self.warnings), dtype=str),
+            **self.findings.arrays(),
             # The rest have a row for each member.
             "W": self._W,
-            **{key("held", name): array[:, : self.saved] for name, array in self._to_average.items()},
             **{f"stepper {name}": array for name, array in self._stepper_state().items() if name != "step"},
         }
 
-    def restore(self, job: Job, checkpoint: dict[str, NDArray], first: int) -> None:
-        """Go on from the checkpoint of a batch that started at row `first` and held all of these rows."""
-        ours = slice(self.rows.start - first, self.rows.stop - first)
+    def restore(self, checkpoint: Arrays, ours: slice) -> None:
+        """Go on from the checkpoint of a batch that held these members in some of its rows."""
         self.step, self.saved = map(int, checkpoint["position"])
-        self._W, self.warnings = checkpoint["W"][ours], set(checkpoint["warnings"].tolist())
-        for quantity in job.contents.averaged:
-            self._to_average[quantity.name] = quantity.zeros(len(self.rows), len(job.saves))
-            self._to_average[quantity.name][:, : self.saved] = checkpoint[key("held", quantity.name)][ours]
-        self._parked = {"step": np.array(self.step)} | {
+        self._W, self.findings = checkpoint["W"][ours], self.findings | Findings.of(checkpoint)
+        self._recent = {"step": np.array(self.step)} | {
             name.removeprefix("stepper "): array[ours]
             for name, array in checkpoint.items()
             if name.startswith("stepper ")
         }
 
-    def _stepper_state(self) -> dict[str, NDArray]:
-        return self._parked if self._stepper is None else self._stepper.checkpoint()
+    def _stepper_state(self) -> Arrays:
+        return self._recent if self._stepper is None else self._stepper.checkpoint()
 
     def __getstate__(self) -> dict[str, Any]:
         """A stepper cannot travel between processes, so its checkpoint does."""
-        return vars(self) | {"_stepper": None, "_parked": self._stepper_state(), "_block": self._block[:, :0]}
+        return vars(self) | {"_stepper": None, "_recent": self._stepper_state(), "_drawn": None}

@@ -105,4 +105,4 @@ def _unpack(job: bytes, version: str) -> Job:
 
 def _leg(job: Job, batch: Batch, seconds: float) -> Leg:
     # A task may run twice, so it must leave its argument as it was.
-    return copy.deepcopy(batch).run(job, seconds)
+    return copy.copy(batch).run(job, seconds)

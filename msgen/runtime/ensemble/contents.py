@@ -21,6 +21,8 @@ KEPT = {
     "statistics": set(),
 }
 _RESERVED = ("member", "time", "noise", "step", "weights", "W", "increments", "status", "error")
+# The format's later names, which give way to all others.
+_EXTRA = {"areas": "areas", "path": "path", "entry": "entry", "sweep": "sweep", "averaged": "sweep_members"}
 
 
 @dataclass(frozen=True)
@@ -55,8 +57,25 @@ def frame_bytes(quantities: Iterable[Quantity]) -> int:
 class Contents:
     quantities: tuple[Quantity, ...]
     space: tuple[str, ...]  # the dimensions of the grid
-    channels: tuple[str, ...]
+    noises: tuple[tuple[str, int | None], ...]  # with the number of its modes or points, if it has any
     shape: tuple[int, ...]  # of the grid
+    extra: dict[str, str]  # the name of each of _EXTRA
+    swept: dict[str, tuple[str, str]]  # for each swept parameter, its names along the members and the sweep
+
+    @property
+    def channels(self) -> int:
+        return channel_count(self.noises)
+
+    def channel_names(self) -> NDArray:
+        names = [
+            np.array([name]) if count is None else np.array([f"{name}[{i}]" for i in range(count)])
+            for name, count in self.noises
+        ]
+        return np.concatenate([np.array([], str), *names])
+
+    @property
+    def recorded(self) -> list[Quantity]:
+        return [quantity for quantity in self.quantities if quantity.kept or quantity.statistics]
 
     @property
     def kept(self) -> list[Quantity]:
@@ -74,6 +93,7 @@ def list_contents(
     observables: Iterable[str],
     problem: Problem,
     keep: str,
+    swept: Iterable[str],
 ) -> Contents:
     """Name every variable. The format's own names never change; any other gains a `_` until it is free."""
     if not isinstance(keep, str) or keep not in KEPT:
@@ -97,21 +117,36 @@ def list_contents(
     names |= {("error", "error"): "error", ("path", "W"): "W"}
     labels += [("error", "error")] * (problem.exact is not None) + [("path", "W")]
 
-    channels = tuple(
-        noise.name if noise.modes is None else f"{noise.name}[{mode}]"
-        for noise in structure.noises
-        for mode in range(noise.channels)
-    )
+    noises = noises_on(structure, shape)
     quantities = []
     for role, label in labels:
         name, kept = names[role, label], role in KEPT[keep]
+        if role == "path" and keep != "fields" and any(noise.white for noise in structure.noises):
+            kept = False  # it is as large as a field
         averaged = role != "path" and not (role == "field" and kept)
-        dims, size = {"field": (space, shape), "path": (("noise",), (len(channels),))}.get(role, ((), ()))
+        dims, size = {"field": (space, shape), "path": (("noise",), (channel_count(noises),))}.get(
+            role, ((), ())
+        )
         dtype = complex if role == "field" and len(fields[label]) == 2 else float
         statistics = (claim(f"{name}_mean"), claim(f"{name}_stderr")) if averaged else ()
         comment = _leak(structure, problem, integrals[label]) if role == "integral" else ""
         quantities.append(Quantity(name, label, role, dims, size, dtype, kept, statistics, comment))
-    return Contents(tuple(quantities), space, channels, shape)
+    # A list of coordinates is split at white space.
+    parameters = {label: claim(re.sub(r"\s", "_", label)) for label in swept}
+    both = {label: (name, claim(f"sweep_{name}")) for label, name in parameters.items()}
+    extra = {key: claim(name) for key, name in _EXTRA.items()}
+    return Contents(tuple(quantities), space, noises, shape, extra, both)
+
+
+def noises_on(structure: Structure, shape: tuple[int, ...]) -> tuple[tuple[str, int | None], ...]:
+    return tuple(
+        (noise.name, None if noise.modes is None else prod(shape) if noise.white else noise.channels)
+        for noise in structure.noises
+    )
+
+
+def channel_count(noises: Iterable[tuple[str, int | None]]) -> int:
+    return sum(1 if count is None else count for _, count in noises)
 
 
 def _leak(structure: Structure, problem: Problem, density: sp.Expr) -> str:

@@ -1,81 +1,112 @@
-"""Brownian increments: drawn as a pure function of (seed, member, step, channel), or given by the user."""
+"""The Brownian paths of a run, as each step's increment ΔW and space-time Lévy area A.
+
+For a step h, A = ∫(W(s) − sΔW/h) ds / h is normal with variance h/12, and independent of ΔW.
+"""
 
 import secrets
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from math import log, sqrt
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy.special import ndtri
 
 from msgen.errors import InputError
+from msgen.runtime.ensemble.philox import AREAS, INCREMENTS, WORDS, normals
 
 Array = NDArray[np.float64]
-_WORDS = 4  # Philox gives four 64-bit words for each value of its counter
+Steps = tuple[Array, Array | None]  # increments and areas, each (members, steps, channels)
+_BLOCK = 2**18  # about this many numbers are drawn at a time
 
 
 @dataclass(frozen=True, eq=False)
 class Paths:
-    """The increments of an ensemble: from `seed`, unless they are `given` as (members, steps, channels).
+    """Drawn from `seed`, unless they are `given`. With `truncate` = k, ΔW/√Δt is clipped at ±√(2k |ln Δt|).
 
-    With `truncate` = k, ΔW/√Δt is clipped at ±√(2k |ln Δt|).
+    Runs that differ in `dt` and agree in `dt / finer` follow the same paths.
     """
 
     channels: int
     dt: float
     seed: int | None = None
-    given: Array | None = None
+    given: Steps | None = None
     truncate: float | None = None
+    area: bool = False  # whether the areas are wanted
+    t_start: float = 0.0
+    finer: int = 1  # how many of the seed's steps make one
+    pooling: Any = None  # a sparse matrix from the seed's channels to these, if they differ
+
+    def draw(self, members: Sequence[int], start: int, stop: int) -> Steps:
+        """Steps start, ..., stop − 1 of these members' paths. Given paths are counted by their rows."""
+        if self.given is not None:
+            rows = np.asarray(members)
+            increments, areas = (None if part is None else part[rows, start:stop] for part in self.given)
+            assert increments is not None
+            areas = None if not self.area else np.zeros_like(increments) if areas is None else areas
+        else:
+            increments, areas = self._from_seed(members, start, stop)
+        if self.truncate is None:
+            return increments, areas
+        bound = sqrt(2 * self.truncate * abs(log(self.dt)) * self.dt)
+        clipped = None if areas is None else areas.clip(-bound / sqrt(12), bound / sqrt(12))
+        return increments.clip(-bound, bound), clipped
 
     def increments(self, members: Sequence[int], start: int, stop: int) -> Array:
-        """ΔW of these members over steps start, ..., stop − 1, as (members, steps, channels)."""
-        if self.given is not None:
-            values = self.given[np.asarray(members), start:stop]
-        else:
-            assert self.seed is not None
-            values = sqrt(self.dt) * normals(self.seed, members, start, stop, self.channels)
-        if self.truncate is None:
+        return self.draw(members, start, stop)[0]
+
+    def block_end(self, members: int, start: int) -> int:
+        """Where to stop a draw, so that it stays in the processor's cache and wastes no word of Philox."""
+        stop = start + max(1, _BLOCK // max(1, members * self._drawn * self.finer))
+        return stop if self.finer > 1 else stop + -(stop + self._first) % WORDS
+
+    @property
+    def _first(self) -> int:
+        """The seed's steps are counted from t = 0, so a continued run goes on along the same paths."""
+        return round(self.t_start / self.dt * self.finer)
+
+    def _from_seed(self, members: Sequence[int], start: int, stop: int) -> Steps:
+        h, span = self.dt / self.finer, (self._first + start * self.finer, self._first + stop * self.finer)
+        increments = self._normals(members, *span, INCREMENTS, sqrt(h))
+        areas = self._normals(members, *span, AREAS, sqrt(h / 12)) if self.area else None
+        increments, areas = coarsen(increments, areas, self.finer)
+        return increments, areas if self.area else None
+
+    def _normals(self, members: Sequence[int], start: int, stop: int, stream: int, scale: float) -> Array:
+        assert self.seed is not None
+        values = normals(self.seed, members, start, stop, self._drawn, stream, scale)
+        if self.pooling is None:
             return values
-        bound = sqrt(2 * self.truncate * abs(log(self.dt)) * self.dt)
-        return values.clip(-bound, bound)
+        return (values.reshape(-1, self._drawn) @ self.pooling.T).reshape(*values.shape[:2], self.channels)
+
+    @property
+    def _drawn(self) -> int:
+        return self.channels if self.pooling is None else self.pooling.shape[1]
 
 
-@dataclass(frozen=True, eq=False)
-class Ensemble:
-    """Some members and their paths. Given paths have a row for each."""
+def coarsen(increments: Array, areas: Array | None, factor: int) -> Steps:
+    """The same paths in steps `factor` times as long. Without areas they are piecewise linear.
 
-    paths: Paths
-    labels: Sequence[int]  # the members' numbers in the result
-
-    def increments(self, start: int, stop: int) -> Array:
-        numbers = self.labels if self.paths.given is None else range(len(self.labels))
-        return self.paths.increments(numbers, start, stop)
-
-    def only(self, rows: range) -> "Ensemble":
-        """The least that another process needs to make these members' increments."""
-        given = None if self.paths.given is None else self.paths.given[rows.start : rows.stop]
-        return Ensemble(replace(self.paths, given=given), self.labels[rows.start : rows.stop])
-
-
-def normals(seed: int, members: Sequence[int], start: int, stop: int, channels: int) -> Array:
-    """Standard normal numbers, as (members, steps, channels). Results depend on this recipe: never change it.
-
-    Each is Φ⁻¹((w + ½)/2⁵²), where w is the top 52 bits of word `step % 4` of Philox4x64-10 at the counter
-    (step // 4 + 1, channel, member, 0), with the key that NumPy's SeedSequence makes from the seed.
+    A = Σ δWⱼ (1/2 − sⱼ) + Σ aⱼ / factor, where sⱼ is the midpoint of part j as a fraction of the step.
     """
-    generator = np.random.Philox(seed)
-    state: Any = generator.state
-    block, skip = divmod(start, _WORDS)
-    words = np.empty((len(members), stop - start, channels), np.uint64)
-    for row, member in enumerate(members):
-        for channel in range(channels):
-            state["state"]["counter"][:3] = block, channel, member
-            generator.state = state
-            words[row, :, channel] = generator.random_raw(skip + stop - start)[skip:]
-    return ndtri(((words >> np.uint64(12)) + 0.5) * 2.0**-52)
+    if factor == 1:
+        return increments, areas
+    members, steps, channels = increments.shape
+    parts = increments.reshape(members, steps // factor, factor, channels)
+    with np.errstate(all="ignore"):  # an increment that overflows fails its member
+        total = np.einsum("msjc,j->msc", parts, 0.5 - (np.arange(factor) + 0.5) / factor, order="C")
+        return parts.sum(axis=2), total if areas is None else total + areas.reshape(parts.shape).mean(axis=2)
+
+
+def summed(W: Array, increments: Array) -> Array:
+    """W after these steps. Summed strictly in order, it does not depend on how the steps were split."""
+    if W.size < 256:
+        return np.concatenate([W[:, None], increments], axis=1).cumsum(axis=1)[:, -1]
+    W = W.copy()
+    for increment in increments.swapaxes(0, 1):
+        W += increment
+    return W
 
 
 def checked_seed(seed: object) -> int:
@@ -105,22 +136,23 @@ def checked_truncation(k: object, dt: float) -> float | None:
     return float(k)
 
 
-def checked_increments(increments: ArrayLike, steps: int, channels: int) -> Array:
-    """A private copy of the user's increments."""
+def checked_increments(increments: ArrayLike, steps: int, channels: int) -> Steps:
+    """The steps of the user's paths, which may be finer, in arrays of our own."""
     expected = f"real numbers of shape (members, steps, noises) = (members, {steps}, {channels})"
     try:
         array = np.asarray(increments)
         if array.dtype.kind not in "iufO":
             raise TypeError(f"their type is {array.dtype}")
-        array = np.array(array, dtype=float, order="C")
+        array = np.asarray(array, dtype=float, order="C")
     except (TypeError, ValueError) as error:
         raise InputError(
             f"increments must be {expected}, but {error}. To reuse the paths of a result, pass it as replay."
         ) from error
-    if array.shape[1:] != (steps, channels) or not len(array):
+    if array.ndim != 3 or array.shape[2] != channels or array.shape[1] % steps or 0 in array.shape[:2]:
         raise InputError(
-            f"increments must be {expected}, but their shape is {array.shape}. A noise with modes counts "
-            "once for each mode."
+            f"increments must be {expected}, but their shape is {array.shape}. A finer path may have any "
+            "whole multiple of the steps. A noise with modes counts once for each mode, and white noise once "
+            "for each point."
         )
     if not np.isfinite(array).all():
         member, step, channel = np.argwhere(~np.isfinite(array))[0]
@@ -128,4 +160,5 @@ def checked_increments(increments: ArrayLike, steps: int, channels: int) -> Arra
             f"increments must be finite, but increments[{member}, {step}, {channel}] is "
             f"{array[member, step, channel]}."
         )
-    return array
+    factor = array.shape[1] // steps
+    return coarsen(array, None, factor) if factor > 1 else (array.copy(), None)

@@ -1,41 +1,93 @@
-"""Which paths a run follows: drawn from a seed, given as increments, or those of an earlier result."""
+"""Which members a run has, and their paths: drawn from a seed, given, or those of an earlier result."""
 
-from collections.abc import Sequence
 from contextlib import nullcontext
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from msgen.errors import InputError
-from msgen.runtime.ensemble.noise import Ensemble, Paths, checked_increments, checked_seed, checked_truncation
+from msgen.runtime.ensemble.capacity import require_memory
+from msgen.runtime.ensemble.members import Ensemble
+from msgen.runtime.ensemble.noise import Paths, Steps, checked_increments, checked_seed, checked_truncation
+from msgen.runtime.inputs.members import Variety
 from msgen.runtime.request import Request
 from msgen.runtime.results import check_format, open_result
 
 
-def choose_paths(request: Request, channels: int, seed: int | None) -> Ensemble:
-    dt, steps, members = request.problem.dt, request.problem.steps, int(request.members)
-    increments, truncate, replay = request.increments, request.truncate, request.replay
+def choose_members(request: Request, paths: Paths, seed: int | None, variety: Variety) -> Ensemble:
+    """`paths` says what the run needs of its paths, and has neither a seed nor increments yet."""
+    replay, steps = request.replay, request.problem.steps
+    if isinstance(replay, Ensemble):  # a convergence study has chosen already
+        return replay
+    if variety.count is None and (request.repeats or request.shared_paths):
+        raise InputError(
+            "repeats and shared_paths are for a problem whose parameters or initial data have a value for "
+            "each member, and this one has none. For several paths, use members."
+        )
+    paths = replace(paths, truncate=checked_truncation(request.truncate, paths.dt))
     if replay is not None:
-        if not (seed is None and increments is None and truncate is None):
+        if not (seed is None and request.increments is None and request.truncate is None):
             raise InputError("replay sets the paths, so leave out seed, increments and truncate.")
         with nullcontext(replay) if isinstance(replay, xr.Dataset) else open_result(replay) as result:
-            ensemble = _replayed(result, channels, dt, steps)
-    elif increments is not None:
-        given = checked_increments(increments, steps, channels)
-        paths = Paths(channels, dt, None, given, checked_truncation(truncate, dt))
-        ensemble = Ensemble(paths, range(len(given)))
+            ensemble = _replayed(result, paths, steps, variety)
+    elif request.increments is not None:
+        given = checked_increments(request.increments, steps, paths.channels)
+        ensemble = _numbered(replace(paths, given=given), len(given[0]))
     else:
-        paths = Paths(channels, dt, checked_seed(seed), None, checked_truncation(truncate, dt))
-        return Ensemble(paths, range(members))
-    if members not in (1, len(ensemble.labels)):
-        source = "increments" if replay is None else "replay"
-        raise InputError(
-            f"members is {members}, but {source} holds {len(ensemble.labels)}. Leave members out."
-        )
+        count = request.members if variety.count is None else request.repeats or 1
+        ensemble = _numbered(paths, count * (1 if request.shared_paths else variety.count or 1))
+    if ensemble.paths.seed is None and (ensemble.paths.given is None or variety.random):
+        ensemble = replace(ensemble, paths=replace(ensemble.paths, seed=checked_seed(seed)))
+    if variety.count is not None and (ensemble.entries is None or request.repeats or request.shared_paths):
+        ensemble = _dealt(ensemble, variety.count, request)
+    _check_count(request, len(ensemble), variety.count)
     return ensemble
 
 
-def _replayed(result: xr.Dataset, channels: int, dt: float, steps: int) -> Ensemble:
+def _numbered(paths: Paths, count: int) -> Ensemble:
+    return Ensemble(paths, range(count), range(count))
+
+
+def _dealt(ensemble: Ensemble, entries: int, request: Request) -> Ensemble:
+    """Deal the paths out to the entries of the problem's arrays, or give all of them to each."""
+    paths, shared = len(ensemble), request.shared_paths
+    repeats = request.repeats or (paths if shared else 1)
+    if paths != repeats * (1 if shared else entries):
+        hint = f", or repeats={paths // entries} to deal them out" * (paths % entries == 0)
+        raise InputError(
+            f"{_source(request)} holds {paths} path{'s' * (paths > 1)}, but the problem's arrays have "
+            f"{entries} entries, each to be run on {repeats}. To run every entry on all of these paths, pass "
+            f"shared_paths=True and no repeats{hint}."
+        )
+    members, given = entries * repeats, ensemble.only(range(1)).paths.given or ()
+    each = 32 + sum(part.nbytes for part in given if part is not None)
+    require_memory(members * each, f"{members:,} members and their paths", "Use fewer repeats.")
+    if shared:
+        ensemble = ensemble.repeated(entries)
+    return replace(ensemble, entries=np.arange(entries).repeat(repeats))
+
+
+def _check_count(request: Request, count: int, entries: int | None) -> None:
+    if request.members in (1, count):
+        return
+    if request.replay is not None or request.increments is not None:
+        raise InputError(
+            f"members is {request.members}, but {_source(request)} makes {count}. Leave members out."
+        )
+    raise InputError(
+        f"members is {request.members}, but the problem's arrays have {entries} entries, which make {count} "
+        "members. Leave members out. For several paths for each entry, pass repeats (--repeats)."
+    )
+
+
+def _source(request: Request) -> str:
+    return "increments" if request.replay is None else "replay"
+
+
+def _replayed(result: xr.Dataset, paths: Paths, steps: int, variety: Variety) -> Ensemble:
     """The paths of a result, or of the members that were selected from it."""
     check_format(result, "replay")
     if "member" not in result.coords or not result["member"].size:
@@ -44,41 +96,74 @@ def _replayed(result: xr.Dataset, channels: int, dt: float, steps: int) -> Ensem
         )
     if result["member"].ndim == 0:
         result = result.expand_dims("member")
-    attrs, labels = result.attrs, result["member"].values.tolist()
-    if not np.isclose(attrs["dt"], dt, rtol=1e-12, atol=0) or attrs["channels"] != channels:
+    attrs, dt, labels = result.attrs, paths.dt, result["member"].values
+    if not np.isclose(attrs["dt"], dt, rtol=1e-12, atol=0) or attrs["channels"] != paths.channels:
         raise InputError(
             f"The paths to replay have dt = {attrs['dt']:g} and {attrs['channels']} noises, but this run has "
-            f"dt = {dt:g} and {channels}. To change the step on the same paths, use converge."
+            f"dt = {dt:g} and {paths.channels}. To change the step on the same paths, use converge."
         )
-    truncate = checked_truncation(attrs.get("truncate"), dt)
+    seed = checked_seed(attrs["seed"]) if "seed" in attrs else None
+    paths = replace(paths, seed=seed, truncate=checked_truncation(attrs.get("truncate"), dt))
+    numbers = _by_member(result, "path number")
+    entries = _by_member(result, "entry") if attrs.get("entries") == variety.count else None
+    ensemble = Ensemble(paths, labels.tolist(), (labels if numbers is None else numbers).tolist(), entries)
     if "increments" in result.variables:
-        given = result["increments"].transpose("member", "step", "noise").values
-        if given.shape[1] < steps:
-            raise InputError(
-                f"The paths to replay have {given.shape[1]} steps, but this run has {steps}. Lower t_end."
-            )
-        given = checked_increments(given[:, :steps], steps, channels)
-        return Ensemble(Paths(channels, dt, None, given, truncate), labels)
-    if "seed" not in attrs:
+        return replace(ensemble, paths=replace(paths, given=_given(result, paths, steps)))
+    if seed is None or attrs.get("given_increments"):
         raise InputError(
-            "The result to replay holds neither a seed nor its increments. Pass increments in its place."
+            "The result to replay holds neither a seed of its paths nor their increments. Pass increments in "
+            "its place."
         )
-    paths = Paths(channels, dt, checked_seed(attrs["seed"]), None, truncate)
-    _check_saved_paths(result, paths, labels)
-    return Ensemble(paths, labels)
+    _check_saved_paths(result, ensemble)
+    return ensemble
 
 
-def _check_saved_paths(result: xr.Dataset, paths: Paths, labels: Sequence[int]) -> None:
+def _named(result: xr.Dataset, role: str) -> Any:
+    return next((name for name, v in result.variables.items() if v.attrs.get("role") == role), None)
+
+
+def _by_member(result: xr.Dataset, role: str) -> NDArray | None:
+    name = _named(result, role)
+    return None if name is None else np.atleast_1d(result[name].values)
+
+
+def _given(result: xr.Dataset, paths: Paths, steps: int) -> Steps:
+    """The stored steps that this run covers. It may start later than the result does."""
+    began, stored = result.attrs.get("t_start", 0.0), result.sizes["step"]
+    first = round(offset := (paths.t_start - began) / paths.dt)
+    if first < 0 or abs(offset - first) > 1e-3:
+        raise InputError(
+            f"The paths to replay start at t = {began:g}, and none of their steps at t_start = "
+            f"{paths.t_start:g}. Change t_start."
+        )
+    if first + steps > stored:
+        raise InputError(
+            f"The paths to replay have {stored} steps, but this run has {first + steps}"
+            f"{' from their start' * (first > 0)}. Lower t_end."
+        )
+
+    def read(name: str) -> NDArray:
+        values = result[name].transpose("member", "step", "noise")[:, first : first + steps]
+        return checked_increments(values.values, steps, paths.channels)[0]
+
+    areas = _named(result, "areas")
+    return read("increments"), None if areas is None else read(areas)
+
+
+def _check_saved_paths(result: xr.Dataset, ensemble: Ensemble) -> None:
     """Results that were joined or renumbered keep a seed that no longer makes their paths."""
     if "W" not in result.variables or result["W"].dims != ("member", "time", "noise"):
         return
-    later = np.flatnonzero(result["time"].values > 0)
-    if not later.size or result.sizes["noise"] != paths.channels:
+    paths = replace(ensemble.paths, t_start=result.attrs.get("t_start", 0.0), area=False)
+    steps = np.round((result["time"].values - paths.t_start) / paths.dt).astype(int)
+    if not (steps > 0).any() or result.sizes["noise"] != paths.channels:
         return
-    step, saved = round(float(result["time"][later[0]]) / paths.dt), result["W"][:, later[0]].values
-    for label, W in zip(labels, saved, strict=True):
-        drawn = paths.increments([label], 0, step)[0].sum(axis=0)
-        if not np.allclose(drawn, W, rtol=1e-9, atol=1e-9 * paths.dt):
+    # One channel tells as much as all, and white noise has very many.
+    paths, later = replace(paths, channels=min(1, paths.channels)), np.argmax(steps > 0)
+    saved = result["W"][:, later, :1].values
+    for label, number, W in zip(ensemble.labels, ensemble.numbers, saved, strict=True):
+        drawn = paths.increments([number], 0, int(steps[later]))[0].sum(axis=0)
+        if not np.allclose(drawn, W, rtol=1e-9, atol=1e-9 * paths.dt**0.5):
             raise InputError(
                 f"The seed of the result to replay does not give the saved W of member {label}. Replay a "
                 "result as it was made, or a selection of its members."

@@ -1,5 +1,6 @@
 """Means and standard errors over members, gathered a batch at a time."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -43,3 +44,16 @@ class Moments:
         if self.count < 2:
             return np.full_like(self.squares, np.nan)
         return np.sqrt(self.squares / (self.count * (self.count - 1)))
+
+
+Grouped = dict[tuple[str, int], Moments]  # by the name of the quantity and the group of members
+
+
+def grouped_moments(values: Mapping[str, NDArray], groups: NDArray, status: NDArray) -> Grouped:
+    """The moments of the members that finished, from values that have the members on their first axis."""
+    chosen = {group: (groups == group) & (status == 0) for group in set(groups.tolist())}
+    return {
+        (name, group): Moments.of(array if members.all() else array[members])
+        for name, array in values.items()
+        for group, members in chosen.items()
+    }

@@ -5,25 +5,30 @@ import json
 from collections.abc import Mapping
 from dataclasses import fields, is_dataclass
 from functools import lru_cache, partial
+from math import prod
 from numbers import Integral, Real
 from typing import Any
+from urllib.parse import quote
 
 import numpy as np
 import sympy as sp
+from numpy.typing import NDArray
 
 from msgen._version import __version__
 from msgen.runtime.ensemble.batch import Job
-from msgen.runtime.ensemble.noise import Ensemble
+from msgen.runtime.ensemble.members import Ensemble, Sweep
 from msgen.runtime.problem import Problem
 from msgen.runtime.recording.journal import Identity
 from msgen.runtime.request import Request
-from msgen.runtime.results import FORMAT_VERSION
-from msgen.symbolic.structure import Structure
+from msgen.runtime.results import PLAIN, SWEPT
+from msgen.schemes.modes import add_up
+from msgen.symbolic.structure import Noise, Structure
 from msgen.symbolic.translate import to_user
 
+_MOST_MODES = 4096  # that are written out
 _SHARED = (
     "action", "modes", "densities", "parameters", "scheme", "dt", "steps", "members", "seed", "truncate",
-    "tolerance", "save_every", "keep", "observables",
+    "tolerance", "save_every", "keep", "observables", "forces", "t_start",
 )  # fmt: skip
 
 
@@ -31,8 +36,13 @@ def model_attrs(
     structure: Structure, action: sp.Expr, named: Mapping[str, sp.Expr], highlights: list[list[str]]
 ) -> dict[str, Any]:
     """`named` holds the densities that the user gave, and `highlights` the fields that plots prefer."""
-    modes = {n.name: [to_user(structure, mode) for mode in n.modes] for n in structure.noises if n.modes}
-    optional = {"modes": modes, "densities": {name: to_user(structure, f) for name, f in named.items()}}
+    optional = {
+        "modes": {
+            noise.name: _modes(structure, noise) for noise in structure.noises if noise.modes is not None
+        },
+        "densities": {name: to_user(structure, density) for name, density in named.items()},
+        "forces": {str(field): force for field, force in getattr(structure.origin, "forces", ())},
+    }
     dumps = partial(json.dumps, ensure_ascii=False, default=str)
     return {
         "model": structure.name,
@@ -42,21 +52,31 @@ def model_attrs(
     }
 
 
-def run_attrs(job: Job, ensemble: Ensemble, request: Request) -> dict[str, Any]:
+def _modes(structure: Structure, noise: Noise) -> Any:
+    modes = noise.modes or ()
+    if len(modes) > _MOST_MODES:
+        return [*(to_user(structure, mode) for mode in modes[:8]), f"... of {len(modes)}"]
+    return "white" if noise.white else [to_user(structure, mode) for mode in modes]
+
+
+def run_attrs(job: Job, ensemble: Ensemble, sweep: Sweep, request: Request) -> dict[str, Any]:
     """Numbers and text only, which NetCDF can hold. What was not set is left out."""
     kernel, paths = job.kernel, ensemble.paths
     noise = f", noise={kernel.noise!r}" if kernel.noise not in (None, kernel.time) else ""
     attrs = {
-        "format_version": FORMAT_VERSION,
+        "format_version": SWEPT if sweep.values else PLAIN,
         "version": __version__,
         "parameters": _json(job.setup.parameters),
         "scheme": f"space={kernel.space!r}, time={kernel.time!r}{noise}",
         "problem": _json(request.problem),
+        "t_start": job.setup.t_start or None,
         "dt": float(job.setup.dt),
         "steps": int(job.setup.steps),
         "channels": paths.channels,
-        "members": len(ensemble.labels),
+        "members": len(ensemble),
+        "entries": job.setup.variety.count,
         "seed": paths.seed if paths.seed is None or paths.seed < 2**63 else str(paths.seed),
+        "given_increments": 1 if paths.given is not None and paths.seed is not None else None,
         "truncate": paths.truncate,
         "tolerance": job.tolerance,
         "save_every": int(job.saves[1]),
@@ -66,28 +86,68 @@ def run_attrs(job: Job, ensemble: Ensemble, request: Request) -> dict[str, Any]:
     return {key: value for key, value in attrs.items() if value is not None}
 
 
-def identity(job: Job, ensemble: Ensemble, attrs: Mapping[str, Any]) -> Identity:
-    """The settings and the data that fix a result. The generated text is not among them."""
-    arguments, given = job.setup.stepper_arguments, ensemble.paths.given
+def identity(job: Job, ensemble: Ensemble, sweep: Sweep, attrs: Mapping[str, Any]) -> Identity:
+    """The settings and the data that fix a result. The generated text is not among them.
+
+    What a run does not use is None or empty, as it is in a store from before it was added.
+    """
+    setup, paths = job.setup, ensemble.paths
+    arguments, (increments, areas) = setup.stepper_arguments, paths.given or (None, None)
+    conditions = arguments["dirichlet"] or ()
     settings = {key: attrs.get(key) for key in _SHARED} | {
         "variables": sorted((q.role, q.label, q.name) for q in job.contents.quantities),
         "grid": job.contents.shape,
         "exact solution": json.loads(attrs["problem"]).get("exact"),
-        "increments": None if given is None else hashlib.sha256(given.tobytes()).hexdigest()[:12],
-        "member numbers": hashlib.sha256(np.asarray(ensemble.labels, "<i8").tobytes()).hexdigest()[:12],
-        "Dirichlet fields": [(int(a), int(side)) for a, side, _ in arguments["dirichlet"] or ()],
+        "increments": _digest(increments),
+        "areas": _digest(areas),
+        "member numbers": _digest(ensemble.labels, "<i8"),
+        "shared paths": None if ensemble.numbers == ensemble.labels else _digest(ensemble.numbers, "<i8"),
+        "repeats": _digest(ensemble.entries, "<i8"),
+        "random starts": setup.variety.random or None,
+        "Dirichlet fields": [(np.asarray(a).tolist(), int(side)) for a, side, _ in conditions],
+        "walls": None if arguments.get("walls") is None else np.asarray(arguments["walls"]).tolist(),
     }
-    times = np.linspace(0, job.setup.steps * job.setup.dt, 1009)
+    times = setup.t_start + np.linspace(0, setup.steps * setup.dt, 1009)
     M = job.kernel.structure.M
     data = {
         "domain": np.array(arguments["domain"], dtype=float),
         "initial data": np.asarray(arguments["initial"])[[a for a in range(M.rows) if any(M.row(a))]],
         "jumps": np.asarray(arguments["jumps"], dtype=float),
-        "boundary values": np.array(
-            [np.broadcast_to(f(times), times.shape) for _, _, f in arguments["dirichlet"] or ()]
-        ),
+        "boundary values": np.array([np.broadcast_to(f(times), times.shape) for _, _, f in conditions]),
+        **{f"values of {quote(name, safe='')}": values for name, values in sweep.values.items()},
+        **setup.fingerprint,
     }
+    for k, noise in enumerate(job.kernel.structure.noises):
+        if noise.channels > _MOST_MODES:
+            data[f"modes of noise {k}"] = add_up(
+                arguments["modes"][k], setup.grid, _uneven(noise.channels)[None]
+            )
+    if setup.variety:
+        data["the members' initial data"] = _sketch(job, ensemble)
     return settings, data
+
+
+def _sketch(job: Job, ensemble: Ensemble) -> NDArray:
+    """For one member of each entry, a few sums over its initial data, which are too many to keep twice."""
+    entries = [0] if ensemble.entries is None else np.unique(ensemble.entries)
+    sums, seed = [], ensemble.paths.seed or 0
+    while len(entries):
+        count = job.setup.together(entries[: job.kernel.batch])
+        initial = job.setup.of(entries[:count], [(seed, 0)] * count).stepper_arguments["initial"]
+        values = np.reshape(initial, (-1, job.kernel.structure.jet.size, prod(job.contents.shape)))
+        both = np.stack([(values * _uneven(values.shape[2])).sum(axis=2), np.abs(values).sum(axis=2)], axis=2)
+        sums.append(np.broadcast_to(both, (count, *both.shape[1:])))
+        entries = entries[count:]
+    return np.concatenate(sums)
+
+
+def _uneven(count: int) -> NDArray:
+    """Weights with which a sum notices a change in any term, or in their order."""
+    return 2 + np.cos(np.arange(count) ** 2 % 1009)
+
+
+def _digest(values: Any, dtype: str = "<f8") -> str | None:
+    return None if values is None else hashlib.sha256(np.asarray(values, dtype).tobytes()).hexdigest()[:12]
 
 
 def _json(value: object) -> str:

@@ -1,32 +1,36 @@
 """What a Zarr store keeps beside the result, so that a run can be recognised and taken up again.
 
-Each file is replaced whole, and only after the values that it speaks for are in the store.
+A file is replaced whole, and only after the values that it speaks for are on the disk.
 """
 
 import json
 import os
 import re
 import zipfile
+import zlib
+from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 import numpy as np
-from numpy.typing import NDArray
 
 from msgen.errors import InputError
-from msgen.runtime.ensemble.batch import key
-from msgen.runtime.ensemble.contents import Contents
+from msgen.runtime.chunks import JOURNAL
+from msgen.runtime.ensemble.batch import Arrays, Findings
+from msgen.runtime.ensemble.contents import Quantity, frame_bytes
 from msgen.runtime.ensemble.statistics import Moments
 from msgen.runtime.files import atomic
-from msgen.runtime.recording.memory import PENDING, Tally
+from msgen.runtime.recording.memory import Tally
 
-Arrays = dict[str, NDArray]
 Identity = tuple[dict[str, Any], Arrays]  # the settings and the data that fix a result
 
 
 class Journal:
     def __init__(self, store: Path) -> None:
-        self._store, self.folder = store, store / ".msgen"
+        self._store, self.folder = store, store / JOURNAL
+        self._appended: dict[range, tuple[int, int]] = {}  # for each batch, its saved times and their CRC
 
     def exists(self) -> bool:
         return os.path.isdir(self.folder)  # noqa: PTH112 (Path.is_dir raises on a name that is too long)
@@ -38,14 +42,16 @@ class Journal:
         return json.loads(str(self._identity()["settings"]))
 
     def check_identity(self, settings: dict[str, Any], data: Arrays) -> None:
-        """Data are compared to round-off, since machines may evaluate one formula a little apart."""
+        """What one side lacks was not set there. Data may differ by round-off, as between machines."""
         stored, differences = self._identity(), []
-        for name, old in json.loads(str(stored.pop("settings"))).items():
-            if old != (new := json.loads(json.dumps(settings.get(name)))):
+        theirs, ours = json.loads(str(stored.pop("settings"))), json.loads(json.dumps(settings))
+        for name in theirs | ours:
+            if (old := theirs.get(name)) != (new := ours.get(name)):
                 brief = len(f"{old}{new}") < 120
                 differences.append(f"{name} ({old} there, {new} here)" if brief else name)
-        for name, old in stored.items():
-            new, slack = data.get(name, np.empty(0)), 1e-12 * np.abs(old).max(initial=0)
+        for name in stored | data:
+            old, new = (arrays.get(name, np.empty(0)) for arrays in (stored, data))
+            slack = 1e-12 * np.abs(old).max(initial=0)
             if old.shape != new.shape or not np.allclose(old, new, rtol=0, atol=slack):
                 differences.append(name)
         if differences:
@@ -55,31 +61,68 @@ class Journal:
             )
 
     def write_tally(self, tally: Tally) -> None:
-        arrays = {"status": tally.status[: tally.done], "warnings": np.array(sorted(tally.warnings), str)}
-        for name, moments in tally.moments.items():
-            arrays |= {key("mean", name): moments.mean, key("squares", name): moments.squares}
+        arrays = {"status": tally.status[: tally.done], **tally.findings.arrays()}
+        for quantity in tally.job.contents.averaged:
+            groups = tally.by_group(quantity)
+            arrays[_key("mean", quantity)] = tally.stacked([moments.mean for moments in groups])
+            arrays[_key("squares", quantity)] = tally.stacked([moments.squares for moments in groups])
         self._write("tally", arrays)
         for rows in self.checkpointed():
             if rows.stop <= tally.done:
-                (self.folder / f"batch-{rows.start}-{rows.stop}.npz").unlink()
+                self._appended.pop(rows, None)
+                for suffix in (".npz", ".bin"):
+                    (self.folder / f"{_name(rows)}{suffix}").unlink(missing_ok=True)
 
-    def read_tally(self, members: int, contents: Contents) -> Tally:
-        """The tally that was last written. If there is none that can be read, every member is run again."""
-        tally = Tally(np.full(members, PENDING))
+    def read_tally(self, tally: Tally) -> None:
+        """Fill in an empty tally. If none was written that can be read, every member is run again."""
         if arrays := self._read("tally"):
-            tally.done, tally.warnings = len(arrays["status"]), set(arrays["warnings"].tolist())
+            tally.done, tally.findings = len(arrays["status"]), tally.findings | Findings.of(arrays)
             tally.status[: tally.done] = arrays["status"]
-            count = int((tally.status == 0).sum())
-            for name in (quantity.name for quantity in contents.averaged):
-                tally.moments[name] = Moments(count, arrays[key("mean", name)], arrays[key("squares", name)])
-        return tally
+            counts = tally.sweep.count(tally.status == 0).tolist()
+            for quantity in tally.job.contents.averaged:
+                parts = (arrays[_key(kind, quantity)] for kind in ("mean", "squares"))
+                means, squares = (part if tally.sweep.values else part[None] for part in parts)
+                for group, count in enumerate(counts):
+                    tally.moments[quantity.name, group] = Moments(count, means[group], squares[group])
 
-    def write_checkpoint(self, rows: range, checkpoint: Arrays) -> None:
-        self._write(f"batch-{rows.start}-{rows.stop}", checkpoint)
+    def write_checkpoint(self, rows: range, checkpoint: Arrays, waiting: Arrays) -> None:
+        """The values that wait to be averaged go to a file that only grows, so each is written once."""
+        (first, check), saved = self._appended.get(rows, (0, 0)), int(checkpoint["position"][1])
+        if saved > first and waiting:
+            parts = [
+                waiting[name][:, first:saved].reshape(len(rows), saved - first, -1)
+                for name in sorted(waiting)
+            ]
+            frames = np.concatenate([part.view(float) for part in parts], axis=2).swapaxes(0, 1)
+            frames = np.ascontiguousarray(frames, "<f8")
+            (path := self.folder / f"{_name(rows)}.bin").touch()
+            with path.open("rb+") as file:
+                file.seek(first * frames[0].nbytes)
+                file.write(frames.data)
+                file.flush()
+                os.fsync(file.fileno())
+            check = zlib.crc32(frames.data, check)
+            self._appended[rows] = saved, check
+        self._write(_name(rows), checkpoint | {"crc": np.array(check)})
 
     def read_checkpoint(self, rows: range) -> Arrays:
         """The checkpoint of these rows. It is empty if it cannot be read."""
-        return self._read(f"batch-{rows.start}-{rows.stop}")
+        return self._read(_name(rows))
+
+    def read_waiting(self, rows: range, checkpoint: Arrays, averaged: Sequence[Quantity]) -> Arrays | None:
+        """The values that waited to be averaged at this checkpoint, unless they are damaged."""
+        if "crc" not in checkpoint:  # the first release kept them in the checkpoint itself
+            return {q.name: checkpoint[_key("held", q)] for q in averaged}
+        saved, width, data = int(checkpoint["position"][1]), frame_bytes(averaged) // 8, b""
+        with suppress(OSError), (self.folder / f"{_name(rows)}.bin").open("rb") as file:
+            data = file.read(8 * saved * len(rows) * width)
+        if len(data) != 8 * saved * len(rows) * width or zlib.crc32(data) != checkpoint["crc"]:
+            return None
+        frames, values = np.frombuffer(data, "<f8").reshape(saved, len(rows), width).swapaxes(0, 1), {}
+        for q in sorted(averaged, key=lambda q: q.name):
+            part, frames = np.split(frames, [frame_bytes([q]) // 8], axis=2)
+            values[q.name] = part.astype(float, order="C").view(q.dtype).reshape(len(rows), saved, *q.shape)
+        return values
 
     def checkpointed(self) -> list[range]:
         """The rows that have a checkpoint. Kernels with other batch sizes may have left some that overlap."""
@@ -88,7 +131,7 @@ class Journal:
 
     def tidy(self) -> None:
         """Remove what only an unfinished run needs, and what a killed one left behind."""
-        for pattern in ("batch-*.npz", "tally.npz"):
+        for pattern in ("batch-*", "tally.npz"):
             for path in self.folder.glob(pattern):
                 path.unlink()
         for path in self._store.rglob("*.partial"):
@@ -113,3 +156,12 @@ class Journal:
                 return dict(arrays)
         except (OSError, ValueError, EOFError, zipfile.BadZipFile):
             return {}
+
+
+def _name(rows: range) -> str:
+    return f"batch-{rows.start}-{rows.stop}"
+
+
+def _key(kind: str, quantity: Quantity) -> str:
+    """The name of an array, which must be fit for a file in an archive."""
+    return f"{kind} {quote(quantity.name, safe='')}"

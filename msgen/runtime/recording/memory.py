@@ -1,4 +1,4 @@
-"""The result as it is gathered: what is known beforehand, the tally of finished members, and the values."""
+"""The result as it is gathered: the tally of finished members, and the values."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -7,98 +7,110 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from msgen.runtime.ensemble.batch import Batch, Job, Leg
-from msgen.runtime.ensemble.contents import Contents
-from msgen.runtime.ensemble.noise import Ensemble
-from msgen.runtime.ensemble.statistics import Moments
+from msgen.runtime.ensemble.batch import Arrays, Batch, Findings, Job, Leg
+from msgen.runtime.ensemble.contents import Quantity
+from msgen.runtime.ensemble.members import Sweep
+from msgen.runtime.ensemble.statistics import Grouped, Moments, grouped_moments
+from msgen.runtime.recording.outline import Outline, Variables
 
 PENDING = -1  # the status of a member that an unfinished store does not have yet
 STATUS_ATTRS = {"long_name": "0 if the member finished, or else the step at which it failed"}
-Variables = dict[str, tuple[tuple[str, ...], NDArray, dict[str, str]]]
-
-
-def outline(job: Job, ensemble: Ensemble, t_end: float) -> Variables:
-    """What is known before the run: coordinates, weights, and the increments if no seed makes them."""
-    contents, grid, paths, labels = job.contents, job.setup.grid, ensemble.paths, ensemble.labels
-    # Rounded so that .sel(time=0.3) finds 3 × 0.1.
-    times = np.round(job.saves * job.setup.dt, 14 - int(np.ceil(np.log10(t_end))))
-    times[-1] = t_end
-    coords = {
-        "member": np.asarray(labels, dtype=np.int64),
-        "time": times,
-        **{name: np.array(points) for name, points in zip(contents.space, grid.points, strict=True)},
-        "noise": np.array(contents.channels, dtype=str),
-    }
-    variables: Variables = {name: ((name,), values, {}) for name, values in coords.items()}
-    variables["weights"] = contents.space, np.array(grid.weights), {"long_name": "quadrature weights"}
-    if paths.given is not None and contents.kept:
-        used = ensemble.increments(0, job.setup.steps)
-        variables["increments"] = ("member", "step", "noise"), used, {"long_name": "the increments of W"}
-    return variables
 
 
 @dataclass
 class Tally:
     """What the first `done` members add up to."""
 
-    status: NDArray[np.int64]
+    job: Job
+    sweep: Sweep
     done: int = 0
-    moments: dict[str, Moments] = field(default_factory=dict)
-    warnings: set[str] = field(default_factory=set)
+    moments: Grouped = field(default_factory=dict)
+    findings: Findings = Findings()
+    waiting: dict[range, Arrays] = field(default_factory=dict)  # to be averaged, of the batches under way
+
+    def __post_init__(self) -> None:
+        self.status = np.full(len(self.sweep.groups), PENDING)
+
+    def keep(self, rows: range, times: slice, values: Arrays) -> None:
+        averaged = self.job.contents.averaged
+        if rows not in self.waiting:
+            self.waiting[rows] = {q.name: q.zeros(len(rows), len(self.job.saves)) for q in averaged}
+        for name, array in self.waiting[rows].items():
+            array[:, times] = values[name]
 
     def add(self, leg: Leg) -> None:
-        assert leg.status is not None
-        rows = leg.batch.rows
-        self.status[rows.start : rows.stop] = leg.status
-        for name, moments in leg.moments.items():
-            self.moments[name] = self.moments[name] + moments if self.done else moments
-        self.warnings |= leg.batch.warnings
-        self.done = rows.stop
+        rows, found = leg.batch.rows, leg.moments
+        if found is None:
+            self.keep(rows, leg.times, leg.values)
+        if leg.status is None:
+            return
+        values = self.waiting.pop(rows, {})
+        found = grouped_moments(values, leg.batch.groups, leg.status) if found is None else found
+        for key, moments in found.items():
+            self.moments[key] = self.moments[key] + moments if key in self.moments else moments
+        self.status[rows.start : rows.stop], self.done = leg.status, rows.stop
+        self.findings |= leg.batch.findings
 
-    def variables(self, contents: Contents) -> Variables:
+    def by_group(self, quantity: Quantity) -> list[Moments]:
+        found = [self.moments.get((quantity.name, group)) for group in range(len(self.sweep))]
+        return [moments or Moments.of(quantity.zeros(0, len(self.job.saves))) for moments in found]
+
+    def stacked(self, values: list[NDArray]) -> NDArray:
+        """Only a sweep has an axis of groups."""
+        return np.stack(values) if self.sweep.values else values[0]
+
+    def variables(self) -> Variables:
         variables: Variables = {"status": (("member",), self.status, STATUS_ATTRS)}
-        for quantity in contents.averaged:
-            moments, dims = self.moments[quantity.name], ("time", *quantity.dims)
-            kinds = {"mean": moments.mean, "stderr": moments.standard_error}
+        names = self.job.contents.extra
+        sweep = (names["sweep"],) if self.sweep.values else ()
+        for quantity in self.job.contents.averaged:
+            groups, dims = self.by_group(quantity), (*sweep, "time", *quantity.dims)
+            kinds = {"mean": [m.mean for m in groups], "stderr": [m.standard_error for m in groups]}
             for name, (kind, values) in zip(quantity.statistics, kinds.items(), strict=True):
-                variables[name] = dims, values, quantity.attrs | {"statistic": kind, "of": quantity.name}
+                attrs = quantity.attrs | {"statistic": kind, "of": quantity.name}
+                variables[name] = dims, self.stacked(values), attrs
+        if sweep:
+            attrs = {"long_name": "how many members are in the means"}
+            variables[names["averaged"]] = sweep, self.sweep.count(self.status == 0), attrs
         return variables
 
     def attrs(self) -> dict[str, Any]:
+        causes = "\n".join(sorted(self.findings.causes))
         return {
             "complete": 1,
             "averaged": int((self.status == 0).sum()),
-            "warnings": "\n".join(sorted(self.warnings)),
+            "warnings": "\n".join(sorted(self.findings.warnings)),
+            **({"failures": causes} if causes else {}),
         }
 
 
 class InMemory:
     """Gathers a result in memory. A Store has the same methods."""
 
-    def __init__(self, job: Job, outline: Variables, attrs: dict[str, Any]) -> None:
-        self._contents, self._outline, self._attrs = job.contents, outline, attrs
-        members = len(outline["member"][1])
-        self.tally = Tally(np.full(members, PENDING))
-        self._values = {q.name: q.zeros(members, len(job.saves)) for q in job.contents.kept}
+    def __init__(self, job: Job, outline: Outline) -> None:
+        self._kept, self._outline = job.contents.kept, outline
+        self.tally = Tally(job, outline.sweep, findings=Findings(outline.warnings))
+        self._values = {q.name: q.zeros(len(self.tally.status), len(job.saves)) for q in self._kept}
 
-    def next_batch(self, rows: range, ensemble: Ensemble) -> Batch:
-        """Nothing in memory outlives a run, so every batch starts at the beginning."""
-        return Batch(rows, ensemble)
+    def together(self, rows: range) -> range:
+        """Nothing in memory outlives a run, so all members stand at the beginning."""
+        return rows
+
+    def restore(self, batch: Batch) -> None:
+        pass
 
     def begin(self) -> None:
         pass
 
     def record(self, leg: Leg) -> None:
-        for name, values in leg.values.items():
-            self._values[name][leg.batch.rows.start : leg.batch.rows.stop, leg.times] = values
-        if leg.status is not None:
-            self.tally.add(leg)
+        for name, values in self._values.items():
+            values[leg.batch.rows.start : leg.batch.rows.stop, leg.times] = leg.values[name]
+        self.tally.add(leg)
 
     def finish(self) -> xr.Dataset:
-        kept = self._contents.kept
-        values = {q.name: (("member", "time", *q.dims), self._values[q.name], q.attrs) for q in kept}
-        variables = values | self._outline | self.tally.variables(self._contents)
-        return xr.Dataset(variables, attrs=self._attrs | self.tally.attrs())
+        values = {q.name: (("member", "time", *q.dims), self._values[q.name], q.attrs) for q in self._kept}
+        variables = values | self._outline.variables | self.tally.variables()
+        return xr.Dataset(variables, self._outline.coordinates, self._outline.attrs | self.tally.attrs())
 
     def close(self) -> None:
         pass

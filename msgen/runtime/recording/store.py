@@ -4,9 +4,6 @@ import json
 import shutil
 import sys
 import warnings
-from collections.abc import Iterator
-from itertools import product
-from math import prod
 from pathlib import Path
 from time import perf_counter
 from typing import IO, Any
@@ -15,15 +12,17 @@ import numpy as np
 import xarray as xr
 
 from msgen.errors import InputError
-from msgen.runtime.ensemble.batch import Batch, Job, Leg
+from msgen.runtime.chunks import import_zarr, lost_files, read_metadata
+from msgen.runtime.ensemble.batch import Arrays, Batch, Findings, Job, Leg
 from msgen.runtime.ensemble.contents import frame_bytes
-from msgen.runtime.ensemble.noise import Ensemble
 from msgen.runtime.files import OVERWRITE, check_folder, scratch_name, writing
 from msgen.runtime.recording.journal import Identity, Journal
-from msgen.runtime.recording.memory import PENDING, STATUS_ATTRS, Tally, Variables
-from msgen.runtime.results import ZARR_NAMES, import_zarr, open_result
+from msgen.runtime.recording.memory import STATUS_ATTRS, Tally
+from msgen.runtime.recording.outline import Outline, Variables
+from msgen.runtime.results import ZARR_NAMES, open_result
 
 _CHUNK_BYTES = 2**20
+_SMALL = 16 * 2**20  # a result of this size is returned in memory, where no later run can replace it
 _RESUME = "What was stored is kept: put that right, and repeat the run with resume=True (--resume)."
 
 
@@ -51,16 +50,9 @@ class Store:
     """Has the methods of InMemory. Nothing on the disk changes before `begin`."""
 
     def __init__(
-        self,
-        job: Job,
-        outline: Variables,
-        attrs: dict[str, Any],
-        identity: Identity,
-        path: Path,
-        overwrite: bool,
-        resume: bool,
+        self, job: Job, outline: Outline, identity: Identity, path: Path, overwrite: bool, resume: bool
     ) -> None:
-        self._path, self._job, self._outline, self._attrs = path.resolve(), job, outline, attrs
+        self._path, self._job, self._outline = path.resolve(), job, outline
         self._identity, self._overwrite = identity, overwrite
         self._journal = Journal(self._path)
         self._keys: dict[str, str] = {}  # the variables that are stored under another name
@@ -68,51 +60,57 @@ class Store:
         self._lock: IO[bytes] | None = None
         self._group: Any = None
         self._arrays: dict[str, Any] = {}
-        self.tally = Tally(np.full(len(outline["member"][1]), PENDING))
-        self.complete = False
         self._checkpointed: list[range] = []
+        self._found: tuple[range, Arrays, Arrays] | None = None  # the checkpoint of the next batch
         self._lost: list[Path] = []
+        self.tally = self._empty_tally()
+        self.complete = False
         self._resumed = resume and self._journal.exists()
         if self._resumed:
             self._journal.check_identity(*identity)
-            self.complete = bool(open_result(path, partial=True).attrs["complete"])
+            finished = read_metadata(self._path).get(".zattrs", {}).get("complete")
+            self.complete = bool(finished) and not lost_files(self._path)
         if self._journal.exists() and not self.complete:
             self._take_lock()
         if self._resumed and not self.complete:
             self._take_up()
 
-    def next_batch(self, rows: range, ensemble: Ensemble) -> Batch:
-        """As many of these rows as share a checkpoint, moved on to it, or as many as have none."""
-        covering = [old for old in self._checkpointed if rows.start in old]
-        saved = [(old, arrays) for old in covering if (arrays := self._journal.read_checkpoint(old))]
-        if not saved:
-            later = (old.start for old in self._checkpointed if old.start > rows.start)
-            return Batch(range(rows.start, min([rows.stop, *later])), ensemble)
-        old, checkpoint = max(saved, key=lambda entry: entry[1]["position"].tolist())
-        batch = Batch(range(rows.start, min(rows.stop, old.stop)), ensemble)
-        batch.restore(self._job, checkpoint, old.start)
-        return batch
+    def together(self, rows: range) -> range:
+        """As many of these rows as share their latest checkpoint, or as many as have none."""
+        found = []
+        for old in (old for old in self._checkpointed if rows.start in old):
+            checkpoint, averaged = self._journal.read_checkpoint(old), self._job.contents.averaged
+            if checkpoint and (waiting := self._journal.read_waiting(old, checkpoint, averaged)) is not None:
+                found.append((old, checkpoint, waiting))
+        self._found = max(found, key=lambda entry: entry[1]["position"].tolist(), default=None)
+        later = [old.start for old in self._checkpointed if old.start > rows.start]
+        return range(rows.start, min([rows.stop, *(later if self._found is None else [self._found[0].stop])]))
+
+    def restore(self, batch: Batch) -> None:
+        """Move the batch of the rows that `together` chose on to their checkpoint."""
+        if self._found is not None:
+            (old, checkpoint, waiting), self._found = self._found, None
+            ours = slice(batch.rows.start - old.start, batch.rows.stop - old.start)
+            batch.restore(checkpoint, ours)
+            self.tally.keep(batch.rows, slice(batch.saved), {name: v[ours] for name, v in waiting.items()})
 
     def begin(self) -> None:
         with writing(self._path):
             if not self._resumed:
                 self._create()
-                self._open()
-            if self._lost:
-                self._journal.tidy()
-                for path in self._lost:
-                    path.unlink(missing_ok=True)
+            elif self._lost:
+                self._start_again()
+            self._open()
 
     def record(self, leg: Leg) -> None:
         rows = leg.batch.rows
         with writing(self._path, _RESUME):
-            for name, values in leg.values.items():
-                if values.size:
-                    self._arrays[name][rows.start : rows.stop, leg.times] = values
-            if leg.status is None:
-                self._journal.write_checkpoint(rows, leg.batch.checkpoint())
-                return
+            for name in (q.name for q in self._job.contents.kept if leg.values[q.name].size):
+                self._arrays[name][rows.start : rows.stop, leg.times] = leg.values[name]
             self.tally.add(leg)
+            if leg.status is None:
+                self._journal.write_checkpoint(rows, leg.batch.checkpoint(), self.tally.waiting[rows])
+                return
             if (began := perf_counter()) >= self._next_tally:
                 self._journal.write_tally(self.tally)
                 new = slice(self._tallied, self.tally.done)
@@ -122,20 +120,25 @@ class Store:
 
     def finish(self) -> xr.Dataset:
         with writing(self._path, _RESUME):
-            variables = self.tally.variables(self._job.contents)
+            variables = self.tally.variables()
             self._arrays["status"][:] = variables.pop("status")[1]
             self._put(self._group, variables)
             self._group.attrs.update(self.tally.attrs())
             # Readers see only the consolidated metadata, so this one write completes the store.
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Object at .* is not recognized")  # the journal
-                import_zarr().consolidate_metadata(self._path, zarr_format=2)
+            _consolidate(self._path)
             self._journal.tidy()
-        return open_result(self._path)
+        return self.result()
+
+    def result(self) -> xr.Dataset:
+        result = open_result(self._path)
+        return result.load() if result.nbytes <= _SMALL else result
 
     def close(self) -> None:
         if self._lock is not None:
             self._lock.close()
+
+    def _empty_tally(self) -> Tally:
+        return Tally(self._job, self._outline.sweep, findings=Findings(self._outline.warnings))
 
     def _key(self, name: str) -> str:
         return self._keys.get(name, name)
@@ -144,7 +147,10 @@ class Store:
         self._group = import_zarr().open_group(self._path, mode="r+", zarr_format=2, use_consolidated=False)
         self._keys = {name: key for key, name in json.loads(self._group.attrs.get(ZARR_NAMES, "{}")).items()}
         names = ["status", *(quantity.name for quantity in self._job.contents.kept)]
-        self._arrays = {name: self._group[self._key(name)] for name in names}
+        with import_zarr().config.set(
+            {"array.write_empty_chunks": True}
+        ):  # so that a missing file is a lost one
+            self._arrays = {name: self._group[self._key(name)] for name in names}
 
     def _take_up(self) -> None:
         """Believe the journal, unless a power cut or a careless copy lost values that it counts on."""
@@ -155,27 +161,30 @@ class Store:
             raise InputError(
                 f"Cannot resume {self._path}, which is damaged. To start again, {OVERWRITE}."
             ) from error
-        tally = self._journal.read_tally(len(self.tally.status), self._job.contents)
+        self._journal.read_tally(tally := self._empty_tally())
         written = {range(tally.done): len(self._job.saves)}
         for rows in (checkpointed := self._journal.checkpointed()):
             if rows.stop > tally.done and (checkpoint := self._journal.read_checkpoint(rows)):
                 written[rows] = int(checkpoint["position"][1])
-        self._lost = [path for q in self._job.contents.kept for path in self._lost_chunks(q.name, written)]
+        index = self._path / ".zmetadata"
+        self._lost = lost_files(self._path, written) if read_metadata(self._path) else [index]
         if not self._lost:
             self.tally, self._checkpointed = tally, checkpointed
 
-    def _lost_chunks(self, name: str, written: dict[range, int]) -> Iterator[Path]:
-        """The files that are cut short, and those missing though these rows have saved so many times."""
-        array, folder = self._arrays[name], self._path / self._key(name)
-        (lanes, times), size = array.chunks[:2], prod(array.chunks) * array.dtype.itemsize
-        present = {path.name: path for path in folder.glob("[0-9]*[0-9]")}
-        yield from (path for path in present.values() if path.stat().st_size != size)
-        for rows, saved in written.items() if array.size else ():
-            for i, j in product(
-                range(rows.start // lanes, -(-rows.stop // lanes)), range(-(-saved // times))
-            ):
-                if (chunk := f"{i}.{j}" + ".0" * (array.ndim - 2)) not in present:
-                    yield folder / chunk
+    def _start_again(self) -> None:
+        """The values that are left stay until they are computed again."""
+        self._journal.tidy()
+        self._group.attrs["complete"] = 0
+        for name in (name for quantity in self._job.contents.averaged for name in quantity.statistics):
+            shutil.rmtree(self._path / self._key(name), ignore_errors=True)
+        self._put(self._group, self._first_variables())
+        _consolidate(self._path)
+        for path in lost_files(self._path):
+            path.unlink(missing_ok=True)
+
+    def _first_variables(self) -> Variables:
+        status: Variables = {"status": (("member",), self.tally.status, STATUS_ATTRS)}
+        return self._outline.coordinates | self._outline.variables | status
 
     def _create(self) -> None:
         """Make the empty store under another name, and then put it in place."""
@@ -183,17 +192,21 @@ class Store:
         fresh, old = scratch_name(self._path), scratch_name(self._path)
         try:
             fresh.mkdir(parents=True)
-            self._keys = _zarr_keys(job, self._outline, _ignores_case(fresh))
-            renamed = {key: name for name, key in self._keys.items()}
-            attrs = self._attrs | {"complete": 0} | ({ZARR_NAMES: json.dumps(renamed)} if renamed else {})
+            self._keys = _zarr_keys(job, self._first_variables(), _ignores_case(fresh))
+            labels = [name for name, (dims, _, _) in self._outline.coordinates.items() if dims != (name,)]
+            optional = {
+                ZARR_NAMES: self._keys and json.dumps({key: name for name, key in self._keys.items()}),
+                "coordinates": " ".join(map(self._key, labels)),
+            }
+            attrs = self._outline.attrs | {"complete": 0} | {k: v for k, v in optional.items() if v}
             group = zarr.open_group(fresh, mode="w-", zarr_format=2, attributes=attrs)
-            self._put(group, self._outline | {"status": (("member",), self.tally.status, STATUS_ATTRS)})
+            self._put(group, self._first_variables())
             lanes, times = min(members, job.kernel.batch), len(job.saves)
             for q in job.contents.kept:
                 chunks = (lanes, min(times, _CHUNK_BYTES // max(1, lanes * frame_bytes([q]))), *q.shape)
                 dims, shape = ("member", "time", *q.dims), (members, times, *q.shape)
                 self._make(group, q.name, dims, q.attrs, shape, chunks, q.dtype)
-            zarr.consolidate_metadata(fresh, zarr_format=2)
+            _consolidate(fresh)
             Journal(fresh).write_identity(*self._identity)
             if self._path.exists():  # perhaps only since the kernel began to compile
                 check_store(self._path, self._overwrite, resume=False, size=0)
@@ -254,13 +267,19 @@ class Store:
             pass  # some network file systems have no locks
 
 
+def _consolidate(path: Path) -> None:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Object at .* is not recognized")  # the journal
+        import_zarr().consolidate_metadata(path, zarr_format=2)
+
+
 def _ignores_case(folder: Path) -> bool:
     return folder.with_name(folder.name.upper()).exists()
 
 
 def _zarr_keys(job: Job, outline: Variables, ignore_case: bool) -> dict[str, str]:
     """Folder names for the variables that cannot have their own. Zarr reads a backslash as a slash."""
-    names = ["status", "W", "step", *outline]
+    names = ["status", "W", "step", job.contents.extra["averaged"], *outline]
     names += [name for quantity in job.contents.quantities for name in (quantity.name, *quantity.statistics)]
     fold = str.casefold if ignore_case else str
     keys: dict[str, str] = {}

@@ -1,0 +1,87 @@
+"""Why a member failed, found by taking the steps around its failure again, ever finer.
+
+If finer steps pass, the step was the cause. If they fail too, they close in on the time at which the solution
+itself ends, and its size there tells a blow-up from the edge of a function's domain.
+"""
+
+from collections.abc import Callable
+from math import sqrt
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from msgen.runtime.ensemble.noise import Steps
+
+WINDOW = 8  # steps that are taken again on either side of the one that failed
+_FACTOR, _LEVELS = 8, 3
+_IMPROBABLE = 10  # standard deviations
+
+
+@np.errstate(all="ignore")
+def diagnose(
+    stepper_at: Callable[[float], Any],
+    dt: float,
+    checkpoint: dict[str, Any],
+    path: Steps,
+    row: int,
+    failed: int,
+) -> str:
+    """The cause and the remedy, for the member in this row of a batch, which failed at this step.
+
+    `checkpoint` is from before the failure, and `path` leads from it to WINDOW steps beyond.
+    """
+    alone = np.where(np.arange(len(path[0])) == row, -1, 0)  # the others are given up
+    checkpoint, h, sizes = checkpoint | {"failed_at": alone}, dt, []
+    kick = np.abs(path[0][row, failed - 1 - int(checkpoint["step"])]).max(initial=0) / sqrt(dt)
+    for level in range(_LEVELS + 1):
+        stepper = stepper_at(h)
+        if level:
+            stepper.restore(checkpoint)
+            advance(stepper, path)
+            if (failed := stepper.failed_at[row]) < 0:
+                return f"With dt = {h:g} one of them passed the time of its failure, so use a smaller dt."
+        good = failed - 1 - int(checkpoint["step"])
+        back = max(0, good - WINDOW)
+        stepper.restore(checkpoint)
+        advance(stepper, path, slice(back))
+        checkpoint = stepper.checkpoint()
+        advance(stepper, path, slice(back, good))
+        state = stepper.state()[row]
+        sizes.append(np.abs(state).reshape(len(state), -1).max(axis=1))
+        if sizes[-1].max() > 1e100 * max(1, np.abs(stepper.initial).max()):
+            return f"The solution grows until it overflows. {_BLOW_UP}"
+        h /= _FACTOR
+        path = _bridged(path[0][:, back : good + 1 + WINDOW], h), None
+        checkpoint.pop("guess", None)
+        checkpoint["step"] = checkpoint["step"] * _FACTOR
+    if kick > _IMPROBABLE:
+        return (
+            f"An increment of that step is over {_IMPROBABLE} times √dt. Check the scale of the increments."
+        )
+    futile = f"Steps of {h * _FACTOR:g} fail there too, so the step is not the cause."
+    size = np.array(sizes)
+    if ((size[0] > 0) & (size[1:] > 1.2 * size[:-1]).all(axis=0) & (size[-1] > 4 * size[0])).any():
+        return f"{futile} The solution blows up. {_BLOW_UP}"
+    return (
+        f"{futile} The solution stays bounded, but the equations are singular or undefined there: look for a "
+        "root, a logarithm or a denominator whose argument reaches zero, and regularise it."
+    )
+
+
+_BLOW_UP = "End the run before that time, or check the signs in the model and the size of the data."
+
+
+def advance(stepper: Any, path: Steps, steps: slice = slice(None)) -> None:
+    """Take some of the steps of a path."""
+    parts = [np.ascontiguousarray(part[:, steps]) for part in path if part is not None]
+    if parts[0].shape[1]:
+        stepper.advance(*parts)
+
+
+def _bridged(increments: NDArray, h: float) -> NDArray:
+    """The path in steps of h, filled in by Brownian bridges: a finer run would not meet a straight line."""
+    members, steps, channels = increments.shape
+    parts = np.random.default_rng(0).normal(0, sqrt(h), (steps, _FACTOR, channels))
+    parts = parts - parts.mean(axis=1, keepdims=True) + increments[:, :, None] / _FACTOR
+    return parts.reshape(members, steps * _FACTOR, channels)

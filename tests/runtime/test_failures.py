@@ -1,0 +1,78 @@
+"""What a run says about a failure is true, and the remedy that it names works."""
+
+import re
+import warnings
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+import sympy as sp
+from ensembles import increments, problem, solver
+
+import msgen
+from msgen import MsgenWarning, d, dt, x
+
+p, q = msgen.fields("p q")
+a, b = sp.symbols("a b", real=True)
+
+
+@cache
+def particle():
+    """q̈ = a q³ + b √(2 − q) at every point."""
+    H = p**2 / 2 - a * q**4 / 4 + b * 2 * (2 - q) ** sp.Rational(3, 2) / 3
+    return msgen.generate(msgen.Model(p * d(q) - H * dt, [p, q], {a: 0, b: 1}), msgen.Fourier())
+
+
+def failure(solver, case, **options):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = solver.run(case, **options)
+    (message,) = (str(warning.message) for warning in caught if "failed" in str(warning.message))
+    assert result.attrs["failures"] in message
+    return message
+
+
+def falling(velocity, t_end=4, step=0.05, **parameters):
+    return msgen.Problem({x: (0, 1)}, 2, {p: velocity, q: 0}, t_end, step, parameters=parameters)
+
+
+def test_a_solution_that_blows_up_is_not_blamed_on_the_step():
+    message = failure(particle(), falling(-3, a=1))
+    assert "blows up" in message and "smaller" not in message
+    step = int(re.search(r"at step (\d+)", message)[1])
+    assert not particle().run(falling(-3, t_end=(step - 3) * 0.05, a=1))["status"].any()
+
+
+def test_a_solution_that_leaves_the_domain_of_a_root_is_not_blamed_on_the_step():
+    message = failure(particle(), falling(1))
+    assert "stays bounded" in message and "smaller" not in message
+
+
+def test_a_step_that_is_too_large_is_named_and_the_step_that_is_advised_works():
+    """The particle turns at q = 1.9, but a step of 0.1 overshoots to where the root is undefined."""
+    case = falling(-18, step=0.1, a=-50)
+    message = failure(particle(), case)
+    assert "use a smaller dt" in message
+    advised = float(re.search(r"With dt = (\S+)", message)[1])
+    assert not particle().run(replace(case, dt=advised))["status"].any()
+
+
+def test_an_absurd_increment_is_named():
+    assert "scale of the increments" in failure(solver(), problem(), increments=increments(3, [(1, 14)]))
+
+
+def test_the_cause_is_kept_in_a_store(tmp_path):
+    options = {"out": tmp_path / "run.zarr", "resume": True, "checkpoint_seconds": 0}
+    assert failure(particle(), falling(1), **options) == failure(particle(), falling(1), **options)
+
+
+def test_a_run_says_when_the_fallback_carries_it():
+    case = msgen.Problem({x: (0, 2 * sp.pi)}, 16, {p: 0, q: sp.sin(x)}, 4, 0.5, parameters={a: -40})
+    with pytest.warns(MsgenWarning, match="fallback") as caught:
+        result = particle().run(case, checkpoint_seconds=0)
+    assert not result["status"].any() and sum("fallback" in str(w.message) for w in caught) == 1
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        assert "fallback" not in particle().run(replace(case, dt=0.02)).attrs["warnings"]
+    assert np.isfinite(result["q"]).all()
