@@ -21,20 +21,21 @@ from msgen.kernels.spectral.lines import (
     smaller,
 )
 from msgen.kernels.spectral.series import Series
-from msgen.kernels.tracing import when
+from msgen.kernels.tracing import loop, when
 
 # A sweep takes a complex row to a complex one, a real row to a complex one, or a real row to a real one.
 PERIODIC, HALVING, WALLED = range(3)
 # A sweep's description. Its array has the shape (outer, points or modes, inner) in doubles, and lies in the
-# places `before` and `after`. Each row of the caller's has `parts` rows here, of `groups` jobs each.
-SWEEP = ["kind", "points", "modes", "inner", "outer", "parts", "groups"]
+# places `before` and `after`. Each row of the caller's has `parts` rows here, and each `twins` of
+# those make `groups` jobs.
+SWEEP = ["kind", "points", "modes", "inner", "outer", "parts", "twins", "groups"]
 SWEEP += ["before", "after", "plan", "table", "series"]
 PHYSICAL, SPECTRUM, SPARE = range(3)  # the places
 SCRATCH_ROWS, NEVER = 8, Mask(BIT(0))
 
 
 class Sweep:
-    """Traced code for one axis. `choose` turns it to one job: a group of lines of one row.
+    """Traced code for one axis. `choose` turns it to one job: a group of lines of one row, or of twins.
 
     `arrays` are the address of the values at the points and the bytes from row to row, then the spectrum's.
     """
@@ -60,57 +61,69 @@ class Sweep:
             "modes": self._array(entry["after"], arrays),
         }
 
-    def choose(self, job: Index, inverse: bool) -> None:
-        work, entry = self.work, self.entry
-        self.row, group = (
-            (job, job * 0) if self.one_group else (job // entry["groups"], job % entry["groups"])
-        )
+    def jobs(self, rows: Index) -> Index:
+        """How many there are for so many of the caller's rows."""
+        self.rows = rows * self.entry["parts"]
+        return (self.rows + self.entry["twins"] - 1) // self.entry["twins"] * self.entry["groups"]
+
+    def choose(self, job: Index) -> None:
+        entry = self.entry
+        row, group = (job, job * 0) if self.one_group else (job // entry["groups"], job % entry["groups"])
         per_slab = (entry["inner"] + (LANES - 1)) // LANES
         self.slab = where(self.across, group * LANES, group // per_slab)
         self.column = where(self.across, group * 0, group % per_slab * LANES)
-        self.count = smaller(
-            where(self.across, entry["outer"] - self.slab, entry["inner"] - self.column), LANES
+        left = where(self.across, entry["outer"] - self.slab, entry["inner"] - self.column)
+        self.first_row, self.count = row * entry["twins"], smaller(left, LANES)
+        twins, table = (
+            smaller(self.rows - self.first_row, entry["twins"]),
+            self.work.tables.address(entry["series"]),
         )
-        parity, *factor = (work.factors[int(inverse), self.axis, self.row, i] for i in range(3))
-        self.factor = Complex(1.0 if inverse else 0.5) if self.walled is NEVER else Complex(*factor)
-        self.mode_row = work.mode_rows[int(inverse), self.axis, self.row]
-        table = work.tables.address(entry["series"])
-        self.series = Series(entry["points"], self.tables, table, self.scratch, parity)
+        self.series = Series(entry["points"], twins, self.tables, table, self.scratch)
 
     def forward(self) -> None:
         series, (spare, folded) = self.series, self.stage
         self._periodic("points", "modes")
-        for _ in where_kind(self.halving, self.walled):
-            (source,) = self._read("points", self.row, [spare])
+        for twin in self._twins(False, self.halving, self.walled):
+            (source,) = self._read("points", self.first_row + twin, [spare])
             for _ in where_kind(self.walled):
                 series.fold(source, folded)
-            series.transform(source.unless(self.walled, folded))
-        for _ in where_kind(self.walled):
+            series.transform(source.unless(self.walled, folded), twin)
+        for twin in self._twins(False, self.walled):
             with self._written("modes", self.mode_row, [spare]) as (strip,):
-                series.each_mode(series.wall_writer(strip, self.factor.real))
-        for _ in where_kind(self.halving):
+                series.each_mode(series.wall_writer(strip, self.factor.real), twin)
+        for twin in self._twins(False, self.halving):
             with self._written("modes", self.mode_row, self.stage) as parts:
-                series.each_mode(lambda k, value, back: Line(*parts).write(k, value * self.factor, back))
+                series.each_mode(lambda k, y, back: Line(*parts).write(k, y * self.factor, back), twin)
 
     def inverse(self) -> None:
         series, (spare, folded) = self.series, self.stage
         self._periodic("modes", "points")
-        for _ in where_kind(self.halving):
+        for twin in self._twins(True, self.halving):
             source = Line(*self._read("modes", self.mode_row, self.stage))
-            series.gather_modes(lambda k, back: source.read(k, back) * self.factor)  # noqa: B023
-        for _ in where_kind(self.walled):
+            series.gather_modes(lambda k, back: source.read(k, back) * self.factor, twin)  # noqa: B023
+        for twin in self._twins(True, self.walled):
             (strip,) = self._read("modes", self.mode_row, [spare])
-            series.gather_modes(series.wall_reader(strip, self.factor.real))
-        for _ in where_kind(self.halving, self.walled):
-            with self._written("points", self.row, [spare]) as (target,):
-                series.transform_back(target.unless(self.walled, folded))
+            series.gather_modes(series.wall_reader(strip, self.factor.real), twin)
+        for twin in self._twins(True, self.halving, self.walled):
+            with self._written("points", self.first_row + twin, [spare]) as (target,):
+                series.transform_back(target.unless(self.walled, folded), twin)
                 for _ in where_kind(self.walled):
                     series.unfold(folded, target)
 
+    def _twins(self, inverse: bool, *kinds: Mask) -> Iterator[Index]:
+        """In a sweep of these kinds, turn to each of the job's real rows."""
+        for _ in where_kind(*kinds):
+            for twin in loop(0, self.series.count):
+                place = int(inverse), self.axis, self.first_row + twin
+                self.series.parity, *factor = (self.work.factors[(*place, i)] for i in range(3))
+                self.factor = Complex(1.0 if inverse else 0.5) if self.walled is NEVER else Complex(*factor)
+                self.mode_row = self.work.mode_rows[place]
+                yield twin
+
     def _periodic(self, start: str, end: str) -> None:
         for _ in where_kind(self.periodic):
-            with self._written(end, 2 * self.row, self.scratch.second) as target:
-                source = self._read(start, 2 * self.row, self.scratch.first)
+            with self._written(end, 2 * self.first_row, self.scratch.second) as target:
+                source = self._read(start, 2 * self.first_row, self.scratch.first)
                 fft(self.tables, Line(*source), Line(*target), self.scratch, inverse=start == "modes")
 
     def _array(self, place: Index, arrays: Sequence[Index]) -> tuple[Index, Index]:

@@ -74,7 +74,15 @@ class Transform:
             parts = 2 if kind == WALLED and is_complex(space, axis) else 1
             plan, table = plan_fft(n if kind == PERIODIC or n % 2 else n // 2, self.flat)
             starts = sum(map(len, plans)), sum(map(len, tables)), sum(map(len, tables)) + len(table)
-            sizes = n, space.modes[axis], inner, outer, parts, 1 if self.flat else groups
+            sizes = (
+                n,
+                space.modes[axis],
+                inner,
+                outer,
+                parts,
+                1 + (kind != PERIODIC and n % 2),
+                1 if self.flat else groups,
+            )
             sweeps.append([kind, *sizes, *places[axis : axis + 2], *starts])
             plans.append(plan)
             table = np.concatenate([table, series_table(n * (kind != PERIODIC) or 1)])
@@ -125,8 +133,8 @@ class Transform:
                     idle[i] = 0.0
         for turn in loop(0, self.dimension):
             sweep = Sweep(self, work, rank, turn * -1 + last if inverse else turn, arrays)
-            for job in loop(*share(work, rank, rows * sweep.entry["parts"] * sweep.entry["groups"])):
-                sweep.choose(job, inverse)
+            for job in loop(*share(work, rank, sweep.jobs(rows))):
+                sweep.choose(job)
                 (sweep.inverse if inverse else sweep.forward)()
             self.layout.barrier(work)
 
