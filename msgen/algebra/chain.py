@@ -64,6 +64,13 @@ def outer(f: sp.Expr, k: int, guarded: bool = False) -> sp.Expr:
     return f.func(*f.args[:k], dummy, *f.args[k + 1 :]).diff(dummy).subs(dummy, argument)
 
 
+def is_series(f: sp.Piecewise) -> bool:
+    """Whether the first branch is only the series that `outer` puts in for the last."""
+    (_, near), (whole, _) = f.args[0], f.args[-1]
+    bounds = (1 - 200 * g.args[0] ** 2 for g in whole.atoms(sp.sinc) if hasattr(near, "gts"))
+    return any(sp.cancel((near.gts - near.lts) / bound).is_number for bound in bounds)
+
+
 def _is_modulus(base: sp.Expr) -> bool:
     """Whether the base is a sum of squares, so that its slope vanishes wherever it does."""
     return bool(base.is_Add and base.is_nonnegative and not base.is_positive)

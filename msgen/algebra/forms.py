@@ -1,4 +1,7 @@
-"""Differential forms on the jet space: sums of f δz_J ∧ δz_K ∧ ..., with δ the exterior derivative."""
+"""Differential forms on the jet space: sums of f δz_J ∧ δz_K ∧ ..., with δ the exterior derivative.
+
+A Fourier multiplier N(g) is a coordinate of its own, with the differential δN(g).
+"""
 
 from __future__ import annotations
 
@@ -9,12 +12,14 @@ from functools import reduce
 
 import sympy as sp
 
-from msgen.algebra.calculus import Calculus, places
+from msgen.algebra.calculus import Calculus, fields_in, places, variable, vary
 from msgen.algebra.jet import place_of
+from msgen.algebra.operators import nodes
 from msgen.algebra.polynomial import ONE, ZERO, Poly, generator, total
 from msgen.algebra.zero import vanishes, without_deltas
 
-Basis = tuple[sp.Symbol, ...]
+Basis = tuple[sp.Expr, ...]
+_VARIATION = 4 * 10**6  # a field number that no block reaches
 
 
 class Form:
@@ -24,8 +29,8 @@ class Form:
         self.terms: dict[Basis, Poly] = {}
         for basis, coefficient in terms:
             if coefficient and len(set(basis)) == len(basis):
-                swaps = sum(place_of(a) > place_of(b) for a, b in itertools.combinations(basis, 2))
-                key = tuple(sorted(basis, key=place_of))
+                swaps = sum(_rank(a) > _rank(b) for a, b in itertools.combinations(basis, 2))
+                key = tuple(sorted(basis, key=_rank))
                 self.terms[key] = self.terms.get(key, ZERO) + coefficient * (-1) ** swaps
         self.terms = {basis: c for basis, c in self.terms.items() if c}
 
@@ -39,7 +44,7 @@ class Form:
         return Form((a + b, f * g) for a, f in self.terms.items() for b, g in other.terms.items())
 
     def delta(self) -> Form:
-        return Form(((s, *basis), f.diff(s)) for basis, f in self.terms.items() for s in places(f))
+        return Form(((s, *basis), f.diff(s)) for basis, f in self.terms.items() for s in _coordinates(f))
 
     def derive(self, derivation: Callable[[Poly], Poly]) -> Form:
         """Extend a derivation of functions, such as Dᵢ, by the product rule and by commuting it with δ."""
@@ -67,6 +72,30 @@ class Form:
         """Without the terms that are proved to be zero wherever the coefficients are smooth."""
         smooth = ((basis, without_deltas(f)) for basis, f in self.terms.items())
         return Form((basis, f) for basis, f in smooth if not vanishes(f))
+
+    def vanishes_in_total(self, calculus: Calculus) -> bool:
+        """Whether its integral over a periodic domain is zero, on any variations of the fields."""
+
+        def varied(s: sp.Expr, k: int) -> Poly:
+            change = {a: variable((k + 1) * _VARIATION + a) for a in fields_in(s)}
+            return vary(generator(s), calculus.jet, change)
+
+        def value(basis: Basis) -> Poly:
+            if len(basis) == 1:
+                return varied(basis[0], 0)
+            return varied(basis[0], 0) * varied(basis[1], 1) - varied(basis[0], 1) * varied(basis[1], 0)
+
+        whole = total(f * value(basis) for basis, f in self.terms.items())
+        first = [a for a in fields_in(whole) if a // _VARIATION == 1]
+        return all(vanishes(without_deltas(e)) for e in calculus.euler(whole, first).values())
+
+
+def _coordinates(f: Poly) -> list[sp.Expr]:
+    return [*places(f), *nodes(sp.Tuple(*(g for g in f.generators() if not g.is_Symbol)))]
+
+
+def _rank(s: sp.Expr) -> tuple:
+    return (0, place_of(s)) if s.is_Symbol else (1, sp.default_sort_key(s))
 
 
 def scalar(f: Poly) -> Form:

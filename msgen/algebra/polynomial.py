@@ -17,9 +17,19 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from msgen.algebra.budget import spend
-from msgen.algebra.chain import outer
-from msgen.algebra.jet import coordinate, locate, symbol
+from msgen.algebra.chain import is_series, outer
+from msgen.algebra.jet import coordinate, is_parameter, locate, symbol
 from msgen.algebra.operators import Multiplier, factored, nodes, on_constants
+from msgen.algebra.smoothness import (
+    KINKS,
+    STEPS,
+    has_smooth_roots,
+    hides_a_jump,
+    jump,
+    kinks,
+    may_blow_up,
+    may_vanish,
+)
 from msgen.errors import InputError
 
 Number = int | Fraction
@@ -77,7 +87,11 @@ class Poly:
             return Poly([(scaled, c ** int(exponent) if exponent > 0 else Fraction(c) ** int(exponent))])
         if exponent.denominator == 1 and 0 <= exponent <= _LARGEST_EXPANDED_POWER:
             return reduce(mul, [self] * int(exponent), ONE)
-        return generator(self.expr(), exponent)
+        base = self.expr()
+        if exponent.denominator > 1 and not has_smooth_roots(base):  # it stays whole, and may hide a jump
+            root = sp.Pow(base, sp.Rational(1, exponent.denominator), evaluate=False)
+            return generator(root, exponent.numerator)
+        return generator(base, exponent)
 
     def __repr__(self) -> str:
         return f"Poly({self.expr()})"
@@ -87,6 +101,10 @@ class Poly:
 
     def generators(self) -> set[sp.Expr]:
         return {g for monomial in self.terms for g, _ in monomial}
+
+    def is_local(self) -> bool:
+        """Whether it holds no Fourier multiplier."""
+        return not any(g.has(Multiplier) for g in self.generators())
 
     def symbols(self) -> set[sp.Symbol]:
         return set().union(*map(symbols_of, self.generators()))
@@ -117,12 +135,16 @@ class Poly:
             else total(partial(g, s) * images[s] for s in _leaves(g) if s in images)
             for g in self.generators()
         }
-        return Poly(
+        smooth = Poly(
             (times(monomial, ((g, -1), *factor)), c * exponent * weight)
             for monomial, c in self
             for g, exponent in monomial
             for factor, weight in slopes[g] or ()
         )
+        if not any(map(kinks, slopes)):
+            return smooth
+        steps = ((term(m, c), level) for m, c in self for level in _kinks_at_poles(m))
+        return smooth + total(f * poly(sp.DiracDelta(g)) * poly(g).derive(images) for f, g in steps)
 
     def subs(self, values: Mapping[sp.Symbol, Poly]) -> Poly:
         """Replace symbols, all at once."""
@@ -131,6 +153,10 @@ class Poly:
             for g in self.generators()
             if (inside := [s for s in symbols_of(g) if s in values])
         }
+        return self.replace(images)
+
+    def replace(self, images: Mapping[sp.Expr, Poly]) -> Poly:
+        """Replace generators, all at once."""
         if not images:
             return self
         power = lru_cache(None)(lambda g, exponent: images[g] ** exponent)
@@ -217,6 +243,8 @@ def poly(expression: sp.Expr) -> Poly:
         return known * generator(sp.Pow(e.base, rest)) if rest != 0 else known
     if isinstance(e, sp.DiracDelta) and len(e.args) == 1 and e.args[0].could_extract_minus_sign():
         return generator(sp.DiracDelta(-e.args[0]))
+    if isinstance(e, sp.Piecewise) and is_series(e):
+        return poly(e.args[-1].expr)
     if isinstance(e, sp.Piecewise):
         pieces, remaining = [], ONE
         for value, condition in e.args:
@@ -284,6 +312,8 @@ def _indicator(condition: sp.Basic) -> Poly:
     if isinstance(condition, sp.Or):
         first, *rest = condition.args
         return _indicator(first) + _indicator(sp.Not(first)) * _indicator(sp.Or(*rest))
+    if isinstance(condition, sp.Ne):
+        return ONE - _indicator(sp.Not(condition))
     step = sp.Piecewise((1, condition), (0, True))
     return poly(step) if step.is_Number else generator(step)
 
@@ -307,21 +337,35 @@ def _written(monomial: Monomial, coefficient: Number) -> sp.Expr:
 
 @lru_cache(8192)
 def partial(g: sp.Expr, symbol: sp.Symbol) -> Poly:
-    """∂g/∂symbol. A jump gives a DiracDelta, so that no law is proved across it by oversight."""
+    """∂g/∂symbol. Each jump leaves a δ or a `jump`, so that no law is proved across it by oversight."""
     if g.is_Symbol or g.is_Add or g.is_Mul or isinstance(g, Multiplier):
         return poly(g).diff(symbol)
     if (level := switch(g)) is not None:
         return poly(sp.DiracDelta(level)) * poly(level).diff(symbol)
-    if isinstance(g, AppliedUndef) or not all(isinstance(argument, sp.Expr) for argument in g.args):
+    if isinstance(g, AppliedUndef | sp.Derivative):
         return poly(g.diff(symbol))
-    inner = ((k, argument) for k, argument in enumerate(g.args) if symbol in _leaves(argument))
-    return total(poly(outer(g, k) + _jump(g)) * poly(argument).diff(symbol) for k, argument in inner)
+    if isinstance(g, sp.Piecewise):  # an equality, which holds on no region if its sides are analytic
+        return generator(jump(g)) if g.args[0].cond.has(*STEPS, *KINKS) else ZERO
+    f, taken = (g.args[0], g.args[1:]) if isinstance(g, jump) else (g, ())
+    if not all(isinstance(argument, sp.Expr) for argument in f.args):
+        return poly(g.diff(symbol)) + generator(jump(g))
+    slopes = {k: poly(inner).diff(symbol) for k, inner in enumerate(f.args) if symbol in _leaves(inner)}
+    if isinstance(g, jump):
+        return total(generator(jump(f, *sorted((*taken, k)))) * slope for k, slope in slopes.items())
+    return total(poly(outer(g, k) + _singular_part(g, k)) * slope for k, slope in slopes.items())
 
 
-def _jump(g: sp.Expr) -> sp.Expr:
-    """The δ that `outer` leaves out."""
+def _singular_part(g: sp.Expr, k: int) -> sp.Expr:
+    """What `outer` leaves out."""
+    if hides_a_jump(g) or isinstance(g, sp.floor | sp.ceiling | sp.frac | sp.Mod):
+        return jump(g, k)
     if isinstance(g, sp.sign | sp.Heaviside):
         return sp.DiracDelta(g.args[0]) * (2 if isinstance(g, sp.sign) else 1)
-    if isinstance(g, sp.floor | sp.ceiling | sp.frac | sp.Mod):  # it marks the jumps, whatever their weight
-        return sp.DiracDelta(sp.sin(sp.pi * g.args[0] / sp.Mul(*g.args[1:])))
     return sp.S.Zero
+
+
+def _kinks_at_poles(monomial: Monomial) -> set[sp.Expr]:
+    """The levels at which a pole may turn a kink into a jump, as in x/|x|."""
+    poles = (g for g, e in monomial if may_blow_up(g) or (e < 0 and may_vanish(g)))
+    symbols = {s for g in poles for s in symbols_of(g) if not is_parameter(s)}
+    return {level for g, _ in monomial for level in kinks(g) if symbols & symbols_of(level)}

@@ -11,7 +11,8 @@ from sympy.simplify.fu import TR8
 from msgen.algebra.calculus import Calculus, Flux, add_fluxes, field_part, fields_in, lower, places, variable
 from msgen.algebra.polynomial import ONE, ZERO, Monomial, Number, Poly, generator, partial, poly, term, total
 from msgen.algebra.relations import express, monomials
-from msgen.algebra.zero import all_vanish, settle, without_deltas
+from msgen.algebra.smoothness import is_continuous, is_singular
+from msgen.algebra.zero import all_vanish, settle, vanishes, without_deltas
 
 _MOST_CANDIDATES = 600
 
@@ -20,22 +21,26 @@ def is_divergence(calculus: Calculus, p: Poly) -> bool:
     return all_vanish(calculus.euler(p).values())
 
 
-def source(p: Poly) -> Poly:
-    """What is left of p where all the fields are zero, apart from the terms that are singular there."""
-    terms = (term(*item) for item in without_deltas(p))
-    return total(_at(t, 0) for t in terms if not is_singular(t, 0))
-
-
-def _at(p: Poly, level: int) -> Poly:
+def at_rest(p: Poly, level: int = 0) -> Poly:
     """p where every field has one constant value."""
-    return without_deltas(p).subs({s: ZERO if J else ONE * level for s, (_, J) in places(p).items()})
+    return p.subs({s: ZERO if J else ONE * level for s, (_, J) in places(p).items()})
 
 
-def is_singular(p: Poly, level: int = 0) -> bool:
-    """Whether a factor of p has no value where all the fields equal the level."""
-    factors = {item for monomial in p.terms for item in field_part(monomial)}
-    values = ((_at(generator(g), level).expr(), e) for g, e in factors if not g.is_Symbol or e < 0)
-    return any(value.has(sp.nan, sp.zoo, sp.oo, -sp.oo) or (e < 0 and value == 0) for value, e in values)
+def is_regular(p: Poly, positive: bool = False) -> bool:
+    """Whether p is continuous in the fields and their derivatives, or is so on one side of its poles.
+
+    With `positive`, a field that stands alone in a denominator, a root or a logarithm is taken to be so.
+    """
+    found, factors = places(p), {item for monomial in p.terms for item in field_part(monomial)}
+    alone = {g.args[0] if g.func is sp.log else g for g, e in factors if e < 0 or e % 1 or g.func is sp.log}
+    signs = {s: sp.Dummy(positive=True) for s, (_, J) in found.items() if positive and not J and s in alone}
+    powers = (sp.Pow(g.xreplace(signs), sp.Rational(e), evaluate=False) for g, e in factors)
+    return all(is_continuous(power, frozenset((*found, *signs.values()))) for power in powers)
+
+
+def is_harmless(calculus: Calculus, source: Poly) -> bool:
+    """Any function of x is a divergence, but only a wave is that of something bounded."""
+    return bool(vanishes(source)) or wave_flux(calculus, source) is not None
 
 
 def wave_flux(calculus: Calculus, p: Poly) -> Flux | None:
@@ -73,30 +78,41 @@ def averaged(p: Poly) -> Poly:
     return Poly((monomial, Fraction(c) / (_degree(monomial) or 1)) for monomial, c in p)
 
 
-def primitive(calculus: Calculus, rate: Poly, hints: Sequence[Poly]) -> Flux:
-    """A flux for a divergence that has no source. `hints` hold functions that the flux may be made of.
+def primitive(calculus: Calculus, rate: Poly, hints: Sequence[Poly]) -> tuple[Flux, Poly] | None:
+    """F and a source s without fields, for a rate div F + s whose Euler derivatives vanish.
 
-    Powers of the fields yield to the homotopy formula F = ∫₀¹ B(λz) dλ/λ, with B from integration by parts.
-    Other functions are first matched by an ansatz; should that fail, the integral is left standing.
+    A flux in closed form is checked. Failing that, the homotopy formula F = ∫₀¹ B(λz) dλ/λ is left standing,
+    with B from integration by parts. It holds only if the rate is continuous along the way: the rate at which
+    a phase winds has no Euler derivative, and yet no flux.
     """
     rate = proper(rate)
-    guess = _ansatz(calculus, rate, hints)
-    rest = ONE if guess is None else proper(settle(rate - calculus.divergence(guess)))
-    if guess is not None and all(map(field_part, rest.terms)):
-        boundary = calculus.boundary(rest, {a: variable(a) for a in fields_in(rest)})
-        return add_fluxes(guess, tuple(map(averaged, boundary)))
-    return _integral(calculus, rate)
+    found = _closed_form(calculus, rate, hints)
+    if found is not None and (is_harmless(calculus, found[1]) or not is_regular(rate)):
+        return found
+    if found is not None and all(map(is_regular, found[0])):  # a flux x f(u) may take in the source
+        return tuple(f - at_rest(f) for f in found[0]), at_rest(rate)
+    for level in (0, 1):
+        if is_regular(rate, positive=bool(level)):
+            return _integral(calculus, rate, level), at_rest(rate, level)
+    return None
 
 
-def _integral(calculus: Calculus, rate: Poly) -> Flux:
-    """The homotopy along z₀ + λ(z − z₀), from z₀ = 0, or from z₀ = 1 if the rate is singular at 0."""
-    origin = int(is_singular(rate, 0) and not is_singular(rate, 1))
+def _closed_form(calculus: Calculus, rate: Poly, hints: Sequence[Poly]) -> tuple[Flux, Poly] | None:
+    """Functions of the fields are matched by an ansatz, and their powers yield to the homotopy formula."""
+    if (guess := _ansatz(calculus, rate, hints)) is None:
+        return None
+    rest = proper(settle(rate - calculus.divergence(guess)))
+    flux = tuple(map(averaged, calculus.boundary(rest, {a: variable(a) for a in fields_in(rest)})))
+    source = rest.where(lambda monomial: not field_part(monomial))
+    return (add_fluxes(guess, flux), source) if vanishes(rest - source - calculus.divergence(flux)) else None
+
+
+def _integral(calculus: Calculus, rate: Poly, origin: int) -> Flux:
+    """The homotopy along z₀ + λ(z − z₀), from the state z₀ in which every field equals the origin."""
     scale, flux = sp.Dummy("s", positive=True), []
     for b in calculus.boundary(rate, {a: variable(a) - ONE * origin for a in fields_in(rate)}):
         path = {s: scale * s + (0 if J else origin * (1 - scale)) for s, (_, J) in places(b).items()}
         flux.append(generator(sp.Integral(b.expr().xreplace(path) / scale, (scale, 0, 1))) if b else ZERO)
-    if origin and (left := _at(rate, 1)):
-        flux[0] += generator(sp.Integral(left.expr(), calculus.x[0]))
     return tuple(flux)
 
 
@@ -108,8 +124,8 @@ def proper(p: Poly) -> Poly:
 
 
 def awkward(p: Poly) -> Poly:
-    """The terms to which the homotopy formula does not apply."""
-    return p.where(lambda monomial: _degree(monomial) is None)
+    """The terms in the fields to which the homotopy formula does not apply."""
+    return p.where(lambda monomial: field_part(monomial) and _degree(monomial) is None)
 
 
 def _ansatz(calculus: Calculus, rate: Poly, hints: Sequence[Poly]) -> Flux | None:
@@ -120,7 +136,7 @@ def _ansatz(calculus: Calculus, rate: Poly, hints: Sequence[Poly]) -> Flux | Non
     functions = {g for p in (rate, *hints) for g in p.generators() if places(g)}
     functions |= {h for g in functions for s in g.free_symbols for h in partial(g, s).generators()}
     functions |= {sp.log(g) for monomial in target.terms for g, e in monomial if e == -1}
-    functions = {g for g in functions if places(g) and not isinstance(g, sp.DiracDelta)}
+    functions = {g for g in functions if places(g) and not is_singular(g)}
     whole = [awkward(hint) * weight for hint in hints for weight in (poly(1), *map(poly, calculus.x))]
     found: list[set[Monomial]] = [set() for _ in calculus.directions]
     terms = target
@@ -150,8 +166,6 @@ def _preimages(calculus: Calculus, p: Poly, functions: Iterable[sp.Expr], i: int
     ]
     for monomial in p.terms:
         present = dict(monomial)
-        if not field_part(monomial):
-            yield from (term(calculus.variable_part(monomial)) * poly(calculus.x[i])).terms
         for step in steps:
             if all(e > 0 or g in present or g.is_Add or g.is_Mul for m in step.terms for g, e in m):
                 yield from (term(calculus.variable_part(monomial)) * step).terms

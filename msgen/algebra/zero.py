@@ -5,8 +5,10 @@ from collections.abc import Iterable
 
 import sympy as sp
 
+from msgen.algebra.jet import is_parameter
 from msgen.algebra.operators import nodes
-from msgen.algebra.polynomial import Poly, generator, poly, switch, term, total
+from msgen.algebra.polynomial import UNIT, ZERO, Monomial, Poly, generator, poly, switch, term, total
+from msgen.algebra.smoothness import STEPS, is_singular, may_blow_up
 from msgen.algebra.witness import nonzero_at
 
 _POINTS = 8
@@ -47,7 +49,7 @@ def all_vanish(polys: Iterable[Poly]) -> bool:
 
 def without_deltas(p: Poly) -> Poly:
     """p away from the surfaces on which something in it jumps."""
-    deltas = {g for g in p.generators() if isinstance(g, sp.DiracDelta)}
+    deltas = {g for g in p.generators() if is_singular(g)}
     return p.where(lambda monomial: all(g not in deltas for g, _ in monomial)) if deltas else p
 
 
@@ -63,11 +65,44 @@ def settle(p: Poly) -> Poly:
 
 
 def _zero_on(weight: Poly, level: sp.Expr) -> bool:
-    for symbol in sorted(level.free_symbols, key=str):
-        slope = poly(level).diff(symbol)
-        if slope and not slope.symbols():
-            return bool(vanishes(weight.subs({symbol: poly(symbol) - poly(level) * slope**-1})))
-    return is_multiple(weight, poly(level))
+    """Whether the weight tends to zero from both sides of the surface on which the level is zero."""
+    slopes = ((s, poly(level).diff(s)) for s in sorted(level.free_symbols, key=str) if not is_parameter(s))
+    s, slope = next(((s, slope) for s, slope in slopes if slope and not slope.symbols()), (None, ZERO))
+    if s is None:
+        return is_multiple(weight, poly(level))
+    onto, distance = {s: poly(s) - poly(level) * slope**-1}, (level, -level, sp.Abs(level))
+
+    def near(monomial: Monomial) -> Monomial:
+        """The powers and logarithms of the distance from the surface."""
+        return frozenset(
+            (g, e) for g, e in monomial if (g.args[0] if g.is_Pow or g.func is sp.log else g) in distance
+        )
+
+    def misses(f: sp.Expr) -> bool:
+        value = poly(f).subs(onto)
+        return not value.expr().has(sp.nan, sp.zoo, sp.oo, -sp.oo) and vanishes(value) is False
+
+    groups = weight.collected(near)
+    for powers, rest in groups.items():
+        # A power with a symbol for its exponent is zero there, unless something is divided by zero.
+        order = sum(e * (sp.oo if g.is_Pow and g.exp.free_symbols else g in distance) for g, e in powers)
+        poles = {g for monomial in rest.terms for g, e in monomial if e < 0 or may_blow_up(g)}
+        if (powers and order <= 0) or not all(map(misses, poles)):
+            return False
+    # A step on the same surface may have any value there.
+    rest = groups.get(UNIT, ZERO)
+    steps = {step for g in rest.generators() for step in g.atoms(*STEPS)}
+    unknown = {step: sp.Dummy(real=True) for step in steps if not all(map(misses, _levels(step)))}
+    return bool(vanishes(rest.replace({g: poly(g.xreplace(unknown)) for g in rest.generators()}).subs(onto)))
+
+
+def _levels(step: sp.Expr) -> list[sp.Expr]:
+    """Expressions among whose zeros the step's jumps lie."""
+    if isinstance(step, sp.Piecewise):
+        return [relation.lhs - relation.rhs for relation in step.atoms(sp.Rel)]
+    if isinstance(step, sp.sign | sp.Heaviside):
+        return [step.args[0]]
+    return [sp.sin(sp.pi * step.args[0] / sp.Mul(*step.args[1:]))]
 
 
 def is_multiple(p: Poly, factor: Poly) -> bool:
@@ -112,11 +147,20 @@ def _identity(expression: sp.Expr) -> bool:
         return {sp.Abs: s * first, sp.sign: s, sp.Heaviside: (1 + s) / 2}[e.func]
 
     kinds = (sp.Abs, sp.sign, sp.Heaviside, sp.Max, sp.Min, sp.Piecewise)
+    steps = expression.atoms(sp.sign, sp.Heaviside, sp.Piecewise)
+    if any(level.has(*kinds) and not _is_steep(level) for step in steps for level in _levels(step)):
+        return False  # as in sign(max(x, 0)), which takes its middle value on a whole region
     expression = expression.replace(lambda e: isinstance(e, kinds), smooth)
     return len(signs) <= _MOST_SWITCHES and all(
         _smooth_identity(expression.xreplace(dict(zip(signs.values(), sides, strict=True))))
         for sides in itertools.product((sp.S.One, -sp.S.One), repeat=len(signs))
     )
+
+
+def _is_steep(level: sp.Expr) -> bool:
+    """Whether the level is a number plus a multiple of |z|, which is constant on no region."""
+    _, rest = level.as_coeff_Add()
+    return isinstance(size := rest.as_coeff_Mul()[1], sp.Abs) and size.args[0].is_Symbol
 
 
 def _smooth_identity(expression: sp.Expr) -> bool:

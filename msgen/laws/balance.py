@@ -1,223 +1,56 @@
-"""Decide whether one part of the differential of a density is a divergence on all solutions."""
+"""Balance laws: where forces break a conservation law, the same law with its sources."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from fractions import Fraction
-from typing import Literal
+from collections.abc import Sequence
 
 import sympy as sp
 
-from msgen.algebra.calculus import Flux, add_fluxes, fields_in, places, variable
-from msgen.algebra.polynomial import ZERO, Poly, dot, generator, total
-from msgen.algebra.primitive import is_divergence, is_singular, primitive, proper, source, wave_flux
+from msgen.algebra.calculus import Flux, fields_in
+from msgen.algebra.polynomial import ZERO, Poly
+from msgen.algebra.primitive import is_divergence
 from msgen.algebra.relations import express
-from msgen.algebra.zero import all_vanish, vanishes
-from msgen.laws.multipliers import multiples, no_multipliers
-from msgen.laws.pinning import pinned
-from msgen.laws.system import System
-
-Status = Literal["proved", "refuted", "undecided"]
-_MOST_UNDECIDED_MODES = 8
+from msgen.laws.outcome import Outcome, judge_source
+from msgen.laws.results import Balance
+from msgen.laws.shortening import shortened, without_curls
+from msgen.laws.translator import Translator
 
 
-@dataclass(frozen=True)
-class Balance:
-    """On solutions, this part of d(density) is rate + div(boundary)."""
-
-    system: System
-    status: Status
-    rate: Poly
-    boundary: Flux
-    reason: str = ""
-
-    def flux(self, hints: Sequence[Poly]) -> Flux:
-        """For a proved balance, F with d(density) + div F = 0."""
-        system, rest = self.system, source(self.rate)
-        hints = [*hints, *map(system.lagrangian, system.parts)]
-        pieces = [self.boundary, primitive(system.calculus, self.rate - rest, hints)]
-        pieces += filter(None, [wave_flux(system.calculus, rest)])
-        return tuple(-proper(system.eliminate(piece)) for piece in add_fluxes(*pieces))
+def balance_law(user: Translator, density: sp.Expr, outcomes: Sequence[Sequence[Outcome]]) -> Balance | None:
+    """None if a source would hold a differential that has no formula, or if no flux is found."""
+    parts = [found for outcome, *_ in outcomes if (found := _balanced(outcome)) is not None]
+    if len(parts) < len(outcomes):
+        return None
+    sources = [user.write(source) for _, source in parts]
+    right = user.by_parts({part: source for part, (_, source) in enumerate(parts)})
+    fluxes = [flux for flux, _ in parts if flux is not None]
+    if len(fluxes) < len(parts):
+        return Balance(None, None, sources[0], tuple(sources[1:]), user.law(density, None, right))
+    drift, *noises = (tuple(map(user.write, flux)) for flux in fluxes)
+    left = (user.by_parts(dict(enumerate(component))) for component in zip(*fluxes, strict=True))
+    return Balance(drift, tuple(noises), sources[0], tuple(sources[1:]), user.law(density, left, right))
 
 
-def balances(
-    system: System, part: int, attempt: Callable[[System], Balance], refute: bool = True
-) -> list[Balance]:
-    """The balance for a generic profile and, if that fails, one for each mode. The last has the verdict."""
-    result = [attempt(system)]
-    if result[0].status == "proved" or not system.is_generic(part):
-        return result
-    doubts: list[Balance] = []
-    for single in system.modes(part):
-        found = attempt(single)
-        if found.status == "refuted" or (found.status == "undecided" and not refute):
-            return [*result, found]
-        (result if found.status == "proved" else doubts).append(found)
-        if len(doubts) > _MOST_UNDECIDED_MODES:
-            break
-    return result + doubts[:1]
+def _balanced(outcome: Outcome) -> tuple[Flux | None, Poly] | None:
+    """A flux and a source for one part. What the source leaves of the rate is proved like any other law."""
+    system, calculus, source = outcome.system, outcome.system.calculus, ZERO
+    if outcome.status != "proved":
+        rate = outcome.rate
+        if calculus.increments_in(rate) or fields_in(rate) & set(system.multipliers):
+            rate = system.solutions.rules.reduce(rate)
+        if calculus.increments_in(rate := system.simplify(rate)):
+            return None
+        # Uniform damping is seen best as a multiple of the density.
+        weights = express(calculus, calculus.euler(rate), [calculus.euler(outcome.density)])
+        source = weights[0] * outcome.density if weights else shortened(system, rate)
+        outcome = _less(outcome, rate - source)
+        if outcome.status != "proved" and outcome.source is not None:
+            source += outcome.source
+            outcome = _less(outcome, rate - source)
+        if outcome.status != "proved":
+            return None
+    flux = outcome.flux()
+    return None if flux is None and outcome.is_local else (flux and without_curls(system, flux), source)
 
 
-def decide(
-    system: System, density: Poly, part: int, symmetry: Sequence[Poly] | None = None, refute: bool = True
-) -> list[Balance]:
-    """With a `symmetry` Q such that E(density) = MᵀQ, Noether's identity is tried first."""
-
-    def attempt(system: System) -> Balance:
-        if symmetry and (found := by_noether(system, density, part, symmetry)).status == "proved":
-            return found
-        found = _on_solutions(system, density, part)
-        if not found.reason and system.calculus.increments_in(found.rate) and (local := pinned(system, part)):
-            found = _on_solutions(local[0], density, part)
-            if found.status == "proved" and not local[1]:
-                return replace(found, status="undecided", reason="the constraints may have other solutions")
-        is_open = found.status == "undecided" and not found.reason and not system.is_generic(part)
-        return _try_to_refute(found, part) if refute and is_open else found
-
-    return balances(system, part, attempt, refute)
-
-
-def by_noether(system: System, density: Poly, part: int, symmetry: Sequence[Poly]) -> Balance:
-    """E(density)·η = Q·Mη = −Q·F on solutions, and for a symmetry that is a divergence identically."""
-    rate = _explicit_rate(system, density, part) - dot(symmetry, system.F[part])
-    found = Balance(system, "undecided", rate, _boundary(system, density, part))
-    for varied in system.calculus.euler(rate).values():
-        if (zero := vanishes(varied)) is None:
-            return replace(found, reason="it could not be shown whether the action changes by a divergence")
-        if not zero:
-            return replace(found, status="refuted", reason="the action changes by more than a divergence")
-    return _with_rough_flux(_judge_source(found), dot(symmetry, system.rough_terms(part)))
-
-
-def _with_rough_flux(found: Balance, work: Poly) -> Balance:
-    """Rough multipliers add −Q·(their terms), a divergence if Q keeps the constraints that they impose."""
-    if not work:
-        return found
-    system = found.system
-    rough = {a: variable(a) for a in fields_in(work) if system.is_rough(a)}
-    if not all(map(system.holds, system.calculus.euler(work, rough).values())):
-        return replace(found, status="undecided", reason="the symmetry may not keep the constraints")
-    return replace(found, boundary=add_fluxes(found.boundary, system.calculus.boundary(-work, rough)))
-
-
-def _explicit_rate(system: System, density: Poly, part: int) -> Poly:
-    return density.diff(system.calculus.t) if part == 0 else ZERO
-
-
-def _boundary(system: System, density: Poly, part: int) -> Flux:
-    return system.calculus.boundary(density, dict(enumerate(system.calculus.block(1 + part))))
-
-
-def _judge_source(exact: Balance) -> Balance:
-    """Any function of x alone is a divergence, but only a wave leaves the integral of the density alone."""
-    calculus, rest = exact.system.calculus, source(exact.rate)
-    zero = vanishes(rest)
-    if zero or wave_flux(calculus, rest) is not None:
-        return replace(exact, status="proved")
-    shape = sp.factor_terms(rest.expr()).as_independent(*calculus.x, as_Add=False)[1]
-    # Singular terms can hide a constant: 1 − l lₓₓ/lₓ² is the slope of l/lₓ, and has no source.
-    if zero is False and not is_singular(exact.rate) and (shape.is_nonnegative or shape.is_nonpositive):
-        return replace(exact, status="refuted", rate=rest, reason="a source of one sign changes its integral")
-    return replace(exact, rate=rest, reason="there is a source, whose integral depends on the domain")
-
-
-def _on_solutions(system: System, density: Poly, part: int) -> Balance:
-    calculus, solutions, rules = system.calculus, system.solutions, system.solutions.rules
-    density = system.simplify(density)
-    increments = calculus.block(1 + part)
-    rate = total(slope * increments[a] for a, slope in calculus.euler(density).items())
-    rate += _explicit_rate(system, density, part)
-    found = Balance(system, "undecided", rules.reduce(rate, implicit=False), _boundary(system, density, part))
-    if not solutions.consistent:
-        return replace(found, reason="the constraints contradict the equations, so there may be no solutions")
-    if solutions.rough and fields_in(density) & set(system.multipliers):
-        return replace(found, reason="it holds a multiplier that the noise makes white in time")
-    if rules.unsolved and (exact := _by_plain_constraints(system, rate)) is not None:
-        return _judge_source(replace(found, rate=exact))
-
-    found = _without_increments(found, part)
-    if calculus.increments_in(found.rate):
-        return found
-    constraints = system.relations(None)
-    if constraints and is_divergence(calculus, reduced := rules.reduce(found.rate)):
-        return _judge_source(replace(found, rate=reduced))
-    exact = _less_multiples(system, found.rate, constraints)
-    return found if exact is None else _judge_source(replace(found, rate=exact))
-
-
-def _without_increments(found: Balance, part: int) -> Balance:
-    """Move the increments that have no formula, such as that of EPDiff's velocity, into the flux."""
-    system, rate = found.system, found.rate
-    calculus, rules = system.calculus, system.solutions.rules
-    if not calculus.increments_in(reduced := rules.reduce(rate)):
-        return replace(found, rate=reduced) if calculus.increments_in(rate) else found
-    relations = system.relations(part)
-    unknown = set().union(*map(calculus.increments_in, (rate, *relations)))
-
-    def weights_of_increments(p: Poly) -> dict[int, Poly]:
-        return {field: rules.reduce(e) for field, e in calculus.euler(p, unknown).items()}
-
-    if not all_vanish((target := weights_of_increments(rate)).values()):
-        products = multiples(calculus, calculus.euler(rate, unknown), relations)
-        # A multiplier may hold an increment itself, as it does for the cubic law of Camassa–Holm.
-        products += [variable(a, i) * r for r in relations for a in unknown for i in calculus.directions]
-        weights = express(calculus, target, [weights_of_increments(p) for p in products])
-        if weights is None:
-            return found
-        rate -= total(w * products[j] for j, w in weights.items())
-
-    def of_degree(n: int) -> Poly:
-        return rate.where(lambda m: sum(e for g, e in m if calculus.increments_in(generator(g))) == n)
-
-    if not all_vanish(calculus.euler(of_degree(2), unknown).values()):
-        return found
-    flux = calculus.boundary(of_degree(1) + of_degree(2) * Fraction(1, 2), {a: variable(a) for a in unknown})
-    return replace(found, rate=of_degree(0), boundary=add_fluxes(found.boundary, flux))
-
-
-def _by_plain_constraints(system: System, rate: Poly) -> Poly | None:
-    """A divergence, with |u|² = 1 and u·uₜ = 0 as they stand, since solving them brings quotients."""
-    calculus, rules = system.calculus, system.plain_rules
-    constraints = [c for c in rules.remaining() if not calculus.increments_in(c)]
-    constraints += [rules.reduce(calculus.d(c, 0), implicit=False) for c in constraints]
-    exact = _less_multiples(system, rules.reduce(rate, implicit=False), constraints)
-    return None if exact is None or calculus.increments_in(exact) else exact
-
-
-def _less_multiples(system: System, rate: Poly, constraints: Sequence[Poly]) -> Poly | None:
-    """The rate less such multiples of the constraints as leave a divergence."""
-    calculus, target = system.calculus, system.calculus.euler(rate)
-    if all_vanish(target.values()):
-        return rate
-    products = multiples(calculus, target, constraints)
-    weights = express(calculus, target, [calculus.euler(p) for p in products]) if products else None
-    return None if weights is None else rate - total(w * products[j] for j, w in weights.items())
-
-
-def _try_to_refute(found: Balance, part: int) -> Balance:
-    system, solutions = found.system, found.system.solutions
-    if not solutions.complete:
-        return replace(found, reason="no flux was found, and the constraints could not be solved")
-    if multipliers := fields_in(found.rate) & set(system.multipliers):
-        reduced = solutions.rules.reduce(found.rate)
-        found = found if multipliers & fields_in(reduced) else replace(found, rate=reduced)
-    constraints = system.relations(None)
-    if system.calculus.increments_in(found.rate):
-        constraints += system.relations(part)
-    constraints = [c for c in constraints if not _is_idle(system, c, [found.rate, *constraints])]
-    if no_multipliers(system.calculus, solutions.rules, found.rate, constraints):
-        where = " on the constraints" if constraints else ""
-        return replace(found, status="refuted", reason=f"the obstruction is no divergence{where}")
-    return replace(found, reason="no flux was found, and none was ruled out")
-
-
-def _is_idle(system: System, constraint: Poly, everything: Sequence[Poly]) -> bool:
-    """Whether it says only that some ∂ₓ(w − g) is zero, for a field w that nothing else holds.
-
-    Its multiplier must then be a first integral, and the product is a divergence, so it cannot help.
-    """
-    calculus, elsewhere = system.calculus, fields_in(*(p for p in everything if p is not constraint))
-    own = [
-        (s, J) for s, (a, J) in places(constraint).items() if a not in elsewhere and a in system.multipliers
-    ]
-    is_slope = len(own) == 1 and len(own[0][1]) == 1 and calculus.is_constant(constraint.diff(own[0][0]))
-    return len(calculus.x) == 1 and is_slope and is_divergence(calculus, constraint)
+def _less(outcome: Outcome, rest: Poly) -> Outcome:
+    trial = Outcome(outcome.system, outcome.density, rest, outcome.boundary)
+    return judge_source(trial) if is_divergence(outcome.system.calculus, rest) else trial

@@ -12,7 +12,16 @@ from msgen.algebra.jet import locate
 from msgen.algebra.polynomial import ONE, ZERO, Monomial, Number, Poly, generator, poly, total
 from msgen.algebra.relations import express, relations
 from msgen.algebra.zero import vanishes
-from msgen.laws.symmetry import Symmetry, Vector, combine, density_of, energy, noiseless_symmetries
+from msgen.laws.symmetry import (
+    Symmetry,
+    Vector,
+    combine,
+    density_of,
+    energy,
+    gradient,
+    motions,
+    noiseless_symmetries,
+)
 from msgen.laws.system import System
 
 
@@ -22,6 +31,7 @@ class Candidate:
     density: Poly  # where Q is given, E(density) = MᵀQ without the help of any constraint
     Q: Vector | None
     incidental: bool = False  # a shift or linear map of the fields, other than the overall phase
+    former: Poly = ONE  # the multiple of the density that results of format 1 hold
 
     def scaled(self, factor: Poly) -> "Candidate":
         return replace(self, density=self.density * factor, Q=self.Q and [entry * factor for entry in self.Q])
@@ -39,16 +49,26 @@ def candidates(system: System) -> list[Candidate]:
         if not s.axes and not s.time and density
     ]
     mass = _mass(system, internal)
-    rotated = _squares(mass.density) if mass else set()
-    scale = _scale(system, rotated)
-    motions = [
-        Candidate(_motion_name(system, s), _move_derivatives(system, density, rotated), s.Q)
-        for s, density in found
-        if s.axes and not s.time
-    ]
+    scale = _scale(system, _squares(mass.density) if mass else ())
+    spatial = [_motion(system, s, density, mass) for s, density in found if s.axes and not s.time]
     energies = [Candidate("energy", _legendre(system) + density, None) for s, density in found if s.time]
-    spacetime = [_upright(system, c.scaled(scale)) for c in motions + energies]
-    return [*filter(None, [mass]), *spacetime, *internal]
+    energies = [replace(c, former=scale * _sign(system, c.density * scale)) for c in energies]
+    laws = [*filter(None, [mass]), *spatial, *energies, *internal]
+    return [law for law in laws if not fields_in(system.simplify(law.density)) & system.hidden]
+
+
+def momenta(system: System, laws: Sequence[Candidate]) -> list[Candidate]:
+    """The densities of the translations, whether or not those are symmetries."""
+    mass = next((law for law in laws if law.name == "mass"), None)
+    pairs = ((s, density_of(system, s.Q)) for s in motions(system) if len(s.axes) == 1)
+    return [_motion(system, s, density, mass) for s, density in pairs if density is not None]
+
+
+def _motion(system: System, symmetry: Symmetry, density: Poly, mass: Candidate | None) -> Candidate:
+    rotated = _squares(mass.density) if mass else set()
+    law = Candidate(_motion_name(system, symmetry), _move_derivatives(system, density, rotated), symmetry.Q)
+    law = law.scaled(_scale(system, rotated))
+    return law.scaled(ONE * _sign(system, law.density))
 
 
 def _field_name(system: System, Q: Vector) -> str:
@@ -62,15 +82,18 @@ def _field_name(system: System, Q: Vector) -> str:
     else:
         kind = "scaling" if all(a == b for a, b in A) else "linear"
     moved = [f for f in system.structure.fields if any(Q[a] for a in f.components if a in evolving)]
-    return "_".join([kind, *(_word(f.name) for f in [f for f in moved if not f.lifted] or moved)])
+    if moved and all(f.hidden for f in moved):  # the user knows only the fields in its density
+        partners = (a for a, entry in enumerate(gradient(system, Q)) if entry)
+        return "_".join(["integral", *(word(system.structure.names[a]) for a in partners)])
+    return "_".join([kind, *(word(f.name) for f in [f for f in moved if not f.lifted] or moved)])
 
 
-def _word(name: str) -> str:
+def word(name: str) -> str:
     return re.sub(r"\W+", "_", name).strip("_")
 
 
 def _motion_name(system: System, symmetry: Symmetry) -> str:
-    names = [_word(str(x)) for x in system.structure.coords]
+    names = [word(str(x)) for x in system.structure.coords]
     if len(symmetry.axes) == 1:
         return "momentum" if len(names) == 1 else f"momentum_{names[symmetry.axes[0]]}"
     fixed = [name for i, name in enumerate(names) if i not in symmetry.axes]
@@ -115,7 +138,7 @@ def mixture(weights: dict[int, Poly], parts: Sequence[Candidate]) -> Candidate:
     name = stems.pop() if stems in ({"momentum"}, {"angular_momentum"}) else "_and_".join(names)
     vectors = {j: vector for j in weights if (vector := parts[j].Q)}
     Q = combine(weights, vectors) if len(vectors) == len(weights) else None
-    return Candidate(name, density, Q, all(parts[j].incidental for j in weights))
+    return Candidate(name, density, Q, all(parts[j].incidental for j in weights), parts[max(weights)].former)
 
 
 def _scale(system: System, rotated: Collection[int]) -> Poly:
@@ -166,16 +189,16 @@ def _definite(system: System, p: Poly) -> int:
     return signs.pop() if len(signs) == 1 else 0
 
 
-def _upright(system: System, candidate: Candidate) -> Candidate:
-    """Change the sign of a density whose terms of highest order are all negative squares."""
+def _sign(system: System, density: Poly) -> int:
+    """−1 for a density whose terms of highest order are all negative squares, and otherwise 1."""
 
     def order(monomial: Monomial) -> Number:
         return sum(len(place[1]) * e for g, e in monomial if g.is_Symbol and (place := locate(g)))
 
-    density = system.simplify(candidate.density)
+    density = system.simplify(density)
     highest = max(map(order, density.terms), default=0)
     negative = _definite(system, density.where(lambda monomial: order(monomial) == highest)) < 0
-    return candidate.scaled(-ONE) if negative else candidate
+    return -1 if negative else 1
 
 
 def _monic(system: System, candidate: Candidate) -> Candidate:

@@ -2,16 +2,18 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import sympy as sp
 
-from msgen.algebra.budget import within
 from msgen.algebra.calculus import Flux
 from msgen.algebra.polynomial import Poly, poly, term
 from msgen.algebra.zero import vanishes, without_deltas
-from msgen.laws.balance import Balance, decide
+from msgen.laws.balance import balance_law
+from msgen.laws.decide import decide
 from msgen.laws.display.printing import over_modes
+from msgen.laws.outcome import Outcome, leaking
+from msgen.laws.paths import by_modes, explicit_rate, with_paths
 from msgen.laws.results import Law
 from msgen.laws.shortening import shortened, without_curls
 from msgen.laws.system import System
@@ -34,52 +36,76 @@ def conserves(structure: Structure, density: Any) -> Law:
     system = System(structure)
 
     def verdict() -> Law:
-        laws = [law_of(system, poly(part)) for part in ([real, imaginary] if imaginary != 0 else [real])]
-        return laws[0] if len(laws) == 1 else _complex(*laws)
+        parts = [real, imaginary] if imaginary != 0 else [real]
+        laws = [law_of(system, with_paths(system, poly(part))) for part in parts]
+        return laws[0] if len(laws) == 1 else _complex(Translator(system), *laws)
 
-    return replace(within_budget(structure, verdict), density=density)
+    return replace(within_budget(system, verdict), density=density)
 
 
-def within_budget(structure: Structure, verdict: Callable[[], Law], density: sp.Expr | None = None) -> Law:
-    law = within(_WORK_FOR_ONE_LAW, verdict)
+def within_budget(system: System, verdict: Callable[[], Law], density: sp.Expr | None = None) -> Law:
+    law = system.within(_WORK_FOR_ONE_LAW, verdict)
     reason = "The expressions grew too large to decide."
-    return Law(structure, "undecided", density, reason) if law is None else law
+    return Law(system.structure, "undecided", density, reason) if law is None else law
 
 
 def law_of(system: System, density: Poly, symmetry: Sequence[Poly] | None = None) -> Law:
-    return judge(system, density, [decide(system, density, part, symmetry) for part in system.parts])
+    law = judge(system, density, [decide(system, density, part, symmetry) for part in system.parts])
+    if law or not (written_out := by_modes(system, density)) - density:
+        return law
+    return replace(law_of(system, written_out), density=law.density)
 
 
 def judge(
-    system: System, density: Poly, outcomes: Sequence[Sequence[Balance]], on_constraints: bool = True
+    system: System, density: Poly, outcomes: Sequence[Sequence[Outcome]], on_constraints: bool = True
 ) -> Law:
-    """The Law that the balances of all the parts add up to."""
+    """The Law that the outcomes of all the parts add up to."""
     user, structure = Translator(system), system.structure
     shown = user.write(system.simplify(density))
     if structure.inconsistencies:
         return Law(structure, "undecided", shown, "The equations are inconsistent; see verify().")
-    failed = {part: found for part, found in enumerate(outcomes) if found[-1].status != "proved"}
-    if failed:
-        refuted = [part for part, found in failed.items() if found[-1].status == "refuted"]
-        rates = {part: failed[part][0].rate for part in refuted or failed}
-        rates = {p: shortened(system, system.simplify(r) if on_constraints else r) for p, r in rates.items()}
-        if not structure.noises:
-            rates = {0: user.as_velocities(rates[0], 0)}
-        reasons: dict[str, list[str]] = {}
-        for part in rates:
-            reasons.setdefault(failed[part][-1].reason, []).append(str(user.differentials[part]))
-        reason = " ".join(f"For {', '.join(names)}, {why}." for why, names in reasons.items())
-        noises = () if 0 in refuted else tuple(structure.noises[p - 1].name for p in refuted)
-        status = "refuted" if refuted else "undecided"
-        return Law(structure, status, shown, reason, user.by_parts(rates), noises)
+    if any(found[-1].status != "proved" for found in outcomes):
+        law = _unproved(user, shown, outcomes, on_constraints)
+        return replace(law, balance=balance_law(user, shown, outcomes)) if structure.forced else law
 
-    # Where a generic profile failed, the balances of the single modes follow it.
+    # Where a generic profile failed, the outcomes of the single modes follow it.
     proofs = [found[1:] or found for found in outcomes]
-    fluxes = [[without_curls(system, balance.flux([density])) for balance in found] for found in proofs]
-    pairs = ((p, b, flux) for p in system.parts for b, flux in zip(proofs[p], fluxes[p], strict=True))
-    if any(_contradicts(b.system, density, part, flux) for part, b, flux in pairs):
-        return Law(structure, "undecided", shown, "The flux that was found does not fit.")
-    return _proved(user, shown, _with_velocities(user, fluxes), [len(found) > 1 for found in outcomes])
+    caveat = _caveat(structure, {a for found in proofs for outcome in found for a in leaking(outcome)})
+    if not all(outcome.is_local for found in proofs for outcome in found):
+        return Law(structure, "proved", shown, in_total=True, caveat=caveat, _statement=user.law(shown, None))
+    fluxes: list[list[Flux]] = [[] for _ in proofs]
+    for part, found in enumerate(proofs):
+        for outcome in found:
+            if (flux := outcome.flux()) is None or _contradicts(outcome.system, density, part, flux):
+                return Law(structure, "undecided", shown, "The flux that was found does not fit.")
+            fluxes[part].append(without_curls(system, flux))
+    law = _proved(user, shown, _with_velocities(user, fluxes), [len(found) > 1 for found in outcomes])
+    return replace(law, caveat=caveat)
+
+
+def _unproved(
+    user: Translator, density: sp.Expr, outcomes: Sequence[Sequence[Outcome]], on_constraints: bool
+) -> Law:
+    system, structure = user.system, user.structure
+    failed = {part: found for part, found in enumerate(outcomes) if found[-1].status != "proved"}
+    refuted = [part for part, found in failed.items() if found[-1].status == "refuted"]
+    rates = {part: failed[part][0].obstruction for part in refuted or failed}
+    rates = {p: shortened(system, system.simplify(r) if on_constraints else r) for p, r in rates.items()}
+    if not structure.noises:
+        rates = {0: user.as_velocities(rates[0], 0)}
+    reasons: dict[str, list[str]] = {}
+    for part in rates:
+        reasons.setdefault(failed[part][-1].reason, []).append(str(user.differentials[part]))
+    reason = " ".join(f"For {', '.join(names)}, {why}." for why, names in reasons.items())
+    noises = () if 0 in refuted else tuple(structure.noises[p - 1].name for p in refuted)
+    status = "refuted" if refuted else "undecided"
+    return Law(structure, status, density, reason, user.by_parts(rates), noises)
+
+
+def _caveat(structure: Structure, potentials: set[int]) -> str:
+    names = ", ".join(structure.names[a] for a in sorted(potentials))
+    words = f"The flux holds the potential {names}. Where that jumps across the period, the integral is not"
+    return f"{words} constant." if potentials else ""
 
 
 def _contradicts(system: System, density: Poly, part: int, flux: Flux) -> bool:
@@ -87,7 +113,8 @@ def _contradicts(system: System, density: Poly, part: int, flux: Flux) -> bool:
     solutions = system.solutions
     if not solutions.complete or solutions.rough or any(f.expr().has(sp.Integral) for f in flux):
         return False
-    law = system.calculus.d(density, part) + system.calculus.divergence(flux)
+    law = system.calculus.d(density, part) + explicit_rate(system, density, part) * bool(part)
+    law += system.calculus.divergence(flux)
     return vanishes(without_deltas(system.solutions.rules.reduce(law))) is False
 
 
@@ -129,13 +156,17 @@ def _for_each_mode(fluxes: list[sp.Expr]) -> sp.Expr:
     return sp.Add(*(sp.KroneckerDelta(_MODE, k) * flux for k, flux in enumerate(fluxes)))
 
 
-def _complex(real: Law, imaginary: Law) -> Law:
+def _complex(user: Translator, real: Law, imaginary: Law) -> Law:
     def both(a: Any, b: Any) -> Any:
         return tuple(map(both, a, b)) if isinstance(a, tuple) else a + sp.I * b
 
-    if real._statement is not None and imaginary._statement is not None:
-        statement = sp.Eq(both(real._statement.lhs, imaginary._statement.lhs), 0, evaluate=False)
-        flux, flux_tilde = both((real.flux, real.flux_tilde), (imaginary.flux, imaginary.flux_tilde))
-        return replace(real, flux=flux, flux_tilde=flux_tilde, _statement=statement)
-    worse = min(real, imaginary, key=lambda law: ("refuted", "undecided", "proved").index(law.status))
-    return replace(worse, obstruction=both(real.obstruction, imaginary.obstruction))
+    if not (real and imaginary):
+        worse = min(real, imaginary, key=lambda law: ("refuted", "undecided", "proved").index(law.status))
+        return replace(worse, obstruction=both(real.obstruction, imaginary.obstruction), balance=None)
+    law = replace(real, caveat=real.caveat or imaginary.caveat)
+    if real.in_total or imaginary.in_total:
+        statement = user.law(both(real.density, imaginary.density), None)
+        return replace(law, flux=None, flux_tilde=None, in_total=True, _statement=statement)
+    flux, flux_tilde = both((real.flux, real.flux_tilde), (imaginary.flux, imaginary.flux_tilde))
+    left = both(*(cast(sp.Eq, part._statement).lhs for part in (real, imaginary)))
+    return replace(law, flux=flux, flux_tilde=flux_tilde, _statement=sp.Eq(left, 0, evaluate=False))

@@ -7,10 +7,10 @@ import sympy as sp
 
 from msgen.algebra.budget import within
 from msgen.algebra.calculus import fields_in, variable
-from msgen.algebra.polynomial import Poly, poly
+from msgen.algebra.polynomial import ZERO, Poly, poly
 from msgen.algebra.zero import without_deltas
 from msgen.laws.display.printing import over_modes
-from msgen.laws.system import System
+from msgen.laws.system import JUMP_WEIGHT, System
 from msgen.laws.translator import Translator
 from msgen.symbolic.notation import d, dt
 from msgen.symbolic.structure import Structure
@@ -35,9 +35,11 @@ def evolution(structure: Structure) -> Evolution | None:
 def _solve(user: Translator) -> Evolution:
     """dz = a dt + Σ bₖ ∘ dWₖ is dz = (a + ½ Σ bₖ′[bₖ]) dt + Σ bₖ dWₖ, with bₖ′ the Fréchet derivative."""
     system, structure, calculus = user.system, user.structure, user.system.calculus
+    smooth = {JUMP_WEIGHT: ZERO}
     rates = {
-        a: [system.eliminate(variable(calculus.increment(p, a))) for p in system.parts]
+        a: [system.eliminate(variable(calculus.increment(p, a))).subs(smooth) for p in system.parts]
         for a in structure.evolving
+        if a not in system.hidden
     }
     loose = [a for a, row in rates.items() if any(map(calculus.increments_in, row))]
     rates = {a: row for a, row in rates.items() if a not in loose}
@@ -64,10 +66,10 @@ def _solve(user: Translator) -> Evolution:
                     sums += over_modes(user.write(c)) / 2
             ito.append(sp.Eq(d(left), (user.write(drift) + sums) * dt + user.by_parts(parts), evaluate=False))
 
-    values = {a: system.simplify(variable(a)) for a in structure.auxiliary}
+    values = {a: system.simplify(variable(a)) for a in structure.auxiliary if a not in system.hidden}
     known = {structure.z[a]: user.write(v) for a, v in values.items() if a not in fields_in(v)}
     formulas = [sp.Eq(z, value, evaluate=False) for z, value in known.items()]
-    left_over = (user.write(_cleared(c)) for c in system.without_formulas)
+    left_over = (user.write(_cleared(c)) for c in system.without_formulas if not fields_in(c) & system.hidden)
     constraints = [sp.Eq(c, 0, evaluate=False) for c in left_over if c != 0]
     undetermined = [structure.z[a] for a in loose]
     return Evolution(stratonovich, ito if closed else None, formulas, constraints, undetermined)

@@ -1,7 +1,6 @@
 """A user's own equations as relations on the jet space, one for each part of each equation."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable
 
 import sympy as sp
 
@@ -10,8 +9,7 @@ from msgen.algebra.expressions import collect
 from msgen.algebra.polynomial import Poly, poly
 from msgen.errors import InputError
 from msgen.laws.translator import Translator
-from msgen.symbolic.action import by_differential, velocities_in
-from msgen.symbolic.arguments import as_expression
+from msgen.symbolic.action import by_differential, directions_of, velocities_in
 from msgen.symbolic.complexes import real_parts
 from msgen.symbolic.notation import Increment, dt
 
@@ -31,7 +29,9 @@ def read_equations(user: Translator, equations: Iterable[sp.Expr]) -> tuple[list
 
     omitted = sorted((lifted | set(structure.auxiliary)) - mentioned)
     constraints = dict(zip(structure.auxiliary, structure.constraints, strict=True))
-    rows = {a for a in omitted if a in lifted and any(system.M[a])}
+    rows = {a for a in omitted if a in lifted - system.hidden and any(system.M[a])}
+    # A hidden field's own row is the user's equation. The row that holds its differential defines it.
+    rows |= {b for a in system.hidden & {*omitted} for b, entry in enumerate(system.M[a]) if entry}
     for a in sorted(set(system.multipliers) - mentioned - lifted):
         # One row that holds a multiplier bare defines it. Any others are for the given equations to imply.
         holding = [b for b, F in enumerate(system.F[0]) if b not in rows and (a, ()) in places(F).values()]
@@ -43,46 +43,16 @@ def read_equations(user: Translator, equations: Iterable[sp.Expr]) -> tuple[list
     return relations, rough
 
 
-def differences(equations: Any) -> list[sp.Expr]:
-    """Whatever was given as `equations`, as expressions that equal zero."""
-    if isinstance(equations, sp.Eq | sp.Expr) and not isinstance(equations, sp.MatrixBase):
-        equations = [equations]
-    if isinstance(equations, str | Mapping) or not isinstance(equations, Iterable | sp.MatrixBase):
-        raise InputError(
-            f"`equations` must be a list of Eq, or of expressions equal to zero, but got {equations!r}."
-        )
-    result = []
-    for equation in equations:
-        if isinstance(equation, bool) or equation is sp.true or equation is sp.false:
-            if equation is sp.true:  # Eq(f, f), which says nothing
-                continue
-            raise InputError(
-                f"An equation came as {equation}. Write it as Eq(left, right) or left - right, not with ==."
-            )
-        difference = equation.lhs - equation.rhs if isinstance(equation, sp.Eq) else equation
-        entries = difference if isinstance(difference, sp.MatrixBase) else [difference]
-        result += [as_expression(entry, "An equation") for entry in entries]
-    return result
-
-
-def _slopes(user: Translator) -> dict[Increment, tuple[int, int]]:
-    """A stand-in for each ∂ᵢdW, with its part and direction."""
-    system = user.system
-    pairs = ((part, i) for part in system.parts[1:] for i in system.calculus.directions)
-    return {Increment(f"{user.differentials[part]},{i}"): (part, i) for part, i in pairs}
-
-
 def _read(user: Translator, side: sp.Expr) -> sp.Expr:
-    coords = user.structure.coords
-    slopes = {sp.Derivative(user.differentials[p], coords[i]): s for s, (p, i) in _slopes(user).items()}
-    ours = user.vocabulary.read(side.xreplace(slopes))
+    ours = user.vocabulary.read(side)
     # With no differential it is a constraint, or a noiseless equation such as uₜ = uₓₓ.
     return ours if ours.has(Increment) else ours * dt
 
 
 def _by_part(user: Translator, side: sp.Expr) -> list[Poly]:
     """f dt with f = c·zₜ + g is c·dz + g dt, so that each dW part holds c·η too."""
-    system, slopes = user.system, _slopes(user)
+    system = user.system
+    slopes = [s for s in side.atoms(Increment) if s.slopes and s.noise in user.differentials]
     coefficients = by_differential(side, (*user.differentials, *slopes), user.vocabulary)
     terms = collect(coefficients[0], velocities_in(coefficients[0], user.jet))
     drift = terms.pop(sp.S.One, sp.S.Zero)
@@ -97,6 +67,7 @@ def _by_part(user: Translator, side: sp.Expr) -> list[Poly]:
     relations = [
         user.with_increments(increments, p) + system.profiles[p] * poly(own[p]) for p in system.parts
     ]
-    for (part, i), coefficient in zip(slopes.values(), coefficients[len(system.parts) :], strict=True):
-        relations[part] += system.calculus.D(system.profiles[part], i) * poly(coefficient)
+    for slope, coefficient in zip(slopes, coefficients[len(system.parts) :], strict=True):
+        part, J = user.differentials.index(slope.noise), directions_of(slope, user.vocabulary)
+        relations[part] += system.calculus.D(system.profiles[part], *J) * poly(coefficient)
     return relations

@@ -1,4 +1,4 @@
-"""Divergences modulo constraints Cⱼ that cannot be solved for a field.
+"""Divergences modulo constraints Cⱼ that cannot be solved for a field, by Lagrange multipliers.
 
 R is a divergence on the constraints exactly when some multipliers Λ give E(R − Σ Λⱼ Cⱼ) = 0 there. A proof
 exhibits Λ. A refutation shows that these equations, linear in Λ and its derivatives, contradict each other
@@ -47,6 +47,8 @@ def no_multipliers(calculus: Calculus, rules: Rules, rate: Poly, constraints: Se
     varied = calculus.euler(rate - dot(unknowns, constraints), fields_in(rate, *constraints))
     if any(vanishes(rules.reduce(e)) is False for e in varied.values() if not _unknowns(e)):
         return True
+    if not all(e.is_local() for e in (rate, *constraints)):
+        return False  # the values at one point do not give those of a Fourier multiplier
     points = [_Point(rules, number, calculus.x if number == 2 else ()) for number in range(4)]
     layer: dict[Place, Poly] = {(field, ()): e for field, e in varied.items()} if constraints else {}
     equations: list[Poly] = []
@@ -85,8 +87,8 @@ class _Point:
         self.plain &= all(g.is_Symbol for g in p.generators())
         for s in p.symbols() - self._values.keys() - set(_unknowns(p)):
             image = self._rules.reduce(poly(s))
-            whole = sample(s, self._number) * (101, 23)[self._number % 2] // 8
-            self._values[s] = poly(whole) if s in image.symbols() else self._evaluate(image)
+            free = s in image.symbols()
+            self._values[s] = poly(sample(s, self._number, whole=True)) if free else self._evaluate(image)
         return p.subs(self._values)
 
     def contradicts(self, equations: Sequence[Poly]) -> bool | None:

@@ -5,6 +5,7 @@ to a divergence. So Q is a symmetry when those coefficients are divergences, and
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import sympy as sp
@@ -13,8 +14,10 @@ from msgen.algebra.calculus import fields_in, places, variable, vary
 from msgen.algebra.polynomial import ZERO, Poly, dot, poly, total
 from msgen.algebra.zero import vanishes
 from msgen.errors import InputError
-from msgen.laws.balance import Balance, balances, by_noether
+from msgen.laws.decide import by_noether, compensated, decide, for_each_mode
 from msgen.laws.density import judge, law_of, within_budget
+from msgen.laws.outcome import Outcome
+from msgen.laws.paths import by_modes, with_paths
 from msgen.laws.results import Law
 from msgen.laws.symmetry import Vector, density_of, energy, gradient, mismatch, potential, twist
 from msgen.laws.system import System
@@ -35,28 +38,24 @@ def noether(structure: Structure, generator: Any) -> Law:
     structure = with_constants(structure, *changes.values())
     user = Translator(System(structure))
     written = _read(user, changes)
-    return within_budget(structure, lambda: _decide(user, written))
+    return within_budget(user.system, lambda: _decide(user, written))
 
 
 def _read(user: Translator, changes: Mapping[Any, sp.Expr]) -> dict[int, sp.Expr]:
     """The change of each real component that is given, in jet symbols that may hold time derivatives."""
     structure = user.structure
-    homes: dict[Any, tuple[int, ...]] = {z: (a,) for a, z in enumerate(structure.z)}
-    homes |= {key: field.components for field in structure.fields for key in (field.user, field.name)}
     written: dict[int, sp.Expr] = {}
     for key, change in changes.items():
         if isinstance(key, sp.conjugate):
             key, change = key.args[0], sp.conjugate(change, evaluate=False)
-        if key not in homes:
-            known = ", ".join(str(field.user) for field in structure.fields if not field.lifted)
-            raise InputError(f"{key} is not one of the fields, which are {known}. Use those as keys.")
+        components = user.vocabulary.components(key)
         ours = user.vocabulary.read(change)
         if ours.has(Increment):
             raise InputError(f"The change of {key} holds a differential. Write it without d(), dt and dW.")
         parts = real_parts(ours)
-        if len(homes[key]) == 1 and parts[1] != 0:
+        if len(components) == 1 and parts[1] != 0:
             raise InputError(f"{key} is real, but its change {change} is not. Give a real change.")
-        for a, part in zip(homes[key], parts, strict=False):
+        for a, part in zip(components, parts, strict=False):
             if not vanishes(poly(written.setdefault(a, part) - part)):
                 raise InputError(f"The generator gives {structure.z[a]} two different changes. Give one.")
     return written
@@ -76,7 +75,9 @@ def _time_shift(user: Translator, written: Mapping[int, sp.Expr]) -> Poly | None
 def _decide(user: Translator, written: Mapping[int, sp.Expr]) -> Law:
     """From here on Q is minus the user's, so that E(ρ) = MᵀQ, and a time derivative is the drift η."""
     system = user.system
-    given = {a: -user.with_increments(user.with_velocities(change)) for a, change in written.items()}
+    given = {
+        a: -with_paths(system, user.with_increments(user.with_velocities(e))) for a, e in written.items()
+    }
     Q, induced = _completed(user, given)
     moves_time = any(system.calculus.increments_in(q) for q in given.values())
     density = None if moves_time else density_of(system, Q)
@@ -85,21 +86,36 @@ def _decide(user: Translator, written: Mapping[int, sp.Expr]) -> Law:
         return strict
 
     # With auxiliary fields that merely follow the others, the symmetry need only hold on the constraints.
-    if moves_time or induced:
+    if moves_time or induced or system.structure.forced:
         if density is None:
             density = _density_on_constraints(user, given, Q)
         if density is None:
             density = _time_shift(user, written)
         if density is not None:
-            return law_of(system, density)
+            return _up_to_sources(system, density, [decide(system, density, part) for part in system.parts])
     return _no_density(user, Q, on_constraints=moves_time or induced) if strict is None else strict
 
 
 def _off_shell(system: System, density: Poly, Q: Vector) -> Law:
-    def attempts(part: int) -> list[Balance]:
-        return balances(system, part, lambda single: by_noether(single, density, part, Q))
+    def attempts(part: int) -> list[Outcome]:
+        return for_each_mode(system, part, lambda single: by_noether(single, density, part, Q))
 
-    return judge(system, density, [attempts(part) for part in system.parts], on_constraints=False)
+    return _up_to_sources(system, density, [attempts(part) for part in system.parts], on_constraints=False)
+
+
+def _up_to_sources(
+    system: System, density: Poly, outcomes: list[list[Outcome]], on_constraints: bool = True
+) -> Law:
+    """A change of the action that holds no field breaks no symmetry. Its integral joins the density."""
+    law = judge(system, density, outcomes, on_constraints)
+    if not law and by_modes(system, density) - density:
+        return law_of(system, density)
+    if law or any(found[-1].status != "proved" and found[-1].source is None for found in outcomes):
+        return law
+    if (whole := compensated(system, density)) is not None and (mended := law_of(system, whole)):
+        return mended
+    reason = "The action changes by a term without fields, whose integral is no function of t and the paths."
+    return replace(law, status="undecided", reason=reason, destroyed_by=())
 
 
 def _completed(user: Translator, given: dict[int, Poly]) -> tuple[Vector, bool]:

@@ -9,12 +9,29 @@ from msgen.laws.display.document import Block, Label, Line, Printable
 from msgen.symbolic.structure import Structure
 
 
+@dataclass(frozen=True)
+class Balance:
+    """d(density) + ∂ᵢ(flux[i] dt + Σₖ flux_tilde[k][i] ∘ dWₖ) = source dt + Σₖ source_tilde[k] ∘ dWₖ.
+
+    The fluxes are None if Fourier multipliers leave none. The equation then holds for the integrals.
+    """
+
+    flux: tuple[sp.Expr, ...] | None
+    flux_tilde: tuple[tuple[sp.Expr, ...], ...] | None
+    source: sp.Expr
+    source_tilde: tuple[sp.Expr, ...]
+    equation: sp.Eq
+
+
 @dataclass(frozen=True, repr=False)
 class Law(Printable):
     """The verdict on  d(density) + ∂ᵢ(flux[i] dt + Σₖ flux_tilde[k][i] ∘ dWₖ) = 0.  Truthy only if proved.
 
     status: "proved", "refuted" or "undecided".
-    flux, flux_tilde: None unless it is proved.
+    flux, flux_tilde: None unless it is proved, and local.
+    in_total: whether it is proved for the integral alone, since Fourier multipliers leave no local flux.
+    caveat: why the integral of a proved law may change on a periodic domain all the same, in words.
+    balance: for a model with forces, the law with its sources, if it is not proved without them.
     obstruction: what is left of d(density) apart from divergences, written with dt and dW. 0 if it is proved.
     destroyed_by: the names of the noises that are proved to break it.
     reason: why it is not proved, in words.
@@ -28,6 +45,9 @@ class Law(Printable):
     destroyed_by: tuple[str, ...] = ()
     flux: tuple[sp.Expr, ...] | None = None
     flux_tilde: tuple[tuple[sp.Expr, ...], ...] | None = None
+    in_total: bool = False
+    caveat: str = ""
+    balance: Balance | None = None
     _statement: sp.Eq | None = field(default=None, compare=False)
 
     def __bool__(self) -> bool:
@@ -36,18 +56,21 @@ class Law(Printable):
     def _blocks(self, name: str = "") -> list[Block]:
         noises = ", ".join(self.destroyed_by)
         verdict = f"destroyed by {noises}" if name and noises else self.status
+        verdict += " in total" * self.in_total
         blocks: list[Block] = [Line(f"{name}: {verdict}" if name else verdict.capitalize(), bold=True)]
         if self.density is not None:
             blocks.append(Line("density: ", self.density, depth=1))
         if self._statement is not None:
             blocks.append(Line(self._statement, depth=1))
-        if self.obstruction != 0:
+        if self.balance is not None:
+            blocks.append(Line("balance: ", self.balance.equation, depth=1))
+        elif self.obstruction != 0:
             blocks.append(Line("obstruction: ", self.obstruction, depth=1))
-        return blocks + [Line(self.reason, depth=1)] * bool(self.reason)
+        return blocks + [Line(words, depth=1) for words in (self.reason, self.caveat) if words]
 
 
 class Laws(Printable, dict[str, Law]):
-    """The proved laws by name. `destroyed` holds the other ones of the noiseless system, and of the user."""
+    """The proved laws by name. `destroyed` holds those that a noise or a force breaks, and the undecided."""
 
     def __init__(self, structure: Structure, verdicts: Mapping[str, Law]) -> None:
         super().__init__((name, law) for name, law in verdicts.items() if law)
@@ -56,7 +79,7 @@ class Laws(Printable, dict[str, Law]):
 
     def __missing__(self, name: str) -> Law:
         if name in self.destroyed:
-            raise KeyError(f"The law {name!r} is not proved under the noise. See .destroyed[{name!r}].")
+            raise KeyError(f"The law {name!r} is not proved to hold. See .destroyed[{name!r}].")
         raise KeyError(f"There is no law {name!r}. The laws are {', '.join(self) or 'none'}.")
 
     def _blocks(self) -> list[Block]:

@@ -1,66 +1,144 @@
 """Find the laws of a model's noiseless part, and sort them by what each noise does to them."""
 
 import warnings
+from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 
 import sympy as sp
 
 from msgen.algebra.budget import within
 from msgen.algebra.calculus import places, substitute
+from msgen.algebra.jet import path_of
 from msgen.algebra.polynomial import ZERO, Poly, poly
 from msgen.algebra.relations import Column, relations
 from msgen.algebra.zero import all_vanish
 from msgen.errors import MsgenWarning
-from msgen.laws.balance import decide
 from msgen.laws.candidates import Candidate, candidates, mixture
+from msgen.laws.decide import compensated, decide
 from msgen.laws.density import law_of, within_budget
+from msgen.laws.moments import moments
+from msgen.laws.outcome import leaking
+from msgen.laws.paths import with_paths
 from msgen.laws.results import Law, Laws
-from msgen.laws.system import System
+from msgen.laws.system import JUMP_WEIGHT, System
 from msgen.laws.translator import Translator
 from msgen.symbolic.action import velocities_in
 from msgen.symbolic.structure import Structure
 from msgen.symbolic.vocabulary import distinct
 
+Fluxes = tuple[tuple[sp.Expr, ...], ...] | None  # by part and direction, or None for a law in total
 _WORK_BEFORE_A_RUN = 5_000_000
 _WORK_TO_SORT_ONE_LAW = 1_500_000
 _WORK_FOR_A_SEARCH = 30_000_000
+_WORK_FOR_MOMENTS = 20_000_000
+_WORK_FOR_A_FLUX = 300_000
+
+
+@dataclass(frozen=True)
+class Tracked:
+    """What a run integrates: the laws that hold under the noise, and all the named densities."""
+
+    densities: dict[str, sp.Expr]  # in the jet's symbols
+    former: dict[str, sp.Expr]  # the same, scaled as in results of format 1
+    conserved: dict[str, Fluxes]  # those whose integrals are constant, or decay as exp(−2γt) under damping γ
 
 
 def conservation_laws(structure: Structure, named: Mapping[str, sp.Expr]) -> Laws:
     """The verdicts on the `named` densities, which are in the jet's symbols, and on those that are found."""
     system = System(structure)
-    found = within(_WORK_FOR_A_SEARCH, lambda: _beside(system, sum(_search(system), []), named))
-    if found is None:
-        _warn(f"{structure.name} is too large to search for laws, so only its named densities are decided.")
-    found = [*(Candidate(name, poly(density), None) for name, density in named.items()), *(found or ())]
+    own = _own(system, named)
 
     def verdict(law: Candidate) -> Law:
         shown = Translator(system).write(law.density)
-        return within_budget(structure, lambda: law_of(system, law.density, law.Q), shown)
+        return within_budget(system, lambda: law_of(system, law.density, law.Q), shown)
 
-    return Laws(structure, {law.name: verdict(law) for law in found})
+    def search() -> tuple[list[Candidate], list[Candidate]]:
+        found = candidates(system)
+        laws = _distinctly_named(_independent(system, found), ())
+        kept, costly, lost = _sorted(system, laws)
+        slopes = [replace(law, Q=None) for law in _independent(system, laws + found, True)[len(laws) :]]
+        return [*laws, *slopes], _beside(system, [*kept, *costly, *lost, *slopes], own)
+
+    if (outcome := system.within(_WORK_FOR_A_SEARCH, search)) is None:
+        _warn(f"{structure.name} is too large to search for laws, so only its named densities are decided.")
+        return Laws(structure, {law.name: verdict(law) for law in own})
+    noiseless, found = outcome[0], [*own, *outcome[1]]
+    verdicts = {law.name: verdict(law) for law in found}
+    proved = [law for law in found if verdicts[law.name]]
+    if (more := system.within(_WORK_FOR_MOMENTS, lambda: _moments(system, noiseless, proved))) is None:
+        _warn(f"{structure.name} is too large to search for boosts, dilations and other laws with t or W.")
+    for law in _distinctly_named(more or [], verdicts):
+        if (decided := verdict(law)) or not law.name.startswith("compensated"):
+            verdicts[law.name] = decided
+    return Laws(structure, verdicts)
+
+
+def _moments(system: System, laws: Sequence[Candidate], proved: Sequence[Candidate]) -> list[Candidate]:
+    """The laws with t or W that are new, and then those of the dt part that no W can mend."""
+    noiseless, noisy = moments(system, laws) if system.structure.evolving else ([], [])
+    known = _independent(system, proved, slopes=True)
+    found = _independent(system, [*known, *noisy], slopes=True)[len(known) :]
+    survivors = Counter(law.name for law in noisy)
+    for law in noiseless:
+        survivors[law.name] -= 1
+        if survivors[law.name] < 0 and not law.name.startswith("compensated"):
+            found.append(law)
+    wholes = (compensated(system, law.density) for law in found)
+    return [replace(law, density=whole or law.density) for law, whole in zip(found, wholes, strict=True)]
+
+
+def tracked_laws(structure: Structure, named: Mapping[str, sp.Expr]) -> Tracked:
+    """`named` holds the user's own densities, in the jet's symbols."""
+    system = System(structure)
+    own = _own(system, named)
+
+    def search() -> list[list[Candidate]]:
+        kept, costly, _ = _sorted(system, _distinctly_named(_independent(system, candidates(system)), ()))
+        return [
+            _beside(system, [law for law in laws if not _jumps(system, law)], own) for laws in (kept, costly)
+        ]
+
+    if (outcome := system.within(_WORK_BEFORE_A_RUN, search)) is None:
+        _warn(f"{structure.name} is too large to search for laws, so runs track only its named densities.")
+    found, skipped = outcome or ([], [])
+    if skipped:
+        names = ", ".join(law.name for law in skipped)
+        _warn(f"Runs of {structure.name} do not track {names}, whose proof would take too long.")
+    densities = {law.name: system.simplify(law.density) for law in found}
+    laws = [law for law in own + found if not any(map(path_of, named.get(law.name, sp.S.One).free_symbols))]
+    proofs = (system.within(_WORK_FOR_A_FLUX, partial(_conserved, system, law)) for law in laws)
+    return Tracked(
+        dict(named) | {name: density.expr() for name, density in densities.items()},
+        dict(named) | {law.name: (densities[law.name] * law.former).expr() for law in found},
+        dict(filter(None, proofs)),
+    )
 
 
 def tracked_densities(structure: Structure, named: Mapping[str, sp.Expr]) -> dict[str, sp.Expr]:
-    """What a run integrates: the laws that hold under the noise, and the named densities, conserved or not.
+    return tracked_laws(structure, named).densities
 
-    Both `named` and the result are in the jet's symbols.
-    """
-    system = System(structure)
 
-    def search() -> tuple[dict[str, sp.Expr], list[str]]:
-        kept, costly, _ = _search(system)
-        laws = _beside(system, [law for law in kept if not _jumps(system, law)], named)
-        found = {law.name: system.simplify(law.density).expr() for law in laws}
-        return found, [law.name for law in _beside(system, costly, named) if not _jumps(system, law)]
+def _conserved(system: System, law: Candidate) -> tuple[str, Fluxes] | None:
+    """The law's name and fluxes, if it is proved and no jump lets it leak. One mode stands for them all."""
+    weight = sp.exp(2 * (system.structure.damping or 0) * system.calculus.t)
+    law = law.scaled(poly(weight))
+    outcomes = [decide(system, law.density, part, law.Q, refute=False) for part in system.parts]
+    if any(found[-1].status != "proved" or leaking(found[-1]) for found in outcomes):
+        return None
+    fluxes = [flux for found in outcomes if (flux := found[-1].flux()) is not None]
+    if len(fluxes) < len(outcomes):
+        return law.name, None
+    plain = {JUMP_WEIGHT: sp.S.One, weight: sp.S.One}
+    for profile, noise in zip(system.profiles[1:], system.structure.noises, strict=True):
+        plain[profile.expr()] = (noise.modes or [sp.S.One])[-1]
+    written = (sp.Tuple(*(f.expr() for f in flux)).xreplace(plain) for flux in fluxes)
+    return law.name, tuple(tuple(flux.replace(sp.Derivative, sp.diff)) for flux in written)
 
-    if (outcome := within(_WORK_BEFORE_A_RUN, search)) is None:
-        _warn(f"{structure.name} is too large to search for laws, so runs track only its named densities.")
-    found, skipped = outcome or ({}, [])
-    if skipped:
-        _warn(f"Runs of {structure.name} do not track {', '.join(skipped)}, whose proof would take too long.")
-    return dict(named) | found
+
+def _own(system: System, named: Mapping[str, sp.Expr]) -> list[Candidate]:
+    return [Candidate(name, with_paths(system, poly(density)), None) for name, density in named.items()]
 
 
 def _warn(problem: str) -> None:
@@ -68,9 +146,8 @@ def _warn(problem: str) -> None:
     warnings.warn(f"{problem} {advice}", MsgenWarning, stacklevel=4)
 
 
-def _search(system: System) -> tuple[list[Candidate], list[Candidate], list[Candidate]]:
+def _sorted(system: System, found: Sequence[Candidate]) -> tuple[list[Candidate], ...]:
     """A basis of the laws that hold under the noise, those given up on, and those that failed."""
-    found = _distinctly_named(_independent(system, candidates(system)), ())
     failures = [_failures(system, law) for law in found]
     kept = [law for law, failure in zip(found, failures, strict=True) if failure == {}]
     costly = [law for law, failure in zip(found, failures, strict=True) if failure is None]
@@ -87,37 +164,40 @@ def _failures(system: System, law: Candidate) -> Column | None:
 
     def rates() -> Column:
         outcomes = [decide(system, law.density, part, law.Q, refute=False)[-1] for part in system.parts]
-        failed = {part: b.rate for part, b in enumerate(outcomes) if b.status != "proved"}
+        failed = {part: b.obstruction for part, b in enumerate(outcomes) if b.status != "proved"}
         varied = {(part, a): e for part, r in failed.items() for a, e in system.calculus.euler(r).items()}
         return varied | {(part, None): ZERO if places(r) else r for part, r in failed.items()}
 
     return within(_WORK_TO_SORT_ONE_LAW, rates)  # so that one hard law does not cost all the others
 
 
-def _fingerprint(system: System, density: Poly) -> dict[int, Poly]:
-    """Equal for densities that differ by a divergence, a constant, or what the constraints make zero."""
-    density, calculus = system.simplify(density), system.calculus
-    # A slope that the lift made a field, as it does with φₓ in KdV, is still a slope to the user.
+def _fingerprint(system: System, density: Poly, slopes: bool = False) -> dict[int, Poly]:
+    """Equal for densities that differ by a divergence, a constant, or what the constraints make zero.
+
+    A slope that the lift made a field, as it does with φₓ in KdV, counts as a field only with `slopes`.
+    """
     user = Translator(system)
-    slopes = {a: poly(e) for a, e in user.definitions.items() if not velocities_in(e, user.jet)}
-    return calculus.euler(substitute(density, calculus.jet, slopes))
+    lifted = {a: poly(e) for a, e in user.definitions.items() if not (slopes or velocities_in(e, user.jet))}
+    return system.calculus.euler(substitute(system.simplify(density), user.jet, lifted))
 
 
-def _independent(system: System, found: Sequence[Candidate]) -> list[Candidate]:
-    prints = [_fingerprint(system, law.density) for law in found]
+def _independent(system: System, found: Sequence[Candidate], slopes: bool = False) -> list[Candidate]:
+    prints = [_fingerprint(system, law.density, slopes) for law in found]
     dependent = relations(system.calculus, prints)
     return [law for k, law in enumerate(found) if k not in dependent and not all_vanish(prints[k].values())]
 
 
-def _beside(system: System, laws: Sequence[Candidate], named: Mapping[str, sp.Expr]) -> list[Candidate]:
+def _beside(system: System, laws: Sequence[Candidate], named: Sequence[Candidate]) -> list[Candidate]:
     """The laws that the user has not named already, under names that the user has not taken."""
-    prints = [_fingerprint(system, poly(density)) for density in named.values()]
 
     def is_named(law: Candidate) -> bool:
-        own = _fingerprint(system, law.density)
-        return any(1 in relations(system.calculus, [other, own]) for other in prints)
+        slopes = not _fingerprint(system, law.density)
+        own, *others = (_fingerprint(system, each.density, slopes) for each in (law, *named))
+        return any(1 in relations(system.calculus, [other, own]) for other in others)
 
-    return _distinctly_named([law for law in laws if not is_named(law)], named)
+    return _distinctly_named(
+        [law for law in laws if not (named and is_named(law))], [law.name for law in named]
+    )
 
 
 def _distinctly_named(laws: Sequence[Candidate], taken: Collection[str]) -> list[Candidate]:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import sympy as sp
 
-from msgen.algebra.calculus import Calculus, variable, vary
+from msgen.algebra.calculus import Calculus, derive, variable, vary
 from msgen.algebra.polynomial import ONE, ZERO, Monomial, Poly, dot, generator, partial, poly, term, total
 from msgen.algebra.primitive import averaged, awkward
 from msgen.algebra.relations import express, monomials, relations
@@ -46,7 +46,7 @@ def gradient(system: System, Q: Sequence[Poly]) -> Vector:
 def defect(system: System, Q: Sequence[Poly]) -> dict[int, Poly]:
     """The Euler operator, in time and space, of the dt part of Q·(Mη + F). It is zero for a symmetry."""
     calculus, G = system.calculus, gradient(system, Q)
-    varied = calculus.euler(dot(G, calculus.block(1)) + dot(Q, system.F[0]), range(system.size))
+    varied = calculus.euler(dot(G, calculus.block(1)) + dot(Q, system.variations[0]), range(system.size))
     return {a: varied.get(a, ZERO) - calculus.d(G[a], 0) for a in range(system.size)}
 
 
@@ -106,12 +106,12 @@ def combine(weights: Mapping[int, Poly], vectors: Mapping[int, Vector] | Sequenc
 
 def noiseless_symmetries(system: System) -> list[Symmetry]:
     """A basis of the symmetries of the dt part among Q = Az + b + (translations and rotations of space)."""
-    ansatz = _field_maps(system) + _motions(system)
+    ansatz = _field_maps(system) + motions(system)
     columns = [defect(system, symmetry.Q) for symmetry in ansatz]
     if system.autonomous:
         # A driven system may keep a mixture, such as energy minus speed times momentum.
         ansatz.append(Symmetry([ZERO] * system.size, time=True))
-        columns.append(system.calculus.euler(-energy(system).diff(system.calculus.t)))
+        columns.append(system.calculus.euler(-derive(energy(system), {system.calculus.t: 1})))
     vectors = [symmetry.Q for symmetry in ansatz]
     return [
         Symmetry(combine(weights, vectors), ansatz[k].axes, ansatz[k].time)
@@ -154,7 +154,7 @@ def _phases(system: System) -> list[Vector]:
     return [[vary(formula, system.calculus.jet, turn) for formula in formulas] for turn in turns]
 
 
-def _motions(system: System) -> list[Symmetry]:
+def motions(system: System) -> list[Symmetry]:
     x, directions, fields = list(map(poly, system.calculus.x)), system.calculus.directions, range(system.size)
     translations = [Symmetry([variable(a, i) for a in fields], (i,)) for i in directions]
     planes = [(0, 1)] if len(x) == 2 else [(1, 2), (2, 0), (0, 1)] if len(x) == 3 else None

@@ -4,18 +4,25 @@ Part 0 is the coefficient of dt, and part 1 + k that of the k-th dW. In part p t
 M η_p + F_p = 0. A correlated noise enters through one profile σ(x) that stands for any of its modes.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
+from operator import sub
 
 import sympy as sp
 
-from msgen.algebra.calculus import Calculus, euler, fields_in, places, variable, vary
+from msgen.algebra.budget import Result, within
+from msgen.algebra.calculus import Calculus, derive, euler, fields_in, places, variable, vary
+from msgen.algebra.operators import WAVENUMBERS
 from msgen.algebra.polynomial import ONE, ZERO, Poly, dot, poly, term, total
 from msgen.algebra.rules import Rules, complexity
+from msgen.algebra.smoothness import is_singular
+from msgen.algebra.witness import assuming
 from msgen.algebra.zero import clear_sums, is_multiple, without_deltas
 from msgen.symbolic.structure import Noise, Structure
 
 _DEEPEST_HIDDEN_CONSTRAINT = 4
+# A jump in the action puts a δ into the equations, which solvers leave out. A law must hold either way.
+JUMP_WEIGHT = sp.Symbol("_p_jump", real=True)
 
 
 class System:
@@ -27,6 +34,7 @@ class System:
         self.profiles = [ONE, *(self._profile(k, noise) for k, noise in enumerate(structure.noises, 1))]
         self.L0 = [poly(entry) for entry in structure.L0]
         self.autonomous = not structure.L0.has(structure.jet.t)  # so that there is an energy
+        self.hidden = {a for field in structure.fields if field.hidden for a in field.components}
         self.M = [[poly(entry) for entry in row] for row in structure.M.tolist()]
         self.constraints = sorted(map(poly, structure.constraints), key=complexity)
 
@@ -34,10 +42,27 @@ class System:
         if noise.modes is None:
             return ONE
         if self.mode is not None and self.mode[0] == part:
-            return poly(noise.modes[self.mode[1]])
-        coords = [x for x in self.calculus.x if any(mode.has(x) for mode in noise.modes)]
-        name = f"_sigma{part}"
-        return poly(sp.Function(name, real=True)(*coords) if coords else sp.Symbol(name, real=True))
+            return poly(self._modes(noise)[self.mode[1]])
+        return poly(self.over_space(noise, f"_sigma{part}"))
+
+    def over_space(self, noise: Noise, name: str) -> sp.Expr:
+        """An unknown function of the coordinates in which a noise varies."""
+        coords = [x for x in self.calculus.x if noise.varies(x)]
+        return sp.Function(name, real=True)(*coords) if coords else sp.Symbol(name, real=True)
+
+    def _modes(self, noise: Noise) -> tuple[sp.Expr, ...]:
+        """Any function is a mode of white noise. These few can refute a law, and prove none."""
+        return noise.modes or (sp.S.One, *map(sp.cos, self.calculus.x))
+
+    def within(self, work: int, compute: Callable[[], Result]) -> Result | None:
+        """As `budget.within`, with witnesses that obey what the user declared and keep the action real."""
+        s = self.structure
+        declared = dict(zip((*s.jet.z, *s.jet.x, s.jet.t), (*s.z, *s.coords, s.time), strict=True))
+        terms = sp.Tuple(s.L0, *(term for part in s.parts for term in (part.H, *part.L, part.applied)))
+        roots = (f for f in terms.atoms(sp.Pow) if not f.exp.is_integer and not f.has(*WAVENUMBERS))
+        partial = [*roots, *(f for f in terms.atoms(sp.log, sp.asin, sp.acos) if not f.has(*WAVENUMBERS))]
+        with assuming(declared | {p.symbol: p.user for p in s.parameters}, partial):
+            return within(work, compute)
 
     def is_generic(self, part: int) -> bool:
         """Whether the part's profile stands for any of its modes."""
@@ -46,7 +71,8 @@ class System:
 
     def modes(self, part: int) -> Iterator["System"]:
         """The same system with one mode of a correlated noise written out, for each mode."""
-        return (System(self.structure, (part, k)) for k in range(self.structure.noises[part - 1].channels))
+        count = len(self._modes(self.structure.noises[part - 1]))
+        return (System(self.structure, (part, k)) for k in range(count))
 
     def L(self, part: int, direction: int) -> list[Poly]:
         return [self.profiles[part] * poly(entry) for entry in self.structure.parts[part].L[direction]]
@@ -58,13 +84,27 @@ class System:
         return total(slopes) - self.profiles[part] * poly(self.structure.parts[part].H)
 
     @cached_property
-    def F(self) -> list[list[Poly]]:
-        """Kⁱ z_{,i} − force for each part, varied from the action so that mixed partials agree termwise."""
+    def variations(self) -> list[list[Poly]]:
+        """F without the forces. It is varied from the action, so that mixed partials agree termwise."""
         jet, result = self.calculus.jet, []
         for part in self.parts:
-            lagrangian, drive = self.lagrangian(part), [L.diff(jet.t) * (part == 0) for L in self.L0]
-            result.append([without_deltas(euler(lagrangian, jet, a)) - drive[a] for a in range(self.size)])
+            lagrangian = self.lagrangian(part)
+            drive = [derive(L, {jet.t: 1}) * (part == 0) for L in self.L0]
+            rows = [euler(lagrangian, jet, a) - drive[a] for a in range(self.size)]
+            weight = ONE if any(map(is_singular, lagrangian.generators())) else poly(JUMP_WEIGHT)
+            smooth = map(without_deltas, rows)
+            result.append([f + (row - f) * weight for row, f in zip(rows, smooth, strict=True)])
         return result
+
+    def applied(self, part: int) -> list[Poly]:
+        """The forces that no action gives."""
+        column = list(self.structure.parts[part].applied) or [sp.S.Zero] * self.size
+        return [self.profiles[part] * poly(entry) for entry in column]
+
+    @cached_property
+    def F(self) -> list[list[Poly]]:
+        """Kⁱ z_{,i} − force for each part."""
+        return [list(map(sub, self.variations[part], self.applied(part))) for part in self.parts]
 
     def rows(self, part: int) -> list[Poly]:
         """M η + F."""
@@ -129,6 +169,12 @@ class System:
         """The fields that the equations hold only inside derivatives and functions, so that they may jump."""
         bare = {g for row in self.F + self.M for entry in row for g in entry.generators()}
         return {a for a, z in enumerate(self.structure.jet.z) if z not in bare}
+
+    @cached_property
+    def shiftable(self) -> set[int]:
+        """The evolving potentials that no equation holds undifferentiated, even in a function."""
+        held = {s for row in self.F + self.M for entry in row for s in entry.symbols()}
+        return {a for a in self.structure.evolving if self.structure.jet.z[a] not in held}
 
     def is_rough(self, field: int) -> bool:
         """Whether a field is the dW part of a multiplier: w dt is w dt + w̃ ∘ dW if the noise demands it."""

@@ -1,19 +1,20 @@
 """Polys and forms, read from the user's symbols and written in them."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 
 import sympy as sp
 
 from msgen.algebra.calculus import fields_in, places, substitute, total_derivative
 from msgen.algebra.forms import Form
+from msgen.algebra.grouping import grouped
 from msgen.algebra.jet import place_of, symbol
-from msgen.algebra.polynomial import Poly, generator, poly
+from msgen.algebra.polynomial import ONE, Poly, generator, poly
+from msgen.algebra.recombine import recombine
 from msgen.errors import InputError
-from msgen.laws.display.complexes import recombine
-from msgen.laws.display.grouping import grouped
-from msgen.laws.display.printing import delta, wedge
-from msgen.laws.system import System
+from msgen.laws.display.printing import delta, in_total, wedge
+from msgen.laws.paths import path, slopes_of
+from msgen.laws.system import JUMP_WEIGHT, System
 from msgen.symbolic.action import velocities_in
 from msgen.symbolic.notation import d
 from msgen.symbolic.translate import differentials, vocabulary_of
@@ -52,7 +53,7 @@ class Translator:
 
     def write(self, p: Poly | sp.Expr, natural: bool = True) -> sp.Expr:
         """If `natural`, with complex fields whole, and with its definition for each field of the lift."""
-        jet, e = self.jet, grouped(p) if isinstance(p, Poly) else p
+        jet, e = self.jet, grouped(p.subs({JUMP_WEIGHT: ONE})) if isinstance(p, Poly) else p
         theirs = self._stand_ins(e)
         if natural and fields_in(e) & self._readable.keys():
             e = grouped(poly(substitute(e, jet, self._readable)))
@@ -73,25 +74,24 @@ class Translator:
         ]
 
     def _stand_ins(self, e: sp.Expr) -> dict[sp.Expr, sp.Expr]:
-        """The profiles and the increments in e, each with a function for the user to see."""
+        """The profiles, the paths W(x) and the increments in e, each as the user is to see it."""
         system, coords = self.system, self.structure.coords
         found = {}
         for part in filter(system.is_generic, system.parts):
-            for ours, axes in self._profiles_in(e, part).items():
-                found[ours] = _slope(self.profile(part), axes)
+            pairs = [(system.profiles[part].expr(), self.profile(part))]
+            if not (W := path(system, part)).is_Symbol:
+                pairs.append((W, sp.Function(self.structure.noises[part - 1].name, real=True)(*coords)))
+            for ours, theirs in pairs:
+                found |= {f: self._slope(theirs, J) for f, J in slopes_of(system, e, ours).items()}
         for s, (field, J) in self.jet.variables(e).items():
             if field >= system.size:
                 stem, part = self.structure.names[field % system.size], system.part_of(field)
                 name = f"{stem}_{self.differentials[part]}" + "_rough" * system.is_rough(field)
-                found[s] = _slope(self.function(name), [coords[i] for i in J])
+                found[s] = self._slope(self.function(name), J)
         return found
 
-    def _profiles_in(self, e: sp.Expr, part: int) -> dict[sp.Expr, list[sp.Symbol]]:
-        """A part's profile and those of its derivatives that are in e, each with the user's coordinates."""
-        profile = self.system.profiles[part].expr()
-        axes = dict(zip(self.jet.x, self.structure.coords, strict=True))
-        slopes = {D: [axes[x] for x in D.variables] for D in e.atoms(sp.Derivative) if D.expr == profile}
-        return {profile: []} | slopes
+    def _slope(self, e: sp.Expr, directions: Sequence[int]) -> sp.Expr:
+        return sp.Derivative(e, *(self.structure.coords[i] for i in directions)) if directions else e
 
     def by_parts(self, coefficients: Mapping[int, Poly], natural: bool = True) -> sp.Expr:
         """Σ coefficient · d(part). The dW of a correlated noise takes in σ, and ∂ₓdW takes in σₓ."""
@@ -101,9 +101,10 @@ class Translator:
             if not self.system.is_generic(part):
                 terms.append(self.write(p, natural) * differential)
                 continue
-            for profile, axes in self._profiles_in(p.expr(), part).items():
+            for profile, J in slopes_of(self.system, p.expr(), self.system.profiles[part].expr()).items():
                 share = p.where(lambda monomial, item=(profile, 1): item in monomial)  # type: ignore[misc]
-                terms.append(self.write(share * generator(profile, -1), natural) * _slope(differential, axes))
+                coefficient = self.write(share * generator(profile, -1), natural)
+                terms.append(coefficient * self._slope(differential, J))
                 p -= share
             terms.append(self.write(p, natural) * differential)
         return sp.Add(*terms)
@@ -123,8 +124,10 @@ class Translator:
                 terms.append(whole if part is None else whole * self.differentials[part])
         return sp.Add(*terms)
 
-    def law(self, density: sp.Expr, flux: Iterable[sp.Expr], source: sp.Expr = sp.S.Zero) -> sp.Eq:
-        """d(density) + ∂ᵢ flux[i] = source."""
+    def law(self, density: sp.Expr, flux: Iterable[sp.Expr] | None, source: sp.Expr = sp.S.Zero) -> sp.Eq:
+        """d(density) + ∂ᵢ flux[i] = source or, without a flux, the same for the integrals."""
+        if flux is None:
+            return sp.Eq(d(in_total(density)), in_total(source) if source != 0 else source, evaluate=False)
         divergence = (sp.Derivative(f, x) for f, x in zip(flux, self.structure.coords, strict=True) if f != 0)
         return sp.Eq(sp.Add(d(density), *divergence), source, evaluate=False)
 
@@ -155,7 +158,3 @@ class Translator:
         offset, time = self.system.calculus.increment(part, 0), self.jet.dimension
         own = ((s, a - offset, J) for s, (a, J) in places(p).items() if 0 <= a - offset < self.system.size)
         return p.subs({s: generator(symbol(a, *J, time)) for s, a, J in own})
-
-
-def _slope(e: sp.Expr, axes: list[sp.Symbol]) -> sp.Expr:
-    return sp.Derivative(e, *axes) if axes else e

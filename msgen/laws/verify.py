@@ -5,11 +5,13 @@ With θ = L⁰·δz, θⁱ = Lⁱ·δz, ω = ½ M δz∧δz, κⁱ = ½ Kⁱ δz
     dθ + Dᵢθⁱ = δL    and    dω + Dᵢκⁱ = 0,
 
 in the dt part and in each dW part. The 1-forms come from the action, while the 2-forms and the equations come
-from the matrices, so a fault in either shows.
+from the matrices, so a fault in either shows. Forces f that no action gives add the sources −f·δz and
+−δ(f·δz). With Fourier multipliers there is no local flux, and the laws hold for the integrals.
 """
 
 from collections.abc import Iterable, Sequence
 from functools import cached_property, partial
+from operator import mul
 from typing import Any
 
 import sympy as sp
@@ -20,15 +22,18 @@ from msgen.algebra.forms import Form, add, one_form, scalar, two_form
 from msgen.algebra.polynomial import Poly, dot, poly
 from msgen.algebra.relations import express
 from msgen.algebra.rules import Rules, complexity
+from msgen.algebra.smoothness import is_singular
 from msgen.algebra.zero import vanishes
 from msgen.errors import InputError
 from msgen.laws.display.document import EQUALS, Label, Line, as_text
 from msgen.laws.display.printing import delta
-from msgen.laws.given import differences, read_equations
+from msgen.laws.given import read_equations
 from msgen.laws.pullback import pullbacks
 from msgen.laws.results import Check, Verification
 from msgen.laws.system import System
 from msgen.laws.translator import Translator
+from msgen.symbolic.arguments import differences
+from msgen.symbolic.notation import dt
 from msgen.symbolic.structure import Structure
 from msgen.symbolic.translate import first_order_action, with_constants
 
@@ -36,6 +41,8 @@ Pieces = tuple[str | Label | sp.Basic, ...]
 _WORK_FOR_GIVEN_EQUATIONS = 8_000_000
 _WORK_FOR_THE_PULLBACK = 5_000_000
 _MATRICES = Label("M, K, K~", r"M, K, \tilde K")
+_RECOVERED = "The action that was found and the forces give back the equations as written:"
+_LIFTED = "With the new fields eliminated, the lifted equations are those of the action as written:"
 
 
 def verify(structure: Structure, equations: Any = None) -> Verification:
@@ -43,7 +50,7 @@ def verify(structure: Structure, equations: Any = None) -> Verification:
         equations = differences(equations)
         structure = with_constants(structure, *equations)
     prover = _Prover(structure)
-    checks = [*prover.lift(), prover.skewness(), prover.closedness()]
+    checks = [*prover.origin(), prover.skewness(), prover.closedness()]
     if equations is None:
         checks += [prover.constraints(), *prover.laws(prover.residuals(prover.rows)), *prover.pullbacks()]
     elif (judged := within(_WORK_FOR_GIVEN_EQUATIONS, lambda: prover.judge(equations))) is not None:
@@ -68,6 +75,8 @@ class _Prover:
         self.theta, self.omega = one_form(z, system.L0), two_form(z, system.M)
         self.thetas = [[one_form(z, system.L(p, i)) for i in self.calculus.directions] for p in system.parts]
         self.kappas = [[two_form(z, K) for K in matrices] for matrices in self.K]
+        self.sources = [one_form(z, system.applied(p)) for p in system.parts]
+        self.local = all(row.is_local() for rows in system.F for row in rows)
 
     @cached_property
     def rows(self) -> list[list[Poly]]:
@@ -92,11 +101,16 @@ class _Prover:
         statement = " ".join(as_text(self.structure, [Line(*claim)]).split())
         return Check(name, statement, equation, residual, lines, self.structure)
 
-    def lift(self) -> list[Check]:
-        if not (proof := self.structure.origin.proof):
-            return []
-        claim = "With the new fields eliminated, the lifted equations are those of the action as written:"
-        return [self._check("lift", (claim,), (left for _, left in proof), ((eq,) for eq, _ in proof))]
+    def origin(self) -> list[Check]:
+        """What the derivation proved of its own steps."""
+        origin = self.structure.origin
+        recovered = origin.found.recovered if origin.found else ()
+        steps = [("equations", _RECOVERED, recovered), ("lift", _LIFTED, origin.proof)]
+        return [
+            self._check(name, (claim,), (left for _, left in proof), ((eq,) for eq, _ in proof))
+            for name, claim, proof in steps
+            if proof
+        ]
 
     def skewness(self) -> Check:
         matrices = [self.system.M, *(K for part in self.K for K in part)]
@@ -132,11 +146,12 @@ class _Prover:
 
     @cached_property
     def _remainders(self) -> list[Form]:
-        """Dᵢθⁱ − δL for each part."""
+        """Dᵢθⁱ − δL + f·δz for each part."""
         system = self.system
         return [
             self._divergence(self.thetas[p])
             - scalar(dot(system.L0, self.calculus.block(1 + p)) + system.lagrangian(p)).delta()
+            + self.sources[p]
             for p in system.parts
         ]
 
@@ -149,20 +164,54 @@ class _Prover:
         for p, rows in enumerate(known):
             equations, increment = one_form(self.structure.jet.z, rows), partial(self.calculus.d, part=p)
             first.append(self.theta.derive(increment) + self._remainders[p] + equations)
-            second.append(self.omega.derive(increment) + self._divergence(self.kappas[p]) + equations.delta())
+            transport = self.omega.derive(increment) + self._divergence(self.kappas[p])
+            second.append(transport + (equations + self.sources[p]).delta())
         return [[form.pruned() for form in law] for law in (first, second)]
 
     def laws(self, residuals: list[list[Form]]) -> list[Check]:
-        action = delta(first_order_action(self.structure))
-        laws = [("1-form law", self.theta, self.thetas, action), ("2-form law", self.omega, self.kappas, 0)]
-        checks, user = [], self.user
-        for (name, density, fluxes, right), parts in zip(laws, residuals, strict=True):
-            flux = (user.form(dict(enumerate(forms))) for forms in zip(*fluxes, strict=True))
-            statement = user.law(user.form({None: density}), flux, right)
-            zeros = (f"{user.differentials[p]} part {'not ' * bool(f.terms)}0" for p, f in enumerate(parts))
-            note = f"Reduced by the equations: {', '.join(zeros)}."
-            checks.append(self._check(name, (statement,), [user.form(dict(enumerate(parts)))], [(note,)]))
+        """A row that only defines a slope for the forces is zero on solutions, so no source shows it."""
+        system, user, z = self.system, self.user, self.structure.jet.z
+        used = [any(row) or any(rows[a] for rows in system.variations) for a, row in enumerate(system.M)]
+        sources = [one_form(z, list(map(mul, system.applied(p), used))) for p in system.parts]
+        curls = [source.delta().pruned() for source in sources]
+        action = delta(first_order_action(self.structure)) - user.form(dict(enumerate(sources)))
+        work = -user.form(dict(enumerate(curls)))
+        checks = [
+            self._law("1-form law", self.theta, self.thetas, action, residuals[0], self.local),
+            self._law("2-form law", self.omega, self.kappas, work, residuals[1], self.local),
+        ]
+        if self.structure.damping is not None:
+            decay = scalar(poly(2 * self.structure.damping)).wedge(self.omega)
+            excess = [(curls[0] - decay).pruned(), *curls[1:]]
+            right = -user.write(2 * self.structure.damping) * user.form({None: self.omega}) * dt
+            left = [(residual - extra).pruned() for residual, extra in zip(residuals[1], excess, strict=True)]
+            local = self.local and not any(form.terms for form in excess)
+            checks.append(self._law("conformal law", self.omega, self.kappas, right, left, local))
         return checks
+
+    def _law(
+        self,
+        name: str,
+        density: Form,
+        fluxes: list[list[Form]],
+        right: sp.Expr,
+        left: list[Form],
+        local: bool,
+    ) -> Check:
+        user = self.user
+        flux = (user.form(dict(enumerate(forms))) for forms in zip(*fluxes, strict=True))
+        statement = user.law(user.form({None: density}), flux if local else None, right)
+        left = [form if local or not form.vanishes_in_total(self.calculus) else Form() for form in left]
+        zeros = (f"{user.differentials[p]} part {'not ' * bool(f.terms)}0" for p, f in enumerate(left))
+        notes = [f"Reduced by the equations: {', '.join(zeros)}."]
+        if self.structure.forced:
+            notes.append("This is a balance law. The forces give its source.")
+        if any(is_singular(g) for rows in self.system.F for row in rows for g in row.generators()):
+            notes.append("It holds away from the jumps of the action.")
+        return self._check(name, (statement,), [user.form(dict(enumerate(left)))], zip(notes))
+
+    def _is_zero(self, form: Form) -> bool:
+        return not form.terms or (not self.local and form.vanishes_in_total(self.calculus))
 
     def pullbacks(self) -> list[Check]:
         checks = []
@@ -181,6 +230,7 @@ class _Prover:
         """The last three checks, with the user's equations in place of the derived ones."""
         system, calculus = self.system, self.calculus
         given, rough = read_equations(self.user, equations)
+        self.local &= all(relation.is_local() for relation in given)
         on_fields = sorted((r for r in given if not calculus.increments_in(r)), key=complexity)
         increments = {calculus.increment(p, a) for p in system.parts for a in self.structure.evolving}
         rules = Rules(calculus, on_fields, {*self.structure.auxiliary, *increments})
@@ -195,13 +245,13 @@ class _Prover:
         residuals = self.residuals(known)
         residuals = [[form.pull_back(rules.reduce).pruned() for form in law] for law in residuals]
 
-        if any(form.terms for law in residuals for form in law) and system.multipliers and not restrictions:
+        if system.multipliers and not restrictions and not all(map(self._is_zero, sum(residuals, []))):
             # An eliminated multiplier comes back only through the differentials of the constraints.
             for p in system.parts:
                 for relation in on_fields:
                     rules.add(calculus.d(relation, p))
             again = [[form.pull_back(rules.reduce).pruned() for form in law] for law in residuals]
-            if not self._restrictions(rules) and not any(form.terms for law in again for form in law):
+            if not self._restrictions(rules) and all(map(self._is_zero, sum(again, []))):
                 residuals = again
         return [self.constraints(restrictions), *self.laws(residuals)]
 

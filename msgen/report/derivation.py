@@ -15,6 +15,7 @@ from msgen.laws.system import System
 from msgen.laws.translator import Translator
 from msgen.laws.verify import verify
 from msgen.report.record import record
+from msgen.schemes.advice import advise
 from msgen.symbolic.structure import Structure
 from msgen.symbolic.translate import constraints, equations, first_order_action, gradient, hessian, to_user
 
@@ -43,6 +44,8 @@ def render(structure: Structure, format: str, named: Mapping[str, sp.Expr]) -> s
         return json.dumps(record(structure, solved, laws, proofs), indent=2) + "\n"
     blocks = _action(structure) + _matrices(structure) + _hamiltonians(structure) + _equations(structure)
     blocks += _solved(structure, solved)
+    if advice := advise(structure):
+        blocks += [Heading("Scheme"), *map(Line, advice.lines())]
     blocks += [Heading("Conservation laws"), *laws._blocks(), Heading("Proofs"), *proofs._blocks()]
     if format == "latex":
         return _DOCUMENT % (prose(structure.name), document.as_latex(structure, blocks))
@@ -65,14 +68,26 @@ def _commas(items: list[sp.Basic]) -> list[str | sp.Basic]:
 
 def _action(structure: Structure) -> list[Block]:
     origin, user = structure.origin, Translator(System(structure))
-    blocks: list[Block] = [Heading("Action"), Line(origin.action, depth=1)]
+    blocks: list[Block] = []
+    if origin.found:
+        blocks.append(Heading("Equations as given" + ", with Itô noise" * origin.found.ito))
+        given = (sp.Eq(side, 0, evaluate=False) for side in origin.found.equations)
+        blocks += [Line(equation, depth=1, ito=origin.found.ito) for equation in given]
+    blocks += [Heading("Action that was found" if origin.found else "Action"), Line(origin.action, depth=1)]
+    if origin.forces:
+        blocks.append(Line("Forces, each with the field whose variation it joins:"))
+        blocks += [Line(field, ": ", force, depth=1) for field, force in origin.forces]
     blocks += _listed("Fields", [field.user for field in structure.fields if not field.lifted])
+    blocks += _listed("Hidden fields", [field.user for field in structure.fields if field.hidden])
     blocks += _listed("Coordinates", [structure.time, *structure.coords])
     values = [sp.Eq(p.user, _short(p.default), evaluate=False) for p in structure.parameters]
     blocks += _listed("Parameters", values)
     blocks += _listed("Noises", [noise.differential for noise in structure.noises])
     for part, noise in enumerate(structure.noises, 1):
-        if noise.modes is not None:
+        if noise.white:
+            words = " is white in space, so its profile is any function "
+            blocks.append(Line(noise.differential, words, user.profile(part)))
+        elif noise.modes is not None:
             modes = [_short(to_user(structure, mode)) for mode in noise.modes[:_MODES_SHOWN]]
             more = ", ..." * (noise.channels > _MODES_SHOWN)
             words = f" is a sum of {noise.channels} independent modes, and "
@@ -81,7 +96,7 @@ def _action(structure: Structure) -> list[Block]:
             )
             blocks.append(Line(*_commas(modes), more, depth=1))
 
-    lifted = [field for field in structure.fields if field.lifted]
+    lifted = [field for field in structure.fields if field.definition is not None]
     if lifted or origin.dropped != 0 or len(structure.z) > len(structure.fields):
         blocks.append(Heading("Lift to real first-order form"))
         if origin.dropped != 0:

@@ -5,7 +5,8 @@ from typing import Any
 import sympy as sp
 
 from msgen.laws.evolution import Evolution
-from msgen.laws.results import Law, Laws, Verification
+from msgen.laws.results import Balance, Law, Laws, Verification
+from msgen.schemes.advice import advise
 from msgen.symbolic.structure import Structure
 from msgen.symbolic.translate import constraints, equations, first_order_action, gradient, hessian, to_user
 
@@ -21,17 +22,21 @@ def record(structure: Structure, solved: Evolution | None, laws: Laws, proofs: V
     }
     modes = {n.differential: to_user(structure, sp.Tuple(*n.modes)) for n in structure.noises if n.modes}
     checks = {c.name: {"ok": c.ok, "statement": c.statement, "residual": c.residual} for c in proofs}
+    modes |= {noise.differential: "white" for noise in structure.noises if noise.white}
+    found, advice = structure.origin.found, advise(structure)
     return _plain(
         {
             "format_version": FORMAT_VERSION,
             "name": structure.name,
             "action": structure.origin.action,
+            "forces": dict(structure.origin.forces),
+            "given": found and {"equations": found.equations, "ito": found.ito},
             "fields": structure.z,
             "coords": structure.coords,
             "noises": [noise.differential for noise in structure.noises],
             "modes": modes,
             "parameters": {parameter.name: float(parameter.default) for parameter in structure.parameters},
-            "lift": {field.user: field.definition for field in structure.fields if field.lifted},
+            "lift": {f.user: f.definition for f in structure.fields if f.definition is not None},
             "dropped_imaginary_part": structure.origin.dropped,
             "first_order_action": first_order_action(structure),
             "M": to_user(structure, structure.M),
@@ -43,6 +48,7 @@ def record(structure: Structure, solved: Evolution | None, laws: Laws, proofs: V
             "laws": {name: _law(law) for name, law in laws.items()},
             "destroyed": {name: _law(law) for name, law in laws.destroyed.items()},
             "proofs": checks,
+            "advice": advice and {"time": repr(advice.time), "order": advice.order, "text": advice.lines()},
             "ok": proofs.ok,
         }
     )
@@ -53,6 +59,8 @@ def _law(law: Law) -> dict[str, Any]:
 
 
 def _plain(value: Any) -> Any:
+    if isinstance(value, Balance):
+        return _plain(vars(value))
     if isinstance(value, dict):
         return {str(key): _plain(item) for key, item in value.items()}
     if isinstance(value, sp.MatrixBase):

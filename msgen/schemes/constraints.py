@@ -110,18 +110,6 @@ def complete(structure: Structure, zeros: frozenset[sp.Symbol], missing: tuple[i
     return _reduce(jet, list(jet.z), equations, missing, [])
 
 
-@lru_cache(maxsize=256)
-def reduced_density(reduction: Reduction, density: sp.Expr) -> tuple[sp.Expr, bool]:
-    """The density in terms of what is stored, and whether it takes the tableau's own derivative.
-
-    The scheme conserves an energy, which is nonlinear in the slopes, when those are its own. A momentum is
-    linear in them, and is conserved as far as the chain rule holds, so it takes the more accurate ones.
-    """
-    expression, jet = reduction.reduced(density), reduction.jet
-    slopes = [symbol for symbol, (_, directions) in jet.variables(expression).items() if directions]
-    return expression, any(expression.diff(slope).has(*slopes) for slope in slopes)
-
-
 def _reduce(
     jet: Jet, z: list[sp.Expr], equations: list[sp.Expr], missing: Collection[int], rates: list[sp.Expr]
 ) -> Reduction:

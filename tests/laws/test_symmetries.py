@@ -120,7 +120,7 @@ def test_a_wrong_change_of_the_auxiliary_fields_breaks_the_symmetry():
         ({u: 1}, "not one of the fields"),
         ({p: sp.I * p}, "is real"),
         ({p: d(q)}, "differential"),
-        ({p: sp.Symbol("W")}, "no value"),
+        ({p: sp.Symbol("dt")}, "no value"),
         ({p: q, "p": -q}, "two different changes"),
         ({p: "q"}, "change of"),
     ],

@@ -28,6 +28,10 @@ class over_modes(sp.Function):
     """The sum over the modes of a correlated noise."""
 
 
+class in_total(sp.Function):
+    """The integral over the whole periodic domain."""
+
+
 def _place(factor: sp.Basic) -> int | None:
     """Where a factor stands at the end of a product, and its term in a sum. None for an ordinary factor."""
     if isinstance(factor, sp.Derivative) and isinstance(factor.expr, Increment):
@@ -61,7 +65,7 @@ class _Shared:
         return self._spell(self._names.get(e, e.name), axes, e in self._bracketed)
 
     def _operand(self, e: sp.Expr) -> str:
-        plain = isinstance(e.expr if isinstance(e, sp.Derivative) else e, AppliedUndef)
+        plain = isinstance(e.expr if isinstance(e, sp.Derivative) else e, AppliedUndef | in_total)
         return self._print(e) if plain else f"({self._print(e)})"
 
     def _print(self, e: Any, **options: Any) -> str:
@@ -92,15 +96,15 @@ class _Shared:
             text = self._named(e, [])
         elif isinstance(e, d | delta):
             text = self._operator("d" if isinstance(e, d) else "δ", self._operand(e.args[0]))
-        elif isinstance(e, over_modes):
-            text = self._operator("Σ", f"({self._print(e.args[0])})")
+        elif isinstance(e, over_modes | in_total):
+            text = self._operator("Σ" if isinstance(e, over_modes) else "∫", f"({self._print(e.args[0])})")
         elif isinstance(e, wedge):
             text = self._operator("∧", "").join(map(self._print, e.args))
         else:
             return super()._print_Function(*(e, exp)[: 1 + (exp is not None)])  # type: ignore[misc]
         return text if exp is None else f"{{{text}}}^{{{exp}}}"
 
-    _print_delta = _print_wedge = _print_over_modes = _print_Function
+    _print_delta = _print_wedge = _print_over_modes = _print_in_total = _print_Function
 
     def _as_ordered_terms(self, e: sp.Expr, order: str | None = None) -> list[sp.Expr]:
         def place(term: sp.Expr) -> tuple[int, str]:
@@ -182,6 +186,7 @@ class TexPrinter(_Shared, LatexPrinter):
 
     def _operator(self, name: str, operand: str, axes: list[str] | None = None) -> str:
         words = {"d": r"\mathrm{d}", "δ": r"\delta ", "∧": r"\wedge ", "Σ": r"\sum_k ", " ": r"\, "}
+        words["∫"] = r"\int "
         index = " ".join(self._spell(axis, []) for axis in axes or ())
         return words.get(name, rf"\partial_{{{index}}}") + operand
 

@@ -1,0 +1,134 @@
+"""What became of one part of the differential of a density, and the last steps to its verdict.
+
+A rate whose Euler derivatives vanish is a divergence plus a source without fields. The law holds if a flux
+exists and the source is none, or is a wave.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import sympy as sp
+
+from msgen.algebra.calculus import Flux, add_fluxes, euler, field_part, fields_in, lower, places, variable
+from msgen.algebra.jet import place_of
+from msgen.algebra.polynomial import ZERO, Poly, term
+from msgen.algebra.primitive import (
+    at_rest,
+    is_divergence,
+    is_harmless,
+    is_regular,
+    primitive,
+    proper,
+    wave_flux,
+)
+from msgen.algebra.zero import vanishes
+from msgen.laws.system import System
+
+Status = Literal["proved", "refuted", "undecided"]
+_SLOPE = 3 * 10**6  # a field number that no block reaches
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """On solutions, this part of d(density) is rate + div(boundary)."""
+
+    system: System
+    density: Poly
+    rate: Poly
+    boundary: Flux
+    status: Status = "undecided"
+    reason: str = ""
+    source: Poly | None = None  # if the rate is this, which holds no field, plus a divergence
+
+    def verdict(self, status: Status, reason: str = "") -> "Outcome":
+        return replace(self, status=status, reason=reason)
+
+    @property
+    def obstruction(self) -> Poly:
+        return self.rate if self.source is None else self.source
+
+    @property
+    def is_local(self) -> bool:
+        return self.rate.is_local() and self.density.is_local()
+
+    def split(self, rate: Poly) -> tuple[Flux, Poly] | None:
+        """A flux and a source for this rate, which may be made of the functions in the density and action."""
+        system = self.system
+        return primitive(system.calculus, rate, [self.density, *map(system.lagrangian, system.parts)])
+
+    def flux(self) -> Flux | None:
+        """F with d(density) + div F = 0. There is one for every proved outcome that is local."""
+        system = self.system
+        if not self.is_local or (found := self.split(self.rate)) is None:
+            return None
+        waves = wave_flux(system.calculus, ZERO if vanishes(found[1]) else found[1])
+        if waves is None:
+            return None
+        return tuple(-proper(system.eliminate(f)) for f in add_fluxes(self.boundary, found[0], waves))
+
+
+def judge_source(exact: Outcome) -> Outcome:
+    """The verdict on a rate whose Euler derivatives vanish."""
+    calculus, rate = exact.system.calculus, exact.rate
+    regular = is_regular(rate)
+    source = at_rest(rate) if regular else None
+    if source is None or not is_harmless(calculus, source):
+        local = rate.where(lambda monomial: term(monomial).is_local())
+        others = rate - local
+        if is_regular(others) and (not others or is_divergence(calculus, local)):
+            found = exact.split(local)
+            source = source if found is None else found[1] + at_rest(others)
+    if source is None:
+        return exact.verdict("undecided", "the rate is not continuous, and no flux was found for it")
+    exact = replace(exact, source=source)
+    if is_harmless(calculus, source):
+        return _judge_jumps(exact)
+    shape = sp.factor_terms(source.expr()).as_independent(*calculus.x, as_Add=False)[1]
+    one_signed = vanishes(source) is False and (shape.is_nonnegative or shape.is_nonpositive)
+    if regular and one_signed and _is_the_same_for_all_states(exact):
+        return exact.verdict("refuted", "a source of one sign changes its integral")
+    return exact.verdict("undecided", "there is a source, whose integral depends on the domain")
+
+
+def _is_the_same_for_all_states(exact: Outcome) -> bool:
+    """A flux such as x f(u) changes the integral too, so that the source would rest on a choice of vacuum."""
+    uniform = exact.rate.subs({s: ZERO for s, (_, J) in places(exact.rate).items() if J})
+    return is_harmless(exact.system.calculus, uniform - at_rest(uniform))
+
+
+def _judge_jumps(exact: Outcome) -> Outcome:
+    """A force γφₓ is a divergence, and yet damps ∫φₓ. A hidden potential is unknown to the user."""
+    system = exact.system
+    leaks = leaking(exact) if system.structure.forced or system.hidden else {}
+    if hidden := [share for a, share in leaks.items() if a in system.hidden]:
+        certain = any(system.calculus.is_constant(share) for share in hidden)
+        reason = "the rate is a divergence only of an antiderivative of the fields"
+        return replace(exact, source=None).verdict("refuted" if certain else "undecided", reason)
+    if leaks and system.structure.forced:
+        names = ", ".join(system.structure.names[a] for a in leaks)
+        reason = f"the flux would hold {names}, whose jump across the period changes the integral"
+        return replace(exact, source=None).verdict("undecided", reason)
+    return exact.verdict("proved")
+
+
+def leaking(exact: Outcome) -> dict[int, Poly]:
+    """The potentials whose jump across a period changes the integral, each with its factor in the flux.
+
+    That factor is the variation of the whole rate by the potential's slope, taken as a field of its own.
+    """
+    system, calculus, found = exact.system, exact.system.calculus, {}
+    if not system.shiftable:
+        return {}
+    rate = exact.rate + calculus.divergence(exact.boundary)
+    if system.hidden or system.multipliers or calculus.increments_in(rate):
+        rules = system.solutions.rules
+        rate = rules.reduce(rate) if system.multipliers else rules.reduce_increments(rate)
+    for a in sorted(system.shiftable & fields_in(rate)):
+        for i in calculus.directions:
+            lowered = ((s, lower(s, i)) for s, (b, _) in places(rate).items() if b == a)
+            slopes = {s: variable(_SLOPE, *place_of(below)[1]) for s, below in lowered if below}
+            share = euler(rate.subs(slopes), calculus.jet, _SLOPE)
+            source = share.where(lambda monomial: not field_part(monomial))
+            if not (is_divergence(calculus, share) and is_harmless(calculus, source)):
+                found[a] = share
+    return found

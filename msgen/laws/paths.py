@@ -1,0 +1,77 @@
+"""Densities that hold t or a noise's path W themselves. In Stratonovich's calculus W obeys the chain rule.
+
+The path of a noise with modes is W(x) = Σₖ σₖ(x) Wₖ. Here it is an unknown function, like the profile.
+"""
+
+import sympy as sp
+
+from msgen.algebra.calculus import derive, vary
+from msgen.algebra.jet import path_of, path_symbol, symbol
+from msgen.algebra.polynomial import ONE, ZERO, Poly, generator, poly, term, total
+from msgen.laws.system import System
+
+_SPARE_FIELD = 2 * 10**6  # a field number that no block reaches
+
+
+def path(system: System, part: int) -> sp.Expr:
+    return system.over_space(system.structure.noises[part - 1], path_symbol(part - 1).name)
+
+
+def with_paths(system: System, p: Poly) -> Poly:
+    """p as it was read, with W(x) for the symbol W of each noise that varies in space."""
+    found = ((s, index[0] + 1) for s in p.symbols() if (index := path_of(s)) and index[1] is None)
+    return p.subs({s: generator(path(system, part)) for s, part in found})
+
+
+def slopes_of(system: System, e: sp.Expr, function: sp.Expr) -> dict[sp.Expr, tuple[int, ...]]:
+    """A function of space and those of its derivatives that are in e, each with its directions."""
+    found = (D for D in e.atoms(sp.Derivative) if D.expr == function)
+    return {function: ()} | {D: tuple(map(system.calculus.x.index, D.variables)) for D in found}
+
+
+def explicit_rate(system: System, p: Poly, part: int) -> Poly:
+    """The coefficient of one differential in dp while the fields stand still."""
+    if part == 0:
+        return derive(p, {system.calculus.t: 1})
+    W, profile = path(system, part), system.profiles[part]
+    modes = {s: index[1] for s in p.symbols() if (index := path_of(s)) and index[0] == part - 1}
+    rate = derive(p, {s: _mode_rate(system, part, mode) for s, mode in modes.items()}) if modes else ZERO
+    if W.is_Symbol or not any(g.has(W) for g in p.generators()):
+        return rate
+    spare = {f: symbol(_SPARE_FIELD, *J) for f, J in slopes_of(system, p.expr(), W).items()}
+    varied = vary(poly(p.expr().xreplace(spare)), system.calculus.jet, {_SPARE_FIELD: profile})
+    return rate + varied.subs({s: generator(f) for f, s in spare.items()})
+
+
+def _mode_rate(system: System, part: int, mode: int | None) -> Poly:
+    """dW is the profile. dWₖ is 1 in its own mode and 0 in the others, so in any mode it is unknown."""
+    if mode is None:
+        return system.profiles[part]
+    if system.is_generic(part):
+        return generator(sp.Symbol(f"_p_mode{mode}", real=True))
+    return ONE * (system.mode == (part, mode))
+
+
+def by_modes(system: System, p: Poly) -> Poly:
+    """p with each W(x) written out. An unknown function is no witness, since W(x) is not any function."""
+    for part, noise in enumerate(system.structure.noises, 1):
+        if noise.modes and not (W := path(system, part)).is_Symbol and p.expr().has(W):
+            whole = total(poly(mode * path_symbol(part - 1, k)) for k, mode in enumerate(noise.modes))
+            slopes = slopes_of(system, p.expr(), W).items()
+            p = poly(p.expr().xreplace({f: system.calculus.D(whole, *J).expr() for f, J in slopes}))
+    return p
+
+
+def antiderivative(system: System, source: Poly, part: int) -> Poly | None:
+    """A function of x, t and the paths whose differential has this source for its part, if one is found."""
+    if part == 0:
+        t = system.calculus.t
+        groups = source.collected(lambda monomial: frozenset(item for item in monomial if item[0].has(t)))
+        integrals = {m: sp.integrate(term(m).expr(), t, conds="none", meijerg=False) for m in groups}
+        found = not any(integral.has(sp.Integral) for integral in integrals.values())
+        return total(groups[m] * poly(integral) for m, integral in integrals.items()) if found else None
+    W = generator(path(system, part))
+    if not system.is_generic(part):
+        return source * W
+    slopes = slopes_of(system, source.expr(), system.profiles[part].expr()).items()
+    return source.replace({f: system.calculus.D(W, *J) for f, J in slopes})
