@@ -1,0 +1,171 @@
+"""The calculus that is pasted into each certificate. msgen never imports it, and it imports no msgen."""
+
+import sys
+
+import sympy as sp
+
+DEPENDS: dict[str, tuple] = {}  # the coordinates on which each unknown function depends
+FAILED: list[str] = []
+
+
+def unknowns(names, *coordinates):
+    """Real functions of the coordinates. Each derivative of one is a symbol too: "u,t,x" is u_tx."""
+    DEPENDS.update(dict.fromkeys(names.split(), coordinates))
+    return [sp.Symbol(name, real=True) for name in names.split()]
+
+
+def derivatives_in(f):
+    """The symbols of f that are unknowns or their derivatives, each with the unknown and the directions."""
+    words = {s: s.name.split(",") for s in sp.sympify(f).free_symbols}
+    real = {s: [sp.Symbol(word, real=True) for word in w] for s, w in words.items() if w[0] in DEPENDS}
+    return {s: (u, directions) for s, (u, *directions) in real.items()}
+
+
+def along(f, rates):
+    """The rate of change of f as each symbol s changes at rates[s]."""
+    e = sp.Dummy(real=True)
+    return sp.sympify(f).xreplace({s: s + e * rate for s, rate in rates.items()}).diff(e).xreplace({e: 0})
+
+
+def D(f, *coordinates):
+    """The total derivative by each of the coordinates."""
+    for c in coordinates:
+        rates = {
+            s: sp.Symbol(",".join([u.name, *sorted(map(str, [*directions, c]))]), real=True)
+            for s, (u, directions) in derivatives_in(f).items()
+            if c in DEPENDS[u.name]
+        }
+        f = along(f, rates | {c: 1})
+    return f
+
+
+def images(f, values):
+    return {s: D(values[u], *directions) for s, (u, directions) in derivatives_in(f).items() if u in values}
+
+
+def put(f, values):
+    """f with values[u] in place of each unknown u."""
+    return sp.sympify(f).xreplace(images(f, values))
+
+
+def vary(f, changes):
+    """The change of f, to first order, as each unknown u changes by changes[u]."""
+    return along(f, images(f, changes))
+
+
+def euler(f, u):
+    """The variation of the integral of f by u: vary, and integrate by parts."""
+    (test,) = unknowns("test", *DEPENDS[u.name])
+    return by_parts(vary(f, {u: test}), test)
+
+
+def by_parts(f, test):
+    """The g for which f, which is linear in the test function, is g * test plus a divergence."""
+    own = {s: directions for s, (u, directions) in derivatives_in(f).items() if u == test}
+    operators = {
+        n: sp.Dummy(real=True) for n in f.atoms(sp.Function) if hasattr(n, "adjoint_on") and n.has(*own)
+    }
+    f = f.xreplace(operators)
+    local = [(-1) ** len(directions) * D(f.diff(s), *directions) for s, directions in own.items()]
+    return sp.Add(
+        *local, *(by_parts(n.args[1] * n.adjoint_on(f.diff(s)), test) for n, s in operators.items())
+    )
+
+
+def is_zero(f):
+    f = sp.expand(f)
+    if f == 0 or sp.expand(sp.together(f).as_numer_denom()[0]) == 0:
+        return True
+    return sp.simplify(f.replace(sp.sign, lambda g: g / sp.Abs(g)).xreplace({sp.nan: sp.Dummy()})) == 0
+
+
+def check(claim, *differences):
+    """The claim is that all the differences are identically zero."""
+    holds = all(map(is_zero, differences))
+    print("holds:" if holds else "FAILS:", claim, flush=True)
+    FAILED.extend([] if holds else [claim])
+
+
+def check_law(claim, law, combination, E, C, in_total=False):
+    """law = combination(E, C), which is zero where E and C are. In total: up to a divergence."""
+    rest = sp.expand(law - combination(E, C))
+    differences, functions = [rest], set()
+    if in_total:  # a divergence in space: each time derivative counts as a function of its own
+        for s, (u, directions) in derivatives_in(rest).items():
+            time, *space = DEPENDS[u.name]
+            (own,) = unknowns(u.name + "'" * directions.count(time), *DEPENDS[u.name])
+            rest = rest.xreplace({s: D(own, *(c for c in directions if c != time))})
+            functions |= {own} if space else set()
+        differences = [*(euler(rest, u) for u in functions), put(rest, dict.fromkeys(functions, 0))]
+    check(claim, combination([0] * len(E), [0] * len(C)), *differences)
+
+
+def finish():
+    print(f"{len(FAILED)} checks fail." if FAILED else "All checks hold.")
+    sys.exit(1 if FAILED else 0)
+
+
+# Tables
+class Table(sp.Function):
+    """Table(n, x, i, y, j): unknown function number n, differentiated i times by x and j times by y."""
+
+    is_real = True
+
+    def fdiff(self, argindex=1):
+        return Table(*self.args[:argindex], self.args[argindex] + 1, *self.args[argindex + 1 :])
+
+
+# Multipliers
+WAVES: dict[sp.Symbol, sp.Symbol] = {}  # the coordinate of each wavenumber
+
+
+def multiplier(symbol, f):
+    """The Fourier multiplier, in a normal form. Symbols are compared away from their singular points."""
+    opaque = {g: sp.Dummy() for g in symbol.atoms(sp.Function, sp.Pow) if not g.is_polynomial(*WAVES)}
+    opaque |= {sp.Abs(k): k * sp.sign(k) for k in WAVES}
+    total = sp.S.Zero
+    for term in sp.Add.make_args(sp.expand(symbol.xreplace(opaque))):
+        c, core = term.xreplace({v: g for g, v in opaque.items() if v.is_Dummy}).as_independent(
+            *WAVES, as_Add=False
+        )
+        g = f
+        for k, x in WAVES.items():
+            core = core.replace(
+                lambda e, k=k: e.is_Pow and e.base == sp.sign(k), lambda e: e.base ** (e.exp % 2)
+            )
+            while sp.S(core.as_powers_dict().get(k, 0)).is_positive:
+                core, g = core / k, -sp.I * D(g, x)
+        mirrored = core.xreplace({k: -k for k in WAVES})
+        assert mirrored in (core, -core), "the symbol must be a sum of even and odd terms"
+        total += c * (g if core == 1 else Operator(core, g) * (1 if mirrored == core else sp.I))
+    return total
+
+
+class Operator(sp.Function):
+    """The real operator whose symbol is the first argument if that is even, and -I times it if it is odd."""
+
+    is_real = True
+
+    @classmethod
+    def eval(cls, core, f):
+        spatial = [s for s, (u, _) in derivatives_in(f).items() if len(DEPENDS[u.name]) > 1]
+        terms = [
+            t.as_independent(*spatial, *WAVES.values(), as_Add=False) for t in sp.Add.make_args(sp.expand(f))
+        ]
+        if f == 0 or terms != [(1, f)]:
+            return sp.Add(*(c * cls(core, g) for c, g in terms if c != 0 and g != 0))
+        return (
+            multiplier(cls.symbol_of(core) * cls.symbol_of(f.args[0]), f.args[1])
+            if isinstance(f, cls)
+            else None
+        )
+
+    @staticmethod
+    def symbol_of(core):
+        return core if core.xreplace({k: -k for k in WAVES}) == core else -sp.I * core
+
+    def adjoint_on(self, f):
+        return multiplier(self.symbol_of(self.args[0]).xreplace({k: -k for k in WAVES}), f)
+
+    def _eval_derivative(self, s):
+        return Operator(self.args[0], self.args[1].diff(s))

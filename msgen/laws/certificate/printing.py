@@ -1,0 +1,135 @@
+"""Formulas as the Python of a certificate. No text that a user chose becomes code."""
+
+import keyword
+import re
+import textwrap
+from typing import Any
+
+import sympy as sp
+from sympy.core.function import AppliedUndef
+from sympy.printing.str import StrPrinter
+
+from msgen.algebra.jet import locate, path_of
+from msgen.algebra.operators import WAVENUMBERS, Multiplier, generic
+from msgen.algebra.polynomial import exact
+from msgen.algebra.tables import Tabulated
+from msgen.symbolic.notation import Increment, dt
+from msgen.symbolic.structure import Structure
+from msgen.symbolic.translate import vocabulary_of
+from msgen.symbolic.vocabulary import distinct
+
+_WIDTH = 110
+_OURS = "§"  # marks the names that the script defines. All others are SymPy's.
+
+
+class Printer(StrPrinter):
+    """It takes the user's symbols and the jet's alike. The jet's further fields are the tangents a and b."""
+
+    printmethod = "_never"
+
+    def __init__(self, structure: Structure, reserved: set[str]) -> None:
+        super().__init__()
+        self.structure, self.user, self._taken = structure, vocabulary_of(structure), set(reserved)
+        self.time, *self.space = (self.name(s.name) for s in (structure.time, *structure.coords))
+        self.parameters = {p.symbol: self.name(p.name) for p in structure.parameters}
+        self.components = [self.name(name) for name in structure.names]
+        self.complex = {f.components: self.name(f.name) for f in structure.fields if len(f.components) == 2}
+        self.paths = [self.name(noise.name) for noise in structure.noises]
+        self.differentials = [self.name(f"d{path}") for path in self.paths]
+        self.mode_paths = [self.name(f"{path}_modes") for path in self.paths]
+        self.tangents = [[self.name(f"{letter}_{name}") for name in self.components] for letter in "ab"]
+        self.wavenumbers = [self.name(f"k_{x}") for x in self.space]
+        self._tables: dict[Any, int] = {}
+
+    def name(self, wish: str) -> str:
+        word = re.sub(r"[^A-Za-z0-9_]+", "_", wish).strip("_") or "s"
+        word = "s" * word[0].isdigit() + word + "_" * keyword.iskeyword(word)
+        (word,) = distinct([word], self._taken)
+        self._taken.add(word)
+        return word
+
+    def __call__(self, expression: Any) -> str:
+        text = self.doprint(sp.sympify(expression))
+        text = re.sub(rf"(?<![\w{_OURS}.])(?!True\b|False\b)([A-Za-z]\w*)", r"sp.\1", text)
+        return text.replace(_OURS, "")
+
+    def _derivative(self, text: str, axes: list[str]) -> str:
+        return f"{_OURS}D({text}, {', '.join(_OURS + axis for axis in axes)})" if axes else text
+
+    def _print_Symbol(self, s: sp.Symbol) -> str:
+        jet, axes = self.structure.jet, [*self.space, self.time]
+        if s in WAVENUMBERS:
+            return _OURS + self.wavenumbers[WAVENUMBERS.index(s)]
+        if not s.name.startswith("_") or any(s == p.user for p in self.structure.parameters):
+            s = self.user.symbol(s)
+        if place := locate(s):
+            names = [*self.components, *self.tangents[0], *self.tangents[1]]
+            return self._derivative(_OURS + names[place[0]], [axes[i] for i in place[1]])
+        if path := path_of(s):
+            return self._path(*path)
+        return _OURS + (self.parameters | dict(zip((*jet.x, jet.t), axes, strict=True)))[s]
+
+    def _path(self, noise: int, mode: int | None) -> str:
+        return _OURS + (self.paths[noise] if mode is None else f"{self.mode_paths[noise]}[{mode}]")
+
+    def _print_Increment(self, n: Increment) -> str:
+        if n == dt:
+            return f"{_OURS}dt"
+        index = [noise.differential for noise in self.structure.noises].index(n.noise)
+        axes = dict(zip((x.name for x in self.structure.coords), self.space, strict=True))
+        return self._derivative(_OURS + self.differentials[index], [axes[x] for x in n.slopes])
+
+    def _print_Function(self, f: sp.Function) -> str:
+        if isinstance(f, Multiplier):
+            return f"{_OURS}multiplier({self._print(generic(f.symbol))}, {self._print(f.argument)})"
+        if isinstance(f, Tabulated):
+            number = self._tables.setdefault(f.table.data.serial, len(self._tables))
+            pairs = (f"{self._print(a)}, {n}" for a, n in zip(f.arguments, f.table.orders, strict=True))
+            return f"{_OURS}Table({number}, {', '.join(pairs)})"
+        if not isinstance(f, AppliedUndef):
+            return _OURS * (f.func.__name__ == "d") + super()._print_Function(f)
+        if path := path_of(sp.Symbol(f.name)):
+            return self._path(*path)
+        if re.fullmatch(r"_[EC]\d+", f.name):
+            return f"{_OURS}{f.name[1]}[{f.name[2:]}]"
+        ours = self.user.read(f)
+        components = tuple(sorted(place[0] for s in ours.free_symbols if (place := locate(s))))
+        return _OURS + self.complex[components] if len(components) == 2 else self._print(ours)
+
+    def _print_Derivative(self, e: sp.Derivative) -> str:
+        text, axes = self._print(e.expr), [self._print(v) for v in e.variables]
+        if not all(axis[1:] in (self.time, *self.space) for axis in axes):
+            return f"diff({text}, {', '.join(axes)})"
+        if text[1:] in self.paths and _OURS + self.time in axes:
+            axes.remove(_OURS + self.time)
+            text = _OURS + self.differentials[self.paths.index(text[1:])]
+        return self._derivative(text, [axis[1:] for axis in axes])
+
+    def _print_Float(self, number: sp.Float) -> str:
+        return self._print(exact(number))
+
+    def _print_Rational(self, number: sp.Rational) -> str:
+        return str(number.p) if number.q == 1 else f"Rational({number.p}, {number.q})"
+
+    def _print_Mul(self, e: sp.Mul) -> str:
+        if e.args[0].is_Float:
+            e = sp.Mul(exact(e.args[0]), *e.args[1:])
+        return super()._print_Mul(e) if e.is_Mul else f"({self._print(e)})"
+
+
+def wrapped(text: str, indent: int = 0) -> str:
+    """A formula that is broken between its terms, within brackets that the caller has opened."""
+    glued = re.sub(r" ([-+]) ", "\0\\1 ", text).replace(" ", "\1").replace("\0", " ")
+    lines = textwrap.wrap(glued, _WIDTH - indent, break_long_words=False, break_on_hyphens=False)
+    return "\n".join(" " * indent + line.replace("\1", " ") for line in lines)
+
+
+def assigned(name: str, text: str) -> str:
+    line = f"{name} = {text}"
+    return line if len(line) <= _WIDTH else f"{name} = (\n{wrapped(text, 4)}\n)"
+
+
+def listed(name: str, texts: list[str], brackets: str = "[]") -> str:
+    line = f"{name} = {brackets[0]}{', '.join(texts)}{brackets[1]}"
+    entries = "".join(f"{wrapped(text, 4)},\n" for text in texts)
+    return line if len(line) <= _WIDTH else f"{name} = {brackets[0]}\n{entries}{brackets[1]}"
