@@ -1,12 +1,15 @@
 """A stochastic action, and everything that is derived from it."""
 
+import os
+import warnings
 from collections.abc import Iterable, Mapping
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import sympy as sp
 
-from msgen.errors import InputError
+from msgen.errors import InputError, MsgenWarning
 from msgen.symbolic import translate
 from msgen.symbolic.arguments import as_expression
 from msgen.symbolic.derive import derive
@@ -14,6 +17,7 @@ from msgen.symbolic.translate import real_form, to_user
 
 if TYPE_CHECKING:  # the proofs load when they are first asked for
     from msgen.laws.results import Law, Laws, Verification
+    from msgen.laws.search import Tracked
 
 
 class Model:
@@ -41,6 +45,29 @@ class Model:
         self._structure = derive(as_expression(action, "The action"), fields, parameters, _name(name), forces)
         self._named = self._checked(densities)
 
+    @classmethod
+    def from_equations(
+        cls,
+        equations: sp.Eq | sp.Expr | Iterable[sp.Eq | sp.Expr],
+        fields: Iterable[sp.Expr],
+        parameters: Mapping[sp.Symbol, Any] | None = None,
+        ito: bool = False,
+        name: str = "model",
+        *,
+        densities: Mapping[str, sp.Expr] | None = None,
+    ) -> "Model":
+        """The model of equations such as Eq(d(u), F*dt + G*dW), with Itô's noise if `ito` is true.
+
+        Whatever is variational goes into `action`, and the rest into `forces`. It is proved that these give
+        back the equations.
+        """
+        from msgen.symbolic.inverse.search import from_equations
+
+        self = cls.__new__(cls)
+        self._structure = from_equations(equations, fields, parameters, ito, _name(name))
+        self._named = self._checked(densities)
+        return self
+
     def __repr__(self) -> str:
         noises = ", ".join(noise.name for noise in self._structure.noises) or "none"
         return f"<Model {self.name}: fields {', '.join(self._structure.names)}; noises {noises}>"
@@ -62,7 +89,8 @@ class Model:
     @property
     def forces(self) -> dict[sp.Expr, sp.Expr]:
         """The terms that no action gives, by field. Empty if there are none."""
-        return dict(self._structure.origin.forces)
+        origin = self._structure.origin
+        return dict(origin.forces if origin.found is None else origin.found.forces)
 
     @property
     def fields(self) -> tuple[sp.Expr, ...]:
@@ -138,11 +166,39 @@ class Model:
         """One for each null vector of M, without its factor dt or dW."""
         return translate.constraints(self._structure)
 
-    def verify(self, equations: Iterable[sp.Eq | sp.Expr] | None = None) -> "Verification":
-        """Prove the 1-form and 2-form laws, on the derived or the given equations. The report has `.ok`."""
+    def verify(
+        self,
+        equations: Iterable[sp.Eq | sp.Expr] | None = None,
+        *,
+        certificate: str | os.PathLike[str] | None = None,
+        overwrite: bool = False,
+    ) -> "Verification":
+        """Prove the 1-form and 2-form laws, on the derived or the given equations. The report has `.ok`.
+
+        certificate: a file for a script in plain SymPy that checks the derivation and the laws without msgen.
+        """
         from msgen.laws.verify import verify
 
+        if certificate is not None:
+            if equations is not None:
+                raise InputError("A certificate is for the model's own equations. Leave out `equations`.")
+            self._write_certificate(certificate, overwrite)
         return verify(self._structure, equations)
+
+    def _write_certificate(self, path: str | os.PathLike[str], overwrite: bool) -> None:
+        from msgen.laws.certificate.script import certificate
+        from msgen.runtime.files import write_bytes
+
+        if not isinstance(path, str | os.PathLike):
+            raise InputError(
+                f'`certificate` must be the path of a file, such as "check.py", but got {path!r}.'
+            )
+        laws = self.conservation_laws()
+        text, omitted = certificate(self._structure, laws | laws.destroyed)
+        write_bytes(Path(path).expanduser(), text.encode(), overwrite)
+        if omitted:
+            message = f"The certificate leaves out what no identity was found for: {', '.join(omitted)}."
+            warnings.warn(message, MsgenWarning, stacklevel=3)
 
     def conserves(self, density: sp.Expr) -> "Law":
         """Decide whether all solutions conserve the density. The answer is truthy only if that is proved."""
@@ -164,13 +220,19 @@ class Model:
 
     def _densities(self) -> dict[str, sp.Expr]:
         """What runs track, in jet symbols."""
-        return dict(self._tracked)
+        return dict(self._tracked.densities)
+
+    def _conserved(self) -> dict[str, Any]:
+        return self._tracked.conserved
+
+    def _former_densities(self) -> dict[str, sp.Expr]:
+        return self._tracked.former
 
     @cached_property
-    def _tracked(self) -> dict[str, sp.Expr]:
-        from msgen.laws.search import tracked_densities
+    def _tracked(self) -> "Tracked":
+        from msgen.laws.search import tracked_laws
 
-        return tracked_densities(self._structure, self._named)
+        return tracked_laws(self._structure, self._named)
 
     def _checked(self, densities: Mapping[str, sp.Expr] | None) -> dict[str, sp.Expr]:
         densities = {} if densities is None else densities

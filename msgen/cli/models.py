@@ -13,6 +13,9 @@ from msgen.errors import InputError
 _FORMATS = {".txt": "text", ".json": "json", ".tex": "latex"}
 _FORMAT = option("Output", "Default: as the name of --out says, or text.", metavar="text|json|latex")
 _FILE = option("Output", "Write to this file.", "--out", "-o", metavar="FILE")
+_CERTIFICATE = option(
+    "Output", "Also write a script in plain SymPy that checks the derivation and the laws.", metavar="FILE.py"
+)
 _PLACE = option(
     "Output", "A folder, a .py file, or - to print. Default: here.", "--out", "-o", metavar="PATH"
 )
@@ -65,27 +68,34 @@ def verify(
     ] = False,
     space: options.Space = None,
     time: options.Time = None,
+    area: options.Area = None,
     lenient: options.Lenient = False,
     settings: options.Settings = None,
     cells: options.Cells = None,
     dt: options.Step = None,
     steps: Annotated[int, typer.Option(help="How many steps --discrete measures.")] = 3,
     seed: Annotated[int, typer.Option(help="Of the path and the tangents of --discrete.")] = 0,
+    certificate: Annotated[Path | None, _CERTIFICATE] = None,
+    overwrite: options.Overwrite = False,
 ) -> None:
     """Prove a model's 1-form and 2-form conservation laws. The exit status is 1 if one fails."""
-    if not discrete and any(value is not None for value in (space, time, settings or None, cells, dt)):
+    if not discrete and any(value is not None for value in (space, time, area, settings or None, cells, dt)):
         raise InputError(
             "The proofs hold for every scheme and problem. To measure one of them, add --discrete."
         )
     file = options.load(model)
     if discrete:
         problem = options.problem_of(file, settings, cells, dt, None if dt is None else dt * max(steps, 1))
-    proof = file.model.verify()
+    if certificate is not None:
+        _spare(model, certificate, "--certificate")
+    proof = file.model.verify(certificate=certificate, overwrite=overwrite)
     print(proof, flush=True)
+    if certificate is not None:
+        print(f"Wrote {certificate}")
     if not proof.ok:
         raise typer.Exit(1)
     if discrete:
-        measured = options.solver_of(file, space, time, lenient).verify_discrete(problem, seed, steps)
+        measured = options.solver_of(file, space, time, lenient, area).verify_discrete(problem, seed, steps)
         print(f"\n{measured}")
         if not measured.ok:
             raise typer.Exit(1)
@@ -95,6 +105,7 @@ def generate(
     model: options.Model,
     space: options.Space = None,
     time: options.Time = None,
+    area: options.Area = None,
     lenient: options.Lenient = False,
     out: Annotated[Path, _PLACE] = Path(),
     overwrite: options.Overwrite = False,
@@ -102,7 +113,7 @@ def generate(
     """Write a model's solver: one Python file that needs only NumPy and Numba."""
     from msgen.runtime.files import write_bytes
 
-    solver = options.solver_of(options.load(model), space, time, lenient)
+    solver = options.solver_of(options.load(model), space, time, lenient, area)
     if str(out) == "-":
         print(solver.source, end="")
         return
@@ -112,8 +123,8 @@ def generate(
     print(f"Wrote {path}")
 
 
-def _spare(model: str, out: Path) -> None:
+def _spare(model: str, out: Path, flag: str = "--out") -> None:
     """A solver is named after its model, and so, very often, is the model file."""
     with suppress(OSError):
         if out.samefile(model):
-            raise InputError(f"{out} is the model file itself. Choose another place with --out.")
+            raise InputError(f"{out} is the model file itself. Choose another place with {flag}.")

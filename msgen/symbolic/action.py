@@ -184,7 +184,8 @@ def _renamed(e: sp.Basic, names: dict[sp.Symbol, sp.Symbol]) -> sp.Basic:
     if not isinstance(e, sp.Tuple | sp.Add | sp.Mul | sp.sin | sp.cos):
         return e.xreplace(names)
     arguments = (_renamed(argument, names) for argument in e.args)
-    return e.func(*arguments, evaluate=False) if e.is_Function else e.func(*arguments)
+    scaled = e.is_Mul and len(e.args) == 2 and e.args[0].is_Number and e.args[1].is_Function
+    return e.func(*arguments, evaluate=False) if e.is_Function or scaled else e.func(*arguments)
 
 
 def _is_total_derivative(lagrangian: sp.Expr, action: Action, part: int, jet: Jet) -> bool:

@@ -64,6 +64,13 @@ def declare(action: sp.Basic, fields: Any, parameters: Any) -> Vocabulary:
     return Vocabulary(time, tuple(coords), tuple(declared), _parameters(action, parameters, unknowns[0].args))
 
 
+def whole_fields(fields: Any) -> Any:
+    """With ψ once in place of re(ψ) and im(ψ), which is how `Model.fields` lists it."""
+    if not isinstance(fields, list | tuple) or not any(isinstance(f, sp.re | sp.im) for f in fields):
+        return fields
+    return list(dict.fromkeys(f.args[0] if isinstance(f, sp.re | sp.im) else f for f in fields))
+
+
 def _unknowns(fields: Any) -> list[AppliedUndef]:
     if isinstance(fields, set | frozenset):
         raise InputError("`fields` is a set, which has no order to index the matrices by. Give a list.")

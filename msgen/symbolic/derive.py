@@ -58,7 +58,8 @@ def _structure(
     _check_jumps(L0, parts, vocabulary)
 
     if action.forces:
-        first_order = FirstOrder(vocabulary.jet.size, dict(enumerate(equivalence.definitions, size)))
+        definitions = dict(enumerate(equivalence.definitions, size))
+        first_order = FirstOrder(definitions, M)
         columns = [
             [first_order(f, not any(action.varies(p, x) for x in vocabulary.jet.x)) for f in column]
             for p, column in enumerate(applied_forces(action, velocities, M, parts, vocabulary))

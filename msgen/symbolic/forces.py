@@ -124,14 +124,17 @@ class FirstOrder:
     Whatever else they hold becomes a new auxiliary field, unless the lift has made it one already.
     """
 
-    def __init__(self, size: int, definitions: Mapping[int, sp.Expr]) -> None:
-        self.size = size
+    def __init__(self, definitions: Mapping[int, sp.Expr], M: sp.Matrix) -> None:
+        self.size = M.rows
         self.values: list[sp.Expr] = []  # of the new fields, in first-order form
         self.definitions: list[sp.Expr] = []  # the same, as the force had them
         self._fields = {definition: symbol(a) for a, definition in definitions.items()}
+        # A slope that evolves, as φₓ does in KdV, is used throughout: it is periodic where φ is not.
+        self._evolving = {s: symbol(a) for a, s in definitions.items() if s.is_Symbol and any(M[a, :])}
 
     def __call__(self, force: sp.Expr, uniform: bool = True) -> sp.Expr:
         """Unless its differential is `uniform` in space, no coefficient of the force is constant."""
+        force = force.xreplace(self._evolving)
         masks = {node: sp.Dummy() for node in nodes(force)}
         terms, linear = collect(force.xreplace(masks), masks.values()) if masks else {1: force}, []
         for node, mask in masks.items():

@@ -82,10 +82,9 @@ class Found:
 
     equations: tuple[sp.Expr, ...]  # as they were given, each equal to zero
     ito: bool  # whether their noise was read as Itô's
-    # The variation of the action plus the force, for each real field that was given and with the hidden ones
-    # eliminated, is `factor` times the real and imaginary parts of the equations in Stratonovich form.
-    factor: sp.ImmutableMatrix
-    recovered: tuple[tuple[sp.Eq, sp.Expr], ...]  # each such equation, and by how much it is off
+    forces: tuple[tuple[sp.Expr, sp.Expr], ...]  # each after the given field whose equation it joins
+    # Each real equation in Stratonovich form, and by how much the action and the forces miss it.
+    recovered: tuple[tuple[sp.Eq, sp.Expr], ...]
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,132 @@
+"""Other forms of the same equations, in which more of them may be variational."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import sympy as sp
+
+from msgen.algebra.calculus import euler, fields_in, lower, places, substitute, variable
+from msgen.algebra.expressions import tidy
+from msgen.algebra.jet import place_of, symbol
+from msgen.algebra.linear import echelon, inverse
+from msgen.algebra.operators import is_constant
+from msgen.algebra.polynomial import ZERO, Poly, multiplied, poly, total
+from msgen.symbolic.inverse.equations import Equations, Term, added
+from msgen.symbolic.inverse.integration import antiderivative, integral, over_wavenumber
+
+
+def forms(equations: Equations) -> Iterator[Equations]:
+    """The equations as they are, and then the others."""
+    yield equations
+    for base in filter(None, (equations, without_formulas(equations, evolving_too=True))):
+        others = (base is not equations and base, solved(base), _weighted(base), _integrated(base))
+        yield from (form for form in others if form)
+
+
+def solved(equations: Equations) -> Equations | None:
+    """Solved for the highest time derivatives, if their coefficients vary and no operator acts on them."""
+    rows = [r for r in equations.rows if equations.leading(r)]
+    leaders = equations.leaders(*map(equations.leading, rows))
+    matrix = sp.Matrix([[equations.leading(r).diff(s).expr() for s in leaders] for r in rows])
+    if is_constant(matrix) or not len(rows) == len(leaders) == len(echelon(matrix)[1]):
+        return None
+    weights = inverse(matrix)
+
+    def divided(t: Term) -> Term:
+        sums = (
+            sum(w * t.rows.get(r, ZERO).expr() for r, w in zip(rows, line, strict=True))
+            for line in weights.tolist()
+        )
+        return replace(t, rows=t.rows | dict(zip(rows, map(poly, map(tidy, sums)), strict=True))).mapped(
+            lambda _, p: p
+        )
+
+    rest = [divided(t) for t in equations.terms if not equations.leaders(*t.rows.values())]
+    return equations.with_terms([*(Term({r: poly(s)}, s) for r, s in zip(rows, leaders, strict=True)), *rest])
+
+
+def _weighted(equations: Equations) -> Equations | None:
+    """Times the w for which w(a uₓₓ + b uₓ) = (w a uₓ)ₓ, as for a speed c(x) or a radial Laplacian."""
+    jet, weights = equations.jet, {}
+    for r in equations.rows:
+        row, own = equations.whole[r], fields_in(*(equations.leading(r // 2 * 2 + k) for k in (0, 1)))
+        for s, (a, J) in places(row).items():
+            if a in own and len(J) == 2 and J[0] == J[1] < jet.dimension:
+                A, B = (
+                    row.diff(e).expr().xreplace(dict.fromkeys(places(row), 0)) for e in (s, lower(s, J[0]))
+                )
+                # A first-order equation would get an M that varies, which only some schemes take.
+                usable = A != 0 and (equations.orders[a] == 2 or B != 0) and not is_constant(sp.Tuple(A, B))
+                if usable and not sp.Tuple(A, B).has(jet.t):
+                    exponent = integral(poly(tidy(B / A)), jet.x[J[0]])
+                    if exponent is not None:
+                        weight = sp.exp(exponent.expr()) / A
+                        weights[r // 2] = poly(tidy(weight).as_independent(*jet.x, as_Add=False)[1])
+    if all(is_constant(weight.expr()) for weight in weights.values()):
+        return None
+
+    def scaled(r: int, p: Poly) -> Poly:
+        return poly(tidy((p * weights[r // 2]).expr())) if r // 2 in weights else p
+
+    return equations.with_terms(t.mapped(scaled) for t in equations.terms)
+
+
+def _integrated(equations: Equations) -> Equations | None:
+    """(uₜ + f)ₓ + g = 0 as uₜ + f + ∂ₓ⁻¹g = 0, which is how Kadomtsev–Petviashvili is meant."""
+    jet, directions = equations.jet, {}
+    for r in equations.rows:
+        leaders = [place_of(s) for s in equations.leaders(equations.whole[r])]
+        for i in range(jet.dimension):
+            if leaders and all(i in J and equations.orders[a] == 1 for a, J in leaders):
+                directions[r] = i
+    terms = [t.mapped(lambda r, p: ZERO if r in directions else p) for t in equations.terms]
+    for r, i in directions.items():
+        exact, rest = antiderivative(equations.whole[r], jet, i)
+        if rest.where(lambda monomial: not places(Poly([(monomial, 1)]))):
+            return None
+        row = exact + multiplied(over_wavenumber(sp.S.One, i), rest)
+        terms += [Term({r: Poly([item])}, sp.S.Zero) for item in row.ordered()]
+    return equations.with_terms(terms) if directions else None
+
+
+def without_formulas(equations: Equations, evolving_too: bool = False) -> Equations | None:
+    """With each field eliminated that an equation without d() or noise gives a formula for."""
+    original = equations
+    for r in original.rows:
+        row = equations.whole.get(r, ZERO)
+        in_time = any(equations.jet.dimension in J for _, J in places(row).values())
+        if in_time or row.expr().has(*equations.rates.values()):
+            continue
+        for a in sorted(fields_in(row), key=equations.orders.__getitem__):
+            c = row.diff(symbol(a))
+            explicit = c and is_constant(c.expr()) and a not in fields_in(row - c * variable(a))
+            if explicit and (evolving_too or not equations.orders[a]):
+                equations = _eliminated(equations, r, a, variable(a) - row * c**-1)
+                break
+    return equations if equations is not original else None
+
+
+def _eliminated(equations: Equations, row: int, field: int, value: Poly) -> Equations:
+    def without(r: int | None, p: Poly) -> Poly:
+        return ZERO if r == row else substitute(p, equations.jet, {field: value})
+
+    return replace(
+        equations.with_terms(t.mapped(without) for t in equations.terms),
+        fields=tuple(a for a in equations.fields if a != field),
+        rows=tuple(r for r in equations.rows if r != row),
+        formulas=(*((a, without(None, p)) for a, p in equations.formulas), (field, value)),
+    )
+
+
+def with_partners(equations: Equations, rows: Sequence[int]) -> Equations | None:
+    """With a new field π for each of these rows, which stays zero: the action π du gives dπ = 0."""
+    jet, first = equations.jet, 2 * (max(equations.rows) // 2 + 1)
+    partners = dict(enumerate(rows, jet.size))
+    action = total(variable(a) * equations.leading(r) for a, r in partners.items())
+    advanced = sorted({place_of(s)[0] for s in equations.leaders(action)})
+    if len(advanced) != len(rows) or not all(map(equations.has_constant_leaders, rows)):
+        return None
+    extra = added({first + 2 * k: euler(action, jet, a)} for k, a in enumerate(advanced))
+    fields, rows = (*equations.fields, *partners), (*equations.rows, *extra)
+    wider = replace(equations, fields=fields, rows=rows, partners=tuple(partners.items()))
+    return wider.with_terms([*equations.terms, *(Term({r: p}, sp.S.Zero) for r, p in extra.items())])

@@ -1,0 +1,215 @@
+"""Which terms of a system are variational, and by what constant matrix Λ the system must be multiplied.
+
+Rows R are the variation of an action exactly when their linearisation is self-adjoint. For R = ΛE that
+condition of Helmholtz is linear in Λ, and linear in the terms of E. Where u = ∂ᵢφ stands for a potential, the
+action is varied by φ, and that is how du = ∂ᵢ(δH/δu) dt comes to be variational.
+"""
+
+import itertools
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache, partial
+
+import sympy as sp
+
+from msgen.algebra.calculus import Calculus, euler, fields_in, places, total_derivative, variable, vary
+from msgen.algebra.expressions import tidy
+from msgen.algebra.jet import place_of
+from msgen.algebra.operators import Multiplier
+from msgen.algebra.polynomial import ONE, ZERO, Monomial, Poly, poly, term
+from msgen.algebra.relations import express, relations
+from msgen.algebra.zero import all_vanish
+from msgen.symbolic.inverse.equations import Column, Equations, Term, added
+
+_TEST_FIELD = 1000
+_MOST_SUBSETS = 3000
+
+Factor = dict[tuple[int, int], Poly]  # Λ, by field and row
+
+
+@dataclass(frozen=True)
+class Division:
+    """ΛE, as groups that are each variational and the rest."""
+
+    equations: Equations
+    potentials: Mapping[int, int]  # each field that is the slope of a potential, and in which direction
+    factor: Factor
+    groups: list[Column]
+    forces: list[Column]
+
+
+class Helmholtz:
+    def __init__(self, equations: Equations, potentials: Mapping[int, int]) -> None:
+        self.equations, self.potentials, self.jet = equations, potentials, equations.jet
+        self.calculus = Calculus(self.jet)
+        self._linearised = cache(self._linearise)
+
+    def divide(self, required: Sequence[Term]) -> Division | None:
+        """None if no invertible Λ makes the `required` terms variational."""
+        equations = self.equations
+        taken = dict(equations.partners)
+        free = [(a, r) for a in equations.fields if a not in taken for r in equations.rows]
+        units = [{entry: ONE} for entry in (*taken.items(), *(e for e in free if e[1] not in taken.values()))]
+        if (space := self._narrowed(units, required)) is None:
+            return None
+        others = [t for t in equations.terms if t not in required]
+        space = self._widest(space, others, [lambda t: 0, self._degree, self._order, self._is_own])
+        factor = self._as_written(space) or self._chosen(space)
+        groups, forces = [[*required]], []
+        for linked in self._linked(others, factor):
+            kept, rest = self._largest(linked, factor)
+            groups.append(kept)
+            forces += rest
+        columns = (
+            [times(factor, added(t.rows for t in group)) for group in groups],
+            [times(factor, t.rows) for t in forces],
+        )
+        return Division(equations, self.potentials, factor, *([c for c in kind if c] for kind in columns))
+
+    def _linearise(self, t: Term) -> dict[tuple[int, int], tuple[Poly, Poly]]:
+        """For each row and field: the row's linearisation in that field, and its adjoint, on a test field."""
+        test, result = variable(_TEST_FIELD), {}
+        for r, p in t.rows.items():
+            for b in fields_in(p) & set(self.equations.fields):
+                i = [self.potentials[b]] if b in self.potentials else []
+                adjoint = total_derivative(euler(test * p, self.jet, b), self.jet, *i) * (-1) ** len(i)
+                result[r, b] = vary(p, self.jet, {b: variable(_TEST_FIELD, *i)}), adjoint
+        return result
+
+    def defect(self, terms: Sequence[Term], factor: Factor) -> dict[Hashable, Poly]:
+        """What keeps Λ times the terms from being variational."""
+        pieces: list[dict] = []
+        for t, ((a, r), weight) in itertools.product(terms, factor.items()):
+            for (row, b), (linear, adjoint) in self._linearised(t).items():
+                if row == r:
+                    pieces += [{(a, b): weight * linear}] * (a <= b) + [{(b, a): -weight * adjoint}] * (
+                        b <= a
+                    )
+            if a in self.potentials and r in t.rows:
+                pieces.append({a: weight * t.rows[r].where(partial(self._is_across, a))})
+        return added(pieces)
+
+    def _is_across(self, a: int, monomial: Monomial) -> bool:
+        """Whether it is like u_y in the row of ∂ₓφ = u. Its action would need φ_y, which is not periodic."""
+        found = list(places(term(monomial)).values())
+        along = any(self.potentials[a] in J or self.jet.dimension in J for _, J in found)
+        return len(found) == 1 and not along and not term(monomial).expr().has(Multiplier)
+
+    def _narrowed(self, space: list[Factor], terms: Sequence[Term]) -> list[Factor] | None:
+        """A basis of the Λ in the space that make the terms variational, if some of those are invertible."""
+        found = relations(self.calculus, [self.defect(terms, basis) for basis in space]).values()
+        narrow = [
+            added({k: w * p for k, p in space[j].items()} for j, w in weights.items()) for weights in found
+        ]
+        return narrow if self._rank(_generic(narrow)) == len(self.equations.fields) else None
+
+    def _widest(self, space: list[Factor], terms: Sequence[Term], keys: list[Callable]) -> list[Factor]:
+        """Narrowed by as many of the terms as possible: all at once, or else in ever smaller groups."""
+        if len(space) == 1 or not keys:
+            return space
+        for _, group in itertools.groupby(sorted(terms, key=keys[0]), keys[0]):
+            members = list(group)
+            space = self._narrowed(space, members) or self._widest(space, members, keys[1:])
+        return space
+
+    def _degree(self, t: Term) -> tuple[str, float]:
+        """Its noises, and its degree in the fields, the highest first."""
+        e = sp.Tuple(*(p.expr() for p in t.rows.values()))
+        degrees = (sum(n * _weight(g) for g, n in monomial) for p in t.rows.values() for monomial, _ in p)
+        return str([e.has(rate) for rate in self.equations.rates.values()]), -max(degrees)
+
+    def _order(self, t: Term) -> tuple[int, int]:
+        found = [J for p in t.rows.values() for _, J in places(p).values()]
+        return max((J.count(self.jet.dimension) for J in found), default=0), -max(map(len, found), default=0)
+
+    def _is_own(self, t: Term) -> bool:
+        """Whether it holds only the fields that its equation advances, as most damping does."""
+        rows = (r for r in self.equations.rows if r // 2 in {row // 2 for row in t.rows})
+        return fields_in(*t.rows.values()) <= fields_in(*map(self.equations.leading, rows))
+
+    def _at_defaults(self, p: Poly) -> sp.Expr:
+        defaults = {q.symbol: poly(q.default.evalf()).expr() for q in self.equations.vocabulary.parameters}
+        return p.expr().xreplace(defaults)
+
+    def _rank(self, factor: Factor) -> int:
+        """At the default parameters, since a solver needs Λ to be invertible there."""
+        fields, rows = self.equations.fields, self.equations.rows
+        matrix = sp.Matrix([[self._at_defaults(factor.get((a, r), ZERO)) for r in rows] for a in fields])
+        return matrix.rank() if all(entry.is_finite for entry in matrix) else 0
+
+    def _as_written(self, space: list[Factor]) -> Factor | None:
+        """Λ = 1 if it will do for a real system of first order, so that a model's own equations come back."""
+        equations = self.equations
+        identity = dict.fromkeys(zip(equations.fields, equations.rows, strict=True), ONE)
+        plain = not self.potentials and max(equations.orders.values()) == 1
+        usable = plain and all(r % 2 == 0 for r in equations.rows)
+        return identity if usable and express(self.calculus, identity, space) is not None else None
+
+    def _chosen(self, space: list[Factor]) -> Factor:
+        """An invertible Λ with few entries, that keeps the scale of the equations as they were written."""
+        factor: Factor = {}
+        for basis in sorted(space, key=lambda basis: (len(basis), sum(map(len, basis.values())))):
+            if self._rank(wider := added([factor, self._oriented(basis)])) > self._rank(factor):
+                factor = wider
+        return factor if self._rank(factor) == len(self.equations.fields) else self._oriented(_generic(space))
+
+    def _oriented(self, basis: Factor) -> Factor:
+        """Scaled so that its first row reads −dv + …, as the variations of v du and of iψ̄ dψ do."""
+        equations = self.equations
+        moving = [(a, r) for a, r in basis if equations.leading(r)]
+        a, r = min(moving or basis, key=lambda entry: (entry[0] < self.jet.size, entry))
+        scale = sp.Integer(1 + equations.is_complex(a)) / basis[a, r].expr()
+        row = times(basis, {r: equations.leading(r) for r in equations.rows}).get(a, ZERO) * poly(scale)
+        if leaders := [s for s in equations.leaders(row) if s in row.generators()]:
+            value = self._at_defaults(row.diff(min(leaders, key=lambda s: len(place_of(s)[1]))))
+            scale *= -1 if value.xreplace(dict.fromkeys(value.free_symbols, sp.S.One)).is_positive else 1
+        return {entry: poly(tidy(scale * p.expr())) for entry, p in basis.items()}
+
+    def _linked(self, terms: Sequence[Term], factor: Factor) -> Iterator[list[Term]]:
+        """The terms in groups, such that no defect of one group can cancel one of another."""
+        groups: list[tuple[set[Hashable], list[Term]]] = []
+        for t in terms:
+            defect = self.defect([t], factor).items()
+            keys: set[Hashable] = {(label, self._likeness(m)) for label, p in defect for m, _ in p}
+            met = [group for group in groups if group[0] & keys]
+            groups = [group for group in groups if group not in met]
+            groups.append((keys.union(*(k for k, _ in met)), [other for _, g in met for other in g] + [t]))
+        return (members for _, members in groups)
+
+    def _likeness(self, monomial: Monomial) -> Hashable:
+        """Monomials with functions of the fields may cancel through an identity, so all are alike."""
+        varying = self.calculus.variable_part(monomial)
+        plain = all(g.is_Symbol or isinstance(g, Multiplier) or not places(g) for g, _ in varying)
+        return frozenset((g, n) for g, n in varying if places(g)) if plain else None
+
+    def _largest(self, terms: list[Term], factor: Factor) -> tuple[list[Term], list[Term]]:
+        """As many of the terms as are variational together, and the others."""
+        defects = [self.defect([t], factor) for t in terms]
+        whole = added(defects)
+        subsets = (c for n in range(len(terms)) for c in itertools.combinations(range(len(terms)), n))
+        for dropped in itertools.islice(subsets, _MOST_SUBSETS):
+            if all_vanish(
+                added([whole, *({k: -p for k, p in defects[j].items()} for j in dropped)]).values()
+            ):
+                return [t for j, t in enumerate(terms) if j not in dropped], [terms[j] for j in dropped]
+        # SymPy has merged like terms, so a share of one may be all that is left over.
+        for t, defect in reversed(list(zip(terms, defects, strict=True))):
+            share = (express(self.calculus, whole, [defect]) or {}).get(0)
+            if share and (value := self._at_defaults(share)).is_finite and abs(value) < 1:
+                return [t.times(ONE - share), *(other for other in terms if other is not t)], [t.times(share)]
+        return [], terms
+
+
+def times(factor: Factor, column: Column) -> Column:
+    return added({a: weight * column[r]} for (a, r), weight in factor.items() if r in column)
+
+
+def _generic(space: list[Factor]) -> Factor:
+    return added({entry: p * sp.prime(j + 1) for entry, p in basis.items()} for j, basis in enumerate(space))
+
+
+def _weight(g: sp.Expr) -> float:
+    """The degree of a generator in the fields. Any function of them counts as one and a half."""
+    if isinstance(g, Multiplier):
+        return max(sum(n * _weight(inner) for inner, n in monomial) for monomial, _ in poly(g.argument))
+    return 0 if not places(g) else 1 if g.is_Symbol else 1.5

@@ -1,0 +1,187 @@
+"""Undo the Euler operator and the total derivative. Every result is checked by doing them again."""
+
+from fractions import Fraction
+from functools import partial
+
+import sympy as sp
+from sympy.integrals.manualintegrate import manualintegrate
+
+from msgen.algebra.calculus import euler, fields_in, lower, places, slope, total_derivative, variable
+from msgen.algebra.jet import Jet, locate, place_of, symbol
+from msgen.algebra.operators import WAVENUMBERS, Multiplier, generic, is_constant
+from msgen.algebra.polynomial import ZERO, Monomial, Poly, generator, multiplied, poly, term, total
+from msgen.algebra.zero import vanishes
+from msgen.symbolic.inverse.equations import Column, added
+
+_MOST_STEPS = 60
+_MOST_OPERATIONS = 120  # in an integrand that SymPy is given
+
+
+def lagrangian(rows: Column, jet: Jet, paired: set[int]) -> Poly | None:
+    """L with δL/δzᵃ = rows[a], or None. Fields that are `paired` into complex ones are treated alike."""
+
+    def is_symmetric(a: int, monomial: Monomial) -> bool:
+        nonlocal_ = any(isinstance(g, Multiplier) for g, _ in monomial)
+        return nonlocal_ or bool(paired & {a, *fields_in(term(monomial))})
+
+    polynomial = {a: p.where(lambda monomial: _degree(monomial) is not None) for a, p in rows.items()}
+    for by_formula in ({a: p.where(partial(is_symmetric, a)) for a, p in polynomial.items()}, polynomial):
+        start = _homotopy(by_formula, jet)
+        if (rest := _peeled(_less_variation(rows, start, jet), jet)) is not None:
+            return start + rest
+    return None
+
+
+def _less_variation(rows: Column, L: Poly, jet: Jet) -> Column:
+    left = added([rows, {a: -euler(L, jet, a) for a in fields_in(L)}])
+    return {a: p for a, p in left.items() if not vanishes(p)}
+
+
+def _degree(monomial: Monomial) -> int | None:
+    """In the fields, if it is a polynomial in them and their multipliers."""
+    degree = 0
+    for g, n in (item for item in monomial if places(item[0])):
+        own = (
+            _degree(next(iter(poly(g.argument).terms))) if isinstance(g, Multiplier) else g.is_Symbol or None
+        )
+        if own is None or n < 0 or n.denominator != 1:
+            return None
+        degree += own * int(n)
+    return degree
+
+
+def _homotopy(rows: Column, jet: Jet) -> Poly:
+    """∫₀¹ z·R(λz) dλ for polynomial rows, integrated by parts until its derivatives are evenly spread."""
+    L = total(
+        variable(a) * term(m, c * Fraction(1, 1 + (_degree(m) or 0))) for a, p in rows.items() for m, c in p
+    )
+    while uneven := [(s, m, c) for m, c in L.ordered() for s, n in m if n == 1 and _stands_out(s, m)]:
+        s, monomial, c = uneven[0]
+        J = place_of(s)[1]
+        i = max(reversed(J), key=J.count)
+        L -= total_derivative(term(monomial - {(s, 1)}, c) * generator(lower(s, i)), jet, i)
+    return L
+
+
+def _stands_out(s: sp.Expr, monomial: Monomial) -> bool:
+    if not s.is_Symbol or (place := locate(s)) is None or any(isinstance(g, Multiplier) for g, _ in monomial):
+        return False
+    others = places(term(monomial - {(s, 1)})).values()
+    return len(place[1]) >= 2 + max((len(J) for _, J in others), default=0)
+
+
+def _peeled(rows: Column, jet: Jet) -> Poly | None:
+    """The coefficient of a highest derivative is a second derivative of L. Integrate it, and go on."""
+    L = ZERO
+    for _ in range(_MOST_STEPS):
+        if not rows:
+            return L
+        entries = [(a, s, J) for a, p in rows.items() for s, (_, J) in places(p).items() if J]
+        order = max((len(J) for _, _, J in entries), default=0)
+        highest = sorted(((a, s) for a, s, J in entries if len(J) == order), key=lambda e: place_of(e[1]))
+        diagonal = [
+            (a, s) for a, s in highest if place_of(s)[0] == a and place_of(s)[1][::2] == place_of(s)[1][1::2]
+        ]
+        if highest:
+            pieces = [_piece(rows[a], a, s) for a, s in diagonal[:1] or highest]
+        else:
+            pieces = [integral(rows[min(rows)], symbol(min(rows)))]
+        options = [(_less_variation(rows, piece, jet), piece) for piece in pieces if piece]
+        if not options:
+            break
+        rows, piece = min(options, key=lambda option: sum(map(len, option[0].values())))
+        L += piece
+    return None
+
+
+def _piece(row: Poly, a: int, s: sp.Symbol) -> Poly | None:
+    b, J = place_of(s)
+    c, first, second = slope(row, s), symbol(b, *J[::2]), symbol(a, *J[1::2])
+    if s in c.symbols() or (once := integral(c, second)) is None:
+        return None
+    twice = integral(once, first)
+    weight = Fraction((-1) ** len(J[1::2]), 2 if a == b and first != second else 1)
+    return None if twice is None else twice * weight
+
+
+def integral(p: Poly, s: sp.Symbol) -> Poly | None:
+    """∫p ds in closed form, with multipliers held fixed."""
+
+    def holding(monomial: Monomial) -> Monomial:
+        return frozenset((g, n) for g, n in monomial if g.has(s) and not isinstance(g, Multiplier))
+
+    result = ZERO
+    for monomial, c in p.collected(holding).items():
+        n = dict(monomial).get(s, 0)
+        if monomial <= {(s, n)} and n != -1:
+            result += c * generator(s, n + 1) * (1 / Fraction(n + 1))
+            p -= c * term(monomial)
+    if not p:
+        return result
+    integrand = sp.factor_terms(sp.powsimp(p.expr()))
+    if sp.count_ops(integrand) > _MOST_OPERATIONS or integrand.has(Multiplier):
+        return None
+    for attempt in (_by_substitution, _by_rules):
+        found = attempt(integrand, s)
+        if found is not None and vanishes(slope(poly(found), s) - p):
+            return result + poly(found)
+    return None
+
+
+def _by_substitution(integrand: sp.Expr, s: sp.Symbol) -> sp.Expr | None:
+    """For f(ρ) ∂ρ/∂s, where ρ is a sum such as p² + q² or 1 + uₓ², or a modulus |s|."""
+    rho = sp.Dummy(positive=True)
+    if integrand.has(sp.Abs(s)):
+        inner = sp.powsimp(integrand.xreplace({sp.Abs(s): rho, sp.sign(s): sp.S.One, s: rho}))
+        found = _by_rules(inner, rho)
+        return None if found is None else found.xreplace({rho: sp.Abs(s)})
+    for base in sorted(integrand.atoms(sp.Add), key=sp.count_ops):
+        c, rest = base.coeff(s, 2), base.coeff(s, 0)
+        if c != 0 and sp.expand(base - c * s**2 - rest) == 0:
+            inner = sp.factor_terms(sp.expand_mul(integrand / (2 * c * s)).subs(s**2, (rho - rest) / c))
+            inner = sp.powsimp(inner.replace(lambda e: e.is_Add, sp.expand_mul))
+            if not inner.has(s) and (found := _by_rules(inner, rho)) is not None:
+                return found.xreplace({rho: base})
+    return None
+
+
+def _by_rules(integrand: sp.Expr, s: sp.Symbol) -> sp.Expr | None:
+    """For generic values of the other symbols."""
+    try:
+        found = manualintegrate(integrand, s)
+    except (NotImplementedError, sp.PolynomialError, TypeError, ValueError):
+        return None
+    for cases in found.atoms(sp.Piecewise):
+        if isinstance(cases.args[0].cond, sp.Ne):
+            found = found.xreplace({cases: cases.args[0].expr})
+    return None if found.has(sp.Integral, sp.I) else found
+
+
+def antiderivative(p: Poly, jet: Jet, i: int) -> tuple[Poly, Poly]:
+    """Q and a remainder, with p = DᵢQ + remainder. The remainder holds no field if p is a derivative."""
+    Q = ZERO
+    for operator in {g.symbol for g in p.generators() if isinstance(g, Multiplier)}:
+        own = [g for g in p.generators() if isinstance(g, Multiplier) and g.symbol == operator]
+        inside = total(c * poly(g.argument) for g in own if is_constant((c := slope(p, g)).expr()))
+        inner, rest = antiderivative(inside, jet, i)
+        Q, p = Q + multiplied(operator, inner), p - multiplied(operator, inside - rest)
+        if operator.xreplace({WAVENUMBERS[i]: sp.S.Zero}) == 0:
+            Q, p = Q + multiplied(over_wavenumber(operator, i), rest), p - multiplied(operator, rest)
+
+    def rank(s: sp.Symbol) -> tuple[int, int, str]:
+        return place_of(s)[1].count(i), len(place_of(s)[1]), s.name
+
+    done: set[sp.Symbol] = set()
+    while pending := [s for s in places(p) if lower(s, i) and all(rank(s) < rank(other) for other in done)]:
+        done.add(s := max(pending, key=rank))
+        high = [other for other in places(p) if rank(other)[0] >= rank(s)[0]]
+        c = Poly((m, n) for m, n in slope(p, s) if term(m).symbols().isdisjoint(high))
+        if piece := integral(c, lower(s, i)):
+            Q, p = Q + piece, p - total_derivative(piece, jet, i)
+    return Q, p
+
+
+def over_wavenumber(operator: sp.Expr, i: int) -> sp.Expr:
+    """The symbol of ∂ᵢ⁻¹N, which is zero where kᵢ is."""
+    k, unit = WAVENUMBERS[i], sp.S.One if operator.has(sp.I) else sp.I
+    return unit * sp.Piecewise((0, sp.Eq(k, 0)), (sp.expand_mul(generic(operator) / (sp.I * k * unit)), True))
