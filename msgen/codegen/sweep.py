@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from msgen.codegen.pivots import choose_pivots
 from msgen.codegen.sampling import matrices
-from msgen.kernels.cells.ends import Sweep
+from msgen.kernels.cells.ends import CellSweep
 from msgen.schemes.cell import Cell
 
 _MAX_OPERATIONS = 12_000  # beyond this, straight-line code takes longer to compile than it is likely to save
@@ -23,7 +23,7 @@ _CELLS = 12
 
 def plan_sweep(
     cell: Cell, values: dict[sp.Symbol, NDArray], vacuum: dict[sp.Symbol, NDArray]
-) -> Sweep | None:
+) -> CellSweep | None:
     """`values` are samples of the symbols, and `vacuum` those that differ where the fields vanish."""
     if not cell.edge or cell.width > _MAX_WIDTH:
         return None
@@ -49,7 +49,7 @@ def plan_sweep(
     missed = set(solved) - {column for _, column in elimination.pivots}
     if operations > _MAX_OPERATIONS or any(cell.components[j] not in lost for j in missed):
         return None
-    return Sweep(bound, undecided, elimination.pivots)
+    return CellSweep(bound, undecided, elimination.pivots)
 
 
 def _groups(cell: Cell, pattern: NDArray) -> list[set[int]]:

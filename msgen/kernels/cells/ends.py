@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 
-class Sweep(NamedTuple):
+class CellSweep(NamedTuple):
     """How they are eliminated. Those that are not listed are free."""
 
     bound: list[int]  # expressed through the others

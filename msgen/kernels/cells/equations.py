@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from msgen.kernels.arrays import Buffer
-from msgen.kernels.cells.ends import Sweep
+from msgen.kernels.cells.ends import CellSweep
 from msgen.kernels.elimination import ONE, Row
 from msgen.kernels.lanes import Index, Real, where
 from msgen.kernels.method import Method
@@ -32,7 +32,7 @@ class CellMathematics:
     gauges: list[tuple[int, int]]  # the condition of periodicity given up, and the unknown pinned instead
     moving: list[int]  # the evolving components whose jumps move
     tied: list[int]  # the components whose jumps are unknowns
-    sweep: Sweep | None
+    sweep: CellSweep | None
     linear_update: bool
     damping: Any
     forces: Callable[..., Any]

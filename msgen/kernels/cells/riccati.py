@@ -9,7 +9,7 @@ import math
 from typing import Any
 
 from msgen.kernels.cells.corrector import Corrector
-from msgen.kernels.cells.ends import Sweep
+from msgen.kernels.cells.ends import CellSweep
 from msgen.kernels.cells.equations import CellEquations, CellWork
 from msgen.kernels.cells.orthogonal import flushed, reflection, solve_dense
 from msgen.kernels.elimination import ONE, Row, eliminate, substitute
@@ -26,7 +26,7 @@ class Front:
     is an equation.
     """
 
-    def __init__(self, method: CellEquations, corrector: Corrector, sweep: Sweep) -> None:
+    def __init__(self, method: CellEquations, corrector: Corrector, sweep: CellSweep) -> None:
         self.method, self.corrector, self.sweep, self.work = method, corrector, sweep, corrector.work
         self.step, self.width, ends = (
             method.this_step(self.work),
