@@ -62,7 +62,9 @@ def solver(trap: bool, dimension: int, area: bool) -> tuple[msgen.Solver, sp.Exp
 def prepare(case: Case) -> Run:
     generated, psi = solver(case.trap, len(case.shape), case.area)
     domain = dict.fromkeys(psi.args[1:], (-case.half_width, case.half_width))
-    problem = msgen.Problem(domain, case.shape, case.t_end, case.dt, {psi: case.initial})
+    problem = msgen.Problem(
+        domain=domain, cells=case.shape, t_end=case.t_end, dt=case.dt, initial={psi: case.initial}
+    )
     increments, areas = case.path()
     if case.area:  # two straight pieces in each step, which have its ΔW and its area
         pieces = np.stack([increments / 2 + 2 * areas, increments / 2 - 2 * areas], axis=2)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import astuple
 from functools import cached_property
 from typing import Any
 
@@ -18,10 +19,11 @@ from msgen.codegen.profiles import Profiles
 from msgen.errors import InputError
 from msgen.kernels.spectral.space import FourierSpace
 from msgen.schemes.equations import carried, rates
+from msgen.schemes.evolution import Operator
 from msgen.schemes.split.linear import Driver, reflected, vanishes
 from msgen.schemes.split.resonance import GAIN, resonance, sample_points
 from msgen.schemes.split.splitting import splitting
-from msgen.schemes.split.terms import Potential, multiplied_out, parts_of
+from msgen.schemes.split.terms import multiplied_out, parts_of
 from msgen.schemes.stages import DT, entry
 from msgen.symbolic.structure import Structure
 from msgen.symbolic.translate import to_user
@@ -57,7 +59,7 @@ class SplitPlan(Plan):
             | {"implicit": flow.implicit}
             for i, flow in enumerate(self.pointwise.flows)
         ]
-        if sources := [potential.source for potential in potentials]:
+        if sources := [potential.argument for potential in potentials]:
             maps.append(
                 self._map(printer, profiles, "potential_sources", "What at.potential is made from.", sources)
             )
@@ -78,7 +80,8 @@ class SplitPlan(Plan):
                 response=[tuple(map(self._tabulated, parts_of(p.symbol))) for p in potentials]
             ),
             "maps": maps,
-            "rows": [self.structure.evolving[e] for e in linear.rows],
+            "rows": [self.splitting.stepped[e] for e in linear.rows],
+            "antiderivatives": [astuple(found) for found in self.splitting.antiderivatives],
             "paired": linear.paired,
             "blocks": linear.blocks,
             "driver_count": len(linear.drivers),
@@ -122,7 +125,7 @@ class SplitPlan(Plan):
                         raise InputError(f"Split() cannot keep these jumps: {reason}. Use Gauss(2) in time.")
         for potential in self.splitting.potentials.values() if walls is not None else ():
             if not np.array(self._parities(potential)[1])[np.any(walls[0], axis=1)].all():
-                term = to_user(structure, Multiplier(potential.symbol, potential.source))
+                term = to_user(structure, Multiplier(potential.symbol, potential.argument))
                 raise InputError(f"Split() finds no parity for {term} about the walls. Use Gauss(2) in time.")
 
     def doubts(self, arguments: Mapping[str, Any], steps: int) -> list[str]:
@@ -141,7 +144,9 @@ class SplitPlan(Plan):
         found = []
         for member, values in enumerate(self._members(arguments)):
             mu = values.matrix(carried(structure)) @ starts[member % len(starts)][:, chosen]
-            known = dict(zip([*jet.x, *self.splitting.z], [*x, *mu], strict=True)) | values
+            known = (
+                dict(zip([*jet.x, *(jet.z[a] for a in structure.evolving)], [*x, *mu], strict=True)) | values
+            )
             found.append(
                 resonance(
                     self.splitting, known, np.pi * np.array(shape) / space.lengths, times, dt, self.nodes
@@ -209,7 +214,9 @@ class SplitPlan(Plan):
                     f"{structure.names[a]} enters a nonlocal term, so it must be periodic"
                 )
         for matrix in (self.linear.drift, *(driver.matrix for driver in self.linear.drivers)):
-            for a, row in zip(structure.evolving, self.splitting.on_ramps(matrix)[1].tolist(), strict=True):
+            for a, row in zip(
+                self.splitting.stepped, self.splitting.on_ramps(matrix)[1].tolist(), strict=True
+            ):
                 found |= {
                     rate: f"they would make the jump of {structure.names[a]} move"
                     for rate in row
@@ -217,12 +224,12 @@ class SplitPlan(Plan):
                 }
         return found
 
-    def _parities(self, potential: Potential) -> tuple[list[int], list[int]]:
+    def _parities(self, potential: Operator) -> tuple[list[int], list[int]]:
         """The components in which the source is odd, and the symbol's parities, or 0 if either has none."""
         jet, symbol = self.structure.jet, sp.Matrix([potential.symbol])
         signs = [
             {a: _sign(term, term.xreplace({z: -z})) for a, z in enumerate(jet.z) if term.has(z)}
-            for term in multiplied_out(potential.source)
+            for term in multiplied_out(potential.argument)
         ]
         definite = all(all(sign.values()) for sign in signs)
         parities = [

@@ -1,36 +1,173 @@
 """The equations solved for dμ, with the auxiliary fields eliminated as far as the constraints give them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import sympy as sp
 
-from msgen.schemes.constraints import Reduction, reduce_constraints
+from msgen.algebra.calculus import fields_in, places, total_derivative
+from msgen.algebra.chain import partial
+from msgen.algebra.jet import Jet
+from msgen.algebra.operators import WAVENUMBERS, Multiplier, nodes
+from msgen.schemes.constraints import reduce_constraints
+from msgen.schemes.potentials import potentials
+from msgen.symbolic.constraints import space_terms
 from msgen.symbolic.structure import Structure
 
 
 @dataclass(frozen=True)
-class Evolution:
-    """dμ = Σ_parts rate d(part). Each column has an entry for each evolving component.
+class Operator:
+    """A Fourier multiplier on an argument."""
 
-    The entries hold μ and its space derivatives, and the unknowns of the reduction's blocks.
-    """
+    symbol: sp.Expr
+    argument: sp.Expr
 
-    reduction: Reduction
-    rates: tuple[sp.ImmutableMatrix, ...]  # of the drift, then of each noise
-    applied: tuple[sp.ImmutableMatrix, ...]  # the share of each rate that no action gives
+
+@dataclass(frozen=True, order=True)
+class Antiderivative:
+    """A component φ that follows from another, as ∂ᵢφ = factor · u."""
+
+    component: int
+    of: int
+    direction: int
+    factor: float
+
+
+def written_out(operator: Operator, jet: Jet) -> sp.Expr:
+    for i in range(jet.dimension):
+        if operator.symbol == sp.I * WAVENUMBERS[i]:
+            return total_derivative(operator.argument, jet, i)
+    return Multiplier(operator.symbol, operator.argument)
+
+
+def _with_fields(structure: Structure, fields: dict[Multiplier, sp.Symbol]) -> Structure:
+    """For the constraints' sake, a system in which these multipliers are further fields that are known."""
+    if not fields:
+        return structure
+    count, drift = len(fields), structure.drift.xreplace(fields)
+    K = tuple(sp.ImmutableMatrix(sp.diag(matrix, sp.zeros(count))) for matrix in drift.K)
+    return replace(
+        structure,
+        jet=Jet(structure.jet.size + count, structure.jet.dimension),
+        M=sp.ImmutableMatrix(sp.diag(structure.M, sp.eye(count))),
+        drift=replace(drift, K=K, force=drift.force.col_join(sp.zeros(count, 1))),
+        noises=(),
+        constraints=tuple(constraint.xreplace(fields) for constraint in structure.constraints),
+    )
 
 
 @lru_cache(maxsize=32)
-def evolution(structure: Structure) -> Evolution:
-    jet, evolving = structure.jet, list(structure.evolving)
-    reduction, inverse = reduce_constraints(structure, frozenset()), structure.M[evolving, evolving].inv()
+def evolution(structure: Structure) -> "Evolution":
+    return Evolution(structure)
 
-    def solved(side: sp.Matrix) -> sp.ImmutableMatrix:
-        return sp.ImmutableMatrix(inverse * side[evolving, :].applyfunc(reduction.reduced))
 
-    rates = []
-    for part in structure.parts:
-        fluxes = (K * sp.Matrix(jet.slopes(i)) for i, K in enumerate(part.K))
-        rates.append(solved(part.force - sum(fluxes, sp.zeros(jet.size, 1))))
-    return Evolution(reduction, tuple(rates), tuple(solved(part.applied) for part in structure.parts))
+class Evolution:
+    """dμ = Σ_parts rate d(part), for the components in `stepped`.
+
+    The rates hold μ, the unknowns of the reduction's blocks, and the `operators`, each of which counts as one
+    more field of the jet. So no derivative is ever taken inside an operator's argument: on a grid the
+    product rule fails, and the system would no longer be Hamiltonian.
+
+    rates, applied      a column for the drift and for each noise; the share of it that no action gives
+    antiderivatives     evolving components that are not stepped, since they follow from the others
+    restrictions        the constraints on μ alone that remain
+    """
+
+    def __init__(self, structure: Structure) -> None:
+        self.structure, jet, evolving = structure, structure.jet, list(structure.evolving)
+        found = nodes(
+            sp.Tuple(*(entry for part in structure.parts for entry in part.force), *structure.constraints)
+        )
+        fields = {node: jet.symbol(jet.size + j) for j, node in enumerate(found)}
+        self.reduction = reduce_constraints(_with_fields(structure, fields), frozenset())
+        self.operators = {
+            jet.size + j: Operator(node.symbol, self.reduction.reduced(node.argument))
+            for j, node in enumerate(found)
+        }
+        self._inverse = structure.M[evolving, evolving].inv()
+        self.stepped, self.restrictions = evolving, list(self.reduction.restrictions)
+        self.antiderivatives: list[Antiderivative] = []
+        sides = [
+            *(-space_terms(part, jet) for part in structure.parts),
+            *(p.applied for p in structure.parts),
+        ]
+        columns = [self.solved(side.xreplace(fields)) for side in sides]
+        for potential in potentials(structure) if self.restrictions else ():
+            columns = self._without_potential(potential.components, potential.direction, columns)
+        self.rates, self.applied = columns[: len(structure.parts)], columns[len(structure.parts) :]
+
+    def solved(self, side: sp.Matrix) -> sp.Matrix:
+        """M⁻¹ times a column of forces, for all the evolving components."""
+        return self._inverse * sp.Matrix(side)[list(self.structure.evolving), :].applyfunc(
+            self.reduction.reduced
+        )
+
+    def shown(self, expression: sp.Expr) -> sp.Expr:
+        """With the operators written out, for a message."""
+        jet, written = self.structure.jet, {}
+        for variable, (a, directions) in places(expression).items():
+            if a in self.operators:
+                written[variable] = total_derivative(written_out(self.operators[a], jet), jet, *directions)
+        return expression.xreplace(written)
+
+    def _without_potential(
+        self, components: tuple[int, ...], i: int, columns: list[sp.Matrix]
+    ) -> list[sp.Matrix]:
+        """Step u itself where φᵢ = u, as in KdV.
+
+        The rate of u and Dᵢ of the rate of φ must agree. Both hold the constraint's multiplier w, and one
+        weighted mean of them does not. If the equations are of any other form, they are left as they are.
+        """
+        jet, stepped = self.structure.jet, self.stepped
+        own, multipliers = ([a for a in components if (a in stepped) == evolves] for evolves in (True, False))
+        if len(own) != 1 or len(multipliers) != 1 or (found := self._definition(own[0], i)) is None:
+            return columns
+        restriction, antiderivative = found
+        phi, u, w = stepped.index(own[0]), stepped.index(antiderivative.of), multipliers[0]
+        factor = sp.nsimplify(antiderivative.factor)
+        alpha = partial(columns[0][phi], jet.z[w])
+        beta = factor * partial(columns[0][u], jet.symbol(w, i))
+        if fields_in(alpha, beta) or alpha == beta:
+            return columns
+        share, operators, changed = sp.cancel(alpha / (alpha - beta)), dict(self.operators), []
+        for column in columns:
+            slopes = {s: J for s, (a, J) in places(column).items() if a == own[0] and i in J}
+            column = sp.Matrix(column).xreplace(
+                {
+                    s: factor * jet.symbol(stepped[u], *J[: J.index(i)], *J[J.index(i) + 1 :])
+                    for s, J in slopes.items()
+                }
+            )
+            column[u] = sp.expand_mul(
+                share * column[u] + (1 - share) / factor * self._derivative(column[phi], i, operators)
+            )
+            changed.append(column[[row for row in range(len(stepped)) if row != phi], :])
+        if fields_in(*changed, *(operator.argument for operator in operators.values())) & set(components):
+            return columns
+        self.operators, self.stepped = operators, [a for a in stepped if a != own[0]]
+        self.restrictions.remove(restriction)
+        self.antiderivatives.append(antiderivative)
+        return changed
+
+    def _definition(self, phi: int, i: int) -> tuple[sp.Expr, Antiderivative] | None:
+        jet = self.structure.jet
+        for restriction in self.restrictions:
+            for u in fields_in(restriction) - {phi}:
+                top, bottom = (partial(restriction, s) for s in (jet.z[u], jet.symbol(phi, i)))
+                rest = sp.expand(restriction - top * jet.z[u] - bottom * jet.symbol(phi, i))
+                if rest == 0 and top != 0 and bottom != 0 and (top / bottom).is_Number:
+                    return restriction, Antiderivative(phi, u, i, float(-top / bottom))
+        return None
+
+    def _derivative(self, expression: sp.Expr, i: int, operators: dict[int, Operator]) -> sp.Expr:
+        """Dᵢ. On all but the linear terms it becomes a new operator."""
+        jet, terms = self.structure.jet, sp.Add.make_args(sp.expand_mul(expression))
+        linear = [
+            term for term in terms if term.as_independent(*places(term), *jet.x)[1] in (1, *places(term))
+        ]
+        result = total_derivative(sp.Add(*linear), jet, i)
+        if rest := [term for term in terms if term not in linear]:
+            field = jet.size + len(operators)
+            operators[field] = Operator(sp.I * WAVENUMBERS[i], sp.Add(*rest))
+            result += jet.symbol(field)
+        return result

@@ -60,8 +60,9 @@ class LinearFlow:
 
     def __call__(self, work: SplitWork, rank: Index, stage: Whole, ramps: bool = True) -> None:
         """Move work.state by work.spans[stage]. It begins and ends with a barrier."""
-        fields = sum(map(len, self.mathematics.blocks))
         self.transform.layout.barrier(work)
+        if not (fields := self.mathematics.fields):
+            return
         self._shift(work, rank, stage, -1, ramps)
         self.transform.to_spectrum(work, rank, work.state, work.spectrum, fields)
         self._propagate(work, rank, stage)

@@ -61,6 +61,13 @@ class SplitMathematics:
     stages: list[list[tuple[int, float]]]  # the flows of each, with their durations as fractions of a step
     drivers: Drivers = Drivers()
     potentials: Potentials = Potentials()
+    # Evolving components that have no row, since ∂ᵢφ = c u gives them: φ, u, i and c.
+    antiderivatives: Sequence[tuple[int, int, int, float]] = ()
+
+    @property
+    def fields(self) -> int:
+        """How many are transformed. They fill the first rows."""
+        return sum(map(len, self.blocks))
 
     @property
     def block_starts(self) -> list[int]:

@@ -1,6 +1,8 @@
 """The Python side of a split solver."""
 
 import math
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,38 +23,55 @@ class SplitStepper(SpectralStepper):
     mathematics: SplitMathematics
     method_class, work_class, remembered = SplitMethod, SplitWork, ("state", "pending")
 
+    def moving_jumps(self) -> NDArray:
+        if not self.mathematics.antiderivatives:
+            return super().moving_jumps()
+        z, jumps = self.state(), []
+        for _, u, i, factor in self.mathematics.antiderivatives:
+            odd = self.walls is not None and self.walls[0][i, u] < 0
+            total = z[:, u].mean(axis=1 + i, keepdims=True) * self.space.lengths[i] * factor * (not odd)
+            jumps.append(np.broadcast_to(total, z[:, u].shape))
+        return np.stack(jumps, axis=1)
+
+    def restore(self, checkpoint: Mapping[str, Any]) -> None:
+        require(np.shape(checkpoint.get("pending")) == self._views()["pending"].shape, "checkpoint", "shape")
+        super().restore(checkpoint)
+        self.work.pending[...] = self.work.pending[:, self.member_of_lane]
+
     def _allocate(self, dirichlet: Conditions | None) -> None:
         require(dirichlet is None, "dirichlet", "value")
-        work, mathematics, layout = self.work, self.mathematics, self.layout
+        work, mathematics = self.work, self.mathematics
         at = At(parameters=self.values.T.reshape(-1, len(self.values), *[1] * len(self.shape)))
-        work.state = self._rows_of(
-            np.stack(np.broadcast_arrays(*self.system.carried(self.starts.swapaxes(0, 1), at)), 1)
-        )
-        self._allocate_ramps()
-
-        stages, fields = len(mathematics.stages) + 1, sum(map(len, mathematics.blocks))
+        mu = np.broadcast_arrays(*self.system.carried(self.starts.swapaxes(0, 1), at))
+        work.state = self._rows_of(np.stack(mu, axis=1))
         work.pending = aligned(1 + mathematics.drivers.count, LANES)
-        work.spans = aligned(stages, DRIVERS + mathematics.drivers.count, LANES)
-        space = self._space(real=not mathematics.paired)
-        work.k = self._wavenumbers(space)
-        modes, tables = work.k.shape[1], stages * self.method.linear.tables
-        work.spectrum, work.symbols = (
-            layout.rows(2 * fields, modes),
-            layout.rows(mathematics.symbol_count, modes),
-        )
-        work.propagators = layout.rows(tables * mathematics.block_starts[-1], modes)
-        work.durations = np.full((self.team, tables, LANES), np.nan)
+        work.spans = aligned(len(mathematics.stages) + 1, DRIVERS + mathematics.drivers.count, LANES)
         work.per_point = np.array([1 / math.prod(self.shape)])
         work.inside = 1.0 * (np.arange(LANES) <= (math.prod(self.shape) - 1) % LANES)[None]
-        parity = None if self.walls is None else self.walls[0].T[mathematics.rows]
-        if parity is not None and mathematics.paired:
-            require(np.array_equal(parity[::2], parity[1::2]), "walls", "value")
-            parity = parity[::2]
-        self._add(self.method.linear.transform.allocate(space, self.team, fields, parity, parity))
+        self._allocate_linear()
+        self._allocate_ramps()
         self._allocate_potentials()
-        work.sizes = np.array([modes, work.potential_k.shape[1], self.jumps.any()], np.int64)
+        jumping = work.slopes[:, mathematics.rows].any()
+        work.sizes = np.array([work.k.shape[1], work.potential_k.shape[1], jumping], np.int64)
         self._load(np.zeros((self.members, 0, work.channels[-1])))
         self._launch(self.method.run_steps, 0, 0, SET_UP)
+
+    def _allocate_linear(self) -> None:
+        work, mathematics, layout = self.work, self.mathematics, self.layout
+        space, fields = self._space(real=not mathematics.paired), mathematics.fields
+        work.k = self._wavenumbers(space)
+        modes, tables = work.k.shape[1], len(work.spans) * self.method.linear.tables
+        work.spectrum = layout.rows(2 * fields, modes)
+        work.symbols = layout.rows(mathematics.symbol_count, modes)
+        work.propagators = layout.rows(tables * mathematics.block_starts[-1], modes)
+        work.durations = np.full((self.team, tables, LANES), np.nan)
+        parity = None
+        if self.walls is not None:
+            parity = self.walls[0].T[mathematics.rows[: fields * (1 + mathematics.paired)]]
+            require(not mathematics.paired or np.array_equal(parity[::2], parity[1::2]), "walls", "value")
+            parity = parity[:: 1 + mathematics.paired]
+        if fields:
+            self._add(self.method.linear.transform.allocate(space, self.team, fields, parity, parity))
 
     def _allocate_ramps(self) -> None:
         system, at = self.system, At(parameters=self.values.T)
@@ -122,7 +141,20 @@ class SplitStepper(SpectralStepper):
         return rows
 
     def _mu_of(self, rows: NDArray) -> NDArray:
-        return self._by_member(rows)[:, np.argsort(self.mathematics.rows)]
+        z = dict(zip(self.mathematics.rows, self._by_member(rows).swapaxes(0, 1), strict=True))
+        for phi, u, i, factor in self.mathematics.antiderivatives:
+            z[phi] = factor * self._antiderivative(z[u], u, i)
+        return np.stack([z[a] for a in self.system.evolving], axis=1)
+
+    def _antiderivative(self, values: NDArray, component: int, i: int) -> NDArray:
+        """Along direction i. The mean on each line becomes a ramp."""
+        space, k = self.space, self.space.k[i]
+        parity = np.zeros(space.dimension, int) if self.walls is None else self.walls[0][:, component]
+        modes = space.forward(values, parity)
+        flipped = np.where(np.arange(space.dimension) == i, -parity, parity)
+        periodic = space.inverse(modes / np.where(k == 0, np.inf, k) * -1j, flipped)
+        ramp = (space.points()[i] - self.domain[i, 0]).reshape(-1, *[1] * (space.dimension - 1 - i))
+        return periodic + ramp * values.mean(axis=1 + i, keepdims=True) * (parity[i] >= 0)
 
     @staticmethod
     def _copy(array: NDArray) -> NDArray:

@@ -26,7 +26,7 @@ class Driver:
 
 class LinearPart:
     """
-    rows      the evolving components' places in μ, in the order in which they are stored
+    rows      the places in μ, in the order in which they are stored. Those that it leaves alone come last.
     paired    whether rows 2r and 2r + 1 are the parts of one complex field, on which the flow is linear
     blocks    the groups of fields, complex if paired, that the matrices couple
     """
@@ -34,9 +34,10 @@ class LinearPart:
     def __init__(self, mass: sp.Matrix, drift: sp.Matrix, drivers: Sequence[Driver]) -> None:
         self.drift, self.drivers = drift, drivers
         matrices = [drift, *(driver.matrix for driver in drivers)]
-        pairs = _complex_pairs(mass, matrices)
-        self.paired = bool(pairs)
-        self.rows = [e for pair in pairs for e in pair] or list(range(mass.rows))
+        active = [e for e in range(mass.rows) if any(any(A[e, :]) or any(A[:, e]) for A in matrices)]
+        pairs = _complex_pairs(mass[active, active], [A[active, active] for A in matrices])
+        self.paired, self._active = bool(pairs), [active[e] for pair in pairs for e in pair] or active
+        self.rows = [*self._active, *(e for e in range(mass.rows) if e not in active)]
         self.commuting = all(matrices_commute(drift, driver.matrix) for driver in drivers)
         first, *others = (self._folded(A).applyfunc(lambda entry: int(entry != 0)) for A in matrices)
         pattern = sum(others, first)
@@ -56,8 +57,8 @@ class LinearPart:
 
     def _folded(self, matrix: sp.Matrix) -> sp.Matrix:
         if not self.paired:
-            return matrix
-        real, imag = self.rows[::2], self.rows[1::2]
+            return matrix[self._active, self._active]
+        real, imag = self._active[::2], self._active[1::2]
         return matrix[real, real] + sp.I * matrix[imag, real]
 
 

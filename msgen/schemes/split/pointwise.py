@@ -7,8 +7,9 @@ from typing import NoReturn
 
 import sympy as sp
 
+from msgen.schemes.evolution import Operator
 from msgen.schemes.split.flows import VectorField, closed_flow, commute, keeps
-from msgen.schemes.split.terms import Potential, multiplied_out
+from msgen.schemes.split.terms import multiplied_out
 from msgen.schemes.stages import DT
 
 _JUMP = 1 / (2 - math.cbrt(2))  # midpoint steps of these lengths, γ, 1 − 2γ and γ, have order 4
@@ -34,7 +35,7 @@ class PointwisePart:
         conservative: VectorField,
         applied: VectorField,
         noise: VectorField,
-        potentials: Mapping[sp.Symbol, Potential],
+        potentials: Mapping[sp.Symbol, Operator],
         nodes: Sequence[float],
         refuse: Callable[[sp.Symbol, sp.Expr], NoReturn],
     ) -> None:
@@ -62,7 +63,7 @@ class PointwisePart:
             self.stages.append([*_composed(drifts, before), *noises, *_composed(drifts, share - before)])
 
     def _sources(self, field: VectorField) -> list[sp.Expr]:
-        return [p.source for name, p in self._potentials.items() if sp.Tuple(*field.values()).has(name)]
+        return [p.argument for name, p in self._potentials.items() if sp.Tuple(*field.values()).has(name)]
 
     def _closed(self, field: VectorField) -> list[int] | None:
         """The number of a new flow in closed form, or no number if the field is zero; else None."""

@@ -87,7 +87,7 @@ def _jacobian(parts: Splitting) -> sp.Matrix:
 
     def slope(rate: sp.Expr, z: sp.Symbol) -> sp.Expr:
         chain = (
-            derivative(rate, v) * p.symbol * derivative(p.source, z) for v, p in parts.potentials.items()
+            derivative(rate, v) * p.symbol * derivative(p.argument, z) for v, p in parts.potentials.items()
         )
         return sp.Add(derivative(rate, z), *chain)
 

@@ -8,10 +8,11 @@ from typing import NoReturn
 import sympy as sp
 
 from msgen.algebra.calculus import fields_in, places
-from msgen.algebra.operators import WAVENUMBERS, Multiplier
+from msgen.algebra.operators import WAVENUMBERS
 from msgen.algebra.zero import is_zero
 from msgen.schemes.equations import forces, rates
 from msgen.schemes.evolution import evolution
+from msgen.schemes.potentials import moving_components
 from msgen.schemes.split.linear import Driver, LinearPart, matrices_commute, ratio, vanishes
 from msgen.schemes.split.pointwise import PointwisePart
 from msgen.schemes.split.terms import Sorted, Sorter, Unsplittable, multiplied_out
@@ -37,48 +38,35 @@ class Splitting:
         if structure.M.has(*structure.jet.x):
             raise Unsplittable("Its M depends on x")
         self.structure, self._evolution = structure, evolution(structure)
-        evolving = list(structure.evolving)
-        self.z = sp.Matrix([structure.jet.z[a] for a in evolving])
-        self._mass, self._sorter = (
-            structure.M[evolving, evolving],
-            Sorter(structure, self._evolution.reduction),
-        )
-        self.potentials, self.mixed = self._sorter.potentials, False
+        self.stepped, self.antiderivatives = self._evolution.stepped, sorted(self._evolution.antiderivatives)
+        self.z = sp.Matrix([structure.jet.z[a] for a in self.stepped])
+        self._mass, self._sorter = structure.M[self.stepped, self.stepped], Sorter(self._evolution)
+        conservative, applied = self._sorted(0)
         self._check_restrictions()
 
-        conservative, applied = self._sorted(0)
-        steady = conservative.linear.get(sp.S.One, 0 * self._mass)
-        drift, drivers = sp.zeros(len(evolving)), []
-        for factor, matrix in _merged(conservative, applied).linear.items():
-            if factor == 1:
-                drift = matrix
-            else:
-                drivers.append(Driver(matrix, factor, None))
-        self._drifts, self._noise = (conservative.pointwise, applied.pointwise), 0 * self.z
+        drifts = _merged(conservative, applied).linear
+        drift, steady = (linear.get(sp.S.One, 0 * self._mass) for linear in (drifts, conservative.linear))
+        drivers = [Driver(matrix, factor, None) for factor, matrix in drifts.items() if factor != 1]
+        self._check_drivers(drift, drivers)
+        noise, self.mixed = 0 * self.z, False
         for k, rate in enumerate(rates(structure)):
             linear, pointwise = self._sorted_noise(k)
-            self._noise += rate * pointwise
-            rough = pointwise.is_zero_matrix is True
+            noise += rate * pointwise
+            rough = not any(pointwise)
             self.mixed |= bool(linear) and not rough
             for factor, matrix in linear.items():
-                drivers.append(
-                    Driver(matrix, factor, k, rough, ratio(steady, matrix) if factor == 1 else sp.S.Zero)
-                )
-        self._check_drivers(drift, drivers)
+                offset = ratio(steady, matrix) if factor == 1 else sp.S.Zero
+                drivers.append(Driver(matrix, factor, k, rough, offset))
         self.linear = LinearPart(self._mass, drift, drivers)
+        self._fields = self._sorter.regroup([conservative.pointwise, applied.pointwise, noise])
+        self.potentials, self.pointwise_drift = self._sorter.potentials, self._fields[0] + self._fields[1]
         if self.potentials:
             self.pointwise([0.5])  # refuses those that change under their own flow
 
     def pointwise(self, nodes: list[float]) -> PointwisePart:
         """For a step whose stages lie at these fractions of it."""
-        conservative, applied, noise = (
-            dict(zip(self.z, f, strict=True)) for f in (*self._drifts, self._noise)
-        )
+        conservative, applied, noise = (dict(zip(self.z, field, strict=True)) for field in self._fields)
         return PointwisePart(conservative, applied, noise, self.potentials, nodes, self._refuse_potential)
-
-    @cached_property
-    def pointwise_drift(self) -> sp.Matrix:
-        return self._drifts[0] + self._drifts[1]
 
     @cached_property
     def divisors(self) -> set[sp.Expr]:
@@ -93,10 +81,8 @@ class Splitting:
         The columns are for each direction. Components that cannot jump are left out.
         """
         jet, origin = self.structure.jet, dict.fromkeys(WAVENUMBERS, sp.S.Zero)
-        matrix = matrix * sp.diag(*(int(a not in self.jumpless) for a in self.structure.evolving))
-        slopes = sp.Matrix(
-            [[entry("jump", i, a) for i in range(jet.dimension)] for a in self.structure.evolving]
-        )
+        matrix = matrix * sp.diag(*(int(a not in self.jumpless) for a in self.stepped))
+        slopes = sp.Matrix([[entry("jump", i, a) for i in range(jet.dimension)] for a in self.stepped])
         values = (
             matrix.diff(WAVENUMBERS[i]).xreplace(origin) / sp.I * slopes[:, i] for i in range(jet.dimension)
         )
@@ -105,10 +91,10 @@ class Splitting:
     @cached_property
     def jumpless(self) -> set[int]:
         """The components that a nonlocal operator acts on or gives, which must be periodic."""
-        found = {a for block in self._evolution.reduction.blocks for a in block.unknowns}
-        found |= fields_in(*(potential.source for potential in self.potentials.values()))
+        found = set(self._sorter.solved)
+        found |= fields_in(*(potential.argument for potential in self.potentials.values()))
         for matrix in (self.linear.drift, *(driver.matrix for driver in self.linear.drivers)):
-            for e, a in enumerate(self.structure.evolving):
+            for e, a in enumerate(self.stepped):
                 if not all(symbol.is_polynomial(*WAVENUMBERS) for symbol in matrix[:, e]):
                     found.add(a)
         return found
@@ -123,7 +109,7 @@ class Splitting:
 
     def _symmetric(self, terms: Sorted, part: int) -> Sorted:
         """Hand back linear terms whose partners in the Hessian hide in a nonlinear one, as in (1 + u)²v."""
-        if sp.S.One not in terms.linear:
+        if sp.S.One not in terms.linear or self.antiderivatives:
             return terms
         matrix = terms.linear[sp.S.One]
         constant = matrix.applyfunc(lambda symbol: symbol.as_independent(*WAVENUMBERS, as_Add=True)[0])
@@ -133,7 +119,7 @@ class Splitting:
                 lone[a, b] = hessian[a, b]
         lone = self._mass.inv() * lone
         rest = self._mass * (matrix - constant)
-        if self.potentials and not vanishes(rest - rest.T.xreplace({sp.I: -sp.I})):
+        if self._sorter.potentials and not vanishes(rest - rest.T.xreplace({sp.I: -sp.I})):
             self._refuse_first(
                 part, "has a linear share that cannot be told apart. Multiply its argument out"
             )
@@ -143,7 +129,7 @@ class Splitting:
         noise, terms = self.structure.noises[k], _merged(*self._sorted(k + 1))
         differential = any(matrix.has(*WAVENUMBERS) for matrix in terms.linear.values())
         if noise.modes is not None:
-            if differential or terms.pointwise.has(*self.potentials):
+            if differential or terms.pointwise.has(*self._sorter.potentials):
                 self._refuse_first(k + 1, f"is not pointwise, although {noise.name} varies in space")
             for i, L in enumerate(noise.part.L):
                 if not L.is_zero_matrix:
@@ -157,26 +143,25 @@ class Splitting:
 
     def _check_drivers(self, drift: sp.Matrix, drivers: list[Driver]) -> None:
         """Taken by itself, a term such as c(t) uₓₓ in a wave would limit the step as leapfrog does."""
-        steady = [drift, *(driver.matrix for driver in drivers if driver.noise is None)]
-        for driver in drivers:
-            if driver.noise is None and not all(matrices_commute(driver.matrix, other) for other in steady):
+        for driver, other in product(drivers, [drift, *(driver.matrix for driver in drivers)]):
+            if not matrices_commute(driver.matrix, other):
                 reason = "depends on time, and does not commute with the other linear terms"
                 self._refuse_first(0, reason, driver.factor)
 
     def _check_restrictions(self) -> None:
-        reduction = self._evolution.reduction
-        if not reduction.restrictions:
-            return
-        self._sorted(0)  # a term of the drift is the better reason, if there is one
-        raise Unsplittable(
-            f"Its constraint {to_user(self.structure, reduction.restrictions[0])} = 0 ties the evolving "
-            "fields to each other, and the two flows would not keep it"
-        )
+        for restriction in self._evolution.restrictions:
+            raise Unsplittable(
+                f"Its constraint {to_user(self.structure, self._evolution.shown(restriction))} = 0 ties the "
+                "evolving fields to each other, and the two flows would not keep it"
+            )
+        for a, _ in moving_components(self.structure):
+            if a in self.stepped:
+                raise Unsplittable(f"The jump of {self.structure.names[a]} across the box is an unknown")
 
     def _operator_terms(self, part: int) -> Iterator[tuple[int, sp.Expr]]:
         for row, rate in enumerate(self._evolution.rates[part]):
             for term in multiplied_out(rate):
-                if term.has(Multiplier) or set(places(term)) - set(self.z):
+                if set(places(term)) - set(self.z):
                     yield row, term
 
     def _refuse_first(self, part: int, reason: str, factor: sp.Expr | None = None) -> NoReturn:
@@ -187,7 +172,7 @@ class Splitting:
     def _refuse_potential(self, z: sp.Symbol, term: sp.Expr) -> NoReturn:
         part = next((k + 1 for k, rate in enumerate(rates(self.structure)) if term.has(rate)), 0)
         term = term.xreplace(dict.fromkeys(rates(self.structure), sp.S.One))
-        reason = "is nonlinear and nonlocal, and changes its own source or has no flow in closed form"
+        reason = "is neither linear nor pointwise, and has no flow in closed form"
         self._sorter.refuse(term, list(self.z).index(z), part, reason)
 
 

@@ -7,23 +7,20 @@ coefficients applied to pointwise sources, as V is in ΔV = |ψ|².
 
 from collections import defaultdict
 from dataclasses import dataclass
+from itertools import product
 from typing import NoReturn
 
 import sympy as sp
 
 from msgen.algebra.calculus import fields_in, places
-from msgen.algebra.operators import WAVENUMBERS, Multiplier
+from msgen.algebra.chain import partial
+from msgen.algebra.linear import echelon
+from msgen.algebra.operators import WAVENUMBERS
 from msgen.errors import InputError
-from msgen.schemes.constraints import Block, Reduction
+from msgen.schemes.constraints import Block
+from msgen.schemes.evolution import Evolution, Operator, written_out
 from msgen.schemes.stages import entry
-from msgen.symbolic.structure import Structure
 from msgen.symbolic.translate import to_user
-
-
-@dataclass(frozen=True)
-class Potential:
-    symbol: sp.Expr  # of the operator, in the wavenumbers
-    source: sp.Expr
 
 
 @dataclass(frozen=True)
@@ -54,71 +51,101 @@ def multiplied_out(expression: sp.Expr) -> list[sp.Expr]:
 class Sorter:
     """Sorts the terms of one model. The symbol of potential j is at.potential[j]."""
 
-    def __init__(self, structure: Structure, reduction: Reduction) -> None:
-        self.structure, self.potentials = structure, dict[sp.Symbol, Potential]()
-        self._blocks = {a: block for block in reduction.blocks for a in block.unknowns}
+    def __init__(self, evolution: Evolution) -> None:
+        self.structure, self._evolution = evolution.structure, evolution
+        self.potentials: dict[sp.Symbol, Operator] = {}
+        self._z = [self.structure.jet.z[a] for a in evolution.stepped]
+        self._blocks = {a: block for block in evolution.reduction.blocks for a in block.unknowns}
+        self.solved: set[int] = set()  # the unknowns of blocks that the terms hold
+        self._open: set[int] = set()  # the fields that are being worked out
 
     def sort(self, rates: sp.Matrix, part: int) -> Sorted:
-        size, jet = len(rates), self.structure.jet
-        linear: dict[sp.Expr, sp.Matrix] = defaultdict(lambda: sp.zeros(size))
-        pointwise = sp.zeros(size, 1)
+        jet, pointwise = self.structure.jet, sp.zeros(len(rates), 1)
+        linear: dict[sp.Expr, sp.Matrix] = defaultdict(lambda: sp.zeros(len(rates)))
         for row, rate in enumerate(rates):
             for term in multiplied_out(rate):
-                coefficient, core = term.as_independent(*places(term), Multiplier, as_Add=False)
+                coefficient, core = term.as_independent(*places(term), as_Add=False)
                 try:
-                    if coefficient.has(*jet.x) or not self._is_operator(core):
+                    if coefficient.has(*jet.x) or core not in places(term):
                         pointwise[row] += self._pointwise(term)
                         continue
                     constant, factor = coefficient.as_independent(jet.t, as_Add=False)
                     for source, symbol in self._sources(core).items():
-                        if source in jet.z and (factor == 1 or core != source):
-                            column = self.structure.evolving.index(jet.z.index(source))
-                            linear[factor][row, column] += constant * symbol
+                        if source in self._z and (factor == 1 or core != source):
+                            linear[factor][row, self._z.index(source)] += constant * symbol
                         else:
                             pointwise[row] += coefficient * self._applied(symbol, source)
                 except _Reason as reason:
                     self.refuse(term, row, part, str(reason))
         return Sorted(dict(linear), pointwise)
 
+    def regroup(self, columns: list[sp.Matrix]) -> list[sp.Matrix]:
+        """Join the potentials of one operator that stand only together, as N(p²) and N(q²) do in N(|ψ|²).
+
+        A flow may keep the joint source although it keeps neither part.
+        """
+        entries, joined, renamed = [entry for column in columns for entry in column], {}, {}
+        for symbol in dict.fromkeys(potential.symbol for potential in self.potentials.values()):
+            names = [name for name, potential in self.potentials.items() if potential.symbol == symbol]
+            uses: dict[tuple[int, sp.Expr], list[sp.Expr]] = defaultdict(lambda: [sp.S.Zero] * len(names))  # noqa: B023
+            for (e, rate), (j, name) in product(enumerate(entries), enumerate(names)):
+                for term in multiplied_out(partial(rate, name)):
+                    constant, rest = term.as_independent(*self._varying(term), as_Add=False)
+                    uses[e, rest][j] += constant
+            renamed |= dict.fromkeys(names, sp.S.Zero)
+            rows, pivots = echelon(sp.Matrix(list(uses.values())))
+            for row, pivot in zip(rows.tolist(), pivots, strict=True):
+                source = sp.Add(
+                    *(c * self.potentials[name].argument for c, name in zip(row, names, strict=True))
+                )
+                renamed[names[pivot]] = entry("at.potential", len(joined))
+                joined[renamed[names[pivot]]] = Operator(symbol, source)
+        self.potentials = joined
+        return [column.xreplace(renamed) for column in columns]
+
     def refuse(self, term: sp.Expr, row: int, part: int, reason: str) -> NoReturn:
-        structure = self.structure
-        term = term.xreplace({v: Multiplier(p.symbol, p.source) for v, p in self.potentials.items()})
-        differential = "dt" if part == 0 else structure.noises[part - 1].differential
+        differential = "dt" if part == 0 else self.structure.noises[part - 1].differential
         raise Unsplittable(
-            f"The equation for {structure.names[structure.evolving[row]]} has the term "
-            f"({to_user(structure, term)})*{differential}, which {reason}"
+            f"The equation for {self.structure.names[self._evolution.stepped[row]]} has the term "
+            f"({self._shown(term)})*{differential}, which {reason}"
         )
 
-    def _is_operator(self, core: sp.Expr) -> bool:
-        return isinstance(core, Multiplier) or core in places(core)
+    def _shown(self, term: sp.Expr) -> sp.Expr:
+        written = {
+            name: written_out(potential, self.structure.jet) for name, potential in self.potentials.items()
+        }
+        return to_user(self.structure, self._evolution.shown(term).xreplace(written))
 
-    def _sources(self, core: sp.Expr) -> dict[sp.Expr, sp.Expr]:
-        """A field, a derivative or a multiplier as Σ symbol(k) source. No source holds an operator."""
-        if isinstance(core, Multiplier):
-            return {source: core.symbol * s for source, s in self._combination(core.argument).items()}
-        a, directions = places(core)[core]
-        derivative = _symbol_of(directions)
-        if a in self._blocks:
-            return {source: derivative * s for source, s in self._solved(self._blocks[a], a).items()}
-        if a not in self.structure.evolving:
-            raise _Reason(f"holds {self.structure.names[a]}, and no constraint fixes that field")
-        return {self.structure.jet.z[a]: derivative}
+    def _varying(self, term: sp.Expr) -> set[sp.Symbol]:
+        return term.free_symbols - {parameter.symbol for parameter in self.structure.parameters}
+
+    def _sources(self, variable: sp.Symbol) -> dict[sp.Expr, sp.Expr]:
+        """A field or a derivative of one as Σ symbol(k) source, with pointwise sources."""
+        (a, directions), operators = places(variable)[variable], self._evolution.operators
+        if a in self._evolution.stepped:
+            return {self.structure.jet.z[a]: _symbol_of(directions)}
+        if a in self._open or a not in operators.keys() | self._blocks.keys():
+            raise _Reason("holds a field for which the constraints give no formula")
+        self._open.add(a)
+        if a in operators:
+            symbol, found = operators[a].symbol, self._combination(operators[a].argument)
+        else:
+            symbol, found = sp.S.One, self._solved(self._blocks[a], a)
+            self.solved |= set(self._blocks[a].unknowns)
+        self._open.remove(a)
+        return {source: _symbol_of(directions) * symbol * inner for source, inner in found.items()}
 
     def _combination(self, expression: sp.Expr) -> dict[sp.Expr, sp.Expr]:
-        jet, found, rest = self.structure.jet, defaultdict(lambda: sp.S.Zero), sp.S.Zero
+        found: dict[sp.Expr, sp.Expr] = defaultdict(lambda: sp.S.Zero)
         for term in multiplied_out(expression):
-            coefficient, core = term.as_independent(*places(term), *jet.x, jet.t, Multiplier, as_Add=False)
-            if self._is_operator(core):
+            coefficient, core = term.as_independent(*self._varying(term), as_Add=False)
+            if core in places(term):
                 for source, symbol in self._sources(core).items():
                     found[source] += coefficient * symbol
-            elif term.has(Multiplier) or set(places(term)) - {jet.z[a] for a in self.structure.evolving}:
-                raise _Reason(
-                    f"brings in {to_user(self.structure, term)}, a term that is neither linear nor pointwise"
-                )
+            elif set(places(term)) <= set(self._z):
+                found[core] += coefficient
             else:
-                rest += term
-        if rest != 0:
-            found[rest] += 1
+                raise _Reason(f"brings in {self._shown(term)}, a term that is neither linear nor pointwise")
         return found
 
     def _solved(self, block: Block, a: int) -> dict[sp.Expr, sp.Expr]:
@@ -131,7 +158,6 @@ class Sorter:
             fields_in(matrix)
             or matrix.has(*jet.x, jet.t)
             or not matrix.is_square
-            or any(node.has(*variables) for node in sp.Tuple(*block.equations).atoms(Multiplier))
             or (determinant := sp.expand(matrix.det())) == 0
         ):
             raise _Reason(
@@ -149,24 +175,22 @@ class Sorter:
 
     def _pointwise(self, term: sp.Expr) -> sp.Expr:
         """The term with a symbol for each potential in it."""
-        if isinstance(term, Multiplier) or (term in places(term) and fields_in(term) <= set(self._blocks)):
-            return sp.Add(*(self._applied(symbol, source) for source, symbol in self._sources(term).items()))
-        if term in places(term):
-            if places(term)[term][1]:
+        potentials = {}
+        for variable, (a, directions) in places(term).items():
+            if a in self._evolution.stepped and directions:
                 raise _Reason("holds a derivative, but is not linear with a coefficient free of x")
-            (term,) = self._sources(term)
-            return term
-        if not (places(term) or term.has(Multiplier)):
-            return term
-        return term.func(*map(self._pointwise, term.args))
+            potentials[variable] = sp.Add(
+                *(self._applied(s, source) for source, s in self._sources(variable).items())
+            )
+        return term.xreplace(potentials)
 
     def _applied(self, symbol: sp.Expr, source: sp.Expr) -> sp.Expr:
         if not symbol.has(*WAVENUMBERS):
             return symbol * source
         coefficient, symbol = symbol.as_independent(*WAVENUMBERS, sp.I, as_Add=False)
         known = {potential: name for name, potential in self.potentials.items()}
-        name = known.get(Potential(symbol, source), entry("at.potential", len(known)))
-        self.potentials[name] = Potential(symbol, source)
+        name = known.get(Operator(symbol, source), entry("at.potential", len(known)))
+        self.potentials[name] = Operator(symbol, source)
         return coefficient * name
 
 
