@@ -26,8 +26,9 @@ class Tables:
         for node in tables_in(*expressions):
             if node.has(jet.t) and node.has(*jet.x):
                 raise InputError(
-                    f"{to_user(self._structure, node)} is a table that moves, and a solver takes tables in space "
-                    "or in time only. Write it as a sum of products of the two, or go to the frame that moves."
+                    f"{to_user(self._structure, node)} is a table that moves, and a solver takes tables in "
+                    "space or in time only. Write it as a sum of products of the two, or go to the frame "
+                    "that moves."
                 )
             self._nodes += [node] * (node not in self._nodes)
         places = {node: entry("table", i) for i, node in enumerate(self._nodes)}
