@@ -29,4 +29,4 @@ problem = msgen.Problem(
     initial={l: x, pi: -(1 + sp.cos(x) / 2)},
     boundary=msgen.Periodic(jump={l: 2 * sp.pi}),
 )
-space, time = msgen.Fourier(), msgen.Gauss(2)
+space, time = msgen.Fourier(), msgen.Gauss(2, area=True)

@@ -30,4 +30,4 @@ problem = msgen.Problem(
     initial={psi: sp.exp(-((x - 2) ** 2) / 4) / (2 * sp.pi) ** sp.Rational(1, 4)},
 )
 observables = {"centre": x * density, "energy": energy}
-space, time = msgen.Fourier(), msgen.Gauss(2)
+space, time = msgen.Fourier(), msgen.Split(area=True)

@@ -33,4 +33,4 @@ problem = msgen.Problem(
     initial={p1: sp.sech(x) * sp.cos(x / 4), q1: sp.sech(x) * sp.sin(x / 4), p2: 0, q2: 0},
 )
 observables = {"polarisation": stokes[2]}  # its mean decays as 2 exp(−4σ²t)
-space, time = msgen.Fourier(), msgen.Gauss(2)
+space, time = msgen.Fourier(), msgen.Split()

@@ -47,4 +47,4 @@ problem = msgen.Problem(
     initial={field: value.subs({t: 0, W: 0}) for field, value in waves.items()},
     exact=waves,
 )
-space, time = msgen.Fourier(), msgen.Gauss(2)
+space, time = msgen.Fourier(), msgen.Split()

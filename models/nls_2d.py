@@ -28,4 +28,4 @@ problem = msgen.Problem(
     dt=0.02,
     initial={p: (left + right) * sp.cos(3 * x / 2), q: (left - right) * sp.sin(3 * x / 2)},
 )
-space, time = msgen.Fourier(), msgen.Gauss(2)
+space, time = msgen.Fourier(), msgen.Split(area=True)

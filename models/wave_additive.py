@@ -26,3 +26,4 @@ problem = msgen.Problem(
     boundary=msgen.Dirichlet({u: 0}),
 )
 observables = {"energy": (v**2 + w**2) / 2}
+space, time = msgen.Fourier(), msgen.Split(area=True)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from msgen.codegen.bundle import bundle
+from msgen.codegen.bundle import LIBRARY, bundle
 from msgen.kernels.arrays import Work, aligned
 from msgen.kernels.convergence import BUSY, ENVELOPE, SETTLED, STATUS, STUCK, judge, start_judging
 from msgen.kernels.elimination import ONE, eliminate
@@ -79,3 +79,10 @@ def test_bundle_stands_alone_and_refuses_a_clash():
     assert "msgen" not in text and names["x"] == {0: {1: 3.0}}
     with pytest.raises(AssertionError, match="substitute"):
         bundle(head + "substitute = 1\n")
+
+
+def test_any_modules_of_the_library_can_share_a_solver():
+    paths = [path.relative_to(LIBRARY).with_suffix("") for path in sorted(LIBRARY.rglob("[a-z]*.py"))]
+    imports = "".join(f"from msgen.kernels.{'.'.join(path.parts)} import anything\n" for path in paths)
+    text = bundle(f'"""Text."""\n{imports}')
+    assert "class BaseStepper" in text and "from msgen" not in text

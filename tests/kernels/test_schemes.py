@@ -60,7 +60,7 @@ def test_bad_scheme(scheme, message):
     [
         (WAVE + u**2 * v * d(u), "M depends on the fields"),
         (WAVE + w * u.diff(x) * dW, "No solver exists"),
-        (WAVE + sp.sin(x) * v * u.diff(x) * dW, "needs constant K.*Fourier"),
+        (WAVE + u * v * u.diff(x) * dW, "K.*Fourier"),
         (WAVE + sp.besselj(0, u) * dt, "cannot compile besselj"),
     ],
 )
@@ -78,7 +78,7 @@ def test_gauss_needs_one_dimension():
 @pytest.mark.parametrize(
     ("space", "conditions", "message"),
     [
-        (msgen.Fourier(), {u: 0}, "periodic"),
+        (msgen.Fourier(), {u: sp.sin(msgen.t)}, r"Gauss\(s\)"),
         (msgen.Gauss(1), {v: 0}, "v cannot take a Dirichlet value.*u, w"),
         (msgen.Gauss(1), {u: 0, w: 0}, "takes 2 boundary conditions"),
     ],
