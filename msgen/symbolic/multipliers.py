@@ -84,6 +84,7 @@ def finite(symbol: sp.Expr, dimension: int, defaults: Mapping[sp.Symbol, sp.Expr
     """A real symbol with a value of its own where it is singular: at k = 0, and where a divisor vanishes."""
     k, branches = WAVENUMBERS[:dimension], []
     origin, at_origin = sp.Eq(sum(ki**2 for ki in k) if dimension > 1 else k[0], 0), on_constants(symbol)
+    at_origin = at_origin.replace(sp.Piecewise, lambda first, *rest: first[0])  # those have a value already
     if at_origin.has(*_INFINITE):
         branches.append((_limit(symbol, k, defaults), origin))
     elif exponents := [power.exp for power in at_origin.atoms(sp.Pow) if power.base == 0]:
