@@ -5,7 +5,7 @@ import functools
 from msgen.kernels.convergence import any_busy, judge
 from msgen.kernels.fourier.mathematics import FourierWork
 from msgen.kernels.fourier.modes import AtModes
-from msgen.kernels.lanes import Index, Mask, Real, maximum
+from msgen.kernels.lanes import Index, Mask, Real
 from msgen.kernels.spectral.transform import Transform
 from msgen.kernels.tracing import routine, when, while_
 
@@ -72,9 +72,9 @@ class FourierMethod(AtModes):
             work.floor[rank, g] = sum(self.total(work, "gain", g, o) * terms[o] for o in outputs)
 
     def relative_change(self, work: FourierWork, scales: list[Real]) -> Real:
-        """The largest over the groups. It is NaN once a scale has overflowed."""
+        """The mean over the groups. It is NaN once a scale has overflowed."""
         changes = (self.total(work, "change", g) / (s + LEAST_SCALE) + (s - s) for g, s in enumerate(scales))
-        return functools.reduce(maximum, changes)
+        return sum(changes) / len(scales)
 
     def _iterate(self, work: FourierWork, rank: Index) -> Mask:
         self.transform_inputs(work, rank)
