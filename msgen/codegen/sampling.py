@@ -7,6 +7,7 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from msgen.algebra.evaluate import Values
+from msgen.algebra.tables import tables_in
 from msgen.errors import InputError
 from msgen.schemes.equations import rates
 from msgen.symbolic.structure import Structure
@@ -48,8 +49,10 @@ class Samples:
 
 @np.errstate(all="ignore")
 def evaluate(expression: sp.Expr, values: Mapping) -> NDArray[np.float64]:
+    """A number stands in for each table, whose values must have no bearing on a solver's text."""
+    tables = {node: 0.6 + 0.07 * i for i, node in enumerate(tables_in(expression))}
     try:
-        return Values(values)(expression) + np.zeros(COUNT)
+        return Values({**values, **tables})(expression) + np.zeros(COUNT)
     except InputError:  # the printer refuses such a function by name
         return np.full(COUNT, np.nan)
 

@@ -13,6 +13,7 @@ from msgen.algebra.chain import derivative
 from msgen.algebra.expressions import tidy
 from msgen.algebra.linear import inverse
 from msgen.errors import InputError
+from msgen.schemes.removable import continued
 from msgen.schemes.time import Array, TimeStages
 from msgen.symbolic.structure import Part, Structure
 
@@ -87,7 +88,7 @@ def forces(structure: Structure, stages: TimeStages | None = None, fluxes: bool 
     ):
         rows.append((a, plain, null.T * _right_side(structure, structure.parts[index], sp.S.One, fluxes)))
     rows.sort(key=lambda row: row[0])
-    return [Force(a, weights, side[0], tuple(side[1:])) for a, weights, side in rows]
+    return [Force(a, weights, continued(side[0], structure.jet), tuple(side[1:])) for a, weights, side in rows]
 
 
 def _right_side(structure: Structure, part: Part, factor: sp.Expr, with_fluxes: bool) -> sp.Matrix:
