@@ -115,6 +115,5 @@ def test_areas_cut_the_error_of_camassa_holm():
         np.linalg.norm(solver.run(problem, increments=path)["u"].values[:, -1] - reference)
         for solver in (plain, with_areas)
     ]
-    print(errors)
     assert errors[0] > 4 * errors[1]
     assert with_areas.verify_discrete(problem).residuals["2-form"] < 1e-11
