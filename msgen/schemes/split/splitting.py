@@ -103,7 +103,7 @@ class Splitting:
         """The conservative terms of one part, and the applied ones."""
         applied, damping = self._evolution.applied[part], self.structure.damping
         if damping is not None:  # all else is then conservative, whatever it was called
-            applied = -damping * self.z * (part == 0)
+            applied = -damping * self.z * int(part == 0)
         conservative = self._sorter.sort(self._evolution.rates[part] - applied, part)
         return self._symmetric(conservative, part), self._sorter.sort(applied, part)
 
