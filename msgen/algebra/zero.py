@@ -1,19 +1,33 @@
 """Decide whether a Poly is zero: True by an identity, False by a point at which it is not, or None."""
 
 import itertools
+from collections import defaultdict
 from collections.abc import Iterable
 
 import sympy as sp
 
+from msgen.algebra.budget import within
 from msgen.algebra.jet import is_parameter
 from msgen.algebra.operators import nodes
-from msgen.algebra.polynomial import UNIT, ZERO, Monomial, Poly, generator, poly, switch, term, total
+from msgen.algebra.polynomial import (
+    UNIT,
+    ZERO,
+    Monomial,
+    Number,
+    Poly,
+    generator,
+    poly,
+    switch,
+    times,
+    total,
+)
 from msgen.algebra.smoothness import STEPS, is_singular, may_blow_up
 from msgen.algebra.witness import nonzero_at
 
 _POINTS = 8
 _MOST_TERMS = 400  # beyond these SymPy's rewriting can take minutes, and None is the better answer
 _MOST_SWITCHES = 4
+_WORK_FOR_A_DENOMINATOR = 3_000_000
 
 
 def vanishes(p: Poly) -> bool | None:
@@ -26,13 +40,12 @@ def vanishes(p: Poly) -> bool | None:
     regular = without_deltas(p)
     if nonzero_at(regular, 0):  # one sample spares most expressions the cost of a common denominator
         return False
-    if not (cleared := clear_sums(p)):
+    if (cleared := within(_WORK_FOR_A_DENOMINATOR, lambda: clear_sums(p))) is not None and not cleared:
         return True
     if any(nonzero_at(regular, point) for point in range(1, _POINTS)):
         return False
-    if len(regular) == len(p) and len(cleared) <= _MOST_TERMS and _identity(p.expr()):
-        return True
-    return None
+    small = cleared is not None and len(cleared) <= _MOST_TERMS
+    return (small and len(regular) == len(p) and _identity(p.expr())) or None
 
 
 def is_zero(expression: sp.Expr) -> bool:
@@ -115,9 +128,12 @@ def clear_sums(p: Poly) -> Poly:
     """p times its denominators, with every whole power of a sum or a product multiplied out."""
     compound = (g for g in p.generators() if g.is_Add or g.is_Mul or g.is_Pow or g.is_Rational)
     for base in sorted(compound, key=sp.default_sort_key):
-        wholes = {monomial: dict(monomial).get(base, 0) // 1 for monomial in p.terms}
-        lowest = min(wholes.values(), default=0)
-        p = total(term(m, c) * generator(base, -wholes[m]) * poly(base) ** (wholes[m] - lowest) for m, c in p)
+        groups: dict[int, list[tuple[Monomial, Number]]] = defaultdict(list)
+        for monomial, c in p:
+            whole = dict(monomial).get(base, 0) // 1
+            groups[whole].append((times(monomial, [(base, -whole)]), c))
+        lowest = min(groups, default=0)
+        p = total(Poly(terms) * poly(base) ** (whole - lowest) for whole, terms in groups.items())
     return p
 
 

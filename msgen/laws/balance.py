@@ -8,6 +8,7 @@ from msgen.algebra.calculus import Flux, fields_in
 from msgen.algebra.polynomial import ZERO, Poly
 from msgen.algebra.primitive import is_divergence
 from msgen.algebra.relations import express
+from msgen.laws.leaks import with_sources
 from msgen.laws.outcome import Outcome, judge_source
 from msgen.laws.results import Balance
 from msgen.laws.shortening import shortened, without_curls
@@ -36,11 +37,12 @@ def _balanced(outcome: Outcome) -> tuple[Flux | None, Poly] | None:
         rate = outcome.rate
         if calculus.increments_in(rate) or fields_in(rate) & set(system.multipliers):
             rate = system.solutions.rules.reduce(rate)
-        if calculus.increments_in(rate := system.simplify(rate)):
-            return None
+        rate = system.simplify(with_sources(system, rate))
         # Uniform damping is seen best as a multiple of the density.
         weights = express(calculus, calculus.euler(rate), [calculus.euler(outcome.density)])
         source = weights[0] * outcome.density if weights else shortened(system, rate)
+        if calculus.increments_in(source):
+            return None
         outcome = _less(outcome, rate - source)
         if outcome.status != "proved" and outcome.source is not None:
             source += outcome.source

@@ -7,7 +7,7 @@ from fractions import Fraction
 
 import sympy as sp
 
-from msgen.algebra.calculus import field_part, fields_in, places, variable
+from msgen.algebra.calculus import euler, field_part, fields_in, places, substitute, variable, vary
 from msgen.algebra.jet import locate
 from msgen.algebra.polynomial import ONE, ZERO, Monomial, Number, Poly, generator, poly, total
 from msgen.algebra.relations import express, relations
@@ -23,6 +23,7 @@ from msgen.laws.symmetry import (
     noiseless_symmetries,
 )
 from msgen.laws.system import System
+from msgen.laws.translator import Translator
 
 
 @dataclass(frozen=True)
@@ -83,8 +84,10 @@ def _field_name(system: System, Q: Vector) -> str:
         kind = "scaling" if all(a == b for a, b in A) else "linear"
     moved = [f for f in system.structure.fields if any(Q[a] for a in f.components if a in evolving)]
     if moved and all(f.hidden for f in moved):  # the user knows only the fields in its density
-        partners = (a for a, entry in enumerate(gradient(system, Q)) if entry)
-        return "_".join(["integral", *(word(system.structure.names[a]) for a in partners)])
+        slopes = {potential: field for potential, field, _ in system.structure.potentials}
+        known = [slopes[a] for a in slopes if Q[a]] or [a for a, e in enumerate(gradient(system, Q)) if e]
+        kind = "integral" if not A else "square" if len(known) == 1 else "product"
+        return "_".join([kind, *(word(system.structure.names[a]) for a in known)])
     return "_".join([kind, *(word(f.name) for f in [f for f in moved if not f.lifted] or moved)])
 
 
@@ -167,8 +170,17 @@ def _move_derivatives(system: System, density: Poly, rotated: Collection[int]) -
 
 def _legendre(system: System) -> Poly:
     """The energy, with constraints that have no formula used to shorten it: −ℓ[u] + u·m becomes ℓ[u]."""
-    density = system.without_idle_multipliers(system.simplify(energy(system)))
+    density, jet = energy(system), system.calculus.jet
+    for a in system.structure.auxiliary if system.hidden else ():
+        # The terms in an added field that is only a multiplier are a constraint, up to a divergence.
+        added = any(a in field.components for field in system.structure.fields if field.lifted)
+        terms = density - substitute(density, jet, {a: ZERO})
+        linear = not vary(terms, jet, {a: variable(a)}) - terms
+        if added and linear and system.solutions.rules.implies(euler(terms, jet, a)):
+            density -= terms
+    density = system.without_idle_multipliers(system.simplify(density))
     fields = fields_in(*system.implicit) & set(system.structure.auxiliary)
+    fields |= fields_in(density) & set(system.multipliers)
     slopes = system.calculus.euler(density, fields).values()
     if fields and all(system.solutions.rules.implies(slope) for slope in slopes):
         dual = density - density.derive({s: poly(s) for s, (a, _) in places(density).items() if a in fields})
@@ -190,17 +202,26 @@ def _definite(system: System, p: Poly) -> int:
 
 
 def _sign(system: System, density: Poly) -> int:
-    """−1 for a density whose terms of highest order are all negative squares, and otherwise 1."""
+    """−1 for a density whose terms of highest order are all negative squares, and otherwise 1.
+
+    With a hidden potential those of lowest order decide, so that the momentum starts with u²/2.
+    """
 
     def order(monomial: Monomial) -> Number:
         return sum(len(place[1]) * e for g, e in monomial if g.is_Symbol and (place := locate(g)))
 
-    density = system.simplify(density)
-    highest = max(map(order, density.terms), default=0)
-    negative = _definite(system, density.where(lambda monomial: order(monomial) == highest)) < 0
+    density = _as_shown(system, density)
+    deciding = (min if system.hidden else max)(map(order, density.terms), default=0)
+    negative = _definite(system, density.where(lambda monomial: order(monomial) == deciding)) < 0
     return -1 if negative else 1
 
 
+def _as_shown(system: System, density: Poly) -> Poly:
+    """Simplified and, if the action was found for the user's fields, written in those."""
+    density = system.simplify(density)
+    return Translator(system).unlifted(density) if system.hidden else density
+
+
 def _monic(system: System, candidate: Candidate) -> Candidate:
-    density = system.simplify(candidate.density)
+    density = _as_shown(system, candidate.density)
     return candidate if vanishes(density) else candidate.scaled(ONE * (1 / Fraction(density.ordered()[0][1])))

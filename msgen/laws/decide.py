@@ -9,6 +9,7 @@ from msgen.algebra.polynomial import Poly, dot, generator, total
 from msgen.algebra.primitive import is_divergence
 from msgen.algebra.relations import express
 from msgen.algebra.zero import all_vanish, vanishes
+from msgen.laws.leaks import with_sources
 from msgen.laws.multipliers import multiples, no_multipliers
 from msgen.laws.outcome import Outcome, judge_source
 from msgen.laws.paths import antiderivative, explicit_rate
@@ -42,8 +43,10 @@ def decide(
     """With a symmetry Q such that E(density) = MᵀQ, Noether's identity is tried first."""
 
     def attempt(system: System) -> Outcome:
-        # Noether's flux would hold the hidden fields.
-        if Q and not system.hidden and (found := by_noether(system, density, part, Q)).status == "proved":
+        # Noether's flux would hold the hidden fields, so it comes second if there are any.
+        if system.hidden and (found := on_solutions(system, density, part)).status != "undecided":
+            return found
+        if Q and (found := by_noether(system, density, part, Q)).status == "proved":
             return found
         found = on_solutions(system, density, part)
         if not found.reason and system.calculus.increments_in(found.rate) and (local := pinned(system, part)):
@@ -105,7 +108,12 @@ def on_solutions(system: System, density: Poly, part: int) -> Outcome:
     calculus, solutions, rules = system.calculus, system.solutions, system.solutions.rules
     density = system.simplify(density)
     rate = rate_of(system, density, part)
-    found = Outcome(system, density, rules.reduce(rate, implicit=False), _boundary(system, density, part))
+    found = Outcome(
+        system,
+        density,
+        with_sources(system, rules.reduce(rate, implicit=False)),
+        _boundary(system, density, part),
+    )
     if not solutions.consistent:
         return replace(found, reason="the constraints contradict the equations, so there may be no solutions")
     if solutions.rough and fields_in(density) & set(system.multipliers):

@@ -12,7 +12,7 @@ from msgen.algebra.zero import vanishes, without_deltas
 from msgen.laws.balance import balance_law
 from msgen.laws.decide import decide
 from msgen.laws.display.printing import over_modes
-from msgen.laws.outcome import Outcome, leaking
+from msgen.laws.outcome import Outcome
 from msgen.laws.paths import by_modes, explicit_rate, with_paths
 from msgen.laws.results import Law
 from msgen.laws.shortening import shortened, without_curls
@@ -70,7 +70,7 @@ def judge(
 
     # Where a generic profile failed, the outcomes of the single modes follow it.
     proofs = [found[1:] or found for found in outcomes]
-    caveat = _caveat(structure, {a for found in proofs for outcome in found for a in leaking(outcome)})
+    caveat = _caveat(system.names(a for found in proofs for outcome in found for a in outcome.leaks()))
     if not all(outcome.is_local for found in proofs for outcome in found):
         return Law(structure, "proved", shown, in_total=True, caveat=caveat, _statement=user.law(shown, None))
     fluxes: list[list[Flux]] = [[] for _ in proofs]
@@ -102,10 +102,9 @@ def _unproved(
     return Law(structure, status, density, reason, user.by_parts(rates), noises)
 
 
-def _caveat(structure: Structure, potentials: set[int]) -> str:
-    names = ", ".join(structure.names[a] for a in sorted(potentials))
-    words = f"The flux holds the potential {names}. Where that jumps across the period, the integral is not"
-    return f"{words} constant." if potentials else ""
+def _caveat(potentials: str) -> str:
+    words = "Where that jumps across the period, the integral is not constant."
+    return f"The flux holds the potential {potentials}. {words}" if potentials else ""
 
 
 def _contradicts(system: System, density: Poly, part: int, flux: Flux) -> bool:

@@ -1,12 +1,13 @@
 """A user's own equations as relations on the jet space, one for each part of each equation."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import sympy as sp
 
 from msgen.algebra.calculus import places
 from msgen.algebra.expressions import collect
 from msgen.algebra.polynomial import Poly, poly
+from msgen.algebra.relations import express
 from msgen.errors import InputError
 from msgen.laws.translator import Translator
 from msgen.symbolic.action import by_differential, directions_of, velocities_in
@@ -37,10 +38,27 @@ def read_equations(user: Translator, equations: Iterable[sp.Expr]) -> tuple[list
         holding = [b for b, F in enumerate(system.F[0]) if b not in rows and (a, ()) in places(F).values()]
         rows.update(holding[:1])
     relations += [poly(constraints[a]) for a in omitted if a in constraints and a not in rows]
+    # A hidden multiplier of one of the user's constraints is given by the row of the field that it defines.
+    bare = {structure.jet.z[a] for a in system.hidden - set(system.multipliers) - mentioned}
+    relations += [poly(c) for a, c in constraints.items() if a in mentioned and c.free_symbols <= bare]
     eliminated = not mentioned & set(system.multipliers)
     rough = [system.rough_terms(part if eliminated else 0) for part in system.parts]
     relations += [system.rows(part)[a] + rough[part][a] for part in system.parts for a in sorted(rows)]
     return relations, rough
+
+
+def are_as_found(user: Translator, equations: Sequence[sp.Expr]) -> bool:
+    """Whether they are, up to constant mixing, the very equations from which the action was found."""
+    if (found := user.structure.origin.found) is None or found.ito:
+        return False
+
+    def columns(sides: Iterable[sp.Expr]) -> list[dict[sp.Expr, Poly]]:
+        parts = (part for side in sides for part in real_parts(_read(user, side)))
+        return [{n: poly(c) for n, c in collect(part, part.atoms(Increment)).items()} for part in parts]
+
+    ours, theirs = columns(found.equations), columns(equations)
+    pairs = ((row, others) for rows, others in ((ours, theirs), (theirs, ours)) for row in rows)
+    return all(express(user.system.calculus, row, others) is not None for row, others in pairs)
 
 
 def _read(user: Translator, side: sp.Expr) -> sp.Expr:

@@ -9,8 +9,7 @@ from typing import Literal
 
 import sympy as sp
 
-from msgen.algebra.calculus import Flux, add_fluxes, euler, field_part, fields_in, lower, places, variable
-from msgen.algebra.jet import place_of
+from msgen.algebra.calculus import Flux, add_fluxes, places
 from msgen.algebra.polynomial import ZERO, Poly, term
 from msgen.algebra.primitive import (
     at_rest,
@@ -22,10 +21,10 @@ from msgen.algebra.primitive import (
     wave_flux,
 )
 from msgen.algebra.zero import vanishes
+from msgen.laws.leaks import leaks, with_sources
 from msgen.laws.system import System
 
 Status = Literal["proved", "refuted", "undecided"]
-_SLOPE = 3 * 10**6  # a field number that no block reaches
 
 
 @dataclass(frozen=True)
@@ -51,6 +50,9 @@ class Outcome:
     def is_local(self) -> bool:
         return self.rate.is_local() and self.density.is_local()
 
+    def leaks(self) -> dict[int, Poly]:
+        return leaks(self.system, self.rate + self.system.calculus.divergence(self.boundary))
+
     def split(self, rate: Poly) -> tuple[Flux, Poly] | None:
         """A flux and a source for this rate, which may be made of the functions in the density and action."""
         system = self.system
@@ -69,7 +71,10 @@ class Outcome:
 
 def judge_source(exact: Outcome) -> Outcome:
     """The verdict on a rate whose Euler derivatives vanish."""
-    calculus, rate = exact.system.calculus, exact.rate
+    calculus, rate = exact.system.calculus, with_sources(exact.system, exact.rate)
+    if rate is not exact.rate and is_divergence(calculus, rate):
+        exact = replace(exact, rate=rate)
+    rate = exact.rate
     regular = is_regular(rate)
     source = at_rest(rate) if regular else None
     if source is None or not is_harmless(calculus, source):
@@ -85,7 +90,8 @@ def judge_source(exact: Outcome) -> Outcome:
         return _judge_jumps(exact)
     shape = sp.factor_terms(source.expr()).as_independent(*calculus.x, as_Add=False)[1]
     one_signed = vanishes(source) is False and (shape.is_nonnegative or shape.is_nonpositive)
-    if regular and one_signed and _is_the_same_for_all_states(exact):
+    whole = regular and {*exact.leaks()} <= exact.system.shiftable  # no moving jump holds more of the source
+    if whole and one_signed and _is_the_same_for_all_states(exact):
         return exact.verdict("refuted", "a source of one sign changes its integral")
     return exact.verdict("undecided", "there is a source, whose integral depends on the domain")
 
@@ -99,36 +105,14 @@ def _is_the_same_for_all_states(exact: Outcome) -> bool:
 def _judge_jumps(exact: Outcome) -> Outcome:
     """A force γφₓ is a divergence, and yet damps ∫φₓ. A hidden potential is unknown to the user."""
     system = exact.system
-    leaks = leaking(exact) if system.structure.forced or system.hidden else {}
-    if hidden := [share for a, share in leaks.items() if a in system.hidden]:
-        certain = any(system.calculus.is_constant(share) for share in hidden)
+    found = exact.leaks() if system.structure.forced or system.hidden else {}
+    if found and system.hidden:
+        certain = any(a in system.hidden and system.calculus.is_constant(f) for a, f in found.items())
         reason = "the rate is a divergence only of an antiderivative of the fields"
         return replace(exact, source=None).verdict("refuted" if certain else "undecided", reason)
-    if leaks and system.structure.forced:
-        names = ", ".join(system.structure.names[a] for a in leaks)
-        reason = f"the flux would hold {names}, whose jump across the period changes the integral"
+    if found and system.structure.forced:
+        reason = (
+            f"the flux would hold {system.names(found)}, whose jump across the period changes the integral"
+        )
         return replace(exact, source=None).verdict("undecided", reason)
     return exact.verdict("proved")
-
-
-def leaking(exact: Outcome) -> dict[int, Poly]:
-    """The potentials whose jump across a period changes the integral, each with its factor in the flux.
-
-    That factor is the variation of the whole rate by the potential's slope, taken as a field of its own.
-    """
-    system, calculus, found = exact.system, exact.system.calculus, {}
-    if not system.shiftable:
-        return {}
-    rate = exact.rate + calculus.divergence(exact.boundary)
-    if system.hidden or system.multipliers or calculus.increments_in(rate):
-        rules = system.solutions.rules
-        rate = rules.reduce(rate) if system.multipliers else rules.reduce_increments(rate)
-    for a in sorted(system.shiftable & fields_in(rate)):
-        for i in calculus.directions:
-            lowered = ((s, lower(s, i)) for s, (b, _) in places(rate).items() if b == a)
-            slopes = {s: variable(_SLOPE, *place_of(below)[1]) for s, below in lowered if below}
-            share = euler(rate.subs(slopes), calculus.jet, _SLOPE)
-            source = share.where(lambda monomial: not field_part(monomial))
-            if not (is_divergence(calculus, share) and is_harmless(calculus, source)):
-                found[a] = share
-    return found

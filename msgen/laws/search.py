@@ -9,7 +9,7 @@ from functools import partial
 import sympy as sp
 
 from msgen.algebra.budget import within
-from msgen.algebra.calculus import places, substitute
+from msgen.algebra.calculus import places
 from msgen.algebra.jet import path_of
 from msgen.algebra.polynomial import ZERO, Poly, poly
 from msgen.algebra.relations import Column, relations
@@ -19,12 +19,10 @@ from msgen.laws.candidates import Candidate, candidates, mixture
 from msgen.laws.decide import compensated, decide
 from msgen.laws.density import law_of, within_budget
 from msgen.laws.moments import moments
-from msgen.laws.outcome import leaking
 from msgen.laws.paths import with_paths
 from msgen.laws.results import Law, Laws
 from msgen.laws.system import JUMP_WEIGHT, System
 from msgen.laws.translator import Translator
-from msgen.symbolic.action import velocities_in
 from msgen.symbolic.structure import Structure
 from msgen.symbolic.vocabulary import distinct
 
@@ -70,7 +68,7 @@ def conservation_laws(structure: Structure, named: Mapping[str, sp.Expr]) -> Law
     if (more := system.within(_WORK_FOR_MOMENTS, lambda: _moments(system, noiseless, proved))) is None:
         _warn(f"{structure.name} is too large to search for boosts, dilations and other laws with t or W.")
     for law in _distinctly_named(more or [], verdicts):
-        if (decided := verdict(law)) or not law.name.startswith("compensated"):
+        if (decided := verdict(law)) or (decided.destroyed_by and not law.name.startswith("compensated")):
             verdicts[law.name] = decided
     return Laws(structure, verdicts)
 
@@ -116,16 +114,12 @@ def tracked_laws(structure: Structure, named: Mapping[str, sp.Expr]) -> Tracked:
     )
 
 
-def tracked_densities(structure: Structure, named: Mapping[str, sp.Expr]) -> dict[str, sp.Expr]:
-    return tracked_laws(structure, named).densities
-
-
 def _conserved(system: System, law: Candidate) -> tuple[str, Fluxes] | None:
     """The law's name and fluxes, if it is proved and no jump lets it leak. One mode stands for them all."""
     weight = sp.exp(2 * (system.structure.damping or 0) * system.calculus.t)
     law = law.scaled(poly(weight))
     outcomes = [decide(system, law.density, part, law.Q, refute=False) for part in system.parts]
-    if any(found[-1].status != "proved" or leaking(found[-1]) for found in outcomes):
+    if any(found[-1].status != "proved" or found[-1].leaks() for found in outcomes):
         return None
     fluxes = [flux for found in outcomes if (flux := found[-1].flux()) is not None]
     if len(fluxes) < len(outcomes):
@@ -176,9 +170,8 @@ def _fingerprint(system: System, density: Poly, slopes: bool = False) -> dict[in
 
     A slope that the lift made a field, as it does with φₓ in KdV, counts as a field only with `slopes`.
     """
-    user = Translator(system)
-    lifted = {a: poly(e) for a, e in user.definitions.items() if not (slopes or velocities_in(e, user.jet))}
-    return system.calculus.euler(substitute(system.simplify(density), user.jet, lifted))
+    density = system.simplify(density)
+    return system.calculus.euler(density if slopes else Translator(system).unlifted(density))
 
 
 def _independent(system: System, found: Sequence[Candidate], slopes: bool = False) -> list[Candidate]:

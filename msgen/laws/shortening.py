@@ -32,7 +32,7 @@ def shortened(system: System, rate: Poly) -> Poly:
         terms = sorted(monomials(found), key=_order)
     terms.sort(key=lambda t: _holds_potential(system, t))
     weights = express(calculus, calculus.euler(rate), [calculus.euler(t) for t in terms])
-    if not weights:
+    if weights is None or not (weights or system.structure.forced):
         return rate
     short = total(w * terms[j] for j, w in weights.items())
     return short + at_rest((rate - short).where(lambda monomial: is_regular(term(monomial))))

@@ -4,12 +4,14 @@ Q is a symmetry when Q·(Mη + F) is a total differential plus a divergence in e
 E(ρ) = MᵀQ, and is −L0·Q up to the term by which Q changes L0·dz.
 """
 
+import functools
 import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import sympy as sp
 
+from msgen.algebra.budget import within
 from msgen.algebra.calculus import Calculus, derive, variable, vary
 from msgen.algebra.polynomial import ONE, ZERO, Monomial, Poly, dot, generator, partial, poly, term, total
 from msgen.algebra.primitive import averaged, awkward
@@ -18,6 +20,7 @@ from msgen.algebra.zero import all_vanish, clear_sums, vanishes
 from msgen.laws.system import System
 
 Vector = list[Poly]
+_WORK_FOR_A_DENOMINATOR = 1_500_000
 _LARGEST_ANSATZ = 300_000  # terms of F times fields; beyond it, the only linear maps tried are phases
 
 
@@ -124,10 +127,12 @@ def _comparable(columns: Sequence[dict[int, Poly]]) -> list[dict[int, Poly]]:
     result = [{a: p for a, p in column.items() if not vanishes(p)} for column in columns]
     tags = [sp.Dummy() for _ in result]
     for a in {a for column in result for a, p in column.items() if any(g.is_Add for g in p.generators())}:
-        row = clear_sums(total(generator(tag) * c[a] for tag, c in zip(tags, result, strict=True) if a in c))
+        row = total(generator(tag) * c[a] for tag, c in zip(tags, result, strict=True) if a in c)
+        if (cleared := within(_WORK_FOR_A_DENOMINATOR, functools.partial(clear_sums, row))) is None:
+            break
         for tag, column in zip(tags, result, strict=True):
             if a in column:
-                column[a] = row.diff(tag)
+                column[a] = cleared.diff(tag)
     return result
 
 

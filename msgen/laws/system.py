@@ -4,14 +4,15 @@ Part 0 is the coefficient of dt, and part 1 + k that of the k-th dW. In part p t
 M η_p + F_p = 0. A correlated noise enters through one profile σ(x) that stands for any of its modes.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 from operator import sub
 
 import sympy as sp
 
 from msgen.algebra.budget import Result, within
-from msgen.algebra.calculus import Calculus, derive, euler, fields_in, places, variable, vary
+from msgen.algebra.calculus import Calculus, derive, euler, fields_in, lower, places, variable, vary
+from msgen.algebra.jet import place_of
 from msgen.algebra.operators import WAVENUMBERS
 from msgen.algebra.polynomial import ONE, ZERO, Poly, dot, poly, term, total
 from msgen.algebra.rules import Rules, complexity
@@ -135,7 +136,11 @@ class System:
 
     def simplify(self, p: Poly) -> Poly:
         """p without the auxiliary fields that have a formula, and with u in place of φₓ where φₓ = u."""
-        return self._simplifier.reduce(p)
+        p = self._simplifier.reduce(p)
+        for potential, field, i in self.structure.potentials:
+            slopes = ((s, lower(s, i)) for s, (a, _) in places(p).items() if a == potential)
+            p = p.subs({s: variable(field, *place_of(below)[1]) for s, below in slopes if below})
+        return p
 
     def eliminate(self, p: Poly) -> Poly:
         """As `simplify`, with formulas for the increments too, and without multipliers where that can be."""
@@ -175,6 +180,10 @@ class System:
         """The evolving potentials that no equation holds undifferentiated, even in a function."""
         held = {s for row in self.F + self.M for entry in row for s in entry.symbols()}
         return {a for a in self.structure.evolving if self.structure.jet.z[a] not in held}
+
+    def names(self, fields: Iterable[int]) -> str:
+        """An increment goes by the name of its field."""
+        return ", ".join(self.structure.names[a] for a in sorted({a % self.size for a in fields}))
 
     def is_rough(self, field: int) -> bool:
         """Whether a field is the dW part of a multiplier: w dt is w dt + w̃ ∘ dW if the noise demands it."""

@@ -41,6 +41,11 @@ class Translator:
         items = self.definitions.items()
         return {a: e for a, e in items if not velocities_in(self.with_velocities(e), self.jet)}
 
+    def unlifted(self, p: Poly) -> Poly:
+        """p with its definition for each field of the lift that holds no time derivative."""
+        spatial = {a: poly(e) for a, e in self.definitions.items() if not velocities_in(e, self.jet)}
+        return substitute(p, self.jet, spatial)
+
     def function(self, name: str, *arguments: sp.Symbol) -> sp.Expr:
         """A real function of time and space, or of the arguments, under a name that is not taken."""
         s = self.structure

@@ -27,7 +27,7 @@ from msgen.algebra.zero import vanishes
 from msgen.errors import InputError
 from msgen.laws.display.document import EQUALS, Label, Line, as_text
 from msgen.laws.display.printing import delta
-from msgen.laws.given import read_equations
+from msgen.laws.given import are_as_found, read_equations
 from msgen.laws.pullback import pullbacks
 from msgen.laws.results import Check, Verification
 from msgen.laws.system import System
@@ -51,7 +51,7 @@ def verify(structure: Structure, equations: Any = None) -> Verification:
         structure = with_constants(structure, *equations)
     prover = _Prover(structure)
     checks = [*prover.origin(), prover.skewness(), prover.closedness()]
-    if equations is None:
+    if equations is None or are_as_found(prover.user, equations):
         checks += [prover.constraints(), *prover.laws(prover.residuals(prover.rows)), *prover.pullbacks()]
     elif (judged := within(_WORK_FOR_GIVEN_EQUATIONS, lambda: prover.judge(equations))) is not None:
         checks += judged

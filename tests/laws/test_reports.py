@@ -10,6 +10,7 @@ from lawbook import a, bundled, model, schrodinger, symbols, wave
 
 import msgen
 from msgen import InputError, d, dt, dW, t, x
+from msgen.laws.display.printing import over_modes
 from msgen.laws.evolution import evolution
 from msgen.modelfile import bundled as bundled_names
 from msgen.report.derivation import render
@@ -131,6 +132,15 @@ def test_odd_names_and_functions_compile(tmp_path):
     compile_latex(
         report(model(wave(u) - sp.exp(-t) * potential * dt + sp.sqrt(1 + u**2) * dW, u), "latex"), tmp_path
     )
+
+
+def test_the_ito_correction_of_a_noise_with_modes_is_half_the_sum_over_them():
+    u, v = msgen.fields("u v")
+    # du = σ u ∘ dB is du = σ² u/2 dt + σ u dB.
+    system = model(v * d(u) - u * v * msgen.wiener("B", modes=[sp.cos(x), 1]), u, v)
+    equations = evolution(system._structure).ito
+    square = sp.Function("sigma_B", real=True)(x) ** 2
+    assert [e.rhs.coeff(dt) for e in equations] == [over_modes(square * f) / 2 for f in (u, v)]
 
 
 def test_odd_names_survive_text_json_and_jupyter():

@@ -19,7 +19,11 @@ NLS = schrodinger(psi) - a * sp.Abs(psi) ** 4 * dt
     [
         ("nls_transport", "mass momentum energy boost", ""),
         ("nls_dispersion", "mass momentum boost", "energy"),
-        ("nls_2d", "mass momentum_x momentum_y angular_momentum boost_x boost_y", "energy dilation pseudoconformal"),
+        (
+            "nls_2d",
+            "mass momentum_x momentum_y angular_momentum boost_x boost_y",
+            "energy dilation pseudoconformal",
+        ),
         ("sine_gordon", "momentum energy boost", ""),
         ("kdv", "mass momentum energy boost", ""),
         ("gross_pitaevskii", "mass", "energy boost"),
