@@ -121,7 +121,8 @@ class Solver:
         repeats: the paths for each entry, if parameters or initial data have an axis of members.
         shared_paths: whether every entry gets the same paths and random starts.
         """
-        from msgen.runtime.request import Request  # xarray is slow to import, and only runs need it
+        from msgen.runtime.plan import Densities  # xarray is slow to import, and only runs need it
+        from msgen.runtime.request import Request
         from msgen.runtime.run import run
 
         observables = {} if observables is None else observables
@@ -130,8 +131,8 @@ class Solver:
                 problem, members, seed, increments, save_every, tolerance, threads, truncate, observables,
                 keep, replay, out, overwrite, resume, checkpoint_seconds, client, move, repeats, shared_paths,
             )  # fmt: skip
-            densities = self._model._densities()
-            return run(self._kernel, densities, {}, self._translated(observables), self._attrs, request)
+            laws = self._model._densities(), self._model._former_densities(), self._model._conserved()
+            return run(self._kernel, Densities(self._translated(observables), *laws), self._attrs, request)
 
     def converge(
         self,

@@ -6,7 +6,7 @@ from unittest.mock import patch
 import numpy as np
 import pytest
 import xarray as xr
-from ensembles import STORED, assert_same, problem, ring, run
+from ensembles import STORED, assert_same, interrupt, problem, ring, run
 
 import msgen
 from msgen import InputError
@@ -55,11 +55,23 @@ def test_a_stored_unfinished_store_resumes_from_its_checkpoint(stores, name, spa
 
 def test_a_store_resumes_though_more_laws_are_found_now(stores):
     model = ring().model
-    with patch.object(
-        model, "_densities", return_value={"new": model._structure.jet.z[0]} | model._densities()
-    ):
+    more = {"new": model._structure.jet.z[0]} | model._former_densities()
+    with patch.object(model, "_former_densities", return_value=more):
         result = run(**OPTIONS, out=stores / "gauss.zarr", resume=True)
     assert_same(result[["p", "mass_mean"]], run(**OPTIONS)[["p", "mass_mean"]])
+
+
+def test_a_store_keeps_the_scale_of_the_laws_that_it_began_with(stores):
+    """Otherwise their series would jump where the run was resumed."""
+    model, path = ring().model, stores / "new.zarr"
+    doubled = {name: 2 * density for name, density in model._densities().items()}
+    with patch.object(model, "_densities", return_value=doubled):
+        old = run(**OPTIONS, out=stores / "gauss.zarr", resume=True)
+        interrupt(0.5, **OPTIONS, out=path)
+        new = run(**OPTIONS, out=path, resume=True)
+    np.testing.assert_allclose(old["mass"], 2 * np.pi)
+    np.testing.assert_allclose(new["mass"], 4 * np.pi)
+    assert "normalisation" not in old.attrs and new.attrs["normalisation"] == 2
 
 
 def test_what_is_no_result_of_this_format_is_refused(tmp_path):

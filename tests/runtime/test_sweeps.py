@@ -21,7 +21,7 @@ def sweep(values=SIGMAS, **changes):
 
 
 def kicked(x, rng):
-    return np.cos(x) + 0.1 * rng.normal() * np.sin(2 * x)
+    return 0.1 * (np.cos(x) + rng.normal() * np.sin(x))
 
 
 def random_start():
@@ -195,4 +195,4 @@ def test_a_study_refuses_a_sweep_and_shares_random_starts_between_its_levels():
     with pytest.raises(InputError, match="cannot sweep sigma"):
         solver().converge(sweep())
     study = solver().converge(random_start(), levels=3, members=16, seed=0)
-    assert study.strong.errors[-1] < 3e-3 and study.strong.order > 0.7
+    assert study.strong.errors[0] < 1e-3 and study.strong.order > 0.8

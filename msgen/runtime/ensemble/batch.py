@@ -1,7 +1,8 @@
 """A batch of members on one stepper, advanced a leg at a time in a thread or on a worker."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 from functools import partial
 from threading import Event
 from time import perf_counter
@@ -41,10 +42,15 @@ class Job:
     tolerance: float | None
     threads: int = 1  # of one stepper
     alone: bool = False  # whether members run one at a time, so that the lanes had better hold points
+    reusing: bool = (
+        False  # whether later batches start as the first ones do, and can take over their steppers
+    )
     # What one batch finds out, and spares the next:
     pace: int = 1  # steps in a call
     start: "Snapshot | None" = None  # of one member at the first time, when all are alike
     diagnoses: int = 3  # how many more failures are worth looking into
+    idle: list[Any] = field(default_factory=list)  # steppers of whole batches that have finished
+    beginning: Arrays = field(default_factory=dict)  # their checkpoint before the first step
 
 
 @dataclass(frozen=True)
@@ -106,11 +112,19 @@ class Batch:
 
     def start(self, job: Job) -> None:
         """Make the stepper, which compiles the kernel and checks the discrete system."""
-        if self._stepper is None:
+        if self._stepper is not None:
+            return
+        stepper, checkpoint, shared = None, self._recent, job.reusing and len(self.rows) == job.kernel.batch
+        if shared:
+            with suppress(IndexError):  # another thread may take the last
+                stepper, checkpoint = job.idle.pop(), checkpoint or job.beginning
+        if stepper is None:
             stepper = self._stepper_at(job, job.setup.dt)
-            if self._recent:
-                stepper.restore(self._recent)
-            self._stepper, self._first = stepper, self.step
+            if shared and not job.beginning:
+                job.beginning = stepper.checkpoint()
+        if checkpoint:
+            stepper.restore(checkpoint)
+        self._stepper, self._first, stepper.rescued = stepper, self.step, 0
 
     def run(self, job: Job, seconds: float, stop: Event | None = None) -> Leg:
         """Go on until the end, or for about so many seconds, or until told to stop."""
@@ -140,7 +154,10 @@ class Batch:
         values = {name: array[:, : self.saved - first] for name, array in values.items()}
         if self.saved < len(job.saves):
             return Leg(self, times, values)
-        status, self._stepper, self._recent, self._drawn = np.maximum(failed_at, 0), None, {}, None
+        status = np.maximum(failed_at, 0)
+        if job.reusing and len(self.rows) == job.kernel.batch and not status.any():
+            job.idle.append(self._stepper)
+        self._stepper, self._recent, self._drawn = None, {}, None
         if first:
             return Leg(self, times, values, status)
         moments = grouped_moments({q.name: values[q.name] for q in contents.averaged}, self.groups, status)

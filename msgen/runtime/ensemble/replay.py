@@ -17,9 +17,9 @@ from msgen.runtime.request import Request
 from msgen.runtime.results import check_format, open_result
 
 
-def choose_members(request: Request, paths: Paths, seed: int | None, variety: Variety) -> Ensemble:
+def choose_members(request: Request, paths: Paths, variety: Variety) -> Ensemble:
     """`paths` says what the run needs of its paths, and has neither a seed nor increments yet."""
-    replay, steps = request.replay, request.problem.steps
+    replay, seed, steps = request.replay, request.seed, request.problem.steps
     if isinstance(replay, Ensemble):  # a convergence study has chosen already
         return replay
     if variety.count is None and (request.repeats or request.shared_paths):

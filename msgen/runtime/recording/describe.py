@@ -28,7 +28,7 @@ from msgen.symbolic.translate import to_user
 _MOST_MODES = 4096  # that are written out
 _SHARED = (
     "action", "modes", "densities", "parameters", "scheme", "dt", "steps", "members", "seed", "truncate",
-    "tolerance", "save_every", "keep", "observables", "forces", "t_start",
+    "tolerance", "save_every", "keep", "observables", "forces", "t_start", "normalisation",
 )  # fmt: skip
 
 
@@ -47,6 +47,7 @@ def model_attrs(
     return {
         "model": structure.name,
         "action": str(action),
+        "normalisation": 2,
         "highlights": dumps(highlights),
         **{key: dumps(value) for key, value in optional.items() if value},
     }

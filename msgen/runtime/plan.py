@@ -1,0 +1,125 @@
+"""From a request to a job and its batches. What cannot be run, or cannot fit, is refused here."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import sympy as sp
+
+from msgen.runtime.ensemble.batch import Batch, Job
+from msgen.runtime.ensemble.capacity import check_memory, result_bytes
+from msgen.runtime.ensemble.contents import Contents, list_contents
+from msgen.runtime.ensemble.machine import cores
+from msgen.runtime.ensemble.members import Ensemble, Sweep
+from msgen.runtime.ensemble.noise import Paths
+from msgen.runtime.ensemble.replay import choose_members
+from msgen.runtime.inputs.grid import shape_of
+from msgen.runtime.inputs.members import variety
+from msgen.runtime.observing.drift import Fluxes, Promise
+from msgen.runtime.request import Request, check_output
+from msgen.runtime.reuse import prepared
+from msgen.runtime.setup import Setup
+
+if TYPE_CHECKING:
+    from msgen.codegen.kernel import Kernel
+
+
+@dataclass(frozen=True, eq=False)
+class Densities:
+    """What a run integrates, by name, in the jet's symbols."""
+
+    observables: Mapping[str, sp.Expr]
+    tracked: Mapping[str, sp.Expr]
+    former: Mapping[str, sp.Expr]  # the same, as the first release scaled them
+    conserved: Mapping[str, Fluxes]  # those that are proved to be
+
+    def as_stored(self, settings: Mapping[str, Any]) -> "Densities":
+        """For a store that is resumed, which has no room for the laws that were found since it began."""
+        known = {label for role, label, _ in settings["variables"] if role == "integral"}
+        tracked = self.tracked if settings.get("normalisation") else self.former
+        return replace(self, tracked={label: density for label, density in tracked.items() if label in known})
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    job: Job
+    ensemble: Ensemble
+    sweep: Sweep
+    at_once: int  # how many batches run side by side in this process
+
+    def together(self, first: int) -> range:
+        """The rows from this one on that can share a stepper."""
+        job, entries = self.job, self.ensemble.entries
+        rows = range(first, min(len(self.ensemble), first + job.kernel.batch))
+        if entries is None:
+            return rows
+        rows, kernel = rows[: job.setup.together(entries[first : rows.stop])], self.kernel_of(first)
+        return range(first, next((row for row in rows if self.kernel_of(row) is not kernel), rows.stop))
+
+    def kernel_of(self, row: int) -> "Kernel":
+        entry = 0 if self.ensemble.entries is None else self.ensemble.entries[row]
+        values = self.job.setup.parameters.values()
+        return self.job.kernel.for_parameters([float(v[entry] if np.ndim(v) else v) for v in values])
+
+    def batch(self, rows: range) -> Batch:
+        ours, groups = self.ensemble.only(rows), np.array(self.sweep.groups[rows.start : rows.stop])
+        if not self.job.setup.variety:
+            return Batch(rows, ours, groups)
+        entries = [0] * len(rows) if ours.entries is None else ours.entries.tolist()
+        setup = self.job.setup.of(entries, [(ours.paths.seed or 0, int(number)) for number in ours.numbers])
+        return Batch(rows, ours, groups, setup, self._doubts(setup))
+
+    def doubts(self) -> list[str]:
+        """Before the first step. Where members differ, each batch judges its own data instead."""
+        return [] if self.job.setup.variety else self._doubts(self.job.setup)
+
+    def _doubts(self, setup: Setup) -> list[str]:
+        return [*setup.warnings, *self.job.kernel.doubts(setup.stepper_arguments, setup.steps)]
+
+
+def make_plan(kernel: "Kernel", densities: Densities, request: Request) -> Plan:
+    structure, problem = kernel.structure, request.problem
+    shape, varied = shape_of(structure, kernel.space, problem), variety(structure, kernel.space, problem)
+    contents = list_contents(
+        structure, shape, densities.tracked, densities.observables, problem, request.keep, varied.swept
+    )
+    paths = Paths(contents.channels, problem.dt, area=kernel.time.area, t_start=problem.t_start)
+    ensemble = choose_members(request, paths, varied)
+    sweep, members = Sweep.of(varied.swept, ensemble), len(ensemble)
+    save_every = min(request.save_every or problem.steps, problem.steps)
+    times, threads = -(-problem.steps // save_every) + 1, request.threads or cores()
+    at_once = 1 if request.client is not None else min(threads, -(-members // kernel.batch))
+    copies = 0 if request.store else 2 if request.path else 1  # a NetCDF file is put together in memory
+    check_memory(kernel, contents, members, times, len(sweep), at_once, copies)
+    size = result_bytes(contents, members, times, len(sweep))
+    check_output(request.path, request.overwrite, request.resume, size)
+
+    saves = np.append(np.arange(0, problem.steps, save_every), problem.steps)
+    job = Job(kernel, _setup(kernel, densities, contents, request), contents, saves, request.tolerance)
+    plan = Plan(job, ensemble, sweep, at_once)
+    for row in range(members if sweep.values else 1):  # values that the kernel refuses are refused now
+        plan.kernel_of(row)
+    # A sweep may have one odd value at its start, such as 0.
+    job.alone = all(len(plan.together(row)) == 1 for row in range(min(members, 3)))
+    if job.alone and request.client is None:
+        at_once = min(threads, members)
+    # Threads that have no batch of their own share the work on a member. On a cluster, Dask fills the cores.
+    job.threads = threads // at_once if request.client is None else request.threads or 1
+    job.reusing = not varied and request.client is None and members > at_once * kernel.batch
+    return replace(plan, at_once=at_once)
+
+
+def _setup(kernel: "Kernel", densities: Densities, contents: Contents, request: Request) -> Setup:
+    by_role, conserved = (
+        {"integral": densities.tracked, "observable": densities.observables},
+        densities.conserved,
+    )
+    integrands = {q.name: by_role[q.role][q.label] for q in contents.quantities if q.role in by_role}
+    laws = {
+        q.name: conserved[q.label]
+        for q in contents.quantities
+        if q.role == "integral" and q.label in conserved
+    }
+    promise = Promise.of(kernel, laws, request.tolerance)
+    return prepared(kernel.structure, kernel.space, request.problem, integrands, promise)
