@@ -9,6 +9,7 @@ from typing import Any
 import jinja2
 import numpy as np
 import sympy as sp
+from numpy.typing import NDArray
 
 from msgen._version import __version__
 from msgen.codegen import cache
@@ -107,8 +108,8 @@ class Kernel:
         tables = self.tables.functions(arguments["parameters"])
         return self.module.Stepper(members=members, tables=tables, **arguments)
 
-    def doubts(self, arguments: Mapping[str, Any], steps: int) -> list[str]:
-        return self.plan.doubts(arguments, steps)
+    def doubts(self, arguments: Mapping[str, Any], steps: int, final: NDArray | None = None) -> list[str]:
+        return self.plan.doubts(arguments, steps, final)
 
     def _key(self, values: Sequence[float]) -> tuple[float, ...]:
         """The values that can change a rank or a pivot. A sweep over the others is checked once."""

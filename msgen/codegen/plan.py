@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import sympy as sp
+from numpy.typing import NDArray
 
 from msgen.codegen.printer import Printer
 from msgen.codegen.profiles import Profiles
@@ -33,6 +34,9 @@ class Plan(ABC):
     def check_arguments(self, arguments: Mapping[str, Any]) -> None:  # noqa: B027
         """Refuse any other argument of a stepper."""
 
-    def doubts(self, arguments: Mapping[str, Any], steps: int) -> list[str]:
-        """Reasons to distrust a run of so many steps from these arguments of a stepper."""
+    def doubts(self, arguments: Mapping[str, Any], steps: int, final: NDArray | None = None) -> list[str]:
+        """Reasons to distrust a run of so many steps from these arguments of a stepper.
+
+        Those at its start, or if the members' `final` states are given, those at its end.
+        """
         return []

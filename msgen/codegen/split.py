@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import sympy as sp
+from numpy.typing import NDArray
 
 from msgen.algebra.chain import derivative
 from msgen.algebra.evaluate import Values
@@ -17,11 +18,10 @@ from msgen.codegen.plan import Plan
 from msgen.codegen.printer import Printer
 from msgen.codegen.profiles import Profiles
 from msgen.errors import InputError
-from msgen.kernels.spectral.space import FourierSpace
 from msgen.schemes.equations import carried, rates
 from msgen.schemes.evolution import Operator
 from msgen.schemes.split.linear import Driver, reflected, vanishes
-from msgen.schemes.split.resonance import GAIN, resonance, sample_points
+from msgen.schemes.split.resonance import Resonances
 from msgen.schemes.split.splitting import splitting
 from msgen.schemes.split.terms import multiplied_out, parts_of
 from msgen.schemes.stages import DT, entry
@@ -128,37 +128,11 @@ class SplitPlan(Plan):
                 term = to_user(structure, Multiplier(potential.symbol, potential.argument))
                 raise InputError(f"Split() finds no parity for {term} about the walls. Use Gauss(2) in time.")
 
-    def doubts(self, arguments: Mapping[str, Any], steps: int) -> list[str]:
-        """What a run of so many steps should be warned of, judging by its initial data."""
-        structure, dt, jet = self.structure, arguments["dt"], self.structure.jet
-        if not self.splitting.pointwise_drift.has(*jet.z):
+    def doubts(self, arguments: Mapping[str, Any], steps: int, final: NDArray | None = None) -> list[str]:
+        if not (self.linear.blocks and self.splitting.pointwise_drift.has(*self.splitting.z)):
             return []
-        shape, walls = np.shape(arguments["initial"])[-jet.dimension :], arguments.get("walls")
-        space = FourierSpace(
-            shape, arguments["domain"], walled=None if walls is None else np.any(walls[0], axis=1)
-        )
-        chosen = np.arange(math.prod(shape))[sample_points(math.prod(shape))]
-        x = [points[i] for points, i in zip(space.points(), np.unravel_index(chosen, shape), strict=True)]
-        starts = np.reshape(arguments["initial"], (-1, jet.size, math.prod(shape)))
-        times = arguments.get("t_start", 0.0) + np.linspace(0, steps * dt, 101)
-        found = []
-        for member, values in enumerate(self._members(arguments)):
-            mu = values.matrix(carried(structure)) @ starts[member % len(starts)][:, chosen]
-            known = (
-                dict(zip([*jet.x, *(jet.z[a] for a in structure.evolving)], [*x, *mu], strict=True)) | values
-            )
-            found.append(
-                resonance(
-                    self.splitting, known, np.pi * np.array(shape) / space.lengths, times, dt, self.nodes
-                )
-            )
-        if not (unstable := [r for r in found if r is not None and r.rate * abs(steps * dt) > GAIN]):
-            return []
-        safe = float(f"{0.95 * min(r.safe_step for r in unstable):.2g}")
-        return [
-            f"The split step dt = {dt:g} resonates with the grid's high modes, which can make them grow "
-            f"exponentially from round-off. Use dt below {safe:g}, or fewer cells, or Gauss(2) in time."
-        ]
+        resonances = Resonances(self.splitting, self.nodes, arguments, steps)
+        return resonances.at_start() if final is None else resonances.at_end(final)
 
     def _members(self, arguments: Mapping[str, Any]) -> list[Values]:
         symbols = [parameter.symbol for parameter in self.structure.parameters]

@@ -39,10 +39,10 @@ def sincos(angle: Real) -> tuple[Real, Real]:
     """Both are NaN beyond LARGEST_ANGLE."""
     if not isinstance(angle, Lanes):
         return np.sin(angle), np.cos(angle)
-    turns, r = _reduce_by(where(abs(angle) > LARGEST_ANGLE, math.nan, angle), _QUARTER_TURN)
-    square = r * r
-    sine = r + r * square * _horner(_SINE_FIT, square)
-    cosine = _horner((*_COSINE_FIT, -0.5, 1.0), square)
+    turns, r = _reduce_by(angle, _QUARTER_TURN)
+    square, one = r * r, where(abs(angle) > LARGEST_ANGLE, math.nan, 1.0)
+    sine = r * one + r * square * _polynomial(_SINE_FIT, square)
+    cosine = one + square * _polynomial((*_COSINE_FIT, -0.5), square)
     odd = Mask(emit.icmp_unsigned("!=", emit.and_(turns, _words(1)), _words(0)))
     return (
         _negated_by(turns, where(odd, cosine, sine)),
@@ -62,7 +62,7 @@ def exp(x: Real) -> Real:
     if not isinstance(x, Lanes):
         return np.exp(x)
     bits, r = _reduce_by(where(x > 710, 710.0, where(x < -746, -746.0, x)), _LOG_TWO)
-    value = _horner((*_EXPONENTIAL_FIT, 1.0, 1.0), r)
+    value = 1 + (r + r * r * _polynomial(_EXPONENTIAL_FIT, r))
     # 2ⁿ in two factors, since it may itself overflow or be subnormal.
     n = emit.sub(bits, emit.bitcast(as_vector(_ROUNDER), _WORDS))
     half = emit.ashr(n, _words(1))
@@ -83,11 +83,15 @@ def _fused(a: Real, b: Real, c: Real) -> Lanes:
     return Lanes(call_pure(f"llvm.fma.v{LANES}f64", VECTOR, [*map(as_vector, (a, b, c))]))
 
 
-def _horner(coefficients: Sequence[float], x: Lanes) -> Lanes:
-    value: Real = 0.0
-    for coefficient in coefficients:
-        value = value * x + coefficient
-    return value
+def _polynomial(coefficients: Sequence[Real], x: Lanes) -> Real:
+    """By Estrin's scheme. Horner's would leave the processor waiting for each product in turn."""
+    if len(coefficients) == 1:
+        return coefficients[0]
+    odd = len(coefficients) % 2
+    pairs = [
+        high * x + low for high, low in zip(coefficients[odd::2], coefficients[odd + 1 :: 2], strict=True)
+    ]
+    return _polynomial([*coefficients[:odd], *pairs], x * x)
 
 
 def _negated_by(words: Any, value: Lanes) -> Lanes:
