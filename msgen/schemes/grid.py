@@ -1,6 +1,6 @@
 """A space scheme on a box: its points, its weights and its derivative. Members are on the first axis."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce, wraps
 from itertools import product
@@ -10,6 +10,9 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.polynomial import legendre
 from numpy.typing import NDArray
+
+from msgen.kernels.cells.ends import cell_points
+from msgen.kernels.spectral.space import FourierSpace
 
 T = TypeVar("T")
 Parity = Sequence[int] | None  # about the walls of each direction of a Fourier grid: +1 if even, −1 if odd
@@ -83,10 +86,7 @@ class Grid:
 
     @cached_property
     def points(self) -> tuple[NDArray, ...]:
-        return tuple(
-            low + (np.arange(n)[:, None] + self.rule(i)[0]).ravel() * (high - low) / n
-            for i, ((low, high), n) in enumerate(zip(self.domain, self.cells, strict=True))
-        )
+        return tuple(cell_points(*self.domain[i], n, self.rule(i)[0]) for i, n in enumerate(self.cells))
 
     @cached_property
     def mesh(self) -> tuple[NDArray, ...]:
@@ -113,15 +113,21 @@ class Grid:
     @cached_property
     def wavenumbers(self) -> tuple[NDArray, ...]:
         """As in the solver, the highest mode of an even grid has k = 0."""
-        return tuple(k * (2 * abs(index) != n) for k, index, n in self._modes())
+        return tuple(k * ~highest for k, highest in self._modes)
 
-    def _modes(self) -> Iterator[tuple[NDArray, NDArray, int]]:
-        for i, (index, n) in enumerate(zip(self.mode_numbers, self.periods, strict=True)):
-            yield 2 * np.pi / (self.lengths[i] * (n // self.cells[i])) * index, index, n
+    @cached_property
+    def _modes(self) -> list[tuple[NDArray, NDArray]]:
+        """By direction: the solvers' own wavenumbers, and where the mode is the highest."""
+        box = [
+            (0, length * (n // cells))
+            for length, n, cells in zip(self.lengths, self.periods, self.cells, strict=True)
+        ]
+        space, half = FourierSpace(self.periods, box, real=False), (..., slice(self.periods[-1] // 2 + 1))
+        return [(space.axis_wavenumbers(i)[half], space.axis_highest(i)[half]) for i in range(len(box))]
 
     def multiplier(self, symbol: Callable[[Sequence[NDArray]], Any]) -> Any:
         """A function of the wavenumbers on the half spectrum. A highest mode takes its mean at ±k."""
-        choices = [(k, np.where(2 * abs(index) == n, -k, k))[: 2 - n % 2] for k, index, n in self._modes()]
+        choices = [(k, np.where(highest, -k, k))[: 1 + highest.any()] for k, highest in self._modes]
         return sum(map(symbol, product(*choices))) / prod(map(len, choices))
 
     def symbol(self, directions: tuple[int, ...]) -> Any:

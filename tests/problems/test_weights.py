@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import sympy as sp
 from scipy.optimize import brentq
+from scipy.special import j0, jn_zeros
 from sympy import Abs, I, conjugate
 
 import msgen
@@ -132,6 +133,27 @@ def natural(order):
     strain = u.diff(x) ** 2 if order == 1 else u.diff(x, 2) ** 2 + g * u.diff(x) ** 2
     model = msgen.Model((u.diff(t) ** 2 - strain) / 2 * dt, [u], {g: 1} if order == 2 else {})
     return msgen.generate(model, Gauss(3))
+
+
+def test_mode_of_a_drum_whose_axis_is_left_free():
+    solver, k = (
+        msgen.generate(msgen.Model(x * (u.diff(t) ** 2 - u.diff(x) ** 2) * dt, [u])),
+        jn_zeros(0, 1)[0],
+    )
+    problem = Problem(
+        {x: (0, 1)}, 200, {u: sp.besselj(0, k * x), u.diff(t): 0}, 1, 0.01, Dirichlet({u: (None, 0)})
+    )
+    r, found = last(solver, problem, "u")
+    assert abs(found - j0(k * r) * np.cos(k)).max() < 2e-4
+
+
+def test_viscous_string_needs_conditions_only_on_its_displacement():
+    action = (u.diff(t) ** 2 - u.diff(x) ** 2) / 2 * dt
+    solver = msgen.generate(msgen.Model(action, [u], forces={u: u.diff(x, 2, t) * dt / 5}))
+    exact = sp.cos(x) * sp.exp(-t / 10) * sp.cos(0.99**0.5 * t)
+    initial = {u: exact.subs(t, 0), u.diff(t): exact.diff(t).subs(t, 0)}
+    points, found = last(solver, Problem({x: (0, 2)}, 100, initial, 1, 0.01, Dirichlet({u: exact})), "u")
+    assert abs(found - sp.lambdify(x, exact.subs(t, 1))(points)).max() < 1e-4
 
 
 def test_mode_of_a_string_with_a_robin_end():

@@ -1,4 +1,4 @@
-"""The unknowns at the ends of cells, which are numbered by time stage and then by nodal value."""
+"""The points of a row of cells, and the unknowns at their ends, numbered by time stage and nodal value."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -8,11 +8,16 @@ from numpy.typing import NDArray
 
 
 class CellSweep(NamedTuple):
-    """How they are eliminated. Those that are not listed are free."""
+    """How the unknowns at an end are eliminated. Those that are not listed are free."""
 
     bound: list[int]  # expressed through the others
     undecided: list[int]  # left to reflections, because their waves may run either way
     pivots: list[tuple[int, int]]  # (equation, unknown)
+
+
+def cell_points(low: float, high: float, cells: int, nodes: Any) -> NDArray:
+    """x₀ + (n + cₘ) Δx."""
+    return low + (np.arange(cells)[:, None] + nodes).ravel() * (high - low) / cells
 
 
 def combination(target: Any) -> dict[int, float]:

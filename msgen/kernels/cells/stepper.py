@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from msgen.kernels.arrays import aligned
-from msgen.kernels.cells.ends import combination, end_conditions
+from msgen.kernels.cells.ends import cell_points, combination, end_conditions
 from msgen.kernels.cells.equations import CellEquations, CellMathematics, CellWork
 from msgen.kernels.cells.orthogonal import orthogonal_sweep
 from msgen.kernels.cells.riccati import riccati_sweep
@@ -58,11 +58,9 @@ class CellStepper(BaseStepper):
     method_class, work_class, remembered = CellMethod, CellWork, ("state", "unknown", "moving")
 
     def points(self) -> list[NDArray]:
-        """x₀ + (n + cₘ) Δx."""
-        (low, high), nodes = self.domain[0], self.mathematics.nodes
-        require(self.shape[0] % len(nodes) == 0, "initial", "shape")
-        self.cells = self.shape[0] // len(nodes)
-        return [low + (np.arange(self.cells)[:, None] + nodes).ravel() * (high - low) / self.cells]
+        self.cells, left_over = divmod(self.shape[0], len(self.mathematics.nodes))
+        require(not left_over, "initial", "shape")
+        return [cell_points(*self.domain[0], self.cells, self.mathematics.nodes)]
 
     def moving_jumps(self) -> NDArray:
         jumps = self.work.moving.T[
