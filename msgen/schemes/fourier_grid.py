@@ -35,9 +35,12 @@ class FourierGrid(Grid):
 
     def antiderivative(self, values: NDArray, direction: int, parity: Parity = None) -> NDArray:
         axis, k, modes = self.axes[direction], self.wavenumbers[direction], self.spectrum(values, parity)
-        waves = self.from_spectrum(np.divide(modes, 1j * k, out=np.zeros_like(modes), where=k != 0))
-        if self.walls[direction] and parity is not None and parity[direction] < 0:  # it has no mean
-            return waves - self.at_end(waves, 0, direction)
+        modes = np.divide(modes, 1j * k, out=np.zeros_like(modes), where=k != 0)
+        waves = self.from_spectrum(modes)
+        if self.walls[direction] and parity is not None and parity[direction] < 0:
+            # The sines have no mean. The wall lies half a cell before the first point.
+            half_cell = np.exp(-0.5j * k * self.lengths[direction] / self.cells[direction])
+            return waves - self.from_spectrum(modes * half_cell).take([0], axis)
         start = 0 if self.walls[direction] else waves.take([0], axis)
         distance = self.mesh[direction] - self.domain[direction][0]
         return waves - start + values.mean(axis=axis, keepdims=True) * distance
