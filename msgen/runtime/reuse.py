@@ -13,7 +13,7 @@ from msgen.schemes.tableau import Fourier, Tableau
 from msgen.symbolic.structure import Structure
 
 # The most values in a state. Beyond that, preparing is nothing beside running, and keeping costs memory.
-_LARGEST = 2**16
+_LARGEST = 2**20
 _last: tuple[object, Setup] | None = None
 
 
@@ -28,10 +28,13 @@ def prepared(
     swept = [values for values in problem.parameters.values() if np.ndim(values)]
 
     def frozen(leaf: object, is_key: bool) -> object:
-        """The user's array or function may have changed since, so it is equal to nothing."""
+        """A function may have changed since, and so may an array that batches read later."""
         if is_key or isinstance(leaf, sp.Basic | Number | str | None):
             return type(leaf), leaf
-        return next((values.tobytes() for values in swept if values is leaf), object())
+        if type(leaf) is np.ndarray and leaf.dtype.kind in "ifc" and leaf.size <= _LARGEST:
+            read_now = leaf.ndim == structure.jet.dimension or any(leaf is values for values in swept)
+            return (leaf.dtype, leaf.shape, leaf.tobytes()) if read_now else object()
+        return object()
 
     content = [frozen(*item) for item in leaves([problem, integrands])]
     key, last = (structure, space, promise, content), _last

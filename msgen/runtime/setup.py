@@ -21,7 +21,7 @@ from msgen.runtime.inputs.members import Variety, variety
 from msgen.runtime.inputs.noises import PathSymbols, channel_counts, sample_modes
 from msgen.runtime.inputs.sample import on_grid
 from msgen.runtime.inputs.scope import Scope, atoms_of
-from msgen.runtime.inputs.state import FirstState, deciding, mixing, reduction_of
+from msgen.runtime.inputs.state import FirstState, deciding, mixing
 from msgen.runtime.observing.aliasing import Sight
 from msgen.runtime.observing.doubts import Doubts, parameter_doubts
 from msgen.runtime.observing.drift import Promise, watch_laws
@@ -100,6 +100,7 @@ class Recipe:
         self._grid, self._variety = make_grid(self._scope, space, problem), variety(structure, space, problem)
         self._batches: dict[tuple[int, ...], Setup] = {}
         self._modes: list[Any] | None = None
+        self._in_conditions: frozenset[sp.Symbol] = frozenset()  # known once the first setup is made
         for name, density in integrands.items():
             if density.has(sp.DiracDelta):
                 raise InputError(
@@ -120,8 +121,7 @@ class Recipe:
             return set()
         data = [leaf for leaf, _ in leaves(self._problem.boundary) if isinstance(leaf, sp.Basic)]
         held: set[Any] = {scope.parameter(symbol) for symbol in sp.Tuple(*data).free_symbols}
-        held |= deciding(structure) if any(self._grid.walls) else set()  # a flux is a multiple of a slope
-        return (held | mixing(structure, self._grid)) & scope.swept.keys()
+        return (held | self._in_conditions | mixing(structure, self._grid)) & scope.swept.keys()
 
     def together(self, entries: Sequence[int]) -> int:
         swept = self._scope.swept
@@ -152,7 +152,8 @@ class Recipe:
             on_grid(scope, grid, {structure.jet.t: time})(node)  # refuse a range that is too short now
         data = InitialData(scope, grid, problem, entries, seeds)
         one = {a: grid.spread(values, scope.members)[0] for a, values in data.components.items()}
-        boundary = make_boundary(scope, grid, reduction_of(scope), problem, one)
+        boundary = make_boundary(scope, grid, None, problem, one)
+        self._in_conditions |= boundary.parameters
         data.define_lifted(boundary)
         first = FirstState(scope, grid, data, boundary, (problem.t_start, problem.t_end))
         if self._modes is None or not atoms_of(structure).in_modes.isdisjoint(scope.swept):

@@ -53,6 +53,13 @@ def test_a_nonlinear_constraint_is_solved_at_each_point(law):
     assert not snapshot.warnings
 
 
+@pytest.mark.parametrize("unit", [1e-12, 1e12])
+def test_a_singular_start_is_left_in_any_units(unit):
+    model = msgen.Model(v * d(u) + ((w / unit) ** 4 / 4 - w / unit * u.diff(x) - v**2) * dt, [u, v, w])
+    points, snapshot = start(model, problem({u: sp.sin(x), v: 0}, 31))
+    np.testing.assert_allclose(snapshot.fields["w"][0] / unit, np.cbrt(np.cos(points)))
+
+
 def test_a_constraint_without_a_solution_gives_nan_and_says_so():
     model = msgen.Model(v * d(u) + (-(v**2) / 2 + sp.sqrt(1 + w**2) - w * u.diff(x)) * dt, [u, v, w])
     points, snapshot = start(model, problem({u: 2 * sp.sin(x), v: 0}, 31))
@@ -171,3 +178,50 @@ def test_members_are_independent_and_a_used_setup_pickles(space):
     alone = [copy.observe(member[None], 0.1, np.zeros((1, 0))).fields["f"][0] for member in state]
     assert np.isfinite(together).all()
     np.testing.assert_allclose(together, alone, rtol=1e-13)
+
+
+@pytest.mark.parametrize(
+    ("energy", "stiffness"), [(f**2 / 2, 1), (f**2 / 2, 2 + v**2), (sp.cosh(f), 1), (0, 1)]
+)
+def test_an_elliptic_constraint_is_solved_between_walls(energy, stiffness):
+    shape = sp.sin(x / 2) * sp.exp(sp.cos(x))
+    source = (sp.diff(energy, f) - (stiffness * f.diff(x)).diff(x)).subs({f: shape, v: sp.sin(x)}).doit()
+    given = problem({u: source, v: sp.sin(x)}, 64, boundary=Dirichlet({f: 0}))
+    model = screened(energy, stiffness)
+    points, snapshot = start(model, given)
+    np.testing.assert_allclose(snapshot.fields["f"][0], at(points, shape), atol=1e-11)
+    assert not snapshot.warnings
+
+
+@pytest.mark.parametrize("boundary", [Periodic(), Dirichlet({f: 0})])
+@pytest.mark.parametrize("energy", [f**2 / 2, f**2 / 2 + f**4 / 4])
+def test_an_unknown_under_a_multiplier_is_solved_for(energy, boundary):
+    half = msgen.multiplier(lambda k: abs(k))
+    model = msgen.Model(v * d(u) + (energy + f * half(f) / 2 - u * f - v**2) * dt, [u, v, f])
+    shape = sp.sin(x) + sp.sin(3 * x) / 2
+    source = energy.diff(f).subs(f, shape) + sp.sin(x) + 3 * sp.sin(3 * x) / 2
+    densities = {"seminorm": f * half(f), "nested": half(f * half(f)) ** 2}
+    points, snapshot = start(model, problem({u: source, v: 0}, boundary=boundary), densities=densities)
+    np.testing.assert_allclose(snapshot.fields["f"][0], at(points, shape), atol=1e-12)
+    # f |D|f = 7/8 + cos 2x / 2 − cos 4x − 3 cos 6x / 8
+    assert snapshot.integrals["seminorm"][0] == pytest.approx(7 * np.pi / 4)
+    assert snapshot.integrals["nested"][0] == pytest.approx(np.pi * (1 + 16 + (9 / 4) ** 2))
+    assert not snapshot.warnings
+
+
+@pytest.mark.parametrize("space", [Fourier(), Gauss(3)])
+@pytest.mark.parametrize("stiffness", [0, 1])
+def test_unknowns_in_very_different_units_are_solved_together(space, stiffness):
+    F, G = 1e12 * f, g / 1e12
+    energy = (
+        (F + G) ** 2 / 2
+        + sp.cos(x) * (F**2 - G**2) / 9
+        + (F**2 + G**2 + stiffness * (F.diff(x) ** 2 + G.diff(x) ** 2)) / 2
+    )
+    energy += (F**4 + G**4) / 4 * (1 - stiffness)
+    model = msgen.Model(v * d(u) + (energy - u * F - v * G) * dt, [u, v, f, g])
+    shapes = {f: sp.sin(x) / 1e12, g: 1e12 * sp.cos(x)}
+    u0, v0 = ((energy.diff(z) - energy.diff(z.diff(x)).diff(x)).subs(shapes).doit() for z in (f, g))
+    points, snapshot = start(model, problem({u: u0 / 1e12, v: v0 * 1e12}), space)
+    np.testing.assert_allclose(snapshot.fields["f"][0] * 1e12, np.sin(points), atol=1e-6)
+    np.testing.assert_allclose(snapshot.fields["g"][0] / 1e12, np.cos(points), atol=1e-6)

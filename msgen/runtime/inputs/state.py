@@ -105,17 +105,18 @@ class FirstState:
     def _complete(self, known: set[int]) -> None:
         """Fill in what μ needs and the user left out, if the constraints fix it."""
         structure, slopes = self._structure, fixed_slopes(self._raw.reduction)
-        hidden = {a for field in structure.fields if field.hidden for a in field.components}
-        free = hidden | {gauge.component for gauge in self._gauges}
-        integrals = {
-            a: i for (a, i), slope in slopes.items() if a in free - known and fields_in(slope) <= known
-        }
-        idle = (hidden & set(structure.evolving)) - {a for a, _ in slopes}  # partners, which stay 0
+        integrals = {a: (i, structure.jet.z[u]) for a, u, i in structure.potentials}
+        if lacking := {u for _, u, _ in structure.potentials} - known:
+            raise _missing(structure, lacking)
+        free = {gauge.component for gauge in self._gauges} - known
+        integrals |= {a: (i, e) for (a, i), e in slopes.items() if a in free and fields_in(e) <= known}
+        for a, (i, slope) in integrals.items():
+            self._integrate(a, i, slope)
+        # Any other hidden field that evolves is the partner of an equation with no action, and stays 0.
+        idle = {a for f in structure.fields if f.hidden for a in f.components if a in structure.evolving}
         self._solve_for(tuple(sorted(set(range(structure.jet.size)) - known - integrals.keys() - idle)))
         for (a, i), slope in slopes.items():
-            if integrals.get(a) == i:
-                self._integrate(a, i, slope)
-            elif (a, i) in self._raw.moving:
+            if a not in integrals and (a, i) in self._raw.moving:
                 self._match_jump(a, i, slope)
 
     def _solve_for(self, missing: tuple[int, ...]) -> None:
@@ -132,10 +133,7 @@ class FirstState:
             ):
                 loose |= set(block.unknowns)
         if lacking := {a for a in needed if fields_in(reduction.z[a]) & loose}:
-            raise InputError(
-                f"initial has no value for {_names(structure, lacking)}. Every field that evolves needs one, "
-                "and 0 will do; only those that the constraints fix may be left out."
-            )
+            raise _missing(structure, lacking)
         frame = Frame.first(replace(self._raw, reduction=reduction, guess=self.given.copy()))
         for a in needed:
             what = f"The initial value that the constraints give {structure.names[a]}"
@@ -144,7 +142,8 @@ class FirstState:
     def _slope(self, a: int, i: int, slope: sp.Expr) -> tuple[NDArray, NDArray]:
         """Its values, and the jump across the box that they add up to."""
         frame = Frame.first(self._raw)
-        values = self._grid.spread(frame.smooth(slope), frame.members)
+        given = Values(zip(self._structure.jet.z, self.given.swapaxes(0, 1), strict=False), frame.smooth)
+        values = self._grid.spread(given(slope), frame.members)
         along = next((p.uniform for p in self._raw.potentials if a in p.components), (i,))
         return values, self._grid.lengths[i] * frame.mean_along(values, along)
 
@@ -199,6 +198,13 @@ class FirstState:
         # A gauge adds v(d/dt) f(t), which lies in the span of v(λ) over all λ.
         vectors = [values.matrix(gauge.vector) for gauge in self._gauges for values in at_rate]
         self.gauges = np.hstack([np.zeros((size, 0)), *vectors])
+
+
+def _missing(structure: Structure, components: Collection[int]) -> InputError:
+    return InputError(
+        f"initial has no value for {_names(structure, components)}. Every field that evolves needs one, and "
+        "0 will do; only those that the constraints fix may be left out."
+    )
 
 
 def _names(structure: Structure, components: Collection[int]) -> str:

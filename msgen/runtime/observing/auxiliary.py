@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from msgen.runtime.inputs.boundary import Boundary
 from msgen.schemes.constraints import Block, Reduction
 from msgen.schemes.grid import Grid
-from msgen.schemes.newton import Condition, Method, Pointwise
+from msgen.schemes.newton import Condition, Method, Pointwise, is_pointwise
 from msgen.schemes.potentials import Potential
 from msgen.schemes.tableau import Fourier
 
@@ -40,13 +40,15 @@ class Auxiliaries:
 
     def method(self, block: Block) -> Method:
         if block not in self._methods:
-            if not any(block.orders):
-                return self._methods.setdefault(block, Pointwise(block, self.grid))
-            from msgen.schemes.elliptic import Collocation, Spectral  # most models do without SciPy's import
+            if is_pointwise(block):
+                self._methods[block] = Pointwise(block, self.grid)
+            elif isinstance(self.grid.space, Fourier):  # most models do without SciPy's slow import
+                from msgen.schemes.spectral_blocks import Spectral
 
-            if isinstance(self.grid.space, Fourier):
-                self._methods[block] = Spectral(block, self.grid)
+                self._methods[block] = Spectral(block, self.grid, self.boundary.parity)
             else:
+                from msgen.schemes.elliptic import Collocation
+
                 self._methods[block] = Collocation(block, self.grid, self._conditions(block))
         return self._methods[block]
 

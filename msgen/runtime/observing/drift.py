@@ -9,7 +9,7 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
-from msgen.algebra.calculus import fields_in, places
+from msgen.algebra.calculus import places
 from msgen.algebra.evaluate import Values
 from msgen.algebra.operators import Multiplier
 from msgen.runtime.observing.auxiliary import Auxiliaries
@@ -183,9 +183,15 @@ def _vanishing(shared: Auxiliaries, flux: sp.Expr, i: int, side: int) -> dict[sp
     fixed = [
         reduction.reduced(e) for e, s, value in shared.boundary.conditions if s == side and value.source == 0
     ]
-    zeros = [*fixed, *(reduction.rate(e) for e in fixed if not fields_in(e) & set(reduction.undetermined))]
-    found = [s for e in zeros if e.is_Symbol or e.is_Mul for s in places(e) if len(places(e)) == 1]
-    for symbol, (a, J) in places(_reduced(reduction, flux)).items():
-        if (parity := shared.boundary.parity(a)) and parity[i] * (-1) ** J.count(i) < 0:
-            found.append(symbol)
-    return dict.fromkeys(found, sp.S.Zero)
+    zeros: dict[sp.Symbol, sp.Expr] = {
+        symbol: sp.S.Zero
+        for symbol, (a, J) in places(_reduced(reduction, flux)).items()
+        if a < len(reduction.z)
+        and (parity := shared.boundary.parity(a))
+        and parity[i] * (-1) ** J.count(i) < 0
+    }
+    for expression in [*fixed, *map(reduction.rate, fixed)]:
+        rest = expression.xreplace(zeros)
+        if len(held := list(places(rest))) == 1 and not (rest / held[0]).has(held[0]):
+            zeros[held[0]] = sp.S.Zero
+    return zeros

@@ -15,6 +15,7 @@ from msgen.algebra.jet import place_of
 from msgen.algebra.operators import WAVENUMBERS, Multiplier
 from msgen.runtime.observing.auxiliary import Auxiliaries
 from msgen.schemes.constraints import Block
+from msgen.schemes.reflection import parity_of
 from msgen.schemes.sampled import Sampled
 
 
@@ -91,9 +92,10 @@ class Frame:
         shared, grid, method = self.shared, self.grid, self.shared.method(block)
         known = self.values(own=grid.own_derivative_is_determined and not any(block.orders))
         jumps = [self._jumps(a) for a in block.unknowns]
+        parities = [shared.boundary.parity(a) for a in block.unknowns]
         for place, direction, jump in self._free_jumps(block, known):
             jumps[place][direction] = jump
-        known |= {symbol: grid.ramp(jumps[place], J) for symbol, place, J in block.variables}
+        known |= {symbol: grid.ramp(jumps[place], J, parities[place]) for symbol, place, J in block.variables}
         guess = [self._guess(a) - grid.ramp(shared.jumps[:, a]) for a in block.unknowns]
         solution = method.solve(np.stack(guess, axis=1), known)
         for place, a in enumerate(block.unknowns):
@@ -114,6 +116,8 @@ class Frame:
             if (a := block.unknowns[place]) not in potential.components:
                 continue
             slope, i = self.jet.symbol(a, potential.direction), potential.direction
+            if (parity := self.shared.boundary.parity(a)) and parity[i] > 0:  # its slope has no mean
+                continue
             if equation := next((e for e in block.equations if e.has(slope)), None):
                 flat = Values({symbol: 0.0 for symbol, _, _ in block.variables}, known)
                 ratio = self.grid.spread(-flat(equation) / flat(partial(equation, slope)), self.members)
@@ -143,4 +147,7 @@ class Frame:
         factor = grid.multiplier(
             lambda k: Values(zip(WAVENUMBERS, k, strict=False), self.smooth)(node.symbol)
         )
-        return grid.from_spectrum(factor * grid.spectrum(grid.spread(argument, self.members)))
+        parity = None
+        if (walls := self.shared.boundary.walls) is not None:
+            parity = parity_of(node.argument, tuple(map(tuple, walls[0].T.tolist())))
+        return grid.from_spectrum(factor * grid.spectrum(grid.spread(argument, self.members), parity))

@@ -52,8 +52,6 @@ class Observer:
 
     def __call__(self, state: NDArray, time: float | NDArray, W: NDArray) -> Snapshot:
         """`state` is the stepper's, `W` is (members, channels), and `time` may be (members, 1, ...)."""
-        if len(resting := self.auxiliaries.guess[0, len(state[0]) :]):  # a stepper whose jumps stay
-            state = np.concatenate([state, np.broadcast_to(resting, (len(state), *resting.shape))], axis=1)
         alive = np.isfinite(state[(..., *[0] * (state.ndim - 2))]).all(axis=1)  # failure is NaN everywhere
         with np.errstate(all="ignore"):
             if alive.all():

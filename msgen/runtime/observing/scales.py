@@ -6,7 +6,7 @@ the rate ω at which zᵃ changes, and the other fields bring it to Gᵃᵦ |z�
 the units of x, t and each field, and a weak field that nothing strong drives stays weak.
 """
 
-from functools import cached_property, lru_cache
+from functools import cached_property
 from math import prod
 
 import numpy as np
@@ -14,10 +14,10 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from msgen.algebra.calculus import fields_in
-from msgen.algebra.chain import derivative
-from msgen.algebra.jet import locate, place_of
-from msgen.algebra.operators import Multiplier, nodes
+from msgen.algebra.jet import place_of
+from msgen.algebra.operators import Multiplier
 from msgen.runtime.observing.frame import Frame
+from msgen.schemes.newton import slopes
 
 _BACKGROUND = 1e-6  # the share of a uniform background that counts as variation, for its round-off
 _LONGEST_CYCLE = 4
@@ -80,7 +80,7 @@ class Scales:
     def _weights(self, expression: sp.Expr) -> list[tuple[sp.Expr, NDArray]]:
         """|∂f/∂s| for each variable s, times the wavenumbers that its derivatives bring."""
         frame, found = self._frame, []
-        for variable, slope in _slopes(expression):
+        for variable, slope in slopes(expression):
             gain, least = frame.size(frame.smooth(variable)), 0.0
             if isinstance(variable, Multiplier):
                 gain = gain / frame.size(frame.smooth(variable.argument))
@@ -102,12 +102,3 @@ class Scales:
                 others = self._sensitivity(equation, without=a) / np.reshape(own, (-1, 1))
                 self._through[a] = np.fmax(self._through[a], np.nan_to_num(others, posinf=0))
         return self._through[a]
-
-
-@lru_cache(maxsize=1024)
-def _slopes(expression: sp.Expr) -> list[tuple[sp.Expr, sp.Expr]]:
-    """The derivative by each jet symbol and by each multiplier."""
-    hidden = {node: sp.Dummy(real=True) for node in nodes(expression)}
-    plain, shown = expression.xreplace(hidden), {dummy: node for node, dummy in hidden.items()}
-    variables = [*shown, *sorted(filter(locate, plain.free_symbols), key=str)]
-    return [(shown.get(s, s), derivative(plain, s).xreplace(shown)) for s in variables]
