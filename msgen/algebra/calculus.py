@@ -38,7 +38,7 @@ def derive(f: Function, images: Mapping[sp.Symbol, Any]) -> Function:
             passed_through(f, {s: v if isinstance(v, Poly) else poly(v) for s, v in images.items()})
         )
     inside = {node: Multiplier(node.symbol, derive(node.argument, images)) for node in nodes(f)}
-    return sp.Add(*(image * partial(f, s) for s, image in (inside | images).items()))
+    return sp.Add(*(image * partial(f, s) for s, image in {**inside, **images}.items()))
 
 
 def slope(f: Function, s: sp.Expr) -> Function:

@@ -280,7 +280,7 @@ def passed_through(p: Poly, images: Mapping[sp.Symbol, Poly]) -> Poly:
     """As `p.derive`, for a derivation that commutes with multipliers, as every change of the fields does."""
     inside = {node for g in p.generators() for node in _leaves(g) if isinstance(node, Multiplier)}
     return p.derive(
-        {n: multiplied(n.symbol, passed_through(poly(n.argument), images)) for n in inside} | images
+        {n: multiplied(n.symbol, passed_through(poly(n.argument), images)) for n in inside} | dict(images)
     )
 
 

@@ -10,7 +10,7 @@ Parts = tuple[sp.Symbol, sp.Symbol, sp.Expr]  # p, q, and the ψ or derivative o
 
 def recombine(expression: sp.Expr, parts: Sequence[Parts]) -> sp.Expr:
     letters = {psi: (sp.Dummy(), sp.Dummy(), sp.Dummy(nonnegative=True)) for _, _, psi in parts}
-    split, back, swap = {}, {}, {}
+    split, back, swap = (dict[sp.Symbol, sp.Expr]() for _ in range(3))
     for p, q, psi in parts:
         value, bar, modulus = letters[psi]
         split |= {p: (value + bar) / 2, q: (value - bar) / (2 * sp.I)}

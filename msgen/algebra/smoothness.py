@@ -26,7 +26,7 @@ _ENTIRE = (
 _UNKNOWN = (AppliedUndef, sp.Derivative, Tabulated, Multiplier)  # these stand for smooth functions
 _WITH_POLES = (
     sp.log, sp.tan, sp.cot, sp.sec, sp.csc, sp.coth, sp.csch, sp.atanh, sp.acoth, sp.gamma, sp.loggamma,
-    sp.polygamma, sp.Ei, sp.Ci, sp.bessely, sp.besselk,
+    sp.polygamma, sp.Ei, sp.Ci, sp.bessely, sp.besselk, sp.erfinv, sp.elliptic_k,
 )  # fmt: skip
 _MOST_TO_FACTOR = 120  # operations
 
@@ -53,6 +53,8 @@ def hides_a_jump(f: sp.Expr) -> bool:
         return not has_smooth_roots(f.base) or may_blow_up(f.exp)
     if isinstance(f, sp.asin | sp.acos | sp.acosh):
         return not has_smooth_roots(1 - f.args[0] ** 2)
+    if isinstance(f, sp.LambertW):
+        return not has_smooth_roots(1 + sp.E * f.args[0])
     return not (_is_entire(f) or isinstance(f, STEPS + KINKS + _WITH_POLES)) or any(map(may_blow_up, f.args))
 
 

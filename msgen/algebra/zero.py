@@ -3,6 +3,7 @@
 import itertools
 from collections import defaultdict
 from collections.abc import Iterable
+from functools import lru_cache
 
 import sympy as sp
 
@@ -21,12 +22,13 @@ from msgen.algebra.polynomial import (
     times,
     total,
 )
-from msgen.algebra.smoothness import STEPS, is_singular, may_blow_up
+from msgen.algebra.smoothness import STEPS, is_constant, is_singular, may_blow_up
 from msgen.algebra.witness import nonzero_at
 
 _POINTS = 8
 _MOST_TERMS = 400  # beyond these SymPy's rewriting can take minutes, and None is the better answer
 _MOST_SWITCHES = 4
+_MOST_TO_FACTOR = 20  # operations
 _WORK_FOR_A_DENOMINATOR = 3_000_000
 
 
@@ -79,11 +81,31 @@ def settle(p: Poly) -> Poly:
 
 def _zero_on(weight: Poly, level: sp.Expr) -> bool:
     """Whether the weight tends to zero from both sides of the surface on which the level is zero."""
-    slopes = ((s, poly(level).diff(s)) for s in sorted(level.free_symbols, key=str) if not is_parameter(s))
-    s, slope = next(((s, slope) for s, slope in slopes if slope and not slope.symbols()), (None, ZERO))
-    if s is None:
-        return is_multiple(weight, poly(level))
-    onto, distance = {s: poly(s) - poly(level) * slope**-1}, (level, -level, sp.Abs(level))
+    sheets = _sheets(level)
+    return is_multiple(weight, poly(level)) if sheets is None else all(_zero_at(weight, *s) for s in sheets)
+
+
+@lru_cache(1024)
+def _sheets(level: sp.Expr) -> list[tuple[sp.Expr, sp.Symbol, Poly]] | None:
+    """Simple factors that hold all the zeros of the level, each with a symbol and its value there."""
+    for s in sorted(level.free_symbols, key=str):
+        if not is_parameter(s) and (slope := poly(level).diff(s)) and all(map(is_parameter, slope.symbols())):
+            return [(level, s, poly(s) - poly(level) * slope**-1)]
+    sizes = level.atoms(sp.Abs)
+    if len(sizes) == 1:
+        pieces = [level.xreplace({size: side * size.args[0]}) for size in sizes for side in (1, -1)]
+    elif level.is_polynomial() and sp.count_ops(level) <= _MOST_TO_FACTOR:
+        pieces = [f for f, n in sp.factor_list(level)[1] for _ in range(n) if not is_constant(f)]
+    else:
+        return None
+    if len(set(pieces)) < max(len(pieces), 2):
+        return None
+    found = [sheets for piece in pieces if (sheets := _sheets(piece)) is not None]
+    return sum(found, []) if len(found) == len(pieces) else None
+
+
+def _zero_at(weight: Poly, level: sp.Expr, s: sp.Symbol, value: Poly) -> bool:
+    onto, distance = {s: value}, (level, -level, sp.Abs(level))
 
     def near(monomial: Monomial) -> Monomial:
         """The powers and logarithms of the distance from the surface."""

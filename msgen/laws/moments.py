@@ -70,11 +70,11 @@ def _undone(system: System, part: int, s: sp.Symbol, trials: Sequence[Candidate]
     basis, A = _closed(system, part, trials)
     if A.is_zero_matrix:
         return basis
-    found = {}
-    for start, flow in _flows(system, A, s):
+    found = []
+    for start, flow in sorted(_flows(system, A, s), key=lambda pair: pair[0]):
         weights = {j: w for j, entry in enumerate(flow) if (w := poly(entry))}
-        found[start, len(found)] = replace(mixture(weights, basis), name=basis[start].name)
-    return [found[key] for key in sorted(found)]
+        found.append(replace(mixture(weights, basis), name=basis[start].name))
+    return found
 
 
 def _closed(system: System, part: int, trials: Sequence[Candidate]) -> tuple[list[Candidate], sp.Matrix]:

@@ -49,7 +49,7 @@ class Translator:
     def function(self, name: str, *arguments: sp.Symbol) -> sp.Expr:
         """A real function of time and space, or of the arguments, under a name that is not taken."""
         s = self.structure
-        (name,) = distinct([name], [*s.names, *(named.name for named in (*s.fields, *s.parameters))])
+        (name,) = distinct([name], [*s.names, *(f.name for f in s.fields), *(p.name for p in s.parameters)])
         return sp.Function(name, real=True)(*arguments or (s.time, *s.coords))
 
     def profile(self, part: int) -> sp.Expr:
@@ -81,7 +81,7 @@ class Translator:
     def _stand_ins(self, e: sp.Expr) -> dict[sp.Expr, sp.Expr]:
         """The profiles, the paths W(x) and the increments in e, each as the user is to see it."""
         system, coords = self.system, self.structure.coords
-        found = {}
+        found: dict[sp.Expr, sp.Expr] = {}
         for part in filter(system.is_generic, system.parts):
             pairs = [(system.profiles[part].expr(), self.profile(part))]
             if not (W := path(system, part)).is_Symbol:

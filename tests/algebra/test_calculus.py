@@ -52,6 +52,8 @@ def test_both_forms_of_the_euler_operator_give_the_change_of_the_integral(f):
         (sp.Abs(u), False),
         (u * sp.sign(u), False),
         (sp.Piecewise((u**2, u > 1), (1, True)), False),
+        (sp.Piecewise((u**2, sp.Abs(u) < 1), (2 * sp.Abs(u) - 1, True)), False),
+        (sp.Piecewise((u, u**2 < 1), (1, True)), True),
         (u / sp.sqrt(u**2 + v**2), False),
         (sp.sqrt(u * v), False),
         (sp.tanh(1 / sp.cosh(u)), False),
@@ -59,7 +61,7 @@ def test_both_forms_of_the_euler_operator_give_the_change_of_the_integral(f):
         (sp.Abs(u) / u, True),
         (sp.tanh(1 / u), True),
         (sp.atan2(u, v), True),
-        (sp.LambertW(u), True),
+        (sp.polylog(3, u), True),
     ],
     ids=str,
 )

@@ -75,6 +75,7 @@ def test_a_point_source_changes_the_integral():
         sp.sqrt(1 - u**2),
         1 / (2 + sp.cos(u)),
         sp.Abs(sp.sin(u)) ** 3,
+        sp.Piecewise((u**2, sp.Abs(u) < 1), (2 * sp.Abs(u) - 1, True)),
         sp.sinc(u),
         sp.besselj(0, u),
         u**2 / sp.Abs(x),

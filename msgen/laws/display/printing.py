@@ -53,7 +53,8 @@ class _Shared:
         super().__init__()
         self._ito = ito
         self._axes = (structure.time, *structure.coords)
-        self._names = {named.user: named.name for named in (*structure.parameters, *structure.fields)}
+        self._names = {p.user: p.name for p in structure.parameters}
+        self._names |= {f.user: f.name for f in structure.fields}
         # A field named u_x must not look like the derivative of u.
         stems, letters = {*structure.names, *self._names.values()}, {axis.name for axis in self._axes}
         split = {f: f.name.rpartition("_") for f in structure.fields}
