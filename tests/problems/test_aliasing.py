@@ -132,10 +132,11 @@ def test_data_that_are_random_on_purpose_raise_no_alarm(space, seed):
         lambda x: closure.uniform(size=x.shape),
         lambda x: np.fft.irfft(np.fft.rfft(closure.normal(size=len(x)))[:4], len(x)),
         closure.normal(size=points),
+        lambda x: np.sin(x) + 0.003 * closure.normal(size=x.shape),
     ):
         setup = setup_of(wave(), problem({u: 0, v: value}, 64), space).of([0], [(seed, 0)])
         state = stored(wave(), setup)
-        state[:, 0] = state[:, 1]  # the velocity has gone into the field
+        state[:, 0] = np.diff(state[:, 1], 2, prepend=state[:, 1, -2:])  # it has gone into the other field
         assert not setup.warnings and not setup.observe(state, 0.5, np.zeros((1, 1))).warnings
 
 
@@ -191,6 +192,15 @@ def test_a_pulse_between_the_stages_is_reported_and_a_smaller_step_mends_it(puls
 def test_a_pulse_at_an_end_is_reported(value):
     given = problem({u: 0, v: 0}, boundary=Dirichlet({u: (value, 0)}))
     assert says(setup_of(wave(), given, Gauss(1)).warnings, "step does not resolve the boundary value of u")
+
+
+@pytest.mark.parametrize("variable", [x, t])
+def test_a_table_may_hide_a_spike_but_the_scatter_of_measurements_is_none(variable):
+    points = np.linspace(0, 7, 100_001)
+    smooth = np.sin(points) + 1e-3 * np.random.default_rng(0).normal(size=len(points))
+    for values, hidden in [(smooth, False), (smooth + np.exp(-1e7 * (points - 0.53) ** 2), True)]:
+        model = msgen.Model(v * d(u) - (v**2 + msgen.tabulated({variable: points}, values) * u) * dt, [u, v])
+        assert says(setup_of(model, problem({u: 0, v: 0})).warnings, "does not resolve") == hidden
 
 
 STEP = sp.Heaviside(x - 1)

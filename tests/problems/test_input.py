@@ -38,6 +38,11 @@ def test_steps_are_counted_despite_round_off(t_end, step, steps):
         ({"dt": 5}, "not a multiple"),
         ({"dt": 0}, "dt must be greater than 0"),
         ({"dt": 1e-300}, "too many steps"),
+        ({"dt": 1e-12}, "too many steps: 1e\\+12, where the limit is 1e\\+10"),
+        ({"t_start": 1}, "t_end must be greater than t_start = 1"),
+        ({"t_start": 0.25}, "t_end - t_start = 0.75 is not a multiple.*t_end = 1.05"),
+        ({"t_start": 1e16, "t_end": 1e16 + 4}, "cannot tell steps"),
+        ({"t_start": math.inf}, "t_start must be a finite"),
         ({"t_end": math.nan}, "t_end must be a finite"),
         ({"t_end": "1"}, "t_end must be a finite"),
         ({"cells": 10.5}, "cells must be a whole number"),
@@ -207,7 +212,7 @@ def test_dirichlet_values_are_numbers_expressions_functions_or_pairs():
         ({u: sp.sqrt(0.5 - t)}, "not finite at t = 0.5"),
         ({u: sp.I}, "complex"),
         ({w: 0, u.diff(x): 0}, "gives w twice"),
-        ({v.diff(x): 0}, "constant multiple"),
+        ({v.diff(x): 0}, "can take a value at an end"),
     ]:
         with pytest.raises(InputError, match=message):
             conditions(values)
@@ -266,3 +271,83 @@ def test_the_error_is_absolute_where_a_standing_wave_passes_through_zero():
     setup = setup_of(wave(), problem({u: 1e-6 * sp.sin(x), v: 0}, exact={u: sp.sin(x) * sp.cos(t)}))
     error = setup.observe(stored(wave(), setup), np.pi / 2, np.zeros((1, 1))).error
     np.testing.assert_allclose(error, 1e-6 * np.sqrt(np.pi))
+
+
+@pytest.mark.parametrize(("t_start", "t_end", "steps"), [(0.7, 1, 3), (-1, 0, 10), (1e6, 1e6 + 0.3, 3)])
+def test_a_problem_starts_at_its_own_time(t_start, t_end, steps):
+    shape = sp.sin(x - t)
+    given = problem({u: shape, v: 0}, t_start=t_start, t_end=t_end, exact={u: shape})
+    points, snapshot = start(wave(), given)
+    assert given.steps == steps and snapshot.error[0] < 1e-9
+    np.testing.assert_allclose(snapshot.fields["u"][0], np.sin(points - t_start), atol=1e-9)
+    held = dataclasses.replace(given, boundary=Dirichlet({u: shape}))
+    assert not setup_of(wave(), held, Gauss(1)).warnings
+
+
+def doubled(times):
+    """A tree of 2 ** times nodes, in little memory."""
+    expression = x
+    for _ in range(times):
+        expression = sp.Add(
+            sp.sin(expression, evaluate=False), sp.cos(expression, evaluate=False), evaluate=False
+        )
+    return expression
+
+
+@pytest.mark.parametrize(
+    "place",
+    [
+        lambda e: {"initial": {u: e, v: 0}},
+        lambda e: {"exact": {u: e}},
+        lambda e: {"boundary": Dirichlet({u: (0, e)})},
+        lambda e: {"parameters": {c: e}},
+        lambda e: {"domain": {x: (0, e)}},
+    ],
+)
+@pytest.mark.parametrize(("times", "message"), [(25, "more than 50,000"), (200, "nested more than")])
+def test_data_that_are_too_large_are_refused_at_once(place, times, message):
+    with pytest.raises(InputError, match=message):
+        dataclasses.replace(problem(REST), **place(doubled(times)))
+
+
+@pytest.mark.parametrize(
+    ("value", "message"),
+    [
+        (sp.Sum(sp.sin(y * x) / y**2, (y, 1, 10**9)), "more than 10,000 terms"),
+        (sp.Derivative(sp.tan(x / 9), (x, 500)), "order 500"),
+    ],
+)
+def test_data_that_would_take_for_ever_to_write_out_are_refused(value, message):
+    with pytest.raises(InputError, match=message):
+        setup_of(wave(), problem({u: value, v: 0}))
+
+
+def test_data_are_never_multiplied_out():
+    value = sp.Mul(*(1 + sp.sin(x + k) / 50 for k in range(30))) + sp.cos(x) ** 400
+    points, snapshot = start(wave(), problem({u: value, v: 0}, 256))
+    np.testing.assert_allclose(snapshot.fields["u"][0], sp.lambdify(x, value)(points))
+
+
+def test_tables_serve_as_data_and_must_cover_the_grid_and_the_run():
+    knots = np.linspace(0, 2 * np.pi * 31 / 32, 400)  # the far face of a periodic box is no point
+    shape, pulse = msgen.tabulated({x: knots}, np.sin(knots)), msgen.tabulated({t: [0, 0.5, 1]}, [1, 2, 3])
+    model = msgen.Model(v * d(u) - (v**2 + pulse * u**2 + shape * u) * dt, [u, v])
+    given = problem({u: shape, v: shape.diff(x)}, exact={u: shape * pulse})
+    setup = setup_of(model, given, densities={"overlap": u * shape})
+    snapshot = setup.observe(stored(model, setup), 1.0, np.zeros((1, 0)))
+    np.testing.assert_allclose(snapshot.fields["v"][0], np.cos(setup.grid.points[0]), atol=1e-8)
+    np.testing.assert_allclose([snapshot.integrals["overlap"][0], snapshot.error[0]], [np.pi, 2 / 3])
+    assert not setup.warnings
+    for change, message in [({"t_end": 2}, "covers t from 0 to 1"), ({"cells": 64}, "covers x from 0")]:
+        with pytest.raises(InputError, match=message):
+            setup_of(model, dataclasses.replace(problem(REST), **change))
+
+
+def test_the_fingerprint_follows_the_values_of_a_table():
+    def fingerprint(height):
+        table = msgen.tabulated({x: np.arange(8.0)}, height * np.ones(8))
+        return np.concatenate(list(setup_of(wave(), problem(REST, exact={u: table})).fingerprint.values()))
+
+    assert np.array_equal(fingerprint(1), fingerprint(1)) and not np.allclose(
+        fingerprint(1), fingerprint(1 + 1e-15)
+    )

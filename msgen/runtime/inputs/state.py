@@ -14,7 +14,7 @@ from msgen.algebra.operators import Multiplier
 from msgen.errors import InputError
 from msgen.runtime.inputs.boundary import Boundary
 from msgen.runtime.inputs.initial import InitialData
-from msgen.runtime.inputs.sample import finite
+from msgen.runtime.inputs.sample import finite, on_grid
 from msgen.runtime.inputs.scope import Scope
 from msgen.runtime.observing.auxiliary import Auxiliaries
 from msgen.runtime.observing.frame import Frame
@@ -184,10 +184,11 @@ class FirstState:
         to_mu = np.zeros((len(self.given[0]), size))
         to_mu[list(structure.evolving)] = at_rate[0].matrix(_carried(structure))
         to_stored = to_mu[:size] + np.diag([a in structure.auxiliary for a in range(size)])
-        stored = self.given
-        if (to_stored != np.eye(size)).any():
-            stored = stored.copy()
-            stored[:, :size] = np.einsum("ab,mb...->ma...", to_stored, self.given[:, :size])
+        stored, values = self.given, on_grid(scope, self._grid)
+        for a, row in zip(structure.evolving, _carried(structure).tolist(), strict=True):
+            if mixed := [b for b in structure.auxiliary if row[b] != 0]:
+                stored = stored.copy()
+                stored[:, a] += sum(values(row[b]) * self.given[:, b] for b in mixed)
         gauged = [gauge.component for gauge in self._gauges]
         self.shared = replace(self._raw, jumps=self.jumps @ to_stored.T, guess=stored, gauged=gauged)
         self.pins = [
@@ -196,7 +197,7 @@ class FirstState:
             if gauge.component in structure.evolving
         ]
         # A gauge adds v(d/dt) f(t), which lies in the span of v(λ) over all λ.
-        vectors = [values.matrix(gauge.vector) for gauge in self._gauges for values in at_rate]
+        vectors = [at.matrix(gauge.vector) for gauge in self._gauges for at in at_rate]
         self.gauges = np.hstack([np.zeros((size, 0)), *vectors])
 
 

@@ -84,7 +84,9 @@ class Sight:
         formula = implemented_function("initial", at)(*self._jet.x)
         some = tuple((np.array([2, 0, 5, 3]) * n) // 7 for n in self._grid.shape)
         points = {x: points[i] for x, points, i in zip(self._jet.x, self._grid.points, some, strict=True)}
-        plain = not is_noise(values) and np.allclose(Values(points)(formula), values[some], rtol=1e-9, atol=0)
+        plain = not is_noise(self._grid, values) and np.allclose(
+            Values(points)(formula), values[some], rtol=1e-9, atol=0
+        )
         return formula if plain else sp.S.Zero
 
     def coefficients(self, densities: dict[str, sp.Expr]) -> Iterator[str]:

@@ -16,6 +16,7 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from msgen.algebra.evaluate import Values
+from msgen.algebra.tables import Tabulated
 
 _EXCESS = 1.6  # of the true variation over the sampled one. A wave of two points to its length has π/2.
 _WINDOW = 8  # intervals over which those are compared
@@ -58,10 +59,11 @@ def is_missed(
 
 
 def landmarks(formula: sp.Expr, axis: sp.Symbol, probes: NDArray, known: Mapping[sp.Symbol, Any]) -> NDArray:
-    """The zeros of the arguments of the formula's functions, as far as they hold only what is known."""
-    found = [np.empty(0)]
+    """The zeros of the arguments of the formula's functions, as far as they hold only what is known, and
+    the spikes of its tables."""
+    found = [_spikes(formula, axis, probes, known)]
     for argument in _arguments(formula, axis):
-        if not argument.free_symbols - {axis} <= known.keys():
+        if argument.has(Tabulated) or not argument.free_symbols - {axis} <= known.keys():
             continue
         at, roots = probes, np.empty(0)
         for _ in range(1 if _is_linear(argument, axis) else 4):  # the rule of false position
@@ -76,11 +78,30 @@ def landmarks(formula: sp.Expr, axis: sp.Symbol, probes: NDArray, known: Mapping
     return np.unique(np.concatenate(found))[: 4 * _MOST_LANDMARKS]
 
 
+def _spikes(formula: sp.Expr, axis: sp.Symbol, probes: NDArray, known: Mapping[sp.Symbol, Any]) -> NDArray:
+    """Where the formula's tables stand out most from their surroundings, in that order."""
+    found = [np.empty(0)]
+    for node in formula.atoms(Tabulated):
+        for i, argument in enumerate(node.arguments):
+            if not (argument.free_symbols - known.keys() == {axis} and _is_linear(argument, axis)):
+                continue
+            knots, values = node.table.data.points[i], np.moveaxis(node.table.data.values, i, 0)
+            width = -(-len(knots) // len(probes))
+            values = np.pad(values.reshape(len(knots), -1), [(width, width), (0, 0)], "edge")
+            height = abs(2 * values[width:-width] - values[: -2 * width] - values[2 * width :]).max(axis=1)
+            low, high = np.reshape(Values({**known, axis: probes[[0, -1]]})(argument), (-1, 2))[0]
+            share = (knots[np.argsort(-height)[:_MOST_LANDMARKS]] - low) / (high - low)
+            found.append(probes[0] + np.ptp(probes) * share[(share > 0) & (share < 1)])
+    return np.concatenate(found)
+
+
 def _lines(formula: sp.Expr, symbol: sp.Symbol, points: NDArray, known: Mapping[sp.Symbol, Any]) -> NDArray:
     """A few values of another variable, at which the formula is likely to show what it has."""
     spread = points[(np.arange(1, 5) * _GOLDEN % 1 * len(points)).astype(int)]
     marks = landmarks(formula, symbol, points, known)[:3]
-    return np.unique([*spread, *marks, *(marks[1:] + marks[:-1]) / 2])
+    return np.unique(
+        [*spread, *_spikes(formula, symbol, points, known)[:2], *marks, *(marks[1:] + marks[:-1]) / 2]
+    )
 
 
 def _around(formula: sp.Expr, axis: sp.Symbol, marks: NDArray, points: NDArray) -> NDArray:

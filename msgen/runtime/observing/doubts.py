@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from msgen.algebra.evaluate import Values
 from msgen.algebra.operators import nodes
+from msgen.algebra.tables import tables_in
 from msgen.errors import InputError
 from msgen.runtime.inputs.initial import InitialData
 from msgen.runtime.inputs.sample import on_grid
@@ -133,7 +134,7 @@ class Doubts:
         # Extrapolation is to be trusted no further than the data change near the ends.
         steps = abs(np.diff(values.take([0, 1, 2, 3, -4, -3, -2, -1], axis=1 + i), axis=1 + i))
         slack = 2 * np.delete(steps, 3, axis=1 + i).max(axis=grid.axes, keepdims=True)
-        return faces, np.inf if is_noise(values[0]) else slack
+        return faces, np.inf if is_noise(grid, values) else slack
 
     def _jumps(self) -> Iterator[str]:
         """A jump is a boundary condition only if the forces on its two sides agree, as sin u does for 2π."""
@@ -173,8 +174,12 @@ class Doubts:
 
     @cached_property
     def _local_forces(self) -> list[sp.Expr]:
+        """Multipliers do not act on a jump, and tables have no values beyond the box."""
         forces = (force for part in self._structure.parts for force in part.force)
-        return [force.xreplace(dict.fromkeys(nodes(force), sp.S.Zero)) for force in forces]
+        return [
+            f.xreplace(dict.fromkeys(nodes(f), sp.S.Zero) | dict.fromkeys(tables_in(f), sp.S.One))
+            for f in forces
+        ]
 
     def _auxiliaries(self) -> Iterator[str]:
         grid, blocks = self._grid, self._frame.shared.reduction.blocks

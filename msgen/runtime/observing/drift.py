@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from msgen.algebra.calculus import places
 from msgen.algebra.evaluate import Values
 from msgen.algebra.operators import Multiplier
+from msgen.errors import InputError
 from msgen.runtime.observing.auxiliary import Auxiliaries
 from msgen.runtime.observing.frame import Frame
 from msgen.runtime.observing.scales import Scales
@@ -154,7 +155,7 @@ def _reduced(reduction: Reduction, flux: sp.Expr) -> sp.Expr:
 
 
 def _is_periodic(shared: Auxiliaries, term: sp.Expr, i: int) -> bool:
-    """Tried at arbitrary values of the fields, on the faces and a period apart inside."""
+    """Tried at arbitrary values of the fields, on the two faces."""
     jet, grid, jumps = shared.reduction.jet, shared.grid, shared.jumps[i]
     moving = [jet.z[a] for p in shared.potentials if p.direction == i for a in p.components]
     if term.has(*moving):
@@ -171,9 +172,10 @@ def _is_periodic(shared: Auxiliaries, term: sp.Expr, i: int) -> bool:
         known |= {jet.z[a]: (0.37 + turns) * jumps[a] for a in np.flatnonzero(jumps)}
         return Values(known, lambda symbol: np.float64(0.61))(term)
 
-    left, right, size = (
-        value(x, n) for x, n in [(grid.domain[i][0], 0), (grid.domain[i][0], 1), (inside[i], 0)]
-    )
+    try:
+        left, right, size = value(grid.domain[i][0], 0), value(grid.domain[i][0], 1), value(inside[i], 0)
+    except InputError:  # a table need not reach the far face
+        return False
     return bool(np.all(abs(left - right) <= 1e-9 * np.fmax(abs(left), abs(size))))
 
 

@@ -25,6 +25,7 @@ class Exact:
     gauges: NDArray  # (components, gauges): the directions in which a function of t may be added
     time: sp.Symbol
     dt: float
+    end: float  # beyond which a formula need have no value
 
     @property
     def components(self) -> list[int]:
@@ -47,7 +48,9 @@ class Exact:
             return error
         # A standing wave passes through zero, where round-off is all there is to divide by.
         later = known()
-        later[self.time] = later[self.time] + self.dt
+        later[self.time] = later[self.time] + np.where(
+            later[self.time] + self.dt > self.end, -self.dt, self.dt
+        )
         zero = 1e-9 * np.nan_to_num(norm(grid, self.at(grid, later, W)), posinf=0)
         return relative_error(grid, computed, reference, self.gauges, zero)
 
@@ -85,4 +88,4 @@ def make_exact(scope: Scope, grid: Grid, problem: Problem, modes: Sequence[Any],
     ]
     paths = PathSymbols.of((formula for _, _, formula in formulas), structure, grid, modes)
     rows = [a for _, components, _ in formulas for a in components]
-    return Exact(formulas, paths, gauges[rows], structure.jet.t, problem.dt)
+    return Exact(formulas, paths, gauges[rows], structure.jet.t, problem.dt, problem.t_end)

@@ -104,11 +104,13 @@ def tail_and_variation(sampled: Sampled) -> tuple[NDArray, NDArray]:
     return unit * np.sqrt(power @ fine[1:]), unit * np.sqrt(power.sum(axis=1) + ramp**2)
 
 
-def is_noise(values: NDArray) -> bool:
-    """Whether the finest scales of (*points) are spread over both space and wavenumber, as chance spreads
-    them. Those of a step stand in one place, and those of a fast wave at one wavenumber."""
-    for axis in (axis for axis, count in enumerate(values.shape) if count >= 2 * _FEWEST):
-        fine = np.diff(np.moveaxis(values, axis, -1), 2)
+def is_noise(grid: Grid, values: NDArray) -> bool:
+    """Whether the finest scales of the first member are spread over both space and wavenumber, as chance
+    spreads them. Those of a step stand in one place, and those of a fast wave at one wavenumber."""
+    values = np.broadcast_to(values, np.broadcast_shapes(values.shape, (1, *grid.shape)))[0]
+    values = values.reshape(*grid.cells, -1)  # the values of each stage stand on a uniform grid
+    for axis in (axis for axis, count in enumerate(grid.cells) if count >= 2 * _FEWEST):
+        fine = np.diff(np.moveaxis(values, axis, -1), 4)
         if abs(fine).max() <= 1e-9 * abs(values).max():
             continue
         fine = fine / abs(fine).max()

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from msgen.algebra.calculus import fields_in
 from msgen.runtime.inputs.initial import InitialData, Key
@@ -25,14 +26,14 @@ def judge_start(
     by_chance = {
         a
         for key, values in data.arrays.items()
-        if found and key not in data.formulas
-        if takes_rng(data.functions.get(key)) or is_noise(frame.grid.spread(values, frame.members)[0])
-        for a in _components(structure, key)
+        if key not in data.formulas
+        for a in _components(structure, key) & {a for own in watched.fields.values() for a in own}
+        if _is_rough_by_chance(frame.sampled(a), values, takes_rng(data.functions.get(key)))
     }
     names = [name for name in watched.without(reduction, by_chance).fields if name in found]
     names = [name for name in names if reported.isdisjoint(watched.fields[name])]
     doubts = [*aliased.values(), *[UNRESOLVED.format(", ".join(names))] * bool(names)]
-    rough = reported.union(*(watched.fields[name] for name in found))
+    rough = reported.union(by_chance, *(watched.fields[name] for name in found))
     for noise, table in zip(structure.noises, modes, strict=True):
         rough.update(_driven(structure, noise) if _has_fine_scales(frame, noise, table) else ())
     return watched.without(reduction, rough), doubts
@@ -46,6 +47,13 @@ def _components(structure: Structure, key: Key) -> set[int]:
         if order
         else set(field.components)
     )
+
+
+def _is_rough_by_chance(component: Sampled, given: NDArray, random: bool) -> bool:
+    """Even faint noise counts, since a velocity or an instability makes more of it."""
+    tail, variation = tail_and_variation(component)
+    rough = (tail > TAIL**2 * variation).any()
+    return bool(rough and (random or is_noise(component.grid, given)))
 
 
 def _has_fine_scales(frame: Frame, noise: Noise, modes: Any) -> bool:
