@@ -92,8 +92,22 @@ def test_every_mix_of_walls(shape, real):
         check(shape, walled, real)
 
 
+@pytest.mark.parametrize("shape", [(48,), (320,), (24, LANES), (9, 13)])
+def test_complex_values_may_be_transformed_in_place(shape):
+    run, space = driver(shape == (48,), len(shape), False), FourierSpace(shape, [(0, 1)] * len(shape), False)
+    layout = run.transform.layout
+    values = np.random.default_rng(0).normal(size=(ROWS, layout.batch, *shape, 2)) @ [1, 1j]
+    work = Work(counters=np.array([0, 0, 1]), arrivals=np.zeros(1, np.int64))
+    work = work.replace(**run.transform.allocate(space, 1, ROWS))
+    work.physical = work.spectrum = stored(values, layout)
+    for inverse, expected in enumerate([space.forward(values), values]):
+        run.run(work, 0, inverse)
+        np.testing.assert_allclose(work.physical / np.prod(shape), stored(expected, layout), atol=1e-14)
+
+
 def test_threads_share_a_transform():
-    check((21, 30), (True, False), real=True, team=3)
+    for walled in product([False, True], repeat=3):
+        check((5, 21, 10), walled, real=True, team=2)
 
 
 @pytest.mark.parametrize("parity", list(product([1, -1], repeat=2)))

@@ -111,8 +111,9 @@ def smooth_fft(work: Tables, source: Line, target: Line, scratch: Scratch) -> No
         run_passes(work, count, *given, VECTOR_BYTES, *given, *middle, VECTOR_BYTES)
         join_lanes(work, count, *middle, *target.place[:2])
     else:
+        contiguous = Index(as_integer(source.real.stride)).equals(VECTOR_BYTES)
         middle = scratch.first.unless(
-            Index(as_integer(source.real.stride)).equals(VECTOR_BYTES), source
+            contiguous & ~source.real.address.equals(target.real.address), source
         ).place[:2]
         run_passes(work, work.plan[PADDED], *source.place, *middle, *target.place)
 

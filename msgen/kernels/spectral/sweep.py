@@ -84,7 +84,7 @@ class Sweep:
         series, (spare, folded) = self.series, self.stage
         self._periodic("points", "modes")
         for twin in self._twins(False, self.halving, self.walled):
-            (source,) = self._read("points", self.first_row + twin, [spare])
+            (source,) = self._read("points", self.point_row, [spare])
             for _ in where_kind(self.walled):
                 series.fold(source, folded)
             series.transform(source.unless(self.walled, folded), twin)
@@ -105,7 +105,7 @@ class Sweep:
             (strip,) = self._read("modes", self.mode_row, [spare])
             series.gather_modes(series.wall_reader(strip, self.factor.real), twin)
         for twin in self._twins(True, self.halving, self.walled):
-            with self._written("points", self.first_row + twin, [spare]) as (target,):
+            with self._written("points", self.point_row, [spare]) as (target,):
                 series.transform_back(target.unless(self.walled, folded), twin)
                 for _ in where_kind(self.walled):
                     series.unfold(folded, target)
@@ -117,14 +117,16 @@ class Sweep:
                 place = int(inverse), self.axis, self.first_row + twin
                 self.series.parity, *factor = (self.work.factors[(*place, i)] for i in range(3))
                 self.factor = Complex(1.0 if inverse else 0.5) if self.walled is NEVER else Complex(*factor)
-                self.mode_row = self.work.mode_rows[place]
+                self.point_row, self.mode_row = (self.work.rows[(*place, side)] for side in range(2))
                 yield twin
 
     def _periodic(self, start: str, end: str) -> None:
         for _ in where_kind(self.periodic):
-            with self._written(end, 2 * self.first_row, self.scratch.second) as target:
-                source = self._read(start, 2 * self.first_row, self.scratch.first)
-                fft(self.tables, Line(*source), Line(*target), self.scratch, inverse=start == "modes")
+            place = int(inverse := start == "modes"), self.axis, self.first_row
+            rows = {side: self.work.rows[(*place, i)] for i, side in enumerate(self.sides)}
+            with self._written(end, rows[end], self.scratch.second) as target:
+                source = self._read(start, rows[start], self.scratch.first)
+                fft(self.tables, Line(*source), Line(*target), self.scratch, inverse)
 
     def _array(self, place: Index, arrays: Sequence[Index]) -> tuple[Index, Index]:
         spare = self.work.spare
@@ -135,12 +137,14 @@ class Sweep:
         return address, stride
 
     def _strips(self, side: str, row: Index, count: int) -> list[Strip]:
-        """The job's lines in `count` rows from this one on."""
+        """The job's lines in this row, and with a `count` of 2 in the other part of its complex row."""
         (address, stride), inner = self.sides[side], self.entry["inner"]
         if not self.one_group:
             address += (self.slab * self.entry[side] * inner + self.column) * DOUBLE_BYTES
         step = VECTOR_BYTES if self.one_group else inner * DOUBLE_BYTES
-        return [*Line.at(address + row * stride, address + (row + 1) * stride, step, self.flat)][:count]
+        return [
+            *Line.at(address + row * stride, address + (row + 1 - row % 2 * 2) * stride, step, self.flat)
+        ][:count]
 
     def _read(self, side: str, row: Index, stages: Sequence[Strip]) -> list[Strip]:
         """The job's lines where they lie, or else copied to the stages."""

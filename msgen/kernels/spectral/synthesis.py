@@ -19,7 +19,7 @@ from msgen.kernels.tracing import loop, routine, when
 
 NODES, CELL_VECTORS, USED_VECTORS = range(3)  # work.wave_sizes
 FIRST_ENTRY, NODE, ADDS = range(3)  # work.wave_spectra[spectrum]
-BY_SPECTRUM = ("synthesis_factors", "synthesis_mode_rows")  # what the transform knows of a row's parity
+BY_SPECTRUM = ("synthesis_factors", "synthesis_rows")  # what the transform knows of a row's parity
 
 
 class Synthesis:

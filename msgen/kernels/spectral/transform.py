@@ -33,6 +33,7 @@ class Transform:
     """Complex row r of an array is its rows 2r and 2r + 1. Values at the points may be `real`.
 
     Both directions may overwrite their source, and end in a barrier. Their arrays come from Layout.rows.
+    Of complex values without walls, the two may be the same.
     Several transforms of one solver need different names.
     """
 
@@ -63,8 +64,12 @@ class Transform:
             WALLED if w else HALVING if i == space.halved else PERIODIC for i, w in enumerate(space.walled)
         ]
         places = [SPECTRUM]
-        for kind in kinds[:0:-1]:  # the others change the array's shape, so cannot work in place
-            places.insert(0, places[0] if kind == PERIODIC else SPARE + (places[0] == SPARE))
+        for kind in kinds[:0:-1]:
+            # Between walls a line gains an entry. One thread can make room by starting from the array's end.
+            in_place = kind == PERIODIC or (
+                kind == WALLED and team == 1 and planes is None and places[0] == SPECTRUM
+            )
+            places.insert(0, places[0] if in_place else SPARE + (places[0] == SPARE))
         places.insert(0, PHYSICAL)
         sweeps, plans, tables = [], list[NDArray](), list[NDArray]()
         for axis, (n, kind) in enumerate(zip(space.shape, kinds, strict=True)):
@@ -106,8 +111,8 @@ class Transform:
     def routes(self, space: FourierSpace, rows: int, *parities: Any) -> dict[str, NDArray]:
         """The arrays that depend on the forward and the inverse parity."""
         routes = [route_rows(space, rows, parity, bool(inverse)) for inverse, parity in enumerate(parities)]
-        factors, mode_rows = map(np.array, zip(*routes, strict=True))
-        return {f"{self.name}_factors": factors, f"{self.name}_mode_rows": mode_rows}
+        factors, rows_of_jobs = map(np.array, zip(*routes, strict=True))
+        return {f"{self.name}_factors": factors, f"{self.name}_rows": rows_of_jobs}
 
     def to_spectrum(self, work: Any, rank: Index, physical: Buffer, spectrum: Buffer, rows: Whole) -> None:
         """FourierSpace.forward, times the number of points."""
@@ -128,13 +133,13 @@ class Transform:
         if self.real and not inverse and hasattr(work, "enclosed"):
             # Walls all round fill only the real or the imaginary part of each row.
             for row in loop(0, rows * work.enclosed[0]):
-                idle = Array.at(arrays[2] + (4 * row + 1 - work.mode_rows[0, last, row]) * arrays[3])
+                idle = Array.at(arrays[2] + (4 * row + 1 - work.rows[0, last, row, 1]) * arrays[3])
                 for i in loop(*share(work, rank, arrays[3] // VECTOR_BYTES)):
                     idle[i] = 0.0
         for turn in loop(0, self.dimension):
             sweep = Sweep(self, work, rank, turn * -1 + last if inverse else turn, arrays)
-            for job in loop(*share(work, rank, sweep.jobs(rows))):
-                sweep.choose(job)
+            for job in loop(*share(work, rank, jobs := sweep.jobs(rows))):
+                sweep.choose(job if inverse else jobs - 1 - job)
                 (sweep.inverse if inverse else sweep.forward)()
             self.layout.barrier(work)
 
@@ -150,29 +155,35 @@ def is_complex(space: FourierSpace, axis: int) -> bool:
 
 
 def route_rows(space: FourierSpace, rows: int, parity: Any, inverse: bool) -> tuple[NDArray, NDArray]:
-    """By axis and by row of points: its parity and complex factor, and its row among the modes.
+    """By axis and by each row of its jobs: its parity and complex factor, and its row before and after.
 
-    A sine series has the factor −i. A row that is still real gets its factors when it becomes complex.
+    A sine series has the factor −i. All of a row's factors are applied as soon as it has its place among the
+    modes, which may exchange its two parts, so that the later sweeps can work in place.
     """
     odd, row = np.zeros((rows, space.dimension), bool), np.arange(2 * rows)
     if parity is not None and len(parity):
         odd[: len(parity)] = np.array(space.walled) & (np.array(parity) < 0)
-    factors, mode_rows = (
+    phases, placing = np.where(odd, -1j, 1).prod(axis=1), space.halved or 0
+    factors, routes = (
         np.zeros((space.dimension, 2 * rows, 3)),
-        np.zeros((space.dimension, 2 * rows), np.int64),
+        np.zeros((space.dimension, 2 * rows, 2), np.int64),
     )
     for axis, walled in enumerate(space.walled):
-        if is_complex(space, axis):
-            owner, phase = row // 2, np.where(odd[row // 2, axis], -1j, 1) * np.where(row % 2, 1j, 1)
+        by_part = walled and is_complex(space, axis)
+        owner = row // 2 if by_part else row % max(rows, 1)
+        phase = phases[owner] * np.where(by_part & (row % 2 == 1), 1j, 1)
+        placed, factor = 2 * owner + (phase.real == 0), np.ones(2 * rows, complex)
+        if axis == space.halved:
+            before, after, factor = owner, 2 * owner, phase.conj() if inverse else phase
+        elif axis < placing:
+            before = after = owner
+        elif space.halved is not None or (not walled and any(space.walled[:axis])):
+            before = after = row if walled else 2 * owner
         else:
-            owner = row % max(rows, 1)
-            phase = np.where(odd[owner, : axis + 1], -1j, 1).prod(axis=1)
-        if not walled:
-            mode_rows[axis], phase = 2 * owner, phase.conj() if inverse else phase
-        elif is_complex(space, axis) or axis == space.dimension - 1:
-            mode_rows[axis], phase = 2 * owner + (phase.real == 0), phase.real + phase.imag + 0j
-        else:
-            mode_rows[axis], phase = owner, np.ones_like(phase)
-        phase = phase * (1 if inverse else 0.5)
-        factors[axis] = np.transpose([np.where(odd[owner, axis], -1, 1), phase.real, phase.imag])
-    return factors, mode_rows
+            before = placed if axis else row if walled else 2 * owner
+            after = placed
+            factor *= phase.real + phase.imag if walled and not any(space.walled[:axis]) else 1
+        routes[axis] = np.transpose([before, after])
+        factor = factor * (1 if inverse else 0.5)
+        factors[axis] = np.transpose([np.where(odd[owner, axis], -1, 1), factor.real, factor.imag])
+    return factors, routes
