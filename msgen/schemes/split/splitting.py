@@ -41,7 +41,7 @@ class Splitting:
         self.stepped, self.antiderivatives = self._evolution.stepped, sorted(self._evolution.antiderivatives)
         self.z = sp.Matrix([structure.jet.z[a] for a in self.stepped])
         self._mass, self._sorter = structure.M[self.stepped, self.stepped], Sorter(self._evolution)
-        conservative, applied = self._sorted(0)
+        conservative, applied = self._balanced(*self._sorted(0))
         self._check_restrictions()
 
         drifts = _merged(conservative, applied).linear
@@ -101,18 +101,41 @@ class Splitting:
 
     def _sorted(self, part: int) -> tuple[Sorted, Sorted]:
         """The conservative terms of one part, and the applied ones."""
-        applied, damping = self._evolution.applied[part], self.structure.damping
-        if damping is not None:  # all else is then conservative, whatever it was called
-            applied = -damping * self.z * int(part == 0)
+        applied = self._evolution.applied[part]
         conservative = self._sorter.sort(self._evolution.rates[part] - applied, part)
         return self._symmetric(conservative, part), self._sorter.sort(applied, part)
+
+    def _balanced(self, conservative: Sorted, applied: Sorted) -> tuple[Sorted, Sorted]:
+        """Keep in one pointwise flow the terms that balance each other when a loss is stiff.
+
+        Those are the constant and the varying part of its rate, and a pump. The loss stays in the linear part
+        if that couples it to other fields, as with friction.
+        """
+        total = _merged(conservative, applied)
+        matrix, drift = (terms.linear.get(sp.S.One, 0 * self._mass) for terms in (applied, total))
+        variables = [*self.z, *self._sorter.potentials]
+        pumps = conservative.pointwise.applyfunc(lambda rate: rate.as_independent(*variables, as_Add=True)[0])
+        losses = sp.diag(*_constant(matrix).diagonal())
+        if not (any(losses * (pumps + applied.pointwise)) and matrices_commute(losses, drift)):
+            losses = sp.diag(
+                *(
+                    rate * _is_profiled(f, z)
+                    for rate, f, z in zip(losses.diagonal(), applied.pointwise, self.z, strict=True)
+                )
+            )
+        pointwise = applied.pointwise + losses * self.z
+        pumps = sp.Matrix([pump * int(f.has(z)) for pump, f, z in zip(pumps, pointwise, self.z, strict=True)])
+        return (
+            Sorted(conservative.linear, conservative.pointwise - pumps),
+            Sorted(applied.linear | {sp.S.One: matrix - losses}, pointwise + pumps),
+        )
 
     def _symmetric(self, terms: Sorted, part: int) -> Sorted:
         """Hand back linear terms whose partners in the Hessian hide in a nonlinear one, as in (1 + u)²v."""
         if sp.S.One not in terms.linear or self.antiderivatives:
             return terms
         matrix = terms.linear[sp.S.One]
-        constant = matrix.applyfunc(lambda symbol: symbol.as_independent(*WAVENUMBERS, as_Add=True)[0])
+        constant = _constant(matrix)
         hessian, lone = self._mass * constant, 0 * constant
         for a, b in product(range(matrix.rows), repeat=2):
             if not is_zero(hessian[a, b] - hessian[b, a]):
@@ -174,6 +197,15 @@ class Splitting:
         term = term.xreplace(dict.fromkeys(rates(self.structure), sp.S.One))
         reason = "is neither linear nor pointwise, and has no flow in closed form"
         self._sorter.refuse(term, list(self.z).index(z), part, reason)
+
+
+def _constant(matrix: sp.Matrix) -> sp.Matrix:
+    return matrix.applyfunc(lambda symbol: symbol.as_independent(*WAVENUMBERS, as_Add=True)[0])
+
+
+def _is_profiled(rate: sp.Expr, z: sp.Symbol) -> int:
+    """1 if the pointwise rate of z has a term that is z times a function of x and t, and else 0."""
+    return int(any(term.as_independent(*places(term), as_Add=False)[1] == z for term in multiplied_out(rate)))
 
 
 def _merged(first: Sorted, second: Sorted) -> Sorted:
