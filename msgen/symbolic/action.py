@@ -58,8 +58,8 @@ def read_action(expression: sp.Expr, vocabulary: Vocabulary, forces: Sequence[sp
         raise
     if slopes := [n for force in forces for n in force.atoms(Increment) if n.slopes]:
         raise InputError(
-            f"A force holds {slopes[0]}, the slope of a noise. Put that term in the action, where a slope "
-            "may stand, or write a noise with modes for each term."
+            f"A force holds {slopes[0]}, the slope of a noise, which only an action may hold. Write that "
+            'noise mode by mode instead, as sin(x)*dA + cos(x)*dB with dA, dB = wiener("A B").'
         )
     rows = [by_differential(force, (dt, *action.noises), vocabulary, is_force=True) for force in forces]
     return replace(action, forces=tuple(zip(*rows, strict=True)))

@@ -29,8 +29,8 @@ def _split(f: sp.Expr) -> Pair:
         return _product(f)
     if isinstance(f, sp.Piecewise):
         branches = [(_split(value), condition) for value, condition in f.args]
-        real, imaginary = ([(pair[k], condition) for pair, condition in branches] for k in (0, 1))
-        return sp.Piecewise(*real), sp.Piecewise(*imaginary)
+        first, second = ([(pair[k], condition) for pair, condition in branches] for k in (0, 1))
+        return sp.Piecewise(*first), sp.Piecewise(*second)
     pairs = [real_parts(argument) for argument in f.args]
     if all(imaginary == 0 for _, imaginary in pairs):
         return f.func(*(real for real, _ in pairs)), sp.S.Zero

@@ -10,7 +10,7 @@ from typing import Any
 
 import sympy as sp
 
-from msgen.algebra.calculus import fields_in, slope
+from msgen.algebra.calculus import fields_in, places, slope
 from msgen.algebra.chain import may_jump, partial
 from msgen.algebra.expressions import collect
 from msgen.algebra.jet import Jet
@@ -25,8 +25,8 @@ from msgen.symbolic.equivalence import Equivalence, prove_equivalent
 from msgen.symbolic.forces import FirstOrder, applied_forces, checked, damping, read_forces
 from msgen.symbolic.lift import Lifted, lift
 from msgen.symbolic.limits import check_size
-from msgen.symbolic.structure import Field, Noise, Origin, Parameter, Part, Structure
-from msgen.symbolic.vocabulary import Vocabulary, distinct
+from msgen.symbolic.structure import Noise, Origin, Parameter, Part, Structure
+from msgen.symbolic.vocabulary import Vocabulary
 
 
 def derive(
@@ -155,19 +155,13 @@ def _extended(
     vocabulary: Vocabulary, sources: Sequence[sp.Expr], definitions: Sequence[sp.Expr]
 ) -> Vocabulary:
     """With the new fields, named like u_x if they equal a derivative, and otherwise like pi_u_x or aux."""
-    jet, names = vocabulary.jet, list(vocabulary.names)
     axes = [symbol.name for symbol in (*vocabulary.coords, vocabulary.time)]
-    taken = [item.name for item in (*vocabulary.fields, *vocabulary.parameters)] + axes
     for source, definition in zip(sources, definitions, strict=True):
         name = "aux"
         for prefix, expression in (("pi_", source), ("", definition)):
-            if (place := jet.variables(expression).get(expression)) and place[1]:
-                name = f"{prefix}{names[place[0]]}_{''.join(axes[i] for i in place[1])}"
-        (name,) = distinct([name], taken + names)
-        user = sp.Function(name, real=True)(vocabulary.time, *vocabulary.coords)
-        field = Field(name, user, (len(names),), lifted=True, definition=vocabulary.write(definition))
-        vocabulary = replace(vocabulary, fields=(*vocabulary.fields, field))
-        names.append(name)
+            if (place := places(expression).get(expression)) and place[1]:
+                name = f"{prefix}{vocabulary.names[place[0]]}_{''.join(axes[i] for i in place[1])}"
+        vocabulary = vocabulary.with_field(name, lifted=True, definition=vocabulary.write(definition))
     return vocabulary
 
 

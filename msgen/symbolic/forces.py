@@ -10,6 +10,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import sympy as sp
+from sympy.core.function import AppliedUndef
 
 from msgen.algebra.calculus import places, total_derivative
 from msgen.algebra.chain import partial
@@ -49,7 +50,8 @@ def read_forces(forces: Mapping[Any, sp.Expr], vocabulary: Vocabulary) -> list[s
         parts = real_parts(vocabulary.read(force))
         if len(components) == 1 and parts[1] != 0:
             raise InputError(f"{key} is real, but its force {force} is not. Give a real force.")
-        if len(components) == 2 and force.has(bar := sp.conjugate(key)) and not force.subs(bar, 1).has(key):
+        bar = sp.conjugate(key) if len(components) == 2 and isinstance(key, AppliedUndef) else None
+        if bar is not None and force.has(bar) and not force.subs(bar, 1).has(key):
             warnings.warn(
                 f"The force on {key} holds only its conjugate. It joins the equation of {key}, which is the "
                 f"variation by {bar}, so with I*{bar}*d({key}) in the action, loss is I*gamma*{key}*dt.",

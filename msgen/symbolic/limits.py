@@ -4,6 +4,7 @@ import math
 from functools import cache
 
 import sympy as sp
+from sympy.core.function import AppliedUndef
 
 from msgen.errors import InputError
 
@@ -49,7 +50,9 @@ def check_size(expression: sp.Basic) -> None:
         terms = _terms(e, [n for n, _ in inner])
         if terms > MAX_TERMS:
             raise _too_large(f"multiplies out to more than {MAX_TERMS:,} terms")
-        is_function = e.is_Function or (e.is_Pow and not (e.exp.is_Integer and e.exp > 0))
+        is_function = (e.is_Function and not isinstance(e, AppliedUndef)) or (
+            e.is_Pow and not (e.exp.is_Integer and e.exp > 0)
+        )
         nesting = max((n for _, n in inner), default=0) + bool(is_function)
         if nesting > MAX_FUNCTIONS:
             raise _too_large(f"has functions, roots or quotients nested more than {MAX_FUNCTIONS} deep")

@@ -81,17 +81,12 @@ def _axis(label: str, given: Any) -> NDArray:
 
 def _numbers(what: str, given: Any) -> NDArray:
     try:
-        array = np.ma.asarray(given)
-        array = (
-            array.astype(complex if array.dtype.kind in "cO" else float)
-            if array.dtype.kind in "biufcO"
-            else None
-        )
+        masked = np.ma.asarray(given)
+        if masked.dtype.kind not in "biufcO":  # text and dates
+            raise TypeError
+        array = masked.astype(complex).filled(np.nan)
     except (TypeError, ValueError):
-        array = None
-    if array is None:
-        raise InputError(f"{what} must be an array of plain numbers. Convert them to floats.")
-    array = array.filled(np.nan)
+        raise InputError(f"{what} must be an array of plain numbers. Convert them to floats.") from None
     if (bad := np.argwhere(~np.isfinite(array))).size:
         raise InputError(
             f"{what} hold {len(bad)} that are NaN, infinite or masked, the first at index "

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import Any
 
@@ -65,6 +65,17 @@ class Vocabulary:
     def _symbols(self) -> dict[sp.Symbol, sp.Symbol]:
         ours = dict(zip((*self.coords, self.time), (*self.jet.x, self.jet.t), strict=True))
         return ours | {parameter.user: parameter.symbol for parameter in self.parameters}
+
+    def unused(self, name: str) -> str:
+        """The name, with a number after it if a field, a parameter or a coordinate has it."""
+        taken = [*self.names, *(f.name for f in self.fields), *(p.name for p in self.parameters)]
+        return distinct([name], taken + [s.name for s in (self.time, *self.coords)])[0]
+
+    def with_field(self, name: str, **description: Any) -> "Vocabulary":
+        """With a new real field after the others."""
+        name = self.unused(name)
+        user = sp.Function(name, real=True)(self.time, *self.coords)
+        return replace(self, fields=(*self.fields, Field(name, user, (self.jet.size,), **description)))
 
     def component(self, index: int, *directions: int) -> sp.Expr:
         """A real component in the user's symbols, differentiated once in each of the directions."""

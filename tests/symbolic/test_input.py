@@ -268,3 +268,52 @@ def test_a_bad_term_in_a_complex_field_is_named_as_it_was_written():
         with pytest.raises(InputError) as error:
             msgen.Model(free + term, [wave])
         assert str(term) in str(error.value)
+
+
+def test_a_quantity_with_units_is_refused_by_name():
+    from sympy.physics.units import speed_of_light
+
+    with pytest.raises(InputError, match="speed_of_light is a .*Write a plain number"):
+        Model(p * d(q) - speed_of_light * q**2 * dt, [p, q])
+
+
+def test_deeply_nested_functions_are_refused_at_once():
+    nested = [q]
+    for _ in range(25):
+        nested.append(sp.sin(nested[-1] + q))
+    with pytest.raises(InputError, match="nested more than 12 deep"):
+        Model(p * d(q) - nested[25] * dt, [p, q])
+    assert nested[12] == Model(p * d(q) - nested[12] * dt, [p, q]).H
+
+
+@pytest.mark.parametrize("delta", [sp.DiracDelta(x - 0.5), sp.Derivative(sp.Heaviside(x - 0.5), x)])
+def test_a_delta_in_an_action_is_never_zero(delta):
+    model = Model(p * d(q) - delta * q**2 * dt, [p, q])
+    assert model.grad_H[1].has(sp.DiracDelta)
+    with pytest.raises(InputError, match="DiracDelta"):
+        msgen.generate(model)
+
+
+def test_a_hamiltonian_that_jumps_with_a_field_gets_a_warning():
+    with pytest.warns(MsgenWarning, match="may jump as a field changes"):
+        Model(p * d(q) - sp.Heaviside(q) * dt, [p, q])
+
+
+def test_a_noise_with_modes_has_a_slope():
+    dB = msgen.wiener("B", modes=[sp.sin(x)])
+    moved = Model(p * d(q) - (p * q).diff(x) * dB, [p, q])
+    for term in (
+        p * q * dB.diff(x),
+        p * q * sp.Derivative(dB, x),
+        (p * q * dB).diff(x) - (p * q).diff(x) * dB,
+    ):
+        assert Model(p * d(q) + term, [p, q]).equations == moved.equations
+    assert dW.diff(x) == dB.diff(t) == 0
+
+
+def test_white_noise_varies_in_every_direction():
+    (noise,) = Model(p * d(q) + q * msgen.wiener("B", modes="white"), [p, q])._structure.noises
+    assert noise.white
+    assert noise.differential.diff(x) != 0
+    with pytest.raises(InputError, match='or "white"'):
+        msgen.wiener("B", modes="pink")

@@ -203,3 +203,11 @@ def test_derivatives_and_differentials_may_stand_inside_a_piecewise():
         point = dict(zip(model.fields, (2, 3, 5, 7), strict=True)) | {x: side}
         for ours, theirs in [(model.H, outside.H), (model.H_tilde[0], outside.H_tilde[0])]:
             assert ours.xreplace(point) == theirs.xreplace(point)
+
+
+def test_a_source_may_drive_a_potential_whose_slopes_multiply_its_velocity():
+    """BBM with additive noise. The lift's proof has compared its equations with those of the action."""
+    kinetic = (u.diff(x) * d(u) + u.diff(x, 2) * d(u.diff(x))) / 2
+    model = Model(kinetic + u.diff(x) ** 3 * dt + u * dW, [u])
+    assert model.verify().ok
+    assert (u.diff(x) - u.diff(x, 3)) / 2 in model.lift.values()

@@ -1,5 +1,7 @@
 """The calculus that is pasted into each certificate. msgen never imports it, and it imports no msgen."""
 
+# mypy: allow-untyped-defs
+
 import sys
 
 import sympy as sp
@@ -17,14 +19,24 @@ def unknowns(names, *coordinates):
 def derivatives_in(f):
     """The symbols of f that are unknowns or their derivatives, each with the unknown and the directions."""
     words = {s: s.name.split(",") for s in sp.sympify(f).free_symbols}
-    real = {s: [sp.Symbol(word, real=True) for word in w] for s, w in words.items() if w[0] in DEPENDS}
-    return {s: (u, directions) for s, (u, *directions) in real.items()}
+    ours = {s: [sp.Symbol(word, real=True) for word in w] for s, w in words.items() if w[0] in DEPENDS}
+    return {s: (u, directions) for s, (u, *directions) in ours.items()}
 
 
 def along(f, rates):
     """The rate of change of f as each symbol s changes at rates[s]."""
-    e = sp.Dummy(real=True)
-    return sp.sympify(f).xreplace({s: s + e * rate for s, rate in rates.items()}).diff(e).xreplace({e: 0})
+    f, e = sp.sympify(f), sp.Dummy(real=True)
+    if f.is_Atom:
+        return sp.sympify(rates.get(f, 0))
+    if f.is_Add:
+        return sp.Add(*(along(term, rates) for term in f.args))
+    if f.is_Mul:
+        return sp.Add(
+            *(along(g, rates) * sp.Mul(*f.args[:k], *f.args[k + 1 :]) for k, g in enumerate(f.args))
+        )
+    if f.is_Pow and f.exp.is_number:
+        return f.exp * f.base ** (f.exp - 1) * along(f.base, rates)
+    return f.xreplace({s: s + e * rate for s, rate in rates.items()}).diff(e).xreplace({e: 0})
 
 
 def D(f, *coordinates):
@@ -72,6 +84,11 @@ def by_parts(f, test):
     )
 
 
+def real(f):
+    """The real part. Every symbol is real, and so is every function of them that does not hold I."""
+    return (f + sp.sympify(f).xreplace({sp.I: -sp.I})) / 2
+
+
 def is_zero(f):
     f = sp.expand(f)
     if f == 0 or sp.expand(sp.together(f).as_numer_denom()[0]) == 0:
@@ -97,7 +114,7 @@ def check_law(claim, law, combination, E, C, in_total=False):
             rest = rest.xreplace({s: D(own, *(c for c in directions if c != time))})
             functions |= {own} if space else set()
         differences = [*(euler(rest, u) for u in functions), put(rest, dict.fromkeys(functions, 0))]
-    check(claim, combination([0] * len(E), [0] * len(C)), *differences)
+    check(claim, combination(sp.zeros(len(E), 1), sp.zeros(len(C), 1)), *differences)
 
 
 def finish():

@@ -116,12 +116,12 @@ class _Script:
         yield 'check("the equations", *(f - row for f, row in zip(equation, E)))'
         yield "\n# A combination of rows that holds no d() holds in its dt part and in each dW part: C = 0"
         yield listed("C", [show(c) for c in structure.constraints])
-        for j, (vector, part) in enumerate(
+        for j, (vector, index) in enumerate(
             zip(structure.null_vectors, structure.constraint_parts, strict=True)
         ):
             row = show(vector.dot([self.generic.label("E", a) for a in range(jet.size)]))
-            others = ", ".join(f"{path}: 0" for k, path in enumerate(show.paths, 1) if k != part)
-            own = ("dt", *show.differentials)[part]
+            others = ", ".join(f"{path}: 0" for k, path in enumerate(show.paths, 1) if k != index)
+            own = ("dt", *show.differentials)[index]
             yield f'check("constraint {j}", put({row}, {{{others}}}) - C[{j}]*{own})'
         if structure.inconsistencies:
             yield 'check("the parts of each constraint agree", 1)  # msgen found that they do not'
@@ -138,7 +138,9 @@ class _Script:
         forces, given = [["0"] for _ in range(n)], self.typed
         for key, force in structure.origin.forces:
             own, text = given.components(key.args[0] if isinstance(key, sp.conjugate) else key), show(force)
-            for a, form in zip(own, ["{}"] if len(own) == 1 else ["2*sp.re({})", "2*sp.im({})"], strict=True):
+            for a, form in zip(
+                own, ["{}"] if len(own) == 1 else ["2*real({})", "2*real(-sp.I*({}))"], strict=True
+            ):
                 forces[a].append(form.format(text))
         yield "# With the added fields eliminated, these are the equations of the action as it was typed"
         definitions = self.generic.definitions(n).items()
@@ -170,8 +172,8 @@ class _Script:
             yield assigned("law", self.show(_carried_out(side)))
             real, imaginary = map(poly, real_parts(self.generic.read(side)))
             if imaginary:
-                yield from self._identity(f"equation {k}, real part", "sp.re(sp.expand(law))", real)
-                yield from self._identity(f"equation {k}, imaginary part", "sp.im(sp.expand(law))", imaginary)
+                yield from self._identity(f"equation {k}, real part", "real(law)", real)
+                yield from self._identity(f"equation {k}, imaginary part", "real(-sp.I*law)", imaginary)
             else:
                 yield from self._identity(f"equation {k}", "law", real)
 

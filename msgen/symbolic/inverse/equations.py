@@ -6,14 +6,16 @@ Each is divided by dt, so that d(u) is uₜ and a noise is a rate r(t), or r(t, 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeVar
 
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from msgen.algebra.calculus import places, slope
+from msgen.algebra.calculus import Calculus, places, slope
 from msgen.algebra.jet import Jet
-from msgen.algebra.operators import is_constant
+from msgen.algebra.operators import Multiplier, is_constant
 from msgen.algebra.polynomial import ZERO, Poly, poly, total
+from msgen.algebra.relations import relations
 from msgen.algebra.zero import vanishes
 from msgen.errors import InputError
 from msgen.symbolic.action import by_differential, directions_of, noises_among
@@ -21,6 +23,7 @@ from msgen.symbolic.complexes import real_parts
 from msgen.symbolic.notation import Increment, dt
 from msgen.symbolic.vocabulary import Vocabulary
 
+Label = TypeVar("Label")
 Column = dict[int, Poly]  # the entries that are not zero, by row or by field
 
 
@@ -84,8 +87,8 @@ class Equations:
         return replace(self, terms=tuple(term for term in terms if term.rows))
 
 
-def added(columns: Iterable[Column]) -> Column:
-    entries: dict[int, list[Poly]] = {}
+def added(columns: Iterable[Mapping[Label, Poly]]) -> dict[Label, Poly]:
+    entries: dict[Label, list[Poly]] = {}
     for column in columns:
         for label, p in column.items():
             entries.setdefault(label, []).append(p)
@@ -146,6 +149,9 @@ def _check(equations: Equations) -> None:
             "counts as two of either. Give one equation for each field, and make a field whose equation "
             "holds I with fields(..., complex=True)."
         )
+    if repeated := relations(Calculus(jet), [{0: equations.whole[r]} for r in equations.rows]):
+        number = equations.rows[min(repeated)] // 2 + 1
+        raise InputError(f"Equation number {number} follows from those before it. Give another in its place.")
     if not any(orders.values()):
         raise InputError(
             "No equation holds d(field), so nothing evolves. Write one as Eq(d(u), F*dt + G*dW)."
@@ -158,7 +164,7 @@ def _check(equations: Equations) -> None:
             elif leaders and p.expr().has(*equations.rates.values()):
                 fault = "multiplies a field's differential by a noise. Solve the equation for d(field)"
             elif equations.leaders(*(slope(p, s) for s in leaders if s in p.generators())) or any(
-                g.has(*leaders) and not g.is_Symbol and not g.args[-1].is_Symbol for g in p.generators()
+                g.has(*leaders) and not isinstance(g, sp.Symbol | Multiplier) for g in p.generators()
             ):
                 fault = "is not linear in the highest time derivative. Solve the equation for that"
             else:

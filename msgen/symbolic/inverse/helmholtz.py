@@ -6,9 +6,9 @@ action is varied by φ, and that is how du = ∂ᵢ(δH/δu) dt comes to be vari
 """
 
 import itertools
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache
 
 import sympy as sp
 
@@ -18,8 +18,9 @@ from msgen.algebra.jet import place_of
 from msgen.algebra.operators import Multiplier
 from msgen.algebra.polynomial import ONE, ZERO, Monomial, Poly, poly, term
 from msgen.algebra.relations import express, relations
-from msgen.algebra.zero import all_vanish
+from msgen.algebra.zero import all_vanish, vanishes
 from msgen.symbolic.inverse.equations import Column, Equations, Term, added
+from msgen.symbolic.inverse.integration import antiderivative
 
 _TEST_FIELD = 1000
 _MOST_SUBSETS = 3000
@@ -85,15 +86,14 @@ class Helmholtz:
                     pieces += [{(a, b): weight * linear}] * (a <= b) + [{(b, a): -weight * adjoint}] * (
                         b <= a
                     )
-            if a in self.potentials and r in t.rows:
-                pieces.append({a: weight * t.rows[r].where(partial(self._is_across, a))})
+            if a in self.potentials and r in t.rows and self.jet.dimension > 1:
+                pieces.append({a: weight * self._across(t.rows[r], self.potentials[a])})
         return added(pieces)
 
-    def _is_across(self, a: int, monomial: Monomial) -> bool:
-        """Whether it is like u_y in the row of ∂ₓφ = u. Its action would need φ_y, which is not periodic."""
-        found = list(places(term(monomial)).values())
-        along = any(self.potentials[a] in J or self.jet.dimension in J for _, J in found)
-        return len(found) == 1 and not along and not term(monomial).expr().has(Multiplier)
+    def _across(self, row: Poly, i: int) -> Poly:
+        """What is like u_y in the row of ∂ₓφ = u. Its action would need φ_y, which is not periodic."""
+        linear = row.where(lambda m: _degree(m) == 1 and not self.equations.leaders(term(m)))
+        return antiderivative(linear, self.jet, i)[1]
 
     def _narrowed(self, space: list[Factor], terms: Sequence[Term]) -> list[Factor] | None:
         """A basis of the Λ in the space that make the terms variational, if some of those are invertible."""
@@ -115,7 +115,7 @@ class Helmholtz:
     def _degree(self, t: Term) -> tuple[str, float]:
         """Its noises, and its degree in the fields, the highest first."""
         e = sp.Tuple(*(p.expr() for p in t.rows.values()))
-        degrees = (sum(n * _weight(g) for g, n in monomial) for p in t.rows.values() for monomial, _ in p)
+        degrees = (_degree(monomial) for p in t.rows.values() for monomial, _ in p)
         return str([e.has(rate) for rate in self.equations.rates.values()]), -max(degrees)
 
     def _order(self, t: Term) -> tuple[int, int]:
@@ -169,7 +169,7 @@ class Helmholtz:
         """The terms in groups, such that no defect of one group can cancel one of another."""
         groups: list[tuple[set[Hashable], list[Term]]] = []
         for t in terms:
-            defect = self.defect([t], factor).items()
+            defect = [item for item in self.defect([t], factor).items() if not vanishes(item[1])]
             keys: set[Hashable] = {(label, self._likeness(m)) for label, p in defect for m, _ in p}
             met = [group for group in groups if group[0] & keys]
             groups = [group for group in groups if group not in met]
@@ -186,12 +186,21 @@ class Helmholtz:
         """As many of the terms as are variational together, and the others."""
         defects = [self.defect([t], factor) for t in terms]
         whole = added(defects)
-        subsets = (c for n in range(len(terms)) for c in itertools.combinations(range(len(terms)), n))
-        for dropped in itertools.islice(subsets, _MOST_SUBSETS):
-            if all_vanish(
-                added([whole, *({k: -p for k, p in defects[j].items()} for j in dropped)]).values()
-            ):
-                return [t for j, t in enumerate(terms) if j not in dropped], [terms[j] for j in dropped]
+
+        def left(dropped: Iterable[int]) -> dict[Hashable, Poly]:
+            return added([whole, *({label: -p for label, p in defects[j].items()} for j in dropped)])
+
+        def options() -> Iterator[tuple[int, ...]]:
+            """Identities among functions are costly, so they are tried only for one term or none."""
+            few = [(), *((j,) for j in range(len(terms)))]
+            yield from (dropped for dropped in few if all_vanish(left(dropped).values()))
+            able = sorted({j for weights in relations(self.calculus, defects).values() for j in weights})
+            lost = tuple(j for j in range(len(terms)) if j not in able)
+            subsets = (lost + c for n in range(len(able)) for c in itertools.combinations(able, n))
+            yield from (dropped for dropped in itertools.islice(subsets, _MOST_SUBSETS) if not left(dropped))
+
+        for dropped in (dropped for dropped in options() if len(dropped) < len(terms)):
+            return [t for j, t in enumerate(terms) if j not in dropped], [terms[j] for j in dropped]
         # SymPy has merged like terms, so a share of one may be all that is left over.
         for t, defect in reversed(list(zip(terms, defects, strict=True))):
             share = (express(self.calculus, whole, [defect]) or {}).get(0)
@@ -208,8 +217,12 @@ def _generic(space: list[Factor]) -> Factor:
     return added({entry: p * sp.prime(j + 1) for entry, p in basis.items()} for j, basis in enumerate(space))
 
 
-def _weight(g: sp.Expr) -> float:
-    """The degree of a generator in the fields. Any function of them counts as one and a half."""
-    if isinstance(g, Multiplier):
-        return max(sum(n * _weight(inner) for inner, n in monomial) for monomial, _ in poly(g.argument))
-    return 0 if not places(g) else 1 if g.is_Symbol else 1.5
+def _degree(monomial: Monomial) -> float:
+    """In the fields. Any function of them counts as one and a half."""
+
+    def own(g: sp.Expr) -> float:
+        if isinstance(g, Multiplier):
+            return max(map(_degree, poly(g.argument).terms))
+        return 0 if not places(g) else 1 if g.is_Symbol else 1.5
+
+    return sum(n * own(g) for g, n in monomial)

@@ -1,7 +1,7 @@
 """Undo the Euler operator and the total derivative. Every result is checked by doing them again."""
 
 from fractions import Fraction
-from functools import partial
+from functools import lru_cache, partial
 
 import sympy as sp
 from sympy.integrals.manualintegrate import manualintegrate
@@ -121,8 +121,13 @@ def integral(p: Poly, s: sp.Symbol) -> Poly | None:
     integrand = sp.factor_terms(sp.powsimp(p.expr()))
     if sp.count_ops(integrand) > _MOST_OPERATIONS or integrand.has(Multiplier):
         return None
-    for attempt in (_by_substitution, _by_rules):
-        found = attempt(integrand, s)
+
+    def by_terms() -> sp.Expr | None:
+        pieces = [(c, _by_rules(term(monomial).expr(), s)) for monomial, c in p.collected(holding).items()]
+        return None if any(f is None for _, f in pieces) else sp.Add(*(c.expr() * f for c, f in pieces))
+
+    for attempt in (lambda: _by_substitution(integrand, s), by_terms, lambda: _by_rules(integrand, s)):
+        found = attempt()
         if found is not None and vanishes(slope(poly(found), s) - p):
             return result + poly(found)
     return None
@@ -135,7 +140,8 @@ def _by_substitution(integrand: sp.Expr, s: sp.Symbol) -> sp.Expr | None:
         inner = sp.powsimp(integrand.xreplace({sp.Abs(s): rho, sp.sign(s): sp.S.One, s: rho}))
         found = _by_rules(inner, rho)
         return None if found is None else found.xreplace({rho: sp.Abs(s)})
-    for base in sorted(integrand.atoms(sp.Add), key=sp.count_ops):
+    inside = (f for f in integrand.atoms(sp.Pow, sp.Function) if not f.is_polynomial(s))
+    for base in sorted({base for f in inside for base in f.atoms(sp.Add)}, key=sp.default_sort_key):
         c, rest = base.coeff(s, 2), base.coeff(s, 0)
         if c != 0 and sp.expand(base - c * s**2 - rest) == 0:
             inner = sp.factor_terms(sp.expand_mul(integrand / (2 * c * s)).subs(s**2, (rho - rest) / c))
@@ -145,6 +151,7 @@ def _by_substitution(integrand: sp.Expr, s: sp.Symbol) -> sp.Expr | None:
     return None
 
 
+@lru_cache(256)
 def _by_rules(integrand: sp.Expr, s: sp.Symbol) -> sp.Expr | None:
     """For generic values of the other symbols."""
     try:

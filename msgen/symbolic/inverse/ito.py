@@ -124,7 +124,7 @@ def _without_round_off(corrected: Equations, given: Equations) -> Equations:
     residue: dict[int, Poly] = defaultdict(Poly)
     for r, p in corrected.whole.items():
         typed = given.whole.get(r, ZERO).terms
-        residue[r] = -Poly((m, c) for m, c in p if abs(c) < _ROUND_OFF * abs(typed.get(m, 0)))
+        residue[r] = -Poly((m, c) for m, c in p if m in typed and abs(float(c / typed[m])) < _ROUND_OFF)
     rows = {r: p for r, p in residue.items() if p}
     return corrected.with_terms([*corrected.terms, Term(rows, sp.S.Zero)])
 

@@ -3,7 +3,6 @@
 import itertools
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import replace
 
 import sympy as sp
 
@@ -17,8 +16,6 @@ from msgen.symbolic.action import read_action
 from msgen.symbolic.forces import read_forces
 from msgen.symbolic.inverse.helmholtz import Division, times
 from msgen.symbolic.inverse.writing import Writer
-from msgen.symbolic.structure import Field
-from msgen.symbolic.vocabulary import distinct
 
 
 class Hidden:
@@ -35,12 +32,8 @@ class Hidden:
         self.multipliers = {a: self._new(f"lambda_{names[a]}") for a, _ in equations.formulas}
 
     def _new(self, name: str) -> int:
-        user = self.vocabulary
-        taken = [item.name for item in (*user.fields, *user.parameters, user.time, *user.coords)]
-        (name,) = distinct([name], [*taken, *user.names])
-        field = Field(name, sp.Function(name, real=True)(user.time, *user.coords), (user.jet.size,))
-        self.vocabulary = replace(user, fields=(*user.fields, field))
-        return user.jet.size
+        self.vocabulary = self.vocabulary.with_field(name)
+        return self.vocabulary.jet.size - 1
 
     def owner(self, a: int) -> sp.Expr:
         """The given field whose equation is the row of field a."""

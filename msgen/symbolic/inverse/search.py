@@ -13,7 +13,7 @@ import sympy as sp
 
 from msgen.algebra.calculus import fields_in, lower, places, variable
 from msgen.algebra.jet import place_of, symbol
-from msgen.algebra.polynomial import ZERO, Poly, generator, poly, term
+from msgen.algebra.polynomial import ZERO, Number, Poly, generator, poly, term
 from msgen.errors import InputError
 from msgen.symbolic.arguments import declare, differences, whole_fields
 from msgen.symbolic.derive import derive
@@ -90,7 +90,7 @@ def _divided(equations: Equations, potentials: dict[int, int]) -> Iterator[Divis
     yield from filter(None, map(helmholtz.divide, dict.fromkeys(map(tuple, choices))))
 
 
-def _velocities(equations: Equations, t: Term) -> float:
+def _velocities(equations: Equations, t: Term) -> Number:
     """Its degree in the time derivatives."""
     rates = {s for p in t.rows.values() for s, (_, J) in places(p).items() if equations.jet.dimension in J}
     return max(sum(n for g, n in monomial if g in rates) for p in t.rows.values() for monomial, _ in p)

@@ -6,7 +6,7 @@ import sympy as sp
 
 from msgen.algebra.calculus import places, slope, total_derivative
 from msgen.algebra.grouping import grouped
-from msgen.algebra.jet import locate, symbol
+from msgen.algebra.jet import locate, place_of, symbol
 from msgen.algebra.operators import Multiplier, is_constant, nodes
 from msgen.algebra.polynomial import Monomial, Poly, generator, term, total
 from msgen.algebra.recombine import recombine
@@ -71,10 +71,10 @@ class Writer:
     def _moves(self, monomial: Monomial) -> bool:
         """Whether it is linear in the time derivative of a first-order field, and holds no other."""
         rates = [(g, n) for g, n in monomial if any(self.jet.dimension in J for _, J in places(g).values())]
-        place = len(rates) == 1 and rates[0][1] == 1 and rates[0][0].is_Symbol and locate(rates[0][0])
-        return bool(place) and (
-            self.equations.orders.get(place[0], 1) == 1 or place[1].count(self.jet.dimension) == 2
-        )
+        if len(rates) != 1 or rates[0][1] != 1 or not rates[0][0].is_Symbol:
+            return False
+        a, J = place_of(rates[0][0])
+        return self.equations.orders.get(a, 1) == J.count(self.jet.dimension) == 1
 
     def _written(self, e: sp.Expr, moving: bool) -> sp.Expr:
         axes, time = (*self.user.coords, self.user.time), self.jet.dimension
