@@ -85,7 +85,7 @@ def test_lanes_of_points_in_one_dimension(real, walled):
 @pytest.mark.parametrize("real", [True, False])
 @pytest.mark.parametrize(
     "shape",
-    [(16, 24), (9, 13), (1, 20), (22, 1), (2, 3), (37, 64), (8, 6, 16), (5, 11, 3), (4, 1, 9), (3, 10, 1)],
+    [(48, 64), (9, 13), (1, 20), (22, 1), (2, 3), (37, 40), (8, 6, 16), (5, 11, 3), (4, 1, 9), (3, 10, 1)],
 )
 def test_every_mix_of_walls(shape, real):
     for walled in product([False, True], repeat=len(shape)):

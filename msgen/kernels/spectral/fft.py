@@ -1,25 +1,30 @@
 """The discrete Fourier transform of a Line of any length, which is an argument and not compiled in."""
 
-import functools
-import itertools
-import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from msgen.kernels.arrays import Buffer, Work
 from msgen.kernels.complex import Complex
 from msgen.kernels.internals import LANES
-from msgen.kernels.lanes import Index, as_integer
+from msgen.kernels.lanes import Index, Whole, as_integer
 from msgen.kernels.spectral.lines import VECTOR_BYTES, Line, transposed
-from msgen.kernels.tracing import Variable, loop, routine, when
+from msgen.kernels.spectral.plans import (
+    CHIRP,
+    FIRST_PASS,
+    FOLDING_RADICES,
+    LAST_RADICES,
+    LENGTH,
+    ORDER,
+    PADDED,
+    PASSES,
+    RADICES,
+)
+from msgen.kernels.tracing import loop, routine, when
 
-RADICES = [8, 4, 3, 5, 7]
-# A last pass has no twiddle factors, which leaves registers for a larger radix.
-LAST_RADICES = [1, 2, 3, 4, 5, 7, 8, *[16] * (LANES > 4)]
-# The head of a plan. A radix and a span for each pass follow, and then the order of the last pass's blocks.
-LENGTH, PADDED, PASSES, ORDER, CHIRP, TWIDDLES, FIRST_PASS = range(7)
+# Of a butterfly's leg, by its index and by whether it lies in the second half.
+LegReader, LegWriter = Callable[[Index, bool], Complex], Callable[[Index, Complex, bool], None]
 
 
 class Tables(Work):
@@ -59,37 +64,62 @@ def butterfly(x: list[Any]) -> list[Any]:
     return y
 
 
+def twiddled_pass(work: Tables, p: Whole, radix: int, block: Whole, read: LegReader, line: Line) -> None:
+    span, table = work.plan[FIRST_PASS + 3 * p + 1], work.plan[FIRST_PASS + 3 * p + 2]
+    for j in loop(0, span):
+        places = [block + j + span * q for q in range(radix)]
+        for q, y in enumerate(butterfly([read(i, 2 * q >= radix) for q, i in enumerate(places)])):
+            twiddle = table + (j * (radix - 1) + (q - 1)) * 2
+            line.write(places[q], y * Complex(work.table[twiddle], work.table[twiddle + 1]) if q else y)
+
+
+def last_pass(work: Tables, p: Index, radix: int, line: Line, write: LegWriter) -> None:
+    span, order = work.plan[FIRST_PASS + 3 * p + 1], work.plan[ORDER]
+    for k in loop(0, span):
+        block = work.plan[order + k]
+        for q, y in enumerate(butterfly([line.read(block + q) for q in range(radix)])):
+            write(k + span * q, y, 2 * q >= radix)
+
+
 @routine
-def run_passes(work: Tables, length: Index, *lines: Index) -> None:
+def run_passes(work: Tables, length: Index, start: Index, stop: Index, *lines: Index) -> None:
     """Decimation in frequency, from a source through a contiguous line to a target in natural order.
 
     Only the first pass reads the source and only the last one writes the target, so they may be the same, and
     may be strided without keeping the passes between them out of the fastest cache.
     """
-    source, line, target = [Variable(part) for part in lines[:3]], Line.at(*lines[3:5]), Line.at(*lines[5:])
-    table = Variable(work.plan[TWIDDLES])
-    for p in loop(0, work.plan[PASSES]):
-        kind, span = work.plan[FIRST_PASS + 2 * p], work.plan[FIRST_PASS + 2 * p + 1]
-        given = Line.at(*(part.value for part in source))
+    source, line, target = Line.at(*lines[:3]), Line.at(*lines[3:5]), Line.at(*lines[5:])
+    for p in loop(start, stop):
+        kind, given = work.plan[FIRST_PASS + 3 * p], line.unless(p.equals(0), source)
         for radix in RADICES:
             with when(kind.equals(radix)):
-                for block in loop(0, length, span * radix):
-                    for j in loop(0, span):
-                        places = [block + j + span * q for q in range(radix)]
-                        for q, y in enumerate(butterfly([given.read(i) for i in places])):
-                            place = table.value + (j * (radix - 1) + (q - 1)) * 2
-                            line.write(
-                                places[q], y * Complex(work.table[place], work.table[place + 1]) if q else y
-                            )
+                for block in loop(0, length, work.plan[FIRST_PASS + 3 * p + 1] * radix):
+                    twiddled_pass(work, p, radix, block, given.read, line)
         for radix in LAST_RADICES:
             with when(kind.equals(-radix)):
-                for k in loop(0, span):
-                    block = work.plan[work.plan[ORDER] + k]
-                    for q, y in enumerate(butterfly([given.read(block + q) for q in range(radix)])):
-                        target.write(k + span * q, y)
-        table.value += span * (kind - 1) * 2
-        for part, value in zip(source, line.place, strict=True):
-            part.value = value
+                last_pass(work, p, radix, given, target.write)
+
+
+@routine
+def folded_fft(work: Tables, sign: Index, *lines: Index, inverse: bool) -> None:
+    """With a source, or in the inverse a target, whose second half is another line times the sign.
+
+    The pass at that end has an even radix, so each leg of its butterflies stays in one half.
+    """
+    halves, line = (Line.at(*lines[:3]), Line.at(*lines[3:6])), Line.at(*lines[6:8])
+    length, last, factors = work.plan[LENGTH], work.plan[PASSES] - 1, (1, sign.lanes())
+    if inverse:
+        run_passes(work, length, 0, last, *line.place, *line.place[:2], *line.place)
+        for radix in (radix for radix in LAST_RADICES if radix in FOLDING_RADICES):
+            with when(work.plan[FIRST_PASS + 3 * last].equals(-radix)):
+                last_pass(
+                    work, last, radix, line, lambda i, y, half: halves[half].write(i, y * factors[half])
+                )
+        return
+    for radix in (radix for radix in RADICES if radix in FOLDING_RADICES):
+        with when(work.plan[FIRST_PASS].equals(radix)):
+            twiddled_pass(work, 0, radix, 0, lambda i, half: halves[half].read(i) * factors[half], line)
+    run_passes(work, length, 1, last + 1, *line.place, *line.place[:2], *lines[8:])
 
 
 @routine
@@ -108,14 +138,14 @@ def smooth_fft(work: Tables, source: Line, target: Line, scratch: Scratch) -> No
     """Of the padded length. A contiguous source is overwritten."""
     if source.flat:
         count, given, middle = work.plan[PADDED] // LANES, source.place[:2], scratch.third.place[:2]
-        run_passes(work, count, *given, VECTOR_BYTES, *given, *middle, VECTOR_BYTES)
+        run_passes(work, count, 0, work.plan[PASSES], *given, VECTOR_BYTES, *given, *middle, VECTOR_BYTES)
         join_lanes(work, count, *middle, *target.place[:2])
     else:
         contiguous = Index(as_integer(source.real.stride)).equals(VECTOR_BYTES)
         middle = scratch.first.unless(
             contiguous & ~source.real.address.equals(target.real.address), source
         ).place[:2]
-        run_passes(work, work.plan[PADDED], *source.place, *middle, *target.place)
+        run_passes(work, work.plan[PADDED], 0, work.plan[PASSES], *source.place, *middle, *target.place)
 
 
 @routine
@@ -148,53 +178,3 @@ def fft(work: Tables, source: Line, target: Line, scratch: Scratch, inverse: boo
         bluestein(
             work, *(part for line in (source, target, *scratch) for part in line.place), flat=source.flat
         )
-
-
-@functools.cache
-def radices_of(n: int) -> tuple[int, ...] | None:
-    """The fewest passes that make up this length, or None if it has a large prime factor."""
-    if n in LAST_RADICES:
-        return (n,)
-    options = [(radix, *rest) for radix in RADICES if n % radix == 0 and (rest := radices_of(n // radix))]
-    return min(options, key=lambda radices: (len(radices), max(radices), -radices[-1]), default=None)
-
-
-def padded_length(n: int, flat: bool) -> int:
-    """n if it can be transformed as it is, or else the length of Bluestein's convolution."""
-    width = LANES if flat else 1
-
-    def smooth(length: int) -> bool:
-        return length % width == 0 and length >= width**2 and radices_of(length // width) is not None
-
-    return n if smooth(n) else next(filter(smooth, itertools.count(2 * n)))
-
-
-@functools.lru_cache(maxsize=32)
-def plan_fft(n: int, flat: bool) -> tuple[NDArray, NDArray]:
-    """The plan and the table for Lines of length n, flat or not."""
-    padded = padded_length(n, flat)
-    span = length = padded // (LANES if flat else 1)
-    *radices, last = radices_of(length) or ()
-    passes, twiddles = list[int](), [np.zeros(0, complex)]
-    order, digits = np.zeros(length // last, np.int64), np.arange(length // last)
-    for radix in radices:
-        span //= radix
-        passes += [radix, span]
-        twiddles.append(unit_roots(np.outer(np.arange(span), np.arange(1, radix)).ravel(), span * radix))
-        order, digits = order + digits % radix * span, digits // radix
-    passes += [-last, length // last]
-
-    lanes = unit_roots(np.outer(np.arange(length * flat), np.arange(LANES)), padded)
-    chirps = np.zeros((2, padded * (padded > n)), complex)
-    if padded > n:
-        chirps[0, :n] = unit_roots(np.arange(n) ** 2, 2 * n)
-        chirps[1, :n] = chirps[1, -np.arange(n)] = chirps[0, :n].conj()
-        chirps[1] = np.fft.fft(chirps[1], norm="forward")
-    lanes, chirps = (np.stack([table.real, table.imag], axis=1).ravel() for table in (lanes, chirps))
-    head = [n, padded, len(radices) + 1, FIRST_PASS + len(passes), lanes.size, lanes.size + chirps.size]
-    table = np.concatenate([lanes, chirps, np.concatenate(twiddles).view(float)])
-    return np.array([*head, *passes, *order], np.int64), table
-
-
-def unit_roots(k: NDArray, n: int) -> NDArray:
-    return np.exp(-2j * math.pi * (k % n) / n)

@@ -157,18 +157,18 @@ def gather_rows(work: Work, first: Index, length: Index, count: Index, vectors: 
 def scatter_rows(work: Work, first: Index, length: Index, count: Index, vectors: Index) -> None:
     """The inverse of `gather_rows`."""
     rows = [first + smaller(count - 1, lane) * length * DOUBLE_BYTES for lane in range(LANES)]
-    whole = length // LANES * LANES
 
     def square(i: Index) -> Iterable[tuple[Index, Lanes]]:
         values = transposed([Array.at(vectors)[i + j] for j in range(LANES)])
         return reversed([(row + i * DOUBLE_BYTES, value) for row, value in zip(rows, values, strict=True)])
 
-    for i in loop(0, whole, LANES):
-        for address, value in square(i):
-            Array.at(address)[0] = value
-    with when(whole < length):
-        for address, value in square(whole):
-            store_first(address, value, length - whole)
+    with when(length < LANES):
+        for address, value in square(length * 0):
+            store_first(address, value, length)
+    with when(~(length < LANES)):
+        for i in loop(0, length, LANES):
+            for address, value in square(smaller(i, length - LANES)):
+                Array.at(address)[0] = value
 
 
 @routine

@@ -11,26 +11,16 @@ cosine series (Makhoul's method). With the odd entries negated, it holds the sin
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
 from msgen.kernels.complex import Complex
 from msgen.kernels.internals import INT64, LANES, VECTOR, emit, ir
 from msgen.kernels.lanes import Index, Lanes, compare, maximum, where
-from msgen.kernels.spectral.fft import Scratch, Tables, fft, unit_roots
+from msgen.kernels.spectral.fft import Scratch, Tables, fft, folded_fft
 from msgen.kernels.spectral.lines import DOUBLE_BYTES, Line, Strip
+from msgen.kernels.spectral.plans import HALF_CELL, NOT_FIRST, UNTANGLE
 from msgen.kernels.tracing import Variable, when
 
 Reader = Callable[[Index, bool], Complex]  # of mode k, which may be falling
 Writer = Callable[[Index, Complex, bool], None]
-UNTANGLE, HALF_CELL, NOT_FIRST = 0, 2, 4  # the rows of a series' table
-
-
-def series_table(n: int) -> NDArray:
-    """For k ≤ n/2: −i exp(−2πik/n), exp(−iπk/2n), and whether k > 0."""
-    k = np.arange(n // 2 + 1)
-    untangle, half_cell = -1j * unit_roots(k, n), unit_roots(k, 4 * n)
-    return np.concatenate([untangle.real, untangle.imag, half_cell.real, half_cell.imag, k > 0])
 
 
 class Series:
@@ -121,6 +111,19 @@ class Series:
                 for j in target.indices(0, self.half):
                     target.write_two(j, self.n, second.real.read(j), second.imag.read(j))
 
+    def transform_folded(self, strip: Strip, inverse: bool) -> None:
+        """As `fold` and `transform`, or `transform_back` and `unfold`, in a pass less. The plan must fold."""
+        (address, stride), (first, second, _) = strip, self.scratch
+        end = address + (2 * self.n - 1) * stride
+        lines = [
+            Line.at(address, address + 2 * stride, 4 * stride),
+            Line.at(end, end - 2 * stride, -4 * stride),
+            first,
+        ]
+        places = [part for line in lines for part in (line.exchanged() if inverse else line).place]
+        sign = where((self.parity < 0).any(), self.n * 0 - 1, 1)
+        folded_fft(self.tables, sign, *places[:8], *second.place, inverse=inverse)
+
     def fold(self, source: Strip, target: Strip) -> None:
         for j in target.indices(0, (self.n + 1) // 2):
             even, odd = source.read_two(j, self.n)
@@ -133,6 +136,7 @@ class Series:
 
     def wall_writer(self, target: Strip, factor: Lanes) -> Writer:
         """Each Fourier mode k of the folded sequence gives the terms k and n − k of its own series."""
+        target = self._in_order(target)
 
         def write(k: Index, value: Complex, back: bool) -> None:
             value = (value * self._row(HALF_CELL).read(k, back)).conjugate() * factor
@@ -143,6 +147,8 @@ class Series:
         return write
 
     def wall_reader(self, source: Strip, factor: Lanes) -> Reader:
+        source = self._in_order(source)
+
         def read(k: Index, back: bool) -> Complex:
             value = Complex(*self._ordered(source.read(k, back), source.read(self.n - k, not back)))
             return (value * self._row(HALF_CELL).read(k, back)).conjugate() * factor
@@ -153,8 +159,13 @@ class Series:
         size = (self.n // 2 + 1) * DOUBLE_BYTES
         return Line(*(self.scratch.first.real.table(self.table + size * (row + i)) for i in range(2)))
 
+    def _in_order(self, strip: Strip) -> Strip:
+        """A sine series comes in reverse. A flat strip cannot be turned round, so there `_ordered` does it."""
+        backwards = Strip(strip.address + self.n * strip.stride, strip.stride * -1)
+        return strip if self.flat else strip.unless((self.parity < 0).any(), backwards)
+
     def _ordered(self, a: Any, b: Any) -> tuple[Lanes, Lanes]:
-        return where(self.parity < 0, b, a), where(self.parity < 0, a, b)
+        return (where(self.parity < 0, b, a), where(self.parity < 0, a, b)) if self.flat else (a, b)
 
     def _packed(self, strip: Strip, copy: Line) -> Line:
         """The even and the odd entries as a complex line where they lie, if that can be, or else the copy."""

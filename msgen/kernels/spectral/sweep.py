@@ -20,17 +20,10 @@ from msgen.kernels.spectral.lines import (
     scatter_rows,
     smaller,
 )
+from msgen.kernels.spectral.plans import FOLDS, HALVING, PERIODIC, PHYSICAL, SPARE, SPECTRUM, SWEEP, WALLED
 from msgen.kernels.spectral.series import Series
 from msgen.kernels.tracing import loop, when
 
-# A sweep takes a complex row to a complex one, a real row to a complex one, or a real row to a real one.
-PERIODIC, HALVING, WALLED = range(3)
-# A sweep's description. Its array has the shape (outer, points or modes, inner) in doubles, and lies in the
-# places `before` and `after`. Each row of the caller's has `parts` rows here, and each `twins` of
-# those make `groups` jobs.
-SWEEP = ["kind", "points", "modes", "inner", "outer", "parts", "twins", "groups"]
-SWEEP += ["before", "after", "plan", "table", "series"]
-PHYSICAL, SPECTRUM, SPARE = range(3)  # the places
 SCRATCH_ROWS, NEVER = 8, Mask(BIT(0))
 
 
@@ -40,9 +33,14 @@ class Sweep:
     `arrays` are the address of the values at the points and the bytes from row to row, then the spectrum's.
     """
 
-    def __init__(self, transform: Any, work: Any, rank: Index, axis: Index, arrays: Sequence[Index]) -> None:
+    def __init__(
+        self, transform: Any, work: Any, rank: Index, axis: Index, inverse: bool, arrays: Sequence[Index]
+    ) -> None:
+        self.inverse = inverse
         self.work, self.axis, self.flat, self.one_group = work, axis, transform.flat, transform.dimension == 1
-        self.entry = entry = {name: work.sweeps[axis, column] for column, name in enumerate(SWEEP)}
+        self.entry = entry = {
+            name: work.sweeps[int(inverse), axis, column] for column, name in enumerate(SWEEP)
+        }
         walls, real, line = hasattr(work, "enclosed"), transform.real, transform.dimension == 1
         occurs = [not (line and (real or walls)), real and not (line and walls), walls]
         self.periodic, self.halving, self.walled = (
@@ -53,6 +51,7 @@ class Sweep:
             plan=Array.at(work.plans.address(entry["plan"]), [1], INT64),
             table=Array.at(work.tables.address(entry["table"]), [1]),
         )
+        self.folds = self.tables.plan[FOLDS].equals(1) if walls and not self.flat else NEVER
         rows = [work.scratch.address(SCRATCH_ROWS * rank + row, 0, 0) for row in range(SCRATCH_ROWS)]
         *lines, self.stage = (Line.at(*rows[i : i + 2], flat=self.flat) for i in range(0, SCRATCH_ROWS, 2))
         self.scratch = Scratch(*lines)
@@ -80,53 +79,61 @@ class Sweep:
         )
         self.series = Series(entry["points"], twins, self.tables, table, self.scratch)
 
-    def forward(self) -> None:
+    def to_modes(self) -> None:
         series, (spare, folded) = self.series, self.stage
         self._periodic("points", "modes")
-        for twin in self._twins(False, self.halving, self.walled):
+        for twin in self._twins(self.halving, self.walled):
             (source,) = self._read("points", self.point_row, [spare])
-            for _ in where_kind(self.walled):
-                series.fold(source, folded)
-            series.transform(source.unless(self.walled, folded), twin)
-        for twin in self._twins(False, self.walled):
+            for _ in where_kind(self.folds):
+                series.transform_folded(source, inverse=False)
+            with when(~self.folds):
+                for _ in where_kind(self.walled):
+                    series.fold(source, folded)
+                series.transform(source.unless(self.walled, folded), twin)
+        for twin in self._twins(self.walled):
             with self._written("modes", self.mode_row, [spare]) as (strip,):
                 series.each_mode(series.wall_writer(strip, self.factor.real), twin)
-        for twin in self._twins(False, self.halving):
+        for twin in self._twins(self.halving):
             with self._written("modes", self.mode_row, self.stage) as parts:
                 series.each_mode(lambda k, y, back: Line(*parts).write(k, y * self.factor, back), twin)
 
-    def inverse(self) -> None:
+    def to_points(self) -> None:
         series, (spare, folded) = self.series, self.stage
         self._periodic("modes", "points")
-        for twin in self._twins(True, self.halving):
+        for twin in self._twins(self.halving):
             source = Line(*self._read("modes", self.mode_row, self.stage))
             series.gather_modes(lambda k, back: source.read(k, back) * self.factor, twin)  # noqa: B023
-        for twin in self._twins(True, self.walled):
+        for twin in self._twins(self.walled):
             (strip,) = self._read("modes", self.mode_row, [spare])
             series.gather_modes(series.wall_reader(strip, self.factor.real), twin)
-        for twin in self._twins(True, self.halving, self.walled):
+        for twin in self._twins(self.halving, self.walled):
             with self._written("points", self.point_row, [spare]) as (target,):
-                series.transform_back(target.unless(self.walled, folded), twin)
-                for _ in where_kind(self.walled):
-                    series.unfold(folded, target)
+                for _ in where_kind(self.folds):
+                    series.transform_folded(target, inverse=True)
+                with when(~self.folds):
+                    series.transform_back(target.unless(self.walled, folded), twin)
+                    for _ in where_kind(self.walled):
+                        series.unfold(folded, target)
 
-    def _twins(self, inverse: bool, *kinds: Mask) -> Iterator[Index]:
+    def _twins(self, *kinds: Mask) -> Iterator[Index]:
         """In a sweep of these kinds, turn to each of the job's real rows."""
         for _ in where_kind(*kinds):
             for twin in loop(0, self.series.count):
-                place = int(inverse), self.axis, self.first_row + twin
+                place = int(self.inverse), self.axis, self.first_row + twin
                 self.series.parity, *factor = (self.work.factors[(*place, i)] for i in range(3))
-                self.factor = Complex(1.0 if inverse else 0.5) if self.walled is NEVER else Complex(*factor)
+                self.factor = (
+                    Complex(1.0 if self.inverse else 0.5) if self.walled is NEVER else Complex(*factor)
+                )
                 self.point_row, self.mode_row = (self.work.rows[(*place, side)] for side in range(2))
                 yield twin
 
     def _periodic(self, start: str, end: str) -> None:
         for _ in where_kind(self.periodic):
-            place = int(inverse := start == "modes"), self.axis, self.first_row
+            place = int(self.inverse), self.axis, self.first_row
             rows = {side: self.work.rows[(*place, i)] for i, side in enumerate(self.sides)}
             with self._written(end, rows[end], self.scratch.second) as target:
                 source = self._read(start, rows[start], self.scratch.first)
-                fft(self.tables, Line(*source), Line(*target), self.scratch, inverse)
+                fft(self.tables, Line(*source), Line(*target), self.scratch, self.inverse)
 
     def _array(self, place: Index, arrays: Sequence[Index]) -> tuple[Index, Index]:
         spare = self.work.spare
