@@ -3,7 +3,7 @@
 from textwrap import indent
 
 from msgen.codegen.printer import Printer, literal
-from msgen.schemes.damping import is_pure
+from msgen.schemes.damping import opposition
 from msgen.schemes.time import TimeStages
 from msgen.symbolic.structure import Structure
 
@@ -16,9 +16,14 @@ def damping_rate(at):
 {rate}
 
 
+def damping_opposition(at):
+    """The strengths of the sources, and of what sets friction apart from −γz."""
+{opposition}
+
+
 DAMPING = Damping(
     rate=damping_rate,
-    pure={pure},
+    opposition=damping_opposition,
 {a},
 {b},
 )'''
@@ -28,4 +33,5 @@ def damping_source(structure: Structure, stages: TimeStages, printer: Printer) -
     if structure.damping is None or structure.damping == 0:
         return "DAMPING = None"
     a, b = (indent(f"{name}={literal(getattr(stages.tableau, name).tolist())}", "    ") for name in "ab")
-    return _SOURCE.format(rate=printer.body(rate=structure.damping), pure=is_pure(structure), a=a, b=b)
+    rate, strengths = printer.body(rate=structure.damping), printer.body(strengths=opposition(structure))
+    return _SOURCE.format(rate=rate, opposition=strengths, a=a, b=b)

@@ -30,7 +30,7 @@ class Factor(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Damping:
     rate: Callable[[At], Real]  # γ, from the parameters
-    pure: bool  # whether nothing opposes it, so that the linear part of the equation of y is free of γ
+    opposition: Callable[[At], list[Real]]  # all 0 if it is pure: y's linear part is then free of γ
     a: list[list[float]]  # the time tableau
     b: list[float]
 
@@ -42,16 +42,20 @@ class Damping:
         stretched until g ends on exp(γ Δt); θ − 1 is of the scheme's order. Beyond |γ Δt| = 1 no tableau
         follows g, and the plain step is the accurate one.
         """
-        rate = self.rate(At(parameters=parameters.T)) + np.zeros(len(parameters))
-        a, b = np.array(self.a), np.array(self.b)
-        if self.pure:
-            growth = np.exp(np.outer(a.sum(axis=1), np.clip(rate * dt, -100, 100)))
-            return Factor(rate, np.ones_like(rate), np.exp(-rate * dt), growth)
-        rate = np.where(np.abs(rate * dt) <= 1, rate, 0.0)
-        exponent, stretch = rate * dt, np.ones_like(rate)
-        wanted = np.divide(np.expm1(exponent), exponent, out=np.ones_like(rate), where=exponent != 0)
-        for _ in range(8):  # Newton's method for θ Σⱼ bⱼ gⱼ = (exp(γ Δt) − 1)/(γ Δt)
+        at, zeros = At(parameters=parameters.T), np.zeros(len(parameters))
+        rate, pure = self.rate(at) + zeros, sum(map(abs, self.opposition(at)), zeros) == 0
+        rate = np.where(pure | (np.abs(rate * dt) <= 1), rate, 0.0)
+        stretch, growth = self._stepped(np.where(pure, 0.0, rate * dt))
+        exact = np.exp(np.outer(np.sum(self.a, axis=1), np.clip(rate * dt, -100, 100)))
+        return Factor(rate, np.where(pure, 1.0, stretch), np.exp(-rate * dt), np.where(pure, exact, growth))
+
+    def _stepped(self, exponent: NDArray) -> tuple[NDArray, NDArray]:
+        """θ and the gⱼ, by Newton's method for θ Σⱼ bⱼ gⱼ = (exp(γ Δt) − 1)/(γ Δt)."""
+        a, b, stretch = np.array(self.a), np.array(self.b), np.ones_like(exponent)
+        wanted = np.divide(np.expm1(exponent), exponent, out=np.ones_like(exponent), where=exponent != 0)
+        for _ in range(8):
             inverse = np.linalg.inv(np.eye(len(b)) - (stretch * exponent)[:, None, None] * a)
             growth = inverse.sum(axis=2)
-            stretch = stretch - (stretch * (growth @ b) - wanted) / ((b @ inverse) * growth).sum(axis=1)
-        return Factor(rate, stretch, np.exp(-exponent), growth.T)
+            slope = ((b[:, None] * inverse).sum(axis=1) * growth).sum(axis=1)
+            stretch = stretch - (stretch * (growth * b).sum(axis=1) - wanted) / slope
+        return stretch, growth.T

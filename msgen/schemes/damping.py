@@ -3,26 +3,27 @@
 import sympy as sp
 
 from msgen.algebra.zero import is_zero
-from msgen.schemes.equations import forces
+from msgen.schemes.equations import forces, varying_symbols
 from msgen.symbolic.structure import Structure
 
 
-def is_pure(structure: Structure) -> bool:
-    """Whether z = 0 is a solution, and the damping is −γz itself and not, like friction, only a part of it.
+def opposition(structure: Structure) -> list[sp.Expr]:
+    """Functions of the parameters that all vanish where the damping is pure.
 
+    It is pure if z = 0 is a solution, and if it is −γz itself and not, like friction, only a part of that.
     A potential need not be damped along with its slope, since the constraint between them does that.
     """
     jet = structure.jet
     at_rest = dict.fromkeys((*jet.z, *(s for i in range(jet.dimension) for s in jet.slopes(i))), sp.S.Zero)
-    if not all(is_zero(force.source.xreplace(at_rest)) for force in forces(structure)):
-        return False
     tied = [
         {a for a, _ in places}
         for places in (jet.variables(constraint).values() for constraint in structure.constraints)
         if sorted(len(directions) for _, directions in places) == [0, 1]
     ]
-    rest = structure.drift.applied + structure.damping * structure.M * sp.Matrix(jet.z)
-    return all(
-        is_zero(entry) or {a, *(b for b, _ in jet.variables(sp.expand(entry)).values())} in tied
-        for a, entry in enumerate(rest)
-    )
+    rest = (structure.drift.applied + structure.damping * structure.M * sp.Matrix(jet.z)).expand()
+    found = [force.source.xreplace(at_rest) for force in forces(structure)]
+    found += [f for a, f in enumerate(rest) if {a, *(b for b, _ in jet.variables(f).values())} not in tied]
+    if sp.Tuple(*found).has(sp.nan, sp.zoo, sp.oo, -sp.oo):
+        return [sp.S.One]
+    terms = (term for f in found if not is_zero(f) for term in sp.Add.make_args(sp.expand_mul(f)))
+    return [*dict.fromkeys(term.as_independent(*varying_symbols(structure), as_Add=False)[0] for term in terms)]

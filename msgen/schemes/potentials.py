@@ -7,6 +7,7 @@ the jump of φ.
 """
 
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import product
@@ -14,8 +15,8 @@ from itertools import product
 import sympy as sp
 
 from msgen.algebra.chain import derivative
-from msgen.algebra.operators import nodes
-from msgen.schemes.equations import carried, forces, varying_symbols
+from msgen.algebra.operators import WAVENUMBERS, nodes
+from msgen.schemes.equations import Force, carried, forces, varying_symbols
 from msgen.schemes.gauge import gauges, on_uniform_fields
 from msgen.symbolic.structure import Structure
 
@@ -48,31 +49,64 @@ def potentials(structure: Structure) -> tuple[Potential, ...]:
         return ()
     if not gauges(structure):
         return ()
-    bare, *sloped = (_jacobian(sources, z) for z in [jet.z, *map(jet.slopes, range(jet.dimension))])
-    bare -= _RATE * sp.eye(jet.size)[:, list(structure.evolving)] * carried(structure)
-    # What acts on a ramp in no simple way.
-    awkward = sp.Tuple(*(flux for force in equations for flux in force.flux), *nodes(sources)).free_symbols
-    found = []
-    for components in _groups(structure, bare):
-        rows = _rows(bare, components)
+    linearised = _Linearised(structure, equations)
+    found = (next(linearised.candidates(group), None) for group in _groups(structure, linearised.bare))
+    return tuple(potential for potential in found if potential is not None)
+
+
+class _Linearised:
+    """The derivatives of the equations by the fields, with λ for d/dt, and by their slopes."""
+
+    def __init__(self, structure: Structure, equations: list[Force]) -> None:
+        self.structure, self.equations, jet = structure, equations, structure.jet
+        sources = [on_uniform_fields(force.source) for force in equations]
+        bare, *self.sloped = (_jacobian(sources, z) for z in [jet.z, *map(jet.slopes, range(jet.dimension))])
+        self.bare = bare - _RATE * sp.eye(jet.size)[:, list(structure.evolving)] * carried(structure)
+
+    def candidates(self, group: list[int]) -> Iterator[Potential]:
+        """First those whose jump may differ from line to line."""
+        directions = tuple(i for i, matrix in enumerate(self.sloped) if any(matrix[:, group]))
+        choices = [(self._with_cross_slopes(group, i), i, (i,)) for i in directions]
+        for components, direction, uniform in choices + [(group, i, directions) for i in directions]:
+            bare = self._bare_along(uniform)
+            potential = Potential(tuple(components), tuple(_rows(bare, components)), direction, uniform)
+            if self._has_ramp_equations(potential, bare) and self._gains_rank(potential, bare):
+                yield potential
+
+    def _bare_along(self, uniform: tuple[int, ...]) -> sp.Matrix:
+        """For fields that are constant in these directions, and waves in the others."""
+        across = (WAVENUMBERS[i] * matrix for i, matrix in enumerate(self.sloped) if i not in uniform)
+        return sum(across, sp.Matrix(self.bare))
+
+    def _with_cross_slopes(self, group: list[int], direction: int) -> list[int]:
+        """An auxiliary field that stands for a potential's slope in another direction has a ramp too."""
+        auxiliary, components = self.structure.auxiliary, set(group)
+        for _, row in product(auxiliary, auxiliary):
+            across = (matrix[row, a] for i, matrix in enumerate(self.sloped) if i != direction for a in components)
+            plain = [a for a, entry in enumerate(self.bare[row, :]) if entry != 0]
+            if len(plain) == 1 and plain[0] in auxiliary and any(across):
+                components.add(plain[0])
+        return sorted(components)
+
+    def _has_ramp_equations(self, potential: Potential, bare: sp.Matrix) -> bool:
+        """Whether the ramps enter their rows simply, and the potentials' means can meet those rows' means."""
+        structure, components, rows = self.structure, list(potential.components), list(potential.rows)
+        fluxes = (flux for force in self.equations for flux in force.flux)
+        nonlocal_ = (node for force in self.equations if force.row not in rows for node in nodes(force.source))
         others = [e for e, a in enumerate(structure.evolving) if a not in components]
-        if (
+        return not (
             bare[:, components].free_symbols & varying_symbols(structure)
-            or awkward & {jet.z[a] for a in components}
+            or sp.Tuple(*fluxes, *nonlocal_).free_symbols & {structure.jet.z[a] for a in components}
             or any(carried(structure)[others, components])
             or _rank(bare[rows, components]) < len(rows)
-        ):
-            continue
-        uniform = tuple(i for i, matrix in enumerate(sloped) if any(matrix[:, components]))
-        for direction in uniform:
-            ramps = sp.Matrix(bare)
-            for row, a in product(range(jet.size), range(jet.size)):
-                if (row in rows) != (a in components):
-                    ramps[row, a] = 0 if row in rows else sloped[direction][row, a]
-            if _rank(ramps) > _rank(bare):
-                found.append(Potential(tuple(components), tuple(rows), direction, uniform))
-                break
-    return tuple(found)
+        )
+
+    def _gains_rank(self, potential: Potential, bare: sp.Matrix) -> bool:
+        ramps = bare.copy()
+        for row, a in product(range(bare.rows), range(bare.cols)):
+            if (row in potential.rows) != (a in potential.components):
+                ramps[row, a] = 0 if row in potential.rows else self.sloped[potential.direction][row, a]
+        return _rank(ramps) > _rank(bare)
 
 
 def _groups(structure: Structure, bare: sp.Matrix) -> list[list[int]]:
@@ -85,9 +119,8 @@ def _groups(structure: Structure, bare: sp.Matrix) -> list[list[int]]:
     return groups
 
 
-def _jacobian(sources: sp.Tuple, variables: tuple[sp.Symbol, ...]) -> sp.Matrix:
-    local = [on_uniform_fields(source) for source in sources]
-    return sp.Matrix([[derivative(f, z) if f.has(z) else 0 for z in variables] for f in local])
+def _jacobian(sources: list[sp.Expr], variables: tuple[sp.Symbol, ...]) -> sp.Matrix:
+    return sp.Matrix([[derivative(f, z) if f.has(z) else 0 for z in variables] for f in sources])
 
 
 def _rows(matrix: sp.Matrix, columns: list[int]) -> list[int]:

@@ -38,7 +38,7 @@ def stepper(**parameters):
 
 
 def test_only_jumps_that_an_equation_needs_are_unknowns():
-    assert moving_components(kdv().model._structure) == [(0, 0)]
+    assert moving_components(kdv()._kernel.structure) == [(0, 0)]
     assert not potentials(msgen.load("zakharov").model._structure)
     (f,) = msgen.fields("f", (x, y))
     slope = f.diff(x)

@@ -47,7 +47,7 @@ class Draws:
         problem = msgen.Problem(domain, self.box.shape, initial, END, DT, **options)
         solver = msgen.generate(msgen.Model(action, fields), msgen.Fourier(), msgen.Gauss(2))
         result = solver.run(problem, increments=self.path).isel(member=0, time=-1)
-        return {name: v.values for name, v in result.data_vars.items() if v.shape == self.box.shape}
+        return {name: v.values for name, v in result.data_vars.items() if name != "weights" and v.shape == self.box.shape}
 
 
 def with_potential(seed, lifted=False, shape=(31,)):
@@ -137,7 +137,7 @@ FAMILIES = {
 }
 
 
-@pytest.mark.parametrize(("seed", "family"), enumerate(FAMILIES))
+@pytest.mark.parametrize(("seed", "family"), [*enumerate(FAMILIES)])
 def test_every_saved_variable_agrees_with_a_plain_solver(seed, family):
     saved, expected = FAMILIES[family](seed)
     assert saved.keys() == expected.keys()
