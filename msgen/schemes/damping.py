@@ -3,7 +3,7 @@
 import sympy as sp
 
 from msgen.algebra.zero import is_zero
-from msgen.schemes.equations import forces, varying_symbols
+from msgen.schemes.equations import forces, rates, varying_symbols
 from msgen.symbolic.structure import Structure
 
 
@@ -26,4 +26,5 @@ def opposition(structure: Structure) -> list[sp.Expr]:
     if sp.Tuple(*found).has(sp.nan, sp.zoo, sp.oo, -sp.oo):
         return [sp.S.One]
     terms = (term for f in found if not is_zero(f) for term in sp.Add.make_args(sp.expand_mul(f)))
-    return [*dict.fromkeys(term.as_independent(*varying_symbols(structure), as_Add=False)[0] for term in terms)]
+    varying = [*varying_symbols(structure), *rates(structure)]
+    return [*dict.fromkeys(term.as_independent(*varying, as_Add=False)[0] for term in terms)]
