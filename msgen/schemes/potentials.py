@@ -82,7 +82,9 @@ class _Linearised:
         """An auxiliary field that stands for a potential's slope in another direction has a ramp too."""
         auxiliary, components = self.structure.auxiliary, set(group)
         for _, row in product(auxiliary, auxiliary):
-            across = (matrix[row, a] for i, matrix in enumerate(self.sloped) if i != direction for a in components)
+            across = (
+                matrix[row, a] for i, matrix in enumerate(self.sloped) if i != direction for a in components
+            )
             plain = [a for a, entry in enumerate(self.bare[row, :]) if entry != 0]
             if len(plain) == 1 and plain[0] in auxiliary and any(across):
                 components.add(plain[0])
@@ -92,7 +94,9 @@ class _Linearised:
         """Whether the ramps enter their rows simply, and the potentials' means can meet those rows' means."""
         structure, components, rows = self.structure, list(potential.components), list(potential.rows)
         fluxes = (flux for force in self.equations for flux in force.flux)
-        nonlocal_ = (node for force in self.equations if force.row not in rows for node in nodes(force.source))
+        nonlocal_ = (
+            node for force in self.equations if force.row not in rows for node in nodes(force.source)
+        )
         others = [e for e, a in enumerate(structure.evolving) if a not in components]
         return not (
             bare[:, components].free_symbols & varying_symbols(structure)

@@ -90,7 +90,9 @@ class Mode:
                 linear, remainder = split_linear(expression, [*places, *found], varying_symbols(structure))
                 for variable, coefficient in linear.items():
                     if isinstance(variable, Multiplier):
-                        coefficient *= entry("at.symbol", symbols.index(variable.symbol)) * sp.I ** int(variable.odd)
+                        coefficient *= entry("at.symbol", symbols.index(variable.symbol)) * sp.I ** int(
+                            variable.odd
+                        )
                     b, inner = places[variable.argument if isinstance(variable, Multiplier) else variable]
                     self._symbols[n, b] += coefficient * self._operator((term.row, outer), (b, inner))
                     if (direction := inner if outer is None else outer) is not None:

@@ -34,7 +34,9 @@ def pendulums(stages=2):
     return msgen.generate(model, msgen.Fourier(), msgen.Gauss(stages))
 
 
-@pytest.mark.filterwarnings("ignore::msgen.MsgenWarning")  # the data are rough, and the steps long, on purpose
+@pytest.mark.filterwarnings(
+    "ignore::msgen.MsgenWarning"
+)  # the data are rough, and the steps long, on purpose
 @pytest.mark.parametrize(("rate", "size", "steps"), [(0.5, 0.02, 200), (40, 0.1, 60), (-0.2, 0.02, 50)])
 def test_mass_decays_at_its_exact_rate(rate, size, steps):
     start = 1 + np.random.default_rng(0).normal(size=32) / 10  # with a highest mode
@@ -88,7 +90,9 @@ def test_friction_leaves_an_equilibrium_where_it_is(friction):
 def test_strong_friction_does_not_limit_the_step():
     """γ Δt is 1,000, and γuₜ = load − sin u holds."""
     initial, parameters = {u: 0, u.diff(t): 0.5 / 1e3}, {gamma: 1e3}
-    result = pendulums().run(msgen.Problem(TURN, 9, initial, 300, 1, parameters=parameters), increments=np.zeros((1, 300, 1)))
+    result = pendulums().run(
+        msgen.Problem(TURN, 9, initial, 300, 1, parameters=parameters), increments=np.zeros((1, 300, 1))
+    )
     expected = integrate(lambda _, y, drive: (0.5 - np.sin(y)) / 1e3, [0.0], 300, np.zeros((1, 1)))
     assert np.abs(result["u"].values[0, -1] - expected).max() < 1e-5 < 0.1 < expected[0]
 
@@ -100,7 +104,9 @@ def test_friction_leaves_the_jump_of_a_kink():
     def derivative(_, y, drive):
         return [y[1], BOX.D(y[0], 2) - np.sin(y[0] + BOX.x[0]) - y[1] + 0.5]
 
-    expected = integrate(derivative, [np.sin(BOX.x[0]) / 2, np.zeros(31)], 0.5, np.zeros((1, 1)))[0] + BOX.x[0]
+    expected = (
+        integrate(derivative, [np.sin(BOX.x[0]) / 2, np.zeros(31)], 0.5, np.zeros((1, 1)))[0] + BOX.x[0]
+    )
     result = pendulums().run(problem, increments=np.zeros((1, 20, 1)))
     assert np.abs(result["u"].values[0, -1] - expected).max() < 1e-7
 
@@ -109,8 +115,12 @@ def test_areas_cut_the_error_of_camassa_holm():
     file, steps, finer = msgen.load("camassa_holm"), 25, 16
     problem = dataclasses.replace(file.problem, cells=48, t_end=0.5, dt=0.5 / steps)
     path = draw(steps * finer, problem.dt / finer, members=8)
-    plain, with_areas = (msgen.generate(file.model, msgen.Fourier(), msgen.Gauss(2, area=a)) for a in (False, True))
-    reference = plain.run(dataclasses.replace(problem, dt=problem.dt / finer), increments=path)["u"].values[:, -1]
+    plain, with_areas = (
+        msgen.generate(file.model, msgen.Fourier(), msgen.Gauss(2, area=a)) for a in (False, True)
+    )
+    reference = plain.run(dataclasses.replace(problem, dt=problem.dt / finer), increments=path)["u"].values[
+        :, -1
+    ]
     errors = [
         np.linalg.norm(solver.run(problem, increments=path)["u"].values[:, -1] - reference)
         for solver in (plain, with_areas)

@@ -1,14 +1,14 @@
-"""How Fourier collocation solves a step: each field on its own scale, at singular forces, and by Newton–Krylov."""
+"""How Fourier collocation solves a step: in any units, at singular forces, and by Newton–Krylov."""
 
 from functools import cache
 
 import numpy as np
 import pytest
 import sympy as sp
-from periodic import Box, draw, integrate
+from periodic import Box, draw
 
 import msgen
-from msgen import d, dt, dW, t, x, y
+from msgen import d, dt, dW, t, x
 from msgen.algebra.jet import Jet
 from msgen.schemes.removable import continued
 
@@ -19,7 +19,7 @@ unit, depth, g = sp.symbols("unit depth g", real=True)
 
 @cache
 def pair():
-    """Two uncoupled fields, of which b is measured in `unit`s, and a is in a potential and has a logarithm."""
+    """Two uncoupled fields: a is in a potential and has a logarithm, and b is measured in `unit`s."""
     n, m = sp.Abs(a) ** 2, sp.Abs(b) ** 2 / unit**2
     H = sp.Abs(a.diff(x)) ** 2 + depth * sp.cos(x) * n - g * n * (sp.log(n) - 1)
     H += sp.Abs(b.diff(x)) ** 2 / unit**2 - m**2
@@ -47,7 +47,9 @@ def test_field_that_is_zero_stays_zero_beside_its_logarithm():
 
 
 def test_logarithmic_soliton_is_not_stopped_by_its_tails():
-    end = run_pair({a: sp.exp(-(x**2) / 2), b: 0}, 50, domain=(-12, 12), cells=96, g=1).isel(member=0, time=-1)
+    end = run_pair({a: sp.exp(-(x**2) / 2), b: 0}, 50, domain=(-12, 12), cells=96, g=1).isel(
+        member=0, time=-1
+    )
     assert np.abs(end["a"] - np.exp(-(end["x"] ** 2) / 2 - 1j)).max(skipna=False) < 1e-8
 
 
@@ -103,7 +105,9 @@ def test_wave_map_keeps_to_its_circle(winding):
     end = solver.run(problem).isel(member=0, time=-1)
     expected = {"q": exact[q], "q_t": exact[q].diff(t), "lam": angle.diff(x) ** 2 - angle.diff(t) ** 2}
     for name, value in expected.items():
-        assert np.abs(end[name].values - sp.lambdify(x, value.subs(t, 0.5))(end["x"].values)).max() < 1e-3, name
+        assert np.abs(end[name].values - sp.lambdify(x, value.subs(t, 0.5))(end["x"].values)).max() < 1e-3, (
+            name
+        )
 
 
 @cache

@@ -19,7 +19,9 @@ BOX = Box(25)
 @cache
 def kdv():
     """du + (6u uₓ + uₓₓₓ + γu) dt = σ dW."""
-    action = u * d(phi) / 2 + (w * (phi.diff(x) - u) + v**2 / 2 - v * u.diff(x) + u**3) * dt + sigma * phi * dW
+    action = (
+        u * d(phi) / 2 + (w * (phi.diff(x) - u) + v**2 / 2 - v * u.diff(x) + u**3) * dt + sigma * phi * dW
+    )
     model = msgen.Model(action, [phi, u, v, w], {gamma: 0, sigma: 1}, forces={phi: -gamma * u * dt})
     return msgen.generate(model, msgen.Fourier(), msgen.Gauss(2))
 
@@ -63,7 +65,9 @@ def test_damping_shrinks_the_mean_and_the_momentum_at_their_exact_rates(rate):
     moved.advance(np.zeros((2, 20, 1)))
     after, decay = moved.state()[0, 1], np.exp(-0.2 * rate)
     np.testing.assert_allclose(moved.moving_jumps(), np.pi / 2 * decay, rtol=1e-12)
-    np.testing.assert_allclose([after.sum(), after @ after], [before.sum() * decay, before @ before * decay**2], rtol=1e-11)
+    np.testing.assert_allclose(
+        [after.sum(), after @ after], [before.sum() * decay, before @ before * decay**2], rtol=1e-11
+    )
 
 
 def test_checkpoint_carries_the_jump():

@@ -42,7 +42,9 @@ EQUATIONS = {
         lambda _, f, w: 1j * (D(f, 2) - abs(f) ** 2 * f - f * B(w)) + (1 + np.sin(X) ** 2) / 8 * f,
     ),
     "Lugiato–Lefever": (
-        Eq(d(psi), (-(1 + 2 * I) * psi + I * n * psi + I * psi.diff(x, 2) + sp.Rational(3, 2)) * dt + dW / 10),
+        Eq(
+            d(psi), (-(1 + 2 * I) * psi + I * n * psi + I * psi.diff(x, 2) + sp.Rational(3, 2)) * dt + dW / 10
+        ),
         COMPLEX,
         lambda _, f, w: -(1 + 2j) * f + 1j * abs(f) ** 2 * f + 1j * D(f, 2) + 1.5 + w[0] / 10,
     ),
@@ -59,7 +61,9 @@ EQUATIONS = {
             + psi * dB,
         ),
         COMPLEX,
-        lambda _, f, w: -1j * (LINE.apply(abs(K) ** 1.5, f) + (LINE.apply(np.exp(-(K**2) / 4), abs(f) ** 2) + B(w)) * f),
+        lambda _, f, w: (
+            -1j * (LINE.apply(abs(K) ** 1.5, f) + (LINE.apply(np.exp(-(K**2) / 4), abs(f) ** 2) + B(w)) * f)
+        ),
     ),
     "Langevin φ⁴ with white noise": (
         Eq(d(u.diff(t)), (uxx + u - u**3 - u.diff(t)) * dt + dV / 4),

@@ -47,7 +47,11 @@ class Draws:
         problem = msgen.Problem(domain, self.box.shape, initial, END, DT, **options)
         solver = msgen.generate(msgen.Model(action, fields), msgen.Fourier(), msgen.Gauss(2))
         result = solver.run(problem, increments=self.path).isel(member=0, time=-1)
-        return {name: v.values for name, v in result.data_vars.items() if name != "weights" and v.shape == self.box.shape}
+        return {
+            name: v.values
+            for name, v in result.data_vars.items()
+            if name != "weights" and v.shape == self.box.shape
+        }
 
 
 def with_potential(seed, lifted=False, shape=(31,)):
@@ -112,7 +116,13 @@ def with_tied_slope(seed):
     """A beam whose angle a is tied to the slope of its height h by a multiplier, and loaded with a mean."""
     draws = Draws(seed, 31)
     box, (h, a, shear) = draws.box, msgen.fields("h a shear")
-    c, P, f, sigma, start = draws.number() / 5, draws.energy(), draws.profile(), draws.profile(), draws.profile()
+    c, P, f, sigma, start = (
+        draws.number() / 5,
+        draws.energy(),
+        draws.profile(),
+        draws.profile(),
+        draws.profile(),
+    )
     L = (h.diff(t) ** 2 - c * a.diff(x) ** 2) / 2 - P.subs(U, a) + shear * (a - h.diff(x)) + f * h
     saved = draws.solve(L * dt + sigma * h * dW, [h, a, shear], {h: start, h.diff(t): 0})
 
