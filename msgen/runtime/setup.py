@@ -13,10 +13,9 @@ from numpy.typing import NDArray
 from msgen.algebra.operators import Multiplier
 from msgen.algebra.tables import Tabulated, tables_in
 from msgen.errors import InputError
-from msgen.runtime.inputs.boundary import make_boundary
 from msgen.runtime.inputs.fields import saved_fields
 from msgen.runtime.inputs.grid import make_grid
-from msgen.runtime.inputs.initial import InitialData, Seed
+from msgen.runtime.inputs.initial import Seed
 from msgen.runtime.inputs.members import Variety, variety
 from msgen.runtime.inputs.noises import PathSymbols, channel_counts, sample_modes
 from msgen.runtime.inputs.sample import on_grid
@@ -26,7 +25,6 @@ from msgen.runtime.observing.aliasing import Sight
 from msgen.runtime.observing.doubts import Doubts, parameter_doubts
 from msgen.runtime.observing.drift import Promise, watch_laws
 from msgen.runtime.observing.exact import make_exact
-from msgen.runtime.observing.frame import Frame
 from msgen.runtime.observing.observer import Observer
 from msgen.runtime.observing.resolution import Resolution
 from msgen.runtime.observing.restrictions import Restrictions, observable
@@ -147,71 +145,29 @@ class Recipe:
 
     @np.errstate(all="ignore")
     def _setup(self, scope: Scope, entries: Sequence[int], seeds: Sequence[Seed], batch: bool) -> Setup:
-        structure, grid, problem, size = self._structure, self._grid, self._problem, self._structure.jet.size
+        structure, grid, problem = self._structure, self._grid, self._problem
         for node, time in product(self._tables, (problem.t_start, problem.t_end)):
             on_grid(scope, grid, {structure.jet.t: time})(node)  # refuse a range that is too short now
-        data = InitialData(scope, grid, problem, entries, seeds)
-        one = {a: grid.spread(values, scope.members)[0] for a, values in data.components.items()}
-        boundary = make_boundary(scope, grid, None, problem, one)
-        self._in_conditions |= boundary.parameters
-        data.define_lifted(boundary)
-        first = FirstState(scope, grid, data, boundary, (problem.t_start, problem.t_end))
+        first = FirstState(scope, grid, problem, entries, seeds)
+        self._in_conditions |= first.boundary.parameters
         if self._modes is None or not atoms_of(structure).in_modes.isdisjoint(scope.swept):
             self._modes = [sample_modes(scope, grid, noise) for noise in structure.noises]
-        modes = self._modes
-
-        shared, frame = first.shared, Frame.first(first.shared)
-        computed = np.stack([grid.spread(frame.smooth(z), scope.members) for z in shared.reduction.z], axis=1)
-        initial = np.where(np.isfinite(computed).all(axis=1, keepdims=True), computed, first.given[:, :size])
-
-        sight = Sight(scope, grid, problem, self._promise.nodes, scope.swept if batch else None)
-        resolution, coarse = judge_start(structure, frame, data, sight.initial(data, seeds[0]), modes)
-        restrictions = Restrictions(structure, shared)
-        broken = list(restrictions.at_start(frame, not self._variety))
-        about_data = [*Doubts(scope, data, first, frame, initial, not self._variety), *broken]
-        box = Box(grid.domain, shared.span, scope.values)
-        doubts = [
-            *parameter_doubts(scope, problem, self._integrands.values()),
-            *(about_data if batch or not self._variety.random else ()),
-            *coarse,
-            *sight.coefficients(dict(self._integrands)),
-            *(doubt for noise in structure.noises for doubt in sight.modes(noise)),
-            *sight.ends(boundary),
-            *(() if boundary.walls is None else wall_doubts(structure, boundary.walls, box)),
-        ]
-
-        exact = None if problem.exact is None else make_exact(scope, grid, problem, modes, first.gauges)
-        if exact is not None:  # refuse a formula that cannot be used before the first step
-            channels = sum(channel_counts(structure, grid))
-            exact.at(grid, frame.values(), np.zeros((scope.members, channels)))
-        fields = {
-            name: [*map(shared.reduction.reduced, parts)] for name, parts in saved_fields(structure).items()
-        }
-        densities = {
-            name: observable(shared.reduction, density) for name, density in self._integrands.items()
-        }
-        rough = resolution != Resolution.of(structure)
-        drift = watch_laws(structure, shared, densities, self._promise, problem.steps, rough)
-        paths = PathSymbols.of(self._integrands.values(), structure, grid, modes)
-        observer = Observer(
-            shared, fields, densities, paths, exact, first.pins, restrictions, resolution, drift, not broken
-        )
+        observer, doubts = self._observer(scope, first, self._modes, seeds[0], batch)
 
         values = [
             np.broadcast_to(np.ravel(scope.values[p.symbol]), scope.members) for p in structure.parameters
         ]
-        rows = np.reshape(values, (-1, scope.members)).T
-        by_member = {"initial": initial, "parameters": rows}
-        by_member |= {"moving_jumps": first.given[:, size:]} if shared.moving else {}
+        by_member = {"initial": first.z, "parameters": np.reshape(values, (-1, scope.members)).T}
+        by_member |= {"moving_jumps": first.given[:, structure.jet.size :]} if first.shared.moving else {}
         arguments = {
             **{name: array if batch else array[0] for name, array in by_member.items()},
             "domain": list(grid.domain),
             "dt": problem.dt,
             "t_start": problem.t_start,
             "jumps": first.jumps,
-            "walls": boundary.walls,
-            "dirichlet": boundary.dirichlet,
-            "modes": modes,
+            "walls": first.boundary.walls,
+            "dirichlet": first.boundary.dirichlet,
+            "modes": self._modes,
         }
         swept = {s: v[list(entries)] if batch else v for s, v in scope.swept.items()}
         parameters = {p.name: swept.get(p.symbol, scope.values[p.symbol]) for p in structure.parameters}
@@ -219,6 +175,35 @@ class Recipe:
             problem.steps, problem.dt, problem.t_start, grid, parameters, arguments, observer, first.gauges,
             list(dict.fromkeys(doubts)), self._variety, self._fingerprint,
         )  # fmt: skip
+
+    def _observer(
+        self, scope: Scope, first: FirstState, modes: list[Any], seed: Seed, batch: bool
+    ) -> tuple[Observer, list[str]]:
+        """With the doubts about the start, which it will not repeat."""
+        structure, grid, problem, integrands = self._structure, self._grid, self._problem, self._integrands
+        shared, frame, reduction = first.shared, first.frame, first.shared.reduction
+        sight = Sight(scope, grid, problem, self._promise.nodes, scope.swept if batch else None)
+        resolution, coarse = judge_start(structure, frame, first.data, sight.initial(first.data, seed), modes)
+        restrictions = Restrictions(structure, shared)
+        broken = list(restrictions.at_start(frame, detailed=not self._variety))
+        doubts = list(parameter_doubts(scope, problem, integrands.values()))
+        if batch or not self._variety.random:  # otherwise the data are those of no member
+            doubts += [*Doubts(scope, first, detailed=not self._variety), *broken]
+        doubts += [*coarse, *sight.coefficients(integrands), *sight.ends(first.boundary)]
+        doubts += [doubt for noise in structure.noises for doubt in sight.modes(noise)]
+        if (walls := first.boundary.walls) is not None:
+            doubts += wall_doubts(structure, walls, Box(grid.domain, shared.span, scope.values))
+
+        exact = None if problem.exact is None else make_exact(scope, grid, problem, modes, first.gauges)
+        if exact is not None:  # refuse a formula that cannot be used before the first step
+            exact.at(grid, frame.values(), np.zeros((scope.members, sum(channel_counts(structure, grid)))))
+        fields = {name: [*map(reduction.reduced, parts)] for name, parts in saved_fields(structure).items()}
+        densities = {name: observable(reduction, density) for name, density in integrands.items()}
+        paths = PathSymbols.of(integrands.values(), structure, grid, modes)
+        rough = resolution != Resolution.of(structure)
+        drift = watch_laws(structure, shared, densities, self._promise, problem.steps, rough)
+        checks = restrictions, resolution, drift, not broken
+        return Observer(shared, fields, densities, paths, exact, first.pins, *checks), doubts
 
     @cached_property
     def _tables(self) -> list[Tabulated]:

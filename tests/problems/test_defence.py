@@ -198,3 +198,15 @@ def test_a_hidden_potential_is_the_integral_of_the_field_that_is_given(inertia):
     np.testing.assert_allclose(snapshot.fields["u"][0], 1 + np.sin(points), atol=1e-13)
     with pytest.raises(msgen.InputError, match="no value for u\\."):
         setup_of(model, problem({}))
+
+
+@pytest.mark.parametrize(("space", "error"), [(Fourier(), 1e-11), (Gauss(2), 1e-5)])
+def test_a_saved_potential_shows_the_jump_to_which_it_has_moved(space, error):
+    (phi,) = msgen.fields("phi")
+    model = msgen.Model(phi.diff(x) * d(phi) / 2 + (phi.diff(x) ** 3 - phi.diff(x, 2) ** 2 / 2) * dt, [phi])
+    points, means = setup_of(model, problem({phi: 0}), space).grid.points[0], np.array([[0.0], [0.3], [-2]])
+    batch = setup_of(model, problem({phi: means * points + np.sin(points)}), space).of(range(3), [(0, 0)] * 3)
+    np.testing.assert_allclose(
+        batch.stepper_arguments["moving_jumps"][:, 0] / (2 * np.pi), means + 0 * points, atol=error
+    )
+    assert not batch.warnings

@@ -23,6 +23,8 @@ from msgen.runtime.inputs.sample import (
 from msgen.runtime.inputs.scope import Scope
 from msgen.runtime.problem import Problem, check_data
 from msgen.schemes.grid import Grid
+from msgen.schemes.jumps import jump_of
+from msgen.schemes.potentials import moving_components
 from msgen.schemes.sampled import Sampled
 from msgen.symbolic.structure import Field
 
@@ -52,6 +54,7 @@ class InitialData:
         self.formulas: dict[Key, sp.Expr] = {}  # of those given as expressions, in our symbols
         self.functions: dict[Key, Any] = {}
         self.components: dict[int, NDArray] = {}
+        self.jumps: dict[tuple[int, int], NDArray] = {}  # those that can move, as arrays show them
 
         given, fields = self._keyed(problem), scope.structure.fields
         generators = list(map(generator, seeds)) if any(map(takes_rng, given.values())) else []
@@ -68,6 +71,11 @@ class InitialData:
             self.components |= {} if order else dict(zip(field.components, parts, strict=True))
 
     def define_lifted(self, boundary: Boundary) -> None:
+        for field, order in self.arrays.keys() - self.formulas.keys():
+            for a, i in moving_components(self._scope.structure):
+                if a in field.components and not (order or self._grid.walls[i]):
+                    values = self._grid.spread(self.components[a], self._scope.members)
+                    self.jumps[a, i] = jump_of(self._grid, values, i, boundary.jumps[i, a])
         missing = set(self._scope.structure.evolving) - self.components.keys()
         for field in self._scope.structure.fields:
             if field.definition is not None and field.components[0] in missing:
@@ -136,13 +144,13 @@ class InitialData:
             if not formula.has(sp.Derivative, sp.DiracDelta):
                 return on_grid(self._scope, grid)(formula)
         parts = real_parts("", grid.spread(self.arrays[key], self._scope.members), 2)
-        return sum(
-            unit
-            * Sampled(grid, part, boundary.jumps[:, a] * (not order), parity=boundary.parity(a)).derivative(
-                directions
-            )
-            for unit, a, part in zip((1, 1j), field.components, parts, strict=False)
-        )
+        total: Any = 0
+        for unit, a, part in zip((1, 1j), field.components, parts, strict=False):
+            jumps = [
+                self.jumps.get((a, i), jump) * (not order) for i, jump in enumerate(boundary.jumps[:, a])
+            ]
+            total += unit * Sampled(grid, part, jumps, parity=boundary.parity(a)).derivative(directions)
+        return total
 
 
 def _written_out(scope: Scope, what: str, value: Any, given: dict[Key, Any]) -> Any:

@@ -1,6 +1,6 @@
 """The first state: what the user gave, completed by the constraints, and as a stepper stores it."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from functools import lru_cache
 
@@ -12,13 +12,14 @@ from msgen.algebra.calculus import fields_in
 from msgen.algebra.evaluate import Values
 from msgen.algebra.operators import Multiplier
 from msgen.errors import InputError
-from msgen.runtime.inputs.boundary import Boundary
-from msgen.runtime.inputs.initial import InitialData
+from msgen.runtime.inputs.boundary import make_boundary
+from msgen.runtime.inputs.initial import InitialData, Seed
 from msgen.runtime.inputs.sample import finite, on_grid
 from msgen.runtime.inputs.scope import Scope
 from msgen.runtime.observing.auxiliary import Auxiliaries
 from msgen.runtime.observing.frame import Frame
 from msgen.runtime.observing.restrictions import fixed_slopes
+from msgen.runtime.problem import Problem
 from msgen.schemes.constraints import Reduction, complete, reduce_constraints
 from msgen.schemes.equations import carried
 from msgen.schemes.gauge import Gauge, gauges
@@ -28,10 +29,6 @@ from msgen.schemes.tableau import Fourier
 from msgen.symbolic.structure import Structure
 
 _carried = lru_cache(maxsize=32)(carried)
-
-
-def reduction_of(scope: Scope) -> Reduction:
-    return reduce_constraints(scope.structure, _zeros(scope))
 
 
 def _zeros(scope: Scope) -> frozenset[sp.Symbol]:
@@ -61,15 +58,21 @@ class FirstState:
     """Arrays are (members, rows, *points).
 
     given   every component, and 0 for an auxiliary one that was left out; then the jumps that move
-    shared  the same with μ in place of the evolving components, and what else an observer needs
+    z       every component as the constraints make it
+    shared  the given rows with μ in place of the evolving components, and what else an observer needs
     pins    each gauge's component, and what adding 1 to that adds to what is stored
     gauges  columns that span the directions in which a function of t may be added to z
     """
 
     def __init__(
-        self, scope: Scope, grid: Grid, data: InitialData, boundary: Boundary, span: tuple[float, float]
+        self, scope: Scope, grid: Grid, problem: Problem, entries: Sequence[int], seeds: Sequence[Seed]
     ) -> None:
-        structure, reduction = scope.structure, reduction_of(scope)
+        self.data = data = InitialData(scope, grid, problem, entries, seeds)
+        one = {a: grid.spread(values, scope.members)[0] for a, values in data.components.items()}
+        self.boundary = boundary = make_boundary(scope, grid, None, problem, one)
+        data.define_lifted(boundary)
+        structure, span = scope.structure, (problem.t_start, problem.t_end)
+        reduction = reduce_constraints(structure, _zeros(scope))
         self._scope, self._grid, self._structure = scope, grid, structure
         self._gauges = _gauges(structure, grid, reduction)
         can_move = grid.periodic or isinstance(grid.space, Fourier)
@@ -79,7 +82,7 @@ class FirstState:
         for a, values in data.components.items():
             self.given[:, a] = values
         for row, (a, i) in enumerate(moving, structure.jet.size):
-            self.given[:, row] = boundary.jumps[i, a]
+            self.given[:, row] = data.jumps.get((a, i), boundary.jumps[i, a])
         self.jumps = boundary.jumps.copy()
         self._raw = Auxiliaries(
             reduction,
@@ -101,6 +104,9 @@ class FirstState:
                 )
         self._complete(set(data.components))
         self._store()
+        self.frame = Frame.first(self.shared)
+        z = np.stack([grid.spread(self.frame.smooth(e), scope.members) for e in reduction.z], axis=1)
+        self.z = np.where(np.isfinite(z).all(axis=1, keepdims=True), z, self.given[:, : len(reduction.z)])
 
     def _complete(self, known: set[int]) -> None:
         """Fill in what μ needs and the user left out, if the constraints fix it."""

@@ -1,6 +1,6 @@
 """What the grid or the step cannot see: in the initial data, the coefficients, the noise and the ends."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import lru_cache
 from typing import Any
@@ -89,7 +89,7 @@ class Sight:
         )
         return formula if plain else sp.S.Zero
 
-    def coefficients(self, densities: dict[str, sp.Expr]) -> Iterator[str]:
+    def coefficients(self, densities: Mapping[str, sp.Expr]) -> Iterator[str]:
         for formula in _coefficients(self._structure):
             if x := self._direction(formula):
                 yield (

@@ -12,11 +12,9 @@ from msgen.algebra.evaluate import Values
 from msgen.algebra.operators import nodes
 from msgen.algebra.tables import tables_in
 from msgen.errors import InputError
-from msgen.runtime.inputs.initial import InitialData
 from msgen.runtime.inputs.sample import on_grid
 from msgen.runtime.inputs.scope import Scope, atoms_of, names_in
 from msgen.runtime.inputs.state import FirstState
-from msgen.runtime.observing.frame import Frame
 from msgen.runtime.observing.resolution import is_noise
 from msgen.runtime.observing.restrictions import PLAINLY
 from msgen.runtime.observing.scales import Scales
@@ -41,15 +39,14 @@ def parameter_doubts(scope: Scope, problem: Problem, densities: Iterable[sp.Expr
 
 
 class Doubts:
-    """About the initial data. `z` is (members, components, *points), as the constraints make them.
+    """About the initial data.
 
     Unless they are `detailed`, the messages hold no figures, and so are the same for every batch.
     """
 
-    def __init__(
-        self, scope: Scope, data: InitialData, first: FirstState, frame: Frame, z: NDArray, detailed: bool
-    ) -> None:
-        self._scope, self._data, self._first, self._frame, self._z = scope, data, first, frame, z
+    def __init__(self, scope: Scope, first: FirstState, detailed: bool) -> None:
+        frame = first.frame
+        self._scope, self._data, self._first, self._frame, self._z = scope, first.data, first, frame, first.z
         self._structure, self._grid, self._boundary = scope.structure, frame.grid, frame.shared.boundary
         self._detailed, self._scales = detailed, Scales(frame)
 
