@@ -1,14 +1,34 @@
-"""The parity of an expression about the walls of a Fourier grid, given those of the components."""
+"""Multipliers on a grid, and the parity about its walls that they need to know of their arguments."""
 
 from collections.abc import Sequence
 from functools import lru_cache
+from typing import Any
 
+import numpy as np
 import sympy as sp
+from numpy.typing import NDArray
 
 from msgen.algebra.calculus import places
-from msgen.algebra.operators import WAVENUMBERS, generic, nodes
+from msgen.algebra.evaluate import Values
+from msgen.algebra.operators import WAVENUMBERS, Multiplier, generic, nodes
 from msgen.errors import InputError
-from msgen.schemes.grid import Parity
+from msgen.schemes.grid import Grid, Parity
+
+
+def multiply(grid: Grid, node: Multiplier, argument: Any, parameters: Values, parity: Parity) -> NDArray:
+    """The node's value, given that of its argument."""
+    if not grid.is_spectral or not (grid.periodic or parity):
+        raise InputError(
+            "A multiplier needs a periodic box, or else a field between the walls of a Fourier grid. Here, "
+            "write out what it gives."
+        )
+    factor = grid.multiplier(lambda k: Values(zip(WAVENUMBERS, k, strict=False), parameters)(node.symbol))
+    argument = np.broadcast_to(argument, np.broadcast_shapes(np.shape(argument), (1, *grid.shape)))
+
+    def apply(values: NDArray) -> NDArray:
+        return grid.from_spectrum(factor * grid.spectrum(values, parity))
+
+    return apply(argument.real) + 1j * apply(argument.imag) if np.iscomplexobj(argument) else apply(argument)
 
 
 def flipped(parity: Parity, signs: Sequence[int]) -> Parity:
@@ -22,14 +42,18 @@ def symbol_parity(symbol: sp.Expr) -> tuple[int, ...]:
     return tuple(-1 if sp.expand(plain.xreplace({k: -k}) + plain) == 0 else 1 for k in WAVENUMBERS[:3])
 
 
+def parity_of(expression: sp.Expr, walls: NDArray | None) -> Parity:
+    """`walls` are as a stepper takes them. Functions of the coordinates count as even."""
+    return None if walls is None else _parity(expression, tuple(map(tuple, walls[0].T.tolist())))
+
+
 @lru_cache(maxsize=256)
-def parity_of(expression: sp.Expr, parities: tuple[tuple[int, ...], ...]) -> tuple[int, ...]:
-    """Functions of the coordinates count as even."""
+def _parity(expression: sp.Expr, parities: tuple[tuple[int, ...], ...]) -> tuple[int, ...]:
     signs = {
         symbol: [p * (-1) ** J.count(i) for i, p in enumerate(parities[a])]
         for symbol, (a, J) in places(expression).items()
     }
-    inner = {n: flipped(parity_of(n.argument, parities), symbol_parity(n.symbol)) for n in nodes(expression)}
+    inner = {n: flipped(_parity(n.argument, parities), symbol_parity(n.symbol)) for n in nodes(expression)}
     found = []
     for i, walled in enumerate(parities[0]):
         mirrored = expression.xreplace({e: (sign[i] or 1) * e for e, sign in (signs | inner).items() if sign})

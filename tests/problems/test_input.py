@@ -351,3 +351,17 @@ def test_the_fingerprint_follows_the_values_of_a_table():
     assert np.array_equal(fingerprint(1), fingerprint(1)) and not np.allclose(
         fingerprint(1), fingerprint(1 + 1e-15)
     )
+
+
+def test_multipliers_serve_in_the_data_and_in_a_lifted_momentum():
+    hilbert, rate = msgen.multiplier(lambda k: -sp.I * sp.sign(k)), msgen.multiplier(lambda k: abs(k) ** c)
+    given = problem({u: sp.sin(2 * x), v: rate(u) + hilbert(u)}, parameters={c: 3})
+    points, snapshot = start(wave(), given)
+    np.testing.assert_allclose(
+        snapshot.fields["v"][0], 8 * np.sin(2 * points) - np.cos(2 * points), atol=1e-11
+    )
+    assert not snapshot.warnings
+    equation = sp.Eq(d(u) + hilbert(d(u.diff(x))), -(1 + u) * u.diff(x) * dt)
+    points, snapshot = start(msgen.Model.from_equations([equation], [u]), problem({u: 1 + sp.sin(2 * x)}))
+    np.testing.assert_allclose(snapshot.fields["u"][0], 1 + np.sin(2 * points), atol=1e-13)
+    assert not snapshot.warnings

@@ -8,6 +8,7 @@ import sympy as sp
 from numpy.typing import NDArray
 from sympy.core.function import AppliedUndef
 
+from msgen.algebra.operators import Multiplier
 from msgen.errors import InputError
 from msgen.runtime.inputs.boundary import Boundary
 from msgen.runtime.inputs.fields import velocity_names
@@ -25,6 +26,7 @@ from msgen.runtime.problem import Problem, check_data
 from msgen.schemes.grid import Grid
 from msgen.schemes.jumps import jump_of
 from msgen.schemes.potentials import moving_components
+from msgen.schemes.reflection import parity_of
 from msgen.schemes.sampled import Sampled
 from msgen.symbolic.structure import Field
 
@@ -117,6 +119,7 @@ class InitialData:
     def _define(self, field: Field, boundary: Boundary) -> None:
         """Evaluate the definition of a lifted field, such as ρ uₜ or φₓ."""
         definition, scope, values, symbols = sp.sympify(field.definition), self._scope, {}, {}
+        alike: dict[sp.Symbol, sp.Symbol] = {}  # jet symbols of the same parity
         for atom in [*definition.atoms(sp.Derivative), *definition.atoms(AppliedUndef)]:
             key, directions = self._parse(atom)
             if key not in self.arrays:
@@ -129,10 +132,15 @@ class InitialData:
                 )
             symbol = sp.Dummy()
             values[symbol] = self._derivative(key, directions, boundary)
+            alike[symbol] = scope.structure.jet.symbol(
+                key[0].components[0], *directions, *[len(self._grid.shape)] * key[1]
+            )
             symbols[atom] = atom.expr.xreplace({key[0].user: symbol}) if atom.is_Derivative else symbol
         what = f"The initial value of {definition}"
         formula = scope.translate(what, definition.xreplace(symbols), "xt", kept=values)
-        result = on_grid(scope, self._grid, values)(formula)
+        result = on_grid(scope, self._grid, values, lambda e: parity_of(e.xreplace(alike), boundary.walls))(
+            formula
+        )
         self.components[field.components[0]] = finite(scope, self._grid, what, result).real
 
     def _derivative(self, key: Key, directions: tuple[int, ...], boundary: Boundary) -> Any:
@@ -141,7 +149,7 @@ class InitialData:
             return self.arrays[key]
         if key in self.formulas:
             formula = self.formulas[key].diff(*(self._scope.structure.jet.x[i] for i in directions))
-            if not formula.has(sp.Derivative, sp.DiracDelta):
+            if not formula.has(sp.Derivative, sp.DiracDelta, Multiplier):
                 return on_grid(self._scope, grid)(formula)
         parts = real_parts("", grid.spread(self.arrays[key], self._scope.members), 2)
         total: Any = 0

@@ -13,7 +13,8 @@ from msgen.algebra.evaluate import Values, call
 from msgen.algebra.jet import path_of
 from msgen.errors import InputError
 from msgen.runtime.inputs.scope import Scope, argument_names
-from msgen.schemes.grid import Grid
+from msgen.schemes.grid import Grid, Parity
+from msgen.schemes.reflection import multiply
 
 
 def as_formula(scope: Scope, what: str, value: Any) -> sp.Expr | None:
@@ -31,10 +32,14 @@ def as_formula(scope: Scope, what: str, value: Any) -> sp.Expr | None:
     return expression.xreplace(start)
 
 
-def on_grid(scope: Scope, grid: Grid, known: Any = ()) -> Values:
+def on_grid(
+    scope: Scope, grid: Grid, known: Any = (), parity: Callable[[sp.Expr], Parity] = lambda _: None
+) -> Values:
+    """`parity` gives that of a multiplier's argument."""
     jet = scope.structure.jet
+    known = {**scope.values, jet.t: scope.t_start, **dict(zip(jet.x, grid.mesh, strict=True)), **dict(known)}
     return Values(
-        {**scope.values, jet.t: scope.t_start, **dict(zip(jet.x, grid.mesh, strict=True)), **dict(known)}
+        known, None, lambda node, values: multiply(grid, node, values, Values(known), parity(node.argument))
     )
 
 

@@ -67,7 +67,7 @@ class Sight:
                 formula = (
                     value if key in data.formulas else self._as_formula(value, data.arrays[key][0], seed)
                 )
-                if x := self._direction(formula):
+                if x := next(filter(None, map(self._direction, _sampled(formula))), None):
                     name = key[0].name + f"_{self._structure.time}" * key[1]
                     found[key] = (
                         f"The grid does not resolve the initial data: {name} {_MISSES} the points in {x}, so "
@@ -167,6 +167,11 @@ class Sight:
     def _shown(self, formula: sp.Expr) -> str:
         text = str(to_user(self._structure, formula))
         return text if len(text) <= 120 else f"{text[:117]}..."
+
+
+def _sampled(formula: sp.Expr) -> list[sp.Expr]:
+    """What is sampled of a formula: itself, or the arguments of its multipliers."""
+    return [part for node in nodes(formula) for part in _sampled(node.argument)] or [formula]
 
 
 def _too_fast(what: str) -> str:

@@ -116,7 +116,7 @@ class Doubts:
     def _faces(self, field: Field, part: int, a: int, i: int) -> tuple[list[NDArray], NDArray | float]:
         """A component on the two faces of the box, and how far that can be out."""
         grid, values = self._grid, self._z[:, a]
-        if (formula := self._data.formulas.get((field, 0))) is not None:
+        if (formula := self._data.formulas.get((field, 0))) is not None and not nodes(formula):
             x = self._structure.jet.x[i]
             with suppress(InputError):  # a table need not reach the far face
                 faces = [

@@ -12,11 +12,18 @@ from numpy.typing import NDArray
 from msgen.algebra.chain import partial
 from msgen.algebra.evaluate import Values
 from msgen.algebra.jet import place_of
-from msgen.algebra.operators import WAVENUMBERS, Multiplier
+from msgen.algebra.operators import Multiplier, nodes, on_constants
 from msgen.runtime.observing.auxiliary import Auxiliaries
 from msgen.schemes.constraints import Block
-from msgen.schemes.reflection import parity_of
+from msgen.schemes.reflection import multiply, parity_of
 from msgen.schemes.sampled import Sampled
+
+
+def _on_ramps(equation: sp.Expr, slope: sp.Symbol) -> sp.Expr:
+    """How the mean of an equation changes with the mean of a slope."""
+    return partial(
+        equation.xreplace({n: on_constants(n.symbol) * n.argument for n in nodes(equation)}), slope
+    )
 
 
 class Frame:
@@ -120,7 +127,7 @@ class Frame:
                 continue
             if equation := next((e for e in block.equations if e.has(slope)), None):
                 flat = Values({symbol: 0.0 for symbol, _, _ in block.variables}, known)
-                ratio = self.grid.spread(-flat(equation) / flat(partial(equation, slope)), self.members)
+                ratio = self.grid.spread(-flat(equation) / flat(_on_ramps(equation, slope)), self.members)
                 yield place, i, self.grid.lengths[i] * self.mean_along(ratio, potential.uniform)
 
     def mean_along(self, values: NDArray, directions: tuple[int, ...]) -> NDArray:
@@ -143,11 +150,6 @@ class Frame:
         return self.grid.mean(self._sampled[a].values)
 
     def multiplied(self, node: Multiplier, argument: Any) -> NDArray:
-        grid = self.grid
-        factor = grid.multiplier(
-            lambda k: Values(zip(WAVENUMBERS, k, strict=False), self.smooth)(node.symbol)
+        return multiply(
+            self.grid, node, argument, self.smooth, parity_of(node.argument, self.shared.boundary.walls)
         )
-        parity = None
-        if (walls := self.shared.boundary.walls) is not None:
-            parity = parity_of(node.argument, tuple(map(tuple, walls[0].T.tolist())))
-        return grid.from_spectrum(factor * grid.spectrum(grid.spread(argument, self.members), parity))

@@ -14,10 +14,12 @@ from numpy.typing import NDArray
 
 from msgen.algebra.calculus import euler, fields_in, places, substitute, total_derivative
 from msgen.algebra.chain import partial
+from msgen.algebra.operators import nodes
 from msgen.runtime.observing.auxiliary import Auxiliaries
 from msgen.runtime.observing.frame import Frame
 from msgen.runtime.observing.scales import Scales
 from msgen.schemes.constraints import Block, Reduction
+from msgen.schemes.newton import slopes
 from msgen.schemes.tableau import Fourier
 from msgen.symbolic.structure import Structure
 from msgen.symbolic.translate import to_user
@@ -136,7 +138,7 @@ def _projection(structure: Structure, reduction: Reduction) -> Reduction | None:
 
 @lru_cache(maxsize=256)
 def _is_linear(equation: sp.Expr) -> bool:
-    return not any(places(partial(equation, symbol)) for symbol in places(equation))
+    return all(not places(slope) and (s.is_Symbol or _is_linear(s.argument)) for s, slope in slopes(equation))
 
 
 @lru_cache(maxsize=256)
@@ -154,7 +156,7 @@ def fixed_slopes(reduction: Reduction) -> dict[tuple[int, int], sp.Expr]:
     """By component and direction, the slopes that a restriction such as φₓ = u gives by other fields."""
     jet = reduction.jet
     found: dict[tuple[int, int], sp.Expr] = {}
-    for restriction in reduction.restrictions:
+    for restriction in (r for r in reduction.restrictions if not nodes(r)):
         for symbol, (a, J) in places(restriction).items():
             factor, rest = partial(restriction, symbol), restriction.xreplace({symbol: sp.S.Zero})
             constant = not (places(factor) or factor.has(jet.t, *jet.x))
@@ -181,5 +183,5 @@ def observable(reduction: Reduction, density: sp.Expr) -> tuple[sp.Expr, bool]:
             if (a, i) in fixed
         }
     )
-    slopes = [symbol for symbol, (_, J) in places(density).items() if J]
-    return density, any(partial(density, slope).has(*slopes) for slope in slopes)
+    derivatives = [symbol for symbol, (_, J) in places(density).items() if J]
+    return density, any(slope.has(*derivatives) for s, slope in slopes(density) if s in derivatives)
