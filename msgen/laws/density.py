@@ -70,7 +70,7 @@ def judge(
 
     # Where a generic profile failed, the outcomes of the single modes follow it.
     proofs = [found[1:] or found for found in outcomes]
-    caveat = _caveat(system.names(a for found in proofs for outcome in found for a in outcome.leaks()))
+    caveat = caveat_of([outcome for found in proofs for outcome in found])
     if not all(outcome.is_local for found in proofs for outcome in found):
         return Law(structure, "proved", shown, in_total=True, caveat=caveat, _statement=user.law(shown, None))
     fluxes: list[list[Flux]] = [[] for _ in proofs]
@@ -102,9 +102,15 @@ def _unproved(
     return Law(structure, status, density, reason, user.by_parts(rates), noises)
 
 
-def _caveat(potentials: str) -> str:
-    words = "Where that jumps across the period, the integral is not constant."
-    return f"The flux holds the potential {potentials}. {words}" if potentials else ""
+def caveat_of(outcomes: Sequence[Outcome]) -> str:
+    """Why the integral of a law with these proved parts may change on a periodic domain."""
+    system, density = outcomes[0].system, outcomes[0].density
+    if potentials := system.names(a for outcome in outcomes for a in outcome.leaks()):
+        words = "Where that jumps across the period, the integral is not constant."
+        return f"The flux holds the potential {potentials}. {words}"
+    if density.generators() & {*system.calculus.x} and not all(outcome.is_local for outcome in outcomes):
+        return "It holds a coordinate, so it needs the whole space, and fields and multipliers that decay."
+    return ""
 
 
 def _contradicts(system: System, density: Poly, part: int, flux: Flux) -> bool:

@@ -17,7 +17,7 @@ from msgen.algebra.zero import all_vanish
 from msgen.errors import MsgenWarning
 from msgen.laws.candidates import Candidate, candidates, mixture
 from msgen.laws.decide import compensated, decide
-from msgen.laws.density import law_of, within_budget
+from msgen.laws.density import caveat_of, law_of, within_budget
 from msgen.laws.moments import moments
 from msgen.laws.paths import with_paths
 from msgen.laws.results import Law, Laws
@@ -41,6 +41,7 @@ class Tracked:
     densities: dict[str, sp.Expr]  # in the jet's symbols
     former: dict[str, sp.Expr]  # the same, scaled as in results of format 1
     conserved: dict[str, Fluxes]  # those whose integrals are constant, or decay as exp(−2γt) under damping γ
+    caveats: dict[str, str]  # for those that are proved, and whose integrals may change all the same
 
 
 def conservation_laws(structure: Structure, named: Mapping[str, sp.Expr]) -> Laws:
@@ -106,29 +107,31 @@ def tracked_laws(structure: Structure, named: Mapping[str, sp.Expr]) -> Tracked:
         _warn(f"Runs of {structure.name} do not track {names}, whose proof would take too long.")
     densities = {law.name: system.simplify(law.density) for law in found}
     laws = [law for law in own + found if not any(map(path_of, named.get(law.name, sp.S.One).free_symbols))]
-    proofs = (system.within(_WORK_FOR_A_FLUX, partial(_conserved, system, law)) for law in laws)
+    proofs = {law.name: system.within(_WORK_FOR_A_FLUX, partial(_proof, system, law)) for law in laws}
     return Tracked(
         dict(named) | {name: density.expr() for name, density in densities.items()},
         dict(named) | {law.name: (densities[law.name] * law.former).expr() for law in found},
-        dict(filter(None, proofs)),
+        {name: proof[0] for name, proof in proofs.items() if proof and not proof[1]},
+        {name: proof[1] for name, proof in proofs.items() if proof and proof[1]},
     )
 
 
-def _conserved(system: System, law: Candidate) -> tuple[str, Fluxes] | None:
-    """The law's name and fluxes, if it is proved and no jump lets it leak. One mode stands for them all."""
+def _proof(system: System, law: Candidate) -> tuple[Fluxes, str] | None:
+    """The law's fluxes and its caveat, if it is proved. One mode stands for them all."""
     weight = sp.exp(2 * (system.structure.damping or 0) * system.calculus.t)
     law = law.scaled(poly(weight))
     outcomes = [decide(system, law.density, part, law.Q, refute=False) for part in system.parts]
-    if any(found[-1].status != "proved" or found[-1].leaks() for found in outcomes):
+    if any(found[-1].status != "proved" for found in outcomes):
         return None
+    caveat = caveat_of([outcome for found in outcomes for outcome in found[1:] or found])
     fluxes = [flux for found in outcomes if (flux := found[-1].flux()) is not None]
     if len(fluxes) < len(outcomes):
-        return law.name, None
+        return None, caveat
     plain = {JUMP_WEIGHT: sp.S.One, weight: sp.S.One}
     for profile, noise in zip(system.profiles[1:], system.structure.noises, strict=True):
         plain[profile.expr()] = (noise.modes or [sp.S.One])[-1]
     written = (sp.Tuple(*(f.expr() for f in flux)).xreplace(plain) for flux in fluxes)
-    return law.name, tuple(tuple(flux.replace(sp.Derivative, sp.diff)) for flux in written)
+    return tuple(tuple(flux.replace(sp.Derivative, sp.diff)) for flux in written), caveat
 
 
 def _own(system: System, named: Mapping[str, sp.Expr]) -> list[Candidate]:

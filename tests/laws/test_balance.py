@@ -127,6 +127,7 @@ def test_benjamin_ono_has_its_laws_in_total():
     assert system.conserves(u * hilbert(u.diff(x)) / 2 + u**3 / 6)
     assert system.conserves(u * modulus(u) / 2 - u**3 / 6).status == "refuted"
     assert system.conserves(u**3).status == "refuted"
+    assert "whole space" in system.conservation_laws()["boost"].caveat and not law.caveat
     assert {"momentum", "energy", "integral_u"} <= set(system._conserved())
 
 

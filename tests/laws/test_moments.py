@@ -80,6 +80,7 @@ def test_a_law_whose_flux_holds_a_potential_says_so():
     assert laws["momentum"].flux_tilde == ((-a * u,),)
     assert "potential u" in laws["momentum"].caveat and "not constant" in " ".join(str(laws).split())
     assert "momentum" in system._densities() and "momentum" not in system._conserved()
+    assert system._tracked.caveats == {"momentum": laws["momentum"].caveat}
     assert laws["compensated_shift_u"].density == u.diff(x) - a * W
     assert not system.conserves(u.diff(x) - 2 * a * W)
     quiet = model(KDV, u)
