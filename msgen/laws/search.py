@@ -36,7 +36,7 @@ _WORK_FOR_A_FLUX = 300_000
 
 @dataclass(frozen=True)
 class Tracked:
-    """What a run integrates: the laws that hold under the noise, and all the named densities."""
+    """What a run integrates: the laws that hold or that only decay, and all the named densities."""
 
     densities: dict[str, sp.Expr]  # in the jet's symbols
     former: dict[str, sp.Expr]  # the same, scaled as in results of format 1
@@ -94,7 +94,9 @@ def tracked_laws(structure: Structure, named: Mapping[str, sp.Expr]) -> Tracked:
     own = _own(system, named)
 
     def search() -> list[list[Candidate]]:
-        kept, costly, _ = _sorted(system, _distinctly_named(_independent(system, candidates(system)), ()))
+        kept, costly, lost = _sorted(system, _distinctly_named(_independent(system, candidates(system)), ()))
+        if structure.damping is not None:
+            kept += [law for law in lost if _failures(system, law.scaled(poly(_undamping(system)))) == {}]
         return [
             _beside(system, [law for law in laws if not _jumps(system, law)], own) for laws in (kept, costly)
         ]
@@ -118,7 +120,7 @@ def tracked_laws(structure: Structure, named: Mapping[str, sp.Expr]) -> Tracked:
 
 def _proof(system: System, law: Candidate) -> tuple[Fluxes, str] | None:
     """The law's fluxes and its caveat, if it is proved. One mode stands for them all."""
-    weight = sp.exp(2 * (system.structure.damping or 0) * system.calculus.t)
+    weight = _undamping(system)
     law = law.scaled(poly(weight))
     outcomes = [decide(system, law.density, part, law.Q, refute=False) for part in system.parts]
     if any(found[-1].status != "proved" for found in outcomes):
@@ -132,6 +134,10 @@ def _proof(system: System, law: Candidate) -> tuple[Fluxes, str] | None:
         plain[profile.expr()] = (noise.modes or [sp.S.One])[-1]
     written = (sp.Tuple(*(f.expr() for f in flux)).xreplace(plain) for flux in fluxes)
     return tuple(tuple(flux.replace(sp.Derivative, sp.diff)) for flux in written), caveat
+
+
+def _undamping(system: System) -> sp.Expr:
+    return sp.exp(2 * (system.structure.damping or 0) * system.calculus.t)
 
 
 def _own(system: System, named: Mapping[str, sp.Expr]) -> list[Candidate]:

@@ -54,7 +54,7 @@ def test_uniform_damping_has_a_conformal_law():
     assert laws.destroyed["mass"].balance.source == -2 * a * MASS
     assert laws["compensated_mass"].density == sp.exp(2 * a * t) * MASS
     assert system.conserves(sp.exp(a * t) * MASS).status == "refuted"
-    assert not system._densities()
+    assert set(system._densities()) == set(system._conserved()) == {"mass", "momentum"}
     assert report.ok and report["conformal law"].equation.rhs.has(a) and "balance law" in str(report)
     wrong = verify(replace(system._structure, damping=2 * system._structure.damping))
     assert [check.name for check in wrong if not check] == ["conformal law"]

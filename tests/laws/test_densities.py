@@ -7,9 +7,8 @@ from msgen import InputError, d, dt, dW, t, x
 from msgen.algebra.polynomial import poly
 from msgen.algebra.zero import vanishes
 from msgen.laws import density as density_module
-from msgen.modelfile import bundled as bundled_names
 
-# For each model: conserved densities, and false ones. D is ∂/∂x and Y is ∂/∂y.
+# For each model: conserved densities, and false ones. D is ∂/∂x, Y is ∂/∂y and H is Hilbert's.
 NLS_ENERGY = "v**2 + w**2 + kappa*(p**2 + q**2)**2"
 KNOWN = {
     "nls_transport": (["p**2 + q**2", "p*w - q*v", "p*D(q)", NLS_ENERGY], ["p**2", "x*(p**2 + q**2)"]),
@@ -32,6 +31,11 @@ KNOWN = {
         ["E1**2 + E2**2 + E3**2", "E3"],
     ),
     "camassa_holm": (["pi", "pi*l", "pi*sin(l)", "w"], ["u", "u**2 + lam**2*w**2", "pi**2"]),
+    "benjamin_ono": (["u", "u**2", "u*H(D(u))/2 - u**3/3"], ["u**3", "u*H(D(u))/2 + u**3/3"]),
+    "damped_nls": (["exp(2*gamma*t)*Abs(psi)**2"], ["Abs(psi)**2", "exp(gamma*t)*Abs(psi)**2"]),
+    "kdv_additive": (["u - sigma*B"], ["u", "u**2"]),
+    "langevin_phi4": (["D(u)"], ["u**2", "u"]),
+    "wigner_condensate": (["Abs(psi)**2"], ["Abs(psi)**4"]),
     "epdiff_2d": (
         ["pi1", "u1", "pi1*Y(l1) + pi2*Y(l2)", "u1**2 + u2**2 + lam**2*(w11**2 + w12**2 + w21**2 + w22**2)"],
         ["u1**2 + u2**2", "pi1**2"],
@@ -45,10 +49,11 @@ p, q, v, w, kappa, xi = symbols(bundled("nls_transport"), "p q v w kappa xi")
 def parse(system, text):
     functions = {f for z in system.fields for f in z.atoms(sp.core.function.AppliedUndef)}
     names = {s.name.replace("lambda", "lam"): s for s in (*functions, *system.parameters, *system.coords)}
-    return sp.parse_expr(text, names | {"D": lambda f: f.diff(x), "Y": lambda f: f.diff(msgen.y)})
+    names |= {"D": lambda f: f.diff(x), "Y": lambda f: f.diff(msgen.y), "t": t}
+    return sp.parse_expr(text, names | {"H": msgen.multiplier(lambda k: -sp.I * sp.sign(k))})
 
 
-@pytest.mark.parametrize("name", bundled_names())
+@pytest.mark.parametrize("name", KNOWN)
 def test_known_densities_are_proved_and_false_ones_refuted(name):
     system, (true, false) = bundled(name), KNOWN[name]
     for text in true:

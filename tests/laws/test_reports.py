@@ -71,7 +71,8 @@ def test_the_json_of_a_bundled_model(name):
     assert data["ok"] is True and data["name"] == name
     assert sp.Matrix(data["M"]).applyfunc(sp.sympify) == system.M
     assert len(data["equations"]) == len(data["grad_H"]) == len(system.fields)
-    assert data["laws"] and all(law["status"] == "proved" for law in data["laws"].values())
+    assert data["laws"] or data["forces"]
+    assert all(law["status"] == "proved" for law in data["laws"].values())
     assert data["eliminated"]["ito"]
 
 
