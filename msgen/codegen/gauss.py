@@ -155,7 +155,7 @@ class GaussPlan(Plan):
         if not self.regularity.deficiency(min(cells, 2 + cells % 2), self.gauges, dirichlet):
             return
         if not self.regularity.deficiency(2 + (cells + 1) % 2, self.gauges, dirichlet):
-            remedy = f"Use {cells + 1} cells."
+            remedy = f"Use {cells + 1} cells." if dirichlet else f"Use {cells + 1} cells, or space=Fourier()."
         elif dirichlet is not None:
             remedy = "No number of cells helps: these Dirichlet conditions leave a field free. Choose others."
         else:

@@ -28,10 +28,11 @@ def plan_sweep(
     if not cell.edge or cell.width > _MAX_WIDTH:
         return None
     jacobian, size = matrices(cell.jacobian, cell.width + cell.edge, values)
+    linear = matrices(cell.jacobian, cell.width + cell.edge, values | vacuum) if vacuum else (jacobian, size)
     groups = [set(cell.components)]
     if not (found := [_direct(cell, jacobian, groups[0])])[0]:
         # The nonlinear terms may vanish, and are weak beside 1/Δt. Without them the fields may fall apart.
-        jacobian, size = matrices(cell.jacobian, cell.width + cell.edge, values | vacuum)
+        jacobian, size = linear
         groups = _groups(cell, size.any(axis=0))
         found = [_direct(cell, jacobian, group) for group in groups]
     lost = {a for group, plan in zip(groups, found, strict=True) if not plan for a in group}
@@ -39,11 +40,13 @@ def plan_sweep(
     bound = sorted(j for plan in found if plan for j in plan[0])
     front = sum((plan[1] for plan in found if plan), np.zeros((len(jacobian), cell.edge, cell.edge)))
     solved = [j + cell.width * (j in bound) for j in range(cell.width) if j not in undecided]
-    # The pivots must suit the first cell, where the front is empty, as well as the later ones.
+    # The pivots must suit the first cell, where the front is empty, the later ones, and fields that vanish.
     later, sizes = jacobian.copy(), size.copy()
     later[:, :, : cell.edge] += jacobian[:, :, : cell.edge] @ front
     sizes[:, :, : cell.edge] += np.abs(jacobian[:, :, : cell.edge]) @ np.abs(front)
-    elimination = choose_pivots(np.concatenate([jacobian, later]), np.concatenate([size, sizes]), solved)
+    elimination = choose_pivots(
+        np.concatenate([jacobian, later, linear[0][:2]]), np.concatenate([size, sizes, linear[1][:2]]), solved
+    )
     reflected = cell.width - len(elimination.pivots)
     operations = len(groups) * elimination.operations + 4 * reflected**2 * (reflected + 2 * cell.edge)
     missed = set(solved) - {column for _, column in elimination.pivots}

@@ -9,6 +9,7 @@ Theorem 3.2. Fourier collocation has no cells, and keeps the sum of ω over the 
 the rate γ, ω₀ is multiplied by exp(−2γΔt), and each flux by what is left of it at the end of the step.
 """
 
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,16 +17,17 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
+from msgen.algebra.calculus import places
+from msgen.algebra.chain import derivative
 from msgen.algebra.evaluate import Values
 from msgen.codegen.gauss import GaussPlan
 from msgen.codegen.kernel import Kernel
-from msgen.errors import RunError
+from msgen.errors import InputError, RunError
 from msgen.kernels.units import natural_units
 from msgen.runtime.setup import Setup
 from msgen.schemes.cell_grid import CellGrid
 from msgen.schemes.equations import has_constant_K, rates
 from msgen.schemes.grid import Grid
-from msgen.schemes.linear import split_linear
 from msgen.schemes.nodal import total_K
 from msgen.schemes.stages import PER_DT, entry
 from msgen.schemes.units import ties
@@ -33,6 +35,10 @@ from msgen.symbolic.structure import Structure
 
 TOLERANCE = 1e-11
 _WAVES = 3  # random data hold this many wavenumbers in each direction
+_OPPOSITE = (
+    "M pairs even fields with odd ones, so the 2-form pairs a solution between these walls with one between\n"
+    "walls of the opposite parities, as conducting walls go with magnetic ones."
+)
 
 
 @dataclass(frozen=True)
@@ -66,20 +72,23 @@ class DiscreteReport:
 def verify_discrete(kernel: Kernel, setup: Setup, seed: int = 0, steps: int = 3) -> DiscreteReport:
     structure, grid, arguments = kernel.structure, setup.grid, setup.stepper_arguments
     trial = _Trial(kernel, grid, arguments, np.random.default_rng(seed))
-    residuals = {"2-form": _two_form(trial, steps)}
-    if _is_linear(structure):
+    flips = _pairing(trial)
+    other = _opposite(trial, flips) if (flips < 0).any() else None
+    residuals, remarks = {"2-form": _two_form(trial, steps, other)}, [_OPPOSITE] if other else []
+    if _has_momentum_law(structure):
         residuals["momentum"] = _momentum(trial, steps)
     extent = "cell by cell" if isinstance(grid, CellGrid) else "in total"
     scheme = f"{kernel.space!r} in space and {kernel.time!r} in time"
-    report = DiscreteReport(residuals, f"{structure.name} with {scheme}, {extent}, over {steps} steps")
-    remarks = [f"These are the conformal laws, with decay at the rate {2 * trial.damping:.6g}."] * bool(
-        trial.damping
-    )
-    if not report.ok and structure.forced and structure.damping is None:
-        remarks += ["The model's forces are a source of the 2-form, so the equations do not keep it either."]
-    elif not report.ok and abs(trial.damping * setup.dt) > 1:
-        remarks += [f"The scheme keeps that rate only for dt up to {1 / abs(trial.damping):.3g}."]
-    return replace(report, _remarks=tuple(remarks))
+    if trial.damping:
+        remarks.append(f"These are the conformal laws, with decay at the rate {2 * trial.damping:.6g}.")
+    if residuals["2-form"] > TOLERANCE and structure.forced and structure.damping is None:
+        remarks.append(
+            "The model's forces are a source of the 2-form, so the equations do not keep it either."
+        )
+    elif residuals["2-form"] > TOLERANCE and abs(trial.damping * setup.dt) > 1:
+        remarks.append(f"The scheme keeps that rate only for dt up to {1 / abs(trial.damping):.3g}.")
+    heading = f"{structure.name} with {scheme}, {extent}, over {steps} steps"
+    return DiscreteReport(residuals, heading, tuple(remarks))
 
 
 class _Trial:
@@ -166,10 +175,48 @@ def _form(matrix: sp.Matrix, values: Values, U: NDArray, V: NDArray) -> NDArray:
     return sum((values(c) * U[a] * V[b] for (a, b), c in matrix.todok().items()), np.zeros(U.shape[1:]))
 
 
-def _two_form(trial: _Trial, steps: int) -> float:
-    before, residuals = [trial.waves(trial.evolving) for _ in range(2)], []
+def _pairing(trial: _Trial) -> NDArray:
+    """By direction, −1 if M pairs fields of opposite parity, and else 1.
+
+    Between such walls the 2-form of two solutions is odd, and has a flux through them. That of two solutions
+    of opposite parities has none, but they solve the same linearised equations only if the model is linear.
+    """
+    structure, walls = trial.structure, trial.arguments.get("walls")
+    if walls is None:
+        return np.ones(structure.jet.dimension, int)
+    signs = np.unique(
+        [np.where(walls[0, :, a] == walls[0, :, b], 1, -1) for a, b in structure.M.todok()], axis=0
+    )
+    if len(signs) > 1 or (signs.min() < 0 and not _has_linear_equations(structure)):
+        raise InputError(
+            "The 2-form of this model flows through the walls, so it has no law in total between them. "
+            "Measure it on a periodic problem."
+        )
+    return signs[0]
+
+
+def _has_linear_equations(structure: Structure) -> bool:
+    """They may have sources."""
+    forces = [force for part in structure.parts for force in part.force]
+    coefficients = [derivative(force, variable) for force in forces for variable in places(force)]
+    return not places(sp.Tuple(*coefficients, *(K for part in structure.parts for K in part.K)))
+
+
+def _opposite(trial: _Trial, flips: NDArray) -> _Trial:
+    walls, initial = trial.arguments["walls"] * flips[:, None], np.zeros_like(trial.arguments["initial"])
+    return _Trial(
+        trial.kernel, trial.grid, trial.arguments | {"walls": walls, "initial": initial}, trial.random
+    )
+
+
+def _two_form(trial: _Trial, steps: int, other: _Trial | None = None) -> float:
+    """`other` carries the second tangent, on the same increments."""
+    before, residuals = [each.waves(trial.evolving) for each in (trial, other or trial)], []
+    if other:
+        other.random = deepcopy(trial.random)
     for _ in range(steps):
-        stages, images = trial.step(before)
+        stages, images = trial.step(before[:1] if other else before)
+        images += other.step(before[1:])[1] if other else []
         after, ends = zip(*images, strict=True)
         residuals.append(trial.residual(before, after, stages, ends))
         before = [image * np.exp(np.clip(trial.damping * trial.stepper.dt, -1, 1)) for image in after]
@@ -199,21 +246,16 @@ def _momentum(given: _Trial, steps: int) -> float:
     return float(np.max(residuals))
 
 
-def _is_linear(structure: Structure) -> bool:
+def _has_momentum_law(structure: Structure) -> bool:
     """Whether z and its slopes solve the linearised equations, and those keep a 2-form law."""
-    jet = structure.jet
-    if not has_constant_K(structure) or structure.M.has(*jet.x) or structure.nonlocal_:
-        return False
-    if any(noise.modes is not None for noise in structure.noises) or (
-        structure.forced and structure.damping is None
-    ):
-        return False
-    variables = {*jet.z, *(slope for i in range(jet.dimension) for slope in jet.slopes(i))}
-    return not any(
-        force.has(*jet.x) or split_linear(sp.expand(force), variables, variables)[1] != 0
-        for part in structure.parts
-        for force in part.force
+    forces = sp.Tuple(*(force for part in structure.parts for force in part.force))
+    varies = any(noise.modes is not None for noise in structure.noises) or sp.Tuple(forces, structure.M).has(
+        *structure.jet.x
     )
+    if varies or structure.nonlocal_ or (structure.forced and structure.damping is None):
+        return False
+    at_rest = forces.xreplace(dict.fromkeys(places(forces), sp.S.Zero))
+    return has_constant_K(structure) and _has_linear_equations(structure) and not any(map(sp.expand, at_rest))
 
 
 def _basis(grid: Grid, direction: int, parity: int) -> NDArray:

@@ -96,6 +96,25 @@ def test_each_field_converges_on_its_own_scale(size, parameters):
     assert abs(solution(size, parameters) - solution(1, {c: parameters[c]})).max() < 1e-11
 
 
+@pytest.mark.parametrize(
+    "boundary", [msgen.Periodic(), msgen.Dirichlet({psi: 0, u: 0})], ids=["ring", "ends"]
+)
+def test_round_off_of_a_strong_field_stays_out_of_a_weak_one(boundary):
+    def solution(size):
+        problem = Problem(TURN, 25, {psi: size * sp.sin(x), u: sp.sin(x), v: 0}, 0.5, 0.05, boundary)
+        return end(probe_in_a_wave(), problem)["psi"].values
+
+    assert not solution(0).any()
+    assert abs(solution(1e-9) * 1e9 - solution(1e-15) * 1e15).max() < 1e-12
+
+
+@cache
+def probe_in_a_wave():
+    H = Abs(psi.diff(x)) ** 2 + u * Abs(psi) ** 2 + (v**2 - w**2) / 2 + w * u.diff(x)
+    action = I * conjugate(psi) * d(psi) + v * d(u) - H * dt + c * v * u.diff(x) * dW
+    return msgen.generate(msgen.Model(action, [psi, u, v, w], {c: 0.02}))
+
+
 def test_field_that_is_only_round_off_settles():
     """a and 3b are equal but for round-off, and only their difference drives q."""
     a, b, q, p_a, p_b, p_q = fields = msgen.fields("a b q p_a p_b p_q")

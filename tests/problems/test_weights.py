@@ -1,6 +1,9 @@
 """An M or a K that depends on x, an axis as an end, and conditions on combinations of fields."""
 
+import re
+import warnings
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -60,6 +63,14 @@ def test_radial_condensate_keeps_its_weighted_mass_and_the_two_form_of_each_cell
     mass = (result["x"].values * abs(result["psi"].values) ** 2).sum(axis=-1)
     assert abs(mass / mass[0, 0] - 1).max() < 1e-13 < abs(result["psi"][0, -1] - result["psi"][1, -1]).max()
     assert 0 < solver.verify_discrete(condensate()).residuals["2-form"] < 1e-11
+
+
+def test_example_in_the_manual_runs_without_a_warning():
+    page = (Path(__file__).parents[2] / "docs" / "gauss.md").read_text(encoding="utf-8")
+    names = {}
+    with warnings.catch_warnings(action="error", category=msgen.MsgenWarning):
+        exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), names)
+    assert names["report"].ok
 
 
 def test_axis_needs_no_condition():
@@ -145,6 +156,15 @@ def test_mode_of_a_drum_whose_axis_is_left_free():
     )
     r, found = last(solver, problem, "u")
     assert abs(found - j0(k * r) * np.cos(k)).max() < 2e-4
+
+
+def test_damped_mode_of_a_sphere_with_an_axis_at_each_end():
+    action = sp.sin(x) * (I * conjugate(psi) * d(psi) - Abs(psi.diff(x)) ** 2 * dt)
+    solver = msgen.generate(msgen.Model(action, [psi], forces={psi: I * sp.sin(x) * psi * dt / 2}))
+    problem = Problem({x: (0, sp.pi)}, 100, {psi: sp.cos(x)}, 1, 0.01, Dirichlet({}))
+    angle, found = last(solver, problem, "psi")
+    assert abs(found - np.cos(angle) * np.exp(-2j - 0.5)).max() < 1e-3
+    assert solver.verify_discrete(problem).ok
 
 
 def test_viscous_string_needs_conditions_only_on_its_displacement():

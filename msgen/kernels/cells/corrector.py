@@ -2,6 +2,7 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Iterable
 from typing import Any
 
 from msgen.kernels.cells.equations import CellMathematics, CellWork
@@ -31,11 +32,15 @@ class Corrector:
 
     def normalised(self, row: Row) -> Row:
         """An equation with coefficients of order 1, so that reflections treat all equations alike."""
-        scale = 1 / sum(abs(value) * self._unit(column) for column, value in row.items() if column != ONE)
+        scale = 1 / sum(
+            abs(value) * self.units[_unknown(column)] for column, value in row.items() if column != ONE
+        )
         return {column: scale * value for column, value in row.items()}
 
-    def _unit(self, column: Any) -> Real:
-        return self.units[column[1] if isinstance(column, tuple) else column]
+    def by_family(self, columns: Iterable[Any]) -> list[Any]:
+        """A reflection mixes its first row into all the others, and with it that row's round-off. So each
+        column must meet a row of its own family, which it does if both are put in this order."""
+        return sorted(columns, key=lambda column: self.family[_unknown(column)])
 
     def weigh(self, rows: list[Row]) -> list[Row]:
         """Note how strongly other families enter a cell's first equations, and pass the rows on."""
@@ -75,19 +80,22 @@ class Corrector:
         judge(self.work, change, size, newton=True, patience=patience, slowest=0.6)
 
     def _driven(self, sizes: dict[int, Real]) -> dict[int, Real]:
-        """The size to which the other families could bring each, directly or through one another."""
-        families, driven = self.cell.families, dict.fromkeys(sizes, 0.0)
-        links = [
-            (a, f) for a, f in sorted(self.linked) if f != families[a] and (a, families[a]) in self.linked
-        ]
-        gains = {
-            (a, f): self.terms[a, f].value / (self.terms[a, families[a]].value + 1e-300) for a, f in links
-        }
+        """The size to which the other families could bring each, directly or through one another.
+
+        Reflections pass round-off along a link in both directions.
+        """
+        families, driven, links = self.cell.families, dict.fromkeys(sizes, 0.0), []
+        for a, f in sorted(self.linked):
+            if f != families[a] and (a, families[a]) in self.linked:
+                gain = self.terms[a, f].value / (self.terms[a, families[a]].value + 1e-300)
+                links += [(families[a], f, gain), (f, families[a], gain)]
         for _ in range(len(sizes) - 1):
             driven = {
-                own: sum(
-                    gain * (sizes[f] + driven[f]) for (a, f), gain in gains.items() if families[a] == own
-                )
-                for own in sizes
+                to: sum(gain * (sizes[f] + driven[f]) for g, f, gain in links if g == to) for to in sizes
             }
         return driven
+
+
+def _unknown(column: Any) -> int:
+    """Columns at the ends are pairs, of which the second is the unknown."""
+    return column[1] if isinstance(column, tuple) else column

@@ -79,6 +79,10 @@ def orthogonal_sweep(method: CellEquations, work: CellWork, k: Index, patience: 
     inside, columns = width - edge, width + 2 * edge + 1
     place: Row = {c: c + inside if c < edge else c - edge if c < width else c for c in range(width + edge)}
     place[ONE] = columns - 1
+    # Each equation goes to the row of an unknown of its family.
+    size = len(method.system.components)
+    equations = sorted(range(width), key=lambda i: method.mathematics.families[i % size])
+    row_of = {i: place[j] for i, j in zip(equations, corrector.by_family(range(width)), strict=True)}
     for i in loop(0, edge):
         for j in loop(width, columns):
             block[width + i, j] = 0.0
@@ -91,7 +95,7 @@ def orthogonal_sweep(method: CellEquations, work: CellWork, k: Index, patience: 
                 block[i, j] = 0.0
         for i, row in enumerate(corrector.weigh(method.linearise(work, step, n))):
             for column, value in corrector.normalised(row).items():
-                block[i, place[column]] = value
+                block[row_of[i], place[column]] = value
         for i in loop(width, width + edge):
             for j in loop(0, inside):
                 block[i, j] = 0.0
@@ -106,7 +110,8 @@ def orthogonal_sweep(method: CellEquations, work: CellWork, k: Index, patience: 
     order = [*itertools.product((1, 0), range(edge)), ONE]
     carried = [{column: block[width + i, width + j] for j, column in enumerate(order)} for i in range(edge)]
     conditions = [corrector.normalised(row) for row in method.conditions(work, k)]
-    ends = solve_dense(block, conditions + carried, order[:-1])
+    rows, unknowns = dict(zip(order[:-1], conditions + carried, strict=True)), corrector.by_family(order[:-1])
+    ends = solve_dense(block, [rows[column] for column in unknowns], unknowns)
 
     known = work.front
     corrector.apply(cells, {j: ends[1, j] for j in range(edge)})

@@ -67,19 +67,27 @@ class Front:
         for row in rows:
             for j in self.sweep.bound:
                 substitute(row, j, front[j])
-        pivots, spare = (
-            self.sweep.pivots,
-            [row for i, row in enumerate(rows) if i not in dict(self.sweep.pivots)],
+        pivots, families, family = (
+            dict(self.sweep.pivots),
+            self.corrector.cell.families,
+            self.corrector.family,
         )
-        solved = eliminate(
-            [rows[i] for i, _ in pivots], [(i, column) for i, (_, column) in enumerate(pivots)]
-        )
-        spare = [self.corrector.normalised(_through(row, solved)) for row in spare]
-        spare += [_through(front[j], solved) for j in self.sweep.undecided]
+        solved = eliminate([rows[i] for i in pivots], list(enumerate(pivots.values())))
+        spare = [
+            (families[i % len(families)], self.corrector.normalised(_through(row, solved)))
+            for i, row in enumerate(rows)
+            if i not in pivots
+        ]
+        spare += [(family[j], _through(front[j], solved)) for j in self.sweep.undecided]
         for column in [*range(len(front), self.width), *self.sweep.undecided]:
             if column not in solved:
-                solved[column] = _reflect(spare, column)
-        moved = dict(zip(self.sweep.undecided, spare, strict=True))
+                spare.sort(key=lambda pair: pair[0] != family[column])
+                solved[column] = _reflect([row for _, row in spare], column)
+                del spare[0]
+        spare.sort(key=lambda pair: pair[0])
+        moved = {
+            j: row for j, (_, row) in zip(self.corrector.by_family(self.sweep.undecided), spare, strict=True)
+        }
         moved |= {j: _through(solved[self.width + j], solved) for j in self.sweep.bound}
         moved |= {j: _through(front[j], solved) for j in self.free if coupled}
         for j, row in moved.items():
@@ -111,7 +119,7 @@ def _through(row: Row, solved: dict[Any, Row]) -> Row:
 
 
 def _reflect(rows: list[Row], column: int) -> Row:
-    """Gather a column into the first row, take that row away, and solve it for the column."""
+    """Gather a column into the first row, and solve that for the column."""
     v = [row.pop(column, 0.0) for row in rows]
     diagonal, v[0], scale = reflection(v[0], sum(entry * entry for entry in v))
     for j in dict.fromkeys(j for row in rows for j in row):
@@ -119,7 +127,7 @@ def _reflect(rows: list[Row], column: int) -> Row:
         for entry, row in zip(v, rows, strict=True):
             row[j] = row.get(j, 0.0) + entry * image
     scale *= -v[0]
-    return {j: scale * value for j, value in rows.pop(0).items()}
+    return {j: scale * value for j, value in rows[0].items()}
 
 
 @routine
@@ -149,9 +157,9 @@ def riccati_sweep(method: CellEquations, work: CellWork, k: Index) -> None:
     ends = {(0, j): rows[j] if j in front.free else {("far", j): 1.0} for j in range(cell.edge)}
     ends |= {(1, j): rows[j] if j in sweep.bound else {j: 1.0} for j in range(cell.edge)}
     conditions = [corrector.normalised(_through(row, ends)) for row in method.conditions(work, k)]
-    solution = solve_dense(
-        work.block, conditions + [rows[j] for j in sweep.undecided], front.near + front.far
-    )
+    equations = dict(enumerate(conditions)) | {("far", j): rows[j] for j in sweep.undecided}
+    ordered = [equations[i] for i in corrector.by_family(equations)]
+    solution = solve_dense(work.block, ordered, corrector.by_family(front.near + front.far))
 
     # A coupling that has grown means that the waves do not run as the pivots assume.
     stable = compare(front.coupling(), "<", UNSTABLE)

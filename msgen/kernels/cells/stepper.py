@@ -129,6 +129,10 @@ class CellStepper(BaseStepper):
         else:
             named = {a for target, *_ in dirichlet for a in combination(target)}
             require(len(dirichlet) == len(cell.nodal) and named <= set(cell.nodal), "dirichlet", "entries")
+            # As with periodicity, each row belongs to the family of the nodal value of its number.
+            own = sorted(dirichlet, key=lambda condition: cell.families[min(combination(condition[0]))])
+            ranks = np.argsort(np.argsort([cell.families[a] for a in cell.nodal], kind="stable"))
+            dirichlet = [own[rank] for rank in ranks]
             self.end_data = dict(enumerate(self._at_stage(f, node) for node in times for *_, f in dirichlet))
         work.ends = end_conditions(cell.nodal, len(times), cell.gauges, dirichlet)
         if dirichlet is None:

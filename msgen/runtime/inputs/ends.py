@@ -155,12 +155,10 @@ class Ends:
                 rate = value.source if value.source == 0 else value.rate
                 self._add(structure.names[a], velocity, side, self._value(structure.names[a], rate, side))
         fluxes = [a for a in nodal.components if a in structure.auxiliary]
-        for side in {0, 1} - {side for _, side in found}:
-            known = self._values | {structure.jet.t: self._problem.t_start}
-            if len(found) + len(fluxes) == len(nodal.components) and is_axis(
-                structure, known, self._grid, side
-            ):
-                found |= {(a, side): self._value(structure.names[a], sp.S.Zero, side) for a in fluxes}
+        known, free = self._values | {structure.jet.t: self._problem.t_start}, {0, 1} - {s for _, s in found}
+        axes = [side for side in free if is_axis(structure, known, self._grid, side)]
+        if len(found) + len(axes) * len(fluxes) == len(nodal.components):
+            found |= {(a, s): self._value(structure.names[a], sp.S.Zero, s) for a in fluxes for s in axes}
 
     def _expression(self, target: Any) -> sp.Expr:
         z, nodal = sp.Matrix(self._structure.jet.z), self._nodal
