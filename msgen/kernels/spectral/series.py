@@ -160,7 +160,7 @@ class Series:
         return Line(*(self.scratch.first.real.table(self.table + size * (row + i)) for i in range(2)))
 
     def _in_order(self, strip: Strip) -> Strip:
-        """A sine series comes in reverse. A flat strip cannot be turned round, so there `_ordered` does it."""
+        """A sine series comes in reverse. A flat strip cannot be turned round, and needs `_ordered`."""
         backwards = Strip(strip.address + self.n * strip.stride, strip.stride * -1)
         return strip if self.flat else strip.unless((self.parity < 0).any(), backwards)
 
