@@ -91,7 +91,7 @@ class BaseStepper(ABC):
         self.member_of_lane = np.minimum(np.arange(LANES), members - 1)
         self.layout = self._choose_layout(alone and members == 1)
         self.team = self.layout.team(self.shape, threads)
-        self.method: Any = self._method(self.layout)
+        self.method: Any = self._method(self.layout, *self._options())
         mesh = np.array(np.meshgrid(*self.points(), indexing="ij"))
         x = self.layout.on_points(mesh)
         self.work: Any = self.work_class(
@@ -225,6 +225,10 @@ class BaseStepper(ABC):
 
     def _stages(self) -> Any:
         return None
+
+    def _options(self) -> tuple[Any, ...]:
+        """What else the method is compiled for."""
+        return ()
 
     def _choose_layout(self, alone: bool) -> Layout:
         return Layout(by_member=self.system.dimension == 1)

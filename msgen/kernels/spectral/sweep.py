@@ -41,7 +41,7 @@ class Sweep:
         self.entry = entry = {
             name: work.sweeps[int(inverse), axis, column] for column, name in enumerate(SWEEP)
         }
-        walls, real, line = hasattr(work, "enclosed"), transform.real, transform.dimension == 1
+        walls, real, line = hasattr(work, "clears"), transform.real, transform.dimension == 1
         occurs = [not (line and (real or walls)), real and not (line and walls), walls]
         self.periodic, self.halving, self.walled = (
             entry["kind"].equals(kind) if occurs[kind] else NEVER for kind in (PERIODIC, HALVING, WALLED)

@@ -45,10 +45,12 @@ class Transform:
         forward_parity: Any = None,
         inverse_parity: Any = None,
         planes: int | None = None,
+        clears: bool = True,
     ) -> dict[str, NDArray]:
         """The arrays to add to the work, for up to `rows` rows. Parities are (rows, directions).
 
         `planes` promises that the spectra given to `to_physical` are zero beyond so many modes of axis 0.
+        Walls all round fill only one part of each real row's spectrum, and `clears` zeroes the other.
         """
         arrays = plan_sweeps(space, self.layout.batch, self.flat, team == 1 and planes is None, planes)
         sweeps = dict(zip(SWEEP, arrays["sweeps"][0].T, strict=True))
@@ -59,7 +61,7 @@ class Transform:
         arrays["scratch"] = self.layout.rows(SCRATCH_ROWS * team, longest + LANES)
         arrays["spare"] = spare.reshape(spares, 2 * rows, *spare.shape[1:])
         if any(space.walled):  # without this array, no code is emitted for walls
-            arrays["enclosed"] = np.array([all(space.walled)], np.int64)
+            arrays["clears"] = np.array([clears and all(space.walled)], np.int64)
         named = {f"{self.name}_{name}": array for name, array in arrays.items()}
         return named | self.routes(space, rows, forward_parity, inverse_parity)
 
@@ -85,9 +87,8 @@ class Transform:
     @routine
     def _sweep(self, work: Any, rank: Index, rows: Index, *arrays: Index, inverse: bool) -> None:
         last = self.dimension - 1
-        if self.real and not inverse and hasattr(work, "enclosed"):
-            # Walls all round fill only the real or the imaginary part of each row.
-            for row in loop(0, rows * work.enclosed[0]):
+        if self.real and not inverse and hasattr(work, "clears"):
+            for row in loop(0, rows * work.clears[0]):
                 idle = Array.at(arrays[2] + (4 * row + 1 - work.rows[0, last, row, 1]) * arrays[3])
                 for i in loop(*share(work, rank, arrays[3] // VECTOR_BYTES)):
                     idle[i] = 0.0
