@@ -243,3 +243,20 @@ def test_a_store_that_msgen_did_not_make_is_refused(tmp_path):
     xr.Dataset({"a": ("i", [1.0])}).to_zarr(tmp_path / "run.zarr", zarr_format=2)
     with pytest.raises(InputError, match="not a store that msgen started"):
         run(out=tmp_path / "run.zarr", resume=True)
+
+
+def test_a_store_of_other_tables_or_forces_is_refused(tmp_path):
+    model, points = ring().model, np.linspace(0, 7, 30)
+    options = {"out": tmp_path / "run.zarr", "resume": True, "seed": 0}
+
+    def weighted(height):
+        return {"weighted": msgen.tabulated({x: points}, height * np.cos(points)) * model.fields[0]}
+
+    first = run(observables=weighted(1), **options)
+    assert_same(run(observables=weighted(1), **options), first)
+    with pytest.raises(InputError, match="These differ.*table"):
+        run(observables=weighted(1.001), **options)
+    forces = {model.fields[0]: model.fields[1] * msgen.dt}
+    forced = msgen.Model(model.action, model.fields, model.parameters, name="ring", forces=forces)
+    with pytest.raises(InputError, match="These differ.*forces"):
+        msgen.generate(forced).run(problem(), observables=weighted(1), **options)
