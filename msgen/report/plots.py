@@ -202,4 +202,4 @@ def _swept(sweep: dict[str, xr.Dataset]) -> list[Callable[[Axes], None]]:
 
 def _label(series: Series) -> str:
     label = plain(f"change in {series.label}" if series.role == "integral" else series.label)
-    return f"{label}\n(with boundary flux)" if series.comment else label
+    return f"{label}\n(need not be constant)" if series.comment else label

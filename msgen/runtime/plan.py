@@ -82,7 +82,14 @@ def make_plan(kernel: "Kernel", densities: Densities, request: Request) -> Plan:
     structure, problem = kernel.structure, request.problem
     shape, varied = shape_of(structure, kernel.space, problem), variety(structure, kernel.space, problem)
     contents = list_contents(
-        structure, shape, densities.tracked, densities.observables, problem, request.keep, varied.swept
+        structure,
+        shape,
+        densities.tracked,
+        densities.conserved,
+        densities.observables,
+        problem,
+        request.keep,
+        varied.swept,
     )
     paths = Paths(contents.channels, problem.dt, area=kernel.time.area, t_start=problem.t_start)
     ensemble = choose_members(request, paths, varied)

@@ -142,3 +142,23 @@ def test_no_order_is_claimed_from_sampling_noise_or_round_off():
     noise = np.random.default_rng(0).normal(size=(4, 100)) * SIZES[:, None]
     assert np.isnan(weak_errors(SIZES, noise, np.zeros(100)).order)
     assert np.isnan(strong_errors(SIZES, 1e-15 * noise, np.ones(100)).order)
+
+
+def test_a_finer_grid_is_interpolated_between_walls_and_across_a_jump_that_moves():
+    (phi,) = msgen.fields("phi")
+    drift = phi.diff(x) ** 3 - phi.diff(x, 2) ** 2 / 2
+    action = phi.diff(x) * msgen.d(phi) / 2 + drift * msgen.dt + phi * msgen.dW / 3
+    moving = msgen.Problem({x: (0, 2 * sp.pi)}, 7, {phi: sp.sin(x) / 4}, 0.1, 0.01)
+    wave = msgen.Model((u.diff(t) ** 2 - u.diff(x) ** 2 - u**4) * msgen.dt, [u])
+    walled = msgen.Problem(
+        {x: (0, sp.pi)}, 8, {u: sp.sin(x), u.diff(t): 0}, 0.1, 0.01, msgen.Dirichlet({u: 0})
+    )
+    for model, given in [(msgen.Model(action, [phi]), moving), (wave, walled)]:
+        study = msgen.generate(model, Fourier()).converge(given, "cells", levels=2, members=2, seed=0)
+        assert study.strong.errors[1] < 1e-7
+
+
+def test_an_observable_that_no_formula_gives_is_measured_against_a_finer_run():
+    solver, given = string(cells=16, dt=0.25, exact={u: STANDING}, parameters={"sigma": 0})
+    study = solver.converge(given, levels=2, members=2, observables={"with W": sp.Symbol("W") ** 2 * u**2})
+    assert study.weak["with W"].errors[1] < study.weak["with W"].errors[0] / 3

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,21 +11,41 @@ from numpy.typing import NDArray
 from sympy.core.function import AppliedUndef
 
 from msgen.algebra.evaluate import Values
+from msgen.algebra.jet import path_of
+from msgen.algebra.operators import Multiplier
 from msgen.runtime.observing.exact import norm
 from msgen.runtime.setup import Setup
 from msgen.schemes.constraints import held
+from msgen.schemes.fourier_grid import FourierGrid
 from msgen.schemes.grid import Grid
 from msgen.schemes.tableau import Fourier, Gauss
 
 
-def interpolate(values: NDArray, fine: Grid, coarse: Grid, jumps: NDArray) -> NDArray:
-    """Values (members, components, *points) at the coarse points, far more accurately than the scheme."""
+def interpolate(values: NDArray, fine: Grid, coarse: Grid, setup: Setup, component: int) -> NDArray:
+    """A component, as (members, *points), at the coarse points, far more accurately than the scheme."""
     if fine == coarse:
         return values
-    ramps = [
-        np.array([grid.ramp(jump) + np.zeros(grid.shape) for jump in jumps.T]) for grid in (fine, coarse)
-    ]
-    return fine.interpolate(values - ramps[0], coarse) + ramps[1]
+    if not isinstance(fine, FourierGrid):
+        return fine.interpolate(values, coarse)
+    walls, jumps = (setup.stepper_arguments[name] for name in ("walls", "jumps"))
+    onto = partial(
+        fine.interpolate, onto=coarse, parity=None if walls is None else tuple(walls[0][:, component])
+    )
+    ramps: Any = 0.0
+    for direction, unit in enumerate(np.eye(len(fine.shape))):
+        jump = jumps[direction, component] + np.zeros_like(values)
+        if (component, direction) in setup.observe.auxiliaries.moving:
+            jump[...] = _jump_of(values, fine.ramp(unit), fine.axes[direction])
+        if jump.any():
+            values, ramps = values - jump * fine.ramp(unit), ramps + onto(jump) * coarse.ramp(unit)
+    return onto(values) + ramps
+
+
+def _jump_of(values: NDArray, ramp: NDArray, axis: int) -> NDArray:
+    """A result does not hold a jump that has moved, but the highest modes of each line are its ramp's."""
+    high = range(values.shape[axis] // 3 + 1, values.shape[axis] // 2 + 1)
+    modes, unit = (np.fft.rfft(part, axis=axis).take(high, axis) for part in (values, ramp))
+    return (modes * unit.conj()).real.sum(axis, keepdims=True) / max((abs(unit) ** 2).sum(), 1e-300)
 
 
 class ExactReference:
@@ -46,6 +67,8 @@ class ExactReference:
         opaque = tabulated or any(formula.has(AppliedUndef) for _, _, formula in exact.formulas)
         self.densities: dict[str, sp.Expr] = {}
         for name, density in densities.items():
+            if density.has(Multiplier) or any(map(path_of, density.free_symbols)):
+                continue  # the finer run measures it
             unmixed = all(
                 reduction.z[a] == self._jet.z[a] for a in held(self._jet, reduction.reduced(density))
             )

@@ -183,10 +183,10 @@ def _against_finest(
 ) -> list[NDArray]:
     """Each member's relative error at each level, and then its norm in the last run."""
     compared, fine = _compared(structure), _components(structure, results[-1])
-    jumps, gauges = setup.stepper_arguments["jumps"][:, compared], setup.gauges[compared]
     errors = []
     for grid, result in zip(grids[:-1], results, strict=False):
-        reference = interpolate(fine, grids[-1], grid, jumps)
+        parts = [interpolate(fine[:, i], grids[-1], grid, setup, a) for i, a in enumerate(compared)]
+        reference, gauges = np.stack(parts, axis=1), setup.gauges[compared]
         errors.append(relative_error(grid, _components(structure, result), reference, gauges))
     return [*errors, norm(grids[-1], fine)]
 
@@ -201,7 +201,8 @@ def _compared(structure: Structure) -> list[int]:
 def _squares(structure: Structure, setup: Setup) -> dict[str, sp.Expr]:
     """A field with a jump is passed over: the quadrature's error in its square would hide the scheme's."""
     compared, jumps = _compared(structure), setup.stepper_arguments["jumps"]
-    chosen = [a for a in compared if not jumps[:, a].any()] or compared
+    moving = {a for a, _ in setup.observe.auxiliaries.moving}
+    chosen = [a for a in compared if not jumps[:, a].any() and a not in moving] or compared
     return {f"{structure.names[a]}**2": structure.z[a] ** 2 for a in chosen[:3]}
 
 

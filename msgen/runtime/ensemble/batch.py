@@ -139,7 +139,7 @@ class Batch:
             if self.step < job.saves[reached]:
                 self._advance(job, int(job.saves[reached]) - self.step)
             if self.step == job.saves[reached]:
-                waiting.append((self._state(), self._W))
+                waiting.append((state := self._state(), self._W))
             if len(waiting) == group or not self.step:
                 self._observe(job, waiting, values, first)
             if perf_counter() > deadline or (stop is not None and stop.is_set()):
@@ -154,7 +154,9 @@ class Batch:
         values = {name: array[:, : self.saved - first] for name, array in values.items()}
         if self.saved < len(job.saves):
             return Leg(self, times, values)
-        status = np.maximum(failed_at, 0)
+        status, arguments = np.maximum(failed_at, 0), self._setup(job).stepper_arguments
+        final = state[:, : job.kernel.structure.jet.size]
+        self.findings |= Findings(frozenset(job.kernel.doubts(arguments, job.setup.steps, final)))
         if job.reusing and len(self.rows) == job.kernel.batch and not status.any():
             job.idle.append(self._stepper)
         self._stepper, self._recent, self._drawn = None, {}, None

@@ -1,7 +1,7 @@
 """Which variables a result holds, and what they are called. It knows no values."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass
 from math import prod
 
@@ -13,6 +13,7 @@ from msgen.errors import InputError
 from msgen.runtime.inputs.fields import saved_fields
 from msgen.runtime.problem import Dirichlet, Problem
 from msgen.symbolic.structure import Structure
+from msgen.symbolic.translate import to_user
 
 # For each choice of `keep`, the roles that are saved member by member.
 KEPT = {
@@ -90,6 +91,7 @@ def list_contents(
     structure: Structure,
     shape: tuple[int, ...],
     integrals: Mapping[str, sp.Expr],
+    conserved: Container[str],
     observables: Iterable[str],
     problem: Problem,
     keep: str,
@@ -129,7 +131,9 @@ def list_contents(
         )
         dtype = complex if role == "field" and len(fields[label]) == 2 else float
         statistics = (claim(f"{name}_mean"), claim(f"{name}_stderr")) if averaged else ()
-        comment = _leak(structure, problem, integrals[label]) if role == "integral" else ""
+        comment = (
+            _leak(structure, problem, integrals[label], label in conserved) if role == "integral" else ""
+        )
         quantities.append(Quantity(name, label, role, dims, size, dtype, kept, statistics, comment))
     # A list of coordinates is split at white space.
     parameters = {label: claim(re.sub(r"\s", "_", label)) for label in swept}
@@ -149,13 +153,15 @@ def channel_count(noises: Iterable[tuple[str, int | None]]) -> int:
     return sum(1 if count is None else count for _, count in noises)
 
 
-def _leak(structure: Structure, problem: Problem, density: sp.Expr) -> str:
+def _leak(structure: Structure, problem: Problem, density: sp.Expr, proved: bool) -> str:
     """A law is local. Its integral is constant only if the fluxes at opposite ends cancel."""
+    if proved and structure.damping is not None and structure.damping != 0:
+        return f"decays as exp(-2 γ t), with γ = {to_user(structure, structure.damping)}"
     if isinstance(problem.boundary, Dirichlet):
         return "changes by whatever flows through the ends"
     if density.has(*structure.jet.x):
         return "holds a coordinate, so it is constant only while the solution stays off the edges of the box"
-    return ""
+    return "" if proved else "is not proved to be constant: msgen derive gives its law"
 
 
 def _storable(label: str) -> str:
