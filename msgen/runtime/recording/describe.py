@@ -110,9 +110,10 @@ def identity(job: Job, ensemble: Ensemble, sweep: Sweep, attrs: Mapping[str, Any
     }
     times = setup.t_start + np.linspace(0, setup.steps * setup.dt, 1009)
     M = job.kernel.structure.M
+    evolving = [a for a in range(M.rows) if any(M.row(a))]
     data = {
         "domain": np.array(arguments["domain"], dtype=float),
-        "initial data": np.asarray(arguments["initial"])[[a for a in range(M.rows) if any(M.row(a))]],
+        "initial data": np.asarray(arguments["initial"])[evolving],
         "jumps": np.asarray(arguments["jumps"], dtype=float),
         "boundary values": np.array([np.broadcast_to(f(times), times.shape) for _, _, f in conditions]),
         **{f"values of {quote(name, safe='')}": values for name, values in sweep.values.items()},
@@ -120,11 +121,10 @@ def identity(job: Job, ensemble: Ensemble, sweep: Sweep, attrs: Mapping[str, Any
     }
     for k, noise in enumerate(job.kernel.structure.noises):
         if noise.channels > _MOST_MODES:
-            data[f"modes of noise {k}"] = add_up(
-                arguments["modes"][k], setup.grid, _uneven(noise.channels)[None]
-            )
+            W = _uneven(noise.channels)[None]
+            data[f"modes of noise {k}"] = add_up(arguments["modes"][k], setup.grid, W)
     if setup.variety:
-        data["the members' initial data"] = _sketch(job, ensemble)
+        data["the members' initial data"] = _sketch(job, ensemble)[:, evolving]
     return settings, data
 
 
