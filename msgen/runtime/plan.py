@@ -54,7 +54,7 @@ class Plan:
         rows = range(first, min(len(self.ensemble), first + job.kernel.batch))
         if entries is None:
             return rows
-        rows, kernel = rows[: job.setup.together(entries[first : rows.stop])], self.kernel_of(first)
+        rows, kernel = rows[: job.setup.together(entries[first : rows.stop].tolist())], self.kernel_of(first)
         return range(first, next((row for row in rows if self.kernel_of(row) is not kernel), rows.stop))
 
     def kernel_of(self, row: int) -> "Kernel":

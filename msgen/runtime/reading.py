@@ -69,7 +69,7 @@ def open_store(path: Path, damaged: bool) -> xr.Dataset:
     mark = next((path / name for name in marks if (path / name).exists()), path)
     stamp = _stamp(mark)
     store = import_zarr().storage.LocalStore(path, read_only=True)  # a bare path may be parsed as a URL
-    options = {"consolidated": ours, "zarr_format": 2 if ours else None}
+    options: Any = {"consolidated": ours, "zarr_format": 2 if ours else None}
     if ours and not damaged and (lost := lost_files(path)):  # before a coordinate is read
         raise _damaged(path, lost)
     result = xr.open_dataset(store, engine="zarr", chunks=None, cache=False, **options)

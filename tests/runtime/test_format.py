@@ -1,4 +1,4 @@
-"""Files that release 0.1.0 wrote. Every later release must read them, so they are never made again."""
+"""Files in each format. Every later release must read them, so they are never made again."""
 
 import shutil
 from unittest.mock import patch
@@ -6,7 +6,7 @@ from unittest.mock import patch
 import numpy as np
 import pytest
 import xarray as xr
-from ensembles import STORED, assert_same, interrupt, problem, ring, run
+from ensembles import STORED, assert_same, interrupt, problem, ring, run, solver
 
 import msgen
 from msgen import InputError
@@ -72,6 +72,20 @@ def test_a_store_keeps_the_scale_of_the_laws_that_it_began_with(stores):
     np.testing.assert_allclose(old["mass"], 2 * np.pi)
     np.testing.assert_allclose(new["mass"], 4 * np.pi)
     assert "normalisation" not in old.attrs and new.attrs["normalisation"] == 2
+
+
+def test_a_stored_sweep_opens_and_its_unfinished_store_resumes(tmp_path):
+    """Eight members have finished, and four stand part of the way."""
+    shutil.unpack_archive(STORED / "format2.zip", tmp_path)
+    stored = msgen.open_result(tmp_path / "sweep.nc")
+    assert stored["overlap_mean"].dims == ("sweep", "time") and stored.attrs["format_version"] == 2
+    case = problem(parameters={"sigma": [0.3, 0.1, 0.2]}, t_start=0.1, t_end=0.3)
+    options = {"repeats": 4, "shared_paths": True, "seed": 3, "save_every": 8, "keep": "integrals"}
+    stepper = solver()._kernel.module.Stepper
+    with patch.object(stepper, "advance", autospec=True, side_effect=stepper.advance) as advance:
+        result = run(case, **options, out=tmp_path / "sweep.zarr", resume=True)
+    assert 0 < sum(call.args[1].size for call in advance.call_args_list) < 4 * 20
+    assert_same(result, stored)
 
 
 def test_what_is_no_result_of_this_format_is_refused(tmp_path):

@@ -52,7 +52,7 @@ def _quotas(proc: Path) -> list[int]:
 
 def _cgroups(proc: Path, controller: str) -> Iterator[Path]:
     """The folder of the process's own cgroup, and those above it, whose limits bind it too."""
-    own = {}  # by controller, which is empty in version 2
+    own: dict[str, PurePosixPath] = {}  # by controller, which is empty in version 2
     for line in _lines(proc / "cgroup"):
         _, controllers, path = line.split(":", 2)
         own |= dict.fromkeys(controllers.split(","), PurePosixPath(path))

@@ -130,9 +130,9 @@ def identity(job: Job, ensemble: Ensemble, sweep: Sweep, attrs: Mapping[str, Any
 
 def _sketch(job: Job, ensemble: Ensemble) -> NDArray:
     """For one member of each entry, a few sums over its initial data, which are too many to keep twice."""
-    entries = [0] if ensemble.entries is None else np.unique(ensemble.entries)
+    entries = [0] if ensemble.entries is None else np.unique(ensemble.entries).tolist()
     sums, seed = [], ensemble.paths.seed or 0
-    while len(entries):
+    while entries:
         count = job.setup.together(entries[: job.kernel.batch])
         initial = job.setup.of(entries[:count], [(seed, 0)] * count).stepper_arguments["initial"]
         values = np.reshape(initial, (-1, job.kernel.structure.jet.size, prod(job.contents.shape)))

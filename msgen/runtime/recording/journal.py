@@ -118,7 +118,7 @@ class Journal:
             data = file.read(8 * saved * len(rows) * width)
         if len(data) != 8 * saved * len(rows) * width or zlib.crc32(data) != checkpoint["crc"]:
             return None
-        frames, values = np.frombuffer(data, "<f8").reshape(saved, len(rows), width).swapaxes(0, 1), {}
+        frames, values = np.frombuffer(data, "<f8").reshape(saved, len(rows), width).swapaxes(0, 1), Arrays()
         for q in sorted(averaged, key=lambda q: q.name):
             part, frames = np.split(frames, [frame_bytes([q]) // 8], axis=2)
             values[q.name] = part.astype(float, order="C").view(q.dtype).reshape(len(rows), saved, *q.shape)
