@@ -1,11 +1,14 @@
-"""The examples in docs/models.md, which assert what the page says."""
+"""The examples in the pages on writing a model, which assert what the pages say."""
 
 import re
 from pathlib import Path
 
+import pytest
 
-def test_the_examples_on_writing_a_model_run():
-    page = Path(__file__).parents[2] / "docs" / "models.md"
+
+@pytest.mark.parametrize("name", ["models.md", "equations.md"])
+def test_the_examples_run(name):
+    page = Path(__file__).parents[2] / "docs" / name
     blocks = re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
     names = {}
     exec("\n".join(blocks), names)
