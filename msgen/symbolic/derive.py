@@ -97,7 +97,7 @@ def _structure(
         inconsistencies=tuple(inconsistencies(constraints, parts, action, vocabulary)),
         origin=replace(origin, proof=equivalence.proof),
         velocities=tuple(velocities.items()),
-        damping=damping(M, parts, jet.z) if action.forces else None,
+        damping=damping(M, parts, jet) if action.forces else None,
     )
 
 

@@ -15,7 +15,7 @@ from sympy.core.function import AppliedUndef
 from msgen.algebra.calculus import places, total_derivative
 from msgen.algebra.chain import partial
 from msgen.algebra.expressions import collect, shortest, tidy
-from msgen.algebra.jet import Place, place_of, symbol
+from msgen.algebra.jet import Jet, Place, place_of, symbol
 from msgen.algebra.linear import echelon
 from msgen.algebra.operators import Multiplier, gathered, is_constant, linear_terms, nodes
 from msgen.algebra.zero import is_zero
@@ -167,12 +167,13 @@ class FirstOrder:
         return self._fields[definition]
 
 
-def damping(M: sp.Matrix, parts: Sequence[Part], z: Sequence[sp.Symbol]) -> sp.Expr | None:
+def damping(M: sp.Matrix, parts: Sequence[Part], jet: Jet) -> sp.Expr | None:
     """The constant γ ≠ 0 for which applied + γMz, and the applied force of each noise, are gradients."""
     everything = sp.Tuple(*(entry for part in parts for entry in part.applied))
-    if everything.has(Multiplier) or any(J for _, J in places(everything).values()) or not is_constant(M):
+    moves = M.has(jet.t, *jet.z)
+    if everything.has(Multiplier) or any(J for _, J in places(everything).values()) or moves:
         return None
-    jacobians = [sp.Matrix([[partial(f, s) for s in z] for f in part.applied]) for part in parts]
+    jacobians = [sp.Matrix([[partial(f, s) for s in jet.z] for f in part.applied]) for part in parts]
     drift, *noises = ((jacobian.T - jacobian) / 2 for jacobian in jacobians)
     rate = next((tidy(curl / entry) for curl, entry in zip(drift, M, strict=True) if entry != 0), sp.S.Zero)
     conformal = all(is_zero(entry) for matrix in (drift - rate * M, *noises) for entry in matrix)

@@ -64,6 +64,7 @@ def test_higher_derivatives_and_multipliers_become_auxiliary_fields():
     [
         (NLS, psi, I * g * psi * dt, g),
         (NLS, psi, (I * g * psi + sp.cos(x - t)) * dt + psi * dW, g),
+        (x * NLS, psi, I * g * x * psi * dt, g),
         (WAVE, u, -g * d(u), g / 2),
         (KDV, phi, -g * phi.diff(x) * dt, g),
         (NLS, psi, I * g * x**2 * psi * dt, None),

@@ -9,8 +9,8 @@ from msgen.algebra.calculus import euler, fields_in, lower, places, substitute, 
 from msgen.algebra.expressions import tidy
 from msgen.algebra.jet import place_of, symbol
 from msgen.algebra.linear import echelon, inverse
-from msgen.algebra.operators import is_constant
-from msgen.algebra.polynomial import ZERO, Poly, multiplied, poly, total
+from msgen.algebra.operators import WAVENUMBERS, Multiplier, is_constant
+from msgen.algebra.polynomial import ZERO, Poly, generator, multiplied, poly, total
 from msgen.symbolic.inverse.equations import Equations, Term, added
 from msgen.symbolic.inverse.integration import antiderivative, integral, over_wavenumber
 
@@ -19,7 +19,13 @@ def forms(equations: Equations) -> Iterator[Equations]:
     """The equations as they are, and then the others."""
     yield equations
     for base in filter(None, (equations, without_formulas(equations, evolving_too=True))):
-        others = (base is not equations and base, solved(base), _weighted(base), _integrated(base))
+        others = (
+            base is not equations and base,
+            solved(base),
+            _weighted(base),
+            _integrated(base),
+            _local(base),
+        )
         yield from (form for form in others if form)
 
 
@@ -87,6 +93,29 @@ def _integrated(equations: Equations) -> Equations | None:
         row = exact + multiplied(over_wavenumber(sp.S.One, i), rest)
         terms += [Term({r: Poly([item])}, sp.S.Zero) for item in row.ordered()]
     return equations.with_terms(terms) if directions else None
+
+
+def _local(equations: Equations) -> Equations | None:
+    """du = A⁻¹f as A du = f, where A is a differential operator that is never zero, as 1 − ∂ₓ² is in BBM."""
+    inverses = {
+        r // 2: g.symbol
+        for r, row in equations.whole.items()
+        for g in row.generators()
+        if isinstance(g, Multiplier) and (1 / g.symbol).is_polynomial(*WAVENUMBERS)
+    }
+
+    def undone(r: int, p: Poly) -> Poly:
+        if (inverse := inverses.get(r // 2)) is None:
+            return p
+        own = [g for g in p.generators() if isinstance(g, Multiplier) and g.symbol == inverse]
+        smoothed = [
+            (c, g) for g in own if not (c := p.diff(g)).expr().has(*equations.jet.x) and not places(c)
+        ]
+        rest = p - total(c * generator(g) for c, g in smoothed)
+        return total(c * poly(g.argument) for c, g in smoothed) + multiplied(1 / inverse, rest)
+
+    local = equations.with_terms(t.mapped(undone) for t in equations.terms)
+    return local if inverses and not any(p.expr().has(Multiplier) for p in local.whole.values()) else None
 
 
 def without_formulas(equations: Equations, evolving_too: bool = False) -> Equations | None:

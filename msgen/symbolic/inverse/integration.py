@@ -6,7 +6,15 @@ from functools import lru_cache, partial
 import sympy as sp
 from sympy.integrals.manualintegrate import manualintegrate
 
-from msgen.algebra.calculus import euler, fields_in, lower, places, slope, total_derivative, variable
+from msgen.algebra.calculus import (
+    euler,
+    fields_in,
+    lower,
+    places,
+    slope,
+    total_derivative,
+    variable,
+)
 from msgen.algebra.jet import Jet, locate, place_of, symbol
 from msgen.algebra.operators import WAVENUMBERS, Multiplier, generic, is_constant
 from msgen.algebra.polynomial import ZERO, Monomial, Poly, generator, multiplied, poly, term, total
@@ -139,6 +147,8 @@ def _by_substitution(integrand: sp.Expr, s: sp.Symbol) -> sp.Expr | None:
     if integrand.has(sp.Abs(s)):
         inner = sp.powsimp(integrand.xreplace({sp.Abs(s): rho, sp.sign(s): sp.S.One, s: rho}))
         found = _by_rules(inner, rho)
+        if found is not None and integrand.xreplace({s: -s}) == integrand:  # then the integral is odd
+            found = s * sp.Add(*(sp.powsimp(piece / rho) for piece in sp.Add.make_args(found)))
         return None if found is None else found.xreplace({rho: sp.Abs(s)})
     inside = (f for f in integrand.atoms(sp.Pow, sp.Function) if not f.is_polynomial(s))
     for base in sorted({base for f in inside for base in f.atoms(sp.Add)}, key=sp.default_sort_key):
@@ -185,7 +195,8 @@ def antiderivative(p: Poly, jet: Jet, i: int) -> tuple[Poly, Poly]:
         c = Poly((m, n) for m, n in slope(p, s) if term(m).symbols().isdisjoint(high))
         if piece := integral(c, lower(s, i)):
             Q, p = Q + piece, p - total_derivative(piece, jet, i)
-    return Q, p
+    source = p.where(lambda monomial: not places(term(monomial)))
+    return Q, source if vanishes(p - source) else p
 
 
 def over_wavenumber(operator: sp.Expr, i: int) -> sp.Expr:

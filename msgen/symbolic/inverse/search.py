@@ -11,9 +11,9 @@ from typing import Any
 
 import sympy as sp
 
-from msgen.algebra.calculus import fields_in, lower, places, variable
+from msgen.algebra.calculus import fields_in, lower, places, substitute, variable
 from msgen.algebra.jet import place_of, symbol
-from msgen.algebra.polynomial import ZERO, Number, Poly, generator, poly, term
+from msgen.algebra.polynomial import ZERO, Number, Poly, generator, poly, term, total
 from msgen.errors import InputError
 from msgen.symbolic.arguments import declare, differences, whole_fields
 from msgen.symbolic.derive import derive
@@ -38,18 +38,28 @@ def from_equations(equations: Any, fields: Any, parameters: Any, ito: bool, name
     for side in sides:
         check_size(side)
     given = read_equations(sides, declare(sp.Tuple(*sides), whole_fields(fields), parameters))
-    best = None
-    for division in _divisions(stratonovich(given) if ito else given):
-        best = division if best is None or len(division.forces) < len(best.forces) else best
-        if not best.forces:
-            break
-    if best is None:
-        names = ", ".join(name for a, name in enumerate(given.vocabulary.names) if given.orders[a])
-        raise InputError(
-            f"The equations do not determine the differentials of {names}. Give one equation for each, "
-            "written as Eq(d(u), F*dt + G*dW)."
-        )
-    return _structure(best, Found(tuple(sides), ito, (), ()), name)
+    found, failure = Found(tuple(sides), ito, (), ()), None
+    for division in _best_first(_divisions(stratonovich(given) if ito else given)):
+        try:
+            return _structure(division, found, name)
+        except InputError as error:  # what the lift cannot take in the action, it may take as a force
+            failure = failure or error
+    names = ", ".join(name for a, name in enumerate(given.vocabulary.names) if given.orders[a])
+    raise failure or InputError(
+        f"The equations do not determine the differentials of {names}. Give one equation for each, written "
+        "as Eq(d(u), F*dt + G*dW)."
+    )
+
+
+def _best_first(divisions: Iterator[Division]) -> Iterator[Division]:
+    """One without forces is offered before the others are sought."""
+    others = []
+    for division in divisions:
+        if division.forces:
+            others.append(division)
+        else:
+            yield division
+    yield from sorted(others, key=lambda division: len(division.forces))
 
 
 def _divisions(given: Equations) -> Iterator[Division]:
@@ -160,17 +170,22 @@ def _tying(hidden: Hidden) -> sp.Expr:
 def _lagrangian(rows: Column, hidden: Hidden) -> Poly | None:
     """The row of a potential is −du + Dᵢ(δH/δu) + s(x), whose action is u dφ/2 − H + φ s."""
     equations, jet = hidden.division.equations, hidden.division.equations.jet
-    rows, L = dict(rows), ZERO
+    rows, L, directions = dict(rows), ZERO, hidden.division.potentials
     for a, (phi, _) in hidden.potentials.items():
         row = rows.pop(a, ZERO)
         leading = row.where(lambda monomial: equations.leaders(term(monomial)))
         values = {s: generator(lower(s, jet.dimension)) for s in equations.leaders(leading)}
-        flux, source = antiderivative(row - leading, jet, hidden.division.potentials[a])
+        flux, source = antiderivative(row - leading, jet, directions[a])
         if fields_in(source):
             return None
         L += variable(phi) * source + leading.subs(values) * variable(phi, jet.dimension) * poly(-sp.S.Half)
         rows |= {a: -flux} if flux else {}
-    rest = lagrangian(rows, jet, set(filter(equations.is_complex, equations.fields)))
-    return (
-        None if rest is None else with_slopes(without_rate_slopes(L + rest, equations), hidden, in_time=False)
-    )
+    if (rest := lagrangian(rows, jet, set(filter(equations.is_complex, equations.fields)))) is None:
+        return None
+    L = with_slopes(without_rate_slopes(L + rest, equations), hidden, in_time=False)
+    # Behind an operator it is Au that evolves, and the row of u is a constraint, which no noise may enter.
+    leading = total(map(equations.leading, equations.rows))
+    behind = fields_in(*(g for g in leading.generators() if g not in jet.slopes(jet.dimension)))
+    slopes = {a: variable(phi, directions[a]) for a, (phi, _) in hidden.potentials.items() if a in behind}
+    noisy = L.where(lambda monomial: term(monomial).expr().has(*equations.rates.values()))
+    return L - noisy + substitute(noisy, jet, slopes)

@@ -47,15 +47,19 @@ class Writer:
 
     def expression(self, real: Poly, imaginary: Poly | None = None) -> sp.Expr:
         """Each term with its differential."""
-        parts: dict[sp.Expr, sp.Expr] = defaultdict(lambda: sp.S.Zero)
+        parts: dict[tuple[sp.Expr, sp.Expr], sp.Expr] = defaultdict(lambda: sp.S.Zero)
         for unit, p in ((1, real), (sp.I, imaginary or Poly())):
-            for monomial, c in p.collected(self._rates).items():
-                differential = self._differential(term(monomial).expr())
-                moving = c.where(self._moves) if differential == dt else Poly()
-                parts[differential] += unit * _bundled(c - moving)
-                parts[sp.S.One] += unit * _bundled(moving)
+            for region, inside in p.collected(_indicators).items():
+                for rate, c in inside.collected(self._rates).items():
+                    differential, where = self._differential(term(rate).expr()), term(region).expr()
+                    moving = c.where(self._moves) if differential == dt else Poly()
+                    parts[differential, where] += unit * _bundled(c - moving)
+                    parts[sp.S.One, where] += unit * _bundled(moving)
         return sp.Add(
-            *(self._written(e, differential == 1) * differential for differential, e in parts.items())
+            *(
+                _within(self.user.write(where), self._written(e, differential == 1)) * differential
+                for (differential, where), e in parts.items()
+            )
         )
 
     def _rates(self, monomial: Monomial) -> Monomial:
@@ -104,6 +108,17 @@ class Writer:
         if any(not power.exp.is_Rational for power in e.atoms(sp.Pow)):
             e = sp.powsimp(e, combine="exp")  # |ψ|²|ψ|ᵃ has a derivative that is 0/0 where ψ is zero
         return self.user.write(e.xreplace(values))
+
+
+def _indicators(monomial: Monomial) -> Monomial:
+    return frozenset((g, n) for g, n in monomial if isinstance(g, sp.Piecewise) and not places(g))
+
+
+def _within(indicator: sp.Expr, value: sp.Expr) -> sp.Expr:
+    """The product, without evaluating the value where it is not wanted."""
+    if indicator.is_number:
+        return indicator * value
+    return sp.Piecewise((value, indicator.args[0].cond), (0, True))
 
 
 def _bundled(p: Poly) -> sp.Expr:
