@@ -16,7 +16,7 @@ from functools import cache
 import measure
 import numpy as np
 import sympy as sp
-from noise_cases import EPSILON, FINEST, Case, Complex, Run, drift_of_mass, error
+from noise_cases import EPSILON, Case, Complex, Run, drift_of_mass, error
 
 import msgen
 
@@ -39,8 +39,8 @@ ROWS = [
     Row("The same: one member, 4,096 points", Case(True, 1, (4096,), 2048), 0.8),
     Row("The same: one member, 128²", Case(True, 1, (128, 128), 512), 0.8),
     Row("The same: one member, 48³", Case(True, 1, (48, 48, 48), 128), 0.8),
-    Row("Trap, 32 × 256, to a strong error of 1e-5", TRAP.but(15_360), 0.05, 1e-5, 80),
-    Row("Stochastic dispersion, 32 × 256, to 1e-4", DISPERSION.but(15_360), 0.15, 1e-4, 640),
+    Row("Trap, 32 × 256, to a strong error of 1e-5", TRAP.but(10_240), 0.05, 1e-5, 80),
+    Row("Stochastic dispersion, 32 × 256, to 1e-4", DISPERSION.but(18_000), 0.15, 1e-4, 600),
 ]
 
 
@@ -93,7 +93,9 @@ def race(row: Row, peers: dict[str, Callable[[Case], Run]], timer: measure.Timer
     seconds = timer.best(
         {name: lambda n=name, run=run: results.update({n: run()}) for name, run in runs.items()}
     )
-    reference = peers["jax"](row.strang.but(FINEST, area=True))() if row.tolerance else results["jax"]
+    reference = (
+        peers["jax"](row.strang.but(row.strang.finest, area=True))() if row.tolerance else results["jax"]
+    )
     errors = {name: error(psi, reference) for name, psi in results.items() if name != "fftw"}
     if wrong := {name: value for name, value in errors.items() if not value <= (row.tolerance or 1e-10)}:
         raise SystemExit(f"{row.title}: these errors are too large, so the times mean nothing: {wrong}")

@@ -15,7 +15,6 @@ from numpy.typing import NDArray
 
 Real, Complex = NDArray[np.float64], NDArray[np.complex128]
 Run = Callable[[], Complex]  # returns the final ψ of each member
-FINEST = 30_720  # steps of the Brownian paths, which every other count divides
 EPSILON = 0.2  # the noise in the dispersion
 
 
@@ -24,7 +23,7 @@ class Case:
     trap: bool
     members: int
     shape: tuple[int, ...]
-    steps: int = FINEST
+    steps: int = 1
     area: bool = False
 
     def but(self, steps: int, area: bool = False) -> "Case":
@@ -37,6 +36,11 @@ class Case:
     @property
     def t_end(self) -> int:
         return 1 if self.trap else 4
+
+    @property
+    def finest(self) -> int:
+        """The steps of the Brownian paths, which every other count must divide."""
+        return 30_720 if self.trap else 36_000
 
     @property
     def dt(self) -> float:
@@ -66,15 +70,15 @@ class Case:
 
     def path(self) -> tuple[Real, Real]:
         """ΔW and the space-time Lévy areas, as (members, steps, Brownian motions)."""
-        fine = _finest(self.members, 6 * len(self.shape) if self.trap else 1, self.t_end)
+        fine = _finest(self.members, 6 * len(self.shape) if self.trap else 1, self.finest, self.t_end)
         increments, areas = (a.reshape(self.members, self.steps, -1, a.shape[-1]) for a in fine)
         midpoints = (np.arange(increments.shape[2]) + 0.5) / increments.shape[2]
         return increments.sum(axis=2), (0.5 - midpoints) @ increments + areas.mean(axis=2)
 
 
 @cache
-def _finest(members: int, channels: int, t_end: float) -> tuple[Real, Real]:
-    normal = np.random.default_rng(0).normal(size=(2, members, FINEST, channels)) * np.sqrt(t_end / FINEST)
+def _finest(members: int, channels: int, steps: int, t_end: float) -> tuple[Real, Real]:
+    normal = np.random.default_rng(0).normal(size=(2, members, steps, channels)) * np.sqrt(t_end / steps)
     return normal[0], normal[1] / np.sqrt(12)
 
 

@@ -100,7 +100,11 @@ class Kernel:
         shape = np.shape(arguments["initial"])[-self.structure.jet.dimension :]
         dirichlet = arguments.get("dirichlet")
         for values in np.atleast_2d(arguments["parameters"]).tolist():
-            key = (shape, self._key(values), dirichlet and tuple(entry[:2] for entry in dirichlet))
+            key = (
+                shape,
+                self._key(values),
+                None if dirichlet is None else tuple(entry[:2] for entry in dirichlet),
+            )
             if key not in self._checked:
                 self.plan.check(shape, self._by_symbol(values), dirichlet)
                 self._checked.add(key)

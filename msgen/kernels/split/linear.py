@@ -64,10 +64,10 @@ class LinearFlow:
         if not (fields := self.mathematics.fields):
             return
         self._shift(work, rank, stage, -1, ramps)
-        self.transform.to_spectrum(work, rank, work.state, work.spectrum, fields)
+        self.transform.to_spectrum(work, rank, work.state, _spectrum(work), fields)
         self._propagate(work, rank, stage)
         self.transform.layout.barrier(work)
-        self.transform.to_physical(work, rank, work.spectrum, work.state, fields)
+        self.transform.to_physical(work, rank, _spectrum(work), work.state, fields)
         self._shift(work, rank, stage, 1, ramps)
 
     @routine
@@ -117,11 +117,11 @@ class LinearFlow:
                     for i in range(self.tables)
                 ]
                 factors.insert(1, exponential(driven or {}, len(block)))
-                values = [read_row(work.spectrum, field, mode) for field in block]
+                values = [read_row(_spectrum(work), field, mode) for field in block]
                 for factor in factors:
                     values = times_vector(factor, values)
                 for field, value in zip(block, values, strict=True):
-                    write_row(work.spectrum, field, mode, value=value * (points if self.tables == 2 else 1))
+                    write_row(_spectrum(work), field, mode, value=value * (points if self.tables == 2 else 1))
 
     @routine
     def _tabulate(self, work: SplitWork, rank: Index, table: Index) -> None:
@@ -153,6 +153,10 @@ class LinearFlow:
             for row, a in enumerate(self.mathematics.rows):
                 ramp = sum(slopes[i][a] * (work.x[i, point] - work.origin[i]) for i in directions)
                 work.state[row, point] += sign.lanes() * ramp + changes[row] / 2
+
+
+def _spectrum(work: SplitWork) -> Buffer:
+    return getattr(work, "spectrum", work.state)
 
 
 def _complex(blocks: Blocks) -> list[Matrix]:

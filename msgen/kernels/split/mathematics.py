@@ -80,7 +80,7 @@ class SplitWork(StepWork):
 
     pending: Buffer  # that flow's duration, and the span of each driver
     spans: Buffer  # [stage]: the durations before and after the drivers act, and their spans
-    spectrum: Buffer
+    spectrum: Buffer  # absent where the state can be transformed in place
     k: Buffer  # [direction, mode], and then the same with the highest wavenumbers negated
     symbols: Buffer  # [symbol, mode]
     propagators: Buffer  # [table and entry, mode]: exp(τA₀), over the number of points

@@ -61,7 +61,8 @@ class SplitStepper(SpectralStepper):
         space, fields = self._space(real=not mathematics.paired), mathematics.fields
         work.k = self._wavenumbers(space)
         modes, tables = work.k.shape[1], len(work.spans) * self.method.linear.tables
-        work.spectrum = layout.rows(2 * fields, modes)
+        if not mathematics.paired or self.walls is not None:
+            work.spectrum = layout.rows(2 * fields, modes)
         work.symbols = layout.rows(mathematics.symbol_count, modes)
         work.propagators = layout.rows(tables * mathematics.block_starts[-1], modes)
         work.durations = np.full((self.team, tables, LANES), np.nan)
