@@ -29,6 +29,11 @@ from msgen.schemes.units import families, magnitude, ties
 from msgen.symbolic.structure import Structure
 
 
+def _may_be_infinite(structure: Structure, expression: sp.Expr) -> bool:
+    poles = [power.base for power in expression.atoms(sp.Pow) if not power.exp.is_positive]
+    return bool(structure.jet.variables(sp.Tuple(*poles, *expression.atoms(sp.log))))
+
+
 class GaussPlan(Plan):
     template = "cells.py.j2"
 
@@ -47,8 +52,15 @@ class GaussPlan(Plan):
         self.regularity = Regularity(cell, self.values)
         self.gauges = self.regularity.pins()
         self.ramps = Ramps(cell, self.gauges)
-        entries = sp.Tuple(*(value for row in cell.jacobian for value in row.values()), *cell.nodal.matrix)
-        self.sensitive = entries.free_symbols & {parameter.symbol for parameter in structure.parameters}
+        self._by_slope = [
+            h for gradient in cell.gradients for v, h in gradient.items() if v in cell.nodal.slopes
+        ]
+        entries = [
+            *(value for row in cell.jacobian for value in row.values()),
+            *cell.nodal.matrix,
+            *self._by_slope,
+        ]
+        self.sensitive = sp.Tuple(*entries).free_symbols & {p.symbol for p in structure.parameters}
         slopes = [entry("slope", j, 0, b) for j, b in np.ndindex(stages.count, len(cell.nodal.slopes))]
         self._K = [
             {b: derivative(row, s) for b, s in enumerate(slopes) if row.has(s)} for row in cell.residual
@@ -85,6 +97,7 @@ class GaussPlan(Plan):
             "nodal": list(nodal.components),
             "weighted": nodal.varies,
             "unknowns": [(j, a) for j, _, a in cell.unknowns],
+            "singular": [i for i, h in enumerate(cell.hessian) if _may_be_infinite(structure, h)],
             "watched": cell.watched(),
             "families": families(structure),
             "ties": f"[Tie(*tie) for tie in {[tuple(tie) for tie in ties(structure)]}]",
@@ -123,15 +136,15 @@ class GaussPlan(Plan):
         """Whether K keeps its rank, the same columns span it, and no pivot vanishes, at these values."""
         cell, zeros = self.cell, {symbol: 0 for symbol, value in parameters.items() if value == 0}
         values = self.values | {symbol: np.full(COUNT, value) for symbol, value in parameters.items()}
-        coefficients = [*cell.nodal.matrix, *cell.nodal.inverse]
-        if any(c.xreplace(zeros).has(sp.zoo, sp.nan) for c in coefficients) or (
-            not cell.nodal.varies and not all(np.isfinite(evaluate(c, values)).all() for c in coefficients)
-        ):
-            return False
-        by_slope = [h for gradient in cell.gradients for v, h in gradient.items() if v in cell.nodal.slopes]
-        if by_slope:  # then the slopes' coefficients are not all constant
+        for coefficient in (*cell.nodal.matrix, *cell.nodal.inverse):
+            if not cell.nodal.varies and not np.isfinite(evaluate(coefficient, values)).all():
+                return False
+        if (
+            self._by_slope or cell.nodal.varies
+        ):  # then samples show no rank, but a vanishing term may change it
+            constant = [value for row in self._K for value in row.values()]
             return all(
-                h.xreplace(zeros) != 0 for h in by_slope + [c for row in self._K for c in row.values()]
+                value.xreplace(zeros) not in (0, sp.zoo, sp.nan) for value in self._by_slope + constant
             )
         if zeros and self.sweep and self.sweep.pivots:
             rows, columns = zip(*self.sweep.pivots, strict=True)

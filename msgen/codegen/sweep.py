@@ -33,7 +33,7 @@ def plan_sweep(
     if not (found := [_direct(cell, jacobian, groups[0])])[0]:
         # The nonlinear terms may vanish, and are weak beside 1/Δt. Without them the fields may fall apart.
         jacobian, size = linear
-        groups = _groups(cell, size.any(axis=0))
+        groups = _groups(cell, size.sum(axis=0))
         found = [_direct(cell, jacobian, group) for group in groups]
     lost = {a for group, plan in zip(groups, found, strict=True) if not plan for a in group}
     undecided = [j for j in range(cell.edge) if cell.components[j] in lost]
@@ -78,7 +78,7 @@ def _direct(cell: Cell, jacobian: NDArray, group: set[int]) -> tuple[list[int], 
         given = jacobian[:, :, [*(cell.width + j for j in free), *bound]]
         if (front := _front(matrix, given, len(free))) is not None:
             whole = np.zeros((len(jacobian), cell.edge, cell.edge))
-            whole[(slice(None), *np.ix_(bound, free))] = front
+            whole[np.ix_(range(len(whole)), bound, free)] = front
             return bound, whole
     return None
 

@@ -98,7 +98,7 @@ class Cell:
         stages = range(len(self._stage[0]))
         return [[self.step.end(*self._over_step(m, a)) for a in self.structure.evolving] for m in stages]
 
-    def _over_step(self, m: int, a: int) -> tuple[list[sp.Expr] | None, sp.Expr, Terms]:
+    def _over_step(self, m: int, a: int) -> tuple[list[sp.Expr], sp.Expr, Terms]:
         """The changes, the start and the forces of component a at space stage m."""
         times, evolving = range(len(self._stage)), self.structure.evolving
 
@@ -110,7 +110,7 @@ class Cell:
 
         terms = [(t.weights, [force(k, j) for j in times]) for k, t in enumerate(self.terms) if t.row == a]
         if a not in evolving:
-            return None, sp.S.Zero, terms
+            return [], sp.S.Zero, terms
         return (
             [entry("change", j, m, evolving.index(a)) for j in times],
             entry("state", m, evolving.index(a)),
@@ -119,7 +119,7 @@ class Cell:
 
     def _differentials(self) -> dict[sp.Symbol, Row]:
         """Of each change, slope and force, by the unknowns."""
-        found = {}
+        found: dict[sp.Symbol, Row] = {}
         for j, m in self._places:
             Z, slopes = self._stage[j][m], [_combine([(PER_DX, row)]) for row in self._slope[j][m]]
             found |= {entry("slope", j, m, b): row for b, row in enumerate(slopes)}
@@ -135,7 +135,9 @@ class Cell:
                     else h.xreplace(self.step.rates[j])
                     for h in gradient.values()
                 ]
-                found[entry("force", j, m, k)] = _combine(zip(factors, map(rows.get, gradient), strict=True))
+                found[entry("force", j, m, k)] = _combine(
+                    zip(factors, [rows[v] for v in gradient], strict=True)
+                )
         return found
 
     def _collocate(self, space: Tableau) -> None:

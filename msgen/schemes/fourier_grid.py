@@ -5,6 +5,7 @@ spectrum is that of their reflection into a box twice as long.
 """
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,7 +23,7 @@ class FourierGrid(Grid):
 
     def reflected(self, values: NDArray, parity: Parity) -> NDArray:
         """Over a whole period in each direction."""
-        for i in np.flatnonzero(self.walls):
+        for i in np.flatnonzero(self.walls).tolist():
             assert parity is not None, "values between walls need a parity"
             values = np.concatenate([values, parity[i] * np.flip(values, self.axes[i])], self.axes[i])
         return values
@@ -31,7 +32,7 @@ class FourierGrid(Grid):
         return np.fft.rfftn(self.reflected(values, parity), axes=self.axes)
 
     def from_spectrum(self, modes: NDArray) -> NDArray:
-        return np.fft.irfftn(modes, self.periods, self.axes)[(..., *map(slice, self.cells))]
+        return _corner(np.fft.irfftn(modes, self.periods, self.axes), self.cells)
 
     def antiderivative(self, values: NDArray, direction: int, parity: Parity = None) -> NDArray:
         axis, k, modes = self.axes[direction], self.wavenumbers[direction], self.spectrum(values, parity)
@@ -55,4 +56,9 @@ class FourierGrid(Grid):
             folded = np.zeros((count, *modes.shape[1:]), complex)
             np.add.at(folded, index % count, modes)
             values = np.moveaxis(np.fft.ifft(folded.T).real * (count / size), -1, axis)
-        return values[(..., *map(slice, onto.cells))]
+        return _corner(values, onto.cells)
+
+
+def _corner(values: Any, shape: tuple[int, ...]) -> NDArray:
+    """The box itself, out of its reflections."""
+    return values[(..., *map(slice, shape))]

@@ -45,7 +45,7 @@ class Ramps:
             for row, value in self.residual.items()
         }
 
-    def _over_step(self, potential: Potential, a: int) -> tuple[list[sp.Expr] | None, sp.Expr, Terms]:
+    def _over_step(self, potential: Potential, a: int) -> tuple[list[sp.Expr], sp.Expr, Terms]:
         cell, structure, nodal = self._cell, self._cell.structure, self._cell.nodal.components
         jumps = [
             {b: entry("jump", j * len(nodal) + nodal.index(b)) for b in potential.components}
@@ -62,7 +62,7 @@ class Ramps:
             if term.row == a
         ]
         if a not in structure.evolving:
-            return None, sp.S.Zero, terms
+            return [], sp.S.Zero, terms
         start = entry("state", self.moving.index(a)) if a in self.moving else sp.S.Zero
         mu = cell.mu[structure.evolving.index(a), :]
         values = [sum(mu[b] * jump for b, jump in at_stage.items()) for at_stage in jumps]

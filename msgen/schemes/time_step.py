@@ -31,9 +31,9 @@ class TimeStep:
     def change(self, j: int, mu: sp.Expr, start: sp.Expr) -> sp.Expr:
         return self.growth[j] * mu - start
 
-    def residual(self, i: int, changes: Sequence[sp.Expr] | None, start: sp.Expr, terms: Terms) -> sp.Expr:
+    def residual(self, i: int, changes: Sequence[sp.Expr], start: sp.Expr, terms: Terms) -> sp.Expr:
         """Of stage i. A constraint has no changes."""
-        if changes is None:
+        if not changes:
             return -sum(values[i] for _, values in terms)
         return PER_DT / self.stretch * _dot(self.stages.difference[i], changes) - self._drive(
             i, changes, start, terms

@@ -150,6 +150,16 @@ def transported_wave():
     return msgen.generate(msgen.Model(action, [u, v, w], dict.fromkeys([c, f, k, gamma], 1)))
 
 
+def test_logarithmic_nonlinearity_where_the_field_is_zero_or_round_off():
+    density = Abs(psi) ** 2
+    H = Abs(psi.diff(x)) ** 2 - density * (sp.log(density) - 1)
+    solver = msgen.generate(msgen.Model(I * conjugate(psi) * d(psi) - H * dt, [psi]))
+    gausson = sp.exp((1 - x**2) / 2)
+    problem = Problem({x: (-12, 12)}, 480, {psi: sp.Piecewise((gausson, Abs(x) < 8), (0, True))}, 1, 0.01)
+    found = end(solver, problem)
+    assert abs(found["psi"] - sp.lambdify(x, gausson)(found["x"].values)).max(skipna=False) < 2e-3
+
+
 def test_areas_give_each_stage_the_slope_of_the_parabola():
     """A path that is linear in each half of a step has the area (δW₁ − δW₂)/4."""
     model = msgen.load("nls_dispersion").model

@@ -8,7 +8,7 @@ from typing import Any
 from msgen.kernels.cells.equations import CellMathematics, CellWork
 from msgen.kernels.convergence import STATUS, corrected, judge
 from msgen.kernels.elimination import ONE, Row
-from msgen.kernels.lanes import Real, Whole, where
+from msgen.kernels.lanes import Real, Whole, compare, where
 from msgen.kernels.tracing import Variable
 
 # The share of what drives a family that counts as its size. A family that is nothing but the round-off of
@@ -76,7 +76,7 @@ class Corrector:
             sizes = {f: size.value + changes[f] for f, size in self.size.items()}
             driven = self._driven(sizes)
             change = sum(changes[f] / (sizes[f] + DRIVEN * driven[f] + 1e-300) for f in sizes)
-            size = where(change < math.inf, 1.0, math.nan)
+            size = where(compare(change, "<", math.inf), 1.0, math.nan)
         judge(self.work, change, size, newton=True, patience=patience, slowest=0.6)
 
     def _driven(self, sizes: dict[int, Real]) -> dict[int, Real]:

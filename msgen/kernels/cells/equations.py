@@ -5,6 +5,7 @@ work.unknown holds the first two groups of cell n, and so runs on into the third
 """
 
 import itertools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -26,6 +27,7 @@ class CellMathematics:
     nodal: list[int]  # for each value at an end, the component that it stands for
     weighted: bool  # whether those values depend on x or t
     unknowns: list[tuple[int, int]]  # the time stage and the component of each
+    singular: list[int]  # the entries of the Hessian that may be infinite where the forces are not
     watched: list[int]  # the unknowns whose convergence implies that of the rest
     families: list[int]  # of each component. Each family converges on its own scale.
     ties: list[Tie]
@@ -98,7 +100,10 @@ class CellEquations(Method):
         stage, slope = cell.stage_values(unknown, at), cell.slopes(unknown, at)
 
         def forces(z: list[Real], slopes: list[Real], point: At) -> Any:
-            return cell.forces(z, [dict(zip(cell.nodal, slopes, strict=True))], point)
+            force, hessian = cell.forces(z, [dict(zip(cell.nodal, slopes, strict=True))], point)
+            for i in cell.singular:  # as for ψ log|ψ| at 0. Any slope leads Newton's method away from there.
+                hessian[i] = where(abs(hessian[i]) < math.inf, hessian[i], 0.0)
+            return force, hessian
 
         pointwise = [list(map(forces, *rows)) for rows in zip(stage, slope, points, strict=True)]
         force, hessian = ([[pair[part] for pair in row] for row in pointwise] for part in (0, 1))

@@ -73,31 +73,46 @@ def orthogonal_sweep(method: CellEquations, work: CellWork, k: Index, patience: 
 
     A block's columns: inside, left end, right end, first end, ONE. Its rows: the cell's, then those carried.
     """
-    step, cells, block = method.this_step(work), work.state.shape[0], work.block
-    width, edge = method.mathematics.width, method.mathematics.edge
-    corrector = Corrector(method.mathematics, work)
-    inside, columns = width - edge, width + 2 * edge + 1
-    place: Row = {c: c + inside if c < edge else c - edge if c < width else c for c in range(width + edge)}
-    place[ONE] = columns - 1
-    # Each equation goes to the row of an unknown of its family.
-    size = len(method.system.components)
-    equations = sorted(range(width), key=lambda i: method.mathematics.families[i % size])
+    corrector, width, edge = (
+        Corrector(method.mathematics, work),
+        method.mathematics.width,
+        method.mathematics.edge,
+    )
+    place: Row = {c: (c - edge) % width if c < width else c for c in range(width + edge)}
+    place[ONE] = width + 2 * edge
+    _eliminate_cells(method, corrector, place)
+    order = [*itertools.product((1, 0), range(edge)), ONE]
+    carried = [{c: work.block[width + i, width + j] for j, c in enumerate(order)} for i in range(edge)]
+    conditions = [corrector.normalised(row) for row in method.conditions(work, k)]
+    rows, unknowns = dict(zip(order[:-1], conditions + carried, strict=True)), corrector.by_family(order[:-1])
+    ends = solve_dense(work.block, [rows[column] for column in unknowns], unknowns)
+    corrector.apply(work.state.shape[0], {j: ends[1, j] for j in range(edge)})
+    for j, column in enumerate(order):
+        work.front[width + j] = ends[column]
+    _substitute_back(corrector, place)
+    corrector.judge(patience)
+
+
+def _eliminate_cells(method: CellEquations, corrector: Corrector, place: Row) -> None:
+    """Leave each cell's triangle in work.factors, and the equations between the two ends in the block."""
+    cell, work, block = corrector.cell, corrector.work, corrector.work.block
+    step, width, edge, columns = method.this_step(work), cell.width, cell.edge, place[ONE] + 1
+    equations = sorted(range(width), key=lambda i: cell.families[i % len(cell.families)])
     row_of = {i: place[j] for i, j in zip(equations, corrector.by_family(range(width)), strict=True)}
     for i in loop(0, edge):
         for j in loop(width, columns):
             block[width + i, j] = 0.0
         block[width + i, width + i] = 1 / work.units[i]
         block[width + i, width + edge + i] = -1 / work.units[i]
-
-    for n in loop(0, cells):
+    for n in loop(0, work.state.shape[0]):
         for i in loop(0, width):
             for j in loop(0, columns):
                 block[i, j] = 0.0
-        for i, row in enumerate(corrector.weigh(method.linearise(work, step, n))):
+        for equation, row in enumerate(corrector.weigh(method.linearise(work, step, n))):
             for column, value in corrector.normalised(row).items():
-                block[row_of[i], place[column]] = value
-        for i in loop(width, width + edge):
-            for j in loop(0, inside):
+                block[row_of[equation], place[column]] = value
+        for i in loop(width, width + edge):  # the last cell's right end is this one's left
+            for j in loop(0, width - edge):
                 block[i, j] = 0.0
             for j in loop(width, width + edge):
                 block[i, j - edge], block[i, j + edge] = flushed(block[i, j]), flushed(block[i, j + edge])
@@ -107,16 +122,11 @@ def orthogonal_sweep(method: CellEquations, work: CellWork, k: Index, patience: 
             for j in loop(i, columns):
                 work.factors[(n * width + i) * columns + j] = block[i, j]
 
-    order = [*itertools.product((1, 0), range(edge)), ONE]
-    carried = [{column: block[width + i, width + j] for j, column in enumerate(order)} for i in range(edge)]
-    conditions = [corrector.normalised(row) for row in method.conditions(work, k)]
-    rows, unknowns = dict(zip(order[:-1], conditions + carried, strict=True)), corrector.by_family(order[:-1])
-    ends = solve_dense(block, [rows[column] for column in unknowns], unknowns)
 
-    known = work.front
-    corrector.apply(cells, {j: ends[1, j] for j in range(edge)})
-    for j, column in enumerate(order):
-        known[width + j] = ends[column]
+def _substitute_back(corrector: Corrector, place: Row) -> None:
+    """work.front holds the corrections of a block's columns, and at first those of the two ends."""
+    work, width, columns = corrector.work, corrector.cell.width, place[ONE] + 1
+    cells, known = work.state.shape[0], work.front
     for back in loop(0, cells):
         n = cells - back - 1
         for up in loop(0, width):
@@ -126,6 +136,5 @@ def orthogonal_sweep(method: CellEquations, work: CellWork, k: Index, patience: 
                 total.value += work.factors[start + j] * known[j]
             known[i] = -total.value / work.factors[start + i]
         corrector.apply(n, {column: known[place[column]] for column in range(width)})
-        for j in range(edge):
-            known[width + j] = known[inside + j]
-    corrector.judge(patience)
+        for column in range(corrector.cell.edge):
+            known[width + column] = known[place[column]]

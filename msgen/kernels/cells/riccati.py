@@ -67,39 +67,37 @@ class Front:
         for row in rows:
             for j in self.sweep.bound:
                 substitute(row, j, front[j])
-        pivots, families, family = (
-            dict(self.sweep.pivots),
-            self.corrector.cell.families,
-            self.corrector.family,
-        )
-        solved = eliminate([rows[i] for i in pivots], list(enumerate(pivots.values())))
-        spare = [
-            (families[i % len(families)], self.corrector.normalised(_through(row, solved)))
-            for i, row in enumerate(rows)
-            if i not in pivots
-        ]
-        spare += [(family[j], _through(front[j], solved)) for j in self.sweep.undecided]
-        for column in [*range(len(front), self.width), *self.sweep.undecided]:
-            if column not in solved:
-                spare.sort(key=lambda pair: pair[0] != family[column])
-                solved[column] = _reflect([row for _, row in spare], column)
-                del spare[0]
-        spare.sort(key=lambda pair: pair[0])
-        moved = {
-            j: row for j, (_, row) in zip(self.corrector.by_family(self.sweep.undecided), spare, strict=True)
-        }
+        solved, moved = self._solve(rows, front)
         moved |= {j: _through(solved[self.width + j], solved) for j in self.sweep.bound}
         moved |= {j: _through(front[j], solved) for j in self.free if coupled}
         for j, row in moved.items():
             for column in front[j]:
                 value = row.get(self.width + column if column in self.near else column, 0.0)
-                self.rows[j][column].value = (
-                    flushed(value) if self.sweep.undecided and column != ONE else value
-                )
+                fades = self.sweep.undecided and column != ONE
+                self.rows[j][column].value = flushed(value) if fades else value
         for value in (value for row in solved.values() for value in row.values()):
             self.work.factors[self.top.value] = value
             self.top.value += 1
         return [(column, list(row)) for column, row in solved.items()]
+
+    def _solve(self, rows: list[Row], front: list[Row]) -> tuple[dict[int, Row], dict[int, Row]]:
+        """The cell's unknowns in terms of later ones, and the equations that are left for the undecided."""
+        corrector, undecided, pivots = self.corrector, self.sweep.undecided, dict(self.sweep.pivots)
+        solved = eliminate([rows[i] for i in pivots], list(enumerate(pivots.values())))
+        families = corrector.cell.families
+        spare = [
+            (families[i % len(families)], corrector.normalised(_through(row, solved)))
+            for i, row in enumerate(rows)
+            if i not in pivots
+        ]
+        spare += [(corrector.family[j], _through(front[j], solved)) for j in undecided]
+        for column in [*range(len(front), self.width), *undecided]:
+            if column not in solved:
+                spare.sort(key=lambda pair: pair[0] != corrector.family[column])
+                solved[column] = _reflect([row for _, row in spare], column)
+                del spare[0]
+        spare.sort(key=lambda pair: pair[0])
+        return solved, {j: row for j, (_, row) in zip(corrector.by_family(undecided), spare, strict=True)}
 
     def retreat(self, pushed: list[tuple[int, list[Any]]], known: Row) -> Row:
         """Pop a cell's solution, and evaluate it."""

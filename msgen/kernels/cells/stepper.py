@@ -60,7 +60,8 @@ class CellStepper(BaseStepper):
     def points(self) -> list[NDArray]:
         self.cells, left_over = divmod(self.shape[0], len(self.mathematics.nodes))
         require(not left_over, "initial", "shape")
-        return [cell_points(*self.domain[0], self.cells, self.mathematics.nodes)]
+        low, high = self.domain[0]
+        return [cell_points(low, high, self.cells, self.mathematics.nodes)]
 
     def moving_jumps(self) -> NDArray:
         jumps = self.work.moving.T[
@@ -125,7 +126,9 @@ class CellStepper(BaseStepper):
         cell, work, times = self.mathematics, self.work, self.system.time_nodes
         if dirichlet is None:
             pinned = {row: work.unknown[0, j].copy() for row, j in cell.gauges}
-            self.end_data = {row: lambda steps, value=value: value for row, value in pinned.items()}
+            self.end_data: dict[int, Any] = {
+                row: lambda steps, value=value: value for row, value in pinned.items()
+            }
         else:
             named = {a for target, *_ in dirichlet for a in combination(target)}
             require(len(dirichlet) == len(cell.nodal) and named <= set(cell.nodal), "dirichlet", "entries")
