@@ -74,6 +74,19 @@ def may_blow_up(f: sp.Basic) -> bool:
     return pole or any(map(may_blow_up, f.args))
 
 
+def poles(f: sp.Basic) -> set[sp.Expr]:
+    """What f divides by or takes the logarithm of, if that can be zero, and its functions with poles."""
+    if f.is_Atom or isinstance(f, _UNKNOWN):
+        return set()
+    own = set()
+    if isinstance(f, sp.log) or (f.is_Pow and not f.exp.is_nonnegative):
+        base = f.args[0].args[0] if isinstance(f.args[0], sp.Abs) else f.args[0]
+        own = set() if _never_zero(base) else {base}
+    elif isinstance(f, _WITH_POLES):
+        own = {f}
+    return own.union(*map(poles, f.args))
+
+
 @lru_cache(8192)
 def may_vanish(f: sp.Expr) -> bool:
     """Whether f may be zero along a surface. A sum of two squares is zero on too little to separate sides."""

@@ -68,6 +68,10 @@ def judge(
         law = _unproved(user, shown, outcomes, on_constraints)
         return replace(law, balance=balance_law(user, shown, outcomes)) if structure.forced else law
 
+    if singular := system.foreign_poles(density):  # as Δ log r is a δ
+        reason = f"The density has a pole from {user.write(min(singular, key=str))}, which may hide a source."
+        return Law(structure, "undecided", shown, reason)
+
     # Where a generic profile failed, the outcomes of the single modes follow it.
     proofs = [found[1:] or found for found in outcomes]
     caveat = caveat_of([outcome for found in proofs for outcome in found])

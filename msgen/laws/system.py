@@ -16,7 +16,7 @@ from msgen.algebra.jet import place_of
 from msgen.algebra.operators import WAVENUMBERS
 from msgen.algebra.polynomial import ONE, ZERO, Poly, dot, poly, term, total
 from msgen.algebra.rules import Rules, complexity
-from msgen.algebra.smoothness import is_singular
+from msgen.algebra.smoothness import is_singular, poles
 from msgen.algebra.witness import assuming
 from msgen.algebra.zero import clear_sums, is_multiple, without_deltas
 from msgen.symbolic.structure import Noise, Structure
@@ -177,9 +177,20 @@ class System:
 
     @cached_property
     def shiftable(self) -> set[int]:
-        """The evolving potentials that no equation holds undifferentiated, even in a function."""
+        """The potentials that no equation holds undifferentiated, even in a function.
+
+        Their partners in M must be held so: the two parts of ψ in iψₜ = ψₓₓ are no potentials.
+        """
         held = {s for row in self.F + self.M for entry in row for s in entry.symbols()}
-        return {a for a in self.structure.evolving if self.structure.jet.z[a] not in held}
+        free = {a for a in self.structure.evolving if self.structure.jet.z[a] not in held}
+        return {a for a in free if any(entry and b not in free for b, entry in enumerate(self.M[a]))}
+
+    def foreign_poles(self, p: Poly) -> set[sp.Expr]:
+        """The functions of space that make p infinite at points where the equations are regular."""
+        coords = dict(zip(self.calculus.x, self.structure.coords, strict=True))
+        found = {f for f in poles(p.expr()) if f.has(*coords) and not places(f)}
+        found = {f for f in found if not f.xreplace(coords).is_positive}
+        return found and found - poles(sp.Tuple(*(row.expr() for rows in self.F for row in rows)))
 
     def names(self, fields: Iterable[int]) -> str:
         """An increment goes by the name of its field."""

@@ -86,6 +86,7 @@ def test_a_law_whose_flux_holds_a_potential_says_so():
     quiet = model(KDV, u)
     assert not any(law.caveat for law in quiet.conservation_laws().values())
     assert set(quiet._conserved()) == {"momentum", "energy"}
+    assert not model(schrodinger(psi), psi).conserves(MASS).caveat
 
 
 def test_a_wider_search_beyond_its_budget_warns_and_keeps_the_rest(monkeypatch):

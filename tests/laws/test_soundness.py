@@ -92,6 +92,13 @@ def test_a_cone_keeps_angular_momentum():
     assert system.conserves(sp.im(sp.conjugate(f) * (x * f.diff(y) - y * f.diff(x))))
 
 
+def test_a_harmonic_weight_with_a_pole_hides_a_point_source():
+    (f,) = msgen.fields("f", (x, y))
+    system = model((f.diff(t) ** 2 - f.diff(x) ** 2 - f.diff(y) ** 2) * dt, f)
+    assert system.conserves(f.diff(t) * (x**2 - y**2))
+    assert system.conserves(f.diff(t) * sp.log(x**2 + y**2)).status == "undecided"
+
+
 def test_a_winding_phase_has_no_flux_though_it_has_no_euler_derivative():
     v, w = msgen.fields("v w")
     winding = (p * q.diff(x) - q * p.diff(x)) / (p**2 + q**2)
