@@ -11,7 +11,7 @@ from msgen.algebra.relations import express
 from msgen.algebra.zero import all_vanish, vanishes
 from msgen.laws.leaks import with_sources
 from msgen.laws.multipliers import multiples, no_multipliers
-from msgen.laws.outcome import Outcome, judge_source
+from msgen.laws.outcome import Outcome, judge_jumps, judge_source
 from msgen.laws.paths import antiderivative, explicit_rate
 from msgen.laws.pinning import pinned
 from msgen.laws.system import System
@@ -79,7 +79,8 @@ def _with_rough_flux(found: Outcome, work: Poly) -> Outcome:
     rough = {a: variable(a) for a in fields_in(work) if system.is_rough(a)}
     if not all(map(system.holds, system.calculus.euler(work, rough).values())):
         return found.verdict("undecided", "the symmetry may not keep the constraints")
-    return replace(found, boundary=add_fluxes(found.boundary, system.calculus.boundary(-work, rough)))
+    found = replace(found, boundary=add_fluxes(found.boundary, system.calculus.boundary(-work, rough)))
+    return judge_jumps(found) if found.status == "proved" else found
 
 
 def _boundary(system: System, density: Poly, part: int) -> Flux:

@@ -87,7 +87,7 @@ def judge_source(exact: Outcome) -> Outcome:
         return exact.verdict("undecided", "the rate is not continuous, and no flux was found for it")
     exact = replace(exact, source=source)
     if is_harmless(calculus, source):
-        return _judge_jumps(exact)
+        return judge_jumps(exact)
     shape = sp.factor_terms(source.expr()).as_independent(*calculus.x, as_Add=False)[1]
     one_signed = vanishes(source) is False and (shape.is_nonnegative or shape.is_nonpositive)
     whole = regular and {*exact.leaks()} <= exact.system.shiftable  # no moving jump holds more of the source
@@ -102,7 +102,7 @@ def _is_the_same_for_all_states(exact: Outcome) -> bool:
     return is_harmless(exact.system.calculus, uniform - at_rest(uniform))
 
 
-def _judge_jumps(exact: Outcome) -> Outcome:
+def judge_jumps(exact: Outcome) -> Outcome:
     """A force γφₓ is a divergence, and yet damps ∫φₓ. A hidden potential is unknown to the user."""
     system = exact.system
     found = exact.leaks() if system.structure.forced or system.hidden else {}

@@ -96,6 +96,13 @@ def test_damping_is_no_flux_of_a_potential():
     assert not msgen.Model(action, [u], PARAMETERS, forces={u: -a * slope * dt}).conserves(slope)
 
 
+def test_the_slope_of_a_noise_keeps_the_integral_only_if_its_modes_are_periodic():
+    for mode, holds in ((sp.sin(x), True), (x, False)):
+        noise = msgen.wiener("B", modes=[mode]).diff(x)
+        laws = found(sp.Eq(d(u), -(u * u.diff(x) + u.diff(x, 3)) * dt + noise)).conservation_laws()
+        assert ("integral_u" in laws) == holds
+
+
 def test_the_laws_of_a_found_action_are_in_the_given_field():
     equation = sp.Eq(d(u) - d(u.diff(x, 2)), -(1 + u) * u.diff(x) * dt)
     system = found(equation)
