@@ -67,6 +67,7 @@ class FourierPlan(Plan):
             "centred": [
                 i for i, (o, v) in enumerate(mode.derivatives) if {mode.outputs[o], mode.inputs[v]} <= plain
             ],
+            "ties": mode.ties,
             "by_stage": mode.by_stage,
             "potentials": [(list(p.components), p.direction, list(p.uniform)) for p in mode.potentials],
             "multiplier_count": len(mode.multipliers),
@@ -143,12 +144,11 @@ class FourierPlan(Plan):
         }
         values |= {entry("k", i): samples.spread(0.1, 30) for i in range(self.structure.jet.dimension)}
         # A mean may have either sign, and may be zero, as it is in the first sample.
-        signs, stages = (
-            samples.spread(0.1, 3) * (np.arange(COUNT) > 0),
-            self.stages.count if mode.by_stage else 1,
-        )
-        for i, value in enumerate([*mode.derivatives.values()] * stages):
-            values[entry("frozen", i)] = signs * samples.generic(value)
+        # That is when Newton–Krylov puts a value in the place of a tie.
+        later = np.arange(COUNT) > 0
+        signs, stages = samples.spread(0.1, 3) * later, self.stages.count if mode.by_stage else 1
+        for n, value in enumerate([*mode.derivatives.values()] * stages):
+            values[entry("frozen", n)] = 1.0 * ~later if value == 0 else signs * samples.generic(value)
         for j, (k, rate) in product(range(stages), enumerate(rates(self.structure))):
             values[entry("at.rates", j, k)] = values[rate] * samples.spread(0.3, 3)
         return values

@@ -46,6 +46,7 @@ class Mode:
     The unknowns are Z − z₀, by stage and component; then, if the update evaluates forces, their sum.
 
     rest, derivatives   the outputs, pointwise; their derivatives by (output, input), in the order of `frozen`
+    ties                those, all 0, of a constraint that has no linear part by its own Lagrange multiplier
     multipliers         the symbol of each, without its factor i if it is odd
     by_stage            whether each stage has its own rates and frozen derivatives in the linear part
     to_mixtures         for each output, from its stage values to its mixtures
@@ -109,13 +110,16 @@ class Mode:
         variables = [variable for variable in places if any(rest.has(variable) for rest in self.rest)]
         self.inputs = [places[variable] for variable in variables]
         self.derivatives: dict[tuple[int, int], sp.Expr] = {}
+        self.ties: list[int] = []
+        curved = {t.row for n, t in enumerate(self._terms) if not any(self._symbols[n, :])}
         for (o, rest), (v, variable) in product(enumerate(self.rest), enumerate(variables)):
-            if rest.has(variable) and (value := derivative(rest, variable)) != 0:
-                operator = self._operator(self.outputs[o], self.inputs[v])
-                self._symbols[owners[o], self.inputs[v][0]] += (
-                    entry("frozen", len(self.derivatives)) * operator
-                )
+            output, (b, _), place = self.outputs[o], self.inputs[v], len(self.derivatives)
+            value = derivative(rest, variable) if rest.has(variable) else sp.S.Zero
+            own = output == self.inputs[v] == (b, None) and b in curved and b in structure.auxiliary
+            if value != 0 or own:
+                self._symbols[owners[o], b] += entry("frozen", place) * self._operator(output, self.inputs[v])
                 self.derivatives[o, v] = value
+                self.ties += [place] if value == 0 else []
         return owners
 
     def _operator(self, output: Place, variable: Place) -> sp.Expr:

@@ -15,7 +15,7 @@ from msgen.kernels.fourier.mathematics import FourierWork
 from msgen.kernels.fourier.method import LEAST_SCALE, FourierMethod
 from msgen.kernels.fourier.points import weighted
 from msgen.kernels.internals import LANES
-from msgen.kernels.lanes import Index, Mask, Real, maximum, minimum, sqrt, where
+from msgen.kernels.lanes import Index, Mask, Real, compare, maximum, minimum, sqrt, where
 from msgen.kernels.system import TOLERANCE
 from msgen.kernels.tracing import Variable, compiled, loop, routine, when, while_
 
@@ -60,12 +60,36 @@ class KrylovMethod(FourierMethod):
         With `tangent`, work.state is a tangent, and the equations are those linearised about work.stage.
         """
         linear = tangent.equals(1)
-        with when(linear):
-            self.factorise(work, rank)
+        if self.mathematics.ties:
+            self._untie(work, rank)
+        self.factorise(work, rank)
         if self.mathematics.inputs:
             self.measure_gains(work, rank)
             self._newton(work, rank, linear)
         self._outputs(work, rank, linear)
+
+    def _untie(self, work: KrylovWork, rank: Index) -> None:
+        """Precondition a curved constraint by the size of its Schur complement, and not by its mean gradient.
+
+        A gradient that turns, as that of a² + b² = 1 does, has no useful mean, and would spread the
+        eigenvalues all around 0. This way they fall into three clusters.
+        """
+        m = self.mathematics
+        for tie, (row, column) in m.gradients.items():
+            for n in [tie, *row, *column]:
+                work.frozen[rank, n] = float(n == tie)
+        self.factorise(work, rank)
+        self.measure_gains(work, rank)
+        self.layout.barrier(work)
+        for tie, (row, column) in m.gradients.items():
+            complement = 0.0
+            for pair in itertools.product(row, column):
+                (_, v), (o, _) = (m.frozen[m.freezings[n][1]] for n in pair)
+                group = next(g for g, members in enumerate(m.groups) if v in members)
+                sizes = [self.total(work, "magnitude", n) * work.per_point[0] for n in pair]
+                complement += self.total(work, "gain", group, o) * sizes[0] * sizes[1]
+            work.frozen[rank, tie] = where(compare(complement, ">", 0), complement, 1.0)
+        self.layout.barrier(work)
 
     def _newton(self, work: KrylovWork, rank: Index, linear: Mask) -> None:
         status, tolerance = Variable(-work.progress[STATUS]), work.settings[TOLERANCE]

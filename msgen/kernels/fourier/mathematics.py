@@ -30,6 +30,7 @@ class Collocation:
     outputs: list[tuple[int, int | None]]
     frozen: list[tuple[int, int]]  # (output, input) of each derivative that is frozen into the linear part
     centred: list[int]  # those of them that are moved from their mean towards the middle of their range
+    ties: list[int]  # those of a wholly nonlinear constraint by its own Lagrange multiplier, which are 0
     by_stage: bool  # whether they are frozen for each stage by itself
     # Components whose jumps move, the jumps' direction, and the directions along which they are uniform.
     potentials: list[tuple[list[int], int, list[int]]]
@@ -86,9 +87,22 @@ class Collocation:
             *itertools.product(["change", "size"], groups),
             *itertools.product(["force", "terms"], outputs),
             *itertools.product(["gain"], groups, outputs),
-            *itertools.product(["sum", "highest", "lowest"], range(len(self.freezings))),
+            *itertools.product(["sum", "magnitude", "highest", "lowest"], range(len(self.freezings))),
         ]
         return {name: column for column, name in enumerate(names)}
+
+    @cached_property
+    def gradients(self) -> dict[int, tuple[list[int], list[int]]]:
+        """By the frozen value of each tie: those of its constraint's derivatives, and those by its multiplier."""
+        places = {n: (j, *self.frozen[i]) for n, (j, i) in enumerate(self.freezings)}
+        return {
+            tie: (
+                [n for n, (j, o, v) in places.items() if (j, o) == (stage, output) and v != multiplier],
+                [n for n, (j, o, v) in places.items() if (j, v) == (stage, multiplier) and o != output],
+            )
+            for tie, (stage, output, multiplier) in places.items()
+            if self.freezings[tie][1] in self.ties
+        }
 
     def potential_of(self, a: int, direction: int | None) -> int | None:
         """Which potential holds this component, if the direction is that of its moving jump."""

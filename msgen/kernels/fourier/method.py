@@ -35,6 +35,7 @@ class FourierMethod(AtModes):
         self.measure_last_step(work, rank)
         self.layout.barrier(work)
         self.predict(work, rank)
+        self.freeze(work, rank)
         self.factorise(work, rank)
         if len(m.groups) > 1:
             self.measure_gains(work, rank)

@@ -25,9 +25,7 @@ class AtModes(AtPoints):
     @routine
     def factorise(self, work: FourierWork, rank: Index) -> None:
         m, at, directions = self.mathematics, self.this_step(work), range(self.system.dimension)
-        frozen = [self.freeze(work, n) for n in range(len(m.freezings))]
-        for n, value in enumerate(frozen):
-            work.frozen[rank, n] = value
+        frozen = [work.frozen[rank, n] for n in range(len(m.freezings))]
         at.rates, at.damping = [self.this_stage(work, at, j).rate for j in range(m.stages)], 0.0
         if m.damping:
             at.damping, at.dt = work.factor[DAMPING_RATE], at.dt * work.factor[STRETCH]

@@ -34,6 +34,7 @@ class AtPoints(Method):
         found = {name: Variable(0.0) for name in m.columns if name[0] in ("moved", "moving", "sum", "terms")}
         for n in (n for n, (_, i) in enumerate(m.freezings) if i in m.centred):
             found |= {("highest", n): Variable(-math.inf), ("lowest", n): Variable(-math.inf)}
+        found |= {("magnitude", n): Variable(0.0) for row, column in m.gradients.values() for n in row + column}
         onward = [last - first for first, last in zip(m.to_next[0], m.to_next[-1], strict=True)]
         for point in self.each_point(work, rank):
             guess, derivatives = [], {}
@@ -48,6 +49,8 @@ class AtPoints(Method):
             for n, (j, i) in enumerate(m.freezings):
                 value, (o, v) = finite_or_zero(derivatives[j][i]), m.frozen[i]
                 found["sum", n].value += self.on_grid(work, point, value)
+                if ("magnitude", n) in found:
+                    found["magnitude", n].value += self.on_grid(work, point, abs(value))
                 found["terms", o].value += self.on_grid(work, point, abs(value * guess[v]))
                 for name, sign in [("highest", 1), ("lowest", -1)] if i in m.centred else []:
                     peak = found[name, n]
@@ -64,13 +67,14 @@ class AtPoints(Method):
                     value = where(smooth, weighted(weights, stages), work.guess[v, point])
                     work.stage[v * m.stages + j, point] = value
 
-    def freeze(self, work: FourierWork, n: int) -> Real:
+    def freeze(self, work: FourierWork, rank: Index) -> None:
         """The mean suits the bulk of the points, and the middle of the range the worst of them."""
-        i, value = self.mathematics.freezings[n][1], self.total(work, "sum", n) * work.per_point[0]
-        if i in self.mathematics.centred:
-            highest, lowest = (self.total(work, name, n, combine=maximum) for name in ("highest", "lowest"))
-            value = value / 2 + (highest - lowest) / 4
-        return value * work.couples[i]
+        for n, (_, i) in enumerate(self.mathematics.freezings):
+            value = self.total(work, "sum", n) * work.per_point[0]
+            if i in self.mathematics.centred:
+                highest, lowest = (self.total(work, end, n, combine=maximum) for end in ("highest", "lowest"))
+                value = value / 2 + (highest - lowest) / 4
+            work.frozen[rank, n] = value * work.couples[i]
 
     @routine
     def evaluate(self, work: Any, rank: Index, *, source: str) -> None:

@@ -139,14 +139,14 @@ class FourierStepper(SpectralStepper):
         """Newton–Krylov, from the end of the last step. The other lanes keep their result to the last bit."""
         work = KrylovWork(**vars(self.work), **self._krylov_arrays)
         work.unknown[...] = np.where(stuck, work.guess.repeat(self.mathematics.stages, axis=0), work.stage)
-        settled = work.spectrum[..., ~stuck]
+        settled = work.spectrum[..., ~stuck], work.response[..., ~stuck]
         self._launch(self.method.newton_krylov, 0, work=work)
-        work.spectrum[..., ~stuck] = settled
+        work.spectrum[..., ~stuck], work.response[..., ~stuck] = settled
 
     def _tangent(self, tangent: NDArray) -> tuple[NDArray, Any]:
         moving, kept = self.parts.split(tangent, 0.0)
         own = {
-            name: getattr(self.work, name).copy() for name in ("stage", "spectrum", "response", "progress")
+            name: getattr(self.work, name).copy() for name in ("stage", "spectrum", "response", "frozen", "progress")
         }
         work = self.work.replace(**own, state=self._state_of(moving), drive=np.zeros_like(self.work.drive))
         work.progress[STATUS], self._krylov_arrays["unknown"][...] = STUCK, 0.0
