@@ -95,6 +95,7 @@ def test_fallback_solves_one_member_and_leaves_the_others_to_the_last_bit():
     assert np.abs(mixed["a"].values[1, -1] - expected).max() < 1e-11
 
 
+@pytest.mark.filterwarnings("ignore:The fast iteration")
 @pytest.mark.parametrize("winding", [0, 1])
 def test_wave_map_keeps_to_its_circle(winding):
     """The angle obeys the wave equation. When it winds, the constraint's gradient has no mean to freeze."""

@@ -93,7 +93,7 @@ class Collocation:
 
     @cached_property
     def gradients(self) -> dict[int, tuple[list[int], list[int]]]:
-        """By the frozen value of each tie: those of its constraint's derivatives, and those by its multiplier."""
+        """For each tie, the frozen values of its constraint's derivatives, and of those by its multiplier."""
         places = {n: (j, *self.frozen[i]) for n, (j, i) in enumerate(self.freezings)}
         return {
             tie: (

@@ -34,7 +34,9 @@ class AtPoints(Method):
         found = {name: Variable(0.0) for name in m.columns if name[0] in ("moved", "moving", "sum", "terms")}
         for n in (n for n, (_, i) in enumerate(m.freezings) if i in m.centred):
             found |= {("highest", n): Variable(-math.inf), ("lowest", n): Variable(-math.inf)}
-        found |= {("magnitude", n): Variable(0.0) for row, column in m.gradients.values() for n in row + column}
+        found |= {
+            ("magnitude", n): Variable(0.0) for row, column in m.gradients.values() for n in row + column
+        }
         onward = [last - first for first, last in zip(m.to_next[0], m.to_next[-1], strict=True)]
         for point in self.each_point(work, rank):
             guess, derivatives = [], {}

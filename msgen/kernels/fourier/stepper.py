@@ -146,7 +146,8 @@ class FourierStepper(SpectralStepper):
     def _tangent(self, tangent: NDArray) -> tuple[NDArray, Any]:
         moving, kept = self.parts.split(tangent, 0.0)
         own = {
-            name: getattr(self.work, name).copy() for name in ("stage", "spectrum", "response", "frozen", "progress")
+            name: getattr(self.work, name).copy()
+            for name in ("stage", "spectrum", "response", "frozen", "progress")
         }
         work = self.work.replace(**own, state=self._state_of(moving), drive=np.zeros_like(self.work.drive))
         work.progress[STATUS], self._krylov_arrays["unknown"][...] = STUCK, 0.0
