@@ -54,6 +54,8 @@ def generate(
 def _default_space(structure: Structure, time: object) -> Tableau | Fourier:
     if isinstance(time, Split) or structure.jet.dimension > 1 or structure.nonlocal_:
         return Fourier()
+    if any(slope in structure.auxiliary for _, slope, _ in structure.potentials):
+        return Fourier()  # as in BBM, whose equations on cells are singular for some counts
     return _MIDPOINT if has_constant_K(structure) or structure.M.has(*structure.jet.x) else Fourier()
 
 
@@ -131,7 +133,8 @@ class Solver:
                 problem, members, seed, increments, save_every, tolerance, threads, truncate, observables,
                 keep, replay, out, overwrite, resume, checkpoint_seconds, client, move, repeats, shared_paths,
             )  # fmt: skip
-            laws = self._model._densities(), self._model._former_densities(), self._model._conserved()
+            model = self._model
+            laws = model._densities(), model._former_densities(), model._conserved(), model._tracked.caveats
             return run(self._kernel, Densities(self._translated(observables), *laws), self._attrs, request)
 
     def converge(

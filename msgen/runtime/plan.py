@@ -14,12 +14,16 @@ from msgen.runtime.ensemble.machine import cores
 from msgen.runtime.ensemble.members import Ensemble, Sweep
 from msgen.runtime.ensemble.noise import Paths
 from msgen.runtime.ensemble.replay import choose_members
-from msgen.runtime.inputs.grid import shape_of
+from msgen.runtime.inputs.grid import make_grid
 from msgen.runtime.inputs.members import variety
+from msgen.runtime.inputs.scope import Scope
 from msgen.runtime.observing.drift import Fluxes, Promise
 from msgen.runtime.request import Request, check_output
 from msgen.runtime.reuse import prepared
 from msgen.runtime.setup import Setup
+from msgen.schemes.grid import Grid
+from msgen.symbolic.structure import Structure
+from msgen.symbolic.translate import to_user
 
 if TYPE_CHECKING:
     from msgen.codegen.kernel import Kernel
@@ -33,12 +37,28 @@ class Densities:
     tracked: Mapping[str, sp.Expr]
     former: Mapping[str, sp.Expr]  # the same, as the first release scaled them
     conserved: Mapping[str, Fluxes]  # those that are proved to be
+    caveats: Mapping[str, str]  # why the integral of one that is proved may change all the same
 
     def as_stored(self, settings: Mapping[str, Any]) -> "Densities":
         """For a store that is resumed, which has no room for the laws that were found since it began."""
         known = {label for role, label, _ in settings["variables"] if role == "integral"}
         tracked = self.tracked if settings.get("normalisation") else self.former
         return replace(self, tracked={label: density for label, density in tracked.items() if label in known})
+
+    def comment(self, label: str, structure: Structure, grid: Grid) -> str:
+        """A law is local. Its integral is constant only if the fluxes at opposite ends cancel."""
+        if label in self.conserved and structure.damping:
+            decay = f"decays as exp(-2 γ t), with γ = {to_user(structure, structure.damping)}"
+            return decay + ", apart from what flows through the ends" * (not grid.periodic)
+        if not grid.periodic:
+            return "changes by whatever flows through the ends"
+        if label in self.caveats:
+            return f"may change. {self.caveats[label].rstrip('.')}"
+        if self.tracked[label].has(*structure.jet.x):
+            return (
+                "holds a coordinate, so it is constant only while the solution stays off the edges of the box"
+            )
+        return "" if label in self.conserved else "is not proved to be constant: msgen derive gives its law"
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,16 +100,11 @@ class Plan:
 
 def make_plan(kernel: "Kernel", densities: Densities, request: Request) -> Plan:
     structure, problem = kernel.structure, request.problem
-    shape, varied = shape_of(structure, kernel.space, problem), variety(structure, kernel.space, problem)
+    grid = make_grid(Scope(structure, problem), kernel.space, problem)  # which holds no arrays yet
+    varied, has_exact = variety(structure, kernel.space, problem), problem.exact is not None
+    comments = {label: densities.comment(label, structure, grid) for label in densities.tracked}
     contents = list_contents(
-        structure,
-        shape,
-        densities.tracked,
-        densities.conserved,
-        densities.observables,
-        problem,
-        request.keep,
-        varied.swept,
+        structure, grid, comments, densities.observables, has_exact, request.keep, varied.swept
     )
     paths = Paths(contents.channels, problem.dt, area=kernel.time.area, t_start=problem.t_start)
     ensemble = choose_members(request, paths, varied)

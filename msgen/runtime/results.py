@@ -80,4 +80,4 @@ def write_netcdf(result: xr.Dataset, path: Path, overwrite: bool) -> None:
 def _renamed(result: xr.Dataset) -> xr.Dataset:
     names = json.loads(result.attrs.pop(ZARR_NAMES, "{}"))
     present = {stored: name for stored, name in names.items() if stored in result.variables}
-    return result.rename(present).drop_encoding()
+    return result.rename(present)

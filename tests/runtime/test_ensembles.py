@@ -261,3 +261,13 @@ def test_the_wrong_kind_of_object_is_named():
         solver().run(ring())
     with pytest.raises(InputError, match="msgen.Model"):
         msgen.generate("nls_transport")
+
+
+def test_an_integral_that_need_not_be_constant_says_why():
+    model, p = ring().model, ring().model.fields[0]
+    named = msgen.Model(model.action, model.fields, model.parameters, name="ring", densities={"own": p**4})
+    result = msgen.generate(named).run(problem())
+    assert (
+        "not proved to be constant" in result["own"].attrs["comment"]
+        and "comment" not in result["mass"].attrs
+    )

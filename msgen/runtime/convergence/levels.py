@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 
 from msgen.errors import MsgenWarning, RunError
 from msgen.runtime.convergence.white import poolings
-from msgen.runtime.ensemble.contents import channel_count, noises_on
 from msgen.runtime.ensemble.members import Ensemble
 from msgen.runtime.ensemble.noise import Paths
+from msgen.runtime.inputs.noises import channel_counts
 from msgen.runtime.problem import Problem
 from msgen.schemes.grid import Grid
 
@@ -78,7 +78,7 @@ class Levels:
     def _paths(self, level: int, seed: int) -> Paths:
         kernel, problem = self._kernel, self._problems[level]
         return Paths(
-            channel_count(noises_on(kernel.structure, self._grids[level].shape)),
+            sum(channel_counts(kernel.structure, self._grids[level])),
             problem.dt,
             seed,
             area=kernel.time.area,

@@ -18,6 +18,7 @@ from msgen.runtime.setup import Setup
 from msgen.schemes.constraints import held
 from msgen.schemes.fourier_grid import FourierGrid
 from msgen.schemes.grid import Grid
+from msgen.schemes.jumps import jump_of
 from msgen.schemes.tableau import Fourier, Gauss
 
 
@@ -35,17 +36,10 @@ def interpolate(values: NDArray, fine: Grid, coarse: Grid, setup: Setup, compone
     for direction, unit in enumerate(np.eye(len(fine.shape))):
         jump = jumps[direction, component] + np.zeros_like(values)
         if (component, direction) in setup.observe.auxiliaries.moving:
-            jump[...] = _jump_of(values, fine.ramp(unit), fine.axes[direction])
+            jump[...] = jump_of(fine, values, direction, jumps[direction, component])
         if jump.any():
             values, ramps = values - jump * fine.ramp(unit), ramps + onto(jump) * coarse.ramp(unit)
     return onto(values) + ramps
-
-
-def _jump_of(values: NDArray, ramp: NDArray, axis: int) -> NDArray:
-    """A result does not hold a jump that has moved, but the highest modes of each line are its ramp's."""
-    high = range(values.shape[axis] // 3 + 1, values.shape[axis] // 2 + 1)
-    modes, unit = (np.fft.rfft(part, axis=axis).take(high, axis) for part in (values, ramp))
-    return (modes * unit.conj()).real.sum(axis, keepdims=True) / max((abs(unit) ** 2).sum(), 1e-300)
 
 
 class ExactReference:

@@ -1,19 +1,18 @@
 """Which variables a result holds, and what they are called. It knows no values."""
 
 import re
-from collections.abc import Container, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from math import prod
 
 import numpy as np
-import sympy as sp
 from numpy.typing import NDArray
 
 from msgen.errors import InputError
 from msgen.runtime.inputs.fields import saved_fields
-from msgen.runtime.problem import Dirichlet, Problem
+from msgen.runtime.inputs.noises import channel_counts
+from msgen.schemes.grid import Grid
 from msgen.symbolic.structure import Structure
-from msgen.symbolic.translate import to_user
 
 # For each choice of `keep`, the roles that are saved member by member.
 KEPT = {
@@ -65,7 +64,7 @@ class Contents:
 
     @property
     def channels(self) -> int:
-        return channel_count(self.noises)
+        return sum(1 if count is None else count for _, count in self.noises)
 
     def channel_names(self) -> NDArray:
         names = [
@@ -89,15 +88,17 @@ class Contents:
 
 def list_contents(
     structure: Structure,
-    shape: tuple[int, ...],
-    integrals: Mapping[str, sp.Expr],
-    conserved: Container[str],
+    grid: Grid,
+    integrals: Mapping[str, str],
     observables: Iterable[str],
-    problem: Problem,
+    has_exact: bool,
     keep: str,
     swept: Iterable[str],
 ) -> Contents:
-    """Name every variable. The format's own names never change; any other gains a `_` until it is free."""
+    """Name every variable. The format's own names never change; any other gains a `_` until it is free.
+
+    `integrals` holds the comment on each.
+    """
     if not isinstance(keep, str) or keep not in KEPT:
         raise InputError(f"keep must be one of {', '.join(map(repr, KEPT))}, but got {keep!r}.")
     taken = set(_RESERVED)
@@ -117,51 +118,28 @@ def list_contents(
     order = sorted(labels, key=lambda item: item[1] in taken or _storable(item[1]) != item[1])
     names = {item: claim(item[1]) for item in order}
     names |= {("error", "error"): "error", ("path", "W"): "W"}
-    labels += [("error", "error")] * (problem.exact is not None) + [("path", "W")]
+    labels += [("error", "error")] * has_exact + [("path", "W")]
 
-    noises = noises_on(structure, shape)
+    counts, shape = channel_counts(structure, grid), grid.shape
+    noises = tuple(
+        (n.name, None if n.modes is None else k) for n, k in zip(structure.noises, counts, strict=True)
+    )
     quantities = []
     for role, label in labels:
         name, kept = names[role, label], role in KEPT[keep]
         if role == "path" and keep != "fields" and any(noise.white for noise in structure.noises):
             kept = False  # it is as large as a field
         averaged = role != "path" and not (role == "field" and kept)
-        dims, size = {"field": (space, shape), "path": (("noise",), (channel_count(noises),))}.get(
-            role, ((), ())
-        )
+        dims, size = {"field": (space, shape), "path": (("noise",), (sum(counts),))}.get(role, ((), ()))
         dtype = complex if role == "field" and len(fields[label]) == 2 else float
         statistics = (claim(f"{name}_mean"), claim(f"{name}_stderr")) if averaged else ()
-        comment = (
-            _leak(structure, problem, integrals[label], label in conserved) if role == "integral" else ""
-        )
+        comment = integrals[label] if role == "integral" else ""
         quantities.append(Quantity(name, label, role, dims, size, dtype, kept, statistics, comment))
     # A list of coordinates is split at white space.
     parameters = {label: claim(re.sub(r"\s", "_", label)) for label in swept}
     both = {label: (name, claim(f"sweep_{name}")) for label, name in parameters.items()}
     extra = {key: claim(name) for key, name in _EXTRA.items()}
     return Contents(tuple(quantities), space, noises, shape, extra, both)
-
-
-def noises_on(structure: Structure, shape: tuple[int, ...]) -> tuple[tuple[str, int | None], ...]:
-    return tuple(
-        (noise.name, None if noise.modes is None else prod(shape) if noise.white else noise.channels)
-        for noise in structure.noises
-    )
-
-
-def channel_count(noises: Iterable[tuple[str, int | None]]) -> int:
-    return sum(1 if count is None else count for _, count in noises)
-
-
-def _leak(structure: Structure, problem: Problem, density: sp.Expr, proved: bool) -> str:
-    """A law is local. Its integral is constant only if the fluxes at opposite ends cancel."""
-    if proved and structure.damping is not None and structure.damping != 0:
-        return f"decays as exp(-2 γ t), with γ = {to_user(structure, structure.damping)}"
-    if isinstance(problem.boundary, Dirichlet):
-        return "changes by whatever flows through the ends"
-    if density.has(*structure.jet.x):
-        return "holds a coordinate, so it is constant only while the solution stays off the edges of the box"
-    return "" if proved else "is not proved to be constant: msgen derive gives its law"
 
 
 def _storable(label: str) -> str:
