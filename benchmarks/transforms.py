@@ -79,7 +79,7 @@ def fftw(members: int, shape: tuple[int, ...], real: bool, count: int) -> Callab
 def main() -> None:
     options = measure.parser(__doc__, repeats=7).parse_args()
     timer = measure.Timer(options.repeats, options.cpu_time)
-    measure.pin(measure.CORES[:1])
+    measure.pin_to_one_core()
     print(measure.machine())
     for real in (False, True):
         rows = []

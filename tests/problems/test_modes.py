@@ -89,3 +89,23 @@ def test_the_sampled_covariance_matches_its_formula_on_two_grids():
         expected = 0.5 * 3 * np.exp(-((lags * 10 / cells) ** 2) / (2 * 0.8**2))
         assert (abs(products.mean(axis=1) - expected) < 4 * products.std(axis=1) / np.sqrt(members)).all()
     np.testing.assert_allclose(samples[120][:, ::3], samples[40], atol=1e-12)
+
+
+@pytest.mark.parametrize("space", [msgen.Fourier(), msgen.Gauss(2)], ids=repr)
+def test_thousands_of_modes_follow_their_own_brownian_motions(space):
+    modes = fourier_modes(BOX, spectrum=1 / (1 + k), count=4201)
+    increments = np.zeros((2, 1, len(modes)))
+    increments[0, 0, [0, 1, 4200]], increments[1, 0, [2, 777]] = (1, -2, 300), (3, 50)
+    given = problem({"p": 0, "q": 0}, 4400, BOX, t_end=1, dt=1, exact={"p": sp.Symbol("W")})
+    result = msgen.generate(kicked(modes), space).run(given, increments=increments)
+    used = np.flatnonzero(increments.any(axis=(0, 1)))
+    expected = increments[:, 0, used] @ table([modes[j] for j in used], [x], [result["x"].values])
+    np.testing.assert_allclose(result["p"][:, -1], expected, atol=1e-10)
+    assert result["error"][:, -1].max() < 1e-12
+
+
+def test_white_noise_has_the_variance_of_the_step_over_each_weight():
+    given = problem({"p": 0, "q": 0}, 5, BOX, t_end=0.5, dt=0.25)
+    result = msgen.generate(kicked("white"), msgen.Gauss(3)).run(given, members=2000, seed=3)
+    scaled = result["p"].values[:, -1] * np.sqrt(result["weights"].values / 0.5)
+    np.testing.assert_allclose(np.cov(scaled.T), np.eye(15), atol=4.5 * np.sqrt(2 / 2000))
