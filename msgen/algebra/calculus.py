@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import sympy as sp
 
 from msgen.algebra.chain import partial
-from msgen.algebra.jet import Jet, Place, locate, path_of, symbol
+from msgen.algebra.jet import Jet, Place, locate, path_of, place_of, symbol
 from msgen.algebra.operators import Multiplier, adjoint, nodes
 from msgen.algebra.polynomial import (
     ONE,
@@ -114,6 +114,12 @@ def lower(s: sp.Expr, i: int) -> sp.Symbol | None:
         return None
     field, J = place
     return symbol(field, *J[: J.index(i)], *J[J.index(i) + 1 :])
+
+
+def with_slope_as(p: Poly, potential: int, i: int, field: int) -> Poly:
+    """p with a field in place of the potential's derivative in direction i, as u for φₓ and uₓ for φₓₓ."""
+    slopes = ((s, lower(s, i)) for s, (a, _) in places(p).items() if a == potential)
+    return p.subs({s: variable(field, *place_of(below)[1]) for s, below in slopes if below})
 
 
 def lowered(monomial: Monomial, i: int) -> list[Monomial]:

@@ -13,13 +13,12 @@ from functools import reduce
 import sympy as sp
 
 from msgen.algebra.calculus import Calculus, fields_in, places, variable, vary
-from msgen.algebra.jet import place_of
+from msgen.algebra.jet import SPARE_FIELD, place_of
 from msgen.algebra.operators import nodes
 from msgen.algebra.polynomial import ONE, ZERO, Poly, generator, total
 from msgen.algebra.zero import vanishes, without_deltas
 
 Basis = tuple[sp.Expr, ...]
-_VARIATION = 4 * 10**6  # a field number that no block reaches
 
 
 class Form:
@@ -77,7 +76,7 @@ class Form:
         """Whether its integral over a periodic domain is zero, on any variations of the fields."""
 
         def varied(s: sp.Expr, k: int) -> Poly:
-            change = {a: variable((k + 1) * _VARIATION + a) for a in fields_in(s)}
+            change = {a: variable((k + 1) * SPARE_FIELD + a) for a in fields_in(s)}
             return vary(generator(s), calculus.jet, change)
 
         def value(basis: Basis) -> Poly:
@@ -86,7 +85,7 @@ class Form:
             return varied(basis[0], 0) * varied(basis[1], 1) - varied(basis[0], 1) * varied(basis[1], 0)
 
         whole = total(f * value(basis) for basis, f in self.terms.items())
-        first = [a for a in fields_in(whole) if a // _VARIATION == 1]
+        first = [a for a in fields_in(whole) if a // SPARE_FIELD == 1]
         return all(vanishes(without_deltas(e)) for e in calculus.euler(whole, first).values())
 
 

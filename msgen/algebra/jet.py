@@ -8,6 +8,7 @@ from typing import cast
 import sympy as sp
 
 Place = tuple[int, tuple[int, ...]]  # a field, and the directions in which it is differentiated
+SPARE_FIELD = 10**6  # no model reaches this number, so from here on fields serve as temporary unknowns
 _NAME = re.compile(r"_z(\d+)((?:_\d+)*)")
 _PATH = re.compile(r"_W(\d+)(?:_(\d+))?")
 

@@ -18,17 +18,17 @@ from sympy.core.function import AppliedUndef
 
 from msgen.algebra.budget import spend
 from msgen.algebra.chain import is_series, outer
-from msgen.algebra.jet import coordinate, is_parameter, locate, symbol
+from msgen.algebra.jet import coordinate, locate, symbol
 from msgen.algebra.operators import Multiplier, factored, nodes, on_constants
 from msgen.algebra.smoothness import (
     KINKS,
     STEPS,
     has_smooth_roots,
-    hides_a_jump,
     jump,
     kinks,
-    may_blow_up,
-    may_vanish,
+    kinks_at_poles,
+    singular_part,
+    switch,
 )
 from msgen.errors import InputError
 
@@ -143,7 +143,7 @@ class Poly:
         )
         if not any(map(kinks, slopes)):
             return smooth
-        steps = ((term(m, c), level) for m, c in self for level in _kinks_at_poles(m))
+        steps = ((term(m, c), level) for m, c in self for level in kinks_at_poles(m))
         return smooth + total(f * poly(sp.DiracDelta(g)) * poly(g).derive(images) for f, g in steps)
 
     def subs(self, values: Mapping[sp.Symbol, Poly]) -> Poly:
@@ -318,13 +318,6 @@ def _indicator(condition: sp.Basic) -> Poly:
     return poly(step) if step.is_Number else generator(step)
 
 
-def switch(g: sp.Expr) -> sp.Expr | None:
-    """For the indicator of an inequality, the expression that is positive where it holds."""
-    if isinstance(g, sp.Piecewise) and hasattr(condition := g.args[0].cond, "gts"):
-        return condition.gts - condition.lts
-    return None
-
-
 def _written(monomial: Monomial, coefficient: Number) -> sp.Expr:
     guards = [g.args[0].cond for g, _ in monomial if isinstance(g, sp.Piecewise)]
     value = sp.Mul(
@@ -352,20 +345,4 @@ def partial(g: sp.Expr, symbol: sp.Symbol) -> Poly:
     slopes = {k: poly(inner).diff(symbol) for k, inner in enumerate(f.args) if symbol in _leaves(inner)}
     if isinstance(g, jump):
         return total(generator(jump(f, *sorted((*taken, k)))) * slope for k, slope in slopes.items())
-    return total(poly(outer(g, k) + _singular_part(g, k)) * slope for k, slope in slopes.items())
-
-
-def _singular_part(g: sp.Expr, k: int) -> sp.Expr:
-    """What `outer` leaves out."""
-    if hides_a_jump(g) or isinstance(g, sp.floor | sp.ceiling | sp.frac | sp.Mod):
-        return jump(g, k)
-    if isinstance(g, sp.sign | sp.Heaviside):
-        return sp.DiracDelta(g.args[0]) * (2 if isinstance(g, sp.sign) else 1)
-    return sp.S.Zero
-
-
-def _kinks_at_poles(monomial: Monomial) -> set[sp.Expr]:
-    """The levels at which a pole may turn a kink into a jump, as in x/|x|."""
-    poles = (g for g, e in monomial if may_blow_up(g) or (e < 0 and may_vanish(g)))
-    symbols = {s for g in poles for s in symbols_of(g) if not is_parameter(s)}
-    return {level for g, _ in monomial for level in kinks(g) if symbols & symbols_of(level)}
+    return total(poly(outer(g, k) + singular_part(g, k)) * slope for k, slope in slopes.items())

@@ -7,7 +7,9 @@ functions that are not listed here leave a `jump` in their derivatives.
 """
 
 import itertools
+from collections.abc import Collection
 from functools import lru_cache
+from typing import Any
 
 import sympy as sp
 from sympy.core.function import AppliedUndef
@@ -44,8 +46,31 @@ def is_constant(f: sp.Basic) -> bool:
     return all(map(is_parameter, f.free_symbols))
 
 
+def switch(g: sp.Expr) -> sp.Expr | None:
+    """For the indicator of an inequality, the expression that is positive where it holds."""
+    if isinstance(g, sp.Piecewise) and hasattr(condition := g.args[0].cond, "gts"):
+        return condition.gts - condition.lts
+    return None
+
+
+def singular_part(g: sp.Expr, k: int) -> sp.Expr:
+    """What `chain.outer` leaves out of the derivative of g by its argument number k."""
+    if _hides_a_jump(g) or isinstance(g, sp.floor | sp.ceiling | sp.frac | sp.Mod):
+        return jump(g, k)
+    if isinstance(g, sp.sign | sp.Heaviside):
+        return sp.DiracDelta(g.args[0]) * (2 if isinstance(g, sp.sign) else 1)
+    return sp.S.Zero
+
+
+def kinks_at_poles(powers: Collection[tuple[sp.Expr, Any]]) -> set[sp.Expr]:
+    """The levels at which a pole in this product may turn a kink into a jump, as in x/|x|."""
+    singular = (g for g, e in powers if may_blow_up(g) or (e < 0 and may_vanish(g)))
+    symbols = {s for g in singular for s in g.free_symbols if not is_parameter(s)}
+    return {level for g, _ in powers for level in kinks(g) if symbols & level.free_symbols}
+
+
 @lru_cache(8192)
-def hides_a_jump(f: sp.Expr) -> bool:
+def _hides_a_jump(f: sp.Expr) -> bool:
     """Whether the function at the top of f may jump in a way that its derivative's δ does not account for."""
     if isinstance(f, (*_UNKNOWN, sp.log, sp.DiracDelta)):
         return False

@@ -18,11 +18,10 @@ from msgen.algebra.polynomial import (
     Poly,
     generator,
     poly,
-    switch,
     times,
     total,
 )
-from msgen.algebra.smoothness import STEPS, is_constant, is_singular, may_blow_up
+from msgen.algebra.smoothness import STEPS, is_constant, is_singular, may_blow_up, switch
 from msgen.algebra.witness import nonzero_at
 
 _POINTS = 8

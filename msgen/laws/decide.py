@@ -9,8 +9,8 @@ from msgen.algebra.polynomial import Poly, dot, generator, total
 from msgen.algebra.primitive import is_divergence
 from msgen.algebra.relations import express
 from msgen.algebra.zero import all_vanish, vanishes
+from msgen.laws.lagrange import multiples, no_multipliers
 from msgen.laws.leaks import with_sources
-from msgen.laws.multipliers import multiples, no_multipliers
 from msgen.laws.outcome import Outcome, judge_jumps, judge_source
 from msgen.laws.paths import antiderivative, explicit_rate
 from msgen.laws.pinning import pinned

@@ -6,13 +6,11 @@ field y obeys yₓ = source + divergence.
 
 from functools import lru_cache
 
-from msgen.algebra.calculus import euler, field_part, fields_in, lower, places, variable
-from msgen.algebra.jet import place_of
+from msgen.algebra.calculus import euler, field_part, fields_in, with_slope_as
+from msgen.algebra.jet import SPARE_FIELD
 from msgen.algebra.polynomial import Poly
 from msgen.algebra.primitive import is_divergence, is_harmless
 from msgen.laws.system import System
-
-_SLOPE = 3 * 10**6  # a field number that no block reaches
 
 
 def leaks(system: System, rate: Poly) -> dict[int, Poly]:
@@ -55,9 +53,7 @@ def _leaks(system: System, rate: Poly, jumping: set[int]) -> dict[int, Poly]:
 
 def _factor(system: System, rate: Poly, field: int, i: int) -> Poly:
     """∂Fⁱ/∂z for a rate div F: its variation by the slope of z, taken as a field of its own."""
-    lowered = ((s, lower(s, i)) for s, (a, _) in places(rate).items() if a == field)
-    slopes = {s: variable(_SLOPE, *place_of(below)[1]) for s, below in lowered if below}
-    return euler(rate.subs(slopes), system.calculus.jet, _SLOPE)
+    return euler(with_slope_as(rate, field, i, SPARE_FIELD), system.calculus.jet, SPARE_FIELD)
 
 
 def _is_bounded(system: System, p: Poly) -> bool:

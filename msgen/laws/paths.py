@@ -6,11 +6,9 @@ The path of a noise with modes is W(x) = Σₖ σₖ(x) Wₖ. Here it is an unkn
 import sympy as sp
 
 from msgen.algebra.calculus import derive, vary
-from msgen.algebra.jet import path_of, path_symbol, symbol
+from msgen.algebra.jet import SPARE_FIELD, path_of, path_symbol, symbol
 from msgen.algebra.polynomial import ONE, ZERO, Poly, generator, poly, term, total
 from msgen.laws.system import System
-
-_SPARE_FIELD = 2 * 10**6  # a field number that no block reaches
 
 
 def path(system: System, part: int) -> sp.Expr:
@@ -38,8 +36,8 @@ def explicit_rate(system: System, p: Poly, part: int) -> Poly:
     rate = derive(p, {s: _mode_rate(system, part, mode) for s, mode in modes.items()}) if modes else ZERO
     if W.is_Symbol or not any(g.has(W) for g in p.generators()):
         return rate
-    spare = {f: symbol(_SPARE_FIELD, *J) for f, J in slopes_of(system, p.expr(), W).items()}
-    varied = vary(poly(p.expr().xreplace(spare)), system.calculus.jet, {_SPARE_FIELD: profile})
+    spare = {f: symbol(SPARE_FIELD, *J) for f, J in slopes_of(system, p.expr(), W).items()}
+    varied = vary(poly(p.expr().xreplace(spare)), system.calculus.jet, {SPARE_FIELD: profile})
     return rate + varied.subs({s: generator(f) for f, s in spare.items()})
 
 

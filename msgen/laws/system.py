@@ -11,8 +11,16 @@ from operator import sub
 import sympy as sp
 
 from msgen.algebra.budget import Result, within
-from msgen.algebra.calculus import Calculus, derive, euler, fields_in, lower, places, variable, vary
-from msgen.algebra.jet import place_of
+from msgen.algebra.calculus import (
+    Calculus,
+    derive,
+    euler,
+    fields_in,
+    places,
+    variable,
+    vary,
+    with_slope_as,
+)
 from msgen.algebra.operators import WAVENUMBERS
 from msgen.algebra.polynomial import ONE, ZERO, Poly, dot, poly, term, total
 from msgen.algebra.rules import Rules, complexity
@@ -138,8 +146,7 @@ class System:
         """p without the auxiliary fields that have a formula, and with u in place of φₓ where φₓ = u."""
         p = self._simplifier.reduce(p)
         for potential, field, i in self.structure.potentials:
-            slopes = ((s, lower(s, i)) for s, (a, _) in places(p).items() if a == potential)
-            p = p.subs({s: variable(field, *place_of(below)[1]) for s, below in slopes if below})
+            p = with_slope_as(p, potential, i, field)
         return p
 
     def eliminate(self, p: Poly) -> Poly:
@@ -165,7 +172,7 @@ class System:
 
     @cached_property
     def multipliers(self) -> list[int]:
-        """The auxiliary fields that the constraints leave free. Only hidden ones can determine them."""
+        """The Lagrange multipliers: auxiliary fields that only the hidden constraints can determine."""
         tied = fields_in(*self.without_formulas) | self._solved.explicit.keys()
         return [a for a in self.structure.auxiliary if a not in tied]
 

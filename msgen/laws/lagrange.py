@@ -11,7 +11,7 @@ from collections.abc import Mapping, Sequence
 import sympy as sp
 
 from msgen.algebra.calculus import Calculus, fields_in, lowered, places, variable
-from msgen.algebra.jet import Place, place_of
+from msgen.algebra.jet import SPARE_FIELD, Place, place_of
 from msgen.algebra.polynomial import UNIT, ZERO, Poly, dot, poly, term, times, total
 from msgen.algebra.relations import echelon, monomials
 from msgen.algebra.rules import Rules
@@ -21,7 +21,6 @@ from msgen.algebra.zero import vanishes
 _MOST_MULTIPLIERS = 150  # for each constraint
 _MOST_PROLONGATIONS = 8
 _MOST_TERMS = 60_000
-_FIRST_UNKNOWN = 10**6  # a field number that no block reaches
 
 
 def multiples(calculus: Calculus, target: Mapping[int, Poly], constraints: Sequence[Poly]) -> list[Poly]:
@@ -43,7 +42,7 @@ def multiples(calculus: Calculus, target: Mapping[int, Poly], constraints: Seque
 
 def no_multipliers(calculus: Calculus, rules: Rules, rate: Poly, constraints: Sequence[Poly]) -> bool:
     """True if it is certain that `rate` is no divergence on the constraints, which `rules` must solve."""
-    unknowns = [variable(_FIRST_UNKNOWN + j) for j in range(len(constraints))]
+    unknowns = [variable(SPARE_FIELD + j) for j in range(len(constraints))]
     varied = calculus.euler(rate - dot(unknowns, constraints), fields_in(rate, *constraints))
     if any(vanishes(rules.reduce(e)) is False for e in varied.values() if not _unknowns(e)):
         return True
@@ -71,7 +70,7 @@ def no_multipliers(calculus: Calculus, rules: Rules, rate: Poly, constraints: Se
 
 
 def _unknowns(p: Poly) -> list[sp.Symbol]:
-    return [s for s, (field, _) in places(p).items() if field >= _FIRST_UNKNOWN]
+    return [s for s, (field, _) in places(p).items() if field >= SPARE_FIELD]
 
 
 class _Point:
