@@ -197,7 +197,7 @@ class Model:
         text, omitted = certificate(self._structure, laws | laws.destroyed)
         write_bytes(Path(path).expanduser(), text.encode(), overwrite)
         if omitted:
-            message = f"The certificate leaves out what no identity was found for: {', '.join(omitted)}."
+            message = f"The certificate cannot check {', '.join(omitted)}: no identity was found."
             warnings.warn(message, MsgenWarning, stacklevel=3)
 
     def conserves(self, density: sp.Expr) -> "Law":

@@ -33,7 +33,7 @@ _OF_PARTS: dict[type, Callable[[sp.Expr, sp.Expr], sp.Expr]] = {
     sp.sign: lambda a, b: sp.sign(a) if b == 0 else (a + sp.I * b) / sp.sqrt(a**2 + b**2),
 }
 _MODE = re.compile(r"(.+)\[(\d+)\]")
-_PENDING = (sp.Sum, sp.Product, sp.Integral, sp.Subs, sp.Limit, sp.UnevaluatedExpr)
+PENDING = (sp.Sum, sp.Product, sp.Integral, sp.Subs, sp.Limit, sp.UnevaluatedExpr)
 
 
 @dataclass(frozen=True)
@@ -168,7 +168,7 @@ class Vocabulary:
             return self._derivative(e, visit)
         if isinstance(e, Multiplier):
             return self._multiplier(e, visit)
-        if isinstance(e, _PENDING):
+        if isinstance(e, PENDING):
             if (done := e.doit()).has(type(e)):
                 raise InputError(
                     f"SymPy cannot evaluate {e}. Write it out; only local terms are supported, and "

@@ -17,7 +17,7 @@ from msgen.cli import app
 from msgen.laws.certificate.script import certificate
 from msgen.modelfile import bundled
 
-u, phi = msgen.fields("u phi")
+(u,) = msgen.fields("u")
 (psi,) = msgen.fields("psi", complex=True)
 gamma = sp.Symbol("gamma", real=True)
 NLS = I * conjugate(psi) * d(psi) - Abs(psi.diff(x)) ** 2 * dt
@@ -56,6 +56,7 @@ MODELS = {
         NLS - Abs(psi) ** 2 * msgen.multiplier(lambda k: 1 / (1 + k**2))(Abs(psi) ** 2) * dt, [psi]
     ),
     "a law of some modes only": lambda: Model(WAVE + u * msgen.wiener("B", modes=[sp.sin(x)]), [u]),
+    "an inverse derivative": lambda: Model.from_equations((u.diff(t) + u * u.diff(x)).diff(x) - u, [u]),
     "a modulus in a logarithm": lambda: Model.from_equations(
         Eq(I * d(psi), (psi * sp.log(Abs(psi) ** 2) - I * psi) * dt), [psi]
     ),
@@ -111,12 +112,14 @@ def test_a_false_law_in_total_fails_the_certificate():
     assert failures(text.replace("\ndensity = ", "\ndensity = u**3 + "))
 
 
-def test_a_law_without_an_identity_is_left_out_and_named():
+def test_a_law_without_an_identity_is_named_and_keeps_the_script_from_passing(capsys):
     model = Model(WAVE, [u])
     false = replace(model.conservation_laws()["energy"], density=u**2)
     text, omitted = certificate(model._structure, {"false": false})
     assert omitted == ["false"]
-    assert "not checked: false" in text
+    with pytest.raises(SystemExit, match="2"):
+        exec(text, {})
+    assert "NOT CHECKED: false" in capsys.readouterr().out
 
 
 def test_no_name_becomes_code():

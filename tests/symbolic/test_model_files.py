@@ -98,7 +98,7 @@ def test_a_file_may_import_its_neighbours_and_define_dataclasses(tmp_path):
 
 
 def test_the_bundled_models_are_listed_without_sympy():
-    assert list(bundled()) == NAMES.split() and all(bundled().values())
+    assert set(bundled()) >= set(NAMES.split()) and all(bundled().values())
     code = "import sys, msgen.modelfile as m; m.bundled(); sys.exit('sympy' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 

@@ -117,9 +117,18 @@ def check_law(claim, law, combination, E, C, in_total=False):
     check(claim, combination(sp.zeros(len(E), 1), sp.zeros(len(C), 1)), *differences)
 
 
-def finish():
-    print(f"{len(FAILED)} checks fail." if FAILED else "All checks hold.")
-    sys.exit(1 if FAILED else 0)
+def finish(unchecked):
+    """The status is 1 if a check fails, and 2 if msgen reports a claim for which it found no identity."""
+    for claim in unchecked:
+        print("NOT CHECKED:", claim)
+    print(
+        f"{len(FAILED)} checks fail."
+        if FAILED
+        else "All other checks hold."
+        if unchecked
+        else "All checks hold."
+    )
+    sys.exit(1 if FAILED else 2 if unchecked else 0)
 
 
 # Tables
@@ -165,6 +174,11 @@ class Operator(sp.Function):
 
     @classmethod
     def eval(cls, core, f):
+        u, directions = derivatives_in(f).get(f, (f, []))
+        for k, x in WAVES.items():
+            if x in directions and sp.S(core.as_powers_dict().get(k, 0)).is_negative:
+                directions.remove(x)
+                return multiplier(sp.I * k * cls.symbol_of(core), D(u, *directions))
         spatial = [s for s, (u, _) in derivatives_in(f).items() if len(DEPENDS[u.name]) > 1]
         terms = [
             t.as_independent(*spatial, *WAVES.values(), as_Add=False) for t in sp.Add.make_args(sp.expand(f))

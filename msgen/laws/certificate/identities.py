@@ -18,6 +18,7 @@ from msgen.algebra.rules import Rules, complexity
 from msgen.algebra.zero import all_vanish, vanishes, without_deltas
 from msgen.symbolic.action import directions_of
 from msgen.symbolic.constraints import space_terms
+from msgen.symbolic.inverse.proof import symbols_cancel
 from msgen.symbolic.notation import Increment, dt
 from msgen.symbolic.structure import Structure
 from msgen.symbolic.translate import vocabulary_of
@@ -129,7 +130,7 @@ class Identities:
             return None
         rest = _unlabelled(reduced)
         is_nothing = all_vanish(self.calculus.euler(rest).values()) if in_total else vanishes(rest)
-        if not is_nothing:
+        if not is_nothing and not symbols_cancel(rest):
             return None
         size, time = self.jet.size, self.jet.dimension
         back = {s: variable(a - size, *J, time) for s, (a, J) in places(reduced).items() if a >= size}

@@ -1,7 +1,7 @@
 """The text of a certificate. msgen supplies the formulas, and the script does all the calculus on them."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from importlib.resources import files
@@ -22,6 +22,7 @@ from msgen.symbolic.action import velocities_in
 from msgen.symbolic.complexes import real_parts
 from msgen.symbolic.forces import read_forces
 from msgen.symbolic.structure import Structure
+from msgen.symbolic.vocabulary import PENDING
 
 _WORK_FOR_ONE_IDENTITY = 20_000_000
 _MOST_MODES = 64  # that are written out, for a law that holds for them but not for every profile
@@ -43,49 +44,44 @@ the time derivative of f, dt as 1, and dW as d(W). A noise with modes is a funct
 def certificate(structure: Structure, laws: Mapping[str, Law]) -> tuple[str, list[str]]:
     """The script, and the claims that it leaves out since no identity was found for them."""
     script = _Script(structure)
-    sections = [script.symbols(), script.equations(), script.lift(), script.given(), script.forms()]
+    sections = [script.equations(), script.lift(), script.given(), script.forms()]
     sections += [script.law(name, law) for name, law in laws.items() if law or law.balance]
     body = "\n\n".join(text for section in sections if (text := "\n".join(section)))
-    notes = "".join(f"print({f'not checked: {claim}'!r})\n" for claim in script.omitted)
+    checker, tables, multipliers = _checker()
+    checker += tables * ("Table(" in body) + multipliers * ("multiplier(" in body)
     head = _HEAD.format(name=re.sub(r"[^\w .-]", "_", structure.name), version=__version__)
-    return f"{head}\n{_checker(body)}\n\n{body}\n\n{notes}finish()\n", script.omitted
+    symbols = "\n".join(script.symbols(with_waves="multiplier(" in body))
+    return (
+        f"{head}\n{checker.rstrip()}\n\n\n{symbols}\n\n{body}\n\nfinish({script.omitted})\n",
+        script.omitted,
+    )
 
 
-def _checker(body: str | None = None) -> str:
-    """The text of checker.py, without the sections that the body has no use for."""
+def _checker() -> list[str]:
+    """The text of checker.py: what every script needs, and the sections for tables and for multipliers."""
     text = files("msgen.laws.certificate").joinpath("checker.py").read_text(encoding="utf-8")
-    base, tables, multipliers = re.split(r"(?m)^# (?:Tables|Multipliers)\n", text[text.index("import sys") :])
-    kept = [
-        base,
-        *(
-            part
-            for word, part in (("Table(", tables), ("multiplier(", multipliers))
-            if body is None or word in body
-        ),
-    ]
-    return "".join(kept).rstrip() + "\n"
+    return re.split(r"(?m)^# (?:Tables|Multipliers)\n", text[text.index("import sys") :])
 
 
 class _Script:
     def __init__(self, structure: Structure) -> None:
         self.structure, self.jet, self.omitted = structure, structure.jet, list[str]()
-        defined = re.findall(r"(?m)^(?:def |class )?(\w+)[(:]", _checker())
+        defined = re.findall(r"(?m)^(?:def |class )?(\w+)[(:]", "".join(_checker()))
         self.show = Printer(structure, {*_RESERVED.split(), *defined})
         self.generic, self.by_mode = Identities(structure), Identities(structure, by_mode=True)
         typed = tuple(field for field in structure.fields if field.definition is None)
         self.typed = replace(self.generic.user, fields=typed)
         self.in_total = ", in_total=True" * structure.nonlocal_
 
-    def symbols(self) -> Iterator[str]:
+    def symbols(self, with_waves: bool) -> Iterator[str]:
         structure, show = self.structure, self.show
         axes = ", ".join([show.time, *show.space])
         yield f"# Symbols\n{axes} = sp.symbols({axes!r}, real=True)\nspace = [{', '.join(show.space)}]"
         for p in structure.parameters:
             known = next((f", {word}=True" for word in _ASSUMPTIONS if getattr(p.user, f"is_{word}")), "")
             yield f"{show.parameters[p.symbol]} = sp.Symbol({show.parameters[p.symbol]!r}, real=True{known})"
-        for label, names in zip(
-            ("fields", "first", "second"), (show.components, *show.tangents), strict=True
-        ):
+        lists = {"fields": show.components, "first": show.tangents[0], "second": show.tangents[1]}
+        for label, names in lists.items():
             note = "  # a tangent" * (label != "fields")
             yield f"{label} = [{', '.join(names)}] = unknowns({' '.join(names)!r}, {axes}){note}"
         for (real, imaginary), name in show.complex.items():
@@ -95,30 +91,29 @@ class _Script:
             varying = [name for name, x in zip(show.space, self.jet.x, strict=True) if noise.varies(x)]
             yield f"[{path}] = unknowns({path!r}, {', '.join([show.time, *varying])})"
             yield f"{differential} = d({path})"
-        if structure.nonlocal_ or "multiplier(" in str(structure.origin.action):
+        if with_waves:
             for k, x in zip(show.wavenumbers, show.space, strict=True):
                 yield f"{k} = sp.Symbol({k!r}, real=True)\nWAVES[{k}] = {x}"
 
     def equations(self) -> Iterator[str]:
         structure, show, jet, rates = self.structure, self.show, self.jet, self.generic.rates
         action = structure.L0.dot(jet.slopes(jet.dimension))
+        applied = sp.zeros(jet.size, 1)
         for part, rate in zip(structure.parts, rates, strict=True):
+            applied += part.applied * rate
             action += (sum(L.dot(jet.slopes(i)) for i, L in enumerate(part.L)) - part.H) * rate
         yield "# The action as it was typed"
         yield assigned("action", show(_carried_out(structure.origin.action)))
         yield "\n# The first-order action, and its equations E = 0 as the matrices of the solvers give them"
         yield assigned("first_order", show(action))
         yield listed("E", [show(row) for row in self.generic.rows])
-        yield (
-            listed("applied", [show(entry) for entry in self._applied()]) + "  # what forces add to the right"
-        )
+        yield listed("applied", list(map(show, applied))) + "  # what forces add to the right"
         yield "equation = [euler(first_order, u) - F for u, F in zip(fields, applied)]"
         yield 'check("the equations", *(f - row for f, row in zip(equation, E)))'
         yield "\n# A combination of rows that holds no d() holds in its dt part and in each dW part: C = 0"
         yield listed("C", [show(c) for c in structure.constraints])
-        for j, (vector, index) in enumerate(
-            zip(structure.null_vectors, structure.constraint_parts, strict=True)
-        ):
+        for j, vector in enumerate(structure.null_vectors):
+            index = structure.constraint_parts[j]
             row = show(vector.dot([self.generic.label("E", a) for a in range(jet.size)]))
             others = ", ".join(f"{path}: 0" for k, path in enumerate(show.paths, 1) if k != index)
             own = ("dt", *show.differentials)[index]
@@ -126,22 +121,15 @@ class _Script:
         if structure.inconsistencies:
             yield 'check("the parts of each constraint agree", 1)  # msgen found that they do not'
 
-    def _applied(self) -> sp.Matrix:
-        columns = (
-            part.applied * rate for part, rate in zip(self.structure.parts, self.generic.rates, strict=True)
-        )
-        return sum(columns, sp.zeros(self.jet.size, 1))
-
     def lift(self) -> Iterator[str]:
         """The typed action and forces have the same equations, once the added fields are eliminated."""
         structure, show, n = self.structure, self.show, self.typed.jet.size
         forces, given = [["0"] for _ in range(n)], self.typed
         for key, force in structure.origin.forces:
             own, text = given.components(key.args[0] if isinstance(key, sp.conjugate) else key), show(force)
-            for a, form in zip(
-                own, ["{}"] if len(own) == 1 else ["2*real({})", "2*real(-sp.I*({}))"], strict=True
-            ):
-                forces[a].append(form.format(text))
+            parts = [text] if len(own) == 1 else [f"2*real({text})", f"2*real(-sp.I*({text}))"]
+            for a, part in zip(own, parts, strict=True):
+                forces[a].append(part)
         yield "# With the added fields eliminated, these are the equations of the action as it was typed"
         definitions = self.generic.definitions(n).items()
         yield listed("lift", [f"{show.components[a]}: {show(value)}" for a, value in definitions], "{}")
@@ -149,11 +137,7 @@ class _Script:
         yield f"equation = [euler(action, u) + F for u, F in zip(fields[:{n}], forces)]"
         if n < self.jet.size:
             yield f'check("the added fields", *(put(row, lift) for row in E[{n}:]))'
-        rows = (
-            [sp.S.Zero] * n
-            if not structure.origin.forces
-            else read_forces(dict(structure.origin.forces), self.typed)
-        )
+        rows = read_forces(dict(structure.origin.forces), self.typed)
         moving = {place_of(s)[0] for s in velocities_in(sp.Tuple(*rows), self.jet)}
         if moving <= dict(structure.velocities).keys():
             yield 'check("the typed action", *(put(row, lift) - f for row, f in zip(E, equation)))'
@@ -167,15 +151,23 @@ class _Script:
     def given(self) -> Iterator[str]:
         if (found := self.structure.origin.found) is None:
             return
-        yield "# The equations that were typed" + ", in Stratonovich's form" * found.ito
-        for k, side in enumerate([eq.lhs for eq, _ in found.recovered] if found.ito else found.equations):
-            yield assigned("law", self.show(_carried_out(side)))
+        typed = [] if found.ito else self._equations(found.equations)
+        if typed and not self.omitted:
+            yield "\n".join(["# The equations as they were typed", *typed])
+            return
+        self.omitted = [claim for claim in self.omitted if not claim.startswith("equation ")]
+        yield "# The equations as they were solved: in Stratonovich's form, and with operators undone"
+        yield from self._equations([equation.lhs for equation, _ in found.recovered])
+
+    def _equations(self, sides: Sequence[sp.Expr]) -> list[str]:
+        lines = []
+        for k, side in enumerate(sides):
+            lines.append(assigned("law", self.show(_carried_out(side))))
             real, imaginary = map(poly, real_parts(self.generic.read(side)))
+            lines += self._identity(f"equation {k}", "real(law)" if imaginary else "law", real)
             if imaginary:
-                yield from self._identity(f"equation {k}, real part", "real(law)", real)
-                yield from self._identity(f"equation {k}, imaginary part", "real(-sp.I*law)", imaginary)
-            else:
-                yield from self._identity(f"equation {k}", "law", real)
+                lines += self._identity(f"equation {k}, imaginary part", "real(-sp.I*law)", imaginary)
+        return lines
 
     def forms(self) -> Iterator[str]:
         """The paper's 1-form and 2-form laws, on the tangents a and b."""
@@ -241,5 +233,4 @@ class _Script:
 
 
 def _carried_out(expression: sp.Expr) -> sp.Expr:
-    pending = (sp.Sum, sp.Product, sp.Integral, sp.Subs, sp.Limit, sp.UnevaluatedExpr)
-    return expression.replace(lambda e: isinstance(e, pending), lambda e: e.doit())
+    return expression.replace(lambda e: isinstance(e, PENDING), lambda e: e.doit())

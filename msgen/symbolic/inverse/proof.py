@@ -75,7 +75,7 @@ def recovered(
     expected, idle = times(division.factor, equations.whole), dict.fromkeys(hidden.multipliers.values(), ZERO)
     residuals += [substitute(rows[a], jet, idle) - expected[a] for a in equations.fields]
     for residual in map(without_deltas, residuals):
-        if not vanishes(residual) and not _symbols_cancel(residual):
+        if not vanishes(residual) and not symbols_cancel(residual):
             raise InputError(
                 f"The action that was found could not be proved: an equation is off by "
                 f"{writer.expression(residual)}. Write the action and the forces yourself, with Model."
@@ -86,7 +86,7 @@ def recovered(
     )
 
 
-def _symbols_cancel(p: Poly) -> bool:
+def symbols_cancel(p: Poly) -> bool:
     """Whether it is zero once the operators on each field are added up, as ∂ₓ∂ₓ⁻²uₓₓ and uₓ are."""
     sums: dict[tuple[sp.Expr, sp.Expr], sp.Expr] = defaultdict(lambda: sp.S.Zero)
     for monomial, c in p:
