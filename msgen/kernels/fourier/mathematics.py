@@ -51,6 +51,9 @@ class Collocation:
     force_derivatives: Callable[..., list[Real]]
     multipliers: Callable[..., list[Real]]
     mode_equations: Callable[..., Any]
+    # With walls all round, each row's modes are real (0) or imaginary (1): which, by "state", "inputs" and
+    # "outputs". The stepper sets it.
+    imaginary: dict[str, tuple[int, ...]] | None = None
 
     @property
     def stages(self) -> int:
@@ -62,6 +65,15 @@ class Collocation:
         return sum(len(stages) for _, stages in self.blocks)
 
     @cached_property
+    def solved_blocks(self) -> list[tuple[complex, list[dict[int, complex]], int]]:
+        """With how often each counts. In a row's one part, a block's conjugate adds what the block does."""
+        if self.imaginary is None:
+            return [(*block, 1) for block in self.blocks]
+        mixtures = [stages[0].keys() for _, stages in self.blocks]
+        firsts = [b for b, own in enumerate(mixtures) if mixtures.index(own) == b]
+        return [(*self.blocks[b], mixtures.count(mixtures[b])) for b in firsts]
+
+    @cached_property
     def forced(self) -> list[int]:
         """The equations of a block that outputs enter."""
         return sorted({i * self.size + a for i in range(len(self.blocks[0][1])) for a, _ in self.outputs})
@@ -70,7 +82,7 @@ class Collocation:
     def responses(self) -> list[tuple[int, int, Any]]:
         """(block, unknown, what it responds to): a forced equation, or ONE for the state."""
         sources = [*(("forcing", equation) for equation in self.forced), ONE]
-        return list(itertools.product(range(len(self.blocks)), self.needed, sources))
+        return list(itertools.product(range(len(self.solved_blocks)), self.needed, sources))
 
     @cached_property
     def freezings(self) -> list[tuple[int, int]]:

@@ -1,12 +1,16 @@
 """One step by simplified Newton: the forces at the points, then one small linear solve for each mode."""
 
 import functools
+from dataclasses import replace
+from typing import Any
 
 from msgen.kernels.convergence import any_busy, judge
-from msgen.kernels.fourier.mathematics import FourierWork
+from msgen.kernels.fourier.mathematics import Collocation, FourierWork
 from msgen.kernels.fourier.modes import AtModes
 from msgen.kernels.lanes import Index, Mask, Real
+from msgen.kernels.layout import Layout
 from msgen.kernels.spectral.transform import Transform
+from msgen.kernels.system import System
 from msgen.kernels.tracing import routine, when, while_
 
 LEAST_SCALE = 1e-300
@@ -18,6 +22,9 @@ class FourierMethod(AtModes):
     That scale is its size plus a floor: the sizes of the terms in the forces, times its response to them.
     Without the floor, a field that is only the round-off of terms that cancel would never settle.
     """
+
+    def __init__(self, system: System, mathematics: Collocation, layout: Layout, *options: Any) -> None:
+        super().__init__(system, replace(mathematics, imaginary=dict(options) or None), layout, *options)
 
     @functools.cached_property
     def transform(self) -> Transform:

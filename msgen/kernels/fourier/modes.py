@@ -4,7 +4,8 @@ import itertools
 from collections.abc import Iterator
 from typing import Any
 
-from msgen.kernels.complex import Complex, read, read_row, write, write_row
+from msgen.kernels.arrays import Buffer
+from msgen.kernels.complex import Complex, read, read_row, write
 from msgen.kernels.elimination import ONE, Row, eliminate
 from msgen.kernels.fourier.mathematics import DAMPING_RATE, DECAY, STRETCH, FourierWork
 from msgen.kernels.fourier.points import AtPoints, weighted
@@ -33,14 +34,14 @@ class AtModes(AtPoints):
         growth = self.growth(work)
         for mode in self._each_mode(work, rank):
             k = self._wavenumbers(work, mode)
-            state = [read_row(work.state, e, mode) for e in range(len(self.system.evolving))]
+            state = [self._read(work.state, e, mode, "state", e) for e in range(len(self.system.evolving))]
             jump = [[work.drive[i, a] * work.mean[0, mode] for a in range(m.size)] for i in directions]
             at.symbol = [work.symbols[i, mode] for i in range(m.multiplier_count)]
             at.uniform = [work.uniform[n, mode] for n in range(len(m.potentials))]
             for flat, pivots in m.plans:
                 applies, solved = compare(sum(abs(k[i]) for i in flat), "==", 0.0), []
                 with when(applies.any()):
-                    for eigenvalue, stages in m.blocks:
+                    for eigenvalue, stages, _ in m.solved_blocks:
                         at.constant, at.growth = (
                             self._in_block(stages, g) for g in ([1.0] * m.stages, growth)
                         )
@@ -79,12 +80,13 @@ class AtModes(AtPoints):
                 value = change[n][a]
                 if driven and a in evolving:
                     copies = sum(n in stage for _, stages in m.blocks for stage in stages)
-                    value += read_row(work.state, evolving.index(a), mode) * (copies * sum(m.mixing[n]))
+                    e = evolving.index(a)
+                    value += self._read(work.state, e, mode, "state", e) * (copies * sum(m.mixing[n]))
                 if direction is not None:
                     potential = m.potential_of(a, direction)
                     slope = 0.0 if potential is None else work.uniform[potential, mode]
                     value *= Complex(slope, work.k[direction, mode])
-                write_row(work.spectrum, v * m.stages + n, mode, value)
+                self._write(work.spectrum, v * m.stages + n, mode, "inputs", v, value)
 
     @routine
     def update_state(self, work: FourierWork, rank: Index) -> None:
@@ -97,7 +99,9 @@ class AtModes(AtPoints):
             ):
                 forced = change[m.stages][a] if m.mixtures > m.stages else 0.0
                 value = read_row(work.state, e, mode) + (moved + forced)
-                write_row(work.state, e, mode, value * work.factor[DECAY] if m.damping else value)
+                self._write(
+                    work.state, e, mode, "state", e, value * work.factor[DECAY] if m.damping else value
+                )
 
     @routine
     def keep_real(self, work: FourierWork) -> None:
@@ -108,6 +112,16 @@ class AtModes(AtPoints):
                 sign = work.signs[i, row // 2] * (-1 if row % 2 else 1)
                 value = (work.state[here] + sign * work.state[there]) / 2
                 work.state[there], work.state[here] = sign * value, value
+
+    def _read(self, array: Buffer, row: int, mode: Index, kind: str, i: int) -> Complex:
+        if self.mathematics.imaginary is None:
+            return read_row(array, row, mode)
+        part = self.mathematics.imaginary[kind][i]
+        return Complex(array[2 * row + part, mode]) * 1j**part
+
+    def _write(self, array: Buffer, row: int, mode: Index, kind: str, i: int, value: Complex) -> None:
+        for part in range(2) if self.mathematics.imaginary is None else [self.mathematics.imaginary[kind][i]]:
+            array[2 * row + part, mode] = (value.real, value.imag)[part]
 
     def _each_mode(self, work: FourierWork, rank: Index) -> Iterator[Index]:
         return loop(*share(work, rank, work.k.shape[1]))
@@ -144,9 +158,9 @@ class AtModes(AtPoints):
         m, place = self.mathematics, itertools.count()
         forcing, change = ([[Complex(0.0)] * m.size for _ in range(m.mixtures)] for _ in range(2))
         for (o, (a, direction)), n in itertools.product(enumerate(m.outputs), range(m.mixtures)):
-            output = read_row(work.spectrum, o * m.mixtures + n, mode)
+            output = self._read(work.spectrum, o * m.mixtures + n, mode, "outputs", o)
             forcing[n][a] += output if direction is None else output * Complex(0.0, work.k[direction, mode])
-        for _, stages in m.blocks:
+        for _, stages, count in m.solved_blocks:
             sources = [
                 sum(forcing[n][i % m.size] * c for n, c in stages[i // m.size].items()) for i in m.forced
             ]
@@ -156,7 +170,7 @@ class AtModes(AtPoints):
                 for response, source in zip(responses, sources, strict=True):
                     value = value.plus_product(response, source)
                 for n, c in stages[column // m.size].items():
-                    change[n][column % m.size] += value * c.conjugate()
+                    change[n][column % m.size] += value * (count * c.conjugate())
         return change
 
 

@@ -42,10 +42,25 @@ class FourierStepper(SpectralStepper):
             checkpoint = {**checkpoint, "state": state, "guess": ()}
         super().restore(checkpoint)
 
+    @cached_property
+    def parts(self) -> Parts:
+        return Parts(self.system, self.mathematics, self.space, self.walls, self.jumps, self.values)
+
+    def _options(self) -> tuple[Any, ...]:
+        """Collocation.imaginary. Without it, twice the modes of a periodic box would cost twice."""
+        m, parity = self.mathematics, self.parts.parity
+        if not all(self.space.walled) or m.potentials:
+            return ()
+        parities = {
+            "state": [parity(a) for a in self.system.evolving],
+            "inputs": [parity(a, i) for a, i in m.inputs],
+            "outputs": [parity(a, i, equation=True) for a, i in m.outputs],
+        }
+        return tuple((kind, tuple(int(p.prod() < 0) for p in rows)) for kind, rows in parities.items())
+
     def _allocate(self, dirichlet: Conditions | None) -> None:
         require(dirichlet is None, "dirichlet", "value")
-        m, work, layout = self.mathematics, self.work, self.layout
-        self.parts = parts = Parts(self.system, m, self.space, self.walls, self.jumps, self.values)
+        m, work, layout, parts = self.method.mathematics, self.work, self.layout, self.parts
         self._tabulate_modes()
         self._start, self._kept = parts.split(*parts.periodic(self.starts, self.initial_jumps))
         work.state = self._state_of(self._start)
@@ -76,7 +91,9 @@ class FourierStepper(SpectralStepper):
         outputs = np.reshape([parts.parity(a, i, equation=True) for a, i in m.outputs], (-1, len(self.shape)))
         work.couples = np.array([(outputs[o] == inputs[v]).all() for o, v in m.frozen], dtype=float)
         parities = outputs.repeat(m.mixtures, axis=0), inputs.repeat(m.stages, axis=0)
-        for name, array in self.method.transform.allocate(self.space, self.team, rows, *parities).items():
+        for name, array in self.method.transform.allocate(
+            self.space, self.team, rows, *parities, clears=not m.imaginary
+        ).items():
             setattr(work, name, array)
         self._guess_from_state()
 
@@ -86,7 +103,7 @@ class FourierStepper(SpectralStepper):
         work.mean = on_points(1.0 * ~space.wavenumbers.any(axis=0)[None])
         work.uniform = on_points(1.0 * self.parts.uniform) if self.mathematics.potentials else work.mean
         work.symbols = aligned(self.mathematics.multiplier_count, work.k.shape[1], LANES)
-        mirrors = space.mirrors()
+        mirrors = space.mirrors()[: 0 if self.method.mathematics.imaginary else None]
         signs = self.parts.signs().reshape(len(self.system.evolving), -1).T[mirrors[:, 0]]
         if self.layout.by_member:
             mirrors = (mirrors[:, None] * LANES + np.arange(LANES)[:, None]).reshape(-1, 2)
