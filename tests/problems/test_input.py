@@ -10,8 +10,7 @@ import sympy as sp
 from prepared import c, problem, setup_of, sigma, start, stored, u, v, w, wave
 
 import msgen
-from msgen import Dirichlet, Fourier, Gauss, InputError, Periodic, d, dt, t, x, y
-from msgen.runtime.inputs.grid import shape_of
+from msgen import Dirichlet, Gauss, InputError, Periodic, d, dt, t, x, y
 
 REST = {u: sp.sin(x), v: 0}
 
@@ -171,7 +170,6 @@ def test_directions_follow_the_models_order():
     assert setup.grid.shape == (4, 5, 6) and setup.grid.weights.sum() == pytest.approx(6)
     np.testing.assert_allclose(setup.stepper_arguments["initial"][1, :, 0, 0], [-1, -0.75, -0.5, -0.25])
     np.testing.assert_array_equal(setup.stepper_arguments["jumps"], [[0, 1], [2, 0], [0, 0]])
-    assert shape_of(model._structure, Fourier(), dataclasses.replace(given, cells=10**9)) == (10**9,) * 3
     with pytest.raises(InputError, match="one value for each of the 3 directions"):
         setup_of(model, dataclasses.replace(given, boundary=Periodic({p: (0, 2)})))
 

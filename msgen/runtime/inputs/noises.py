@@ -1,6 +1,7 @@
 """The noises on a grid: their modes, and the paths W that formulas may hold."""
 
 from collections.abc import Iterable, Sequence
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -31,7 +32,7 @@ def sample_modes(scope: Scope, grid: Grid, noise: Noise) -> Any:
 
 
 def channel_counts(structure: Structure, grid: Grid) -> list[int]:
-    return [grid.weights.size if noise.white else noise.channels for noise in structure.noises]
+    return [prod(grid.shape) if noise.white else noise.channels for noise in structure.noises]
 
 
 class PathSymbols(dict[sp.Symbol, tuple[int, Any]]):
