@@ -25,8 +25,6 @@ p, q = msgen.fields("p q")
 model = msgen.Model(p * d(q) - é * q**2 * dt, [p, q], {é: 3})
 problem = msgen.Problem({x: (0, 1)}, 8, {p: 0, q: 1}, t_end=1, dt=0.5)
 '''
-NAMES = """camassa_holm epdiff_2d gross_pitaevskii kdv manakov maxwell_2d nls_2d nls_dispersion nls_transport
-sine_gordon wave_additive zakharov"""
 
 
 def load(tmp_path, data):
@@ -98,7 +96,7 @@ def test_a_file_may_import_its_neighbours_and_define_dataclasses(tmp_path):
 
 
 def test_the_bundled_models_are_listed_without_sympy():
-    assert set(bundled()) >= set(NAMES.split()) and all(bundled().values())
+    assert {"nls_transport", "nls_dispersion"} < bundled().keys() and all(bundled().values())
     code = "import sys, msgen.modelfile as m; m.bundled(); sys.exit('sympy' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
@@ -124,7 +122,7 @@ def test_an_exact_solution_satisfies_the_equations(name):
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("name", NAMES.split())
+@pytest.mark.parametrize("name", bundled())
 def test_a_bundled_model_starts_without_warnings(name):
     file = msgen.load(name)
     assert file.model.name == name

@@ -90,7 +90,7 @@ def real(f):
 
 
 def is_zero(f):
-    f = sp.expand(f)
+    f = sp.expand(sp.expand(f).replace(lambda e: hasattr(e, "cancelled"), lambda e: e.cancelled()))
     if f == 0 or sp.expand(sp.together(f).as_numer_denom()[0]) == 0:
         return True
     return sp.simplify(f.replace(sp.sign, lambda g: g / sp.Abs(g)).xreplace({sp.nan: sp.Dummy()})) == 0
@@ -174,11 +174,6 @@ class Operator(sp.Function):
 
     @classmethod
     def eval(cls, core, f):
-        u, directions = derivatives_in(f).get(f, (f, []))
-        for k, x in WAVES.items():
-            if x in directions and sp.S(core.as_powers_dict().get(k, 0)).is_negative:
-                directions.remove(x)
-                return multiplier(sp.I * k * cls.symbol_of(core), D(u, *directions))
         spatial = [s for s, (u, _) in derivatives_in(f).items() if len(DEPENDS[u.name]) > 1]
         terms = [
             t.as_independent(*spatial, *WAVES.values(), as_Add=False) for t in sp.Add.make_args(sp.expand(f))
@@ -194,6 +189,17 @@ class Operator(sp.Function):
     @staticmethod
     def symbol_of(core):
         return core if core.xreplace({k: -k for k in WAVES}) == core else -sp.I * core
+
+    def cancelled(self):
+        """With each 1/k of the symbol set off against a derivative of a bare unknown."""
+        core, f = self.args
+        u, directions = derivatives_in(f).get(f, (f, []))
+        symbol = self.symbol_of(core)
+        for k, x in WAVES.items():
+            while x in directions and sp.S(symbol.as_powers_dict().get(k, 0)).is_negative:
+                symbol *= sp.I * k
+                directions.remove(x)
+        return multiplier(symbol, D(u, *directions))
 
     def adjoint_on(self, f):
         return multiplier(self.symbol_of(self.args[0]).xreplace({k: -k for k in WAVES}), f)

@@ -87,7 +87,8 @@ class Identities:
     def _rules(self) -> Rules:
         structure, calculus = self.structure, self.calculus
         increments = {calculus.increment(0, a) for a in range(self.jet.size)}
-        plain, tracked = (Rules(calculus, (), increments | set(structure.auxiliary)) for _ in range(2))
+        preferred = increments | set(structure.auxiliary)
+        plain, tracked = (Rules(calculus, (), preferred, kept=structure.evolving) for _ in range(2))
 
         def impose(relation: Poly) -> bool:
             """One that says nothing new would tie the fields to the labels."""
