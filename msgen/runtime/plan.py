@@ -88,14 +88,14 @@ class Plan:
             return Batch(rows, ours, groups)
         entries = [0] * len(rows) if ours.entries is None else ours.entries.tolist()
         setup = self.job.setup.of(entries, [(ours.paths.seed or 0, int(number)) for number in ours.numbers])
-        return Batch(rows, ours, groups, setup, self._doubts(setup))
+        return Batch(rows, ours, groups, setup, setup.warnings)
 
     def doubts(self) -> list[str]:
-        """Before the first step. Where members differ, each batch judges its own data instead."""
-        return [] if self.job.setup.variety else self._doubts(self.job.setup)
-
-    def _doubts(self, setup: Setup) -> list[str]:
-        return [*setup.warnings, *self.job.kernel.doubts(setup.stepper_arguments, setup.steps)]
+        """Before the first step. Members that differ have their data judged batch by batch, and the step is
+        judged for the first entry now, and for all of them at the end."""
+        setup = self.job.setup
+        about_step = self.job.kernel.doubts(setup.stepper_arguments, setup.steps)
+        return [*(() if setup.variety else setup.warnings), *about_step]
 
 
 def make_plan(kernel: "Kernel", densities: Densities, request: Request) -> Plan:
