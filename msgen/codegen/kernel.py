@@ -88,12 +88,13 @@ class Kernel:
                     f"At {given}, M loses rank, so other fields evolve. Write the value into the action and "
                     "make a new Model."
                 )
-            self._variants[key] = self
-            if parameters and not self.plan.suits(parameters):
-                self._variants[key] = Kernel(
-                    _specialise(self.structure, parameters), self.space, self.time, self.noise
-                )
-        return self._variants[key]
+            suited = not key or self.plan.suits(parameters)
+            # The other parameters stay arguments, since the variant serves all their values.
+            fixed = {symbol: value for symbol, value in parameters.items() if symbol in self._sensitive}
+            schemes = self.space, self.time, self.noise
+            self._variants[key] = self if suited else Kernel(_specialise(self.structure, fixed), *schemes)
+        variant = self._variants[key]
+        return variant if variant._sensitive <= self._sensitive else variant.for_parameters(values)
 
     def stepper(self, members: int, **arguments: Any) -> Any:
         """`initial` and `parameters` may have a first axis of members."""
@@ -178,6 +179,7 @@ def _specialise(structure: Structure, parameters: dict[sp.Symbol, float]) -> Str
         drift=structure.drift.xreplace(exact),
         noises=tuple(dataclasses.replace(n, part=n.part.xreplace(exact)) for n in structure.noises),
         damping=None if structure.damping is None else structure.damping.xreplace(exact),
+        constraints=tuple(constraint.xreplace(exact) for constraint in structure.constraints),
         null_vectors=tuple(vector.xreplace(exact) for vector in structure.null_vectors),
     )
     for a, constraint in zip(structure.auxiliary, structure.constraints, strict=True):

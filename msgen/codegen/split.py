@@ -112,6 +112,7 @@ class SplitPlan(Plan):
     def check_arguments(self, arguments: Mapping[str, Any]) -> None:
         """Refuse a stepper's jumps or walls, where the flows would not keep them."""
         structure, jumps, walls = self.structure, arguments.get("jumps"), arguments.get("walls")
+        walled = np.zeros(structure.jet.dimension, bool) if walls is None else np.any(walls[0], axis=1)
         if jumps is not None and np.any(jumps):
             for values in self._members(arguments):
                 to_mu = np.eye(structure.jet.size)
@@ -123,8 +124,8 @@ class SplitPlan(Plan):
                 for defect, reason in self._jump_defects.items():
                     if values(defect) != 0:
                         raise InputError(f"Split() cannot keep these jumps: {reason}. Use Gauss(2) in time.")
-        for potential in self.splitting.potentials.values() if walls is not None else ():
-            if not np.array(self._parities(potential)[1])[np.any(walls[0], axis=1)].all():
+        for potential in self.splitting.potentials.values() if walled.any() else ():
+            if not np.array(self._parities(potential)[1])[walled].all():
                 term = to_user(structure, Multiplier(potential.symbol, potential.argument))
                 raise InputError(f"Split() finds no parity for {term} about the walls. Use Gauss(2) in time.")
 

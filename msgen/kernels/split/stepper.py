@@ -34,7 +34,9 @@ class SplitStepper(SpectralStepper):
         return np.stack(jumps, axis=1)
 
     def restore(self, checkpoint: Mapping[str, Any]) -> None:
-        require(np.shape(checkpoint.get("pending")) == self._views()["pending"].shape, "checkpoint", "shape")
+        require(
+            np.shape(checkpoint.get("pending", 0)) == self._views()["pending"].shape, "checkpoint", "shape"
+        )
         super().restore(checkpoint)
         self.work.pending[...] = self.work.pending[:, self.member_of_lane]
 
