@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from msgen.kernels.internals import DOUBLE, INT64, LANES, VECTOR, emit, pointer_to
-from msgen.kernels.lanes import Index, Lanes, Real, Whole, as_integer, as_vector, pack
+from msgen.kernels.lanes import Index, Lanes, Whole, as_integer, as_vector, pack
 
 Buffer = Any  # a NumPy array on the Python side, and an Array while a method is traced
 
@@ -29,14 +29,14 @@ class Array:
     def address(self, *index: Whole) -> Index:
         return Index(emit.ptrtoint(self._locate(index)[0], INT64))
 
-    def _locate(self, index: Any, as_lanes: bool = False) -> tuple[Any, Any]:
+    def _locate(self, index: Any) -> tuple[Any, Any]:
         """A pointer, and the type of what it points at."""
         index = index if isinstance(index, tuple) else (index,)
         offset = Index(INT64(0))
         for i, extent in zip(index, self.shape, strict=False):
             offset = offset * extent + i
-        if len(index) < len(self.shape):
-            offset, as_lanes = offset * LANES, True
+        if as_lanes := len(index) < len(self.shape):
+            offset *= LANES
         pointer = emit.gep(self.data, [offset.value], inbounds=True, source_etype=self.kind)
         return (emit.bitcast(pointer, pointer_to(VECTOR)), VECTOR) if as_lanes else (pointer, self.kind)
 
@@ -49,16 +49,6 @@ class Array:
         pointer, kind = self._locate(index)
         value = as_integer(value) if kind == INT64 else as_vector(value)
         emit.store(Lanes(value).scalars()[0] if kind == DOUBLE else value, pointer, align=8)
-
-    def gather(self, row: Whole, places: list[Whole]) -> Lanes:
-        """From a row of vectors: the entries at LANES places, or the LANES entries from one place on."""
-        found = [self._locate((row, 0, place), len(places) == 1) for place in places]
-        values = [emit.load(pointer, align=8, typ=kind) for pointer, kind in found]
-        return pack(values) if len(places) > 1 else Lanes(values[0])
-
-    def scatter(self, row: Whole, places: list[Whole], value: Real) -> None:
-        for part, place in zip(value.scalars() if len(places) > 1 else [value.value], places, strict=True):
-            emit.store(part, self._locate((row, 0, place), len(places) == 1)[0], align=8)
 
 
 class Work:

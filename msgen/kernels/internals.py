@@ -24,6 +24,7 @@ _features = numba.config.CPU_FEATURES  # type: ignore[attr-defined]
 LANES = 8 if "+avx512f" in (get_host_cpu_features() if _features is None else _features) else 4
 DOUBLE, INT64, INT32, BIT = ir.DoubleType(), ir.IntType(64), ir.IntType(32), ir.IntType(1)
 VECTOR, LANE_BITS, VOID = ir.VectorType(DOUBLE, LANES), ir.IntType(LANES), ir.VoidType()
+LANE_NUMBERS, LANE_FLAGS, LANE_WORDS = (ir.VectorType(kind, LANES) for kind in (INT32, BIT, INT64))
 UNDEFINED = ir.Constant(VECTOR, ir.Undefined)
 
 

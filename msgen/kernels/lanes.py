@@ -133,6 +133,9 @@ class Index:
     def __sub__(self, other: Whole) -> "Index":
         return self + other * -1
 
+    def __rsub__(self, other: Whole) -> "Index":
+        return self * -1 + other
+
     def __floordiv__(self, other: Whole) -> "Index":
         return Index(emit.udiv(self.value, as_integer(other)))
 

@@ -29,9 +29,16 @@ class PlaneWaves(NamedTuple):
 
 
 def describe_modes(
-    waves: PlaneWaves, count: int, grid: Grid, tabulate: Callable[[int], NDArray]
+    waves: PlaneWaves,
+    count: int,
+    grid: Grid,
+    tabulate: Callable[[int], NDArray],
+    reserve: Callable[[int], None] = lambda count: None,
 ) -> dict[str, Any]:
-    """The entry of a stepper's `modes`. `tabulate` gives one mode at the points, perhaps for each member."""
+    """The entry of a stepper's `modes`. `tabulate` gives one mode at the points, perhaps for each member.
+
+    `reserve` is told first how many modes need that, and may refuse.
+    """
     misfits = waves.mode[np.isnan(half_periods(waves.k, grid.domain)).any(axis=1)]
     kept, described = ~np.isin(waves.mode, misfits), dict[str, Any](count=count)
     fitting = np.unique(waves.mode[kept])
@@ -42,6 +49,7 @@ def describe_modes(
             "amplitude": waves.amplitude[:, kept],
         }
     if (rest := np.setdiff1d(np.arange(count), fitting if "waves" in described else [])).size:
+        reserve(len(rest))
         table = np.stack(np.broadcast_arrays(*map(tabulate, rest)), axis=-1 - len(grid.shape))
         described |= {"table": table, "tabulated": rest}
     return described

@@ -23,7 +23,8 @@ from msgen.algebra.calculus import places
 from msgen.algebra.evaluate import Values
 from msgen.algebra.operators import WAVENUMBERS, Multiplier
 from msgen.errors import InputError
-from msgen.schemes.equations import carried, forces, has_constant_K, rates
+from msgen.schemes.equations import carried, forces, rates
+from msgen.schemes.nodal import obstacle
 from msgen.symbolic.structure import Field, Structure
 from msgen.symbolic.translate import to_user
 
@@ -268,7 +269,7 @@ class _Reflection:
     def _refusal(self, term: _Term) -> str:
         across = term.flux == self.i or any(self.i in d for _, d in places(term.fields).values())
         remedies = [f"Make {self.x} periodic"]
-        if self.jet.dimension == 1 and has_constant_K(self.structure):
+        if obstacle(self.structure) is None:
             remedies.append("use space=Gauss(s)")
         if across:
             remedies.append("give the term a profile that vanishes on the walls")

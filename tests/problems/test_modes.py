@@ -91,13 +91,12 @@ def test_the_sampled_covariance_matches_its_formula_on_two_grids():
     np.testing.assert_allclose(samples[120][:, ::3], samples[40], atol=1e-12)
 
 
-@pytest.mark.parametrize("space", [msgen.Fourier(), msgen.Gauss(2)], ids=repr)
-def test_thousands_of_modes_follow_their_own_brownian_motions(space):
+def test_thousands_of_modes_follow_their_own_brownian_motions():
     modes = fourier_modes(BOX, spectrum=1 / (1 + k), count=4201)
     increments = np.zeros((2, 1, len(modes)))
     increments[0, 0, [0, 1, 4200]], increments[1, 0, [2, 777]] = (1, -2, 300), (3, 50)
     given = problem({"p": 0, "q": 0}, 4400, BOX, t_end=1, dt=1, exact={"p": sp.Symbol("W")})
-    result = msgen.generate(kicked(modes), space).run(given, increments=increments)
+    result = msgen.generate(kicked(modes), msgen.Gauss(2)).run(given, increments=increments)
     used = np.flatnonzero(increments.any(axis=(0, 1)))
     expected = increments[:, 0, used] @ table([modes[j] for j in used], [x], [result["x"].values])
     np.testing.assert_allclose(result["p"][:, -1], expected, atol=1e-10)

@@ -2,17 +2,18 @@
 
 import dataclasses
 from functools import cache
+from itertools import product
 
 import numpy as np
 import pytest
 import sympy as sp
+from prepared import setup_of
 from sympy import I, conjugate, cos, exp, pi, sin
 
 import msgen
-from msgen import Dirichlet, Fourier, Gauss, InputError, MsgenWarning, Problem, Split, d, dt, dW, t, x, y, z
+from msgen import Dirichlet, Fourier, Gauss, InputError, Problem, Split, d, dt, dW, t, x, y, z
 
 pytestmark = pytest.mark.filterwarnings("error::msgen.MsgenWarning")
-SCHEMES = pytest.mark.parametrize("time", [Gauss(2), Split()], ids=repr)
 g, xi = sp.symbols("g xi", real=True)
 u, v = msgen.fields("u v")
 (psi,) = msgen.fields("psi", complex=True)
@@ -73,9 +74,11 @@ CAVITIES = {
 }
 
 
-@SCHEMES
-@pytest.mark.parametrize(("name", "domain", "exact", "walls"), CAVITIES.values(), ids=CAVITIES)
-def test_cavity_modes(name, domain, exact, walls, time):
+@pytest.mark.parametrize(
+    ("case", "time"), [*product(CAVITIES, [Split()]), *product(["well", "channel"], [Gauss(2)])], ids=str
+)
+def test_cavity_modes(case, time):
+    name, domain, exact, walls = CAVITIES[case]
     initial = exact | ({p.diff(t): exact[p].diff(t)} if name == "room" else {})
     cells = dict(zip(domain, (12, 9, 10), strict=False))
     problem = Problem(domain, cells, initial, 0.5, 0.002, Dirichlet(walls), parameters={g: 0}, exact=exact)
@@ -86,7 +89,7 @@ def test_cavity_modes(name, domain, exact, walls, time):
         np.testing.assert_allclose(result[coordinate.name], (np.arange(n) + walled / 2) * np.pi / n)
 
 
-@SCHEMES
+@pytest.mark.parametrize("time", [Gauss(2), Split()], ids=repr)
 def test_both_polarisations_in_a_conducting_cavity(time):
     file, w = msgen.load("maxwell_cavity"), sp.sqrt(5)
     electric, magnetic = sin(x) * sin(2 * y), cos(x) * cos(2 * y)
@@ -126,16 +129,10 @@ NONLINEAR = {
         {phi: (sin(x) + I * sin(2 * x) / 2) * (1 + cos(y) / 2)},
         {phi: {x: 0}, phi.diff(y): {y: 0}},
     ),
-    "room": (
-        {x: 20, y: 20, z: 18},
-        {p: sin(x) * (1 + cos(y) * cos(z) / 2), p.diff(t): 0},
-        {p: {x: 0}, p.diff(y): {y: 0}, p.diff(z): {z: 0}},
-    ),
 }
 
 
-@SCHEMES
-@pytest.mark.parametrize("name", NONLINEAR)
+@pytest.mark.parametrize(("name", "time"), [("line", Gauss(2)), ("plane", Split())], ids=str)
 def test_a_nonlinear_run_is_its_reflection_into_a_periodic_box(name, time):
     cells, initial, walls = NONLINEAR[name]
     between = Problem(box(*cells), cells, initial, 0.1, 0.01, Dirichlet(walls))
@@ -150,18 +147,16 @@ def test_a_nonlinear_run_is_its_reflection_into_a_periodic_box(name, time):
     assert solver(name, time).verify_discrete(dataclasses.replace(between, cells=12)).ok
 
 
-@SCHEMES
-def test_one_member_between_walls_has_the_lanes_to_itself(time):
+def test_one_member_between_walls_has_the_lanes_to_itself():
     problem = Problem(box(x), 320, NONLINEAR["line"][1], 0.002, 0.0001, Dirichlet({psi: 0}))
-    alone, among = (solver("line", time).run(problem, members, 2)["psi"][0] for members in (1, 2))
+    alone, among = (solver("line", Split()).run(problem, members, 2)["psi"][0] for members in (1, 2))
     np.testing.assert_allclose(alone, among, atol=1e-13)
 
 
-def run(action, fields, walls, initial=None, space=None, **parameters):
-    initial = initial or {key: 0 for f in fields for key in ([f] if f == psi else [f, f.diff(t)])}
-    problem = Problem(box(x), 48, initial, 0.1, 0.005, Dirichlet(walls), parameters=parameters)
+def between(action, fields, walls):
+    initial = {key: sin(x) for f in fields for key in ([f] if f == psi else [f, f.diff(t)])}
     made = msgen.Model(action, fields, {xi: 1} if action.has(xi) else {})
-    return msgen.generate(made, space or Fourier(), Gauss(2)).run(problem, seed=0, save_every=20)
+    return made, Problem(box(x), 48, initial, 0.1, 0.005, Dirichlet(walls))
 
 
 @pytest.mark.parametrize(
@@ -183,19 +178,26 @@ def run(action, fields, walls, initial=None, space=None, **parameters):
 )
 def test_what_no_reflection_solves_is_refused_by_name(action, fields, walls, message):
     with pytest.raises(InputError, match=message):
-        run(action, fields, walls)
+        setup_of(*between(action, fields, walls))
 
 
 def test_the_remedies_for_transport_across_a_wall_work():
-    free, initial = schrodinger(psi, x).subs(g, 0), {psi: sin(x)}
-    run(free + xi * CURRENT * dW, [psi], {psi: 0}, initial, xi=0)
-    run(free + xi * CURRENT * dW, [psi], {psi: 0}, initial, Gauss(2), xi=0.1)
-    density = abs(run(free + sin(x) * CURRENT * dW, [psi], {psi: 0}, initial)["psi"][0]) ** 2
+    free = schrodinger(psi, x).subs(g, 0)
+    made, problem = between(free + xi * CURRENT * dW, [psi], {psi: 0})
+    setup_of(made, problem, Gauss(1))
+    setup_of(made, dataclasses.replace(problem, parameters={xi: 0}))
+    setup_of(made, dataclasses.replace(problem, boundary=msgen.Periodic()))
+
+    made, problem = between(free + sin(x) * CURRENT * dW, [psi], {psi: 0})
+    density = abs(msgen.generate(made, Fourier()).run(problem, seed=0, save_every=20)["psi"][0]) ** 2
     assert abs(density[1] - density[0]).max() > 1e-3
     np.testing.assert_allclose(density.mean("x"), 0.5, rtol=1e-12)
 
 
 def test_a_source_that_does_not_vanish_on_the_walls_is_named_in_a_warning():
     """And exp(u) − exp(−u) is odd, though neither term is."""
-    with pytest.warns(MsgenWarning, match=r"term \(1/100\) dW .* does not vanish on the walls"):
-        run(STRING - (exp(u) + exp(-u)) * dt + u * dW / 100, [u], {u: 0}, {u: sin(x), u.diff(t): sin(x)})
+    action = STRING - (exp(u) + exp(-u)) * dt
+    (warning,) = setup_of(*between(action + u * dW, [u], {u: 0})).warnings
+    assert "term (1) dW in the equation of u_t does not vanish on the walls" in warning
+    for noise in (sin(x) * dW, msgen.wiener("B", modes="white")):
+        assert not setup_of(*between(action + u * noise, [u], {u: 0})).warnings

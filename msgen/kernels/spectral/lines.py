@@ -5,7 +5,17 @@ from typing import NamedTuple, Self
 
 from msgen.kernels.arrays import Array, Work
 from msgen.kernels.complex import Complex
-from msgen.kernels.internals import INT32, LANE_BITS, LANES, VECTOR, VOID, emit, ir, pointer_to
+from msgen.kernels.internals import (
+    INT32,
+    LANE_BITS,
+    LANE_FLAGS,
+    LANE_NUMBERS,
+    LANES,
+    VECTOR,
+    VOID,
+    emit,
+    pointer_to,
+)
 from msgen.kernels.lanes import Index, Lanes, Mask, Real, Whole, as_integer, as_vector, where
 from msgen.kernels.tracing import loop, routine, when
 
@@ -121,7 +131,7 @@ def smaller(a: Index, b: Whole) -> Index:
 
 def shuffle(a: Real, b: Real, lanes: Iterable[int]) -> Lanes:
     """These lanes of a and b joined."""
-    return Lanes(emit.shuffle_vector(as_vector(a), as_vector(b), ir.VectorType(INT32, LANES)(list(lanes))))
+    return Lanes(emit.shuffle_vector(as_vector(a), as_vector(b), LANE_NUMBERS(list(lanes))))
 
 
 def transposed(rows: Sequence[Lanes]) -> list[Lanes]:
@@ -138,10 +148,9 @@ def transposed(rows: Sequence[Lanes]) -> list[Lanes]:
 def store_first(address: Index, value: Lanes, count: Index) -> None:
     """Write the first `count` lanes, which are fewer than all."""
     bits = emit.trunc((Index(emit.shl(as_integer(1), count.value)) - 1).value, LANE_BITS)
-    mask = emit.bitcast(bits, ir.VectorType(ir.IntType(1), LANES))
+    mask = emit.bitcast(bits, LANE_FLAGS)
     arguments = [value.value, emit.inttoptr(address.value, pointer_to(VECTOR)), INT32(8), mask]
-    name = f"llvm.masked.store.v{LANES}f64.{arguments[1].type.intrinsic_name}"
-    emit.call(emit.function(name, VOID, arguments), arguments)
+    emit.call(emit.function(f"llvm.masked.store.v{LANES}f64.p0", VOID, arguments), arguments)
 
 
 @routine

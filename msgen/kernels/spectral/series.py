@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from msgen.kernels.complex import Complex
-from msgen.kernels.internals import INT64, LANES, VECTOR, emit, ir
+from msgen.kernels.internals import LANE_WORDS, LANES, VECTOR, emit
 from msgen.kernels.lanes import Index, Lanes, compare, maximum, where
 from msgen.kernels.spectral.fft import Scratch, Tables, fft, folded_fft
 from msgen.kernels.spectral.lines import DOUBLE_BYTES, Line, Strip
@@ -188,8 +188,7 @@ class Series:
 
 def power_of_two(value: Lanes) -> Lanes:
     """The number with its mantissa cleared."""
-    words = ir.VectorType(INT64, LANES)
-    exponent = emit.and_(emit.bitcast(value.value, words), words([0x7FF << 52] * LANES))
+    exponent = emit.and_(emit.bitcast(value.value, LANE_WORDS), LANE_WORDS([0x7FF << 52] * LANES))
     return Lanes(emit.bitcast(exponent, VECTOR))
 
 

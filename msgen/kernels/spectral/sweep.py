@@ -36,12 +36,10 @@ class Sweep:
     def __init__(
         self, transform: Any, work: Any, rank: Index, axis: Index, inverse: bool, arrays: Sequence[Index]
     ) -> None:
-        self.inverse = inverse
-        self.work, self.axis, self.flat, self.one_group = work, axis, transform.flat, transform.dimension == 1
-        self.entry = entry = {
-            name: work.sweeps[int(inverse), axis, column] for column, name in enumerate(SWEEP)
-        }
+        self.work, self.axis, self.inverse, self.flat = work, axis, inverse, transform.flat
+        self.entry = entry = {name: work.sweeps[int(inverse), axis, i] for i, name in enumerate(SWEEP)}
         walls, real, line = hasattr(work, "clears"), transform.real, transform.dimension == 1
+        self.one_group = line
         occurs = [not (line and (real or walls)), real and not (line and walls), walls]
         self.periodic, self.halving, self.walled = (
             entry["kind"].equals(kind) if occurs[kind] else NEVER for kind in (PERIODIC, HALVING, WALLED)
@@ -73,10 +71,8 @@ class Sweep:
         self.column = where(self.across, group * 0, group % per_slab * LANES)
         left = where(self.across, entry["outer"] - self.slab, entry["inner"] - self.column)
         self.first_row, self.count = row * entry["twins"], smaller(left, LANES)
-        twins, table = (
-            smaller(self.rows - self.first_row, entry["twins"]),
-            self.work.tables.address(entry["series"]),
-        )
+        twins = smaller(self.rows - self.first_row, entry["twins"])
+        table = self.work.tables.address(entry["series"])
         self.series = Series(entry["points"], twins, self.tables, table, self.scratch)
 
     def to_modes(self) -> None:
@@ -149,9 +145,8 @@ class Sweep:
         if not self.one_group:
             address += (self.slab * self.entry[side] * inner + self.column) * DOUBLE_BYTES
         step = VECTOR_BYTES if self.one_group else inner * DOUBLE_BYTES
-        return [
-            *Line.at(address + row * stride, address + (row + 1 - row % 2 * 2) * stride, step, self.flat)
-        ][:count]
+        other = row + 1 - row % 2 * 2
+        return list(Line.at(address + row * stride, address + other * stride, step, self.flat)[:count])
 
     def _read(self, side: str, row: Index, stages: Sequence[Strip]) -> list[Strip]:
         """The job's lines where they lie, or else copied to the stages."""

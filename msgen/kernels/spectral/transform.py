@@ -22,9 +22,8 @@ from msgen.kernels.tracing import loop, routine
 class Transform:
     """Complex row r of an array is its rows 2r and 2r + 1. Values at the points may be `real`.
 
-    Both directions may overwrite their source, and end in a barrier. Their arrays come from Layout.rows.
-    Of complex values without walls, the two may be the same.
-    Several transforms of one solver need different names.
+    Both directions may overwrite their source, and end in a barrier. Their arrays come from Layout.rows, and
+    for complex values without walls may be one array. Several transforms of one solver need different names.
     """
 
     layout: Layout
@@ -93,7 +92,7 @@ class Transform:
                 for i in loop(*share(work, rank, arrays[3] // VECTOR_BYTES)):
                     idle[i] = 0.0
         for turn in loop(0, self.dimension):
-            sweep = Sweep(self, work, rank, turn * -1 + last if inverse else turn, inverse, arrays)
+            sweep = Sweep(self, work, rank, last - turn if inverse else turn, inverse, arrays)
             for job in loop(*share(work, rank, jobs := sweep.jobs(rows))):
                 sweep.choose(job if inverse else jobs - 1 - job)
                 (sweep.to_points if inverse else sweep.to_modes)()
