@@ -60,42 +60,40 @@ class FourierStepper(SpectralStepper):
 
     def _allocate(self, dirichlet: Conditions | None) -> None:
         require(dirichlet is None, "dirichlet", "value")
-        m, work, layout, parts = self.method.mathematics, self.work, self.layout, self.parts
+        work, parts, damping = self.work, self.parts, self.mathematics.damping
         self._tabulate_modes()
         self._start, self._kept = parts.split(*parts.periodic(self.starts, self.initial_jumps))
         work.state = self._state_of(self._start)
         work.slopes = work.drive = parts.slopes
-        work.ramp = layout.on_points(parts.ramp)
-        work.factor = (
-            self._on_lanes(np.vstack(m.damping.factor(self.values, self.dt)).T)
-            if m.damping
-            else aligned(0, LANES)
-        )
+        work.ramp = self.layout.on_points(parts.ramp)
+        factor = np.vstack(damping.factor(self.values, self.dt)) if damping else np.zeros((0, 1))
+        work.factor = self._on_lanes(factor.T)
+        self._allocate_sweeps()
+        self._guess_from_state()
 
+    def _allocate_sweeps(self) -> None:
+        m, work, layout, parity = self.method.mathematics, self.work, self.layout, self.parts.parity
         count, modes, points = work.x.shape[1], work.k.shape[1], math.prod(self.shape)
         work.on_grid = 1.0 * (np.arange(count * LANES) < points).reshape(count, LANES)
         work.per_point = np.array([1 / points])
         rows = max(len(m.inputs) * m.stages, len(m.outputs) * m.mixtures, 1)
-        work.stage, work.guess, work.physical = (
-            layout.rows(n, count) for n in (len(m.inputs) * m.stages, len(m.inputs), rows)
-        )
-        work.spectrum, work.response = (
-            layout.rows(2 * rows, modes),
-            aligned(modes, len(m.responses), 2, LANES),
-        )
+        work.stage = layout.rows(len(m.inputs) * m.stages, count)
+        work.guess = layout.rows(len(m.inputs), count)
+        work.physical, work.spectrum = layout.rows(rows, count), layout.rows(2 * rows, modes)
+        work.response = aligned(modes, len(m.responses), 2, LANES)
         # Two spare vectors keep the threads off each other's lines of the cache.
         work.frozen, work.partial, work.floor = (
             aligned(self.team, len(names) + 2, LANES) for names in (m.freezings, m.columns, m.groups)
         )
-        inputs = np.reshape([parts.parity(a, i) for a, i in m.inputs], (-1, len(self.shape)))
-        outputs = np.reshape([parts.parity(a, i, equation=True) for a, i in m.outputs], (-1, len(self.shape)))
+        inputs = np.reshape([parity(a, i) for a, i in m.inputs], (-1, len(self.shape)))
+        outputs = np.reshape([parity(a, i, equation=True) for a, i in m.outputs], (-1, len(self.shape)))
         work.couples = np.array([(outputs[o] == inputs[v]).all() for o, v in m.frozen], dtype=float)
         parities = outputs.repeat(m.mixtures, axis=0), inputs.repeat(m.stages, axis=0)
-        for name, array in self.method.transform.allocate(
+        arrays = self.method.transform.allocate(
             self.space, self.team, rows, *parities, clears=not m.imaginary
-        ).items():
+        )
+        for name, array in arrays.items():
             setattr(work, name, array)
-        self._guess_from_state()
 
     def _tabulate_modes(self) -> None:
         work, space, on_points = self.work, self.space, self.layout.on_points
@@ -121,10 +119,8 @@ class FourierStepper(SpectralStepper):
         self._fill_idle_lanes(self.work.stage)
 
     def _read_state(self, state: NDArray) -> NDArray:
-        return (
-            self.parts.joined(self._spectrum(state), self._kept * self._remaining(self.step))
-            + self.parts.ramps
-        )
+        kept = self._kept * self._remaining(self.step)
+        return self.parts.joined(self._spectrum(state), kept) + self.parts.ramps
 
     def _remaining(self, steps: int) -> Any:
         """What is left of the modes that are kept out of the step. Forces must not leave them standing."""
@@ -162,10 +158,8 @@ class FourierStepper(SpectralStepper):
 
     def _tangent(self, tangent: NDArray) -> tuple[NDArray, Any]:
         moving, kept = self.parts.split(tangent, 0.0)
-        own = {
-            name: getattr(self.work, name).copy()
-            for name in ("stage", "spectrum", "response", "frozen", "progress")
-        }
+        overwritten = "stage", "spectrum", "response", "frozen", "progress"
+        own = {name: getattr(self.work, name).copy() for name in overwritten}
         work = self.work.replace(**own, state=self._state_of(moving), drive=np.zeros_like(self.work.drive))
         work.progress[STATUS], self._krylov_arrays["unknown"][...] = STUCK, 0.0
         self._launch(self.method.newton_krylov, 1, work=KrylovWork(**vars(work), **self._krylov_arrays))
