@@ -1,6 +1,7 @@
 """Plausible numbers for a model's symbols, on which pivots are chosen and ranks are read."""
 
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 
 import numpy as np
 import sympy as sp
@@ -49,12 +50,18 @@ class Samples:
 
 @np.errstate(all="ignore")
 def evaluate(expression: sp.Expr, values: Mapping) -> NDArray[np.float64]:
-    """A number stands in for each table, whose values must have no bearing on a solver's text."""
-    tables = {node: 0.6 + 0.07 * i for i, node in enumerate(tables_in(expression))}
     try:
-        return Values({**values, **tables})(expression) + np.zeros(COUNT)
+        return Values(values)(_without_tables(expression)) + np.zeros(COUNT)
     except InputError:  # the printer refuses such a function by name
         return np.full(COUNT, np.nan)
+
+
+@lru_cache(maxsize=4096)
+def _without_tables(expression: sp.Expr) -> sp.Expr:
+    """A number stands in for each table, whose values must have no bearing on a solver's text."""
+    return expression.xreplace(
+        {node: sp.Float(0.6 + 0.07 * i) for i, node in enumerate(tables_in(expression))}
+    )
 
 
 def matrices(
