@@ -17,14 +17,14 @@ def in_nodal_values(
 ) -> tuple[sp.Expr, dict[int, sp.Expr]] | None:
     """ρ and the αₐ in ρ · expression = Σ αₐ yₐ, which the constraints make true, or None if there are none.
 
-    The yₐ are the nodal values, by component. ρ and the αₐ are functions of x and the parameters with no
-    denominators, so they have values on an axis too. The parameters in `zeros` vanish.
+    The yₐ are the nodal values, by component. ρ and the αₐ are functions of x, t and the parameters with
+    no denominators, so they have values on an axis too. The parameters in `zeros` vanish.
     """
     jet, nodal = structure.jet, nodal_values(structure)
     order = max(len(directions) for _, directions in jet.variables(expression).values())
     relations = [total_derivative(c, jet, *[0] * n) for c in structure.constraints for n in range(order or 1)]
     columns = sp.Tuple(*relations, *nodal.values, expression).xreplace(dict.fromkeys(zeros, sp.S.Zero))
-    terms = [collect(column, [*jet.variables(columns), *nodal.rates, jet.t]) for column in columns]
+    terms = [collect(column, [*jet.variables(columns), *nodal.rates]) for column in columns]
     monomials = dict.fromkeys(monomial for column in terms for monomial in column)
     reduced, pivots = echelon(sp.Matrix([[column.get(m, 0) for column in terms] for m in monomials]))
     if len(terms) - 1 in pivots:

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -17,7 +18,7 @@ from msgen import Dirichlet, Gauss, InputError, Problem, d, dt, dW, t, x
 
 (psi,) = msgen.fields("psi", complex=True)
 u, v, w = msgen.fields("u v w")
-g, sigma = sp.symbols("g sigma", real=True)
+g, h, sigma = sp.symbols("g h sigma", real=True)
 AXIS = Dirichlet({psi.diff(x): (0, None), psi: (None, 0)})
 
 
@@ -118,6 +119,26 @@ def test_moving_conditions_on_a_slope_whose_flux_has_a_weight(inner, key):
     initial = {u: exact.subs(t, 0), v: exact.diff(t).subs(t, 0)}
     r, found = last(spherical_wave(), Problem({x: (inner, 4)}, 24, initial, 1, 0.02, boundary), "u")
     assert abs(found - (np.sin(r - 1) if inner else np.sin(r) * np.cos(1)) / r).max() < 2e-5
+
+
+def test_condition_on_a_slope_whose_flux_changes_with_time():
+    """u = 3x + t solves uₜₜ = (a(t) uₓ)ₓ for any a."""
+    model = msgen.Model(
+        v * d(u) + ((2 + sp.sin(4 * t)) * (w**2 / 2 - w * u.diff(x)) - v**2 / 2) * dt, [u, v, w]
+    )
+    problem = Problem(
+        {x: (0, 1)}, 8, {u: 3 * x, v: 1}, 1, 0.002, Dirichlet({w: (3, None), u.diff(x): (None, 3)})
+    )
+    points, found = last(msgen.generate(model, Gauss(1)), problem, "u")
+    assert abs(found - 3 * points - 1).max() < 1e-3
+
+
+def test_sweep_over_the_coefficient_of_a_robin_end():
+    boundary = Dirichlet({psi.diff(x) + h * psi: (None, 0)})
+    problem = Problem({x: (0, 2)}, 40, {psi: sp.exp(-2 * x**2)}, 1, 0.05, boundary, {h: np.array([0.0, 5.0])})
+    swept = radial(2, 1).run(problem, seed=0)["psi"].values[:, -1]
+    np.testing.assert_array_equal(swept[1], last(radial(2, 1), replace(problem, parameters={h: 5}), "psi")[1])
+    assert abs(swept[1] - swept[0]).max() > 0.01
 
 
 def test_weight_in_K_keeps_the_two_form_of_each_cell():

@@ -98,9 +98,15 @@ class Ends:
     def _add(self, key: Any, expression: sp.Expr, side: int, value: EndValue) -> None:
         structure, nodal = self._structure, self._nodal
         target: Any = structure.jet.z.index(expression) if expression in structure.jet.z else None
-        rewrite = nodal is not None and (nodal.varies or target not in nodal.plain({}))
-        if rewrite and (found := in_nodal_values(structure, expression, self._zeros)):
-            target, value = self._at_end(key, *found, value)
+        if nodal is not None and (nodal.varies or target not in nodal.plain({})):
+            # A parameter that is 0 now may be another value in a sweep.
+            self.parameters |= (
+                self._zeros & sp.Tuple(expression, nodal.matrix, *structure.constraints).free_symbols
+            )
+            if found := in_nodal_values(structure, expression, self._zeros):
+                target, value = self._at_end(key, *found, value)
+            elif target in nodal.plain({}) and value.source != 0:  # its weight holds a noise
+                target = None
         if target is None:
             choices = ", ".join(structure.names[a] for a in nodal.plain(self._values)) if nodal else "none"
             raise InputError(
@@ -117,10 +123,18 @@ class Ends:
     ) -> tuple[Any, EndValue]:
         """The condition factor · value = Σ terms[a] · yₐ, with numbers for its coefficients."""
         assert self._nodal is not None
-        at, where = (
-            Values(value.known),
-            f"{self._structure.coords[0]} = {value.known[self._structure.jet.x[0]]:g}",
-        )
+        jet = self._structure.jet
+        if len(terms) > 1 or value.source != 0:
+            self.parameters |= sp.Tuple(factor, *terms.values()).free_symbols & self._values.keys()
+        if sp.Tuple(factor, *terms.values()).has(jet.t):
+            if len(terms) > 1 or not isinstance(value.source, sp.Expr):
+                raise InputError(
+                    f"The flux of this model depends on t, so {key} must be a multiple of one flux, and its "
+                    "value a SymPy expression."
+                )
+            value = replace(value, source=value.source * factor / sp.Mul(*terms.values()))
+            factor, terms = sp.S.One, dict.fromkeys(terms, sp.S.One)
+        at, where = Values(value.known), f"{self._structure.coords[0]} = {value.known[jet.x[0]]:g}"
         scale, found = float(at(factor)), {a: float(at(term)) for a, term in terms.items()}
         found = {a: coefficient for a, coefficient in found.items() if coefficient}
         if not (found and np.isfinite([scale, *found.values()]).all()):
@@ -130,8 +144,6 @@ class Ends:
                 f"{value.what} must be 0 at {where}: the weight vanishes there, as on an axis, so that no "
                 "regular solution has any other value."
             )
-        if len(terms) > 1 or value.source != 0:
-            self.parameters |= sp.Tuple(factor, *terms.values()).free_symbols & self._values.keys()
         (first, lead), *others = found.items()
         plain = not others and first in self._nodal.plain(dict.fromkeys(self._zeros, sp.S.Zero))
         target = first if plain else tuple((a, coefficient / lead) for a, coefficient in found.items())

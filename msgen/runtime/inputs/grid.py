@@ -9,7 +9,6 @@ from msgen.schemes.cell_grid import CellGrid
 from msgen.schemes.fourier_grid import FourierGrid
 from msgen.schemes.grid import Grid
 from msgen.schemes.tableau import Fourier, Tableau
-from msgen.symbolic.structure import Structure
 
 
 def make_grid(scope: Scope, space: Tableau | Fourier, problem: Problem) -> Grid:
@@ -40,8 +39,3 @@ def named_faces(scope: Scope, problem: Problem) -> list[tuple[Any, dict[int, Any
         else:
             found.append((key, dict.fromkeys(range(len(scope.structure.coords)), value)))
     return found
-
-
-def shape_of(structure: Structure, space: Tableau | Fourier, problem: Problem) -> tuple[int, ...]:
-    """The number of points in each direction, found without making any array of that size."""
-    return make_grid(Scope(structure, problem), space, problem).shape
