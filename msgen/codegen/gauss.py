@@ -1,6 +1,7 @@
 """What the template needs for a Runge–Kutta method in space, and the checks that come before a first step."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import product
 from typing import Any
 
@@ -8,6 +9,8 @@ import numpy as np
 import sympy as sp
 
 from msgen.algebra.chain import derivative
+from msgen.algebra.evaluate import Values
+from msgen.algebra.linear import echelon
 from msgen.codegen.damping import damping_source
 from msgen.codegen.pivots import pivots_hold
 from msgen.codegen.plan import Plan
@@ -18,7 +21,7 @@ from msgen.codegen.sampling import COUNT, Samples, evaluate, matrices, nullity
 from msgen.codegen.sweep import plan_sweep
 from msgen.errors import InputError
 from msgen.schemes.cell import Cell
-from msgen.schemes.equations import has_constant_K
+from msgen.schemes.equations import has_constant_K, rates
 from msgen.schemes.gauge import floating_potentials
 from msgen.schemes.nodal import obstacle
 from msgen.schemes.ramps import Ramps
@@ -132,26 +135,35 @@ class GaussPlan(Plan):
         cell = self.cell
         return shape[0] // self.space.stages * cell.width * (cell.width + 2 * cell.edge + 8)
 
+    @np.errstate(all="ignore")
     def suits(self, parameters: dict[sp.Symbol, float]) -> bool:
         """Whether K keeps its rank, the same columns span it, and no pivot vanishes, at these values."""
-        cell, zeros = self.cell, {symbol: 0 for symbol, value in parameters.items() if value == 0}
+        cell, zeros = self.cell, {symbol: 0 for symbol in self.sensitive or () if parameters[symbol] == 0}
+        if self._by_slope or cell.nodal.varies:  # samples show no rank here, but a lost term may change it
+            terms = self._by_slope + [value for row in self._K for value in row.values()]
+            return all(term.xreplace(zeros) not in (0, sp.zoo, sp.nan) for term in terms)
+        known = Values({**parameters, **{rate: self.values[rate][1] for rate in rates(self.structure)}})
+        if not np.isfinite([known(value) for value in cell.nodal.matrix.values()]).all():
+            return False
+        terms = [known(term) for term in self._minor]
+        if not zeros and abs(sum(terms)) > 1e-8 * sum(map(abs, terms)):
+            return True  # a sweep asks for each of its values, so the usual answer must be cheap
         values = self.values | {symbol: np.full(COUNT, value) for symbol, value in parameters.items()}
-        for coefficient in (*cell.nodal.matrix, *cell.nodal.inverse):
-            if not cell.nodal.varies and not np.isfinite(evaluate(coefficient, values)).all():
-                return False
-        if (
-            self._by_slope or cell.nodal.varies
-        ):  # then samples show no rank, but a vanishing term may change it
-            constant = [value for row in self._K for value in row.values()]
-            return all(
-                value.xreplace(zeros) not in (0, sp.zoo, sp.nan) for value in self._by_slope + constant
-            )
-        if zeros and self.sweep and self.sweep.pivots:
+        if self.sweep and self.sweep.pivots:
             rows, columns = zip(*self.sweep.pivots, strict=True)
             matrix, size = matrices([cell.jacobian[i] for i in rows], len(cell.unknowns), values)
             if not pivots_hold(matrix, size, list(enumerate(columns))):
                 return False
         return nullity(matrices(self._K, cell.edge, values)[0][1]) == 0
+
+    @cached_property
+    def _minor(self) -> tuple[sp.Expr, ...]:
+        """The terms of one minor of K. Where it is not zero, K has its full rank."""
+        count = len(self.cell.nodal.slopes)
+        K = sp.Matrix(self.structure.jet.size, count, lambda a, b: self._K[a].get(b, 0))
+        K = K.xreplace(self.cell.step.stand_ins())
+        rows = list(echelon(K.T)[1]) if count else []
+        return sp.Add.make_args(sp.expand(K[rows, :].det())) if len(rows) == count else ()
 
     def check(self, shape: Sequence[int], parameters: dict[sp.Symbol, float], dirichlet: Any) -> None:
         """Refuse boundary conditions that do not fit K, and a step whose equations are singular."""
