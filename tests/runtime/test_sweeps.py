@@ -179,16 +179,21 @@ def test_a_batch_with_its_own_data_can_travel_to_a_worker(monkeypatch):
     ("options", "message", "remedy"),
     [
         ({"members": 6}, "3 entries.*pass repeats", {"repeats": 2}),
-        ({"increments": increments(1)}, "holds 1 path.*shared_paths=True", {"shared_paths": True}),
+        ({"increments": increments(2)}, "holds 2 paths.*shared_paths=True", {"shared_paths": True}),
         ({"increments": increments(6)}, "repeats=2 to deal them out", {"repeats": 2}),
         ({"repeats": 10**11}, "memory.*fewer repeats", {"repeats": 2}),
     ],
-    ids=["members", "one path", "six paths", "too many"],
+    ids=["members", "two paths", "six paths", "too many"],
 )
 def test_members_that_do_not_match_the_sweep_are_refused_with_a_remedy(options, message, remedy):
     with pytest.raises(InputError, match=message):
         run(sweep(), **options)
     assert run(sweep(), **options | remedy).sizes["sweep"] == 3
+
+
+def test_one_path_serves_every_value_and_one_value_every_path():
+    assert np.ptp(run(sweep(), increments=increments(1))["W"].values, axis=0).max() == 0
+    assert_alike(run(sweep([0.2]), members=3, seed=0), run(sweep(0.2), members=3, seed=0))
 
 
 def test_a_study_refuses_a_sweep_and_shares_random_starts_between_its_levels():

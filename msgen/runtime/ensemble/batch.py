@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from msgen.runtime.ensemble.contents import Contents, frame_bytes
 from msgen.runtime.ensemble.diagnosis import WINDOW, advance, diagnose
+from msgen.runtime.ensemble.machine import available_memory
 from msgen.runtime.ensemble.members import Ensemble
 from msgen.runtime.ensemble.noise import Steps, summed
 from msgen.runtime.ensemble.statistics import Grouped, grouped_moments
@@ -200,13 +201,13 @@ class Batch:
 
     def _diagnose(self, job: Job) -> None:
         job.diagnoses -= 1
-        stepper_at, row = partial(self._stepper_at, job), int(np.argmax(self._stepper.failed_at > self.step))
-        checkpoint, failed = (
-            self._recent or stepper_at(job.setup.dt).checkpoint(),
-            self._stepper.failed_at[row],
-        )
-        path = self._ensemble.draw(int(checkpoint["step"]), min(job.setup.steps, int(failed) + WINDOW))
-        cause = diagnose(stepper_at, job.setup.dt, checkpoint, path, row, int(failed))
+        cause = "There was no memory to look for the cause. Replay one of them on a coarser grid."
+        if 2 * job.kernel.working_bytes(job.contents.shape) < available_memory():
+            row = int(np.argmax(self._stepper.failed_at > self.step))
+            stepper_at, failed = partial(self._stepper_at, job), int(self._stepper.failed_at[row])
+            checkpoint = self._recent or stepper_at(job.setup.dt).checkpoint()
+            path = self._ensemble.draw(int(checkpoint["step"]), min(job.setup.steps, failed + WINDOW))
+            cause = diagnose(stepper_at, job.setup.dt, checkpoint, path, row, failed)
         self.findings |= Findings(causes=frozenset([cause]))
 
     def _observe(self, job: Job, waiting: list[tuple[NDArray, NDArray]], values: Arrays, first: int) -> None:

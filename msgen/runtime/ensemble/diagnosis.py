@@ -42,7 +42,7 @@ def diagnose(
             if (failed := stepper.failed_at[row]) < 0:
                 return f"With dt = {h:g} one of them passed the time of its failure, so use a smaller dt."
         good = failed - 1 - int(checkpoint["step"])
-        back = max(0, good - WINDOW)
+        back = max(0, good - (1 if level else WINDOW))  # the run's own steps may have spoilt the state
         stepper.restore(checkpoint)
         advance(stepper, path, slice(back))
         checkpoint = stepper.checkpoint()

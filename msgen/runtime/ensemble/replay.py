@@ -37,7 +37,7 @@ def choose_members(request: Request, paths: Paths, variety: Variety) -> Ensemble
         given = checked_increments(request.increments, steps, paths.channels)
         ensemble = _numbered(replace(paths, given=given), len(given[0]))
     else:
-        count = request.members if variety.count is None else request.repeats or 1
+        count = request.repeats or (request.members if variety.count in (None, 1) else 1)
         ensemble = _numbered(paths, count * (1 if request.shared_paths else variety.count or 1))
     if ensemble.paths.seed is None and (ensemble.paths.given is None or variety.random):
         ensemble = replace(ensemble, paths=replace(ensemble.paths, seed=checked_seed(seed)))
@@ -52,9 +52,13 @@ def _numbered(paths: Paths, count: int) -> Ensemble:
 
 
 def _dealt(ensemble: Ensemble, entries: int, request: Request) -> Ensemble:
-    """Deal the paths out to the entries of the problem's arrays, or give all of them to each."""
-    paths, shared = len(ensemble), request.shared_paths
-    repeats = request.repeats or (paths if shared else 1)
+    """Deal the paths out to the entries of the problem's arrays, or give all of them to each.
+
+    As in NumPy, a single path serves every entry, and a single entry every path.
+    """
+    paths = len(ensemble)
+    shared = request.shared_paths or paths == 1 < entries
+    repeats = request.repeats or (paths if shared or entries == 1 else 1)
     if paths != repeats * (1 if shared else entries):
         hint = f", or repeats={paths // entries} to deal them out" * (paths % entries == 0)
         raise InputError(

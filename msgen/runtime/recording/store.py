@@ -147,9 +147,8 @@ class Store:
         self._group = import_zarr().open_group(self._path, mode="r+", zarr_format=2, use_consolidated=False)
         self._keys = {name: key for key, name in json.loads(self._group.attrs.get(ZARR_NAMES, "{}")).items()}
         names = ["status", *(quantity.name for quantity in self._job.contents.kept)]
-        with import_zarr().config.set(
-            {"array.write_empty_chunks": True}
-        ):  # so that a missing file is a lost one
+        # With a file for every chunk, one that is missing has been lost.
+        with import_zarr().config.set({"array.write_empty_chunks": True}):
             self._arrays = {name: self._group[self._key(name)] for name in names}
 
     def _take_up(self) -> None:
