@@ -15,7 +15,7 @@ from msgen.algebra.tables import Tabulated, tables_in
 from msgen.errors import InputError
 from msgen.runtime.inputs.fields import saved_fields
 from msgen.runtime.inputs.grid import make_grid
-from msgen.runtime.inputs.initial import Seed
+from msgen.runtime.inputs.initial import Key, Seed
 from msgen.runtime.inputs.members import Variety, variety
 from msgen.runtime.inputs.noises import PathSymbols, channel_counts, sample_modes
 from msgen.runtime.inputs.sample import on_grid
@@ -35,6 +35,7 @@ from msgen.schemes.parity import Box, wall_doubts
 from msgen.schemes.tableau import Fourier, Tableau
 from msgen.symbolic.structure import Structure
 
+Verdict = tuple[Resolution, bool, list[str]]  # what to watch, whether the constraints hold, and the doubts
 _MOST_KEPT = 2**18  # values in the states of the batches that are kept for another run
 
 
@@ -98,6 +99,7 @@ class Recipe:
         self._grid, self._variety = make_grid(self._scope, space, problem), variety(structure, space, problem)
         self._batches: dict[tuple[int, ...], Setup] = {}
         self._modes: list[Any] | None = None
+        self._judged: tuple[Any, Any, Any] = None, None, None  # the first modes, state and verdict
         self._in_conditions: frozenset[sp.Symbol] = frozenset()  # known once the first setup is made
         for name, density in integrands.items():
             if density.has(sp.DiracDelta):
@@ -183,13 +185,12 @@ class Recipe:
         structure, grid, problem, integrands = self._structure, self._grid, self._problem, self._integrands
         shared, frame, reduction = first.shared, first.frame, first.shared.reduction
         sight = Sight(scope, grid, problem, self._promise.nodes, scope.swept if batch else None)
-        resolution, coarse = judge_start(structure, frame, first.data, sight.initial(first.data, seed), modes)
         restrictions = Restrictions(structure, shared)
-        broken = list(restrictions.at_start(frame, detailed=not self._variety))
-        doubts = list(parameter_doubts(scope, problem, integrands.values()))
-        if batch or not self._variety.random:  # otherwise the data are those of no member
-            doubts += [*Doubts(scope, first, detailed=not self._variety), *broken]
-        doubts += [*coarse, *sight.coefficients(integrands), *sight.ends(first.boundary)]
+        resolution, consistent, about_data = self._judge(
+            scope, first, modes, sight.initial(first.data, seed), batch
+        )
+        doubts = [*parameter_doubts(scope, problem, integrands.values()), *about_data]
+        doubts += [*sight.coefficients(integrands), *sight.ends(first.boundary)]
         doubts += [doubt for noise in structure.noises for doubt in sight.modes(noise)]
         if (walls := first.boundary.walls) is not None:
             doubts += wall_doubts(structure, walls, Box(grid.domain, shared.span, scope.values))
@@ -202,8 +203,26 @@ class Recipe:
         paths = PathSymbols.of(integrands.values(), structure, grid, modes)
         rough = resolution != Resolution.of(structure)
         drift = watch_laws(structure, shared, densities, self._promise, problem.steps, rough)
-        checks = restrictions, resolution, drift, not broken
+        checks = restrictions, resolution, drift, consistent
         return Observer(shared, fields, densities, paths, exact, first.pins, *checks), doubts
+
+    def _judge(
+        self, scope: Scope, first: FirstState, modes: list[Any], aliased: Mapping[Key, str], batch: bool
+    ) -> Verdict:
+        """Most sweeps leave the first state as it is, and one verdict then serves for every batch."""
+        plain = not (aliased or self._variety.random or self._alike) and modes is self._judged[0]
+        if plain and (first.given == self._judged[1]).all():
+            return self._judged[2]
+        resolution, coarse = judge_start(self._structure, first.frame, first.data, aliased, modes)
+        broken = list(Restrictions(self._structure, first.shared).at_start(first.frame, not self._variety))
+        # The generator of the first setup is that of no member.
+        doubts = (
+            [*Doubts(scope, first, not self._variety), *broken] if batch or not self._variety.random else []
+        )
+        verdict = resolution, not broken, doubts + coarse
+        if scope.swept and not batch:
+            self._judged = modes, first.given, verdict
+        return verdict
 
     @cached_property
     def _tables(self) -> list[Tabulated]:

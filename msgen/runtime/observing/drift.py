@@ -1,6 +1,6 @@
 """Whether the integrals that the equations conserve stay constant in a run."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING, Any
@@ -13,6 +13,7 @@ from msgen.algebra.calculus import places
 from msgen.algebra.evaluate import Values
 from msgen.algebra.operators import Multiplier
 from msgen.errors import InputError
+from msgen.laws.search import Fluxes
 from msgen.runtime.observing.auxiliary import Auxiliaries
 from msgen.runtime.observing.frame import Frame
 from msgen.runtime.observing.scales import Scales
@@ -23,7 +24,7 @@ from msgen.symbolic.structure import Structure
 if TYPE_CHECKING:
     from msgen.codegen.kernel import Kernel
 
-Fluxes = Sequence[Sequence[sp.Expr]] | None  # by part and direction, or None for a law in total
+
 _EXACTLY, _LOOSELY, _ROUGHLY = 1e-7, 1e-3, 0.1
 
 
@@ -55,30 +56,33 @@ class Drift:
         exponent = -2 * frame.smooth(self.damping) * (frame.time - self.shared.span[0])
         factor = np.exp(np.ravel(exponent))
         for name, limit in self.limits.items():
-            start, size = (frame.by_member(values) * factor for values in self._start[name])
-            change = abs(integrals[name] - start) - 1e-280  # below that, a decay has underflowed
-            if (change > limit * size).any() and (
-                change > limit * np.fmax(size, self._size(frame, name))
-            ).any():
+            start = frame.by_member(self._start[name]) * factor
+            change = (abs(integrals[name] - start) - 1e-280) / limit  # below that, a decay has underflowed
+            # Each size costs more to find than the one before.
+            if (
+                (over := change > abs(start)).any()
+                and (over := over & (change > frame.by_member(self._first_sizes[name]) * factor)).any()
+                and (over & (change > self._size(frame, name, Scales(frame)))).any()
+            ):
                 yield _message(name, limit, self.damping != 0)
 
     @cached_property
-    def _start(self) -> dict[str, tuple[NDArray, NDArray]]:
-        frame, found = Frame.first(self.shared), {}
-        views, scales = (
-            {False: frame.smooth, True: frame.values(frame.grid.has_own_derivative)},
-            Scales(frame),
-        )
-        for name in self.limits:
-            density, own = self.densities[name]
-            value = frame.grid.integral(frame.grid.spread(views[own](density), frame.members)).real
-            found[name] = value, self._size(frame, name, scales)
-        return found
+    def _start(self) -> dict[str, NDArray]:
+        frame, grid = Frame.first(self.shared), self.shared.grid
+        views = [frame.smooth, frame.values(own=grid.has_own_derivative)]
+        values = {name: views[own](e) for name, (e, own) in self.densities.items() if name in self.limits}
+        return {name: grid.integral(grid.spread(value, frame.members)).real for name, value in values.items()}
 
-    def _size(self, frame: Frame, name: str, scales: Scales | None = None) -> NDArray:
+    @cached_property
+    def _first_sizes(self) -> dict[str, NDArray]:
+        scales = Scales(frame := Frame.first(self.shared))
+        return {name: self._size(frame, name, scales) for name in self.limits}
+
+    def _size(self, frame: Frame, name: str, scales: Scales) -> NDArray:
+        """The integral of the moduli of its terms, or more if those happen to vanish."""
         density = self.densities[name][0]
         terms = frame.size(sum(abs(frame.smooth(term)) for term in sp.Add.make_args(density)))
-        return frame.grid.lengths.prod() * np.fmax(terms, 0.1 * (scales or Scales(frame)).of(density))
+        return frame.grid.lengths.prod() * np.fmax(terms, 0.1 * scales.of(density))
 
 
 def watch_laws(
@@ -95,9 +99,8 @@ def watch_laws(
         if name not in densities:
             continue
         density = densities[name][0]
-        flux = fluxes and tuple(tuple(part) for part in fluxes)
-        if all(_is_sealed(shared, density, flux, i) for i in range(structure.jet.dimension)):
-            if _is_kept_exactly(structure, density, flux):
+        if all(_is_sealed(shared, density, fluxes, i) for i in range(structure.jet.dimension)):
+            if _is_kept_exactly(structure, density, fluxes):
                 limits[name] = exactly
             elif not rough:
                 limits[name] = _ROUGHLY
