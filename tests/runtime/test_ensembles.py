@@ -12,7 +12,7 @@ from scipy import stats
 
 import msgen
 from msgen import InputError, MsgenWarning, x
-from msgen.runtime.ensemble import capacity
+from msgen.runtime.ensemble import machine
 
 
 def test_a_result_has_the_documented_form():
@@ -233,7 +233,7 @@ def test_a_run_that_cannot_fit_is_refused_at_once_with_its_size_and_a_remedy(cha
 
 
 def test_the_remedy_for_a_lack_of_memory_works(monkeypatch):
-    monkeypatch.setattr(capacity, "available_memory", lambda: 100e6)
+    monkeypatch.setattr(machine, "available_memory", lambda: 100e6)
     case, options = problem(cells=1001), {"members": 160, "save_every": 1, "threads": 1}
     with pytest.raises(InputError, match="100 MB is available"):
         run(case, **options)

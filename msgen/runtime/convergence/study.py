@@ -15,7 +15,7 @@ from msgen.errors import InputError
 from msgen.runtime.convergence.levels import Levels
 from msgen.runtime.convergence.orders import Errors, strong_errors, weak_errors
 from msgen.runtime.convergence.reference import ExactReference, interpolate
-from msgen.runtime.ensemble.capacity import require_memory
+from msgen.runtime.ensemble.machine import require_memory
 from msgen.runtime.ensemble.noise import checked_seed
 from msgen.runtime.inputs.grid import make_grid
 from msgen.runtime.inputs.members import Variety, variety

@@ -3,24 +3,12 @@
 from math import prod
 from typing import TYPE_CHECKING
 
-from msgen.errors import InputError
 from msgen.runtime.ensemble.batch import LEG_BYTES
 from msgen.runtime.ensemble.contents import Contents, frame_bytes
-from msgen.runtime.ensemble.machine import available_memory
-from msgen.runtime.files import in_units
+from msgen.runtime.ensemble.machine import require_memory
 
 if TYPE_CHECKING:
     from msgen.codegen.kernel import Kernel
-
-_SMALL = 64 * 2**20  # below this, asking the system costs more than it is worth
-
-
-def require_memory(size: float, cause: str, remedy: str) -> None:
-    if size >= _SMALL and size > (available := available_memory()):
-        raise InputError(
-            f"This run needs about {in_units(size)} of memory, mostly for {cause}, but "
-            f"{in_units(available)} is available. {remedy[0].upper()}{remedy[1:]}"
-        )
 
 
 def result_bytes(contents: Contents, members: int, times: int, groups: int) -> int:

@@ -10,7 +10,11 @@ from pathlib import Path, PurePosixPath
 
 import psutil
 
+from msgen.errors import InputError
+from msgen.runtime.files import in_units
+
 PROC = Path("/proc/self")
+_SMALL = 64 * 2**20  # bytes; below this, asking the system costs more than it is worth
 # In versions 2 and 1 of cgroups: the limits, the usage, and the fields of memory.stat that can be reclaimed.
 _MEMORY = (
     (("memory.max", "memory.high"), "memory.current", ("inactive_file", "active_file")),
@@ -40,6 +44,14 @@ def available_memory() -> int:
     if hasattr(psutil, "RLIMIT_AS") and (limit := process.rlimit(psutil.RLIMIT_AS)[0]) >= 0:
         rooms.append(limit - used.vms)
     return max(0, min(rooms))
+
+
+def require_memory(size: float, cause: str, remedy: str) -> None:
+    if size >= _SMALL and size > (available := available_memory()):
+        raise InputError(
+            f"This run needs about {in_units(size)} of memory, mostly for {cause}, but "
+            f"{in_units(available)} is available. {remedy[0].upper()}{remedy[1:]}"
+        )
 
 
 @cache

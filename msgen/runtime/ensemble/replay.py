@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from msgen.errors import InputError
-from msgen.runtime.ensemble.capacity import require_memory
+from msgen.runtime.ensemble.machine import require_memory
 from msgen.runtime.ensemble.members import Ensemble
 from msgen.runtime.ensemble.noise import Paths, Steps, checked_increments, checked_seed, checked_truncation
 from msgen.runtime.inputs.members import Variety
