@@ -11,6 +11,7 @@ the end is the mathematics that was generated.
 """
 
 import contextlib
+import dataclasses
 import functools
 import hashlib
 import itertools
@@ -18,11 +19,12 @@ import math
 import os
 import types
 from abc import ABC, abstractmethod
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from types import SimpleNamespace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 import numba
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -49,6 +51,7 @@ _features = numba.config.CPU_FEATURES  # type: ignore[attr-defined]
 LANES = 8 if "+avx512f" in (get_host_cpu_features() if _features is None else _features) else 4
 DOUBLE, INT64, INT32, BIT = ir.DoubleType(), ir.IntType(64), ir.IntType(32), ir.IntType(1)
 VECTOR, LANE_BITS, VOID = ir.VectorType(DOUBLE, LANES), ir.IntType(LANES), ir.VoidType()
+LANE_NUMBERS, LANE_FLAGS, LANE_WORDS = (ir.VectorType(kind, LANES) for kind in (INT32, BIT, INT64))
 UNDEFINED = ir.Constant(VECTOR, ir.Undefined)
 
 
@@ -93,6 +96,12 @@ class ForgivingCache(FunctionCache):
             super().save_overload(*arguments)
 
 
+def cache_on_disk(dispatcher: Any) -> Any:
+    with contextlib.suppress(RuntimeError):  # there is nowhere to write
+        dispatcher._cache = ForgivingCache(dispatcher.py_func)
+    return dispatcher
+
+
 def entry_point(name: str, trace: Callable[[Any], Any], cached: bool) -> Any:
     """A Numba function from one integer to another, whose body `trace` emits. It runs without the GIL.
 
@@ -111,10 +120,7 @@ def entry_point(name: str, trace: Callable[[Any], Any], cached: bool) -> Any:
     function = types.FunctionType(code, {"__name__": __name__, "traced_body": intrinsic(body)})
     function.__name__ = function.__qualname__ = name
     dispatcher: Any = numba.njit(nogil=True, _nrt=False)(function)
-    if cached:
-        with contextlib.suppress(RuntimeError):  # there is nowhere to write
-            dispatcher._cache = ForgivingCache(function)
-    return dispatcher
+    return cache_on_disk(dispatcher) if cached else dispatcher
 
 
 # ------------------------------------------------------------------------------------------------------------
@@ -245,6 +251,9 @@ class Index:
     def __sub__(self, other: Whole) -> "Index":
         return self + other * -1
 
+    def __rsub__(self, other: Whole) -> "Index":
+        return self * -1 + other
+
     def __floordiv__(self, other: Whole) -> "Index":
         return Index(emit.udiv(self.value, as_integer(other)))
 
@@ -304,7 +313,7 @@ def minimum(a: Real, b: Real) -> Lanes:
 
 
 def sqrt(a: Real) -> Real:
-    if isinstance(a, np.float64):  # a parameter, on the Python side
+    if isinstance(a, np.float64 | np.ndarray):  # parameters, on the Python side
         return np.sqrt(a)
     return Lanes(call_pure(f"llvm.sqrt.v{LANES}f64", VECTOR, [as_vector(a)]))
 
@@ -313,8 +322,8 @@ def libm(name: str) -> Callable[..., Real]:
     """A function of the C library, applied to each lane."""
 
     def function(*arguments: Real) -> Real:
-        if any(isinstance(argument, np.float64) for argument in arguments):
-            return np.float64(getattr(math, name.replace("tgamma", "gamma"))(*arguments))
+        if any(isinstance(argument, np.float64 | np.ndarray) for argument in arguments):
+            return np.vectorize(getattr(math, name.replace("tgamma", "gamma")), [float])(*arguments)[()]
         columns = [Lanes(as_vector(argument)).scalars() for argument in arguments]
         return pack([call_pure(name, DOUBLE, scalars) for scalars in zip(*columns, strict=True)])
 
@@ -345,14 +354,14 @@ class Array:
     def address(self, *index: Whole) -> Index:
         return Index(emit.ptrtoint(self._locate(index)[0], INT64))
 
-    def _locate(self, index: Any, as_lanes: bool = False) -> tuple[Any, Any]:
+    def _locate(self, index: Any) -> tuple[Any, Any]:
         """A pointer, and the type of what it points at."""
         index = index if isinstance(index, tuple) else (index,)
         offset = Index(INT64(0))
         for i, extent in zip(index, self.shape, strict=False):
             offset = offset * extent + i
-        if len(index) < len(self.shape):
-            offset, as_lanes = offset * LANES, True
+        if as_lanes := len(index) < len(self.shape):
+            offset *= LANES
         pointer = emit.gep(self.data, [offset.value], inbounds=True, source_etype=self.kind)
         return (emit.bitcast(pointer, pointer_to(VECTOR)), VECTOR) if as_lanes else (pointer, self.kind)
 
@@ -365,16 +374,6 @@ class Array:
         pointer, kind = self._locate(index)
         value = as_integer(value) if kind == INT64 else as_vector(value)
         emit.store(Lanes(value).scalars()[0] if kind == DOUBLE else value, pointer, align=8)
-
-    def gather(self, row: Whole, places: list[Whole]) -> Lanes:
-        """From a row of vectors: the entries at LANES places, or the LANES entries from one place on."""
-        found = [self._locate((row, 0, place), len(places) == 1) for place in places]
-        values = [emit.load(pointer, align=8, typ=kind) for pointer, kind in found]
-        return pack(values) if len(places) > 1 else Lanes(values[0])
-
-    def scatter(self, row: Whole, places: list[Whole], value: Real) -> None:
-        for part, place in zip(value.scalars() if len(places) > 1 else [value.value], places, strict=True):
-            emit.store(part, self._locate((row, 0, place), len(places) == 1)[0], align=8)
 
 
 class Work:
@@ -416,7 +415,9 @@ class At(SimpleNamespace):
     t: Real
     dt: Real
     per_dt: Real
-    rate: list[Real]  # ΔW/Δt of each noise
+    rate: list[Real]  # of each noise: ΔW/Δt for a step, and at a stage the slope of the path there
+    tilt: list[Real]  # 6A/Δt, so that the slope at the fraction c of the step is ΔW/Δt + (1 − 2c) tilt
+    table: list[Real]
     parameters: Any
     profile: list[Real]
 
@@ -429,29 +430,35 @@ class System:
     correlated: list[bool]  # for each noise, whether it varies in space
     dimension: int
     time_nodes: list[float]  # the fractions of a step at which forces are evaluated
+    area: bool  # whether a step takes the space-time Lévy areas too
+    tables: list[str]  # for each tabulated function, "x" or "t"
     profile_count: int
     profiles: Callable[[At], list[Real]]  # the functions of x alone
     carried: Callable[[Any, At], list[Real]]  # z -> μ, the part of it that one step hands to the next
+    synthesis: Any = None  # the class Synthesis, which only a solver with correlated noise need hold
 
 
-DT, TOLERANCE = range(2)  # work.settings
+DT, TOLERANCE, T_START = range(3)  # work.settings
 STEP, POINTS, TEAM = range(3)  # work.counters
 
 
 class StepWork(Work):
-    parameters: Buffer
+    parameters: Buffer  # [parameter], by lane
     settings: Buffer
     counters: Buffer  # the first step of this call, the vectors in a row of points, and the threads
     arrivals: Buffer  # at the threads' barrier
     increments: Buffer  # [step, channel]
-    clock: Buffer  # t, then the rate of each noise
+    areas: Buffer
+    series: Buffer  # [step, table, stage]: the tables in t
+    tables: Buffer  # [table, point]: those in x
+    clock: Buffer  # t, then the rate of each noise, then its tilt
+    now: Buffer  # [table, stage]: this step's part of the series
     x: Buffer  # [direction, point]
     profiles: Buffer  # [profile, point]
     progress: Buffer  # of each lane's iteration
     state: Buffer
     channels: Buffer  # the first Brownian motion of each noise
-    modes: Buffer  # [channel, point]
-    noise: Buffer  # [noise, point]: its rate, if it is correlated
+    noise: Buffer  # [noise, point]: its rate, if it is correlated. With areas, the tilts follow.
 
 
 # ------------------------------------------------------------------------------------------------------------
@@ -484,7 +491,7 @@ def judge(work: StepWork, change: Real, size: Real, newton: bool, patience: floa
         # One ratio of a linear iteration can be small by luck. The update takes one more half sweep.
         rate = maximum(ratio, work.progress[RATIO])
         left, stalled = change * rate * rate, change < where(change > slowest * older, 1e-12, 3e-14) * size
-    settled = ((change <= bound) | (left < (1 - rate) * bound) | stalled) & (size < math.inf)
+    settled = ((change <= bound) | (left < (1 - rate) * bound) | stalled) & compare(size, "<", math.inf)
     envelope = where(compare(envelope, "!=", envelope), patience * change, slowest * envelope)
     hopeful = (change <= envelope) & (envelope < math.inf)
     work.progress[STATUS] = where(status > 0, where(settled, SETTLED, where(hopeful, BUSY, STUCK)), status)
@@ -499,34 +506,6 @@ def corrected(value: Real, correction: Real, busy: Mask) -> Real:
 
 def any_busy(work: StepWork) -> Mask:
     return (work.progress[STATUS] > 0).any()
-
-
-# ------------------------------------------------------------------------------------------------------------
-# elimination: Sparse elimination with pivots that are fixed in advance, which is traced into straight-line code.
-# ------------------------------------------------------------------------------------------------------------
-
-Row = dict[Any, Any]  # a linear equation or expression: its coefficients by column
-ONE = "one"  # the column of the constant term
-
-
-def eliminate(equations: Iterable[Row], pivots: Sequence[tuple[int, Any]]) -> dict[Any, Row]:
-    """Solve the equations Σ row[column] · x[column] = 0 for the pivots' columns, in terms of the others."""
-    rows, solved = [dict(row) for row in equations], {}
-    for i, column in pivots:
-        scale = -1 / rows[i].pop(column)
-        solved[column], rows[i] = {j: scale * value for j, value in rows[i].items()}, {}
-        for row in rows:
-            substitute(row, column, solved[column])
-    for (_, column), (_, earlier) in itertools.combinations(reversed(pivots), 2):
-        substitute(solved[earlier], column, solved[column])
-    return solved
-
-
-def substitute(row: Row, column: Any, replacement: Row) -> None:
-    if column in row:
-        factor = row.pop(column)
-        for j, value in replacement.items():
-            row[j] = row.get(j, 0.0) + factor * value
 
 
 # ------------------------------------------------------------------------------------------------------------
@@ -657,9 +636,21 @@ def _trace(function: Callable[..., Any], work: type[Work], kinds: Any, integers:
 # layout: What the lanes hold: several members at one point, or neighbouring points of one member.
 # ------------------------------------------------------------------------------------------------------------
 
+SHORTEST_LINE = 256  # of one member that has the lanes to itself
+
+
 @dataclass(frozen=True)
 class Layout:
     by_member: bool
+
+    @classmethod
+    def choose(cls, shape: tuple[int, ...], alone: bool) -> "Layout":
+        """For a Fourier grid. `alone` says that the run has one member, not only this batch of it.
+
+        The two layouts round differently, so the choice must not follow how a run is shared out. On a short
+        line, the time saved would seldom repay compiling the other layout.
+        """
+        return cls(by_member=len(shape) == 1 and not (alone and shape[0] >= SHORTEST_LINE))
 
     @property
     def batch(self) -> int:
@@ -668,7 +659,23 @@ class Layout:
 
     def team(self, shape: tuple[int, ...], threads: int) -> int:
         """How many threads share one member."""
-        return 1 if self.by_member else max(1, min(threads, math.prod(shape) // 4096))
+        return 1 if len(shape) == 1 else max(1, min(threads, math.prod(shape) // 4096))
+
+    def vectors(self, points: int) -> int:
+        return points if self.by_member else -(-points // LANES)
+
+    @staticmethod
+    def on_members(rows: NDArray) -> NDArray:
+        """(members, ...) -> (..., LANES). The idle lanes repeat the last member."""
+        lanes = rows if len(rows) == LANES else rows[np.minimum(np.arange(LANES), len(rows) - 1)]
+        return np.ascontiguousarray(np.moveaxis(lanes, 0, -1), dtype=float)
+
+    def view(self, rows: NDArray, members: int, shape: tuple[int, ...]) -> NDArray:
+        """(rows, vectors, LANES) -> (members, rows, *shape), in the same memory."""
+        if self.by_member:
+            return rows[:, : shape[0], :members].transpose(2, 0, 1)
+        flat = rows.reshape(len(rows), rows.shape[1] * LANES)
+        return flat[:, : math.prod(shape)].reshape(1, len(rows), *shape)
 
     def on_points(self, table: NDArray) -> NDArray:
         """(rows, *points) -> one number for each point, or one vector for LANES points."""
@@ -710,26 +717,108 @@ def share(work: StepWork, rank: Index, count: Whole) -> tuple[Index, Index]:
 
 
 # ------------------------------------------------------------------------------------------------------------
-# noise: Noises that vary in space: Σₖ σₖ(x) ΔWₖ/Δt at the points.
+# noise: Noises that vary in space: at each point the rate Σⱼ σⱼ(x) ΔWⱼ/Δt, and the tilt Σⱼ σⱼ(x) 6Aⱼ/Δt.
 # ------------------------------------------------------------------------------------------------------------
 
-def allocate_noise(work: StepWork, layout: Layout, tables: Sequence[NDArray], correlated: Any) -> None:
-    """`tables` holds each noise's modes at the points."""
-    work.channels = np.cumsum([0, *map(len, tables)], dtype=np.int64)
-    work.modes = layout.on_points(np.concatenate(tables)) if any(correlated) else work.x
-    work.noise = aligned(len(correlated) * any(correlated), work.x.shape[1], LANES)
+_AT_ONCE = 4  # tabulated modes in one pass over the points
 
 
-def sum_modes(system: System, work: StepWork, rank: Index, k: Index) -> None:
-    """Fill this thread's share of work.noise for step k."""
-    first, last = share(work, rank, work.counters[POINTS])
-    for noise in np.flatnonzero(system.correlated):
+def allocate_noise(
+    work: Any, layout: Layout, system: System, modes: Sequence[Any], points: Sequence[NDArray], domain: Any
+) -> None:
+    """The modes of a noise are an array (modes, *points), or a dict with some of these entries:
+
+        white       (*points): each point has a Brownian motion of its own, in C order, times this number
+        count       otherwise, how many modes there are
+        table       (modes, *points) or (members, modes, *points): modes that are given at the points
+        tabulated   which modes those are
+        waves       modes that are sums of plane waves: see WaveGrid
+
+    Each noise gets only the arrays that its kind of modes needs, and only for those is code emitted.
+    """
+    shape, counts, waves = tuple(map(len, points)), [], {}
+    for noise, given in enumerate(modes):
+        if given is not None and not isinstance(given, Mapping):
+            given = {"count": len(given), "table": given, "tabulated": range(len(given))}
+        given = given or {"count": 1}
+        for name in given.keys() & {"white", "table"}:
+            values, rank = np.asarray(given[name], float), len(shape) + (name == "table")
+            if values.shape[-len(shape) :] != shape or values.ndim not in (rank, rank + (name == "table")):
+                raise ValueError(f"Wrong shape of `modes` for this solver: the grid has {shape} points.")
+            if values.ndim > rank and layout.by_member:
+                setattr(work, f"{name}{noise}", layout.on_members(values))
+            else:
+                setattr(work, f"{name}{noise}", layout.on_points(values.reshape(-1, *shape)))
+        if "table" in given:
+            setattr(work, f"tabulated{noise}", sum(counts) + np.array(given["tabulated"], np.int64))
+        if "waves" in given:
+            waves[noise] = given["waves"]
+        counts.append(math.prod(shape) if "white" in given else given["count"])
+    work.channels = np.cumsum([0, *counts], dtype=np.int64)
+    work.noise = layout.rows(len(modes) * any(system.correlated) * (1 + system.area), work.x.shape[1])
+    if waves:
+        system.synthesis.of(layout, system.dimension).allocate(work, points, domain, waves)
+
+
+def sum_modes(system: System, layout: Layout, work: Any, rank: Index, k: Index) -> None:
+    """Fill this thread's share of work.noise for step k. All the threads must call it."""
+    sources = [(work.increments, 1), (work.areas, 6)][: 1 + system.area]
+    for noise in np.flatnonzero(system.correlated).tolist():
+        rows = {noise + i * len(system.correlated): source for i, source in enumerate(sources)}
+        if hasattr(work, f"white{noise}"):
+            for row, (increments, factor) in rows.items():
+                scale_white(layout, work, rank, noise, row, increments, k, factor)
+            continue
+        started = k < 0
+        if hasattr(work, "wave_ranges"):
+            started = work.wave_ranges[noise] < work.wave_ranges[noise + 1]
+            for row, (increments, factor) in rows.items():
+                given = increments.address(k, *[0] * (len(increments.shape) - 1))
+                system.synthesis.of(layout, system.dimension).fill(work, rank, noise, row, given, factor)
+        if hasattr(work, f"table{noise}"):
+            add_tabulated(work, rank, noise, rows, k, started)
+
+
+def add_tabulated(
+    work: Any, rank: Index, noise: int, rows: Mapping[int, Any], k: Index, started: Any
+) -> None:
+    """`started` says whether the rows already hold the sum of other modes."""
+    table, channels = getattr(work, f"table{noise}"), getattr(work, f"tabulated{noise}")
+    count, per_dt = channels.shape[0], 1 / work.settings[DT]
+    for first in loop(0, count, _AT_ONCE):
+        modes = [where(first + j < count, first + j, first) for j in range(_AT_ONCE)]
+        rates = {
+            row: [
+                where(first + j < count, given[k, channels[m]] * per_dt * factor, 0.0)
+                for j, m in enumerate(modes)
+            ]
+            for row, (given, factor) in rows.items()
+        }
+        adds = started | ~first.equals(0)
+        for point in loop(*share(work, rank, work.counters[POINTS])):
+            values = [table[mode, point] for mode in modes]
+            for row, weights in rates.items():
+                terms = (weight * value for weight, value in zip(weights, values, strict=True))
+                work.noise[row, point] = sum(terms, where(adds, work.noise[row, point], 0.0))
+
+
+def scale_white(
+    layout: Layout, work: Any, rank: Index, noise: int, row: Whole, increments: Array, k: Index, factor: int
+) -> None:
+    amplitudes, scale = getattr(work, f"white{noise}"), factor / work.settings[DT]
+    (first, last), start = share(work, rank, work.counters[POINTS]), work.channels[noise]
+    if layout.by_member:
         for point in loop(first, last):
-            work.noise[noise, point] = 0.0
-        for channel in loop(work.channels[noise], work.channels[noise + 1]):
-            rate = work.increments[k, channel] * (1 / work.settings[DT])
-            for point in loop(first, last):
-                work.noise[noise, point] += rate * work.modes[channel, point]
+            work.noise[row, point] = increments[k, start + point] * scale * amplitudes[0, point]
+        return
+    # The increments are not padded to whole vectors.
+    count = work.channels[noise + 1] - start
+    vectors, whole = Array.at(increments.address(k, start)), count // LANES
+    for point in loop(first, where(last < whole, last, whole)):
+        work.noise[row, point] = vectors[point] * scale * amplitudes[0, point]
+    with when(whole < last):
+        for i in loop(whole * LANES, count):
+            work.noise[row, 0, i] = increments[k, start + i] * scale * amplitudes[0, 0, i]
 
 
 # ------------------------------------------------------------------------------------------------------------
@@ -771,27 +860,47 @@ class Method(ABC):
         return k.value
 
     def this_step(self, work: Any) -> At:
-        """What the mathematics needs to know and is the same at every point."""
+        """What the mathematics needs to know and is the same at every point and stage."""
+        noises = len(self.system.correlated)
         return At(
             t=work.clock[0],
             dt=work.settings[DT],
             per_dt=1 / work.settings[DT],
-            rate=[work.clock[1 + k] for k in range(len(self.system.correlated))],
+            rate=[work.clock[1 + k] for k in range(noises)],
+            tilt=[work.clock[1 + noises + k] if self.system.area else 0.0 for k in range(noises)],
             parameters=[work.parameters[i] for i in range(len(self.system.defaults))],
         )
 
+    def this_stage(self, work: StepWork, step: At, stage: int) -> At:
+        """The same at one stage. With areas, the path is the parabola that has the step's ΔW and A."""
+        at, node = At(**vars(step)), self.system.time_nodes[stage]
+        at.t = step.t + node * step.dt
+        at.rate = [rate + (1 - 2 * node) * tilt for rate, tilt in zip(step.rate, step.tilt, strict=True)]
+        at.table = [work.now[i, stage] for i in range(len(self.system.tables))]
+        return at
+
     def this_point(self, work: StepWork, step: At, point: Whole, stage: int) -> At:
-        system = self.system
-        at = At(**vars(step), profile=[work.profiles[i, point] for i in range(system.profile_count)])
-        at.t = step.t + system.time_nodes[stage] * step.dt
-        at.rate = [work.noise[k, point] if system.correlated[k] else rate for k, rate in enumerate(step.rate)]
+        system, local = self.system, At(**vars(step) | {"rate": [*step.rate], "tilt": [*step.tilt]})
+        for k in (k for k, correlated in enumerate(system.correlated) if correlated):
+            local.rate[k] = work.noise[k, point]
+            local.tilt[k] = work.noise[len(system.correlated) + k, point] if system.area else 0.0
+        at = self.this_stage(work, local, stage)
+        at.table = [
+            work.tables[i, point] if kind == "x" else at.table[i] for i, kind in enumerate(system.tables)
+        ]
+        at.profile = [work.profiles[i, point] for i in range(system.profile_count)]
         return at
 
     @routine
     def start_clock(self, work: StepWork, k: Index) -> None:
-        work.clock[0] = (work.counters[STEP] + k).lanes() * work.settings[DT]
-        for noise in range(len(self.system.correlated)):
-            work.clock[1 + noise] = work.increments[k, work.channels[noise]] / work.settings[DT]
+        system, dt, noises = self.system, work.settings[DT], len(self.system.correlated)
+        work.clock[0] = work.settings[T_START] + (work.counters[STEP] + k).lanes() * dt
+        for noise in range(noises):
+            work.clock[1 + noise] = work.increments[k, work.channels[noise]] / dt
+            if system.area:
+                work.clock[1 + noises + noise] = 6 * work.areas[k, work.channels[noise]] / dt
+        for i, stage in itertools.product(range(len(system.tables)), range(len(system.time_nodes))):
+            work.now[i, stage] = work.series[k, i, stage]
         start_judging(work, work.progress[ALIVE])
 
     @routine
@@ -801,13 +910,429 @@ class Method(ABC):
         with when(k.equals(0)):
             for point in loop(*share(work, rank, work.counters[POINTS])):
                 at.x = [work.x[i, point] for i in range(self.system.dimension)]
+                at.table = [work.tables[i, point] for i in range(len(self.system.tables))]
                 for i, value in enumerate(self.system.profiles(at)):
                     work.profiles[i, point] = value
-        sum_modes(self.system, work, rank, k)
+        sum_modes(self.system, self.layout, work, rank, k)
 
 
 def has_flag(flags: Index, flag: int) -> Mask:
     return (flags // flag % 2).equals(1)
+
+
+# ------------------------------------------------------------------------------------------------------------
+# stepper: The Python side of a solver: its arrays, its failures and its checkpoints.
+# ------------------------------------------------------------------------------------------------------------
+
+Conditions = Sequence[tuple[Any, int, Callable[[NDArray], Any]]]
+
+
+class BaseStepper(ABC):
+    system: System  # this and the next are generated
+    mathematics: Any
+    method_class: type[Method]
+    work_class: type[StepWork]
+    remembered: tuple[str, ...]  # the arrays that one step hands to the next
+
+    def __init__(
+        self,
+        initial: ArrayLike,
+        domain: ArrayLike,
+        dt: float,
+        parameters: ArrayLike | None = None,
+        members: int = 1,
+        jumps: ArrayLike | None = None,
+        dirichlet: Conditions | None = None,
+        modes: Sequence[Any] | None = None,
+        tolerance: float | None = None,
+        threads: int = 1,
+        *,
+        t_start: float = 0.0,
+        tables: Sequence[Callable[..., Any]] = (),
+        walls: ArrayLike | None = None,
+        moving_jumps: ArrayLike | None = None,
+        alone: bool = False,
+    ) -> None:
+        """Up to BATCH members. `initial` and `parameters` may have a first axis with a row for each.
+
+        initial     (components, *points): every component, at the collocation points
+        domain      (low, high) for each direction
+        parameters  values, in the order of PARAMETERS
+        jumps       (directions, components): right minus left, on a periodic domain
+        dirichlet   if not periodic: a list of (component, side 0 or 1, function of an array of times)
+        modes       for each noise None, or if it is correlated an array (modes, *points), or a dict as
+                    allocate_noise describes it
+        tolerance   of each step's iteration, relative to the size of the solution
+        threads     how many threads share one member, where the lanes hold points
+        t_start     the time at step 0
+        tables      for each of TABLES, a function of arrays of the coordinates, or of an array of times
+        walls       on a Fourier grid, (2, directions, components): the parity of each component, and of its
+                    equation, about the walls; 0 in a periodic direction
+        moving_jumps  as the method of that name returns them, if they are not those of `jumps`
+        alone       whether this is the only member of its run, so that the lanes may hold its points
+        """
+        system, size = self.system, len(self.system.components)
+        self.initial = np.array(initial, dtype=float)
+        self.parameters = np.array(system.defaults if parameters is None else parameters, dtype=float)
+        # These two always have the axis of members, with one row if all are alike.
+        self.starts = self.initial if self.initial.ndim == system.dimension + 2 else self.initial[None]
+        self.values = np.atleast_2d(self.parameters)
+        self.shape = self.starts.shape[2:]
+        self.domain = np.array(domain, dtype=float).reshape(system.dimension, 2)
+        self.jumps = np.zeros((system.dimension, size)) if jumps is None else np.array(jumps, dtype=float)
+        self.initial_jumps = None if moving_jumps is None else np.array(moving_jumps, dtype=float)
+        self.walls = None if walls is None else np.array(walls, dtype=int)
+        modes = modes or [None] * len(system.correlated)
+        require(len(self.shape) == system.dimension and self.starts.shape[1] == size, "initial", "shape")
+        require(len(self.starts) in (1, members), "initial", "number of rows")
+        require(self.values.shape in [(n, len(system.defaults)) for n in (1, members)], "parameters", "shape")
+        require(self.jumps.shape == (system.dimension, size), "jumps", "shape")
+        require([table is not None for table in modes] == system.correlated, "modes", "entries")
+        require(walls is None or np.shape(walls) == (2, system.dimension, size), "walls", "shape")
+        require(len(tables) == len(system.tables), "tables", "length")
+        require(1 <= members <= self.batch(), "members", "value")
+        self.members, self.dt, self.t_start, self.tables = members, float(dt), float(t_start), tables
+        self.step = self.rescued = 0  # the steps taken, and those of them that needed the slow fallback
+        self.failed_at = np.full(members, -1)
+        self.member_of_lane = np.minimum(np.arange(LANES), members - 1)
+        self.layout = self._choose_layout(alone and members == 1)
+        self.team = self.layout.team(self.shape, threads)
+        self.method: Any = self._method(self.layout, *self._options())
+        mesh = np.array(np.meshgrid(*self.points(), indexing="ij"))
+        x = self.layout.on_points(mesh)
+        self.work: Any = self.work_class(
+            parameters=self._on_lanes(self.values),
+            settings=np.array([dt, tolerance or 1e-15, t_start], dtype=float),
+            counters=np.array([0, x.shape[1], self.team], dtype=np.int64),
+            arrivals=np.zeros(1, np.int64),
+            clock=aligned(1 + 2 * len(system.correlated), LANES),
+            now=aligned(len(tables), len(system.time_nodes), LANES),
+            x=x,
+            profiles=aligned(system.profile_count, x.shape[1], LANES),
+            progress=aligned(ENVELOPE + 1, LANES),
+        )
+        values = self._sample("x", *mesh.reshape(len(mesh), -1))
+        self.work.tables = (
+            self.layout.on_points(values[0])
+            if tables and not self.layout.by_member
+            else self._on_lanes(values)
+        )
+        allocate_noise(self.work, self.layout, system, modes, self.points(), self.domain)
+        self._allocate(dirichlet)
+        self._mark_alive()
+
+    @classmethod
+    def batch(cls) -> int:
+        return Layout(cls.system.dimension == 1).batch
+
+    def advance(self, increments: ArrayLike, areas: ArrayLike | None = None) -> None:
+        """Take the steps whose increments, of shape (members, steps, Brownian motions), are given.
+
+        A scheme that uses the space-time Lévy areas takes them in that shape too. Left out, they are zero.
+        """
+        increments, work = np.asarray(increments, dtype=float), self.work
+        before = self.step, self.failed_at.copy(), [getattr(work, name).copy() for name in self.remembered]
+        self._load(increments, areas)
+        k, steps = 0, increments.shape[1]
+        while k < steps and (self.failed_at < 0).any():
+            k = self._launch(self.method.run_steps, k, steps, SOLVE | FINISH)
+            if k < steps:
+                self._recover(k)
+                self._launch(self.method.run_steps, k, k + 1, FINISH)
+                k += 1
+        self.step += steps
+        # The update can overflow although the stages did not. Single steps then tell when.
+        broken = self._of_members(~np.isfinite(work.state).reshape(-1, LANES).all(axis=0)) & (
+            self.failed_at < 0
+        )
+        if broken.any() and steps > 1:
+            self.step, self.failed_at, arrays = before
+            for name, array in zip(self.remembered, arrays, strict=True):
+                getattr(work, name)[...] = array
+            self._mark_alive()
+            for k in range(steps):
+                self.advance(
+                    increments[:, k : k + 1], None if areas is None else np.asarray(areas)[:, k : k + 1]
+                )
+        elif broken.any():
+            self.failed_at[broken] = self.step
+            self._mark_alive()
+
+    def state(self) -> NDArray:
+        """(members, components, *points): μ where it evolves, 0 in the other components, NaN once failed."""
+        z = np.zeros((self.members, len(self.system.components), *self.shape))
+        with np.errstate(all="ignore"):
+            z[:, self.system.evolving] = self._read_state(self.work.state)
+        z[self.failed_at >= 0] = np.nan
+        return z
+
+    def moving_jumps(self) -> NDArray:
+        """(members, potentials, *points): the jumps that move, along the line through each point."""
+        return np.zeros((self.members, 0, *self.shape))
+
+    def checkpoint(self) -> dict[str, NDArray]:
+        """The step, and for each member its failure, its state, and the guess that starts its next step."""
+        views = {"step": np.array(self.step), "failed_at": self.failed_at, **self._views()}
+        return {name: view.copy() for name, view in views.items()}
+
+    def restore(self, checkpoint: Mapping[str, Any]) -> None:
+        """A guess that does not fit this solver is replaced by one made from the state."""
+        views = self._views()
+        require(np.shape(checkpoint["state"]) == views["state"].shape, "checkpoint", "shape")
+        self.step, self.failed_at = int(checkpoint["step"]), np.array(checkpoint["failed_at"])
+        given = [name for name, view in views.items() if np.shape(checkpoint.get(name, 0)) == view.shape]
+        for name in given:
+            views[name][...] = checkpoint[name]
+        if "guess" in views and "guess" not in given:
+            self._guess_from_state()
+        for name in self.remembered if self.layout.by_member else ():
+            getattr(self.work, name)[...] = getattr(self.work, name)[..., self.member_of_lane]
+        self._mark_alive()
+
+    def linearised_step(
+        self, increment: Any, tangents: Sequence[NDArray], area: Any = None
+    ) -> tuple[Any, list[Any]]:
+        """Take one step of one member, and carry tangent vectors of μ, each (evolving, *points), through it.
+
+        Returns the stages, and for each tangent its image and its values at the cells' ends.
+        """
+        self._load(np.reshape(increment, (1, 1, -1)), None if area is None else np.reshape(area, (1, 1, -1)))
+        self._launch(self.method.run_steps, 0, 1, SOLVE)
+        self._recover(0)
+        stages, images = self._stages(), [self._tangent(tangent[None]) for tangent in tangents]
+        self._launch(self.method.run_steps, 0, 1, FINISH)
+        self.step += 1
+        return stages, images
+
+    @abstractmethod
+    def points(self) -> list[NDArray]:
+        """The collocation points of each direction."""
+
+    @abstractmethod
+    def _allocate(self, dirichlet: Conditions | None) -> None:
+        """Add the method's own arrays to self.work."""
+
+    @abstractmethod
+    def _read_state(self, state: NDArray) -> NDArray:
+        """μ, as (members, evolving, *points)."""
+
+    @abstractmethod
+    def _views(self) -> dict[str, NDArray]:
+        """The arrays of a checkpoint, such as "state" and "guess", by member, as views of the work."""
+
+    def _guess_from_state(self) -> None:  # noqa: B027
+        """Make a first guess for an iteration, if there is one."""
+
+    def _rescue(self, k: int, stuck: NDArray) -> None:  # noqa: B027
+        """Try a stronger method on the stuck lanes of step k, and leave STUCK those on which it fails."""
+
+    @abstractmethod
+    def _tangent(self, tangent: NDArray) -> tuple[NDArray, Any]: ...
+
+    def _stages(self) -> Any:
+        return None
+
+    def _options(self) -> tuple[Any, ...]:
+        """What else the method is compiled for."""
+        return ()
+
+    def _choose_layout(self, alone: bool) -> Layout:
+        return Layout(by_member=self.system.dimension == 1)
+
+    @classmethod
+    @functools.cache
+    def _method(cls, layout: Layout, *options: Any) -> Method:
+        return cls.method_class(cls.system, cls.mathematics, layout, *options)
+
+    def _load(self, increments: NDArray, areas: Any = None) -> None:
+        """Hand compiled code what it needs of the coming steps."""
+        work, system = self.work, self.system
+        expected = (self.members, work.channels[-1])
+        require(increments.ndim == 3 and increments.shape[::2] == expected, "increments", "shape")
+        require(areas is None or (system.area and np.shape(areas) == increments.shape), "areas", "value")
+        # Beside so large an increment, round-off would swallow the rest of the step. NaN fails the member.
+        bound = 1e10 * math.sqrt(abs(self.dt))
+        if not -bound < increments.min(initial=0) <= increments.max(initial=0) < bound:
+            increments = np.where(np.abs(increments) < bound, increments, np.nan)
+        if areas is None:
+            areas = np.zeros_like(increments if system.area else increments[:, :0])
+        work.increments, work.areas = (
+            self._on_lanes(values) if self.layout.by_member else np.ascontiguousarray(values[0], dtype=float)
+            for values in (increments, np.asarray(areas))
+        )
+        steps = self.step + np.arange(increments.shape[1] if self.tables else 0)
+        times = self.t_start + (steps[:, None] + system.time_nodes) * self.dt
+        work.series = self._on_lanes(self._sample("t", times).swapaxes(1, 2))
+        work.counters[STEP] = self.step
+
+    def _sample(self, kind: str, *where: NDArray) -> NDArray:
+        """The tables in x or in t, as (members, tables, ...), with zeros for the others."""
+        values = np.zeros((self.members, len(self.tables), *where[0].shape))
+        for i, table in enumerate(self.tables):
+            if self.system.tables[i] == kind and values.size:
+                values[:, i] = table(*where)
+        return values
+
+    def _on_lanes(self, rows: NDArray) -> NDArray:
+        """(members or 1, ...) -> (..., LANES)."""
+        return self.layout.on_members(rows)
+
+    def _recover(self, k: int) -> None:
+        if (stuck := self.work.progress[STATUS] < 0).any():
+            self.rescued += 1
+            self._rescue(k, stuck)
+            self.failed_at[self._of_members(self.work.progress[STATUS] < 0)] = self.step + k + 1
+            self._mark_alive()
+
+    def _mark_alive(self) -> None:
+        self.work.progress[ALIVE] = self.failed_at[self.member_of_lane] < 0
+
+    def _of_members(self, flags: NDArray) -> NDArray:
+        return self.layout.of_members(flags, self.members)
+
+    def _launch(self, function: Callable[..., int], *arguments: int, work: StepWork | None = None) -> int:
+        """Call a compiled function(work, rank, ...) from each thread of the team."""
+        if self.team == 1:
+            return function(work or self.work, 0, *arguments)
+        with ThreadPoolExecutor(self.team) as pool:
+            return max(pool.map(lambda rank: function(work or self.work, rank, *arguments), range(self.team)))
+
+
+def require(condition: Any, argument: str, aspect: str) -> None:
+    if not condition:
+        raise ValueError(
+            f"Wrong {aspect} of `{argument}` for this solver: see the docstrings of Stepper and solve."
+        )
+
+
+# ------------------------------------------------------------------------------------------------------------
+# ensemble: A whole ensemble in one call, for those who use a written solver by itself.
+# ------------------------------------------------------------------------------------------------------------
+
+def run_ensemble(
+    kind: type[BaseStepper],
+    initial: Any,
+    increments: Any,
+    domain: Any,
+    dt: float,
+    save_every: int | None,
+    **options: Any,
+) -> NDArray:
+    increments, areas = np.asarray(increments, dtype=float), options.pop("areas", None)
+    every, runs = save_every or max(increments.shape[1], 1), []
+    ranks = {"initial": kind.system.dimension + 2, "parameters": 2}  # with an axis of members
+    options["initial"] = initial
+    for first in range(0, len(increments), kind.batch()):
+        rows = slice(first, first + kind.batch())
+        own = {
+            name: options[name][rows] for name, rank in ranks.items() if np.ndim(options.get(name, 0)) == rank
+        }
+        stepper = kind(
+            domain=domain, dt=dt, members=len(increments[rows]), alone=len(increments) == 1, **options | own
+        )
+        states = [stepper.state()]
+        for step in range(0, increments.shape[1], every):
+            part = rows, slice(step, step + every)
+            stepper.advance(increments[part], None if areas is None else np.asarray(areas)[part])
+            states.append(stepper.state())
+        for member in np.flatnonzero(stepper.failed_at >= 0):
+            raise ArithmeticError(
+                f"Member {first + member} failed at step {stepper.failed_at[member]}. Either dt is too "
+                "large, or the solution has blown up or left the domain of a function."
+            )
+        runs.append(np.stack(states, axis=1))
+    return np.concatenate(runs)
+
+
+# ------------------------------------------------------------------------------------------------------------
+# cells.ends: The points of a row of cells, and the unknowns at their ends, numbered by time stage and nodal value.
+# ------------------------------------------------------------------------------------------------------------
+
+class CellSweep(NamedTuple):
+    """How the unknowns at an end are eliminated. Those that are not listed are free."""
+
+    bound: list[int]  # expressed through the others
+    undecided: list[int]  # left to reflections, because their waves may run either way
+    pivots: list[tuple[int, int]]  # (equation, unknown)
+
+
+def cell_points(low: float, high: float, cells: int, nodes: Any) -> NDArray:
+    """x₀ + (n + cₘ) Δx."""
+    return low + (np.arange(cells)[:, None] + nodes).ravel() * (high - low) / cells
+
+
+def combination(target: Any) -> dict[int, float]:
+    """What a boundary condition sets: one component, or a sum given as (component, coefficient) pairs."""
+    return dict(target) if np.iterable(target) else {target: 1.0}
+
+
+def end_conditions(
+    nodal: Sequence[int], stages: int, pins: Sequence[tuple[int, int]], dirichlet: Any
+) -> NDArray:
+    """A row for each boundary condition, over the unknowns at the first end and then at the last."""
+    edge = stages * len(nodal)
+    if dirichlet is None:
+        units = np.eye(2 * edge)
+        rows = units[edge:] - units[:edge]
+        for row, column in pins:
+            rows[row] = units[column]
+        return rows
+    sides = np.zeros((2, len(dirichlet), len(nodal)))
+    for row, (target, side, _) in enumerate(dirichlet):
+        sides[side, row] = [combination(target).get(a, 0.0) for a in nodal]
+    return np.hstack([np.kron(np.eye(stages), matrix) for matrix in sides])
+
+
+# ------------------------------------------------------------------------------------------------------------
+# elimination: Sparse elimination with pivots that are fixed in advance, which is traced into straight-line code.
+# ------------------------------------------------------------------------------------------------------------
+
+Row = dict[Any, Any]  # a linear equation or expression: its coefficients by column
+ONE = "one"  # the column of the constant term
+
+
+def eliminate(equations: Iterable[Row], pivots: Sequence[tuple[int, Any]]) -> dict[Any, Row]:
+    """Solve the equations Σ row[column] · x[column] = 0 for the pivots' columns, in terms of the others."""
+    rows, solved = [dict(row) for row in equations], {}
+    for i, column in pivots:
+        scale = -1 / rows[i].pop(column)
+        solved[column], rows[i] = {j: scale * value for j, value in rows[i].items()}, {}
+        for row in rows:
+            substitute(row, column, solved[column])
+    for (_, column), (_, earlier) in itertools.combinations(reversed(pivots), 2):
+        substitute(solved[earlier], column, solved[column])
+    return solved
+
+
+def substitute(row: Row, column: Any, replacement: Row) -> None:
+    if column in row:
+        factor = row.pop(column)
+        for j, value in replacement.items():
+            row[j] = row.get(j, 0.0) + factor * value
+
+
+# ------------------------------------------------------------------------------------------------------------
+# units: A natural unit for each component, so that sizes of different fields can be compared.
+# ------------------------------------------------------------------------------------------------------------
+
+class Tie(NamedTuple):
+    """A term of an equation that is linear in one component."""
+
+    row: int  # the equation's component, plus the number of components if its scale is arbitrary
+    column: int
+    firm: bool  # a loose tie, whose coefficient may be negligible, settles only what firm ones leave open
+
+
+def natural_units(count: int, ties: Sequence[Tie], sizes: ArrayLike) -> NDArray:
+    """The d for which log(d[row] · size · d[column]) is least in the mean square."""
+    with np.errstate(all="ignore"):
+        logs = np.log(np.asarray(sizes, dtype=float))
+    matrix, usable = np.zeros((len(ties), 2 * count)), np.isfinite(logs)
+    weights = np.array([1.0 if tie.firm else 1e-4 for tie in ties]) * usable
+    for row, tie, weight in zip(matrix, ties, weights, strict=True):
+        row[tie.row] += weight
+        row[tie.column] += weight
+    return np.exp(np.linalg.lstsq(matrix, -weights * np.where(usable, logs, 0), rcond=1e-9)[0][:count])
 
 
 # ------------------------------------------------------------------------------------------------------------
@@ -817,38 +1342,57 @@ def has_flag(flags: Index, flag: int) -> Mask:
 # work.unknown holds the first two groups of cell n, and so runs on into the third.
 # ------------------------------------------------------------------------------------------------------------
 
-@dataclass(frozen=True)
-class Sweep:
-    """How the unknowns at a cell's end are eliminated. Those that are not listed are free."""
-
-    bound: list[int]  # expressed through the others
-    undecided: list[int]  # left to reflections, because their waves may run either way
-    pivots: list[tuple[int, int]]  # (equation, unknown)
-
-
 @dataclass(frozen=True, eq=False)
 class CellMathematics:
-    nodes: list[float]  # of the tableau in space
-    edge: int  # the unknowns at one end
-    width: int  # the equations, and the unknowns without the right end
-    component_of: list[int]
+    nodes: list[float]  # this and the next are of the tableau in space
+    quadrature: list[float]
+    nodal: list[int]  # for each value at an end, the component that it stands for
+    weighted: bool  # whether those values depend on x or t
+    unknowns: list[tuple[int, int]]  # the time stage and the component of each
+    singular: list[int]  # the entries of the Hessian that may be infinite where the forces are not
     watched: list[int]  # the unknowns whose convergence implies that of the rest
+    families: list[int]  # of each component. Each family converges on its own scale.
+    ties: list[Tie]
     gauges: list[tuple[int, int]]  # the condition of periodicity given up, and the unknown pinned instead
-    sweep: Sweep | None
+    moving: list[int]  # the evolving components whose jumps move
+    tied: list[int]  # the components whose jumps are unknowns
+    sweep: CellSweep | None
     linear_update: bool
+    damping: Any
     forces: Callable[..., Any]
-    end_values: Callable[..., Any]
+    weights: Callable[..., Any]
+    nodal_values: Callable[..., Any]
+    nodal_jumps: Callable[..., Any]
     stage_values: Callable[..., Any]
+    slopes: Callable[..., Any]
     changes: Callable[..., Any]
     cell_equations: Callable[..., Any]
     next_state: Callable[..., Any]
+    ramp_equations: Callable[..., Any]
+    next_jumps: Callable[..., Any]
+    potential_slopes: Callable[..., Any]
+    tie_sizes: Callable[..., Any]
+
+    @property
+    def edge(self) -> int:
+        """The number of unknowns at one end."""
+        return len(self.nodal) * (1 + max(stage for stage, _ in self.unknowns))
+
+    @property
+    def width(self) -> int:
+        """The number of equations, and of unknowns without the right end."""
+        return len(self.unknowns) - self.edge
 
 
 class CellWork(StepWork):
     spacing: Buffer  # Δx
     unknown: Buffer  # [cell, unknown]
-    jumps: Buffer
-    ends: Buffer  # ends · (the first end, the last end, −the jump) = end_data[step]
+    units: Buffer  # [unknown]
+    factor: Buffer  # the integrating factor: its rate, its stretch, its decay, and its value at each stage
+    periodic: Buffer  # 1 or 0
+    jumps: Buffer  # [component], of those that stay
+    moving: Buffer  # the jumps that move
+    ends: Buffer  # ends · (the first end, the last end − the jump) = end_data[step]
     end_data: Buffer
     block: Buffer  # this and the next two are the sweeps' scratch
     front: Buffer
@@ -859,65 +1403,173 @@ class CellEquations(Method):
     mathematics: CellMathematics
 
     def this_step(self, work: CellWork) -> At:
-        return At(**vars(super().this_step(work)), per_dx=1 / work.spacing[0])
+        at, stages = super().this_step(work), range(len(self.system.time_nodes))
+        at.per_dx, at.stage_rate = 1 / work.spacing[0], [self.this_stage(work, at, j).rate for j in stages]
+        if self.mathematics.damping:
+            at.damping, at.stretch, at.decay, *at.growth = (work.factor[i] for i in range(3 + len(stages)))
+        return at
 
     def read_cell(self, work: CellWork, step: At, n: Index) -> tuple[Any, ...]:
-        """The arguments that the mathematics of cell n takes."""
-        cell, count = self.mathematics, len(self.system.evolving)
-        state = [[work.state[n, m * count + e] for e in range(count)] for m in range(len(cell.nodes))]
-        stage, slope = cell.stage_values([work.unknown[n, j] for j in range(cell.width + cell.edge)], step)
-        pointwise = [
-            [cell.forces(z, self.this_point(work, step, n * len(row) + m, j)) for m, z in enumerate(row)]
-            for j, row in enumerate(stage)
+        """The state of cell n, and the arguments that its equations take."""
+        cell, count, stages = self.mathematics, len(self.system.evolving), range(len(self.mathematics.nodes))
+        state = [[work.state[n, m * count + e] for e in range(count)] for m in stages]
+        unknown = [work.unknown[n, j] for j in range(len(cell.unknowns))]
+        points = [
+            [self.this_point(work, step, n * len(stages) + m, j) for m in stages]
+            for j in range(len(self.system.time_nodes))
         ]
+        at = At(**vars(step), weight=[list(map(cell.weights, row)) for row in points])
+        stage, slope = cell.stage_values(unknown, at), cell.slopes(unknown, at)
+
+        def forces(z: list[Real], slopes: list[Real], point: At) -> Any:
+            force, hessian = cell.forces(z, [dict(zip(cell.nodal, slopes, strict=True))], point)
+            for i in cell.singular:  # as for ψ log|ψ| at 0. Any slope leads Newton's method away from there.
+                hessian[i] = where(abs(hessian[i]) < math.inf, hessian[i], 0.0)
+            return force, hessian
+
+        pointwise = [list(map(forces, *rows)) for rows in zip(stage, slope, points, strict=True)]
         force, hessian = ([[pair[part] for pair in row] for row in pointwise] for part in (0, 1))
-        return state, cell.changes(stage, state, step), slope, force, hessian
+        return state, cell.changes(stage, state, at), slope, force, hessian, at
 
     def linearise(self, work: CellWork, step: At, n: Index) -> list[Row]:
         """Jacobian · correction + residual = 0, in cell n."""
-        residual, jacobian = self.mathematics.cell_equations(*self.read_cell(work, step, n)[1:], step)
+        residual, jacobian = self.mathematics.cell_equations(*self.read_cell(work, step, n))
         return [row | {ONE: value} for row, value in zip(jacobian, residual, strict=True)]
 
     def conditions(self, work: CellWork, k: Index) -> list[Row]:
-        """The boundary conditions on the corrections, by unknown of the first end and then of the last."""
-        edge, cells = self.mathematics.edge, work.state.shape[0]
-        jumps = [work.jumps[a] for a in range(len(self.system.components))]
-        rows = []
-        for i, jump in enumerate(itertools.chain(*self.mathematics.end_values(jumps, self.this_step(work)))):
-            row: Row = {j: work.ends[i, j] for j in range(2 * edge)}
-            total = sum(factor * work.unknown[cells * (j // edge), j % edge] for j, factor in row.items())
-            rows.append(row | {ONE: total - work.end_data[k, i] - work.ends[i, 2 * edge] * jump})
+        """The boundary conditions on the corrections. Their columns are (side, unknown)."""
+        cell, step, rows = self.mathematics, self.this_step(work), []
+        values, jumps, moving = self._at_ends(work, step)
+        columns = list(itertools.product((0, 1), range(cell.edge)))
+        for i in range(cell.edge):
+            row: Row = {column: work.ends[i, j] for j, column in enumerate(columns)}
+            total = sum(factor * value for factor, value in zip(row.values(), values, strict=True))
+            rows.append(row | {ONE: total - work.end_data[k, i]})
+        residual, jacobian = cell.ramp_equations(jumps, moving, step)
+        for i, value in residual.items():  # on a periodic row of cells, work.ends leaves these empty
+            rows[i][ONE] += work.periodic[0] * value
+            for j, factor in jacobian[i].items():
+                rows[i][0, j] -= work.periodic[0] * factor
+                rows[i][1, j] += work.periodic[0] * factor
         return rows
+
+    def _at_ends(self, work: CellWork, step: At) -> tuple[list[Real], list[Real], list[Real]]:
+        """The values at both ends without the jumps that stay, their differences, and the moving jumps."""
+        cell = self.mathematics
+        jumps = cell.nodal_jumps([work.jumps[a] for a in range(len(self.system.components))], step)
+        first = [work.unknown[0, j] for j in range(cell.edge)]
+        last = [work.unknown[work.state.shape[0], j] - jump for j, jump in enumerate(jumps)]
+        differences = [b - a for a, b in zip(first, last, strict=True)]
+        return first + last, differences, [work.moving[e] for e in range(len(cell.moving))]
 
     @routine
     def finish_step(self, work: CellWork, rank: Index, k: Index) -> None:
-        step = self.this_step(work)
+        cell, step = self.mathematics, self.this_step(work)
         for n in loop(0, work.state.shape[0]):
-            state = self.mathematics.next_state(*self.read_cell(work, step, n)[:4], step)
-            for i, value in enumerate(itertools.chain(*state)):
+            for i, value in enumerate(itertools.chain(*cell.next_state(*self.read_cell(work, step, n)))):
                 work.state[n, i] = value
+        for e, jump in enumerate(cell.next_jumps(*self._at_ends(work, step)[1:], step)):
+            work.moving[e] = jump
+        if cell.damping:  # after a step of strong decay, the stages would start the next one far too high
+            steep = abs(step.damping * step.dt) > 1
+            with when(steep.any()):
+                for n in loop(0, work.unknown.shape[0]):
+                    for j in loop(0, cell.width):
+                        work.unknown[n, j] *= where(steep, step.decay, 1.0)
+
+
+# ------------------------------------------------------------------------------------------------------------
+# cells.corrector: Newton's corrections: applying them, and judging each family of fields on its own scale.
+# ------------------------------------------------------------------------------------------------------------
+
+# The share of what drives a family that counts as its size. A family that is nothing but the round-off of
+# others then settles, and one that is merely weak is still solved to nearly all its digits.
+DRIVEN = 1e-4
 
 
 class Corrector:
-    """Applies Newton's corrections on the busy lanes, and judges them."""
+    """All sizes are in the unknowns' natural units. `busy` says on which lanes corrections are applied."""
 
-    def __init__(self, cell: CellMathematics, work: CellWork, busy: Mask) -> None:
-        self.cell, self.work, self.busy = cell, work, busy
-        self.change, self.size = Variable(0.0), Variable(0.0)
+    def __init__(self, cell: CellMathematics, work: CellWork) -> None:
+        self.cell, self.work, self.busy = cell, work, work.progress[STATUS] > 0
+        self.family = [cell.families[a] for _, a in cell.unknowns]
+        self.units = [work.units[j] for j in range(len(cell.unknowns))]
+        self.per_unit = [1 / unit for unit in self.units]
+        self.change, self.size = ({f: Variable(0.0) for f in cell.families} for _ in range(2))
+        self.terms = {
+            (a, f): Variable(0.0) for a in range(len(cell.families)) for f in self.size if len(self.size) > 1
+        }
+        self.linked: set[tuple[int, int]] = set()
+
+    def normalised(self, row: Row) -> Row:
+        """An equation with coefficients of order 1, so that reflections treat all equations alike."""
+        scale = 1 / sum(
+            abs(value) * self.units[_unknown(column)] for column, value in row.items() if column != ONE
+        )
+        return {column: scale * value for column, value in row.items()}
+
+    def by_family(self, columns: Iterable[Any]) -> list[Any]:
+        """A reflection mixes its first row into all the others, and with it that row's round-off. So each
+        column must meet a row of its own family, which it does if both are put in this order."""
+        return sorted(columns, key=lambda column: self.family[_unknown(column)])
+
+    def weigh(self, rows: list[Row]) -> list[Row]:
+        """Note how strongly other families enter a cell's first equations, and pass the rows on."""
+        for a, row in enumerate(rows[: len(self.cell.families)]):
+            sums: dict[int, Real] = defaultdict(float)
+            columns = [column for column in row if column != ONE]
+            if len({self.cell.families[a], *(self.family[j] for j in columns)}) > 1:
+                for j in columns:
+                    sums[self.family[j]] += abs(row[j]) * self.units[j]
+            for f, total in sums.items():
+                self.terms[a, f].value += total
+                self.linked.add((a, f))
+        return rows
 
     def apply(self, n: Whole, corrections: Row) -> None:
-        change = size = 0.0
-        for column, correction in corrections.items():
-            value = self.work.unknown[n, column]
-            self.work.unknown[n, column] = corrected(value, correction, self.busy)
-            if column % self.cell.width in self.cell.watched:
-                change, size = change + abs(correction), size + abs(value)
-        self.change.value += change
-        self.size.value += size
+        change, size = defaultdict[int, Real](float), defaultdict[int, Real](float)
+        for j, correction in corrections.items():
+            value = self.work.unknown[n, j]
+            self.work.unknown[n, j] = corrected(value, correction, self.busy)
+            if j % self.cell.width in self.cell.watched:
+                change[self.family[j]] += abs(correction) * self.per_unit[j]
+                size[self.family[j]] += abs(value) * self.per_unit[j]
+        for f in change:
+            self.change[f].value += change[f]
+            self.size[f].value += size[f]
 
     def judge(self, patience: float, trust: Real = 1.0) -> None:
         """`trust` is NaN on the lanes whose corrections are worthless."""
-        judge(self.work, trust * self.change.value, self.size.value, True, patience, slowest=0.6)
+        changes = {f: trust * change.value for f, change in self.change.items()}
+        if len(changes) == 1:
+            change, size = changes[0], self.size[0].value
+        else:
+            sizes = {f: size.value + changes[f] for f, size in self.size.items()}
+            driven = self._driven(sizes)
+            change = sum(changes[f] / (sizes[f] + DRIVEN * driven[f] + 1e-300) for f in sizes)
+            size = where(compare(change, "<", math.inf), 1.0, math.nan)
+        judge(self.work, change, size, newton=True, patience=patience, slowest=0.6)
+
+    def _driven(self, sizes: dict[int, Real]) -> dict[int, Real]:
+        """The size to which the other families could bring each, directly or through one another.
+
+        Reflections pass round-off along a link in both directions.
+        """
+        families, driven, links = self.cell.families, dict.fromkeys(sizes, 0.0), []
+        for a, f in sorted(self.linked):
+            if f != families[a] and (a, families[a]) in self.linked:
+                gain = self.terms[a, f].value / (self.terms[a, families[a]].value + 1e-300)
+                links += [(families[a], f, gain), (f, families[a], gain)]
+        for _ in range(len(sizes) - 1):
+            driven = {
+                to: sum(gain * (sizes[f] + driven[f]) for g, f, gain in links if g == to) for to in sizes
+            }
+        return driven
+
+
+def _unknown(column: Any) -> int:
+    """Columns at the ends are pairs, of which the second is the unknown."""
+    return column[1] if isinstance(column, tuple) else column
 
 
 # ------------------------------------------------------------------------------------------------------------
@@ -937,11 +1589,6 @@ def reflection(first: Real, squares: Real) -> tuple[Real, Real, Real]:
 def flushed(value: Real) -> Real:
     """The two ends decouple exponentially, and subnormal numbers are slow."""
     return value + 1e-140 - 1e-140
-
-
-def normalised(row: Row) -> Row:
-    scale = 1 / sum(abs(value) for column, value in row.items() if column != ONE)
-    return {column: scale * value for column, value in row.items()}
 
 
 def triangularise(a: Array, pivots: int, rows: int, columns: int) -> None:
@@ -989,25 +1636,46 @@ def orthogonal_sweep(method: CellEquations, work: CellWork, k: Index, patience: 
 
     A block's columns: inside, left end, right end, first end, ONE. Its rows: the cell's, then those carried.
     """
-    step, cells, block = method.this_step(work), work.state.shape[0], work.block
-    width, edge = method.mathematics.width, method.mathematics.edge
-    inside, columns = width - edge, width + 2 * edge + 1
-    place: Row = {c: c + inside if c < edge else c - edge if c < width else c for c in range(width + edge)}
-    place[ONE] = columns - 1
+    corrector, width, edge = (
+        Corrector(method.mathematics, work),
+        method.mathematics.width,
+        method.mathematics.edge,
+    )
+    place: Row = {c: (c - edge) % width if c < width else c for c in range(width + edge)}
+    place[ONE] = width + 2 * edge
+    _eliminate_cells(method, corrector, place)
+    order = [*itertools.product((1, 0), range(edge)), ONE]
+    carried = [{c: work.block[width + i, width + j] for j, c in enumerate(order)} for i in range(edge)]
+    conditions = [corrector.normalised(row) for row in method.conditions(work, k)]
+    rows, unknowns = dict(zip(order[:-1], conditions + carried, strict=True)), corrector.by_family(order[:-1])
+    ends = solve_dense(work.block, [rows[column] for column in unknowns], unknowns)
+    corrector.apply(work.state.shape[0], {j: ends[1, j] for j in range(edge)})
+    for j, column in enumerate(order):
+        work.front[width + j] = ends[column]
+    _substitute_back(corrector, place)
+    corrector.judge(patience)
+
+
+def _eliminate_cells(method: CellEquations, corrector: Corrector, place: Row) -> None:
+    """Leave each cell's triangle in work.factors, and the equations between the two ends in the block."""
+    cell, work, block = corrector.cell, corrector.work, corrector.work.block
+    step, width, edge, columns = method.this_step(work), cell.width, cell.edge, place[ONE] + 1
+    equations = sorted(range(width), key=lambda i: cell.families[i % len(cell.families)])
+    row_of = {i: place[j] for i, j in zip(equations, corrector.by_family(range(width)), strict=True)}
     for i in loop(0, edge):
         for j in loop(width, columns):
             block[width + i, j] = 0.0
-        block[width + i, width + i], block[width + i, width + edge + i] = 1.0, -1.0
-
-    for n in loop(0, cells):
+        block[width + i, width + i] = 1 / work.units[i]
+        block[width + i, width + edge + i] = -1 / work.units[i]
+    for n in loop(0, work.state.shape[0]):
         for i in loop(0, width):
             for j in loop(0, columns):
                 block[i, j] = 0.0
-        for i, row in enumerate(method.linearise(work, step, n)):
-            for column, value in normalised(row).items():
-                block[i, place[column]] = value
-        for i in loop(width, width + edge):
-            for j in loop(0, inside):
+        for equation, row in enumerate(corrector.weigh(method.linearise(work, step, n))):
+            for column, value in corrector.normalised(row).items():
+                block[row_of[equation], place[column]] = value
+        for i in loop(width, width + edge):  # the last cell's right end is this one's left
+            for j in loop(0, width - edge):
                 block[i, j] = 0.0
             for j in loop(width, width + edge):
                 block[i, j - edge], block[i, j + edge] = flushed(block[i, j]), flushed(block[i, j + edge])
@@ -1017,14 +1685,11 @@ def orthogonal_sweep(method: CellEquations, work: CellWork, k: Index, patience: 
             for j in loop(i, columns):
                 work.factors[(n * width + i) * columns + j] = block[i, j]
 
-    order = [*range(edge, 2 * edge), *range(edge), ONE]
-    carried = [{column: block[width + i, width + j] for j, column in enumerate(order)} for i in range(edge)]
-    ends = solve_dense(block, method.conditions(work, k) + carried, range(2 * edge))
 
-    corrector, known = Corrector(method.mathematics, work, work.progress[STATUS] > 0), work.front
-    corrector.apply(cells, {j: ends[edge + j] for j in range(edge)})
-    for j, column in enumerate(order):
-        known[width + j] = ends[column]
+def _substitute_back(corrector: Corrector, place: Row) -> None:
+    """work.front holds the corrections of a block's columns, and at first those of the two ends."""
+    work, width, columns = corrector.work, corrector.cell.width, place[ONE] + 1
+    cells, known = work.state.shape[0], work.front
     for back in loop(0, cells):
         n = cells - back - 1
         for up in loop(0, width):
@@ -1034,9 +1699,8 @@ def orthogonal_sweep(method: CellEquations, work: CellWork, k: Index, patience: 
                 total.value += work.factors[start + j] * known[j]
             known[i] = -total.value / work.factors[start + i]
         corrector.apply(n, {column: known[place[column]] for column in range(width)})
-        for j in range(edge):
-            known[width + j] = known[inside + j]
-    corrector.judge(patience)
+        for column in range(corrector.cell.edge):
+            known[width + column] = known[place[column]]
 
 
 # ------------------------------------------------------------------------------------------------------------
@@ -1047,7 +1711,7 @@ def orthogonal_sweep(method: CellEquations, work: CellWork, k: Index, patience: 
 # carrying it. Undecided corrections are eliminated by reflections, which mix the two ends to the last.
 # ------------------------------------------------------------------------------------------------------------
 
-FORGOTTEN, UNSTABLE = 1e-10, 1e7  # couplings of the two ends
+FORGOTTEN, UNSTABLE = 1e-20, 1e14  # squared couplings of the two ends
 
 
 class Front:
@@ -1057,63 +1721,78 @@ class Front:
     is an equation.
     """
 
-    def __init__(self, method: CellEquations, work: CellWork, sweep: Sweep, unit: Real) -> None:
-        self.method, self.work, self.sweep, self.step = method, work, sweep, method.this_step(work)
-        self.width, ends = method.mathematics.width, range(method.mathematics.edge)
+    def __init__(self, method: CellEquations, corrector: Corrector, sweep: CellSweep) -> None:
+        self.method, self.corrector, self.sweep, self.work = method, corrector, sweep, corrector.work
+        self.step, self.width, ends = (
+            method.this_step(self.work),
+            corrector.cell.width,
+            range(corrector.cell.edge),
+        )
         self.free = [j for j in ends if j not in sweep.bound + sweep.undecided]
         self.near = [j for j in ends if j not in sweep.bound]
         self.far = [("far", j) for j in ends if j not in self.free]
-        start: list[Row] = [{("far", j): 1} if j in sweep.bound else {j: 1, ("far", j): -1} for j in ends]
-        self.rows = [
-            {column: Variable(unit * row.get(column, 0)) for column in [*self.near, *self.far, ONE]}
-            for row in start
-        ]
-        self.top = Variable(work.state.shape[0] * 0)  # of the stack in work.factors
+        busy = where(corrector.busy, 1.0, 0.0)  # an idle lane forgets the first end at once
+        start: dict[int, Row] = {j: {("far", j): busy} for j in sweep.bound} | {
+            j: {j: busy} for j in self.free
+        }
+        start |= {j: {j: corrector.per_unit[j], ("far", j): -corrector.per_unit[j]} for j in sweep.undecided}
+        self.rows = [{c: Variable(start[j].get(c, 0.0)) for c in [*self.near, *self.far, ONE]} for j in ends]
+        self.top = Variable(self.work.state.shape[0] * 0)  # of the stack in work.factors
 
     def read(self, coupled: bool = True) -> list[Row]:
         return [
             {c: entry.value for c, entry in row.items() if coupled or c not in self.far} for row in self.rows
         ]
 
-    def links(self) -> list[Variable]:
-        """The entries that tie the current end to the first."""
-        bound = [self.rows[j][column] for j in self.sweep.bound for column in self.far]
-        return bound + [self.rows[j][column] for j in self.free for column in self.near]
+    def links(self) -> dict[tuple[int, int], Variable]:
+        """The entries that tie the current end to the first, by row and unknown."""
+        bound, rows = self.sweep.bound, self.rows
+        return {(i, j): rows[i]["far", j] for i in bound for j in bound} | {
+            (i, j): rows[i][j] for i in self.free for j in self.free
+        }
 
     def coupling(self) -> Real:
-        return sum(abs(link.value) for link in self.links())
+        """Σ |Lᵢⱼ Lⱼᵢ|, which is about the square of their size and is the same in all units."""
+        links = self.links()
+        return sum(abs(link.value * links[j, i].value) for (i, j), link in links.items() if i <= j)
 
     def advance(self, n: Index, coupled: bool) -> list[tuple[int, list[Any]]]:
         """Move across cell n and push its solution. Returns the unknowns, and what each depends on."""
-        front, rows = self.read(coupled), self.method.linearise(self.work, self.step, n)
+        front, rows = self.read(coupled), self.corrector.weigh(self.method.linearise(self.work, self.step, n))
         for row in rows:
             for j in self.sweep.bound:
                 substitute(row, j, front[j])
-        pivots, spare = (
-            self.sweep.pivots,
-            [row for i, row in enumerate(rows) if i not in dict(self.sweep.pivots)],
-        )
-        solved = eliminate(
-            [rows[i] for i, _ in pivots], [(i, column) for i, (_, column) in enumerate(pivots)]
-        )
-        spare = [normalised(_through(row, solved)) for row in spare]
-        spare += [_through(front[j], solved) for j in self.sweep.undecided]
-        for column in [*range(len(front), self.width), *self.sweep.undecided]:
-            if column not in solved:
-                solved[column] = _reflect(spare, column)
-        moved = dict(zip(self.sweep.undecided, spare, strict=True))
+        solved, moved = self._solve(rows, front)
         moved |= {j: _through(solved[self.width + j], solved) for j in self.sweep.bound}
         moved |= {j: _through(front[j], solved) for j in self.free if coupled}
         for j, row in moved.items():
             for column in front[j]:
                 value = row.get(self.width + column if column in self.near else column, 0.0)
-                self.rows[j][column].value = (
-                    flushed(value) if self.sweep.undecided and column != ONE else value
-                )
+                fades = self.sweep.undecided and column != ONE
+                self.rows[j][column].value = flushed(value) if fades else value
         for value in (value for row in solved.values() for value in row.values()):
             self.work.factors[self.top.value] = value
             self.top.value += 1
         return [(column, list(row)) for column, row in solved.items()]
+
+    def _solve(self, rows: list[Row], front: list[Row]) -> tuple[dict[int, Row], dict[int, Row]]:
+        """The cell's unknowns in terms of later ones, and the equations that are left for the undecided."""
+        corrector, undecided, pivots = self.corrector, self.sweep.undecided, dict(self.sweep.pivots)
+        solved = eliminate([rows[i] for i in pivots], list(enumerate(pivots.values())))
+        families = corrector.cell.families
+        spare = [
+            (families[i % len(families)], corrector.normalised(_through(row, solved)))
+            for i, row in enumerate(rows)
+            if i not in pivots
+        ]
+        spare += [(corrector.family[j], _through(front[j], solved)) for j in undecided]
+        for column in [*range(len(front), self.width), *undecided]:
+            if column not in solved:
+                spare.sort(key=lambda pair: pair[0] != corrector.family[column])
+                solved[column] = _reflect([row for _, row in spare], column)
+                del spare[0]
+        spare.sort(key=lambda pair: pair[0])
+        return solved, {j: row for j, (_, row) in zip(corrector.by_family(undecided), spare, strict=True)}
 
     def retreat(self, pushed: list[tuple[int, list[Any]]], known: Row) -> Row:
         """Pop a cell's solution, and evaluate it."""
@@ -1133,7 +1812,7 @@ def _through(row: Row, solved: dict[Any, Row]) -> Row:
 
 
 def _reflect(rows: list[Row], column: int) -> Row:
-    """Gather a column into the first row, take that row away, and solve it for the column."""
+    """Gather a column into the first row, and solve that for the column."""
     v = [row.pop(column, 0.0) for row in rows]
     diagonal, v[0], scale = reflection(v[0], sum(entry * entry for entry in v))
     for j in dict.fromkeys(j for row in rows for j in row):
@@ -1141,17 +1820,17 @@ def _reflect(rows: list[Row], column: int) -> Row:
         for entry, row in zip(v, rows, strict=True):
             row[j] = row.get(j, 0.0) + entry * image
     scale *= -v[0]
-    return {j: scale * value for j, value in rows.pop(0).items()}
+    return {j: scale * value for j, value in rows[0].items()}
 
 
 @routine
 def riccati_sweep(method: CellEquations, work: CellWork, k: Index) -> None:
     """One step of Newton's method."""
-    cell, cells, busy = method.mathematics, work.state.shape[0], work.progress[STATUS] > 0
-    sweep = cell.sweep
+    cell, cells, sweep = method.mathematics, work.state.shape[0], method.mathematics.sweep
     assert sweep is not None
-    coupling, count = Variable(where(busy, 1.0, 0.0)), Variable(cells * 0)
-    front = Front(method, work, sweep, 1.0 if sweep.undecided else coupling.value)
+    corrector = Corrector(cell, work)
+    front = Front(method, corrector, sweep)
+    coupling, count = Variable(where(corrector.busy, 1.0, 0.0)), Variable(cells * 0)
     if sweep.undecided:
         for n in loop(0, cells):
             stretches = [(front.advance(n, coupled=True), 0, cells)]
@@ -1161,28 +1840,23 @@ def riccati_sweep(method: CellEquations, work: CellWork, k: Index) -> None:
             count.value += 1
             coupling.value = front.coupling()
             # Each lane lets go on its own, so that a member's result does not depend on its neighbours.
-            for link in front.links():
+            for link in front.links().values():
                 link.value = where(coupling.value > FORGOTTEN, link.value, 0.0)
         for n in loop(count.value, cells):
             later = front.advance(n, coupled=False)
         stretches = [(later, count.value, cells), (first, 0, count.value)]
 
     rows = front.read()
-    ends: dict[Any, Row] = {
-        ("end", j): rows[j] if j in front.free else {("far", j): 1.0} for j in range(cell.edge)
-    }
-    ends |= {("end", cell.edge + j): rows[j] if j in sweep.bound else {j: 1.0} for j in range(cell.edge)}
-    conditions = [
-        _through({c if c == ONE else ("end", c): value for c, value in row.items()}, ends)
-        for row in method.conditions(work, k)
-    ]
-    solution = solve_dense(
-        work.block, conditions + [rows[j] for j in sweep.undecided], front.near + front.far
-    )
+    ends = {(0, j): rows[j] if j in front.free else {("far", j): 1.0} for j in range(cell.edge)}
+    ends |= {(1, j): rows[j] if j in sweep.bound else {j: 1.0} for j in range(cell.edge)}
+    conditions = [corrector.normalised(_through(row, ends)) for row in method.conditions(work, k)]
+    equations = dict(enumerate(conditions)) | {("far", j): rows[j] for j in sweep.undecided}
+    ordered = [equations[i] for i in corrector.by_family(equations)]
+    solution = solve_dense(work.block, ordered, corrector.by_family(front.near + front.far))
 
     # A coupling that has grown means that the waves do not run as the pivots assume.
     stable = compare(front.coupling(), "<", UNSTABLE)
-    corrector = Corrector(cell, work, busy & stable)
+    corrector.busy &= stable
     corrector.apply(cells, {j: solution[j] for j in front.near})
     corrector.apply(0, {j: solution["far", j] for j in sweep.bound})
     right = {j: Variable(solution[j]) for j in front.near}
@@ -1193,255 +1867,6 @@ def riccati_sweep(method: CellEquations, work: CellWork, k: Index) -> None:
             for j in right:
                 right[j].value = found[j]
     corrector.judge(patience=30, trust=where(stable, 1.0, math.nan))
-
-
-# ------------------------------------------------------------------------------------------------------------
-# stepper: The Python side of a solver: its arrays, its failures and its checkpoints.
-# ------------------------------------------------------------------------------------------------------------
-
-Conditions = Sequence[tuple[Any, int, Callable[[NDArray], Any]]]
-
-
-class BaseStepper(ABC):
-    system: System  # this and the next are generated
-    mathematics: Any
-    method_class: type[Method]
-    work_class: type[StepWork]
-    remembered: tuple[str, ...]  # the arrays that one step hands to the next
-
-    def __init__(
-        self,
-        initial: ArrayLike,
-        domain: ArrayLike,
-        dt: float,
-        parameters: ArrayLike | None = None,
-        members: int = 1,
-        jumps: ArrayLike | None = None,
-        dirichlet: Conditions | None = None,
-        modes: Sequence[Any] | None = None,
-        tolerance: float | None = None,
-        threads: int = 1,
-    ) -> None:
-        """Up to BATCH members that start from one state.
-
-        initial     (components, *points): every component, at the collocation points
-        domain      (low, high) for each direction
-        parameters  values, in the order of PARAMETERS
-        jumps       (directions, components): right minus left, on a periodic domain
-        dirichlet   if not periodic: a list of (component, side 0 or 1, function of an array of times)
-        modes       for each noise None, or if it is correlated an array (modes, *points)
-        tolerance   of each step's iteration, relative to the size of the solution
-        threads     how many threads share one member, in two or three dimensions
-        """
-        system, size = self.system, len(self.system.components)
-        self.initial = np.array(initial, dtype=float)
-        self.shape = self.initial.shape[1:]
-        self.domain = np.array(domain, dtype=float).reshape(system.dimension, 2)
-        self.jumps = np.zeros((system.dimension, size)) if jumps is None else np.array(jumps, dtype=float)
-        self.parameters = np.array(system.defaults if parameters is None else parameters, dtype=float)
-        modes = modes or [None] * len(system.correlated)
-        tables = [np.ones((1, *self.shape)) if table is None else np.asarray(table, float) for table in modes]
-        require(len(self.shape) == system.dimension and len(self.initial) == size, "initial", "shape")
-        require(self.jumps.shape == (system.dimension, size), "jumps", "shape")
-        require(len(self.parameters) == len(system.defaults), "parameters", "length")
-        require([table is not None for table in modes] == system.correlated, "modes", "entries")
-        require(all(table.shape[1:] == self.shape for table in tables), "modes", "shape")
-        require(1 <= members <= self.batch(), "members", "value")
-        self.members, self.dt, self.step = members, float(dt), 0
-        self.failed_at = np.full(members, -1)
-        self.member_of_lane = np.minimum(np.arange(LANES), members - 1)
-        self.layout = self._choose_layout()
-        self.team = self.layout.team(self.shape, threads)
-        self.method: Any = self._method(self.layout)
-        x = self.layout.on_points(np.array(np.meshgrid(*self.points(), indexing="ij")))
-        self.work: Any = self.work_class(
-            parameters=self.parameters,
-            settings=np.array([dt, tolerance or 1e-15], dtype=float),
-            counters=np.array([0, x.shape[1], self.team], dtype=np.int64),
-            arrivals=np.zeros(1, np.int64),
-            increments=aligned(0, 0, LANES),
-            clock=aligned(1 + len(system.correlated), LANES),
-            x=x,
-            profiles=aligned(system.profile_count, x.shape[1], LANES),
-            progress=aligned(ENVELOPE + 1, LANES),
-        )
-        allocate_noise(self.work, self.layout, tables, system.correlated)
-        self._allocate(dirichlet)
-        self._mark_alive()
-
-    @classmethod
-    def batch(cls) -> int:
-        return Layout(cls.system.dimension == 1).batch
-
-    @classmethod
-    def solve(
-        cls,
-        initial: Any,
-        increments: Any,
-        domain: Any,
-        dt: float,
-        save_every: int | None = None,
-        **options: Any,
-    ) -> NDArray:
-        """Run an ensemble, and return its states with shape (members, saved times, components, *points).
-
-        `increments` has shape (members, steps, Brownian motions). The first and the last state are always
-        saved. The other arguments are Stepper's. A member whose iteration fails raises ArithmeticError.
-        """
-        increments = np.asarray(increments, dtype=float)
-        every, runs = save_every or max(increments.shape[1], 1), []
-        for first in range(0, len(increments), cls.batch()):
-            batch = increments[first : first + cls.batch()]
-            stepper = cls(initial, domain, dt, members=len(batch), **options)
-            states = [stepper.state()]
-            for step in range(0, batch.shape[1], every):
-                stepper.advance(batch[:, step : step + every])
-                states.append(stepper.state())
-            for member in np.flatnonzero(stepper.failed_at >= 0):
-                raise ArithmeticError(
-                    f"Member {first + member} failed at step {stepper.failed_at[member]}: reduce dt."
-                )
-            runs.append(np.stack(states, axis=1))
-        return np.concatenate(runs)
-
-    def advance(self, increments: ArrayLike) -> None:
-        """Take the steps whose increments, of shape (members, steps, Brownian motions), are given."""
-        increments, work = np.asarray(increments, dtype=float), self.work
-        before = self.step, self.failed_at.copy(), [getattr(work, name).copy() for name in self.remembered]
-        self._load(increments)
-        k, steps = 0, increments.shape[1]
-        while k < steps and (self.failed_at < 0).any():
-            k = self._launch(self.method.run_steps, k, steps, SOLVE | FINISH)
-            if k < steps:
-                self._recover(k)
-                self._launch(self.method.run_steps, k, k + 1, FINISH)
-                k += 1
-        self.step += steps
-        # The update can overflow although the stages did not. Single steps then tell when.
-        broken = self._of_members(~np.isfinite(work.state).reshape(-1, LANES).all(axis=0)) & (
-            self.failed_at < 0
-        )
-        if broken.any() and steps > 1:
-            self.step, self.failed_at, arrays = before
-            for name, array in zip(self.remembered, arrays, strict=True):
-                getattr(work, name)[...] = array
-            self._mark_alive()
-            for k in range(steps):
-                self.advance(increments[:, k : k + 1])
-        elif broken.any():
-            self.failed_at[broken] = self.step
-            self._mark_alive()
-
-    def state(self) -> NDArray:
-        """(members, components, *points): μ where it evolves, 0 in the other components, NaN once failed."""
-        z = np.zeros((self.members, len(self.system.components), *self.shape))
-        with np.errstate(all="ignore"):
-            z[:, self.system.evolving] = self._read_state(self.work.state)
-        z[self.failed_at >= 0] = np.nan
-        return z
-
-    def checkpoint(self) -> dict[str, NDArray]:
-        """The step, and for each member its failure, its state, and the guess that starts its next step."""
-        views = {"step": np.array(self.step), "failed_at": self.failed_at, **self._views()}
-        return {name: view.copy() for name, view in views.items()}
-
-    def restore(self, checkpoint: Mapping[str, Any]) -> None:
-        """A guess that does not fit this solver is replaced by one made from the state."""
-        views = self._views()
-        require(np.shape(checkpoint["state"]) == views["state"].shape, "checkpoint", "shape")
-        self.step, self.failed_at = int(checkpoint["step"]), np.array(checkpoint["failed_at"])
-        views["state"][...] = checkpoint["state"]
-        if np.shape(checkpoint.get("guess", ())) == views["guess"].shape:
-            views["guess"][...] = checkpoint["guess"]
-        else:
-            self._guess_from_state()
-        for name in self.remembered if self.layout.by_member else ():
-            getattr(self.work, name)[...] = getattr(self.work, name)[..., self.member_of_lane]
-        self._mark_alive()
-
-    def linearised_step(self, increment: ArrayLike, tangents: Sequence[NDArray]) -> tuple[Any, list[Any]]:
-        """Take one step of one member, and carry tangent vectors of μ, each (evolving, *points), through it.
-
-        Returns the stages, and for each tangent its image and its values at the cells' ends.
-        """
-        self._load(np.array(increment, dtype=float).reshape(1, 1, -1))
-        self._launch(self.method.run_steps, 0, 1, SOLVE)
-        self._recover(0)
-        stages, images = self._stages(), [self._tangent(tangent[None]) for tangent in tangents]
-        self._launch(self.method.run_steps, 0, 1, FINISH)
-        self.step += 1
-        return stages, images
-
-    @abstractmethod
-    def points(self) -> list[NDArray]:
-        """The collocation points of each direction."""
-
-    @abstractmethod
-    def _allocate(self, dirichlet: Conditions | None) -> None:
-        """Add the method's own arrays to self.work."""
-
-    @abstractmethod
-    def _read_state(self, state: NDArray) -> NDArray:
-        """μ, as (members, evolving, *points)."""
-
-    @abstractmethod
-    def _views(self) -> dict[str, NDArray]:
-        """The "state" and the "guess" of a checkpoint, by member, as views of the work."""
-
-    @abstractmethod
-    def _guess_from_state(self) -> None: ...
-
-    @abstractmethod
-    def _rescue(self, k: int, stuck: NDArray) -> None:
-        """Try a stronger method on the stuck lanes of step k, and leave STUCK those on which it fails."""
-
-    @abstractmethod
-    def _tangent(self, tangent: NDArray) -> tuple[NDArray, Any]: ...
-
-    def _stages(self) -> Any:
-        return None
-
-    def _choose_layout(self) -> Layout:
-        return Layout(by_member=self.system.dimension == 1)
-
-    @classmethod
-    @functools.cache
-    def _method(cls, layout: Layout, *options: Any) -> Method:
-        return cls.method_class(cls.system, cls.mathematics, layout, *options)
-
-    def _load(self, increments: NDArray) -> None:
-        expected = (self.members, self.work.channels[-1])
-        require(increments.ndim == 3 and increments.shape[::2] == expected, "increments", "shape")
-        # Beside so large an increment, round-off would swallow the rest of the step. NaN fails the member.
-        increments = np.where(np.abs(increments) < 1e10 * math.sqrt(abs(self.dt)), increments, np.nan)
-        self.work.increments = np.ascontiguousarray(increments[self.member_of_lane].transpose(1, 2, 0))
-        self.work.counters[STEP] = self.step
-
-    def _recover(self, k: int) -> None:
-        if (stuck := self.work.progress[STATUS] < 0).any():
-            self._rescue(k, stuck)
-            self.failed_at[self._of_members(self.work.progress[STATUS] < 0)] = self.step + k + 1
-            self._mark_alive()
-
-    def _mark_alive(self) -> None:
-        self.work.progress[ALIVE] = self.failed_at[self.member_of_lane] < 0
-
-    def _of_members(self, flags: NDArray) -> NDArray:
-        return self.layout.of_members(flags, self.members)
-
-    def _launch(self, function: Callable[..., int], *arguments: int, work: StepWork | None = None) -> int:
-        """Call a compiled function(work, rank, ...) from each thread of the team."""
-        if self.team == 1:
-            return function(work or self.work, 0, *arguments)
-        with ThreadPoolExecutor(self.team) as pool:
-            return max(pool.map(lambda rank: function(work or self.work, rank, *arguments), range(self.team)))
-
-
-def require(condition: Any, argument: str, aspect: str) -> None:
-    if not condition:
-        raise ValueError(
-            f"Wrong {aspect} of `{argument}` for this solver: see the docstrings of Stepper and solve."
-        )
 
 
 # ------------------------------------------------------------------------------------------------------------
@@ -1463,49 +1888,109 @@ class CellMethod(CellEquations):
         orthogonal_sweep(self, work, k, patience=1e4)
         return any_busy(work)
 
+    @compiled
+    def weigh_points(self, work: Any) -> None:
+        """Turn work.z[component, point] into the nodal values, where those depend on x."""
+        at, system = self.this_step(work), self.system
+        for point in loop(0, work.counters[POINTS]):
+            at.x, at.table = [work.x[0, point]], [work.tables[i, point] for i in range(len(system.tables))]
+            at.profile = system.profiles(at)
+            values = self.mathematics.nodal_values(
+                [work.z[a, point] for a in range(len(system.components))], at
+            )
+            for a, value in zip(self.mathematics.nodal, values, strict=True):
+                work.z[a, point] = value
+
 
 class CellStepper(BaseStepper):
     mathematics: CellMathematics
-    method_class, work_class, remembered = CellMethod, CellWork, ("state", "unknown")
+    method_class, work_class, remembered = CellMethod, CellWork, ("state", "unknown", "moving")
 
     def points(self) -> list[NDArray]:
-        """x₀ + (n + cₘ) Δx."""
-        (low, high), nodes = self.domain[0], self.mathematics.nodes
-        require(self.shape[0] % len(nodes) == 0, "initial", "shape")
-        self.cells = self.shape[0] // len(nodes)
-        return [low + (np.arange(self.cells)[:, None] + nodes).ravel() * (high - low) / self.cells]
+        self.cells, left_over = divmod(self.shape[0], len(self.mathematics.nodes))
+        require(not left_over, "initial", "shape")
+        low, high = self.domain[0]
+        return [cell_points(low, high, self.cells, self.mathematics.nodes)]
+
+    def moving_jumps(self) -> NDArray:
+        jumps = self.work.moving.T[
+            : self.members, : len(self.mathematics.moving) * int(self.work.periodic[0])
+        ]
+        return np.where(self.failed_at[:, None] < 0, jumps, np.nan)[..., None].repeat(self.shape[0], axis=2)
 
     def _allocate(self, dirichlet: Conditions | None) -> None:
-        work, width, edge = self.work, self.mathematics.width, self.mathematics.edge
-        self.at = At(parameters=work.parameters, rate=[0.0] * len(self.system.correlated))
-        work.spacing = np.ptp(self.domain, axis=1) / self.cells
-        work.state = self._write_state(np.array(self.system.carried(self.initial, self.at))[None])
-        work.unknown = aligned(self.cells + 1, width, LANES)
-        work.unknown[...] = self._guess(self.initial[..., None])
-        work.jumps, work.end_data = self.jumps[0].copy(), np.zeros((0, edge))
-        work.ends, self.end_data = self._boundary(dirichlet)
-        columns = width + 2 * edge + 1
-        work.block, work.front = aligned(width + edge + 1, columns, LANES), aligned(columns, LANES)
-        work.factors = aligned(self.cells * width * columns, LANES)
-
-    def _boundary(self, dirichlet: Conditions | None) -> tuple[NDArray, dict[int, Callable[[NDArray], Any]]]:
-        """The matrix of the conditions, whose last column says which take a jump, and their data by row."""
-        edge, times = self.mathematics.edge, self.system.time_nodes
-        ends, data = np.zeros((edge, 2 * edge + 1)), dict[int, Any]()
-        if dirichlet is None:
-            ends[:] = np.hstack([-np.eye(edge), np.eye(edge), np.ones((edge, 1))])
-            for row, column in self.mathematics.gauges:
-                ends[row] = np.arange(2 * edge + 1) == column
-                data[row] = lambda steps, value=self.work.unknown[0, column, 0]: value
-            return ends, data
-        nodal = self.mathematics.component_of[: edge // len(times)]
-        require(
-            len(dirichlet) == len(nodal) and all(a in nodal for a, *_ in dirichlet), "dirichlet", "entries"
+        require(self.walls is None, "walls", "value")
+        work, cell, z = self.work, self.mathematics, self._on_lanes(self.starts)
+        quiet = [0.0] * len(self.system.correlated)
+        self.at = At(
+            parameters=work.parameters, rate=quiet, t=self.t_start, per_dt=np.float64(1 / abs(self.dt))
         )
-        for row, (j, (a, side, function)) in enumerate(itertools.product(range(len(times)), dirichlet)):
-            ends[row, side * edge + j * len(nodal) + nodal.index(a)] = 1
-            data[row] = self._at_stage(function, times[j])
-        return ends, data
+        work.spacing = np.ptp(self.domain, axis=1) / self.cells
+        work.state = self._state_of(np.array(self.system.carried(z, self.at)))
+        work.factor = self._integrating_factor(dirichlet)
+        work.units = self._units()
+        columns = cell.width + 2 * cell.edge + 1
+        work.block, work.front = aligned(cell.width + cell.edge + 1, columns, LANES), aligned(columns, LANES)
+        work.factors = aligned(self.cells * cell.width * columns, LANES)
+        work.unknown = aligned(self.cells + 1, cell.width, LANES)
+        work.unknown[...] = self._guess(z)
+        self._set_jumps(z, periodic=dirichlet is None)
+        self._set_ends(dirichlet)
+
+    def _integrating_factor(self, dirichlet: Conditions | None) -> NDArray:
+        if not (damping := self.mathematics.damping):
+            return aligned(0, LANES)
+        times = self.t_start + self.dt * np.geomspace(0.1, 1, 4)
+        if any(np.any(function(times)) for *_, function in dirichlet or ()):  # the ends drive the fields
+            damping = dataclasses.replace(damping, pure=False)
+        return self._on_lanes(np.vstack(damping.factor(self.values, self.dt)).T)
+
+    def _units(self) -> NDArray:
+        """Of each unknown. The integrating factor makes the later stages smaller."""
+        cell, count, rows = self.mathematics, len(self.system.components), []
+        at = At(**vars(self.at), per_length=1 / self.work.spacing, extent=np.abs(self.domain).max(axis=1))
+        for at.parameters in self.values:
+            with np.errstate(all="ignore"):
+                sizes, weights = cell.tie_sizes(at)
+            rows.append(natural_units(count, cell.ties, sizes) * weights)
+        stage, component = np.transpose(cell.unknowns)
+        units = self._on_lanes(np.array(rows))[component]
+        return units / self.work.factor[3 + stage] if cell.damping else units
+
+    def _set_jumps(self, z: NDArray, periodic: bool) -> None:
+        """Unless it is given, a potential's jump is the integral of its slope."""
+        cell, work = self.mathematics, self.work
+        work.periodic, work.jumps = np.array([float(periodic)]), self.jumps[0] * periodic
+        work.moving = self._on_lanes(work.jumps[None, cell.moving])
+        if self.initial_jumps is not None and self.initial_jumps.size:
+            require(self.initial_jumps.shape[-2:] == (len(cell.moving), *self.shape), "moving_jumps", "shape")
+            work.moving = self._on_lanes(self.initial_jumps[..., 0].reshape(-1, len(cell.moving)))
+        else:
+            weights = np.tile(cell.quadrature, self.cells)[:, None] * work.spacing
+            for e, slope in cell.potential_slopes(z, self.at).items():
+                work.moving[e] = (weights * slope).sum(axis=0)
+        work.jumps[cell.tied] = 0
+
+    def _set_ends(self, dirichlet: Conditions | None) -> None:
+        cell, work, times = self.mathematics, self.work, self.system.time_nodes
+        if dirichlet is None:
+            pinned = {row: work.unknown[0, j].copy() for row, j in cell.gauges}
+            self.end_data: dict[int, Any] = {
+                row: lambda steps, value=value: value for row, value in pinned.items()
+            }
+        else:
+            named = {a for target, *_ in dirichlet for a in combination(target)}
+            require(len(dirichlet) == len(cell.nodal) and named <= set(cell.nodal), "dirichlet", "entries")
+            # As with periodicity, each row belongs to the family of the nodal value of its number.
+            own = sorted(dirichlet, key=lambda condition: cell.families[min(combination(condition[0]))])
+            ranks = np.argsort(np.argsort([cell.families[a] for a in cell.nodal], kind="stable"))
+            dirichlet = [own[rank] for rank in ranks]
+            self.end_data = dict(enumerate(self._at_stage(f, node) for node in times for *_, f in dirichlet))
+        work.ends = end_conditions(cell.nodal, len(times), cell.gauges, dirichlet)
+        if dirichlet is None:
+            tied = [j for j, (_, a) in enumerate(cell.unknowns[: cell.edge]) if a in cell.tied]
+            work.ends[[j for j in tied if j not in self.end_data]] = 0
+        work.end_data = np.zeros((0, cell.edge, LANES))
 
     def _at_stage(self, function: Callable[[NDArray], Any], node: float) -> Callable[[NDArray], Any]:
         """Boundary data by step, from the polynomial through their values at the step's Lobatto points.
@@ -1515,36 +2000,50 @@ class CellStepper(BaseStepper):
         inner = np.polynomial.Legendre.basis(len(self.system.time_nodes), [0, 1]).deriv().roots()
         points = [0.0, *inner, 1.0]
         weights = {p: math.prod((node - q) / (p - q) for q in points if q != p) for p in points}
-        return lambda steps: sum(weight * function((steps + p) * self.dt) for p, weight in weights.items())
 
-    def _load(self, increments: NDArray) -> None:
-        super()._load(increments)
+        def data(steps: NDArray) -> NDArray:
+            values = sum(w * function(self.t_start + (steps + p) * self.dt) for p, w in weights.items())
+            return np.reshape(values, (-1, 1))
+
+        return data
+
+    def _load(self, increments: NDArray, areas: Any = None) -> None:
+        super()._load(increments, areas)
         steps = self.step + np.arange(increments.shape[1])
-        self.work.end_data = np.zeros((len(steps), self.mathematics.edge))
+        self.work.end_data = np.zeros((len(steps), self.mathematics.edge, LANES))
         for row, function in self.end_data.items():
             self.work.end_data[:, row] = function(steps)
 
     def _guess(self, z: NDArray) -> NDArray:
         """Unknowns near a state (components, points, lanes). They need only start Newton's method."""
-        cell, means = self.mathematics, z.reshape(len(z), self.cells, -1, z.shape[-1]).mean(axis=2)
+        cell, z = self.mathematics, z.copy()
+        if cell.weighted:
+            self.method.weigh_points(self.work.replace(z=z))
+        elif cell.nodal:
+            z[cell.nodal] = cell.nodal_values(z, self.at)
+        means = z.reshape(len(z), self.cells, -1, LANES).mean(axis=2)
         padded = np.concatenate([means[:, :1], means, means[:, -1:]], axis=1)
-        ends = itertools.chain(*cell.end_values((padded[:, 1:] + padded[:, :-1]) / 2, self.at))
-        nodal, inside = cell.component_of[: cell.edge], cell.component_of[cell.edge : cell.width]
-        return np.stack([*ends, *(padded[a, 1:] * (a not in nodal) for a in inside)], axis=1)
+        ends = [(padded[a, 1:] + padded[a, :-1]) / 2 for _, a in cell.unknowns[: cell.edge]]
+        inside = [padded[a, 1:] * (a not in cell.nodal) for _, a in cell.unknowns[cell.edge : cell.width]]
+        guess, factor = np.stack(ends + inside, axis=1), self.work.factor
+        stages = [3 + stage for stage, _ in cell.unknowns[: cell.width]]
+        return guess / np.where(abs(factor[0] * self.dt) > 1, factor[stages], 1) if cell.damping else guess
 
-    def _write_state(self, mu: NDArray) -> NDArray:
-        state = aligned(self.cells, mu[0].size // self.cells, LANES)
-        state[...] = mu[np.minimum(self.member_of_lane, len(mu) - 1)].T.reshape(state.shape)
+    def _state_of(self, mu: NDArray) -> NDArray:
+        """From (evolving, points, lanes)."""
+        state = aligned(self.cells, len(mu) * len(self.mathematics.nodes), LANES)
+        state[...] = mu.swapaxes(0, 1).reshape(state.shape)
         return state
 
     def _read_state(self, state: NDArray) -> NDArray:
         return state.reshape(-1, len(self.system.evolving), LANES).T[: self.members]
 
     def _views(self) -> dict[str, NDArray]:
-        return {"state": self._read_state(self.work.state), "guess": self.work.unknown.T[: self.members]}
+        views = {"state": self._read_state(self.work.state), "guess": self.work.unknown.T[: self.members]}
+        return views | ({"jumps": self.work.moving.T[: self.members]} if self.mathematics.moving else {})
 
     def _guess_from_state(self, lanes: Any = slice(None)) -> None:
-        z = np.repeat(self.initial[..., None], LANES, axis=2)
+        z = self._on_lanes(self.starts).copy()
         z[self.system.evolving] = self.work.state.reshape(self.shape[0], -1, LANES).transpose(1, 0, 2)
         with np.errstate(all="ignore"):
             self.work.unknown[..., lanes] = self._guess(z)[..., lanes]
@@ -1557,13 +2056,23 @@ class CellStepper(BaseStepper):
             pass
 
     def _stages(self) -> Any:
-        """The first member's values at the ends and their slopes, as (nodal value, time stage, place)."""
+        """Of the first member, by time stage: the noises' rates, and the weight of a flux in the 2-form law.
+
+        The nodal values at the ends and their slopes are (nodal value, time stage, place).
+        """
         cell, work, unknown = self.mathematics, self.work, self.work.unknown[..., 0]
-        at = At(parameters=work.parameters, rate=work.clock[1:, 0], per_dx=1 / work.spacing[0])
-        slopes = np.array(cell.stage_values([*unknown[:-1].T, *unknown[1:, : cell.edge].T], at)[1])
+        slopes = np.array(
+            cell.slopes([*unknown[:-1].T, *unknown[1:, : cell.edge].T], At(per_dx=1 / work.spacing))
+        )
         slopes = slopes.reshape(len(slopes), len(cell.nodes), -1, self.cells).transpose(2, 0, 3, 1)
+        rate, tilt = work.clock[1:, 0].reshape(2, -1)
         return SimpleNamespace(
-            ends=self._ends(unknown), slopes=slopes.reshape(*slopes.shape[:2], *self.shape)
+            ends=self._ends(unknown),
+            slopes=slopes.reshape(*slopes.shape[:2], *self.shape),
+            rates=rate + np.outer(1 - 2 * np.array(self.system.time_nodes), tilt),
+            weights=work.factor[1, 0] * (work.factor[2, 0] * work.factor[3:, 0]) ** 2
+            if cell.damping
+            else 1.0,
         )
 
     def _ends(self, unknown: NDArray) -> NDArray:
@@ -1575,7 +2084,7 @@ class CellStepper(BaseStepper):
 
     def _tangent(self, tangent: NDArray) -> tuple[NDArray, Any]:
         """The residual is affine in μ₀, so one Newton correction from a solution is its derivative."""
-        work, direction = self.work, self._write_state(tangent)
+        work, direction = self.work, self._state_of(self._on_lanes(tangent))
         moved = work.replace(
             state=work.state + direction, unknown=work.unknown.copy(), progress=work.progress.copy()
         )
@@ -1585,7 +2094,8 @@ class CellStepper(BaseStepper):
         # The update is linear too, unless it evaluates forces.
         size, sides = 1.0 if self.mathematics.linear_update else 1e-5, []
         for h in (size, -size):
-            sides.append(work.replace(state=work.state + h * direction, unknown=work.unknown + h * stages))
+            shifted = {"state": work.state + h * direction, "unknown": work.unknown + h * stages}
+            sides.append(work.replace(**shifted, moving=work.moving.copy()))
             self.method.run_steps(sides[-1], 0, 0, 1, FINISH)
         image = self._read_state((sides[0].state - sides[1].state) / (2 * size))[0]
         return image, self._ends(stages[..., 0])
@@ -1599,6 +2109,7 @@ COMPONENTS = ['p', 'q', 'v', 'w']
 PARAMETERS = ['kappa', 'xi']
 DEFAULTS = [-1.0, 0.1]
 EVOLVING = [0, 1]
+TABLES = []
 
 
 def profiles(at):
@@ -1619,16 +2130,21 @@ SYSTEM = System(
     correlated=[False],
     dimension=1,
     time_nodes=[0.5],
+    area=False,
+    tables=[],
     profile_count=0,
     profiles=profiles,
     carried=carried,
+    synthesis=None,
 )
 
 
 
+DAMPING = None
 
-def forces(z, at):
-    """The forces at a point, without their terms in z_x, and those of their derivatives that vary."""
+
+def forces(z, z_x, at):
+    """The forces at a point, without constant multiples of slopes, and those of their derivatives that vary."""
     p, q, v, w = z
     kappa, xi = at.parameters
     _0 = p**2
@@ -1641,16 +2157,26 @@ def forces(z, at):
     return force, hessian
 
 
-def end_values(z, at):
-    """For each time stage, the combinations of z that K differentiates. Only they live at a cell's ends."""
+def nodal_values(z, at):
+    """The combinations of z that the equations differentiate. Only they live at the ends of cells."""
     p, q, v, w = z
-    return [[p, q, v, w]]
+    return [p, q, v, w]
+
+
+def nodal_jumps(z, at):
+    """Their jumps at each time stage, from those of z."""
+    p, q, v, w = z
+    return [p, q, v, w]
+
+
+def weights(at):
+    """The coefficients in Z that vary from point to point."""
+    return []
 
 
 def stage_values(unknown, at):
-    """Z and its slopes, by [time stage][space stage]."""
-    per_dx = at.per_dx
-    stage = [
+    """Z, by [time stage][space stage]."""
+    return [
         [
             [
                 0.5 * unknown[0] + 0.5 * unknown[4],
@@ -1660,7 +2186,12 @@ def stage_values(unknown, at):
             ],
         ],
     ]
-    slope = [
+
+
+def slopes(unknown, at):
+    """δₓ of the nodal values."""
+    per_dx = at.per_dx
+    return [
         [
             [
                 per_dx * (unknown[4] - unknown[0]),
@@ -1670,7 +2201,6 @@ def stage_values(unknown, at):
             ],
         ],
     ]
-    return stage, slope
 
 
 def changes(stage, state, at):
@@ -1678,31 +2208,31 @@ def changes(stage, state, at):
     return [[[stage[0][0][0] - state[0][0], stage[0][0][1] - state[0][1]]]]
 
 
-def cell_equations(change, slope, force, hessian, at):
+def cell_equations(state, change, slope, force, hessian, at):
     """The residual of each equation of a cell, and its derivatives by the unknowns."""
     kappa, xi = at.parameters
-    per_dt, per_dx, rate = at.per_dt, at.per_dx, at.rate
+    per_dt, per_dx = at.per_dt, at.per_dx
     residual = [
-        slope[0][0][3] - force[0][0][0] + 2 * per_dt * change[0][0][0] + xi * rate[0] * slope[0][0][0],
-        -force[0][0][1] - slope[0][0][2] + 2 * per_dt * change[0][0][1] + xi * rate[0] * slope[0][0][1],
+        slope[0][0][3] - force[0][0][0] + 2 * per_dt * change[0][0][0] + xi * at.stage_rate[0][0] * slope[0][0][0],
+        -force[0][0][1] - slope[0][0][2] + 2 * per_dt * change[0][0][1] + xi * at.stage_rate[0][0] * slope[0][0][1],
         slope[0][0][0] - force[0][0][2],
         slope[0][0][1] - force[0][0][3],
     ]
     jacobian = [
         {
-            0: 1.0 * per_dt - 0.5 * hessian[0][0][0] - xi * per_dx * rate[0],
+            0: 1.0 * per_dt - 0.5 * hessian[0][0][0] - xi * at.stage_rate[0][0] * per_dx,
             1: -0.5 * hessian[0][0][1],
             3: -per_dx,
-            4: 1.0 * per_dt - 0.5 * hessian[0][0][0] + xi * per_dx * rate[0],
+            4: 1.0 * per_dt - 0.5 * hessian[0][0][0] + xi * at.stage_rate[0][0] * per_dx,
             5: -0.5 * hessian[0][0][1],
             7: per_dx,
         },
         {
             0: -0.5 * hessian[0][0][2],
-            1: 1.0 * per_dt - 0.5 * hessian[0][0][3] - xi * per_dx * rate[0],
+            1: 1.0 * per_dt - 0.5 * hessian[0][0][3] - xi * at.stage_rate[0][0] * per_dx,
             2: per_dx,
             4: -0.5 * hessian[0][0][2],
-            5: 1.0 * per_dt - 0.5 * hessian[0][0][3] + xi * per_dx * rate[0],
+            5: 1.0 * per_dt - 0.5 * hessian[0][0][3] + xi * at.stage_rate[0][0] * per_dx,
             6: -per_dx,
         },
         {0: -per_dx, 2: -0.5, 4: per_dx, 6: -0.5},
@@ -1711,26 +2241,75 @@ def cell_equations(change, slope, force, hessian, at):
     return residual, jacobian
 
 
-def next_state(state, change, slope, force, at):
+def next_state(state, change, slope, force, hessian, at):
     """μ₁ at each space stage."""
     return [[state[0][0] + 2 * change[0][0][0], state[0][1] + 2 * change[0][0][1]]]
 
 
+def ramp_equations(jump, state, at):
+    """What replaces the periodicity of potentials whose jumps move, and its derivatives by the jumps."""
+    residual = {}
+    jacobian = {}
+    return residual, jacobian
+
+
+def next_jumps(jump, state, at):
+    return []
+
+
+def potential_slopes(z, at):
+    return {}
+
+
+def tie_sizes(at):
+    """The size of each tie, and of each nodal value beside its component."""
+    kappa, xi = at.parameters
+    per_dt = at.per_dt
+    _sizes = [
+        per_dt,
+        at.per_length[0],
+        sqrt(per_dt) * abs(xi) * at.per_length[0],
+        per_dt,
+        at.per_length[0],
+        sqrt(per_dt) * abs(xi) * at.per_length[0],
+        at.per_length[0],
+        1,
+        at.per_length[0],
+        1,
+    ]
+    _own = [1, 1, 1, 1]
+    return _sizes, _own
+
+
 CELL = CellMathematics(
     nodes=[0.5],
-    edge=4,
-    width=4,
-    component_of=[0, 1, 2, 3, 0, 1, 2, 3],
+    quadrature=[1.0],
+    nodal=[0, 1, 2, 3],
+    weighted=False,
+    unknowns=[(0, 0), (0, 1), (0, 2), (0, 3), (0, 0), (0, 1), (0, 2), (0, 3)],
+    singular=[],
     watched=[0, 1],
+    families=[0, 0, 0, 0],
+    ties=[Tie(*tie) for tie in [(0, 1, True), (0, 2, True), (0, 1, False), (1, 0, True), (1, 3, True), (1, 0, False), (2, 0, True), (2, 2, True), (3, 1, True), (3, 3, True)]],
     gauges=[],
-    sweep=Sweep(bound=[2, 3], undecided=[], pivots=[(2, 6), (3, 7), (0, 1), (1, 0)]),
+    moving=[],
+    tied=[],
+    sweep=CellSweep(bound=[2, 3], undecided=[], pivots=[(2, 6), (3, 7), (0, 1), (1, 0)]),
     linear_update=True,
+    damping=DAMPING,
     forces=forces,
-    end_values=end_values,
+    nodal_values=nodal_values,
+    nodal_jumps=nodal_jumps,
+    weights=weights,
     stage_values=stage_values,
+    slopes=slopes,
     changes=changes,
     cell_equations=cell_equations,
     next_state=next_state,
+    ramp_equations=ramp_equations,
+    next_jumps=next_jumps,
+    potential_slopes=potential_slopes,
+    tie_sizes=tie_sizes,
 )
 
 
@@ -1738,4 +2317,14 @@ class Stepper(CellStepper):
     system, mathematics = SYSTEM, CELL
 
 
-BATCH, solve = Stepper.batch(), Stepper.solve
+BATCH = Stepper.batch()
+
+
+def solve(initial, increments, domain, dt, save_every=None, **options):
+    """Run an ensemble, and return its states with shape (members, saved times, components, *points).
+
+    `increments` has shape (members, steps, Brownian motions), as has the option `areas` of a scheme that uses
+    them. The first and the last state are always saved. The other arguments are Stepper's. A member whose
+    iteration fails raises ArithmeticError.
+    """
+    return run_ensemble(Stepper, initial, increments, domain, dt, save_every, **options)
