@@ -17,7 +17,9 @@ except ImportError as error:
         f"The solver needs a part of Numba that version {numba.__version__} lacks ({error}). Upgrade msgen "
         'and generate the solver again, or pip install "numba<0.69".'
     ) from error
-if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+# msgen itself imports this file for work that compiles nothing; only a solver's copy of it must refuse.
+IN_SOLVER = not __name__.startswith("msgen.kernels.")
+if IN_SOLVER and numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
     raise ImportError("The solver exists only as machine code. Unset NUMBA_DISABLE_JIT, or set it to 0.")
 
 _features = numba.config.CPU_FEATURES  # type: ignore[attr-defined]
@@ -70,15 +72,15 @@ class ForgivingCache(FunctionCache):
 
 
 def cache_on_disk(dispatcher: Any) -> Any:
-    with contextlib.suppress(RuntimeError):  # there is nowhere to write
+    with contextlib.suppress(RuntimeError, AttributeError):  # there is nowhere to write, or no JIT
         dispatcher._cache = ForgivingCache(dispatcher.py_func)
     return dispatcher
 
 
-def entry_point(name: str, trace: Callable[[Any], Any], cached: bool) -> Any:
+def entry_point(name: str, trace: Callable[[Any], Any]) -> Any:
     """A Numba function from one integer to another, whose body `trace` emits. It runs without the GIL.
 
-    The cache lasts until this file changes, so it suits only a file that holds all the code that is traced.
+    The cache lasts until this file changes, so it suits only a solver, which holds all the traced code.
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -93,4 +95,4 @@ def entry_point(name: str, trace: Callable[[Any], Any], cached: bool) -> Any:
     function = types.FunctionType(code, {"__name__": __name__, "traced_body": intrinsic(body)})
     function.__name__ = function.__qualname__ = name
     dispatcher: Any = numba.njit(nogil=True, _nrt=False)(function)
-    return cache_on_disk(dispatcher) if cached else dispatcher
+    return cache_on_disk(dispatcher) if IN_SOLVER else dispatcher

@@ -112,9 +112,7 @@ def compiled(function: Callable[..., Index | Mask | None]) -> Callable[..., int]
                 _trace, functools.partial(function, *owner), type(work), kinds, len(integers)
             )
             digest = hashlib.sha256(repr((function.__qualname__, owner, kinds)).encode()).hexdigest()[:12]
-            # Only in a written solver does this file hold the model and all the rest of the traced code.
-            cached = not __name__.startswith("msgen.")
-            ENTRY_POINTS.setdefault(key, entry_point(f"{function.__name__}_{digest}", trace, cached))
+            ENTRY_POINTS.setdefault(key, entry_point(f"{function.__name__}_{digest}", trace))
         table = np.array([*itertools.chain(*work.addresses.values()), *integers], np.int64)
         return int(ENTRY_POINTS[key](table.ctypes.data))
 

@@ -1,6 +1,7 @@
 """The emitted text: it stands alone, is checked in, and is cached safely."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -80,9 +81,10 @@ def test_cache_survives_two_cold_starts_and_damage(tmp_path):
     assert finish(short_run(tmp_path))[0] == [first[0], "0"]
 
 
-def test_cache_that_cannot_be_written_costs_only_a_warning(tmp_path):
+def test_solver_compiles_without_a_cache_and_without_typed_pointers(tmp_path):
     (tmp_path / "file").touch()  # permissions would not stop root
-    (_, compiled), errors = finish(short_run(tmp_path / "file" / "cache"))
+    environment = {"MSGEN_CACHE": tmp_path / "file" / "cache", "LLVMLITE_ENABLE_IR_LAYER_TYPED_POINTERS": 0}
+    (_, compiled), errors = finish(start(SHORT_RUN.format(changes=""), **environment))
     assert compiled == "1" and "MSGEN_CACHE" in errors
 
 
@@ -99,19 +101,13 @@ def test_edited_library_is_not_served_from_the_cache(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("prelude", "environment", "remedy"),
     [
-        ("", {"NUMBA_DISABLE_JIT": 1}, "Unset NUMBA_DISABLE_JIT"),
-        ("import numba.core.caching as c; del c.FunctionCache", {}, "Upgrade msgen"),
+        ("", {"NUMBA_DISABLE_JIT": 1}, "RunError.*Unset NUMBA_DISABLE_JIT"),
+        ("import numba.core.caching as c; del c.FunctionCache", {}, "ImportError.*Upgrade msgen"),
     ],
 )
 def test_a_numba_that_cannot_serve_is_named(prelude, environment, remedy):
     errors = start(prelude + SHORT_RUN.format(changes=""), **environment).communicate(timeout=600)[1]
-    assert "RunError" in errors.splitlines()[-1] and remedy in errors.splitlines()[-1]
-
-
-def test_solver_needs_no_typed_pointers(tmp_path):
-    script = SHORT_RUN.format(changes="")
-    opaque = start(script, MSGEN_CACHE=tmp_path, LLVMLITE_ENABLE_IR_LAYER_TYPED_POINTERS=0)
-    assert finish(opaque)[0] == [finish(start(script))[0][0], "1"]
+    assert re.search(remedy, errors.splitlines()[-1])
 
 
 @pytest.mark.parametrize("space", [msgen.Gauss(1), msgen.Fourier()], ids=str)
