@@ -202,20 +202,21 @@ class SplitPlan(Plan):
     def _parities(self, potential: Operator) -> tuple[list[int], list[int]]:
         """The components in which the source is odd, and the symbol's parities, or 0 if either has none."""
         jet, symbol = self.structure.jet, sp.Matrix([potential.symbol])
-        signs = [
-            {a: _sign(term, term.xreplace({z: -z})) for a, z in enumerate(jet.z) if term.has(z)}
-            for term in multiplied_out(potential.argument)
-        ]
-        definite = all(all(sign.values()) for sign in signs)
+        # All terms of the source have one parity, but that of a function of x is not for us to choose.
+        terms = [term for term in multiplied_out(potential.argument) if not term.has(*jet.x)]
+        signs = [{a: _sign(term, z) for a, z in enumerate(jet.z) if term.has(z)} for term in terms]
+        if (found := next((sign for sign in signs if sign and all(sign.values())), None)) is None:
+            return [], [0] * jet.dimension
         parities = [
-            definite * next((s for s in (1, -1) if vanishes(symbol - s * reflected(symbol, i))), 0)
+            next((s for s in (1, -1) if vanishes(symbol - s * reflected(symbol, i))), 0)
             for i in range(jet.dimension)
         ]
-        return [a for a, sign in signs[0].items() if sign < 0], parities
+        return [a for a, sign in found.items() if sign < 0], parities
 
 
-def _sign(term: sp.Expr, image: sp.Expr) -> int:
-    return next((sign for sign in (1, -1) if is_zero(term - sign * image)), 0)
+def _sign(term: sp.Expr, z: sp.Symbol) -> int:
+    """1 if the term is even in z, −1 if it is odd, and else 0."""
+    return next((sign for sign in (1, -1) if is_zero(term - sign * term.xreplace({z: -z}))), 0)
 
 
 def _variance(driver: Driver) -> sp.Expr:

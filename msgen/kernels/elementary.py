@@ -11,12 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from msgen.kernels.internals import INT64, LANES, VECTOR, emit
+from msgen.kernels.internals import LANE_WORDS, LANES, VECTOR, emit
 from msgen.kernels.lanes import Lanes, Mask, Real, as_vector, call_pure, where
 
 LARGEST_ANGLE = 1e14  # beyond it, neighbouring doubles are over a hundredth of a radian apart
 _ROUNDER = 1.5 * 2**52  # adding it leaves the nearest whole number in the lowest bits
-_WORDS = type(VECTOR)(INT64, LANES)
 _QUARTER_TURN = (math.pi / 2, 6.123233995736766e-17)  # a double, and what it lacks
 _LOG_TWO = (math.log(2), 2.3190468138462996e-17)
 # (sin r − r)/r³ and (cos r − 1 + r²/2)/r⁴ in r², and (exp r − 1 − r)/r² in r; highest power first.
@@ -64,7 +63,7 @@ def exp(x: Real) -> Real:
     bits, r = _reduce_by(where(x > 710, 710.0, where(x < -746, -746.0, x)), _LOG_TWO)
     value = 1 + (r + r * r * _polynomial(_EXPONENTIAL_FIT, r))
     # 2ⁿ in two factors, since it may itself overflow or be subnormal.
-    n = emit.sub(bits, emit.bitcast(as_vector(_ROUNDER), _WORDS))
+    n = emit.sub(bits, emit.bitcast(as_vector(_ROUNDER), LANE_WORDS))
     half = emit.ashr(n, _words(1))
     for power in (half, emit.sub(n, half)):
         value *= Lanes(emit.bitcast(emit.shl(emit.add(power, _words(1023)), _words(52)), VECTOR))
@@ -75,7 +74,7 @@ def _reduce_by(x: Lanes, unit: tuple[float, float]) -> tuple[Any, Lanes]:
     """x = n unit + r. Returns words whose lowest bits are n, and r."""
     rounded = _fused(x, 1 / unit[0], _ROUNDER)
     n = rounded - _ROUNDER
-    return emit.bitcast(rounded.value, _WORDS), _fused(n, -unit[1], _fused(n, -unit[0], x))
+    return emit.bitcast(rounded.value, LANE_WORDS), _fused(n, -unit[1], _fused(n, -unit[0], x))
 
 
 def _fused(a: Real, b: Real, c: Real) -> Lanes:
@@ -97,8 +96,8 @@ def _polynomial(coefficients: Sequence[Real], x: Lanes) -> Real:
 def _negated_by(words: Any, value: Lanes) -> Lanes:
     """−value where the second bit of the word is set."""
     sign = emit.shl(emit.and_(words, _words(2)), _words(62))
-    return Lanes(emit.bitcast(emit.xor(emit.bitcast(value.value, _WORDS), sign), VECTOR))
+    return Lanes(emit.bitcast(emit.xor(emit.bitcast(value.value, LANE_WORDS), sign), VECTOR))
 
 
 def _words(number: int) -> Any:
-    return _WORDS([number] * LANES)
+    return LANE_WORDS([number] * LANES)

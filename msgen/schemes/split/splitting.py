@@ -117,12 +117,7 @@ class Splitting:
         pumps = conservative.pointwise.applyfunc(lambda rate: rate.as_independent(*variables, as_Add=True)[0])
         losses = sp.diag(*_constant(matrix).diagonal())
         if not (any(losses * (pumps + applied.pointwise)) and matrices_commute(losses, drift)):
-            losses = sp.diag(
-                *(
-                    rate * _is_profiled(f, z)
-                    for rate, f, z in zip(losses.diagonal(), applied.pointwise, self.z, strict=True)
-                )
-            )
+            losses *= sp.diag(*map(_is_profiled, applied.pointwise, self.z))
         pointwise = applied.pointwise + losses * self.z
         pumps = sp.Matrix([pump * int(f.has(z)) for pump, f, z in zip(pumps, pointwise, self.z, strict=True)])
         return (
