@@ -52,7 +52,10 @@ class Case:
 
     def runge_kutta(self, increments):
         """The classical method, with one step for each piece of the paths."""
-        y = [sp.lambdify(x, value)(X) + np.zeros((len(increments), POINTS), complex) for value in self.initial.values()]
+        y = [
+            sp.lambdify(x, value)(X) + np.zeros((len(increments), POINTS), complex)
+            for value in self.initial.values()
+        ]
         y, h = np.array(y), T_END / increments.shape[1]
         for n, rates in enumerate(increments.transpose(1, 2, 0)[..., None] / h):
             slopes = [0]
@@ -74,14 +77,18 @@ two_fields = {psi: bump, phi: cos(x) / 2}
 CASES = {
     # Drift and noise at a point that do not commute.
     "additive noise": Case(
-        lambda: msgen.Model(schrodinger(psi) - (kinetic / 2 + rho**2) * dt - (psi + conjugate(psi)) * dB, [psi]),
+        lambda: msgen.Model(
+            schrodinger(psi) - (kinetic / 2 + rho**2) * dt - (psi + conjugate(psi)) * dB, [psi]
+        ),
         {psi: bump},
         lambda p, t, r: [1j * (D(p, 2) / 2 - 2 * abs(p) ** 2 * p - B(r))],
     ),
     # Real fields with a jump, and a noise in the linear part that does not commute with the linear drift.
     "kink": Case(
         lambda: msgen.Model(
-            v * d(u) - (v**2 / 2 + u.diff(x) ** 2 / 2 - cos(u)) * dt + (v - u.diff(x) / 3) * u.diff(x) * dW / 3,
+            v * d(u)
+            - (v**2 / 2 + u.diff(x) ** 2 / 2 - cos(u)) * dt
+            + (v - u.diff(x) / 3) * u.diff(x) * dW / 3,
             [u, v],
         ),
         {u: x + sin(x) / 2, v: cos(2 * x) / 3},
@@ -94,8 +101,10 @@ CASES = {
     # A matrix for each mode, and two noises that do not commute.
     "Dirac": Case(
         lambda: msgen.Model(
-            schrodinger(psi) + schrodinger(phi)
-            + (I * (conjugate(psi) * phi.diff(x) + conjugate(phi) * psi.diff(x)) - contrast + contrast**2 / 2) * dt
+            schrodinger(psi)
+            + schrodinger(phi)
+            + (I * (conjugate(psi) * phi.diff(x) + conjugate(phi) * psi.diff(x)) - contrast + contrast**2 / 2)
+            * dt
             - (exchange * dW1 + contrast * dW2) / 20,
             [psi, phi],
         ),
@@ -108,7 +117,8 @@ CASES = {
     # No closed form, for the drift or for the noise.
     "second harmonic": Case(
         lambda: msgen.Model(
-            schrodinger(psi) + schrodinger(phi)
+            schrodinger(psi)
+            + schrodinger(phi)
             - (kinetic + Abs(phi.diff(x)) ** 2 / 2) * dt / 2
             - (psi**2 * conjugate(phi) + conjugate(psi) ** 2 * phi) * (dt + cos(x) * dW) / 2,
             [psi, phi],
@@ -122,19 +132,26 @@ CASES = {
     # Coefficients that depend on time, in both parts.
     "managed dispersion": Case(
         lambda: msgen.Model(
-            schrodinger(psi) - ((1 + sin(5 * t)) * kinetic / 2 + cos(t) * rho**2) * dt - cos(3 * t) * kinetic * dW / 5,
+            schrodinger(psi)
+            - ((1 + sin(5 * t)) * kinetic / 2 + cos(t) * rho**2) * dt
+            - cos(3 * t) * kinetic * dW / 5,
             [psi],
         ),
         {psi: bump},
         lambda p, t, r: [
-            1j * (((1 + np.sin(5 * t)) / 2 + np.cos(3 * t) * r[0] / 5) * D(p, 2) - 2 * np.cos(t) * abs(p) ** 2 * p)
+            1j
+            * (
+                ((1 + np.sin(5 * t)) / 2 + np.cos(3 * t) * r[0] / 5) * D(p, 2)
+                - 2 * np.cos(t) * abs(p) ** 2 * p
+            )
         ],
     ),
     # Potentials from a multiplier and from an elliptic constraint.
     "Hartree": Case(
         lambda: msgen.Model(
             schrodinger(psi)
-            - (conjugate(psi) * fractional(psi) + rho * gaussian(rho) + u * rho - (u.diff(x) ** 2 + u**2) / 2) * dt
+            - (conjugate(psi) * fractional(psi) + rho * gaussian(rho) + u * rho - (u.diff(x) ** 2 + u**2) / 2)
+            * dt
             - (psi + conjugate(psi)) * dB,
             [psi, u],
         ),
@@ -148,7 +165,8 @@ CASES = {
     # Viscosity, an absorbing layer, a pump, nonlinear loss, and a noise that is no rotation.
     "Ginzburg–Landau": Case(
         from_equation(
-            ((I / 2 + 0.1) * psi.diff(x, 2) + (I - 0.5) * rho * psi - (1 + cos(x)) * psi + cos(x)) * dt + psi * dB / 2,
+            ((I / 2 + 0.1) * psi.diff(x, 2) + (I - 0.5) * rho * psi - (1 + cos(x)) * psi + cos(x)) * dt
+            + psi * dB / 2,
             psi,
         ),
         {psi: bump},
@@ -162,7 +180,7 @@ CASES = {
         {u: sin(x) + 1},
         lambda u, t, r: [-D(u, 3) / 20 - D(u) - u**3 / 2 + (1 + np.cos(X)) * r[0] / 2],
     ),
-}  # fmt: skip
+}
 
 
 @cache

@@ -21,8 +21,10 @@ from msgen.errors import InputError
 from msgen.schemes.equations import carried, rates
 from msgen.schemes.evolution import Operator
 from msgen.schemes.split.linear import Driver, reflected, vanishes
-from msgen.schemes.split.resonance import Resonances
+from msgen.schemes.split.resonance import resonance_at_end, resonance_at_start
+from msgen.schemes.split.sampled import SampledRun
 from msgen.schemes.split.splitting import splitting
+from msgen.schemes.split.stiffness import stiff_losses
 from msgen.schemes.split.terms import multiplied_out, parts_of
 from msgen.schemes.stages import DT, entry
 from msgen.symbolic.structure import Structure
@@ -130,10 +132,14 @@ class SplitPlan(Plan):
                 raise InputError(f"Split() finds no parity for {term} about the walls. Use Gauss(2) in time.")
 
     def doubts(self, arguments: Mapping[str, Any], steps: int, final: NDArray | None = None) -> list[str]:
-        if not (self.linear.blocks and self.splitting.pointwise_drift.has(*self.splitting.z)):
-            return []
-        resonances = Resonances(self.splitting, self.nodes, arguments, steps)
-        return resonances.at_start() if final is None else resonances.at_end(final)
+        parts, found = self.splitting, []
+        run = SampledRun(parts, self.nodes, arguments, steps)
+        with np.errstate(all="ignore"):
+            if self.linear.blocks and parts.pointwise_drift.has(*parts.z):
+                found += resonance_at_start(run) if final is None else resonance_at_end(run, final)
+            if self.structure.forced:
+                found += stiff_losses(run, run.starts if final is None else final)
+        return found
 
     def _members(self, arguments: Mapping[str, Any]) -> list[Values]:
         symbols = [parameter.symbol for parameter in self.structure.parameters]

@@ -14,6 +14,7 @@ from sympy import I, cos, exp, pi, sin
 
 import msgen
 from msgen import d, dt, dW, t, x, y
+from msgen.runtime.setup import prepare
 
 g, gamma, epsilon, sigma = sp.symbols("g gamma epsilon sigma", real=True)
 
@@ -152,3 +153,30 @@ def test_a_resonance_that_cannot_grow_gets_no_warning(harmless):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         damped_nls().run(harmless, members=2, seed=0, save_every=harmless.steps)
+
+
+@pytest.mark.parametrize(
+    ("rate", "unknown", "initial", "name"),
+    [
+        (1e3 * (u.diff(x, 2) + sin(x)) * dt, u, {u: 0}, "u"),
+        ((u.diff(x, 2) - sin(u) - 1e3 * u.diff(t)) * dt, u.diff(t), {u: sin(x), u.diff(t): 0}, "u_t"),
+        (-1e3 * u * dt + dB, u, {u: 0}, "u"),
+        ((1 - 1e3 * u) * dt + dB, u, {u: 0}, "u"),
+        ((u.diff(x, 2) + u - u**3) * dt + dB, u, {u: sin(x)}, None),  # only modes that hold nothing are stiff
+        (-1e3 * u * dt + u * dB, u, {u: sin(x)}, None),  # nothing drives it
+    ],
+)
+def test_a_loss_that_the_step_cannot_balance_is_reported(rate, unknown, initial, name):
+    model = msgen.Model.from_equations([sp.Eq(d(unknown), rate)], [u])
+    kernel = msgen.generate(model, time=msgen.Split())._kernel
+
+    def doubts(step):
+        setup = prepare(model._structure, msgen.Fourier(), problem(initial=initial, dt=step, t_end=step), {})
+        return kernel.doubts(setup.stepper_arguments, 1)
+
+    if name is None:
+        assert not doubts(0.01)
+    else:
+        (message,) = doubts(0.01)
+        assert f" {name} comes out too small" in message
+        assert not doubts(float(re.search(r"dt below (\S+)\.", message)[1]))

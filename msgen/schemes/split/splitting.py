@@ -60,6 +60,7 @@ class Splitting:
         self.linear = LinearPart(self._mass, drift, drivers)
         self._fields = self._sorter.regroup([conservative.pointwise, applied.pointwise, noise])
         self.potentials, self.pointwise_drift = self._sorter.potentials, self._fields[0] + self._fields[1]
+        self.pointwise_noise = self._fields[2]
         if self.potentials:
             self.pointwise([0.5])  # refuses those that change under their own flow
 

@@ -84,7 +84,8 @@ class Sorter:
 
         A flow may keep the joint source although it keeps neither part.
         """
-        entries, joined, renamed = [entry for column in columns for entry in column], {}, {}
+        entries = [rate for column in columns for rate in column]
+        joined, renamed = dict[sp.Symbol, Operator](), dict[sp.Symbol, sp.Expr]()
         for symbol in dict.fromkeys(potential.symbol for potential in self.potentials.values()):
             names = [name for name, potential in self.potentials.items() if potential.symbol == symbol]
             uses: dict[tuple[int, sp.Expr], list[sp.Expr]] = defaultdict(lambda: [sp.S.Zero] * len(names))  # noqa: B023
