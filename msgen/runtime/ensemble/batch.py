@@ -28,8 +28,8 @@ LEG_BYTES = 16 * 2**20  # a leg ends once it has this much to be stored
 _CALL_SECONDS = 0.25  # compiled code cannot be interrupted, so no call should take much longer
 SLOW = (
     "The fast iteration does not converge, and a fallback that is several times slower is carrying the run. "
-    "That does no harm to the results. A shorter step may finish sooner, unless the cause is a nonlinear "
-    "constraint on fields that evolve."
+    "That does no harm to the results. A shorter step may finish sooner, unless the model holds its "
+    "fields on a curved surface."
 )
 
 

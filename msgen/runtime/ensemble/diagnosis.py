@@ -64,8 +64,8 @@ def diagnose(
     if ((size[0] > 0) & (size[1:] > 1.2 * size[:-1]).all(axis=0) & (size[-1] > 4 * size[0])).any():
         return f"{futile} The solution blows up. {_BLOW_UP}"
     return (
-        f"{futile} The solution stays bounded, but the equations are singular or undefined there: look for a "
-        "root, a logarithm or a denominator whose argument reaches zero, and regularise it."
+        f"{futile} The solution stays bounded, and may have left the domain of a function: look for a root, "
+        "a logarithm or a denominator whose argument reaches zero, and regularise it."
     )
 
 

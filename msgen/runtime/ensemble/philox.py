@@ -16,8 +16,6 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
-from msgen.kernels.internals import cache_on_disk
-
 WORDS = 4  # that one value of the counter gives
 INCREMENTS, AREAS = 0, 1  # the streams
 # The increments of this many channels take Φ⁻¹ from SciPy, so that a seed keeps them to the last bit. The
@@ -48,10 +46,18 @@ def normals(
         block, skip = divmod(start, WORDS)
         counter = np.array([(block + 1) % 2**64, stream], _U)  # steps before t = 0 wrap around
         exact = min(channels, _FROM_SCIPY) if stream == INCREMENTS else 0
-        _fill(values, _key(seed), np.asarray(members, _U), counter, skip, _quantiles(), exact, scale)
+        _cached_fill()(values, _key(seed), np.asarray(members, _U), counter, skip, _quantiles(), exact, scale)
         left = values[..., :exact]
         np.multiply(ndtri(left, out=left), scale, out=left)
     return values
+
+
+@cache
+def _cached_fill() -> Any:
+    """Imported late, so that a Numba that cannot serve is reported when the solver is loaded."""
+    from msgen.kernels.internals import cache_on_disk
+
+    return cache_on_disk(_fill)
 
 
 @lru_cache(maxsize=8)
@@ -113,7 +119,6 @@ def _quantile(u: float, table: NDArray) -> float:
     return value * (u - 0.5)
 
 
-@cache_on_disk
 @numba.njit(nogil=True)
 def _fill(
     values: NDArray,
