@@ -38,7 +38,8 @@ def sweeps(timer: Timer) -> None:
 def draws(timer: Timer) -> None:
     numbers, jobs = 2**20, {}
     for channels in (1, 16, 256, 4096, 65536):
-        jobs[f"{channels:,} channels"] = partial(Paths(channels, 0.01, 0).draw, [0], 0, numbers // channels)
+        paths = Paths(channels, 0.01, 0, by_table=channels > 4096)
+        jobs[f"{channels:,} channels"] = partial(paths.draw, [0], 0, numbers // channels)
     jobs["NumPy's standard_normal"] = partial(np.random.default_rng(0).standard_normal, numbers)
     rows = [[name, 1e9 * seconds / numbers] for name, seconds in timer.best(jobs).items()]
     table("Drawing increments", ["", "ns for each"], rows)

@@ -106,8 +106,7 @@ def make_plan(kernel: "Kernel", densities: Densities, request: Request) -> Plan:
     contents = list_contents(
         structure, grid, comments, densities.observables, has_exact, request.keep, varied.swept
     )
-    paths = Paths(contents.channels, problem.dt, area=kernel.time.area, t_start=problem.t_start)
-    ensemble = choose_members(request, paths, varied)
+    ensemble = choose_members(request, Paths.of(kernel, grid, problem), varied)
     sweep, members = Sweep.of(varied.swept, ensemble), len(ensemble)
     save_every = min(request.save_every or problem.steps, problem.steps)
     times, threads = -(-problem.steps // save_every) + 1, request.threads or cores()

@@ -44,13 +44,11 @@ def test_each_number_follows_the_documented_recipe(seed, member, step, channel, 
 
 
 def test_a_seed_keeps_the_numbers_that_numpy_and_scipy_give():
-    """To the last bit in the first channels, and to round-off in those that use the table."""
     key = np.random.SeedSequence(9).generate_state(2, np.uint64)
     words = [np.random.Philox(key=key, counter=[0, c, 5, 0]).random_raw(2000) for c in range(300)]
     expected = special.ndtri(((np.transpose(words) >> np.uint64(12)) + 0.5) * 2.0**-52)
-    drawn = normals(9, [5], 0, 2000, 300)[0]
-    assert np.array_equal(drawn[:, :32], expected[:, :32])
-    np.testing.assert_allclose(drawn, expected, rtol=3e-15, atol=0)
+    assert np.array_equal(Paths(300, 0.3, 9).increments([5], 0, 2000)[0], sqrt(0.3) * expected)
+    np.testing.assert_allclose(normals(9, [5], 0, 2000, 300, by_table=True)[0], expected, rtol=3e-15, atol=0)
 
 
 def test_the_table_of_quantiles_holds_in_the_farthest_tails():

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from math import prod
 from typing import TYPE_CHECKING
 
@@ -13,7 +14,6 @@ from msgen.errors import MsgenWarning, RunError
 from msgen.runtime.convergence.white import poolings
 from msgen.runtime.ensemble.members import Ensemble
 from msgen.runtime.ensemble.noise import Paths
-from msgen.runtime.inputs.noises import channel_counts
 from msgen.runtime.problem import Problem
 from msgen.schemes.grid import Grid
 
@@ -76,16 +76,12 @@ class Levels:
         return results
 
     def _paths(self, level: int, seed: int) -> Paths:
-        kernel, problem = self._kernel, self._problems[level]
-        return Paths(
-            sum(channel_counts(kernel.structure, self._grids[level])),
-            problem.dt,
-            seed,
-            area=kernel.time.area,
-            t_start=problem.t_start,
-            finer=self._problems[-1].steps // problem.steps,
-            pooling=self._poolings[level],
+        problem = self._problems[level]
+        paths, finer = (
+            Paths.of(self._kernel, self._grids[level], problem),
+            self._problems[-1].steps // problem.steps,
         )
+        return replace(paths, seed=seed, finer=finer, pooling=self._poolings[level])
 
     def _advice(self) -> str:
         if self._failed[-1].any():

@@ -8,17 +8,24 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from math import log, sqrt
 from numbers import Integral, Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from msgen.errors import InputError
 from msgen.runtime.ensemble.philox import AREAS, INCREMENTS, WORDS, normals
+from msgen.runtime.inputs.noises import channel_counts
+from msgen.runtime.problem import Problem
+from msgen.schemes.grid import Grid
+
+if TYPE_CHECKING:
+    from msgen.codegen.kernel import Kernel
 
 Array = NDArray[np.float64]
 Steps = tuple[Array, Array | None]  # increments and areas, each (members, steps, channels)
 _BLOCK = 2**18  # about this many numbers are drawn at a time
+_FEW_MODES = 4096  # the first release went this far, and its seeds keep their increments to the last bit
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +44,15 @@ class Paths:
     t_start: float = 0.0
     finer: int = 1  # how many of the seed's steps make one
     pooling: Any = None  # a sparse matrix from the seed's channels to these, if they differ
+    by_table: bool = False  # whether the increments may take the faster Φ⁻¹, as the areas do
+
+    @classmethod
+    def of(cls, kernel: "Kernel", grid: Grid, problem: Problem) -> "Paths":
+        """What this run needs of its paths, which have neither a seed nor increments yet."""
+        structure = kernel.structure
+        many = any(noise.white or noise.channels > _FEW_MODES for noise in structure.noises)
+        channels = sum(channel_counts(structure, grid))
+        return cls(channels, problem.dt, area=kernel.time.area, t_start=problem.t_start, by_table=many)
 
     def draw(self, members: Sequence[int], start: int, stop: int) -> Steps:
         """Steps start, ..., stop − 1 of these members' paths. Given paths are counted by their rows."""
@@ -75,7 +91,9 @@ class Paths:
 
     def _normals(self, members: Sequence[int], start: int, stop: int, stream: int, scale: float) -> Array:
         assert self.seed is not None
-        values = normals(self.seed, members, start, stop, self._drawn, stream, scale)
+        values = normals(
+            self.seed, members, start, stop, self._drawn, stream, scale, self.by_table or stream == AREAS
+        )
         if self.pooling is None:
             return values
         return (values.reshape(-1, self._drawn) @ self.pooling.T).reshape(*values.shape[:2], self.channels)

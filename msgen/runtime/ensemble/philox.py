@@ -18,9 +18,6 @@ from scipy.special import ndtri
 
 WORDS = 4  # that one value of the counter gives
 INCREMENTS, AREAS = 0, 1  # the streams
-# The increments of this many channels take Φ⁻¹ from SciPy, so that a seed keeps them to the last bit. The
-# others take it from a table, which is several times faster and agrees to round-off.
-_FROM_SCIPY = 32
 
 _U = np.uint64
 _MULTIPLIERS = _U(0xD2E7470EE14C6C93), _U(0xCA5A826395121157)
@@ -39,16 +36,20 @@ def normals(
     channels: int,
     stream: int = INCREMENTS,
     scale: float = 1.0,
+    by_table: bool = False,
 ) -> NDArray[np.float64]:
-    """The numbers of steps start, ..., stop − 1, times `scale`, as (members, steps, channels)."""
+    """The numbers of steps start, ..., stop − 1, times `scale`, as (members, steps, channels).
+
+    Φ⁻¹ is SciPy's, unless it is taken `by_table`, which is three times as fast and agrees to round-off.
+    """
     values = np.empty((len(members), stop - start, channels))
     if values.size:
         block, skip = divmod(start, WORDS)
         counter = np.array([(block + 1) % 2**64, stream], _U)  # steps before t = 0 wrap around
-        exact = min(channels, _FROM_SCIPY) if stream == INCREMENTS else 0
-        _cached_fill()(values, _key(seed), np.asarray(members, _U), counter, skip, _quantiles(), exact, scale)
-        left = values[..., :exact]
-        np.multiply(ndtri(left, out=left), scale, out=left)
+        numbers = np.asarray(members, _U)
+        _cached_fill()(values, _key(seed), numbers, counter, skip, _quantiles(), by_table, scale)
+        if not by_table:
+            np.multiply(ndtri(values, out=values), scale, out=values)
     return values
 
 
@@ -127,10 +128,10 @@ def _fill(
     counter: NDArray,
     skip: int,
     table: NDArray,
-    exact: int,
+    by_table: bool,
     scale: float,
 ) -> None:
-    """The first `exact` channels are left as probabilities. The first `skip` words are passed over."""
+    """Without `by_table`, the values are left as probabilities. The first `skip` words are passed over."""
     steps, channels = values.shape[1:]
     total = -(-(skip + steps) // WORDS) * channels
     words = np.empty((WORDS, _TILE + 8), _U)
@@ -152,5 +153,5 @@ def _fill(
                     at = (WORDS * block + word - skip) * channels + channel
                     for i in range(run):
                         u = (np.int64(words[word, _U(j + i)] >> _U(12)) + 0.5) * 2.0**-52
-                        flat[_U(at + i)] = u if channel + i < exact else scale * _quantile(u, table)
+                        flat[_U(at + i)] = scale * _quantile(u, table) if by_table else u
                 j += run
