@@ -207,6 +207,6 @@ def libm(name: str) -> Callable[..., Real]:
         if any(isinstance(argument, np.float64 | np.ndarray) for argument in arguments):
             return np.vectorize(getattr(math, name.replace("tgamma", "gamma")), [float])(*arguments)[()]
         columns = [Lanes(as_vector(argument)).scalars() for argument in arguments]
-        return pack([call_pure(name, DOUBLE, scalars) for scalars in zip(*columns, strict=True)])
+        return pack([call_pure(name, DOUBLE, [*scalars]) for scalars in zip(*columns, strict=True)])
 
     return function

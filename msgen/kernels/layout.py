@@ -71,7 +71,7 @@ class Layout:
 
     def of_members(self, flags: NDArray, members: int) -> NDArray:
         """From a truth value for each lane to one for each member."""
-        return flags[:members] if self.by_member else flags.any(keepdims=True)
+        return flags[:members] if self.by_member else np.atleast_1d(flags.any())
 
     def barrier(self, work: StepWork) -> None:
         """Wait for the other threads that share this member."""

@@ -30,7 +30,7 @@ def allocate_noise(
 
     Each noise gets only the arrays that its kind of modes needs, and only for those is code emitted.
     """
-    shape, counts, waves = tuple(map(len, points)), [], {}
+    shape, counts, waves = tuple(map(len, points)), list[int](), {}
     for noise, given in enumerate(modes):
         if given is not None and not isinstance(given, Mapping):
             given = {"count": len(given), "table": given, "tabulated": range(len(given))}

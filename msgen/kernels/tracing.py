@@ -22,6 +22,9 @@ ENTRY_POINTS: dict[Any, Any] = {}  # Numba's dispatchers
 class Variable:
     """Lanes, or an Index, that carry over from one turn of a loop to the next."""
 
+    kind: Any
+    raw: Any
+
     def __init__(self, value: Any) -> None:
         self.kind, self.raw = (Index, as_integer) if isinstance(value, Index) else (Lanes, as_vector)
         self.type = self.raw(value).type

@@ -66,7 +66,7 @@ def parities(structure: Structure, conditions: Sequence[tuple[int, sp.Expr]], bo
 
 def wall_doubts(structure: Structure, walls: NDArray, box: Box) -> Iterator[str]:
     """A source in an odd equation jumps when it is reflected, unless it vanishes on the walls."""
-    for i in np.flatnonzero(walls[0].any(axis=1)):
+    for i in np.flatnonzero(walls[0].any(axis=1)).tolist():
         reflection = _Reflection(structure, i, box)
         for term in _terms(structure):
             white = term.noise is not None and structure.noises[term.noise].white

@@ -23,8 +23,9 @@ from msgen.kernels.spectral.plans import (
 )
 from msgen.kernels.tracing import loop, routine, when
 
-# Of a butterfly's leg, by its index and by whether it lies in the second half.
-LegReader, LegWriter = Callable[[Index, bool], Complex], Callable[[Index, Complex, bool], None]
+# Of an entry, by its index and a flag: here whether it lies in the second half, in a series whether it falls.
+Reader = Callable[[Index, bool], Complex]
+Writer = Callable[[Index, Complex, bool], None]
 
 
 class Tables(Work):
@@ -64,7 +65,7 @@ def butterfly(x: list[Any]) -> list[Any]:
     return y
 
 
-def twiddled_pass(work: Tables, p: Whole, radix: int, block: Whole, read: LegReader, line: Line) -> None:
+def twiddled_pass(work: Tables, p: Whole, radix: int, block: Whole, read: Reader, line: Line) -> None:
     span, table = work.plan[FIRST_PASS + 3 * p + 1], work.plan[FIRST_PASS + 3 * p + 2]
     for j in loop(0, span):
         places = [block + j + span * q for q in range(radix)]
@@ -73,7 +74,7 @@ def twiddled_pass(work: Tables, p: Whole, radix: int, block: Whole, read: LegRea
             line.write(places[q], y * Complex(work.table[twiddle], work.table[twiddle + 1]) if q else y)
 
 
-def last_pass(work: Tables, p: Index, radix: int, line: Line, write: LegWriter) -> None:
+def last_pass(work: Tables, p: Index, radix: int, line: Line, write: Writer) -> None:
     span, order = work.plan[FIRST_PASS + 3 * p + 1], work.plan[ORDER]
     for k in loop(0, span):
         block = work.plan[order + k]
@@ -82,7 +83,7 @@ def last_pass(work: Tables, p: Index, radix: int, line: Line, write: LegWriter) 
 
 
 @routine
-def run_passes(work: Tables, length: Index, start: Index, stop: Index, *lines: Index) -> None:
+def run_passes(work: Tables, length: Index, start: Index, stop: Index, *lines: Whole) -> None:
     """Decimation in frequency, from a source through a contiguous line to a target in natural order.
 
     Only the first pass reads the source and only the last one writes the target, so they may be the same, and
@@ -101,7 +102,7 @@ def run_passes(work: Tables, length: Index, start: Index, stop: Index, *lines: I
 
 
 @routine
-def folded_fft(work: Tables, sign: Index, *lines: Index, inverse: bool) -> None:
+def folded_fft(work: Tables, sign: Index, *lines: Whole, inverse: bool) -> None:
     """With a source, or in the inverse a target, whose second half is another line times the sign.
 
     The pass at that end has an even radix, so each leg of its butterflies stays in one half.
@@ -123,7 +124,7 @@ def folded_fft(work: Tables, sign: Index, *lines: Index, inverse: bool) -> None:
 
 
 @routine
-def join_lanes(work: Tables, count: Index, *lines: Index) -> None:
+def join_lanes(work: Tables, count: Index, *lines: Whole) -> None:
     """Finish a flat transform, given in each lane the transform of every LANES-th entry."""
     source, target = Line.at(*lines[:2]), Line.at(*lines[2:], flat=True)
     twiddles = Line.at(work.table.address(0), work.table.address(LANES), 2 * VECTOR_BYTES)
@@ -149,9 +150,9 @@ def smooth_fft(work: Tables, source: Line, target: Line, scratch: Scratch) -> No
 
 
 @routine
-def bluestein(work: Tables, *places: Index, flat: bool) -> None:
+def bluestein(work: Tables, *places: Whole, flat: bool) -> None:
     """For a length with a large prime factor: a convolution with a chirp, at a padded length."""
-    source, target, *lines = (Line.at(*places[i : i + 3], flat) for i in range(0, len(places), 3))
+    source, target, *lines = (Line.at(*places[i : i + 3], flat=flat) for i in range(0, len(places), 3))
     n, padded, (first, second, _) = work.plan[LENGTH], work.plan[PADDED], lines
     rows = [first.real.table(work.table.address(work.plan[CHIRP] + padded * row)) for row in range(4)]
     chirp, kernel, indices = Line(*rows[:2]), Line(*rows[2:]), first.real.indices

@@ -96,7 +96,7 @@ class Line(NamedTuple):
     imag: Strip
 
     @staticmethod
-    def at(real: Index, imag: Index, stride: Whole = VECTOR_BYTES, flat: bool = False) -> "Line":
+    def at(real: Index, imag: Index, stride: Whole = VECTOR_BYTES, *, flat: bool = False) -> "Line":
         return Line(
             *(FlatStrip(part, DOUBLE_BYTES) if flat else Strip(part, stride) for part in (real, imag))
         )

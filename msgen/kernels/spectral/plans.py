@@ -82,7 +82,7 @@ def plan_fft(n: int, flat: bool, folding: int | None = None) -> tuple[NDArray, N
         chirps[1, :n] = chirps[1, -np.arange(n)] = chirps[0, :n].conj()
         chirps[1] = np.fft.fft(chirps[1], norm="forward")
     tables = [np.stack([table.real, table.imag], axis=1).ravel() for table in (lanes, chirps)]
-    passes, order, digits = list[int](), 0, np.arange(length // radices[-1])
+    passes, order, digits = list[int](), np.zeros(1, np.int64), np.arange(length // radices[-1])
     for radix in radices[:-1]:
         span //= radix
         passes += [radix, span, sum(map(len, tables))]

@@ -8,19 +8,16 @@ Between walls, the even entries followed by the odd ones in reverse have a Fouri
 cosine series (Makhoul's method). With the odd entries negated, it holds the sine series in reverse.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 from msgen.kernels.complex import Complex
 from msgen.kernels.internals import LANE_WORDS, LANES, VECTOR, emit
 from msgen.kernels.lanes import Index, Lanes, compare, maximum, where
-from msgen.kernels.spectral.fft import Scratch, Tables, fft, folded_fft
+from msgen.kernels.spectral.fft import Reader, Scratch, Tables, Writer, fft, folded_fft
 from msgen.kernels.spectral.lines import DOUBLE_BYTES, Line, Strip
 from msgen.kernels.spectral.plans import HALF_CELL, NOT_FIRST, UNTANGLE
 from msgen.kernels.tracing import Variable, when
-
-Reader = Callable[[Index, bool], Complex]  # of mode k, which may be falling
-Writer = Callable[[Index, Complex, bool], None]
 
 
 class Series:

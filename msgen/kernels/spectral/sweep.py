@@ -146,7 +146,7 @@ class Sweep:
             address += (self.slab * self.entry[side] * inner + self.column) * DOUBLE_BYTES
         step = VECTOR_BYTES if self.one_group else inner * DOUBLE_BYTES
         other = row + 1 - row % 2 * 2
-        return list(Line.at(address + row * stride, address + other * stride, step, self.flat)[:count])
+        return list(Line.at(address + row * stride, address + other * stride, step, flat=self.flat)[:count])
 
     def _read(self, side: str, row: Index, stages: Sequence[Strip]) -> list[Strip]:
         """The job's lines where they lie, or else copied to the stages."""
