@@ -1,57 +1,75 @@
-"""What the checks of a run cost: the paper's job with them, and with each of them taken out."""
+"""What the checks of a run cost on the paper's job: its time, over that time less what they take.
+
+They are timed inside the run, since the difference of two runs would drown in noise.
+"""
 
 import dataclasses
-from collections.abc import Iterator
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from typing import Any
 from unittest.mock import patch
 
 from measure import Timer, parser
 
 import msgen
-from msgen.runtime import reuse
+from msgen.runtime import reuse, setup
 from msgen.runtime.observing.aliasing import Sight
 from msgen.runtime.observing.drift import Drift
 from msgen.runtime.observing.resolution import Resolution
 from msgen.runtime.observing.restrictions import Restrictions
 
 CHECKS = {
-    Sight: ("initial", "coefficients", "modes", "ends"),
-    Restrictions: ("at_start", "later", "unsolvable"),
-    Drift: ("broken",),
-    Resolution: ("unresolved",),
+    "between the points": [(Sight, name) for name in ("initial", "coefficients", "modes", "ends")],
+    "constraints and laws": [
+        *((Restrictions, name) for name in ("at_start", "later", "unsolvable")),
+        (Drift, "broken"),
+        (setup, "watch_laws"),
+    ],
+    "resolution": [(Resolution, "unresolved")],
 }
 
 
 @contextmanager
-def unchecked() -> Iterator[None]:
+def timed() -> Iterator[Counter[str]]:
+    seconds: Any = Counter()
+
+    def wrapped(kind: str, check: Callable[..., Any]) -> Callable[..., Any]:
+        def call(*arguments: Any) -> Any:
+            start = time.thread_time()
+            found = check(*arguments)
+            found = list(found) if isinstance(found, Iterator) else found
+            seconds[kind] += time.thread_time() - start
+            return found
+
+        return call
+
     with ExitStack() as stack:
-        for owner, names in CHECKS.items():
-            for name in names:
-                stack.enter_context(patch.object(owner, name, lambda *arguments: {}))
-        yield
+        for kind, places in CHECKS.items():
+            for owner, name in places:
+                stack.enter_context(patch.object(owner, name, wrapped(kind, getattr(owner, name))))
+        yield seconds
 
 
 def main() -> None:
-    options = parser(__doc__, repeats=5).parse_args()
-    timer, file = Timer(options.repeats, options.cpu_time), msgen.load("nls_transport")
+    timer = Timer(parser(__doc__, repeats=3).parse_args().repeats, cpu_time=True)
+    file = msgen.load("nls_transport")
     solver = msgen.generate(file.model)
-    solver.run(dataclasses.replace(file.problem, t_end=0.04), members=32, seed=0)
-    print("members  saves  checked/s  unchecked/s  ratio")
-    for members, every in [(1, 4000), (1, 40), (32, 40), (32, 4)]:
+    print("members  saves  run/s", *CHECKS, "ratio", sep="  ")
+    for members, saves in [(1, 1), (1, 100), (1, 4000), (32, 100), (32, 1000)]:
+        options = {"members": members, "seed": 0, "threads": 1, "keep": "integrals"}
+        solver.run(dataclasses.replace(file.problem, t_end=0.04), **options)
 
-        def job(members: int = members, every: int = every) -> None:
+        def job(options: dict[str, Any] = options, every: int = file.problem.steps // saves) -> None:
             reuse._last = None  # so that the checks before the first step count too
-            solver.run(file.problem, members, seed=0, save_every=every, threads=1, keep="integrals")
+            solver.run(file.problem, save_every=every, **options)
 
-        checked, bare = [], []
-        for _ in range(timer.repeats):
-            checked.append(timer.once(job))
-            with unchecked():
-                bare.append(timer.once(job))
-        print(
-            f"{members:7} {4000 // every:6} {min(checked):10.3f} {min(bare):12.3f} "
-            f"{min(checked) / min(bare):6.2f}"
-        )
+        with timed() as seconds:
+            total = sum(timer.once(job) for _ in range(timer.repeats))
+        shares = (f"{seconds[kind] / total:{len(kind)}.1%}" for kind in CHECKS)
+        ratio = total / (total - seconds.total())
+        print(f"{members:7}  {saves:5}  {total / timer.repeats:5.2f}", *shares, f"{ratio:5.2f}", sep="  ")
 
 
 if __name__ == "__main__":

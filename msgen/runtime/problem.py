@@ -153,7 +153,7 @@ def _time(name: str, value: Any) -> float:
 def _parameter(key: Any, value: Any) -> Any:
     """A value as it was given, or those of a sweep as an array that nothing can change."""
     what = f"The parameter {key}"
-    if not (is_sequence(value) or isinstance(value, range) or getattr(value, "ndim", 0)):
+    if not (is_sequence(value) or isinstance(value, range) or getattr(value, "ndim", 0) > 0):
         if not (isinstance(value, sp.Expr) and value.free_symbols):
             real_number(what, value)
         return value

@@ -15,7 +15,7 @@ from msgen.algebra.tables import Tabulated, tables_in
 from msgen.errors import InputError
 from msgen.runtime.inputs.fields import saved_fields
 from msgen.runtime.inputs.grid import make_grid
-from msgen.runtime.inputs.initial import Key, Seed
+from msgen.runtime.inputs.initial import InitialData, Key, Seed
 from msgen.runtime.inputs.members import Variety, variety
 from msgen.runtime.inputs.noises import PathSymbols, channel_counts, sample_modes
 from msgen.runtime.inputs.sample import on_grid
@@ -89,12 +89,8 @@ class Recipe:
         integrands: Mapping[str, sp.Expr],
         promise: Promise,
     ) -> None:
-        self._structure, self._problem, self._integrands, self._promise = (
-            structure,
-            problem,
-            integrands,
-            promise,
-        )
+        self._structure, self._problem = structure, problem
+        self._integrands, self._promise = integrands, promise
         self._scope = Scope(structure, problem)
         self._grid, self._variety = make_grid(self._scope, space, problem), variety(structure, space, problem)
         self._batches: dict[tuple[int, ...], Setup] = {}
@@ -125,23 +121,26 @@ class Recipe:
 
     def together(self, entries: Sequence[int]) -> int:
         swept = self._scope.swept
-        columns = [swept[s] for s in self._alike] + [
-            swept[s] == 0 for s in deciding(self._structure) if s in swept
-        ]
+        vanishing = [swept[s] == 0 for s in deciding(self._structure) if s in swept]
+        columns = [*(swept[s] for s in self._alike), *vanishing]
         return len(list(takewhile(lambda entry: all(c[entry] == c[entries[0]] for c in columns), entries)))
 
     def first(self) -> Setup:
         """With a generator of no member, so that it is the same for every seed."""
-        return self._setup(self._scope, [0], [(0, 0)], batch=False)
+        setup, count = self._setup(self._scope, [0], [(0, 0)], batch=False), self._variety.count or 0
+        chunk = max(1, _MOST_KEPT // self._grid.weights.size)
+        for start in () if self._variety.random else range(1, count, chunk):
+            entries = range(start, min(count, start + chunk))
+            with np.errstate(all="ignore"):  # refuse a late member's data before the first step
+                InitialData(self._scope.of(entries, ()), self._grid, self._problem, entries, [])
+        return setup
 
     def batch(self, entries: Sequence[int], seeds: Sequence[Seed]) -> Setup:
         key = tuple(map(int, entries))
         if (found := self._batches.get(key)) is None:
             found = self._setup(self._scope.of(key, self._alike), key, seeds, batch=True)
-            if (
-                not self._variety.random
-                and (len(self._batches) + 1) * found.stepper_arguments["initial"].size <= _MOST_KEPT
-            ):
+            kept = (len(self._batches) + 1) * found.stepper_arguments["initial"].size
+            if kept <= _MOST_KEPT and not self._variety.random:
                 self._batches[key] = found
         return found
 
@@ -216,9 +215,8 @@ class Recipe:
         resolution, coarse = judge_start(self._structure, first.frame, first.data, aliased, modes)
         broken = list(Restrictions(self._structure, first.shared).at_start(first.frame, not self._variety))
         # The generator of the first setup is that of no member.
-        doubts = (
-            [*Doubts(scope, first, not self._variety), *broken] if batch or not self._variety.random else []
-        )
+        real = batch or not self._variety.random
+        doubts = [*Doubts(scope, first, not self._variety), *broken] if real else []
         verdict = resolution, not broken, doubts + coarse
         if scope.swept and not batch:
             self._judged = modes, first.given, verdict

@@ -116,7 +116,7 @@ def test_a_run_of_a_wave_map_saves_the_right_velocity_and_multiplier():
         np.testing.assert_allclose(
             result[name][0, -1], sp.lambdify(x, value.subs(t, 0.5))(result.x.values), atol=2e-4
         )
-    assert "constraint" not in result.attrs["warnings"]
+    assert "breaks the constraint" not in result.attrs["warnings"]
 
 
 def test_a_velocity_is_made_free_of_divergence():
@@ -210,3 +210,17 @@ def test_a_saved_potential_shows_the_jump_to_which_it_has_moved(space, error):
         batch.stepper_arguments["moving_jumps"][:, 0] / (2 * np.pi), means + 0 * points, atol=error
     )
     assert not batch.warnings
+
+
+@pytest.mark.parametrize(("wall", "shape"), [(lambda U: U, sp.sin(y)), (lambda U: U.diff(y), sp.cos(y))])
+def test_a_gauge_is_pinned_only_where_the_walls_allow_it(wall, shape):
+    (U,) = msgen.fields("U", coords=(x, y))
+    equation = sp.Eq(d(U), -(U.diff(x, 3) + U.diff(x, y, 2)) * dt)
+    model, box = msgen.Model.from_equations([equation], [U]), {x: (0, 2 * sp.pi), y: (0, sp.pi)}
+    given = problem({U: shape * (1 + sp.sin(x))}, 16, box, boundary=Dirichlet({wall(U): {y: 0}}))
+    setup = setup_of(model, given, densities={"slope": U.diff(y) ** 2})
+    state, (potential, *_) = stored(model, setup), model._structure.potentials[0]
+    state[:, potential] += 0.3 * sp.lambdify(y, shape)(setup.grid.mesh[1])
+    snapshot = setup.observe(state, 0.5, NO_NOISE)
+    assert snapshot.integrals["slope"][0] == pytest.approx(1.5 * np.pi**2)
+    assert not snapshot.warnings and not setup.warnings

@@ -106,8 +106,9 @@ def test_members_share_a_stepper_unless_it_holds_once_what_they_differ_in():
     np.testing.assert_allclose(found, [[3], [1]] * np.sin(POINTS))
 
 
-def test_a_fault_in_one_member_is_reported_in_the_same_words_by_every_batch():
-    setup = setup_of(wave(), problem({u: sp.sin(k * x), v: 0}, parameters={k: [1, 1.2, 1.3, 33]}))
+@pytest.mark.parametrize("value", [sp.sin(k * x), lambda x, k: np.sin(k * x)])
+def test_a_fault_in_one_member_is_reported_in_the_same_words_by_every_batch(value):
+    setup = setup_of(wave(), problem({u: value, v: 0}, parameters={k: [1, 1.25, 1.3, 33]}))
     first, second, third, fourth = (setup.of([0, n], seeds(0, n)).warnings for n in range(4))
     assert not first and says(second, "periodic boundary") and second == third and says(fourth, "oscillates")
 
@@ -126,6 +127,7 @@ def test_a_fault_in_one_member_is_reported_in_the_same_words_by_every_batch():
         ),
         ({"parameters": {c: [1, 2]}, "domain": {x: (0, c)}}, "share one grid"),
         ({"initial": {u: np.zeros((3, 31)), v: 0}}, r"shape \(3, 31\), but the grid"),
+        ({"initial": {u: sp.sqrt(c), v: 0}, "parameters": {c: [1] * 99 + [-1]}}, "u is NaN"),
         ({"initial": {u: np.zeros((0, 32)), v: 0}}, "empty"),
         ({"initial": {u: xr.DataArray(np.zeros((3, 32)), dims=("time", "x")), v: 0}}, "Pick one time"),
         ({"initial": {u: lambda x, rng: rng.normal() * float(x), v: 0}}, "With rng, it must take arrays"),

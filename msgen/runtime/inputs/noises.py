@@ -9,6 +9,7 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from msgen.algebra.jet import path_of
+from msgen.runtime.ensemble.machine import require_memory
 from msgen.runtime.inputs.sample import finite, on_grid, real_parts
 from msgen.runtime.inputs.scope import Scope
 from msgen.schemes.grid import Grid
@@ -28,7 +29,16 @@ def sample_modes(scope: Scope, grid: Grid, noise: Noise) -> Any:
         what = f"Mode {j} of the noise {noise.name}"
         return real_parts(what, finite(scope, grid, what, on_grid(scope, grid)(modes[j])), 1)[0]
 
-    return describe_modes(plane_waves(modes, scope.structure.jet.x, scope.values), len(modes), grid, tabulate)
+    def reserve(count: int) -> None:
+        require_memory(
+            24 * count * prod(grid.shape) * scope.members,
+            f"a table of {count:,} modes of the noise {noise.name}",
+            "only sines and cosines that fit the box need none: give fourier_modes the problem's own domain, "
+            "or use fewer modes.",
+        )
+
+    waves = plane_waves(modes, scope.structure.jet.x, scope.values)
+    return describe_modes(waves, len(modes), grid, tabulate, reserve)
 
 
 def channel_counts(structure: Structure, grid: Grid) -> list[int]:

@@ -88,30 +88,30 @@ def takes_rng(value: Any) -> bool:
 
 def bound(scope: Scope, function: Any, member: int, rng: Any) -> Callable[..., Any]:
     """A function of the coordinates in the model's order, which gets what else its arguments name."""
-    coords, wanted = [c.name for c in scope.structure.coords], argument_names(function)
-    extra = {"rng": rng} if takes_rng(function) else {}
-    wanted = [name for name in wanted if name != "rng"]
-    parameters = {name: scope.parameter(name) for name in wanted if name not in coords}
-    # Other names, as in lambda r, stand for the coordinates in their order.
-    by_name = None not in parameters.values() and bool(wanted or extra)
-    by_name &= bool(extra) or len(wanted) != len(coords) or not parameters
-    for name, symbol in parameters.items() if by_name else ():
-        extra[name] = np.broadcast_to(np.ravel(scope.values[symbol]), scope.members)[member]  # type: ignore[index]
+    coords = [c.name for c in scope.structure.coords]
+    wanted = [name for name in argument_names(function) if name != "rng"]
+    extra, others = {"rng": rng} if takes_rng(function) else {}, [n for n in wanted if n not in coords]
+    # Unknown names, as in lambda r, stand for the coordinates in their order.
+    known = all(scope.parameter(name) is not None for name in others)
+    if not known or (others and len(wanted) == len(coords) and not extra):
+        return lambda *x: function(**dict(zip(wanted, x, strict=True)), **extra) if extra else function(*x)
+    if not (others or extra):
+        order = [coords.index(name) for name in wanted] if len(wanted) == len(coords) else range(len(coords))
+        return lambda *x: function(*(x[i] for i in order))
+    for name in others:
+        extra[name] = np.broadcast_to(np.ravel(scope.values[scope.parameter(name)]), scope.members)[member]
+    return lambda *x: function(**{n: v for n, v in zip(coords, x, strict=True) if n in wanted}, **extra)
 
-    def at(*x: Any) -> Any:
-        given = dict(zip(coords, x, strict=True)) if by_name else dict(zip(wanted, x, strict=False))
-        given = {name: given[name] for name in wanted if name in given}
-        return function(**given, **extra) if extra else function(*(given.values() if by_name else x))
 
-    return at
+def takes_swept(scope: Scope, function: Any) -> bool:
+    return any(scope.parameter(name) in scope.swept for name in argument_names(function))
 
 
 def from_function(scope: Scope, grid: Grid, what: str, function: Any, generators: Sequence[Any]) -> NDArray:
     """A function at the points: for each member if it is random or takes a swept parameter."""
     random, count = takes_rng(function), len(grid.shape)
-    swept = any(scope.parameter(name) in scope.swept for name in argument_names(function))
     found = []
-    for member in range(scope.members if random or swept else 1):
+    for member in range(scope.members if random or takes_swept(scope, function) else 1):
         at = bound(scope, function, member, generators[member] if random else None)
         try:
             # Called point by point, a random function would draw anew at each.

@@ -51,7 +51,12 @@ def mixing(structure: Structure, grid: Grid) -> set[sp.Symbol]:
 
 def _gauges(structure: Structure, grid: Grid, reduction: Reduction) -> tuple[Gauge, ...]:
     """Only unknowns that the constraints leave to a differential equation can hide one."""
-    return gauges(structure) if not all(grid.walls) and any(b.potentials for b in reduction.blocks) else ()
+    return gauges(structure) if _has_no_ends(grid) and any(b.potentials for b in reduction.blocks) else ()
+
+
+def _has_no_ends(grid: Grid) -> bool:
+    """The walls of a Fourier grid are mirrors in a periodic box."""
+    return grid.periodic or isinstance(grid.space, Fourier)
 
 
 class FirstState:
@@ -74,9 +79,13 @@ class FirstState:
         structure, span = scope.structure, (problem.t_start, problem.t_end)
         reduction = reduce_constraints(structure, _zeros(scope))
         self._scope, self._grid, self._structure = scope, grid, structure
-        self._gauges = _gauges(structure, grid, reduction)
-        can_move = grid.periodic or isinstance(grid.space, Fourier)
-        found, moving = (potentials(structure), moving_components(structure)) if can_move else ((), [])
+        # Nothing can be added to a component that is odd about a wall.
+        self._gauges = [
+            g for g in _gauges(structure, grid, reduction) if min(boundary.parity(g.component) or [0]) >= 0
+        ]
+        found, moving = (
+            (potentials(structure), moving_components(structure)) if _has_no_ends(grid) else ((), [])
+        )
 
         self.given = np.zeros((scope.members, structure.jet.size + len(moving), *grid.shape))
         for a, values in data.components.items():

@@ -17,7 +17,7 @@ from msgen.algebra.tables import Tabulated
 from msgen.errors import InputError
 from msgen.runtime.inputs.boundary import Boundary
 from msgen.runtime.inputs.initial import InitialData, Key, Seed, generator
-from msgen.runtime.inputs.sample import bound
+from msgen.runtime.inputs.sample import bound, takes_rng, takes_swept
 from msgen.runtime.inputs.scope import Scope, atoms_of
 from msgen.runtime.observing.between import is_missed, landmarks
 from msgen.runtime.observing.resolution import is_noise
@@ -61,13 +61,13 @@ class Sight:
 
     def initial(self, data: InitialData, seed: Seed) -> dict[Key, str]:
         found = {}
-        functions = data.functions if self._only is None else {}
-        for key, value in {**data.formulas, **functions}.items():
+        for key, values in data.arrays.items():
             with suppress(InputError):  # data need no value between the points
-                formula = (
-                    value if key in data.formulas else self._as_formula(value, data.arrays[key][0], seed)
-                )
-                if x := next(filter(None, map(self._direction, _sampled(formula))), None):
+                parts = _sampled(data.formulas[key]) if key in data.formulas else []
+                directions = list(map(self._direction, parts))
+                for formula in self._as_formulas(data.functions.get(key), values, seed):
+                    directions.append(self._direction(formula, always=True))
+                if x := next(filter(None, directions), None):
                     name = key[0].name + f"_{self._structure.time}" * key[1]
                     found[key] = (
                         f"The grid does not resolve the initial data: {name} {_MISSES} the points in {x}, so "
@@ -75,19 +75,25 @@ class Sight:
                     )
         return found
 
-    def _as_formula(self, function: Any, values: NDArray, seed: Seed) -> sp.Expr:
-        """A Python function, if its value at a point does not depend on chance or on the other points."""
+    def _as_formulas(self, function: Any, values: NDArray, seed: Seed) -> Iterator[sp.Expr]:
+        """A Python function for each member, if its value at a point depends on no other point.
 
-        def at(*x: Any) -> Any:
-            return bound(self._scope, function, 0, generator(seed))(*x)
-
-        formula = implemented_function("initial", at)(*self._jet.x)
+        A random one is tried for the first setup only, with the same draws at every call.
+        """
+        if function is None or is_noise(self._grid, values):
+            return
+        if self._only is not None and (takes_rng(function) or not takes_swept(self._scope, function)):
+            return
         some = tuple((np.array([2, 0, 5, 3]) * n) // 7 for n in self._grid.shape)
         points = {x: points[i] for x, points, i in zip(self._jet.x, self._grid.points, some, strict=True)}
-        plain = not is_noise(self._grid, values) and np.allclose(
-            Values(points)(formula), values[some], rtol=1e-9, atol=0
-        )
-        return formula if plain else sp.S.Zero
+        for member, sampled in enumerate(values):
+
+            def at(*x: Any, member: int = member) -> Any:
+                return bound(self._scope, function, member, generator(seed))(*x)
+
+            formula = implemented_function("initial", at)(*self._jet.x)
+            if np.allclose(Values(points)(formula), sampled[some], rtol=1e-9, atol=0):
+                yield formula
 
     def coefficients(self, densities: Mapping[str, sp.Expr]) -> Iterator[str]:
         for formula in _coefficients(self._structure):
@@ -114,9 +120,7 @@ class Sight:
                 yield _too_fast(value.what[0].lower() + value.what[1:])
 
     def modes(self, noise: Noise) -> Iterator[str]:
-        if not noise.modes or (
-            self._only is not None and not atoms_of(self._structure).in_modes & set(self._only)
-        ):
+        if not noise.modes or not self._is_new(sp.Tuple(*atoms_of(self._structure).in_modes)):
             return
         grid, waves = self._grid, plane_waves(noise.modes, self._jet.x, self._scope.values)
         beyond = (abs(waves.k) * grid.lengths > (1 + 1e-9) * np.pi * np.array(grid.shape)).any(axis=1)
@@ -184,11 +188,8 @@ def _too_fast(what: str) -> str:
 @lru_cache(maxsize=32)
 def _coefficients(structure: Structure) -> list[sp.Expr]:
     jet = structure.jet
-    entries = [
-        *structure.M,
-        *(e for part in structure.parts for matrix in (part.force, *part.K) for e in matrix),
-    ]
-    found = (factor for entry in entries for factor in _factors(entry, (jet.t, *jet.x)))
+    matrices = [structure.M, *(matrix for part in structure.parts for matrix in (part.force, *part.K))]
+    found = (factor for matrix in matrices for entry in matrix for factor in _factors(entry, (jet.t, *jet.x)))
     return list(dict.fromkeys(found))
 
 
@@ -204,15 +205,10 @@ def _factors(expression: sp.Expr, variables: tuple[sp.Symbol, ...]) -> list[sp.E
     if expression.is_Add or expression.is_Mul:
         plain, rest = expression.as_independent(*fields, as_Add=expression.is_Add)
         parts = [plain, *expression.func.make_args(rest)] if rest != 0 and plain != expression else []
-    elif isinstance(expression, sp.Expr) and not nodes(expression):
-        frozen = (
-            expression.xreplace(dict.fromkeys(fields, sp.S.Zero)) if not expression.is_Piecewise else None
-        )
-        parts += [] if frozen is None or frozen.has(sp.nan, sp.zoo, sp.oo) else [frozen]
-    if expression.is_Piecewise:
-        # Where each branch holds, as if it were 1 there and the others 0.
-        conditions = [condition for _, condition in expression.args if not places(condition)]
-        parts = [value for value, _ in expression.args] + [
-            sp.Piecewise((1, c), (0, True)) for c in conditions
-        ]
+    elif expression.is_Piecewise:
+        where = [sp.Piecewise((1, holds), (0, True)) for _, holds in expression.args if not places(holds)]
+        parts = [*(value for value, _ in expression.args), *where]
+    elif not nodes(expression):
+        frozen = expression.xreplace(dict.fromkeys(fields, sp.S.Zero))
+        parts += [] if frozen.has(sp.nan, sp.zoo, sp.oo) else [frozen]
     return [f for part in parts if isinstance(part, sp.Expr) for f in _factors(part, variables)]

@@ -52,7 +52,7 @@ class Observer:
 
     def __call__(self, state: NDArray, time: float | NDArray, W: NDArray) -> Snapshot:
         """`state` is the stepper's, `W` is (members, channels), and `time` may be (members, 1, ...)."""
-        alive = np.isfinite(state[(..., *[0] * (state.ndim - 2))]).all(axis=1)  # failure is NaN everywhere
+        alive: Any = np.isfinite(state[self._first_point]).reshape(len(state), -1).all(axis=1)
         with np.errstate(all="ignore"):
             if alive.all():
                 return self._observe(state, time, W, alive)
@@ -67,11 +67,15 @@ class Observer:
             snapshot.warnings.clear()
         return snapshot
 
+    @property
+    def _first_point(self) -> Any:
+        """Where a gauge is pinned. A member that has failed is NaN there, as it is everywhere."""
+        return (..., *[slice(1)] * len(self.auxiliaries.grid.shape))
+
     def _observe(self, state: NDArray, time: float | NDArray, W: NDArray, alive: NDArray) -> Snapshot:
         shared, grid = self.auxiliaries, self.auxiliaries.grid
-        first = (..., *[slice(1)] * len(grid.shape))
         for a, direction in self.pins:
-            shift = shared.guess[:, a][first] - state[:, a][first]
+            shift = shared.guess[:, a][self._first_point] - state[:, a][self._first_point]
             state = state + np.einsum("a,m...->ma...", direction, shift)
         frame = Frame(shared, self.restrictions.projected(state, time), time, self.paths.at(grid, W))
         views = {False: frame.smooth}
@@ -97,9 +101,8 @@ class Observer:
             warnings += [] if warnings else _undefined({"error": error}, _ERROR)
         warnings += [*self.restrictions.unsolvable(frame), *self.resolution.later(frame)]
         warnings += [*self.restrictions.later(frame)] if self.consistent else []
-        warnings += self.drift.broken(
-            frame, {name: np.where(alive, v, np.nan) for name, v in integrals.items()}
-        )
+        living = {name: np.where(alive, values, np.nan) for name, values in integrals.items()}
+        warnings += self.drift.broken(frame, living)
         return Snapshot(fields, integrals, error, warnings + sorted(frame.warnings))
 
 
