@@ -11,6 +11,7 @@ from msgen.algebra.evaluate import Values
 from msgen.algebra.tables import tables_in
 from msgen.errors import InputError
 from msgen.schemes.equations import rates
+from msgen.schemes.newton import balance
 from msgen.symbolic.structure import Structure
 
 COUNT = 48
@@ -81,13 +82,8 @@ def nullity(matrix: NDArray) -> int:
     """The number of columns less the rank, whatever the scales of the rows and columns."""
     if not matrix.size:
         return matrix.shape[1]
-    # Scale so that the logarithms of the entries are least in the mean square, whatever the units.
-    pattern = 1.0 * (matrix != 0)
-    logs = np.log(np.where(pattern, np.abs(matrix), 1))
-    normal = np.block([[np.diag(pattern.sum(axis=1)), pattern], [pattern.T, np.diag(pattern.sum(axis=0))]])
-    sums = np.concatenate([logs.sum(axis=1), logs.sum(axis=0)])
-    scales = np.exp(-np.linalg.solve(normal + 1e-9 * np.eye(len(normal)), sums))
-    matrix = scales[: len(matrix), None] * matrix * scales[len(matrix) :]
+    rows, columns = balance(np.abs(matrix))
+    matrix = rows[:, None] * matrix * columns
     for axis in (1, 0):
         norms = np.abs(matrix).max(axis=axis, keepdims=True)
         matrix = matrix / np.where(norms > 0, norms, 1)
