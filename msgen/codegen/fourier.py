@@ -19,6 +19,7 @@ from msgen.errors import InputError
 from msgen.schemes.equations import carried, has_constant_K, rates
 from msgen.schemes.spectral import DAMPING, EIGENVALUE, Mode
 from msgen.schemes.stages import DT, PER_DT, entry
+from msgen.schemes.stiffness import stiffness_doubts
 from msgen.schemes.time import TimeStages
 from msgen.symbolic.structure import Structure
 
@@ -112,6 +113,13 @@ class FourierPlan(Plan):
             raise InputError(
                 "Fourier() takes only walls on which a value is 0. For other values use space=Gauss(s)."
             )
+
+    def doubts(self, arguments: Mapping[str, Any], steps: int, final: NDArray | None = None) -> list[str]:
+        """At the end only a sweep is looked at again, since the start showed just its first values."""
+        swept = len(np.atleast_2d(arguments["parameters"])) > 1
+        return (
+            stiffness_doubts(self.structure, self.stages.tableau, arguments) if final is None or swept else []
+        )
 
     def _sensitive(self) -> set[sp.Symbol]:
         """The parameters on which a pivot may rest. A sweep of any other needs no further check.

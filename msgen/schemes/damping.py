@@ -1,5 +1,7 @@
 """Whether uniform linear damping is all that a model's integrating factor has to undo."""
 
+from functools import lru_cache
+
 import sympy as sp
 
 from msgen.algebra.zero import is_zero
@@ -7,6 +9,7 @@ from msgen.schemes.equations import forces, rates, varying_symbols
 from msgen.symbolic.structure import Structure
 
 
+@lru_cache(maxsize=32)
 def opposition(structure: Structure) -> list[sp.Expr]:
     """Functions of the parameters that all vanish where the damping is pure.
 

@@ -88,7 +88,9 @@ def forces(structure: Structure, stages: TimeStages | None = None, fluxes: bool 
     ):
         rows.append((a, plain, null.T * _right_side(structure, structure.parts[index], sp.S.One, fluxes)))
     rows.sort(key=lambda row: row[0])
-    return [Force(a, weights, continued(side[0], structure.jet), tuple(side[1:])) for a, weights, side in rows]
+    return [
+        Force(a, weights, continued(side[0], structure.jet), tuple(side[1:])) for a, weights, side in rows
+    ]
 
 
 def _right_side(structure: Structure, part: Part, factor: sp.Expr, with_fluxes: bool) -> sp.Matrix:

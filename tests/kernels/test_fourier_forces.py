@@ -1,6 +1,7 @@
 """Forces, multipliers and areas in Fourier collocation, beside exact rates and a plain spectral solver."""
 
 import dataclasses
+import warnings
 from functools import cache
 
 import numpy as np
@@ -80,6 +81,7 @@ def test_friction_has_the_schemes_order_and_keeps_the_conformal_law():
     assert pendulums().verify_discrete(problem).residuals["2-form"] < 1e-11
 
 
+@pytest.mark.filterwarnings("ignore:The linear forces damp")
 @pytest.mark.parametrize("friction", [0.1, 15, 1e4])
 def test_friction_leaves_an_equilibrium_where_it_is(friction):
     problem = msgen.Problem(TURN, 9, {u: sp.pi / 6, u.diff(t): 0}, 2, 0.1, parameters={gamma: friction})
@@ -87,6 +89,7 @@ def test_friction_leaves_an_equilibrium_where_it_is(friction):
     assert np.abs(result["u"].values - np.pi / 6).max() < 1e-13
 
 
+@pytest.mark.filterwarnings("ignore:The linear forces damp")
 def test_strong_friction_does_not_limit_the_step():
     """γ Δt is 1,000, and γuₜ = load − sin u holds."""
     initial, parameters = {u: 0, u.diff(t): 0.5 / 1e3}, {gamma: 1e3}
@@ -95,6 +98,20 @@ def test_strong_friction_does_not_limit_the_step():
     )
     expected = integrate(lambda _, y, drive: (0.5 - np.sin(y)) / 1e3, [0.0], 300, np.zeros((1, 1)))
     assert np.abs(result["u"].values[0, -1] - expected).max() < 1e-5 < 0.1 < expected[0]
+
+
+def test_transient_that_lingers_is_reported_and_the_advice_cures_it():
+    def velocity(solver, size, friction=1e3):
+        problem = msgen.Problem(TURN, 9, {u: 0, u.diff(t): 1}, 0.2, size, parameters={gamma: friction})
+        members = np.size(friction)
+        return solver.run(problem, increments=np.zeros((members, problem.steps, 1)))["u_t"].values[-1, -1, 0]
+
+    for friction in (1e3, [1.0, 1e3]):
+        with pytest.warns(msgen.MsgenWarning, match="lingers"):
+            assert velocity(pendulums(), 0.1, friction) > 0.5
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert velocity(pendulums(), 0.002) == pytest.approx(5e-4, rel=0.01)
 
 
 def test_friction_leaves_the_jump_of_a_kink():

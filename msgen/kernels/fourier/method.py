@@ -11,7 +11,7 @@ from msgen.kernels.lanes import Index, Mask, Real
 from msgen.kernels.layout import Layout
 from msgen.kernels.spectral.transform import Transform
 from msgen.kernels.system import System
-from msgen.kernels.tracing import routine, when, while_
+from msgen.kernels.tracing import Variable, loop, routine, when, while_
 
 LEAST_SCALE = 1e-300
 
@@ -74,10 +74,17 @@ class FourierMethod(AtModes):
 
     @routine
     def set_floors(self, work: FourierWork, rank: Index) -> None:
-        m, outputs = self.mathematics, range(len(self.mathematics.outputs))
-        terms = [self.total(work, "force", o) + self.total(work, "terms", o) for o in outputs]
-        for g in range(len(m.groups)):
-            work.floor[rank, g] = sum(self.total(work, "gain", g, o) * terms[o] for o in outputs)
+        """In real loops: unrolled, the sums of many fields would take seconds to compile."""
+        columns, outputs = self.mathematics.columns, len(self.mathematics.outputs)
+        for g in loop(0, len(self.mathematics.groups)):
+            floor = Variable(0.0)
+            for o in loop(0, outputs):
+                force, terms = (
+                    self.reduced(work, work.partial, o + columns[n, 0]) for n in ("force", "terms")
+                )
+                gain = self.reduced(work, work.partial, g * outputs + o + columns["gain", 0, 0])
+                floor.value += gain * (force + terms)
+            work.floor[rank, g] = floor.value
 
     def relative_change(self, work: FourierWork, scales: list[Real]) -> Real:
         """The mean over the groups. It is NaN once a scale has overflowed."""

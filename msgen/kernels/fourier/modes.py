@@ -61,13 +61,13 @@ class AtModes(AtPoints):
         found = {name: Variable(0.0) for name in m.columns if name[0] == "gain"}
         last = min(len(m.blocks[0][1]), m.stages) - 1
         for mode in self._each_mode(work, rank):
-            steepness = {None: 1.0, **dict(enumerate(map(abs, self._wavenumbers(work, mode))))}
+            steepness: dict[int | None, Real] = dict(enumerate(map(abs, self._wavenumbers(work, mode))))
             for _, g, o in found:
                 (a, inner), (row, outer) = m.inputs[m.groups[g][0]], m.outputs[o]
                 places = [(0, last * m.size + a, ("forcing", i)) for i in m.forced if i % m.size == row]
                 responses = [read(work.response, mode, m.responses.index(place)) for place in places]
                 gain = sum(abs(response.real) + abs(response.imag) for response in responses)
-                found["gain", g, o].value += gain * steepness[inner] * steepness[outer]
+                found["gain", g, o].value += gain * steepness.get(inner, 1.0) * steepness.get(outer, 1.0)
         self.publish(work, rank, found)
 
     @routine
@@ -161,7 +161,7 @@ class AtModes(AtPoints):
             output = self._read(work.spectrum, o * m.mixtures + n, mode, "outputs", o)
             forcing[n][a] += output if direction is None else output * Complex(0.0, work.k[direction, mode])
         for _, stages, count in m.solved_blocks:
-            sources = [
+            sources: list[Any] = [
                 sum(forcing[n][i % m.size] * c for n, c in stages[i // m.size].items()) for i in m.forced
             ]
             for column in m.needed:

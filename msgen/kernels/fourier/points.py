@@ -1,6 +1,5 @@
 """The half of a sweep that works point by point: the forces, and the first guess of a step."""
 
-import functools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
@@ -8,9 +7,11 @@ from typing import Any
 from msgen.kernels.arrays import Buffer
 from msgen.kernels.convergence import STATUS, corrected
 from msgen.kernels.fourier.mathematics import DECAY, GROWTH, Collocation, FourierWork
+from msgen.kernels.internals import LANES
 from msgen.kernels.lanes import Index, Lanes, Real, Whole, maximum, where
 from msgen.kernels.layout import share
 from msgen.kernels.method import Method
+from msgen.kernels.spectral.lines import shuffle
 from msgen.kernels.system import POINTS, TEAM
 from msgen.kernels.tracing import Variable, loop, routine
 
@@ -162,7 +163,10 @@ class AtPoints(Method):
         result = Variable(parts[0, column])
         for rank in loop(1, work.counters[TEAM]):
             result.value = combine(result.value, parts[rank, column])
-        return functools.reduce(combine, result.value.apart())
+        value = result.value
+        for bit in range(LANES.bit_length() - 1):
+            value = combine(value, shuffle(value, value, [lane ^ 1 << bit for lane in range(LANES)]))
+        return value
 
     def each_point(self, work: FourierWork, rank: Index) -> Iterator[Index]:
         return loop(*share(work, rank, work.counters[POINTS]))

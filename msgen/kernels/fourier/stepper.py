@@ -97,8 +97,8 @@ class FourierStepper(SpectralStepper):
 
     def _tabulate_modes(self) -> None:
         work, space, on_points = self.work, self.space, self.layout.on_points
-        work.k, work.static = on_points(space.k), on_points(1.0 * self.parts.static[None])
-        work.mean = on_points(1.0 * ~space.wavenumbers.any(axis=0)[None])
+        work.k, work.static = on_points(space.k), on_points(1.0 * np.array([self.parts.static]))
+        work.mean = on_points(1.0 * ~np.array([space.wavenumbers.any(axis=0)]))
         work.uniform = on_points(1.0 * self.parts.uniform) if self.mathematics.potentials else work.mean
         work.symbols = aligned(self.mathematics.multiplier_count, work.k.shape[1], LANES)
         mirrors = space.mirrors()[: 0 if self.method.mathematics.imaginary else None]
