@@ -13,7 +13,7 @@ import sympy as sp
 from msgen.algebra.calculus import fields_in, places, slope
 from msgen.algebra.chain import may_jump, partial
 from msgen.algebra.expressions import collect
-from msgen.algebra.jet import Jet
+from msgen.algebra.jet import Jet, symbol
 from msgen.algebra.polynomial import poly
 from msgen.algebra.zero import is_zero
 from msgen.errors import InputError, MsgenWarning
@@ -67,9 +67,9 @@ def _structure(
         if added := first_order.definitions:
             vocabulary = _extended(vocabulary, added, added)
             L0, M, parts = _variational(action, vocabulary.jet)
-        ties = [z - value for z, value in zip(vocabulary.jet.z[::-1], first_order.values[::-1], strict=False)]
+        ties = [symbol(a) - value for a, value in enumerate(first_order.values, first_order.size)]
         for p, column in enumerate(columns):
-            applied = sp.ImmutableMatrix(column + (ties[::-1] if p == 0 else [0] * len(ties)))
+            applied = sp.ImmutableMatrix(column + (ties if p == 0 else [0] * len(ties)))
             parts[p] = replace(parts[p], force=parts[p].force + applied, applied=applied)
 
     jet = vocabulary.jet
@@ -155,7 +155,7 @@ def _extended(
     vocabulary: Vocabulary, sources: Sequence[sp.Expr], definitions: Sequence[sp.Expr]
 ) -> Vocabulary:
     """With the new fields, named like u_x if they equal a derivative, and otherwise like pi_u_x or aux."""
-    axes = [symbol.name for symbol in (*vocabulary.coords, vocabulary.time)]
+    axes = [s.name for s in (*vocabulary.coords, vocabulary.time)]
     for source, definition in zip(sources, definitions, strict=True):
         name = "aux"
         for prefix, expression in (("pi_", source), ("", definition)):
@@ -174,7 +174,7 @@ def _variational(action: Action, jet: Jet) -> tuple[sp.ImmutableMatrix, sp.Immut
 
 def _columns(lagrangian: sp.Expr, jet: Jet) -> tuple[list[sp.ImmutableMatrix], sp.Expr]:
     """The Lⁱ, with L⁰ last, and the H of a Lagrangian Lⁱ·z_{,i} − H."""
-    terms = collect(lagrangian, [symbol for symbol, (_, J) in jet.variables(lagrangian).items() if J])
+    terms = collect(lagrangian, [s for s, (_, J) in jet.variables(lagrangian).items() if J])
     L = [sp.ImmutableMatrix([terms.pop(s, 0) for s in jet.slopes(i)]) for i in range(jet.dimension + 1)]
     H = -terms.pop(sp.S.One, sp.S.Zero)
     assert not terms, "the lift leaves every Lagrangian affine in first derivatives"

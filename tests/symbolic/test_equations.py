@@ -88,6 +88,7 @@ FORCED = {
     "Langevin": (Eq(d(u.diff(t)), (D(u, 2) - u**3) * dt - g * d(u) + WHITE), -g * u.diff(t) * dt),
     "KdV-Burgers": (Eq(d(u), (g * D(u, 2) - u * D(u) - D(u, 3)) * dt + u * dW), g * D(u, 2) * dt + u * dW),
     "half a group": (Eq(d(u), D(u * D(u, 2) + D(u) ** 2 / 2 + a * D(u) ** 2) * dt), a * D(D(u) ** 2) * dt),
+    "drift": (Eq(u.diff(t, 2), D(u, 2) + (2 + sin(x)) * D(u)), (2 + sin(x)) * D(u) * dt),
     "Allen-Cahn": (Eq(d(u), (D(u, 2) + u - u**3) * dt + dB), (D(u, 2) + u - u**3) * dt),
 }
 
@@ -98,6 +99,11 @@ def test_exactly_the_rest_is_a_force(equation, force):
     ((key, value),) = found(equation, [field]).forces.items()
     assert key == field
     assert same(value, force)
+
+
+def test_an_equation_is_integrated_in_space_only_where_that_keeps_its_meaning():
+    assert not found(D(u.diff(t) + u * D(u)) - u, [u]).forces
+    assert not found(D(u.diff(t) + u * D(u)) - sin(u), [u])._structure.nonlocal_
 
 
 def variation(H, field):

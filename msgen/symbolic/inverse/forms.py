@@ -1,16 +1,17 @@
 """Other forms of the same equations, in which more of them may be variational."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import sympy as sp
 
-from msgen.algebra.calculus import euler, fields_in, lower, places, substitute, variable
+from msgen.algebra.calculus import euler, fields_in, places, substitute, variable
 from msgen.algebra.expressions import tidy
 from msgen.algebra.jet import place_of, symbol
 from msgen.algebra.linear import echelon, inverse
-from msgen.algebra.operators import WAVENUMBERS, Multiplier, is_constant
-from msgen.algebra.polynomial import ZERO, Poly, generator, multiplied, poly, total
+from msgen.algebra.operators import WAVENUMBERS, Multiplier, is_constant, linear_terms
+from msgen.algebra.polynomial import ZERO, Poly, generator, multiplied, poly, term, total
 from msgen.symbolic.inverse.equations import Equations, Term, added
 from msgen.symbolic.inverse.integration import antiderivative, integral, over_wavenumber
 
@@ -19,14 +20,9 @@ def forms(equations: Equations) -> Iterator[Equations]:
     """The equations as they are, and then the others."""
     yield equations
     for base in filter(None, (equations, without_formulas(equations, evolving_too=True))):
-        others = (
-            base is not equations and base,
-            solved(base),
-            _weighted(base),
-            _integrated(base),
-            _local(base),
-        )
-        yield from (form for form in others if form)
+        if base is not equations:
+            yield base
+        yield from filter(None, (form(base) for form in (solved, _weighted, _integrated, _local)))
 
 
 def solved(equations: Equations) -> Equations | None:
@@ -39,13 +35,9 @@ def solved(equations: Equations) -> Equations | None:
     weights = inverse(matrix)
 
     def divided(t: Term) -> Term:
-        sums = (
-            sum(w * t.rows.get(r, ZERO).expr() for r, w in zip(rows, line, strict=True))
-            for line in weights.tolist()
-        )
-        return replace(t, rows=t.rows | dict(zip(rows, map(poly, map(tidy, sums)), strict=True))).mapped(
-            lambda _, p: p
-        )
+        column = weights * sp.Matrix([t.rows.get(r, ZERO).expr() for r in rows])
+        entries = t.rows | {r: poly(tidy(entry)) for r, entry in zip(rows, column, strict=True)}
+        return replace(t, rows={r: p for r, p in entries.items() if p})
 
     rest = [divided(t) for t in equations.terms if not equations.leaders(*t.rows.values())]
     return equations.with_terms([*(Term({r: poly(s)}, s) for r, s in zip(rows, leaders, strict=True)), *rest])
@@ -53,22 +45,8 @@ def solved(equations: Equations) -> Equations | None:
 
 def _weighted(equations: Equations) -> Equations | None:
     """Times the w for which w(a uₓₓ + b uₓ) = (w a uₓ)ₓ, as for a speed c(x) or a radial Laplacian."""
-    jet, weights = equations.jet, {}
-    for r in equations.rows:
-        row, own = equations.whole[r], fields_in(*(equations.leading(r // 2 * 2 + k) for k in (0, 1)))
-        for s, (a, J) in places(row).items():
-            if a in own and len(J) == 2 and J[0] == J[1] < jet.dimension:
-                A, B = (
-                    row.diff(e).expr().xreplace(dict.fromkeys(places(row), 0)) for e in (s, lower(s, J[0]))
-                )
-                # A first-order equation would get an M that varies, which only some schemes take.
-                usable = A != 0 and (equations.orders[a] == 2 or B != 0) and not is_constant(sp.Tuple(A, B))
-                if usable and not sp.Tuple(A, B).has(jet.t):
-                    exponent = integral(poly(tidy(B / A)), jet.x[J[0]])
-                    if exponent is not None:
-                        weight = sp.exp(exponent.expr()) / A
-                        weights[r // 2] = poly(tidy(weight).as_independent(*jet.x, as_Add=False)[1])
-    if all(is_constant(weight.expr()) for weight in weights.values()):
+    weights = {r // 2: poly(weight) for r in equations.rows if (weight := _weight(equations, r)) is not None}
+    if not weights:
         return None
 
     def scaled(r: int, p: Poly) -> Poly:
@@ -77,8 +55,25 @@ def _weighted(equations: Equations) -> Equations | None:
     return equations.with_terms(t.mapped(scaled) for t in equations.terms)
 
 
+def _weight(equations: Equations, r: int) -> sp.Expr | None:
+    jet, row = equations.jet, equations.whole.get(r, ZERO)
+    own = fields_in(*(equations.leading(r // 2 * 2 + k) for k in (0, 1)))
+    for a, (i, x) in itertools.product(sorted(own), enumerate(jet.x)):
+        A, B = (row.diff(symbol(a, *J)).where(lambda m: not places(term(m))).expr() for J in ((i, i), (i,)))
+        # A first-order equation would get an M that varies, which only some schemes take.
+        if A == 0 or (B == 0 and equations.orders[a] == 1) or sp.Tuple(A, B).has(jet.t):
+            continue
+        exponent = integral(poly(tidy(B / A)), x)
+        # An exponential, as for a drift, would not be periodic where the equation is.
+        if exponent is not None and not (growth := sp.exp(exponent.expr())).has(sp.exp):
+            weight = tidy(growth / A).as_independent(*jet.x, as_Add=False)[1]
+            if weight != 1:
+                return weight
+    return None
+
+
 def _integrated(equations: Equations) -> Equations | None:
-    """(uₜ + f)ₓ + g = 0 as uₜ + f + ∂ₓ⁻¹g = 0, which is how Kadomtsev–Petviashvili is meant."""
+    """(uₜ + f)ₓ + g = 0 as uₜ + f + ∂ₓ⁻¹g = 0, for a linear g, as in Kadomtsev–Petviashvili."""
     jet, directions = equations.jet, {}
     for r in equations.rows:
         leaders = [place_of(s) for s in equations.leaders(equations.whole[r])]
@@ -88,7 +83,7 @@ def _integrated(equations: Equations) -> Equations | None:
     terms = [t.mapped(lambda r, p: ZERO if r in directions else p) for t in equations.terms]
     for r, i in directions.items():
         exact, rest = antiderivative(equations.whole[r], jet, i)
-        if rest.where(lambda monomial: not places(Poly([(monomial, 1)]))):
+        if rest and linear_terms(rest.expr()) is None:  # the mean of g would then steer the mean of u
             return None
         row = exact + multiplied(over_wavenumber(sp.S.One, i), rest)
         terms += [Term({r: Poly([item])}, sp.S.Zero) for item in row.ordered()]

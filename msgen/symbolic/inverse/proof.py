@@ -1,13 +1,13 @@
 """The fields that an action needs beyond the given ones, and the proof that it has the given equations."""
 
-import itertools
 from collections import defaultdict
 from collections.abc import Mapping
+from itertools import filterfalse, product
 
 import sympy as sp
 
 from msgen.algebra.calculus import euler, places, substitute, total_derivative, variable
-from msgen.algebra.jet import locate, place_of, symbol
+from msgen.algebra.jet import is_parameter, locate, place_of, symbol
 from msgen.algebra.operators import WAVENUMBERS, Multiplier, generic
 from msgen.algebra.polynomial import ZERO, Poly, poly, term, total
 from msgen.algebra.zero import is_zero, vanishes, without_deltas
@@ -45,7 +45,7 @@ class Hidden:
 def with_slopes(p: Poly, hidden: Hidden, in_time: bool = True) -> Poly:
     """With u in place of each ∂ᵢφ."""
     values, time = {}, hidden.vocabulary.jet.dimension
-    for (a, (phi, _)), (s, (b, J)) in itertools.product(hidden.potentials.items(), places(p).items()):
+    for (a, (phi, _)), (s, (b, J)) in product(hidden.potentials.items(), places(p).items()):
         if b == phi and (i := hidden.division.potentials[a]) in J and (in_time or time not in J):
             values[s] = variable(a, *J[: J.index(i)], *J[J.index(i) + 1 :])
     return p.subs(values)
@@ -99,7 +99,7 @@ def symbols_cancel(p: Poly) -> bool:
             operator *= sp.Mul(*(sp.I * WAVENUMBERS[i] for i in place[1]))
             argument = symbol(place[0])
         constant, varying = factor.as_independent(
-            *(s for s in factor.free_symbols if s.name[:2] != "_p"), as_Add=False
+            *filterfalse(is_parameter, factor.free_symbols), as_Add=False
         )
         sums[varying, argument] += constant * operator
 

@@ -19,9 +19,8 @@ from msgen.symbolic.vocabulary import Vocabulary
 def without_rate_slopes(L: Poly, equations: Equations) -> Poly:
     """With c ∂ₓr as −cₓ r, for the rate r of a noise."""
     jet = equations.jet
-    for g in (
-        g for g in L.generators() if isinstance(g, sp.Derivative) and g.expr in equations.rates.values()
-    ):
+    slopes = [g for g in L.generators() if isinstance(g, sp.Derivative)]
+    for g in (g for g in slopes if g.expr in equations.rates.values()):
         c = Poly((monomial - {(g, 1)}, n) for monomial, n in L if (g, 1) in monomial)
         moved = total_derivative(c, jet, *map(jet.x.index, g.variables)) * (-1) ** len(g.variables)
         L += moved * generator(g.expr) - c * generator(g)
