@@ -84,7 +84,7 @@ def _numbers(what: str, given: Any) -> NDArray:
         masked = np.ma.asarray(given)
         if masked.dtype.kind not in "biufcO":  # text and dates
             raise TypeError
-        array = masked.astype(complex).filled(np.nan)
+        array = np.ma.filled(masked.astype(complex), np.nan)
     except (TypeError, ValueError):
         raise InputError(f"{what} must be an array of plain numbers. Convert them to floats.") from None
     if (bad := np.argwhere(~np.isfinite(array))).size:
