@@ -1,15 +1,18 @@
 """Measured data in expressions. Algebra sees an unknown smooth function, and only a run sees the values."""
 
+from __future__ import annotations
+
 import hashlib
 import itertools
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import sympy as sp
-from numpy.typing import ArrayLike, NDArray
 
 from msgen.errors import InputError
+
+if TYPE_CHECKING:  # a model without tables is derived without loading NumPy
+    from numpy.typing import ArrayLike, NDArray
 
 _DEGREE = 5
 _SLACK = 1e-9  # of the range: by this much a grid's end may pass the table's through round-off
@@ -28,6 +31,7 @@ class Data:
     @cached_property
     def spline(self) -> Any:
         """The tensor product of not-a-knot splines, fitted one direction at a time."""
+        import numpy as np
         from scipy.interpolate import NdBSpline, make_interp_spline
 
         knots, degrees, coefficients = [], [], self.values
@@ -47,7 +51,7 @@ class Table(sp.AtomicExpr):
     orders: tuple[int, ...]
     is_commutative = True
 
-    def __new__(cls, data: Data, orders: tuple[int, ...]) -> "Table":
+    def __new__(cls, data: Data, orders: tuple[int, ...]) -> Table:
         self = super().__new__(cls)
         self.data, self.orders = data, orders
         return self
@@ -78,6 +82,8 @@ class Table(sp.AtomicExpr):
     _sympyrepr = _sympystr
 
     def __call__(self, *coordinates: ArrayLike) -> NDArray:
+        import numpy as np
+
         data, where = self.data, np.stack(np.broadcast_arrays(*coordinates), axis=-1).astype(float)
         for axis, (label, points) in enumerate(zip(data.labels, data.points, strict=True)):
             slack, asked = _SLACK * (points[-1] - points[0]), where[..., axis]

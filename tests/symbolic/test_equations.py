@@ -36,8 +36,9 @@ def test_the_action_is_the_one_in_the_textbook():
     assert same(model.action, I * conjugate(psi) * d(psi) + (RHO**2 - Abs(D(psi)) ** 2) * dt - a * RHO * dB)
     model = found(Eq(d(u.diff(t)), (D(u, 2) - sin(u)) * dt + WHITE), [u])
     assert same(model.action, ((u.diff(t) ** 2 - D(u) ** 2) / 2 + cos(u)) * dt + u * WHITE)
-    model = found([Eq(d(u), v * dt), Eq(d(v), a * D(u, 2) * dt)], [u, v])
-    assert same(model.action, v * d(u) - (v**2 + a * D(u) ** 2) / 2 * dt)
+    equations = [Eq(d(u), v * dt), Eq(d(v), a * D(u, 2) * dt)]
+    assert same(found(equations, [u, v]).action, v * d(u) - (v**2 + a * D(u) ** 2) / 2 * dt)
+    assert same(found(equations, [v, u]).action, -u * d(v) - (v**2 + a * D(u) ** 2) / 2 * dt)
 
 
 HAMILTONIAN = {
@@ -50,7 +51,7 @@ HAMILTONIAN = {
     "Hartree": ([Eq(I * d(psi), (multiplier(lambda k: Abs(k) ** a)(psi) + GAUSSIAN(RHO) * psi) * dt)], [psi]),
     "Poisson": ([Eq(I * d(psi), (v * psi - D(psi, 2)) * dt), Eq(v - D(v, 2), RHO)], [psi, v]),
     "radial NLS": ([Eq(I * d(psi), (RHO * psi - D(psi, 2) - D(psi) / x) * dt)], [psi]),
-    "string": ([Eq(u.diff(t, 2), D(D(u) / sp.sqrt(1 + D(u) ** 2)) - D(u, 4))], [u]),
+    "string": ([Eq(u.diff(t, 2), D(sp.exp(D(u))) - D(u, 4))], [u]),
     "varying speed": ([Eq(u.diff(t, 2), (2 + sin(x)) * D(u, 2))], [u]),
     "varying mass": ([Eq((1 + u**2) * u.diff(t, 2) + u * u.diff(t) ** 2, D(u, 2))], [u]),
     "a slope with a name": ([Eq(d(u), v * dt), Eq(d(v), D(n) * (dt + dW)), Eq(n, D(u))], [u, v, n]),

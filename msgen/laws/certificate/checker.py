@@ -3,6 +3,7 @@
 # mypy: allow-untyped-defs
 
 import sys
+from functools import reduce
 
 import sympy as sp
 
@@ -174,6 +175,9 @@ class Operator(sp.Function):
 
     @classmethod
     def eval(cls, core, f):
+        if f == 1:  # a constant is multiplied by the symbol at k = 0, unless that is a pole
+            values = [reduce(lambda s, k: sp.limit(s, k, 0, side), WAVES, core) for side in "+-"]
+            return None if sp.Tuple(*values).has(sp.oo, -sp.oo, sp.zoo) else sum(values) / 2
         spatial = [s for s, (u, _) in derivatives_in(f).items() if len(DEPENDS[u.name]) > 1]
         terms = [
             t.as_independent(*spatial, *WAVES.values(), as_Add=False) for t in sp.Add.make_args(sp.expand(f))

@@ -28,9 +28,9 @@ _WORK_FOR_ONE_IDENTITY = 20_000_000
 _MOST_MODES = 64  # that are written out, for a law that holds for them but not for every profile
 _ASSUMPTIONS = ("positive", "negative", "nonnegative", "nonpositive", "integer")
 _RESERVED = (
-    "sp sys print zip len sum dict range all map str set sorted hasattr isinstance staticmethod classmethod "
-    "test d dt space fields first second E C action forces first_order applied lift equation modes div "
-    "tangent one_form two_form density flux source law combination"
+    "sp sys reduce print zip len sum dict range all map str set sorted hasattr isinstance staticmethod "
+    "classmethod test d dt space fields first second E C action forces first_order applied lift equation "
+    "modes div tangent one_form two_form density flux source law combination"
 )
 _HEAD = '''"""A certificate for the model {name}, written by msgen {version}. It needs only SymPy.
 

@@ -14,7 +14,7 @@ import sympy as sp
 
 from msgen.algebra.calculus import Calculus, euler, fields_in, places, total_derivative, variable, vary
 from msgen.algebra.expressions import tidy
-from msgen.algebra.jet import place_of
+from msgen.algebra.jet import place_of, symbol
 from msgen.algebra.operators import Multiplier
 from msgen.algebra.polynomial import ONE, ZERO, Monomial, Poly, poly, term
 from msgen.algebra.relations import express, relations
@@ -160,9 +160,16 @@ class Helmholtz:
         a, r = min(moving or basis, key=lambda entry: (entry[0] < self.jet.size, entry))
         scale = sp.Integer(1 + equations.is_complex(a)) / basis[a, r].expr()
         row = times(basis, {r: equations.leading(r) for r in equations.rows}).get(a, ZERO) * poly(scale)
-        if leaders := [s for s in equations.leaders(row) if s in row.generators()]:
-            value = self._at_defaults(row.diff(min(leaders, key=lambda s: len(place_of(s)[1]))))
-            scale *= -1 if value.xreplace(dict.fromkeys(value.free_symbols, sp.S.One)).is_positive else 1
+        leaders = [s for s in equations.leaders(row) if s in row.generators()]
+        # Each of these should be negative, and the first that is not zero decides.
+        signs = [row.diff(s) for s in sorted(leaders, key=lambda s: len(place_of(s)[1]))]
+        is_canonical = equations.orders[a] == 1 and not equations.is_complex(a) and a not in self.potentials
+        if is_canonical and not equations.partners:  # either field may be the momentum: make H positive
+            rows = {b: p * poly(scale) for b, p in times(basis, equations.whole).items()}
+            signs[:0] = [-p.diff(symbol(b, 0, 0)) for b, p in rows.items()]
+        values = (self._at_defaults(p.where(lambda m: not places(term(m)))) for p in signs)
+        value = next((v for v in values if v != 0 and not v.has(*equations.rates.values())), sp.S.Zero)
+        scale *= -1 if value.xreplace(dict.fromkeys(value.free_symbols, sp.S.One)).is_positive else 1
         return {entry: poly(tidy(scale * p.expr())) for entry, p in basis.items()}
 
     def _linked(self, terms: Sequence[Term], factor: Factor) -> Iterator[list[Term]]:
