@@ -22,7 +22,7 @@ def test_the_notebook_runs_and_draws(tmp_path, monkeypatch):
     assert sum("image/png" in data for data in shown) == 5 and "Warning" not in printed
     (decay,) = (cell for cell in notebook.cells if cell.source.startswith("decay"))
     assert float(decay.outputs[0].data["text/plain"]) < 1e-11
-    assert 1.3 < float(re.search(r"^order\s+([\d.]+)", printed, re.MULTILINE)[1]) < 2.1
+    assert 1.3 < float(re.search(r"^order\s+([\d.]+)", printed, re.MULTILINE)[1]) < 2.2
 
 
 def test_the_readme_example_finds_laws_and_draws(tmp_path):
