@@ -82,7 +82,9 @@ class Kernel:
         if key not in self._variants:
             parameters = self._by_symbol(values)
             mass = self.structure.M.xreplace(parameters)
-            if mass.has(sp.nan, sp.zoo, sp.oo) or mass.rank() < len(self.structure.evolving):
+            if mass != self.structure.M and (
+                mass.has(sp.nan, sp.zoo, sp.oo) or mass.rank() < len(self.structure.evolving)
+            ):
                 given = ", ".join(f"{p.name} = {parameters[p.symbol]:g}" for p in self.structure.parameters)
                 raise InputError(
                     f"At {given}, M loses rank, so other fields evolve. Write the value into the action and "

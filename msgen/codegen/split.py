@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import astuple
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -126,6 +127,8 @@ class SplitPlan(Plan):
                 for defect, reason in self._jump_defects.items():
                     if values(defect) != 0:
                         raise InputError(f"Split() cannot keep these jumps: {reason}. Use Gauss(2) in time.")
+        if walls is not None:
+            self._check_parities(walls[0][:, self.splitting.stepped], self._members(arguments))
         for potential in self.splitting.potentials.values() if walled.any() else ():
             if not np.array(self._parities(potential)[1])[walled].all():
                 term = to_user(structure, Multiplier(potential.symbol, potential.argument))
@@ -140,6 +143,20 @@ class SplitPlan(Plan):
             if self.structure.forced:
                 found += stiff_losses(run, run.starts if final is None else final)
         return found
+
+    def _check_parities(self, parities: NDArray, members: Sequence[Values]) -> None:
+        """A coefficient that vanishes on the walls may join odd and even fields, but no constant may."""
+        names = [self.structure.names[a] for a in self.splitting.stepped]
+        k = dict(zip(WAVENUMBERS, np.sqrt(np.arange(2, 2 + len(WAVENUMBERS))), strict=True))  # any will do
+        for matrix in (self.linear.drift, *(driver.matrix for driver in self.linear.drivers)):
+            for ((a, b), symbol), i in product(matrix.todok().items(), np.flatnonzero(parities.any(axis=1))):
+                wrong = symbol - int(parities[i, a] * parities[i, b]) * reflected(symbol, i)
+                if any(Values(values | k)(wrong) != 0 for values in members):
+                    raise InputError(
+                        f"Split() would take the constant part of the term that joins {names[a]} to "
+                        f"{names[b]} by itself, and that part has no parity about the walls in "
+                        f"{self.structure.coords[i]}. Use Gauss(2) in time."
+                    )
 
     def _members(self, arguments: Mapping[str, Any]) -> list[Values]:
         symbols = [parameter.symbol for parameter in self.structure.parameters]
