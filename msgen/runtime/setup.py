@@ -188,7 +188,7 @@ class Recipe:
         resolution, consistent, about_data = self._judge(
             scope, first, modes, sight.initial(first.data, seed), batch
         )
-        doubts = [*parameter_doubts(scope, problem, integrands.values()), *about_data]
+        doubts = [*(() if batch else parameter_doubts(scope, problem, integrands.values())), *about_data]
         doubts += [*sight.coefficients(integrands), *sight.ends(first.boundary)]
         doubts += [doubt for noise in structure.noises for doubt in sight.modes(noise)]
         if (walls := first.boundary.walls) is not None:

@@ -1,6 +1,7 @@
 """Data as users give them (expressions, numbers, functions and arrays) as finite arrays on the grid."""
 
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from inspect import signature
 from numbers import Number
 from typing import Any
@@ -24,12 +25,13 @@ def as_formula(scope: Scope, what: str, value: Any) -> sp.Expr | None:
         value = value(*structure.coords)
     if not isinstance(value, Number | sp.Expr) or isinstance(value, sp.MatrixBase):
         return None
-    expression = scope.translate(what, value, "xtW")
-    start = {
-        structure.jet.t: sp.sympify(scope.t_start or 0),
-        **dict.fromkeys(filter(path_of, expression.free_symbols), sp.S.Zero),
-    }
-    return expression.xreplace(start)
+    return _at_start(scope.translate(what, value, "xtW"), structure.jet.t, scope.t_start)
+
+
+@lru_cache(maxsize=64)
+def _at_start(expression: sp.Expr, time: sp.Symbol, start: float) -> sp.Expr:
+    paths = dict.fromkeys(filter(path_of, expression.free_symbols), sp.S.Zero)
+    return expression.xreplace({time: sp.sympify(start or 0), **paths})
 
 
 def on_grid(

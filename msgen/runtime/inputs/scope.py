@@ -48,6 +48,7 @@ class Scope:
         self._named = {parameter.name: parameter.symbol for parameter in structure.parameters}
         self.values: dict[sp.Symbol, Any] = {p.symbol: p.default for p in structure.parameters}
         self.swept: dict[sp.Symbol, NDArray] = {}
+        self._translated: dict[Any, sp.Expr] = {}  # shared with the scopes of batches
         self.members, self.t_start = 1, problem.t_start
         self._set_parameters(problem)
 
@@ -117,14 +118,20 @@ class Scope:
             value = value.item()
         if not isinstance(value, Number | sp.Expr):
             raise InputError(f"{what} must be a number or a SymPy expression, but got {value!r}.")
-        expression, time = sp.sympify(value), self.structure.time.name
+        key = sp.sympify(value), allowed, frozenset(kept)
+        if key not in self._translated:
+            self._translated[key] = self._translate(what, *key)
+        return self._translated[key]
+
+    def _translate(self, what: str, expression: sp.Expr, allowed: str, kept: frozenset[sp.Symbol]) -> sp.Expr:
+        time = self.structure.time.name
         paths = [noise.name for noise in self.structure.noises if "W" in allowed]
         for function in sorted(expression.atoms(AppliedUndef), key=str):
             if function.name in paths and len(function.args) == 1 and _name(function.args[0]) == time:
                 expression = expression.xreplace({function: sp.Symbol(function.name)})
             elif not hasattr(function, "_imp_"):
                 raise InputError(f"{what} holds {function}, which has no value. Write it out.")
-        ours = {symbol: self._symbol(what, symbol, allowed) for symbol in expression.free_symbols - set(kept)}
+        ours = {symbol: self._symbol(what, symbol, allowed) for symbol in expression.free_symbols - kept}
         expression = expression.xreplace(ours)
         if expression.has(sp.Derivative, sp.Subs, sp.Sum, sp.Product, sp.Integral, sp.UnevaluatedExpr):
             _check_work(what, expression)

@@ -143,8 +143,15 @@ def _is_sealed(shared: Auxiliaries, density: sp.Expr, fluxes: Fluxes, i: int) ->
     """Whether what flows out through the two faces across direction i cancels, whatever the solution."""
     reduction, terms = shared.reduction, [part[i] for part in fluxes or ()]
     if not shared.grid.walls[i]:
-        forms = [density, *(_reduced(reduction, flux) for flux in terms)]
-        return all(_is_periodic(shared, term, i) for form in forms for term in sp.Add.make_args(form))
+        z, jumping = reduction.jet.z, np.flatnonzero(shared.jumps[i])
+        moving = [a for p in shared.potentials if p.direction == i for a in p.components]
+        suspects = {reduction.jet.x[i], *(z[a] for a in (*jumping, *moving))}
+        return all(
+            held.isdisjoint(z[a] for a in moving) and _is_periodic(shared, term, i)
+            for form in (density, *(_reduced(reduction, flux) for flux in terms))
+            for term, held in _terms(form)
+            if held & suspects
+        )
     return fluxes is not None and all(
         _reduced(reduction, flux).xreplace(_vanishing(shared, flux, i, side)) == 0
         for side in (0, 1)
@@ -157,14 +164,14 @@ def _reduced(reduction: Reduction, flux: sp.Expr) -> sp.Expr:
     return sp.expand_mul(reduction.reduced(flux))
 
 
+@lru_cache(maxsize=1024)
+def _terms(form: sp.Expr) -> list[tuple[sp.Expr, set[sp.Symbol]]]:
+    return [(term, term.free_symbols) for term in sp.Add.make_args(form)]
+
+
 def _is_periodic(shared: Auxiliaries, term: sp.Expr, i: int) -> bool:
     """Tried at arbitrary values of the fields, on the two faces."""
     jet, grid, jumps = shared.reduction.jet, shared.grid, shared.jumps[i]
-    moving = [jet.z[a] for p in shared.potentials if p.direction == i for a in p.components]
-    if term.has(*moving):
-        return False
-    if not term.has(jet.x[i], *(jet.z[a] for a in np.flatnonzero(jumps))):
-        return True
     if term.has(Multiplier):
         return False
     inside = [low + 0.37 * (high - low) for low, high in grid.domain]
