@@ -224,3 +224,10 @@ def test_a_gauge_is_pinned_only_where_the_walls_allow_it(wall, shape):
     snapshot = setup.observe(state, 0.5, NO_NOISE)
     assert snapshot.integrals["slope"][0] == pytest.approx(1.5 * np.pi**2)
     assert not snapshot.warnings and not setup.warnings
+
+
+def test_a_potential_that_is_even_about_the_walls_has_no_jump():
+    model = msgen.Model.from_equations([sp.Eq(d(u), (u.diff(x, 2) - u * u.diff(x)) * dt)], [u])
+    setup = setup_of(model, problem({u: sp.sin(x / 2)}, boundary=Dirichlet({u: 0})))
+    assert not np.any(setup.stepper_arguments["moving_jumps"]) and not setup.warnings
+    assert not setup.observe(stored(model, setup), 0.5, NO_NOISE).warnings

@@ -160,7 +160,7 @@ class FirstState:
         given = Values(zip(self._structure.jet.z, self.given.swapaxes(0, 1), strict=False), frame.smooth)
         values = self._grid.spread(given(slope), frame.members)
         along = next((p.uniform for p in self._raw.potentials if a in p.components), (i,))
-        return values, self._grid.lengths[i] * frame.mean_along(values, along)
+        return values, frame.jump(a, i, values, along)
 
     def _row(self, a: int, i: int) -> int:
         return self._structure.jet.size + list(self._raw.moving).index((a, i))

@@ -123,18 +123,19 @@ class Frame:
             if (a := block.unknowns[place]) not in potential.components:
                 continue
             slope, i = self.jet.symbol(a, potential.direction), potential.direction
-            if (parity := self.shared.boundary.parity(a)) and parity[i] > 0:  # its slope has no mean
-                continue
             if equation := next((e for e in block.equations if e.has(slope)), None):
                 flat = Values({symbol: 0.0 for symbol, _, _ in block.variables}, known)
                 ratio = self.grid.spread(-flat(equation) / flat(_on_ramps(equation, slope)), self.members)
-                yield place, i, self.grid.lengths[i] * self.mean_along(ratio, potential.uniform)
+                yield place, i, self.jump(a, i, ratio, potential.uniform)
 
-    def mean_along(self, values: NDArray, directions: tuple[int, ...]) -> NDArray:
-        """The mean over some directions, at every point."""
-        axes, weights = tuple(self.grid.axes[i] for i in directions), self.grid.weights
-        mean = (values * weights).sum(axis=axes, keepdims=True) / weights.sum(axis=axes, keepdims=True)
-        return self.grid.spread(mean, self.members)
+    def jump(self, a: int, i: int, slope: NDArray, along: tuple[int, ...]) -> NDArray:
+        """That of a component with this slope in direction i, if it is the same `along` some directions."""
+        axes, weights = tuple(self.grid.axes[j] for j in along), self.grid.weights
+        mean = (slope * weights).sum(axis=axes, keepdims=True) / weights.sum(axis=axes, keepdims=True)
+        # A slope that is odd about a wall has no mean in the reflected box.
+        parity = self.shared.boundary.parity(a)
+        odd = parity is not None and any(parity[j] * (-1) ** (i == j) < 0 for j in along)
+        return self.grid.spread(self.grid.lengths[i] * mean * (not odd), self.members)
 
     def _level(self, block: Block, a: int) -> NDArray:
         """What to take from a potential whose constant the block leaves free."""
