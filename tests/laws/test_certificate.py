@@ -88,6 +88,12 @@ def test_a_wrong_derivative_in_the_derivation_fails_the_certificate(monkeypatch)
     assert {"the equations", "the typed action", "energy"} <= set(failures(text))
 
 
+@pytest.fixture(scope="module")
+def text():
+    model = msgen.load("nls_dispersion").model
+    return certificate(model._structure, {"mass": model.conserves(sum(z**2 for z in model.fields[:2]))})[0]
+
+
 @pytest.mark.parametrize(
     ("old", "new", "claim"),
     [
@@ -99,8 +105,7 @@ def test_a_wrong_derivative_in_the_derivation_fails_the_certificate(monkeypatch)
         ("check_law('mass', d(density) + div(flux) - source, combination", None, "mass"),
     ],
 )
-def test_a_false_formula_fails_the_certificate(old, new, claim):
-    text = text_of(msgen.load("nls_dispersion").model)
+def test_a_false_formula_fails_the_certificate(text, old, new, claim):
     # The last case is an identity, but its right side does not vanish with the equations.
     assert old in text
     assert claim in failures(text.replace(old, new or "check_law('mass', p, lambda E, C: p"))
