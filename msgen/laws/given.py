@@ -38,9 +38,9 @@ def read_equations(user: Translator, equations: Iterable[sp.Expr]) -> tuple[list
         holding = [b for b, F in enumerate(system.F[0]) if b not in rows and (a, ()) in places(F).values()]
         rows.update(holding[:1])
     relations += [poly(constraints[a]) for a in omitted if a in constraints and a not in rows]
-    # A hidden multiplier of one of the user's constraints is given by the row of the field that it defines.
-    bare = {structure.jet.z[a] for a in system.hidden - set(system.multipliers) - mentioned}
-    relations += [poly(c) for a, c in constraints.items() if a in mentioned and c.free_symbols <= bare]
+    # A hidden multiplier is given by the row of the user's auxiliary field that it ties down.
+    bare = [structure.jet.z[a] for a in system.hidden & {*omitted} & constraints.keys()]
+    relations += [poly(c) for a, c in constraints.items() if a in mentioned and c.has(*bare)]
     eliminated = not mentioned & set(system.multipliers)
     rough = [system.rough_terms(part if eliminated else 0) for part in system.parts]
     relations += [system.rows(part)[a] + rough[part][a] for part in system.parts for a in sorted(rows)]

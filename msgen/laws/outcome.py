@@ -10,6 +10,8 @@ from typing import Literal
 import sympy as sp
 
 from msgen.algebra.calculus import Flux, add_fluxes, places
+from msgen.algebra.jet import place_of
+from msgen.algebra.operators import generic, nodes, on_constants
 from msgen.algebra.polynomial import ZERO, Poly, term
 from msgen.algebra.primitive import (
     at_rest,
@@ -21,7 +23,7 @@ from msgen.algebra.primitive import (
     wave_flux,
 )
 from msgen.algebra.zero import vanishes
-from msgen.laws.leaks import leaks, with_sources
+from msgen.laws.leaks import is_no_divergence, leaks, with_sources
 from msgen.laws.system import System
 
 Status = Literal["proved", "refuted", "undecided"]
@@ -50,7 +52,7 @@ class Outcome:
     def is_local(self) -> bool:
         return self.rate.is_local() and self.density.is_local()
 
-    def leaks(self) -> dict[int, Poly]:
+    def leaks(self) -> set[int]:
         return leaks(self.system, self.rate + self.system.calculus.divergence(self.boundary))
 
     def split(self, rate: Poly) -> tuple[Flux, Poly] | None:
@@ -75,6 +77,8 @@ def judge_source(exact: Outcome) -> Outcome:
     if rate is not exact.rate and is_divergence(calculus, rate):
         exact = replace(exact, rate=rate)
     rate = exact.rate
+    if _lacks_a_moment(exact):
+        return exact.verdict("undecided", "a multiplier is too singular at k = 0 to have moments in x")
     regular = is_regular(rate)
     source = at_rest(rate) if regular else None
     if source is None or not is_harmless(calculus, source):
@@ -90,10 +94,22 @@ def judge_source(exact: Outcome) -> Outcome:
         return judge_jumps(exact)
     shape = sp.factor_terms(source.expr()).as_independent(*calculus.x, as_Add=False)[1]
     one_signed = vanishes(source) is False and (shape.is_nonnegative or shape.is_nonpositive)
-    whole = regular and {*exact.leaks()} <= exact.system.shiftable  # no moving jump holds more of the source
+    whole = regular and exact.leaks() <= exact.system.shiftable  # no moving jump holds more of the source
     if whole and one_signed and _is_the_same_for_all_states(exact):
         return exact.verdict("refuted", "a source of one sign changes its integral")
     return exact.verdict("undecided", "there is a source, whose integral depends on the domain")
+
+
+def _lacks_a_moment(exact: Outcome) -> bool:
+    """∫xⁿ N(f) is an n-th derivative at k = 0. The value given to a singular symbol there is no limit."""
+    for monomial in exact.rate.terms:
+        degree = sum(e for g, e in monomial if g in exact.system.calculus.x)
+        for node in nodes(term(monomial).expr()) if degree else ():
+            order = len(place_of(node.argument)[1]) if node.argument in places(node.argument) else 0
+            has_pole = generic(node.symbol) != node.symbol and not on_constants(node.symbol).is_nonzero
+            if has_pole or (node.symbol.has(sp.sign, sp.Abs) and order <= degree):
+                return True
+    return False
 
 
 def _is_the_same_for_all_states(exact: Outcome) -> bool:
@@ -105,9 +121,9 @@ def _is_the_same_for_all_states(exact: Outcome) -> bool:
 def judge_jumps(exact: Outcome) -> Outcome:
     """A force γφₓ is a divergence, and yet damps ∫φₓ. A hidden potential is unknown to the user."""
     system = exact.system
-    found = exact.leaks() if system.structure.forced or system.hidden else {}
+    found = exact.leaks() if system.structure.forced or system.hidden else set()
     if found and system.hidden:
-        certain = any(a in system.hidden and system.calculus.is_constant(f) for a, f in found.items())
+        certain = is_no_divergence(system, exact.rate)
         reason = "the rate is a divergence only of an antiderivative of the fields"
         return replace(exact, source=None).verdict("refuted" if certain else "undecided", reason)
     if found and system.structure.forced:

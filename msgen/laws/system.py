@@ -30,6 +30,7 @@ from msgen.algebra.zero import clear_sums, is_multiple, without_deltas
 from msgen.symbolic.structure import Noise, Structure
 
 _DEEPEST_HIDDEN_CONSTRAINT = 4
+_MODES_KEPT = 8  # whose systems are solved once for all the laws
 # A jump in the action puts a δ into the equations, which solvers leave out. A law must hold either way.
 JUMP_WEIGHT = sp.Symbol("_p_jump", real=True)
 
@@ -43,6 +44,7 @@ class System:
         self.profiles = [ONE, *(self._profile(k, noise) for k, noise in enumerate(structure.noises, 1))]
         self.L0 = [poly(entry) for entry in structure.L0]
         self.autonomous = not structure.L0.has(structure.jet.t)  # so that there is an energy
+        self._singles: dict[tuple[int, int], System] = {}
         self.hidden = {a for field in structure.fields if field.hidden for a in field.components}
         self.M = [[poly(entry) for entry in row] for row in structure.M.tolist()]
         self.constraints = sorted(map(poly, structure.constraints), key=complexity)
@@ -81,7 +83,10 @@ class System:
     def modes(self, part: int) -> Iterator["System"]:
         """The same system with one mode of a correlated noise written out, for each mode."""
         count = len(self._modes(self.structure.noises[part - 1]))
-        return (System(self.structure, (part, k)) for k in range(count))
+        for k in range(count):
+            if k < _MODES_KEPT and (part, k) not in self._singles:
+                self._singles[part, k] = System(self.structure, (part, k))
+            yield self._singles.get((part, k)) or System(self.structure, (part, k))
 
     def L(self, part: int, direction: int) -> list[Poly]:
         return [self.profiles[part] * poly(entry) for entry in self.structure.parts[part].L[direction]]

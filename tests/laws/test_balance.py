@@ -103,6 +103,15 @@ def test_the_slope_of_a_noise_keeps_the_integral_only_if_its_modes_are_periodic(
         assert ("integral_u" in laws) == holds
 
 
+def test_a_source_without_a_mean_still_feeds_each_line_in_the_plane():
+    (f,) = msgen.fields("f", (x, msgen.y))
+    equation = sp.Eq(d(f), -(f * f.diff(x) + f.diff(x, msgen.y, msgen.y)) * dt + sp.cos(msgen.y) * dW)
+    system = msgen.Model.from_equations([equation], [f])
+    assert system.conserves(f) and system.conserves(f**2).destroyed_by == ("W",)
+    drifting = sp.Eq(d(f), -(f * f.diff(x) + f.diff(x, msgen.y, msgen.y) + f.diff(msgen.y)) * dt)
+    assert msgen.Model.from_equations([drifting], [f]).conserves(f**2)
+
+
 def test_the_laws_of_a_found_action_are_in_the_given_field():
     equation = sp.Eq(d(u) - d(u.diff(x, 2)), -(1 + u) * u.diff(x) * dt)
     system = found(equation)
@@ -113,6 +122,7 @@ def test_the_laws_of_a_found_action_are_in_the_given_field():
         "integral_u": u - u.diff(x, 2),
     }
     assert system.verify()["equations"] and system.verify([equation]).ok
+    assert system.verify([(equation.lhs - equation.rhs) * (2 + sp.cos(x))]).ok
     assert not system.verify([equation.lhs - 2 * equation.rhs]).ok
 
 
@@ -136,6 +146,12 @@ def test_benjamin_ono_has_its_laws_in_total():
     assert system.conserves(u**3).status == "refuted"
     assert "whole space" in system.conservation_laws()["boost"].caveat and not law.caveat
     assert {"momentum", "energy", "integral_u"} <= set(system._conserved())
+
+
+@pytest.mark.parametrize("symbol", [lambda k: 1 / k**2, lambda k: sp.Abs(k) ** -a, lambda k: sp.log(k**2)])
+def test_a_symbol_with_a_pole_has_no_boost(symbol):
+    system = found(sp.Eq(d(u), (multiplier(symbol)(u.diff(x)) - u * u.diff(x)) * dt))
+    assert system.conserves(u**2) and not system.conserves(x * u - t * u**2 / 2)
 
 
 def test_a_nonlocal_interaction_keeps_its_laws_until_a_noise_breaks_them():

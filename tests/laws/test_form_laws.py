@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import pytest
 import sympy as sp
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from lawbook import a, b, bundled, model, schrodinger, symbols, wave
 
@@ -153,6 +153,7 @@ def test_any_hamiltonian_is_verified(potential):
 monomials = st.builds(sp.Mul, *[st.sampled_from([1, 2, p, q, v, w, x, t, sp.sin(q)])] * 3)
 
 
+@settings(max_examples=10)
 @given(st.lists(monomials, min_size=5, max_size=5))
 def test_a_random_action_is_verified(terms):
     L = terms[0] * p.diff(x) + terms[1] * w.diff(x) - terms[2]

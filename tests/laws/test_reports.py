@@ -147,7 +147,8 @@ def test_the_ito_correction_of_a_noise_with_modes_is_half_the_sum_over_them():
 def test_odd_names_survive_text_json_and_jupyter():
     system = odd_model()
     assert set(json.loads(report(system, "json"))["parameters"]) == set(ODD)
-    assert all(name in report(system, "text") for name in ("a*b", "波", r"\sigma", "'line\\nbreak'"))
+    text = report(system, "text")
+    assert all(name in text for name in ("a*b", "波", r"\sigma", "'line\\nbreak'"))
     for markdown in (system._repr_markdown_(), system.conservation_laws()._repr_markdown_()):
         assert all(len(re.findall(r"(?<!\\)\$", line)) % 2 == 0 for line in markdown.splitlines())
         assert "<b>" not in markdown
