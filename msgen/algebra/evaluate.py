@@ -99,6 +99,8 @@ class Values(dict[sp.Basic, Any]):
             if self._multiply is None:
                 raise InputError("A multiplier acts on fields only. Here, write out what it gives.")
             value = self._multiply(expression, self(expression.argument))
+        elif isinstance(expression, sp.SingularityFunction):  # a step, or a delta
+            value = self(expression.rewrite(sp.Heaviside))
         elif isinstance(expression, sp.DiracDelta):
             raise InputError("A DiracDelta has no value that a grid can sample. Use a narrow Gaussian.")
         elif expression.is_Piecewise:

@@ -19,7 +19,7 @@ from msgen.runtime.inputs.initial import InitialData, Key, Seed
 from msgen.runtime.inputs.members import Variety, variety
 from msgen.runtime.inputs.noises import PathSymbols, channel_counts, sample_modes
 from msgen.runtime.inputs.sample import on_grid
-from msgen.runtime.inputs.scope import Scope, atoms_of
+from msgen.runtime.inputs.scope import Scope, atoms_of, without_idle_deltas
 from msgen.runtime.inputs.state import FirstState, deciding, mixing
 from msgen.runtime.observing.aliasing import Sight
 from msgen.runtime.observing.doubts import Doubts, parameter_doubts
@@ -90,14 +90,15 @@ class Recipe:
         promise: Promise,
     ) -> None:
         self._structure, self._problem = structure, problem
-        self._integrands, self._promise = integrands, promise
+        self._integrands = {name: without_idle_deltas(density) for name, density in integrands.items()}
+        self._promise = promise
         self._scope = Scope(structure, problem)
         self._grid, self._variety = make_grid(self._scope, space, problem), variety(structure, space, problem)
         self._batches: dict[tuple[int, ...], Setup] = {}
         self._modes: list[Any] | None = None
         self._judged: tuple[Any, Any, Any] = None, None, None  # the first modes, state and verdict
         self._in_conditions: frozenset[sp.Symbol] = frozenset()  # known once the first setup is made
-        for name, density in integrands.items():
+        for name, density in self._integrands.items():
             if density.has(sp.DiracDelta):
                 raise InputError(
                     f"The density of {name} holds a DiracDelta, which no grid can sample. Use a narrow "

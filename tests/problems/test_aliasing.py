@@ -211,6 +211,7 @@ STEP = sp.Heaviside(x - 1)
     [
         {"initial": {u: sp.Derivative(STEP, x), v: 0}},
         {"initial": {u: STEP, v: u.diff(x)}},
+        {"initial": {u: sp.SingularityFunction(x, 1.01, -1), v: 0}},
         {"exact": {u: sp.DiracDelta(x - t)}},
         {"boundary": Dirichlet({u: sp.Derivative(sp.sign(t - 0.5), t)})},
     ],
@@ -220,8 +221,17 @@ def test_a_delta_in_the_data_is_refused(change):
         setup_of(wave(), problem(**{"initial": {u: 0, v: 0}} | change), Gauss(1))
 
 
+def test_a_delta_whose_factor_vanishes_on_it_is_no_obstacle():
+    cube = (sp.Abs(u) ** 3).diff(x, 2) * sp.cos(2 * x)
+    setup = setup_of(wave(), problem({u: sp.sin(x), v: 0}, 512), densities={"moment": cube})
+    found = setup.observe(stored(wave(), setup), 0.0, np.zeros((1, 1))).integrals["moment"]
+    assert cube.has(sp.DiracDelta) and found[0] == pytest.approx(32 / 5, rel=1e-3)
+
+
 def test_a_delta_is_never_evaluated_to_zero():
     with pytest.raises(InputError, match="DiracDelta"):
         setup_of(wave(), problem({u: 1, v: 0}), densities={"point": u * sp.DiracDelta(x - 1)})
-    with pytest.raises(InputError, match="DiracDelta"):
-        Values({x: np.arange(3.0)})(sp.DiracDelta(x - 0.5))
+    for delta in (sp.DiracDelta(x - 0.5), sp.SingularityFunction(x, 0.5, -1)):
+        with pytest.raises(InputError, match="DiracDelta"):
+            Values({x: np.arange(3.0)})(delta)
+    assert list(Values({x: np.arange(3.0)})(sp.SingularityFunction(x, 0.5, 1))) == [0, 0.5, 1.5]

@@ -18,9 +18,12 @@ from sympy.core.function import AppliedUndef
 
 from msgen.algebra.evaluate import Values
 from msgen.algebra.jet import path_symbol
+from msgen.algebra.polynomial import poly
 from msgen.algebra.tables import Tabulated, tables_in
+from msgen.algebra.zero import settle
 from msgen.errors import InputError
 from msgen.runtime.problem import Problem, check_data, leaves, real_number
+from msgen.symbolic.limits import check_size
 from msgen.symbolic.structure import Field, Structure
 
 _ASSUMPTIONS = {
@@ -136,7 +139,7 @@ class Scope:
         if expression.has(sp.Derivative, sp.Subs, sp.Sum, sp.Product, sp.Integral, sp.UnevaluatedExpr):
             _check_work(what, expression)
             check_data(what, expression := expression.doit())
-        if expression.has(sp.DiracDelta):
+        if (expression := without_idle_deltas(expression)).has(sp.DiracDelta):
             raise InputError(f"{what} holds a DiracDelta, which no grid can sample. Use a narrow Gaussian.")
         return expression
 
@@ -217,6 +220,14 @@ class Scope:
                 raise InputError(f"{what} gives {field.name} twice. Keep one of the values.")
             found[field] = value
         return found
+
+
+def without_idle_deltas(expression: sp.Expr) -> sp.Expr:
+    """Without each f δ(g) in which f vanishes with g, as SymPy leaves in a derivative of |g|³."""
+    if not expression.has(sp.DiracDelta):
+        return expression
+    check_size(expression)  # it is multiplied out
+    return settle(poly(expression)).expr()
 
 
 class Atoms(NamedTuple):
