@@ -180,3 +180,17 @@ def test_a_loss_that_the_step_cannot_balance_is_reported(rate, unknown, initial,
         (message,) = doubts(0.01)
         assert f" {name} comes out too small" in message
         assert not doubts(float(re.search(r"dt below (\S+)\.", message)[1]))
+
+
+def test_a_step_that_is_explicit_is_warned_beyond_its_limit():
+    model = msgen.Model(v * d(u) - ((2 + sin(x)) ** 2 * v**2 + u.diff(x) ** 2) / 2 * dt, [u, v])
+    solver, data = msgen.generate(model, time=msgen.Split()), {"initial": {u: sin(x), v: 0}, "t_end": 4}
+    with pytest.warns(msgen.MsgenWarning) as caught:
+        unstable = solver.run(problem(dt=0.05, **data))
+    (safe,) = {
+        step for w in caught for step in re.findall(r"leapfrog is. Use dt below ([\d.]+)", str(w.message))
+    }
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "The split step")
+        stable = solver.run(problem(dt=4 / np.ceil(4 / float(safe)), **data))
+    assert abs(stable.u).max() < 2 and abs(unstable.u).max() > 100

@@ -42,6 +42,12 @@ def resonance_at_start(run: SampledRun) -> list[str]:
             shares = np.nan_to_num(peaks[:, found.shell + 1 :] / peaks.max(axis=1, keepdims=True))
             if found.gain > np.log(_HARMFUL / shares.max(initial=1e-16)):
                 unstable.append(found)
+        elif (safe := _explicit_limit(run, member, start)) is not None:
+            return [
+                f"The split step dt = {run.dt:g} is unstable: the pointwise part sets the waves' speed, so "
+                f"the step is explicit as leapfrog is. Use dt below {rounded_down(safe)}, or fewer cells, or "
+                "Gauss(2) in time."
+            ]
     return _message(run, "which can make them grow exponentially", unstable)
 
 
@@ -97,6 +103,29 @@ def _resonance(run: SampledRun, member: int, state: NDArray) -> Resonance | None
         fastest = max(fastest, growth[gaps[mode] * dt >= 2 * np.pi].max(initial=0))
     gain = fastest * np.ptp(run.times)
     return Resonance(gain, int(modes[0]), 2 * np.pi / gaps.max()) if gain > _NOTICEABLE else None
+
+
+def _explicit_limit(run: SampledRun, member: int, state: NDArray) -> float | None:
+    """2/ω, if the highest mode has the frequency ω only with both parts together, and the step blows up."""
+    dt, (linear,) = abs(run.dt), run.linear_part(member, run.edges[-1:])[0]
+    if np.abs(np.linalg.eigvals(linear).imag).max() * dt > np.pi:
+        return None
+    values = run.values(member, state, stride=state[0].size // 64 | 1)
+    values.update(zip(WAVENUMBERS, run.edges[-1], strict=False))
+    slopes = sampled(values, _jacobian(run.parts), (len(values[run.jet.x[0]]),))
+    rates = np.linalg.eigvals(linear + slopes)
+    frequencies = np.abs(rates.imag).max(axis=1)
+    if frequencies[point := frequencies.argmax()] * dt < 2:
+        return None
+    from scipy.linalg import expm  # slow to import, and seldom needed
+
+    step = np.eye(len(linear))
+    for gap in np.diff(run.nodes, append=1 + run.nodes[0]):
+        step = expm(gap * dt * linear) @ expm(dt / len(run.nodes) * slopes[point]) @ step
+    growth = np.log(np.abs(np.linalg.eigvals(np.nan_to_num(step))).max()) - max(
+        rates[point].real.max() * dt, 0
+    )
+    return 2 / frequencies[point] if growth > 0.1 and growth * np.ptp(run.times) / dt > _NOTICEABLE else None
 
 
 @lru_cache(maxsize=16)
