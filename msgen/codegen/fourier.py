@@ -16,7 +16,7 @@ from msgen.codegen.printer import Printer, literal
 from msgen.codegen.profiles import Profiles
 from msgen.codegen.sampling import COUNT, Samples, evaluate, matrices
 from msgen.errors import InputError
-from msgen.schemes.equations import carried, has_constant_K, rates
+from msgen.schemes.equations import carried, rates
 from msgen.schemes.spectral import DAMPING, EIGENVALUE, Mode
 from msgen.schemes.stages import DT, PER_DT, entry
 from msgen.schemes.stiffness import stiffness_doubts
@@ -31,11 +31,6 @@ class FourierPlan(Plan):
     template = "fourier.py.j2"
 
     def __init__(self, structure: Structure, stages: TimeStages) -> None:
-        if structure.M.has(*structure.jet.x) and not has_constant_K(structure):
-            raise InputError(
-                "M and K both depend on x, and Fourier() would not keep the 2-form. Use space=Gauss(s), or "
-                "rescale the fields so that the term in d() has no weight."
-            )
         self.structure, self.stages = structure, stages
         self.mode = mode = Mode(structure, stages)
         jet, self.values = structure.jet, self._sample()

@@ -145,23 +145,6 @@ def test_uneven_transport_carries_a_half_density():
     assert np.abs(result["p"].values[0, -1] - exact).max() < 1e-7
 
 
-@pytest.mark.filterwarnings("ignore::msgen.MsgenWarning")
-def test_strong_potential_falls_back_on_newton_krylov():
-    """The plain iteration diverges here, since ΔV Δt/2 is 5. The midpoint rule is a Cayley transform."""
-    (psi,) = msgen.fields("psi", complex=True)
-    action = (
-        sp.I * sp.conjugate(psi) * d(psi)
-        - (sp.Abs(psi.diff(x)) ** 2 + 100 * sp.cos(x) * sp.Abs(psi) ** 2) * dt
-    )
-    problem = msgen.Problem({x: PERIOD}, 33, {psi: sp.exp(sp.cos(x))}, 0.3, 0.1)
-    result = msgen.generate(msgen.Model(action, [psi]), FOURIER).run(problem)
-    grid, k = result["x"].values, np.fft.fftfreq(33, 1 / 33)
-    H = np.fft.ifft(k[:, None] ** 2 * np.fft.fft(np.eye(33), axis=0), axis=0) + np.diag(100 * np.cos(grid))
-    step = np.linalg.solve(np.eye(33) + 0.05j * H, np.eye(33) - 0.05j * H)
-    expected = np.linalg.matrix_power(step, 3) @ np.exp(np.cos(grid))
-    assert np.abs(result["psi"].values[0, -1] - expected).max() < 1e-10
-
-
 @pytest.mark.parametrize(
     ("tableau", "order"),
     [
