@@ -1,12 +1,13 @@
 """What the template needs for a Runge–Kutta method in space, and the checks that come before a first step."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from itertools import product
 from typing import Any
 
 import numpy as np
 import sympy as sp
+from numpy.typing import NDArray
 
 from msgen.algebra.chain import derivative
 from msgen.algebra.evaluate import Values
@@ -26,6 +27,7 @@ from msgen.schemes.gauge import floating_potentials
 from msgen.schemes.nodal import obstacle
 from msgen.schemes.ramps import Ramps
 from msgen.schemes.stages import PER_DT, PER_DX, entry
+from msgen.schemes.stiffness import stiffness_doubts
 from msgen.schemes.tableau import Tableau
 from msgen.schemes.time import TimeStages
 from msgen.schemes.units import families, magnitude, ties
@@ -165,11 +167,21 @@ class GaussPlan(Plan):
         rows = list(echelon(K.T)[1]) if count else []
         return sp.Add.make_args(sp.expand(K[rows, :].det())) if len(rows) == count else ()
 
+    def doubts(self, arguments: Mapping[str, Any], steps: int, final: NDArray | None = None) -> list[str]:
+        """Stiff damping, judged on the cells' means. Between ends only that of a uniform state is."""
+        structure, initial = self.structure, np.asarray(arguments["initial"])
+        swept = len(np.atleast_2d(arguments["parameters"])) > 1
+        if (final is not None and not swept) or structure.M.has(*structure.jet.x) or self.cell.nodal.varies:
+            return []
+        means = initial.reshape(*initial.shape[:-1], -1, self.space.stages) @ self.space.b
+        visible = means * (arguments.get("dirichlet") is None)
+        return stiffness_doubts(structure, self.stages.tableau, {**arguments, "initial": visible})
+
     def check(self, shape: Sequence[int], parameters: dict[sp.Symbol, float], dirichlet: Any) -> None:
         """Refuse boundary conditions that do not fit K, and a step whose equations are singular."""
         cells, nodal = shape[0] // self.space.stages, self.cell.nodal
         if dirichlet is not None:
-            nodal.check_conditions(self.structure.names, parameters, [target for target, *_ in dirichlet])
+            nodal.check_conditions(self.structure, parameters, [target for target, *_ in dirichlet])
         elif floating := [a for a in floating_potentials(self.structure) if a in nodal.components]:
             raise InputError(
                 f"On a periodic grid the equations of a step of {self.space!r} are singular: nothing fixes "

@@ -50,7 +50,8 @@ def plan_sweep(
     reflected = cell.width - len(elimination.pivots)
     operations = len(groups) * elimination.operations + 4 * reflected**2 * (reflected + 2 * cell.edge)
     missed = set(solved) - {column for _, column in elimination.pivots}
-    if operations > _MAX_OPERATIONS or any(cell.components[j] not in lost for j in missed):
+    limit = _MAX_OPERATIONS // 2 if reflected else _MAX_OPERATIONS  # a dense front is slow to compile
+    if operations > limit or any(cell.components[j] not in lost for j in missed):
         return None
     return CellSweep(bound, undecided, elimination.pivots)
 

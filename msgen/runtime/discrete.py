@@ -9,7 +9,6 @@ Theorem 3.2. Fourier collocation has no cells, and keeps the sum of ω over the 
 the rate γ, ω₀ is multiplied by exp(−2γΔt), and each flux by what is left of it at the end of the step.
 """
 
-from copy import deepcopy
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -30,6 +29,7 @@ from msgen.schemes.equations import has_constant_K, rates
 from msgen.schemes.grid import Grid
 from msgen.schemes.nodal import total_K
 from msgen.schemes.stages import PER_DT, entry
+from msgen.schemes.tableau import Split
 from msgen.schemes.units import ties
 from msgen.symbolic.structure import Structure
 
@@ -71,7 +71,7 @@ class DiscreteReport:
 
 def verify_discrete(kernel: Kernel, setup: Setup, seed: int = 0, steps: int = 3) -> DiscreteReport:
     structure, grid, arguments = kernel.structure, setup.grid, setup.stepper_arguments
-    trial = _Trial(kernel, grid, arguments, np.random.default_rng(seed))
+    trial = _Trial(kernel, grid, arguments, seed)
     flips = _pairing(trial)
     other = _opposite(trial, flips) if (flips < 0).any() else None
     residuals, remarks = {"2-form": _two_form(trial, steps, other)}, [_OPPOSITE] if other else []
@@ -92,10 +92,11 @@ def verify_discrete(kernel: Kernel, setup: Setup, seed: int = 0, steps: int = 3)
 
 
 class _Trial:
-    """One member, stepped with tangent vectors on random increments."""
+    """One member, stepped with tangent vectors on the increments of a seed."""
 
-    def __init__(self, kernel: Kernel, grid: Grid, arguments: dict[str, Any], random: Any) -> None:
-        self.kernel, self.grid, self.arguments, self.random = kernel, grid, arguments, random
+    def __init__(self, kernel: Kernel, grid: Grid, arguments: dict[str, Any], seed: int) -> None:
+        self.kernel, self.grid, self.arguments, self.seed = kernel, grid, arguments, seed
+        self.path, self.random = np.random.default_rng(seed), np.random.default_rng([seed, 1])
         self.structure, self.stepper = kernel.structure, kernel.stepper(1, **arguments)
         self.evolving, jet = list(self.structure.evolving), self.structure.jet
         self.parameters = {
@@ -103,6 +104,8 @@ class _Trial:
         }
         self.values = Values({**self.parameters, **dict(zip(jet.x, grid.mesh, strict=True))})
         self.damping = float(self.values(self.structure.damping or sp.S.Zero))
+        # Split rebuilds a potential from its slope, which random data do not obey until after a step.
+        self.settling = int(isinstance(kernel.time, Split))
 
     def state(self) -> NDArray:
         return self.stepper.state()[0, self.evolving]
@@ -110,8 +113,8 @@ class _Trial:
     def step(self, tangents: list[NDArray]) -> Any:
         noises, dt = self.structure.noises, self.stepper.dt
         channels = sum(self.grid.weights.size if noise.white else noise.channels for noise in noises)
-        increment = self.random.normal(scale=np.sqrt(dt), size=channels)
-        area = self.random.normal(scale=np.sqrt(dt / 12), size=channels) if self.stepper.system.area else None
+        increment = self.path.normal(scale=np.sqrt(dt), size=channels)
+        area = self.path.normal(scale=np.sqrt(dt / 12), size=channels) if self.stepper.system.area else None
         result = self.stepper.linearised_step(increment, tangents, area)
         if self.stepper.failed_at[0] >= 0:
             raise RunError(
@@ -205,22 +208,20 @@ def _has_linear_equations(structure: Structure) -> bool:
 def _opposite(trial: _Trial, flips: NDArray) -> _Trial:
     walls, initial = trial.arguments["walls"] * flips[:, None], np.zeros_like(trial.arguments["initial"])
     return _Trial(
-        trial.kernel, trial.grid, trial.arguments | {"walls": walls, "initial": initial}, trial.random
+        trial.kernel, trial.grid, trial.arguments | {"walls": walls, "initial": initial}, trial.seed
     )
 
 
 def _two_form(trial: _Trial, steps: int, other: _Trial | None = None) -> float:
     """`other` carries the second tangent, on the same increments."""
     before, residuals = [each.waves(trial.evolving) for each in (trial, other or trial)], []
-    if other:
-        other.random = deepcopy(trial.random)
-    for _ in range(steps):
+    for _ in range(trial.settling + steps):
         stages, images = trial.step(before[:1] if other else before)
         images += other.step(before[1:])[1] if other else []
         after, ends = zip(*images, strict=True)
         residuals.append(trial.residual(before, after, stages, ends))
         before = [image * np.exp(np.clip(trial.damping * trial.stepper.dt, -1, 1)) for image in after]
-    return float(np.max(residuals))
+    return float(np.max(residuals[trial.settling :]))
 
 
 def _momentum(given: _Trial, steps: int) -> float:
@@ -229,8 +230,10 @@ def _momentum(given: _Trial, steps: int) -> float:
     grid = replace(given.grid, cells=cells, walls=(False,) * len(cells))
     periodic = dict.fromkeys(["jumps", "moving_jumps", "dirichlet", "walls"])
     initial = given.waves(list(range(given.structure.jet.size)), grid)
-    trial = _Trial(given.kernel, grid, given.arguments | periodic | {"initial": initial}, given.random)
+    trial = _Trial(given.kernel, grid, given.arguments | periodic | {"initial": initial}, given.seed)
     residuals = []
+    for _ in range(trial.settling):
+        trial.step([])
     for _ in range(steps):
         before, (stages, _), after = trial.state(), trial.step([]), trial.state()
         if isinstance(grid, CellGrid):

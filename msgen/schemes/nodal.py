@@ -9,7 +9,7 @@ law of each cell, with the flux dy ∧ J dy. The weight goes into the flux field
 """
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import combinations
@@ -68,22 +68,33 @@ class Nodal:
         mixing = self.matrix.xreplace(parameters)
         return [a for b, a in enumerate(self.components) if sum(not e.is_zero for e in mixing[b, :]) == 1]
 
+    def choices(self, structure: Structure, parameters: Mapping[sp.Symbol, Any]) -> str:
+        """For a message: the fields that can take a value at an end, and what to do if there are too few."""
+        hidden = {a for field in structure.fields if field.hidden for a in field.components}
+        names = ", ".join(structure.names[a] for a in self.plain(parameters) if a not in hidden)
+        if names or not structure.potentials:
+            return names or "none"
+        return (
+            "none, since the action that was found uses potentials. Write the system as one equation of "
+            "second order in time, or give Model an action and forces"
+        )
+
     def check_conditions(
-        self, names: Sequence[str], parameters: Mapping[sp.Symbol, Any], targets: list[Any]
+        self, structure: Structure, parameters: Mapping[sp.Symbol, Any], targets: list[Any]
     ) -> None:
         """Each of the `targets` of boundary conditions is a component, or a combination of nodal values."""
-        usable = self.plain(parameters)
-        choices = ", ".join(names[a] for a in usable) or "none"
+        usable, choices = self.plain(parameters), self.choices(structure, parameters)
         for a in (a for a in targets if not isinstance(a, tuple) and a not in usable):
             raise InputError(
-                f"{names[a]} cannot take a Dirichlet value: the equations do not differentiate it in x, "
-                f"or only in a combination with other fields. The fields that can: {choices}."
+                f"{structure.names[a]} cannot take a Dirichlet value: the equations do not differentiate it "
+                f"in x, or only in a combination with other fields. The fields that can: {choices}."
             )
+        unasked = sum(a in targets for a, _, _ in structure.potentials)
         if len(targets) != len(self.components):
             raise InputError(
-                f"This model takes {len(self.components)} boundary conditions, counting both ends, and "
-                f"Dirichlet gives {len(targets)}. Choose among {choices}; None in a pair (left, right) frees "
-                "an end."
+                f"This model takes {len(self.components) - unasked} boundary conditions, counting both ends, "
+                f"and Dirichlet gives {len(targets) - unasked}. Choose among {choices}; None in a pair "
+                "(left, right) frees an end."
             )
 
 

@@ -150,6 +150,16 @@ def transported_wave():
     return msgen.generate(msgen.Model(action, [u, v, w], dict.fromkeys([c, f, k, gamma], 1)))
 
 
+def test_increment_at_which_the_values_at_the_ends_nearly_degenerate():
+    """At ΔW = −Δt the flux vanishes, and the value at the ends, w + v ΔW/(Δt + ΔW), has a pole."""
+    flux = sp.cosh(w) - w * u.diff(x)
+    action = v * d(u) + (flux - v**2 / 2 - u**4) * dt + (flux + v * u.diff(x)) * dW
+    solver = msgen.generate(msgen.Model(action, [u, v, w]))
+    problem = Problem(TURN, 15, {u: sp.sin(x), v: sp.cos(x)}, 0.1, 0.1)
+    near, nearer = (end(solver, problem, increments=[[[gap - 0.1]]])["u"].values for gap in (1e-5, 1e-6))
+    assert abs(near - nearer).max() < 1e-4
+
+
 def test_logarithmic_nonlinearity_where_the_field_is_zero_or_round_off():
     density = Abs(psi) ** 2
     H = Abs(psi.diff(x)) ** 2 - density * (sp.log(density) - 1)
@@ -215,6 +225,7 @@ def test_friction_of_any_stiffness(friction, tolerance):
     problem = Problem({x: (0, sp.pi)}, 24, initial, 2, 0.05, msgen.Dirichlet({u: 0}), {gamma: friction})
     found = end(string_with_friction(), problem)
     assert abs(found["u"] - np.sin(found["x"]) * np.exp(2 * slow).real).max() < tolerance
+    assert ("lingers" in found.attrs.get("warnings", "")) == (friction > 1000)
     report = string_with_friction().verify_discrete(problem)
     assert report.ok == (friction < 40) and ("only for dt up to" in str(report)) != report.ok
 

@@ -78,6 +78,14 @@ def test_symplectic_pair_of_different_tableaux(space):
     assert msgen.generate(file.model, space, time, noise).verify_discrete(problem).ok
 
 
+def test_laws_of_a_splitting_that_rebuilds_a_potential():
+    (u,) = msgen.fields("u")
+    model = msgen.Model.from_equations([sp.Eq(d(u), -u.diff(x, 3) * dt - u.diff(x) * dW)], [u])
+    problem = msgen.Problem({x: (0, 2 * sp.pi)}, 16, {u: sp.cos(x)}, 1, 0.01)
+    report = msgen.generate(model, msgen.Fourier(), msgen.Split()).verify_discrete(problem)
+    assert report.ok and set(report.residuals) == {"2-form", "momentum"}
+
+
 def random_model(random):
     """Canonical pairs with a convex H, some with a slope, in variables mixed by a unimodular matrix."""
 

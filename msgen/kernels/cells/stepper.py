@@ -14,7 +14,7 @@ from msgen.kernels.cells.ends import cell_points, combination, end_conditions
 from msgen.kernels.cells.equations import CellEquations, CellMathematics, CellWork
 from msgen.kernels.cells.orthogonal import orthogonal_sweep
 from msgen.kernels.cells.riccati import riccati_sweep
-from msgen.kernels.convergence import ALIVE, any_busy, start_judging
+from msgen.kernels.convergence import ALIVE, STATUS, any_busy, start_judging
 from msgen.kernels.internals import LANES
 from msgen.kernels.lanes import Index, Mask
 from msgen.kernels.method import FINISH
@@ -93,7 +93,7 @@ class CellStepper(BaseStepper):
             return aligned(0, LANES)
         times = self.t_start + self.dt * np.geomspace(0.1, 1, 4)
         if any(np.any(function(times)) for *_, function in dirichlet or ()):  # the ends drive the fields
-            damping = dataclasses.replace(damping, pure=False)
+            damping = dataclasses.replace(damping, opposition=lambda at: [1.0])
         return self._on_lanes(np.vstack(damping.factor(self.values, self.dt)).T)
 
     def _units(self) -> NDArray:
@@ -193,18 +193,28 @@ class CellStepper(BaseStepper):
         views = {"state": self._read_state(self.work.state), "guess": self.work.unknown.T[: self.members]}
         return views | ({"jumps": self.work.moving.T[: self.members]} if self.mathematics.moving else {})
 
-    def _guess_from_state(self, lanes: Any = slice(None)) -> None:
+    def _guess_from_state(self, lanes: Any = slice(None), mixed: bool = True) -> None:
+        """Unless it is `mixed`, the guess leaves out the components that have no values at the ends."""
         z = self._on_lanes(self.starts).copy()
         z[self.system.evolving] = self.work.state.reshape(self.shape[0], -1, LANES).transpose(1, 0, 2)
+        if not mixed:
+            z[[a for a in range(len(z)) if a not in self.mathematics.nodal]] = 0
         with np.errstate(all="ignore"):
             self.work.unknown[..., lanes] = self._guess(z)[..., lanes]
 
     def _rescue(self, k: int, stuck: NDArray) -> None:
-        """Newton's method again, from the state itself, with the orthogonal sweep and more patience."""
-        self._guess_from_state(stuck)
-        start_judging(self.work, stuck)
-        while self.method.correct_once(self.work, k):
-            pass
+        """Newton's method again, from the state itself, with the orthogonal sweep and more patience.
+
+        Some increments mix the other components into the nodal values with huge coefficients, which ruins
+        the first guess. The second is rougher, but the same for every increment.
+        """
+        for mixed in (True, False):
+            self._guess_from_state(stuck, mixed)
+            start_judging(self.work, stuck)
+            while self.method.correct_once(self.work, k):
+                pass
+            if not (stuck := self.work.progress[STATUS] < 0).any():
+                return
 
     def _stages(self) -> Any:
         """Of the first member, by time stage: the noises' rates, and the weight of a flux in the 2-form law.

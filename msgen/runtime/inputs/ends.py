@@ -108,10 +108,10 @@ class Ends:
             elif target in nodal.plain({}) and value.source != 0:  # its weight holds a noise
                 target = None
         if target is None:
-            choices = ", ".join(structure.names[a] for a in nodal.plain(self._values)) if nodal else "none"
+            choices = nodal.choices(structure, self._values) if nodal else "none"
             raise InputError(
                 f"Dirichlet names {key}, but the constraints do not make that a combination of the fields "
-                f"that can take a value at an end. Those are: {choices or 'none'}."
+                f"that can take a value at an end. Those are: {choices}."
             )
         if (target, side) in self._found:
             name = key if isinstance(target, tuple) else structure.names[target]
