@@ -4,6 +4,7 @@ The model is a nonlinear Schrödinger equation with a random potential, or a sin
 force. Times include all of Solver.run but compilation. Memory is the peak that a run allocates.
 """
 
+import math
 from collections.abc import Callable
 from functools import cache
 
@@ -43,6 +44,7 @@ def job(
     members: int = 1,
     modes: int | str = 0,
     walls: bool = False,
+    steps: int | None = None,
 ) -> Callable[[], object]:
     made = model(kind, len(cells), modes)
     (field,) = msgen.fields("u", coords=made.coords, complex=kind == "NLS")
@@ -50,8 +52,8 @@ def job(
     initial = {field: sp.Mul(*(sp.sin(c) for c in made.coords))} | (
         {field.diff(t): 0} if kind == "wave" else {}
     )
-    steps = (40_000_000 if isinstance(time, Split) else 3_000_000) // (members * sp.prod(cells))
-    steps = int(max(steps, 24))
+    budget = 40_000_000 if isinstance(time, Split) else 3_000_000
+    steps = steps or max(budget // (members * math.prod(cells)), 24)
     problem = msgen.Problem(
         dict.fromkeys(made.coords, (0, SIDE)),
         dict(zip(made.coords, cells, strict=True)),
@@ -80,14 +82,20 @@ def noise(timer: measure.Timer) -> None:
 
 
 def walls(timer: measure.Timer) -> None:
-    rows = []
+    """The steps' time is the run's less that of a run of one step, which sets up and observes as much."""
+    rows, cases = [], [("NLS", Split()), ("wave", Split()), ("NLS", Gauss(2))]
     for members, cells in [(32, (256,)), (1, (4096,)), (1, (128, 128)), (1, (48, 48, 48))]:
         rows.append([f"{members} × {' × '.join(map(str, cells))}"])
-        for kind, time in ((kind, time) for kind in ("NLS", "wave") for time in SCHEMES):
-            times = timer.best({w: job(kind, time, cells, members, walls=w) for w in (False, True)})
-            rows[-1].append(times[True] / times[False])
-    header = ["members × points", *(f"{kind}, {time!r}" for kind in ("NLS", "wave") for time in SCHEMES)]
-    measure.table(f"Walls all round over a periodic box, {timer}", header, rows)
+        for kind, time in cases:
+            keys = [(w, steps) for w in (False, True) for steps in (None, 1)]
+            periodic, periodic_rest, walled, walled_rest = timer.best(
+                {key: job(kind, time, cells, members, 0, *key) for key in keys}
+            ).values()
+            rows[-1].append(
+                f"{(walled - walled_rest) / (periodic - periodic_rest):.2f} ({walled / periodic:.2f})"
+            )
+    header = ["members × points", *(f"{kind}, {time!r}" for kind, time in cases)]
+    measure.table(f"Walls all round over a periodic box: a step (the whole run), {timer}", header, rows)
 
 
 def lanes(timer: measure.Timer) -> None:

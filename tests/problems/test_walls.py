@@ -201,3 +201,21 @@ def test_a_source_that_does_not_vanish_on_the_walls_is_named_in_a_warning():
     assert "term (1) dW in the equation of u_t does not vanish on the walls" in warning
     for noise in (sin(x) * dW, msgen.wiener("B", modes="white")):
         assert not setup_of(*between(action + u * noise, [u], {u: 0})).warnings
+
+
+def test_split_refuses_to_take_a_constant_out_of_a_coefficient_that_vanishes_on_the_walls():
+    action = STRING + STRING.subs(u, v).doit() + (1 - cos(2 * x)) * u * v * dt
+    made, problem = between(action, [u, v], {u: 0, v.diff(x): 0})
+    with pytest.raises(InputError, match=r"no parity about the walls in x. Use Gauss\(2\)"):
+        msgen.generate(made, Fourier(), Split()).run(problem)
+
+
+@pytest.mark.parametrize(
+    ("start", "walls", "jump"), [(sin(x), {u: 0}, 0), (1 + cos(x), {u.diff(x): 0}, np.pi)]
+)
+def test_only_an_odd_potential_has_a_jump_between_walls(start, walls, jump):
+    flux = u.diff(x) - u**2 / 2 if jump == 0 else (u**3 - u.diff(x, 2)).diff(x)
+    made = msgen.Model.from_equations([sp.Eq(d(u), flux.diff(x) * dt + start * dW)], [u])
+    setup = setup_of(made, Problem(box(x), 16, {u: start}, 0.1, 0.01, Dirichlet(walls)))
+    np.testing.assert_allclose(setup.stepper_arguments["moving_jumps"], jump, atol=1e-14)
+    assert not setup.warnings
