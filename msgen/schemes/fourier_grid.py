@@ -29,10 +29,28 @@ class FourierGrid(Grid):
         return values
 
     def spectrum(self, values: NDArray, parity: Parity = None) -> NDArray:
-        return np.fft.rfftn(self.reflected(values, parity), axes=self.axes)
+        if self.periodic:
+            return np.fft.rfftn(values, axes=self.axes)
+        from scipy import fft  # periodic runs do without its slow import
+
+        # The same as the transform of the reflection, which has up to eight times the points.
+        assert parity is not None, "values between walls need a parity"
+        walls = np.flatnonzero(self.walls).tolist()
+        for i in walls:
+            values = (fft.dct if parity[i] > 0 else fft.dst)(values, axis=self.axes[i])
+        if periodic := [axis for axis, wall in zip(self.axes, self.walls, strict=True) if not wall]:
+            values = (np.fft.fftn if self.walls[-1] else np.fft.rfftn)(values, axes=periodic)
+        for i in reversed(walls):
+            n, m = self.cells[i], self.mode_numbers[i]
+            share = abs(m) < n if parity[i] > 0 else -1j * np.sign(m)
+            values = values.take(abs(m).ravel() - (parity[i] < 0), self.axes[i], mode="clip")
+            values = values * (share * np.exp(0.5j * np.pi * m / n))
+        return values
 
     def from_spectrum(self, modes: NDArray) -> NDArray:
-        return _corner(np.fft.irfftn(modes, self.periods, self.axes), self.cells)
+        for axis, count in zip(self.axes[:-1], self.cells, strict=False):
+            modes = _corner(np.fft.ifft(modes, axis=axis), (count, *modes.shape[axis + 1 :]))
+        return np.fft.irfft(modes, self.periods[-1])[..., : self.cells[-1]]
 
     def antiderivative(self, values: NDArray, direction: int, parity: Parity = None) -> NDArray:
         axis, k, modes = self.axes[direction], self.wavenumbers[direction], self.spectrum(values, parity)

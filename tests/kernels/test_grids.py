@@ -45,6 +45,17 @@ def test_antiderivative_starts_from_zero_at_the_lower_face(walls, parity):
     np.testing.assert_allclose(grid.antiderivative(values[None], 0, (parity,))[0], expected, atol=1e-13)
 
 
+@pytest.mark.parametrize("parity", [(1, 0, -1), (0, -1, 0), (-1, 1, 1), (0, 0, 1)], ids=str)
+def test_spectrum_between_walls_is_that_of_the_reflection(parity):
+    grid = FourierGrid(Fourier(), ((0, 1),) * 3, (4, 5, 6), tuple(map(bool, parity)))
+    values = np.random.default_rng(0).normal(size=(2, *grid.shape))
+    modes = grid.spectrum(values, parity)
+    np.testing.assert_allclose(
+        modes, np.fft.rfftn(grid.reflected(values, parity), axes=grid.axes), atol=1e-12
+    )
+    np.testing.assert_allclose(grid.from_spectrum(modes), values, atol=1e-13)
+
+
 def test_multiplier_takes_its_mean_over_both_signs_of_the_highest_wavenumber():
     grid = FourierGrid(Fourier(), ((0, 2 * np.pi),), (8,), (False,))
     np.testing.assert_allclose(
