@@ -210,12 +210,9 @@ def test_split_refuses_to_take_a_constant_out_of_a_coefficient_that_vanishes_on_
         msgen.generate(made, Fourier(), Split()).run(problem)
 
 
-@pytest.mark.parametrize(
-    ("start", "walls", "jump"), [(sin(x), {u: 0}, 0), (1 + cos(x), {u.diff(x): 0}, np.pi)]
-)
-def test_only_an_odd_potential_has_a_jump_between_walls(start, walls, jump):
-    flux = u.diff(x) - u**2 / 2 if jump == 0 else (u**3 - u.diff(x, 2)).diff(x)
-    made = msgen.Model.from_equations([sp.Eq(d(u), flux.diff(x) * dt + start * dW)], [u])
-    setup = setup_of(made, Problem(box(x), 16, {u: start}, 0.1, 0.01, Dirichlet(walls)))
-    np.testing.assert_allclose(setup.stepper_arguments["moving_jumps"], jump, atol=1e-14)
+def test_only_an_odd_potential_has_a_jump_between_walls():
+    """u is odd, so its potential is even. That of v is odd, and jumps by the integral of v."""
+    made = msgen.Model.from_equations([sp.Eq(d(u), v.diff(x) * dt), sp.Eq(d(v), u.diff(x) * dt)], [u, v])
+    setup = setup_of(made, Problem(box(x), 16, {u: sin(x), v: 1 + cos(x)}, 0.1, 0.01, Dirichlet({u: 0})))
+    np.testing.assert_allclose(setup.stepper_arguments["moving_jumps"][:, 0], [0, np.pi], atol=1e-14)
     assert not setup.warnings
