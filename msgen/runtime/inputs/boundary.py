@@ -40,9 +40,7 @@ class Boundary:
         return None if self.walls is None else tuple(self.walls[0, :, component].tolist())
 
 
-def make_boundary(
-    scope: Scope, grid: Grid, reduction: Any, problem: Problem, initial: Mapping[int, NDArray]
-) -> Boundary:
+def make_boundary(scope: Scope, grid: Grid, problem: Problem, initial: Mapping[int, NDArray]) -> Boundary:
     """`initial` has the components that the user gave."""
     jet = scope.structure.jet
     jumps = np.zeros((jet.dimension, jet.size))

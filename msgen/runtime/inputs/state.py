@@ -74,7 +74,7 @@ class FirstState:
     ) -> None:
         self.data = data = InitialData(scope, grid, problem, entries, seeds)
         one = {a: grid.spread(values, scope.members)[0] for a, values in data.components.items()}
-        self.boundary = boundary = make_boundary(scope, grid, None, problem, one)
+        self.boundary = boundary = make_boundary(scope, grid, problem, one)
         data.define_lifted(boundary)
         structure, span = scope.structure, (problem.t_start, problem.t_end)
         reduction = reduce_constraints(structure, _zeros(scope))
