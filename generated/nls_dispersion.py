@@ -44,7 +44,9 @@ except ImportError as error:
         f"The solver needs a part of Numba that version {numba.__version__} lacks ({error}). Upgrade msgen "
         'and generate the solver again, or pip install "numba<0.69".'
     ) from error
-if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+# msgen itself imports this file for work that compiles nothing; only a solver's copy of it must refuse.
+IN_SOLVER = not __name__.startswith("msgen.kernels.")
+if IN_SOLVER and numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
     raise ImportError("The solver exists only as machine code. Unset NUMBA_DISABLE_JIT, or set it to 0.")
 
 _features = numba.config.CPU_FEATURES  # type: ignore[attr-defined]
@@ -97,15 +99,15 @@ class ForgivingCache(FunctionCache):
 
 
 def cache_on_disk(dispatcher: Any) -> Any:
-    with contextlib.suppress(RuntimeError):  # there is nowhere to write
+    with contextlib.suppress(RuntimeError, AttributeError):  # there is nowhere to write, or no JIT
         dispatcher._cache = ForgivingCache(dispatcher.py_func)
     return dispatcher
 
 
-def entry_point(name: str, trace: Callable[[Any], Any], cached: bool) -> Any:
+def entry_point(name: str, trace: Callable[[Any], Any]) -> Any:
     """A Numba function from one integer to another, whose body `trace` emits. It runs without the GIL.
 
-    The cache lasts until this file changes, so it suits only a file that holds all the code that is traced.
+    The cache lasts until this file changes, so it suits only a solver, which holds all the traced code.
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -120,7 +122,7 @@ def entry_point(name: str, trace: Callable[[Any], Any], cached: bool) -> Any:
     function = types.FunctionType(code, {"__name__": __name__, "traced_body": intrinsic(body)})
     function.__name__ = function.__qualname__ = name
     dispatcher: Any = numba.njit(nogil=True, _nrt=False)(function)
-    return cache_on_disk(dispatcher) if cached else dispatcher
+    return cache_on_disk(dispatcher) if IN_SOLVER else dispatcher
 
 
 # ------------------------------------------------------------------------------------------------------------
@@ -325,7 +327,7 @@ def libm(name: str) -> Callable[..., Real]:
         if any(isinstance(argument, np.float64 | np.ndarray) for argument in arguments):
             return np.vectorize(getattr(math, name.replace("tgamma", "gamma")), [float])(*arguments)[()]
         columns = [Lanes(as_vector(argument)).scalars() for argument in arguments]
-        return pack([call_pure(name, DOUBLE, scalars) for scalars in zip(*columns, strict=True)])
+        return pack([call_pure(name, DOUBLE, [*scalars]) for scalars in zip(*columns, strict=True)])
 
     return function
 
@@ -521,6 +523,9 @@ ENTRY_POINTS: dict[Any, Any] = {}  # Numba's dispatchers
 class Variable:
     """Lanes, or an Index, that carry over from one turn of a loop to the next."""
 
+    kind: Any
+    raw: Any
+
     def __init__(self, value: Any) -> None:
         self.kind, self.raw = (Index, as_integer) if isinstance(value, Index) else (Lanes, as_vector)
         self.type = self.raw(value).type
@@ -611,9 +616,7 @@ def compiled(function: Callable[..., Index | Mask | None]) -> Callable[..., int]
                 _trace, functools.partial(function, *owner), type(work), kinds, len(integers)
             )
             digest = hashlib.sha256(repr((function.__qualname__, owner, kinds)).encode()).hexdigest()[:12]
-            # Only in a written solver does this file hold the model and all the rest of the traced code.
-            cached = not __name__.startswith("msgen.")
-            ENTRY_POINTS.setdefault(key, entry_point(f"{function.__name__}_{digest}", trace, cached))
+            ENTRY_POINTS.setdefault(key, entry_point(f"{function.__name__}_{digest}", trace))
         table = np.array([*itertools.chain(*work.addresses.values()), *integers], np.int64)
         return int(ENTRY_POINTS[key](table.ctypes.data))
 
@@ -694,7 +697,7 @@ class Layout:
 
     def of_members(self, flags: NDArray, members: int) -> NDArray:
         """From a truth value for each lane to one for each member."""
-        return flags[:members] if self.by_member else flags.any(keepdims=True)
+        return flags[:members] if self.by_member else np.atleast_1d(flags.any())
 
     def barrier(self, work: StepWork) -> None:
         """Wait for the other threads that share this member."""
@@ -736,7 +739,7 @@ def allocate_noise(
 
     Each noise gets only the arrays that its kind of modes needs, and only for those is code emitted.
     """
-    shape, counts, waves = tuple(map(len, points)), [], {}
+    shape, counts, waves = tuple(map(len, points)), list[int](), {}
     for noise, given in enumerate(modes):
         if given is not None and not isinstance(given, Mapping):
             given = {"count": len(given), "table": given, "tabulated": range(len(given))}
@@ -1942,7 +1945,7 @@ class CellStepper(BaseStepper):
             return aligned(0, LANES)
         times = self.t_start + self.dt * np.geomspace(0.1, 1, 4)
         if any(np.any(function(times)) for *_, function in dirichlet or ()):  # the ends drive the fields
-            damping = dataclasses.replace(damping, pure=False)
+            damping = dataclasses.replace(damping, opposition=lambda at: [1.0])
         return self._on_lanes(np.vstack(damping.factor(self.values, self.dt)).T)
 
     def _units(self) -> NDArray:
@@ -2042,18 +2045,28 @@ class CellStepper(BaseStepper):
         views = {"state": self._read_state(self.work.state), "guess": self.work.unknown.T[: self.members]}
         return views | ({"jumps": self.work.moving.T[: self.members]} if self.mathematics.moving else {})
 
-    def _guess_from_state(self, lanes: Any = slice(None)) -> None:
+    def _guess_from_state(self, lanes: Any = slice(None), mixed: bool = True) -> None:
+        """Unless it is `mixed`, the guess leaves out the components that have no values at the ends."""
         z = self._on_lanes(self.starts).copy()
         z[self.system.evolving] = self.work.state.reshape(self.shape[0], -1, LANES).transpose(1, 0, 2)
+        if not mixed:
+            z[[a for a in range(len(z)) if a not in self.mathematics.nodal]] = 0
         with np.errstate(all="ignore"):
             self.work.unknown[..., lanes] = self._guess(z)[..., lanes]
 
     def _rescue(self, k: int, stuck: NDArray) -> None:
-        """Newton's method again, from the state itself, with the orthogonal sweep and more patience."""
-        self._guess_from_state(stuck)
-        start_judging(self.work, stuck)
-        while self.method.correct_once(self.work, k):
-            pass
+        """Newton's method again, from the state itself, with the orthogonal sweep and more patience.
+
+        Some increments mix the other components into the nodal values with huge coefficients, which ruins
+        the first guess. The second is rougher, but the same for every increment.
+        """
+        for mixed in (True, False):
+            self._guess_from_state(stuck, mixed)
+            start_judging(self.work, stuck)
+            while self.method.correct_once(self.work, k):
+                pass
+            if not (stuck := self.work.progress[STATUS] < 0).any():
+                return
 
     def _stages(self) -> Any:
         """Of the first member, by time stage: the noises' rates, and the weight of a flux in the 2-form law.
