@@ -2,8 +2,8 @@
 
     i dψ + (ψₓₓ + 2|ψ|²ψ + iγψ) dt = σψ ∘ dB(x).
 
-The equation is typed as it stands. msgen finds its action and keeps the loss as a force. On every path the mass
-is exp(−2γt) times its first value, and the scheme keeps that rate exactly.
+The equation is typed as it stands. msgen finds its action and keeps the loss as a force. On every path the
+mass is exp(−2γt) times its first value, and the scheme keeps that rate exactly.
 """
 
 import sympy as sp

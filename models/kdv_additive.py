@@ -2,8 +2,8 @@
 
     du + (6u uₓ + uₓₓₓ) dt = σ dB(x).
 
-The noise has variance t at each point. On every path ∫u follows σ∫B, and the mean of ∫u² grows at the rate σ²L,
-where L is the length of the box.
+The noise has variance t at each point. On every path ∫u follows σ∫B, and the mean of ∫u² grows at the rate
+σ²L, where L is the length of the box.
 """
 
 import sympy as sp

@@ -2,8 +2,8 @@
 
     duₜ = (uₓₓ + u − u³ − γuₜ) dt + √(2γT) dB.
 
-The field tends to the Gibbs measure at temperature T. By equipartition, the mean kinetic energy is then T/2 for
-each point of the grid.
+The field tends to the Gibbs measure at temperature T. By equipartition, the mean kinetic energy is then T/2
+for each point of the grid.
 """
 
 import sympy as sp

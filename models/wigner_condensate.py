@@ -2,8 +2,8 @@
 
     i ψₜ = −ψₓₓ/2 + g|ψ|²ψ,    ψ(0) = √n + half a particle in each mode, at random.
 
-The equation has no noise: the members differ in their start. While the depletion is small, Bogoliubov's theory
-gives each mode the occupation ⟨|aₖ|²⟩ − 1/2 = (gn sinh(Γt)/Γ)², with Γ² = −(k²/2)(k²/2 + 2gn).
+The equation has no noise: the members differ in their start. While the depletion is small, Bogoliubov's
+theory gives each mode the occupation ⟨|aₖ|²⟩ − 1/2 = (gn sinh(Γt)/Γ)², with Γ² = −(k²/2)(k²/2 + 2gn).
 """
 
 import numpy as np

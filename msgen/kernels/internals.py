@@ -94,5 +94,5 @@ def entry_point(name: str, trace: Callable[[Any], Any]) -> Any:
     code = (lambda argument: traced_body(argument)).__code__  # type: ignore[name-defined]  # noqa: F821
     function = types.FunctionType(code, {"__name__": __name__, "traced_body": intrinsic(body)})
     function.__name__ = function.__qualname__ = name
-    dispatcher: Any = numba.njit(nogil=True, _nrt=False)(function)
+    dispatcher: Any = numba.njit(nogil=True, _nrt=False)(function)  # type: ignore[call-overload]
     return cache_on_disk(dispatcher) if IN_SOLVER else dispatcher

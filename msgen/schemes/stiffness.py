@@ -46,7 +46,7 @@ def _visible_wavenumbers(structure: Structure, arguments: Mapping[str, Any]) -> 
     initial = np.asarray(arguments["initial"])
     initial = initial[0] if initial.ndim > dimension + 1 else initial
     walls = np.zeros((dimension, len(initial)), int) if walls is None else np.asarray(walls)[0]
-    space = FourierSpace(initial.shape[1:], arguments["domain"], walled=walls.any(axis=1).tolist())
+    space = FourierSpace(initial.shape[1:], arguments["domain"], walled=[*map(any, walls)])
     ramped = {a for a, _ in moving_components(structure)}
     if (jumps := arguments.get("jumps")) is not None:
         ramped |= set(np.flatnonzero(np.any(jumps, axis=0)))

@@ -1,4 +1,4 @@
-"""The bundled models with forces, nonlocal terms or random starts, against the answers in their docstrings."""
+"""The bundled models with forces, nonlocal terms or random starts, against their known answers."""
 
 import dataclasses
 
