@@ -121,7 +121,7 @@ def entry_point(name: str, trace: Callable[[Any], Any]) -> Any:
     code = (lambda argument: traced_body(argument)).__code__  # type: ignore[name-defined]  # noqa: F821
     function = types.FunctionType(code, {"__name__": __name__, "traced_body": intrinsic(body)})
     function.__name__ = function.__qualname__ = name
-    dispatcher: Any = numba.njit(nogil=True, _nrt=False)(function)
+    dispatcher: Any = numba.njit(nogil=True, _nrt=False)(function)  # type: ignore[call-overload]
     return cache_on_disk(dispatcher) if IN_SOLVER else dispatcher
 
 
@@ -2122,6 +2122,9 @@ COMPONENTS = ['p', 'q', 'v', 'w']
 PARAMETERS = ['kappa', 'xi']
 DEFAULTS = [-1.0, 0.1]
 EVOLVING = [0, 1]
+CORRELATED = [False]
+DIMENSION = 1
+TIME_NODES = [0.5]
 TABLES = []
 
 
@@ -2140,9 +2143,9 @@ SYSTEM = System(
     components=COMPONENTS,
     defaults=DEFAULTS,
     evolving=EVOLVING,
-    correlated=[False],
-    dimension=1,
-    time_nodes=[0.5],
+    correlated=CORRELATED,
+    dimension=DIMENSION,
+    time_nodes=TIME_NODES,
     area=False,
     tables=[],
     profile_count=0,

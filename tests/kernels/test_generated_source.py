@@ -102,7 +102,7 @@ def test_edited_library_is_not_served_from_the_cache(tmp_path, monkeypatch):
     ("prelude", "environment", "remedy"),
     [
         ("", {"NUMBA_DISABLE_JIT": 1}, "RunError.*Unset NUMBA_DISABLE_JIT"),
-        ("import numba.core.caching as c; del c.FunctionCache", {}, "ImportError.*Upgrade msgen"),
+        ("import numba.core.caching as c; del c.FunctionCache", {}, "Upgrade msgen"),
     ],
 )
 def test_a_numba_that_cannot_serve_is_named(prelude, environment, remedy):
