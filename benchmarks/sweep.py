@@ -10,14 +10,14 @@ from measure import Timer, against_target, machine, parser, pin_to_one_core, tab
 import msgen
 from msgen.runtime.ensemble.noise import Paths
 
-MEMBERS, STEPS = 32, 1000
+MEMBERS, STEPS = 32, (1000, 4000)
 
 
-def sweep_row(timer: Timer, name: str, parameter: str) -> list:
+def sweep_row(timer: Timer, name: str, parameter: str, steps: int) -> list:
     """Each problem is new to the solver. The values lie about the ensemble's, so their steps are as hard."""
     file, random = msgen.load(name), np.random.default_rng(0)
     solver = msgen.generate(file.model, file.space, file.time or msgen.Gauss(1))
-    problem = dataclasses.replace(file.problem, t_end=STEPS * file.problem.dt)
+    problem = dataclasses.replace(file.problem, t_end=steps * file.problem.dt)
     value = next(float(default) for key, default in file.model.parameters.items() if key.name == parameter)
 
     def run(swept: bool) -> None:
@@ -26,11 +26,12 @@ def sweep_row(timer: Timer, name: str, parameter: str) -> list:
 
     run(True)
     best = timer.best({swept: partial(run, swept) for swept in (False, True)})
-    return [name, parameter, STEPS, best[False], best[True], best[True] / best[False]]
+    return [name, parameter, steps, best[False], best[True], best[True] / best[False]]
 
 
 def sweeps(timer: Timer) -> None:
-    rows = [sweep_row(timer, "nls_transport", "xi"), sweep_row(timer, "gross_pitaevskii", "g")]
+    swept = {"nls_transport": "xi", "gross_pitaevskii": "g"}
+    rows = [sweep_row(timer, name, parameter, steps) for name, parameter in swept.items() for steps in STEPS]
     table("32 members", ["model", "swept", "steps", "ensemble (s)", "sweep (s)", "ratio"], rows)
     against_target("\nA sweep over an ensemble, at most", max(row[-1] for row in rows), 1.3)
 
