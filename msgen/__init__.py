@@ -10,7 +10,22 @@ from typing import TYPE_CHECKING, Any
 from msgen._version import __version__ as __version__
 
 if TYPE_CHECKING:  # what editors and mypy read
-    from msgen.errors import InputError, MsgenError, MsgenWarning, RunError
+    from msgen.errors import (
+        ConservationWarning,
+        ConstraintWarning,
+        DataWarning,
+        FailureWarning,
+        GridWarning,
+        InputError,
+        ModelWarning,
+        MsgenError,
+        MsgenWarning,
+        NoiseWarning,
+        ProofWarning,
+        RunError,
+        SpeedWarning,
+        StepWarning,
+    )
     from msgen.model import Model
     from msgen.modelfile import load
     from msgen.report.animation import animate
@@ -25,7 +40,9 @@ if TYPE_CHECKING:  # what editors and mypy read
     from msgen.symbolic.tabulated import tabulated
 else:
     _PUBLIC = {
-        "errors": "InputError MsgenError MsgenWarning RunError",
+        "errors": "InputError MsgenError MsgenWarning RunError ConservationWarning ConstraintWarning "
+        "DataWarning FailureWarning GridWarning ModelWarning NoiseWarning ProofWarning "
+        "SpeedWarning StepWarning",
         "model": "Model",
         "modelfile": "load",
         "report.animation": "animate",
@@ -52,6 +69,8 @@ __all__ = [
     "Problem", "RunError", "Solver", "Split", "Tableau", "__version__", "animate", "d", "dW", "dt", "fields",
     "fourier_modes", "generate", "load", "multiplier", "open_result", "plot", "t", "tabulated", "wiener", "x",
     "y", "z",
+    "ConservationWarning", "ConstraintWarning", "DataWarning", "FailureWarning", "GridWarning",
+    "ModelWarning", "NoiseWarning", "ProofWarning", "SpeedWarning", "StepWarning",
 ]  # fmt: skip
 
 

@@ -1,4 +1,10 @@
-"""The errors and the warning that msgen raises on purpose. Anything else is a bug in msgen."""
+"""The errors and the warnings that msgen raises on purpose. Anything else is a bug in msgen."""
+
+import inspect
+import warnings
+from collections.abc import Iterable, Mapping
+from itertools import chain, repeat
+from typing import Any
 
 
 class MsgenError(Exception):
@@ -14,4 +20,97 @@ class RunError(MsgenError, RuntimeError):
 
 
 class MsgenWarning(UserWarning):
-    """A result was computed, but there is a reason to distrust it."""
+    """The base of msgen's warnings: a result was computed, but there is a reason to distrust it."""
+
+
+class ModelWarning(MsgenWarning):
+    """The model as it was typed may not be the one that was meant."""
+
+
+class ProofWarning(MsgenWarning):
+    """A search for laws, or a certificate, leaves something out."""
+
+
+class DataWarning(MsgenWarning):
+    """Initial data, boundary conditions, parameters or a table do not fit the model or each other."""
+
+
+class GridWarning(MsgenWarning):
+    """The grid does not resolve the data, a coefficient, a noise or the solution."""
+
+
+class StepWarning(MsgenWarning):
+    """The time step is too long for a coefficient, a loss or a resonance."""
+
+
+class NoiseWarning(MsgenWarning):
+    """The run's statistics are not those of the model: it lacks variance, or it repeats random numbers."""
+
+
+class ConstraintWarning(MsgenWarning):
+    """A constraint is broken, or has no solution, or has many."""
+
+
+class ConservationWarning(MsgenWarning):
+    """An integral that the equations conserve has changed in the run."""
+
+
+class FailureWarning(MsgenWarning):
+    """Members have failed, or a saved quantity is not finite."""
+
+
+class SpeedWarning(MsgenWarning):
+    """The results are sound, but they take longer than they need to."""
+
+
+class Notice(str):
+    """The text of a warning that has not been given yet, together with its class.
+
+    A run gathers its warnings from threads, workers and checkpoints, and gives each one once. A notice is a
+    string, so that it can be compared, sorted and stored as its text.
+    """
+
+    category: type[MsgenWarning]
+
+    def __new__(cls, category: type[MsgenWarning], text: str) -> "Notice":
+        notice = super().__new__(cls, text)
+        notice.category = category
+        return notice
+
+    def __reduce__(self) -> tuple[type["Notice"], tuple[type[MsgenWarning], str]]:
+        return Notice, (self.category, str(self))
+
+
+def category_of(message: str) -> type[MsgenWarning]:
+    """Return the class of a notice. A plain text, as early releases stored them, has the base class."""
+    return message.category if isinstance(message, Notice) else MsgenWarning
+
+
+def class_names(messages: Iterable[str]) -> list[str]:
+    """Return the name of each message's class, which is stored beside its text."""
+    return [category_of(message).__name__ for message in messages]
+
+
+def restored_notices(texts: Iterable[str], names: Iterable[str]) -> list[Notice]:
+    """Return the notices that were stored as texts and `class_names`. Early releases stored no names."""
+    classes = {category.__name__: category for category in MsgenWarning.__subclasses__()}
+    padded_names = chain(names, repeat(""))
+    return [
+        Notice(classes.get(name, MsgenWarning), str(text))
+        for text, name in zip(texts, padded_names, strict=False)
+    ]
+
+
+def notices_in(attrs: Mapping[str, Any]) -> list[Notice]:
+    """Return the warnings that the attributes of a result record."""
+    return restored_notices(attrs["warnings"].splitlines(), attrs.get("warning_classes", "").splitlines())
+
+
+def warn(category: type[MsgenWarning], text: str) -> None:
+    """Give a warning, attributed to the line of the user's program that called msgen."""
+    frame = inspect.currentframe()
+    level = 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(("msgen.", "functools")):
+        frame = frame.f_back
+        level += 1
+    warnings.warn(str(text), category, stacklevel=level)

@@ -1,7 +1,6 @@
 """A stochastic action, and everything that is derived from it."""
 
 import os
-import warnings
 from collections.abc import Iterable, Mapping
 from functools import cached_property
 from pathlib import Path
@@ -9,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import sympy as sp
 
-from msgen.errors import InputError, MsgenWarning
+from msgen.errors import InputError, ProofWarning, warn
 from msgen.symbolic import translate
 from msgen.symbolic.arguments import as_expression
 from msgen.symbolic.derive import derive
@@ -198,7 +197,7 @@ class Model:
         write_bytes(Path(path).expanduser(), text.encode(), overwrite)
         if omitted:
             message = f"The certificate cannot check {', '.join(omitted)}: no identity was found."
-            warnings.warn(message, MsgenWarning, stacklevel=3)
+            warn(ProofWarning, message)
 
     def conserves(self, density: sp.Expr) -> "Law":
         """Decide whether all solutions conserve the density. The answer is truthy only if that is proved."""

@@ -1,7 +1,6 @@
 """From a model and a scheme to a solver that runs ensembles."""
 
 import os
-import warnings
 from collections.abc import Mapping
 from functools import cached_property, partial
 from pathlib import Path
@@ -11,7 +10,7 @@ import sympy as sp
 from numpy.typing import ArrayLike
 
 from msgen.codegen.kernel import Kernel, build_kernel
-from msgen.errors import InputError, MsgenWarning
+from msgen.errors import InputError, category_of, warn
 from msgen.model import Model
 from msgen.report.progress import Progress, progress_of
 from msgen.runtime.files import as_path, write_bytes
@@ -173,7 +172,7 @@ class Solver:
                 problem, refine, levels, members, seed, reference, observables, move,
             )  # fmt: skip
         for message in found.warnings:
-            warnings.warn(message, MsgenWarning, stacklevel=2)
+            warn(category_of(message), message)
         return Convergence(**vars(found))
 
     def verify_discrete(self, problem: Problem, seed: int = 0, steps: int = 3) -> "DiscreteReport":

@@ -6,11 +6,10 @@ import os
 import sys
 import tempfile
 import threading
-import warnings
 from pathlib import Path
 from types import ModuleType
 
-from msgen.errors import MsgenWarning, RunError
+from msgen.errors import RunError, SpeedWarning, warn
 
 _LOCK = threading.Lock()
 
@@ -30,11 +29,10 @@ def load(source: str) -> ModuleType:
             try:
                 _store(path, source.encode())
             except OSError as error:
-                warnings.warn(
+                warn(
+                    SpeedWarning,
                     f"The cache {cache_folder()} cannot be written ({error.strerror}), so every process will "
                     "compile again. Set MSGEN_CACHE to a folder that can.",
-                    MsgenWarning,
-                    stacklevel=2,
                 )
             module = ModuleType(name)
             module.__spec__, module.__file__ = importlib.util.spec_from_loader(name, None), str(path)

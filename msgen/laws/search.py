@@ -1,6 +1,5 @@
 """Find the laws of a model's noiseless part, and sort them by what each noise does to them."""
 
-import warnings
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -14,7 +13,7 @@ from msgen.algebra.jet import path_of
 from msgen.algebra.polynomial import ZERO, Poly, poly
 from msgen.algebra.relations import Column, relations
 from msgen.algebra.zero import all_vanish
-from msgen.errors import MsgenWarning
+from msgen.errors import ProofWarning, warn
 from msgen.laws.candidates import Candidate, candidates, mixture
 from msgen.laws.decide import compensated, decide
 from msgen.laws.density import caveat_of, law_of, within_budget
@@ -146,7 +145,7 @@ def _own(system: System, named: Mapping[str, sp.Expr]) -> list[Candidate]:
 
 def _warn(problem: str) -> None:
     advice = "Name the densities that you need with Model(..., densities={name: density})."
-    warnings.warn(f"{problem} {advice}", MsgenWarning, stacklevel=4)
+    warn(ProofWarning, f"{problem} {advice}")
 
 
 def _sorted(system: System, found: Sequence[Candidate]) -> tuple[list[Candidate], ...]:

@@ -1,7 +1,5 @@
 """One call of Solver.run: check everything, then compute, gather, write and warn."""
 
-import inspect
-import warnings
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import replace
@@ -10,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from msgen.errors import MsgenWarning
+from msgen.errors import FailureWarning, Notice, category_of, notices_in, warn
 from msgen.runtime.ensemble.batch import SLOW, Batch, Leg
 from msgen.runtime.ensemble.cluster import Cluster
 from msgen.runtime.ensemble.workers import Threads, interrupts_deferred, run_batches
@@ -35,25 +33,26 @@ def run(kernel: "Kernel", densities: Densities, attrs: dict[str, Any], request: 
         attrs = {key: value for key, value in attrs.items() if key != "normalisation" or stored.get(key)}
         if request.seed is None and request.replay is None:
             request = replace(request, seed=stored["seed"])
-    plan, warn = make_plan(kernel, densities, request), Warner()
+    plan = make_plan(kernel, densities, request)
+    give = Warner()
     job, ensemble, sweep, doubts = plan.job, plan.ensemble, plan.sweep, plan.doubts()
-    warn(*doubts)  # now, while the user can still save the time of a long run
+    give(*doubts)  # now, while the user can still save the time of a long run
     attrs = attrs | describe.run_attrs(job, ensemble, sweep, request)
     known = outline(job, ensemble, sweep, request.problem.t_end, attrs, doubts)
     if request.store is None:
-        result = _compute(plan, InMemory(job, known), request, warn)
+        result = _compute(plan, InMemory(job, known), request, give)
         if request.path is not None:
             write_netcdf(result, request.path, request.overwrite)
     else:
         identity = describe.identity(job, ensemble, sweep, attrs)
         store = Store(job, known, identity, request.store, request.overwrite, request.resume)
-        result = store.result() if store.complete else _compute(plan, store, request, warn)
-    warn(*result.attrs["warnings"].splitlines(), *_failures(result))
+        result = store.result() if store.complete else _compute(plan, store, request, give)
+    give(*notices_in(result.attrs), *_failures(result))
     return result
 
 
 class Warner:
-    """Gives each message once, as a warning at the line of the user's that called msgen."""
+    """Gives each message as a warning, but only once."""
 
     def __init__(self) -> None:
         self._given: set[str] = set()
@@ -61,13 +60,10 @@ class Warner:
     def __call__(self, *messages: str) -> None:
         for message in (message for message in messages if message not in self._given):
             self._given.add(message)
-            frame, level = inspect.currentframe(), 1
-            while frame is not None and frame.f_globals.get("__name__", "").startswith("msgen."):
-                frame, level = frame.f_back, level + 1
-            warnings.warn(message, MsgenWarning, stacklevel=level)
+            warn(category_of(message), message)
 
 
-def _compute(plan: Plan, recorder: InMemory | Store, request: Request, warn: Warner) -> xr.Dataset:
+def _compute(plan: Plan, recorder: InMemory | Store, request: Request, give: Warner) -> xr.Dataset:
     job, members, steps, done = plan.job, len(plan.ensemble), plan.job.setup.steps, recorder.tally.done
 
     def batches() -> Iterator[Batch]:
@@ -75,7 +71,7 @@ def _compute(plan: Plan, recorder: InMemory | Store, request: Request, warn: War
         while start < members:
             batch = plan.batch(recorder.together(plan.together(start)))
             if start == done:
-                warn(*sorted(batch.findings.warnings))
+                give(*sorted(batch.findings.warnings))
             recorder.restore(batch)
             if start == done:
                 batch.start(job)  # what the kernel refuses is refused before anything is replaced
@@ -88,7 +84,7 @@ def _compute(plan: Plan, recorder: InMemory | Store, request: Request, warn: War
     def record(leg: Leg) -> None:
         recorder.record(leg)
         if leg.status is None and SLOW in leg.batch.findings.warnings:  # while there is still time to save
-            warn(SLOW)
+            give(SLOW)
 
     def progress(count: int) -> None:
         if request.progress is not None:
@@ -113,4 +109,5 @@ def _failures(result: xr.Dataset) -> list[str]:
         "could not be solved. Each is NaN from then on, is left out of the means, and has its step in "
         "`status`."
     )
-    return [" ".join([facts, *result.attrs.get("failures", "").splitlines()])]
+    causes = result.attrs.get("failures", "").splitlines()
+    return [Notice(FailureWarning, " ".join([facts, *causes]))]

@@ -22,7 +22,7 @@ from numpy.typing import NDArray
 from msgen.algebra.calculus import places
 from msgen.algebra.evaluate import Values
 from msgen.algebra.operators import WAVENUMBERS, Multiplier
-from msgen.errors import InputError
+from msgen.errors import GridWarning, InputError, Notice
 from msgen.schemes.equations import carried, forces, rates
 from msgen.schemes.nodal import obstacle
 from msgen.symbolic.structure import Field, Structure
@@ -72,10 +72,11 @@ def wall_doubts(structure: Structure, walls: NDArray, box: Box) -> Iterator[str]
             white = term.noise is not None and structure.noises[term.noise].white
             odd = (walls[1, i, term.row] < 0) != (term.flux == i)
             if term.fields == 1 and odd and not white and not reflection.vanishes(term):
-                yield (
+                yield Notice(
+                    GridWarning,
                     f"{reflection.named(term)} does not vanish on the walls in {structure.coords[i]}, "
-                    "although the rest of that equation does. The sine series then converges slowly. Check "
-                    "the result with more cells, or give the term a profile that vanishes there."
+                    "although the rest of that equation does. The sine series then converges slowly. "
+                    "Check the result with more cells, or give the term a profile that vanishes there.",
                 )
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from msgen.algebra.evaluate import Values
+from msgen.errors import Notice, StepWarning
 from msgen.kernels.spectral.space import FourierSpace
 from msgen.schemes.damping import opposition
 from msgen.schemes.potentials import moving_components
@@ -37,7 +38,7 @@ def stiffness_doubts(structure: Structure, time: Tableau, arguments: Mapping[str
     z = z[z.real < -1]
     stages = np.linalg.inv(np.eye(time.stages) - z[:, None, None] * time.a).sum(axis=2)
     lingering = np.abs(1 + z * (stages @ time.b)) - np.exp(z.real) > _LINGERING
-    return [_DOUBT.format(repr(time))] if lingering.any() else []
+    return [Notice(StepWarning, _DOUBT.format(repr(time)))] if lingering.any() else []
 
 
 def _visible_wavenumbers(structure: Structure, arguments: Mapping[str, Any]) -> NDArray:

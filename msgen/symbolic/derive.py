@@ -3,7 +3,6 @@
 The result is the stochastic multisymplectic system of section 2.2 of Hu and Peng.
 """
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -16,7 +15,7 @@ from msgen.algebra.expressions import collect
 from msgen.algebra.jet import Jet, symbol
 from msgen.algebra.polynomial import poly
 from msgen.algebra.zero import is_zero
-from msgen.errors import InputError, MsgenWarning
+from msgen.errors import InputError, ModelWarning, warn
 from msgen.symbolic.action import Action, read_action
 from msgen.symbolic.additions import gradient
 from msgen.symbolic.arguments import declare
@@ -131,7 +130,7 @@ def _check_fields_appear(action: Action, vocabulary: Vocabulary) -> None:
     for field in vocabulary.fields:
         if not present & set(field.components):
             message = f"The field {field.name} is not in the action, so no equation determines it."
-            warnings.warn(f"{message} Remove it from `fields`.", MsgenWarning, stacklevel=4)
+            warn(ModelWarning, f"{message} Remove it from `fields`.")
 
 
 def _check_jumps(L0: sp.ImmutableMatrix, parts: list[Part], vocabulary: Vocabulary) -> None:
@@ -148,7 +147,7 @@ def _check_jumps(L0: sp.ImmutableMatrix, parts: list[Part], vocabulary: Vocabula
         message = (
             "the equations hold a delta function, which is left out. Smooth the jump, for example with tanh."
         )
-        warnings.warn(f"{fault}, {message}", MsgenWarning, stacklevel=5)
+        warn(ModelWarning, f"{fault}, {message}")
 
 
 def _extended(

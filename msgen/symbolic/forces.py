@@ -5,7 +5,6 @@ By the Lagrange–d'Alembert principle a force F joins the variation of the acti
     M dz + Σ (Kⁱ z_{,i} − ∇H) d(part) + F = 0.
 """
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -19,7 +18,7 @@ from msgen.algebra.jet import Jet, Place, place_of, symbol
 from msgen.algebra.linear import echelon
 from msgen.algebra.operators import Multiplier, gathered, is_constant, linear_terms, nodes
 from msgen.algebra.zero import is_zero
-from msgen.errors import InputError, MsgenWarning
+from msgen.errors import InputError, ModelWarning, warn
 from msgen.symbolic.action import Action, velocities_in
 from msgen.symbolic.arguments import as_expression
 from msgen.symbolic.complexes import real_parts
@@ -52,11 +51,10 @@ def read_forces(forces: Mapping[Any, sp.Expr], vocabulary: Vocabulary) -> list[s
             raise InputError(f"{key} is real, but its force {force} is not. Give a real force.")
         bar = sp.conjugate(key) if len(components) == 2 and isinstance(key, AppliedUndef) else None
         if bar is not None and force.has(bar) and not force.subs(bar, 1).has(key):
-            warnings.warn(
+            warn(
+                ModelWarning,
                 f"The force on {key} holds only its conjugate. It joins the equation of {key}, which is the "
                 f"variation by {bar}, so with I*{bar}*d({key}) in the action, loss is I*gamma*{key}*dt.",
-                MsgenWarning,
-                stacklevel=4,
             )
         for a, part in zip(components, parts, strict=False):
             column[a] += len(components) * part

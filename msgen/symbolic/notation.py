@@ -1,14 +1,13 @@
 """What an action is written with: coordinates, fields and differentials."""
 
 import re
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
 import sympy as sp
 from sympy.core.function import AppliedUndef, UndefinedFunction
 
-from msgen.errors import InputError, MsgenWarning
+from msgen.errors import InputError, ModelWarning, warn
 
 t, x, y, z = sp.symbols("t x y z", real=True)
 
@@ -158,12 +157,11 @@ def _diff(field: AppliedUndef, *symbols: Any, **options: Any) -> sp.Expr:
             return (own(symbol[0]), *symbol[1:])
         for coordinate in field.args:
             if type(symbol) is sp.Symbol and symbol != coordinate and symbol.name == str(coordinate):
-                warnings.warn(
+                warn(
+                    ModelWarning,
                     f"{field} depends on another symbol named {symbol}, which is used in place of yours. "
                     f"SymPy still takes the derivative of a larger expression by your {symbol} to be zero. "
                     "Import t and x from msgen, or pass your symbols as fields(..., coords=...).",
-                    MsgenWarning,
-                    stacklevel=3,
                 )
                 return coordinate
         return symbol

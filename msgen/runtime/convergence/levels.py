@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from msgen.errors import MsgenWarning, RunError
+from msgen.errors import FailureWarning, MsgenWarning, Notice, RunError, category_of, notices_in
 from msgen.runtime.convergence.white import poolings
 from msgen.runtime.ensemble.members import Ensemble
 from msgen.runtime.ensemble.noise import Paths
@@ -68,7 +68,7 @@ class Levels:
                 result = self._run(problem, replay=ensemble, keep=keep, progress=progress)
             self._done += self._costs[level] * len(rows) * problem.steps
             self._failed[level, rows] = result["status"].values > 0
-            for message in result.attrs["warnings"].splitlines():
+            for message in notices_in(result.attrs):
                 self._warnings.setdefault(message, {})[self._name(level)] = None
             if not results:
                 self._causes |= dict.fromkeys(result.attrs.get("failures", "").splitlines())
@@ -102,13 +102,18 @@ class Levels:
         return self._failed.sum(axis=0) == 0
 
     def warnings(self) -> list[str]:
-        messages = [
-            f"At {', and '.join(reversed(levels))}: " * (len(levels) < len(self._problems)) + message
-            for message, levels in self._warnings.items()
-        ]
+        """Return the runs' warnings. One that only some levels gave begins with their names."""
+        messages: list[str] = []
+        for message, levels in self._warnings.items():
+            if len(levels) < len(self._problems):
+                message = Notice(category_of(message), f"At {', and '.join(reversed(levels))}: {message}")
+            messages.append(message)
         if failed := self._failed.any(axis=0).sum():
             messages.append(
-                f"{failed} of {self._failed.shape[1]} members failed ({self._failures()}) and are left out "
-                f"at every level, which may flatter the errors. {self._advice()}"
+                Notice(
+                    FailureWarning,
+                    f"{failed} of {self._failed.shape[1]} members failed ({self._failures()}) and are left "
+                    f"out at every level, which may flatter the errors. {self._advice()}",
+                )
             )
         return messages

@@ -11,7 +11,7 @@ import sympy as sp
 import xarray as xr
 from numpy.typing import NDArray
 
-from msgen.errors import InputError
+from msgen.errors import DataWarning, InputError, Notice
 from msgen.runtime.convergence.levels import Levels
 from msgen.runtime.convergence.orders import Errors, strong_errors, weak_errors
 from msgen.runtime.convergence.reference import ExactReference, interpolate
@@ -109,8 +109,11 @@ def study(
     strong_error, doubts = strong_errors(sizes, solution[:-1], solution[-1]), runs.warnings()
     if varied.random and refine == "cells" and strong_error.errors[-1] > strong_error.errors[0] / 2:
         doubts.append(
-            "The errors do not fall. If the random initial data draw a number for each point, every grid "
-            "starts from other data. Draw a fixed number of coefficients instead, or refine dt."
+            Notice(
+                DataWarning,
+                "The errors do not fall. If the random initial data draw a number for each point, every grid "
+                "starts from other data. Draw a fixed number of coefficients instead, or refine dt.",
+            )
         )
     return Study(
         structure.name,

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from msgen.errors import Notice, SpeedWarning, class_names, restored_notices
 from msgen.runtime.ensemble.contents import Contents, frame_bytes
 from msgen.runtime.ensemble.diagnosis import WINDOW, advance, diagnose
 from msgen.runtime.ensemble.machine import available_memory
@@ -26,10 +27,11 @@ if TYPE_CHECKING:
 Arrays = dict[str, NDArray]
 LEG_BYTES = 16 * 2**20  # a leg ends once it has this much to be stored
 _CALL_SECONDS = 0.25  # compiled code cannot be interrupted, so no call should take much longer
-SLOW = (
+SLOW = Notice(
+    SpeedWarning,
     "The fast iteration does not converge, and a fallback that is several times slower is carrying the run. "
     "That does no harm to the results. A shorter step may finish sooner, unless the model holds its "
-    "fields on a curved surface."
+    "fields on a curved surface.",
 )
 
 
@@ -66,11 +68,20 @@ class Findings:
         return Findings(self.warnings | other.warnings, self.causes | other.causes)
 
     def arrays(self) -> Arrays:
-        return {name: np.array(sorted(texts), dtype=str) for name, texts in vars(self).items()}
+        """Return the findings as the arrays of text that a checkpoint stores."""
+        warnings = sorted(self.warnings)
+        return {
+            "warnings": np.array(warnings, dtype=str),
+            "warning_classes": np.array(class_names(warnings), dtype=str),
+            "causes": np.array(sorted(self.causes), dtype=str),
+        }
 
     @classmethod
     def of(cls, arrays: Arrays) -> "Findings":
-        return cls(*(frozenset(map(str, arrays.get(name, ()))) for name in ("warnings", "causes")))
+        """Return the findings that `arrays` stored."""
+        warnings = restored_notices(arrays.get("warnings", ()), arrays.get("warning_classes", ()))
+        causes = map(str, arrays.get("causes", ()))
+        return cls(frozenset(warnings), frozenset(causes))
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,7 @@ from msgen.algebra.calculus import places
 from msgen.algebra.evaluate import Values
 from msgen.algebra.operators import nodes
 from msgen.algebra.tables import Tabulated
-from msgen.errors import InputError
+from msgen.errors import GridWarning, InputError, Notice, StepWarning
 from msgen.runtime.inputs.boundary import Boundary
 from msgen.runtime.inputs.initial import InitialData, Key, Seed, generator
 from msgen.runtime.inputs.sample import bound, takes_rng, takes_swept
@@ -60,7 +60,7 @@ class Sight:
         }
 
     def initial(self, data: InitialData, seed: Seed) -> dict[Key, str]:
-        found = {}
+        found: dict[Key, str] = {}
         for key, values in data.arrays.items():
             with suppress(InputError):  # data need no value between the points
                 parts = _sampled(data.formulas[key]) if key in data.formulas else []
@@ -69,9 +69,10 @@ class Sight:
                     directions.append(self._direction(formula, always=True))
                 if x := next(filter(None, directions), None):
                     name = key[0].name + f"_{self._structure.time}" * key[1]
-                    found[key] = (
+                    found[key] = Notice(
+                        GridWarning,
                         f"The grid does not resolve the initial data: {name} {_MISSES} the points in {x}, so "
-                        "the run starts from something else. Use more cells."
+                        "the run starts from something else. Use more cells.",
                     )
         return found
 
@@ -98,17 +99,19 @@ class Sight:
     def coefficients(self, densities: Mapping[str, sp.Expr]) -> Iterator[str]:
         for formula in _coefficients(self._structure):
             if x := self._direction(formula):
-                yield (
-                    f"The grid does not resolve {self._shown(formula)} in the equations, which {_MISSES} the "
-                    f"points in {x}, so the run solves other equations. Use more cells."
+                yield Notice(
+                    GridWarning,
+                    f"The grid does not resolve {self._shown(formula)} in the equations, which "
+                    f"{_MISSES} the points in {x}, so the run solves other equations. Use more cells.",
                 )
             if self._is_missed_in_time(formula, self._scope.values):
                 yield _too_fast(f"{self._shown(formula)} in the equations")
         for name, density in densities.items():
             if x := next(filter(None, map(self._direction, _factors(density, self._jet.x))), None):
-                yield (
-                    f"The grid does not resolve the density of {name}, which {_MISSES} the points in {x}, so "
-                    "its integral is wrong. Use more cells."
+                yield Notice(
+                    GridWarning,
+                    f"The grid does not resolve the density of {name}, which {_MISSES} the points in "
+                    f"{x}, so its integral is wrong. Use more cells.",
                 )
 
     def ends(self, boundary: Boundary) -> Iterator[str]:
@@ -129,10 +132,11 @@ class Sight:
         some = waves.others[:: -(-len(waves.others) // _MODES) or 1] + waves.others[-1:]
         lost |= {j for j in set(some) if self._direction(noise.modes[j], always=True)}
         if lost:
-            yield (
-                f"The grid does not resolve the noise {noise.name}: its mode {min(lost)} {_MISSES} the points"
-                f"{', as do others' * (len(lost) > 1)}, so the run feels another covariance. Use more cells, "
-                "or fewer modes."
+            yield Notice(
+                GridWarning,
+                f"The grid does not resolve the noise {noise.name}: its mode {min(lost)} {_MISSES} the "
+                f"points{', as do others' * (len(lost) > 1)}, so the run feels another covariance. Use "
+                "more cells, or fewer modes.",
             )
 
     def _is_new(self, formula: sp.Basic) -> bool:
@@ -179,9 +183,10 @@ def _sampled(formula: sp.Expr) -> list[sp.Expr]:
 
 
 def _too_fast(what: str) -> str:
-    return (
+    return Notice(
+        StepWarning,
         f"The step does not resolve {what}, which {_MISSES} the times at which it is evaluated, so the run "
-        "feels it wrongly or not at all. Use a smaller dt."
+        "feels it wrongly or not at all. Use a smaller dt.",
     )
 
 

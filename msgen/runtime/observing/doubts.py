@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from msgen.algebra.evaluate import Values
 from msgen.algebra.operators import nodes
 from msgen.algebra.tables import tables_in
-from msgen.errors import InputError
+from msgen.errors import DataWarning, InputError, Notice
 from msgen.runtime.inputs.sample import on_grid
 from msgen.runtime.inputs.scope import Scope, atoms_of, names_in
 from msgen.runtime.inputs.state import FirstState
@@ -32,9 +32,10 @@ def parameter_doubts(scope: Scope, problem: Problem, densities: Iterable[sp.Expr
     symbols, names = atoms_of(structure).symbols | sp.Tuple(*densities).free_symbols, names_in(problem)
     for parameter in changed:
         if parameter.symbol not in symbols and not {parameter.name, parameter.user.name} & names:
-            yield (
-                f"Setting {parameter.name} changes nothing: neither the action nor the problem's data hold "
-                "that symbol. Check that they were not written with its number."
+            yield Notice(
+                DataWarning,
+                f"Setting {parameter.name} changes nothing: neither the action nor the problem's data "
+                "hold that symbol. Check that they were not written with its number.",
             )
 
 
@@ -82,14 +83,16 @@ class Doubts:
             if self._detailed:
                 change, jump = change.flat[worst], jump.flat[worst]
                 how = f"by {change:.6g} across the box in {x}, and its jump is {jump:.6g}"
-            yield (
-                f"The initial data contradict the periodic boundary: {name} changes {how}. Widen the box, "
-                "make the data periodic, or, for a potential, give Periodic(jump=...)."
+            yield Notice(
+                DataWarning,
+                f"The initial data contradict the periodic boundary: {name} changes {how}. Widen the "
+                "box, make the data periodic, or, for a potential, give Periodic(jump=...).",
             )
         elif given and self._exceeds(field, a, abs(jump - given)):
-            yield (
-                f"The jump given for {name} is not the one that the constraints and the initial data make, "
-                "so the run takes that one. Leave the jump out, or correct it."
+            yield Notice(
+                DataWarning,
+                f"The jump given for {name} is not the one that the constraints and the initial data "
+                "make, so the run takes that one. Leave the jump out, or correct it.",
             )
 
     def _at_walls(self, field: Field, part: int, a: int, i: int) -> Iterator[str]:
@@ -106,11 +109,12 @@ class Doubts:
         for side, (value, *_) in ends.items():
             if self._exceeds(field, a, abs(faces[side] - value) - slack, extent):
                 start = faces[side].flat[abs(faces[side] - value).argmax()]
-                yield (
+                yield Notice(
+                    DataWarning,
                     f"The initial data contradict the Dirichlet boundary: {self._structure.names[a]} "
-                    f"{f'is {start:.6g}' if self._detailed else 'differs'} at {self._structure.coords[i]} = "
-                    f"{self._grid.domain[i][side]:g}, where the boundary sets {value:.6g}. Make them "
-                    "agree, or expect oscillations from that end."
+                    f"{f'is {start:.6g}' if self._detailed else 'differs'} at "
+                    f"{self._structure.coords[i]} = {self._grid.domain[i][side]:g}, where the boundary "
+                    f"sets {value:.6g}. Make them agree, or expect oscillations from that end.",
                 )
 
     def _faces(self, field: Field, part: int, a: int, i: int) -> tuple[list[NDArray], NDArray | float]:
@@ -162,10 +166,11 @@ class Doubts:
                 terms = sum(abs(left(term)) for term in sp.Add.make_args(force))
                 allowed = (PLAINLY * abs(here) + 1e-9 * terms).max(axis=grid.axes, keepdims=True)
                 if all((abs(right(force) - here).take([0], axis=1 + i) > allowed).any() for right in rights):
-                    yield (
-                        f"The equations change when {', '.join(names)} changes by its jump, so the two ends "
-                        "of the box do not fit together. Jumps suit potentials, labels and angles; otherwise "
-                        "use Dirichlet."
+                    yield Notice(
+                        DataWarning,
+                        f"The equations change when {', '.join(names)} changes by its jump, so the two "
+                        "ends of the box do not fit together. Jumps suit potentials, labels and "
+                        "angles; otherwise use Dirichlet.",
                     )
                     break
 
@@ -189,8 +194,9 @@ class Doubts:
                 size = np.maximum(size, 0.05 * self._natural(a))
             if (error > PLAINLY * size).any():
                 by = f", by {np.nanmax(error / size):.0%}" * self._detailed
-                yield (
-                    f"The initial value given for {self._structure.names[a]} contradicts the constraints"
-                    f"{by}. It is an auxiliary field, so the run takes it from the constraints and the other "
-                    "fields. Leave it out, or correct those."
+                yield Notice(
+                    DataWarning,
+                    f"The initial value given for {self._structure.names[a]} contradicts the "
+                    f"constraints{by}. It is an auxiliary field, so the run takes it from the "
+                    "constraints and the other fields. Leave it out, or correct those.",
                 )

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from msgen.algebra.calculus import places
 from msgen.algebra.evaluate import Values
 from msgen.algebra.operators import Multiplier
-from msgen.errors import InputError
+from msgen.errors import ConservationWarning, InputError, Notice
 from msgen.laws.search import Fluxes
 from msgen.runtime.observing.auxiliary import Auxiliaries
 from msgen.runtime.observing.frame import Frame
@@ -110,14 +110,16 @@ def watch_laws(
 def _message(name: str, limit: float, damped: bool) -> str:
     law = "follows an exact decay" if damped else "is constant"
     if limit == _ROUGHLY:
-        return (
+        return Notice(
+            ConservationWarning,
             f"The integral {name} {law} under the model's equations, but strays by over {limit:.0%} of the "
-            "size of its terms, so the solution is inaccurate. Use a smaller dt or more cells."
+            "size of its terms, so the solution is inaccurate. Use a smaller dt or more cells.",
         )
-    return (
+    return Notice(
+        ConservationWarning,
         f"The integral {name} {law} under the model's equations and under this scheme, but strays by over "
         f"{limit:.0e} of the size of its terms. The steps were not solved closely enough: use a smaller "
-        "tolerance or none, or a smaller dt."
+        "tolerance or none, or a smaller dt.",
     )
 
 

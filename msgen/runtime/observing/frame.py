@@ -13,6 +13,7 @@ from msgen.algebra.chain import partial
 from msgen.algebra.evaluate import Values
 from msgen.algebra.jet import place_of
 from msgen.algebra.operators import Multiplier, nodes, on_constants
+from msgen.errors import ConstraintWarning, Notice
 from msgen.runtime.observing.auxiliary import Auxiliaries
 from msgen.schemes.constraints import Block
 from msgen.schemes.reflection import multiply, parity_of
@@ -72,7 +73,10 @@ class Frame:
             elif a in reduction.undetermined:
                 name = self.shared.names[a]
                 self.warnings.add(
-                    f"No constraint determines {name}, so the result repeats its initial values."
+                    Notice(
+                        ConstraintWarning,
+                        f"No constraint determines {name}, so the result repeats its initial values.",
+                    )
                 )
                 self._keep(a, self._guess(a), self._jumps(a))
             else:
@@ -114,7 +118,10 @@ class Frame:
         if method.loose and not any(set(block.unknowns) <= set(p.components) for p in shared.potentials):
             names = ", ".join(shared.names[a] for a in block.unknowns)
             self.warnings.add(
-                f"The constraints do not determine {names} fully. The result holds one solution of many."
+                Notice(
+                    ConstraintWarning,
+                    f"The constraints do not determine {names} fully. The result holds one solution of many.",
+                )
             )
 
     def _free_jumps(self, block: Block, known: Values) -> Iterator[tuple[int, int, NDArray]]:
@@ -145,8 +152,11 @@ class Frame:
         if (anchor := self.shared.anchor(block, a)) is not None:
             return (values(anchor) / values(partial(anchor, self.jet.z[a])))[first]
         self.warnings.add(
-            f"The constraints fix {self.shared.names[a]} only up to a constant. The result holds it with "
-            "zero mean."
+            Notice(
+                ConstraintWarning,
+                f"The constraints fix {self.shared.names[a]} only up to a constant. The result holds it with "
+                "zero mean.",
+            )
         )
         return self.grid.mean(self._sampled[a].values)
 

@@ -8,6 +8,7 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
+from msgen.errors import ConstraintWarning, FailureWarning, Notice
 from msgen.runtime.inputs.noises import PathSymbols
 from msgen.runtime.observing.auxiliary import Auxiliaries
 from msgen.runtime.observing.drift import Drift
@@ -106,16 +107,20 @@ class Observer:
         return Snapshot(fields, integrals, error, warnings + sorted(frame.warnings))
 
 
-def _undefined(arrays: Mapping[str, Any], message: str) -> list[str]:
-    return [message.format(name) for name, values in arrays.items() if not np.isfinite(values).all()]
+def _undefined(arrays: Mapping[str, Any], message: Notice) -> list[str]:
+    """Return the notice, with the name filled in, for each array that is not finite."""
+    names = [name for name, values in arrays.items() if not np.isfinite(values).all()]
+    return [Notice(message.category, message.format(name)) for name in names]
 
 
-_FIELD = (
+_FIELD = Notice(
+    ConstraintWarning,
     "The constraints could not be solved for {} at some saved times, where it is NaN. If they have several "
-    "branches or none near 0, give its initial value, from which the search starts."
+    "branches or none near 0, give its initial value, from which the search starts.",
 )
-_INTEGRAL = (
+_INTEGRAL = Notice(
+    FailureWarning,
     "The integral {} is not finite at some saved times, and so neither is its mean. Its density may "
-    "overflow, divide by zero, or take a root or logarithm of a negative number."
+    "overflow, divide by zero, or take a root or logarithm of a negative number.",
 )
-_ERROR = "The exact solution is not finite at some saved times, so neither is the {}."
+_ERROR = Notice(FailureWarning, "The exact solution is not finite at some saved times, so neither is the {}.")

@@ -8,6 +8,7 @@ from numpy.polynomial import legendre
 from numpy.typing import NDArray
 
 from msgen.algebra.calculus import fields_in
+from msgen.errors import GridWarning, Notice
 from msgen.runtime.observing.frame import Frame
 from msgen.runtime.observing.scales import Scales
 from msgen.schemes.constraints import Reduction
@@ -55,10 +56,11 @@ class Resolution:
             f"A label or potential has outgrown the grid: {_FINEST}. Labels steepen even where the velocity "
             "is smooth. Use more cells or a shorter run."
         )
-        return [
-            (labels if _is_label(frame.sampled(self.fields[name][0])) else solution).format(name)
-            for name in self.unresolved(frame)
-        ]
+        notices: list[str] = []
+        for name in self.unresolved(frame):
+            text = labels if _is_label(frame.sampled(self.fields[name][0])) else solution
+            notices.append(Notice(GridWarning, text.format(name)))
+        return notices
 
     def unresolved(self, frame: Frame) -> dict[str, NDArray]:
         """The fields that some member has too rough, and which members those are."""

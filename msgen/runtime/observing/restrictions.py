@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from msgen.algebra.calculus import euler, fields_in, places, substitute, total_derivative
 from msgen.algebra.chain import partial
 from msgen.algebra.operators import nodes
+from msgen.errors import ConstraintWarning, Notice
 from msgen.runtime.observing.auxiliary import Auxiliaries
 from msgen.runtime.observing.frame import Frame
 from msgen.runtime.observing.scales import Scales
@@ -40,10 +41,11 @@ class Restrictions:
             if misfit := self._misfit(scales, restriction, PLAINLY):
                 names = ", ".join(self._visible(fields_in(restriction)))
                 by = f", by {100 * misfit:.2g}%" * detailed
-                yield (
-                    f"The initial data of {names} break a constraint of the model{by}, and the solution will "
-                    f"be wrong by as much. Make them satisfy {self._named(restriction)}, with the jump of "
-                    "any potential."
+                yield Notice(
+                    ConstraintWarning,
+                    f"The initial data of {names} break a constraint of the model{by}, and the solution "
+                    f"will be wrong by as much. Make them satisfy {self._named(restriction)}, with the "
+                    "jump of any potential.",
                 )
                 return
 
@@ -53,11 +55,13 @@ class Restrictions:
         for restriction in self.shared.reduction.restrictions:
             smooth = any(directions for _, directions in places(restriction).values())
             if self._misfit(scales, restriction, PLAINLY if smooth else _POINTWISE):
-                yield (
-                    f"The solution breaks the constraint {self._named(restriction)} at some saved times, so "
-                    "it does not solve the model's equations. Check that the initial data meet it closely, "
-                    "and that the result does not change with a smaller dt and more cells. If it holds a "
-                    "potential, a source may have a mean that a periodic box cannot take."
+                yield Notice(
+                    ConstraintWarning,
+                    f"The solution breaks the constraint {self._named(restriction)} at some saved "
+                    "times, so it does not solve the model's equations. Check that the initial data "
+                    "meet it closely, and that the result does not change with a smaller dt and more "
+                    "cells. If it holds a potential, a source may have a mean that a periodic box "
+                    "cannot take.",
                 )
 
     def unsolvable(self, frame: Frame) -> Iterator[str]:
@@ -68,11 +72,12 @@ class Restrictions:
                 frame.sampled(block.unknowns[0])
             for equation in block.equations if block in frame.solved else ():
                 if self._misfit(scales, equation, PLAINLY, block.linear):
-                    yield (
-                        f"The constraints on {', '.join(self.shared.names[a] for a in block.unknowns)} have "
-                        f"no solution on this grid: {self._named(equation)} fails, and the result holds the "
-                        "best fit. Check that the data meet the condition of solvability, such as a source "
-                        "of zero mean, or give the potential its jump."
+                    yield Notice(
+                        ConstraintWarning,
+                        f"The constraints on {', '.join(self.shared.names[a] for a in block.unknowns)} "
+                        f"have no solution on this grid: {self._named(equation)} fails, and the result "
+                        "holds the best fit. Check that the data meet the condition of solvability, "
+                        "such as a source of zero mean, or give the potential its jump.",
                     )
                     break
 

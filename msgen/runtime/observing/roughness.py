@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from msgen.algebra.calculus import fields_in
+from msgen.errors import GridWarning, Notice
 from msgen.runtime.inputs.initial import InitialData, Key
 from msgen.runtime.inputs.sample import takes_rng
 from msgen.runtime.observing.frame import Frame
@@ -32,7 +33,9 @@ def judge_start(
     }
     names = [name for name in watched.without(reduction, by_chance).fields if name in found]
     names = [name for name in names if reported.isdisjoint(watched.fields[name])]
-    doubts = [*aliased.values(), *[UNRESOLVED.format(", ".join(names))] * bool(names)]
+    doubts = list(aliased.values())
+    if names:
+        doubts.append(Notice(GridWarning, UNRESOLVED.format(", ".join(names))))
     rough = reported.union(by_chance, *(watched.fields[name] for name in found))
     for noise, table in zip(structure.noises, modes, strict=True):
         rough.update(_driven(structure, noise) if _has_fine_scales(frame, noise, table) else ())

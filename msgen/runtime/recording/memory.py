@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from msgen.errors import class_names
 from msgen.runtime.ensemble.batch import Arrays, Batch, Findings, Job, Leg
 from msgen.runtime.ensemble.contents import Quantity
 from msgen.runtime.ensemble.members import Sweep
@@ -75,13 +76,14 @@ class Tally:
         return variables
 
     def attrs(self) -> dict[str, Any]:
-        causes = "\n".join(sorted(self.findings.causes))
-        return {
-            "complete": 1,
-            "averaged": int((self.status == 0).sum()),
-            "warnings": "\n".join(sorted(self.findings.warnings)),
-            **({"failures": causes} if causes else {}),
-        }
+        """Return the attributes that a result gains when its run ends."""
+        warnings = sorted(self.findings.warnings)
+        attrs = {"complete": 1, "averaged": int((self.status == 0).sum()), "warnings": "\n".join(warnings)}
+        if warnings:
+            attrs["warning_classes"] = "\n".join(class_names(warnings))
+        if self.findings.causes:
+            attrs["failures"] = "\n".join(sorted(self.findings.causes))
+        return attrs
 
 
 class InMemory:

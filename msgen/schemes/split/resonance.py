@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 
 from msgen.algebra.chain import derivative
 from msgen.algebra.operators import WAVENUMBERS
+from msgen.errors import Notice, StepWarning
 from msgen.schemes.split.sampled import SampledRun, rounded_down, sampled
 from msgen.schemes.split.splitting import Splitting
 
@@ -44,9 +45,12 @@ def resonance_at_start(run: SampledRun) -> list[str]:
                 unstable.append(found)
         elif (safe := _explicit_limit(run, member, start)) is not None:
             return [
-                f"The split step dt = {run.dt:g} is unstable: the pointwise part sets the waves' speed, so "
-                f"the step is explicit as leapfrog is. Use dt below {rounded_down(safe)}, or fewer cells, or "
-                "Gauss(2) in time."
+                Notice(
+                    StepWarning,
+                    f"The split step dt = {run.dt:g} is unstable: the pointwise part sets the waves' speed, "
+                    f"so the step is explicit as leapfrog is. Use dt below {rounded_down(safe)}, or fewer "
+                    "cells, or Gauss(2) in time.",
+                )
             ]
     return _message(run, "which can make them grow exponentially", unstable)
 
@@ -70,8 +74,12 @@ def _message(run: SampledRun, consequence: str, unstable: list[Resonance]) -> li
     if not unstable:
         return []
     return [
-        f"The split step dt = {run.dt:g} resonates with the grid's high modes, {consequence}. Use dt below "
-        f"{rounded_down(min(found.safe_step for found in unstable))}, or fewer cells, or Gauss(2) in time."
+        Notice(
+            StepWarning,
+            f"The split step dt = {run.dt:g} resonates with the grid's high modes, {consequence}. Use dt "
+            f"below {rounded_down(min(found.safe_step for found in unstable))}, or fewer cells, or Gauss(2) "
+            "in time.",
+        )
     ]
 
 

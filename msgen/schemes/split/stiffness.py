@@ -9,6 +9,7 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from msgen.algebra.chain import derivative
+from msgen.errors import Notice, StepWarning
 from msgen.schemes.equations import rates
 from msgen.schemes.split.sampled import SampledRun, rounded_down, sampled
 
@@ -30,8 +31,11 @@ def stiff_losses(run: SampledRun, states: NDArray) -> list[str]:
         return []
     names = ", ".join(field.name for field in run.parts.structure.fields if worst.keys() & field.components)
     return [
-        f"A loss is quicker than the split step dt = {run.dt:g}, so what a force or a noise keeps up in "
-        f"{names} comes out too small. Use dt below {rounded_down(1 / max(worst.values()))}."
+        Notice(
+            StepWarning,
+            f"A loss is quicker than the split step dt = {run.dt:g}, so what a force or a noise keeps up in "
+            f"{names} comes out too small. Use dt below {rounded_down(1 / max(worst.values()))}.",
+        )
     ]
 
 
