@@ -50,6 +50,7 @@ class Equations:
     rows: tuple[int, ...]  # as many: 2n for the real part of equation n, and 2n + 1 for its imaginary part
     formulas: tuple[tuple[int, Poly], ...] = ()  # of the fields that have been eliminated
     partners: tuple[tuple[int, int], ...] = ()  # each field that was added, and the row that its variation is
+    sides: tuple[sp.Expr, ...] = ()  # the equations as they were typed, each equal to zero
 
     @property
     def jet(self) -> Jet:
@@ -111,29 +112,30 @@ def read_equations(sides: list[sp.Expr], vocabulary: Vocabulary) -> Equations:
     for n, (side, whole) in enumerate(zip(sides, read, strict=True)):
         if whole.has(Increment):  # otherwise it is a constraint, or is written with u.diff(t)
             by_differential(whole, (dt, *increments - {dt}), vocabulary, is_force=True)
-        for written in _summands(side):
+        for written in terms_of(side):
             factor, rest = written.as_independent(AppliedUndef, as_Add=False)
             for c, unit in zip(real_parts(vocabulary.read(factor)), (1, sp.I), strict=True):
                 parts = real_parts((c * unit * vocabulary.read(rest)).xreplace(values)) if c != 0 else ()
                 terms.append(Term({2 * n + k: p for k, e in enumerate(parts) if (p := poly(e))}, written))
     rows = sorted(r for r, p in added(term.rows for term in terms).items() if not vanishes(p))
     terms = [term.mapped(lambda r, p: p if r in rows else ZERO) for term in terms]
-    equations = Equations(vocabulary, rates, (), tuple(range(jet.size)), tuple(rows)).with_terms(terms)
+    equations = Equations(vocabulary, rates, (), tuple(range(jet.size)), tuple(rows), sides=tuple(sides))
+    equations = equations.with_terms(terms)
     _check(equations)
     return equations
 
 
-def _summands(e: sp.Expr) -> Iterator[sp.Expr]:
+def terms_of(e: sp.Expr) -> Iterator[sp.Expr]:
     """With products multiplied out, but not powers or the arguments of functions."""
     if e.is_Add:
         for argument in e.args:
-            yield from _summands(argument)
+            yield from terms_of(argument)
     elif e.is_Mul:
         first, rest = e.as_two_terms()
-        others = list(_summands(rest))
-        yield from (a * b for a in _summands(first) for b in others)
+        others = list(terms_of(rest))
+        yield from (a * b for a in terms_of(first) for b in others)
     elif isinstance(e, sp.Derivative):
-        yield from (sp.Derivative(term, *e.variable_count) for term in _summands(e.expr))
+        yield from (sp.Derivative(term, *e.variable_count) for term in terms_of(e.expr))
     else:
         yield e
 

@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import sympy as sp
 
-from msgen.algebra.calculus import euler, fields_in, places, substitute, variable
+from msgen.algebra.calculus import euler, fields_in, places, substitute, total_derivative, variable
 from msgen.algebra.expressions import tidy
 from msgen.algebra.jet import place_of, symbol
 from msgen.algebra.linear import echelon, inverse
-from msgen.algebra.operators import WAVENUMBERS, Multiplier, is_constant, linear_terms
+from msgen.algebra.operators import WAVENUMBERS, Multiplier, is_constant, linear_terms, nodes
 from msgen.algebra.polynomial import ZERO, Poly, generator, multiplied, poly, term, total
 from msgen.symbolic.inverse.equations import Equations, Term, added
 from msgen.symbolic.inverse.integration import antiderivative, integral, over_wavenumber
@@ -23,6 +23,7 @@ def forms(equations: Equations) -> Iterator[Equations]:
         if base is not equations:
             yield base
         yield from filter(None, (form(base) for form in (solved, _weighted, _integrated, _local)))
+    yield from filter(None, [_without_slopes_of_differentials(equations)])
 
 
 def solved(equations: Equations) -> Equations | None:
@@ -32,6 +33,8 @@ def solved(equations: Equations) -> Equations | None:
     matrix = sp.Matrix([[equations.leading(r).diff(s).expr() for s in leaders] for r in rows])
     if is_constant(matrix) or not len(rows) == len(leaders) == len(echelon(matrix)[1]):
         return None
+    if any(equations.leaders(poly(node)) for r in rows for node in nodes(equations.leading(r).expr())):
+        return None
     weights = inverse(matrix)
 
     def divided(t: Term) -> Term:
@@ -39,8 +42,39 @@ def solved(equations: Equations) -> Equations | None:
         entries = t.rows | {r: poly(tidy(entry)) for r, entry in zip(rows, column, strict=True)}
         return replace(t, rows={r: p for r, p in entries.items() if p})
 
-    rest = [divided(t) for t in equations.terms if not equations.leaders(*t.rows.values())]
+    def without_leaders(_: int, p: Poly) -> Poly:
+        """A term such as d(t u) has a part without the highest derivative, too."""
+        return p.where(lambda monomial: not equations.leaders(term(monomial)))
+
+    rest = [divided(t.mapped(without_leaders)) for t in equations.terms]
     return equations.with_terms([*(Term({r: poly(s)}, s) for r, s in zip(rows, leaders, strict=True)), *rest])
+
+
+def _without_slopes_of_differentials(equations: Equations) -> Equations | None:
+    """Return dv = d(u uₓ) with d(u) and its slope taken from an equation that is solved for d(u).
+
+    It is needed only where a field multiplies the slope of a differential, which no action can hold.
+    """
+    rates: dict[int, tuple[int, Poly]] = {}  # for each such field, its row and its highest time derivative
+    for r in equations.rows:
+        leaders = equations.leaders(equations.leading(r))
+        if len(leaders) == 1 and set(place_of(leaders[0])[1]) == {equations.jet.dimension}:
+            value = poly(leaders[0]) - equations.whole[r] * equations.leading(r).diff(leaders[0]) ** -1
+            rates[place_of(leaders[0])[0]] = r, poly(tidy(value.expr()))
+
+    def space(s: sp.Symbol) -> list[int]:
+        return [i for i in place_of(s)[1] if i != equations.jet.dimension]
+
+    def replaced(r: int, p: Poly) -> Poly:
+        known = {s: rates[place_of(s)[0]] for s in equations.leaders(p) if place_of(s)[0] in rates}
+        others = {s: value for s, (row, value) in known.items() if row != r}
+        return p.subs({s: total_derivative(value, equations.jet, *space(s)) for s, value in others.items()})
+
+    leading = total(map(equations.leading, equations.rows))
+    if not rates or not any(space(s) and fields_in(leading.diff(s)) for s in equations.leaders(leading)):
+        return None
+    result = equations.with_terms(t.mapped(replaced) for t in equations.terms)
+    return solved(result) or result
 
 
 def _weighted(equations: Equations) -> Equations | None:

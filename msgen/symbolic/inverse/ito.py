@@ -1,90 +1,262 @@
-"""From Itô's noise to Stratonovich's: G dW = G ∘ dW − ½ Σₖ G′ₖ[δₖz] dt, where δₖz is the kick of mode k."""
+"""From Itô's calculus to Stratonovich's.
+
+An equation is Σ A d(f) + F dt + G dW = 0, where A, f, F and G are functions of the fields. A differential
+d(f) is the true increment of f in either calculus, so Itô's formula holds for it. The two calculi differ in
+where a coefficient is taken, which for Itô is the start of the step. With δₖ for the kick that mode k of a
+noise gives to the fields, and a prime for the derivative along a kick,
+
+    G dW = G ∘ dW − ½ Σₖ G′ₖ[δₖ] dt    and    A d(f) = A ∘ d(f) − ½ Σₖ A′[δₖ] f′[δₖ] dt.
+
+So d(hu) needs no correction, whereas h d(u) + u d(h) does.
+"""
 
 from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
 from fractions import Fraction
-from functools import cache
+from functools import cache, cached_property
 
 import sympy as sp
 
-from msgen.algebra.calculus import derive, fields_in, places, total_derivative
-from msgen.algebra.jet import place_of, symbol
-from msgen.algebra.linear import inverse
-from msgen.algebra.operators import Multiplier
+from msgen.algebra.calculus import Calculus, derive, fields_in, places, substitute, total_derivative, variable
+from msgen.algebra.jet import SPARE_FIELD, symbol
+from msgen.algebra.linear import echelon, inverse
+from msgen.algebra.operators import Multiplier, nodes
 from msgen.algebra.polynomial import ZERO, Monomial, Poly, exact, poly, term, total
+from msgen.algebra.rules import Rules
 from msgen.errors import InputError
 from msgen.symbolic.action import read_modes
-from msgen.symbolic.inverse.equations import Equations, Term
+from msgen.symbolic.complexes import real_parts
+from msgen.symbolic.inverse.equations import Equations, Term, terms_of
 from msgen.symbolic.inverse.forms import solved, without_formulas
-from msgen.symbolic.notation import Increment
+from msgen.symbolic.notation import Increment, d, dt
+from msgen.symbolic.vocabulary import Vocabulary
 
 _ROUND_OFF = 1e-13
+_MINUS_HALF = Fraction(-1, 2)
 
 
 def stratonovich(equations: Equations) -> Equations:
-    """The equations with the terms added that make their noise Stratonovich's."""
-    leading = [equations.leading(r) for r in equations.rows]
-    if any(fields_in(p.diff(s)) for p in leading for s in equations.leaders(p)):
-        equations = solved(equations) or equations
-    plain = without_formulas(equations) or equations
-    corrections = [t for noise in equations.rates for t in _corrections(plain, noise)]
-    if not corrections:
-        return equations
-    terms = [t.mapped(lambda _, p: _without_squared_sines(p)) for t in equations.terms]
-    return _without_round_off(equations.with_terms([*terms, *corrections]), equations.with_terms(terms))
+    """Return the equations with the terms added that make their noise Stratonovich's."""
+    differentials = _differentials(equations)
+    corrections = []
+    for noise in equations.rates:
+        kick = _Kick(equations, noise)
+        corrections += _noise_corrections(kick)
+        corrections += _differential_corrections(kick, differentials)
 
-
-def _corrections(equations: Equations, noise: Increment) -> list[Term]:
-    jet, rate = equations.jet, equations.rates[noise]
-    noisy = [t.mapped(lambda _, p: p.where(lambda m: term(m).expr().has(rate))) for t in equations.terms]
-    # A field of second order is not kicked, but its velocity is.
-    kicked = {
-        t: [s for p in t.rows.values() for s, (a, J) in places(p).items() if _is_kicked(equations, a, J)]
-        for t in noisy
-    }
-    if not any(kicked.values()):
-        return []
-    kicks, result = [_kick(equations, t) for t in noisy if t.rows], []
-    for t, symbols in kicked.items():
-        for kick in kicks if symbols else ():
-            images = {}
-            for s in symbols:
-                a, J = place_of(s)
-                if a not in kick:
-                    raise _refusal(
-                        t, "holds a field that has no d() and no formula. Write the noise without it"
-                    )
-                images[s] = total_derivative(kick[a], jet, *(i for i in J if i != jet.dimension))
-            correction = {r: q * Fraction(-1, 2) for r, p in t.rows.items() if (q := derive(p, images))}
-            if correction and noise.white:
-                raise _refusal(
-                    t,
-                    "multiplies white noise by a field, so its Stratonovich form depends on the grid. Use "
-                    "modes=msgen.fourier_modes(...), up to the wavenumber that you mean to resolve",
-                )
-            summed = {r: q for r, p in correction.items() if (q := _summed(p, noise, equations, t))}
-            result += [Term(summed, t.written)] * bool(summed)
+    result = equations
+    if corrections:
+        plain = equations.with_terms(_with_plain_sines(t) for t in equations.terms)
+        corrections = [_with_formulas(t, equations) for t in corrections]
+        result = _without_round_off(equations.with_terms([*plain.terms, *corrections]), plain)
+    leading = [result.leading(r) for r in result.rows]
+    if any(fields_in(p.diff(s)) for p in leading for s in result.leaders(p)):
+        return solved(result) or result
     return result
 
 
-def _is_kicked(equations: Equations, a: int, J: tuple[int, ...]) -> bool:
-    return J.count(equations.jet.dimension) >= equations.orders[a] - 1
+class _Kick:
+    """The increments that one noise gives to the fields, or to the velocities of those of second order.
+
+    They are linear in the noise's rate, which stands for any one of its modes.
+    """
+
+    def __init__(self, equations: Equations, noise: Increment) -> None:
+        self.equations = equations
+        self.noise = noise
+        self.rate = equations.rates[noise]
+
+    def noisy_part(self, p: Poly) -> Poly:
+        return p.where(lambda monomial: term(monomial).expr().has(self.rate))
+
+    def kicked(self, p: Poly) -> list[sp.Symbol]:
+        """Return the symbols in p that a noise can move. Of a second-order field, that is the velocity."""
+        time = self.equations.jet.dimension
+        return [
+            s
+            for s, (a, J) in places(p).items()
+            if a in self.equations.fields and J.count(time) == max(self.equations.orders[a] - 1, 0)
+        ]
+
+    def along(self, p: Poly, symbols: Iterable[sp.Symbol], t: Term) -> Poly:
+        """Return the derivative of p along the kick, where only the symbols move. A refusal names t."""
+        values, remaining = self._solution
+        change = self._linearised(p, symbols)
+        missing = [a for a in _unknowns(change) if a not in values]
+        if missing and any(self.equations.orders[a] for a in missing):
+            raise _refusal(t, "is in a system that is not solved for each d(field). Solve it for those")
+        if missing:
+            raise _refusal(t, "holds a field that has no d() and no formula. Write the noise without it")
+        if change and not all(self._holds(row, t) for row in remaining if not _unknowns(row)):
+            raise _refusal(
+                t,
+                "is in a system in which a field without d() takes up a part of the noise. Eliminate that "
+                "field, so that each noise stands beside a d() and keeps the constraints",
+            )
+        return self._with_values(change, values)
+
+    def _linearised(self, p: Poly, symbols: Iterable[sp.Symbol]) -> Poly:
+        """Return the derivative of p along an unknown kick. That of field a is the field SPARE_FIELD + a."""
+        time = self.equations.jet.dimension
+        found = places(sp.Tuple(*symbols))
+        images = {s: variable(SPARE_FIELD + a, *(i for i in J if i != time)) for s, (a, J) in found.items()}
+        return derive(p, images)
+
+    def _with_values(self, p: Poly, values: Mapping[int, Poly]) -> Poly:
+        return substitute(p, self.equations.jet, {SPARE_FIELD + a: value for a, value in values.items()})
+
+    def _holds(self, row: Poly, t: Term) -> bool:
+        """Tell whether a row that is linear in the rate is zero for every mode, given the constraints."""
+        rules = Rules(Calculus(self.equations.jet), self._constraints.values())
+        return rules.implies(row) or rules.implies(_summed(row * row, self.noise, self.equations, t))
+
+    @cached_property
+    def _constraints(self) -> dict[int, Poly]:
+        """The rows without d() or noise. One on second-order fields is taken on their velocities."""
+        equations = self.equations
+        constraints = {}
+        for r, row in equations.whole.items():
+            if not equations.leading(r) and not row.expr().has(*equations.rates.values()):
+                slope = total_derivative(row, equations.jet, equations.jet.dimension)
+                constraints[r] = row if self.kicked(row) else slope
+        return constraints
+
+    @cached_property
+    def _solution(self) -> tuple[dict[int, Poly], list[Poly]]:
+        """The kicks that the equations give point by point, and the rows that are then left over."""
+        rows = [self._row(r) for r in self.equations.rows]
+        values: dict[int, Poly] = {}
+        while True:
+            found = _solve_a_block(rows)
+            if not found:
+                return values, [row for row in rows if row]
+            values |= found
+            rows = [self._with_values(row, found) for row in rows]
+
+    def _row(self, r: int) -> Poly:
+        """Return what one equation demands of the kick. A constraint must hold after it as it did before."""
+        if r in self._constraints:
+            return self._linearised(self._constraints[r], self.kicked(self._constraints[r]))
+        leading = self.equations.leading(r)
+        noisy = self.noisy_part(self.equations.whole.get(r, ZERO))
+        return self._linearised(leading, self.equations.leaders(leading)) + noisy
 
 
-def _kick(equations: Equations, t: Term) -> dict[int, Poly]:
-    """The increment that one term of noise gives to each evolving field, or to its velocity."""
-    jet = equations.jet
-    rows = [r for r in equations.rows if equations.leading(r)]
-    leaders = {a: symbol(a, *[jet.dimension] * n) for a, n in equations.orders.items() if n}
-    found = set(equations.leaders(*map(equations.leading, rows)))
-    if found != set(leaders.values()) or len(rows) != len(leaders):
-        raise _refusal(t, "is in a system that is not solved for each d(field). Solve it for those")
-    matrix = inverse(
-        sp.Matrix([[equations.leading(r).diff(s).expr() for s in leaders.values()] for r in rows])
-    )
-    return {
-        a: -total(poly(matrix[j, k]) * t.rows.get(r, ZERO) for k, r in enumerate(rows))
-        for j, a in enumerate(leaders)
-    }
+def _unknowns(p: Poly) -> list[int]:
+    """Return the fields whose unknown kicks p holds."""
+    return sorted(a - SPARE_FIELD for a in fields_in(p) if a >= SPARE_FIELD)
+
+
+def _is_pointwise(row: Poly) -> bool:
+    """Tell whether no derivative and no multiplier acts on an unknown kick."""
+    if any(J for a, J in places(row).values() if a >= SPARE_FIELD):
+        return False
+    return not any(_unknowns(poly(node.argument)) for node in nodes(row.expr()))
+
+
+def _solve_a_block(rows: list[Poly]) -> dict[int, Poly]:
+    """Return the kicks of the smallest set of fields that some of the rows determine, or nothing."""
+    rows = [row for row in rows if _unknowns(row) and _is_pointwise(row)]
+    blocks = sorted((_unknowns(row) for row in rows), key=len)
+    for block in [*blocks, sorted(set().union(*blocks))] if rows else ():
+        unknowns = [symbol(SPARE_FIELD + a) for a in block]
+        inside = [row for row in rows if set(_unknowns(row)) <= set(block)]
+        matrix = sp.Matrix([[row.diff(s).expr() for s in unknowns] for row in inside])
+        independent = list(echelon(matrix.T)[1])
+        if len(independent) < len(block):
+            continue
+        weights = inverse(matrix[independent, :])
+        sources = [inside[n].subs(dict.fromkeys(unknowns, ZERO)) for n in independent]
+        return {
+            a: -total(poly(weights[j, n]) * source for n, source in enumerate(sources))
+            for j, a in enumerate(block)
+        }
+    return {}
+
+
+def _noise_corrections(kick: _Kick) -> list[Term]:
+    """Return −½ Σₖ G′ₖ[δₖ] for each term G dW."""
+    corrections = []
+    for t in kick.equations.terms:
+        noisy = t.mapped(lambda _, p: kick.noisy_part(p))
+        rows = {r: kick.along(p, kick.kicked(p), t) for r, p in noisy.rows.items() if kick.kicked(p)}
+        corrections.append(_correction(rows, kick, t))
+    return [t for t in corrections if t.rows]
+
+
+def _differential_corrections(kick: _Kick, differentials: list[Term]) -> list[Term]:
+    """Return −½ Σₖ A′[δₖ] f′[δₖ] for each term A d(f). The terms are those of `_differentials`."""
+    equations = kick.equations
+    size = equations.jet.size
+    corrections = []
+    for t in differentials:
+        rows = {}
+        for r, p in t.rows.items():
+            if not kick.kicked(p):
+                continue
+            varied = kick.along(p, kick.kicked(p), t)
+            varied = varied.subs({s: variable(a % size, *J) for s, (a, J) in places(varied).items()})
+            if equations.leaders(varied):
+                rows[r] = kick.along(varied, equations.leaders(varied), t)
+        corrections.append(_correction(rows, kick, t))
+    return [t for t in corrections if t.rows]
+
+
+def _correction(rows: dict[int, Poly], kick: _Kick, t: Term) -> Term:
+    """Return −½ times the sum over the modes of rows that are quadratic in the rate."""
+    if kick.noise.white and any(rows.values()):
+        raise _refusal(
+            t,
+            "multiplies white noise by a field, so its Stratonovich form depends on the grid. Use "
+            "modes=msgen.fourier_modes(...), up to the wavenumber that you mean to resolve",
+        )
+    return Term(rows, t.written).mapped(lambda _, p: _summed(p * _MINUS_HALF, kick.noise, kick.equations, t))
+
+
+@dataclass(frozen=True)
+class _Marking(Vocabulary):
+    """Reads field a as the further field `size + a` under each differential that a noise can move."""
+
+    equations: Equations | None = None
+
+    def _node(self, e: sp.Basic, visit: Callable[[sp.Basic], sp.Basic]) -> sp.Basic:
+        if self.equations is None or not _is_differential(e, self.time):
+            return super()._node(e, visit)
+        plain = self.equations.vocabulary.read(e)
+        if not self.equations.leaders(*map(poly, real_parts(plain))):
+            return plain  # the velocity of a second-order field, which is a coefficient like any other
+        return plain.xreplace({s: symbol(self.jet.size + a, *J) for s, (a, J) in places(plain).items()})
+
+
+def _is_differential(e: sp.Basic, time: sp.Symbol) -> bool:
+    return isinstance(e, d) or (isinstance(e, sp.Derivative) and time.name in map(str, e.variables))
+
+
+def _differentials(equations: Equations) -> list[Term]:
+    """Return the terms A d(f) as typed, with the fields of f marked to tell them from those of A."""
+    user = equations.vocabulary
+    marking = _Marking(user.time, user.coords, user.fields, user.parameters, equations=equations)
+    terms = []
+    for n, side in enumerate(equations.sides):
+        for written in terms_of(side):
+            if not any(_is_differential(e, user.time) for e in written.atoms(d, sp.Derivative)):
+                continue
+            parts = real_parts(marking.read(written).xreplace({dt: sp.S.One}))
+            rows = {2 * n + k: poly(part) for k, part in enumerate(parts) if 2 * n + k in equations.rows}
+            marked = {r: p for r, p in rows.items() if max(fields_in(p), default=0) >= user.jet.size}
+            terms.append(Term(marked, written))
+    return terms
+
+
+def _with_formulas(correction: Term, equations: Equations) -> Term:
+    """Return the correction with its formula in place of each field that has one."""
+    formulas = dict((without_formulas(equations) or equations).formulas)
+    return correction.mapped(lambda _, p: substitute(p, equations.jet, formulas))
+
+
+def _with_plain_sines(t: Term) -> Term:
+    return t.mapped(lambda _, p: _without_squared_sines(p))
 
 
 def _summed(p: Poly, noise: Increment, equations: Equations, t: Term) -> Poly:
