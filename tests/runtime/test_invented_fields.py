@@ -1,0 +1,36 @@
+"""Unfinished stores whose checkpoints hold fields that msgen added. They are never made again."""
+
+import runpy
+import shutil
+
+import pytest
+from ensembles import STORED, assert_same
+
+import msgen
+
+DEFINITIONS = runpy.run_path(str(STORED / "invented.py"))
+RUNS = DEFINITIONS["RUNS"]
+OPTIONS = DEFINITIONS["OPTIONS"]
+
+STORES = [("5e6c7f6", name) for name in RUNS]
+STORES += [("f7f380a", name) for name in RUNS if name.startswith("potential_kdv")]
+
+
+@pytest.mark.parametrize(("commit", "name"), STORES)
+def test_a_store_resumes_from_its_checkpoint_and_matches_an_unbroken_run(tmp_path, commit, name):
+    shutil.unpack_archive(STORED / f"invented-{commit}.zip", tmp_path)
+    model, problem, space, time = RUNS[name]()
+    solver = msgen.generate(model, space, time)
+
+    steps_done = []
+    resumed = solver.run(
+        problem,
+        **OPTIONS,
+        out=tmp_path / f"{name}.zarr",
+        resume=True,
+        progress=lambda done, total: steps_done.append(done),
+    )
+    assert 0 < steps_done[0] < OPTIONS["members"] * problem.steps, "It did not start from the checkpoint."
+
+    unbroken = solver.run(problem, **OPTIONS)
+    assert_same(resumed, unbroken[list(resumed.data_vars)], tolerance=1e-11)
