@@ -14,33 +14,33 @@ from msgen.errors import InputError
 if TYPE_CHECKING:  # a model without tables is derived without loading NumPy
     from numpy.typing import ArrayLike, NDArray
 
-_DEGREE = 5
+    from msgen.algebra.interpolation import Interpolant
+
 _SLACK = 1e-9  # of the range: by this much a grid's end may pass the table's through round-off
+_HIGHEST_ORDERS = {"monotone": 2, "spline": 5}  # of the derivatives that these kinds always have
 _SERIAL = itertools.count()
 
 
 class Data:
-    """Real values on a grid of ascending points, and the spline through them."""
+    """Real values on a grid of ascending points, and the function of some `kind` through them."""
 
-    def __init__(self, name: str, axes: dict[str, NDArray], values: NDArray) -> None:
-        self.name, self.labels, self.points, self.values = name, tuple(axes), tuple(axes.values()), values
+    def __init__(self, name: str, axes: dict[str, NDArray], values: NDArray, kind: str = "spline") -> None:
+        self.name = name
+        self.labels = tuple(axes)
+        self.points = tuple(axes.values())
+        self.values = values
+        self.kind = kind
         self.serial = next(_SERIAL)  # orders tables without regard to their values
         content = [repr(values.shape).encode(), *(array.tobytes() for array in (*self.points, values))]
+        if kind != "spline":  # stores hold the digests of splines from before there were other kinds
+            content.append(kind.encode())
         self.digest = hashlib.sha256(b"".join(content)).hexdigest()
 
     @cached_property
-    def spline(self) -> Any:
-        """The tensor product of not-a-knot splines, fitted one direction at a time."""
-        import numpy as np
-        from scipy.interpolate import NdBSpline, make_interp_spline
+    def interpolant(self) -> Interpolant:
+        from msgen.algebra.interpolation import Interpolant
 
-        knots, degrees, coefficients = [], [], self.values
-        for axis, points in enumerate(self.points):
-            fit = make_interp_spline(points, coefficients, k=min(_DEGREE, len(points) - 1), axis=axis)
-            knots.append(fit.t)
-            degrees.append(fit.k)
-            coefficients = np.moveaxis(fit.c, 0, axis)
-        return NdBSpline(tuple(knots), coefficients, tuple(degrees))
+        return Interpolant(self.kind, self.points, self.values)
 
 
 class Table(sp.AtomicExpr):
@@ -93,7 +93,22 @@ class Table(sp.AtomicExpr):
                     f"needed from {np.nanmin(asked):.9g} to {np.nanmax(asked):.9g}, which is outside its "
                     "range. Tables are not extrapolated: add points at its ends, or shrink the problem."
                 )
-        return np.asarray(data.spline(where, nu=self.orders))
+        self._check_orders()
+        return data.interpolant(where, self.orders)
+
+    def _check_orders(self) -> None:
+        """Refuse a derivative that holds delta functions, which its values between the points leave out."""
+        data = self.data
+        for axis, (label, order) in enumerate(zip(data.labels, self.orders, strict=True)):
+            if data.interpolant.has_derivative(axis, order):
+                continue
+            smoother = [f'kind="{kind}"' for kind, highest in _HIGHEST_ORDERS.items() if order <= highest]
+            remedy = f"Use {' or '.join(smoother)}, or tabulate" if smoother else "Tabulate"
+            raise InputError(
+                f"{self.name} is needed, the derivative of order {order} of the table {data.name} by "
+                f'{label}. With kind="{data.kind}" that of order {data.interpolant.first_jumps[axis]} jumps '
+                f"at the table's points, so this one holds delta functions. {remedy} the derivative itself."
+            )
 
 
 class Tabulated(sp.Function):

@@ -7,21 +7,26 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
+from msgen.algebra.interpolation import KINDS, worst_swing
 from msgen.algebra.tables import Data, Table, Tabulated
-from msgen.errors import InputError
+from msgen.errors import DataWarning, InputError, warn
 from msgen.symbolic.notation import Increment, t, x, y, z
 
 _MOST_COORDINATES = 3
 _USAGE = "Write tabulated({x: points}, values), or give a DataArray whose dimensions are named t, x, y or z."
 
 
-def tabulated(points: Any, values: Any = None, name: str | None = None) -> sp.Expr:
-    """An expression that interpolates data by a quintic spline: `tabulated({x: points}, values)`.
+def tabulated(points: Any, values: Any = None, name: str | None = None, *, kind: str = "spline") -> sp.Expr:
+    """An expression that interpolates data: `tabulated({x: points}, values)`.
 
     points: each of one to three coordinates, t among them, with its points in any order.
     values: real or complex, with one axis for each coordinate. A DataArray may be given alone.
     name: what reports call it. By default that of the DataArray, or "table".
+    kind: "spline" is quintic and has five derivatives. It suits smooth, well-sampled data, and warns where it
+        swings far from them. "monotone" is cubic, has two derivatives and never overshoots. "linear" has one.
     """
+    if not isinstance(kind, str) or kind not in KINDS:
+        raise InputError(f"A table's `kind` must be one of {', '.join(map(repr, KINDS))}, but got {kind!r}.")
     if hasattr(points, "dims") and values is None:
         points, values = _coordinates_of(points), points
     if not isinstance(points, Mapping) or not 0 < len(points) <= _MOST_COORDINATES or values is None:
@@ -47,12 +52,39 @@ def tabulated(points: Any, values: Any = None, name: str | None = None) -> sp.Ex
     array = array[np.ix_(*map(np.argsort, axes.values()))]
     axes = {label: np.sort(axis) for label, axis in axes.items()}
 
+    if kind == "spline":
+        _warn_of_swings(name, axes, array)
+
     def node(label: str, part: NDArray) -> sp.Expr:
-        return Tabulated(Table(Data(label, axes, part.astype(float)), (0,) * len(axes)), *points)
+        return Tabulated(Table(Data(label, axes, part.astype(float), kind), (0,) * len(axes)), *points)
 
     if np.iscomplexobj(array):
         return node(f"re_{name}", array.real) + sp.I * node(f"im_{name}", array.imag)
     return node(name, array)
+
+
+def _warn_of_swings(name: str, axes: dict[str, NDArray], array: NDArray) -> None:
+    """Give one warning if the spline through the data leaves them far behind."""
+    parts = {name: array}
+    if np.iscomplexobj(array):
+        parts = {f"the real part of {name}": array.real, f"the imaginary part of {name}": array.imag}
+    extent = max(np.ptp(part) for part in parts.values())
+    for what, part in parts.items():
+        swing = worst_swing(list(axes.values()), part, extent)
+        if swing is None:
+            continue
+        following = tuple(i + 1 if axis == swing.axis else i for axis, i in enumerate(swing.index))
+        places = [
+            f"between {label} = {line[i]:.6g} and {line[j]:.6g}" if j > i else f"at {label} = {line[i]:.6g}"
+            for (label, line), i, j in zip(axes.items(), swing.index, following, strict=True)
+        ]
+        warn(
+            DataWarning,
+            f"The spline through {what} leaves its data far behind: {', '.join(places)}, it reaches "
+            f"{swing.reached:.3g} where the data go from {part[swing.index]:.3g} to {part[following]:.3g}. "
+            'Pass kind="monotone" or kind="linear", which never overshoot, or add points there.',
+        )
+        return
 
 
 def _coordinates_of(array: Any) -> dict[sp.Symbol, Any]:
