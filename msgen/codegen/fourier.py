@@ -9,6 +9,7 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
+from msgen.codegen.areas import commuting_source
 from msgen.codegen.damping import damping_source
 from msgen.codegen.pivots import choose_pivots, pivots_hold
 from msgen.codegen.plan import Plan
@@ -80,6 +81,7 @@ class FourierPlan(Plan):
         return {
             "collocation": {name: literal(value) for name, value in collocation.items()},
             "damping": damping_source(structure, self.stages, printer),
+            "commuting": commuting_source(structure, self.stages, printer),
             "forces": printer.body(common=True, force=[profiles.extract(e) for e in mode.rest]),
             "force_derivatives": printer.body(
                 common=True, derivative=[profiles.extract(e) for e in mode.derivatives.values()]

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from msgen.algebra.chain import derivative
 from msgen.algebra.evaluate import Values
 from msgen.algebra.linear import echelon
+from msgen.codegen.areas import commuting_source
 from msgen.codegen.damping import damping_source
 from msgen.codegen.pivots import pivots_hold
 from msgen.codegen.plan import Plan
@@ -130,8 +131,12 @@ class GaussPlan(Plan):
                 _own=[own.get(a) or 1 for a in range(structure.jet.size)],
             ),
         }
-        damping = damping_source(structure, self.stages, printer)
-        return {"constants": constants, "functions": functions, "damping": damping}
+        return {
+            "constants": constants,
+            "functions": functions,
+            "damping": damping_source(structure, self.stages, printer),
+            "commuting": commuting_source(structure, self.stages, printer),
+        }
 
     def doubles_per_lane(self, shape: Sequence[int]) -> int:
         cell = self.cell

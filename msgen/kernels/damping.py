@@ -34,16 +34,19 @@ class Damping:
     a: list[list[float]]  # the time tableau
     b: list[float]
 
-    def factor(self, parameters: NDArray, dt: float) -> Factor:
-        """For parameters of shape (members, parameters).
+    def factor(self, at: At, dt: float, driven: bool = False) -> Factor:
+        """For a stepper's `constants`. Ends that are `driven` count as a source.
 
         Pure damping takes g = exp(γt), which is right for any γ Δt. With friction or a source, that g would
         move the equilibria. There g is stepped by the tableau itself, which keeps them, and the step is
         stretched until g ends on exp(γ Δt); θ − 1 is of the scheme's order. Beyond |γ Δt| = 1 no tableau
         follows g, and the plain step is the accurate one.
         """
-        at, zeros = At(parameters=parameters.T), np.zeros(len(parameters))
-        rate, pure = self.rate(at) + zeros, sum(map(abs, self.opposition(at)), zeros) == 0
+        zeros = np.zeros(at.parameters.shape[1])
+        with np.errstate(all="ignore"):  # every branch of a Piecewise is evaluated
+            rate = self.rate(at) + zeros
+            opposition = sum(map(abs, self.opposition(at)), zeros)
+        pure = (opposition == 0) & (not driven)
         rate = np.where(pure | (np.abs(rate * dt) <= 1), rate, 0.0)
         stretch, growth = self._stepped(np.where(pure, 0.0, rate * dt))
         exact = np.exp(np.outer(np.sum(self.a, axis=1), np.clip(rate * dt, -100, 100)))

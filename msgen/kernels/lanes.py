@@ -2,6 +2,9 @@
 
 A method runs once, while Numba compiles. Its numbers are then Lanes, which emit a vector instruction for each
 operation. Zeros and ones emit nothing.
+
+A stepper also calls generated functions on NumPy arrays while it sets itself up, so every function here that
+generated code can call takes those too.
 """
 
 import math
@@ -158,11 +161,19 @@ class Mask:
     def __init__(self, value: Any) -> None:
         self.value = value
 
+    def _value_of(self, other: "Mask | np.bool_") -> Any:
+        """NumPy's truth value comes from a comparison of numbers that are known while tracing."""
+        return other.value if isinstance(other, Mask) else self.value.type(int(other))
+
     def __and__(self, other: "Mask") -> "Mask":
-        return Mask(emit.and_(self.value, other.value))
+        return Mask(emit.and_(self.value, self._value_of(other)))
 
     def __or__(self, other: "Mask") -> "Mask":
-        return Mask(emit.or_(self.value, other.value))
+        return Mask(emit.or_(self.value, self._value_of(other)))
+
+    __rand__ = __and__
+    __ror__ = __or__
+    __array_ufunc__ = None  # so that NumPy leaves those two to this class
 
     def __invert__(self) -> "Mask":
         return Mask(emit.not_(self.value))
@@ -174,28 +185,62 @@ class Mask:
         return Mask(emit.icmp_unsigned("!=", emit.bitcast(self.value, LANE_BITS), LANE_BITS(0)))
 
 
-def compare(a: Real, relation: str, b: Real) -> Mask:
+_RELATIONS = {
+    "<": np.less,
+    "<=": np.less_equal,
+    ">": np.greater,
+    ">=": np.greater_equal,
+    "==": np.equal,
+    "!=": np.not_equal,
+}
+# NumPy's names for functions of the C library, where they differ.
+_NUMPY_NAMES = {"pow": "power"} | {
+    f"a{name}": f"arc{name}" for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")
+}
+
+
+def on_arrays(*values: Any) -> bool:
+    """Whether these values are NumPy's, as they are when a stepper calls generated code to set itself up."""
+    return any(isinstance(value, np.generic | np.ndarray) for value in values) and not _is_traced(*values)
+
+
+def _is_traced(*values: Any) -> bool:
+    return any(isinstance(value, Lanes | Index) for value in values)
+
+
+def compare(a: Real, relation: str, b: Real) -> Any:
+    """Return a Mask, or NumPy's truth values. With a NaN only "!=" holds."""
+    if on_arrays(a, b):
+        return _RELATIONS[relation](a, b)
     ordered = emit.fcmp_unordered if relation == "!=" else emit.fcmp_ordered
     return Mask(ordered(relation, as_vector(a), as_vector(b)))
 
 
-def where(mask: Mask, a: Any, b: Any) -> Any:
+def where(mask: Any, a: Any, b: Any) -> Any:
     """Both are evaluated. Whatever the idle one holds, even NaN, is dropped."""
+    if not isinstance(mask, Mask):
+        if _is_traced(a, b):
+            return a if mask else b
+        return np.where(mask, a, b)[()]
     if isinstance(a, Index) or isinstance(b, Index):
         return Index(emit.select(mask.value, as_integer(a), as_integer(b)))
     return Lanes(emit.select(mask.value, as_vector(a), as_vector(b)))
 
 
-def maximum(a: Real, b: Real) -> Lanes:
+def maximum(a: Real, b: Real) -> Real:
+    if on_arrays(a, b):
+        return np.maximum(a, b)
     return where(compare(a, ">", b) | compare(a, "!=", a), a, b)
 
 
-def minimum(a: Real, b: Real) -> Lanes:
+def minimum(a: Real, b: Real) -> Real:
+    if on_arrays(a, b):
+        return np.minimum(a, b)
     return where(compare(a, "<", b) | compare(a, "!=", a), a, b)
 
 
 def sqrt(a: Real) -> Real:
-    if isinstance(a, np.float64 | np.ndarray):  # parameters, on the Python side
+    if on_arrays(a):
         return np.sqrt(a)
     return Lanes(call_pure(f"llvm.sqrt.v{LANES}f64", VECTOR, [as_vector(a)]))
 
@@ -204,9 +249,26 @@ def libm(name: str) -> Callable[..., Real]:
     """A function of the C library, applied to each lane."""
 
     def function(*arguments: Real) -> Real:
-        if any(isinstance(argument, np.float64 | np.ndarray) for argument in arguments):
-            return np.vectorize(getattr(math, name.replace("tgamma", "gamma")), [float])(*arguments)[()]
+        if on_arrays(*arguments):
+            return _for_arrays(name)(*arguments)[()]
         columns = [Lanes(as_vector(argument)).scalars() for argument in arguments]
         return pack([call_pure(name, DOUBLE, [*scalars]) for scalars in zip(*columns, strict=True)])
 
     return function
+
+
+def _for_arrays(name: str) -> Callable[..., Any]:
+    """Return a function of the C library for arrays. Like the original, it never raises."""
+    if hasattr(np, _NUMPY_NAMES.get(name, name)):
+        return getattr(np, _NUMPY_NAMES.get(name, name))
+    of_number = getattr(math, "gamma" if name == "tgamma" else name)
+
+    def guarded(value: float) -> float:
+        try:
+            return of_number(value)
+        except (ValueError, OverflowError):  # only the gamma functions have poles or overflow
+            if name == "lgamma":
+                return math.inf
+            return math.copysign(math.inf, value) if value > -1 else math.nan
+
+    return np.vectorize(guarded, [float])

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 from msgen.kernels.convergence import ALIVE, STATUS, start_judging
-from msgen.kernels.lanes import Index, Mask, Whole, where
+from msgen.kernels.lanes import Index, Mask, Real, Whole, where
 from msgen.kernels.layout import Layout, share
 from msgen.kernels.noise import sum_modes
 from msgen.kernels.system import DT, POINTS, STEP, T_START, At, StepWork, System
@@ -55,6 +55,7 @@ class Method(ABC):
             rate=[work.clock[1 + k] for k in range(noises)],
             tilt=[work.clock[1 + noises + k] if self.system.area else 0.0 for k in range(noises)],
             parameters=[work.parameters[i] for i in range(len(self.system.defaults))],
+            table=[work.now[i, 0] for i in range(len(self.system.tables))],  # for those of a parameter
         )
 
     def this_stage(self, work: StepWork, step: At, stage: int) -> At:
@@ -71,11 +72,14 @@ class Method(ABC):
             local.rate[k] = work.noise[k, point]
             local.tilt[k] = work.noise[len(system.correlated) + k, point] if system.area else 0.0
         at = self.this_stage(work, local, stage)
-        at.table = [
-            work.tables[i, point] if kind == "x" else at.table[i] for i, kind in enumerate(system.tables)
-        ]
+        at.table = self._tables_at(work, point, at.table)
         at.profile = [work.profiles[i, point] for i in range(system.profile_count)]
         return at
+
+    def _tables_at(self, work: StepWork, point: Whole, uniform: list[Real]) -> list[Real]:
+        """Return the tables in x at a point, and the others as they are in `uniform`."""
+        kinds = self.system.tables
+        return [work.tables[i, point] if kind == "x" else uniform[i] for i, kind in enumerate(kinds)]
 
     @routine
     def start_clock(self, work: StepWork, k: Index) -> None:
@@ -93,10 +97,11 @@ class Method(ABC):
     def tabulate(self, work: StepWork, rank: Index, k: Index) -> None:
         """The profiles, on the first step of a call, and the rates of the correlated noises."""
         at = self.this_step(work)
+        uniform_tables = at.table
         with when(k.equals(0)):
             for point in loop(*share(work, rank, work.counters[POINTS])):
                 at.x = [work.x[i, point] for i in range(self.system.dimension)]
-                at.table = [work.tables[i, point] for i in range(len(self.system.tables))]
+                at.table = self._tables_at(work, point, uniform_tables)
                 for i, value in enumerate(self.system.profiles(at)):
                     work.profiles[i, point] = value
         sum_modes(self.system, self.layout, work, rank, k)

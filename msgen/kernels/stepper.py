@@ -16,7 +16,7 @@ from msgen.kernels.internals import LANES
 from msgen.kernels.layout import Layout
 from msgen.kernels.method import FINISH, SOLVE, Method
 from msgen.kernels.noise import allocate_noise
-from msgen.kernels.system import STEP, StepWork, System
+from msgen.kernels.system import STEP, At, StepWork, System
 
 Conditions = Sequence[tuple[Any, int, Callable[[NDArray], Any]]]
 
@@ -266,6 +266,12 @@ class BaseStepper(ABC):
             if self.system.tables[i] == kind and values.size:
                 values[:, i] = table(*where)
         return values
+
+    @functools.cached_property
+    def constants(self) -> At:
+        """What generated functions of the parameters alone take, as arrays over the rows of `parameters`."""
+        tables = self._sample("t", np.array([self.t_start]))  # among them those of a parameter
+        return At(parameters=self.values.T, table=tables[: len(self.values), :, 0].T)
 
     def _on_lanes(self, rows: NDArray) -> NDArray:
         """(members or 1, ...) -> (..., LANES)."""

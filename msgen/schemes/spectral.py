@@ -22,6 +22,7 @@ import sympy as sp
 from msgen.algebra.chain import derivative
 from msgen.algebra.operators import WAVENUMBERS, Multiplier, nodes
 from msgen.errors import InputError
+from msgen.schemes.brackets import noises_without_areas
 from msgen.schemes.equations import carried, forces, rates, varying_symbols
 from msgen.schemes.linear import split_linear
 from msgen.schemes.potentials import potentials
@@ -137,13 +138,18 @@ class Mode:
         return sp.S.One - sum(entry("at.uniform", n) for n, p in enumerate(self.potentials) if row in p.rows)
 
     def _has_stiff_noise(self) -> bool:
-        """Whether a rate is in the linear part, or multiplies a derivative: no sweep could leave that out."""
+        """Whether a rate that differs between the stages is in the linear part, or multiplies a derivative.
+
+        No sweep could leave that difference out.
+        """
         differentiating = [
             value
             for (o, v), value in self.derivatives.items()
             if (self.outputs[o][1], self.inputs[v][1]) != (None, None)
         ]
-        return bool(sp.Tuple(*self._symbols, *differentiating).free_symbols & set(rates(self._structure)))
+        held = sp.Tuple(*self._symbols, *differentiating).free_symbols
+        stiff = {k for k, rate in enumerate(rates(self._structure)) if rate in held}
+        return bool(stiff) and bool(stiff - noises_without_areas(self._structure))
 
     def _at_stage(self, j: int) -> tuple[sp.Matrix, sp.Matrix]:
         """The linear parts of the forces, on the unknowns and on the ramps."""

@@ -37,6 +37,7 @@ class CellMathematics:
     sweep: CellSweep | None
     linear_update: bool
     damping: Any
+    commuting: Any  # CommutingFlows, if some noises must do without their areas
     forces: Callable[..., Any]
     weights: Callable[..., Any]
     nodal_values: Callable[..., Any]

@@ -1,13 +1,13 @@
 """The step on a row of cells, and its Python side."""
 
-import dataclasses
+import itertools
 import math
 from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from msgen.kernels.arrays import aligned
 from msgen.kernels.cells.ends import cell_points, combination, end_conditions
@@ -22,6 +22,8 @@ from msgen.kernels.stepper import BaseStepper, Conditions, require
 from msgen.kernels.system import POINTS, At
 from msgen.kernels.tracing import compiled, loop, while_
 from msgen.kernels.units import natural_units
+
+_PROBES = np.array([0.03, 0.31, 0.59, 0.97])  # the fractions of a step at which the ends are looked at
 
 
 class CellMethod(CellEquations):
@@ -63,6 +65,17 @@ class CellStepper(BaseStepper):
         low, high = self.domain[0]
         return [cell_points(low, high, self.cells, self.mathematics.nodes)]
 
+    def advance(self, increments: ArrayLike, areas: ArrayLike | None = None) -> None:
+        """As BaseStepper.advance, with one call for each stretch in which the ends drive or rest."""
+        increments = np.asarray(increments, dtype=float)
+        require(increments.ndim == 3, "increments", "shape")
+        require(areas is None or np.shape(areas) == increments.shape, "areas", "value")
+        driven = self._driven_steps(increments.shape[1])
+        switches = np.flatnonzero(driven[1:] != driven[:-1]) + 1
+        for first, last in itertools.pairwise([0, *switches, len(driven)]):
+            own_areas = None if areas is None else np.asarray(areas)[:, first:last]
+            super().advance(increments[:, first:last], own_areas)
+
     def moving_jumps(self) -> NDArray:
         jumps = self.work.moving.T[
             : self.members, : len(self.mathematics.moving) * int(self.work.periodic[0])
@@ -72,14 +85,17 @@ class CellStepper(BaseStepper):
     def _allocate(self, dirichlet: Conditions | None) -> None:
         require(self.walls is None, "walls", "value")
         work, cell, z = self.work, self.mathematics, self._on_lanes(self.starts)
-        quiet = [0.0] * len(self.system.correlated)
         self.at = At(
-            parameters=work.parameters, rate=quiet, t=self.t_start, per_dt=np.float64(1 / abs(self.dt))
+            parameters=work.parameters,
+            table=self._on_lanes(self.constants.table.T),
+            rate=np.zeros(len(self.system.correlated)),
+            t=np.float64(self.t_start),
+            per_dt=np.float64(1 / abs(self.dt)),
         )
         work.spacing = np.ptp(self.domain, axis=1) / self.cells
         work.state = self._state_of(np.array(self.system.carried(z, self.at)))
-        work.factor = self._integrating_factor(dirichlet)
-        work.units = self._units()
+        self._end_values = [function for *_, function in dirichlet or ()]
+        self._set_factor(driven=bool(self._driven_steps(1)[0]))
         columns = cell.width + 2 * cell.edge + 1
         work.block, work.front = aligned(cell.width + cell.edge + 1, columns, LANES), aligned(columns, LANES)
         work.factors = aligned(self.cells * cell.width * columns, LANES)
@@ -88,19 +104,36 @@ class CellStepper(BaseStepper):
         self._set_jumps(z, periodic=dirichlet is None)
         self._set_ends(dirichlet)
 
-    def _integrating_factor(self, dirichlet: Conditions | None) -> NDArray:
-        if not (damping := self.mathematics.damping):
-            return aligned(0, LANES)
-        times = self.t_start + self.dt * np.geomspace(0.1, 1, 4)
-        if any(np.any(function(times)) for *_, function in dirichlet or ()):  # the ends drive the fields
-            damping = dataclasses.replace(damping, opposition=lambda at: [1.0])
-        return self._on_lanes(np.vstack(damping.factor(self.values, self.dt)).T)
+    def _driven_steps(self, count: int) -> NDArray:
+        """Return for each of the coming steps whether a value at an end is other than 0 within it.
+
+        Such a drive is a source, and breaks the symmetries of the equations. Each step is judged by itself,
+        so that nothing depends on where a run begins. It is probed only inside, since round-off in t would
+        decide at an end of the step at which a drive is switched on.
+        """
+        driven = np.zeros(count, bool)
+        if count and (self.mathematics.damping or self.mathematics.commuting):
+            times = self.t_start + (self.step + np.arange(count)[:, None] + _PROBES) * self.dt
+            for function in self._end_values:
+                values = np.broadcast_to(function(times.ravel()), times.size)
+                driven |= values.reshape(times.shape).any(axis=1)
+        return driven
+
+    def _set_factor(self, driven: bool) -> None:
+        """Set the integrating factor for steps in which the ends do or do not drive the fields."""
+        damping = self.mathematics.damping
+        if damping:
+            self.work.factor = self._on_lanes(np.vstack(damping.factor(self.constants, self.dt, driven)).T)
+        else:
+            self.work.factor = aligned(0, LANES)
+        self.work.units = self._units()
+        self._driven = driven
 
     def _units(self) -> NDArray:
         """Of each unknown. The integrating factor makes the later stages smaller."""
         cell, count, rows = self.mathematics, len(self.system.components), []
         at = At(**vars(self.at), per_length=1 / self.work.spacing, extent=np.abs(self.domain).max(axis=1))
-        for at.parameters in self.values:
+        for at.parameters, at.table in zip(self.values, self.constants.table.T, strict=True):
             with np.errstate(all="ignore"):
                 sizes, weights = cell.tie_sizes(at)
             rows.append(natural_units(count, cell.ties, sizes) * weights)
@@ -159,6 +192,12 @@ class CellStepper(BaseStepper):
         return data
 
     def _load(self, increments: NDArray, areas: Any = None) -> None:
+        driven = bool(self._driven_steps(increments.shape[1]).any())
+        if driven != self._driven:
+            self._set_factor(driven)
+        commuting = self.mathematics.commuting
+        if commuting and not driven:
+            areas = commuting.needed_areas(areas, self.constants, self.work.channels)
         super()._load(increments, areas)
         steps = self.step + np.arange(increments.shape[1])
         self.work.end_data = np.zeros((len(steps), self.mathematics.edge, LANES))

@@ -47,6 +47,7 @@ class Collocation:
     # An unknown without a pivot is a gauge, and is left as it is.
     plans: list[tuple[list[int], list[tuple[int, int]]]]
     damping: Damping | None
+    commuting: Any  # CommutingFlows, if some noises must do without their areas
     forces: Callable[..., list[Real]]
     force_derivatives: Callable[..., list[Real]]
     multipliers: Callable[..., list[Real]]

@@ -26,11 +26,12 @@ class Parts:
         space: FourierSpace,
         walls: Any,
         jumps: NDArray,
-        parameters: NDArray,
+        constants: At,
     ) -> None:
         self._system, self._m, self._space, self._jumps = system, m, space, jumps
         self._walls = np.zeros((2, space.dimension, m.size), int) if walls is None else walls
-        self._at = At(parameters=parameters.T.reshape(-1, len(parameters), *[1] * space.dimension))
+        at_points = (..., *[None] * space.dimension)
+        self._at = At(parameters=constants.parameters[at_points], table=constants.table[at_points])
         self.static = space.highest[m.differentiated].any(axis=0)
         self.uniform = np.array([~space.wavenumbers[along].any(axis=0) for _, _, along in m.potentials], bool)
         # By the place in μ of each potential that evolves: the direction of its jump.

@@ -17,7 +17,6 @@ from msgen.kernels.internals import LANES
 from msgen.kernels.method import FINISH
 from msgen.kernels.spectral.stepper import SpectralStepper
 from msgen.kernels.stepper import Conditions, require
-from msgen.kernels.system import At
 
 
 class FourierStepper(SpectralStepper):
@@ -44,7 +43,7 @@ class FourierStepper(SpectralStepper):
 
     @cached_property
     def parts(self) -> Parts:
-        return Parts(self.system, self.mathematics, self.space, self.walls, self.jumps, self.values)
+        return Parts(self.system, self.mathematics, self.space, self.walls, self.jumps, self.constants)
 
     def _options(self) -> tuple[Any, ...]:
         """Collocation.imaginary. Without it, twice the modes of a periodic box would cost twice."""
@@ -66,10 +65,16 @@ class FourierStepper(SpectralStepper):
         work.state = self._state_of(self._start)
         work.slopes = work.drive = parts.slopes
         work.ramp = self.layout.on_points(parts.ramp)
-        factor = np.vstack(damping.factor(self.values, self.dt)) if damping else np.zeros((0, 1))
+        factor = np.vstack(damping.factor(self.constants, self.dt)) if damping else np.zeros((0, 1))
         work.factor = self._on_lanes(factor.T)
         self._allocate_sweeps()
         self._guess_from_state()
+
+    def _load(self, increments: NDArray, areas: Any = None) -> None:
+        commuting = self.mathematics.commuting
+        if commuting:
+            areas = commuting.needed_areas(areas, self.constants, self.work.channels)
+        super()._load(increments, areas)
 
     def _allocate_sweeps(self) -> None:
         m, work, layout, parity = self.method.mathematics, self.work, self.layout, self.parts.parity
@@ -125,7 +130,8 @@ class FourierStepper(SpectralStepper):
     def _remaining(self, steps: int) -> Any:
         """What is left of the modes that are kept out of the step. Forces must not leave them standing."""
         if damping := self.mathematics.damping:
-            rate = damping.rate(At(parameters=self.values.T))
+            with np.errstate(all="ignore"):
+                rate = damping.rate(self.constants)
             return np.exp(-np.reshape(rate, (-1, 1, *[1] * len(self.shape))) * steps * self.dt)
         return steps == 0 or not self.mathematics.dissipative
 
