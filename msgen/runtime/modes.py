@@ -1,6 +1,8 @@
 """The modes of a noise that is stationary in space, from its spectrum or its covariance length."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import partial
 from math import prod
 from numbers import Integral
 from typing import Any
@@ -11,12 +13,14 @@ from numpy.typing import NDArray
 
 from msgen.algebra.evaluate import Values
 from msgen.errors import InputError
+from msgen.runtime.inputs.functions import Offer, is_function, match_arguments
 from msgen.runtime.inputs.sample import numbers
 from msgen.runtime.problem import Problem, interval, is_sequence, real_number
 
 MAX_MODES = 2**18  # each is a SymPy expression, of which so many take minutes to make
 _LATTICE = 2**20  # the most wavevectors at which a spectrum is examined
 _LINE = 2**16  # and in one dimension, unless more than a sixteenth of them are needed
+_CHECKED = 64  # how many low wavenumbers, and how many others, test the formula of a function
 
 
 def fourier_modes(
@@ -119,11 +123,79 @@ def _density(length: Any, spectrum: Any) -> Callable[[NDArray], Any]:
         spectrum = spectrum.expr
     if isinstance(spectrum, sp.Expr) and len(spectrum.free_symbols) <= 1:
         return lambda k: Values(dict.fromkeys(spectrum.free_symbols, k))(spectrum)
-    if isinstance(spectrum, sp.Basic) or not callable(spectrum):
+    if not is_function(spectrum):
         raise InputError(
             f"spectrum must be a function of |k|, or an expression in one symbol, but got {spectrum!r}."
         )
-    return spectrum
+    function = match_arguments("spectrum", spectrum, Offer(["k"])).of(["k"], {})
+    return partial(_values_of, function)
+
+
+def _values_of(function: Callable[[Any], Any], k: NDArray) -> Any:
+    """Return a user's function at ascending wavenumbers. It may take arrays, symbols or single numbers."""
+    if not _is_written_with_sympy(function, k[len(k) // 2]):
+        with suppress(Exception):
+            values = function(k.copy())
+            if not isinstance(values, sp.Basic):
+                return values
+    distinct, places = np.unique(k, return_inverse=True)
+    values = _through_formula(function, distinct)
+    if values is None:
+        values = _one_by_one(function, distinct)
+    return values[places]
+
+
+def _is_written_with_sympy(function: Callable[[Any], Any], wavenumber: float) -> bool:
+    """SymPy would take seconds to refuse an array."""
+    try:
+        return isinstance(function(wavenumber), sp.Basic)
+    except Exception:
+        return False
+
+
+def _through_formula(function: Callable[[Any], Any], k: NDArray) -> NDArray | None:
+    """Return the values of a function that is written with SymPy, which would take minutes one by one.
+
+    A symbol passes a test such as `if k == 0` without an error, so the formula is checked against the
+    function: at each of the lowest wavenumbers, and at a sample of the others.
+    """
+    symbol = sp.Dummy("k", nonnegative=True)
+    try:
+        values = np.broadcast_to(Values({symbol: k})(sp.sympify(function(symbol), strict=True)), k.shape)
+    except Exception:
+        return None
+    checked = np.union1d(np.arange(len(k))[:_CHECKED], np.geomspace(1, len(k), _CHECKED).astype(int) - 1)
+    values = values.astype(complex)
+    values[:1] = _one_by_one(function, k[:1])
+    agree = np.isclose(
+        values[checked], _one_by_one(function, k[checked]), rtol=1e-9, atol=1e-300, equal_nan=True
+    )
+    return values if agree.all() else None
+
+
+def _one_by_one(function: Callable[[float], Any], k: NDArray) -> NDArray:
+    """Call the function for each wavenumber. `math` raises errors where NumPy would give an infinity."""
+    values = np.zeros(len(k), complex)
+    for i, wavenumber in enumerate(k):
+        try:
+            values[i] = complex(function(wavenumber))
+        except Exception as error:
+            if wavenumber == 0 and isinstance(error, ZeroDivisionError | ValueError):
+                values[i] = np.inf
+            elif isinstance(error, OverflowError) and _has_died_away(values[:i]):
+                break  # as 1/cosh(k) does, long after it has ceased to matter
+            else:
+                raise InputError(
+                    f"spectrum must be a function of |k| that returns numbers, but at k = {wavenumber:g} "
+                    f"calling it raised {error!r}. Write it with the functions of NumPy, SymPy or math, one "
+                    "of them alone, and with no symbols. A parameter can stand in `variance`."
+                ) from error
+    return values
+
+
+def _has_died_away(values: NDArray) -> bool:
+    sizes = abs(values[np.isfinite(values)])
+    return len(sizes) > 0 and sizes[-1] <= 1e-30 * sizes.max()
 
 
 def _amplitude(variance: Any) -> sp.Expr:
@@ -151,17 +223,7 @@ def _half_lattice(lengths: NDArray, size: int) -> tuple[NDArray, NDArray]:
 
 @np.errstate(all="ignore")
 def _power(density: Callable[[NDArray], Any], k: NDArray) -> NDArray:
-    try:
-        values = density(k)
-    except Exception:  # it may take one number at a time
-        try:
-            distinct, places = np.unique(k, return_inverse=True)
-            values = np.array([density(value) for value in distinct])[places]
-        except Exception as error:
-            raise InputError(
-                f"spectrum must be a function of |k|, but calling it raised {error!r}."
-            ) from error
-    power = numbers("The spectrum", values)
+    power = numbers("The spectrum", density(k))
     if power.shape not in ((), k.shape):
         raise InputError(
             f"spectrum must return one number for each |k|, but returned the shape {power.shape}."

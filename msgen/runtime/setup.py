@@ -22,7 +22,7 @@ from msgen.runtime.inputs.sample import on_grid
 from msgen.runtime.inputs.scope import Scope, atoms_of, without_idle_deltas
 from msgen.runtime.inputs.state import FirstState, deciding, mixing
 from msgen.runtime.observing.aliasing import Sight
-from msgen.runtime.observing.doubts import Doubts, parameter_doubts
+from msgen.runtime.observing.doubts import Doubts, function_doubts, parameter_doubts
 from msgen.runtime.observing.drift import Promise, watch_laws
 from msgen.runtime.observing.exact import make_exact
 from msgen.runtime.observing.observer import Observer
@@ -190,6 +190,7 @@ class Recipe:
             scope, first, modes, sight.initial(first.data, seed), batch
         )
         doubts = [*(() if batch else parameter_doubts(scope, problem, integrands.values())), *about_data]
+        doubts += function_doubts(scope, problem)
         doubts += [*sight.coefficients(integrands), *sight.ends(first.boundary)]
         doubts += [doubt for noise in structure.noises for doubt in sight.modes(noise)]
         if (walls := first.boundary.walls) is not None:

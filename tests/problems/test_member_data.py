@@ -152,12 +152,12 @@ def test_a_sweep_does_not_follow_its_array():
     assert list(given.parameters[c]) == [1, 2]
 
 
-def test_a_function_in_two_dimensions_keeps_its_positional_coordinates():
+def test_a_function_in_two_dimensions_gets_a_parameter_and_not_the_second_coordinate():
     p, q = msgen.fields("p q", coords=(x, y))
     model = msgen.Model(p * d(q) - c * p**2 * dt, [p, q], {c: 1})
     given = problem(
         {p: lambda x, c: c, q: lambda y, x, c: c * y}, 4, {x: (0, 1), y: (0, 4)}, parameters={c: 2}
     )
     np.testing.assert_array_equal(
-        setup_of(model, given).stepper_arguments["initial"][:, 1], np.outer([1, 2], range(4))
+        setup_of(model, given).stepper_arguments["initial"][:, 1], [[2, 2, 2, 2], [0, 2, 4, 6]]
     )

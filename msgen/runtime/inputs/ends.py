@@ -14,6 +14,7 @@ from msgen.algebra.expressions import collect
 from msgen.algebra.jet import symbol
 from msgen.errors import InputError
 from msgen.kernels.cells.ends import combination
+from msgen.runtime.inputs.functions import ONE_LIBRARY, Call, is_function, match_arguments
 from msgen.runtime.inputs.grid import named_faces
 from msgen.runtime.inputs.sample import numbers, real_parts
 from msgen.runtime.inputs.scope import Scope
@@ -59,7 +60,7 @@ class EndValue:
             return self.source(float(time))
         except Exception as error:
             raise InputError(
-                f"{self.what} must be a function of t, but calling it raised {error!r}."
+                f"{self.what} must be a function of t, but calling it raised {error!r}. {ONE_LIBRARY}"
             ) from error
 
     def rate(self, time: float) -> float:
@@ -73,6 +74,7 @@ class Ends:
 
     def __init__(self, scope: Scope, grid: Grid, problem: Problem) -> None:
         self._grid, self._problem, self._structure = grid, problem, scope.structure
+        self._scope = scope
         self._values = {symbol: np.ravel(value)[0] for symbol, value in scope.values.items()}
         self._zeros = frozenset(symbol for symbol, value in scope.values.items() if not np.any(value))
         self._nodal = None if obstacle(scope.structure) else nodal_values(scope.structure)
@@ -91,9 +93,21 @@ class Ends:
     def _value(self, key: Any, source: Any, side: int, part: int = 0, parts: int = 1) -> EndValue:
         jet, problem = self._structure.jet, self._problem
         known = {**self._values, jet.x[0]: np.float64(self._grid.domain[0][side])}
+        if isinstance(source, Call):
+            source = self._of_time(source, known)
         value = EndValue(value_name(key), source, known, jet.t, part, parts, 1, problem.dt, problem.t_start)
         value(np.linspace(problem.t_start, problem.t_end, 257))  # refuse bad values before the first step
         return value
+
+    def _of_time(self, call: Call, known: Mapping[sp.Symbol, Any]) -> Callable[[float], Any]:
+        """Return the function of t that remains at one end and at this batch's parameters."""
+        structure = self._structure
+        parameters = {name: self._scope.parameter(name) for name in call.names}
+        parameters = {name: symbol for name, symbol in parameters.items() if symbol is not None}
+        self.parameters |= set(parameters.values())
+        constants = {name: known[symbol] for name, symbol in parameters.items()}
+        constants[structure.coords[0].name] = known[structure.jet.x[0]]
+        return call.of([structure.time.name], constants)
 
     def _add(self, key: Any, expression: sp.Expr, side: int, value: EndValue) -> None:
         structure, nodal = self._structure, self._nodal
@@ -185,15 +199,18 @@ def value_name(key: Any) -> str:
 
 
 def sources_of(scope: Scope, key: Any, value: Any) -> list[Any]:
-    """At the two ends: None, an expression in our symbols, or a Python function of t."""
+    """At the two ends: None, an expression in our symbols, or the Call of a Python function."""
     if is_sequence(value) and len(value) != 2:
         raise InputError(f"{value_name(key)} must be one value or a pair (left, right), but got {value!r}.")
 
     def ours(source: Any) -> Any:
-        if isinstance(source, sp.Lambda) and len(source.variables) == 1:
-            source = source(scope.structure.time)
-        if source is None or (callable(source) and not isinstance(source, sp.Basic)):
-            return source
+        if source is None:
+            return None
+        if is_function(source):
+            call = match_arguments(value_name(key), source, scope.boundary_offer())
+            if not isinstance(source, sp.Lambda):
+                return call
+            source = call.on_symbols()
         return scope.translate(value_name(key), source, "xt")
 
     return list(map(ours, value if is_sequence(value) else (value, value)))

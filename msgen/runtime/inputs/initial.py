@@ -12,6 +12,7 @@ from msgen.algebra.operators import Multiplier
 from msgen.errors import InputError
 from msgen.runtime.inputs.boundary import Boundary
 from msgen.runtime.inputs.fields import velocity_names
+from msgen.runtime.inputs.functions import takes_rng
 from msgen.runtime.inputs.sample import (
     as_formula,
     finite,
@@ -19,7 +20,6 @@ from msgen.runtime.inputs.sample import (
     from_function,
     on_grid,
     real_parts,
-    takes_rng,
 )
 from msgen.runtime.inputs.scope import Scope
 from msgen.runtime.problem import Problem, check_data

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from msgen.errors import InputError
-from msgen.runtime.inputs.sample import members_first, members_in, takes_rng
+from msgen.runtime.inputs.functions import takes_rng
+from msgen.runtime.inputs.sample import members_first, members_in
 from msgen.runtime.inputs.scope import Scope
 from msgen.runtime.problem import Problem
 from msgen.symbolic.structure import Structure

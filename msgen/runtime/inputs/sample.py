@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from functools import lru_cache
-from inspect import signature
 from numbers import Number
 from typing import Any
 
@@ -13,16 +12,22 @@ from numpy.typing import NDArray
 from msgen.algebra.evaluate import Values, call
 from msgen.algebra.jet import path_of
 from msgen.errors import InputError
-from msgen.runtime.inputs.scope import Scope, argument_names
+from msgen.runtime.inputs.functions import ONE_LIBRARY, RNG, argument_names, match_arguments, takes_rng
+from msgen.runtime.inputs.scope import Scope
 from msgen.schemes.grid import Grid, Parity
 from msgen.schemes.reflection import multiply
+
+_ARRAYS_ONLY = (
+    "With rng, it must take arrays: use NumPy's functions, or leave the coordinates out of its arguments and "
+    "return a SymPy expression."
+)
 
 
 def as_formula(scope: Scope, what: str, value: Any) -> sp.Expr | None:
     """The value at the start in our symbols, if it is a number or an expression."""
     structure = scope.structure
-    if isinstance(value, sp.Lambda) and len(value.variables) == len(structure.coords):
-        value = value(*structure.coords)
+    if isinstance(value, sp.Lambda):
+        value = match_arguments(what, value, scope.initial_offer()).on_symbols()
     if not isinstance(value, Number | sp.Expr) or isinstance(value, sp.MatrixBase):
         return None
     return _at_start(scope.translate(what, value, "xtW"), structure.jet.t, scope.t_start)
@@ -81,28 +86,14 @@ def from_array(scope: Scope, grid: Grid, what: str, value: Any, entries: Sequenc
     return finite(scope, grid, what, values)
 
 
-def takes_rng(value: Any) -> bool:
-    try:
-        return callable(value) and not isinstance(value, sp.Basic) and "rng" in signature(value).parameters
-    except (TypeError, ValueError):
-        return False
-
-
-def bound(scope: Scope, function: Any, member: int, rng: Any) -> Callable[..., Any]:
-    """A function of the coordinates in the model's order, which gets what else its arguments name."""
-    coords = [c.name for c in scope.structure.coords]
-    wanted = [name for name in argument_names(function) if name != "rng"]
-    extra, others = {"rng": rng} if takes_rng(function) else {}, [n for n in wanted if n not in coords]
-    # Unknown names, as in lambda r, stand for the coordinates in their order.
-    known = all(scope.parameter(name) is not None for name in others)
-    if not known or (others and len(wanted) == len(coords) and not extra):
-        return lambda *x: function(**dict(zip(wanted, x, strict=True)), **extra) if extra else function(*x)
-    if not (others or extra):
-        order = [coords.index(name) for name in wanted] if len(wanted) == len(coords) else range(len(coords))
-        return lambda *x: function(*(x[i] for i in order))
-    for name in others:
-        extra[name] = np.broadcast_to(np.ravel(scope.values[scope.parameter(name)]), scope.members)[member]
-    return lambda *x: function(**{n: v for n, v in zip(coords, x, strict=True) if n in wanted}, **extra)
+def bound(scope: Scope, what: str, function: Any, member: int, rng: Any) -> Callable[..., Any]:
+    """Return a member's initial data as a function of the coordinates, in the model's order."""
+    offer = scope.initial_offer()
+    constants = {**offer.constants, RNG: rng}
+    for name in offer.parameters:
+        values = np.ravel(scope.values[scope.parameter(name)])
+        constants[name] = np.broadcast_to(values, scope.members)[member]
+    return match_arguments(what, function, offer).of(offer.variables, constants)
 
 
 def takes_swept(scope: Scope, function: Any) -> bool:
@@ -114,22 +105,33 @@ def from_function(scope: Scope, grid: Grid, what: str, function: Any, generators
     random, count = takes_rng(function), len(grid.shape)
     found = []
     for member in range(scope.members if random or takes_swept(scope, function) else 1):
-        at = bound(scope, function, member, generators[member] if random else None)
+        at = bound(scope, what, function, member, generators[member] if random else None)
         try:
             # Called point by point, a random function would draw anew at each.
             value = at(*map(np.array, np.broadcast_arrays(*grid.mesh))) if random else call(at, *grid.mesh)
         except Exception as error:
+            advice = _ARRAYS_ONLY if random else ONE_LIBRARY
             raise InputError(
                 f"{what} must be a function of {count} coordinate{'s' * (count > 1)} that returns numbers, "
-                f"but calling it raised {error!r}.{' With rng, it must take arrays.' * random}"
+                f"but calling it raised {error!r}. {advice}"
             ) from error
         if random and isinstance(value, sp.Expr):
             value = on_grid(scope, grid)(as_formula(scope, what, value))  # type: ignore[arg-type]
             value = grid.spread(value, scope.members)[member]
+        _check_no_symbols(what, value)
         if (values := numbers(what, value)).shape not in ((), grid.shape):
             raise _wrong_shape(grid, what, values.shape)
         found.append(np.broadcast_to(values, grid.shape))
     return finite(scope, grid, what, np.array(found))
+
+
+def _check_no_symbols(what: str, value: Any) -> None:
+    entries = np.asarray(value).flat if getattr(value, "dtype", None) == np.dtype(object) else [value]
+    for entry in entries:
+        if isinstance(entry, sp.Basic) and entry.free_symbols:
+            raise InputError(
+                f"{what} must be a function that returns numbers, but returned {entry}. {ONE_LIBRARY}"
+            )
 
 
 def _wrong_shape(grid: Grid, what: str, shape: tuple[int, ...]) -> InputError:

@@ -6,8 +6,8 @@ A symbol is first matched as it is and then by its name, so that Symbol("x") ser
 import re
 from collections.abc import Collection, Mapping, Sequence
 from copy import copy
+from dataclasses import replace
 from functools import lru_cache
-from inspect import signature
 from numbers import Number
 from typing import Any, NamedTuple
 
@@ -22,6 +22,7 @@ from msgen.algebra.polynomial import poly
 from msgen.algebra.tables import Tabulated, tables_in
 from msgen.algebra.zero import settle
 from msgen.errors import InputError
+from msgen.runtime.inputs.functions import Offer, argument_names
 from msgen.runtime.problem import Problem, check_data, leaves, real_number
 from msgen.symbolic.limits import check_size
 from msgen.symbolic.structure import Field, Structure
@@ -69,6 +70,28 @@ class Scope:
         """Our symbol for a parameter that is given as itself or by name."""
         return self._same.get(key, self._named.get(_name(key)))
 
+    def initial_offer(self) -> Offer:
+        """Return what a function for initial data can receive. At the start, every path is 0."""
+        structure = self.structure
+        others = {structure.time.name: self.t_start} | {noise.name: 0.0 for noise in structure.noises}
+        return replace(self._offer(structure.coords, others), random=True)
+
+    def exact_offer(self) -> Offer:
+        """Return what an exact solution can receive. Both (t, x) and (x, t) are common, so it needs names."""
+        structure = self.structure
+        paths = {noise.name: None for noise in structure.noises}
+        return replace(self._offer([structure.time, *structure.coords], paths), by_position=False)
+
+    def boundary_offer(self) -> Offer:
+        """Return what a function for a boundary value can receive."""
+        coordinates = {coordinate.name: None for coordinate in self.structure.coords}
+        return replace(self._offer([self.structure.time], coordinates), always_variable=True)
+
+    def _offer(self, variables: Sequence[sp.Symbol], others: Mapping[str, Any]) -> Offer:
+        values = self.values | self.swept
+        parameters = {name: values[symbol] for name, symbol in self._named.items() if name not in others}
+        return Offer([symbol.name for symbol in variables], {**others, **parameters}, list(parameters))
+
     def _set_parameters(self, problem: Problem) -> None:
         given: dict[sp.Symbol, Any] = {}
         for key, value in problem.parameters.items():
@@ -79,8 +102,9 @@ class Scope:
                 if name in reserved or name not in names_in(problem):
                     known = ", ".join(parameter.name for parameter in structure.parameters) or "none"
                     raise InputError(
-                        f"{key} is not a parameter of the model, nor one that the problem's data use. "
-                        f"The model's parameters: {known}."
+                        f"{key} is not a parameter of the model, nor one that the problem's data use. The "
+                        f"model's parameters: {known}. A function takes one by an argument without a "
+                        "default."
                     )
                 symbol = self._named[name] = sp.Symbol(f"_given{len(given)}", real=True)
             if symbol in given:
@@ -245,15 +269,6 @@ def atoms_of(structure: Structure) -> Atoms:
     return Atoms(terms.free_symbols | in_modes, in_modes, tables_in(terms, modes))
 
 
-def argument_names(function: Any) -> list[str]:
-    """Those that a Python function must be given. Anything else has none."""
-    try:
-        arguments = () if isinstance(function, sp.Basic) else signature(function).parameters.values()
-    except (TypeError, ValueError):
-        return []
-    return [a.name for a in arguments if a.default is a.empty and a.kind <= a.POSITIONAL_OR_KEYWORD]
-
-
 def _name(key: Any) -> str:
     return str(getattr(key, "name", key))
 
@@ -262,7 +277,7 @@ def names_in(problem: Problem) -> set[str]:
     """The names of all that a problem's data depend on."""
     data = [leaf for leaf, is_key in leaves(problem) if not is_key and isinstance(leaf, sp.Basic)]
     data += [key for key in getattr(problem.boundary, "values", ()) if isinstance(key, sp.Basic)]
-    arguments = map(argument_names, [*(problem.exact or {}).values(), *problem.initial.values()])
+    arguments = [argument_names(leaf) for leaf, is_key in leaves(problem) if not is_key]
     return {symbol.name for symbol in sp.Tuple(*data).atoms(sp.Symbol)}.union(*arguments)
 
 

@@ -16,8 +16,9 @@ from msgen.algebra.operators import nodes
 from msgen.algebra.tables import Tabulated
 from msgen.errors import GridWarning, InputError, Notice, StepWarning
 from msgen.runtime.inputs.boundary import Boundary
+from msgen.runtime.inputs.functions import takes_rng
 from msgen.runtime.inputs.initial import InitialData, Key, Seed, generator
-from msgen.runtime.inputs.sample import bound, takes_rng, takes_swept
+from msgen.runtime.inputs.sample import bound, takes_swept
 from msgen.runtime.inputs.scope import Scope, atoms_of
 from msgen.runtime.observing.between import is_missed, landmarks
 from msgen.runtime.observing.resolution import is_noise
@@ -90,7 +91,7 @@ class Sight:
         for member, sampled in enumerate(values):
 
             def at(*x: Any, member: int = member) -> Any:
-                return bound(self._scope, function, member, generator(seed))(*x)
+                return bound(self._scope, "An initial value", function, member, generator(seed))(*x)
 
             formula = implemented_function("initial", at)(*self._jet.x)
             if np.allclose(Values(points)(formula), sampled[some], rtol=1e-9, atol=0):

@@ -12,13 +12,14 @@ from msgen.algebra.evaluate import Values
 from msgen.algebra.operators import nodes
 from msgen.algebra.tables import tables_in
 from msgen.errors import DataWarning, InputError, Notice
+from msgen.runtime.inputs.functions import is_function, match_arguments
 from msgen.runtime.inputs.sample import on_grid
 from msgen.runtime.inputs.scope import Scope, atoms_of, names_in
 from msgen.runtime.inputs.state import FirstState
 from msgen.runtime.observing.resolution import is_noise
 from msgen.runtime.observing.restrictions import PLAINLY
 from msgen.runtime.observing.scales import Scales
-from msgen.runtime.problem import Problem
+from msgen.runtime.problem import Problem, leaves
 from msgen.symbolic.structure import Field
 
 _MISMATCH = 0.01  # of a field's range
@@ -37,6 +38,20 @@ def parameter_doubts(scope: Scope, problem: Problem, densities: Iterable[sp.Expr
                 f"Setting {parameter.name} changes nothing: neither the action nor the problem's data "
                 "hold that symbol. Check that they were not written with its number.",
             )
+
+
+def function_doubts(scope: Scope, problem: Problem) -> Iterator[str]:
+    """Yield a doubt wherever an argument of a Python function may have been meant for something else."""
+    roles = [
+        ("The initial value of", problem.initial, scope.initial_offer()),
+        ("The exact solution for", problem.exact or {}, scope.exact_offer()),
+        ("The boundary value of", getattr(problem.boundary, "values", {}), scope.boundary_offer()),
+    ]
+    for role, entries, offer in roles:
+        for key, value in entries.items():
+            for function in (leaf for leaf, is_key in leaves(value) if not is_key and is_function(leaf)):
+                call = match_arguments(f"{role} {getattr(key, 'name', key)}", function, offer)
+                yield from (Notice(DataWarning, doubt) for doubt in call.doubts)
 
 
 class Doubts:

@@ -10,9 +10,10 @@ from numpy.typing import NDArray
 from sympy.utilities.lambdify import implemented_function
 
 from msgen.algebra.evaluate import Values
+from msgen.runtime.inputs.functions import is_function, match_arguments
 from msgen.runtime.inputs.noises import PathSymbols
 from msgen.runtime.inputs.sample import real_parts
-from msgen.runtime.inputs.scope import Scope, argument_names
+from msgen.runtime.inputs.scope import Scope
 from msgen.runtime.problem import Problem
 from msgen.schemes.grid import Grid
 from msgen.symbolic.structure import Field
@@ -79,9 +80,14 @@ def make_exact(scope: Scope, grid: Grid, problem: Problem, modes: Sequence[Any],
     structure, exact = scope.structure, problem.exact or {}
 
     def formula(field: Field, value: Any) -> sp.Expr:
-        if names := argument_names(value):
-            value = implemented_function("exact", value)(*map(sp.Symbol, names))
-        return scope.translate(f"The exact solution for {field.name}", value, "xtW")
+        what = f"The exact solution for {field.name}"
+        if is_function(value):
+            call = match_arguments(what, value, scope.exact_offer())
+            if isinstance(value, sp.Lambda) or not call.names:
+                value = call.on_symbols()
+            else:
+                value = implemented_function("exact", call.of(call.names, {}))(*map(sp.Symbol, call.names))
+        return scope.translate(what, value, "xtW")
 
     formulas = [
         (f.name, f.components, formula(f, value)) for f, value in scope.by_field("exact", exact).items()

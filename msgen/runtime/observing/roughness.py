@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from msgen.algebra.calculus import fields_in
 from msgen.errors import GridWarning, Notice
+from msgen.runtime.inputs.functions import takes_rng
 from msgen.runtime.inputs.initial import InitialData, Key
-from msgen.runtime.inputs.sample import takes_rng
 from msgen.runtime.observing.frame import Frame
 from msgen.runtime.observing.resolution import TAIL, UNRESOLVED, Resolution, is_noise, tail_and_variation
 from msgen.schemes.modes import add_up
