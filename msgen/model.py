@@ -42,6 +42,7 @@ class Model:
         forces: Mapping[sp.Expr, sp.Expr] | None = None,
     ) -> None:
         self._structure = derive(as_expression(action, "The action"), fields, parameters, _name(name), forces)
+        self._evolution = self._structure
         self._named = self._checked(densities)
 
     @classmethod
@@ -63,7 +64,9 @@ class Model:
         from msgen.symbolic.inverse.search import from_equations
 
         self = cls.__new__(cls)
-        self._structure = from_equations(equations, fields, parameters, ito, _name(name))
+        forms = from_equations(equations, fields, parameters, ito, _name(name))
+        self._structure = forms.multisymplectic
+        self._evolution = forms.evolution
         self._named = self._checked(densities)
         return self
 

@@ -72,17 +72,27 @@ def prolonged(f: Function, jet: Jet, values: Mapping[int, Function]) -> dict[sp.
 def euler(f: Function, jet: Jet, field: int, weight: Function | None = None) -> Function:
     """δf/δz = Σ_J (−D)_J (weight ∂f/∂z_J), and for each N(g) in f the same of g, by N†(weight ∂f/∂N)."""
 
+    if isinstance(f, Poly):
+        by_directions = euler_terms(f, jet, field, ONE if weight is None else weight)
+        return total(total_derivative(c * (-1) ** len(J), jet, *J) for J, c in by_directions.items())
+
     def weighted(s: sp.Expr) -> Function:
         return slope(f, s) if weight is None else weight * slope(f, s)
 
     own = ((s, J) for s, (a, J) in places(f).items() if a == field)
     terms = [total_derivative(weighted(s) * (-1) ** len(J), jet, *J) for s, J in own]
-    if isinstance(f, Poly):
-        for n in nodes(sp.Tuple(*(g for g in f.generators() if not g.is_Symbol))):
-            terms.append(euler(poly(n.argument), jet, field, multiplied(adjoint(n.symbol), weighted(n))))
-        return total(terms)
     inside = (euler(n.argument, jet, field, Multiplier(adjoint(n.symbol), weighted(n))) for n in nodes(f))
     return sp.Add(*terms, *inside)
+
+
+def euler_terms(f: Poly, jet: Jet, field: int, weight: Poly = ONE) -> dict[tuple[int, ...], Poly]:
+    """Return the c_J in δf/δz = Σ_J (−D)_J c_J, which is `euler` before the derivatives are carried out."""
+    terms = {J: weight * slope(f, s) for s, (a, J) in places(f).items() if a == field}
+    for node in nodes(sp.Tuple(*(g for g in f.generators() if not g.is_Symbol))):
+        inner_weight = multiplied(adjoint(node.symbol), weight * slope(f, node))
+        for J, c in euler_terms(poly(node.argument), jet, field, inner_weight).items():
+            terms[J] = terms.get(J, ZERO) + c
+    return terms
 
 
 def variable(field: int, *directions: int) -> Poly:

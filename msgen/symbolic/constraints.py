@@ -5,7 +5,7 @@ from functools import cache
 
 import sympy as sp
 
-from msgen.algebra.calculus import Calculus
+from msgen.algebra.calculus import Calculus, total_derivative
 from msgen.algebra.jet import Jet
 from msgen.algebra.linear import null_space
 from msgen.algebra.polynomial import poly
@@ -41,8 +41,11 @@ def find_constraints(M: sp.Matrix, parts: list[Part], jet: Jet) -> list[Constrai
 
 
 def space_terms(part: Part, jet: Jet) -> sp.Matrix:
-    """Kⁱ z_{,i} − force."""
-    return sum((K * sp.Matrix(jet.slopes(i)) for i, K in enumerate(part.K)), -part.force)
+    """Return Kⁱ z_{,i} − force − Σ_J D_J flux_J, for a noise as if it were the same at all points."""
+    terms = sum((K * sp.Matrix(jet.slopes(i)) for i, K in enumerate(part.K)), -part.force)
+    for J, column in part.fluxes:
+        terms -= sp.Matrix([total_derivative(flux, jet, *J) for flux in column])
+    return terms
 
 
 def inconsistencies(

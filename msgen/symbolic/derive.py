@@ -9,7 +9,7 @@ from typing import Any
 
 import sympy as sp
 
-from msgen.algebra.calculus import fields_in, places, slope
+from msgen.algebra.calculus import fields_in, slope
 from msgen.algebra.chain import may_jump, partial
 from msgen.algebra.expressions import collect
 from msgen.algebra.jet import Jet, symbol
@@ -153,14 +153,9 @@ def _check_jumps(L0: sp.ImmutableMatrix, parts: list[Part], vocabulary: Vocabula
 def _extended(
     vocabulary: Vocabulary, sources: Sequence[sp.Expr], definitions: Sequence[sp.Expr]
 ) -> Vocabulary:
-    """With the new fields, named like u_x if they equal a derivative, and otherwise like pi_u_x or aux."""
-    axes = [s.name for s in (*vocabulary.coords, vocabulary.time)]
+    """Return the vocabulary with the fields that the lift added."""
     for source, definition in zip(sources, definitions, strict=True):
-        name = "aux"
-        for prefix, expression in (("pi_", source), ("", definition)):
-            if (place := places(expression).get(expression)) and place[1]:
-                name = f"{prefix}{vocabulary.names[place[0]]}_{''.join(axes[i] for i in place[1])}"
-        vocabulary = vocabulary.with_field(name, lifted=True, definition=vocabulary.write(definition))
+        vocabulary = vocabulary.with_lifted(source, definition)
     return vocabulary
 
 

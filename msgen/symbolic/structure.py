@@ -1,8 +1,19 @@
-"""What is derived from an action, as plain data. The proofs, the schemes and the runtime start from it.
+"""A model's equations as plain data. The proofs, the schemes and the runtime start from it.
 
-The action is  L0·dz + Σ_parts (Lⁱ·z_{,i} − H) d(part),  where d(part) is dt or one dW, and its equations are
+A Structure is a system of first order in time, in which d(part) is dt or one dW:
 
-    M dz + Σ_parts (Kⁱ z_{,i} − force) d(part) = 0.
+    M dz + Σ_parts (Kⁱ z_{,i} − force − Σ_J D_J flux_J) d(part) = 0.
+
+A model has two forms, and each is a Structure.
+
+- The *multisymplectic form* is the variation of the action  L0·dz + Σ_parts (Lⁱ·z_{,i} − H) d(part). It has
+  no fluxes, and it has whatever fields the action needs. It serves the 1-form and 2-form laws, Noether's
+  theorem, and collocation on cells.
+- The *evolution form* is in the user's own fields. It serves the laws of densities and the Fourier schemes.
+
+If the action needs nothing but the user's fields and their derivatives, one Structure is both forms.
+Otherwise the evolution form comes from the equations as they were typed: see inverse/evolution.py. It then
+has no action, so its L0, L, H and K are zero.
 
 Everything is real and written in the symbols of the Jet and the symbols of the Parameters.
 """
@@ -13,6 +24,8 @@ import sympy as sp
 
 from msgen.algebra.jet import Jet
 from msgen.algebra.operators import Multiplier
+
+Directions = tuple[int, ...]  # of a derivative D_J, in ascending order
 
 
 @dataclass(frozen=True)
@@ -33,6 +46,8 @@ class Field:
     lifted: bool = False  # added by the lift, so not saved in results
     definition: sp.Expr | None = None  # of a lifted field, in the user's symbols, such as u(t, x).diff(t)
     hidden: bool = False  # a lifted field without a definition: a potential, its multiplier, or a partner
+    # What an abbreviation of the evolution form stands for, in the jet's symbols. It is shown as that.
+    abbreviates: sp.Expr | None = None
 
 
 @dataclass(frozen=True)
@@ -44,10 +59,19 @@ class Part:
     K: tuple[sp.ImmutableMatrix, ...]
     force: sp.ImmutableMatrix  # ∇H + ∂Lⁱ/∂xⁱ, and + ∂L0/∂t in the dt part; the derivatives are explicit ones
     applied: sp.ImmutableMatrix  # the share of `force` that no action gives, on top of those terms
+    # Terms D_J(flux), each as J and a column. The modes of a noise multiply the flux inside the derivative.
+    fluxes: tuple[tuple[Directions, sp.ImmutableMatrix], ...] = ()
+
+    @property
+    def terms(self) -> sp.Tuple:
+        """Every expression on the right side of the equations: the forces and the fluxes."""
+        return sp.Tuple(*self.force, *(flux for _, column in self.fluxes for flux in column))
 
     def xreplace(self, rule: dict[sp.Expr, sp.Expr]) -> "Part":
         L, K = (tuple(matrix.xreplace(rule) for matrix in group) for group in (self.L, self.K))
-        return Part(L, self.H.xreplace(rule), K, self.force.xreplace(rule), self.applied.xreplace(rule))
+        fluxes = tuple((J, column.xreplace(rule)) for J, column in self.fluxes)
+        force = self.force.xreplace(rule)
+        return Part(L, self.H.xreplace(rule), K, force, self.applied.xreplace(rule), fluxes)
 
 
 @dataclass(frozen=True)
@@ -128,10 +152,12 @@ class Structure:
     velocities: tuple[tuple[int, sp.Expr], ...] = ()
     damping: sp.Expr | None = None  # γ, if applied + γMz is a gradient: the 2-form then decays as exp(−2γt)
     potentials: tuple[tuple[int, int, int], ...] = ()  # (φ, u, i) for each hidden φ with ∂ᵢφ = u
+    # In an evolution form that is not also the multisymplectic form: that form.
+    multisymplectic: "Structure | None" = None
 
     @property
     def nonlocal_(self) -> bool:
-        return any(part.force.has(Multiplier) for part in self.parts)
+        return any(part.terms.has(Multiplier) for part in self.parts)
 
     @property
     def forced(self) -> bool:
@@ -145,3 +171,11 @@ class Structure:
     def evolving(self) -> tuple[int, ...]:
         """The components that are not auxiliary. M restricted to them is invertible."""
         return tuple(a for a in range(self.jet.size) if a not in self.auxiliary)
+
+
+@dataclass(frozen=True)
+class Forms:
+    """The two forms of a model, which are often one and the same Structure."""
+
+    multisymplectic: Structure
+    evolution: Structure

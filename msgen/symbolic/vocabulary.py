@@ -9,7 +9,7 @@ from typing import Any
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from msgen.algebra.calculus import total_derivative
+from msgen.algebra.calculus import places, substitute, total_derivative
 from msgen.algebra.chain import may_jump, partial
 from msgen.algebra.expressions import collect
 from msgen.algebra.jet import Jet, path_of, path_symbol
@@ -77,6 +77,35 @@ class Vocabulary:
         user = sp.Function(name, real=True)(self.time, *self.coords)
         return replace(self, fields=(*self.fields, Field(name, user, (self.jet.size,), **description)))
 
+    def with_lifted(self, source: sp.Expr, definition: sp.Expr) -> "Vocabulary":
+        """Return the vocabulary with a field that equals `definition`, and is there for `source`.
+
+        It is named like u_x if it is a derivative, like pi_u_x if only its source is, and otherwise aux.
+        """
+        name = self._derivative_name(definition)
+        if name is None and (source_name := self._derivative_name(source)):
+            name = f"pi_{source_name}"
+        return self.with_field(name or "aux", lifted=True, definition=self.write(definition))
+
+    def with_abbreviation(self, expression: sp.Expr) -> "Vocabulary":
+        """Return the vocabulary with a field that stands for the expression, and is always shown as that."""
+        expression = self._written_out(expression)
+        definition = self.write(expression)
+        arguments = str((self.time, *self.coords))
+        name = self._derivative_name(expression) or str(definition).replace(arguments, "")
+        return self.with_field(name, lifted=True, definition=definition, abbreviates=expression)
+
+    def _derivative_name(self, expression: sp.Expr) -> str | None:
+        """Return a name such as u_xt if the expression is a derivative of one component."""
+        a, J = places(expression).get(expression, (0, ()))
+        axes = [s.name for s in (*self.coords, self.time)]
+        return f"{self.names[a]}_{''.join(axes[i] for i in J)}" if J else None
+
+    def _written_out(self, expression: Any) -> Any:
+        """Return an expression or a matrix with each abbreviation replaced by what it stands for."""
+        values = {f.components[0]: f.abbreviates for f in self.fields if f.abbreviates is not None}
+        return substitute(expression, self.jet, values) if values else expression
+
     def component(self, index: int, *directions: int) -> sp.Expr:
         """A real component in the user's symbols, differentiated once in each of the directions."""
         field = next(field for field in self.fields if index in field.components)
@@ -97,7 +126,7 @@ class Vocabulary:
 
     def write(self, expression: Any) -> Any:
         """An expression or matrix in the user's symbols. Symbols that are not ours stay as they are."""
-        expression = sp.sympify(expression)
+        expression = self._written_out(sp.sympify(expression))
         theirs = {ours: user for user, ours in self._symbols.items()}
         for symbol, (a, J) in self.jet.variables(expression).items():
             if a < self.jet.size:

@@ -18,6 +18,7 @@ from msgen.errors import InputError
 from msgen.symbolic.arguments import declare, differences, whole_fields
 from msgen.symbolic.derive import derive
 from msgen.symbolic.inverse.equations import Column, Equations, Term, added, read_equations
+from msgen.symbolic.inverse.evolution import derive_evolution, needs_own_form
 from msgen.symbolic.inverse.forms import forms, with_partners
 from msgen.symbolic.inverse.helmholtz import Division, Helmholtz
 from msgen.symbolic.inverse.integration import antiderivative, lagrangian
@@ -26,12 +27,12 @@ from msgen.symbolic.inverse.proof import Hidden, recovered, with_slopes
 from msgen.symbolic.inverse.writing import Writer, without_rate_slopes
 from msgen.symbolic.limits import check_size
 from msgen.symbolic.notation import dt
-from msgen.symbolic.structure import Found, Structure
+from msgen.symbolic.structure import Forms, Found, Structure
 
 _MOST_TO_MIX = 3  # with more fields than these, all have potentials or none
 
 
-def from_equations(equations: Any, fields: Any, parameters: Any, ito: bool, name: str) -> Structure:
+def from_equations(equations: Any, fields: Any, parameters: Any, ito: bool, name: str) -> Forms:
     if not isinstance(ito, bool):
         raise InputError(f"`ito` must be True or False, but got {ito!r}.")
     sides = differences(equations)
@@ -41,7 +42,7 @@ def from_equations(equations: Any, fields: Any, parameters: Any, ito: bool, name
     found, failure = Found(tuple(sides), ito, (), ()), None
     for division in _best_first(_divisions(stratonovich(given) if ito else given)):
         try:
-            return _structure(division, found, name)
+            return _forms(division, found, name)
         except InputError as error:  # what the lift cannot take in the action, it may take as a force
             failure = failure or error
     names = ", ".join(name for a, name in enumerate(given.vocabulary.names) if given.orders[a])
@@ -122,16 +123,40 @@ def _is_real_multiple(equations: Equations, t: Term) -> bool:
     )
 
 
-def _structure(division: Division, found: Found, name: str) -> Structure:
-    equations, hidden = division.equations, Hidden(division)
+def _forms(division: Division, found: Found, name: str) -> Forms:
+    """Return the multisymplectic form and the evolution form that a division of the equations leads to."""
+    hidden = Hidden(division)
+    L, forces = _action_and_forces(hidden)
+    structure = _structure(hidden, L, forces, found, name)
+    if not needs_own_form(division, structure):
+        return Forms(structure, structure)
+    return Forms(structure, derive_evolution(division, _in_own_fields(L, hidden), forces, structure))
+
+
+def _in_own_fields(L: Poly, hidden: Hidden) -> Poly:
+    """Return the terms of a Lagrangian that hold no hidden field, once u stands for the slope of φ."""
+    size = hidden.division.equations.jet.size
+    return with_slopes(L, hidden).where(lambda monomial: all(a < size for a in fields_in(term(monomial))))
+
+
+def _action_and_forces(hidden: Hidden) -> tuple[Poly, Column]:
+    """Return the Lagrangian and the forces. A group whose Lagrangian is not found joins the forces."""
+    division = hidden.division
     L, forces = ZERO, list(division.forces)
     whole = _lagrangian(added(division.groups), hidden)
     for group in division.groups if whole is None else ():
         part = _lagrangian(group, hidden)
         L, forces = (L, [*forces, group]) if part is None else (L + part, forces)
+    return L + (whole or ZERO), added(forces)
+
+
+def _structure(hidden: Hidden, L: Poly, column: Column, found: Found, name: str) -> Structure:
+    """Return the multisymplectic form of a Lagrangian and a column of forces."""
+    division = hidden.division
+    equations = division.equations
     user = hidden.vocabulary
-    writer, column = Writer(equations, user), added(forces)
-    action, applied, shown = writer.action(L + (whole or ZERO)) + _tying(hidden) * dt, {}, []
+    writer = Writer(equations, user)
+    action, applied, shown = writer.action(L) + _tying(hidden) * dt, {}, []
     for field in user.fields:
         rows = [column.get(a, ZERO) * poly(sp.Rational(1, len(field.components))) for a in field.components]
         if any(rows):

@@ -104,9 +104,20 @@ class Writer:
         for node, mask in outer.items():
             values[mask] = Multiplier(self.user.write(node.symbol), self._written(node.argument, False))
         e = recombine(e, list(dict.fromkeys(parts))) if parts else e
-        if any(not power.exp.is_Rational for power in e.atoms(sp.Pow)):
-            e = sp.powsimp(e, combine="exp")  # |ψ|²|ψ|ᵃ has a derivative that is 0/0 where ψ is zero
-        return self.user.write(e.xreplace(values))
+        return self.user.write(_with_joined_powers(e).xreplace(values))
+
+
+def as_formula(p: Poly) -> sp.Expr:
+    """Return p as an expression on the jet space that is cheap and safe to evaluate."""
+    regions = p.collected(_indicators).items()
+    return sp.Add(*(_within(term(where).expr(), _with_joined_powers(_bundled(q))) for where, q in regions))
+
+
+def _with_joined_powers(e: sp.Expr) -> sp.Expr:
+    """Return e with |ψ|²|ψ|ᵃ as one power, since the product has a derivative that is 0/0 where ψ is zero."""
+    if all(power.exp.is_Rational for power in e.atoms(sp.Pow)):
+        return e
+    return sp.powsimp(e, combine="exp")
 
 
 def _indicators(monomial: Monomial) -> Monomial:
