@@ -59,7 +59,7 @@ class SplitPlan(Plan):
                 "A vector field, for the midpoint rule." if flow.implicit else "The state after the time dt.",
                 [flow.values[e] for e in linear.rows],
             )
-            | {"implicit": flow.implicit}
+            | {"implicit": flow.implicit, "first_try": list(flow.first_try)}
             for i, flow in enumerate(self.pointwise.flows)
         ]
         if sources := [potential.argument for potential in potentials]:

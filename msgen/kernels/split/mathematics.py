@@ -19,6 +19,8 @@ class PointMap:
     jacobian: Callable[[list[Real], At], list[dict[int, Real]]]
     implicit: bool = False  # a flow that is given as its vector field, and not as its result after at.dt
     nonlocal_: bool = False  # it holds at.potential
+    # The flows, with their shares of the time, that stand for an implicit one wherever they are accurate.
+    first_try: Sequence[tuple[int, float]] = ()
 
 
 @dataclass(frozen=True, eq=False)

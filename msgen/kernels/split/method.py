@@ -16,8 +16,8 @@ from msgen.kernels.method import FINISH, Method, has_flag
 from msgen.kernels.spectral.transform import Transform
 from msgen.kernels.split.linear import AFTER, BEFORE, DRIVERS, POTENTIAL_MODES, LinearFlow, bent_path
 from msgen.kernels.split.mathematics import SplitMathematics, SplitWork
-from msgen.kernels.split.pointwise import applied, take_flow
-from msgen.kernels.system import POINTS, At
+from msgen.kernels.split.pointwise import Point, PointFlows, applied, lasting
+from msgen.kernels.system import POINTS
 from msgen.kernels.tracing import compiled, loop, routine, when
 
 SET_UP, CLOSE = 4, 8  # further phases of run_steps: before the first step, and to take the pending flow
@@ -108,14 +108,16 @@ class SplitMethod(Method):
     def _flow_pointwise(self, work: SplitWork, rank: Index, stage: int, first: int, last: int) -> None:
         mathematics, step = self.mathematics, self.this_step(work)
         rows, potentials = len(mathematics.rows), len(mathematics.potentials)
+        flows = PointFlows(mathematics.flows, self._z)
         for point in loop(*share(work, rank, work.counters[POINTS])):
             at = self.this_point(work, step, point, stage)
             at.potential = _column(work.potentials, potentials, point)
             state, tangent = _column(work.state, rows, point), self._tangent(work, point)
             changes = _column(work.tangent_potentials, potentials, point) if tangent else []
             for flow, duration in mathematics.stages[stage][first:last]:
-                timed = At(**vars(at) | {"dt": duration * step.dt})
-                state, tangent = take_flow(mathematics.flows[flow], self._z, state, tangent + changes, timed)
+                moved = flows.take(flow, Point(state, tangent + changes), lasting(at, duration * step.dt))
+                state = moved.state
+                tangent = moved.tangent
             for row, value in enumerate(state):
                 work.state[row, point] = value
             for row, value in enumerate(tangent):

@@ -29,13 +29,18 @@ class LinearPart:
     rows      the places in μ, in the order in which they are stored. Those that it leaves alone come last.
     paired    whether rows 2r and 2r + 1 are the parts of one complex field, on which the flow is linear
     blocks    the groups of fields, complex if paired, that the matrices couple
+
+    Fields that a matrix in `also` acts on are transformed too. Checkpoints hold the state by its rows.
     """
 
-    def __init__(self, mass: sp.Matrix, drift: sp.Matrix, drivers: Sequence[Driver]) -> None:
+    def __init__(
+        self, mass: sp.Matrix, drift: sp.Matrix, drivers: Sequence[Driver], also: Sequence[sp.Matrix] = ()
+    ) -> None:
         self.drift, self.drivers = drift, drivers
         matrices = [drift, *(driver.matrix for driver in drivers)]
-        active = [e for e in range(mass.rows) if any(any(A[e, :]) or any(A[:, e]) for A in matrices)]
-        pairs = _complex_pairs(mass[active, active], [A[active, active] for A in matrices])
+        acting = [*matrices, *also]
+        active = [e for e in range(mass.rows) if any(any(A[e, :]) or any(A[:, e]) for A in acting)]
+        pairs = _complex_pairs(mass[active, active], [A[active, active] for A in acting])
         self.paired, self._active = bool(pairs), [active[e] for pair in pairs for e in pair] or active
         self.rows = [*self._active, *(e for e in range(mass.rows) if e not in active)]
         self.commuting = all(matrices_commute(drift, driver.matrix) for driver in drivers)

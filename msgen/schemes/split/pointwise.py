@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NoReturn
 
 import sympy as sp
@@ -20,6 +20,7 @@ Program = list[tuple[int, float]]  # flows, each with its duration as a fraction
 class Flow:
     values: list[sp.Expr]  # the state after the time DT, or if the flow is implicit the vector field
     implicit: bool  # taken by the midpoint rule, which is symplectic and keeps quadratic invariants
+    first_try: Sequence[tuple[int, float]] = ()  # a Program that stands for it wherever that is accurate
 
 
 class PointwisePart:
@@ -49,18 +50,51 @@ class PointwisePart:
         if not apart and (whole := self._closed(_added(drift, noise))) is not None:
             self.stages = [_composed(whole, share) for _ in nodes]
             return
-        # Linear forces, which may be stiff, and potentials each need a closed form, so they go by themselves.
-        linear, nonlinear = _divide(applied, lambda term: _is_affine(term, list(drift)))
-        far, local = _divide(conservative, lambda term: term.has(*potentials))
         drifts = self._closed(drift)
-        drifts = self._any([linear, nonlinear, far, local]) if drifts is None else drifts
-        noises = _composed(self._any([noise]), share)
+        if drifts is None:
+            drifts = self._in_pieces(conservative, applied)
+        noises = self._any([noise])
         if noises and self.flows[-1].implicit and len(nodes) > 1:
-            noises = [(noises[0][0], share * length) for length in (_JUMP, 1 - 2 * _JUMP, _JUMP)]
+            jumps = [(noises[0], length) for length in (_JUMP, 1 - 2 * _JUMP, _JUMP)]
+            self.flows[-1] = replace(self.flows[-1], first_try=jumps)
         self.stages = []
         for stage, node in enumerate(nodes):
             before = (node - stage * share) * apart
-            self.stages.append([*_composed(drifts, before), *noises, *_composed(drifts, share - before)])
+            after = share - before
+            self.stages.append(
+                [*_composed(drifts, before), *_composed(noises, share), *_composed(drifts, after)]
+            )
+
+    def _in_pieces(self, conservative: VectorField, applied: VectorField) -> list[int]:
+        """Return the flows to compose for a drift that has no closed form as a whole.
+
+        Linear forces go by themselves, which keeps their rates exact, and so do potentials, which need a
+        closed form. But a stiff reaction is a balance of its pieces, as of growth and saturation in u − u³.
+        So the pieces that act together are only the first try at the flow of their sum, unless they are all
+        closed and none is a nonlinear force.
+        """
+        linear, nonlinear = _divide(applied, lambda term: is_affine(term, list(applied)))
+        far, local = _divide(conservative, lambda term: term.has(*self._potentials))
+        involved = _involved(linear, _added(nonlinear, conservative))
+        by_themselves = self._any([{z: rate * int(z not in involved) for z, rate in linear.items()}])
+        linear = {z: rate * int(z in involved) for z, rate in linear.items()}
+        pieces = list(by_themselves)
+        local_flows = []
+        local_fields = []
+        for field in (linear, nonlinear, far, local):
+            numbers = self._any([field])
+            pieces += numbers
+            if sp.Tuple(*field.values()).has(*self._potentials):
+                by_themselves += numbers
+            else:
+                local_flows += numbers
+                local_fields.append(field)
+        reacts = any(rate != 0 for rate in nonlinear.values())
+        implicit = any(self.flows[number].implicit for number in local_flows)
+        if len(local_flows) < 2 or not (reacts or implicit):
+            return pieces
+        whole = Flow(list(_added(*local_fields).values()), True, _composed(local_flows, 1.0))
+        return [*by_themselves, self._add(whole)]
 
     def _sources(self, field: VectorField) -> list[sp.Expr]:
         return [p.argument for name, p in self._potentials.items() if sp.Tuple(*field.values()).has(name)]
@@ -110,5 +144,16 @@ def _divide(field: VectorField, test: Callable[[sp.Expr], bool]) -> tuple[Vector
     return first, second
 
 
-def _is_affine(term: sp.Expr, variables: list[sp.Symbol]) -> bool:
+def _involved(linear: VectorField, others: VectorField) -> set[sp.Symbol]:
+    """Return the variables that the other terms hold or move, and those that the linear ones tie to them."""
+    involved = {z for z in others if others[z] != 0 or sp.Tuple(*others.values()).has(z)}
+    for _ in linear:
+        for z, rate in linear.items():
+            tied = {z} | (rate.free_symbols & set(linear))
+            if tied & involved:
+                involved |= tied
+    return involved
+
+
+def is_affine(term: sp.Expr, variables: list[sp.Symbol]) -> bool:
     return term.as_independent(*variables, as_Add=False)[1] in (1, *variables)

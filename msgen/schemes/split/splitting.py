@@ -13,8 +13,9 @@ from msgen.algebra.zero import is_zero
 from msgen.schemes.equations import forces, rates
 from msgen.schemes.evolution import evolution
 from msgen.schemes.potentials import moving_components
+from msgen.schemes.split.flows import commute
 from msgen.schemes.split.linear import Driver, LinearPart, matrices_commute, ratio, vanishes
-from msgen.schemes.split.pointwise import PointwisePart
+from msgen.schemes.split.pointwise import PointwisePart, is_affine
 from msgen.schemes.split.terms import Sorted, Sorter, Unsplittable, multiplied_out
 from msgen.schemes.stages import entry
 from msgen.symbolic.structure import Structure
@@ -43,6 +44,8 @@ class Splitting:
         self._mass, self._sorter = structure.M[self.stepped, self.stepped], Sorter(self._evolution)
         conservative, applied = self._balanced(*self._sorted(0))
         self._check_restrictions()
+        with_couplings = self._steady(_merged(conservative, applied))
+        conservative, applied = self._with_whole_reactions(conservative, applied)
 
         drifts = _merged(conservative, applied).linear
         drift, steady = (linear.get(sp.S.One, 0 * self._mass) for linear in (drifts, conservative.linear))
@@ -57,7 +60,7 @@ class Splitting:
             for factor, matrix in linear.items():
                 offset = ratio(steady, matrix) if factor == 1 else sp.S.Zero
                 drivers.append(Driver(matrix, factor, k, rough, offset))
-        self.linear = LinearPart(self._mass, drift, drivers)
+        self.linear = LinearPart(self._mass, drift, drivers, [with_couplings])
         self._fields = self._sorter.regroup([conservative.pointwise, applied.pointwise, noise])
         self.potentials, self.pointwise_drift = self._sorter.potentials, self._fields[0] + self._fields[1]
         self.pointwise_noise = self._fields[2]
@@ -125,6 +128,42 @@ class Splitting:
             Sorted(conservative.linear, conservative.pointwise - pumps),
             Sorted(applied.linear | {sp.S.One: matrix - losses}, pointwise + pumps),
         )
+
+    def _with_whole_reactions(self, conservative: Sorted, applied: Sorted) -> tuple[Sorted, Sorted]:
+        """Give the pointwise part the linear terms of a nonlinear reaction that hold no derivative.
+
+        In FitzHugh–Nagumo's (u − u³ − v)/ε they balance the nonlinear term, which two flows in turn would not
+        do. A wave keeps them, since without uₜ = v its linear flow would not oscillate. So does a rotation
+        that commutes with the reaction, since the linear flow takes it exactly.
+        """
+        drift = self._steady(_merged(conservative, applied))
+        constant = _constant(drift)
+        links = constant.applyfunc(lambda entry: int(entry != 0))
+        reacting = sp.zeros(len(self.z))
+        for group in (links + links.T).connected_components():
+            terms = [term for e in group for term in multiplied_out(applied.pointwise[e])]
+            nonlinear = not all(is_affine(term, list(self.z)) for term in terms)
+            if nonlinear and not _carries_waves(drift - constant, group):
+                for e in group:
+                    reacting[e, e] = 1
+        if reacting.is_zero_matrix:
+            return conservative, applied
+        applied = self._moved_to_points(applied, reacting * _constant(self._steady(applied)))
+        turning = reacting * _constant(self._steady(conservative))
+        rotation = dict(zip(self.z, turning * self.z, strict=True))
+        reaction = dict(zip(self.z, applied.pointwise + conservative.pointwise, strict=True))
+        if not commute(rotation, reaction):
+            conservative = self._moved_to_points(conservative, turning)
+        return conservative, applied
+
+    def _steady(self, terms: Sorted) -> sp.Matrix:
+        """Return the matrix of the linear terms that do not depend on time."""
+        return terms.linear.get(sp.S.One, 0 * self._mass)
+
+    def _moved_to_points(self, terms: Sorted, matrix: sp.Matrix) -> Sorted:
+        """Return the same terms, with a constant matrix taken from the linear part to the pointwise one."""
+        linear = terms.linear | {sp.S.One: self._steady(terms) - matrix}
+        return Sorted(linear, terms.pointwise + matrix * self.z)
 
     def _symmetric(self, terms: Sorted, part: int) -> Sorted:
         """Hand back linear terms whose partners in the Hessian hide in a nonlinear one, as in (1 + u)²v."""
@@ -197,6 +236,15 @@ class Splitting:
 
 def _constant(matrix: sp.Matrix) -> sp.Matrix:
     return matrix.applyfunc(lambda symbol: symbol.as_independent(*WAVENUMBERS, as_Add=True)[0])
+
+
+def _carries_waves(derivatives: sp.Matrix, group: list[int]) -> bool:
+    """Return whether derivatives couple a field of the group to another, unless both also diffuse."""
+    for a, b in product(group, range(derivatives.rows)):
+        coupled = derivatives[a, b] != 0 or derivatives[b, a] != 0
+        if coupled and (derivatives[a, a] == 0 or derivatives[b, b] == 0):
+            return True
+    return False
 
 
 def _is_profiled(rate: sp.Expr, z: sp.Symbol) -> int:
