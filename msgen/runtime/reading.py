@@ -1,9 +1,9 @@
 """Values are read from disk when they are first used, and by then the path may mean something else.
 
 So every read checks that the file is still the one that was opened, and that a store has lost nothing.
+This file does so for Zarr stores, and netcdf.py for NetCDF files.
 """
 
-import io
 import os
 from collections.abc import Callable
 from contextlib import suppress
@@ -23,51 +23,13 @@ from msgen.runtime.chunks import JOURNAL, import_zarr, lost_files, lost_in_copy,
 Stamp = tuple[int, int, bytes] | None
 
 
-def open_netcdf(path: Path) -> xr.Dataset:
-    """HDF5 gets an open file and not a path, so it takes no lock, which NFS may refuse."""
-    manager = xr.backends.CachingFileManager(_open_hdf5, path, _stamp(path))
-    try:
-        result = xr.open_dataset(xr.backends.H5NetCDFStore(manager, mode="r"))
-    except BaseException:
-        manager.close()
-        raise
-    result.encoding["source"] = str(path)
-    return result
-
-
-def _open_hdf5(path: Path, stamp: Stamp, mode: str = "r") -> Any:
-    """xarray calls this again after it has closed the file, and in a process that got the result pickled."""
-    import h5netcdf
-
-    if _stamp(path) != stamp:
-        raise _stale(path)
-    return h5netcdf.File(io.BufferedReader(_Unchanged(path)), "r", decode_vlen_strings=True)
-
-
-class _Unchanged(io.FileIO):
-    """An open file keeps its values if another takes its name, but not if it is overwritten in place."""
-
-    def __init__(self, path: Path) -> None:
-        super().__init__(path)
-        self._path, self._modified = path, _modified(self)
-
-    def readinto(self, buffer: Any) -> int | None:
-        count = super().readinto(buffer)
-        if _modified(self) != self._modified:
-            raise _stale(self._path)
-        return count
-
-    def __del__(self) -> None:
-        self.close()
-
-
 def open_store(path: Path, damaged: bool) -> xr.Dataset:
     """One that has lost files is refused, unless `damaged` ones will do. Then only the lost values are."""
     # Ours are complete only as their consolidated metadata say. A copy that xarray wrote may have none.
     ours = (path / JOURNAL).exists()
     marks = (f"{JOURNAL}/identity.npz", ".zgroup", "zarr.json")  # each is written once, when a store is made
     mark = next((path / name for name in marks if (path / name).exists()), path)
-    stamp = _stamp(mark)
+    stamp = stamp_of(mark)
     store = import_zarr().storage.LocalStore(path, read_only=True)  # a bare path may be parsed as a URL
     options: Any = {"consolidated": ours, "zarr_format": 2 if ours else None}
     if ours and not damaged and (lost := lost_files(path)):  # before a coordinate is read
@@ -94,8 +56,8 @@ class _Guard:
 
     def check(self, name: str | None = None) -> None:
         """That the store is the one that was opened, and that a variable has all of its files."""
-        if _stamp(self.mark) != self.stamp:
-            raise _stale(self.store)
+        if stamp_of(self.mark) != self.stamp:
+            raise stale_error(self.store)
         if name is not None and (lost := self.lost_in(name)):
             raise _damaged(self.store, lost)
 
@@ -132,21 +94,22 @@ class _Guarded(xr.backends.BackendEntrypoint):
         return xr.Dataset(variables, coordinates, result.attrs)
 
 
-def _stamp(file: Path) -> Stamp:
+def stamp_of(file: Path) -> Stamp:
     """Some disks keep times to a second only, so the end is read too. An archive has its CRCs there."""
     with suppress(OSError), file.open("rb") as opened:
-        modified, size = _modified(opened)
+        modified, size = last_change(opened)
         opened.seek(max(0, size - 4096))
         return modified, size, opened.read()
     return None
 
 
-def _modified(file: Any) -> tuple[int, int]:
+def last_change(file: Any) -> tuple[int, int]:
+    """Return the time at which an open file was last written, and its size."""
     status = os.fstat(file.fileno())
     return status.st_mtime_ns, status.st_size
 
 
-def _stale(path: Path) -> InputError:
+def stale_error(path: Path) -> InputError:
     return InputError(
         f"{path} has been replaced, moved or removed since this result was opened, so its values are no "
         "longer there. Open it again with msgen.open_result. To keep a result whose file will change, call "

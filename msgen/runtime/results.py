@@ -1,6 +1,5 @@
 """Result files: writing NetCDF, and opening NetCDF or Zarr."""
 
-import io
 import json
 import os
 from pathlib import Path
@@ -10,7 +9,7 @@ import xarray as xr
 from msgen.errors import InputError, RunError
 from msgen.runtime.chunks import import_zarr
 from msgen.runtime.files import as_path, atomic, writing
-from msgen.runtime.reading import open_netcdf, open_store
+from msgen.runtime.reading import open_store
 
 # A result is written in the first format that can hold it. The second gives means an axis for a sweep.
 FORMAT_VERSIONS = PLAIN, SWEPT = 1, 2
@@ -29,9 +28,7 @@ def open_result(path: str | os.PathLike[str], *, partial: bool = False) -> xr.Da
     if path.is_dir():
         import_zarr()
     try:
-        result = (
-            _renamed(open_store(path.resolve(), partial)) if path.is_dir() else open_netcdf(path.resolve())
-        )
+        result = _open(path.resolve(), partial)
     except InputError:
         raise
     except (OSError, ValueError, KeyError) as error:
@@ -51,6 +48,14 @@ def open_result(path: str | os.PathLike[str], *, partial: bool = False) -> xr.Da
     return result
 
 
+def _open(path: Path, partial: bool) -> xr.Dataset:
+    if path.is_dir():
+        return _renamed(open_store(path, partial))
+    from msgen.runtime.netcdf import open_netcdf  # a run that stays in memory need not load HDF5
+
+    return open_netcdf(path)
+
+
 def check_format(result: xr.Dataset, source: str) -> None:
     version = result.attrs.get("format_version")
     if version is None or "action" not in result.attrs:
@@ -66,9 +71,9 @@ def check_format(result: xr.Dataset, source: str) -> None:
 
 def write_netcdf(result: xr.Dataset, path: Path, overwrite: bool) -> None:
     """If the disk fails, the error carries the result, so that the run is not lost."""
-    # HDF5 can crash the process after a write has failed, so it never meets the disk.
-    image = io.BytesIO()
-    result.to_netcdf(image, engine="h5netcdf")
+    from msgen.runtime.netcdf import netcdf_image  # a run that stays in memory need not load HDF5
+
+    image = netcdf_image(result)
     try:
         with writing(path), atomic(path, overwrite) as temporary, image.getbuffer() as data:
             temporary.write_bytes(data)
