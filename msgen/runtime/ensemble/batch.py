@@ -18,6 +18,7 @@ from msgen.runtime.ensemble.machine import available_memory
 from msgen.runtime.ensemble.members import Ensemble
 from msgen.runtime.ensemble.noise import Steps, summed
 from msgen.runtime.ensemble.statistics import Grouped, grouped_moments
+from msgen.runtime.ensemble.width import stepper_for
 
 if TYPE_CHECKING:
     from msgen.codegen.kernel import Kernel
@@ -185,7 +186,7 @@ class Batch:
         arguments = self._setup(job).stepper_arguments | {"dt": dt}
         kernel = job.kernel.for_parameters(np.atleast_2d(arguments["parameters"])[0].tolist())
         options = {"tolerance": job.tolerance, "threads": job.threads, "alone": job.alone}
-        return kernel.stepper(len(self.rows), **options, **arguments)
+        return stepper_for(kernel, len(self.rows), options | arguments)
 
     def _state(self) -> NDArray:
         """The jumps that move ride along as further components."""
