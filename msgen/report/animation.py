@@ -1,5 +1,6 @@
 """A run as a film: curves in one dimension, and colours in two."""
 
+import math
 import os
 import tempfile
 from collections.abc import Callable, Sequence
@@ -8,22 +9,38 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib import animation
+from matplotlib import animation, rc_context
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from msgen.errors import InputError
 from msgen.report import pictures
-from msgen.report.figures import as_result, plain
+from msgen.report.figures import as_result, plain, time_labels
+from msgen.report.selection import as_whole
 from msgen.runtime.files import as_path, check_file, write_bytes
 
 FILMS = (".gif", ".html", ".mp4")
 _MOST_FRAMES = 120
 _PER_SECOND = 15
+_NO_LIMIT: Any = {"animation.embed_limit": math.inf}
 
 
 class Film(animation.FuncAnimation):
+    """Matplotlib drops what exceeds `animation.embed_limit` from a page, and says so only in its log."""
+
+    def to_jshtml(self, *arguments: Any, **options: Any) -> str:
+        with rc_context(_NO_LIMIT):
+            return super().to_jshtml(*arguments, **options)
+
+    def to_html5_video(self, embed_limit: float | None = None) -> str:
+        with rc_context(_NO_LIMIT):
+            return super().to_html5_video(embed_limit)
+
+    def save(self, *arguments: Any, **options: Any) -> None:
+        with rc_context(_NO_LIMIT):
+            super().save(*arguments, **options)
+
     def _repr_html_(self) -> str:
         """A notebook plays it, whatever Matplotlib's settings."""
         return self.to_jshtml()
@@ -48,12 +65,21 @@ def animate(
     result, path = as_result(result), None if out is None else as_path(out, "out")
     if path is not None:
         _check_film(path, overwrite)
-    name, result, row = pictures.choose_member(result, member)
+    name, result, row = pictures.choose_member(as_whole(result), member)
     panels = pictures.panels(result, row, fields, _MOST_FRAMES)
     if not panels:
-        raise InputError("The result holds no fields to draw: no member finished, and no fields were kept.")
+        raise InputError(
+            "The result holds no fields to draw: no member finished and no fields were kept, or the "
+            "selection leaves them out. Keep a field over space and time."
+        )
+    if panels[0].values.ndim == 1 or panels[0].values.sizes["time"] == 1:
+        raise InputError(
+            "A film needs a field at several points and at several times, and this selection has only one of "
+            "either. Select a range, as in isel(time=slice(5, None)), or draw it with msgen.plot."
+        )
     figure = Figure(figsize=(4.6 * len(panels), 3.8), dpi=80, layout="constrained")
-    canvas, times = FigureCanvasAgg(figure), panels[0].values["time"].values
+    canvas = FigureCanvasAgg(figure)
+    times = time_labels(panels[0].values["time"].values)
     axes = figure.subplots(1, len(panels), squeeze=False)[0]
     movers = [_first_frame(figure, *pair) for pair in zip(axes, panels, strict=True)]
     name = plain(name) + ", mean of the members" * panels[0].averaged
@@ -62,7 +88,7 @@ def animate(
     figure.set_layout_engine("none")  # or the axes would jitter, and each frame take twice as long
 
     def show(frame: int) -> list[Any]:
-        title.set_text(f"{name}, t = {times[frame]:.4g}")
+        title.set_text(f"{name}, {times[frame]}")
         return [move(frame) for move in movers]
 
     film = Film(figure, show, len(times), interval=1000 / _PER_SECOND)

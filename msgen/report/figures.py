@@ -7,7 +7,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from msgen.errors import InputError
 from msgen.runtime.files import check_file, write_bytes
@@ -23,10 +25,11 @@ _METADATA = {".png": "Software", ".pdf": "Creator", ".svg": "Creator"}
 def as_result(result: Any) -> xr.Dataset:
     if isinstance(result, str | os.PathLike):
         return open_result(result)
-    if not (isinstance(result, xr.Dataset) and "model" in result.attrs and "status" in result):
+    if not isinstance(result, xr.Dataset):
         raise InputError(
-            f"Only a whole result of Solver.run, or its path, is drawn, and this {type(result).__name__} "
-            "is not one. For one variable use xarray's own result[name].plot()."
+            "Only a whole result of Solver.run, a selection of it that is still a Dataset, or its path is "
+            f"drawn, and this {type(result).__name__} is none of them. For one variable, select with a list, "
+            "as in result[[name]], or use xarray's own result[name].plot()."
         )
     return result
 
@@ -51,6 +54,17 @@ def is_ours(path: Path) -> bool:
     with suppress(OSError):
         return path.is_file() and _MARK.encode() in path.read_bytes()
     return False
+
+
+def time_labels(times: NDArray) -> list[str]:
+    """Return texts such as "t = 0.25", with enough digits to tell the times apart."""
+    if np.isnan(times).all():
+        return ["reduced over time"] * len(times)
+    for digits in range(4, 18):
+        labels = [f"t = {time:.{digits}g}" for time in times]
+        if len(set(labels)) == len(set(times)):
+            break
+    return labels
 
 
 def plain(text: str) -> str:

@@ -11,7 +11,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import FigureBase
 
 from msgen.errors import InputError
-from msgen.report.figures import plain
+from msgen.report.figures import plain, time_labels
+from msgen.report.selection import NO_MEMBER
 from msgen.report.series import by_value, variables
 
 _MOST_PANELS = 3  # unless the user names the fields
@@ -22,7 +23,7 @@ _SNAPSHOTS = 4
 @dataclass(frozen=True, eq=False)
 class Panel:
     label: str
-    values: xr.DataArray  # real, over (time, x) or (time, x, y)
+    values: xr.DataArray  # real, over (time, x) or (time, x, y), or over time alone at a point
     averaged: bool
 
 
@@ -31,18 +32,25 @@ def choose_member(result: xr.Dataset, member: int | None) -> tuple[str, xr.Datas
 
     The default is the first of those that lasted longest.
     """
-    if result["member"].ndim == 0:
+    parts = by_value(result)
+    if not parts:
         raise InputError(
-            "The result has lost its dimension `member`. Select with a list, as in sel(member=[3])."
+            "None of the selected members has the selected value of the sweep. Select either the members or "
+            "the value, and the other follows."
         )
-    labels, status = result["member"].values, result["status"].values
+    drawable = np.isin(result["member"], np.concatenate([part["member"] for part in parts.values()]))
+    labels = result["member"].values[drawable]
+    status = result["status"].values[drawable]
     if member is None:
         member = labels[np.where(status == 0, np.inf, status).argmax()]
-    if member not in labels:
+    elif (labels == NO_MEMBER).all():
+        raise InputError(f"The selection has no single members left. Leave out member={member!r}.")
+    if np.ndim(member) or member not in labels.tolist():
         raise InputError(
-            f"The result has no member {member}. Its members are from {labels.min()} to {labels.max()}."
+            f"The result has no member {member}. Choose one of its members, which are from {labels.min()} "
+            f"to {labels.max()}."
         )
-    values, part = next(item for item in by_value(result).items() if member in item[1]["member"].values)
+    values, part = next(item for item in parts.items() if member in item[1]["member"].values)
     title = result.attrs["model"] + f", {values}" * bool(values)
     return title, part, int(np.flatnonzero(part["member"].values == member)[0])
 
@@ -57,25 +65,37 @@ def panels(
     names = {name: name for name in available} | {v.attrs["long_name"]: name for name, v in available.items()}
     for field in fields or ():
         if field not in names:
-            raise InputError(f"The result has no field {field!r}. It has {', '.join(available)}.")
+            raise InputError(f"The result has no field {field!r}. It has {', '.join(available) or 'none'}.")
     groups = [[field] for field in fields] if fields else json.loads(result.attrs.get("highlights", "[]"))
     groups = [group for group in groups if set(group) <= set(names)] or [[name] for name in available]
     drawn = (_real([_thinned(available[names[field]], frames) for field in group]) for group in groups)
-    found = [Panel(*_plane(label, values), not kept) for label, values in drawn if np.isfinite(values).any()]
+    found = []
+    for label, values in drawn:
+        if values.size > 1 and np.isfinite(values).any():
+            values = _plane(values)
+            found.append(Panel(label + _place(values), values, not kept))
+    alike = [panel for panel in found if panel.values.ndim == found[0].values.ndim]
+    if fields and len(alike) < len(found):
+        raise InputError(f"The fields {', '.join(fields)} differ in their dimensions. Draw them one by one.")
     if fields:
         return found
-    varied = [panel for panel in found if _varies(panel.values)] or found[:1]
+    varied = [panel for panel in alike if _varies(panel.values)] or alike[:1]
     return sorted(varied, key=lambda panel: _is_ramp(panel.values))[:_MOST_PANELS]
 
 
 def size(panels: Sequence[Panel]) -> tuple[float, float]:
+    if _is_curve(panels[0].values):
+        return 4.6 * len(panels), 3.2
     if panels[0].values.ndim == 2:
         return 4.6 * len(panels) + 0.8, 4.8
     return 2.6 * panels[0].values.sizes["time"] + 1.4, 2.65 * len(panels) + 0.45
 
 
 def draw(area: FigureBase, panels: Sequence[Panel]) -> None:
-    if panels[0].values.ndim == 2:
+    if _is_curve(panels[0].values):
+        for panel, axes in zip(panels, area.subplots(1, len(panels), squeeze=False)[0], strict=True):
+            _curve(axes, panel)
+    elif panels[0].values.ndim == 2:
         grid = area.subplots(2, len(panels), sharex=True, squeeze=False, height_ratios=[3, 1])
         for panel, (above, below) in zip(panels, grid.T, strict=True):
             _history(area, above, below, panel)
@@ -85,15 +105,28 @@ def draw(area: FigureBase, panels: Sequence[Panel]) -> None:
             _snapshots(area, row, panel)
 
 
+def _is_curve(values: xr.DataArray) -> bool:
+    """Whether the values are those at one point, or those along a line at one time."""
+    return values.ndim == 1 or (values.ndim == 2 and values.sizes["time"] == 1)
+
+
+def _curve(axes: Axes, panel: Panel) -> None:
+    values, along = panel.values, panel.values.dims[-1]
+    axes.plot(values[along].values, values.values.ravel(), linewidth=1.2)
+    axes.set(xlabel="t" if along == "time" else plain(str(along)), ylabel=plain(panel.label))
+    if along != "time":
+        axes.set_title(time_labels(values["time"].values)[0], fontsize="medium")
+    axes.margins(x=0)
+
+
 def _history(area: FigureBase, above: Axes, below: Axes, panel: Panel) -> None:
     values, x = panel.values, panel.values.dims[1]
     area.colorbar(draw_mesh(above, values, colour_scale(values)), ax=above, pad=0.02)
     above.set(title=plain(panel.label), ylabel="t", ylim=(values["time"][0], values["time"][-1]))
     reached = np.flatnonzero(np.isfinite(values.values).any(axis=1))
+    times = time_labels(values["time"].values)
     for index, colour in {reached[0]: "0.6", reached[-1]: "C0"}.items():
-        below.plot(
-            values[x], values[index], colour, linewidth=1.2, label=f"t = {float(values['time'][index]):g}"
-        )
+        below.plot(values[x], values[index], colour, linewidth=1.2, label=times[index])
     below.set_xlabel(plain(str(x)))
     below.margins(x=0)
     below.legend(fontsize="small", frameon=False)
@@ -102,9 +135,9 @@ def _history(area: FigureBase, above: Axes, below: Axes, panel: Panel) -> None:
 def _snapshots(area: FigureBase, row: Sequence[Axes], panel: Panel) -> None:
     values, (_, x, y) = panel.values, panel.values.dims
     colours, (width, height) = colour_scale(values), (np.ptp(values[axis].values) for axis in (x, y))
-    for axes, frame in zip(row, values, strict=True):
+    for axes, frame, time in zip(row, values, time_labels(values["time"].values), strict=True):
         mesh = draw_mesh(axes, frame.T, colours)
-        axes.set_title(f"t = {float(frame['time']):g}", fontsize="medium")
+        axes.set_title(time, fontsize="medium")
         axes.set_xlabel(plain(str(x)))
         axes.set_box_aspect(np.clip(height / width, 1 / 3, 3) if width else 1)
         axes.tick_params(labelleft=axes is row[0])
@@ -149,8 +182,12 @@ def _real(group: Sequence[xr.DataArray]) -> tuple[str, xr.DataArray]:
 
 
 def _varies(values: xr.DataArray) -> bool:
-    """Whether there is any pattern in space, as there is not in the modulus of a plane wave."""
-    frames = values.values.reshape(len(values), -1)
+    """Whether there is any pattern in space, as there is not in the modulus of a plane wave.
+
+    At a single point, a pattern in time counts instead.
+    """
+    frames = values.values.reshape(len(values) if values.ndim > 1 else 1, -1)
+    frames = frames[:, np.isfinite(frames).any(axis=0)]  # without the points that a selection has masked
     frames = frames[np.isfinite(frames).all(axis=1)]
     return bool(frames.size) and np.ptp(frames, axis=1).max() > 1e-6 * np.abs(frames).max()
 
@@ -159,14 +196,23 @@ def _is_ramp(values: xr.DataArray) -> bool:
     """Potentials and labels climb from one side of the box to the other, which hides their detail."""
     first = np.nan_to_num(values.values[0])
     climbs = (np.abs(first.take(-1, axis) - first.take(0, axis)).min() for axis in range(first.ndim))
-    return max(climbs) > np.ptp(first) / 2
+    return max(climbs, default=0) > np.ptp(first) / 2
 
 
-def _plane(label: str, values: xr.DataArray) -> tuple[str, xr.DataArray]:
+def _plane(values: xr.DataArray) -> xr.DataArray:
     """In three dimensions, the cut through the peak, across the direction in which least changes."""
     if values.ndim < 4:
-        return label, values
+        return values
     known = np.nan_to_num(values.values)
     axis = min((3, 2, 1), key=lambda axis: float(f"{np.ptp(known, axis=axis).mean():.3g}"))
-    cut = values.isel({values.dims[axis]: np.unravel_index(np.abs(known).argmax(), known.shape)[axis]})
-    return f"{label} at {values.dims[axis]} = {float(cut[values.dims[axis]]):.3g}", cut
+    return values.isel({values.dims[axis]: np.unravel_index(np.abs(known).argmax(), known.shape)[axis]})
+
+
+def _place(values: xr.DataArray) -> str:
+    """Return a text such as " at y = 0.5" for the coordinates at which the field was cut."""
+    cuts = []
+    for name, point in values.coords.items():
+        of_the_format = name in ("member", "path", "entry", "step") or "role" in point.attrs
+        if point.ndim == 0 and point.dtype.kind in "iuf" and not of_the_format:
+            cuts.append(f"{name} = {float(point):.3g}")
+    return f" at {', '.join(cuts)}" if cuts else ""

@@ -15,11 +15,13 @@ from matplotlib.figure import Figure, FigureBase
 
 from msgen.errors import InputError
 from msgen.report import pictures
-from msgen.report.figures import as_result, check_figure, is_ours, plain, save
-from msgen.report.series import Series, all_series, by_value
+from msgen.report.figures import as_result, check_figure, is_ours, plain, save, time_labels
+from msgen.report.selection import NO_MEMBER, as_whole
+from msgen.report.series import Series, all_series, averaged_count, by_value, parameters
 from msgen.runtime.files import as_path
 
 KINDS = ("solution", "conservation", "ensemble")
+_ROLES = ("integral", "error", "observable")
 _PANEL = (4.0, 2.9)  # inches
 _COLUMNS = 3
 _MOST_PANELS = 12
@@ -43,7 +45,8 @@ def plot(
 ) -> dict[str, Figure]:
     """The figures "solution", "conservation" and "ensemble" of a result, as far as it has data for them.
 
-    They are pyplot's, so a notebook shows them by itself, and a script with `matplotlib.pyplot.show()`.
+    A selection or a reduction of a result, such as `result.isel(time=-1)`, is drawn too.
+    The figures are pyplot's, so a notebook shows them by itself, and a script with `pyplot.show()`.
 
     member: the one to draw. The default is the first that finished.
     fields: their names. The default is up to three that say most about the solution.
@@ -73,7 +76,11 @@ def overview(result: xr.Dataset, member: int | None = None, fields: Sequence[str
 def _some_parts(result: xr.Dataset, member: int | None, fields: Sequence[str] | None) -> dict[str, _Part]:
     if parts := _parts(result, member, fields):
         return parts
-    raise InputError("The result holds nothing to draw: no member finished, and no fields were kept.")
+    raise InputError(
+        "The result holds nothing to draw: either no member finished and no fields were kept, or the "
+        "selection leaves only single numbers, standard errors, or means across a sweep. Select less "
+        "narrowly, or draw one variable with xarray's own result[name].plot()."
+    )
 
 
 def check_beside(path: Path, overwrite: bool) -> None:
@@ -111,31 +118,77 @@ def _stacked(parts: Sequence[_Part], make: Callable[..., Figure] = Figure) -> Fi
     return figure
 
 
-def _parts(whole: xr.Dataset, member: int | None, fields: Sequence[str] | None) -> dict[str, _Part]:
-    (name, result, row), times = pictures.choose_member(whole, member), whole["time"].values
-    status, count = int(result["status"][row]), int((result["status"].values == 0).sum())
-    one = f"member {int(result['member'][row])}" + f", which failed at step {status}" * (status > 0)
-    laws, parts = all_series(result, "integral"), {}
-    if panels := pictures.panels(result, row, fields):
-        title = f"{name}: {f'mean of {count:,} members' if panels[0].averaged else one}"
-        parts["solution"] = _Part(title, pictures.size(panels), partial(pictures.draw, panels=panels))
-    others = all_series(result, "error") + all_series(result, "observable")
-    if kept := [series for series in laws + others if series.members is not None]:
-        curves = [
-            partial(_one_member, times=times, series=s, values=result[s.name][row].values) for s in kept
-        ]
-        parts["conservation"] = _grid(f"{name}: {one}", curves)
+def _parts(selection: xr.Dataset, member: int | None, fields: Sequence[str] | None) -> dict[str, _Part]:
+    whole = as_whole(selection)
+    name, result, row = pictures.choose_member(whole, member)
+    parts = {
+        "solution": _solution(name, result, row, fields),
+        "conservation": _conservation(name, result, row),
+        "ensemble": _ensemble(name, result, whole),
+    }
+    return {kind: part for kind, part in parts.items() if part is not None}
+
+
+def _solution(name: str, result: xr.Dataset, row: int, fields: Sequence[str] | None) -> _Part | None:
+    panels = pictures.panels(result, row, fields)
+    if not panels:
+        return None
+    subject = f"mean of {_members(averaged_count(result))}" if panels[0].averaged else _member(result, row)
+    return _Part(f"{name}: {subject}", pictures.size(panels), partial(pictures.draw, panels=panels))
+
+
+def _conservation(name: str, result: xr.Dataset, row: int) -> _Part | None:
+    kept = [series for series in _drawn_series(result) if series.members is not None]
+    if not kept or result.sizes["time"] == 1:
+        return None
+    times = result["time"].values
+    curves = [partial(_one_member, times=times, series=s, values=result[s.name][row].values) for s in kept]
+    return _grid(f"{name}: {_member(result, row)}", curves)
+
+
+def _ensemble(name: str, result: xr.Dataset, whole: xr.Dataset) -> _Part | None:
+    """`result` is the part of the whole that holds the chosen member."""
+    drawn = _drawn_series(result)
+    if not drawn:
+        return None
     sweep = {label: part for label, part in by_value(whole).items() if (part["status"].values == 0).any()}
-    if laws + others and len(sweep) > 1:
-        parts["ensemble"] = _grid(f"{whole.attrs['model']}: {len(sweep):,} sets of parameters", _swept(sweep))
-    elif laws + others and (count > 1 or (count and not kept)):
-        bands = [partial(_all_members, times=times, series=series) for series in laws + others]
-        parts["ensemble"] = _grid(f"{name}: {count:,} members", bands)
-    return parts
+    if len(sweep) > 1:
+        return _grid(f"{whole.attrs['model']}: {len(sweep):,} sets of parameters", _swept(sweep))
+    times = result["time"].values
+    panels: list[Callable[[Axes], None]] = []
+    for series in drawn:
+        several = series.members is not None and len(series.members) > 1
+        only_statistics = series.members is None and series.count != 0
+        if len(times) > 1 and (several or only_statistics):
+            panels.append(partial(_all_members, times=times, series=series))
+        elif several:
+            panels.append(partial(_distribution, times=times, series=series))
+    return _grid(f"{name}: {_members(drawn[0].count)}", panels) if panels else None
+
+
+def _drawn_series(result: xr.Dataset, roles: Sequence[str] = _ROLES) -> list[Series]:
+    """A law is drawn as its change, which takes more than one time."""
+    if result.sizes["time"] == 1:
+        roles = [role for role in roles if role != "integral"]
+    return [series for role in roles for series in all_series(result, role)]
+
+
+def _member(result: xr.Dataset, row: int) -> str:
+    label = int(result["member"][row])
+    status = int(result["status"][row])
+    if label == NO_MEMBER:
+        return "reduced over the members"
+    return f"member {label}, which failed at step {status}" if status > 0 else f"member {label}"
+
+
+def _members(count: int | None) -> str:
+    return "the members" if count is None else f"{count:,} members"
 
 
 def _grid(title: str, panels: Sequence[Callable[[Axes], None]]) -> _Part:
-    panels = panels[:_MOST_PANELS]
+    if len(panels) > _MOST_PANELS:
+        title += f" (the first {_MOST_PANELS} of {len(panels)} panels)"
+        panels = panels[:_MOST_PANELS]
     rows = -(-len(panels) // _COLUMNS)
     columns = -(-len(panels) // rows)
 
@@ -159,20 +212,31 @@ def _one_member(axes: Axes, times: np.ndarray, series: Series, values: np.ndarra
 def _all_members(axes: Axes, times: np.ndarray, series: Series) -> None:
     """A law's errors with their spread, as in the paper; an observable's mean with its uncertainty."""
     mean = series.mean - series.mean[0] if series.role == "integral" else series.mean
-    width, spread = series.deviation, "± standard deviation"
-    if series.role == "observable":
-        width, spread = series.standard_error, "± standard error"
+    if series.role == "observable" or series.count is None:
+        width = series.standard_error
+        spread = "± standard error"
+    else:
+        width = series.standard_error * np.sqrt(series.count)
+        spread = "± standard deviation"
     axes.plot(times, mean, linewidth=1.2, label="mean")
     axes.fill_between(times, mean - width, mean + width, alpha=0.25, linewidth=0, label=spread)
     axes.set_ylabel(_label(series))
     axes.legend(fontsize="small", frameon=False)
 
 
+def _distribution(axes: Axes, times: np.ndarray, series: Series) -> None:
+    """The empirical distribution function of the members' values at a single time."""
+    values = np.sort(np.ravel(series.members))  # type: ignore[arg-type]
+    axes.step([values[0], *values], np.linspace(0, 1, len(values) + 1), where="post", linewidth=1.2)
+    axes.set(xlabel=f"{_label(series)}, {time_labels(times)[0]}", ylabel="fraction of members below")
+    axes.margins(x=0.04)
+
+
 def _swept(sweep: dict[str, xr.Dataset]) -> list[Callable[[Axes], None]]:
     """The final error and observables against the parameter, and then each value's means in time."""
     parts, roles = list(sweep.values()), ("observable", "error", "integral")
-    quantities = list(zip(*([s for role in roles for s in all_series(p, role)] for p in parts), strict=True))
-    first, *others = ([v for v in p.coords.values() if v.attrs.get("role") == "parameter"] for p in parts)
+    quantities = list(zip(*(_drawn_series(part, roles) for part in parts), strict=True))
+    first, *others = (list(parameters(part)[0].values()) for part in parts)
     name, values = "set of parameters", np.arange(len(parts))
     if len(first) == 1:
         name, values = first[0].attrs["long_name"], np.array([v[0].values[0] for v in (first, *others)])
@@ -181,7 +245,8 @@ def _swept(sweep: dict[str, xr.Dataset]) -> list[Callable[[Axes], None]]:
     def final(axes: Axes, series: Sequence[Series]) -> None:
         means, errors = np.array([(s.mean[-1], s.standard_error[-1]) for s in series])[order].T
         axes.errorbar(values[order], means, np.nan_to_num(errors), fmt="o-", markersize=3, linewidth=1)
-        axes.set(xlabel=plain(name), ylabel=f"{_label(series[0])} at t = {times[-1]:g}")
+        when = ", reduced over time" if np.isnan(times[-1]) else f" at t = {times[-1]:g}"
+        axes.set(xlabel=plain(name), ylabel=_label(series[0]) + when)
         axes.margins(x=0.04)
 
     def history(axes: Axes, series: Sequence[Series]) -> None:
@@ -189,7 +254,8 @@ def _swept(sweep: dict[str, xr.Dataset]) -> list[Callable[[Axes], None]]:
         for index, colour in zip(shown, colormaps["viridis"](np.linspace(0, 0.9, len(shown))), strict=True):
             one = series[index]
             mean, error = one.mean - one.mean[0] * (one.role == "integral"), one.standard_error
-            axes.plot(times, mean, color=colour, linewidth=1.2, label=plain(labels[index]))
+            # A legend silently leaves out a label that starts with an underscore.
+            axes.plot(times, mean, color=colour, linewidth=1.2, label=f" {plain(labels[index])}")
             if one.role != "integral":
                 axes.fill_between(times, mean - error, mean + error, color=colour, alpha=0.2, linewidth=0)
         axes.set_ylabel(_label(series[0]))
@@ -197,6 +263,8 @@ def _swept(sweep: dict[str, xr.Dataset]) -> list[Callable[[Axes], None]]:
             axes.legend(fontsize="small", frameon=False)
 
     finals = [partial(final, series=series) for series in quantities if series[0].role != "integral"]
+    if len(times) == 1:
+        return [*finals]
     return [*finals, *(partial(history, series=series) for series in quantities)]
 
 

@@ -9,21 +9,20 @@ from numpy.typing import NDArray
 from msgen.errors import InputError
 from msgen.runtime.ensemble.statistics import Moments
 
+GROUP_SIZES = "sweep_members"
+Coordinates = dict[str, xr.DataArray]
+
 
 @dataclass(frozen=True, eq=False)
 class Series:
     name: str  # of its variable
     label: str
     role: str  # integral, observable or error
-    count: int  # of the members that finished
+    count: int | None  # of the members in the mean, unless a selection has lost that number
     members: NDArray | None  # their values as (count, times), if they were kept
     mean: NDArray
     standard_error: NDArray
     comment: str  # why a conserved integral may change all the same
-
-    @property
-    def deviation(self) -> NDArray:
-        return self.standard_error * np.sqrt(self.count)
 
 
 def variables(result: xr.Dataset, role: str, statistic: str | None = None) -> dict[str, xr.DataArray]:
@@ -35,28 +34,54 @@ def variables(result: xr.Dataset, role: str, statistic: str | None = None) -> di
     }
 
 
+def parameters(result: xr.Dataset) -> tuple[Coordinates, Coordinates]:
+    """Return each swept parameter's values along the members, and along the groups, under one name."""
+    by_member, by_group = {}, {}
+    for name, values in result.coords.items():
+        if values.attrs.get("role") != "parameter":
+            continue
+        if "of" in values.attrs:
+            by_group[values.attrs["of"]] = values
+        else:
+            by_member[str(name)] = values
+    return by_member, by_group
+
+
 def by_value(result: xr.Dataset) -> dict[str, xr.Dataset]:
-    """A sweep as one result for each set of values, under labels such as "g = 2". Any other is under ""."""
-    swept = {
-        name: variable
-        for name, variable in result.coords.items()
-        if variable.attrs.get("role") == "parameter" and "of" in variable.attrs
-    }
-    if not swept:
+    """A sweep as one result for each set of values, under labels such as "g = 2". Any other is under "".
+
+    A set of values is left out if a selection has dropped its members or its statistics.
+    """
+    by_member, by_group = parameters(result)
+    if not by_member:
         return {"": result}
     if result["member"].ndim == 0:
         result = result.expand_dims("member")
-    parts, axes = {}, next(iter(swept.values())).dims
-    for index in range(result.sizes[axes[0]] if axes else 1):
-        part = result.isel(dict.fromkeys(axes, index))
-        values = {variable.attrs["of"]: float(part[name]) for name, variable in swept.items()}
-        ours = np.ones(result.sizes["member"], bool)
-        for name, value in values.items():
-            ours &= result[name].values == value
-        if ours.any():
-            label = ", ".join(f"{result[name].attrs['long_name']} = {v:.12g}" for name, v in values.items())
-            parts[label] = part.isel(member=np.flatnonzero(ours)).drop_vars(swept)
+    members = result.sizes["member"]
+    of_members = np.column_stack([np.broadcast_to(values, members) for values in by_member.values()])
+    if by_group:
+        of_groups = np.column_stack([np.atleast_1d(by_group[name]) for name in by_member]).tolist()
+    else:
+        of_groups = list(dict.fromkeys(map(tuple, of_members.tolist())))
+    axes = {axis for values in by_group.values() for axis in values.dims}
+    names = [values.attrs["long_name"] for values in by_member.values()]
+    parts = {}
+    for index, group in enumerate(of_groups):
+        rows = np.flatnonzero((of_members == group).all(axis=1))
+        if rows.size:
+            label = ", ".join(f"{name} = {value:.12g}" for name, value in zip(names, group, strict=True))
+            parts[label] = result.isel({"member": rows, **dict.fromkeys(axes, index)})
     return parts
+
+
+def averaged_count(part: xr.Dataset) -> int | None:
+    """Return how many members the stored statistics are of, which a selection of members does not change."""
+    if not any(parameters(part)):
+        return part.attrs.get("averaged")
+    size = part.get(GROUP_SIZES)
+    if size is None or "role" in size.attrs or size.ndim or np.isnan(size):
+        return None
+    return int(size)
 
 
 def all_series(result: xr.Dataset, role: str) -> list[Series]:
@@ -72,9 +97,13 @@ def all_series(result: xr.Dataset, role: str) -> list[Series]:
             members = variable.values[finished]
             moments = Moments.of(members)
             mean, error = moments.mean, moments.standard_error
+            count: int | None = len(members)
         else:
-            members, mean, error = None, variable.values, errors[name].values
+            members = None
+            mean = variable.values
+            error = errors[name].values if name in errors else np.full_like(mean, np.nan)
+            count = averaged_count(result)
         label = "relative L2 error" if role == "error" else variable.attrs["long_name"]
         comment = variable.attrs.get("comment", "")
-        found.append(Series(name, label, role, int(finished.sum()), members, mean, error, comment))
+        found.append(Series(name, label, role, count, members, mean, error, comment))
     return found

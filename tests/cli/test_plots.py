@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from ensembles import increments, problem, run
-from matplotlib import pyplot
+from matplotlib import pyplot, rc_context, rcParams
 from PIL import Image
 
 import msgen
@@ -138,3 +138,27 @@ def test_an_animation_shows_each_saved_time(shape, tmp_path):
     for name, message in {"u.gif": "already exists", "u.png": r"\.gif"}.items():
         with pytest.raises(InputError, match=message):
             msgen.animate(made_up(values), out=tmp_path / name)
+
+
+def test_a_page_holds_every_frame_however_large(tmp_path):
+    result = made_up(np.random.default_rng(0).normal(size=(6, 9)))
+    with rc_context({"animation.embed_limit": 0.01}):
+        msgen.animate(result, out=tmp_path / "u.html")
+        in_a_notebook = msgen.animate(result)._repr_html_()
+        assert rcParams["animation.embed_limit"] == 0.01
+    for page in ((tmp_path / "u.html").read_text(), in_a_notebook):
+        assert page.count("data:image/png") == 6
+
+
+def test_a_gif_keeps_late_frames_in_which_only_the_time_moves(tmp_path):
+    """Pillow merges frames that are alike, so the titles must differ."""
+    still = made_up(np.tile(np.arange(9.0), (4, 1))).assign_coords(time=1000 + np.arange(4) / 100)
+    msgen.animate(still, out=tmp_path / "u.gif")
+    with Image.open(tmp_path / "u.gif") as image:
+        assert image.n_frames == 4
+
+
+def test_a_figure_says_when_it_has_no_room_for_every_panel(result):
+    many = result[["overlap"]].assign({f"copy{n}": result["overlap"] for n in range(13)})
+    title = plots.figures(many.sel(member=1))["conservation"].subfigs[0].get_suptitle()
+    assert title.endswith("(the first 12 of 14 panels)")
