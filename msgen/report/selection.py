@@ -153,8 +153,8 @@ def _without_repeats(result: xr.Dataset) -> xr.Dataset:
 def _common_value(values: xr.DataArray, dimension: Hashable) -> xr.DataArray:
     """Return the value that is repeated along a dimension, wherever it is not masked."""
     values = values.compute()
-    first_known = values.notnull().argmax(dimension)
-    common = values.variable.isel({dimension: first_known.variable})  # type: ignore[union-attr]
+    first_known = values.notnull().argmax([dimension])[dimension]
+    common = values.variable.isel({dimension: first_known.variable})
     if not ((values.variable == common) | values.variable.isnull()).all():
         raise _foreign_dimension(dimension)
     return xr.DataArray(common)
