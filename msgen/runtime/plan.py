@@ -10,6 +10,7 @@ import sympy as sp
 from msgen.runtime.ensemble.batch import Batch, Job
 from msgen.runtime.ensemble.capacity import check_memory, result_bytes
 from msgen.runtime.ensemble.contents import Contents, list_contents
+from msgen.runtime.ensemble.history import History
 from msgen.runtime.ensemble.machine import cores
 from msgen.runtime.ensemble.members import Ensemble, Sweep
 from msgen.runtime.ensemble.noise import Paths
@@ -67,6 +68,7 @@ class Plan:
     ensemble: Ensemble
     sweep: Sweep
     at_once: int  # how many batches run side by side in this process
+    history: History
 
     def together(self, first: int) -> range:
         """The rows from this one on that can share a stepper."""
@@ -95,10 +97,13 @@ class Plan:
         judged for the first entry now, and for all of them at the end."""
         setup = self.job.setup
         about_step = self.job.kernel.doubts(setup.stepper_arguments, setup.steps)
-        return [*(() if setup.variety else setup.warnings), *about_step]
+        return [*(() if setup.variety else setup.warnings), *about_step, *self.history.doubts()]
 
 
-def make_plan(kernel: "Kernel", densities: Densities, request: Request) -> Plan:
+def make_plan(
+    kernel: "Kernel", densities: Densities, request: Request, stored: Mapping[str, Any] | None = None
+) -> Plan:
+    """`stored` holds the settings of the store that the run resumes."""
     structure, problem = kernel.structure, request.problem
     grid = make_grid(Scope(structure, problem), kernel.space, problem)  # which holds no arrays yet
     varied, has_exact = variety(structure, kernel.space, problem), problem.exact is not None
@@ -107,6 +112,10 @@ def make_plan(kernel: "Kernel", densities: Densities, request: Request) -> Plan:
         structure, grid, comments, densities.observables, has_exact, request.keep, varied.swept
     )
     ensemble = choose_members(request, Paths.of(kernel, grid, problem), varied)
+    if stored is not None:
+        ensemble = replace(ensemble, paths=ensemble.paths.following(stored))
+    history = History.of(problem, ensemble)
+    contents = contents.with_history(history.text())
     sweep, members = Sweep.of(varied.swept, ensemble), len(ensemble)
     save_every = min(request.save_every or problem.steps, problem.steps)
     times, threads = -(-problem.steps // save_every) + 1, request.threads or cores()
@@ -118,7 +127,7 @@ def make_plan(kernel: "Kernel", densities: Densities, request: Request) -> Plan:
 
     saves = np.append(np.arange(0, problem.steps, save_every), problem.steps)
     job = Job(kernel, _setup(kernel, densities, contents, request), contents, saves, request.tolerance)
-    plan = Plan(job, ensemble, sweep, at_once)
+    plan = Plan(job, ensemble, sweep, at_once, history)
     for row in range(members if sweep.values else 1):  # values that the kernel refuses are refused now
         plan.kernel_of(row)
     # A sweep may have one odd value at its start, such as 0.

@@ -27,13 +27,14 @@ if TYPE_CHECKING:
 
 def run(kernel: "Kernel", densities: Densities, attrs: dict[str, Any], request: Request) -> xr.Dataset:
     """`attrs` describes the model."""
+    stored = None
     if request.resume and request.store and (journal := Journal(request.store)).exists():
         stored = journal.settings()
         densities = densities.as_stored(stored)
         attrs = {key: value for key, value in attrs.items() if key != "normalisation" or stored.get(key)}
         if request.seed is None and request.replay is None:
             request = replace(request, seed=stored["seed"])
-    plan = make_plan(kernel, densities, request)
+    plan = make_plan(kernel, densities, request, stored)
     give = Warner()
     job, ensemble, sweep, doubts = plan.job, plan.ensemble, plan.sweep, plan.doubts()
     give(*doubts)  # now, while the user can still save the time of a long run

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 
 import numpy as np
@@ -20,6 +20,7 @@ KEPT = {
     "integrals": {"integral", "observable", "error", "path"},
     "statistics": set(),
 }
+HISTORY = "random_numbers"  # the attribute in which a field says which numbers of which seeds made it
 _RESERVED = ("member", "time", "noise", "step", "weights", "W", "increments", "status", "error")
 # The format's later names, which give way to all others.
 _EXTRA = {"areas": "areas", "path": "path", "entry": "entry", "sweep": "sweep", "averaged": "sweep_members"}
@@ -38,11 +39,13 @@ class Quantity:
     kept: bool  # saved for each member
     statistics: tuple[str, ...]  # the names of its mean and standard error, if the result has them
     comment: str  # why the integral of a conserved density may change all the same
+    history: str = ""  # of a field
 
     @property
     def attrs(self) -> dict[str, str]:
         comment = {"comment": self.comment} if self.comment else {}
-        return {"long_name": self.label, "role": self.role, **comment}
+        history = {HISTORY: self.history} if self.history else {}
+        return {"long_name": self.label, "role": self.role, **comment, **history}
 
     def zeros(self, members: int, times: int) -> NDArray:
         return np.zeros((members, times, *self.shape), self.dtype)
@@ -61,6 +64,10 @@ class Contents:
     shape: tuple[int, ...]  # of the grid
     extra: dict[str, str]  # the name of each of _EXTRA
     swept: dict[str, tuple[str, str]]  # for each swept parameter, its names along the members and the sweep
+
+    def with_history(self, history: str) -> "Contents":
+        quantities = [replace(q, history=history) if q.role == "field" else q for q in self.quantities]
+        return replace(self, quantities=tuple(quantities))
 
     @property
     def channels(self) -> int:

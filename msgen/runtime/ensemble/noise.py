@@ -4,9 +4,9 @@ For a step h, A = ∫(W(s) − sΔW/h) ds / h is normal with variance h/12, and 
 """
 
 import secrets
-from collections.abc import Sequence
-from dataclasses import dataclass
-from math import log, sqrt
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from math import floor, log, sqrt
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
 
@@ -26,6 +26,7 @@ Array = NDArray[np.float64]
 Steps = tuple[Array, Array | None]  # increments and areas, each (members, steps, channels)
 _BLOCK = 2**18  # about this many numbers are drawn at a time
 _FEW_MODES = 4096  # the first release went this far, and its seeds keep their increments to the last bit
+_TIE = 0.5 + sqrt(2) / 1000  # a start this far into a step, or further, counts as the next step
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +46,7 @@ class Paths:
     finer: int = 1  # how many of the seed's steps make one
     pooling: Any = None  # a sparse matrix from the seed's channels to these, if they differ
     by_table: bool = False  # whether the increments may take the faster Φ⁻¹, as the areas do
+    shift: int = 0  # of the count of steps, to stay on the paths of an early release
 
     @classmethod
     def of(cls, kernel: "Kernel", grid: Grid, problem: Problem) -> "Paths":
@@ -75,15 +77,38 @@ class Paths:
     def block_end(self, members: int, start: int) -> int:
         """Where to stop a draw, so that it stays in the processor's cache and wastes no word of Philox."""
         stop = start + max(1, _BLOCK // max(1, members * self._drawn * self.finer))
-        return stop if self.finer > 1 else stop + -(stop + self._first) % WORDS
+        return stop if self.finer > 1 else stop + -(stop + self.first_step) % WORDS
 
     @property
-    def _first(self) -> int:
-        """The seed's steps are counted from t = 0, so a continued run goes on along the same paths."""
-        return round(self.t_start / self.dt * self.finer)
+    def first_step(self) -> int:
+        """The number of the seed's step with which the run begins.
+
+        Steps are counted from t = 0, so that a continued run goes on along the same paths. For that, a start
+        one step later must have the next number, whatever the round-off. So the count is rounded to the
+        nearest whole number, but the tie is moved off one half, to where nobody starts a run.
+        """
+        return floor(self.t_start / self.dt * self.finer + 1 - _TIE) + self.shift
+
+    def following(self, record: Mapping[str, Any]) -> "Paths":
+        """Return these paths, with their steps counted as in the run that has these attributes or settings.
+
+        A run records its `first_step` unless that is round(t_start / dt), as it always was in early releases.
+        """
+        t_start = record.get("t_start") or 0.0
+        recorded = record.get("first_step")
+        if recorded is None:
+            recorded = round(t_start / record["dt"])
+        theirs = replace(self, t_start=t_start, dt=record["dt"], shift=0)
+        return replace(self, shift=int(recorded) - theirs.first_step)
+
+    def recorded_first_step(self) -> int | None:
+        """Return what `following` needs to find in the record of this run."""
+        is_drawn = self.given is None and self.channels > 0 and self.finer == 1
+        return self.first_step if is_drawn and self.first_step != round(self.t_start / self.dt) else None
 
     def _from_seed(self, members: Sequence[int], start: int, stop: int) -> Steps:
-        h, span = self.dt / self.finer, (self._first + start * self.finer, self._first + stop * self.finer)
+        h = self.dt / self.finer
+        span = (self.first_step + start * self.finer, self.first_step + stop * self.finer)
         increments = self._normals(members, *span, INCREMENTS, sqrt(h))
         areas = self._normals(members, *span, AREAS, sqrt(h / 12)) if self.area else None
         increments, areas = coarsen(increments, areas, self.finer)

@@ -108,6 +108,7 @@ def _replayed(result: xr.Dataset, paths: Paths, steps: int, variety: Variety) ->
         )
     seed = checked_seed(attrs["seed"]) if "seed" in attrs else None
     paths = replace(paths, seed=seed, truncate=checked_truncation(attrs.get("truncate"), dt))
+    paths = paths.following(attrs)
     numbers = _by_member(result, "path number")
     entries = _by_member(result, "entry") if attrs.get("entries") == variety.count else None
     ensemble = Ensemble(paths, labels.tolist(), (labels if numbers is None else numbers).tolist(), entries)

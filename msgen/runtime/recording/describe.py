@@ -29,6 +29,7 @@ _MOST_MODES = 4096  # that are written out
 _SHARED = (
     "action", "modes", "densities", "parameters", "scheme", "dt", "steps", "members", "seed", "truncate",
     "tolerance", "save_every", "keep", "observables", "forces", "t_start", "normalisation",
+    "first_step",
 )  # fmt: skip
 
 
@@ -71,6 +72,7 @@ def run_attrs(job: Job, ensemble: Ensemble, sweep: Sweep, request: Request) -> d
         "scheme": f"space={kernel.space!r}, time={kernel.time!r}{noise}",
         "problem": _json(request.problem),
         "t_start": job.setup.t_start or None,
+        "first_step": paths.recorded_first_step(),
         "dt": float(job.setup.dt),
         "steps": int(job.setup.steps),
         "channels": paths.channels,
