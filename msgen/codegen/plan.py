@@ -34,6 +34,10 @@ class Plan(ABC):
     def check_arguments(self, arguments: Mapping[str, Any]) -> None:  # noqa: B027
         """Refuse any other argument of a stepper."""
 
+    def stepper_options(self, arguments: Mapping[str, Any]) -> dict[str, Any]:
+        """Return the further arguments of a stepper that follow from these."""
+        return {}
+
     def doubts(self, arguments: Mapping[str, Any], steps: int, final: NDArray | None = None) -> list[str]:
         """Reasons to distrust a run of so many steps from these arguments of a stepper.
 
