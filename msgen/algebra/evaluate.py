@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from msgen.algebra.operators import Multiplier
-from msgen.algebra.tables import Tabulated
+from msgen.algebra.operators import WAVENUMBERS, Multiplier
+from msgen.algebra.tables import Table, Tabulated
 from msgen.errors import InputError
 
 _SAME = "sin cos tan sinh cosh tanh exp sign floor conjugate"
@@ -93,6 +93,8 @@ class Values(dict[sp.Basic, Any]):
             value = _FUNCTIONS[expression.func](*map(self, expression.args))
         elif hasattr(expression, "_imp_"):
             value = _implemented(expression, *map(self, expression.args))
+        elif isinstance(expression, Tabulated) and expression.has(*WAVENUMBERS):
+            value = _within_range(expression.table, *map(self, expression.arguments))
         elif isinstance(expression, Tabulated):
             value = expression.table(*map(self, expression.arguments))
         elif isinstance(expression, Multiplier):
@@ -140,6 +142,15 @@ def call(function: Callable[..., Any], *arguments: Any, pointwise: Callable[...,
         return values
     except Exception:
         return np.vectorize(pointwise or function, otypes=[complex])(*arguments)
+
+
+def _within_range(table: Table, *arguments: Any) -> Any:
+    """Return a table in a multiplier's symbol. Beyond its range it is NaN, since a Piecewise may end it."""
+    inside, clipped = True, []
+    for values, points in zip(arguments, table.data.points, strict=True):
+        inside = inside & (points[0] <= values) & (values <= points[-1])
+        clipped.append(np.clip(np.nan_to_num(values), points[0], points[-1]))
+    return np.where(inside, table(*clipped), np.nan)
 
 
 def _real_if_possible(values: Any) -> Any:

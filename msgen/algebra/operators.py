@@ -4,14 +4,17 @@ In a Structure each is a real operator, so its symbol is even and real or odd an
 at every k. It commutes with derivatives, and its adjoint has the symbol s(−k).
 """
 
+import itertools
 from collections import defaultdict
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from functools import lru_cache
 from typing import Any
 
 import sympy as sp
 
 from msgen.algebra.jet import locate, place_of, symbol
+from msgen.algebra.precise import agree, continued_value
+from msgen.errors import InputError
 
 WAVENUMBERS = sp.symbols("_k:8", real=True)
 _ORIGIN = dict.fromkeys(WAVENUMBERS, sp.S.Zero)
@@ -72,23 +75,73 @@ class Multiplier(sp.Function):
     def _eval_evalf(self, precision: int) -> None:
         return None
 
-    def _shown(self) -> tuple[list[sp.Symbol], sp.Expr]:
-        """The wavenumbers under their usual names, and the symbol in them away from its singular points."""
-        count = 1 + max(WAVENUMBERS.index(k) for k in self.symbol.free_symbols & set(WAVENUMBERS))
-        labels = ["k"] if count == 1 else [f"k_{axis}" for axis in "xyz45678"[:count]]
-        taken = {str(s) for s in self.free_symbols}
-        names = [sp.Symbol(label + "_" * (label in taken), real=True) for label in labels]
-        return names, generic(self.symbol).xreplace(dict(zip(WAVENUMBERS, names, strict=False)))
-
     def _sympystr(self, printer: Any) -> str:
-        names, value = self._shown()
-        function = f"lambda {', '.join(map(str, names))}: {printer._print(value)}"
-        return f"multiplier({function})({printer._print(self.argument)})"
+        return (
+            f"{symbol_text(self.symbol, self.free_symbols, printer._print)}({printer._print(self.argument)})"
+        )
 
     def _latex(self, printer: Any, exp: str | None = None) -> str:
-        value, argument = printer._print(self._shown()[1]), printer._print(self.argument)
-        text = rf"\mathcal{{M}}_{{{value}}}\left[{argument}\right]"
+        value = printer._print(shown(self.symbol).xreplace(_usual_names(self.symbol, self.free_symbols)))
+        text = rf"\mathcal{{M}}_{{{value}}}\left[{printer._print(self.argument)}\right]"
         return text if exp is None else f"{text}^{{{exp}}}"
+
+
+def symbol_text(symbol: sp.Expr, beside: Iterable[sp.Basic] = (), write: Callable[[Any], str] = str) -> str:
+    """Return the multiplier as a user would type it, avoiding the names of the symbols beside it."""
+    return _text(shown(symbol), _usual_names(symbol, beside), write)
+
+
+def with_former_symbols(text: str, expressions: Iterable[sp.Basic]) -> str:
+    """Return a text with the expressions' multipliers as earlier releases printed them: without cases."""
+    for node in sp.Tuple(*expressions).atoms(Multiplier):
+        former = _text(generic(node.symbol), _usual_names(node.symbol, node.free_symbols), str)
+        text = text.replace(symbol_text(node.symbol, node.free_symbols), former)
+    return text
+
+
+def _text(symbol: sp.Expr, names: dict[sp.Symbol, sp.Symbol], write: Callable[[Any], str]) -> str:
+    return f"multiplier(lambda {', '.join(map(str, names.values()))}: {write(symbol.xreplace(names))})"
+
+
+def _usual_names(symbol: sp.Expr, beside: Iterable[sp.Basic]) -> dict[sp.Symbol, sp.Symbol]:
+    count = 1 + max((i for i, k in enumerate(WAVENUMBERS) if symbol.has(k)), default=0)
+    labels = ["k"] if count == 1 else [f"k_{axis}" for axis in "xyz45678"[:count]]
+    taken = set(map(str, beside))
+    names = [sp.Symbol(f"{label}_" if label in taken else label, real=True) for label in labels]
+    return dict(zip(WAVENUMBERS, names, strict=False))
+
+
+@lru_cache(1024)
+def shown(symbol: sp.Expr) -> sp.Expr:
+    """Return the symbol without its cases at k = 0, if the bare formula gets the same values there."""
+    formula = unguarded(symbol)
+    if formula == symbol:
+        return symbol
+    wavenumbers = [k for k in WAVENUMBERS if symbol.has(k)]
+    names = sorted(symbol.free_symbols - set(wavenumbers), key=str)
+    usual = {p: 0.73 + 0.11 * i for i, p in enumerate(names)}
+    exponents = sp.Tuple(*(power.exp for power in formula.atoms(sp.Pow))).free_symbols & set(names)
+    for parameters in [usual, *(usual | {p: 0.0} for p in exponents)]:
+        for zeros in itertools.islice(sp.subsets(wavenumbers), 1, None):
+            wave = {k: 0.0 if k in zeros else 0.41 + 0.17 * i for i, k in enumerate(wavenumbers)}
+            try:
+                if not agree(
+                    continued_value(symbol, wave, parameters), continued_value(formula, wave, parameters)
+                ):
+                    return symbol
+            except InputError:  # a table that does not reach so far
+                return symbol
+    return formula
+
+
+def unguarded(symbol: sp.Expr, nonzero: Iterable[sp.Symbol] = WAVENUMBERS) -> sp.Expr:
+    """Return the symbol without the cases that cannot hold where the given wavenumbers are not 0."""
+    values = {k: sp.Dummy(real=True, nonzero=True) for k in nonzero}
+
+    def without(*cases: Any) -> sp.Expr:
+        return sp.Piecewise(*(case for case in cases if case.cond.xreplace(values) is not sp.false))
+
+    return symbol.replace(sp.Piecewise, without)
 
 
 @lru_cache(1024)
@@ -140,8 +193,7 @@ def nodes(expression: sp.Basic) -> list[Multiplier]:
 def factored(symbol: sp.Expr) -> list[tuple[sp.Expr, tuple[int, ...], sp.Expr]]:
     """The operator as Σ constant · core ∘ D_J, where each core is a real operator or 1, in a normal form."""
     symbol = adjoint(adjoint(symbol))  # takes signs out of the branches
-    factors = (f for f in symbol.atoms(sp.Function, sp.Pow) if not f.is_polynomial(*WAVENUMBERS))
-    opaque = {f: sp.Dummy() for f in factors if f.has(*WAVENUMBERS)}
+    opaque = _opaque(symbol)
     whole = {dummy: f for f, dummy in opaque.items()}
     terms, mixed = [], sp.S.Zero
     for term in sp.Add.make_args(sp.expand(symbol.xreplace(opaque)).xreplace(whole)):
@@ -162,6 +214,18 @@ def factored(symbol: sp.Expr) -> list[tuple[sp.Expr, tuple[int, ...], sp.Expr]]:
         unit = sp.S.One if adjoint(core) == core else -sp.I
         terms.append((constant / unit / sp.I ** len(directions), tuple(directions), unit * core))
     return terms + [(sp.S.One, (), mixed)] * (mixed != 0)
+
+
+def _opaque(symbol: sp.Expr) -> dict[sp.Expr, sp.Dummy]:
+    """Return a stand-in for each function or root of the wavenumbers, which must keep its form."""
+    factors = (f for f in symbol.atoms(sp.Function, sp.Pow) if not f.is_polynomial(*WAVENUMBERS))
+    return {f: sp.Dummy() for f in factors if f.has(*WAVENUMBERS)}
+
+
+def _outside_factors(change: Callable[[sp.Expr], sp.Expr], symbol: sp.Expr) -> sp.Expr:
+    """Apply a change of form to a symbol, but not within its functions and roots."""
+    opaque = _opaque(symbol)
+    return change(symbol.xreplace(opaque)).xreplace({dummy: f for f, dummy in opaque.items()})
 
 
 def extracted(expression: sp.Expr, constants: Collection[sp.Symbol]) -> sp.Expr:
@@ -196,6 +260,10 @@ def gathered(terms: Iterable[tuple[sp.Expr, sp.Symbol]]) -> sp.Expr:
     """Σ N(z) for pairs of a symbol and a bare field, with one node for each field and parity."""
     symbols: dict[tuple[sp.Symbol, bool], sp.Expr] = defaultdict(lambda: sp.S.Zero)
     for value, z in terms:
-        value = sp.expand_mul(value).subs({k * sp.sign(k): sp.Abs(k) for k in WAVENUMBERS[:3]})
+        value = _outside_factors(sp.expand_mul, value).subs(
+            {k * sp.sign(k): sp.Abs(k) for k in WAVENUMBERS[:3]}
+        )
         symbols[z, value.has(sp.I)] += value
-    return sp.Add(*(Multiplier(sp.factor_terms(value), z) for (z, _), value in symbols.items()))
+    return sp.Add(
+        *(Multiplier(_outside_factors(sp.factor_terms, value), z) for (z, _), value in symbols.items())
+    )

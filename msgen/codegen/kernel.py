@@ -12,6 +12,7 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from msgen._version import __version__
+from msgen.algebra.operators import Multiplier
 from msgen.codegen import cache
 from msgen.codegen.bundle import bundle
 from msgen.codegen.fourier import FourierPlan
@@ -21,6 +22,7 @@ from msgen.codegen.printer import LIBRARY, VECTORISED, Printer, identifiers
 from msgen.codegen.profiles import Profiles
 from msgen.codegen.split import SplitPlan
 from msgen.errors import InputError
+from msgen.kernels.spectral.space import FourierSpace
 from msgen.resources import TEMPLATES
 from msgen.schemes.equations import carried
 from msgen.schemes.tableau import Fourier, Gauss, Split, Tableau, check_schemes
@@ -113,7 +115,20 @@ class Kernel:
                 self._checked.add(key)
         self.plan.check_arguments(arguments)
         tables = self.tables.functions(arguments["parameters"])
+        if isinstance(self.space, Fourier):
+            arguments["symbols"] = self.symbols.functions()
         return self.module.Stepper(members=members, tables=tables, **arguments)
+
+    def check_symbols(self, arguments: Mapping[str, Any], parameters: Sequence[Any]) -> None:
+        """Refuse a sweep in which a multiplier has no value. Each parameter is a number or an array."""
+        if not any(self.symbols.functions()) or not any(map(np.ndim, parameters)):
+            return
+        shape = np.shape(arguments["initial"])[-self.structure.jet.dimension :]
+        walls = arguments.get("walls")
+        walled = None if walls is None else np.any(walls[0], axis=1).tolist()
+        k = FourierSpace(shape, arguments["domain"], walled=walled).k
+        rows = np.unique(np.column_stack(np.broadcast_arrays(*parameters)), axis=0)
+        self.symbols.check(k.reshape(len(k), -1), rows)
 
     def doubts(self, arguments: Mapping[str, Any], steps: int, final: NDArray | None = None) -> list[str]:
         return self.plan.doubts(arguments, steps, final)
@@ -138,6 +153,7 @@ class Kernel:
         structure = self.structure
         printer, profiles = Printer(structure), Profiles(structure)
         self.tables = printer.tables
+        self.symbols = printer.symbols
         context = self.plan.context(printer, profiles)
         context |= {
             "profiles": printer.body(common=True, profile=profiles.found),
@@ -166,6 +182,7 @@ class Kernel:
             area=self.time.area,
             tables=self.tables.kinds(),
             table_names=self.tables.names(),
+            symbol_names=self.symbols.names(),
             profile_count=len(profiles.found),
             library=[(name, LIBRARY[name]) for name in sorted(printer.library - VECTORISED)],
             vectorised=sorted(printer.library & VECTORISED),
@@ -175,6 +192,10 @@ class Kernel:
 
 def _specialise(structure: Structure, parameters: dict[sp.Symbol, float]) -> Structure:
     exact = {symbol: sp.Rational(value) for symbol, value in parameters.items()}
+    # A symbol such as tanh(hk)/h keeps its parameters, so that it can take its limit at h = 0.
+    for node in sp.Tuple(*(part.force for part in structure.parts)).atoms(Multiplier):
+        if node.args[0].xreplace(exact).has(sp.nan, sp.zoo):
+            exact[node.args[0]] = node.args[0]
     special = dataclasses.replace(
         structure,
         M=structure.M.xreplace(exact),

@@ -14,6 +14,8 @@ import sympy as sp
 from sympy.printing.precedence import PRECEDENCE
 from sympy.printing.str import StrPrinter
 
+from msgen.algebra.tables import Tabulated
+from msgen.codegen.symbols import Symbols
 from msgen.codegen.tables import Tables
 from msgen.errors import InputError
 from msgen.symbolic.structure import Structure
@@ -48,6 +50,7 @@ _ARGUMENTS = (
 _HELPERS = "math sqrt where compare maximum minimum Complex"
 _RESERVED = {*keyword.kwlist, *dir(builtins), *LIBRARY, *_CONTEXT, *_ARGUMENTS.split(), *_HELPERS.split()}
 _WIDTH = 110
+_NO_FORMULA = sp.Symbol("math.nan")
 
 
 def identifiers(names: Iterable[str], fallback: str, taken: Iterable[str] = ()) -> list[str]:
@@ -74,6 +77,7 @@ class Printer(StrPrinter):
         super().__init__({"order": "none"})
         self.structure, self.library = structure, set[str]()
         self.tables = Tables(structure)
+        self.symbols = Symbols(structure)
         jet = structure.jet
         self.components = identifiers(structure.names, "component")
         self.parameters = identifiers((p.name for p in structure.parameters), "parameter", self.components)
@@ -91,8 +95,11 @@ class Printer(StrPrinter):
         """The body of a function that returns the results: expressions, or lists or dicts of them, nested.
 
         With `common`, repeated subexpressions get names. Lifting one out of its Piecewise is harmless, since
-        the lanes evaluate every branch and nothing raises.
+        the lanes evaluate every branch and nothing raises. Results named `symbol` are those of multipliers.
         """
+        if "symbol" in results:
+            self.symbols.record(results["symbol"])
+            results["symbol"] = [s if self._can_compile(s) else _NO_FORMULA for s in results["symbol"]]
         leaves = self.tables.replaced([sp.sympify(leaf) for leaf in _leaves(list(results.values()))])
         symbols = set().union(*(leaf.free_symbols for leaf in leaves))
         lines = [
@@ -115,6 +122,16 @@ class Printer(StrPrinter):
             lines += [f"{name} = {_layout(value, texts)}" for name, value in results.items()]
             lines.append(f"return {', '.join(results)}")
         return "\n".join("    " + line for line in "\n".join(lines).splitlines())
+
+    def _can_compile(self, symbol: sp.Expr) -> bool:
+        """Tell whether a symbol holds neither a table nor a special function."""
+        if symbol.has(Tabulated):
+            return False
+        try:
+            Printer(self.structure)._print(symbol)
+        except InputError:
+            return False
+        return True
 
     def _print(self, expr: Any, **settings: Any) -> str:
         if expr is sp.I:

@@ -8,6 +8,7 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from msgen.algebra.evaluate import Values
+from msgen.algebra.symbols import sound_values
 from msgen.algebra.tables import tables_in
 from msgen.errors import InputError
 from msgen.schemes.equations import rates
@@ -51,10 +52,20 @@ class Samples:
 
 @np.errstate(all="ignore")
 def evaluate(expression: sp.Expr, values: Mapping) -> NDArray[np.float64]:
+    wave = {k: values[k] for k in expression.free_symbols if k.name.startswith("k[")}
+    if wave and not expression.is_polynomial(*wave):
+        return _symbol(_without_tables(expression), wave, values)
     try:
         return Values(values)(_without_tables(expression)) + np.zeros(COUNT)
     except InputError:  # the printer refuses such a function by name
         return np.full(COUNT, np.nan)
+
+
+def _symbol(symbol: sp.Expr, wave: Mapping[sp.Symbol, NDArray], values: Mapping) -> NDArray[np.float64]:
+    """Return a multiplier's symbol. Any number serves where it has no value, which a run refuses."""
+    parameters = {p: float(np.ravel(values[p])[0]) for p in symbol.free_symbols - set(wave)}
+    found = sound_values(symbol, wave, parameters, strict=False)
+    return np.where(np.isfinite(found), found, 0.7)
 
 
 @lru_cache(maxsize=4096)

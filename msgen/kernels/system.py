@@ -1,6 +1,6 @@
 """What every method knows of a model, and the arrays that every method has."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any
@@ -35,6 +35,7 @@ class System:
     profile_count: int
     profiles: Callable[[At], list[Real]]  # the functions of x alone
     carried: Callable[[Any, At], list[Real]]  # z -> μ, the part of it that one step hands to the next
+    symbols: Sequence[str] = ()  # the formulas of the functions of the wavenumbers that are tabulated
     synthesis: Any = None  # the class Synthesis, which only a solver with correlated noise need hold
 
 

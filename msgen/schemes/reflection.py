@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from msgen.algebra.calculus import places
 from msgen.algebra.evaluate import Values
 from msgen.algebra.operators import WAVENUMBERS, Multiplier, generic, nodes
+from msgen.algebra.symbols import symbol_values
 from msgen.errors import InputError
 from msgen.schemes.grid import Grid, Parity
 
@@ -22,13 +23,19 @@ def multiply(grid: Grid, node: Multiplier, argument: Any, parameters: Values, pa
             "A multiplier needs a periodic box, or else a field between the walls of a Fourier grid. Here, "
             "write out what it gives."
         )
-    factor = grid.multiplier(lambda k: Values(zip(WAVENUMBERS, k, strict=False), parameters)(node.symbol))
+    factor = on_grid(grid, node.symbol, parameters)
     argument = np.broadcast_to(argument, np.broadcast_shapes(np.shape(argument), (1, *grid.shape)))
 
     def apply(values: NDArray) -> NDArray:
         return grid.from_spectrum(factor * grid.spectrum(values, parity))
 
     return apply(argument.real) + 1j * apply(argument.imag) if np.iscomplexobj(argument) else apply(argument)
+
+
+def on_grid(grid: Grid, symbol: sp.Expr, parameters: Values) -> Any:
+    """Return a multiplier's symbol on the half spectrum, with a first axis of members if they differ."""
+    values = {p: parameters(p) for p in symbol.free_symbols - set(WAVENUMBERS)}
+    return grid.multiplier(lambda k: symbol_values(symbol, k, values))
 
 
 def flipped(parity: Parity, signs: Sequence[int]) -> Parity:

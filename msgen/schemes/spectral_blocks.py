@@ -14,7 +14,7 @@ from msgen.algebra.operators import WAVENUMBERS, Multiplier
 from msgen.schemes.constraints import Block
 from msgen.schemes.grid import Grid, Parity
 from msgen.schemes.newton import Method, Solve, balance, by_member, slopes
-from msgen.schemes.reflection import flipped, symbol_parity
+from msgen.schemes.reflection import flipped, on_grid, symbol_parity
 
 
 class _Term(NamedTuple):
@@ -78,11 +78,9 @@ class Spectral(Method):
 
     def _factor(self, symbol: sp.Expr, values: Values) -> Any:
         """A derivative is 0 in the highest mode, as in the solver."""
-
-        def at(k: Any) -> Any:
-            return Values(zip(WAVENUMBERS, k, strict=False), values)(symbol)
-
-        return at(self.grid.wavenumbers) if symbol.is_polynomial(*WAVENUMBERS) else self.grid.multiplier(at)
+        if not symbol.is_polynomial(*WAVENUMBERS):
+            return on_grid(self.grid, symbol, values)
+        return Values(zip(WAVENUMBERS, self.grid.wavenumbers, strict=False), values)(symbol)
 
     def _frozen(self, terms: list[_Term]) -> Solve:
         grid, index = self.grid, np.broadcast_arrays(*self.grid.mode_numbers)

@@ -1,25 +1,34 @@
 """Fourier multipliers as users write them, and their symbols as real operators that are finite everywhere."""
 
+import contextlib
 import inspect
-from collections.abc import Callable, Mapping
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from msgen.algebra.operators import WAVENUMBERS, Multiplier, adjoint, on_constants
+from msgen.algebra.operators import WAVENUMBERS, Multiplier, adjoint, factored
+from msgen.algebra.polynomial import exact
+from msgen.algebra.precise import agree, continued_value, is_finite, precise_limit, precise_value
+from msgen.algebra.tables import Tabulated
 from msgen.algebra.zero import is_zero
 from msgen.errors import InputError
 from msgen.symbolic.complexes import real_parts
 
 _INFINITE = (sp.nan, sp.zoo, sp.oo, -sp.oo, sp.AccumBounds, sp.Limit)
+_WITH_POLES = (sp.tan, sp.cot, sp.sec, sp.csc, sp.gamma, sp.polygamma)
+Numbers = dict[sp.Symbol, float]
 
 
 def multiplier(symbol: Callable[..., Any]) -> Callable[[sp.Expr], sp.Expr]:
     """The operator that multiplies each wave exp(ik·x) by symbol(k): `multiplier(lambda k: Abs(k))(u)`.
 
-    The function gets one SymPy symbol for each direction, and may hold parameters. Where the symbol is not
-    finite, its limit is taken at k = 0 if it has one, and otherwise that wave is multiplied by zero.
+    The function gets one SymPy symbol for each direction, and may hold parameters, tables and special
+    functions. Where its formula is singular, the symbol takes its limit. If it has none at k = 0, or on a
+    plane such as kₓ = 0, those waves are multiplied by zero.
     """
     if not callable(symbol) or isinstance(symbol, sp.Symbol):
         raise InputError(f"multiplier takes a function such as `lambda k: Abs(k)`, but got {symbol!r}.")
@@ -64,6 +73,8 @@ def real_operators(
     symbol: sp.Expr, dimension: int, defaults: Mapping[sp.Symbol, sp.Expr]
 ) -> list[tuple[sp.Expr, sp.Expr]]:
     """The symbol as Σ unit · operator: each unit is a power of I, and each operator is a real one."""
+    # SymPy gives a spherical Bessel function the wrong sign at a negative argument, but expands it rightly.
+    symbol = symbol.replace(lambda e: isinstance(e, sp.jn | sp.yn), sp.expand_func)
     pieces = []
     for unit, part in zip((sp.S.One, sp.I), real_parts(symbol), strict=True):
         mirrored = adjoint(part)
@@ -81,42 +92,192 @@ def real_operators(
 
 
 def finite(symbol: sp.Expr, dimension: int, defaults: Mapping[sp.Symbol, sp.Expr]) -> sp.Expr:
-    """A real symbol with a value of its own where it is singular: at k = 0, and where a divisor vanishes."""
-    k, branches = WAVENUMBERS[:dimension], []
-    origin, at_origin = sp.Eq(sum(ki**2 for ki in k) if dimension > 1 else k[0], 0), on_constants(symbol)
-    at_origin = at_origin.replace(sp.Piecewise, lambda first, *rest: first[0])  # those have a value already
-    if at_origin.has(*_INFINITE):
-        branches.append((_limit(symbol, k, defaults), origin))
-    elif exponents := [power.exp for power in at_origin.atoms(sp.Pow) if power.base == 0]:
+    """Return a real symbol with a case for each set on which it is singular: k = 0, a line or a plane.
+
+    The value there is the limit, or 0 if there is none. Proofs and runs both read it from that case.
+    """
+    if symbol.is_polynomial(*WAVENUMBERS):
+        return symbol
+    k = WAVENUMBERS[:dimension]
+    parameters = {p: float(value) for p, value in defaults.items() if symbol.has(p)}
+    cases: list[_Case] = []
+    for zeros in itertools.islice(sp.subsets(k), 1, None):  # planes first, and k = 0 last
+        case = _case(symbol, zeros, parameters, is_origin=len(zeros) == dimension)
+        wider = next((other for other in cases if set(other.zeros) < set(zeros)), None)
+        if case and not (wider and _at_zero(wider.value, zeros) == case.value):
+            place = sum(len(other.zeros) >= len(zeros) for other in cases)
+            cases.insert(place, case)
+    if not cases and _must_stay_whole(symbol, parameters):
+        cases = [_Case(k, _at_zero(symbol, k))]
+    return sp.Piecewise(*((case.value, case.condition) for case in cases), (symbol, True))
+
+
+@dataclass(frozen=True)
+class _Case:
+    """A symbol's value where some wavenumbers are zero, for the parameters that meet a condition."""
+
+    zeros: tuple[sp.Symbol, ...]
+    value: sp.Expr
+    when: sp.Basic = sp.true
+
+    @property
+    def condition(self) -> sp.Basic:
+        level = sum(k**2 for k in self.zeros) if len(self.zeros) > 1 else self.zeros[0]
+        return sp.Eq(level, 0) & self.when
+
+
+def _at_zero(symbol: sp.Expr, zeros: Iterable[sp.Symbol]) -> sp.Expr:
+    return symbol.xreplace(dict.fromkeys(zeros, sp.S.Zero))
+
+
+def _case(
+    symbol: sp.Expr, zeros: tuple[sp.Symbol, ...], parameters: Numbers, is_origin: bool
+) -> _Case | None:
+    """Return the case that the symbol needs where these wavenumbers are zero, if it needs one."""
+    there = _at_zero(symbol, zeros)
+    exponents = [power.exp for power in there.atoms(sp.Pow) if power.base == 0]
+    usual = _usual(parameters)
+    if there.replace(sp.Piecewise, lambda first, *rest: first[0]).has(*_INFINITE):
+        return _Case(zeros, _limit_by_cases(symbol, zeros, usual, parameters))
+    if exponents:
+        # As |k|ᵅ, it is singular only for some parameters. Off k = 0 no proof needs it, and a run finds it.
         negative = sp.Or(*(exponent < 0 for exponent in exponents))
-        return sp.Piecewise((0, origin & negative), (symbol, True))
-    for ki in k if dimension > 1 else ():
-        if symbol.xreplace({ki: sp.S.Zero}).has(*_INFINITE):
-            branches.append((sp.S.Zero, sp.Eq(ki, 0)))
-    if len(branches) > 1 and branches[0][0] == 0:
-        del branches[0]  # a plane holds the origin
-    return sp.Piecewise(*branches, (symbol, True))
+        trials = [usual, *(usual | {p: far} for p in usual for far in (-9.7, 9.7))]
+        trial = next((trial for trial in trials if negative.xreplace(_exact(trial)) is sp.true), None)
+        value = sp.S.Zero if trial is None else _limit(symbol, zeros, trial)
+        return _Case(zeros, value, negative) if is_origin else None
+    if is_finite(precise_value(symbol, _points(symbol, zeros, usual)[0])):
+        return None
+    value = _limit_by_cases(symbol, zeros, usual, parameters)
+    return _Case(zeros, value) if value != there else None
 
 
-def _limit(symbol: sp.Expr, k: tuple[sp.Symbol, ...], defaults: Mapping[sp.Symbol, sp.Expr]) -> sp.Expr:
-    """The limit at k = 0, if it is finite and the same along the axes and a diagonal. Otherwise 0."""
-    r = sp.Dummy(positive=True)
-    # A parameter is taken to keep the sign of its default, as a depth or an exponent does.
-    signed = {p: sp.Dummy(positive=True) * (-1 if value < 0 else 1) for p, value in defaults.items()}
-    back = {next(iter(value.free_symbols)): p * value.as_coeff_Mul()[0] for p, value in signed.items()}
-    rays = {
-        tuple(sign * (i in (j, len(k))) for j in range(len(k))) for i in range(len(k) + 1) for sign in (1, -1)
+def _usual(parameters: Numbers) -> Numbers:
+    """Return values beside the defaults and of their signs, at which nothing cancels by chance."""
+    return {
+        p: value * (1.0371 + 0.013 * i) or 0.371 + 0.13 * i for i, (p, value) in enumerate(parameters.items())
     }
-    limits = set()
-    for ray in rays:
-        along = symbol.xreplace(signed | {ki: r * c for ki, c in zip(k, ray, strict=True)})
-        try:
-            limits.add(sp.limit(along, r, 0).xreplace(back))
-        except (NotImplementedError, sp.PoleError, TypeError, ValueError):
-            limits.add(sp.Limit(along, r, 0))
-    if any(limit.has(sp.Limit) for limit in limits):
-        raise InputError(
-            "The symbol of a multiplier has no value at k = 0, and SymPy cannot find its limit. Give it "
-            "one, as in Piecewise((value, Eq(k, 0)), (symbol, True))."
+
+
+def _exact(numbers: Numbers) -> dict[sp.Symbol, sp.Expr]:
+    return {s: exact(sp.Float(value)) for s, value in numbers.items()}
+
+
+def _points(symbol: sp.Expr, zeros: tuple[sp.Symbol, ...], parameters: Numbers) -> list[Numbers]:
+    """Return points at which just these wavenumbers are zero. The others take each sign."""
+    others = [k for k in WAVENUMBERS if symbol.has(k) and k not in zeros]
+    return [
+        parameters
+        | dict.fromkeys(zeros, 0.0)
+        | {k: signs[i] * (0.41 + 0.17 * i) for i, k in enumerate(others)}
+        for signs in itertools.product((1, -1), repeat=len(others))
+    ]
+
+
+def _limit_by_cases(
+    symbol: sp.Expr, zeros: tuple[sp.Symbol, ...], usual: Numbers, defaults: Numbers
+) -> sp.Expr:
+    """Return the limit, with cases for a parameter of the other sign and for special exponents."""
+    value = _limit(symbol, zeros, usual)
+    exponents = sp.Tuple(*(power.exp for power in symbol.atoms(sp.Pow) if power.base.has(*zeros)))
+    cases = []
+    for p in usual:
+        for special in dict.fromkeys([0.0, 1.0, 2.0, defaults[p]]) if exponents.has(p) else ():
+            if not _is_limit(value, symbol, zeros, usual | {p: special}):
+                fixed = _exact({p: special})
+                cases.append((_limit(symbol.xreplace(fixed), zeros, usual), sp.Eq(p, fixed[p])))
+    for p in usual:
+        opposite = usual | {p: -usual[p]}
+        if not _is_limit(value, symbol, zeros, opposite):
+            cases.append((_limit(symbol, zeros, opposite), p < 0 if usual[p] > 0 else p > 0))
+    return sp.Piecewise(*cases, (value, True))
+
+
+def _is_limit(value: sp.Expr, symbol: sp.Expr, zeros: tuple[sp.Symbol, ...], parameters: Numbers) -> bool:
+    """Tell whether high precision bears the value out. Where the symbol is not real, any value will do."""
+    for point in _points(symbol, zeros, parameters):
+        limit = precise_limit(symbol, point, [k for k in zeros if symbol.has(k)])
+        if not limit.imag and not agree(precise_value(value, point), limit if is_finite(limit) else 0j):
+            return False
+    return True
+
+
+def _limit(symbol: sp.Expr, zeros: tuple[sp.Symbol, ...], parameters: Numbers) -> sp.Expr:
+    """Return the limit as these wavenumbers tend to 0, or 0 if there is none, for parameters near these."""
+    others = {p: value * 1.0093 for p, value in parameters.items()}
+    for value in _candidates(symbol, zeros, parameters):
+        if not value.has(*_INFINITE, sp.I) and all(
+            _is_limit(value, symbol, zeros, v) for v in (parameters, others)
+        ):
+            return value
+    raise InputError(
+        "The symbol of a multiplier has no value where a wavenumber is 0, and no formula was found for its "
+        "limit. Give it one, as in Piecewise((value, Eq(k, 0)), (symbol, True))."
+    )
+
+
+def _candidates(symbol: sp.Expr, zeros: tuple[sp.Symbol, ...], parameters: Numbers) -> Iterator[sp.Expr]:
+    """Yield guesses at the limit, none of which is to be trusted: SymPy gives 0 for that of r coth r."""
+    yield sp.S.Zero
+    r = sp.Dummy(positive=True)
+    point = _points(symbol, zeros, parameters)[0]
+    near = _exact(point | dict.fromkeys(zeros, 1e-12))
+    branch = symbol.replace(sp.Piecewise, lambda *cases: next(v for v, c in cases if c.xreplace(near)))
+    # A parameter is taken to keep its sign, as a depth or an exponent does, and a table to be constant.
+    signed = {p: sp.Dummy(positive=True) * (-1 if value < 0 else 1) for p, value in parameters.items()}
+    back = {next(iter(value.free_symbols)): p * value.as_coeff_Mul()[0] for p, value in signed.items()}
+    along = branch.xreplace(signed | dict.fromkeys(zeros, r))
+    tables = {node: sp.Dummy(real=True) for node in along.atoms(Tabulated)}
+    back |= {dummy: node.xreplace({r: sp.S.Zero}).xreplace(back) for node, dummy in tables.items()}
+    along = along.xreplace(tables)
+    for form in (along, along.rewrite([sp.coth, sp.csch], sp.exp), along.rewrite(sp.exp)):
+        with contextlib.suppress(NotImplementedError, sp.PoleError, TypeError, ValueError, AttributeError):
+            yield sp.limit(form, r, 0).xreplace(back)
+    with contextlib.suppress(NotImplementedError, sp.PoleError, TypeError, ValueError, AttributeError):
+        yield along.series(r, 0, 1).removeO().xreplace({r: sp.S.Zero}).xreplace(back)
+    limit = precise_limit(symbol, point, [k for k in zeros if symbol.has(k)])
+    if is_finite(limit):
+        yield exact(sp.Float(limit.real))
+
+
+def _must_stay_whole(symbol: sp.Expr, parameters: Numbers) -> bool:
+    """Tell whether the symbol's terms or factors may be infinite or huge where the symbol itself is not.
+
+    The algebra takes a symbol apart unless it has cases. Apart, tanh(hk)/h has no value at h = 0, nor has
+    (sin k − sin 1)/(k − 1) at k = 1, and cosh k − sinh|k| loses all its digits.
+    """
+    if symbol.has(Tabulated):
+        return True
+    terms = factored(symbol)
+    usual = _usual(parameters)
+    wave = {k: 0.41 + 0.17 * i for i, k in enumerate(WAVENUMBERS) if symbol.has(k)}
+    for special in _special_values(symbol, usual):
+        is_infinite = not all(is_finite(precise_value(constant, special)) for constant, _, _ in terms)
+        if is_infinite and is_finite(continued_value(symbol, wave, special)):
+            return True
+    if len(terms) == 1:
+        return False
+    positive = symbol.xreplace({p: sp.Dummy(positive=True) for p in parameters})
+    divisors = [power.base for power in positive.atoms(sp.Pow) if power.exp.is_negative]
+    if any(d.has(*wave) and not d.is_positive for d in divisors) or symbol.has(*_WITH_POLES):
+        return True
+    for scale in (-2000, 60, 2000):
+        point = usual | {k: scale * value for k, value in wave.items()}
+        whole = precise_value(symbol, point)
+        sizes = (
+            precise_value(c * core * sp.Mul(*(WAVENUMBERS[i] for i in J)), point) for c, J, core in terms
         )
-    return sp.S.Zero if len(limits) > 1 or sp.Tuple(*limits).has(*_INFINITE) else limits.pop()
+        if is_finite(whole) and any(not is_finite(s) or abs(s) > 1e8 * (1 + abs(whole)) for s in sizes):
+            return True
+    return False
+
+
+def _special_values(symbol: sp.Expr, usual: Numbers) -> Iterator[Numbers]:
+    """Yield the parameters with each in turn at 0, and at the root of each divisor that is linear in it."""
+    divisors = [power.base for power in symbol.atoms(sp.Pow) if power.exp.is_negative]
+    for p in usual:
+        yield usual | {p: 0.0}
+        for divisor in divisors:
+            slope = divisor.diff(p)
+            if slope.is_Rational and slope != 0 and not divisor.has(*WAVENUMBERS):
+                yield usual | {p: precise_value(p - divisor / slope, usual).real}

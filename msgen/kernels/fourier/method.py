@@ -36,9 +36,6 @@ class FourierMethod(AtModes):
             self.start_clock(work, k)
         self.layout.barrier(work)
         self.tabulate(work, rank, k)
-        if m.multiplier_count:
-            with when(k.equals(0)):
-                self.tabulate_symbols(work, rank)
         self.measure_last_step(work, rank)
         self.layout.barrier(work)
         self.predict(work, rank)

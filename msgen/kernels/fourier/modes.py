@@ -12,11 +12,11 @@ from msgen.kernels.fourier.points import AtPoints, weighted
 from msgen.kernels.lanes import Index, Mask, Real, compare, where
 from msgen.kernels.layout import share
 from msgen.kernels.system import At
-from msgen.kernels.tracing import Variable, loop, routine, when
+from msgen.kernels.tracing import Variable, compiled, loop, routine, when
 
 
 class AtModes(AtPoints):
-    @routine
+    @compiled
     def tabulate_symbols(self, work: FourierWork, rank: Index) -> None:
         at = self.this_step(work)
         for mode in self._each_mode(work, rank):

@@ -150,8 +150,9 @@ def multiplier(symbol, f):
     """The Fourier multiplier, in a normal form. Symbols are compared away from their singular points."""
     opaque = {g: sp.Dummy() for g in symbol.atoms(sp.Function, sp.Pow) if not g.is_polynomial(*WAVES)}
     opaque |= {sp.Abs(k): k * sp.sign(k) for k in WAVES}
-    total = sp.S.Zero
-    for term in sp.Add.make_args(sp.expand(symbol.xreplace(opaque))):
+    total, mean = sp.S.Zero, sp.S.Zero
+    terms = sp.Add.make_args(sp.expand(symbol.xreplace(opaque)))
+    for term in terms:
         c, core = term.xreplace({v: g for g, v in opaque.items() if v.is_Dummy}).as_independent(
             *WAVES, as_Add=False
         )
@@ -165,7 +166,32 @@ def multiplier(symbol, f):
         mirrored = core.xreplace({k: -k for k in WAVES})
         assert mirrored in (core, -core), "the symbol must be a sum of even and odd terms"
         total += c * (g if core == 1 else Operator(core, g) * (1 if mirrored == core else sp.I))
+        if g == f and len(terms) > 1:
+            mean += c * (at_origin(core) or 0)
+    # A term such as k coth(k) has become a derivative, although it does act on the mean.
+    if len(terms) > 1 and symbol.xreplace(dict.fromkeys(WAVES, sp.S.Zero)).has(sp.nan):
+        lost = sp.simplify((at_origin(symbol) or 0) - mean)
+        total += lost * Operator(Guarded(0, 1, sum(k**2 for k in WAVES)), f)
     return total
+
+
+def at_origin(symbol):
+    """What a constant is multiplied by: the symbol's value or limit at k = 0, or None at a pole."""
+    if symbol.has(Guarded):
+        return symbol.xreplace(dict.fromkeys(WAVES, sp.S.Zero))
+    symbol = symbol.rewrite([sp.coth, sp.csch], sp.exp)  # SymPy takes the limit of k coth(k) to be 0
+    values = [reduce(lambda s, k: sp.limit(s, k, 0, side), WAVES, symbol) for side in "+-"]
+    return None if sp.Tuple(*values).has(sp.oo, -sp.oo, sp.zoo) else sum(values) / 2
+
+
+class Guarded(sp.Function):
+    """Guarded(formula, value, level) is the value where the level is zero, and the formula elsewhere."""
+
+    @classmethod
+    def eval(cls, formula, value, level):
+        if level == 0:
+            return value
+        return -cls(-formula, -value, level) if (formula or value).could_extract_minus_sign() else None
 
 
 class Operator(sp.Function):
@@ -175,9 +201,8 @@ class Operator(sp.Function):
 
     @classmethod
     def eval(cls, core, f):
-        if f == 1:  # a constant is multiplied by the symbol at k = 0, unless that is a pole
-            values = [reduce(lambda s, k: sp.limit(s, k, 0, side), WAVES, core) for side in "+-"]
-            return None if sp.Tuple(*values).has(sp.oo, -sp.oo, sp.zoo) else sum(values) / 2
+        if f == 1:
+            return at_origin(core)
         spatial = [s for s, (u, _) in derivatives_in(f).items() if len(DEPENDS[u.name]) > 1]
         terms = [
             t.as_independent(*spatial, *WAVES.values(), as_Add=False) for t in sp.Add.make_args(sp.expand(f))

@@ -10,7 +10,7 @@ from sympy.core.function import AppliedUndef
 from sympy.printing.str import StrPrinter
 
 from msgen.algebra.jet import locate, path_of
-from msgen.algebra.operators import WAVENUMBERS, Multiplier, generic
+from msgen.algebra.operators import WAVENUMBERS, Multiplier, on_constants, shown, unguarded
 from msgen.algebra.polynomial import exact
 from msgen.algebra.tables import Tabulated
 from msgen.symbolic.notation import Increment, dt
@@ -81,11 +81,13 @@ class Printer(StrPrinter):
 
     def _print_Function(self, f: sp.Function) -> str:
         if isinstance(f, Multiplier):
-            return f"{_OURS}multiplier({self._print(generic(f.symbol))}, {self._print(f.argument)})"
+            return f"{_OURS}multiplier({self._print(_certified(f.symbol))}, {self._print(f.argument)})"
         if isinstance(f, Tabulated):
             number = self._tables.setdefault(f.table.data.serial, len(self._tables))
             pairs = (f"{self._print(a)}, {n}" for a, n in zip(f.arguments, f.table.orders, strict=True))
             return f"{_OURS}Table({number}, {', '.join(pairs)})"
+        if f.func == _Guarded:
+            return f"{_OURS}Guarded({', '.join(map(self._print, f.args))})"
         if not isinstance(f, AppliedUndef):
             return _OURS * (f.func.__name__ == "d") + super()._print_Function(f)
         if path := path_of(sp.Symbol(f.name)):
@@ -115,6 +117,28 @@ class Printer(StrPrinter):
         if e.args[0].is_Float:
             e = sp.Mul(exact(e.args[0]), *e.args[1:])
         return super()._print_Mul(e) if e.is_Mul else f"({self._print(e)})"
+
+
+_Guarded = sp.Function("Guarded")
+
+
+def _certified(symbol: sp.Expr) -> sp.Expr:
+    """Return a symbol for the script: its bare formula, with those cases at k = 0 that say more than that."""
+
+    def written(*cases: Any) -> sp.Expr:
+        whole = sp.Piecewise(*cases)
+        formula = unguarded(whole)
+        guards = [case for case in cases if unguarded(sp.Piecewise((1, case.cond), (0, True))) == 0]
+        drops_a_pole = on_constants(formula).has(sp.nan, sp.zoo) and all(case.expr == 0 for case in guards)
+        if shown(whole) == formula or drops_a_pole:
+            return formula
+        for value, condition in reversed(guards):
+            for alternative in sp.Or.make_args(condition):
+                level = sum(k**2 for k in WAVENUMBERS if alternative.has(k))
+                formula = _Guarded(formula, value, level)
+        return formula
+
+    return symbol.replace(sp.Piecewise, written)
 
 
 def wrapped(text: str, indent: int = 0) -> str:

@@ -8,7 +8,7 @@ import os
 import re
 import zipfile
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -25,6 +25,7 @@ from msgen.runtime.files import atomic
 from msgen.runtime.recording.memory import Tally
 
 Identity = tuple[dict[str, Any], Arrays]  # the settings and the data that fix a result
+_SHOWS_CASES = "multipliers show their cases"
 
 
 class Journal:
@@ -36,15 +37,23 @@ class Journal:
         return os.path.isdir(self.folder)  # noqa: PTH112 (Path.is_dir raises on a name that is too long)
 
     def write_identity(self, settings: dict[str, Any], data: Arrays) -> None:
-        self._write("identity", {"settings": np.array(json.dumps(settings)), **data})
+        marked = settings | {_SHOWS_CASES: True}
+        self._write("identity", {"settings": np.array(json.dumps(marked)), **data})
 
     def settings(self) -> dict[str, Any]:
         return json.loads(str(self._identity()["settings"]))
 
-    def check_identity(self, settings: dict[str, Any], data: Arrays) -> None:
-        """What one side lacks was not set there. Data may differ by round-off, as between machines."""
+    def check_identity(
+        self, settings: dict[str, Any], data: Arrays, as_formerly: Callable[[str], str]
+    ) -> None:
+        """What one side lacks was not set there. Data may differ by round-off, as between machines.
+
+        `as_formerly` prints the multipliers in a text as they stand in a store of an earlier release.
+        """
         stored, differences = self._identity(), []
         theirs, ours = json.loads(str(stored.pop("settings"))), json.loads(json.dumps(settings))
+        if not theirs.pop(_SHOWS_CASES, False):
+            ours = {name: as_formerly(v) if isinstance(v, str) else v for name, v in ours.items()}
         for name in theirs | ours:
             if (old := theirs.get(name)) != (new := ours.get(name)):
                 brief = len(f"{old}{new}") < 120

@@ -11,6 +11,7 @@ from typing import IO, Any
 import numpy as np
 import xarray as xr
 
+from msgen.algebra.operators import with_former_symbols
 from msgen.errors import InputError
 from msgen.runtime.chunks import import_zarr, lost_files, read_metadata
 from msgen.runtime.ensemble.batch import Arrays, Batch, Findings, Job, Leg
@@ -67,7 +68,9 @@ class Store:
         self.complete = False
         self._resumed = resume and self._journal.exists()
         if self._resumed:
-            self._journal.check_identity(*identity)
+            origin = job.kernel.structure.origin
+            typed = [origin.action, *(force for _, force in origin.forces)]
+            self._journal.check_identity(*identity, lambda text: with_former_symbols(text, typed))
             finished = read_metadata(self._path).get(".zattrs", {}).get("complete")
             self.complete = bool(finished) and not lost_files(self._path)
         if self._journal.exists() and not self.complete:

@@ -55,6 +55,13 @@ def _without_slopes_of_differentials(equations: Equations) -> Equations | None:
 
     It is needed only where a field multiplies the slope of a differential, which no action can hold.
     """
+
+    def space(s: sp.Symbol) -> list[int]:
+        return [i for i in place_of(s)[1] if i != equations.jet.dimension]
+
+    leading = total(map(equations.leading, equations.rows))
+    if not any(space(s) and fields_in(leading.diff(s)) for s in equations.leaders(leading)):
+        return None
     rates: dict[int, tuple[int, Poly]] = {}  # for each such field, its row and its highest time derivative
     for r in equations.rows:
         leaders = equations.leaders(equations.leading(r))
@@ -62,16 +69,12 @@ def _without_slopes_of_differentials(equations: Equations) -> Equations | None:
             value = poly(leaders[0]) - equations.whole[r] * equations.leading(r).diff(leaders[0]) ** -1
             rates[place_of(leaders[0])[0]] = r, poly(tidy(value.expr()))
 
-    def space(s: sp.Symbol) -> list[int]:
-        return [i for i in place_of(s)[1] if i != equations.jet.dimension]
-
     def replaced(r: int, p: Poly) -> Poly:
         known = {s: rates[place_of(s)[0]] for s in equations.leaders(p) if place_of(s)[0] in rates}
         others = {s: value for s, (row, value) in known.items() if row != r}
         return p.subs({s: total_derivative(value, equations.jet, *space(s)) for s, value in others.items()})
 
-    leading = total(map(equations.leading, equations.rows))
-    if not rates or not any(space(s) and fields_in(leading.diff(s)) for s in equations.leaders(leading)):
+    if not rates:
         return None
     result = equations.with_terms(t.mapped(replaced) for t in equations.terms)
     return solved(result) or result

@@ -16,7 +16,7 @@ from msgen.algebra.calculus import (
     variable,
 )
 from msgen.algebra.jet import Jet, locate, place_of, symbol
-from msgen.algebra.operators import WAVENUMBERS, Multiplier, generic, is_constant
+from msgen.algebra.operators import WAVENUMBERS, Multiplier, is_constant, unguarded
 from msgen.algebra.polynomial import ZERO, Monomial, Poly, generator, multiplied, poly, term, total
 from msgen.algebra.zero import vanishes
 from msgen.symbolic.inverse.equations import Column, added
@@ -202,4 +202,5 @@ def antiderivative(p: Poly, jet: Jet, i: int) -> tuple[Poly, Poly]:
 def over_wavenumber(operator: sp.Expr, i: int) -> sp.Expr:
     """The symbol of ∂ᵢ⁻¹N, which is zero where kᵢ is."""
     k, unit = WAVENUMBERS[i], sp.S.One if operator.has(sp.I) else sp.I
-    return unit * sp.Piecewise((0, sp.Eq(k, 0)), (sp.expand_mul(generic(operator) / (sp.I * k * unit)), True))
+    quotient = sp.expand_mul(unguarded(operator, [k]) / (sp.I * k * unit))
+    return unit * sp.Piecewise((0, sp.Eq(k, 0)), (quotient, True))

@@ -1,0 +1,48 @@
+"""The symbols of multipliers, which a solver tabulates once.
+
+Its text holds their formulas, so that a written solver stands alone. A run hands the stepper functions that
+take their place, and that are sound where doubles are not.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from typing import Any
+
+import sympy as sp
+from numpy.typing import NDArray
+
+from msgen.algebra.operators import WAVENUMBERS, shown
+from msgen.algebra.symbols import symbol_values
+from msgen.schemes.stages import entry
+from msgen.symbolic.structure import Structure
+from msgen.symbolic.translate import to_user
+
+
+class Symbols:
+    def __init__(self, structure: Structure) -> None:
+        self._structure = structure
+        self._entries = {k: entry("k", i) for i, k in enumerate(WAVENUMBERS)}
+        self._formulas: list[sp.Expr] = []
+
+    def record(self, formulas: Sequence[sp.Expr]) -> None:
+        """Remember the solver's symbols, which are given in its own k[0], k[1], ..."""
+        wavenumbers = {theirs: k for k, theirs in self._entries.items()}
+        self._formulas = [formula.xreplace(wavenumbers) for formula in formulas]
+
+    def names(self) -> list[str]:
+        return [str(to_user(self._structure, shown(f).xreplace(self._entries))) for f in self._formulas]
+
+    def functions(self) -> list[Callable[..., Any] | None]:
+        """Return the argument `symbols` of a stepper. A polynomial is left to the solver."""
+        return [None if f.is_polynomial() else partial(self._evaluate, f) for f in self._formulas]
+
+    def check(self, k: NDArray, rows: Iterable[Sequence[float]]) -> None:
+        """Refuse any row of parameters for which a symbol has no value at one of the wavevectors."""
+        functions = [function for function in self.functions() if function]
+        for row in rows if functions else ():
+            for function in functions:
+                function(k, row)
+
+    def _evaluate(self, formula: sp.Expr, k: NDArray, parameters: NDArray) -> Any:
+        names = [parameter.symbol for parameter in self._structure.parameters]
+        return symbol_values(formula, list(k), dict(zip(names, parameters, strict=True)))
