@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/ready
+MINUTES ?= 20
 
-.PHONY: demo test lint minimum generated gallery
+.PHONY: demo test soak lint minimum generated gallery
 
 demo: $(READY)
 	mkdir -p out
@@ -12,18 +13,29 @@ demo: $(READY)
 test: .venv/ready
 	$(BIN)/pytest -q -n auto
 
+soak: .venv/ready
+	PYTHONPATH=tests $(BIN)/python -m net.soak --minutes $(MINUTES) $(if $(SEED),--seed $(SEED)) $(if $(CASE),--case "$(CASE)")
+
 lint: .venv/ready
 	$(BIN)/ruff check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
 PINS := import tomllib; \
-	print(*(d.replace(">=", "==") for d in tomllib.load(open("pyproject.toml", "rb"))["project"]["dependencies"]))
+	project = tomllib.load(open("pyproject.toml", "rb"))["project"]; \
+	extras = project["optional-dependencies"]; \
+	print(*(d.replace(">=", "==") for d in project["dependencies"] + extras["zarr"] + extras["dask"]))
+
+# The tests that lean most on other libraries: those of tables, storage, clusters and figures.
+ON_MINIMUM := $(wildcard tests/*/test_*tables*.py tests/*/test_*tabulated*.py) \
+	$(patsubst %,tests/runtime/test_%.py,files format names reading resume exit cluster widths) \
+	tests/cli/test_plots.py tests/cli/test_selections.py
 
 minimum:
 	$(PYTHON) -m venv .venv-minimum
-	.venv-minimum/bin/pip install --quiet --editable . $$($(PYTHON) -c '$(PINS)')
+	.venv-minimum/bin/pip install --quiet --editable . pytest hypothesis $$($(PYTHON) -c '$(PINS)')
 	$(MAKE) demo BIN=.venv-minimum/bin READY=
+	MSGEN_CACHE=$(CURDIR)/.venv-minimum/cache/tests .venv-minimum/bin/pytest -q $(ON_MINIMUM)
 
 generated: .venv/ready
 	$(BIN)/msgen generate nls_transport --out generated --overwrite

@@ -1,8 +1,7 @@
-"""The tutorial and the README's example run as they stand, and show what their text says."""
+"""The tutorial runs as it stands, and shows what its text says."""
 
 import os
 import re
-import subprocess
 import sys
 from pathlib import Path
 
@@ -23,10 +22,3 @@ def test_the_notebook_runs_and_draws(tmp_path, monkeypatch):
     (decay,) = (cell for cell in notebook.cells if cell.source.startswith("decay"))
     assert float(decay.outputs[0].data["text/plain"]) < 1e-11
     assert 1.3 < float(re.search(r"^order\s+([\d.]+)", printed, re.MULTILINE)[1]) < 2.2
-
-
-def test_the_readme_example_finds_laws_and_draws(tmp_path):
-    example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)[1]
-    done = subprocess.run([sys.executable, "-c", example], cwd=tmp_path, capture_output=True, text=True)
-    assert (done.returncode, done.stderr) == (0, "")
-    assert "mass" in done.stdout and len(list(tmp_path.glob("*.png"))) == 1

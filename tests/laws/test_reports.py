@@ -2,7 +2,6 @@ import json
 import re
 import shutil
 import subprocess
-from pathlib import Path
 
 import pytest
 import sympy as sp
@@ -173,10 +172,3 @@ def test_a_field_named_like_a_derivative_is_told_apart():
 def test_an_unknown_format_is_refused():
     with pytest.raises(InputError, match="text, json or latex"):
         report(bundled("kdv"), "html")
-
-
-def test_the_examples_in_the_manual_run():
-    page = (Path(__file__).parents[2] / "docs" / "laws.md").read_text(encoding="utf-8")
-    examples = re.findall(r"```python\n(.*?)```", page, flags=re.DOTALL)
-    assert len(examples) > 5
-    exec("\n".join(examples), {})

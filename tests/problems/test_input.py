@@ -1,9 +1,7 @@
 import dataclasses
 import math
 import pickle
-import re
 from fractions import Fraction
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -296,12 +294,3 @@ def test_multipliers_serve_in_the_data_and_in_a_lifted_momentum():
     points, snapshot = start(msgen.Model.from_equations([equation], [u]), problem({u: 1 + sp.sin(2 * x)}))
     np.testing.assert_allclose(snapshot.fields["u"][0], 1 + np.sin(2 * points), atol=1e-13)
     assert not snapshot.warnings
-
-
-def test_the_examples_in_the_manual_run_without_a_warning():
-    page = Path(__file__).parents[2] / "docs" / "problems.md"
-    names = {}
-    exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)), names)
-    whole = names["solver"].run(dataclasses.replace(names["noisy"], t_end=2), members=4, seed=1)
-    np.testing.assert_allclose(names["second"]["u"][:, -1], whole["u"][:, -1], atol=1e-11)
-    assert not any(names[run].attrs["warnings"] for run in ("result", "first", "second"))

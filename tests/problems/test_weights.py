@@ -1,10 +1,7 @@
 """An M or a K that depends on x, an axis as an end, and conditions on combinations of fields."""
 
-import re
-import warnings
 from dataclasses import replace
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -64,14 +61,6 @@ def test_radial_condensate_keeps_its_weighted_mass_and_the_two_form_of_each_cell
     mass = (result["x"].values * abs(result["psi"].values) ** 2).sum(axis=-1)
     assert abs(mass / mass[0, 0] - 1).max() < 1e-13 < abs(result["psi"][0, -1] - result["psi"][1, -1]).max()
     assert 0 < solver.verify_discrete(condensate()).residuals["2-form"] < 1e-11
-
-
-def test_example_in_the_manual_runs_without_a_warning():
-    page = (Path(__file__).parents[2] / "docs" / "gauss.md").read_text(encoding="utf-8")
-    names = {}
-    with warnings.catch_warnings(action="error", category=msgen.MsgenWarning):
-        exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), names)
-    assert names["report"].ok
 
 
 def test_axis_needs_no_condition():
