@@ -206,7 +206,7 @@ class Model:
         """Decide whether all solutions conserve the density. The answer is truthy only if that is proved."""
         from msgen.laws.density import conserves
 
-        return conserves(self._structure, density)
+        return conserves(self._evolution, density)
 
     def noether(self, generator: Mapping[sp.Expr, sp.Expr]) -> "Law":
         """The conservation law of the symmetry {field: Q}, or the term that breaks the symmetry."""

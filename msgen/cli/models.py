@@ -53,7 +53,7 @@ def derive(
 
     from msgen.report.derivation import render
 
-    text = render(loaded._structure, format, loaded._named).rstrip("\n")
+    text = render(loaded._evolution, format, loaded._named).rstrip("\n")
     if out is None:
         print(text)
     else:

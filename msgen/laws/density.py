@@ -17,7 +17,7 @@ from msgen.laws.paths import by_modes, explicit_rate, with_paths
 from msgen.laws.results import Law
 from msgen.laws.shortening import shortened, without_curls
 from msgen.laws.system import System
-from msgen.laws.translator import Translator
+from msgen.laws.translator import Translator, in_own_fields
 from msgen.symbolic.arguments import as_expression
 from msgen.symbolic.complexes import real_parts
 from msgen.symbolic.notation import Increment
@@ -32,7 +32,7 @@ def conserves(structure: Structure, density: Any) -> Law:
     """A complex density is conserved if its real and its imaginary part are."""
     density = as_expression(density, "The density")
     structure = with_constants(structure, density)
-    real, imaginary = real_parts(from_user(structure, density))
+    real, imaginary = real_parts(from_user(structure, in_own_fields(structure, density)))
     system = System(structure)
 
     def verdict() -> Law:

@@ -39,7 +39,6 @@ def _solve(user: Translator) -> Evolution:
     rates = {
         a: [system.eliminate(variable(calculus.increment(p, a))).subs(smooth) for p in system.parts]
         for a in structure.evolving
-        if a not in system.hidden
     }
     loose = [a for a, row in rates.items() if any(map(calculus.increments_in, row))]
     rates = {a: row for a, row in rates.items() if a not in loose}
@@ -66,10 +65,11 @@ def _solve(user: Translator) -> Evolution:
                     sums += over_modes(user.write(c)) / 2
             ito.append(sp.Eq(d(left), (user.write(drift) + sums) * dt + user.by_parts(parts), evaluate=False))
 
-    values = {a: system.simplify(variable(a)) for a in structure.auxiliary if a not in system.hidden}
+    abbreviations = {field.components[0] for field in structure.fields if field.abbreviates is not None}
+    values = {a: system.simplify(variable(a)) for a in structure.auxiliary if a not in abbreviations}
     known = {structure.z[a]: user.write(v) for a, v in values.items() if a not in fields_in(v)}
     formulas = [sp.Eq(z, value, evaluate=False) for z, value in known.items()]
-    left_over = (user.write(_cleared(c)) for c in system.without_formulas if not fields_in(c) & system.hidden)
+    left_over = (user.write(_cleared(c)) for c in system.without_formulas)
     constraints = [sp.Eq(c, 0, evaluate=False) for c in left_over if c != 0]
     undetermined = [structure.z[a] for a in loose]
     return Evolution(stratonovich, ito if closed else None, formulas, constraints, undetermined)

@@ -58,7 +58,7 @@ class Outcome:
     def split(self, rate: Poly) -> tuple[Flux, Poly] | None:
         """A flux and a source for this rate, which may be made of the functions in the density and action."""
         system = self.system
-        return primitive(system.calculus, rate, [self.density, *map(system.lagrangian, system.parts)])
+        return primitive(system.calculus, rate, [self.density, *system.ingredients])
 
     def flux(self) -> Flux | None:
         """F with d(density) + div F = 0. There is one for every proved outcome that is local."""

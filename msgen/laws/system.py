@@ -35,6 +35,12 @@ _MODES_KEPT = 8  # whose systems are solved once for all the laws
 JUMP_WEIGHT = sp.Symbol("_p_jump", real=True)
 
 
+def _with_weighted_jumps(row: Poly) -> Poly:
+    """Return the row with JUMP_WEIGHT in front of each term that holds a δ."""
+    smooth = without_deltas(row)
+    return smooth + (row - smooth) * poly(JUMP_WEIGHT)
+
+
 class System:
     def __init__(self, structure: Structure, mode: tuple[int, int] | None = None) -> None:
         self.structure, self.mode = structure, mode  # a part, and the one of its modes that is written out
@@ -43,6 +49,7 @@ class System:
         self.parts = range(len(structure.parts))
         self.profiles = [ONE, *(self._profile(k, noise) for k, noise in enumerate(structure.noises, 1))]
         self.L0 = [poly(entry) for entry in structure.L0]
+        self.has_action = structure.multisymplectic is None
         self.autonomous = not structure.L0.has(structure.jet.t)  # so that there is an energy
         self._singles: dict[tuple[int, int], System] = {}
         self.hidden = {a for field in structure.fields if field.hidden for a in field.components}
@@ -69,7 +76,7 @@ class System:
         """As `budget.within`, with witnesses that obey what the user declared and keep the action real."""
         s = self.structure
         declared = dict(zip((*s.jet.z, *s.jet.x, s.jet.t), (*s.z, *s.coords, s.time), strict=True))
-        terms = sp.Tuple(s.L0, *(term for part in s.parts for term in (part.H, *part.L, part.applied)))
+        terms = sp.Tuple(s.L0, *(term for part in s.parts for term in (part.H, *part.L, part.terms)))
         roots = (f for f in terms.atoms(sp.Pow) if not f.exp.is_integer and not f.has(*WAVENUMBERS))
         partial = [*roots, *(f for f in terms.atoms(sp.log, sp.asin, sp.acos) if not f.has(*WAVENUMBERS))]
         with assuming(declared | {p.symbol: p.user for p in s.parameters}, partial):
@@ -98,17 +105,40 @@ class System:
         return total(slopes) - self.profiles[part] * poly(self.structure.parts[part].H)
 
     @cached_property
+    def ingredients(self) -> list[Poly]:
+        """Return what a flux is likely to be made of: the Lagrangians, or the fluxes of the equations."""
+        if self.has_action:
+            return [self.lagrangian(part) for part in self.parts]
+        columns = (column for part in self.structure.parts for _, column in part.fluxes)
+        return [self.simplify(poly(flux)) for column in columns for flux in column if flux != 0]
+
+    @cached_property
     def variations(self) -> list[list[Poly]]:
-        """F without the forces. It is varied from the action, so that mixed partials agree termwise."""
-        jet, result = self.calculus.jet, []
-        for part in self.parts:
-            lagrangian = self.lagrangian(part)
-            drive = [derive(L, {jet.t: 1}) * (part == 0) for L in self.L0]
-            rows = [euler(lagrangian, jet, a) - drive[a] for a in range(self.size)]
-            weight = ONE if any(map(is_singular, lagrangian.generators())) else poly(JUMP_WEIGHT)
-            smooth = map(without_deltas, rows)
-            result.append([f + (row - f) * weight for row, f in zip(rows, smooth, strict=True)])
-        return result
+        """Return F without the forces, by part and row."""
+        rows_of = self._varied_action if self.has_action else self._typed_rows
+        return [rows_of(part) for part in self.parts]
+
+    def _varied_action(self, part: int) -> list[Poly]:
+        """Return δL/δz. It is varied here, not read from K and H, so that mixed partials agree termwise."""
+        jet = self.calculus.jet
+        lagrangian = self.lagrangian(part)
+        rows = [euler(lagrangian, jet, a) for a in range(self.size)]
+        if part == 0:
+            rows = [row - derive(L, {jet.t: 1}) for row, L in zip(rows, self.L0, strict=True)]
+        if any(map(is_singular, lagrangian.generators())):
+            return rows
+        return [_with_weighted_jumps(row) for row in rows]
+
+    def _typed_rows(self, part: int) -> list[Poly]:
+        """Return −σ force − Σ_J D_J(σ flux_J) for an evolution form, less the share of the forces."""
+        terms = self.structure.parts[part]
+        profile = self.profiles[part]
+        rows = []
+        for a, applied in enumerate(self.applied(part)):
+            force = profile * poly(terms.force[a])
+            fluxes = total(self.calculus.D(profile * poly(column[a]), *J) for J, column in terms.fluxes)
+            rows.append(applied - force - _with_weighted_jumps(fluxes))
+        return rows
 
     def applied(self, part: int) -> list[Poly]:
         """The forces that no action gives."""
@@ -193,6 +223,9 @@ class System:
 
         Their partners in M must be held so: the two parts of ψ in iψₜ = ψₓₓ are no potentials.
         """
+        if (action := self.structure.multisymplectic) is not None:
+            own = {a for field in self.structure.fields if not field.lifted for a in field.components}
+            return own & System(action).shiftable
         held = {s for row in self.F + self.M for entry in row for s in entry.symbols()}
         free = {a for a in self.structure.evolving if self.structure.jet.z[a] not in held}
         return {a for a in free if any(entry and b not in free for b, entry in enumerate(self.M[a]))}

@@ -35,11 +35,14 @@ _DOCUMENT = r"""\documentclass[a4paper]{article}
 """
 
 
-def render(structure: Structure, format: str, named: Mapping[str, sp.Expr]) -> str:
-    """`named` holds the user's own densities, in jet symbols."""
+def render(form: Structure, format: str, named: Mapping[str, sp.Expr]) -> str:
+    """Return the report on the model with this evolution form. `named` holds the user's own densities."""
+    structure = form.multisymplectic or form
     if format not in ("text", "json", "latex"):
         raise InputError(f"The format must be text, json or latex, but got {format!r}.")
-    solved, laws, proofs = evolution(structure), conservation_laws(structure, named), verify(structure)
+    solved = evolution(form)
+    laws = conservation_laws(structure, named)
+    proofs = verify(structure)
     if format == "json":
         return json.dumps(record(structure, solved, laws, proofs), indent=2) + "\n"
     blocks = _action(structure) + _matrices(structure) + _hamiltonians(structure) + _equations(structure)

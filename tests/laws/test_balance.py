@@ -172,7 +172,7 @@ def test_a_nonlocal_interaction_keeps_its_laws_until_a_noise_breaks_them():
 
 def test_a_report_shows_the_equations_the_forces_and_the_sources():
     system = found(sp.Eq(d(u), -(hilbert(u.diff(x, 2)) + u * u.diff(x) + a * u) * dt + b * dW))
-    text, latex, record = (render(system._structure, kind, {}) for kind in ("text", "latex", "json"))
+    text, latex, record = (render(system._evolution, kind, {}) for kind in ("text", "latex", "json"))
     assert all(words in text for words in ("Equations as given", "Forces", "balance: d∫", "Scheme", "Use "))
     assert r"\int" in latex
     record = json.loads(record)
