@@ -79,6 +79,14 @@ def test_a_differential_keeps_its_terms_of_lower_order_without_ito():
     assert Model.from_equations(d(exp(t + u)) - dW, [u]).verify([d(u) + dt - exp(-t - u) * dW]).ok
 
 
+def test_a_drift_that_cancels_the_correction_leaves_no_sines_behind():
+    def transport(f):
+        return sin(x) * f.diff(x)
+
+    model = Model.from_equations(d(u) - transport(transport(u)) / 2 * dt - transport(u) * dW, [u], ito=True)
+    assert not any(force.has(dt) for force in model.forces.values())
+
+
 def test_the_product_rule_does_not_hold():
     fields, ito, _ = PAIRS["product rule"]
     assert not Model.from_equations(ito, fields, ito=True).verify(ito).ok

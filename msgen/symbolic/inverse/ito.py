@@ -48,7 +48,7 @@ def stratonovich(equations: Equations) -> Equations:
     result = equations
     if corrections:
         plain = equations.with_terms(_with_plain_sines(t) for t in equations.terms)
-        corrections = [_with_formulas(t, equations) for t in corrections]
+        corrections = [_with_plain_sines(_with_formulas(t, equations)) for t in corrections]
         result = _without_round_off(equations.with_terms([*plain.terms, *corrections]), plain)
     leading = [result.leading(r) for r in result.rows]
     if any(fields_in(p.diff(s)) for p in leading for s in result.leaders(p)):
@@ -85,9 +85,17 @@ class _Kick:
         change = self._linearised(p, symbols)
         missing = [a for a in _unknowns(change) if a not in values]
         if missing and any(self.equations.orders[a] for a in missing):
-            raise _refusal(t, "is in a system that is not solved for each d(field). Solve it for those")
+            raise _refusal(
+                t,
+                "is in a system that is not solved for each d(field). Solve it for those, with a multiplier "
+                "for the inverse of an operator, as 1/(1 + k**2) is for u - u.diff(x, 2)",
+            )
         if missing:
-            raise _refusal(t, "holds a field that has no d() and no formula. Write the noise without it")
+            raise _refusal(
+                t,
+                "holds a field that has no d() and no formula. Write that field out in the others, with a "
+                "multiplier for the inverse of an operator",
+            )
         if change and not all(self._holds(row, t) for row in remaining if not _unknowns(row)):
             raise _refusal(
                 t,
