@@ -16,9 +16,10 @@ from msgen.report.progress import Progress, progress_of
 from msgen.runtime.files import as_path, write_bytes
 from msgen.runtime.problem import Problem, whole_number
 from msgen.schemes.equations import has_constant_K
+from msgen.schemes.nodal import obstacle
 from msgen.schemes.tableau import Fourier, Gauss, Split, Tableau
 from msgen.symbolic.structure import Structure
-from msgen.symbolic.translate import real_form
+from msgen.symbolic.translate import real_form, to_user
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -47,7 +48,43 @@ def generate(
             f"generate needs a msgen.Model, but got {model!r}. For a model file, use load(...).model."
         )
     space = _default_space(model._structure, time) if space is None else space
+    if isinstance(space, Fourier) and model._structure.M.has(*model._structure.jet.x):
+        model = _unweighted(model, time)
     return Solver(model, build_kernel(model._structure, space, time, noise, allow_nonsymplectic))
+
+
+def _unweighted(model: Model, time: Tableau | Split) -> Model:
+    """Return a model of the same typed equations with a constant M, as Fourier() needs it.
+
+    A weight such as the r of a radial Laplacian is left out, so that ψᵣ/r becomes a force. The densities that
+    the weighted model tracks are still tracked.
+    """
+    from msgen.symbolic.inverse.search import from_equations
+
+    structure = model._structure
+    found = structure.origin.found
+    refusal = "M depends on x, as with a radial weight, which Fourier() cannot keep symplectic."
+    if obstacle(structure) is None:
+        refusal += f" Use space=Gauss(s){' and time=Gauss(r)' if isinstance(time, Split) else ''}, which can."
+    if found is None:
+        raise InputError(
+            f"{refusal} For Fourier(), give the equations of this action to Model.from_equations. The "
+            "weight is then left out, and a term such as psi.diff(x)/x becomes a force."
+        )
+    fields = [field.user for field in structure.fields if not field.lifted]
+    try:
+        forms = from_equations(
+            found.equations, fields, model.parameters, found.ito, model.name, weighted=False
+        )
+    except InputError as error:
+        raise InputError(f"{refusal} For Fourier(), solve each equation for its d(field).") from error
+
+    plain = Model.__new__(Model)
+    plain._structure = forms.multisymplectic
+    plain._evolution = forms.evolution
+    densities = {name: to_user(structure, density) for name, density in model._densities().items()}
+    plain._named = plain._checked({name: d.subs(model.lift).doit() for name, d in densities.items()})
+    return plain
 
 
 def _default_space(structure: Structure, time: object) -> Tableau | Fourier:

@@ -49,11 +49,6 @@ class Kernel:
         self.structure, self.space, self.time, self.noise = structure, space, time, noise
         self.name = identifiers([structure.name], "solver")[0]
         self.plan: Plan
-        if isinstance(space, Fourier) and structure.M.has(*structure.jet.x):
-            raise InputError(
-                "M depends on x, as with a radial weight, which Fourier() cannot keep symplectic. In one "
-                "dimension use space=Gauss(s); otherwise absorb the weight into a field, as in p -> p/weight."
-            )
         # A split step takes its pointwise flows at the Gauss points.
         tableaux = [Gauss(1 + time.area)] * 2 if isinstance(time, Split) else [time, noise]
         self.stages = time_stages(*tableaux)
@@ -114,6 +109,7 @@ class Kernel:
                 self.plan.check(shape, self._by_symbol(values), dirichlet)
                 self._checked.add(key)
         self.plan.check_arguments(arguments)
+        arguments |= self.plan.stepper_options(arguments)
         tables = self.tables.functions(arguments["parameters"])
         if isinstance(self.space, Fourier):
             arguments["symbols"] = self.symbols.functions()

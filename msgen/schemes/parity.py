@@ -5,7 +5,7 @@ vanishes there is odd, a derivative across the wall flips parity, and all the te
 parity. These are linear equations for one bit of each component and of each equation.
 
 A coefficient that varies in space is reflected too. That makes it even, or whichever is needed if it vanishes
-on the walls.
+on the walls. One with a simple pole on a wall, which is then an axis, may be odd too.
 """
 
 from collections import defaultdict
@@ -133,7 +133,7 @@ class _Reflection:
             self._impose([2 << bit])  # what nothing decides is even
         signs = np.array([1 - 2 * self._reduced(2 << bit) for bit in range(2 * size)]).reshape(2, size)
         for term in misfits:
-            if not self._cancels(term, misfits, signs):
+            if not (self._is_radial(term) or self._cancels(term, misfits, signs)):
                 raise InputError(self._refusal(term))
         return signs
 
@@ -154,6 +154,21 @@ class _Reflection:
                 return is_zero_on_walls(term.coefficient) or bool(modes and all(map(is_zero_on_walls, modes)))
             except InputError:  # a table that stops short of the walls
                 return False
+
+    def _is_radial(self, term: _Term) -> bool:
+        """Tell whether the term fits once its coefficient is odd, as 1/r in uᵣ/r is about a wall at r = 0."""
+        *needs, balance = map(self._reduced, self._needs(term))
+        if any(needs) or balance != _ODD or term.flux is not None:
+            return False
+        fractions = [np.roll(_SAMPLES, j) for j in range(self.jet.dimension + 1)]
+        fractions[self.i] = np.array([[1e-8], [2e-8], [1 - 1e-8], [1 - 2e-8]])
+        with np.errstate(all="ignore"):
+            try:
+                values = self._values(fractions)(term.coefficient) * np.ones((1, 4, 1))
+            except InputError:  # a table that stops short of the walls
+                return False
+        has_pole = np.isclose(values[:, 0::2], 2 * values[:, 1::2], rtol=1e-4, atol=0)
+        return bool(has_pole.all(axis=(0, 2)).any())
 
     def named(self, term: _Term) -> str:
         structure, shown = self.structure, to_user(self.structure, term.coefficient * term.fields)

@@ -32,7 +32,10 @@ from msgen.symbolic.structure import Forms, Found, Structure
 _MOST_TO_MIX = 3  # with more fields than these, all have potentials or none
 
 
-def from_equations(equations: Any, fields: Any, parameters: Any, ito: bool, name: str) -> Forms:
+def from_equations(
+    equations: Any, fields: Any, parameters: Any, ito: bool, name: str, weighted: bool = True
+) -> Forms:
+    """Return the forms with the fewest forces. Unless `weighted`, their M may not depend on x."""
     if not isinstance(ito, bool):
         raise InputError(f"`ito` must be True or False, but got {ito!r}.")
     sides = differences(equations)
@@ -42,7 +45,9 @@ def from_equations(equations: Any, fields: Any, parameters: Any, ito: bool, name
     found, failure = Found(tuple(sides), ito, (), ()), None
     for division in _best_first(_divisions(stratonovich(given) if ito else given)):
         try:
-            return _forms(division, found, name)
+            result = _forms(division, found, name)
+            if weighted or not result.multisymplectic.M.has(*given.jet.x):
+                return result
         except InputError as error:  # what the lift cannot take in the action, it may take as a force
             failure = failure or error
     names = ", ".join(name for a, name in enumerate(given.vocabulary.names) if given.orders[a])
