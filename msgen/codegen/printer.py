@@ -147,10 +147,14 @@ class Printer(StrPrinter):
             return super()._print(expr, **settings)
         method = getattr(self, "_code_" + ("Relational" if expr.is_Relational else name), None)
         if method is None:
+            is_profile = expr.has(*self.structure.jet.x, self.structure.jet.t) and not expr.has(
+                *self.structure.jet.z
+            )
             raise InputError(
                 f"The solver needs {to_user(self.structure, expr)}, and cannot compile {name}. Write the "
                 "action with powers, exp, log, erf, trigonometric and hyperbolic functions, Abs, sign, Max, "
                 "Min and Piecewise; a series or a rational approximation will do."
+                + (" So will its values at points, given to msgen.tabulated." if is_profile else "")
             )
         return str(method(expr))
 

@@ -59,7 +59,9 @@ def read_action(expression: sp.Expr, vocabulary: Vocabulary, forces: Sequence[sp
     if slopes := [n for force in forces for n in force.atoms(Increment) if n.slopes]:
         raise InputError(
             f"A force holds {slopes[0]}, the slope of a noise, which only an action may hold. Write that "
-            'noise mode by mode instead, as sin(x)*dA + cos(x)*dB with dA, dB = wiener("A B").'
+            f"noise{', cut off at the modes that you mean to resolve,' if slopes[0].white else ''} mode by "
+            "mode "
+            'instead, as sin(x)*dA + cos(x)*dB with dA, dB = wiener("A B").'
         )
     rows = [by_differential(force, (dt, *action.noises), vocabulary, is_force=True) for force in forces]
     return replace(action, forces=tuple(zip(*rows, strict=True)))

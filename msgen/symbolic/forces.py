@@ -83,7 +83,8 @@ def applied_forces(
                 raise InputError(
                     f"The force {user.write(force * differential)} cannot be used. It may hold the velocity "
                     "of a field of second order in any way, but must be linear in any other d(field), with "
-                    "no derivative or multiplier on it. For other equations, use Model.from_equations."
+                    "no derivative or multiplier on it. Solve the equation for d(field), with a multiplier "
+                    "for the inverse of an operator, and give that to Model.from_equations."
                 )
     if not any(C):
         return columns
@@ -93,8 +94,8 @@ def applied_forces(
     for index, (column, part) in enumerate(zip(columns, parts, strict=True)):
         if any(action.varies(index, x) and any(X * L) for x, L in zip(jet.x, part.L, strict=True)):
             raise InputError(
-                f"A force in d() would hold the slopes of the modes of {action.noises[index - 1]}. Write "
-                "that force with dt instead."
+                f"A force in d() would hold the slopes of the modes of {action.noises[index - 1]}. Solve "
+                "the equation for d(field), and give that to Model.from_equations."
             )
         column -= X * (column - space_terms(part, jet))
         columns[index] = column.applyfunc(shortest)

@@ -212,7 +212,11 @@ class Vocabulary:
         if e.is_Pow and e.exp.is_Float and arguments[1].q > 1000:
             arguments[1] = e.exp  # as a fraction it would make a polynomial of enormous degree
         if isinstance(e, Tabulated) and any(a.has(sp.I) or self.jet.variables(a) for a in arguments):
-            raise InputError(f"{e} takes a table at a field or a complex value. Take it at coordinates.")
+            raise InputError(
+                f"{e} takes a table at a field or a complex value. A table may be taken only at "
+                "coordinates, parameters and a multiplier's wavenumbers. For a function of a field, fit a "
+                "formula to the data."
+            )
         if e.is_Relational or isinstance(e, sp.Max | sp.Min | sp.Heaviside):
             pairs = [real_parts(argument) for argument in arguments]
             if any(imaginary != 0 for _, imaginary in pairs):
@@ -266,7 +270,11 @@ class Vocabulary:
                 f"The symbol of {e} may hold only wavenumbers and parameters. Put other factors outside it."
             )
         if any(noise.white or noise.axes for noise in argument.atoms(Increment)):
-            raise InputError(f"{e} applies a multiplier to a noise. Apply it to the modes by hand instead.")
+            raise InputError(
+                f"{e} applies a multiplier to a noise that varies in space. Give each mode that you mean to "
+                "resolve a noise of its own, as in N(u*sin(x))*dA + N(u*cos(x))*dB with "
+                'dA, dB = wiener("A B"). For an additive noise, scale its modes by the symbol instead.'
+            )
         result, defaults = sp.S.Zero, {p.symbol: p.default for p in self.parameters}
         for unit, operator in real_operators(symbol, self.jet.dimension, defaults):
             for differential, coefficient in collect(argument, argument.atoms(Increment)).items():

@@ -18,6 +18,7 @@ from msgen.runtime.inputs.scope import Scope
 from msgen.runtime.problem import Periodic, Problem, is_sequence
 from msgen.schemes.fourier_grid import FourierGrid
 from msgen.schemes.grid import Grid, Parity
+from msgen.schemes.nodal import obstacle
 from msgen.schemes.parity import Box, parities
 from msgen.schemes.weights import check_weights
 from msgen.symbolic.structure import Field
@@ -97,8 +98,8 @@ def _walls(scope: Scope, grid: Grid, problem: Problem) -> NDArray:
             sources = sources_of(scope, key, value)
             if not all(isinstance(source, sp.Expr) and source.is_zero for source in sources):
                 remedy = (
-                    "Use Gauss(s) in space"
-                    if scope.structure.jet.dimension == 1
+                    "Use Gauss(s) in space, with Gauss(r) in time"
+                    if obstacle(scope.structure) is None
                     else ("Write the field as a known function that meets the conditions plus a new field")
                 )
                 raise InputError(
