@@ -114,8 +114,6 @@ def make_plan(
     ensemble = choose_members(request, Paths.of(kernel, grid, problem), varied)
     if stored is not None:
         ensemble = replace(ensemble, paths=ensemble.paths.following(stored))
-    history = History.of(problem, ensemble)
-    contents = contents.with_history(history.text())
     sweep, members = Sweep.of(varied.swept, ensemble), len(ensemble)
     save_every = min(request.save_every or problem.steps, problem.steps)
     times, threads = -(-problem.steps // save_every) + 1, request.threads or cores()
@@ -126,10 +124,14 @@ def make_plan(
     check_output(request.path, request.overwrite, request.resume, size)
 
     saves = np.append(np.arange(0, problem.steps, save_every), problem.steps)
-    job = Job(kernel, _setup(kernel, densities, contents, request), contents, saves, request.tolerance)
+    setup = _setup(kernel, densities, contents, request)
+    history = History.of(problem, ensemble)
+    contents = contents.with_origins(history.text(), setup.observe.rough_fields())
+    job = Job(kernel, setup, contents, saves, request.tolerance)
     plan = Plan(job, ensemble, sweep, at_once, history)
     for row in range(members if sweep.values else 1):  # values that the kernel refuses are refused now
         plan.kernel_of(row)
+    kernel.check_symbols(job.setup.stepper_arguments, list(job.setup.parameters.values()))
     # A sweep may have one odd value at its start, such as 0.
     job.alone = all(len(plan.together(row)) == 1 for row in range(min(members, 3)))
     if job.alone and request.client is None:

@@ -10,7 +10,7 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
-from msgen.algebra.operators import Multiplier
+from msgen.algebra.operators import WAVENUMBERS, Multiplier
 from msgen.algebra.tables import Tabulated, tables_in
 from msgen.errors import InputError
 from msgen.runtime.inputs.fields import saved_fields
@@ -149,7 +149,8 @@ class Recipe:
     def _setup(self, scope: Scope, entries: Sequence[int], seeds: Sequence[Seed], batch: bool) -> Setup:
         structure, grid, problem = self._structure, self._grid, self._problem
         for node, time in product(self._tables, (problem.t_start, problem.t_end)):
-            on_grid(scope, grid, {structure.jet.t: time})(node)  # refuse a range that is too short now
+            if not node.has(*WAVENUMBERS):  # a range that is too short is refused now
+                on_grid(scope, grid, {structure.jet.t: time})(node)
         first = FirstState(scope, grid, problem, entries, seeds)
         self._in_conditions |= first.boundary.parameters
         if self._modes is None or not atoms_of(structure).in_modes.isdisjoint(scope.swept):
@@ -218,7 +219,7 @@ class Recipe:
         broken = list(Restrictions(self._structure, first.shared).at_start(first.frame, not self._variety))
         # The generator of the first setup is that of no member.
         real = batch or not self._variety.random
-        doubts = [*Doubts(scope, first, not self._variety), *broken] if real else []
+        doubts = [*Doubts(scope, first, not self._variety, resolution.on_purpose), *broken] if real else []
         verdict = resolution, not broken, doubts + coarse
         if scope.swept and not batch:
             self._judged = modes, first.given, verdict

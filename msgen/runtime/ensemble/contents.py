@@ -1,7 +1,7 @@
 """Which variables a result holds, and what they are called. It knows no values."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from math import prod
 
@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from msgen.errors import InputError
-from msgen.runtime.inputs.fields import saved_fields
+from msgen.runtime.inputs.fields import ROUGH, saved_fields
 from msgen.runtime.inputs.noises import channel_counts
 from msgen.schemes.grid import Grid
 from msgen.symbolic.structure import Structure
@@ -39,13 +39,15 @@ class Quantity:
     kept: bool  # saved for each member
     statistics: tuple[str, ...]  # the names of its mean and standard error, if the result has them
     comment: str  # why the integral of a conserved density may change all the same
-    history: str = ""  # of a field
+    history: str = ""  # of a field: the random numbers that made it
+    rough: bool = False  # whether it is a field that is rough on purpose
 
     @property
     def attrs(self) -> dict[str, str]:
         comment = {"comment": self.comment} if self.comment else {}
         history = {HISTORY: self.history} if self.history else {}
-        return {"long_name": self.label, "role": self.role, **comment, **history}
+        rough = {ROUGH: "on purpose"} if self.rough else {}
+        return {"long_name": self.label, "role": self.role, **comment, **history, **rough}
 
     def zeros(self, members: int, times: int) -> NDArray:
         return np.zeros((members, times, *self.shape), self.dtype)
@@ -65,8 +67,12 @@ class Contents:
     extra: dict[str, str]  # the name of each of _EXTRA
     swept: dict[str, tuple[str, str]]  # for each swept parameter, its names along the members and the sweep
 
-    def with_history(self, history: str) -> "Contents":
-        quantities = [replace(q, history=history) if q.role == "field" else q for q in self.quantities]
+    def with_origins(self, history: str, rough: Collection[str]) -> "Contents":
+        """Return the same, with what a run that starts from the fields should know of them."""
+        quantities = [
+            replace(q, history=history, rough=q.label in rough) if q.role == "field" else q
+            for q in self.quantities
+        ]
         return replace(self, quantities=tuple(quantities))
 
     @property

@@ -7,6 +7,8 @@ import sympy as sp
 
 from msgen.symbolic.structure import Field, Structure
 
+ROUGH = "rough"  # the attribute of a saved field which noise or a random start makes rough on purpose
+
 
 def velocity_names(structure: Structure) -> dict[str, Field]:
     """The fields that are of second order in time, under names such as u_t."""

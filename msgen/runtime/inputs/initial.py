@@ -11,7 +11,7 @@ from sympy.core.function import AppliedUndef
 from msgen.algebra.operators import Multiplier
 from msgen.errors import InputError
 from msgen.runtime.inputs.boundary import Boundary
-from msgen.runtime.inputs.fields import velocity_names
+from msgen.runtime.inputs.fields import ROUGH, velocity_names
 from msgen.runtime.inputs.functions import takes_rng
 from msgen.runtime.inputs.sample import (
     as_formula,
@@ -55,6 +55,7 @@ class InitialData:
         self.arrays: dict[Key, NDArray] = {}
         self.formulas: dict[Key, sp.Expr] = {}  # of those given as expressions, in our symbols
         self.functions: dict[Key, Any] = {}
+        self.random: set[Key] = set()  # those that take `rng`, or come from a field that is rough on purpose
         self.components: dict[int, NDArray] = {}
         self.jumps: dict[tuple[int, int], NDArray] = {}  # those that can move, as arrays show them
 
@@ -69,6 +70,8 @@ class InitialData:
             else:
                 values = from_array(scope, grid, what, value, entries)
             self.arrays[key] = values
+            if takes_rng(value) or ROUGH in getattr(value, "attrs", ()):
+                self.random.add(key)
             parts = real_parts(what, values, len(field.components))
             self.components |= {} if order else dict(zip(field.components, parts, strict=True))
 

@@ -1,6 +1,6 @@
 """Reasons to distrust a problem before its first step. Each field is judged on its own scale."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Set
 from contextlib import suppress
 from functools import cached_property
 
@@ -23,6 +23,8 @@ from msgen.runtime.problem import Problem, leaves
 from msgen.symbolic.structure import Field
 
 _MISMATCH = 0.01  # of a field's range
+_DEVIATIONS = 40  # a generous multiple, since the deviation may be judged from few points
+_FEWEST_FOR_SCATTER = 12  # cells; fewer cannot tell a trend from chance
 
 
 def parameter_doubts(scope: Scope, problem: Problem, densities: Iterable[sp.Expr]) -> Iterator[str]:
@@ -60,8 +62,10 @@ class Doubts:
     Unless they are `detailed`, the messages hold no figures, and so are the same for every batch.
     """
 
-    def __init__(self, scope: Scope, first: FirstState, detailed: bool) -> None:
+    def __init__(self, scope: Scope, first: FirstState, detailed: bool, on_purpose: Set[int]) -> None:
+        """`on_purpose` has the components that noise or a random start makes rough."""
         frame = first.frame
+        self._on_purpose = on_purpose
         self._scope, self._data, self._first, self._frame, self._z = scope, first.data, first, frame, first.z
         self._structure, self._grid, self._boundary = scope.structure, frame.grid, frame.shared.boundary
         self._detailed, self._scales = detailed, Scales(frame)
@@ -150,7 +154,22 @@ class Doubts:
         # Extrapolation is to be trusted no further than the data change near the ends.
         steps = abs(np.diff(values.take([0, 1, 2, 3, -4, -3, -2, -1], axis=1 + i), axis=1 + i))
         slack = 2 * np.delete(steps, 3, axis=1 + i).max(axis=grid.axes, keepdims=True)
+        if a in self._on_purpose:  # extrapolation would amplify the noise
+            nearest = [values.take([end], axis=1 + i) for end in (0, -1)]
+            return nearest, slack + self._scatter(values, i)
         return faces, np.inf if is_noise(grid, values) else slack
+
+    def _scatter(self, values: NDArray, i: int) -> NDArray | float:
+        """Return how far chance may take each member's values from their trend in direction i.
+
+        Fourth differences remove the trend. Those of independent numbers are √70 times their deviation.
+        """
+        grid = self._grid
+        if grid.cells[i] < _FEWEST_FOR_SCATTER:
+            return np.inf
+        same_stage = values.take(np.arange(0, grid.shape[i], len(grid.nodes)), axis=1 + i)
+        differences = abs(np.diff(same_stage, 4, axis=1 + i))
+        return _DEVIATIONS * differences.mean(axis=grid.axes, keepdims=True) / np.sqrt(70)
 
     def _jumps(self) -> Iterator[str]:
         """A jump is a boundary condition only if the forces on its two sides agree, as sin u does for 2π."""

@@ -8,6 +8,7 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
+from msgen.algebra.calculus import fields_in
 from msgen.errors import ConstraintWarning, FailureWarning, Notice
 from msgen.runtime.inputs.noises import PathSymbols
 from msgen.runtime.observing.auxiliary import Auxiliaries
@@ -50,6 +51,10 @@ class Observer:
         if shared.reduction.blocks or shared.reduction.restrictions or shared.boundary.conditions:
             return 1
         return max(1, _STACKED // (members * shared.grid.weights.size))
+
+    def rough_fields(self) -> list[str]:
+        """Return the names of the saved fields that are rough on purpose."""
+        return [name for name, parts in self.fields.items() if fields_in(*parts) & self.resolution.on_purpose]
 
     def __call__(self, state: NDArray, time: float | NDArray, W: NDArray) -> Snapshot:
         """`state` is the stepper's, `W` is (members, channels), and `time` may be (members, 1, ...)."""

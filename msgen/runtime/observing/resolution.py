@@ -1,31 +1,38 @@
 """Whether the grid resolves the solution. Each field is judged on its own scale."""
 
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Set
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.polynomial import legendre
 from numpy.typing import NDArray
 
-from msgen.algebra.calculus import fields_in
-from msgen.errors import GridWarning, Notice
+from msgen.errors import GridWarning, Notice, StepWarning
 from msgen.runtime.observing.frame import Frame
 from msgen.runtime.observing.scales import Scales
-from msgen.schemes.constraints import Reduction
 from msgen.schemes.grid import Grid, per_grid
 from msgen.schemes.sampled import Sampled
 from msgen.schemes.tableau import Fourier
 from msgen.symbolic.structure import Structure
 
 TAIL = 0.01  # the share of a field's variation that may lie in the finest scales
-_FEWEST = 8  # points in a direction; fewer have no scales to tell apart
+FEWEST = 8  # points in a direction; fewer have no scales to tell apart
+_ROUND_OFF = 1e-13  # of the initial variation
+_MEMBERS_EXAMINED = 8
+_FEWEST_TURNS = 24  # points at which values could turn; fewer cannot tell chance from design
 _FINEST = f"over {TAIL:.0%} of the variation of {{}} lies in the finest scales that the grid can hold"
+_LINGERING = (
+    f"The solution has decayed, but its finest scales have lingered: {_FINEST}. A long step damps those too "
+    "slowly. Use a smaller dt, or Split(), whose linear flow is exact."
+)
 UNRESOLVED = f"The grid does not resolve the initial data: {_FINEST}. Use more cells, or smoother data."
 
 
 @dataclass(frozen=True)
 class Resolution:
     fields: Mapping[str, tuple[int, ...]]  # those that are watched, with their evolving components
+    # The components that noise or a random start makes rough.
+    on_purpose: frozenset[int] = field(default=frozenset(), compare=False)
 
     @classmethod
     def of(cls, structure: Structure) -> "Resolution":
@@ -35,14 +42,9 @@ class Resolution:
         }
         return cls({name: components for name, components in fields.items() if components})
 
-    def without(self, reduction: Reduction, rough: Collection[int]) -> "Resolution":
-        """Not watching these components, nor those that they drive."""
-        links = [({a}, fields_in(rate)) for a, rate in enumerate(reduction.rates)]
-        links += [(set(block.unknowns), fields_in(*block.equations)) for block in reduction.blocks]
-        reached = set(rough)
-        for _ in links:
-            reached = reached.union(*(driven for driven, drivers in links if drivers & reached))
-        return Resolution({name: own for name, own in self.fields.items() if reached.isdisjoint(own)})
+    def without(self, rough: Set[int]) -> "Resolution":
+        """Return the same, but not watching the fields that have any of these components."""
+        return Resolution({name: own for name, own in self.fields.items() if rough.isdisjoint(own)})
 
     def later(self, frame: Frame) -> list[str]:
         """The words are the same at every time, so that a run says each thing once."""
@@ -57,18 +59,31 @@ class Resolution:
             "is smooth. Use more cells or a shorter run."
         )
         notices: list[str] = []
-        for name in self.unresolved(frame):
-            text = labels if _is_label(frame.sampled(self.fields[name][0])) else solution
-            notices.append(Notice(GridWarning, text.format(name)))
+        for name, rough in self.unresolved(frame).items():
+            if _is_label(frame.sampled(self.fields[name][0])):
+                notices.append(Notice(GridWarning, labels.format(name)))
+                continue
+            tail, variation = self._sizes(frame, name)
+            first_tail, first_variation = map(frame.by_member, self._sizes(Frame.first(frame.shared), name))
+            # A solution may decay until nothing is left of it but the round-off of its start.
+            rough = rough & (tail > _ROUND_OFF * first_variation)
+            lingering = (tail <= first_tail) & (variation < 0.1 * first_variation)
+            if (rough & ~lingering).any():
+                notices.append(Notice(GridWarning, solution.format(name)))
+            if (rough & lingering).any():
+                notices.append(Notice(StepWarning, _LINGERING.format(name)))
         return notices
+
+    def _sizes(self, frame: Frame, name: str) -> NDArray:
+        """Return the size of a field's finest scales and that of its variation, each for every member."""
+        return np.hypot.reduce([tail_and_variation(frame.sampled(a)) for a in self.fields[name]])
 
     def unresolved(self, frame: Frame) -> dict[str, NDArray]:
         """The fields that some member has too rough, and which members those are."""
         found, scales = {}, Scales(frame)
         for name, components in self.fields.items():
-            sampled = [frame.sampled(a) for a in components]
-            tail, variation = np.hypot.reduce([tail_and_variation(part) for part in sampled])
-            if (tail > TAIL * variation).any() and not _is_label(sampled[0]):
+            tail, variation = self._sizes(frame, name)
+            if (tail > TAIL * variation).any() and not _is_label(frame.sampled(components[0])):
                 # Far below its natural size, a field may be nothing but the scheme's error.
                 variation = np.fmax(variation, 0.05 * sum(scales.of(frame.jet.z[a]) for a in components))
             if (rough := tail > TAIL * variation).any():
@@ -88,7 +103,7 @@ def _is_label(sampled: Sampled) -> bool:
 def tail_and_variation(sampled: Sampled) -> tuple[NDArray, NDArray]:
     """For each member, the size of the finest scales, and of all but the mean."""
     grid, members = sampled.grid, len(sampled.values)
-    if max(grid.shape) < _FEWEST:
+    if max(grid.shape) < FEWEST:
         return np.zeros(members), np.zeros(members)
     values = (abs(sampled.spectrum) if _has_spectrum(grid) else sampled.periodic_part).reshape(members, -1)
     unit = abs(values).max(axis=1) + 1e-300  # in which squares cannot overflow
@@ -107,11 +122,40 @@ def tail_and_variation(sampled: Sampled) -> tuple[NDArray, NDArray]:
 
 
 def is_noise(grid: Grid, values: NDArray) -> bool:
-    """Whether the finest scales of the first member are spread over both space and wavenumber, as chance
+    """Return whether the values, which may have a first axis of members, look as if chance made them."""
+    values = np.broadcast_to(values, np.broadcast_shapes(values.shape, (1, *grid.shape)))
+    return _has_noisy_fine_scales(grid, values[0]) or _zigzags(grid, values[:_MEMBERS_EXAMINED])
+
+
+def _zigzags(grid: Grid, values: NDArray) -> bool:
+    """Return whether the values turn at about every other point, and with no one wavenumber.
+
+    Independent numbers turn at two points in three, and a random walk at one in two. A step never does. This
+    sees no faint noise, but it needs only short lines, if there are several members or directions.
+    """
+    values = values.reshape(len(values), *grid.cells, -1)
+    for axis, count in enumerate(grid.cells, 1):
+        steps = np.diff(np.moveaxis(values, axis, -1).reshape(-1, count))
+        if count < 5 or len(steps) * (count - 2) < _FEWEST_TURNS or not steps.any():
+            continue
+        steps = steps / abs(steps).max()
+        turns = (steps[:, 1:] * steps[:, :-1].conj()).real < -1e-5
+        if turns.mean() > 0.35:
+            around = np.hstack(
+                [steps[:256], -steps[:256].sum(axis=1, keepdims=True)]
+            )  # and back to the start
+            power = abs(np.fft.fft(around)) ** 2
+            # A real wave has two wavenumbers, and may leak into their neighbours.
+            if np.median([_spread(line) for line in power]) > min(3 + 0.1 * count, 0.42 * count):
+                return True
+    return False
+
+
+def _has_noisy_fine_scales(grid: Grid, values: NDArray) -> bool:
+    """Whether the finest scales of one member are spread over both space and wavenumber, as chance
     spreads them. Those of a step stand in one place, and those of a fast wave at one wavenumber."""
-    values = np.broadcast_to(values, np.broadcast_shapes(values.shape, (1, *grid.shape)))[0]
     values = values.reshape(*grid.cells, -1)  # the values of each stage stand on a uniform grid
-    for axis in (axis for axis, count in enumerate(grid.cells) if count >= 2 * _FEWEST):
+    for axis in (axis for axis, count in enumerate(grid.cells) if count >= 2 * FEWEST):
         fine = np.diff(np.moveaxis(values, axis, -1), 4)
         if abs(fine).max() <= 1e-9 * abs(values).max():
             continue
@@ -135,7 +179,7 @@ def _scales(grid: Grid) -> tuple[NDArray, NDArray]:
     """Which modes have fewer than three points to a wavelength in some direction, and |k| L of each."""
     index = np.broadcast_arrays(*grid.mode_numbers)
     fine = np.any(
-        [(3 * abs(i) > n) & (n >= _FEWEST) for i, n in zip(index, grid.periods, strict=True)], axis=0
+        [(3 * abs(i) > n) & (n >= FEWEST) for i, n in zip(index, grid.periods, strict=True)], axis=0
     )
     return fine.ravel().astype(float), 2 * np.pi * np.linalg.norm(index, axis=0).ravel()
 
@@ -143,6 +187,6 @@ def _scales(grid: Grid) -> tuple[NDArray, NDArray]:
 @per_grid
 def _roughness(grid: Grid) -> NDArray:
     """The two highest orthonormal polynomials on a patch of whole cells."""
-    points = (np.arange(-(-_FEWEST // len(grid.nodes)))[:, None] + grid.nodes).ravel()
+    points = (np.arange(-(-FEWEST // len(grid.nodes)))[:, None] + grid.nodes).ravel()
     scaled = 2 * (points - points.min()) / np.ptp(points) - 1
     return np.linalg.qr(legendre.legvander(scaled, len(points) - 1))[0][:, -2:]

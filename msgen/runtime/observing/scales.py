@@ -13,11 +13,12 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
-from msgen.algebra.calculus import fields_in
+from msgen.algebra.calculus import fields_in, places
 from msgen.algebra.jet import place_of
 from msgen.algebra.operators import Multiplier
 from msgen.runtime.observing.frame import Frame
 from msgen.schemes.newton import slopes
+from msgen.schemes.tableau import Fourier
 
 _BACKGROUND = 1e-6  # the share of a uniform background that counts as variation, for its round-off
 _LONGEST_CYCLE = 4
@@ -43,7 +44,24 @@ class Scales:
         error = abs(frame.grid.mean(total)).ravel() if mean else frame.size(total)
         if (error > limit * size).any():
             size = np.maximum(size, 0.05 * self.of(equation))
+            if not mean:
+                error = frame.size(self._without_last_mode(total, equation))
         return np.where(error > limit * size, error / size, 0.0)
+
+    def _without_last_mode(self, values: NDArray, equation: sp.Expr) -> NDArray:
+        """Return the values without the wave (−1)ʲ of a Fourier grid, in each direction of a derivative.
+
+        That wave has no slope at the points, so no potential can meet φₓ = u in it. Rough data always have
+        some of it, and can do nothing about that.
+        """
+        grid = self._frame.grid
+        if not isinstance(grid.space, Fourier):
+            return values
+        for i in sorted({i for _, directions in places(equation).values() for i in directions}):
+            if grid.walls[i] or grid.shape[i] % 2 == 0:
+                wave = ((-1.0) ** np.arange(grid.shape[i])).reshape(-1, *[1] * (len(grid.shape) - 1 - i))
+                values = values - wave * (wave * values).mean(axis=grid.axes[i], keepdims=True)
+        return values
 
     @cached_property
     def _natural(self) -> NDArray:
