@@ -217,15 +217,16 @@ def factored(symbol: sp.Expr) -> list[tuple[sp.Expr, tuple[int, ...], sp.Expr]]:
 
 
 def _opaque(symbol: sp.Expr) -> dict[sp.Expr, sp.Dummy]:
-    """Return a stand-in for each function or root of the wavenumbers, which must keep its form."""
+    """Return a stand-in for each function or root of the wavenumbers, which is not to be expanded."""
     factors = (f for f in symbol.atoms(sp.Function, sp.Pow) if not f.is_polynomial(*WAVENUMBERS))
     return {f: sp.Dummy() for f in factors if f.has(*WAVENUMBERS)}
 
 
-def _outside_factors(change: Callable[[sp.Expr], sp.Expr], symbol: sp.Expr) -> sp.Expr:
-    """Apply a change of form to a symbol, but not within its functions and roots."""
-    opaque = _opaque(symbol)
-    return change(symbol.xreplace(opaque)).xreplace({dummy: f for f, dummy in opaque.items()})
+@lru_cache(1024)
+def normalised(node: Multiplier) -> sp.Expr:
+    """Return the node with one form of each factor, as 2√(1 + ak² + al²) for √(4 + 4a(k² + l²))."""
+    forms = {f: sp.Mul(*sp.expand_mul(f).as_content_primitive()) for f in _opaque(node.symbol)}
+    return Multiplier(node.symbol.xreplace(forms), node.argument)
 
 
 def extracted(expression: sp.Expr, constants: Collection[sp.Symbol]) -> sp.Expr:
@@ -260,10 +261,6 @@ def gathered(terms: Iterable[tuple[sp.Expr, sp.Symbol]]) -> sp.Expr:
     """Σ N(z) for pairs of a symbol and a bare field, with one node for each field and parity."""
     symbols: dict[tuple[sp.Symbol, bool], sp.Expr] = defaultdict(lambda: sp.S.Zero)
     for value, z in terms:
-        value = _outside_factors(sp.expand_mul, value).subs(
-            {k * sp.sign(k): sp.Abs(k) for k in WAVENUMBERS[:3]}
-        )
+        value = sp.expand_mul(value).subs({k * sp.sign(k): sp.Abs(k) for k in WAVENUMBERS[:3]})
         symbols[z, value.has(sp.I)] += value
-    return sp.Add(
-        *(Multiplier(_outside_factors(sp.factor_terms, value), z) for (z, _), value in symbols.items())
-    )
+    return sp.Add(*(Multiplier(sp.factor_terms(value), z) for (z, _), value in symbols.items()))

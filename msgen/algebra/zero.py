@@ -9,7 +9,7 @@ import sympy as sp
 
 from msgen.algebra.budget import within
 from msgen.algebra.jet import is_parameter
-from msgen.algebra.operators import nodes
+from msgen.algebra.operators import Multiplier, nodes, normalised
 from msgen.algebra.polynomial import (
     UNIT,
     ZERO,
@@ -41,6 +41,9 @@ def vanishes(p: Poly) -> bool | None:
     regular = without_deltas(p)
     if nonzero_at(regular, 0):  # one sample spares most expressions the cost of a common denominator
         return False
+    if not p.is_local():  # one symbol may have come to be written in two ways
+        p = poly(p.expr().replace(lambda e: isinstance(e, Multiplier), normalised))
+        regular = without_deltas(p)
     if (cleared := within(_WORK_FOR_A_DENOMINATOR, lambda: clear_sums(p))) is not None and not cleared:
         return True
     if any(nonzero_at(regular, point) for point in range(1, _POINTS)):

@@ -121,3 +121,8 @@ def test_the_algebra_does_not_forget_the_mean():
 def test_a_multiplier_that_cannot_be_used_is_refused(term, message):
     with pytest.raises(InputError, match=message):
         Model(p * d(q) + term(), [p, q])
+
+
+def test_a_constant_factor_does_not_hide_a_quotient_from_the_lift():
+    smoothed = multiplier(lambda k: 1 / (1 + a * k**2))
+    assert not Model.from_equations(d(q) + (smoothed(q.diff(x)) + q * q.diff(x)) * dt, [q], {a: 1}).forces

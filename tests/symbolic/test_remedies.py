@@ -43,8 +43,12 @@ REMEDIES = [
     ),
     (
         r"Solve the equation for d\(field\), with a multiplier",
-        lambda: typed(I * d(psi) + msgen.multiplier(Abs)(d(psi)) + psi * dt, [psi]),
-        lambda: typed(d(psi) + msgen.multiplier(lambda k: 1 / (I + Abs(k)))(psi) * dt, [psi]),
+        lambda: typed(
+            I * d(psi) + msgen.multiplier(lambda k: exp(-(k**2)))(d(psi)) / 10 + psi.diff(x, 2) * dt, [psi]
+        ),
+        lambda: typed(
+            d(psi) + msgen.multiplier(lambda k: 1 / (I + exp(-(k**2)) / 10))(psi.diff(x, 2)) * dt, [psi]
+        ),
     ),
     (
         r"Solve the equation for d\(field\), and give",
