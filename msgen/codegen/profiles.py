@@ -2,6 +2,7 @@
 
 import sympy as sp
 
+from msgen.algebra.tables import Tabulated
 from msgen.schemes.stages import entry
 from msgen.symbolic.structure import Structure
 
@@ -21,6 +22,8 @@ class Profiles:
             if expression not in self.found:
                 self.found.append(expression)
             return entry("profile", self.found.index(expression))
+        if isinstance(expression, Tabulated):
+            return expression  # it depends on x and t, which `Tables` must see in order to refuse it
         arguments = expression.args
         if expression.is_Add or expression.is_Mul:
             fixed = [argument for argument in arguments if argument.free_symbols <= self._fixed]
