@@ -144,3 +144,12 @@ def test_a_solution_that_decays_to_round_off_has_not_outgrown_the_grid():
         {x: (0, 1)}, 32, {u: sp.sin(sp.pi * x)}, t_end=5, dt=0.05, boundary=Dirichlet({u: 0})
     )
     assert abs(solver_of(DIFFUSION).run(case)["u"][0, -1]).max() < 1e-14
+
+
+def test_a_solution_that_decays_to_round_off_breaks_no_constraint():
+    burgers = model_of(DIFFUSION - u * u.diff(x) * dt)
+    setup = setup_of(burgers, problem({u: sp.sin(x)}))
+    noise = np.random.default_rng(0).normal(size=stored(burgers, setup).shape)
+    for level, broken in [(1e-16, False), (1e-8, True)]:
+        warnings = setup.observe(level * noise, 0.5, np.zeros((1, 0))).warnings
+        assert says(warnings, "breaks the constraint") == broken

@@ -21,6 +21,7 @@ from msgen.schemes.newton import slopes
 from msgen.schemes.tableau import Fourier
 
 _BACKGROUND = 1e-6  # the share of a uniform background that counts as variation, for its round-off
+_ROUND_OFF = 1e-11  # of the terms of an equation at the start, as many steps add it up
 _LONGEST_CYCLE = 4
 
 
@@ -46,6 +47,10 @@ class Scales:
             size = np.maximum(size, 0.05 * self.of(equation))
             if not mean:
                 error = frame.size(self._without_last_mode(total, equation))
+            # A solution may decay until nothing is left of it but the round-off of its start.
+            first = Frame.first(frame.shared)
+            first_size = first.size(sum(abs(first.smooth(term)) for term in sp.Add.make_args(equation)))
+            size = np.fmax(size, _ROUND_OFF / limit * frame.by_member(first_size))
         return np.where(error > limit * size, error / size, 0.0)
 
     def _without_last_mode(self, values: NDArray, equation: sp.Expr) -> NDArray:
