@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -18,6 +19,7 @@ from msgen.runtime.problem import Problem, whole_number
 from msgen.schemes.equations import has_constant_K
 from msgen.schemes.nodal import obstacle
 from msgen.schemes.tableau import Fourier, Gauss, Split, Tableau
+from msgen.symbolic.conversion import two_form
 from msgen.symbolic.structure import Structure
 from msgen.symbolic.translate import real_form, to_user
 
@@ -50,7 +52,8 @@ def generate(
     space = _default_space(model._structure, time) if space is None else space
     if isinstance(space, Fourier) and model._structure.M.has(*model._structure.jet.x):
         model = _unweighted(model, time)
-    return Solver(model, build_kernel(model._structure, space, time, noise, allow_nonsymplectic))
+    form = model._evolution if isinstance(space, Fourier) else model._structure
+    return Solver(model, build_kernel(form, space, time, noise, allow_nonsymplectic))
 
 
 def _unweighted(model: Model, time: Tableau | Split) -> Model:
@@ -99,7 +102,9 @@ class Solver:
     """A generated solver. Make one with `generate`."""
 
     def __init__(self, model: Model, kernel: Kernel) -> None:
-        self._model, self._structure, self._kernel = model, model._structure, kernel
+        self._model = model
+        self._kernel = kernel
+        self._structure = kernel.structure
         self._observables: dict[sp.Expr, sp.Expr] = {}
 
     def __repr__(self) -> str:
@@ -171,7 +176,9 @@ class Solver:
             )  # fmt: skip
             model = self._model
             laws = model._densities(), model._former_densities(), model._conserved(), model._tracked.caveats
-            return run(self._kernel, Densities(self._translated(observables), *laws), self._attrs, request)
+            densities = Densities(model._structure, {}, *laws, model._named.keys()).on(self._structure)
+            densities = replace(densities, observables=self._translated(observables))
+            return run(self._kernel, densities, self._attrs, request)
 
     def converge(
         self,
@@ -220,8 +227,12 @@ class Solver:
         from msgen.runtime.setup import prepare
 
         check_problem(problem)
-        setup = prepare(self._structure, self._kernel.space, problem, {})
-        kernel = self._kernel.for_parameters(setup.stepper_arguments["parameters"])
+        kernel = self._kernel
+        pairing = two_form(self._structure)
+        if not all(any(pairing[e, :]) for e in range(pairing.rows)):
+            kernel = kernel.in_action_fields  # the 2-form pairs a field with a partner that msgen invented
+        setup = prepare(kernel.structure, kernel.space, problem, {})
+        kernel = kernel.for_parameters(setup.stepper_arguments["parameters"])
         return verify_discrete(kernel, setup, checked_seed(seed), whole_number("steps", steps))
 
     @cached_property
@@ -229,8 +240,9 @@ class Solver:
         from msgen.report.highlights import highlights
         from msgen.runtime.recording.describe import model_attrs
 
-        preferred = highlights(self._structure, self._model._densities().values())
-        return model_attrs(self._structure, self._model.action, self._model._named, preferred)
+        structure = self._model._structure
+        preferred = highlights(structure, self._model._densities().values())
+        return model_attrs(structure, self._model.action, self._model._named, preferred)
 
     def _translated(self, observables: Mapping[str, Any]) -> dict[str, sp.Expr]:
         if not isinstance(observables, Mapping) or not all(isinstance(name, str) for name in observables):

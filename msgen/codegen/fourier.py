@@ -50,7 +50,7 @@ class FourierPlan(Plan):
 
     def context(self, printer: Printer, profiles: Profiles) -> dict[str, Any]:
         structure, mode, nodes = self.structure, self.mode, self.stages.nodes.tolist()
-        plain = {(a, None) for a in structure.evolving}
+        plain = {(a, none) for a in structure.evolving for none in (None, ())}
         field = {a: n for n, field in enumerate(structure.fields) for a in field.components}
         units = [(field[a], direction) for a, direction in mode.inputs]
         collocation = {
@@ -133,11 +133,12 @@ class FourierPlan(Plan):
 
     def _differentiated(self) -> list[int]:
         jet, parts = self.structure.jet, self.structure.parts
-        held = sp.Tuple(*(part.force for part in parts), *self.mode.multipliers).free_symbols
+        held = sp.Tuple(*(part.terms for part in parts), *self.mode.multipliers).free_symbols
+        outer = {i for part in parts for J, _ in part.fluxes for i in J}
         return [
             i
             for i in range(jet.dimension)
-            if any(any(part.L[i]) for part in parts) or held & {entry("k", i), *jet.slopes(i)}
+            if i in outer or any(any(part.L[i]) for part in parts) or held & {entry("k", i), *jet.slopes(i)}
         ]
 
     def _sample(self) -> dict[sp.Symbol, NDArray]:

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from msgen._version import __version__
 from msgen.algebra.operators import Multiplier
 from msgen.codegen import cache
+from msgen.codegen.action_fields import conversion_context
 from msgen.codegen.bundle import bundle
 from msgen.codegen.fourier import FourierPlan
 from msgen.codegen.gauss import GaussPlan
@@ -70,6 +71,17 @@ class Kernel:
     def module(self) -> ModuleType:
         return cache.load(self.source)
 
+    @property
+    def stepper_class(self) -> Any:
+        """The generated stepper whose arguments and states have the components of `structure`."""
+        return getattr(self.module, "OwnStepper", self.module.Stepper)
+
+    @cached_property
+    def in_action_fields(self) -> "Kernel":
+        """The same schemes for the multisymplectic form, if this kernel steps another."""
+        action = self.structure.multisymplectic
+        return self if action is None else Kernel(action, self.space, self.time, self.noise)
+
     def working_bytes(self, shape: Sequence[int]) -> int:
         return 8 * self.batch * self.plan.doubles_per_lane(shape)
 
@@ -113,7 +125,7 @@ class Kernel:
         tables = self.tables.functions(arguments["parameters"])
         if isinstance(self.space, Fourier):
             arguments["symbols"] = self.symbols.functions()
-        return self.module.Stepper(members=members, tables=tables, **arguments)
+        return self.stepper_class(members=members, tables=tables, **arguments)
 
     def check_symbols(self, arguments: Mapping[str, Any], parameters: Sequence[Any]) -> None:
         """Refuse a sweep in which a multiplier has no value. Each parameter is a number or an array."""
@@ -153,6 +165,7 @@ class Kernel:
         context = self.plan.context(printer, profiles)
         context |= {
             "profiles": printer.body(common=True, profile=profiles.found),
+            "conversion": conversion_context(structure, printer),
             "carried": printer.body(mu=list(carried(structure) * sp.Matrix(structure.jet.z))),
         }
         environment = jinja2.Environment(

@@ -102,14 +102,14 @@ class Printer(StrPrinter):
             results["symbol"] = [s if self._can_compile(s) else _NO_FORMULA for s in results["symbol"]]
         leaves = self.tables.replaced([sp.sympify(leaf) for leaf in _leaves(list(results.values()))])
         symbols = set().union(*(leaf.free_symbols for leaf in leaves))
-        lines = [
-            f"{', '.join(group.values())} = {source}"
-            if len(group) > 1
-            else f"({[*group.values()][0]},) = {source}"
-            for source, group in self._groups.items()
-            if symbols & group.keys()
-        ]
-        stems = {self._names.get(symbol, symbol.name).partition("[")[0] for symbol in symbols}
+        chosen = {symbol for group in self._groups.values() for symbol in group}  # named by the user
+        stems = {re.split(r"[\[.]", self._names.get(s, s.name))[0] for s in symbols - chosen}
+        self._name_locals(taken=stems | results.keys())
+        lines = []
+        for source, group in self._groups.items():
+            if symbols & group.keys():
+                names = ", ".join(self._names[symbol] for symbol in group)
+                lines.append(f"{names} = {source}" if len(group) > 1 else f"({names},) = {source}")
         if context := [name for name in _CONTEXT if name in stems]:
             lines.append(f"{', '.join(context)} = {', '.join(f'at.{name}' for name in context)}")
         if common:
@@ -122,6 +122,11 @@ class Printer(StrPrinter):
             lines += [f"{name} = {_layout(value, texts)}" for name, value in results.items()]
             lines.append(f"return {', '.join(results)}")
         return "\n".join("    " + line for line in "\n".join(lines).splitlines())
+
+    def _name_locals(self, taken: set[str]) -> None:
+        """Name each component and parameter in the next body, so that none hides another name in it."""
+        preferred = {symbol: name for group in self._groups.values() for symbol, name in group.items()}
+        self._names |= dict(zip(preferred, identifiers(preferred.values(), "value", taken), strict=True))
 
     def _can_compile(self, symbol: sp.Expr) -> bool:
         """Tell whether a symbol holds neither a table nor a special function."""
@@ -269,7 +274,8 @@ def _layout(nested: Any, texts: Iterator[str]) -> str:
         items = [_layout(item, texts) for item in nested]
     else:
         return next(texts)
-    line = opening + ", ".join(items) + closing
+    is_single = isinstance(nested, tuple) and len(nested) == 1
+    line = opening + ", ".join(items) + ("," if is_single else "") + closing
     if len(line) < _WIDTH - 20 and "\n" not in line:
         return line
     return "\n".join([opening, *("    " + row for item in items for row in f"{item},".splitlines()), closing])

@@ -19,6 +19,8 @@ from numpy.typing import NDArray
 from msgen.algebra.calculus import places
 from msgen.algebra.chain import derivative
 from msgen.algebra.evaluate import Values
+from msgen.algebra.operators import WAVENUMBERS
+from msgen.algebra.zero import is_zero
 from msgen.codegen.gauss import GaussPlan
 from msgen.codegen.kernel import Kernel
 from msgen.errors import InputError, RunError
@@ -31,6 +33,7 @@ from msgen.schemes.nodal import total_K
 from msgen.schemes.stages import PER_DT, entry
 from msgen.schemes.tableau import Split
 from msgen.schemes.units import ties
+from msgen.symbolic.conversion import two_form
 from msgen.symbolic.structure import Structure
 
 TOLERANCE = 1e-11
@@ -146,8 +149,7 @@ class _Trial:
 
     def residual(self, before: Any, after: Any, stages: Any = None, ends: Any = None) -> float:
         """Of the law of two solutions, given as μ before and after a step, and at the cells' ends."""
-        M, weights = self.structure.M[self.evolving, self.evolving], self.grid.weights
-        old, new = (_form(M, self.values, *pair) * weights for pair in (before, after))
+        old, new = (self._density(*pair) * self.grid.weights for pair in (before, after))
         old = old * np.exp(-2 * self.damping * self.stepper.dt)
         if stages is None:
             return abs((new - old).sum()) / (np.abs(new) + np.abs(old)).sum()
@@ -155,6 +157,22 @@ class _Trial:
         terms = [omega.reshape(*self.grid.cells, -1).sum(axis=1) for omega in (new, -old)]
         terms += [*flux[:, 1:], *-flux[:, :-1]]
         return np.abs(np.sum(terms, axis=0)).max() / np.abs(terms).sum(axis=0).max()
+
+    def _density(self, U: NDArray, V: NDArray) -> NDArray:
+        """Return ω = U·ΩV at the points. Where the action has a potential, Ω holds an antiderivative."""
+        pairing = two_form(self.structure)
+        if not pairing.has(*WAVENUMBERS):
+            return _form(pairing, self.values, U, V)
+        space, walls = self.stepper.space, self.arguments.get("walls")
+        symbols = Values({**self.parameters, **dict(zip(WAVENUMBERS, space.k, strict=False))})
+        density = np.zeros(U.shape[1:])
+        for (a, b), term in pairing.todok().items():
+            parities = [None if walls is None else walls[0, :, self.evolving[e]] for e in (a, b)]
+            with np.errstate(all="ignore"):
+                symbol = symbols(term)
+            modes = np.where(np.isfinite(symbol), symbol, 0) * space.forward(V[b], parities[1])
+            density += U[a] * space.inverse(modes, parities[0])
+        return density
 
     def _flux(self, stages: Any, ends: Any) -> NDArray:
         """(time stages, ends): b̄ κ Δt + β̄ κ̃ ΔW, in the nodal values. Their form is the same at every x."""
@@ -188,7 +206,7 @@ def _pairing(trial: _Trial) -> NDArray:
     if walls is None:
         return np.ones(structure.jet.dimension, int)
     signs = np.unique(
-        [np.where(walls[0, :, a] == walls[0, :, b], 1, -1) for a, b in structure.M.todok()], axis=0
+        [_sign_of_pair(structure, walls[0], *pair) for pair in two_form(structure).todok().items()], axis=0
     )
     if len(signs) > 1 or (signs.min() < 0 and not _has_linear_equations(structure)):
         raise InputError(
@@ -198,9 +216,18 @@ def _pairing(trial: _Trial) -> NDArray:
     return signs[0]
 
 
+def _sign_of_pair(structure: Structure, parities: NDArray, pair: tuple[int, int], symbol: sp.Expr) -> NDArray:
+    """Return, by direction, the parity of the term U_a Ω_ab V_b of the 2-form, and 1 where it is periodic."""
+    a, b = (structure.evolving[e] for e in pair)
+    of_symbol = [
+        -1 if is_zero(symbol + symbol.xreplace({k: -k})) else 1 for k in WAVENUMBERS[: len(parities)]
+    ]
+    return np.where(parities[:, a] == parities[:, b] * of_symbol, 1, -1)
+
+
 def _has_linear_equations(structure: Structure) -> bool:
     """They may have sources."""
-    forces = [force for part in structure.parts for force in part.force]
+    forces = [force for part in structure.parts for force in part.terms]
     coefficients = [derivative(force, variable) for force in forces for variable in places(force)]
     return not places(sp.Tuple(*coefficients, *(K for part in structure.parts for K in part.K)))
 
@@ -251,7 +278,7 @@ def _momentum(given: _Trial, steps: int) -> float:
 
 def _has_momentum_law(structure: Structure) -> bool:
     """Whether z and its slopes solve the linearised equations, and those keep a 2-form law."""
-    forces = sp.Tuple(*(force for part in structure.parts for force in part.force))
+    forces = sp.Tuple(*(force for part in structure.parts for force in part.terms))
     varies = any(noise.modes is not None for noise in structure.noises) or sp.Tuple(forces, structure.M).has(
         *structure.jet.x
     )

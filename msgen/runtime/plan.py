@@ -1,12 +1,14 @@
 """From a request to a job and its batches. What cannot be run, or cannot fit, is refused here."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import sympy as sp
 
+from msgen.algebra.evaluate import Values
+from msgen.runtime.compat import has_former_scale
 from msgen.runtime.ensemble.batch import Batch, Job
 from msgen.runtime.ensemble.capacity import check_memory, result_bytes
 from msgen.runtime.ensemble.contents import Contents, list_contents
@@ -23,6 +25,7 @@ from msgen.runtime.request import Request, check_output
 from msgen.runtime.reuse import prepared
 from msgen.runtime.setup import Setup
 from msgen.schemes.grid import Grid
+from msgen.symbolic.conversion import transferred
 from msgen.symbolic.structure import Structure
 from msgen.symbolic.translate import to_user
 
@@ -32,18 +35,57 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Densities:
-    """What a run integrates, by name, in the jet's symbols."""
+    """What a run integrates, by name, on the jet of `form`."""
 
+    form: Structure
     observables: Mapping[str, sp.Expr]
     tracked: Mapping[str, sp.Expr]
     former: Mapping[str, sp.Expr]  # the same, as the first release scaled them
     conserved: Mapping[str, Fluxes]  # those that are proved to be
     caveats: Mapping[str, str]  # why the integral of one that is proved may change all the same
+    named: Collection[str] = ()  # the tracked ones that the user named
+
+    def on(self, form: Structure) -> "Densities":
+        """Return the same densities on the jet of the model's other form."""
+        if form is self.form:
+            return self
+
+        def moved(densities: Mapping[str, sp.Expr]) -> dict[str, sp.Expr]:
+            return {name: transferred(density, self.form, form) for name, density in densities.items()}
+
+        def moved_fluxes(fluxes: Fluxes) -> Fluxes:
+            if fluxes is None:
+                return None
+            return tuple(tuple(transferred(flux, self.form, form) for flux in part) for part in fluxes)
+
+        conserved = {name: moved_fluxes(fluxes) for name, fluxes in self.conserved.items()}
+        return replace(
+            self,
+            form=form,
+            observables=moved(self.observables),
+            tracked=moved(self.tracked),
+            former=moved(self.former),
+            conserved=conserved,
+        )
+
+    def finite_at(self, values: Mapping[sp.Symbol, Any]) -> "Densities":
+        """Leave out the laws that were found, but divide by a parameter that is 0 for some member.
+
+        Two fields that drive each other with the couplings a and b have an energy that holds 1/a or 1/b.
+        """
+
+        def is_finite(density: sp.Expr) -> bool:
+            powers = [power for power in density.atoms(sp.Pow) if power.exp.is_negative]
+            divisors = [power.base for power in powers if power.base.free_symbols <= values.keys()]
+            return all(np.all(Values(values)(divisor) != 0) for divisor in divisors)
+
+        kept = {name: d for name, d in self.tracked.items() if name in self.named or is_finite(d)}
+        return replace(self, tracked=kept)
 
     def as_stored(self, settings: Mapping[str, Any]) -> "Densities":
         """For a store that is resumed, which has no room for the laws that were found since it began."""
         known = {label for role, label, _ in settings["variables"] if role == "integral"}
-        tracked = self.tracked if settings.get("normalisation") else self.former
+        tracked = self.former if has_former_scale(settings) else self.tracked
         return replace(self, tracked={label: density for label, density in tracked.items() if label in known})
 
     def comment(self, label: str, structure: Structure, grid: Grid) -> str:
@@ -105,7 +147,9 @@ def make_plan(
 ) -> Plan:
     """`stored` holds the settings of the store that the run resumes."""
     structure, problem = kernel.structure, request.problem
-    grid = make_grid(Scope(structure, problem), kernel.space, problem)  # which holds no arrays yet
+    scope = Scope(structure, problem)
+    densities = densities.finite_at(scope.values | scope.swept)
+    grid = make_grid(scope, kernel.space, problem)  # which holds no arrays yet
     varied, has_exact = variety(structure, kernel.space, problem), problem.exact is not None
     comments = {label: densities.comment(label, structure, grid) for label in densities.tracked}
     contents = list_contents(

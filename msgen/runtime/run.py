@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from msgen.errors import FailureWarning, Notice, category_of, notices_in, warn
+from msgen.runtime.compat import has_former_scale, steps_action_fields
 from msgen.runtime.ensemble.batch import SLOW, Batch, Leg
 from msgen.runtime.ensemble.cluster import Cluster
 from msgen.runtime.ensemble.workers import Threads, interrupts_deferred, run_batches
@@ -30,8 +31,11 @@ def run(kernel: "Kernel", densities: Densities, attrs: dict[str, Any], request: 
     stored = None
     if request.resume and request.store and (journal := Journal(request.store)).exists():
         stored = journal.settings()
-        densities = densities.as_stored(stored)
-        attrs = {key: value for key, value in attrs.items() if key != "normalisation" or stored.get(key)}
+        if steps_action_fields(stored):
+            kernel = kernel.in_action_fields
+        densities = densities.on(kernel.structure).as_stored(stored)
+        if has_former_scale(stored):
+            attrs = {key: value for key, value in attrs.items() if key != "normalisation"}
         if request.seed is None and request.replay is None:
             request = replace(request, seed=stored["seed"])
     plan = make_plan(kernel, densities, request, stored)

@@ -88,7 +88,7 @@ class Brackets:
 
     def is_additive(self, flow: Flow) -> bool:
         noise = self._structure.noises[flow.noise]
-        return not fields_in(*noise.part.force, *(entry for L in noise.part.L for entry in L))
+        return not fields_in(noise.part.terms, *(entry for L in noise.part.L for entry in L))
 
     def conditions_to_commute(self, flow: Flow) -> list[sp.Expr] | None:
         """Return functions of the parameters that vanish only where the flow commutes with everything.
@@ -129,10 +129,15 @@ class Brackets:
         noise, jet, found = self._structure.noises[flow.noise], self._jet, self._evolution
         arbitrary = jet.symbol(jet.size + len(found.operators) + copy)
         mode = arbitrary if flow.profile is None else flow.profile
-        fluxes = (L * total_derivative(mode, jet, i) for i, L in enumerate(noise.part.L))
-        further = dict(
-            zip(self._structure.evolving, found.solved(sum(fluxes, 0 * noise.part.force)), strict=True)
-        )
+        # The rates are those of a uniform mode. The slopes of the mode add these terms.
+        from_slopes = 0 * noise.part.force
+        for i, L in enumerate(noise.part.L):
+            from_slopes += L * total_derivative(mode, jet, i)
+        for J, column in noise.part.fluxes:
+            from_slopes += sp.Matrix(
+                [total_derivative(mode * f, jet, *J) - mode * total_derivative(f, jet, *J) for f in column]
+            )
+        further = dict(zip(self._structure.evolving, found.solved(from_slopes), strict=True))
         rates = found.rates[flow.noise + 1]
         return {a: mode * rate + further[a] for a, rate in zip(found.stepped, rates, strict=True)}
 

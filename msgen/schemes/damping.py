@@ -16,6 +16,7 @@ def opposition(structure: Structure) -> list[sp.Expr]:
     It is pure if z = 0 is a solution, and if it is −γz itself and not, like friction, only a part of that.
     A potential need not be damped along with its slope, since the constraint between them does that.
     """
+    structure = structure.multisymplectic or structure  # the rate is that of its 2-form
     jet = structure.jet
     at_rest = dict.fromkeys((*jet.z, *(s for i in range(jet.dimension) for s in jet.slopes(i))), sp.S.Zero)
     tied = [

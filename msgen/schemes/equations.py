@@ -15,12 +15,12 @@ from msgen.algebra.linear import inverse
 from msgen.errors import InputError
 from msgen.schemes.removable import continued
 from msgen.schemes.time import Array, TimeStages
-from msgen.symbolic.structure import Part, Structure
+from msgen.symbolic.structure import Directions, Part, Structure
 
 
 @dataclass(frozen=True, eq=False)
 class Force:
-    """source(z, z_{,i}) + Σᵢ Dᵢ fluxᵢ(z), in the equation of one component.
+    """source + Σ_J D_J fluxes[J], in the equation of one component. Each holds fields and their slopes.
 
     Stage j's value enters the equation of stage i with weights[i, j], and the update with weights[r, j].
     """
@@ -28,7 +28,12 @@ class Force:
     row: int
     weights: Array
     source: sp.Expr
-    flux: tuple[sp.Expr, ...]
+    fluxes: dict[Directions, sp.Expr]  # those that are not zero
+
+    @property
+    def terms(self) -> list[tuple[Directions, sp.Expr]]:
+        """The source and the fluxes, each with the directions of the derivative that acts on it."""
+        return [((), self.source), *self.fluxes.items()]
 
 
 def rates(structure: Structure) -> tuple[sp.Symbol, ...]:
@@ -88,19 +93,28 @@ def forces(structure: Structure, stages: TimeStages | None = None, fluxes: bool 
     ):
         rows.append((a, plain, null.T * _right_side(structure, structure.parts[index], sp.S.One, fluxes)))
     rows.sort(key=lambda row: row[0])
-    return [
-        Force(a, weights, continued(side[0], structure.jet), tuple(side[1:])) for a, weights, side in rows
-    ]
+    found = []
+    for a, weights, (source, *others) in rows:
+        own = {J: flux for J, flux in zip(_flux_directions(structure), others, strict=True) if flux != 0}
+        found.append(Force(a, weights, continued(source, structure.jet), own))
+    return found
+
+
+def _flux_directions(structure: Structure) -> list[Directions]:
+    """Return the J for which the equations may hold a term D_J(flux)."""
+    first = {(i,) for i in range(structure.jet.dimension)}
+    return sorted(first | {J for part in structure.parts for J, _ in part.fluxes})
 
 
 def _right_side(structure: Structure, part: Part, factor: sp.Expr, with_fluxes: bool) -> sp.Matrix:
-    """A part's share of M dz/dt: a column of sources, then a column of fluxes for each direction.
+    """A part's share of M dz/dt: a column of sources, then one of fluxes for each of `_flux_directions`.
 
     A K that varies is never formed. The action is discretised instead, which turns −K z_x into
     −(∂L/∂z)ᵀ Dz + D L and keeps the system Hamiltonian for any skew-adjoint D.
     """
     jet, varying = structure.jet, varying_symbols(structure)
-    source, fluxes = sp.Matrix(part.force), []
+    source = sp.Matrix(part.force)
+    fluxes = {J: sp.zeros(jet.size, 1) for J in _flux_directions(structure)} | dict(part.fluxes)
     for i, (L, K) in enumerate(zip(part.L, part.K, strict=True)):
         slopes = sp.Matrix(jet.slopes(i))
         varies = (factor * K).free_symbols & varying or (factor in varying and not L.is_zero_matrix)
@@ -109,11 +123,10 @@ def _right_side(structure: Structure, part: Part, factor: sp.Expr, with_fluxes: 
             source -= sp.Matrix(
                 [derivative(term, z) + derivative(L[a], jet.x[i]) for a, z in enumerate(jet.z)]
             )
-            fluxes.append(L)
+            fluxes[(i,)] += L
         else:
             source -= K * slopes
-            fluxes.append(sp.zeros(jet.size, 1))
-    return factor * sp.Matrix.hstack(source, *fluxes)
+    return factor * sp.Matrix.hstack(source, *fluxes.values())
 
 
 @lru_cache(maxsize=64)

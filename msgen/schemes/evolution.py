@@ -12,7 +12,7 @@ from msgen.algebra.operators import WAVENUMBERS, Multiplier, nodes
 from msgen.schemes.constraints import reduce_constraints
 from msgen.schemes.potentials import potentials
 from msgen.symbolic.constraints import space_terms
-from msgen.symbolic.structure import Structure
+from msgen.symbolic.structure import Directions, Part, Structure
 
 
 @dataclass(frozen=True)
@@ -46,11 +46,12 @@ def _with_fields(structure: Structure, fields: dict[Multiplier, sp.Symbol]) -> S
         return structure
     count, drift = len(fields), structure.drift.xreplace(fields)
     K = tuple(sp.ImmutableMatrix(sp.diag(matrix, sp.zeros(count))) for matrix in drift.K)
+    fluxes = tuple((J, column.col_join(sp.zeros(count, 1))) for J, column in drift.fluxes)
     return replace(
         structure,
         jet=Jet(structure.jet.size + count, structure.jet.dimension),
         M=sp.ImmutableMatrix(sp.diag(structure.M, sp.eye(count))),
-        drift=replace(drift, K=K, force=drift.force.col_join(sp.zeros(count, 1))),
+        drift=replace(drift, K=K, force=drift.force.col_join(sp.zeros(count, 1)), fluxes=fluxes),
         noises=(),
         constraints=tuple(constraint.xreplace(fields) for constraint in structure.constraints),
     )
@@ -75,9 +76,7 @@ class Evolution:
 
     def __init__(self, structure: Structure) -> None:
         self.structure, jet, evolving = structure, structure.jet, list(structure.evolving)
-        found = nodes(
-            sp.Tuple(*(entry for part in structure.parts for entry in part.force), *structure.constraints)
-        )
+        found = nodes(sp.Tuple(*(part.terms for part in structure.parts), *structure.constraints))
         fields = {node: jet.symbol(jet.size + j) for j, node in enumerate(found)}
         self.reduction = reduce_constraints(_with_fields(structure, fields), frozenset())
         self.operators = {
@@ -87,14 +86,18 @@ class Evolution:
         self._inverse = structure.M[evolving, evolving].inv()
         self.stepped, self.restrictions = evolving, list(self.reduction.restrictions)
         self.antiderivatives: list[Antiderivative] = []
-        sides = [
-            *(-space_terms(part, jet) for part in structure.parts),
-            *(p.applied for p in structure.parts),
-        ]
-        columns = [self.solved(side.xreplace(fields)) for side in sides]
+        columns = [self._rates(part.xreplace(fields)) for part in structure.parts]
+        columns += [self.solved(part.applied.xreplace(fields)) for part in structure.parts]
         for potential in potentials(structure) if self.restrictions else ():
             columns = self._without_potential(potential.components, potential.direction, columns)
         self.rates, self.applied = columns[: len(structure.parts)], columns[len(structure.parts) :]
+
+    def _rates(self, part: Part) -> sp.Matrix:
+        """Return a part's share of dμ. The derivative of a flux that is not linear becomes an operator."""
+        rates = self.solved(-space_terms(replace(part, fluxes=()), self.structure.jet))
+        for J, column in part.fluxes:
+            rates += sp.Matrix([self._derivative(flux, J, self.operators) for flux in self.solved(column)])
+        return rates
 
     def solved(self, side: sp.Matrix) -> sp.Matrix:
         """M⁻¹ times a column of forces, for all the evolving components."""
@@ -122,9 +125,9 @@ class Evolution:
         own, multipliers = ([a for a in components if (a in stepped) == evolves] for evolves in (True, False))
         if len(own) != 1 or len(multipliers) != 1 or (found := self._definition(own[0], i)) is None:
             return columns
-        restriction, antiderivative = found
-        phi, u, w = stepped.index(own[0]), stepped.index(antiderivative.of), multipliers[0]
-        factor = sp.nsimplify(antiderivative.factor)
+        restriction, definition = found
+        phi, u, w = stepped.index(own[0]), stepped.index(definition.of), multipliers[0]
+        factor = sp.nsimplify(definition.factor)
         alpha = partial(columns[0][phi], jet.z[w])
         beta = factor * partial(columns[0][u], jet.symbol(w, i))
         if fields_in(alpha, beta) or alpha == beta:
@@ -139,14 +142,14 @@ class Evolution:
                 }
             )
             column[u] = sp.expand_mul(
-                share * column[u] + (1 - share) / factor * self._derivative(column[phi], i, operators)
+                share * column[u] + (1 - share) / factor * self._derivative(column[phi], (i,), operators)
             )
             changed.append(column[[row for row in range(len(stepped)) if row != phi], :])
         if fields_in(*changed, *(operator.argument for operator in operators.values())) & set(components):
             return columns
         self.operators, self.stepped = operators, [a for a in stepped if a != own[0]]
         self.restrictions.remove(restriction)
-        self.antiderivatives.append(antiderivative)
+        self.antiderivatives.append(definition)
         return changed
 
     def _definition(self, phi: int, i: int) -> tuple[sp.Expr, Antiderivative] | None:
@@ -159,15 +162,15 @@ class Evolution:
                     return restriction, Antiderivative(phi, u, i, float(-top / bottom))
         return None
 
-    def _derivative(self, expression: sp.Expr, i: int, operators: dict[int, Operator]) -> sp.Expr:
-        """Dᵢ. On all but the linear terms it becomes a new operator."""
+    def _derivative(self, expression: sp.Expr, J: Directions, operators: dict[int, Operator]) -> sp.Expr:
+        """Return D_J of the expression. On all but the linear terms it becomes one more of the operators."""
         jet, terms = self.structure.jet, sp.Add.make_args(sp.expand_mul(expression))
         linear = [
             term for term in terms if term.as_independent(*places(term), *jet.x)[1] in (1, *places(term))
         ]
-        result = total_derivative(sp.Add(*linear), jet, i)
+        result = total_derivative(sp.Add(*linear), jet, *J)
         if rest := [term for term in terms if term not in linear]:
             field = jet.size + len(operators)
-            operators[field] = Operator(sp.I * WAVENUMBERS[i], sp.Add(*rest))
+            operators[field] = Operator(sp.Mul(*(sp.I * WAVENUMBERS[i] for i in J)), sp.Add(*rest))
             result += jet.symbol(field)
         return result

@@ -74,7 +74,7 @@ def _conditions(structure: Structure, coupled: bool) -> sp.Matrix:
     for a, row in zip(structure.evolving, carried(structure).tolist(), strict=True):
         rows[a, 0, sp.S.One] = [-_RATE * entry for entry in row]
     for force in forces(structure):
-        for kind, expression in enumerate((on_uniform_fields(force.source), *force.flux)):
+        for kind, expression in enumerate((on_uniform_fields(force.source), *force.fluxes.values())):
             for b, z in enumerate(jet.z):
                 for term in sp.Add.make_args(sp.expand_mul(derivative(expression, z))):
                     coefficient, function = term.as_independent(*varying, as_Add=False)

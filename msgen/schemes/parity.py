@@ -25,7 +25,7 @@ from msgen.algebra.operators import WAVENUMBERS, Multiplier
 from msgen.errors import GridWarning, InputError, Notice
 from msgen.schemes.equations import carried, forces, rates
 from msgen.schemes.nodal import obstacle
-from msgen.symbolic.structure import Field, Structure
+from msgen.symbolic.structure import Directions, Field, Structure
 from msgen.symbolic.translate import to_user
 
 Bits = int  # a sum modulo 2: bit 0 is the constant, then come the components, and then their equations
@@ -35,10 +35,10 @@ _SAMPLES = np.arange(1, 14) * (5**0.5 - 1) / 2 % 1  # fractions of a side that n
 
 @dataclass(frozen=True)
 class _Term:
-    """coefficient × fields in one equation, differentiated in the direction `flux` if there is one."""
+    """coefficient × fields in one equation, under a derivative in the directions `flux`."""
 
     row: int
-    flux: int | None
+    flux: Directions
     noise: int | None
     coefficient: sp.Expr
     fields: sp.Expr
@@ -70,7 +70,7 @@ def wall_doubts(structure: Structure, walls: NDArray, box: Box) -> Iterator[str]
         reflection = _Reflection(structure, i, box)
         for term in _terms(structure):
             white = term.noise is not None and structure.noises[term.noise].white
-            odd = (walls[1, i, term.row] < 0) != (term.flux == i)
+            odd = (walls[1, i, term.row] < 0) != term.flux.count(i) % 2
             if term.fields == 1 and odd and not white and not reflection.vanishes(term):
                 yield Notice(
                     GridWarning,
@@ -85,7 +85,7 @@ def _terms(structure: Structure) -> list[_Term]:
     """The surest come first, so that a contradiction is blamed on the term that a user would blame."""
     noises, found = rates(structure), defaultdict[Any, sp.Expr](lambda: sp.S.Zero)
     for force in forces(structure):
-        for flux, expression in [(None, force.source), *enumerate(force.flux)]:
+        for flux, expression in force.terms:
             for term in sp.Add.make_args(sp.expand(expression, power_base=False, power_exp=False, log=False)):
                 noise = next((k for k, rate in enumerate(noises) if term.has(rate)), None)
                 term = term.xreplace(dict.fromkeys(noises, sp.S.One))
@@ -94,7 +94,7 @@ def _terms(structure: Structure) -> list[_Term]:
     terms = [_Term(row, flux, noise, c, fields) for (row, flux, noise, fields), c in found.items() if c != 0]
 
     def rank(term: _Term) -> tuple[bool, ...]:
-        across = term.flux is not None or any(directions for _, directions in places(term.fields).values())
+        across = bool(term.flux) or any(directions for _, directions in places(term.fields).values())
         varies = term.coefficient.has(*structure.jet.x)
         evolves = term.row in structure.evolving
         return not term.fields.is_Symbol, term.noise is not None, varies, evolves, across
@@ -172,7 +172,8 @@ class _Reflection:
 
     def named(self, term: _Term) -> str:
         structure, shown = self.structure, to_user(self.structure, term.coefficient * term.fields)
-        shown = shown if term.flux is None else sp.Derivative(shown, structure.coords[term.flux])
+        if term.flux:
+            shown = sp.Derivative(shown, *(structure.coords[i] for i in term.flux))
         shown = shown.subs({f.user: f.definition for f in structure.fields if f.definition is not None})
         differential = "dt" if term.noise is None else structure.noises[term.noise].differential
         return f"The term ({shown}) {differential} in the equation of {self._field(term.row).name}"
@@ -204,7 +205,7 @@ class _Reflection:
     def _needs(self, term: _Term) -> list[Bits]:
         needs: list[Bits] = []
         parity = self._parity(term.fields, needs)
-        return [*needs, parity ^ (term.flux == self.i) ^ (2 << self.jet.size + term.row)]
+        return [*needs, parity ^ term.flux.count(self.i) % 2 ^ (2 << self.jet.size + term.row)]
 
     def _parity(self, e: sp.Basic, needs: list[Bits]) -> Bits:
         """The parity that `e` has if the sums added to `needs` are zero."""
@@ -255,7 +256,7 @@ class _Reflection:
     def _differentiated(self) -> set[int]:
         found = set()
         for term in _terms(self.structure):
-            along_all = term.flux == self.i or term.fields.has(WAVENUMBERS[self.i])
+            along_all = self.i in term.flux or term.fields.has(WAVENUMBERS[self.i])
             found |= {
                 a for a, directions in places(term.fields).values() if along_all or self.i in directions
             }
@@ -277,13 +278,13 @@ class _Reflection:
         }
         with np.errstate(all="ignore"):
             here = (
-                self._values(fractions, jet.get)(total) * signs[1, term.row] * (-1) ** (term.flux == self.i)
+                self._values(fractions, jet.get)(total) * signs[1, term.row] * (-1) ** term.flux.count(self.i)
             )
             there = self._values(fractions, lambda s: flips[s] * jet[s])(total)
             return bool(np.allclose(here, there, 1e-7, 0, equal_nan=True))
 
     def _refusal(self, term: _Term) -> str:
-        across = term.flux == self.i or any(self.i in d for _, d in places(term.fields).values())
+        across = self.i in term.flux or any(self.i in d for _, d in places(term.fields).values())
         remedies = [f"Make {self.x} periodic"]
         if obstacle(self.structure) is None:
             remedies.append("use space=Gauss(s)")

@@ -93,7 +93,7 @@ class _Linearised:
     def _has_ramp_equations(self, potential: Potential, bare: sp.Matrix) -> bool:
         """Whether the ramps enter their rows simply, and the potentials' means can meet those rows' means."""
         structure, components, rows = self.structure, list(potential.components), list(potential.rows)
-        fluxes = (flux for force in self.equations for flux in force.flux)
+        fluxes = (flux for force in self.equations for flux in force.fluxes.values())
         nonlocal_ = (
             node for force in self.equations if force.row not in rows for node in nodes(force.source)
         )

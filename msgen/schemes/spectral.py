@@ -28,11 +28,12 @@ from msgen.schemes.linear import split_linear
 from msgen.schemes.potentials import potentials
 from msgen.schemes.stages import DT, PER_DT, Row, entry
 from msgen.schemes.time import Array, TimeStages, number, real_eigenbasis
-from msgen.symbolic.structure import Structure
+from msgen.symbolic.structure import Directions, Structure
 from msgen.symbolic.translate import to_user
 
 EIGENVALUE, DAMPING = sp.Symbol("eigenvalue"), entry("at.damping")
 Place = tuple[int, int | None]  # a component, and the direction in which it is differentiated, if any
+Output = tuple[int, Directions]  # an equation, and the derivative that acts on a pointwise term in it
 
 
 @dataclass(frozen=True)
@@ -86,9 +87,9 @@ class Mode:
         self.multipliers = [symbol.xreplace(real) for symbol in symbols]
         self._symbols = sp.zeros(len(self._terms), jet.size)
         self._ramps = sp.zeros(len(self._terms), 1)  # each linear part, on the static ramps
-        owners, self.outputs, self.rest = [], list[Place](), []
+        owners, self.outputs, self.rest = [], list[Output](), []
         for n, term in enumerate(self._terms):
-            for outer, expression in [(None, term.source), *enumerate(term.flux)]:
+            for outer, expression in term.terms:
                 linear, remainder = split_linear(expression, [*places, *found], varying_symbols(structure))
                 for variable, coefficient in linear.items():
                     if isinstance(variable, Multiplier):
@@ -97,8 +98,9 @@ class Mode:
                         )
                     b, inner = places[variable.argument if isinstance(variable, Multiplier) else variable]
                     self._symbols[n, b] += coefficient * self._operator((term.row, outer), (b, inner))
-                    if (direction := inner if outer is None else outer) is not None:
-                        self._ramps[n] += coefficient * entry("jump", direction, b) * self._share(term.row)
+                    directions = (*outer, *_as_directions(inner))
+                    if len(directions) == 1:  # a higher derivative of a ramp is zero
+                        self._ramps[n] += coefficient * entry("jump", *directions, b) * self._share(term.row)
                 if remainder.has(Multiplier):
                     raise InputError(
                         f"The equations hold {to_user(structure, nodes(remainder)[0])} with a factor that "
@@ -116,22 +118,23 @@ class Mode:
         for (o, rest), (v, variable) in product(enumerate(self.rest), enumerate(variables)):
             output, (b, _), place = self.outputs[o], self.inputs[v], len(self.derivatives)
             value = derivative(rest, variable) if rest.has(variable) else sp.S.Zero
-            own = output == self.inputs[v] == (b, None) and b in curved and b in structure.auxiliary
+            is_plain = output == (b, ()) and self.inputs[v] == (b, None)
+            own = is_plain and b in curved and b in structure.auxiliary
             if value != 0 or own:
                 self._symbols[owners[o], b] += entry("frozen", place) * self._operator(output, self.inputs[v])
                 self.derivatives[o, v] = value
                 self.ties += [place] if value == 0 else []
         return owners
 
-    def _operator(self, output: Place, variable: Place) -> sp.Expr:
+    def _operator(self, output: Output, variable: Place) -> sp.Expr:
         """What a term with the coefficient 1 multiplies its variable's unknown by."""
         (row, outer), (b, inner) = output, variable
         for n, potential in enumerate(self.potentials):
             if b in potential.components and row in potential.rows:
-                return _ik(outer) * _ik(inner)
+                return _ik(*outer) * _ik(*_as_directions(inner))
             if b in potential.components and inner == potential.direction:
-                return _ik(outer) * (_ik(inner) + entry("at.uniform", n)) * self._share(row)
-        return _ik(outer) * _ik(inner) * self._share(row)
+                return _ik(*outer) * (_ik(*_as_directions(inner)) + entry("at.uniform", n)) * self._share(row)
+        return _ik(*outer) * _ik(*_as_directions(inner)) * self._share(row)
 
     def _share(self, row: int) -> sp.Expr:
         """0 where the equation is that of a ramp, to which periodic terms add nothing; else 1."""
@@ -145,7 +148,7 @@ class Mode:
         differentiating = [
             value
             for (o, v), value in self.derivatives.items()
-            if (self.outputs[o][1], self.inputs[v][1]) != (None, None)
+            if (self.outputs[o][1], self.inputs[v][1]) != ((), None)
         ]
         held = sp.Tuple(*self._symbols, *differentiating).free_symbols
         stiff = {k for k, rate in enumerate(rates(self._structure)) if rate in held}
@@ -165,7 +168,7 @@ class Mode:
         to_mu = carried(structure)
         drifts = {term.row: n for n, term in reversed(list(enumerate(self._terms)))}
         for (e, a), b in product(enumerate(evolving), range(size)):
-            mu[drifts[a], b] = to_mu[e, b] * self._operator((a, None), (b, None))
+            mu[drifts[a], b] = to_mu[e, b] * self._operator((a, ()), (b, None))
         state = sp.Matrix([entry("state", e) for e in range(len(evolving))])
         linear, at_start = [], []
         for j in range(difference.rows):
@@ -189,8 +192,13 @@ class Mode:
             self.share.append(self._share(a))
 
 
-def _ik(direction: int | None) -> sp.Expr:
-    return sp.S.One if direction is None else sp.I * entry("k", direction)
+def _ik(*directions: int) -> sp.Expr:
+    """Return the symbol of the derivative in these directions."""
+    return sp.Mul(*(sp.I * entry("k", i) for i in directions))
+
+
+def _as_directions(direction: int | None) -> Directions:
+    return () if direction is None else (direction,)
 
 
 def _decouple(eigenvalues: list[complex]) -> list[Block]:

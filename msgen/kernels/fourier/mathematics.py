@@ -17,9 +17,9 @@ from msgen.kernels.system import StepWork
 class Collocation:
     """The stage equations, as schemes/spectral.py arranges them.
 
-    The pointwise forces take the inputs and give the outputs. Each is (component, direction of a derivative
-    or None). What is transformed is not their values at the stages but real mixtures of those, in which the
-    stages decouple into blocks.
+    The pointwise forces take the inputs and give the outputs. An input is (component, direction of its slope
+    or None). An output is (equation, directions of the derivative that acts on it). What is transformed is
+    not their values at the stages but real mixtures of those, in which the stages decouple into blocks.
     """
 
     size: int  # the number of components
@@ -27,7 +27,7 @@ class Collocation:
     dissipative: bool  # whether there are forces that no action gives
     inputs: list[tuple[int, int | None]]
     groups: list[list[int]]  # the inputs that share their units, as the parts of a complex field do
-    outputs: list[tuple[int, int | None]]
+    outputs: list[tuple[int, tuple[int, ...]]]
     frozen: list[tuple[int, int]]  # (output, input) of each derivative that is frozen into the linear part
     centred: list[int]  # those of them that are moved from their mean towards the middle of their range
     ties: list[int]  # those of a wholly nonlinear constraint by its own Lagrange multiplier, which are 0

@@ -67,7 +67,9 @@ class AtModes(AtPoints):
                 places = [(0, last * m.size + a, ("forcing", i)) for i in m.forced if i % m.size == row]
                 responses = [read(work.response, mode, m.responses.index(place)) for place in places]
                 gain = sum(abs(response.real) + abs(response.imag) for response in responses)
-                found["gain", g, o].value += gain * steepness.get(inner, 1.0) * steepness.get(outer, 1.0)
+                for direction in (inner, *outer):
+                    gain *= steepness.get(direction, 1.0)
+                found["gain", g, o].value += gain
         self.publish(work, rank, found)
 
     @routine
@@ -157,9 +159,11 @@ class AtModes(AtPoints):
         """Z − z₀, by mixture and component. A mixture that two blocks share comes out doubled."""
         m, place = self.mathematics, itertools.count()
         forcing, change = ([[Complex(0.0)] * m.size for _ in range(m.mixtures)] for _ in range(2))
-        for (o, (a, direction)), n in itertools.product(enumerate(m.outputs), range(m.mixtures)):
+        for (o, (a, directions)), n in itertools.product(enumerate(m.outputs), range(m.mixtures)):
             output = self._read(work.spectrum, o * m.mixtures + n, mode, "outputs", o)
-            forcing[n][a] += output if direction is None else output * Complex(0.0, work.k[direction, mode])
+            for direction in directions:
+                output *= Complex(0.0, work.k[direction, mode])
+            forcing[n][a] += output
         for _, stages, count in m.solved_blocks:
             sources: list[Any] = [
                 sum(forcing[n][i % m.size] * c for n, c in stages[i // m.size].items()) for i in m.forced

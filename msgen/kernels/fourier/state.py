@@ -46,10 +46,12 @@ class Parts:
         self.ramp = np.array(np.meshgrid(*offsets, indexing="ij"))
         self.ramps = self._carried(np.tensordot(self.slopes.T, self.ramp, 1)[None]) if jumps.any() else 0.0
 
-    def parity(self, a: int, direction: int | None = None, equation: bool = False) -> NDArray:
-        """Of a component, or of the terms in its equation, once differentiated in a direction."""
+    def parity(self, a: int, *directions: int | None, equation: bool = False) -> NDArray:
+        """Return the parity of a component, or of the terms in its equation, once it is differentiated."""
         parity = self._walls[int(equation and a not in self._system.evolving), :, a]
-        return np.where(np.arange(len(parity)) == direction, -parity, parity)
+        for direction in directions:
+            parity = np.where(np.arange(len(parity)) == direction, -parity, parity)
+        return parity
 
     def signs(self) -> NDArray:
         """For each row of the state and each mode, c(−k) over the conjugate of c(k)."""

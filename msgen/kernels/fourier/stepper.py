@@ -53,7 +53,7 @@ class FourierStepper(SpectralStepper):
         parities = {
             "state": [parity(a) for a in self.system.evolving],
             "inputs": [parity(a, i) for a, i in m.inputs],
-            "outputs": [parity(a, i, equation=True) for a, i in m.outputs],
+            "outputs": [parity(a, *J, equation=True) for a, J in m.outputs],
         }
         return tuple((kind, tuple(int(p.prod() < 0) for p in rows)) for kind, rows in parities.items())
 
@@ -91,7 +91,7 @@ class FourierStepper(SpectralStepper):
             aligned(self.team, len(names) + 2, LANES) for names in (m.freezings, m.columns, m.groups)
         )
         inputs = np.reshape([parity(a, i) for a, i in m.inputs], (-1, len(self.shape)))
-        outputs = np.reshape([parity(a, i, equation=True) for a, i in m.outputs], (-1, len(self.shape)))
+        outputs = np.reshape([parity(a, *J, equation=True) for a, J in m.outputs], (-1, len(self.shape)))
         work.couples = np.array([(outputs[o] == inputs[v]).all() for o, v in m.frozen], dtype=float)
         parities = outputs.repeat(m.mixtures, axis=0), inputs.repeat(m.stages, axis=0)
         arrays = self.method.transform.allocate(

@@ -8,6 +8,7 @@ import sympy as sp
 from numpy.typing import NDArray
 from sympy.core.function import AppliedUndef
 
+from msgen.algebra.jet import place_of
 from msgen.algebra.operators import Multiplier
 from msgen.errors import InputError
 from msgen.runtime.inputs.boundary import Boundary
@@ -81,9 +82,13 @@ class InitialData:
                 if a in field.components and not (order or self._grid.walls[i]):
                     values = self._grid.spread(self.components[a], self._scope.members)
                     self.jumps[a, i] = jump_of(self._grid, values, i, boundary.jumps[i, a])
-        missing = set(self._scope.structure.evolving) - self.components.keys()
-        for field in self._scope.structure.fields:
-            if field.definition is not None and field.components[0] in missing:
+        structure = self._scope.structure
+        # The constraints give an abbreviation its value, so that the fields in it start exactly as given.
+        defined = [f for f in structure.fields if f.definition is not None and f.abbreviates is None]
+        velocities = {place_of(value)[0] for _, value in structure.velocities if value.is_Symbol}
+        missing = {*structure.evolving, *velocities} - self.components.keys()
+        for field in defined:
+            if field.components[0] in missing:
                 self._define(field, boundary)
 
     def _keyed(self, problem: Problem) -> dict[Key, Any]:

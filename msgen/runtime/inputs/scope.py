@@ -263,7 +263,7 @@ class Atoms(NamedTuple):
 @lru_cache(maxsize=32)
 def atoms_of(structure: Structure) -> Atoms:
     """What a model holds. Its modes may be too many to look through for each run."""
-    terms = sp.Tuple(structure.L0, *(e for part in structure.parts for e in (part.H, part.force, *part.L)))
+    terms = sp.Tuple(structure.L0, *(e for part in structure.parts for e in (part.H, part.terms, *part.L)))
     modes = sp.Tuple(*(mode for noise in structure.noises for mode in noise.modes or ()))
     in_modes = modes.free_symbols
     return Atoms(terms.free_symbols | in_modes, in_modes, tables_in(terms, modes))

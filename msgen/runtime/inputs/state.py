@@ -105,7 +105,7 @@ class FirstState:
             moving,
             found,
         )
-        for node in (node for part in structure.parts for node in part.force.atoms(Multiplier)):
+        for node in (node for part in structure.parts for node in part.terms.atoms(Multiplier)):
             if jumping := [a for a in fields_in(node) if self.jumps[:, a].any()]:
                 raise InputError(
                     f"{_names(structure, jumping)} has a jump, but stands under a multiplier, which acts "
@@ -206,6 +206,7 @@ class FirstState:
                 stored[:, a] += sum(values(row[b]) * self.given[:, b] for b in mixed)
         gauged = [gauge.component for gauge in self._gauges]
         self.shared = replace(self._raw, jumps=self.jumps @ to_stored.T, guess=stored, gauged=gauged)
+        self.shared.keeps_means = structure.multisymplectic is not None  # as suits a stream function
         self.pins = [
             (gauge.component, to_mu @ at_rate[0].matrix(gauge.direction)[:, 0])
             for gauge in self._gauges

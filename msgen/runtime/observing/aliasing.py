@@ -194,7 +194,7 @@ def _too_fast(what: str) -> str:
 @lru_cache(maxsize=32)
 def _coefficients(structure: Structure) -> list[sp.Expr]:
     jet = structure.jet
-    matrices = [structure.M, *(matrix for part in structure.parts for matrix in (part.force, *part.K))]
+    matrices = [structure.M, *(matrix for part in structure.parts for matrix in (part.terms, *part.K))]
     found = (factor for matrix in matrices for entry in matrix for factor in _factors(entry, (jet.t, *jet.x)))
     return list(dict.fromkeys(found))
 

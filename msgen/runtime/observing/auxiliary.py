@@ -33,6 +33,7 @@ class Auxiliaries:
     moving: Sequence[tuple[int, int]] = ()  # components, each with the direction in which its jump moves
     potentials: Sequence[Potential] = ()
     gauged: Sequence[int] = ()  # the components that keep their initial value at the first point
+    keeps_means: bool = False  # whether those of them that are auxiliary keep their mean instead
     _methods: dict[Block, Method] = field(default_factory=dict, init=False)
 
     def __getstate__(self) -> dict[str, Any]:

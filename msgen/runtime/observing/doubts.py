@@ -211,7 +211,7 @@ class Doubts:
     @cached_property
     def _local_forces(self) -> list[sp.Expr]:
         """Multipliers do not act on a jump, and tables have no values beyond the box."""
-        forces = (force for part in self._structure.parts for force in part.force)
+        forces = (force for part in self._structure.parts for force in part.terms)
         return [
             f.xreplace(dict.fromkeys(nodes(f), sp.S.Zero) | dict.fromkeys(tables_in(f), sp.S.One))
             for f in forces

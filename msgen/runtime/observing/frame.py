@@ -148,7 +148,8 @@ class Frame:
         """What to take from a potential whose constant the block leaves free."""
         first, values = (..., *[slice(1)] * self.jet.dimension), self.values()
         if a in self.shared.gauged:
-            return (self._sampled[a].values - self._guess(a))[first]
+            change = self._sampled[a].values - self._guess(a)
+            return self.grid.mean(change) if self.shared.keeps_means else change[first]
         if (anchor := self.shared.anchor(block, a)) is not None:
             return (values(anchor) / values(partial(anchor, self.jet.z[a])))[first]
         self.warnings.add(

@@ -36,10 +36,13 @@ class Resolution:
 
     @classmethod
     def of(cls, structure: Structure) -> "Resolution":
+        """Watch each field that evolves, or that stands in an abbreviation which does."""
         evolving = set(structure.evolving)
-        fields = {
-            f.name: tuple(a for a in f.components if a in evolving) for f in structure.fields if not f.hidden
-        }
+        for field in structure.fields:
+            if field.abbreviates is not None and field.components[0] in structure.evolving:
+                evolving |= fields_in(field.abbreviates)
+        shown = [field for field in structure.fields if not field.hidden and field.abbreviates is None]
+        fields = {field.name: tuple(a for a in field.components if a in evolving) for field in shown}
         return cls({name: components for name, components in fields.items() if components})
 
     def without(self, rough: Set[int]) -> "Resolution":

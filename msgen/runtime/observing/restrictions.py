@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from msgen.algebra.calculus import euler, fields_in, places, substitute, total_derivative
 from msgen.algebra.chain import partial
-from msgen.algebra.operators import nodes
+from msgen.algebra.operators import WAVENUMBERS, nodes
 from msgen.errors import ConstraintWarning, Notice
 from msgen.runtime.observing.auxiliary import Auxiliaries
 from msgen.runtime.observing.frame import Frame
@@ -22,6 +22,7 @@ from msgen.runtime.observing.scales import Scales
 from msgen.schemes.constraints import Block, Reduction
 from msgen.schemes.newton import slopes
 from msgen.schemes.tableau import Fourier
+from msgen.symbolic.conversion import two_form
 from msgen.symbolic.structure import Structure
 from msgen.symbolic.translate import to_user
 
@@ -130,7 +131,10 @@ def _projection(structure: Structure, reduction: Reduction) -> Reduction | None:
     last = [rate for rate in hidden.values() if rate not in hidden]
     spare = [a for a in structure.auxiliary if a not in fields_in(*rates)][: len(first)]
     action = sp.Add(*(jet.z[a] * g for a, g in zip(spare, first, strict=True)))
-    impulse = structure.M[evolving, evolving].inv() * sp.Matrix([euler(action, jet, a) for a in evolving])
+    pairing = two_form(structure)
+    if pairing.has(*WAVENUMBERS) or pairing.rank() < len(evolving):
+        return None  # the multipliers of equations that no action gives have no such impulse
+    impulse = pairing.inv() * sp.Matrix([euler(action, jet, a) for a in evolving])
     moved = {a: jet.z[a] + change for a, change in zip(evolving, impulse, strict=True)}
     block = Block(jet, tuple(spare), tuple(sp.expand_mul(substitute(e, jet, moved)) for e in last))
     z = tuple(moved.get(a, symbol) for a, symbol in enumerate(jet.z))

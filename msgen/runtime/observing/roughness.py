@@ -117,11 +117,12 @@ def _has_fine_scales(frame: Frame, noise: Noise, modes: Any) -> bool:
 def _driven(structure: Structure, noise: Noise) -> dict[int, list[sp.Expr]]:
     """Return the evolving components on which a noise acts, each with the terms that multiply the noise.
 
-    Those are the force, K zₓ, and, for a noise that varies in space, the L that multiplies its slope.
+    Those are the force, K zₓ, the fluxes, and, for a noise that varies in space, the L that multiplies its slope.
     """
     jet = structure.jet
     part = noise.part
     columns = [part.force, *(K * sp.Matrix(jet.slopes(i)) for i, K in enumerate(part.K))]
+    columns += [column for _, column in part.fluxes]
     if noise.modes is not None:
         columns += part.L
     evolving = list(structure.evolving)

@@ -99,6 +99,7 @@ def identity(job: Job, ensemble: Ensemble, sweep: Sweep, attrs: Mapping[str, Any
     conditions = arguments["dirichlet"] or ()
     settings = {key: attrs.get(key) for key in _SHARED} | {
         "variables": sorted((q.role, q.label, q.name) for q in job.contents.quantities),
+        "form": None if job.kernel.structure.multisymplectic is None else "evolution",
         "grid": job.contents.shape,
         "exact solution": json.loads(attrs["problem"]).get("exact"),
         "increments": _digest(increments),

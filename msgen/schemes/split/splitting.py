@@ -18,6 +18,7 @@ from msgen.schemes.split.linear import Driver, LinearPart, matrices_commute, rat
 from msgen.schemes.split.pointwise import PointwisePart, is_affine
 from msgen.schemes.split.terms import Sorted, Sorter, Unsplittable, multiplied_out
 from msgen.schemes.stages import entry
+from msgen.symbolic.conversion import two_form
 from msgen.symbolic.structure import Structure
 from msgen.symbolic.translate import to_user
 
@@ -41,7 +42,9 @@ class Splitting:
         self.structure, self._evolution = structure, evolution(structure)
         self.stepped, self.antiderivatives = self._evolution.stepped, sorted(self._evolution.antiderivatives)
         self.z = sp.Matrix([structure.jet.z[a] for a in self.stepped])
-        self._mass, self._sorter = structure.M[self.stepped, self.stepped], Sorter(self._evolution)
+        rows = [structure.evolving.index(a) for a in self.stepped]
+        self._mass = _constant(two_form(structure)[rows, rows])
+        self._sorter = Sorter(self._evolution)
         conservative, applied = self._balanced(*self._sorted(0))
         self._check_restrictions()
         with_couplings = self._steady(_merged(conservative, applied))
@@ -167,7 +170,8 @@ class Splitting:
 
     def _symmetric(self, terms: Sorted, part: int) -> Sorted:
         """Hand back linear terms whose partners in the Hessian hide in a nonlinear one, as in (1 + u)²v."""
-        if sp.S.One not in terms.linear or self.antiderivatives:
+        action = self.structure.multisymplectic or self.structure
+        if sp.S.One not in terms.linear or self.antiderivatives or action.potentials:
             return terms
         matrix = terms.linear[sp.S.One]
         constant = _constant(matrix)
@@ -175,7 +179,8 @@ class Splitting:
         for a, b in product(range(matrix.rows), repeat=2):
             if not is_zero(hessian[a, b] - hessian[b, a]):
                 lone[a, b] = hessian[a, b]
-        lone = self._mass.inv() * lone
+        unpaired = sp.diag(*(int(not any(self._mass[a, :])) for a in range(matrix.rows)))
+        lone = (self._mass + unpaired).inv() * lone
         rest = self._mass * (matrix - constant)
         if self._sorter.potentials and not vanishes(rest - rest.T.xreplace({sp.I: -sp.I})):
             self._refuse_first(
@@ -195,6 +200,10 @@ class Splitting:
                     raise Unsplittable(
                         f"The term {term} holds a derivative, although {noise.name} varies in space"
                     )
+            for J, column in noise.part.fluxes:
+                flux = to_user(self.structure, next(entry for entry in column if entry != 0))
+                term = sp.Derivative(flux * noise.differential, *(self.structure.coords[i] for i in J))
+                raise Unsplittable(f"The term {term} is a derivative, although {noise.name} varies in space")
         if differential:
             return terms.linear, terms.pointwise
         return {}, sum((factor * matrix * self.z for factor, matrix in terms.linear.items()), terms.pointwise)

@@ -16,10 +16,12 @@ from msgen.algebra.calculus import fields_in, places
 from msgen.algebra.chain import partial
 from msgen.algebra.linear import echelon
 from msgen.algebra.operators import WAVENUMBERS
+from msgen.algebra.polynomial import poly
 from msgen.errors import InputError
 from msgen.schemes.constraints import Block
 from msgen.schemes.evolution import Evolution, Operator, written_out
 from msgen.schemes.stages import entry
+from msgen.symbolic.inverse.integration import antiderivative
 from msgen.symbolic.translate import to_user
 
 
@@ -137,7 +139,9 @@ class Sorter:
         return {source: _symbol_of(directions) * symbol * inner for source, inner in found.items()}
 
     def _combination(self, expression: sp.Expr) -> dict[sp.Expr, sp.Expr]:
+        """Return an expression as Σ symbol(k) source, by pointwise source."""
         found: dict[sp.Expr, sp.Expr] = defaultdict(lambda: sp.S.Zero)
+        others = sp.S.Zero
         for term in multiplied_out(expression):
             coefficient, core = term.as_independent(*self._varying(term), as_Add=False)
             if core in places(term):
@@ -146,8 +150,26 @@ class Sorter:
             elif set(places(term)) <= set(self._z):
                 found[core] += coefficient
             else:
-                raise _Reason(f"brings in {self._shown(term)}, a term that is neither linear nor pointwise")
+                others += term
+        if others != 0:
+            i, f = self._as_derivative(others)
+            for source, symbol in self._combination(f).items():
+                found[source] += _symbol_of((i,)) * symbol
         return found
+
+    def _as_derivative(self, expression: sp.Expr) -> tuple[int, sp.Expr]:
+        """Return i and f with expression = Dᵢf.
+
+        The algebra writes a multiplier with an odd symbol as an even one on a derivative, which it carries
+        out. So K∗|ψ|² for a delayed response K arrives here with terms such as ψ̄ψₓ.
+        """
+        jet = self.structure.jet
+        for i in range(jet.dimension):
+            f, rest = antiderivative(poly(expression), jet, i)
+            if not rest and places(f):
+                return i, f.expr()
+        term = multiplied_out(expression)[0]
+        raise _Reason(f"brings in {self._shown(term)}, a term that is neither linear nor pointwise")
 
     def _solved(self, block: Block, a: int) -> dict[sp.Expr, sp.Expr]:
         """One unknown of a block of constraints. A mode that they leave free, such as a mean, is zero."""

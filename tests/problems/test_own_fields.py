@@ -1,0 +1,165 @@
+"""Fourier schemes solve typed equations in the user's own fields, whatever their action needs."""
+
+import importlib.util
+import warnings
+
+import numpy as np
+import pytest
+import sympy as sp
+from sympy import Abs, Eq, I, cos, exp, pi, sin
+
+import msgen
+from msgen import Fourier, Gauss, Model, Problem, Split, d, dt, dW, t, x, y
+
+pytestmark = pytest.mark.filterwarnings("error::msgen.MsgenWarning")
+
+TURN = {x: (0, 2 * pi)}
+u, m = msgen.fields("u m")
+START = sp.Rational(1, 5) + cos(x) / 4
+
+
+def kdv():
+    return Model.from_equations(d(u) + (6 * u * u.diff(x) + u.diff(x, 3)) * dt - dW / 5, [u], name="kdv")
+
+
+def bbm():
+    return Model.from_equations(d(u - u.diff(x, 2)) + (1 + u) * u.diff(x) * dt - dW / 5, [u], name="bbm")
+
+
+def slope(values):
+    k = np.fft.fftfreq(values.shape[-1], 1 / values.shape[-1])
+    return np.fft.ifft(1j * k * np.fft.fft(values)).real
+
+
+def test_transport_along_x_leaves_shallow_water_that_is_free_of_x_as_it_is():
+    a, b, h = msgen.fields("a b h", (x, y))
+    rates = {
+        a: a * a.diff(x) + b * a.diff(y) + h.diff(x),
+        b: a * b.diff(x) + b * b.diff(y) + h.diff(y),
+        h: (h * a).diff(x) + (h * b).diff(y),
+    }
+    xi = sp.Symbol("xi", real=True)
+    equations = [d(f) + rate * dt + xi * f.diff(x) * dW for f, rate in rates.items()]
+    solver = msgen.generate(Model.from_equations(equations, [a, b, h], {xi: 1}), Fourier(), Gauss(2))
+    initial = {h: 1, a: 0, b: 1e-6 * sin(y)}
+    box = {x: (0, 2 * pi), y: (0, 2 * pi)}
+    result = solver.run(Problem(box, 9, initial, t_end=0.5, dt=0.01, parameters={xi: [0, 0.2]}), seed=0)
+    linear_wave = -1e-6 * np.sin(0.5) * np.cos(result["y"].values)
+    np.testing.assert_allclose(
+        result["h"].values[:, -1] - 1, np.broadcast_to(linear_wave, (2, 9, 9)), atol=2e-12
+    )
+
+
+@pytest.mark.parametrize("time", [Split(), Gauss(2)], ids=str)
+def test_a_coupling_can_be_swept_through_zero(time):
+    p, q = msgen.fields("p q", complex=True)
+    a, b = sp.symbols("a b", real=True)
+    equations = [
+        I * p.diff(t) + p.diff(x, 2) + a * Abs(q) ** 2 * p,
+        I * q.diff(t) + q.diff(x, 2) + b * Abs(p) ** 2 * q,
+    ]
+    exact = {p: exp(I * (x + (4 * a - 1) * t)), q: 2 * exp(I * b * t)}
+    values = {a: [0, -0.25, 0.25, 0], b: [1, 1, 0, 0]}
+    problem = Problem(TURN, 9, exact, t_end=0.5, dt=0.01, parameters=values, exact=exact)
+    model = Model.from_equations(equations, [p, q], {a: 1, b: 1})
+    assert (msgen.generate(model, Fourier(), time).run(problem)["error"].values < 1e-8).all()
+
+
+@pytest.mark.parametrize(
+    "initial", [{m: cos(x) / 2}, {u: cos(x) / 4}, {m: cos(x) / 2, u: cos(x) / 4}], ids=str
+)
+def test_data_may_be_in_any_fields_that_determine_the_rest(initial):
+    equations = [m.diff(t) + u * m.diff(x) + 2 * m * u.diff(x), Eq(m, u - u.diff(x, 2))]
+    solver = msgen.generate(Model.from_equations(equations, [m, u]), Fourier(), Gauss(2))
+    start = solver.run(Problem(TURN, 31, initial, t_end=0.02, dt=0.01)).isel(member=0, time=0)
+    np.testing.assert_allclose(start["u"], np.cos(start["x"]) / 4, atol=1e-13)
+    np.testing.assert_allclose(start["m"], np.cos(start["x"]) / 2, atol=1e-13)
+
+
+def test_a_delayed_response_splits():
+    (psi,) = msgen.fields("psi", complex=True)
+    response = msgen.multiplier(lambda k: 1 / (1 + I * k))
+    model = Model.from_equations(Eq(I * d(psi), -response(Abs(psi) ** 2) * psi * dt), [psi])
+    exact = {psi: sp.sqrt(2 + cos(x)) * exp(I * t * (2 + (cos(x) + sin(x)) / 2))}
+    result = msgen.generate(model, Fourier(), Split()).run(Problem(TURN, 64, exact, 1, 0.1, exact=exact))
+    assert (result["error"].values < 1e-12).all()
+
+
+def test_a_wave_with_a_varying_mass_can_be_coupled_to_heat():
+    """The sources make u = sin x cos t and θ = cos x exp(−t) the solution."""
+    (theta,) = msgen.fields("theta")
+    exact = {u: sin(x) * cos(t), theta: cos(x) * exp(-t)}
+    sides = [
+        (2 + cos(x)) * u.diff(t, 2) - u.diff(x, 2) + theta.diff(x),
+        theta.diff(t) - theta.diff(x, 2) + u.diff(t, x),
+    ]
+    model = Model.from_equations([side - side.subs(exact).doit() for side in sides], [u, theta])
+    problem = Problem(TURN, 15, exact | {u.diff(t): 0}, t_end=0.5, dt=0.01, exact=exact)
+    result = msgen.generate(model, Fourier(), Gauss(2)).run(problem)
+    assert (result["error"].values < 1e-8).all()
+    np.testing.assert_allclose(result["u_t"][0, -1], -np.sin(result["x"]) * np.sin(0.5), atol=1e-8)
+
+
+def test_the_curvature_of_a_noise_with_modes_can_drive_a_field():
+    dB = msgen.wiener("B", modes=[cos(2 * x)])
+    model = Model.from_equations(d(u) - dB.diff(x, 2), [u])
+    exact = {u: sin(x) - 4 * cos(2 * x) * sp.Symbol("B[0]")}
+    result = msgen.generate(model, Fourier()).run(Problem(TURN, 15, exact, 0.1, 0.01, exact=exact), seed=1)
+    assert (result["error"].values < 1e-12).all()
+
+
+@pytest.mark.parametrize("model", [kdv, bbm])
+def test_a_warning_names_only_the_users_field(model):
+    problem = Problem(TURN, 17, {u: 1 / (1.1 + cos(x))}, t_end=0.002, dt=0.001)
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        msgen.generate(model(), Fourier(), Gauss(2)).run(problem, seed=0)
+    assert {w.category for w in said} == {msgen.GridWarning}
+    assert all(" u " in str(w.message) and "phi" not in str(w.message) for w in said)
+
+
+@pytest.mark.parametrize("model", [kdv, bbm])
+def test_the_two_form_is_kept_and_a_scheme_that_is_not_symplectic_loses_it(model):
+    problem = Problem(TURN, 17, {u: START}, t_end=0.1, dt=0.05)
+    report = msgen.generate(model(), Fourier(), Gauss(2)).verify_discrete(problem)
+    assert report.ok and report.residuals["2-form"] > 0
+    euler = msgen.generate(model(), Fourier(), msgen.Tableau([[1]], [1]), allow_nonsymplectic=True)
+    assert euler.verify_discrete(problem).residuals["2-form"] > 1e-5
+
+
+@pytest.mark.parametrize("make", [kdv, bbm])
+def test_a_written_solver_takes_and_gives_the_fields_of_the_action(make, tmp_path):
+    model = make()
+    solver = msgen.generate(model, Fourier(), Gauss(2))
+    spec = importlib.util.spec_from_file_location(model.name, solver.write(tmp_path))
+    spec.loader.exec_module(written := importlib.util.module_from_spec(spec))
+    assert [field.name for field in model.fields] == written.COMPONENTS
+
+    increments = np.random.default_rng(0).normal(scale=0.1, size=(2, 5, 1))
+    result = solver.run(Problem(TURN, 17, {u: START}, t_end=0.05, dt=0.01), increments=increments)
+    points, expected = result["x"].values, result["u"].values[:, -1]
+    phi = written.COMPONENTS.index("phi_u")
+    initial = np.zeros((len(model.fields), 17))
+    initial[0] = 0.2 + np.cos(points) / 4
+    initial[phi] = 3 + 0.2 * points + np.sin(points) / 4
+    momenta = [a for a in written.EVOLVING if a not in (0, phi)]
+    initial[momenta] = 0.1 + np.cos(points) / 4
+    end = written.solve(initial, increments, [(0, 2 * np.pi)], 0.01)[:, -1]
+
+    mean = expected.mean(axis=1, keepdims=True)
+    np.testing.assert_allclose(slope(end[:, phi] - mean * points) + mean, expected, atol=1e-12)
+    np.testing.assert_allclose(end[:, phi, 0], 3, atol=1e-12)
+    if momenta:
+        np.testing.assert_allclose(end[:, momenta[0]], (expected - slope(slope(expected))) / 2, atol=1e-12)
+    else:
+        np.testing.assert_allclose(end[:, 0], expected, atol=1e-13)
+
+
+@pytest.mark.parametrize("name", ["residual", "matrix"])
+@pytest.mark.parametrize("space", [Gauss(1), Fourier()], ids=str)
+def test_a_parameter_may_be_named_like_a_variable_of_the_generated_code(name, space):
+    c = sp.Symbol(name, real=True)
+    model = Model((u.diff(t) ** 2 - u.diff(x) ** 2 - c * u**2) / 2 * dt, [u], {c: 3})
+    exact = {u: sin(x) * cos(2 * t)}
+    problem = Problem(TURN, 65, exact | {u.diff(t): 0}, t_end=0.5, dt=0.01, exact=exact)
+    assert (msgen.generate(model, space).run(problem)["error"].values < 2e-3).all()
