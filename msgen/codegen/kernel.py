@@ -202,7 +202,7 @@ class Kernel:
 def _specialise(structure: Structure, parameters: dict[sp.Symbol, float]) -> Structure:
     exact = {symbol: sp.Rational(value) for symbol, value in parameters.items()}
     # A symbol such as tanh(hk)/h keeps its parameters, so that it can take its limit at h = 0.
-    for node in sp.Tuple(*(part.force for part in structure.parts)).atoms(Multiplier):
+    for node in sp.Tuple(*(part.terms for part in structure.parts)).atoms(Multiplier):
         if node.args[0].xreplace(exact).has(sp.nan, sp.zoo):
             exact[node.args[0]] = node.args[0]
     special = dataclasses.replace(

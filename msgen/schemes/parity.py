@@ -158,7 +158,7 @@ class _Reflection:
     def _is_radial(self, term: _Term) -> bool:
         """Tell whether the term fits once its coefficient is odd, as 1/r in uᵣ/r is about a wall at r = 0."""
         *needs, balance = map(self._reduced, self._needs(term))
-        if any(needs) or balance != _ODD or term.flux is not None:
+        if any(needs) or balance != _ODD or term.flux:
             return False
         fractions = [np.roll(_SAMPLES, j) for j in range(self.jet.dimension + 1)]
         fractions[self.i] = np.array([[1e-8], [2e-8], [1 - 1e-8], [1 - 2e-8]])
