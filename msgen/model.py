@@ -208,6 +208,16 @@ class Model:
 
         return conserves(self._evolution, density)
 
+    def mean_rate(self, density: sp.Expr) -> sp.Expr:
+        """Return a density r with d/dt E∫density = E∫r, where E is the mean over the noise.
+
+        It is the drift in Itô's formula, summed over the modes and without divergences. So it holds on a
+        periodic domain, and between ends through which nothing flows. A run can take it as an observable.
+        """
+        from msgen.laws.trace import mean_rate
+
+        return mean_rate(self._evolution, density)
+
     def noether(self, generator: Mapping[sp.Expr, sp.Expr]) -> "Law":
         """The conservation law of the symmetry {field: Q}, or the term that breaks the symmetry."""
         from msgen.laws.noether import noether

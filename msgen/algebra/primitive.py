@@ -10,6 +10,7 @@ from sympy.simplify.fu import TR8
 
 from msgen.algebra.calculus import Calculus, Flux, add_fluxes, field_part, fields_in, lower, places, variable
 from msgen.algebra.polynomial import ONE, ZERO, Monomial, Number, Poly, generator, partial, poly, term, total
+from msgen.algebra.quotients import quotient_flux
 from msgen.algebra.relations import express, monomials
 from msgen.algebra.smoothness import is_continuous, is_singular
 from msgen.algebra.zero import all_vanish, settle, vanishes, without_deltas
@@ -86,7 +87,7 @@ def primitive(calculus: Calculus, rate: Poly, hints: Sequence[Poly]) -> tuple[Fl
     a phase winds has no Euler derivative, and yet no flux.
     """
     rate = proper(rate)
-    found = _closed_form(calculus, rate, hints)
+    found = _closed_form(calculus, rate, hints) or _with_quotients(calculus, rate)
     if found is not None and (is_harmless(calculus, found[1]) or not is_regular(rate)):
         return found
     if found is not None and all(map(is_regular, found[0])):  # a flux x f(u) may take in the source
@@ -105,6 +106,13 @@ def _closed_form(calculus: Calculus, rate: Poly, hints: Sequence[Poly]) -> tuple
     flux = tuple(map(averaged, calculus.boundary(rest, {a: variable(a) for a in fields_in(rest)})))
     source = rest.where(lambda monomial: not field_part(monomial))
     return (add_fluxes(guess, flux), source) if vanishes(rest - source - calculus.divergence(flux)) else None
+
+
+def _with_quotients(calculus: Calculus, rate: Poly) -> tuple[Flux, Poly] | None:
+    """Return a flux made of the rate's own quotients and roots, and the terms without fields."""
+    source = rate.where(lambda monomial: not field_part(monomial))
+    flux = quotient_flux(calculus, rate - source)
+    return None if flux is None else (flux, source)
 
 
 def _integral(calculus: Calculus, rate: Poly, origin: int) -> Flux:

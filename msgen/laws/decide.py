@@ -4,11 +4,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from fractions import Fraction
 
-from msgen.algebra.calculus import Flux, add_fluxes, fields_in, places, variable
+from msgen.algebra.calculus import Flux, add_fluxes, fields_in, places, substitute, variable
 from msgen.algebra.polynomial import Poly, dot, generator, total
 from msgen.algebra.primitive import is_divergence
 from msgen.algebra.relations import express
 from msgen.algebra.zero import all_vanish, vanishes
+from msgen.laws.interactions import has_no_integral
+from msgen.laws.inverses import invert_fields, invert_increments
 from msgen.laws.lagrange import multiples, no_multipliers
 from msgen.laws.leaks import with_sources
 from msgen.laws.outcome import Outcome, judge_jumps, judge_source
@@ -46,17 +48,67 @@ def decide(
         # Noether's flux would hold the hidden fields, so it comes second if there are any.
         if system.hidden and (found := on_solutions(system, density, part)).status != "undecided":
             return found
-        if Q and (found := by_noether(system, density, part, Q)).status == "proved":
-            return found
-        found = on_solutions(system, density, part)
-        if not found.reason and system.calculus.increments_in(found.rate) and (local := pinned(system, part)):
-            found = on_solutions(local[0], density, part)
-            if found.status == "proved" and not local[1]:
-                return found.verdict("undecided", "the constraints may have other solutions")
-        is_open = found.status == "undecided" and not found.reason and not system.is_generic(part)
-        return _try_to_refute(found, part) if refute and is_open else found
+        if Q:
+            outcome = by_noether(system, density, part, Q)
+            if outcome.status == "proved":
+                return outcome
+        return by_the_equations(system, density, part, refute)
 
     return for_each_mode(system, part, attempt, refute)
+
+
+def by_the_equations(system: System, density: Poly, part: int, refute: bool) -> Outcome:
+    """Look for a local flux, then for a proof about the integral alone, and then for a refutation."""
+    outcome = on_solutions(system, density, part)
+    if outcome.is_open and system.calculus.increments_in(outcome.rate):
+        pinned_system = pinned(system, part)
+        if pinned_system is not None:
+            outcome = on_solutions(pinned_system, density, part)
+    if not outcome.is_open:
+        return outcome
+
+    explicit = _with_inverses(outcome, part)
+    if explicit is not None and not explicit.is_local and has_no_integral(system.calculus, explicit.rate):
+        return explicit.verdict("proved")
+    if not refute or system.is_generic(part):
+        return outcome
+    outcome = _try_to_refute(outcome, part)
+    if outcome.status == "undecided" and explicit is not None and _changes_for_some_state(explicit):
+        return explicit.verdict("refuted", "the obstruction is no divergence")
+    return outcome
+
+
+def _with_inverses(outcome: Outcome, part: int) -> Outcome | None:
+    """Return the outcome with multipliers in place of the increments and fields that an operator hides.
+
+    The result is None if an increment is left without a formula, or if the rate holds a field that may jump.
+    """
+    system = outcome.system
+    jet = system.calculus.jet
+    increments = invert_increments(system, outcome.rate, part)
+    if increments is None:
+        return None
+    rate = substitute(outcome.rate, jet, increments.general)
+    fields = invert_fields(system, rate)
+    if fields is not None:
+        rate = substitute(rate, jet, fields.general)
+    if fields_in(rate) & system.shiftable:
+        return None
+    return replace(outcome, rate=rate)
+
+
+def _changes_for_some_state(outcome: Outcome) -> bool:
+    """Tell whether the rate holds only fields that may be chosen freely, and is certainly no divergence."""
+    system = outcome.system
+    held = fields_in(outcome.rate)
+    restricted = set()
+    for constraint in system.relations(None):
+        inverse = invert_fields(system, constraint)
+        if inverse is None or inverse.kernel or not inverse.values:
+            restricted |= fields_in(constraint)
+    if held & restricted or held & set(system.multipliers) or any(a >= system.size for a in held):
+        return False
+    return any(vanishes(variation) is False for variation in system.calculus.euler(outcome.rate).values())
 
 
 def by_noether(system: System, density: Poly, part: int, symmetry: Sequence[Poly]) -> Outcome:

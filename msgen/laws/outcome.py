@@ -9,7 +9,7 @@ from typing import Literal
 
 import sympy as sp
 
-from msgen.algebra.calculus import Flux, add_fluxes, places
+from msgen.algebra.calculus import Calculus, Flux, add_fluxes, places
 from msgen.algebra.jet import place_of
 from msgen.algebra.operators import generic, nodes, on_constants
 from msgen.algebra.polynomial import ZERO, Poly, term
@@ -25,6 +25,7 @@ from msgen.algebra.primitive import (
 from msgen.algebra.zero import vanishes
 from msgen.laws.leaks import is_no_divergence, leaks, with_sources
 from msgen.laws.system import System
+from msgen.laws.waves import as_single_waves
 
 Status = Literal["proved", "refuted", "undecided"]
 
@@ -43,6 +44,11 @@ class Outcome:
 
     def verdict(self, status: Status, reason: str = "") -> "Outcome":
         return replace(self, status=status, reason=reason)
+
+    @property
+    def is_open(self) -> bool:
+        """Tell whether there is no verdict yet, and no reason why there can be none."""
+        return self.status == "undecided" and not self.reason
 
     @property
     def obstruction(self) -> Poly:
@@ -72,32 +78,54 @@ class Outcome:
 
 
 def judge_source(exact: Outcome) -> Outcome:
-    """The verdict on a rate whose Euler derivatives vanish."""
-    calculus, rate = exact.system.calculus, with_sources(exact.system, exact.rate)
+    """Return the verdict on a rate whose Euler derivatives vanish."""
+    calculus = exact.system.calculus
+    rate = with_sources(exact.system, exact.rate)
     if rate is not exact.rate and is_divergence(calculus, rate):
         exact = replace(exact, rate=rate)
-    rate = exact.rate
     if _lacks_a_moment(exact):
         return exact.verdict("undecided", "a multiplier is too singular at k = 0 to have moments in x")
-    regular = is_regular(rate)
-    source = at_rest(rate) if regular else None
-    if source is None or not is_harmless(calculus, source):
-        local = rate.where(lambda monomial: term(monomial).is_local())
-        others = rate - local
-        if is_regular(others) and (not others or is_divergence(calculus, local)):
-            found = exact.split(local)
-            source = source if found is None else found[1] + at_rest(others)
+    source = _source_of(exact)
     if source is None:
         return exact.verdict("undecided", "the rate is not continuous, and no flux was found for it")
     exact = replace(exact, source=source)
-    if is_harmless(calculus, source):
+    if is_harmless(calculus, source) or is_harmless(calculus, as_single_waves(source)):
         return judge_jumps(exact)
-    shape = sp.factor_terms(source.expr()).as_independent(*calculus.x, as_Add=False)[1]
-    one_signed = vanishes(source) is False and (shape.is_nonnegative or shape.is_nonpositive)
-    whole = regular and exact.leaks() <= exact.system.shiftable  # no moving jump holds more of the source
-    if whole and one_signed and _is_the_same_for_all_states(exact):
-        return exact.verdict("refuted", "a source of one sign changes its integral")
+
+    # A jump that moves could take up a part of the source, and so could a flux such as x f(u).
+    is_whole = is_regular(exact.rate) and exact.leaks() <= exact.system.shiftable
+    if is_whole and _is_the_same_for_all_states(exact):
+        if _has_one_sign(calculus, source):
+            return exact.verdict("refuted", "a source of one sign changes its integral")
+        if _has_a_mean(calculus, source):
+            return exact.verdict("refuted", "a source with a mean changes its integral")
     return exact.verdict("undecided", "there is a source, whose integral depends on the domain")
+
+
+def _source_of(exact: Outcome) -> Poly | None:
+    """Return the s without fields in rate = s + div F. For a continuous rate that is its value at rest."""
+    calculus = exact.system.calculus
+    source = at_rest(exact.rate) if is_regular(exact.rate) else None
+    if source is not None and is_harmless(calculus, source):
+        return source
+    local = exact.rate.where(lambda monomial: term(monomial).is_local())
+    nonlocal_ = exact.rate - local
+    if not is_regular(nonlocal_) or (nonlocal_ and not is_divergence(calculus, local)):
+        return source
+    flux_and_source = exact.split(local)
+    return source if flux_and_source is None else flux_and_source[1] + at_rest(nonlocal_)
+
+
+def _has_one_sign(calculus: Calculus, source: Poly) -> bool:
+    _, shape = sp.factor_terms(source.expr()).as_independent(*calculus.x, as_Add=False)
+    return vanishes(source) is False and bool(shape.is_nonnegative or shape.is_nonpositive)
+
+
+def _has_a_mean(calculus: Calculus, source: Poly) -> bool:
+    """Tell whether the source is waves plus a term that is the same at all points, and is not zero."""
+    source = as_single_waves(source)
+    mean = source.where(lambda monomial: not term(monomial).symbols() & set(calculus.x))
+    return vanishes(mean) is False and is_harmless(calculus, source - mean)
 
 
 def _lacks_a_moment(exact: Outcome) -> bool:

@@ -12,10 +12,12 @@ from msgen.algebra.relations import express
 from msgen.laws.system import System
 
 
-def pinned(system: System, part: int) -> tuple[System, bool] | None:
-    """The system with a local solution put in, if there is one, and whether no other solution is bounded."""
+def pinned(system: System, part: int) -> System | None:
+    """Return the system with a local solution put in, if there is one and no other solution is bounded."""
     calculus, rules, relations = system.calculus, system.solutions.rules, system.relations(part)
     unknown = sorted(set().union(*map(calculus.increments_in, relations)))
+    if not unknown or not all(any(_is_definite(system, r, a) for r in relations) for a in unknown):
+        return None
     fields = [a % system.size for a in unknown]
     values = [ONE, *(variable(b, *J) for b in fields for J in [(), *((i,) for i in calculus.directions)])]
     ansatz = [(a, value) for a in unknown for value in values]
@@ -23,14 +25,15 @@ def pinned(system: System, part: int) -> tuple[System, bool] | None:
     jet, zeros = calculus.jet, dict.fromkeys(unknown, ZERO)
     target = dict(enumerate(-rules.reduce(substitute(r, jet, zeros)) for r in relations))
     columns = [dict(enumerate(rules.reduce(vary(r, jet, {a: v})) for r in relations)) for a, v in ansatz]
-    if not unknown or (weights := express(calculus, target, columns)) is None:
+    weights = express(calculus, target, columns)
+    if weights is None:
         return None
     twin = System(system.structure, system.mode)
     for a in unknown:
         twin.solutions.rules.add(
             variable(a) - total(w * ansatz[j][1] for j, w in weights.items() if ansatz[j][0] == a)
         )
-    return twin, all(any(_is_definite(system, relation, a) for relation in relations) for a in unknown)
+    return twin
 
 
 def _is_definite(system: System, relation: Poly, field: int) -> bool:

@@ -1,9 +1,11 @@
 """A rate is fixed only up to a divergence, and a flux up to a curl. Choose the plainest of each."""
 
+from collections.abc import Sequence
+
 import sympy as sp
 
-from msgen.algebra.calculus import Flux, lowered, places
-from msgen.algebra.polynomial import Poly, term, times, total
+from msgen.algebra.calculus import Calculus, Flux, field_part, lowered, places
+from msgen.algebra.polynomial import Monomial, Poly, term, times, total
 from msgen.algebra.primitive import at_rest, is_regular
 from msgen.algebra.relations import express, monomials
 from msgen.laws.system import System
@@ -12,34 +14,35 @@ _MOST_TERMS = 600
 
 
 def shortened(system: System, rate: Poly) -> Poly:
-    """The rate with few of its terms, and with x integrated away by parts where that can be done."""
-    calculus = system.calculus
-    found = {calculus.variable_part(monomial) for monomial in rate.terms}
-    found |= {
-        lower
-        for monomial in found
-        for x in calculus.x
-        if (x, 1) in monomial
-        for i in calculus.directions
-        for lower in lowered(times(monomial, [(x, -1)]), i)
-    }
+    """Return a rate that differs by a divergence, has few terms, and holds x as little as it can."""
+    found = _terms_of(system.calculus, rate)
     if len(found) > _MOST_TERMS:
         return rate
-    terms = monomials(found)
-    if system.structure.forced:  # so that viscosity's u uₓₓ becomes −uₓ², whose sign can be seen
-        steps = (calculus.D(term(n), i) for m in found for i in calculus.directions for n in lowered(m, i))
-        found |= {calculus.variable_part(monomial) for step in steps for monomial in step.terms}
-        terms = sorted(monomials(found), key=_order)
-    terms.sort(key=lambda t: _holds_potential(system, t))
-    weights = express(calculus, calculus.euler(rate), [calculus.euler(t) for t in terms])
-    if weights is None or not (weights or system.structure.forced):
+    if system.structure.forced:
+        short = _combination(system, rate, _with_derivatives_moved(system.calculus, found))
+        return rate if short is None else short
+    return _combination(system, rate, monomials(found)) or rate
+
+
+def plainest(system: System, rate: Poly, density: Poly) -> Poly:
+    """Return a rate that differs by a divergence: a multiple of the density, or one with low derivatives.
+
+    The terms without fields stay as they are, so that the integral is the same on any period.
+    """
+    source = rate.where(lambda monomial: not field_part(monomial))
+    rest = rate - source
+    found = _terms_of(system.calculus, rest)
+    if not is_regular(rest, positive=True) or len(found) > _MOST_TERMS:
         return rate
-    short = total(w * terms[j] for j, w in weights.items())
-    return short + at_rest((rate - short).where(lambda monomial: is_regular(term(monomial))))
+    for candidates in ([density], _with_derivatives_moved(system.calculus, found)):
+        short = _combination(system, rest, candidates)
+        if short is not None:
+            return source + short
+    return rate
 
 
 def without_curls(system: System, flux: Flux) -> Flux:
-    """The same divergence from few of the terms. Those with a label go first, since it is not periodic."""
+    """Return a flux with the same divergence and few terms. Those with a label go first, since it may jump."""
     calculus = system.calculus
     if len(flux) == 1 or sum(map(len, flux)) > _MOST_TERMS:
         return flux
@@ -53,8 +56,37 @@ def without_curls(system: System, flux: Flux) -> Flux:
     )
 
 
+def _terms_of(calculus: Calculus, rate: Poly) -> set[Monomial]:
+    """Return the monomials of the rate, and those that are left when a factor x is integrated away."""
+    found = {calculus.variable_part(monomial) for monomial in rate.terms}
+    without_x = [times(monomial, [(x, -1)]) for monomial in found for x in calculus.x if (x, 1) in monomial]
+    return found | {lower for m in without_x for i in calculus.directions for lower in lowered(m, i)}
+
+
+def _with_derivatives_moved(calculus: Calculus, found: set[Monomial]) -> list[Poly]:
+    """Return the monomials and those that one integration by parts gives, the lowest derivatives first.
+
+    So viscosity's u uₓₓ becomes −uₓ², whose sign can be seen.
+    """
+    steps = (calculus.D(term(n), i) for m in found for i in calculus.directions for n in lowered(m, i))
+    moved = {calculus.variable_part(monomial) for step in steps for monomial in step.terms}
+    return sorted(monomials(found | moved), key=_order)
+
+
+def _combination(system: System, rate: Poly, candidates: Sequence[Poly]) -> Poly | None:
+    """Return the rate, up to a divergence, in the earliest candidates that can give it. None if none can."""
+    calculus = system.calculus
+    candidates = sorted(candidates, key=lambda candidate: _holds_potential(system, candidate))
+    weights = express(calculus, calculus.euler(rate), [calculus.euler(candidate) for candidate in candidates])
+    if weights is None:
+        return None
+    short = total(weight * candidates[j] for j, weight in weights.items())
+    dropped = (rate - short).where(lambda monomial: is_regular(term(monomial)))
+    return short + at_rest(dropped)
+
+
 def _order(p: Poly) -> tuple[bool, int]:
-    """Whether it differentiates a noise's profile, and how often it differentiates a field."""
+    """Return whether p differentiates a noise's profile, and how often it differentiates a field."""
     return p.expr().has(sp.Derivative), max((len(J) for _, J in places(p).values()), default=0)
 
 

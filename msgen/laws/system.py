@@ -223,12 +223,21 @@ class System:
 
         Their partners in M must be held so: the two parts of ψ in iψₜ = ψₓₓ are no potentials.
         """
-        if (action := self.structure.multisymplectic) is not None:
+        action = self.structure.multisymplectic
+        if action is not None:
             own = {a for field in self.structure.fields if not field.lifted for a in field.components}
-            return own & System(action).shiftable
+            return own & (System(action).shiftable | self._antiderivatives())
         held = {s for row in self.F + self.M for entry in row for s in entry.symbols()}
         free = {a for a in self.structure.evolving if self.structure.jet.z[a] not in held}
         return {a for a in free if any(entry and b not in free for b, entry in enumerate(self.M[a]))}
+
+    def _antiderivatives(self) -> set[int]:
+        """Return the auxiliary fields of which the equations give only the slope, as in φₓ = u."""
+        orders: dict[int, set[int]] = {a: set() for a in self.structure.auxiliary}
+        for constraint in self.implicit:
+            for a, directions in places(constraint).values():
+                orders.get(a, set()).add(len(directions))
+        return {a for a in self.potentials if orders.get(a) == {1}}
 
     def foreign_poles(self, p: Poly) -> set[sp.Expr]:
         """The functions of space that make p infinite at points where the equations are regular."""

@@ -1,0 +1,225 @@
+"""Prove that an integral with Fourier multipliers is zero, by looking at one set of waves at a time.
+
+Write each factor of a product as a sum of waves exp(ik·x). The integral over a period then becomes
+
+    Σ S(k₁, ..., kₙ) û(k₁) ... û(kₙ),    over all k₁ + ... + kₙ = 0,
+
+where a derivative puts ik into the coefficient S, and a multiplier its symbol. The integral is zero for all
+fields if S, summed over the exchanges of equal fields, is zero. This sees identities among operators, such
+as (1 − ∂ₓ²)(1 − ∂ₓ²)⁻¹ = 1, which the Euler operator does not.
+
+A symbol such as 1/k² or sign k has a value of its own at k = 0, and on a periodic box that wave counts. So S
+must also be zero wherever such a symbol is taken there.
+"""
+
+import itertools
+import math
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import sympy as sp
+from sympy.core.function import AppliedUndef
+
+from msgen.algebra.budget import spend
+from msgen.algebra.calculus import Calculus, field_part
+from msgen.algebra.jet import locate, symbol
+from msgen.algebra.operators import WAVENUMBERS, Multiplier, generic
+from msgen.algebra.polynomial import Monomial, Poly, poly, term, total
+from msgen.algebra.primitive import at_rest, is_divergence, is_harmless, is_regular
+from msgen.algebra.smoothness import STEPS
+from msgen.algebra.zero import vanishes
+from msgen.laws.waves import as_single_waves
+
+Vector = tuple[sp.Expr, ...]  # a wave vector
+_MOST_EXCHANGES = 120
+_MOST_SIGNS = 7
+_WORK_FOR_A_FACTOR = 100
+
+
+@dataclass(frozen=True)
+class _Term:
+    """One product, as a coefficient S.
+
+    functions   the function of space to which each wave belongs, in a fixed order
+    operators   each symbol in S, with the waves at whose total wave vector it is taken
+    """
+
+    constant: sp.Expr
+    functions: tuple[sp.Expr, ...]
+    operators: tuple[tuple[sp.Expr, tuple[int, ...]], ...]
+
+
+def has_no_integral(calculus: Calculus, p: Poly) -> bool:
+    """Tell whether ∫p over a period is proved to be zero for all periodic fields."""
+    source = p.where(lambda monomial: not field_part(monomial))
+    if not is_harmless(calculus, as_single_waves(source)):
+        return False
+
+    groups: dict[tuple[sp.Expr, ...], list[_Term]] = defaultdict(list)
+    shares: dict[tuple[sp.Expr, ...], list[Poly]] = defaultdict(list)
+    for monomial, c in p - source:
+        product = _as_term(calculus, monomial, sp.Rational(c))
+        groups[product.functions].append(product)
+        shares[product.functions].append(term(monomial, c))
+
+    # A factor such as sin u counts as a function of its own. Terms that need its chain rule are left over.
+    left_over = []
+    for functions, terms in groups.items():
+        if not _cancel(terms, len(calculus.x)):
+            if all(f.is_Symbol for f in functions):
+                return False
+            left_over += shares[functions]
+    rest = total(left_over)
+    return is_regular(rest) and not at_rest(rest) and is_divergence(calculus, rest)
+
+
+def _as_term(calculus: Calculus, monomial: Monomial, constant: sp.Expr) -> _Term:
+    functions: list[sp.Expr] = []
+    operators: list[tuple[sp.Expr, range]] = []
+
+    def add(factor: sp.Expr) -> None:
+        first = len(functions)
+        base, exponent = factor.as_base_exp()
+        if factor.is_Mul or (exponent.is_Integer and exponent > 1):
+            for inner in factor.args if factor.is_Mul else [base] * int(exponent):
+                add(inner)
+        elif isinstance(factor, Multiplier):
+            add(factor.argument)
+            operators.append((factor.symbol, range(first, len(functions))))
+        else:
+            function, directions = _undifferentiated(calculus, factor)
+            functions.append(function)
+            operators.extend((sp.I * WAVENUMBERS[i], range(first, first + 1)) for i in directions)
+
+    varying = frozenset(item for item in monomial if _varies_in_space(calculus, item[0]))
+    for item in varying:
+        add(term(frozenset([item])).expr())
+    order = sorted(range(len(functions)), key=lambda j: str(functions[j]))
+    return _Term(
+        constant * term(monomial - varying).expr(),
+        tuple(functions[j] for j in order),
+        tuple((operator, tuple(map(order.index, waves))) for operator, waves in operators),
+    )
+
+
+def _varies_in_space(calculus: Calculus, factor: sp.Expr) -> bool:
+    return any(s in calculus.x or locate(s) for s in factor.free_symbols)
+
+
+def _undifferentiated(calculus: Calculus, factor: sp.Expr) -> tuple[sp.Expr, Sequence[int]]:
+    """Return the field or the profile of which the factor is a derivative, and the directions of that."""
+    place = locate(factor) if factor.is_Symbol else None
+    if place is not None:
+        return symbol(place[0]), place[1]
+    if isinstance(factor, sp.Derivative) and isinstance(factor.expr, AppliedUndef):
+        return factor.expr, [calculus.x.index(x) for x in factor.variables]
+    return factor, ()
+
+
+def _cancel(terms: Sequence[_Term], dimension: int) -> bool:
+    """Tell whether terms in the same functions have coefficients that add up to zero at all wave vectors."""
+    counts = list(Counter(terms[0].functions).values())
+    if math.prod(map(math.factorial, counts)) > _MOST_EXCHANGES:
+        return False
+    exchanges = list(_exchanges(counts))
+
+    special = set()
+    for operator, waves in {pair for product in terms for pair in product.operators}:
+        places = _special_places(operator, dimension)
+        if places is None:
+            return False
+        special |= {(frozenset(order[j] for j in waves), axes) for order in exchanges for axes in places}
+
+    for vectors in _wave_sets(sum(counts), dimension, special):
+        exchanged = ([vectors[j] for j in order] for order in exchanges)
+        coefficient = sp.Add(*(_coefficient(product, own) for own in exchanged for product in terms))
+        if not all(vanishes(poly(case)) for case in _by_signs(coefficient)):
+            return False
+    return True
+
+
+def _exchanges(counts: Sequence[int]) -> Iterator[tuple[int, ...]]:
+    """Yield each permutation that keeps every wave within its block. The blocks have these lengths."""
+    ends = itertools.accumulate(counts)
+    blocks = [range(end - count, end) for end, count in zip(ends, counts, strict=True)]
+    for choice in itertools.product(*map(itertools.permutations, blocks)):
+        yield tuple(itertools.chain(*choice))
+
+
+@lru_cache(256)
+def _special_places(operator: sp.Expr, dimension: int) -> set[tuple[int, ...]] | None:
+    """Return the sets of axes on whose zero the symbol has a value of its own. None if it jumps elsewhere."""
+    k = WAVENUMBERS[:dimension]
+    zeros = {k[i]: (i,) for i in range(dimension)} | {sum(ki**2 for ki in k): tuple(range(dimension))}
+    levels = [guard.lhs - guard.rhs for guard in operator.atoms(sp.Eq)]
+    for step in generic(operator).atoms(*STEPS):
+        levels.append(step.args[0] if isinstance(step, sp.sign) else step)
+    return {zeros[level] for level in levels} if all(level in zeros for level in levels) else None
+
+
+def _wave_sets(
+    count: int, dimension: int, special: set[tuple[frozenset[int], tuple[int, ...]]]
+) -> Iterator[tuple[Vector, ...]]:
+    """Yield general wave vectors with the sum zero, and then each case in which special sums are zero too."""
+    free = tuple(tuple(sp.Symbol(f"_wave{j}_{i}", real=True) for i in range(dimension)) for j in range(count))
+    pending = [_with_zero_sum(free, frozenset(range(count)), tuple(range(dimension)))]
+    seen = set(pending)
+    while pending:
+        vectors = pending.pop()
+        yield vectors
+        narrower = {_with_zero_sum(vectors, waves, axes) for waves, axes in special} - seen
+        seen |= narrower
+        pending += sorted(narrower, key=sp.default_sort_key)
+
+
+def _with_zero_sum(
+    vectors: tuple[Vector, ...], waves: frozenset[int], axes: tuple[int, ...]
+) -> tuple[Vector, ...]:
+    """Return the wave vectors with one unknown for each axis eliminated, so that these waves add up to 0."""
+    values = {}
+    for i in axes:
+        level = sp.Add(*(vectors[j][i] for j in waves))
+        if level != 0:
+            unknown = max(level.free_symbols, key=str)
+            values[unknown] = unknown - level / level.coeff(unknown)
+    return tuple(tuple(k.xreplace(values) for k in vector) for vector in vectors)
+
+
+def _coefficient(product: _Term, vectors: Sequence[Vector]) -> sp.Expr:
+    spend(_WORK_FOR_A_FACTOR * len(product.operators))
+    factors = (_value(operator, tuple(vectors[j] for j in waves)) for operator, waves in product.operators)
+    return sp.Mul(product.constant, *factors)
+
+
+@lru_cache(4096)
+def _value(operator: sp.Expr, vectors: tuple[Vector, ...]) -> sp.Expr:
+    """Return the symbol at the sum of the wave vectors."""
+    summed = [sp.Add(*components) for components in zip(*vectors, strict=True)]
+    at_zeros = operator.xreplace(
+        {k: value for k, value in zip(WAVENUMBERS, summed, strict=False) if value == 0}
+    )
+    return generic(at_zeros).xreplace(dict(zip(WAVENUMBERS, summed, strict=False)))
+
+
+def _by_signs(coefficient: sp.Expr) -> Iterator[sp.Expr]:
+    """Yield the coefficient for each choice of the signs in it. Choices like a, b > 0 > a + b are left out."""
+    kinks = [f for f in coefficient.atoms(sp.sign, sp.Abs) if _is_sum_of_wavenumbers(f.args[0])]
+    levels = sorted({max(f.args[0], -f.args[0], key=str) for f in kinks}, key=str)
+    if len(levels) > _MOST_SIGNS:
+        yield coefficient
+        return
+    for signs in itertools.product((1, -1), repeat=len(levels)):
+        positive = {sign * level for sign, level in zip(signs, levels, strict=True)}
+        if any(-(a + b) in positive for a, b in itertools.combinations(positive, 2)):
+            continue
+        values = {}
+        for kink in kinks:
+            sign = sp.S.One if kink.args[0] in positive else sp.S.NegativeOne
+            values[kink] = sign if isinstance(kink, sp.sign) else sign * kink.args[0]
+        yield coefficient.xreplace(values)
+
+
+def _is_sum_of_wavenumbers(level: sp.Expr) -> bool:
+    return all(k.is_Symbol and k.name.startswith("_wave") for k in level.as_coefficients_dict())

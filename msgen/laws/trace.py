@@ -1,0 +1,154 @@
+"""Trace formulas: the rate at which the mean of an integral changes.
+
+Let dz = F dt + Σₖ Gₖ ∘ dWₖ, with k running over all modes of all noises, and write δ_F and δₖ for the
+derivatives along F and Gₖ. Itô's formula gives
+
+    d/dt E∫ρ = E∫r,    with    r = δ_F ρ + ½ Σₖ δₖ δₖ ρ.
+
+Only the integral of r matters, so divergences are dropped from it.
+"""
+
+from fractions import Fraction
+from typing import Any
+
+import sympy as sp
+
+from msgen.algebra.calculus import fields_in, substitute
+from msgen.algebra.jet import path_of
+from msgen.algebra.polynomial import ZERO, Monomial, Poly, poly, term, total
+from msgen.algebra.zero import vanishes
+from msgen.errors import InputError
+from msgen.laws.decide import by_the_equations, rate_of
+from msgen.laws.interactions import has_no_integral
+from msgen.laws.inverses import invert_fields, invert_increments
+from msgen.laws.leaks import leaks, with_sources
+from msgen.laws.paths import by_modes, slopes_of, with_paths
+from msgen.laws.shortening import plainest
+from msgen.laws.system import JUMP_WEIGHT, System
+from msgen.laws.translator import Translator, in_own_fields
+from msgen.laws.waves import as_single_waves
+from msgen.symbolic.arguments import as_expression
+from msgen.symbolic.complexes import real_parts
+from msgen.symbolic.structure import Structure
+from msgen.symbolic.translate import from_user, with_constants
+
+_WORK = 30_000_000
+_LARGEST_DENOMINATOR = 10**15  # a sum over many modes has hundreds of digits, and is given as a float
+
+
+def mean_rate(form: Structure, density: Any) -> sp.Expr:
+    """Return r with d/dt E∫density = E∫r, in the user's symbols. `form` is the model's evolution form."""
+    density = as_expression(density, "The density")
+    form = with_constants(form, density)
+    if form.inconsistencies:
+        raise InputError(f"The equations have no solutions, and so no mean rate. {form.inconsistencies[0]}")
+    real, imaginary = real_parts(from_user(form, in_own_fields(form, density)))
+    system = System(form)
+    user = Translator(system)
+
+    def written() -> sp.Expr:
+        rate = _drift(system, poly(real)) + _drift(system, poly(imaginary)) * poly(sp.I)
+        return user.write(rate)
+
+    rate = system.within(_WORK, written)
+    if rate is None:
+        raise InputError(
+            f"The mean rate of {density} grew too large to work out. Ask for each term by itself."
+        )
+    long_fractions = (number for number in rate.atoms(sp.Rational) if number.q > _LARGEST_DENOMINATOR)
+    return rate.xreplace({number: sp.Float(number, 17) for number in long_fractions})
+
+
+def _drift(system: System, density: Poly) -> Poly:
+    """Return δ_F ρ + ½ Σₖ δₖ δₖ ρ for a real density."""
+    density = system.simplify(by_modes(system, with_paths(system, density)))
+    rate = _change(system, density, 0)
+    for part in system.parts[1:]:
+        rate += _second_changes(system, density, part) * Fraction(1, 2)
+    rate = as_single_waves(rate.subs({JUMP_WEIGHT: ZERO}))
+    return _without_divergences(system, rate, density)
+
+
+def _second_changes(system: System, density: Poly, part: int) -> Poly:
+    """Return Σₖ δₖ δₖ ρ over the modes of one noise."""
+    noise = system.structure.noises[part - 1]
+    names_modes = any(path_of(s) for s in density.symbols())
+    if noise.modes and (names_modes or not system.solutions.consistent):
+        return total(_second_change(single, density, part) for single in system.modes(part))
+    share = _second_change(system, density, part)
+    if noise.white and share and not has_no_integral(system.calculus, share):
+        raise InputError(
+            f"{noise.differential} is white in space, so its share of the mean rate is a sum over all the "
+            "waves that a grid holds, and depends on the grid. Give the noise the modes that you mean, as in "
+            f'wiener("{noise.name}", modes=[sin(x), cos(x)]).'
+        )
+    return share if noise.modes is None else _over_modes(system, share, part)
+
+
+def _second_change(system: System, density: Poly, part: int) -> Poly:
+    return _change(system, _change(system, density, part), part)
+
+
+def _change(system: System, density: Poly, part: int) -> Poly:
+    """Return the derivative of a density along one part of the equations, up to a divergence."""
+    outcome = by_the_equations(system, density, part, refute=False)
+    if outcome.status == "proved" and not outcome.source and not outcome.leaks():
+        return ZERO
+    rate = system.eliminate(with_sources(system, rate_of(system, density, part)))
+    if system.calculus.increments_in(rate) and not system.calculus.increments_in(outcome.rate):
+        rate = system.eliminate(outcome.rate)  # an integration by parts has made the inverse needless
+    return _without_divergences(system, _in_the_fields(system, rate, part), density)
+
+
+def _in_the_fields(system: System, rate: Poly, part: int) -> Poly:
+    """Return the rate with a formula for each increment, and for each field that the user does not know."""
+    calculus, structure = system.calculus, system.structure
+    if not system.solutions.consistent:
+        raise InputError("The constraints contradict the equations, so there is no mean rate. See verify().")
+    unnamed = {f.components[0] for f in structure.fields if f.lifted and f.definition is None}
+
+    def unknowns(p: Poly) -> set[int]:
+        return calculus.increments_in(p) | (fields_in(p) & unnamed)
+
+    if unknowns(rate):
+        reduced = system.solutions.rules.reduce(rate)
+        rate = rate if unknowns(reduced) else reduced
+    increments = invert_increments(system, rate, part)
+    if increments is not None:
+        rate = system.simplify(substitute(rate, calculus.jet, increments.values))
+    fields = invert_fields(system, rate) if unknowns(rate) else None
+    if fields is not None:
+        rate = substitute(rate, calculus.jet, {a: v for a, v in fields.values.items() if a in unnamed})
+    if unknowns(rate):
+        raise InputError(
+            f"The mean rate needs the change of {system.names(unknowns(rate))}, which the equations give "
+            "only through an operator whose coefficients vary, so it has no formula. Ask about a density in "
+            "what stands under d()."
+        )
+    return rate
+
+
+def _without_divergences(system: System, rate: Poly, density: Poly) -> Poly:
+    """Return the plainest rate with the same integral. A divergence stays if a potential's jump feeds it."""
+    if vanishes(rate):
+        return ZERO
+    plain = plainest(system, rate, density)
+    return rate if leaks(system, rate - plain) else plain
+
+
+def _over_modes(system: System, share: Poly, part: int) -> Poly:
+    """Return the sum over the modes of an expression in the profile σ that stands for any of them."""
+    profile = system.profiles[part].expr()
+    slopes = slopes_of(system, share.expr(), profile)
+
+    def with_profile(monomial: Monomial) -> Monomial:
+        return frozenset(item for item in monomial if item[0].has(profile))
+
+    values = []
+    for mode in system.structure.noises[part - 1].modes or ():
+        values.append({slope: system.calculus.D(poly(mode), *J).expr() for slope, J in slopes.items()})
+    sums = []
+    for factors, cofactor in share.collected(with_profile).items():
+        expression = term(factors).expr()
+        sums.append(cofactor * as_single_waves(total(poly(expression.xreplace(mode)) for mode in values)))
+    return total(sums)
