@@ -204,7 +204,7 @@ def _value(operator: sp.Expr, vectors: tuple[Vector, ...]) -> sp.Expr:
 
 
 def _by_signs(coefficient: sp.Expr) -> Iterator[sp.Expr]:
-    """Yield the coefficient for each choice of the signs in it. Choices like a, b > 0 > a + b are left out."""
+    """Yield the coefficient for each choice of the signs in it. None has a, b > 0 > a + b."""
     kinks = [f for f in coefficient.atoms(sp.sign, sp.Abs) if _is_sum_of_wavenumbers(f.args[0])]
     levels = sorted({max(f.args[0], -f.args[0], key=str) for f in kinks}, key=str)
     if len(levels) > _MOST_SIGNS:

@@ -134,7 +134,8 @@ def _lacks_a_moment(exact: Outcome) -> bool:
         degree = sum(e for g, e in monomial if g in exact.system.calculus.x)
         for node in nodes(term(monomial).expr()) if degree else ():
             order = len(place_of(node.argument)[1]) if node.argument in places(node.argument) else 0
-            has_pole = generic(node.symbol) != node.symbol and not on_constants(node.symbol).is_nonzero
+            is_singular = on_constants(generic(node.symbol)) != on_constants(node.symbol)
+            has_pole = is_singular and not on_constants(node.symbol).is_nonzero
             if has_pole or (node.symbol.has(sp.sign, sp.Abs) and order <= degree):
                 return True
     return False

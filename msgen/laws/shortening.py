@@ -42,7 +42,7 @@ def plainest(system: System, rate: Poly, density: Poly) -> Poly:
 
 
 def without_curls(system: System, flux: Flux) -> Flux:
-    """Return a flux with the same divergence and few terms. Those with a label go first, since it may jump."""
+    """Return a flux with the same divergence and few terms. A label may jump, so its terms go first."""
     calculus = system.calculus
     if len(flux) == 1 or sum(map(len, flux)) > _MOST_TERMS:
         return flux
