@@ -6,7 +6,7 @@ at every k. It commutes with derivatives, and its adjoint has the symbol s(−k)
 
 import itertools
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import lru_cache
 from typing import Any
 
@@ -178,6 +178,19 @@ def generic(symbol: sp.Expr) -> sp.Expr:
 
 def on_constants(symbol: sp.Expr) -> sp.Expr:
     return symbol.xreplace(_ORIGIN)
+
+
+def sparing_limits(values: Mapping[sp.Symbol, sp.Expr], expression: sp.Basic) -> dict[sp.Basic, sp.Basic]:
+    """Return a substitution of parameters that leaves alone each multiplier's symbol that it would spoil.
+
+    A symbol such as tanh(hk)/h must keep its h, so that a run can take its limit at h = 0.
+    """
+    spared = {}
+    for node in expression.atoms(Multiplier):
+        symbol = node.symbol.xreplace(values)
+        if symbol != node.symbol and sp.Tuple(symbol, on_constants(symbol)).has(sp.nan, sp.zoo):
+            spared[node.args[0]] = node.args[0]
+    return {**values, **spared}
 
 
 def nodes(expression: sp.Basic) -> list[Multiplier]:

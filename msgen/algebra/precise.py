@@ -30,13 +30,13 @@ _MOST_BITS_OF_A_SPECIAL_FUNCTION = 1536
 _LARGEST_ARGUMENT = 4096  # as a power of 2. The sine of a larger number would take too long.
 _NEAR = (200, 400)  # a limit compares the values at ε = 2⁻ⁿ for these n
 _NEARER = (10**15, 10**16)  # and, if they differ, for these, at which even 1/log ε is small
-_ELEMENTARY = (
-    sp.exp, sp.log, sp.Abs, sp.Max, sp.Min, sp.Piecewise, *STEPS,
+_CIRCULAR = (
     sp.functions.elementary.trigonometric.TrigonometricFunction,
     sp.functions.elementary.trigonometric.InverseTrigonometricFunction,
     sp.functions.elementary.hyperbolic.HyperbolicFunction,
     sp.functions.elementary.hyperbolic.InverseHyperbolicFunction,
-)  # fmt: skip
+)
+_ELEMENTARY = (sp.exp, sp.log, sp.Abs, sp.Max, sp.Min, sp.Piecewise, *STEPS, *_CIRCULAR)
 _LOCK = threading.RLock()  # mpmath's precision is global
 _ARGUMENTS = sp.symbols("_argument:16", real=True)
 
@@ -59,7 +59,9 @@ def precise_value(expression: sp.Expr, point: Point, spare_bits: int = 0) -> com
     for bits in _ladder(expression):
         with _LOCK, mpmath.workprec(bits + spare_bits + 20):
             try:
-                first, second = (_Rounded(point, bits + spare_bits, sign)(expression) for sign in (1, -1))
+                first = _Rounded(point, bits + spare_bits, 1)(expression)
+                with mpmath.extraprec(64):  # which shows what a function loses within itself
+                    second = _Rounded(point, bits + spare_bits, -1)(expression)
             except InputError:  # a table that is too short
                 raise
             except (ArithmeticError, ValueError, TypeError, mpmath.libmp.NoConvergence):
@@ -280,6 +282,8 @@ def placeholders(count: int) -> tuple[sp.Symbol, ...]:
 def _function(function: sp.Basic, count: int) -> Callable[..., Any]:
     """Return mpmath's version of a function of the placeholders, or SymPy's own if mpmath has none."""
     symbols = placeholders(count)
+    if isinstance(function, _CIRCULAR) and function.args == symbols:
+        return getattr(mpmath, function.func.__name__)  # lambdify would write coth with exponentials
 
     def by_sympy(*values: Any) -> Any:
         numbers = {s: sp.Expr._from_mpmath(v, mpmath.mp.prec) for s, v in zip(symbols, values, strict=True)}

@@ -12,7 +12,7 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from msgen._version import __version__
-from msgen.algebra.operators import Multiplier
+from msgen.algebra.operators import sparing_limits
 from msgen.codegen import cache
 from msgen.codegen.action_fields import conversion_context
 from msgen.codegen.bundle import bundle
@@ -200,11 +200,8 @@ class Kernel:
 
 
 def _specialise(structure: Structure, parameters: dict[sp.Symbol, float]) -> Structure:
-    exact = {symbol: sp.Rational(value) for symbol, value in parameters.items()}
-    # A symbol such as tanh(hk)/h keeps its parameters, so that it can take its limit at h = 0.
-    for node in sp.Tuple(*(part.terms for part in structure.parts)).atoms(Multiplier):
-        if node.args[0].xreplace(exact).has(sp.nan, sp.zoo):
-            exact[node.args[0]] = node.args[0]
+    held = sp.Tuple(*structure.constraints, *(e for part in structure.parts for e in (part.H, part.terms)))
+    exact = sparing_limits({symbol: sp.Rational(value) for symbol, value in parameters.items()}, held)
     special = dataclasses.replace(
         structure,
         M=structure.M.xreplace(exact),

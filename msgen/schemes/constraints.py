@@ -13,6 +13,7 @@ import sympy as sp
 from msgen.algebra.calculus import Calculus, fields_in, substitute, vary
 from msgen.algebra.chain import partial
 from msgen.algebra.jet import Jet
+from msgen.algebra.operators import sparing_limits
 from msgen.algebra.polynomial import poly
 from msgen.algebra.rules import Rules
 from msgen.schemes.equations import carried
@@ -95,7 +96,7 @@ def reduce_constraints(structure: Structure, zeros: frozenset[sp.Symbol]) -> Red
     rates = dict(zip(evolving, structure.M[evolving, evolving].inv() * side[evolving, :], strict=True))
 
     def in_mu(expression: sp.Expr) -> sp.Expr:
-        return substitute(expression, jet, dict(enumerate(z))).xreplace(dict.fromkeys(zeros, sp.S.Zero))
+        return _switched_off(substitute(expression, jet, dict(enumerate(z))), zeros)
 
     equations = [in_mu(constraint) for constraint in structure.constraints]
     speeds = [in_mu(rates.get(a, sp.S.Zero)) for a in range(len(z))]
@@ -106,7 +107,7 @@ def reduce_constraints(structure: Structure, zeros: frozenset[sp.Symbol]) -> Red
 def complete(structure: Structure, zeros: frozenset[sp.Symbol], missing: tuple[int, ...]) -> Reduction:
     """Some components in terms of the others, as far as the constraints themselves give them."""
     jet = structure.jet
-    equations = [constraint.xreplace(dict.fromkeys(zeros, sp.S.Zero)) for constraint in structure.constraints]
+    equations = [_switched_off(constraint, zeros) for constraint in structure.constraints]
     return _reduce(jet, list(jet.z), equations, missing, [])
 
 
@@ -167,3 +168,8 @@ def _next_block(jet: Jet, equations: list[sp.Expr], unknowns: set[int]) -> Block
 
 def _time_derivative(jet: Jet, expression: sp.Expr, rates: Collection[sp.Expr]) -> sp.Expr:
     return partial(expression, jet.t) + vary(expression, jet, dict(enumerate(rates)))
+
+
+def _switched_off(expression: sp.Expr, zeros: frozenset[sp.Symbol]) -> sp.Expr:
+    """Return the expression with these symbols at 0."""
+    return expression.xreplace(sparing_limits(dict.fromkeys(zeros, sp.S.Zero), expression))

@@ -3,7 +3,7 @@
 import contextlib
 import inspect
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -66,13 +66,31 @@ def _value(symbol: Callable[..., Any], dimension: int) -> sp.Expr:
         raise InputError(f"The multiplier's function failed on SymPy symbols: {error}. {advice}") from error
     if not isinstance(value, sp.Expr) or value.is_Matrix:
         raise InputError(f"The multiplier's function must give one expression, but gave {value}. {advice}")
-    return value
+    return _with_branches(symbol, k, value)
+
+
+def _with_branches(function: Callable[..., Any], k: tuple[sp.Symbol, ...], value: sp.Expr) -> sp.Expr:
+    """Return the value with the cases that `if k == 0` hides, since that is false for a symbol."""
+    cases = []
+    for zeros in reversed(list(sp.subsets(k))[1:]):
+        try:
+            there = sp.sympify(function(*(_at_zero(ki, zeros) for ki in k)), strict=True)
+        except (ArithmeticError, TypeError, ValueError, AttributeError):
+            continue
+        if isinstance(there, sp.Expr) and not there.has(*_INFINITE):
+            expected = _at_zero(value, zeros)
+            if there != expected and not is_zero(there - expected):
+                cases.append((there, _Case(zeros, there).condition))
+    return sp.Piecewise(*cases, (value, True))
 
 
 def real_operators(
-    symbol: sp.Expr, dimension: int, defaults: Mapping[sp.Symbol, sp.Expr]
+    symbol: sp.Expr, dimension: int, defaults: Mapping[sp.Symbol, sp.Expr], signed: Collection[sp.Symbol] = ()
 ) -> list[tuple[sp.Expr, sp.Expr]]:
-    """The symbol as Σ unit · operator: each unit is a power of I, and each operator is a real one."""
+    """The symbol as Σ unit · operator: each unit is a power of I, and each operator is a real one.
+
+    The `signed` parameters were declared positive or negative, and so need no case for 0 or the other sign.
+    """
     # SymPy gives a spherical Bessel function the wrong sign at a negative argument, but expands it rightly.
     symbol = symbol.replace(lambda e: isinstance(e, sp.jn | sp.yn), sp.expand_func)
     pieces = []
@@ -85,13 +103,15 @@ def real_operators(
         else:
             even, odd = (part + mirrored) / 2, (part - mirrored) / 2
         if even != 0:
-            pieces.append((unit, finite(even, dimension, defaults)))
+            pieces.append((unit, finite(even, dimension, defaults, signed)))
         if odd != 0:
-            pieces.append((unit / sp.I, sp.I * finite(odd, dimension, defaults)))
+            pieces.append((unit / sp.I, sp.I * finite(odd, dimension, defaults, signed)))
     return pieces
 
 
-def finite(symbol: sp.Expr, dimension: int, defaults: Mapping[sp.Symbol, sp.Expr]) -> sp.Expr:
+def finite(
+    symbol: sp.Expr, dimension: int, defaults: Mapping[sp.Symbol, sp.Expr], signed: Collection[sp.Symbol] = ()
+) -> sp.Expr:
     """Return a real symbol with a case for each set on which it is singular: k = 0, a line or a plane.
 
     The value there is the limit, or 0 if there is none. Proofs and runs both read it from that case.
@@ -102,7 +122,7 @@ def finite(symbol: sp.Expr, dimension: int, defaults: Mapping[sp.Symbol, sp.Expr
     parameters = {p: float(value) for p, value in defaults.items() if symbol.has(p)}
     cases: list[_Case] = []
     for zeros in itertools.islice(sp.subsets(k), 1, None):  # planes first, and k = 0 last
-        case = _case(symbol, zeros, parameters, is_origin=len(zeros) == dimension)
+        case = _case(symbol, zeros, parameters, signed, is_origin=len(zeros) == dimension)
         wider = next((other for other in cases if set(other.zeros) < set(zeros)), None)
         if case and not (wider and _at_zero(wider.value, zeros) == case.value):
             place = sum(len(other.zeros) >= len(zeros) for other in cases)
@@ -131,14 +151,18 @@ def _at_zero(symbol: sp.Expr, zeros: Iterable[sp.Symbol]) -> sp.Expr:
 
 
 def _case(
-    symbol: sp.Expr, zeros: tuple[sp.Symbol, ...], parameters: Numbers, is_origin: bool
+    symbol: sp.Expr,
+    zeros: tuple[sp.Symbol, ...],
+    parameters: Numbers,
+    signed: Collection[sp.Symbol],
+    is_origin: bool,
 ) -> _Case | None:
     """Return the case that the symbol needs where these wavenumbers are zero, if it needs one."""
     there = _at_zero(symbol, zeros)
     exponents = [power.exp for power in there.atoms(sp.Pow) if power.base == 0]
     usual = _usual(parameters)
     if there.replace(sp.Piecewise, lambda first, *rest: first[0]).has(*_INFINITE):
-        return _Case(zeros, _limit_by_cases(symbol, zeros, usual, parameters))
+        return _Case(zeros, _limit_by_cases(symbol, zeros, parameters, signed))
     if exponents:
         # As |k|ᵅ, it is singular only for some parameters. Off k = 0 no proof needs it, and a run finds it.
         negative = sp.Or(*(exponent < 0 for exponent in exponents))
@@ -148,7 +172,7 @@ def _case(
         return _Case(zeros, value, negative) if is_origin else None
     if is_finite(precise_value(symbol, _points(symbol, zeros, usual)[0])):
         return None
-    value = _limit_by_cases(symbol, zeros, usual, parameters)
+    value = _limit_by_cases(symbol, zeros, parameters, signed)
     return _Case(zeros, value) if value != there else None
 
 
@@ -175,20 +199,22 @@ def _points(symbol: sp.Expr, zeros: tuple[sp.Symbol, ...], parameters: Numbers) 
 
 
 def _limit_by_cases(
-    symbol: sp.Expr, zeros: tuple[sp.Symbol, ...], usual: Numbers, defaults: Numbers
+    symbol: sp.Expr, zeros: tuple[sp.Symbol, ...], defaults: Numbers, signed: Collection[sp.Symbol]
 ) -> sp.Expr:
     """Return the limit, with cases for a parameter of the other sign and for special exponents."""
+    usual = _usual(defaults)
     value = _limit(symbol, zeros, usual)
     exponents = sp.Tuple(*(power.exp for power in symbol.atoms(sp.Pow) if power.base.has(*zeros)))
     cases = []
     for p in usual:
         for special in dict.fromkeys([0.0, 1.0, 2.0, defaults[p]]) if exponents.has(p) else ():
-            if not _is_limit(value, symbol, zeros, usual | {p: special}):
+            is_possible = p not in signed or special * usual[p] > 0
+            if is_possible and not _is_limit(value, symbol, zeros, usual | {p: special}):
                 fixed = _exact({p: special})
                 cases.append((_limit(symbol.xreplace(fixed), zeros, usual), sp.Eq(p, fixed[p])))
     for p in usual:
         opposite = usual | {p: -usual[p]}
-        if not _is_limit(value, symbol, zeros, opposite):
+        if p not in signed and not _is_limit(value, symbol, zeros, opposite):
             cases.append((_limit(symbol, zeros, opposite), p < 0 if usual[p] > 0 else p > 0))
     return sp.Piecewise(*cases, (value, True))
 

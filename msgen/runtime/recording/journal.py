@@ -53,7 +53,10 @@ class Journal:
         stored, differences = self._identity(), []
         theirs, ours = json.loads(str(stored.pop("settings"))), json.loads(json.dumps(settings))
         if not theirs.pop(_SHOWS_CASES, False):
-            ours = {name: as_formerly(v) if isinstance(v, str) else v for name, v in ours.items()}
+            texts = [
+                name for name, value in ours.items() if isinstance(value, str) and value != theirs.get(name)
+            ]
+            ours |= {name: as_formerly(ours[name]) for name in texts}
         for name in theirs | ours:
             if (old := theirs.get(name)) != (new := ours.get(name)):
                 brief = len(f"{old}{new}") < 120

@@ -4,6 +4,7 @@ import json
 import shutil
 import sys
 import warnings
+from functools import partial
 from pathlib import Path
 from time import perf_counter
 from typing import IO, Any
@@ -11,12 +12,12 @@ from typing import IO, Any
 import numpy as np
 import xarray as xr
 
-from msgen.algebra.operators import with_former_symbols
 from msgen.errors import InputError
 from msgen.runtime.chunks import import_zarr, lost_files, read_metadata
 from msgen.runtime.ensemble.batch import Arrays, Batch, Findings, Job, Leg
 from msgen.runtime.ensemble.contents import frame_bytes
 from msgen.runtime.files import OVERWRITE, check_folder, scratch_name, writing
+from msgen.runtime.recording.former import former_text
 from msgen.runtime.recording.journal import Identity, Journal
 from msgen.runtime.recording.memory import STATUS_ATTRS, Tally
 from msgen.runtime.recording.outline import Outline, Variables
@@ -68,9 +69,7 @@ class Store:
         self.complete = False
         self._resumed = resume and self._journal.exists()
         if self._resumed:
-            origin = job.kernel.structure.origin
-            typed = [origin.action, *(force for _, force in origin.forces)]
-            self._journal.check_identity(*identity, lambda text: with_former_symbols(text, typed))
+            self._journal.check_identity(*identity, partial(former_text, job.kernel.structure))
             finished = read_metadata(self._path).get(".zattrs", {}).get("complete")
             self.complete = bool(finished) and not lost_files(self._path)
         if self._journal.exists() and not self.complete:
