@@ -13,11 +13,12 @@ from typing import Any
 import sympy as sp
 
 from msgen.algebra.jet import locate, place_of, symbol
-from msgen.algebra.precise import agree, continued_value
+from msgen.algebra.precise import agree, continued_value, precise_limit, precise_value
 from msgen.errors import InputError
 
 WAVENUMBERS = sp.symbols("_k:8", real=True)
 _ORIGIN = dict.fromkeys(WAVENUMBERS, sp.S.Zero)
+_MEROMORPHIC = (sp.exp, sp.sin, sp.cos, sp.tan, sp.cot, sp.sinh, sp.cosh, sp.tanh, sp.coth, sp.sech, sp.csch)
 
 
 class _Cases(sp.Function):
@@ -178,6 +179,22 @@ def generic(symbol: sp.Expr) -> sp.Expr:
 
 def on_constants(symbol: sp.Expr) -> sp.Expr:
     return symbol.xreplace(_ORIGIN)
+
+
+def is_removable(symbol: sp.Expr) -> bool:
+    """Tell whether a symbol of one wavenumber is smooth at k = 0 once it has its case, as k coth k − 1 is."""
+    formula = unguarded(symbol)
+    wavenumbers = [k for k in WAVENUMBERS if formula.has(k)]
+    functions = (f for f in formula.atoms(sp.Function) if f.has(*wavenumbers))
+    is_meromorphic = all(
+        isinstance(f, _MEROMORPHIC) and f.args[0].is_polynomial(*wavenumbers) for f in functions
+    )
+    has_roots = any(not power.exp.is_Integer for power in formula.atoms(sp.Pow) if power.has(*wavenumbers))
+    if len(wavenumbers) != 1 or has_roots or not is_meromorphic:
+        return False
+    names = sorted(symbol.free_symbols - set(wavenumbers), key=str)
+    point = {p: 0.73 + 0.11 * i for i, p in enumerate(names)} | {wavenumbers[0]: 0.0}
+    return agree(precise_limit(formula, point, wavenumbers), precise_value(symbol, point))
 
 
 def sparing_limits(values: Mapping[sp.Symbol, sp.Expr], expression: sp.Basic) -> dict[sp.Basic, sp.Basic]:
