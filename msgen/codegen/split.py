@@ -27,6 +27,7 @@ from msgen.schemes.split.sampled import SampledRun
 from msgen.schemes.split.splitting import splitting
 from msgen.schemes.split.stiffness import stiff_losses
 from msgen.schemes.split.terms import multiplied_out, parts_of
+from msgen.schemes.split.variance import lacking_variances, pointwise_slopes
 from msgen.schemes.stages import DT, entry
 from msgen.symbolic.structure import Structure
 from msgen.symbolic.translate import to_user
@@ -83,6 +84,7 @@ class SplitPlan(Plan):
                 response=[tuple(map(self._tabulated, parts_of(p.symbol))) for p in potentials]
             ),
             "maps": maps,
+            "kicked": self.splitting.kicks.fields,
             "rows": [self.splitting.stepped[e] for e in linear.rows],
             "antiderivatives": [astuple(found) for found in self.splitting.antiderivatives],
             "paired": linear.paired,
@@ -92,6 +94,11 @@ class SplitPlan(Plan):
             "stages": self.pointwise.stages,
             "parities": [self._parities(potential) for potential in potentials],
         }
+        if (kicks := self.splitting.kicks).fields:
+            context["kick_rates"] = printer.body(
+                rate=[profiles.extract(rate) for rate in kicks.rates.values()]
+            )
+            context["kicked_drift"] = printer.body(matrix=self._blocks([terms[0], (DT, kicks.losses)]))
         k = {symbol: entry("k", i) for i, symbol in enumerate(WAVENUMBERS)}
         symbols = printer.body(common=True, symbol=[symbol.xreplace(k) for symbol in self._symbols])
         return context | {"symbols": symbols, "symbol_count": len(self._symbols)}
@@ -100,6 +107,9 @@ class SplitPlan(Plan):
         linear, tables = self.linear, (len(self.nodes) + 1) * (2 - self.linear.commuting)
         entries = tables * sum(len(block) ** 2 for block in linear.blocks) * (1 + linear.paired)
         fields = 5 * (len(linear.rows) + len(self.splitting.potentials))
+        if kicked := len(self.splitting.kicks.fields):
+            entries *= 2
+            fields += kicked * (len(self.nodes) + 1) * (6 + 4 * len(linear.rows))
         return math.prod(shape) * (entries + fields + len(self._symbols) + 3 * len(shape))
 
     def suits(self, parameters: dict[sp.Symbol, float]) -> bool:
@@ -109,7 +119,8 @@ class SplitPlan(Plan):
     def check(self, shape: Sequence[int], parameters: dict[sp.Symbol, float], dirichlet: Any) -> None:
         if dirichlet is not None:
             raise InputError(
-                "Split() takes walls, at which fields vanish. For other values use Gauss(s) in space."
+                "Split() takes walls, at which fields vanish. For other values use Gauss(s) in space, "
+                "with Gauss(r) in time."
             )
 
     def check_arguments(self, arguments: Mapping[str, Any]) -> None:
@@ -142,6 +153,9 @@ class SplitPlan(Plan):
                 found += resonance_at_start(run) if final is None else resonance_at_end(run, final)
             if self.structure.forced:
                 found += stiff_losses(run, run.starts if final is None else final)
+                # A nonlinear drift is judged where the fields have settled.
+                if final is not None or not pointwise_slopes(parts).has(*parts.z):
+                    found += lacking_variances(run, run.starts if final is None else final)
         return found
 
     def _check_parities(self, parities: NDArray, members: Sequence[Values]) -> None:

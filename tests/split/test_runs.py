@@ -160,9 +160,11 @@ def test_a_resonance_that_cannot_grow_gets_no_warning(harmless):
     [
         (1e3 * (u.diff(x, 2) + sin(x)) * dt, u, {u: 0}, "u"),
         ((u.diff(x, 2) - sin(u) - 1e3 * u.diff(t)) * dt, u.diff(t), {u: sin(x), u.diff(t): 0}, "u_t"),
-        (-1e3 * u * dt + dB, u, {u: 0}, "u"),
-        ((1 - 1e3 * u) * dt + dB, u, {u: 0}, "u"),
+        (-1e3 * u * dt + dB, u, {u: 0}, None),  # its kicks are weighted for the loss
+        ((1 - 1e3 * u) * dt + dB, u, {u: 0}, None),
         ((u.diff(x, 2) + u - u**3) * dt + dB, u, {u: sin(x)}, None),  # only modes that hold nothing are stiff
+        ((u.diff(x, 2) + sin(x)) * dt, u, {u: 0}, None),  # the force is in a slow mode alone
+        ((1e3 * u.diff(x, 2) - u + u**3 / 1e9) * dt, u, {u: sin(x)}, None),  # a uniform loss is no force
         (-1e3 * u * dt + u * dB, u, {u: sin(x)}, None),  # nothing drives it
     ],
 )

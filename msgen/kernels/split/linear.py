@@ -55,20 +55,24 @@ class LinearFlow:
 
     @property
     def tables(self) -> int:
-        """How many one flow uses."""
-        return 1 if self.mathematics.drivers.commuting else 2
+        """How many one flow uses. What a noise is owed comes between the two, as the drivers do."""
+        return 1 if self.mathematics.drivers.commuting and not self.mathematics.kicks.fields else 2
 
-    def __call__(self, work: SplitWork, rank: Index, stage: Whole, ramps: bool = True) -> None:
-        """Move work.state by work.spans[stage]. It begins and ends with a barrier."""
+    def __call__(self, work: SplitWork, rank: Index, stage: int, affine: bool = True) -> None:
+        """Move work.state by work.spans[stage]. It begins and ends with a barrier.
+
+        A tangent takes the flow without its `affine` terms: the ramps, and what the noise is owed.
+        """
         self.transform.layout.barrier(work)
         if not (fields := self.mathematics.fields):
             return
-        self._shift(work, rank, stage, -1, ramps)
+        self._shift(work, rank, stage, -1, affine)
         self.transform.to_spectrum(work, rank, work.state, _spectrum(work), fields)
-        self._propagate(work, rank, stage)
+        ends_a_step = stage in (0, len(self.mathematics.stages))
+        self._propagate(work, rank, stage, int(affine and ends_a_step))
         self.transform.layout.barrier(work)
         self.transform.to_physical(work, rank, _spectrum(work), work.state, fields)
-        self._shift(work, rank, stage, 1, ramps)
+        self._shift(work, rank, stage, 1, affine)
 
     @routine
     def tabulate_symbols(self, work: SplitWork, rank: Index) -> None:
@@ -97,7 +101,7 @@ class LinearFlow:
         return [work.spans[stage, DRIVERS + j] for j in range(self.mathematics.drivers.count)]
 
     @routine
-    def _propagate(self, work: SplitWork, rank: Index, stage: Index) -> None:
+    def _propagate(self, work: SplitWork, rank: Index, stage: Index, adds_owed: Index) -> None:
         mathematics, first = self.mathematics, stage * self.tables
         for i, duration in enumerate(self._durations(work, stage)):
             with when(compare(work.durations[rank, first + i], "!=", duration).any()):
@@ -118,7 +122,13 @@ class LinearFlow:
                 ]
                 factors.insert(1, exponential(driven or {}, len(block)))
                 values = [read_row(_spectrum(work), field, mode) for field in block]
-                for factor in factors:
+                values = times_vector(factors[0], values)
+                if mathematics.kicks.fields:
+                    for i, field in enumerate(block):
+                        values[i] += read_row(work.owed, field, mode).unless(
+                            adds_owed.equals(0), Complex(0.0)
+                        )
+                for factor in factors[1:]:
                     values = times_vector(factor, values)
                 for field, value in zip(block, values, strict=True):
                     write_row(_spectrum(work), field, mode, value=value * (points if self.tables == 2 else 1))

@@ -48,6 +48,15 @@ class Potentials:
 
 
 @dataclass(frozen=True, eq=False)
+class Kicks:
+    """The additive noises on damped fields. The pointwise flows get them filtered, as at.kick."""
+
+    fields: Sequence[int] = ()  # the transformed fields that they drive
+    rates: Callable[[At], list[Real]] = lambda at: []  # in each row of those fields
+    drift: Callable[[At], Blocks] = lambda at: []  # at.dt A₀, with the uniform losses of the pointwise part
+
+
+@dataclass(frozen=True, eq=False)
 class SplitMathematics:
     """In the linear flow, each mode obeys dμ̂ = (A₀ + Σⱼ speedⱼ Aⱼ) μ̂ dt."""
 
@@ -63,6 +72,7 @@ class SplitMathematics:
     stages: list[list[tuple[int, float]]]  # the flows of each, with their durations as fractions of a step
     drivers: Drivers = Drivers()
     potentials: Potentials = Potentials()
+    kicks: Kicks = Kicks()
     # Evolving components that have no row, since ∂ᵢφ = c u gives them: φ, u, i and c.
     antiderivatives: Sequence[tuple[int, int, int, float]] = ()
 
@@ -96,5 +106,11 @@ class SplitWork(StepWork):
     potential_spectrum: Buffer
     potential_k: Buffer
     potential_symbols: Buffer
+    kicks: Buffer  # [stage and row, point]: this and the next five exist only if there are Kicks
+    kicked_modes: Buffer  # their spectrum
+    filters: Buffer  # [kicked field, mode]
+    corrections: Buffer  # [stage, kicked field and field of its block, mode]
+    generators: Buffer  # the matrices from which those two tables are made
+    owed: Buffer  # [field, mode]: what the pending flow is to add at the end of its step
     tangent: Buffer  # and its potentials: only while a step is linearised
     tangent_potentials: Buffer

@@ -14,6 +14,7 @@ from msgen.kernels.lanes import Index, Real, Whole, compare, where
 from msgen.kernels.layout import share
 from msgen.kernels.method import FINISH, Method, has_flag
 from msgen.kernels.spectral.transform import Transform
+from msgen.kernels.split.kicks import KickWeighting
 from msgen.kernels.split.linear import AFTER, BEFORE, DRIVERS, POTENTIAL_MODES, LinearFlow, bent_path
 from msgen.kernels.split.mathematics import SplitMathematics, SplitWork
 from msgen.kernels.split.pointwise import Point, PointFlows, applied, lasting
@@ -21,6 +22,7 @@ from msgen.kernels.system import POINTS
 from msgen.kernels.tracing import compiled, loop, routine, when
 
 SET_UP, CLOSE = 4, 8  # further phases of run_steps: before the first step, and to take the pending flow
+GENERATORS = 16  # and to tabulate the matrices for which the kicks are weighted
 
 
 class SplitMethod(Method):
@@ -37,11 +39,21 @@ class SplitMethod(Method):
     def potential_transform(self) -> Transform:
         return Transform(self.layout, self.system.dimension, name="source")
 
+    @cached_property
+    def weighting(self) -> KickWeighting:
+        transform = Transform(
+            self.layout, self.system.dimension, real=not self.mathematics.paired, name="kick"
+        )
+        return KickWeighting(self.linear, transform)
+
     @compiled
     def run_steps(self, work: SplitWork, rank: Index, first: Index, last: Index, phases: Index) -> Index:
         """Nothing is solved for, so all is done in the phase FINISH. A step that fails leaves NaN."""
         with when(has_flag(phases, SET_UP)):
             self.linear.tabulate_symbols(work, rank)
+        if self.mathematics.kicks.fields:
+            with when(has_flag(phases, GENERATORS)):
+                self.weighting.tabulate_generators(work, rank)
         for k in loop(first, where(has_flag(phases, FINISH), last, first)):
             self.solve_step(work, rank, k)
             self.finish_step(work, rank, k)
@@ -67,6 +79,9 @@ class SplitMethod(Method):
         flows = self.mathematics.flows
         for stage, program in enumerate(self.mathematics.stages):
             self._flow_linearly(work, rank, stage)
+            if stage == 0 and self.mathematics.kicks.fields:
+                self._find_kicks(work, rank)
+                self.weighting(work, rank)
             # Flows share a pass over the points, up to the next one that needs fresh potentials.
             starts = [i for i, (flow, _) in enumerate(program) if i == 0 or flows[flow].nonlocal_]
             for first, last in itertools.pairwise([*starts, len(program)]):
@@ -102,7 +117,7 @@ class SplitMethod(Method):
     def _flow_linearly(self, work: SplitWork, rank: Index, stage: int) -> None:
         self.linear(work, rank, stage)
         if hasattr(work, "tangent"):
-            self.linear(work.replace(state=work.tangent, tangent=work.state), rank, stage, ramps=False)
+            self.linear(work.replace(state=work.tangent, tangent=work.state), rank, stage, affine=False)
 
     @routine
     def _flow_pointwise(self, work: SplitWork, rank: Index, stage: int, first: int, last: int) -> None:
@@ -112,6 +127,7 @@ class SplitMethod(Method):
         for point in loop(*share(work, rank, work.counters[POINTS])):
             at = self.this_point(work, step, point, stage)
             at.potential = _column(work.potentials, potentials, point)
+            at.kick = [work.kicks[row, point] for row in self.weighting.rows_at(stage)]
             state, tangent = _column(work.state, rows, point), self._tangent(work, point)
             changes = _column(work.tangent_potentials, potentials, point) if tangent else []
             for flow, duration in mathematics.stages[stage][first:last]:
@@ -122,6 +138,16 @@ class SplitMethod(Method):
                 work.state[row, point] = value
             for row, value in enumerate(tangent):
                 work.tangent[row, point] = value
+
+    @routine
+    def _find_kicks(self, work: SplitWork, rank: Index) -> None:
+        """Write the rates of the additive noises at every stage of this step."""
+        step = self.this_step(work)
+        for point in loop(*share(work, rank, work.counters[POINTS])):
+            for stage in range(len(self.mathematics.stages)):
+                rates = self.mathematics.kicks.rates(self.this_point(work, step, point, stage))
+                for row, rate in zip(self.weighting.rows_at(stage), rates, strict=True):
+                    work.kicks[row, point] = rate
 
     @routine
     def _find_potentials(self, work: SplitWork, rank: Index, stage: int) -> None:

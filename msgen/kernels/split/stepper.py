@@ -14,14 +14,25 @@ from msgen.kernels.spectral.space import FourierSpace
 from msgen.kernels.spectral.stepper import SpectralStepper
 from msgen.kernels.split.linear import DRIVERS
 from msgen.kernels.split.mathematics import SplitMathematics, SplitWork
-from msgen.kernels.split.method import CLOSE, SET_UP, SplitMethod
+from msgen.kernels.split.method import CLOSE, GENERATORS, SET_UP, SplitMethod
 from msgen.kernels.stepper import Conditions, require
 from msgen.kernels.system import At
 
 
 class SplitStepper(SpectralStepper):
     mathematics: SplitMathematics
-    method_class, work_class, remembered = SplitMethod, SplitWork, ("state", "pending")
+    method_class = SplitMethod
+    work_class = SplitWork
+    remembered: tuple[str, ...] = ("state", "pending")
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        """The arguments are those of SpectralStepper, whose table of symbols the kicks' weights need."""
+        super().__init__(*arguments, **options)
+        if self.mathematics.kicks.fields:
+            work = self.work
+            self._launch(self.method.run_steps, 0, 0, GENERATORS)
+            work.filters[...], work.corrections[...] = self.method.weighting.tables(work.generators)
+            work.generators = self.layout.rows(0, 0)
 
     def moving_jumps(self) -> NDArray:
         if not self.mathematics.antiderivatives:
@@ -37,6 +48,8 @@ class SplitStepper(SpectralStepper):
         require(
             np.shape(checkpoint.get("pending", 0)) == self._views()["pending"].shape, "checkpoint", "shape"
         )
+        if self.mathematics.kicks.fields:
+            self.work.owed[...] = 0.0  # a checkpoint of a solver that did not weigh its kicks owes nothing
         super().restore(checkpoint)
         self.work.pending[...] = self.work.pending[:, self.member_of_lane]
 
@@ -75,6 +88,25 @@ class SplitStepper(SpectralStepper):
             parity = parity[:: 1 + mathematics.paired]
         if fields:
             self._add(self.method.linear.transform.allocate(space, self.team, fields, parity, parity))
+        if mathematics.kicks.fields:
+            self._allocate_kicks(space, parity)
+
+    def _allocate_kicks(self, space: FourierSpace, parities: NDArray | None) -> None:
+        """Between walls, a kick has the parity of the field that it drives."""
+        work = self.work
+        weighting = self.method.weighting
+        kicked = list(self.mathematics.kicks.fields)
+        stages = len(self.mathematics.stages)
+        modes = work.k.shape[1]
+        work.kicks = self.layout.rows(stages * len(weighting.rows_at(0)), work.x.shape[1])
+        work.kicked_modes = self.layout.rows(2 * weighting.count, modes)
+        work.filters = self.layout.rows(len(kicked), modes)
+        work.corrections = self.layout.rows(2 * weighting.count * weighting.width, modes)
+        work.generators = self.layout.rows(2 * len(kicked) * weighting.width**2, modes)
+        work.owed = self.layout.rows(2 * self.mathematics.fields, modes)
+        self.remembered = (*self.remembered, "owed")
+        parity = None if parities is None else parities[kicked * stages]
+        self._add(weighting.transform.allocate(space, self.team, weighting.count, parity, parity))
 
     def _allocate_ramps(self) -> None:
         system, at = self.system, At(parameters=self.values.T)
@@ -127,13 +159,20 @@ class SplitStepper(SpectralStepper):
         work = self.work.replace(state=self._copy(self.work.state))
         self._launch(self.method.run_steps, 0, 0, CLOSE, work=work)
         work.pending = aligned(*work.pending.shape)
+        if self.mathematics.kicks.fields:
+            work.owed = aligned(*work.owed.shape)
         work.tangent, work.tangent_potentials = self._rows_of(tangent), self._copy(work.potentials)
         self._launch(self.method.run_steps, 0, 1, FINISH | CLOSE, work=work)
         return self._mu_of(work.tangent)[0], None
 
     def _views(self) -> dict[str, NDArray]:
         """The state at the points, in the order of its rows, and the linear flow that it has yet to take."""
-        return {"state": self._by_member(self.work.state), "pending": self.work.pending.T[: self.members]}
+        views = {"state": self._by_member(self.work.state), "pending": self.work.pending.T[: self.members]}
+        if self.mathematics.kicks.fields:
+            views["owed"] = self._by_member(
+                self.work.owed, self._space(real=not self.mathematics.paired).modes
+            )
+        return views
 
     def _rows_of(self, mu: NDArray) -> NDArray:
         """(members or 1, evolving, *points) -> an array like work.state."""

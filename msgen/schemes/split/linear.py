@@ -48,6 +48,10 @@ class LinearPart:
         pattern = sum(others, first)
         self.blocks: list[list[int]] = [sorted(b) for b in (pattern + pattern.T).connected_components()]
 
+    def places_of(self, field: int) -> list[int]:
+        """Return the place in μ of a transformed field, or those of its real and imaginary parts."""
+        return self.rows[2 * field : 2 * field + 2] if self.paired else [self.rows[field]]
+
     def entries(self, matrix: sp.Matrix) -> list[Entries]:
         """What is not zero in each block of a matrix."""
         folded = self._folded(matrix)

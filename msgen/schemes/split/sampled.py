@@ -36,6 +36,13 @@ class SampledRun:
         self.edges = np.linspace(0, 1, SHELLS + 1)[:, None] * np.pi * np.array(shape) / self.space.lengths
         self.times = arguments.get("t_start", 0.0) + np.linspace(0, steps * self.dt, 101)
 
+    def distinct_members(self) -> list[int]:
+        """Return the first member that has each set of parameters."""
+        firsts: dict[bytes, int] = {}
+        for member, row in enumerate(self._parameters):
+            firsts.setdefault(row.tobytes(), member)
+        return list(firsts.values())
+
     @cached_property
     def ramps(self) -> Any:
         if self._jumps is None or not np.any(self._jumps):

@@ -14,6 +14,7 @@ from msgen.schemes.equations import forces, rates
 from msgen.schemes.evolution import evolution
 from msgen.schemes.potentials import moving_components
 from msgen.schemes.split.flows import commute
+from msgen.schemes.split.kicks import Kicks
 from msgen.schemes.split.linear import Driver, LinearPart, matrices_commute, ratio, vanishes
 from msgen.schemes.split.pointwise import PointwisePart, is_affine
 from msgen.schemes.split.terms import Sorted, Sorter, Unsplittable, multiplied_out
@@ -32,7 +33,9 @@ def splitting(structure: Structure) -> "Splitting":
 class Splitting:
     """Each noise goes with the part that it resembles: the linear one only if it holds a derivative.
 
-    mixed   whether some noise has a share in both parts, which limits the strong order to 1
+    mixed           whether some noise has a share in both parts, which limits the strong order to 1
+    uniform_rates   the diagonal matrix of the constant gains and losses that the pointwise part takes
+    kicks           the additive noises on damped fields
     """
 
     def __init__(self, structure: Structure) -> None:
@@ -45,7 +48,9 @@ class Splitting:
         rows = [structure.evolving.index(a) for a in self.stepped]
         self._mass = _constant(two_form(structure)[rows, rows])
         self._sorter = Sorter(self._evolution)
-        conservative, applied = self._balanced(*self._sorted(0))
+        conservative, applied = self._sorted(0)
+        whole_drift = self._steady(_merged(conservative, applied))
+        conservative, applied = self._balanced(conservative, applied)
         self._check_restrictions()
         with_couplings = self._steady(_merged(conservative, applied))
         conservative, applied = self._with_whole_reactions(conservative, applied)
@@ -55,15 +60,28 @@ class Splitting:
         drivers = [Driver(matrix, factor, None) for factor, matrix in drifts.items() if factor != 1]
         self._check_drivers(drift, drivers)
         noise, self.mixed = 0 * self.z, False
+        additive = 0 * self.z
         for k, rate in enumerate(rates(structure)):
             linear, pointwise = self._sorted_noise(k)
             noise += rate * pointwise
+            if not linear and not pointwise.has(*self.z, *self._sorter.potentials):
+                additive += rate * pointwise
             rough = not any(pointwise)
             self.mixed |= bool(linear) and not rough
             for factor, matrix in linear.items():
                 offset = ratio(steady, matrix) if factor == 1 else sp.S.Zero
                 drivers.append(Driver(matrix, factor, k, rough, offset))
         self.linear = LinearPart(self._mass, drift, drivers, [with_couplings])
+        self.uniform_rates = sp.diag(*(_constant(whole_drift) - _constant(drift)).diagonal())
+        losses = self.uniform_rates.applyfunc(lambda rate: sp.Min(rate, 0))
+        if any(additive) and any(losses):
+            # A field whose only linear term is such a loss has to be transformed, for its kicks' sake.
+            wider = LinearPart(self._mass, drift, drivers, [with_couplings, losses])
+            if wider.rows == self.linear.rows:
+                self.linear = wider
+            else:
+                losses = 0 * losses
+        self.kicks = Kicks.of(self.linear, losses, additive)
         self._fields = self._sorter.regroup([conservative.pointwise, applied.pointwise, noise])
         self.potentials, self.pointwise_drift = self._sorter.potentials, self._fields[0] + self._fields[1]
         self.pointwise_noise = self._fields[2]
@@ -72,7 +90,8 @@ class Splitting:
 
     def pointwise(self, nodes: list[float]) -> PointwisePart:
         """For a step whose stages lie at these fractions of it."""
-        conservative, applied, noise = (dict(zip(self.z, field, strict=True)) for field in self._fields)
+        fields = [*self._fields[:2], self.kicks.filtered(self.pointwise_noise)]
+        conservative, applied, noise = (dict(zip(self.z, field, strict=True)) for field in fields)
         return PointwisePart(conservative, applied, noise, self.potentials, nodes, self._refuse_potential)
 
     @cached_property

@@ -1,16 +1,14 @@
 """Whether a loss is too quick for a split step to balance it against what drives it.
 
 A mode that decays at the rate γ and is driven by f settles at f/γ. Kicked once in each time h, it is found at
-x/sinh x of that, with x = γh/2. Its variance under an additive noise falls short in the same way.
+x/sinh x of that, with x = γh/2.
 """
 
 import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
-from msgen.algebra.chain import derivative
 from msgen.errors import Notice, StepWarning
-from msgen.schemes.equations import rates
 from msgen.schemes.split.sampled import SampledRun, rounded_down, sampled
 
 _HARMFUL = 1e-2  # an error's share of its field
@@ -22,9 +20,7 @@ def stiff_losses(run: SampledRun, states: NDArray) -> list[str]:
     for member in range(run.members):
         state = states[member % len(states)]
         if np.isfinite(state).all():
-            for row, loss in enumerate(
-                np.maximum(_against_drift(run, member, state), _against_noise(run, member, state))
-            ):
+            for row, loss in enumerate(_against_drift(run, member, state)):
                 if loss:
                     worst[run.parts.stepped[row]] = max(loss, worst.get(run.parts.stepped[row], 0.0))
     if not worst:
@@ -33,7 +29,7 @@ def stiff_losses(run: SampledRun, states: NDArray) -> list[str]:
     return [
         Notice(
             StepWarning,
-            f"A loss is quicker than the split step dt = {run.dt:g}, so what a force or a noise keeps up in "
+            f"A loss is quicker than the split step dt = {run.dt:g}, so what a force keeps up in "
             f"{names} comes out too small. Use dt below {rounded_down(1 / max(worst.values()))}.",
         )
     ]
@@ -45,30 +41,26 @@ def _against_drift(run: SampledRun, member: int, state: NDArray) -> NDArray:
     losses = np.where(-eigenvalues.real * abs(run.dt) > 1, -eigenvalues.real, 0.0)
     if not losses.any():
         return np.zeros(len(run.parts.z))
-    forces = np.zeros_like(state)
-    columns = sampled(run.values(member, state), run.parts.pointwise_drift, (state[0].size,))
-    forces[run.parts.stepped] = columns.real.T.reshape(-1, *state.shape[1:])
-    force, size = run.peaks(np.array([forces, state - run.ramps]))
+    # A uniform gain or loss commutes with the linear part, so by itself it is no force to be balanced.
+    drift = run.parts.pointwise_drift
+    others = drift - run.parts.uniform_rates * run.parts.z
+    forces = [_at_points(run, member, state, column) for column in (drift, others)]
+    whole_force, other_force, size = run.peaks(np.array([*forces, state - run.ramps]))
+    force = np.minimum(whole_force, other_force)
     x = losses * abs(run.dt) / len(run.nodes) / 2
-    shortfall = np.where(losses > 0, (1 - x / np.sinh(x)) / np.abs(eigenvalues), 0.0)
-    # By shell, component and eigenvalue.
-    errors = (
-        np.abs(vectors)
-        * (shortfall * np.einsum("sea,as->se", np.abs(np.linalg.pinv(vectors)), force))[:, None]
-    )
-    return (losses[:, None] * (errors > _HARMFUL * size.max(axis=1)[:, None])).max(axis=(0, 2))
+    shortfall = np.where(losses > 0, 1 - x / np.sinh(x), 0.0)
+    # What the force builds up within the run, by shell, component and eigenvalue.
+    drive = np.einsum("sea,as->se", np.abs(np.linalg.pinv(vectors)), force)
+    built_up = np.abs(vectors) * (drive / np.maximum(np.abs(eigenvalues), 1 / np.ptp(run.times)))[:, None]
+    errors = built_up * shortfall[:, None]
+    # A field that starts from nothing is judged by the size that it is driven to.
+    sizes = np.where(size.any(axis=1), size.max(axis=1), built_up.max(axis=(0, 2)))
+    return (losses[:, None] * (errors > _HARMFUL * sizes[:, None])).max(axis=(0, 2))
 
 
-def _against_noise(run: SampledRun, member: int, state: NDArray) -> NDArray:
-    """The same for an additive noise, and a loss in either part that is quick at all scales and points."""
-    parts, values = run.parts, run.values(member, state, stride=state[0].size // 64 | 1)
-    at_rest, shape = dict.fromkeys(parts.z, sp.S.Zero), (len(values[run.jet.x[0]]),)
-    if not (noises := rates(parts.structure)):
-        return np.zeros(len(parts.z))
-    additive = sampled(values, parts.pointwise_noise.xreplace(at_rest).jacobian(noises), shape).any(
-        axis=(0, 2)
-    )
-    slopes = sp.Matrix([derivative(rate, z) for rate, z in zip(parts.pointwise_drift, parts.z, strict=True)])
-    local = sampled(values, slopes.xreplace(at_rest), shape).real.max(axis=0)[:, 0]
-    losses = -local - run.linear_part(member, run.edges[:1])[0][0].diagonal().real
-    return np.where(additive & (losses * abs(run.dt) > 1), losses, 0.0)
+def _at_points(run: SampledRun, member: int, state: NDArray, rates: sp.Matrix) -> NDArray:
+    """Return a column of pointwise rates in numbers, shaped like the state."""
+    values = np.zeros_like(state)
+    columns = sampled(run.values(member, state), rates, (state[0].size,))
+    values[run.parts.stepped] = columns.real.T.reshape(-1, *state.shape[1:])
+    return values
