@@ -3,8 +3,10 @@
 from textwrap import indent
 
 from msgen.codegen.printer import Printer, literal
+from msgen.schemes.additive import white_strengths
 from msgen.schemes.damping import opposition
 from msgen.schemes.time import TimeStages
+from msgen.schemes.variances import keeps_variances
 from msgen.symbolic.structure import Structure
 
 _SOURCE = '''\
@@ -21,9 +23,15 @@ def damping_opposition(at):
 {opposition}
 
 
+def white_noise_strengths(at):
+    """Where any of these is not 0, the step does without the integrating factor."""
+{white_noise}
+
+
 DAMPING = Damping(
     rate=damping_rate,
     opposition=damping_opposition,
+    white_noise=white_noise_strengths,
 {a},
 {b},
 )'''
@@ -34,4 +42,5 @@ def damping_source(structure: Structure, stages: TimeStages, printer: Printer) -
         return "DAMPING = None"
     a, b = (indent(f"{name}={literal(getattr(stages.tableau, name).tolist())}", "    ") for name in "ab")
     rate, strengths = printer.body(rate=structure.damping), printer.body(strengths=opposition(structure))
-    return _SOURCE.format(rate=rate, opposition=strengths, a=a, b=b)
+    white_noise = printer.body(strengths=white_strengths(structure) if keeps_variances(stages) else [])
+    return _SOURCE.format(rate=rate, opposition=strengths, white_noise=white_noise, a=a, b=b)

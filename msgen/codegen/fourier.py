@@ -18,10 +18,12 @@ from msgen.codegen.profiles import Profiles
 from msgen.codegen.sampling import COUNT, Samples, evaluate, matrices
 from msgen.errors import InputError
 from msgen.schemes.equations import carried, rates
+from msgen.schemes.highest_mode import free_directions
 from msgen.schemes.spectral import DAMPING, EIGENVALUE, Mode
 from msgen.schemes.stages import DT, PER_DT, entry
 from msgen.schemes.stiffness import stiffness_doubts
 from msgen.schemes.time import TimeStages
+from msgen.schemes.variances import Variances
 from msgen.symbolic.structure import Structure
 
 _MAX_OPERATIONS = 20_000
@@ -39,6 +41,8 @@ class FourierPlan(Plan):
         self.flats = [list(flat) for flat in sp.subsets(range(jet.dimension))]
         self.plans = self._plan()
         self.sensitive = self._sensitive()
+        self.static = [i for i in self._differentiated() if i not in free_directions(structure)]
+        self._variances = Variances(structure, None, stages)
 
         mu = carried(structure)
         needed = sorted({a for a, _ in mode.inputs} | {a for a in range(jet.size) if any(mu[:, a])})
@@ -55,7 +59,8 @@ class FourierPlan(Plan):
         units = [(field[a], direction) for a, direction in mode.inputs]
         collocation = {
             "size": structure.jet.size,
-            "differentiated": self._differentiated(),
+            "static": self.static,
+            "free": list(free_directions(structure)),
             "dissipative": structure.forced,
             "inputs": mode.inputs,
             "groups": [[v for v, own in enumerate(units) if own == unit] for unit in dict.fromkeys(units)],
@@ -111,12 +116,15 @@ class FourierPlan(Plan):
                 "Fourier() takes only walls on which a value is 0. For other values use space=Gauss(s)."
             )
 
+    def stepper_options(self, arguments: Mapping[str, Any]) -> dict[str, Any]:
+        return self._variances.stepper_options(arguments)
+
     def doubts(self, arguments: Mapping[str, Any], steps: int, final: NDArray | None = None) -> list[str]:
-        """At the end only a sweep is looked at again, since the start showed just its first values."""
-        swept = len(np.atleast_2d(arguments["parameters"])) > 1
-        return (
-            stiffness_doubts(self.structure, self.stages.tableau, arguments) if final is None or swept else []
-        )
+        """At the end only members that differ are looked at again, since the start showed just the first."""
+        if final is not None and np.ndim(arguments["parameters"]) < 2:
+            return []
+        stiffness = stiffness_doubts(self.structure, self.stages.tableau, arguments)
+        return stiffness + self._variances.doubts(arguments, steps, self.static)
 
     def _sensitive(self) -> set[sp.Symbol]:
         """The parameters on which a pivot may rest. A sweep of any other needs no further check.

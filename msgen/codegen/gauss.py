@@ -32,6 +32,7 @@ from msgen.schemes.stiffness import stiffness_doubts
 from msgen.schemes.tableau import Tableau
 from msgen.schemes.time import TimeStages
 from msgen.schemes.units import families, magnitude, ties
+from msgen.schemes.variances import Variances
 from msgen.symbolic.structure import Structure
 
 
@@ -58,6 +59,7 @@ class GaussPlan(Plan):
         self.regularity = Regularity(cell, self.values)
         self.gauges = self.regularity.pins()
         self.ramps = Ramps(cell, self.gauges)
+        self._variances = Variances(structure, space, stages)
         self._by_slope = [
             h for gradient in cell.gradients for v, h in gradient.items() if v in cell.nodal.slopes
         ]
@@ -172,11 +174,19 @@ class GaussPlan(Plan):
         rows = list(echelon(K.T)[1]) if count else []
         return sp.Add.make_args(sp.expand(K[rows, :].det())) if len(rows) == count else ()
 
+    def stepper_options(self, arguments: Mapping[str, Any]) -> dict[str, Any]:
+        return self._variances.stepper_options(arguments)
+
     def doubts(self, arguments: Mapping[str, Any], steps: int, final: NDArray | None = None) -> list[str]:
+        """At the end only members that differ are looked at again, since the start showed just the first."""
+        if final is not None and np.ndim(arguments["parameters"]) < 2:
+            return []
+        return self._stiffness_doubts(arguments) + self._variances.doubts(arguments, steps)
+
+    def _stiffness_doubts(self, arguments: Mapping[str, Any]) -> list[str]:
         """Stiff damping, judged on the cells' means. Between ends only that of a uniform state is."""
         structure, initial = self.structure, np.asarray(arguments["initial"])
-        swept = len(np.atleast_2d(arguments["parameters"])) > 1
-        if (final is not None and not swept) or structure.M.has(*structure.jet.x) or self.cell.nodal.varies:
+        if structure.M.has(*structure.jet.x) or self.cell.nodal.varies:
             return []
         means = initial.reshape(*initial.shape[:-1], -1, self.space.stages) @ self.space.b
         visible = means * (arguments.get("dirichlet") is None)

@@ -31,34 +31,49 @@ class Factor(NamedTuple):
 class Damping:
     rate: Callable[[At], Real]  # γ, from the parameters
     opposition: Callable[[At], list[Real]]  # all 0 if it is pure: y's linear part is then free of γ
+    # The strengths of additive white noise, if the tableau gives every mode its variance without the factor.
+    white_noise: Callable[[At], list[Real]]
     a: list[list[float]]  # the time tableau
     b: list[float]
 
-    def factor(self, at: At, dt: float, driven: bool = False) -> Factor:
-        """For a stepper's `constants`. Ends that are `driven` count as a source.
+    def factor(self, at: At, dt: float, forgone: NDArray, driven: bool = False) -> Factor:
+        """Return the factor for a stepper's `constants`. Ends that are `driven` count as a source.
 
         Pure damping takes g = exp(γt), which is right for any γ Δt. With friction or a source, that g would
         move the equilibria. There g is stepped by the tableau itself, which keeps them, and the step is
         stretched until g ends on exp(γ Δt); θ − 1 is of the scheme's order. Beyond |γ Δt| = 1 no tableau
-        follows g, and the plain step is the accurate one.
+        follows g, and the plain step is the accurate one. The rows for which the factor is `forgone` take the
+        plain step too.
         """
-        zeros = np.zeros(at.parameters.shape[1])
         with np.errstate(all="ignore"):  # every branch of a Piecewise is evaluated
-            rate = self.rate(at) + zeros
-            opposition = sum(map(abs, self.opposition(at)), zeros)
-        pure = (opposition == 0) & (not driven)
-        rate = np.where(pure | (np.abs(rate * dt) <= 1), rate, 0.0)
-        stretch, growth = self._stepped(np.where(pure, 0.0, rate * dt))
+            rate = self.rate(at) + np.zeros(at.parameters.shape[1])
+        pure = ~_any_nonzero(self.opposition, at) & (not driven)
+        rate = np.where((pure | (np.abs(rate * dt) <= 1)) & ~forgone, rate, 0.0)
+        stretch, growth = stepped_factor(np.array(self.a), np.array(self.b), np.where(pure, 0.0, rate * dt))
         exact = np.exp(np.outer(np.sum(self.a, axis=1), np.clip(rate * dt, -100, 100)))
         return Factor(rate, np.where(pure, 1.0, stretch), np.exp(-rate * dt), np.where(pure, exact, growth))
 
-    def _stepped(self, exponent: NDArray) -> tuple[NDArray, NDArray]:
-        """θ and the gⱼ, by Newton's method for θ Σⱼ bⱼ gⱼ = (exp(γ Δt) − 1)/(γ Δt)."""
-        a, b, stretch = np.array(self.a), np.array(self.b), np.ones_like(exponent)
-        wanted = np.divide(np.expm1(exponent), exponent, out=np.ones_like(exponent), where=exponent != 0)
-        for _ in range(8):
-            inverse = np.linalg.inv(np.eye(len(b)) - (stretch * exponent)[:, None, None] * a)
-            growth = inverse.sum(axis=2)
-            slope = ((b[:, None] * inverse).sum(axis=1) * growth).sum(axis=1)
-            stretch = stretch - (stretch * (growth * b).sum(axis=1) - wanted) / slope
-        return stretch, growth.T
+    def has_white_noise(self, at: At) -> NDArray:
+        """Tell for each row of parameters whether white noise calls for the plain step.
+
+        The factor damps a mode of frequency ω at the full rate, while a step weakens the noise's kicks to it.
+        Under the midpoint rule that leaves 1/(1 + (ωΔt/2)²) of its stationary variance.
+        """
+        return _any_nonzero(self.white_noise, at)
+
+
+@np.errstate(all="ignore")
+def _any_nonzero(strengths: Callable[[At], list[Real]], at: At) -> NDArray:
+    return sum(map(abs, strengths(at)), np.zeros(at.parameters.shape[1])) != 0
+
+
+def stepped_factor(a: NDArray, b: NDArray, exponent: NDArray) -> tuple[NDArray, NDArray]:
+    """Return θ and the gⱼ for each γ Δt, by Newton's method for θ Σⱼ bⱼ gⱼ = (exp(γ Δt) − 1)/(γ Δt)."""
+    stretch = np.ones_like(exponent)
+    wanted = np.divide(np.expm1(exponent), exponent, out=np.ones_like(exponent), where=exponent != 0)
+    for _ in range(8):
+        inverse = np.linalg.inv(np.eye(len(b)) - (stretch * exponent)[:, None, None] * a)
+        growth = inverse.sum(axis=2)
+        slope = ((b[:, None] * inverse).sum(axis=1) * growth).sum(axis=1)
+        stretch = stretch - (stretch * (growth * b).sum(axis=1) - wanted) / slope
+    return stretch, growth.T

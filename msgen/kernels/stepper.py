@@ -46,6 +46,7 @@ class BaseStepper(ABC):
         walls: ArrayLike | None = None,
         moving_jumps: ArrayLike | None = None,
         alone: bool = False,
+        without_factor: ArrayLike = False,
     ) -> None:
         """Up to BATCH members. `initial` and `parameters` may have a first axis with a row for each.
 
@@ -64,6 +65,8 @@ class BaseStepper(ABC):
                     equation, about the walls; 0 in a periodic direction
         moving_jumps  as the method of that name returns them, if they are not those of `jumps`
         alone       whether this is the only member of its run, so that the lanes may hold its points
+        without_factor  for each row of `parameters`, whether collocation steps uniform damping like any other
+                    force, which gives the fast modes that an additive noise drives their stationary variance
         """
         system, size = self.system, len(self.system.components)
         self.initial = np.array(initial, dtype=float)
@@ -86,6 +89,8 @@ class BaseStepper(ABC):
         require(len(tables) == len(system.tables), "tables", "length")
         require(1 <= members <= self.batch(), "members", "value")
         self.members, self.dt, self.t_start, self.tables = members, float(dt), float(t_start), tables
+        self._without_factor = np.asarray(without_factor, dtype=bool)
+        require(self._without_factor.shape in [(), (len(self.values),)], "without_factor", "shape")
         self.step = self.rescued = 0  # the steps taken, and those of them that needed the slow fallback
         self.failed_at = np.full(members, -1)
         self.member_of_lane = np.minimum(np.arange(LANES), members - 1)
@@ -272,6 +277,14 @@ class BaseStepper(ABC):
         """What generated functions of the parameters alone take, as arrays over the rows of `parameters`."""
         tables = self._sample("t", np.array([self.t_start]))  # among them those of a parameter
         return At(parameters=self.values.T, table=tables[: len(self.values), :, 0].T)
+
+    @functools.cached_property
+    def forgoes_factor(self) -> NDArray:
+        """For each row of `parameters`, whether additive noise rules out the factor of uniform damping."""
+        damping = getattr(self.mathematics, "damping", None)
+        if not damping:
+            return np.zeros(len(self.values), bool)
+        return damping.has_white_noise(self.constants) | self._without_factor
 
     def _on_lanes(self, rows: NDArray) -> NDArray:
         """(members or 1, ...) -> (..., LANES)."""

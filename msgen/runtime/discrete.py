@@ -82,11 +82,22 @@ def verify_discrete(kernel: Kernel, setup: Setup, seed: int = 0, steps: int = 3)
         residuals["momentum"] = _momentum(trial, steps)
     extent = "cell by cell" if isinstance(grid, CellGrid) else "in total"
     scheme = f"{kernel.space!r} in space and {kernel.time!r} in time"
-    if trial.damping:
+    if trial.damping and trial.balances_damping:
+        remarks.append(
+            f"This is the law with the loss {2 * trial.damping:.6g} ω at the step's midpoint. With this "
+            "additive noise the scheme keeps the stationary variances, in place of the exact exponential "
+            "decay."
+        )
+    elif trial.damping:
         remarks.append(f"These are the conformal laws, with decay at the rate {2 * trial.damping:.6g}.")
     if residuals["2-form"] > TOLERANCE and structure.forced and structure.damping is None:
         remarks.append(
             "The model's forces are a source of the 2-form, so the equations do not keep it either."
+        )
+    elif residuals["2-form"] > TOLERANCE and trial.plain and abs(trial.damping * setup.dt) <= 1:
+        remarks.append(
+            "With this additive noise the scheme keeps the stationary variances, and that rate only to its "
+            "order. Without areas it keeps the rate."
         )
     elif residuals["2-form"] > TOLERANCE and abs(trial.damping * setup.dt) > 1:
         remarks.append(f"The scheme keeps that rate only for dt up to {1 / abs(trial.damping):.3g}.")
@@ -107,6 +118,9 @@ class _Trial:
         }
         self.values = Values({**self.parameters, **dict(zip(jet.x, grid.mesh, strict=True))})
         self.damping = float(self.values(self.structure.damping or sp.S.Zero))
+        # Without its integrating factor, the midpoint rule has the law ω₁ − ω₀ = −2γΔt ω(midpoint).
+        self.plain = bool(self.stepper.forgoes_factor[0])
+        self.balances_damping = self.plain and kernel.stages.count == 1
         # Split rebuilds a potential from its slope, which random data do not obey until after a step.
         self.settling = int(isinstance(kernel.time, Split))
 
@@ -150,7 +164,11 @@ class _Trial:
     def residual(self, before: Any, after: Any, stages: Any = None, ends: Any = None) -> float:
         """Of the law of two solutions, given as μ before and after a step, and at the cells' ends."""
         old, new = (self._density(*pair) * self.grid.weights for pair in (before, after))
-        old = old * np.exp(-2 * self.damping * self.stepper.dt)
+        if self.balances_damping:
+            middle = [(start + end) / 2 for start, end in zip(before, after, strict=True)]
+            old = old - 2 * self.damping * self.stepper.dt * self._density(*middle) * self.grid.weights
+        else:
+            old = old * np.exp(-2 * self.damping * self.stepper.dt)
         if stages is None:
             return abs((new - old).sum()) / (np.abs(new) + np.abs(old)).sum()
         flux = self._flux(stages, ends)

@@ -69,7 +69,14 @@ def advise(structure: Structure) -> Advice | None:
             remarks.append(f"Split() has order {2 - parts.mixed}, and its steps are several times cheaper.")
     elif parts is None:
         time, order = Gauss(2, area=True), sp.Integer(1)
-        remarks.insert(0, "The area lowers the error but not the order, and more stages do not help.")
+        if all(map(brackets.is_additive, brackets.flows)):
+            remarks.insert(0, "The area lowers the error but not the order, and more stages do not help.")
+        else:
+            remarks.insert(
+                0,
+                "The area lowers the error but not the order. A strong noise needs Gauss(3, area=True) for "
+                "that.",
+            )
     else:
         time, order = Split(area=True), sp.Integer(1) if parts.mixed else sp.Rational(3, 2)
         if parts.mixed:

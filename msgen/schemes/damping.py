@@ -5,6 +5,7 @@ from functools import lru_cache
 import sympy as sp
 
 from msgen.algebra.zero import is_zero
+from msgen.schemes.additive import at_rest, white_strengths
 from msgen.schemes.equations import forces, rates, varying_symbols
 from msgen.symbolic.structure import Structure
 
@@ -18,14 +19,14 @@ def opposition(structure: Structure) -> list[sp.Expr]:
     """
     structure = structure.multisymplectic or structure  # the rate is that of its 2-form
     jet = structure.jet
-    at_rest = dict.fromkeys((*jet.z, *(s for i in range(jet.dimension) for s in jet.slopes(i))), sp.S.Zero)
     tied = [
         {a for a, _ in places}
         for places in (jet.variables(constraint).values() for constraint in structure.constraints)
         if sorted(len(directions) for _, directions in places) == [0, 1]
     ]
     rest = (structure.drift.applied + structure.damping * structure.M * sp.Matrix(jet.z)).expand()
-    found = [force.source.xreplace(at_rest) for force in forces(structure)]
+    found = [at_rest(structure, force.source) for force in forces(structure)]
+    found += white_strengths(structure)
     found += [f for a, f in enumerate(rest) if {a, *(b for b, _ in jet.variables(f).values())} not in tied]
     if sp.Tuple(*found).has(sp.nan, sp.zoo, sp.oo, -sp.oo):
         return [sp.S.One]

@@ -87,7 +87,7 @@ class CellStepper(BaseStepper):
         work, cell, z = self.work, self.mathematics, self._on_lanes(self.starts)
         self.at = At(
             parameters=work.parameters,
-            table=self._on_lanes(self.constants.table.T),
+            table=self._on_lanes(np.transpose(self.constants.table)),
             rate=np.zeros(len(self.system.correlated)),
             t=np.float64(self.t_start),
             per_dt=np.float64(1 / abs(self.dt)),
@@ -123,7 +123,8 @@ class CellStepper(BaseStepper):
         """Set the integrating factor for steps in which the ends do or do not drive the fields."""
         damping = self.mathematics.damping
         if damping:
-            self.work.factor = self._on_lanes(np.vstack(damping.factor(self.constants, self.dt, driven)).T)
+            factor = damping.factor(self.constants, self.dt, self.forgoes_factor, driven)
+            self.work.factor = self._on_lanes(np.vstack(factor).T)
         else:
             self.work.factor = aligned(0, LANES)
         self.work.units = self._units()
@@ -133,7 +134,7 @@ class CellStepper(BaseStepper):
         """Of each unknown. The integrating factor makes the later stages smaller."""
         cell, count, rows = self.mathematics, len(self.system.components), []
         at = At(**vars(self.at), per_length=1 / self.work.spacing, extent=np.abs(self.domain).max(axis=1))
-        for at.parameters, at.table in zip(self.values, self.constants.table.T, strict=True):
+        for at.parameters, at.table in zip(self.values, np.transpose(self.constants.table), strict=True):
             with np.errstate(all="ignore"):
                 sizes, weights = cell.tie_sizes(at)
             rows.append(natural_units(count, cell.ties, sizes) * weights)

@@ -23,7 +23,8 @@ class Collocation:
     """
 
     size: int  # the number of components
-    differentiated: list[int]  # the directions in which the equations hold a derivative or a multiplier
+    static: list[int]  # the directions whose highest mode is kept out of the step
+    free: list[int]  # those whose highest mode is stepped with its own wavenumber, for white noise's sake
     dissipative: bool  # whether there are forces that no action gives
     inputs: list[tuple[int, int | None]]
     groups: list[list[int]]  # the inputs that share their units, as the parts of a complex field do

@@ -14,9 +14,9 @@ from msgen.kernels.system import At, System
 class Parts:
     """μ is the sum of the state, of fixed ramps that carry the jumps, and of modes kept out of the step.
 
-    The highest mode of an even grid is kept out. It has no real derivative, so left free it would feel no
-    dispersion and the other forces would drive it. So is the mean of a potential whose jump moves, which is a
-    gauge: in its place the state holds the potential's slope.
+    The highest mode of an even grid or of a sine series is kept out in the `static` directions. It has no
+    real derivative, so it would feel no dispersion while the other forces drove it. The mean of a potential
+    whose jump moves is kept out too, since it is a gauge: in its place the state holds the potential's slope.
     """
 
     def __init__(
@@ -31,8 +31,10 @@ class Parts:
         self._system, self._m, self._space, self._jumps = system, m, space, jumps
         self._walls = np.zeros((2, space.dimension, m.size), int) if walls is None else walls
         at_points = (..., *[None] * space.dimension)
-        self._at = At(parameters=constants.parameters[at_points], table=constants.table[at_points])
-        self.static = space.highest[m.differentiated].any(axis=0)
+        self._at = At(
+            parameters=constants.parameters[at_points], table=np.asarray(constants.table)[at_points]
+        )
+        self.static = space.highest[m.static].any(axis=0)
         self.uniform = np.array([~space.wavenumbers[along].any(axis=0) for _, _, along in m.potentials], bool)
         # By the place in μ of each potential that evolves: the direction of its jump.
         self.moving, self.sloped = dict[int, int](), np.zeros((len(system.evolving), *space.modes), bool)

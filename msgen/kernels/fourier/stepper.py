@@ -65,7 +65,9 @@ class FourierStepper(SpectralStepper):
         work.state = self._state_of(self._start)
         work.slopes = work.drive = parts.slopes
         work.ramp = self.layout.on_points(parts.ramp)
-        factor = np.vstack(damping.factor(self.constants, self.dt)) if damping else np.zeros((0, 1))
+        factor = np.zeros((0, 1))
+        if damping:
+            factor = np.vstack(damping.factor(self.constants, self.dt, self.forgoes_factor))
         work.factor = self._on_lanes(factor.T)
         self._allocate_sweeps()
         self._guess_from_state()
@@ -102,7 +104,10 @@ class FourierStepper(SpectralStepper):
 
     def _tabulate_modes(self) -> None:
         work, space, on_points = self.work, self.space, self.layout.on_points
-        work.k, work.static = on_points(space.k), on_points(1.0 * np.array([self.parts.static]))
+        k = space.k.copy()
+        k[self.mathematics.free] = space.wavenumbers[self.mathematics.free]
+        work.k = on_points(k)
+        work.static = on_points(1.0 * np.array([self.parts.static]))
         work.mean = on_points(1.0 * ~np.array([space.wavenumbers.any(axis=0)]))
         work.uniform = on_points(1.0 * self.parts.uniform) if self.mathematics.potentials else work.mean
         work.symbols = aligned(self.mathematics.multiplier_count, work.k.shape[1], LANES)
