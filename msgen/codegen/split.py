@@ -25,7 +25,7 @@ from msgen.schemes.split.linear import Driver, reflected, vanishes
 from msgen.schemes.split.resonance import resonance_at_end, resonance_at_start
 from msgen.schemes.split.sampled import SampledRun
 from msgen.schemes.split.splitting import splitting
-from msgen.schemes.split.stiffness import stiff_losses
+from msgen.schemes.split.stiffness import stiff_losses, stiff_reactions
 from msgen.schemes.split.terms import multiplied_out, parts_of
 from msgen.schemes.split.variance import lacking_variances, pointwise_slopes
 from msgen.schemes.stages import DT, entry
@@ -153,6 +153,8 @@ class SplitPlan(Plan):
                 found += resonance_at_start(run) if final is None else resonance_at_end(run, final)
             if self.structure.forced:
                 found += stiff_losses(run, run.starts if final is None else final)
+                if final is not None:
+                    found += stiff_reactions(run, final)
                 # A nonlinear drift is judged where the fields have settled.
                 if final is not None or not pointwise_slopes(parts).has(*parts.z):
                     found += lacking_variances(run, run.starts if final is None else final)

@@ -3,6 +3,7 @@
 Uniform data make the linear flow trivial, so all of the error is that of the pointwise flow.
 """
 
+import re
 from functools import cache
 
 import numpy as np
@@ -100,6 +101,28 @@ def test_ginzburg_landau_with_a_large_gain_has_its_amplitude_and_its_phase():
     saturation = 0.01 + 0.99 * np.exp(-2 * growth)
     phase = 50 * result.time.values - growth / 2 - np.log(saturation) / 4
     np.testing.assert_allclose(result.psi[..., 0], 0.1 * np.exp(1j * phase) / np.sqrt(saturation), rtol=1e-2)
+
+
+def test_a_front_that_the_step_smears_is_reported_and_the_remedy_works():
+    """Nagumo's front in uₜ = uₓₓ + 400 u(1 − u)(u − 1/4) has the speed 10/√2."""
+    reaction = {a: -100, b: 500, c: -400}
+    front = 1 / (1 + sp.exp(sp.sqrt(200) * (x - 2 - 10 * msgen.t / sp.sqrt(2))))
+    data = {"t_end": 0.2, "parameters": reaction, "boundary": msgen.Dirichlet({u.diff(x): 0})}
+
+    def error(step):
+        result = cubic().run(msgen.Problem({x: (0, 6)}, 256, {u: front.subs(msgen.t, 0)}, dt=step, **data))
+        return abs(result.u[0, -1] - sp.lambdify(x, front.subs(msgen.t, 0.2))(result.x.values)).max()
+
+    with pytest.warns(msgen.StepWarning) as caught:
+        assert error(0.05) > 0.1
+    (step,) = {step for w in caught for step in re.findall(r"front. Use dt below (\S+)\.", str(w.message))}
+    assert error(0.2 / np.ceil(0.2 / float(step))) < 0.02
+
+
+def test_a_pumped_cavity_balances_its_stiff_loss_and_its_kerr_term():
+    rate = I * psi.diff(x, 2) + 1000 * (I * rho * psi - psi + 1 - I)
+    result = split([Eq(d(psi), rate * dt)], [psi], {}).run(problem({psi: 0}, 0.01, 0.1, {}))
+    np.testing.assert_allclose(result.psi[0, -1], 1, rtol=1e-5)
 
 
 def fitzhugh_nagumo(u, v):

@@ -71,7 +71,7 @@ class PointwisePart:
         Linear forces go by themselves, which keeps their rates exact, and so do potentials, which need a
         closed form. But a stiff reaction is a balance of its pieces, as of growth and saturation in u − u³.
         So the pieces that act together are only the first try at the flow of their sum, unless they are all
-        closed and none is a nonlinear force.
+        closed, and none is a nonlinear force or a pump against a nonlinear term.
         """
         linear, nonlinear = _divide(applied, lambda term: is_affine(term, list(applied)))
         far, local = _divide(conservative, lambda term: term.has(*self._potentials))
@@ -90,8 +90,12 @@ class PointwisePart:
                 local_flows += numbers
                 local_fields.append(field)
         reacts = any(rate != 0 for rate in nonlinear.values())
+        pumped = any(not term.has(*linear) for rate in linear.values() for term in multiplied_out(rate))
+        curved = not all(
+            is_affine(term, list(local)) for rate in local.values() for term in multiplied_out(rate)
+        )
         implicit = any(self.flows[number].implicit for number in local_flows)
-        if len(local_flows) < 2 or not (reacts or implicit):
+        if len(local_flows) < 2 or not (reacts or implicit or (pumped and curved)):
             return pieces
         whole = Flow(list(_added(*local_fields).values()), True, _composed(local_flows, 1.0))
         return [*by_themselves, self._add(whole)]

@@ -50,16 +50,18 @@ class SampledRun:
         mesh = np.meshgrid(*(np.arange(n) / n for n in self.space.shape), indexing="ij")
         return np.tensordot(np.transpose(self._jumps), mesh, 1)
 
+    def parity(self, component: int) -> NDArray | None:
+        """Return a component's parity about the walls of each direction, or None on a periodic box."""
+        return None if self._walls is None else self._walls[0][:, component]
+
     def peaks(self, states: NDArray) -> NDArray:
         """(members, components, *points) -> the largest mode by member, stepped component and shell."""
-        space, walls = self.space, self._walls
+        space = self.space
         radius = np.sqrt(sum(space.axis_wavenumbers(i) ** 2 for i in range(space.dimension))).ravel()
         shell = np.minimum(radius / np.linalg.norm(self.edges[1]) + 1e-9, SHELLS - 1).astype(np.int8)
         order = np.argsort(shell, kind="stable")
         firsts = np.minimum(np.searchsorted(shell[order], range(SHELLS)), len(order) - 1)
-        modes = [
-            space.forward(states[:, a], None if walls is None else walls[0][:, a]) for a in self.parts.stepped
-        ]
+        modes = [space.forward(states[:, a], self.parity(a)) for a in self.parts.stepped]
         sizes = np.abs(modes).reshape(len(modes), len(states), -1)[..., order]
         return np.maximum.reduceat(sizes, firsts, axis=2).swapaxes(0, 1)
 

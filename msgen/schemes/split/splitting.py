@@ -95,6 +95,14 @@ class Splitting:
         return PointwisePart(conservative, applied, noise, self.potentials, nodes, self._refuse_potential)
 
     @cached_property
+    def opposed_drift(self) -> sp.Matrix:
+        """The linear drift's matrix, less its constant part if that commutes with the pointwise drift."""
+        constant = _constant(self.linear.drift)
+        uniform = dict(zip(self.z, constant * self.z, strict=True))
+        pointwise = dict(zip(self.z, self.pointwise_drift, strict=True))
+        return self.linear.drift - constant if commute(uniform, pointwise) else self.linear.drift
+
+    @cached_property
     def divisors(self) -> set[sp.Expr]:
         """The functions of the parameters alone by which the constraints were divided."""
         parameters = {parameter.symbol for parameter in self.structure.parameters}

@@ -8,8 +8,10 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
+from msgen.algebra.operators import WAVENUMBERS
 from msgen.errors import Notice, StepWarning
 from msgen.schemes.split.sampled import SampledRun, rounded_down, sampled
+from msgen.schemes.split.variance import pointwise_slopes
 
 _HARMFUL = 1e-2  # an error's share of its field
 
@@ -33,6 +35,62 @@ def stiff_losses(run: SampledRun, states: NDArray) -> list[str]:
             f"{names} comes out too small. Use dt below {rounded_down(1 / max(worst.values()))}.",
         )
     ]
+
+
+def stiff_reactions(run: SampledRun, states: NDArray) -> list[str]:
+    """Return a notice if the last linear flow has moved points that the pointwise drift would have held.
+
+    That is how a front gets the wrong width and speed when the step does not resolve its reaction.
+    Under an additive noise the variances tell instead. `states` are (members, components, *points).
+    """
+    parts = run.parts
+    if parts.kicks.fields or not parts.linear.blocks:
+        return []
+    diagonal = pointwise_slopes(parts).diagonal().T
+    spoiled: dict[int, float] = {}  # the fastest pull on each component that is spoiled
+    for member in range(run.members):
+        state = states[member]
+        if not np.isfinite(state).all():
+            continue
+        pulls = -_at_points(run, member, state, diagonal)
+        stiff = pulls * abs(run.dt) > 1
+        if not stiff.any():
+            continue
+        others = _at_points(run, member, state, parts.pointwise_drift - parts.uniform_rates * parts.z)
+        motion = np.abs(_linear_motion(run, member, state - run.ramps))
+        for field in parts.structure.fields:
+            own = list(field.components)
+            size = np.abs(state[own]).max()
+            # A uniform loss by itself commutes with the linear flow.
+            held = stiff[own] & (np.abs(others[own]).max() * abs(run.dt) > _HARMFUL * size)
+            if (motion[own][held] > _HARMFUL * size).any():
+                spoiled[own[0]] = max(pulls[own].max(), spoiled.get(own[0], 0.0))
+    if not spoiled:
+        return []
+    names = ", ".join(field.name for field in parts.structure.fields if field.components[0] in spoiled)
+    return [
+        Notice(
+            StepWarning,
+            f"The pointwise terms relax {names} within the split step dt = {run.dt:g}, so their balance with "
+            "the linear terms is off, as in the width and the speed of a front. Use dt below "
+            f"{rounded_down(0.5 / max(spoiled.values()))}.",
+        )
+    ]
+
+
+def _linear_motion(run: SampledRun, member: int, state: NDArray) -> NDArray:
+    """Return about how far the linear drift moves the state in half a step, shaped like the state."""
+    space = run.space
+    stepped = run.parts.stepped
+    values = run.values(member)
+    values.update(zip(WAVENUMBERS, space.k, strict=False))
+    changes = sampled(values, run.parts.opposed_drift, space.modes) * run.dt / 2
+    changes /= 1 + np.abs(changes).sum(axis=-1, keepdims=True)  # a stiff mode moves by its own size at most
+    modes = np.stack([space.forward(state[a], run.parity(a)) for a in stepped], axis=-1)
+    motion = np.zeros_like(state)
+    for row, a in enumerate(stepped):
+        motion[a] = space.inverse((changes[..., row, :] * modes).sum(axis=-1), run.parity(a))
+    return motion
 
 
 def _against_drift(run: SampledRun, member: int, state: NDArray) -> NDArray:
