@@ -7,6 +7,7 @@ import numpy as np
 from numpy.polynomial import legendre
 from numpy.typing import NDArray
 
+from msgen.algebra.calculus import fields_in
 from msgen.errors import GridWarning, Notice, StepWarning
 from msgen.runtime.observing.frame import Frame
 from msgen.runtime.observing.scales import Scales
@@ -38,11 +39,11 @@ class Resolution:
     def of(cls, structure: Structure) -> "Resolution":
         """Watch each field that evolves, or that stands in an abbreviation which does."""
         evolving = set(structure.evolving)
-        for field in structure.fields:
-            if field.abbreviates is not None and field.components[0] in structure.evolving:
-                evolving |= fields_in(field.abbreviates)
-        shown = [field for field in structure.fields if not field.hidden and field.abbreviates is None]
-        fields = {field.name: tuple(a for a in field.components if a in evolving) for field in shown}
+        for own in structure.fields:
+            if own.abbreviates is not None and own.components[0] in structure.evolving:
+                evolving |= fields_in(own.abbreviates)
+        shown = [own for own in structure.fields if not own.hidden and own.abbreviates is None]
+        fields = {own.name: tuple(a for a in own.components if a in evolving) for own in shown}
         return cls({name: components for name, components in fields.items() if components})
 
     def without(self, rough: Set[int]) -> "Resolution":

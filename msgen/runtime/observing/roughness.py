@@ -117,7 +117,7 @@ def _has_fine_scales(frame: Frame, noise: Noise, modes: Any) -> bool:
 def _driven(structure: Structure, noise: Noise) -> dict[int, list[sp.Expr]]:
     """Return the evolving components on which a noise acts, each with the terms that multiply the noise.
 
-    Those are the force, K zₓ, the fluxes, and, for a noise that varies in space, the L that multiplies its slope.
+    Those are the force, K zₓ and the fluxes. A noise that varies in space adds the L at its slope.
     """
     jet = structure.jet
     part = noise.part
