@@ -22,6 +22,11 @@ LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127
 OPTIONS = {"members": 27, "seed": 3, "save_every": 6}
 
 
+def addresses_of(process):
+    name = "net_connections" if psutil.version_info >= (6,) else "connections"
+    return {connection.laddr.ip for connection in getattr(psutil.Process(process.pid), name)()}
+
+
 @pytest.fixture(scope="module")
 def cluster(tmp_path_factory):
     folder, processes = tmp_path_factory.mktemp("cluster"), []
@@ -46,7 +51,7 @@ def cluster(tmp_path_factory):
         with distributed.Client(address, set_as_default=False) as client:
             client.wait_for_workers(2, timeout=120)
             for process in processes:
-                assert {c.laddr.ip for c in psutil.Process(process.pid).net_connections()} == {"127.0.0.1"}
+                assert addresses_of(process) == {"127.0.0.1"}
             yield SimpleNamespace(client=client, address=address, processes=processes, cache=folder / "cache")
     finally:
         for process in processes:

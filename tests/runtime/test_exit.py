@@ -1,6 +1,7 @@
 """A script that uses msgen ends with its own exit status, whatever it leaves open. Each runs in a process."""
 
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -37,7 +38,10 @@ def script(folder, text):
     path = folder / "script.py"
     path.write_text(START + textwrap.dedent(text), encoding="utf-8")
     command = [sys.executable, path.name]
-    return subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=600)
+    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=600)
+    # Beside the lowest Zarr, numcodecs warns when it is imported, and overrides every filter to do so.
+    done.stderr = re.sub(r".*numcodecs.*DeprecationWarning: crc32c.*\n.*\n", "", done.stderr)
+    return done
 
 
 def assert_clean(done, printed=""):
