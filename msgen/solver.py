@@ -16,8 +16,8 @@ from msgen.model import Model
 from msgen.report.progress import Progress, progress_of
 from msgen.runtime.files import as_path, write_bytes
 from msgen.runtime.problem import Problem, whole_number
-from msgen.schemes.equations import has_constant_K
-from msgen.schemes.nodal import obstacle
+from msgen.schemes.analysis.equations import has_constant_K
+from msgen.schemes.cells.nodal import obstacle
 from msgen.schemes.tableau import Fourier, Gauss, Split, Tableau
 from msgen.symbolic.conversion import two_form
 from msgen.symbolic.structure import Structure

@@ -3,7 +3,7 @@
 from textwrap import indent
 
 from msgen.codegen.printer import Printer, literal
-from msgen.schemes.brackets import commuting_flows
+from msgen.schemes.analysis.brackets import commuting_flows
 from msgen.schemes.time import TimeStages
 from msgen.symbolic.structure import Structure
 

@@ -3,10 +3,10 @@
 from textwrap import indent
 
 from msgen.codegen.printer import Printer, literal
-from msgen.schemes.additive import white_strengths
-from msgen.schemes.damping import opposition
+from msgen.schemes.analysis.additive import white_strengths
+from msgen.schemes.analysis.damping import opposition
+from msgen.schemes.fourier.variances import keeps_variances
 from msgen.schemes.time import TimeStages
-from msgen.schemes.variances import keeps_variances
 from msgen.symbolic.structure import Structure
 
 _SOURCE = '''\

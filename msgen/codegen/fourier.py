@@ -17,13 +17,13 @@ from msgen.codegen.printer import Printer, literal
 from msgen.codegen.profiles import Profiles
 from msgen.codegen.sampling import COUNT, Samples, evaluate, matrices
 from msgen.errors import InputError
-from msgen.schemes.equations import carried, rates
-from msgen.schemes.highest_mode import free_directions
-from msgen.schemes.spectral import DAMPING, EIGENVALUE, Mode
+from msgen.schemes.analysis.equations import carried, rates
+from msgen.schemes.fourier.highest_mode import free_directions
+from msgen.schemes.fourier.mode import DAMPING, EIGENVALUE, Mode
+from msgen.schemes.fourier.stiffness import stiffness_doubts
+from msgen.schemes.fourier.variances import Variances
 from msgen.schemes.stages import DT, PER_DT, entry
-from msgen.schemes.stiffness import stiffness_doubts
 from msgen.schemes.time import TimeStages
-from msgen.schemes.variances import Variances
 from msgen.symbolic.structure import Structure
 
 _MAX_OPERATIONS = 20_000

@@ -22,17 +22,17 @@ from msgen.codegen.regularity import Regularity
 from msgen.codegen.sampling import COUNT, Samples, evaluate, matrices, nullity
 from msgen.codegen.sweep import plan_sweep
 from msgen.errors import InputError
-from msgen.schemes.cell import Cell
-from msgen.schemes.equations import has_constant_K, rates
-from msgen.schemes.gauge import floating_potentials
-from msgen.schemes.nodal import obstacle
-from msgen.schemes.ramps import Ramps
+from msgen.schemes.analysis.equations import has_constant_K, rates
+from msgen.schemes.analysis.gauge import floating_potentials
+from msgen.schemes.analysis.units import families, magnitude, ties
+from msgen.schemes.cells.cell import Cell
+from msgen.schemes.cells.nodal import obstacle
+from msgen.schemes.cells.ramps import Ramps
+from msgen.schemes.fourier.stiffness import stiffness_doubts
+from msgen.schemes.fourier.variances import Variances
 from msgen.schemes.stages import PER_DT, PER_DX, entry
-from msgen.schemes.stiffness import stiffness_doubts
 from msgen.schemes.tableau import Tableau
 from msgen.schemes.time import TimeStages
-from msgen.schemes.units import families, magnitude, ties
-from msgen.schemes.variances import Variances
 from msgen.symbolic.structure import Structure
 
 

@@ -25,7 +25,7 @@ from msgen.codegen.split import SplitPlan
 from msgen.errors import InputError
 from msgen.kernels.spectral.space import FourierSpace
 from msgen.resources import TEMPLATES
-from msgen.schemes.equations import carried
+from msgen.schemes.analysis.equations import carried
 from msgen.schemes.tableau import Fourier, Gauss, Split, Tableau, check_schemes
 from msgen.schemes.time import time_stages
 from msgen.symbolic.structure import Structure

@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 from msgen.algebra.linear import echelon
 from msgen.codegen.sampling import COUNT, matrices, nullity
 from msgen.kernels.cells.ends import end_conditions
-from msgen.schemes.cell import Cell
-from msgen.schemes.equations import rates
-from msgen.schemes.gauge import gauges
+from msgen.schemes.analysis.equations import rates
+from msgen.schemes.analysis.gauge import gauges
+from msgen.schemes.cells.cell import Cell
 from msgen.schemes.stages import PER_DT, PER_DX
 
 # Values of 1/Δt and 1/Δx. A model in physical units is regular to working precision only at some of them.

@@ -11,8 +11,8 @@ from msgen.algebra.evaluate import Values
 from msgen.algebra.symbols import sound_values
 from msgen.algebra.tables import tables_in
 from msgen.errors import InputError
-from msgen.schemes.equations import rates
-from msgen.schemes.newton import balance
+from msgen.runtime.auxiliary.newton import balance
+from msgen.schemes.analysis.equations import rates
 from msgen.symbolic.structure import Structure
 
 COUNT = 48

@@ -19,8 +19,8 @@ from msgen.codegen.plan import Plan
 from msgen.codegen.printer import Printer
 from msgen.codegen.profiles import Profiles
 from msgen.errors import InputError
-from msgen.schemes.equations import carried, rates
-from msgen.schemes.evolution import Operator
+from msgen.schemes.analysis.equations import carried, rates
+from msgen.schemes.analysis.rates import Operator
 from msgen.schemes.split.linear import Driver, reflected, vanishes
 from msgen.schemes.split.resonance import resonance_at_end, resonance_at_start
 from msgen.schemes.split.sampled import SampledRun

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from msgen.codegen.pivots import choose_pivots
 from msgen.codegen.sampling import matrices
 from msgen.kernels.cells.ends import CellSweep
-from msgen.schemes.cell import Cell
+from msgen.schemes.cells.cell import Cell
 
 _MAX_OPERATIONS = 12_000  # beyond this, straight-line code takes longer to compile than it is likely to save
 _MAX_WIDTH = 48

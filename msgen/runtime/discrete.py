@@ -26,13 +26,13 @@ from msgen.codegen.kernel import Kernel
 from msgen.errors import InputError, RunError
 from msgen.kernels.units import natural_units
 from msgen.runtime.setup import Setup
-from msgen.schemes.cell_grid import CellGrid
-from msgen.schemes.equations import has_constant_K, rates
-from msgen.schemes.grid import Grid
-from msgen.schemes.nodal import total_K
+from msgen.schemes.analysis.equations import has_constant_K, rates
+from msgen.schemes.analysis.units import ties
+from msgen.schemes.cells.nodal import total_K
+from msgen.schemes.grids.cell_grid import CellGrid
+from msgen.schemes.grids.grid import Grid
 from msgen.schemes.stages import PER_DT, entry
 from msgen.schemes.tableau import Split
-from msgen.schemes.units import ties
 from msgen.symbolic.conversion import two_form
 from msgen.symbolic.structure import Structure
 

@@ -24,7 +24,7 @@ from msgen.runtime.observing.drift import Fluxes, Promise
 from msgen.runtime.request import Request, check_output
 from msgen.runtime.reuse import prepared
 from msgen.runtime.setup import Setup
-from msgen.schemes.grid import Grid
+from msgen.schemes.grids.grid import Grid
 from msgen.symbolic.conversion import transferred
 from msgen.symbolic.structure import Structure
 from msgen.symbolic.translate import to_user

@@ -30,8 +30,8 @@ from msgen.runtime.observing.resolution import Resolution
 from msgen.runtime.observing.restrictions import Restrictions, observable
 from msgen.runtime.observing.roughness import judge_start
 from msgen.runtime.problem import Problem, leaves
-from msgen.schemes.grid import Grid
-from msgen.schemes.parity import Box, wall_doubts
+from msgen.schemes.analysis.walls import Box, wall_doubts
+from msgen.schemes.grids.grid import Grid
 from msgen.schemes.tableau import Fourier, Tableau
 from msgen.symbolic.structure import Structure
 

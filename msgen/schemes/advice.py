@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import sympy as sp
 
 from msgen.errors import InputError
-from msgen.schemes.brackets import Brackets
-from msgen.schemes.equations import forces
+from msgen.schemes.analysis.brackets import Brackets
+from msgen.schemes.analysis.equations import forces
 from msgen.schemes.split.splitting import splitting
 from msgen.schemes.split.terms import Unsplittable
 from msgen.schemes.tableau import Gauss, Split

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import sympy as sp
 
-from msgen.schemes.equations import rates
+from msgen.schemes.analysis.equations import rates
 from msgen.schemes.stages import DT, PER_DT, entry
 from msgen.schemes.time import Array, TimeStages, number
 from msgen.symbolic.structure import Structure

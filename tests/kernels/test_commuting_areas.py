@@ -9,7 +9,7 @@ import sympy as sp
 
 import msgen
 from msgen import Fourier, Gauss, d, dt, dW, t, x
-from msgen.schemes.brackets import commuting_flows
+from msgen.schemes.analysis.brackets import commuting_flows
 
 (psi,) = msgen.fields("psi", complex=True)
 trap, ripple = sp.symbols("trap ripple", real=True)

@@ -10,7 +10,7 @@ from periodic import Box, draw
 import msgen
 from msgen import d, dt, dW, t, x
 from msgen.algebra.jet import Jet
-from msgen.schemes.removable import continued
+from msgen.schemes.analysis.removable import continued
 
 PERIOD = (0, 2 * sp.pi)
 a, b = msgen.fields("a b", complex=True)

@@ -9,7 +9,7 @@ from periodic import Box, draw
 
 import msgen
 from msgen import d, dt, dW, t, x, y
-from msgen.schemes.potentials import moving_components, potentials
+from msgen.schemes.analysis.potentials import moving_components, potentials
 
 phi, u, v, w = msgen.fields("phi u v w")
 gamma, sigma = sp.symbols("gamma sigma", real=True)

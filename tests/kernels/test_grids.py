@@ -6,9 +6,9 @@ import pytest
 from msgen import Fourier, Gauss
 from msgen.kernels.spectral.space import FourierSpace
 from msgen.kernels.units import Tie, natural_units
-from msgen.schemes.cell_grid import CellGrid
-from msgen.schemes.fourier_grid import FourierGrid
-from msgen.schemes.sampled import Sampled
+from msgen.schemes.grids.cell_grid import CellGrid
+from msgen.schemes.grids.fourier_grid import FourierGrid
+from msgen.schemes.grids.sampled import Sampled
 from msgen.schemes.stages import runge_kutta
 
 BOX = ((1.0, 1 + np.pi), (0.0, 2 * np.pi))

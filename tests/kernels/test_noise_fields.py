@@ -16,9 +16,9 @@ from msgen.kernels.noise import allocate_noise, sum_modes
 from msgen.kernels.spectral.synthesis import Synthesis
 from msgen.kernels.system import System
 from msgen.kernels.tracing import compiled
-from msgen.schemes.cell_grid import CellGrid
-from msgen.schemes.fourier_grid import FourierGrid
-from msgen.schemes.modes import add_up, describe_modes, describe_white, plane_waves
+from msgen.schemes.grids.cell_grid import CellGrid
+from msgen.schemes.grids.fourier_grid import FourierGrid
+from msgen.schemes.grids.noise_modes import add_up, describe_modes, describe_white, plane_waves
 
 DT, g = 0.25, sp.Symbol("g", real=True)
 LOW, LENGTH = -1.3, 3

@@ -11,7 +11,7 @@ from prepared import c, problem, says, setup_of, sigma, stored, u, v, w, wave
 
 import msgen
 from msgen import Dirichlet, Fourier, Gauss, InputError, Periodic, d, dt, t, x, y
-from msgen.schemes.modes import add_up
+from msgen.schemes.grids.noise_modes import add_up
 
 REST = {u: sp.sin(x), v: 0}
 POINTS = np.arange(32) * np.pi / 16

@@ -15,7 +15,7 @@ from msgen.kernels.system import StepWork
 
 @dataclass(frozen=True, eq=False)
 class Collocation:
-    """The stage equations, as schemes/spectral.py arranges them.
+    """The stage equations, as schemes/fourier/mode.py arranges them.
 
     The pointwise forces take the inputs and give the outputs. An input is (component, direction of its slope
     or None). An output is (equation, directions of the derivative that acts on it). What is transformed is

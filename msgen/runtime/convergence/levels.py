@@ -15,7 +15,7 @@ from msgen.runtime.convergence.white import poolings
 from msgen.runtime.ensemble.members import Ensemble
 from msgen.runtime.ensemble.noise import Paths
 from msgen.runtime.problem import Problem
-from msgen.schemes.grid import Grid
+from msgen.schemes.grids.grid import Grid
 
 if TYPE_CHECKING:
     from msgen.codegen.kernel import Kernel

@@ -15,10 +15,10 @@ from msgen.algebra.jet import path_of
 from msgen.algebra.operators import Multiplier
 from msgen.runtime.observing.exact import norm
 from msgen.runtime.setup import Setup
-from msgen.schemes.constraints import held
-from msgen.schemes.fourier_grid import FourierGrid
-from msgen.schemes.grid import Grid
-from msgen.schemes.jumps import jump_of
+from msgen.schemes.analysis.constraints import held
+from msgen.schemes.grids.fourier_grid import FourierGrid
+from msgen.schemes.grids.grid import Grid
+from msgen.schemes.grids.jumps import jump_of
 from msgen.schemes.tableau import Fourier, Gauss
 
 

@@ -24,7 +24,7 @@ from msgen.runtime.observing.exact import norm, relative_error
 from msgen.runtime.problem import Problem, whole_number
 from msgen.runtime.request import check_problem, check_progress
 from msgen.runtime.setup import Setup, prepare
-from msgen.schemes.grid import Grid
+from msgen.schemes.grids.grid import Grid
 from msgen.schemes.tableau import Fourier
 from msgen.symbolic.structure import Structure
 

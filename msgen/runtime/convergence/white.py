@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from msgen.schemes.grid import Grid
+from msgen.schemes.grids.grid import Grid
 from msgen.symbolic.structure import Noise
 
 

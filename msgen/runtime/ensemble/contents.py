@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from msgen.errors import InputError
 from msgen.runtime.inputs.fields import ROUGH, saved_fields
 from msgen.runtime.inputs.noises import channel_counts
-from msgen.schemes.grid import Grid
+from msgen.schemes.grids.grid import Grid
 from msgen.symbolic.structure import Structure
 
 # For each choice of `keep`, the roles that are saved member by member.

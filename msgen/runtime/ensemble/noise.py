@@ -17,7 +17,7 @@ from msgen.errors import InputError
 from msgen.runtime.ensemble.philox import AREAS, INCREMENTS, WORDS, normals
 from msgen.runtime.inputs.noises import channel_counts
 from msgen.runtime.problem import Problem
-from msgen.schemes.grid import Grid
+from msgen.schemes.grids.grid import Grid
 
 if TYPE_CHECKING:
     from msgen.codegen.kernel import Kernel

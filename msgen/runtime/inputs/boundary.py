@@ -16,11 +16,11 @@ from msgen.runtime.inputs.grid import named_faces
 from msgen.runtime.inputs.sample import real_parts
 from msgen.runtime.inputs.scope import Scope
 from msgen.runtime.problem import Periodic, Problem, is_sequence
-from msgen.schemes.fourier_grid import FourierGrid
-from msgen.schemes.grid import Grid, Parity
-from msgen.schemes.nodal import obstacle
-from msgen.schemes.parity import Box, parities
-from msgen.schemes.weights import check_weights
+from msgen.schemes.analysis.walls import Box, parities
+from msgen.schemes.cells.nodal import obstacle
+from msgen.schemes.cells.weights import check_weights
+from msgen.schemes.grids.fourier_grid import FourierGrid
+from msgen.schemes.grids.grid import Grid, Parity
 from msgen.symbolic.structure import Field
 
 

@@ -19,10 +19,10 @@ from msgen.runtime.inputs.grid import named_faces
 from msgen.runtime.inputs.sample import numbers, real_parts
 from msgen.runtime.inputs.scope import Scope
 from msgen.runtime.problem import Problem, is_sequence
-from msgen.schemes.conditions import in_nodal_values
-from msgen.schemes.grid import Grid
-from msgen.schemes.nodal import nodal_values, obstacle
-from msgen.schemes.weights import is_axis
+from msgen.schemes.cells.conditions import in_nodal_values
+from msgen.schemes.cells.nodal import nodal_values, obstacle
+from msgen.schemes.cells.weights import is_axis
+from msgen.schemes.grids.grid import Grid
 from msgen.symbolic import complexes
 
 

@@ -5,9 +5,9 @@ from typing import Any
 
 from msgen.runtime.inputs.scope import Scope
 from msgen.runtime.problem import Dirichlet, Problem, interval
-from msgen.schemes.cell_grid import CellGrid
-from msgen.schemes.fourier_grid import FourierGrid
-from msgen.schemes.grid import Grid
+from msgen.schemes.grids.cell_grid import CellGrid
+from msgen.schemes.grids.fourier_grid import FourierGrid
+from msgen.schemes.grids.grid import Grid
 from msgen.schemes.tableau import Fourier, Tableau
 
 

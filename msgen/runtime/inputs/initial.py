@@ -24,11 +24,11 @@ from msgen.runtime.inputs.sample import (
 )
 from msgen.runtime.inputs.scope import Scope
 from msgen.runtime.problem import Problem, check_data
-from msgen.schemes.grid import Grid
-from msgen.schemes.jumps import jump_of
-from msgen.schemes.potentials import moving_components
-from msgen.schemes.reflection import parity_of
-from msgen.schemes.sampled import Sampled
+from msgen.schemes.analysis.potentials import moving_components
+from msgen.schemes.grids.grid import Grid
+from msgen.schemes.grids.jumps import jump_of
+from msgen.schemes.grids.reflection import parity_of
+from msgen.schemes.grids.sampled import Sampled
 from msgen.symbolic.structure import Field
 
 Key = tuple[Field, int]  # a field, and how many times it is differentiated in time

@@ -14,8 +14,8 @@ from msgen.algebra.jet import path_of
 from msgen.errors import InputError
 from msgen.runtime.inputs.functions import ONE_LIBRARY, RNG, argument_names, match_arguments, takes_rng
 from msgen.runtime.inputs.scope import Scope
-from msgen.schemes.grid import Grid, Parity
-from msgen.schemes.reflection import multiply
+from msgen.schemes.grids.grid import Grid, Parity
+from msgen.schemes.grids.reflection import multiply
 
 _ARRAYS_ONLY = (
     "With rng, it must take arrays: use NumPy's functions, or leave the coordinates out of its arguments and "

@@ -23,8 +23,8 @@ from msgen.runtime.inputs.scope import Scope, atoms_of
 from msgen.runtime.observing.between import is_missed, landmarks
 from msgen.runtime.observing.resolution import is_noise
 from msgen.runtime.problem import Problem
-from msgen.schemes.grid import Grid
-from msgen.schemes.modes import plane_waves
+from msgen.schemes.grids.grid import Grid
+from msgen.schemes.grids.noise_modes import plane_waves
 from msgen.symbolic.structure import Noise, Structure
 from msgen.symbolic.translate import to_user
 

@@ -14,10 +14,10 @@ from msgen.algebra.evaluate import Values
 from msgen.algebra.operators import Multiplier
 from msgen.errors import ConservationWarning, InputError, Notice
 from msgen.laws.search import Fluxes
-from msgen.runtime.observing.auxiliary import Auxiliaries
-from msgen.runtime.observing.frame import Frame
+from msgen.runtime.auxiliary.auxiliaries import Auxiliaries
+from msgen.runtime.auxiliary.frame import Frame
 from msgen.runtime.observing.scales import Scales
-from msgen.schemes.constraints import Reduction
+from msgen.schemes.analysis.constraints import Reduction
 from msgen.schemes.tableau import Tableau, broken_conditions
 from msgen.symbolic.structure import Structure
 

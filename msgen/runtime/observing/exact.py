@@ -15,7 +15,7 @@ from msgen.runtime.inputs.noises import PathSymbols
 from msgen.runtime.inputs.sample import real_parts
 from msgen.runtime.inputs.scope import Scope
 from msgen.runtime.problem import Problem
-from msgen.schemes.grid import Grid
+from msgen.schemes.grids.grid import Grid
 from msgen.symbolic.structure import Field
 
 

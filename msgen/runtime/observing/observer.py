@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 
 from msgen.algebra.calculus import fields_in
 from msgen.errors import ConstraintWarning, FailureWarning, Notice
+from msgen.runtime.auxiliary.auxiliaries import Auxiliaries
+from msgen.runtime.auxiliary.frame import Frame
 from msgen.runtime.inputs.noises import PathSymbols
-from msgen.runtime.observing.auxiliary import Auxiliaries
 from msgen.runtime.observing.drift import Drift
 from msgen.runtime.observing.exact import Exact
-from msgen.runtime.observing.frame import Frame
 from msgen.runtime.observing.resolution import Resolution
 from msgen.runtime.observing.restrictions import Restrictions
 

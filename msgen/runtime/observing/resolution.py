@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 
 from msgen.algebra.calculus import fields_in
 from msgen.errors import GridWarning, Notice, StepWarning
-from msgen.runtime.observing.frame import Frame
+from msgen.runtime.auxiliary.frame import Frame
 from msgen.runtime.observing.scales import Scales
-from msgen.schemes.grid import Grid, per_grid
-from msgen.schemes.sampled import Sampled
+from msgen.schemes.grids.grid import Grid, per_grid
+from msgen.schemes.grids.sampled import Sampled
 from msgen.schemes.tableau import Fourier
 from msgen.symbolic.structure import Structure
 

@@ -16,11 +16,11 @@ from msgen.algebra.calculus import euler, fields_in, places, substitute, total_d
 from msgen.algebra.chain import partial
 from msgen.algebra.operators import WAVENUMBERS, nodes
 from msgen.errors import ConstraintWarning, Notice
-from msgen.runtime.observing.auxiliary import Auxiliaries
-from msgen.runtime.observing.frame import Frame
+from msgen.runtime.auxiliary.auxiliaries import Auxiliaries
+from msgen.runtime.auxiliary.frame import Frame
+from msgen.runtime.auxiliary.newton import slopes
 from msgen.runtime.observing.scales import Scales
-from msgen.schemes.constraints import Block, Reduction
-from msgen.schemes.newton import slopes
+from msgen.schemes.analysis.constraints import Block, Reduction
 from msgen.schemes.tableau import Fourier
 from msgen.symbolic.conversion import two_form
 from msgen.symbolic.structure import Structure

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from msgen.algebra.calculus import fields_in
 from msgen.errors import GridWarning, Notice
+from msgen.runtime.auxiliary.frame import Frame
 from msgen.runtime.inputs.initial import InitialData, Key
-from msgen.runtime.observing.frame import Frame
 from msgen.runtime.observing.resolution import (
     FEWEST,
     TAIL,
@@ -21,9 +21,9 @@ from msgen.runtime.observing.resolution import (
     is_noise,
     tail_and_variation,
 )
-from msgen.schemes.constraints import Reduction
-from msgen.schemes.modes import add_up
-from msgen.schemes.sampled import Sampled
+from msgen.schemes.analysis.constraints import Reduction
+from msgen.schemes.grids.noise_modes import add_up
+from msgen.schemes.grids.sampled import Sampled
 from msgen.symbolic.structure import Noise, Structure
 
 Link = tuple[set[int], set[int]]  # some components, and those that drive them

@@ -16,8 +16,8 @@ from numpy.typing import NDArray
 from msgen.algebra.calculus import fields_in, places
 from msgen.algebra.jet import place_of
 from msgen.algebra.operators import Multiplier
-from msgen.runtime.observing.frame import Frame
-from msgen.schemes.newton import slopes
+from msgen.runtime.auxiliary.frame import Frame
+from msgen.runtime.auxiliary.newton import slopes
 from msgen.schemes.tableau import Fourier
 
 _BACKGROUND = 1e-6  # the share of a uniform background that counts as variation, for its round-off

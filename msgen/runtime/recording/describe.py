@@ -21,7 +21,7 @@ from msgen.runtime.problem import Problem
 from msgen.runtime.recording.journal import Identity
 from msgen.runtime.request import Request
 from msgen.runtime.results import PLAIN, SWEPT
-from msgen.schemes.modes import add_up
+from msgen.schemes.grids.noise_modes import add_up
 from msgen.symbolic.structure import Noise, Structure
 from msgen.symbolic.translate import to_user
 

@@ -7,7 +7,7 @@ from typing import NoReturn
 
 import sympy as sp
 
-from msgen.schemes.evolution import Operator
+from msgen.schemes.analysis.rates import Operator
 from msgen.schemes.split.flows import VectorField, closed_flow, commute, keeps
 from msgen.schemes.split.terms import multiplied_out
 from msgen.schemes.stages import DT

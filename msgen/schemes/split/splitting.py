@@ -10,9 +10,9 @@ import sympy as sp
 from msgen.algebra.calculus import fields_in, places
 from msgen.algebra.operators import WAVENUMBERS
 from msgen.algebra.zero import is_zero
-from msgen.schemes.equations import forces, rates
-from msgen.schemes.evolution import evolution
-from msgen.schemes.potentials import moving_components
+from msgen.schemes.analysis.equations import forces, rates
+from msgen.schemes.analysis.potentials import moving_components
+from msgen.schemes.analysis.rates import evolution
 from msgen.schemes.split.flows import commute
 from msgen.schemes.split.kicks import Kicks
 from msgen.schemes.split.linear import Driver, LinearPart, matrices_commute, ratio, vanishes

@@ -18,8 +18,8 @@ from msgen.algebra.linear import echelon
 from msgen.algebra.operators import WAVENUMBERS
 from msgen.algebra.polynomial import poly
 from msgen.errors import InputError
-from msgen.schemes.constraints import Block
-from msgen.schemes.evolution import Evolution, Operator, written_out
+from msgen.schemes.analysis.constraints import Block
+from msgen.schemes.analysis.rates import Evolution, Operator, written_out
 from msgen.schemes.stages import entry
 from msgen.symbolic.inverse.integration import antiderivative
 from msgen.symbolic.translate import to_user

@@ -16,7 +16,7 @@ from msgen.algebra.chain import derivative
 from msgen.algebra.operators import WAVENUMBERS
 from msgen.errors import NoiseWarning, Notice
 from msgen.kernels.split.weights import LinearResponse, accumulated, adjoint, kick_weights, propagators
-from msgen.schemes.equations import rates
+from msgen.schemes.analysis.equations import rates
 from msgen.schemes.split.sampled import SampledRun, sampled
 from msgen.schemes.split.splitting import Splitting
 from msgen.symbolic.structure import Noise

@@ -1,0 +1,86 @@
+"""What it takes to compute every component from a stepper's state."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import sympy as sp
+from numpy.typing import NDArray
+
+from msgen.runtime.auxiliary.newton import Condition, Method, Pointwise, is_pointwise
+from msgen.runtime.inputs.boundary import Boundary
+from msgen.schemes.analysis.constraints import Block, Reduction
+from msgen.schemes.analysis.potentials import Potential
+from msgen.schemes.grids.grid import Grid
+from msgen.schemes.tableau import Fourier
+
+
+@dataclass(eq=False)
+class Auxiliaries:
+    """What stays the same from one time to the next, for the members of one batch.
+
+    A state has a row for each component, and then one for each jump that is `moving`.
+    """
+
+    reduction: Reduction
+    grid: Grid
+    parameters: Mapping[sp.Symbol, Any]  # numbers, or (members, 1, ...) where they are swept
+    names: Sequence[str]
+    boundary: Boundary
+    jumps: NDArray  # (directions, components), of what is stored
+    guess: NDArray  # (members, rows, *points): the initial data, or 0. One member serves if all are alike.
+    span: tuple[float, float]  # of the run's time
+    moving: Sequence[tuple[int, int]] = ()  # components, each with the direction in which its jump moves
+    potentials: Sequence[Potential] = ()
+    gauged: Sequence[int] = ()  # the components that keep their initial value at the first point
+    keeps_means: bool = False  # whether those of them that are auxiliary keep their mean instead
+    _methods: dict[Block, Method] = field(default_factory=dict, init=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_methods": {}}  # factorisations cannot be pickled
+
+    def method(self, block: Block) -> Method:
+        if block not in self._methods:
+            if is_pointwise(block):
+                self._methods[block] = Pointwise(block, self.grid)
+            elif isinstance(self.grid.space, Fourier):  # most models do without SciPy's slow import
+                from msgen.runtime.auxiliary.spectral_blocks import Spectral
+
+                self._methods[block] = Spectral(block, self.grid, self.boundary.parity)
+            else:
+                from msgen.runtime.auxiliary.elliptic import Collocation
+
+                self._methods[block] = Collocation(block, self.grid, self._conditions(block))
+        return self._methods[block]
+
+    def _conditions(self, block: Block) -> list[Condition]:
+        """The Dirichlet conditions that bear on the block.
+
+        A multiplier comes from the time derivative of a constraint, and so takes the conditions that it still
+        lacks from the time derivatives of the others.
+        """
+
+        def usable(condition: Condition) -> bool:
+            variables = block.variables_in(condition.expression)
+            lower = all(len(directions) < block.orders[place] for _, place, directions in variables)
+            return bool(variables) and lower and self._is_known(block, condition.expression)
+
+        reduction = self.reduction
+        found = [Condition(reduction.reduced(e), side, value) for e, side, value in self.boundary.conditions]
+        rates = [
+            Condition(reduction.rate(e), side, value.rate)  # type: ignore[attr-defined]
+            for e, side, value in found
+            if reduction.rates and reduction.restrictions and not block.variables_in(e)
+        ]
+        found, rates = list(filter(usable, found)), list(filter(usable, rates))
+        return found + rates[: max(0, sum(block.orders) - len(found))]
+
+    def _is_known(self, block: Block, expression: sp.Expr) -> bool:
+        """Whether it has a value once the block is solved."""
+        later = self.reduction.blocks[self.reduction.blocks.index(block) + 1 :]
+        return not any(other.variables_in(expression) for other in later)
+
+    def anchor(self, block: Block, a: int) -> sp.Expr | None:
+        """The rate of a pinned component, which vanishes at the first point, if it holds the potential."""
+        rates, z = (self.reduction.rates[b] for b in self.gauged), self.reduction.jet.z[a]
+        return next((rate for rate in rates if rate.has(z) and self._is_known(block, rate)), None)

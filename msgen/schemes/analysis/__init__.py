@@ -1,0 +1,1 @@
+"""What the schemes need to know about a model: its rates, constraints, potentials, walls and damping."""

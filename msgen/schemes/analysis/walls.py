@@ -1,0 +1,307 @@
+"""Walls on a Fourier grid: whether each component is even or odd about them.
+
+A solution between walls, reflected about them, must solve the same equations in the doubled box. So what
+vanishes there is odd, a derivative across the wall flips parity, and all the terms of an equation have one
+parity. These are linear equations for one bit of each component and of each equation.
+
+A coefficient that varies in space is reflected too. That makes it even, or whichever is needed if it vanishes
+on the walls. One with a simple pole on a wall, which is then an axis, may be odd too.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache, reduce
+from operator import xor
+from typing import Any
+
+import numpy as np
+import sympy as sp
+from numpy.typing import NDArray
+
+from msgen.algebra.calculus import places
+from msgen.algebra.evaluate import Values
+from msgen.algebra.operators import WAVENUMBERS, Multiplier
+from msgen.errors import GridWarning, InputError, Notice
+from msgen.schemes.analysis.equations import carried, forces, rates
+from msgen.schemes.cells.nodal import obstacle
+from msgen.symbolic.structure import Directions, Field, Structure
+from msgen.symbolic.translate import to_user
+
+Bits = int  # a sum modulo 2: bit 0 is the constant, then come the components, and then their equations
+_ODD = 1
+_SAMPLES = np.arange(1, 14) * (5**0.5 - 1) / 2 % 1  # fractions of a side that no simple function singles out
+
+
+@dataclass(frozen=True)
+class _Term:
+    """coefficient × fields in one equation, under a derivative in the directions `flux`."""
+
+    row: int
+    flux: Directions
+    noise: int | None
+    coefficient: sp.Expr
+    fields: sp.Expr
+
+
+@dataclass(frozen=True)
+class Box:
+    """Where coefficients are examined. `values` are the parameters': numbers, or arrays by member."""
+
+    domain: Sequence[tuple[float, float]]
+    times: tuple[float, float]
+    values: Mapping[Any, Any]
+
+
+def parities(structure: Structure, conditions: Sequence[tuple[int, sp.Expr]], box: Box) -> NDArray:
+    """By direction, those of the components and of their rows in `forces`: +1, −1, or 0 if it is periodic.
+
+    Each condition is a direction, and an expression that vanishes on its two walls.
+    """
+    walls = np.zeros((2, structure.jet.dimension, structure.jet.size), np.int64)
+    for i in sorted({i for i, _ in conditions}):
+        walls[:, i] = _Reflection(structure, i, box).solve([e for j, e in conditions if j == i])
+    return walls
+
+
+def wall_doubts(structure: Structure, walls: NDArray, box: Box) -> Iterator[str]:
+    """A source in an odd equation jumps when it is reflected, unless it vanishes on the walls."""
+    for i in np.flatnonzero(walls[0].any(axis=1)).tolist():
+        reflection = _Reflection(structure, i, box)
+        for term in _terms(structure):
+            white = term.noise is not None and structure.noises[term.noise].white
+            odd = (walls[1, i, term.row] < 0) != term.flux.count(i) % 2
+            if term.fields == 1 and odd and not white and not reflection.vanishes(term):
+                yield Notice(
+                    GridWarning,
+                    f"{reflection.named(term)} does not vanish on the walls in {structure.coords[i]}, "
+                    "although the rest of that equation does. The sine series then converges slowly. "
+                    "Check the result with more cells, or give the term a profile that vanishes there.",
+                )
+
+
+@lru_cache(maxsize=32)
+def _terms(structure: Structure) -> list[_Term]:
+    """The surest come first, so that a contradiction is blamed on the term that a user would blame."""
+    noises, found = rates(structure), defaultdict[Any, sp.Expr](lambda: sp.S.Zero)
+    for force in forces(structure):
+        for flux, expression in force.terms:
+            for term in sp.Add.make_args(sp.expand(expression, power_base=False, power_exp=False, log=False)):
+                noise = next((k for k, rate in enumerate(noises) if term.has(rate)), None)
+                term = term.xreplace(dict.fromkeys(noises, sp.S.One))
+                coefficient, fields = term.as_independent(*places(term), as_Add=False)
+                found[force.row, flux, noise, fields] += coefficient
+    terms = [_Term(row, flux, noise, c, fields) for (row, flux, noise, fields), c in found.items() if c != 0]
+
+    def rank(term: _Term) -> tuple[bool, ...]:
+        across = bool(term.flux) or any(directions for _, directions in places(term.fields).values())
+        varies = term.coefficient.has(*structure.jet.x)
+        evolves = term.row in structure.evolving
+        return not term.fields.is_Symbol, term.noise is not None, varies, evolves, across
+
+    return sorted(terms, key=rank)
+
+
+class _Reflection:
+    """About the walls of one direction."""
+
+    def __init__(self, structure: Structure, direction: int, box: Box) -> None:
+        self.structure, self.i, self.box, self.jet = structure, direction, box, structure.jet
+        self.x = structure.coords[direction]
+        self.known: dict[int, Bits] = {}  # sums that are zero, each by its highest bit
+
+    def solve(self, conditions: Sequence[sp.Expr]) -> NDArray:
+        structure, size = self.structure, self.jet.size
+        for a, row in zip(structure.evolving, carried(structure).tolist(), strict=True):
+            self._impose([(2 << size + a) ^ (2 << b) for b, entry in enumerate(row) if entry != 0])
+        terms = [term for term in _terms(structure) if term.fields != 1 and not self.vanishes(term)]
+        # A model that no reflection suits is at fault before any condition is.
+        linear = [term for term in terms if term.fields.is_Symbol and term.noise is None]
+        misfits = [term for term in linear if not self._impose(self._needs(term))]
+        for condition in conditions:
+            self._impose_condition(condition, conditions)
+        misfits += [term for term in terms if term not in linear and not self._impose(self._needs(term))]
+        for a in sorted(self._differentiated(), key=lambda a: self._field(a).lifted):
+            if self._reduced(2 << a) > _ODD:
+                name = self._field(a).name
+                raise InputError(
+                    f"Dirichlet does not say what {name} does at the walls in {self.x}. Add "
+                    f"{name}: {{{self.x}: 0}} if it vanishes there, or {name}.diff({self.x}): "
+                    f"{{{self.x}: 0}} if its slope does."
+                )
+        for bit in range(2 * size):
+            self._impose([2 << bit])  # what nothing decides is even
+        signs = np.array([1 - 2 * self._reduced(2 << bit) for bit in range(2 * size)]).reshape(2, size)
+        for term in misfits:
+            if not (self._is_radial(term) or self._cancels(term, misfits, signs)):
+                raise InputError(self._refusal(term))
+        return signs
+
+    def vanishes(self, term: _Term) -> bool:
+        """Whether its coefficient is zero on both walls, for each mode of its noise."""
+        noise = None if term.noise is None else self.structure.noises[term.noise]
+        fractions = [np.roll(_SAMPLES, j) for j in range(self.jet.dimension + 1)]
+        fractions[self.i] = np.array([0 * _SAMPLES, 0 * _SAMPLES + 1, _SAMPLES])
+        values = self._values(fractions)
+
+        def is_zero_on_walls(f: sp.Expr) -> bool:
+            sizes = abs(values(f) * np.ones((1, 3, len(_SAMPLES)))).max(axis=2)
+            return bool((sizes[:, :2] <= 1e-8 * sizes[:, 2:]).all())
+
+        with np.errstate(all="ignore"):
+            try:
+                modes = noise.modes if noise else None
+                return is_zero_on_walls(term.coefficient) or bool(modes and all(map(is_zero_on_walls, modes)))
+            except InputError:  # a table that stops short of the walls
+                return False
+
+    def _is_radial(self, term: _Term) -> bool:
+        """Tell whether the term fits once its coefficient is odd, as 1/r in uᵣ/r is about a wall at r = 0."""
+        *needs, balance = map(self._reduced, self._needs(term))
+        if any(needs) or balance != _ODD or term.flux:
+            return False
+        fractions = [np.roll(_SAMPLES, j) for j in range(self.jet.dimension + 1)]
+        fractions[self.i] = np.array([[1e-8], [2e-8], [1 - 1e-8], [1 - 2e-8]])
+        with np.errstate(all="ignore"):
+            try:
+                values = self._values(fractions)(term.coefficient) * np.ones((1, 4, 1))
+            except InputError:  # a table that stops short of the walls
+                return False
+        has_pole = np.isclose(values[:, 0::2], 2 * values[:, 1::2], rtol=1e-4, atol=0)
+        return bool(has_pole.all(axis=(0, 2)).any())
+
+    def named(self, term: _Term) -> str:
+        structure, shown = self.structure, to_user(self.structure, term.coefficient * term.fields)
+        if term.flux:
+            shown = sp.Derivative(shown, *(structure.coords[i] for i in term.flux))
+        shown = shown.subs({f.user: f.definition for f in structure.fields if f.definition is not None})
+        differential = "dt" if term.noise is None else structure.noises[term.noise].differential
+        return f"The term ({shown}) {differential} in the equation of {self._field(term.row).name}"
+
+    def _values(self, fractions: Sequence[NDArray], lookup: Any = None) -> Values:
+        """At these fractions of each side and of the run, with the members on a first axis."""
+        spans = zip((*self.jet.x, self.jet.t), (*self.box.domain, self.box.times), fractions, strict=True)
+        parameters = {symbol: np.reshape(value, (-1, 1, 1)) for symbol, value in self.box.values.items()}
+        return Values({**parameters, **{s: low * (1 - f) + high * f for s, (low, high), f in spans}}, lookup)
+
+    def _impose_condition(self, condition: sp.Expr, conditions: Sequence[sp.Expr]) -> None:
+        shown = [
+            str(to_user(self.structure, c)) for c in (condition, *conditions[: conditions.index(condition)])
+        ]
+        if not (quantity := condition.as_independent(*places(condition), as_Add=False)[1]).is_Symbol:
+            raise InputError(
+                f"On a Fourier grid a wall makes a field or a derivative vanish, but {shown[0]} is a "
+                "combination. Give a condition for each field, or in one dimension use space=Gauss(s)."
+            )
+        others = ", ".join(shown[1:])
+        if not self._impose([self._parity(quantity, []) ^ _ODD]):
+            raise InputError(
+                f"{shown[0]} cannot vanish on the walls in {self.x}: the equations make it even about "
+                f"them{f' if {others} must vanish' * bool(others)}. Leave one condition out, or name the "
+                f"direction of each, as in {{u: {{{self.x}: 0}}}}. In one dimension space=Gauss(s) takes "
+                "conditions that no reflection meets."
+            )
+
+    def _needs(self, term: _Term) -> list[Bits]:
+        needs: list[Bits] = []
+        parity = self._parity(term.fields, needs)
+        return [*needs, parity ^ term.flux.count(self.i) % 2 ^ (2 << self.jet.size + term.row)]
+
+    def _parity(self, e: sp.Basic, needs: list[Bits]) -> Bits:
+        """The parity that `e` has if the sums added to `needs` are zero."""
+        if not places(e):
+            return 0
+        if e.is_Symbol:
+            a, directions = places(e)[e]
+            return (2 << a) ^ directions.count(self.i) % 2
+        if isinstance(e, Multiplier):
+            needs += [_ODD] * ((flips := _symmetry(e.symbol, WAVENUMBERS[self.i])) is None)
+            return self._parity(e.argument, needs) ^ (flips or 0)
+        if isinstance(e, sp.Piecewise):
+            needs += [self._parity(condition, needs) for _, condition in e.args]
+            parts = [self._parity(value, needs) for value, _ in e.args if value != 0]
+        else:
+            parts = [self._parity(argument, needs) for argument in e.args]
+        if e.is_Mul:
+            return reduce(xor, parts)
+        if e.is_Pow and e.exp.is_Integer:
+            return parts[0] * (int(e.exp) % 2)
+        if isinstance(e, sp.Eq | sp.Ne) and e.rhs == 0:
+            return 0
+        if e.is_Add or isinstance(e, sp.Piecewise):
+            needs += [part ^ parts[0] for part in parts]
+            return parts[0] if parts else 0
+        u = sp.Dummy(real=True)
+        if len(parts) == 1 and isinstance(e, sp.Function) and (flips := _symmetry(e.func(u), u)) is not None:
+            return parts[0] * flips
+        needs += parts
+        return 0
+
+    def _reduced(self, bits: Bits) -> Bits:
+        for highest in sorted(self.known, reverse=True):
+            bits ^= self.known[highest] * (bits >> highest & 1)
+        return bits
+
+    def _impose(self, needs: Sequence[Bits]) -> bool:
+        """Make all these sums zero, or if that contradicts what is known, change nothing."""
+        before = dict(self.known)
+        for need in needs:
+            if (rest := self._reduced(need)) == _ODD:
+                self.known = before
+                return False
+            if rest:
+                self.known[rest.bit_length() - 1] = rest
+        return True
+
+    def _differentiated(self) -> set[int]:
+        found = set()
+        for term in _terms(self.structure):
+            along_all = self.i in term.flux or term.fields.has(WAVENUMBERS[self.i])
+            found |= {
+                a for a, directions in places(term.fields).values() if along_all or self.i in directions
+            }
+        return found
+
+    def _cancels(self, term: _Term, misfits: Sequence[_Term], signs: NDArray) -> bool:
+        """Terms without a parity may have one together, as exp(u) − exp(−u) has."""
+        alike = [t for t in misfits if (t.row, t.flux, t.noise) == (term.row, term.flux, term.noise)]
+        total = sp.Add(*(t.coefficient * t.fields for t in alike))
+        if (len(alike) == 1 and term.fields.is_Symbol) or total.has(Multiplier):
+            return False
+        rng, fractions = (
+            np.random.default_rng(0),
+            [np.roll(_SAMPLES, j) for j in range(self.jet.dimension + 1)],
+        )
+        jet = {s: rng.normal(size=len(_SAMPLES)) * np.logspace(-6, 6, 13)[:, None] for s in places(total)}
+        flips = {
+            s: signs[0, a] * (-1) ** directions.count(self.i) for s, (a, directions) in places(total).items()
+        }
+        with np.errstate(all="ignore"):
+            here = (
+                self._values(fractions, jet.get)(total) * signs[1, term.row] * (-1) ** term.flux.count(self.i)
+            )
+            there = self._values(fractions, lambda s: flips[s] * jet[s])(total)
+            return bool(np.allclose(here, there, 1e-7, 0, equal_nan=True))
+
+    def _refusal(self, term: _Term) -> str:
+        across = self.i in term.flux or any(self.i in d for _, d in places(term.fields).values())
+        remedies = [f"Make {self.x} periodic"]
+        if obstacle(self.structure) is None:
+            remedies.append("use space=Gauss(s)")
+        if across:
+            remedies.append("give the term a profile that vanishes on the walls")
+        return (
+            f"{self.named(term)} has no parity about the walls in {self.x}: reflecting the fields there "
+            f"changes it{', as it does transport across a wall' * across}. So no sine or cosine series "
+            f"solves the problem. {', or '.join(remedies)}."
+        )
+
+    def _field(self, a: int) -> Field:
+        return next(field for field in self.structure.fields if a in field.components)
+
+
+def _symmetry(f: sp.Expr, u: sp.Symbol) -> int | None:
+    """0 if f is even in u, 1 if it is odd, and None if it is neither."""
+    reflected = f.xreplace({u: -u})
+    differences = (sp.expand(sp.piecewise_fold(reflected - sign * f)) for sign in (1, -1))
+    return next((flips for flips, difference in enumerate(differences) if difference == 0), None)

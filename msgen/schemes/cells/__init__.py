@@ -1,0 +1,1 @@
+"""The equations of Runge–Kutta collocation on cells, which kernels/cells solves."""

@@ -1,0 +1,171 @@
+"""The values at the ends of cells: the combinations y = T z that the equations differentiate.
+
+Any other nodal value would be left undetermined by a periodic grid with an even number of points. They span
+the rows of K + K̃ ΔW/Δt, so they move with the noise.
+
+Where K depends on x or t, as with a radial weight, T is chosen so that K = Tᵀ J T with a constant J. The
+equations M zₜ + Tᵀ J yₓ = ... then have a symmetric Jacobian on the right, and collocating y keeps the 2-form
+law of each cell, with the flux dy ∧ J dy. The weight goes into the flux field, so y is smooth on an axis.
+"""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from itertools import combinations
+from typing import Any
+
+import sympy as sp
+
+from msgen.algebra.chain import derivative, partial
+from msgen.algebra.expressions import collect, tidy
+from msgen.algebra.jet import Jet
+from msgen.algebra.linear import echelon, inverse
+from msgen.errors import InputError
+from msgen.schemes.analysis.equations import forces, has_constant_K, rates, varying_symbols
+from msgen.symbolic.structure import Structure
+
+
+@dataclass(frozen=True)
+class Nodal:
+    jet: Jet
+    rates: tuple[sp.Symbol, ...]
+    components: tuple[int, ...]  # for each nodal value, the component that it stands for
+    matrix: sp.ImmutableMatrix  # T
+
+    @cached_property
+    def values(self) -> sp.Matrix:
+        return self.matrix * sp.Matrix(self.jet.z)
+
+    @cached_property
+    def quiet(self) -> sp.Matrix:
+        """T without noise."""
+        return self.matrix.xreplace(dict.fromkeys(self.rates, sp.S.Zero))
+
+    @cached_property
+    def inverse(self) -> sp.Matrix:
+        """From y to those components, where the others vanish."""
+        return inverse(self.matrix[:, list(self.components)]) if self.components else sp.zeros(0)
+
+    @cached_property
+    def varies(self) -> bool:
+        return self.matrix.has(*self.jet.x, self.jet.t)
+
+    @cached_property
+    def slopes(self) -> list[sp.Symbol]:
+        """The symbols of yₓ, which are those of the slopes of its components."""
+        return [self.jet.symbol(a, 0) for a in self.components]
+
+    def in_slopes(self, expression: sp.Expr) -> sp.Expr:
+        """With yₓ = T zₓ + Tₓ z in place of zₓ."""
+        explicit = self.values.applyfunc(lambda y: partial(y, self.jet.x[0]))
+        found = self.inverse * (sp.Matrix(len(self.slopes), 1, self.slopes) - explicit)
+        others = dict.fromkeys(self.jet.slopes(0), sp.S.Zero)
+        return expression.xreplace(others | dict(zip(self.slopes, found, strict=True)))
+
+    def plain(self, parameters: Mapping[sp.Symbol, Any]) -> list[int]:
+        """The components that are, up to a weight, nodal values by themselves."""
+        mixing = self.matrix.xreplace(parameters)
+        return [a for b, a in enumerate(self.components) if sum(not e.is_zero for e in mixing[b, :]) == 1]
+
+    def choices(self, structure: Structure, parameters: Mapping[sp.Symbol, Any]) -> str:
+        """For a message: the fields that can take a value at an end, and what to do if there are too few."""
+        hidden = {a for field in structure.fields if field.hidden for a in field.components}
+        names = ", ".join(structure.names[a] for a in self.plain(parameters) if a not in hidden)
+        if names or not structure.potentials:
+            return names or "none"
+        return (
+            "none, since the action that was found uses potentials. Write the system as one equation of "
+            "second order in time, or give Model an action and forces"
+        )
+
+    def check_conditions(
+        self, structure: Structure, parameters: Mapping[sp.Symbol, Any], targets: list[Any]
+    ) -> None:
+        """Each of the `targets` of boundary conditions is a component, or a combination of nodal values."""
+        usable, choices = self.plain(parameters), self.choices(structure, parameters)
+        for a in (a for a in targets if not isinstance(a, tuple) and a not in usable):
+            raise InputError(
+                f"{structure.names[a]} cannot take a Dirichlet value: the equations do not differentiate it "
+                f"in x, or only in a combination with other fields. The fields that can: {choices}."
+            )
+        unasked = sum(a in targets for a, _, _ in structure.potentials)
+        if len(targets) != len(self.components):
+            raise InputError(
+                f"This model takes {len(self.components) - unasked} boundary conditions, counting both ends, "
+                f"and Dirichlet gives {len(targets) - unasked}. Choose among {choices}; None in a pair "
+                "(left, right) frees an end."
+            )
+
+
+def obstacle(structure: Structure) -> str | None:
+    """What keeps a model off a row of cells, if anything does."""
+    jet = structure.jet
+    if jet.dimension != 1:
+        return f"one space dimension, and this model has {jet.dimension}"
+    if structure.nonlocal_:
+        return "local equations, and this model has a multiplier"
+    if any(part.K[0].has(*jet.z) for part in structure.parts):
+        return "constant K and K̃, or ones in x and t alone, and in this model they depend on the fields"
+    if any(noise.modes is not None and any(noise.part.L[0]) for noise in structure.noises):
+        return "constant K and K̃, or ones in x and t alone, and here they hold the modes of a noise"
+    return None
+
+
+@lru_cache(maxsize=32)
+def nodal_values(structure: Structure, stagewise: bool = True) -> Nodal:
+    """Unless each time stage sees one share of the increment, they span the rows of K and of each K̃."""
+    jet, rate = structure.jet, rates(structure)
+    if not has_constant_K(structure):
+        return _weighted(structure)
+    operator = _slope_rows(structure, [force.source for force in forces(structure, fluxes=False)])
+    quiet = operator.xreplace(dict.fromkeys(rate, 0))
+    if not stagewise:
+        operator = sp.Matrix.vstack(quiet, *(operator.diff(symbol) for symbol in rate))
+    # Preferring the columns of K itself keeps the basis regular when an increment is small.
+    first = echelon(quiet)[1]
+    order = [*first, *(a for a in range(jet.size) if a not in first)]
+    reduced, pivots = echelon(operator[:, order])
+    columns = [order.index(a) for a in range(jet.size)]
+    return _sorted(structure, {order[pivot]: reduced[row, columns] for row, pivot in enumerate(pivots)})
+
+
+def total_K(structure: Structure) -> sp.Matrix:
+    """K + Σ K̃ ΔW/Δt."""
+    noises = zip(rates(structure), structure.noises, strict=True)
+    return sum((rate * noise.part.K[0] for rate, noise in noises), sp.Matrix(structure.drift.K[0]))
+
+
+def _slope_rows(structure: Structure, expressions: list[sp.Expr]) -> sp.Matrix:
+    """Constant rows such that the expressions hold zₓ only through their products with it."""
+    jet, varying = structure.jet, varying_symbols(structure)
+    rows: dict[tuple[int, sp.Expr], sp.Matrix] = defaultdict(lambda: sp.zeros(1, jet.size))
+    for k, expression in enumerate(expressions):
+        for b, slope in enumerate(jet.slopes(0)):
+            for function, coefficient in collect(derivative(expression, slope), varying).items():
+                rows[k, function][b] = coefficient
+    return sp.Matrix.vstack(sp.zeros(1, jet.size), *rows.values())
+
+
+def _weighted(structure: Structure) -> Nodal:
+    """Darboux's reduction: take from K one pair y ∧ y' after another."""
+    jet, K, rows = structure.jet, total_K(structure), dict[int, sp.Matrix]()
+    quiet = dict.fromkeys(rates(structure), sp.S.Zero)
+    # The first of a pair stays free of the weight, and the evolving fields come first.
+    pairs = list(combinations([*structure.evolving, *structure.auxiliary], 2))
+    while found := [pair for pair in pairs if K[pair] != 0]:
+        a, b = min(found, key=lambda pair: (K[pair].xreplace(quiet) == 0, K[pair].has(*jet.x, jet.t)))
+        constant, _ = sp.factor_terms(K[a, b]).as_independent(*jet.x, jet.t, as_Add=False)
+        rows[a], rows[b] = (K[b, :] / K[b, a]).applyfunc(tidy), (K[a, :] / constant).applyfunc(tidy)
+        K = (K - constant * (rows[a].T * rows[b] - rows[b].T * rows[a])).applyfunc(tidy)
+    applied = _slope_rows(structure, [force for part in structure.parts for force in part.applied])
+    for row in map(applied.row, range(applied.rows)):
+        order = [*rows, *(a for a in range(jet.size) if a not in rows)]
+        for pivot in echelon(sp.Matrix.vstack(*rows.values(), row)[:, order])[1][len(rows) :]:
+            rows[order[pivot]] = (row / row[order[pivot]]) if row[order[pivot]] != 0 else row
+    return _sorted(structure, rows)
+
+
+def _sorted(structure: Structure, rows: dict[int, sp.Matrix]) -> Nodal:
+    matrix = sp.Matrix.vstack(sp.zeros(0, structure.jet.size), *(rows[a] for a in sorted(rows)))
+    return Nodal(structure.jet, rates(structure), tuple(sorted(rows)), matrix.as_immutable())

@@ -1,0 +1,1 @@
+"""The grids of the space schemes, with their weights and derivatives, in NumPy."""
