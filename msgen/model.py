@@ -222,7 +222,7 @@ class Model:
         """The conservation law of the symmetry {field: Q}, or the term that breaks the symmetry."""
         from msgen.laws.noether import noether
 
-        return noether(self._structure, generator)
+        return noether(self._evolution, generator)
 
     def conservation_laws(self) -> "Laws":
         """All the laws that a search of the symmetries finds, by name."""

@@ -4,7 +4,7 @@ The action changes by Q·(M dz + F dt + F̃ ∘ dW). If MᵀQ = −E(ρ), that i
 to a divergence. So Q is a symmetry when those coefficients are divergences, and ρ = L⁰·Q − B⁰ is conserved.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -16,6 +16,7 @@ from msgen.algebra.zero import vanishes
 from msgen.errors import InputError
 from msgen.laws.decide import by_noether, compensated, decide, for_each_mode
 from msgen.laws.density import judge, law_of, within_budget
+from msgen.laws.invented import own_density, with_potentials_changed
 from msgen.laws.outcome import Outcome
 from msgen.laws.paths import by_modes, with_paths
 from msgen.laws.results import Law
@@ -29,16 +30,19 @@ from msgen.symbolic.structure import Structure
 from msgen.symbolic.translate import with_constants
 
 
-def noether(structure: Structure, generator: Any) -> Law:
+def noether(form: Structure, generator: Any) -> Law:
+    """Return the law of a symmetry of the model with this evolution form."""
     if not isinstance(generator, Mapping) or not generator:
         raise InputError(
             f"The generator must map fields to their changes, as in {{u: u.diff(x)}}, but got {generator!r}."
         )
     changes = {key: as_expression(change, f"The change of {key}") for key, change in generator.items()}
-    structure = with_constants(structure, *changes.values())
-    user = Translator(System(structure))
+    user = Translator(System(with_constants(form.multisymplectic or form, *changes.values())))
     written = _read(user, changes)
-    return within_budget(user.system, lambda: _decide(user, written))
+    if form.multisymplectic is None:
+        return within_budget(user.system, lambda: _decide(user, written))
+    equations = System(with_constants(form, *changes.values()))
+    return within_budget(equations, lambda: _decide_in_own_fields(user, written, equations))
 
 
 def _read(user: Translator, changes: Mapping[Any, sp.Expr]) -> dict[int, sp.Expr]:
@@ -62,22 +66,25 @@ def _read(user: Translator, changes: Mapping[Any, sp.Expr]) -> dict[int, sp.Expr
 
 
 def _time_shift(user: Translator, written: Mapping[int, sp.Expr]) -> Poly | None:
-    """If Q = c zₜ, c times the energy. That is its density even where zₜ has no local formula."""
-    system, jet = user.system, user.jet
+    """Return c times the energy if Q = c zₜ. That is its density even where zₜ has no local formula."""
+    system = user.system
     own = {a for field in user.structure.fields if not field.lifted for a in field.components}
-    rates = [poly(change / jet.symbol(a, jet.dimension)) for a, change in written.items()]
-    uniform = system.calculus.is_constant(rates[0]) and not any(rate - rates[0] for rate in rates)
-    if not uniform or not own & set(user.structure.evolving) <= written.keys() or not system.autonomous:
-        return None
-    return rates[0] * energy(system)
+    rates = [poly(change / user.jet.symbol(a, user.jet.dimension)) for a, change in written.items()]
+    is_uniform = system.calculus.is_constant(rates[0]) and not any(rate - rates[0] for rate in rates)
+    moves_all = own & set(user.structure.evolving) <= written.keys()
+    return rates[0] * energy(system) if is_uniform and moves_all and system.autonomous else None
+
+
+def _characteristic(user: Translator, written: Mapping[int, sp.Expr]) -> dict[int, Poly]:
+    """Return minus the user's changes, so that E(ρ) = MᵀQ, with the drift η for each time derivative."""
+    drifts = {a: user.with_increments(user.with_velocities(change)) for a, change in written.items()}
+    return {a: -with_paths(user.system, change) for a, change in drifts.items()}
 
 
 def _decide(user: Translator, written: Mapping[int, sp.Expr]) -> Law:
-    """From here on Q is minus the user's, so that E(ρ) = MᵀQ, and a time derivative is the drift η."""
+    """Return the verdict for an action in the user's fields, which is also the model's evolution form."""
     system = user.system
-    given = {
-        a: -with_paths(system, user.with_increments(user.with_velocities(e))) for a, e in written.items()
-    }
+    given = _characteristic(user, written)
     Q, induced = _completed(user, given)
     moves_time = any(system.calculus.increments_in(q) for q in given.values())
     density = None if moves_time else density_of(system, Q)
@@ -92,8 +99,36 @@ def _decide(user: Translator, written: Mapping[int, sp.Expr]) -> Law:
         if density is None:
             density = _time_shift(user, written)
         if density is not None:
-            return _up_to_sources(system, density, [decide(system, density, part) for part in system.parts])
+            return _on_solutions(system, density)
     return _no_density(user, Q, on_constraints=moves_time or induced) if strict is None else strict
+
+
+def _decide_in_own_fields(user: Translator, written: Mapping[int, sp.Expr], equations: System) -> Law:
+    """Find the density in an action with invented fields, and decide it by the equations as typed."""
+    completed = with_potentials_changed(user.system, written)
+    for density in () if completed is None else _densities(user, completed):
+        own = None if density is None else own_density(user.system, density)
+        if own is not None:
+            return _on_solutions(equations, poly(Translator(equations).with_velocities(own.expr())))
+    reason = (
+        "These equations have an action only with further fields, and the change gives no density without "
+        "those. If you have a density in mind, give it to `conserves`."
+    )
+    return Law(equations.structure, "undecided", None, reason)
+
+
+def _densities(user: Translator, written: Mapping[int, sp.Expr]) -> Iterator[Poly | None]:
+    """Yield what each way of finding the density of a change gives, the cheapest first."""
+    yield _time_shift(user, written)
+    given = _characteristic(user, written)
+    Q, _ = _completed(user, given)
+    if not any(user.system.calculus.increments_in(q) for q in given.values()):
+        yield density_of(user.system, Q)
+    yield _density_on_constraints(user, given, Q)
+
+
+def _on_solutions(system: System, density: Poly) -> Law:
+    return _up_to_sources(system, density, [decide(system, density, part) for part in system.parts])
 
 
 def _off_shell(system: System, density: Poly, Q: Vector) -> Law:
@@ -106,13 +141,18 @@ def _off_shell(system: System, density: Poly, Q: Vector) -> Law:
 def _up_to_sources(
     system: System, density: Poly, outcomes: list[list[Outcome]], on_constraints: bool = True
 ) -> Law:
-    """A change of the action that holds no field breaks no symmetry. Its integral joins the density."""
+    """Return the verdict. A change of the action that holds no field adds its integral to the density."""
     law = judge(system, density, outcomes, on_constraints)
-    if not law and by_modes(system, density) - density:
-        return law_of(system, density)
-    if law or any(found[-1].status != "proved" and found[-1].source is None for found in outcomes):
+    if law:
         return law
-    if (whole := compensated(system, density)) is not None and (mended := law_of(system, whole)):
+    if by_modes(system, density) - density:
+        return law_of(system, density)
+    failures = [attempts[-1] for attempts in outcomes if attempts[-1].status != "proved"]
+    if any(failure.source is None for failure in failures):
+        return law
+    whole = compensated(system, density)
+    mended = None if whole is None else law_of(system, whole)
+    if mended:
         return mended
     reason = "The action changes by a term without fields, whose integral is no function of t and the paths."
     return replace(law, status="undecided", reason=reason, destroyed_by=())

@@ -42,19 +42,28 @@ def _with_weighted_jumps(row: Poly) -> Poly:
 
 
 class System:
+    """The equations of one form of a model, as Polys.
+
+    structure     the form. For the laws of densities it is the evolution form.
+    mode          a part and one of its modes, which is then written out in place of the profile σ
+    profiles      by part: 1 for dt and for a noise that is uniform in space, and otherwise σ
+    constraints   the rows without d(), the simplest first
+    """
+
     def __init__(self, structure: Structure, mode: tuple[int, int] | None = None) -> None:
-        self.structure, self.mode = structure, mode  # a part, and the one of its modes that is written out
+        self.structure = structure
+        self.mode = mode
         self.calculus = Calculus(structure.jet)
         self.size = structure.jet.size
         self.parts = range(len(structure.parts))
         self.profiles = [ONE, *(self._profile(k, noise) for k, noise in enumerate(structure.noises, 1))]
         self.L0 = [poly(entry) for entry in structure.L0]
-        self.has_action = structure.multisymplectic is None
-        self.autonomous = not structure.L0.has(structure.jet.t)  # so that there is an energy
-        self._singles: dict[tuple[int, int], System] = {}
-        self.hidden = {a for field in structure.fields if field.hidden for a in field.components}
         self.M = [[poly(entry) for entry in row] for row in structure.M.tolist()]
         self.constraints = sorted(map(poly, structure.constraints), key=complexity)
+        self.has_action = structure.multisymplectic is None
+        self.autonomous = not structure.L0.has(structure.jet.t)  # so that there is an energy
+        self.hidden = {a for field in structure.fields if field.hidden for a in field.components}
+        self._single_modes: dict[tuple[int, int], System] = {}
 
     def _profile(self, part: int, noise: Noise) -> Poly:
         if noise.modes is None:
@@ -64,42 +73,50 @@ class System:
         return poly(self.over_space(noise, f"_sigma{part}"))
 
     def over_space(self, noise: Noise, name: str) -> sp.Expr:
-        """An unknown function of the coordinates in which a noise varies."""
+        """Return an unknown function of the coordinates in which a noise varies."""
         coords = [x for x in self.calculus.x if noise.varies(x)]
         return sp.Function(name, real=True)(*coords) if coords else sp.Symbol(name, real=True)
 
     def _modes(self, noise: Noise) -> tuple[sp.Expr, ...]:
-        """Any function is a mode of white noise. These few can refute a law, and prove none."""
+        """Return the modes. Any function is one of white noise, and a few can refute a law but prove none."""
         return noise.modes or (sp.S.One, *map(sp.cos, self.calculus.x))
 
     def within(self, work: int, compute: Callable[[], Result]) -> Result | None:
-        """As `budget.within`, with witnesses that obey what the user declared and keep the action real."""
-        s = self.structure
-        declared = dict(zip((*s.jet.z, *s.jet.x, s.jet.t), (*s.z, *s.coords, s.time), strict=True))
-        terms = sp.Tuple(s.L0, *(term for part in s.parts for term in (part.H, *part.L, part.terms)))
-        roots = (f for f in terms.atoms(sp.Pow) if not f.exp.is_integer and not f.has(*WAVENUMBERS))
-        partial = [*roots, *(f for f in terms.atoms(sp.log, sp.asin, sp.acos) if not f.has(*WAVENUMBERS))]
-        with assuming(declared | {p.symbol: p.user for p in s.parameters}, partial):
+        """Compute within a limit on work, at sample points that obey the user's assumptions.
+
+        The points also keep each root and logarithm in the equations real.
+        """
+        structure = self.structure
+        ours = (*structure.jet.z, *structure.jet.x, structure.jet.t)
+        declared = dict(zip(ours, (*structure.z, *structure.coords, structure.time), strict=True))
+        declared |= {parameter.symbol: parameter.user for parameter in structure.parameters}
+        terms = sp.Tuple(
+            structure.L0, *(e for part in structure.parts for e in (part.H, *part.L, part.terms))
+        )
+        roots = [power for power in terms.atoms(sp.Pow) if not power.exp.is_integer]
+        real = [f for f in (*roots, *terms.atoms(sp.log, sp.asin, sp.acos)) if not f.has(*WAVENUMBERS)]
+        with assuming(declared, real):
             return within(work, compute)
 
     def is_generic(self, part: int) -> bool:
-        """Whether the part's profile stands for any of its modes."""
-        chosen = self.mode is not None and self.mode[0] == part
-        return part > 0 and self.structure.noises[part - 1].modes is not None and not chosen
+        """Tell whether the part's profile stands for any of its modes."""
+        is_written_out = self.mode is not None and self.mode[0] == part
+        return part > 0 and self.structure.noises[part - 1].modes is not None and not is_written_out
 
     def modes(self, part: int) -> Iterator["System"]:
-        """The same system with one mode of a correlated noise written out, for each mode."""
-        count = len(self._modes(self.structure.noises[part - 1]))
-        for k in range(count):
-            if k < _MODES_KEPT and (part, k) not in self._singles:
-                self._singles[part, k] = System(self.structure, (part, k))
-            yield self._singles.get((part, k)) or System(self.structure, (part, k))
+        """Yield the same system with one mode of a correlated noise written out, for each mode."""
+        for k in range(len(self._modes(self.structure.noises[part - 1]))):
+            single = self._single_modes.get((part, k)) or System(self.structure, (part, k))
+            if k < _MODES_KEPT:
+                self._single_modes[part, k] = single
+            yield single
 
     def L(self, part: int, direction: int) -> list[Poly]:
+        """Return σLⁱ, the coefficients of the slopes in one part of the action."""
         return [self.profiles[part] * poly(entry) for entry in self.structure.parts[part].L[direction]]
 
     def lagrangian(self, part: int) -> Poly:
-        """Lⁱ·z_{,i} − H."""
+        """Return σ(Lⁱ·z_{,i} − H), which is zero for a form without an action."""
         directions = self.calculus.directions
         slopes = (entry * variable(a, i) for i in directions for a, entry in enumerate(self.L(part, i)))
         return total(slopes) - self.profiles[part] * poly(self.structure.parts[part].H)
@@ -141,17 +158,17 @@ class System:
         return rows
 
     def applied(self, part: int) -> list[Poly]:
-        """The forces that no action gives."""
+        """Return the forces that no action gives, by row."""
         column = list(self.structure.parts[part].applied) or [sp.S.Zero] * self.size
         return [self.profiles[part] * poly(entry) for entry in column]
 
     @cached_property
     def F(self) -> list[list[Poly]]:
-        """Kⁱ z_{,i} − force for each part."""
+        """Return Kⁱ z_{,i} − force − Σ_J D_J flux_J, by part and row."""
         return [list(map(sub, self.variations[part], self.applied(part))) for part in self.parts]
 
     def rows(self, part: int) -> list[Poly]:
-        """M η + F."""
+        """Return M η + F, which is zero on solutions."""
         increments = self.calculus.block(1 + part)
         return [dot(row, increments) + F for row, F in zip(self.M, self.F[part], strict=True)]
 
@@ -161,12 +178,12 @@ class System:
 
     @cached_property
     def without_formulas(self) -> list[Poly]:
-        """The constraints that are left once the auxiliary fields that have a formula are eliminated."""
+        """Return the constraints that are left once the auxiliary fields that have a formula are eliminated."""
         return self._solved.remaining()
 
     @cached_property
     def implicit(self) -> list[Poly]:
-        """The constraints that tie auxiliary fields down without giving a formula for them."""
+        """Return the constraints that tie auxiliary fields down without giving a formula for them."""
         return [r for r in self.without_formulas if fields_in(r) & set(self.structure.auxiliary)]
 
     @cached_property
@@ -178,50 +195,54 @@ class System:
         return Rules(self.calculus, definitions + others, self._solved.explicit, kept)
 
     def simplify(self, p: Poly) -> Poly:
-        """p without the auxiliary fields that have a formula, and with u in place of φₓ where φₓ = u."""
+        """Return p without the auxiliary fields that have a formula, and with u for φₓ where φₓ = u."""
         p = self._simplifier.reduce(p)
         for potential, field, i in self.structure.potentials:
             p = with_slope_as(p, potential, i, field)
         return p
 
     def eliminate(self, p: Poly) -> Poly:
-        """As `simplify`, with formulas for the increments too, and without multipliers where that can be."""
-        rules, multipliers = self.plain_rules, set(self.multipliers)
+        """Return p simplified, with formulas for the increments, and without multipliers if that can be."""
 
-        def is_loose(q: Poly) -> bool:
-            return bool(fields_in(q) & multipliers or self.calculus.increments_in(q))
+        def holds_unknowns(q: Poly) -> bool:
+            return bool(fields_in(q) & set(self.multipliers) or self.calculus.increments_in(q))
 
-        short = self.without_idle_multipliers(rules.reduce_increments(p))
-        return self.simplify(full if is_loose(short) and not is_loose(full := rules.reduce(short)) else short)
+        short = self.without_idle_multipliers(self.plain_rules.reduce_increments(p))
+        if holds_unknowns(short):
+            full = self.plain_rules.reduce(short)
+            if not holds_unknowns(full):
+                return self.simplify(full)
+        return self.simplify(short)
 
     def without_idle_multipliers(self, p: Poly) -> Poly:
-        """p without a term such as λ(|u|² − 1), which a constraint makes zero."""
+        """Return p without a term such as λ(|u|² − 1), which a constraint makes zero."""
         idle = p.where(lambda monomial: fields_in(term(monomial)) & set(self.multipliers))
         return p - idle if idle and self.plain_rules.implies(idle) else p
 
     @cached_property
     def plain_rules(self) -> Rules:
-        """The rules of the solutions, but without the quotients that follow from a nonlinear constraint."""
+        """Return the rules of the solutions, without the quotients that a nonlinear constraint brings."""
         found = self.solutions
         return self.solve(found.preferred, found.rough) if found.rules.unsolved else found.rules
 
     @cached_property
     def multipliers(self) -> list[int]:
-        """The Lagrange multipliers: auxiliary fields that only the hidden constraints can determine."""
+        """Return the Lagrange multipliers: auxiliary fields that only the hidden constraints determine."""
         tied = fields_in(*self.without_formulas) | self._solved.explicit.keys()
         return [a for a in self.structure.auxiliary if a not in tied]
 
     @cached_property
     def potentials(self) -> set[int]:
-        """The fields that the equations hold only inside derivatives and functions, so that they may jump."""
+        """Return the fields that the equations hold only inside derivatives and functions."""
         bare = {g for row in self.F + self.M for entry in row for g in entry.generators()}
         return {a for a, z in enumerate(self.structure.jet.z) if z not in bare}
 
     @cached_property
     def shiftable(self) -> set[int]:
-        """The potentials that no equation holds undifferentiated, even in a function.
+        """Return the fields that may jump across the period, since no equation holds them undifferentiated.
 
-        Their partners in M must be held so: the two parts of ψ in iψₜ = ψₓₓ are no potentials.
+        In an action their partners in M must be held so: the two parts of ψ in iψₜ = ψₓₓ do not jump.
+        Typed equations have no such pairs, and ask the action that was found about the user's own fields.
         """
         action = self.structure.multisymplectic
         if action is not None:
@@ -240,33 +261,35 @@ class System:
         return {a for a in self.potentials if orders.get(a) == {1}}
 
     def foreign_poles(self, p: Poly) -> set[sp.Expr]:
-        """The functions of space that make p infinite at points where the equations are regular."""
+        """Return the functions of space that make p infinite at points where the equations are regular."""
         coords = dict(zip(self.calculus.x, self.structure.coords, strict=True))
-        found = {f for f in poles(p.expr()) if f.has(*coords) and not places(f)}
-        found = {f for f in found if not f.xreplace(coords).is_positive}
-        return found and found - poles(sp.Tuple(*(row.expr() for rows in self.F for row in rows)))
+        of_space = {f for f in poles(p.expr()) if f.has(*coords) and not places(f)}
+        vanishing = {f for f in of_space if not f.xreplace(coords).is_positive}
+        if not vanishing:
+            return set()
+        return vanishing - poles(sp.Tuple(*(row.expr() for rows in self.F for row in rows)))
 
     def names(self, fields: Iterable[int]) -> str:
-        """An increment goes by the name of its field."""
+        """Return the names of the fields, for a message. An increment goes by the name of its field."""
         return ", ".join(self.structure.names[a] for a in sorted({a % self.size for a in fields}))
 
     def is_rough(self, field: int) -> bool:
-        """Whether a field is the dW part of a multiplier: w dt is w dt + w̃ ∘ dW if the noise demands it."""
+        """Tell whether a field is the w̃ of a multiplier w that a noise turns into w dt + w̃ ∘ dW."""
         return field >= (1 + len(self.parts)) * self.size
 
     def holds(self, relation: Poly) -> bool:
-        """Whether a relation is shown to hold on all solutions, by the slopes of unsolved constraints too."""
-        rules, calculus = self.solutions.rules, self.calculus
+        """Tell whether a relation is shown to hold on all solutions. Slopes of unsolved constraints count."""
+        rules = self.solutions.rules
         if rules.implies(relation):
             return True
         if not rules.unsolved:
             return False
-        slopes = Rules(calculus, (calculus.D(c, i) for c in rules.unsolved for i in calculus.directions))
-        left = clear_sums(slopes.reduce(rules.reduce(relation)))
+        slopes = [self.calculus.D(c, i) for c in rules.unsolved for i in self.calculus.directions]
+        left = clear_sums(Rules(self.calculus, slopes).reduce(rules.reduce(relation)))
         return not left or any(is_multiple(left, c) for c in rules.unsolved)
 
     def rough_terms(self, part: int) -> list[Poly]:
-        """What the dW parts of the multipliers add to the rows. Zero unless the noise demands such parts."""
+        """Return what the dW parts of the multipliers add to the rows, if the noise demands such parts."""
         is_rough = part and self.multipliers and part in self.solutions.rough
         return self._rough_terms(part) if is_rough else [ZERO] * self.size
 
@@ -277,18 +300,19 @@ class System:
         return [vary(row, self.calculus.jet, change) for row in rows]
 
     def solve(self, preferred: set[int], rough: set[int]) -> Rules:
-        """The constraints and the rows, solved for the `preferred` fields and for the increments."""
+        """Return the constraints and the rows, solved for the `preferred` fields and for the increments."""
         evolving = self.structure.evolving
         increments = {self.calculus.increment(part, a) for part in self.parts for a in evolving}
         rules = Rules(self.calculus, self.constraints, preferred | increments)
         for part in self.parts:
-            rows, extra = self.rows(part), self._rough_terms(part) if part in rough else None
+            rows = self.rows(part)
+            extra = self._rough_terms(part) if part in rough else [ZERO] * self.size
             for a in evolving:
-                rules.add(rows[a] + extra[a] if extra else rows[a])
+                rules.add(rows[a] + extra[a])
         return rules
 
     def relations(self, part: int | None) -> list[Poly]:
-        """The implicit relations on the increments of one part or, with None, on the fields alone."""
+        """Return the implicit relations on the increments of one part or, with None, on the fields alone."""
         return [
             relation
             for relation in self.solutions.rules.remaining()
@@ -296,57 +320,80 @@ class System:
         ]
 
     def part_of(self, field: int) -> int:
+        """Return the part to which an increment, or the dW part of a multiplier, belongs."""
         return (field // self.size - 1) % len(self.parts)
 
     @cached_property
     def solutions(self) -> "Solutions":
-        found = Solutions(self, set(self.structure.auxiliary), rough=set())
+        """Return the rules that hold on every solution."""
+        solutions = Solutions(self, set(self.structure.auxiliary), rough=set())
         # A constraint that is nonlinear in an auxiliary field may be linear in a slope.
-        if found.rules.unsolved:
-            found = Solutions(self, set(), rough=set())
-        if found.forced and self.multipliers:
-            found = Solutions(self, found.preferred, rough=found.forced)
-        return found
+        if solutions.rules.unsolved:
+            solutions = Solutions(self, set(), rough=set())
+        if solutions.violating and self.multipliers:
+            solutions = Solutions(self, solutions.preferred, rough=solutions.violating)
+        return solutions
 
 
 class Solutions:
-    """Rules that hold on every solution: the equations, the constraints, and their differentials."""
+    """Rules that hold on every solution: the equations, the constraints, and their differentials.
+
+    preferred   the fields that the rules are solved for, where there is a choice
+    rough       the parts in which the multipliers have a dW part of their own
+    closed      whether differentiating the constraints came to an end
+    violating   the parts whose noise would drive the fields off the constraints
+    """
 
     def __init__(self, system: System, preferred: set[int], rough: set[int]) -> None:
-        self.preferred, self.rough = preferred, rough
-        calculus, self.rules = system.calculus, system.solve(preferred, rough)
+        self.preferred = preferred
+        self.rough = rough
+        self.rules = system.solve(preferred, rough)
+        self._calculus = system.calculus
 
-        # A constraint stays true, so its dt part vanishes. If that holds no increment, it is a constraint.
-        constraints, fresh = [], system.constraints
+        constraints: list[Poly] = []
+        fresh = system.constraints
         for _ in range(_DEEPEST_HIDDEN_CONSTRAINT):
             constraints += fresh
-            fresh = [hidden for c in fresh if (hidden := self._impose(calculus, calculus.d(c, 0)))]
+            consequences = [self._impose_drift(constraint) for constraint in fresh]
+            fresh = [consequence for consequence in consequences if consequence]
         self.closed = not fresh
-        # The same from a dW part would restrict the state; it means that some field is no semimartingale.
-        self.forced: set[int] = set()
-        for part in system.parts[1:]:
-            for c in system.constraints if part in rough else constraints:
-                if self.rules.implies(relation := calculus.d(c, part)):
-                    continue
-                before = self.rules.copy()
-                self.rules.add(relation)
-                if not all(map(before.implies, self.rules.on_fields())):
-                    self.rules = before
-                    self.forced.add(part)
 
-    def _impose(self, calculus: Calculus, relation: Poly) -> Poly | None:
-        """Add a relation. Returns it if it is new and restricts the fields alone."""
+        self.violating: set[int] = set()
+        for part in system.parts[1:]:
+            for constraint in system.constraints if part in rough else constraints:
+                if not self._impose_noise(constraint, part):
+                    self.violating.add(part)
+
+    def _impose_drift(self, constraint: Poly) -> Poly | None:
+        """Add that the dt part of a constraint is zero. Return that if it is a new constraint itself."""
+        relation = self._calculus.d(constraint, 0)
         if self.rules.implies(relation):
             return None
         reduced = self.rules.reduce(relation)
         self.rules.add(relation)
-        return None if calculus.increments_in(reduced) else reduced
+        return None if self._calculus.increments_in(reduced) else reduced
+
+    def _impose_noise(self, constraint: Poly, part: int) -> bool:
+        """Add that a dW part of a constraint is zero, and tell whether that could be done.
+
+        It cannot if it would restrict the state. Some field is then no semimartingale.
+        """
+        relation = self._calculus.d(constraint, part)
+        if self.rules.implies(relation):
+            return True
+        extended = self.rules.copy()
+        extended.add(relation)
+        if not all(map(self.rules.implies, extended.on_fields())):
+            return False
+        self.rules = extended
+        return True
 
     @property
     def consistent(self) -> bool:
-        return not self.forced and all(places(relation) for relation in self.rules.unsolved)
+        """Tell whether no contradiction was found among the equations and the constraints."""
+        return not self.violating and all(places(relation) for relation in self.rules.unsolved)
 
     @property
     def complete(self) -> bool:
-        """Whether every choice of the free symbols belongs to a formal solution."""
+        """Tell whether every choice of the free symbols belongs to a formal solution."""
         return self.consistent and self.closed and not self.rules.unsolved

@@ -20,12 +20,14 @@ from msgen.algebra.zero import vanishes
 from msgen.errors import InputError
 from msgen.laws.decide import by_the_equations, rate_of
 from msgen.laws.interactions import has_no_integral
+from msgen.laws.invented import in_own_fields, invented_fields
 from msgen.laws.inverses import invert_fields, invert_increments
 from msgen.laws.leaks import leaks, with_sources
 from msgen.laws.paths import by_modes, slopes_of, with_paths
+from msgen.laws.results import Laws
 from msgen.laws.shortening import plainest
 from msgen.laws.system import JUMP_WEIGHT, System
-from msgen.laws.translator import Translator, in_own_fields
+from msgen.laws.translator import Translator
 from msgen.laws.waves import as_single_waves
 from msgen.symbolic.arguments import as_expression
 from msgen.symbolic.complexes import real_parts
@@ -57,6 +59,19 @@ def mean_rate(form: Structure, density: Any) -> sp.Expr:
         )
     long_fractions = (number for number in rate.atoms(sp.Rational) if number.q > _LARGEST_DENOMINATOR)
     return rate.xreplace({number: sp.Float(number, 17) for number in long_fractions})
+
+
+def broken_by_noise(form: Structure, laws: Laws) -> dict[str, sp.Expr | str]:
+    """Return the mean rate of each law that a noise breaks, by name, or the reason why it has none."""
+    differentials = {noise.differential for noise in form.noises}
+    rates: dict[str, sp.Expr | str] = {}
+    for name, law in laws.destroyed.items():
+        if law.status == "refuted" and law.obstruction.free_symbols & differentials:
+            try:
+                rates[name] = mean_rate(form, law.density)
+            except InputError as error:
+                rates[name] = str(error)
+    return rates
 
 
 def _drift(system: System, density: Poly) -> Poly:
@@ -102,10 +117,10 @@ def _change(system: System, density: Poly, part: int) -> Poly:
 
 def _in_the_fields(system: System, rate: Poly, part: int) -> Poly:
     """Return the rate with a formula for each increment, and for each field that the user does not know."""
-    calculus, structure = system.calculus, system.structure
+    calculus = system.calculus
     if not system.solutions.consistent:
         raise InputError("The constraints contradict the equations, so there is no mean rate. See verify().")
-    unnamed = {f.components[0] for f in structure.fields if f.lifted and f.definition is None}
+    unnamed = invented_fields(system.structure)
 
     def unknowns(p: Poly) -> set[int]:
         return calculus.increments_in(p) | (fields_in(p) & unnamed)

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import sympy as sp
 
-from msgen.algebra.calculus import fields_in, places, substitute, total_derivative, with_slope_as
+from msgen.algebra.calculus import fields_in, places, substitute, total_derivative
 from msgen.algebra.forms import Form
 from msgen.algebra.grouping import grouped
 from msgen.algebra.jet import place_of, symbol
@@ -17,34 +17,8 @@ from msgen.laws.paths import path, slopes_of
 from msgen.laws.system import JUMP_WEIGHT, System
 from msgen.symbolic.action import velocities_in
 from msgen.symbolic.notation import d
-from msgen.symbolic.structure import Structure
 from msgen.symbolic.translate import differentials, vocabulary_of
 from msgen.symbolic.vocabulary import distinct
-
-
-def in_own_fields(form: Structure, expression: sp.Expr) -> sp.Expr:
-    """Return a user's expression without the fields that only the action has, which `model.fields` lists.
-
-    Each is replaced by its definition, and the slope φₓ of an invented potential by the field that it equals.
-    """
-    action = form.multisymplectic
-    if action is None or not expression.has(*(field.user for field in action.fields if field.lifted)):
-        return expression
-    vocabulary = vocabulary_of(action)
-    defined = [field for field in action.fields if field.definition is not None]
-    definitions = {field.components[0]: vocabulary.read(field.definition) for field in defined}
-    ours = poly(substitute(vocabulary.read(expression), action.jet, definitions))
-    for potential, field, i in action.potentials:
-        ours = with_slope_as(ours, potential, i, field)
-    held = fields_in(ours)
-    invented = [field.name for field in action.fields if field.hidden and field.components[0] in held]
-    if invented:
-        own = ", ".join(field.name for field in action.fields if not field.lifted)
-        raise InputError(
-            f"{expression} holds {', '.join(invented)}, which only the action that was found has. The "
-            f"equations give it no value. Write the expression in {own}."
-        )
-    return vocabulary.write(ours.expr())
 
 
 class Translator:

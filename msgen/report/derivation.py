@@ -9,9 +9,10 @@ from msgen.errors import InputError
 from msgen.laws.display import document
 from msgen.laws.display.document import EQUALS, Block, Grid, Heading, Label, Line
 from msgen.laws.display.tex import name_parts, prose
-from msgen.laws.evolution import Evolution, evolution
+from msgen.laws.eliminated import Eliminated, eliminated
 from msgen.laws.search import conservation_laws
 from msgen.laws.system import System
+from msgen.laws.trace import broken_by_noise
 from msgen.laws.translator import Translator
 from msgen.laws.verify import verify
 from msgen.report.record import record
@@ -40,16 +41,20 @@ def render(form: Structure, format: str, named: Mapping[str, sp.Expr]) -> str:
     structure = form.multisymplectic or form
     if format not in ("text", "json", "latex"):
         raise InputError(f"The format must be text, json or latex, but got {format!r}.")
-    solved = evolution(form)
+    solved = eliminated(form)
     laws = conservation_laws(structure, named)
+    mean_rates = broken_by_noise(form, laws)
     proofs = verify(structure)
     if format == "json":
-        return json.dumps(record(structure, solved, laws, proofs), indent=2) + "\n"
+        return json.dumps(record(structure, solved, laws, mean_rates, proofs), indent=2) + "\n"
     blocks = _action(structure) + _matrices(structure) + _hamiltonians(structure) + _equations(structure)
     blocks += _solved(structure, solved)
-    if advice := advise(structure):
+    advice = advise(structure)
+    if advice:
         blocks += [Heading("Scheme"), *map(Line, advice.lines())]
-    blocks += [Heading("Conservation laws"), *laws._blocks(), Heading("Proofs"), *proofs._blocks()]
+    blocks += [Heading("Conservation laws"), *laws._blocks()]
+    blocks += _mean_rates(mean_rates)
+    blocks += [Heading("Proofs"), *proofs._blocks()]
     if format == "latex":
         return _DOCUMENT % (prose(structure.name), document.as_latex(structure, blocks))
     return document.as_text(structure, [Line(f"Model {structure.name}"), *blocks]) + "\n"
@@ -156,7 +161,7 @@ def _equations(structure: Structure) -> list[Block]:
     return blocks + [Line(message) for message in structure.inconsistencies]
 
 
-def _solved(structure: Structure, solved: Evolution | None) -> list[Block]:
+def _solved(structure: Structure, solved: Eliminated | None) -> list[Block]:
     if solved is None:
         return [Line("The equations could not be solved for the differentials, so no Itô form is given.")]
     blocks: list[Block] = [Heading("Equations with the auxiliary fields eliminated")]
@@ -170,4 +175,16 @@ def _solved(structure: Structure, solved: Evolution | None) -> list[Block]:
         if solved.ito is None:
             blocks.append(Line("The correction has no local formula."))
         blocks += [Line(equation, depth=1, ito=True) for equation in solved.ito or ()]
+    return blocks
+
+
+def _mean_rates(rates: Mapping[str, sp.Expr | str]) -> list[Block]:
+    """Return the section on the laws that a noise breaks. A text stands for a rate that cannot be given."""
+    if not rates:
+        return []
+    formula = Label("d/dt E∫density = E∫r", r"\frac{d}{dt}\mathbb{E}\int \mathrm{density} = \mathbb{E}\int r")
+    blocks: list[Block] = [Heading("Mean rates"), Line("The laws that a noise breaks obey ", formula, ":")]
+    for name, rate in rates.items():
+        pieces = (rate,) if isinstance(rate, str) else (Label("r", "r"), EQUALS, rate)
+        blocks.append(Line(f"{name}: ", *pieces, depth=1))
     return blocks

@@ -1,10 +1,11 @@
 """The derivation of a model as plain data for JSON. Each formula is a string in SymPy's own syntax."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import sympy as sp
 
-from msgen.laws.evolution import Evolution
+from msgen.laws.eliminated import Eliminated
 from msgen.laws.results import Balance, Law, Laws, Verification
 from msgen.schemes.advice import advise
 from msgen.symbolic.structure import Structure
@@ -13,7 +14,14 @@ from msgen.symbolic.translate import constraints, equations, first_order_action,
 FORMAT_VERSION = 1
 
 
-def record(structure: Structure, solved: Evolution | None, laws: Laws, proofs: Verification) -> dict:
+def record(
+    structure: Structure,
+    solved: Eliminated | None,
+    laws: Laws,
+    mean_rates: Mapping[str, sp.Expr | str],
+    proofs: Verification,
+) -> dict:
+    """Return the report as dictionaries and lists. A mean rate that cannot be given is None."""
     by_part = {
         "K": [[to_user(structure, matrix) for matrix in part.K] for part in structure.parts],
         "H": [to_user(structure, part.H) for part in structure.parts],
@@ -47,6 +55,7 @@ def record(structure: Structure, solved: Evolution | None, laws: Laws, proofs: V
             "eliminated": solved and vars(solved),
             "laws": {name: _law(law) for name, law in laws.items()},
             "destroyed": {name: _law(law) for name, law in laws.destroyed.items()},
+            "mean_rates": {name: None if isinstance(r, str) else r for name, r in mean_rates.items()},
             "proofs": checks,
             "advice": advice and {"time": repr(advice.time), "order": advice.order, "text": advice.lines()},
             "ok": proofs.ok,

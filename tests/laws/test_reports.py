@@ -6,11 +6,11 @@ import subprocess
 import pytest
 import sympy as sp
 from lawbook import a, bundled, model, schrodinger, symbols, wave
+from msgen.laws.evolution import evolution
 
 import msgen
 from msgen import InputError, d, dt, dW, t, x
 from msgen.laws.display.printing import over_modes
-from msgen.laws.evolution import evolution
 from msgen.modelfile import bundled as bundled_names
 from msgen.report.derivation import render
 
