@@ -11,7 +11,7 @@ import sympy as sp
 
 from msgen.algebra.calculus import Calculus, Flux, add_fluxes, places
 from msgen.algebra.jet import place_of
-from msgen.algebra.operators import generic, nodes, on_constants
+from msgen.algebra.operators import generic, is_removable, nodes, on_constants
 from msgen.algebra.polynomial import ZERO, Poly, term
 from msgen.algebra.primitive import (
     at_rest,
@@ -135,7 +135,7 @@ def _lacks_a_moment(exact: Outcome) -> bool:
         for node in nodes(term(monomial).expr()) if degree else ():
             order = len(place_of(node.argument)[1]) if node.argument in places(node.argument) else 0
             is_singular = on_constants(generic(node.symbol)) != on_constants(node.symbol)
-            has_pole = is_singular and not on_constants(node.symbol).is_nonzero
+            has_pole = is_singular and not (on_constants(node.symbol).is_nonzero or is_removable(node.symbol))
             if has_pole or (node.symbol.has(sp.sign, sp.Abs) and order <= degree):
                 return True
     return False

@@ -178,7 +178,7 @@ class System:
 
     @cached_property
     def without_formulas(self) -> list[Poly]:
-        """Return the constraints that are left once the auxiliary fields that have a formula are eliminated."""
+        """Return the constraints that are left once each auxiliary field with a formula is eliminated."""
         return self._solved.remaining()
 
     @cached_property

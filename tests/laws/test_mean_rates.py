@@ -99,10 +99,10 @@ def test_an_operator_with_a_varying_coefficient_is_refused_with_a_remedy():
 def test_an_ensemble_follows_the_rate(left):
     noise = msgen.wiener("B", modes=[sp.cos(x), 1 + sp.sin(2 * x) / 2])
     model = typed(d(left) + (u * ux + u / 4) * dt - u * noise / 2)
-    problem = msgen.Problem({x: (0, 2 * sp.pi)}, initial={u: 1 + sp.sin(x) / 4}, cells=32, dt=0.01, t_end=0.4)
+    problem = msgen.Problem({x: (0, 2 * sp.pi)}, initial={u: 1 + sp.sin(x) / 4}, cells=64, dt=0.01, t_end=0.4)
     observables = {"square": u**2, "rate": model.mean_rate(u**2)}
     result = msgen.generate(model, space=msgen.Fourier()).run(
-        problem, members=2000, seed=1, observables=observables, save_every=4
+        problem, members=1000, seed=1, observables=observables, save_every=4
     )
     change = (result.square.isel(time=-1) - result.square.isel(time=0)).values
     predicted = result.rate.integrate("time").values
