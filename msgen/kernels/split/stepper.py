@@ -87,7 +87,7 @@ class SplitStepper(SpectralStepper):
             require(not mathematics.paired or np.array_equal(parity[::2], parity[1::2]), "walls", "value")
             parity = parity[:: 1 + mathematics.paired]
         if fields:
-            self._add(self.method.linear.transform.allocate(space, self.team, fields, parity, parity))
+            self._add_to_work(self.method.linear.transform.allocate(space, self.team, fields, parity, parity))
         if mathematics.kicks.fields:
             self._allocate_kicks(space, parity)
 
@@ -106,7 +106,7 @@ class SplitStepper(SpectralStepper):
         work.owed = self.layout.rows(2 * self.mathematics.fields, modes)
         self.remembered = (*self.remembered, "owed")
         parity = None if parities is None else parities[kicked * stages]
-        self._add(weighting.transform.allocate(space, self.team, weighting.count, parity, parity))
+        self._add_to_work(weighting.transform.allocate(space, self.team, weighting.count, parity, parity))
 
     def _allocate_ramps(self) -> None:
         system, at = self.system, At(parameters=self.values.T)
@@ -136,9 +136,9 @@ class SplitStepper(SpectralStepper):
                 after = before * [parity for _, parity in potentials]
                 require(after[:, list(self.space.walled)].all(), "walls", "value")
             transform = self.method.potential_transform
-            self._add(transform.allocate(self.space, self.team, len(potentials), before, after))
+            self._add_to_work(transform.allocate(self.space, self.team, len(potentials), before, after))
 
-    def _add(self, arrays: dict[str, NDArray]) -> None:
+    def _add_to_work(self, arrays: dict[str, NDArray]) -> None:
         for name, array in arrays.items():
             setattr(self.work, name, array)
 
