@@ -8,10 +8,10 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from msgen.algebra.evaluate import Values
+from msgen.algebra.scaling import balance
 from msgen.algebra.symbols import sound_values
 from msgen.algebra.tables import tables_in
 from msgen.errors import InputError
-from msgen.runtime.auxiliary.newton import balance
 from msgen.schemes.analysis.equations import rates
 from msgen.symbolic.structure import Structure
 

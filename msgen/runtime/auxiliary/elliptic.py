@@ -12,7 +12,8 @@ from scipy.sparse.linalg import splu
 
 from msgen.algebra.chain import partial
 from msgen.algebra.evaluate import Values
-from msgen.runtime.auxiliary.newton import Condition, Method, Solve, balance, by_member
+from msgen.algebra.scaling import balance
+from msgen.runtime.auxiliary.newton import Condition, Method, Solve, by_member
 from msgen.schemes.analysis.constraints import Block
 from msgen.schemes.grids.grid import Grid
 

@@ -27,15 +27,6 @@ def slopes(expression: sp.Expr) -> list[tuple[sp.Expr, sp.Expr]]:
     return [(shown.get(s, s), derivative(plain, s).xreplace(shown)) for s in (*shown, *places(plain))]
 
 
-def balance(sizes: NDArray) -> tuple[NDArray, NDArray]:
-    """Powers of two for the rows and the columns that bring entries of these sizes near 1, in any units."""
-    logs = np.log2(np.where(pattern := (sizes > 0) & np.isfinite(sizes), sizes, 1))
-    normal = np.block([[np.diag(pattern.sum(axis=1)), pattern], [pattern.T, np.diag(pattern.sum(axis=0))]])
-    shifts = np.linalg.solve(normal + 1e-9 * np.eye(len(normal)), np.append(logs.sum(1), logs.sum(0)))
-    scales = np.exp2(-shifts.round())
-    return scales[: len(sizes)], scales[len(sizes) :]
-
-
 def is_pointwise(block: Block) -> bool:
     return not (any(block.orders) or any(map(block.variables_in, nodes(sp.Tuple(*block.equations)))))
 

@@ -11,7 +11,8 @@ from scipy.sparse.linalg import LinearOperator, gmres
 from msgen.algebra.calculus import places
 from msgen.algebra.evaluate import Values
 from msgen.algebra.operators import WAVENUMBERS, Multiplier
-from msgen.runtime.auxiliary.newton import Method, Solve, balance, by_member, slopes
+from msgen.algebra.scaling import balance
+from msgen.runtime.auxiliary.newton import Method, Solve, by_member, slopes
 from msgen.schemes.analysis.constraints import Block
 from msgen.schemes.grids.grid import Grid, Parity
 from msgen.schemes.grids.reflection import flipped, on_grid, symbol_parity

@@ -213,7 +213,9 @@ def _ignored_constants(
         if name in offer.variables or name not in offer.constants or not isinstance(argument.default, Number):
             continue
         value = offer.constants[name]
-        if value is None or not np.allclose(value, complex(argument.default), rtol=1e-12, atol=0):
+        if value is None or not np.allclose(
+            value, np.array(argument.default, dtype=complex), rtol=1e-12, atol=0
+        ):
             yield (
                 f"{what} keeps its own default {name} = {argument.default}, which is not the problem's "
                 f"{name}. To receive that, leave the default out. To keep its own, rename the argument."
