@@ -74,7 +74,7 @@ class InActionFields(SpectralStepper):
         state = np.zeros((self.members, conversion.size + len(conversion.potentials), *self.shape))
         state_parities = np.hstack([self._parities, *(self._slope_parity(*p) for p in conversion.potentials)])
         with np.errstate(all="ignore"):
-            self._add(
+            self._add_converted(
                 state, stepped, conversion.outward, conversion.outward_symbols, parities, state_parities
             )
         state, slopes = np.split(state, [conversion.size], axis=1)
@@ -127,10 +127,12 @@ class InActionFields(SpectralStepper):
             if stepped not in self.system.evolving:
                 state[:, stepped] = starts[:, own]
         parities = self._stepped_walls()[0]
-        self._add(state, starts, conversion.inward, conversion.inward_symbols, self._parities, parities)
+        self._add_converted(
+            state, starts, conversion.inward, conversion.inward_symbols, self._parities, parities
+        )
         return state
 
-    def _add(
+    def _add_converted(
         self,
         targets: NDArray,
         sources: NDArray,

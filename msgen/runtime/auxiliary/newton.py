@@ -12,6 +12,7 @@ from msgen.algebra.calculus import places
 from msgen.algebra.chain import derivative
 from msgen.algebra.evaluate import Values
 from msgen.algebra.operators import nodes
+from msgen.algebra.scaling import balance
 from msgen.schemes.analysis.constraints import Block
 from msgen.schemes.grids.grid import Grid
 
