@@ -1,5 +1,6 @@
 """Unfinished stores whose checkpoints hold fields that msgen added. They are never made again."""
 
+import dataclasses
 import runpy
 import shutil
 
@@ -33,4 +34,14 @@ def test_a_store_resumes_from_its_checkpoint_and_matches_an_unbroken_run(tmp_pat
     assert 0 < steps_done[0] < OPTIONS["members"] * problem.steps, "It did not start from the checkpoint."
 
     unbroken = solver.run(problem, **OPTIONS)
-    assert_same(resumed, unbroken[list(resumed.data_vars)], tolerance=1e-11)
+    if name != "airy_split":
+        assert_same(resumed, unbroken[list(resumed.data_vars)], tolerance=1e-11)
+        return
+
+    # The stored steps did not weight the noise on damped modes, as Split now does. So only the steps after
+    # the checkpoint can agree to round-off, with a run that starts from the stored state.
+    assert_same(resumed, unbroken[list(resumed.data_vars)], tolerance=1e-5)
+    stored = resumed.isel(time=-2)
+    rest = dataclasses.replace(problem, initial={"u": stored["u"]}, t_start=float(stored["time"]))
+    continued = solver.run(rest, **OPTIONS)
+    assert abs(resumed["u"].values[:, -1] - continued["u"].values[:, -1]).max() < 1e-11
