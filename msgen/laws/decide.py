@@ -1,13 +1,23 @@
-"""Decide whether one part of the differential of a density is a divergence on all solutions."""
+"""Decide whether one part of the differential of a density is a divergence on all solutions.
 
-from collections.abc import Callable, Sequence
+With η for the coefficient of one differential in dz, that part of dρ is E(ρ)·η + ∂ρ/∂t + div B, where E is
+the Euler operator. The equations give η. What is then left beside div B is the *rate*. It is a divergence
+exactly when its own Euler derivatives vanish, on the constraints if there are any.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from fractions import Fraction
+from itertools import chain
 
-from msgen.algebra.calculus import Flux, add_fluxes, fields_in, places, substitute, variable
-from msgen.algebra.polynomial import Poly, dot, generator, total
+import sympy as sp
+
+from msgen.algebra.calculus import Calculus, Flux, add_fluxes, fields_in, places, substitute, variable, vary
+from msgen.algebra.jet import SPARE_FIELD
+from msgen.algebra.polynomial import Poly, dot, generator, poly, total
 from msgen.algebra.primitive import is_divergence
 from msgen.algebra.relations import express
+from msgen.algebra.smoothness import KINKS, STEPS
 from msgen.algebra.zero import all_vanish, vanishes
 from msgen.laws.interactions import has_no_integral
 from msgen.laws.inverses import invert_fields, invert_increments
@@ -19,30 +29,39 @@ from msgen.laws.pinning import pinned
 from msgen.laws.system import System
 
 _MOST_UNDECIDED_MODES = 8
+_HIGHEST_TAYLOR_TERM = 4
 
 
 def for_each_mode(
     system: System, part: int, attempt: Callable[[System], Outcome], refute: bool = True
 ) -> list[Outcome]:
-    """The outcome for a generic profile and, if that fails, one for each mode. The last has the verdict."""
-    result = [attempt(system)]
-    if result[0].status == "proved" or not system.is_generic(part):
-        return result
-    doubts: list[Outcome] = []
+    """Return the outcome for a generic profile and, if that fails, those of the single modes.
+
+    The last outcome has the verdict.
+    """
+    generic = attempt(system)
+    if generic.status == "proved" or not system.is_generic(part):
+        return [generic]
+    proved: list[Outcome] = []
+    undecided: list[Outcome] = []
     for single in system.modes(part):
-        found = attempt(single)
-        if found.status == "refuted" or (found.status == "undecided" and not refute):
-            return [*result, found]
-        (result if found.status == "proved" else doubts).append(found)
-        if len(doubts) > _MOST_UNDECIDED_MODES:
+        outcome = attempt(single)
+        if outcome.status == "proved":
+            proved.append(outcome)
+        elif outcome.status == "refuted" or not refute:
+            return [generic, *proved, outcome]
+        else:
+            undecided.append(outcome)
+        if len(undecided) > _MOST_UNDECIDED_MODES:
             break
-    return result[:1] if system.structure.noises[part - 1].white else result + doubts[:1]
+    is_white = system.structure.noises[part - 1].white
+    return [generic] if is_white else [generic, *proved, *undecided[:1]]
 
 
 def decide(
     system: System, density: Poly, part: int, Q: Sequence[Poly] | None = None, refute: bool = True
 ) -> list[Outcome]:
-    """With a symmetry Q such that E(density) = MᵀQ, Noether's identity is tried first."""
+    """Return the outcomes of one part. With a Q such that E(density) = MᵀQ, try Noether's identity first."""
 
     def attempt(system: System) -> Outcome:
         # Noether's flux would hold the hidden fields, so it comes second if there are any.
@@ -108,124 +127,160 @@ def _changes_for_some_state(outcome: Outcome) -> bool:
             restricted |= fields_in(constraint)
     if held & restricted or held & set(system.multipliers) or any(a >= system.size for a in held):
         return False
-    return any(vanishes(variation) is False for variation in system.calculus.euler(outcome.rate).values())
+    rates = chain([outcome.rate], _taylor_terms(system.calculus, outcome.rate))
+    return any(vanishes(e) is False for rate in rates for e in system.calculus.euler(rate).values())
+
+
+def _taylor_terms(calculus: Calculus, rate: Poly) -> Iterator[Poly]:
+    """Yield the first terms of a smooth rate's expansion about a uniform state, without their factorials.
+
+    They are polynomials, so they can be evaluated on waves where a multiplier of sin u cannot. If one of them
+    is no divergence, then neither is the rate.
+    """
+    if any(g.has(*STEPS, *KINKS) for g in rate.generators()):
+        return
+    fields = fields_in(rate)
+    departures = {a: variable(SPARE_FIELD + a) for a in fields}
+    uniform = {a: poly(sp.Symbol(f"_p_uniform{a}", real=True)) for a in fields}
+    for _ in range(_HIGHEST_TAYLOR_TERM):
+        rate = vary(rate, calculus.jet, departures)
+        coefficient = substitute(rate, calculus.jet, uniform)
+        if coefficient.expr().has(sp.zoo, sp.nan):
+            return
+        yield coefficient
 
 
 def by_noether(system: System, density: Poly, part: int, symmetry: Sequence[Poly]) -> Outcome:
-    """E(density)·η = Q·Mη = −Q·F on solutions, and for a symmetry that is a divergence identically."""
+    """Decide by E(density)·η = Q·Mη = −Q·F, which for a symmetry Q is a divergence even off the solutions."""
     rate = explicit_rate(system, density, part) - dot(symmetry, system.F[part])
-    found = Outcome(system, density, rate, _boundary(system, density, part))
-    for varied in system.calculus.euler(rate).values():
-        if (zero := vanishes(varied)) is None:
-            return replace(found, reason="it could not be shown whether the action changes by a divergence")
-        if not zero:
-            return found.verdict("refuted", "the action changes by more than a divergence")
-    return _with_rough_flux(judge_source(found), dot(symmetry, system.rough_terms(part)))
+    outcome = Outcome(system, density, rate, _boundary(system, density, part))
+    for variation in system.calculus.euler(rate).values():
+        is_zero = vanishes(variation)
+        if is_zero is None:
+            return replace(outcome, reason="it could not be shown whether the action changes by a divergence")
+        if not is_zero:
+            return outcome.verdict("refuted", "the action changes by more than a divergence")
+    return _with_rough_flux(judge_source(outcome), dot(symmetry, system.rough_terms(part)))
 
 
-def _with_rough_flux(found: Outcome, work: Poly) -> Outcome:
-    """Rough multipliers add −Q·(their terms), a divergence if Q keeps the constraints that they impose."""
+def _with_rough_flux(outcome: Outcome, work: Poly) -> Outcome:
+    """Add the flux of −Q·(the terms of rough multipliers). It has one if Q keeps their constraints."""
     if not work:
-        return found
-    system = found.system
+        return outcome
+    system = outcome.system
     rough = {a: variable(a) for a in fields_in(work) if system.is_rough(a)}
     if not all(map(system.holds, system.calculus.euler(work, rough).values())):
-        return found.verdict("undecided", "the symmetry may not keep the constraints")
-    found = replace(found, boundary=add_fluxes(found.boundary, system.calculus.boundary(-work, rough)))
-    return judge_jumps(found) if found.status == "proved" else found
+        return outcome.verdict("undecided", "the symmetry may not keep the constraints")
+    outcome = replace(outcome, boundary=add_fluxes(outcome.boundary, system.calculus.boundary(-work, rough)))
+    return judge_jumps(outcome) if outcome.status == "proved" else outcome
 
 
 def _boundary(system: System, density: Poly, part: int) -> Flux:
+    """Return the B that integration by parts takes out of one part of d(density)."""
     return system.calculus.boundary(density, dict(enumerate(system.calculus.block(1 + part))))
 
 
 def rate_of(system: System, density: Poly, part: int) -> Poly:
-    """One part of d(density), with the derivatives of the increments integrated by parts."""
-    increments, varied = system.calculus.block(1 + part), system.calculus.euler(density)
-    return total(slope * increments[a] for a, slope in varied.items()) + explicit_rate(system, density, part)
+    """Return E(density)·η + ∂(density)/∂t for one part, with the increments η as unknowns."""
+    increments = system.calculus.block(1 + part)
+    variations = system.calculus.euler(density)
+    return total(e * increments[a] for a, e in variations.items()) + explicit_rate(system, density, part)
 
 
 def compensated(system: System, density: Poly) -> Poly | None:
-    """The density less the integrals of its sources, as uₜ + gt under gravity. None if that cannot be."""
+    """Return the density less the integrals of its sources, as uₜ + gt under gravity, or None."""
     for part in system.parts:
-        found = decide(system, density, part, refute=False)
-        if found[-1].status != "proved":
-            source = found[0].source
-            if source is None or (integral := antiderivative(system, source, part)) is None:
-                return None
-            density -= integral
+        outcomes = decide(system, density, part, refute=False)
+        if outcomes[-1].status == "proved":
+            continue
+        source = outcomes[0].source
+        integral = None if source is None else antiderivative(system, source, part)
+        if integral is None:
+            return None
+        density -= integral
     return density
 
 
 def on_solutions(system: System, density: Poly, part: int) -> Outcome:
-    calculus, solutions, rules = system.calculus, system.solutions, system.solutions.rules
+    """Put the equations into the rate, and look for multiples of the constraints that leave a divergence."""
+    calculus = system.calculus
+    solutions = system.solutions
     density = system.simplify(density)
     rate = rate_of(system, density, part)
-    found = Outcome(
-        system,
-        density,
-        with_sources(system, rules.reduce(rate, implicit=False)),
-        _boundary(system, density, part),
-    )
+    by_formulas = with_sources(system, solutions.rules.reduce(rate, implicit=False))
+    outcome = Outcome(system, density, by_formulas, _boundary(system, density, part))
     if not solutions.consistent:
-        return replace(found, reason="the constraints contradict the equations, so there may be no solutions")
+        reason = "the constraints contradict the equations, so there may be no solutions"
+        return outcome.verdict("undecided", reason)
     if solutions.rough and fields_in(density) & set(system.multipliers):
-        return replace(found, reason="it holds a multiplier that the noise makes white in time")
-    if rules.unsolved and (exact := _by_plain_constraints(system, rate)) is not None:
-        return judge_source(replace(found, rate=exact))
+        return outcome.verdict("undecided", "it holds a multiplier that the noise makes white in time")
+    if solutions.rules.unsolved:
+        divergence = _by_plain_constraints(system, rate)
+        if divergence is not None:
+            return judge_source(replace(outcome, rate=divergence))
 
-    found = _without_increments(found, part)
-    if calculus.increments_in(found.rate):
-        return found
+    outcome = _without_increments(outcome, part)
+    if calculus.increments_in(outcome.rate):
+        return outcome
     constraints = system.relations(None)
-    if constraints and is_divergence(calculus, reduced := rules.reduce(found.rate)):
-        return judge_source(replace(found, rate=reduced))
-    exact = _less_multiples(system, found.rate, constraints)
-    return found if exact is None else judge_source(replace(found, rate=exact))
+    if constraints:
+        reduced = solutions.rules.reduce(outcome.rate)
+        if is_divergence(calculus, reduced):
+            return judge_source(replace(outcome, rate=reduced))
+    divergence = _less_multiples(system, outcome.rate, constraints)
+    return outcome if divergence is None else judge_source(replace(outcome, rate=divergence))
 
 
-def _without_increments(found: Outcome, part: int) -> Outcome:
+def _without_increments(outcome: Outcome, part: int) -> Outcome:
     """Move the increments that have no formula, such as that of EPDiff's velocity, into the flux."""
-    system, rate = found.system, found.rate
-    calculus, rules = system.calculus, system.solutions.rules
-    if not calculus.increments_in(reduced := rules.reduce(rate)):
-        return replace(found, rate=reduced) if calculus.increments_in(rate) else found
+    system = outcome.system
+    calculus = system.calculus
+    rules = system.solutions.rules
+    rate = outcome.rate
+    if not calculus.increments_in(rate):
+        return outcome
+    reduced = rules.reduce(rate)
+    if not calculus.increments_in(reduced):
+        return replace(outcome, rate=reduced)
     relations = system.relations(part)
     unknown = set().union(*map(calculus.increments_in, (rate, *relations)))
 
     def weights_of_increments(p: Poly) -> dict[int, Poly]:
         return {field: rules.reduce(e) for field, e in calculus.euler(p, unknown).items()}
 
-    if not all_vanish((target := weights_of_increments(rate)).values()):
+    target = weights_of_increments(rate)
+    if not all_vanish(target.values()):
         products = multiples(calculus, calculus.euler(rate, unknown), relations)
         # A multiplier may hold an increment itself, as it does for the cubic law of Camassa–Holm.
         products += [variable(a, i) * r for r in relations for a in unknown for i in calculus.directions]
         weights = express(calculus, target, [weights_of_increments(p) for p in products])
         if weights is None:
-            return found
+            return outcome
         rate -= total(w * products[j] for j, w in weights.items())
 
     def of_degree(n: int) -> Poly:
         return rate.where(lambda m: sum(e for g, e in m if calculus.increments_in(generator(g))) == n)
 
     if not all_vanish(calculus.euler(of_degree(2), unknown).values()):
-        return found
+        return outcome
     flux = calculus.boundary(of_degree(1) + of_degree(2) * Fraction(1, 2), {a: variable(a) for a in unknown})
-    return replace(found, rate=of_degree(0), boundary=add_fluxes(found.boundary, flux))
+    return replace(outcome, rate=of_degree(0), boundary=add_fluxes(outcome.boundary, flux))
 
 
 def _by_plain_constraints(system: System, rate: Poly) -> Poly | None:
-    """A divergence, with |u|² = 1 and u·uₜ = 0 as they stand, since solving them brings quotients."""
-    calculus, rules = system.calculus, system.plain_rules
+    """Return the rate as a divergence, by |u|² = 1 and u·uₜ = 0 as they stand: solving brings quotients."""
+    calculus = system.calculus
+    rules = system.plain_rules
     constraints = [c for c in rules.remaining() if not calculus.increments_in(c)]
     constraints += [rules.reduce(calculus.d(c, 0), implicit=False) for c in constraints]
-    exact = _less_multiples(system, rules.reduce(rate, implicit=False), constraints)
-    return None if exact is None or calculus.increments_in(exact) else exact
+    divergence = _less_multiples(system, rules.reduce(rate, implicit=False), constraints)
+    return None if divergence is None or calculus.increments_in(divergence) else divergence
 
 
 def _less_multiples(system: System, rate: Poly, constraints: Sequence[Poly]) -> Poly | None:
-    """The rate less such multiples of the constraints as leave a divergence."""
-    calculus, target = system.calculus, system.calculus.euler(rate)
+    """Return the rate less such multiples of the constraints as leave a divergence, or None."""
+    calculus = system.calculus
+    target = calculus.euler(rate)
     if all_vanish(target.values()):
         return rate
     products = multiples(calculus, target, constraints)
@@ -233,31 +288,36 @@ def _less_multiples(system: System, rate: Poly, constraints: Sequence[Poly]) -> 
     return None if weights is None else rate - total(w * products[j] for j, w in weights.items())
 
 
-def _try_to_refute(found: Outcome, part: int) -> Outcome:
-    system, solutions = found.system, found.system.solutions
+def _try_to_refute(outcome: Outcome, part: int) -> Outcome:
+    """Try to show that no multiples of the constraints turn the rate into a divergence."""
+    system = outcome.system
+    solutions = system.solutions
     if not solutions.complete:
-        return replace(found, reason="no flux was found, and the constraints could not be solved")
-    if multipliers := fields_in(found.rate) & set(system.multipliers):
-        reduced = solutions.rules.reduce(found.rate)
-        found = found if multipliers & fields_in(reduced) else replace(found, rate=reduced)
+        return outcome.verdict("undecided", "no flux was found, and the constraints could not be solved")
+    multipliers = fields_in(outcome.rate) & set(system.multipliers)
+    if multipliers:
+        reduced = solutions.rules.reduce(outcome.rate)
+        if not multipliers & fields_in(reduced):
+            outcome = replace(outcome, rate=reduced)
     constraints = system.relations(None)
-    if system.calculus.increments_in(found.rate):
+    if system.calculus.increments_in(outcome.rate):
         constraints += system.relations(part)
-    constraints = [c for c in constraints if not _is_idle(system, c, [found.rate, *constraints])]
-    if no_multipliers(system.calculus, solutions.rules, found.rate, constraints):
-        where = " on the constraints" if constraints else ""
-        return found.verdict("refuted", f"the obstruction is no divergence{where}")
-    return replace(found, reason="no flux was found, and none was ruled out")
+    constraints = [c for c in constraints if not _is_idle(system, c, [outcome.rate, *constraints])]
+    if not no_multipliers(system.calculus, solutions.rules, outcome.rate, constraints):
+        return outcome.verdict("undecided", "no flux was found, and none was ruled out")
+    where = " on the constraints" if constraints else ""
+    return outcome.verdict("refuted", f"the obstruction is no divergence{where}")
 
 
 def _is_idle(system: System, constraint: Poly, everything: Sequence[Poly]) -> bool:
-    """Whether it says only that some ∂ₓ(w − g) is zero, for a field w that nothing else holds.
+    """Tell whether a constraint says only that some ∂ₓ(w − g) is zero, for a w that nothing else holds.
 
     Its multiplier must then be a first integral, and the product is a divergence, so it cannot help.
     """
-    calculus, elsewhere = system.calculus, fields_in(*(p for p in everything if p is not constraint))
-    own = [
-        (s, J) for s, (a, J) in places(constraint).items() if a not in elsewhere and a in system.multipliers
-    ]
-    is_slope = len(own) == 1 and len(own[0][1]) == 1 and calculus.is_constant(constraint.diff(own[0][0]))
-    return len(calculus.x) == 1 and is_slope and is_divergence(calculus, constraint)
+    calculus = system.calculus
+    alone = set(system.multipliers) - fields_in(*(p for p in everything if p is not constraint))
+    slopes = {s: J for s, (a, J) in places(constraint).items() if a in alone}
+    if len(calculus.x) != 1 or [len(J) for J in slopes.values()] != [1]:
+        return False
+    (slope,) = slopes
+    return calculus.is_constant(constraint.diff(slope)) and is_divergence(calculus, constraint)

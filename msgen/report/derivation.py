@@ -9,7 +9,7 @@ from msgen.errors import InputError
 from msgen.laws.display import document
 from msgen.laws.display.document import EQUALS, Block, Grid, Heading, Label, Line
 from msgen.laws.display.tex import name_parts, prose
-from msgen.laws.evolution import Eliminated, evolution
+from msgen.laws.eliminated import Eliminated, eliminated
 from msgen.laws.search import conservation_laws
 from msgen.laws.system import System
 from msgen.laws.trace import broken_by_noise
@@ -41,7 +41,7 @@ def render(form: Structure, format: str, named: Mapping[str, sp.Expr]) -> str:
     structure = form.multisymplectic or form
     if format not in ("text", "json", "latex"):
         raise InputError(f"The format must be text, json or latex, but got {format!r}.")
-    solved = evolution(form)
+    solved = eliminated(form)
     laws = conservation_laws(structure, named)
     mean_rates = broken_by_noise(form, laws)
     proofs = verify(structure)

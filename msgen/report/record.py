@@ -5,7 +5,7 @@ from typing import Any
 
 import sympy as sp
 
-from msgen.laws.evolution import Eliminated
+from msgen.laws.eliminated import Eliminated
 from msgen.laws.results import Balance, Law, Laws, Verification
 from msgen.schemes.advice import advise
 from msgen.symbolic.structure import Structure

@@ -278,6 +278,11 @@ EQUATIONS = [
         [*SCALAR, lambda c, u: u**3 / 3 + u * c.modulus(u) / 2, lambda c, u: u * c.modulus(u)],
     ),
     Equation(
+        "smoothed flux",
+        lambda c, u: [-c.D(c.smoothed(c.sin(u)), X)],
+        [*SCALAR[:2], *FUNCTIONS, lambda c, u: c.cos(u), lambda c, u: c.exp(c.t / 2) * u],
+    ),
+    Equation(
         "BBM",
         lambda c, u: [-(1 + u) * c.D(u, X)],
         [*BEHIND, lambda c, u: u**2 / 2 + u**3 / 6],
@@ -294,7 +299,7 @@ EQUATIONS = [
     Equation(
         "Keller-Segel",
         lambda c, u: [c.D(c.D(u, X) - u * c.D(c.smoothed(u), X), X)],
-        [*SCALAR, lambda c, u: c.smoothed(u), lambda c, u: u * c.smoothed(u)],
+        [*SCALAR, FUNCTIONS[1], lambda c, u: c.smoothed(u), lambda c, u: u * c.smoothed(u)],
     ),
     Equation(
         "shallow water",

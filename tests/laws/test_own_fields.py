@@ -122,3 +122,16 @@ def test_a_source_that_changes_sign_breaks_a_law_if_it_has_a_mean():
     assert typed(KDV - (1 + 3 * sp.sin(x)) * dt).conserves(u).status == "refuted"
     law = typed(KDV - 3 * sp.sin(x) * dt).conserves(u)
     assert imbalance(u, law.flux, {u: 3 * sp.sin(x) - 6 * u * ux - u.diff(x, 3)}) == 0
+
+
+def test_damping_does_not_hide_in_a_multiplier_of_the_lift():
+    hunter_saxton = d(ux) + (u * u.diff(x, 2) + ux**2 / 2) * dt
+    law = typed(hunter_saxton).conserves(ux**2)
+    assert law and not law.caveat
+    assert not typed(hunter_saxton + ux * dt).conserves(ux**2)
+
+
+def test_a_multiplier_of_a_sine_is_no_obstacle_to_a_verdict():
+    model = typed(d(u) + multiplier(lambda k: 1 / (1 + k**2))(sp.sin(u)).diff(x) * dt)
+    assert model.conserves(sp.cos(u))
+    assert model.conserves(u**2).status == model.conserves(sp.sin(u)).status == "refuted"

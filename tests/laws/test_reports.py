@@ -6,11 +6,11 @@ import subprocess
 import pytest
 import sympy as sp
 from lawbook import a, bundled, model, schrodinger, symbols, wave
-from msgen.laws.evolution import evolution
 
 import msgen
 from msgen import InputError, d, dt, dW, t, x
 from msgen.laws.display.printing import over_modes
+from msgen.laws.eliminated import eliminated
 from msgen.modelfile import bundled as bundled_names
 from msgen.report.derivation import render
 
@@ -77,7 +77,7 @@ def test_the_json_of_a_bundled_model(name):
 
 def test_the_ito_correction_of_transport_is_diffusion():
     p, q, kappa, xi = symbols(bundled("nls_transport"), "p q kappa xi")
-    solved = evolution(bundled("nls_transport")._structure)
+    solved = eliminated(bundled("nls_transport")._structure)
     drift, noise = -q.diff(x, 2) + 2 * kappa * (p**2 + q**2) * q, -xi * p.diff(x) * dW
     assert solved.stratonovich[0].lhs == d(p)
     assert sp.expand(solved.stratonovich[0].rhs - drift * dt - noise) == 0
@@ -86,20 +86,20 @@ def test_the_ito_correction_of_transport_is_diffusion():
 
 def test_the_ito_correction_of_a_complex_field():
     (psi,) = msgen.fields("psi", complex=True)
-    (equation,) = evolution(model(schrodinger(psi) + a * sp.Abs(psi) ** 2 * dW, psi)._structure).ito
+    (equation,) = eliminated(model(schrodinger(psi) + a * sp.Abs(psi) ** 2 * dW, psi)._structure).ito
     assert sp.expand(equation.rhs - (sp.I * psi.diff(x, 2) - a**2 * psi / 2) * dt - sp.I * a * psi * dW) == 0
 
 
 def test_the_ito_correction_sums_over_modes_and_noises():
     assert "Σ_k(-sigma^2 psi sigma_W^2)/2" in report(bundled("gross_pitaevskii"), "text")
     p1, sigma = symbols(bundled("manakov"), "p1 sigma")
-    solved = evolution(bundled("manakov")._structure)
+    solved = eliminated(bundled("manakov")._structure)
     assert sp.expand(solved.ito[0].rhs - solved.stratonovich[0].rhs) == -3 * sigma**2 * p1 * dt / 2
 
 
 def test_a_multiplier_is_eliminated_where_it_can_be():
     u, xi = symbols(bundled("kdv"), "u xi")
-    rate = evolution(bundled("kdv")._structure).stratonovich[1].rhs
+    rate = eliminated(bundled("kdv")._structure).stratonovich[1].rhs
     assert sp.expand(rate + (6 * u * u.diff(x) + u.diff(x, 3)) * dt + xi * u.diff(x) * dW) == 0
 
 
@@ -138,7 +138,7 @@ def test_the_ito_correction_of_a_noise_with_modes_is_half_the_sum_over_them():
     u, v = msgen.fields("u v")
     # du = σ u ∘ dB is du = σ² u/2 dt + σ u dB.
     system = model(v * d(u) - u * v * msgen.wiener("B", modes=[sp.cos(x), 1]), u, v)
-    equations = evolution(system._structure).ito
+    equations = eliminated(system._structure).ito
     square = sp.Function("sigma_B", real=True)(x) ** 2
     assert [e.rhs.coeff(dt) for e in equations] == [over_modes(square * f) / 2 for f in (u, v)]
 

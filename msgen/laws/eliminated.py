@@ -34,7 +34,7 @@ class Eliminated:
     undetermined: list[sp.Expr]  # the fields whose differentials have no local formula
 
 
-def evolution(form: Structure) -> Eliminated | None:
+def eliminated(form: Structure) -> Eliminated | None:
     """Solve an evolution form for its differentials. None if it is inconsistent, or grows too large."""
     if form.inconsistencies:
         return None
