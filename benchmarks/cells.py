@@ -41,7 +41,7 @@ def costs(name: str) -> tuple[int, float, float]:
         method_class = type("OrthogonalOnly", (module.Stepper.method_class,), {})  # cached by its name
 
     job = (
-        setup.stepper_arguments,
+        setup.inputs.keywords(),
         setup.grid.cells[0],
         sum(noise.channels for noise in kernel.structure.noises),
     )

@@ -33,7 +33,9 @@ if TYPE_CHECKING:  # what editors and mypy read
     from msgen.runtime.modes import fourier_modes
     from msgen.runtime.problem import Dirichlet, Periodic, Problem
     from msgen.runtime.results import open_result
-    from msgen.schemes.tableau import Fourier, Gauss, Split, Tableau
+    from msgen.schemes.fourier.scheme import Fourier
+    from msgen.schemes.split.scheme import Split
+    from msgen.schemes.tableau import Gauss, Tableau
     from msgen.solver import Solver, generate
     from msgen.symbolic.multipliers import multiplier
     from msgen.symbolic.notation import d, dt, dW, fields, t, wiener, x, y, z
@@ -50,7 +52,9 @@ else:
         "runtime.modes": "fourier_modes",
         "runtime.problem": "Dirichlet Periodic Problem",
         "runtime.results": "open_result",
-        "schemes.tableau": "Fourier Gauss Split Tableau",
+        "schemes.fourier.scheme": "Fourier",
+        "schemes.split.scheme": "Split",
+        "schemes.tableau": "Gauss Tableau",
         "solver": "Solver generate",
         "symbolic.multipliers": "multiplier",
         "symbolic.notation": "d dt dW fields t wiener x y z",

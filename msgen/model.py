@@ -230,6 +230,38 @@ class Model:
 
         return conservation_laws(self._structure, self._named)
 
+    def _without_weight(self, refusal: str) -> "Model":
+        """Return the model of the same typed equations with a constant M, or raise the refusal.
+
+        A weight such as the r of a radial Laplacian is left out, so that ψᵣ/r becomes a force. The densities
+        that this model tracks are still tracked.
+        """
+        from msgen.symbolic.inverse.search import from_equations
+
+        structure = self._structure
+        typed = structure.origin.found
+        if typed is None:
+            raise InputError(
+                f"{refusal} For Fourier(), give the equations of this action to Model.from_equations. The "
+                "weight is then left out, and a term such as psi.diff(x)/x becomes a force."
+            )
+        fields = [field.user for field in structure.fields if not field.lifted]
+        try:
+            forms = from_equations(
+                typed.equations, fields, self.parameters, typed.ito, self.name, weighted=False
+            )
+        except InputError as error:
+            raise InputError(f"{refusal} For Fourier(), solve each equation for its d(field).") from error
+
+        densities = {}
+        for name, density in self._densities().items():
+            densities[name] = to_user(structure, density).subs(self.lift).doit()
+        plain = Model.__new__(Model)
+        plain._structure = forms.multisymplectic
+        plain._evolution = forms.evolution
+        plain._named = plain._checked(densities)
+        return plain
+
     def _densities(self) -> dict[str, sp.Expr]:
         """What runs track, in jet symbols."""
         return dict(self._tracked.densities)

@@ -20,7 +20,7 @@ from msgen.resources import MODELS
 if TYPE_CHECKING:
     from msgen.model import Model
     from msgen.runtime.problem import Problem
-    from msgen.schemes.tableau import Fourier, Split, Tableau
+    from msgen.schemes.scheme import SpaceScheme, TimeScheme
 
 _MODULE = "__msgen_model__"
 _MARKS = {  # UTF-32 first, since its little-endian mark begins with that of UTF-16
@@ -38,8 +38,8 @@ class ModelFile:
     model: "Model"
     problem: "Problem | None" = None
     description: str = ""
-    space: "Tableau | Fourier | None" = None
-    time: "Tableau | Split | None" = None
+    space: "SpaceScheme | None" = None
+    time: "TimeScheme | None" = None
     observables: Mapping[str, Any] = field(default_factory=dict)
 
 
@@ -52,7 +52,7 @@ def bundled() -> dict[str, str]:
 def load(name_or_path: str | os.PathLike[str]) -> ModelFile:
     """Execute a bundled model or a model file. The result has `.model` and `.problem`."""
     from msgen.model import Model
-    from msgen.schemes.tableau import Fourier, Split, Tableau
+    from msgen.schemes.scheme import SpaceScheme, TimeScheme
 
     path = _locate(name_or_path)
     names = _execute(path, _read(path))
@@ -64,9 +64,10 @@ def load(name_or_path: str | os.PathLike[str]) -> ModelFile:
         if not isinstance(names["problem"], Problem):
             raise InputError(_missing(path, names, "problem", Problem))
     # These three are ordinary words: a file may well use `time` for a field or for the module.
-    kinds = {"space": Tableau | Fourier, "time": Tableau | Split, "observables": Mapping}
-    if isinstance(names.get("time"), Fourier):
-        raise InputError(f"{path} sets `time` to Fourier(), which is a scheme in space. Use Gauss(s).")
+    kinds = {"space": SpaceScheme, "time": TimeScheme, "observables": Mapping}
+    time = names.get("time")
+    if isinstance(time, SpaceScheme) and not isinstance(time, TimeScheme):
+        raise InputError(f"{path} sets `time` to {time!r}, which is a scheme in space. Use Gauss(s).")
     optional = {name: names[name] for name, kind in kinds.items() if isinstance(names.get(name), kind)}
     return ModelFile(names["model"], names.get("problem"), _summary(names.get("__doc__")), **optional)
 

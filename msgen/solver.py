@@ -10,18 +10,18 @@ from typing import TYPE_CHECKING, Any
 import sympy as sp
 from numpy.typing import ArrayLike
 
-from msgen.codegen.kernel import Kernel, build_kernel
+from msgen.codegen.kernel import Kernel
 from msgen.errors import InputError, category_of, warn
 from msgen.model import Model
 from msgen.report.progress import Progress, progress_of
 from msgen.runtime.files import as_path, write_bytes
 from msgen.runtime.problem import Problem, whole_number
-from msgen.schemes.analysis.equations import has_constant_K
 from msgen.schemes.cells.nodal import obstacle
-from msgen.schemes.tableau import Fourier, Gauss, Split, Tableau
+from msgen.schemes.choice import check_kinds, check_together, default_space
+from msgen.schemes.scheme import SpaceScheme, TimeScheme
+from msgen.schemes.tableau import Gauss, Tableau
 from msgen.symbolic.conversion import two_form
-from msgen.symbolic.structure import Structure
-from msgen.symbolic.translate import real_form, to_user
+from msgen.symbolic.translate import real_form
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -34,8 +34,8 @@ _MIDPOINT = Gauss(1)
 
 def generate(
     model: Model,
-    space: Tableau | Fourier | None = None,
-    time: Tableau | Split = _MIDPOINT,
+    space: SpaceScheme | None = None,
+    time: TimeScheme = _MIDPOINT,
     noise: Tableau | None = None,
     allow_nonsymplectic: bool = False,
 ) -> "Solver":
@@ -49,53 +49,26 @@ def generate(
         raise InputError(
             f"generate needs a msgen.Model, but got {model!r}. For a model file, use load(...).model."
         )
-    space = _default_space(model._structure, time) if space is None else space
-    if isinstance(space, Fourier) and model._structure.M.has(*model._structure.jet.x):
-        model = _unweighted(model, time)
-    form = model._evolution if isinstance(space, Fourier) else model._structure
-    return Solver(model, build_kernel(form, space, time, noise, allow_nonsymplectic))
+    check_kinds(space, time, noise)
+    if space is None:
+        space = default_space(model._structure, time)
+    if noise == time:
+        noise = None
+    check_together(space, time, noise, allow_nonsymplectic)
+    if not space.is_fourier:
+        return Solver(model, Kernel(model._structure, space, time, noise))
+    if model._structure.M.has(*model._structure.jet.x):
+        model = model._without_weight(_refusal_of_weight(model, time))
+    return Solver(model, Kernel(model._evolution, space, time, noise))
 
 
-def _unweighted(model: Model, time: Tableau | Split) -> Model:
-    """Return a model of the same typed equations with a constant M, as Fourier() needs it.
-
-    A weight such as the r of a radial Laplacian is left out, so that ψᵣ/r becomes a force. The densities that
-    the weighted model tracks are still tracked.
-    """
-    from msgen.symbolic.inverse.search import from_equations
-
-    structure = model._structure
-    found = structure.origin.found
+def _refusal_of_weight(model: Model, time: TimeScheme) -> str:
+    """Return what to say if a model's weight cannot be left out, as Fourier() needs."""
     refusal = "M depends on x, as with a radial weight, which Fourier() cannot keep symplectic."
-    if obstacle(structure) is None:
-        refusal += f" Use space=Gauss(s){' and time=Gauss(r)' if isinstance(time, Split) else ''}, which can."
-    if found is None:
-        raise InputError(
-            f"{refusal} For Fourier(), give the equations of this action to Model.from_equations. The "
-            "weight is then left out, and a term such as psi.diff(x)/x becomes a force."
-        )
-    fields = [field.user for field in structure.fields if not field.lifted]
-    try:
-        forms = from_equations(
-            found.equations, fields, model.parameters, found.ito, model.name, weighted=False
-        )
-    except InputError as error:
-        raise InputError(f"{refusal} For Fourier(), solve each equation for its d(field).") from error
-
-    plain = Model.__new__(Model)
-    plain._structure = forms.multisymplectic
-    plain._evolution = forms.evolution
-    densities = {name: to_user(structure, density) for name, density in model._densities().items()}
-    plain._named = plain._checked({name: d.subs(model.lift).doit() for name, d in densities.items()})
-    return plain
-
-
-def _default_space(structure: Structure, time: object) -> Tableau | Fourier:
-    if isinstance(time, Split) or structure.jet.dimension > 1 or structure.nonlocal_:
-        return Fourier()
-    if any(slope in structure.auxiliary for _, slope, _ in structure.potentials):
-        return Fourier()  # as in BBM, whose equations on cells are singular for some counts
-    return _MIDPOINT if has_constant_K(structure) or structure.M.has(*structure.jet.x) else Fourier()
+    if obstacle(model._structure) is not None:
+        return refusal
+    schemes = "space=Gauss(s) and time=Gauss(r)" if time.needs_fourier else "space=Gauss(s)"
+    return f"{refusal} Use {schemes}, which can."
 
 
 class Solver:
@@ -232,7 +205,7 @@ class Solver:
         if not all(any(pairing[e, :]) for e in range(pairing.rows)):
             kernel = kernel.in_action_fields  # the 2-form pairs a field with a partner that msgen invented
         setup = prepare(kernel.structure, kernel.space, problem, {})
-        kernel = kernel.for_parameters(setup.stepper_arguments["parameters"])
+        kernel = kernel.for_parameters(setup.inputs.parameters.tolist())
         return verify_discrete(kernel, setup, checked_seed(seed), whole_number("steps", steps))
 
     @cached_property

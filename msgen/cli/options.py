@@ -78,7 +78,7 @@ def solver_of(
     """A flag replaces the model file's scheme, and the file's other scheme gives way if the two clash."""
     in_space: Any = file.space if space is None else _scheme("--space", space)
     in_time: Any = (file.time or msgen.Gauss(1)) if time is None else _scheme("--time", time)
-    if isinstance(in_time, msgen.Split) and isinstance(in_space, msgen.Tableau):
+    if in_time.needs_fourier and in_space is not None and not in_space.is_fourier:
         if space is None and time is not None:
             in_space = msgen.Fourier()
         elif space is not None and time is None:
@@ -102,11 +102,10 @@ def with_schemes(file: "ModelFile", described: str) -> "ModelFile":
 
 
 def _with_area(time: Any, area: bool) -> Any:
-    if isinstance(time, msgen.Split):
-        return msgen.Split(area)
-    if not isinstance(time, msgen.Gauss) or (area and time.stages < 2):
+    variant = time.with_area(area)
+    if variant is None:
         raise InputError(f"{time!r} cannot use areas. With --area, pass --time gauss2 or --time split.")
-    return msgen.Gauss(time.stages, area)
+    return variant
 
 
 def problem_of(

@@ -20,8 +20,10 @@ from msgen.errors import InputError
 from msgen.schemes.analysis.equations import carried, rates
 from msgen.schemes.fourier.highest_mode import free_directions
 from msgen.schemes.fourier.mode import DAMPING, EIGENVALUE, Mode
+from msgen.schemes.fourier.scheme import Fourier
 from msgen.schemes.fourier.stiffness import stiffness_doubts
 from msgen.schemes.fourier.variances import Variances
+from msgen.schemes.inputs import StepperInputs
 from msgen.schemes.stages import DT, PER_DT, entry
 from msgen.schemes.time import TimeStages
 from msgen.symbolic.structure import Structure
@@ -33,7 +35,7 @@ Pivoting = tuple[list[int], list[tuple[int, int]]]  # the directions in which k 
 class FourierPlan(Plan):
     template = "fourier.py.j2"
 
-    def __init__(self, structure: Structure, stages: TimeStages) -> None:
+    def __init__(self, structure: Structure, space: Fourier, stages: TimeStages) -> None:
         self.structure, self.stages = structure, stages
         self.mode = mode = Mode(structure, stages)
         jet, self.values = structure.jet, self._sample()
@@ -116,15 +118,15 @@ class FourierPlan(Plan):
                 "Fourier() takes only walls on which a value is 0. For other values use space=Gauss(s)."
             )
 
-    def stepper_options(self, arguments: Mapping[str, Any]) -> dict[str, Any]:
-        return self._variances.stepper_options(arguments)
+    def stepper_options(self, inputs: StepperInputs) -> dict[str, Any]:
+        return self._variances.stepper_options(inputs)
 
-    def doubts(self, arguments: Mapping[str, Any], steps: int, final: NDArray | None = None) -> list[str]:
+    def doubts(self, inputs: StepperInputs, steps: int, final: NDArray | None = None) -> list[str]:
         """At the end only members that differ are looked at again, since the start showed just the first."""
-        if final is not None and np.ndim(arguments["parameters"]) < 2:
+        if final is not None and inputs.parameters.ndim < 2:
             return []
-        stiffness = stiffness_doubts(self.structure, self.stages.tableau, arguments)
-        return stiffness + self._variances.doubts(arguments, steps, self.static)
+        stiffness = stiffness_doubts(self.structure, self.stages.tableau, inputs)
+        return stiffness + self._variances.doubts(inputs, steps, self.static)
 
     def _sensitive(self) -> set[sp.Symbol]:
         """The parameters on which a pivot may rest. A sweep of any other needs no further check.

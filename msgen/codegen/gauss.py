@@ -1,6 +1,7 @@
 """What the template needs for a Runge–Kutta method in space, and the checks that come before a first step."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from itertools import product
 from typing import Any
@@ -30,6 +31,7 @@ from msgen.schemes.cells.nodal import obstacle
 from msgen.schemes.cells.ramps import Ramps
 from msgen.schemes.fourier.stiffness import stiffness_doubts
 from msgen.schemes.fourier.variances import Variances
+from msgen.schemes.inputs import StepperInputs
 from msgen.schemes.stages import PER_DT, PER_DX, entry
 from msgen.schemes.tableau import Tableau
 from msgen.schemes.time import TimeStages
@@ -174,23 +176,26 @@ class GaussPlan(Plan):
         rows = list(echelon(K.T)[1]) if count else []
         return sp.Add.make_args(sp.expand(K[rows, :].det())) if len(rows) == count else ()
 
-    def stepper_options(self, arguments: Mapping[str, Any]) -> dict[str, Any]:
-        return self._variances.stepper_options(arguments)
+    def stepper_options(self, inputs: StepperInputs) -> dict[str, Any]:
+        return self._variances.stepper_options(inputs)
 
-    def doubts(self, arguments: Mapping[str, Any], steps: int, final: NDArray | None = None) -> list[str]:
+    def doubts(self, inputs: StepperInputs, steps: int, final: NDArray | None = None) -> list[str]:
         """At the end only members that differ are looked at again, since the start showed just the first."""
-        if final is not None and np.ndim(arguments["parameters"]) < 2:
+        if final is not None and inputs.parameters.ndim < 2:
             return []
-        return self._stiffness_doubts(arguments) + self._variances.doubts(arguments, steps)
+        return self._stiffness_doubts(inputs) + self._variances.doubts(inputs, steps)
 
-    def _stiffness_doubts(self, arguments: Mapping[str, Any]) -> list[str]:
+    def _stiffness_doubts(self, inputs: StepperInputs) -> list[str]:
         """Stiff damping, judged on the cells' means. Between ends only that of a uniform state is."""
-        structure, initial = self.structure, np.asarray(arguments["initial"])
+        structure = self.structure
+        initial = inputs.initial
         if structure.M.has(*structure.jet.x) or self.cell.nodal.varies:
             return []
         means = initial.reshape(*initial.shape[:-1], -1, self.space.stages) @ self.space.b
-        visible = means * (arguments.get("dirichlet") is None)
-        return stiffness_doubts(structure, self.stages.tableau, {**arguments, "initial": visible})
+        visible = means * (inputs.dirichlet is None)
+        return stiffness_doubts(
+            structure, self.stages.tableau, replace(inputs, initial=visible, dirichlet=None)
+        )
 
     def check(self, shape: Sequence[int], parameters: dict[sp.Symbol, float], dirichlet: Any) -> None:
         """Refuse boundary conditions that do not fit K, and a step whose equations are singular."""

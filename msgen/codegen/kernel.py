@@ -1,7 +1,7 @@
-"""From a Structure and a scheme to the text of a solver, and from the text to steppers."""
+"""From a Structure and its schemes to the text of a solver, and from the text to steppers."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from types import ModuleType
 from typing import Any
@@ -23,48 +23,53 @@ from msgen.codegen.printer import LIBRARY, VECTORISED, Printer, identifiers
 from msgen.codegen.profiles import Profiles
 from msgen.codegen.split import SplitPlan
 from msgen.errors import InputError
-from msgen.kernels.spectral.space import FourierSpace
 from msgen.resources import TEMPLATES
 from msgen.schemes.analysis.equations import carried
-from msgen.schemes.tableau import Fourier, Gauss, Split, Tableau, check_schemes
-from msgen.schemes.time import time_stages
+from msgen.schemes.choice import broken_conditions
+from msgen.schemes.fourier.scheme import Fourier
+from msgen.schemes.inputs import StepperInputs
+from msgen.schemes.scheme import SpaceScheme, TimeScheme
+from msgen.schemes.split.scheme import Split
+from msgen.schemes.tableau import Tableau
+from msgen.schemes.time import TimeStages, time_stages
 from msgen.symbolic.structure import Structure
 
-
-def build_kernel(
-    structure: Structure,
-    space: Tableau | Fourier,
-    time: Tableau | Split,
-    noise: Tableau | None = None,
-    allow_nonsymplectic: bool = False,
-) -> "Kernel":
-    check_schemes(space, time, noise, allow_nonsymplectic)
-    return Kernel(structure, space, time, noise or time)
+# The plan for each pair of a scheme in space and a scheme in time.
+PLANS: dict[tuple[type, type], Callable[[Structure, Any, TimeStages], Plan]] = {
+    (Tableau, Tableau): GaussPlan,
+    (Fourier, Tableau): FourierPlan,
+    (Fourier, Split): SplitPlan,
+}
 
 
 class Kernel:
-    """A generated solver: its text, and what must be checked before that text is run."""
+    """A generated solver: its text, and what must be checked before that text is run.
 
-    def __init__(self, structure: Structure, space: Tableau | Fourier, time: Any, noise: Any) -> None:
-        """The schemes have passed check_schemes. Without a tableau of its own, `noise` is `time`."""
-        self.structure, self.space, self.time, self.noise = structure, space, time, noise
+    The schemes have passed the checks of schemes/choice.py. `noise` is the tableau of the dW terms, if they
+    have one of their own.
+    """
+
+    def __init__(
+        self, structure: Structure, space: SpaceScheme, time: TimeScheme, noise: Tableau | None
+    ) -> None:
+        self.structure = structure
+        self.space = space
+        self.time = time
+        self.noise = noise
         self.name = identifiers([structure.name], "solver")[0]
-        self.plan: Plan
-        # A split step takes its pointwise flows at the Gauss points.
-        tableaux = [Gauss(1 + time.area)] * 2 if isinstance(time, Split) else [time, noise]
-        self.stages = time_stages(*tableaux)
-        if isinstance(time, Split):
-            self.plan = SplitPlan(structure, self.stages.nodes.tolist())
-        elif isinstance(space, Tableau):
-            self.plan = GaussPlan(structure, space, self.stages)
-        else:
-            self.plan = FourierPlan(structure, self.stages)
-        self.source = self._render()
+        self.stages = time_stages(time.stage_tableau, noise or time.stage_tableau)
+        self.plan = _make_plan(structure, space, time, self.stages)
+
+        printer = Printer(structure)
+        self.source = self._render(printer)
+        self.tables = printer.tables
+        self.symbols = printer.symbols
         self._variants: dict[tuple[float, ...], Kernel] = {}
         self._checked: set[Any] = set()
 
     @cached_property
     def batch(self) -> int:
+        """The most members that one stepper takes."""
         return int(self.module.BATCH)
 
     @property
@@ -76,98 +81,102 @@ class Kernel:
         """The generated stepper whose arguments and states have the components of `structure`."""
         return getattr(self.module, "OwnStepper", self.module.Stepper)
 
+    @property
+    def is_symplectic(self) -> bool:
+        return not broken_conditions(self.space, self.time, self.noise)
+
     @cached_property
     def in_action_fields(self) -> "Kernel":
         """The same schemes for the multisymplectic form, if this kernel steps another."""
         action = self.structure.multisymplectic
-        return self if action is None else Kernel(action, self.space, self.time, self.noise)
+        return self if action is None else self._for_structure(action)
 
     def working_bytes(self, shape: Sequence[int]) -> int:
+        """Return about how much memory a stepper takes on a grid of this shape."""
         return 8 * self.batch * self.plan.doubles_per_lane(shape)
 
     def for_parameters(self, values: Sequence[float]) -> "Kernel":
-        """This kernel, or one generated for the values if they make a pivot vanish or change a rank."""
-        key = self._key(values)
+        """Return this kernel, or one generated for the values if they zero a pivot or change a rank."""
+        key = self._sensitive_values(values)
         if key not in self._variants:
-            parameters = self._by_symbol(values)
-            mass = self.structure.M.xreplace(parameters)
-            if mass != self.structure.M and (
-                mass.has(sp.nan, sp.zoo, sp.oo) or mass.rank() < len(self.structure.evolving)
-            ):
-                given = ", ".join(f"{p.name} = {parameters[p.symbol]:g}" for p in self.structure.parameters)
-                raise InputError(
-                    f"At {given}, M loses rank, so other fields evolve. Write the value into the action and "
-                    "make a new Model."
-                )
-            suited = not key or self.plan.suits(parameters)
-            # The other parameters stay arguments, since the variant serves all their values.
-            fixed = {symbol: value for symbol, value in parameters.items() if symbol in self._sensitive}
-            schemes = self.space, self.time, self.noise
-            self._variants[key] = self if suited else Kernel(_specialise(self.structure, fixed), *schemes)
+            self._variants[key] = self._variant(self._by_symbol(values))
         variant = self._variants[key]
-        return variant if variant._sensitive <= self._sensitive else variant.for_parameters(values)
+        if variant._sensitive <= self._sensitive:
+            return variant
+        return variant.for_parameters(values)  # its pivots rest on further parameters
 
-    def stepper(self, members: int, **arguments: Any) -> Any:
-        """`initial` and `parameters` may have a first axis of members."""
-        shape = np.shape(arguments["initial"])[-self.structure.jet.dimension :]
-        dirichlet = arguments.get("dirichlet")
-        for values in np.atleast_2d(arguments["parameters"]).tolist():
-            key = (
-                shape,
-                self._key(values),
-                None if dirichlet is None else tuple(entry[:2] for entry in dirichlet),
-            )
-            if key not in self._checked:
-                self.plan.check(shape, self._by_symbol(values), dirichlet)
-                self._checked.add(key)
-        self.plan.check_arguments(arguments)
-        arguments |= self.plan.stepper_options(arguments)
-        tables = self.tables.functions(arguments["parameters"])
-        if isinstance(self.space, Fourier):
-            arguments["symbols"] = self.symbols.functions()
-        return self.stepper_class(members=members, tables=tables, **arguments)
+    def stepper(self, members: int, inputs: StepperInputs, **options: Any) -> Any:
+        """Return a stepper for up to `batch` members. The options are `tolerance`, `threads` and `alone`."""
+        self._check_step(inputs)
+        self.plan.check_inputs(inputs)
+        options |= self.plan.stepper_options(inputs)
+        options["tables"] = self.tables.functions(inputs.parameters)
+        if self.space.is_fourier:
+            options["symbols"] = self.symbols.functions()
+        return self.stepper_class(members=members, **inputs.keywords(), **options)
 
-    def check_symbols(self, arguments: Mapping[str, Any], parameters: Sequence[Any]) -> None:
+    def check_symbols(self, inputs: StepperInputs, parameters: Sequence[Any]) -> None:
         """Refuse a sweep in which a multiplier has no value. Each parameter is a number or an array."""
-        if not any(self.symbols.functions()) or not any(map(np.ndim, parameters)):
+        is_sweep = any(np.ndim(value) for value in parameters)
+        if not (is_sweep and any(self.symbols.functions())):
             return
-        shape = np.shape(arguments["initial"])[-self.structure.jet.dimension :]
-        walls = arguments.get("walls")
-        walled = None if walls is None else np.any(walls[0], axis=1).tolist()
-        k = FourierSpace(shape, arguments["domain"], walled=walled).k
-        rows = np.unique(np.column_stack(np.broadcast_arrays(*parameters)), axis=0)
-        self.symbols.check(k.reshape(len(k), -1), rows)
+        wavevectors = inputs.fourier_space().k.reshape(inputs.dimension, -1)
+        rows = np.column_stack(np.broadcast_arrays(*parameters))
+        self.symbols.check(wavevectors, np.unique(rows, axis=0))
 
-    def doubts(self, arguments: Mapping[str, Any], steps: int, final: NDArray | None = None) -> list[str]:
-        return self.plan.doubts(arguments, steps, final)
+    def doubts(self, inputs: StepperInputs, steps: int, final: NDArray | None = None) -> list[str]:
+        """Return the reasons to distrust a run, as `Plan.doubts` describes them."""
+        return self.plan.doubts(inputs, steps, final)
 
-    def _key(self, values: Sequence[float]) -> tuple[float, ...]:
-        """The values that can change a rank or a pivot. A sweep over the others is checked once."""
-        return tuple(value for symbol, value in self._by_symbol(values).items() if symbol in self._sensitive)
+    def _for_structure(self, structure: Structure) -> "Kernel":
+        return Kernel(structure, self.space, self.time, self.noise)
+
+    def _variant(self, parameters: dict[sp.Symbol, float]) -> "Kernel":
+        _check_rank_of_M(self.structure, parameters)
+        # The other parameters stay arguments, since the variant serves all their values.
+        fixed = {symbol: value for symbol, value in parameters.items() if symbol in self._sensitive}
+        if not fixed or self.plan.suits(parameters):
+            return self
+        return self._for_structure(_specialise(self.structure, fixed))
+
+    def _check_step(self, inputs: StepperInputs) -> None:
+        """Refuse a grid or a boundary on which there is no step. Each case is examined only once."""
+        ends = None
+        if inputs.dirichlet is not None:
+            ends = tuple(condition[:2] for condition in inputs.dirichlet)
+        for values in inputs.parameter_rows.tolist():
+            case = (inputs.shape, self._sensitive_values(values), ends)
+            if case not in self._checked:
+                self.plan.check(inputs.shape, self._by_symbol(values), inputs.dirichlet)
+                self._checked.add(case)
 
     @cached_property
     def _sensitive(self) -> set[sp.Symbol]:
+        """The parameters that can change a rank or a pivot. A sweep over the others is checked once."""
         if self.plan.sensitive is None:
             return {parameter.symbol for parameter in self.structure.parameters}
         return self.plan.sensitive | self.structure.M.free_symbols
 
-    def _by_symbol(self, values: Sequence[float]) -> dict[sp.Symbol, float]:
-        return {
-            parameter.symbol: value
-            for parameter, value in zip(self.structure.parameters, values, strict=True)
-        }
+    def _sensitive_values(self, values: Sequence[float]) -> tuple[float, ...]:
+        return tuple(value for symbol, value in self._by_symbol(values).items() if symbol in self._sensitive)
 
-    def _render(self) -> str:
+    def _by_symbol(self, values: Sequence[float]) -> dict[sp.Symbol, float]:
+        symbols = [parameter.symbol for parameter in self.structure.parameters]
+        return dict(zip(symbols, values, strict=True))
+
+    def _render(self, printer: Printer) -> str:
+        """Fill the templates, and join them with the modules of kernels/ that they import."""
         structure = self.structure
-        printer, profiles = Printer(structure), Profiles(structure)
-        self.tables = printer.tables
-        self.symbols = printer.symbols
+        profiles = Profiles(structure)
+        # The plan comes first, since printing its functions collects the profiles, tables and symbols.
         context = self.plan.context(printer, profiles)
-        context |= {
-            "profiles": printer.body(common=True, profile=profiles.found),
-            "conversion": conversion_context(structure, printer),
-            "carried": printer.body(mu=list(carried(structure) * sp.Matrix(structure.jet.z))),
-        }
+        context["profiles"] = printer.body(common=True, profile=profiles.found)
+        context["conversion"] = conversion_context(structure, printer)
+        context["carried"] = printer.body(mu=list(carried(structure) * sp.Matrix(structure.jet.z)))
+
+        time = repr(self.time)
+        if self.noise is not None:
+            time += f", with {self.noise!r} for the noise"
         environment = jinja2.Environment(
             loader=jinja2.FileSystemLoader(TEMPLATES),
             undefined=jinja2.StrictUndefined,
@@ -180,7 +189,7 @@ class Kernel:
             version=__version__,
             name=self.name,
             space=repr(self.space),
-            time=repr(self.time) + f", with {self.noise!r} for the noise" * (self.noise != self.time),
+            time=time,
             components=printer.components,
             parameters=printer.parameters,
             defaults=[float(parameter.default) for parameter in structure.parameters],
@@ -189,9 +198,9 @@ class Kernel:
             dimension=structure.jet.dimension,
             time_nodes=self.stages.nodes.tolist(),
             area=self.time.area,
-            tables=self.tables.kinds(),
-            table_names=self.tables.names(),
-            symbol_names=self.symbols.names(),
+            tables=printer.tables.kinds(),
+            table_names=printer.tables.names(),
+            symbol_names=printer.symbols.names(),
             profile_count=len(profiles.found),
             library=[(name, LIBRARY[name]) for name in sorted(printer.library - VECTORISED)],
             vectorised=sorted(printer.library & VECTORISED),
@@ -199,9 +208,34 @@ class Kernel:
         return bundle(source)
 
 
+def _make_plan(structure: Structure, space: SpaceScheme, time: TimeScheme, stages: TimeStages) -> Plan:
+    for (in_space, in_time), plan in PLANS.items():
+        if isinstance(space, in_space) and isinstance(time, in_time):
+            return plan(structure, space, stages)
+    raise InputError(f"There is no solver with {space!r} in space and {time!r} in time.")
+
+
+def _check_rank_of_M(structure: Structure, parameters: dict[sp.Symbol, float]) -> None:
+    """Refuse values of the parameters at which other fields would evolve."""
+    M = structure.M.xreplace(parameters)
+    if M == structure.M:
+        return
+    if M.has(sp.nan, sp.zoo, sp.oo) or M.rank() < len(structure.evolving):
+        given = ", ".join(f"{p.name} = {parameters[p.symbol]:g}" for p in structure.parameters)
+        raise InputError(
+            f"At {given}, M loses rank, so other fields evolve. Write the value into the action and make a "
+            "new Model."
+        )
+
+
 def _specialise(structure: Structure, parameters: dict[sp.Symbol, float]) -> Structure:
-    held = sp.Tuple(*structure.constraints, *(e for part in structure.parts for e in (part.H, part.terms)))
-    exact = sparing_limits({symbol: sp.Rational(value) for symbol, value in parameters.items()}, held)
+    """Return the structure with these values written into it as exact numbers."""
+    expressions = list(structure.constraints)
+    for part in structure.parts:
+        expressions += [part.H, part.terms]
+    rationals = {symbol: sp.Rational(value) for symbol, value in parameters.items()}
+    exact = sparing_limits(rationals, sp.Tuple(*expressions))
+
     special = dataclasses.replace(
         structure,
         M=structure.M.xreplace(exact),

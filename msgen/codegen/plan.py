@@ -1,7 +1,7 @@
 """What a Kernel asks of the pair of a space scheme and a time scheme."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import sympy as sp
@@ -9,9 +9,12 @@ from numpy.typing import NDArray
 
 from msgen.codegen.printer import Printer
 from msgen.codegen.profiles import Profiles
+from msgen.schemes.inputs import StepperInputs
 
 
 class Plan(ABC):
+    """Each plan is made from a Structure, the scheme in space and the TimeStages. See PLANS in kernel.py."""
+
     template: str  # which solver.py.j2 includes, and which defines Stepper
     sensitive: set[sp.Symbol] | None = None  # the parameters that `suits` and `check` look at, if not all
 
@@ -31,15 +34,15 @@ class Plan(ABC):
     def check(self, shape: Sequence[int], parameters: dict[sp.Symbol, float], dirichlet: Any) -> None:
         """Refuse a grid or a boundary on which there is no step. The answer is remembered."""
 
-    def check_arguments(self, arguments: Mapping[str, Any]) -> None:  # noqa: B027
-        """Refuse any other argument of a stepper."""
+    def check_inputs(self, inputs: StepperInputs) -> None:  # noqa: B027
+        """Refuse any other input of a stepper."""
 
-    def stepper_options(self, arguments: Mapping[str, Any]) -> dict[str, Any]:
+    def stepper_options(self, inputs: StepperInputs) -> dict[str, Any]:
         """Return the further arguments of a stepper that follow from these."""
         return {}
 
-    def doubts(self, arguments: Mapping[str, Any], steps: int, final: NDArray | None = None) -> list[str]:
-        """Reasons to distrust a run of so many steps from these arguments of a stepper.
+    def doubts(self, inputs: StepperInputs, steps: int, final: NDArray | None = None) -> list[str]:
+        """Reasons to distrust a run of so many steps from these inputs.
 
         Those at its start, or if the members' `final` states are given, those at its end.
         """

@@ -1,7 +1,7 @@
 """What the template needs for splitting: the matrices of a mode, and the flows at a point."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import astuple
 from functools import cached_property
 from itertools import product
@@ -21,6 +21,9 @@ from msgen.codegen.profiles import Profiles
 from msgen.errors import InputError
 from msgen.schemes.analysis.equations import carried, rates
 from msgen.schemes.analysis.rates import Operator
+from msgen.schemes.analysis.walls import Walls
+from msgen.schemes.fourier.scheme import Fourier
+from msgen.schemes.inputs import StepperInputs
 from msgen.schemes.split.linear import Driver, reflected, vanishes
 from msgen.schemes.split.resonance import resonance_at_end, resonance_at_start
 from msgen.schemes.split.sampled import SampledRun
@@ -29,6 +32,7 @@ from msgen.schemes.split.stiffness import stiff_losses, stiff_reactions
 from msgen.schemes.split.terms import multiplied_out, parts_of
 from msgen.schemes.split.variance import lacking_variances, pointwise_slopes
 from msgen.schemes.stages import DT, entry
+from msgen.schemes.time import TimeStages
 from msgen.symbolic.structure import Structure
 from msgen.symbolic.translate import to_user
 
@@ -36,9 +40,10 @@ from msgen.symbolic.translate import to_user
 class SplitPlan(Plan):
     template = "split.py.j2"
 
-    def __init__(self, structure: Structure, nodes: list[float]) -> None:
+    def __init__(self, structure: Structure, space: Fourier, stages: TimeStages) -> None:
         self.structure, self.splitting = structure, splitting(structure)
-        self.nodes, self.sensitive = nodes, sp.Tuple(*self.splitting.divisors).free_symbols
+        self.nodes = stages.nodes.tolist()
+        self.sensitive = sp.Tuple(*self.splitting.divisors).free_symbols
         self.linear, self.pointwise = self.splitting.linear, self.splitting.pointwise(self.nodes)
         self._symbols: list[sp.Expr] = []
 
@@ -123,31 +128,43 @@ class SplitPlan(Plan):
                 "with Gauss(r) in time."
             )
 
-    def check_arguments(self, arguments: Mapping[str, Any]) -> None:
-        """Refuse a stepper's jumps or walls, where the flows would not keep them."""
-        structure, jumps, walls = self.structure, arguments.get("jumps"), arguments.get("walls")
-        walled = np.zeros(structure.jet.dimension, bool) if walls is None else np.any(walls[0], axis=1)
-        if jumps is not None and np.any(jumps):
-            for values in self._members(arguments):
-                to_mu = np.eye(structure.jet.size)
-                to_mu[list(structure.evolving)] = values.matrix(carried(structure))
-                for (i, a), slope in np.ndenumerate(
-                    jumps / np.ptp(arguments["domain"], axis=1)[:, None] @ to_mu.T
-                ):
-                    values[entry("jump", i, a)] = slope
-                for defect, reason in self._jump_defects.items():
-                    if values(defect) != 0:
-                        raise InputError(f"Split() cannot keep these jumps: {reason}. Use Gauss(2) in time.")
-        if walls is not None:
-            self._check_parities(walls[0][:, self.splitting.stepped], self._members(arguments))
-        for potential in self.splitting.potentials.values() if walled.any() else ():
-            if not np.array(self._parities(potential)[1])[walled].all():
-                term = to_user(structure, Multiplier(potential.symbol, potential.argument))
+    def check_inputs(self, inputs: StepperInputs) -> None:
+        """Refuse jumps or walls that the flows would not keep."""
+        if not inputs.jumps.any() and inputs.walls is None:
+            return
+        count = len(inputs.parameter_rows)
+        members = [inputs.parameter_values(self.structure, member) for member in range(count)]
+        if inputs.jumps.any():
+            slopes = inputs.jumps / np.ptp(inputs.domain, axis=1)[:, None]
+            for values in members:
+                self._check_jumps(slopes, values)
+        if inputs.walls is not None:
+            self._check_linear_parities(inputs.walls, members)
+            self._check_nonlocal_parities(inputs.walls)
+
+    def _check_jumps(self, slopes: NDArray, parameters: Values) -> None:
+        """Refuse ramps that the linear flow would change. `slopes` is (directions, components)."""
+        structure = self.structure
+        to_mu = np.eye(structure.jet.size)
+        to_mu[list(structure.evolving)] = parameters.matrix(carried(structure))
+        values = Values(parameters)
+        for (i, a), slope in np.ndenumerate(slopes @ to_mu.T):
+            values[entry("jump", i, a)] = slope
+        for defect, reason in self._jump_defects.items():
+            if values(defect) != 0:
+                raise InputError(f"Split() cannot keep these jumps: {reason}. Use Gauss(2) in time.")
+
+    def _check_nonlocal_parities(self, walls: Walls) -> None:
+        """Refuse a nonlocal term whose argument or whose symbol is neither even nor odd."""
+        for operator in self.splitting.potentials.values():
+            _, of_symbol = self._parities(operator)
+            if any(of_symbol[i] == 0 for i in walls.directions):
+                term = to_user(self.structure, Multiplier(operator.symbol, operator.argument))
                 raise InputError(f"Split() finds no parity for {term} about the walls. Use Gauss(2) in time.")
 
-    def doubts(self, arguments: Mapping[str, Any], steps: int, final: NDArray | None = None) -> list[str]:
+    def doubts(self, inputs: StepperInputs, steps: int, final: NDArray | None = None) -> list[str]:
         parts, found = self.splitting, []
-        run = SampledRun(parts, self.nodes, arguments, steps)
+        run = SampledRun(parts, self.nodes, inputs, steps)
         with np.errstate(all="ignore"):
             if self.linear.blocks and parts.pointwise_drift.has(*parts.z):
                 found += resonance_at_start(run) if final is None else resonance_at_end(run, final)
@@ -160,23 +177,23 @@ class SplitPlan(Plan):
                     found += lacking_variances(run, run.starts if final is None else final)
         return found
 
-    def _check_parities(self, parities: NDArray, members: Sequence[Values]) -> None:
-        """A coefficient that vanishes on the walls may join odd and even fields, but no constant may."""
-        names = [self.structure.names[a] for a in self.splitting.stepped]
-        k = dict(zip(WAVENUMBERS, np.sqrt(np.arange(2, 2 + len(WAVENUMBERS))), strict=True))  # any will do
+    def _check_linear_parities(self, walls: Walls, members: Sequence[Values]) -> None:
+        """Refuse a constant that joins odd and even fields. A coefficient that is 0 on the walls may."""
+        structure = self.structure
+        stepped = self.splitting.stepped
+        any_wavevector = dict(zip(WAVENUMBERS, np.sqrt(np.arange(2, 2 + len(WAVENUMBERS))), strict=True))
         for matrix in (self.linear.drift, *(driver.matrix for driver in self.linear.drivers)):
-            for ((a, b), symbol), i in product(matrix.todok().items(), np.flatnonzero(parities.any(axis=1))):
-                wrong = symbol - int(parities[i, a] * parities[i, b]) * reflected(symbol, i)
-                if any(Values(values | k)(wrong) != 0 for values in members):
+            for ((row, column), symbol), i in product(matrix.todok().items(), walls.directions):
+                a = stepped[row]
+                b = stepped[column]
+                needed = walls.components[a][i] * walls.components[b][i]
+                misfit = symbol - needed * reflected(symbol, i)
+                if any(Values(values | any_wavevector)(misfit) != 0 for values in members):
                     raise InputError(
-                        f"Split() would take the constant part of the term that joins {names[a]} to "
-                        f"{names[b]} by itself, and that part has no parity about the walls in "
-                        f"{self.structure.coords[i]}. Use Gauss(2) in time."
+                        f"Split() would take the constant part of the term that joins {structure.names[a]} "
+                        f"to {structure.names[b]} by itself, and that part has no parity about the walls in "
+                        f"{structure.coords[i]}. Use Gauss(2) in time."
                     )
-
-    def _members(self, arguments: Mapping[str, Any]) -> list[Values]:
-        symbols = [parameter.symbol for parameter in self.structure.parameters]
-        return [Values(zip(symbols, row, strict=True)) for row in np.atleast_2d(arguments["parameters"])]
 
     def _speed(self, driver: Driver) -> sp.Expr:
         return driver.factor * (1 if driver.noise is None else rates(self.structure)[driver.noise])

@@ -20,7 +20,6 @@ from msgen.algebra.calculus import places
 from msgen.algebra.chain import derivative
 from msgen.algebra.evaluate import Values
 from msgen.algebra.operators import WAVENUMBERS
-from msgen.algebra.zero import is_zero
 from msgen.codegen.gauss import GaussPlan
 from msgen.codegen.kernel import Kernel
 from msgen.errors import InputError, RunError
@@ -28,11 +27,12 @@ from msgen.kernels.units import natural_units
 from msgen.runtime.setup import Setup
 from msgen.schemes.analysis.equations import has_constant_K, rates
 from msgen.schemes.analysis.units import ties
+from msgen.schemes.analysis.walls import Walls, symmetry
 from msgen.schemes.cells.nodal import total_K
 from msgen.schemes.grids.cell_grid import CellGrid
 from msgen.schemes.grids.grid import Grid
+from msgen.schemes.inputs import StepperInputs
 from msgen.schemes.stages import PER_DT, entry
-from msgen.schemes.tableau import Split
 from msgen.symbolic.conversion import two_form
 from msgen.symbolic.structure import Structure
 
@@ -73,14 +73,14 @@ class DiscreteReport:
 
 
 def verify_discrete(kernel: Kernel, setup: Setup, seed: int = 0, steps: int = 3) -> DiscreteReport:
-    structure, grid, arguments = kernel.structure, setup.grid, setup.stepper_arguments
-    trial = _Trial(kernel, grid, arguments, seed)
+    structure = kernel.structure
+    trial = _Trial(kernel, setup.grid, setup.inputs, seed)
     flips = _pairing(trial)
     other = _opposite(trial, flips) if (flips < 0).any() else None
     residuals, remarks = {"2-form": _two_form(trial, steps, other)}, [_OPPOSITE] if other else []
     if _has_momentum_law(structure):
         residuals["momentum"] = _momentum(trial, steps)
-    extent = "cell by cell" if isinstance(grid, CellGrid) else "in total"
+    extent = "in total" if kernel.space.is_fourier else "cell by cell"
     scheme = f"{kernel.space!r} in space and {kernel.time!r} in time"
     if trial.damping and trial.balances_damping:
         remarks.append(
@@ -108,10 +108,10 @@ def verify_discrete(kernel: Kernel, setup: Setup, seed: int = 0, steps: int = 3)
 class _Trial:
     """One member, stepped with tangent vectors on the increments of a seed."""
 
-    def __init__(self, kernel: Kernel, grid: Grid, arguments: dict[str, Any], seed: int) -> None:
-        self.kernel, self.grid, self.arguments, self.seed = kernel, grid, arguments, seed
+    def __init__(self, kernel: Kernel, grid: Grid, inputs: StepperInputs, seed: int) -> None:
+        self.kernel, self.grid, self.inputs, self.seed = kernel, grid, inputs, seed
         self.path, self.random = np.random.default_rng(seed), np.random.default_rng([seed, 1])
-        self.structure, self.stepper = kernel.structure, kernel.stepper(1, **arguments)
+        self.structure, self.stepper = kernel.structure, kernel.stepper(1, inputs)
         self.evolving, jet = list(self.structure.evolving), self.structure.jet
         self.parameters = {
             p.symbol: v for p, v in zip(self.structure.parameters, self.stepper.values[0], strict=True)
@@ -122,7 +122,7 @@ class _Trial:
         self.plain = bool(self.stepper.forgoes_factor[0])
         self.balances_damping = self.plain and kernel.stages.count == 1
         # Split rebuilds a potential from its slope, which random data do not obey until after a step.
-        self.settling = int(isinstance(kernel.time, Split))
+        self.settling = int(kernel.time.rebuilds_potentials)
 
     def state(self) -> NDArray:
         return self.stepper.state()[0, self.evolving]
@@ -141,11 +141,11 @@ class _Trial:
 
     def waves(self, components: list[int], grid: Grid | None = None) -> NDArray:
         """Random long waves, as large as the solution, in which every field counts alike in any units."""
-        grid, walls, found = grid or self.grid, self.arguments.get("walls"), []
+        grid, walls, found = grid or self.grid, self.inputs.walls, []
         for a in components:
             values = self.random.normal(size=[2 * _WAVES] * len(grid.shape))
             for i in range(len(grid.shape)):
-                parity = walls[0, i, a] if walls is not None and grid.walls[i] else 0
+                parity = walls.components[a][i] if walls is not None and grid.walls[i] else 0
                 values = np.tensordot(values, _basis(grid, i, parity), (0, 0))
             found.append(values * self._units()[a])
         return np.array(found)
@@ -181,11 +181,11 @@ class _Trial:
         pairing = two_form(self.structure)
         if not pairing.has(*WAVENUMBERS):
             return _form(pairing, self.values, U, V)
-        space, walls = self.stepper.space, self.arguments.get("walls")
+        space = self.stepper.space
         symbols = Values({**self.parameters, **dict(zip(WAVENUMBERS, space.k, strict=False))})
         density = np.zeros(U.shape[1:])
         for (a, b), term in pairing.todok().items():
-            parities = [None if walls is None else walls[0, :, self.evolving[e]] for e in (a, b)]
+            parities = [self.inputs.parity(self.evolving[e]) for e in (a, b)]
             with np.errstate(all="ignore"):
                 symbol = symbols(term)
             modes = np.where(np.isfinite(symbol), symbol, 0) * space.forward(V[b], parities[1])
@@ -196,7 +196,9 @@ class _Trial:
         """(time stages, ends): b̄ κ Δt + β̄ κ̃ ΔW, in the nodal values. Their form is the same at every x."""
         kernel, structure = self.kernel, self.structure
         assert isinstance(kernel.plan, GaussPlan)
-        nodal, shares = kernel.plan.cell.nodal, kernel.noise.b / np.where(kernel.time.b, kernel.time.b, 1)
+        nodal = kernel.plan.cell.nodal
+        time = kernel.stages.tableau
+        shares = (kernel.noise or time).b / np.where(time.b, time.b, 1)
         K = (
             nodal.inverse.T
             * total_K(structure)[list(nodal.components), list(nodal.components)]
@@ -207,7 +209,7 @@ class _Trial:
             structure.jet.t: self.stepper.t_start,
         }
         known |= dict(zip(rates(structure), (stages.rates.T * shares)[..., None], strict=True))
-        return _form(K, Values(known), *ends) * (stages.weights * kernel.time.b * self.stepper.dt)[:, None]
+        return _form(K, Values(known), *ends) * (stages.weights * time.b * self.stepper.dt)[:, None]
 
 
 def _form(matrix: sp.Matrix, values: Values, U: NDArray, V: NDArray) -> NDArray:
@@ -220,11 +222,11 @@ def _pairing(trial: _Trial) -> NDArray:
     Between such walls the 2-form of two solutions is odd, and has a flux through them. That of two solutions
     of opposite parities has none, but they solve the same linearised equations only if the model is linear.
     """
-    structure, walls = trial.structure, trial.arguments.get("walls")
+    structure, walls = trial.structure, trial.inputs.walls
     if walls is None:
         return np.ones(structure.jet.dimension, int)
     signs = np.unique(
-        [_sign_of_pair(structure, walls[0], *pair) for pair in two_form(structure).todok().items()], axis=0
+        [_sign_of_pair(structure, walls, *pair) for pair in two_form(structure).todok().items()], axis=0
     )
     if len(signs) > 1 or (signs.min() < 0 and not _has_linear_equations(structure)):
         raise InputError(
@@ -234,13 +236,11 @@ def _pairing(trial: _Trial) -> NDArray:
     return signs[0]
 
 
-def _sign_of_pair(structure: Structure, parities: NDArray, pair: tuple[int, int], symbol: sp.Expr) -> NDArray:
+def _sign_of_pair(structure: Structure, walls: Walls, pair: tuple[int, int], symbol: sp.Expr) -> NDArray:
     """Return, by direction, the parity of the term U_a Ω_ab V_b of the 2-form, and 1 where it is periodic."""
     a, b = (structure.evolving[e] for e in pair)
-    of_symbol = [
-        -1 if is_zero(symbol + symbol.xreplace({k: -k})) else 1 for k in WAVENUMBERS[: len(parities)]
-    ]
-    return np.where(parities[:, a] == parities[:, b] * of_symbol, 1, -1)
+    of_symbol = [symmetry(symbol, k) or 1 for k in WAVENUMBERS[: structure.jet.dimension]]
+    return np.where(np.equal(walls.components[a], np.multiply(walls.components[b], of_symbol)), 1, -1)
 
 
 def _has_linear_equations(structure: Structure) -> bool:
@@ -251,10 +251,11 @@ def _has_linear_equations(structure: Structure) -> bool:
 
 
 def _opposite(trial: _Trial, flips: NDArray) -> _Trial:
-    walls, initial = trial.arguments["walls"] * flips[:, None], np.zeros_like(trial.arguments["initial"])
-    return _Trial(
-        trial.kernel, trial.grid, trial.arguments | {"walls": walls, "initial": initial}, trial.seed
-    )
+    """Return a trial that starts from zero between walls of the opposite parities."""
+    given = trial.inputs
+    assert given.walls is not None
+    opposite = replace(given, walls=given.walls.flipped(flips.tolist()), initial=np.zeros_like(given.initial))
+    return _Trial(trial.kernel, trial.grid, opposite, trial.seed)
 
 
 def _two_form(trial: _Trial, steps: int, other: _Trial | None = None) -> float:
@@ -271,11 +272,14 @@ def _two_form(trial: _Trial, steps: int, other: _Trial | None = None) -> float:
 
 def _momentum(given: _Trial, steps: int) -> float:
     """Measured on long periodic waves, for which δₓz is determined whatever the number of cells."""
-    cells = (max(given.grid.cells[0], 7) | 1,) if isinstance(given.grid, CellGrid) else given.grid.cells
+    cells = given.grid.cells if given.kernel.space.is_fourier else (max(given.grid.cells[0], 7) | 1,)
     grid = replace(given.grid, cells=cells, walls=(False,) * len(cells))
-    periodic = dict.fromkeys(["jumps", "moving_jumps", "dirichlet", "walls"])
     initial = given.waves(list(range(given.structure.jet.size)), grid)
-    trial = _Trial(given.kernel, grid, given.arguments | periodic | {"initial": initial}, given.seed)
+    jumps = np.zeros_like(given.inputs.jumps)
+    periodic = replace(
+        given.inputs, initial=initial, jumps=jumps, moving_jumps=None, dirichlet=None, walls=None
+    )
+    trial = _Trial(given.kernel, grid, periodic, given.seed)
     residuals = []
     for _ in range(trial.settling):
         trial.step([])

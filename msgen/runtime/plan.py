@@ -138,7 +138,7 @@ class Plan:
         """Before the first step. Members that differ have their data judged batch by batch, and the step is
         judged for the first entry now, and for all of them at the end."""
         setup = self.job.setup
-        about_step = self.job.kernel.doubts(setup.stepper_arguments, setup.steps)
+        about_step = self.job.kernel.doubts(setup.inputs, setup.steps)
         return [*(() if setup.variety else setup.warnings), *about_step, *self.history.doubts()]
 
 
@@ -175,7 +175,7 @@ def make_plan(
     plan = Plan(job, ensemble, sweep, at_once, history)
     for row in range(members if sweep.values else 1):  # values that the kernel refuses are refused now
         plan.kernel_of(row)
-    kernel.check_symbols(job.setup.stepper_arguments, list(job.setup.parameters.values()))
+    kernel.check_symbols(job.setup.inputs, list(job.setup.parameters.values()))
     # A sweep may have one odd value at its start, such as 0.
     job.alone = all(len(plan.together(row)) == 1 for row in range(min(members, 3)))
     if job.alone and request.client is None:

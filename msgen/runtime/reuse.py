@@ -9,7 +9,7 @@ import sympy as sp
 from msgen.runtime.observing.drift import Promise
 from msgen.runtime.problem import Problem, leaves
 from msgen.runtime.setup import Setup, prepare
-from msgen.schemes.tableau import Fourier, Tableau
+from msgen.schemes.scheme import SpaceScheme
 from msgen.symbolic.structure import Structure
 
 # The most values in a state. Beyond that, preparing is nothing beside running, and keeping costs memory.
@@ -19,7 +19,7 @@ _last: tuple[object, Setup] | None = None
 
 def prepared(
     structure: Structure,
-    space: Tableau | Fourier,
+    space: SpaceScheme,
     problem: Problem,
     integrands: Mapping[str, sp.Expr],
     promise: Promise | None = None,
@@ -41,5 +41,5 @@ def prepared(
     if last is not None and last[0] == key:
         return last[1]
     setup = prepare(structure, space, problem, integrands, promise)
-    _last = (key, setup) if setup.stepper_arguments["initial"].size <= _LARGEST else None
+    _last = (key, setup) if setup.inputs.initial.size <= _LARGEST else None
     return setup

@@ -1,4 +1,4 @@
-"""A Problem made ready for one model on one grid: the stepper's arguments, and how to observe its state."""
+"""A Problem made ready for one model on one grid: the stepper's inputs, and how to observe its state."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -32,7 +32,8 @@ from msgen.runtime.observing.roughness import judge_start
 from msgen.runtime.problem import Problem, leaves
 from msgen.schemes.analysis.walls import Box, wall_doubts
 from msgen.schemes.grids.grid import Grid
-from msgen.schemes.tableau import Fourier, Tableau
+from msgen.schemes.inputs import StepperInputs
+from msgen.schemes.scheme import SpaceScheme
 from msgen.symbolic.structure import Structure
 
 Verdict = tuple[Resolution, bool, list[str]]  # what to watch, whether the constraints hold, and the doubts
@@ -48,7 +49,7 @@ class Setup:
     t_start: float
     grid: Grid
     parameters: dict[str, Any]  # the model's, in order: numbers, or arrays where they are swept
-    stepper_arguments: dict[str, Any]
+    inputs: StepperInputs
     observe: Observer
     gauges: NDArray  # columns that span the directions in which a function of t may be added to z
     warnings: Sequence[str]  # what is doubtful before the first step
@@ -67,7 +68,7 @@ class Setup:
 
 def prepare(
     structure: Structure,
-    space: Tableau | Fourier,
+    space: SpaceScheme,
     problem: Problem,
     integrands: Mapping[str, sp.Expr],
     promise: Promise | None = None,
@@ -84,7 +85,7 @@ class Recipe:
     def __init__(
         self,
         structure: Structure,
-        space: Tableau | Fourier,
+        space: SpaceScheme,
         problem: Problem,
         integrands: Mapping[str, sp.Expr],
         promise: Promise,
@@ -140,7 +141,7 @@ class Recipe:
         key = tuple(map(int, entries))
         if (found := self._batches.get(key)) is None:
             found = self._setup(self._scope.of(key, self._alike), key, seeds, batch=True)
-            kept = (len(self._batches) + 1) * found.stepper_arguments["initial"].size
+            kept = (len(self._batches) + 1) * found.inputs.initial.size
             if kept <= _MOST_KEPT and not self._variety.random:
                 self._batches[key] = found
         return found
@@ -162,20 +163,20 @@ class Recipe:
         ]
         by_member = {"initial": first.z, "parameters": np.reshape(values, (-1, scope.members)).T}
         by_member |= {"moving_jumps": first.given[:, structure.jet.size :]} if first.shared.moving else {}
-        arguments = {
+        inputs = StepperInputs(
             **{name: array if batch else array[0] for name, array in by_member.items()},
-            "domain": list(grid.domain),
-            "dt": problem.dt,
-            "t_start": problem.t_start,
-            "jumps": first.jumps,
-            "walls": first.boundary.walls,
-            "dirichlet": first.boundary.dirichlet,
-            "modes": self._modes,
-        }
+            domain=grid.domain,
+            dt=problem.dt,
+            t_start=problem.t_start,
+            jumps=first.jumps,
+            walls=first.boundary.walls,
+            dirichlet=first.boundary.dirichlet,
+            modes=self._modes,
+        )
         swept = {s: v[list(entries)] if batch else v for s, v in scope.swept.items()}
         parameters = {p.name: swept.get(p.symbol, scope.values[p.symbol]) for p in structure.parameters}
         return Setup(
-            problem.steps, problem.dt, problem.t_start, grid, parameters, arguments, observer, first.gauges,
+            problem.steps, problem.dt, problem.t_start, grid, parameters, inputs, observer, first.gauges,
             list(dict.fromkeys(doubts)), self._variety, self._fingerprint,
         )  # fmt: skip
 

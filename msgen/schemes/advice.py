@@ -7,82 +7,105 @@ import sympy as sp
 from msgen.errors import InputError
 from msgen.schemes.analysis.brackets import Brackets
 from msgen.schemes.analysis.equations import forces
+from msgen.schemes.scheme import NoiseKind, TimeScheme
+from msgen.schemes.split.scheme import Split
 from msgen.schemes.split.splitting import splitting
 from msgen.schemes.split.terms import Unsplittable
-from msgen.schemes.tableau import Gauss, Split
+from msgen.schemes.tableau import Gauss
 from msgen.symbolic.structure import Structure
+
+_FINDINGS = {
+    NoiseKind.ABSENT: "There is no noise.",
+    NoiseKind.COMMUTES_WITH_DRIFT: "The noises commute with each other and with the drift.",
+    NoiseKind.COMMUTATIVE: (
+        "The noises commute with each other, but were not found to commute with the drift."
+    ),
+    NoiseKind.GENERAL: "The noises were not found to commute with each other, so expect strong order 1/2.",
+}
 
 
 @dataclass(frozen=True)
 class Advice:
-    """Commuting is True only where the Lie bracket was shown to vanish."""
+    """The scheme in time that suits a model. Noises commute only if their Lie bracket was shown to vanish."""
 
-    noisy: bool
-    with_each_other: bool
-    with_drift: bool
-    time: Gauss | Split
+    noise: NoiseKind
+    time: TimeScheme
     order: sp.Rational  # the strong order of that scheme
     remarks: tuple[str, ...] = ()
 
+    @property
+    def with_each_other(self) -> bool:
+        return self.noise is not NoiseKind.GENERAL
+
+    @property
+    def with_drift(self) -> bool:
+        return self.noise in (NoiseKind.ABSENT, NoiseKind.COMMUTES_WITH_DRIFT)
+
     def lines(self) -> list[str]:
-        if not self.noisy:
-            finding = "There is no noise."
-        elif not self.with_each_other:
-            finding = "The noises were not found to commute with each other, so expect strong order 1/2."
-        elif self.with_drift:
-            finding = "The noises commute with each other and with the drift."
-        else:
-            finding = "The noises commute with each other, but were not found to commute with the drift."
-        schemes = (
-            f"space=Fourier(), time={self.time!r}" if isinstance(self.time, Split) else f"time={self.time!r}"
-        )
-        return [
-            finding,
-            f"Use {schemes}, which has {'strong ' * self.noisy}order {self.order}.",
-            *self.remarks,
-        ]
+        """Return the advice as sentences."""
+        schemes = f"time={self.time!r}"
+        if self.time.needs_fourier:
+            schemes = f"space=Fourier(), {schemes}"
+        order = "order" if self.noise is NoiseKind.ABSENT else "strong order"
+        return [_FINDINGS[self.noise], f"Use {schemes}, which has {order} {self.order}.", *self.remarks]
 
 
 def advise(structure: Structure) -> Advice | None:
-    """None if the model has no solver."""
+    """Return the advice for a model, or None if no scheme can solve it."""
     try:
         forces(structure)
     except InputError:
         return None
-    brackets, noisy, remarks = Brackets(structure), bool(structure.noises), []
-    mutual = brackets.noises_commute()
-    with_drift = mutual and brackets.commute_with_drift()
-    try:
-        parts = splitting(structure)
-    except Unsplittable as refusal:
-        parts = None
-        remarks.append(f"Split() does not apply. {refusal.reason}.")
-    time: Gauss | Split
-    if not mutual:
-        time, order = Gauss(2) if parts is None else Split(), sp.Rational(1, 2)
-    elif with_drift:
-        time, order = Gauss(2), sp.Integer(2 if noisy else 4)
-        remarks.insert(
-            0, f"Gauss(r) has order {'r' if noisy else '2r'}, so take more stages for small errors."
-        )
-        if parts is not None:
-            remarks.append(f"Split() has order {2 - parts.mixed}, and its steps are several times cheaper.")
-    elif parts is None:
-        time, order = Gauss(2, area=True), sp.Integer(1)
-        if all(map(brackets.is_additive, brackets.flows)):
-            remarks.insert(0, "The area lowers the error but not the order, and more stages do not help.")
+    brackets = Brackets(structure)
+    noise = _kind_of_noise(structure, brackets)
+    refusal = _why_no_splitting(structure)
+    splits = refusal is None
+
+    time: TimeScheme
+    remarks = []
+    if noise is NoiseKind.GENERAL:
+        time = Split() if splits else Gauss(2)
+    elif noise is NoiseKind.COMMUTATIVE and splits:
+        time = Split(area=True)
+        if splitting(structure).mixed:
+            remarks.append("A noise has both a linear and a pointwise part, which rules out order 3/2.")
+    elif noise is NoiseKind.COMMUTATIVE:
+        time = Gauss(2, area=True)
+        if all(brackets.is_additive(flow) for flow in brackets.flows):
+            remarks.append("The area lowers the error but not the order, and more stages do not help.")
         else:
-            remarks.insert(
-                0,
+            remarks.append(
                 "The area lowers the error but not the order. A strong noise needs Gauss(3, area=True) for "
-                "that.",
+                "that."
             )
     else:
-        time, order = Split(area=True), sp.Integer(1) if parts.mixed else sp.Rational(3, 2)
-        if parts.mixed:
-            remarks.append("A noise has both a linear and a pointwise part, which rules out order 3/2.")
-    if any(noise.white for noise in structure.noises):
+        time = Gauss(2)
+        order = "2r" if noise is NoiseKind.ABSENT else "r"
+        remarks.append(f"Gauss(r) has order {order}, so take more stages for small errors.")
+        if splits:
+            split_order = Split().strong_order(structure, noise)
+            remarks.append(f"Split() has order {split_order}, and its steps are several times cheaper.")
+
+    if not splits:
+        remarks.append(f"Split() does not apply. {refusal}.")
+    if any(each.white for each in structure.noises):
         remarks.append(
             "With white noise, that order shows only once the step resolves the grid's highest mode."
         )
-    return Advice(noisy, mutual, with_drift, time, order, tuple(remarks))
+    return Advice(noise, time, time.strong_order(structure, noise), tuple(remarks))
+
+
+def _kind_of_noise(structure: Structure, brackets: Brackets) -> NoiseKind:
+    if not structure.noises:
+        return NoiseKind.ABSENT
+    if not brackets.noises_commute():
+        return NoiseKind.GENERAL
+    return NoiseKind.COMMUTES_WITH_DRIFT if brackets.commute_with_drift() else NoiseKind.COMMUTATIVE
+
+
+def _why_no_splitting(structure: Structure) -> str | None:
+    try:
+        splitting(structure)
+    except Unsplittable as refusal:
+        return refusal.reason
+    return None

@@ -1,26 +1,33 @@
-"""The schemes that a user chooses from: Runge–Kutta tableaux, Fourier collocation and splitting."""
+"""Runge–Kutta tableaux, which serve as schemes in space, in time and for the noise."""
 
-from dataclasses import dataclass
 from functools import cache
 from numbers import Integral
 
 import mpmath
 import numpy as np
+import sympy as sp
 from numpy.typing import ArrayLike, NDArray
 
 from msgen.errors import InputError
+from msgen.schemes.scheme import NoiseKind, SpaceScheme, TimeScheme, checked_area
+from msgen.symbolic.structure import Structure
 
 MAX_STAGES = 16
 _ROUND_OFF = 1e-13
 
 
-class Tableau:
+class Tableau(SpaceScheme, TimeScheme):
     """A Runge–Kutta method with matrix `a` and weights `b`. Its nodes `c` are the row sums of `a`."""
 
     area = False
+    is_fourier = False
+    needs_fourier = False
+    is_implicit = True
+    is_collocation = False  # whether the stages are known to lie on one polynomial
 
     def __init__(self, a: ArrayLike, b: ArrayLike) -> None:
-        self.a, self.b = _real_array("a", a), _real_array("b", b)
+        self.a = _real_array("a", a)
+        self.b = _real_array("b", b)
         if self.b.ndim != 1 or self.a.shape != (self.b.size, self.b.size) or not self.b.size:
             raise InputError(
                 f"A tableau of s stages needs a of shape (s, s) and b of shape (s,), but got {self.a.shape} "
@@ -39,6 +46,46 @@ class Tableau:
     @property
     def c(self) -> NDArray[np.float64]:
         return self.a.sum(axis=1)
+
+    @property
+    def stage_tableau(self) -> "Tableau":
+        return self
+
+    def with_area(self, area: bool) -> "Tableau | None":
+        return None if area else self
+
+    def check_in_space(self) -> None:
+        if self.area:
+            raise InputError(f"An area belongs to a step in time. Use Gauss({self.stages}) in space.")
+
+    def check_in_time(self, noise: "Tableau | None") -> None:
+        """Without areas, the dW terms may have another tableau of as many stages."""
+        if noise is None:
+            return
+        if self.area or noise.area:
+            super().check_in_time(noise)
+        if noise.stages != self.stages:
+            raise InputError(
+                f"`noise` has {noise.stages} stages and `time` has {self.stages}. They must have as many."
+            )
+
+    def broken_in_space(self) -> list[str]:
+        return _broken("space", "b_i b_j - b_i a_ij - b_j a_ji", self, self)
+
+    def broken_in_time(self, noise: "Tableau | None") -> list[str]:
+        broken = _broken("time", "b_i b_j - b_i a_ij - b_j a_ji", self, self)
+        if noise is not None:
+            broken += _broken("noise", "beta_i beta_j - beta_i alpha_ij - beta_j alpha_ji", noise, noise)
+            broken += _broken("mixed", "b_i beta_j - b_i alpha_ij - beta_j a_ji", self, noise)
+        return broken
+
+    def keeps(self, structure: Structure, density: sp.Expr) -> bool:
+        """A symplectic Runge–Kutta method keeps every quadratic invariant."""
+        return True
+
+    def strong_order(self, structure: Structure, noise: NoiseKind) -> sp.Rational | None:
+        """The order of an arbitrary tableau is not worked out."""
+        return None
 
     def __eq__(self, other: object) -> bool:
         return (
@@ -61,12 +108,14 @@ class Gauss(Tableau):
     In time, `area` makes each step use its space-time Lévy area beside ΔW.
     """
 
+    is_collocation = True
+
     def __init__(self, s: int = 1, area: bool = False) -> None:
         if isinstance(s, bool) or not isinstance(s, Integral) or s < 1:
             raise InputError(f"Gauss(s) needs a whole number of stages, 1 or more, but got {s!r}.")
         if s > 4 * MAX_STAGES:
             raise InputError(f"Gauss({s}) has too many stages: a solver can have up to {MAX_STAGES}.")
-        if _checked_area(area) and s == 1:
+        if checked_area(area) and s == 1:
             raise InputError(
                 "The midpoint rule cannot use the area, since its one stage sees only the mean slope of the "
                 "path. Use Gauss(2, area=True) or Split(area=True)."
@@ -75,95 +124,34 @@ class Gauss(Tableau):
         self.area = bool(area)
 
     def __repr__(self) -> str:
-        return f"Gauss({self.stages}{', area=True' * self.area})"
+        return f"Gauss({self.stages}, area=True)" if self.area else f"Gauss({self.stages})"
+
+    def with_area(self, area: bool) -> "Gauss | None":
+        if area and self.stages == 1:
+            return None
+        return Gauss(self.stages, area)
+
+    def strong_order(self, structure: Structure, noise: NoiseKind) -> sp.Rational:
+        """Areas lower the error of a commutative noise, but do not raise the order."""
+        orders = {
+            NoiseKind.ABSENT: sp.Integer(2 * self.stages),
+            NoiseKind.COMMUTES_WITH_DRIFT: sp.Integer(self.stages),
+            NoiseKind.COMMUTATIVE: sp.Integer(1),
+            NoiseKind.GENERAL: sp.Rational(1, 2),
+        }
+        return orders[noise]
 
 
-@dataclass(frozen=True)
-class Fourier:
-    """Fourier collocation in space, on a box in one, two or three dimensions, periodic or between walls."""
+def _broken(name: str, formula: str, first: Tableau, second: Tableau) -> list[str]:
+    """Return the condition bᵢβⱼ − bᵢαᵢⱼ − βⱼaⱼᵢ = 0 in words, with its worst entry, if it fails.
 
-
-@dataclass(frozen=True, repr=False)
-class Split:
-    """A time scheme for Fourier(): it composes the flows of the model's linear and pointwise parts.
-
-    With `area` each step also uses its space-time Lévy area, which gives strong order 3/2 if the noises
-    commute with each other.
+    (a, b) is the first tableau, and (α, β) is the second.
     """
-
-    area: bool = False
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "area", _checked_area(self.area))
-
-    def __repr__(self) -> str:
-        return f"Split({'area=True' * self.area})"
-
-
-def _checked_area(area: object) -> bool:
-    if not isinstance(area, bool | np.bool_):
-        raise InputError(f"`area` must be True or False, but got {area!r}.")
-    return bool(area)
-
-
-def check_schemes(space: object, time: object, noise: object, allow_nonsymplectic: bool) -> None:
-    """Refuse what is no scheme, and schemes that do not go together."""
-    if not isinstance(space, Tableau | Fourier):
-        raise InputError(f"`space` must be Gauss(s), Fourier() or a Tableau(a, b), but got {space!r}.")
-    if not isinstance(time, Tableau | Split):
-        raise InputError(f"`time` must be Gauss(s), Split() or a Tableau(a, b), but got {time!r}.")
-    if not (noise is None or isinstance(noise, Tableau)):
-        raise InputError(f"`noise` must be Gauss(s) or a Tableau(a, b), but got {noise!r}.")
-    for argument, scheme in {"space": space, "time": time, "noise": noise}.items():
-        if isinstance(scheme, Tableau) and scheme.stages > MAX_STAGES:
-            raise InputError(
-                f"`{argument}` has {scheme.stages} stages, and the limit is {MAX_STAGES}. Use fewer."
-            )
-    if isinstance(space, Tableau) and space.area:
-        raise InputError(f"An area belongs to a step in time. Use Gauss({space.stages}) in space.")
-    if noise is not None and noise != time and (isinstance(time, Split) or time.area or noise.area):
-        raise InputError(
-            f"{time!r} in time cannot go with noise={noise!r}: splittings and areas fix how the dW terms are "
-            "taken. Leave out `noise`."
-        )
-    if isinstance(time, Split):
-        if isinstance(space, Tableau):
-            raise InputError(
-                f"{time!r} takes the linear flow mode by mode, which {space!r} in space does not allow. Use "
-                "space=Fourier(), or Gauss(r) in time."
-            )
-        return
-    noise = noise or time
-    if noise.stages != time.stages:
-        raise InputError(
-            f"`noise` has {noise.stages} stages and `time` has {time.stages}. They must have as many."
-        )
-    if (broken := broken_conditions(space, time, noise)) and not allow_nonsymplectic:
-        raise InputError(
-            f"The scheme is not symplectic: it fails {' and '.join(broken)}. Use Gauss(s), or pass "
-            "allow_nonsymplectic=True to run it without the discrete conservation laws."
-        )
-
-
-def broken_conditions(space: Tableau | Fourier, time: Tableau, noise: Tableau) -> list[str]:
-    """The symplecticity conditions (3.5) and (3.6) that the tableaux fail, each with its worst entry."""
-    conditions = [("time", "b_i b_j - b_i a_ij - b_j a_ji", time, time)]
-    if isinstance(space, Tableau):
-        conditions.insert(0, ("space", "b_i b_j - b_i a_ij - b_j a_ji", space, space))
-    if noise != time:
-        conditions += [
-            ("noise", "beta_i beta_j - beta_i alpha_ij - beta_j alpha_ji", noise, noise),
-            ("mixed", "b_i beta_j - b_i alpha_ij - beta_j a_ji", time, noise),
-        ]
-    broken = []
-    for name, formula, first, second in conditions:
-        defect = np.outer(first.b, second.b) - first.b[:, None] * second.a - second.b * first.a.T
-        i, j = np.unravel_index(np.abs(defect).argmax(), defect.shape)
-        if abs(defect[i, j]) > _ROUND_OFF:
-            broken.append(
-                f"the {name} condition {formula} = 0 (it is {defect[i, j]:.3g} at i={i + 1}, j={j + 1})"
-            )
-    return broken
+    defect = np.outer(first.b, second.b) - first.b[:, None] * second.a - second.b * first.a.T
+    i, j = np.unravel_index(np.abs(defect).argmax(), defect.shape)
+    if abs(defect[i, j]) <= _ROUND_OFF:
+        return []
+    return [f"the {name} condition {formula} = 0 (it is {defect[i, j]:.3g} at i={i + 1}, j={j + 1})"]
 
 
 def _real_array(name: str, values: ArrayLike) -> NDArray[np.float64]:

@@ -11,6 +11,7 @@ import msgen
 from msgen import d, dt, dW, t, x
 from msgen.algebra.jet import Jet
 from msgen.schemes.analysis.removable import continued
+from msgen.schemes.inputs import StepperInputs
 
 PERIOD = (0, 2 * sp.pi)
 a, b = msgen.fields("a b", complex=True)
@@ -73,7 +74,9 @@ def test_field_that_is_only_round_off_settles():
     solver = msgen.generate(msgen.Model(v * d(u) - H * dt, [u, v]), msgen.Fourier(), msgen.Gauss(1))
     start = np.zeros((3, 30))
     start[0] = 1 + np.sin(Box(30).x[0]) / 3
-    stepper = solver._kernel.stepper(1, initial=start, domain=[(0, 2 * np.pi)], dt=0.05, parameters=[])
+    stepper = solver._kernel.stepper(
+        1, StepperInputs(np.array(start), np.zeros(0), [(0, 2 * np.pi)], np.zeros((1, len(start))), dt=0.05)
+    )
     stepper.advance(np.zeros((1, 40, 0)))
     assert stepper.rescued == 0 and np.abs(stepper.state()[0] - start).max() < 1e-13
 

@@ -24,10 +24,8 @@ def test_the_layouts_agree_and_share_their_checkpoints(name, time):
     model = msgen.load(name).model
     kernel = msgen.generate(model, Fourier(), time)._kernel
     for cells in (256, 300, 333):
-        arguments = setup_of(model, bundled_problem(name, cells=cells, dt=0.001)).stepper_arguments
-        points, members, resumed = (
-            kernel.stepper(1, alone=alone, **arguments) for alone in (True, False, True)
-        )
+        inputs = setup_of(model, bundled_problem(name, cells=cells, dt=0.001)).inputs
+        points, members, resumed = (kernel.stepper(1, inputs, alone=alone) for alone in (True, False, True))
         assert members.layout.by_member and not points.layout.by_member
         increments = np.random.default_rng(cells).normal(0, 0.03, (2, 1, 10, points.work.channels[-1]))
         start = members.state()

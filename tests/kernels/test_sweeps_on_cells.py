@@ -23,11 +23,9 @@ def test_straight_line_sweep_agrees_with_the_orthogonal_one_and_needs_no_rescue(
         mathematics = dataclasses.replace(kernel.module.CELL, sweep=None)
         method_class = type("OrthogonalOnly", (kernel.module.Stepper.method_class,), {})  # cached by its name
 
-    arguments = prepare(
-        structure, kernel.space, dataclasses.replace(file.problem, cells=97), {}
-    ).stepper_arguments
+    inputs = prepare(structure, kernel.space, dataclasses.replace(file.problem, cells=97), {}).inputs
     strong = np.random.default_rng(0).normal(scale=3 * np.sqrt(file.problem.dt), size=(3, 10, 1))
-    quick, plain = kernel.stepper(3, **arguments), Orthogonal(members=3, **arguments)
+    quick, plain = kernel.stepper(3, inputs), Orthogonal(members=3, **inputs.keywords())
     for stepper in (quick, plain):
         stepper.advance(strong)
     assert quick.rescued == 0 and np.ptp(quick.state(), axis=0).max() > 0.01

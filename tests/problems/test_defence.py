@@ -52,8 +52,8 @@ def test_a_potential_takes_its_jump_from_the_data_and_may_be_left_out(space, ini
     boundary = Periodic({} if u in initial else {"phi": 2})
     model = msgen.load("kdv").model
     setup = setup_of(model, problem(initial, 256, {x: (-30, 30)}, boundary=boundary), space)
-    potential, points = setup.stepper_arguments["initial"][0], setup.grid.points[0]
-    np.testing.assert_allclose(setup.stepper_arguments["moving_jumps"], 2, rtol=1e-9)
+    potential, points = setup.inputs.initial[0], setup.grid.points[0]
+    np.testing.assert_allclose(setup.inputs.moving_jumps, 2, rtol=1e-9)
     np.testing.assert_allclose(potential - potential[0], np.tanh(points / 2) + 1, atol=1e-4)
     assert not setup.warnings
 
@@ -206,9 +206,7 @@ def test_a_saved_potential_shows_the_jump_to_which_it_has_moved(space, error):
     model = msgen.Model(phi.diff(x) * d(phi) / 2 + (phi.diff(x) ** 3 - phi.diff(x, 2) ** 2 / 2) * dt, [phi])
     points, means = setup_of(model, problem({phi: 0}), space).grid.points[0], np.array([[0.0], [0.3], [-2]])
     batch = setup_of(model, problem({phi: means * points + np.sin(points)}), space).of(range(3), [(0, 0)] * 3)
-    np.testing.assert_allclose(
-        batch.stepper_arguments["moving_jumps"][:, 0] / (2 * np.pi), means + 0 * points, atol=error
-    )
+    np.testing.assert_allclose(batch.inputs.moving_jumps[:, 0] / (2 * np.pi), means + 0 * points, atol=error)
     assert not batch.warnings
 
 
@@ -229,5 +227,5 @@ def test_a_gauge_is_pinned_only_where_the_walls_allow_it(wall, shape):
 def test_a_potential_that_is_even_about_the_walls_has_no_jump():
     model = msgen.Model.from_equations([sp.Eq(d(u), (u.diff(x, 2) - u * u.diff(x)) * dt)], [u])
     setup = setup_of(model, problem({u: sp.sin(x / 2)}, boundary=Dirichlet({u: 0})))
-    assert not np.any(setup.stepper_arguments["moving_jumps"]) and not setup.warnings
+    assert not np.any(setup.inputs.moving_jumps) and not setup.warnings
     assert not setup.observe(stored(model, setup), 0.5, NO_NOISE).warnings

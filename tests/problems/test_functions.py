@@ -29,7 +29,7 @@ def prepared(dimension, function, **options):
 
 
 def initial(dimension, function, **options):
-    return prepared(dimension, function, **options).stepper_arguments["initial"][0]
+    return prepared(dimension, function, **options).inputs.initial[0]
 
 
 def about_arguments(setup):
@@ -84,7 +84,7 @@ def shifted(x, shift, y):
 )
 def test_initial_data_receive_what_they_mean(dimension, function, meaning):
     setup = prepared(dimension, function)
-    np.testing.assert_allclose(setup.stepper_arguments["initial"][0], initial(dimension, meaning), atol=1e-14)
+    np.testing.assert_allclose(setup.inputs.initial[0], initial(dimension, meaning), atol=1e-14)
     assert not about_arguments(setup)
 
 
@@ -122,14 +122,14 @@ def test_what_is_ambiguous_or_cannot_be_called_is_refused(dimension, function, m
 )
 def test_a_function_that_may_be_misread_gets_a_warning(function, meaning, doubt):
     setup = prepared(2, function)
-    np.testing.assert_allclose(setup.stepper_arguments["initial"][0], initial(2, meaning))
+    np.testing.assert_allclose(setup.inputs.initial[0], initial(2, meaning))
     (message,) = about_arguments(setup)
     assert doubt in message
 
 
 def test_a_keyword_only_argument_takes_each_value_of_a_parameter_of_the_problem_alone():
     setup = prepared(2, lambda x, *, amp: amp * x, parameters={"amp": [2, 7]})
-    starts = setup.of([0, 1], [(0, 0), (0, 1)]).stepper_arguments["initial"][:, 0]
+    starts = setup.of([0, 1], [(0, 0), (0, 1)]).inputs.initial[:, 0]
     np.testing.assert_allclose(starts, [initial(2, 2 * x), initial(2, 7 * x)])
 
 
@@ -160,7 +160,7 @@ def between_ends(function, **options):
 
 
 def right_end(setup):
-    return setup.stepper_arguments["dirichlet"][1][2](np.array([0.5]))[0]
+    return setup.inputs.dirichlet[1][2](np.array([0.5]))[0]
 
 
 @pytest.mark.parametrize(

@@ -168,8 +168,8 @@ def test_directions_follow_the_models_order():
     given = problem({p: y, q: lambda x, y, z: x}, {y: 5, x: 4, msgen.z: 6}, domain, boundary=jump)
     setup = setup_of(model, given)
     assert setup.grid.shape == (4, 5, 6) and setup.grid.weights.sum() == pytest.approx(6)
-    np.testing.assert_allclose(setup.stepper_arguments["initial"][1, :, 0, 0], [-1, -0.75, -0.5, -0.25])
-    np.testing.assert_array_equal(setup.stepper_arguments["jumps"], [[0, 1], [2, 0], [0, 0]])
+    np.testing.assert_allclose(setup.inputs.initial[1, :, 0, 0], [-1, -0.75, -0.5, -0.25])
+    np.testing.assert_array_equal(setup.inputs.jumps, [[0, 1], [2, 0], [0, 0]])
     with pytest.raises(InputError, match="one value for each of the 3 directions"):
         setup_of(model, dataclasses.replace(given, boundary=Periodic({p: (0, 2)})))
 
@@ -198,7 +198,7 @@ def test_a_second_order_field_takes_a_velocity():
 def test_dirichlet_values_are_numbers_expressions_functions_or_pairs():
     def conditions(values):
         setup = setup_of(wave(), problem(REST, domain={x: (1, 2)}, boundary=Dirichlet(values)), Gauss(1))
-        found = pickle.loads(pickle.dumps(setup)).stepper_arguments["dirichlet"]
+        found = pickle.loads(pickle.dumps(setup)).inputs.dirichlet
         return [(a, side, *f(np.array([0, 0.5]))) for a, side, f in found]
 
     assert conditions({u: 3}) == [(0, 0, 3, 3), (0, 1, 3, 3)]
@@ -247,7 +247,7 @@ def test_one_number_is_the_jump_in_the_directions_that_show_it(label, jumps):
         with pytest.raises(InputError, match="show it in no direction"):
             setup_of(model, given)
     else:
-        found = setup_of(model, given).stepper_arguments["jumps"][:, 1]
+        found = setup_of(model, given).inputs.jumps[:, 1]
         np.testing.assert_array_equal(found, 2 * np.pi * np.array(jumps))
 
 

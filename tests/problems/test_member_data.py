@@ -23,7 +23,7 @@ def seeds(*members, seed=7):
 
 
 def initial(setup, entries, members=None, seed=7):
-    return setup.of(entries, seeds(*(members or entries), seed=seed)).stepper_arguments["initial"]
+    return setup.of(entries, seeds(*(members or entries), seed=seed)).inputs.initial
 
 
 @pytest.mark.parametrize("wrap", [np.array, list, lambda a: xr.DataArray(a.T, dims=("x", "member"))])
@@ -72,7 +72,7 @@ def test_a_sweep_reaches_the_data_the_other_parameters_and_the_observers(value):
     setup = setup_of(wave(), given, densities={"energy": c**2 * w**2})
     assert list(setup.variety.swept) == ["k"] and setup.together([0, 1, 2]) == 3
     batch, ks = pickle.loads(pickle.dumps(setup.of([2, 1], seeds(0, 1)))), np.array([np.pi, 2])
-    np.testing.assert_allclose(batch.stepper_arguments["parameters"], [[2 * np.pi, 0.5], [4, 0.5]])
+    np.testing.assert_allclose(batch.inputs.parameters, [[2 * np.pi, 0.5], [4, 0.5]])
     times = np.array([0.5, 0.5, 1, 1])[:, None]
     snapshot = batch.observe(np.concatenate([stored(wave(), batch)] * 2), times, np.zeros((4, 1)))
     np.testing.assert_allclose(snapshot.integrals["energy"], np.tile(4 * np.pi * ks**4, 2))
@@ -102,7 +102,7 @@ def test_members_share_a_stepper_unless_it_holds_once_what_they_differ_in():
     setup = setup_of(noisy, problem(REST, parameters={c: [1, 3]}))
     batch = setup.of([1, 0], seeds(0, 1))
     assert setup.together([0, 1]) == 2
-    found = add_up(batch.stepper_arguments["modes"][0], batch.grid, np.ones((2, 1)))
+    found = add_up(batch.inputs.modes[0], batch.grid, np.ones((2, 1)))
     np.testing.assert_allclose(found, [[3], [1]] * np.sin(POINTS))
 
 
@@ -158,6 +158,4 @@ def test_a_function_in_two_dimensions_gets_a_parameter_and_not_the_second_coordi
     given = problem(
         {p: lambda x, c: c, q: lambda y, x, c: c * y}, 4, {x: (0, 1), y: (0, 4)}, parameters={c: 2}
     )
-    np.testing.assert_array_equal(
-        setup_of(model, given).stepper_arguments["initial"][:, 1], [[2, 2, 2, 2], [0, 2, 4, 6]]
-    )
+    np.testing.assert_array_equal(setup_of(model, given).inputs.initial[:, 1], [[2, 2, 2, 2], [0, 2, 4, 6]])

@@ -214,5 +214,5 @@ def test_only_an_odd_potential_has_a_jump_between_walls():
     """u is odd, so its potential is even. That of v is odd, and jumps by the integral of v."""
     made = msgen.Model.from_equations([sp.Eq(d(u), v.diff(x) * dt), sp.Eq(d(v), u.diff(x) * dt)], [u, v])
     setup = setup_of(made, Problem(box(x), 16, {u: sin(x), v: 1 + cos(x)}, 0.1, 0.01, Dirichlet({u: 0})))
-    np.testing.assert_allclose(setup.stepper_arguments["moving_jumps"][:, 0], [0, np.pi], atol=1e-14)
+    np.testing.assert_allclose(setup.inputs.moving_jumps[:, 0], [0, np.pi], atol=1e-14)
     assert not setup.warnings

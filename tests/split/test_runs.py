@@ -174,7 +174,7 @@ def test_a_loss_that_the_step_cannot_balance_is_reported(rate, unknown, initial,
 
     def doubts(step):
         setup = prepare(model._structure, msgen.Fourier(), problem(initial=initial, dt=step, t_end=step), {})
-        return kernel.doubts(setup.stepper_arguments, 1)
+        return kernel.doubts(setup.inputs, 1)
 
     if name is None:
         assert not doubts(0.01)

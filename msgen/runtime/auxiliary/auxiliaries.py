@@ -12,7 +12,6 @@ from msgen.runtime.inputs.boundary import Boundary
 from msgen.schemes.analysis.constraints import Block, Reduction
 from msgen.schemes.analysis.potentials import Potential
 from msgen.schemes.grids.grid import Grid
-from msgen.schemes.tableau import Fourier
 
 
 @dataclass(eq=False)
@@ -43,7 +42,7 @@ class Auxiliaries:
         if block not in self._methods:
             if is_pointwise(block):
                 self._methods[block] = Pointwise(block, self.grid)
-            elif isinstance(self.grid.space, Fourier):  # most models do without SciPy's slow import
+            elif self.grid.space.is_fourier:  # most models do without SciPy's slow import
                 from msgen.runtime.auxiliary.spectral_blocks import Spectral
 
                 self._methods[block] = Spectral(block, self.grid, self.boundary.parity)

@@ -16,7 +16,7 @@ from msgen.algebra.operators import Multiplier, nodes, on_constants
 from msgen.errors import ConstraintWarning, Notice
 from msgen.runtime.auxiliary.auxiliaries import Auxiliaries
 from msgen.schemes.analysis.constraints import Block
-from msgen.schemes.grids.reflection import multiply, parity_of
+from msgen.schemes.grids.reflection import multiply
 from msgen.schemes.grids.sampled import Sampled
 
 
@@ -162,6 +162,4 @@ class Frame:
         return self.grid.mean(self._sampled[a].values)
 
     def multiplied(self, node: Multiplier, argument: Any) -> NDArray:
-        return multiply(
-            self.grid, node, argument, self.smooth, parity_of(node.argument, self.shared.boundary.walls)
-        )
+        return multiply(self.grid, node, argument, self.smooth, self.shared.boundary.parity_of(node.argument))

@@ -14,8 +14,9 @@ from msgen.algebra.operators import WAVENUMBERS, Multiplier
 from msgen.algebra.scaling import balance
 from msgen.runtime.auxiliary.newton import Method, Solve, by_member, slopes
 from msgen.schemes.analysis.constraints import Block
+from msgen.schemes.analysis.walls import symbol_parity
 from msgen.schemes.grids.grid import Grid, Parity
-from msgen.schemes.grids.reflection import flipped, on_grid, symbol_parity
+from msgen.schemes.grids.reflection import flipped, on_grid
 
 
 class _Term(NamedTuple):

@@ -16,22 +16,19 @@ from msgen.algebra.operators import Multiplier
 from msgen.runtime.observing.exact import norm
 from msgen.runtime.setup import Setup
 from msgen.schemes.analysis.constraints import held
-from msgen.schemes.grids.fourier_grid import FourierGrid
 from msgen.schemes.grids.grid import Grid
 from msgen.schemes.grids.jumps import jump_of
-from msgen.schemes.tableau import Fourier, Gauss
+from msgen.schemes.tableau import Gauss
 
 
 def interpolate(values: NDArray, fine: Grid, coarse: Grid, setup: Setup, component: int) -> NDArray:
     """A component, as (members, *points), at the coarse points, far more accurately than the scheme."""
     if fine == coarse:
         return values
-    if not isinstance(fine, FourierGrid):
+    if not fine.space.is_fourier:
         return fine.interpolate(values, coarse)
-    walls, jumps = (setup.stepper_arguments[name] for name in ("walls", "jumps"))
-    onto = partial(
-        fine.interpolate, onto=coarse, parity=None if walls is None else tuple(walls[0][:, component])
-    )
+    jumps = setup.inputs.jumps
+    onto = partial(fine.interpolate, onto=coarse, parity=setup.inputs.parity(component))
     ramps: Any = 0.0
     for direction, unit in enumerate(np.eye(len(fine.shape))):
         jump = jumps[direction, component] + np.zeros_like(values)
@@ -56,7 +53,7 @@ class ExactReference:
         }
         # A sum of modes is known only at the points of the run, and has no symbolic derivative.
         tabulated = any(modes is not None for _, modes in exact.paths.values())
-        if not (tabulated or isinstance(self._grid.space, Fourier)):
+        if not (tabulated or self._grid.space.is_fourier):
             self._grid = replace(self._grid, space=Gauss(len(self._grid.nodes) + 3))
         opaque = tabulated or any(formula.has(AppliedUndef) for _, _, formula in exact.formulas)
         self.densities: dict[str, sp.Expr] = {}

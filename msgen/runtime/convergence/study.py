@@ -25,7 +25,6 @@ from msgen.runtime.problem import Problem, whole_number
 from msgen.runtime.request import check_problem, check_progress
 from msgen.runtime.setup import Setup, prepare
 from msgen.schemes.grids.grid import Grid
-from msgen.schemes.tableau import Fourier
 from msgen.symbolic.structure import Structure
 
 if TYPE_CHECKING:
@@ -81,7 +80,7 @@ def study(
     exact = ExactReference(setup, densities) if reference == "exact" else None
     if exact is None or len(exact.densities) < len(densities):
         # Near enough to the truth to move a fitted order by less than 0.1.
-        factor = 8 if refine == "dt" else 2 if isinstance(space, Fourier) else 4
+        factor = 8 if refine == "dt" else 2 if space.is_fourier else 4
         problems.append(_refined(kernel, problem, refine, factor * 2 ** (levels - 1)))
     grids = [make_grid(Scope(structure, level), space, level) for level in problems]
     runs = Levels(kernel, partial(run, observables=observables), problems, grids, members, progress)
@@ -203,7 +202,7 @@ def _compared(structure: Structure) -> list[int]:
 
 def _squares(structure: Structure, setup: Setup) -> dict[str, sp.Expr]:
     """A field with a jump is passed over: the quadrature's error in its square would hide the scheme's."""
-    compared, jumps = _compared(structure), setup.stepper_arguments["jumps"]
+    compared, jumps = _compared(structure), setup.inputs.jumps
     moving = {a for a, _ in setup.observe.auxiliaries.moving}
     chosen = [a for a in compared if not jumps[:, a].any() and a not in moving] or compared
     return {f"{structure.names[a]}**2": structure.z[a] ** 2 for a in chosen[:3]}

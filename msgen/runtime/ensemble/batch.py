@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from threading import Event
 from time import perf_counter
@@ -168,9 +168,11 @@ class Batch:
         values = {name: array[:, : self.saved - first] for name, array in values.items()}
         if self.saved < len(job.saves):
             return Leg(self, times, values)
-        status, arguments = np.maximum(failed_at, 0), self._setup(job).stepper_arguments
+        status = np.maximum(failed_at, 0)
         final = state[:, : job.kernel.structure.jet.size]
-        self.findings |= Findings(frozenset(job.kernel.doubts(arguments, job.setup.steps, final)))
+        self.findings |= Findings(
+            frozenset(job.kernel.doubts(self._setup(job).inputs, job.setup.steps, final))
+        )
         if job.reusing and len(self.rows) == job.kernel.batch and not status.any():
             job.idle.append(self._stepper)
         self._stepper, self._recent, self._drawn = None, {}, None
@@ -183,10 +185,10 @@ class Batch:
         return self._own_setup or job.setup
 
     def _stepper_at(self, job: Job, dt: float) -> Any:
-        arguments = self._setup(job).stepper_arguments | {"dt": dt}
-        kernel = job.kernel.for_parameters(np.atleast_2d(arguments["parameters"])[0].tolist())
+        inputs = replace(self._setup(job).inputs, dt=dt)
+        kernel = job.kernel.for_parameters(inputs.parameter_rows[0].tolist())
         options = {"tolerance": job.tolerance, "threads": job.threads, "alone": job.alone}
-        return stepper_for(kernel, len(self.rows), options | arguments)
+        return stepper_for(kernel, len(self.rows), inputs, **options)
 
     def _state(self) -> NDArray:
         """The jumps that move ride along as further components."""

@@ -11,29 +11,32 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from msgen.schemes.inputs import StepperInputs
+
 if TYPE_CHECKING:
     from msgen.codegen.kernel import Kernel
 
 
-def stepper_for(kernel: "Kernel", members: int, arguments: Mapping[str, Any]) -> Any:
+def stepper_for(kernel: "Kernel", members: int, inputs: StepperInputs, **options: Any) -> Any:
     """Return a stepper for any number of members, on the processor that this process runs on."""
     width = kernel.module.BATCH  # `kernel.batch` is that of the client, which pickled the kernel
     if members <= width:
-        return kernel.stepper(members, **arguments)
-    return SideBySide(kernel, members, width, arguments)
+        return kernel.stepper(members, inputs, **options)
+    return SideBySide(kernel, members, width, inputs, **options)
 
 
 class SideBySide:
     """Several steppers of consecutive members, with the methods that a batch needs of one."""
 
-    def __init__(self, kernel: "Kernel", members: int, width: int, arguments: Mapping[str, Any]) -> None:
-        dimension = kernel.structure.jet.dimension
+    def __init__(
+        self, kernel: "Kernel", members: int, width: int, inputs: StepperInputs, **options: Any
+    ) -> None:
         self._parts: list[tuple[slice, Any]] = []
         for first in range(0, members, width):
             rows = slice(first, min(members, first + width))
-            stepper = kernel.stepper(rows.stop - first, **_arguments_of(rows, arguments, dimension))
+            stepper = kernel.stepper(rows.stop - first, inputs.of_members(rows), **options)
             self._parts.append((rows, stepper))
-        self.initial = np.asarray(arguments["initial"])
+        self.initial = inputs.initial
         self.rescued = 0  # the steps that needed the slow fallback
 
     @property
@@ -64,32 +67,3 @@ class SideBySide:
         for rows, stepper in self._parts:
             part = {name: values[rows] for name, values in checkpoint.items() if name != "step"}
             stepper.restore(part | {"step": checkpoint["step"]})
-
-
-def _arguments_of(rows: slice, arguments: Mapping[str, Any], dimension: int) -> dict[str, Any]:
-    """Return the arguments of a stepper for some of its members."""
-    part = dict(arguments)
-    axes_of_one_member = {"initial": 1 + dimension, "moving_jumps": 1 + dimension, "parameters": 1}
-    for name in axes_of_one_member.keys() & part.keys():
-        part[name] = _rows_of(part[name], rows, axes_of_one_member[name])
-    part["modes"] = [_modes_of(rows, modes, dimension) for modes in arguments["modes"]]
-    return part
-
-
-def _modes_of(rows: slice, modes: Mapping[str, Any] | None, dimension: int) -> dict[str, Any] | None:
-    """The modes of a noise differ between members if they hold a swept parameter."""
-    if modes is None:
-        return None
-    part = dict(modes)
-    if "table" in modes:
-        part["table"] = _rows_of(modes["table"], rows, 1 + dimension)
-    if "waves" in modes:
-        part["waves"] = modes["waves"] | {"amplitude": _rows_of(modes["waves"]["amplitude"], rows, 1)}
-    return part
-
-
-def _rows_of(values: NDArray, rows: slice, axes_of_one_member: int) -> NDArray:
-    """An array that all the members share has no axis of members, or one of length 1."""
-    if np.ndim(values) == axes_of_one_member or len(values) == 1:
-        return values
-    return values[rows]

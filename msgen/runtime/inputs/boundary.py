@@ -16,10 +16,9 @@ from msgen.runtime.inputs.grid import named_faces
 from msgen.runtime.inputs.sample import real_parts
 from msgen.runtime.inputs.scope import Scope
 from msgen.runtime.problem import Periodic, Problem, is_sequence
-from msgen.schemes.analysis.walls import Box, parities
+from msgen.schemes.analysis.walls import Box, Walls, find_walls
 from msgen.schemes.cells.nodal import obstacle
 from msgen.schemes.cells.weights import check_weights
-from msgen.schemes.grids.fourier_grid import FourierGrid
 from msgen.schemes.grids.grid import Grid, Parity
 from msgen.symbolic.structure import Field
 
@@ -27,8 +26,8 @@ from msgen.symbolic.structure import Field
 @dataclass(frozen=True, eq=False)
 class Boundary:
     jumps: NDArray  # (directions, components)
-    dirichlet: list[tuple[Any, int, EndValue]] | None = None  # this and the next are as a Stepper takes them
-    walls: NDArray | None = None
+    dirichlet: list[tuple[Any, int, EndValue]] | None = None  # as a Stepper takes them
+    walls: Walls | None = None
     # At the ends of a row of cells: what is set, as an expression in z, on which side, and to what.
     conditions: Sequence[tuple[sp.Expr, int, EndValue]] = ()
     parameters: frozenset[sp.Symbol] = frozenset()  # those that the conditions' coefficients depend on
@@ -38,7 +37,10 @@ class Boundary:
         return {side: float(value(time)) for e, side, value in self.conditions if e == symbol(component)}
 
     def parity(self, component: int) -> Parity:
-        return None if self.walls is None else tuple(self.walls[0, :, component].tolist())
+        return None if self.walls is None else self.walls.components[component]
+
+    def parity_of(self, expression: sp.Expr) -> Parity:
+        return None if self.walls is None else self.walls.parity(expression)
 
 
 def make_boundary(scope: Scope, grid: Grid, problem: Problem, initial: Mapping[int, NDArray]) -> Boundary:
@@ -48,7 +50,7 @@ def make_boundary(scope: Scope, grid: Grid, problem: Problem, initial: Mapping[i
     if isinstance(problem.boundary, Periodic):
         for field, value in scope.by_field("jump", problem.boundary.jump).items():
             jumps[:, field.components] = _jump(scope, field, value, initial)
-    if isinstance(grid, FourierGrid):
+    if grid.space.is_fourier:
         return Boundary(jumps, walls=None if grid.periodic else _walls(scope, grid, problem))
     check_weights(scope.structure, {**scope.values, jet.t: problem.t_start}, grid, jumps[0])
     if grid.periodic:
@@ -90,7 +92,7 @@ def _shows(data: NDArray, direction: int, jump: NDArray) -> bool:
     return bool(np.linalg.norm(change - jump) < np.linalg.norm(jump) / 2)
 
 
-def _walls(scope: Scope, grid: Grid, problem: Problem) -> NDArray:
+def _walls(scope: Scope, grid: Grid, problem: Problem) -> Walls:
     """Sine and cosine series vanish, or their slopes do, on both walls."""
     conditions = []
     for key, faces in named_faces(scope, problem):
@@ -107,6 +109,6 @@ def _walls(scope: Scope, grid: Grid, problem: Problem) -> NDArray:
                     f"grid it must be 0 on both walls. {remedy}."
                 )
             conditions += [(direction, part) for part in key_parts(scope, key)]
-    return parities(
+    return find_walls(
         scope.structure, conditions, Box(grid.domain, (problem.t_start, problem.t_end), scope.values)
     )

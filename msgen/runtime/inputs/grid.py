@@ -8,10 +8,10 @@ from msgen.runtime.problem import Dirichlet, Problem, interval
 from msgen.schemes.grids.cell_grid import CellGrid
 from msgen.schemes.grids.fourier_grid import FourierGrid
 from msgen.schemes.grids.grid import Grid
-from msgen.schemes.tableau import Fourier, Tableau
+from msgen.schemes.scheme import SpaceScheme
 
 
-def make_grid(scope: Scope, space: Tableau | Fourier, problem: Problem) -> Grid:
+def make_grid(scope: Scope, space: SpaceScheme, problem: Problem) -> Grid:
     coords, cells = scope.structure.coords, problem.cells
     domain = tuple(
         interval(coordinate, *(scope.number(f"The domain of {coordinate}", end) for end in ends))
@@ -23,7 +23,7 @@ def make_grid(scope: Scope, space: Tableau | Fourier, problem: Problem) -> Grid:
     walls = {i for _, faces in named_faces(scope, problem) for i in faces}
     if isinstance(problem.boundary, Dirichlet) and not walls:  # a model may need no conditions
         walls = set(range(len(coords)))
-    kind = FourierGrid if isinstance(space, Fourier) else CellGrid
+    kind = FourierGrid if space.is_fourier else CellGrid
     return kind(space, domain, counts, tuple(i in walls for i in range(len(coords))))
 
 

@@ -27,7 +27,6 @@ from msgen.runtime.problem import Problem, check_data
 from msgen.schemes.analysis.potentials import moving_components
 from msgen.schemes.grids.grid import Grid
 from msgen.schemes.grids.jumps import jump_of
-from msgen.schemes.grids.reflection import parity_of
 from msgen.schemes.grids.sampled import Sampled
 from msgen.symbolic.structure import Field
 
@@ -146,9 +145,7 @@ class InitialData:
             symbols[atom] = atom.expr.xreplace({key[0].user: symbol}) if atom.is_Derivative else symbol
         what = f"The initial value of {definition}"
         formula = scope.translate(what, definition.xreplace(symbols), "xt", kept=values)
-        result = on_grid(scope, self._grid, values, lambda e: parity_of(e.xreplace(alike), boundary.walls))(
-            formula
-        )
+        result = on_grid(scope, self._grid, values, lambda e: boundary.parity_of(e.xreplace(alike)))(formula)
         self.components[field.components[0]] = finite(scope, self._grid, what, result).real
 
     def _derivative(self, key: Key, directions: tuple[int, ...], boundary: Boundary) -> Any:

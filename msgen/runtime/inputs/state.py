@@ -25,7 +25,6 @@ from msgen.schemes.analysis.equations import carried
 from msgen.schemes.analysis.gauge import Gauge, gauges
 from msgen.schemes.analysis.potentials import moving_components, potentials
 from msgen.schemes.grids.grid import Grid
-from msgen.schemes.tableau import Fourier
 from msgen.symbolic.structure import Structure
 
 _carried = lru_cache(maxsize=32)(carried)
@@ -56,7 +55,7 @@ def _gauges(structure: Structure, grid: Grid, reduction: Reduction) -> tuple[Gau
 
 def _has_no_ends(grid: Grid) -> bool:
     """The walls of a Fourier grid are mirrors in a periodic box."""
-    return grid.periodic or isinstance(grid.space, Fourier)
+    return grid.periodic or grid.space.is_fourier
 
 
 class FirstState:

@@ -18,7 +18,8 @@ from msgen.runtime.auxiliary.auxiliaries import Auxiliaries
 from msgen.runtime.auxiliary.frame import Frame
 from msgen.runtime.observing.scales import Scales
 from msgen.schemes.analysis.constraints import Reduction
-from msgen.schemes.tableau import Tableau, broken_conditions
+from msgen.schemes.scheme import TimeScheme
+from msgen.schemes.tableau import Gauss
 from msgen.symbolic.structure import Structure
 
 if TYPE_CHECKING:
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 
 
 _EXACTLY, _LOOSELY, _ROUGHLY = 1e-7, 1e-3, 0.1
+_MIDPOINT = Gauss(1)
 
 
 @dataclass(frozen=True)
@@ -33,16 +35,19 @@ class Promise:
     """What the scheme of a run should achieve, for the checks to hold it to."""
 
     laws: Mapping[str, Fluxes] = field(default_factory=dict)  # the integrands that are proved to be conserved
-    nodes: tuple[float, ...] = (0.5,)  # the times within a step at which the equations are evaluated
+    time: TimeScheme = _MIDPOINT
     tolerance: float | None = None  # of the implicit solve, if it is not round-off
 
     @classmethod
     def of(cls, kernel: "Kernel", laws: Mapping[str, Fluxes], tolerance: float | None) -> "Promise":
-        """A scheme that is not symplectic promises no law."""
-        if not isinstance(time := kernel.time, Tableau):
-            return cls(laws)
-        broken = broken_conditions(kernel.space, time, kernel.noise or time)
-        return cls({} if broken else laws, tuple(time.c), tolerance)
+        """Return the promise of a solver. A scheme that is not symplectic promises no law."""
+        kept = laws if kernel.is_symplectic else {}
+        return cls(kept, kernel.time, tolerance if kernel.time.is_implicit else None)
+
+    @property
+    def nodes(self) -> tuple[float, ...]:
+        """The times within a step at which the equations are evaluated."""
+        return tuple(self.time.stage_tableau.c)
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +105,7 @@ def watch_laws(
             continue
         density = densities[name][0]
         if all(_is_sealed(shared, density, fluxes, i) for i in range(structure.jet.dimension)):
-            if _is_kept_exactly(structure, density, fluxes):
+            if _is_kept_exactly(structure, promise.time, density, fluxes):
                 limits[name] = exactly
             elif not rough:
                 limits[name] = _ROUGHLY
@@ -124,8 +129,13 @@ def _message(name: str, limit: float, damped: bool) -> str:
 
 
 @lru_cache(maxsize=256)
-def _is_kept_exactly(structure: Structure, density: sp.Expr, fluxes: Fluxes) -> bool:
-    """A symplectic Runge–Kutta method keeps a law whose density and fluxes are quadratic forms."""
+def _is_kept_exactly(structure: Structure, time: TimeScheme, density: sp.Expr, fluxes: Fluxes) -> bool:
+    """Tell whether a symplectic solver with this scheme in time keeps the law to round-off."""
+    return _is_quadratic(structure, density, fluxes) and time.keeps(structure, density)
+
+
+def _is_quadratic(structure: Structure, density: sp.Expr, fluxes: Fluxes) -> bool:
+    """Tell whether a law's density and fluxes are quadratic, so that the scheme in space keeps it."""
     jet = structure.jet
     if fluxes is None or any(J or a in structure.auxiliary for a, J in places(density).values()):
         return False

@@ -13,7 +13,6 @@ from msgen.runtime.auxiliary.frame import Frame
 from msgen.runtime.observing.scales import Scales
 from msgen.schemes.grids.grid import Grid, per_grid
 from msgen.schemes.grids.sampled import Sampled
-from msgen.schemes.tableau import Fourier
 from msgen.symbolic.structure import Structure
 
 TAIL = 0.01  # the share of a field's variation that may lie in the finest scales
@@ -96,7 +95,7 @@ class Resolution:
 
 
 def _has_spectrum(grid: Grid) -> bool:
-    return isinstance(grid.space, Fourier) or (grid.periodic and len(grid.nodes) == 1)
+    return grid.space.is_fourier or (grid.periodic and len(grid.nodes) == 1)
 
 
 def _is_label(sampled: Sampled) -> bool:

@@ -21,7 +21,6 @@ from msgen.runtime.auxiliary.frame import Frame
 from msgen.runtime.auxiliary.newton import slopes
 from msgen.runtime.observing.scales import Scales
 from msgen.schemes.analysis.constraints import Block, Reduction
-from msgen.schemes.tableau import Fourier
 from msgen.symbolic.conversion import two_form
 from msgen.symbolic.structure import Structure
 from msgen.symbolic.translate import to_user
@@ -86,7 +85,7 @@ class Restrictions:
         """In the worst member, or 0 if it is within the limit. Derivatives add no error to the mean."""
         grid, misfit = self.shared.grid, scales.misfit(equation, limit).max()
         if not misfit and grid.periodic and (_is_linear(equation) if linear is None else linear):
-            misfit = scales.misfit(equation, _MEAN[isinstance(grid.space, Fourier)], mean=True).max()
+            misfit = scales.misfit(equation, _MEAN[grid.space.is_fourier], mean=True).max()
         return float(misfit)
 
     def _visible(self, components: set[int]) -> list[str]:

@@ -18,7 +18,6 @@ from msgen.algebra.jet import place_of
 from msgen.algebra.operators import Multiplier
 from msgen.runtime.auxiliary.frame import Frame
 from msgen.runtime.auxiliary.newton import slopes
-from msgen.schemes.tableau import Fourier
 
 _BACKGROUND = 1e-6  # the share of a uniform background that counts as variation, for its round-off
 _ROUND_OFF = 1e-11  # of the terms of an equation at the start, as many steps add it up
@@ -60,7 +59,7 @@ class Scales:
         some of it, and can do nothing about that.
         """
         grid = self._frame.grid
-        if not isinstance(grid.space, Fourier):
+        if not grid.space.is_fourier:
             return values
         for i in sorted({i for _, directions in places(equation).values() for i in directions}):
             if grid.walls[i] or grid.shape[i] % 2 == 0:

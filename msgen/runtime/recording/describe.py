@@ -64,7 +64,7 @@ def _modes(structure: Structure, noise: Noise) -> Any:
 def run_attrs(job: Job, ensemble: Ensemble, sweep: Sweep, request: Request) -> dict[str, Any]:
     """Numbers and text only, which NetCDF can hold. What was not set is left out."""
     kernel, paths = job.kernel, ensemble.paths
-    noise = f", noise={kernel.noise!r}" if kernel.noise not in (None, kernel.time) else ""
+    noise = f", noise={kernel.noise!r}" if kernel.noise is not None else ""
     attrs = {
         "format_version": SWEPT if sweep.values else PLAIN,
         "version": __version__,
@@ -95,8 +95,9 @@ def identity(job: Job, ensemble: Ensemble, sweep: Sweep, attrs: Mapping[str, Any
     What a run does not use is None or empty, as it is in a store from before it was added.
     """
     setup, paths = job.setup, ensemble.paths
-    arguments, (increments, areas) = setup.stepper_arguments, paths.given or (None, None)
-    conditions = arguments["dirichlet"] or ()
+    inputs = setup.inputs
+    increments, areas = paths.given or (None, None)
+    conditions = inputs.dirichlet or ()
     settings = {key: attrs.get(key) for key in _SHARED} | {
         "variables": sorted((q.role, q.label, q.name) for q in job.contents.quantities),
         "form": None if job.kernel.structure.multisymplectic is None else "evolution",
@@ -109,15 +110,15 @@ def identity(job: Job, ensemble: Ensemble, sweep: Sweep, attrs: Mapping[str, Any
         "repeats": _digest(ensemble.entries, "<i8"),
         "random starts": setup.variety.random or None,
         "Dirichlet fields": [(np.asarray(a).tolist(), int(side)) for a, side, _ in conditions],
-        "walls": None if arguments.get("walls") is None else np.asarray(arguments["walls"]).tolist(),
+        "walls": None if inputs.walls is None else inputs.walls.as_array().tolist(),
     }
     times = setup.t_start + np.linspace(0, setup.steps * setup.dt, 1009)
     M = job.kernel.structure.M
     evolving = [a for a in range(M.rows) if any(M.row(a))]
     data = {
-        "domain": np.array(arguments["domain"], dtype=float),
-        "initial data": np.asarray(arguments["initial"])[evolving],
-        "jumps": np.asarray(arguments["jumps"], dtype=float),
+        "domain": np.array(inputs.domain, dtype=float),
+        "initial data": inputs.initial[evolving],
+        "jumps": np.asarray(inputs.jumps, dtype=float),
         "boundary values": np.array([np.broadcast_to(f(times), times.shape) for _, _, f in conditions]),
         **{f"values of {quote(name, safe='')}": values for name, values in sweep.values.items()},
         **setup.fingerprint,
@@ -125,7 +126,7 @@ def identity(job: Job, ensemble: Ensemble, sweep: Sweep, attrs: Mapping[str, Any
     for k, noise in enumerate(job.kernel.structure.noises):
         if noise.channels > _MOST_MODES:
             W = _uneven(noise.channels)[None]
-            data[f"modes of noise {k}"] = add_up(arguments["modes"][k], setup.grid, W)
+            data[f"modes of noise {k}"] = add_up(inputs.modes[k], setup.grid, W)
     if setup.variety:
         data["the members' initial data"] = _sketch(job, ensemble)[:, evolving]
     return settings, data
@@ -137,7 +138,7 @@ def _sketch(job: Job, ensemble: Ensemble) -> NDArray:
     sums, seed = [], ensemble.paths.seed or 0
     while entries:
         count = job.setup.together(entries[: job.kernel.batch])
-        initial = job.setup.of(entries[:count], [(seed, 0)] * count).stepper_arguments["initial"]
+        initial = job.setup.of(entries[:count], [(seed, 0)] * count).inputs.initial
         values = np.reshape(initial, (-1, job.kernel.structure.jet.size, prod(job.contents.shape)))
         both = np.stack([(values * _uneven(values.shape[2])).sum(axis=2), np.abs(values).sum(axis=2)], axis=2)
         sums.append(np.broadcast_to(both, (count, *both.shape[1:])))

@@ -21,13 +21,15 @@ from numpy.typing import NDArray
 
 from msgen.algebra.calculus import places
 from msgen.algebra.evaluate import Values
-from msgen.algebra.operators import WAVENUMBERS, Multiplier
+from msgen.algebra.operators import WAVENUMBERS, Multiplier, generic, nodes
+from msgen.algebra.zero import is_zero
 from msgen.errors import GridWarning, InputError, Notice
 from msgen.schemes.analysis.equations import carried, forces, rates
 from msgen.schemes.cells.nodal import obstacle
 from msgen.symbolic.structure import Directions, Field, Structure
 from msgen.symbolic.translate import to_user
 
+Signs = tuple[int, ...]  # one for each direction
 Bits = int  # a sum modulo 2: bit 0 is the constant, then come the components, and then their equations
 _ODD = 1
 _SAMPLES = np.arange(1, 14) * (5**0.5 - 1) / 2 % 1  # fractions of a side that no simple function singles out
@@ -53,24 +55,105 @@ class Box:
     values: Mapping[Any, Any]
 
 
-def parities(structure: Structure, conditions: Sequence[tuple[int, sp.Expr]], box: Box) -> NDArray:
-    """By direction, those of the components and of their rows in `forces`: +1, −1, or 0 if it is periodic.
+@dataclass(frozen=True)
+class Walls:
+    """The parities about the walls of a Fourier grid: +1 if even, −1 if odd, and 0 in a periodic direction.
+
+    Both tables have a row for each component, and a column for each direction.
+    """
+
+    components: tuple[Signs, ...]
+    equations: tuple[Signs, ...]  # of each component's row in `forces`
+
+    @classmethod
+    def from_array(cls, array: NDArray) -> "Walls":
+        components, equations = (tuple(map(tuple, table.T.tolist())) for table in array)
+        return cls(components, equations)
+
+    def as_array(self) -> NDArray:
+        """Return both tables as a written solver takes them: (2, directions, components)."""
+        return np.array([self.components, self.equations]).transpose(0, 2, 1)
+
+    @property
+    def walled(self) -> tuple[bool, ...]:
+        """For each direction, whether it has walls."""
+        return tuple(sign != 0 for sign in self.components[0])
+
+    @property
+    def directions(self) -> list[int]:
+        """The directions that have walls."""
+        return [i for i, walled in enumerate(self.walled) if walled]
+
+    def flipped(self, signs: Sequence[int]) -> "Walls":
+        """Return the walls with the opposite parities in each direction whose sign is −1."""
+        return Walls.from_array(self.as_array() * np.array(signs)[:, None])
+
+    def parity(self, expression: sp.Expr) -> Signs:
+        """Return the parity of a multiplier's argument. Functions of the coordinates count as even."""
+        return _parity_of_expression(self, expression)
+
+
+@lru_cache(maxsize=256)
+def _parity_of_expression(walls: Walls, expression: sp.Expr) -> Signs:
+    parity = [0] * len(walls.walled)
+    for i in walls.directions:
+        signs: dict[sp.Expr, int] = {}
+        for variable, (a, directions) in places(expression).items():
+            signs[variable] = walls.components[a][i] * (-1) ** directions.count(i)
+        for node in nodes(expression):
+            signs[node] = walls.parity(node.argument)[i] * symbol_parity(node.symbol)[i]
+        mirrored = expression.xreplace({part: sign * part for part, sign in signs.items()})
+        parity[i] = _sign_between(expression, mirrored)
+        if parity[i] == 0:
+            raise InputError(
+                "Between walls, a multiplier acts on a series of sines or of cosines, but here its argument "
+                "is neither even nor odd about them. Apply it to the even and the odd terms separately."
+            )
+    return tuple(parity)
+
+
+def symmetry(expression: sp.Expr, variable: sp.Symbol) -> int:
+    """Return +1 if the expression is even in the variable, −1 if it is odd, and 0 if it is neither."""
+    return _sign_between(expression, expression.xreplace({variable: -variable}))
+
+
+def _sign_between(expression: sp.Expr, mirrored: sp.Expr) -> int:
+    """Return the s with mirrored = s · expression, or 0 if neither sign is shown to fit."""
+    for sign in (1, -1):
+        if sp.expand(sp.piecewise_fold(mirrored - sign * expression)) == 0:
+            return sign
+    for sign in (1, -1):  # the zero test sees more, at a higher cost
+        if is_zero(mirrored - sign * expression):
+            return sign
+    return 0
+
+
+@lru_cache(maxsize=256)
+def symbol_parity(symbol: sp.Expr) -> Signs:
+    """Return, by direction, −1 if the multiplier with this symbol turns even functions odd, and else +1."""
+    plain = generic(symbol)
+    return tuple(symmetry(plain, k) or 1 for k in WAVENUMBERS[:3])
+
+
+def find_walls(structure: Structure, conditions: Sequence[tuple[int, sp.Expr]], box: Box) -> Walls:
+    """Return the parities that the equations and the conditions imply.
 
     Each condition is a direction, and an expression that vanishes on its two walls.
     """
-    walls = np.zeros((2, structure.jet.dimension, structure.jet.size), np.int64)
-    for i in sorted({i for i, _ in conditions}):
-        walls[:, i] = _Reflection(structure, i, box).solve([e for j, e in conditions if j == i])
-    return walls
+    signs = np.zeros((2, structure.jet.dimension, structure.jet.size), np.int64)
+    for i in sorted({direction for direction, _ in conditions}):
+        vanishing = [expression for direction, expression in conditions if direction == i]
+        signs[:, i] = _Reflection(structure, i, box).solve(vanishing)
+    return Walls.from_array(signs)
 
 
-def wall_doubts(structure: Structure, walls: NDArray, box: Box) -> Iterator[str]:
+def wall_doubts(structure: Structure, walls: Walls, box: Box) -> Iterator[str]:
     """A source in an odd equation jumps when it is reflected, unless it vanishes on the walls."""
-    for i in np.flatnonzero(walls[0].any(axis=1)).tolist():
+    for i in walls.directions:
         reflection = _Reflection(structure, i, box)
         for term in _terms(structure):
             white = term.noise is not None and structure.noises[term.noise].white
-            odd = (walls[1, i, term.row] < 0) != term.flux.count(i) % 2
+            odd = (walls.equations[term.row][i] < 0) != term.flux.count(i) % 2
             if term.fields == 1 and odd and not white and not reflection.vanishes(term):
                 yield Notice(
                     GridWarning,

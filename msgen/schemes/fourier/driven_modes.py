@@ -1,9 +1,8 @@
 """The waves of a grid that additive noise drives, and the wavenumbers that the grid gives them."""
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +11,7 @@ from msgen.algebra.evaluate import Values
 from msgen.kernels.cells.ends import cell_points
 from msgen.kernels.spectral.space import FourierSpace
 from msgen.schemes.analysis.additive import Kick, kicks
+from msgen.schemes.inputs import StepperInputs
 from msgen.schemes.tableau import Tableau
 from msgen.symbolic.structure import Structure
 
@@ -19,31 +19,21 @@ _VISIBLE_POWER = 1e-3  # of that in the wave which a noise drives hardest
 
 
 class DrivenModes:
-    """For one member of a stepper's arguments. `cells` is the tableau in space, or None on a Fourier grid."""
+    """For one member of a stepper's inputs. `cells` is the tableau in space, or None on a Fourier grid."""
 
     def __init__(
-        self, structure: Structure, cells: Tableau | None, arguments: Mapping[str, Any], member: int
+        self, structure: Structure, cells: Tableau | None, inputs: StepperInputs, member: int
     ) -> None:
         self.structure = structure
         self.cells = cells
-        self.parameters = np.atleast_2d(arguments["parameters"])[member]
-        self._arguments = arguments
+        self.parameters = inputs.parameter_rows[member]
+        self._inputs = inputs
         self._member = member
 
-        dimension = structure.jet.dimension
-        if cells is not None:
-            walled = [arguments.get("dirichlet") is not None]
-        elif arguments.get("walls") is not None:
-            walled = np.any(arguments["walls"][0], axis=1).tolist()
-        else:
-            walled = [False] * dimension
-        self.space = FourierSpace(
-            np.shape(arguments["initial"])[-dimension:], arguments["domain"], True, walled
-        )
+        self.space = inputs.fourier_space()
         self.highest = np.pi * np.array(self.space.shape) / self.space.lengths  # the wavenumber π/Δx
 
-        known = {p.symbol: value for p, value in zip(structure.parameters, self.parameters, strict=True)}
-        self.constants = Values(known)
+        self.constants = inputs.parameter_values(structure, member)
         self.kicks = [kick for kick in kicks(structure) if any(map(self.constants, kick.strengths))]
         self.white = any(kick.white for kick in self.kicks)
 
@@ -76,7 +66,7 @@ class DrivenModes:
     @cached_property
     def reach_of_start(self) -> float:
         """The largest wavenumber that is visible in the initial data, or ∞ if they are as rough as noise."""
-        initial = self._own(np.asarray(self._arguments["initial"]), 1 + self.space.dimension)
+        initial = self._own(self._inputs.initial, 1 + self.space.dimension)
         reach = 0.0
         for a in self._seen_components():
             reach = max(reach, np.linalg.norm(self._spectrum_of(initial[a][None]), axis=0).max(initial=0))
@@ -109,14 +99,16 @@ class DrivenModes:
         """Tell by direction whether the fields have such a wave. Between walls only a sine series has."""
         if self.cells is not None:
             return np.array([not self.space.walled[0] or self._fixed_ends() == 2])
-        found = ~np.array(self.space.walled)
-        if not found.all():
-            found |= (np.asarray(self._arguments["walls"])[0][:, self._seen_components()] < 0).any(axis=1)
-        return found
+        exists = ~np.array(self.space.walled)
+        walls = self._inputs.walls
+        if walls is not None:
+            for a in self._seen_components():
+                exists |= np.array(walls.components[a]) < 0
+        return exists
 
     def _fixed_ends(self) -> int:
         """Return at how many ends of a row of cells one and the same evolving field has its value set."""
-        targets = [target for target, *_ in self._arguments.get("dirichlet") or ()]
+        targets = [target for target, *_ in self._inputs.dirichlet or ()]
         return max((targets.count(a) for a in self._seen_components()), default=0)
 
     def _seen_components(self) -> list[int]:
@@ -126,7 +118,7 @@ class DrivenModes:
     def _driven_by(self, kick: Kick) -> Iterator[NDArray]:
         """Yield the wavevectors of the noise's plane waves, and those of its other modes."""
         profile = self.at_points(kick.profile) + np.zeros(self.space.shape)
-        described = self._arguments["modes"][kick.noise]
+        described = self._inputs.modes[kick.noise]
         if described is None:
             yield self._spectrum_of(profile[None])
             return

@@ -10,7 +10,7 @@ do without the integrating factor of uniform damping. Other tableaux lose the mo
 Even a right variance is approached only as 1 − |R|²ⁿ, and |R| is close to 1 where |z| is large.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -22,6 +22,7 @@ from msgen.errors import NoiseWarning, Notice
 from msgen.schemes.analysis.additive import at_rest, kicks
 from msgen.schemes.fourier.driven_modes import DrivenModes
 from msgen.schemes.fourier.exponents import exponents, midpoint_mode
+from msgen.schemes.inputs import StepperInputs
 from msgen.schemes.tableau import Tableau
 from msgen.schemes.time import TimeStages
 from msgen.symbolic.structure import Structure
@@ -75,7 +76,7 @@ class Variances:
         self._cells = cells
         self._stages = stages
 
-    def stepper_options(self, arguments: Mapping[str, Any]) -> dict[str, Any]:
+    def stepper_options(self, inputs: StepperInputs) -> dict[str, Any]:
         """Tell a stepper for which members the integrating factor would cost a mode its variance.
 
         Under white noise the solver knows that by itself.
@@ -83,12 +84,12 @@ class Variances:
         has_modes = any(not kick.white for kick in kicks(self._structure))
         if not (self._structure.damping and has_modes):
             return {}
-        rows = np.atleast_2d(arguments["parameters"])
+        rows = inputs.parameter_rows
         _, firsts, kinds = np.unique(rows, axis=0, return_index=True, return_inverse=True)
-        plain = [self._member(arguments, first).needs_plain_step(arguments["dt"]) for first in firsts]
+        plain = [self._member(inputs, first).needs_plain_step(inputs.dt) for first in firsts]
         return {"without_factor": np.array(plain)[kinds.ravel()]}
 
-    def doubts(self, arguments: Mapping[str, Any], steps: int, static: Sequence[int] = (0,)) -> list[str]:
+    def doubts(self, inputs: StepperInputs, steps: int, static: Sequence[int] = (0,)) -> list[str]:
         """Name the modes that lack their variance. The highest is not stepped in the `static` directions.
 
         Only white noise and noise with modes call for this. A single Brownian motion is an ordinary source.
@@ -96,19 +97,19 @@ class Variances:
         noises = [self._structure.noises[kick.noise] for kick in kicks(self._structure)]
         if not self._structure.forced or all(noise.modes is None for noise in noises):
             return []
-        _, firsts = np.unique(np.atleast_2d(arguments["parameters"]), axis=0, return_index=True)
+        _, firsts = np.unique(inputs.parameter_rows, axis=0, return_index=True)
         found: list[str] = []
         for first in firsts:
-            member = self._member(arguments, first)
-            if member.is_damped(arguments["dt"]):
+            member = self._member(inputs, first)
+            if member.is_damped(inputs.dt):
                 found += self._about_highest_mode(member.driven, static)
-                found += self._about_cells(member, arguments["dt"])
-                found += self._about_step(member, arguments["dt"])
-                found += self._about_duration(member, arguments["dt"], steps)
+                found += self._about_cells(member, inputs.dt)
+                found += self._about_step(member, inputs.dt)
+                found += self._about_duration(member, inputs.dt, steps)
         return [Notice(NoiseWarning, text) for text in dict.fromkeys(found)]
 
-    def _member(self, arguments: Mapping[str, Any], number: int) -> "_Member":
-        return _Member(DrivenModes(self._structure, self._cells, arguments, number), self._stages)
+    def _member(self, inputs: StepperInputs, number: int) -> "_Member":
+        return _Member(DrivenModes(self._structure, self._cells, inputs, number), self._stages)
 
     def _about_highest_mode(self, driven: DrivenModes, static: Sequence[int]) -> Iterator[str]:
         reached = driven.is_highest(driven.wavevectors)

@@ -13,7 +13,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from msgen.schemes.grids.grid import Grid, Parity, fit
-from msgen.schemes.tableau import Gauss, Tableau
+from msgen.schemes.tableau import Tableau
 
 _WINDOW = 7  # cells in a finite difference
 
@@ -56,9 +56,7 @@ class CellGrid(Grid):
         order. Few cells with many stages resolve more than one stage can see, though.
         """
         stages = len(self.nodes)
-        return stages == 1 or (
-            self.cells[0] >= _WINDOW and (stages <= 3 or not isinstance(self.space, Gauss))
-        )
+        return stages == 1 or (self.cells[0] >= _WINDOW and (stages <= 3 or not self.space.is_collocation))
 
     @property
     def is_spectral(self) -> bool:  # type: ignore[override]

@@ -7,8 +7,9 @@ from typing import NoReturn
 
 import sympy as sp
 
+from msgen.algebra.zero import is_zero
 from msgen.schemes.analysis.rates import Operator
-from msgen.schemes.split.flows import VectorField, closed_flow, commute, keeps
+from msgen.schemes.split.flows import VectorField, along, closed_flow, commute, keeps
 from msgen.schemes.split.terms import multiplied_out
 from msgen.schemes.stages import DT
 
@@ -18,6 +19,7 @@ Program = list[tuple[int, float]]  # flows, each with its duration as a fraction
 
 @dataclass(frozen=True)
 class Flow:
+    field: VectorField
     values: list[sp.Expr]  # the state after the time DT, or if the flow is implicit the vector field
     implicit: bool  # taken by the midpoint rule, which is symplectic and keeps quadratic invariants
     first_try: Sequence[tuple[int, float]] = ()  # a Program that stands for it wherever that is accurate
@@ -65,6 +67,19 @@ class PointwisePart:
                 [*_composed(drifts, before), *_composed(noises, share), *_composed(drifts, after)]
             )
 
+    def keeps(self, density: sp.Expr) -> bool:
+        """Tell whether every flow keeps a quadratic density Q, or damps it at exactly a constant rate.
+
+        The midpoint rule keeps Q if dQ/dt = 0. Only a flow in closed form is exact for dQ/dt = cQ.
+        """
+        for flow in self.flows:
+            change = along(flow.field, density)
+            if is_zero(change):
+                continue
+            if flow.implicit or sp.cancel(change / density).has(*flow.field, *self._potentials):
+                return False
+        return True
+
     def _in_pieces(self, conservative: VectorField, applied: VectorField) -> list[int]:
         """Return the flows to compose for a drift that has no closed form as a whole.
 
@@ -97,7 +112,8 @@ class PointwisePart:
         implicit = any(self.flows[number].implicit for number in local_flows)
         if len(local_flows) < 2 or not (reacts or implicit or (pumped and curved)):
             return pieces
-        whole = Flow(list(_added(*local_fields).values()), True, _composed(local_flows, 1.0))
+        total = _added(*local_fields)
+        whole = Flow(total, list(total.values()), True, _composed(local_flows, 1.0))
         return [*by_themselves, self._add(whole)]
 
     def _sources(self, field: VectorField) -> list[sp.Expr]:
@@ -108,7 +124,7 @@ class PointwisePart:
         if all(rate == 0 for rate in field.values()):
             return []
         flow = closed_flow(field, DT) if keeps(field, self._sources(field)) else None
-        return None if flow is None else [self._add(Flow(list(flow.values()), False))]
+        return None if flow is None else [self._add(Flow(field, list(flow.values()), False))]
 
     def _any(self, fields: Sequence[VectorField]) -> list[int]:
         numbers = []
@@ -118,7 +134,7 @@ class PointwisePart:
                     for term in multiplied_out(rate):
                         if term.has(*self._potentials):
                             self._refuse(z, term)
-                closed = [self._add(Flow(list(field.values()), True))]
+                closed = [self._add(Flow(field, list(field.values()), True))]
             numbers += closed
         return numbers
 

@@ -1,6 +1,5 @@
 """The two parts of a splitting in numbers, on the grid of one run, by shells of |k|."""
 
-from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
@@ -10,49 +9,51 @@ from numpy.typing import NDArray
 
 from msgen.algebra.evaluate import Values
 from msgen.algebra.operators import WAVENUMBERS
-from msgen.kernels.spectral.space import FourierSpace
+from msgen.schemes.grids.grid import Parity
+from msgen.schemes.inputs import StepperInputs
 from msgen.schemes.split.splitting import Splitting
 
 SHELLS = 32
 
 
 class SampledRun:
-    """From the arguments of a stepper. `nodes` are the times of the stages within a step.
+    """One run of a splitting. `nodes` are the times of the stages within a step.
 
-    edges   the wavevectors that bound the shells, on the way from 0 to the grid's highest
+    members     how many members differ at the start
+    edges       the wavevectors that bound the shells, on the way from 0 to the grid's highest
+    times       a sample of the times of the run
     """
 
-    def __init__(
-        self, parts: Splitting, nodes: list[float], arguments: Mapping[str, Any], steps: int
-    ) -> None:
-        self.parts, self.nodes, self.jet, self.dt = parts, nodes, parts.structure.jet, arguments["dt"]
-        self._walls, self._jumps = arguments.get("walls"), arguments.get("jumps")
-        shape = np.shape(arguments["initial"])[-self.jet.dimension :]
-        self._parameters = np.atleast_2d(arguments["parameters"])
-        self.starts = np.reshape(arguments["initial"], (-1, self.jet.size, *shape))
-        self.members = max(len(self.starts), len(self._parameters))  # that differ at the start
-        walled = None if self._walls is None else np.any(self._walls[0], axis=1).tolist()
-        self.space = FourierSpace(shape, arguments["domain"], walled=walled)
-        self.edges = np.linspace(0, 1, SHELLS + 1)[:, None] * np.pi * np.array(shape) / self.space.lengths
-        self.times = arguments.get("t_start", 0.0) + np.linspace(0, steps * self.dt, 101)
+    def __init__(self, parts: Splitting, nodes: list[float], inputs: StepperInputs, steps: int) -> None:
+        self.parts = parts
+        self.nodes = nodes
+        self.inputs = inputs
+        self.jet = parts.structure.jet
+        self.dt = inputs.dt
+        self.starts = inputs.starts
+        self.members = max(len(inputs.starts), len(inputs.parameter_rows))
+        self.space = inputs.fourier_space()
+        fractions = np.linspace(0, 1, SHELLS + 1)[:, None]
+        self.edges = fractions * np.pi * np.array(inputs.shape) / self.space.lengths
+        self.times = inputs.t_start + np.linspace(0, steps * inputs.dt, 101)
 
     def distinct_members(self) -> list[int]:
         """Return the first member that has each set of parameters."""
         firsts: dict[bytes, int] = {}
-        for member, row in enumerate(self._parameters):
+        for member, row in enumerate(self.inputs.parameter_rows):
             firsts.setdefault(row.tobytes(), member)
         return list(firsts.values())
 
     @cached_property
     def ramps(self) -> Any:
-        if self._jumps is None or not np.any(self._jumps):
+        """Σᵢ Jᵢ (xᵢ − x₀)/Lᵢ for each component: what the jumps J add to its periodic part."""
+        if not self.inputs.jumps.any():
             return 0.0
         mesh = np.meshgrid(*(np.arange(n) / n for n in self.space.shape), indexing="ij")
-        return np.tensordot(np.transpose(self._jumps), mesh, 1)
+        return np.tensordot(self.inputs.jumps.T, mesh, 1)
 
-    def parity(self, component: int) -> NDArray | None:
-        """Return a component's parity about the walls of each direction, or None on a periodic box."""
-        return None if self._walls is None else self._walls[0][:, component]
+    def parity(self, component: int) -> Parity:
+        return self.inputs.parity(component)
 
     def peaks(self, states: NDArray) -> NDArray:
         """(members, components, *points) -> the largest mode by member, stepped component and shell."""
@@ -80,8 +81,8 @@ class SampledRun:
 
     def values(self, member: int, state: NDArray | None = None, stride: int = 1) -> Values:
         """A member's parameters, and with its state all that the pointwise part holds but the potentials."""
-        row, jet = self._parameters[member % len(self._parameters)], self.jet
-        values = Values(zip((p.symbol for p in self.parts.structure.parameters), row, strict=True))
+        jet = self.jet
+        values = self.inputs.parameter_values(self.parts.structure, member)
         if state is not None:
             chosen = np.unravel_index(np.arange(0, state[0].size, stride), self.space.shape)
             values.update(dict.fromkeys(self.parts.potentials, 0.0) | {jet.t: self.times[50]})
