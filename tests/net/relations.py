@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from net.cases import Case
 from net.draws import ENTRIES
 from net.refinement import the_plain_solver_agrees
 from net.trial import ROUND_OFF, Finding, Trial, require_close
@@ -164,7 +165,11 @@ def findings(case):
     trial = Trial(case)
     if case.refusals():
         return _failures(trial, [it_is_refused])
-    return _failures(trial, [it_runs]) or _failures(trial, RELATIONS)
+    lines = _failures(trial, [it_runs])
+    if lines and case.grid != "odd" and f"Use {trial.draws.cells[0] + 1} cells" in lines[0]:
+        # A system may be singular on an even number of cells (gauss.md). The remedy must then work.
+        return findings(Case.parse(f"{case} grid=odd"))
+    return lines or _failures(trial, RELATIONS)
 
 
 def _failures(trial, relations):
