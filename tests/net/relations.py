@@ -133,7 +133,9 @@ def two_spellings_agree(trial):
     """The case gives the same states in its other spelling, and under its other names."""
     case = trial.case
     other = Trial(case, case.spelling, case.names)
-    tolerance = 1e-4 if case.spelling == "formula" else ROUND_OFF  # a spline is not its formula
+    # A spline is not its formula, and Split may compose the same pointwise terms from other pieces.
+    approximate = case.spelling == "formula" or (case.spelling == "mixed" and trial.scheme.kind == "split")
+    tolerance = 1e-4 if approximate else ROUND_OFF
     require_close(f"the states of {other.typed.labels}", other.states, trial.states, tolerance)
 
 
