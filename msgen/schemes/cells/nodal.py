@@ -150,6 +150,14 @@ def _slope_rows(structure: Structure, expressions: list[sp.Expr]) -> sp.Matrix:
 def _weighted(structure: Structure) -> Nodal:
     """Darboux's reduction: take from K one pair y ∧ y' after another."""
     jet, K, rows = structure.jet, total_K(structure), dict[int, sp.Matrix]()
+    applied = _slope_rows(structure, [force for part in structure.parts for force in part.applied])
+    if _only_noise_is_weighted(structure):
+        reduced, pivots = echelon(applied)
+        if len(echelon(sp.Matrix.vstack(applied, K))[1]) == len(pivots):
+            # The forces differentiate these fields themselves. Times a ξ(x) that vanishes at an end, a field
+            # would meet the value 0 there whatever it is.
+            return _sorted(structure, {pivot: reduced[row, :] for row, pivot in enumerate(pivots)})
+
     quiet = dict.fromkeys(rates(structure), sp.S.Zero)
     # The first of a pair stays free of the weight, and the evolving fields come first.
     pairs = list(combinations([*structure.evolving, *structure.auxiliary], 2))
@@ -158,12 +166,16 @@ def _weighted(structure: Structure) -> Nodal:
         constant, _ = sp.factor_terms(K[a, b]).as_independent(*jet.x, jet.t, as_Add=False)
         rows[a], rows[b] = (K[b, :] / K[b, a]).applyfunc(tidy), (K[a, :] / constant).applyfunc(tidy)
         K = (K - constant * (rows[a].T * rows[b] - rows[b].T * rows[a])).applyfunc(tidy)
-    applied = _slope_rows(structure, [force for part in structure.parts for force in part.applied])
     for row in map(applied.row, range(applied.rows)):
         order = [*rows, *(a for a in range(jet.size) if a not in rows)]
         for pivot in echelon(sp.Matrix.vstack(*rows.values(), row)[:, order])[1][len(rows) :]:
             rows[order[pivot]] = (row / row[order[pivot]]) if row[order[pivot]] != 0 else row
     return _sorted(structure, rows)
+
+
+def _only_noise_is_weighted(structure: Structure) -> bool:
+    """Tell whether M is constant and K is zero, so that the action holds slopes only beside a noise."""
+    return not structure.M.has(*structure.jet.x) and not any(structure.drift.K[0])
 
 
 def _sorted(structure: Structure, rows: dict[int, sp.Matrix]) -> Nodal:
