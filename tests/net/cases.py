@@ -182,6 +182,12 @@ MEANINGLESS = [
 # Combinations that mean something and that msgen takes, but to which the relations cannot be applied.
 UNTESTED = [
     Rule(
+        "Sound's speed varies with p, so on cells even uniform transport changes its sign (gauss.md).",
+        lambda scheme, family, noise: (
+            kind(scheme) == "cells" and family == "acoustic" and noise == "transport"
+        ),
+    ),
+    Rule(
         "Cells are unstable where a wave's speed changes sign along the domain (gauss.md).",
         lambda scheme, family, noise: (
             kind(scheme) == "cells"
@@ -223,6 +229,12 @@ REFUSED = [
             and family == "schrodinger"
             and noise == "advection"
             and boundary in ("zero_slope", "robin")
+        ),
+    ),
+    Rule(
+        "A viscous string that is typed as a pair needs a third condition on cells (gauss.md).",
+        lambda scheme, family, force, boundary: (
+            kind(scheme) == "cells" and family == "wave_pair" and force == "viscosity" and has_ends(boundary)
         ),
     ),
     Rule(
