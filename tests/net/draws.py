@@ -56,7 +56,7 @@ class Draws:
         self.members = int(rng.choice([1, 2, 3, 9]))
         self.swept = {}
         for name in SWEEPS[case.sweep]:
-            self.swept[name] = np.round(rng.uniform(*RANGES[name], size=ENTRIES), 3)
+            self.swept[name] = rng.uniform(*RANGES[name], size=ENTRIES)  # not rounded, lest two be equal
             if name in MAY_VANISH and rng.random() < 0.5:
                 self.swept[name][rng.integers(ENTRIES)] = 0
             self.members = ENTRIES * self.repeats
