@@ -8,7 +8,6 @@ import numpy as np
 import sympy as sp
 
 from msgen.algebra.evaluate import Values
-from msgen.runtime.compat import has_former_scale
 from msgen.runtime.ensemble.batch import Batch, Job
 from msgen.runtime.ensemble.capacity import check_memory, result_bytes
 from msgen.runtime.ensemble.contents import Contents, list_contents
@@ -81,12 +80,6 @@ class Densities:
 
         kept = {name: d for name, d in self.tracked.items() if name in self.named or is_finite(d)}
         return replace(self, tracked=kept)
-
-    def as_stored(self, settings: Mapping[str, Any]) -> "Densities":
-        """For a store that is resumed, which has no room for the laws that were found since it began."""
-        known = {label for role, label, _ in settings["variables"] if role == "integral"}
-        tracked = self.former if has_former_scale(settings) else self.tracked
-        return replace(self, tracked={label: density for label, density in tracked.items() if label in known})
 
     def comment(self, label: str, structure: Structure, grid: Grid) -> str:
         """A law is local. Its integral is constant only if the fluxes at opposite ends cancel."""

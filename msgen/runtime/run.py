@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from msgen.errors import FailureWarning, Notice, category_of, notices_in, warn
-from msgen.runtime.compat import has_former_scale, steps_action_fields
+from msgen.runtime import compat
 from msgen.runtime.ensemble.batch import SLOW, Batch, Leg
 from msgen.runtime.ensemble.cluster import Cluster
 from msgen.runtime.ensemble.workers import Threads, interrupts_deferred, run_batches
@@ -25,34 +25,44 @@ from msgen.runtime.results import write_netcdf
 if TYPE_CHECKING:
     from msgen.codegen.kernel import Kernel
 
+_MOST_LISTED = 5  # failed members that a warning names
+
 
 def run(kernel: "Kernel", densities: Densities, attrs: dict[str, Any], request: Request) -> xr.Dataset:
-    """`attrs` describes the model."""
-    stored = None
-    if request.resume and request.store and (journal := Journal(request.store)).exists():
-        stored = journal.settings()
-        if steps_action_fields(stored):
+    """Run an ensemble, give its warnings, and return its result. `attrs` describes the model.
+
+    1. `make_plan` checks the request, prepares the problem and chooses the members.
+    2. `outline` lays out all of the result that is known before the first step.
+    3. `_compute` steps the members in batches. A recorder gathers them, in memory or in a store.
+    """
+    stored = _stored_settings(request)
+    if stored is not None:
+        if compat.steps_action_fields(stored):
             kernel = kernel.in_action_fields
-        densities = densities.on(kernel.structure).as_stored(stored)
-        if has_former_scale(stored):
-            attrs = {key: value for key, value in attrs.items() if key != "normalisation"}
+        densities = densities.on(kernel.structure)
+        tracked = compat.tracked_in_store(stored, densities.tracked, densities.former)
+        densities = replace(densities, tracked=tracked)
+        attrs = compat.attrs_in_store(stored, attrs)
         if request.seed is None and request.replay is None:
             request = replace(request, seed=stored["seed"])
+
     plan = make_plan(kernel, densities, request, stored)
-    give = Warner()
-    job, ensemble, sweep, doubts = plan.job, plan.ensemble, plan.sweep, plan.doubts()
-    give(*doubts)  # now, while the user can still save the time of a long run
-    attrs = attrs | describe.run_attrs(job, ensemble, sweep, request)
-    known = outline(job, ensemble, sweep, request.problem.t_end, attrs, doubts)
+    job = plan.job
+    doubts = plan.doubts()
+    warn_once = Warner()
+    warn_once(*doubts)  # now, while the user can still save the time of a long run
+
+    attrs = attrs | describe.run_attrs(job, plan.ensemble, plan.sweep, request)
+    layout = outline(job, plan.ensemble, plan.sweep, request.problem.t_end, attrs, doubts)
     if request.store is None:
-        result = _compute(plan, InMemory(job, known), request, give)
+        result = _compute(plan, InMemory(job, layout), request, warn_once)
         if request.path is not None:
             write_netcdf(result, request.path, request.overwrite)
     else:
-        identity = describe.identity(job, ensemble, sweep, attrs)
-        store = Store(job, known, identity, request.store, request.overwrite, request.resume)
-        result = store.result() if store.complete else _compute(plan, store, request, give)
-    give(*notices_in(result.attrs), *_failures(result))
+        identity = describe.identity(job, plan.ensemble, plan.sweep, attrs)
+        store = Store(job, layout, identity, request.store, request.overwrite, request.resume)
+        result = store.result() if store.complete else _compute(plan, store, request, warn_once)
+    warn_once(*notices_in(result.attrs), *_failures(result))
     return result
 
 
@@ -63,52 +73,73 @@ class Warner:
         self._given: set[str] = set()
 
     def __call__(self, *messages: str) -> None:
-        for message in (message for message in messages if message not in self._given):
-            self._given.add(message)
-            warn(category_of(message), message)
+        for message in messages:
+            if message not in self._given:
+                self._given.add(message)
+                warn(category_of(message), message)
 
 
-def _compute(plan: Plan, recorder: InMemory | Store, request: Request, give: Warner) -> xr.Dataset:
-    job, members, steps, done = plan.job, len(plan.ensemble), plan.job.setup.steps, recorder.tally.done
+def _stored_settings(request: Request) -> dict[str, Any] | None:
+    """Return the settings of the store that the run resumes, or None if it begins afresh."""
+    if not request.resume or request.store is None:
+        return None
+    journal = Journal(request.store)
+    return journal.settings() if journal.exists() else None
 
-    def batches() -> Iterator[Batch]:
-        start = done
-        while start < members:
-            batch = plan.batch(recorder.together(plan.together(start)))
-            if start == done:
-                give(*sorted(batch.findings.warnings))
-            recorder.restore(batch)
-            if start == done:
-                batch.start(job)  # what the kernel refuses is refused before anything is replaced
-                recorder.begin()
-            yield batch
-            start = batch.rows.stop
-        if done == members:
-            recorder.begin()
 
-    def record(leg: Leg) -> None:
-        recorder.record(leg)
-        if leg.status is None and SLOW in leg.batch.findings.warnings:  # while there is still time to save
-            give(SLOW)
+def _compute(plan: Plan, recorder: InMemory | Store, request: Request, warn_once: Warner) -> xr.Dataset:
+    """Step the members that the recorder still lacks, and return the finished result."""
+    job = plan.job
+    # Progress is counted in steps of one member.
+    done_before = recorder.totals.done * job.setup.steps
+    total = len(plan.ensemble) * job.setup.steps
 
-    def progress(count: int) -> None:
+    def record(output: Leg) -> None:
+        recorder.record(output)
+        if output.status is None and SLOW in output.batch.findings.warnings:
+            warn_once(SLOW)  # while there is still time to save
+
+    def progress(done: int) -> None:
         if request.progress is not None:
-            request.progress(done * steps + count, members * steps)
+            request.progress(done_before + done, total)
         check_interrupt()
 
     with closing(recorder), interrupts_deferred() as check_interrupt:
         workers = Threads(job, plan.at_once) if request.client is None else Cluster(job, request.client)
-        run_batches(batches(), workers, record, request.checkpoint_seconds, progress)
+        batches = _batches(plan, recorder, warn_once)
+        run_batches(batches, workers, record, request.checkpoint_seconds, progress)
         return recorder.finish()
 
 
-def _failures(result: xr.Dataset) -> list[str]:
-    status, labels = result.variables["status"].values, result.variables["member"].values
+def _batches(plan: Plan, recorder: InMemory | Store, warn_once: Warner) -> Iterator[Batch]:
+    """Yield the unfinished batches in order, each at its checkpoint, and begin the recorder on the way."""
+    members = len(plan.ensemble)
+    first_row = recorder.totals.done
+    if first_row == members:
+        recorder.begin()
+    row = first_row
+    while row < members:
+        batch = plan.batch(recorder.together(plan.together(row)))
+        if row == first_row:
+            warn_once(*sorted(batch.findings.warnings))
+        recorder.restore(batch)
+        if row == first_row:
+            batch.start(plan.job)  # what the kernel refuses is refused before anything is replaced
+            recorder.begin()
+        yield batch
+        row = batch.rows.stop
+
+
+def _failures(result: xr.Dataset) -> list[Notice]:
+    """Return the warning that lists the members that failed, if any did."""
+    status = result.variables["status"].values
+    labels = result.variables["member"].values
     failed = np.flatnonzero(status > 0)
     if not failed.size:
         return []
-    listed = [f"member {labels[row]} at step {status[row]}" for row in failed[:5]]
-    listed += ["..."] * (failed.size > 5)
+    listed = [f"member {labels[row]} at step {status[row]}" for row in failed[:_MOST_LISTED]]
+    if failed.size > _MOST_LISTED:
+        listed.append("...")
     facts = (
         f"{failed.size} of {status.size} members failed: {', '.join(listed)}. The equations of that step "
         "could not be solved. Each is NaN from then on, is left out of the means, and has its step in "

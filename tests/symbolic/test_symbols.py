@@ -13,7 +13,7 @@ import msgen
 from msgen import InputError, Model, Problem, d, dt, multiplier, t, x, y
 from msgen.algebra.operators import WAVENUMBERS, Multiplier
 from msgen.algebra.symbols import symbol_values
-from msgen.runtime.recording.former import former_text
+from msgen.runtime.compat import former_text
 from msgen.runtime.recording.journal import Journal
 from msgen.symbolic.multipliers import real_operators
 

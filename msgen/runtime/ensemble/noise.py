@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from msgen.errors import InputError
+from msgen.runtime.compat import first_step_of, rounded_first_step
 from msgen.runtime.ensemble.philox import AREAS, INCREMENTS, WORDS, normals
 from msgen.runtime.inputs.noises import channel_counts
 from msgen.runtime.problem import Problem
@@ -92,19 +93,17 @@ class Paths:
     def following(self, record: Mapping[str, Any]) -> "Paths":
         """Return these paths, with their steps counted as in the run that has these attributes or settings.
 
-        A run records its `first_step` unless that is round(t_start / dt), as it always was in early releases.
+        Early releases counted otherwise from a start at half a step.
         """
-        t_start = record.get("t_start") or 0.0
-        recorded = record.get("first_step")
-        if recorded is None:
-            recorded = round(t_start / record["dt"])
-        theirs = replace(self, t_start=t_start, dt=record["dt"], shift=0)
-        return replace(self, shift=int(recorded) - theirs.first_step)
+        recorded_run = replace(self, t_start=record.get("t_start") or 0.0, dt=record["dt"], shift=0)
+        return replace(self, shift=first_step_of(record) - recorded_run.first_step)
 
     def recorded_first_step(self) -> int | None:
-        """Return what `following` needs to find in the record of this run."""
+        """Return what `following` needs to find in the record of this run, or None if it needs nothing."""
         is_drawn = self.given is None and self.channels > 0 and self.finer == 1
-        return self.first_step if is_drawn and self.first_step != round(self.t_start / self.dt) else None
+        if is_drawn and self.first_step != rounded_first_step(self.t_start, self.dt):
+            return self.first_step
+        return None
 
     def _from_seed(self, members: Sequence[int], start: int, stop: int) -> Steps:
         h = self.dt / self.finer

@@ -1,4 +1,6 @@
-"""Keeps the workers busy with legs of batches, and hands what they produce to a recorder.
+"""Keeps the workers busy with batches, and hands what they produce to a recorder.
+
+A worker advances a batch for a *turn* of some seconds, after which a checkpoint can be written.
 
 Only the calling thread records, so nothing needs a lock. Batches are finished in the order of their members,
 so sums over members do not depend on the number of workers, and one number says how far a run has come.
@@ -16,18 +18,20 @@ from msgen.runtime.ensemble.cluster import Cluster
 
 Progress = Callable[[int, int], object]
 _TICK = 0.1  # seconds between reports of progress
-_GRACE = 1.0  # seconds that the legs under way are given after Ctrl-C
+_GRACE = 1.0  # seconds that the turns under way are given after Ctrl-C
 
 
 class Threads:
     """Workers in this process. The kernels release the GIL. A Cluster has the same methods."""
 
     def __init__(self, job: Job, count: int) -> None:
-        self._job, self._count, self._stop = job, count, Event()
+        self._job = job
+        self._count = count
+        self._stop = Event()
         self._pool = ThreadPoolExecutor(count, thread_name_prefix="msgen")
 
     def capacity(self) -> int:
-        """How many legs should be under way at once."""
+        """Return how many turns should be under way at once."""
         return self._count
 
     def submit(self, batch: Batch, seconds: float) -> Future[Leg]:
@@ -37,7 +41,7 @@ class Threads:
         return future.result()
 
     def close(self) -> None:
-        """The legs under way end soon."""
+        """Tell the turns under way to end soon."""
         self._stop.set()
         self._pool.shutdown(wait=False)
 
@@ -58,13 +62,14 @@ def interrupts_deferred() -> Iterator[Callable[[], None]]:
         check()
         pressed.set()
 
-    ours = current_thread() is main_thread() and signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    if ours:
+    has_default_handler = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    can_defer = has_default_handler and current_thread() is main_thread()
+    if can_defer:
         signal.signal(signal.SIGINT, hold)
     try:
         yield check
     finally:
-        if ours:
+        if can_defer:
             signal.signal(signal.SIGINT, signal.default_int_handler)
     check()
 
@@ -76,56 +81,83 @@ def run_batches(
     seconds: float,
     progress: Callable[[int], object],
 ) -> None:
-    """Run every batch to its end in legs of `seconds`, and tell `progress` how many member-steps are done."""
-    running: dict[Future[Leg], Batch] = {}
-    order: deque[int] = deque()  # the first row of each batch that is not yet recorded as finished
-    finished: dict[int, Leg] = {}
-    recorded = 0
-
-    def top_up() -> None:
-        capacity = workers.capacity()
-        while len(running) < capacity and len(order) < 2 * capacity and (batch := next(batches, None)):
-            order.append(batch.rows.start)
-            running[workers.submit(batch, seconds)] = batch
-
-    def take(future: Future[Leg], go_on: bool) -> None:
-        del running[future]
-        leg = workers.collect(future)
-        if leg.status is not None:
-            finished[leg.batch.rows.start] = leg
-            return
-        record(leg)
-        if go_on:
-            running[workers.submit(leg.batch, seconds)] = leg.batch
-
-    def release() -> int:
-        steps = 0
-        while order and order[0] in finished:
-            leg = finished.pop(order.popleft())
-            record(leg)
-            steps += len(leg.batch.rows) * leg.batch.step
-        return steps
-
+    """Run every batch to its end in turns of `seconds`, and tell `progress` the member-steps done."""
+    queue = _Queue(batches, workers, record, seconds)
     try:
-        top_up()
-        while running:
+        queue.top_up()
+        while queue.running:
             try:
-                under_way = [*running.values(), *(leg.batch for leg in finished.values())]
-                progress(recorded + sum(len(batch.rows) * batch.step for batch in under_way))
-                done = wait(running, _TICK, FIRST_COMPLETED).done
+                progress(queue.steps_done())
+                ended = wait(queue.running, _TICK, FIRST_COMPLETED).done
             except KeyboardInterrupt:
-                # Here, and only here, no record is half made, so the last legs can still be added to it.
+                # Here, and only here, no record is half made, so the last turns can still be added to it.
                 if isinstance(workers, Threads):
                     workers.close()
-                    for future in wait(running, _GRACE).done:
-                        take(future, go_on=False)
-                    release()
+                    for future in wait(queue.running, _GRACE).done:
+                        queue.collect(future, go_on=False)
+                    queue.record_finished()
                 raise
-            for future in done:
-                take(future, go_on=True)
-            top_up()  # before the slow part, so that no worker waits for it
-            recorded += release()
-            top_up()
-        progress(recorded)
+            for future in ended:
+                queue.collect(future, go_on=True)
+            queue.top_up()  # before the slow part, so that no worker waits for it
+            queue.record_finished()
+            queue.top_up()
+        progress(queue.steps_done())
     finally:
         workers.close()
+
+
+class _Queue:
+    """The batches that are under way, and those that have finished and wait for an earlier one."""
+
+    def __init__(
+        self,
+        batches: Iterator[Batch],
+        workers: Threads | Cluster,
+        record: Callable[[Leg], None],
+        seconds: float,
+    ) -> None:
+        self._batches = batches
+        self._workers = workers
+        self._record = record
+        self._seconds = seconds
+        self.running: dict[Future[Leg], Batch] = {}
+        self._order: deque[int] = deque()  # the first row of each batch that is not yet recorded as finished
+        self._finished: dict[int, Leg] = {}  # by the first row
+        self._steps_recorded = 0
+
+    def top_up(self) -> None:
+        """Start new batches while a worker is free, unless too many wait behind a slow one."""
+        capacity = self._workers.capacity()
+        while len(self.running) < capacity and len(self._order) < 2 * capacity:
+            batch = next(self._batches, None)
+            if batch is None:
+                return
+            self._order.append(batch.rows.start)
+            self._submit(batch)
+
+    def collect(self, future: Future[Leg], go_on: bool) -> None:
+        """Take the output of a turn. An unfinished batch is recorded at once, and may `go_on`."""
+        del self.running[future]
+        output = self._workers.collect(future)
+        if output.status is not None:
+            self._finished[output.batch.rows.start] = output
+            return
+        self._record(output)
+        if go_on:
+            self._submit(output.batch)
+
+    def record_finished(self) -> None:
+        """Record the finished batches that have no unfinished one before them."""
+        while self._order and self._order[0] in self._finished:
+            output = self._finished.pop(self._order.popleft())
+            self._record(output)
+            self._steps_recorded += len(output.batch.rows) * output.batch.step
+
+    def steps_done(self) -> int:
+        """Return the sum over the members of the steps that each has taken."""
+        unrecorded = [*self.running.values(), *(output.batch for output in self._finished.values())]
+        return self._steps_recorded + sum(len(batch.rows) * batch.step for batch in unrecorded)
+
+    def _submit(self, batch: Batch) -> None:
+        self.running[self._workers.submit(batch, self._seconds)] = batch

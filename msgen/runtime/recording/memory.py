@@ -1,4 +1,4 @@
-"""The result as it is gathered: the tally of finished members, and the values."""
+"""The result as it is gathered: the running moments of the finished members, and the values."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -20,7 +20,7 @@ STATUS_ATTRS = {"long_name": "0 if the member finished, or else the step at whic
 
 @dataclass
 class Tally:
-    """What the first `done` members add up to."""
+    """What the first `done` members add up to: their moments, their status and their warnings."""
 
     job: Job
     sweep: Sweep
@@ -33,46 +33,58 @@ class Tally:
         self.status = np.full(len(self.sweep.groups), PENDING)
 
     def keep(self, rows: range, times: slice, values: Arrays) -> None:
-        averaged = self.job.contents.averaged
+        """Hold the values of a batch until it ends, when it is known which of its members count."""
         if rows not in self.waiting:
+            averaged = self.job.contents.averaged
             self.waiting[rows] = {q.name: q.zeros(len(rows), len(self.job.saves)) for q in averaged}
         for name, array in self.waiting[rows].items():
             array[:, times] = values[name]
 
-    def add(self, leg: Leg) -> None:
-        rows, found = leg.batch.rows, leg.moments
-        if found is None:
-            self.keep(rows, leg.times, leg.values)
-        if leg.status is None:
+    def add(self, output: Leg) -> None:
+        """Take in what a batch has produced. Batches must finish in the order of their rows."""
+        batch = output.batch
+        if output.moments is None:
+            self.keep(batch.rows, output.times, output.values)
+        if output.status is None:
             return
-        values = self.waiting.pop(rows, {})
-        found = grouped_moments(values, leg.batch.groups, leg.status) if found is None else found
-        for key, moments in found.items():
+        values = self.waiting.pop(batch.rows, {})
+        of_batch = output.moments
+        if of_batch is None:
+            of_batch = grouped_moments(values, batch.groups, output.status)
+        for key, moments in of_batch.items():
             self.moments[key] = self.moments[key] + moments if key in self.moments else moments
-        self.status[rows.start : rows.stop], self.done = leg.status, rows.stop
-        self.findings |= leg.batch.findings
+        self.status[batch.rows.start : batch.rows.stop] = output.status
+        self.done = batch.rows.stop
+        self.findings |= batch.findings
 
     def by_group(self, quantity: Quantity) -> list[Moments]:
-        found = [self.moments.get((quantity.name, group)) for group in range(len(self.sweep))]
-        return [moments or Moments.of(quantity.zeros(0, len(self.job.saves))) for moments in found]
+        """Return the moments of a quantity in each group. They are NaN in one that has no members yet."""
+        known = [self.moments.get((quantity.name, group)) for group in range(len(self.sweep))]
+        return [moments or Moments.of(quantity.zeros(0, len(self.job.saves))) for moments in known]
 
     def stacked(self, values: list[NDArray]) -> NDArray:
-        """Only a sweep has an axis of groups."""
+        """Return the arrays of the groups as one, which has an axis of groups only in a sweep."""
         return np.stack(values) if self.sweep.values else values[0]
 
+    def unstacked(self, values: NDArray) -> list[NDArray]:
+        """Return the array of each group, from one that `stacked` made."""
+        return list(values) if self.sweep.values else [values]
+
     def variables(self) -> Variables:
+        """Return the variables that a result gains when its run ends: the status and the statistics."""
         variables: Variables = {"status": (("member",), self.status, STATUS_ATTRS)}
         names = self.job.contents.extra
-        sweep = (names["sweep"],) if self.sweep.values else ()
+        sweep_axis = (names["sweep"],) if self.sweep.values else ()
         for quantity in self.job.contents.averaged:
-            groups, dims = self.by_group(quantity), (*sweep, "time", *quantity.dims)
-            kinds = {"mean": [m.mean for m in groups], "stderr": [m.standard_error for m in groups]}
-            for name, (kind, values) in zip(quantity.statistics, kinds.items(), strict=True):
-                attrs = quantity.attrs | {"statistic": kind, "of": quantity.name}
-                variables[name] = dims, self.stacked(values), attrs
-        if sweep:
+            groups = self.by_group(quantity)
+            dims = (*sweep_axis, "time", *quantity.dims)
+            statistics = {"mean": [m.mean for m in groups], "stderr": [m.standard_error for m in groups]}
+            for name, statistic in zip(quantity.statistics, statistics, strict=True):
+                attrs = quantity.attrs | {"statistic": statistic, "of": quantity.name}
+                variables[name] = (dims, self.stacked(statistics[statistic]), attrs)
+        if sweep_axis:
             attrs = {"long_name": "how many members are in the means"}
-            variables[names["averaged"]] = sweep, self.sweep.count(self.status == 0), attrs
+            variables[names["averaged"]] = (sweep_axis, self.sweep.count(self.status == 0), attrs)
         return variables
 
     def attrs(self) -> dict[str, Any]:
@@ -90,29 +102,34 @@ class InMemory:
     """Gathers a result in memory. A Store has the same methods."""
 
     def __init__(self, job: Job, outline: Outline) -> None:
-        self._kept, self._outline = job.contents.kept, outline
-        self.tally = Tally(job, outline.sweep, findings=Findings(outline.warnings))
-        self._values = {q.name: q.zeros(len(self.tally.status), len(job.saves)) for q in self._kept}
+        self._kept = job.contents.kept
+        self._outline = outline
+        self.totals = Tally(job, outline.sweep, findings=Findings(outline.warnings))
+        members = len(self.totals.status)
+        self._values = {q.name: q.zeros(members, len(job.saves)) for q in self._kept}
 
     def together(self, rows: range) -> range:
-        """Nothing in memory outlives a run, so all members stand at the beginning."""
+        """Return the leading rows that stand at the same step: all, since no memory outlives a run."""
         return rows
 
     def restore(self, batch: Batch) -> None:
-        pass
+        """Leave the batch at its beginning, since there are no checkpoints."""
 
     def begin(self) -> None:
-        pass
+        """Get ready for the first output, for which the arrays are there already."""
 
-    def record(self, leg: Leg) -> None:
+    def record(self, output: Leg) -> None:
+        """Take in what a batch has produced."""
+        rows = output.batch.rows
         for name, values in self._values.items():
-            values[leg.batch.rows.start : leg.batch.rows.stop, leg.times] = leg.values[name]
-        self.tally.add(leg)
+            values[rows.start : rows.stop, output.times] = output.values[name]
+        self.totals.add(output)
 
     def finish(self) -> xr.Dataset:
+        """Return the result, once every batch has been recorded."""
         values = {q.name: (("member", "time", *q.dims), self._values[q.name], q.attrs) for q in self._kept}
-        variables = values | self._outline.variables | self.tally.variables()
-        return xr.Dataset(variables, self._outline.coordinates, self._outline.attrs | self.tally.attrs())
+        variables = values | self._outline.variables | self.totals.variables()
+        return xr.Dataset(variables, self._outline.coordinates, self._outline.attrs | self.totals.attrs())
 
     def close(self) -> None:
-        pass
+        """Release what the recorder holds, which in memory is nothing."""

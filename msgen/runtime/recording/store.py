@@ -1,13 +1,12 @@
-"""Gathers a result in a Zarr store, a leg at a time, so that a run may be killed at any moment."""
+"""Gathers a result in a Zarr store, piece by piece, so that a run may be killed at any moment."""
 
 import json
 import shutil
 import sys
 import warnings
-from functools import partial
 from pathlib import Path
 from time import perf_counter
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -15,10 +14,9 @@ import xarray as xr
 from msgen.errors import InputError
 from msgen.runtime.chunks import import_zarr, lost_files, read_metadata
 from msgen.runtime.ensemble.batch import Arrays, Batch, Findings, Job, Leg
-from msgen.runtime.ensemble.contents import frame_bytes
+from msgen.runtime.ensemble.contents import Quantity, frame_bytes
 from msgen.runtime.files import OVERWRITE, check_folder, scratch_name, writing
-from msgen.runtime.recording.former import former_text
-from msgen.runtime.recording.journal import Identity, Journal
+from msgen.runtime.recording.journal import Identity, Journal, saved_times
 from msgen.runtime.recording.memory import STATUS_ATTRS, Tally
 from msgen.runtime.recording.outline import Outline, Variables
 from msgen.runtime.results import ZARR_NAMES, open_result
@@ -48,28 +46,40 @@ def check_store(path: Path, overwrite: bool, resume: bool, size: int) -> None:
         )
 
 
+class _Restart(NamedTuple):
+    """A checkpoint from which some members can go on."""
+
+    rows: range  # of the batch that wrote it
+    checkpoint: Arrays
+    waiting: Arrays  # its values that wait to be averaged
+
+
 class Store:
-    """Has the methods of InMemory. Nothing on the disk changes before `begin`."""
+    """Gathers a result on the disk, with the methods of InMemory. Nothing there changes before `begin`."""
 
     def __init__(
         self, job: Job, outline: Outline, identity: Identity, path: Path, overwrite: bool, resume: bool
     ) -> None:
-        self._path, self._job, self._outline = path.resolve(), job, outline
-        self._identity, self._overwrite = identity, overwrite
+        self._path = path.resolve()
+        self._job = job
+        self._outline = outline
+        self._identity = identity
+        self._overwrite = overwrite
         self._journal = Journal(self._path)
         self._keys: dict[str, str] = {}  # the variables that are stored under another name
-        self._next_tally, self._tallied = 0.0, 0
+        self._totals_due = 0.0  # the time on the clock from which the totals may be written again
+        self._statuses_written = 0
         self._lock: IO[bytes] | None = None
         self._group: Any = None
         self._arrays: dict[str, Any] = {}
         self._checkpointed: list[range] = []
-        self._found: tuple[range, Arrays, Arrays] | None = None  # the checkpoint of the next batch
+        self._restart: _Restart | None = None  # of the next batch
         self._lost: list[Path] = []
-        self.tally = self._empty_tally()
+        self.totals = self._empty_totals()
         self.complete = False
         self._resumed = resume and self._journal.exists()
         if self._resumed:
-            self._journal.check_identity(*identity, partial(former_text, job.kernel.structure))
+            self._journal.check_identity(*identity, job.kernel.structure)
             finished = read_metadata(self._path).get(".zattrs", {}).get("complete")
             self.complete = bool(finished) and not lost_files(self._path)
         if self._journal.exists() and not self.complete:
@@ -78,25 +88,27 @@ class Store:
             self._take_up()
 
     def together(self, rows: range) -> range:
-        """As many of these rows as share their latest checkpoint, or as many as have none."""
-        found = []
-        for old in (old for old in self._checkpointed if rows.start in old):
-            checkpoint, averaged = self._journal.read_checkpoint(old), self._job.contents.averaged
-            if checkpoint and (waiting := self._journal.read_waiting(old, checkpoint, averaged)) is not None:
-                found.append((old, checkpoint, waiting))
-        self._found = max(found, key=lambda entry: entry[1]["position"].tolist(), default=None)
-        later = [old.start for old in self._checkpointed if old.start > rows.start]
-        return range(rows.start, min([rows.stop, *(later if self._found is None else [self._found[0].stop])]))
+        """Return the leading rows that share their latest checkpoint, or those that have none."""
+        self._restart = self._latest_restart(rows.start)
+        if self._restart is None:
+            stops = [other.start for other in self._checkpointed if other.start > rows.start]
+        else:
+            stops = [self._restart.rows.stop]
+        return range(rows.start, min([rows.stop, *stops]))
 
     def restore(self, batch: Batch) -> None:
         """Move the batch of the rows that `together` chose on to their checkpoint."""
-        if self._found is not None:
-            (old, checkpoint, waiting), self._found = self._found, None
-            ours = slice(batch.rows.start - old.start, batch.rows.stop - old.start)
-            batch.restore(checkpoint, ours)
-            self.tally.keep(batch.rows, slice(batch.saved), {name: v[ours] for name, v in waiting.items()})
+        restart = self._restart
+        if restart is None:
+            return
+        self._restart = None
+        share = slice(batch.rows.start - restart.rows.start, batch.rows.stop - restart.rows.start)
+        batch.restore(restart.checkpoint, share)
+        waiting = {name: values[share] for name, values in restart.waiting.items()}
+        self.totals.keep(batch.rows, slice(batch.saved), waiting)
 
     def begin(self) -> None:
+        """Make the store, or mend one that is resumed, and open it for writing."""
         with writing(self._path):
             if not self._resumed:
                 self._create()
@@ -104,53 +116,81 @@ class Store:
                 self._start_again()
             self._open()
 
-    def record(self, leg: Leg) -> None:
-        rows = leg.batch.rows
+    def record(self, output: Leg) -> None:
+        """Write the values that a batch has produced, and only then the journal that speaks for them."""
+        rows = output.batch.rows
         with writing(self._path, _RESUME):
-            for name in (q.name for q in self._job.contents.kept if leg.values[q.name].size):
-                self._arrays[name][rows.start : rows.stop, leg.times] = leg.values[name]
-            self.tally.add(leg)
-            if leg.status is None:
-                self._journal.write_checkpoint(rows, leg.batch.checkpoint(), self.tally.waiting[rows])
-                return
-            if (began := perf_counter()) >= self._next_tally:
-                self._journal.write_tally(self.tally)
-                new = slice(self._tallied, self.tally.done)
-                self._arrays["status"][new], self._tallied = self.tally.status[new], self.tally.done
-                # Batches may finish faster than a tally is written: give it a twentieth of the time at most.
-                self._next_tally = began + 20 * (perf_counter() - began)
+            for quantity in self._job.contents.kept:
+                values = output.values[quantity.name]
+                if values.size:
+                    self._arrays[quantity.name][rows.start : rows.stop, output.times] = values
+            self.totals.add(output)
+            if output.status is None:
+                self._journal.write_checkpoint(rows, output.batch.checkpoint(), self.totals.waiting[rows])
+            elif perf_counter() >= self._totals_due:
+                self._write_totals()
 
     def finish(self) -> xr.Dataset:
+        """Write the statistics, mark the store as complete, and return the result."""
         with writing(self._path, _RESUME):
-            variables = self.tally.variables()
-            self._arrays["status"][:] = variables.pop("status")[1]
+            variables = self.totals.variables()
+            _, status, _ = variables.pop("status")
+            self._arrays["status"][:] = status
             self._put(self._group, variables)
-            self._group.attrs.update(self.tally.attrs())
+            self._group.attrs.update(self.totals.attrs())
             # Readers see only the consolidated metadata, so this one write completes the store.
             _consolidate(self._path)
             self._journal.tidy()
         return self.result()
 
     def result(self) -> xr.Dataset:
+        """Return the result of a complete store. A large one stays on the disk until it is read."""
         result = open_result(self._path)
         return result.load() if result.nbytes <= _SMALL else result
 
     def close(self) -> None:
+        """Let other runs write to the store."""
         if self._lock is not None:
             self._lock.close()
 
-    def _empty_tally(self) -> Tally:
+    def _latest_restart(self, row: int) -> _Restart | None:
+        """Return the most advanced checkpoint of this row that is not damaged, if there is one."""
+        restarts = []
+        for rows in self._checkpointed:
+            if row not in rows:
+                continue
+            checkpoint = self._journal.read_checkpoint(rows)
+            if not checkpoint:
+                continue
+            waiting = self._journal.read_waiting(rows, checkpoint, self._job.contents.averaged)
+            if waiting is not None:
+                restarts.append(_Restart(rows, checkpoint, waiting))
+        return max(restarts, key=lambda restart: restart.checkpoint["position"].tolist(), default=None)
+
+    def _write_totals(self) -> None:
+        began = perf_counter()
+        self._journal.write_totals(self.totals)
+        new_rows = slice(self._statuses_written, self.totals.done)
+        self._arrays["status"][new_rows] = self.totals.status[new_rows]
+        self._statuses_written = self.totals.done
+        # Batches may finish faster than this is written, so it gets a twentieth of the time at most.
+        self._totals_due = began + 20 * (perf_counter() - began)
+
+    def _empty_totals(self) -> Tally:
         return Tally(self._job, self._outline.sweep, findings=Findings(self._outline.warnings))
 
     def _key(self, name: str) -> str:
+        """Return the name of a variable's folder."""
         return self._keys.get(name, name)
 
     def _open(self) -> None:
-        self._group = import_zarr().open_group(self._path, mode="r+", zarr_format=2, use_consolidated=False)
-        self._keys = {name: key for key, name in json.loads(self._group.attrs.get(ZARR_NAMES, "{}")).items()}
+        zarr = import_zarr()
+        self._group = zarr.open_group(self._path, mode="r+", zarr_format=2, use_consolidated=False)
+        renamed = json.loads(self._group.attrs.get(ZARR_NAMES, "{}"))
+        self._keys = {name: key for key, name in renamed.items()}
         names = ["status", *(quantity.name for quantity in self._job.contents.kept)]
         # With a file for every chunk, one that is missing has been lost.
-        with import_zarr().config.set({"array.write_empty_chunks": True}):
+        with zarr.config.set({"array.write_empty_chunks": True}):
             self._arrays = {name: self._group[self._key(name)] for name in names}
 
     def _take_up(self) -> None:
@@ -162,67 +202,93 @@ class Store:
             raise InputError(
                 f"Cannot resume {self._path}, which is damaged. To start again, {OVERWRITE}."
             ) from error
-        self._journal.read_tally(tally := self._empty_tally())
-        written = {range(tally.done): len(self._job.saves)}
-        for rows in (checkpointed := self._journal.checkpointed()):
-            if rows.stop > tally.done and (checkpoint := self._journal.read_checkpoint(rows)):
-                written[rows] = int(checkpoint["position"][1])
-        index = self._path / ".zmetadata"
-        self._lost = lost_files(self._path, written) if read_metadata(self._path) else [index]
+        totals = self._empty_totals()
+        self._journal.read_totals(totals)
+        checkpointed = self._journal.checkpointed()
+        written = {range(totals.done): len(self._job.saves)}
+        for rows in checkpointed:
+            if rows.stop <= totals.done:
+                continue
+            checkpoint = self._journal.read_checkpoint(rows)
+            if checkpoint:
+                written[rows] = saved_times(checkpoint)
+        if read_metadata(self._path):
+            self._lost = lost_files(self._path, written)
+        else:
+            self._lost = [self._path / ".zmetadata"]
         if not self._lost:
-            self.tally, self._checkpointed = tally, checkpointed
+            self.totals = totals
+            self._checkpointed = checkpointed
 
     def _start_again(self) -> None:
-        """The values that are left stay until they are computed again."""
+        """Forget all progress. The values that are left stay until they are computed again."""
         self._journal.tidy()
         self._group.attrs["complete"] = 0
-        for name in (name for quantity in self._job.contents.averaged for name in quantity.statistics):
-            shutil.rmtree(self._path / self._key(name), ignore_errors=True)
+        for quantity in self._job.contents.averaged:
+            for name in quantity.statistics:
+                shutil.rmtree(self._path / self._key(name), ignore_errors=True)
         self._put(self._group, self._first_variables())
         _consolidate(self._path)
         for path in lost_files(self._path):
             path.unlink(missing_ok=True)
 
     def _first_variables(self) -> Variables:
-        status: Variables = {"status": (("member",), self.tally.status, STATUS_ATTRS)}
+        """Return the variables that are known before the first step."""
+        status: Variables = {"status": (("member",), self.totals.status, STATUS_ATTRS)}
         return self._outline.coordinates | self._outline.variables | status
 
     def _create(self) -> None:
         """Make the empty store under another name, and then put it in place."""
-        zarr, job, members = import_zarr(), self._job, len(self.tally.status)
-        fresh, old = scratch_name(self._path), scratch_name(self._path)
+        fresh = scratch_name(self._path)
+        replaced = scratch_name(self._path)
         try:
-            fresh.mkdir(parents=True)
-            self._keys = _zarr_keys(job, self._first_variables(), _ignores_case(fresh))
-            labels = [name for name, (dims, _, _) in self._outline.coordinates.items() if dims != (name,)]
-            optional = {
-                ZARR_NAMES: self._keys and json.dumps({key: name for name, key in self._keys.items()}),
-                "coordinates": " ".join(map(self._key, labels)),
-            }
-            attrs = self._outline.attrs | {"complete": 0} | {k: v for k, v in optional.items() if v}
-            group = zarr.open_group(fresh, mode="w-", zarr_format=2, attributes=attrs)
-            self._put(group, self._first_variables())
-            lanes, times = min(members, job.kernel.batch), len(job.saves)
-            for q in job.contents.kept:
-                chunks = (lanes, min(times, _CHUNK_BYTES // max(1, lanes * frame_bytes([q]))), *q.shape)
-                dims, shape = ("member", "time", *q.dims), (members, times, *q.shape)
-                self._make(group, q.name, dims, q.attrs, shape, chunks, q.dtype)
-            _consolidate(fresh)
-            Journal(fresh).write_identity(*self._identity)
+            self._write_empty_store(fresh)
             if self._path.exists():  # perhaps only since the kernel began to compile
                 check_store(self._path, self._overwrite, resume=False, size=0)
                 if self._journal.exists():
                     self._take_lock()
-                self._path.rename(old)
+                self._path.rename(replaced)
             fresh.rename(self._path)
             self._take_lock()
         finally:
-            if old.exists() and not self._path.exists():
-                old.rename(self._path)
-            for folder in (fresh, old):
+            if replaced.exists() and not self._path.exists():
+                replaced.rename(self._path)
+            for folder in (fresh, replaced):
                 shutil.rmtree(folder, ignore_errors=True)
 
+    def _write_empty_store(self, folder: Path) -> None:
+        folder.mkdir(parents=True)
+        self._keys = _zarr_keys(self._job, self._first_variables(), _ignores_case(folder))
+        group = import_zarr().open_group(folder, mode="w-", zarr_format=2, attributes=self._first_attrs())
+        self._put(group, self._first_variables())
+        for quantity in self._job.contents.kept:
+            self._make_streamed(group, quantity)
+        _consolidate(folder)
+        Journal(folder).write_identity(*self._identity)
+
+    def _first_attrs(self) -> dict[str, Any]:
+        """Return the attributes of an unfinished store, with what a reader needs to name its variables."""
+        attrs = self._outline.attrs | {"complete": 0}
+        if self._keys:
+            attrs[ZARR_NAMES] = json.dumps({key: name for name, key in self._keys.items()})
+        labels = [name for name, (dims, _, _) in self._outline.coordinates.items() if dims != (name,)]
+        if labels:
+            attrs["coordinates"] = " ".join(map(self._key, labels))
+        return attrs
+
+    def _make_streamed(self, group: Any, quantity: Quantity) -> None:
+        """Make the array of a quantity that every member saves. A chunk holds some times of one batch."""
+        members = len(self.totals.status)
+        times = len(self._job.saves)
+        chunk_members = min(members, self._job.kernel.batch)
+        chunk_times = min(times, _CHUNK_BYTES // max(1, chunk_members * frame_bytes([quantity])))
+        dims = ("member", "time", *quantity.dims)
+        shape = (members, times, *quantity.shape)
+        chunks = (chunk_members, chunk_times, *quantity.shape)
+        self._make(group, quantity.name, dims, quantity.attrs, shape, chunks, quantity.dtype)
+
     def _put(self, group: Any, variables: Variables) -> None:
+        """Write whole variables."""
         for name, (dims, values, attrs) in variables.items():
             rows = min(len(values), 16 * _CHUNK_BYTES // max(1, values[:1].nbytes))
             chunks = (rows, *values.shape[1:])
@@ -247,7 +313,7 @@ class Store:
         )
 
     def _take_lock(self) -> None:
-        """Two runs in one store would undo each other's writes. The system drops the lock of a killed run."""
+        """Keep other runs out, which would undo our writes. The system drops the lock of a killed run."""
         if sys.platform == "win32":
             return
         import fcntl
@@ -279,7 +345,10 @@ def _ignores_case(folder: Path) -> bool:
 
 
 def _zarr_keys(job: Job, outline: Variables, ignore_case: bool) -> dict[str, str]:
-    """Folder names for the variables that cannot have their own. Zarr reads a backslash as a slash."""
+    """Return folder names for the variables that cannot have their own.
+
+    Zarr reads a backslash as a slash, and some file systems take u and U for one name.
+    """
     names = ["status", "W", "step", job.contents.extra["averaged"], *outline]
     names += [name for quantity in job.contents.quantities for name in (quantity.name, *quantity.statistics)]
     fold = str.casefold if ignore_case else str
