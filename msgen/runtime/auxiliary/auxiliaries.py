@@ -2,11 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
 import sympy as sp
 from numpy.typing import NDArray
 
+from msgen.algebra.calculus import places
+from msgen.algebra.chain import partial
+from msgen.algebra.operators import nodes
 from msgen.runtime.auxiliary.newton import Condition, Method, Pointwise, is_pointwise
 from msgen.runtime.inputs.boundary import Boundary
 from msgen.schemes.analysis.constraints import Block, Reduction
@@ -39,6 +43,7 @@ class Auxiliaries:
         return vars(self) | {"_methods": {}}  # factorisations cannot be pickled
 
     def method(self, block: Block) -> Method:
+        """Return the solver of a block, which keeps its factorisation from one time to the next."""
         if block not in self._methods:
             if is_pointwise(block):
                 self._methods[block] = Pointwise(block, self.grid)
@@ -53,7 +58,7 @@ class Auxiliaries:
         return self._methods[block]
 
     def _conditions(self, block: Block) -> list[Condition]:
-        """The Dirichlet conditions that bear on the block.
+        """Return the Dirichlet conditions that bear on the block.
 
         A multiplier comes from the time derivative of a constraint, and so takes the conditions that it still
         lacks from the time derivatives of the others.
@@ -65,21 +70,44 @@ class Auxiliaries:
             return bool(variables) and lower and self._is_known(block, condition.expression)
 
         reduction = self.reduction
-        found = [Condition(reduction.reduced(e), side, value) for e, side, value in self.boundary.conditions]
+        given = [Condition(reduction.reduced(e), side, value) for e, side, value in self.boundary.conditions]
         rates = [
             Condition(reduction.rate(e), side, value.rate)  # type: ignore[attr-defined]
-            for e, side, value in found
+            for e, side, value in given
             if reduction.rates and reduction.restrictions and not block.variables_in(e)
         ]
-        found, rates = list(filter(usable, found)), list(filter(usable, rates))
-        return found + rates[: max(0, sum(block.orders) - len(found))]
+        conditions = list(filter(usable, given))
+        lacking = max(0, sum(block.orders) - len(conditions))
+        return conditions + list(filter(usable, rates))[:lacking]
 
     def _is_known(self, block: Block, expression: sp.Expr) -> bool:
-        """Whether it has a value once the block is solved."""
+        """Tell whether an expression has a value once the block is solved."""
         later = self.reduction.blocks[self.reduction.blocks.index(block) + 1 :]
         return not any(other.variables_in(expression) for other in later)
 
     def anchor(self, block: Block, a: int) -> sp.Expr | None:
-        """The rate of a pinned component, which vanishes at the first point, if it holds the potential."""
-        rates, z = (self.reduction.rates[b] for b in self.gauged), self.reduction.jet.z[a]
-        return next((rate for rate in rates if rate.has(z) and self._is_known(block, rate)), None)
+        """Return the rate of a pinned component, if one holds potential a. It is 0 at the first point."""
+        for b in self.gauged:
+            rate = self.reduction.rates[b]
+            if rate.has(self.reduction.jet.z[a]) and self._is_known(block, rate):
+                return rate
+        return None
+
+
+@lru_cache(maxsize=32)
+def fixed_slopes(reduction: Reduction) -> dict[tuple[int, int], sp.Expr]:
+    """Return, by component and direction, the slopes that a restriction such as φₓ = u gives."""
+    jet = reduction.jet
+    slopes: dict[tuple[int, int], sp.Expr] = {}
+    for restriction in reduction.restrictions:
+        if nodes(restriction):
+            continue
+        for symbol, (a, J) in places(restriction).items():
+            if len(J) != 1:
+                continue
+            factor = partial(restriction, symbol)
+            rest = restriction.xreplace({symbol: sp.S.Zero})
+            is_constant = not (places(factor) or factor.has(jet.t, *jet.x))
+            if is_constant and all(b != a and not K for b, K in places(rest).values()):
+                slopes.setdefault((a, J[0]), -rest / factor)
+    return slopes

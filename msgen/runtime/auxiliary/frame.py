@@ -20,146 +20,198 @@ from msgen.schemes.grids.reflection import multiply
 from msgen.schemes.grids.sampled import Sampled
 
 
-def _on_ramps(equation: sp.Expr, slope: sp.Symbol) -> sp.Expr:
-    """How the mean of an equation changes with the mean of a slope."""
-    return partial(
-        equation.xreplace({n: on_constants(n.symbol) * n.argument for n in nodes(equation)}), slope
-    )
-
-
 class Frame:
-    """`stored` is (members, rows, *points). The members may repeat, once for each of several times."""
+    """The fields of some members at one time.
+
+    A stepper stores only the evolving components. The auxiliary ones follow from blocks of constraints, and
+    a block is solved when one of its unknowns is first needed. `smooth(expression)` gives the values of a
+    reduced expression at the points, with the most accurate derivatives that the grid has.
+
+    `stored` is (members, rows, *points). The members may repeat, once for each of several times. `paths`
+    gives values to the symbols of the Brownian paths.
+    """
 
     def __init__(self, shared: Auxiliaries, stored: NDArray, time: Any, paths: Any = ()) -> None:
-        self.shared, self.grid, self.stored, self.time = shared, shared.grid, stored, time
-        self.members, self.jet = len(stored), shared.reduction.jet
-        self.warnings: set[str] = set()
+        self.shared = shared
+        self.stored = stored
+        self.time = time
+        self.grid = shared.grid
+        self.jet = shared.reduction.jet
+        self.members = len(stored)
+        self.warnings: set[Notice] = set()
         self.solved: list[Block] = []
         parameters = {s: self.by_member(v) if np.ndim(v) else v for s, v in shared.parameters.items()}
-        self._constants = {**parameters, **dict(zip(self.jet.x, self.grid.mesh, strict=True)), **dict(paths)}
+        coordinates = dict(zip(self.jet.x, self.grid.mesh, strict=True))
+        self._constants = {**parameters, **coordinates, **dict(paths)}
         self._sampled: dict[int, Sampled] = {}
         self.smooth = self.values()  # shared by all who only read it
 
     @classmethod
     def first(cls, shared: Auxiliaries) -> "Frame":
+        """Return the frame of the initial data."""
         return cls(shared, shared.guess, shared.span[0])
 
     def by_member(self, values: NDArray) -> NDArray:
-        """What each member of the batch has, for each member of this frame."""
+        """Repeat what each member of the batch has, once for each time that this frame holds."""
         times = self.members // len(values)
-        return values if 1 in (len(values), times) else np.concatenate([values] * times)
+        if len(values) == 1 or times == 1:
+            return values
+        return np.concatenate([values] * times)
 
     def values(self, own: bool = False) -> Values:
-        """Evaluates reduced expressions while the frame lives. `own` picks the tableau's own derivative."""
+        """Return a new evaluator of reduced expressions, which works while the frame lives.
+
+        With `own`, it differentiates as the tableau in space does.
+        """
         frame = weakref.proxy(self)  # a cycle would keep its arrays until the collector comes
 
         def lookup(symbol: sp.Symbol) -> NDArray:
             a, directions = place_of(symbol)
-            return frame.sampled(a).derivative(directions, own) if directions else frame.sampled(a).values
+            component = frame.sampled(a)
+            return component.derivative(directions, own) if directions else component.values
 
-        return Values(
-            {**self._constants, self.jet.t: self.time}, lookup, lambda *node: frame.multiplied(*node)
-        )
+        def multiplied(node: Multiplier, argument: Any) -> NDArray:
+            return frame.multiplied(node, argument)
+
+        return Values({**self._constants, self.jet.t: self.time}, lookup, multiplied)
 
     def size(self, values: Any) -> NDArray:
-        """The mean modulus for each member, which cannot overflow as a square would."""
+        """Return the mean modulus for each member, which cannot overflow as a square would."""
         return self.grid.mean(self.grid.spread(abs(values), self.members)).ravel()
 
     def sampled(self, a: int) -> Sampled:
+        """Return component a at the points. If it is the unknown of a block, that is solved first."""
+        if a in self._sampled:
+            return self._sampled[a]
         reduction = self.shared.reduction
-        if a not in self._sampled:
-            if block := next((block for block in reduction.blocks if a in block.unknowns), None):
-                self._solve(block)
-            elif a in reduction.undetermined:
-                name = self.shared.names[a]
-                self.warnings.add(
-                    Notice(
-                        ConstraintWarning,
-                        f"No constraint determines {name}, so the result repeats its initial values.",
-                    )
-                )
-                self._keep(a, self._guess(a), self._jumps(a))
-            else:
-                self._keep(a, self.stored[:, a], self._jumps(a))
+        block = next((block for block in reduction.blocks if a in block.unknowns), None)
+        if block is not None:
+            self._solve(block)
+        elif a in reduction.undetermined:
+            name = self.shared.names[a]
+            self._warn(f"No constraint determines {name}, so the result repeats its initial values.")
+            self._keep(a, self._guess(a), self._jumps(a))
+        else:
+            self._keep(a, self.stored[:, a], self._jumps(a))
         return self._sampled[a]
 
+    def _warn(self, text: str) -> None:
+        self.warnings.add(Notice(ConstraintWarning, text))
+
     def _guess(self, a: int) -> NDArray:
+        """Return the initial values of a component, from which a search for it starts."""
         return self.grid.spread(self.by_member(self.shared.guess[:, a]), self.members)
 
     def _jumps(self, a: int) -> list[Any]:
+        """Return a component's jump across the box in each direction. One that moves is read from its row."""
         jumps = list(self.shared.jumps[:, a])
-        for row, (b, direction) in enumerate(self.shared.moving, len(self.shared.jumps.T)):
+        components = self.shared.jumps.shape[1]
+        for row, (b, direction) in enumerate(self.shared.moving, start=components):
             if a == b:
                 jumps[direction] = self.stored[:, row]
         return jumps
 
     def _keep(self, a: int, values: NDArray, jumps: list[Any]) -> None:
-        boundary, unmixed = self.shared.boundary, self.shared.reduction.z[a] == self.jet.z[a]
-        ends = boundary.ends(a, self.time) if unmixed else {}
+        """Remember a component's values, with all that its derivatives must know of the boundary."""
+        boundary = self.shared.boundary
+        is_unmixed = self.shared.reduction.z[a] == self.jet.z[a]
+        ends = boundary.ends(a, self.time) if is_unmixed else {}
         least = bool(ends) or not any(value(self.time) for _, _, value in boundary.conditions)
         self._sampled[a] = Sampled(self.grid, values, jumps, ends, least, boundary.parity(a))
 
     def _solve(self, block: Block) -> None:
-        shared, grid, method = self.shared, self.grid, self.shared.method(block)
+        """Solve a block of constraints, and keep its unknowns.
+
+        An unknown is a periodic part plus the ramp that makes its jump. The ramps are settled first, and the
+        solver finds the periodic parts. Last, each potential that is free up to a constant is given one.
+        """
+        shared = self.shared
+        grid = self.grid
+        solver = shared.method(block)
         known = self.values(own=grid.own_derivative_is_determined and not any(block.orders))
+
         jumps = [self._jumps(a) for a in block.unknowns]
-        parities = [shared.boundary.parity(a) for a in block.unknowns]
         for place, direction, jump in self._free_jumps(block, known):
             jumps[place][direction] = jump
+        parities = [shared.boundary.parity(a) for a in block.unknowns]
         known |= {symbol: grid.ramp(jumps[place], J, parities[place]) for symbol, place, J in block.variables}
+
         guess = [self._guess(a) - grid.ramp(shared.jumps[:, a]) for a in block.unknowns]
-        solution = method.solve(np.stack(guess, axis=1), known)
+        solution = solver.solve(np.stack(guess, axis=1), known)
         for place, a in enumerate(block.unknowns):
             self._keep(a, solution[:, place] + grid.ramp(jumps[place]), jumps[place])
-        for place in method.floating():
+
+        for place in solver.floating():
             a = block.unknowns[place]
             self._keep(a, self._sampled[a].values - self._level(block, a), jumps[place])
         self.solved.append(block)
-        if method.loose and not any(set(block.unknowns) <= set(p.components) for p in shared.potentials):
+
+        if solver.loose and not any(set(block.unknowns) <= set(p.components) for p in shared.potentials):
             names = ", ".join(shared.names[a] for a in block.unknowns)
-            self.warnings.add(
-                Notice(
-                    ConstraintWarning,
-                    f"The constraints do not determine {names} fully. The result holds one solution of many.",
-                )
+            self._warn(
+                f"The constraints do not determine {names} fully. The result holds one solution of many."
             )
 
     def _free_jumps(self, block: Block, known: Values) -> Iterator[tuple[int, int, NDArray]]:
-        """A potential whose jump moves takes the one with which the mean of its equation holds."""
+        """Yield the place, the direction and the jump of each of the block's potentials whose jump moves.
+
+        The jump is the one with which the mean of the potential's equation holds. For c φₓ + f = 0, it is
+        the length of the box times the mean of −f/c.
+        """
         for potential, place in product(self.shared.potentials, block.potentials):
-            if (a := block.unknowns[place]) not in potential.components:
+            a = block.unknowns[place]
+            if a not in potential.components:
                 continue
-            slope, i = self.jet.symbol(a, potential.direction), potential.direction
-            if equation := next((e for e in block.equations if e.has(slope)), None):
-                flat = Values({symbol: 0.0 for symbol, _, _ in block.variables}, known)
-                ratio = self.grid.spread(-flat(equation) / flat(_on_ramps(equation, slope)), self.members)
-                yield place, i, self.jump(a, i, ratio, potential.uniform)
+            slope = self.jet.symbol(a, potential.direction)
+            equation = next((equation for equation in block.equations if equation.has(slope)), None)
+            if equation is None:
+                continue
+            at_zero = Values({symbol: 0.0 for symbol, _, _ in block.variables}, known)
+            needed = -at_zero(equation) / at_zero(_by_mean_slope(equation, slope))
+            needed = self.grid.spread(needed, self.members)
+            yield place, potential.direction, self.jump(a, potential.direction, needed, potential.uniform)
 
     def jump(self, a: int, i: int, slope: NDArray, along: tuple[int, ...]) -> NDArray:
-        """That of a component with this slope in direction i, if it is the same `along` some directions."""
-        axes, weights = tuple(self.grid.axes[j] for j in along), self.grid.weights
+        """Return the jump Lᵢ · mean(slope) of component a in direction i. The mean is `along` some axes."""
+        axes = tuple(self.grid.axes[j] for j in along)
+        weights = self.grid.weights
         mean = (slope * weights).sum(axis=axes, keepdims=True) / weights.sum(axis=axes, keepdims=True)
-        # A slope that is odd about a wall has no mean in the reflected box.
+        if self._has_odd_slope(a, i, along):
+            mean = 0 * mean  # it cancels in the reflected box
+        return self.grid.spread(self.grid.lengths[i] * mean, self.members)
+
+    def _has_odd_slope(self, a: int, i: int, directions: tuple[int, ...]) -> bool:
+        """Tell whether ∂ᵢ of component a is odd about the walls in one of these directions."""
         parity = self.shared.boundary.parity(a)
-        odd = parity is not None and any(parity[j] * (-1) ** (i == j) < 0 for j in along)
-        return self.grid.spread(self.grid.lengths[i] * mean * (not odd), self.members)
+        if parity is None:
+            return False
+        return any((-parity[j] if j == i else parity[j]) < 0 for j in directions)
 
     def _level(self, block: Block, a: int) -> NDArray:
-        """What to take from a potential whose constant the block leaves free."""
-        first, values = (..., *[slice(1)] * self.jet.dimension), self.values()
+        """Return the constant to take from a potential that the block fixes only up to one.
+
+        A gauge keeps its initial mean, or its initial value at the first point. A potential in the rate of
+        a gauge makes that rate vanish at the first point. Any other gets zero mean, with a warning.
+        """
+        first_point = (..., *[slice(1)] * self.jet.dimension)
         if a in self.shared.gauged:
             change = self._sampled[a].values - self._guess(a)
-            return self.grid.mean(change) if self.shared.keeps_means else change[first]
-        if (anchor := self.shared.anchor(block, a)) is not None:
-            return (values(anchor) / values(partial(anchor, self.jet.z[a])))[first]
-        self.warnings.add(
-            Notice(
-                ConstraintWarning,
-                f"The constraints fix {self.shared.names[a]} only up to a constant. The result holds it with "
-                "zero mean.",
-            )
-        )
+            return self.grid.mean(change) if self.shared.keeps_means else change[first_point]
+        rate = self.shared.anchor(block, a)
+        if rate is not None:
+            values = self.values()
+            return (values(rate) / values(partial(rate, self.jet.z[a])))[first_point]
+        name = self.shared.names[a]
+        self._warn(f"The constraints fix {name} only up to a constant. The result holds it with zero mean.")
         return self.grid.mean(self._sampled[a].values)
 
     def multiplied(self, node: Multiplier, argument: Any) -> NDArray:
-        return multiply(self.grid, node, argument, self.smooth, self.shared.boundary.parity_of(node.argument))
+        """Apply a Fourier multiplier to the values of its argument."""
+        parity = self.shared.boundary.parity_of(node.argument)
+        return multiply(self.grid, node, argument, self.smooth, parity)
+
+
+def _by_mean_slope(equation: sp.Expr, slope: sp.Symbol) -> sp.Expr:
+    """Return the derivative of an equation by the mean of a slope, on which a multiplier acts as at k = 0."""
+    on_means = {node: on_constants(node.symbol) * node.argument for node in nodes(equation)}
+    return partial(equation.xreplace(on_means), slope)

@@ -12,13 +12,12 @@ from msgen.algebra.calculus import fields_in
 from msgen.algebra.evaluate import Values
 from msgen.algebra.operators import Multiplier
 from msgen.errors import InputError
-from msgen.runtime.auxiliary.auxiliaries import Auxiliaries
+from msgen.runtime.auxiliary.auxiliaries import Auxiliaries, fixed_slopes
 from msgen.runtime.auxiliary.frame import Frame
 from msgen.runtime.inputs.boundary import make_boundary
 from msgen.runtime.inputs.initial import InitialData, Seed
 from msgen.runtime.inputs.sample import finite, on_grid
 from msgen.runtime.inputs.scope import Scope
-from msgen.runtime.observing.restrictions import fixed_slopes
 from msgen.runtime.problem import Problem
 from msgen.schemes.analysis.constraints import Reduction, complete, reduce_constraints
 from msgen.schemes.analysis.equations import carried

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import lru_cache
+from math import ceil
 from typing import Any
 
 import numpy as np
@@ -28,14 +29,15 @@ from msgen.schemes.grids.noise_modes import plane_waves
 from msgen.symbolic.structure import Noise, Structure
 from msgen.symbolic.translate import to_user
 
-_STEPS, _WINDOWS = 512, 12  # a long run is probed in so many windows of so many steps
+_WINDOWS = 12  # a long run is probed in so many windows
+_STEPS = 512  # in each window
 _LOST = 1e-4  # the share of a noise's variance that may lie beyond the grid
 _MODES = 24  # of those that are no plane waves, so many are probed
 _MISSES = "oscillates or peaks between"
 
 
 class Sight:
-    """The points and the times at which a run looks at its formulas.
+    """Checks that the points and the times at which a run samples its formulas miss nothing of them.
 
     With `only`, formulas that hold none of those symbols are taken to have been checked.
     """
@@ -48,37 +50,47 @@ class Sight:
         nodes: Sequence[float],
         only: Collection[sp.Symbol] | None,
     ) -> None:
-        self._scope, self._grid, self._problem, self._only = scope, grid, problem, only
-        self._structure, self._jet = scope.structure, scope.structure.jet
+        self._scope = scope
+        self._grid = grid
+        self._problem = problem
+        self._only = only
+        self._structure = scope.structure
+        self._jet = scope.structure.jet
         self._nodes = np.unique(np.clip(nodes, 0, 1))
 
     def _space(self, formula: sp.Expr) -> dict[sp.Symbol, NDArray]:
-        """In a periodic direction the far face is a point too, but a table need not reach it."""
-        grid, closed = self._grid, not formula.has(Tabulated)
-        return {
-            x: np.unique(np.append(grid.points[i], [grid.domain[i][1]] * (closed and not grid.walls[i])))
-            for i, x in enumerate(self._jet.x)
-        }
+        """Return the points of each coordinate. A periodic far face is one too, unless a table may end."""
+        grid = self._grid
+        samples = {}
+        for i, x in enumerate(self._jet.x):
+            points = grid.points[i]
+            if not grid.walls[i] and not formula.has(Tabulated):
+                points = np.append(points, grid.domain[i][1])
+            samples[x] = np.unique(points)
+        return samples
 
     def initial(self, data: InitialData, seed: Seed) -> dict[Key, str]:
-        found: dict[Key, str] = {}
+        """Return a warning for each initial value that the points miss something of."""
+        doubts: dict[Key, str] = {}
         for key, values in data.arrays.items():
             with suppress(InputError):  # data need no value between the points
                 parts = _sampled(data.formulas[key]) if key in data.formulas else []
                 directions = list(map(self._direction, parts))
                 for formula in self._as_formulas(data.functions.get(key), values, seed):
                     directions.append(self._direction(formula, always=True))
-                if x := next(filter(None, directions), None):
-                    name = key[0].name + f"_{self._structure.time}" * key[1]
-                    found[key] = Notice(
+                x = next(filter(None, directions), None)
+                if x is not None:
+                    field, order = key
+                    name = f"{field.name}_{self._structure.time}" if order else field.name
+                    doubts[key] = Notice(
                         GridWarning,
                         f"The grid does not resolve the initial data: {name} {_MISSES} the points in {x}, so "
                         "the run starts from something else. Use more cells.",
                     )
-        return found
+        return doubts
 
     def _as_formulas(self, function: Any, values: NDArray, seed: Seed) -> Iterator[sp.Expr]:
-        """A Python function for each member, if its value at a point depends on no other point.
+        """Yield a Python function as a formula for each member, if it acts point by point.
 
         A random one is tried for the first setup only, with the same draws at every call.
         """
@@ -98,8 +110,10 @@ class Sight:
                 yield formula
 
     def coefficients(self, densities: Mapping[str, sp.Expr]) -> Iterator[str]:
+        """Yield a warning for each coefficient of the equations, and each density, that is not resolved."""
         for formula in _coefficients(self._structure):
-            if x := self._direction(formula):
+            x = self._direction(formula)
+            if x is not None:
                 yield Notice(
                     GridWarning,
                     f"The grid does not resolve {self._shown(formula)} in the equations, which "
@@ -108,7 +122,9 @@ class Sight:
             if self._is_missed_in_time(formula, self._scope.values):
                 yield _too_fast(f"{self._shown(formula)} in the equations")
         for name, density in densities.items():
-            if x := next(filter(None, map(self._direction, _factors(density, self._jet.x))), None):
+            directions = map(self._direction, _factors(density, self._jet.x))
+            x = next(filter(None, directions), None)
+            if x is not None:
                 yield Notice(
                     GridWarning,
                     f"The grid does not resolve the density of {name}, which {_MISSES} the points in "
@@ -116,6 +132,7 @@ class Sight:
                 )
 
     def ends(self, boundary: Boundary) -> Iterator[str]:
+        """Yield a warning for each boundary value that the step does not resolve."""
         for _, _, value in boundary.conditions:
             formula = value.source
             if not isinstance(formula, sp.Expr):
@@ -124,27 +141,32 @@ class Sight:
                 yield _too_fast(value.what[0].lower() + value.what[1:])
 
     def modes(self, noise: Noise) -> Iterator[str]:
+        """Yield a warning if the grid does not resolve some modes of a noise."""
         if not noise.modes or not self._is_new(sp.Tuple(*atoms_of(self._structure).in_modes)):
             return
-        grid, waves = self._grid, plane_waves(noise.modes, self._jet.x, self._scope.values)
+        grid = self._grid
+        waves = plane_waves(noise.modes, self._jet.x, self._scope.values)
         beyond = (abs(waves.k) * grid.lengths > (1 + 1e-9) * np.pi * np.array(grid.shape)).any(axis=1)
         power = (abs(waves.amplitude) / (abs(waves.amplitude).max(initial=0) or 1)) ** 2
-        lost = {*waves.mode[beyond]} if (power @ beyond > _LOST * power.sum(axis=1)).any() else set()
-        some = waves.others[:: -(-len(waves.others) // _MODES) or 1] + waves.others[-1:]
-        lost |= {j for j in set(some) if self._direction(noise.modes[j], always=True)}
+        lost = set()
+        if (power @ beyond > _LOST * power.sum(axis=1)).any():
+            lost.update(waves.mode[beyond])
+        probed = {*_at_most(waves.others, _MODES), *waves.others[-1:]}
+        lost.update(j for j in probed if self._direction(noise.modes[j], always=True))
         if lost:
+            others = ", as do others" if len(lost) > 1 else ""
             yield Notice(
                 GridWarning,
                 f"The grid does not resolve the noise {noise.name}: its mode {min(lost)} {_MISSES} the "
-                f"points{', as do others' * (len(lost) > 1)}, so the run feels another covariance. Use "
-                "more cells, or fewer modes.",
+                f"points{others}, so the run feels another covariance. Use more cells, or fewer modes.",
             )
 
     def _is_new(self, formula: sp.Basic) -> bool:
+        """Tell whether a formula has yet to be checked."""
         return self._only is None or formula.has(*self._only)
 
     def _direction(self, formula: sp.Expr, always: bool = False) -> sp.Symbol | None:
-        """A coordinate, as the user knows it, in which the points miss something."""
+        """Return the user's coordinate in which the points miss something of a formula, if there is one."""
         if always or self._is_new(formula):
             times = np.linspace(self._problem.t_start, self._problem.t_end, 65)
             samples = {**self._space(formula), self._jet.t: times}
@@ -154,7 +176,10 @@ class Sight:
         return None
 
     def _is_missed_in_time(self, formula: sp.Expr, known: Any) -> bool:
-        problem, t, steps = self._problem, self._jet.t, self._problem.steps
+        """Tell whether the times of the stages miss something of a formula."""
+        problem = self._problem
+        t = self._jet.t
+        steps = problem.steps
         if not (formula.has(t) and self._is_new(formula)):
             return False
         space = {x: points for x, points in self._space(formula).items() if x not in known}
@@ -164,7 +189,7 @@ class Sight:
             marks = landmarks(
                 formula, t, np.linspace(problem.t_start, problem.t_end, 4097), {**known, **middle}
             )
-            marks = marks[:: -(-len(marks) // (_WINDOWS - 2)) or 1]
+            marks = _at_most(marks, _WINDOWS - 2)
             centres = {0, steps, *((marks - problem.t_start) / problem.dt).astype(int)}
             windows = [(max(0, k - _STEPS // 2), min(steps, k + _STEPS // 2)) for k in sorted(centres)]
         for first, last in windows:
@@ -178,12 +203,18 @@ class Sight:
         return text if len(text) <= 120 else f"{text[:117]}..."
 
 
+def _at_most(items: Any, count: int) -> Any:
+    """Return evenly spaced items of a list or an array, no more than so many."""
+    stride = max(1, ceil(len(items) / count))
+    return items[::stride]
+
+
 def _sampled(formula: sp.Expr) -> list[sp.Expr]:
-    """What is sampled of a formula: itself, or the arguments of its multipliers."""
+    """Return what is sampled of a formula: itself, or the arguments of its multipliers."""
     return [part for node in nodes(formula) for part in _sampled(node.argument)] or [formula]
 
 
-def _too_fast(what: str) -> str:
+def _too_fast(what: str) -> Notice:
     return Notice(
         StepWarning,
         f"The step does not resolve {what}, which {_MISSES} the times at which it is evaluated, so the run "
@@ -193,19 +224,27 @@ def _too_fast(what: str) -> str:
 
 @lru_cache(maxsize=32)
 def _coefficients(structure: Structure) -> list[sp.Expr]:
+    """Return the functions of t and x alone that stand in the equations."""
     jet = structure.jet
     matrices = [structure.M, *(matrix for part in structure.parts for matrix in (part.terms, *part.K))]
-    found = (factor for matrix in matrices for entry in matrix for factor in _factors(entry, (jet.t, *jet.x)))
-    return list(dict.fromkeys(found))
+    entries = (entry for matrix in matrices for entry in matrix)
+    factors = (factor for entry in entries for factor in _factors(entry, (jet.t, *jet.x)))
+    return list(dict.fromkeys(factors))
 
 
 @lru_cache(maxsize=1024)
 def _factors(expression: sp.Expr, variables: tuple[sp.Symbol, ...]) -> list[sp.Expr]:
-    """The largest parts that hold the variables and no field. A function of both is taken at zero fields."""
+    """Return the largest parts that hold the variables and no field.
+
+    A function of both is taken with the fields at zero.
+    """
     if not expression.has(*variables):
         return []
-    if not (fields := places(expression)) and not nodes(expression):
-        rest = expression.as_coeff_Mul()[1] if expression.as_coeff_Mul()[0].is_Rational else expression
+    fields = places(expression)
+    if not fields and not nodes(expression):
+        number, rest = expression.as_coeff_Mul()
+        if not number.is_Rational:
+            rest = expression
         return [rest] if all(s in variables or s.name.startswith("_p") for s in rest.free_symbols) else []
     parts = list(expression.args)
     if expression.is_Add or expression.is_Mul:
@@ -216,5 +255,6 @@ def _factors(expression: sp.Expr, variables: tuple[sp.Symbol, ...]) -> list[sp.E
         parts = [*(value for value, _ in expression.args), *where]
     elif not nodes(expression):
         frozen = expression.xreplace(dict.fromkeys(fields, sp.S.Zero))
-        parts += [] if frozen.has(sp.nan, sp.zoo, sp.oo) else [frozen]
+        if not frozen.has(sp.nan, sp.zoo, sp.oo):
+            parts.append(frozen)
     return [f for part in parts if isinstance(part, sp.Expr) for f in _factors(part, variables)]

@@ -18,7 +18,7 @@ from msgen.runtime.inputs.scope import Scope, atoms_of, names_in
 from msgen.runtime.inputs.state import FirstState
 from msgen.runtime.observing.resolution import is_noise
 from msgen.runtime.observing.restrictions import PLAINLY
-from msgen.runtime.observing.scales import Scales
+from msgen.runtime.observing.scales import NEGLIGIBLE, Scales
 from msgen.runtime.problem import Problem, leaves
 from msgen.symbolic.structure import Field
 
@@ -28,11 +28,14 @@ _FEWEST_FOR_SCATTER = 12  # cells; fewer cannot tell a trend from chance
 
 
 def parameter_doubts(scope: Scope, problem: Problem, densities: Iterable[sp.Expr]) -> Iterator[str]:
-    """Where the problem changes a parameter on which nothing depends."""
-    structure, values = scope.structure, scope.values | scope.swept
-    if not (changed := [p for p in structure.parameters if np.any(values[p.symbol] != complex(p.default))]):
+    """Yield a doubt wherever the problem changes a parameter on which nothing depends."""
+    structure = scope.structure
+    values = scope.values | scope.swept
+    changed = [p for p in structure.parameters if np.any(values[p.symbol] != complex(p.default))]
+    if not changed:
         return
-    symbols, names = atoms_of(structure).symbols | sp.Tuple(*densities).free_symbols, names_in(problem)
+    symbols = atoms_of(structure).symbols | sp.Tuple(*densities).free_symbols
+    names = names_in(problem)
     for parameter in changed:
         if parameter.symbol not in symbols and not {parameter.name, parameter.user.name} & names:
             yield Notice(
@@ -57,51 +60,65 @@ def function_doubts(scope: Scope, problem: Problem) -> Iterator[str]:
 
 
 class Doubts:
-    """About the initial data.
+    """Iterating over this yields the doubts about the initial data: at the boundary, and in constraints.
 
     Unless they are `detailed`, the messages hold no figures, and so are the same for every batch.
+    `on_purpose` has the components that noise or a random start makes rough.
     """
 
     def __init__(self, scope: Scope, first: FirstState, detailed: bool, on_purpose: Set[int]) -> None:
-        """`on_purpose` has the components that noise or a random start makes rough."""
-        frame = first.frame
+        self._scope = scope
+        self._first = first
+        self._detailed = detailed
         self._on_purpose = on_purpose
-        self._scope, self._data, self._first, self._frame, self._z = scope, first.data, first, frame, first.z
-        self._structure, self._grid, self._boundary = scope.structure, frame.grid, frame.shared.boundary
-        self._detailed, self._scales = detailed, Scales(frame)
+        self._structure = scope.structure
+        self._data = first.data
+        self._z = first.z
+        self._frame = first.frame
+        self._grid = first.frame.grid
+        self._boundary = first.frame.shared.boundary
+        self._scales = Scales(first.frame)
 
     def __iter__(self) -> Iterator[str]:
-        for field in (field for field in self._structure.fields if not field.hidden):
+        for field in self._structure.fields:
+            if field.hidden:
+                continue
             for part, a in enumerate(field.components):
                 for i, wall in enumerate(self._grid.walls):
-                    yield from (self._at_walls if wall else self._across_the_box)(field, part, a, i)
+                    check = self._at_walls if wall else self._across_the_box
+                    yield from check(field, part, a, i)
         yield from self._jumps()
         yield from self._auxiliaries()
 
     def _natural(self, a: int) -> NDArray:
+        """Return the natural size of a component, as (members, 1, ...)."""
         return self._scales.of(self._frame.shared.reduction.z[a]).reshape(-1, *[1] * len(self._grid.shape))
 
     def _exceeds(self, field: Field, a: int, mismatch: NDArray, extent: float = 0.0) -> bool:
-        """Whether it is more than a small part of the field's range, or of a wider `extent`."""
+        """Tell whether a mismatch is more than a small part of the field's range, or of a wider `extent`."""
         ranges = np.ptp(self._z[:, field.components], axis=self._grid.axes, keepdims=True).max(axis=1)
         beyond = mismatch > _MISMATCH * np.maximum(ranges, extent)
         return bool(beyond.any() and (beyond & (mismatch > 1e-3 * self._natural(a))).any())
 
     def _across_the_box(self, field: Field, part: int, a: int, i: int) -> Iterator[str]:
+        """Yield a doubt if component a does not change by its jump across the periodic direction i."""
         if a in self._structure.auxiliary:  # it would repeat the fault of another field
             return
-        name, x, jump = self._structure.names[a], self._structure.coords[i], self._boundary.jumps[i, a]
-        given, moving = jump, self._frame.shared.moving
+        name = self._structure.names[a]
+        x = self._structure.coords[i]
+        given = self._boundary.jumps[i, a]
+        jump = given
+        moving = list(self._frame.shared.moving)
         if (a, i) in moving:
-            jump = self._first.given[:, self._structure.jet.size + list(moving).index((a, i))]
+            jump = self._first.given[:, self._structure.jet.size + moving.index((a, i))]
         (left, right), slack = self._faces(field, part, a, i)
         change, jump = np.broadcast_arrays(right - left, jump)
         if self._exceeds(field, a, abs(change - jump) - slack):
             worst = abs(change - jump).argmax()
             how = f"across the box in {x} by other than its jump"
             if self._detailed:
-                change, jump = change.flat[worst], jump.flat[worst]
-                how = f"by {change:.6g} across the box in {x}, and its jump is {jump:.6g}"
+                how = f"by {change.flat[worst]:.6g} across the box in {x}, "
+                how += f"and its jump is {jump.flat[worst]:.6g}"
             yield Notice(
                 DataWarning,
                 f"The initial data contradict the periodic boundary: {name} changes {how}. Widen the "
@@ -115,7 +132,10 @@ class Doubts:
             )
 
     def _at_walls(self, field: Field, part: int, a: int, i: int) -> Iterator[str]:
-        span, parity, z = self._frame.shared.span, self._boundary.parity(a), self._structure.jet.z[a]
+        """Yield a doubt for each end of direction i at which component a misses its boundary value."""
+        span = self._frame.shared.span
+        parity = self._boundary.parity(a)
+        z = self._structure.jet.z[a]
         ends = {
             side: value(np.linspace(*span, 257)) for e, side, value in self._boundary.conditions if e == z
         }
@@ -137,9 +157,11 @@ class Doubts:
                 )
 
     def _faces(self, field: Field, part: int, a: int, i: int) -> tuple[list[NDArray], NDArray | float]:
-        """A component on the two faces of the box, and how far that can be out."""
-        grid, values = self._grid, self._z[:, a]
-        if (formula := self._data.formulas.get((field, 0))) is not None and not nodes(formula):
+        """Return a component on the two faces of the box, and how far those values can be out."""
+        grid = self._grid
+        values = self._z[:, a]
+        formula = self._data.formulas.get((field, 0))
+        if formula is not None and not nodes(formula):
             x = self._structure.jet.x[i]
             with suppress(InputError):  # a table need not reach the far face
                 faces = [
@@ -172,34 +194,19 @@ class Doubts:
         return _DEVIATIONS * differences.mean(axis=grid.axes, keepdims=True) / np.sqrt(70)
 
     def _jumps(self) -> Iterator[str]:
-        """A jump is a boundary condition only if the forces on its two sides agree, as sin u does for 2π."""
-        structure, jet, grid = self._structure, self._structure.jet, self._grid
+        """Yield a doubt for each direction in which a force differs on the two sides of a jump.
+
+        A jump is a boundary condition only if the forces agree, as sin u does for a jump of 2π.
+        """
+        structure = self._structure
         gauges = {a for potential in self._frame.shared.potentials for a in potential.components}
-
-        def shifted(jumps: NDArray, i: int, distance: float) -> Values:
-            state = {symbol: self._z[:, a] + jumps[a] for a, symbol in enumerate(jet.z)}
-            return Values(
-                on_grid(self._scope, grid, {**state, jet.x[i]: grid.mesh[i] + distance}), lambda slope: 0.0
-            )
-
         for i, jumps in enumerate(self._boundary.jumps):
-            for force in self._local_forces if jumps.any() else ():
-                if not (
-                    names := [
-                        structure.names[a]
-                        for a in np.flatnonzero(jumps)
-                        if force.has(jet.z[a]) and a not in gauges
-                    ]
-                ):
-                    continue
-                left, rights = (
-                    shifted(0 * jumps, i, 0),
-                    [shifted(jumps, i, 0), shifted(jumps, i, grid.lengths[i])],
-                )
-                here = grid.spread(left(force), len(self._z))
-                terms = sum(abs(left(term)) for term in sp.Add.make_args(force))
-                allowed = (PLAINLY * abs(here) + 1e-9 * terms).max(axis=grid.axes, keepdims=True)
-                if all((abs(right(force) - here).take([0], axis=1 + i) > allowed).any() for right in rights):
+            if not jumps.any():
+                continue
+            jumping = [a for a in np.flatnonzero(jumps) if a not in gauges]
+            for force in self._local_forces:
+                names = [structure.names[a] for a in jumping if force.has(structure.jet.z[a])]
+                if names and self._changes_with_jumps(force, i):
                     yield Notice(
                         DataWarning,
                         f"The equations change when {', '.join(names)} changes by its jump, so the two "
@@ -208,9 +215,31 @@ class Doubts:
                     )
                     break
 
+    def _changes_with_jumps(self, force: sp.Expr, i: int) -> bool:
+        """Tell whether the jumps in direction i change a force, whether or not x moves on by a period too."""
+        grid = self._grid
+        jumps = self._boundary.jumps[i]
+        unshifted = self._shifted(0 * jumps, i, 0)
+        here = grid.spread(unshifted(force), len(self._z))
+        terms = sum(abs(unshifted(term)) for term in sp.Add.make_args(force))
+        allowed = (PLAINLY * abs(here) + 1e-9 * terms).max(axis=grid.axes, keepdims=True)
+        for distance in (0, grid.lengths[i]):
+            there = self._shifted(jumps, i, distance)(force)
+            change_at_face = abs(there - here).take([0], axis=1 + i)
+            if not (change_at_face > allowed).any():
+                return False
+        return True
+
+    def _shifted(self, jumps: NDArray, i: int, distance: float) -> Values:
+        """Return an evaluator at z + jumps and xⁱ + distance, in which every derivative is 0."""
+        jet = self._structure.jet
+        known = {symbol: self._z[:, a] + jumps[a] for a, symbol in enumerate(jet.z)}
+        known[jet.x[i]] = self._grid.mesh[i] + distance
+        return Values(on_grid(self._scope, self._grid, known), lambda slope: 0.0)
+
     @cached_property
     def _local_forces(self) -> list[sp.Expr]:
-        """Multipliers do not act on a jump, and tables have no values beyond the box."""
+        """The forces without multipliers, which do not act on a jump, and tables, which end with the box."""
         forces = (force for part in self._structure.parts for force in part.terms)
         return [
             f.xreplace(dict.fromkeys(nodes(f), sp.S.Zero) | dict.fromkeys(tables_in(f), sp.S.One))
@@ -218,16 +247,24 @@ class Doubts:
         ]
 
     def _auxiliaries(self) -> Iterator[str]:
-        grid, blocks = self._grid, self._frame.shared.reduction.blocks
+        """Yield a doubt for each auxiliary field that was given a value other than its constraints'."""
+        grid = self._grid
+        blocks = self._frame.shared.reduction.blocks
         potentials = {block.unknowns[place] for block in blocks for place in block.potentials}
-        for a in (a for a in self._structure.auxiliary if a in self._data.components):
-            given, computed = self._first.given[:, a], self._z[:, a]
-            error = grid.mean(abs(given - computed - (a in potentials) * grid.mean(given - computed)))
+        for a in self._structure.auxiliary:
+            if a not in self._data.components:
+                continue
+            given = self._first.given[:, a]
+            computed = self._z[:, a]
+            difference = given - computed
+            if a in potentials:  # its constant is free
+                difference = difference - grid.mean(difference)
+            error = grid.mean(abs(difference))
             size = grid.mean(np.maximum(abs(given), abs(computed)))
             if (error > PLAINLY * size).any():
-                size = np.maximum(size, 0.05 * self._natural(a))
+                size = np.maximum(size, NEGLIGIBLE * self._natural(a))
             if (error > PLAINLY * size).any():
-                by = f", by {np.nanmax(error / size):.0%}" * self._detailed
+                by = f", by {np.nanmax(error / size):.0%}" if self._detailed else ""
                 yield Notice(
                     DataWarning,
                     f"The initial value given for {self._structure.names[a]} contradicts the "

@@ -21,6 +21,8 @@ from msgen.symbolic.structure import Field
 
 @dataclass(frozen=True, eq=False)
 class Exact:
+    """The exact solution of a problem, as formulas in t, x and the Brownian paths."""
+
     formulas: Sequence[tuple[str, tuple[int, ...], sp.Expr]]  # each field's name, components and formula
     paths: PathSymbols
     gauges: NDArray  # (components, gauges): the directions in which a function of t may be added
@@ -33,7 +35,10 @@ class Exact:
         return [a for _, components, _ in self.formulas for a in components]
 
     def at(self, grid: Grid, values: Values, W: NDArray) -> NDArray:
-        """(members, components, *points). `values` knows t, x and the parameters, and is told the paths."""
+        """Return the solution as (members, components, *points).
+
+        `values` knows t, x and the parameters, and is told the paths.
+        """
         values |= self.paths.at(grid, W)
         parts = [
             real_parts(f"The exact solution for {name}", grid.spread(values(formula), len(W)), len(rows))
@@ -42,16 +47,15 @@ class Exact:
         return np.concatenate(parts).swapaxes(0, 1)
 
     def error(self, grid: Grid, computed: NDArray, known: Callable[[], Values], W: NDArray) -> NDArray:
-        """The relative error of each member. `known` makes the values that `at` takes."""
+        """Return the relative error of each member. `known` makes the values that `at` takes."""
         reference = self.at(grid, known(), W)
         error = relative_error(grid, computed, reference, self.gauges)
         if not (error > 0.1).any():
             return error
         # A standing wave passes through zero, where round-off is all there is to divide by.
         later = known()
-        later[self.time] = later[self.time] + np.where(
-            later[self.time] + self.dt > self.end, -self.dt, self.dt
-        )
+        now = later[self.time]
+        later[self.time] = now + np.where(now + self.dt > self.end, -self.dt, self.dt)
         zero = 1e-9 * np.nan_to_num(norm(grid, self.at(grid, later, W)), posinf=0)
         return relative_error(grid, computed, reference, self.gauges, zero)
 
@@ -59,16 +63,20 @@ class Exact:
 def relative_error(
     grid: Grid, values: NDArray, reference: NDArray, gauges: NDArray, zero: float | NDArray = 0.0
 ) -> NDArray:
-    """‖z − e‖/‖e‖ over (members, components, *points) at the best gauge, or ‖z − e‖ where ‖e‖ ≤ `zero`."""
+    """Return ‖z − e‖/‖e‖ for each member in the best gauge, or ‖z − e‖ where ‖e‖ ≤ `zero`.
+
+    The values z and the reference e are (members, components, *points).
+    """
     difference = values - reference
     if gauges.any():
         difference -= np.einsum("ab,mb...->ma...", gauges @ np.linalg.pinv(gauges), grid.mean(difference))
-    error, size = norm(grid, difference), norm(grid, reference)
+    error = norm(grid, difference)
+    size = norm(grid, reference)
     return error / np.where(size > np.maximum(zero, 1e-14 * error), size, 1)
 
 
 def norm(grid: Grid, values: NDArray) -> NDArray:
-    """The L2 norm of each member, at any amplitude."""
+    """Return the L2 norm of each member, at any amplitude."""
     squares = grid.integral(values * values).sum(axis=1)
     if not ((squares < 1e-200) | (squares > 1e200)).any():
         return np.sqrt(squares)
@@ -77,7 +85,9 @@ def norm(grid: Grid, values: NDArray) -> NDArray:
 
 
 def make_exact(scope: Scope, grid: Grid, problem: Problem, modes: Sequence[Any], gauges: NDArray) -> Exact:
-    structure, exact = scope.structure, problem.exact or {}
+    """Return the problem's exact solution, translated into the symbols of the jet."""
+    structure = scope.structure
+    exact = problem.exact or {}
 
     def formula(field: Field, value: Any) -> sp.Expr:
         what = f"The exact solution for {field.name}"

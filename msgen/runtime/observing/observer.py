@@ -23,7 +23,10 @@ _STACKED = 15_000  # values of one component; larger temporaries cost page fault
 
 @dataclass(frozen=True, eq=False)
 class Snapshot:
-    """Every array has the members on its first axis. Those that have failed are NaN."""
+    """What is observed at one saved time.
+
+    Every array has the members on its first axis. Those that have failed are NaN.
+    """
 
     fields: dict[str, NDArray]
     integrals: dict[str, NDArray]
@@ -33,9 +36,11 @@ class Snapshot:
 
 @dataclass(frozen=True, eq=False)
 class Observer:
+    """Turns a stepper's state into a Snapshot, and checks the solution on the way."""
+
     auxiliaries: Auxiliaries
     fields: Mapping[str, Sequence[sp.Expr]]  # the real parts of each that is saved, reduced
-    densities: Mapping[str, tuple[sp.Expr, bool]]
+    densities: Mapping[str, tuple[sp.Expr, bool]]  # reduced, and whether each takes the tableau's derivative
     paths: PathSymbols  # those in the densities
     exact: Exact | None
     pins: Sequence[tuple[int, NDArray]]  # each gauge's component, and what adding 1 to that adds to the state
@@ -45,7 +50,7 @@ class Observer:
     consistent: bool  # whether the initial data meet the restrictions; if not, that has been said
 
     def times_at_once(self, members: int) -> int:
-        """How many times may be stacked as if they were more members. Small states cost less that way."""
+        """Return how many times may be stacked as if they were members, which is cheaper for small states."""
         shared = self.auxiliaries
         # Solvers and boundary data take one time.
         if shared.reduction.blocks or shared.reduction.restrictions or shared.boundary.conditions:
@@ -57,7 +62,7 @@ class Observer:
         return [name for name, parts in self.fields.items() if fields_in(*parts) & self.resolution.on_purpose]
 
     def __call__(self, state: NDArray, time: float | NDArray, W: NDArray) -> Snapshot:
-        """`state` is the stepper's, `W` is (members, channels), and `time` may be (members, 1, ...)."""
+        """Observe a stepper's state. `W` is (members, channels), and `time` may be (members, 1, ...)."""
         alive: Any = np.isfinite(state[self._first_point]).reshape(len(state), -1).all(axis=1)
         with np.errstate(all="ignore"):
             if alive.all():
@@ -75,41 +80,61 @@ class Observer:
 
     @property
     def _first_point(self) -> Any:
-        """Where a gauge is pinned. A member that has failed is NaN there, as it is everywhere."""
+        """The index at which a gauge is pinned. A member that has failed is NaN there, as everywhere."""
         return (..., *[slice(1)] * len(self.auxiliaries.grid.shape))
 
     def _observe(self, state: NDArray, time: float | NDArray, W: NDArray, alive: NDArray) -> Snapshot:
-        shared, grid = self.auxiliaries, self.auxiliaries.grid
-        for a, direction in self.pins:
-            shift = shared.guess[:, a][self._first_point] - state[:, a][self._first_point]
-            state = state + np.einsum("a,m...->ma...", direction, shift)
-        frame = Frame(shared, self.restrictions.projected(state, time), time, self.paths.at(grid, W))
-        views = {False: frame.smooth}
-        views[True] = frame.values(own=True) if grid.has_own_derivative else views[False]
-        values = views[grid.own_derivative_is_determined]
+        """Observe a state that is finite in every member."""
+        grid = self.auxiliaries.grid
+        state = self.restrictions.projected(self._pinned(state), time)
+        frame = Frame(self.auxiliaries, state, time, self.paths.at(grid, W))
+        by_tableau = frame.values(own=True) if grid.has_own_derivative else frame.smooth
+        of_fields = by_tableau if grid.own_derivative_is_determined else frame.smooth
 
-        def array(expression: sp.Expr) -> NDArray:
-            return grid.spread(values(expression), len(state))
+        def at_points(expression: sp.Expr) -> NDArray:
+            return grid.spread(of_fields(expression), frame.members)
 
-        fields = {
-            name: array(real) + 1j * array(*imaginary) if imaginary else np.array(array(real))
-            for name, (real, *imaginary) in self.fields.items()
-        }
-        integrals = {
-            name: grid.integral(views[own](density)).real + np.zeros(len(state))
-            for name, (density, own) in self.densities.items()
-        }
-        warnings = [*_undefined(fields, _FIELD), *_undefined(integrals, _INTEGRAL)]
+        fields = {name: _joined([*map(at_points, parts)]) for name, parts in self.fields.items()}
+        integrals = {}
+        for name, (density, takes_tableau) in self.densities.items():
+            values = by_tableau(density) if takes_tableau else frame.smooth(density)
+            integrals[name] = grid.integral(values).real + np.zeros(frame.members)
+        warnings = _undefined(fields, _FIELD) + _undefined(integrals, _INTEGRAL)
+
         error = None
         if self.exact is not None:
-            computed = np.stack([array(shared.reduction.z[a]) for a in self.exact.components], axis=1)
+            z = self.auxiliaries.reduction.z
+            computed = np.stack([at_points(z[a]) for a in self.exact.components], axis=1)
             error = self.exact.error(grid, computed, frame.values, W)
-            warnings += [] if warnings else _undefined({"error": error}, _ERROR)
-        warnings += [*self.restrictions.unsolvable(frame), *self.resolution.later(frame)]
-        warnings += [*self.restrictions.later(frame)] if self.consistent else []
-        living = {name: np.where(alive, values, np.nan) for name, values in integrals.items()}
-        warnings += self.drift.broken(frame, living)
-        return Snapshot(fields, integrals, error, warnings + sorted(frame.warnings))
+            if not warnings:  # otherwise the fault may be the solution's
+                warnings += _undefined({"error": error}, _ERROR)
+        warnings += self._checks(frame, integrals, alive)
+        return Snapshot(fields, integrals, error, warnings)
+
+    def _pinned(self, state: NDArray) -> NDArray:
+        """Return the state in the gauge in which each pinned component has its first value at one point."""
+        initial = self.auxiliaries.guess
+        for a, direction in self.pins:
+            shift = initial[:, a][self._first_point] - state[:, a][self._first_point]
+            state = state + np.einsum("a,m...->ma...", direction, shift)
+        return state
+
+    def _checks(self, frame: Frame, integrals: Mapping[str, NDArray], alive: NDArray) -> list[str]:
+        """Return the warnings about the constraints, the resolution and the conservation laws."""
+        warnings = list(self.restrictions.unsolvable(frame))
+        warnings += self.resolution.later(frame)
+        if self.consistent:
+            warnings += self.restrictions.later(frame)
+        of_living = {name: np.where(alive, values, np.nan) for name, values in integrals.items()}
+        warnings += self.drift.broken(frame, of_living)
+        return warnings + sorted(frame.warnings)
+
+
+def _joined(parts: Sequence[NDArray]) -> NDArray:
+    """Return a new array of a field, from its values or from their real and imaginary parts."""
+    if len(parts) == 1:
+        return np.array(parts[0])
+    return parts[0] + 1j * parts[1]
 
 
 def _undefined(arrays: Mapping[str, Any], message: Notice) -> list[str]:

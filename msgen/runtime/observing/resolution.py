@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from msgen.algebra.calculus import fields_in
 from msgen.errors import GridWarning, Notice, StepWarning
 from msgen.runtime.auxiliary.frame import Frame
-from msgen.runtime.observing.scales import Scales
+from msgen.runtime.observing.scales import NEGLIGIBLE, Scales
 from msgen.schemes.grids.grid import Grid, per_grid
 from msgen.schemes.grids.sampled import Sampled
 from msgen.symbolic.structure import Structure
@@ -30,6 +30,8 @@ UNRESOLVED = f"The grid does not resolve the initial data: {_FINEST}. Use more c
 
 @dataclass(frozen=True)
 class Resolution:
+    """Watches some fields for variation in the finest scales of the grid."""
+
     fields: Mapping[str, tuple[int, ...]]  # those that are watched, with their evolving components
     # The components that noise or a random start makes rough.
     on_purpose: frozenset[int] = field(default=frozenset(), compare=False)
@@ -38,19 +40,19 @@ class Resolution:
     def of(cls, structure: Structure) -> "Resolution":
         """Watch each field that evolves, or that stands in an abbreviation which does."""
         evolving = set(structure.evolving)
-        for own in structure.fields:
-            if own.abbreviates is not None and own.components[0] in structure.evolving:
-                evolving |= fields_in(own.abbreviates)
-        shown = [own for own in structure.fields if not own.hidden and own.abbreviates is None]
-        fields = {own.name: tuple(a for a in own.components if a in evolving) for own in shown}
+        for f in structure.fields:
+            if f.abbreviates is not None and f.components[0] in structure.evolving:
+                evolving |= fields_in(f.abbreviates)
+        shown = [f for f in structure.fields if not f.hidden and f.abbreviates is None]
+        fields = {f.name: tuple(a for a in f.components if a in evolving) for f in shown}
         return cls({name: components for name, components in fields.items() if components})
 
     def without(self, rough: Set[int]) -> "Resolution":
         """Return the same, but not watching the fields that have any of these components."""
-        return Resolution({name: own for name, own in self.fields.items() if rough.isdisjoint(own)})
+        return Resolution({name: parts for name, parts in self.fields.items() if rough.isdisjoint(parts)})
 
     def later(self, frame: Frame) -> list[str]:
-        """The words are the same at every time, so that a run says each thing once."""
+        """Return the warnings at a saved time. Their words never vary, so a run says each thing once."""
         solution = (
             f"The solution has outgrown the grid: {_FINEST}. Use more cells, and check that the result does "
             "not change."
@@ -82,16 +84,19 @@ class Resolution:
         return np.hypot.reduce([tail_and_variation(frame.sampled(a)) for a in self.fields[name]])
 
     def unresolved(self, frame: Frame) -> dict[str, NDArray]:
-        """The fields that some member has too rough, and which members those are."""
-        found, scales = {}, Scales(frame)
+        """Return the fields that are too rough in some member, each with a flag for every member."""
+        scales = Scales(frame)
+        unresolved = {}
         for name, components in self.fields.items():
             tail, variation = self._sizes(frame, name)
             if (tail > TAIL * variation).any() and not _is_label(frame.sampled(components[0])):
                 # Far below its natural size, a field may be nothing but the scheme's error.
-                variation = np.fmax(variation, 0.05 * sum(scales.of(frame.jet.z[a]) for a in components))
-            if (rough := tail > TAIL * variation).any():
-                found[name] = rough
-        return found
+                natural = sum(scales.of(frame.jet.z[a]) for a in components)
+                variation = np.fmax(variation, NEGLIGIBLE * natural)
+            rough = tail > TAIL * variation
+            if rough.any():
+                unresolved[name] = rough
+        return unresolved
 
 
 def _has_spectrum(grid: Grid) -> bool:
@@ -99,29 +104,48 @@ def _has_spectrum(grid: Grid) -> bool:
 
 
 def _is_label(sampled: Sampled) -> bool:
-    """Components with a jump act through their gradient, so that is judged where the spectrum shows it."""
+    """Tell whether to judge a component by its gradient, through which one with a jump acts."""
     return _has_spectrum(sampled.grid) and any(map(np.any, sampled.jumps))
 
 
 def tail_and_variation(sampled: Sampled) -> tuple[NDArray, NDArray]:
-    """For each member, the size of the finest scales, and of all but the mean."""
-    grid, members = sampled.grid, len(sampled.values)
+    """Return for each member the root mean square of the finest scales, and that of all but the mean."""
+    grid = sampled.grid
+    members = len(sampled.values)
     if max(grid.shape) < FEWEST:
         return np.zeros(members), np.zeros(members)
-    values = (abs(sampled.spectrum) if _has_spectrum(grid) else sampled.periodic_part).reshape(members, -1)
+    values = abs(sampled.spectrum) if _has_spectrum(grid) else sampled.periodic_part
+    values = values.reshape(members, -1)
     unit = abs(values).max(axis=1) + 1e-300  # in which squares cannot overflow
     values = values / unit[:, None]
-    if not _has_spectrum(grid):
-        rough = _roughness(grid)
-        whole = values.shape[1] // len(rough) * len(rough)
-        patches = values[:, :whole].reshape(members, -1, len(rough))
-        return unit * np.sqrt(((patches @ rough) ** 2).sum(axis=(1, 2)) / whole), unit * values.std(axis=1)
-    (fine, k), unit, ramp = _scales(grid), unit / (2 * len(values[0])) * 2**0.5, 0.0
+    if _has_spectrum(grid):
+        return _sizes_by_modes(sampled, values, unit)
+    return _sizes_by_patches(grid, values, unit)
+
+
+def _sizes_by_modes(sampled: Sampled, amplitudes: NDArray, unit: NDArray) -> tuple[NDArray, NDArray]:
+    """Return the tail and the variation by Parseval's sum, from the moduli of the modes in some unit."""
+    grid = sampled.grid
+    members, modes = amplitudes.shape
+    is_fine, k = _scales(grid)
+    unit = unit / (2 * modes) * 2**0.5
+    ramp = 0.0
     if _is_label(sampled):
         jumps = [abs(grid.spread(jump, members)).max(axis=grid.axes) for jump in sampled.jumps]
-        values, ramp = values * k, np.hypot.reduce(jumps) / unit
-    power = values[:, 1:] ** 2
-    return unit * np.sqrt(power @ fine[1:]), unit * np.sqrt(power.sum(axis=1) + ramp**2)
+        ramp = np.hypot.reduce(jumps) / unit
+        amplitudes = amplitudes * k
+    power = amplitudes[:, 1:] ** 2
+    return unit * np.sqrt(power @ is_fine[1:]), unit * np.sqrt(power.sum(axis=1) + ramp**2)
+
+
+def _sizes_by_patches(grid: Grid, values: NDArray, unit: NDArray) -> tuple[NDArray, NDArray]:
+    """Return the tail and the variation on cells, where the tail is in a patch's highest polynomials."""
+    polynomials = _roughness(grid)
+    patch = len(polynomials)
+    covered = values.shape[1] // patch * patch
+    coefficients = values[:, :covered].reshape(len(values), -1, patch) @ polynomials
+    tail = np.sqrt((coefficients**2).sum(axis=(1, 2)) / covered)
+    return unit * tail, unit * values.std(axis=1)
 
 
 def is_noise(grid: Grid, values: NDArray) -> bool:
@@ -144,9 +168,8 @@ def _zigzags(grid: Grid, values: NDArray) -> bool:
         steps = steps / abs(steps).max()
         turns = (steps[:, 1:] * steps[:, :-1].conj()).real < -1e-5
         if turns.mean() > 0.35:
-            around = np.hstack(
-                [steps[:256], -steps[:256].sum(axis=1, keepdims=True)]
-            )  # and back to the start
+            back_to_start = -steps[:256].sum(axis=1, keepdims=True)
+            around = np.hstack([steps[:256], back_to_start])
             power = abs(np.fft.fft(around)) ** 2
             # A real wave has two wavenumbers, and may leak into their neighbours.
             if np.median([_spread(line) for line in power]) > min(3 + 0.1 * count, 0.42 * count):
@@ -155,31 +178,35 @@ def _zigzags(grid: Grid, values: NDArray) -> bool:
 
 
 def _has_noisy_fine_scales(grid: Grid, values: NDArray) -> bool:
-    """Whether the finest scales of one member are spread over both space and wavenumber, as chance
-    spreads them. Those of a step stand in one place, and those of a fast wave at one wavenumber."""
+    """Tell whether the finest scales of one member are spread over both space and wavenumber.
+
+    Chance spreads them so. Those of a step stand in one place, and those of a fast wave at one wavenumber.
+    """
     values = values.reshape(*grid.cells, -1)  # the values of each stage stand on a uniform grid
-    for axis in (axis for axis, count in enumerate(grid.cells) if count >= 2 * FEWEST):
+    for axis, count in enumerate(grid.cells):
+        if count < 2 * FEWEST:
+            continue
         fine = np.diff(np.moveaxis(values, axis, -1), 4)
         if abs(fine).max() <= 1e-9 * abs(values).max():
             continue
         fine = fine / abs(fine).max()
         modes = np.fft.fft(fine)[..., len(fine.T) // 3 : len(fine.T) // 2 + 1]
         by_place, by_wavenumber = ((abs(f) ** 2).reshape(-1, f.shape[-1]).sum(axis=0) for f in (fine, modes))
-        if _spread(by_place) > 0.15 * len(by_place) and _spread(by_wavenumber) > 1 + 0.15 * len(
-            by_wavenumber
-        ):
+        fills_space = _spread(by_place) > 0.15 * len(by_place)
+        fills_spectrum = _spread(by_wavenumber) > 1 + 0.15 * len(by_wavenumber)
+        if fills_space and fills_spectrum:
             return bool(by_wavenumber.sum() > 0.02 * len(by_place) * by_place.sum())
     return False
 
 
 def _spread(power: NDArray) -> float:
-    """How many entries share the total."""
+    """Return (Σp)²/Σp², the number of entries that share the total."""
     return power.sum() ** 2 / ((power**2).sum() or 1)
 
 
 @per_grid
 def _scales(grid: Grid) -> tuple[NDArray, NDArray]:
-    """Which modes have fewer than three points to a wavelength in some direction, and |k| L of each."""
+    """Return 1 for each mode with under three points to a wavelength in some direction, and its |k| L."""
     index = np.broadcast_arrays(*grid.mode_numbers)
     fine = np.any(
         [(3 * abs(i) > n) & (n >= FEWEST) for i, n in zip(index, grid.periods, strict=True)], axis=0
@@ -189,7 +216,7 @@ def _scales(grid: Grid) -> tuple[NDArray, NDArray]:
 
 @per_grid
 def _roughness(grid: Grid) -> NDArray:
-    """The two highest orthonormal polynomials on a patch of whole cells."""
+    """Return the two highest orthonormal polynomials on a patch of whole cells."""
     points = (np.arange(-(-FEWEST // len(grid.nodes)))[:, None] + grid.nodes).ravel()
     scaled = 2 * (points - points.min()) / np.ptp(points) - 1
     return np.linalg.qr(legendre.legvander(scaled, len(points) - 1))[0][:, -2:]

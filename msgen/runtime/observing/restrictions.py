@@ -13,10 +13,9 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from msgen.algebra.calculus import euler, fields_in, places, substitute, total_derivative
-from msgen.algebra.chain import partial
-from msgen.algebra.operators import WAVENUMBERS, nodes
+from msgen.algebra.operators import WAVENUMBERS
 from msgen.errors import ConstraintWarning, Notice
-from msgen.runtime.auxiliary.auxiliaries import Auxiliaries
+from msgen.runtime.auxiliary.auxiliaries import Auxiliaries, fixed_slopes
 from msgen.runtime.auxiliary.frame import Frame
 from msgen.runtime.auxiliary.newton import slopes
 from msgen.runtime.observing.scales import Scales
@@ -27,34 +26,43 @@ from msgen.symbolic.translate import to_user
 
 PLAINLY = 0.05  # the relative misfit beyond which the grid's own error is no longer the likely cause
 _POINTWISE = 0.01  # the same for an equation without derivatives
-_MEAN = {True: 1e-5, False: 1e-3}  # and for the mean of a linear one, on a Fourier grid and on cells
+_MEAN_ON_FOURIER_GRID = 1e-5  # and for the mean of a linear one
+_MEAN_ON_CELLS = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
 class Restrictions:
+    """Checks the constraints of a model's solution, and projects a state onto the hidden ones."""
+
     structure: Structure
     shared: Auxiliaries
 
     def at_start(self, frame: Frame, detailed: bool) -> Iterator[str]:
+        """Yield a warning for the first restriction that the initial data break, with figures if detailed."""
         scales = Scales(frame)
         for restriction in self.shared.reduction.restrictions:
-            if misfit := self._misfit(scales, restriction, PLAINLY):
-                names = ", ".join(self._visible(fields_in(restriction)))
-                by = f", by {100 * misfit:.2g}%" * detailed
-                yield Notice(
-                    ConstraintWarning,
-                    f"The initial data of {names} break a constraint of the model{by}, and the solution "
-                    f"will be wrong by as much. Make them satisfy {self._named(restriction)}, with the "
-                    "jump of any potential.",
-                )
-                return
+            misfit = self._misfit(scales, restriction, PLAINLY)
+            if not misfit:
+                continue
+            names = ", ".join(self._visible(fields_in(restriction)))
+            by = f", by {100 * misfit:.2g}%" if detailed else ""
+            yield Notice(
+                ConstraintWarning,
+                f"The initial data of {names} break a constraint of the model{by}, and the solution "
+                f"will be wrong by as much. Make them satisfy {self._named(restriction)}, with the "
+                "jump of any potential.",
+            )
+            return
 
     def later(self, frame: Frame) -> Iterator[str]:
-        """The words are the same at every time, so that a run says each thing once."""
+        """Yield a warning for each restriction that the solution breaks.
+
+        The words are the same at every time, so that a run says each thing once.
+        """
         scales = Scales(frame)
         for restriction in self.shared.reduction.restrictions:
-            smooth = any(directions for _, directions in places(restriction).values())
-            if self._misfit(scales, restriction, PLAINLY if smooth else _POINTWISE):
+            has_derivative = any(directions for _, directions in places(restriction).values())
+            if self._misfit(scales, restriction, PLAINLY if has_derivative else _POINTWISE):
                 yield Notice(
                     ConstraintWarning,
                     f"The solution breaks the constraint {self._named(restriction)} at some saved "
@@ -65,12 +73,20 @@ class Restrictions:
                 )
 
     def unsolvable(self, frame: Frame) -> Iterator[str]:
-        """No scheme can impose the mean of an equation for a potential, such as Poisson's."""
-        scales, moving = Scales(frame), {a for p in self.shared.potentials for a in p.components}
-        for block in (block for block in self.shared.reduction.blocks if block.potentials):
+        """Yield a warning for each block of constraints on a potential that has no solution.
+
+        No scheme can impose the mean of such an equation. In Poisson's, the source must have none.
+        """
+        scales = Scales(frame)
+        moving = {a for potential in self.shared.potentials for a in potential.components}
+        for block in self.shared.reduction.blocks:
+            if not block.potentials:
+                continue
             if not moving.issuperset(block.unknowns):
-                frame.sampled(block.unknowns[0])
-            for equation in block.equations if block in frame.solved else ():
+                frame.sampled(block.unknowns[0])  # solves the block, even if nothing saved needs it
+            if block not in frame.solved:
+                continue
+            for equation in block.equations:
                 if self._misfit(scales, equation, PLAINLY, block.linear):
                     yield Notice(
                         ConstraintWarning,
@@ -82,13 +98,24 @@ class Restrictions:
                     break
 
     def _misfit(self, scales: Scales, equation: sp.Expr, limit: float, linear: bool | None = None) -> float:
-        """In the worst member, or 0 if it is within the limit. Derivatives add no error to the mean."""
-        grid, misfit = self.shared.grid, scales.misfit(equation, limit).max()
-        if not misfit and grid.periodic and (_is_linear(equation) if linear is None else linear):
-            misfit = scales.misfit(equation, _MEAN[grid.space.is_fourier], mean=True).max()
-        return float(misfit)
+        """Return the relative misfit of an equation in the worst member, or 0 if it is within the limit.
+
+        On a periodic box the mean of a linear equation has a tighter limit, since derivatives add no error
+        to it.
+        """
+        grid = self.shared.grid
+        misfit = float(scales.misfit(equation, limit).max())
+        if misfit or not grid.periodic:
+            return misfit
+        if linear is None:
+            linear = _is_linear(equation)
+        if not linear:
+            return 0.0
+        mean_limit = _MEAN_ON_FOURIER_GRID if grid.space.is_fourier else _MEAN_ON_CELLS
+        return float(scales.misfit(equation, mean_limit, mean=True).max())
 
     def _visible(self, components: set[int]) -> list[str]:
+        """Return the names of the fields with these components, without hidden ones unless all are."""
         fields = [field for field in self.structure.fields if components & set(field.components)]
         return [field.name for field in fields if not field.hidden] or [field.name for field in fields]
 
@@ -96,100 +123,103 @@ class Restrictions:
         return _named(self.structure, self.shared.reduction, equation)
 
     def projected(self, state: NDArray, time: float | NDArray) -> NDArray:
-        """With the hidden constraints met, by the impulse of their multipliers that it takes."""
+        """Return the state after the impulse of the multipliers that makes the hidden constraints hold."""
         if self._impulses is None:
             return state
-        frame, state = Frame(self._impulses, state, time), state.copy()
+        frame = Frame(self._impulses, state, time)
+        projected = state.copy()
         for a in self.structure.evolving:
             values = frame.smooth(self._impulses.reduction.z[a])
-            state[:, a] = np.where(np.isfinite(values), values, state[:, a])
-        return state
+            projected[:, a] = np.where(np.isfinite(values), values, state[:, a])
+        return projected
 
     @cached_property
     def _impulses(self) -> Auxiliaries | None:
-        shared = self.shared
-        if (reduction := _projection(self.structure, shared.reduction)) is None:
+        """The system whose auxiliary fields are the impulses, or None if there is nothing to project."""
+        reduction = _projection(self.structure, self.shared.reduction)
+        if reduction is None:
             return None
-        guess = shared.guess.copy()
+        guess = self.shared.guess.copy()
         guess[:, list(self.structure.auxiliary)] = 0
-        return replace(shared, reduction=reduction, guess=guess, gauged=(), potentials=())
+        return replace(self.shared, reduction=reduction, guess=guess, gauged=(), potentials=())
 
 
 @lru_cache(maxsize=32)
 def _projection(structure: Structure, reduction: Reduction) -> Reduction | None:
-    """μ + M⁻¹ δ(Σ λₖ gₖ)/δμ for the constraints gₖ, with the equations dgₖ/dt = 0 for λ.
+    """Return the stored components μ moved to μ + M⁻¹ δ(Σ λₖ gₖ)/δμ, with the equations dgₖ/dt = 0 for λ.
 
-    That is how the multipliers act, so it does not depend on units. λ takes the places of auxiliary
+    The gₖ are the constraints whose rates are constraints too, as |q|² = 1 has the rate q·p = 0. That is how
+    their Lagrange multipliers act, so it does not depend on units. λ takes the places of auxiliary
     components, which a state does not use.
     """
-    jet, evolving = reduction.jet, list(structure.evolving)
+    jet = reduction.jet
+    evolving = list(structure.evolving)
     rates = {g: sp.expand_mul(reduction.rate(g)) for g in reduction.restrictions}
-    hidden = {g: rate for g, rate in rates.items() if rate in rates}
-    if not (first := [g for g in hidden if g not in hidden.values()]):
+    # The constraints form chains g, dg/dt, d²g/dt², ... The first of each pushes, so that the last holds.
+    successors = {g: rate for g, rate in rates.items() if rate in rates}
+    firsts = [g for g in successors if g not in successors.values()]
+    lasts = [rate for rate in successors.values() if rate not in successors]
+    if not firsts:
         return None
-    last = [rate for rate in hidden.values() if rate not in hidden]
-    spare = [a for a in structure.auxiliary if a not in fields_in(*rates)][: len(first)]
-    action = sp.Add(*(jet.z[a] * g for a, g in zip(spare, first, strict=True)))
     pairing = two_form(structure)
     if pairing.has(*WAVENUMBERS) or pairing.rank() < len(evolving):
         return None  # the multipliers of equations that no action gives have no such impulse
+
+    spare = [a for a in structure.auxiliary if a not in fields_in(*rates)][: len(firsts)]
+    action = sp.Add(*(jet.z[a] * g for a, g in zip(spare, firsts, strict=True)))
     impulse = pairing.inv() * sp.Matrix([euler(action, jet, a) for a in evolving])
     moved = {a: jet.z[a] + change for a, change in zip(evolving, impulse, strict=True)}
-    block = Block(jet, tuple(spare), tuple(sp.expand_mul(substitute(e, jet, moved)) for e in last))
+    equations = tuple(sp.expand_mul(substitute(last, jet, moved)) for last in lasts)
+    block = Block(jet, tuple(spare), equations)
     z = tuple(moved.get(a, symbol) for a, symbol in enumerate(jet.z))
     # At an end, the rate of a component that a condition fixes says what the impulse must be.
-    free = [
-        substitute(e, jet, moved) if fields_in(e) <= set(evolving) else sp.S.Zero for e in reduction.rates
-    ]
-    return Reduction(jet, z, (block,), (), reduction.restrictions, tuple(free))
+    moved_rates = tuple(
+        substitute(rate, jet, moved) if fields_in(rate) <= set(evolving) else sp.S.Zero
+        for rate in reduction.rates
+    )
+    return Reduction(jet, z, (block,), (), reduction.restrictions, moved_rates)
 
 
 @lru_cache(maxsize=256)
 def _is_linear(equation: sp.Expr) -> bool:
-    return all(not places(slope) and (s.is_Symbol or _is_linear(s.argument)) for s, slope in slopes(equation))
+    """Tell whether an equation is linear in the fields, also under its multipliers."""
+    for variable, slope in slopes(equation):
+        if places(slope):
+            return False
+        if not variable.is_Symbol and not _is_linear(variable.argument):
+            return False
+    return True
 
 
 @lru_cache(maxsize=256)
 def _named(structure: Structure, reduction: Reduction, equation: sp.Expr) -> str:
-    """Such as  a² + b² − 1 = 0 (the equation of λ)."""
+    """Return an equation as a message shows it, such as  a² + b² − 1 = 0 (the equation of λ)."""
     text = f"{to_user(structure, equation)} = 0"
     for a, constraint in zip(structure.auxiliary, structure.constraints, strict=True):
-        if constraint != 0 and not places(sp.cancel(reduction.reduced(constraint) / equation) or equation):
+        if constraint == 0:
+            continue
+        ratio = sp.cancel(reduction.reduced(constraint) / equation)
+        if not places(ratio or equation):  # a constraint that reduces to 0 is no multiple of the equation
             return f"{text} (the equation of {structure.names[a]})"
     return text
 
 
-@lru_cache(maxsize=32)
-def fixed_slopes(reduction: Reduction) -> dict[tuple[int, int], sp.Expr]:
-    """By component and direction, the slopes that a restriction such as φₓ = u gives by other fields."""
-    jet = reduction.jet
-    found: dict[tuple[int, int], sp.Expr] = {}
-    for restriction in (r for r in reduction.restrictions if not nodes(r)):
-        for symbol, (a, J) in places(restriction).items():
-            factor, rest = partial(restriction, symbol), restriction.xreplace({symbol: sp.S.Zero})
-            constant = not (places(factor) or factor.has(jet.t, *jet.x))
-            others = places(rest).values()
-            if len(J) == 1 and constant and all(b != a and not K for b, K in others):
-                found.setdefault((a, J[0]), -rest / factor)
-    return found
-
-
 @lru_cache(maxsize=256)
 def observable(reduction: Reduction, density: sp.Expr) -> tuple[sp.Expr, bool]:
-    """The density in terms of what is stored, and whether it takes the tableau's own derivative.
+    """Return the density in terms of what is stored, and whether it takes the tableau's own derivative.
 
     Where a constraint makes φₓ and u one, u stands for both, so that every spelling gives one number.
     The scheme conserves an energy, which is nonlinear in the slopes, when those are its own. A momentum is
     linear in them, and is conserved as far as the chain rule holds, so it takes the more accurate ones.
     """
-    fixed, density = fixed_slopes(reduction), reduction.reduced(density)
-    density = density.xreplace(
-        {
-            symbol: total_derivative(fixed[a, i], reduction.jet, *J[:place], *J[place + 1 :])
-            for symbol, (a, J) in places(density).items()
-            for place, i in enumerate(J)
-            if (a, i) in fixed
-        }
-    )
+    fixed = fixed_slopes(reduction)
+    density = reduction.reduced(density)
+    spellings = {}
+    for symbol, (a, J) in places(density).items():
+        for place, i in enumerate(J):
+            if (a, i) in fixed:
+                spellings[symbol] = total_derivative(fixed[a, i], reduction.jet, *J[:place], *J[place + 1 :])
+    density = density.xreplace(spellings)
     derivatives = [symbol for symbol, (_, J) in places(density).items() if J]
-    return density, any(slope.has(*derivatives) for s, slope in slopes(density) if s in derivatives)
+    is_nonlinear = any(slope.has(*derivatives) for symbol, slope in slopes(density) if symbol in derivatives)
+    return density, is_nonlinear

@@ -32,7 +32,7 @@ Link = tuple[set[int], set[int]]  # some components, and those that drive them
 def judge_start(
     structure: Structure, frame: Frame, data: InitialData, aliased: Mapping[Key, str], modes: Sequence[Any]
 ) -> tuple[Resolution, list[str]]:
-    """What is left to watch during the run, and the doubts about the data. Some are known to be `aliased`."""
+    """Return what is left to watch in the run, and the doubts about the data, with those of `aliased`."""
     watched = Resolution.of(structure)
     links = _links(structure, frame.shared.reduction)
     fine_noises = [
@@ -50,13 +50,13 @@ def judge_start(
                 by_chance.add(a)
     by_chance = _reached(links, by_chance)
 
-    found = watched.unresolved(frame)
+    unresolved = watched.unresolved(frame)
     reported = {a for field, _ in aliased for a in field.components}
-    names = [name for name in watched.without(by_chance | reported).fields if name in found]
+    names = [name for name in watched.without(by_chance | reported).fields if name in unresolved]
     doubts = list(aliased.values())
     if names:
         doubts.append(Notice(GridWarning, UNRESOLVED.format(", ".join(names))))
-    by_mistake = _reached(links, reported.union(*(watched.fields[name] for name in found)))
+    by_mistake = _reached(links, reported.union(*(watched.fields[name] for name in unresolved)))
     on_purpose = frozenset(by_noise | by_chance)
     return replace(watched.without(by_mistake | on_purpose), on_purpose=on_purpose), doubts
 
@@ -84,17 +84,16 @@ def _reached(links: Sequence[Link], components: set[int]) -> set[int]:
 
 
 def _components(structure: Structure, key: Key) -> set[int]:
-    """Those that an initial value or velocity goes into."""
-    (field, order), velocities = key, dict(structure.velocities)
-    return (
-        fields_in(*(velocities[a] for a in field.components if a in velocities))
-        if order
-        else set(field.components)
-    )
+    """Return the components that an initial value or velocity goes into."""
+    field, order = key
+    if not order:
+        return set(field.components)
+    velocities = dict(structure.velocities)
+    return fields_in(*(velocities[a] for a in field.components if a in velocities))
 
 
 def _is_rough_by_chance(component: Sampled, given: NDArray, is_expected: bool) -> bool:
-    """Even faint noise counts, since a velocity or an instability makes more of it."""
+    """Tell whether initial data hold noise. Even faint noise counts, since an instability makes more."""
     if is_expected and max(component.grid.shape) < FEWEST:
         return True
     tail, variation = tail_and_variation(component)
@@ -103,12 +102,15 @@ def _is_rough_by_chance(component: Sampled, given: NDArray, is_expected: bool) -
 
 
 def _has_fine_scales(frame: Frame, noise: Noise, modes: Any) -> bool:
-    grid, members = frame.grid, frame.members
+    """Tell whether a sample of a noise reaches the finest scales of the grid."""
+    grid = frame.grid
+    members = frame.members
     if not noise.modes:
         return noise.white
     sample = add_up(modes, grid, np.random.default_rng(0).choice([-1.0, 1.0], (members, noise.channels)))
     # Whichever way the modes reflect in a wall, one of the two extensions is smooth.
-    parities = [(1,) * len(grid.shape), (-1,) * len(grid.shape)][: 1 + any(grid.walls)]
+    signs = (1, -1) if any(grid.walls) else (1,)
+    parities = [(sign,) * len(grid.shape) for sign in signs]
     sizes = [tail_and_variation(Sampled(grid, sample, [0] * len(grid.shape), parity=p)) for p in parities]
     return all((tail > TAIL / 2 * variation).any() for tail, variation in sizes)
 
