@@ -8,7 +8,7 @@ from msgen.algebra.expressions import tidy
 from msgen.algebra.operators import WAVENUMBERS
 from msgen.codegen.printer import Printer, identifiers, literal
 from msgen.errors import InputError
-from msgen.schemes.stages import entry
+from msgen.schemes.symbols import entry
 from msgen.symbolic.complexes import real_parts
 from msgen.symbolic.conversion import from_action_state, to_action_state, transferred
 from msgen.symbolic.structure import Structure

@@ -4,7 +4,7 @@ from textwrap import indent
 
 from msgen.codegen.printer import Printer, literal
 from msgen.schemes.analysis.brackets import commuting_flows
-from msgen.schemes.time import TimeStages
+from msgen.schemes.time_step import TimeStages
 from msgen.symbolic.structure import Structure
 
 _SOURCE = '''\

@@ -3,10 +3,9 @@
 from textwrap import indent
 
 from msgen.codegen.printer import Printer, literal
-from msgen.schemes.analysis.additive import white_strengths
-from msgen.schemes.analysis.damping import opposition
+from msgen.schemes.analysis.damping import uniform_damping
 from msgen.schemes.fourier.variances import keeps_variances
-from msgen.schemes.time import TimeStages
+from msgen.schemes.time_step import TimeStages
 from msgen.symbolic.structure import Structure
 
 _SOURCE = '''\
@@ -18,9 +17,9 @@ def damping_rate(at):
 {rate}
 
 
-def damping_opposition(at):
+def non_damping_terms(at):
     """The strengths of the sources, and of what sets friction apart from −γz."""
-{opposition}
+{non_damping_terms}
 
 
 def white_noise_strengths(at):
@@ -30,7 +29,7 @@ def white_noise_strengths(at):
 
 DAMPING = Damping(
     rate=damping_rate,
-    opposition=damping_opposition,
+    non_damping_terms=non_damping_terms,
     white_noise=white_noise_strengths,
 {a},
 {b},
@@ -38,9 +37,14 @@ DAMPING = Damping(
 
 
 def damping_source(structure: Structure, stages: TimeStages, printer: Printer) -> str:
-    if structure.damping is None or structure.damping == 0:
+    """Return the text that defines DAMPING."""
+    damping = uniform_damping(structure)
+    if damping is None:
         return "DAMPING = None"
-    a, b = (indent(f"{name}={literal(getattr(stages.tableau, name).tolist())}", "    ") for name in "ab")
-    rate, strengths = printer.body(rate=structure.damping), printer.body(strengths=opposition(structure))
-    white_noise = printer.body(strengths=white_strengths(structure) if keeps_variances(stages) else [])
-    return _SOURCE.format(rate=rate, opposition=strengths, white_noise=white_noise, a=a, b=b)
+    return _SOURCE.format(
+        rate=printer.body(rate=damping.rate),
+        non_damping_terms=printer.body(strengths=damping.non_damping_terms),
+        white_noise=printer.body(strengths=damping.white_noise if keeps_variances(stages) else []),
+        a=indent(f"a={literal(stages.tableau.a.tolist())}", "    "),
+        b=indent(f"b={literal(stages.tableau.b.tolist())}", "    "),
+    )

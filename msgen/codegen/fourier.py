@@ -17,15 +17,15 @@ from msgen.codegen.printer import Printer, literal
 from msgen.codegen.profiles import Profiles
 from msgen.codegen.sampling import COUNT, Samples, evaluate, matrices
 from msgen.errors import InputError
-from msgen.schemes.analysis.equations import carried, rates
+from msgen.schemes.analysis.equations import carried
 from msgen.schemes.fourier.highest_mode import free_directions
 from msgen.schemes.fourier.mode import DAMPING, EIGENVALUE, Mode
 from msgen.schemes.fourier.scheme import Fourier
 from msgen.schemes.fourier.stiffness import stiffness_doubts
 from msgen.schemes.fourier.variances import Variances
 from msgen.schemes.inputs import StepperInputs
-from msgen.schemes.stages import DT, PER_DT, entry
-from msgen.schemes.time import TimeStages
+from msgen.schemes.symbols import DT, PER_DT, entry, rates
+from msgen.schemes.time_step import TimeStages
 from msgen.symbolic.structure import Structure
 
 _MAX_OPERATIONS = 20_000

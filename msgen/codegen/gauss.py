@@ -23,8 +23,8 @@ from msgen.codegen.regularity import Regularity
 from msgen.codegen.sampling import COUNT, Samples, evaluate, matrices, nullity
 from msgen.codegen.sweep import plan_sweep
 from msgen.errors import InputError
-from msgen.schemes.analysis.equations import has_constant_K, rates
-from msgen.schemes.analysis.gauge import floating_potentials
+from msgen.schemes.analysis.equations import has_constant_K
+from msgen.schemes.analysis.potentials import potentials_of
 from msgen.schemes.analysis.units import families, magnitude, ties
 from msgen.schemes.cells.cell import Cell
 from msgen.schemes.cells.nodal import obstacle
@@ -32,9 +32,9 @@ from msgen.schemes.cells.ramps import Ramps
 from msgen.schemes.fourier.stiffness import stiffness_doubts
 from msgen.schemes.fourier.variances import Variances
 from msgen.schemes.inputs import StepperInputs
-from msgen.schemes.stages import PER_DT, PER_DX, entry
+from msgen.schemes.symbols import PER_DT, PER_DX, entry, rates
 from msgen.schemes.tableau import Tableau
-from msgen.schemes.time import TimeStages
+from msgen.schemes.time_step import TimeStages
 from msgen.symbolic.structure import Structure
 
 
@@ -202,7 +202,7 @@ class GaussPlan(Plan):
         cells, nodal = shape[0] // self.space.stages, self.cell.nodal
         if dirichlet is not None:
             nodal.check_conditions(self.structure, parameters, [target for target, *_ in dirichlet])
-        elif floating := [a for a in floating_potentials(self.structure) if a in nodal.components]:
+        elif floating := [a for a in potentials_of(self.structure).floating if a in nodal.components]:
             raise InputError(
                 f"On a periodic grid the equations of a step of {self.space!r} are singular: nothing fixes "
                 f"the mean of {self.structure.names[floating[0]]}. No number of cells helps. Use "

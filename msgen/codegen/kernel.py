@@ -31,7 +31,7 @@ from msgen.schemes.inputs import StepperInputs
 from msgen.schemes.scheme import SpaceScheme, TimeScheme
 from msgen.schemes.split.scheme import Split
 from msgen.schemes.tableau import Tableau
-from msgen.schemes.time import TimeStages, time_stages
+from msgen.schemes.time_step import TimeStages, time_stages
 from msgen.symbolic.structure import Structure
 
 # The plan for each pair of a scheme in space and a scheme in time.

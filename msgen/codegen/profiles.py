@@ -3,7 +3,7 @@
 import sympy as sp
 
 from msgen.algebra.tables import Tabulated
-from msgen.schemes.stages import entry
+from msgen.schemes.symbols import entry
 from msgen.symbolic.structure import Structure
 
 

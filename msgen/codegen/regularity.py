@@ -10,10 +10,9 @@ from numpy.typing import NDArray
 from msgen.algebra.linear import echelon
 from msgen.codegen.sampling import COUNT, matrices, nullity
 from msgen.kernels.cells.ends import end_conditions
-from msgen.schemes.analysis.equations import rates
-from msgen.schemes.analysis.gauge import gauges
+from msgen.schemes.analysis.potentials import potentials_of
 from msgen.schemes.cells.cell import Cell
-from msgen.schemes.stages import PER_DT, PER_DX
+from msgen.schemes.symbols import PER_DT, PER_DX, rates
 
 # Values of 1/Δt and 1/Δx. A model in physical units is regular to working precision only at some of them.
 _UNITS = [(7.3 * 1e6**i, 2.9 * 1e5**j) for j in (0, 1, -1, 2, -2, 3) for i in (0, 1, -1, 2, -2, 3)]
@@ -26,7 +25,7 @@ class Regularity:
 
     def pins(self) -> Pins:
         """For each gauge and time stage: a periodicity that the others imply, and a value to pin."""
-        cell, found = self._cell, gauges(self._cell.structure)
+        cell, found = self._cell, potentials_of(self._cell.structure).gauges
         if not found or not cell.edge:
             return []
         quiet, own = dict.fromkeys(rates(cell.structure), 0), [gauge.component for gauge in found]

@@ -12,7 +12,7 @@ from msgen.algebra.scaling import balance
 from msgen.algebra.symbols import sound_values
 from msgen.algebra.tables import tables_in
 from msgen.errors import InputError
-from msgen.schemes.analysis.equations import rates
+from msgen.schemes.symbols import rates
 from msgen.symbolic.structure import Structure
 
 COUNT = 48

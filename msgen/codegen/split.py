@@ -19,7 +19,7 @@ from msgen.codegen.plan import Plan
 from msgen.codegen.printer import Printer
 from msgen.codegen.profiles import Profiles
 from msgen.errors import InputError
-from msgen.schemes.analysis.equations import carried, rates
+from msgen.schemes.analysis.equations import carried
 from msgen.schemes.analysis.rates import Operator
 from msgen.schemes.analysis.walls import Walls
 from msgen.schemes.fourier.scheme import Fourier
@@ -31,8 +31,8 @@ from msgen.schemes.split.splitting import splitting
 from msgen.schemes.split.stiffness import stiff_losses, stiff_reactions
 from msgen.schemes.split.terms import multiplied_out, parts_of
 from msgen.schemes.split.variance import lacking_variances, pointwise_slopes
-from msgen.schemes.stages import DT, entry
-from msgen.schemes.time import TimeStages
+from msgen.schemes.symbols import DT, entry, rates
+from msgen.schemes.time_step import TimeStages
 from msgen.symbolic.structure import Structure
 from msgen.symbolic.translate import to_user
 

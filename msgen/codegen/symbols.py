@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from msgen.algebra.operators import WAVENUMBERS, shown
 from msgen.algebra.symbols import symbol_values
-from msgen.schemes.stages import entry
+from msgen.schemes.symbols import entry
 from msgen.symbolic.structure import Structure
 from msgen.symbolic.translate import to_user
 

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from msgen.algebra.evaluate import Values
 from msgen.algebra.tables import Tabulated, tables_in
 from msgen.errors import InputError
-from msgen.schemes.stages import entry
+from msgen.schemes.symbols import entry
 from msgen.symbolic.structure import Structure
 from msgen.symbolic.translate import to_user
 

@@ -30,7 +30,8 @@ class Factor(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Damping:
     rate: Callable[[At], Real]  # γ, from the parameters
-    opposition: Callable[[At], list[Real]]  # all 0 if it is pure: y's linear part is then free of γ
+    # All 0 if the damping is pure: y's linear part is then free of γ.
+    non_damping_terms: Callable[[At], list[Real]]
     # The strengths of additive white noise, if the tableau gives every mode its variance without the factor.
     white_noise: Callable[[At], list[Real]]
     a: list[list[float]]  # the time tableau
@@ -47,7 +48,7 @@ class Damping:
         """
         with np.errstate(all="ignore"):  # every branch of a Piecewise is evaluated
             rate = self.rate(at) + np.zeros(at.parameters.shape[1])
-        pure = ~_any_nonzero(self.opposition, at) & (not driven)
+        pure = ~_any_nonzero(self.non_damping_terms, at) & (not driven)
         rate = np.where((pure | (np.abs(rate * dt) <= 1)) & ~forgone, rate, 0.0)
         stretch, growth = stepped_factor(np.array(self.a), np.array(self.b), np.where(pure, 0.0, rate * dt))
         exact = np.exp(np.outer(np.sum(self.a, axis=1), np.clip(rate * dt, -100, 100)))

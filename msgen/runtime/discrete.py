@@ -25,14 +25,14 @@ from msgen.codegen.kernel import Kernel
 from msgen.errors import InputError, RunError
 from msgen.kernels.units import natural_units
 from msgen.runtime.setup import Setup
-from msgen.schemes.analysis.equations import has_constant_K, rates
+from msgen.schemes.analysis.equations import has_constant_K
 from msgen.schemes.analysis.units import ties
 from msgen.schemes.analysis.walls import Walls, symmetry
 from msgen.schemes.cells.nodal import total_K
 from msgen.schemes.grids.cell_grid import CellGrid
 from msgen.schemes.grids.grid import Grid
 from msgen.schemes.inputs import StepperInputs
-from msgen.schemes.stages import PER_DT, entry
+from msgen.schemes.symbols import PER_DT, entry, rates
 from msgen.symbolic.conversion import two_form
 from msgen.symbolic.structure import Structure
 

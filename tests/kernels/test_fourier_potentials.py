@@ -9,7 +9,7 @@ from periodic import Box, draw
 
 import msgen
 from msgen import d, dt, dW, t, x, y
-from msgen.schemes.analysis.potentials import moving_components, potentials
+from msgen.schemes.analysis.potentials import potentials_of
 
 phi, u, v, w = msgen.fields("phi u v w")
 gamma, sigma = sp.symbols("gamma sigma", real=True)
@@ -40,13 +40,13 @@ def stepper(**parameters):
 
 
 def test_only_jumps_that_an_equation_needs_are_unknowns():
-    assert moving_components(kdv()._kernel.structure) == [(0, 0)]
-    assert not potentials(msgen.load("zakharov").model._structure)
+    assert potentials_of(kdv()._kernel.structure).moving_components == [(0, 0)]
+    assert not potentials_of(msgen.load("zakharov").model._structure).moving_jumps
     (f,) = msgen.fields("f", (x, y))
     slope = f.diff(x)
     L = slope * f.diff(t) / 2 + slope**3 - slope.diff(x) ** 2 / 2
     for across, uniform in [(slope.diff(y), (0,)), (f.diff(y), (0, 1))]:
-        (found,) = potentials(msgen.Model((L - across**2 / 2) * dt, [f])._structure)
+        (found,) = potentials_of(msgen.Model((L - across**2 / 2) * dt, [f])._structure).moving_jumps
         assert (found.direction, found.uniform) == (0, uniform)
 
 

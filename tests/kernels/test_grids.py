@@ -9,7 +9,7 @@ from msgen.kernels.units import Tie, natural_units
 from msgen.schemes.grids.cell_grid import CellGrid
 from msgen.schemes.grids.fourier_grid import FourierGrid
 from msgen.schemes.grids.sampled import Sampled
-from msgen.schemes.stages import runge_kutta
+from msgen.schemes.time_step import runge_kutta
 
 BOX = ((1.0, 1 + np.pi), (0.0, 2 * np.pi))
 

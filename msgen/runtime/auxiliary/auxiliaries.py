@@ -2,19 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache
 from typing import Any
 
 import sympy as sp
 from numpy.typing import NDArray
 
-from msgen.algebra.calculus import places
-from msgen.algebra.chain import partial
-from msgen.algebra.operators import nodes
 from msgen.runtime.auxiliary.newton import Condition, Method, Pointwise, is_pointwise
 from msgen.runtime.inputs.boundary import Boundary
 from msgen.schemes.analysis.constraints import Block, Reduction
-from msgen.schemes.analysis.potentials import Potential
+from msgen.schemes.analysis.potentials import MovingJump
 from msgen.schemes.grids.grid import Grid
 
 
@@ -34,7 +30,7 @@ class Auxiliaries:
     guess: NDArray  # (members, rows, *points): the initial data, or 0. One member serves if all are alike.
     span: tuple[float, float]  # of the run's time
     moving: Sequence[tuple[int, int]] = ()  # components, each with the direction in which its jump moves
-    potentials: Sequence[Potential] = ()
+    potentials: Sequence[MovingJump] = ()
     gauged: Sequence[int] = ()  # the components that keep their initial value at the first point
     keeps_means: bool = False  # whether those of them that are auxiliary keep their mean instead
     _methods: dict[Block, Method] = field(default_factory=dict, init=False)
@@ -92,22 +88,3 @@ class Auxiliaries:
             if rate.has(self.reduction.jet.z[a]) and self._is_known(block, rate):
                 return rate
         return None
-
-
-@lru_cache(maxsize=32)
-def fixed_slopes(reduction: Reduction) -> dict[tuple[int, int], sp.Expr]:
-    """Return, by component and direction, the slopes that a restriction such as φₓ = u gives."""
-    jet = reduction.jet
-    slopes: dict[tuple[int, int], sp.Expr] = {}
-    for restriction in reduction.restrictions:
-        if nodes(restriction):
-            continue
-        for symbol, (a, J) in places(restriction).items():
-            if len(J) != 1:
-                continue
-            factor = partial(restriction, symbol)
-            rest = restriction.xreplace({symbol: sp.S.Zero})
-            is_constant = not (places(factor) or factor.has(jet.t, *jet.x))
-            if is_constant and all(b != a and not K for b, K in places(rest).values()):
-                slopes.setdefault((a, J[0]), -rest / factor)
-    return slopes

@@ -24,7 +24,7 @@ from msgen.runtime.inputs.sample import (
 )
 from msgen.runtime.inputs.scope import Scope
 from msgen.runtime.problem import Problem, check_data
-from msgen.schemes.analysis.potentials import moving_components
+from msgen.schemes.analysis.potentials import potentials_of
 from msgen.schemes.grids.grid import Grid
 from msgen.schemes.grids.jumps import jump_of
 from msgen.schemes.grids.sampled import Sampled
@@ -77,7 +77,7 @@ class InitialData:
 
     def define_lifted(self, boundary: Boundary) -> None:
         for field, order in self.arrays.keys() - self.formulas.keys():
-            for a, i in moving_components(self._scope.structure):
+            for a, i in potentials_of(self._scope.structure).moving_components:
                 if a in field.components and not (order or self._grid.walls[i]):
                     values = self._grid.spread(self.components[a], self._scope.members)
                     self.jumps[a, i] = jump_of(self._grid, values, i, boundary.jumps[i, a])

@@ -12,7 +12,7 @@ from msgen.algebra.calculus import fields_in
 from msgen.algebra.evaluate import Values
 from msgen.algebra.operators import Multiplier
 from msgen.errors import InputError
-from msgen.runtime.auxiliary.auxiliaries import Auxiliaries, fixed_slopes
+from msgen.runtime.auxiliary.auxiliaries import Auxiliaries
 from msgen.runtime.auxiliary.frame import Frame
 from msgen.runtime.inputs.boundary import make_boundary
 from msgen.runtime.inputs.initial import InitialData, Seed
@@ -21,8 +21,7 @@ from msgen.runtime.inputs.scope import Scope
 from msgen.runtime.problem import Problem
 from msgen.schemes.analysis.constraints import Reduction, complete, reduce_constraints
 from msgen.schemes.analysis.equations import carried
-from msgen.schemes.analysis.gauge import Gauge, gauges
-from msgen.schemes.analysis.potentials import moving_components, potentials
+from msgen.schemes.analysis.potentials import Gauge, fixed_slopes, potentials_of
 from msgen.schemes.grids.grid import Grid
 from msgen.symbolic.structure import Structure
 
@@ -49,7 +48,11 @@ def mixing(structure: Structure, grid: Grid) -> set[sp.Symbol]:
 
 def _gauges(structure: Structure, grid: Grid, reduction: Reduction) -> tuple[Gauge, ...]:
     """Only unknowns that the constraints leave to a differential equation can hide one."""
-    return gauges(structure) if _has_no_ends(grid) and any(b.potentials for b in reduction.blocks) else ()
+    return (
+        potentials_of(structure).gauges
+        if _has_no_ends(grid) and any(b.potentials for b in reduction.blocks)
+        else ()
+    )
 
 
 def _has_no_ends(grid: Grid) -> bool:
@@ -82,7 +85,9 @@ class FirstState:
             g for g in _gauges(structure, grid, reduction) if min(boundary.parity(g.component) or [0]) >= 0
         ]
         found, moving = (
-            (potentials(structure), moving_components(structure)) if _has_no_ends(grid) else ((), [])
+            (potentials_of(structure).moving_jumps, potentials_of(structure).moving_components)
+            if _has_no_ends(grid)
+            else ((), [])
         )
 
         self.given = np.zeros((scope.members, structure.jet.size + len(moving), *grid.shape))

@@ -15,11 +15,12 @@ from numpy.typing import NDArray
 from msgen.algebra.calculus import euler, fields_in, places, substitute, total_derivative
 from msgen.algebra.operators import WAVENUMBERS
 from msgen.errors import ConstraintWarning, Notice
-from msgen.runtime.auxiliary.auxiliaries import Auxiliaries, fixed_slopes
+from msgen.runtime.auxiliary.auxiliaries import Auxiliaries
 from msgen.runtime.auxiliary.frame import Frame
 from msgen.runtime.auxiliary.newton import slopes
 from msgen.runtime.observing.scales import Scales
 from msgen.schemes.analysis.constraints import Block, Reduction
+from msgen.schemes.analysis.potentials import fixed_slopes
 from msgen.symbolic.conversion import two_form
 from msgen.symbolic.structure import Structure
 from msgen.symbolic.translate import to_user

@@ -7,7 +7,8 @@ import sympy as sp
 
 from msgen.algebra.chain import derivative
 from msgen.algebra.zero import is_zero
-from msgen.schemes.analysis.equations import forces, rates
+from msgen.schemes.analysis.equations import forces
+from msgen.schemes.symbols import rates
 from msgen.symbolic.structure import Directions, Structure
 
 

@@ -11,7 +11,7 @@ import sympy as sp
 from msgen.algebra.calculus import fields_in, total_derivative, vary
 from msgen.algebra.chain import partial
 from msgen.algebra.zero import is_zero
-from msgen.schemes.analysis.rates import evolution
+from msgen.schemes.analysis.rates import explicit_system
 from msgen.symbolic.structure import Structure
 
 VectorField = dict[int, sp.Expr]  # the rate of each stepped component
@@ -75,7 +75,7 @@ class Brackets:
     def __init__(self, structure: Structure) -> None:
         self._structure = structure
         self._jet = structure.jet
-        self._evolution = evolution(structure)
+        self._system = explicit_system(structure)
         self.flows = _flows(structure)
 
     def noises_commute(self) -> bool:
@@ -118,7 +118,7 @@ class Brackets:
         field = self._vector_field(flow, 0)
         if sp.Tuple(*field.values()).has(self._jet.t):
             yield sp.S.One
-        drift = dict(zip(self._evolution.stepped, self._evolution.rates[0], strict=True))
+        drift = dict(zip(self._system.stepped, self._system.rates[0], strict=True))
         yield from self._bracket(field, drift)
 
     def _between(self, first: Flow, second: Flow) -> Iterator[sp.Expr]:
@@ -126,7 +126,7 @@ class Brackets:
 
     def _vector_field(self, flow: Flow, copy: int) -> VectorField:
         """Return the vector field of one mode. Two arbitrary modes differ if their `copy` does."""
-        noise, jet, found = self._structure.noises[flow.noise], self._jet, self._evolution
+        noise, jet, found = self._structure.noises[flow.noise], self._jet, self._system
         arbitrary = jet.symbol(jet.size + len(found.operators) + copy)
         mode = arbitrary if flow.profile is None else flow.profile
         # The rates are those of a uniform mode. The slopes of the mode add these terms.
@@ -157,7 +157,7 @@ class Brackets:
         It is plain if the field carries their arguments along at one velocity, and perhaps mixes them.
         """
         jet, needed, change = self._jet, fields_in(*onto.values()), dict(field)
-        operators, blocks = self._evolution.operators, self._evolution.reduction.blocks
+        operators, blocks = self._system.operators, self._system.reduction.blocks
         first = next(iter(field))
         velocity = [partial(field[first], jet.symbol(first, i)) for i in range(jet.dimension)]
         velocity = [0 if fields_in(v) or v.has(*jet.x) else v for v in velocity]
@@ -185,7 +185,7 @@ class Brackets:
         """An operator on this argument, if that is a constant times one that it is already applied to."""
         if is_zero(argument):
             return sp.S.Zero
-        for a, other in self._evolution.operators.items():
+        for a, other in self._system.operators.items():
             factor = sp.cancel(argument / other.argument)
             if symbol in (other.symbol, -other.symbol) and not (
                 fields_in(factor) or factor.has(*self._jet.x)

@@ -1,35 +1,66 @@
-"""Whether uniform linear damping is all that a model's integrating factor has to undo."""
+"""Uniform linear damping, as the collocation schemes need to know it.
 
+The derivation finds the rate γ, in symbolic/forces.py. A step may then take the damping exactly, by the
+integrating factor of kernels/damping.py. This file says what else that factor would act on.
+"""
+
+from dataclasses import dataclass
 from functools import lru_cache
 
 import sympy as sp
 
+from msgen.algebra.calculus import fields_in
 from msgen.algebra.zero import is_zero
 from msgen.schemes.analysis.additive import at_rest, white_strengths
-from msgen.schemes.analysis.equations import forces, rates, varying_symbols
+from msgen.schemes.analysis.equations import forces, varying_symbols
+from msgen.schemes.analysis.potentials import potentials_of
+from msgen.schemes.symbols import rates
 from msgen.symbolic.structure import Structure
 
 
-@lru_cache(maxsize=32)
-def opposition(structure: Structure) -> list[sp.Expr]:
-    """Functions of the parameters that all vanish where the damping is pure.
+@dataclass(frozen=True)
+class UniformDamping:
+    """Each entry is a function of the parameters alone."""
 
-    It is pure if z = 0 is a solution, and if it is −γz itself and not, like friction, only a part of that.
+    rate: sp.Expr  # γ: the 2-form decays as exp(−2γt)
+    # These all vanish where the damping is pure: z = 0 is a solution, and the force is −γMz itself. Friction
+    # is only a part of that.
+    non_damping_terms: list[sp.Expr]
+    white_noise: list[sp.Expr]  # these all vanish where no white noise is additive
+
+
+@lru_cache(maxsize=32)
+def uniform_damping(structure: Structure) -> UniformDamping | None:
+    """Return the model's uniform damping, or None if it has none."""
+    if structure.damping is None or structure.damping == 0:
+        return None
+    action = structure.multisymplectic or structure  # the rate is that of its 2-form
+    return UniformDamping(structure.damping, _non_damping_terms(action), white_strengths(structure))
+
+
+def _non_damping_terms(structure: Structure) -> list[sp.Expr]:
+    """Return the constant factors of the sources, and of the forces beyond −γMz."""
+    sources = [at_rest(structure, force.source) for force in forces(structure)]
+    expressions = [*sources, *white_strengths(structure), *_forces_beyond_damping(structure)]
+    if sp.Tuple(*expressions).has(sp.nan, sp.zoo, sp.oo, -sp.oo):
+        return [sp.S.One]
+    varying = [*varying_symbols(structure), *rates(structure)]
+    strengths = []
+    for expression in expressions:
+        if is_zero(expression):
+            continue
+        for term in sp.Add.make_args(sp.expand_mul(expression)):
+            strength, _ = term.as_independent(*varying, as_Add=False)
+            strengths.append(strength)
+    return list(dict.fromkeys(strengths))
+
+
+def _forces_beyond_damping(structure: Structure) -> list[sp.Expr]:
+    """Return the rows of applied + γMz, but for those that join a potential to its own slope.
+
     A potential need not be damped along with its slope, since the constraint between them does that.
     """
-    structure = structure.multisymplectic or structure  # the rate is that of its 2-form
-    jet = structure.jet
-    tied = [
-        {a for a, _ in places}
-        for places in (jet.variables(constraint).values() for constraint in structure.constraints)
-        if sorted(len(directions) for _, directions in places) == [0, 1]
-    ]
-    rest = (structure.drift.applied + structure.damping * structure.M * sp.Matrix(jet.z)).expand()
-    found = [at_rest(structure, force.source) for force in forces(structure)]
-    found += white_strengths(structure)
-    found += [f for a, f in enumerate(rest) if {a, *(b for b, _ in jet.variables(f).values())} not in tied]
-    if sp.Tuple(*found).has(sp.nan, sp.zoo, sp.oo, -sp.oo):
-        return [sp.S.One]
-    terms = (term for f in found if not is_zero(f) for term in sp.Add.make_args(sp.expand_mul(f)))
-    varying = [*varying_symbols(structure), *rates(structure)]
-    return [*dict.fromkeys(term.as_independent(*varying, as_Add=False)[0] for term in terms)]
+    pairs = [fields_in(relation.constraint) for relation in potentials_of(structure).slopes]
+    pairs = [fields for fields in pairs if len(fields) == 2]
+    beyond = structure.drift.applied + structure.damping * structure.M * sp.Matrix(structure.jet.z)
+    return [force for a, force in enumerate(beyond.expand()) if {a} | fields_in(force) not in pairs]

@@ -1,5 +1,6 @@
 """The equations as a step sees them: dμ/dt = forces for the evolving fields, 0 = forces for the others.
 
+μ is the part of z that M sees, scaled so that it has one entry for each evolving component: see `carried`.
 Over a step each dW is ΔW/Δt times dt, and that rate is a symbol like any other.
 """
 
@@ -14,7 +15,8 @@ from msgen.algebra.expressions import tidy
 from msgen.algebra.linear import inverse
 from msgen.errors import InputError
 from msgen.schemes.analysis.removable import continued
-from msgen.schemes.time import Array, TimeStages
+from msgen.schemes.symbols import rates
+from msgen.schemes.time_step import Array, TimeStages
 from msgen.symbolic.structure import Directions, Part, Structure
 
 
@@ -36,22 +38,20 @@ class Force:
         return [((), self.source), *self.fluxes.items()]
 
 
-def rates(structure: Structure) -> tuple[sp.Symbol, ...]:
-    """ΔW/Δt for each noise. That of a correlated noise is a function of x."""
-    return tuple(sp.Symbol(f"rate[{k}]", real=True) for k in range(len(structure.noises)))
-
-
 def varying_symbols(structure: Structure) -> set[sp.Symbol]:
-    """The symbols that differ from point to point or from stage to stage."""
+    """Return the symbols that differ from point to point or from stage to stage."""
     jet = structure.jet
-    correlated = [
-        rate for rate, n in zip(rates(structure), structure.noises, strict=True) if n.modes is not None
-    ]
-    slopes = [symbol for i in range(jet.dimension) for symbol in jet.slopes(i)]
-    return {jet.t, *jet.x, *jet.z, *slopes, *correlated}
+    varying = {jet.t, *jet.x, *jet.z}
+    for i in range(jet.dimension):
+        varying.update(jet.slopes(i))
+    for rate, noise in zip(rates(structure), structure.noises, strict=True):
+        if noise.modes is not None:
+            varying.add(rate)
+    return varying
 
 
 def has_constant_K(structure: Structure) -> bool:
+    """Tell whether K + Σₖ K̃ₖ ΔWₖ/Δt is the same at all points and stages of a step."""
     varying = varying_symbols(structure)
     return not any(
         (factor * K).free_symbols & varying
@@ -62,42 +62,56 @@ def has_constant_K(structure: Structure) -> bool:
 
 @lru_cache(maxsize=64)
 def carried(structure: Structure) -> sp.ImmutableMatrix:
-    """The matrix that takes z to μ, the part of it that M sees and that one step hands to the next."""
+    """Return the matrix that takes z to μ, which is all that one step hands to the next.
+
+    With E for the evolving components, μ = (M_EE)⁻¹ (M z)_E. So μ = z_E unless M holds auxiliary fields too.
+    """
     evolving = list(structure.evolving)
     return (_inverse_mass(structure) * structure.M[evolving, :]).applyfunc(tidy)
 
 
 def forces(structure: Structure, stages: TimeStages | None = None, fluxes: bool = True) -> list[Force]:
-    """Every force in the equations. Without stages, there is one for each component, in order.
+    """Return every force in the equations. Without stages, there is one for each component, in order.
 
     A constraint is imposed once and unscaled, since a factor such as Δt + εΔW can vanish. Without `fluxes`,
     or with an M that depends on x, every K zₓ stays in the source.
     """
     _require_solvable(structure)
-    fluxes = fluxes and not structure.M.has(*structure.jet.x)
-    factors = (sp.S.One, *rates(structure))
-    evolving, per_mass = list(structure.evolving), _inverse_mass(structure)
-    drift, *noises = (
-        per_mass * _right_side(structure, part, factor, fluxes)[evolving, :]
-        for factor, part in zip(factors, structure.parts, strict=True)
-    )
-    noise = sum(noises, sp.zeros(*drift.shape))
-    plain = np.eye(2, 1) if stages is None else np.eye(stages.count + 1, stages.count)
-    if stages is None or np.array_equal(stages.drift, stages.noise):
-        groups = [(plain if stages is None else stages.drift, drift + noise)]
+    with_fluxes = fluxes and not structure.M.has(*structure.jet.x)
+    evolving = list(structure.evolving)
+
+    def rate_of_mu(part: Part, factor: sp.Expr) -> sp.Matrix:
+        return _inverse_mass(structure) * _right_side(structure, part, factor, with_fluxes)[evolving, :]
+
+    drift = rate_of_mu(structure.drift, sp.S.One)
+    noise = sp.zeros(*drift.shape)
+    for each, rate in zip(structure.noises, rates(structure), strict=True):
+        noise += rate_of_mu(each.part, rate)
+
+    count = 1 if stages is None else stages.count
+    own_stage = np.eye(count + 1, count)  # the weights of a force that enters its own stage's equation only
+    if stages is None:
+        weighted = [(own_stage, drift + noise)]
+    elif np.array_equal(stages.drift, stages.noise):
+        weighted = [(stages.drift, drift + noise)]
     else:
-        groups = [(stages.drift, drift), (stages.noise, noise)]
-    rows = [(a, weights, side[i, :]) for weights, side in groups for i, a in enumerate(evolving)]
-    for a, null, index in zip(
-        structure.auxiliary, structure.null_vectors, structure.constraint_parts, strict=True
-    ):
-        rows.append((a, plain, null.T * _right_side(structure, structure.parts[index], sp.S.One, fluxes)))
-    rows.sort(key=lambda row: row[0])
-    found = []
-    for a, weights, (source, *others) in rows:
-        own = {J: flux for J, flux in zip(_flux_directions(structure), others, strict=True) if flux != 0}
-        found.append(Force(a, weights, continued(source, structure.jet), own))
-    return found
+        weighted = [(stages.drift, drift), (stages.noise, noise)]
+
+    result = []
+    for weights, side in weighted:
+        result += [_force(structure, a, weights, side[e, :]) for e, a in enumerate(evolving)]
+    constraints = zip(structure.auxiliary, structure.null_vectors, structure.constraint_parts, strict=True)
+    for a, null_vector, part in constraints:
+        side = _right_side(structure, structure.parts[part], sp.S.One, with_fluxes)
+        result.append(_force(structure, a, own_stage, null_vector.T * side))
+    return sorted(result, key=lambda force: force.row)
+
+
+def _force(structure: Structure, row: int, weights: Array, side: sp.Matrix) -> Force:
+    """Return the Force of one row of `_right_side`."""
+    source, *fluxes = side
+    by_direction = {J: flux for J, flux in zip(_flux_directions(structure), fluxes, strict=True) if flux != 0}
+    return Force(row, weights, continued(source, structure.jet), by_direction)
 
 
 def _flux_directions(structure: Structure) -> list[Directions]:
@@ -107,12 +121,13 @@ def _flux_directions(structure: Structure) -> list[Directions]:
 
 
 def _right_side(structure: Structure, part: Part, factor: sp.Expr, with_fluxes: bool) -> sp.Matrix:
-    """A part's share of M dz/dt: a column of sources, then one of fluxes for each of `_flux_directions`.
+    """Return a part's share of M dz/dt: a column of sources, and one for each of `_flux_directions`.
 
     A K that varies is never formed. The action is discretised instead, which turns −K z_x into
     −(∂L/∂z)ᵀ Dz + D L and keeps the system Hamiltonian for any skew-adjoint D.
     """
-    jet, varying = structure.jet, varying_symbols(structure)
+    jet = structure.jet
+    varying = varying_symbols(structure)
     source = sp.Matrix(part.force)
     fluxes = {J: sp.zeros(jet.size, 1) for J in _flux_directions(structure)} | dict(part.fluxes)
     for i, (L, K) in enumerate(zip(part.L, part.K, strict=True)):

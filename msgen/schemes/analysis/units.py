@@ -11,7 +11,7 @@ import sympy as sp
 
 from msgen.kernels.units import Tie
 from msgen.schemes.analysis.linear import split_linear
-from msgen.schemes.stages import PER_DT, entry
+from msgen.schemes.symbols import PER_DT, entry
 from msgen.symbolic.structure import Structure
 
 

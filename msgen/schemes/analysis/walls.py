@@ -24,8 +24,9 @@ from msgen.algebra.evaluate import Values
 from msgen.algebra.operators import WAVENUMBERS, Multiplier, generic, nodes
 from msgen.algebra.zero import is_zero
 from msgen.errors import GridWarning, InputError, Notice
-from msgen.schemes.analysis.equations import carried, forces, rates
+from msgen.schemes.analysis.equations import carried, forces
 from msgen.schemes.cells.nodal import obstacle
+from msgen.schemes.symbols import rates
 from msgen.symbolic.structure import Directions, Field, Structure
 from msgen.symbolic.translate import to_user
 

@@ -17,10 +17,9 @@ from msgen.errors import InputError
 from msgen.schemes.analysis.equations import carried, forces, varying_symbols
 from msgen.schemes.analysis.linear import split_linear
 from msgen.schemes.cells.nodal import nodal_values
-from msgen.schemes.stages import PER_DX, Row, entry, runge_kutta
+from msgen.schemes.symbols import PER_DX, Row, entry, number
 from msgen.schemes.tableau import Tableau
-from msgen.schemes.time import Array, TimeStages, number
-from msgen.schemes.time_step import Terms, TimeStep
+from msgen.schemes.time_step import Array, Terms, TimeStages, TimeStep, runge_kutta
 from msgen.symbolic.structure import Structure
 
 MAX_UNKNOWNS = 300

@@ -22,7 +22,8 @@ from msgen.algebra.expressions import collect, tidy
 from msgen.algebra.jet import Jet
 from msgen.algebra.linear import echelon, inverse
 from msgen.errors import InputError
-from msgen.schemes.analysis.equations import forces, has_constant_K, rates, varying_symbols
+from msgen.schemes.analysis.equations import forces, has_constant_K, varying_symbols
+from msgen.schemes.symbols import rates
 from msgen.symbolic.structure import Structure
 
 

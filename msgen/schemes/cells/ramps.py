@@ -11,9 +11,9 @@ import sympy as sp
 from msgen.algebra.chain import derivative
 from msgen.schemes.analysis.equations import varying_symbols
 from msgen.schemes.analysis.linear import split_linear
-from msgen.schemes.analysis.potentials import Potential, moving_components, potentials
+from msgen.schemes.analysis.potentials import MovingJump, potentials_of
 from msgen.schemes.cells.cell import Cell
-from msgen.schemes.stages import Row, entry
+from msgen.schemes.symbols import Row, entry
 from msgen.schemes.time_step import Terms
 
 
@@ -27,10 +27,10 @@ class Ramps:
 
     def __init__(self, cell: Cell, pins: list[tuple[int, int]]) -> None:
         self._cell, nodal = cell, cell.nodal.components
-        self.moving = [a for a, _ in moving_components(cell.structure)]
+        self.moving = [a for a, _ in potentials_of(cell.structure).moving_components]
         self.next_jumps: list[sp.Expr] = [entry("state", e) for e in range(len(self.moving))]
         self.tied, self.residual = list[int](), dict[int, sp.Expr]()
-        for potential in potentials(cell.structure):
+        for potential in potentials_of(cell.structure).moving_jumps:
             spare = [b for b, a in enumerate(nodal) if a in potential.components and b not in dict(pins)]
             if len(spare) != len(potential.rows) or not set(potential.components) <= set(nodal):
                 continue
@@ -45,7 +45,7 @@ class Ramps:
             for row, value in self.residual.items()
         }
 
-    def _over_step(self, potential: Potential, a: int) -> tuple[list[sp.Expr], sp.Expr, Terms]:
+    def _over_step(self, potential: MovingJump, a: int) -> tuple[list[sp.Expr], sp.Expr, Terms]:
         cell, structure, nodal = self._cell, self._cell.structure, self._cell.nodal.components
         jumps = [
             {b: entry("jump", j * len(nodal) + nodal.index(b)) for b in potential.components}

@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 
 from msgen.algebra.evaluate import Values
 from msgen.schemes.fourier.mode import EIGENVALUE, Mode
-from msgen.schemes.stages import PER_DT, entry
+from msgen.schemes.symbols import PER_DT, entry
 from msgen.schemes.tableau import Gauss
-from msgen.schemes.time import time_stages
+from msgen.schemes.time_step import time_stages
 from msgen.symbolic.structure import Structure
 
 

@@ -13,7 +13,7 @@ import sympy as sp
 from msgen.schemes.analysis.additive import white_strengths
 from msgen.schemes.fourier.exponents import midpoint_mode
 from msgen.schemes.fourier.mode import Mode
-from msgen.schemes.stages import entry
+from msgen.schemes.symbols import entry
 from msgen.symbolic.structure import Structure
 
 

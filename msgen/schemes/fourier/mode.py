@@ -23,11 +23,11 @@ from msgen.algebra.chain import derivative
 from msgen.algebra.operators import WAVENUMBERS, Multiplier, nodes
 from msgen.errors import InputError
 from msgen.schemes.analysis.brackets import noises_without_areas
-from msgen.schemes.analysis.equations import carried, forces, rates, varying_symbols
+from msgen.schemes.analysis.equations import carried, forces, varying_symbols
 from msgen.schemes.analysis.linear import split_linear
-from msgen.schemes.analysis.potentials import potentials
-from msgen.schemes.stages import DT, PER_DT, Row, entry
-from msgen.schemes.time import Array, TimeStages, number, real_eigenbasis
+from msgen.schemes.analysis.potentials import potentials_of
+from msgen.schemes.symbols import DT, PER_DT, Row, entry, number, rates
+from msgen.schemes.time_step import Array, TimeStages, real_eigenbasis
 from msgen.symbolic.structure import Directions, Structure
 from msgen.symbolic.translate import to_user
 
@@ -58,7 +58,7 @@ class Mode:
 
     def __init__(self, structure: Structure, stages: TimeStages) -> None:
         self._structure, self._terms, r = structure, forces(structure, stages), stages.count
-        self.potentials = potentials(structure)
+        self.potentials = potentials_of(structure).moving_jumps
         owners = self._split()
         self.by_stage = stages.tableau.area and self._has_stiff_noise()
         plain = all(np.array_equal(term.weights, np.eye(r + 1, r)) for term in self._terms)

@@ -24,7 +24,7 @@ from msgen.schemes.fourier.driven_modes import DrivenModes
 from msgen.schemes.fourier.exponents import exponents, midpoint_mode
 from msgen.schemes.inputs import StepperInputs
 from msgen.schemes.tableau import Tableau
-from msgen.schemes.time import TimeStages
+from msgen.schemes.time_step import TimeStages
 from msgen.symbolic.structure import Structure
 
 TOLERANCE = 0.02  # of a mode's variance

@@ -6,7 +6,7 @@ import sympy as sp
 
 from msgen.algebra.zero import is_zero
 from msgen.schemes.split.linear import LinearPart
-from msgen.schemes.stages import entry
+from msgen.schemes.symbols import entry
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from msgen.algebra.zero import is_zero
 from msgen.schemes.analysis.rates import Operator
 from msgen.schemes.split.flows import VectorField, along, closed_flow, commute, keeps
 from msgen.schemes.split.terms import multiplied_out
-from msgen.schemes.stages import DT
+from msgen.schemes.symbols import DT
 
 _JUMP = 1 / (2 - math.cbrt(2))  # midpoint steps of these lengths, γ, 1 − 2γ and γ, have order 4
 Program = list[tuple[int, float]]  # flows, each with its duration as a fraction of the step

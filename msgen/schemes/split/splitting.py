@@ -10,15 +10,15 @@ import sympy as sp
 from msgen.algebra.calculus import fields_in, places
 from msgen.algebra.operators import WAVENUMBERS
 from msgen.algebra.zero import is_zero
-from msgen.schemes.analysis.equations import forces, rates
-from msgen.schemes.analysis.potentials import moving_components
-from msgen.schemes.analysis.rates import evolution
+from msgen.schemes.analysis.equations import forces
+from msgen.schemes.analysis.potentials import potentials_of
+from msgen.schemes.analysis.rates import explicit_system
 from msgen.schemes.split.flows import commute
 from msgen.schemes.split.kicks import Kicks
 from msgen.schemes.split.linear import Driver, LinearPart, matrices_commute, ratio, vanishes
 from msgen.schemes.split.pointwise import PointwisePart, is_affine
 from msgen.schemes.split.terms import Sorted, Sorter, Unsplittable, multiplied_out
-from msgen.schemes.stages import entry
+from msgen.schemes.symbols import entry, rates
 from msgen.symbolic.conversion import two_form
 from msgen.symbolic.structure import Structure
 from msgen.symbolic.translate import to_user
@@ -42,12 +42,12 @@ class Splitting:
         forces(structure)  # refuses what no scheme can solve
         if structure.M.has(*structure.jet.x):
             raise Unsplittable("Its M depends on x")
-        self.structure, self._evolution = structure, evolution(structure)
-        self.stepped, self.antiderivatives = self._evolution.stepped, sorted(self._evolution.antiderivatives)
+        self.structure, self._system = structure, explicit_system(structure)
+        self.stepped, self.antiderivatives = self._system.stepped, sorted(self._system.antiderivatives)
         self.z = sp.Matrix([structure.jet.z[a] for a in self.stepped])
         rows = [structure.evolving.index(a) for a in self.stepped]
         self._mass = _constant(two_form(structure)[rows, rows])
-        self._sorter = Sorter(self._evolution)
+        self._sorter = Sorter(self._system)
         conservative, applied = self._sorted(0)
         whole_drift = self._steady(_merged(conservative, applied))
         conservative, applied = self._balanced(conservative, applied)
@@ -106,7 +106,7 @@ class Splitting:
     def divisors(self) -> set[sp.Expr]:
         """The functions of the parameters alone by which the constraints were divided."""
         parameters = {parameter.symbol for parameter in self.structure.parameters}
-        powers = sp.Tuple(*self._evolution.reduction.z).atoms(sp.Pow)
+        powers = sp.Tuple(*self._system.reduction.z).atoms(sp.Pow)
         return {p.base for p in powers if p.exp.is_negative and p.base.free_symbols <= parameters}
 
     def on_ramps(self, matrix: sp.Matrix) -> tuple[sp.Matrix, sp.Matrix]:
@@ -135,8 +135,8 @@ class Splitting:
 
     def _sorted(self, part: int) -> tuple[Sorted, Sorted]:
         """The conservative terms of one part, and the applied ones."""
-        applied = self._evolution.applied[part]
-        conservative = self._sorter.sort(self._evolution.rates[part] - applied, part)
+        applied = self._system.applied[part]
+        conservative = self._sorter.sort(self._system.rates[part] - applied, part)
         return self._symmetric(conservative, part), self._sorter.sort(applied, part)
 
     def _balanced(self, conservative: Sorted, applied: Sorted) -> tuple[Sorted, Sorted]:
@@ -243,17 +243,17 @@ class Splitting:
                 self._refuse_first(0, reason, driver.factor)
 
     def _check_restrictions(self) -> None:
-        for restriction in self._evolution.restrictions:
+        for restriction in self._system.restrictions:
             raise Unsplittable(
-                f"Its constraint {to_user(self.structure, self._evolution.shown(restriction))} = 0 ties the "
+                f"Its constraint {to_user(self.structure, self._system.shown(restriction))} = 0 ties the "
                 "evolving fields to each other, and the two flows would not keep it"
             )
-        for a, _ in moving_components(self.structure):
+        for a, _ in potentials_of(self.structure).moving_components:
             if a in self.stepped:
                 raise Unsplittable(f"The jump of {self.structure.names[a]} across the box is an unknown")
 
     def _operator_terms(self, part: int) -> Iterator[tuple[int, sp.Expr]]:
-        for row, rate in enumerate(self._evolution.rates[part]):
+        for row, rate in enumerate(self._system.rates[part]):
             for term in multiplied_out(rate):
                 if set(places(term)) - set(self.z):
                     yield row, term

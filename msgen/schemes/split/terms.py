@@ -19,8 +19,8 @@ from msgen.algebra.operators import WAVENUMBERS
 from msgen.algebra.polynomial import poly
 from msgen.errors import InputError
 from msgen.schemes.analysis.constraints import Block
-from msgen.schemes.analysis.rates import Evolution, Operator, written_out
-from msgen.schemes.stages import entry
+from msgen.schemes.analysis.rates import ExplicitSystem, Operator, written_out
+from msgen.schemes.symbols import entry
 from msgen.symbolic.inverse.integration import antiderivative
 from msgen.symbolic.translate import to_user
 
@@ -53,11 +53,11 @@ def multiplied_out(expression: sp.Expr) -> list[sp.Expr]:
 class Sorter:
     """Sorts the terms of one model. The symbol of potential j is at.potential[j]."""
 
-    def __init__(self, evolution: Evolution) -> None:
-        self.structure, self._evolution = evolution.structure, evolution
+    def __init__(self, system: ExplicitSystem) -> None:
+        self.structure, self._system = system.structure, system
         self.potentials: dict[sp.Symbol, Operator] = {}
-        self._z = [self.structure.jet.z[a] for a in evolution.stepped]
-        self._blocks = {a: block for block in evolution.reduction.blocks for a in block.unknowns}
+        self._z = [self.structure.jet.z[a] for a in system.stepped]
+        self._blocks = {a: block for block in system.reduction.blocks for a in block.unknowns}
         self.solved: set[int] = set()  # the unknowns of blocks that the terms hold
         self._open: set[int] = set()  # the fields that are being worked out
 
@@ -109,7 +109,7 @@ class Sorter:
     def refuse(self, term: sp.Expr, row: int, part: int, reason: str) -> NoReturn:
         differential = "dt" if part == 0 else self.structure.noises[part - 1].differential
         raise Unsplittable(
-            f"The equation for {self.structure.names[self._evolution.stepped[row]]} has the term "
+            f"The equation for {self.structure.names[self._system.stepped[row]]} has the term "
             f"({self._shown(term)})*{differential}, which {reason}"
         )
 
@@ -117,15 +117,15 @@ class Sorter:
         written = {
             name: written_out(potential, self.structure.jet) for name, potential in self.potentials.items()
         }
-        return to_user(self.structure, self._evolution.shown(term).xreplace(written))
+        return to_user(self.structure, self._system.shown(term).xreplace(written))
 
     def _varying(self, term: sp.Expr) -> set[sp.Symbol]:
         return term.free_symbols - {parameter.symbol for parameter in self.structure.parameters}
 
     def _sources(self, variable: sp.Symbol) -> dict[sp.Expr, sp.Expr]:
         """A field or a derivative of one as Σ symbol(k) source, with pointwise sources."""
-        (a, directions), operators = places(variable)[variable], self._evolution.operators
-        if a in self._evolution.stepped:
+        (a, directions), operators = places(variable)[variable], self._system.operators
+        if a in self._system.stepped:
             return {self.structure.jet.z[a]: _symbol_of(directions)}
         if a in self._open or a not in operators.keys() | self._blocks.keys():
             raise _Reason("holds a field for which the constraints give no formula")
@@ -200,7 +200,7 @@ class Sorter:
         """The term with a symbol for each potential in it."""
         potentials = {}
         for variable, (a, directions) in places(term).items():
-            if a in self._evolution.stepped and directions:
+            if a in self._system.stepped and directions:
                 raise _Reason("holds a derivative, but is not linear with a coefficient free of x")
             potentials[variable] = sp.Add(
                 *(self._applied(s, source) for source, s in self._sources(variable).items())

@@ -16,9 +16,9 @@ from msgen.algebra.chain import derivative
 from msgen.algebra.operators import WAVENUMBERS
 from msgen.errors import NoiseWarning, Notice
 from msgen.kernels.split.weights import LinearResponse, accumulated, adjoint, kick_weights, propagators
-from msgen.schemes.analysis.equations import rates
 from msgen.schemes.split.sampled import SampledRun, sampled
 from msgen.schemes.split.splitting import Splitting
+from msgen.schemes.symbols import rates
 from msgen.symbolic.structure import Noise
 
 _HARMFUL = 0.03  # an error's share of a mode's variance
