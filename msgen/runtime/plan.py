@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
+from math import ceil
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -39,7 +40,7 @@ class Densities:
     form: Structure
     observables: Mapping[str, sp.Expr]
     tracked: Mapping[str, sp.Expr]
-    former: Mapping[str, sp.Expr]  # the same, as the first release scaled them
+    former: Mapping[str, sp.Expr]  # the same for old stores: see compat.tracked_in_store
     conserved: Mapping[str, Fluxes]  # those that are proved to be
     caveats: Mapping[str, str]  # why the integral of one that is proved may change all the same
     named: Collection[str] = ()  # the tracked ones that the user named
@@ -82,10 +83,13 @@ class Densities:
         return replace(self, tracked=kept)
 
     def comment(self, label: str, structure: Structure, grid: Grid) -> str:
-        """A law is local. Its integral is constant only if the fluxes at opposite ends cancel."""
+        """Return why a tracked integral may change, or nothing if it is constant.
+
+        A law is local. Its integral is constant only if the fluxes at opposite ends cancel.
+        """
         if label in self.conserved and structure.damping:
             decay = f"decays as exp(-2 γ t), with γ = {to_user(structure, structure.damping)}"
-            return decay + ", apart from what flows through the ends" * (not grid.periodic)
+            return decay if grid.periodic else f"{decay}, apart from what flows through the ends"
         if not grid.periodic:
             return "changes by whatever flows through the ends"
         if label in self.caveats:
@@ -99,6 +103,8 @@ class Densities:
 
 @dataclass(frozen=True, eq=False)
 class Plan:
+    """A run that has passed its checks, and can be cut into batches. A *row* is a member's place in it."""
+
     job: Job
     ensemble: Ensemble
     sweep: Sweep
@@ -106,89 +112,128 @@ class Plan:
     history: History
 
     def together(self, first: int) -> range:
-        """The rows from this one on that can share a stepper."""
-        job, entries = self.job, self.ensemble.entries
-        rows = range(first, min(len(self.ensemble), first + job.kernel.batch))
-        if entries is None:
-            return rows
-        rows, kernel = rows[: job.setup.together(entries[first : rows.stop].tolist())], self.kernel_of(first)
-        return range(first, next((row for row in rows if self.kernel_of(row) is not kernel), rows.stop))
+        """Return the rows from this one on that can share a stepper."""
+        stop = min(len(self.ensemble), first + self.job.kernel.batch)
+        if self.ensemble.entries is None:
+            return range(first, stop)
+        stop = first + self.job.setup.together(self.ensemble.entries[first:stop].tolist())
+        kernel = self.kernel_of(first)
+        for row in range(first, stop):
+            if self.kernel_of(row) is not kernel:
+                return range(first, row)
+        return range(first, stop)
 
     def kernel_of(self, row: int) -> "Kernel":
+        """Return the kernel for a member's parameters. A value such as 0 may need one of its own."""
         entry = 0 if self.ensemble.entries is None else self.ensemble.entries[row]
         values = self.job.setup.parameters.values()
         return self.job.kernel.for_parameters([float(v[entry] if np.ndim(v) else v) for v in values])
 
     def batch(self, rows: range) -> Batch:
-        ours, groups = self.ensemble.only(rows), np.array(self.sweep.groups[rows.start : rows.stop])
+        """Return the batch of these rows, before its first step."""
+        members = self.ensemble.only(rows)
+        groups = np.array(self.sweep.groups[rows.start : rows.stop])
         if not self.job.setup.variety:
-            return Batch(rows, ours, groups)
-        entries = [0] * len(rows) if ours.entries is None else ours.entries.tolist()
-        setup = self.job.setup.of(entries, [(ours.paths.seed or 0, int(number)) for number in ours.numbers])
-        return Batch(rows, ours, groups, setup, setup.warnings)
+            return Batch(rows, members, groups)
+        entries = [0] * len(rows) if members.entries is None else members.entries.tolist()
+        seeds = [(members.paths.seed or 0, int(number)) for number in members.numbers]
+        setup = self.job.setup.of(entries, seeds)
+        return Batch(rows, members, groups, setup, setup.warnings)
 
     def doubts(self) -> list[str]:
-        """Before the first step. Members that differ have their data judged batch by batch, and the step is
-        judged for the first entry now, and for all of them at the end."""
+        """Return the warnings that are known before the first step.
+
+        If the members differ, their data are judged batch by batch instead. The step is then judged for the
+        first entry now, and for all of them at the end.
+        """
         setup = self.job.setup
+        about_data = [] if setup.variety else setup.warnings
         about_step = self.job.kernel.doubts(setup.inputs, setup.steps)
-        return [*(() if setup.variety else setup.warnings), *about_step, *self.history.doubts()]
+        return [*about_data, *about_step, *self.history.doubts()]
 
 
 def make_plan(
     kernel: "Kernel", densities: Densities, request: Request, stored: Mapping[str, Any] | None = None
 ) -> Plan:
-    """`stored` holds the settings of the store that the run resumes."""
-    structure, problem = kernel.structure, request.problem
+    """Return the plan of a run. `stored` holds the settings of the store that it resumes, if any.
+
+    Sizes are checked first, before any array of the grid's size is made.
+    """
+    structure = kernel.structure
+    problem = request.problem
     scope = Scope(structure, problem)
     densities = densities.finite_at(scope.values | scope.swept)
     grid = make_grid(scope, kernel.space, problem)  # which holds no arrays yet
-    varied, has_exact = variety(structure, kernel.space, problem), problem.exact is not None
+    varied = variety(structure, kernel.space, problem)
+
     comments = {label: densities.comment(label, structure, grid) for label in densities.tracked}
+    has_exact = problem.exact is not None
     contents = list_contents(
         structure, grid, comments, densities.observables, has_exact, request.keep, varied.swept
     )
     ensemble = choose_members(request, Paths.of(kernel, grid, problem), varied)
     if stored is not None:
         ensemble = replace(ensemble, paths=ensemble.paths.following(stored))
-    sweep, members = Sweep.of(varied.swept, ensemble), len(ensemble)
-    save_every = min(request.save_every or problem.steps, problem.steps)
-    times, threads = -(-problem.steps // save_every) + 1, request.threads or cores()
-    at_once = 1 if request.client is not None else min(threads, -(-members // kernel.batch))
-    copies = 0 if request.store else 2 if request.path else 1  # a NetCDF file is put together in memory
-    check_memory(kernel, contents, members, times, len(sweep), at_once, copies)
+    sweep = Sweep.of(varied.swept, ensemble)
+
+    members = len(ensemble)
+    threads = request.threads or cores()
+    at_once = min(threads, ceil(members / kernel.batch)) if request.client is None else 1
+    saved_steps = range(0, problem.steps, min(request.save_every or problem.steps, problem.steps))
+    times = len(saved_steps) + 1  # the last step is always saved
+    check_memory(kernel, contents, members, times, len(sweep), at_once, _copies_in_memory(request))
     size = result_bytes(contents, members, times, len(sweep))
     check_output(request.path, request.overwrite, request.resume, size)
 
-    saves = np.append(np.arange(0, problem.steps, save_every), problem.steps)
+    saves = np.append(np.arange(0, problem.steps, saved_steps.step), problem.steps)
     setup = _setup(kernel, densities, contents, request)
     history = History.of(problem, ensemble)
     contents = contents.with_origins(history.text(), setup.observe.rough_fields())
-    job = Job(kernel, setup, contents, saves, request.tolerance)
-    plan = Plan(job, ensemble, sweep, at_once, history)
-    for row in range(members if sweep.values else 1):  # values that the kernel refuses are refused now
-        plan.kernel_of(row)
-    kernel.check_symbols(job.setup.inputs, list(job.setup.parameters.values()))
-    # A sweep may have one odd value at its start, such as 0.
-    job.alone = all(len(plan.together(row)) == 1 for row in range(min(members, 3)))
-    if job.alone and request.client is None:
-        at_once = min(threads, members)
-    # Threads that have no batch of their own share the work on a member. On a cluster, Dask fills the cores.
-    job.threads = threads // at_once if request.client is None else request.threads or 1
-    job.reusing = not varied and request.client is None and members > at_once * kernel.batch
-    return replace(plan, at_once=at_once)
+    plan = Plan(Job(kernel, setup, contents, saves, request.tolerance), ensemble, sweep, at_once, history)
+    _check_parameters(plan)
+    return _with_threads(plan, request, threads)
+
+
+def _copies_in_memory(request: Request) -> int:
+    """Return how many copies of its result a run holds. A NetCDF file is put together in memory."""
+    if request.store is not None:
+        return 0
+    return 1 if request.path is None else 2
 
 
 def _setup(kernel: "Kernel", densities: Densities, contents: Contents, request: Request) -> Setup:
-    by_role, conserved = (
-        {"integral": densities.tracked, "observable": densities.observables},
-        densities.conserved,
-    )
-    integrands = {q.name: by_role[q.role][q.label] for q in contents.quantities if q.role in by_role}
-    laws = {
-        q.name: conserved[q.label]
-        for q in contents.quantities
-        if q.role == "integral" and q.label in conserved
-    }
+    """Return the setup, with the densities and their laws under their names in the result."""
+    integrands = {}
+    laws = {}
+    for quantity in contents.quantities:
+        if quantity.role == "observable":
+            integrands[quantity.name] = densities.observables[quantity.label]
+        elif quantity.role == "integral":
+            integrands[quantity.name] = densities.tracked[quantity.label]
+            if quantity.label in densities.conserved:
+                laws[quantity.name] = densities.conserved[quantity.label]
     promise = Promise.of(kernel, laws, request.tolerance)
     return prepared(kernel.structure, kernel.space, request.problem, integrands, promise)
+
+
+def _check_parameters(plan: Plan) -> None:
+    """Refuse now the values that the kernel would refuse when their batch came."""
+    for row in range(len(plan.ensemble) if plan.sweep.values else 1):
+        plan.kernel_of(row)
+    setup = plan.job.setup
+    plan.job.kernel.check_symbols(setup.inputs, list(setup.parameters.values()))
+
+
+def _with_threads(plan: Plan, request: Request, threads: int) -> Plan:
+    """Share the threads out between the batches and within them, and note that in the plan's job."""
+    job = plan.job
+    members = len(plan.ensemble)
+    # A sweep may have one odd value at its start, such as 0.
+    job.alone = all(len(plan.together(row)) == 1 for row in range(min(members, 3)))
+    if request.client is not None:  # Dask fills the cores
+        job.threads = request.threads or 1
+        return plan
+    at_once = min(threads, members) if job.alone else plan.at_once
+    job.threads = threads // at_once  # those that have no batch of their own share the work on a member
+    job.reusing = not job.setup.variety and members > at_once * job.kernel.batch
+    return replace(plan, at_once=at_once)

@@ -24,11 +24,15 @@ def prepared(
     integrands: Mapping[str, sp.Expr],
     promise: Promise | None = None,
 ) -> Setup:
+    """Return what `prepare` does, without preparing again if the arguments are those of the last call."""
     global _last
     swept = [values for values in problem.parameters.values() if np.ndim(values)]
 
     def frozen(leaf: object, is_key: bool) -> object:
-        """A function may have changed since, and so may an array that batches read later."""
+        """Return what to compare of a leaf, or an object that equals nothing if it cannot be trusted.
+
+        A function may have changed since, and so may an array that batches read later.
+        """
         if is_key or isinstance(leaf, sp.Basic | Number | str | None):
             return type(leaf), leaf
         if type(leaf) is np.ndarray and leaf.dtype.kind in "ifc" and leaf.size <= _LARGEST:
@@ -37,7 +41,8 @@ def prepared(
         return object()
 
     content = [frozen(*item) for item in leaves([problem, integrands])]
-    key, last = (structure, space, promise, content), _last
+    key = (structure, space, promise, content)
+    last = _last  # read once, since another thread may replace it
     if last is not None and last[0] == key:
         return last[1]
     setup = prepare(structure, space, problem, integrands, promise)

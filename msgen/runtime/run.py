@@ -52,7 +52,9 @@ def run(kernel: "Kernel", densities: Densities, attrs: dict[str, Any], request: 
     warn_once = Warner()
     warn_once(*doubts)  # now, while the user can still save the time of a long run
 
-    attrs = attrs | describe.run_attrs(job, plan.ensemble, plan.sweep, request)
+    attrs = attrs | describe.run_attrs(
+        job, plan.ensemble, plan.sweep, request.problem, request.keep, request.observables
+    )
     layout = outline(job, plan.ensemble, plan.sweep, request.problem.t_end, attrs, doubts)
     if request.store is None:
         result = _compute(plan, InMemory(job, layout), request, warn_once)

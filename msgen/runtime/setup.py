@@ -3,8 +3,8 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import product, takewhile
-from typing import Any
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -24,7 +24,7 @@ from msgen.runtime.inputs.state import FirstState, deciding, mixing
 from msgen.runtime.observing.aliasing import Sight
 from msgen.runtime.observing.doubts import Doubts, function_doubts, parameter_doubts
 from msgen.runtime.observing.drift import Promise, watch_laws
-from msgen.runtime.observing.exact import make_exact
+from msgen.runtime.observing.exact import Exact, make_exact
 from msgen.runtime.observing.observer import Observer
 from msgen.runtime.observing.resolution import Resolution
 from msgen.runtime.observing.restrictions import Restrictions, observable
@@ -36,13 +36,17 @@ from msgen.schemes.inputs import StepperInputs
 from msgen.schemes.scheme import SpaceScheme
 from msgen.symbolic.structure import Structure
 
-Verdict = tuple[Resolution, bool, list[str]]  # what to watch, whether the constraints hold, and the doubts
 _MOST_KEPT = 2**18  # values in the states of the batches that are kept for another run
 
 
 @dataclass(frozen=True, eq=False)
 class Setup:
-    """Of all members if they are alike. Otherwise of the first entry, and `of` gives that of a batch."""
+    """All that it takes to start a stepper and to observe its state.
+
+    If the members are alike, one setup serves them all. They may also differ, by their *entry* in arrays of
+    parameters or of initial data, or by a random start. The setup of a run is then that of the first entry,
+    and `of` gives that of a batch.
+    """
 
     steps: int
     dt: float
@@ -55,14 +59,14 @@ class Setup:
     warnings: Sequence[str]  # what is doubtful before the first step
     variety: Variety
     fingerprint: dict[str, NDArray]  # data, by name, that a resumed run must find unchanged
-    recipe: "Recipe | None" = None
+    factory: "Recipe | None" = None  # if the members differ
 
     def of(self, entries: Sequence[int], seeds: Sequence[Seed]) -> "Setup":
-        """For the members that take these entries of the problem's arrays, and these generators."""
+        """Return the setup of the members that take these entries and these random generators."""
         return self if self.recipe is None else self.recipe.batch(entries, seeds)
 
     def together(self, entries: Sequence[int]) -> int:
-        """How many of the leading entries can share a stepper."""
+        """Return how many of the leading entries can share a stepper."""
         return len(entries) if self.recipe is None else self.recipe.together(entries)
 
 
@@ -73,14 +77,30 @@ def prepare(
     integrands: Mapping[str, sp.Expr],
     promise: Promise | None = None,
 ) -> Setup:
-    """`integrands` are densities in the jet's symbols."""
+    """Return the setup of a problem. `integrands` are the densities to observe, in the jet's symbols."""
     recipe = Recipe(structure, space, problem, integrands, promise or Promise())
     first = recipe.first()
     return replace(first, recipe=recipe) if first.variety else first
 
 
+class _Verdict(NamedTuple):
+    """What the checks of the initial data have found."""
+
+    resolution: Resolution  # the fields that are left to watch
+    consistent: bool  # whether the constraints hold
+    doubts: list[str]
+
+
+class _Judged(NamedTuple):
+    """A verdict, with the modes of the noise and the state on which it was given."""
+
+    modes: list[Any]
+    state: NDArray
+    verdict: _Verdict
+
+
 class Recipe:
-    """What all members share, from which the setup of any batch follows."""
+    """Makes the setup of any batch, from what all members share."""
 
     def __init__(
         self,
@@ -90,14 +110,16 @@ class Recipe:
         integrands: Mapping[str, sp.Expr],
         promise: Promise,
     ) -> None:
-        self._structure, self._problem = structure, problem
+        self._structure = structure
+        self._problem = problem
         self._integrands = {name: without_idle_deltas(density) for name, density in integrands.items()}
         self._promise = promise
         self._scope = Scope(structure, problem)
-        self._grid, self._variety = make_grid(self._scope, space, problem), variety(structure, space, problem)
-        self._batches: dict[tuple[int, ...], Setup] = {}
+        self._grid = make_grid(self._scope, space, problem)
+        self._variety = variety(structure, space, problem)
+        self._batches: dict[tuple[int, ...], Setup] = {}  # by their entries
         self._modes: list[Any] | None = None
-        self._judged: tuple[Any, Any, Any] = None, None, None  # the first modes, state and verdict
+        self._judged: _Judged | None = None  # in the first setup of a sweep
         self._in_conditions: frozenset[sp.Symbol] = frozenset()  # known once the first setup is made
         for name, density in self._integrands.items():
             if density.has(sp.DiracDelta):
@@ -113,131 +135,200 @@ class Recipe:
 
     @cached_property
     def _alike(self) -> set[sp.Symbol]:
-        """The swept parameters in what a stepper holds once for all its members."""
-        scope, structure = self._scope, self._structure
+        """The swept parameters on which a batch must agree, since its stepper has their effect only once.
+
+        They are those in the boundary conditions, and those that mix the stored components.
+        """
+        scope = self._scope
         if not scope.swept:
             return set()
-        data = [leaf for leaf, _ in leaves(self._problem.boundary) if isinstance(leaf, sp.Basic)]
-        held: set[Any] = {scope.parameter(symbol) for symbol in sp.Tuple(*data).free_symbols}
-        return (held | self._in_conditions | mixing(structure, self._grid)) & scope.swept.keys()
+        formulas = [leaf for leaf, _ in leaves(self._problem.boundary) if isinstance(leaf, sp.Basic)]
+        in_boundary: set[Any] = {scope.parameter(symbol) for symbol in sp.Tuple(*formulas).free_symbols}
+        return (in_boundary | self._in_conditions | mixing(self._structure, self._grid)) & scope.swept.keys()
 
     def together(self, entries: Sequence[int]) -> int:
+        """Return how many of the leading entries can share a stepper.
+
+        They must agree in the parameters that are `_alike`, and in whether a rank-changing parameter is 0.
+        """
         swept = self._scope.swept
-        vanishing = [swept[s] == 0 for s in deciding(self._structure) if s in swept]
-        columns = [*(swept[s] for s in self._alike), *vanishing]
-        return len(list(takewhile(lambda entry: all(c[entry] == c[entries[0]] for c in columns), entries)))
+        columns = [swept[symbol] for symbol in self._alike]
+        columns += [swept[symbol] == 0 for symbol in deciding(self._structure) if symbol in swept]
+        for count, entry in enumerate(entries):
+            if not all(column[entry] == column[entries[0]] for column in columns):
+                return count
+        return len(entries)
 
     def first(self) -> Setup:
-        """With a generator of no member, so that it is the same for every seed."""
-        setup, count = self._setup(self._scope, [0], [(0, 0)], batch=False), self._variety.count or 0
-        chunk = max(1, _MOST_KEPT // self._grid.weights.size)
-        for start in () if self._variety.random else range(1, count, chunk):
-            entries = range(start, min(count, start + chunk))
-            with np.errstate(all="ignore"):  # refuse a late member's data before the first step
-                InitialData(self._scope.of(entries, ()), self._grid, self._problem, entries, [])
+        """Return the setup of the first entry.
+
+        A random start draws from a generator that no member has, so this is the same for every seed.
+        """
+        setup = self._setup(self._scope, [0], [(0, 0)], for_batch=False)
+        if not self._variety.random:
+            self._check_later_entries()
         return setup
 
     def batch(self, entries: Sequence[int], seeds: Sequence[Seed]) -> Setup:
+        """Return the setup of some members, and keep it for another run if there is room."""
         key = tuple(map(int, entries))
-        if (found := self._batches.get(key)) is None:
-            found = self._setup(self._scope.of(key, self._alike), key, seeds, batch=True)
-            kept = (len(self._batches) + 1) * found.inputs.initial.size
-            if kept <= _MOST_KEPT and not self._variety.random:
-                self._batches[key] = found
-        return found
+        if key in self._batches:
+            return self._batches[key]
+        setup = self._setup(self._scope.of(key, self._alike), key, seeds, for_batch=True)
+        values_kept = (len(self._batches) + 1) * setup.inputs.initial.size
+        if values_kept <= _MOST_KEPT and not self._variety.random:
+            self._batches[key] = setup
+        return setup
 
     @np.errstate(all="ignore")
-    def _setup(self, scope: Scope, entries: Sequence[int], seeds: Sequence[Seed], batch: bool) -> Setup:
-        structure, grid, problem = self._structure, self._grid, self._problem
-        for node, time in product(self._tables, (problem.t_start, problem.t_end)):
-            if not node.has(*WAVENUMBERS):  # a range that is too short is refused now
-                on_grid(scope, grid, {structure.jet.t: time})(node)
-        first = FirstState(scope, grid, problem, entries, seeds)
+    def _check_later_entries(self) -> None:
+        """Sample the initial data of every entry, so that bad ones are refused before the first step."""
+        count = self._variety.count or 0
+        at_once = max(1, _MOST_KEPT // self._grid.weights.size)
+        for start in range(1, count, at_once):
+            entries = range(start, min(count, start + at_once))
+            InitialData(self._scope.of(entries, ()), self._grid, self._problem, entries, [])
+
+    @np.errstate(all="ignore")
+    def _setup(self, scope: Scope, entries: Sequence[int], seeds: Sequence[Seed], for_batch: bool) -> Setup:
+        """Return the setup of a batch, whose inputs have an axis of members, or else the first setup."""
+        structure = self._structure
+        problem = self._problem
+        self._check_tables(scope)
+        first = FirstState(scope, self._grid, problem, entries, seeds)
         self._in_conditions |= first.boundary.parameters
         if self._modes is None or not atoms_of(structure).in_modes.isdisjoint(scope.swept):
-            self._modes = [sample_modes(scope, grid, noise) for noise in structure.noises]
-        observer, doubts = self._observer(scope, first, self._modes, seeds[0], batch)
+            self._modes = [sample_modes(scope, self._grid, noise) for noise in structure.noises]
+        modes = self._modes
 
-        values = [
-            np.broadcast_to(np.ravel(scope.values[p.symbol]), scope.members) for p in structure.parameters
-        ]
-        by_member = {"initial": first.z, "parameters": np.reshape(values, (-1, scope.members)).T}
-        by_member |= {"moving_jumps": first.given[:, structure.jet.size :]} if first.shared.moving else {}
-        inputs = StepperInputs(
-            **{name: array if batch else array[0] for name, array in by_member.items()},
-            domain=grid.domain,
+        sampling = Sight(scope, self._grid, problem, self._promise.nodes, scope.swept if for_batch else None)
+        verdict = self._judge(scope, first, modes, sampling.initial(first.data, seeds[0]), for_batch)
+        doubts = [] if for_batch else list(parameter_doubts(scope, problem, self._integrands.values()))
+        doubts += verdict.doubts
+        doubts += self._formula_doubts(scope, first, sampling)
+        observer = self._observer(scope, first, modes, verdict)
+
+        swept = {s: values[list(entries)] if for_batch else values for s, values in scope.swept.items()}
+        return Setup(
+            steps=problem.steps,
             dt=problem.dt,
             t_start=problem.t_start,
+            grid=self._grid,
+            parameters={p.name: swept.get(p.symbol, scope.values[p.symbol]) for p in structure.parameters},
+            inputs=self._inputs(scope, first, modes, for_batch),
+            observe=observer,
+            gauges=first.gauges,
+            warnings=list(dict.fromkeys(doubts)),
+            variety=self._variety,
+            fingerprint=self._fingerprint,
+        )
+
+    def _check_tables(self, scope: Scope) -> None:
+        """Evaluate each table at the first and the last time, so that one too short is refused now."""
+        for node, time in product(self._tables, (self._problem.t_start, self._problem.t_end)):
+            if not node.has(*WAVENUMBERS):
+                on_grid(scope, self._grid, {self._structure.jet.t: time})(node)
+
+    def _inputs(self, scope: Scope, first: FirstState, modes: list[Any], for_batch: bool) -> StepperInputs:
+        """Return what a stepper starts from."""
+        structure = self._structure
+        values = [scope.values[parameter.symbol] for parameter in structure.parameters]
+        columns = [np.broadcast_to(np.ravel(value), scope.members) for value in values]
+        parameters = np.reshape(columns, (-1, scope.members)).T
+        rows = slice(None) if for_batch else 0  # the first setup has no axis of members
+        return StepperInputs(
+            initial=first.z[rows],
+            parameters=parameters[rows],
+            moving_jumps=first.given[rows, structure.jet.size :] if first.shared.moving else None,
+            domain=self._grid.domain,
+            dt=self._problem.dt,
+            t_start=self._problem.t_start,
             jumps=first.jumps,
             walls=first.boundary.walls,
             dirichlet=first.boundary.dirichlet,
-            modes=self._modes,
+            modes=modes,
         )
-        swept = {s: v[list(entries)] if batch else v for s, v in scope.swept.items()}
-        parameters = {p.name: swept.get(p.symbol, scope.values[p.symbol]) for p in structure.parameters}
-        return Setup(
-            problem.steps, problem.dt, problem.t_start, grid, parameters, inputs, observer, first.gauges,
-            list(dict.fromkeys(doubts)), self._variety, self._fingerprint,
-        )  # fmt: skip
 
-    def _observer(
-        self, scope: Scope, first: FirstState, modes: list[Any], seed: Seed, batch: bool
-    ) -> tuple[Observer, list[str]]:
-        """With the doubts about the start, which it will not repeat."""
-        structure, grid, problem, integrands = self._structure, self._grid, self._problem, self._integrands
-        shared, frame, reduction = first.shared, first.frame, first.shared.reduction
-        sight = Sight(scope, grid, problem, self._promise.nodes, scope.swept if batch else None)
-        restrictions = Restrictions(structure, shared)
-        resolution, consistent, about_data = self._judge(
-            scope, first, modes, sight.initial(first.data, seed), batch
-        )
-        doubts = [*(() if batch else parameter_doubts(scope, problem, integrands.values())), *about_data]
-        doubts += function_doubts(scope, problem)
-        doubts += [*sight.coefficients(integrands), *sight.ends(first.boundary)]
-        doubts += [doubt for noise in structure.noises for doubt in sight.modes(noise)]
-        if (walls := first.boundary.walls) is not None:
-            doubts += wall_doubts(structure, walls, Box(grid.domain, shared.span, scope.values))
+    def _formula_doubts(self, scope: Scope, first: FirstState, sampling: Sight) -> list[str]:
+        """Return the doubts about Python functions, coefficients, boundary values, modes and walls."""
+        doubts = list(function_doubts(scope, self._problem))
+        doubts += sampling.coefficients(self._integrands)
+        doubts += sampling.ends(first.boundary)
+        for noise in self._structure.noises:
+            doubts += sampling.modes(noise)
+        if first.boundary.walls is not None:
+            box = Box(self._grid.domain, first.shared.span, scope.values)
+            doubts += wall_doubts(self._structure, first.boundary.walls, box)
+        return doubts
 
-        exact = None if problem.exact is None else make_exact(scope, grid, problem, modes, first.gauges)
-        if exact is not None:  # refuse a formula that cannot be used before the first step
-            exact.at(grid, frame.values(), np.zeros((scope.members, sum(channel_counts(structure, grid)))))
+    def _observer(self, scope: Scope, first: FirstState, modes: list[Any], verdict: _Verdict) -> Observer:
+        """Return the observer, which does not repeat what the verdict has said about the start."""
+        structure = self._structure
+        shared = first.shared
+        reduction = shared.reduction
+        exact = self._exact(scope, first, modes)
         fields = {name: [*map(reduction.reduced, parts)] for name, parts in saved_fields(structure).items()}
-        densities = {name: observable(reduction, density) for name, density in integrands.items()}
-        paths = PathSymbols.of(integrands.values(), structure, grid, modes)
-        rough = resolution != Resolution.of(structure)
-        drift = watch_laws(structure, shared, densities, self._promise, problem.steps, rough)
-        checks = restrictions, resolution, drift, consistent
-        return Observer(shared, fields, densities, paths, exact, first.pins, *checks), doubts
+        densities = {name: observable(reduction, density) for name, density in self._integrands.items()}
+        is_rough = verdict.resolution != Resolution.of(structure)
+        return Observer(
+            auxiliaries=shared,
+            fields=fields,
+            densities=densities,
+            paths=PathSymbols.of(self._integrands.values(), structure, self._grid, modes),
+            exact=exact,
+            pins=first.pins,
+            restrictions=Restrictions(structure, shared),
+            resolution=verdict.resolution,
+            drift=watch_laws(structure, shared, densities, self._promise, self._problem.steps, is_rough),
+            consistent=verdict.consistent,
+        )
+
+    def _exact(self, scope: Scope, first: FirstState, modes: list[Any]) -> Exact | None:
+        """Return the exact solution, if there is one. It is tried now, so that a bad one is refused early."""
+        if self._problem.exact is None:
+            return None
+        exact = make_exact(scope, self._grid, self._problem, modes, first.gauges)
+        W = np.zeros((scope.members, sum(channel_counts(self._structure, self._grid))))
+        exact.at(self._grid, first.frame.values(), W)
+        return exact
 
     def _judge(
-        self, scope: Scope, first: FirstState, modes: list[Any], aliased: Mapping[Key, str], batch: bool
-    ) -> Verdict:
-        """Most sweeps leave the first state as it is, and one verdict then serves for every batch."""
-        plain = not (aliased or self._variety.random or self._alike) and modes is self._judged[0]
-        if plain and (first.given == self._judged[1]).all():
-            return self._judged[2]
-        resolution, coarse = judge_start(self._structure, first.frame, first.data, aliased, modes)
-        broken = list(Restrictions(self._structure, first.shared).at_start(first.frame, not self._variety))
-        # The generator of the first setup is that of no member.
-        real = batch or not self._variety.random
-        doubts = [*Doubts(scope, first, not self._variety, resolution.on_purpose), *broken] if real else []
-        verdict = resolution, not broken, doubts + coarse
-        if scope.swept and not batch:
-            self._judged = modes, first.given, verdict
+        self, scope: Scope, first: FirstState, modes: list[Any], aliased: Mapping[Key, str], for_batch: bool
+    ) -> _Verdict:
+        """Check the initial data, of which some are known to be `aliased`.
+
+        Most sweeps leave the first state as it is, and one verdict then serves for every batch.
+        """
+        judged = self._judged
+        may_reuse = not (aliased or self._variety.random or self._alike)
+        if may_reuse and judged is not None and modes is judged.modes and (first.given == judged.state).all():
+            return judged.verdict
+
+        detailed = not self._variety  # figures would differ from batch to batch
+        resolution, unresolved = judge_start(self._structure, first.frame, first.data, aliased, modes)
+        broken = list(Restrictions(self._structure, first.shared).at_start(first.frame, detailed))
+        doubts: list[str] = []
+        if for_batch or not self._variety.random:  # the random start of the first setup is no member's
+            doubts += Doubts(scope, first, detailed, resolution.on_purpose)
+            doubts += broken
+        verdict = _Verdict(resolution, not broken, doubts + unresolved)
+        if scope.swept and not for_batch:
+            self._judged = _Judged(modes, first.given, verdict)
         return verdict
 
     @cached_property
     def _tables(self) -> list[Tabulated]:
-        """Those of the model and of the densities."""
+        """The tabulated functions in the model and in the densities."""
         return atoms_of(self._structure).tables + tables_in(*self._integrands.values())
 
     @cached_property
     def _fingerprint(self) -> dict[str, NDArray]:
-        held = [leaf for leaf, _ in leaves(self._problem) if isinstance(leaf, sp.Basic)]
+        """The digests of the tables of each name, as numbers that a store can keep."""
+        formulas = [leaf for leaf, _ in leaves(self._problem) if isinstance(leaf, sp.Basic)]
         digests: dict[str, set[str]] = {}
-        for node in tables_in(*held, *self._tables):
+        for node in tables_in(*formulas, *self._tables):
             digests.setdefault(f"table {node.table.data.name}", set()).add(node.table.digest)
         return {
-            name: np.array([list(bytes.fromhex(d)) for d in sorted(found)], float)
-            for name, found in digests.items()
+            name: np.array([list(bytes.fromhex(digest)) for digest in sorted(of_name)], float)
+            for name, of_name in digests.items()
         }

@@ -1,4 +1,4 @@
-"""A batch of members on one stepper, advanced a leg at a time in a thread or on a worker."""
+"""A batch of members on one stepper, advanced for one turn at a time in a thread or on a worker."""
 
 from collections.abc import Iterable
 from contextlib import suppress
@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from threading import Event
 from time import perf_counter
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from msgen.runtime.setup import Setup
 
 Arrays = dict[str, NDArray]
-LEG_BYTES = 16 * 2**20  # a leg ends once it has this much to be stored
+OUTPUT_BYTES = 16 * 2**20  # a turn ends once it has this much to be stored
 _CALL_SECONDS = 0.25  # compiled code cannot be interrupted, so no call should take much longer
 SLOW = Notice(
     SpeedWarning,
@@ -47,9 +47,7 @@ class Job:
     tolerance: float | None
     threads: int = 1  # of one stepper
     alone: bool = False  # whether members run one at a time, so that the lanes had better hold points
-    reusing: bool = (
-        False  # whether later batches start as the first ones do, and can take over their steppers
-    )
+    reusing: bool = False  # whether later batches start as the first do, and can take over their steppers
     # What one batch finds out, and spares the next:
     pace: int = 1  # steps in a call
     start: "Snapshot | None" = None  # of one member at the first time, when all are alike
@@ -87,15 +85,22 @@ class Findings:
 
 @dataclass(frozen=True, eq=False)
 class Leg:
-    """What a batch produced since it last reported."""
+    """What a batch has produced in one turn."""
 
     batch: "Batch"
-    times: slice
+    times: slice  # among the saved times
     values: Arrays  # as (members, times, ...)
-    status: NDArray | None = None  # only from the last leg of a batch
-    # A member that fails is averaged in at no time, so what is to be averaged has to wait for the last leg.
+    status: NDArray | None = None  # only from the last turn of a batch
+    # A member that fails is averaged in at no time, so what is to be averaged has to wait for the last turn.
     # If that is the only one, it hands over the moments in place of those values.
     moments: Grouped | None = None
+
+
+class _Unobserved(NamedTuple):
+    """A saved time that waits to be observed together with others."""
+
+    state: NDArray
+    W: NDArray
 
 
 class Batch:
@@ -112,140 +117,198 @@ class Batch:
         setup: "Setup | None" = None,
         doubts: Iterable[str] = (),
     ) -> None:
-        self.rows, self.groups = rows, groups
+        self.rows = rows
+        self.groups = groups  # of each member, in a sweep
         self.step = 0
         self.saved = 0  # how many of the saved times have been observed
         self.findings = Findings(frozenset(doubts))
-        self._ensemble, self._own_setup = ensemble, setup
+        self._ensemble = ensemble
+        self._own_setup = setup
         self._W = np.zeros((len(rows), ensemble.paths.channels))
         self._stepper: Any = None
-        self._first = 0  # the step at which the stepper took over
+        self._first_step = 0  # at which the stepper took over
         self._recent: Arrays = {}  # a recent checkpoint of the stepper, and the last while there is none
-        self._since = 0.0  # seconds of stepping since then
-        self._drawn: tuple[range, Steps] | None = None
+        self._seconds_since_recent = 0.0
+        self._drawn: tuple[range, Steps] | None = None  # some steps, and their increments and areas
 
     def start(self, job: Job) -> None:
-        """Make the stepper, which compiles the kernel and checks the discrete system."""
+        """Get a stepper, if the batch has none. Making one compiles the kernel and checks its system."""
         if self._stepper is not None:
             return
-        stepper, checkpoint, shared = None, self._recent, job.reusing and len(self.rows) == job.kernel.batch
-        if shared:
-            with suppress(IndexError):  # another thread may take the last
-                stepper, checkpoint = job.idle.pop(), checkpoint or job.beginning
-        if stepper is None:
+        stepper = self._idle_stepper(job)
+        if stepper is not None:
+            checkpoint = self._recent or job.beginning
+        else:
             stepper = self._stepper_at(job, job.setup.dt)
-            if shared and not job.beginning:
+            checkpoint = self._recent
+            if self._shares_steppers(job) and not job.beginning:
                 job.beginning = stepper.checkpoint()
         if checkpoint:
             stepper.restore(checkpoint)
-        self._stepper, self._first, stepper.rescued = stepper, self.step, 0
+        stepper.rescued = 0
+        self._stepper = stepper
+        self._first_step = self.step
 
     def run(self, job: Job, seconds: float, stop: Event | None = None) -> Leg:
-        """Go on until the end, or for about so many seconds, or until told to stop."""
+        """Take one turn: go on to the end, or for about so many seconds, or until told to stop."""
         self.start(job)
-        deadline, first, contents = perf_counter() + seconds, self.saved, job.contents
-        room = max(1, LEG_BYTES // max(1, len(self.rows) * frame_bytes(contents.kept)))
+        deadline = perf_counter() + seconds
+        members = len(self.rows)
+        room = max(1, OUTPUT_BYTES // max(1, members * frame_bytes(job.contents.kept)))
+        first = self.saved
         last = min(len(job.saves), first + room)
-        values = {q.name: q.zeros(len(self.rows), last - first) for q in contents.recorded}
-        waiting: list[tuple[NDArray, NDArray]] = []  # states at saved times, and W
-        group = self._setup(job).observe.times_at_once(len(self.rows))
-        while (reached := self.saved + len(waiting)) < last:
-            if self.step < job.saves[reached]:
-                self._advance(job, int(job.saves[reached]) - self.step)
-            if self.step == job.saves[reached]:
-                waiting.append((state := self._state(), self._W))
-            if len(waiting) == group or not self.step:
+        values = {q.name: q.zeros(members, last - first) for q in job.contents.recorded}
+
+        waiting: list[_Unobserved] = []
+        times_at_once = self._setup(job).observe.times_at_once(members)
+        while self.saved + len(waiting) < last:
+            next_save = int(job.saves[self.saved + len(waiting)])
+            if self.step < next_save:
+                self._advance(job, next_save - self.step)
+            if self.step == next_save:
+                state = self._state()
+                waiting.append(_Unobserved(state, self._W))
+            if len(waiting) == times_at_once or self.step == 0:
                 self._observe(job, waiting, values, first)
             if perf_counter() > deadline or (stop is not None and stop.is_set()):
                 break
         if waiting:
             self._observe(job, waiting, values, first)
-        failed_at = self._stepper.failed_at
-        # A member that fails has tried the fallback too.
-        if self._stepper.rescued - (failed_at > 0).sum() >= max(2, (self.step - self._first) / 10):
-            self.findings |= Findings(frozenset([SLOW]))
+
+        if self._relies_on_fallback():
+            self._note([SLOW])
         times = slice(first, self.saved)
         values = {name: array[:, : self.saved - first] for name, array in values.items()}
         if self.saved < len(job.saves):
             return Leg(self, times, values)
-        status = np.maximum(failed_at, 0)
-        final = state[:, : job.kernel.structure.jet.size]
-        self.findings |= Findings(
-            frozenset(job.kernel.doubts(self._setup(job).inputs, job.setup.steps, final))
-        )
-        if job.reusing and len(self.rows) == job.kernel.batch and not status.any():
+        return self._finish(job, state, times, values)
+
+    def _finish(self, job: Job, final: NDArray, times: slice, values: Arrays) -> Leg:
+        """Judge the final state, give up the stepper, and return the output of the last turn."""
+        status = np.maximum(self._stepper.failed_at, 0)
+        components = final[:, : job.kernel.structure.jet.size]
+        self._note(job.kernel.doubts(self._setup(job).inputs, job.setup.steps, components))
+        if self._shares_steppers(job) and not status.any():
             job.idle.append(self._stepper)
-        self._stepper, self._recent, self._drawn = None, {}, None
-        if first:
+        self._stepper = None
+        self._recent = {}
+        self._drawn = None
+        if times.start > 0:  # the recorder has the earlier times, so it must do the averaging
             return Leg(self, times, values, status)
-        moments = grouped_moments({q.name: values[q.name] for q in contents.averaged}, self.groups, status)
-        return Leg(self, times, {q.name: values[q.name] for q in contents.kept}, status, moments)
+        averaged = {q.name: values[q.name] for q in job.contents.averaged}
+        kept = {q.name: values[q.name] for q in job.contents.kept}
+        return Leg(self, times, kept, status, grouped_moments(averaged, self.groups, status))
+
+    def _note(self, warnings: Iterable[str]) -> None:
+        self.findings |= Findings(frozenset(warnings))
+
+    def _relies_on_fallback(self) -> bool:
+        """Tell whether the slow fallback has solved a tenth of this stepper's steps."""
+        failures = (self._stepper.failed_at > 0).sum()  # a member that fails has tried the fallback too
+        return self._stepper.rescued - failures >= max(2, (self.step - self._first_step) / 10)
 
     def _setup(self, job: Job) -> "Setup":
         return self._own_setup or job.setup
 
+    def _shares_steppers(self, job: Job) -> bool:
+        """Tell whether this batch may take over another's stepper, and pass on its own."""
+        return job.reusing and len(self.rows) == job.kernel.batch
+
+    def _idle_stepper(self, job: Job) -> Any:
+        """Return the stepper of a batch that has finished, or None if there is none to take."""
+        if self._shares_steppers(job):
+            with suppress(IndexError):  # another thread may take the last
+                return job.idle.pop()
+        return None
+
     def _stepper_at(self, job: Job, dt: float) -> Any:
+        """Return a new stepper of these members, at their initial data and with this step."""
         inputs = replace(self._setup(job).inputs, dt=dt)
         kernel = job.kernel.for_parameters(inputs.parameter_rows[0].tolist())
         options = {"tolerance": job.tolerance, "threads": job.threads, "alone": job.alone}
         return stepper_for(kernel, len(self.rows), inputs, **options)
 
     def _state(self) -> NDArray:
-        """The jumps that move ride along as further components."""
-        state, jumps = self._stepper.state(), self._stepper.moving_jumps()
+        """Return the stepper's state, with the jumps that move as further components."""
+        state = self._stepper.state()
+        jumps = self._stepper.moving_jumps()
         return np.concatenate([state, jumps], axis=1) if jumps.size else state
 
     def _advance(self, job: Job, most: int) -> None:
+        """Take up to so many steps, in one call of the kernel that lasts about _CALL_SECONDS at most."""
         stepper = self._stepper
-        if self._drawn is None or self.step not in self._drawn[0]:
-            stop = min(job.setup.steps, self._ensemble.paths.block_end(len(self.rows), self.step))
-            self._drawn = range(self.step, stop), self._ensemble.draw(self.step, stop)
-        span, path = self._drawn
-        count = min(most, job.pace, span.stop - self.step)
-        steps = slice(self.step - span.start, self.step - span.start + count)
+        drawn, path = self._path(job)
+        count = min(most, job.pace, drawn.stop - self.step)
+        offset = self.step - drawn.start
+        steps = slice(offset, offset + count)
+
         began = perf_counter()
         advance(stepper, path, steps)
         seconds = max(perf_counter() - began, 1e-9)
-        job.pace = max(1, min(int(count * _CALL_SECONDS / seconds), max(job.pace, 16 * count)))
+        affordable = int(count * _CALL_SECONDS / seconds)
+        job.pace = max(1, min(affordable, max(job.pace, 16 * count)))
+
         if job.diagnoses > 0 and not self.findings.causes and stepper.failed_at.max() > self.step:
             self._diagnose(job)
-        self._W = summed(self._W, path[0][:, steps])
-        self.step, self._since = self.step + count, self._since + seconds
-        if self._since > _CALL_SECONDS and self.step < job.setup.steps:
-            self._recent, self._since = stepper.checkpoint(), 0.0
+        increments, _ = path
+        self._W = summed(self._W, increments[:, steps])
+        self.step += count
+        self._seconds_since_recent += seconds
+        if self._seconds_since_recent > _CALL_SECONDS and self.step < job.setup.steps:
+            self._recent = stepper.checkpoint()
+            self._seconds_since_recent = 0.0
+
+    def _path(self, job: Job) -> tuple[range, Steps]:
+        """Return a block of steps that holds the next one, with their increments and areas."""
+        if self._drawn is None or self.step not in self._drawn[0]:
+            stop = min(job.setup.steps, self._ensemble.paths.block_end(len(self.rows), self.step))
+            self._drawn = (range(self.step, stop), self._ensemble.draw(self.step, stop))
+        return self._drawn
 
     def _diagnose(self, job: Job) -> None:
+        """Look for the cause of the first failure in the last call, and add it to the findings."""
         job.diagnoses -= 1
         cause = "There was no memory to look for the cause. Replay one of them on a coarser grid."
         if 2 * job.kernel.working_bytes(job.contents.shape) < available_memory():
             row = int(np.argmax(self._stepper.failed_at > self.step))
-            stepper_at, failed = partial(self._stepper_at, job), int(self._stepper.failed_at[row])
+            failed = int(self._stepper.failed_at[row])
+            stepper_at = partial(self._stepper_at, job)
             checkpoint = self._recent or stepper_at(job.setup.dt).checkpoint()
             path = self._ensemble.draw(int(checkpoint["step"]), min(job.setup.steps, failed + WINDOW))
             cause = diagnose(stepper_at, job.setup.dt, checkpoint, path, row, failed)
         self.findings |= Findings(causes=frozenset([cause]))
 
-    def _observe(self, job: Job, waiting: list[tuple[NDArray, NDArray]], values: Arrays, first: int) -> None:
+    def _observe(self, job: Job, waiting: list[_Unobserved], values: Arrays, first: int) -> None:
         """Turn the waiting states into quantities, in `values`, which start at saved time `first`."""
-        setup, count = self._setup(job), len(waiting)
+        count = len(waiting)
+        # Several times are stacked as if they were more members.
         state, W = waiting[0] if count == 1 else map(np.concatenate, zip(*waiting, strict=True))
-        if self.saved or self._own_setup:
-            times = setup.t_start + job.saves[self.saved : self.saved + count] * setup.dt
-            each = times.repeat(len(self.rows)).reshape(-1, *[1] * (state.ndim - 2))
-            snapshot = setup.observe(state, times[0] if count == 1 else each, W)
-        else:
-            snapshot = job.start = job.start or setup.observe(state[:1], setup.t_start, W[:1])
-        self.findings |= Findings(frozenset(snapshot.warnings))
+        snapshot = self._snapshot(job, state, W, count)
+        self._note(snapshot.warnings)
         others: dict[str, Any] = {**snapshot.integrals, "error": snapshot.error, "W": W}
+        times = slice(self.saved - first, self.saved - first + count)
         for quantity in job.contents.recorded:
-            value = snapshot.fields[quantity.label] if quantity.role == "field" else others[quantity.name]
-            value = value.reshape(count, len(value) // count, *value.shape[1:]).swapaxes(0, 1)
-            values[quantity.name][:, self.saved - first :][:, :count] = value
+            stacked = snapshot.fields[quantity.label] if quantity.role == "field" else others[quantity.name]
+            by_time = stacked.reshape(count, len(stacked) // count, *stacked.shape[1:])
+            values[quantity.name][:, times] = by_time.swapaxes(0, 1)
         self.saved += count
         waiting.clear()
 
+    def _snapshot(self, job: Job, state: NDArray, W: NDArray, count: int) -> "Snapshot":
+        """Observe the next `count` saved times. If all members start alike, the start is observed once."""
+        setup = self._setup(job)
+        if self.saved == 0 and self._own_setup is None:
+            if job.start is None:
+                job.start = setup.observe(state[:1], setup.t_start, W[:1])
+            return job.start
+        times = setup.t_start + job.saves[self.saved : self.saved + count] * setup.dt
+        if count == 1:
+            return setup.observe(state, times[0], W)
+        time_of_row = times.repeat(len(self.rows)).reshape(-1, *[1] * (state.ndim - 2))
+        return setup.observe(state, time_of_row, W)
+
     def checkpoint(self) -> Arrays:
-        """All that `restore` needs to go on from here. Stores hold these arrays: never redefine one."""
+        """Return all that `restore` needs. Stores hold these arrays, so never redefine one."""
         return {
             "position": np.array([self.step, self.saved]),
             **self.findings.arrays(),
@@ -254,12 +317,13 @@ class Batch:
             **{f"stepper {name}": array for name, array in self._stepper_state().items() if name != "step"},
         }
 
-    def restore(self, checkpoint: Arrays, ours: slice) -> None:
-        """Go on from the checkpoint of a batch that held these members in some of its rows."""
+    def restore(self, checkpoint: Arrays, share: slice) -> None:
+        """Go on from the checkpoint of a batch that held these members in a `share` of its rows."""
         self.step, self.saved = map(int, checkpoint["position"])
-        self._W, self.findings = checkpoint["W"][ours], self.findings | Findings.of(checkpoint)
+        self._W = checkpoint["W"][share]
+        self.findings |= Findings.of(checkpoint)
         self._recent = {"step": np.array(self.step)} | {
-            name.removeprefix("stepper "): array[ours]
+            name.removeprefix("stepper "): array[share]
             for name, array in checkpoint.items()
             if name.startswith("stepper ")
         }

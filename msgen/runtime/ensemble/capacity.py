@@ -3,7 +3,7 @@
 from math import prod
 from typing import TYPE_CHECKING
 
-from msgen.runtime.ensemble.batch import LEG_BYTES
+from msgen.runtime.ensemble.batch import OUTPUT_BYTES
 from msgen.runtime.ensemble.contents import Contents, frame_bytes
 from msgen.runtime.ensemble.machine import require_memory
 
@@ -25,7 +25,7 @@ def check_memory(
     drawn = 8 * 16 * contents.channels  # four steps of increments and areas, and the stepper's copy
     stepping = steppers * (kernel.working_bytes(contents.shape) + lanes * (4 * frame + drawn))
     averaging = (3 * steppers * lanes + 2 + 4 * groups) * times * frame_bytes(contents.averaged)
-    in_transit = 2 * steppers * min(LEG_BYTES, lanes * times * frame)
+    in_transit = 2 * steppers * min(OUTPUT_BYTES, lanes * times * frame)
     saving = averaging + in_transit + 16 * (members + times)
     saving += copies * result_bytes(contents, members, times, groups)
     if stepping > saving:

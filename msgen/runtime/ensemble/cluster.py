@@ -21,7 +21,7 @@ _distributed = partial(import_extra, "distributed", "Running on a cluster needs 
 
 
 def connect(address: str) -> Any:
-    """A client of the scheduler at this address."""
+    """Return a client of the scheduler at this address."""
     client = _distributed().Client
     try:
         return client(address, timeout=_PATIENCE, set_as_default=False)
@@ -40,7 +40,7 @@ def check_client(client: object) -> None:
 
 
 class Cluster:
-    """Each leg is one task, which Dask runs again elsewhere if its worker dies."""
+    """Each turn of a batch is one task, which Dask runs again elsewhere if its worker dies."""
 
     def __init__(self, job: Job, client: Any) -> None:
         import cloudpickle
@@ -53,7 +53,7 @@ class Cluster:
         self._placed: dict[Future[Leg], str | None] = {}
 
     def capacity(self) -> int:
-        """One leg for each thread and one to spare. Workers may come and go during a run."""
+        """Return the number of threads and one to spare. Workers may come and go during a run."""
         if monotonic() > self._asked + 1:
             with self._watched():
                 self._threads = self._client.nthreads()
@@ -61,13 +61,15 @@ class Cluster:
         return 1 + sum(self._threads.values())
 
     def submit(self, batch: Batch, seconds: float) -> Future[Leg]:
-        # Left to itself, Dask queues every leg at the worker that holds the job.
+        # Left to itself, Dask queues every task at the worker that holds the job.
         load = Counter(self._placed.values())
         worker = min(self._threads, key=lambda name: load[name] / self._threads[name], default=None)
         wish = {} if worker is None else {"workers": [worker], "allow_other_workers": True}
         with self._watched(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")  # a checkpoint has to travel
-            future = self._client.get_executor(pure=False, **wish).submit(_leg, self._job, batch, seconds)
+            future = self._client.get_executor(pure=False, **wish).submit(
+                _take_turn, self._job, batch, seconds
+            )
         self._placed[future] = worker
         return future
 
@@ -103,6 +105,6 @@ def _unpack(job: bytes, version: str) -> Job:
     return pickle.loads(job)
 
 
-def _leg(job: Job, batch: Batch, seconds: float) -> Leg:
+def _take_turn(job: Job, batch: Batch, seconds: float) -> Leg:
     # A task may run twice, so it must leave its argument as it was.
     return copy.copy(batch).run(job, seconds)

@@ -2,7 +2,7 @@
 
 A client cuts a run into batches by the lanes of its own processor. A worker of its cluster may have fewer,
 and then spreads the batch over several steppers. Checkpoints have a row for each member and know nothing of
-lanes, so the next leg of the batch may run on any other worker.
+lanes, so the next turn of the batch may run on any other worker.
 """
 
 from collections.abc import Mapping

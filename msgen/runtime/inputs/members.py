@@ -16,6 +16,8 @@ from msgen.symbolic.structure import Structure
 
 @dataclass(frozen=True, eq=False)
 class Variety:
+    """The inputs that differ from member to member. It is false if there are none."""
+
     count: int | None  # the entries in the arrays of parameters and of initial data, if there are any
     swept: dict[str, NDArray]  # the parameters that were given as arrays, by name
     random: bool  # whether some initial data take a generator
@@ -25,8 +27,9 @@ class Variety:
 
 
 def variety(structure: Structure, space: Any, problem: Problem) -> Variety:
-    """Found without making any array of the grid's size."""
-    scope, names = Scope(structure, problem), {p.symbol: p.name for p in structure.parameters}
+    """Return how the members of a problem differ, without making any array of the grid's size."""
+    scope = Scope(structure, problem)
+    names = {p.symbol: p.name for p in structure.parameters}
     swept = {
         names.get(scope.parameter(key), str(key)): values  # type: ignore[arg-type]
         for key, values in problem.parameters.items()
@@ -35,9 +38,11 @@ def variety(structure: Structure, space: Any, problem: Problem) -> Variety:
     counts = {f"the parameter {name}": len(values) for name, values in swept.items()}
     for key, value in problem.initial.items():
         what = f"initial value of {getattr(key, 'name', key)}"
-        if (count := members_in(members_first(scope, f"The {what}", value), structure.jet.dimension)) == 0:
+        count = members_in(members_first(scope, f"The {what}", value), structure.jet.dimension)
+        if count == 0:
             raise InputError(f"The {what} is an empty array. Give a row for each member.")
-        counts |= {} if count is None else {f"the {what}": count}
+        if count is not None:
+            counts[f"the {what}"] = count
     # As in NumPy, a single row of initial data serves for all.
     if len({count for what, count in counts.items() if count > 1 or what.startswith("the parameter")}) > 1:
         listed = ", ".join(f"{what} has {count}" for what, count in counts.items())

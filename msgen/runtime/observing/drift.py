@@ -26,7 +26,12 @@ if TYPE_CHECKING:
     from msgen.codegen.kernel import Kernel
 
 
-_EXACTLY, _LOOSELY, _ROUGHLY = 1e-7, 1e-3, 0.1
+# How far an integral may stray, against the size of its terms:
+_EXACTLY = 1e-7  # if the scheme keeps it
+_LOOSELY = 1e-3  # the same at most, if the steps are solved only to a tolerance
+_ROUGHLY = 0.1  # if the scheme keeps it only to its order
+_UNDERFLOW = 1e-280  # a smaller change is that of a decay which has underflowed
+_GENERIC = 0.37  # a fraction at which no symmetry makes a formula vanish
 _MIDPOINT = Gauss(1)
 
 
@@ -40,7 +45,7 @@ class Promise:
 
     @classmethod
     def of(cls, kernel: "Kernel", laws: Mapping[str, Fluxes], tolerance: float | None) -> "Promise":
-        """Return the promise of a solver. A scheme that is not symplectic promises no law."""
+        """Return what to expect of a solver. A scheme that is not symplectic is held to no law."""
         kept = laws if kernel.is_symplectic else {}
         return cls(kept, kernel.time, tolerance if kernel.time.is_implicit else None)
 
@@ -52,40 +57,58 @@ class Promise:
 
 @dataclass(frozen=True, eq=False)
 class Drift:
+    """Holds each watched integral I to I(t) = I(t₀) exp(−2γ(t − t₀))."""
+
     shared: Auxiliaries
-    densities: Mapping[str, tuple[sp.Expr, bool]]  # reduced, and whether they take the own derivative
+    densities: Mapping[str, tuple[sp.Expr, bool]]  # reduced, and whether each takes the tableau's derivative
     limits: Mapping[str, float]  # of the change, against the size of the density's terms
-    damping: sp.Expr  # γ: the integrals decay as exp(−2γt)
+    damping: sp.Expr  # γ
 
     def broken(self, frame: Frame, integrals: Mapping[str, NDArray]) -> Iterator[str]:
+        """Yield a warning for each integral that has strayed in some member."""
         exponent = -2 * frame.smooth(self.damping) * (frame.time - self.shared.span[0])
-        factor = np.exp(np.ravel(exponent))
+        decay = np.exp(np.ravel(exponent))
         for name, limit in self.limits.items():
-            start = frame.by_member(self._start[name]) * factor
-            change = (abs(integrals[name] - start) - 1e-280) / limit  # below that, a decay has underflowed
-            # Each size costs more to find than the one before.
-            if (
-                (over := change > abs(start)).any()
-                and (over := over & (change > frame.by_member(self._first_sizes[name]) * factor)).any()
-                and (over & (change > self._size(frame, name, Scales(frame)))).any()
-            ):
+            if self._has_strayed(frame, name, integrals[name], decay):
                 yield _message(name, limit, self.damping != 0)
+
+    def _has_strayed(self, frame: Frame, name: str, integral: NDArray, decay: NDArray) -> bool:
+        """Tell whether a change is too large against the integral, its first terms and its present ones.
+
+        Each of these three sizes costs more to find than the one before.
+        """
+        expected = frame.by_member(self._start[name]) * decay
+        excusing_size = (abs(integral - expected) - _UNDERFLOW) / self.limits[name]
+        suspects = excusing_size > abs(expected)
+        if not suspects.any():
+            return False
+        suspects = suspects & (excusing_size > frame.by_member(self._first_sizes[name]) * decay)
+        if not suspects.any():
+            return False
+        return bool((suspects & (excusing_size > self._size(frame, name, Scales(frame)))).any())
 
     @cached_property
     def _start(self) -> dict[str, NDArray]:
-        frame, grid = Frame.first(self.shared), self.shared.grid
-        views = [frame.smooth, frame.values(own=grid.has_own_derivative)]
-        values = {name: views[own](e) for name, (e, own) in self.densities.items() if name in self.limits}
-        return {name: grid.integral(grid.spread(value, frame.members)).real for name, value in values.items()}
+        """The watched integrals of the initial data."""
+        frame = Frame.first(self.shared)
+        grid = frame.grid
+        by_tableau = frame.values(own=grid.has_own_derivative)
+        integrals = {}
+        for name in self.limits:
+            density, takes_tableau = self.densities[name]
+            values = by_tableau(density) if takes_tableau else frame.smooth(density)
+            integrals[name] = grid.integral(grid.spread(values, frame.members)).real
+        return integrals
 
     @cached_property
     def _first_sizes(self) -> dict[str, NDArray]:
-        scales = Scales(frame := Frame.first(self.shared))
+        frame = Frame.first(self.shared)
+        scales = Scales(frame)
         return {name: self._size(frame, name, scales) for name in self.limits}
 
     def _size(self, frame: Frame, name: str, scales: Scales) -> NDArray:
-        """The integral of the moduli of its terms, or more if those happen to vanish."""
-        density = self.densities[name][0]
+        """Return ∫ Σ|terms| of a density, or a tenth of its natural size if the terms happen to vanish."""
+        density, _ = self.densities[name]
         terms = frame.size(sum(abs(frame.smooth(term)) for term in sp.Add.make_args(density)))
         return frame.grid.lengths.prod() * np.fmax(terms, 0.1 * scales.of(density))
 
@@ -98,8 +121,12 @@ def watch_laws(
     steps: int,
     rough: bool,
 ) -> Drift:
-    """Those from which nothing can leak. On a `rough` solution only the exact ones mean anything."""
-    limits, exactly = {}, float(np.clip(steps * (promise.tolerance or 0), _EXACTLY, _LOOSELY))
+    """Return the check of those conservation laws from which nothing can leak through the boundary.
+
+    If the solution is `rough`, it holds only the laws that the scheme keeps exactly.
+    """
+    exactly = float(np.clip(steps * (promise.tolerance or 0), _EXACTLY, _LOOSELY))
+    limits = {}
     for name, fluxes in promise.laws.items():
         if name not in densities:
             continue
@@ -112,7 +139,7 @@ def watch_laws(
     return Drift(shared, densities, limits, sp.sympify(structure.damping or 0))
 
 
-def _message(name: str, limit: float, damped: bool) -> str:
+def _message(name: str, limit: float, damped: bool) -> Notice:
     law = "follows an exact decay" if damped else "is constant"
     if limit == _ROUGHLY:
         return Notice(
@@ -139,36 +166,50 @@ def _is_quadratic(structure: Structure, density: sp.Expr, fluxes: Fluxes) -> boo
     jet = structure.jet
     if fluxes is None or any(J or a in structure.auxiliary for a, J in places(density).values()):
         return False
-    if any(
-        n.modes is not None and any(f != 0 for f in flux)
-        for n, flux in zip(structure.noises, fluxes[1:], strict=True)
-    ):
-        return False
-    return all(
-        not e.has(jet.t, *jet.x, Multiplier)
-        and (not (z := list(places(e))) or (e.is_polynomial(*z) and sp.total_degree(e, *z) <= 2))
-        for e in (density, *(flux for part in fluxes for flux in part))
-    )
+    for noise, of_noise in zip(structure.noises, fluxes[1:], strict=True):
+        if noise.modes is not None and any(flux != 0 for flux in of_noise):
+            return False
+    expressions = [density, *(flux for part in fluxes for flux in part)]
+    return all(not e.has(jet.t, *jet.x, Multiplier) and _is_of_degree_two_at_most(e) for e in expressions)
+
+
+def _is_of_degree_two_at_most(expression: sp.Expr) -> bool:
+    z = list(places(expression))
+    if not z:
+        return True
+    return bool(expression.is_polynomial(*z) and sp.total_degree(expression, *z) <= 2)
 
 
 def _is_sealed(shared: Auxiliaries, density: sp.Expr, fluxes: Fluxes, i: int) -> bool:
-    """Whether what flows out through the two faces across direction i cancels, whatever the solution."""
-    reduction, terms = shared.reduction, [part[i] for part in fluxes or ()]
-    if not shared.grid.walls[i]:
-        z, jumping = reduction.jet.z, np.flatnonzero(shared.jumps[i])
-        moving = [a for p in shared.potentials if p.direction == i for a in p.components]
-        suspects = {reduction.jet.x[i], *(z[a] for a in (*jumping, *moving))}
-        return all(
-            held.isdisjoint(z[a] for a in moving) and _is_periodic(shared, term, i)
-            for form in (density, *(_reduced(reduction, flux) for flux in terms))
-            for term, held in _terms(form)
-            if held & suspects
-        )
-    return fluxes is not None and all(
-        _reduced(reduction, flux).xreplace(_vanishing(shared, flux, i, side)) == 0
+    """Tell whether what flows out through the two faces across direction i cancels, whatever the solution."""
+    across = [part[i] for part in fluxes or ()]
+    if shared.grid.walls[i]:
+        return fluxes is not None and _vanish_on_walls(shared, across, i)
+    reduced = [_reduced(shared.reduction, flux) for flux in across]
+    return _are_periodic(shared, [density, *reduced], i)
+
+
+def _vanish_on_walls(shared: Auxiliaries, fluxes: list[sp.Expr], i: int) -> bool:
+    """Tell whether the boundary conditions make these fluxes zero on both walls of direction i."""
+    return all(
+        _reduced(shared.reduction, flux).xreplace(_vanishing(shared, flux, i, side)) == 0
         for side in (0, 1)
-        for flux in terms
+        for flux in fluxes
     )
+
+
+def _are_periodic(shared: Auxiliaries, expressions: list[sp.Expr], i: int) -> bool:
+    """Tell whether reduced expressions are periodic in direction i, although x and some fields jump."""
+    jet = shared.reduction.jet
+    moving = {jet.z[a] for p in shared.potentials if p.direction == i for a in p.components}
+    jumping = {jet.x[i], *(jet.z[a] for a in np.flatnonzero(shared.jumps[i]))}
+    for expression in expressions:
+        for term, symbols in _terms(expression):
+            if symbols & moving:
+                return False
+            if symbols & jumping and not _is_periodic(shared, term, i):
+                return False
+    return True
 
 
 @lru_cache(maxsize=1024)
@@ -182,40 +223,44 @@ def _terms(form: sp.Expr) -> list[tuple[sp.Expr, set[sp.Symbol]]]:
 
 
 def _is_periodic(shared: Auxiliaries, term: sp.Expr, i: int) -> bool:
-    """Tried at arbitrary values of the fields, on the two faces."""
-    jet, grid, jumps = shared.reduction.jet, shared.grid, shared.jumps[i]
+    """Tell whether a term is the same on the two faces of direction i, at arbitrary values of the fields."""
+    jet = shared.reduction.jet
+    grid = shared.grid
+    jumps = shared.jumps[i]
     if term.has(Multiplier):
         return False
-    inside = [low + 0.37 * (high - low) for low, high in grid.domain]
+    inside = [low + _GENERIC * (high - low) for low, high in grid.domain]
 
     def value(x: float, turns: int) -> Any:
-        known = {**shared.parameters, jet.t: shared.span[0] + 0.37 * np.ptp(shared.span)}
+        known = {**shared.parameters, jet.t: shared.span[0] + _GENERIC * np.ptp(shared.span)}
         known |= {**dict(zip(jet.x, inside, strict=True)), jet.x[i]: x + turns * grid.lengths[i]}
-        known |= {jet.z[a]: (0.37 + turns) * jumps[a] for a in np.flatnonzero(jumps)}
+        known |= {jet.z[a]: (_GENERIC + turns) * jumps[a] for a in np.flatnonzero(jumps)}
         return Values(known, lambda symbol: np.float64(0.61))(term)
 
     try:
-        left, right, size = value(grid.domain[i][0], 0), value(grid.domain[i][0], 1), value(inside[i], 0)
+        left = value(grid.domain[i][0], turns=0)
+        right = value(grid.domain[i][0], turns=1)
+        size = value(inside[i], turns=0)
     except InputError:  # a table need not reach the far face
         return False
     return bool(np.all(abs(left - right) <= 1e-9 * np.fmax(abs(left), abs(size))))
 
 
 def _vanishing(shared: Auxiliaries, flux: sp.Expr, i: int, side: int) -> dict[sp.Symbol, sp.Expr]:
-    """The symbols that the conditions on a face make zero for all time."""
+    """Return {symbol: 0} for the symbols that the conditions on a face make zero for all time."""
     reduction = shared.reduction
+    zeros: dict[sp.Symbol, sp.Expr] = {}
+    for symbol, (a, J) in places(_reduced(reduction, flux)).items():
+        parity = shared.boundary.parity(a) if a < len(reduction.z) else None
+        if parity and parity[i] * (-1) ** J.count(i) < 0:  # each derivative across the wall flips it
+            zeros[symbol] = sp.S.Zero
+    conditions = shared.boundary.conditions
     fixed = [
-        reduction.reduced(e) for e, s, value in shared.boundary.conditions if s == side and value.source == 0
+        reduction.reduced(e) for e, its_side, value in conditions if its_side == side and value.source == 0
     ]
-    zeros: dict[sp.Symbol, sp.Expr] = {
-        symbol: sp.S.Zero
-        for symbol, (a, J) in places(_reduced(reduction, flux)).items()
-        if a < len(reduction.z)
-        and (parity := shared.boundary.parity(a))
-        and parity[i] * (-1) ** J.count(i) < 0
-    }
     for expression in [*fixed, *map(reduction.rate, fixed)]:
         rest = expression.xreplace(zeros)
-        if len(held := list(places(rest))) == 1 and not (rest / held[0]).has(held[0]):
-            zeros[held[0]] = sp.S.Zero
+        symbols = list(places(rest))
+        if len(symbols) == 1 and not (rest / symbols[0]).has(symbols[0]):
+            zeros[symbols[0]] = sp.S.Zero
     return zeros

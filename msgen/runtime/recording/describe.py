@@ -19,7 +19,6 @@ from msgen.runtime.ensemble.batch import Job
 from msgen.runtime.ensemble.members import Ensemble, Sweep
 from msgen.runtime.problem import Problem
 from msgen.runtime.recording.journal import Identity
-from msgen.runtime.request import Request
 from msgen.runtime.results import PLAIN, SWEPT
 from msgen.schemes.grids.noise_modes import add_up
 from msgen.symbolic.structure import Noise, Structure
@@ -36,7 +35,10 @@ _SHARED = (
 def model_attrs(
     structure: Structure, action: sp.Expr, named: Mapping[str, sp.Expr], highlights: list[list[str]]
 ) -> dict[str, Any]:
-    """`named` holds the densities that the user gave, and `highlights` the fields that plots prefer."""
+    """Return the attributes that describe a model.
+
+    `named` holds the densities that the user gave, and `highlights` the fields that plots prefer.
+    """
     optional = {
         "modes": {
             noise.name: _modes(structure, noise) for noise in structure.noises if noise.modes is not None
@@ -61,16 +63,19 @@ def _modes(structure: Structure, noise: Noise) -> Any:
     return "white" if noise.white else [to_user(structure, mode) for mode in modes]
 
 
-def run_attrs(job: Job, ensemble: Ensemble, sweep: Sweep, request: Request) -> dict[str, Any]:
-    """Numbers and text only, which NetCDF can hold. What was not set is left out."""
-    kernel, paths = job.kernel, ensemble.paths
+def run_attrs(
+    job: Job, ensemble: Ensemble, sweep: Sweep, problem: Problem, keep: str, observables: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Return the attributes of a run, as numbers and text for NetCDF. What was not set is left out."""
+    kernel = job.kernel
+    paths = ensemble.paths
     noise = f", noise={kernel.noise!r}" if kernel.noise is not None else ""
     attrs = {
         "format_version": SWEPT if sweep.values else PLAIN,
         "version": __version__,
         "parameters": _json(job.setup.parameters),
         "scheme": f"space={kernel.space!r}, time={kernel.time!r}{noise}",
-        "problem": _json(request.problem),
+        "problem": _json(problem),
         "t_start": job.setup.t_start or None,
         "first_step": paths.recorded_first_step(),
         "dt": float(job.setup.dt),
@@ -83,18 +88,19 @@ def run_attrs(job: Job, ensemble: Ensemble, sweep: Sweep, request: Request) -> d
         "truncate": paths.truncate,
         "tolerance": job.tolerance,
         "save_every": int(job.saves[1]),
-        "keep": request.keep,
-        "observables": _json(request.observables) if request.observables else None,
+        "keep": keep,
+        "observables": _json(observables) if observables else None,
     }
     return {key: value for key, value in attrs.items() if value is not None}
 
 
 def identity(job: Job, ensemble: Ensemble, sweep: Sweep, attrs: Mapping[str, Any]) -> Identity:
-    """The settings and the data that fix a result. The generated text is not among them.
+    """Return the settings and the data that fix a result. The generated text is not among them.
 
     What a run does not use is None or empty, as it is in a store from before it was added.
     """
-    setup, paths = job.setup, ensemble.paths
+    setup = job.setup
+    paths = ensemble.paths
     inputs = setup.inputs
     increments, areas = paths.given or (None, None)
     conditions = inputs.dirichlet or ()
@@ -133,9 +139,10 @@ def identity(job: Job, ensemble: Ensemble, sweep: Sweep, attrs: Mapping[str, Any
 
 
 def _sketch(job: Job, ensemble: Ensemble) -> NDArray:
-    """For one member of each entry, a few sums over its initial data, which are too many to keep twice."""
+    """Return a few sums over the initial data of each entry, which are too many to keep twice."""
     entries = [0] if ensemble.entries is None else np.unique(ensemble.entries).tolist()
-    sums, seed = [], ensemble.paths.seed or 0
+    seed = ensemble.paths.seed or 0
+    sums = []
     while entries:
         count = job.setup.together(entries[: job.kernel.batch])
         initial = job.setup.of(entries[:count], [(seed, 0)] * count).inputs.initial
@@ -147,7 +154,7 @@ def _sketch(job: Job, ensemble: Ensemble) -> NDArray:
 
 
 def _uneven(count: int) -> NDArray:
-    """Weights with which a sum notices a change in any term, or in their order."""
+    """Return weights with which a sum notices a change in any term, or in their order."""
     return 2 + np.cos(np.arange(count) ** 2 % 1009)
 
 
@@ -160,7 +167,7 @@ def _json(value: object) -> str:
 
 
 def _plain(value: Any) -> Any:
-    """The value in JSON's terms. Arrays and functions are only mentioned: results hold the first state."""
+    """Return a value in JSON's terms. Arrays and functions are only mentioned: results hold the start."""
     if value is None or isinstance(value, str | bool):
         return value
     if isinstance(value, sp.Basic):
