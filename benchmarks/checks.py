@@ -15,13 +15,13 @@ from measure import Timer, parser
 
 import msgen
 from msgen.runtime import reuse, setup
-from msgen.runtime.observing.aliasing import Sight
+from msgen.runtime.observing.aliasing import SamplingCheck
 from msgen.runtime.observing.drift import Drift
 from msgen.runtime.observing.resolution import Resolution
 from msgen.runtime.observing.restrictions import Restrictions
 
 CHECKS = {
-    "between the points": [(Sight, name) for name in ("initial", "coefficients", "modes", "ends")],
+    "between the points": [(SamplingCheck, name) for name in ("initial", "coefficients", "modes", "ends")],
     "constraints and laws": [
         *((Restrictions, name) for name in ("at_start", "later", "unsolvable")),
         (Drift, "broken"),

@@ -26,10 +26,10 @@ def problem(initial, cells=32, domain=TURN, **options):
     return msgen.Problem(domain, cells, initial, **{"t_end": 1, "dt": 0.1} | options)
 
 
-def setup_of(model, problem, space=None, densities=(), promise=None):
+def setup_of(model, problem, space=None, densities=(), invariants=None):
     structure = model._structure
     integrands = {name: real_form(structure, density) for name, density in dict(densities).items()}
-    return prepare(structure, space or msgen.Fourier(), problem, integrands, promise)
+    return prepare(structure, space or msgen.Fourier(), problem, integrands, invariants)
 
 
 def stored(model, setup, members=1):

@@ -184,9 +184,9 @@ def _defaults(
     structure: "Structure", problem: "msgen.Problem", stored: Any, replayed: bool
 ) -> dict[str, Any]:
     """Enough members and saved times for the figures. A store that is resumed has its own settings."""
-    from msgen.runtime.inputs.members import variety
+    from msgen.runtime.inputs.members import member_inputs
 
-    varied = variety(structure, None, problem)
+    varied = member_inputs(structure, None, problem)
     members, saves = (32, 100) if structure.jet.dimension == 1 else (2, 12)
     chosen = {"members": members if structure.noises or varied.random else 1}
     chosen["save_every"] = -(-problem.steps // saves)

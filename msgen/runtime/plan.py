@@ -13,14 +13,14 @@ from msgen.runtime.ensemble.batch import Batch, Job
 from msgen.runtime.ensemble.capacity import check_memory, result_bytes
 from msgen.runtime.ensemble.contents import Contents, list_contents
 from msgen.runtime.ensemble.history import History
-from msgen.runtime.ensemble.machine import cores
-from msgen.runtime.ensemble.members import Ensemble, Sweep
+from msgen.runtime.ensemble.members import Ensemble, ParameterGroups
 from msgen.runtime.ensemble.noise import Paths
-from msgen.runtime.ensemble.replay import choose_members
 from msgen.runtime.inputs.grid import make_grid
-from msgen.runtime.inputs.members import variety
+from msgen.runtime.inputs.members import member_inputs
 from msgen.runtime.inputs.scope import Scope
-from msgen.runtime.observing.drift import Fluxes, Promise
+from msgen.runtime.machine import cores
+from msgen.runtime.observing.drift import ExpectedInvariants, Fluxes
+from msgen.runtime.replay import choose_members
 from msgen.runtime.request import Request, check_output
 from msgen.runtime.reuse import prepared
 from msgen.runtime.setup import Setup
@@ -102,12 +102,12 @@ class Densities:
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class RunPlan:
     """A run that has passed its checks, and can be cut into batches. A *row* is a member's place in it."""
 
     job: Job
     ensemble: Ensemble
-    sweep: Sweep
+    sweep: ParameterGroups
     at_once: int  # how many batches run side by side in this process
     history: History
 
@@ -133,7 +133,7 @@ class Plan:
         """Return the batch of these rows, before its first step."""
         members = self.ensemble.only(rows)
         groups = np.array(self.sweep.groups[rows.start : rows.stop])
-        if not self.job.setup.variety:
+        if not self.job.setup.varied:
             return Batch(rows, members, groups)
         entries = [0] * len(rows) if members.entries is None else members.entries.tolist()
         seeds = [(members.paths.seed or 0, int(number)) for number in members.numbers]
@@ -147,14 +147,14 @@ class Plan:
         first entry now, and for all of them at the end.
         """
         setup = self.job.setup
-        about_data = [] if setup.variety else setup.warnings
+        about_data = [] if setup.varied else setup.warnings
         about_step = self.job.kernel.doubts(setup.inputs, setup.steps)
         return [*about_data, *about_step, *self.history.doubts()]
 
 
 def make_plan(
     kernel: "Kernel", densities: Densities, request: Request, stored: Mapping[str, Any] | None = None
-) -> Plan:
+) -> RunPlan:
     """Return the plan of a run. `stored` holds the settings of the store that it resumes, if any.
 
     Sizes are checked first, before any array of the grid's size is made.
@@ -164,7 +164,7 @@ def make_plan(
     scope = Scope(structure, problem)
     densities = densities.finite_at(scope.values | scope.swept)
     grid = make_grid(scope, kernel.space, problem)  # which holds no arrays yet
-    varied = variety(structure, kernel.space, problem)
+    varied = member_inputs(structure, kernel.space, problem)
 
     comments = {label: densities.comment(label, structure, grid) for label in densities.tracked}
     has_exact = problem.exact is not None
@@ -174,7 +174,7 @@ def make_plan(
     ensemble = choose_members(request, Paths.of(kernel, grid, problem), varied)
     if stored is not None:
         ensemble = replace(ensemble, paths=ensemble.paths.following(stored))
-    sweep = Sweep.of(varied.swept, ensemble)
+    sweep = ParameterGroups.of(varied.swept, ensemble)
 
     members = len(ensemble)
     threads = request.threads or cores()
@@ -189,7 +189,7 @@ def make_plan(
     setup = _setup(kernel, densities, contents, request)
     history = History.of(problem, ensemble)
     contents = contents.with_origins(history.text(), setup.observe.rough_fields())
-    plan = Plan(Job(kernel, setup, contents, saves, request.tolerance), ensemble, sweep, at_once, history)
+    plan = RunPlan(Job(kernel, setup, contents, saves, request.tolerance), ensemble, sweep, at_once, history)
     _check_parameters(plan)
     return _with_threads(plan, request, threads)
 
@@ -212,11 +212,11 @@ def _setup(kernel: "Kernel", densities: Densities, contents: Contents, request: 
             integrands[quantity.name] = densities.tracked[quantity.label]
             if quantity.label in densities.conserved:
                 laws[quantity.name] = densities.conserved[quantity.label]
-    promise = Promise.of(kernel, laws, request.tolerance)
-    return prepared(kernel.structure, kernel.space, request.problem, integrands, promise)
+    invariants = ExpectedInvariants.of(kernel, laws, request.tolerance)
+    return prepared(kernel.structure, kernel.space, request.problem, integrands, invariants)
 
 
-def _check_parameters(plan: Plan) -> None:
+def _check_parameters(plan: RunPlan) -> None:
     """Refuse now the values that the kernel would refuse when their batch came."""
     for row in range(len(plan.ensemble) if plan.sweep.values else 1):
         plan.kernel_of(row)
@@ -224,7 +224,7 @@ def _check_parameters(plan: Plan) -> None:
     plan.job.kernel.check_symbols(setup.inputs, list(setup.parameters.values()))
 
 
-def _with_threads(plan: Plan, request: Request, threads: int) -> Plan:
+def _with_threads(plan: RunPlan, request: Request, threads: int) -> RunPlan:
     """Share the threads out between the batches and within them, and note that in the plan's job."""
     job = plan.job
     members = len(plan.ensemble)
@@ -235,5 +235,5 @@ def _with_threads(plan: Plan, request: Request, threads: int) -> Plan:
         return plan
     at_once = min(threads, members) if job.alone else plan.at_once
     job.threads = threads // at_once  # those that have no batch of their own share the work on a member
-    job.reusing = not job.setup.variety and members > at_once * job.kernel.batch
+    job.reusing = not job.setup.varied and members > at_once * job.kernel.batch
     return replace(plan, at_once=at_once)

@@ -6,7 +6,7 @@ from numbers import Number
 import numpy as np
 import sympy as sp
 
-from msgen.runtime.observing.drift import Promise
+from msgen.runtime.observing.drift import ExpectedInvariants
 from msgen.runtime.problem import Problem, leaves
 from msgen.runtime.setup import Setup, prepare
 from msgen.schemes.scheme import SpaceScheme
@@ -22,7 +22,7 @@ def prepared(
     space: SpaceScheme,
     problem: Problem,
     integrands: Mapping[str, sp.Expr],
-    promise: Promise | None = None,
+    invariants: ExpectedInvariants | None = None,
 ) -> Setup:
     """Return what `prepare` does, without preparing again if the arguments are those of the last call."""
     global _last
@@ -41,10 +41,10 @@ def prepared(
         return object()
 
     content = [frozen(*item) for item in leaves([problem, integrands])]
-    key = (structure, space, promise, content)
+    key = (structure, space, invariants, content)
     last = _last  # read once, since another thread may replace it
     if last is not None and last[0] == key:
         return last[1]
-    setup = prepare(structure, space, problem, integrands, promise)
+    setup = prepare(structure, space, problem, integrands, invariants)
     _last = (key, setup) if setup.inputs.initial.size <= _LARGEST else None
     return setup

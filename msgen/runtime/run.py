@@ -10,10 +10,10 @@ import xarray as xr
 
 from msgen.errors import FailureWarning, Notice, category_of, notices_in, warn
 from msgen.runtime import compat
-from msgen.runtime.ensemble.batch import SLOW, Batch, Leg
+from msgen.runtime.ensemble.batch import SLOW, Batch, BatchOutput
 from msgen.runtime.ensemble.cluster import Cluster
 from msgen.runtime.ensemble.workers import Threads, interrupts_deferred, run_batches
-from msgen.runtime.plan import Densities, Plan, make_plan
+from msgen.runtime.plan import Densities, RunPlan, make_plan
 from msgen.runtime.recording import describe
 from msgen.runtime.recording.journal import Journal
 from msgen.runtime.recording.memory import InMemory
@@ -89,14 +89,14 @@ def _stored_settings(request: Request) -> dict[str, Any] | None:
     return journal.settings() if journal.exists() else None
 
 
-def _compute(plan: Plan, recorder: InMemory | Store, request: Request, warn_once: Warner) -> xr.Dataset:
+def _compute(plan: RunPlan, recorder: InMemory | Store, request: Request, warn_once: Warner) -> xr.Dataset:
     """Step the members that the recorder still lacks, and return the finished result."""
     job = plan.job
     # Progress is counted in steps of one member.
     done_before = recorder.totals.done * job.setup.steps
     total = len(plan.ensemble) * job.setup.steps
 
-    def record(output: Leg) -> None:
+    def record(output: BatchOutput) -> None:
         recorder.record(output)
         if output.status is None and SLOW in output.batch.findings.warnings:
             warn_once(SLOW)  # while there is still time to save
@@ -113,7 +113,7 @@ def _compute(plan: Plan, recorder: InMemory | Store, request: Request, warn_once
         return recorder.finish()
 
 
-def _batches(plan: Plan, recorder: InMemory | Store, warn_once: Warner) -> Iterator[Batch]:
+def _batches(plan: RunPlan, recorder: InMemory | Store, warn_once: Warner) -> Iterator[Batch]:
     """Yield the unfinished batches in order, each at its checkpoint, and begin the recorder on the way."""
     members = len(plan.ensemble)
     first_row = recorder.totals.done

@@ -13,17 +13,17 @@ from numpy.typing import NDArray
 from msgen.algebra.operators import WAVENUMBERS, Multiplier
 from msgen.algebra.tables import Tabulated, tables_in
 from msgen.errors import InputError
+from msgen.runtime.auxiliary.first_state import FirstState, mixing, rank_changing_parameters
 from msgen.runtime.inputs.fields import saved_fields
 from msgen.runtime.inputs.grid import make_grid
 from msgen.runtime.inputs.initial import InitialData, Key, Seed
-from msgen.runtime.inputs.members import Variety, variety
+from msgen.runtime.inputs.members import MemberInputs, member_inputs
 from msgen.runtime.inputs.noises import PathSymbols, channel_counts, sample_modes
 from msgen.runtime.inputs.sample import on_grid
 from msgen.runtime.inputs.scope import Scope, atoms_of, without_idle_deltas
-from msgen.runtime.inputs.state import FirstState, deciding, mixing
-from msgen.runtime.observing.aliasing import Sight
-from msgen.runtime.observing.doubts import Doubts, function_doubts, parameter_doubts
-from msgen.runtime.observing.drift import Promise, watch_laws
+from msgen.runtime.observing.aliasing import SamplingCheck
+from msgen.runtime.observing.doubts import InitialDataChecks, function_doubts, parameter_doubts
+from msgen.runtime.observing.drift import ExpectedInvariants, watch_laws
 from msgen.runtime.observing.exact import Exact, make_exact
 from msgen.runtime.observing.observer import Observer
 from msgen.runtime.observing.resolution import Resolution
@@ -57,17 +57,17 @@ class Setup:
     observe: Observer
     gauges: NDArray  # columns that span the directions in which a function of t may be added to z
     warnings: Sequence[str]  # what is doubtful before the first step
-    variety: Variety
+    varied: MemberInputs
     fingerprint: dict[str, NDArray]  # data, by name, that a resumed run must find unchanged
-    factory: "Recipe | None" = None  # if the members differ
+    factory: "SetupFactory | None" = None  # if the members differ
 
     def of(self, entries: Sequence[int], seeds: Sequence[Seed]) -> "Setup":
         """Return the setup of the members that take these entries and these random generators."""
-        return self if self.recipe is None else self.recipe.batch(entries, seeds)
+        return self if self.factory is None else self.factory.batch(entries, seeds)
 
     def together(self, entries: Sequence[int]) -> int:
         """Return how many of the leading entries can share a stepper."""
-        return len(entries) if self.recipe is None else self.recipe.together(entries)
+        return len(entries) if self.factory is None else self.factory.together(entries)
 
 
 def prepare(
@@ -75,12 +75,12 @@ def prepare(
     space: SpaceScheme,
     problem: Problem,
     integrands: Mapping[str, sp.Expr],
-    promise: Promise | None = None,
+    invariants: ExpectedInvariants | None = None,
 ) -> Setup:
     """Return the setup of a problem. `integrands` are the densities to observe, in the jet's symbols."""
-    recipe = Recipe(structure, space, problem, integrands, promise or Promise())
-    first = recipe.first()
-    return replace(first, recipe=recipe) if first.variety else first
+    factory = SetupFactory(structure, space, problem, integrands, invariants or ExpectedInvariants())
+    first = factory.first()
+    return replace(first, factory=factory) if first.varied else first
 
 
 class _Verdict(NamedTuple):
@@ -99,7 +99,7 @@ class _Judged(NamedTuple):
     verdict: _Verdict
 
 
-class Recipe:
+class SetupFactory:
     """Makes the setup of any batch, from what all members share."""
 
     def __init__(
@@ -108,15 +108,15 @@ class Recipe:
         space: SpaceScheme,
         problem: Problem,
         integrands: Mapping[str, sp.Expr],
-        promise: Promise,
+        invariants: ExpectedInvariants,
     ) -> None:
         self._structure = structure
         self._problem = problem
         self._integrands = {name: without_idle_deltas(density) for name, density in integrands.items()}
-        self._promise = promise
+        self._invariants = invariants
         self._scope = Scope(structure, problem)
         self._grid = make_grid(self._scope, space, problem)
-        self._variety = variety(structure, space, problem)
+        self._varied = member_inputs(structure, space, problem)
         self._batches: dict[tuple[int, ...], Setup] = {}  # by their entries
         self._modes: list[Any] | None = None
         self._judged: _Judged | None = None  # in the first setup of a sweep
@@ -153,7 +153,9 @@ class Recipe:
         """
         swept = self._scope.swept
         columns = [swept[symbol] for symbol in self._alike]
-        columns += [swept[symbol] == 0 for symbol in deciding(self._structure) if symbol in swept]
+        columns += [
+            swept[symbol] == 0 for symbol in rank_changing_parameters(self._structure) if symbol in swept
+        ]
         for count, entry in enumerate(entries):
             if not all(column[entry] == column[entries[0]] for column in columns):
                 return count
@@ -165,7 +167,7 @@ class Recipe:
         A random start draws from a generator that no member has, so this is the same for every seed.
         """
         setup = self._setup(self._scope, [0], [(0, 0)], for_batch=False)
-        if not self._variety.random:
+        if not self._varied.random:
             self._check_later_entries()
         return setup
 
@@ -176,14 +178,14 @@ class Recipe:
             return self._batches[key]
         setup = self._setup(self._scope.of(key, self._alike), key, seeds, for_batch=True)
         values_kept = (len(self._batches) + 1) * setup.inputs.initial.size
-        if values_kept <= _MOST_KEPT and not self._variety.random:
+        if values_kept <= _MOST_KEPT and not self._varied.random:
             self._batches[key] = setup
         return setup
 
     @np.errstate(all="ignore")
     def _check_later_entries(self) -> None:
         """Sample the initial data of every entry, so that bad ones are refused before the first step."""
-        count = self._variety.count or 0
+        count = self._varied.count or 0
         at_once = max(1, _MOST_KEPT // self._grid.weights.size)
         for start in range(1, count, at_once):
             entries = range(start, min(count, start + at_once))
@@ -201,7 +203,9 @@ class Recipe:
             self._modes = [sample_modes(scope, self._grid, noise) for noise in structure.noises]
         modes = self._modes
 
-        sampling = Sight(scope, self._grid, problem, self._promise.nodes, scope.swept if for_batch else None)
+        sampling = SamplingCheck(
+            scope, self._grid, problem, self._invariants.nodes, scope.swept if for_batch else None
+        )
         verdict = self._judge(scope, first, modes, sampling.initial(first.data, seeds[0]), for_batch)
         doubts = [] if for_batch else list(parameter_doubts(scope, problem, self._integrands.values()))
         doubts += verdict.doubts
@@ -219,7 +223,7 @@ class Recipe:
             observe=observer,
             gauges=first.gauges,
             warnings=list(dict.fromkeys(doubts)),
-            variety=self._variety,
+            varied=self._varied,
             fingerprint=self._fingerprint,
         )
 
@@ -249,7 +253,7 @@ class Recipe:
             modes=modes,
         )
 
-    def _formula_doubts(self, scope: Scope, first: FirstState, sampling: Sight) -> list[str]:
+    def _formula_doubts(self, scope: Scope, first: FirstState, sampling: SamplingCheck) -> list[str]:
         """Return the doubts about Python functions, coefficients, boundary values, modes and walls."""
         doubts = list(function_doubts(scope, self._problem))
         doubts += sampling.coefficients(self._integrands)
@@ -279,7 +283,7 @@ class Recipe:
             pins=first.pins,
             restrictions=Restrictions(structure, shared),
             resolution=verdict.resolution,
-            drift=watch_laws(structure, shared, densities, self._promise, self._problem.steps, is_rough),
+            drift=watch_laws(structure, shared, densities, self._invariants, self._problem.steps, is_rough),
             consistent=verdict.consistent,
         )
 
@@ -300,16 +304,16 @@ class Recipe:
         Most sweeps leave the first state as it is, and one verdict then serves for every batch.
         """
         judged = self._judged
-        may_reuse = not (aliased or self._variety.random or self._alike)
+        may_reuse = not (aliased or self._varied.random or self._alike)
         if may_reuse and judged is not None and modes is judged.modes and (first.given == judged.state).all():
             return judged.verdict
 
-        detailed = not self._variety  # figures would differ from batch to batch
+        detailed = not self._varied  # figures would differ from batch to batch
         resolution, unresolved = judge_start(self._structure, first.frame, first.data, aliased, modes)
         broken = list(Restrictions(self._structure, first.shared).at_start(first.frame, detailed))
         doubts: list[str] = []
-        if for_batch or not self._variety.random:  # the random start of the first setup is no member's
-            doubts += Doubts(scope, first, detailed, resolution.on_purpose)
+        if for_batch or not self._varied.random:  # the random start of the first setup is no member's
+            doubts += InitialDataChecks(scope, first, detailed, resolution.on_purpose)
             doubts += broken
         verdict = _Verdict(resolution, not broken, doubts + unresolved)
         if scope.swept and not for_batch:

@@ -10,7 +10,7 @@ from prepared import problem, says, setup_of, start, stored, u, v
 
 import msgen
 from msgen import Dirichlet, Fourier, Gauss, Periodic, d, dt, t, x, y
-from msgen.runtime.observing.drift import Promise
+from msgen.runtime.observing.drift import ExpectedInvariants
 from msgen.runtime.setup import prepare
 
 lam, a, b, f = msgen.fields("lam a b f")
@@ -147,8 +147,8 @@ def nls():
 
 def drift(model, given, space, change):
     """What is said of the laws when the first state is changed."""
-    promise = Promise(model._conserved())
-    setup = prepare(model._structure, space, given, model._densities(), promise)
+    invariants = ExpectedInvariants(model._conserved())
+    setup = prepare(model._structure, space, given, model._densities(), invariants)
     channels = sum(noise.channels for noise in model._structure.noises)
     warnings = setup.observe(change(stored(model, setup)), 0.5, np.zeros((1, channels))).warnings
     return {message.split()[2] for message in warnings if message.startswith("The integral")}

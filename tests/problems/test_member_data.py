@@ -30,7 +30,7 @@ def initial(setup, entries, members=None, seed=7):
 def test_an_array_gives_each_member_its_row(wrap):
     rows = np.arange(1, 6)[:, None] * np.sin(POINTS)
     setup = setup_of(wave(), problem({u: wrap(rows), v: np.ones((1, 32))}))
-    assert setup.variety.count == 5 and not setup.variety.random
+    assert setup.varied.count == 5 and not setup.varied.random
     z = initial(setup, [4, 1])
     np.testing.assert_array_equal(z[:, 0], rows[[4, 1]])
     np.testing.assert_allclose(z[:, 1:], [[1 + 0 * POINTS, n * np.cos(POINTS)] for n in (5, 2)], atol=1e-13)
@@ -70,7 +70,7 @@ def test_a_random_function_may_be_written_in_many_ways(function):
 def test_a_sweep_reaches_the_data_the_other_parameters_and_the_observers(value):
     given = problem({u: value, v: 0}, parameters={k: [1, 2, sp.pi], c: 2 * k}, exact={u: c * sp.sin(x) * t})
     setup = setup_of(wave(), given, densities={"energy": c**2 * w**2})
-    assert list(setup.variety.swept) == ["k"] and setup.together([0, 1, 2]) == 3
+    assert list(setup.varied.swept) == ["k"] and setup.together([0, 1, 2]) == 3
     batch, ks = pickle.loads(pickle.dumps(setup.of([2, 1], seeds(0, 1)))), np.array([np.pi, 2])
     np.testing.assert_allclose(batch.inputs.parameters, [[2 * np.pi, 0.5], [4, 0.5]])
     times = np.array([0.5, 0.5, 1, 1])[:, None]

@@ -12,7 +12,7 @@ from scipy import stats
 
 import msgen
 from msgen import InputError, MsgenWarning, x
-from msgen.runtime.ensemble import machine
+from msgen.runtime import machine
 
 
 def test_a_result_has_the_documented_form():

@@ -6,7 +6,7 @@ import pytest
 from ensembles import problem, run, solver
 
 from msgen import InputError
-from msgen.runtime.ensemble import machine
+from msgen.runtime import machine
 
 GB = 10**9
 

@@ -7,7 +7,7 @@ from typing import Any
 import sympy as sp
 from numpy.typing import NDArray
 
-from msgen.runtime.auxiliary.newton import Condition, Method, Pointwise, is_pointwise
+from msgen.runtime.auxiliary.newton import BlockSolver, Condition, PointwiseSolver, is_pointwise
 from msgen.runtime.inputs.boundary import Boundary
 from msgen.schemes.analysis.constraints import Block, Reduction
 from msgen.schemes.analysis.potentials import MovingJump
@@ -33,25 +33,25 @@ class Auxiliaries:
     potentials: Sequence[MovingJump] = ()
     gauged: Sequence[int] = ()  # the components that keep their initial value at the first point
     keeps_means: bool = False  # whether those of them that are auxiliary keep their mean instead
-    _methods: dict[Block, Method] = field(default_factory=dict, init=False)
+    _solvers: dict[Block, BlockSolver] = field(default_factory=dict, init=False)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_methods": {}}  # factorisations cannot be pickled
+        return vars(self) | {"_solvers": {}}  # factorisations cannot be pickled
 
-    def method(self, block: Block) -> Method:
+    def solver(self, block: Block) -> BlockSolver:
         """Return the solver of a block, which keeps its factorisation from one time to the next."""
-        if block not in self._methods:
+        if block not in self._solvers:
             if is_pointwise(block):
-                self._methods[block] = Pointwise(block, self.grid)
+                self._solvers[block] = PointwiseSolver(block, self.grid)
             elif self.grid.space.is_fourier:  # most models do without SciPy's slow import
-                from msgen.runtime.auxiliary.spectral_blocks import Spectral
+                from msgen.runtime.auxiliary.spectral_blocks import FourierBlockSolver
 
-                self._methods[block] = Spectral(block, self.grid, self.boundary.parity)
+                self._solvers[block] = FourierBlockSolver(block, self.grid, self.boundary.parity)
             else:
-                from msgen.runtime.auxiliary.elliptic import Collocation
+                from msgen.runtime.auxiliary.elliptic import CellBlockSolver
 
-                self._methods[block] = Collocation(block, self.grid, self._conditions(block))
-        return self._methods[block]
+                self._solvers[block] = CellBlockSolver(block, self.grid, self._conditions(block))
+        return self._solvers[block]
 
     def _conditions(self, block: Block) -> list[Condition]:
         """Return the Dirichlet conditions that bear on the block.

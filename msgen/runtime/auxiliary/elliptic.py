@@ -13,12 +13,12 @@ from scipy.sparse.linalg import splu
 from msgen.algebra.chain import partial
 from msgen.algebra.evaluate import Values
 from msgen.algebra.scaling import balance
-from msgen.runtime.auxiliary.newton import Condition, Method, Solve, by_member
+from msgen.runtime.auxiliary.newton import BlockSolver, Condition, Solve, by_member
 from msgen.schemes.analysis.constraints import Block
 from msgen.schemes.grids.grid import Grid
 
 
-class Collocation(Method):
+class CellBlockSolver(BlockSolver):
     """An unknown that is differentiated k times is a piecewise polynomial of degree
     s + k − 1 with k − 1 continuous derivatives. x holds Legendre coefficients by unknown, cell and degree."""
 

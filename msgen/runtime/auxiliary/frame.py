@@ -127,7 +127,7 @@ class Frame:
         """
         shared = self.shared
         grid = self.grid
-        solver = shared.method(block)
+        solver = shared.solver(block)
         known = self.values(own=grid.own_derivative_is_determined and not any(block.orders))
 
         jumps = [self._jumps(a) for a in block.unknowns]

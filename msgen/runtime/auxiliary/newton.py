@@ -44,7 +44,7 @@ class Condition(NamedTuple):
     value: Callable[[Any], Any]
 
 
-class Method:
+class BlockSolver:
     """A block made discrete. Its vector x has the members on its first axis; here it holds the values.
 
     The unknowns are without the ramps of their jumps. What is `known` holds those, under their symbols.
@@ -105,23 +105,23 @@ class Method:
         return np.stack([self.sample(x, place, ()) for place in range(len(self.block.unknowns))], axis=1)
 
 
-def newton(method: Method, x: NDArray, known: Values) -> NDArray:
+def newton(solver: BlockSolver, x: NDArray, known: Values) -> NDArray:
     """Damped so that the correction shrinks, which does not depend on how the equations are scaled."""
-    residual, values = method.residual(x, known)
-    if method.direct:
-        return x - (method.kept or method.linearise(values, len(x)))(residual)
-    units = method.units(values)
-    last = np.full_like(method.size(x), np.inf)
+    residual, values = solver.residual(x, known)
+    if solver.direct:
+        return x - (solver.kept or solver.linearise(values, len(x)))(residual)
+    units = solver.units(values)
+    last = np.full_like(solver.size(x), np.inf)
     busy = np.ones_like(last, bool)
     for _ in range(_ITERATIONS):
-        solve = method.kept or method.linearise(values, len(x))
+        solve = solver.kept or solver.linearise(values, len(x))
         step = np.where(busy, solve(residual), 0)
-        size, scale = method.size(step / units), _largest(np.nan_to_num(x / units))
+        size, scale = solver.size(step / units), _largest(np.nan_to_num(x / units))
         scale = np.where(scale > 0, scale, _largest(np.nan_to_num(size)))
         small, damping = size <= _STAGNATION * scale, np.ones_like(size)
         for _ in range(_HALVINGS):
-            residual, values = method.residual(x - damping * step, known)
-            shrinks = method.size(solve(residual) / units) <= (1 - damping / 4) * size
+            residual, values = solver.residual(x - damping * step, known)
+            shrinks = solver.size(solve(residual) / units) <= (1 - damping / 4) * size
             worse = np.isfinite(size) & ~small & ~shrinks
             if not worse.any():
                 break
@@ -138,7 +138,7 @@ def _largest(x: NDArray) -> NDArray:
     return np.abs(x).max(axis=tuple(range(1, x.ndim)), keepdims=True)
 
 
-class Pointwise(Method):
+class PointwiseSolver(BlockSolver):
     def size(self, x: NDArray) -> NDArray:
         return np.abs(x).max(axis=1, keepdims=True)
 

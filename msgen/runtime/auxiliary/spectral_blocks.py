@@ -12,7 +12,7 @@ from msgen.algebra.calculus import places
 from msgen.algebra.evaluate import Values
 from msgen.algebra.operators import WAVENUMBERS, Multiplier
 from msgen.algebra.scaling import balance
-from msgen.runtime.auxiliary.newton import Method, Solve, by_member, slopes
+from msgen.runtime.auxiliary.newton import BlockSolver, Solve, by_member, slopes
 from msgen.schemes.analysis.constraints import Block
 from msgen.schemes.analysis.walls import symbol_parity
 from msgen.schemes.grids.grid import Grid, Parity
@@ -29,7 +29,7 @@ class _Term(NamedTuple):
     parity: Parity  # of what the operator gives
 
 
-class Spectral(Method):
+class FourierBlockSolver(BlockSolver):
     """Mode by mode with the mean coefficients, and by GMRES around that if they vary."""
 
     def __init__(self, block: Block, grid: Grid, parity: Callable[[int], Parity]) -> None:

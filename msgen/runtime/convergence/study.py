@@ -15,11 +15,11 @@ from msgen.errors import DataWarning, InputError, Notice
 from msgen.runtime.convergence.levels import Levels
 from msgen.runtime.convergence.orders import Errors, strong_errors, weak_errors
 from msgen.runtime.convergence.reference import ExactReference, interpolate
-from msgen.runtime.ensemble.machine import require_memory
 from msgen.runtime.ensemble.noise import checked_seed
 from msgen.runtime.inputs.grid import make_grid
-from msgen.runtime.inputs.members import Variety, variety
+from msgen.runtime.inputs.members import MemberInputs, member_inputs
 from msgen.runtime.inputs.scope import Scope
+from msgen.runtime.machine import require_memory
 from msgen.runtime.observing.exact import norm, relative_error
 from msgen.runtime.problem import Problem, whole_number
 from msgen.runtime.request import check_problem, check_progress
@@ -68,7 +68,7 @@ def study(
     """`run` is Solver.run, and `translate` puts observables into the jet's symbols. See Solver.converge."""
     structure, space, levels = kernel.structure, kernel.space, whole_number("levels", levels)
     reference = _checked(problem, refine, levels, reference)
-    varied = variety(structure, space, problem)
+    varied = member_inputs(structure, space, problem)
     members = _members(members, varied, bool(structure.noises))
     check_progress(progress)
     seed = checked_seed(seed)
@@ -149,7 +149,7 @@ def _checked(problem: Problem, refine: str, levels: int, reference: str | None) 
     return reference or ("finest" if problem.exact is None else "exact")
 
 
-def _members(members: int | None, varied: Variety, noisy: bool) -> int:
+def _members(members: int | None, varied: MemberInputs, noisy: bool) -> int:
     if varied.swept:
         raise InputError(
             f"converge averages over its members, so it cannot sweep {', '.join(varied.swept)}. Give each "

@@ -14,11 +14,11 @@ from numpy.typing import NDArray
 from msgen.errors import Notice, SpeedWarning, class_names, restored_notices
 from msgen.runtime.ensemble.contents import Contents, frame_bytes
 from msgen.runtime.ensemble.diagnosis import WINDOW, advance, diagnose
-from msgen.runtime.ensemble.machine import available_memory
 from msgen.runtime.ensemble.members import Ensemble
 from msgen.runtime.ensemble.noise import Steps, summed
 from msgen.runtime.ensemble.statistics import Grouped, grouped_moments
 from msgen.runtime.ensemble.width import stepper_for
+from msgen.runtime.machine import available_memory
 
 if TYPE_CHECKING:
     from msgen.codegen.kernel import Kernel
@@ -84,7 +84,7 @@ class Findings:
 
 
 @dataclass(frozen=True, eq=False)
-class Leg:
+class BatchOutput:
     """What a batch has produced in one turn."""
 
     batch: "Batch"
@@ -149,7 +149,7 @@ class Batch:
         self._stepper = stepper
         self._first_step = self.step
 
-    def run(self, job: Job, seconds: float, stop: Event | None = None) -> Leg:
+    def run(self, job: Job, seconds: float, stop: Event | None = None) -> BatchOutput:
         """Take one turn: go on to the end, or for about so many seconds, or until told to stop."""
         self.start(job)
         deadline = perf_counter() + seconds
@@ -180,10 +180,10 @@ class Batch:
         times = slice(first, self.saved)
         values = {name: array[:, : self.saved - first] for name, array in values.items()}
         if self.saved < len(job.saves):
-            return Leg(self, times, values)
+            return BatchOutput(self, times, values)
         return self._finish(job, state, times, values)
 
-    def _finish(self, job: Job, final: NDArray, times: slice, values: Arrays) -> Leg:
+    def _finish(self, job: Job, final: NDArray, times: slice, values: Arrays) -> BatchOutput:
         """Judge the final state, give up the stepper, and return the output of the last turn."""
         status = np.maximum(self._stepper.failed_at, 0)
         components = final[:, : job.kernel.structure.jet.size]
@@ -194,10 +194,10 @@ class Batch:
         self._recent = {}
         self._drawn = None
         if times.start > 0:  # the recorder has the earlier times, so it must do the averaging
-            return Leg(self, times, values, status)
+            return BatchOutput(self, times, values, status)
         averaged = {q.name: values[q.name] for q in job.contents.averaged}
         kept = {q.name: values[q.name] for q in job.contents.kept}
-        return Leg(self, times, kept, status, grouped_moments(averaged, self.groups, status))
+        return BatchOutput(self, times, kept, status, grouped_moments(averaged, self.groups, status))
 
     def _note(self, warnings: Iterable[str]) -> None:
         self.findings |= Findings(frozenset(warnings))

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from msgen.runtime.ensemble.batch import OUTPUT_BYTES
 from msgen.runtime.ensemble.contents import Contents, frame_bytes
-from msgen.runtime.ensemble.machine import require_memory
+from msgen.runtime.machine import require_memory
 
 if TYPE_CHECKING:
     from msgen.codegen.kernel import Kernel

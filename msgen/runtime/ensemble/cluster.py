@@ -13,7 +13,7 @@ from typing import Any
 
 from msgen._version import __version__
 from msgen.errors import InputError, MsgenError, RunError
-from msgen.runtime.ensemble.batch import Batch, Job, Leg
+from msgen.runtime.ensemble.batch import Batch, BatchOutput, Job
 from msgen.runtime.files import import_extra
 
 _PATIENCE = 10  # seconds to wait for a scheduler
@@ -50,7 +50,7 @@ class Cluster:
         self._job = client.submit(_unpack, cloudpickle.dumps(job), __version__, pure=False)
         self._threads: dict[str, int] = {}
         self._asked = float("-inf")
-        self._placed: dict[Future[Leg], str | None] = {}
+        self._placed: dict[Future[BatchOutput], str | None] = {}
 
     def capacity(self) -> int:
         """Return the number of threads and one to spare. Workers may come and go during a run."""
@@ -60,7 +60,7 @@ class Cluster:
             self._asked = monotonic()
         return 1 + sum(self._threads.values())
 
-    def submit(self, batch: Batch, seconds: float) -> Future[Leg]:
+    def submit(self, batch: Batch, seconds: float) -> Future[BatchOutput]:
         # Left to itself, Dask queues every task at the worker that holds the job.
         load = Counter(self._placed.values())
         worker = min(self._threads, key=lambda name: load[name] / self._threads[name], default=None)
@@ -73,7 +73,7 @@ class Cluster:
         self._placed[future] = worker
         return future
 
-    def collect(self, future: Future[Leg]) -> Leg:
+    def collect(self, future: Future[BatchOutput]) -> BatchOutput:
         del self._placed[future]
         with self._watched():
             return future.result()
@@ -105,6 +105,6 @@ def _unpack(job: bytes, version: str) -> Job:
     return pickle.loads(job)
 
 
-def _take_turn(job: Job, batch: Batch, seconds: float) -> Leg:
+def _take_turn(job: Job, batch: Batch, seconds: float) -> BatchOutput:
     # A task may run twice, so it must leave its argument as it was.
     return copy.copy(batch).run(job, seconds)

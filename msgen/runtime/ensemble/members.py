@@ -42,7 +42,7 @@ class Ensemble:
 
 
 @dataclass(frozen=True, eq=False)
-class Sweep:
+class ParameterGroups:
     """Members with the same parameters form a group, and only the members of one group are averaged.
 
     A run in which no parameter is swept has one group.
@@ -52,7 +52,7 @@ class Sweep:
     groups: NDArray  # of each member
 
     @classmethod
-    def of(cls, swept: Mapping[str, NDArray], ensemble: Ensemble) -> "Sweep":
+    def of(cls, swept: Mapping[str, NDArray], ensemble: Ensemble) -> "ParameterGroups":
         if not swept:
             return cls({}, np.broadcast_to(0, len(ensemble)))
         rows = np.column_stack(list(swept.values()))[ensemble.entries] + 0.0  # −0 is 0

@@ -13,7 +13,7 @@ from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from threading import Event, current_thread, main_thread
 
-from msgen.runtime.ensemble.batch import Batch, Job, Leg
+from msgen.runtime.ensemble.batch import Batch, BatchOutput, Job
 from msgen.runtime.ensemble.cluster import Cluster
 
 Progress = Callable[[int, int], object]
@@ -34,10 +34,10 @@ class Threads:
         """Return how many turns should be under way at once."""
         return self._count
 
-    def submit(self, batch: Batch, seconds: float) -> Future[Leg]:
+    def submit(self, batch: Batch, seconds: float) -> Future[BatchOutput]:
         return self._pool.submit(batch.run, self._job, seconds, self._stop)
 
-    def collect(self, future: Future[Leg]) -> Leg:
+    def collect(self, future: Future[BatchOutput]) -> BatchOutput:
         return future.result()
 
     def close(self) -> None:
@@ -77,7 +77,7 @@ def interrupts_deferred() -> Iterator[Callable[[], None]]:
 def run_batches(
     batches: Iterator[Batch],
     workers: Threads | Cluster,
-    record: Callable[[Leg], None],
+    record: Callable[[BatchOutput], None],
     seconds: float,
     progress: Callable[[int], object],
 ) -> None:
@@ -114,16 +114,16 @@ class _Queue:
         self,
         batches: Iterator[Batch],
         workers: Threads | Cluster,
-        record: Callable[[Leg], None],
+        record: Callable[[BatchOutput], None],
         seconds: float,
     ) -> None:
         self._batches = batches
         self._workers = workers
         self._record = record
         self._seconds = seconds
-        self.running: dict[Future[Leg], Batch] = {}
+        self.running: dict[Future[BatchOutput], Batch] = {}
         self._order: deque[int] = deque()  # the first row of each batch that is not yet recorded as finished
-        self._finished: dict[int, Leg] = {}  # by the first row
+        self._finished: dict[int, BatchOutput] = {}  # by the first row
         self._steps_recorded = 0
 
     def top_up(self) -> None:
@@ -136,7 +136,7 @@ class _Queue:
             self._order.append(batch.rows.start)
             self._submit(batch)
 
-    def collect(self, future: Future[Leg], go_on: bool) -> None:
+    def collect(self, future: Future[BatchOutput], go_on: bool) -> None:
         """Take the output of a turn. An unfinished batch is recorded at once, and may `go_on`."""
         del self.running[future]
         output = self._workers.collect(future)

@@ -15,7 +15,7 @@ from msgen.symbolic.structure import Structure
 
 
 @dataclass(frozen=True, eq=False)
-class Variety:
+class MemberInputs:
     """The inputs that differ from member to member. It is false if there are none."""
 
     count: int | None  # the entries in the arrays of parameters and of initial data, if there are any
@@ -26,7 +26,7 @@ class Variety:
         return self.count is not None or self.random
 
 
-def variety(structure: Structure, space: Any, problem: Problem) -> Variety:
+def member_inputs(structure: Structure, space: Any, problem: Problem) -> MemberInputs:
     """Return how the members of a problem differ, without making any array of the grid's size."""
     scope = Scope(structure, problem)
     names = {p.symbol: p.name for p in structure.parameters}
@@ -47,4 +47,6 @@ def variety(structure: Structure, space: Any, problem: Problem) -> Variety:
     if len({count for what, count in counts.items() if count > 1 or what.startswith("the parameter")}) > 1:
         listed = ", ".join(f"{what} has {count}" for what, count in counts.items())
         raise InputError(f"The arrays disagree about the number of members: {listed}. Give each as many.")
-    return Variety(max(counts.values(), default=None), swept, any(map(takes_rng, problem.initial.values())))
+    return MemberInputs(
+        max(counts.values(), default=None), swept, any(map(takes_rng, problem.initial.values()))
+    )

@@ -9,9 +9,9 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from msgen.algebra.jet import path_of
-from msgen.runtime.ensemble.machine import require_memory
 from msgen.runtime.inputs.sample import finite, on_grid, real_parts
 from msgen.runtime.inputs.scope import Scope
+from msgen.runtime.machine import require_memory
 from msgen.schemes.grids.grid import Grid
 from msgen.schemes.grids.noise_modes import add_up, describe_modes, describe_white, plane_waves
 from msgen.symbolic.structure import Noise, Structure

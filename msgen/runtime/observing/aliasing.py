@@ -36,7 +36,7 @@ _MODES = 24  # of those that are no plane waves, so many are probed
 _MISSES = "oscillates or peaks between"
 
 
-class Sight:
+class SamplingCheck:
     """Checks that the points and the times at which a run samples its formulas miss nothing of them.
 
     With `only`, formulas that hold none of those symbols are taken to have been checked.

@@ -12,10 +12,10 @@ from msgen.algebra.evaluate import Values
 from msgen.algebra.operators import nodes
 from msgen.algebra.tables import tables_in
 from msgen.errors import DataWarning, InputError, Notice
+from msgen.runtime.auxiliary.first_state import FirstState
 from msgen.runtime.inputs.functions import is_function, match_arguments
 from msgen.runtime.inputs.sample import on_grid
 from msgen.runtime.inputs.scope import Scope, atoms_of, names_in
-from msgen.runtime.inputs.state import FirstState
 from msgen.runtime.observing.resolution import is_noise
 from msgen.runtime.observing.restrictions import PLAINLY
 from msgen.runtime.observing.scales import NEGLIGIBLE, Scales
@@ -59,7 +59,7 @@ def function_doubts(scope: Scope, problem: Problem) -> Iterator[str]:
                 yield from (Notice(DataWarning, doubt) for doubt in call.doubts)
 
 
-class Doubts:
+class InitialDataChecks:
     """Iterating over this yields the doubts about the initial data: at the boundary, and in constraints.
 
     Unless they are `detailed`, the messages hold no figures, and so are the same for every batch.

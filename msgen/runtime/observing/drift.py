@@ -36,7 +36,7 @@ _MIDPOINT = Gauss(1)
 
 
 @dataclass(frozen=True)
-class Promise:
+class ExpectedInvariants:
     """What the scheme of a run should achieve, for the checks to hold it to."""
 
     laws: Mapping[str, Fluxes] = field(default_factory=dict)  # the integrands that are proved to be conserved
@@ -44,7 +44,9 @@ class Promise:
     tolerance: float | None = None  # of the implicit solve, if it is not round-off
 
     @classmethod
-    def of(cls, kernel: "Kernel", laws: Mapping[str, Fluxes], tolerance: float | None) -> "Promise":
+    def of(
+        cls, kernel: "Kernel", laws: Mapping[str, Fluxes], tolerance: float | None
+    ) -> "ExpectedInvariants":
         """Return what to expect of a solver. A scheme that is not symplectic is held to no law."""
         kept = laws if kernel.is_symplectic else {}
         return cls(kept, kernel.time, tolerance if kernel.time.is_implicit else None)
@@ -117,7 +119,7 @@ def watch_laws(
     structure: Structure,
     shared: Auxiliaries,
     densities: Mapping[str, tuple[sp.Expr, bool]],
-    promise: Promise,
+    invariants: ExpectedInvariants,
     steps: int,
     rough: bool,
 ) -> Drift:
@@ -125,14 +127,14 @@ def watch_laws(
 
     If the solution is `rough`, it holds only the laws that the scheme keeps exactly.
     """
-    exactly = float(np.clip(steps * (promise.tolerance or 0), _EXACTLY, _LOOSELY))
+    exactly = float(np.clip(steps * (invariants.tolerance or 0), _EXACTLY, _LOOSELY))
     limits = {}
-    for name, fluxes in promise.laws.items():
+    for name, fluxes in invariants.laws.items():
         if name not in densities:
             continue
         density = densities[name][0]
         if all(_is_sealed(shared, density, fluxes, i) for i in range(structure.jet.dimension)):
-            if _is_kept_exactly(structure, promise.time, density, fluxes):
+            if _is_kept_exactly(structure, invariants.time, density, fluxes):
                 limits[name] = exactly
             elif not rough:
                 limits[name] = _ROUGHLY

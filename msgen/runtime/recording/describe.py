@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from msgen._version import __version__
 from msgen.runtime.ensemble.batch import Job
-from msgen.runtime.ensemble.members import Ensemble, Sweep
+from msgen.runtime.ensemble.members import Ensemble, ParameterGroups
 from msgen.runtime.problem import Problem
 from msgen.runtime.recording.journal import Identity
 from msgen.runtime.results import PLAIN, SWEPT
@@ -64,7 +64,12 @@ def _modes(structure: Structure, noise: Noise) -> Any:
 
 
 def run_attrs(
-    job: Job, ensemble: Ensemble, sweep: Sweep, problem: Problem, keep: str, observables: Mapping[str, Any]
+    job: Job,
+    ensemble: Ensemble,
+    sweep: ParameterGroups,
+    problem: Problem,
+    keep: str,
+    observables: Mapping[str, Any],
 ) -> dict[str, Any]:
     """Return the attributes of a run, as numbers and text for NetCDF. What was not set is left out."""
     kernel = job.kernel
@@ -82,7 +87,7 @@ def run_attrs(
         "steps": int(job.setup.steps),
         "channels": paths.channels,
         "members": len(ensemble),
-        "entries": job.setup.variety.count,
+        "entries": job.setup.varied.count,
         "seed": paths.seed if paths.seed is None or paths.seed < 2**63 else str(paths.seed),
         "given_increments": 1 if paths.given is not None and paths.seed is not None else None,
         "truncate": paths.truncate,
@@ -94,7 +99,7 @@ def run_attrs(
     return {key: value for key, value in attrs.items() if value is not None}
 
 
-def identity(job: Job, ensemble: Ensemble, sweep: Sweep, attrs: Mapping[str, Any]) -> Identity:
+def identity(job: Job, ensemble: Ensemble, sweep: ParameterGroups, attrs: Mapping[str, Any]) -> Identity:
     """Return the settings and the data that fix a result. The generated text is not among them.
 
     What a run does not use is None or empty, as it is in a store from before it was added.
@@ -114,7 +119,7 @@ def identity(job: Job, ensemble: Ensemble, sweep: Sweep, attrs: Mapping[str, Any
         "member numbers": _digest(ensemble.labels, "<i8"),
         "shared paths": None if ensemble.numbers == ensemble.labels else _digest(ensemble.numbers, "<i8"),
         "repeats": _digest(ensemble.entries, "<i8"),
-        "random starts": setup.variety.random or None,
+        "random starts": setup.varied.random or None,
         "Dirichlet fields": [(np.asarray(a).tolist(), int(side)) for a, side, _ in conditions],
         "walls": None if inputs.walls is None else inputs.walls.as_array().tolist(),
     }
@@ -133,7 +138,7 @@ def identity(job: Job, ensemble: Ensemble, sweep: Sweep, attrs: Mapping[str, Any
         if noise.channels > _MOST_MODES:
             W = _uneven(noise.channels)[None]
             data[f"modes of noise {k}"] = add_up(inputs.modes[k], setup.grid, W)
-    if setup.variety:
+    if setup.varied:
         data["the members' initial data"] = _sketch(job, ensemble)[:, evolving]
     return settings, data
 

@@ -32,7 +32,7 @@ from msgen.runtime.ensemble.batch import Arrays, Findings
 from msgen.runtime.ensemble.contents import Quantity, frame_bytes
 from msgen.runtime.ensemble.statistics import Moments
 from msgen.runtime.files import atomic
-from msgen.runtime.recording.memory import Tally
+from msgen.runtime.recording.memory import RunningMoments
 from msgen.symbolic.structure import Structure
 
 Identity = tuple[dict[str, Any], Arrays]  # the settings and the data that fix a result
@@ -70,7 +70,7 @@ class Journal:
                 f"{'; '.join(differences)}. Repeat the run as it was started, or choose another store."
             )
 
-    def write_totals(self, totals: Tally) -> None:
+    def write_totals(self, totals: RunningMoments) -> None:
         """Store what the finished members add up to, and remove their checkpoints."""
         arrays = {"status": totals.status[: totals.done], **totals.findings.arrays()}
         for quantity in totals.job.contents.averaged:
@@ -84,7 +84,7 @@ class Journal:
                 for suffix in (".npz", ".bin"):
                     (self.folder / f"{_name(rows)}{suffix}").unlink(missing_ok=True)
 
-    def read_totals(self, totals: Tally) -> None:
+    def read_totals(self, totals: RunningMoments) -> None:
         """Fill in empty totals. If none were written that can be read, every member is run again."""
         arrays = self._read("tally")
         if not arrays:
@@ -213,7 +213,7 @@ def _packed(values: Arrays, times: slice) -> NDArray:
 def _unpacked(frames: NDArray, quantities: Sequence[Quantity]) -> Arrays:
     """Return the quantities that `_packed` laid side by side, each as (members, times, ...)."""
     by_member = frames.swapaxes(0, 1)
-    values = {}
+    values: Arrays = {}
     start = 0
     for quantity in sorted(quantities, key=lambda quantity: quantity.name):
         stop = start + frame_bytes([quantity]) // 8

@@ -8,9 +8,9 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from msgen.errors import class_names
-from msgen.runtime.ensemble.batch import Arrays, Batch, Findings, Job, Leg
+from msgen.runtime.ensemble.batch import Arrays, Batch, BatchOutput, Findings, Job
 from msgen.runtime.ensemble.contents import Quantity
-from msgen.runtime.ensemble.members import Sweep
+from msgen.runtime.ensemble.members import ParameterGroups
 from msgen.runtime.ensemble.statistics import Grouped, Moments, grouped_moments
 from msgen.runtime.recording.outline import Outline, Variables
 
@@ -19,11 +19,11 @@ STATUS_ATTRS = {"long_name": "0 if the member finished, or else the step at whic
 
 
 @dataclass
-class Tally:
+class RunningMoments:
     """What the first `done` members add up to: their moments, their status and their warnings."""
 
     job: Job
-    sweep: Sweep
+    sweep: ParameterGroups
     done: int = 0
     moments: Grouped = field(default_factory=dict)
     findings: Findings = Findings()
@@ -40,7 +40,7 @@ class Tally:
         for name, array in self.waiting[rows].items():
             array[:, times] = values[name]
 
-    def add(self, output: Leg) -> None:
+    def add(self, output: BatchOutput) -> None:
         """Take in what a batch has produced. Batches must finish in the order of their rows."""
         batch = output.batch
         if output.moments is None:
@@ -104,7 +104,7 @@ class InMemory:
     def __init__(self, job: Job, outline: Outline) -> None:
         self._kept = job.contents.kept
         self._outline = outline
-        self.totals = Tally(job, outline.sweep, findings=Findings(outline.warnings))
+        self.totals = RunningMoments(job, outline.sweep, findings=Findings(outline.warnings))
         members = len(self.totals.status)
         self._values = {q.name: q.zeros(members, len(job.saves)) for q in self._kept}
 
@@ -118,7 +118,7 @@ class InMemory:
     def begin(self) -> None:
         """Get ready for the first output, for which the arrays are there already."""
 
-    def record(self, output: Leg) -> None:
+    def record(self, output: BatchOutput) -> None:
         """Take in what a batch has produced."""
         rows = output.batch.rows
         for name, values in self._values.items():

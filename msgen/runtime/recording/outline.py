@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from msgen.runtime.ensemble.batch import Job
-from msgen.runtime.ensemble.members import Ensemble, Sweep
+from msgen.runtime.ensemble.members import Ensemble, ParameterGroups
 
 Variables = dict[str, tuple[tuple[str, ...], NDArray, dict[str, str]]]
 
@@ -17,12 +17,17 @@ class Outline:
     coordinates: Variables
     variables: Variables
     attrs: dict[str, Any]
-    sweep: Sweep
+    sweep: ParameterGroups
     warnings: frozenset[str]
 
 
 def outline(
-    job: Job, ensemble: Ensemble, sweep: Sweep, t_end: float, attrs: dict[str, Any], warnings: list[str]
+    job: Job,
+    ensemble: Ensemble,
+    sweep: ParameterGroups,
+    t_end: float,
+    attrs: dict[str, Any],
+    warnings: list[str],
 ) -> Outline:
     """The coordinates and the weights, and the paths if no seed can make them again."""
     contents, setup, paths = job.contents, job.setup, ensemble.paths
@@ -72,7 +77,7 @@ def _of_members(job: Job, ensemble: Ensemble) -> Variables:
     return found
 
 
-def _of_sweep(job: Job, sweep: Sweep) -> Variables:
+def _of_sweep(job: Job, sweep: ParameterGroups) -> Variables:
     """One swept parameter labels the means with its values. Several leave them numbered."""
     if not sweep.values:
         return {}

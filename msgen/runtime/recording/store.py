@@ -13,11 +13,11 @@ import xarray as xr
 
 from msgen.errors import InputError
 from msgen.runtime.chunks import import_zarr, lost_files, read_metadata
-from msgen.runtime.ensemble.batch import Arrays, Batch, Findings, Job, Leg
+from msgen.runtime.ensemble.batch import Arrays, Batch, BatchOutput, Findings, Job
 from msgen.runtime.ensemble.contents import Quantity, frame_bytes
 from msgen.runtime.files import OVERWRITE, check_folder, scratch_name, writing
 from msgen.runtime.recording.journal import Identity, Journal, saved_times
-from msgen.runtime.recording.memory import STATUS_ATTRS, Tally
+from msgen.runtime.recording.memory import STATUS_ATTRS, RunningMoments
 from msgen.runtime.recording.outline import Outline, Variables
 from msgen.runtime.results import ZARR_NAMES, open_result
 
@@ -116,7 +116,7 @@ class Store:
                 self._start_again()
             self._open()
 
-    def record(self, output: Leg) -> None:
+    def record(self, output: BatchOutput) -> None:
         """Write the values that a batch has produced, and only then the journal that speaks for them."""
         rows = output.batch.rows
         with writing(self._path, _RESUME):
@@ -176,8 +176,8 @@ class Store:
         # Batches may finish faster than this is written, so it gets a twentieth of the time at most.
         self._totals_due = began + 20 * (perf_counter() - began)
 
-    def _empty_totals(self) -> Tally:
-        return Tally(self._job, self._outline.sweep, findings=Findings(self._outline.warnings))
+    def _empty_totals(self) -> RunningMoments:
+        return RunningMoments(self._job, self._outline.sweep, findings=Findings(self._outline.warnings))
 
     def _key(self, name: str) -> str:
         """Return the name of a variable's folder."""

@@ -9,20 +9,20 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from msgen.errors import InputError
-from msgen.runtime.ensemble.machine import require_memory
 from msgen.runtime.ensemble.members import Ensemble
 from msgen.runtime.ensemble.noise import Paths, Steps, checked_increments, checked_seed, checked_truncation
-from msgen.runtime.inputs.members import Variety
+from msgen.runtime.inputs.members import MemberInputs
+from msgen.runtime.machine import require_memory
 from msgen.runtime.request import Request
 from msgen.runtime.results import check_format, open_result
 
 
-def choose_members(request: Request, paths: Paths, variety: Variety) -> Ensemble:
+def choose_members(request: Request, paths: Paths, varied: MemberInputs) -> Ensemble:
     """`paths` says what the run needs of its paths, and has neither a seed nor increments yet."""
     replay, seed, steps = request.replay, request.seed, request.problem.steps
     if isinstance(replay, Ensemble):  # a convergence study has chosen already
         return replay
-    if variety.count is None and (request.repeats or request.shared_paths):
+    if varied.count is None and (request.repeats or request.shared_paths):
         raise InputError(
             "repeats and shared_paths are for a problem whose parameters or initial data have a value for "
             "each member, and this one has none. For several paths, use members."
@@ -32,18 +32,18 @@ def choose_members(request: Request, paths: Paths, variety: Variety) -> Ensemble
         if not (seed is None and request.increments is None and request.truncate is None):
             raise InputError("replay sets the paths, so leave out seed, increments and truncate.")
         with nullcontext(replay) if isinstance(replay, xr.Dataset) else open_result(replay) as result:
-            ensemble = _replayed(result, paths, steps, variety)
+            ensemble = _replayed(result, paths, steps, varied)
     elif request.increments is not None:
         given = checked_increments(request.increments, steps, paths.channels)
         ensemble = _numbered(replace(paths, given=given), len(given[0]))
     else:
-        count = request.repeats or (request.members if variety.count in (None, 1) else 1)
-        ensemble = _numbered(paths, count * (1 if request.shared_paths else variety.count or 1))
-    if ensemble.paths.seed is None and (ensemble.paths.given is None or variety.random):
+        count = request.repeats or (request.members if varied.count in (None, 1) else 1)
+        ensemble = _numbered(paths, count * (1 if request.shared_paths else varied.count or 1))
+    if ensemble.paths.seed is None and (ensemble.paths.given is None or varied.random):
         ensemble = replace(ensemble, paths=replace(ensemble.paths, seed=checked_seed(seed)))
-    if variety.count is not None and (ensemble.entries is None or request.repeats or request.shared_paths):
-        ensemble = _dealt(ensemble, variety.count, request)
-    _check_count(request, len(ensemble), variety.count)
+    if varied.count is not None and (ensemble.entries is None or request.repeats or request.shared_paths):
+        ensemble = _dealt(ensemble, varied.count, request)
+    _check_count(request, len(ensemble), varied.count)
     return ensemble
 
 
@@ -91,7 +91,7 @@ def _source(request: Request) -> str:
     return "increments" if request.replay is None else "replay"
 
 
-def _replayed(result: xr.Dataset, paths: Paths, steps: int, variety: Variety) -> Ensemble:
+def _replayed(result: xr.Dataset, paths: Paths, steps: int, varied: MemberInputs) -> Ensemble:
     """The paths of a result, or of the members that were selected from it."""
     check_format(result, "replay")
     if "member" not in result.coords or not result["member"].size:
@@ -110,7 +110,7 @@ def _replayed(result: xr.Dataset, paths: Paths, steps: int, variety: Variety) ->
     paths = replace(paths, seed=seed, truncate=checked_truncation(attrs.get("truncate"), dt))
     paths = paths.following(attrs)
     numbers = _by_member(result, "path number")
-    entries = _by_member(result, "entry") if attrs.get("entries") == variety.count else None
+    entries = _by_member(result, "entry") if attrs.get("entries") == varied.count else None
     ensemble = Ensemble(paths, labels.tolist(), (labels if numbers is None else numbers).tolist(), entries)
     if "increments" in result.variables:
         return replace(ensemble, paths=replace(paths, given=_given(result, paths, steps)))

@@ -29,11 +29,11 @@ _carried = lru_cache(maxsize=32)(carried)
 
 
 def _zeros(scope: Scope) -> frozenset[sp.Symbol]:
-    return frozenset(s for s in deciding(scope.structure) if np.all(scope.values[s] == 0))
+    return frozenset(s for s in rank_changing_parameters(scope.structure) if np.all(scope.values[s] == 0))
 
 
 @lru_cache(maxsize=32)
-def deciding(structure: Structure) -> frozenset[sp.Symbol]:
+def rank_changing_parameters(structure: Structure) -> frozenset[sp.Symbol]:
     """The parameters whose vanishing may change how the constraints are solved."""
     reduction = reduce_constraints(structure, frozenset())
     held = sp.Tuple(*structure.constraints, *reduction.z, *(e for b in reduction.blocks for e in b.equations))
