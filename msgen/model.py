@@ -56,7 +56,7 @@ class Model:
         *,
         densities: Mapping[str, sp.Expr] | None = None,
     ) -> "Model":
-        """The model of equations such as Eq(d(u), F*dt + G*dW), with Itô's noise if `ito` is true.
+        """Return the model of equations such as Eq(d(u), F*dt + G*dW), with Itô's noise if `ito` is true.
 
         Whatever is variational goes into `action`, and the rest into `forces`. It is proved that these give
         back the equations.
@@ -219,7 +219,7 @@ class Model:
         return mean_rate(self._evolution, density)
 
     def noether(self, generator: Mapping[sp.Expr, sp.Expr]) -> "Law":
-        """The conservation law of the symmetry {field: Q}, or the term that breaks the symmetry."""
+        """Return the conservation law of the symmetry {field: Q}, or the term that breaks the symmetry."""
         from msgen.laws.noether import noether
 
         return noether(self._evolution, generator)

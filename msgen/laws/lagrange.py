@@ -24,7 +24,7 @@ _MOST_TERMS = 60_000
 
 
 def multiples(calculus: Calculus, target: Mapping[int, Poly], constraints: Sequence[Poly]) -> list[Poly]:
-    """Products Λ·C whose Euler derivatives have terms in common with `target`."""
+    """Return products Λ·C whose Euler derivatives have terms in common with `target`."""
     products = []
     for constraint in constraints:
         fields = [a for a in fields_in(constraint) if a < calculus.size]
@@ -41,7 +41,7 @@ def multiples(calculus: Calculus, target: Mapping[int, Poly], constraints: Seque
 
 
 def no_multipliers(calculus: Calculus, rules: Rules, rate: Poly, constraints: Sequence[Poly]) -> bool:
-    """True if it is certain that `rate` is no divergence on the constraints, which `rules` must solve."""
+    """Tell whether `rate` is certainly no divergence on the constraints, which `rules` must solve."""
     unknowns = [variable(SPARE_FIELD + j) for j in range(len(constraints))]
     varied = calculus.euler(rate - dot(unknowns, constraints), fields_in(rate, *constraints))
     if any(vanishes(rules.reduce(e)) is False for e in varied.values() if not _unknowns(e)):
@@ -77,7 +77,8 @@ class _Point:
     """A point of the jet space that satisfies the rules, with rational free coordinates."""
 
     def __init__(self, rules: Rules, number: int, zeros: Sequence[sp.Symbol]) -> None:
-        self._rules, self._number = rules, number
+        self._rules = rules
+        self._number = number
         self._values = dict.fromkeys(zeros, ZERO)
         self._rows: list[Poly] = []
         self.plain = True  # so far only polynomials were evaluated, and another point would do no better
@@ -91,7 +92,7 @@ class _Point:
         return p.subs(self._values)
 
     def contradicts(self, equations: Sequence[Poly]) -> bool | None:
-        """Whether no values of Λ and its derivatives satisfy the equations here. None if that is unclear."""
+        """Tell whether no values of Λ and its derivatives satisfy the equations here. None if unclear."""
         if any(vanishes(self._evaluate(divisor)) is not False for divisor in self._rules.divisors):
             return None
         self._rows += map(self._evaluate, equations[len(self._rows) :])

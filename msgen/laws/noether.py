@@ -46,12 +46,13 @@ def noether(form: Structure, generator: Any) -> Law:
 
 
 def _read(user: Translator, changes: Mapping[Any, sp.Expr]) -> dict[int, sp.Expr]:
-    """The change of each real component that is given, in jet symbols that may hold time derivatives."""
+    """Return the change of each real component that is given, in jet symbols with time derivatives."""
     structure = user.structure
     written: dict[int, sp.Expr] = {}
     for key, change in changes.items():
         if isinstance(key, sp.conjugate):
-            key, change = key.args[0], sp.conjugate(change, evaluate=False)
+            key = key.args[0]
+            change = sp.conjugate(change, evaluate=False)
         components = user.vocabulary.components(key)
         ours = user.vocabulary.read(change)
         if ours.has(Increment):
@@ -132,6 +133,8 @@ def _on_solutions(system: System, density: Poly) -> Law:
 
 
 def _off_shell(system: System, density: Poly, Q: Vector) -> Law:
+    """Return the verdict of Noether's identity, which uses no constraint."""
+
     def attempts(part: int) -> list[Outcome]:
         return for_each_mode(system, part, lambda single: by_noether(single, density, part, Q))
 
@@ -159,15 +162,17 @@ def _up_to_sources(
 
 
 def _completed(user: Translator, given: dict[int, Poly]) -> tuple[Vector, bool]:
-    """Q for every field, and whether each auxiliary field changes only as its constraint makes it.
+    """Return Q for every field, and whether each auxiliary field changes only as its constraint makes it.
 
     A field that is left out changes as its definition says, if it has one, and otherwise not at all.
     """
-    system, calculus = user.system, user.system.calculus
+    system = user.system
+    calculus = system.calculus
 
     def settled(p: Poly) -> Poly:
-        rules = system.solutions.rules if calculus.increments_in(p) else None
-        return system.simplify(rules.reduce_increments(p)) if rules else p
+        if not calculus.increments_in(p):
+            return p
+        return system.simplify(system.solutions.rules.reduce_increments(p))
 
     Q = [settled(given.get(a, ZERO)) for a in range(system.size)]
 
@@ -184,50 +189,63 @@ def _completed(user: Translator, given: dict[int, Poly]) -> tuple[Vector, bool]:
         has_formula = a not in fields_in(formula)
         if a not in given:
             Q[a] = change(formula) if has_formula else ZERO
-        else:
-            induced &= has_formula and system.solutions.rules.implies(Q[a] - change(formula))
+        elif not (has_formula and system.solutions.rules.implies(Q[a] - change(formula))):
+            induced = False
     return Q, induced
 
 
 def _pulled_back(system: System, G: Vector) -> Vector:
-    """The 1-form G·δz on the constraints, in the fields that they leave free, up to a divergence."""
-    calculus, rules, offset = system.calculus, system.solutions.rules, system.calculus.increment(1, 0)
+    """Return the 1-form G·δz on the constraints, in the fields that they leave free, up to a divergence."""
+    calculus = system.calculus
+    rules = system.solutions.rules
     form = total(
         rules.reduce(g, implicit=False) * calculus.d(rules.reduce(z, implicit=False), 1)
         for g, z in zip(G, calculus.block(0), strict=True)
         if not rules.implies(g)
     )
-    varied = calculus.euler(form, range(offset, offset + system.size))
-    return [varied.get(offset + a, ZERO) for a in range(system.size)]
+    first = calculus.increment(1, 0)  # the increments of part 1 stand for δz
+    variations = calculus.euler(form, range(first, first + system.size))
+    return [variations.get(first + a, ZERO) for a in range(system.size)]
 
 
 def _density_on_constraints(user: Translator, given: dict[int, Poly], Q: Vector) -> Poly | None:
-    """The part c(t, x)·zₜ of Q has the density c·(Lⁱ·z_{,i} − H), and the rest is integrated."""
-    system, calculus = user.system, user.system.calculus
-    rules, start, rest = system.solutions.rules, ZERO, Q
-    for a in (a for a in system.structure.evolving if a in given):
-        c = given[a].diff(calculus.block(1)[a].expr())
-        if c and not places(c):
-            drift = [c * rules.reduce_increments(eta) for eta in calculus.block(1)]
-            moved = zip(Q, drift, system.L0, strict=True)
-            start = c * system.lagrangian(0)
-            rest = [system.simplify(q - e) if L else ZERO for q, e, L in moved]
-            break
+    """Return ρ with E(ρ) = MᵀQ on the constraints, or None.
+
+    The part c(t, x)·zₜ of Q has the density c·(Lⁱ·z_{,i} − H), and the rest is integrated.
+    """
+    system = user.system
+    calculus = system.calculus
+    speed = _speed_in_time(system, given)
+    start = speed * system.lagrangian(0)
+    rest = Q
+    if speed:
+        drift = [speed * system.solutions.rules.reduce_increments(eta) for eta in calculus.block(1)]
+        rest = [system.simplify(q - e) if L else ZERO for q, e, L in zip(Q, drift, system.L0, strict=True)]
     for guess in (start - dot(system.L0, rest), start):
-        found = potential(system, _pulled_back(system, mismatch(system, guess, gradient(system, Q))))
-        if found is not None and not calculus.increments_in(guess + found):
-            return guess + found
+        remainder = potential(system, _pulled_back(system, mismatch(system, guess, gradient(system, Q))))
+        if remainder is not None and not calculus.increments_in(guess + remainder):
+            return guess + remainder
     return None
 
 
+def _speed_in_time(system: System, given: dict[int, Poly]) -> Poly:
+    """Return c if the change of an evolving field holds c(t, x) times its own drift, and otherwise zero."""
+    drifts = system.calculus.block(1)
+    speeds = (given[a].diff(drifts[a].expr()) for a in system.structure.evolving if a in given)
+    return next((speed for speed in speeds if speed and not places(speed)), ZERO)
+
+
 def _no_density(user: Translator, Q: Vector, on_constraints: bool) -> Law:
-    system, G = user.system, gradient(user.system, Q)
+    """Return the verdict on a change that gave no density. It is refuted if MᵀQ is no Euler derivative."""
+    system = user.system
+    G = gradient(system, Q)
+    tied = set()
     if on_constraints:
         G = _pulled_back(system, G)
-    tied = fields_in(*system.solutions.rules.remaining()) if on_constraints else set()
+        tied = fields_in(*system.solutions.rules.remaining()) & set(system.structure.auxiliary)
     term = sp.Add(*(user.write(-g, natural=False) * d(z) for g, z in zip(G, user.structure.z, strict=True)))
     held = fields_in(*G)
-    free = not held & tied & set(system.structure.auxiliary) and all(a < system.size for a in held)
-    if free and any(vanishes(entry) is False for entry in twist(system, G)):
+    is_free = not held & tied and all(a < system.size for a in held)
+    if is_free and any(vanishes(entry) is False for entry in twist(system, G)):
         return Law(user.structure, "refuted", None, "The term in d() changes by no total differential.", term)
     return Law(user.structure, "undecided", None, "No density was found, and none was ruled out.", term)

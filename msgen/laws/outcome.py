@@ -32,7 +32,7 @@ Status = Literal["proved", "refuted", "undecided"]
 
 @dataclass(frozen=True)
 class Outcome:
-    """On solutions, this part of d(density) is rate + div(boundary)."""
+    """The state of the proof for one part. On solutions, that part of d(density) is rate + div(boundary)."""
 
     system: System
     density: Poly
@@ -43,6 +43,7 @@ class Outcome:
     source: Poly | None = None  # if the rate is this, which holds no field, plus a divergence
 
     def verdict(self, status: Status, reason: str = "") -> "Outcome":
+        """Return the outcome with this status, and with a reason that completes "For dt, ..."."""
         return replace(self, status=status, reason=reason)
 
     @property
@@ -52,6 +53,7 @@ class Outcome:
 
     @property
     def obstruction(self) -> Poly:
+        """Return what keeps the law from holding: the source if one was found, and otherwise the rate."""
         return self.rate if self.source is None else self.source
 
     @property
@@ -59,22 +61,24 @@ class Outcome:
         return self.rate.is_local() and self.density.is_local()
 
     def leaks(self) -> set[int]:
+        """Return the fields whose jumps across the period would change the integral."""
         return leaks(self.system, self.rate + self.system.calculus.divergence(self.boundary))
 
     def split(self, rate: Poly) -> tuple[Flux, Poly] | None:
-        """A flux and a source for this rate, which may be made of the functions in the density and action."""
+        """Return a flux and a source for a rate. They may hold functions of the density and equations."""
         system = self.system
         return primitive(system.calculus, rate, [self.density, *system.ingredients])
 
     def flux(self) -> Flux | None:
-        """F with d(density) + div F = 0. There is one for every proved outcome that is local."""
-        system = self.system
-        if not self.is_local or (found := self.split(self.rate)) is None:
+        """Return F with d(density) + div F = 0. There is one for every proved outcome that is local."""
+        flux_and_source = self.split(self.rate) if self.is_local else None
+        if flux_and_source is None:
             return None
-        waves = wave_flux(system.calculus, ZERO if vanishes(found[1]) else found[1])
+        flux, source = flux_and_source
+        waves = wave_flux(self.system.calculus, ZERO if vanishes(source) else source)
         if waves is None:
             return None
-        return tuple(-proper(system.eliminate(f)) for f in add_fluxes(self.boundary, found[0], waves))
+        return tuple(-proper(self.system.eliminate(f)) for f in add_fluxes(self.boundary, flux, waves))
 
 
 def judge_source(exact: Outcome) -> Outcome:
@@ -129,7 +133,7 @@ def _has_a_mean(calculus: Calculus, source: Poly) -> bool:
 
 
 def _lacks_a_moment(exact: Outcome) -> bool:
-    """∫xⁿ N(f) is an n-th derivative at k = 0. The value given to a singular symbol there is no limit."""
+    """Tell whether the rate holds some xⁿ N(f) whose integral, an n-th derivative at k = 0, has no value."""
     for monomial in exact.rate.terms:
         degree = sum(e for g, e in monomial if g in exact.system.calculus.x)
         for node in nodes(term(monomial).expr()) if degree else ():
@@ -142,7 +146,7 @@ def _lacks_a_moment(exact: Outcome) -> bool:
 
 
 def _is_the_same_for_all_states(exact: Outcome) -> bool:
-    """A flux such as x f(u) changes the integral too, so that the source would rest on a choice of vacuum."""
+    """Tell whether all uniform states feel the same source. With a flux such as x f(u) they do not."""
     uniform = exact.rate.subs({s: ZERO for s, (_, J) in places(exact.rate).items() if J})
     return is_harmless(exact.system.calculus, uniform - at_rest(uniform))
 

@@ -12,27 +12,30 @@ from msgen.laws.system import System
 
 
 def path(system: System, part: int) -> sp.Expr:
+    """Return the path of a noise: a symbol W, or an unknown function W(x) if the noise varies in space."""
     return system.over_space(system.structure.noises[part - 1], path_symbol(part - 1).name)
 
 
 def with_paths(system: System, p: Poly) -> Poly:
-    """p as it was read, with W(x) for the symbol W of each noise that varies in space."""
-    found = ((s, index[0] + 1) for s in p.symbols() if (index := path_of(s)) and index[1] is None)
-    return p.subs({s: generator(path(system, part)) for s, part in found})
+    """Return p with W(x) for the symbol W of each noise that varies in space."""
+    parts = {path_symbol(part - 1): part for part in system.parts[1:]}
+    return p.subs({W: generator(path(system, part)) for W, part in parts.items()})
 
 
 def slopes_of(system: System, e: sp.Expr, function: sp.Expr) -> dict[sp.Expr, tuple[int, ...]]:
-    """A function of space and those of its derivatives that are in e, each with its directions."""
+    """Return a function of space and those of its derivatives that are in e, each with its directions."""
     found = (D for D in e.atoms(sp.Derivative) if D.expr == function)
     return {function: ()} | {D: tuple(map(system.calculus.x.index, D.variables)) for D in found}
 
 
 def explicit_rate(system: System, p: Poly, part: int) -> Poly:
-    """The coefficient of one differential in dp while the fields stand still."""
+    """Return the coefficient of one differential in dp while the fields stand still."""
     if part == 0:
         return derive(p, {system.calculus.t: 1})
-    W, profile = path(system, part), system.profiles[part]
-    modes = {s: index[1] for s in p.symbols() if (index := path_of(s)) and index[0] == part - 1}
+    W = path(system, part)
+    profile = system.profiles[part]
+    indices = {s: path_of(s) for s in p.symbols()}
+    modes = {s: index[1] for s, index in indices.items() if index and index[0] == part - 1}
     rate = derive(p, {s: _mode_rate(system, part, mode) for s, mode in modes.items()}) if modes else ZERO
     if W.is_Symbol or not any(g.has(W) for g in p.generators()):
         return rate
@@ -42,18 +45,19 @@ def explicit_rate(system: System, p: Poly, part: int) -> Poly:
 
 
 def _mode_rate(system: System, part: int, mode: int | None) -> Poly:
-    """dW is the profile. dWₖ is 1 in its own mode and 0 in the others, so in any mode it is unknown."""
+    """Return the rate of a path. That of Wₖ is 1 in mode k and 0 in others, so for any mode it is unknown."""
     if mode is None:
         return system.profiles[part]
     if system.is_generic(part):
         return generator(sp.Symbol(f"_p_mode{mode}", real=True))
-    return ONE * (system.mode == (part, mode))
+    return ONE if system.mode == (part, mode) else ZERO
 
 
 def by_modes(system: System, p: Poly) -> Poly:
-    """p with each W(x) written out. An unknown function is no witness, since W(x) is not any function."""
+    """Return p with each W(x) written as Σₖ σₖ(x) Wₖ. A refutation needs that: W(x) is not any function."""
     for part, noise in enumerate(system.structure.noises, 1):
-        if noise.modes and not (W := path(system, part)).is_Symbol and p.expr().has(W):
+        W = path(system, part)
+        if noise.modes and not W.is_Symbol and p.expr().has(W):
             whole = total(poly(mode * path_symbol(part - 1, k)) for k, mode in enumerate(noise.modes))
             slopes = slopes_of(system, p.expr(), W).items()
             p = poly(p.expr().xreplace({f: system.calculus.D(whole, *J).expr() for f, J in slopes}))
@@ -61,13 +65,14 @@ def by_modes(system: System, p: Poly) -> Poly:
 
 
 def antiderivative(system: System, source: Poly, part: int) -> Poly | None:
-    """A function of x, t and the paths whose differential has this source for its part, if one is found."""
+    """Return a function of x, t and the paths that has this source as one part of its differential."""
     if part == 0:
         t = system.calculus.t
         groups = source.collected(lambda monomial: frozenset(item for item in monomial if item[0].has(t)))
         integrals = {m: sp.integrate(term(m).expr(), t, conds="none", meijerg=False) for m in groups}
-        found = not any(integral.has(sp.Integral) for integral in integrals.values())
-        return total(groups[m] * poly(integral) for m, integral in integrals.items()) if found else None
+        if any(integral.has(sp.Integral) for integral in integrals.values()):
+            return None
+        return total(groups[m] * poly(integral) for m, integral in integrals.items())
     W = generator(path(system, part))
     if not system.is_generic(part):
         return source * W

@@ -14,7 +14,9 @@ from msgen.laws.system import System
 
 def pinned(system: System, part: int) -> System | None:
     """Return the system with a local solution put in, if there is one and no other solution is bounded."""
-    calculus, rules, relations = system.calculus, system.solutions.rules, system.relations(part)
+    calculus = system.calculus
+    rules = system.solutions.rules
+    relations = system.relations(part)
     unknown = sorted(set().union(*map(calculus.increments_in, relations)))
     if not unknown or not all(any(_is_definite(system, r, a) for r in relations) for a in unknown):
         return None
@@ -22,7 +24,8 @@ def pinned(system: System, part: int) -> System | None:
     values = [ONE, *(variable(b, *J) for b in fields for J in [(), *((i,) for i in calculus.directions)])]
     ansatz = [(a, value) for a in unknown for value in values]
 
-    jet, zeros = calculus.jet, dict.fromkeys(unknown, ZERO)
+    jet = calculus.jet
+    zeros = dict.fromkeys(unknown, ZERO)
     target = dict(enumerate(-rules.reduce(substitute(r, jet, zeros)) for r in relations))
     columns = [dict(enumerate(rules.reduce(vary(r, jet, {a: v})) for r in relations)) for a, v in ansatz]
     weights = express(calculus, target, columns)
@@ -30,14 +33,13 @@ def pinned(system: System, part: int) -> System | None:
         return None
     twin = System(system.structure, system.mode)
     for a in unknown:
-        twin.solutions.rules.add(
-            variable(a) - total(w * ansatz[j][1] for j, w in weights.items() if ansatz[j][0] == a)
-        )
+        formula = total(w * ansatz[j][1] for j, w in weights.items() if ansatz[j][0] == a)
+        twin.solutions.rules.add(variable(a) - formula)
     return twin
 
 
 def _is_definite(system: System, relation: Poly, field: int) -> bool:
-    """Whether the relation is P(∂)η = ... for this field alone, with P constant and P(ik) ≠ 0 for real k."""
+    """Tell whether the relation is P(∂)η = ... for this field alone, with P constant and P(ik) never 0."""
     if system.calculus.increments_in(relation) != {field}:
         return False
     terms = {J: relation.diff(s) for s, (a, J) in places(relation).items() if a == field}

@@ -29,7 +29,7 @@ class Law(Printable):
 
     status: "proved", "refuted" or "undecided".
     flux, flux_tilde: None unless it is proved, and local.
-    in_total: whether it is proved for the integral alone, since Fourier multipliers leave no local flux.
+    in_total: whether it is proved for the integral alone, since nonlocal operators leave no flux.
     caveat: why the integral of a proved law may change on a periodic domain all the same, in words.
     balance: for a model with forces, the law with its sources, if it is not proved without them.
     obstruction: what is left of d(density) apart from divergences, written with dt and dW. 0 if it is proved.
@@ -56,7 +56,8 @@ class Law(Printable):
     def _blocks(self, name: str = "") -> list[Block]:
         noises = ", ".join(self.destroyed_by)
         verdict = f"destroyed by {noises}" if name and noises else self.status
-        verdict += " in total" * self.in_total
+        if self.in_total:
+            verdict += " in total"
         blocks: list[Block] = [Line(f"{name}: {verdict}" if name else verdict.capitalize(), bold=True)]
         if self.density is not None:
             blocks.append(Line("density: ", self.density, depth=1))

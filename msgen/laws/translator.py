@@ -22,13 +22,18 @@ from msgen.symbolic.vocabulary import distinct
 
 
 class Translator:
+    """Carries the expressions of one System to and from the user's symbols."""
+
     def __init__(self, system: System) -> None:
-        self.system, self.structure, self.jet = system, system.structure, system.structure.jet
-        self.vocabulary, self.differentials = vocabulary_of(self.structure), differentials(self.structure)
+        self.system = system
+        self.structure = system.structure
+        self.jet = system.structure.jet
+        self.vocabulary = vocabulary_of(self.structure)
+        self.differentials = differentials(self.structure)
 
     @cached_property
     def definitions(self) -> dict[int, sp.Expr]:
-        """The fields of the lift that M holds, in jet symbols that may hold time derivatives."""
+        """Return the definitions of the added fields that evolve. They may hold time derivatives."""
         return {
             field.components[0]: self.vocabulary.read(field.definition)
             for field in self.structure.fields
@@ -37,69 +42,88 @@ class Translator:
 
     @cached_property
     def _readable(self) -> dict[int, sp.Expr]:
-        """The definitions that could be read back, since each time derivative in them has a velocity."""
+        """Return the definitions that can be read back, since each time derivative has a velocity."""
         items = self.definitions.items()
         return {a: e for a, e in items if not velocities_in(self.with_velocities(e), self.jet)}
 
     def unlifted(self, p: Poly) -> Poly:
-        """p with its definition for each field of the lift that holds no time derivative."""
+        """Return p with its definition for each field of the lift that holds no time derivative."""
         spatial = {a: poly(e) for a, e in self.definitions.items() if not velocities_in(e, self.jet)}
         return substitute(p, self.jet, spatial)
 
     def function(self, name: str, *arguments: sp.Symbol) -> sp.Expr:
-        """A real function of time and space, or of the arguments, under a name that is not taken."""
-        s = self.structure
-        (name,) = distinct([name], [*s.names, *(f.name for f in s.fields), *(p.name for p in s.parameters)])
-        return sp.Function(name, real=True)(*arguments or (s.time, *s.coords))
+        """Return a real function of time and space, or of the arguments, under a name that is not taken."""
+        structure = self.structure
+        taken = [*structure.names, *(named.name for named in (*structure.fields, *structure.parameters))]
+        (name,) = distinct([name], taken)
+        return sp.Function(name, real=True)(*arguments or (structure.time, *structure.coords))
 
     def profile(self, part: int) -> sp.Expr:
-        """The σ(x) that stands for any mode of a correlated noise."""
+        """Return the σ(x) that stands for any mode of a correlated noise."""
         return self.function(f"sigma_{self.structure.noises[part - 1].name}", *self.structure.coords)
 
     def write(self, p: Poly | sp.Expr, natural: bool = True) -> sp.Expr:
-        """If `natural`, with complex fields whole, and with its definition for each field of the lift."""
-        jet, e = self.jet, grouped(p.subs({JUMP_WEIGHT: ONE})) if isinstance(p, Poly) else p
-        theirs = self._stand_ins(e)
-        if natural and fields_in(e) & self._readable.keys():
-            e = grouped(poly(substitute(e, jet, self._readable)))
-        masks = {part: sp.Dummy(real=True) for part in theirs}
-        e = e.xreplace(masks)
-        if natural and (parts := self._complex_parts(e)):
-            e = recombine(e, parts)
-        return self.vocabulary.write(e).xreplace({masks[part]: value for part, value in theirs.items()})
+        """Return p in the user's symbols.
+
+        If `natural`, complex fields are whole, and each field of the lift is replaced by its definition.
+        """
+        expression = grouped(p.subs({JUMP_WEIGHT: ONE})) if isinstance(p, Poly) else p
+        stand_ins = self._noise_stand_ins(expression) | self._increment_stand_ins(expression)
+        if natural and fields_in(expression) & self._readable.keys():
+            expression = grouped(poly(substitute(expression, self.jet, self._readable)))
+        masks = {ours: sp.Dummy(real=True) for ours in stand_ins}
+        expression = expression.xreplace(masks)
+        complex_parts = self._complex_parts(expression) if natural else []
+        if complex_parts:
+            expression = recombine(expression, complex_parts)
+        unmasked = {masks[ours]: theirs for ours, theirs in stand_ins.items()}
+        return self.vocabulary.write(expression).xreplace(unmasked)
 
     def _complex_parts(self, e: sp.Expr) -> list[tuple[sp.Symbol, sp.Symbol, sp.Expr]]:
-        axes, found = (*self.structure.coords, self.structure.time), self.jet.variables(e).values()
-        return [
-            (symbol(field.components[0], *J), symbol(field.components[1], *J), value)
-            for field in self.structure.fields
-            if len(field.components) == 2
-            for J in sorted({J for a, J in found if a in field.components})
-            for value in [field.user.diff(*(axes[i] for i in J)) if J else field.user]
-        ]
+        """Return the real part, the imaginary part and the whole of each complex field or slope in e."""
+        axes = (*self.structure.coords, self.structure.time)
+        held = self.jet.variables(e).values()
+        triples = []
+        for field in (field for field in self.structure.fields if len(field.components) == 2):
+            real, imaginary = field.components
+            for J in sorted({J for a, J in held if a in field.components}):
+                whole = field.user.diff(*(axes[i] for i in J)) if J else field.user
+                triples.append((symbol(real, *J), symbol(imaginary, *J), whole))
+        return triples
 
-    def _stand_ins(self, e: sp.Expr) -> dict[sp.Expr, sp.Expr]:
-        """The profiles, the paths W(x) and the increments in e, each as the user is to see it."""
-        system, coords = self.system, self.structure.coords
-        found: dict[sp.Expr, sp.Expr] = {}
+    def _noise_stand_ins(self, e: sp.Expr) -> dict[sp.Expr, sp.Expr]:
+        """Return the profiles σ(x) and the paths W(x) in e, each as the user is to see it."""
+        system = self.system
+        stand_ins: dict[sp.Expr, sp.Expr] = {}
         for part in filter(system.is_generic, system.parts):
-            pairs = [(system.profiles[part].expr(), self.profile(part))]
-            if not (W := path(system, part)).is_Symbol:
-                pairs.append((W, sp.Function(self.structure.noises[part - 1].name, real=True)(*coords)))
-            for ours, theirs in pairs:
-                found |= {f: self._slope(theirs, J) for f, J in slopes_of(system, e, ours).items()}
+            functions = {system.profiles[part].expr(): self.profile(part)}
+            W = path(system, part)
+            if not W.is_Symbol:
+                name = self.structure.noises[part - 1].name
+                functions[W] = sp.Function(name, real=True)(*self.structure.coords)
+            for ours, theirs in functions.items():
+                stand_ins |= {f: self._slope(theirs, J) for f, J in slopes_of(system, e, ours).items()}
+        return stand_ins
+
+    def _increment_stand_ins(self, e: sp.Expr) -> dict[sp.Expr, sp.Expr]:
+        """Return the increments in e, each as a function with a name such as u_dW."""
+        system = self.system
+        stand_ins = {}
         for s, (field, J) in self.jet.variables(e).items():
             if field >= system.size:
-                stem, part = self.structure.names[field % system.size], system.part_of(field)
-                name = f"{stem}_{self.differentials[part]}" + "_rough" * system.is_rough(field)
-                found[s] = self._slope(self.function(name), J)
-        return found
+                name = (
+                    f"{self.structure.names[field % system.size]}_{self.differentials[system.part_of(field)]}"
+                )
+                stand_ins[s] = self._slope(
+                    self.function(f"{name}_rough" if system.is_rough(field) else name), J
+                )
+        return stand_ins
 
     def _slope(self, e: sp.Expr, directions: Sequence[int]) -> sp.Expr:
         return sp.Derivative(e, *(self.structure.coords[i] for i in directions)) if directions else e
 
     def by_parts(self, coefficients: Mapping[int, Poly], natural: bool = True) -> sp.Expr:
-        """Σ coefficient · d(part). The dW of a correlated noise takes in σ, and ∂ₓdW takes in σₓ."""
+        """Return Σ coefficient · d(part). The dW of a correlated noise takes in σ, and ∂ₓdW takes in σₓ."""
         terms = []
         for part, p in coefficients.items():
             differential = self.differentials[part]
@@ -115,7 +139,7 @@ class Translator:
         return sp.Add(*terms)
 
     def form(self, parts: Mapping[int | None, Form]) -> sp.Expr:
-        """Σ form · d(part), in the real first-order fields. The part None has no differential."""
+        """Return Σ form · d(part), in the real first-order fields. The part None has no differential."""
         terms = []
         for part, form in parts.items():
             pieces = []
@@ -130,23 +154,27 @@ class Translator:
         return sp.Add(*terms)
 
     def law(self, density: sp.Expr, flux: Iterable[sp.Expr] | None, source: sp.Expr = sp.S.Zero) -> sp.Eq:
-        """d(density) + ∂ᵢ flux[i] = source or, without a flux, the same for the integrals."""
+        """Return d(density) + ∂ᵢ flux[i] = source or, without a flux, the same for the integrals."""
         if flux is None:
             return sp.Eq(d(in_total(density)), in_total(source) if source != 0 else source, evaluate=False)
         divergence = (sp.Derivative(f, x) for f, x in zip(flux, self.structure.coords, strict=True) if f != 0)
         return sp.Eq(sp.Add(d(density), *divergence), source, evaluate=False)
 
     def with_velocities(self, e: sp.Expr) -> sp.Expr:
-        """e with the lift's velocity in place of the time derivative of each second-order field."""
-        known, time = dict(self.structure.velocities), self.jet.dimension
-        while pending := [(s, *place_of(s)) for s in velocities_in(e, self.jet) if place_of(s)[0] in known]:
-            e = e.xreplace(
-                {s: total_derivative(known[a], self.jet, *J[:-1]) for s, a, J in pending if J[-1] == time}
-            )
-        return e
+        """Return e with the velocity in place of the time derivative of each second-order field."""
+        velocities = dict(self.structure.velocities)
+        while True:
+            values = {}
+            for s in velocities_in(e, self.jet):
+                a, J = place_of(s)
+                if a in velocities:
+                    values[s] = total_derivative(velocities[a], self.jet, *J[:-1])
+            if not values:
+                return e
+            e = e.xreplace(values)
 
     def with_increments(self, e: sp.Expr, part: int = 0) -> Poly:
-        """e with the increments of one part in place of the time derivatives."""
+        """Return e with the increments of one part in place of the time derivatives."""
         increments = {}
         for s in velocities_in(e, self.jet):
             a, (*J, _) = place_of(s)
@@ -159,7 +187,10 @@ class Translator:
         return poly(e.xreplace(increments))
 
     def as_velocities(self, p: Poly, part: int) -> Poly:
-        """The reverse of `with_increments`."""
-        offset, time = self.system.calculus.increment(part, 0), self.jet.dimension
-        own = ((s, a - offset, J) for s, (a, J) in places(p).items() if 0 <= a - offset < self.system.size)
-        return p.subs({s: generator(symbol(a, *J, time)) for s, a, J in own})
+        """Return p with time derivatives in place of the increments of one part."""
+        first = self.system.calculus.increment(part, 0)
+        values = {}
+        for s, (a, J) in places(p).items():
+            if first <= a < first + self.system.size:
+                values[s] = generator(symbol(a - first, *J, self.jet.dimension))
+        return p.subs(values)

@@ -61,7 +61,7 @@ def render(form: Structure, format: str, named: Mapping[str, sp.Expr]) -> str:
 
 
 def notebook(structure: Structure) -> str:
-    """The model without its laws and proofs, which take longer and have reports of their own."""
+    """Return the model without its laws and proofs, which take longer and have reports of their own."""
     blocks = [*_action(structure), *_matrices(structure), *_equations(structure)]
     return document.as_markdown(structure, [Line(f"Model {structure.name}"), *blocks])
 
@@ -75,10 +75,13 @@ def _commas(items: list[sp.Basic]) -> list[str | sp.Basic]:
 
 
 def _action(structure: Structure) -> list[Block]:
-    origin, user = structure.origin, Translator(System(structure))
+    """Return what the user gave, with the action that was found and the lift, if there are those."""
+    origin = structure.origin
     blocks: list[Block] = []
     if origin.found:
-        blocks.append(Heading("Equations as given" + ", with Itô noise" * origin.found.ito))
+        blocks.append(
+            Heading("Equations as given, with Itô noise" if origin.found.ito else "Equations as given")
+        )
         given = (sp.Eq(side, 0, evaluate=False) for side in origin.found.equations)
         blocks += [Line(equation, depth=1, ito=origin.found.ito) for equation in given]
     blocks += [Heading("Action that was found" if origin.found else "Action"), Line(origin.action, depth=1)]
@@ -90,30 +93,40 @@ def _action(structure: Structure) -> list[Block]:
     blocks += _listed("Coordinates", [structure.time, *structure.coords])
     values = [sp.Eq(p.user, _short(p.default), evaluate=False) for p in structure.parameters]
     blocks += _listed("Parameters", values)
-    blocks += _listed("Noises", [noise.differential for noise in structure.noises])
+    return blocks + _noises(structure) + _lift(structure)
+
+
+def _noises(structure: Structure) -> list[Block]:
+    user = Translator(System(structure))
+    blocks = _listed("Noises", [noise.differential for noise in structure.noises])
     for part, noise in enumerate(structure.noises, 1):
         if noise.white:
             words = " is white in space, so its profile is any function "
             blocks.append(Line(noise.differential, words, user.profile(part)))
         elif noise.modes is not None:
-            modes = [_short(to_user(structure, mode)) for mode in noise.modes[:_MODES_SHOWN]]
-            more = ", ..." * (noise.channels > _MODES_SHOWN)
             words = f" is a sum of {noise.channels} independent modes, and "
             blocks.append(
                 Line(noise.differential, words, user.profile(part), " stands for the profile of each:")
             )
+            modes = [_short(to_user(structure, mode)) for mode in noise.modes[:_MODES_SHOWN]]
+            more = ", ..." if noise.channels > _MODES_SHOWN else ""
             blocks.append(Line(*_commas(modes), more, depth=1))
-
-    lifted = [field for field in structure.fields if field.definition is not None]
-    if lifted or origin.dropped != 0 or len(structure.z) > len(structure.fields):
-        blocks.append(Heading("Lift to real first-order form"))
-        if origin.dropped != 0:
-            blocks.append(Line("The imaginary part is a total derivative, and is dropped: ", origin.dropped))
-        if lifted:
-            blocks.append(Line("New fields, shown in brackets:"))
-        blocks += [Line(field.user, EQUALS, field.definition, depth=1) for field in lifted]
-        blocks += [Line("The action becomes"), Line(first_order_action(structure), depth=1)]
     return blocks
+
+
+def _lift(structure: Structure) -> list[Block]:
+    dropped = structure.origin.dropped
+    lifted = [field for field in structure.fields if field.definition is not None]
+    is_real = len(structure.z) == len(structure.fields)
+    if is_real and not lifted and dropped == 0:
+        return []
+    blocks: list[Block] = [Heading("Lift to real first-order form")]
+    if dropped != 0:
+        blocks.append(Line("The imaginary part is a total derivative, and is dropped: ", dropped))
+    if lifted:
+        blocks.append(Line("New fields, shown in brackets:"))
+    blocks += [Line(field.user, EQUALS, field.definition, depth=1) for field in lifted]
+    return [*blocks, Line("The action becomes"), Line(first_order_action(structure), depth=1)]
 
 
 def _short(e: sp.Expr) -> sp.Expr:
@@ -123,10 +136,11 @@ def _short(e: sp.Expr) -> sp.Expr:
 def _label(
     structure: Structure, letter: str, part: int, direction: int | None = None, before: str = ""
 ) -> Label:
-    """K, or K~ for a noise, with the noise and the direction wherever there is more than one."""
+    """Return K, or K~ for a noise, with the noise and the direction wherever there is more than one."""
     noise = structure.noises[part - 1].name if part and len(structure.noises) > 1 else ""
     axis = structure.coords[direction].name if direction is not None and len(structure.coords) > 1 else ""
-    text = f"{before} {letter}{'~' * bool(part)}" + "".join(f"[{name}]" for name in (noise, axis) if name)
+    tilde = "~" if part else ""
+    text = f"{before} {letter}{tilde}" + "".join(f"[{name}]" for name in (noise, axis) if name)
     below, above = ("{{{}}}_{{{}}}".format(*name_parts(name)) if name else "" for name in (noise, axis))
     operator = {"": "", "grad": r"\nabla ", "hess": r"\nabla^2 "}[before]
     symbol = rf"\tilde {letter}" if part else letter
@@ -156,8 +170,9 @@ def _equations(structure: Structure) -> list[Block]:
     rows = zip(structure.z, equations(structure), strict=True)
     blocks: list[Block] = [Heading("Equations"), Line("One for the variation of each field:")]
     blocks += [Line(z, ": ", equation, depth=1) for z, equation in rows]
-    if found := constraints(structure):
-        blocks += [Line("Constraints:"), *(Line(constraint, depth=1) for constraint in found)]
+    constraint_lines = [Line(constraint, depth=1) for constraint in constraints(structure)]
+    if constraint_lines:
+        blocks += [Line("Constraints:"), *constraint_lines]
     return blocks + [Line(message) for message in structure.inconsistencies]
 
 

@@ -31,7 +31,8 @@ def record(
     modes = {n.differential: to_user(structure, sp.Tuple(*n.modes)) for n in structure.noises if n.modes}
     checks = {c.name: {"ok": c.ok, "statement": c.statement, "residual": c.residual} for c in proofs}
     modes |= {noise.differential: "white" for noise in structure.noises if noise.white}
-    found, advice = structure.origin.found, advise(structure)
+    found = structure.origin.found
+    advice = advise(structure)
     return _plain(
         {
             "format_version": FORMAT_VERSION,
