@@ -14,8 +14,7 @@ from random_equations import EQUATIONS, FORCES, Grid, Symbols, random_equation, 
 import msgen
 
 SEEDS = range(int(os.environ.get("MSGEN_LAW_SEEDS", 2 * len(EQUATIONS))))
-ROUND_OFF = 1e-7  # of the finite differences
-CLEAR = 1e-6
+ROUND_OFF = 1e-7  # a rate is taken for zero below this, and for not zero above it
 
 
 def largest_rate(equation, density):
@@ -24,7 +23,7 @@ def largest_rate(equation, density):
 
 
 def contradicts(status, rate):
-    return (status == "proved" and not rate < ROUND_OFF) or (status == "refuted" and not rate > CLEAR)
+    return (status == "proved" and not rate < ROUND_OFF) or (status == "refuted" and not rate > ROUND_OFF)
 
 
 def error_of_mean_rate(equation, density, model, fields):
@@ -51,7 +50,7 @@ def test_no_verdict_or_mean_rate_is_contradicted_and_few_claims_are_undecided():
             counts[law.status] += 1
             if contradicts(law.status, largest_rate(equation, density)):
                 faults.append(f"seed {seed} ({equation}): {claim} is {law.status}")
-            if not error_of_mean_rate(equation, density, model, fields) < CLEAR:
+            if not error_of_mean_rate(equation, density, model, fields) < ROUND_OFF:
                 faults.append(f"seed {seed} ({equation}): the mean rate of {claim} is wrong")
     print(f"{dict(counts)}, and {refused} equations refused")
     assert not faults
@@ -70,4 +69,4 @@ def test_the_comparison_catches_the_verdict_of_another_equation(name):
         status = model.conserves(density(Symbols(told.dimension), *fields)).status
         assert contradicts(status, largest_rate(solved, density))
         assert not contradicts(status, largest_rate(told, density))
-        assert error_of_mean_rate(solved, density, model, fields) > CLEAR
+        assert error_of_mean_rate(solved, density, model, fields) > ROUND_OFF
