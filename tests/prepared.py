@@ -8,6 +8,7 @@ import sympy as sp
 
 import msgen
 from msgen import d, dt, dW, x
+from msgen.errors import category_of
 from msgen.runtime.setup import prepare
 from msgen.symbolic.translate import real_form
 
@@ -48,8 +49,14 @@ def start(model, problem, space=None, densities=()):
     return setup.grid.mesh[0], snapshot
 
 
-def says(messages, text):
-    return any(text in message for message in messages)
+def says(notices, text):
+    """Whether a warning holds these words. For its kind alone, see `gives`."""
+    assert all(category_of(notice) is not msgen.MsgenWarning for notice in notices)
+    return any(text in notice for notice in notices)
+
+
+def gives(notices, category):
+    return any(category_of(notice) is category for notice in notices)
 
 
 def order(errors):

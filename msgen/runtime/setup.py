@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from msgen.algebra.operators import WAVENUMBERS, Multiplier
 from msgen.algebra.tables import Tabulated, tables_in
-from msgen.errors import InputError
+from msgen.errors import InputError, Notice
 from msgen.runtime.auxiliary.first_state import FirstState, mixing, rank_changing_parameters
 from msgen.runtime.inputs.fields import saved_fields
 from msgen.runtime.inputs.grid import make_grid
@@ -88,7 +88,7 @@ class _Verdict(NamedTuple):
 
     resolution: Resolution  # the fields that are left to watch
     consistent: bool  # whether the constraints hold
-    doubts: list[str]
+    doubts: list[Notice]
 
 
 class _Judged(NamedTuple):
@@ -207,7 +207,9 @@ class SetupFactory:
             scope, self._grid, problem, self._invariants.nodes, scope.swept if for_batch else None
         )
         verdict = self._judge(scope, first, modes, sampling.initial(first.data, seeds[0]), for_batch)
-        doubts = [] if for_batch else list(parameter_doubts(scope, problem, self._integrands.values()))
+        doubts: list[str] = []
+        if not for_batch:
+            doubts += parameter_doubts(scope, problem, self._integrands.values())
         doubts += verdict.doubts
         doubts += self._formula_doubts(scope, first, sampling)
         observer = self._observer(scope, first, modes, verdict)
@@ -255,7 +257,7 @@ class SetupFactory:
 
     def _formula_doubts(self, scope: Scope, first: FirstState, sampling: SamplingCheck) -> list[str]:
         """Return the doubts about Python functions, coefficients, boundary values, modes and walls."""
-        doubts = list(function_doubts(scope, self._problem))
+        doubts: list[str] = list(function_doubts(scope, self._problem))
         doubts += sampling.coefficients(self._integrands)
         doubts += sampling.ends(first.boundary)
         for noise in self._structure.noises:
@@ -297,7 +299,12 @@ class SetupFactory:
         return exact
 
     def _judge(
-        self, scope: Scope, first: FirstState, modes: list[Any], aliased: Mapping[Key, str], for_batch: bool
+        self,
+        scope: Scope,
+        first: FirstState,
+        modes: list[Any],
+        aliased: Mapping[Key, Notice],
+        for_batch: bool,
     ) -> _Verdict:
         """Check the initial data, of which some are known to be `aliased`.
 
@@ -311,7 +318,7 @@ class SetupFactory:
         detailed = not self._varied  # figures would differ from batch to batch
         resolution, unresolved = judge_start(self._structure, first.frame, first.data, aliased, modes)
         broken = list(Restrictions(self._structure, first.shared).at_start(first.frame, detailed))
-        doubts: list[str] = []
+        doubts: list[Notice] = []
         if for_batch or not self._varied.random:  # the random start of the first setup is no member's
             doubts += InitialDataChecks(scope, first, detailed, resolution.on_purpose)
             doubts += broken

@@ -126,7 +126,7 @@ def test_flags_change_the_problem_and_the_ensemble(cli):
 
 
 def test_a_failed_member_gives_status_1_and_the_others_are_kept(cli):
-    with pytest.warns(msgen.MsgenWarning):
+    with pytest.warns(msgen.FailureWarning):
         run(increments=increments(3, failing=[(0, 7)]), out="paths.nc")
     shown = cli("run", RING, "--replay", "paths.nc", "--no-plots", status=1)
     assert "Warning: 1 of 3 members failed: member 0 at step 7" in shown.err

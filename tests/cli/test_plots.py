@@ -14,7 +14,7 @@ from msgen.report.highlights import highlights
 @pytest.fixture(scope="module")
 def result():
     bump = problem(initial={"p": lambda x: np.exp(np.cos(x)) / 2, "q": lambda x: np.sin(x)})
-    with pytest.warns(msgen.MsgenWarning):
+    with pytest.warns(msgen.FailureWarning):
         return run(bump, increments=increments(5, failing=[(0, 9)]), save_every=2)
 
 

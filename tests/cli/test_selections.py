@@ -34,7 +34,7 @@ def result(kind="plain", keep="fields"):
         return xr.Dataset(variables, {"member": range(4), **points}, {"model": "plane"})
     if kind == "sweep":
         return run(problem(parameters={"sigma": SIGMAS}), repeats=2, seed=0, save_every=5, keep=keep)
-    with pytest.warns(msgen.MsgenWarning):
+    with pytest.warns(msgen.FailureWarning):
         return run(increments=increments(4, failing=[(0, 9)]), save_every=5, keep=keep)
 
 

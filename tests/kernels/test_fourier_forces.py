@@ -107,7 +107,7 @@ def test_transient_that_lingers_is_reported_and_the_advice_cures_it():
         return solver.run(problem, increments=np.zeros((members, problem.steps, 1)))["u_t"].values[-1, -1, 0]
 
     for friction in (1e3, [1.0, 1e3]):
-        with pytest.warns(msgen.MsgenWarning, match="lingers"):
+        with pytest.warns(msgen.StepWarning, match="lingers"):
             assert velocity(pendulums(), 0.1, friction) > 0.5
     with warnings.catch_warnings():
         warnings.simplefilter("error")

@@ -111,7 +111,7 @@ def test_potential_whose_mean_only_turns_a_phase():
     problem = msgen.Problem({x: (0, 2 * sp.pi)}, 33, {psi: 1 + 1e-7 * sp.cos(x)}, 1, 0.02)
     with pytest.raises(msgen.InputError, match="singular.*mean of phi.*Fourier"):
         msgen.generate(model, msgen.Gauss(1)).run(problem)
-    with pytest.warns(msgen.MsgenWarning, match="phi only up to a constant"):
+    with pytest.warns(msgen.ConstraintWarning, match="phi only up to a constant"):
         end = msgen.generate(model, msgen.Fourier(), msgen.Gauss(2)).run(problem).isel(member=0, time=-1)
     expected = 1 + 1e-7 * np.cos(end["x"].values) * np.cos(np.sqrt(3))  # ω² = k⁴ + 2
     np.testing.assert_allclose(end["psi"].values.real, expected, rtol=0, atol=1e-12)
@@ -143,7 +143,7 @@ def test_increment_that_would_drown_the_step_fails_its_member(space):
     model = msgen.load("nls_transport").model
     problem = msgen.Problem({x: (0, 2 * sp.pi)}, 32, {"p": sp.cos(x), "q": 1}, 0.03, 0.01)
     increments = np.array([[0, 1e4, 0], [0, 1e30, 0], [0, 0, -1e200]])[..., None]
-    with pytest.warns(msgen.MsgenWarning, match="2 of 3 members failed"):
+    with pytest.warns(msgen.FailureWarning, match="2 of 3 members failed"):
         result = msgen.generate(model, space).run(problem, increments=increments)
     assert result["status"].values.tolist() == [0, 2, 3] and np.ptp(result["mass"].values[0]) < 1e-11
 

@@ -6,7 +6,7 @@ import sympy as sp
 from prepared import bundled_problem, bundled_solver, u, v, w
 
 import msgen
-from msgen import Fourier, Gauss, InputError, MsgenWarning, RunError, t, x
+from msgen import Fourier, Gauss, InputError, RunError, t, x
 from msgen.runtime.convergence.orders import strong_errors, weak_errors
 
 SIZES = 0.5 ** np.arange(4)
@@ -104,7 +104,7 @@ def test_a_member_that_fails_at_one_level_is_left_out_of_all():
     action = p * msgen.d(q) - (p**2 / 2 + 2 * q * sp.sqrt(q) / 3) * msgen.dt + p * msgen.dW
     solver = msgen.generate(msgen.Model(action, [p, q]), Fourier())
     given = msgen.Problem({x: (0, 1)}, 2, {p: 0, q: 1.5}, 1, 0.25)
-    with pytest.warns(MsgenWarning, match="of 32 members failed"):
+    with pytest.warns(msgen.FailureWarning, match="of 32 members failed"):
         study = solver.converge(given, seed=0)
     assert 0 < study.members == 32 - study.failed < 32 and np.isfinite(study.strong.errors).all()
     with pytest.raises(RunError, match="No member finished"):

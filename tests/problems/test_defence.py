@@ -151,7 +151,7 @@ def drift(model, given, space, change):
     setup = prepare(model._structure, space, given, model._densities(), invariants)
     channels = sum(noise.channels for noise in model._structure.noises)
     warnings = setup.observe(change(stored(model, setup)), 0.5, np.zeros((1, channels))).warnings
-    return {message.split()[2] for message in warnings if message.startswith("The integral")}
+    return {message.split()[2] for message in warnings if message.category is msgen.ConservationWarning}
 
 
 @pytest.mark.parametrize("size", [1e-12, 1])

@@ -178,6 +178,6 @@ def test_a_member_under_whose_root_the_field_goes_negative_fails_alone():
     u, v = msgen.fields("u v")
     model = msgen.Model(v * msgen.d(u) + sp.sqrt(u) * msgen.dt - v * msgen.dW, [u, v])
     given = msgen.Problem({x: (0, 1)}, 3, {u: 1, v: 0}, t_end=0.3, dt=0.1)
-    with pytest.warns(msgen.MsgenWarning, match="member 1 at step 2.*domain of a function"):
+    with pytest.warns(msgen.FailureWarning, match="member 1 at step 2.*domain of a function"):
         result = msgen.generate(model).run(given, increments=[[[0], [0], [0]], [[0], [-3], [3]]])
     np.testing.assert_allclose(result["v"][:, -1, 0], [0.15, np.nan])

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 import pytest
 import sympy as sp
-from prepared import problem, says, setup_of, stored, u, v, wave
+from prepared import gives, problem, says, setup_of, stored, u, v, wave
 
 import msgen
 from msgen import Dirichlet, Fourier, Gauss, GridWarning, Model, Periodic, StepWarning, d, dt, dW, x, y, z
@@ -94,21 +94,21 @@ def test_noise_on_a_small_grid_raises_no_alarm_in_more_dimensions(dimension):
     assert not start_warnings(setup_of(model, problem({p: white, q: 0}, 8, box)))
     assert not setup_of(model, problem({p: array, q: 0}, 8, box)).warnings
     disc = lambda *xs: 1.0 * (sum((each - 0.5) ** 2 for each in xs) < 0.1)  # noqa: E731
-    assert says(setup_of(model, problem({p: disc, q: 0}, 8, box)).warnings, "does not resolve")
+    assert gives(setup_of(model, problem({p: disc, q: 0}, 8, box)).warnings, msgen.GridWarning)
 
 
 @pytest.mark.parametrize(("trend", "boundary"), [(lambda x: x, Periodic()), (np.cos, Dirichlet({u: 0}))])
 @pytest.mark.parametrize("level", [0, 0.005])
 def test_a_trend_that_contradicts_the_boundary_is_reported_through_the_noise(trend, boundary, level):
     given = problem({u: lambda x, rng: trend(x) + level * white(rng, x), v: 0}, 64, boundary=boundary)
-    assert says(start_warnings(setup_of(wave(), given)), "contradict")
+    assert gives(start_warnings(setup_of(wave(), given)), msgen.DataWarning)
 
 
 def test_a_random_start_does_not_break_the_constraint_of_a_potential_unless_both_are_given():
     burgers = model_of(DIFFUSION - u * u.diff(x) * dt)
     assert not start_warnings(setup_of(burgers, problem({u: white}, 32)))
     both = problem({"phi": white, u: white}, 32)
-    assert says(start_warnings(setup_of(msgen.load("kdv").model, both)), "break a constraint")
+    assert gives(start_warnings(setup_of(msgen.load("kdv").model, both)), msgen.ConstraintWarning)
 
 
 @pytest.mark.parametrize("cells", [6, 9, 17])
@@ -127,7 +127,7 @@ def test_a_step_is_still_reported_beside_white_noise_and_in_the_result_of_a_smoo
     assert says(setup_of(model_of(DIFFUSION + dB), case).warnings, "does not resolve the initial data")
     with pytest.warns(GridWarning):
         end = solver_of(DIFFUSION).run(case)["u"][0, -1]
-    assert says(setup_of(model_of(DIFFUSION), replace(case, initial={u: end})).warnings, "does not resolve")
+    assert gives(setup_of(model_of(DIFFUSION), replace(case, initial={u: end})).warnings, msgen.GridWarning)
 
 
 def test_fine_scales_that_linger_are_blamed_on_the_step_and_a_shorter_one_cures_them():
@@ -152,4 +152,4 @@ def test_a_solution_that_decays_to_round_off_breaks_no_constraint():
     noise = np.random.default_rng(0).normal(size=stored(burgers, setup).shape)
     for level, broken in [(1e-16, False), (1e-8, True)]:
         warnings = setup.observe(level * noise, 0.5, np.zeros((1, 0))).warnings
-        assert says(warnings, "breaks the constraint") == broken
+        assert gives(warnings, msgen.ConstraintWarning) == broken

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import sympy as sp
-from prepared import problem, says, setup_of, start, stored, u, v, w, wave
+from prepared import gives, problem, says, setup_of, start, stored, u, v, w, wave
 
 import msgen
 from msgen import Dirichlet, Fourier, Gauss, Periodic, x
@@ -41,7 +41,7 @@ def test_a_jump_that_changes_the_equations_is_reported():
         given = problem(
             {u: share * kink, v: 0}, 128, {x: (-20, 20)}, boundary=Periodic({u: share * 2 * sp.pi})
         )
-        assert says(setup_of(model, given).warnings, "do not fit together") == wrong
+        assert gives(setup_of(model, given).warnings, msgen.DataWarning) == wrong
 
 
 def test_auxiliary_data_that_contradict_the_constraints_are_reported_and_not_used():
@@ -67,7 +67,7 @@ def test_a_solution_that_outgrows_the_grid_is_reported(space, cells, boundary, a
     state[:, 1] = 1e-6 * amplitude * np.random.default_rng(0).normal(size=64)
     assert not setup.observe(state, 0.5, W).warnings
     state[1, 0] += 0.05 * amplitude * np.cos(28 * setup.grid.points[0])
-    assert says(setup.observe(state, 0.5, W).warnings, "outgrown the grid")
+    assert gives(setup.observe(state, 0.5, W).warnings, msgen.GridWarning)
     rough = problem({u: amplitude * sp.cos(28 * x), v: 0}, cells, boundary=boundary)
     assert says(setup_of(wave(), rough, space).warnings, "does not resolve the initial data")
 

@@ -14,7 +14,7 @@ import pytest
 from ensembles import RING, assert_same, increments, problem, run, solver
 
 import msgen
-from msgen import InputError, MsgenWarning, RunError
+from msgen import InputError, RunError
 from msgen.cli import main
 from msgen.runtime.ensemble import cluster as module
 
@@ -69,7 +69,7 @@ def test_a_cluster_gives_what_threads_give_even_when_a_worker_is_killed(cluster,
 
     local = problem(initial={"p": lambda x: 1 + 0 * x, "q": 0}, exact={"p": lambda t, W: 1 + t * W})
     given = increments(10, failing=[(9, 4)])
-    with pytest.warns(MsgenWarning, match="member 9 at step 4"):
+    with pytest.warns(msgen.FailureWarning, match="member 9 at step 4"):
         assert_same(run(local, increments=given, client=client), run(local, increments=given))
 
     flags = [f"--{key.replace('_', '-')}={value}" for key, value in OPTIONS.items()]

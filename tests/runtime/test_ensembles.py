@@ -11,7 +11,7 @@ from ensembles import assert_same, increments, problem, ring, run, solver
 from scipy import stats
 
 import msgen
-from msgen import InputError, MsgenWarning, x
+from msgen import InputError, x
 from msgen.runtime import machine
 
 
@@ -145,7 +145,9 @@ def test_statistics_alone_take_memory_that_does_not_grow_with_the_members():
 
 @pytest.mark.parametrize("keep", ["fields", "statistics"])
 def test_a_failed_member_is_reported_with_its_step_and_never_averaged_in(keep):
-    with pytest.warns(MsgenWarning, match="2 of 11 members failed: member 2 at step 13, member 9 at step 1"):
+    with pytest.warns(
+        msgen.FailureWarning, match="2 of 11 members failed: member 2 at step 13, member 9 at step 1"
+    ):
         result = run(increments=increments(11, failing=[(2, 13), (9, 1)]), save_every=4, keep=keep)
     good = [0, 1, 3, 4, 5, 6, 7, 8, 10]
     healthy = run(increments=increments(11), save_every=4)
@@ -162,7 +164,7 @@ def test_a_failed_member_is_reported_with_its_step_and_never_averaged_in(keep):
 
 
 def test_when_every_member_fails_the_means_are_nan():
-    with pytest.warns(MsgenWarning, match="1 of 1 members failed"):
+    with pytest.warns(msgen.FailureWarning, match="1 of 1 members failed"):
         result = run(increments=increments(1, failing=[(0, 20)]))
     assert result["mass_mean"].isnull().all()
 
@@ -186,7 +188,7 @@ def test_a_run_sees_data_that_changed_since_the_last():
 
 def test_doubtful_data_are_reported_once_and_before_the_first_step():
     seen = []
-    with pytest.warns(MsgenWarning) as caught:
+    with pytest.warns(msgen.DataWarning) as caught:
         result = run(
             problem(initial={"p": x / 9, "q": 0}, cells=101), progress=lambda *_: seen.append(len(caught))
         )

@@ -11,7 +11,7 @@ import sympy as sp
 from ensembles import increments, problem, solver
 
 import msgen
-from msgen import MsgenWarning, d, dt, x
+from msgen import d, dt, x
 
 p, q = msgen.fields("p q")
 a, b = sp.symbols("a b", real=True)
@@ -28,7 +28,7 @@ def failure(solver, case, **options):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         result = solver.run(case, **options)
-    (message,) = (str(warning.message) for warning in caught if "failed" in str(warning.message))
+    (message,) = (str(warning.message) for warning in caught if warning.category is msgen.FailureWarning)
     assert result.attrs["failures"] in message
     return message
 
@@ -69,10 +69,10 @@ def test_the_cause_is_kept_in_a_store(tmp_path):
 
 def test_a_run_says_when_the_fallback_carries_it():
     case = msgen.Problem({x: (0, 2 * sp.pi)}, 16, {p: 0, q: sp.sin(x)}, 4, 0.5, parameters={a: -40})
-    with pytest.warns(MsgenWarning, match="fallback") as caught:
+    with pytest.warns(msgen.SpeedWarning) as caught:
         result = particle().run(case, checkpoint_seconds=0)
-    assert not result["status"].any() and sum("fallback" in str(w.message) for w in caught) == 1
+    assert not result["status"].any() and sum(w.category is msgen.SpeedWarning for w in caught) == 1
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        assert "fallback" not in particle().run(replace(case, dt=0.02)).attrs["warnings"]
+        assert "SpeedWarning" not in particle().run(replace(case, dt=0.02)).attrs.get("warning_classes", "")
     assert np.isfinite(result["q"]).all()

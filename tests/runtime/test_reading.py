@@ -115,7 +115,7 @@ def test_a_store_that_lost_a_file_is_refused_and_a_resume_mends_it(folder, expec
 def test_the_files_that_the_first_release_left_out_are_not_missed(tmp_path):
     """Those are the ones in which every member has failed."""
     case, given = problem(cells=8191), increments(1, failing=[(0, 5)])
-    with pytest.warns(msgen.MsgenWarning):
+    with pytest.warns(msgen.FailureWarning):
         result = run(case, increments=given, save_every=1, out=(store := tmp_path / "run.zarr"))
     (store / "p" / "0.1.0").unlink()
     assert_same(msgen.open_result(store), result)

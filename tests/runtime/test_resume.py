@@ -13,7 +13,7 @@ import xarray as xr
 from ensembles import assert_same, contents, increments, interrupt, problem, ring, run, solver
 
 import msgen
-from msgen import InputError, MsgenWarning, x
+from msgen import InputError, x
 from msgen.runtime.recording.journal import Journal
 
 OPTIONS = {"members": 11, "seed": 3, "save_every": 6}
@@ -125,7 +125,7 @@ def test_w_and_the_path_do_not_meet_on_a_disk_that_ignores_case(tmp_path):
 def test_a_failure_before_the_interruption_is_remembered(tmp_path):
     options = {"increments": increments(3, failing=[(1, 2)]), "save_every": 6}
     interrupt(0.5, **options, out=tmp_path / "run.zarr")
-    with pytest.warns(MsgenWarning, match="member 1 at step 2"):
+    with pytest.warns(msgen.FailureWarning, match="member 1 at step 2"):
         assert_same(resume(tmp_path / "run.zarr", **options)[0], run(**options))
 
 

@@ -9,7 +9,7 @@ from ensembles import assert_same, increments, interrupt, problem, run, solver
 from scipy import stats
 
 import msgen
-from msgen import InputError, MsgenWarning, x
+from msgen import InputError, x
 from msgen.report import series, summary
 
 SIGMAS = np.array([0.3, 0.1, 0.2])
@@ -62,7 +62,7 @@ def test_means_are_taken_for_each_value_and_never_across_them(keep):
 
 
 def test_equal_values_are_averaged_wherever_they_stand_and_a_failure_counts_in_its_own_group():
-    with pytest.warns(MsgenWarning, match="member 2 at step 3"):
+    with pytest.warns(msgen.FailureWarning, match="member 2 at step 3"):
         result = run(sweep(np.tile([0.5, 0.25], 5)), increments=increments(10, failing=[(2, 3)]))
     assert result["sweep_members"].values.tolist() == [4, 5]
     np.testing.assert_allclose(result["overlap_mean"][0], result["overlap"][[0, 4, 6, 8]].mean("member"))

@@ -69,7 +69,7 @@ def test_a_narrow_worker_runs_an_ensemble_on_cells(cluster):
 
 def test_a_narrow_worker_names_the_member_that_failed_and_the_cause(cluster):
     given = increments(8, failing=[(6, 4)])
-    with pytest.warns(msgen.MsgenWarning):
+    with pytest.warns(msgen.FailureWarning):
         found, expected = run(increments=given, client=cluster[1]), run(increments=given)
     assert_same(found, expected)
     assert found["status"].values.tolist() == [0, 0, 0, 0, 0, 0, 4, 0]

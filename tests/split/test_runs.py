@@ -65,7 +65,7 @@ def test_a_pump_balances_a_stiff_uniform_loss():
 
 def test_a_pointwise_solve_that_fails_is_reported_for_its_member_alone():
     """u = 1/(1 − gt) blows up at t = 1/g, and the midpoint rule has no solution once g u Δt > 1/2."""
-    with pytest.warns(msgen.MsgenWarning, match="1 of 2 members failed"):
+    with pytest.warns(msgen.FailureWarning, match="1 of 2 members failed"):
         result = stiff().run(problem(initial={u: 1, v: 0}, parameters={g: [1, 10]}))
     assert result.status[0] == 0 and 8 <= result.status[1] <= 10
     np.testing.assert_allclose(result.u[0, -1], 1 / 0.8, rtol=1e-5)
@@ -130,7 +130,7 @@ def ripples(result):
 
 
 def test_an_unstable_resonance_is_announced_and_its_remedy_works():
-    with pytest.warns(msgen.MsgenWarning, match="resonates") as caught:
+    with pytest.warns(msgen.StepWarning, match="resonates") as caught:
         unstable = damped_nls().run(soliton(0.03, 60), members=2, seed=0, save_every=2000)
     safe = min(float(step) for w in caught for step in re.findall(r"dt below ([\d.]+\d)", str(w.message)))
     with warnings.catch_warnings():
@@ -187,7 +187,7 @@ def test_a_loss_that_the_step_cannot_balance_is_reported(rate, unknown, initial,
 def test_a_step_that_is_explicit_is_warned_beyond_its_limit():
     model = msgen.Model(v * d(u) - ((2 + sin(x)) ** 2 * v**2 + u.diff(x) ** 2) / 2 * dt, [u, v])
     solver, data = msgen.generate(model, time=msgen.Split()), {"initial": {u: sin(x), v: 0}, "t_end": 4}
-    with pytest.warns(msgen.MsgenWarning) as caught:
+    with pytest.warns(msgen.StepWarning) as caught:
         unstable = solver.run(problem(dt=0.05, **data))
     (safe,) = {
         step for w in caught for step in re.findall(r"leapfrog is. Use dt below ([\d.]+)", str(w.message))

@@ -5,7 +5,7 @@ import sympy as sp
 from sympy import Abs, I, conjugate
 
 import msgen
-from msgen import InputError, Model, MsgenWarning, d, dt, dW, t, x
+from msgen import InputError, Model, d, dt, dW, t, x
 
 p, q, u, phi = msgen.fields("p q u phi")
 (psi,) = msgen.fields("psi", complex=True)
@@ -36,7 +36,7 @@ def test_a_force_on_a_complex_field_joins_its_equation():
     for key in (psi, conjugate(psi), "psi"):
         model = Model(I * conjugate(psi) * d(psi), [psi], {g: 1}, forces={key: I * g * psi * dt})
         assert [rate(model, z) for z in model.fields] == [-g * z for z in model.fields]
-    with pytest.warns(MsgenWarning, match="holds only its conjugate"):
+    with pytest.warns(msgen.ModelWarning, match="holds only its conjugate"):
         Model(NLS, [psi], forces={psi: -I * conjugate(psi) * dt})
 
 

@@ -10,7 +10,7 @@ import pytest
 import sympy as sp
 
 import msgen
-from msgen import InputError, Model, MsgenWarning, Problem, d, dt, dW, t, x
+from msgen import InputError, Model, Problem, d, dt, dW, t, x
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:.*(outgrown|finest scales|No constraint determines|raise SystemExit)"
@@ -102,7 +102,7 @@ def test_an_unevaluated_derivative_of_a_product_is_carried_out():
 
 
 def test_an_unused_field_is_pointed_out_and_harms_nothing():
-    with pytest.warns(MsgenWarning, match="field u is not in the action"):
+    with pytest.warns(msgen.ModelWarning, match="field u is not in the action"):
         model = Model(p * d(q) - q**2 * dt, [p, q, u])
     np.testing.assert_allclose(run(model, {p: 0, q: VALUES}).p, -2 * VALUES, atol=1e-13)
 
@@ -152,7 +152,7 @@ def test_the_users_own_coordinates_serve_throughout():
 
 def test_the_users_own_x_is_our_x():
     own = sp.Symbol("x")
-    with pytest.warns(MsgenWarning, match="another symbol named x"):
+    with pytest.warns(msgen.ModelWarning, match="another symbol named x"):
         slope = q.diff(own)
     theirs = Model(p * d(q) + sp.sin(own) * p * slope * dt + sp.Derivative(p * own, own) * q * dW, [p, q])
     ours = Model(p * d(q) + sp.sin(x) * p * q.diff(x) * dt + (p * x).diff(x) * q * dW, [p, q])
@@ -250,7 +250,7 @@ def test_limits_are_stated(build, message):
 
 
 def test_a_delta_function_is_not_dropped_in_silence():
-    with pytest.warns(MsgenWarning, match=r"Heaviside\(x\) multiplies a derivative by x"):
+    with pytest.warns(msgen.ModelWarning, match=r"Heaviside\(x\) multiplies a derivative by x"):
         Model(GOOD + sp.Heaviside(x) * q.diff(x) * dt, [p, q])
 
 
@@ -295,7 +295,7 @@ def test_a_delta_in_an_action_is_never_zero(delta):
 
 
 def test_a_hamiltonian_that_jumps_with_a_field_gets_a_warning():
-    with pytest.warns(MsgenWarning, match="may jump as a field changes"):
+    with pytest.warns(msgen.ModelWarning, match="may jump as a field changes"):
         Model(p * d(q) - sp.Heaviside(q) * dt, [p, q])
 
 

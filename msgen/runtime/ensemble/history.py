@@ -66,7 +66,7 @@ class History:
         """Return the attribute of the result's fields, which is empty if no seed had a part in them."""
         return json.dumps(asdict(self)) if self.earlier or self.own else ""
 
-    def doubts(self) -> list[str]:
+    def doubts(self) -> list[Notice]:
         if self.own is None or not any(map(self.own.shared_steps, self.earlier)):
             return []
         text = (

@@ -69,9 +69,9 @@ class SamplingCheck:
             samples[x] = np.unique(points)
         return samples
 
-    def initial(self, data: InitialData, seed: Seed) -> dict[Key, str]:
+    def initial(self, data: InitialData, seed: Seed) -> dict[Key, Notice]:
         """Return a warning for each initial value that the points miss something of."""
-        doubts: dict[Key, str] = {}
+        doubts: dict[Key, Notice] = {}
         for key, values in data.arrays.items():
             with suppress(InputError):  # data need no value between the points
                 parts = _sampled(data.formulas[key]) if key in data.formulas else []
@@ -109,7 +109,7 @@ class SamplingCheck:
             if np.allclose(Values(points)(formula), sampled[some], rtol=1e-9, atol=0):
                 yield formula
 
-    def coefficients(self, densities: Mapping[str, sp.Expr]) -> Iterator[str]:
+    def coefficients(self, densities: Mapping[str, sp.Expr]) -> Iterator[Notice]:
         """Yield a warning for each coefficient of the equations, and each density, that is not resolved."""
         for formula in _coefficients(self._structure):
             x = self._direction(formula)
@@ -131,7 +131,7 @@ class SamplingCheck:
                     f"{x}, so its integral is wrong. Use more cells.",
                 )
 
-    def ends(self, boundary: Boundary) -> Iterator[str]:
+    def ends(self, boundary: Boundary) -> Iterator[Notice]:
         """Yield a warning for each boundary value that the step does not resolve."""
         for _, _, value in boundary.conditions:
             formula = value.source
@@ -140,7 +140,7 @@ class SamplingCheck:
             if self._is_missed_in_time(formula, value.known):
                 yield _too_fast(value.what[0].lower() + value.what[1:])
 
-    def modes(self, noise: Noise) -> Iterator[str]:
+    def modes(self, noise: Noise) -> Iterator[Notice]:
         """Yield a warning if the grid does not resolve some modes of a noise."""
         if not noise.modes or not self._is_new(sp.Tuple(*atoms_of(self._structure).in_modes)):
             return

@@ -27,7 +27,7 @@ _DEVIATIONS = 40  # a generous multiple, since the deviation may be judged from 
 _FEWEST_FOR_SCATTER = 12  # cells; fewer cannot tell a trend from chance
 
 
-def parameter_doubts(scope: Scope, problem: Problem, densities: Iterable[sp.Expr]) -> Iterator[str]:
+def parameter_doubts(scope: Scope, problem: Problem, densities: Iterable[sp.Expr]) -> Iterator[Notice]:
     """Yield a doubt wherever the problem changes a parameter on which nothing depends."""
     structure = scope.structure
     values = scope.values | scope.swept
@@ -45,7 +45,7 @@ def parameter_doubts(scope: Scope, problem: Problem, densities: Iterable[sp.Expr
             )
 
 
-def function_doubts(scope: Scope, problem: Problem) -> Iterator[str]:
+def function_doubts(scope: Scope, problem: Problem) -> Iterator[Notice]:
     """Yield a doubt wherever an argument of a Python function may have been meant for something else."""
     roles = [
         ("The initial value of", problem.initial, scope.initial_offer()),
@@ -79,7 +79,7 @@ class InitialDataChecks:
         self._boundary = first.frame.shared.boundary
         self._scales = Scales(first.frame)
 
-    def __iter__(self) -> Iterator[str]:
+    def __iter__(self) -> Iterator[Notice]:
         for field in self._structure.fields:
             if field.hidden:
                 continue
@@ -100,7 +100,7 @@ class InitialDataChecks:
         beyond = mismatch > _MISMATCH * np.maximum(ranges, extent)
         return bool(beyond.any() and (beyond & (mismatch > 1e-3 * self._natural(a))).any())
 
-    def _across_the_box(self, field: Field, part: int, a: int, i: int) -> Iterator[str]:
+    def _across_the_box(self, field: Field, part: int, a: int, i: int) -> Iterator[Notice]:
         """Yield a doubt if component a does not change by its jump across the periodic direction i."""
         if a in self._structure.auxiliary:  # it would repeat the fault of another field
             return
@@ -131,7 +131,7 @@ class InitialDataChecks:
                 "make, so the run takes that one. Leave the jump out, or correct it.",
             )
 
-    def _at_walls(self, field: Field, part: int, a: int, i: int) -> Iterator[str]:
+    def _at_walls(self, field: Field, part: int, a: int, i: int) -> Iterator[Notice]:
         """Yield a doubt for each end of direction i at which component a misses its boundary value."""
         span = self._frame.shared.span
         parity = self._boundary.parity(a)
@@ -193,7 +193,7 @@ class InitialDataChecks:
         differences = abs(np.diff(same_stage, 4, axis=1 + i))
         return _DEVIATIONS * differences.mean(axis=grid.axes, keepdims=True) / np.sqrt(70)
 
-    def _jumps(self) -> Iterator[str]:
+    def _jumps(self) -> Iterator[Notice]:
         """Yield a doubt for each direction in which a force differs on the two sides of a jump.
 
         A jump is a boundary condition only if the forces agree, as sin u does for a jump of 2π.
@@ -246,7 +246,7 @@ class InitialDataChecks:
             for f in forces
         ]
 
-    def _auxiliaries(self) -> Iterator[str]:
+    def _auxiliaries(self) -> Iterator[Notice]:
         """Yield a doubt for each auxiliary field that was given a value other than its constraints'."""
         grid = self._grid
         blocks = self._frame.shared.reduction.blocks

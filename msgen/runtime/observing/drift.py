@@ -66,7 +66,7 @@ class Drift:
     limits: Mapping[str, float]  # of the change, against the size of the density's terms
     damping: sp.Expr  # γ
 
-    def broken(self, frame: Frame, integrals: Mapping[str, NDArray]) -> Iterator[str]:
+    def broken(self, frame: Frame, integrals: Mapping[str, NDArray]) -> Iterator[Notice]:
         """Yield a warning for each integral that has strayed in some member."""
         exponent = -2 * frame.smooth(self.damping) * (frame.time - self.shared.span[0])
         decay = np.exp(np.ravel(exponent))

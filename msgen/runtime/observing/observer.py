@@ -31,7 +31,7 @@ class Snapshot:
     fields: dict[str, NDArray]
     integrals: dict[str, NDArray]
     error: NDArray | None
-    warnings: list[str]
+    warnings: list[Notice]
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,7 +119,7 @@ class Observer:
             state = state + np.einsum("a,m...->ma...", direction, shift)
         return state
 
-    def _checks(self, frame: Frame, integrals: Mapping[str, NDArray], alive: NDArray) -> list[str]:
+    def _checks(self, frame: Frame, integrals: Mapping[str, NDArray], alive: NDArray) -> list[Notice]:
         """Return the warnings about the constraints, the resolution and the conservation laws."""
         warnings = list(self.restrictions.unsolvable(frame))
         warnings += self.resolution.later(frame)
@@ -137,7 +137,7 @@ def _joined(parts: Sequence[NDArray]) -> NDArray:
     return parts[0] + 1j * parts[1]
 
 
-def _undefined(arrays: Mapping[str, Any], message: Notice) -> list[str]:
+def _undefined(arrays: Mapping[str, Any], message: Notice) -> list[Notice]:
     """Return the notice, with the name filled in, for each array that is not finite."""
     names = [name for name, values in arrays.items() if not np.isfinite(values).all()]
     return [Notice(message.category, message.format(name)) for name in names]

@@ -51,7 +51,7 @@ class Resolution:
         """Return the same, but not watching the fields that have any of these components."""
         return Resolution({name: parts for name, parts in self.fields.items() if rough.isdisjoint(parts)})
 
-    def later(self, frame: Frame) -> list[str]:
+    def later(self, frame: Frame) -> list[Notice]:
         """Return the warnings at a saved time. Their words never vary, so a run says each thing once."""
         solution = (
             f"The solution has outgrown the grid: {_FINEST}. Use more cells, and check that the result does "
@@ -63,7 +63,7 @@ class Resolution:
             f"A label or potential has outgrown the grid: {_FINEST}. Labels steepen even where the velocity "
             "is smooth. Use more cells or a shorter run."
         )
-        notices: list[str] = []
+        notices: list[Notice] = []
         for name, rough in self.unresolved(frame).items():
             if _is_label(frame.sampled(self.fields[name][0])):
                 notices.append(Notice(GridWarning, labels.format(name)))

@@ -38,7 +38,7 @@ class Restrictions:
     structure: Structure
     shared: Auxiliaries
 
-    def at_start(self, frame: Frame, detailed: bool) -> Iterator[str]:
+    def at_start(self, frame: Frame, detailed: bool) -> Iterator[Notice]:
         """Yield a warning for the first restriction that the initial data break, with figures if detailed."""
         scales = Scales(frame)
         for restriction in self.shared.reduction.restrictions:
@@ -55,7 +55,7 @@ class Restrictions:
             )
             return
 
-    def later(self, frame: Frame) -> Iterator[str]:
+    def later(self, frame: Frame) -> Iterator[Notice]:
         """Yield a warning for each restriction that the solution breaks.
 
         The words are the same at every time, so that a run says each thing once.
@@ -73,7 +73,7 @@ class Restrictions:
                     "cannot take.",
                 )
 
-    def unsolvable(self, frame: Frame) -> Iterator[str]:
+    def unsolvable(self, frame: Frame) -> Iterator[Notice]:
         """Yield a warning for each block of constraints on a potential that has no solution.
 
         No scheme can impose the mean of such an equation. In Poisson's, the source must have none.

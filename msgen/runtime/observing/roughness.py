@@ -30,8 +30,8 @@ Link = tuple[set[int], set[int]]  # some components, and those that drive them
 
 
 def judge_start(
-    structure: Structure, frame: Frame, data: InitialData, aliased: Mapping[Key, str], modes: Sequence[Any]
-) -> tuple[Resolution, list[str]]:
+    structure: Structure, frame: Frame, data: InitialData, aliased: Mapping[Key, Notice], modes: Sequence[Any]
+) -> tuple[Resolution, list[Notice]]:
     """Return what is left to watch in the run, and the doubts about the data, with those of `aliased`."""
     watched = Resolution.of(structure)
     links = _links(structure, frame.shared.reduction)
