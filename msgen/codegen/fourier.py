@@ -29,51 +29,54 @@ from msgen.schemes.time_step import TimeStages
 from msgen.symbolic.structure import Structure
 
 _MAX_OPERATIONS = 20_000
-Pivoting = tuple[list[int], list[tuple[int, int]]]  # the directions in which k = 0, and the pivots
+_SAMPLE_PER_DT = 7.3  # any value that no coefficient happens to equal
+Pivots = list[tuple[int, int]]  # the row and the column of each, in the order of elimination
+Pivoting = tuple[list[int], Pivots]  # the directions in which k = 0, and the pivots for such modes
 
 
 class FourierPlan(Plan):
+    """The plan of a Runge–Kutta method in time on a Fourier grid.
+
+    pivotings   the pivots of a general mode, and others for where those vanish with some wavenumbers
+    static      the directions whose highest mode is not stepped
+    needed      the unknowns of a block that a step uses, as places among its stages and components
+    """
+
     template = "fourier.py.j2"
 
     def __init__(self, structure: Structure, space: Fourier, stages: TimeStages) -> None:
-        self.structure, self.stages = structure, stages
-        self.mode = mode = Mode(structure, stages)
-        jet, self.values = structure.jet, self._sample()
-        # The sets of directions in which k can vanish.
-        self.flats = [list(flat) for flat in sp.subsets(range(jet.dimension))]
-        self.plans = self._plan()
+        self.structure = structure
+        self.stages = stages
+        self.mode = Mode(structure, stages)
+        self._frozen_copies = stages.count if self.mode.by_stage else 1
+        self._samples = self._sample()
+        # Each set of directions in which the wavenumbers can vanish together.
+        self._zero_axes = [list(axes) for axes in sp.subsets(range(structure.jet.dimension))]
+        self.pivotings = self._choose_pivotings()
         self.sensitive = self._sensitive()
         self.static = [i for i in self._differentiated() if i not in free_directions(structure)]
+        self.needed = self._needed_unknowns()
         self._variances = Variances(structure, None, stages)
 
-        mu = carried(structure)
-        needed = sorted({a for a, _ in mode.inputs} | {a for a in range(jet.size) if any(mu[:, a])})
-        self.needed = [
-            stage * jet.size + a
-            for stage in range(len(mode.blocks[0].stages))
-            for a in (needed if stage < stages.count else structure.evolving)
-        ]
-
     def context(self, printer: Printer, profiles: Profiles) -> dict[str, Any]:
-        structure, mode, nodes = self.structure, self.mode, self.stages.nodes.tolist()
-        plain = {(a, none) for a in structure.evolving for none in (None, ())}
-        field = {a: n for n, field in enumerate(structure.fields) for a in field.components}
-        units = [(field[a], direction) for a, direction in mode.inputs]
+        structure = self.structure
+        mode = self.mode
+        nodes = self.stages.nodes.tolist()
         collocation = {
             "size": structure.jet.size,
             "static": self.static,
             "free": list(free_directions(structure)),
             "dissipative": structure.forced,
             "inputs": mode.inputs,
-            "groups": [[v for v, own in enumerate(units) if own == unit] for unit in dict.fromkeys(units)],
+            "groups": self._inputs_by_unit(),
             "outputs": mode.outputs,
             "frozen": list(mode.derivatives),
-            "centred": [
-                i for i, (o, v) in enumerate(mode.derivatives) if {mode.outputs[o], mode.inputs[v]} <= plain
-            ],
+            "centred": self._pointwise_derivatives(),
             "ties": mode.ties,
             "by_stage": mode.by_stage,
-            "potentials": [(list(p.components), p.direction, list(p.uniform)) for p in mode.potentials],
+            "potentials": [
+                (list(jump.components), jump.direction, list(jump.uniform)) for jump in mode.moving_jumps
+            ],
             "multiplier_count": len(mode.multipliers),
             "to_mixtures": [weights.tolist() for weights in mode.to_mixtures],
             "mixing": mode.mixing.tolist(),
@@ -83,7 +86,7 @@ class FourierPlan(Plan):
             "to_next": [_extrapolation(nodes, 1 + node) for node in nodes],
             "blocks": [(block.eigenvalue, block.stages) for block in mode.blocks],
             "needed": self.needed,
-            "plans": self.plans,
+            "plans": self.pivotings,
         }
         return {
             "collocation": {name: literal(value) for name, value in collocation.items()},
@@ -98,19 +101,20 @@ class FourierPlan(Plan):
         }
 
     def doubles_per_lane(self, shape: Sequence[int]) -> int:
-        mode, r = self.mode, self.stages.count
+        mode = self.mode
         sources = len(mode.blocks[0].stages) * len({a for a, _ in mode.outputs}) + 1
-        rows = max(len(mode.inputs), len(mode.outputs)) * (r + 1)
-        return math.prod(shape) * (
-            len(mode.blocks) * len(self.needed) * sources + 5 * rows + 6 * len(self.needed)
-        )
+        solutions = len(mode.blocks) * len(self.needed) * sources
+        transformed = max(len(mode.inputs), len(mode.outputs)) * (self.stages.count + 1)
+        return math.prod(shape) * (solutions + 5 * transformed + 6 * len(self.needed))
 
+    @np.errstate(all="ignore")
     def suits(self, parameters: Mapping[sp.Symbol, float]) -> bool:
-        """Whether the pivots hold at these values of the parameters."""
-        with np.errstate(all="ignore"):
-            return all(
-                pivots_hold(*self._matrices(f, parameters), _pivots(self.plans, f)) for f in self.flats
-            )
+        """Tell whether the pivots hold at these values of the parameters."""
+        for axes in self._zero_axes:
+            matrix, sizes = self._matrices(axes, parameters)
+            if not pivots_hold(matrix, sizes, _pivots(self.pivotings, axes)):
+                return False
+        return True
 
     def check(self, shape: Sequence[int], parameters: dict[sp.Symbol, float], dirichlet: Any) -> None:
         if dirichlet is not None:
@@ -122,60 +126,104 @@ class FourierPlan(Plan):
         return self._variances.stepper_options(inputs)
 
     def doubts(self, inputs: StepperInputs, steps: int, final: NDArray | None = None) -> list[str]:
-        """At the end only members that differ are looked at again, since the start showed just the first."""
+        # At the end only members that differ are looked at again, since the start showed just the first.
         if final is not None and inputs.parameters.ndim < 2:
             return []
         stiffness = stiffness_doubts(self.structure, self.stages.tableau, inputs)
         return stiffness + self._variances.doubts(inputs, steps, self.static)
 
+    def _needed_unknowns(self) -> list[int]:
+        """Return the places of the inputs and of μ at each stage, and of the update's sum if there is one."""
+        size = self.structure.jet.size
+        to_mu = carried(self.structure)
+        at_stage = sorted({a for a, _ in self.mode.inputs} | {a for a in range(size) if any(to_mu[:, a])})
+        needed = []
+        for stage in range(len(self.mode.blocks[0].stages)):
+            components = at_stage if stage < self.stages.count else self.structure.evolving
+            needed += [stage * size + a for a in components]
+        return needed
+
+    def _inputs_by_unit(self) -> list[list[int]]:
+        """Return the groups of inputs that have one unit, as the parts of a complex field do."""
+        field_of = {a: n for n, field in enumerate(self.structure.fields) for a in field.components}
+        groups: dict[tuple[int, int | None], list[int]] = {}
+        for v, (a, direction) in enumerate(self.mode.inputs):
+            groups.setdefault((field_of[a], direction), []).append(v)
+        return list(groups.values())
+
+    def _pointwise_derivatives(self) -> list[int]:
+        """Return the places in `frozen` that couple two evolving fields without a derivative in space."""
+        evolving = self.structure.evolving
+        places = []
+        for place, (o, v) in enumerate(self.mode.derivatives):
+            a, outer = self.mode.outputs[o]
+            b, inner = self.mode.inputs[v]
+            if a in evolving and b in evolving and not outer and inner is None:
+                places.append(place)
+        return places
+
     def _sensitive(self) -> set[sp.Symbol]:
-        """The parameters on which a pivot may rest. A sweep of any other needs no further check.
+        """Return the parameters on which a pivot may rest. A sweep of any other needs no further check.
 
         Among the evolving fields the diagonal holds 1/Δt, which no parameter cancels.
         """
-        mode, size, auxiliary = self.mode, self.structure.jet.size, self.structure.auxiliary
-        entries = [(i % size, j % size, e) for i, row in enumerate(mode.matrix) for j, e in row.items()]
-        anywhere = sp.Tuple(*(e for _, _, e in entries), *mode.multipliers).free_symbols
-        tied = sp.Tuple(*(e for a, b, e in entries if a in auxiliary or b in auxiliary), *mode.multipliers)
+        size = self.structure.jet.size
+        auxiliary = self.structure.auxiliary
+        anywhere = set(sp.Tuple(*self.mode.multipliers).free_symbols)
+        in_constraints = set(anywhere)
+        for i, row in enumerate(self.mode.matrix):
+            for j, value in row.items():
+                anywhere |= value.free_symbols
+                if i % size in auxiliary or j % size in auxiliary:
+                    in_constraints |= value.free_symbols
         present = {parameter.symbol for parameter in self.structure.parameters} & anywhere
-        loose = present - tied.free_symbols
-        return present - loose if loose and self.suits(dict.fromkeys(loose, 0.0)) else present
+        harmless = present - in_constraints
+        if harmless and self.suits(dict.fromkeys(harmless, 0.0)):
+            return present - harmless
+        return present
 
     def _differentiated(self) -> list[int]:
-        jet, parts = self.structure.jet, self.structure.parts
-        held = sp.Tuple(*(part.terms for part in parts), *self.mode.multipliers).free_symbols
-        outer = {i for part in parts for J, _ in part.fluxes for i in J}
-        return [
-            i
-            for i in range(jet.dimension)
-            if i in outer or any(any(part.L[i]) for part in parts) or held & {entry("k", i), *jet.slopes(i)}
-        ]
+        """Return the directions in which the equations hold a derivative or a multiplier."""
+        jet = self.structure.jet
+        parts = self.structure.parts
+        symbols = sp.Tuple(*(part.terms for part in parts), *self.mode.multipliers).free_symbols
+        directions = {i for part in parts for J, _ in part.fluxes for i in J}
+        for i in range(jet.dimension):
+            if any(any(part.L[i]) for part in parts) or symbols & {entry("k", i), *jet.slopes(i)}:
+                directions.add(i)
+        return sorted(directions)
 
     def _sample(self) -> dict[sp.Symbol, NDArray]:
-        mode, samples = self.mode, Samples(self.structure)
-        values = samples.values | {PER_DT: np.full(COUNT, 7.3), DT: np.full(COUNT, 1 / 7.3)}
-        values |= {
-            EIGENVALUE: np.resize([b.eigenvalue for b in mode.blocks], COUNT),
-            DAMPING: np.zeros(COUNT),
-        }
-        values |= {entry("k", i): samples.spread(0.1, 30) for i in range(self.structure.jet.dimension)}
-        # A mean may have either sign, and may be zero, as it is in the first sample.
-        # That is when Newton–Krylov puts a value in the place of a tie.
-        later = np.arange(COUNT) > 0
-        signs, stages = samples.spread(0.1, 3) * later, self.stages.count if mode.by_stage else 1
-        for n, value in enumerate([*mode.derivatives.values()] * stages):
-            values[entry("frozen", n)] = 1.0 * ~later if value == 0 else signs * samples.generic(value)
-        for j, (k, rate) in product(range(stages), enumerate(rates(self.structure))):
+        """Return plausible values of every symbol in a mode's matrix."""
+        samples = Samples(self.structure)
+        values = dict(samples.values)
+        values[PER_DT] = np.full(COUNT, _SAMPLE_PER_DT)
+        values[DT] = np.full(COUNT, 1 / _SAMPLE_PER_DT)
+        values[EIGENVALUE] = np.resize([block.eigenvalue for block in self.mode.blocks], COUNT)
+        values[DAMPING] = np.zeros(COUNT)
+        for i in range(self.structure.jet.dimension):
+            values[entry("k", i)] = samples.spread(0.1, 30)
+
+        # A frozen derivative is a mean, which may have either sign, and may be zero. It is in the first
+        # sample, and that is when Newton–Krylov puts a value in the place of a tie.
+        is_first = np.arange(COUNT) == 0
+        factors = samples.spread(0.1, 3) * ~is_first
+        for n, value in enumerate(list(self.mode.derivatives.values()) * self._frozen_copies):
+            if value == 0:
+                values[entry("frozen", n)] = is_first.astype(float)
+            else:
+                values[entry("frozen", n)] = factors * samples.generic(value)
+        for j, (k, rate) in product(range(self._frozen_copies), enumerate(rates(self.structure))):
             values[entry("at.rates", j, k)] = values[rate] * samples.spread(0.3, 3)
         return values
 
-    def _plan(self) -> list[Pivoting]:
-        """Pivots for a general mode, and others for the modes with k = 0 in which one of those vanishes."""
-        plans: list[Pivoting] = []
+    def _choose_pivotings(self) -> list[Pivoting]:
+        """Return pivots for a general mode, and others for the modes with k = 0 where one of those is 0."""
+        pivotings: list[Pivoting] = []
         size = self.structure.jet.size
-        for flat in self.flats:
-            matrix, sizes = self._matrices(flat, {})
-            if plans and pivots_hold(matrix, sizes, _pivots(plans, flat)):
+        for axes in self._zero_axes:
+            matrix, sizes = self._matrices(axes, {})
+            if pivotings and pivots_hold(matrix, sizes, _pivots(pivotings, axes)):
                 continue
             columns = range(matrix.shape[2])
             elimination = choose_pivots(matrix, sizes, columns)
@@ -189,37 +237,49 @@ class FourierPlan(Plan):
                     f"With {self.stages.count} stages in time and {size} real fields, the solve for one mode "
                     f"is too large to compile. Use {remedy}, so that the stages decouple."
                 )
-            plans.append((flat, elimination.pivots))
-        return plans
+            pivotings.append((axes, elimination.pivots))
+        return pivotings
 
-    def _matrices(self, flat: list[int], parameters: Mapping[sp.Symbol, float]) -> tuple[NDArray, NDArray]:
-        mode, wavenumbers = self.mode, [entry("k", i) for i in flat]
-        values = {**self.values, **parameters, **dict.fromkeys(wavenumbers, np.zeros(COUNT))}
-        values |= {entry("at.symbol", i): evaluate(e, values) for i, e in enumerate(mode.multipliers)}
-        values |= {
-            entry("at.uniform", n): 1.0 * ({*p.uniform} <= {*flat}) for n, p in enumerate(mode.potentials)
-        }
-        if len(flat) == self.structure.jet.dimension:
+    def _matrices(
+        self, zero_axes: list[int], parameters: Mapping[sp.Symbol, float]
+    ) -> tuple[NDArray, NDArray]:
+        """Return a mode's matrix at each sample, and the sizes of its terms, with k = 0 along these axes."""
+        mode = self.mode
+        values = {**self._samples, **parameters}
+        for i in zero_axes:
+            values[entry("k", i)] = np.zeros(COUNT)
+        for i, symbol in enumerate(mode.multipliers):
+            values[entry("at.symbol", i)] = evaluate(symbol, values)
+        for n, jump in enumerate(mode.moving_jumps):
+            values[entry("at.uniform", n)] = float(set(jump.uniform) <= set(zero_axes))
+        if len(zero_axes) == self.structure.jet.dimension:
             # The mean of a potential is a gauge, although the frozen couplings of a source hide that.
-            for i, (o, v) in enumerate([*mode.derivatives] * (self.stages.count if mode.by_stage else 1)):
-                pair = {mode.outputs[o][0], mode.inputs[v][0]}
-                rows = [sp.Tuple(*mode.matrix[a].values()) for a in pair if a in self.structure.auxiliary]
-                if len(pair) == 2 and len(rows) == 1 and rows[0].has(*wavenumbers):
-                    values[entry("frozen", i)] = np.zeros(COUNT)
+            for n, (o, v) in enumerate(list(mode.derivatives) * self._frozen_copies):
+                if self._couples_a_potential(mode.outputs[o][0], mode.inputs[v][0]):
+                    values[entry("frozen", n)] = np.zeros(COUNT)
         return matrices(mode.matrix, len(mode.matrix), values, complex)
 
+    def _couples_a_potential(self, a: int, b: int) -> bool:
+        """Tell whether one component evolves, and the other has a constraint that holds a derivative."""
+        auxiliary = [component for component in (a, b) if component in self.structure.auxiliary]
+        if len(auxiliary) != 1:
+            return False
+        wavenumbers = [entry("k", i) for i in range(self.structure.jet.dimension)]
+        return bool(sp.Tuple(*self.mode.matrix[auxiliary[0]].values()).has(*wavenumbers))
 
-def _pivots(plans: list[Pivoting], flat: list[int]) -> list[tuple[int, int]]:
-    return next(pivots for directions, pivots in reversed(plans) if set(directions) <= set(flat))
+
+def _pivots(pivotings: list[Pivoting], zero_axes: list[int]) -> Pivots:
+    """Return the last pivots that were chosen for modes such as these."""
+    return next(pivots for axes, pivots in reversed(pivotings) if set(axes) <= set(zero_axes))
 
 
 def _extrapolation(nodes: list[float], target: float) -> list[float]:
-    """The weights of the stages in the value at `target` of a polynomial through up to four of them."""
-    distinct = sorted({round(node, 2): i for i, node in enumerate(nodes)}.values(), key=nodes.__getitem__)
-    used = {distinct[round(i * (len(distinct) - 1) / 3)] for i in range(4)}
-    return [
-        float(math.prod((target - nodes[j]) / (node - nodes[j]) for j in sorted(used - {i})))
-        if i in used
-        else 0.0
-        for i, node in enumerate(nodes)
-    ]
+    """Return the weights of the stages in the value at `target` of a polynomial through up to four."""
+    by_node = {round(node, 2): i for i, node in enumerate(nodes)}
+    distinct = sorted(by_node.values(), key=lambda i: nodes[i])
+    used = sorted({distinct[round(i * (len(distinct) - 1) / 3)] for i in range(4)})
+    weights = [0.0] * len(nodes)
+    for i in used:
+        factors = [(target - nodes[j]) / (nodes[i] - nodes[j]) for j in used if j != i]
+        weights[i] = float(math.prod(factors))
+    return weights

@@ -14,17 +14,16 @@ from numpy.typing import NDArray
 from msgen.algebra.chain import derivative
 from msgen.algebra.evaluate import Values
 from msgen.algebra.operators import WAVENUMBERS, Multiplier
-from msgen.algebra.zero import is_zero
 from msgen.codegen.plan import Plan
 from msgen.codegen.printer import Printer
 from msgen.codegen.profiles import Profiles
 from msgen.errors import InputError
 from msgen.schemes.analysis.equations import carried
 from msgen.schemes.analysis.rates import Operator
-from msgen.schemes.analysis.walls import Walls
+from msgen.schemes.analysis.walls import Walls, symmetry
 from msgen.schemes.fourier.scheme import Fourier
 from msgen.schemes.inputs import StepperInputs
-from msgen.schemes.split.linear import Driver, reflected, vanishes
+from msgen.schemes.split.linear import Driver, Entries, reflected
 from msgen.schemes.split.resonance import resonance_at_end, resonance_at_start
 from msgen.schemes.split.sampled import SampledRun
 from msgen.schemes.split.splitting import splitting
@@ -38,43 +37,35 @@ from msgen.symbolic.translate import to_user
 
 
 class SplitPlan(Plan):
+    """The plan of Split() in time on a Fourier grid."""
+
     template = "split.py.j2"
 
     def __init__(self, structure: Structure, space: Fourier, stages: TimeStages) -> None:
-        self.structure, self.splitting = structure, splitting(structure)
+        self.structure = structure
         self.nodes = stages.nodes.tolist()
+        self.splitting = splitting(structure)
+        self.linear = self.splitting.linear
+        self.pointwise = self.splitting.pointwise(self.nodes)
         self.sensitive = sp.Tuple(*self.splitting.divisors).free_symbols
-        self.linear, self.pointwise = self.splitting.linear, self.splitting.pointwise(self.nodes)
-        self._symbols: list[sp.Expr] = []
+        self._symbols: list[sp.Expr] = []  # the functions of k that a stepper tabulates
 
     def context(self, printer: Printer, profiles: Profiles) -> dict[str, Any]:
-        linear, potentials = self.linear, self.splitting.potentials.values()
-        spans = [entry("at.span", j) for j in range(len(linear.drivers))]
-        terms = [
-            (DT, linear.drift),
-            *((span, d.matrix) for span, d in zip(spans, linear.drivers, strict=True)),
-        ]
-        ramps = sum(
-            (span * self.splitting.on_ramps(A)[0] for span, A in terms), sp.zeros(len(linear.rows), 1)
-        )
-        maps = [
-            self._map(
-                printer,
-                profiles,
-                f"pointwise_flow_{i}",
-                "A vector field, for the midpoint rule." if flow.implicit else "The state after the time dt.",
-                [flow.values[e] for e in linear.rows],
-            )
-            | {"implicit": flow.implicit, "first_try": list(flow.first_try)}
-            for i, flow in enumerate(self.pointwise.flows)
-        ]
-        if sources := [potential.argument for potential in potentials]:
-            maps.append(
-                self._map(printer, profiles, "potential_sources", "What at.potential is made from.", sources)
-            )
+        linear = self.linear
+        operators = self.splitting.nonlocal_fields.values()
+        kicks = self.splitting.kicks
+        # Over a stretch of the step, the linear flow is exp(Δt A₀ + Σⱼ spanⱼ Aⱼ).
+        drift = (DT, linear.drift)
+        driven = [(entry("at.span", j), driver.matrix) for j, driver in enumerate(linear.drivers)]
+        from_ramps = sp.zeros(len(linear.rows), 1)
+        for span, matrix in (drift, *driven):
+            constant, _ = self.splitting.on_ramps(matrix)
+            from_ramps += span * constant
+
         context = {
-            "drift": printer.body(matrix=self._blocks(terms[:1])),
-            "driven": printer.body(matrix=self._blocks(terms[1:])),
+            "maps": self._pointwise_maps(printer, profiles),
+            "drift": printer.body(matrix=self._blocks([drift])),
+            "driven": printer.body(matrix=self._blocks(driven)),
             "speeds": printer.body(
                 speed=[profiles.extract(self._speed(driver)) for driver in linear.drivers]
             ),
@@ -83,42 +74,49 @@ class SplitPlan(Plan):
                 offsets=[driver.offset for driver in linear.drivers],
             ),
             "on_ramps": printer.body(
-                change=[ramps[e] for e in linear.rows], defects=list(self._jump_defects)
+                change=[from_ramps[e] for e in linear.rows], defects=list(self._jump_defects)
             ),
             "responses": printer.body(
-                response=[tuple(map(self._tabulated, parts_of(p.symbol))) for p in potentials]
+                response=[self._tabulated_parts(operator.symbol) for operator in operators]
             ),
-            "maps": maps,
-            "kicked": self.splitting.kicks.fields,
+            "kicked": kicks.fields,
             "rows": [self.splitting.stepped[e] for e in linear.rows],
-            "antiderivatives": [astuple(found) for found in self.splitting.antiderivatives],
+            "antiderivatives": [astuple(each) for each in self.splitting.antiderivatives],
             "paired": linear.paired,
             "blocks": linear.blocks,
             "driver_count": len(linear.drivers),
             "commuting": linear.commuting,
             "stages": self.pointwise.stages,
-            "parities": [self._parities(potential) for potential in potentials],
+            "parities": [self._parities(operator) for operator in operators],
         }
-        if (kicks := self.splitting.kicks).fields:
-            context["kick_rates"] = printer.body(
-                rate=[profiles.extract(rate) for rate in kicks.rates.values()]
-            )
-            context["kicked_drift"] = printer.body(matrix=self._blocks([terms[0], (DT, kicks.losses)]))
+        if kicks.fields:
+            kick_rates = [profiles.extract(rate) for rate in kicks.rates.values()]
+            context["kick_rates"] = printer.body(rate=kick_rates)
+            context["kicked_drift"] = printer.body(matrix=self._blocks([drift, (DT, kicks.losses)]))
+
+        # The symbols come last, since printing the rest collects them.
         k = {symbol: entry("k", i) for i, symbol in enumerate(WAVENUMBERS)}
-        symbols = printer.body(common=True, symbol=[symbol.xreplace(k) for symbol in self._symbols])
-        return context | {"symbols": symbols, "symbol_count": len(self._symbols)}
+        symbols = [symbol.xreplace(k) for symbol in self._symbols]
+        context["symbols"] = printer.body(common=True, symbol=symbols)
+        context["symbol_count"] = len(symbols)
+        return context
 
     def doubles_per_lane(self, shape: Sequence[int]) -> int:
-        linear, tables = self.linear, (len(self.nodes) + 1) * (2 - self.linear.commuting)
-        entries = tables * sum(len(block) ** 2 for block in linear.blocks) * (1 + linear.paired)
-        fields = 5 * (len(linear.rows) + len(self.splitting.potentials))
-        if kicked := len(self.splitting.kicks.fields):
+        linear = self.linear
+        stretches = len(self.nodes) + 1
+        exponentials = stretches if linear.commuting else 2 * stretches
+        entries = exponentials * sum(len(block) ** 2 for block in linear.blocks)
+        if linear.paired:
             entries *= 2
-            fields += kicked * (len(self.nodes) + 1) * (6 + 4 * len(linear.rows))
+        fields = 5 * (len(linear.rows) + len(self.splitting.nonlocal_fields))
+        kicked = len(self.splitting.kicks.fields)
+        if kicked:
+            entries *= 2
+            fields += kicked * stretches * (6 + 4 * len(linear.rows))
         return math.prod(shape) * (entries + fields + len(self._symbols) + 3 * len(shape))
 
     def suits(self, parameters: dict[sp.Symbol, float]) -> bool:
-        """Whether no constraint was solved by dividing by what is zero at these values."""
+        """Tell whether no constraint was solved by dividing by what is zero at these values."""
         return all(divisor.xreplace(parameters) != 0 for divisor in self.splitting.divisors)
 
     def check(self, shape: Sequence[int], parameters: dict[sp.Symbol, float], dirichlet: Any) -> None:
@@ -156,33 +154,35 @@ class SplitPlan(Plan):
 
     def _check_nonlocal_parities(self, walls: Walls) -> None:
         """Refuse a nonlocal term whose argument or whose symbol is neither even nor odd."""
-        for operator in self.splitting.potentials.values():
+        for operator in self.splitting.nonlocal_fields.values():
             _, of_symbol = self._parities(operator)
             if any(of_symbol[i] == 0 for i in walls.directions):
                 term = to_user(self.structure, Multiplier(operator.symbol, operator.argument))
                 raise InputError(f"Split() finds no parity for {term} about the walls. Use Gauss(2) in time.")
 
     def doubts(self, inputs: StepperInputs, steps: int, final: NDArray | None = None) -> list[str]:
-        parts, found = self.splitting, []
+        parts = self.splitting
         run = SampledRun(parts, self.nodes, inputs, steps)
+        states = run.starts if final is None else final
+        doubts = []
         with np.errstate(all="ignore"):
             if self.linear.blocks and parts.pointwise_drift.has(*parts.z):
-                found += resonance_at_start(run) if final is None else resonance_at_end(run, final)
+                doubts += resonance_at_start(run) if final is None else resonance_at_end(run, final)
             if self.structure.forced:
-                found += stiff_losses(run, run.starts if final is None else final)
+                doubts += stiff_losses(run, states)
                 if final is not None:
-                    found += stiff_reactions(run, final)
+                    doubts += stiff_reactions(run, final)
                 # A nonlinear drift is judged where the fields have settled.
                 if final is not None or not pointwise_slopes(parts).has(*parts.z):
-                    found += lacking_variances(run, run.starts if final is None else final)
-        return found
+                    doubts += lacking_variances(run, states)
+        return doubts
 
     def _check_linear_parities(self, walls: Walls, members: Sequence[Values]) -> None:
         """Refuse a constant that joins odd and even fields. A coefficient that is 0 on the walls may."""
         structure = self.structure
         stepped = self.splitting.stepped
         any_wavevector = dict(zip(WAVENUMBERS, np.sqrt(np.arange(2, 2 + len(WAVENUMBERS))), strict=True))
-        for matrix in (self.linear.drift, *(driver.matrix for driver in self.linear.drivers)):
+        for matrix in self.linear.matrices:
             for ((row, column), symbol), i in product(matrix.todok().items(), walls.directions):
                 a = stepped[row]
                 b = stepped[column]
@@ -196,22 +196,30 @@ class SplitPlan(Plan):
                     )
 
     def _speed(self, driver: Driver) -> sp.Expr:
-        return driver.factor * (1 if driver.noise is None else rates(self.structure)[driver.noise])
+        """Return what multiplies a driver's matrix: its function of t, times ΔW/Δt if it is a noise."""
+        if driver.noise is None:
+            return driver.factor
+        return driver.factor * rates(self.structure)[driver.noise]
 
-    def _blocks(self, terms: Sequence[tuple[sp.Symbol, sp.Matrix]]) -> list[dict[Any, tuple[sp.Expr, ...]]]:
-        """Σ weight · matrix."""
-        blocks: list[dict[Any, tuple[sp.Expr, ...]]] = [{} for _ in self.linear.blocks]
+    def _blocks(self, terms: Sequence[tuple[sp.Symbol, sp.Matrix]]) -> list[Entries]:
+        """Return Σ weight · matrix, block by block."""
+        sums: list[Entries] = [{} for _ in self.linear.blocks]
         for weight, matrix in terms:
-            for block, entries in zip(blocks, self.linear.entries(matrix), strict=True):
-                for place, parts in entries.items():
-                    before = block.get(place, (0, 0))
-                    block[place] = tuple(
-                        b + weight * self._tabulated(p) for b, p in zip(before, parts, strict=True)
+            for total, entries in zip(sums, self.linear.entries(matrix), strict=True):
+                for place, (real, imag) in entries.items():
+                    real_so_far, imag_so_far = total.get(place, (0, 0))
+                    total[place] = (
+                        real_so_far + weight * self._tabulated(real),
+                        imag_so_far + weight * self._tabulated(imag),
                     )
-        return blocks
+        return sums
+
+    def _tabulated_parts(self, symbol: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
+        real, imag = parts_of(symbol)
+        return self._tabulated(real), self._tabulated(imag)
 
     def _tabulated(self, part: sp.Expr) -> sp.Expr:
-        """The part as a constant times an entry of the table of symbols."""
+        """Return a real function of k as a constant times an entry of the table of symbols."""
         if not part.has(*WAVENUMBERS):
             return part
         constant, symbol = sp.factor_terms(part).as_independent(*WAVENUMBERS, as_Add=False)
@@ -219,11 +227,28 @@ class SplitPlan(Plan):
             self._symbols.append(symbol)
         return constant * entry("at.symbol", self._symbols.index(symbol))
 
+    def _pointwise_maps(self, printer: Printer, profiles: Profiles) -> list[dict[str, Any]]:
+        """Return the generated functions of the state at a point: each flow, and the nonlocal sources."""
+        maps = []
+        for i, flow in enumerate(self.pointwise.flows):
+            meaning = "The state after the time dt."
+            if flow.implicit:
+                meaning = "A vector field, for the midpoint rule."
+            values = [flow.values[e] for e in self.linear.rows]
+            printed = self._map(printer, profiles, f"pointwise_flow_{i}", meaning, values)
+            maps.append(printed | {"implicit": flow.implicit, "first_try": list(flow.first_try)})
+        sources = [operator.argument for operator in self.splitting.nonlocal_fields.values()]
+        if sources:
+            meaning = "What at.potential is made from."
+            maps.append(self._map(printer, profiles, "potential_sources", meaning, sources))
+        return maps
+
     def _map(
         self, printer: Printer, profiles: Profiles, name: str, meaning: str, values: list[sp.Expr]
     ) -> dict[str, Any]:
+        """Print one function of the state, and its Jacobian by the state and the nonlocal fields."""
         values = [profiles.extract(value) for value in values]
-        variables = [*(self.splitting.z[e] for e in self.linear.rows), *self.splitting.potentials]
+        variables = [*(self.splitting.z[e] for e in self.linear.rows), *self.splitting.nonlocal_fields]
         jacobian = [
             {j: derivative(value, v) for j, v in enumerate(variables) if value.has(v)} for value in values
         ]
@@ -232,51 +257,52 @@ class SplitPlan(Plan):
             "meaning": meaning,
             "body": printer.body(common=True, values=values),
             "jacobian": printer.body(common=True, jacobian=jacobian),
-            "nonlocal_": sp.Tuple(*values).has(*self.splitting.potentials),
+            "nonlocal_": sp.Tuple(*values).has(*self.splitting.nonlocal_fields),
         }
 
     @cached_property
     def _jump_defects(self) -> dict[sp.Expr, str]:
         """What must vanish for the jumps to stay as they are, each with the reason why it may not."""
-        structure, found = self.structure, {}
-        for a in sorted(self.splitting.jumpless):
-            for i in range(structure.jet.dimension):
-                found[entry("jump", i, a)] = (
-                    f"{structure.names[a]} enters a nonlocal term, so it must be periodic"
-                )
-        for matrix in (self.linear.drift, *(driver.matrix for driver in self.linear.drivers)):
-            for a, row in zip(
-                self.splitting.stepped, self.splitting.on_ramps(matrix)[1].tolist(), strict=True
-            ):
-                found |= {
-                    rate: f"they would make the jump of {structure.names[a]} move"
-                    for rate in row
-                    if rate != 0
-                }
-        return found
+        names = self.structure.names
+        defects = {}
+        for a, i in product(sorted(self.splitting.jumpless), range(self.structure.jet.dimension)):
+            defects[entry("jump", i, a)] = f"{names[a]} enters a nonlocal term, so it must be periodic"
+        for matrix in self.linear.matrices:
+            _, slopes = self.splitting.on_ramps(matrix)
+            for a, row in zip(self.splitting.stepped, slopes.tolist(), strict=True):
+                reason = f"they would make the jump of {names[a]} move"
+                defects |= {slope: reason for slope in row if slope != 0}
+        return defects
 
-    def _parities(self, potential: Operator) -> tuple[list[int], list[int]]:
-        """The components in which the source is odd, and the symbol's parities, or 0 if either has none."""
-        jet, symbol = self.structure.jet, sp.Matrix([potential.symbol])
+    def _parities(self, operator: Operator) -> tuple[list[int], list[int]]:
+        """Return the components in which a nonlocal field's source is odd, and its symbol's parities.
+
+        A stepper finds the field's parity about any walls from these. The symbol's are 0 if it has none, or
+        if the source has none.
+        """
+        jet = self.structure.jet
         # All terms of the source have one parity, but that of a function of x is not for us to choose.
-        terms = [term for term in multiplied_out(potential.argument) if not term.has(*jet.x)]
-        signs = [{a: _sign(term, z) for a, z in enumerate(jet.z) if term.has(z)} for term in terms]
-        if (found := next((sign for sign in signs if sign and all(sign.values())), None)) is None:
-            return [], [0] * jet.dimension
-        parities = [
-            next((s for s in (1, -1) if vanishes(symbol - s * reflected(symbol, i))), 0)
-            for i in range(jet.dimension)
-        ]
-        return [a for a, sign in found.items() if sign < 0], parities
+        for term in multiplied_out(operator.argument):
+            if term.has(*jet.x):
+                continue
+            signs = {a: symmetry(term, z) for a, z in enumerate(jet.z) if term.has(z)}
+            if signs and all(signs.values()):
+                odd_in = [a for a, sign in signs.items() if sign < 0]
+                return odd_in, [_parity_of_symbol(operator.symbol, i) for i in range(jet.dimension)]
+        return [], [0] * jet.dimension
 
 
-def _sign(term: sp.Expr, z: sp.Symbol) -> int:
-    """1 if the term is even in z, −1 if it is odd, and else 0."""
-    return next((sign for sign in (1, -1) if is_zero(term - sign * term.xreplace({z: -z}))), 0)
+def _parity_of_symbol(symbol: sp.Expr, direction: int) -> int:
+    """Return +1 or −1 if the real and the imaginary part share that parity in the direction, and else 0."""
+    signs = {symmetry(part, WAVENUMBERS[direction]) for part in parts_of(symbol) if part != 0}
+    return signs.pop() if len(signs) == 1 else 0
 
 
 def _variance(driver: Driver) -> sp.Expr:
-    """What a Brownian path adds to the square of the gap, given its area A = tilt Δt/6: 4A²/5 + 4Δt/15."""
+    """Return what a Brownian path adds to the square of the gap between two stages: 4A²/5 + 4Δt/15.
+
+    A = tilt Δt/6 is the area of the path.
+    """
     if driver.noise is None or not driver.rough:
         return sp.S.Zero
     area = entry("at.tilt", driver.noise) * DT / 6

@@ -34,8 +34,8 @@ def exponents(
     known[PER_DT] = 1 / dt
     known |= {entry("k", i): values for i, values in enumerate(k)}
     known |= {entry("frozen", i): value for i, value in enumerate(frozen)}
-    for n, potential in enumerate(mode.potentials):
-        known[entry("at.uniform", n)] = 1.0 * ~k[[*potential.uniform]].any(axis=0)
+    for n, jump in enumerate(mode.moving_jumps):
+        known[entry("at.uniform", n)] = np.where(k[list(jump.uniform)].any(axis=0), 0.0, 1.0)
     known |= {entry("at.symbol", i): Values(known)(symbol) for i, symbol in enumerate(mode.multipliers)}
 
     size = len(mode.matrix)

@@ -23,7 +23,7 @@ def free_directions(structure: Structure) -> tuple[int, ...]:
     if not white_strengths(structure):
         return ()
     mode = midpoint_mode(structure)
-    if mode.potentials:
+    if mode.moving_jumps:
         return ()
     return tuple(i for i in range(structure.jet.dimension) if _is_symmetric(structure, mode, i))
 

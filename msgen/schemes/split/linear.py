@@ -25,10 +25,12 @@ class Driver:
 
 
 class LinearPart:
-    """
-    rows      the places in μ, in the order in which they are stored. Those that it leaves alone come last.
-    paired    whether rows 2r and 2r + 1 are the parts of one complex field, on which the flow is linear
-    blocks    the groups of fields, complex if paired, that the matrices couple
+    """The matrices of the linear part, and the order in which the fields are stored for them.
+
+    matrices    that of the drift, and then that of each driver
+    rows        the places in μ, in the order in which they are stored. Those that it leaves alone come last.
+    paired      whether rows 2r and 2r + 1 are the parts of one complex field, on which the flow is linear
+    blocks      the groups of fields, complex if paired, that the matrices couple
 
     Fields that a matrix in `also` acts on are transformed too. Checkpoints hold the state by its rows.
     """
@@ -36,24 +38,25 @@ class LinearPart:
     def __init__(
         self, mass: sp.Matrix, drift: sp.Matrix, drivers: Sequence[Driver], also: Sequence[sp.Matrix] = ()
     ) -> None:
-        self.drift, self.drivers = drift, drivers
-        matrices = [drift, *(driver.matrix for driver in drivers)]
-        acting = [*matrices, *also]
+        self.drift = drift
+        self.drivers = drivers
+        self.matrices = [drift, *(driver.matrix for driver in drivers)]
+        self.commuting = all(matrices_commute(drift, driver.matrix) for driver in drivers)
+
+        acting = [*self.matrices, *also]
         active = [e for e in range(mass.rows) if any(any(A[e, :]) or any(A[:, e]) for A in acting)]
         pairs = _complex_pairs(mass[active, active], [A[active, active] for A in acting])
-        self.paired, self._active = bool(pairs), [active[e] for pair in pairs for e in pair] or active
+        self.paired = bool(pairs)
+        self._active = [active[e] for pair in pairs for e in pair] if pairs else active
         self.rows = [*self._active, *(e for e in range(mass.rows) if e not in active)]
-        self.commuting = all(matrices_commute(drift, driver.matrix) for driver in drivers)
-        first, *others = (self._folded(A).applyfunc(lambda entry: int(entry != 0)) for A in matrices)
-        pattern = sum(others, first)
-        self.blocks: list[list[int]] = [sorted(b) for b in (pattern + pattern.T).connected_components()]
+        self.blocks = [sorted(group) for group in coupled_groups(*map(self._folded, self.matrices))]
 
     def places_of(self, field: int) -> list[int]:
         """Return the place in μ of a transformed field, or those of its real and imaginary parts."""
         return self.rows[2 * field : 2 * field + 2] if self.paired else [self.rows[field]]
 
     def entries(self, matrix: sp.Matrix) -> list[Entries]:
-        """What is not zero in each block of a matrix."""
+        """Return what is not zero in each block of a matrix."""
         folded = self._folded(matrix)
         return [
             {
@@ -65,10 +68,20 @@ class LinearPart:
         ]
 
     def _folded(self, matrix: sp.Matrix) -> sp.Matrix:
+        """Return the matrix on the transformed fields. If they are complex, so is it."""
         if not self.paired:
             return matrix[self._active, self._active]
-        real, imag = self._active[::2], self._active[1::2]
+        real = self._active[::2]
+        imag = self._active[1::2]
         return matrix[real, real] + sp.I * matrix[imag, real]
+
+
+def coupled_groups(*matrices: sp.Matrix) -> list[list[int]]:
+    """Return the groups of places that some entry of these square matrices links, directly or not."""
+    links = sp.zeros(*matrices[0].shape)
+    for matrix in matrices:
+        links += matrix.applyfunc(lambda entry: int(entry != 0))
+    return list((links + links.T).connected_components())
 
 
 def vanishes(matrix: sp.Matrix) -> bool:
@@ -80,22 +93,22 @@ def matrices_commute(first: sp.Matrix, second: sp.Matrix) -> bool:
 
 
 def ratio(first: sp.Matrix, second: sp.Matrix) -> sp.Expr:
-    """The constant b with first = b second, or 0 if there is none."""
+    """Return the constant b with first = b second, or 0 if there is none."""
     top, bottom = next((a, b) for a, b in zip(first, second, strict=True) if b != 0)
     if top.has(sp.Piecewise) or bottom.has(sp.Piecewise):
-        top, bottom = (
-            sp.factor_terms(e).as_independent(*WAVENUMBERS, as_Add=False)[0] for e in (top, bottom)
-        )
+        top, _ = sp.factor_terms(top).as_independent(*WAVENUMBERS, as_Add=False)
+        bottom, _ = sp.factor_terms(bottom).as_independent(*WAVENUMBERS, as_Add=False)
     b = sp.cancel(top / bottom)
     return b if not b.has(*WAVENUMBERS, sp.I) and vanishes(first - b * second) else sp.S.Zero
 
 
 def reflected(symbol: sp.Expr, direction: int) -> sp.Expr:
+    """Return the symbol with k → −k in one direction."""
     return symbol.xreplace({WAVENUMBERS[direction]: -WAVENUMBERS[direction]})
 
 
 def _complex_pairs(mass: sp.Matrix, matrices: Sequence[sp.Matrix]) -> list[tuple[int, int]]:
-    """The conjugate pairs of M, if every matrix treats them as complex numbers.
+    """Return the conjugate pairs of M, if every matrix treats them as complex numbers.
 
     The parts of a pair must also be coupled by an even symbol, so that between walls they have one parity.
     """
@@ -107,9 +120,10 @@ def _complex_pairs(mass: sp.Matrix, matrices: Sequence[sp.Matrix]) -> list[tuple
     ]
     if sorted(e for pair in pairs for e in pair) != list(range(size)):
         return []
-    unit = sp.zeros(size)
+    unit = sp.zeros(size)  # multiplication by i
     for a, b in pairs:
-        unit[b, a], unit[a, b] = 1, -1
+        unit[b, a] = 1
+        unit[a, b] = -1
     for a, b in pairs:
         couplings = sp.Matrix([A[b, a] for A in matrices])
         for direction in range(len(WAVENUMBERS)):

@@ -13,12 +13,15 @@ from msgen.schemes.split.flows import VectorField, along, closed_flow, commute, 
 from msgen.schemes.split.terms import multiplied_out
 from msgen.schemes.symbols import DT
 
-_JUMP = 1 / (2 - math.cbrt(2))  # midpoint steps of these lengths, γ, 1 − 2γ and γ, have order 4
+_OUTER = 1 / (2 - math.cbrt(2))
+_FOURTH_ORDER = (_OUTER, 1 - 2 * _OUTER, _OUTER)  # three midpoint steps of these lengths have order 4
 Program = list[tuple[int, float]]  # flows, each with its duration as a fraction of the step
 
 
 @dataclass(frozen=True)
 class Flow:
+    """The flow of one vector field at a point."""
+
     field: VectorField
     values: list[sp.Expr]  # the state after the time DT, or if the flow is implicit the vector field
     implicit: bool  # taken by the midpoint rule, which is symplectic and keeps quadratic invariants
@@ -38,33 +41,38 @@ class PointwisePart:
         conservative: VectorField,
         applied: VectorField,
         noise: VectorField,
-        potentials: Mapping[sp.Symbol, Operator],
+        nonlocal_fields: Mapping[sp.Symbol, Operator],
         nodes: Sequence[float],
         refuse: Callable[[sp.Symbol, sp.Expr], NoReturn],
     ) -> None:
-        self.flows, self._potentials, self._refuse = list[Flow](), potentials, refuse
-        drift, share = _added(conservative, applied), 1 / len(nodes)
-        apart = not (
+        self.flows: list[Flow] = []
+        self._nonlocal = nonlocal_fields
+        self._refuse = refuse
+        drift = _added(conservative, applied)
+        share = 1 / len(nodes)
+        commuting = (
             keeps(noise, self._sources(drift))
             and keeps(drift, self._sources(noise))
             and commute(drift, noise)
         )
-        if not apart and (whole := self._closed(_added(drift, noise))) is not None:
+        whole = self._closed(_added(drift, noise)) if commuting else None
+        if whole is not None:
             self.stages = [_composed(whole, share) for _ in nodes]
             return
+
         drifts = self._closed(drift)
         if drifts is None:
             drifts = self._in_pieces(conservative, applied)
-        noises = self._any([noise])
+        noises = self._closed_or_implicit(noise)
         if noises and self.flows[-1].implicit and len(nodes) > 1:
-            jumps = [(noises[0], length) for length in (_JUMP, 1 - 2 * _JUMP, _JUMP)]
-            self.flows[-1] = replace(self.flows[-1], first_try=jumps)
+            three_steps = [(noises[0], length) for length in _FOURTH_ORDER]
+            self.flows[-1] = replace(self.flows[-1], first_try=three_steps)
         self.stages = []
         for stage, node in enumerate(nodes):
-            before = (node - stage * share) * apart
+            before = 0.0 if commuting else node - stage * share
             after = share - before
             self.stages.append(
-                [*_composed(drifts, before), *_composed(noises, share), *_composed(drifts, after)]
+                _composed(drifts, before) + _composed(noises, share) + _composed(drifts, after)
             )
 
     def keeps(self, density: sp.Expr) -> bool:
@@ -76,67 +84,77 @@ class PointwisePart:
             change = along(flow.field, density)
             if is_zero(change):
                 continue
-            if flow.implicit or sp.cancel(change / density).has(*flow.field, *self._potentials):
+            if flow.implicit or sp.cancel(change / density).has(*flow.field, *self._nonlocal):
                 return False
         return True
 
     def _in_pieces(self, conservative: VectorField, applied: VectorField) -> list[int]:
         """Return the flows to compose for a drift that has no closed form as a whole.
 
-        Linear forces go by themselves, which keeps their rates exact, and so do potentials, which need a
-        closed form. But a stiff reaction is a balance of its pieces, as of growth and saturation in u − u³.
+        Linear forces go by themselves, which keeps their rates exact, and so do nonlocal terms, which need
+        a closed form. But a stiff reaction is a balance of its pieces, as of growth and saturation in u − u³.
         So the pieces that act together are only the first try at the flow of their sum, unless they are all
         closed, and none is a nonlinear force or a pump against a nonlinear term.
         """
-        linear, nonlinear = _divide(applied, lambda term: is_affine(term, list(applied)))
-        far, local = _divide(conservative, lambda term: term.has(*self._potentials))
+        variables = list(applied)
+        linear, nonlinear = _divide(applied, lambda term: is_affine(term, variables))
+        far, local = _divide(conservative, lambda term: term.has(*self._nonlocal))
         involved = _involved(linear, _added(nonlinear, conservative))
-        by_themselves = self._any([{z: rate * int(z not in involved) for z, rate in linear.items()}])
-        linear = {z: rate * int(z in involved) for z, rate in linear.items()}
+        isolated = _restricted(linear, set(variables) - involved)
+        linear = _restricted(linear, involved)
+
+        by_themselves = self._closed_or_implicit(isolated)
         pieces = list(by_themselves)
         local_flows = []
         local_fields = []
         for field in (linear, nonlinear, far, local):
-            numbers = self._any([field])
+            numbers = self._closed_or_implicit(field)
             pieces += numbers
-            if sp.Tuple(*field.values()).has(*self._potentials):
+            if self._sources(field):
                 by_themselves += numbers
             else:
                 local_flows += numbers
                 local_fields.append(field)
+
         reacts = any(rate != 0 for rate in nonlinear.values())
-        pumped = any(not term.has(*linear) for rate in linear.values() for term in multiplied_out(rate))
-        curved = not all(
-            is_affine(term, list(local)) for rate in local.values() for term in multiplied_out(rate)
-        )
+        pumped = any(not term.has(*variables) for term in _terms(linear))
+        curved = not all(is_affine(term, variables) for term in _terms(local))
         implicit = any(self.flows[number].implicit for number in local_flows)
         if len(local_flows) < 2 or not (reacts or implicit or (pumped and curved)):
             return pieces
         total = _added(*local_fields)
-        whole = Flow(total, list(total.values()), True, _composed(local_flows, 1.0))
+        whole = Flow(total, list(total.values()), implicit=True, first_try=_composed(local_flows, 1.0))
         return [*by_themselves, self._add(whole)]
 
     def _sources(self, field: VectorField) -> list[sp.Expr]:
-        return [p.argument for name, p in self._potentials.items() if sp.Tuple(*field.values()).has(name)]
+        """Return the sources of the nonlocal fields that a vector field holds."""
+        rates = sp.Tuple(*field.values())
+        return [operator.argument for name, operator in self._nonlocal.items() if rates.has(name)]
 
     def _closed(self, field: VectorField) -> list[int] | None:
-        """The number of a new flow in closed form, or no number if the field is zero; else None."""
+        """Add the field's flow and return its number in a list, or return None if it has no closed form.
+
+        A field that is zero needs no flow, so its list is empty.
+        """
         if all(rate == 0 for rate in field.values()):
             return []
-        flow = closed_flow(field, DT) if keeps(field, self._sources(field)) else None
-        return None if flow is None else [self._add(Flow(field, list(flow.values()), False))]
+        if not keeps(field, self._sources(field)):
+            return None
+        flow = closed_flow(field, DT)
+        if flow is None:
+            return None
+        return [self._add(Flow(field, list(flow.values()), implicit=False))]
 
-    def _any(self, fields: Sequence[VectorField]) -> list[int]:
-        numbers = []
-        for field in fields:
-            if (closed := self._closed(field)) is None:
-                for z, rate in field.items():
-                    for term in multiplied_out(rate):
-                        if term.has(*self._potentials):
-                            self._refuse(z, term)
-                closed = [self._add(Flow(field, list(field.values()), True))]
-            numbers += closed
-        return numbers
+    def _closed_or_implicit(self, field: VectorField) -> list[int]:
+        """Do as `_closed`, but fall back on the midpoint rule. That cannot take a nonlocal field."""
+        numbers = self._closed(field)
+        if numbers is not None:
+            return numbers
+        for z, rate in field.items():
+            for term in multiplied_out(rate):
+                if term.has(*self._nonlocal):
+                    self._refuse(z, term)
+        return [self._add(Flow(field, list(field.values()), implicit=True))]
 
     def _add(self, flow: Flow) -> int:
         self.flows.append(flow)
@@ -144,7 +162,7 @@ class PointwisePart:
 
 
 def _composed(flows: Sequence[int], duration: float) -> Program:
-    """Strang's symmetric composition, with the last flow in the middle."""
+    """Return Strang's symmetric composition, with the last flow in the middle."""
     if not flows or not duration:
         return []
     outer = [(flow, duration / 2) for flow in flows[:-1]]
@@ -155,13 +173,24 @@ def _added(*fields: VectorField) -> VectorField:
     return {z: sp.Add(*(field[z] for field in fields)) for z in fields[0]}
 
 
+def _terms(field: VectorField) -> list[sp.Expr]:
+    return [term for rate in field.values() for term in multiplied_out(rate)]
+
+
+def _restricted(field: VectorField, moving: set[sp.Symbol]) -> VectorField:
+    """Return the field that moves only these variables."""
+    return {z: rate if z in moving else sp.S.Zero for z, rate in field.items()}
+
+
 def _divide(field: VectorField, test: Callable[[sp.Expr], bool]) -> tuple[VectorField, VectorField]:
-    """The terms that pass the test, and the others."""
-    first, second = (
-        {z: sp.Add(*(t for t in multiplied_out(rate) if test(t) == passes)) for z, rate in field.items()}
-        for passes in (True, False)
-    )
-    return first, second
+    """Return the field of the terms that pass the test, and that of the others."""
+    passing = {}
+    failing = {}
+    for z, rate in field.items():
+        terms = multiplied_out(rate)
+        passing[z] = sp.Add(*(term for term in terms if test(term)))
+        failing[z] = sp.Add(*(term for term in terms if not test(term)))
+    return passing, failing
 
 
 def _involved(linear: VectorField, others: VectorField) -> set[sp.Symbol]:
@@ -176,4 +205,5 @@ def _involved(linear: VectorField, others: VectorField) -> set[sp.Symbol]:
 
 
 def is_affine(term: sp.Expr, variables: list[sp.Symbol]) -> bool:
+    """Tell whether a product is free of the variables, or is one of them times such a factor."""
     return term.as_independent(*variables, as_Add=False)[1] in (1, *variables)

@@ -56,7 +56,7 @@ class SampledRun:
         return self.inputs.parity(component)
 
     def peaks(self, states: NDArray) -> NDArray:
-        """(members, components, *points) -> the largest mode by member, stepped component and shell."""
+        """Return the largest mode of the states, as (members, stepped components, shells)."""
         space = self.space
         radius = np.sqrt(sum(space.axis_wavenumbers(i) ** 2 for i in range(space.dimension))).ravel()
         shell = np.minimum(radius / np.linalg.norm(self.edges[1]) + 1e-9, SHELLS - 1).astype(np.int8)
@@ -67,12 +67,14 @@ class SampledRun:
         return np.maximum.reduceat(sizes, firsts, axis=2).swapaxes(0, 1)
 
     def linear_part(self, member: int, k: NDArray) -> tuple[NDArray, list[NDArray]]:
-        """The drift's matrix at each wavevector, and each noise's, on average over the run."""
+        """Return the drift's matrix at each wavevector, and each noise's, on average over the run."""
         values = self.values(member)
         values.update({self.jet.t: self.times, **dict(zip(WAVENUMBERS, k.T, strict=False))})
-        generator, noises = sampled(values, self.parts.linear.drift, (len(k),)), []
+        generator = sampled(values, self.parts.linear.drift, (len(k),))
+        noises = []
         for driver in self.parts.linear.drivers:
-            matrix, factor = sampled(values, driver.matrix, (len(k),)), values(driver.factor)
+            matrix = sampled(values, driver.matrix, (len(k),))
+            factor = values(driver.factor)
             if driver.noise is None:
                 generator += np.mean(factor) * matrix
             else:
@@ -80,12 +82,15 @@ class SampledRun:
         return generator, noises
 
     def values(self, member: int, state: NDArray | None = None, stride: int = 1) -> Values:
-        """A member's parameters, and with its state all that the pointwise part holds but the potentials."""
+        """Return what evaluates a member's parameters, and given its state the pointwise part too.
+
+        That is taken at every `stride`-th point, halfway through the run, and without its nonlocal fields.
+        """
         jet = self.jet
         values = self.inputs.parameter_values(self.parts.structure, member)
         if state is not None:
             chosen = np.unravel_index(np.arange(0, state[0].size, stride), self.space.shape)
-            values.update(dict.fromkeys(self.parts.potentials, 0.0) | {jet.t: self.times[50]})
+            values.update(dict.fromkeys(self.parts.nonlocal_fields, 0.0) | {jet.t: self.times[50]})
             values.update(
                 {x: points[i] for x, points, i in zip(jet.x, self.space.points(), chosen, strict=True)}
             )
@@ -94,10 +99,12 @@ class SampledRun:
 
 
 def sampled(values: Values, matrix: sp.Matrix, shape: tuple[int, ...]) -> NDArray:
-    """(*shape, rows, columns), with 0 for what is not finite."""
+    """Return a matrix in numbers as (*shape, rows, columns), with 0 for what is not finite."""
     entries = np.stack([np.broadcast_to(values(entry), shape) for entry in matrix], axis=-1, dtype=complex)
     return np.where(np.isfinite(entries), entries, 0).reshape(*shape, *matrix.shape)
 
 
 def rounded_down(step: float) -> str:
-    return f"{float(f'{0.95 * step:.2g}'):g}"
+    """Return a step to recommend: a little below this one, with two digits."""
+    rounded = float(f"{0.95 * step:.2g}")
+    return f"{rounded:g}"

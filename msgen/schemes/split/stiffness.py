@@ -17,7 +17,7 @@ _HARMFUL = 1e-2  # an error's share of its field
 
 
 def stiff_losses(run: SampledRun, states: NDArray) -> list[str]:
-    """`states` are (members or 1, components, *points)."""
+    """Warn of each field that a quick loss spoils. `states` are (members or 1, components, *points)."""
     worst: dict[int, float] = {}  # the fastest loss that spoils each component
     for member in range(run.members):
         state = states[member % len(states)]
@@ -59,12 +59,12 @@ def stiff_reactions(run: SampledRun, states: NDArray) -> list[str]:
         others = _at_points(run, member, state, parts.pointwise_drift - parts.uniform_rates * parts.z)
         motion = np.abs(_linear_motion(run, member, state - run.ramps))
         for field in parts.structure.fields:
-            own = list(field.components)
-            size = np.abs(state[own]).max()
+            components = list(field.components)
+            size = np.abs(state[components]).max()
             # A uniform loss by itself commutes with the linear flow.
-            held = stiff[own] & (np.abs(others[own]).max() * abs(run.dt) > _HARMFUL * size)
-            if (motion[own][held] > _HARMFUL * size).any():
-                spoiled[own[0]] = max(pulls[own].max(), spoiled.get(own[0], 0.0))
+            held = stiff[components] & (np.abs(others[components]).max() * abs(run.dt) > _HARMFUL * size)
+            if (motion[components][held] > _HARMFUL * size).any():
+                spoiled[components[0]] = max(pulls[components].max(), spoiled.get(components[0], 0.0))
     if not spoiled:
         return []
     names = ", ".join(field.name for field in parts.structure.fields if field.components[0] in spoiled)
@@ -94,7 +94,7 @@ def _linear_motion(run: SampledRun, member: int, state: NDArray) -> NDArray:
 
 
 def _against_drift(run: SampledRun, member: int, state: NDArray) -> NDArray:
-    """For each stepped component, the fastest loss in the linear part that spoils it, or 0."""
+    """Return, for each stepped component, the fastest loss in the linear part that spoils it, or 0."""
     eigenvalues, vectors = np.linalg.eig(run.linear_part(member, run.edges[:-1])[0])
     losses = np.where(-eigenvalues.real * abs(run.dt) > 1, -eigenvalues.real, 0.0)
     if not losses.any():

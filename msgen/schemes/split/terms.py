@@ -1,12 +1,13 @@
 """Each term of the equations, sorted into the linear part or the pointwise part, or refused.
 
 A linear term has a coefficient that is the same at all points, so it acts on each Fourier mode alone. A
-pointwise term holds no derivative of a field. It may hold potentials, which are operators with constant
-coefficients applied to pointwise sources, as V is in ΔV = |ψ|².
+pointwise term holds no derivative of a field. It may hold nonlocal fields. Each of those is an operator with
+constant coefficients applied to a pointwise *source*, as V is in ΔV = |ψ|².
 """
 
 from collections import defaultdict
 from dataclasses import dataclass
+from functools import reduce
 from itertools import product
 from typing import NoReturn
 
@@ -19,10 +20,12 @@ from msgen.algebra.operators import WAVENUMBERS
 from msgen.algebra.polynomial import poly
 from msgen.errors import InputError
 from msgen.schemes.analysis.constraints import Block
-from msgen.schemes.analysis.rates import ExplicitSystem, Operator, written_out
+from msgen.schemes.analysis.rates import ExplicitSystem, Operator, derivative_symbol, written_out
 from msgen.schemes.symbols import entry
 from msgen.symbolic.inverse.integration import antiderivative
 from msgen.symbolic.translate import to_user
+
+Parts = tuple[sp.Expr, sp.Expr]  # real and imaginary
 
 
 @dataclass(frozen=True)
@@ -32,9 +35,17 @@ class Sorted:
     linear: dict[sp.Expr, sp.Matrix]  # A, by factor
     pointwise: sp.Matrix
 
+    def __add__(self, other: "Sorted") -> "Sorted":
+        """Return the sum of the terms, without the matrices that cancel."""
+        linear = dict(self.linear)
+        for factor, matrix in other.linear.items():
+            linear[factor] = linear.get(factor, 0 * matrix) + matrix
+        nonzero = {factor: matrix for factor, matrix in linear.items() if any(item != 0 for item in matrix)}
+        return Sorted(nonzero, self.pointwise + other.pointwise)
+
 
 def summands(expression: sp.Expr) -> list[sp.Expr]:
-    """The terms, with products multiplied out. Powers and the arguments of functions stay as they are."""
+    """Return the terms, with products multiplied out. Powers and the arguments of functions stay whole."""
     if expression.is_Add:
         return [term for argument in expression.args for term in summands(argument)]
     if not expression.is_Mul:
@@ -46,64 +57,56 @@ def summands(expression: sp.Expr) -> list[sp.Expr]:
 
 
 def multiplied_out(expression: sp.Expr) -> list[sp.Expr]:
-    """The summands that do not cancel."""
+    """Return the summands that do not cancel."""
     return [term for term in sp.Add.make_args(sp.Add(*summands(expression))) if term != 0]
 
 
 class Sorter:
-    """Sorts the terms of one model. The symbol of potential j is at.potential[j]."""
+    """Sorts the terms of one model, and collects the nonlocal fields that they hold.
+
+    nonlocal_fields     by their symbols, which print as at.potential[j]
+    solved              the unknowns of constraints that the terms hold
+    """
 
     def __init__(self, system: ExplicitSystem) -> None:
-        self.structure, self._system = system.structure, system
-        self.potentials: dict[sp.Symbol, Operator] = {}
+        self.structure = system.structure
+        self.nonlocal_fields: dict[sp.Symbol, Operator] = {}
+        self.solved: set[int] = set()
+        self._system = system
         self._z = [self.structure.jet.z[a] for a in system.stepped]
         self._blocks = {a: block for block in system.reduction.blocks for a in block.unknowns}
-        self.solved: set[int] = set()  # the unknowns of blocks that the terms hold
         self._open: set[int] = set()  # the fields that are being worked out
 
     def sort(self, rates: sp.Matrix, part: int) -> Sorted:
-        jet, pointwise = self.structure.jet, sp.zeros(len(rates), 1)
+        """Sort a column of rates. `part` is 0 for the drift and k + 1 for noise k, for a refusal to name."""
+        pointwise = sp.zeros(len(rates), 1)
         linear: dict[sp.Expr, sp.Matrix] = defaultdict(lambda: sp.zeros(len(rates)))
         for row, rate in enumerate(rates):
             for term in multiplied_out(rate):
-                coefficient, core = term.as_independent(*places(term), as_Add=False)
                 try:
-                    if coefficient.has(*jet.x) or core not in places(term):
-                        pointwise[row] += self._pointwise(term)
-                        continue
-                    constant, factor = coefficient.as_independent(jet.t, as_Add=False)
-                    for source, symbol in self._sources(core).items():
-                        if source in self._z and (factor == 1 or core != source):
-                            linear[factor][row, self._z.index(source)] += constant * symbol
-                        else:
-                            pointwise[row] += coefficient * self._applied(symbol, source)
+                    self._sort_term(term, row, linear, pointwise)
                 except _Reason as reason:
                     self.refuse(term, row, part, str(reason))
         return Sorted(dict(linear), pointwise)
 
     def regroup(self, columns: list[sp.Matrix]) -> list[sp.Matrix]:
-        """Join the potentials of one operator that stand only together, as N(p²) and N(q²) do in N(|ψ|²).
+        """Join the nonlocal fields of one operator that stand only together, as N(p²) and N(q²) in N(|ψ|²).
 
         A flow may keep the joint source although it keeps neither part.
         """
-        entries = [rate for column in columns for rate in column]
-        joined, renamed = dict[sp.Symbol, Operator](), dict[sp.Symbol, sp.Expr]()
-        for symbol in dict.fromkeys(potential.symbol for potential in self.potentials.values()):
-            names = [name for name, potential in self.potentials.items() if potential.symbol == symbol]
-            uses: dict[tuple[int, sp.Expr], list[sp.Expr]] = defaultdict(lambda: [sp.S.Zero] * len(names))  # noqa: B023
-            for (e, rate), (j, name) in product(enumerate(entries), enumerate(names)):
-                for term in multiplied_out(partial(rate, name)):
-                    constant, rest = term.as_independent(*self._varying(term), as_Add=False)
-                    uses[e, rest][j] += constant
-            renamed |= dict.fromkeys(names, sp.S.Zero)
-            rows, pivots = echelon(sp.Matrix(list(uses.values())))
+        rates = [rate for column in columns for rate in column]
+        joined: dict[sp.Symbol, Operator] = {}
+        renamed = dict.fromkeys(self.nonlocal_fields, sp.S.Zero)
+        for symbol in dict.fromkeys(operator.symbol for operator in self.nonlocal_fields.values()):
+            names = [name for name, operator in self.nonlocal_fields.items() if operator.symbol == symbol]
+            sources = [self.nonlocal_fields[name].argument for name in names]
+            rows, pivots = echelon(self._combinations_used(names, rates))
             for row, pivot in zip(rows.tolist(), pivots, strict=True):
-                source = sp.Add(
-                    *(c * self.potentials[name].argument for c, name in zip(row, names, strict=True))
-                )
-                renamed[names[pivot]] = entry("at.potential", len(joined))
-                joined[renamed[names[pivot]]] = Operator(symbol, source)
-        self.potentials = joined
+                joint_source = sp.Add(*(c * source for c, source in zip(row, sources, strict=True)))
+                joint_name = entry("at.potential", len(joined))
+                joined[joint_name] = Operator(symbol, joint_source)
+                renamed[names[pivot]] = joint_name
+        self.nonlocal_fields = joined
         return [column.xreplace(renamed) for column in columns]
 
     def refuse(self, term: sp.Expr, row: int, part: int, reason: str) -> NoReturn:
@@ -113,49 +116,78 @@ class Sorter:
             f"({self._shown(term)})*{differential}, which {reason}"
         )
 
+    def _sort_term(
+        self, term: sp.Expr, row: int, linear: dict[sp.Expr, sp.Matrix], pointwise: sp.Matrix
+    ) -> None:
+        """Add one term to that row of the linear matrices, or of the pointwise column."""
+        jet = self.structure.jet
+        coefficient, fields = term.as_independent(*places(term), as_Add=False)
+        if coefficient.has(*jet.x) or fields not in places(term):
+            pointwise[row] += self._pointwise(term)
+            return
+        constant, in_time = coefficient.as_independent(jet.t, as_Add=False)
+        for source, symbol in self._sources(fields).items():
+            # A plain field times a function of t is pointwise too, and is better taken there.
+            if source in self._z and (in_time == 1 or fields != source):
+                linear[in_time][row, self._z.index(source)] += constant * symbol
+            else:
+                pointwise[row] += coefficient * self._applied(symbol, source)
+
+    def _combinations_used(self, names: list[sp.Symbol], rates: list[sp.Expr]) -> sp.Matrix:
+        """Return a row for each constant combination of these nonlocal fields that the rates hold."""
+        uses: dict[tuple[int, sp.Expr], list[sp.Expr]] = defaultdict(lambda: [sp.S.Zero] * len(names))
+        for (e, rate), (j, name) in product(enumerate(rates), enumerate(names)):
+            for term in multiplied_out(partial(rate, name)):
+                constant, rest = term.as_independent(*self._varying(term), as_Add=False)
+                uses[e, rest][j] += constant
+        return sp.Matrix(list(uses.values()))
+
     def _shown(self, term: sp.Expr) -> sp.Expr:
-        written = {
-            name: written_out(potential, self.structure.jet) for name, potential in self.potentials.items()
-        }
+        """Return a term in the user's symbols, for a message."""
+        jet = self.structure.jet
+        written = {name: written_out(operator, jet) for name, operator in self.nonlocal_fields.items()}
         return to_user(self.structure, self._system.shown(term).xreplace(written))
 
     def _varying(self, term: sp.Expr) -> set[sp.Symbol]:
         return term.free_symbols - {parameter.symbol for parameter in self.structure.parameters}
 
     def _sources(self, variable: sp.Symbol) -> dict[sp.Expr, sp.Expr]:
-        """A field or a derivative of one as Σ symbol(k) source, with pointwise sources."""
-        (a, directions), operators = places(variable)[variable], self._system.operators
+        """Return a field or a derivative of one as Σ symbol(k) source, by pointwise source."""
+        a, directions = places(variable)[variable]
+        operators = self._system.operators
         if a in self._system.stepped:
-            return {self.structure.jet.z[a]: _symbol_of(directions)}
-        if a in self._open or a not in operators.keys() | self._blocks.keys():
+            return {self.structure.jet.z[a]: derivative_symbol(directions)}
+        if a in self._open or not (a in operators or a in self._blocks):
             raise _Reason("holds a field for which the constraints give no formula")
         self._open.add(a)
         if a in operators:
-            symbol, found = operators[a].symbol, self._combination(operators[a].argument)
+            outer = derivative_symbol(directions) * operators[a].symbol
+            symbols = self._combination(operators[a].argument)
         else:
-            symbol, found = sp.S.One, self._solved(self._blocks[a], a)
+            outer = derivative_symbol(directions)
+            symbols = self._solved(self._blocks[a], a)
             self.solved |= set(self._blocks[a].unknowns)
         self._open.remove(a)
-        return {source: _symbol_of(directions) * symbol * inner for source, inner in found.items()}
+        return {source: outer * inner for source, inner in symbols.items()}
 
     def _combination(self, expression: sp.Expr) -> dict[sp.Expr, sp.Expr]:
         """Return an expression as Σ symbol(k) source, by pointwise source."""
-        found: dict[sp.Expr, sp.Expr] = defaultdict(lambda: sp.S.Zero)
+        symbols: dict[sp.Expr, sp.Expr] = defaultdict(lambda: sp.S.Zero)
         others = sp.S.Zero
         for term in multiplied_out(expression):
-            coefficient, core = term.as_independent(*self._varying(term), as_Add=False)
-            if core in places(term):
-                for source, symbol in self._sources(core).items():
-                    found[source] += coefficient * symbol
+            coefficient, varying = term.as_independent(*self._varying(term), as_Add=False)
+            if varying in places(term):
+                for source, symbol in self._sources(varying).items():
+                    symbols[source] += coefficient * symbol
             elif set(places(term)) <= set(self._z):
-                found[core] += coefficient
+                symbols[varying] += coefficient
             else:
                 others += term
         if others != 0:
             i, f = self._as_derivative(others)
             for source, symbol in self._combination(f).items():
-                found[source] += _symbol_of((i,)) * symbol
-        return found
+                symbols[source] += derivative_symbol((i,)) * symbol
+        return symbols
 
     def _as_derivative(self, expression: sp.Expr) -> tuple[int, sp.Expr]:
         """Return i and f with expression = Dᵢf.
@@ -172,48 +204,49 @@ class Sorter:
         raise _Reason(f"brings in {self._shown(term)}, a term that is neither linear nor pointwise")
 
     def _solved(self, block: Block, a: int) -> dict[sp.Expr, sp.Expr]:
-        """One unknown of a block of constraints. A mode that they leave free, such as a mean, is zero."""
-        jet, variables = self.structure.jet, [symbol for symbol, _, _ in block.variables]
+        """Return one unknown of a block of constraints as Σ symbol(k) source, by Cramer's rule.
+
+        A mode that the constraints leave free, such as a mean, is zero.
+        """
+        jet = self.structure.jet
         matrix = sp.zeros(len(block.equations), len(block.unknowns))
         for column, (_, place, directions) in enumerate(block.variables):
-            matrix[:, place] += block.jacobian[:, column] * _symbol_of(directions)
-        if (
-            fields_in(matrix)
-            or matrix.has(*jet.x, jet.t)
-            or not matrix.is_square
-            or (determinant := sp.expand(matrix.det())) == 0
-        ):
+            matrix[:, place] += block.jacobian[:, column] * derivative_symbol(directions)
+        is_constant = not (fields_in(matrix) or matrix.has(*jet.x, jet.t))
+        determinant = sp.expand(matrix.det()) if is_constant and matrix.is_square else 0
+        if determinant == 0:
             raise _Reason(
                 f"holds {self.structure.names[a]}, whose constraint is not linear in it with constant "
                 "coefficients"
             )
-        found: dict[sp.Expr, sp.Expr] = defaultdict(lambda: sp.S.Zero)
         inverse = reciprocal(determinant)
-        for equation, cofactor in zip(
-            block.equations, matrix.adjugate()[block.unknowns.index(a), :], strict=True
-        ):
-            for source, symbol in self._combination(equation.xreplace(dict.fromkeys(variables, 0))).items():
-                found[source] -= cofactor * symbol * inverse
-        return found
+        cofactors = matrix.adjugate()[block.unknowns.index(a), :]
+        without_unknowns = {variable: 0 for variable, _, _ in block.variables}
+        symbols: dict[sp.Expr, sp.Expr] = defaultdict(lambda: sp.S.Zero)
+        for equation, cofactor in zip(block.equations, cofactors, strict=True):
+            for source, symbol in self._combination(equation.xreplace(without_unknowns)).items():
+                symbols[source] -= cofactor * symbol * inverse
+        return symbols
 
     def _pointwise(self, term: sp.Expr) -> sp.Expr:
-        """The term with a symbol for each potential in it."""
-        potentials = {}
+        """Return the term with a symbol for each nonlocal field in it."""
+        values = {}
         for variable, (a, directions) in places(term).items():
             if a in self._system.stepped and directions:
                 raise _Reason("holds a derivative, but is not linear with a coefficient free of x")
-            potentials[variable] = sp.Add(
-                *(self._applied(s, source) for source, s in self._sources(variable).items())
-            )
-        return term.xreplace(potentials)
+            sources = self._sources(variable)
+            values[variable] = sp.Add(*(self._applied(symbol, source) for source, symbol in sources.items()))
+        return term.xreplace(values)
 
     def _applied(self, symbol: sp.Expr, source: sp.Expr) -> sp.Expr:
+        """Return an operator's value on a source. Unless it is a constant, that is a nonlocal field."""
         if not symbol.has(*WAVENUMBERS):
             return symbol * source
         coefficient, symbol = symbol.as_independent(*WAVENUMBERS, sp.I, as_Add=False)
-        known = {potential: name for name, potential in self.potentials.items()}
-        name = known.get(Operator(symbol, source), entry("at.potential", len(known)))
-        self.potentials[name] = Operator(symbol, source)
+        operator = Operator(symbol, source)
+        names = {known: name for name, known in self.nonlocal_fields.items()}
+        name = names.get(operator, entry("at.potential", len(names)))
+        self.nonlocal_fields[name] = operator
         return coefficient * name
 
 
@@ -222,6 +255,8 @@ class _Reason(Exception):
 
 
 class Unsplittable(InputError):
+    """The model has a term that neither flow can take. `reason` names it."""
+
     def __init__(self, reason: str) -> None:
         super().__init__(reason)
         self.reason = reason
@@ -232,33 +267,38 @@ class Unsplittable(InputError):
         )
 
 
-def parts_of(symbol: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
-    """The real and imaginary parts of a symbol, in which all but the number i is real."""
+def parts_of(symbol: sp.Expr) -> Parts:
+    """Return the real and imaginary parts of a symbol, in which all but the number i is real."""
     if not symbol.has(sp.I):
         return symbol, sp.S.Zero
     if isinstance(symbol, sp.Piecewise):
-        branches = [(parts_of(value), condition) for value, condition in symbol.args]
-        real, imag = (sp.Piecewise(*((value[i], c) for value, c in branches)) for i in range(2))
+        branches = [(*parts_of(value), condition) for value, condition in symbol.args]
+        real = sp.Piecewise(*((a, condition) for a, _, condition in branches))
+        imag = sp.Piecewise(*((b, condition) for _, b, condition in branches))
         return real, imag
     if symbol.is_Add:
-        real, imag = (sp.Add(*part) for part in zip(*map(parts_of, symbol.args), strict=True))
-        return real, imag
+        terms = [parts_of(term) for term in symbol.args]
+        return sp.Add(*(a for a, _ in terms)), sp.Add(*(b for _, b in terms))
     if symbol.is_Mul:
-        real, imag = sp.S.One, sp.S.Zero
-        for a, b in map(parts_of, symbol.args):
-            real, imag = real * a - imag * b, real * b + imag * a
-        return real, imag
+        return reduce(_complex_product, map(parts_of, symbol.args))
     return symbol.as_real_imag()
 
 
+def _complex_product(first: Parts, second: Parts) -> Parts:
+    a, b = first
+    c, d = second
+    return a * c - b * d, a * d + b * c
+
+
 def reciprocal(symbol: sp.Expr) -> sp.Expr:
-    """1/symbol, and 0 where the symbol vanishes."""
+    """Return 1/symbol with a real denominator, and 0 where the symbol vanishes."""
     real, imag = parts_of(symbol)
-    top, bottom = (
-        (1, real) if imag == 0 else (-sp.I, imag) if real == 0 else (real - sp.I * imag, real**2 + imag**2)
-    )
-    return top * sp.Piecewise((0, sp.Eq(bottom, 0)), (1 / bottom, True))
+    if imag == 0:
+        return _real_reciprocal(real)
+    if real == 0:
+        return -sp.I * _real_reciprocal(imag)
+    return (real - sp.I * imag) * _real_reciprocal(real**2 + imag**2)
 
 
-def _symbol_of(directions: tuple[int, ...]) -> sp.Expr:
-    return sp.Mul(*(sp.I * WAVENUMBERS[i] for i in directions))
+def _real_reciprocal(symbol: sp.Expr) -> sp.Expr:
+    return sp.Piecewise((0, sp.Eq(symbol, 0)), (1 / symbol, True))
