@@ -1,237 +1,762 @@
-"""The calculus that is pasted into each certificate. msgen never imports it, and it imports no msgen."""
+"""The checks that are pasted into each certificate, after calculus.py. msgen never imports them.
+
+They trust nothing that msgen supplies but what was typed. A check reads its claim from the list at the head
+of the script, so that the list says what is checked.
+"""
 
 # mypy: allow-untyped-defs
 
+import ast
+import builtins
+import re
 import sys
-from functools import reduce
 
 import sympy as sp
 
-DEPENDS: dict[str, tuple] = {}  # the coordinates on which each unknown function depends
+from msgen.laws.certificate.calculus import (
+    COORDINATES,
+    DEPENDS,
+    WAVES,
+    D,
+    Guarded,
+    Operator,
+    Table,
+    along,
+    d,
+    derivatives_in,
+    euler,
+    imaginary,
+    is_zero,
+    put,
+    real,
+    unknown,
+    vary,
+)
+
+CLAIMS: dict[str, str] = {}  # a script has its own
+
+# The checks
+
+CHECKED: list[str] = []
 FAILED: list[str] = []
+PATHS: list[sp.Symbol] = []
+MODES: dict[sp.Symbol, dict] = {}  # for the path of a noise with modes: the path of each mode, and its shape
+MODEL: dict[str, "Equations"] = {}  # the equations "typed", "integrated" and "first order"
+
+IN_TOTAL = " It holds for the integral alone."
+BY_MODE = " It needs the modes of the noise."
+INTEGRATED = " It takes the equations in their integrated form."
+ROUND_OFF = " Numbers agree to 12 digits."
+NOT_PERIODIC = r" The flux holds `(?P<jumping>[^`]+)`, and need not be periodic\."
+NONZERO = r" It holds where `(?P<nonzero>[^`]+)` is not zero\."
+LAW = (
+    r"The density `(?P<density>[^`]+)` (is conserved|has the source `(?P<source>[^`]+)`)\."
+    f"({IN_TOTAL})?({BY_MODE})?({INTEGRATED})?({NOT_PERIODIC})?({NONZERO})?"
+)
 
 
-def unknowns(names, *coordinates):
-    """Real functions of the coordinates. Each derivative of one is a symbol too: "u,t,x" is u_tx."""
-    DEPENDS.update(dict.fromkeys(names.split(), coordinates))
-    return [sp.Symbol(name, real=True) for name in names.split()]
+def report(claim, faults):
+    """Record that a claim was checked. It holds if there are no faults."""
+    faults = list(faults)
+    if claim not in CLAIMS:
+        faults.append("it is not in the list of claims")
+    print("FAILS:" if faults else "holds:", claim, flush=True)
+    for fault in faults:
+        print("   ", fault)
+    CHECKED.append(claim)
+    if faults:
+        FAILED.append(claim)
 
 
-def derivatives_in(f):
-    """The symbols of f that are unknowns or their derivatives, each with the unknown and the directions."""
-    words = {s: s.name.split(",") for s in sp.sympify(f).free_symbols}
-    ours = {s: [sp.Symbol(word, real=True) for word in w] for s, w in words.items() if w[0] in DEPENDS}
-    return {s: (u, directions) for s, (u, *directions) in ours.items()}
+def says(claim, sentence):
+    return sentence in CLAIMS.get(claim, "")
 
 
-def along(f, rates):
-    """The rate of change of f as each symbol s changes at rates[s]."""
-    f, e = sp.sympify(f), sp.Dummy(real=True)
-    if f.is_Atom:
-        return sp.sympify(rates.get(f, 0))
-    if f.is_Add:
-        return sp.Add(*(along(term, rates) for term in f.args))
-    if f.is_Mul:
-        return sp.Add(
-            *(along(g, rates) * sp.Mul(*f.args[:k], *f.args[k + 1 :]) for k, g in enumerate(f.args))
-        )
-    if f.is_Pow and f.exp.is_number:
-        return f.exp * f.base ** (f.exp - 1) * along(f.base, rates)
-    return f.xreplace({s: s + e * rate for s, rate in rates.items()}).diff(e).xreplace({e: 0})
-
-
-def D(f, *coordinates):
-    """The total derivative by each of the coordinates."""
-    for c in coordinates:
-        rates = {
-            s: sp.Symbol(",".join([u.name, *sorted(map(str, [*directions, c]))]), real=True)
-            for s, (u, directions) in derivatives_in(f).items()
-            if c in DEPENDS[u.name]
-        }
-        f = along(f, rates | {c: 1})
-    return f
-
-
-def images(f, values):
-    return {s: D(values[u], *directions) for s, (u, directions) in derivatives_in(f).items() if u in values}
-
-
-def put(f, values):
-    """f with values[u] in place of each unknown u."""
-    return sp.sympify(f).xreplace(images(f, values))
-
-
-def vary(f, changes):
-    """The change of f, to first order, as each unknown u changes by changes[u]."""
-    return along(f, images(f, changes))
-
-
-def euler(f, u):
-    """The variation of the integral of f by u: vary, and integrate by parts."""
-    (test,) = unknowns("test", *DEPENDS[u.name])
-    return by_parts(vary(f, {u: test}), test)
-
-
-def by_parts(f, test):
-    """The g for which f, which is linear in the test function, is g * test plus a divergence."""
-    own = {s: directions for s, (u, directions) in derivatives_in(f).items() if u == test}
-    operators = {
-        n: sp.Dummy(real=True) for n in f.atoms(sp.Function) if hasattr(n, "adjoint_on") and n.has(*own)
-    }
-    f = f.xreplace(operators)
-    local = [(-1) ** len(directions) * D(f.diff(s), *directions) for s, directions in own.items()]
-    return sp.Add(
-        *local, *(by_parts(n.args[1] * n.adjoint_on(f.diff(s)), test) for n, s in operators.items())
-    )
-
-
-def real(f):
-    """The real part. Every symbol is real, and so is every function of them that does not hold I."""
-    return (f + sp.sympify(f).xreplace({sp.I: -sp.I})) / 2
-
-
-def is_zero(f):
-    f = sp.expand(sp.expand(f).replace(lambda e: hasattr(e, "cancelled"), lambda e: e.cancelled()))
-    if f == 0 or sp.expand(sp.together(f).as_numer_denom()[0]) == 0:
-        return True
-    return sp.simplify(f.replace(sp.sign, lambda g: g / sp.Abs(g)).xreplace({sp.nan: sp.Dummy()})) == 0
-
-
-def check(claim, *differences):
-    """The claim is that all the differences are identically zero."""
-    holds = all(map(is_zero, differences))
-    print("holds:" if holds else "FAILS:", claim, flush=True)
-    FAILED.extend([] if holds else [claim])
-
-
-def check_law(claim, law, combination, E, C, in_total=False):
-    """law = combination(E, C), which is zero where E and C are. In total: up to a divergence."""
-    rest = sp.expand(law - combination(E, C))
-    differences, functions = [rest], set()
-    if in_total:  # a divergence in space: each time derivative counts as a function of its own
-        for s, (u, directions) in derivatives_in(rest).items():
-            time, *space = DEPENDS[u.name]
-            (own,) = unknowns(u.name + "'" * directions.count(time), *DEPENDS[u.name])
-            rest = rest.xreplace({s: D(own, *(c for c in directions if c != time))})
-            functions |= {own} if space else set()
-        differences = [*(euler(rest, u) for u in functions), put(rest, dict.fromkeys(functions, 0))]
-    check(claim, combination(sp.zeros(len(E), 1), sp.zeros(len(C), 1)), *differences)
+def quoted(claim, pattern, group, default):
+    """Return the value of a formula that the text of a claim quotes."""
+    match = re.search(pattern, CLAIMS.get(claim, ""))
+    value = eval(match[group]) if match and match[group] else default
+    return sp.Tuple(*value) if isinstance(value, tuple) else sp.sympify(value)
 
 
 def finish(unchecked):
-    """The status is 1 if a check fails, and 2 if msgen reports a claim for which it found no identity."""
+    """Exit with 1 if a claim fails or was not checked, and with 2 if msgen found no identity for a result."""
+    required = ["the equations", MODEL["typed"].name, "1-form law", "2-form law"]
+    for claim in dict.fromkeys([*CLAIMS, *(name for name in required if name not in unchecked)]):
+        if claim not in CHECKED:
+            report(claim, ["nothing checked it"])
     for claim in unchecked:
         print("NOT CHECKED:", claim)
-    print(
-        f"{len(FAILED)} checks fail."
-        if FAILED
-        else "All other checks hold."
-        if unchecked
-        else "All checks hold."
-    )
-    sys.exit(1 if FAILED else 2 if unchecked else 0)
+    if FAILED:
+        print(f"{len(FAILED)} checks fail.")
+        sys.exit(1)
+    print("All other checks hold." if unchecked else "All checks hold.")
+    sys.exit(2 if unchecked else 0)
 
 
-# Tables
-class Table(sp.Function):
-    """Table(n, x, i, y, j): unknown function number n, differentiated i times by x and j times by y."""
-
-    is_real = True
-
-    def fdiff(self, argindex=1):
-        return Table(*self.args[:argindex], self.args[argindex] + 1, *self.args[argindex + 1 :])
+def require(condition, fault):
+    """Stop at a fault after which no check would mean anything."""
+    if not condition:
+        report("the script", [fault])
+        sys.exit(1)
 
 
-# Multipliers
-WAVES: dict[sp.Symbol, sp.Symbol] = {}  # the coordinate of each wavenumber
+# Symbols
 
 
-def multiplier(symbol, f):
-    """The Fourier multiplier, in a normal form. Symbols are compared away from their singular points."""
-    opaque = {g: sp.Dummy() for g in symbol.atoms(sp.Function, sp.Pow) if not g.is_polynomial(*WAVES)}
-    opaque |= {sp.Abs(k): k * sp.sign(k) for k in WAVES}
-    total, mean = sp.S.Zero, sp.S.Zero
-    terms = sp.Add.make_args(sp.expand(symbol.xreplace(opaque)))
-    for term in terms:
-        c, core = term.xreplace({v: g for g, v in opaque.items() if v.is_Dummy}).as_independent(
-            *WAVES, as_Add=False
-        )
-        g = f
-        for k, x in WAVES.items():
-            core = core.replace(
-                lambda e, k=k: e.is_Pow and e.base == sp.sign(k), lambda e: e.base ** (e.exp % 2)
-            )
-            while sp.S(core.as_powers_dict().get(k, 0)).is_positive:
-                core, g = core / k, -sp.I * D(g, x)
-        mirrored = core.xreplace({k: -k for k in WAVES})
-        assert mirrored in (core, -core), "the symbol must be a sum of even and odd terms"
-        total += c * (g if core == 1 else Operator(core, g) * (1 if mirrored == core else sp.I))
-        if g == f and len(terms) > 1:
-            mean += c * (at_origin(core) or 0)
-    # A term such as k coth(k) has become a derivative, although it does act on the mean.
-    if len(terms) > 1 and symbol.xreplace(dict.fromkeys(WAVES, sp.S.Zero)).has(sp.nan):
-        lost = sp.simplify((at_origin(symbol) or 0) - mean)
-        total += lost * Operator(Guarded(0, 1, sum(k**2 for k in WAVES)), f)
-    return total
+def coordinates(names):
+    """Return time and the coordinates of space."""
+    require(not COORDINATES, "the coordinates are declared twice")
+    COORDINATES.extend(sp.Symbol(name, real=True) for name in names.split())
+    return tuple(COORDINATES)
 
 
-def at_origin(symbol):
-    """What a constant is multiplied by: the symbol's value or limit at k = 0, or None at a pole."""
-    if symbol.has(Guarded):
-        return symbol.xreplace(dict.fromkeys(WAVES, sp.S.Zero))
-    symbol = symbol.rewrite([sp.coth, sp.csch], sp.exp)  # SymPy takes the limit of k coth(k) to be 0
-    values = [reduce(lambda s, k: sp.limit(s, k, 0, side), WAVES, symbol) for side in "+-"]
-    return None if sp.Tuple(*values).has(sp.oo, -sp.oo, sp.zoo) else sum(values) / 2
+def wavenumbers(names):
+    """Return the wavenumber of each coordinate of space."""
+    require(not WAVES, "the wavenumbers are declared twice")
+    for name, x in zip(names.split(), COORDINATES[1:], strict=True):
+        WAVES[sp.Symbol(name, real=True)] = x
+    return tuple(WAVES)
 
 
-class Guarded(sp.Function):
-    """Guarded(formula, value, level) is the value where the level is zero, and the formula elsewhere."""
-
-    @classmethod
-    def eval(cls, formula, value, level):
-        if level == 0:
-            return value
-        return -cls(-formula, -value, level) if (formula or value).could_extract_minus_sign() else None
+def new_unknown(name, *axes):
+    require(name.isidentifier() and name not in DEPENDS, f"the name {name} is not free")
+    return unknown(name, *axes)
 
 
-class Operator(sp.Function):
-    """The real operator whose symbol is the first argument if that is even, and -I times it if it is odd."""
+def functions(names):
+    """Return real functions of time and space."""
+    return tuple(new_unknown(name, *COORDINATES) for name in names.split())
 
-    is_real = True
 
-    @classmethod
-    def eval(cls, core, f):
-        if f == 1:
-            return at_origin(core)
-        spatial = [s for s, (u, _) in derivatives_in(f).items() if len(DEPENDS[u.name]) > 1]
-        terms = [
-            t.as_independent(*spatial, *WAVES.values(), as_Add=False) for t in sp.Add.make_args(sp.expand(f))
-        ]
-        if f == 0 or terms != [(1, f)]:
-            return sp.Add(*(c * cls(core, g) for c, g in terms if c != 0 and g != 0))
-        return (
-            multiplier(cls.symbol_of(core) * cls.symbol_of(f.args[0]), f.args[1])
-            if isinstance(f, cls)
-            else None
-        )
+def path(name, *space):
+    """Return the path of a noise. It is any function of time and of these coordinates."""
+    PATHS.append(new_unknown(name, COORDINATES[0], *space))
+    return PATHS[-1]
 
-    @staticmethod
-    def symbol_of(core):
-        return core if core.xreplace({k: -k for k in WAVES}) == core else -sp.I * core
 
-    def cancelled(self):
-        """With each 1/k of the symbol set off against a derivative of a bare unknown."""
-        core, f = self.args
-        u, directions = derivatives_in(f).get(f, (f, []))
-        symbol = self.symbol_of(core)
-        for k, x in WAVES.items():
-            while x in directions and sp.S(symbol.as_powers_dict().get(k, 0)).is_negative:
-                symbol *= sp.I * k
-                directions.remove(x)
-        return multiplier(symbol, D(u, *directions))
+def modes(W, shapes):
+    """Declare that W is the sum of shapes[k] W[k], and return the paths W[k]."""
+    require(W in PATHS and W not in MODES, f"the modes of {W} are declared twice")
+    MODES[W] = {unknown(f"{W}[{k}]", COORDINATES[0]): sp.sympify(shape) for k, shape in enumerate(shapes)}
+    return tuple(MODES[W])
 
-    def adjoint_on(self, f):
-        return multiplier(self.symbol_of(self.args[0]).xreplace({k: -k for k in WAVES}), f)
 
-    def _eval_derivative(self, s):
-        return Operator(self.args[0], self.args[1].diff(s))
+def by_mode(f):
+    """Return f with each noise whose modes are declared written out as its sum."""
+    return put(f, {W: sum(shape * Wk for Wk, shape in own.items()) for W, own in MODES.items()})
+
+
+def unknowns_in(f):
+    return {u for u, _ in derivatives_in(f).values()}
+
+
+def all_paths():
+    return {*PATHS, *(Wk for own in MODES.values() for Wk in own)}
+
+
+def noises_in(f):
+    """Return the differentials dW in f, and their slopes."""
+    found = derivatives_in(f).items()
+    return [s for s, (W, axes) in found if W in all_paths() and COORDINATES[0] in axes]
+
+
+# Equations
+
+
+class Equations(tuple):
+    """Real expressions that are zero on solutions. They are made only from an action or from what was typed.
+
+    orders       how often each field is differentiated in time
+    constraints  what `constraint` has derived from them
+    """
+
+    def __new__(cls, name, rows, fields):
+        self = super().__new__(cls, [sp.sympify(row) for row in rows])
+        self.name = name
+        self.fields = tuple(fields)
+        self.constraints = []
+        self.orders = dict.fromkeys(fields, 0)
+        for u, axes in derivatives_in(sp.Tuple(*self)).values():
+            if u in self.orders:
+                self.orders[u] = max(self.orders[u], axes.count(COORDINATES[0]))
+        return self
+
+    def leaders(self, f):
+        """Return the highest time derivatives in f. They are differentials, with no value at an instant."""
+        found = derivatives_in(f).items()
+        return [s for s, (u, axes) in found if 0 < self.orders.get(u, 0) <= axes.count(COORDINATES[0])]
+
+    def restrictions(self):
+        """Return the relations without differentials of fields."""
+        return [*(row for row in self if not self.leaders(row)), *self.constraints]
+
+    def potentials(self):
+        """Return the fields that a constraint holds, but no equation undifferentiated, like φ in φₓ = u."""
+        tied = unknowns_in(sp.Tuple(*self.restrictions()))
+        bare = sp.Tuple(*(sp.expand(row) for row in self)).free_symbols if tied else set()
+        return {u for u in self.fields if u in tied and u not in bare}
+
+    def divisors(self):
+        """Return what the equations divide by, as they stand or when they are solved for their unknowns."""
+        found = singularities(sp.Tuple(*self), with_kinks=True)
+        evolving = [row for row in self if self.leaders(row)]
+        leaders = self.leaders(sp.Tuple(*evolving))
+        if len(evolving) == len(leaders):
+            found.append(sp.Matrix(evolving).jacobian(leaders).det())
+        for row in [*self, *self.constraints]:
+            wanted = self.leaders(row) or [u for u in self.fields if not self.orders[u] and row.has(u)]
+            if len(wanted) == 1:
+                found.append(row.diff(wanted[0]))
+        return [f for f in found if not noises_in(f)]
+
+
+def declare(role, equations):
+    require(role not in MODEL, f"the {role} equations are declared twice")
+    MODEL[role] = equations
+    return equations
+
+
+def real_rows(sides):
+    """Return the real and the imaginary part of each side."""
+    return [part(side) for side in sides for part in (real, imaginary)]
+
+
+def typed_equations(sides, fields):
+    """Return the real equations of sides(d) = 0, whose noise is Stratonovich's."""
+    rows = [row for row in real_rows(sides(d)) if not is_zero(row)]
+    return declare("typed", Equations("the typed equations", rows, fields))
+
+
+def varied(name, action, forces, fields):
+    """Return δ(action)/δu + F for each field u. The force on a complex ψ joins the variation by ψ̄."""
+    column = dict.fromkeys(fields, sp.S.Zero)
+    for field, force in forces:
+        if field.is_Symbol:
+            column[field] += force
+        else:
+            column[sp.expand(real(field))] += 2 * real(force)
+            column[sp.expand(imaginary(field))] += 2 * imaginary(force)
+    lagrangian = real(action)
+    equations = Equations(name, [euler(lagrangian, u) + column[u] for u in fields], fields)
+    equations.action = lagrangian
+    equations.forces = list(column.values())
+    return equations
+
+
+def typed_action(action, forces, fields):
+    return declare("typed", varied("the typed action", action, forces, fields))
+
+
+def found_action(action, forces, fields):
+    return varied("the found action", action, forces, fields)
+
+
+def first_order_action(action, forces, fields):
+    return declare("first order", varied("the first-order action", action, forces, fields))
+
+
+def constraint(equations, weights, differential):
+    """Return the coefficient of dt or of one dW in Σ weights[r] equations[r], which must hold no d(field).
+
+    Such a sum is zero only if each of its coefficients is.
+    """
+    weighting = sp.Tuple(*weights.values())
+    is_plain = not equations.leaders(weighting) and not noises_in(weighting)
+    require(is_plain, "a constraint has a differential among its weights")
+    known = equations.divisors() if singularities(weighting) else []
+    faults = division_faults("", weighting, known, parameters_are_nonzero=True)
+    require(not faults, f"the weights of a constraint are singular: {faults}")
+
+    row = sp.expand(sum(weight * equations[r] for r, weight in weights.items()))
+    leaders = equations.leaders(row)
+    rest = row.xreplace(dict.fromkeys(leaders, 0))
+    require(not leaders or is_zero(row - rest), "a constraint is taken from a row that holds d(field)")
+    noises = noises_in(rest)
+    if differential == 1:
+        part = rest.xreplace(dict.fromkeys(noises, 0))
+    else:
+        own = [s for s in noises if unknowns_in(s) == unknowns_in(differential)]
+        require(own == [differential], "a constraint is taken from a noise that is absent or has a slope")
+        part = rest.diff(differential)
+    equations.constraints.append(part)
+    return part
+
+
+def integrated(rows, operators):
+    """Return equations of which the typed ones are derivatives: typed[r] = operators[r](rows[r]).
+
+    Each operator is a number and the directions of a derivative. These equations say more than the typed
+    ones, since they fix the constants of integration. So a claim that rests on them has to say so.
+    """
+    typed = MODEL["typed"]
+    faults = []
+    for row, given, (factor, *axes) in zip(rows, typed, operators, strict=True):
+        is_spatial = sp.sympify(factor).is_nonzero and sp.sympify(factor).is_number
+        if not is_spatial or not set(axes) <= set(COORDINATES[1:]):
+            faults.append("an operator is no derivative in space")
+        elif not is_zero(factor * D(row, *axes) - given):
+            faults.append("a typed equation is not the derivative of its integrated form")
+    report("the integrated equations", faults)
+    return declare("integrated", Equations("the integrated equations", rows, typed.fields))
+
+
+# Itô's calculus
+
+
+def ito_equations(sides, fields, stratonovich):
+    """Check that the rows `stratonovich` say what Itô's equations sides(d) = 0 do, and return them."""
+    parts = real_rows(sides(d))
+    kept = [r for r, row in enumerate(parts) if not is_zero(row)]
+    plain = Equations("the typed equations", [parts[r] for r in kept], fields)
+    corrections = [sp.S.Zero] * len(plain)
+    for W in PATHS:
+        for r, correction in enumerate(ito_corrections(sides, kept, plain, W)):
+            corrections[r] += summed_over_modes(correction, W)
+
+    faults = []
+    if len(stratonovich) != len(plain):
+        faults.append("the number of equations has changed")
+    for r, (row, correction, claimed) in enumerate(zip(plain, corrections, stratonovich, strict=False)):
+        difference = without_squared_sines(row + correction - claimed)
+        if says("Itô's conversion", ROUND_OFF):
+            difference = without_round_off(difference, without_squared_sines(correction))
+        if not is_zero(difference):
+            faults.append(f"equation {r} is off by {difference}")
+    report("Itô's conversion", faults)
+    return declare("typed", Equations(plain.name, stratonovich, fields))
+
+
+def ito_corrections(sides, kept, plain, W):
+    """Return what one mode σ of the noise W adds to the drift of each equation in Stratonovich's form.
+
+    Let δ be the derivative along the kick that the mode gives to the fields. By Itô's formula, the drift of
+    Itô's d(f) is that of Stratonovich's plus ½ δδf. The dW part N of an equation is zero, and so is δN.
+    Subtracting ½ δN removes the kicks of the kicks, and N = 0 then gives the kicks themselves.
+    """
+    time, *space = COORDINATES
+    shape = unknown("#shape", *DEPENDS[W.name][1:])
+    kicks = {u: unknown(f"#kick {u}", time, *space) for u in plain.fields}
+    second_kicks = {kick: unknown(f"#second {kick}", time, *space) for kick in kicks.values()}
+
+    def in_space(f, axes):
+        return D(f, *(x for x in axes if x != time))
+
+    def delta(f):
+        """A noise moves a field of first order, and the velocity of a field of second order."""
+        rates = {}
+        for s, (u, axes) in derivatives_in(f).items():
+            if u in second_kicks:
+                rates[s] = in_space(second_kicks[u], axes)
+            elif u in kicks and axes.count(time) == max(plain.orders[u] - 1, 0):
+                rates[s] = in_space(kicks[u], axes)
+        return along(f, rates)
+
+    def noisy_part(row):
+        found = derivatives_in(row)
+        rates = {s: in_space(kicks[found[s][0]], found[s][1]) for s in plain.leaders(row)}
+        rates |= {s: in_space(shape, found[s][1]) for s in noises_in(row) if found[s][0] == W}
+        return along(row, rates)
+
+    relations = [noisy_part(row) for row in plain]
+    for row in plain.restrictions():
+        if not noises_in(row):
+            relations.append(delta(row) or delta(d(row)))
+    values = solve_for(list(kicks.values()), relations)
+
+    with_ito = real_rows(sides(lambda f: d(f) + delta(delta(f)) / 2))
+    corrections = []
+    for r, row in zip(kept, plain, strict=True):
+        correction = sp.expand(with_ito[r] - row - delta(noisy_part(row)) / 2)
+        corrections.append(put(correction, values))
+    return corrections
+
+
+def solve_for(wanted, relations):
+    """Return formulas for those of the wanted unknowns that linear relations give point by point."""
+    values = {}
+    while True:
+        for relation in sorted(map(sp.expand, relations), key=lambda f: len(unknowns_in(f) & set(wanted))):
+            held = [s for s, (u, _) in derivatives_in(relation).items() if u in wanted]
+            is_nonlocal = any(operator.has(*held) for operator in relation.atoms(Operator))
+            solvable = [u for u in wanted if u in held and not is_zero(relation.diff(u))]
+            if solvable and set(held) <= set(wanted) and not is_nonlocal:
+                break
+        else:
+            return values
+        u = solvable[0]
+        formula = {u: -relation.xreplace({u: 0}) / relation.diff(u)}
+        values = {v: put(value, formula) for v, value in values.items()} | formula
+        relations = [put(f, formula) for f in relations]
+
+
+def summed_over_modes(f, W):
+    """Return the sum of f over the modes of W. For white noise there is no such sum, unless f is zero."""
+    shape = sp.Symbol("#shape", real=True)
+    if W in MODES:
+        return sp.Add(*(put(f, {shape: own}) for own in MODES[W].values()))
+    return put(f, {shape: 1}) if len(DEPENDS[W.name]) == 1 else f
+
+
+def without_squared_sines(f):
+    def is_squared_sine(g):
+        return g.is_Pow and g.exp == 2 and isinstance(g.base, sp.sin)
+
+    return sp.expand(sp.expand(f).replace(is_squared_sine, lambda g: 1 - sp.cos(g.base.args[0]) ** 2))
+
+
+def without_round_off(difference, correction):
+    """Drop each term of the difference that is below 1e-12 of the same term in the correction."""
+    sizes = correction.as_coefficients_dict()
+    terms = difference.as_coefficients_dict().items()
+    return sp.Add(*(c * term for term, c in terms if abs(c) * 10**12 > abs(sizes.get(term, 0))))
+
+
+# Division
+
+CONTINUOUS = (
+    *(sp.exp, sp.sin, sp.cos, sp.sinh, sp.cosh, sp.tanh, sp.sech, sp.atan, sp.asinh, sp.erf, sp.erfc),
+    *(sp.besselj, sp.besseli, sp.sinc, Table, Operator, Guarded),
+)
+
+
+def singularities(f, with_kinks=False):
+    """Return expressions such that f is continuous wherever none of them is zero."""
+    f = sp.sympify(f)
+    if isinstance(f, Operator):
+        poles = [g.base for g in f.args[0].atoms(sp.Pow) if not g.exp.is_nonnegative]
+        return poles + singularities(f.args[1], with_kinks)
+    found = [g for argument in f.args for g in singularities(argument, with_kinks)]
+    if f.is_Pow:
+        if not f.exp.is_nonnegative or (with_kinks and not f.exp.is_integer):
+            found.append(f.base)
+    elif f.is_Relational:
+        found.append(f.lhs - f.rhs)
+    elif isinstance(f, (sp.Max, sp.Min)):
+        found += [a - b for a in f.args for b in f.args if a != b and with_kinks]
+    elif isinstance(f, (sp.Abs, sp.asin, sp.acos)):
+        kink = f.args[0] if isinstance(f, sp.Abs) else 1 - f.args[0] ** 2
+        found += [kink] if with_kinks else []
+    elif isinstance(f, (sp.log, sp.sign, sp.Heaviside, sp.DiracDelta, sp.coth, sp.csch)):
+        found.append(f.args[0])
+    elif isinstance(f, (sp.tan, sp.sec)):
+        found.append(sp.cos(f.args[0]))
+    elif isinstance(f, sp.atan2):
+        found.append(f.args[0] ** 2 + f.args[1] ** 2)
+    elif f.is_Function and not isinstance(f, (*CONTINUOUS, sp.Piecewise, sp.And, sp.Or, sp.Not)):
+        found.append(f)
+    return found
+
+
+def factors(expressions):
+    """Return the factors at whose zeros one of the expressions is zero, each with a fixed sign."""
+    found = set()
+    for f in set(map(sp.sympify, expressions)):
+        for factor in sp.Mul.make_args(sp.factor(f)):
+            base = factor.base if factor.is_Pow else factor
+            if isinstance(base, (sp.Abs, sp.sign)):
+                found |= factors([base.args[0]])
+            elif not base.is_nonzero:
+                found.add(-base if base.could_extract_minus_sign() else base)
+    return found
+
+
+def is_uniform(f):
+    """Tell whether f holds only parameters, wavenumbers and time."""
+    return not derivatives_in(f) and not f.has(*COORDINATES[1:]) and not is_zero(f)
+
+
+def division_faults(claim, f, known, parameters_are_nonzero=False):
+    """Name what f divides by, beyond the `known` divisors and the constants that the claim calls nonzero."""
+    left = factors(singularities(f))
+    if left:
+        left -= factors(g for g in known if g != 0)
+    stated = factors([quoted(claim, NONZERO, "nonzero", 1)])
+    left = {g for g in left if not (is_uniform(g) and (g in stated or parameters_are_nonzero))}
+    return [f"it divides by {g}, which may be zero on solutions" for g in sorted(left, key=str)]
+
+
+def own_divisors(density, equations):
+    """Return what the density itself divides by, but nothing that the constraints could make zero."""
+    restrictions = equations.restrictions()
+    tied = unknowns_in(sp.Tuple(*restrictions)) & set(equations.fields)
+    found = factors(singularities(density, with_kinks=True))
+    is_a_field = {g for g in found if g in equations.fields and g not in factors(restrictions)}
+    return [g for g in found if g in is_a_field or not unknowns_in(g) & tied]
+
+
+# Identities
+
+
+def combined(claim, combination, E, C, more_divisors=()):
+    """Return combination(E, C), and the reasons why it might not be zero on solutions.
+
+    It is first taken on placeholders, since a quotient such as C[0]/(φₓ − u) would cancel unseen.
+    """
+    faults = []
+    if any(c not in E.constraints for c in C):
+        faults.append("it uses a constraint that was not derived from the equations")
+    labels = [unknown(f"#row {r}", *COORDINATES) for r in range(len(E) + len(C))]
+    try:
+        general = sp.sympify(combination(labels[: len(E)], labels[len(E) :]))
+    except IndexError:
+        return sp.S.Zero, [*faults, "it uses an equation or a constraint that there is not"]
+
+    zeros = dict.fromkeys(labels, 0)
+    divisors = [put(g, zeros) for g in singularities(general)]
+    if any(g == 0 for g in divisors):
+        faults.append("it divides by an equation or a constraint, or jumps where one is zero")
+    elif divisors:
+        reciprocals = sp.Tuple(*(1 / g for g in divisors))
+        faults += division_faults(claim, reciprocals, [*E.divisors(), *more_divisors])
+    if not faults and not is_zero(put(general, zeros)):
+        faults.append("the combination does not vanish with the equations")
+    return put(general, dict(zip(labels, [*E, *C], strict=True))), faults
+
+
+def is_divergence(f):
+    """Tell whether f is a divergence in space: its variations are zero, and so is its value at rest."""
+    time = COORDINATES[0]
+    f = sp.expand(f)
+    separate = {}  # each time derivative counts as a function of its own
+    varying = set()
+    for s, (u, axes) in derivatives_in(f).items():
+        own = unknown(u.name + "'" * axes.count(time), *DEPENDS[u.name])
+        separate[s] = D(own, *(x for x in axes if x != time))
+        if len(DEPENDS[u.name]) > 1:
+            varying.add(own)
+    f = f.xreplace(separate)
+    return all(is_zero(euler(f, u)) for u in varying) and is_zero(put(f, dict.fromkeys(varying, 0)))
+
+
+def balance_faults(claim, rest, flux):
+    """Check that rest + div(flux) is zero. Without a flux, the rest must be some divergence."""
+    if not flux:
+        if not says(claim, IN_TOTAL):
+            return ["there is no flux, and the claim does not say that it is about the integral"]
+        return [] if is_divergence(rest) else ["what is left is no divergence"]
+    if len(flux) != len(COORDINATES) - 1:
+        return ["the flux does not have one component for each direction"]
+    divergence = sum(D(f, x) for f, x in zip(flux, COORDINATES[1:], strict=True))
+    return [] if is_zero(rest + divergence) else ["the identity is false"]
+
+
+# The laws of densities
+
+
+class Divergence(sp.Function):
+    """A divergence that is not carried out, so that `check_law` can see the flux."""
+
+
+def div(flux):
+    return Divergence(*flux) if flux else sp.S.Zero
+
+
+def check_law(claim, law, combination, E, C):
+    """Check that law = d(density) + div(flux) − source is what the claim says, and is combination(E, C)."""
+    typed = MODEL["typed"]
+    allowed = MODEL.get("integrated") if says(claim, INTEGRATED) else typed
+    require(isinstance(E, Equations), f"the equations of {claim} were not derived from the model")
+    faults = [] if E is allowed else ["it does not use the equations as they were typed"]
+
+    divergence = next(iter(law.atoms(Divergence)), sp.S.Zero)
+    flux = divergence.args
+    density = quoted(claim, LAW, "density", 0)
+    source = quoted(claim, LAW, "source", 0)
+    if not re.fullmatch(LAW, CLAIMS.get(claim, "")) or not is_zero(law - divergence - d(density) + source):
+        faults.append("the density or the source is not that of the claim")
+    else:
+        faults += statement_faults(density, source, E)
+
+    own = own_divisors(density, E)
+    statement = sp.Tuple(density, source, *flux)
+    if singularities(statement):
+        faults += division_faults(claim, statement, [*E.divisors(), *own])
+    right, combination_faults = combined(claim, combination, E, C, own)
+    rest = law - divergence - right
+    if says(claim, BY_MODE):
+        rest = by_mode(rest)
+        flux = [by_mode(f) for f in flux]
+    rest = sp.expand(rest)
+    faults += combination_faults + flux_faults(claim, flux, rest, E) + balance_faults(claim, rest, flux)
+    report(claim, faults)
+
+
+def statement_faults(density, source, E):
+    """Refuse a law that is true but says nothing."""
+    faults = []
+    if not unknowns_in(density) & set(E.fields) or is_zero(d(density)):
+        faults.append("the density holds no field")
+    if E.leaders(density) or noises_in(density):
+        faults.append("the density holds a differential")
+    if E.leaders(source):
+        faults.append("the source holds the differential of a field")
+    if strangers := unknowns_in(sp.Tuple(density, source)) - {*E.fields, *all_paths()}:
+        faults.append(f"the law holds {listing(strangers)}, which is no typed field")
+    return faults
+
+
+def flux_faults(claim, flux, rest, E):
+    """Refuse a flux that may differ at the two ends of a period, unless the claim says so.
+
+    A flux that is not given is made of the symbols in the `rest`, whose divergence it is.
+    """
+    whole = sp.Tuple(*flux) if flux else rest
+    faults = []
+    if strangers := unknowns_in(whole) - {*MODEL["typed"].fields, *all_paths()}:
+        faults.append(f"the flux holds {listing(strangers)}, which is no typed field")
+    if flux and whole.has(Operator):
+        faults.append("the flux is not local")
+
+    potentials = E.potentials()
+    jumping = whole.free_symbols & set(COORDINATES[1:])
+    for u, axes in derivatives_in(whole).values():
+        if u in potentials and (not flux or set(axes) <= {COORDINATES[0]}):
+            jumping.add(u)
+    jumping -= quoted(claim, NOT_PERIODIC, "jumping", 0).free_symbols
+    if jumping:
+        faults.append(f"the flux holds {listing(jumping)}, so it need not be periodic")
+    return faults
+
+
+def listing(symbols):
+    return ", ".join(sorted(map(str, symbols)))
+
+
+# The action
+
+
+def check_rows(rows):
+    """Check that the rows are the equations of the first-order action."""
+    E = MODEL["first order"]
+    agree = len(rows) == len(E) and all(is_zero(row - own) for row, own in zip(rows, E, strict=True))
+    report("the equations", [] if agree else ["the rows are not the variations of the action"])
+
+
+def check_lift(equations, lift):
+    """Check that with the `lift` in place of the added fields, the first-order equations are these."""
+    E = MODEL["first order"]
+    faults = []
+    if E.fields != (*equations.fields, *lift) or unknowns_in(sp.Tuple(*lift.values())) & set(lift):
+        faults.append("the lift does not define each added field by the others")
+    expected = [*equations, *(0 for _ in lift)]
+    if not all(is_zero(put(row, lift) - own) for row, own in zip(E, expected, strict=False)):
+        faults.append("the equations differ")
+    report(equations.name, faults)
+
+
+def check_recovery(equations, combinations, C):
+    """Check that each of the equations is a combination of the first-order equations and constraints."""
+    claim = equations.name
+    faults = []
+    if len(combinations) != len(equations):
+        faults.append("not every equation has a combination")
+    for r, (row, combination) in enumerate(zip(equations, combinations, strict=False)):
+        right, own_faults = combined(claim, combination, MODEL["first order"], C, equations.divisors())
+        faults += own_faults
+        if not is_zero(row - right):
+            faults.append(f"equation {r} is not its combination")
+    report(claim, faults)
+
+
+def tangent(f, a):
+    """Return the change of f along a tangent a to the fields of the first-order action."""
+    return vary(f, dict(zip(MODEL["first order"].fields, a, strict=True)))
+
+
+def form_faults(form, *tangents):
+    """Refuse a form that is zero, and tangents that are not arbitrary functions."""
+    E = MODEL["first order"]
+    everything = [*E.fields, *(u for a in tangents for u in a)]
+    are_free = all(u.is_Symbol and DEPENDS.get(u.name) == tuple(COORDINATES) for u in everything)
+    are_new = not unknowns_in(sp.Tuple(*E)) & set(everything[len(E) :])
+    require(are_free and are_new and len(set(everything)) == len(everything), "a tangent is not arbitrary")
+    return ["the form is zero"] if is_zero(form) else []
+
+
+def check_one_form(form, flux, a):
+    """Check that d(form) + div(flux) = δL + F·a − E·a, where δL is the change of the action along a."""
+    E = MODEL["first order"]
+    faults = form_faults(form, a)
+    work = sum((force - row) * u for force, row, u in zip(E.forces, E, a, strict=True))
+    rest = d(form) - tangent(E.action, a) - work
+    report("1-form law", faults + balance_faults("1-form law", rest, flux))
+
+
+def check_two_form(form, flux, a, b):
+    """Check that d(form) + div(flux) = curl(E) − curl(F), where curl(G) = a·G′[b] − b·G′[a].
+
+    Here curl(E) is zero for tangents that solve the linearised equations. Under uniform damping the source
+    −curl(F) is a multiple of the form, which is the conformal law.
+    """
+    E = MODEL["first order"]
+    faults = form_faults(form, a, b)
+
+    def curl(rows):
+        return sum(u * tangent(G, b) - v * tangent(G, a) for G, u, v in zip(rows, a, b, strict=True))
+
+    rest = d(form) - curl(E)
+    report("2-form law", faults + balance_faults("2-form law", rest + curl(E.forces), flux))
+    if "conformal law" in CLAIMS:
+        rate = quoted("conformal law", r"at the rate `(?P<rate>[^`]+)`", "rate", 0)
+        faults += [] if is_uniform(rate) else ["the rate is not uniform"]
+        report("conformal law", faults + balance_faults("conformal law", rest + rate * form, flux))
+
+
+# The text of the script
+
+VOCABULARY = (
+    "sp dt d D div multiplier Guarded Table coordinates wavenumbers functions path modes typed_equations "
+    "ito_equations typed_action found_action first_order_action constraint integrated check_rows check_lift "
+    "check_recovery check_one_form check_two_form check_law finish WITHOUT_IDENTITY"
+)
+REUSED = ("density", "flux", "source", "combination")
+FROM_SYMPY = "Symbol Rational sqrt diff Piecewise Max Min Eq Ne ITE"
+FORMULAS = (
+    *(ast.Name, ast.Constant, ast.Call, ast.keyword, ast.Attribute, ast.Subscript, ast.BinOp, ast.UnaryOp),
+    *(ast.Compare, ast.List, ast.Tuple, ast.Dict, ast.Lambda, ast.arguments, ast.arg),
+    *(ast.operator, ast.unaryop, ast.cmpop, ast.Load),
+)
+
+
+def audit():
+    """Check that the rest of this file only names formulas and calls the checks, and that it ends in finish.
+
+    So no name of the calculus or of the model is given a second meaning, and no verdict is written by hand.
+    """
+    if "__file__" not in globals():
+        print("The script is not run from a file, so it cannot read its own text.")
+        return
+    with open(__file__, encoding="utf-8") as file:
+        statements = ast.parse(file.read()).body
+    start = [ast.unparse(statement) for statement in statements].index("audit()")
+    taken = {*globals(), *vars(builtins)}
+    known = set(VOCABULARY.split())
+    for statement in statements[start + 1 :]:
+        place = f"line {statement.lineno}"
+        require(isinstance(statement, (ast.Assign, ast.Expr)), f"{place} is neither a formula nor a check")
+        audit_formula(statement.value, known, place)
+        targets = getattr(statement, "targets", [])
+        for node in (node for target in targets for node in ast.walk(target)):
+            require(isinstance(node, (ast.Name, ast.List, ast.Tuple, ast.Store)), f"{place} alters a value")
+            if isinstance(node, ast.Name):
+                require(node.id in REUSED or node.id not in taken | known, f"{place} rebinds {node.id}")
+                known.add(node.id)
+    require(ast.unparse(statements[-1]).startswith("finish("), "the script does not end with finish")
+    for claim, text in CLAIMS.items():
+        for formula in text.split("`")[1::2]:
+            audit_formula(ast.parse(formula, mode="eval").body, known - set(REUSED), f"the claim {claim}")
+
+
+def audit_formula(formula, known, place):
+    arguments = {node.arg for node in ast.walk(formula) if isinstance(node, ast.arg)}
+    require(arguments <= {"E", "C", "d"}, f"{place} rebinds {listing(arguments)}")
+    for node in ast.walk(formula):
+        require(isinstance(node, FORMULAS), f"{place} is no plain formula")
+        if isinstance(node, ast.Name):
+            require(node.id in known | arguments, f"{place} uses {node.id}, which is no part of the model")
+        if isinstance(node, ast.Attribute):
+            value = getattr(sp, node.attr, None) if ast.unparse(node.value) == "sp" else None
+            is_mathematics = isinstance(value, (sp.FunctionClass, sp.Expr)) and value is not sp.Function
+            is_listed = value is not None and node.attr in FROM_SYMPY.split()
+            require(is_mathematics or is_listed, f"{place} uses {ast.unparse(node)}")

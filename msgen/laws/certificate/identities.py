@@ -1,8 +1,7 @@
 """Write what vanishes on solutions as a combination of the equations, so that it can be checked by algebra.
 
-A Stratonovich differential obeys the ordinary chain rule, so each path W counts as a smooth function here, d
-as ∂ₜ, and dW as ∂ₜW. Each equation is set equal to a new function, not to zero. Whatever those functions
-leave behind in a reduction is then the combination.
+Each equation is set equal to a new function, its label, instead of zero. Whatever the labels leave behind
+when an expression is reduced by the equations is then the combination.
 """
 
 from functools import cached_property, reduce
@@ -12,134 +11,156 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from msgen.algebra.calculus import Calculus, places, variable
-from msgen.algebra.jet import path_of
+from msgen.algebra.jet import Jet
 from msgen.algebra.polynomial import ONE, Poly, generator, poly, total
+from msgen.algebra.primitive import at_rest
+from msgen.algebra.relations import express
 from msgen.algebra.rules import Rules, complexity
 from msgen.algebra.zero import all_vanish, vanishes, without_deltas
-from msgen.symbolic.action import directions_of
-from msgen.symbolic.constraints import space_terms
+from msgen.laws.certificate.relations import Relations
+from msgen.laws.lagrange import multiples
 from msgen.symbolic.inverse.proof import symbols_cancel
-from msgen.symbolic.notation import Increment, dt
-from msgen.symbolic.structure import Structure
-from msgen.symbolic.translate import vocabulary_of
 
 _DEEPEST_HIDDEN_CONSTRAINT = 4
 
 
+class _NoFormula(Exception):
+    """The equations give no formula for a second time derivative."""
+
+
 class Identities:
-    """With `by_mode`, each noise with modes is written out as its sum."""
+    """Finds the combinations of one set of equations.
 
-    def __init__(self, structure: Structure, by_mode: bool = False) -> None:
-        self.structure, self.jet, self.calculus = structure, structure.jet, Calculus(structure.jet)
-        self.by_mode = by_mode
-        self.user, t = vocabulary_of(structure), structure.jet.t
-        self.paths = [
-            sp.Add(*(mode * self.path(k, m) for m, mode in enumerate(noise.modes)))
-            if by_mode and noise.modes
-            else self.path(k)
-            for k, noise in enumerate(structure.noises)
-        ]
-        self.rates = [sp.S.One, *(path.diff(t) for path in self.paths)]
+    Rules know only first-order systems. So inside this class a field of second order has a further field for
+    its velocity, and the increments of the Calculus stand for the time derivatives.
+    """
 
-    def path(self, noise: int, mode: int | None = None) -> sp.Expr:
-        space = filter(self.structure.noises[noise].varies, self.jet.x) if mode is None else ()
-        label = f"_W{noise}" + ("" if mode is None else f"_{mode}")
-        return sp.Function(label, real=True)(self.jet.t, *space)
+    def __init__(self, relations: Relations) -> None:
+        self.relations = relations
+        self.time = relations.jet.dimension
+        second_order = [a for a, order in enumerate(relations.orders) if order == 2]
+        self.velocities = {a: relations.jet.size + k for k, a in enumerate(second_order)}
+        self.calculus = Calculus(Jet(relations.jet.size + len(second_order), relations.jet.dimension))
 
-    def label(self, kind: str, index: int) -> sp.Expr:
-        """The function that stands for equation E[index] or constraint C[index]."""
-        return sp.Function(f"_{kind}{index}", real=True)(self.jet.t, *self.jet.x)
+    def combination(self, law: Poly, in_total: bool = False) -> tuple[Poly, Poly] | None:
+        """Return G and the rest in law = G + rest, where each term of G holds a label, or None.
 
-    def read(self, expression: sp.Expr) -> sp.Expr:
-        return self.with_rates(self.user.read(expression))
+        The rest is zero or, for a law in total, a divergence.
+        """
+        try:
+            law = without_deltas(self._with_rates(law))
+        except _NoFormula:
+            return None
+        reduced: Poly | None = without_deltas(self._rules.reduce(law))
+        if reduced is not None and not self._is_nothing(_unlabelled(reduced), in_total):
+            reduced = self._less_multiples(law) if in_total else None
+        if reduced is None:
+            return None
+        rest = _unlabelled(reduced)
+        return self._decoded(reduced - rest), self._decoded(rest)
 
-    def with_rates(self, ours: sp.Expr) -> sp.Expr:
-        """With dt as 1, and with the functions that stand for the paths and their differentials."""
-        noises = [noise.differential for noise in self.structure.noises]
-        values = {dt: sp.S.One}
-        for n in ours.atoms(Increment) - {dt}:
-            rate, directions = self.rates[1 + noises.index(n.noise)], directions_of(n, self.user)
-            values[n] = rate.diff(*(self.jet.x[i] for i in directions)) if directions else rate
-        for s in ours.free_symbols:
-            if path := path_of(s):
-                values[s] = self.paths[path[0]] if path[1] is None else self.path(*path)
-        return ours.xreplace(values)
+    def _is_nothing(self, rest: Poly, in_total: bool) -> bool:
+        if in_total and all_vanish(self.calculus.euler(rest).values()) and vanishes(at_rest(rest)):
+            return True
+        return bool(vanishes(rest)) or symbols_cancel(rest)
 
-    @cached_property
-    def rows(self) -> list[sp.Expr]:
-        """M zₜ + Σ (Kⁱ z_{,i} − force) rate − Lⁱ ∂ᵢrate, from the matrices that solvers use."""
-        structure, jet = self.structure, self.jet
-        rows = structure.M * sp.Matrix(jet.slopes(jet.dimension))
-        for part, rate in zip(structure.parts, self.rates, strict=True):
-            rows += space_terms(part, jet) * rate
-            rows -= sum((L * rate.diff(x) for L, x in zip(part.L, jet.x, strict=True)), sp.zeros(jet.size, 1))
-        return list(rows)
+    def _less_multiples(self, law: Poly) -> Poly | None:
+        """Return the law less such multiples of the unsolved equations as leave labels and a divergence.
 
-    def definitions(self, first: int) -> dict[int, sp.Expr]:
-        """The fields from this one on, in those before it, as their own equations give them."""
-        structure, new = self.structure, range(first, self.jet.size)
-        constraints = dict(zip(structure.auxiliary, structure.constraints, strict=True))
-        own = [self.rows[a] if any(structure.M[a, :]) else constraints[a] for a in new]
-        rules = Rules(self.calculus, sorted(map(poly, own), key=complexity), new, implicit=False)
-        return {a: rules.reduce(variable(a)).expr() for a in new}
+        This serves an equation such as d(u − uₓₓ) = F dt, which has no local formula for du.
+        """
+        calculus = self.calculus
+        law = self._rules.reduce(law, implicit=False)
+        unsolved = [self._rules.reduce(relation, implicit=False) for relation in self._rules.remaining()]
+        target = calculus.euler(_unlabelled(law))
+        products = multiples(calculus, target, unsolved)
+        weights = express(calculus, target, [calculus.euler(_unlabelled(p)) for p in products])
+        if weights is None:
+            return None
+        reduced = law - total(weight * products[j] for j, weight in weights.items())
+        return reduced if self._is_nothing(_unlabelled(reduced), in_total=True) else None
+
+    def _label(self, letter: str, index: int) -> Poly:
+        """Return the function that stands for equation E[index] or constraint C[index]."""
+        jet = self.calculus.jet
+        return poly(sp.Function(f"_{letter}{index}", real=True)(jet.t, *jet.x))
 
     @cached_property
     def _rules(self) -> Rules:
-        structure, calculus = self.structure, self.calculus
-        increments = {calculus.increment(0, a) for a in range(self.jet.size)}
-        preferred = increments | set(structure.auxiliary)
-        plain, tracked = (Rules(calculus, (), preferred, kept=structure.evolving) for _ in range(2))
+        """The equations with their labels, solved for the increments and for the fields that have none."""
+        calculus = self.calculus
+        relations = self.relations
+        auxiliary = {a for a, order in enumerate(relations.orders) if order == 0}
+        preferred = auxiliary | {calculus.increment(0, a) for a in range(calculus.size)}
+        evolving = set(range(calculus.size)) - auxiliary
+        plain = Rules(calculus, (), preferred, kept=evolving)
+        labelled = Rules(calculus, (), preferred, kept=evolving)
 
         def impose(relation: Poly) -> bool:
-            """One that says nothing new would tie the fields to the labels."""
-            if is_new := not plain.implies(_unlabelled(relation)):
-                plain.add(_unlabelled(relation))
-                tracked.add(relation)
-            return is_new
+            """Add a relation if it is new. One that says nothing new would tie the fields to the labels."""
+            if plain.implies(_unlabelled(relation)):
+                return False
+            plain.add(_unlabelled(relation))
+            labelled.add(relation)
+            return True
 
-        fresh = [poly(c - self.label("C", j)) for j, c in enumerate(structure.constraints)]
-        fresh = [c for c in sorted(fresh, key=complexity) if impose(c)]
-        velocities = dict(zip(self.jet.slopes(self.jet.dimension), calculus.block(1), strict=True))
-        for a in structure.evolving:
-            impose(poly(self.rows[a] - self.label("E", a)).subs(velocities))
+        for a, velocity in self.velocities.items():
+            impose(variable(calculus.increment(0, a)) - variable(velocity))
+        constraints = [
+            self._encoded(c.value) - self._label("C", j) for j, c in enumerate(relations.constraints)
+        ]
+        fresh = [c for c in sorted(constraints, key=complexity) if impose(c)]
+
+        # A row with one differential comes first: in d(hu) and d(h), only h may be divided by.
+        counts = {r: len(relations.leaders(row)) for r, row in enumerate(relations.rows)}
+        for r in sorted(counts, key=counts.__getitem__):
+            if counts[r]:
+                impose(self._encoded(relations.rows[r]) - self._label("E", r))
         for _ in range(_DEEPEST_HIDDEN_CONSTRAINT):
-            rates = [tracked.reduce(calculus.d(c, 0)) for c in fresh]
+            rates = [labelled.reduce(calculus.d(c, 0)) for c in fresh]
             fresh = [c for c in rates if impose(c) and not calculus.increments_in(c)]
-        return tracked
+        return labelled
 
-    def _reduced(self, p: Poly) -> Poly:
-        """In a normal form, with the increments of the Calculus in place of time derivatives."""
-        values, time = {}, self.jet.dimension
+    def _encoded(self, row: Poly) -> Poly:
+        """Return a row with velocities and increments in place of its time derivatives."""
+        values = {}
+        for s, (a, J) in places(row).items():
+            count = J.count(self.time)
+            if count and a in self.velocities:
+                a = self.velocities[a]
+                count -= 1
+            field = self.calculus.increment(0, a) if count else a
+            values[s] = variable(field, *(i for i in J if i != self.time))
+        return without_deltas(row).subs(values)
+
+    def _decoded(self, p: Poly) -> Poly:
+        """Return p with time derivatives in place of the velocities and increments."""
+        owners = {velocity: a for a, velocity in self.velocities.items()}
+        values = {}
+        for s, (field, J) in places(p).items():
+            count, a = divmod(field, self.calculus.size)
+            if a in owners:
+                a = owners[a]
+                count += 1
+            values[s] = variable(a, *J, *[self.time] * count)
+        return p.subs(values)
+
+    def _with_rates(self, p: Poly) -> Poly:
+        """Return p encoded as a row is. It may hold higher time derivatives than the rows do."""
+        values = {}
         for s, (a, J) in places(p).items():
             value = variable(a)
-            for _ in range(J.count(time)):
-                value = self._rate(value)
-            values[s] = self.calculus.D(value, *(i for i in J if i != time))
-        return self._rules.reduce(p.subs(values))
-
-    def _rate(self, p: Poly) -> Poly:
-        p = self._rules.reduce(p, implicit=False)
-        if self.calculus.increments_in(p):
-            raise NotImplementedError
-        return self.calculus.d(p, 0)
-
-    def combination(self, law: Poly, in_total: bool = False) -> Poly | None:
-        """G with law = G, or law = G + a divergence, in which each term holds a label. Or None."""
-        try:
-            reduced = without_deltas(self._reduced(law))
-        except NotImplementedError:  # a second time derivative that the equations give no formula for
-            return None
-        rest = _unlabelled(reduced)
-        is_nothing = all_vanish(self.calculus.euler(rest).values()) if in_total else vanishes(rest)
-        if not is_nothing and not symbols_cancel(rest):
-            return None
-        size, time = self.jet.size, self.jet.dimension
-        back = {s: variable(a - size, *J, time) for s, (a, J) in places(reduced).items() if a >= size}
-        return (reduced - rest).subs(back)
+            for _ in range(J.count(self.time)):
+                value = self._rules.reduce(value, implicit=False)
+                if self.calculus.increments_in(value):
+                    raise _NoFormula
+                value = self.calculus.d(value, 0)
+            values[s] = self.calculus.D(value, *(i for i in J if i != self.time))
+        return p.subs(values)
 
 
 def _unlabelled(p: Poly) -> Poly:
-    """p with every label zero."""
+    """Return p with every label zero."""
 
     def image(g: sp.Expr) -> Poly:
         labels = {f for f in g.atoms(AppliedUndef) if f.name[:2] in ("_E", "_C")}

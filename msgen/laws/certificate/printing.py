@@ -1,5 +1,6 @@
 """Formulas as the Python of a certificate. No text that a user chose becomes code."""
 
+import json
 import keyword
 import re
 import textwrap
@@ -40,6 +41,7 @@ class Printer(StrPrinter):
         self.tangents = [[self.name(f"{letter}_{name}") for name in self.components] for letter in "ab"]
         self.wavenumbers = [self.name(f"k_{x}") for x in self.space]
         self._tables: dict[Any, int] = {}
+        self._as_differentials = False
 
     def name(self, wish: str) -> str:
         word = re.sub(r"[^A-Za-z0-9_]+", "_", wish).strip("_") or "s"
@@ -53,7 +55,18 @@ class Printer(StrPrinter):
         text = re.sub(rf"(?<![\w{_OURS}.])(?!True\b|False\b)([A-Za-z]\w*)", r"sp.\1", text)
         return text.replace(_OURS, "")
 
+    def typed(self, expression: sp.Expr) -> str:
+        """Return the text with each time derivative written as d(), which Itô's calculus can read anew."""
+        self._as_differentials = True
+        text = self(expression)
+        self._as_differentials = False
+        return text
+
     def _derivative(self, text: str, axes: list[str]) -> str:
+        if self._as_differentials and self.time in axes:
+            others = list(axes)
+            others.remove(self.time)
+            return f"{_OURS}d({self._derivative(text, others)})"
         return f"{_OURS}D({text}, {', '.join(_OURS + axis for axis in axes)})" if axes else text
 
     def _print_Symbol(self, s: sp.Symbol) -> str:
@@ -151,6 +164,20 @@ def wrapped(text: str, indent: int = 0) -> str:
 def assigned(name: str, text: str) -> str:
     line = f"{name} = {text}"
     return line if len(line) <= _WIDTH else f"{name} = (\n{wrapped(text, 4)}\n)"
+
+
+def called(start: str, arguments: list[str]) -> str:
+    """Return a call such as `E = f(a, b)`, with one argument to a line if it is long."""
+    line = f"{start}({', '.join(arguments)})"
+    entries = "".join(f"{wrapped(text, 4)},\n" for text in arguments)
+    return line if len(line) <= _WIDTH else f"{start}(\n{entries})"
+
+
+def quoted(sentences: str, indent: int) -> str:
+    """Return the text as string literals that follow each other, one to a line."""
+    width = _WIDTH - indent - 4
+    lines = textwrap.wrap(sentences, width, drop_whitespace=False, break_on_hyphens=False)
+    return "\n".join(" " * indent + json.dumps(line, ensure_ascii=False) for line in lines)
 
 
 def listed(name: str, texts: list[str], brackets: str = "[]") -> str:

@@ -1,235 +1,420 @@
-"""The text of a certificate. msgen supplies the formulas, and the script does all the calculus on them."""
+"""The text of a certificate. msgen supplies the formulas, and the script does all the calculus on them.
 
+A script has its claims, then the text of calculus.py and checker.py, then the model as it was typed, and
+last the formulas for each check. The checker reads the claims, so their sentences here are its sentences.
+"""
+
+import builtins
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from importlib.resources import files
 
 import sympy as sp
 
 from msgen._version import __version__
 from msgen.algebra.budget import within
-from msgen.algebra.calculus import euler
+from msgen.algebra.calculus import Calculus, variable
 from msgen.algebra.grouping import grouped
 from msgen.algebra.jet import place_of, symbol
 from msgen.algebra.polynomial import Poly, poly
+from msgen.algebra.rules import Rules, complexity
 from msgen.laws.certificate.identities import Identities
-from msgen.laws.certificate.printing import Printer, assigned, listed
-from msgen.laws.certificate.statement import stated
+from msgen.laws.certificate.printing import Printer, assigned, called, listed, quoted
+from msgen.laws.certificate.relations import (
+    Paths,
+    Relations,
+    as_integrated,
+    as_typed,
+    first_order,
+    of_the_action,
+)
+from msgen.laws.certificate.statement import Statement, constant_divisors, stated
 from msgen.laws.results import Law
 from msgen.symbolic.action import velocities_in
-from msgen.symbolic.complexes import real_parts
-from msgen.symbolic.forces import read_forces
 from msgen.symbolic.structure import Structure
-from msgen.symbolic.vocabulary import PENDING
+from msgen.symbolic.vocabulary import PENDING, distinct
 
 _WORK_FOR_ONE_IDENTITY = 20_000_000
 _MOST_MODES = 64  # that are written out, for a law that holds for them but not for every profile
 _ASSUMPTIONS = ("positive", "negative", "nonnegative", "nonpositive", "integer")
-_RESERVED = (
-    "sp sys reduce print zip len sum dict range all map str set sorted hasattr isinstance staticmethod "
-    "classmethod test d dt space fields first second E C action forces first_order applied lift equation "
-    "modes div tangent one_form two_form density flux source law combination"
+_OWN_NAMES = (
+    "ast builtins re sys sp reduce CLAIMS NOT_CHECKED WITHOUT_IDENTITY fields first second E C action forces "
+    "sides stratonovich typed typed_constraints solved solved_constraints solved_rows found first_order "
+    "applied rows lift one_form two_form density flux source combination recovery found_recovery"
 )
 _HEAD = '''"""A certificate for the model {name}, written by msgen {version}. It needs only SymPy.
 
-It varies the action itself, checks every identity below, and exits with 0 only if all of them hold.
+It exits with 0 only if each of the claims below is checked and holds. To trust it, read the claims and the
+section "The model as it was typed". Nothing after that section is taken on trust.
+
 Stratonovich differentials obey the ordinary chain rule, so a path W is treated as a smooth function, d(f) as
 the time derivative of f, dt as 1, and dW as d(W). A noise with modes is a function of space too.
 """
 '''
+_NOT_CHECKED = (
+    "That solutions exist, that they are smooth in space, and that they avoid the zeros of whatever the "
+    "equations or a density divide by.",
+    "Boundary conditions. An integral is constant if the fields and the noise are periodic, or if they decay. "
+    "A claim says so if its flux holds a coordinate or a potential.",
+    "That a law is refuted, that no other law exists, or that a scheme keeps a law.",
+    "A multiplier's symbol at the wavenumbers where it is singular.",
+)
+_IN_TOTAL = " It holds for the integral alone."
 
 
 def certificate(structure: Structure, laws: Mapping[str, Law]) -> tuple[str, list[str]]:
-    """The script, and the claims that it leaves out since no identity was found for them."""
+    """Return the script, and the results that it leaves out since no identity was found for them.
+
+    `structure` is the model's multisymplectic form. The laws may belong to either form.
+    """
     script = _Script(structure)
-    sections = [script.equations(), script.lift(), script.given(), script.forms()]
-    sections += [script.law(name, law) for name, law in laws.items() if law or law.balance]
-    body = "\n\n".join(text for section in sections if (text := "\n".join(section)))
-    checker, tables, multipliers = _checker()
-    checker += tables * ("Table(" in body) + multipliers * ("multiplier(" in body)
-    head = _HEAD.format(name=re.sub(r"[^\w .-]", "_", structure.name), version=__version__)
+    checks = [script.conversion(), script.first_order(), script.recovery(), script.forms()]
+    law_sections = [script.law(name, law) for name, law in laws.items() if law or law.balance]
+    sections = [script.model(), *checks, script.integration(), *law_sections]
+    body = "\n\n".join("\n".join(section) for section in sections if section)
     symbols = "\n".join(script.symbols(with_waves="multiplier(" in body))
-    return (
-        f"{head}\n{checker.rstrip()}\n\n\n{symbols}\n\n{body}\n\nfinish({script.omitted})\n",
-        script.omitted,
-    )
+    head = _HEAD.format(name=re.sub(r"[^\w .-]", "_", structure.name), version=__version__)
+    pieces = [head, script.lists(), _pasted(), f"{symbols}\n", f"{body}\n", "finish(WITHOUT_IDENTITY)\n"]
+    return "\n".join(pieces), script.omitted
 
 
-def _checker() -> list[str]:
-    """The text of checker.py: what every script needs, and the sections for tables and for multipliers."""
-    text = files("msgen.laws.certificate").joinpath("checker.py").read_text(encoding="utf-8")
-    return re.split(r"(?m)^# (?:Tables|Multipliers)\n", text[text.index("import sys") :])
+def _pasted() -> str:
+    """Return the part that is the same in every certificate."""
+    folder = files("msgen.laws.certificate")
+    calculus = folder.joinpath("calculus.py").read_text(encoding="utf-8")
+    checker = folder.joinpath("checker.py").read_text(encoding="utf-8")
+    pieces = [
+        "import ast\nimport builtins\nimport re\nimport sys\nfrom functools import reduce\n\nimport sympy as sp\n",
+        calculus[calculus.index("# The calculus") :] + "\n",
+        checker[checker.index("# The checks") :] + "\n",
+        "audit()\n",
+    ]
+    return "\n".join(pieces)
 
 
 class _Script:
+    """Each public method returns the lines of one section, and enters its claims in `claims`."""
+
     def __init__(self, structure: Structure) -> None:
-        self.structure, self.jet, self.omitted = structure, structure.jet, list[str]()
-        defined = re.findall(r"(?m)^(?:def |class )?(\w+)[(:]", "".join(_checker()))
-        self.show = Printer(structure, {*_RESERVED.split(), *defined})
-        self.generic, self.by_mode = Identities(structure), Identities(structure, by_mode=True)
-        typed = tuple(field for field in structure.fields if field.definition is None)
-        self.typed = replace(self.generic.user, fields=typed)
-        self.in_total = ", in_total=True" * structure.nonlocal_
+        self.structure = structure
+        self.jet = structure.jet
+        self.found = structure.origin.found
+        self.claims: dict[str, str] = {}
+        self.omitted: list[str] = []
+        pasted_names = re.findall(r"(?m)^(?:def |class )?(\w+)(?:[(:]| =)", _pasted())
+        self.show = Printer(structure, {*_OWN_NAMES.split(), *pasted_names, *vars(builtins)})
+        self.paths = Paths(structure)
+        self.typed = as_typed(self.paths)
+        self.varied = first_order(self.paths)
+        self._identities: dict[tuple[int, bool], Identities] = {}
+        self._needs_modes = bool(self.found and self.found.ito)
+        self._needs_integration = False
 
-    def symbols(self, with_waves: bool) -> Iterator[str]:
-        structure, show = self.structure, self.show
-        axes = ", ".join([show.time, *show.space])
-        yield f"# Symbols\n{axes} = sp.symbols({axes!r}, real=True)\nspace = [{', '.join(show.space)}]"
-        for p in structure.parameters:
-            known = next((f", {word}=True" for word in _ASSUMPTIONS if getattr(p.user, f"is_{word}")), "")
-            yield f"{show.parameters[p.symbol]} = sp.Symbol({show.parameters[p.symbol]!r}, real=True{known})"
-        lists = {"fields": show.components, "first": show.tangents[0], "second": show.tangents[1]}
-        for label, names in lists.items():
-            note = "  # a tangent" * (label != "fields")
-            yield f"{label} = [{', '.join(names)}] = unknowns({' '.join(names)!r}, {axes}){note}"
-        for (real, imaginary), name in show.complex.items():
-            yield f"{name} = {show.components[real]} + sp.I*{show.components[imaginary]}"
-        yield f"dt, d = 1, lambda f: D(f, {show.time})"
-        for noise, path, differential in zip(structure.noises, show.paths, show.differentials, strict=True):
-            varying = [name for name, x in zip(show.space, self.jet.x, strict=True) if noise.varies(x)]
-            yield f"[{path}] = unknowns({path!r}, {', '.join([show.time, *varying])})"
-            yield f"{differential} = d({path})"
+    def lists(self) -> str:
+        """Return the claims, and what is not checked."""
+        lines = ["CLAIMS = {"]
+        for name, sentences in self.claims.items():
+            short = f"    {name!r}: {quoted(sentences, 0)},"
+            is_short = "\n" not in short and len(short) <= 110
+            lines.append(short if is_short else f"    {name!r}: (\n{quoted(sentences, 8)}\n    ),")
+        lines += ["}", "NOT_CHECKED = [", *(f"{quoted(text, 4)}," for text in _NOT_CHECKED), "]"]
+        lines.append(f"WITHOUT_IDENTITY = {self.omitted}  # results of msgen that this script cannot check\n")
+        return "\n".join(lines)
+
+    # The model
+
+    def symbols(self, with_waves: bool) -> list[str]:
+        structure = self.structure
+        show = self.show
+        lines = ["# Symbols", _declared([show.time, *show.space], "coordinates")]
         if with_waves:
-            for k, x in zip(show.wavenumbers, show.space, strict=True):
-                yield f"{k} = sp.Symbol({k!r}, real=True)\nWAVES[{k}] = {x}"
-
-    def equations(self) -> Iterator[str]:
-        structure, show, jet, rates = self.structure, self.show, self.jet, self.generic.rates
-        action = structure.L0.dot(jet.slopes(jet.dimension))
-        applied = sp.zeros(jet.size, 1)
-        for part, rate in zip(structure.parts, rates, strict=True):
-            applied += part.applied * rate
-            action += (sum(L.dot(jet.slopes(i)) for i, L in enumerate(part.L)) - part.H) * rate
-        yield "# The action as it was typed"
-        yield assigned("action", show(_carried_out(structure.origin.action)))
-        yield "\n# The first-order action, and its equations E = 0 as the matrices of the solvers give them"
-        yield assigned("first_order", show(action))
-        yield listed("E", [show(row) for row in self.generic.rows])
-        yield listed("applied", list(map(show, applied))) + "  # what forces add to the right"
-        yield "equation = [euler(first_order, u) - F for u, F in zip(fields, applied)]"
-        yield 'check("the equations", *(f - row for f, row in zip(equation, E)))'
-        yield "\n# A combination of rows that holds no d() holds in its dt part and in each dW part: C = 0"
-        yield listed("C", [show(c) for c in structure.constraints])
-        for j, vector in enumerate(structure.null_vectors):
-            index = structure.constraint_parts[j]
-            row = show(vector.dot([self.generic.label("E", a) for a in range(jet.size)]))
-            others = ", ".join(f"{path}: 0" for k, path in enumerate(show.paths, 1) if k != index)
-            own = ("dt", *show.differentials)[index]
-            yield f'check("constraint {j}", put({row}, {{{others}}}) - C[{j}]*{own})'
-        if structure.inconsistencies:
-            yield 'check("the parts of each constraint agree", 1)  # msgen found that they do not'
-
-    def lift(self) -> Iterator[str]:
-        """The typed action and forces have the same equations, once the added fields are eliminated."""
-        structure, show, n = self.structure, self.show, self.typed.jet.size
-        forces, given = [["0"] for _ in range(n)], self.typed
-        for key, force in structure.origin.forces:
-            own, text = given.components(key.args[0] if isinstance(key, sp.conjugate) else key), show(force)
-            parts = [text] if len(own) == 1 else [f"2*real({text})", f"2*real(-sp.I*({text}))"]
-            for a, part in zip(own, parts, strict=True):
-                forces[a].append(part)
-        yield "# With the added fields eliminated, these are the equations of the action as it was typed"
-        definitions = self.generic.definitions(n).items()
-        yield listed("lift", [f"{show.components[a]}: {show(value)}" for a, value in definitions], "{}")
-        yield listed("forces", [" + ".join(terms[1:] or terms) for terms in forces])
-        yield f"equation = [euler(action, u) + F for u, F in zip(fields[:{n}], forces)]"
-        if n < self.jet.size:
-            yield f'check("the added fields", *(put(row, lift) for row in E[{n}:]))'
-        rows = read_forces(dict(structure.origin.forces), self.typed)
-        moving = {place_of(s)[0] for s in velocities_in(sp.Tuple(*rows), self.jet)}
-        if moving <= dict(structure.velocities).keys():
-            yield 'check("the typed action", *(put(row, lift) - f for row, f in zip(E, equation)))'
-            return
-        # A force that holds d() mixes the rows.
-        L = poly(real_parts(self.generic.read(structure.origin.action))[0])
-        for a, force in enumerate(rows):
-            row = euler(L, self.jet, a) + poly(self.generic.with_rates(force))
-            yield from self._identity(f"the typed equation of {show.components[a]}", f"equation[{a}]", row)
-
-    def given(self) -> Iterator[str]:
-        if (found := self.structure.origin.found) is None:
-            return
-        typed = [] if found.ito else self._equations(found.equations)
-        if typed and not self.omitted:
-            yield "\n".join(["# The equations as they were typed", *typed])
-            return
-        self.omitted = [claim for claim in self.omitted if not claim.startswith("equation ")]
-        yield "# The equations as they were solved: in Stratonovich's form, and with operators undone"
-        yield from self._equations([equation.lhs for equation, _ in found.recovered])
-
-    def _equations(self, sides: Sequence[sp.Expr]) -> list[str]:
-        lines = []
-        for k, side in enumerate(sides):
-            lines.append(assigned("law", self.show(_carried_out(side))))
-            real, imaginary = map(poly, real_parts(self.generic.read(side)))
-            lines += self._identity(f"equation {k}", "real(law)" if imaginary else "law", real)
-            if imaginary:
-                lines += self._identity(f"equation {k}, imaginary part", "real(-sp.I*law)", imaginary)
+            lines.append(_declared(show.wavenumbers, "wavenumbers"))
+        for parameter in structure.parameters:
+            name = show.parameters[parameter.symbol]
+            known = [f"{word}=True" for word in _ASSUMPTIONS if getattr(parameter.user, f"is_{word}")]
+            lines.append(called(f"{name} = sp.Symbol", [repr(name), "real=True", *known[:1]]))
+        lines.append("fields = " + _declared(show.components, "functions"))
+        lines.append("first = " + _declared(show.tangents[0], "functions") + "  # a tangent")
+        lines.append("second = " + _declared(show.tangents[1], "functions") + "  # a tangent")
+        for (real, imaginary), name in show.complex.items():
+            lines.append(f"{name} = {show.components[real]} + sp.I*{show.components[imaginary]}")
+        for noise, path, differential in zip(structure.noises, show.paths, show.differentials, strict=True):
+            space = [name for name, x in zip(show.space, self.jet.x, strict=True) if noise.varies(x)]
+            lines += [called(f"{path} = path", [repr(path), *space]), f"{differential} = d({path})"]
         return lines
 
-    def forms(self) -> Iterator[str]:
-        """The paper's 1-form and 2-form laws, on the tangents a and b."""
-        structure, show, jet = self.structure, self.show, self.jet
-        a, b = (sp.Matrix([symbol(k * jet.size + c) for c in range(jet.size)]) for k in (1, 2))
-        parts = list(zip(structure.parts, self.generic.rates, strict=True))
-        thetas = [sum(part.L[i].dot(a) * rate for part, rate in parts) for i in range(jet.dimension)]
-        kappas = [sum(a.dot(part.K[i] * b) * rate for part, rate in parts) for i in range(jet.dimension)]
-        yield "# The 1-form law, on a tangent a"
-        yield "div = lambda flux: sum(map(D, flux, space))"
-        yield "tangent = lambda f, a: vary(f, dict(zip(fields, a)))"
-        yield assigned("one_form", show(structure.L0.dot(a)))
-        yield listed("flux", list(map(show, thetas)))
-        yield "source = tangent(first_order, first) - sum(F*u for F, u in zip(applied, first))"
-        yield "combination = lambda E, C: -sum(row*u for row, u in zip(E, first))"
-        yield f'check_law("1-form law", d(one_form) + div(flux) - source, combination, E, C{self.in_total})'
-        yield "\n# The 2-form law, on tangents a and b that solve the linearised equations"
-        yield assigned("two_form", show(a.dot(structure.M * b)))
-        yield listed("flux", list(map(show, kappas)))
-        yield "combination = lambda E, C: sum("
-        yield "    a*tangent(F, second) - b*tangent(F, first) for F, a, b in zip(E, first, second)\n)"
-        if structure.damping is not None:
-            yield assigned("source", f"-2*({show(structure.damping)})*two_form") + "  # the law is conformal"
-        else:
-            yield "source = combination(applied, C)" if structure.forced else "source = 0"
-        yield f'check_law("2-form law", d(two_form) + div(flux) - source, combination, E, C{self.in_total})'
-
-    def law(self, name: str, law: Law) -> Iterator[str]:
-        few_modes = 0 < sum(len(noise.modes or ()) for noise in self.structure.noises) <= _MOST_MODES
-        for identities in (self.generic, self.by_mode)[: 1 + few_modes]:
-            found = within(_WORK_FOR_ONE_IDENTITY, partial(stated, law, identities))
-            if found is not None:
-                break
-        else:
-            self.omitted.append(name)
-            return
-        show, law_text, E = self.show, "d(density) + div(flux) - source", "E"
-        yield f"# The law of {re.sub(r'[^A-Za-z0-9_]', '_', name)}"
-        if identities is self.by_mode:
-            yield from self._modes()
-            law_text, E = f"put({law_text}, modes)", "[put(row, modes) for row in E]"
-        yield assigned("density", show(found.density))
-        yield listed("flux", list(map(show, found.flux)))
-        yield assigned("source", show(found.source))
-        yield assigned("combination", f"lambda E, C: {show(grouped(found.combination))}")
-        yield f"check_law({name!r}, {law_text}, combination, {E}, C{', in_total=True' * (not found.flux)})"
-
-    def _modes(self) -> Iterator[str]:
-        show, sums = self.show, []
+    def model(self) -> list[str]:
+        """Return what was typed. It is written last, when it is known whether a law needs the modes."""
+        show = self.show
+        lines = ["# The model as it was typed"]
         for k, noise in enumerate(self.structure.noises):
-            if noise.modes:
-                names = " ".join(f"{show.paths[k]}[{m}]" for m in range(noise.channels))
-                yield f"{show.mode_paths[k]} = unknowns({names!r}, {show.time})"
-                sums.append(f"{show.paths[k]}: {show(self.by_mode.paths[k])}")
-        yield listed("modes", sums, "{}")
+            if noise.modes and self._needs_modes:
+                shapes = ", ".join(map(show, noise.modes))
+                lines.append(called(f"{show.mode_paths[k]} = modes", [show.paths[k], f"[{shapes}]"]))
+        if self.found is None:
+            lines += self._action("typed = typed_action", self.typed)
+        else:
+            sides = ", ".join(show.typed(_carried_out(side)) for side in self.found.equations)
+            lines.append(assigned("sides", f"lambda d: [{sides}]"))
+            if self.found.ito:
+                return lines
+            lines.append(f"typed = typed_equations(sides, {self._fields(self.typed)})")
+        return [*lines, self._constraints("typed_constraints", "typed", self.typed)]
 
-    def _identity(self, claim: str, text: str, law: Poly) -> Iterator[str]:
-        if (found := within(_WORK_FOR_ONE_IDENTITY, lambda: self.generic.combination(law))) is None:
+    def _fields(self, relations: Relations) -> str:
+        return f"[{', '.join(self.show.components[: relations.jet.size])}]"
+
+    def _action(self, call: str, relations: Relations) -> list[str]:
+        """Return the lines that vary the action as it was typed or found."""
+        show = self.show
+        pairs = []
+        for key, force in self.structure.origin.forces:
+            components = self.paths.vocabulary.components(
+                key.args[0] if isinstance(key, sp.conjugate) else key
+            )
+            field = show.complex[components] if len(components) == 2 else show.components[components[0]]
+            pairs.append(f"({field}, {show(_carried_out(force))})")
+        return [
+            assigned("action", show(_carried_out(self.structure.origin.action))),
+            listed("forces", pairs),
+            called(call, ["action", "forces", self._fields(relations)]),
+        ]
+
+    def _constraints(self, name: str, equations: str, relations: Relations) -> str:
+        calls = []
+        for constraint in relations.constraints:
+            weights = ", ".join(
+                f"{r}: {self.show(weight.expr())}" for r, weight in constraint.weights.items()
+            )
+            differential = ("dt", *self.show.differentials)[constraint.part]
+            calls.append(f"constraint({equations}, {{{weights}}}, {differential})")
+        return listed(name, calls)
+
+    def conversion(self) -> list[str]:
+        if self.found is None or not self.found.ito:
+            return []
+        claim = (
+            "The rows `stratonovich` are the typed equations, whose noise is Itô's, in Stratonovich's form."
+        )
+        modes = [mode for noise in self.structure.noises for mode in noise.differential.modes]
+        if sp.Tuple(*self.found.equations, *modes).has(sp.Float):
+            claim += " Numbers agree to 12 digits."
+        self.claims["Itô's conversion"] = claim
+        return [
+            "# The same equations in Stratonovich's form",
+            listed("stratonovich", [self._formula(row) for row in self.typed.rows]),
+            f"typed = ito_equations(sides, {self._fields(self.typed)}, stratonovich)",
+            self._constraints("typed_constraints", "typed", self.typed),
+        ]
+
+    def _formula(self, p: Poly) -> str:
+        return self.show(grouped(p))
+
+    # The action
+
+    def first_order(self) -> list[str]:
+        structure = self.structure
+        jet = self.jet
+        action = structure.L0.dot(jet.slopes(jet.dimension))
+        forces = sp.zeros(jet.size, 1)
+        for part, rate in zip(structure.parts, self.paths.rates, strict=True):
+            forces -= part.applied * rate
+            action += (sum(L.dot(jet.slopes(i)) for i, L in enumerate(part.L)) - part.H) * rate
+        pairs = [f"({self.show(z)}, {self.show(F)})" for z, F in zip(jet.z, forces, strict=True) if F != 0]
+        self.claims["the equations"] = (
+            "The matrices M, K and grad H give the variations of the first-order action."
+        )
+        if (
+            structure.inconsistencies
+        ):  # msgen found that this is false, so nothing checks it and the run fails
+            self.claims["the constraints"] = (
+                "Each constraint says the same in its dt part and in every dW part."
+            )
+        return [
+            "# The first-order action, its equations E = 0 and its constraints C = 0",
+            assigned("first_order", self.show(action)),
+            listed("applied", pairs),
+            "E = first_order_action(first_order, applied, fields)",
+            self._constraints("C", "E", self.varied),
+            listed("rows", [self._formula(row) for row in self.varied.rows]),
+            "check_rows(rows)",
+        ]
+
+    def recovery(self) -> list[str]:
+        """Return the checks that the first-order action gives back what was typed."""
+        if self.found is None:
+            return ["# It gives back the typed action", *self._lift("the typed action", "typed", self.typed)]
+        of_action = of_the_action(self.paths)
+        return [
+            "# It gives back the action that was found, and the typed equations",
+            *self._action("found = found_action", of_action),
+            *self._lift("the found action", "found", of_action),
+            *self._combinations("the typed equations", "typed", self.typed),
+        ]
+
+    def _lift(self, claim: str, equations: str, relations: Relations) -> list[str]:
+        forces = sp.Tuple(*(self.paths.read(force) for _, force in self.structure.origin.forces))
+        moving = {place_of(s)[0] for s in velocities_in(forces, self.jet)}
+        if moving - dict(self.structure.velocities).keys():  # a force that holds d() mixes the rows
+            return self._combinations(claim, equations, relations)
+        self.claims[claim] = "Its equations, with the forces, are the first-order ones less the added fields."
+        definitions = self._definitions(relations.jet.size).items()
+        lift = [f"{self.show.components[a]}: {self.show(value)}" for a, value in definitions]
+        return [listed("lift", lift, "{}"), f"check_lift({equations}, lift)"]
+
+    def _definitions(self, first: int) -> dict[int, sp.Expr]:
+        """Return the fields from this one on in terms of those before it, as their own rows give them."""
+        structure = self.structure
+        added = range(first, self.jet.size)
+        constraints = dict(zip(structure.auxiliary, structure.constraints, strict=True))
+        own = [self.varied.rows[a] if any(structure.M[a, :]) else poly(constraints[a]) for a in added]
+        rules = Rules(Calculus(self.jet), sorted(own, key=complexity), added, implicit=False)
+        return {a: rules.reduce(variable(a)).expr() for a in added}
+
+    def _combinations(self, claim: str, equations: str, relations: Relations) -> list[str]:
+        """Return the check that each of these rows is a combination of the first-order equations."""
+        identities = self._identities_of(self.varied, by_mode=False)
+        combinations = []
+        for row in relations.rows:
+            found = within(_WORK_FOR_ONE_IDENTITY, partial(identities.combination, row))
+            if found is not None:
+                combinations.append(found[0])
+        formulas = sp.Tuple(*(p.expr() for p in combinations))
+        nonzero = constant_divisors(formulas, [self.varied, relations])
+        if len(combinations) < len(relations.rows) or nonzero is None:
             self.omitted.append(claim)
-            return
-        yield assigned("combination", f"lambda E, C: {self.show(grouped(found))}")
-        yield f"check_law({claim!r}, {text}, combination, E, C)"
+            return []
+        self.claims[claim] = "Each equation follows from those of the first-order action." + self._where(
+            nonzero
+        )
+        name = "recovery" if equations == "typed" else "found_recovery"
+        texts = [f"lambda E, C: {self._formula(p)}" for p in combinations]
+        return [listed(name, texts), f"check_recovery({equations}, {name}, C)"]
+
+    def _where(self, nonzero: sp.Expr) -> str:
+        return "" if nonzero == 1 else f" It holds where `{self.show(nonzero)}` is not zero."
+
+    def _identities_of(self, relations: Relations, by_mode: bool) -> Identities:
+        key = (id(relations), by_mode)
+        if key not in self._identities:
+            if by_mode:
+                relations = replace(relations, rows=tuple(map(self.paths.by_mode, relations.rows)))
+            self._identities[key] = Identities(relations)
+        return self._identities[key]
+
+    def forms(self) -> list[str]:
+        """Return the paper's 1-form and 2-form laws, on the tangents a and b."""
+        structure = self.structure
+        show = self.show
+        size = self.jet.size
+        a = sp.Matrix([symbol(size + c) for c in range(size)])
+        b = sp.Matrix([symbol(2 * size + c) for c in range(size)])
+        parts = list(zip(structure.parts, self.paths.rates, strict=True))
+        directions = range(0 if structure.nonlocal_ else self.jet.dimension)  # multipliers leave no flux
+        thetas = [sum(part.L[i].dot(a) * rate for part, rate in parts) for i in directions]
+        kappas = [sum(a.dot(part.K[i] * b) * rate for part, rate in parts) for i in directions]
+
+        ending = _IN_TOTAL if structure.nonlocal_ else ""
+        sources = "has the source that the forces give it" if structure.forced else "is conserved"
+        self.claims["1-form law"] = (
+            f"The 1-form changes as the action varies, with the work of any forces.{ending}"
+        )
+        self.claims["2-form law"] = f"The 2-form {sources}.{ending}"
+        if structure.damping is not None:
+            self.claims["conformal law"] = (
+                f"The 2-form decays at the rate `{show(2 * structure.damping)}`.{ending}"
+            )
+        return [
+            "# The 1-form law, on a tangent",
+            assigned("one_form", show(structure.L0.dot(a))),
+            listed("flux", list(map(show, thetas))),
+            "check_one_form(one_form, flux, first)",
+            "",
+            "# The 2-form law, on two tangents that solve the linearised equations",
+            assigned("two_form", show(a.dot(structure.M * b))),
+            listed("flux", list(map(show, kappas))),
+            "check_two_form(two_form, flux, first, second)",
+        ]
+
+    # The laws of densities
+
+    @cached_property
+    def _integrated(self) -> tuple[Relations, list[tuple[int, tuple[int, ...]]]] | None:
+        return as_integrated(self.paths, self.typed)
+
+    def integration(self) -> list[str]:
+        """Return the equations in their integrated form, if a law has needed them."""
+        if not self._needs_integration or self._integrated is None:
+            return []
+        relations, derivatives = self._integrated
+        operators = [", ".join([str(sign), *(self.show.space[i] for i in J)]) for sign, J in derivatives]
+        claim = (
+            "The typed equations are derivatives of `solved_rows`, which fix the constants of integration."
+        )
+        self.claims["the integrated equations"] = claim
+        return [
+            "# The equations in their integrated form",
+            listed("solved_rows", [self._formula(row) for row in relations.rows]),
+            called("solved = integrated", ["solved_rows", f"[{', '.join(f'[{o}]' for o in operators)}]"]),
+            self._constraints("solved_constraints", "solved", relations),
+        ]
+
+    def law(self, name: str, law: Law) -> list[str]:
+        found = self._statement(law)
+        if found is None:
+            self.omitted.append(name)
+            return []
+        statement, equations, by_mode = found
+        self._needs_modes |= by_mode
+        self._needs_integration |= equations == "solved"
+        (claim,) = distinct([name], [*self.claims, "the integrated equations", "conformal law"])
+        self.claims[claim] = self._sentences(statement, by_mode, is_integrated=equations == "solved")
+        arguments = ["d(density) + div(flux) - source", "combination", equations, f"{equations}_constraints"]
+        return [
+            f"# The law of {re.sub(r'[^A-Za-z0-9_]', '_', name)}",
+            assigned("density", self.show(statement.density)),
+            listed("flux", list(map(self.show, statement.flux))),
+            assigned("source", self.show(statement.source)),
+            assigned("combination", f"lambda E, C: {self._formula(statement.combination)}"),
+            called("check_law", [repr(claim), *arguments]),
+        ]
+
+    def _statement(self, law: Law) -> tuple[Statement, str, bool] | None:
+        """Return the law under the fewest assumptions, the name of its equations, and whether it needs modes."""
+        modes = sum(len(noise.modes or ()) for noise in self.structure.noises)
+        for equations in ("typed", "solved"):
+            if equations == "typed":
+                relations = self.typed
+            elif self._integrated is not None:
+                relations = self._integrated[0]
+            else:
+                break
+            for by_mode in (False, True) if 0 < modes <= _MOST_MODES else (False,):
+                identities = self._identities_of(relations, by_mode)
+                statement = within(_WORK_FOR_ONE_IDENTITY, partial(stated, law, identities, by_mode))
+                if statement is not None:
+                    return statement, equations, by_mode
+        return None
+
+    def _sentences(self, statement: Statement, by_mode: bool, is_integrated: bool) -> str:
+        show = self.show
+        verdict = "is conserved" if statement.source == 0 else f"has the source `{show(statement.source)}`"
+        text = f"The density `{show(statement.density)}` {verdict}."
+        if not statement.flux:
+            text += _IN_TOTAL
+        if by_mode:
+            text += " It needs the modes of the noise."
+        if is_integrated:
+            text += " It takes the equations in their integrated form."
+        if statement.jumping:
+            text += f" The flux holds `{', '.join(map(show, statement.jumping))}`, and need not be periodic."
+        return text + self._where(statement.nonzero)
+
+
+def _declared(names: Sequence[str], function: str) -> str:
+    return f"[{', '.join(names)}] = {function}({' '.join(names)!r})"
 
 
 def _carried_out(expression: sp.Expr) -> sp.Expr:

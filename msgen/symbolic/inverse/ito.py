@@ -38,22 +38,29 @@ _MINUS_HALF = Fraction(-1, 2)
 
 def stratonovich(equations: Equations) -> Equations:
     """Return the equations with the terms added that make their noise Stratonovich's."""
+    result = corrected(equations, with_formulas=True)
+    leading = [result.leading(r) for r in result.rows]
+    if any(fields_in(p.diff(s)) for p in leading for s in result.leaders(p)):
+        return solved(result) or result
+    return result
+
+
+def corrected(equations: Equations, with_formulas: bool) -> Equations:
+    """Return each equation plus its correction, in which fields may be replaced by their formulas."""
     differentials = _differentials(equations)
     corrections = []
     for noise in equations.rates:
         kick = _Kick(equations, noise)
         corrections += _noise_corrections(kick)
         corrections += _differential_corrections(kick, differentials)
+    if not corrections:
+        return equations
 
-    result = equations
-    if corrections:
-        plain = equations.with_terms(_with_plain_sines(t) for t in equations.terms)
-        corrections = [_with_plain_sines(_with_formulas(t, equations)) for t in corrections]
-        result = _without_round_off(equations.with_terms([*plain.terms, *corrections]), plain)
-    leading = [result.leading(r) for r in result.rows]
-    if any(fields_in(p.diff(s)) for p in leading for s in result.leaders(p)):
-        return solved(result) or result
-    return result
+    if with_formulas:
+        corrections = [_with_formulas(t, equations) for t in corrections]
+    plain = equations.with_terms(_with_plain_sines(t) for t in equations.terms)
+    whole = equations.with_terms([*plain.terms, *map(_with_plain_sines, corrections)])
+    return _without_round_off(whole, plain)
 
 
 class _Kick:
@@ -299,14 +306,14 @@ def _without_squared_sines(p: Poly) -> Poly:
     return total(terms)
 
 
-def _without_round_off(corrected: Equations, given: Equations) -> Equations:
+def _without_round_off(converted: Equations, given: Equations) -> Equations:
     """A drift typed with floats cancels the correction only to round-off, which must not become a force."""
     residue: dict[int, Poly] = defaultdict(Poly)
-    for r, p in corrected.whole.items():
+    for r, p in converted.whole.items():
         typed = given.whole.get(r, ZERO).terms
         residue[r] = -Poly((m, c) for m, c in p if m in typed and abs(float(c / typed[m])) < _ROUND_OFF)
     rows = {r: p for r, p in residue.items() if p}
-    return corrected.with_terms([*corrected.terms, Term(rows, sp.S.Zero)])
+    return converted.with_terms([*converted.terms, Term(rows, sp.S.Zero)])
 
 
 def _refusal(t: Term, reason: str) -> InputError:

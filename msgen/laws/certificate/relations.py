@@ -1,0 +1,220 @@
+"""The equations and constraints that a certificate derives for itself, in the same order and scaling.
+
+A Stratonovich differential obeys the ordinary chain rule. So each path W counts as a smooth function here,
+d as ∂ₜ, and dW as ∂ₜW.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import product
+
+import sympy as sp
+from sympy.core.function import AppliedUndef
+
+from msgen.algebra.calculus import Calculus, euler, fields_in, places, total_derivative
+from msgen.algebra.jet import Jet, path_of
+from msgen.algebra.polynomial import ZERO, Poly, poly, term, total
+from msgen.algebra.relations import relations
+from msgen.algebra.zero import vanishes
+from msgen.symbolic.action import directions_of
+from msgen.symbolic.complexes import real_parts
+from msgen.symbolic.constraints import space_terms
+from msgen.symbolic.forces import read_forces
+from msgen.symbolic.inverse.equations import read_equations
+from msgen.symbolic.inverse.ito import corrected
+from msgen.symbolic.inverse.proof import symbols_cancel
+from msgen.symbolic.notation import Increment, dt
+from msgen.symbolic.structure import Structure
+from msgen.symbolic.translate import vocabulary_of
+from msgen.symbolic.vocabulary import Vocabulary
+
+Derivative = tuple[int, tuple[int, ...]]  # a sign, and directions of space
+
+
+class Paths:
+    """The paths of a model's noises as functions. `rates` holds dt = 1, and then each dW."""
+
+    def __init__(self, structure: Structure) -> None:
+        self.structure = structure
+        self.jet = structure.jet
+        self.vocabulary = vocabulary_of(structure)
+        self.rates = [sp.S.One, *(self.path(k).diff(self.jet.t) for k in range(len(structure.noises)))]
+
+    def path(self, noise: int, mode: int | None = None) -> sp.Expr:
+        """Return W(t, x) for a noise, or Wₖ(t) for one of its modes."""
+        if mode is not None:
+            return sp.Function(f"_W{noise}_{mode}", real=True)(self.jet.t)
+        space = filter(self.structure.noises[noise].varies, self.jet.x)
+        return sp.Function(f"_W{noise}", real=True)(self.jet.t, *space)
+
+    def read(self, expression: sp.Expr) -> sp.Expr:
+        return self.with_rates(self.vocabulary.read(expression))
+
+    def with_rates(self, ours: sp.Expr) -> sp.Expr:
+        """Return the expression with these functions in place of the differentials and the paths' symbols."""
+        noises = [noise.differential for noise in self.structure.noises]
+        values = {dt: sp.S.One}
+        for increment in ours.atoms(Increment) - {dt}:
+            rate = self.rates[1 + noises.index(increment.noise)]
+            axes = [self.jet.x[i] for i in directions_of(increment, self.vocabulary)]
+            values[increment] = rate.diff(*axes) if axes else rate
+        for s in ours.free_symbols:
+            if path := path_of(s):
+                values[s] = self.path(*path)
+        return ours.xreplace(values)
+
+    def by_mode(self, p: Poly) -> Poly:
+        """Return p with each noise that has modes written out as W = Σ σₖ(x) Wₖ."""
+        sums = {}
+        for k, noise in enumerate(self.structure.noises):
+            if noise.modes:
+                sums[self.path(k)] = sp.Add(*(mode * self.path(k, m) for m, mode in enumerate(noise.modes)))
+        return _with_functions(p, sums)
+
+
+def _with_functions(p: Poly, values: Mapping[sp.Expr, sp.Expr]) -> Poly:
+    """Return p with values in place of some functions, and their derivatives in place of the functions'."""
+    expression = p.expr()
+    slopes = (D for D in expression.atoms(sp.Derivative) if D.expr in values)
+    return poly(expression.xreplace({**values, **{D: values[D.expr].diff(*D.variables) for D in slopes}}))
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """The coefficient of one differential in Σ weights[r] rows[r]. Part 0 is dt, and k + 1 is noise k."""
+
+    weights: dict[int, Poly]
+    part: int
+    value: Poly
+
+
+@dataclass(frozen=True)
+class Relations:
+    """Real equations rows = 0, with the constraints that follow from them."""
+
+    jet: Jet
+    rows: tuple[Poly, ...]
+    constraints: tuple[Constraint, ...] = ()
+
+    @cached_property
+    def orders(self) -> list[int]:
+        """How often each field is differentiated in time."""
+        found = [place for row in self.rows for place in places(row).values()]
+        time = self.jet.dimension
+        return [max((J.count(time) for b, J in found if b == a), default=0) for a in range(self.jet.size)]
+
+    def leaders(self, p: Poly) -> list[sp.Symbol]:
+        """Return the highest time derivatives in p."""
+        return [s for s, (a, J) in places(p).items() if 0 < self.orders[a] <= J.count(self.jet.dimension)]
+
+    @property
+    def potentials(self) -> set[int]:
+        """The fields that a constraint holds, but no equation undifferentiated, like φ in φₓ = u."""
+        bare = {a for row in self.rows for a, J in places(row).values() if not J}
+        return fields_in(*(constraint.value for constraint in self.constraints)) - bare
+
+    def with_constraints(self, paths: Paths, null_vectors: Sequence[sp.Matrix] = ()) -> "Relations":
+        """Add a constraint for each sum of rows without d(): by the vectors, or with constant weights."""
+        sums = [{r: poly(entry) for r, entry in enumerate(vector) if entry != 0} for vector in null_vectors]
+        if not sums:
+            leading = [{0: row.where(lambda monomial: self.leaders(term(monomial)))} for row in self.rows]
+            sums = list(relations(Calculus(self.jet), leading).values())
+        found = (self._constraint(weights, paths) for weights in sums)
+        return replace(self, constraints=tuple(filter(None, found)))
+
+    def _constraint(self, weights: dict[int, Poly], paths: Paths) -> Constraint | None:
+        """Return the first part of the sum that is not zero."""
+        whole = total(weight * self.rows[r] for r, weight in weights.items())
+        leading = whole.where(lambda monomial: self.leaders(term(monomial)))
+        if not vanishes(leading):
+            return None
+        rest = (whole - leading).expr()
+        noises = {D for D in rest.atoms(sp.Derivative) if isinstance(D.expr, AppliedUndef)}
+        drift = poly(rest.xreplace(dict.fromkeys(noises, sp.S.Zero)))
+        if not vanishes(drift):
+            return Constraint(weights, 0, drift)
+        for part, rate in enumerate(paths.rates[1:], 1):
+            if {D for D in noises if D.expr == rate.expr} == {rate}:
+                return Constraint(
+                    weights, part, poly(rest.xreplace({D: sp.Integer(D == rate) for D in noises}))
+                )
+        return None
+
+
+def first_order(paths: Paths) -> Relations:
+    """Return M zₜ + Σ (Kⁱ z_{,i} − force) rate − Lⁱ ∂ᵢrate, from the matrices that solvers use."""
+    structure = paths.structure
+    jet = structure.jet
+    rows = structure.M * sp.Matrix(jet.slopes(jet.dimension))
+    for part, rate in zip(structure.parts, paths.rates, strict=True):
+        rows += space_terms(part, jet) * rate
+        for L, x in zip(part.L, jet.x, strict=True):
+            rows -= L * rate.diff(x)
+    return Relations(jet, tuple(map(poly, rows))).with_constraints(paths, structure.null_vectors)
+
+
+def of_the_action(paths: Paths) -> Relations:
+    """Return the Euler–Lagrange equations of the action as it was typed or found, with its forces."""
+    structure = paths.structure
+    fields = tuple(field for field in structure.fields if field.definition is None)
+    vocabulary = replace(paths.vocabulary, fields=fields)
+    lagrangian = poly(real_parts(paths.read(structure.origin.action))[0])
+    forces = read_forces(dict(structure.origin.forces), vocabulary)
+    rows = (euler(lagrangian, vocabulary.jet, a) + poly(paths.with_rates(F)) for a, F in enumerate(forces))
+    null_vectors = structure.null_vectors if vocabulary.jet == structure.jet else ()
+    return Relations(vocabulary.jet, tuple(rows)).with_constraints(paths, null_vectors)
+
+
+def as_typed(paths: Paths) -> Relations:
+    """Return the equations as they were typed, in Stratonovich's form. An action gives its variations."""
+    found = paths.structure.origin.found
+    if found is None:
+        return of_the_action(paths)
+    vocabulary = typed_vocabulary(paths.structure)
+    equations = read_equations(list(found.equations), vocabulary)
+    if found.ito:
+        equations = corrected(equations, with_formulas=False)
+    rates = {rate: paths.with_rates(noise) for noise, rate in equations.rates.items()}
+    rows = (_with_functions(equations.whole.get(r, ZERO), rates) for r in equations.rows)
+    return Relations(vocabulary.jet, tuple(rows)).with_constraints(paths)
+
+
+def typed_vocabulary(structure: Structure) -> Vocabulary:
+    """Return the vocabulary of the user's own fields, which are the first of a Structure."""
+    fields = tuple(field for field in structure.fields if not field.lifted)
+    return replace(vocabulary_of(structure), fields=fields)
+
+
+def as_integrated(paths: Paths, typed: Relations) -> tuple[Relations, list[Derivative]] | None:
+    """Return the equations as they were solved, if the typed ones are derivatives of them.
+
+    So uₜ + u uₓ = ∂⁻¹u is solved for (uₜ + u uₓ)ₓ = u. The list has the derivative of each row.
+    """
+    found = paths.structure.origin.found
+    if found is None or len(found.recovered) != len(typed.rows):
+        return None
+    rows = [poly(real_parts(paths.read(equation.lhs))[0]) for equation, _ in found.recovered]
+    if fields_in(*rows) - set(range(typed.jet.size)):
+        return None
+    derivatives = []
+    for row, given in zip(rows, typed.rows, strict=True):
+        derivative = _derivative_between(row, given, typed.jet)
+        if derivative is None:
+            return None
+        derivatives.append(derivative)
+    if not any(directions for _, directions in derivatives):
+        return None
+    return Relations(typed.jet, tuple(rows)).with_constraints(paths), derivatives
+
+
+def _derivative_between(row: Poly, given: Poly, jet: Jet) -> Derivative | None:
+    """Return the sign and the directions J with given = ±D_J row."""
+    slopes = {
+        tuple(i for i in J if i != jet.dimension) for _, J in places(given).values() if jet.dimension in J
+    }
+    for directions, sign in product(sorted({(), *slopes}), (1, -1)):
+        difference = total_derivative(row, jet, *directions) * sign - given
+        if vanishes(difference) or symbols_cancel(difference):
+            return sign, directions
+    return None
