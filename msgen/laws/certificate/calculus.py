@@ -103,11 +103,62 @@ def imaginary(f):
     return real(-sp.I * f)
 
 
+def without_an_inverse(f):
+    """Return P g + h for f = g + P⁻¹h, where P is an invertible operator such as 1 − ∂², or else None."""
+    for core in {operator.args[0] for operator in f.atoms(Operator)}:
+        if not (1 / core).is_polynomial(*WAVES) or not (1 / core).is_positive:
+            continue
+        inverses = {n: sp.Dummy() for n in f.atoms(Operator) if n.args[0] == core}
+        masked = f.xreplace(inverses)
+        weights = {n: masked.diff(s) for n, s in inverses.items()}
+        constant = sp.Tuple(*weights.values())
+        if not derivatives_in(constant) and not constant.has(*COORDINATES[1:], *inverses.values()):
+            g = masked.xreplace(dict.fromkeys(inverses.values(), 0))
+            return multiplier(1 / core, g) + sum(c * n.args[1] for n, c in weights.items())
+    return None
+
+
+def over_one_pole(f):
+    """Return f with all its poles at k = 0 of the same order, by ∂⁻¹g = ∂⁻²gₓ."""
+    for k, x in WAVES.items():
+        powers = {n: sp.S(n.args[0].as_powers_dict().get(k, 0)) for n in f.atoms(Operator)}
+        poles = {n: power for n, power in powers.items() if power.is_Integer and power < 0}
+        deeper = {}
+        for n, power in poles.items():
+            steps = power - min(poles.values())
+            symbol = Operator.symbol_of(n.args[0]) / (sp.I * k) ** steps
+            deeper[n] = multiplier(symbol, D(n.args[1], *[x] * steps))
+        f = f.xreplace(deeper)
+    return f
+
+
+def without_idle_delta(term):
+    """Return the term with g δ(g) = 0 and g δ′(g) = −δ(g), unless it has a pole."""
+    powers = term.as_powers_dict()
+    if any(not sp.S(power).is_positive for power in powers.values()):
+        return term
+    for delta, power in powers.items():
+        if isinstance(delta, sp.DiracDelta) and power == 1:
+            g = delta.args[0]
+            order = sum(delta.args[1:])
+            if order == 0 and (g in powers or sp.Abs(g) in powers):
+                return sp.S.Zero
+            if g in powers:
+                return without_idle_delta(-order * sp.DiracDelta(g, order - 1) * term / (g * delta))
+    return term
+
+
 def is_zero(f):
     """Tell whether f is shown to be zero identically."""
     f = sp.expand(sp.expand(f).replace(lambda e: hasattr(e, "cancelled"), lambda e: e.cancelled()))
+    if f.has(sp.DiracDelta):
+        f = sp.Add(*map(without_idle_delta, sp.Add.make_args(f)))
     if f == 0 or sp.expand(sp.together(f).as_numer_denom()[0]) == 0:
         return True
+    if f.has(Operator) and sp.expand(over_one_pole(f)) == 0:
+        return True
+    if (cleared := without_an_inverse(f)) is not None:
+        return is_zero(cleared)
     return sp.simplify(f.replace(sp.sign, lambda g: g / sp.Abs(g)).xreplace({sp.nan: sp.Dummy()})) == 0
 
 
@@ -176,7 +227,7 @@ class Operator(sp.Function):
     @classmethod
     def eval(cls, core, f):
         if f == 1:
-            return at_origin(core)
+            return at_origin(core) or sp.S.Zero  # a symbol is taken to be 0 at its pole
         spatial = [s for s, (u, _) in derivatives_in(f).items() if len(DEPENDS[u.name]) > 1]
         terms = [
             t.as_independent(*spatial, *WAVES.values(), as_Add=False) for t in sp.Add.make_args(sp.expand(f))

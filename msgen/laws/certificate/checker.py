@@ -27,6 +27,7 @@ from msgen.laws.certificate.calculus import (
     euler,
     imaginary,
     is_zero,
+    multiplier,
     put,
     real,
     unknown,
@@ -41,17 +42,17 @@ CHECKED: list[str] = []
 FAILED: list[str] = []
 PATHS: list[sp.Symbol] = []
 MODES: dict[sp.Symbol, dict] = {}  # for the path of a noise with modes: the path of each mode, and its shape
-MODEL: dict[str, "Equations"] = {}  # the equations "typed", "integrated" and "first order"
+MODEL: dict[str, "Equations"] = {}  # the equations "typed", "solved" and "first order"
 
 IN_TOTAL = " It holds for the integral alone."
 BY_MODE = " It needs the modes of the noise."
-INTEGRATED = " It takes the equations in their integrated form."
+SOLVED = " It takes the equations in their solved form."
 ROUND_OFF = " Numbers agree to 12 digits."
 NOT_PERIODIC = r" The flux holds `(?P<jumping>[^`]+)`, and need not be periodic\."
 NONZERO = r" It holds where `(?P<nonzero>[^`]+)` is not zero\."
 LAW = (
     r"The density `(?P<density>[^`]+)` (is conserved|has the source `(?P<source>[^`]+)`)\."
-    f"({IN_TOTAL})?({BY_MODE})?({INTEGRATED})?({NOT_PERIODIC})?({NONZERO})?"
+    f"({IN_TOTAL})?({BY_MODE})?({SOLVED})?({NOT_PERIODIC})?({NONZERO})?"
 )
 
 
@@ -81,7 +82,8 @@ def quoted(claim, pattern, group, default):
 
 def finish(unchecked):
     """Exit with 1 if a claim fails or was not checked, and with 2 if msgen found no identity for a result."""
-    required = ["the equations", MODEL["typed"].name, "1-form law", "2-form law"]
+    given = [equations.name for role, equations in MODEL.items() if role != "first order"]
+    required = ["the equations", *given, "1-form law", "2-form law"]
     for claim in dict.fromkeys([*CLAIMS, *(name for name in required if name not in unchecked)]):
         if claim not in CHECKED:
             report(claim, ["nothing checked it"])
@@ -138,6 +140,7 @@ def path(name, *space):
 def modes(W, shapes):
     """Declare that W is the sum of shapes[k] W[k], and return the paths W[k]."""
     require(W in PATHS and W not in MODES, f"the modes of {W} are declared twice")
+    require("typed" not in MODEL, f"the modes of {W} are no part of the model as it was typed")
     MODES[W] = {unknown(f"{W}[{k}]", COORDINATES[0]): sp.sympify(shape) for k, shape in enumerate(shapes)}
     return tuple(MODES[W])
 
@@ -185,7 +188,8 @@ class Equations(tuple):
     def leaders(self, f):
         """Return the highest time derivatives in f. They are differentials, with no value at an instant."""
         found = derivatives_in(f).items()
-        return [s for s, (u, axes) in found if 0 < self.orders.get(u, 0) <= axes.count(COORDINATES[0])]
+        highest = {u: max(order, 1) for u, order in self.orders.items()}
+        return [s for s, (u, axes) in found if u in highest and axes.count(COORDINATES[0]) >= highest[u]]
 
     def restrictions(self):
         """Return the relations without differentials of fields."""
@@ -283,22 +287,23 @@ def constraint(equations, weights, differential):
     return part
 
 
-def integrated(rows, operators):
-    """Return equations of which the typed ones are derivatives: typed[r] = operators[r](rows[r]).
+def solved_equations(rows, symbols):
+    """Check that each typed equation is multiplier(symbol, row), and return the rows.
 
-    Each operator is a number and the directions of a derivative. These equations say more than the typed
-    ones, since they fix the constants of integration. So a claim that rests on them has to say so.
+    A symbol may be zero only at k = 0. The rows then say more than the typed equations, since they fix a
+    constant of integration. So a claim that rests on them has to say so.
     """
     typed = MODEL["typed"]
     faults = []
-    for row, given, (factor, *axes) in zip(rows, typed, operators, strict=True):
-        is_spatial = sp.sympify(factor).is_nonzero and sp.sympify(factor).is_number
-        if not is_spatial or not set(axes) <= set(COORDINATES[1:]):
-            faults.append("an operator is no derivative in space")
-        elif not is_zero(factor * D(row, *axes) - given):
-            faults.append("a typed equation is not the derivative of its integrated form")
-    report("the integrated equations", faults)
-    return declare("integrated", Equations("the integrated equations", rows, typed.fields))
+    for row, given, symbol in zip(rows, typed, map(sp.sympify, symbols), strict=True):
+        if symbol.free_symbols & set(COORDINATES) or derivatives_in(symbol):
+            faults.append("a symbol is not constant")
+        elif not factors([sp.numer(symbol).xreplace({sp.I: sp.S.One})]) <= set(WAVES):
+            faults.append("a symbol may be zero")
+        elif not is_zero(multiplier(symbol, row) - given):
+            faults.append("a typed equation does not follow from its solved form")
+    report(typed.name, faults)
+    return declare("solved", Equations("the solved equations", rows, typed.fields))
 
 
 # Itô's calculus
@@ -488,6 +493,11 @@ def own_divisors(density, equations):
 # Identities
 
 
+def rounding_faults(*formulas):
+    """Refuse floating-point numbers, since a large one would swallow the terms beside it."""
+    return ["it holds a floating-point number"] if sp.Tuple(*formulas).has(sp.Float) else []
+
+
 def combined(claim, combination, E, C, more_divisors=()):
     """Return combination(E, C), and the reasons why it might not be zero on solutions.
 
@@ -502,6 +512,7 @@ def combined(claim, combination, E, C, more_divisors=()):
     except IndexError:
         return sp.S.Zero, [*faults, "it uses an equation or a constraint that there is not"]
 
+    faults += rounding_faults(general)
     zeros = dict.fromkeys(labels, 0)
     divisors = [put(g, zeros) for g in singularities(general)]
     if any(g == 0 for g in divisors):
@@ -531,6 +542,8 @@ def is_divergence(f):
 
 def balance_faults(claim, rest, flux):
     """Check that rest + div(flux) is zero. Without a flux, the rest must be some divergence."""
+    if inexact := rounding_faults(rest, *flux):
+        return inexact
     if not flux:
         if not says(claim, IN_TOTAL):
             return ["there is no flux, and the claim does not say that it is about the integral"]
@@ -555,7 +568,7 @@ def div(flux):
 def check_law(claim, law, combination, E, C):
     """Check that law = d(density) + div(flux) − source is what the claim says, and is combination(E, C)."""
     typed = MODEL["typed"]
-    allowed = MODEL.get("integrated") if says(claim, INTEGRATED) else typed
+    allowed = MODEL.get("solved") if says(claim, SOLVED) else typed
     require(isinstance(E, Equations), f"the equations of {claim} were not derived from the model")
     faults = [] if E is allowed else ["it does not use the equations as they were typed"]
 
@@ -568,6 +581,7 @@ def check_law(claim, law, combination, E, C):
     else:
         faults += statement_faults(density, source, E)
 
+    faults += rounding_faults(law, density, source)
     own = own_divisors(density, E)
     statement = sp.Tuple(density, source, *flux)
     if singularities(statement):
@@ -607,6 +621,8 @@ def flux_faults(claim, flux, rest, E):
         faults.append(f"the flux holds {listing(strangers)}, which is no typed field")
     if flux and whole.has(Operator):
         faults.append("the flux is not local")
+    if whole.atoms(sp.atan2) - sp.Tuple(*E).atoms(sp.atan2):
+        faults.append("the flux holds an angle, which may wind")
 
     potentials = E.potentials()
     jumping = whole.free_symbols & set(COORDINATES[1:])
@@ -671,7 +687,7 @@ def form_faults(form, *tangents):
     are_free = all(u.is_Symbol and DEPENDS.get(u.name) == tuple(COORDINATES) for u in everything)
     are_new = not unknowns_in(sp.Tuple(*E)) & set(everything[len(E) :])
     require(are_free and are_new and len(set(everything)) == len(everything), "a tangent is not arbitrary")
-    return ["the form is zero"] if is_zero(form) else []
+    return ["the form is zero"] if is_zero(form) else rounding_faults(form)
 
 
 def check_one_form(form, flux, a):
@@ -696,7 +712,8 @@ def check_two_form(form, flux, a, b):
         return sum(u * tangent(G, b) - v * tangent(G, a) for G, u, v in zip(rows, a, b, strict=True))
 
     rest = d(form) - curl(E)
-    report("2-form law", faults + balance_faults("2-form law", rest + curl(E.forces), flux))
+    source = 0 if says("2-form law", "is conserved") else -curl(E.forces)
+    report("2-form law", faults + balance_faults("2-form law", rest - source, flux))
     if "conformal law" in CLAIMS:
         rate = quoted("conformal law", r"at the rate `(?P<rate>[^`]+)`", "rate", 0)
         faults += [] if is_uniform(rate) else ["the rate is not uniform"]
@@ -707,10 +724,11 @@ def check_two_form(form, flux, a, b):
 
 VOCABULARY = (
     "sp dt d D div multiplier Guarded Table coordinates wavenumbers functions path modes typed_equations "
-    "ito_equations typed_action found_action first_order_action constraint integrated check_rows check_lift "
+    "ito_equations typed_action found_action first_order_action constraint solved_equations check_rows check_lift "
     "check_recovery check_one_form check_two_form check_law finish WITHOUT_IDENTITY"
 )
 REUSED = ("density", "flux", "source", "combination")
+TAKE_A_NAME = ("coordinates", "wavenumbers", "functions", "path", "sp.Symbol", "check_law")
 FROM_SYMPY = "Symbol Rational sqrt diff Piecewise Max Min Eq Ne ITE"
 FORMULAS = (
     *(ast.Name, ast.Constant, ast.Call, ast.keyword, ast.Attribute, ast.Subscript, ast.BinOp, ast.UnaryOp),
@@ -730,6 +748,8 @@ def audit():
     with open(__file__, encoding="utf-8") as file:
         statements = ast.parse(file.read()).body
     start = [ast.unparse(statement) for statement in statements].index("audit()")
+    written = next(statement.value for statement in statements if isinstance(statement, ast.Assign))
+    require([key.value for key in written.keys] == list(CLAIMS), "a claim is listed twice, or is withdrawn")
     taken = {*globals(), *vars(builtins)}
     known = set(VOCABULARY.split())
     for statement in statements[start + 1 :]:
@@ -751,8 +771,11 @@ def audit():
 def audit_formula(formula, known, place):
     arguments = {node.arg for node in ast.walk(formula) if isinstance(node, ast.arg)}
     require(arguments <= {"E", "C", "d"}, f"{place} rebinds {listing(arguments)}")
+    calls = (node for node in ast.walk(formula) if isinstance(node, ast.Call) and node.args)
+    names = [call.args[0] for call in calls if ast.unparse(call.func) in TAKE_A_NAME]
     for node in ast.walk(formula):
-        require(isinstance(node, FORMULAS), f"{place} is no plain formula")
+        is_text = isinstance(node, ast.Constant) and isinstance(node.value, str) and node not in names
+        require(isinstance(node, FORMULAS) and not is_text, f"{place} is no plain formula")
         if isinstance(node, ast.Name):
             require(node.id in known | arguments, f"{place} uses {node.id}, which is no part of the model")
         if isinstance(node, ast.Attribute):

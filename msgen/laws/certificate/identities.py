@@ -10,14 +10,15 @@ from operator import mul
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from msgen.algebra.calculus import Calculus, places, variable
+from msgen.algebra.calculus import Calculus, holds_fields, places, variable
 from msgen.algebra.jet import Jet
-from msgen.algebra.polynomial import ONE, Poly, generator, poly, total
+from msgen.algebra.polynomial import ONE, Poly, generator, poly, times, total
 from msgen.algebra.primitive import at_rest
-from msgen.algebra.relations import express
+from msgen.algebra.relations import express, monomials
 from msgen.algebra.rules import Rules, complexity
 from msgen.algebra.zero import all_vanish, vanishes, without_deltas
 from msgen.laws.certificate.relations import Relations
+from msgen.laws.interactions import has_no_integral
 from msgen.laws.lagrange import multiples
 from msgen.symbolic.inverse.proof import symbols_cancel
 
@@ -54,14 +55,19 @@ class Identities:
         reduced: Poly | None = without_deltas(self._rules.reduce(law))
         if reduced is not None and not self._is_nothing(_unlabelled(reduced), in_total):
             reduced = self._less_multiples(law) if in_total else None
+        if reduced is None or _divides_by_fields(reduced):
+            reduced = self._less_nonlinear_constraints(law) or reduced
         if reduced is None:
             return None
         rest = _unlabelled(reduced)
         return self._decoded(reduced - rest), self._decoded(rest)
 
     def _is_nothing(self, rest: Poly, in_total: bool) -> bool:
-        if in_total and all_vanish(self.calculus.euler(rest).values()) and vanishes(at_rest(rest)):
-            return True
+        if in_total and vanishes(at_rest(rest)):
+            if all_vanish(self.calculus.euler(rest).values()):
+                return True
+            if not rest.is_local() and has_no_integral(self.calculus, rest):
+                return True
         return bool(vanishes(rest)) or symbols_cancel(rest)
 
     def _less_multiples(self, law: Poly) -> Poly | None:
@@ -80,14 +86,54 @@ class Identities:
         reduced = law - total(weight * products[j] for j, weight in weights.items())
         return reduced if self._is_nothing(_unlabelled(reduced), in_total=True) else None
 
+    def _less_nonlinear_constraints(self, law: Poly) -> Poly | None:
+        """Return the law less such multiples of the nonlinear constraints as leave only labels.
+
+        This serves a constraint such as |u|² = 1, whose slopes can be solved only by dividing by a field.
+        """
+        calculus = self.calculus
+        nonlinear = [c for c in self._constraints if complexity(c)[0] > 1]
+        if not nonlinear:
+            return None
+        rules = self._solved([c for c in self._constraints if complexity(c)[0] <= 1])
+        slopes = [calculus.D(c, i) for c in nonlinear for i in calculus.directions]
+        rates = [calculus.d(c, 0) for c in nonlinear]
+        law = rules.reduce(law)
+        rest = _unlabelled(law)
+
+        products = []
+        for relation in map(rules.reduce, [*nonlinear, *slopes, *rates]):
+            divisors = [calculus.variable_part(m) for m in _unlabelled(relation).terms]
+            quotients = {
+                times(m, [(g, -e) for g, e in divisor])
+                for m in map(calculus.variable_part, rest.terms)
+                for divisor in divisors
+                if all(dict(m).get(g, 0) >= e for g, e in divisor)
+            }
+            products += [quotient * relation for quotient in monomials(quotients)]
+        weights = express(calculus, {0: rest}, [{0: _unlabelled(p)} for p in products])
+        if weights is None:
+            return None
+        return law - total(weight * products[j] for j, weight in weights.items())
+
     def _label(self, letter: str, index: int) -> Poly:
         """Return the function that stands for equation E[index] or constraint C[index]."""
         jet = self.calculus.jet
         return poly(sp.Function(f"_{letter}{index}", real=True)(jet.t, *jet.x))
 
     @cached_property
+    def _constraints(self) -> list[Poly]:
+        """Each constraint less its label."""
+        return [
+            self._encoded(c.value) - self._label("C", j) for j, c in enumerate(self.relations.constraints)
+        ]
+
+    @cached_property
     def _rules(self) -> Rules:
-        """The equations with their labels, solved for the increments and for the fields that have none."""
+        return self._solved(self._constraints)
+
+    def _solved(self, constraints: list[Poly]) -> Rules:
+        """Return the labelled equations and constraints, solved for the increments and auxiliary fields."""
         calculus = self.calculus
         relations = self.relations
         auxiliary = {a for a, order in enumerate(relations.orders) if order == 0}
@@ -106,9 +152,6 @@ class Identities:
 
         for a, velocity in self.velocities.items():
             impose(variable(calculus.increment(0, a)) - variable(velocity))
-        constraints = [
-            self._encoded(c.value) - self._label("C", j) for j, c in enumerate(relations.constraints)
-        ]
         fresh = [c for c in sorted(constraints, key=complexity) if impose(c)]
 
         # A row with one differential comes first: in d(hu) and d(h), only h may be divided by.
@@ -157,6 +200,10 @@ class Identities:
                 value = self.calculus.d(value, 0)
             values[s] = self.calculus.D(value, *(i for i in J if i != self.time))
         return p.subs(values)
+
+
+def _divides_by_fields(p: Poly) -> bool:
+    return any(exponent < 0 and holds_fields(g) for monomial in p.terms for g, exponent in monomial)
 
 
 def _unlabelled(p: Poly) -> Poly:

@@ -7,14 +7,14 @@ d as ∂ₜ, and dW as ∂ₜW.
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import product
 
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from msgen.algebra.calculus import Calculus, euler, fields_in, places, total_derivative
+from msgen.algebra.calculus import Calculus, euler, fields_in, places
 from msgen.algebra.jet import Jet, path_of
-from msgen.algebra.polynomial import ZERO, Poly, poly, term, total
+from msgen.algebra.operators import WAVENUMBERS, nodes
+from msgen.algebra.polynomial import ZERO, Poly, multiplied, poly, term, total
 from msgen.algebra.relations import relations
 from msgen.algebra.zero import vanishes
 from msgen.symbolic.action import directions_of
@@ -23,13 +23,10 @@ from msgen.symbolic.constraints import space_terms
 from msgen.symbolic.forces import read_forces
 from msgen.symbolic.inverse.equations import read_equations
 from msgen.symbolic.inverse.ito import corrected
-from msgen.symbolic.inverse.proof import symbols_cancel
 from msgen.symbolic.notation import Increment, dt
 from msgen.symbolic.structure import Structure
 from msgen.symbolic.translate import vocabulary_of
 from msgen.symbolic.vocabulary import Vocabulary
-
-Derivative = tuple[int, tuple[int, ...]]  # a sign, and directions of space
 
 
 class Paths:
@@ -108,6 +105,10 @@ class Relations:
         """Return the highest time derivatives in p."""
         return [s for s, (a, J) in places(p).items() if 0 < self.orders[a] <= J.count(self.jet.dimension)]
 
+    def leading(self, p: Poly) -> Poly:
+        """Return the terms of p that hold a highest time derivative."""
+        return p.where(lambda monomial: self.leaders(term(monomial)))
+
     @property
     def potentials(self) -> set[int]:
         """The fields that a constraint holds, but no equation undifferentiated, like φ in φₓ = u."""
@@ -118,7 +119,7 @@ class Relations:
         """Add a constraint for each sum of rows without d(): by the vectors, or with constant weights."""
         sums = [{r: poly(entry) for r, entry in enumerate(vector) if entry != 0} for vector in null_vectors]
         if not sums:
-            leading = [{0: row.where(lambda monomial: self.leaders(term(monomial)))} for row in self.rows]
+            leading = [{0: self.leading(row)} for row in self.rows]
             sums = list(relations(Calculus(self.jet), leading).values())
         found = (self._constraint(weights, paths) for weights in sums)
         return replace(self, constraints=tuple(filter(None, found)))
@@ -126,7 +127,7 @@ class Relations:
     def _constraint(self, weights: dict[int, Poly], paths: Paths) -> Constraint | None:
         """Return the first part of the sum that is not zero."""
         whole = total(weight * self.rows[r] for r, weight in weights.items())
-        leading = whole.where(lambda monomial: self.leaders(term(monomial)))
+        leading = self.leading(whole)
         if not vanishes(leading):
             return None
         rest = (whole - leading).expr()
@@ -186,10 +187,11 @@ def typed_vocabulary(structure: Structure) -> Vocabulary:
     return replace(vocabulary_of(structure), fields=fields)
 
 
-def as_integrated(paths: Paths, typed: Relations) -> tuple[Relations, list[Derivative]] | None:
-    """Return the equations as they were solved, if the typed ones are derivatives of them.
+def as_solved(paths: Paths, typed: Relations) -> tuple[Relations, list[sp.Expr]] | None:
+    """Return the equations as they were solved, if msgen has taken an operator off the typed ones.
 
-    So uₜ + u uₓ = ∂⁻¹u is solved for (uₜ + u uₓ)ₓ = u. The list has the derivative of each row.
+    So uₜ + u uₓ = ∂⁻¹u is solved for (uₜ + u uₓ)ₓ = u, and uₜ − uₓₓₜ = f for uₜ = (1 − ∂²)⁻¹f. The list has
+    the symbol of the operator that turns each of these rows into the typed one.
     """
     found = paths.structure.origin.found
     if found is None or len(found.recovered) != len(typed.rows):
@@ -197,24 +199,32 @@ def as_integrated(paths: Paths, typed: Relations) -> tuple[Relations, list[Deriv
     rows = [poly(real_parts(paths.read(equation.lhs))[0]) for equation, _ in found.recovered]
     if fields_in(*rows) - set(range(typed.jet.size)):
         return None
-    derivatives = []
+    symbols = []
     for row, given in zip(rows, typed.rows, strict=True):
-        derivative = _derivative_between(row, given, typed.jet)
-        if derivative is None:
+        symbol = _operator_between(row, given, typed)
+        if symbol is None:
             return None
-        derivatives.append(derivative)
-    if not any(directions for _, directions in derivatives):
+        symbols.append(symbol)
+    if all(symbol == 1 for symbol in symbols):
         return None
-    return Relations(typed.jet, tuple(rows)).with_constraints(paths), derivatives
+    return Relations(typed.jet, tuple(rows)).with_constraints(paths), symbols
 
 
-def _derivative_between(row: Poly, given: Poly, jet: Jet) -> Derivative | None:
-    """Return the sign and the directions J with given = ±D_J row."""
-    slopes = {
-        tuple(i for i in J if i != jet.dimension) for _, J in places(given).values() if jet.dimension in J
-    }
-    for directions, sign in product(sorted({(), *slopes}), (1, -1)):
-        difference = total_derivative(row, jet, *directions) * sign - given
-        if vanishes(difference) or symbols_cancel(difference):
-            return sign, directions
+def _operator_between(row: Poly, given: Poly, typed: Relations) -> sp.Expr | None:
+    """Return the symbol of 1, a derivative or an inverse, whichever turns the row's d() into the given's."""
+    if vanishes(row - given):
+        return sp.S.One
+    ours = typed.leading(row)
+    theirs = typed.leading(given)
+    for k in WAVENUMBERS[: typed.jet.dimension]:
+        if theirs and vanishes(multiplied(sp.I * k, ours) - theirs):
+            return sp.I * k
+    for node in nodes(given.expr()):
+        reciprocal = 1 / node.symbol
+        if (
+            theirs
+            and reciprocal.is_polynomial(*WAVENUMBERS)
+            and vanishes(multiplied(reciprocal, theirs) - ours)
+        ):
+            return node.symbol
     return None

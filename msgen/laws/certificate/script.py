@@ -8,7 +8,7 @@ import builtins
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from importlib.resources import files
 
 import sympy as sp
@@ -25,7 +25,7 @@ from msgen.laws.certificate.printing import Printer, assigned, called, listed, q
 from msgen.laws.certificate.relations import (
     Paths,
     Relations,
-    as_integrated,
+    as_solved,
     as_typed,
     first_order,
     of_the_action,
@@ -59,7 +59,7 @@ _NOT_CHECKED = (
     "Boundary conditions. An integral is constant if the fields and the noise are periodic, or if they decay. "
     "A claim says so if its flux holds a coordinate or a potential.",
     "That a law is refuted, that no other law exists, or that a scheme keeps a law.",
-    "A multiplier's symbol at the wavenumbers where it is singular.",
+    "A multiplier's symbol at the wavenumbers where it is singular, and a Piecewise where it changes case.",
 )
 _IN_TOTAL = " It holds for the integral alone."
 
@@ -70,11 +70,17 @@ def certificate(structure: Structure, laws: Mapping[str, Law]) -> tuple[str, lis
     `structure` is the model's multisymplectic form. The laws may belong to either form.
     """
     script = _Script(structure)
-    checks = [script.conversion(), script.first_order(), script.recovery(), script.forms()]
+    checks = [
+        script.conversion(),
+        script.solved_form(),
+        script.first_order(),
+        script.recovery(),
+        script.forms(),
+    ]
     law_sections = [script.law(name, law) for name, law in laws.items() if law or law.balance]
-    sections = [script.model(), *checks, script.integration(), *law_sections]
+    sections = [script.model(), *checks, *law_sections]
     body = "\n\n".join("\n".join(section) for section in sections if section)
-    symbols = "\n".join(script.symbols(with_waves="multiplier(" in body))
+    symbols = "\n".join(script.symbols(with_waves="multiplier(" in body or script.solved is not None))
     head = _HEAD.format(name=re.sub(r"[^\w .-]", "_", structure.name), version=__version__)
     pieces = [head, script.lists(), _pasted(), f"{symbols}\n", f"{body}\n", "finish(WITHOUT_IDENTITY)\n"]
     return "\n".join(pieces), script.omitted
@@ -107,10 +113,10 @@ class _Script:
         self.show = Printer(structure, {*_OWN_NAMES.split(), *pasted_names, *vars(builtins)})
         self.paths = Paths(structure)
         self.typed = as_typed(self.paths)
+        self.solved, self.operators = as_solved(self.paths, self.typed) or (None, [])
         self.varied = first_order(self.paths)
         self._identities: dict[tuple[int, bool], Identities] = {}
         self._needs_modes = bool(self.found and self.found.ito)
-        self._needs_integration = False
 
     def lists(self) -> str:
         """Return the claims, and what is not checked."""
@@ -209,6 +215,20 @@ class _Script:
             self._constraints("typed_constraints", "typed", self.typed),
         ]
 
+    def solved_form(self) -> list[str]:
+        if self.solved is None:
+            return []
+        self.claims["the typed equations"] = (
+            "Each is a derivative, or an inverse operator, applied to its row in `solved_rows`. A derivative "
+            "loses the mean, so the solved form also fixes a constant of integration."
+        )
+        return [
+            "# The equations in the form in which they are solved",
+            listed("solved_rows", [self._formula(row) for row in self.solved.rows]),
+            f"solved = solved_equations(solved_rows, [{', '.join(map(self.show, self.operators))}])",
+            self._constraints("solved_constraints", "solved", self.solved),
+        ]
+
     def _formula(self, p: Poly) -> str:
         return self.show(grouped(p))
 
@@ -247,11 +267,12 @@ class _Script:
         if self.found is None:
             return ["# It gives back the typed action", *self._lift("the typed action", "typed", self.typed)]
         of_action = of_the_action(self.paths)
+        equations = "typed" if self.solved is None else "solved"
         return [
-            "# It gives back the action that was found, and the typed equations",
+            "# It gives back the action that was found, and the equations",
             *self._action("found = found_action", of_action),
             *self._lift("the found action", "found", of_action),
-            *self._combinations("the typed equations", "typed", self.typed),
+            *self._combinations(f"the {equations} equations", equations, self.solved or self.typed),
         ]
 
     def _lift(self, claim: str, equations: str, relations: Relations) -> list[str]:
@@ -289,7 +310,7 @@ class _Script:
         self.claims[claim] = "Each equation follows from those of the first-order action." + self._where(
             nonzero
         )
-        name = "recovery" if equations == "typed" else "found_recovery"
+        name = "found_recovery" if equations == "found" else "recovery"
         texts = [f"lambda E, C: {self._formula(p)}" for p in combinations]
         return [listed(name, texts), f"check_recovery({equations}, {name}, C)"]
 
@@ -340,27 +361,6 @@ class _Script:
 
     # The laws of densities
 
-    @cached_property
-    def _integrated(self) -> tuple[Relations, list[tuple[int, tuple[int, ...]]]] | None:
-        return as_integrated(self.paths, self.typed)
-
-    def integration(self) -> list[str]:
-        """Return the equations in their integrated form, if a law has needed them."""
-        if not self._needs_integration or self._integrated is None:
-            return []
-        relations, derivatives = self._integrated
-        operators = [", ".join([str(sign), *(self.show.space[i] for i in J)]) for sign, J in derivatives]
-        claim = (
-            "The typed equations are derivatives of `solved_rows`, which fix the constants of integration."
-        )
-        self.claims["the integrated equations"] = claim
-        return [
-            "# The equations in their integrated form",
-            listed("solved_rows", [self._formula(row) for row in relations.rows]),
-            called("solved = integrated", ["solved_rows", f"[{', '.join(f'[{o}]' for o in operators)}]"]),
-            self._constraints("solved_constraints", "solved", relations),
-        ]
-
     def law(self, name: str, law: Law) -> list[str]:
         found = self._statement(law)
         if found is None:
@@ -368,9 +368,8 @@ class _Script:
             return []
         statement, equations, by_mode = found
         self._needs_modes |= by_mode
-        self._needs_integration |= equations == "solved"
-        (claim,) = distinct([name], [*self.claims, "the integrated equations", "conformal law"])
-        self.claims[claim] = self._sentences(statement, by_mode, is_integrated=equations == "solved")
+        (claim,) = distinct([name], [*self.claims, "conformal law"])
+        self.claims[claim] = self._sentences(statement, by_mode, is_solved=equations == "solved")
         arguments = ["d(density) + div(flux) - source", "combination", equations, f"{equations}_constraints"]
         return [
             f"# The law of {re.sub(r'[^A-Za-z0-9_]', '_', name)}",
@@ -384,12 +383,8 @@ class _Script:
     def _statement(self, law: Law) -> tuple[Statement, str, bool] | None:
         """Return the law under the fewest assumptions, the name of its equations, and whether it needs modes."""
         modes = sum(len(noise.modes or ()) for noise in self.structure.noises)
-        for equations in ("typed", "solved"):
-            if equations == "typed":
-                relations = self.typed
-            elif self._integrated is not None:
-                relations = self._integrated[0]
-            else:
+        for equations, relations in (("typed", self.typed), ("solved", self.solved)):
+            if relations is None:
                 break
             for by_mode in (False, True) if 0 < modes <= _MOST_MODES else (False,):
                 identities = self._identities_of(relations, by_mode)
@@ -398,7 +393,7 @@ class _Script:
                     return statement, equations, by_mode
         return None
 
-    def _sentences(self, statement: Statement, by_mode: bool, is_integrated: bool) -> str:
+    def _sentences(self, statement: Statement, by_mode: bool, is_solved: bool) -> str:
         show = self.show
         verdict = "is conserved" if statement.source == 0 else f"has the source `{show(statement.source)}`"
         text = f"The density `{show(statement.density)}` {verdict}."
@@ -406,8 +401,8 @@ class _Script:
             text += _IN_TOTAL
         if by_mode:
             text += " It needs the modes of the noise."
-        if is_integrated:
-            text += " It takes the equations in their integrated form."
+        if is_solved:
+            text += " It takes the equations in their solved form."
         if statement.jumping:
             text += f" The flux holds `{', '.join(map(show, statement.jumping))}`, and need not be periodic."
         return text + self._where(statement.nonzero)

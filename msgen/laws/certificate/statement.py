@@ -34,11 +34,13 @@ def stated(law: Law, identities: Identities, by_mode: bool) -> Statement | None:
     balance = law.balance or law
     sources = [law.balance.source, *law.balance.source_tilde] if law.balance else [sp.S.Zero]
     fluxes = [] if balance.flux is None else list(zip(balance.flux, *balance.flux_tilde or (), strict=True))
+    if sp.Tuple(*sp.flatten(fluxes)).has(sp.Integral):
+        fluxes = []  # it has no closed form, so the script shows that there is one
     density, source, *flux = (_joined(parts, paths, by_mode) for parts in ([law.density], sources, *fluxes))
     if None in (density, source, *flux) or not _is_typed(sp.Tuple(density, source), law._structure):
         return None
-    if sp.Tuple(*flux).has(sp.Integral) or not _is_typed(sp.Tuple(*flux), law._structure):
-        flux = []  # it has no closed form in the typed fields, so the script shows that there is one
+    if not _is_typed(sp.Tuple(*flux), law._structure):
+        flux = []
 
     jet = relations.jet
     divergence = total(total_derivative(poly(f), jet, i) for i, f in enumerate(flux))
