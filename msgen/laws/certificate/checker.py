@@ -10,6 +10,7 @@ import ast
 import builtins
 import re
 import sys
+from pathlib import Path
 
 import sympy as sp
 
@@ -724,8 +725,8 @@ def check_two_form(form, flux, a, b):
 
 VOCABULARY = (
     "sp dt d D div multiplier Guarded Table coordinates wavenumbers functions path modes typed_equations "
-    "ito_equations typed_action found_action first_order_action constraint solved_equations check_rows check_lift "
-    "check_recovery check_one_form check_two_form check_law finish WITHOUT_IDENTITY"
+    "ito_equations typed_action found_action first_order_action constraint solved_equations check_rows "
+    "check_lift check_recovery check_one_form check_two_form check_law finish WITHOUT_IDENTITY"
 )
 REUSED = ("density", "flux", "source", "combination")
 TAKE_A_NAME = ("coordinates", "wavenumbers", "functions", "path", "sp.Symbol", "check_law")
@@ -745,8 +746,7 @@ def audit():
     if "__file__" not in globals():
         print("The script is not run from a file, so it cannot read its own text.")
         return
-    with open(__file__, encoding="utf-8") as file:
-        statements = ast.parse(file.read()).body
+    statements = ast.parse(Path(__file__).read_text(encoding="utf-8")).body
     start = [ast.unparse(statement) for statement in statements].index("audit()")
     written = next(statement.value for statement in statements if isinstance(statement, ast.Assign))
     require([key.value for key in written.keys] == list(CLAIMS), "a claim is listed twice, or is withdrawn")

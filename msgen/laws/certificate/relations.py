@@ -138,7 +138,7 @@ class Relations:
         for part, rate in enumerate(paths.rates[1:], 1):
             if {D for D in noises if D.expr == rate.expr} == {rate}:
                 return Constraint(
-                    weights, part, poly(rest.xreplace({D: sp.Integer(D == rate) for D in noises}))
+                    weights, part, poly(rest.xreplace({D: sp.Integer(rate == D) for D in noises}))
                 )
         return None
 

@@ -40,7 +40,8 @@ _WORK_FOR_ONE_IDENTITY = 20_000_000
 _MOST_MODES = 64  # that are written out, for a law that holds for them but not for every profile
 _ASSUMPTIONS = ("positive", "negative", "nonnegative", "nonpositive", "integer")
 _OWN_NAMES = (
-    "ast builtins re sys sp reduce CLAIMS NOT_CHECKED WITHOUT_IDENTITY fields first second E C action forces "
+    "ast builtins re sys sp reduce Path "
+    "CLAIMS NOT_CHECKED WITHOUT_IDENTITY fields first second E C action forces "
     "sides stratonovich typed typed_constraints solved solved_constraints solved_rows found first_order "
     "applied rows lift one_form two_form density flux source combination recovery found_recovery"
 )
@@ -53,10 +54,19 @@ Stratonovich differentials obey the ordinary chain rule, so a path W is treated 
 the time derivative of f, dt as 1, and dW as d(W). A noise with modes is a function of space too.
 """
 '''
+_IMPORTS = """import ast
+import builtins
+import re
+import sys
+from functools import reduce
+from pathlib import Path
+
+import sympy as sp
+"""
 _NOT_CHECKED = (
     "That solutions exist, that they are smooth in space, and that they avoid the zeros of whatever the "
     "equations or a density divide by.",
-    "Boundary conditions. An integral is constant if the fields and the noise are periodic, or if they decay. "
+    "Boundary conditions. An integral is constant if the fields and the noise are periodic, or decay. "
     "A claim says so if its flux holds a coordinate or a potential.",
     "That a law is refuted, that no other law exists, or that a scheme keeps a law.",
     "A multiplier's symbol at the wavenumbers where it is singular, and a Piecewise where it changes case.",
@@ -92,7 +102,7 @@ def _pasted() -> str:
     calculus = folder.joinpath("calculus.py").read_text(encoding="utf-8")
     checker = folder.joinpath("checker.py").read_text(encoding="utf-8")
     pieces = [
-        "import ast\nimport builtins\nimport re\nimport sys\nfrom functools import reduce\n\nimport sympy as sp\n",
+        _IMPORTS,
         calculus[calculus.index("# The calculus") :] + "\n",
         checker[checker.index("# The checks") :] + "\n",
         "audit()\n",
@@ -381,7 +391,7 @@ class _Script:
         ]
 
     def _statement(self, law: Law) -> tuple[Statement, str, bool] | None:
-        """Return the law under the fewest assumptions, the name of its equations, and whether it needs modes."""
+        """Return the law under the fewest assumptions, the name of its equations, and `by_mode`."""
         modes = sum(len(noise.modes or ()) for noise in self.structure.noises)
         for equations, relations in (("typed", self.typed), ("solved", self.solved)):
             if relations is None:
