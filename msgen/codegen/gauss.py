@@ -27,14 +27,17 @@ from msgen.schemes.analysis.equations import has_constant_K
 from msgen.schemes.analysis.potentials import potentials_of
 from msgen.schemes.analysis.units import families, magnitude, ties
 from msgen.schemes.cells.cell import Cell
+from msgen.schemes.cells.conditions import check_targets
 from msgen.schemes.cells.nodal import obstacle
 from msgen.schemes.cells.ramps import Ramps
+from msgen.schemes.cells.waves import turning_doubts
 from msgen.schemes.fourier.stiffness import stiffness_doubts
 from msgen.schemes.fourier.variances import Variances
 from msgen.schemes.inputs import StepperInputs
 from msgen.schemes.symbols import PER_DT, PER_DX, entry, rates
 from msgen.schemes.tableau import Tableau
 from msgen.schemes.time_step import TimeStages
+from msgen.symbolic.naming import shown_name
 from msgen.symbolic.structure import Structure
 
 
@@ -104,6 +107,7 @@ class GaussPlan(Plan):
         constants = {
             "nodes": self.space.c.tolist(),
             "quadrature": self.space.b.tolist(),
+            "time_weights": [*self.stages.tableau.a.tolist(), self.stages.tableau.b.tolist()],
             "nodal": list(nodal.components),
             "weighted": nodal.varies,
             "unknowns": [(j, a) for j, _, a in cell.unknowns],
@@ -183,7 +187,8 @@ class GaussPlan(Plan):
         """At the end only members that differ are looked at again, since the start showed just the first."""
         if final is not None and inputs.parameters.ndim < 2:
             return []
-        return self._stiffness_doubts(inputs) + self._variances.doubts(inputs, steps)
+        turning = list(turning_doubts(self.structure, self.space, inputs))
+        return turning + self._stiffness_doubts(inputs) + self._variances.doubts(inputs, steps)
 
     def _stiffness_doubts(self, inputs: StepperInputs) -> list[str]:
         """Stiff damping, judged on the cells' means. Between ends only that of a uniform state is."""
@@ -199,16 +204,25 @@ class GaussPlan(Plan):
 
     def check(self, shape: Sequence[int], parameters: dict[sp.Symbol, float], dirichlet: Any) -> None:
         """Refuse boundary conditions that do not fit K, and a step whose equations are singular."""
-        cells, nodal = shape[0] // self.space.stages, self.cell.nodal
-        if dirichlet is not None:
-            nodal.check_conditions(self.structure, parameters, [target for target, *_ in dirichlet])
-        elif floating := [a for a in potentials_of(self.structure).floating if a in nodal.components]:
-            raise InputError(
-                f"On a periodic grid the equations of a step of {self.space!r} are singular: nothing fixes "
-                f"the mean of {self.structure.names[floating[0]]}. No number of cells helps. Use "
-                "space=Fourier(), which sets that mean to zero, or Dirichlet conditions."
-            )
-        # Whether the step is singular depends on the number of cells through its parity alone.
+        if dirichlet is None:
+            self._check_means_are_fixed()
+        else:
+            check_targets(self.structure, self.cell.nodal, parameters, [target for target, *_ in dirichlet])
+        self._check_regular(shape[0] // self.space.stages, dirichlet)
+
+    def _check_means_are_fixed(self) -> None:
+        """Refuse a periodic grid if the mean of a potential is free, but is no gauge that can be pinned."""
+        for a in potentials_of(self.structure).floating:
+            if a in self.cell.nodal.components:
+                name = shown_name(self.structure, a) or "a potential"
+                raise InputError(
+                    f"On a periodic grid the equations of a step of {self.space!r} are singular: nothing "
+                    f"fixes the mean of {name}. No number of cells helps. Use space=Fourier(), which sets "
+                    "that mean to zero, or Dirichlet conditions."
+                )
+
+    def _check_regular(self, cells: int, dirichlet: Any) -> None:
+        """Refuse a singular step. That depends on the number of cells only through its parity."""
         if not self.regularity.deficiency(min(cells, 2 + cells % 2), self.gauges, dirichlet):
             return
         if not self.regularity.deficiency(2 + (cells + 1) % 2, self.gauges, dirichlet):

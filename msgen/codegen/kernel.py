@@ -32,6 +32,7 @@ from msgen.schemes.scheme import SpaceScheme, TimeScheme
 from msgen.schemes.split.scheme import Split
 from msgen.schemes.tableau import Tableau
 from msgen.schemes.time_step import TimeStages, time_stages
+from msgen.symbolic.naming import shown_name
 from msgen.symbolic.structure import Structure
 
 # The plan for each pair of a scheme in space and a scheme in time.
@@ -171,7 +172,7 @@ class Kernel:
         # The plan comes first, since printing its functions collects the profiles, tables and symbols.
         context = self.plan.context(printer, profiles)
         context["profiles"] = printer.body(common=True, profile=profiles.found)
-        context["conversion"] = conversion_context(structure, printer)
+        context["conversion"] = conversion_context(structure, printer) if self.space.is_fourier else None
         context["carried"] = printer.body(mu=list(carried(structure) * sp.Matrix(structure.jet.z)))
 
         time = repr(self.time)
@@ -247,8 +248,9 @@ def _specialise(structure: Structure, parameters: dict[sp.Symbol, float]) -> Str
     )
     for a, constraint in zip(structure.auxiliary, structure.constraints, strict=True):
         if constraint != 0 and sp.expand(constraint.xreplace(exact)) == 0:
+            name = shown_name(structure, a) or "a field"
             raise InputError(
-                f"At these parameters the equation for {structure.names[a]} vanishes, which leaves it "
-                "undetermined. Take the vanishing term out of the action and make a new Model."
+                f"At these parameters the equation for {name} vanishes, which leaves it undetermined. Take "
+                "the vanishing term out of the action and make a new Model."
             )
     return special

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from msgen.algebra.linear import echelon
 from msgen.codegen.sampling import COUNT, matrices, nullity
-from msgen.kernels.cells.ends import end_conditions
+from msgen.kernels.cells.ends import end_coefficients, periodic_conditions, stage_conditions
 from msgen.schemes.analysis.potentials import potentials_of
 from msgen.schemes.cells.cell import Cell
 from msgen.schemes.symbols import PER_DT, PER_DX, rates
@@ -42,9 +42,11 @@ class Regularity:
 
     def deficiency(self, cells: int, pins: Pins, dirichlet: Any = None) -> int:
         """The nullity of a whole step on a few cells, in whichever units of time and space suit the model."""
-        conditions = end_conditions(
-            self._cell.nodal.components, self._cell.step.stages.count, pins, dirichlet
-        )
+        if dirichlet is None:
+            conditions = periodic_conditions(self._cell.edge, pins)
+        else:
+            alpha, beta = end_coefficients(self._cell.nodal.components, dirichlet)
+            conditions = stage_conditions(alpha, beta, self._cell.step.stages.tableau.a / _UNITS[0][0])
         if (key := (cells, conditions.tobytes())) not in self._known:
             least = cells * self._cell.width
             for per_dt, per_dx in _UNITS:

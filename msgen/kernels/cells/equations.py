@@ -24,6 +24,7 @@ from msgen.kernels.units import Tie
 class CellMathematics:
     nodes: list[float]  # this and the next are of the tableau in space
     quadrature: list[float]
+    time_weights: list[list[float]]  # the rows of a, and then b, of the tableau in time
     nodal: list[int]  # for each value at an end, the component that it stands for
     weighted: bool  # whether those values depend on x or t
     unknowns: list[tuple[int, int]]  # the time stage and the component of each
@@ -71,8 +72,10 @@ class CellWork(StepWork):
     periodic: Buffer  # 1 or 0
     jumps: Buffer  # [component], of those that stay
     moving: Buffer  # the jumps that move
-    ends: Buffer  # ends · (the first end, the last end − the jump) = end_data[step]
-    end_data: Buffer
+    ends: Buffer  # ends · (the first end, the last end − the jump) = end_data[step] + end_state
+    end_data: Buffer  # [step, row]: for each row of `ends`, and then for each of `end_update`
+    end_state: Buffer  # [condition]: the q of a condition that holds a rate, and otherwise 0
+    end_update: Buffer  # what a step takes from each q. It has no rows unless some condition holds a rate.
     block: Buffer  # this and the next two are the sweeps' scratch
     front: Buffer
     factors: Buffer
@@ -123,7 +126,7 @@ class CellEquations(Method):
         for i in range(cell.edge):
             row: Row = {column: work.ends[i, j] for j, column in enumerate(columns)}
             total = sum(factor * value for factor, value in zip(row.values(), values, strict=True))
-            rows.append(row | {ONE: total - work.end_data[k, i]})
+            rows.append(row | {ONE: total - work.end_data[k, i] - work.end_state[i % len(cell.nodal)]})
         residual, jacobian = cell.ramp_equations(jumps, moving, step)
         for i, value in residual.items():  # on a periodic row of cells, work.ends leaves these empty
             rows[i][ONE] += work.periodic[0] * value
@@ -147,8 +150,12 @@ class CellEquations(Method):
         for n in loop(0, work.state.shape[0]):
             for i, value in enumerate(itertools.chain(*cell.next_state(*self.read_cell(work, step, n)))):
                 work.state[n, i] = value
-        for e, jump in enumerate(cell.next_jumps(*self._at_ends(work, step)[1:], step)):
+        values, jumps, moving = self._at_ends(work, step)
+        for e, jump in enumerate(cell.next_jumps(jumps, moving, step)):
             work.moving[e] = jump
+        for i in loop(0, work.end_update.shape[0]):
+            loss = sum(work.end_update[i, j] * value for j, value in enumerate(values))
+            work.end_state[i] += work.end_data[k, cell.edge + i] - loss
         if cell.damping:  # after a step of strong decay, the stages would start the next one far too high
             steep = abs(step.damping * step.dt) > 1
             with when(steep.any()):

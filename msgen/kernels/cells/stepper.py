@@ -10,7 +10,16 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from msgen.kernels.arrays import aligned
-from msgen.kernels.cells.ends import cell_points, combination, end_conditions
+from msgen.kernels.cells.ends import (
+    cell_points,
+    end_coefficients,
+    extrapolation_weights,
+    periodic_conditions,
+    stage_conditions,
+    target_components,
+    target_terms,
+    update_of_ends,
+)
 from msgen.kernels.cells.equations import CellEquations, CellMathematics, CellWork
 from msgen.kernels.cells.orthogonal import orthogonal_sweep
 from msgen.kernels.cells.riccati import riccati_sweep
@@ -24,6 +33,10 @@ from msgen.kernels.tracing import compiled, loop, while_
 from msgen.kernels.units import natural_units
 
 _PROBES = np.array([0.03, 0.31, 0.59, 0.97])  # the fractions of a step at which the ends are looked at
+
+
+def _weighted_sum(weights: NDArray, functions: list[Callable[[NDArray], Any]]) -> Callable[[NDArray], Any]:
+    return lambda steps: sum(weight * f(steps) for weight, f in zip(weights, functions, strict=True))
 
 
 class CellMethod(CellEquations):
@@ -57,7 +70,9 @@ class CellMethod(CellEquations):
 
 class CellStepper(BaseStepper):
     mathematics: CellMathematics
-    method_class, work_class, remembered = CellMethod, CellWork, ("state", "unknown", "moving")
+    method_class = CellMethod
+    work_class = CellWork
+    remembered = ("state", "unknown", "moving", "end_state")
 
     def points(self) -> list[NDArray]:
         self.cells, left_over = divmod(self.shape[0], len(self.mathematics.nodes))
@@ -95,6 +110,7 @@ class CellStepper(BaseStepper):
         work.spacing = np.ptp(self.domain, axis=1) / self.cells
         work.state = self._state_of(np.array(self.system.carried(z, self.at)))
         self._end_values = [function for *_, function in dirichlet or ()]
+        self._has_end_rates = any(n for target, *_ in dirichlet or () for _, _, n in target_terms(target))
         self._set_factor(driven=bool(self._driven_steps(1)[0]))
         columns = cell.width + 2 * cell.edge + 1
         work.block, work.front = aligned(cell.width + cell.edge + 1, columns, LANES), aligned(columns, LANES)
@@ -102,16 +118,23 @@ class CellStepper(BaseStepper):
         work.unknown = aligned(self.cells + 1, cell.width, LANES)
         work.unknown[...] = self._guess(z)
         self._set_jumps(z, periodic=dirichlet is None)
-        self._set_ends(dirichlet)
+        work.end_state = aligned(len(cell.nodal), LANES)
+        work.end_update = np.zeros((0, 2 * cell.edge))
+        work.end_data = np.zeros((0, cell.edge, LANES))
+        if dirichlet is None:
+            self._close_periodically()
+        else:
+            self._set_ends(dirichlet, z)
 
     def _driven_steps(self, count: int) -> NDArray:
         """Return for each of the coming steps whether a value at an end is other than 0 within it.
 
         Such a drive is a source, and breaks the symmetries of the equations. Each step is judged by itself,
         so that nothing depends on where a run begins. It is probed only inside, since round-off in t would
-        decide at an end of the step at which a drive is switched on.
+        decide at an end of the step at which a drive is switched on. An end with an equation of its own
+        counts as a drive throughout.
         """
-        driven = np.zeros(count, bool)
+        driven = np.full(count, self._has_end_rates)
         if count and (self.mathematics.damping or self.mathematics.commuting):
             times = self.t_start + (self.step + np.arange(count)[:, None] + _PROBES) * self.dt
             for function in self._end_values:
@@ -156,26 +179,53 @@ class CellStepper(BaseStepper):
                 work.moving[e] = (weights * slope).sum(axis=0)
         work.jumps[cell.tied] = 0
 
-    def _set_ends(self, dirichlet: Conditions | None) -> None:
-        cell, work, times = self.mathematics, self.work, self.system.time_nodes
-        if dirichlet is None:
-            pinned = {row: work.unknown[0, j].copy() for row, j in cell.gauges}
-            self.end_data: dict[int, Any] = {
-                row: lambda steps, value=value: value for row, value in pinned.items()
-            }
-        else:
-            named = {a for target, *_ in dirichlet for a in combination(target)}
-            require(len(dirichlet) == len(cell.nodal) and named <= set(cell.nodal), "dirichlet", "entries")
-            # As with periodicity, each row belongs to the family of the nodal value of its number.
-            own = sorted(dirichlet, key=lambda condition: cell.families[min(combination(condition[0]))])
-            ranks = np.argsort(np.argsort([cell.families[a] for a in cell.nodal], kind="stable"))
-            dirichlet = [own[rank] for rank in ranks]
-            self.end_data = dict(enumerate(self._at_stage(f, node) for node in times for *_, f in dirichlet))
-        work.ends = end_conditions(cell.nodal, len(times), cell.gauges, dirichlet)
-        if dirichlet is None:
-            tied = [j for j, (_, a) in enumerate(cell.unknowns[: cell.edge]) if a in cell.tied]
-            work.ends[[j for j in tied if j not in self.end_data]] = 0
-        work.end_data = np.zeros((0, cell.edge, LANES))
+    def _close_periodically(self) -> None:
+        """Join the two ends. A gauge keeps its first value, and a jump that moves has its own equation."""
+        cell = self.mathematics
+        pinned = {row: self.work.unknown[0, j].copy() for row, j in cell.gauges}
+        self.end_data: dict[int, Callable[[NDArray], Any]] = {
+            row: lambda steps, value=value: value  # type: ignore[misc]
+            for row, value in pinned.items()
+        }
+        self.work.ends = periodic_conditions(cell.edge, cell.gauges)
+        tied = [j for j, (_, a) in enumerate(cell.unknowns[: cell.edge]) if a in cell.tied]
+        self.work.ends[[j for j in tied if j not in pinned]] = 0
+
+    def _set_ends(self, dirichlet: Conditions, z: NDArray) -> None:
+        """Set up the equations of ends.py, with the functions that give their right sides by step."""
+        cell = self.mathematics
+        count = len(cell.nodal)
+        named = {a for target, *_ in dirichlet for a in target_components(target)}
+        require(len(dirichlet) == count and named <= set(cell.nodal), "dirichlet", "entries")
+        # As with periodicity, each row belongs to the family of the nodal value of its number.
+        by_family = sorted(dirichlet, key=lambda entry: cell.families[min(target_components(entry[0]))])
+        ranks = np.argsort(np.argsort([cell.families[a] for a in cell.nodal], kind="stable"))
+        dirichlet = [by_family[rank] for rank in ranks]
+
+        alpha, beta = end_coefficients(cell.nodal, dirichlet)
+        weights = self.dt * np.array(cell.time_weights)
+        self.work.ends = stage_conditions(alpha, beta, weights[:-1])
+        self.end_data = {}
+        for i, (*_, function) in enumerate(dirichlet):
+            by_stage = [self._at_stage(function, node) for node in self.system.time_nodes]
+            if beta[:, i].any():  # the last row of weights gives the update of q
+                by_stage = [_weighted_sum(row, by_stage) for row in weights]
+            self.end_data |= {j * count + i: data for j, data in enumerate(by_stage)}
+        if self._has_end_rates:
+            self.work.end_update = update_of_ends(alpha, beta, weights[-1])
+            self.work.end_state[...] = np.einsum("sib,sbl->il", beta, self._extrapolated_to_ends(z))
+
+    def _extrapolated_to_ends(self, z: NDArray) -> NDArray:
+        """Return the nodal values of a state at the two ends, as (side, nodal value, lanes)."""
+        cell = self.mathematics
+        values = self._with_nodal_values(z)[cell.nodal]
+        (x,) = self.points()
+        count = len(cell.nodes) + 3
+        nearest = (slice(count), slice(-count, None))
+        ends = []
+        for points, end in zip(nearest, self.domain[0], strict=True):
+            ends.append(np.einsum("p,bpl->bl", extrapolation_weights(x[points], end), values[:, points]))
+        return np.array(ends)
 
     def _at_stage(self, function: Callable[[NDArray], Any], node: float) -> Callable[[NDArray], Any]:
         """Boundary data by step, from the polynomial through their values at the step's Lobatto points.
@@ -201,17 +251,25 @@ class CellStepper(BaseStepper):
             areas = commuting.needed_areas(areas, self.constants, self.work.channels)
         super()._load(increments, areas)
         steps = self.step + np.arange(increments.shape[1])
-        self.work.end_data = np.zeros((len(steps), self.mathematics.edge, LANES))
+        rows = self.mathematics.edge + len(self.work.end_update)
+        self.work.end_data = np.zeros((len(steps), rows, LANES))
         for row, function in self.end_data.items():
             self.work.end_data[:, row] = function(steps)
 
-    def _guess(self, z: NDArray) -> NDArray:
-        """Unknowns near a state (components, points, lanes). They need only start Newton's method."""
-        cell, z = self.mathematics, z.copy()
+    def _with_nodal_values(self, z: NDArray) -> NDArray:
+        """Return a state (components, points, lanes) with each nodal value in the place of its component."""
+        cell = self.mathematics
+        z = z.copy()
         if cell.weighted:
             self.method.weigh_points(self.work.replace(z=z))
         elif cell.nodal:
             z[cell.nodal] = cell.nodal_values(z, self.at)
+        return z
+
+    def _guess(self, z: NDArray) -> NDArray:
+        """Unknowns near a state (components, points, lanes). They need only start Newton's method."""
+        cell = self.mathematics
+        z = self._with_nodal_values(z)
         means = z.reshape(len(z), self.cells, -1, LANES).mean(axis=2)
         padded = np.concatenate([means[:, :1], means, means[:, -1:]], axis=1)
         ends = [(padded[a, 1:] + padded[a, :-1]) / 2 for _, a in cell.unknowns[: cell.edge]]
@@ -231,7 +289,11 @@ class CellStepper(BaseStepper):
 
     def _views(self) -> dict[str, NDArray]:
         views = {"state": self._read_state(self.work.state), "guess": self.work.unknown.T[: self.members]}
-        return views | ({"jumps": self.work.moving.T[: self.members]} if self.mathematics.moving else {})
+        if self.mathematics.moving:
+            views["jumps"] = self.work.moving.T[: self.members]
+        if self._has_end_rates:
+            views["ends"] = self.work.end_state.T[: self.members]
+        return views
 
     def _guess_from_state(self, lanes: Any = slice(None), mixed: bool = True) -> None:
         """Unless it is `mixed`, the guess leaves out the components that have no values at the ends."""
@@ -296,7 +358,7 @@ class CellStepper(BaseStepper):
         size, sides = 1.0 if self.mathematics.linear_update else 1e-5, []
         for h in (size, -size):
             shifted = {"state": work.state + h * direction, "unknown": work.unknown + h * stages}
-            sides.append(work.replace(**shifted, moving=work.moving.copy()))
+            sides.append(work.replace(**shifted, moving=work.moving.copy(), end_state=work.end_state.copy()))
             self.method.run_steps(sides[-1], 0, 0, 1, FINISH)
         image = self._read_state((sides[0].state - sides[1].state) / (2 * size))[0]
         return image, self._ends(stages[..., 0])

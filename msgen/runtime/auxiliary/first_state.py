@@ -15,6 +15,7 @@ from msgen.errors import InputError
 from msgen.runtime.auxiliary.auxiliaries import Auxiliaries
 from msgen.runtime.auxiliary.frame import Frame
 from msgen.runtime.inputs.boundary import make_boundary
+from msgen.runtime.inputs.inflow import check_inflow
 from msgen.runtime.inputs.initial import InitialData, Seed
 from msgen.runtime.inputs.sample import finite, on_grid
 from msgen.runtime.inputs.scope import Scope
@@ -23,9 +24,8 @@ from msgen.schemes.analysis.constraints import Reduction, complete, reduce_const
 from msgen.schemes.analysis.equations import carried
 from msgen.schemes.analysis.potentials import Gauge, fixed_slopes, potentials_of
 from msgen.schemes.grids.grid import Grid
+from msgen.symbolic.naming import invented_components, shown_name, shown_names
 from msgen.symbolic.structure import Structure
-
-_carried = lru_cache(maxsize=32)(carried)
 
 
 def _zeros(scope: Scope) -> frozenset[sp.Symbol]:
@@ -43,7 +43,7 @@ def rank_changing_parameters(structure: Structure) -> frozenset[sp.Symbol]:
 def mixing(structure: Structure, grid: Grid) -> set[sp.Symbol]:
     """The symbols in the matrices that lead from z to what is stored."""
     found = _gauges(structure, grid, reduce_constraints(structure, frozenset()))
-    return sp.Tuple(*_carried(structure), *(entry for gauge in found for entry in gauge.vector)).free_symbols
+    return sp.Tuple(*carried(structure), *(entry for gauge in found for entry in gauge.vector)).free_symbols
 
 
 def _gauges(structure: Structure, grid: Grid, reduction: Reduction) -> tuple[Gauge, ...]:
@@ -119,43 +119,65 @@ class FirstState:
         self.frame = Frame.first(self.shared)
         z = np.stack([grid.spread(self.frame.smooth(e), scope.members) for e in reduction.z], axis=1)
         self.z = np.where(np.isfinite(z).all(axis=1, keepdims=True), z, self.given[:, : len(reduction.z)])
+        if boundary.dirichlet is not None:
+            check_inflow(scope, grid, problem, boundary.dirichlet, self.z)
 
     def _complete(self, known: set[int]) -> None:
         """Fill in what μ needs and the user left out, if the constraints fix it."""
-        structure, slopes = self._structure, fixed_slopes(self._raw.reduction)
+        structure = self._structure
+        known = known | self._solve_for_slopes_of_potentials(known)
+        slopes = fixed_slopes(self._raw.reduction)
+        free_gauges = {gauge.component for gauge in self._gauges} - known
         integrals = {a: (i, structure.jet.z[u]) for a, u, i in structure.potentials}
-        if lacking := {u for _, u, _ in structure.potentials} - known:
-            raise _missing(structure, lacking)
-        free = {gauge.component for gauge in self._gauges} - known
-        integrals |= {a: (i, e) for (a, i), e in slopes.items() if a in free and fields_in(e) <= known}
+        for (a, i), slope in slopes.items():
+            if a in free_gauges and fields_in(slope) <= known:
+                integrals[a] = (i, slope)
         for a, (i, slope) in integrals.items():
             self._integrate(a, i, slope)
+
         # Any other hidden field that evolves is the partner of an equation with no action, and stays 0.
         idle = {a for f in structure.fields if f.hidden for a in f.components if a in structure.evolving}
-        self._solve_for(tuple(sorted(set(range(structure.jet.size)) - known - integrals.keys() - idle)))
+        missing = set(range(structure.jet.size)) - known - integrals.keys() - idle
+        self._solve_for(structure, missing, {a for a in missing if any(carried(structure)[:, a])})
         for (a, i), slope in slopes.items():
             if a not in integrals and (a, i) in self._raw.moving:
                 self._match_jump(a, i, slope)
 
-    def _solve_for(self, missing: tuple[int, ...]) -> None:
-        scope, structure = self._scope, self._structure
-        if not (needed := [a for a in missing if any(_carried(structure)[:, a])]):
+    def _solve_for_slopes_of_potentials(self, known: set[int]) -> set[int]:
+        """Find each missing field that has a hidden potential, as u from m = u − uₓₓ, and return those.
+
+        Only the constraints among the user's own fields can help, since the potential is yet to be made.
+        """
+        structure = self._structure
+        needed = {u for _, u, _ in structure.potentials} - known
+        if needed:
+            invented = invented_components(structure)
+            constraints = tuple(c for c in structure.constraints if not fields_in(c) & invented)
+            missing = set(range(structure.jet.size)) - known - invented
+            self._solve_for(replace(structure, constraints=constraints), missing, needed)
+        return needed
+
+    def _solve_for(self, structure: Structure, missing: set[int], needed: set[int]) -> None:
+        """Solve a structure's constraints for the `missing` components, and store those that are `needed`."""
+        if not needed:
             return
-        reduction = complete(structure, _zeros(scope), missing)
-        loose = set(reduction.undetermined)
+        reduction = complete(structure, _zeros(self._scope), tuple(sorted(missing)))
+        auxiliaries = replace(self._raw, reduction=reduction, guess=self.given.copy())
+        undetermined = set(reduction.undetermined)
         for block in reduction.blocks:
-            if (
-                block.potentials
-                or len(block.equations) < len(block.unknowns)
-                or fields_in(*block.equations) & loose
-            ):
-                loose |= set(block.unknowns)
-        if lacking := {a for a in needed if fields_in(reduction.z[a]) & loose}:
+            is_short = (
+                len(block.equations) < len(block.unknowns) or fields_in(*block.equations) & undetermined
+            )
+            # The constant of a potential is free, unless a wall or a condition at an end fixes it.
+            if is_short or (block.potentials and auxiliaries.solver(block).floating()):
+                undetermined |= set(block.unknowns)
+        lacking = {a for a in needed if fields_in(reduction.z[a]) & undetermined}
+        if lacking:
             raise _missing(structure, lacking)
-        frame = Frame.first(replace(self._raw, reduction=reduction, guess=self.given.copy()))
-        for a in needed:
-            what = f"The initial value that the constraints give {structure.names[a]}"
-            self.given[:, a] = finite(scope, self._grid, what, frame.smooth(reduction.z[a]))
+        frame = Frame.first(auxiliaries)
+        for a in sorted(needed):
+            what = f"The initial value that the constraints give {shown_name(structure, a) or 'a field'}"
+            self.given[:, a] = finite(self._scope, self._grid, what, frame.smooth(reduction.z[a]))
 
     def _slope(self, a: int, i: int, slope: sp.Expr) -> tuple[NDArray, NDArray]:
         """Its values, and the jump across the box that they add up to."""
@@ -200,10 +222,10 @@ class FirstState:
         scope, structure, size = self._scope, self._structure, self._structure.jet.size
         at_rate = [Values(scope.values, lambda _, rate=rate: rate) for rate in np.arange(3.0)]  # type: ignore[misc]
         to_mu = np.zeros((len(self.given[0]), size))
-        to_mu[list(structure.evolving)] = at_rate[0].matrix(_carried(structure))
+        to_mu[list(structure.evolving)] = at_rate[0].matrix(carried(structure))
         to_stored = to_mu[:size] + np.diag([a in structure.auxiliary for a in range(size)])
         stored, values = self.given, on_grid(scope, self._grid)
-        for a, row in zip(structure.evolving, _carried(structure).tolist(), strict=True):
+        for a, row in zip(structure.evolving, carried(structure).tolist(), strict=True):
             if mixed := [b for b in structure.auxiliary if row[b] != 0]:
                 stored = stored.copy()
                 stored[:, a] += sum(values(row[b]) * self.given[:, b] for b in mixed)
@@ -228,5 +250,6 @@ def _missing(structure: Structure, components: Collection[int]) -> InputError:
 
 
 def _names(structure: Structure, components: Collection[int]) -> str:
-    fields = [field for field in structure.fields if set(components) & set(field.components)]
-    return ", ".join([field.name for field in fields if not field.lifted] or [field.name for field in fields])
+    """Return the user's own fields among the components, or else what the others stand for."""
+    own = [f.name for f in structure.fields if not f.lifted and not set(components).isdisjoint(f.components)]
+    return ", ".join(own) or shown_names(structure, sorted(components)) or "some field"

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from msgen.algebra.evaluate import Values
 from msgen.algebra.jet import symbol
 from msgen.errors import InputError
-from msgen.runtime.inputs.ends import Ends, EndValue, key_parts, sources_of, value_name
+from msgen.runtime.inputs.ends import Ends, EndValue, holds_rate, key_parts, sources_of, value_name
 from msgen.runtime.inputs.grid import named_faces
 from msgen.runtime.inputs.sample import real_parts
 from msgen.runtime.inputs.scope import Scope
@@ -108,7 +108,14 @@ def _walls(scope: Scope, grid: Grid, problem: Problem) -> Walls:
                     f"{value_name(key)} is {value} in {scope.structure.coords[direction]}, but on a Fourier "
                     f"grid it must be 0 on both walls. {remedy}."
                 )
-            conditions += [(direction, part) for part in key_parts(scope, key)]
+            parts = key_parts(scope, key)
+            if any(holds_rate(scope.structure, part) for part in parts):
+                remedy = " Use Gauss(s) in space." if obstacle(scope.structure) is None else ""
+                raise InputError(
+                    f"Dirichlet names {key}, but the walls of a Fourier grid are mirrors, and take no "
+                    f"condition on a time derivative.{remedy}"
+                )
+            conditions += [(direction, part) for part in parts]
     return find_walls(
         scope.structure, conditions, Box(grid.domain, (problem.t_start, problem.t_end), scope.values)
     )

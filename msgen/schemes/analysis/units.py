@@ -27,7 +27,7 @@ def ties(structure: Structure) -> dict[Tie, sp.Expr]:
         varied = any(structure.M[a, :]) or any(
             part.force[a] != part.applied[a] or any(any(K[a, :]) for K in part.K) for part in structure.parts
         )
-        row = a if varied else jet.size + a
+        row = a if varied and structure.multisymplectic is None else jet.size + a
         for b in range(jet.size):
             found[Tie(row, b, True)] += PER_DT * magnitude(structure, structure.M[a, b])
         for index, part in enumerate(structure.parts):
@@ -35,7 +35,10 @@ def ties(structure: Structure) -> dict[Tie, sp.Expr]:
             terms = [
                 (K[a, b], s, not index) for i, K in enumerate(part.K) for b, s in enumerate(jet.slopes(i))
             ]
-            terms += [(c, s, False) for s, c in split_linear(part.force[a], columns, set(columns))[0].items()]
+            for s, c in split_linear(part.force[a], columns, set(columns))[0].items():
+                # Without an action there is no K, and the slopes in the drift take its place.
+                is_like_K = structure.multisymplectic is not None and not index and s not in jet.z
+                terms.append((c, s, is_like_K))
             for coefficient, symbol, firm in terms:
                 b, factor = columns[symbol]
                 found[Tie(row, b, firm or constraint)] += rate * factor * magnitude(structure, coefficient)

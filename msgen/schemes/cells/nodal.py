@@ -21,7 +21,6 @@ from msgen.algebra.chain import derivative, partial
 from msgen.algebra.expressions import collect, tidy
 from msgen.algebra.jet import Jet
 from msgen.algebra.linear import echelon, inverse
-from msgen.errors import InputError
 from msgen.schemes.analysis.equations import forces, has_constant_K, varying_symbols
 from msgen.schemes.symbols import rates
 from msgen.symbolic.structure import Structure
@@ -68,35 +67,6 @@ class Nodal:
         """The components that are, up to a weight, nodal values by themselves."""
         mixing = self.matrix.xreplace(parameters)
         return [a for b, a in enumerate(self.components) if sum(not e.is_zero for e in mixing[b, :]) == 1]
-
-    def choices(self, structure: Structure, parameters: Mapping[sp.Symbol, Any]) -> str:
-        """For a message: the fields that can take a value at an end, and what to do if there are too few."""
-        hidden = {a for field in structure.fields if field.hidden for a in field.components}
-        names = ", ".join(structure.names[a] for a in self.plain(parameters) if a not in hidden)
-        if names or not structure.potentials:
-            return names or "none"
-        return (
-            "none, since the action that was found uses potentials. Write the system as one equation of "
-            "second order in time, or give Model an action and forces"
-        )
-
-    def check_conditions(
-        self, structure: Structure, parameters: Mapping[sp.Symbol, Any], targets: list[Any]
-    ) -> None:
-        """Each of the `targets` of boundary conditions is a component, or a combination of nodal values."""
-        usable, choices = self.plain(parameters), self.choices(structure, parameters)
-        for a in (a for a in targets if not isinstance(a, tuple) and a not in usable):
-            raise InputError(
-                f"{structure.names[a]} cannot take a Dirichlet value: the equations do not differentiate it "
-                f"in x, or only in a combination with other fields. The fields that can: {choices}."
-            )
-        unasked = sum(a in targets for a, _, _ in structure.potentials)
-        if len(targets) != len(self.components):
-            raise InputError(
-                f"This model takes {len(self.components) - unasked} boundary conditions, counting both ends, "
-                f"and Dirichlet gives {len(targets) - unasked}. Choose among {choices}; None in a pair "
-                "(left, right) frees an end."
-            )
 
 
 def obstacle(structure: Structure) -> str | None:

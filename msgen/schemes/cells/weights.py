@@ -15,6 +15,7 @@ from msgen.schemes.analysis.equations import has_constant_K
 from msgen.schemes.analysis.linear import split_linear
 from msgen.schemes.cells.nodal import nodal_values, obstacle
 from msgen.schemes.grids.grid import Grid
+from msgen.symbolic.naming import shown_name
 from msgen.symbolic.structure import Structure
 
 
@@ -37,7 +38,7 @@ def check_weights(structure: Structure, known: Mapping[sp.Symbol, Any], grid: Gr
         a for a in np.flatnonzero(jumps) if nodal_values(structure).matrix[:, a].has(x, structure.jet.t)
     ):
         raise InputError(
-            f"{structure.names[a]} cannot have a jump with {grid.space!r} in space, since a weight "
+            f"{shown_name(structure, a)} cannot have a jump with {grid.space!r} in space, since a weight "
             "multiplies it in K. Use space=Fourier(), or Dirichlet conditions."
         )
 
