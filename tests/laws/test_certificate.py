@@ -91,6 +91,7 @@ def test_the_certificate_of_a_bundled_model_holds(name, run):
 
 MODELS = {
     "a force with d()": lambda: Model(NLS, [psi], {gamma: 1}, forces={psi: -gamma * d(psi)}),
+    "a nonlinear constraint": lambda: Model(WAVE + WAVE.subs(u, v) + h * (u**2 + v**2 - 1) * dt, [u, v, h]),
     "a table": lambda: Model(WAVE + msgen.tabulated({x: [0, 1, 2]}, np.ones(3)) * u.diff(x) * dW, [u]),
     "a convolution": lambda: Model(
         NLS - Abs(psi) ** 2 * msgen.multiplier(lambda k: 1 / (1 + k**2))(Abs(psi) ** 2) * dt, [psi]

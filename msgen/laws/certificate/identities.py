@@ -10,7 +10,7 @@ from operator import mul
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from msgen.algebra.calculus import Calculus, holds_fields, places, variable
+from msgen.algebra.calculus import Calculus, field_part, holds_fields, places, variable
 from msgen.algebra.jet import Jet
 from msgen.algebra.polynomial import ONE, Poly, generator, poly, times, total
 from msgen.algebra.primitive import at_rest
@@ -92,10 +92,10 @@ class Identities:
         This serves a constraint such as |u|² = 1, whose slopes can be solved only by dividing by a field.
         """
         calculus = self.calculus
-        nonlinear = [c for c in self._constraints if complexity(c)[0] > 1]
+        nonlinear = [c for c in self._constraints if not _is_linear(c)]
         if not nonlinear:
             return None
-        rules = self._solved([c for c in self._constraints if complexity(c)[0] <= 1])
+        rules = self._solved([c for c in self._constraints if _is_linear(c)])
         slopes = [calculus.D(c, i) for c in nonlinear for i in calculus.directions]
         rates = [calculus.d(c, 0) for c in nonlinear]
         law = rules.reduce(law)
@@ -200,6 +200,11 @@ class Identities:
                 value = self.calculus.d(value, 0)
             values[s] = self.calculus.D(value, *(i for i in J if i != self.time))
         return p.subs(values)
+
+
+def _is_linear(p: Poly) -> bool:
+    factors = (list(field_part(monomial)) for monomial in p.terms)
+    return all(len(own) <= 1 and all(g.is_Symbol and power == 1 for g, power in own) for own in factors)
 
 
 def _divides_by_fields(p: Poly) -> bool:
