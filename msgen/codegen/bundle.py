@@ -8,23 +8,24 @@ from functools import lru_cache
 from pathlib import Path
 
 LIBRARY = Path(__file__).parents[1] / "kernels"
-_PREFIX, _RULE = "msgen.kernels.", "# " + "-" * 108
+_PREFIX = "msgen.kernels."
+_RULE = "# " + "-" * 108
+Import = tuple[str, str]  # as ("from typing import", "Any") or ("import numpy as np", "")
 
 
 @dataclass(frozen=True)
 class _Module:
     docstring: str
     needs: list[str]  # modules of the library
-    imports: list[
-        tuple[str, str]
-    ]  # the others, as ("from typing import", "Any") or ("import numpy as np", "")
+    imports: list[Import]  # the others
     names: set[str]  # that it defines
     code: str
 
 
 def bundle(source: str) -> str:
-    """The docstring of `source`, all the outside imports, the library's modules in order, and its code."""
-    root, modules = _parse(source), dict[str, _Module]()
+    """Return the docstring of `source`, the outside imports, the library's modules in order, and its code."""
+    root = _parse(source)
+    modules: dict[str, _Module] = {}
 
     def add(name: str) -> None:
         if name not in modules:
@@ -36,7 +37,8 @@ def bundle(source: str) -> str:
     for name in root.needs:
         add(name)
     everything = [*modules.values(), root]
-    clashes = [name for name, n in Counter(name for m in everything for name in m.names).items() if n > 1]
+    definitions = Counter(name for module in everything for name in module.names)
+    clashes = [name for name, count in definitions.items() if count > 1]
     assert not clashes, f"two modules of one solver define {clashes}"
     parts = [f"{_banner(f'{name}: {module.docstring}')}\n\n{module.code}" for name, module in modules.items()]
     heading = f'"""{root.docstring}\n"""\n\n{_imports(everything)}'
@@ -45,9 +47,13 @@ def bundle(source: str) -> str:
 
 @lru_cache(maxsize=128)
 def _parse(source: str) -> _Module:
-    tree, lines = ast.parse(source), source.split("\n")
-    needs, imports, names = list[str](), list[tuple[str, str]](), set[str]()
-    for node in reversed(tree.body):
+    """Take a module's docstring and its imports out of its code."""
+    tree = ast.parse(source)
+    lines = source.split("\n")
+    needs: list[str] = []
+    imports: list[Import] = []
+    names: set[str] = set()
+    for node in reversed(tree.body):  # from the end, so that deleting lines moves no node still to come
         if isinstance(node, ast.ImportFrom) and str(node.module).startswith(_PREFIX):
             assert not any(alias.asname for alias in node.names), f"a name from {node.module} is renamed"
             needs.insert(0, str(node.module).removeprefix(_PREFIX))
@@ -71,8 +77,9 @@ def _defined(node: ast.stmt) -> set[str]:
 
 def _imports(modules: list[_Module]) -> str:
     statements = defaultdict(set)
-    for statement, name in (entry for module in modules for entry in module.imports):
-        statements[statement].add(name)
+    for module in modules:
+        for statement, name in module.imports:
+            statements[statement].add(name)
 
     def order(statement: str) -> tuple[bool, bool, str]:
         keyword, module, *_ = statement.split()

@@ -21,7 +21,7 @@ def cache_folder() -> Path:
 
 
 def load(source: str) -> ModuleType:
-    """The module with this text. Its name is the text's hash, so a stale one cannot be loaded."""
+    """Return the module with this text. Its name is the text's hash, so a stale one cannot be loaded."""
     name = "msgen_" + hashlib.sha256(source.encode()).hexdigest()[:24]
     with _LOCK:
         if name not in sys.modules:
@@ -35,7 +35,8 @@ def load(source: str) -> ModuleType:
                     "compile again. Set MSGEN_CACHE to a folder that can.",
                 )
             module = ModuleType(name)
-            module.__spec__, module.__file__ = importlib.util.spec_from_loader(name, None), str(path)
+            module.__spec__ = importlib.util.spec_from_loader(name, None)
+            module.__file__ = str(path)
             # What runs is the text in hand, never what happens to be in the file.
             sys.modules[name] = module  # where dataclasses look for it
             try:

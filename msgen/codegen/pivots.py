@@ -24,32 +24,40 @@ def choose_pivots(
     every sample, which is true in any units, and among the safe ones the least fill wins. An entry with a
     higher `reluctance` is used only when no other will do, so a singular matrix leaves its row over.
     """
-    matrix, size = matrix.copy(), size.copy()
-    rows, wanted = np.ones(matrix.shape[1], bool), np.isin(np.arange(matrix.shape[2]), columns)
+    matrix = matrix.copy()
+    size = size.copy()
+    open_rows = np.ones(matrix.shape[1], bool)
+    open_columns = np.isin(np.arange(matrix.shape[2]), columns)
     delay = np.zeros(matrix.shape[1:]) if reluctance is None else np.reshape(reluctance, matrix.shape[1:])
-    pivots, operations = list[tuple[int, int]](), 0
+    pivots: list[tuple[int, int]] = []
+    operations = 0
     while True:
-        safety, allowed = _safety(matrix, size), np.outer(rows, wanted)
+        safety = _safety(matrix, size)
         # An entry that vanishes in a few samples, such as those without noise, is the last resort.
-        score = np.round(np.maximum(safety.min(axis=0), 1e-3 * np.median(safety, axis=0)), 7) * allowed
+        score = np.maximum(safety.min(axis=0), 1e-3 * np.median(safety, axis=0))
+        score = np.round(score, 7) * np.outer(open_rows, open_columns)
         if not score.any():
             return Elimination(pivots, operations)
         safe = score >= 0.2 * score.max()
-        pattern = size.any(axis=0) & rows[:, None]
+        pattern = size.any(axis=0) & open_rows[:, None]
         fill = np.outer(pattern.sum(axis=1) - 1, pattern.sum(axis=0) - 1)
         # A pivot that is the same in all samples costs no division in the inner loop.
         steady = np.isclose(matrix, matrix[:1], rtol=1e-9, atol=0).all(axis=0)
-        cost = np.where(safe, 1e6 * delay + fill + 1e3 * ~steady, np.inf)
-        i, j = (int(index) for index in np.unravel_index(cost.argmin(), cost.shape))
+        cost = np.where(safe, 1e6 * delay + fill + np.where(steady, 0, 1e3), np.inf)
+        i, j = divmod(int(cost.argmin()), cost.shape[1])
         pivots.append((i, j))
-        operations += int(pattern[i].sum() * (pattern[:, j].sum() + (size[:, ~rows, j].any(axis=0)).sum()))
-        rows[i] = wanted[j] = False
+
+        rows_changed = size[:, :, j].any(axis=0).sum()
+        operations += int(pattern[i].sum() * rows_changed)
+        open_rows[i] = False
+        open_columns[j] = False
         _eliminate(matrix, size, i, j)
 
 
 def pivots_hold(matrix: NDArray, size: NDArray, pivots: list[tuple[int, int]]) -> bool:
-    """Whether no pivot vanishes, and nothing but zeros is left over, in the typical sample."""
-    matrix, size = matrix.copy(), size.copy()
+    """Tell whether no pivot vanishes, and nothing but zeros is left over, in the typical sample."""
+    matrix = matrix.copy()
+    size = size.copy()
     for i, j in pivots:
         if not np.median(_safety(matrix[:, i, j], size[:, i, j])) > 0:
             return False
@@ -59,13 +67,14 @@ def pivots_hold(matrix: NDArray, size: NDArray, pivots: list[tuple[int, int]]) -
 
 
 def _safety(matrix: NDArray, size: NDArray) -> NDArray:
+    """Return each entry as a share of the sizes of its terms, or 0 where those cancel."""
     with np.errstate(all="ignore"):
         ratio = np.abs(matrix) / size
     return np.where(ratio > _CANCELLED, ratio, 0)
 
 
 def _eliminate(matrix: NDArray, size: NDArray, i: int, j: int) -> None:
-    """Gauss–Jordan in place. A sample in which the pivot vanishes is left as it is."""
+    """Take one step of Gauss–Jordan in place. A sample in which the pivot vanishes is left as it is."""
     usable = _safety(matrix[:, i, j], size[:, i, j]) > 0
     factors = matrix[:, :, j] * (usable / np.where(usable, matrix[:, i, j], 1))[:, None]
     factors[:, i] = 0
@@ -74,4 +83,5 @@ def _eliminate(matrix: NDArray, size: NDArray, i: int, j: int) -> None:
     matrix -= factors[:, :, None] * row[:, None]
     size += np.abs(factors[:, :, None] * row[:, None])
     others = np.arange(matrix.shape[1]) != i
-    matrix[:, others, j] = size[:, others, j] = 0
+    matrix[:, others, j] = 0
+    size[:, others, j] = 0

@@ -54,8 +54,9 @@ _NO_FORMULA = sp.Symbol("math.nan")
 
 
 def identifiers(names: Iterable[str], fallback: str, taken: Iterable[str] = ()) -> list[str]:
-    """A distinct Python identifier for each name, as near to it as is safe."""
-    used, result = {*_RESERVED, *taken}, []
+    """Return a distinct Python identifier for each name, as near to it as is safe."""
+    used = {*_RESERVED, *taken}
+    result = []
     for index, name in enumerate(names):
         text = re.sub(r"[α-ωΑ-Ω]", lambda letter: unicodedata.name(letter[0], "").split()[-1].lower(), name)
         text = text.removeprefix("\\")
@@ -75,7 +76,8 @@ class Printer(StrPrinter):
 
     def __init__(self, structure: Structure) -> None:
         super().__init__({"order": "none"})
-        self.structure, self.library = structure, set[str]()
+        self.structure = structure
+        self.library: set[str] = set()
         self.tables = Tables(structure)
         self.symbols = Symbols(structure)
         jet = structure.jet
@@ -89,10 +91,11 @@ class Printer(StrPrinter):
         }
         self._names = {jet.t: "t", **self._groups["z"], **self._groups["at.parameters"]}
         for i in range(jet.dimension):
-            self._names |= {jet.x[i]: f"x[{i}]"} | {s: f"z_x[{i}][{a}]" for a, s in enumerate(jet.slopes(i))}
+            self._names[jet.x[i]] = f"x[{i}]"
+            self._names |= {slope: f"z_x[{i}][{a}]" for a, slope in enumerate(jet.slopes(i))}
 
     def body(self, common: bool = False, **results: Any) -> str:
-        """The body of a function that returns the results: expressions, or lists or dicts of them, nested.
+        """Return the body of a function that returns the results: expressions, in nested lists or dicts.
 
         With `common`, repeated subexpressions get names. Lifting one out of its Piecewise is harmless, since
         the lanes evaluate every branch and nothing raises. Results named `symbol` are those of multipliers.
@@ -105,12 +108,15 @@ class Printer(StrPrinter):
         chosen = {symbol for group in self._groups.values() for symbol in group}  # named by the user
         stems = {re.split(r"[\[.]", self._names.get(s, s.name))[0] for s in symbols - chosen}
         self._name_locals(taken=stems | results.keys())
+
+        # Unpack the arguments, name the common subexpressions, and then lay out the results.
         lines = []
         for source, group in self._groups.items():
             if symbols & group.keys():
                 names = ", ".join(self._names[symbol] for symbol in group)
                 lines.append(f"{names} = {source}" if len(group) > 1 else f"({names},) = {source}")
-        if context := [name for name in _CONTEXT if name in stems]:
+        context = [name for name in _CONTEXT if name in stems]
+        if context:
             lines.append(f"{', '.join(context)} = {', '.join(f'at.{name}' for name in context)}")
         if common:
             temporaries, leaves = sp.cse(leaves, sp.numbered_symbols("_", real=True))
@@ -152,16 +158,19 @@ class Printer(StrPrinter):
             return super()._print(expr, **settings)
         method = getattr(self, "_code_" + ("Relational" if expr.is_Relational else name), None)
         if method is None:
-            is_profile = expr.has(*self.structure.jet.x, self.structure.jet.t) and not expr.has(
-                *self.structure.jet.z
-            )
-            raise InputError(
-                f"The solver needs {to_user(self.structure, expr)}, and cannot compile {name}. Write the "
-                "action with powers, exp, log, erf, trigonometric and hyperbolic functions, Abs, sign, Max, "
-                "Min and Piecewise; a series or a rational approximation will do."
-                + (" So will its values at points, given to msgen.tabulated." if is_profile else "")
-            )
+            raise InputError(self._refusal(expr))
         return str(method(expr))
+
+    def _refusal(self, expr: sp.Basic) -> str:
+        jet = self.structure.jet
+        message = (
+            f"The solver needs {to_user(self.structure, expr)}, and cannot compile {type(expr).__name__}. "
+            "Write the action with powers, exp, log, erf, trigonometric and hyperbolic functions, Abs, sign, "
+            "Max, Min and Piecewise; a series or a rational approximation will do."
+        )
+        if expr.has(*jet.x, jet.t) and not expr.has(*jet.z):
+            message += " So will its values at points, given to msgen.tabulated."
+        return message
 
     def _number(self, expr: sp.Expr) -> str:
         value = expr if expr.is_Float else expr.evalf(30)
@@ -180,16 +189,16 @@ class Printer(StrPrinter):
 
     def _code_Mul(self, expr: sp.Mul) -> str:
         coefficient, factors = expr.as_coeff_mul(rational=False)
-        below = [f.base**-f.exp for f in factors if f.is_Pow and f.exp.is_Number and f.exp < 0]
-        above = [f for f in factors if not (f.is_Pow and f.exp.is_Number and f.exp < 0)]
+        below = [factor.base**-factor.exp for factor in factors if _is_reciprocal(factor)]
+        above = [factor for factor in factors if not _is_reciprocal(factor)]
         # What is the same in every cell goes first, so that the compiler multiplies it once.
-        above.sort(
-            key=lambda factor: any("[" in s.name and "rate" not in s.name for s in factor.free_symbols)
-        )
-        above = [abs(coefficient)] * (abs(coefficient) != 1 or not above) + above
+        above.sort(key=_varies_by_cell)
+        if abs(coefficient) != 1 or not above:
+            above.insert(0, abs(coefficient))
         text = " * ".join(self.parenthesize(factor, PRECEDENCE["Mul"]) for factor in above)
-        text += "".join(" / " + self.parenthesize(factor, PRECEDENCE["Mul"]) for factor in below)
-        return "-" * bool(coefficient < 0) + text
+        for factor in below:
+            text += " / " + self.parenthesize(factor, PRECEDENCE["Mul"])
+        return f"-{text}" if coefficient < 0 else text
 
     def _code_Pow(self, expr: sp.Pow) -> str:
         base, exponent = expr.args
@@ -198,7 +207,8 @@ class Printer(StrPrinter):
         if not (exponent.is_Rational and exponent.q <= 2):
             return self._library("power", base, exponent)
         text = f"sqrt({self._print(base)})" if exponent.q == 2 else self.parenthesize(base, PRECEDENCE["Pow"])
-        text += f"**{abs(exponent.p)}" * (abs(exponent.p) != 1)
+        if abs(exponent.p) != 1:
+            text += f"**{abs(exponent.p)}"
         return f"(1 / {text})" if exponent < 0 else text
 
     def parenthesize(self, item: sp.Basic, level: int, strict: bool = False) -> str:
@@ -252,8 +262,17 @@ class Printer(StrPrinter):
         return self._print(expr.to_nnf())
 
 
+def _is_reciprocal(factor: sp.Expr) -> bool:
+    return bool(factor.is_Pow and factor.exp.is_Number and factor.exp < 0)
+
+
+def _varies_by_cell(factor: sp.Expr) -> bool:
+    """Tell whether a factor holds an item of an array, other than the rate of a noise."""
+    return any("[" in symbol.name and "rate" not in symbol.name for symbol in factor.free_symbols)
+
+
 def literal(nested: Any) -> str:
-    """Nested lists, tuples and dicts of plain numbers, laid out over several lines if need be."""
+    """Return nested lists, tuples and dicts of plain numbers as text, on several lines if need be."""
     return _layout(nested, map(repr, _leaves(nested)))
 
 
@@ -266,9 +285,10 @@ def _leaves(nested: Any) -> Iterator[Any]:
 
 
 def _layout(nested: Any, texts: Iterator[str]) -> str:
-    """A literal of the same shape with the next texts as its leaves, on one line where it fits."""
+    """Return a literal of the same shape with the next texts as its leaves, on one line where it fits."""
     if isinstance(nested, Mapping):
-        opening, closing, items = "{", "}", [f"{key}: {_layout(item, texts)}" for key, item in nested.items()]
+        opening, closing = "{}"
+        items = [f"{key}: {_layout(item, texts)}" for key, item in nested.items()]
     elif isinstance(nested, list | tuple):
         opening, closing = "[]" if isinstance(nested, list) else "()"
         items = [_layout(item, texts) for item in nested]

@@ -14,7 +14,7 @@ class Profiles:
         self.found: list[sp.Expr] = []
 
     def extract(self, expression: sp.Basic) -> sp.Basic:
-        """The expression with profile[i] in place of each largest part that depends on x and nothing else."""
+        """Return the expression with profile[i] in place of each largest part that depends on x alone."""
         symbols = expression.free_symbols
         if not symbols & self._x:
             return expression

@@ -39,12 +39,12 @@ class Samples:
             self.values[rate] = self.spread(0.1, 50) * (np.arange(COUNT) > 0)
 
     def spread(self, low: float, high: float) -> NDArray[np.float64]:
-        """Numbers of either sign whose logarithms are uniform."""
+        """Return numbers of either sign whose logarithms are uniform."""
         signs = self.random.choice([-1, 1], COUNT)
         return signs * np.exp(self.random.uniform(np.log(low), np.log(high), COUNT))
 
     def generic(self, expression: sp.Expr) -> NDArray[np.float64]:
-        """Values of a function of the state. Where it happens to be zero or undefined, any number serves."""
+        """Return the values of a function of the state. Where it is zero or undefined, any number serves."""
         values = evaluate(expression, self.values)
         usable = np.isfinite(values) & (np.abs(values) > 1e-6) & (np.abs(values) < 1e6)
         return np.where(usable, values, self.random.uniform(0.3, 0.9, COUNT))
@@ -64,13 +64,13 @@ def evaluate(expression: sp.Expr, values: Mapping) -> NDArray[np.float64]:
 def _symbol(symbol: sp.Expr, wave: Mapping[sp.Symbol, NDArray], values: Mapping) -> NDArray[np.float64]:
     """Return a multiplier's symbol. Any number serves where it has no value, which a run refuses."""
     parameters = {p: float(np.ravel(values[p])[0]) for p in symbol.free_symbols - set(wave)}
-    found = sound_values(symbol, wave, parameters, strict=False)
-    return np.where(np.isfinite(found), found, 0.7)
+    numbers = sound_values(symbol, wave, parameters, strict=False)
+    return np.where(np.isfinite(numbers), numbers, 0.7)
 
 
 @lru_cache(maxsize=4096)
 def _without_tables(expression: sp.Expr) -> sp.Expr:
-    """A number stands in for each table, whose values must have no bearing on a solver's text."""
+    """Put a number in place of each table, whose values must have no bearing on a solver's text."""
     return expression.xreplace(
         {node: sp.Float(0.6 + 0.07 * i) for i, node in enumerate(tables_in(expression))}
     )
@@ -79,18 +79,19 @@ def _without_tables(expression: sp.Expr) -> sp.Expr:
 def matrices(
     rows: Sequence[Mapping[int, sp.Expr]], columns: int, values: Mapping, kind: type = float
 ) -> tuple[NDArray, NDArray]:
-    """Sparse rows at each sample, and the sums of the sizes of their terms, which show what cancels."""
+    """Return sparse rows at each sample, and the sums of the sizes of their terms, to show what cancels."""
     size = np.zeros((COUNT, len(rows), columns))
     matrix: NDArray = size.astype(kind)
     for i, row in enumerate(rows):
         for j, entry in row.items():
             terms = [evaluate(term, values) for term in sp.Add.make_args(sp.expand_mul(entry))]
-            matrix[:, i, j], size[:, i, j] = np.sum(terms, axis=0), np.abs(terms).sum(axis=0)
+            matrix[:, i, j] = np.sum(terms, axis=0)
+            size[:, i, j] = np.abs(terms).sum(axis=0)
     return matrix, size
 
 
 def nullity(matrix: NDArray) -> int:
-    """The number of columns less the rank, whatever the scales of the rows and columns."""
+    """Return the number of columns less the rank, whatever the scales of the rows and columns."""
     if not matrix.size:
         return matrix.shape[1]
     rows, columns = balance(np.abs(matrix))

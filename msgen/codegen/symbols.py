@@ -6,6 +6,7 @@ take their place, and that are sound where doubles are not.
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
+from itertools import product
 from typing import Any
 
 import sympy as sp
@@ -39,9 +40,8 @@ class Symbols:
     def check(self, k: NDArray, rows: Iterable[Sequence[float]]) -> None:
         """Refuse any row of parameters for which a symbol has no value at one of the wavevectors."""
         functions = [function for function in self.functions() if function]
-        for row in rows if functions else ():
-            for function in functions:
-                function(k, row)
+        for row, function in product(rows, functions):
+            function(k, row)
 
     def _evaluate(self, formula: sp.Expr, k: NDArray, parameters: NDArray) -> Any:
         names = [parameter.symbol for parameter in self._structure.parameters]

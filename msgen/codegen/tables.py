@@ -17,11 +17,14 @@ from msgen.symbolic.translate import to_user
 
 
 class Tables:
+    """The tables that a solver's functions have held so far, in the order of their numbers."""
+
     def __init__(self, structure: Structure) -> None:
-        self._structure, self._nodes = structure, list[Tabulated]()
+        self._structure = structure
+        self._nodes: list[Tabulated] = []
 
     def replaced(self, expressions: list[sp.Expr]) -> list[sp.Expr]:
-        """With table[i] in place of each table."""
+        """Return the expressions with table[i] in place of each table."""
         jet = self._structure.jet
         for node in tables_in(*expressions):
             if node.has(jet.t) and node.has(*jet.x):
@@ -30,7 +33,8 @@ class Tables:
                     "space or in time only. Write it as a sum of products of the two, or go to the frame "
                     "that moves."
                 )
-            self._nodes += [node] * (node not in self._nodes)
+            if node not in self._nodes:
+                self._nodes.append(node)
         places = {node: entry("table", i) for i, node in enumerate(self._nodes)}
         return [expression.xreplace(places) for expression in expressions] if places else expressions
 
@@ -41,8 +45,9 @@ class Tables:
         return ["x" if node.has(*self._structure.jet.x) else "t" for node in self._nodes]
 
     def functions(self, parameters: ArrayLike) -> list[Callable[..., Any]]:
-        """Of the coordinates or of the times. Their values have a first axis for the rows of `parameters`."""
-        jet, rows = self._structure.jet, np.atleast_2d(parameters)
+        """Return each table as a function of x or of t. Its values have a row for each of `parameters`."""
+        jet = self._structure.jet
+        rows = np.atleast_2d(parameters)
         return [
             partial(self._evaluate, node, jet.x if kind == "x" else (jet.t,), rows)
             for node, kind in zip(self._nodes, self.kinds(), strict=True)

@@ -25,7 +25,8 @@ class Kick:
 
 @lru_cache(maxsize=32)
 def kicks(structure: Structure) -> tuple[Kick, ...]:
-    found = []
+    """Return the additive terms of all the noises."""
+    terms = []
     for force in forces(structure):
         for directions, expression in force.terms:
             for k, rate in enumerate(rates(structure)):
@@ -33,8 +34,8 @@ def kicks(structure: Structure) -> tuple[Kick, ...]:
                     continue
                 coefficient = at_rest(structure, derivative(expression, rate))
                 if not coefficient.has(sp.nan, sp.zoo, sp.oo, -sp.oo) and not is_zero(coefficient):
-                    found.append(_kick(structure, k, directions, coefficient))
-    return tuple(dict.fromkeys(found))
+                    terms.append(_kick(structure, k, directions, coefficient))
+    return tuple(dict.fromkeys(terms))
 
 
 def white_strengths(structure: Structure) -> list[sp.Expr]:

@@ -35,21 +35,21 @@ def commuting_flows(structure: Structure) -> dict[Flow, list[sp.Expr]]:
     areas never do harm, and they help where an end or a wall breaks the symmetry.
     """
     brackets = Brackets(structure)
-    found = {}
+    commuting = {}
     for flow in brackets.flows:
         if brackets.is_additive(flow):
             continue
         conditions = brackets.conditions_to_commute(flow)
         if conditions is not None:
-            found[flow] = conditions
-    return found
+            commuting[flow] = conditions
+    return commuting
 
 
 def noises_without_areas(structure: Structure) -> set[int]:
     """Return the noises all of whose modes commute with everything, whatever the parameters."""
     commuting = commuting_flows(structure)
-    tilted = {flow.noise for flow in _flows(structure) if commuting.get(flow) != []}
-    return set(range(len(structure.noises))) - tilted
+    with_areas = {flow.noise for flow in _flows(structure) if commuting.get(flow) != []}
+    return set(range(len(structure.noises))) - with_areas
 
 
 def _flows(structure: Structure) -> list[Flow]:
@@ -126,8 +126,10 @@ class Brackets:
 
     def _vector_field(self, flow: Flow, copy: int) -> VectorField:
         """Return the vector field of one mode. Two arbitrary modes differ if their `copy` does."""
-        noise, jet, found = self._structure.noises[flow.noise], self._jet, self._system
-        arbitrary = jet.symbol(jet.size + len(found.operators) + copy)
+        noise = self._structure.noises[flow.noise]
+        jet = self._jet
+        system = self._system
+        arbitrary = jet.symbol(jet.size + len(system.operators) + copy)
         mode = arbitrary if flow.profile is None else flow.profile
         # The rates are those of a uniform mode. The slopes of the mode add these terms.
         from_slopes = 0 * noise.part.force
@@ -137,9 +139,9 @@ class Brackets:
             from_slopes += sp.Matrix(
                 [total_derivative(mode * f, jet, *J) - mode * total_derivative(f, jet, *J) for f in column]
             )
-        further = dict(zip(self._structure.evolving, found.solved(from_slopes), strict=True))
-        rates = found.rates[flow.noise + 1]
-        return {a: mode * rate + further[a] for a, rate in zip(found.stepped, rates, strict=True)}
+        further = dict(zip(self._structure.evolving, system.solved(from_slopes), strict=True))
+        rates = system.rates[flow.noise + 1]
+        return {a: mode * rate + further[a] for a, rate in zip(system.stepped, rates, strict=True)}
 
     def _bracket(self, first: VectorField, second: VectorField) -> Iterator[sp.Expr]:
         """Yield the entries of [first, second], or the number 1 if they cannot be worked out."""
@@ -152,44 +154,47 @@ class Brackets:
             yield vary(second[a], self._jet, along_first) - vary(first[a], self._jet, along_second)
 
     def _extended(self, field: VectorField, onto: VectorField) -> VectorField | None:
-        """The field with what it does to the nonlocal terms in the other one, or None if that is not plain.
+        """Return the field with what it does to the other's nonlocal terms, or None if that is not plain.
 
         It is plain if the field carries their arguments along at one velocity, and perhaps mixes them.
         """
-        jet, needed, change = self._jet, fields_in(*onto.values()), dict(field)
-        operators, blocks = self._system.operators, self._system.reduction.blocks
+        jet = self._jet
+        operators = self._system.operators
+        blocks = self._system.reduction.blocks
+        needed = fields_in(*onto.values())
+        change = dict(field)
         first = next(iter(field))
         velocity = [partial(field[first], jet.symbol(first, i)) for i in range(jet.dimension)]
         velocity = [0 if fields_in(v) or v.has(*jet.x) else v for v in velocity]
 
-        def carried(f: sp.Expr) -> sp.Expr:
+        def transported(f: sp.Expr) -> sp.Expr:
             return sp.Add(*(v * total_derivative(f, jet, i) for i, v in enumerate(velocity) if v != 0))
 
         def is_known(f: sp.Expr) -> bool:
             return fields_in(f) <= change.keys()
 
         if any(needed & set(block.unknowns) for block in blocks):
-            change |= {a: carried(jet.z[a]) for block in blocks for a in block.unknowns}
+            change |= {a: transported(jet.z[a]) for block in blocks for a in block.unknowns}
             equations = [equation for block in blocks for equation in block.equations]
-            if not all(is_known(e) and is_zero(vary(e, jet, change) - carried(e)) for e in equations):
+            if not all(is_known(e) and is_zero(vary(e, jet, change) - transported(e)) for e in equations):
                 return None
         for a in sorted(needed & operators.keys()):
             argument = operators[a].argument
-            image = self._image(operators[a].symbol, vary(argument, jet, change) - carried(argument))
+            image = self._image(operators[a].symbol, vary(argument, jet, change) - transported(argument))
             if image is None or not is_known(argument):
                 return None
-            change[a] = carried(jet.symbol(a)) + image
-        return None if needed & set(range(jet.size)) - change.keys() else change
+            change[a] = transported(jet.symbol(a)) + image
+        undetermined = set(range(jet.size)) - change.keys()
+        return None if needed & undetermined else change
 
     def _image(self, symbol: sp.Expr, argument: sp.Expr) -> sp.Expr | None:
-        """An operator on this argument, if that is a constant times one that it is already applied to."""
+        """Return the operator on this argument, if that is a constant times one it is already applied to."""
         if is_zero(argument):
             return sp.S.Zero
         for a, other in self._system.operators.items():
             factor = sp.cancel(argument / other.argument)
-            if symbol in (other.symbol, -other.symbol) and not (
-                fields_in(factor) or factor.has(*self._jet.x)
-            ):
+            is_constant = not (fields_in(factor) or factor.has(*self._jet.x))
+            if is_constant and symbol in (other.symbol, -other.symbol):
                 return (factor if symbol == other.symbol else -factor) * self._jet.symbol(a)
         return None
 

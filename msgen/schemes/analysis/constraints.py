@@ -33,9 +33,9 @@ class Block:
     equations: tuple[sp.Expr, ...]
 
     def variables_in(self, expression: sp.Basic) -> list[tuple[sp.Symbol, int, tuple[int, ...]]]:
-        """The symbols of the unknowns and their derivatives, each with its place and directions."""
-        found = self.jet.variables(expression).items()
-        return [(symbol, self.unknowns.index(a), J) for symbol, (a, J) in found if a in self.unknowns]
+        """Return the symbols of the unknowns and their derivatives, each with its place and directions."""
+        variables = self.jet.variables(expression).items()
+        return [(symbol, self.unknowns.index(a), J) for symbol, (a, J) in variables if a in self.unknowns]
 
     @cached_property
     def variables(self) -> list[tuple[sp.Symbol, int, tuple[int, ...]]]:
@@ -63,7 +63,10 @@ class Block:
 
 @dataclass(frozen=True)
 class Reduction:
-    """Here the jet symbol of a known component stands for what is stored of it, which is μ during a run."""
+    """The constraints, solved as far as formulas go.
+
+    Here the jet symbol of a known component stands for what is stored of it, which is μ during a run.
+    """
 
     jet: Jet
     z: tuple[sp.Expr, ...]  # each component, in terms of the known ones and of the blocks' unknowns
@@ -73,9 +76,11 @@ class Reduction:
     rates: tuple[sp.Expr, ...]  # dμ/dt without the noise, or 0 for an auxiliary component
 
     def reduced(self, expression: sp.Expr) -> sp.Expr:
+        """Return an expression in z in terms of the known components and of the blocks' unknowns."""
         return substitute(expression, self.jet, dict(enumerate(self.z)))
 
     def rate(self, expression: sp.Expr) -> sp.Expr:
+        """Return the time derivative of a reduced expression, without the noise."""
         return _time_derivative(self.jet, expression, self.rates)
 
 
@@ -86,13 +91,14 @@ def held(jet: Jet, expression: sp.Expr) -> set[int]:
 
 @lru_cache(maxsize=32)
 def reduce_constraints(structure: Structure, zeros: frozenset[sp.Symbol]) -> Reduction:
-    """The auxiliary components in terms of μ, with z = μ + Σ aⱼ nⱼ. The parameters in `zeros` vanish."""
-    jet, drift, evolving = structure.jet, structure.drift, list(structure.evolving)
+    """Return the auxiliary components in terms of μ, with z = μ + Σ aⱼ nⱼ. The parameters `zeros` are 0."""
+    jet = structure.jet
+    evolving = list(structure.evolving)
     mu = carried(structure)
     z = list(jet.z)
     for e, a in enumerate(evolving):
         z[a] -= sum(mu[e, b] * jet.z[b] for b in structure.auxiliary)
-    side = -space_terms(drift, jet)
+    side = -space_terms(structure.drift, jet)
     rates = dict(zip(evolving, structure.M[evolving, evolving].inv() * side[evolving, :], strict=True))
 
     def in_mu(expression: sp.Expr) -> sp.Expr:
@@ -105,7 +111,7 @@ def reduce_constraints(structure: Structure, zeros: frozenset[sp.Symbol]) -> Red
 
 @lru_cache(maxsize=32)
 def complete(structure: Structure, zeros: frozenset[sp.Symbol], missing: tuple[int, ...]) -> Reduction:
-    """Some components in terms of the others, as far as the constraints themselves give them."""
+    """Return some components in terms of the others, as far as the constraints themselves give them."""
     jet = structure.jet
     equations = [_switched_off(constraint, zeros) for constraint in structure.constraints]
     return _reduce(jet, list(jet.z), equations, missing, [])
@@ -114,18 +120,21 @@ def complete(structure: Structure, zeros: frozenset[sp.Symbol], missing: tuple[i
 def _reduce(
     jet: Jet, z: list[sp.Expr], equations: list[sp.Expr], missing: Collection[int], rates: list[sp.Expr]
 ) -> Reduction:
-    unknowns, restrictions = set(missing), list[sp.Expr]()
+    """Solve the equations for the missing components. Without `rates`, no restriction is differentiated."""
+    unknowns = set(missing)
+    restrictions: list[sp.Expr] = []
     for index in range(_MAX_INDEX + 1):
         formulas, equations = _formulas(jet, equations, unknowns)
         unknowns -= formulas.keys()
-        z, rates = ([substitute(e, jet, formulas) for e in group] for group in (z, rates))
+        z = [substitute(component, jet, formulas) for component in z]
+        rates = [substitute(rate, jet, formulas) for rate in rates]
         equations = [equation for equation in map(sp.expand_mul, equations) if equation != 0]
-        hidden = [equation for equation in equations if not fields_in(equation) & unknowns]
-        equations = [equation for equation in equations if equation not in hidden]
-        restrictions += hidden
-        if not (hidden and rates and unknowns) or index == _MAX_INDEX:
+        on_known = [equation for equation in equations if not fields_in(equation) & unknowns]
+        equations = [equation for equation in equations if equation not in on_known]
+        restrictions += on_known
+        if not (on_known and rates and unknowns) or index == _MAX_INDEX:
             break
-        equations += [sp.expand_mul(_time_derivative(jet, equation, rates)) for equation in hidden]
+        equations += [sp.expand_mul(_time_derivative(jet, equation, rates)) for equation in on_known]
     blocks = []
     while equations:
         block = _next_block(jet, equations, unknowns)
@@ -136,34 +145,49 @@ def _reduce(
 
 
 def _formulas(jet: Jet, equations: list[sp.Expr], unknowns: set[int]) -> tuple[Formulas, list[sp.Expr]]:
-    """The unknowns that have a formula, and the equations that are left.
-
-    A factor that varies may vanish somewhere, so it is divided by only in an equation for one unknown.
-    """
-    calculus, formulas = Calculus(jet), Formulas()
+    """Return the unknowns that have a formula, and the equations that are left."""
+    calculus = Calculus(jet)
+    formulas: Formulas = {}
     while True:
-        options = []
-        for row, equation in enumerate(equations):
-            own = fields_in(equation) & unknowns
-            for a in sorted(own):
-                rules = Rules(calculus, [poly(equation)], [a], implicit=False)
-                if rules.explicit and not (rules.divisors and len(own) > 1):
-                    value = rules.explicit[a].expr()
-                    options.append((bool(rules.divisors), len(own), sp.count_ops(value), row, a, value))
-        if not options:
+        simplest = _simplest_formula(calculus, equations, unknowns)
+        if simplest is None:
             return formulas, equations
-        *_, row, a, value = min(options)
-        formulas = {b: substitute(e, jet, {a: value}) for b, e in formulas.items()} | {a: value}
+        row, a, value = simplest
+        formulas = {b: substitute(formula, jet, {a: value}) for b, formula in formulas.items()}
+        formulas[a] = value
         equations = [substitute(e, jet, {a: value}) for k, e in enumerate(equations) if k != row]
 
 
+def _simplest_formula(
+    calculus: Calculus, equations: list[sp.Expr], unknowns: set[int]
+) -> tuple[int, int, sp.Expr] | None:
+    """Return the number of an equation, an unknown that it gives explicitly, and the value.
+
+    A factor that varies may vanish somewhere, so it is divided by only in an equation for one unknown.
+    """
+    options = []
+    for row, equation in enumerate(equations):
+        present = fields_in(equation) & unknowns
+        for a in sorted(present):
+            rules = Rules(calculus, [poly(equation)], [a], implicit=False)
+            divides = bool(rules.divisors)
+            if rules.explicit and not (divides and len(present) > 1):
+                value = rules.explicit[a].expr()
+                cost = (divides, len(present), sp.count_ops(value))
+                options.append((cost, (row, a, value)))
+    if not options:
+        return None
+    _, simplest = min(options)
+    return simplest
+
+
 def _next_block(jet: Jet, equations: list[sp.Expr], unknowns: set[int]) -> Block:
-    sets = [fields_in(equation) & unknowns for equation in equations]
-    closed = [group for group in sets if sum(other <= group for other in sets) >= len(group)]
-    smallest = min(closed, key=len, default=set().union(*sets))
-    chosen = sorted(smallest)
-    rows = tuple(equation for equation, group in zip(equations, sets, strict=True) if group <= smallest)
-    return Block(jet, tuple(chosen), rows)
+    """Return the fewest unknowns that have as many equations to themselves, or else all that are left."""
+    groups = [fields_in(equation) & unknowns for equation in equations]
+    closed = [group for group in groups if sum(other <= group for other in groups) >= len(group)]
+    smallest = min(closed, key=len, default=set().union(*groups))
+    rows = tuple(equation for equation, group in zip(equations, groups, strict=True) if group <= smallest)
+    return Block(jet, tuple(sorted(smallest)), rows)
 
 
 def _time_derivative(jet: Jet, expression: sp.Expr, rates: Collection[sp.Expr]) -> sp.Expr:

@@ -13,7 +13,7 @@ from msgen.errors import InputError
 
 @lru_cache(maxsize=1024)
 def continued(expression: sp.Expr, jet: Jet) -> sp.Expr:
-    """With each such term given its limit. A true singularity is left to fail."""
+    """Return the expression with each such term given its limit. A true singularity is left to fail."""
     moduli = _moduli(expression, jet)
     if not moduli:
         return expression
@@ -26,17 +26,18 @@ def continued(expression: sp.Expr, jet: Jet) -> sp.Expr:
 
 
 def _moduli(expression: sp.Expr, jet: Jet) -> list[sp.Expr]:
-    """What stands in a logarithm or a denominator, and is zero only where all its fields are."""
+    """Return what stands in a logarithm or a denominator, and is zero only where all its fields are."""
     if expression.is_Piecewise:  # it has its own cases
         return []
-    found = {modulus for argument in expression.args for modulus in _moduli(argument, jet)}
-    if isinstance(expression, sp.log) or (expression.is_Pow and expression.exp.is_negative):
-        found |= {expression.args[0]} if _is_modulus(expression.args[0], jet) else set()
-    return sorted(found, key=sp.default_sort_key)
+    moduli = {modulus for argument in expression.args for modulus in _moduli(argument, jet)}
+    has_pole = isinstance(expression, sp.log) or (expression.is_Pow and expression.exp.is_negative)
+    if has_pole and _is_modulus(expression.args[0], jet):
+        moduli.add(expression.args[0])
+    return sorted(moduli, key=sp.default_sort_key)
 
 
 def _is_modulus(e: sp.Expr, jet: Jet) -> bool:
-    """Whether it is made of fields by positive powers, constant factors and sums of squares."""
+    """Tell whether e is made of fields by positive powers, constant factors and sums of squares."""
     if isinstance(e, sp.Abs) or (e.is_Pow and e.exp.is_positive):
         return _is_modulus(e.args[0], jet)
     if e.is_Mul:
@@ -49,8 +50,9 @@ def _is_modulus(e: sp.Expr, jet: Jet) -> bool:
 
 
 def _vanishes(expression: sp.Expr, fields: Collection[sp.Symbol]) -> bool:
-    """Whether it falls like a power as these fields go to 0, along several rays."""
-    random, sizes = np.random.RandomState(0), np.array([[1e-10], [1e-50]])
+    """Tell whether the expression falls like a power as these fields go to 0, along several rays."""
+    random = np.random.RandomState(0)
+    sizes = np.array([[1e-10], [1e-50]])
     values = {symbol: random.uniform(0.3, 0.9, 4) for symbol in sorted(expression.free_symbols, key=str)}
     values |= {symbol: values[symbol] * sizes for symbol in fields}
     try:

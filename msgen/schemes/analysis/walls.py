@@ -32,6 +32,7 @@ from msgen.symbolic.translate import to_user
 
 Signs = tuple[int, ...]  # one for each direction
 Bits = int  # a sum modulo 2: bit 0 is the constant, then come the components, and then their equations
+_EVEN = 0
 _ODD = 1
 _SAMPLES = np.arange(1, 14) * (5**0.5 - 1) / 2 % 1  # fractions of a side that no simple function singles out
 
@@ -148,14 +149,14 @@ def find_walls(structure: Structure, conditions: Sequence[tuple[int, sp.Expr]], 
     return Walls.from_array(signs)
 
 
-def wall_doubts(structure: Structure, walls: Walls, box: Box) -> Iterator[str]:
-    """A source in an odd equation jumps when it is reflected, unless it vanishes on the walls."""
+def wall_doubts(structure: Structure, walls: Walls, box: Box) -> Iterator[Notice]:
+    """Warn of each source in an odd equation that is not 0 on the walls, since its reflection jumps there."""
     for i in walls.directions:
         reflection = _Reflection(structure, i, box)
         for term in _terms(structure):
-            white = term.noise is not None and structure.noises[term.noise].white
-            odd = (walls.equations[term.row][i] < 0) != term.flux.count(i) % 2
-            if term.fields == 1 and odd and not white and not reflection.vanishes(term):
+            is_white = term.noise is not None and structure.noises[term.noise].white
+            is_odd = walls.equations[term.row][i] * (-1) ** term.flux.count(i) < 0
+            if term.fields == 1 and is_odd and not is_white and not reflection.vanishes(term):
                 yield Notice(
                     GridWarning,
                     f"{reflection.named(term)} does not vanish on the walls in {structure.coords[i]}, "
@@ -166,65 +167,75 @@ def wall_doubts(structure: Structure, walls: Walls, box: Box) -> Iterator[str]:
 
 @lru_cache(maxsize=32)
 def _terms(structure: Structure) -> list[_Term]:
-    """The surest come first, so that a contradiction is blamed on the term that a user would blame."""
-    noises, found = rates(structure), defaultdict[Any, sp.Expr](lambda: sp.S.Zero)
+    """Return the terms of the equations, the surest first, so that a contradiction falls on the doubtful."""
+    noises = rates(structure)
+    coefficients: dict[Any, sp.Expr] = defaultdict(lambda: sp.S.Zero)
     for force in forces(structure):
         for flux, expression in force.terms:
-            for term in sp.Add.make_args(sp.expand(expression, power_base=False, power_exp=False, log=False)):
+            expanded = sp.expand(expression, power_base=False, power_exp=False, log=False)
+            for term in sp.Add.make_args(expanded):
                 noise = next((k for k, rate in enumerate(noises) if term.has(rate)), None)
                 term = term.xreplace(dict.fromkeys(noises, sp.S.One))
                 coefficient, fields = term.as_independent(*places(term), as_Add=False)
-                found[force.row, flux, noise, fields] += coefficient
-    terms = [_Term(row, flux, noise, c, fields) for (row, flux, noise, fields), c in found.items() if c != 0]
+                coefficients[force.row, flux, noise, fields] += coefficient
 
-    def rank(term: _Term) -> tuple[bool, ...]:
-        across = bool(term.flux) or any(directions for _, directions in places(term.fields).values())
+    def doubtfulness(term: _Term) -> tuple[bool, ...]:
+        is_nonlinear = not term.fields.is_Symbol
         varies = term.coefficient.has(*structure.jet.x)
         evolves = term.row in structure.evolving
-        return not term.fields.is_Symbol, term.noise is not None, varies, evolves, across
+        has_derivative = bool(term.flux) or any(directions for _, directions in places(term.fields).values())
+        return is_nonlinear, term.noise is not None, varies, evolves, has_derivative
 
-    return sorted(terms, key=rank)
+    terms = [
+        _Term(row, flux, noise, coefficient, fields)
+        for (row, flux, noise, fields), coefficient in coefficients.items()
+        if coefficient != 0
+    ]
+    return sorted(terms, key=doubtfulness)
 
 
 class _Reflection:
-    """About the walls of one direction."""
+    """The linear equations modulo 2 for the parities about the walls of one direction."""
 
     def __init__(self, structure: Structure, direction: int, box: Box) -> None:
-        self.structure, self.i, self.box, self.jet = structure, direction, box, structure.jet
+        self.structure = structure
+        self.jet = structure.jet
+        self.i = direction
         self.x = structure.coords[direction]
+        self.box = box
         self.known: dict[int, Bits] = {}  # sums that are zero, each by its highest bit
 
     def solve(self, conditions: Sequence[sp.Expr]) -> NDArray:
-        structure, size = self.structure, self.jet.size
+        """Return the signs of the components and of their equations, if these expressions vanish."""
+        structure = self.structure
         for a, row in zip(structure.evolving, carried(structure).tolist(), strict=True):
-            self._impose([(2 << size + a) ^ (2 << b) for b, entry in enumerate(row) if entry != 0])
+            in_mu = [b for b, entry in enumerate(row) if entry != 0]
+            self._impose([self._equation_bit(a) ^ _component_bit(b) for b in in_mu])
+
+        # The linear drift goes before the conditions: a model that no reflection suits is at fault first.
         terms = [term for term in _terms(structure) if term.fields != 1 and not self.vanishes(term)]
-        # A model that no reflection suits is at fault before any condition is.
         linear = [term for term in terms if term.fields.is_Symbol and term.noise is None]
-        misfits = [term for term in linear if not self._impose(self._needs(term))]
+        misfits = self._impose_terms(linear)
         for condition in conditions:
             self._impose_condition(condition, conditions)
-        misfits += [term for term in terms if term not in linear and not self._impose(self._needs(term))]
-        for a in sorted(self._differentiated(), key=lambda a: self._field(a).lifted):
-            if self._reduced(2 << a) > _ODD:
-                name = self._field(a).name
-                raise InputError(
-                    f"Dirichlet does not say what {name} does at the walls in {self.x}. Add "
-                    f"{name}: {{{self.x}: 0}} if it vanishes there, or {name}.diff({self.x}): "
-                    f"{{{self.x}: 0}} if its slope does."
-                )
-        for bit in range(2 * size):
-            self._impose([2 << bit])  # what nothing decides is even
-        signs = np.array([1 - 2 * self._reduced(2 << bit) for bit in range(2 * size)]).reshape(2, size)
+        misfits += self._impose_terms([term for term in terms if term not in linear])
+        self._check_determined()
+
+        components = range(self.jet.size)
+        unknowns = [*map(_component_bit, components), *map(self._equation_bit, components)]
+        for bit in unknowns:
+            self._impose([bit])  # what nothing decides is even
+        signs = np.array([-1 if self._reduced(bit) == _ODD else 1 for bit in unknowns]).reshape(2, -1)
         for term in misfits:
             if not (self._is_radial(term) or self._cancels(term, misfits, signs)):
                 raise InputError(self._refusal(term))
         return signs
 
     def vanishes(self, term: _Term) -> bool:
-        """Whether its coefficient is zero on both walls, for each mode of its noise."""
-        noise = None if term.noise is None else self.structure.noises[term.noise]
-        fractions = [np.roll(_SAMPLES, j) for j in range(self.jet.dimension + 1)]
+        """Tell whether the term's coefficient is zero on both walls, or else each mode of its noise is."""
+        modes = None if term.noise is None else self.structure.noises[term.noise].modes
+        fractions = self._scattered()
+        # The three rows are the lower wall, the upper wall and the interior.
         fractions[self.i] = np.array([0 * _SAMPLES, 0 * _SAMPLES + 1, _SAMPLES])
         values = self._values(fractions)
 
@@ -234,17 +245,48 @@ class _Reflection:
 
         with np.errstate(all="ignore"):
             try:
-                modes = noise.modes if noise else None
                 return is_zero_on_walls(term.coefficient) or bool(modes and all(map(is_zero_on_walls, modes)))
             except InputError:  # a table that stops short of the walls
                 return False
+
+    def named(self, term: _Term) -> str:
+        """Return the words with which a message names the term."""
+        structure = self.structure
+        shown = to_user(structure, term.coefficient * term.fields)
+        if term.flux:
+            shown = sp.Derivative(shown, *(structure.coords[i] for i in term.flux))
+        shown = shown.subs({f.user: f.definition for f in structure.fields if f.definition is not None})
+        differential = "dt" if term.noise is None else structure.noises[term.noise].differential
+        return f"The term ({shown}) {differential} in the equation of {self._field(term.row).name}"
+
+    def _equation_bit(self, row: int) -> Bits:
+        return _component_bit(self.jet.size + row)
+
+    def _impose_terms(self, terms: Sequence[_Term]) -> list[_Term]:
+        """Give each term in turn the parity of its equation, and return those that cannot have it."""
+        misfits = []
+        for term in terms:
+            if not self._impose(self._needs(term)):
+                misfits.append(term)
+        return misfits
+
+    def _check_determined(self) -> None:
+        """Refuse a field that is differentiated across the walls, and whose parity is still open."""
+        for a in sorted(self._differentiated(), key=lambda a: self._field(a).lifted):
+            if self._reduced(_component_bit(a)) not in (_EVEN, _ODD):
+                name = self._field(a).name
+                raise InputError(
+                    f"Dirichlet does not say what {name} does at the walls in {self.x}. Add "
+                    f"{name}: {{{self.x}: 0}} if it vanishes there, or {name}.diff({self.x}): "
+                    f"{{{self.x}: 0}} if its slope does."
+                )
 
     def _is_radial(self, term: _Term) -> bool:
         """Tell whether the term fits once its coefficient is odd, as 1/r in uᵣ/r is about a wall at r = 0."""
         *needs, balance = map(self._reduced, self._needs(term))
         if any(needs) or balance != _ODD or term.flux:
             return False
-        fractions = [np.roll(_SAMPLES, j) for j in range(self.jet.dimension + 1)]
+        fractions = self._scattered()
         fractions[self.i] = np.array([[1e-8], [2e-8], [1 - 1e-8], [1 - 2e-8]])
         with np.errstate(all="ignore"):
             try:
@@ -254,138 +296,148 @@ class _Reflection:
         has_pole = np.isclose(values[:, 0::2], 2 * values[:, 1::2], rtol=1e-4, atol=0)
         return bool(has_pole.all(axis=(0, 2)).any())
 
-    def named(self, term: _Term) -> str:
-        structure, shown = self.structure, to_user(self.structure, term.coefficient * term.fields)
-        if term.flux:
-            shown = sp.Derivative(shown, *(structure.coords[i] for i in term.flux))
-        shown = shown.subs({f.user: f.definition for f in structure.fields if f.definition is not None})
-        differential = "dt" if term.noise is None else structure.noises[term.noise].differential
-        return f"The term ({shown}) {differential} in the equation of {self._field(term.row).name}"
+    def _scattered(self) -> list[NDArray]:
+        """Return scattered points, as fractions of each side of the box and of the run."""
+        return [np.roll(_SAMPLES, j) for j in range(self.jet.dimension + 1)]
 
     def _values(self, fractions: Sequence[NDArray], lookup: Any = None) -> Values:
-        """At these fractions of each side and of the run, with the members on a first axis."""
-        spans = zip((*self.jet.x, self.jet.t), (*self.box.domain, self.box.times), fractions, strict=True)
-        parameters = {symbol: np.reshape(value, (-1, 1, 1)) for symbol, value in self.box.values.items()}
-        return Values({**parameters, **{s: low * (1 - f) + high * f for s, (low, high), f in spans}}, lookup)
+        """Return what evaluates an expression at these fractions, with the members on a first axis."""
+        known = {symbol: np.reshape(value, (-1, 1, 1)) for symbol, value in self.box.values.items()}
+        spans = [*self.box.domain, self.box.times]
+        for symbol, (low, high), fraction in zip((*self.jet.x, self.jet.t), spans, fractions, strict=True):
+            known[symbol] = low * (1 - fraction) + high * fraction
+        return Values(known, lookup)
 
     def _impose_condition(self, condition: sp.Expr, conditions: Sequence[sp.Expr]) -> None:
-        shown = [
-            str(to_user(self.structure, c)) for c in (condition, *conditions[: conditions.index(condition)])
-        ]
-        if not (quantity := condition.as_independent(*places(condition), as_Add=False)[1]).is_Symbol:
+        """Make odd what a condition makes vanish, or refuse it in the light of those before it."""
+        shown = to_user(self.structure, condition)
+        _, quantity = condition.as_independent(*places(condition), as_Add=False)
+        if not quantity.is_Symbol:
             raise InputError(
-                f"On a Fourier grid a wall makes a field or a derivative vanish, but {shown[0]} is a "
+                f"On a Fourier grid a wall makes a field or a derivative vanish, but {shown} is a "
                 "combination. Give a condition for each field, or in one dimension use space=Gauss(s)."
             )
-        others = ", ".join(shown[1:])
-        if not self._impose([self._parity(quantity, []) ^ _ODD]):
-            raise InputError(
-                f"{shown[0]} cannot vanish on the walls in {self.x}: the equations make it even about "
-                f"them{f' if {others} must vanish' * bool(others)}. Leave one condition out, or name the "
-                f"direction of each, as in {{u: {{{self.x}: 0}}}}. In one dimension space=Gauss(s) takes "
-                "conditions that no reflection meets."
-            )
+        if self._impose([self._parity(quantity, []) ^ _ODD]):
+            return
+        earlier = [str(to_user(self.structure, c)) for c in conditions[: conditions.index(condition)]]
+        because = f" if {', '.join(earlier)} must vanish" if earlier else ""
+        raise InputError(
+            f"{shown} cannot vanish on the walls in {self.x}: the equations make it even about "
+            f"them{because}. Leave one condition out, or name the direction of each, as in "
+            f"{{u: {{{self.x}: 0}}}}. In one dimension space=Gauss(s) takes conditions that no reflection "
+            "meets."
+        )
 
     def _needs(self, term: _Term) -> list[Bits]:
+        """Return the sums that must vanish for the term to have a parity, and last for it to be its row's."""
         needs: list[Bits] = []
-        parity = self._parity(term.fields, needs)
-        return [*needs, parity ^ term.flux.count(self.i) % 2 ^ (2 << self.jet.size + term.row)]
+        parity = self._parity(term.fields, needs) ^ self._flips(term.flux)
+        return [*needs, parity ^ self._equation_bit(term.row)]
 
-    def _parity(self, e: sp.Basic, needs: list[Bits]) -> Bits:
-        """The parity that `e` has if the sums added to `needs` are zero."""
-        if not places(e):
-            return 0
-        if e.is_Symbol:
-            a, directions = places(e)[e]
-            return (2 << a) ^ directions.count(self.i) % 2
-        if isinstance(e, Multiplier):
-            needs += [_ODD] * ((flips := _symmetry(e.symbol, WAVENUMBERS[self.i])) is None)
-            return self._parity(e.argument, needs) ^ (flips or 0)
-        if isinstance(e, sp.Piecewise):
-            needs += [self._parity(condition, needs) for _, condition in e.args]
-            parts = [self._parity(value, needs) for value, _ in e.args if value != 0]
+    def _flips(self, directions: Directions) -> Bits:
+        """Return _ODD if a derivative in these directions changes the parity."""
+        return _ODD if directions.count(self.i) % 2 else _EVEN
+
+    def _parity(self, expression: sp.Basic, needs: list[Bits]) -> Bits:
+        """Return the parity that the expression has if the sums that this adds to `needs` are zero."""
+        if not places(expression):
+            return _EVEN
+        if expression.is_Symbol:
+            a, directions = places(expression)[expression]
+            return _component_bit(a) ^ self._flips(directions)
+        if isinstance(expression, Multiplier):
+            sign = symmetry(expression.symbol, WAVENUMBERS[self.i])
+            if sign == 0:
+                needs.append(_ODD)  # which cannot be met
+            return self._parity(expression.argument, needs) ^ (_ODD if sign < 0 else _EVEN)
+
+        if isinstance(expression, sp.Piecewise):
+            needs += [self._parity(condition, needs) for _, condition in expression.args]
+            parts = [self._parity(value, needs) for value, _ in expression.args if value != 0]
         else:
-            parts = [self._parity(argument, needs) for argument in e.args]
-        if e.is_Mul:
+            parts = [self._parity(argument, needs) for argument in expression.args]
+        if expression.is_Mul:
             return reduce(xor, parts)
-        if e.is_Pow and e.exp.is_Integer:
-            return parts[0] * (int(e.exp) % 2)
-        if isinstance(e, sp.Eq | sp.Ne) and e.rhs == 0:
-            return 0
-        if e.is_Add or isinstance(e, sp.Piecewise):
+        if expression.is_Pow and expression.exp.is_Integer:
+            return parts[0] if expression.exp.is_odd else _EVEN
+        if isinstance(expression, sp.Eq | sp.Ne) and expression.rhs == 0:
+            return _EVEN
+        if expression.is_Add or isinstance(expression, sp.Piecewise):
             needs += [part ^ parts[0] for part in parts]
-            return parts[0] if parts else 0
-        u = sp.Dummy(real=True)
-        if len(parts) == 1 and isinstance(e, sp.Function) and (flips := _symmetry(e.func(u), u)) is not None:
-            return parts[0] * flips
-        needs += parts
-        return 0
+            return parts[0] if parts else _EVEN
+        if isinstance(expression, sp.Function) and len(parts) == 1:
+            u = sp.Dummy(real=True)
+            sign = symmetry(expression.func(u), u)
+            if sign != 0:
+                return parts[0] if sign < 0 else _EVEN
+        needs += parts  # any other function has a parity only if its arguments are even
+        return _EVEN
 
     def _reduced(self, bits: Bits) -> Bits:
+        """Return the sum with every bit eliminated that the known sums determine."""
         for highest in sorted(self.known, reverse=True):
-            bits ^= self.known[highest] * (bits >> highest & 1)
+            if bits & (1 << highest):
+                bits ^= self.known[highest]
         return bits
 
     def _impose(self, needs: Sequence[Bits]) -> bool:
-        """Make all these sums zero, or if that contradicts what is known, change nothing."""
+        """Make all these sums zero. If that contradicts what is known, change nothing and return False."""
         before = dict(self.known)
         for need in needs:
-            if (rest := self._reduced(need)) == _ODD:
+            rest = self._reduced(need)
+            if rest == _ODD:
                 self.known = before
                 return False
-            if rest:
+            if rest != _EVEN:
                 self.known[rest.bit_length() - 1] = rest
         return True
 
     def _differentiated(self) -> set[int]:
-        found = set()
+        """Return the components on which a derivative or a multiplier acts across the walls."""
+        components = set()
         for term in _terms(self.structure):
-            along_all = self.i in term.flux or term.fields.has(WAVENUMBERS[self.i])
-            found |= {
-                a for a, directions in places(term.fields).values() if along_all or self.i in directions
-            }
-        return found
+            acts_on_all = self.i in term.flux or term.fields.has(WAVENUMBERS[self.i])
+            for a, directions in places(term.fields).values():
+                if acts_on_all or self.i in directions:
+                    components.add(a)
+        return components
 
     def _cancels(self, term: _Term, misfits: Sequence[_Term], signs: NDArray) -> bool:
-        """Terms without a parity may have one together, as exp(u) − exp(−u) has."""
+        """Tell whether terms without a parity have one together, as exp(u) − exp(−u) has."""
         alike = [t for t in misfits if (t.row, t.flux, t.noise) == (term.row, term.flux, term.noise)]
         total = sp.Add(*(t.coefficient * t.fields for t in alike))
         if (len(alike) == 1 and term.fields.is_Symbol) or total.has(Multiplier):
             return False
-        rng, fractions = (
-            np.random.default_rng(0),
-            [np.roll(_SAMPLES, j) for j in range(self.jet.dimension + 1)],
-        )
-        jet = {s: rng.normal(size=len(_SAMPLES)) * np.logspace(-6, 6, 13)[:, None] for s in places(total)}
-        flips = {
-            s: signs[0, a] * (-1) ** directions.count(self.i) for s, (a, directions) in places(total).items()
-        }
+        random = np.random.default_rng(0)
+        sizes = np.logspace(-6, 6, 13)[:, None]
+        state = {}
+        mirrored = {}
+        for variable, (a, directions) in places(total).items():
+            state[variable] = random.normal(size=len(_SAMPLES)) * sizes
+            mirrored[variable] = signs[0, a] * (-1) ** directions.count(self.i) * state[variable]
+        needed = signs[1, term.row] * (-1) ** term.flux.count(self.i)
         with np.errstate(all="ignore"):
-            here = (
-                self._values(fractions, jet.get)(total) * signs[1, term.row] * (-1) ** term.flux.count(self.i)
-            )
-            there = self._values(fractions, lambda s: flips[s] * jet[s])(total)
-            return bool(np.allclose(here, there, 1e-7, 0, equal_nan=True))
+            here = self._values(self._scattered(), state.get)(total)
+            there = self._values(self._scattered(), mirrored.get)(total)
+            return bool(np.allclose(needed * here, there, rtol=1e-7, atol=0, equal_nan=True))
 
     def _refusal(self, term: _Term) -> str:
-        across = self.i in term.flux or any(self.i in d for _, d in places(term.fields).values())
+        derivatives = [term.flux, *(directions for _, directions in places(term.fields).values())]
+        example = ""
         remedies = [f"Make {self.x} periodic"]
         if obstacle(self.structure) is None:
             remedies.append("use space=Gauss(s)")
-        if across:
+        if any(self.i in directions for directions in derivatives):
+            example = ", as it does transport across a wall"
             remedies.append("give the term a profile that vanishes on the walls")
         return (
             f"{self.named(term)} has no parity about the walls in {self.x}: reflecting the fields there "
-            f"changes it{', as it does transport across a wall' * across}. So no sine or cosine series "
-            f"solves the problem. {', or '.join(remedies)}."
+            f"changes it{example}. So no sine or cosine series solves the problem. {', or '.join(remedies)}."
         )
 
     def _field(self, a: int) -> Field:
         return next(field for field in self.structure.fields if a in field.components)
 
 
-def _symmetry(f: sp.Expr, u: sp.Symbol) -> int | None:
-    """0 if f is even in u, 1 if it is odd, and None if it is neither."""
-    reflected = f.xreplace({u: -u})
-    differences = (sp.expand(sp.piecewise_fold(reflected - sign * f)) for sign in (1, -1))
-    return next((flips for flips, difference in enumerate(differences) if difference == 0), None)
+def _component_bit(component: int) -> Bits:
+    return 1 << (1 + component)

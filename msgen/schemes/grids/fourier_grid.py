@@ -22,7 +22,7 @@ class FourierGrid(Grid):
         return tuple(n * (1 + wall) for n, wall in zip(self.cells, self.walls, strict=True))
 
     def reflected(self, values: NDArray, parity: Parity) -> NDArray:
-        """Over a whole period in each direction."""
+        """Return the values over a whole period in each direction."""
         for i in np.flatnonzero(self.walls).tolist():
             assert parity is not None, "values between walls need a parity"
             values = np.concatenate([values, parity[i] * np.flip(values, self.axes[i])], self.axes[i])
@@ -37,13 +37,22 @@ class FourierGrid(Grid):
         assert parity is not None, "values between walls need a parity"
         walls = np.flatnonzero(self.walls).tolist()
         for i in walls:
-            values = (fft.dct if parity[i] > 0 else fft.dst)(values, axis=self.axes[i])
-        if periodic := [axis for axis, wall in zip(self.axes, self.walls, strict=True) if not wall]:
-            values = (np.fft.fftn if self.walls[-1] else np.fft.rfftn)(values, axes=periodic)
+            series = fft.dct if parity[i] > 0 else fft.dst
+            values = series(values, axis=self.axes[i])
+        periodic = [axis for axis, wall in zip(self.axes, self.walls, strict=True) if not wall]
+        if periodic:
+            transform = np.fft.fftn if self.walls[-1] else np.fft.rfftn
+            values = transform(values, axes=periodic)
         for i in reversed(walls):
-            n, m = self.cells[i], self.mode_numbers[i]
-            share = abs(m) < n if parity[i] > 0 else -1j * np.sign(m)
-            values = values.take(abs(m).ravel() - (parity[i] < 0), self.axes[i], mode="clip")
+            n = self.cells[i]
+            m = self.mode_numbers[i]
+            if parity[i] > 0:  # the cosines are numbered from 0 to n − 1
+                places = np.abs(m).ravel()
+                share = abs(m) < n
+            else:  # and the sines from 1 to n
+                places = np.abs(m).ravel() - 1
+                share = -1j * np.sign(m)
+            values = values.take(places, self.axes[i], mode="clip")
             values = values * (share * np.exp(0.5j * np.pi * m / n))
         return values
 
@@ -53,7 +62,9 @@ class FourierGrid(Grid):
         return np.fft.irfft(modes, self.periods[-1])[..., : self.cells[-1]]
 
     def antiderivative(self, values: NDArray, direction: int, parity: Parity = None) -> NDArray:
-        axis, k, modes = self.axes[direction], self.wavenumbers[direction], self.spectrum(values, parity)
+        axis = self.axes[direction]
+        k = self.wavenumbers[direction]
+        modes = self.spectrum(values, parity)
         modes = np.divide(modes, 1j * k, out=np.zeros_like(modes), where=k != 0)
         waves = self.from_spectrum(modes)
         if self.walls[direction] and parity is not None and parity[direction] < 0:
@@ -65,7 +76,7 @@ class FourierGrid(Grid):
         return waves - start + values.mean(axis=axis, keepdims=True) * distance
 
     def interpolate(self, values: NDArray, onto: Grid, parity: Parity = None) -> NDArray:
-        """The trigonometric interpolant. On `count` points, mode k is mode k mod count."""
+        """Evaluate the trigonometric interpolant. On `count` points, mode k is mode k mod count."""
         values = self.reflected(values, parity)
         for axis, size, count, wall in zip(self.axes, self.periods, onto.periods, self.walls, strict=True):
             index = (np.arange(size) + size // 2) % size - size // 2
@@ -78,5 +89,5 @@ class FourierGrid(Grid):
 
 
 def _corner(values: Any, shape: tuple[int, ...]) -> NDArray:
-    """The box itself, out of its reflections."""
+    """Return the box itself, out of its reflections."""
     return values[(..., *map(slice, shape))]

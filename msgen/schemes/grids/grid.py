@@ -26,7 +26,7 @@ class Grid:
     which it conserves energy, gives that as `own_derivative`.
     """
 
-    space: Any
+    space: Any  # a SpaceScheme
     domain: tuple[tuple[float, float], ...]
     cells: tuple[int, ...]
     walls: tuple[bool, ...]  # for each direction, whether it has ends. Otherwise it is periodic.
@@ -36,29 +36,29 @@ class Grid:
     is_spectral = True  # whether `derivative` works on the spectrum
 
     def rule(self, direction: int) -> tuple[NDArray, NDArray]:
-        """The nodes c and the weights b within a cell."""
+        """Return the nodes c and the weights b within a cell."""
         return np.zeros(1), np.ones(1)
 
     def spectrum(self, values: NDArray, parity: Parity = None) -> NDArray:
-        """The half spectrum over the cells."""
+        """Return the half spectrum over the cells."""
         raise NotImplementedError
 
     def from_spectrum(self, modes: NDArray) -> NDArray:
         raise NotImplementedError
 
     def interpolate(self, values: NDArray, onto: "Grid", parity: Parity = None) -> NDArray:
-        """Values without a jump, at the points of a coarser grid, far more accurately than the scheme."""
+        """Return values without a jump at the points of a coarser grid, more accurately than the scheme."""
         raise NotImplementedError
 
     def derivative(
         self, values: NDArray, directions: tuple[int, ...], modes: Any = None, parity: Parity = None
     ) -> NDArray:
-        """Of values without a jump. `modes` is their spectrum, if it is at hand."""
+        """Differentiate values without a jump. `modes` is their spectrum, if it is at hand."""
         modes = self.spectrum(values, parity) if modes is None else modes
         return self.from_spectrum(self.symbol(directions) * modes)
 
     def antiderivative(self, values: NDArray, direction: int, parity: Parity = None) -> NDArray:
-        """The integral along a direction from its lower face, as the scheme would take it."""
+        """Return the integral along a direction from its lower face, as the scheme would take it."""
         raise NotImplementedError
 
     def own_derivative(self, values: NDArray, ends: dict[int, Any], near: Any, modes: Any) -> NDArray:
@@ -122,35 +122,37 @@ class Grid:
             (0, length * (n // cells))
             for length, n, cells in zip(self.lengths, self.periods, self.cells, strict=True)
         ]
-        space, half = FourierSpace(self.periods, box, real=False), (..., slice(self.periods[-1] // 2 + 1))
+        space = FourierSpace(self.periods, box, real=False)
+        half = (..., slice(self.periods[-1] // 2 + 1))
         return [(space.axis_wavenumbers(i)[half], space.axis_highest(i)[half]) for i in range(len(box))]
 
     def multiplier(self, symbol: Callable[[Sequence[NDArray]], Any]) -> Any:
-        """A function of the wavenumbers on the half spectrum. A highest mode takes its mean at ±k."""
-        choices = [(k, np.where(highest, -k, k))[: 1 + highest.any()] for k, highest in self._modes]
+        """Return a function of the wavenumbers on the half spectrum. A highest mode takes its mean at ±k."""
+        choices = [[k, np.where(highest, -k, k)] if highest.any() else [k] for k, highest in self._modes]
         return sum(map(symbol, product(*choices))) / prod(map(len, choices))
 
     def symbol(self, directions: tuple[int, ...]) -> Any:
-        """Π i k, by which a derivative multiplies the spectrum."""
+        """Return Π i k, by which a derivative multiplies the spectrum."""
         return prod(1j * self.wavenumbers[i] for i in directions)
 
     def spread(self, values: Any, members: int) -> NDArray:
-        """Anything that broadcasts to (members, *points), with that shape."""
+        """Broadcast the values to (members, *points)."""
         shape = (members, *self.shape)
         return values if np.shape(values) == shape else np.broadcast_to(values, shape)
 
     def integral(self, values: Any) -> Any:
-        """Over the last axes. Unlike a matrix product, this rounds alike however many members there are."""
+        """Integrate over the last axes. Unlike a matrix product, this rounds alike for any members."""
         return (values * self.weights).sum(axis=self.axes)
 
     def mean(self, values: Any) -> Any:
         return (values * self.weights).sum(axis=self.axes, keepdims=True) / self.lengths.prod()
 
     def ramp(self, jumps: Any, directions: tuple[int, ...] = (), parity: Parity = None) -> Any:
-        """Σ Jᵢ (xᵢ − x₀)/Lᵢ, or a derivative of it. Jᵢ may be an array that varies across direction i."""
+        """Return Σ Jᵢ (xᵢ − x₀)/Lᵢ, or a derivative of it. Jᵢ may vary across direction i."""
         total: Any = 0
         for i, jump in enumerate(jumps):
-            along, across = directions.count(i), tuple(j for j in directions if j != i)
+            along = directions.count(i)
+            across = tuple(j for j in directions if j != i)
             if along > 1 or not np.any(jump) or (across and np.ndim(jump) == 0):
                 continue
             if across:
@@ -159,17 +161,19 @@ class Grid:
         return total
 
     def at_end(self, values: Any, side: int, direction: int = 0) -> Any:
-        """Values extrapolated to the lower (0) or the upper (1) face. The direction's axis is kept."""
+        """Extrapolate values to the lower (0) or the upper (1) face. The direction's axis is kept."""
         axis = self.axes[direction]
         if np.ndim(values) < -axis or values.shape[axis] != self.shape[direction]:
             return values
         near, weights = _extrapolation(self, side, direction)
-        return (values.swapaxes(axis, -1)[..., near] * weights).sum(axis=-1, keepdims=True).swapaxes(axis, -1)
+        lines = values.swapaxes(axis, -1)
+        return (lines[..., near] * weights).sum(axis=-1, keepdims=True).swapaxes(axis, -1)
 
 
 def fit(points: NDArray, targets: NDArray, degree: int, order: int = 0) -> NDArray:
-    """The matrix from values at the points to a derivative of their polynomial fit at the targets."""
-    centre, radius = (points.max() + points.min()) / 2, np.ptp(points) / 2 or 1.0
+    """Return the matrix from values at the points to a derivative of their polynomial fit at the targets."""
+    centre = (points.max() + points.min()) / 2
+    radius = np.ptp(points) / 2 or 1.0
     derivative = legendre.legder(np.eye(degree + 1), order, scl=1 / radius)
     at_targets = legendre.legval((targets - centre) / radius, derivative).T
     return at_targets @ np.linalg.pinv(legendre.legvander((points - centre) / radius, degree))

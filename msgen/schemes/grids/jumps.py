@@ -11,21 +11,29 @@ _FEWEST = 12  # cells; with fewer, too few modes are high to tell a ramp from a 
 
 
 def jump_of(grid: Grid, values: NDArray, direction: int, expected: Any = 0.0) -> NDArray:
-    """For each member and line of a periodic direction: on resolved values the highest modes are the ramp's.
+    """Return the jump for each member and each line along a periodic direction.
 
-    The `expected` jump stands unless another explains most of what it leaves in those modes.
+    On resolved values the highest modes are those of the ramp. The `expected` jump stands unless another
+    explains most of what it leaves in those modes.
     """
-    cells, axis = grid.cells[direction], grid.axes[direction]
+    cells = grid.cells[direction]
+    axis = grid.axes[direction]
 
-    def highest(f: NDArray) -> NDArray:
-        """(members, ..., modes, stages)."""
+    def highest_modes(f: NDArray) -> NDArray:
+        """Return the top third of the spectrum along each line, as (members, ..., modes, stages)."""
         lines = np.moveaxis(grid.spread(f, len(values)), axis, -1)
-        return np.fft.rfft(lines.reshape(*lines.shape[:-1], cells, -1), axis=-2)[..., cells // 3 + 1 :, :]
+        by_cell = lines.reshape(*lines.shape[:-1], cells, -1)
+        return np.fft.rfft(by_cell, axis=-2)[..., cells // 3 + 1 :, :]
 
     ramp = grid.ramp(np.eye(len(grid.shape))[direction])
-    left, unit = highest(values - expected * ramp), highest(ramp)
-    power, overlap, norm = (
-        (f * g.conj()).real.sum(axis=(-2, -1)) for f, g in [(left, left), (left, unit), (unit, unit)]
-    )
-    plain = (overlap**2 > 0.99 * power * norm) & (cells >= _FEWEST)
-    return expected + np.expand_dims(np.divide(overlap, norm, out=np.zeros_like(norm), where=plain), axis)
+    unit = highest_modes(ramp)
+    left = highest_modes(values - expected * ramp)
+    overlap = _dot(left, unit)
+    norm = _dot(unit, unit)
+    is_ramp = (overlap**2 > 0.99 * _dot(left, left) * norm) & (cells >= _FEWEST)
+    correction = np.divide(overlap, norm, out=np.zeros_like(norm), where=is_ramp)
+    return expected + np.expand_dims(correction, axis)
+
+
+def _dot(first: NDArray, second: NDArray) -> NDArray:
+    return (first * second.conj()).real.sum(axis=(-2, -1))

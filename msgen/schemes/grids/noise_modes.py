@@ -35,12 +35,13 @@ def describe_modes(
     tabulate: Callable[[int], NDArray],
     reserve: Callable[[int], None] = lambda count: None,
 ) -> dict[str, Any]:
-    """The entry of a stepper's `modes`. `tabulate` gives one mode at the points, perhaps for each member.
+    """Return a noise's entry in a stepper's `modes`. `tabulate` gives one mode, perhaps for each member.
 
     `reserve` is told first how many modes need that, and may refuse.
     """
     misfits = waves.mode[np.isnan(half_periods(waves.k, grid.domain)).any(axis=1)]
-    kept, described = ~np.isin(waves.mode, misfits), dict[str, Any](count=count)
+    kept = ~np.isin(waves.mode, misfits)
+    described: dict[str, Any] = {"count": count}
     fitting = np.unique(waves.mode[kept])
     if len(fitting) >= _FEWEST[len(grid.shape)]:
         described["waves"] = {
@@ -48,7 +49,8 @@ def describe_modes(
             "k": waves.k[kept],
             "amplitude": waves.amplitude[:, kept],
         }
-    if (rest := np.setdiff1d(np.arange(count), fitting if "waves" in described else [])).size:
+    rest = np.setdiff1d(np.arange(count), fitting if "waves" in described else [])
+    if rest.size:
         reserve(len(rest))
         table = np.stack(np.broadcast_arrays(*map(tabulate, rest)), axis=-1 - len(grid.shape))
         described |= {"table": table, "tabulated": rest}
@@ -56,12 +58,12 @@ def describe_modes(
 
 
 def describe_white(grid: Grid) -> dict[str, Any]:
-    """Each point's increment then has the variance Δt over its weight."""
+    """Return the entry of white noise, whose increment at a point has the variance Δt over its weight."""
     return {"white": grid.weights**-0.5}
 
 
 def add_up(described: Mapping[str, Any], grid: Grid, W: NDArray) -> NDArray:
-    """Σⱼ σⱼ(x) Wⱼ as (members, *points), from the first channels of W."""
+    """Return Σⱼ σⱼ(x) Wⱼ as (members, *points), from the first channels of W."""
     if "white" in described:
         return W[:, : grid.weights.size].reshape(-1, *grid.shape) * described["white"]
     total = np.zeros((len(W), *grid.shape))
@@ -77,9 +79,9 @@ def add_up(described: Mapping[str, Any], grid: Grid, W: NDArray) -> NDArray:
 def plane_waves(
     modes: tuple[sp.Expr, ...], x: tuple[sp.Symbol, ...], values: Mapping[Any, Any]
 ) -> PlaneWaves:
-    """`values` are those of the parameters: numbers, or arrays with one for each member."""
-    held = tuple((p, tuple(np.ravel(values[p]).tolist())) for p in _symbols_in(modes) if p in values)
-    return _plane_waves(modes, x, held)
+    """Read the modes as sums of plane waves. `values` are the parameters': numbers, or arrays by member."""
+    parameters = tuple((p, tuple(np.ravel(values[p]).tolist())) for p in _symbols_in(modes) if p in values)
+    return _plane_waves(modes, x, parameters)
 
 
 @lru_cache(maxsize=16)
@@ -89,39 +91,51 @@ def _symbols_in(modes: tuple[sp.Expr, ...]) -> list[sp.Symbol]:
 
 @lru_cache(maxsize=16)
 @np.errstate(all="ignore")
-def _plane_waves(modes: tuple[sp.Expr, ...], x: tuple[sp.Symbol, ...], held: Any) -> PlaneWaves:
-    reader = _Reader(
-        x, Values({p: np.array(value) if len(value) > 1 else np.float64(*value) for p, value in held})
-    )
-    rows, others = [], []
+def _plane_waves(modes: tuple[sp.Expr, ...], x: tuple[sp.Symbol, ...], parameters: Any) -> PlaneWaves:
+    values = {p: np.array(row) if len(row) > 1 else np.float64(row[0]) for p, row in parameters}
+    members = max((len(row) for _, row in parameters), default=1)
+    reader = _Reader(x, Values(values))
+    numbers = []
+    wavevectors = []
+    amplitudes = []
+    others = []
     for j, mode in enumerate(modes):
-        if (terms := reader.exponentials(mode)) is None or not reader.is_real(terms):
+        terms = reader.exponentials(mode)
+        if terms is None or not reader.is_real(terms):
             others.append(j)
-        else:  # those of −k are the conjugates
-            rows += [(j, k, a * (1 + any(k))) for k, a in terms.items() if k >= reader.zero]
-    mode, k, amplitude = zip(*rows, strict=True) if rows else ((), (), ())
-    members = max((len(value) for _, value in held), default=1)
-    amplitudes = np.array([a * np.ones(members) for a in amplitude] if members > 1 else amplitude, complex)
-    return PlaneWaves(
-        np.array(mode, int), np.reshape(k, (-1, len(x))), amplitudes.reshape(-1, members).T, others
-    )
+            continue
+        for k, amplitude in terms.items():
+            if k >= reader.zero:  # the term of −k is the conjugate, which doubles the real part
+                numbers.append(j)
+                wavevectors.append(k)
+                amplitudes.append(2 * amplitude if any(k) else amplitude)
+    if members > 1:
+        amplitudes = [amplitude * np.ones(members) for amplitude in amplitudes]
+    by_member = np.array(amplitudes, complex).reshape(-1, members).T
+    return PlaneWaves(np.array(numbers, int), np.reshape(wavevectors, (-1, len(x))), by_member, others)
 
 
 class _Reader:
     """Multiplies out sums and products of sines and cosines in numbers, as SymPy is too slow to."""
 
     def __init__(self, x: Sequence[sp.Symbol], values: Values) -> None:
-        self.x, self.values, self.zero = x, values, (0.0,) * len(x)
+        self.x = x
+        self.values = values
+        self.zero = (0.0,) * len(x)
         self._slopes: dict[sp.Basic, Any] = {}
 
     def exponentials(self, f: sp.Basic) -> Exponentials | None:
+        """Return f as Σ a exp(i k·x), or None if it is no short sum of that kind."""
         if f.is_Number:
             return {self.zero: float(f)}
-        if isinstance(f, sp.cos | sp.sin) and (linear := self._linear(f.args[0])):
-            k, half = linear[1], np.exp(1j * linear[0]) * (0.5 if isinstance(f, sp.cos) else -0.5j)
-            return _summed([(k, half), (tuple(0.0 - entry for entry in k), half.conjugate())])
+        phase = self._linear(f.args[0]) if isinstance(f, sp.cos | sp.sin) else None
+        if phase is not None:
+            constant, k = phase
+            half = np.exp(1j * constant) * (0.5 if isinstance(f, sp.cos) else -0.5j)
+            return _summed([(k, half), (_opposite(k), half.conjugate())])
         if f.is_Add or f.is_Mul or (f.is_Pow and f.exp.is_Integer and 0 < f.exp <= 8):
-            parts: list[Any] = [*map(self.exponentials, [f.base] * f.exp if f.is_Pow else f.args)]
+            operands = [f.base] * f.exp if f.is_Pow else f.args
+            parts: list[Any] = [self.exponentials(operand) for operand in operands]
             if None in parts:
                 return None
             if f.is_Add:
@@ -130,22 +144,27 @@ class _Reader:
         return None if f.has(*self.x) else {self.zero: self.values(f)}
 
     def is_real(self, terms: Exponentials) -> bool:
-        """And finite. Where it is not, tabulating the mode will say what is wrong."""
-        for k, a in terms.items():
-            fine = abs(a - terms.get(tuple(0.0 - entry for entry in k), 0.0).conjugate()) <= 1e-14 * abs(a)
-            if not (fine is True or fine is np.True_ or np.all(fine)):
+        """Tell whether the sum is real and finite. If not, tabulating the mode will say what is wrong."""
+        for k, amplitude in terms.items():
+            partner = terms.get(_opposite(k), 0.0)
+            matches = abs(amplitude - partner.conjugate()) <= 1e-14 * abs(amplitude)
+            # np.all is slow on one number, and a noise may have many thousands of terms.
+            if not (matches.all() if isinstance(matches, np.ndarray) else matches):
                 return False
         return True
 
     def _linear(self, phase: sp.Expr) -> tuple[Any, tuple[float, ...]] | None:
-        """c and k of c + k·x."""
-        constant, k = 0.0, [*self.zero]
+        """Return c and k if the phase is c + k·x."""
+        constant = 0.0
+        k = list(self.zero)
         for term in sp.Add.make_args(phase):
             if term not in self._slopes:
                 self._slopes[term] = self._read_term(term)
-            if (found := self._slopes[term]) is None:
+            if self._slopes[term] is None:
                 return None
-            constant, k = constant + found[0], [a + b for a, b in zip(k, found[1], strict=True)]
+            offset, slopes = self._slopes[term]
+            constant = constant + offset
+            k = [a + b for a, b in zip(k, slopes, strict=True)]
         return constant, tuple(k)
 
     def _read_term(self, term: sp.Expr) -> tuple[Any, list[float]] | None:
@@ -157,9 +176,16 @@ class _Reader:
         if not varying:
             return scale, [*self.zero]
         if varying[0] in self.x:
-            return 0.0, [float(scale) * (x == varying[0]) for x in self.x]
+            return 0.0, [float(scale) if x == varying[0] else 0.0 for x in self.x]
         inner = self._linear(varying[0]) if varying[0].is_Add else None
-        return inner and (scale * inner[0], [float(scale) * entry for entry in inner[1]])
+        if inner is None:
+            return None
+        offset, slopes = inner
+        return scale * offset, [float(scale) * slope for slope in slopes]
+
+
+def _opposite(k: tuple[float, ...]) -> tuple[float, ...]:
+    return tuple(0.0 - entry for entry in k)  # which, unlike −entry, never gives −0.0
 
 
 def _summed(terms: Sequence[tuple[tuple[float, ...], Any]]) -> Exponentials | None:
@@ -170,5 +196,7 @@ def _summed(terms: Sequence[tuple[tuple[float, ...], Any]]) -> Exponentials | No
 
 
 def _product(first: Exponentials | None, second: Exponentials) -> Exponentials | None:
-    pairs = itertools.product((first or {}).items(), second.items())
-    return first and _summed([(tuple(map(float.__add__, k, m)), a * b) for (k, a), (m, b) in pairs])
+    if not first:
+        return first
+    pairs = itertools.product(first.items(), second.items())
+    return _summed([(tuple(map(float.__add__, k, m)), a * b) for (k, a), (m, b) in pairs])

@@ -15,7 +15,7 @@ from msgen.schemes.grids.grid import Grid, Parity
 
 
 def multiply(grid: Grid, node: Multiplier, argument: Any, parameters: Values, parity: Parity) -> NDArray:
-    """The node's value, given that of its argument."""
+    """Return a multiplier's value at the points, given that of its argument."""
     if not grid.is_spectral or not (grid.periodic or parity):
         raise InputError(
             "A multiplier needs a periodic box, or else a field between the walls of a Fourier grid. Here, "
@@ -37,4 +37,7 @@ def on_grid(grid: Grid, symbol: sp.Expr, parameters: Values) -> Any:
 
 
 def flipped(parity: Parity, signs: Sequence[int]) -> Parity:
-    return parity and tuple(int(p * sign) for p, sign in zip(parity, signs, strict=False))
+    """Return the parity that an operator with these signs makes of the given one."""
+    if parity is None:
+        return None
+    return tuple(int(p * sign) for p, sign in zip(parity, signs, strict=False))

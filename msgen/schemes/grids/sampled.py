@@ -19,27 +19,36 @@ class Sampled:
     ends: dict[int, Any] = field(default_factory=dict)  # the values that a boundary sets, by side
     least: bool = True  # of many own derivatives take the least, which is right if the ends carry no flux
     parity: Parity = None
-    _found: dict[Any, NDArray] = field(default_factory=dict, init=False)
+    _derivatives: dict[Any, NDArray] = field(default_factory=dict, init=False)
 
     @cached_property
     def periodic_part(self) -> NDArray:
-        return self.values - self.grid.ramp(self.jumps) if any(map(np.any, self.jumps)) else self.values
+        return self.values - self.grid.ramp(self.jumps) if self._has_jump else self.values
 
     @cached_property
     def spectrum(self) -> NDArray:
         return self.grid.spectrum(self.periodic_part, self.parity)
 
     def derivative(self, directions: tuple[int, ...], own: bool = False) -> NDArray:
-        """With `own`, a first derivative is the one in the scheme's equations."""
-        grid, own = self.grid, own and len(directions) == 1
-        if (directions, own) not in self._found:
-            modes = self.spectrum if grid.is_spectral and not (own and len(grid.nodes) > 1) else None
-            if own:
-                near = 0.0 if self.ends or self.least else self.derivative(directions)
-                value = grid.own_derivative(self.periodic_part, self.ends, near, modes)
-            else:
-                value = grid.derivative(self.periodic_part, directions, modes)
-            if any(map(np.any, self.jumps)):
-                value = value + grid.ramp(self.jumps, directions, self.parity)
-            self._found[directions, own] = value
-        return self._found[directions, own]
+        """Return a derivative. With `own`, a first derivative is the one in the scheme's equations."""
+        key = (directions, own and len(directions) == 1)
+        if key not in self._derivatives:
+            self._derivatives[key] = self._differentiate(*key)
+        return self._derivatives[key]
+
+    @property
+    def _has_jump(self) -> bool:
+        return any(np.any(jump) for jump in self.jumps)
+
+    def _differentiate(self, directions: tuple[int, ...], own: bool) -> NDArray:
+        grid = self.grid
+        couples_stages = own and len(grid.nodes) > 1
+        modes = self.spectrum if grid.is_spectral and not couples_stages else None
+        if own:
+            near = 0.0 if self.ends or self.least else self.derivative(directions)
+            values = grid.own_derivative(self.periodic_part, self.ends, near, modes)
+        else:
+            values = grid.derivative(self.periodic_part, directions, modes)
+        if self._has_jump:
+            values = values + grid.ramp(self.jumps, directions, self.parity)
+        return values
