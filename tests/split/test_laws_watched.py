@@ -7,7 +7,7 @@ from prepared import stored
 
 import msgen
 from msgen import d, dt, dW, x
-from msgen.runtime.observing.drift import Promise
+from msgen.runtime.observing.drift import ExpectedInvariants
 from msgen.runtime.setup import prepare
 
 p, q = msgen.fields("p q")
@@ -25,7 +25,7 @@ def forced_oscillators():
 def reported_after_a_small_error(model, problem, time):
     """Return the integrals that are reported if the state is wrong by one part in 10⁵."""
     kernel = msgen.generate(model, msgen.Fourier(), time)._kernel
-    promise = Promise.of(kernel, model._conserved(), None)
+    promise = ExpectedInvariants.of(kernel, model._conserved(), None)
     setup = prepare(kernel.structure, kernel.space, problem, model._densities(), promise)
     path = np.zeros((1, len(model.noises)))
     warnings = setup.observe(stored(model, setup) * (1 + 1e-5), 0.0, path).warnings
