@@ -31,7 +31,10 @@ from msgen.symbolic.vocabulary import Vocabulary
 def derive(
     expression: sp.Expr, fields: Any, parameters: Any, name: str, forces: Any = None, momenta: bool = False
 ) -> Structure:
-    """With `momenta`, the lift gives each velocity one momentum where it would make a chain of slopes."""
+    """Return the multisymplectic form of an action and its forces.
+
+    With `momenta`, the lift gives each velocity one momentum where it would make a chain of slopes.
+    """
     check_size(expression)
     forces = checked({} if forces is None else forces)
     vocabulary = declare(sp.Tuple(expression, *forces.values()), fields, parameters)
@@ -49,27 +52,25 @@ def derive(
 def _structure(
     name: str, written: Action, vocabulary: Vocabulary, origin: Origin, momenta: bool
 ) -> Structure:
+    """Return the Structure of an action as it was written: lifted, varied, and with its forces added."""
     lifted, equivalence = _proved_lift(written, vocabulary, momenta)
-    action, size = lifted.action, vocabulary.jet.size
+    action = lifted.action
+    size = vocabulary.jet.size  # of the user's own fields
     velocities = {a: value for a, value in lifted.velocities.items() if a < size}
     vocabulary = _extended(vocabulary, lifted.sources, equivalence.definitions)
     L0, M, parts = _variational(action, vocabulary.jet)
     _check_jumps(L0, parts, vocabulary)
 
     if action.forces:
-        definitions = dict(enumerate(equivalence.definitions, size))
-        first_order = FirstOrder(definitions, M)
-        columns = [
-            [first_order(f, not any(action.varies(p, x) for x in vocabulary.jet.x)) for f in column]
-            for p, column in enumerate(applied_forces(action, velocities, M, parts, vocabulary))
-        ]
-        if added := first_order.definitions:
-            vocabulary = _extended(vocabulary, added, added)
+        first_order = FirstOrder(dict(enumerate(equivalence.definitions, size)), M)
+        columns = []
+        for p, column in enumerate(applied_forces(action, velocities, M, parts, vocabulary)):
+            uniform = not any(action.varies(p, x) for x in vocabulary.jet.x)
+            columns.append([first_order(force, uniform) for force in column])
+        if first_order.definitions:  # the forces need further fields, which the action does not hold
+            vocabulary = _extended(vocabulary, first_order.definitions, first_order.definitions)
             L0, M, parts = _variational(action, vocabulary.jet)
-        ties = [symbol(a) - value for a, value in enumerate(first_order.values, first_order.size)]
-        for p, column in enumerate(columns):
-            applied = sp.ImmutableMatrix(column + (ties if p == 0 else [0] * len(ties)))
-            parts[p] = replace(parts[p], force=parts[p].force + applied, applied=applied)
+        parts = _with_forces(parts, columns, first_order)
 
     jet = vocabulary.jet
     constraints = find_constraints(M, parts, jet)
@@ -100,13 +101,28 @@ def _structure(
     )
 
 
+def _with_forces(parts: list[Part], columns: list[list[sp.Expr]], first_order: FirstOrder) -> list[Part]:
+    """Return the parts with the forces added. The drift also gets the constraint of each further field."""
+    constraints = [symbol(a) - value for a, value in enumerate(first_order.values, first_order.size)]
+    forced = []
+    for p, (part, column) in enumerate(zip(parts, columns, strict=True)):
+        further = constraints if p == 0 else [sp.S.Zero] * len(constraints)
+        applied = sp.ImmutableMatrix(column + further)
+        forced.append(replace(part, force=part.force + applied, applied=applied))
+    return forced
+
+
 def _proved_lift(written: Action, vocabulary: Vocabulary, momenta: bool) -> tuple[Lifted, Equivalence]:
-    """The floats that remain are exponents. They stand as parameters here, so that nothing is rounded."""
+    """Return the first-order action, and the proof that it has the equations of the written one.
+
+    The floats that remain are exponents. They stand as parameters here, so that nothing is rounded.
+    """
     floats = sorted(sp.Tuple(*written.lagrangians).atoms(sp.Float))
     stand_ins = [
         Parameter("", sp.Symbol(f"_e{k}", real=True), value, value) for k, value in enumerate(floats)
     ]
-    hide, show = {p.user: p.symbol for p in stand_ins}, {p.symbol: p.user for p in stand_ins}
+    hide = {p.user: p.symbol for p in stand_ins}
+    show = {p.symbol: p.user for p in stand_ins}
     vocabulary = replace(vocabulary, parameters=(*vocabulary.parameters, *stand_ins))
     written = written.xreplace(hide)
     lifted = lift(written, vocabulary, momenta)
@@ -160,14 +176,14 @@ def _extended(
 
 
 def _variational(action: Action, jet: Jet) -> tuple[sp.ImmutableMatrix, sp.ImmutableMatrix, list[Part]]:
-    """L⁰, M, and the parts as the action alone gives them."""
+    """Return L⁰, M, and the parts as the action alone gives them."""
     columns = [_columns(lagrangian, jet) for lagrangian in action.lagrangians]
     L0 = columns[0][0][jet.dimension]
     return L0, _curl(L0, jet), [_part(L, H, jet) for L, H in columns]
 
 
 def _columns(lagrangian: sp.Expr, jet: Jet) -> tuple[list[sp.ImmutableMatrix], sp.Expr]:
-    """The Lⁱ, with L⁰ last, and the H of a Lagrangian Lⁱ·z_{,i} − H."""
+    """Return the Lⁱ, with L⁰ last, and the H of a Lagrangian Lⁱ·z_{,i} − H."""
     terms = collect(lagrangian, [s for s, (_, J) in jet.variables(lagrangian).items() if J])
     L = [sp.ImmutableMatrix([terms.pop(s, 0) for s in jet.slopes(i)]) for i in range(jet.dimension + 1)]
     H = -terms.pop(sp.S.One, sp.S.Zero)
@@ -184,6 +200,6 @@ def _part(L: list[sp.ImmutableMatrix], H: sp.Expr, jet: Jet) -> Part:
 
 
 def _curl(L: sp.ImmutableMatrix, jet: Jet) -> sp.ImmutableMatrix:
-    """∂L_β/∂zᵅ − ∂L_α/∂zᵝ, which is how section 2.2 of the paper defines M, K and K̃."""
+    """Return ∂L_β/∂zᵅ − ∂L_α/∂zᵝ, which is how section 2.2 of the paper defines M, K and K̃."""
     jacobian = sp.ImmutableMatrix([[partial(entry, z) for z in jet.z] for entry in L])
     return (jacobian.T - jacobian).applyfunc(lambda entry: sp.S.Zero if is_zero(entry) else entry)

@@ -28,7 +28,7 @@ from msgen.errors import InputError
 from msgen.symbolic.action import read_modes
 from msgen.symbolic.complexes import real_parts
 from msgen.symbolic.inverse.equations import Equations, Term, terms_of
-from msgen.symbolic.inverse.forms import solved, without_formulas
+from msgen.symbolic.inverse.rewriting import solved, without_formulas
 from msgen.symbolic.notation import Increment, d, dt
 from msgen.symbolic.vocabulary import Vocabulary
 

@@ -1,4 +1,4 @@
-"""Other forms of the same equations, in which more of them may be variational."""
+"""Other ways to write the same equations, in which more of their terms may be variational."""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -16,13 +16,13 @@ from msgen.symbolic.inverse.equations import Equations, Term, added
 from msgen.symbolic.inverse.integration import antiderivative, integral, over_wavenumber
 
 
-def forms(equations: Equations) -> Iterator[Equations]:
-    """The equations as they are, and then the others."""
+def rewritings(equations: Equations) -> Iterator[Equations]:
+    """Yield the equations as they are, and then each other way to write them that applies."""
     yield equations
     for base in filter(None, (equations, without_formulas(equations, evolving_too=True))):
         if base is not equations:
             yield base
-        yield from filter(None, (form(base) for form in (solved, _weighted, _integrated, _local)))
+        yield from filter(None, (rewrite(base) for rewrite in (solved, _weighted, _integrated, _local)))
     yield from filter(None, [_without_slopes_of_differentials(equations)])
 
 
