@@ -1,4 +1,4 @@
-"""Time the derivation, the proofs and the search for every bundled model.
+"""Time the derivation, the proofs and the search for every bundled model, and KdV's higher laws.
 
     python benchmarks/symbolic.py [NAME ...]
 
@@ -33,8 +33,20 @@ def measure(name: str) -> tuple[list[float], int, int]:
     if not timed(model.verify).ok:
         raise SystemExit(f"{name} failed its proofs")
     laws = timed(model.conservation_laws)
-    timed(lambda: render(model._structure, "latex", model._named))
+    timed(lambda: render(model._evolution, "latex", model._named))
     return [end - start for start, end in zip(marks, marks[1:], strict=False)], len(laws), len(laws.destroyed)
+
+
+def measure_hierarchy() -> tuple[float, int]:
+    """The time to find and prove KdV's laws up to order 3 and degree 5, and how many do not hold t."""
+    import msgen
+
+    (u,) = msgen.fields("u")
+    equation = msgen.d(u) + (6 * u * u.diff(msgen.x) + u.diff(msgen.x, 3)) * msgen.dt
+    model = msgen.Model.from_equations(equation, [u])
+    start = time.process_time()
+    laws = model.conservation_laws(order=3, degree=5)
+    return time.process_time() - start, len(laws.keys() - {"boost"})
 
 
 def main() -> None:
@@ -47,6 +59,8 @@ def main() -> None:
         for name, (seconds, kept, destroyed) in zip(names, pool.map(measure, names), strict=True):
             cells = [f"`{name}`", *(f"{s:.2f}" for s in seconds), str(kept), str(destroyed)]
             print(f"| {' | '.join(cells)} |", flush=True)
+        seconds, count = pool.submit(measure_hierarchy).result()
+    print(f"\nKdV up to order 3 and degree 5: {count} laws in {seconds:.2f} s")
 
 
 if __name__ == "__main__":

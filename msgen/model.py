@@ -224,11 +224,16 @@ class Model:
 
         return noether(self._evolution, generator)
 
-    def conservation_laws(self) -> "Laws":
-        """All the laws that a search of the symmetries finds, by name."""
+    def conservation_laws(self, order: int | None = None, degree: int | None = None) -> "Laws":
+        """The laws that a search finds, by name. Those that a noise or a force breaks are in `.destroyed`.
+
+        order: also find every law whose density is a polynomial in the fields and their derivatives up to
+            this order.
+        degree: the highest degree of those polynomials. The default is 4.
+        """
         from msgen.laws.search import conservation_laws
 
-        return conservation_laws(self._structure, self._named)
+        return conservation_laws(self._evolution, self._named, order, degree)
 
     def _without_weight(self, refusal: str) -> "Model":
         """Return the model of the same typed equations with a constant M, or raise the refusal.
@@ -263,7 +268,7 @@ class Model:
         return plain
 
     def _densities(self) -> dict[str, sp.Expr]:
-        """What runs track, in jet symbols."""
+        """What runs track, on the jet of the evolution form."""
         return dict(self._tracked.densities)
 
     def _conserved(self) -> dict[str, Any]:
@@ -276,7 +281,7 @@ class Model:
     def _tracked(self) -> "Tracked":
         from msgen.laws.search import tracked_laws
 
-        return tracked_laws(self._structure, self._named)
+        return tracked_laws(self._evolution, self._named)
 
     def _checked(self, densities: Mapping[str, sp.Expr] | None) -> dict[str, sp.Expr]:
         densities = {} if densities is None else densities
@@ -285,7 +290,7 @@ class Model:
         named = {}
         for name, density in densities.items():
             try:
-                named[name] = real_form(self._structure, density)
+                named[name] = real_form(self._evolution, density)
             except InputError as error:
                 raise InputError(f"The density {name!r} cannot be used. {error}") from error
         return named

@@ -149,7 +149,7 @@ class Solver:
             )  # fmt: skip
             model = self._model
             laws = model._densities(), model._former_densities(), model._conserved(), model._tracked.caveats
-            densities = Densities(model._structure, {}, *laws, model._named.keys()).on(self._structure)
+            densities = Densities(model._evolution, {}, *laws, model._named.keys()).on(self._structure)
             densities = replace(densities, observables=self._translated(observables))
             return run(self._kernel, densities, self._attrs, request)
 
@@ -212,10 +212,13 @@ class Solver:
     def _attrs(self) -> dict[str, Any]:
         from msgen.report.highlights import highlights
         from msgen.runtime.recording.describe import model_attrs
+        from msgen.symbolic.conversion import transferred
 
         structure = self._model._structure
-        preferred = highlights(structure, self._model._densities().values())
-        return model_attrs(structure, self._model.action, self._model._named, preferred)
+        form = self._model._evolution
+        tracked = [transferred(density, form, structure) for density in self._model._densities().values()]
+        preferred = highlights(structure, tracked)
+        return model_attrs(form, self._model.action, self._model._named, preferred)
 
     def _translated(self, observables: Mapping[str, Any]) -> dict[str, sp.Expr]:
         if not isinstance(observables, Mapping) or not all(isinstance(name, str) for name in observables):

@@ -1,6 +1,5 @@
 """From the symmetries of the noiseless system to named densities, each in its customary form."""
 
-import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
@@ -12,26 +11,31 @@ from msgen.algebra.jet import locate
 from msgen.algebra.polynomial import ONE, ZERO, Monomial, Number, Poly, generator, poly, total
 from msgen.algebra.relations import express, relations
 from msgen.algebra.zero import vanishes
+from msgen.laws.ansatz import derivatives_in
+from msgen.laws.names import by_density, is_described, momentum_name, word
 from msgen.laws.symmetry import (
     Symmetry,
     Vector,
     combine,
     density_of,
     energy,
-    gradient,
     motions,
     noiseless_symmetries,
 )
 from msgen.laws.system import System
 from msgen.laws.translator import Translator
+from msgen.symbolic.structure import Field
+from msgen.symbolic.translate import vocabulary_of
 
 
 @dataclass(frozen=True)
 class Candidate:
+    """A density that is proposed as a law, and is yet to be decided."""
+
     name: str
     density: Poly  # where Q is given, E(density) = MᵀQ without the help of any constraint
     Q: Vector | None
-    incidental: bool = False  # a shift or linear map of the fields, other than the overall phase
+    jumps: bool = False  # whether it holds a label or a potential itself, so that runs do not track it
     former: Poly = ONE  # the multiple of the density that results of format 1 hold
 
     def scaled(self, factor: Poly) -> "Candidate":
@@ -44,18 +48,68 @@ def candidates(system: System) -> list[Candidate]:
         return []
     pairs = [(s, density_of(system, s.Q)) for s in noiseless_symmetries(system)]
     found = [(s, density) for s, density in pairs if density is not None]
-    internal = [
-        _monic(system, Candidate(_field_name(system, s.Q), density, s.Q, incidental=True))
-        for s, density in found
-        if not s.axes and not s.time and density
-    ]
+    maps = [(s.Q, density) for s, density in found if not s.axes and not s.time and density]
+    internal = [law for law in (_internal(system, Q, density) for Q, density in maps) if law is not None]
     mass = _mass(system, internal)
     scale = _scale(system, _squares(mass.density) if mass else ())
     spatial = [_motion(system, s, density, mass) for s, density in found if s.axes and not s.time]
     energies = [Candidate("energy", _legendre(system) + density, None) for s, density in found if s.time]
     energies = [replace(c, former=scale * _sign(system, c.density * scale)) for c in energies]
     laws = [*filter(None, [mass]), *spatial, *energies, *internal]
-    return [law for law in laws if not fields_in(system.simplify(law.density)) & system.hidden]
+    return [law for law in laws if is_in_own_fields(system, law.density)]
+
+
+def hidden_fields(system: System) -> set[int]:
+    """Return the components that were invented to give typed equations an action."""
+    return {a for field in system.structure.fields if field.hidden for a in field.components}
+
+
+def is_in_own_fields(system: System, density: Poly) -> bool:
+    """Tell whether a density can be written without the invented fields and their derivatives."""
+    hidden = hidden_fields(system)
+    if not hidden:
+        return True
+    vocabulary = vocabulary_of(system.structure)
+    held = fields_in(system.simplify(density))
+    lifted = (field for field in system.structure.fields if field.components[0] in held)
+    definitions = [vocabulary.read(field.definition) for field in lifted if field.definition is not None]
+    return not hidden & (held | fields_in(*definitions))
+
+
+def _internal(system: System, Q: Vector, density: Poly) -> Candidate | None:
+    """Return the law of an affine map of the fields.
+
+    It is named by the map. But where fields were invented, the user did not choose which of them are
+    conjugate, so the density names a shift, and any map of fields that were added. If it cannot, or mixes
+    the integrals of several fields, the result is None and the law is left to the direct search.
+    """
+    evolving = set(system.structure.evolving)
+    moved = [field for field in system.structure.fields if any(Q[a] for a in evolving & {*field.components})]
+    held = system.simplify(density).generators()
+    jumps = any(system.structure.jet.z[a] in held for a in system.potentials)
+    law = _monic(system, Candidate(_map_name(system, Q, moved), density, Q, jumps))
+    shown = _as_shown(system, law.density)
+    if not hidden_fields(system) or not fields_in(shown):
+        return law
+    if any(field.hidden for field in moved) or all(field.lifted for field in moved):
+        name = by_density(system, shown)
+        is_mixed = name.startswith("integral") and len(fields_in(shown)) > 1
+        return described(system, law) if is_described(name) and not is_mixed else None
+    return described(system, law) if law.name.startswith("shift") else law
+
+
+def described(system: System, law: Candidate) -> Candidate:
+    """Name a law by its terms if they allow it. Then `integral_u` is scaled to have the integral of u."""
+    shown = _as_shown(system, law.density)
+    name = by_density(system, shown)
+    if not is_described(name):
+        return law
+    first = shown.where(lambda monomial: not derivatives_in(monomial)).ordered()[0]
+    groups = shown.collected(system.calculus.variable_part)
+    coefficient = groups[system.calculus.variable_part(first[0])]
+    if len(coefficient) > 1 or (len(groups) > 1 and not name.startswith("integral")):
+        coefficient = ONE * first[1]
+    return replace(law.scaled(coefficient**-1), name=name, former=law.former * coefficient)
 
 
 def momenta(system: System, laws: Sequence[Candidate]) -> list[Candidate]:
@@ -72,7 +126,7 @@ def _motion(system: System, symmetry: Symmetry, density: Poly, mass: Candidate |
     return law.scaled(ONE * _sign(system, law.density))
 
 
-def _field_name(system: System, Q: Vector) -> str:
+def _map_name(system: System, Q: Vector, moved: Sequence[Field]) -> str:
     """The kind of an affine map of the fields, and the fields that it moves."""
     evolving, z = system.structure.evolving, system.structure.jet.z
     A = {(a, b): entry for a in evolving for b in evolving if (entry := Q[a].diff(z[b]))}
@@ -82,23 +136,13 @@ def _field_name(system: System, Q: Vector) -> str:
         kind = "rotation"
     else:
         kind = "scaling" if all(a == b for a, b in A) else "linear"
-    moved = [f for f in system.structure.fields if any(Q[a] for a in f.components if a in evolving)]
-    if moved and all(f.hidden for f in moved):  # the user knows only the fields in its density
-        slopes = {potential: field for potential, field, _ in system.structure.potentials}
-        known = [slopes[a] for a in slopes if Q[a]] or [a for a, e in enumerate(gradient(system, Q)) if e]
-        kind = "integral" if not A else "square" if len(known) == 1 else "product"
-        return "_".join([kind, *(word(system.structure.names[a]) for a in known)])
     return "_".join([kind, *(word(f.name) for f in [f for f in moved if not f.lifted] or moved)])
-
-
-def word(name: str) -> str:
-    return re.sub(r"\W+", "_", name).strip("_")
 
 
 def _motion_name(system: System, symmetry: Symmetry) -> str:
     names = [word(str(x)) for x in system.structure.coords]
     if len(symmetry.axes) == 1:
-        return "momentum" if len(names) == 1 else f"momentum_{names[symmetry.axes[0]]}"
+        return momentum_name(system, symmetry.axes[0])
     fixed = [name for i, name in enumerate(names) if i not in symmetry.axes]
     return "_".join(["angular_momentum", *(fixed if len(fixed) < 2 else (names[i] for i in symmetry.axes))])
 
@@ -128,10 +172,10 @@ def _mass(system: System, internal: Sequence[Candidate]) -> Candidate | None:
         weights = {j: ONE * sign for j, sign in enumerate(signs) if sign}
     if weights and len(_squares((mass := mixture(weights, diagonal)).density)) > 1:
         smallest = min(abs(Fraction(c)) for _, c in mass.density)
-        return replace(mass.scaled(ONE * (1 / smallest)), name="mass", incidental=False)
+        return replace(mass.scaled(ONE * (1 / smallest)), name="mass", jumps=False)
     # A wave equation for a complex field has a phase too, though its density is no sum of squares.
     rotations = [c for c in internal if c.name.startswith("rotation")]
-    return replace(rotations[0], name="mass", incidental=False) if len(rotations) == 1 else None
+    return replace(rotations[0], name="mass", jumps=False) if len(rotations) == 1 else None
 
 
 def mixture(weights: dict[int, Poly], parts: Sequence[Candidate]) -> Candidate:
@@ -141,7 +185,7 @@ def mixture(weights: dict[int, Poly], parts: Sequence[Candidate]) -> Candidate:
     name = stems.pop() if stems in ({"momentum"}, {"angular_momentum"}) else "_and_".join(names)
     vectors = {j: vector for j in weights if (vector := parts[j].Q)}
     Q = combine(weights, vectors) if len(vectors) == len(weights) else None
-    return Candidate(name, density, Q, all(parts[j].incidental for j in weights), parts[max(weights)].former)
+    return Candidate(name, density, Q, all(parts[j].jumps for j in weights), parts[max(weights)].former)
 
 
 def _scale(system: System, rotated: Collection[int]) -> Poly:
@@ -171,7 +215,7 @@ def _move_derivatives(system: System, density: Poly, rotated: Collection[int]) -
 def _legendre(system: System) -> Poly:
     """The energy, with constraints that have no formula used to shorten it: −ℓ[u] + u·m becomes ℓ[u]."""
     density, jet = energy(system), system.calculus.jet
-    for a in system.structure.auxiliary if system.hidden else ():
+    for a in system.structure.auxiliary if hidden_fields(system) else ():
         # The terms in an added field that is only a multiplier are a constraint, up to a divergence.
         added = any(a in field.components for field in system.structure.fields if field.lifted)
         terms = density - substitute(density, jet, {a: ZERO})
@@ -211,7 +255,7 @@ def _sign(system: System, density: Poly) -> int:
         return sum(len(place[1]) * e for g, e in monomial if g.is_Symbol and (place := locate(g)))
 
     density = _as_shown(system, density)
-    deciding = (min if system.hidden else max)(map(order, density.terms), default=0)
+    deciding = (min if hidden_fields(system) else max)(map(order, density.terms), default=0)
     negative = _definite(system, density.where(lambda monomial: order(monomial) == deciding)) < 0
     return -1 if negative else 1
 
@@ -219,7 +263,7 @@ def _sign(system: System, density: Poly) -> int:
 def _as_shown(system: System, density: Poly) -> Poly:
     """Simplified and, if the action was found for the user's fields, written in those."""
     density = system.simplify(density)
-    return Translator(system).unlifted(density) if system.hidden else density
+    return Translator(system).unlifted(density) if hidden_fields(system) else density
 
 
 def _monic(system: System, candidate: Candidate) -> Candidate:

@@ -14,9 +14,11 @@ must also be zero wherever such a symbol is taken there.
 
 import itertools
 import math
+import random
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from fractions import Fraction
 from functools import lru_cache
 
 import sympy as sp
@@ -26,7 +28,7 @@ from msgen.algebra.budget import spend
 from msgen.algebra.calculus import Calculus, field_part
 from msgen.algebra.jet import locate, symbol
 from msgen.algebra.operators import WAVENUMBERS, Multiplier, generic
-from msgen.algebra.polynomial import Monomial, Poly, poly, term, total
+from msgen.algebra.polynomial import Monomial, Number, Poly, poly, term, total
 from msgen.algebra.primitive import at_rest, is_divergence, is_harmless, is_regular
 from msgen.algebra.smoothness import STEPS
 from msgen.algebra.zero import vanishes
@@ -36,6 +38,8 @@ Vector = tuple[sp.Expr, ...]  # a wave vector
 _MOST_EXCHANGES = 120
 _MOST_SIGNS = 7
 _WORK_FOR_A_FACTOR = 100
+_SPARE_SAMPLES = 4
+_LARGEST_SAMPLE = 200  # of a wavenumber
 
 
 @dataclass(frozen=True)
@@ -73,6 +77,87 @@ def has_no_integral(calculus: Calculus, p: Poly) -> bool:
             left_over += shares[functions]
     rest = total(left_over)
     return is_regular(rest) and not at_rest(rest) and is_divergence(calculus, rest)
+
+
+def is_product_of_waves(calculus: Calculus, monomial: Monomial) -> bool:
+    """Tell whether a term is a polynomial in the fields, their derivatives and multipliers of such terms."""
+    functions = _as_term(calculus, monomial, sp.S.One).functions
+    return all(f.is_Symbol and locate(f) for f in functions)
+
+
+def on_sample_waves(calculus: Calculus, integrands: Sequence[Poly]) -> list[dict[tuple, Poly]]:
+    """Return, for each polynomial, its coefficients S at sample wave vectors, summed over the exchanges.
+
+    Each set of fields gets more samples than there are integrands that hold it, so that the samples have
+    the same linear relations as the integrals, unless they are unlucky. They are the same in every process.
+    """
+    groups = [integrand.collected(field_part) for integrand in integrands]
+    products = {shape: _as_term(calculus, shape, sp.S.One) for group in groups for shape in group}
+    holders = Counter(f for group in groups for f in {products[shape].functions for shape in group})
+    samples = {}
+    for functions, count in holders.items():
+        samples[functions] = _sample_waves(len(functions), len(calculus.x), count + _SPARE_SAMPLES)
+    values = {shape: _at_samples(product, samples[product.functions]) for shape, product in products.items()}
+
+    found = []
+    for group in groups:
+        shares = defaultdict(list)
+        for shape, constant in group.items():
+            for label, value in values[shape].items():
+                shares[label].append(constant * value)
+        found.append({label: total(terms) for label, terms in shares.items()})
+    return found
+
+
+def _sample_waves(size: int, dimension: int, count: int) -> list[list[tuple[int, ...]]]:
+    """Return `count` sets of `size` whole wave vectors with the sum zero."""
+    numbers = random.Random(size)
+    found = []
+    for _ in range(count):
+        axes = []
+        for _ in range(dimension):
+            free = [numbers.choice((-1, 1)) * numbers.randint(1, _LARGEST_SAMPLE) for _ in range(size - 1)]
+            axes.append([*free, -sum(free)])
+        found.append(list(zip(*axes, strict=True)))
+    return found
+
+
+def _at_samples(product: _Term, samples: Sequence[Sequence[tuple[int, ...]]]) -> dict[tuple, Poly]:
+    """Return the rational coefficients of S at each sample. Numbers like i or tanh 3 go into the labels."""
+    counts = list(Counter(product.functions).values())
+    spend(len(samples) * math.prod(map(math.factorial, counts)) * len(product.operators))
+    exchanges = list(_exchanges(counts))
+    found = {}
+    for index, vectors in enumerate(samples):
+        sums: dict[tuple[sp.Expr, ...], Number] = defaultdict(int)
+        for order in exchanges:
+            factors = [
+                _split_value(operator, tuple(vectors[order[j]] for j in waves))
+                for operator, waves in product.operators
+            ]
+            sums[tuple(rest for _, rest in factors)] += math.prod(number for number, _ in factors)
+        value = total(poly(sp.Mul(*rests)) * number for rests, number in sums.items())
+        for irrational, coefficient in value.collected(_irrational_part).items():
+            found[product.functions, index, irrational] = coefficient
+    return found
+
+
+@lru_cache(16384)
+def _split_value(operator: sp.Expr, vectors: tuple[tuple[int, ...], ...]) -> tuple[Number, sp.Expr]:
+    """Return the symbol at the sum of whole wave vectors, as a rational number and the factor beside it."""
+    summed = [sp.Integer(sum(components)) for components in zip(*vectors, strict=True)]
+    value = operator.xreplace(dict(zip(WAVENUMBERS, summed, strict=False)))
+    number, rest = value.as_coeff_Mul(rational=True)
+    return (number.p if number.q == 1 else Fraction(number.p, number.q)), rest
+
+
+def _irrational_part(monomial: Monomial) -> Monomial:
+    """Return the factors that are no rational functions of the parameters."""
+
+    def is_rational(factor: sp.Expr) -> bool:
+        return not factor.has(sp.I, sp.Function) and all(f.exp.is_Integer for f in factor.atoms(sp.Pow))
+
+    return frozenset((g, exponent) for g, exponent in monomial if exponent % 1 or not is_rational(g))
 
 
 def _as_term(calculus: Calculus, monomial: Monomial, constant: sp.Expr) -> _Term:

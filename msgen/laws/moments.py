@@ -12,13 +12,14 @@ from dataclasses import replace
 
 import sympy as sp
 
-from msgen.algebra.calculus import fields_in, variable
+from msgen.algebra.calculus import variable
 from msgen.algebra.jet import path_symbol
 from msgen.algebra.linear import null_space
 from msgen.algebra.polynomial import ZERO, Poly, dot, poly, total
 from msgen.algebra.relations import Column, Weights, relations
-from msgen.laws.candidates import Candidate, mixture, momenta, word
+from msgen.laws.candidates import Candidate, is_in_own_fields, mixture, momenta
 from msgen.laws.decide import rate_of
+from msgen.laws.names import word
 from msgen.laws.paths import explicit_rate
 from msgen.laws.system import System
 
@@ -27,7 +28,7 @@ _MOST_MODES = 4  # of a noise whose modes are undone one by one
 
 def moments(system: System, laws: Sequence[Candidate]) -> tuple[list[Candidate], list[Candidate]]:
     """From the laws of the noiseless action: the densities proposed for the dt part, and those for all."""
-    trials = [b for b in _trials(system, laws) if not fields_in(system.simplify(b.density)) & system.hidden]
+    trials = [b for b in _trials(system, laws) if is_in_own_fields(system, b.density)]
     dependent = relations(system.calculus, [_variations(system, b.density) for b in trials])
     trials = [b for k, b in enumerate(trials) if k not in dependent]
     found = noiseless = _undone(system, 0, system.calculus.t, trials)

@@ -118,11 +118,11 @@ def noiseless_symmetries(system: System) -> list[Symmetry]:
     vectors = [symmetry.Q for symmetry in ansatz]
     return [
         Symmetry(combine(weights, vectors), ansatz[k].axes, ansatz[k].time)
-        for k, weights in relations(system.calculus, _comparable(columns)).items()
+        for k, weights in relations(system.calculus, comparable(columns)).items()
     ]
 
 
-def _comparable(columns: Sequence[dict[int, Poly]]) -> list[dict[int, Poly]]:
+def comparable(columns: Sequence[dict[int, Poly]]) -> list[dict[int, Poly]]:
     """The columns with their zeros found and each row over one denominator: terms are matched as written."""
     result = [{a: p for a, p in column.items() if not vanishes(p)} for column in columns]
     tags = [sp.Dummy() for _ in result]

@@ -36,13 +36,22 @@ _DOCUMENT = r"""\documentclass[a4paper]{article}
 """
 
 
-def render(form: Structure, format: str, named: Mapping[str, sp.Expr]) -> str:
-    """Return the report on the model with this evolution form. `named` holds the user's own densities."""
+def render(
+    form: Structure,
+    format: str,
+    named: Mapping[str, sp.Expr],
+    order: int | None = None,
+    degree: int | None = None,
+) -> str:
+    """Return the report on the model with this evolution form.
+
+    `named` holds the user's own densities. `order` and `degree` widen the search for laws.
+    """
     structure = form.multisymplectic or form
     if format not in ("text", "json", "latex"):
         raise InputError(f"The format must be text, json or latex, but got {format!r}.")
     solved = eliminated(form)
-    laws = conservation_laws(structure, named)
+    laws = conservation_laws(form, named, order, degree)
     mean_rates = broken_by_noise(form, laws)
     proofs = verify(structure)
     if format == "json":
