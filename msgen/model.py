@@ -260,7 +260,7 @@ class Model:
 
         densities = {}
         for name, density in self._densities().items():
-            densities[name] = to_user(structure, density).subs(self.lift).doit()
+            densities[name] = to_user(self._evolution, density).subs(self.lift).doit()
         plain = Model.__new__(Model)
         plain._structure = forms.multisymplectic
         plain._evolution = forms.evolution

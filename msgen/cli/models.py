@@ -13,6 +13,8 @@ from msgen.errors import InputError
 _FORMATS = {".txt": "text", ".json": "json", ".tex": "latex"}
 _FORMAT = option("Output", "Default: as the name of --out says, or text.", metavar="text|json|latex")
 _FILE = option("Output", "Write to this file.", "--out", "-o", metavar="FILE")
+_ORDER = option("Laws", "Also find the polynomial laws with derivatives up to this order.", metavar="N")
+_DEGREE = option("Laws", "Their highest degree, with --order. Default: 4.", metavar="N")
 _CERTIFICATE = option(
     "Output", "Also write a script in plain SymPy that checks the derivation and the laws.", metavar="FILE.py"
 )
@@ -38,6 +40,8 @@ def derive(
     as_latex: Annotated[bool, option("Output", "Short for --format latex.", "--latex")] = False,
     out: Annotated[Path | None, _FILE] = None,
     overwrite: options.Overwrite = False,
+    order: Annotated[int | None, _ORDER] = None,
+    degree: Annotated[int | None, _DEGREE] = None,
 ) -> None:
     """Show the matrices, the equations and the conservation laws that follow from a model's action."""
     from msgen.runtime.files import check_file, write_bytes
@@ -53,7 +57,7 @@ def derive(
 
     from msgen.report.derivation import render
 
-    text = render(loaded._evolution, format, loaded._named).rstrip("\n")
+    text = render(loaded._evolution, format, loaded._named, order, degree).rstrip("\n")
     if out is None:
         print(text)
     else:

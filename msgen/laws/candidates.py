@@ -11,7 +11,7 @@ from msgen.algebra.jet import locate
 from msgen.algebra.polynomial import ONE, ZERO, Monomial, Number, Poly, generator, poly, total
 from msgen.algebra.relations import express, relations
 from msgen.algebra.zero import vanishes
-from msgen.laws.ansatz import derivatives_in
+from msgen.laws.ansatz import degree_of, derivatives_in
 from msgen.laws.names import by_density, is_described, momentum_name, word
 from msgen.laws.symmetry import (
     Symmetry,
@@ -53,6 +53,8 @@ def candidates(system: System) -> list[Candidate]:
     mass = _mass(system, internal)
     scale = _scale(system, _squares(mass.density) if mass else ())
     spatial = [_motion(system, s, density, mass) for s, density in found if s.axes and not s.time]
+    if _is_a_flow_without_an_action(system):
+        spatial = []
     energies = [Candidate("energy", _legendre(system) + density, None) for s, density in found if s.time]
     energies = [replace(c, former=scale * _sign(system, c.density * scale)) for c in energies]
     laws = [*filter(None, [mass]), *spatial, *energies, *internal]
@@ -74,6 +76,18 @@ def is_in_own_fields(system: System, density: Poly) -> bool:
     lifted = (field for field in system.structure.fields if field.components[0] in held)
     definitions = [vocabulary.read(field.definition) for field in lifted if field.definition is not None]
     return not hidden & (held | fields_in(*definitions))
+
+
+def _is_a_flow_without_an_action(system: System) -> bool:
+    """Tell whether the advection of a real field in the plane or in space was left to the forces.
+
+    The action then describes some other equation, and what it takes for the momentum may be the enstrophy.
+    """
+    has_phase = any(len(field.components) == 2 for field in system.structure.fields)
+    if has_phase or not hidden_fields(system) or len(system.calculus.x) == 1:
+        return False
+    forces = (system.simplify(force) for force in system.applied(0))
+    return any(degree_of(m) > 1 and derivatives_in(m) for force in forces for m in force.terms)
 
 
 def _internal(system: System, Q: Vector, density: Poly) -> Candidate | None:

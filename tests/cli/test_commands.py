@@ -64,6 +64,12 @@ def test_derive_gives_text_json_and_latex(cli, tmp_path):
     assert "already exists" in cli("derive", RING, "--out", "ring.tex", status=2).err
 
 
+def test_derive_finds_higher_laws_up_to_an_order_and_a_degree(cli):
+    assert "order2_degree4: destroyed by" in cli("derive", "kdv_additive", "--order", 2).out
+    assert "order2_degree4" not in cli("derive", "kdv_additive", "--order", 2, "--degree", 3).out
+    assert "order" in cli("derive", "kdv_additive", "--degree", 3, status=2).err
+
+
 def test_verify_proves_and_measures(cli):
     proved, measured = cli("verify", RING).out, cli("verify", RING, "--discrete", "--cells", 9).out
     assert "2-form" in proved

@@ -114,8 +114,10 @@ def test_a_linear_wave_has_a_law_in_its_velocity_at_each_order():
     assert any(law.has(u.diff(t, x) ** 2) and law.has(uxx**2) for law in map(sp.expand, higher))
 
 
-def test_euler_with_a_stream_function():
-    model = typed([d(omega) + jacobian(stream, omega) * dt, Eq(laplacian(stream), omega)], omega, stream)
+@pytest.mark.parametrize("noise", [0, omega.diff(x) * dW])
+def test_euler_with_a_stream_function(noise):
+    vorticity = d(omega) + jacobian(stream, omega) * dt + noise
+    model = typed([vorticity, Eq(laplacian(stream), omega)], omega, stream)
     assert tracked(model) == {"square_omega": omega**2, "energy": squared_gradient(stream) / 2}
     assert model.conservation_laws(order=0, degree=3)["order0_degree3"].density == omega**3
 
