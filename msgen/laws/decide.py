@@ -64,9 +64,6 @@ def decide(
     """Return the outcomes of one part. With a Q such that E(density) = MᵀQ, try Noether's identity first."""
 
     def attempt(system: System) -> Outcome:
-        # Noether's flux would hold the hidden fields, so it comes second if there are any.
-        if system.hidden and (found := on_solutions(system, density, part)).status != "undecided":
-            return found
         if Q:
             outcome = by_noether(system, density, part, Q)
             if outcome.status == "proved":

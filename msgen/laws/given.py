@@ -21,7 +21,9 @@ def read_equations(user: Translator, equations: Iterable[sp.Expr]) -> tuple[list
     An auxiliary or lifted field that the equations leave out is defined by its own row of the model.
     """
     sides = [_read(user, side) for side in equations]
-    structure, system = user.structure, user.system
+    structure = user.structure
+    system = user.system
+    hidden = {a for field in structure.fields if field.hidden for a in field.components}
     mentioned = {a for a, _ in user.jet.variables(sp.Tuple(*sides)).values()}
     lifted = {a for field in structure.fields if field.lifted for a in field.components}
     if not mentioned & lifted:
@@ -30,16 +32,16 @@ def read_equations(user: Translator, equations: Iterable[sp.Expr]) -> tuple[list
 
     omitted = sorted((lifted | set(structure.auxiliary)) - mentioned)
     constraints = dict(zip(structure.auxiliary, structure.constraints, strict=True))
-    rows = {a for a in omitted if a in lifted - system.hidden and any(system.M[a])}
+    rows = {a for a in omitted if a in lifted - hidden and any(system.M[a])}
     # A hidden field's own row is the user's equation. The row that holds its differential defines it.
-    rows |= {b for a in system.hidden & {*omitted} for b, entry in enumerate(system.M[a]) if entry}
+    rows |= {b for a in hidden & {*omitted} for b, entry in enumerate(system.M[a]) if entry}
     for a in sorted(set(system.multipliers) - mentioned - lifted):
         # One row that holds a multiplier bare defines it. Any others are for the given equations to imply.
         holding = [b for b, F in enumerate(system.F[0]) if b not in rows and (a, ()) in places(F).values()]
         rows.update(holding[:1])
     relations += [poly(constraints[a]) for a in omitted if a in constraints and a not in rows]
     # A hidden multiplier is given by the row of the user's auxiliary field that it ties down.
-    bare = [structure.jet.z[a] for a in system.hidden & {*omitted} & constraints.keys()]
+    bare = [structure.jet.z[a] for a in hidden & {*omitted} & constraints.keys()]
     relations += [poly(c) for a, c in constraints.items() if a in mentioned and c.has(*bare)]
     eliminated = not mentioned & set(system.multipliers)
     rough = [system.rough_terms(part if eliminated else 0) for part in system.parts]

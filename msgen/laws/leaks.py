@@ -38,16 +38,6 @@ def leaks(system: System, rate: Poly) -> set[int]:
     return {slope.field for slope in moving if _constant_factor(system, rate, slope.field, slope.direction)}
 
 
-def is_no_divergence(system: System, rate: Poly) -> bool:
-    """Whether a rate is certainly none in the user's own fields, which the hidden ones do not restrict."""
-    own = {a for field in system.structure.fields if not field.lifted for a in field.components}
-    varied = system.calculus.euler(system.simplify(with_sources(system, rate)))
-    tied = any(fields_in(c) <= own for c in system.without_formulas)
-    if tied or not fields_in(*varied.values()) | varied.keys() <= own:
-        return False
-    return any(vanishes(e) is False for e in varied.values())
-
-
 def with_sources(system: System, rate: Poly) -> Poly:
     """Return the same rate on solutions, with the source that moves a jump in place of the slope yₓ."""
     for slope in _moving(system):

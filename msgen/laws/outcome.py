@@ -23,7 +23,7 @@ from msgen.algebra.primitive import (
     wave_flux,
 )
 from msgen.algebra.zero import vanishes
-from msgen.laws.leaks import is_no_divergence, leaks, with_sources
+from msgen.laws.leaks import leaks, with_sources
 from msgen.laws.system import System
 from msgen.laws.waves import as_single_waves
 
@@ -152,16 +152,10 @@ def _is_the_same_for_all_states(exact: Outcome) -> bool:
 
 
 def judge_jumps(exact: Outcome) -> Outcome:
-    """A force γφₓ is a divergence, and yet damps ∫φₓ. A hidden potential is unknown to the user."""
-    system = exact.system
-    found = exact.leaks() if system.structure.forced or system.hidden else set()
-    if found and system.hidden:
-        certain = is_no_divergence(system, exact.rate)
-        reason = "the rate is a divergence only of an antiderivative of the fields"
-        return replace(exact, source=None).verdict("refuted" if certain else "undecided", reason)
-    if found and system.structure.forced:
-        reason = (
-            f"the flux would hold {system.names(found)}, whose jump across the period changes the integral"
-        )
-        return replace(exact, source=None).verdict("undecided", reason)
-    return exact.verdict("proved")
+    """Return the verdict on a divergence without a source. A force γφₓ is one, and yet damps ∫φₓ."""
+    jumping = exact.leaks() if exact.system.structure.forced else set()
+    if not jumping:
+        return exact.verdict("proved")
+    names = exact.system.names(jumping)
+    reason = f"the flux would hold {names}, whose jump across the period changes the integral"
+    return replace(exact, source=None).verdict("undecided", reason)

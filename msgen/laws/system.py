@@ -62,7 +62,6 @@ class System:
         self.constraints = sorted(map(poly, structure.constraints), key=complexity)
         self.has_action = structure.multisymplectic is None
         self.autonomous = not structure.L0.has(structure.jet.t)  # so that there is an energy
-        self.hidden = {a for field in structure.fields if field.hidden for a in field.components}
         self._single_modes: dict[tuple[int, int], System] = {}
 
     def _profile(self, part: int, noise: Noise) -> Poly:
