@@ -73,15 +73,26 @@ class DiscreteReport:
 
 
 def verify_discrete(kernel: Kernel, setup: Setup, seed: int = 0, steps: int = 3) -> DiscreteReport:
+    """Take a few steps with random tangent vectors, and report the residual of each law that applies."""
     structure = kernel.structure
     trial = _Trial(kernel, setup.grid, setup.inputs, seed)
     flips = _pairing(trial)
     other = _opposite(trial, flips) if (flips < 0).any() else None
-    residuals, remarks = {"2-form": _two_form(trial, steps, other)}, [_OPPOSITE] if other else []
+    residuals = {"2-form": _two_form(trial, steps, other)}
     if _has_momentum_law(structure):
         residuals["momentum"] = _momentum(trial, steps)
+    remarks = [_OPPOSITE] if other else []
+    remarks += _remarks_on_forces(trial, setup.dt, residuals["2-form"] > TOLERANCE)
     extent = "in total" if kernel.space.is_fourier else "cell by cell"
     scheme = f"{kernel.space!r} in space and {kernel.time!r} in time"
+    heading = f"{structure.name} with {scheme}, {extent}, over {steps} steps"
+    return DiscreteReport(residuals, heading, tuple(remarks))
+
+
+def _remarks_on_forces(trial: "_Trial", dt: float, fails: bool) -> list[str]:
+    """Return what form the 2-form law takes under damping, and why forces make it fail if it `fails`."""
+    structure = trial.structure
+    remarks = []
     if trial.damping and trial.balances_damping:
         remarks.append(
             f"This is the law with the loss {2 * trial.damping:.6g} ω at the step's midpoint. With this "
@@ -90,37 +101,42 @@ def verify_discrete(kernel: Kernel, setup: Setup, seed: int = 0, steps: int = 3)
         )
     elif trial.damping:
         remarks.append(f"These are the conformal laws, with decay at the rate {2 * trial.damping:.6g}.")
-    if residuals["2-form"] > TOLERANCE and structure.forced and structure.damping is None:
+    if fails and structure.forced and structure.damping is None:
         remarks.append(
             "The model's forces are a source of the 2-form, so the equations do not keep it either."
         )
-    elif residuals["2-form"] > TOLERANCE and trial.plain and abs(trial.damping * setup.dt) <= 1:
+    elif fails and trial.forgoes_factor and abs(trial.damping * dt) <= 1:
         remarks.append(
             "With this additive noise the scheme keeps the stationary variances, and that rate only to its "
             "order. Without areas it keeps the rate."
         )
-    elif residuals["2-form"] > TOLERANCE and abs(trial.damping * setup.dt) > 1:
+    elif fails and abs(trial.damping * dt) > 1:
         remarks.append(f"The scheme keeps that rate only for dt up to {1 / abs(trial.damping):.3g}.")
-    heading = f"{structure.name} with {scheme}, {extent}, over {steps} steps"
-    return DiscreteReport(residuals, heading, tuple(remarks))
+    return remarks
 
 
 class _Trial:
     """One member, stepped with tangent vectors on the increments of a seed."""
 
     def __init__(self, kernel: Kernel, grid: Grid, inputs: StepperInputs, seed: int) -> None:
-        self.kernel, self.grid, self.inputs, self.seed = kernel, grid, inputs, seed
-        self.path, self.random = np.random.default_rng(seed), np.random.default_rng([seed, 1])
-        self.structure, self.stepper = kernel.structure, kernel.stepper(1, inputs)
-        self.evolving, jet = list(self.structure.evolving), self.structure.jet
+        self.kernel = kernel
+        self.grid = grid
+        self.inputs = inputs
+        self.seed = seed
+        self.path = np.random.default_rng(seed)  # draws the increments
+        self.random = np.random.default_rng([seed, 1])  # draws the data
+        self.structure = kernel.structure
+        self.stepper = kernel.stepper(1, inputs)
+        self.evolving = list(self.structure.evolving)
+        jet = self.structure.jet
         self.parameters = {
             p.symbol: v for p, v in zip(self.structure.parameters, self.stepper.values[0], strict=True)
         }
         self.values = Values({**self.parameters, **dict(zip(jet.x, grid.mesh, strict=True))})
         self.damping = float(self.values(self.structure.damping or sp.S.Zero))
         # Without its integrating factor, the midpoint rule has the law ω₁ − ω₀ = −2γΔt ω(midpoint).
-        self.plain = bool(self.stepper.forgoes_factor[0])
-        self.balances_damping = self.plain and kernel.stages.count == 1
+        self.forgoes_factor = bool(self.stepper.forgoes_factor[0])
+        self.balances_damping = self.forgoes_factor and kernel.stages.count == 1
         # Split rebuilds a potential from its slope, which random data do not obey until after a step.
         self.settling = int(kernel.time.rebuilds_potentials)
 
@@ -128,7 +144,9 @@ class _Trial:
         return self.stepper.state()[0, self.evolving]
 
     def step(self, tangents: list[NDArray]) -> Any:
-        noises, dt = self.structure.noises, self.stepper.dt
+        """Take one step, and return its stages and the images of the tangent vectors."""
+        noises = self.structure.noises
+        dt = self.stepper.dt
         channels = sum(self.grid.weights.size if noise.white else noise.channels for noise in noises)
         increment = self.path.normal(scale=np.sqrt(dt), size=channels)
         area = self.path.normal(scale=np.sqrt(dt / 12), size=channels) if self.stepper.system.area else None
@@ -140,30 +158,38 @@ class _Trial:
         return result
 
     def waves(self, components: list[int], grid: Grid | None = None) -> NDArray:
-        """Random long waves, as large as the solution, in which every field counts alike in any units."""
-        grid, walls, found = grid or self.grid, self.inputs.walls, []
+        """Return random long waves as large as the solution, in which all fields count alike in any units."""
+        grid = grid or self.grid
+        walls = self.inputs.walls
+        waves = []
         for a in components:
             values = self.random.normal(size=[2 * _WAVES] * len(grid.shape))
             for i in range(len(grid.shape)):
                 parity = walls.components[a][i] if walls is not None and grid.walls[i] else 0
                 values = np.tensordot(values, _basis(grid, i, parity), (0, 0))
-            found.append(values * self._units()[a])
-        return np.array(found)
+            waves.append(values * self._units()[a])
+        return np.array(waves)
 
     def _units(self) -> NDArray:
+        """Return the natural size of each component, scaled so that the largest fits the solution."""
         known = self.parameters | {PER_DT: 1 / self.stepper.dt}
         for i, (low, high) in enumerate(self.grid.domain):
             known[entry("at.per_length", i)] = 2 * np.pi * _WAVES / (high - low)
             known[entry("at.extent", i)] = max(abs(low), abs(high))
-        found = ties(self.structure)
+        links = ties(self.structure)
         with np.errstate(all="ignore"):
-            units = natural_units(self.structure.jet.size, list(found), [*map(Values(known), found.values())])
+            units = natural_units(self.structure.jet.size, list(links), [*map(Values(known), links.values())])
         sizes = np.abs(self.stepper.starts[0]).reshape(len(units), -1).max(axis=1)
         return units * ((sizes / units)[self.evolving].max() or 1)
 
     def residual(self, before: Any, after: Any, stages: Any = None, ends: Any = None) -> float:
-        """Of the law of two solutions, given as μ before and after a step, and at the cells' ends."""
-        old, new = (self._density(*pair) * self.grid.weights for pair in (before, after))
+        """Return the residual of the 2-form law over one step, relative to the law's terms.
+
+        `before` and `after` each hold two solutions μ of the linearised step. With the `stages`, and the
+        solutions at the `ends` of the cells, it is that of the worst cell. Otherwise it is that of the total.
+        """
+        old = self._density(*before) * self.grid.weights
+        new = self._density(*after) * self.grid.weights
         if self.balances_damping:
             middle = [(start + end) / 2 for start, end in zip(before, after, strict=True)]
             old = old - 2 * self.damping * self.stepper.dt * self._density(*middle) * self.grid.weights
@@ -193,8 +219,9 @@ class _Trial:
         return density
 
     def _flux(self, stages: Any, ends: Any) -> NDArray:
-        """(time stages, ends): b̄ κ Δt + β̄ κ̃ ΔW, in the nodal values. Their form is the same at every x."""
-        kernel, structure = self.kernel, self.structure
+        """Return b̄ κ Δt + β̄ κ̃ ΔW as (time stages, ends). In the nodal values, K is the same at every x."""
+        kernel = self.kernel
+        structure = self.structure
         assert isinstance(kernel.plan, GaussPlan)
         nodal = kernel.plan.cell.nodal
         time = kernel.stages.tableau
@@ -213,16 +240,18 @@ class _Trial:
 
 
 def _form(matrix: sp.Matrix, values: Values, U: NDArray, V: NDArray) -> NDArray:
+    """Return Uᵀ matrix V at the points."""
     return sum((values(c) * U[a] * V[b] for (a, b), c in matrix.todok().items()), np.zeros(U.shape[1:]))
 
 
 def _pairing(trial: _Trial) -> NDArray:
-    """By direction, −1 if M pairs fields of opposite parity, and else 1.
+    """Return for each direction −1 if M pairs fields of opposite parity, and else 1.
 
     Between such walls the 2-form of two solutions is odd, and has a flux through them. That of two solutions
     of opposite parities has none, but they solve the same linearised equations only if the model is linear.
     """
-    structure, walls = trial.structure, trial.inputs.walls
+    structure = trial.structure
+    walls = trial.inputs.walls
     if walls is None:
         return np.ones(structure.jet.dimension, int)
     signs = np.unique(
@@ -244,7 +273,7 @@ def _sign_of_pair(structure: Structure, walls: Walls, pair: tuple[int, int], sym
 
 
 def _has_linear_equations(structure: Structure) -> bool:
-    """They may have sources."""
+    """Tell whether the equations are linear in the fields. They may have sources."""
     forces = [force for part in structure.parts for force in part.terms]
     coefficients = [derivative(force, variable) for force in forces for variable in places(force)]
     return not places(sp.Tuple(*coefficients, *(K for part in structure.parts for K in part.K)))
@@ -259,11 +288,16 @@ def _opposite(trial: _Trial, flips: NDArray) -> _Trial:
 
 
 def _two_form(trial: _Trial, steps: int, other: _Trial | None = None) -> float:
-    """`other` carries the second tangent, on the same increments."""
-    before, residuals = [each.waves(trial.evolving) for each in (trial, other or trial)], []
+    """Return the worst residual of the 2-form law. `other` may carry the second tangent vector."""
+    before = [trial.waves(trial.evolving), (other or trial).waves(trial.evolving)]
+    residuals = []
     for _ in range(trial.settling + steps):
-        stages, images = trial.step(before[:1] if other else before)
-        images += other.step(before[1:])[1] if other else []
+        if other is None:
+            stages, images = trial.step(before)
+        else:
+            stages, first_image = trial.step(before[:1])
+            _, second_image = other.step(before[1:])
+            images = first_image + second_image
         after, ends = zip(*images, strict=True)
         residuals.append(trial.residual(before, after, stages, ends))
         before = [image * np.exp(np.clip(trial.damping * trial.stepper.dt, -1, 1)) for image in after]
@@ -271,8 +305,14 @@ def _two_form(trial: _Trial, steps: int, other: _Trial | None = None) -> float:
 
 
 def _momentum(given: _Trial, steps: int) -> float:
-    """Measured on long periodic waves, for which δₓz is determined whatever the number of cells."""
-    cells = given.grid.cells if given.kernel.space.is_fourier else (max(given.grid.cells[0], 7) | 1,)
+    """Return the worst residual of the momentum law, which is the 2-form law of z and δₓz.
+
+    It is measured on long periodic waves, and on cells on an odd number of them, so that δₓz is determined.
+    """
+    cells = given.grid.cells
+    if not given.kernel.space.is_fourier:
+        count = max(cells[0], 7)
+        cells = (count if count % 2 else count + 1,)
     grid = replace(given.grid, cells=cells, walls=(False,) * len(cells))
     initial = given.waves(list(range(given.structure.jet.size)), grid)
     jumps = np.zeros_like(given.inputs.jumps)
@@ -284,26 +324,27 @@ def _momentum(given: _Trial, steps: int) -> float:
     for _ in range(trial.settling):
         trial.step([])
     for _ in range(steps):
-        before, (stages, _), after = trial.state(), trial.step([]), trial.state()
+        before = trial.state()
+        stages, _ = trial.step([])
+        after = trial.state()
         if isinstance(grid, CellGrid):
-            old, new = ((mu, grid.collocate(mu)[0]) for mu in (before, after))
-            residuals.append(
-                trial.residual(old, new, stages, (stages.ends, grid.collocate(stages.slopes)[1]))
-            )
+            old = (before, grid.collocate(before)[0])
+            new = (after, grid.collocate(after)[0])
+            ends = (stages.ends, grid.collocate(stages.slopes)[1])
+            residuals.append(trial.residual(old, new, stages, ends))
             continue
         for direction in range(len(cells)):
-            residuals.append(
-                trial.residual(*((mu, grid.derivative(mu, (direction,))) for mu in (before, after)))
-            )
+            old = (before, grid.derivative(before, (direction,)))
+            new = (after, grid.derivative(after, (direction,)))
+            residuals.append(trial.residual(old, new))
     return float(np.max(residuals))
 
 
 def _has_momentum_law(structure: Structure) -> bool:
-    """Whether z and its slopes solve the linearised equations, and those keep a 2-form law."""
+    """Tell whether z and its slopes solve the linearised equations, and those keep a 2-form law."""
     forces = sp.Tuple(*(force for part in structure.parts for force in part.terms))
-    varies = any(noise.modes is not None for noise in structure.noises) or sp.Tuple(forces, structure.M).has(
-        *structure.jet.x
-    )
+    has_modes = any(noise.modes is not None for noise in structure.noises)
+    varies = has_modes or sp.Tuple(forces, structure.M).has(*structure.jet.x)
     if varies or structure.nonlocal_ or (structure.forced and structure.damping is None):
         return False
     at_rest = forces.xreplace(dict.fromkeys(places(forces), sp.S.Zero))
@@ -311,8 +352,9 @@ def _has_momentum_law(structure: Structure) -> bool:
 
 
 def _basis(grid: Grid, direction: int, parity: int) -> NDArray:
-    """Long waves along one direction. They have no mean and no highest mode, which a gauge would forbid."""
-    (low, high), cells = grid.domain[direction], grid.cells[direction]
+    """Return long waves along one direction, without the mean and the highest mode, which a gauge forbids."""
+    low, high = grid.domain[direction]
+    cells = grid.cells[direction]
     numbers = np.minimum(np.arange(1, _WAVES + 1), max(1, (cells - 1) // 2))
     phases = 2 * np.pi * np.outer(numbers, grid.points[direction] - low) / (high - low)
     if not parity:

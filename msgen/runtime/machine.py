@@ -23,31 +23,44 @@ _MEMORY = (
 
 
 def cores() -> int:
-    """Those that the process is bound to, or fewer if its share of processor time is smaller."""
+    """Return how many cores the process is bound to, or fewer if its share of their time is smaller."""
     bound = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return min([bound, *_quotas(PROC)])
 
 
 def available_memory() -> int:
-    """The bytes that this process can still have, within the limits of its cgroups and of ulimit -v."""
+    """Return the bytes that this process can still have, within its cgroups and ulimit -v."""
     process = psutil.Process()
-    used, rooms = process.memory_info(), [psutil.virtual_memory().available]
+    used = process.memory_info()
+    rooms = [psutil.virtual_memory().available]
     for folder in _cgroups(PROC, "memory"):
-        for limits, usage, reclaimable in _MEMORY:
-            if found := [limit for name in limits for limit in _numbers(folder / name)]:
-                stat = _words(folder / "memory.stat")
-                cached = sum(
-                    int(n) for name, n in zip(stat[::2], stat[1::2], strict=False) if name in reclaimable
-                )
-                # Other processes of the job count against the limit too.
-                rooms.append(min(found) - max([used.rss, *(n - cached for n in _numbers(folder / usage))]))
-    if hasattr(psutil, "RLIMIT_AS") and (limit := process.rlimit(psutil.RLIMIT_AS)[0]) >= 0:
-        rooms.append(limit - used.vms)
+        rooms += _rooms_in_cgroup(folder, used.rss)
+    if hasattr(psutil, "RLIMIT_AS"):
+        limit, _ = process.rlimit(psutil.RLIMIT_AS)
+        if limit >= 0:
+            rooms.append(limit - used.vms)
     return max(0, min(rooms))
 
 
+def _rooms_in_cgroup(folder: Path, resident: int) -> Iterator[int]:
+    """Yield the bytes that a cgroup's limits leave, if it has any. This process has `resident` bytes."""
+    for limit_files, usage_file, reclaimable in _MEMORY:
+        limits = [limit for name in limit_files for limit in _numbers(folder / name)]
+        if not limits:
+            continue
+        stat = _words(folder / "memory.stat")
+        cached = sum(int(n) for name, n in zip(stat[::2], stat[1::2], strict=False) if name in reclaimable)
+        # Other processes of the job count against the limit too.
+        usages = [usage - cached for usage in _numbers(folder / usage_file)]
+        yield min(limits) - max([resident, *usages])
+
+
 def require_memory(size: float, cause: str, remedy: str) -> None:
-    if size >= _SMALL and size > (available := available_memory()):
+    """Refuse a run that needs more than is available, naming the cause and the remedy."""
+    if size < _SMALL:
+        return
+    available = available_memory()
+    if size > available:
         raise InputError(
             f"This run needs about {in_units(size)} of memory, mostly for {cause}, but "
             f"{in_units(available)} is available. {remedy[0].upper()}{remedy[1:]}"
@@ -56,24 +69,29 @@ def require_memory(size: float, cause: str, remedy: str) -> None:
 
 @cache
 def _quotas(proc: Path) -> list[int]:
-    """Every run asks, and a short one should not spend its time on these files."""
-    names = "cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us"
-    found = ([n for name in names for n in _numbers(folder / name)] for folder in _cgroups(proc, "cpu"))
-    return [ceil(numbers[0] / numbers[1]) for numbers in found if len(numbers) == 2 and all(numbers)]
+    """Return the cores' worth of time that each cgroup allows. It is cached, since every run asks."""
+    files = ("cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us")
+    quotas = []
+    for folder in _cgroups(proc, "cpu"):
+        numbers = [number for name in files for number in _numbers(folder / name)]
+        if len(numbers) == 2 and all(numbers):
+            time, period = numbers
+            quotas.append(ceil(time / period))
+    return quotas
 
 
 def _cgroups(proc: Path, controller: str) -> Iterator[Path]:
-    """The folder of the process's own cgroup, and those above it, whose limits bind it too."""
-    own: dict[str, PurePosixPath] = {}  # by controller, which is empty in version 2
+    """Yield the folder of the process's own cgroup, and those above it, whose limits bind it too."""
+    groups: dict[str, PurePosixPath] = {}  # by controller, which is empty in version 2
     for line in _lines(proc / "cgroup"):
         _, controllers, path = line.split(":", 2)
-        own |= dict.fromkeys(controllers.split(","), PurePosixPath(path))
+        groups |= dict.fromkeys(controllers.split(","), PurePosixPath(path))
     for line in _lines(proc / "mountinfo"):
         mount, _, system = (part.split() for part in line.partition(" - "))
         if system[:1] == ["cgroup2"]:
-            group = own.get("")
+            group = groups.get("")
         elif system[:1] == ["cgroup"] and controller in system[-1].split(","):
-            group = own.get(controller)
+            group = groups.get(controller)
         else:
             continue
         root, folder = (re.sub(r"\\(\d{3})", lambda code: chr(int(code[1], 8)), text) for text in mount[3:5])
@@ -93,5 +111,5 @@ def _words(path: Path) -> list[str]:
 
 
 def _numbers(path: Path) -> list[int]:
-    """Without "max" and −1, which stand for no limit."""
+    """Return the numbers in a file, without "max" and −1, which stand for no limit."""
     return [int(word) for word in _words(path) if word.isdecimal()]

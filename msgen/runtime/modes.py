@@ -48,7 +48,8 @@ def fourier_modes(
     tolerance: without a count, the share of the spectrum that may be dropped.
     """
     coords, lengths = _box(domain)
-    density, amplitude = _density(length, spectrum), _amplitude(variance)
+    density = _density(length, spectrum)
+    amplitude = _amplitude(variance)
     if count is not None and (
         isinstance(count, bool) or not isinstance(count, Integral) or not 1 <= count <= MAX_MODES
     ):
@@ -74,10 +75,13 @@ def fourier_modes(
 def _select(
     sides: NDArray, size: int, density: Callable[[NDArray], Any], count: int | None, tolerance: float
 ) -> tuple[NDArray, NDArray]:
-    """The wavevectors to keep, out of a lattice of this size, and the power of each with its opposite."""
+    """Return the wavevectors to keep from a lattice of this size, and the power of each with its opposite."""
     index, k = _half_lattice(sides, size)
     power = _power(density, k) * np.where(k > 0, 2, 1)
-    index, k, power = index[power > 0], k[power > 0], power[power > 0]
+    present = power > 0
+    index = index[present]
+    k = k[present]
+    power = power[present]
     ends = np.flatnonzero(np.append(np.diff(k) > 1e-12 * k[1:], True))  # the last wavevector of each shell
     modes = np.cumsum(np.where(k > 0, 2, 1))[ends]
     if count is None:
@@ -88,7 +92,9 @@ def _select(
                 "count, raise tolerance, or use a longer covariance length or a spectrum that falls faster. "
                 'For noise with no correlation at all, write modes="white".'
             )
-    elif (shell := np.searchsorted(modes, count, "right") - 1) < 0:
+    else:
+        shell = np.searchsorted(modes, count, "right") - 1
+    if shell < 0:
         raise InputError(f"The lowest wavenumber of this spectrum has {modes[0]} modes. Raise count to that.")
     return index[: ends[shell] + 1], power[: ends[shell] + 1]
 
@@ -116,7 +122,8 @@ def _density(length: Any, spectrum: Any) -> Callable[[NDArray], Any]:
             "fourier_modes needs either length, the covariance length, or spectrum, and not both."
         )
     if spectrum is None:
-        if (ell := real_number("length", length)) <= 0:
+        ell = real_number("length", length)
+        if ell <= 0:
             raise InputError(f"length must be greater than 0, but got {length!r}.")
         return lambda k: np.exp(-((ell * k) ** 2) / 2)
     if isinstance(spectrum, sp.Lambda):
@@ -207,7 +214,7 @@ def _amplitude(variance: Any) -> sp.Expr:
 
 
 def _half_lattice(lengths: NDArray, size: int) -> tuple[NDArray, NDArray]:
-    """One of each pair ±n of the integer vectors in a large ball of wavevectors, and |k|, in order of |k|."""
+    """Return one of each pair ±n of integer vectors in a large ball of wavevectors, and |k|, by |k|."""
     reach = lengths / lengths.min()
     reach = reach * (size / prod(2 * reach)) ** (1 / len(lengths))
     for _ in lengths:  # a thin box has one plane of wavevectors, however short its reach
@@ -229,7 +236,8 @@ def _power(density: Callable[[NDArray], Any], k: NDArray) -> NDArray:
             f"spectrum must return one number for each |k|, but returned the shape {power.shape}."
         )
     power = np.where((k == 0) & ~np.isfinite(power), 0, power)
-    if (bad := ~np.isfinite(power) | (power.real < 0) | (power.imag != 0)).any():
+    bad = ~np.isfinite(power) | (power.real < 0) | (power.imag != 0)
+    if bad.any():
         raise InputError(
             f"A spectrum must be finite and not negative, but at k = {k[bad][0]:g} it is {power[bad][0]}."
         )

@@ -24,7 +24,7 @@ Stamp = tuple[int, int, bytes] | None
 
 
 def open_store(path: Path, damaged: bool) -> xr.Dataset:
-    """One that has lost files is refused, unless `damaged` ones will do. Then only the lost values are."""
+    """Open a Zarr store. One that has lost files is refused, or with `damaged` only its lost values are."""
     # Ours are complete only as their consolidated metadata say. A copy that xarray wrote may have none.
     ours = (path / JOURNAL).exists()
     marks = (f"{JOURNAL}/identity.npz", ".zgroup", "zarr.json")  # each is written once, when a store is made
@@ -32,8 +32,10 @@ def open_store(path: Path, damaged: bool) -> xr.Dataset:
     stamp = stamp_of(mark)
     store = import_zarr().storage.LocalStore(path, read_only=True)  # a bare path may be parsed as a URL
     options: Any = {"consolidated": ours, "zarr_format": 2 if ours else None}
-    if ours and not damaged and (lost := lost_files(path)):  # before a coordinate is read
-        raise _damaged(path, lost)
+    if ours and not damaged:  # before a coordinate is read
+        lost = lost_files(path)
+        if lost:
+            raise _damaged(path, lost)
     result = xr.open_dataset(store, engine="zarr", chunks=None, cache=False, **options)
     if ours:
         # Members finish in order. What the others lack is still to come.
@@ -42,8 +44,10 @@ def open_store(path: Path, damaged: bool) -> xr.Dataset:
     else:
         lost_in = partial(lost_in_copy, path, never_nan(result))
     guard = _Guard(path, mark, stamp, lost_in)
-    for name in result.indexes if damaged else () if ours else result.variables:
-        guard.check(str(name))
+    if damaged or not ours:  # otherwise all has been checked above
+        needed = result.indexes if damaged else result.variables
+        for name in needed:
+            guard.check(str(name))
     return xr.open_dataset(path, engine=_Guarded, chunks=None, opened=(result, guard))
 
 
@@ -55,17 +59,21 @@ class _Guard:
     lost_in: Callable[[str], list[Path]]
 
     def check(self, name: str | None = None) -> None:
-        """That the store is the one that was opened, and that a variable has all of its files."""
+        """Check that the store is the one that was opened, and that a variable has all of its files."""
         if stamp_of(self.mark) != self.stamp:
             raise stale_error(self.store)
-        if name is not None and (lost := self.lost_in(name)):
+        lost = [] if name is None else self.lost_in(name)
+        if lost:
             raise _damaged(self.store, lost)
 
 
 class _GuardedArray(xr.backends.BackendArray):
     def __init__(self, name: str, variable: xr.Variable, guard: _Guard) -> None:
-        self._name, self._variable, self._guard = name, variable, guard
-        self.shape, self.dtype = variable.shape, variable.dtype
+        self._name = name
+        self._variable = variable
+        self._guard = guard
+        self.shape = variable.shape
+        self.dtype = variable.dtype
 
     def __getitem__(self, key: Any) -> Any:
         return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.OUTER, self._read)
@@ -95,7 +103,10 @@ class _Guarded(xr.backends.BackendEntrypoint):
 
 
 def stamp_of(file: Path) -> Stamp:
-    """Some disks keep times to a second only, so the end is read too. An archive has its CRCs there."""
+    """Return what tells a file from one that replaces it: its time, its size and its last bytes.
+
+    Some disks keep times to a second only. An archive has its CRCs at its end.
+    """
     with suppress(OSError), file.open("rb") as opened:
         modified, size = last_change(opened)
         opened.seek(max(0, size - 4096))
@@ -118,10 +129,12 @@ def stale_error(path: Path) -> InputError:
 
 
 def _damaged(store: Path, lost: list[Path]) -> InputError:
-    listed = ", ".join(str(file.relative_to(store)) for file in lost[:3]) + ", ..." * (len(lost) > 3)
-    again = (
-        ", or repeat its run with resume=True (--resume) to compute them again" * (store / JOURNAL).exists()
-    )
+    listed = ", ".join(str(file.relative_to(store)) for file in lost[:3])
+    if len(lost) > 3:
+        listed += ", ..."
+    again = ""
+    if (store / JOURNAL).exists():
+        again = ", or repeat its run with resume=True (--resume) to compute them again"
     return InputError(
         f"The store {store} is damaged: files are missing or cut short ({listed}). Copy it again{again}. "
         "msgen.open_result(path, partial=True) reads the values that are left."

@@ -18,8 +18,10 @@ from msgen.runtime.results import check_format, open_result
 
 
 def choose_members(request: Request, paths: Paths, varied: MemberInputs) -> Ensemble:
-    """`paths` says what the run needs of its paths, and has neither a seed nor increments yet."""
-    replay, seed, steps = request.replay, request.seed, request.problem.steps
+    """Return the members of a run. `paths` says what it needs, and has neither a seed nor increments yet."""
+    replay = request.replay
+    seed = request.seed
+    steps = request.problem.steps
     if isinstance(replay, Ensemble):  # a convergence study has chosen already
         return replay
     if varied.count is None and (request.repeats or request.shared_paths):
@@ -60,13 +62,15 @@ def _dealt(ensemble: Ensemble, entries: int, request: Request) -> Ensemble:
     shared = request.shared_paths or paths == 1 < entries
     repeats = request.repeats or (paths if shared or entries == 1 else 1)
     if paths != repeats * (1 if shared else entries):
-        hint = f", or repeats={paths // entries} to deal them out" * (paths % entries == 0)
+        hint = f", or repeats={paths // entries} to deal them out" if paths % entries == 0 else ""
+        plural = "s" if paths > 1 else ""
         raise InputError(
-            f"{_source(request)} holds {paths} path{'s' * (paths > 1)}, but the problem's arrays have "
+            f"{_source(request)} holds {paths} path{plural}, but the problem's arrays have "
             f"{entries} entries, each to be run on {repeats}. To run every entry on all of these paths, pass "
             f"shared_paths=True and no repeats{hint}."
         )
-    members, given = entries * repeats, ensemble.only(range(1)).paths.given or ()
+    members = entries * repeats
+    given = ensemble.only(range(1)).paths.given or ()
     each = 32 + sum(part.nbytes for part in given if part is not None)
     require_memory(members * each, f"{members:,} members and their paths", "Use fewer repeats.")
     if shared:
@@ -92,7 +96,7 @@ def _source(request: Request) -> str:
 
 
 def _replayed(result: xr.Dataset, paths: Paths, steps: int, varied: MemberInputs) -> Ensemble:
-    """The paths of a result, or of the members that were selected from it."""
+    """Return the paths of a result, or of the members that were selected from it."""
     check_format(result, "replay")
     if "member" not in result.coords or not result["member"].size:
         raise InputError(
@@ -100,7 +104,9 @@ def _replayed(result: xr.Dataset, paths: Paths, steps: int, varied: MemberInputs
         )
     if result["member"].ndim == 0:
         result = result.expand_dims("member")
-    attrs, dt, labels = result.attrs, paths.dt, result["member"].values
+    attrs = result.attrs
+    dt = paths.dt
+    labels = result["member"].values
     if not np.isclose(attrs["dt"], dt, rtol=1e-12, atol=0) or attrs["channels"] != paths.channels:
         raise InputError(
             f"The paths to replay have dt = {attrs['dt']:g} and {attrs['channels']} noises, but this run has "
@@ -133,18 +139,21 @@ def _by_member(result: xr.Dataset, role: str) -> NDArray | None:
 
 
 def _given(result: xr.Dataset, paths: Paths, steps: int) -> Steps:
-    """The stored steps that this run covers. It may start later than the result does."""
-    began, stored = result.attrs.get("t_start", 0.0), result.sizes["step"]
-    first = round(offset := (paths.t_start - began) / paths.dt)
+    """Return the stored steps that this run covers. It may start later than the result does."""
+    began = result.attrs.get("t_start", 0.0)
+    stored = result.sizes["step"]
+    offset = (paths.t_start - began) / paths.dt
+    first = round(offset)
     if first < 0 or abs(offset - first) > 1e-3:
         raise InputError(
             f"The paths to replay start at t = {began:g}, and none of their steps at t_start = "
             f"{paths.t_start:g}. Change t_start."
         )
     if first + steps > stored:
+        counted = " from their start" if first > 0 else ""
         raise InputError(
             f"The paths to replay have {stored} steps, but this run has {first + steps}"
-            f"{' from their start' * (first > 0)}. Lower t_end."
+            f"{counted}. Lower t_end."
         )
 
     def read(name: str) -> NDArray:
@@ -156,7 +165,7 @@ def _given(result: xr.Dataset, paths: Paths, steps: int) -> Steps:
 
 
 def _check_saved_paths(result: xr.Dataset, ensemble: Ensemble) -> None:
-    """Results that were joined or renumbered keep a seed that no longer makes their paths."""
+    """Refuse a result whose seed no longer makes its paths, as after it was joined or renumbered."""
     if "W" not in result.variables or result["W"].dims != ("member", "time", "noise"):
         return
     paths = replace(ensemble.paths, t_start=result.attrs.get("t_start", 0.0), area=False)
@@ -164,7 +173,8 @@ def _check_saved_paths(result: xr.Dataset, ensemble: Ensemble) -> None:
     if not (steps > 0).any() or result.sizes["noise"] != paths.channels:
         return
     # One channel tells as much as all, and white noise has very many.
-    paths, later = replace(paths, channels=min(1, paths.channels)), np.argmax(steps > 0)
+    paths = replace(paths, channels=min(1, paths.channels))
+    later = np.argmax(steps > 0)
     saved = result["W"][:, later, :1].values
     for label, number, W in zip(ensemble.labels, ensemble.numbers, saved, strict=True):
         drawn = paths.increments([number], 0, int(steps[later]))[0].sum(axis=0)

@@ -49,11 +49,13 @@ class Request:
     def __post_init__(self) -> None:
         check_problem(self.problem)
         for name in ("members", "save_every", "threads", "repeats"):
-            if (value := getattr(self, name)) is not None or name == "members":
+            value = getattr(self, name)
+            if value is not None or name == "members":
                 object.__setattr__(self, name, whole_number(name, value))
         if not isinstance(self.shared_paths, bool | np.bool_):
             raise InputError(f"shared_paths must be True or False, but got {self.shared_paths!r}.")
-        if (count := max(self.members, self.repeats or 1)) > MAX_MEMBERS:
+        count = max(self.members, self.repeats or 1)
+        if count > MAX_MEMBERS:
             raise InputError(f"{count:,} members cannot fit in memory. Run fewer.")
         if self.tolerance is not None and not (isinstance(self.tolerance, Real) and 0 < self.tolerance < 1):
             raise InputError(
@@ -90,6 +92,7 @@ def check_progress(progress: object) -> None:
 
 
 def check_output(path: Path | None, overwrite: bool, resume: bool, size: int = 0) -> None:
+    """Refuse a path to which a result of this size cannot be written."""
     suffix = None if path is None else path.suffix.lower()
     if resume and suffix != ".zarr":
         raise InputError(

@@ -19,38 +19,46 @@ from msgen.schemes.grids.grid import Grid
 
 
 class CellBlockSolver(BlockSolver):
-    """An unknown that is differentiated k times is a piecewise polynomial of degree
-    s + k − 1 with k − 1 continuous derivatives. x holds Legendre coefficients by unknown, cell and degree."""
+    """Solves a block by collocation at the s points of each cell, with sparse matrices.
+
+    An unknown that is differentiated k times is a piecewise polynomial of degree s + k − 1 with k − 1
+    continuous derivatives. x holds Legendre coefficients by unknown, cell and degree.
+    """
 
     def __init__(self, block: Block, grid: Grid, conditions: Sequence[Condition]) -> None:
         super().__init__(block, grid)
-        self.conditions, self.time, self.orders = conditions, block.jet.t, block.orders
+        self.conditions = conditions
+        self.time = block.jet.t
+        self.orders = block.orders
         self.offsets = np.cumsum([0, *(grid.cells[0] * (len(grid.nodes) + order) for order in self.orders)])
         self._matrices: dict[tuple[int, int, int | None], Any] = {}
 
     def matrix(self, place: int, order: int, side: int | None = None) -> Any:
-        """From x to a derivative of one unknown at the points, or at one end of each cell."""
+        """Return the matrix from x to a derivative of an unknown at the points, or at each cell's end."""
         if (place, order, side) not in self._matrices:
-            cells, nodes = self.grid.cells[0], self.grid.nodes if side is None else np.array([side])
+            cells = self.grid.cells[0]
+            nodes = self.grid.nodes if side is None else np.array([side])
             basis = np.eye(len(self.grid.nodes) + self.orders[place])
             derivative = legendre.legder(basis, order, 2 * cells / self.grid.lengths[0])
             local = sparse.kron(sparse.eye_array(cells), legendre.legval(2 * nodes - 1, derivative).T)
-            own = sparse.eye_array(cells * len(basis), self.offsets[-1], k=self.offsets[place])
-            self._matrices[place, order, side] = sparse.csr_array(local @ own)
+            selection = sparse.eye_array(cells * len(basis), self.offsets[-1], k=self.offsets[place])
+            self._matrices[place, order, side] = sparse.csr_array(local @ selection)
         return self._matrices[place, order, side]
 
     def _end(self, place: int, order: int, side: int) -> Any:
+        """Return the row from x to a derivative of one unknown at the left (0) or right (1) end."""
         return self.matrix(place, order, side)[[-side]]
 
     def floating(self) -> list[int]:
-        found = (variable for c in self.conditions for variable in self.block.variables_in(c.expression))
-        fixed = {place for _, place, directions in found if not directions}
+        variables = (variable for c in self.conditions for variable in self.block.variables_in(c.expression))
+        fixed = {place for _, place, directions in variables if not directions}
         return [place for place in self.block.potentials if place not in fixed]
 
     @cached_property
     def _joins(self) -> Any:
         """The rows of continuity, and those that pin the constants which nothing else fixes."""
-        cells, rows = np.arange(self.grid.cells[0]), []
+        cells = np.arange(self.grid.cells[0])
+        rows = []
         before = cells if self.grid.periodic else cells[:-1]
         after = (before + 1) % len(cells)
         for place, count in enumerate(self.orders):
@@ -59,7 +67,8 @@ class CellBlockSolver(BlockSolver):
         return sparse.vstack(rows, format="csr")
 
     def start(self, guess: NDArray) -> NDArray:
-        stages, parts = len(self.grid.nodes), []
+        stages = len(self.grid.nodes)
+        parts = []
         if self.block.linear:
             return np.zeros((len(guess), self.offsets[-1]))
         inverse = np.linalg.pinv(legendre.legvander(2 * self.grid.nodes - 1, stages - 1))
@@ -76,19 +85,21 @@ class CellBlockSolver(BlockSolver):
 
     def residual(self, x: NDArray, known: Values) -> tuple[NDArray, Any]:
         inside, values = super().residual(x, known)
-        rows, ends = [inside.reshape(len(x), -1), (self._joins @ x.T).T], []
+        rows = [inside.reshape(len(x), -1), (self._joins @ x.T).T]
+        ends = []
         for condition in self.conditions:
             side = condition.side
             variables = self.block.variables_in(condition.expression)
-            own = {s: (self._end(place, len(J), side) @ x.T).T for s, place, J in variables}
-            ends.append(Values(own, lambda symbol, side=side: self.grid.at_end(known(symbol), side)))  # type: ignore[misc]
+            at_end = {s: (self._end(place, len(J), side) @ x.T).T for s, place, J in variables}
+            ends.append(Values(at_end, lambda symbol, side=side: self.grid.at_end(known(symbol), side)))  # type: ignore[misc]
             rows.append(ends[-1](condition.expression) - condition.value(known(self.time)))
         return np.concatenate(rows, axis=1), (values, ends)
 
     def linearise(self, values: Any, members: int) -> Solve:
         inside, ends = values
         terms = [(row, a, self.matrix(a, len(J)), value) for row, _, a, J, value in self.coefficients(inside)]
-        entries, first = list(self.block.jacobian), len(self.block.equations)
+        entries = list(self.block.jacobian)
+        first = len(self.block.equations)  # the rows of the conditions follow the equations
         for row, (condition, at) in enumerate(zip(self.conditions, ends, strict=True), first):
             for symbol, place, directions in self.block.variables_in(condition.expression):
                 entries.append(partial(condition.expression, symbol))
@@ -104,7 +115,7 @@ class CellBlockSolver(BlockSolver):
         return by_member(solvers)
 
     def _factorise(self, terms: list[Any]) -> Solve:
-        """Least squares through [[αI, A], [Aᵀ, −εI]], since a periodic box may repeat a condition."""
+        """Return a least-squares solver by [[αI, A], [Aᵀ, −εI]], as a periodic box may repeat a condition."""
         rows: dict[int, Any] = {}
         sizes = np.zeros((len(self.block.equations) + len(self.conditions), len(self.orders)))
         for row, place, basis, value in terms:

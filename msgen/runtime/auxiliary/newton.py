@@ -17,22 +17,28 @@ from msgen.schemes.analysis.constraints import Block
 from msgen.schemes.grids.grid import Grid
 
 Solve = Callable[[NDArray], NDArray]
-_ITERATIONS, _HALVINGS, _TOLERANCE, _STAGNATION = 100, 30, 1e-13, 1e-8
+_ITERATIONS = 100
+_HALVINGS = 30  # of one step
+_TOLERANCE = 1e-13  # of a step, relative to the solution
+_STAGNATION = 1e-8  # a relative step below this that no longer shrinks is round-off
 
 
 @lru_cache(maxsize=1024)
 def slopes(expression: sp.Expr) -> list[tuple[sp.Expr, sp.Expr]]:
-    """The derivative by each jet symbol and by each multiplier, which counts as a variable."""
+    """Return (s, ∂f/∂s) for each jet symbol s, and for each multiplier, which counts as a variable."""
     hidden = {node: sp.Dummy(real=True) for node in nodes(expression)}
-    plain, shown = expression.xreplace(hidden), {dummy: node for node, dummy in hidden.items()}
+    shown = {dummy: node for node, dummy in hidden.items()}
+    plain = expression.xreplace(hidden)
     return [(shown.get(s, s), derivative(plain, s).xreplace(shown)) for s in (*shown, *places(plain))]
 
 
 def is_pointwise(block: Block) -> bool:
+    """Tell whether no unknown of a block stands under a derivative or a multiplier."""
     return not (any(block.orders) or any(map(block.variables_in, nodes(sp.Tuple(*block.equations)))))
 
 
 def by_member(solvers: list[Solve]) -> Solve:
+    """Return the solver that hands each member to a solver of its own."""
     return lambda residual: np.concatenate([f(row[None]) for f, row in zip(solvers, residual, strict=True)])
 
 
@@ -51,38 +57,39 @@ class BlockSolver:
     """
 
     def __init__(self, block: Block, grid: Grid) -> None:
-        self.block, self.grid = block, grid
+        self.block = block
+        self.grid = grid
         self.direct = block.linear  # whether one step of Newton's method is exact
         self.kept: Solve | None = None  # the inverse of a Jacobian that never changes
         self.loose = False  # whether the equations leave free more than the constants of the potentials
 
     def start(self, guess: NDArray) -> NDArray:
-        """x near the values (members, unknowns, *points)."""
+        """Return an x near the values (members, unknowns, *points)."""
         return np.zeros_like(guess) if self.block.linear and not is_pointwise(self.block) else guess
 
     def sample(self, x: NDArray, place: int, directions: tuple[int, ...]) -> NDArray:
-        """One unknown, or a derivative of it, at the points."""
+        """Return one unknown, or a derivative of it, at the points."""
         return x[:, place]
 
     def residual(self, x: NDArray, known: Values) -> tuple[NDArray, Any]:
-        """The residual, and what `linearise` needs to know of x."""
+        """Return the residual, and what `linearise` needs to know of x."""
         values = Values({s: self.sample(x, a, J) + known(s) for s, a, J in self.block.variables}, known)
         return np.stack([self.grid.spread(values(row), len(x)) for row in self.block.equations], 1), values
 
     def linearise(self, values: Any, members: int) -> Solve:
-        """The inverse of the Jacobian, in the sense of least squares."""
+        """Return the inverse of the Jacobian, in the sense of least squares."""
         raise NotImplementedError
 
     def floating(self) -> list[int]:
-        """The places of the potentials whose constant no boundary condition fixes."""
+        """Return the places of the potentials whose constant no boundary condition fixes."""
         return self.block.potentials
 
     def size(self, x: NDArray) -> NDArray:
-        """The norm of each part of x that converges by itself."""
+        """Return the norm of each part of x that converges by itself."""
         return _largest(x)
 
     def units(self, values: Any) -> Any:
-        """What to divide x by, so that unknowns of very different sizes can be compared."""
+        """Return what to divide x by, so that unknowns of very different sizes can be compared."""
         sizes = np.zeros((len(self.block.equations), len(self.block.unknowns)))
         if sizes.shape[1] == 1:
             return 1.0
@@ -91,7 +98,7 @@ class BlockSolver:
         return balance(sizes)[1].reshape(-1, *[1] * len(self.grid.shape))
 
     def coefficients(self, values: Values) -> list[tuple[int, sp.Symbol, int, tuple[int, ...], Any]]:
-        """The Jacobian's entries, each after its equation and its variable."""
+        """Return the Jacobian's entries, each after its equation and its variable."""
         return [
             (row, *variable, values(entry))
             for row, entries in enumerate(self.block.jacobian.tolist())
@@ -100,13 +107,17 @@ class BlockSolver:
         ]
 
     def solve(self, guess: NDArray, known: Values) -> NDArray:
-        """The values (members, unknowns, *points), with NaN where there is no convergence."""
+        """Return the values (members, unknowns, *points), with NaN where there is no convergence."""
         x = newton(self, self.start(guess), known)
         return np.stack([self.sample(x, place, ()) for place in range(len(self.block.unknowns))], axis=1)
 
 
 def newton(solver: BlockSolver, x: NDArray, known: Values) -> NDArray:
-    """Damped so that the correction shrinks, which does not depend on how the equations are scaled."""
+    """Solve F(x) = 0 by the steps x − λ J⁻¹F(x). The result is NaN where they do not converge.
+
+    λ is halved until the next correction, with the same J, is at most 1 − λ/4 times this one. That test does
+    not depend on how the equations are scaled.
+    """
     residual, values = solver.residual(x, known)
     if solver.direct:
         return x - (solver.kept or solver.linearise(values, len(x)))(residual)
@@ -116,9 +127,11 @@ def newton(solver: BlockSolver, x: NDArray, known: Values) -> NDArray:
     for _ in range(_ITERATIONS):
         solve = solver.kept or solver.linearise(values, len(x))
         step = np.where(busy, solve(residual), 0)
-        size, scale = solver.size(step / units), _largest(np.nan_to_num(x / units))
+        size = solver.size(step / units)
+        scale = _largest(np.nan_to_num(x / units))
         scale = np.where(scale > 0, scale, _largest(np.nan_to_num(size)))
-        small, damping = size <= _STAGNATION * scale, np.ones_like(size)
+        small = size <= _STAGNATION * scale
+        damping = np.ones_like(size)
         for _ in range(_HALVINGS):
             residual, values = solver.residual(x - damping * step, known)
             shrinks = solver.size(solve(residual) / units) <= (1 - damping / 4) * size
@@ -126,8 +139,10 @@ def newton(solver: BlockSolver, x: NDArray, known: Values) -> NDArray:
             if not worse.any():
                 break
             damping[worse] /= 2
-        x = np.where(worse | ~np.isfinite(size), np.nan, x - damping * step)
-        busy &= np.isfinite(size) & ~worse & (size > _TOLERANCE * scale) & ~(small & (size >= last))
+        failed = worse | ~np.isfinite(size)
+        stagnates = small & (size >= last)
+        x = np.where(failed, np.nan, x - damping * step)
+        busy &= (size > _TOLERANCE * scale) & ~failed & ~stagnates
         if not busy.any():
             break
         last = size
@@ -139,11 +154,14 @@ def _largest(x: NDArray) -> NDArray:
 
 
 class PointwiseSolver(BlockSolver):
+    """Solves a block without derivatives of its unknowns, at each point by itself."""
+
     def size(self, x: NDArray) -> NDArray:
         return np.abs(x).max(axis=1, keepdims=True)
 
     def linearise(self, values: Values, members: int) -> Solve:
-        rows, columns = len(self.block.equations), len(self.block.unknowns)
+        rows = len(self.block.equations)
+        columns = len(self.block.unknowns)
         self.loose = rows < columns
         matrix = np.zeros((members, *self.grid.shape, rows, columns))
         for row, _, place, _, value in self.coefficients(values):
@@ -166,9 +184,11 @@ class PointwiseSolver(BlockSolver):
         return solve
 
     def solve(self, guess: NDArray, known: Values) -> NDArray:
-        """The guess picks the branch. Other starts serve where it is singular, as 0 is for w³ = uₓ."""
+        """Solve on the guess's branch. Other starts serve where it is singular, as 0 is for w³ = uₓ."""
         x = newton(self, guess, known)
-        for start in () if self.block.linear else (0.0, 0.7, -0.7, 7e14, -7e14):
+        if self.block.linear:
+            return x
+        for start in (0.0, 0.7, -0.7, 7e14, -7e14):
             if np.isfinite(x).all():
                 break
             x = np.where(np.isfinite(x), x, newton(self, np.full_like(guess, start), known))

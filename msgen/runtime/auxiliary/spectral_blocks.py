@@ -30,7 +30,7 @@ class _Term(NamedTuple):
 
 
 class FourierBlockSolver(BlockSolver):
-    """Mode by mode with the mean coefficients, and by GMRES around that if they vary."""
+    """Solves a block mode by mode with the mean coefficients, and by GMRES around that if they vary."""
 
     def __init__(self, block: Block, grid: Grid, parity: Callable[[int], Parity]) -> None:
         super().__init__(block, grid)
@@ -50,7 +50,10 @@ class FourierBlockSolver(BlockSolver):
         self._rows = [parity for _, parity in sorted({term.row: term.parity for term in leading}.items())]
 
     def _linearised(self, expression: sp.Expr) -> Iterator[tuple[int, sp.Expr, sp.Expr]]:
-        """A coefficient under a multiplier is taken out of it, which Newton's method makes up for."""
+        """Yield the terms of an expression's linearisation, each as an unknown, a coefficient and a symbol.
+
+        A coefficient under a multiplier is taken out of it, which Newton's method makes up for.
+        """
         for variable, slope in slopes(expression):
             if isinstance(variable, Multiplier):
                 for place, coefficient, symbol in self._linearised(variable.argument):
@@ -79,14 +82,17 @@ class FourierBlockSolver(BlockSolver):
         return solve
 
     def _factor(self, symbol: sp.Expr, values: Values) -> Any:
-        """A derivative is 0 in the highest mode, as in the solver."""
+        """Return a symbol at the grid's modes. A derivative is 0 in the highest mode, as in the kernel."""
         if not symbol.is_polynomial(*WAVENUMBERS):
             return on_grid(self.grid, symbol, values)
         return Values(zip(WAVENUMBERS, self.grid.wavenumbers, strict=False), values)(symbol)
 
     def _frozen(self, terms: list[_Term]) -> Solve:
-        grid, index = self.grid, np.broadcast_arrays(*self.grid.mode_numbers)
-        rows, columns = len(self.block.equations), len(self.block.unknowns)
+        """Return the solver for the mean coefficients, which inverts a small matrix in each mode."""
+        grid = self.grid
+        index = np.broadcast_arrays(*grid.mode_numbers)
+        rows = len(self.block.equations)
+        columns = len(self.block.unknowns)
         matrix = np.zeros((*index[0].shape, rows, columns), complex)
         for term in terms:
             if term.parity == self._rows[term.row]:  # otherwise the coefficient is odd, and has no mean
@@ -113,17 +119,20 @@ class FourierBlockSolver(BlockSolver):
         return solve
 
     def floating(self) -> list[int]:
-        """A potential that is odd about a wall is 0 there."""
+        """Return the places of the potentials with a free constant. One that is odd about a wall has none."""
         return [place for place in self.block.potentials if min(self._parities[place] or [0]) >= 0]
 
     def _krylov(self, terms: list[_Term]) -> Solve:
-        grid, shape = self.grid, (1, len(self.block.unknowns), *self.grid.shape)
+        """Return the solver of one member by GMRES, preconditioned with the mean coefficients."""
+        grid = self.grid
+        shape = (1, len(self.block.unknowns), *grid.shape)
         if not all(np.isfinite(term.coefficient).all() for term in terms):
             return lambda residual: np.full(shape, np.nan)
         precondition = self._frozen(terms)
 
         def apply(vector: NDArray) -> NDArray:
-            x, image = vector.reshape(shape), np.zeros((1, len(self.block.equations), *grid.shape))
+            x = vector.reshape(shape)
+            image = np.zeros((1, len(self.block.equations), *grid.shape))
             modes = [grid.spectrum(x[:, place], parity) for place, parity in enumerate(self._parities)]
             for row, place, coefficient, symbol, _ in terms:
                 image[:, row] += coefficient * (

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from msgen.errors import FailureWarning, MsgenWarning, Notice, RunError, category_of, notices_in
+from msgen.errors import FailureWarning, MsgenWarning, Notice, RunError, notices_in
 from msgen.runtime.convergence.white import poolings
 from msgen.runtime.ensemble.members import Ensemble
 from msgen.runtime.ensemble.noise import Paths
@@ -24,7 +24,7 @@ _CHUNK = 2**23  # members are taken as many at a time as need about this many nu
 
 
 class Levels:
-    """Every level on a few members at a time, so that memory does not grow with the members."""
+    """Runs every level on a few members at a time, so that memory does not grow with the members."""
 
     def __init__(
         self,
@@ -35,26 +35,35 @@ class Levels:
         members: int,
         progress: Callable[[int, int], object] | None,
     ) -> None:
-        self._kernel, self._run, self._problems, self._grids = kernel, run, problems, grids
+        self._kernel = kernel
+        self._run = run
+        self._problems = problems
+        self._grids = grids
         noises = kernel.structure.noises
         pooled = grids[0] != grids[-1] and any(noise.white for noise in noises)
         self._poolings = poolings(noises, grids) if pooled else [None] * len(grids)
         self._costs = [prod(grid.shape) // prod(grids[0].shape) for grid in grids]
-        self._progress, self._done = progress, 0
+        self._progress = progress
+        self._done = 0  # in steps of one member on the coarsest grid
         self._total = members * int(np.dot(self._costs, [level.steps for level in problems]))
         self._failed = np.zeros((len(problems), members), bool)
-        self._warnings: dict[str, dict[str, None]] = {}
+        self._warnings: dict[Notice, dict[str, None]] = {}  # each with the levels that gave it
         self._causes: dict[str, None] = {}  # of failures in the finest run
 
     def chunks(self) -> list[range]:
-        members, batch = self._failed.shape[1], self._kernel.batch
+        """Return the ranges of members that are run together."""
+        members = self._failed.shape[1]
+        batch = self._kernel.batch
         size = max(1, _CHUNK // (4 * self._kernel.structure.jet.size * prod(self._grids[-1].shape)))
         size = size // batch * batch or min(batch, 8 * size)
         return [range(first, min(members, first + size)) for first in range(0, members, size)]
 
     def run(self, rows: range, seed: int, keep: str, by_entry: bool) -> list[xr.Dataset]:
-        """Every level joins the finest level's steps into its own. That level goes first, so that a study
-        which cannot fit is refused at once. `by_entry` says whether each member has its own initial data."""
+        """Return the result of some members at each level, the coarsest first.
+
+        Every level joins the finest level's steps into its own. That level runs first, so that a study which
+        cannot fit is refused at once. `by_entry` says whether each member has its own initial data.
+        """
         results = list[xr.Dataset]()
         for level, problem in reversed(list(enumerate(self._problems))):
             ensemble = Ensemble(self._paths(level, seed), rows, rows, np.array(rows) if by_entry else None)
@@ -77,10 +86,8 @@ class Levels:
 
     def _paths(self, level: int, seed: int) -> Paths:
         problem = self._problems[level]
-        paths, finer = (
-            Paths.of(self._kernel, self._grids[level], problem),
-            self._problems[-1].steps // problem.steps,
-        )
+        paths = Paths.of(self._kernel, self._grids[level], problem)
+        finer = self._problems[-1].steps // problem.steps
         return replace(paths, seed=seed, finer=finer, pooling=self._poolings[level])
 
     def _advice(self) -> str:
@@ -97,18 +104,20 @@ class Levels:
         return "; ".join(f"{count} at {self._name(level)}" for level, count in enumerate(counts) if count)
 
     def finished(self) -> NDArray:
+        """Return for each member whether it finished at every level. At least one must have."""
         if self._failed.any(axis=0).all():
             raise RunError(f"No member finished at every level. Failed: {self._failures()}. {self._advice()}")
         return self._failed.sum(axis=0) == 0
 
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Notice]:
         """Return the runs' warnings. One that only some levels gave begins with their names."""
-        messages: list[str] = []
+        messages: list[Notice] = []
         for message, levels in self._warnings.items():
             if len(levels) < len(self._problems):
-                message = Notice(category_of(message), f"At {', and '.join(reversed(levels))}: {message}")
+                message = Notice(message.category, f"At {', and '.join(reversed(levels))}: {message}")
             messages.append(message)
-        if failed := self._failed.any(axis=0).sum():
+        failed = self._failed.any(axis=0).sum()
+        if failed:
             messages.append(
                 Notice(
                     FailureWarning,

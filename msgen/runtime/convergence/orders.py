@@ -29,7 +29,7 @@ class Errors:
 
 @np.errstate(all="ignore")
 def strong_errors(sizes: NDArray, errors: NDArray, norms: NDArray) -> Errors:
-    """√(E‖z − z_ref‖² / E‖z_ref‖²), from the relative errors (levels, members) and each member's ‖z_ref‖.
+    """Return √(E‖z − z_ref‖² / E‖z_ref‖²), from the relative errors (levels, members) and each ‖z_ref‖.
 
     A mean of the relative errors themselves would be ruled by the members whose solution is near zero.
     """
@@ -43,7 +43,7 @@ def strong_errors(sizes: NDArray, errors: NDArray, norms: NDArray) -> Errors:
 
 @np.errstate(all="ignore")
 def weak_errors(sizes: NDArray, values: NDArray, reference: NDArray) -> Errors:
-    """|E[f − f_ref]|, from the values (levels, members). On shared paths most of the variance cancels."""
+    """Return |E[f − f_ref]|, from the values (levels, members). On shared paths most variance cancels."""
     differences = values - reference
     stderr = Moments.of(differences.T).standard_error
     floor = np.maximum(2 * np.nan_to_num(stderr), ROUND_OFF * max(abs(reference).mean(), 1e-300))
@@ -55,17 +55,21 @@ def weak_errors(sizes: NDArray, values: NDArray, reference: NDArray) -> Errors:
 def _fitted(
     sizes: NDArray, samples: NDArray, statistic: Callable[[NDArray], NDArray], stderr: NDArray, used: NDArray
 ) -> Errors:
-    errors, members = statistic(samples), samples.shape[1]
+    """Return the errors, with the least-squares slope of log(error) on log(size) over the levels `used`."""
+    errors = statistic(samples)
+    members = samples.shape[1]
     if used.sum() < 2:
         return Errors(errors, stderr, used, np.nan, np.nan)
     x = np.log(sizes[used]) - np.log(sizes[used]).mean()
-    y, slope = np.log(errors[used]), x / (x @ x)
-    order = slope @ y
+    y = np.log(errors[used])
+    weights = x / (x @ x)
+    order = weights @ y
     variances = []
     if len(x) > 2:
         variances.append(((y - y.mean() - order * x) ** 2).sum() / (len(x) - 2) / (x @ x))
     if members > 1:
-        random, samples = np.random.default_rng(0), samples[used]
+        random = np.random.default_rng(0)
+        samples = samples[used]
         resampled = [statistic(samples[:, random.integers(members, size=members)]) for _ in range(_RESAMPLES)]
-        variances.append((np.log(np.maximum(resampled, 1e-300)) @ slope).var(ddof=1))
+        variances.append((np.log(np.maximum(resampled, 1e-300)) @ weights).var(ddof=1))
     return Errors(errors, stderr, used, float(order), float(np.sqrt(sum(variances))) if variances else np.nan)

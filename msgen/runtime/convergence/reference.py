@@ -10,19 +10,19 @@ import sympy as sp
 from numpy.typing import NDArray
 from sympy.core.function import AppliedUndef
 
+from msgen.algebra.calculus import fields_in
 from msgen.algebra.evaluate import Values
 from msgen.algebra.jet import path_of
 from msgen.algebra.operators import Multiplier
 from msgen.runtime.observing.exact import norm
 from msgen.runtime.setup import Setup
-from msgen.schemes.analysis.constraints import held
 from msgen.schemes.grids.grid import Grid
 from msgen.schemes.grids.jumps import jump_of
 from msgen.schemes.tableau import Gauss
 
 
 def interpolate(values: NDArray, fine: Grid, coarse: Grid, setup: Setup, component: int) -> NDArray:
-    """A component, as (members, *points), at the coarse points, far more accurately than the scheme."""
+    """Return a component (members, *points) at the coarse points, far more accurately than the scheme."""
     if fine == coarse:
         return values
     if not fine.space.is_fourier:
@@ -35,7 +35,8 @@ def interpolate(values: NDArray, fine: Grid, coarse: Grid, setup: Setup, compone
         if (component, direction) in setup.observe.auxiliaries.moving:
             jump[...] = jump_of(fine, values, direction, jumps[direction, component])
         if jump.any():
-            values, ramps = values - jump * fine.ramp(unit), ramps + onto(jump) * coarse.ramp(unit)
+            values = values - jump * fine.ramp(unit)
+            ramps = ramps + onto(jump) * coarse.ramp(unit)
     return onto(values) + ramps
 
 
@@ -43,10 +44,14 @@ class ExactReference:
     """The exact solution's norm, and its integrals of the `densities` that it suffices for."""
 
     def __init__(self, setup: Setup, densities: Mapping[str, sp.Expr]) -> None:
-        shared, exact = setup.observe.auxiliaries, setup.observe.exact
+        shared = setup.observe.auxiliaries
+        reduction = shared.reduction
+        exact = setup.observe.exact
         assert exact is not None
-        self._exact, self._parameters, self._jet = exact, shared.parameters, shared.reduction.jet
-        reduction, self._time = shared.reduction, setup.t_start + setup.steps * setup.dt
+        self._exact = exact
+        self._parameters = shared.parameters
+        self._jet = reduction.jet
+        self._time = setup.t_start + setup.steps * setup.dt
         self._grid = setup.grid
         self._formulas = {
             a: (part, formula) for _, places, formula in exact.formulas for part, a in enumerate(places)
@@ -60,26 +65,29 @@ class ExactReference:
         for name, density in densities.items():
             if density.has(Multiplier) or any(map(path_of, density.free_symbols)):
                 continue  # the finer run measures it
-            unmixed = all(
-                reduction.z[a] == self._jet.z[a] for a in held(self._jet, reduction.reduced(density))
-            )
-            for form in [density, *[reduction.reduced(density)] * unmixed]:
+            reduced = reduction.reduced(density)
+            unmixed = all(reduction.z[a] == self._jet.z[a] for a in fields_in(reduced))
+            forms = [density, reduced] if unmixed else [density]
+            for form in forms:
                 places = self._jet.variables(form).values()
                 if all(a in self._formulas and not (directions and opaque) for a, directions in places):
                     self.densities.setdefault(name, form)
 
     @np.errstate(all="ignore")
     def __call__(self, W: NDArray) -> tuple[NDArray, dict[str, NDArray]]:
-        """At the end of the run, where the paths are `W`."""
-        jet, grid = self._jet, self._grid
+        """Return the norm and the integrals at the end of the run, where the paths are `W`."""
+        jet = self._jet
+        grid = self._grid
         known = Values({**self._parameters, jet.t: self._time, **dict(zip(jet.x, grid.mesh, strict=True))})
         size = norm(grid, self._exact.at(grid, known, W))
 
         def lookup(symbol: sp.Symbol) -> Any:
-            if (place := jet.locate(symbol)) is None:
+            place = jet.locate(symbol)
+            if place is None:
                 return known(symbol)
-            part, formula = self._formulas[place[0]]
-            for direction in place[1]:
+            a, directions = place
+            part, formula = self._formulas[a]
+            for direction in directions:
                 formula = formula.diff(jet.x[direction])
             return np.imag(known(formula)) if part else np.real(known(formula))
 

@@ -65,8 +65,13 @@ def study(
     observables: Mapping[str, Any] | None,
     progress: Callable[[int, int], object] | None,
 ) -> Study:
-    """`run` is Solver.run, and `translate` puts observables into the jet's symbols. See Solver.converge."""
-    structure, space, levels = kernel.structure, kernel.space, whole_number("levels", levels)
+    """Run every level and return the errors, as Solver.converge describes.
+
+    `run` is Solver.run, and `translate` puts observables into the jet's symbols.
+    """
+    structure = kernel.structure
+    space = kernel.space
+    levels = whole_number("levels", levels)
     reference = _checked(problem, refine, levels, reference)
     varied = member_inputs(structure, space, problem)
     members = _members(members, varied, bool(structure.noises))
@@ -79,8 +84,7 @@ def study(
     densities = translate(observables)
     exact = ExactReference(setup, densities) if reference == "exact" else None
     if exact is None or len(exact.densities) < len(densities):
-        # Near enough to the truth to move a fitted order by less than 0.1.
-        factor = 8 if refine == "dt" else 2 if space.is_fourier else 4
+        factor = _reference_factor(kernel, refine)
         problems.append(_refined(kernel, problem, refine, factor * 2 ** (levels - 1)))
     grids = [make_grid(Scope(structure, level), space, level) for level in problems]
     runs = Levels(kernel, partial(run, observables=observables), problems, grids, members, progress)
@@ -90,13 +94,16 @@ def study(
     for rows in runs.chunks():
         results = runs.run(rows, seed, keep, varied.count is not None)
         if exact is None:
-            strong, known = _against_finest(structure, setup, grids, results), dict[str, NDArray]()
+            strong = _against_finest(structure, setup, grids, results)
+            known: dict[str, NDArray] = {}
         else:
             norms, known = exact(results[-1]["W"].values[:, -1])
             strong = [*(result["error"].values[:, -1] for result in results[:levels]), norms]
-        series = [[_variable(result, "observable", name) for result in results] for name in densities]
-        pairs = zip(densities, series, strict=True)
-        chunks.append([strong, *([*values[:levels], known.get(name, values[-1])] for name, values in pairs)])
+        chunk = [strong]
+        for name in densities:
+            values = [_variable(result, "observable", name) for result in results]
+            chunk.append([*values[:levels], known.get(name, values[-1])])
+        chunks.append(chunk)
 
     finished = runs.finished()
     counts = [(level.steps,) for level in problems] if refine == "dt" else [grid.cells for grid in grids]
@@ -105,7 +112,8 @@ def study(
     # For the solution and then for each observable: a row for each level, and last one of the reference.
     solution, *integrals = np.concatenate(chunks, axis=2)[..., finished]
     weak = [weak_errors(sizes, values[:-1], values[-1]) for values in integrals]
-    strong_error, doubts = strong_errors(sizes, solution[:-1], solution[-1]), runs.warnings()
+    strong_error = strong_errors(sizes, solution[:-1], solution[-1])
+    doubts = runs.warnings()
     if varied.random and refine == "cells" and strong_error.errors[-1] > strong_error.errors[0] / 2:
         doubts.append(
             Notice(
@@ -115,22 +123,23 @@ def study(
             )
         )
     return Study(
-        structure.name,
-        f"space={space!r}, time={kernel.time!r}",
-        refine,
-        reference,
-        sizes,
-        tuple(counts[:levels]),
-        int(finished.sum()),
-        int((~finished).sum()),
-        seed,
-        strong_error,
-        dict(zip(densities, weak, strict=True)),
-        tuple(doubts),
+        model=structure.name,
+        scheme=f"space={space!r}, time={kernel.time!r}",
+        refine=refine,
+        reference=reference,
+        sizes=sizes,
+        counts=tuple(counts[:levels]),
+        members=int(finished.sum()),
+        failed=int((~finished).sum()),
+        seed=seed,
+        strong=strong_error,
+        weak=dict(zip(densities, weak, strict=True)),
+        warnings=tuple(doubts),
     )
 
 
 def _checked(problem: Problem, refine: str, levels: int, reference: str | None) -> str:
+    """Refuse arguments that make no study, and return the kind of reference to use."""
     check_problem(problem)
     if refine not in ("dt", "cells"):
         raise InputError(f"refine must be 'dt' or 'cells', but got {refine!r}.")
@@ -150,6 +159,7 @@ def _checked(problem: Problem, refine: str, levels: int, reference: str | None) 
 
 
 def _members(members: int | None, varied: MemberInputs, noisy: bool) -> int:
+    """Return how many members the study runs."""
     if varied.swept:
         raise InputError(
             f"converge averages over its members, so it cannot sweep {', '.join(varied.swept)}. Give each "
@@ -157,23 +167,39 @@ def _members(members: int | None, varied: MemberInputs, noisy: bool) -> int:
         )
     if members is None:
         return varied.count or (32 if noisy or varied.random else 1)
-    if varied.count not in (None, count := whole_number("members", members)):
+    count = whole_number("members", members)
+    if varied.count not in (None, count):
         raise InputError(f"members is {count}, but the initial data have {varied.count}. Leave members out.")
     return count
 
 
+def _reference_factor(kernel: "Kernel", refine: str) -> int:
+    """Return how much finer than the last level a reference run is, to move a fitted order by under 0.1."""
+    if refine == "dt":
+        return 8
+    return 2 if kernel.space.is_fourier else 4
+
+
+def _refined_count(cells: int, factor: int) -> int:
+    """Return cells × factor, or one more to keep an odd count odd: some models are singular on even grids."""
+    refined = cells * factor
+    if cells % 2 == 1 and refined % 2 == 0:
+        return refined + 1
+    return refined
+
+
 def _refined(kernel: "Kernel", problem: Problem, refine: str, factor: int) -> Problem:
-    """One that cannot be run is refused before anything of its size is made."""
+    """Return the problem of a level. One that cannot run is refused before anything of its size is made."""
     if refine == "dt":
         if problem.steps * factor > MAX_STEPS:
             raise InputError(
                 f"A level of this study would take {problem.steps * factor:,} steps, and the limit is "
                 f"{MAX_STEPS:,}. Use fewer levels, a larger dt or a shorter t_end."
             )
-        problem, factor = replace(problem, dt=problem.dt / factor), 1
+        problem = replace(problem, dt=problem.dt / factor)
+        factor = 1  # for the cells
     grid = make_grid(Scope(kernel.structure, problem), kernel.space, problem)
-    # Some models are singular on even grids, so odd ones stay odd.
-    grid = replace(grid, cells=tuple(count * factor | count % 2 for count in grid.cells))
+    grid = replace(grid, cells=tuple(_refined_count(count, factor) for count in grid.cells))
     remedy = "Use fewer levels, or start from fewer cells." if factor > 1 else "Use fewer cells."
     require_memory(kernel.working_bytes(grid.shape), f"a level with {prod(grid.shape):,} points", remedy)
     return replace(problem, cells=grid.cells)
@@ -183,38 +209,45 @@ def _refined(kernel: "Kernel", problem: Problem, refine: str, factor: int) -> Pr
 def _against_finest(
     structure: Structure, setup: Setup, grids: list[Grid], results: list[xr.Dataset]
 ) -> list[NDArray]:
-    """Each member's relative error at each level, and then its norm in the last run."""
-    compared, fine = _compared(structure), _components(structure, results[-1])
+    """Return each member's relative error at each level, and then its norm in the last run."""
+    compared = _compared(structure)
+    gauges = setup.gauges[compared]
+    fine = _components(structure, results[-1])
     errors = []
     for grid, result in zip(grids[:-1], results, strict=False):
         parts = [interpolate(fine[:, i], grids[-1], grid, setup, a) for i, a in enumerate(compared)]
-        reference, gauges = np.stack(parts, axis=1), setup.gauges[compared]
+        reference = np.stack(parts, axis=1)
         errors.append(relative_error(grid, _components(structure, result), reference, gauges))
     return [*errors, norm(grids[-1], fine)]
 
 
 def _compared(structure: Structure) -> list[int]:
-    """The components of the saved fields that evolve."""
+    """Return the components of the saved fields that evolve."""
     saved = [field.components for field in structure.fields if not field.lifted]
     evolving = [group for group in saved if set(group) & set(structure.evolving)]
     return [a for group in evolving or saved for a in group]
 
 
 def _squares(structure: Structure, setup: Setup) -> dict[str, sp.Expr]:
-    """A field with a jump is passed over: the quadrature's error in its square would hide the scheme's."""
-    compared, jumps = _compared(structure), setup.inputs.jumps
+    """Return the default observables, which are the squares of up to three components.
+
+    A field with a jump is passed over: the quadrature's error in its square would hide the scheme's.
+    """
+    compared = _compared(structure)
+    jumps = setup.inputs.jumps
     moving = {a for a, _ in setup.observe.auxiliaries.moving}
     chosen = [a for a in compared if not jumps[:, a].any() and a not in moving] or compared
     return {f"{structure.names[a]}**2": structure.z[a] ** 2 for a in chosen[:3]}
 
 
 def _components(structure: Structure, result: xr.Dataset) -> NDArray:
+    """Return the compared components at the last time, as (members, components, *points)."""
     values = {f.components: _variable(result, "field", f.name) for f in structure.fields if not f.lifted}
     parts = {a: part for rows, v in values.items() for a, part in zip(rows, (v.real, v.imag), strict=False)}
     return np.stack([parts[a] for a in _compared(structure)], axis=1)
 
 
 def _variable(result: xr.Dataset, role: str, label: str) -> NDArray:
-    """Each member's last value. A variable's name may differ from its label."""
-    found = result.filter_by_attrs(role=role, long_name=label, statistic=None)
-    return next(iter(found.data_vars.values())).values[:, -1]
+    """Return each member's last value. A variable's name may differ from its label."""
+    matching = result.filter_by_attrs(role=role, long_name=label, statistic=None)
+    return next(iter(matching.data_vars.values())).values[:, -1]

@@ -17,7 +17,7 @@ from msgen.symbolic.structure import Noise
 
 
 def poolings(noises: Sequence[Noise], grids: Sequence[Grid]) -> list[Any]:
-    """For each grid, the matrix with orthonormal rows that takes the drawn channels to its own."""
+    """Return for each grid the matrix with orthonormal rows that takes the drawn channels to its own."""
     by_direction = [_along(grids, i) for i in range(len(grids[0].shape))]
     boxes = [reduce(sparse.kron, factors) for factors in zip(*by_direction, strict=True)]
     return [
@@ -29,7 +29,9 @@ def poolings(noises: Sequence[Noise], grids: Sequence[Grid]) -> list[Any]:
 def _along(grids: Sequence[Grid], direction: int) -> list[Any]:
     edges = [_edges(grid, direction) for grid in grids]
     cuts = np.unique(np.concatenate([[0.0, 1.0], *(ends % 1 for ends in edges)]).round(13))
-    middles, widths, matrices = (cuts[:-1] + cuts[1:]) / 2, np.diff(cuts), []
+    middles = (cuts[:-1] + cuts[1:]) / 2
+    widths = np.diff(cuts)
+    matrices = []
     for ends in edges:
         box = np.searchsorted(ends, ends[0] + (middles - ends[0]) % 1) - 1
         shares = widths / np.bincount(box, widths)[box]
@@ -38,7 +40,8 @@ def _along(grids: Sequence[Grid], direction: int) -> list[Any]:
 
 
 def _edges(grid: Grid, direction: int) -> NDArray:
-    """Of the boxes, as fractions of the interval. Those of a periodic grid may be shifted across its end."""
-    (nodes, weights), cells = grid.rule(direction), grid.cells[direction]
+    """Return the boxes' edges as fractions of the interval. On a periodic grid they may pass its end."""
+    nodes, weights = grid.rule(direction)
+    cells = grid.cells[direction]
     shift = 0.0 if grid.walls[direction] else nodes @ weights - 0.5
     return (np.append(0, np.tile(weights, cells).cumsum()) + shift) / cells

@@ -12,8 +12,9 @@ if TYPE_CHECKING:
 
 
 def result_bytes(contents: Contents, members: int, times: int, groups: int) -> int:
-    """`groups` of members have their own means."""
-    kept, averaged = frame_bytes(contents.kept), frame_bytes(contents.averaged)
+    """Return the size of a result in which so many `groups` of members have their own means."""
+    kept = frame_bytes(contents.kept)
+    averaged = frame_bytes(contents.averaged)
     return members * (16 + times * kept) + 2 * groups * times * averaged
 
 
@@ -21,7 +22,8 @@ def check_memory(
     kernel: "Kernel", contents: Contents, members: int, times: int, groups: int, steppers: int, copies: int
 ) -> None:
     """Refuse a run whose steppers, with so many copies of the result, cannot fit."""
-    lanes, frame = min(members, kernel.batch), frame_bytes(contents.quantities)
+    lanes = min(members, kernel.batch)
+    frame = frame_bytes(contents.quantities)
     drawn = 8 * 16 * contents.channels  # four steps of increments and areas, and the stepper's copy
     stepping = steppers * (kernel.working_bytes(contents.shape) + lanes * (4 * frame + drawn))
     averaging = (3 * steppers * lanes + 2 + 4 * groups) * times * frame_bytes(contents.averaged)
@@ -32,13 +34,15 @@ def check_memory(
         cause = f"the solver's work on {prod(contents.shape):,} points"
         remedy = "Use fewer cells or stages" + (", or fewer threads." if steppers > 1 else ".")
     else:
-        cause = f"{members:,} member{'s' * (members > 1)} at {times:,} saved times"
-        remedies = ["raise save_every (--save-every)"] * (times > 2)
+        plural = "s" if members > 1 else ""
+        cause = f"{members:,} member{plural} at {times:,} saved times"
+        remedies = []
+        if times > 2:
+            remedies.append("raise save_every (--save-every)")
         if contents.kept and copies:
-            remedies += ["stream to a .zarr store (out=, --out)"]
-            # Two statistics for each value of a sweep are no less than its members.
-            remedies += ["set keep to 'statistics' (--keep)"] * (members > 8 * groups)
-        remedy = ", or ".join(
-            [*remedies, "run fewer members or cells." if members > 1 else "use fewer cells."]
-        )
+            remedies.append("stream to a .zarr store (out=, --out)")
+            if members > 8 * groups:  # otherwise the statistics of a sweep are no smaller than its members
+                remedies.append("set keep to 'statistics' (--keep)")
+        remedies.append("run fewer members or cells." if members > 1 else "use fewer cells.")
+        remedy = ", or ".join(remedies)
     require_memory(stepping + saving, cause, remedy)

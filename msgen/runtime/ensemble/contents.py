@@ -54,12 +54,14 @@ class Quantity:
 
 
 def frame_bytes(quantities: Iterable[Quantity]) -> int:
-    """The size of these quantities for one member at one time."""
+    """Return the bytes of these quantities for one member at one time."""
     return sum(prod(q.shape) * np.dtype(q.dtype).itemsize for q in quantities)
 
 
 @dataclass(frozen=True)
 class Contents:
+    """The quantities of a result, and the names of its dimensions and further variables."""
+
     quantities: tuple[Quantity, ...]
     space: tuple[str, ...]  # the dimensions of the grid
     noises: tuple[tuple[str, int | None], ...]  # with the number of its modes or points, if it has any
@@ -131,15 +133,19 @@ def list_contents(
     order = sorted(labels, key=lambda item: item[1] in taken or _storable(item[1]) != item[1])
     names = {item: claim(item[1]) for item in order}
     names |= {("error", "error"): "error", ("path", "W"): "W"}
-    labels += [("error", "error")] * has_exact + [("path", "W")]
+    if has_exact:
+        labels.append(("error", "error"))
+    labels.append(("path", "W"))
 
-    counts, shape = channel_counts(structure, grid), grid.shape
+    counts = channel_counts(structure, grid)
+    shape = grid.shape
     noises = tuple(
         (n.name, None if n.modes is None else k) for n, k in zip(structure.noises, counts, strict=True)
     )
     quantities = []
     for role, label in labels:
-        name, kept = names[role, label], role in KEPT[keep]
+        name = names[role, label]
+        kept = role in KEPT[keep]
         if role == "path" and keep != "fields" and any(noise.white for noise in structure.noises):
             kept = False  # it is as large as a field
         averaged = role != "path" and not (role == "field" and kept)
@@ -156,6 +162,6 @@ def list_contents(
 
 
 def _storable(label: str) -> str:
-    """The label, with `_` for what NetCDF cannot have in a name."""
+    """Return the label, with `_` for what NetCDF cannot have in a name."""
     name = re.sub(r"[/\x00-\x1f\x7f]|^[.\s]|\s$", "_", label) or "_"
     return name if len(name.encode()) <= 200 else name[:48]

@@ -14,7 +14,8 @@ from numpy.typing import NDArray
 from msgen.runtime.ensemble.noise import Steps
 
 WINDOW = 8  # steps that are taken again on either side of the one that failed
-_FACTOR, _LEVELS = 8, 3
+_FACTOR = 8  # by which each level shortens the step
+_LEVELS = 3
 _IMPROBABLE = 10  # standard deviations
 
 
@@ -27,19 +28,22 @@ def diagnose(
     row: int,
     failed: int,
 ) -> str:
-    """The cause and the remedy, for the member in this row of a batch, which failed at this step.
+    """Return the cause and the remedy for the member in this row of a batch, which failed at this step.
 
     `checkpoint` is from before the failure, and `path` leads from it to WINDOW steps beyond.
     """
     alone = np.where(np.arange(len(path[0])) == row, -1, 0)  # the others are given up
-    checkpoint, h, sizes = checkpoint | {"failed_at": alone}, dt, []
+    checkpoint = checkpoint | {"failed_at": alone}
+    h = dt
+    sizes = []  # of each component just before the failure, at each level
     kick = np.abs(path[0][row, failed - 1 - int(checkpoint["step"])]).max(initial=0) / sqrt(dt)
     for level in range(_LEVELS + 1):
         stepper = stepper_at(h)
         if level:
             stepper.restore(checkpoint)
             advance(stepper, path)
-            if (failed := stepper.failed_at[row]) < 0:
+            failed = stepper.failed_at[row]
+            if failed < 0:
                 return f"With dt = {h:g} one of them passed the time of its failure, so use a smaller dt."
         good = failed - 1 - int(checkpoint["step"])
         back = max(0, good - (1 if level else WINDOW))  # the run's own steps may have spoilt the state
@@ -80,7 +84,7 @@ def advance(stepper: Any, path: Steps, steps: slice = slice(None)) -> None:
 
 
 def _bridged(increments: NDArray, h: float) -> NDArray:
-    """The path in steps of h, filled in by Brownian bridges: a finer run would not meet a straight line."""
+    """Return the path in steps of h, filled in by Brownian bridges as a finer run would meet it."""
     members, steps, channels = increments.shape
     parts = np.random.default_rng(0).normal(0, sqrt(h), (steps, _FACTOR, channels))
     parts = parts - parts.mean(axis=1, keepdims=True) + increments[:, :, None] / _FACTOR

@@ -26,15 +26,16 @@ class Ensemble:
         return self.paths.draw(self.numbers if self.paths.given is None else range(len(self)), start, stop)
 
     def only(self, rows: range) -> "Ensemble":
-        """The members in these rows, with the least that another process needs for them."""
-        ours, given = slice(rows.start, rows.stop), self.paths.given
+        """Return the members in these rows, with the least that another process needs for them."""
+        part = slice(rows.start, rows.stop)
+        given = self.paths.given
         if given is not None:
-            given = given[0][ours], None if given[1] is None else given[1][ours]
-        entries = None if self.entries is None else self.entries[ours]
-        return Ensemble(replace(self.paths, given=given), self.labels[ours], self.numbers[ours], entries)
+            given = given[0][part], None if given[1] is None else given[1][part]
+        entries = None if self.entries is None else self.entries[part]
+        return Ensemble(replace(self.paths, given=given), self.labels[part], self.numbers[part], entries)
 
     def repeated(self, times: int) -> "Ensemble":
-        """New members, which follow these members' paths so many times over."""
+        """Return new members, which follow these members' paths so many times over."""
         given: Any = self.paths.given
         if given is not None:
             given = tuple(None if part is None else np.tile(part, (times, 1, 1)) for part in given)
@@ -64,5 +65,5 @@ class ParameterGroups:
         return len(next(iter(self.values.values()), [None]))
 
     def count(self, chosen: NDArray) -> NDArray:
-        """How many of the members with a true flag each group has."""
+        """Return how many of the members with a true flag each group has."""
         return np.bincount(self.groups[chosen], minlength=len(self))

@@ -17,7 +17,7 @@ class Moments:
 
     @classmethod
     def of(cls, values: NDArray) -> "Moments":
-        """The moments over the first axis. Of no members at all, they are NaN."""
+        """Return the moments over the first axis. Of no members at all, they are NaN."""
         if not len(values):
             return cls(0, np.full(values.shape[1:], np.nan, values.dtype), np.full(values.shape[1:], np.nan))
         with np.errstate(all="ignore"):
@@ -28,10 +28,11 @@ class Moments:
             return cls(len(values), values[0] + shift, (np.abs(offsets) ** 2).sum(axis=0))
 
     def __add__(self, other: "Moments") -> "Moments":
-        """The moments of both samples together. No two large sums are subtracted."""
+        """Return the moments of both samples together. No two large sums are subtracted."""
         if not self.count or not other.count:
             return self if self.count else other
-        count, gap = self.count + other.count, other.mean - self.mean
+        count = self.count + other.count
+        gap = other.mean - self.mean
         with np.errstate(all="ignore"):
             between = np.abs(gap) ** 2 * (self.count * other.count / count)
             return Moments(
@@ -50,7 +51,7 @@ Grouped = dict[tuple[str, int], Moments]  # by the name of the quantity and the 
 
 
 def grouped_moments(values: Mapping[str, NDArray], groups: NDArray, status: NDArray) -> Grouped:
-    """The moments of the members that finished, from values that have the members on their first axis."""
+    """Return the moments of the members that finished, from values with the members first."""
     chosen = {group: (groups == group) & (status == 0) for group in set(groups.tolist())}
     return {
         (name, group): Moments.of(array if members.all() else array[members])

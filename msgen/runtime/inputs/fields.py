@@ -11,20 +11,24 @@ ROUGH = "rough"  # the attribute of a saved field which noise or a random start 
 
 
 def velocity_names(structure: Structure) -> dict[str, Field]:
-    """The fields that are of second order in time, under names such as u_t."""
-    own, known = [field for field in structure.fields if not field.lifted], dict(structure.velocities)
-    found: dict[str, Field] = {}
-    for field in (field for field in own if known.keys() >= set(field.components)):
+    """Return the fields that are of second order in time, under names such as u_t."""
+    saved = [field for field in structure.fields if not field.lifted]
+    with_velocity = {a for a, _ in structure.velocities}
+    names: dict[str, Field] = {}
+    for field in saved:
+        if not with_velocity.issuperset(field.components):
+            continue
         name = f"{field.name}_{structure.time.name}"
-        while name in found or any(other.name == name for other in own):
+        while name in names or any(other.name == name for other in saved):
             name += "_"
-        found[name] = field
-    return found
+        names[name] = field
+    return names
 
 
 def saved_fields(structure: Structure) -> dict[str, tuple[sp.Expr, ...]]:
-    """Each by name, as its value or as its real and imaginary parts, in the jet's symbols."""
-    z, velocity = structure.jet.z, dict(structure.velocities)
+    """Return each field by name, as its value or as its real and imaginary parts, in the jet's symbols."""
+    z = structure.jet.z
+    velocity = dict(structure.velocities)
     return {
         **{f.name: tuple(z[a] for a in f.components) for f in structure.fields if not f.lifted},
         **{name: tuple(velocity[a] for a in f.components) for name, f in velocity_names(structure).items()},

@@ -18,7 +18,7 @@ from msgen.symbolic.structure import Noise, Structure
 
 
 def sample_modes(scope: Scope, grid: Grid, noise: Noise) -> Any:
-    """What the stepper takes as the modes of this noise."""
+    """Return what the stepper takes as the modes of this noise."""
     if noise.modes is None:
         return None
     if noise.white:
@@ -42,6 +42,7 @@ def sample_modes(scope: Scope, grid: Grid, noise: Noise) -> Any:
 
 
 def channel_counts(structure: Structure, grid: Grid) -> list[int]:
+    """Return how many Brownian motions drive each noise on this grid."""
     return [prod(grid.shape) if noise.white else noise.channels for noise in structure.noises]
 
 
@@ -52,15 +53,17 @@ class PathSymbols(dict[sp.Symbol, tuple[int, Any]]):
     def of(
         cls, formulas: Iterable[sp.Expr], structure: Structure, grid: Grid, modes: Sequence[Any]
     ) -> "PathSymbols":
-        first, found = np.cumsum([0, *channel_counts(structure, grid)]), cls()
+        first = np.cumsum([0, *channel_counts(structure, grid)])
+        paths = cls()
         for symbol in sp.Tuple(*formulas).free_symbols:
-            if path := path_of(symbol):
+            path = path_of(symbol)
+            if path:
                 k, mode = path
-                found[symbol] = (first[k], modes[k]) if mode is None else (first[k] + mode, None)
-        return found
+                paths[symbol] = (first[k], modes[k]) if mode is None else (first[k] + mode, None)
+        return paths
 
     def at(self, grid: Grid, W: NDArray) -> dict[sp.Symbol, NDArray]:
-        """Their values, given W as (members, channels)."""
+        """Return their values, given W as (members, channels)."""
         return {
             symbol: W[:, first].reshape(-1, *[1] * len(grid.shape))
             if modes is None

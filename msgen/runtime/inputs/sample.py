@@ -24,7 +24,7 @@ _ARRAYS_ONLY = (
 
 
 def as_formula(scope: Scope, what: str, value: Any) -> sp.Expr | None:
-    """The value at the start in our symbols, if it is a number or an expression."""
+    """Return the value at the start in our symbols, if it is a number or an expression."""
     structure = scope.structure
     if isinstance(value, sp.Lambda):
         value = match_arguments(what, value, scope.initial_offer()).on_symbols()
@@ -42,7 +42,7 @@ def _at_start(expression: sp.Expr, time: sp.Symbol, start: float) -> sp.Expr:
 def on_grid(
     scope: Scope, grid: Grid, known: Any = (), parity: Callable[[sp.Expr], Parity] = lambda _: None
 ) -> Values:
-    """`parity` gives that of a multiplier's argument."""
+    """Return an evaluator at the points at the start. `parity` gives that of a multiplier's argument."""
     jet = scope.structure.jet
     known = {**scope.values, jet.t: scope.t_start, **dict(zip(jet.x, grid.mesh, strict=True)), **dict(known)}
     return Values(
@@ -51,7 +51,7 @@ def on_grid(
 
 
 def members_in(value: Any, dimension: int) -> int | None:
-    """The length of an array's dimension of members, if it has one."""
+    """Return the length of an array's dimension of members, if it has one."""
     if callable(value) or isinstance(value, sp.Basic):
         return None
     try:
@@ -62,8 +62,9 @@ def members_in(value: Any, dimension: int) -> int | None:
 
 
 def members_first(scope: Scope, what: str, value: Any) -> Any:
-    """An xarray.DataArray knows the order of its axes."""
-    names, dims = [c.name for c in scope.structure.coords], list(map(str, getattr(value, "dims", ())))
+    """Return a value with its coordinates last and in order, if it is an xarray.DataArray that names them."""
+    names = [c.name for c in scope.structure.coords]
+    dims = list(map(str, getattr(value, "dims", ())))
     if not set(names) <= set(dims):
         return value
     if "time" in set(dims) - set(names):
@@ -72,12 +73,16 @@ def members_first(scope: Scope, what: str, value: Any) -> Any:
 
 
 def from_array(scope: Scope, grid: Grid, what: str, value: Any, entries: Sequence[int]) -> NDArray:
-    """An array at the points. If it has a dimension of members, these entries of it."""
-    value, shapes = members_first(scope, what, value), [(), grid.shape]
+    """Return an array at the points. If it has a dimension of members, these entries of it."""
+    value = members_first(scope, what, value)
+    shapes = [(), grid.shape]  # that will do
     shape = getattr(value, "shape", None)
-    if count := members_in(value, len(grid.shape)):
+    count = members_in(value, len(grid.shape))
+    if count:
         rows = list(entries) if count > 1 else [0]
-        shape, value = np.shape(value), [value[row] for row in rows] if shape is None else value[rows]
+        is_array = shape is not None
+        shape = np.shape(value)
+        value = value[rows] if is_array else [value[row] for row in rows]
         shapes = [(len(rows), *grid.shape)]
     values = numbers(what, value)
     if values.shape not in shapes:
@@ -101,9 +106,10 @@ def takes_swept(scope: Scope, function: Any) -> bool:
 
 
 def from_function(scope: Scope, grid: Grid, what: str, function: Any, generators: Sequence[Any]) -> NDArray:
-    """A function at the points: for each member if it is random or takes a swept parameter."""
-    random, count = takes_rng(function), len(grid.shape)
-    found = []
+    """Return a function's values at the points, by member if it is random or takes a swept parameter."""
+    random = takes_rng(function)
+    count = len(grid.shape)
+    by_member = []
     for member in range(scope.members if random or takes_swept(scope, function) else 1):
         at = bound(scope, what, function, member, generators[member] if random else None)
         try:
@@ -111,18 +117,20 @@ def from_function(scope: Scope, grid: Grid, what: str, function: Any, generators
             value = at(*map(np.array, np.broadcast_arrays(*grid.mesh))) if random else call(at, *grid.mesh)
         except Exception as error:
             advice = _ARRAYS_ONLY if random else ONE_LIBRARY
+            plural = "s" if count > 1 else ""
             raise InputError(
-                f"{what} must be a function of {count} coordinate{'s' * (count > 1)} that returns numbers, "
+                f"{what} must be a function of {count} coordinate{plural} that returns numbers, "
                 f"but calling it raised {error!r}. {advice}"
             ) from error
         if random and isinstance(value, sp.Expr):
             value = on_grid(scope, grid)(as_formula(scope, what, value))  # type: ignore[arg-type]
             value = grid.spread(value, scope.members)[member]
         _check_no_symbols(what, value)
-        if (values := numbers(what, value)).shape not in ((), grid.shape):
+        values = numbers(what, value)
+        if values.shape not in ((), grid.shape):
             raise _wrong_shape(grid, what, values.shape)
-        found.append(np.broadcast_to(values, grid.shape))
-    return finite(scope, grid, what, np.array(found))
+        by_member.append(np.broadcast_to(values, grid.shape))
+    return finite(scope, grid, what, np.array(by_member))
 
 
 def _check_no_symbols(what: str, value: Any) -> None:
@@ -144,7 +152,7 @@ def _wrong_shape(grid: Grid, what: str, shape: tuple[int, ...]) -> InputError:
 
 
 def finite(scope: Scope, grid: Grid, what: str, values: Any) -> NDArray:
-    """At every point, and for each member if the values differ by member."""
+    """Return values at every point, and for each member if they differ. Refuse any that is not finite."""
     values = np.broadcast_to(values, np.broadcast_shapes(np.shape(values), grid.shape))
     if not np.isfinite(values).all():
         index = tuple(np.argwhere(~np.isfinite(values))[0])
@@ -159,7 +167,7 @@ def finite(scope: Scope, grid: Grid, what: str, values: Any) -> NDArray:
 
 
 def numbers(what: str, value: Any) -> NDArray:
-    """An array of doubles, real unless the value is complex. Masked entries are NaN."""
+    """Return an array of doubles, real unless the value is complex. Masked entries are NaN."""
     try:
         array = np.asarray(value)
         if array.dtype.kind not in "biufcO" or value is None:
@@ -175,7 +183,7 @@ def numbers(what: str, value: Any) -> NDArray:
 
 
 def real_parts(what: str, values: NDArray, count: int) -> NDArray:
-    """The real components of a real (1) or complex (2) field, on a new first axis."""
+    """Return the real components of a real (1) or complex (2) field, on a new first axis."""
     if count == 1 and np.iscomplexobj(values) and abs(values.imag).max() > 1e-13 * abs(values).max():
         raise InputError(
             f"{what} is complex, but must be real. Give its real part, or make the field complex with "
@@ -185,11 +193,12 @@ def real_parts(what: str, values: NDArray, count: int) -> NDArray:
 
 
 def _check_coordinates(scope: Scope, grid: Grid, what: str, array: Any) -> None:
-    """An xarray.DataArray knows where its values stand."""
+    """Refuse an xarray.DataArray whose coordinates are not the grid's points."""
     for x, points, length in zip(scope.structure.coords, grid.points, grid.lengths, strict=True):
         if x.name in getattr(array, "dims", ()) and x.name in array.coords:
             theirs = array[x.name].values
-            if (apart := np.flatnonzero(abs(theirs - points) > 1e-3 * length / len(points))).size:
+            apart = np.flatnonzero(abs(theirs - points) > 1e-3 * length / len(points))
+            if apart.size:
                 raise InputError(
                     f"{what} stands on another grid: it has {x} = {theirs[apart[0]]:g} where this run has "
                     f"{points[apart[0]]:g}. Interpolate it, or pass its .values to use them as they are."

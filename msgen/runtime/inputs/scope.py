@@ -37,7 +37,8 @@ _ASSUMPTIONS = {
     "even": lambda value: value % 2 == 0,
     "odd": lambda value: value % 2 == 1,
 }
-_MOST_TERMS, _MOST_DERIVATIVES = 10_000, 32  # that data may leave to be written out
+_MOST_TERMS = 10_000  # of a sum or a product that data leave to be written out
+_MOST_DERIVATIVES = 32  # likewise
 
 
 class Scope:
@@ -53,12 +54,14 @@ class Scope:
         self.values: dict[sp.Symbol, Any] = {p.symbol: p.default for p in structure.parameters}
         self.swept: dict[sp.Symbol, NDArray] = {}
         self._translated: dict[Any, sp.Expr] = {}  # shared with the scopes of batches
-        self.members, self.t_start = 1, problem.t_start
+        self.members = 1
+        self.t_start = problem.t_start
         self._set_parameters(problem)
 
     def of(self, entries: Sequence[int], alike: Collection[sp.Symbol]) -> "Scope":
-        """For some entries of a sweep, whose values are (members, 1, ...) unless they are to be `alike`."""
-        scope, shape = copy(self), (-1, *[1] * self.structure.jet.dimension)
+        """Return the scope of some entries. Swept values are (members, 1, ...) unless they are `alike`."""
+        shape = (-1, *[1] * self.structure.jet.dimension)
+        scope = copy(self)
         scope.members = len(entries)
         scope.values = self.values | {
             symbol: float(values[entries[0]]) if symbol in alike else values[list(entries)].reshape(shape)
@@ -67,7 +70,7 @@ class Scope:
         return scope
 
     def parameter(self, key: Any) -> sp.Symbol | None:
-        """Our symbol for a parameter that is given as itself or by name."""
+        """Return our symbol for a parameter that is given as itself or by name."""
         return self._same.get(key, self._named.get(_name(key)))
 
     def initial_offer(self) -> Offer:
@@ -95,7 +98,8 @@ class Scope:
     def _set_parameters(self, problem: Problem) -> None:
         given: dict[sp.Symbol, Any] = {}
         for key, value in problem.parameters.items():
-            name, symbol = _name(key), self.parameter(key)
+            name = _name(key)
+            symbol = self.parameter(key)
             if symbol is None:
                 structure = self.structure
                 reserved = [s.name for s in (structure.time, *structure.coords, *structure.noises)]
@@ -162,8 +166,10 @@ class Scope:
         expression = expression.xreplace(ours)
         if expression.has(sp.Derivative, sp.Subs, sp.Sum, sp.Product, sp.Integral, sp.UnevaluatedExpr):
             _check_work(what, expression)
-            check_data(what, expression := expression.doit())
-        if (expression := without_idle_deltas(expression)).has(sp.DiracDelta):
+            expression = expression.doit()
+            check_data(what, expression)
+        expression = without_idle_deltas(expression)
+        if expression.has(sp.DiracDelta):
             raise InputError(f"{what} holds a DiracDelta, which no grid can sample. Use a narrow Gaussian.")
         return expression
 
@@ -174,9 +180,10 @@ class Scope:
         return expression.xreplace({symbol: coords.get(symbol.name, symbol) for symbol in others})
 
     def number(self, what: str, value: Any) -> Any:
-        """The value of something that may hold parameters."""
+        """Return the value of something that may hold parameters."""
         if isinstance(value, sp.Expr) and value.free_symbols:
-            if (formula := self.translate(what, value, "")).has(*self.swept):
+            formula = self.translate(what, value, "")
+            if formula.has(*self.swept):
                 raise InputError(
                     f"{what} depends on a swept parameter, but the members of a run share one grid. Run each "
                     "box by itself, or scale the coordinate so that the parameter moves into the action."
@@ -185,7 +192,8 @@ class Scope:
         return value
 
     def _symbol(self, what: str, symbol: sp.Symbol, allowed: str) -> sp.Symbol:
-        structure, name = self.structure, _name(symbol)
+        structure = self.structure
+        name = _name(symbol)
         if symbol in self._same:
             return self._same[symbol]
         variables = [(structure.time, structure.jet.t, "t")]
@@ -226,7 +234,7 @@ class Scope:
         return [found.get(i, default) for i in range(len(self.structure.coords))]
 
     def field(self, what: str, key: Any) -> Field:
-        """The field that a key names: the field itself, or a function, symbol or text of its name."""
+        """Return the field that a key names: the field itself, or a function, symbol or text of its name."""
         known = self.structure.fields
         matches = [field for field in known if key is not None and key in (field.user, field.definition)]
         if isinstance(key, str | sp.Symbol | AppliedUndef | sp.FunctionClass):
@@ -247,7 +255,7 @@ class Scope:
 
 
 def without_idle_deltas(expression: sp.Expr) -> sp.Expr:
-    """Without each f δ(g) in which f vanishes with g, as SymPy leaves in a derivative of |g|³."""
+    """Drop each f δ(g) in which f vanishes with g, as SymPy leaves in a derivative of |g|³."""
     if not expression.has(sp.DiracDelta):
         return expression
     check_size(expression)  # it is multiplied out
@@ -262,7 +270,7 @@ class Atoms(NamedTuple):
 
 @lru_cache(maxsize=32)
 def atoms_of(structure: Structure) -> Atoms:
-    """What a model holds. Its modes may be too many to look through for each run."""
+    """Return the symbols and tables of a model, whose modes may be too many to search for each run."""
     terms = sp.Tuple(structure.L0, *(e for part in structure.parts for e in (part.H, part.terms, *part.L)))
     modes = sp.Tuple(*(mode for noise in structure.noises for mode in noise.modes or ()))
     in_modes = modes.free_symbols
@@ -274,7 +282,7 @@ def _name(key: Any) -> str:
 
 
 def names_in(problem: Problem) -> set[str]:
-    """The names of all that a problem's data depend on."""
+    """Return the names of all that a problem's data depend on."""
     data = [leaf for leaf, is_key in leaves(problem) if not is_key and isinstance(leaf, sp.Basic)]
     data += [key for key in getattr(problem.boundary, "values", ()) if isinstance(key, sp.Basic)]
     arguments = [argument_names(leaf) for leaf, is_key in leaves(problem) if not is_key]
@@ -301,7 +309,10 @@ def _check_work(what: str, expression: sp.Expr) -> None:
 def _check_assumptions(symbol: sp.Symbol, values: NDArray) -> None:
     """SymPy may have simplified the action with them, as in sqrt(a**2) = a."""
     for assumption, holds in _ASSUMPTIONS.items():
-        if getattr(symbol, f"is_{assumption}") and (wrong := values[~holds(values)]).size:
+        if not getattr(symbol, f"is_{assumption}"):
+            continue
+        wrong = values[~holds(values)]
+        if wrong.size:
             raise InputError(
                 f"The parameter {symbol} was declared {assumption}, but its value is {wrong[0]:g}. Change "
                 "the value, or declare the symbol with real=True alone."

@@ -29,8 +29,10 @@ def outline(
     attrs: dict[str, Any],
     warnings: list[str],
 ) -> Outline:
-    """The coordinates and the weights, and the paths if no seed can make them again."""
-    contents, setup, paths = job.contents, job.setup, ensemble.paths
+    """Return the coordinates and the weights, and the paths if no seed can make them again."""
+    contents = job.contents
+    setup = job.setup
+    paths = ensemble.paths
     axes = {
         "member": np.asarray(ensemble.labels, dtype=np.int64),
         "time": _times(setup.t_start, t_end, job.saves * setup.dt),
@@ -44,7 +46,8 @@ def outline(
     if paths.given is not None and contents.kept:
         # The areas of a finer path are kept whatever the scheme, since a replay may use another.
         whole = replace(ensemble, paths=replace(paths, area=paths.given[1] is not None))
-        (increments, areas), dims = whole.draw(0, setup.steps), ("member", "step", "noise")
+        increments, areas = whole.draw(0, setup.steps)
+        dims = ("member", "step", "noise")
         variables["increments"] = dims, increments, {"long_name": "the increments of W"}
         if areas is not None:
             variables[contents.extra["areas"]] = (
@@ -56,38 +59,39 @@ def outline(
 
 
 def _times(t_start: float, t_end: float, elapsed: NDArray) -> NDArray:
-    """Rounded so that .sel(time=0.3) finds 3 × 0.1."""
+    """Return the saved times, rounded so that .sel(time=0.3) finds 3 × 0.1."""
     times = np.round(t_start + elapsed, 14 - int(np.ceil(np.log10(max(abs(t_start), abs(t_end))))))
     times[[0, -1]] = t_start, t_end
     return times
 
 
 def _of_members(job: Job, ensemble: Ensemble) -> Variables:
-    found: Variables = {}
+    coordinates: Variables = {}
     names = job.contents.extra
     if ensemble.numbers != ensemble.labels:
         attrs = _about("path number", "the number that, with the seed, fixes the path")
-        found[names["path"]] = ("member",), np.array(ensemble.numbers, np.int64), attrs
+        coordinates[names["path"]] = ("member",), np.array(ensemble.numbers, np.int64), attrs
     if ensemble.entries is not None:
-        found[names["entry"]] = (
+        coordinates[names["entry"]] = (
             ("member",),
             ensemble.entries,
             _about("entry", "index in the problem's arrays"),
         )
-    return found
+    return coordinates
 
 
 def _of_sweep(job: Job, sweep: ParameterGroups) -> Variables:
-    """One swept parameter labels the means with its values. Several leave them numbered."""
+    """Return the coordinates of a sweep. One parameter labels the means, and several leave them numbered."""
     if not sweep.values:
         return {}
-    axis, (first, *others) = job.contents.extra["sweep"], sweep.values.values()
-    found: Variables = {axis: ((axis,), np.arange(len(sweep)) if others else first, {"role": "sweep"})}
+    axis = job.contents.extra["sweep"]
+    first, *others = sweep.values.values()
+    coordinates: Variables = {axis: ((axis,), np.arange(len(sweep)) if others else first, {"role": "sweep"})}
     for label, values in sweep.values.items():
         by_member, by_group = job.contents.swept[label]
-        found[by_member] = ("member",), values[sweep.groups], _about("parameter", label)
-        found[by_group] = (axis,), values, _about("parameter", label) | {"of": by_member}
-    return found
+        coordinates[by_member] = ("member",), values[sweep.groups], _about("parameter", label)
+        coordinates[by_group] = (axis,), values, _about("parameter", label) | {"of": by_member}
+    return coordinates
 
 
 def _about(role: str, long_name: str) -> dict[str, str]:
