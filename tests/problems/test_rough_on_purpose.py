@@ -111,7 +111,7 @@ def test_a_random_start_does_not_break_the_constraint_of_a_potential_unless_both
     assert gives(start_warnings(setup_of(msgen.load("kdv").model, both)), msgen.ConstraintWarning)
 
 
-@pytest.mark.parametrize("cells", [6, 9, 17])
+@pytest.mark.parametrize("cells", [7, 9, 17])
 def test_a_rough_result_is_continued_without_an_alarm(cells):
     noisy = solver_of(DIFFUSION + sp.sqrt(2) * dB.diff(x))
     case = msgen.Problem({x: (0, 8)}, cells, {u: 0}, t_end=0.1, dt=0.01)
