@@ -10,13 +10,14 @@ from typing import Any
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from msgen.algebra.operators import WAVENUMBERS, Multiplier, adjoint, factored
+from msgen.algebra.operators import WAVENUMBERS, Multiplier, factored, on_constants, symbol_text
 from msgen.algebra.polynomial import exact
 from msgen.algebra.precise import agree, continued_value, is_finite, precise_limit, precise_value
 from msgen.algebra.tables import Tabulated
 from msgen.algebra.zero import is_zero
 from msgen.errors import InputError
-from msgen.symbolic.complexes import real_parts
+from msgen.symbolic.complex_symbols import symbol_parts
+from msgen.symbolic.parity import Declared, even_and_odd
 
 _INFINITE = (sp.nan, sp.zoo, sp.oo, -sp.oo, sp.AccumBounds, sp.Limit)
 _WITH_POLES = (sp.tan, sp.cot, sp.sec, sp.csc, sp.gamma, sp.polygamma)
@@ -85,23 +86,24 @@ def _with_branches(function: Callable[..., Any], k: tuple[sp.Symbol, ...], value
 
 
 def real_operators(
-    symbol: sp.Expr, dimension: int, defaults: Mapping[sp.Symbol, sp.Expr], signed: Collection[sp.Symbol] = ()
+    symbol: sp.Expr, dimension: int, defaults: Mapping[sp.Symbol, sp.Expr], declared: Declared | None = None
 ) -> list[tuple[sp.Expr, sp.Expr]]:
     """The symbol as Σ unit · operator: each unit is a power of I, and each operator is a real one.
 
-    The `signed` parameters were declared positive or negative, and so need no case for 0 or the other sign.
+    A parameter that is `declared` positive or negative needs no case for 0 or the other sign.
     """
+    declared = declared or {}
+    signed = [p for p, user in declared.items() if user.is_positive or user.is_negative]
     # SymPy gives a spherical Bessel function the wrong sign at a negative argument, but expands it rightly.
     symbol = symbol.replace(lambda e: isinstance(e, sp.jn | sp.yn), sp.expand_func)
     pieces = []
-    for unit, part in zip((sp.S.One, sp.I), real_parts(symbol), strict=True):
-        mirrored = adjoint(part)
-        if is_zero(part - mirrored):
-            even, odd = part, sp.S.Zero
-        elif is_zero(part + mirrored):
-            even, odd = sp.S.Zero, part
-        else:
-            even, odd = (part + mirrored) / 2, (part - mirrored) / 2
+    for unit, part in zip((sp.S.One, sp.I), symbol_parts(symbol), strict=True):
+        if part.has(sp.I):
+            raise InputError(
+                f"The real and imaginary parts of {symbol_text(symbol)} could not be told apart. Write its "
+                "symbol as a + I*b, with real formulas a and b."
+            )
+        even, odd = even_and_odd(part, declared)
         if even != 0:
             pieces.append((unit, finite(even, dimension, defaults, signed)))
         if odd != 0:
@@ -281,6 +283,8 @@ def _must_stay_whole(symbol: sp.Expr, parameters: Numbers) -> bool:
         is_infinite = not all(is_finite(precise_value(constant, special)) for constant, _, _ in terms)
         if is_infinite and is_finite(continued_value(symbol, wave, special)):
             return True
+        if any(_hides_a_limit(symbol, core, wave, special) for _, _, core in terms if core.has(*usual)):
+            return True
     if len(terms) == 1:
         return False
     positive = symbol.xreplace({p: sp.Dummy(positive=True) for p in parameters})
@@ -296,6 +300,19 @@ def _must_stay_whole(symbol: sp.Expr, parameters: Numbers) -> bool:
         if is_finite(whole) and any(not is_finite(s) or abs(s) > 1e8 * (1 + abs(whole)) for s in sizes):
             return True
     return False
+
+
+def _hides_a_limit(symbol: sp.Expr, factor: sp.Expr, wave: Numbers, parameters: Numbers) -> bool:
+    """Tell whether a factor has no value for these parameters, at this wave or at k = 0, but the symbol has.
+
+    At a = 0 that is so for E₁(ak²) in ak² E₁(ak²), and at k = 0 for the divisor of a²/(k² + a²).
+    """
+    if not is_finite(precise_value(factor, wave | parameters)):
+        is_lost = not is_finite(continued_value(factor, wave, parameters))
+        return is_lost and is_finite(continued_value(symbol, wave, parameters))
+    if is_finite(precise_value(on_constants(factor), parameters)):
+        return False
+    return is_finite(precise_value(on_constants(symbol), parameters))
 
 
 def _special_values(symbol: sp.Expr, usual: Numbers) -> Iterator[Numbers]:

@@ -276,8 +276,8 @@ class Vocabulary:
                 'dA, dB = wiener("A B"). For an additive noise, scale its modes by the symbol instead.'
             )
         result, defaults = sp.S.Zero, {p.symbol: p.default for p in self.parameters}
-        signed = [p.symbol for p in self.parameters if p.user.is_positive or p.user.is_negative]
-        for unit, operator in real_operators(symbol, self.jet.dimension, defaults, signed):
+        declared = {p.symbol: p.user for p in self.parameters}
+        for unit, operator in real_operators(symbol, self.jet.dimension, defaults, declared):
             for differential, coefficient in collect(argument, argument.atoms(Increment)).items():
                 for phase, f in zip((1, sp.I), real_parts(coefficient), strict=True):
                     local = operator.is_polynomial(*WAVENUMBERS) or is_constant(f)
