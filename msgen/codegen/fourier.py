@@ -130,7 +130,7 @@ class FourierPlan(Plan):
         if final is not None and inputs.parameters.ndim < 2:
             return []
         stiffness = stiffness_doubts(self.structure, self.stages.tableau, inputs)
-        return stiffness + self._variances.doubts(inputs, steps, self.static)
+        return [*stiffness, *self._variances.doubts(inputs, steps, self.static)]
 
     def _needed_unknowns(self) -> list[int]:
         """Return the places of the inputs and of μ at each stage, and of the update's sum if there is one."""

@@ -15,20 +15,20 @@ from msgen.schemes.inputs import StepperInputs
 class Plan(ABC):
     """Each plan is made from a Structure, the scheme in space and the TimeStages. See PLANS in kernel.py."""
 
-    template: str  # which solver.py.j2 includes, and which defines Stepper
+    template: str  # the file that solver.py.j2 includes, and that defines Stepper
     sensitive: set[sp.Symbol] | None = None  # the parameters that `suits` and `check` look at, if not all
 
     @abstractmethod
     def context(self, printer: Printer, profiles: Profiles) -> dict[str, Any]:
-        """What the template needs."""
+        """Return the variables of the template."""
 
     @abstractmethod
     def doubles_per_lane(self, shape: Sequence[int]) -> int:
-        """About how much memory a stepper takes."""
+        """Return about how many numbers a stepper holds for one member, on a grid of this shape."""
 
     @abstractmethod
     def suits(self, parameters: dict[sp.Symbol, float]) -> bool:
-        """Whether the generated text is valid at these values."""
+        """Tell whether the generated text is valid at these values."""
 
     @abstractmethod
     def check(self, shape: Sequence[int], parameters: dict[sp.Symbol, float], dirichlet: Any) -> None:
@@ -42,8 +42,8 @@ class Plan(ABC):
         return {}
 
     def doubts(self, inputs: StepperInputs, steps: int, final: NDArray | None = None) -> list[str]:
-        """Reasons to distrust a run of so many steps from these inputs.
+        """Return the reasons to distrust a run of so many steps from these inputs, each as a Notice.
 
-        Those at its start, or if the members' `final` states are given, those at its end.
+        They are those at its start, or those at its end if the members' `final` states are given.
         """
         return []

@@ -278,7 +278,8 @@ def literal(nested: Any) -> str:
 
 def _leaves(nested: Any) -> Iterator[Any]:
     if isinstance(nested, list | tuple | Mapping):
-        for item in nested.values() if isinstance(nested, Mapping) else nested:
+        items = nested.values() if isinstance(nested, Mapping) else nested
+        for item in items:
             yield from _leaves(item)
     else:
         yield nested

@@ -164,7 +164,7 @@ class SplitPlan(Plan):
         parts = self.splitting
         run = SampledRun(parts, self.nodes, inputs, steps)
         states = run.starts if final is None else final
-        doubts = []
+        doubts: list[str] = []
         with np.errstate(all="ignore"):
             if self.linear.blocks and parts.pointwise_drift.has(*parts.z):
                 doubts += resonance_at_start(run) if final is None else resonance_at_end(run, final)

@@ -17,7 +17,7 @@ from msgen.symbolic.limits import MAX_COMPONENTS, check_components
 
 
 @dataclass(frozen=True)
-class Block:
+class NewFields:
     """New fields, and the fields whose equations can be solved for them."""
 
     unknowns: tuple[int, ...]
@@ -28,7 +28,7 @@ class Additions:
     def __init__(self, jet: Jet) -> None:
         self.jet = jet
         self.sources: list[sp.Expr] = []  # for each new field, the slope or expression that it is there for
-        self.blocks: list[Block] = []
+        self.blocks: list[NewFields] = []
 
     def new(self, source: sp.Expr) -> int:
         self.sources.append(source)
@@ -38,7 +38,7 @@ class Additions:
     def tie(self, value: sp.Expr, source: sp.Expr | None = None) -> tuple[sp.Symbol, sp.Expr]:
         """A new field a, and the term λ(value − a)."""
         field, multiplier = self.new(value if source is None else source), self.new(value)
-        self.blocks += [Block((field,), (multiplier,)), Block((multiplier,), (field,))]
+        self.blocks += [NewFields((field,), (multiplier,)), NewFields((multiplier,), (field,))]
         return symbol(field), symbol(multiplier) * (value - symbol(field))
 
 

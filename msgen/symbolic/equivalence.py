@@ -18,7 +18,7 @@ from msgen.algebra.rules import Rules
 from msgen.algebra.zero import is_zero
 from msgen.errors import InputError
 from msgen.symbolic.action import Action, velocities_in
-from msgen.symbolic.lift import Block, Lifted
+from msgen.symbolic.lift import Lifted, NewFields
 from msgen.symbolic.notation import d, dt
 from msgen.symbolic.vocabulary import Vocabulary
 
@@ -83,7 +83,7 @@ class _Prover:
             expression, [s for s, (a, _) in self.jet.variables(expression).items() if a >= self.size]
         )
 
-    def _solve(self, block: Block, rows: list[sp.Expr]) -> bool:
+    def _solve(self, block: NewFields, rows: list[sp.Expr]) -> bool:
         """Solve for a block's fields, if its rows are linear in them and hold no other unsolved field."""
         unknowns = [self.jet.symbol(a) for a in block.unknowns]
         system = sp.Matrix([rows[a] for a in block.rows])
@@ -124,10 +124,10 @@ class _Prover:
         return self.vocabulary.write(shown)
 
 
-def _coupled(blocks: list[Block]) -> Block:
+def _coupled(blocks: list[NewFields]) -> NewFields:
     """The Legendre transforms as one. In (uₜ + V(x) uₓ)² − uₓ², the equation of each holds both fields."""
     fields = tuple(a for block in blocks if block.rows == block.unknowns for a in block.unknowns)
-    return Block(fields, fields)
+    return NewFields(fields, fields)
 
 
 def _failure(reason: str) -> InputError:

@@ -23,7 +23,7 @@ from msgen.algebra.operators import Multiplier
 from msgen.algebra.zero import is_zero
 from msgen.errors import InputError
 from msgen.symbolic.action import Action, velocities_in
-from msgen.symbolic.additions import Additions, Block, Pairing, with_momenta, without_multipliers
+from msgen.symbolic.additions import Additions, NewFields, Pairing, with_momenta, without_multipliers
 from msgen.symbolic.notation import dt
 from msgen.symbolic.vocabulary import Vocabulary
 
@@ -32,7 +32,7 @@ from msgen.symbolic.vocabulary import Vocabulary
 class Lifted:
     action: Action
     sources: tuple[sp.Expr, ...]  # for each new field, the slope or expression that it is there for
-    blocks: tuple[Block, ...]
+    blocks: tuple[NewFields, ...]
     velocities: dict[int, sp.Expr]  # the time derivative of each second-order field
 
 
@@ -230,7 +230,7 @@ class _Lifter:
         absorbed = sp.Matrix([b[k] if self._is_awkward(b[k]) else 0 for k in rows])
 
         new = tuple(self.additions.new(slopes[k]) for k in rows)
-        self.additions.blocks.append(Block(new, new))
+        self.additions.blocks.append(NewFields(new, new))
         w = sp.Matrix([self.jet.symbol(a) for a in new])
         momentum, rate = (P * w, w) if self._is_constant(P) else (w, inverse(P) * w)
         shift = inverse(P) * absorbed

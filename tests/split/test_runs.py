@@ -173,7 +173,7 @@ def test_a_loss_that_the_step_cannot_balance_is_reported(rate, unknown, initial,
     kernel = msgen.generate(model, time=msgen.Split())._kernel
 
     def doubts(step):
-        setup = prepare(model._structure, msgen.Fourier(), problem(initial=initial, dt=step, t_end=step), {})
+        setup = prepare(kernel.structure, kernel.space, problem(initial=initial, dt=step, t_end=step), {})
         return kernel.doubts(setup.inputs, 1)
 
     if name is None:

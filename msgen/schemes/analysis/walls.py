@@ -69,8 +69,9 @@ class Walls:
 
     @classmethod
     def from_array(cls, array: NDArray) -> "Walls":
-        components, equations = (tuple(map(tuple, table.T.tolist())) for table in array)
-        return cls(components, equations)
+        """Return the walls that `as_array` would give as this array."""
+        components, equations = array.transpose(0, 2, 1).tolist()
+        return cls(tuple(map(tuple, components)), tuple(map(tuple, equations)))
 
     def as_array(self) -> NDArray:
         """Return both tables as a written solver takes them: (2, directions, components)."""

@@ -57,8 +57,8 @@ class DrivenModes:
             if self.cells is not None and self._fixed_ends() == 1:  # the waves have a node at one end only
                 k = k + np.pi / (2 * self.space.lengths[0])
         else:
-            found = [k for kick in self.kicks for k in self._driven_by(kick)]
-            k = np.hstack([np.zeros((self.space.dimension, 0)), *found])
+            driven = [k for kick in self.kicks for k in self._driven_by(kick)]
+            k = np.hstack([np.zeros((self.space.dimension, 0)), *driven])
         exists = np.abs(k) < self.highest[:, None] * (1 - 1e-9)
         exists |= self.is_highest(k) & self._has_highest()[:, None]
         return k[:, exists.all(axis=0)]
@@ -85,15 +85,16 @@ class DrivenModes:
         """
         if self.cells is None:
             return k
-        a, b = self.cells.a, self.cells.b
+        a = self.cells.a
+        b = self.cells.b
         numerator = np.poly(a - b)[::-1]
         denominator = np.poly(a)[::-1]
         width = self.space.lengths[0] * self.cells.stages / self.space.shape[0]
-        found = []
+        roots_used = []
         for phase in np.abs(k[0]) * width:
             roots = np.sort(np.abs(np.roots(numerator - np.exp(1j * phase) * denominator)))
-            found.append(roots[min(int(phase / np.pi), len(roots) - 1)] if len(roots) else np.inf)
-        return np.array([found]) / width
+            roots_used.append(roots[min(int(phase / np.pi), len(roots) - 1)] if len(roots) else np.inf)
+        return np.array([roots_used]) / width
 
     def _has_highest(self) -> NDArray:
         """Tell by direction whether the fields have such a wave. Between walls only a sine series has."""

@@ -45,7 +45,8 @@ def response(stages: TimeStages, z: NDArray, damping: float = 0.0) -> Response:
     `damping` is the γΔt of an integrating factor. The step is that of time_step.py.
     """
     r = stages.count
-    stretch, growth = 1.0, np.ones(r)
+    stretch = 1.0
+    growth = np.ones(r)
     if damping:
         from msgen.kernels.damping import stepped_factor  # this loads Numba
 
@@ -89,7 +90,7 @@ class Variances:
         plain = [self._member(inputs, first).needs_plain_step(inputs.dt) for first in firsts]
         return {"without_factor": np.array(plain)[kinds.ravel()]}
 
-    def doubts(self, inputs: StepperInputs, steps: int, static: Sequence[int] = (0,)) -> list[str]:
+    def doubts(self, inputs: StepperInputs, steps: int, static: Sequence[int] = (0,)) -> list[Notice]:
         """Name the modes that lack their variance. The highest is not stepped in the `static` directions.
 
         Only white noise and noise with modes call for this. A single Brownian motion is an ordinary source.
@@ -98,15 +99,15 @@ class Variances:
         if not self._structure.forced or all(noise.modes is None for noise in noises):
             return []
         _, firsts = np.unique(inputs.parameter_rows, axis=0, return_index=True)
-        found: list[str] = []
+        texts: list[str] = []
         for first in firsts:
             member = self._member(inputs, first)
             if member.is_damped(inputs.dt):
-                found += self._about_highest_mode(member.driven, static)
-                found += self._about_cells(member, inputs.dt)
-                found += self._about_step(member, inputs.dt)
-                found += self._about_duration(member, inputs.dt, steps)
-        return [Notice(NoiseWarning, text) for text in dict.fromkeys(found)]
+                texts += self._about_highest_mode(member.driven, static)
+                texts += self._about_cells(member, inputs.dt)
+                texts += self._about_step(member, inputs.dt)
+                texts += self._about_duration(member, inputs.dt, steps)
+        return [Notice(NoiseWarning, text) for text in dict.fromkeys(texts)]
 
     def _member(self, inputs: StepperInputs, number: int) -> "_Member":
         return _Member(DrivenModes(self._structure, self._cells, inputs, number), self._stages)

@@ -36,7 +36,7 @@ class Resonance:
     safe_step: float  # below which none does
 
 
-def resonance_at_start(run: SampledRun) -> list[str]:
+def resonance_at_start(run: SampledRun) -> list[Notice]:
     """Warn if what the resonant modes hold at the start could grow into the solution."""
     unstable = []
     for member in range(run.members):
@@ -54,7 +54,7 @@ def resonance_at_start(run: SampledRun) -> list[str]:
     return _message(run, "which can make them grow exponentially", unstable)
 
 
-def resonance_at_end(run: SampledRun, states: NDArray) -> list[str]:
+def resonance_at_end(run: SampledRun, states: NDArray) -> list[Notice]:
     """Warn if a resonant shell has grown into a spike, which stands far above the shells just below it.
 
     `states` are (members, components, *points).
@@ -73,7 +73,7 @@ def resonance_at_end(run: SampledRun, states: NDArray) -> list[str]:
     return _message(run, "and some of them have grown out of the rest of the spectrum", unstable)
 
 
-def _about_explicit_step(run: SampledRun, limit: float) -> str:
+def _about_explicit_step(run: SampledRun, limit: float) -> Notice:
     return Notice(
         StepWarning,
         f"The split step dt = {run.dt:g} is unstable: the pointwise part sets the waves' speed, so the step "
@@ -82,7 +82,7 @@ def _about_explicit_step(run: SampledRun, limit: float) -> str:
     )
 
 
-def _message(run: SampledRun, consequence: str, unstable: list[Resonance]) -> list[str]:
+def _message(run: SampledRun, consequence: str, unstable: list[Resonance]) -> list[Notice]:
     if not unstable:
         return []
     safe_step = min(resonance.safe_step for resonance in unstable)

@@ -14,16 +14,18 @@ from msgen.schemes.split.sampled import SampledRun, rounded_down, sampled
 from msgen.schemes.split.variance import pointwise_slopes
 
 _HARMFUL = 1e-2  # an error's share of its field
+_ROUND_OFF = 1e-13  # of a field's initial size
 
 
-def stiff_losses(run: SampledRun, states: NDArray) -> list[str]:
+def stiff_losses(run: SampledRun, states: NDArray) -> list[Notice]:
     """Warn of each field that a quick loss spoils. `states` are (members or 1, components, *points)."""
     worst: dict[int, float] = {}  # the fastest loss that spoils each component
     for member in range(run.members):
         state = states[member % len(states)]
         if np.isfinite(state).all():
+            decayed = _decayed(run, member, state)
             for row, loss in enumerate(_against_drift(run, member, state)):
-                if loss:
+                if loss and run.parts.stepped[row] not in decayed:
                     worst[run.parts.stepped[row]] = max(loss, worst.get(run.parts.stepped[row], 0.0))
     if not worst:
         return []
@@ -37,7 +39,7 @@ def stiff_losses(run: SampledRun, states: NDArray) -> list[str]:
     ]
 
 
-def stiff_reactions(run: SampledRun, states: NDArray) -> list[str]:
+def stiff_reactions(run: SampledRun, states: NDArray) -> list[Notice]:
     """Return a notice if the last linear flow has moved points that the pointwise drift would have held.
 
     That is how a front gets the wrong width and speed when the step does not resolve its reaction.
@@ -58,7 +60,10 @@ def stiff_reactions(run: SampledRun, states: NDArray) -> list[str]:
             continue
         others = _at_points(run, member, state, parts.pointwise_drift - parts.uniform_rates * parts.z)
         motion = np.abs(_linear_motion(run, member, state - run.ramps))
+        decayed = _decayed(run, member, state)
         for field in parts.structure.fields:
+            if decayed.issuperset(field.components):
+                continue
             components = list(field.components)
             size = np.abs(state[components]).max()
             # A uniform loss by itself commutes with the linear flow.
@@ -76,6 +81,17 @@ def stiff_reactions(run: SampledRun, states: NDArray) -> list[str]:
             f"{rounded_down(0.5 / max(spoiled.values()))}.",
         )
     ]
+
+
+def _decayed(run: SampledRun, member: int, state: NDArray) -> set[int]:
+    """Return the components of the fields of which nothing is left but the round-off of their start."""
+    start = run.starts[member % len(run.starts)]
+    decayed: set[int] = set()
+    for field in run.parts.structure.fields:
+        components = list(field.components)
+        if np.abs(state[components]).max() < _ROUND_OFF * np.abs(start[components]).max():
+            decayed.update(components)
+    return decayed
 
 
 def _linear_motion(run: SampledRun, member: int, state: NDArray) -> NDArray:

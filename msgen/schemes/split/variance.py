@@ -106,7 +106,7 @@ class DrivenModes:
         return weights[0], weights[1:]
 
 
-def lacking_variances(run: SampledRun, states: NDArray) -> list[str]:
+def lacking_variances(run: SampledRun, states: NDArray) -> list[Notice]:
     """Return a notice for the first member and noise that is found wrong, if any.
 
     `states` are (members or 1, components, *points).
@@ -118,7 +118,8 @@ def lacking_variances(run: SampledRun, states: NDArray) -> list[str]:
             continue
         for noise, rate in zip(run.parts.structure.noises, rates(run.parts.structure), strict=True):
             modes = _driven_modes(run, member, state, noise, rate)
-            if modes is not None and (text := _complaint(modes, dt)):
+            text = None if modes is None else _complaint(modes, dt)
+            if text:
                 return [Notice(NoiseWarning, text)]
     return []
 
