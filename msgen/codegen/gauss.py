@@ -42,32 +42,40 @@ from msgen.symbolic.structure import Structure
 
 
 def _may_be_infinite(structure: Structure, expression: sp.Expr) -> bool:
+    """Tell whether an expression divides by a function of the fields, or takes the logarithm of one."""
     poles = [power.base for power in expression.atoms(sp.Pow) if not power.exp.is_positive]
     return bool(structure.jet.variables(sp.Tuple(*poles, *expression.atoms(sp.log))))
 
 
 class GaussPlan(Plan):
+    """The step on a row of cells: one cell's equations, how to eliminate them, and how to close the row."""
+
     template = "cells.py.j2"
 
     def __init__(self, structure: Structure, space: Tableau, stages: TimeStages) -> None:
-        if reason := obstacle(structure):
+        reason = obstacle(structure)
+        if reason:
             raise InputError(f"{space!r} in space needs {reason}. Use space=Fourier().")
         if not (has_constant_K(structure) or np.array_equal(stages.drift, stages.noise)):
             raise InputError(
                 f"With a K that depends on x or t, {space!r} in space needs one tableau for the drift and "
                 "the noise. Leave out `noise`."
             )
-        self.structure, self.space, self.stages = structure, space, stages
+        self.structure = structure
+        self.space = space
+        self.stages = stages
         self.cell = cell = Cell(structure, space, stages)
         self.values, vacuum = self._samples()
-        self.sweep = plan_sweep(cell, self.values, vacuum)
+        self._by_slope = [
+            h for gradient in cell.gradients for v, h in gradient.items() if v in cell.nodal.slopes
+        ]
+        # Fixed pivots must know which way each wave runs. If speeds vary, only the data can tell.
+        is_hyperbolic = structure.multisymplectic is not None and not structure.auxiliary
+        self.sweep = None if is_hyperbolic and self._by_slope else plan_sweep(cell, self.values, vacuum)
         self.regularity = Regularity(cell, self.values)
         self.gauges = self.regularity.pins()
         self.ramps = Ramps(cell, self.gauges)
         self._variances = Variances(structure, space, stages)
-        self._by_slope = [
-            h for gradient in cell.gradients for v, h in gradient.items() if v in cell.nodal.slopes
-        ]
         entries = [
             *(value for row in cell.jacobian for value in row.values()),
             *cell.nodal.matrix,
@@ -80,8 +88,10 @@ class GaussPlan(Plan):
         ]
 
     def _samples(self) -> tuple[dict[sp.Symbol, Any], dict[sp.Symbol, Any]]:
-        """Of every symbol in a cell's Jacobian, and of those that vanish with the fields."""
-        cell, samples, vacuum = self.cell, Samples(self.structure), {}
+        """Return samples of every symbol in a cell's Jacobian, and zeros for those that hold the fields."""
+        cell = self.cell
+        samples = Samples(self.structure)
+        vacuum = {}
         found = {PER_DT: np.full(COUNT, 7.3), PER_DX: np.full(COUNT, 2.9)}
         found |= {symbol: evaluate(value, samples.values) for symbol, value in cell.step.stand_ins().items()}
         places = list(np.ndindex(self.stages.count, self.space.stages))
@@ -96,15 +106,20 @@ class GaussPlan(Plan):
         return samples.values | found, vacuum
 
     def context(self, printer: Printer, profiles: Profiles) -> dict[str, Any]:
-        structure, cell, nodal, ramps = self.structure, self.cell, self.cell.nodal, self.ramps
-        force, hessian, weight, values = (
-            [profiles.extract(e) for e in group]
-            for group in (cell.force, cell.hessian, cell.weight, nodal.values)
-        )
-        steady = nodal.matrix.applyfunc(lambda e: 0 if e.has(*structure.jet.x, structure.jet.t) else e)
-        jumps = product(range(self.stages.count), steady * sp.Matrix(structure.jet.z))
-        own = {a: magnitude(structure, nodal.quiet[b, a]) for b, a in enumerate(nodal.components)}
-        constants = {
+        return {
+            "constants": self._constants(),
+            "functions": self._functions(printer, profiles),
+            "damping": damping_source(self.structure, self.stages, printer),
+            "commuting": commuting_source(self.structure, self.stages, printer),
+        }
+
+    def _constants(self) -> dict[str, Any]:
+        """Return the data of kernels/cells/equations.py: CellMathematics."""
+        structure = self.structure
+        cell = self.cell
+        nodal = cell.nodal
+        ramps = self.ramps
+        return {
             "nodes": self.space.c.tolist(),
             "quadrature": self.space.b.tolist(),
             "time_weights": [*self.stages.tableau.a.tolist(), self.stages.tableau.b.tolist()],
@@ -121,7 +136,21 @@ class GaussPlan(Plan):
             "sweep": self.sweep,
             "linear_update": not (self.stages.drift[-1].any() or self.stages.noise[-1].any()),
         }
-        functions = {
+
+    def _functions(self, printer: Printer, profiles: Profiles) -> dict[str, str]:
+        """Return the body of each function in the template."""
+        structure = self.structure
+        cell = self.cell
+        nodal = cell.nodal
+        ramps = self.ramps
+        force = [profiles.extract(e) for e in cell.force]
+        hessian = [profiles.extract(e) for e in cell.hessian]
+        weight = [profiles.extract(e) for e in cell.weight]
+        values = [profiles.extract(e) for e in nodal.values]
+        steady = nodal.matrix.applyfunc(lambda e: 0 if e.has(*structure.jet.x, structure.jet.t) else e)
+        jumps = product(range(self.stages.count), steady * sp.Matrix(structure.jet.z))
+        own = {a: magnitude(structure, nodal.quiet[b, a]) for b, a in enumerate(nodal.components)}
+        return {
             "forces": printer.body(common=True, force=force, hessian=hessian),
             "nodal_values": printer.body(values=values),
             "nodal_jumps": printer.body(jumps=[cell.at_stage(jump, j) for j, jump in jumps]),
@@ -139,12 +168,6 @@ class GaussPlan(Plan):
                 _own=[own.get(a) or 1 for a in range(structure.jet.size)],
             ),
         }
-        return {
-            "constants": constants,
-            "functions": functions,
-            "damping": damping_source(structure, self.stages, printer),
-            "commuting": commuting_source(structure, self.stages, printer),
-        }
 
     def doubles_per_lane(self, shape: Sequence[int]) -> int:
         cell = self.cell
@@ -152,8 +175,9 @@ class GaussPlan(Plan):
 
     @np.errstate(all="ignore")
     def suits(self, parameters: dict[sp.Symbol, float]) -> bool:
-        """Whether K keeps its rank, the same columns span it, and no pivot vanishes, at these values."""
-        cell, zeros = self.cell, {symbol: 0 for symbol in self.sensitive or () if parameters[symbol] == 0}
+        """Tell whether K keeps its rank, the same columns span it, and no pivot vanishes at these values."""
+        cell = self.cell
+        zeros = {symbol: 0 for symbol in self.sensitive or () if parameters[symbol] == 0}
         if self._by_slope or cell.nodal.varies:  # samples show no rank here, but a lost term may change it
             terms = self._by_slope + [value for row in self._K for value in row.values()]
             return all(term.xreplace(zeros) not in (0, sp.zoo, sp.nan) for term in terms)

@@ -28,6 +28,8 @@ from msgen.symbolic.structure import Structure
 
 @dataclass(frozen=True)
 class Nodal:
+    """The nodal values y = T z of a model."""
+
     jet: Jet
     rates: tuple[sp.Symbol, ...]
     components: tuple[int, ...]  # for each nodal value, the component that it stands for
@@ -39,16 +41,17 @@ class Nodal:
 
     @cached_property
     def quiet(self) -> sp.Matrix:
-        """T without noise."""
+        """The matrix T in a step without noise."""
         return self.matrix.xreplace(dict.fromkeys(self.rates, sp.S.Zero))
 
     @cached_property
     def inverse(self) -> sp.Matrix:
-        """From y to those components, where the others vanish."""
+        """The matrix that takes y to the nodal components of z, if the other components vanish."""
         return inverse(self.matrix[:, list(self.components)]) if self.components else sp.zeros(0)
 
     @cached_property
     def varies(self) -> bool:
+        """Whether T depends on x or t."""
         return self.matrix.has(*self.jet.x, self.jet.t)
 
     @cached_property
@@ -57,20 +60,20 @@ class Nodal:
         return [self.jet.symbol(a, 0) for a in self.components]
 
     def in_slopes(self, expression: sp.Expr) -> sp.Expr:
-        """With yₓ = T zₓ + Tₓ z in place of zₓ."""
+        """Return an expression with its slopes zₓ written in those of y, by yₓ = T zₓ + Tₓ z."""
         explicit = self.values.applyfunc(lambda y: partial(y, self.jet.x[0]))
         found = self.inverse * (sp.Matrix(len(self.slopes), 1, self.slopes) - explicit)
         others = dict.fromkeys(self.jet.slopes(0), sp.S.Zero)
         return expression.xreplace(others | dict(zip(self.slopes, found, strict=True)))
 
     def plain(self, parameters: Mapping[sp.Symbol, Any]) -> list[int]:
-        """The components that are, up to a weight, nodal values by themselves."""
+        """Return the components that are, up to a weight, nodal values by themselves."""
         mixing = self.matrix.xreplace(parameters)
         return [a for b, a in enumerate(self.components) if sum(not e.is_zero for e in mixing[b, :]) == 1]
 
 
 def obstacle(structure: Structure) -> str | None:
-    """What keeps a model off a row of cells, if anything does."""
+    """Return what a row of cells needs and this model lacks, or None if cells can take it."""
     jet = structure.jet
     if jet.dimension != 1:
         return f"one space dimension, and this model has {jet.dimension}"
@@ -85,8 +88,13 @@ def obstacle(structure: Structure) -> str | None:
 
 @lru_cache(maxsize=32)
 def nodal_values(structure: Structure, stagewise: bool = True) -> Nodal:
-    """Unless each time stage sees one share of the increment, they span the rows of K and of each K̃."""
-    jet, rate = structure.jet, rates(structure)
+    """Return the nodal values, which span the rows of K + K̃ ΔW/Δt.
+
+    `stagewise` says that each time stage sees one share of the increment. Otherwise they must span the rows
+    of K and of each K̃.
+    """
+    jet = structure.jet
+    rate = rates(structure)
     if not has_constant_K(structure):
         return _weighted(structure)
     operator = _slope_rows(structure, [force.source for force in forces(structure, fluxes=False)])
@@ -102,14 +110,15 @@ def nodal_values(structure: Structure, stagewise: bool = True) -> Nodal:
 
 
 def total_K(structure: Structure) -> sp.Matrix:
-    """K + Σ K̃ ΔW/Δt."""
+    """Return K + Σ K̃ ΔW/Δt."""
     noises = zip(rates(structure), structure.noises, strict=True)
     return sum((rate * noise.part.K[0] for rate, noise in noises), sp.Matrix(structure.drift.K[0]))
 
 
 def _slope_rows(structure: Structure, expressions: list[sp.Expr]) -> sp.Matrix:
-    """Constant rows such that the expressions hold zₓ only through their products with it."""
-    jet, varying = structure.jet, varying_symbols(structure)
+    """Return constant rows such that the expressions hold zₓ only through their products with it."""
+    jet = structure.jet
+    varying = varying_symbols(structure)
     rows: dict[tuple[int, sp.Expr], sp.Matrix] = defaultdict(lambda: sp.zeros(1, jet.size))
     for k, expression in enumerate(expressions):
         for b, slope in enumerate(jet.slopes(0)):
@@ -119,8 +128,10 @@ def _slope_rows(structure: Structure, expressions: list[sp.Expr]) -> sp.Matrix:
 
 
 def _weighted(structure: Structure) -> Nodal:
-    """Darboux's reduction: take from K one pair y ∧ y' after another."""
-    jet, K, rows = structure.jet, total_K(structure), dict[int, sp.Matrix]()
+    """Return the nodal values of a K that varies, by Darboux's reduction: K loses one pair y ∧ y' at a time."""
+    jet = structure.jet
+    K = total_K(structure)
+    rows: dict[int, sp.Matrix] = {}
     applied = _slope_rows(structure, [force for part in structure.parts for force in part.applied])
     if _only_noise_is_weighted(structure):
         reduced, pivots = echelon(applied)
@@ -132,11 +143,14 @@ def _weighted(structure: Structure) -> Nodal:
     quiet = dict.fromkeys(rates(structure), sp.S.Zero)
     # The first of a pair stays free of the weight, and the evolving fields come first.
     pairs = list(combinations([*structure.evolving, *structure.auxiliary], 2))
-    while found := [pair for pair in pairs if K[pair] != 0]:
-        a, b = min(found, key=lambda pair: (K[pair].xreplace(quiet) == 0, K[pair].has(*jet.x, jet.t)))
+    while any(K[pair] != 0 for pair in pairs):
+        linked = [pair for pair in pairs if K[pair] != 0]
+        a, b = min(linked, key=lambda pair: (K[pair].xreplace(quiet) == 0, K[pair].has(*jet.x, jet.t)))
         constant, _ = sp.factor_terms(K[a, b]).as_independent(*jet.x, jet.t, as_Add=False)
-        rows[a], rows[b] = (K[b, :] / K[b, a]).applyfunc(tidy), (K[a, :] / constant).applyfunc(tidy)
+        rows[a] = (K[b, :] / K[b, a]).applyfunc(tidy)
+        rows[b] = (K[a, :] / constant).applyfunc(tidy)
         K = (K - constant * (rows[a].T * rows[b] - rows[b].T * rows[a])).applyfunc(tidy)
+    # The forces may differentiate further combinations.
     for row in map(applied.row, range(applied.rows)):
         order = [*rows, *(a for a in range(jet.size) if a not in rows)]
         for pivot in echelon(sp.Matrix.vstack(*rows.values(), row)[:, order])[1][len(rows) :]:

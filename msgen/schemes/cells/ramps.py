@@ -26,27 +26,38 @@ class Ramps:
     """
 
     def __init__(self, cell: Cell, pins: list[tuple[int, int]]) -> None:
-        self._cell, nodal = cell, cell.nodal.components
-        self.moving = [a for a, _ in potentials_of(cell.structure).moving_components]
+        self._cell = cell
+        potentials = potentials_of(cell.structure)
+        self.moving = [a for a, _ in potentials.moving_components]
         self.next_jumps: list[sp.Expr] = [entry("state", e) for e in range(len(self.moving))]
-        self.tied, self.residual = list[int](), dict[int, sp.Expr]()
-        for potential in potentials_of(cell.structure).moving_jumps:
-            spare = [b for b, a in enumerate(nodal) if a in potential.components and b not in dict(pins)]
-            if len(spare) != len(potential.rows) or not set(potential.components) <= set(nodal):
-                continue
-            self.tied += potential.components
-            for j, (b, a) in product(range(cell.step.stages.count), zip(spare, potential.rows, strict=True)):
-                self.residual[j * len(nodal) + b] = cell.step.residual(j, *self._over_step(potential, a))
-            for a in set(self.moving) & set(potential.components):
-                self.next_jumps[self.moving.index(a)] = cell.step.end(*self._over_step(potential, a))
+        self.tied: list[int] = []
+        self.residual: dict[int, sp.Expr] = {}
+        for potential in potentials.moving_jumps:
+            self._add(potential, pinned={row for row, _ in pins})
         jumps = [entry("jump", i) for i in range(cell.edge)]
         self.jacobian: dict[int, Row] = {
             row: {i: derivative(value, jump) for i, jump in enumerate(jumps) if value.has(jump)}
             for row, value in self.residual.items()
         }
 
+    def _add(self, potential: MovingJump, pinned: set[int]) -> None:
+        """Put the equations of a potential's jumps in the rows of periodicity that no gauge has taken."""
+        step = self._cell.step
+        nodal = self._cell.nodal.components
+        spare = [b for b, a in enumerate(nodal) if a in potential.components and b not in pinned]
+        if len(spare) != len(potential.rows) or not set(potential.components) <= set(nodal):
+            return
+        self.tied += potential.components
+        for j, (b, a) in product(range(step.stages.count), zip(spare, potential.rows, strict=True)):
+            self.residual[j * len(nodal) + b] = step.residual(j, *self._over_step(potential, a))
+        for a in set(self.moving) & set(potential.components):
+            self.next_jumps[self.moving.index(a)] = step.end(*self._over_step(potential, a))
+
     def _over_step(self, potential: MovingJump, a: int) -> tuple[list[sp.Expr], sp.Expr, Terms]:
-        cell, structure, nodal = self._cell, self._cell.structure, self._cell.nodal.components
+        """Return the changes, the start and the forces in the jump of the equation of component a."""
+        cell = self._cell
+        structure = cell.structure
+        nodal = cell.nodal.components
         jumps = [
             {b: entry("jump", j * len(nodal) + nodal.index(b)) for b in potential.components}
             for j in range(cell.step.stages.count)
@@ -69,9 +80,11 @@ class Ramps:
         return [cell.step.change(j, value, start) for j, value in enumerate(values)], start, terms
 
     def slopes(self) -> dict[int, sp.Expr]:
-        """By place in the state, the slope that a linear constraint gives a potential, as φₓ = u does."""
-        structure, found = self._cell.structure, {}
-        jet, varying = structure.jet, varying_symbols(structure)
+        """Return, by place in the state, the slope that a constraint like φₓ = u gives each potential."""
+        structure = self._cell.structure
+        jet = structure.jet
+        varying = varying_symbols(structure)
+        found = {}
         for (e, a), constraint in product(enumerate(self.moving), structure.constraints):
             slope = jet.symbol(a, 0)
             linear, rest = split_linear(constraint, {slope, *(jet.z[b] for b in structure.evolving)}, varying)

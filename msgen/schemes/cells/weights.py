@@ -20,53 +20,62 @@ from msgen.symbolic.structure import Structure
 
 
 def check_weights(structure: Structure, known: Mapping[sp.Symbol, Any], grid: Grid, jumps: NDArray) -> None:
-    """On a row of cells the scheme divides by the weights in M and K, so they may vanish only at an end."""
-    x = structure.jet.x[0]
+    """Refuse a weight in M or K that vanishes inside the domain, and a jump of a weighted nodal value."""
+    jet = structure.jet
+    x = grid.points[0]
     for name, weight in _divisors(structure):
-        values = np.atleast_2d(Values({**known, x: grid.points[0]})(weight))
-        if (
-            bad := ~(np.isfinite(values) & (np.sign(values) * np.sign(values[:, -1:]) > 0)).all(axis=0)
-        ).any():
+        values = np.atleast_2d(Values({**known, jet.x[0]: x})(weight))
+        keeps_sign = np.isfinite(values) & (np.sign(values) * np.sign(values[:, -1:]) > 0)
+        faulty = ~keeps_sign.all(axis=0)
+        if faulty.any():
             raise InputError(
                 f"The weight in {name} vanishes or changes sign near {structure.coords[0]} = "
-                f"{grid.points[0][bad][-1]:.3g}, where the scheme divides by it. It may vanish only at an "
+                f"{x[faulty][-1]:.3g}, where the scheme divides by it. It may vanish only at an "
                 "end, as on an axis: let the domain end there, and use Gauss(s), which has no point there."
             )
     if obstacle(structure) or has_constant_K(structure):
         return
-    for a in (
-        a for a in np.flatnonzero(jumps) if nodal_values(structure).matrix[:, a].has(x, structure.jet.t)
-    ):
-        raise InputError(
-            f"{shown_name(structure, a)} cannot have a jump with {grid.space!r} in space, since a weight "
-            "multiplies it in K. Use space=Fourier(), or Dirichlet conditions."
-        )
+    for a in np.flatnonzero(jumps):
+        if nodal_values(structure).matrix[:, a].has(jet.x[0], jet.t):
+            raise InputError(
+                f"{shown_name(structure, a)} cannot have a jump with {grid.space!r} in space, since a weight "
+                "multiplies it in K. Use space=Fourier(), or Dirichlet conditions."
+            )
 
 
 @np.errstate(all="ignore")
 def is_axis(structure: Structure, known: Mapping[sp.Symbol, Any], grid: Grid, side: int) -> bool:
-    """Whether a weight in M, in K or in a constraint vanishes at an end."""
+    """Tell whether a weight in M, in K or in a constraint vanishes or is infinite at an end."""
     jet = structure.jet
     fields = {*jet.z, *jet.slopes(0)}
     weights = [c for row in structure.constraints for c in split_linear(row, fields, fields)[0].values()]
     weights += [weight for _, weight in _divisors(structure)]
     values = Values({**known, jet.x[0]: np.array([grid.domain[0][side], *grid.points[0]])})
-    sizes = (abs(values(weight)) for weight in weights if weight.has(*jet.x))
-    return any(not 1e-12 * size[1:].min() < size[0] < 1e12 * size[1:].max() for size in sizes)
+    for weight in weights:
+        if weight.has(*jet.x):
+            sizes = abs(values(weight))
+            inside = sizes[1:]
+            if not 1e-12 * inside.min() < sizes[0] < 1e12 * inside.max():
+                return True
+    return False
 
 
 @lru_cache(maxsize=32)
 def _divisors(structure: Structure) -> list[tuple[str, sp.Expr]]:
-    """The pivots of M and of K that depend on x. Their determinants are squares, and so never change sign."""
-    evolving, found = list(structure.evolving), []
+    """Return the pivots of M and of K that depend on x, each after the name of its matrix.
+
+    Their determinants would not do: those are squares, and so never change sign.
+    """
     if obstacle(structure):
         return []
+    evolving = list(structure.evolving)
     M = sp.Matrix(structure.M[evolving, evolving])
+    pivots = []
     while M.has(*structure.jet.x):
         a, b = min(M.todok())
-        found.append(("M", M[a, b]))
+        pivots.append(("M", M[a, b]))
         M = (M - (M[a, :].T * M[b, :] - M[b, :].T * M[a, :]) / M[a, b]).applyfunc(tidy)
     if not has_constant_K(structure):
         nodal = nodal_values(structure)
-        found += [("K", nodal.quiet[b, a]) for b, a in enumerate(nodal.components)]
-    return [(name, weight) for name, weight in found if weight.has(*structure.jet.x)]
+        pivots += [("K", nodal.quiet[b, a]) for b, a in enumerate(nodal.components)]
+    return [(name, weight) for name, weight in pivots if weight.has(*structure.jet.x)]
