@@ -79,6 +79,7 @@ class Solver:
         self._kernel = kernel
         self._structure = kernel.structure
         self._observables: dict[sp.Expr, sp.Expr] = {}
+        self._in_own_fields: Solver | None = None
 
     def __repr__(self) -> str:
         return f"<Solver of {self._structure.name}: space={self._kernel.space!r}, time={self._kernel.time!r}>"
@@ -147,11 +148,12 @@ class Solver:
                 problem, members, seed, increments, save_every, tolerance, threads, truncate, observables,
                 keep, replay, out, overwrite, resume, checkpoint_seconds, client, move, repeats, shared_paths,
             )  # fmt: skip
+            solver = self._solver_for(problem)
             model = self._model
             laws = model._densities(), model._former_densities(), model._conserved(), model._tracked.caveats
-            densities = Densities(model._evolution, {}, *laws, model._named.keys()).on(self._structure)
-            densities = replace(densities, observables=self._translated(observables))
-            return run(self._kernel, densities, self._attrs, request)
+            densities = Densities(model._evolution, {}, *laws, model._named.keys()).on(solver._structure)
+            densities = replace(densities, observables=solver._translated(observables))
+            return run(solver._kernel, densities, self._attrs, request)
 
     def converge(
         self,
@@ -182,10 +184,11 @@ class Solver:
         from msgen.report.convergence import Convergence
         from msgen.runtime.convergence.study import study
 
-        run = partial(self.run, tolerance=tolerance, threads=threads, client=client)
+        solver = self._solver_for(problem)
+        run = partial(solver.run, tolerance=tolerance, threads=threads, client=client)
         with progress_of(progress, self._structure.name) as move:
             found = study(
-                self._kernel, run, self._translated,
+                solver._kernel, run, solver._translated,
                 problem, refine, levels, members, seed, reference, observables, move,
             )  # fmt: skip
         for message in found.warnings:
@@ -196,10 +199,14 @@ class Solver:
         """Measure the discrete conservation laws on this solver's own kernel. The report has `.ok`."""
         from msgen.runtime.discrete import verify_discrete
         from msgen.runtime.ensemble.noise import checked_seed
-        from msgen.runtime.request import check_problem
         from msgen.runtime.setup import prepare
 
-        check_problem(problem)
+        if self._solver_for(problem) is not self:
+            raise InputError(
+                "The action that was found cannot take this problem's ends or parameters, so its runs step "
+                "the equations as they were typed. That scheme keeps no 2-form law cell by cell, and there "
+                "is none to measure. Measure it on a periodic problem in which no coupling is 0."
+            )
         kernel = self._kernel
         pairing = two_form(self._structure)
         if not all(any(pairing[e, :]) for e in range(pairing.rows)):
@@ -207,6 +214,20 @@ class Solver:
         setup = prepare(kernel.structure, kernel.space, problem, {})
         kernel = kernel.for_parameters(setup.inputs.parameters.tolist())
         return verify_discrete(kernel, setup, checked_seed(seed), whole_number("steps", steps))
+
+    def _solver_for(self, problem: Problem) -> "Solver":
+        """Return this solver, or one in the user's own fields if cells need that for the problem."""
+        from msgen.runtime.inputs.form import own_form_for
+        from msgen.runtime.request import check_problem
+
+        check_problem(problem)
+        kernel = self._kernel
+        form = own_form_for(kernel, self._model._evolution, problem)
+        if form is None:
+            return self
+        if self._in_own_fields is None:
+            self._in_own_fields = Solver(self._model, Kernel(form, kernel.space, kernel.time, kernel.noise))
+        return self._in_own_fields
 
     @cached_property
     def _attrs(self) -> dict[str, Any]:

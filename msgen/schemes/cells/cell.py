@@ -139,7 +139,7 @@ class Cell:
         return sp.Add(*pieces).xreplace(self.step.rates[j])
 
     def _jacobian(self) -> list[Row]:
-        """Differentiate the residuals by the chain rule. They are linear in the changes, slopes and forces."""
+        """Differentiate the residuals, which are linear in the changes, the slopes and the forces."""
         differentials = self._differentials()
         rows = []
         for residual in self.residual:

@@ -128,7 +128,7 @@ def _slope_rows(structure: Structure, expressions: list[sp.Expr]) -> sp.Matrix:
 
 
 def _weighted(structure: Structure) -> Nodal:
-    """Return the nodal values of a K that varies, by Darboux's reduction: K loses one pair y ∧ y' at a time."""
+    """Return the nodal values of a K that varies. Darboux's reduction takes one pair y ∧ y' at a time."""
     jet = structure.jet
     K = total_K(structure)
     rows: dict[int, sp.Matrix] = {}
