@@ -3,6 +3,7 @@
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from itertools import product
 
 import sympy as sp
 
@@ -19,6 +20,7 @@ from msgen.laws.symmetry import (
     combine,
     density_of,
     energy,
+    gradient,
     motions,
     noiseless_symmetries,
 )
@@ -37,6 +39,7 @@ class Candidate:
     Q: Vector | None
     jumps: bool = False  # whether it holds a label or a potential itself, so that runs do not track it
     former: Poly = ONE  # the multiple of the density that results of format 1 hold
+    former_name: str = ""  # under which earlier releases stored it, if they may have used another
 
     def scaled(self, factor: Poly) -> "Candidate":
         return replace(self, density=self.density * factor, Q=self.Q and [entry * factor for entry in self.Q])
@@ -105,11 +108,24 @@ def _internal(system: System, Q: Vector, density: Poly) -> Candidate | None:
     shown = _as_shown(system, law.density)
     if not hidden_fields(system) or not fields_in(shown):
         return law
+    is_invented = all(field.hidden for field in moved)
+    law = replace(law, former_name=_former_name(system, Q) if is_invented else law.name)
     if any(field.hidden for field in moved) or all(field.lifted for field in moved):
         name = by_density(system, shown)
         is_mixed = name.startswith("integral") and len(fields_in(shown)) > 1
         return described(system, law) if is_described(name) and not is_mixed else None
     return described(system, law) if law.name.startswith("shift") else law
+
+
+def _former_name(system: System, Q: Vector) -> str:
+    """Return the name that earlier releases gave to a map of invented fields, after those that it moves."""
+    slopes = {potential: field for potential, field, _ in system.structure.potentials}
+    known = [slopes[a] for a in slopes if Q[a]] or [a for a, entry in enumerate(gradient(system, Q)) if entry]
+    is_shift = not any(
+        Q[a].diff(system.calculus.jet.z[b]) for a, b in product(system.structure.evolving, repeat=2)
+    )
+    kind = "integral" if is_shift else "square" if len(known) == 1 else "product"
+    return "_".join([kind, *(word(system.structure.names[a]) for a in known)])
 
 
 def described(system: System, law: Candidate) -> Candidate:

@@ -58,7 +58,7 @@ class Tracked:
     """What a run integrates: the laws that hold or that only decay, and all the named densities."""
 
     densities: dict[str, sp.Expr]  # on the jet of the evolution form
-    former: dict[str, sp.Expr]  # the same, scaled as in results of format 1
+    former: dict[str, sp.Expr]  # the same, named and scaled as in results of format 1
     conserved: dict[str, Fluxes]  # those whose integrals are constant, or decay as exp(−2γt) under damping γ
     caveats: dict[str, str]  # for those that are proved, and whose integrals may change all the same
 
@@ -282,9 +282,11 @@ def tracked_laws(form: Structure, named: Mapping[str, sp.Expr]) -> Tracked:
         proof = system.within(_WORK_FOR_A_FLUX, partial(_proof, system, law))
         if proof is not None:
             proofs[law.name] = proof
+    former = {law.name: (densities[law.name] * law.former).expr() for law in found}
+    former |= {law.former_name: former[law.name] for law in found if law.former_name}
     return Tracked(
         densities=dict(named) | {name: density.expr() for name, density in densities.items()},
-        former=dict(named) | {law.name: (densities[law.name] * law.former).expr() for law in found},
+        former=former | dict(named),
         conserved={name: fluxes for name, (fluxes, caveat) in proofs.items() if not caveat},
         caveats={name: caveat for name, (_, caveat) in proofs.items() if caveat},
     )
