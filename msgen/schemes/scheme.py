@@ -30,8 +30,8 @@ class NoiseKind(Enum):
 class SpaceScheme:
     """A discretisation in space."""
 
-    # A Fourier scheme steps the model's evolution form on a uniform grid. Any other scheme steps its
-    # multisymplectic form on a row of cells.
+    # A Fourier scheme steps the model's evolution form on a uniform grid. Any other scheme has a row of
+    # cells, on which it steps the multisymplectic form wherever that can take the problem.
     is_fourier: bool
 
     def check_in_space(self) -> None:
