@@ -163,3 +163,52 @@ def test_a_parameter_may_be_named_like_a_variable_of_the_generated_code(name, sp
     exact = {u: sin(x) * cos(2 * t)}
     problem = Problem(TURN, 65, exact | {u.diff(t): 0}, t_end=0.5, dt=0.01, exact=exact)
     assert (msgen.generate(model, space).run(problem)["error"].values < 2e-3).all()
+
+
+@pytest.mark.parametrize("mixing", [[[1, 1], [1, -2]], [[1, 0], [3, 1]], [[0, 2], [1, 1]]], ids=str)
+@pytest.mark.parametrize("depth", [0, sp.Rational(1, 2)])
+def test_mixed_equations_with_operators_take_walls(mixing, depth):
+    """A standing wave of (1 − ∂ₓ²) pₜ = qₓ and (1 − depth ∂ₓ²) qₜ = pₓ, in which p is odd and q is even."""
+    p, q = msgen.fields("p q")
+    first = d(p - p.diff(x, 2)) - q.diff(x) * dt
+    second = d(q - depth * q.diff(x, 2)) - p.diff(x) * dt
+    model = Model.from_equations([one * first + other * second for one, other in mixing], [p, q])
+    walls = msgen.Dirichlet({p: 0})
+    problem = Problem({x: (0, pi)}, 8, {p: sin(x), q: 0}, t_end=1, dt=0.02, boundary=walls)
+    result = msgen.generate(model, Fourier(), Gauss(2)).run(problem)
+    frequency = (2 * (1 + float(depth))) ** -0.5
+    exact = np.cos(frequency) * np.sin(result["x"].values)
+    np.testing.assert_allclose(result["p"].values[0, -1], exact, atol=1e-8)
+
+
+def advection(field, noise):
+    """The rate (ξf)ₓ/2 + ξfₓ/2, which keeps ∫|f|² and holds the slope of the noise."""
+    return ((field * noise).diff(x) + field.diff(x) * noise) / 2
+
+
+def viscous_kdv(noise):
+    drift = u * u.diff(x) + u.diff(x, 3) - u.diff(x, 2) / 2
+    return Model.from_equations(d(u) + drift * dt + advection(u, noise), [u]), {u: START}
+
+
+def mixed_dirac_with_a_layer(noise):
+    p, q = msgen.fields("p q", complex=True)
+    loss = 1 + cos(x) + sin(x) / 2
+    first = d(p) + (q.diff(x) + loss * p) * dt + advection(p, noise)
+    second = d(q) + (p.diff(x) + loss * q) * dt + advection(q, noise)
+    return Model.from_equations([first + second, first - 2 * second], [p, q]), {p: START, q: I * sin(x)}
+
+
+@pytest.mark.parametrize("make", [viscous_kdv, mixed_dirac_with_a_layer])
+def test_a_force_in_the_drift_does_not_bar_the_slope_of_a_noise(make):
+    modes = [sin(x) / 8, cos(x) / 8]
+    (whole,) = msgen.wiener("B", modes=modes)
+    by_mode = sum(mode * noise for mode, noise in zip(modes, msgen.wiener("A B"), strict=True))
+    increments = np.random.default_rng(0).normal(0, 0.1, size=(1, 10, 2))
+    states = []
+    for noise in (whole, by_mode):
+        model, initial = make(noise)
+        problem = Problem(TURN, 33, initial, t_end=0.1, dt=0.01)
+        result = msgen.generate(model, Fourier(), Gauss(1)).run(problem, increments=increments)
+        states.append([result[field.name].values for field in initial])
+    np.testing.assert_allclose(*states, atol=1e-9)

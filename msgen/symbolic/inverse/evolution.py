@@ -201,7 +201,7 @@ class _System:
         self.rows: dict[int, Row] = {}
         self._constraints = [_pointwise(variable(a) - value) for a, value in equations.formulas]
         evolving = self._separate_constraints(self._with_velocities(rows))
-        self._assign_evolving(evolving)
+        self._assign_evolving(self._unmixed(evolving))
         self._assign_constraints()
 
     @property
@@ -231,6 +231,37 @@ class _System:
             combination = sum((rows[j].mapped(weight.__mul__) for j, weight in weights.items()), Row())
             self._constraints.append(replace(combination, leading=ZERO))
         return [row for j, row in enumerate(rows) if j not in dependent]
+
+    def _unmixed(self, rows: list[Row]) -> list[Row]:
+        """Return combinations of the rows in which as few fields as possible share one d().
+
+        Otherwise d(Ap + Bq) and d(Ap − Bq) would each get an abbreviation, which has no parity about a wall
+        if p is odd and q is even. This is Gauss and Jordan's elimination, with a field for each column.
+        """
+        if not any(self._has_operator(row) for row in rows):
+            return rows
+        rows = list(rows)
+        pivots: set[int] = set()
+        for index in range(len(rows)):
+            pivot = rows[index]
+            free = self._advanced(pivot) - pivots
+            if not free or any(_is_aliased(monomial, self.jet) for monomial, _ in pivot.leading):
+                continue
+            a = min(free)
+            pivots.add(a)
+            rows = [row if row is pivot else self._eliminated(row, pivot, a) for row in rows]
+        return rows
+
+    def _eliminated(self, row: Row, pivot: Row, a: int) -> Row:
+        """Return the row less the multiple of the pivot that takes field a from under its d(), if any."""
+
+        def share(p: Poly) -> dict[int, Poly]:
+            return {0: p.where(lambda monomial: a in fields_in(term(monomial)))}
+
+        weights = express(Calculus(self.jet), share(row.leading), [share(pivot.leading)])
+        if not weights or sp.denom(sp.together(weights[0].expr())).free_symbols:  # a parameter may be 0
+            return row
+        return row + pivot.mapped((-weights[0]).__mul__)
 
     def _assign_evolving(self, rows: list[Row]) -> None:
         """Let each row advance a field if it can, and otherwise an abbreviation for what stands under d()."""
