@@ -182,6 +182,16 @@ MEANINGLESS = [
 # Combinations that mean something and that msgen takes, but to which the relations cannot be applied.
 UNTESTED = [
     Rule(
+        "On fine cells, round-off stops the step of an equation like BBM (gauss.md).",
+        lambda scheme, family: kind(scheme) == "cells" and FAMILIES[family].regularised,
+    ),
+    Rule(
+        "An action with a potential gets its noise as a force, which may not hold its slope (equations.md).",
+        lambda family, spelling, noise: (
+            FAMILIES[family].conservation_form and spelling == "action" and noise == "advection_modes"
+        ),
+    ),
+    Rule(
         "Sound's speed varies with p, so on cells even uniform transport changes its sign (gauss.md).",
         lambda scheme, family, noise: (
             kind(scheme) == "cells" and family == "acoustic" and noise == "transport"
@@ -238,12 +248,16 @@ REFUSED = [
         ),
     ),
     Rule(
-        "A force may not hold the slope of a noise with modes (equations.md).",
-        lambda family, noise: family in ("kdv", "acoustic", "reaction") and noise == "advection_modes",
+        "Itô's noise may not hold a field on whose d() an operator acts (equations.md).",
+        lambda family, noise, calculus: (
+            FAMILIES[family].regularised
+            and calculus == "ito"
+            and has_noise(noise, ["linear", "cubic", *CARRYING])
+        ),
     ),
     Rule(
         "Split takes no derivative in a nonlinear term (split.md).",
-        lambda scheme, family: kind(scheme) == "split" and family == "kdv",
+        lambda scheme, family: kind(scheme) == "split" and family in ("kdv", "bbm", "boussinesq"),
     ),
     Rule(
         "Split takes no derivative with a coefficient that depends on x (split.md).",
@@ -260,9 +274,9 @@ REFUSED = [
         ),
     ),
     Rule(
-        "KdV's third derivative has no reflection (walls.md), and needs a third condition on cells "
+        "An odd derivative has no reflection (walls.md), and KdV's needs a third condition on cells "
         "(gauss.md).",
-        lambda family, boundary: family == "kdv" and has_ends(boundary),
+        lambda family, boundary: family in ("kdv", "bbm") and has_ends(boundary),
     ),
     Rule(
         "A system with potentials takes no ends on cells (equations.md).",

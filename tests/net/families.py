@@ -21,6 +21,17 @@ class Family:
     hyperbolic = False  # whether waves travel along x at a finite speed
     conservation_form = False  # whether the rates are x-derivatives of the gradients
     has_action = True
+    regularised = False  # whether the rates are those of f − Δf/4 for each field f, and not of f
+
+    def under_d(self, calculus, f):
+        """What stands under d() in the equation of the entry f."""
+        return f - calculus.laplacian(f) / 4 if self.regularised else f
+
+    def solved(self, calculus, rate):
+        """The rate of an entry, from the rate of what stands under d()."""
+        if not self.regularised:
+            return rate
+        return calculus.multiply(lambda calculus, k2: 1 / (1 + k2 / 4), rate)
 
     def positions(self, state):
         """The entries on which an energy depends."""
@@ -155,6 +166,22 @@ class KdV(Family):
         return {potential[0]: rates[0]}
 
 
+class BBM(KdV):
+    """Benjamin, Bona and Mahony's d(u − Δu/4) = −∂ₓ(au + bu²/2) dt."""
+
+    regularised = True
+
+    def drift(self, calculus, state):
+        (u,) = state
+        return [-(calculus.a + calculus.b * u) * calculus.diff(u)]
+
+    def action(self, calculus, state, potential):
+        (u,) = state
+        phi, w = potential
+        energy = -calculus.a * u**2 / 2 - calculus.b * u**3 / 6
+        return self.under_d(calculus, u) * d(phi) / 2 + (w * (calculus.diff(phi) - u) - energy) * dt
+
+
 class Acoustic(Family):
     """dp = a qₓ dt and dq = ∂ₓ(p + bp³/3) dt."""
 
@@ -174,6 +201,12 @@ class Acoustic(Family):
 
     def kicks(self, calculus, gradients):
         return gradients
+
+
+class Boussinesq(Acoustic):
+    """The system of BBM's type d(p − Δp/4) = a qₓ dt and d(q − Δq/4) = ∂ₓ(p + bp³/3) dt. It takes walls."""
+
+    regularised = True
 
 
 class ReactionDiffusion(Family):
@@ -199,6 +232,8 @@ FAMILIES = {
     "wave": Wave(),
     "wave_pair": WavePair(),
     "kdv": KdV(),
+    "bbm": BBM(),
     "acoustic": Acoustic(),
+    "boussinesq": Boussinesq(),
     "reaction": ReactionDiffusion(),
 }

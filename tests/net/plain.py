@@ -115,7 +115,8 @@ class PlainSolution:
             rates = add(rates, [speed * kick for kick in kicks])
             if self.ito and noise.shape != "white":
                 rates = add(rates, [-change / 2 for change in self._change(noise, mode, state, kicks)])
-        return np.array([np.broadcast_to(rate, self.shape[1:]) for rate in rates]).ravel()
+        rates = [np.broadcast_to(rate, self.shape[1:]) for rate in rates]
+        return np.array([self.equation.family.solved(self.calculus, rate) for rate in rates]).ravel()
 
     def _change(self, noise, mode, state, kicks):
         """The derivative of a noise's response along the kicks, by a central difference."""

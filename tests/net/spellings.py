@@ -185,7 +185,8 @@ class Spelling:
 
         sides = []
         for parts, change in zip(self.parts, changes, strict=True):
-            sides += zip(map(d, parts), self._split(change), strict=True)
+            differentials = [d(self.family.under_d(self.calculus, part)) for part in parts]
+            sides += zip(differentials, self._split(change), strict=True)
         if self.second_order:
             sides = sides[1:]  # du = uₜ dt goes without saying
         equations = [sp.Eq(left, right) for left, right in sides]

@@ -127,6 +127,10 @@ class FirstState:
         structure = self._structure
         known = known | self._solve_for_slopes_of_potentials(known)
         slopes = fixed_slopes(self._raw.reduction)
+        # The restrictions are in μ, which hides φₓ = u if an operator on u multiplies d(φ).
+        for relation in potentials_of(structure).slopes:
+            if relation.component in structure.evolving and fields_in(relation.value) <= known:
+                slopes.setdefault((relation.component, relation.direction), relation.value)
         free_gauges = {gauge.component for gauge in self._gauges} - known
         integrals = {a: (i, structure.jet.z[u]) for a, u, i in structure.potentials}
         for (a, i), slope in slopes.items():
