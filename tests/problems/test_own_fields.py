@@ -201,6 +201,7 @@ def mixed_dirac_with_a_layer(noise):
 
 @pytest.mark.parametrize("make", [viscous_kdv, mixed_dirac_with_a_layer])
 def test_a_force_in_the_drift_does_not_bar_the_slope_of_a_noise(make):
+    """The noise equals its modes typed one by one, even on a grid so coarse that products are aliased."""
     modes = [sin(x) / 8, cos(x) / 8]
     (whole,) = msgen.wiener("B", modes=modes)
     by_mode = sum(mode * noise for mode, noise in zip(modes, msgen.wiener("A B"), strict=True))
@@ -208,7 +209,9 @@ def test_a_force_in_the_drift_does_not_bar_the_slope_of_a_noise(make):
     states = []
     for noise in (whole, by_mode):
         model, initial = make(noise)
-        problem = Problem(TURN, 33, initial, t_end=0.1, dt=0.01)
-        result = msgen.generate(model, Fourier(), Gauss(1)).run(problem, increments=increments)
+        problem = Problem(TURN, 7, initial, t_end=0.1, dt=0.01)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", msgen.MsgenWarning)
+            result = msgen.generate(model, Fourier(), Gauss(1)).run(problem, increments=increments)
         states.append([result[field.name].values for field in initial])
     np.testing.assert_allclose(*states, atol=1e-9)

@@ -177,21 +177,17 @@ class Helmholtz:
         groups: list[tuple[set[Hashable], list[Term]]] = []
         for t in terms:
             defect = [item for item in self.defect([t], factor).items() if not vanishes(item[1])]
-            noises = self._noises_with_modes(t)
+            noises = self._noises_in(t)
             keys: set[Hashable] = {(label, noises, self._likeness(m)) for label, p in defect for m, _ in p}
             met = [group for group in groups if group[0] & keys]
             groups = [group for group in groups if group not in met]
             groups.append((keys.union(*(k for k, _ in met)), [other for _, g in met for other in g] + [t]))
         return (members for _, members in groups)
 
-    def _noises_with_modes(self, t: Term) -> frozenset[sp.Expr]:
-        """Return the rates in a term that vary in space.
-
-        No force may hold their slopes, so a force in the drift must not take their terms along with it.
-        """
+    def _noises_in(self, t: Term) -> frozenset[sp.Expr]:
+        """Return the rates of the noises in a term. Its defect can cancel only that of one with the same."""
         rows = sp.Tuple(*(p.expr() for p in t.rows.values()))
-        varying = (rate for rate in self.equations.rates.values() if rate.has(*self.jet.x))
-        return frozenset(rate for rate in varying if rows.has(rate))
+        return frozenset(rate for rate in self.equations.rates.values() if rows.has(rate))
 
     def _likeness(self, monomial: Monomial) -> Hashable:
         """Monomials with functions of the fields may cancel through an identity, so all are alike."""
