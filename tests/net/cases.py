@@ -279,12 +279,6 @@ REFUSED = [
         lambda family, boundary: family in ("kdv", "bbm") and has_ends(boundary),
     ),
     Rule(
-        "A system with potentials takes no ends on cells (equations.md).",
-        lambda family, scheme, boundary: (
-            family == "acoustic" and kind(scheme) == "cells" and has_ends(boundary)
-        ),
-    ),
-    Rule(
         "Itô's white noise may not kick its own coefficient (equations.md).",
         lambda family, noise, calculus: (
             calculus == "ito" and noise == "white_factor" and "wave" not in family

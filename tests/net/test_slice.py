@@ -1,18 +1,11 @@
 """A few cases of one covering, and each refusal. `make soak` runs whole coverings."""
 
 import pytest
-from net.cases import AXES, REFUSED, Case, kind, refused_cases, running_cases
+from net.cases import AXES, REFUSED, kind, refused_cases, running_cases
 from net.relations import findings
 
 SEED = 0
 COUNT = 8
-
-# A finding that is not mended yet. The soak goes on reporting cases of its kind.
-OPEN_FINDING = Case.parse(
-    "family=reaction scheme=box boundary=robin dimension=1 force=damping noise=cubic calculus=ito "
-    "table=initial multiplier=none sweep=ends saving=resumed spelling=formula names=awkward start=formula "
-    "clock=zero paths=increments grid=odd threads=1 seed=945989"
-)
 
 
 def choices(case):
@@ -22,7 +15,7 @@ def choices(case):
 @pytest.fixture(scope="module")
 def chosen():
     """Cases that each bring a new family and a new scheme, if they can, and the most other new values."""
-    cases = [case for case in running_cases(SEED) if case != OPEN_FINDING]
+    cases = list(running_cases(SEED))
     seen = set()
 
     def novelty(case):
@@ -55,8 +48,3 @@ def test_the_relations_hold(chosen, index):
 @pytest.mark.parametrize("index", range(len(REFUSED)))
 def test_what_the_manual_refuses_is_refused(index):
     check(list(refused_cases(SEED))[index])
-
-
-@pytest.mark.xfail(strict=True, reason="The action that is found has potentials, which bar Robin ends.")
-def test_the_open_finding():
-    check(OPEN_FINDING)
