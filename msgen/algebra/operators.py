@@ -255,7 +255,9 @@ def _opaque(symbol: sp.Expr) -> dict[sp.Expr, sp.Dummy]:
 @lru_cache(1024)
 def normalised(node: Multiplier) -> sp.Expr:
     """Return the node with one form of each factor, as 2√(1 + ak² + al²) for √(4 + 4a(k² + l²))."""
-    forms = {f: sp.Mul(*sp.expand_mul(f).as_content_primitive()) for f in _opaque(node.symbol)}
+    forms = {
+        f: sp.Mul(*sp.expand_mul(sp.factor_terms(f)).as_content_primitive()) for f in _opaque(node.symbol)
+    }
     return Multiplier(node.symbol.xreplace(forms), node.argument)
 
 

@@ -98,6 +98,8 @@ def _value(e: sp.Expr, point: _Point) -> Any:
         return context.convert(sample(e, point.number))
     if isinstance(e, sp.Piecewise):
         return _value(next((value for value, condition in e.args if _holds(condition, point)), sp.nan), point)
+    if isinstance(e, sp.Tuple):  # the orders of a hypergeometric function, which have no single value
+        raise ValueError
     values = [_value(argument, point) for argument in e.args]
     if e.is_Add:
         return _sum(values, point)

@@ -13,6 +13,11 @@ from sympy.functions.elementary.trigonometric import TrigonometricFunction
 from msgen.symbolic.complexes import Pair, real_parts
 
 _WITH_FORMULAS = (sp.exp, TrigonometricFunction, HyperbolicFunction)
+# For these, f(conj z) = conj f(z) off the real axis, where z is the last argument and the others are real.
+_REFLECTING = (
+    *(sp.gamma, sp.loggamma, sp.polygamma, sp.lowergamma, sp.uppergamma, sp.erf, sp.erfc, sp.expint),
+    *(sp.besselj, sp.bessely, sp.besseli, sp.besselk, sp.airyai, sp.airybi),
+)
 
 
 class ComplexArgument(sp.Function):
@@ -50,9 +55,16 @@ class _Part(sp.Function):
     nargs = 1
     is_real = True
     usual: Any  # SymPy's function of the same meaning
+    under_conjugation: int  # the factor by which the part changes
 
     @classmethod
     def eval(cls, value: sp.Expr) -> sp.Expr | None:
+        if isinstance(value, _REFLECTING):
+            *orders, z = value.args
+            is_last_only = isinstance(z, ComplexArgument) and not sp.Tuple(*orders).has(ComplexArgument)
+            if is_last_only and z.args[1].could_extract_minus_sign():
+                conjugate = ComplexArgument(z.args[0], -z.args[1])
+                return cls.under_conjugation * cls(value.func(*orders, conjugate))
         is_plain_number = value.is_number and not value.has(ComplexArgument)
         return cls.usual(value) if is_plain_number else None
 
@@ -73,6 +85,7 @@ class _Part(sp.Function):
 
 class RealPart(_Part):
     usual = sp.re
+    under_conjugation = 1
 
     @staticmethod
     def _imp_(value: Any) -> Any:
@@ -81,6 +94,7 @@ class RealPart(_Part):
 
 class ImaginaryPart(_Part):
     usual = sp.im
+    under_conjugation = -1
 
     @staticmethod
     def _imp_(value: Any) -> Any:

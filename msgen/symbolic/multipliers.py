@@ -63,7 +63,7 @@ def _value(symbol: Callable[..., Any], dimension: int) -> sp.Expr:
     advice = "Write it with SymPy's functions, such as sympy.Abs, sympy.sign and sympy.Piecewise."
     try:
         value = sp.sympify(symbol(*k), strict=True)
-    except (TypeError, AttributeError, sp.SympifyError) as error:
+    except (TypeError, ValueError, AttributeError, ArithmeticError) as error:
         raise InputError(f"The multiplier's function failed on SymPy symbols: {error}. {advice}") from error
     if not isinstance(value, sp.Expr) or value.is_Matrix:
         raise InputError(f"The multiplier's function must give one expression, but gave {value}. {advice}")

@@ -40,6 +40,10 @@ REAL_OPERATORS = {
     "exponent": (lambda k: a ** (I * k), lambda k: 1.5 ** (1j * k)),
     "quotient": (lambda k: log(1 + I * a * k) / (I * k), lambda k: np.log(1 + 1.5j * k) / (1j * k)),
     "gamma": (lambda k: gamma(a + I * k), lambda k: special.gamma(1.5 + 1j * k)),
+    "bessel": (lambda k: sp.besselk(0, 1 + I * k), lambda k: special.kv(0, 1 + 1j * k)),
+    "arctangent": (lambda k: sp.atan(a + I * k), lambda k: np.arctan(1.5 + 1j * k)),
+    "modulus": (lambda k: Abs((1 + I * k) ** a), lambda k: (1 + k**2) ** 0.75),
+    "hypergeometric": (lambda k: sp.hyper([1], [2], I * k), lambda k: np.expm1(1j * k) / (1j * k)),
     "lindhard": (lindhard, lambda k: lindhard(k, np.log, abs)),
     "scaled": (lambda k: lindhard(k / a), lambda k: lindhard(k / 1.5, np.log, abs)),
     "of the modulus": (lambda k: lindhard(Abs(k) / a), lambda k: lindhard(k / 1.5, np.log, abs)),
@@ -102,6 +106,11 @@ def test_a_run_follows_the_symbol(name, field, time):
 def test_a_faint_or_distant_odd_part_is_not_dropped(odd):
     with pytest.raises(InputError):
         Model.from_equations(Eq(d(u), multiplier(sp.Lambda(k, lindhard(k) + odd))(u) * dt), [u])
+
+
+def test_a_formula_that_sympy_rejects_is_refused():
+    with pytest.raises(InputError, match="function failed"):
+        multiplier(lambda k: sp.Max(1 + I, k))(u)
 
 
 def test_a_complex_power_in_two_dimensions():
