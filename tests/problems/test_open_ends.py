@@ -10,6 +10,7 @@ import sympy as sp
 
 import msgen
 from msgen import Dirichlet, Gauss, InputError, Model, Problem, d, dt, dW, t, x
+from msgen.runtime.setup import prepare
 
 pytestmark = pytest.mark.filterwarnings("error::msgen.MsgenWarning")
 
@@ -145,19 +146,44 @@ def test_cells_keep_their_two_form_law_between_outgoing_ends():
     assert solver_of("string", 3, 2).verify_discrete(string(PULSE, OUTGOING)).ok
 
 
-def test_a_run_with_outgoing_ends_resumes(tmp_path):
-    solver = solver_of("string", 3, 2)
-    problem = string(PULSE, OUTGOING)
-    options = {"save_every": 10, "threads": 1, "seed": 0, "out": tmp_path / "run.zarr"}
+def test_a_checkpoint_holds_the_values_at_outgoing_ends():
+    kernel = solver_of("string", 3, 2)._kernel
+    inputs = prepare(kernel.structure, kernel.space, string(PULSE, OUTGOING), {}).inputs
+    unbroken = kernel.stepper(1, inputs)
+    unbroken.advance(np.zeros((1, 100, 0)))  # the pulse is now halfway out
+    resumed = kernel.stepper(1, inputs)
+    resumed.restore(unbroken.checkpoint())
+    for stepper in (unbroken, resumed):
+        stepper.advance(np.zeros((1, 20, 0)))
+    assert np.array_equal(resumed.state(), unbroken.state())
 
-    def interrupt(done, total):
-        if done > 0.7 * total:
-            raise KeyboardInterrupt
 
-    with pytest.raises(KeyboardInterrupt):
-        solver.run(problem, checkpoint_seconds=0, progress=interrupt, **options)
-    resumed = solver.run(problem, resume=True, **options)
-    assert np.array_equal(resumed["u"].values, solver.run(problem, save_every=10, threads=1)["u"].values)
+def test_sound_leaves_alike_in_any_units():
+    density, speed = 1000, 1500
+    equations = [u.diff(t) + density * speed**2 * v.diff(x), density * v.diff(t) + u.diff(x)]
+    pressure = 1e5 * PULSE.subs(t, speed * t)
+    exact = {u: pressure, v: pressure / (density * speed)}
+    ends = Dirichlet({v: (0, None), u - density * speed * v: (None, 0)})
+    problem = Problem({x: (-2, 2)}, 200, exact, 2 / speed, 0.01 / speed, ends, exact=exact)
+    assert error_of(msgen.generate(Model.from_equations(equations, [u, v])), problem) < 2e-3
+
+
+def test_shallow_water_flows_in_faster_than_its_waves():
+    fan = (x + 1) / (t + 4)
+    exact = {v: (2 - fan) ** 2 / 9, u: 2 * (1 + fan) / 3}
+    equations = [v.diff(t) + (u * v).diff(x), u.diff(t) + u * u.diff(x) + v.diff(x)]
+    ends = Dirichlet({field: (value, None) for field, value in exact.items()})
+    problem = Problem({x: (0, 1)}, 40, exact, 1, 0.02, ends, exact=exact)
+    assert error_of(msgen.generate(Model.from_equations(equations, [v, u])), problem) < 1e-5
+
+
+def test_a_damped_spherical_wave_leaves():
+    exact = sp.exp(-t / 2) * PULSE.subs(x, x - 3) / x
+    action = x**2 * (u.diff(t) ** 2 - u.diff(x) ** 2 - u**2 / 4) / 2 * dt
+    solver = msgen.generate(Model(action, [u], forces={u: -(x**2) * d(u)}))
+    ends = Dirichlet({u: (0, None), u.diff(t) + u.diff(x) + u / x + u / 2: (None, 0)})
+    problem = Problem({x: (1, 5)}, 200, {u: exact, "u_t": exact.diff(t)}, 2, 0.01, ends, exact={u: exact})
+    assert error_of(solver, problem) < 3e-3
 
 
 def test_the_typed_equations_claim_no_two_form_law():
