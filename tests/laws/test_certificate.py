@@ -130,6 +130,13 @@ TYPED = {
         {"mass": u, "energy": u * m},
     ),
     "Benjamin-Ono": ([d(u) + (hilbert(slope(u, 2)) + u * slope(u)) * dt], [u], {"square": u**2}),
+    "Benjamin-Ono with modes": ([d(u) + hilbert(slope(u, 2)) * dt + dB], [u], {"mass": u}),
+    "derivative NLS": (
+        [I * d(psi) + (slope(psi, 2) + I * slope(Abs(psi) ** 2 * psi)) * dt],
+        [psi],
+        {"mass": Abs(psi) ** 2},
+    ),
+    "a power that is a parameter": ([d(u) - slope(u**gamma, 2) * dt], [u], {"mass": u}),
     "shallow water": (
         [
             d(h) + slope(h * u) * dt + slope(h) * dW,
@@ -315,6 +322,7 @@ FALSE_LAWS = {
     "a zero density": (("0", "0", "0"), "holds no field"),
     "no flux": (("u", "", "-E[0]", "-gamma*u"), "does not say that it is about the integral"),
     "no divergence": (("u", "", "-E[0]", "0", TOTAL), "no divergence"),
+    "a source with a mean": (("u + t*sp.cos(x)**2", "", "-E[0]", "-gamma*u", TOTAL), "no divergence"),
     "round-off": (("u", "w", "-E[0] + 1e30*(C[0] - E[2])"), "floating-point"),
 }
 

@@ -151,6 +151,7 @@ def without_idle_delta(term):
 def is_zero(f):
     """Tell whether f is shown to be zero identically."""
     f = sp.expand(sp.expand(f).replace(lambda e: hasattr(e, "cancelled"), lambda e: e.cancelled()))
+    f = f.replace(lambda e: e.is_Pow and e.exp.is_Add, lambda e: sp.Mul(*(e.base**n for n in e.exp.args)))
     if f.has(sp.DiracDelta):
         f = sp.Add(*map(without_idle_delta, sp.Add.make_args(f)))
     if f == 0 or sp.expand(sp.together(f).as_numer_denom()[0]) == 0:

@@ -527,7 +527,7 @@ def combined(claim, combination, E, C, more_divisors=()):
 
 
 def is_divergence(f):
-    """Tell whether f is a divergence in space: its variations are zero, and so is its value at rest."""
+    """Tell whether f is a divergence in space: its variations are zero, and at rest it is a sum of waves."""
     time = COORDINATES[0]
     f = sp.expand(f)
     separate = {}  # each time derivative counts as a function of its own
@@ -538,7 +538,17 @@ def is_divergence(f):
         if len(DEPENDS[u.name]) > 1:
             varying.add(own)
     f = f.xreplace(separate)
-    return all(is_zero(euler(f, u)) for u in varying) and is_zero(put(f, dict.fromkeys(varying, 0)))
+    if not all(is_zero(euler(f, u)) for u in varying):
+        return False
+    at_rest = put(f, dict.fromkeys(varying, 0))
+    terms = sp.Add.make_args(sp.expand(at_rest.rewrite([sp.sin, sp.cos], sp.exp)))
+    return is_zero(at_rest) or all(map(is_wave, terms))
+
+
+def is_wave(term):
+    """Tell whether the term is c exp(i k·x) with a real k that is not zero."""
+    k = [sp.expand(term.diff(x) / (sp.I * term)) for x in COORDINATES[1:]]
+    return any(own != 0 for own in k) and not sp.Tuple(*k).has(sp.I, sp.nan, *COORDINATES)
 
 
 def balance_faults(claim, rest, flux):

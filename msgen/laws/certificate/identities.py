@@ -13,7 +13,7 @@ from sympy.core.function import AppliedUndef
 from msgen.algebra.calculus import Calculus, field_part, holds_fields, places, variable
 from msgen.algebra.jet import Jet
 from msgen.algebra.polynomial import ONE, Poly, generator, poly, times, total
-from msgen.algebra.primitive import at_rest
+from msgen.algebra.primitive import at_rest, is_harmless
 from msgen.algebra.relations import express, monomials
 from msgen.algebra.rules import Rules, complexity
 from msgen.algebra.zero import all_vanish, vanishes, without_deltas
@@ -63,7 +63,7 @@ class Identities:
         return self._decoded(reduced - rest), self._decoded(rest)
 
     def _is_nothing(self, rest: Poly, in_total: bool) -> bool:
-        if in_total and vanishes(at_rest(rest)):
+        if in_total and is_harmless(self.calculus, at_rest(rest)):
             if all_vanish(self.calculus.euler(rest).values()):
                 return True
             if not rest.is_local() and has_no_integral(self.calculus, rest):

@@ -99,6 +99,9 @@ class Printer(StrPrinter):
             number = self._tables.setdefault(f.table.data.serial, len(self._tables))
             pairs = (f"{self._print(a)}, {n}" for a, n in zip(f.arguments, f.table.orders, strict=True))
             return f"{_OURS}Table({number}, {', '.join(pairs)})"
+        if isinstance(f, sp.sign | sp.arg) and self._is_complex(f.args[0]):
+            text = self._print(f.args[0])  # SymPy cannot differentiate these two at a complex value
+            return f"(({text})/Abs({text}))" if isinstance(f, sp.sign) else f"atan2(im({text}), re({text}))"
         if f.func == _Guarded:
             return f"{_OURS}Guarded({', '.join(map(self._print, f.args))})"
         if not isinstance(f, AppliedUndef):
@@ -110,6 +113,9 @@ class Printer(StrPrinter):
         ours = self.user.read(f)
         components = tuple(sorted(place[0] for s in ours.free_symbols if (place := locate(s))))
         return _OURS + self.complex[components] if len(components) == 2 else self._print(ours)
+
+    def _is_complex(self, e: sp.Expr) -> bool:
+        return e.has(*(field.user for field in self.structure.fields if len(field.components) == 2))
 
     def _print_Derivative(self, e: sp.Derivative) -> str:
         text, axes = self._print(e.expr), [self._print(v) for v in e.variables]

@@ -123,6 +123,7 @@ class _Script:
         self.show = Printer(structure, {*_OWN_NAMES.split(), *pasted_names, *vars(builtins)})
         self.paths = Paths(structure)
         self.typed = as_typed(self.paths)
+        self.solved: Relations | None
         self.solved, self.operators = as_solved(self.paths, self.typed) or (None, [])
         self.varied = first_order(self.paths)
         self._identities: dict[tuple[int, bool], Identities] = {}
