@@ -9,6 +9,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from msgen.errors import InputError
+from msgen.runtime.ensemble.continuation import continued
 from msgen.runtime.ensemble.members import Ensemble
 from msgen.runtime.ensemble.noise import Paths, Steps, checked_increments, checked_seed, checked_truncation
 from msgen.runtime.inputs.members import MemberInputs
@@ -46,6 +47,8 @@ def choose_members(request: Request, paths: Paths, varied: MemberInputs) -> Ense
     if varied.count is not None and (ensemble.entries is None or request.repeats or request.shared_paths):
         ensemble = _dealt(ensemble, varied.count, request)
     _check_count(request, len(ensemble), varied.count)
+    if replay is None and not request.shared_paths:
+        ensemble = continued(ensemble, request.problem)
     return ensemble
 
 

@@ -78,13 +78,33 @@ class History:
         return [Notice(NoiseWarning, text)]
 
 
+def members_under_seed(value: Any, seed: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """Return the members of a saved field and the numbers of their paths, or none if it had another seed."""
+    history = _history_of(value)
+    if history is None or history.own is None or history.own.seed != seed:
+        return (), ()
+    labels = value.coords.get("member")
+    if labels is None or labels.dtype.kind not in "iu":
+        return (), ()
+    numbers = _path_numbers(value)
+    if len(numbers) != labels.size or min(numbers, default=0) < 0:
+        return (), ()
+    return tuple(np.ravel(labels.values).tolist()), tuple(numbers)
+
+
+def _history_of(value: Any) -> History | None:
+    if not isinstance(value, xr.DataArray) or HISTORY not in value.attrs:
+        return None
+    try:
+        return History.from_text(value.attrs[HISTORY])
+    except (ValueError, TypeError, KeyError):  # somebody else's attribute
+        return None
+
+
 def _draws_in(value: Any, problem: Problem) -> list[Draws]:
     """Return the numbers that went into an initial value, as far as it knows."""
-    if not isinstance(value, xr.DataArray) or HISTORY not in value.attrs:
-        return []
-    try:
-        history = History.from_text(value.attrs[HISTORY])
-    except (ValueError, TypeError, KeyError):  # somebody else's attribute
+    history = _history_of(value)
+    if history is None:
         return []
     if history.own is None:
         return list(history.earlier)

@@ -46,7 +46,22 @@ def member_inputs(structure: Structure, space: Any, problem: Problem) -> MemberI
     # As in NumPy, a single row of initial data serves for all.
     if len({count for what, count in counts.items() if count > 1 or what.startswith("the parameter")}) > 1:
         listed = ", ".join(f"{what} has {count}" for what, count in counts.items())
-        raise InputError(f"The arrays disagree about the number of members: {listed}. Give each as many.")
+        raise InputError(
+            f"The arrays disagree about the number of members: {listed}. {_remedy(problem, swept)}"
+        )
     return MemberInputs(
         max(counts.values(), default=None), swept, any(map(takes_rng, problem.initial.values()))
     )
+
+
+def _remedy(problem: Problem, swept: dict[str, NDArray]) -> str:
+    """Return what to do about arrays of different lengths. A saved field knows its members' parameters."""
+    for value in problem.initial.values():
+        names = [name for name in swept if name in getattr(value, "coords", ())]
+        if names:
+            entries = ", ".join(f'"{name}": end["{name}"]' for name in names)
+            return (
+                f"To continue a sweep, give each member its own value, with parameters={{{entries}}}, where "
+                "end holds the initial data. Leave out repeats and shared_paths."
+            )
+    return "Give each as many."

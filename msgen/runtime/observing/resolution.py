@@ -17,7 +17,7 @@ from msgen.symbolic.structure import Structure
 
 TAIL = 0.01  # the share of a field's variation that may lie in the finest scales
 FEWEST = 8  # points in a direction; fewer have no scales to tell apart
-_ROUND_OFF = 1e-13  # of the initial variation
+_ROUND_OFF = 1e-13  # of a field's initial size
 _MEMBERS_EXAMINED = 8
 _FEWEST_TURNS = 24  # points at which values could turn; fewer cannot tell chance from design
 _FINEST = f"over {TAIL:.0%} of the variation of {{}} lies in the finest scales that the grid can hold"
@@ -69,9 +69,11 @@ class Resolution:
                 notices.append(Notice(GridWarning, labels.format(name)))
                 continue
             tail, variation = self._sizes(frame, name)
-            first_tail, first_variation = map(frame.by_member, self._sizes(Frame.first(frame.shared), name))
+            first = Frame.first(frame.shared)
+            first_tail, first_variation = map(frame.by_member, self._sizes(first, name))
+            first_size = frame.by_member(sum(first.size(first.sampled(a).values) for a in self.fields[name]))
             # A solution may decay until nothing is left of it but the round-off of its start.
-            rough = rough & (tail > _ROUND_OFF * first_variation)
+            rough = rough & (tail > _ROUND_OFF * np.fmax(first_variation, first_size))
             lingering = (tail <= first_tail) & (variation < 0.1 * first_variation)
             if (rough & ~lingering).any():
                 notices.append(Notice(GridWarning, solution.format(name)))
