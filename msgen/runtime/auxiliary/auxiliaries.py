@@ -24,7 +24,7 @@ class Auxiliaries:
     reduction: Reduction
     grid: Grid
     parameters: Mapping[sp.Symbol, Any]  # numbers, or (members, 1, ...) where they are swept
-    names: Sequence[str]
+    names: Sequence[str | None]  # as a message shows each component, or None for one that msgen invented
     boundary: Boundary
     jumps: NDArray  # (directions, components), of what is stored
     guess: NDArray  # (members, rows, *points): the initial data, or 0. One member serves if all are alike.

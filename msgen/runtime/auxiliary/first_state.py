@@ -100,7 +100,7 @@ class FirstState:
             reduction,
             grid,
             scope.values,
-            structure.names,
+            [shown_name(structure, a) for a in range(structure.jet.size)],
             boundary,
             self.jumps,
             self.given,

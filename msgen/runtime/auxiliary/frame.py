@@ -1,7 +1,7 @@
 """Every component and its derivatives at one time, computed from what is stored when first asked for."""
 
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import product
 from typing import Any
 
@@ -88,15 +88,17 @@ class Frame:
         if block is not None:
             self._solve(block)
         elif a in reduction.undetermined:
-            name = self.shared.names[a]
-            self._warn(f"No constraint determines {name}, so the result repeats its initial values.")
+            self._warn([a], "No constraint determines {}, so the result repeats its initial values.")
             self._keep(a, self._guess(a), self._jumps(a))
         else:
             self._keep(a, self.stored[:, a], self._jumps(a))
         return self._sampled[a]
 
-    def _warn(self, text: str) -> None:
-        self.warnings.add(Notice(ConstraintWarning, text))
+    def _warn(self, components: Sequence[int], text: str) -> None:
+        """Warn of these components, unless all are invented, so that no result holds them."""
+        names = ", ".join(filter(None, (self.shared.names[a] for a in components)))
+        if names:
+            self.warnings.add(Notice(ConstraintWarning, text.format(names)))
 
     def _guess(self, a: int) -> NDArray:
         """Return the initial values of a component, from which a search for it starts."""
@@ -147,10 +149,8 @@ class Frame:
         self.solved.append(block)
 
         if solver.loose and not any(set(block.unknowns) <= set(p.components) for p in shared.potentials):
-            names = ", ".join(shared.names[a] for a in block.unknowns)
-            self._warn(
-                f"The constraints do not determine {names} fully. The result holds one solution of many."
-            )
+            text = "The constraints do not determine {} fully. The result holds one solution of many."
+            self._warn(block.unknowns, text)
 
     def _free_jumps(self, block: Block, known: Values) -> Iterator[tuple[int, int, NDArray]]:
         """Yield the place, the direction and the jump of each of the block's potentials whose jump moves.
@@ -201,8 +201,7 @@ class Frame:
         if rate is not None:
             values = self.values()
             return (values(rate) / values(partial(rate, self.jet.z[a])))[first_point]
-        name = self.shared.names[a]
-        self._warn(f"The constraints fix {name} only up to a constant. The result holds it with zero mean.")
+        self._warn([a], "The constraints fix {} only up to a constant. The result holds it with zero mean.")
         return self.grid.mean(self._sampled[a].values)
 
     def multiplied(self, node: Multiplier, argument: Any) -> NDArray:

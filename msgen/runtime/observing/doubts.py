@@ -20,6 +20,7 @@ from msgen.runtime.observing.resolution import is_noise
 from msgen.runtime.observing.restrictions import PLAINLY
 from msgen.runtime.observing.scales import NEGLIGIBLE, Scales
 from msgen.runtime.problem import Problem, leaves
+from msgen.symbolic.naming import shown_name
 from msgen.symbolic.structure import Field
 
 _MISMATCH = 0.01  # of a field's range
@@ -81,7 +82,7 @@ class InitialDataChecks:
 
     def __iter__(self) -> Iterator[Notice]:
         for field in self._structure.fields:
-            if field.hidden:
+            if shown_name(self._structure, field.components[0]) is None:
                 continue
             for part, a in enumerate(field.components):
                 for i, wall in enumerate(self._grid.walls):
@@ -102,9 +103,10 @@ class InitialDataChecks:
 
     def _across_the_box(self, field: Field, part: int, a: int, i: int) -> Iterator[Notice]:
         """Yield a doubt if component a does not change by its jump across the periodic direction i."""
-        if a in self._structure.auxiliary:  # it would repeat the fault of another field
-            return
-        name = self._structure.names[a]
+        has_hidden_potential = any(a == slope for _, slope, _ in self._structure.potentials)
+        if a in self._structure.auxiliary and not has_hidden_potential:
+            return  # it would repeat the fault of another field
+        name = shown_name(self._structure, a)
         x = self._structure.coords[i]
         given = self._boundary.jumps[i, a]
         jump = given
@@ -150,7 +152,7 @@ class InitialDataChecks:
                 start = faces[side].flat[abs(faces[side] - value).argmax()]
                 yield Notice(
                     DataWarning,
-                    f"The initial data contradict the Dirichlet boundary: {self._structure.names[a]} "
+                    f"The initial data contradict the Dirichlet boundary: {shown_name(self._structure, a)} "
                     f"{f'is {start:.6g}' if self._detailed else 'differs'} at "
                     f"{self._structure.coords[i]} = {self._grid.domain[i][side]:g}, where the boundary "
                     f"sets {value:.6g}. Make them agree, or expect oscillations from that end.",
@@ -267,7 +269,7 @@ class InitialDataChecks:
                 by = f", by {np.nanmax(error / size):.0%}" if self._detailed else ""
                 yield Notice(
                     DataWarning,
-                    f"The initial value given for {self._structure.names[a]} contradicts the "
+                    f"The initial value given for {shown_name(self._structure, a)} contradicts the "
                     f"constraints{by}. It is an auxiliary field, so the run takes it from the "
                     "constraints and the other fields. Leave it out, or correct those.",
                 )

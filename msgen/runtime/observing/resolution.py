@@ -13,6 +13,7 @@ from msgen.runtime.auxiliary.frame import Frame
 from msgen.runtime.observing.scales import NEGLIGIBLE, Scales
 from msgen.schemes.grids.grid import Grid, per_grid
 from msgen.schemes.grids.sampled import Sampled
+from msgen.symbolic.naming import field_name
 from msgen.symbolic.structure import Structure
 
 TAIL = 0.01  # the share of a field's variation that may lie in the finest scales
@@ -44,7 +45,7 @@ class Resolution:
             if f.abbreviates is not None and f.components[0] in structure.evolving:
                 evolving |= fields_in(f.abbreviates)
         shown = [f for f in structure.fields if not f.hidden and f.abbreviates is None]
-        fields = {f.name: tuple(a for a in f.components if a in evolving) for f in shown}
+        fields = {field_name(structure, f): tuple(a for a in f.components if a in evolving) for f in shown}
         return cls({name: components for name, components in fields.items() if components})
 
     def without(self, rough: Set[int]) -> "Resolution":

@@ -4,7 +4,7 @@ A constraint on the evolving fields alone holds at the stages, and its time deri
 saved state is projected onto those hidden constraints, and all are checked.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
@@ -22,8 +22,8 @@ from msgen.runtime.observing.scales import Scales
 from msgen.schemes.analysis.constraints import Block, Reduction
 from msgen.schemes.analysis.potentials import fixed_slopes
 from msgen.symbolic.conversion import two_form
+from msgen.symbolic.naming import shown_expression, shown_name, shown_names
 from msgen.symbolic.structure import Structure
-from msgen.symbolic.translate import to_user
 
 PLAINLY = 0.05  # the relative misfit beyond which the grid's own error is no longer the likely cause
 _POINTWISE = 0.01  # the same for an equation without derivatives
@@ -41,11 +41,11 @@ class Restrictions:
     def at_start(self, frame: Frame, detailed: bool) -> Iterator[Notice]:
         """Yield a warning for the first restriction that the initial data break, with figures if detailed."""
         scales = Scales(frame)
-        for restriction in self.shared.reduction.restrictions:
+        for restriction in self._meaningful(self.shared.reduction.restrictions):
             misfit = self._misfit(scales, restriction, PLAINLY)
             if not misfit:
                 continue
-            names = ", ".join(self._visible(fields_in(restriction)))
+            names = ", ".join(self._visible(fields_in(restriction))) or "the fields"
             by = f", by {100 * misfit:.2g}%" if detailed else ""
             yield Notice(
                 ConstraintWarning,
@@ -61,7 +61,7 @@ class Restrictions:
         The words are the same at every time, so that a run says each thing once.
         """
         scales = Scales(frame)
-        for restriction in self.shared.reduction.restrictions:
+        for restriction in self._meaningful(self.shared.reduction.restrictions):
             has_derivative = any(directions for _, directions in places(restriction).values())
             if self._misfit(scales, restriction, PLAINLY if has_derivative else _POINTWISE):
                 yield Notice(
@@ -87,11 +87,12 @@ class Restrictions:
                 frame.sampled(block.unknowns[0])  # solves the block, even if nothing saved needs it
             if block not in frame.solved:
                 continue
-            for equation in block.equations:
+            names = shown_names(self.structure, block.unknowns) or "the fields"
+            for equation in self._meaningful(block.equations):
                 if self._misfit(scales, equation, PLAINLY, block.linear):
                     yield Notice(
                         ConstraintWarning,
-                        f"The constraints on {', '.join(self.shared.names[a] for a in block.unknowns)} "
+                        f"The constraints on {names} "
                         f"have no solution on this grid: {self._named(equation)} fails, and the result "
                         "holds the best fit. Check that the data meet the condition of solvability, "
                         "such as a source of zero mean, or give the potential its jump.",
@@ -115,10 +116,15 @@ class Restrictions:
         mean_limit = _MEAN_ON_FOURIER_GRID if grid.space.is_fourier else _MEAN_ON_CELLS
         return float(scales.misfit(equation, mean_limit, mean=True).max())
 
+    def _meaningful(self, equations: Sequence[sp.Expr]) -> list[sp.Expr]:
+        """Return the equations that say something of the user's fields, as φₓ = u for a hidden φ does not."""
+        return [equation for equation in equations if shown_expression(self.structure, equation) is not None]
+
     def _visible(self, components: set[int]) -> list[str]:
-        """Return the names of the fields with these components, without hidden ones unless all are."""
+        """Return the names of the fields with these components, without those that msgen invented."""
         fields = [field for field in self.structure.fields if components & set(field.components)]
-        return [field.name for field in fields if not field.hidden] or [field.name for field in fields]
+        names = [shown_name(self.structure, f.components[0]) if f.lifted else f.name for f in fields]
+        return [name for name in names if name is not None]
 
     def _named(self, equation: sp.Expr) -> str:
         return _named(self.structure, self.shared.reduction, equation)
@@ -195,13 +201,14 @@ def _is_linear(equation: sp.Expr) -> bool:
 @lru_cache(maxsize=256)
 def _named(structure: Structure, reduction: Reduction, equation: sp.Expr) -> str:
     """Return an equation as a message shows it, such as  a² + b² − 1 = 0 (the equation of λ)."""
-    text = f"{to_user(structure, equation)} = 0"
+    text = f"{shown_expression(structure, equation)} = 0"
     for a, constraint in zip(structure.auxiliary, structure.constraints, strict=True):
-        if constraint == 0:
+        name = shown_name(structure, a)
+        if constraint == 0 or name is None:
             continue
         ratio = sp.cancel(reduction.reduced(constraint) / equation)
         if not places(ratio or equation):  # a constraint that reduces to 0 is no multiple of the equation
-            return f"{text} (the equation of {structure.names[a]})"
+            return f"{text} (the equation of {name})"
     return text
 
 
