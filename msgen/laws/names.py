@@ -187,7 +187,7 @@ def without_phase(system: System, density: Poly) -> Poly:
     terms that vary as exp(±inθ), and keeps those that do not vary.
     """
     jet = system.calculus.jet
-    turn = {}
+    turn: dict[int, Poly] = {}
     for p, q in _complex_fields(system):
         turn |= {p: -variable(q), q: variable(p)}
     if not is_polynomial(density) or system.calculus.euler(vary(density, jet, turn)):
