@@ -225,7 +225,7 @@ def test_a_wrong_action_is_caught_by_the_proof(monkeypatch):
     from msgen.symbolic.inverse import building
 
     monkeypatch.setattr(
-        search, "lagrangian", lambda *arguments, right=building.lagrangian: right(*arguments) * 2
+        building, "lagrangian", lambda *arguments, right=building.lagrangian: right(*arguments) * 2
     )
     with pytest.raises(InputError, match="could not be proved"):
         found(Eq(u.diff(t, 2), D(u, 2)), [u])
