@@ -182,6 +182,12 @@ MEANINGLESS = [
 # Combinations that mean something and that msgen takes, but to which the relations cannot be applied.
 UNTESTED = [
     Rule(
+        "Cells refuse a noise's modes in K (gauss.md), where a reaction's action may or may not put them.",
+        lambda scheme, family, noise: (
+            kind(scheme) == "cells" and family == "reaction" and noise == "advection_modes"
+        ),
+    ),
+    Rule(
         "On fine cells, round-off stops the step of an equation like BBM (gauss.md).",
         lambda scheme, family: kind(scheme) == "cells" and FAMILIES[family].regularised,
     ),
@@ -230,7 +236,12 @@ REFUSED = [
     ),
     Rule(
         "Cells take no K that depends on a noise's modes (gauss.md).",
-        lambda scheme, noise: kind(scheme) == "cells" and noise == "advection_modes",
+        lambda scheme, family, noise: (
+            kind(scheme) == "cells"
+            and noise == "advection_modes"
+            and FAMILIES[family].has_action
+            and not FAMILIES[family].conservation_form
+        ),
     ),
     Rule(
         "Transport in the action mixes the flux with the field, so an end takes no slope (gauss.md).",
@@ -242,9 +253,21 @@ REFUSED = [
         ),
     ),
     Rule(
-        "A viscous string that is typed as a pair needs a third condition on cells (gauss.md).",
+        "On cells, a viscous string that is typed as a pair takes fixed ends, and no slope (gauss.md).",
         lambda scheme, family, force, boundary: (
-            kind(scheme) == "cells" and family == "wave_pair" and force == "viscosity" and has_ends(boundary)
+            kind(scheme) == "cells"
+            and family == "wave_pair"
+            and force == "viscosity"
+            and boundary in ("zero_slope", "robin")
+        ),
+    ),
+    Rule(
+        "Dispersion gives sound third derivatives, which need more conditions on cells (gauss.md).",
+        lambda scheme, family, multiplier, boundary: (
+            kind(scheme) == "cells"
+            and family == "acoustic"
+            and multiplier == "polynomial"
+            and has_ends(boundary)
         ),
     ),
     Rule(
