@@ -5,6 +5,7 @@
 | without the setting `normalisation` | some laws had another scale | `tracked_in_store`, `attrs_in_store` |
 | without the setting `form` | Fourier schemes stepped the fields of an action | `steps_action_fields` |
 | without the setting `SHOWS_CASES` | multipliers were printed otherwise | `comparable_settings` |
+| without the setting `SHOWS_CASES` | some laws had another name | `tracked_in_store` |
 | without the setting `first_step` | a start at half a step was rounded to even | `first_step_of` |
 | whose checkpoints have no `crc` | a checkpoint held the values to be averaged | `values_in_checkpoint` |
 | that lacks the files of blank chunks | Zarr was left to skip those | `was_left_blank` |
@@ -32,6 +33,7 @@ if TYPE_CHECKING:  # opening a result needs no SymPy
 
 Settings = Mapping[str, Any]  # as a store's journal holds them
 SHOWS_CASES = "multipliers show their cases"  # a mark among the settings of every new store
+_ONCE_MISNAMED = ("integral_", "square_", "product_", "shift_", "scaling_", "linear_", "rotation_")
 
 
 # The fields and the laws
@@ -47,12 +49,22 @@ def tracked_in_store(
 ) -> dict[str, "sp.Expr"]:
     """Return the densities that a resumed store goes on tracking, on the scale on which it began.
 
-    `former` has the same laws as `tracked`, as the first release scaled them. A store has no room for a law
-    that has been found since it began.
+    `former` has the laws as the first release named and scaled them. The second kept the names, some of
+    which belonged to another density, and a series goes on with the density that it began with. One whose law
+    is no longer proposed goes on as NaN. A store has no room for a law that has been found since it began.
     """
-    labels = {label for role, label, _ in stored["variables"] if role == "integral"}
-    densities = former if _has_former_scale(stored) else tracked
+    from sympy import nan
+
+    labels = [label for role, label, _ in stored["variables"] if role == "integral"]
+    densities = dict(former if _has_former_scale(stored) else tracked)
+    if not stored.get(SHOWS_CASES):
+        densities |= {label: former[label] for label in former if label.startswith(_ONCE_MISNAMED)}
+        densities |= {label: nan for label in labels if label not in densities and _may_be_retired(label)}
     return {label: density for label, density in densities.items() if label in labels}
+
+
+def _may_be_retired(label: str) -> bool:
+    return label.startswith((*_ONCE_MISNAMED, "momentum", "angular_momentum", "mass"))
 
 
 def attrs_in_store(stored: Settings, attrs: dict[str, Any]) -> dict[str, Any]:

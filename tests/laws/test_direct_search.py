@@ -9,6 +9,7 @@ from sympy import Abs, Eq, I
 import msgen
 from msgen import InputError, ProofWarning, d, dt, dW, t, x, y
 from msgen.laws import search
+from msgen.runtime import compat
 
 u, v, h, m = msgen.fields("u v h m")
 (psi,) = msgen.fields("psi", complex=True)
@@ -225,3 +226,13 @@ def test_a_search_beyond_its_budget_warns_and_a_smaller_one_succeeds(monkeypatch
     with pytest.warns(ProofWarning):
         assert set(model.conservation_laws(order=4, degree=6)) == set(model.conservation_laws())
     assert "order2_degree4" in model.conservation_laws(order=2)
+
+
+def test_a_store_of_an_earlier_release_goes_on_with_the_densities_that_it_began_with():
+    """Those releases stored ∫h as integral_u, and ∫u as integral_h."""
+    model = typed([d(h) + (h * u).diff(x) * dt, d(u) + (u**2 / 2 + h).diff(x) * dt], h, u)
+    now = model._densities()
+    stored = {"normalisation": 2, "variables": [("integral", name, name) for name in now]}
+    resumed = compat.tracked_in_store(stored, now, model._former_densities())
+    assert resumed == now | {"integral_u": now["integral_h"], "integral_h": now["integral_u"]}
+    assert compat.tracked_in_store(stored | {compat.SHOWS_CASES: True}, now, model._former_densities()) == now
