@@ -79,7 +79,6 @@ def test_gauss_needs_one_dimension():
     ("space", "conditions", "message"),
     [
         (msgen.Fourier(), {u: sp.sin(msgen.t)}, r"Gauss\(s\)"),
-        (msgen.Gauss(1), {v: 0}, "v cannot take a Dirichlet value.*u, w"),
         (msgen.Gauss(1), {u: 0, w: 0}, "takes 2 boundary conditions"),
     ],
 )

@@ -147,7 +147,8 @@ def test_a_solution_that_decays_to_round_off_has_not_outgrown_the_grid():
 
 
 def test_a_solution_that_decays_to_round_off_breaks_no_constraint():
-    burgers = model_of(DIFFUSION - u * u.diff(x) * dt)
+    phi, w = msgen.fields("phi w")
+    burgers = Model(u * d(phi) / 2 + (w * (phi.diff(x) - u) + u**3 / 6) * dt, [u, phi, w])
     setup = setup_of(burgers, problem({u: sp.sin(x)}))
     noise = np.random.default_rng(0).normal(size=stored(burgers, setup).shape)
     for level, broken in [(1e-16, False), (1e-8, True)]:

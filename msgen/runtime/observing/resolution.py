@@ -72,7 +72,8 @@ class Resolution:
             tail, variation = self._sizes(frame, name)
             first = Frame.first(frame.shared)
             first_tail, first_variation = map(frame.by_member, self._sizes(first, name))
-            first_size = frame.by_member(sum(first.size(first.sampled(a).values) for a in self.fields[name]))
+            sizes = [first.size(first.sampled(a).values) for a in self.fields[name]]
+            first_size = frame.by_member(np.sum(sizes, axis=0))
             # A solution may decay until nothing is left of it but the round-off of its start.
             rough = rough & (tail > _ROUND_OFF * np.fmax(first_variation, first_size))
             lingering = (tail <= first_tail) & (variation < 0.1 * first_variation)

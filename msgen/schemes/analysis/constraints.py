@@ -84,11 +84,6 @@ class Reduction:
         return _time_derivative(self.jet, expression, self.rates)
 
 
-def held(jet: Jet, expression: sp.Expr) -> set[int]:
-    """The components that an expression holds, differentiated or not."""
-    return fields_in(expression)
-
-
 @lru_cache(maxsize=32)
 def reduce_constraints(structure: Structure, zeros: frozenset[sp.Symbol]) -> Reduction:
     """Return the auxiliary components in terms of μ, with z = μ + Σ aⱼ nⱼ. The parameters `zeros` are 0."""
