@@ -31,6 +31,7 @@ class Boundary:
     # At the ends of a row of cells: what is set, as an expression in z, on which side, and to what.
     conditions: Sequence[tuple[sp.Expr, int, EndValue]] = ()
     parameters: frozenset[sp.Symbol] = frozenset()  # those that the conditions' coefficients depend on
+    is_open: bool = False  # whether the ends are such that a solution may leave altogether
 
     def ends(self, component: int, time: float) -> dict[int, float]:
         """The values that are set for a component itself, by side."""
@@ -56,7 +57,13 @@ def make_boundary(scope: Scope, grid: Grid, problem: Problem, initial: Mapping[i
     if grid.periodic:
         return Boundary(jumps)
     ends = Ends(scope, grid, problem)
-    return Boundary(jumps, ends.dirichlet, None, ends.conditions, ends.parameters)
+    return Boundary(jumps, ends.dirichlet, None, ends.conditions, ends.parameters, _is_open(scope, ends))
+
+
+def _is_open(scope: Scope, ends: Ends) -> bool:
+    """Tell whether a condition holds a time derivative, or the equations are of first order in x."""
+    has_rates = len(ends.conditions) < len(ends.dirichlet)
+    return has_rates or not scope.structure.auxiliary
 
 
 def _jump(scope: Scope, field: Field, value: Any, initial: Mapping[int, NDArray]) -> NDArray:
