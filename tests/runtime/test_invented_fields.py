@@ -3,11 +3,13 @@
 import dataclasses
 import runpy
 import shutil
+from unittest.mock import patch
 
 import pytest
 from ensembles import STORED, assert_same
 
 import msgen
+from msgen.runtime.ensemble.batch import Batch
 
 DEFINITIONS = runpy.run_path(str(STORED / "invented.py"))
 RUNS = DEFINITIONS["RUNS"]
@@ -23,15 +25,10 @@ def test_a_store_resumes_from_its_checkpoint_and_matches_an_unbroken_run(tmp_pat
     model, problem, space, time = RUNS[name]()
     solver = msgen.generate(model, space, time)
 
-    steps_done = []
-    resumed = solver.run(
-        problem,
-        **OPTIONS,
-        out=tmp_path / f"{name}.zarr",
-        resume=True,
-        progress=lambda done, total: steps_done.append(done),
-    )
-    assert 0 < steps_done[0] < OPTIONS["members"] * problem.steps, "It did not start from the checkpoint."
+    with patch.object(Batch, "restore", autospec=True, side_effect=Batch.restore) as restore:
+        resumed = solver.run(problem, **OPTIONS, out=tmp_path / f"{name}.zarr", resume=True)
+    first_steps = [call.args[1]["position"][0] for call in restore.call_args_list]
+    assert any(0 < step < problem.steps for step in first_steps), "It did not start from the checkpoint."
 
     unbroken = solver.run(problem, **OPTIONS)
     if name != "airy_split":
