@@ -67,7 +67,7 @@ def periodic_conditions(edge: int, pins: Sequence[tuple[int, int]]) -> NDArray:
 
 def stage_conditions(alpha: NDArray, beta: NDArray, weights: NDArray) -> NDArray:
     """Return a row for each time stage and condition, over the unknowns at both ends. `weights` is Δt a."""
-    has_rate = beta.any(axis=(0, 2))[:, None]
+    has_rate = np.reshape(beta.any(axis=(0, 2)), (-1, 1))
     each_stage = np.eye(len(weights))
     sides = [
         np.kron(each_stage, np.where(has_rate, beta[side], alpha[side]))
@@ -79,7 +79,7 @@ def stage_conditions(alpha: NDArray, beta: NDArray, weights: NDArray) -> NDArray
 
 def update_of_ends(alpha: NDArray, beta: NDArray, weights: NDArray) -> NDArray:
     """Return the rows Δt Σₖ bₖ α·yₖ, which are 0 for a condition without a rate. `weights` is Δt b."""
-    has_rate = beta.any(axis=(0, 2))[:, None]
+    has_rate = np.reshape(beta.any(axis=(0, 2)), (-1, 1))
     return np.hstack([np.kron(weights, has_rate * alpha[side]) for side in (0, 1)])
 
 

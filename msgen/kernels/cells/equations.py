@@ -153,9 +153,9 @@ class CellEquations(Method):
         values, jumps, moving = self._at_ends(work, step)
         for e, jump in enumerate(cell.next_jumps(jumps, moving, step)):
             work.moving[e] = jump
-        for i in loop(0, work.end_update.shape[0]):
-            loss = sum(work.end_update[i, j] * value for j, value in enumerate(values))
-            work.end_state[i] += work.end_data[k, cell.edge + i] - loss
+        for row in loop(0, work.end_update.shape[0]):
+            loss = sum(work.end_update[row, j] * value for j, value in enumerate(values))
+            work.end_state[row] += work.end_data[k, cell.edge + row] - loss
         if cell.damping:  # after a step of strong decay, the stages would start the next one far too high
             steep = abs(step.damping * step.dt) > 1
             with when(steep.any()):

@@ -35,7 +35,7 @@ def check_weights(structure: Structure, known: Mapping[sp.Symbol, Any], grid: Gr
             )
     if obstacle(structure) or has_constant_K(structure):
         return
-    for a in np.flatnonzero(jumps):
+    for a in np.flatnonzero(jumps).tolist():
         if nodal_values(structure).matrix[:, a].has(jet.x[0], jet.t):
             raise InputError(
                 f"{shown_name(structure, a)} cannot have a jump with {grid.space!r} in space, since a weight "
