@@ -122,6 +122,11 @@ def test_pulses_leave_a_string_by_both_ends():
     assert error_of(solver_of("string", 3, 2), string(exact, OUTGOING, c=[1, 1.5]), save_every=20) < 1e-4
 
 
+def test_a_string_that_a_pulse_has_left_is_at_rest_and_raises_no_alarm():
+    problem = replace(string(PULSE, OUTGOING, t_end=8), exact=None)
+    assert np.abs(solver_of("string", 3, 2).run(problem, threads=1)["u"].values[0, -1]).max() < 1e-5
+
+
 def test_a_dashpot_reflects_its_share():
     exact = PULSE + (1 - h) / (1 + h) * MIRRORED
     problem = string(exact, {u: (0, None), u.diff(x) + h * u.diff(t): (None, 0)}, h=[0, 0.5, 1, 3])

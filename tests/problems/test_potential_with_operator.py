@@ -26,3 +26,17 @@ def problem(initial):
 def test_the_potential_and_its_jump_come_from_the_data(solver, potential):
     result = solver.run(problem({u: sp.Rational(1, 5) + sp.cos(x)} | potential))
     np.testing.assert_allclose(result["u"].values[0, -1], 0.2 + np.cos(result["x"].values - 0.5), atol=1e-8)
+
+
+@pytest.mark.filterwarnings("ignore::msgen.MsgenWarning")
+def test_right_data_meet_the_constraint_that_a_warning_names(solver):
+    result = solver.run(problem({u: sp.cos(x), phi: 2 * sp.sin(x)}))
+    named = result.attrs["warnings"].split("Make them satisfy ")[1].split(" = 0")[0]
+
+    def misfit(size):
+        data = {"u": lambda t, x: sp.cos(x), "phi": lambda t, x: size * sp.sin(x)}
+        data["u_xx"] = lambda t, x: -sp.cos(x)
+        return sp.sympify(named, locals=data).doit()
+
+    assert misfit(1) == 0
+    assert misfit(2) != 0

@@ -19,6 +19,7 @@ from msgen.symbolic.structure import Structure
 TAIL = 0.01  # the share of a field's variation that may lie in the finest scales
 FEWEST = 8  # points in a direction; fewer have no scales to tell apart
 _ROUND_OFF = 1e-13  # of a field's initial size
+_LEFT_BEHIND = 1e-4  # of a field's initial size: a ripple that may stay once the waves have left by an end
 _MEMBERS_EXAMINED = 8
 _FEWEST_TURNS = 24  # points at which values could turn; fewer cannot tell chance from design
 _FINEST = f"over {TAIL:.0%} of the variation of {{}} lies in the finest scales that the grid can hold"
@@ -76,6 +77,9 @@ class Resolution:
             first_size = frame.by_member(np.sum(sizes, axis=0))
             # A solution may decay until nothing is left of it but the round-off of its start.
             rough = rough & (tail > _ROUND_OFF * np.fmax(first_variation, first_size))
+            if frame.shared.boundary.is_open:
+                natural = sum(Scales(first).of(frame.jet.z[a]) for a in self.fields[name])
+                rough = rough & (tail > _LEFT_BEHIND * frame.by_member(natural))
             lingering = (tail <= first_tail) & (variation < 0.1 * first_variation)
             if (rough & ~lingering).any():
                 notices.append(Notice(GridWarning, solution.format(name)))

@@ -20,6 +20,7 @@ from msgen.runtime.auxiliary.frame import Frame
 from msgen.runtime.auxiliary.newton import slopes
 from msgen.runtime.observing.scales import Scales
 from msgen.schemes.analysis.constraints import Block, Reduction
+from msgen.schemes.analysis.equations import carried
 from msgen.schemes.analysis.potentials import fixed_slopes
 from msgen.symbolic.conversion import two_form
 from msgen.symbolic.naming import shown_expression, shown_name, shown_names
@@ -118,7 +119,7 @@ class Restrictions:
 
     def _meaningful(self, equations: Sequence[sp.Expr]) -> list[sp.Expr]:
         """Return the equations that say something of the user's fields, as φₓ = u for a hidden φ does not."""
-        return [equation for equation in equations if shown_expression(self.structure, equation) is not None]
+        return [equation for equation in equations if _shown(self.structure, equation) is not None]
 
     def _visible(self, components: set[int]) -> list[str]:
         """Return the names of the fields with these components, without those that msgen invented."""
@@ -199,9 +200,20 @@ def _is_linear(equation: sp.Expr) -> bool:
 
 
 @lru_cache(maxsize=256)
+def _shown(structure: Structure, equation: sp.Expr) -> sp.Expr | None:
+    """Return a reduced equation in the user's fields, or None if it says nothing about those.
+
+    In a reduction the symbol of an evolving component stands for μ, which may hold auxiliary ones too.
+    """
+    mu = carried(structure) * sp.Matrix(structure.jet.z)
+    in_components = substitute(equation, structure.jet, dict(zip(structure.evolving, mu, strict=True)))
+    return shown_expression(structure, in_components)
+
+
+@lru_cache(maxsize=256)
 def _named(structure: Structure, reduction: Reduction, equation: sp.Expr) -> str:
     """Return an equation as a message shows it, such as  a² + b² − 1 = 0 (the equation of λ)."""
-    text = f"{shown_expression(structure, equation)} = 0"
+    text = f"{_shown(structure, equation)} = 0"
     for a, constraint in zip(structure.auxiliary, structure.constraints, strict=True):
         name = shown_name(structure, a)
         if constraint == 0 or name is None:
