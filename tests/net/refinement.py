@@ -33,11 +33,14 @@ def the_plain_solver_agrees(trial):
         fine = replace(problem, dt=(draws.t_end - draws.t_start) / steps, cells=_cells(trial, steps))
         result = _run_along(trial, fine, slopes)
         errors = trial.typed.read(result)[0, -1] - plain.at(draws.t_end, _axes(trial, result))
+        alarms = FALSE_ALARMS
+        if np.max(np.abs(errors)) > TOLERANCE:
+            alarms = [name for name in alarms if name != "GridWarning"]  # which tells the truth of a ripple
         if has_values(case.boundary):
             errors = trial.typed.family.positions(errors)  # moving ends leave a ripple in a velocity
         error = np.max(np.abs(errors))
         if error <= TOLERANCE:
-            require_no_warning(result, FALSE_ALARMS)
+            require_no_warning(result, alarms)
             return
     raise Finding(f"the difference from the plain solver is still {error:.2g} at {steps} steps")
 
