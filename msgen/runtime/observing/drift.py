@@ -153,7 +153,7 @@ def _message(name: str, limit: float, damped: bool) -> Notice:
         ConservationWarning,
         f"The integral {name} {law} under the model's equations and under this scheme, but strays by over "
         f"{limit:.0e} of the size of its terms. The steps were not solved closely enough: use a smaller "
-        "tolerance or none, or a smaller dt.",
+        "dt, and if you gave an implicit scheme a tolerance, use a smaller one or none.",
     )
 
 
