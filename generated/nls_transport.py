@@ -11,7 +11,6 @@ the end is the mathematics that was generated.
 """
 
 import contextlib
-import dataclasses
 import functools
 import hashlib
 import itertools
@@ -130,6 +129,9 @@ def entry_point(name: str, trace: Callable[[Any], Any]) -> Any:
 #
 # A method runs once, while Numba compiles. Its numbers are then Lanes, which emit a vector instruction for each
 # operation. Zeros and ones emit nothing.
+#
+# A stepper also calls generated functions on NumPy arrays while it sets itself up, so every function here that
+# generated code can call takes those too.
 # ------------------------------------------------------------------------------------------------------------
 
 Real = Any  # Lanes, or a Python number that is known while tracing
@@ -278,11 +280,19 @@ class Mask:
     def __init__(self, value: Any) -> None:
         self.value = value
 
+    def _value_of(self, other: "Mask | np.bool_") -> Any:
+        """NumPy's truth value comes from a comparison of numbers that are known while tracing."""
+        return other.value if isinstance(other, Mask) else self.value.type(int(other))
+
     def __and__(self, other: "Mask") -> "Mask":
-        return Mask(emit.and_(self.value, other.value))
+        return Mask(emit.and_(self.value, self._value_of(other)))
 
     def __or__(self, other: "Mask") -> "Mask":
-        return Mask(emit.or_(self.value, other.value))
+        return Mask(emit.or_(self.value, self._value_of(other)))
+
+    __rand__ = __and__
+    __ror__ = __or__
+    __array_ufunc__ = None  # so that NumPy leaves those two to this class
 
     def __invert__(self) -> "Mask":
         return Mask(emit.not_(self.value))
@@ -294,28 +304,62 @@ class Mask:
         return Mask(emit.icmp_unsigned("!=", emit.bitcast(self.value, LANE_BITS), LANE_BITS(0)))
 
 
-def compare(a: Real, relation: str, b: Real) -> Mask:
+_RELATIONS = {
+    "<": np.less,
+    "<=": np.less_equal,
+    ">": np.greater,
+    ">=": np.greater_equal,
+    "==": np.equal,
+    "!=": np.not_equal,
+}
+# NumPy's names for functions of the C library, where they differ.
+_NUMPY_NAMES = {"pow": "power"} | {
+    f"a{name}": f"arc{name}" for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")
+}
+
+
+def on_arrays(*values: Any) -> bool:
+    """Whether these values are NumPy's, as they are when a stepper calls generated code to set itself up."""
+    return any(isinstance(value, np.generic | np.ndarray) for value in values) and not _is_traced(*values)
+
+
+def _is_traced(*values: Any) -> bool:
+    return any(isinstance(value, Lanes | Index) for value in values)
+
+
+def compare(a: Real, relation: str, b: Real) -> Any:
+    """Return a Mask, or NumPy's truth values. With a NaN only "!=" holds."""
+    if on_arrays(a, b):
+        return _RELATIONS[relation](a, b)
     ordered = emit.fcmp_unordered if relation == "!=" else emit.fcmp_ordered
     return Mask(ordered(relation, as_vector(a), as_vector(b)))
 
 
-def where(mask: Mask, a: Any, b: Any) -> Any:
+def where(mask: Any, a: Any, b: Any) -> Any:
     """Both are evaluated. Whatever the idle one holds, even NaN, is dropped."""
+    if not isinstance(mask, Mask):
+        if _is_traced(a, b):
+            return a if mask else b
+        return np.where(mask, a, b)[()]
     if isinstance(a, Index) or isinstance(b, Index):
         return Index(emit.select(mask.value, as_integer(a), as_integer(b)))
     return Lanes(emit.select(mask.value, as_vector(a), as_vector(b)))
 
 
-def maximum(a: Real, b: Real) -> Lanes:
+def maximum(a: Real, b: Real) -> Real:
+    if on_arrays(a, b):
+        return np.maximum(a, b)
     return where(compare(a, ">", b) | compare(a, "!=", a), a, b)
 
 
-def minimum(a: Real, b: Real) -> Lanes:
+def minimum(a: Real, b: Real) -> Real:
+    if on_arrays(a, b):
+        return np.minimum(a, b)
     return where(compare(a, "<", b) | compare(a, "!=", a), a, b)
 
 
 def sqrt(a: Real) -> Real:
-    if isinstance(a, np.float64 | np.ndarray):  # parameters, on the Python side
+    if on_arrays(a):
         return np.sqrt(a)
     return Lanes(call_pure(f"llvm.sqrt.v{LANES}f64", VECTOR, [as_vector(a)]))
 
@@ -324,12 +368,29 @@ def libm(name: str) -> Callable[..., Real]:
     """A function of the C library, applied to each lane."""
 
     def function(*arguments: Real) -> Real:
-        if any(isinstance(argument, np.float64 | np.ndarray) for argument in arguments):
-            return np.vectorize(getattr(math, name.replace("tgamma", "gamma")), [float])(*arguments)[()]
+        if on_arrays(*arguments):
+            return _for_arrays(name)(*arguments)[()]
         columns = [Lanes(as_vector(argument)).scalars() for argument in arguments]
         return pack([call_pure(name, DOUBLE, [*scalars]) for scalars in zip(*columns, strict=True)])
 
     return function
+
+
+def _for_arrays(name: str) -> Callable[..., Any]:
+    """Return a function of the C library for arrays. Like the original, it never raises."""
+    if hasattr(np, _NUMPY_NAMES.get(name, name)):
+        return getattr(np, _NUMPY_NAMES.get(name, name))
+    of_number = getattr(math, "gamma" if name == "tgamma" else name)
+
+    def guarded(value: float) -> float:
+        try:
+            return of_number(value)
+        except (ValueError, OverflowError):  # only the gamma functions have poles or overflow
+            if name == "lgamma":
+                return math.inf
+            return math.copysign(math.inf, value) if value > -1 else math.nan
+
+    return np.vectorize(guarded, [float])
 
 
 # ------------------------------------------------------------------------------------------------------------
@@ -437,6 +498,7 @@ class System:
     profile_count: int
     profiles: Callable[[At], list[Real]]  # the functions of x alone
     carried: Callable[[Any, At], list[Real]]  # z -> μ, the part of it that one step hands to the next
+    symbols: Sequence[str] = ()  # the formulas of the functions of the wavenumbers that are tabulated
     synthesis: Any = None  # the class Synthesis, which only a solver with correlated noise need hold
 
 
@@ -872,6 +934,7 @@ class Method(ABC):
             rate=[work.clock[1 + k] for k in range(noises)],
             tilt=[work.clock[1 + noises + k] if self.system.area else 0.0 for k in range(noises)],
             parameters=[work.parameters[i] for i in range(len(self.system.defaults))],
+            table=[work.now[i, 0] for i in range(len(self.system.tables))],  # for those of a parameter
         )
 
     def this_stage(self, work: StepWork, step: At, stage: int) -> At:
@@ -888,11 +951,14 @@ class Method(ABC):
             local.rate[k] = work.noise[k, point]
             local.tilt[k] = work.noise[len(system.correlated) + k, point] if system.area else 0.0
         at = self.this_stage(work, local, stage)
-        at.table = [
-            work.tables[i, point] if kind == "x" else at.table[i] for i, kind in enumerate(system.tables)
-        ]
+        at.table = self._tables_at(work, point, at.table)
         at.profile = [work.profiles[i, point] for i in range(system.profile_count)]
         return at
+
+    def _tables_at(self, work: StepWork, point: Whole, uniform: list[Real]) -> list[Real]:
+        """Return the tables in x at a point, and the others as they are in `uniform`."""
+        kinds = self.system.tables
+        return [work.tables[i, point] if kind == "x" else uniform[i] for i, kind in enumerate(kinds)]
 
     @routine
     def start_clock(self, work: StepWork, k: Index) -> None:
@@ -910,10 +976,11 @@ class Method(ABC):
     def tabulate(self, work: StepWork, rank: Index, k: Index) -> None:
         """The profiles, on the first step of a call, and the rates of the correlated noises."""
         at = self.this_step(work)
+        uniform_tables = at.table
         with when(k.equals(0)):
             for point in loop(*share(work, rank, work.counters[POINTS])):
                 at.x = [work.x[i, point] for i in range(self.system.dimension)]
-                at.table = [work.tables[i, point] for i in range(len(self.system.tables))]
+                at.table = self._tables_at(work, point, uniform_tables)
                 for i, value in enumerate(self.system.profiles(at)):
                     work.profiles[i, point] = value
         sum_modes(self.system, self.layout, work, rank, k)
@@ -955,6 +1022,7 @@ class BaseStepper(ABC):
         walls: ArrayLike | None = None,
         moving_jumps: ArrayLike | None = None,
         alone: bool = False,
+        without_factor: ArrayLike = False,
     ) -> None:
         """Up to BATCH members. `initial` and `parameters` may have a first axis with a row for each.
 
@@ -973,6 +1041,8 @@ class BaseStepper(ABC):
                     equation, about the walls; 0 in a periodic direction
         moving_jumps  as the method of that name returns them, if they are not those of `jumps`
         alone       whether this is the only member of its run, so that the lanes may hold its points
+        without_factor  for each row of `parameters`, whether collocation steps uniform damping like any other
+                    force, which gives the fast modes that an additive noise drives their stationary variance
         """
         system, size = self.system, len(self.system.components)
         self.initial = np.array(initial, dtype=float)
@@ -995,6 +1065,8 @@ class BaseStepper(ABC):
         require(len(tables) == len(system.tables), "tables", "length")
         require(1 <= members <= self.batch(), "members", "value")
         self.members, self.dt, self.t_start, self.tables = members, float(dt), float(t_start), tables
+        self._without_factor = np.asarray(without_factor, dtype=bool)
+        require(self._without_factor.shape in [(), (len(self.values),)], "without_factor", "shape")
         self.step = self.rescued = 0  # the steps taken, and those of them that needed the slow fallback
         self.failed_at = np.full(members, -1)
         self.member_of_lane = np.minimum(np.arange(LANES), members - 1)
@@ -1176,6 +1248,20 @@ class BaseStepper(ABC):
                 values[:, i] = table(*where)
         return values
 
+    @functools.cached_property
+    def constants(self) -> At:
+        """What generated functions of the parameters alone take, as arrays over the rows of `parameters`."""
+        tables = self._sample("t", np.array([self.t_start]))  # among them those of a parameter
+        return At(parameters=self.values.T, table=tables[: len(self.values), :, 0].T)
+
+    @functools.cached_property
+    def forgoes_factor(self) -> NDArray:
+        """For each row of `parameters`, whether additive noise rules out the factor of uniform damping."""
+        damping = getattr(self.mathematics, "damping", None)
+        if not damping:
+            return np.zeros(len(self.values), bool)
+        return damping.has_white_noise(self.constants) | self._without_factor
+
     def _on_lanes(self, rows: NDArray) -> NDArray:
         """(members or 1, ...) -> (..., LANES)."""
         return self.layout.on_members(rows)
@@ -1248,7 +1334,14 @@ def run_ensemble(
 
 
 # ------------------------------------------------------------------------------------------------------------
-# cells.ends: The points of a row of cells, and the unknowns at their ends, numbered by time stage and nodal value.
+# cells.ends: The points of a row of cells, and the conditions on the nodal values y at its two ends.
+#
+# A condition reads α·y + β·dy/dt = g(t). If β = 0, it holds at each time stage. Otherwise it is an equation for
+# q = β·y, which the step's own tableau advances along with the fields:
+#
+#     β·yⱼ = q₀ + Δt Σₖ aⱼₖ (gₖ − α·yₖ),      q₁ = q₀ + Δt Σₖ bₖ (gₖ − α·yₖ).
+#
+# The unknowns at an end are numbered by time stage, and within a stage by nodal value.
 # ------------------------------------------------------------------------------------------------------------
 
 class CellSweep(NamedTuple):
@@ -1260,30 +1353,72 @@ class CellSweep(NamedTuple):
 
 
 def cell_points(low: float, high: float, cells: int, nodes: Any) -> NDArray:
-    """x₀ + (n + cₘ) Δx."""
+    """Return the points x₀ + (n + cₘ) Δx."""
     return low + (np.arange(cells)[:, None] + nodes).ravel() * (high - low) / cells
 
 
-def combination(target: Any) -> dict[int, float]:
-    """What a boundary condition sets: one component, or a sum given as (component, coefficient) pairs."""
-    return dict(target) if np.iterable(target) else {target: 1.0}
+def target_terms(target: Any) -> list[tuple[int, float, int]]:
+    """Return what a condition sets, as terms (component, coefficient, number of time derivatives).
+
+    A target is one component, or a sequence of such terms, in which a last 0 may be left out.
+    """
+    if not np.iterable(target):
+        return [(target, 1.0, 0)]
+    return [(term[0], term[1], term[2] if len(term) > 2 else 0) for term in target]
 
 
-def end_conditions(
-    nodal: Sequence[int], stages: int, pins: Sequence[tuple[int, int]], dirichlet: Any
-) -> NDArray:
-    """A row for each boundary condition, over the unknowns at the first end and then at the last."""
-    edge = stages * len(nodal)
-    if dirichlet is None:
-        units = np.eye(2 * edge)
-        rows = units[edge:] - units[:edge]
-        for row, column in pins:
-            rows[row] = units[column]
-        return rows
-    sides = np.zeros((2, len(dirichlet), len(nodal)))
+def target_components(target: Any) -> list[int]:
+    """Return the components whose values or rates a condition holds."""
+    return [a for a, _, _ in target_terms(target)]
+
+
+def end_coefficients(nodal: Sequence[int], dirichlet: Any) -> tuple[NDArray, NDArray]:
+    """Return α and β, each as (side, condition, nodal value)."""
+    coefficients = np.zeros((2, 2, len(dirichlet), len(nodal)))
     for row, (target, side, _) in enumerate(dirichlet):
-        sides[side, row] = [combination(target).get(a, 0.0) for a in nodal]
-    return np.hstack([np.kron(np.eye(stages), matrix) for matrix in sides])
+        for a, coefficient, order in target_terms(target):
+            if a in nodal:
+                coefficients[order, side, row, list(nodal).index(a)] = coefficient
+    return coefficients[0], coefficients[1]
+
+
+def periodic_conditions(edge: int, pins: Sequence[tuple[int, int]]) -> NDArray:
+    """Return a row for each unknown at an end, over the unknowns at the first end and then at the last.
+
+    Each pin replaces the periodicity in its row by a value for one unknown at the first end.
+    """
+    units = np.eye(2 * edge)
+    rows = units[edge:] - units[:edge]
+    for row, column in pins:
+        rows[row] = units[column]
+    return rows
+
+
+def stage_conditions(alpha: NDArray, beta: NDArray, weights: NDArray) -> NDArray:
+    """Return a row for each time stage and condition, over the unknowns at both ends. `weights` is Δt a."""
+    has_rate = np.reshape(beta.any(axis=(0, 2)), (-1, 1))
+    each_stage = np.eye(len(weights))
+    sides = [
+        np.kron(each_stage, np.where(has_rate, beta[side], alpha[side]))
+        + np.kron(weights, has_rate * alpha[side])
+        for side in (0, 1)
+    ]
+    return np.hstack(sides)
+
+
+def update_of_ends(alpha: NDArray, beta: NDArray, weights: NDArray) -> NDArray:
+    """Return the rows Δt Σₖ bₖ α·yₖ, which are 0 for a condition without a rate. `weights` is Δt b."""
+    has_rate = np.reshape(beta.any(axis=(0, 2)), (-1, 1))
+    return np.hstack([np.kron(weights, has_rate * alpha[side]) for side in (0, 1)])
+
+
+def extrapolation_weights(points: NDArray, end: float) -> NDArray:
+    """Return the weights with which the polynomial through some points takes its value at `end`."""
+    weights = np.ones(len(points))
+    for i, point in enumerate(points):
+        others = np.delete(points, i)
+        weights[i] = np.prod((end - others) / (point - others))
+    return weights
 
 
 # ------------------------------------------------------------------------------------------------------------
@@ -1349,6 +1484,7 @@ def natural_units(count: int, ties: Sequence[Tie], sizes: ArrayLike) -> NDArray:
 class CellMathematics:
     nodes: list[float]  # this and the next are of the tableau in space
     quadrature: list[float]
+    time_weights: list[list[float]]  # the rows of a, and then b, of the tableau in time
     nodal: list[int]  # for each value at an end, the component that it stands for
     weighted: bool  # whether those values depend on x or t
     unknowns: list[tuple[int, int]]  # the time stage and the component of each
@@ -1362,6 +1498,7 @@ class CellMathematics:
     sweep: CellSweep | None
     linear_update: bool
     damping: Any
+    commuting: Any  # CommutingFlows, if some noises must do without their areas
     forces: Callable[..., Any]
     weights: Callable[..., Any]
     nodal_values: Callable[..., Any]
@@ -1395,8 +1532,10 @@ class CellWork(StepWork):
     periodic: Buffer  # 1 or 0
     jumps: Buffer  # [component], of those that stay
     moving: Buffer  # the jumps that move
-    ends: Buffer  # ends · (the first end, the last end − the jump) = end_data[step]
-    end_data: Buffer
+    ends: Buffer  # ends · (the first end, the last end − the jump) = end_data[step] + end_state
+    end_data: Buffer  # [step, row]: for each row of `ends`, and then for each of `end_update`
+    end_state: Buffer  # [condition]: the q of a condition that holds a rate, and otherwise 0
+    end_update: Buffer  # what a step takes from each q. It has no rows unless some condition holds a rate.
     block: Buffer  # this and the next two are the sweeps' scratch
     front: Buffer
     factors: Buffer
@@ -1447,7 +1586,7 @@ class CellEquations(Method):
         for i in range(cell.edge):
             row: Row = {column: work.ends[i, j] for j, column in enumerate(columns)}
             total = sum(factor * value for factor, value in zip(row.values(), values, strict=True))
-            rows.append(row | {ONE: total - work.end_data[k, i]})
+            rows.append(row | {ONE: total - work.end_data[k, i] - work.end_state[i % len(cell.nodal)]})
         residual, jacobian = cell.ramp_equations(jumps, moving, step)
         for i, value in residual.items():  # on a periodic row of cells, work.ends leaves these empty
             rows[i][ONE] += work.periodic[0] * value
@@ -1471,8 +1610,12 @@ class CellEquations(Method):
         for n in loop(0, work.state.shape[0]):
             for i, value in enumerate(itertools.chain(*cell.next_state(*self.read_cell(work, step, n)))):
                 work.state[n, i] = value
-        for e, jump in enumerate(cell.next_jumps(*self._at_ends(work, step)[1:], step)):
+        values, jumps, moving = self._at_ends(work, step)
+        for e, jump in enumerate(cell.next_jumps(jumps, moving, step)):
             work.moving[e] = jump
+        for row in loop(0, work.end_update.shape[0]):
+            loss = sum(work.end_update[row, j] * value for j, value in enumerate(values))
+            work.end_state[row] += work.end_data[k, cell.edge + row] - loss
         if cell.damping:  # after a step of strong decay, the stages would start the next one far too high
             steep = abs(step.damping * step.dt) > 1
             with when(steep.any()):
@@ -1876,6 +2019,13 @@ def riccati_sweep(method: CellEquations, work: CellWork, k: Index) -> None:
 # cells.stepper: The step on a row of cells, and its Python side.
 # ------------------------------------------------------------------------------------------------------------
 
+_PROBES = np.array([0.03, 0.31, 0.59, 0.97])  # the fractions of a step at which the ends are looked at
+
+
+def _weighted_sum(weights: NDArray, functions: list[Callable[[NDArray], Any]]) -> Callable[[NDArray], Any]:
+    return lambda steps: sum(weight * f(steps) for weight, f in zip(weights, functions, strict=True))
+
+
 class CellMethod(CellEquations):
     def solve_step(self, work: CellWork, rank: Index, k: Index) -> None:
         self.start_clock(work, k)
@@ -1907,13 +2057,26 @@ class CellMethod(CellEquations):
 
 class CellStepper(BaseStepper):
     mathematics: CellMathematics
-    method_class, work_class, remembered = CellMethod, CellWork, ("state", "unknown", "moving")
+    method_class = CellMethod
+    work_class = CellWork
+    remembered = ("state", "unknown", "moving", "end_state")
 
     def points(self) -> list[NDArray]:
         self.cells, left_over = divmod(self.shape[0], len(self.mathematics.nodes))
         require(not left_over, "initial", "shape")
         low, high = self.domain[0]
         return [cell_points(low, high, self.cells, self.mathematics.nodes)]
+
+    def advance(self, increments: ArrayLike, areas: ArrayLike | None = None) -> None:
+        """As BaseStepper.advance, with one call for each stretch in which the ends drive or rest."""
+        increments = np.asarray(increments, dtype=float)
+        require(increments.ndim == 3, "increments", "shape")
+        require(areas is None or np.shape(areas) == increments.shape, "areas", "value")
+        driven = self._driven_steps(increments.shape[1])
+        switches = np.flatnonzero(driven[1:] != driven[:-1]) + 1
+        for first, last in itertools.pairwise([0, *switches, len(driven)]):
+            own_areas = None if areas is None else np.asarray(areas)[:, first:last]
+            super().advance(increments[:, first:last], own_areas)
 
     def moving_jumps(self) -> NDArray:
         jumps = self.work.moving.T[
@@ -1924,35 +2087,64 @@ class CellStepper(BaseStepper):
     def _allocate(self, dirichlet: Conditions | None) -> None:
         require(self.walls is None, "walls", "value")
         work, cell, z = self.work, self.mathematics, self._on_lanes(self.starts)
-        quiet = [0.0] * len(self.system.correlated)
         self.at = At(
-            parameters=work.parameters, rate=quiet, t=self.t_start, per_dt=np.float64(1 / abs(self.dt))
+            parameters=work.parameters,
+            table=self._on_lanes(np.transpose(self.constants.table)),
+            rate=np.zeros(len(self.system.correlated)),
+            t=np.float64(self.t_start),
+            per_dt=np.float64(1 / abs(self.dt)),
         )
         work.spacing = np.ptp(self.domain, axis=1) / self.cells
         work.state = self._state_of(np.array(self.system.carried(z, self.at)))
-        work.factor = self._integrating_factor(dirichlet)
-        work.units = self._units()
+        self._end_values = [function for *_, function in dirichlet or ()]
+        self._has_end_rates = any(n for target, *_ in dirichlet or () for _, _, n in target_terms(target))
+        self._set_factor(driven=bool(self._driven_steps(1)[0]))
         columns = cell.width + 2 * cell.edge + 1
         work.block, work.front = aligned(cell.width + cell.edge + 1, columns, LANES), aligned(columns, LANES)
         work.factors = aligned(self.cells * cell.width * columns, LANES)
         work.unknown = aligned(self.cells + 1, cell.width, LANES)
         work.unknown[...] = self._guess(z)
         self._set_jumps(z, periodic=dirichlet is None)
-        self._set_ends(dirichlet)
+        work.end_state = aligned(len(cell.nodal), LANES)
+        work.end_update = np.zeros((0, 2 * cell.edge))
+        work.end_data = np.zeros((0, cell.edge, LANES))
+        if dirichlet is None:
+            self._close_periodically()
+        else:
+            self._set_ends(dirichlet, z)
 
-    def _integrating_factor(self, dirichlet: Conditions | None) -> NDArray:
-        if not (damping := self.mathematics.damping):
-            return aligned(0, LANES)
-        times = self.t_start + self.dt * np.geomspace(0.1, 1, 4)
-        if any(np.any(function(times)) for *_, function in dirichlet or ()):  # the ends drive the fields
-            damping = dataclasses.replace(damping, opposition=lambda at: [1.0])
-        return self._on_lanes(np.vstack(damping.factor(self.values, self.dt)).T)
+    def _driven_steps(self, count: int) -> NDArray:
+        """Return for each of the coming steps whether a value at an end is other than 0 within it.
+
+        Such a drive is a source, and breaks the symmetries of the equations. Each step is judged by itself,
+        so that nothing depends on where a run begins. It is probed only inside, since round-off in t would
+        decide at an end of the step at which a drive is switched on. An end with an equation of its own
+        counts as a drive throughout.
+        """
+        driven = np.full(count, self._has_end_rates)
+        if count and (self.mathematics.damping or self.mathematics.commuting):
+            times = self.t_start + (self.step + np.arange(count)[:, None] + _PROBES) * self.dt
+            for function in self._end_values:
+                values = np.broadcast_to(function(times.ravel()), times.size)
+                driven |= values.reshape(times.shape).any(axis=1)
+        return driven
+
+    def _set_factor(self, driven: bool) -> None:
+        """Set the integrating factor for steps in which the ends do or do not drive the fields."""
+        damping = self.mathematics.damping
+        if damping:
+            factor = damping.factor(self.constants, self.dt, self.forgoes_factor, driven)
+            self.work.factor = self._on_lanes(np.vstack(factor).T)
+        else:
+            self.work.factor = aligned(0, LANES)
+        self.work.units = self._units()
+        self._driven = driven
 
     def _units(self) -> NDArray:
         """Of each unknown. The integrating factor makes the later stages smaller."""
         cell, count, rows = self.mathematics, len(self.system.components), []
         at = At(**vars(self.at), per_length=1 / self.work.spacing, extent=np.abs(self.domain).max(axis=1))
-        for at.parameters in self.values:
+        for at.parameters, at.table in zip(self.values, np.transpose(self.constants.table), strict=True):
             with np.errstate(all="ignore"):
                 sizes, weights = cell.tie_sizes(at)
             rows.append(natural_units(count, cell.ties, sizes) * weights)
@@ -1974,26 +2166,53 @@ class CellStepper(BaseStepper):
                 work.moving[e] = (weights * slope).sum(axis=0)
         work.jumps[cell.tied] = 0
 
-    def _set_ends(self, dirichlet: Conditions | None) -> None:
-        cell, work, times = self.mathematics, self.work, self.system.time_nodes
-        if dirichlet is None:
-            pinned = {row: work.unknown[0, j].copy() for row, j in cell.gauges}
-            self.end_data: dict[int, Any] = {
-                row: lambda steps, value=value: value for row, value in pinned.items()
-            }
-        else:
-            named = {a for target, *_ in dirichlet for a in combination(target)}
-            require(len(dirichlet) == len(cell.nodal) and named <= set(cell.nodal), "dirichlet", "entries")
-            # As with periodicity, each row belongs to the family of the nodal value of its number.
-            own = sorted(dirichlet, key=lambda condition: cell.families[min(combination(condition[0]))])
-            ranks = np.argsort(np.argsort([cell.families[a] for a in cell.nodal], kind="stable"))
-            dirichlet = [own[rank] for rank in ranks]
-            self.end_data = dict(enumerate(self._at_stage(f, node) for node in times for *_, f in dirichlet))
-        work.ends = end_conditions(cell.nodal, len(times), cell.gauges, dirichlet)
-        if dirichlet is None:
-            tied = [j for j, (_, a) in enumerate(cell.unknowns[: cell.edge]) if a in cell.tied]
-            work.ends[[j for j in tied if j not in self.end_data]] = 0
-        work.end_data = np.zeros((0, cell.edge, LANES))
+    def _close_periodically(self) -> None:
+        """Join the two ends. A gauge keeps its first value, and a jump that moves has its own equation."""
+        cell = self.mathematics
+        pinned = {row: self.work.unknown[0, j].copy() for row, j in cell.gauges}
+        self.end_data: dict[int, Callable[[NDArray], Any]] = {
+            row: lambda steps, value=value: value  # type: ignore[misc]
+            for row, value in pinned.items()
+        }
+        self.work.ends = periodic_conditions(cell.edge, cell.gauges)
+        tied = [j for j, (_, a) in enumerate(cell.unknowns[: cell.edge]) if a in cell.tied]
+        self.work.ends[[j for j in tied if j not in pinned]] = 0
+
+    def _set_ends(self, dirichlet: Conditions, z: NDArray) -> None:
+        """Set up the equations of ends.py, with the functions that give their right sides by step."""
+        cell = self.mathematics
+        count = len(cell.nodal)
+        named = {a for target, *_ in dirichlet for a in target_components(target)}
+        require(len(dirichlet) == count and named <= set(cell.nodal), "dirichlet", "entries")
+        # As with periodicity, each row belongs to the family of the nodal value of its number.
+        by_family = sorted(dirichlet, key=lambda entry: cell.families[min(target_components(entry[0]))])
+        ranks = np.argsort(np.argsort([cell.families[a] for a in cell.nodal], kind="stable"))
+        dirichlet = [by_family[rank] for rank in ranks]
+
+        alpha, beta = end_coefficients(cell.nodal, dirichlet)
+        weights = self.dt * np.array(cell.time_weights)
+        self.work.ends = stage_conditions(alpha, beta, weights[:-1])
+        self.end_data = {}
+        for i, (*_, function) in enumerate(dirichlet):
+            by_stage = [self._at_stage(function, node) for node in self.system.time_nodes]
+            if beta[:, i].any():  # the last row of weights gives the update of q
+                by_stage = [_weighted_sum(row, by_stage) for row in weights]
+            self.end_data |= {j * count + i: data for j, data in enumerate(by_stage)}
+        if self._has_end_rates:
+            self.work.end_update = update_of_ends(alpha, beta, weights[-1])
+            self.work.end_state[...] = np.einsum("sib,sbl->il", beta, self._extrapolated_to_ends(z))
+
+    def _extrapolated_to_ends(self, z: NDArray) -> NDArray:
+        """Return the nodal values of a state at the two ends, as (side, nodal value, lanes)."""
+        cell = self.mathematics
+        values = self._with_nodal_values(z)[cell.nodal]
+        (x,) = self.points()
+        count = len(cell.nodes) + 3
+        nearest = (slice(count), slice(-count, None))
+        ends = []
+        for points, end in zip(nearest, self.domain[0], strict=True):
+            ends.append(np.einsum("p,bpl->bl", extrapolation_weights(x[points], end), values[:, points]))
+        return np.array(ends)
 
     def _at_stage(self, function: Callable[[NDArray], Any], node: float) -> Callable[[NDArray], Any]:
         """Boundary data by step, from the polynomial through their values at the step's Lobatto points.
@@ -2011,19 +2230,33 @@ class CellStepper(BaseStepper):
         return data
 
     def _load(self, increments: NDArray, areas: Any = None) -> None:
+        driven = bool(self._driven_steps(increments.shape[1]).any())
+        if driven != self._driven:
+            self._set_factor(driven)
+        commuting = self.mathematics.commuting
+        if commuting and not driven:
+            areas = commuting.needed_areas(areas, self.constants, self.work.channels)
         super()._load(increments, areas)
         steps = self.step + np.arange(increments.shape[1])
-        self.work.end_data = np.zeros((len(steps), self.mathematics.edge, LANES))
+        rows = self.mathematics.edge + len(self.work.end_update)
+        self.work.end_data = np.zeros((len(steps), rows, LANES))
         for row, function in self.end_data.items():
             self.work.end_data[:, row] = function(steps)
 
-    def _guess(self, z: NDArray) -> NDArray:
-        """Unknowns near a state (components, points, lanes). They need only start Newton's method."""
-        cell, z = self.mathematics, z.copy()
+    def _with_nodal_values(self, z: NDArray) -> NDArray:
+        """Return a state (components, points, lanes) with each nodal value in the place of its component."""
+        cell = self.mathematics
+        z = z.copy()
         if cell.weighted:
             self.method.weigh_points(self.work.replace(z=z))
         elif cell.nodal:
             z[cell.nodal] = cell.nodal_values(z, self.at)
+        return z
+
+    def _guess(self, z: NDArray) -> NDArray:
+        """Unknowns near a state (components, points, lanes). They need only start Newton's method."""
+        cell = self.mathematics
+        z = self._with_nodal_values(z)
         means = z.reshape(len(z), self.cells, -1, LANES).mean(axis=2)
         padded = np.concatenate([means[:, :1], means, means[:, -1:]], axis=1)
         ends = [(padded[a, 1:] + padded[a, :-1]) / 2 for _, a in cell.unknowns[: cell.edge]]
@@ -2043,7 +2276,11 @@ class CellStepper(BaseStepper):
 
     def _views(self) -> dict[str, NDArray]:
         views = {"state": self._read_state(self.work.state), "guess": self.work.unknown.T[: self.members]}
-        return views | ({"jumps": self.work.moving.T[: self.members]} if self.mathematics.moving else {})
+        if self.mathematics.moving:
+            views["jumps"] = self.work.moving.T[: self.members]
+        if self._has_end_rates:
+            views["ends"] = self.work.end_state.T[: self.members]
+        return views
 
     def _guess_from_state(self, lanes: Any = slice(None), mixed: bool = True) -> None:
         """Unless it is `mixed`, the guess leaves out the components that have no values at the ends."""
@@ -2108,7 +2345,7 @@ class CellStepper(BaseStepper):
         size, sides = 1.0 if self.mathematics.linear_update else 1e-5, []
         for h in (size, -size):
             shifted = {"state": work.state + h * direction, "unknown": work.unknown + h * stages}
-            sides.append(work.replace(**shifted, moving=work.moving.copy()))
+            sides.append(work.replace(**shifted, moving=work.moving.copy(), end_state=work.end_state.copy()))
             self.method.run_steps(sides[-1], 0, 0, 1, FINISH)
         image = self._read_state((sides[0].state - sides[1].state) / (2 * size))[0]
         return image, self._ends(stages[..., 0])
@@ -2126,6 +2363,7 @@ CORRELATED = [False]
 DIMENSION = 1
 TIME_NODES = [0.5]
 TABLES = []
+SYMBOLS = []
 
 
 def profiles(at):
@@ -2151,12 +2389,15 @@ SYSTEM = System(
     profile_count=0,
     profiles=profiles,
     carried=carried,
+    symbols=SYMBOLS,
     synthesis=None,
 )
 
 
 
 DAMPING = None
+
+COMMUTING = None
 
 
 def forces(z, z_x, at):
@@ -2300,6 +2541,7 @@ def tie_sizes(at):
 CELL = CellMathematics(
     nodes=[0.5],
     quadrature=[1.0],
+    time_weights=[[0.5], [1.0]],
     nodal=[0, 1, 2, 3],
     weighted=False,
     unknowns=[(0, 0), (0, 1), (0, 2), (0, 3), (0, 0), (0, 1), (0, 2), (0, 3)],
@@ -2313,6 +2555,7 @@ CELL = CellMathematics(
     sweep=CellSweep(bound=[2, 3], undecided=[], pivots=[(2, 6), (3, 7), (0, 1), (1, 0)]),
     linear_update=True,
     damping=DAMPING,
+    commuting=COMMUTING,
     forces=forces,
     nodal_values=nodal_values,
     nodal_jumps=nodal_jumps,

@@ -54,7 +54,8 @@ class Translator:
     def function(self, name: str, *arguments: sp.Symbol) -> sp.Expr:
         """Return a real function of time and space, or of the arguments, under a name that is not taken."""
         structure = self.structure
-        taken = [*structure.names, *(named.name for named in (*structure.fields, *structure.parameters))]
+        taken = [*structure.names, *(field.name for field in structure.fields)]
+        taken += [parameter.name for parameter in structure.parameters]
         (name,) = distinct([name], taken)
         return sp.Function(name, real=True)(*arguments or (structure.time, *structure.coords))
 

@@ -78,7 +78,7 @@ class Resolution:
             # A solution may decay until nothing is left of it but the round-off of its start.
             rough = rough & (tail > _ROUND_OFF * np.fmax(first_variation, first_size))
             if frame.shared.boundary.is_open:
-                natural = sum(Scales(first).of(frame.jet.z[a]) for a in self.fields[name])
+                natural = np.sum([Scales(first).of(frame.jet.z[a]) for a in self.fields[name]], axis=0)
                 rough = rough & (tail > _LEFT_BEHIND * frame.by_member(natural))
             lingering = (tail <= first_tail) & (variation < 0.1 * first_variation)
             if (rough & ~lingering).any():
