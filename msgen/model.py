@@ -41,6 +41,8 @@ class Model:
         densities: Mapping[str, sp.Expr] | None = None,
         forces: Mapping[sp.Expr, sp.Expr] | None = None,
     ) -> None:
+        # A model has two forms: see symbolic/structure.py. `_structure` is the multisymplectic one. For an
+        # action that the user wrote, it is the evolution form too.
         self._structure = derive(as_expression(action, "The action"), fields, parameters, _name(name), forces)
         self._evolution = self._structure
         self._named = self._checked(densities)
@@ -63,7 +65,7 @@ class Model:
         """
         from msgen.symbolic.inverse.search import from_equations
 
-        self = cls.__new__(cls)
+        self = cls.__new__(cls)  # __init__ needs an action, and here that is yet to be found
         forms = from_equations(equations, fields, parameters, ito, _name(name))
         self._structure = forms.multisymplectic
         self._evolution = forms.evolution
@@ -124,14 +126,17 @@ class Model:
 
     @property
     def M(self) -> sp.ImmutableMatrix:
+        """The skew matrix of dz. If the action holds L·dz, its entry (α, β) is ∂L_β/∂zᵅ − ∂L_α/∂zᵝ."""
         return to_user(self._structure, self._structure.M)
 
     @property
     def K(self) -> tuple[sp.ImmutableMatrix, ...]:
+        """K[i] is the skew matrix Kⁱ, which multiplies z_{,i} dt."""
         return tuple(to_user(self._structure, K) for K in self._structure.drift.K)
 
     @property
     def K_tilde(self) -> tuple[tuple[sp.ImmutableMatrix, ...], ...]:
+        """K_tilde[k][i] is the skew matrix K̃ⁱₖ, which multiplies z_{,i} ∘ dWₖ."""
         return tuple(tuple(to_user(self._structure, K) for K in n.part.K) for n in self._structure.noises)
 
     @property
@@ -225,7 +230,7 @@ class Model:
         return noether(self._evolution, generator)
 
     def conservation_laws(self, order: int | None = None, degree: int | None = None) -> "Laws":
-        """The laws that a search finds, by name. Those that a noise or a force breaks are in `.destroyed`.
+        """Return the laws that a search finds, by name. `.destroyed` has those that a noise or force breaks.
 
         order: also find every law whose density is a polynomial in the fields and their derivatives up to
             this order.
@@ -268,13 +273,15 @@ class Model:
         return plain
 
     def _densities(self) -> dict[str, sp.Expr]:
-        """What runs track, on the jet of the evolution form."""
+        """Return the densities whose integrals runs track, on the jet of the evolution form."""
         return dict(self._tracked.densities)
 
     def _conserved(self) -> dict[str, Any]:
+        """Return the fluxes of each tracked density that is proved to be conserved."""
         return self._tracked.conserved
 
     def _former_densities(self) -> dict[str, sp.Expr]:
+        """Return the tracked densities as old stores name and scale them: see runtime/compat.py."""
         return self._tracked.former
 
     @cached_property
@@ -284,6 +291,7 @@ class Model:
         return tracked_laws(self._evolution, self._named)
 
     def _checked(self, densities: Mapping[str, sp.Expr] | None) -> dict[str, sp.Expr]:
+        """Return the densities that the user named, on the jet of the evolution form, or refuse them."""
         densities = {} if densities is None else densities
         if not isinstance(densities, Mapping) or not all(isinstance(key, str) and key for key in densities):
             raise InputError(f"`densities` must be like {{'mass': u**2}}, but got {densities!r}.")

@@ -39,7 +39,7 @@ def generate(
     noise: Tableau | None = None,
     allow_nonsymplectic: bool = False,
 ) -> "Solver":
-    """The solver of a model, by collocation in `space` and a Runge–Kutta method or a splitting in `time`.
+    """Return a model's solver: collocation in `space`, and a Runge–Kutta method or a splitting in `time`.
 
     `space` is Gauss(1) unless Fourier() is needed: by Split, by more than one dimension, by a K that depends
     on the state, or by a multiplier. `noise` is the tableau of the dW terms, if it differs from `time`.
@@ -55,6 +55,7 @@ def generate(
     if noise == time:
         noise = None
     check_together(space, time, noise, allow_nonsymplectic)
+    # Cells step the multisymplectic form, and a Fourier grid steps the evolution form.
     if not space.is_fourier:
         return Solver(model, Kernel(model._structure, space, time, noise))
     if model._structure.M.has(*model._structure.jet.x):
@@ -77,9 +78,9 @@ class Solver:
     def __init__(self, model: Model, kernel: Kernel) -> None:
         self._model = model
         self._kernel = kernel
-        self._structure = kernel.structure
-        self._observables: dict[sp.Expr, sp.Expr] = {}
-        self._in_own_fields: Solver | None = None
+        self._structure = kernel.structure  # the form that is stepped, which may be either of the model's
+        self._observables: dict[sp.Expr, sp.Expr] = {}  # what `_translated` has made of each so far
+        self._in_own_fields: Solver | None = None  # made by `_solver_for` when it is first needed
 
     def __repr__(self) -> str:
         return f"<Solver of {self._structure.name}: space={self._kernel.space!r}, time={self._kernel.time!r}>"
@@ -143,15 +144,24 @@ class Solver:
         from msgen.runtime.run import run
 
         observables = {} if observables is None else observables
-        with progress_of(progress, self._structure.name) as move:
+        with progress_of(progress, self._structure.name) as show_progress:
             request = Request(
                 problem, members, seed, increments, save_every, tolerance, threads, truncate, observables,
-                keep, replay, out, overwrite, resume, checkpoint_seconds, client, move, repeats, shared_paths,
+                keep, replay, out, overwrite, resume, checkpoint_seconds, client, show_progress, repeats,
+                shared_paths,
             )  # fmt: skip
             solver = self._solver_for(problem)
             model = self._model
-            laws = model._densities(), model._former_densities(), model._conserved(), model._tracked.caveats
-            densities = Densities(model._evolution, {}, *laws, model._named.keys()).on(solver._structure)
+            of_model = Densities(
+                form=model._evolution,
+                observables={},
+                tracked=model._densities(),
+                former=model._former_densities(),
+                conserved=model._conserved(),
+                caveats=model._tracked.caveats,
+                named=model._named.keys(),
+            )
+            densities = of_model.on(solver._structure)
             densities = replace(densities, observables=solver._translated(observables))
             return run(solver._kernel, densities, self._attrs, request)
 
@@ -186,10 +196,10 @@ class Solver:
 
         solver = self._solver_for(problem)
         run = partial(solver.run, tolerance=tolerance, threads=threads, client=client)
-        with progress_of(progress, self._structure.name) as move:
+        with progress_of(progress, self._structure.name) as show_progress:
             found = study(
                 solver._kernel, run, solver._translated,
-                problem, refine, levels, members, seed, reference, observables, move,
+                problem, refine, levels, members, seed, reference, observables, show_progress,
             )  # fmt: skip
         for message in found.warnings:
             warn(category_of(message), message)
@@ -231,6 +241,7 @@ class Solver:
 
     @cached_property
     def _attrs(self) -> dict[str, Any]:
+        """The attributes that describe the model in each of its results."""
         from msgen.report.highlights import highlights
         from msgen.runtime.recording.describe import model_attrs
         from msgen.symbolic.conversion import transferred
@@ -242,6 +253,7 @@ class Solver:
         return model_attrs(form, self._model.action, self._model._named, preferred)
 
     def _translated(self, observables: Mapping[str, Any]) -> dict[str, sp.Expr]:
+        """Return the user's observables on the jet of the form that is stepped, or refuse them."""
         if not isinstance(observables, Mapping) or not all(isinstance(name, str) for name in observables):
             raise InputError(
                 f"observables must map names to expressions, as in {{'width': x**2 * u**2}}, but got "

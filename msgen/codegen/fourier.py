@@ -1,4 +1,10 @@
-"""What is generated for Fourier collocation: above all, pivots that suit every mode."""
+"""What is generated for Fourier collocation: above all, pivots that suit every mode.
+
+Each iteration of a step solves a small linear system for each mode: see schemes/fourier/mode.py. The kernel
+eliminates in a fixed order, without searching for pivots. That order is chosen here, by evaluating the matrix
+at samples of k, the parameters and the frozen derivatives. A pivot that holds k vanishes with it, so the
+modes with k = 0 may get an order of their own.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -48,6 +54,7 @@ class FourierPlan(Plan):
         self.structure = structure
         self.stages = stages
         self.mode = Mode(structure, stages)
+        # The array `frozen` holds each derivative once, or once for each stage.
         self._frozen_copies = stages.count if self.mode.by_stage else 1
         self._samples = self._sample()
         # Each set of directions in which the wavenumbers can vanish together.
@@ -59,6 +66,7 @@ class FourierPlan(Plan):
         self._variances = Variances(structure, None, stages)
 
     def context(self, printer: Printer, profiles: Profiles) -> dict[str, Any]:
+        """Return the variables of the template. kernels/fourier/mathematics.py explains `collocation`."""
         structure = self.structure
         mode = self.mode
         nodes = self.stages.nodes.tolist()
@@ -102,6 +110,7 @@ class FourierPlan(Plan):
 
     def doubles_per_lane(self, shape: Sequence[int]) -> int:
         mode = self.mode
+        # A block keeps its solution for each equation that an output enters, and one for the old state.
         sources = len(mode.blocks[0].stages) * len({a for a, _ in mode.outputs}) + 1
         solutions = len(mode.blocks) * len(self.needed) * sources
         transformed = max(len(mode.inputs), len(mode.outputs)) * (self.stages.count + 1)
@@ -155,9 +164,9 @@ class FourierPlan(Plan):
         """Return the places in `frozen` that couple two evolving fields without a derivative in space."""
         evolving = self.structure.evolving
         places = []
-        for place, (o, v) in enumerate(self.mode.derivatives):
-            a, outer = self.mode.outputs[o]
-            b, inner = self.mode.inputs[v]
+        for place, (of_output, by_input) in enumerate(self.mode.derivatives):
+            a, outer = self.mode.outputs[of_output]
+            b, inner = self.mode.inputs[by_input]
             if a in evolving and b in evolving and not outer and inner is None:
                 places.append(place)
         return places
@@ -254,8 +263,10 @@ class FourierPlan(Plan):
             values[entry("at.uniform", n)] = float(set(jump.uniform) <= set(zero_axes))
         if len(zero_axes) == self.structure.jet.dimension:
             # The mean of a potential is a gauge, although the frozen couplings of a source hide that.
-            for n, (o, v) in enumerate(list(mode.derivatives) * self._frozen_copies):
-                if self._couples_a_potential(mode.outputs[o][0], mode.inputs[v][0]):
+            for n, (of_output, by_input) in enumerate(list(mode.derivatives) * self._frozen_copies):
+                row, _ = mode.outputs[of_output]
+                component, _ = mode.inputs[by_input]
+                if self._couples_a_potential(row, component):
                     values[entry("frozen", n)] = np.zeros(COUNT)
         return matrices(mode.matrix, len(mode.matrix), values, complex)
 
@@ -274,7 +285,11 @@ def _pivots(pivotings: list[Pivoting], zero_axes: list[int]) -> Pivots:
 
 
 def _extrapolation(nodes: list[float], target: float) -> list[float]:
-    """Return the weights of the stages in the value at `target` of a polynomial through up to four."""
+    """Return the weights wᵢ for which Σ wᵢ Zᵢ extrapolates the stage values Zᵢ to the time `target`.
+
+    They are Lagrange's, wᵢ = Πⱼ (target − cⱼ)/(cᵢ − cⱼ) over j ≠ i, for up to four distinct nodes c that are
+    spread over the step. The other stages have the weight 0.
+    """
     by_node = {round(node, 2): i for i, node in enumerate(nodes)}
     distinct = sorted(by_node.values(), key=lambda i: nodes[i])
     used = sorted({distinct[round(i * (len(distinct) - 1) / 3)] for i in range(4)})

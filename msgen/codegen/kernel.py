@@ -48,6 +48,10 @@ class Kernel:
 
     The schemes have passed the checks of schemes/choice.py. `noise` is the tableau of the dW terms, if they
     have one of their own.
+
+    The pivots of its linear solves are fixed in the text. A parameter is *sensitive* if some value of it may
+    zero a pivot or change the rank of M. Values that zero a pivot get a *variant*, which is another Kernel
+    with those values written into its equations.
     """
 
     def __init__(
@@ -75,11 +79,13 @@ class Kernel:
 
     @property
     def module(self) -> ModuleType:
+        """The text, run as a Python module."""
         return cache.load(self.source)
 
     @property
     def stepper_class(self) -> Any:
         """The generated stepper whose arguments and states have the components of `structure`."""
+        # A text that has an `OwnStepper` keeps the name `Stepper` for one in the action's components.
         return getattr(self.module, "OwnStepper", self.module.Stepper)
 
     @property
@@ -133,6 +139,7 @@ class Kernel:
         return Kernel(structure, self.space, self.time, self.noise)
 
     def _variant(self, parameters: dict[sp.Symbol, float]) -> "Kernel":
+        """Return this kernel if its pivots hold at these values, and otherwise one generated for them."""
         _check_rank_of_M(self.structure, parameters)
         # The other parameters stay arguments, since the variant serves all their values.
         fixed = {symbol: value for symbol, value in parameters.items() if symbol in self._sensitive}
@@ -210,6 +217,7 @@ class Kernel:
 
 
 def _make_plan(structure: Structure, space: SpaceScheme, time: TimeScheme, stages: TimeStages) -> Plan:
+    """Return the plan that PLANS lists for these kinds of scheme."""
     for (in_space, in_time), plan in PLANS.items():
         if isinstance(space, in_space) and isinstance(time, in_time):
             return plan(structure, space, stages)

@@ -11,6 +11,8 @@ _CANCELLED = 1e-10
 
 @dataclass(frozen=True)
 class Elimination:
+    """An order of pivots, and about how many multiplications it takes to eliminate in that order."""
+
     pivots: list[tuple[int, int]]  # (row, column). Fewer than the columns if the matrix is singular.
     operations: int
 
@@ -43,6 +45,7 @@ def choose_pivots(
         fill = np.outer(pattern.sum(axis=1) - 1, pattern.sum(axis=0) - 1)
         # A pivot that is the same in all samples costs no division in the inner loop.
         steady = np.isclose(matrix, matrix[:1], rtol=1e-9, atol=0).all(axis=0)
+        # The weights rank the aims: low reluctance first, then a steady pivot, and then little fill.
         cost = np.where(safe, 1e6 * delay + fill + np.where(steady, 0, 1e3), np.inf)
         i, j = divmod(int(cost.argmin()), cost.shape[1])
         pivots.append((i, j))

@@ -8,6 +8,8 @@ from msgen.symbolic.structure import Structure
 
 
 class Profiles:
+    """The functions of x and the parameters that `extract` has met. profile[i] stands for found[i]."""
+
     def __init__(self, structure: Structure) -> None:
         self._x = set(structure.jet.x)
         self._fixed = self._x | {parameter.symbol for parameter in structure.parameters}

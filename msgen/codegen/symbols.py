@@ -1,7 +1,8 @@
 """The symbols of multipliers, which a solver tabulates once.
 
-Its text holds their formulas, so that a written solver stands alone. A run hands the stepper functions that
-take their place, and that are sound where doubles are not.
+A *symbol* here is the function m(k) by which a Fourier multiplier multiplies mode k, such as |k|. The
+solver's text holds their formulas, so that a written solver stands alone. A run hands the stepper functions
+that take their place, and that are sound where doubles are not.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -20,6 +21,8 @@ from msgen.symbolic.translate import to_user
 
 
 class Symbols:
+    """The symbols m(k) of one solver, in the order of its function `multipliers`."""
+
     def __init__(self, structure: Structure) -> None:
         self._structure = structure
         self._entries = {k: entry("k", i) for i, k in enumerate(WAVENUMBERS)}
@@ -31,6 +34,7 @@ class Symbols:
         self._formulas = [formula.xreplace(wavenumbers) for formula in formulas]
 
     def names(self) -> list[str]:
+        """Return each formula as text, in the user's own parameters."""
         return [str(to_user(self._structure, shown(f).xreplace(self._entries))) for f in self._formulas]
 
     def functions(self) -> list[Callable[..., Any] | None]:

@@ -37,6 +37,7 @@ def run(kernel: "Kernel", densities: Densities, attrs: dict[str, Any], request: 
     """
     stored = _stored_settings(request)
     if stored is not None:
+        # A resumed run must step and track what its store began with, even if an earlier release began it.
         if compat.steps_action_fields(stored):
             kernel = kernel.in_action_fields
         densities = densities.on(kernel.structure)
@@ -69,7 +70,7 @@ def run(kernel: "Kernel", densities: Densities, attrs: dict[str, Any], request: 
 
 
 class Warner:
-    """Gives each message as a warning, but only once."""
+    """A function that gives each message as a warning, but only the first time that it sees it."""
 
     def __init__(self) -> None:
         self._given: set[str] = set()

@@ -37,13 +37,16 @@ def runge_kutta(start: Any, *terms: tuple[Tableau, Any]) -> tuple[Any, Any]:
 
 @dataclass(frozen=True, eq=False)
 class TimeStages:
-    """For dμ = F dt + G dt, where G is the noise's force times the rate ΔW/Δt, one step is
+    """The weights of a Runge–Kutta step of r stages, with μⱼ for the value at stage j.
+
+    For dμ = F dt + G dt, where G is the noise's force times the rate ΔW/Δt, one step is
 
         Σⱼ difference[i, j] (μⱼ − μ₀)/Δt = Σⱼ drift[i, j] Fⱼ + noise[i, j] Gⱼ          for each stage i < r,
         μ₁ = μ₀ + Σⱼ update[j] (μⱼ − μ₀) + Δt Σⱼ drift[r, j] Fⱼ + noise[r, j] Gⱼ.
 
     Where the tableau's matrix is invertible its inverse is the difference, which leaves each equation with
-    the forces of one stage and the update with none.
+    the forces of one stage and the update with none. The midpoint rule has a = 1/2, so its difference and its
+    update are both 2: the stage U solves 2 (U − μ₀)/Δt = F + G, and the step ends at μ₀ + 2 (U − μ₀).
     """
 
     tableau: Tableau
@@ -51,8 +54,9 @@ class TimeStages:
     update: Array
     drift: Array
     noise: Array
-    # The θ with α = a diag(θ) and β = b θ, if there is one: stage j then sees the increment θⱼ ΔW.
-    # The mixed symplecticity condition says that there is.
+    # With (a, b) for the tableau of dt and (α, β) for that of dW, this is the θ with α = a diag(θ) and
+    # β = b θ, if there is one. Stage j then sees the increment θⱼ ΔW. The mixed symplecticity condition says
+    # that there is.
     shares: Array | None
 
     @property
@@ -72,6 +76,7 @@ def time_stages(time: Tableau, noise: Tableau) -> TimeStages:
     stages, end = runge_kutta(0, (time, F), (noise, G))
     equations = stages - changes
     if np.linalg.cond(time.a) < 1e8:
+        # Multiplying by a⁻¹ solves the stage equations for the Fᵢ, which then cancel from the update.
         with mpmath.workdps(_DIGITS):
             inverse = np.array((mpmath.matrix(time.a.tolist()) ** -1).tolist())
             equations = inverse @ equations
@@ -105,6 +110,7 @@ def real_eigenbasis(matrix: Array) -> tuple[Array, Array, list[complex]] | None:
         eigenvalues = []
         for k in order:
             value = complex(values[k])
+            # An eigenvector has no scale or phase of its own. Its largest entry is made 1, to fix both.
             largest = max(vectors[:, k], key=lambda item: round(float(abs(item)), 12))
             vector = vectors[:, k] / largest
             if abs(value.imag) < 1e-12:
@@ -179,6 +185,7 @@ class TimeStep:
 
 
 def _dot(weights: Array, values: Sequence[sp.Expr]) -> sp.Expr:
+    """Return Σⱼ weights[j] values[j], without the terms whose weight is zero."""
     return sp.Add(*(number(weight) * value for weight, value in zip(weights, values, strict=True) if weight))
 
 

@@ -19,12 +19,15 @@ from msgen.symbolic.vocabulary import Vocabulary
 
 @dataclass(frozen=True)
 class Constraint:
+    """The equations multiplied by a null vector n of M. `component` is the auxiliary one, where n is 1."""
+
     component: int
     null_vector: sp.ImmutableMatrix
     rows: tuple[sp.Expr, ...]  # n·(Kⁱ z_{,i} − force) in each part
 
     @property
     def part(self) -> int:
+        """The first part whose row is not zero. The constraint is imposed as that part spells it."""
         return next((part for part, row in enumerate(self.rows) if row != 0), 0)
 
     @property
@@ -33,11 +36,14 @@ class Constraint:
 
 
 def find_constraints(M: sp.Matrix, parts: list[Part], jet: Jet) -> list[Constraint]:
+    """Return the constraint of each null vector n of M. Since nᵀM = 0, it holds no dz."""
     sides = [space_terms(part, jet) for part in parts]
-    return [
-        Constraint(free, vector, tuple(sp.S.Zero if is_zero(row) else row for row in map(vector.dot, sides)))
-        for free, vector in null_space(M).items()
-    ]
+    constraints = []
+    for component, null_vector in null_space(M).items():
+        rows = [null_vector.dot(side) for side in sides]
+        cleaned = tuple(sp.S.Zero if is_zero(row) else row for row in rows)
+        constraints.append(Constraint(component, null_vector, cleaned))
+    return constraints
 
 
 def space_terms(part: Part, jet: Jet) -> sp.Matrix:
@@ -51,8 +57,10 @@ def space_terms(part: Part, jet: Jet) -> sp.Matrix:
 def inconsistencies(
     constraints: list[Constraint], parts: list[Part], action: Action, vocabulary: Vocabulary
 ) -> list[str]:
-    """A message for each row that cannot hold in all its parts at once."""
-    jet, write, differentials = vocabulary.jet, vocabulary.write, (dt, *action.noises)
+    """Return a message for each row that cannot hold in all its parts at once."""
+    jet = vocabulary.jet
+    write = vocabulary.write
+    differentials = (dt, *action.noises)
 
     @cache
     def imposed() -> Rules:

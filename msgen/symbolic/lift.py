@@ -3,11 +3,15 @@
 Three moves are used, and each leaves the equations of the original fields as they were:
 
 - integration by parts, as in u uₓₓ → −uₓ²;
-- promotion of a slope to a field a with a multiplier λ:  L(uₓ, uₓₓ) → L(a, aₓ) + λ(uₓ − a);
+- promotion of a slope to a field a with a Lagrange multiplier λ:  L(uₓ, uₓₓ) → L(a, aₓ) + λ(uₓ − a);
 - the Legendre transform of a quadratic form in slopes:  ½ sᵀAs → wᵀAs − ½ wᵀAw.
 
-They are chosen so that M is constant and the new terms of K are too. Multipliers are set aside first, as
-constant bilinear terms that join H.
+They are chosen so that M is constant and the new terms of K are too. Fourier multipliers are set aside first,
+as constant bilinear terms that join H.
+
+In this file a *slope* is any derivative of a field, and a *velocity* one in time. A term is *hard* if it is
+not affine in first derivatives. KdV's action has the one hard term −uₓ²/2, which the Legendre transform turns
+into −p uₓ + p²/2. The equation of the new field is then p = uₓ.
 """
 
 from dataclasses import dataclass, replace
@@ -30,6 +34,8 @@ from msgen.symbolic.vocabulary import Vocabulary
 
 @dataclass(frozen=True)
 class Lifted:
+    """An action that is affine in first derivatives, and the fields that were added to make it so."""
+
     action: Action
     sources: tuple[sp.Expr, ...]  # for each new field, the slope or expression that it is there for
     blocks: tuple[NewFields, ...]
@@ -37,22 +43,37 @@ class Lifted:
 
 
 def lift(action: Action, vocabulary: Vocabulary, momenta: bool = False) -> Lifted:
-    """The new fields are numbered after those of the vocabulary. For `momenta`, see `with_momenta`."""
+    """Return an equivalent action that is affine in first derivatives.
+
+    The new fields are numbered after those of the vocabulary. For `momenta`, see `with_momenta`.
+    """
     lifter = _Lifter(action, vocabulary, momenta)
     lifter.lift_time()
     lifter.lift_space()
     pairs = zip(lifter.lagrangians, lifter.pairings, strict=True)
     lagrangians = tuple(sp.Add(local, *(pairing.bare() for pairing in pairings)) for local, pairings in pairs)
-    sources, blocks = tuple(lifter.additions.sources), tuple(lifter.additions.blocks)
+    sources = tuple(lifter.additions.sources)
+    blocks = tuple(lifter.additions.blocks)
     return Lifted(replace(action, lagrangians=lagrangians), sources, blocks, lifter.velocities)
 
 
 class _Lifter:
+    """An action while it is being lifted. Part 0 is that of dt, and part k + 1 that of noise k.
+
+    lagrangians     for each part, its terms without Fourier multipliers, as far as they have been lifted
+    pairings        for each part, the terms with Fourier multipliers that were set aside
+    additions       the new fields
+    """
+
     def __init__(self, action: Action, vocabulary: Vocabulary, momenta: bool) -> None:
-        self.action, self.vocabulary, self.jet = action, vocabulary, vocabulary.jet
-        self.time, self.additions = self.jet.dimension, Additions(self.jet)
+        self.action = action
+        self.vocabulary = vocabulary
+        self.jet = vocabulary.jet
+        self.time = self.jet.dimension  # the direction that follows those of space
+        self.additions = Additions(self.jet)
         self.velocities: dict[int, sp.Expr] = {}
-        self.lagrangians, self.pairings = list[sp.Expr](), list[list[Pairing]]()
+        self.lagrangians: list[sp.Expr] = []
+        self.pairings: list[list[Pairing]] = []
         for part, lagrangian in enumerate(action.lagrangians):
             local, pairings = without_multipliers(self._prepared(lagrangian, part, momenta), self.additions)
             self.lagrangians.append(self._by_parts(local, part))
@@ -65,7 +86,7 @@ class _Lifter:
         )
 
     def _prepared(self, lagrangian: sp.Expr, part: int, momenta: bool) -> sp.Expr:
-        """With no multiplier in a term that holds a velocity."""
+        """Return the Lagrangian with momenta, if they are asked for or if a multiplier meets a velocity."""
         terms = sp.Add.make_args(sp.expand_mul(lagrangian)) if lagrangian.has(Multiplier) else ()
         nonlocal_terms = [term for term in terms if term.has(Multiplier)]
         if nonlocal_terms and any(self.action.varies(part, x) for x in self.jet.x):
@@ -93,6 +114,7 @@ class _Lifter:
         return lagrangian
 
     def _check_time(self) -> None:
+        """Refuse a drift with a second derivative in time, or more than quadratic in the velocities."""
         for monomial, coefficient in self._terms(self.lagrangians[0]).items():
             velocities = velocities_in(monomial, self.jet)
             if any(J.count(self.time) > 1 for _, J in self._slopes(monomial).values()):
@@ -108,12 +130,17 @@ class _Lifter:
     def lift_time(self) -> None:
         """Make the drift affine in the velocities, with no slope in their coefficients."""
         self._check_time()
-        while mixed := [s for s in self._velocities() if len(place_of(s)[1]) > 1]:
+        while True:  # uₓₜ becomes aₜ, for a new field a = uₓ
+            mixed = [s for s in self._velocities() if len(place_of(s)[1]) > 1]
+            if not mixed:
+                break
             self._promote_everywhere(mixed[0])
         self.lagrangians[0] = self._legendre(self.lagrangians[0], self._velocities())
-        while slopes := self._slopes(
-            sp.Tuple(*(partial(self.lagrangians[0], v) for v in self._velocities()))
-        ):
+        while True:  # uₓ vₜ becomes a vₜ in the same way
+            coefficients = [partial(self.lagrangians[0], v) for v in self._velocities()]
+            slopes = self._slopes(sp.Tuple(*coefficients))
+            if not slopes:
+                break
             self._promote_everywhere(next(iter(slopes)))
 
     def _velocities(self) -> list[sp.Symbol]:
@@ -125,15 +152,16 @@ class _Lifter:
         drift, *noises = self.lagrangians
         self.lagrangians = [self._promoted(drift, slope, field) + link]
         self.lagrangians += [self._promoted_noise(lagrangian, slope, field) for lagrangian in noises]
-        for pairings in self.pairings[
-            : 1 if self.chained else None
-        ]:  # a potential may jump, and its slope not
+        # A potential may jump, and its slope does not.
+        affected = self.pairings[:1] if self.chained else self.pairings
+        for pairings in affected:
             pairings[:] = [
                 Pairing(self._promoted(p.left, slope, field), p.symbol, self._promoted(p.right, slope, field))
                 for p in pairings
             ]
 
     def _promoted_noise(self, lagrangian: sp.Expr, slope: sp.Symbol, field: sp.Symbol) -> sp.Expr:
+        """Return a noise's Lagrangian with the field in place of the slope, where that is safe."""
         if self.chained:
             # In a dφ + b da, the rows of φ and b add up to a constraint, which no noise may enter.
             is_original = place_of(slope)[0] < self.jet.size
@@ -146,24 +174,28 @@ class _Lifter:
         return rest if hard else lagrangian
 
     def lift_space(self) -> None:
-        """Parts whose hard terms are proportional share new fields. Any other part gets its own.
+        """Make every part affine in the first derivatives in space.
 
-        So each new constraint is the same in all the parts that hold it.
+        Parts whose hard terms are proportional share new fields. Any other part gets its own. So each new
+        constraint is the same in all the parts that hold it.
         """
-        pending = {part: hard for part, L in enumerate(self.lagrangians) if (hard := self._split(L)[0])}
+        pending = {}
+        for part, lagrangian in enumerate(self.lagrangians):
+            hard, _ = self._split(lagrangian)
+            if hard:
+                pending[part] = hard
         for part, hard in pending.items():
             self._check_modes(part, hard)
         while pending:
-            leader = next(iter(pending))
-            ratios = {
-                p: r for p, hard in pending.items() if (r := self._ratio(hard, pending[leader])) is not None
-            }
+            base = next(iter(pending))
+            all_ratios = {p: self._ratio(hard, pending[base]) for p, hard in pending.items()}
+            ratios = {p: ratio for p, ratio in all_ratios.items() if ratio is not None}
             # A term such as A(x) p qₓ is taken along where it can be, since it would make K vary.
             extras = {p: self._awkward_terms(self.lagrangians[p], pending[p]) for p in ratios}
             extended = {p: pending[p] | extras[p] for p in ratios}
-            if any(self._ratio(terms, extended[leader]) is None for terms in extended.values()):
+            if any(self._ratio(terms, extended[base]) is None for terms in extended.values()):
                 extras = {p: {} for p in ratios}
-            affine = self._terms(self._affine(_joined(pending[leader] | extras[leader])))
+            affine = self._terms(self._affine(_joined(pending[base] | extras[base])))
             for part, ratio in ratios.items():
                 lifted = dict.fromkeys(pending.pop(part) | extras[part], sp.S.Zero)
                 # Term by term, so that the denominator of the ratio cancels.
@@ -172,6 +204,7 @@ class _Lifter:
                 self.lagrangians[part] = _joined(kept) + _joined(shared)
 
     def _check_modes(self, part: int, hard: dict[sp.Expr, sp.Expr]) -> None:
+        """Refuse a higher derivative in a direction along which the part's noise varies."""
         for monomial, coefficient in hard.items():
             orders = [J for _, J in self._slopes(monomial).values() if len(J) > 1]
             if any(self.action.varies(part, self.jet.x[i]) for J in orders for i in J):
@@ -182,16 +215,20 @@ class _Lifter:
     def _affine(self, lagrangian: sp.Expr) -> sp.Expr:
         """Promote slopes until what is left is a constant quadratic form, and transform that."""
         links = sp.S.Zero
-        while targets := self._irregular(lagrangian):
+        targets = self._irregular(lagrangian)
+        while targets:
             for symbol in targets:
                 if lagrangian.has(symbol):
                     slope, field, link = self._promotion(symbol)
-                    lagrangian, links = self._promoted(lagrangian, slope, field), links + link
+                    lagrangian = self._promoted(lagrangian, slope, field)
+                    links += link
+            targets = self._irregular(lagrangian)
         return self._legendre(lagrangian, list(self._slopes(lagrangian))) + links
 
     def _irregular(self, lagrangian: sp.Expr) -> list[sp.Symbol]:
-        """The slopes that stand in the way of a Legendre transform with a constant matrix."""
-        if higher := [s for s, (_, J) in self._slopes(lagrangian).items() if len(J) > 1]:
+        """Return the slopes that stand in the way of a Legendre transform with a constant matrix."""
+        higher = [s for s, (_, J) in self._slopes(lagrangian).items() if len(J) > 1]
+        if higher:
             return higher
         for monomial, c in self._split(lagrangian)[0].items():
             slopes = list(self._slopes(monomial))
@@ -201,16 +238,22 @@ class _Lifter:
         return []
 
     def _promotion(self, symbol: sp.Symbol) -> tuple[sp.Symbol, sp.Symbol, sp.Expr]:
-        """For u_{iJ}: the slope uᵢ, a new field a, and the term λ(uᵢ − a) that ties them."""
+        """For u_{iJ}, return the slope uᵢ, a new field a, and the term λ(uᵢ − a) that ties them."""
         a, J = place_of(symbol)
         slope = self.jet.symbol(a, J[0])
         return slope, *self.additions.tie(slope)
 
     def _promoted(self, expression: sp.Expr, slope: sp.Symbol, field: sp.Symbol) -> sp.Expr:
-        """The expression with the field in place of the slope, and likewise for their derivatives."""
-        (a, (i,)), (new, _) = place_of(slope), place_of(field)
-        higher = ((s, J.index(i), J) for s, (b, J) in self._slopes(expression).items() if b == a and i in J)
-        return expression.xreplace({s: self.jet.symbol(new, *J[:k], *J[k + 1 :]) for s, k, J in higher})
+        """Return the expression with the field in place of the slope, and likewise for their derivatives."""
+        old, (direction,) = place_of(slope)
+        new, _ = place_of(field)
+        replacements = {}
+        for symbol, (a, J) in self._slopes(expression).items():
+            if a == old and direction in J:
+                remaining = list(J)
+                remaining.remove(direction)
+                replacements[symbol] = self.jet.symbol(new, *remaining)
+        return expression.xreplace(replacements)
 
     def _legendre(self, lagrangian: sp.Expr, slopes: list[sp.Symbol]) -> sp.Expr:
         """Make L = ½ sᵀAs + b·s + c affine in s.
@@ -223,7 +266,8 @@ class _Lifter:
         if all(monomial == 1 or monomial.is_Symbol for monomial in terms):
             return lagrangian
         A = sp.Matrix([[terms.get(r * s, 0) * (2 if r == s else 1) for r in slopes] for s in slopes])
-        b, s = sp.Matrix([terms.get(slope, 0) for slope in slopes]), sp.Matrix(slopes)
+        b = sp.Matrix([terms.get(slope, 0) for slope in slopes])
+        s = sp.Matrix(slopes)
         projection, pivots = echelon(A)  # the projection is P⁻¹A_P
         rows = list(pivots)
         P = A[rows, rows]
@@ -232,7 +276,13 @@ class _Lifter:
         new = tuple(self.additions.new(slopes[k]) for k in rows)
         self.additions.blocks.append(NewFields(new, new))
         w = sp.Matrix([self.jet.symbol(a) for a in new])
-        momentum, rate = (P * w, w) if self._is_constant(P) else (w, inverse(P) * w)
+        # In the formulas above, `momentum` is π, `rate` is P⁻¹π and `absorbed` is b′.
+        if self._is_constant(P):
+            momentum = P * w
+            rate = w
+        else:
+            momentum = w
+            rate = inverse(P) * w
         shift = inverse(P) * absorbed
         for k, row, value in zip(rows, (projection * s), rate - shift, strict=True):
             a, J = place_of(slopes[k])
@@ -249,7 +299,7 @@ class _Lifter:
         return collect(lagrangian, self._slopes(lagrangian))
 
     def _split(self, lagrangian: sp.Expr) -> tuple[dict[sp.Expr, sp.Expr], sp.Expr]:
-        """The hard terms, which are not affine in first derivatives, and the sum of the others."""
+        """Return the hard terms, as the coefficient of each monomial, and the sum of the other terms."""
         terms = self._terms(lagrangian)
         hard = {m: c for m, c in terms.items() if m != 1 and not (m.is_Symbol and len(place_of(m)[1]) == 1)}
         return hard, _joined({m: c for m, c in terms.items() if m not in hard})
@@ -259,7 +309,7 @@ class _Lifter:
         return {m: c for m, c in self._terms(lagrangian).items() if m in slopes and self._is_awkward(c)}
 
     def _is_awkward(self, coefficient: sp.Expr) -> bool:
-        """Whether, as the coefficient of a slope, it keeps M or K from being constant."""
+        """Tell whether this coefficient of a slope keeps M or K from being constant."""
         symbols = self.jet.variables(coefficient)
         return any(J or not self._is_constant(partial(coefficient, s)) for s, (_, J) in symbols.items())
 
@@ -271,7 +321,7 @@ class _Lifter:
         return expression.xreplace(defaults)
 
     def _ratio(self, terms: dict[sp.Expr, sp.Expr], base: dict[sp.Expr, sp.Expr]) -> sp.Expr | None:
-        """The constant c for which terms = c · base, if there is one that is finite at the defaults."""
+        """Return the constant c with terms = c · base, if there is one that is finite at the defaults."""
         if terms.keys() != base.keys():
             return None
         first = next(iter(base))
@@ -289,5 +339,5 @@ def _joined(terms: dict[sp.Expr, sp.Expr]) -> sp.Expr:
 
 
 def _degree(monomial: sp.Expr, symbols: list[sp.Symbol]) -> int | None:
-    """The degree in the symbols, or None if the monomial is no polynomial in them."""
+    """Return the degree in the symbols, or None if the monomial is no polynomial in them."""
     return int(sp.total_degree(monomial, *symbols)) if monomial.is_polynomial(*symbols) else None

@@ -15,7 +15,10 @@ If the action needs nothing but the user's fields and their derivatives, one Str
 Otherwise the evolution form comes from the equations as they were typed: see inverse/evolution.py. It then
 has no action, so its L0, L, H and K are zero.
 
-Everything is real and written in the symbols of the Jet and the symbols of the Parameters.
+Everything is real and written in the symbols of the Jet and the symbols of the Parameters. The entries of z
+are the *components*: a real field has one, and a complex field two. The *lift* (lift.py) adds fields such as
+p = uₓ, until the action is linear in all derivatives. A `force` here is a whole right side, such as ∇H. What
+a user calls a force, a term that no action gives, is `applied`.
 """
 
 from dataclasses import dataclass
@@ -30,6 +33,8 @@ Directions = tuple[int, ...]  # of a derivative D_J, in ascending order
 
 @dataclass(frozen=True)
 class Parameter:
+    """A constant of the equations, to which each run may give another value."""
+
     name: str  # distinct among the parameters, but any text: never print it as code
     symbol: sp.Symbol  # ours, and real
     user: sp.Symbol
@@ -68,7 +73,9 @@ class Part:
         return sp.Tuple(*self.force, *(flux for _, column in self.fluxes for flux in column))
 
     def xreplace(self, rule: dict[sp.Expr, sp.Expr]) -> "Part":
-        L, K = (tuple(matrix.xreplace(rule) for matrix in group) for group in (self.L, self.K))
+        """Return the part with the rule's replacements made in all of its expressions."""
+        L = tuple(column.xreplace(rule) for column in self.L)
+        K = tuple(matrix.xreplace(rule) for matrix in self.K)
         fluxes = tuple((J, column.xreplace(rule)) for J, column in self.fluxes)
         force = self.force.xreplace(rule)
         return Part(L, self.H.xreplace(rule), K, force, self.applied.xreplace(rule), fluxes)
@@ -85,7 +92,9 @@ class Noise:
     name: str
     differential: sp.Symbol  # the user's dW
     part: Part
-    modes: tuple[sp.Expr, ...] | None = None  # functions of jet.x and of the parameters; none if white
+    # The σₖ, as functions of jet.x and of the parameters. None stands for one Brownian motion that is the
+    # same at all points, and the empty tuple for white noise.
+    modes: tuple[sp.Expr, ...] | None = None
 
     @property
     def white(self) -> bool:
@@ -126,6 +135,12 @@ class Origin:
 
 @dataclass(frozen=True)
 class Structure:
+    """One form of a model, as the head of this file writes it.
+
+    Where M is singular, each null vector turns the equations into a *constraint*, which holds no dz. As many
+    components are then *auxiliary*: they are solved for. The others are *evolving*: they are stepped.
+    """
+
     name: str
     jet: Jet
     time: sp.Symbol  # the user's t
@@ -134,9 +149,9 @@ class Structure:
     names: tuple[str, ...]  # a distinct name for each real component
     fields: tuple[Field, ...]
     parameters: tuple[Parameter, ...]
-    L0: sp.ImmutableMatrix
+    L0: sp.ImmutableMatrix  # the column that multiplies dz in the action
     M: sp.ImmutableMatrix
-    drift: Part
+    drift: Part  # the part in dt
     noises: tuple[Noise, ...]
     # The components that rref(M) leaves free. Null vector j is 1 at auxiliary[j] and 0 at the other ones.
     auxiliary: tuple[int, ...]
@@ -157,14 +172,17 @@ class Structure:
 
     @property
     def nonlocal_(self) -> bool:
+        """Whether the equations hold a Fourier multiplier."""
         return any(part.terms.has(Multiplier) for part in self.parts)
 
     @property
     def forced(self) -> bool:
+        """Whether the equations hold a term that no action gives."""
         return any(entry != 0 for part in self.parts for entry in part.applied)
 
     @property
     def parts(self) -> tuple[Part, ...]:
+        """The drift as part 0, and then noise k as part k + 1."""
         return (self.drift, *(noise.part for noise in self.noises))
 
     @property

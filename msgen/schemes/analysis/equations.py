@@ -2,6 +2,9 @@
 
 μ is the part of z that M sees, scaled so that it has one entry for each evolving component: see `carried`.
 Over a step each dW is ΔW/Δt times dt, and that rate is a symbol like any other.
+
+A force here is any right side, whether or not an action gives it. For du = (−D(3u²) − D³u) dt + dW/10 there
+is one, with the source rate[0]/10 and the fluxes −3u² under D and −u under D³.
 """
 
 from dataclasses import dataclass
@@ -22,9 +25,11 @@ from msgen.symbolic.structure import Directions, Part, Structure
 
 @dataclass(frozen=True, eq=False)
 class Force:
-    """source + Σ_J D_J fluxes[J], in the equation of one component. Each holds fields and their slopes.
+    """The right side  source + Σ_J D_J fluxes[J]  in the equation of the component `row`.
 
-    Stage j's value enters the equation of stage i with weights[i, j], and the update with weights[r, j].
+    The source and the fluxes are functions of the fields and their slopes at one point. In a step of r
+    stages, the value at stage j enters the equation of stage i with weights[i, j], and the update to the end
+    of the step with weights[r, j].
     """
 
     row: int
@@ -81,6 +86,7 @@ def forces(structure: Structure, stages: TimeStages | None = None, fluxes: bool 
     evolving = list(structure.evolving)
 
     def rate_of_mu(part: Part, factor: sp.Expr) -> sp.Matrix:
+        """Return a part's share of dμ/dt, with a row for each evolving component."""
         return _inverse_mass(structure) * _right_side(structure, part, factor, with_fluxes)[evolving, :]
 
     drift = rate_of_mu(structure.drift, sp.S.One)
@@ -88,6 +94,7 @@ def forces(structure: Structure, stages: TimeStages | None = None, fluxes: bool 
     for each, rate in zip(structure.noises, rates(structure), strict=True):
         noise += rate_of_mu(each.part, rate)
 
+    # The drift and the noise make one force, unless their tableaux weight them differently.
     count = 1 if stages is None else stages.count
     own_stage = np.eye(count + 1, count)  # the weights of a force that enters its own stage's equation only
     if stages is None:
@@ -100,6 +107,7 @@ def forces(structure: Structure, stages: TimeStages | None = None, fluxes: bool 
     result = []
     for weights, side in weighted:
         result += [_force(structure, a, weights, side[e, :]) for e, a in enumerate(evolving)]
+    # For a null vector n of M, nᵀ M dz is zero. So nᵀ times the right side is a constraint.
     constraints = zip(structure.auxiliary, structure.null_vectors, structure.constraint_parts, strict=True)
     for a, null_vector, part in constraints:
         side = _right_side(structure, structure.parts[part], sp.S.One, with_fluxes)
@@ -123,6 +131,8 @@ def _flux_directions(structure: Structure) -> list[Directions]:
 def _right_side(structure: Structure, part: Part, factor: sp.Expr, with_fluxes: bool) -> sp.Matrix:
     """Return a part's share of M dz/dt: a column of sources, and one for each of `_flux_directions`.
 
+    `factor` is d(part)/dt, which is 1 for the drift and ΔW/Δt for a noise.
+
     A K that varies is never formed. The action is discretised instead, which turns −K z_x into
     −(∂L/∂z)ᵀ Dz + D L and keeps the system Hamiltonian for any skew-adjoint D.
     """
@@ -132,9 +142,11 @@ def _right_side(structure: Structure, part: Part, factor: sp.Expr, with_fluxes: 
     fluxes = {J: sp.zeros(jet.size, 1) for J in _flux_directions(structure)} | dict(part.fluxes)
     for i, (L, K) in enumerate(zip(part.L, part.K, strict=True)):
         slopes = sp.Matrix(jet.slopes(i))
-        varies = (factor * K).free_symbols & varying or (factor in varying and not L.is_zero_matrix)
-        if with_fluxes and varies:
+        K_varies = bool((factor * K).free_symbols & varying)
+        modes_multiply_L = factor in varying and not L.is_zero_matrix
+        if with_fluxes and (K_varies or modes_multiply_L):
             term = L.dot(slopes)
+            # `force` holds the explicit ∂L/∂x. It is taken out again, since D L holds it too.
             source -= sp.Matrix(
                 [derivative(term, z) + derivative(L[a], jet.x[i]) for a, z in enumerate(jet.z)]
             )
@@ -146,11 +158,13 @@ def _right_side(structure: Structure, part: Part, factor: sp.Expr, with_fluxes: 
 
 @lru_cache(maxsize=64)
 def _inverse_mass(structure: Structure) -> sp.ImmutableMatrix:
+    """Return (M_EE)⁻¹, the inverse of M's block among the evolving components."""
     evolving = list(structure.evolving)
     return sp.ImmutableMatrix(inverse(sp.Matrix(structure.M[evolving, evolving])))
 
 
 def _require_solvable(structure: Structure) -> None:
+    """Refuse equations that cannot be written as dμ/dt = force for a μ with constant coefficients."""
     if structure.inconsistencies:
         raise InputError(f"No solver exists for these equations. {' '.join(structure.inconsistencies)}")
     if structure.M.free_symbols & (varying_symbols(structure) - set(structure.jet.x)):

@@ -5,12 +5,27 @@ rest, which is evaluated at the points. The rest's derivatives, frozen at one va
 moved into the linear part. Only the variables that the rest holds (the inputs) and its nonzero entries (the
 outputs) are ever transformed.
 
+For du = (−D(3u²) − D³u) dt + dW/10 the linear part is ik³, the input is u, and the outputs are rate[0]/10 and
+−3u². The derivative −6u is frozen at a value f. With the midpoint rule, the matrix is 2/Δt − ik³ − ikf.
+
 Where the time tableau can be diagonalised, the stages decouple into blocks of one stage each, one block for
 each eigenvalue. Otherwise one block holds them all. So it does if areas give each stage its own linear part.
 
 On the modes along which a potential's jump is uniform, its unknown is its slope and not its mean, and the
 equations that hold it undifferentiated are those of its ramp: see analysis/potentials.py. Under uniform
 damping the unknowns are gⱼ Zⱼ: see kernels/damping.py.
+
+The equations are written in these symbols, to which kernels/fourier/modes.py gives their values:
+
+    k[i]            the wavenumber in direction i
+    eigenvalue      the block's eigenvalue of `TimeStages.difference`
+    frozen[n]       the value at which derivative n is frozen
+    state[e]        this mode of μ₀, the state at the start of the step
+    jump[i][b]      the slope in direction i of the ramp of component b. It is 0 except in the mean mode.
+    at.symbol[n]    the value at k of Fourier multiplier n
+    at.uniform[n]   1 if moving jump n is uniform along this mode, and otherwise 0
+    at.constant[j]  what a quantity that is 1 at every stage becomes at stage j of the block
+    at.growth[j]    the same for the integrating factor g, which is 1 without damping
 """
 
 from dataclasses import dataclass
@@ -50,6 +65,8 @@ class Mode:
 
     The unknowns are Z − z₀, by stage and component; then, if the update evaluates forces, their sum.
 
+    inputs          the variables that the outputs hold
+    outputs         where each output enters: its equation, and the derivative that acts on it
     rest            the value of each output at a point
     derivatives     their derivatives by (output, input), in the order of the array `frozen`
     ties            the places in `frozen` of the derivatives of a constraint by its own Lagrange multiplier,
@@ -71,10 +88,11 @@ class Mode:
         self._places: dict[sp.Expr, Place] = {z: (a, None) for a, z in enumerate(jet.z)}
         for i in range(jet.dimension):
             self._places |= {slope: (a, i) for a, slope in enumerate(jet.slopes(i))}
-        self._nodes = nodes(sp.Tuple(*(force.source for force in self._forces)))
-        self._node_symbols = list(dict.fromkeys(node.symbol for node in self._nodes))
-        real = {sp.I: sp.S.One} | {WAVENUMBERS[i]: entry("k", i) for i in range(jet.dimension)}
-        self.multipliers = [symbol.xreplace(real) for symbol in self._node_symbols]
+        # Each term N(z) in which a Fourier multiplier N acts on a field, and the distinct symbols N(k).
+        self._nonlocal_terms = nodes(sp.Tuple(*(force.source for force in self._forces)))
+        self._nonlocal_symbols = list(dict.fromkeys(term.symbol for term in self._nonlocal_terms))
+        as_printed = {sp.I: sp.S.One} | {WAVENUMBERS[i]: entry("k", i) for i in range(jet.dimension)}
+        self.multipliers = [symbol.xreplace(as_printed) for symbol in self._nonlocal_symbols]
 
         self._linear = sp.zeros(len(self._forces), jet.size)  # the symbol of each force, by component
         self._on_ramps = sp.zeros(len(self._forces), 1)  # that linear part, on the ramps of the fixed jumps
@@ -94,7 +112,7 @@ class Mode:
 
     def _split_forces(self) -> None:
         """Part each force into its linear symbol and its rest."""
-        variables = [*self._places, *self._nodes]
+        variables = [*self._places, *self._nonlocal_terms]
         varying = varying_symbols(self._structure)
         for n, force in enumerate(self._forces):
             for outer, expression in force.terms:
@@ -114,7 +132,7 @@ class Mode:
     def _add_linear_term(self, n: int, outer: Directions, variable: sp.Expr, coefficient: sp.Expr) -> None:
         """Add D_outer(coefficient × variable) to force n. The variable may stand under a multiplier."""
         if isinstance(variable, Multiplier):
-            coefficient *= entry("at.symbol", self._node_symbols.index(variable.symbol))
+            coefficient *= entry("at.symbol", self._nonlocal_symbols.index(variable.symbol))
             if variable.odd:
                 coefficient *= sp.I
             variable = variable.argument
@@ -129,18 +147,18 @@ class Mode:
         """Add frozen[i] to the linear part for each derivative of an output by an input."""
         without_linear_part = {f.row for n, f in enumerate(self._forces) if not any(self._linear[n, :])}
         curved_constraints = without_linear_part & set(self._structure.auxiliary)
-        for (o, rest), (v, variable) in product(enumerate(self.rest), enumerate(variables)):
-            output = self.outputs[o]
-            b, direction = self.inputs[v]
+        for (of_output, rest), (by_input, variable) in product(enumerate(self.rest), enumerate(variables)):
+            output = self.outputs[of_output]
+            b, direction = self.inputs[by_input]
             value = derivative(rest, variable) if rest.has(variable) else sp.S.Zero
             is_diagonal = output == (b, ()) and direction is None
-            if value == 0 and not (is_diagonal and b in curved_constraints):
+            may_be_a_tie = is_diagonal and b in curved_constraints
+            if value == 0 and not may_be_a_tie:
                 continue
             place = len(self.derivatives)
-            self.derivatives[o, v] = value
-            self._linear[self._owners[o], b] += entry("frozen", place) * self._operator(
-                output, self.inputs[v]
-            )
+            self.derivatives[of_output, by_input] = value
+            operator = self._operator(output, self.inputs[by_input])
+            self._linear[self._owners[of_output], b] += entry("frozen", place) * operator
             if value == 0:
                 self.ties.append(place)
 
@@ -163,12 +181,17 @@ class Mode:
             self.blocks = [StageBlock(0, [{i: 1} for i in range(mixtures)])]
             self.to_mixtures = [weights[n][:mixtures] for n in self._owners]
             self._assemble(sp.Matrix(stages.difference).applyfunc(number), weights)
+        # A complex pair of blocks shares two mixtures, and each block gives both back. So those are halved.
         copies = [sum(n in stage for block in self.blocks for stage in block.stages) for n in range(r)]
         self.unmixing = basis / copies
         self.update = (stages.update[:, None] * self.unmixing).sum(axis=0)  # without BLAS, whose sums vary
 
     def _operator(self, output: Output, variable: Place) -> sp.Expr:
-        """Return what a term with the coefficient 1 multiplies its variable's unknown by."""
+        """Return what a term with the coefficient 1 multiplies its variable's unknown by.
+
+        That is ik for each derivative, whether it acts on the output or on the variable. So D(uₓ) gives −k².
+        Only a component whose jump moves, and the equation of its ramp, need more.
+        """
         row, outer = output
         b, direction = variable
         inner = _ik(*_as_directions(direction))
@@ -190,9 +213,9 @@ class Mode:
         No iteration would converge if it left that difference out.
         """
         differentiating = []
-        for (o, v), value in self.derivatives.items():
-            _, outer = self.outputs[o]
-            _, inner = self.inputs[v]
+        for (of_output, by_input), value in self.derivatives.items():
+            _, outer = self.outputs[of_output]
+            _, inner = self.inputs[by_input]
             if outer or inner is not None:
                 differentiating.append(value)
         symbols = sp.Tuple(*self._linear, *differentiating).free_symbols
@@ -209,7 +232,16 @@ class Mode:
         return self._linear.xreplace(renamed), self._on_ramps.xreplace(renamed)
 
     def _assemble(self, difference: sp.Matrix, weights: list[Array]) -> None:
-        """Write the equations of TimeStages for one block, whose stages have this difference matrix."""
+        """Write the equations of TimeStages for one block, whose stages have this difference matrix.
+
+        Let Aⱼ be the linear part of a force at stage j, and let Yⱼ = Zⱼ − z₀. Apart from the outputs, and
+        without ramps or damping, the equation of stage i is
+
+            Σⱼ difference[i, j] μ(Yⱼ)/Δt − Σⱼ weights[i, j] Aⱼ Yⱼ = Σⱼ weights[i, j] Aⱼ z₀.
+
+        The left side is `matrix`, and the right side is `driving`. z₀ has μ₀ for its evolving components,
+        and 0 for the others.
+        """
         structure = self._structure
         size = structure.jet.size
         evolving = structure.evolving
@@ -244,7 +276,7 @@ class Mode:
                     weight = number(weights[n][i, j])
                     row[j, :] -= weight * linear[j][n, :]
                     drive += weight * at_start[j][n]
-            if i == difference.rows:
+            if i == difference.rows:  # this equation is no stage's: it defines the update's sum
                 row[i, a] = 1 / DT
             elif a in evolving:
                 row[:-1, :] += PER_DT * difference[i, :].T * mu[first_force[a], :]

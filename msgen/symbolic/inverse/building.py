@@ -1,6 +1,12 @@
 """From a division of the equations into variational terms and forces, to the two forms of a model.
 
-A field u with ∂ₓφ = u enters the action as u dφ/2 + w(φₓ − u) dt. One that nothing pairs with enters as π du.
+The equations are E = 0, and the division has a constant matrix Λ for which most terms of ΛE are variations.
+Integrating those gives the Lagrangian. It may need *hidden* fields, which the user never sees:
+
+- A field u with a *potential* φ, where ∂ₓφ = u, enters the action as u dφ/2 + w(φₓ − u) dt. The Lagrange
+  multiplier w is hidden too.
+- A field u that nothing pairs with gets a *partner* π, and enters as π du.
+
 The action is written out as a user would write it, and is then derived like any other.
 """
 
@@ -67,6 +73,7 @@ def _lagrangian(rows: Column, hidden: Hidden) -> Poly | None:
     L = ZERO
     for a, (phi, _) in hidden.potentials.items():
         row = gradients.pop(a, ZERO)
+        # Part the row as leading + Dᵢ(flux) + source. For KdV these are −uₜ, −3u² − uₓₓ and the noise.
         leading = row.where(lambda monomial: equations.leaders(term(monomial)))
         flux, source = antiderivative(row - leading, jet, hidden.division.potentials[a])
         if fields_in(source):
@@ -90,17 +97,17 @@ def _with_noise_on_potentials(L: Poly, hidden: Hidden) -> Poly:
     It is then Au that evolves. The row of u is a constraint, which no noise may enter.
     """
     equations = hidden.division.equations
-    behind = _behind_operators(equations)
+    under_operators = _under_operators(equations)
     slopes = {
         a: variable(phi, hidden.division.potentials[a])
         for a, (phi, _) in hidden.potentials.items()
-        if a in behind
+        if a in under_operators
     }
     noisy = L.where(lambda monomial: term(monomial).expr().has(*equations.rates.values()))
     return L - noisy + substitute(noisy, equations.jet, slopes)
 
 
-def _behind_operators(equations: Equations) -> set[int]:
+def _under_operators(equations: Equations) -> set[int]:
     """Return the fields on whose differentials a derivative or a multiplier acts."""
     leading = total(map(equations.leading, equations.rows))
     plain = equations.jet.slopes(equations.jet.dimension)
@@ -121,6 +128,7 @@ def _multisymplectic_form(hidden: Hidden, L: Poly, forces: Column, typed: Found,
     defaults = {parameter.user: parameter.default for parameter in vocabulary.parameters}
     structure = derive(action, unknowns, defaults, name, applied, momenta=bool(hidden.potentials))
 
+    # `derive` took the invented fields for the user's own. They follow those that really are.
     fields = list(structure.fields)
     for k in range(len(equations.vocabulary.fields), len(vocabulary.fields)):
         fields[k] = replace(fields[k], lifted=True, hidden=True)

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
-from itertools import filterfalse, product
+from itertools import filterfalse
 
 import sympy as sp
 
@@ -19,45 +19,68 @@ from msgen.symbolic.inverse.writing import Writer
 
 
 class Hidden:
-    """After the given fields come the partners, then φ and w for each potential, then the multipliers λ."""
+    """The fields that are invented for a division. They are numbered after the given ones, in this order.
+
+    partners        for each partner π, the component u that it pairs with in π du
+    potentials      for each component u with a potential: φ, and the Lagrange multiplier w of φₓ = u
+    multipliers     for each component v that a formula eliminated, the Lagrange multiplier λ of v = formula
+    """
 
     def __init__(self, division: Division) -> None:
-        self.division, self.vocabulary = division, division.equations.vocabulary
-        equations, names = division.equations, self.vocabulary.names
-        advanced = (place_of(equations.leaders(equations.leading(r))[0])[0] for _, r in equations.partners)
-        self.partners = {self._new(f"pi_{names[a]}"): a for a in advanced}
+        equations = division.equations
+        names = equations.vocabulary.names
+        self.division = division
+        self.vocabulary = equations.vocabulary
+        self.partners: dict[int, int] = {}
+        for _, row in equations.partners:
+            leaders = equations.leaders(equations.leading(row))
+            advanced, _ = place_of(leaders[0])
+            partner = self._new(f"pi_{names[advanced]}")
+            self.partners[partner] = advanced
         self.potentials = {
             a: (self._new(f"phi_{names[a]}"), self._new(f"w_{names[a]}")) for a in division.potentials
         }
         self.multipliers = {a: self._new(f"lambda_{names[a]}") for a, _ in equations.formulas}
 
     def _new(self, name: str) -> int:
+        """Add a real field to the vocabulary, and return its number."""
         self.vocabulary = self.vocabulary.with_field(name)
         return self.vocabulary.jet.size - 1
 
     def owner(self, a: int) -> sp.Expr:
-        """The given field whose equation is the row of field a."""
+        """Return the given field whose equation is the row of field a."""
         if a in self.partners:
             return self.vocabulary.component(self.partners[a])
         return next(field.user for field in self.vocabulary.fields if a in field.components)
 
 
 def with_slopes(p: Poly, hidden: Hidden, in_time: bool = True) -> Poly:
-    """With u in place of each ∂ᵢφ."""
-    values, time = {}, hidden.vocabulary.jet.dimension
-    for (a, (phi, _)), (s, (b, J)) in product(hidden.potentials.items(), places(p).items()):
-        if b == phi and (i := hidden.division.potentials[a]) in J and (in_time or time not in J):
-            values[s] = variable(a, *J[: J.index(i)], *J[J.index(i) + 1 :])
+    """Return p with u for each ∂ᵢφ, and so uₓ for φₓₓ. Unless `in_time`, a symbol such as φₓₜ stays."""
+    time = hidden.vocabulary.jet.dimension
+    values = {}
+    for a, (phi, _) in hidden.potentials.items():
+        direction = hidden.division.potentials[a]
+        for s, (b, J) in places(p).items():
+            if b == phi and direction in J and (in_time or time not in J):
+                remaining = list(J)
+                remaining.remove(direction)
+                values[s] = variable(a, *remaining)
     return p.subs(values)
 
 
 def recovered(
     action: sp.Expr, forces: Mapping[sp.Expr, sp.Expr], hidden: Hidden, writer: Writer
 ) -> tuple[tuple[sp.Eq, sp.Expr], ...]:
-    """Read the action and the forces as a user's, vary, eliminate the hidden fields, and compare with ΛE."""
-    division, user = hidden.division, hidden.vocabulary
-    equations, jet = division.equations, user.jet
-    read = read_action(action, user, read_forces(forces, user))
+    """Prove that the action and the forces give the equations E, and return each with its residual, 0.
+
+    They are read as if a user had written them. The action is varied, the hidden fields are eliminated, and
+    the rows are compared with ΛE. If they differ, the model is refused.
+    """
+    division = hidden.division
+    equations = division.equations
+    vocabulary = hidden.vocabulary
+    jet = vocabulary.jet
+    read = read_action(action, vocabulary, read_forces(forces, vocabulary))
     rates = [poly(1), *(poly(equations.rates[noise]) for noise in read.noises)]
     L = total(rate * poly(part) for rate, part in zip(rates, read.lagrangians, strict=True))
     rows = [
@@ -67,12 +90,14 @@ def recovered(
     residuals = []
     for a, (phi, w) in hidden.potentials.items():
         i = division.potentials[a]
+        # The row of w must read φₓ − u. The row of φ less Dᵢ of the row of u holds no w.
         residuals.append(rows[w] - variable(phi, i) + variable(a))
         rows[a] = with_slopes(rows[phi] - total_derivative(rows[a], jet, i), hidden)
     for a, value in equations.formulas:
         multiplier = hidden.multipliers[a]
         residuals += [rows[multiplier] - variable(a) + value, rows[a] - variable(multiplier)]
-    expected, idle = times(division.factor, equations.whole), dict.fromkeys(hidden.multipliers.values(), ZERO)
+    expected = times(division.factor, equations.whole)
+    idle = dict.fromkeys(hidden.multipliers.values(), ZERO)  # the row of each v says that its λ is 0
     residuals += [substitute(rows[a], jet, idle) - expected[a] for a in equations.fields]
     for residual in map(without_deltas, residuals):
         if not vanishes(residual) and not symbols_cancel(residual):
@@ -87,13 +112,14 @@ def recovered(
 
 
 def symbols_cancel(p: Poly) -> bool:
-    """Whether it is zero once the operators on each field are added up, as ∂ₓ∂ₓ⁻²uₓₓ and uₓ are."""
+    """Tell whether p is zero once the operators on each field are added up, as ∂ₓ∂ₓ⁻²uₓₓ and uₓ are."""
     sums: dict[tuple[sp.Expr, sp.Expr], sp.Expr] = defaultdict(lambda: sp.S.Zero)
     for monomial, c in p:
         moving = [(g, n) for g, n in monomial if places(g)]
         if len(moving) != 1 or moving[0][1] != 1:
             return False
-        g, factor = moving[0][0], term(monomial - set(moving), c).expr()
+        g, _ = moving[0]
+        factor = term(monomial - set(moving), c).expr()
         operator, argument = (g.symbol, g.argument) if isinstance(g, Multiplier) else (sp.S.One, g)
         if argument.is_Symbol and (place := locate(argument)):
             operator *= sp.Mul(*(sp.I * WAVENUMBERS[i] for i in place[1]))
