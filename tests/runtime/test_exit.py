@@ -131,7 +131,15 @@ def test_ctrl_c_ends_the_script_as_it_ends_any_other(folder, work):
     text = f"""
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background starts without it
     result = msgen.open_result("run.nc")
-    timer = threading.Timer(0.05, os.kill, [os.getpid(), signal.SIGINT])
+
+    def keep_pressing():
+        # Python drops an interrupt that falls into a destructor, and a user then presses again.
+        while True:
+            os.kill(os.getpid(), signal.SIGINT)
+            time.sleep(10)
+
+    timer = threading.Timer(0.05, keep_pressing)
+    timer.daemon = True
 
     def press(*_):
         if timer.ident is None:
