@@ -29,6 +29,11 @@ def chosen():
     return picked
 
 
+@pytest.fixture(scope="module")
+def refused():
+    return list(refused_cases(SEED))
+
+
 def check(case):
     lines = findings(case)
     assert not lines, "\n".join([*lines, f'To repeat it: make soak CASE="{case}"'])
@@ -46,5 +51,5 @@ def test_the_relations_hold(chosen, index):
 
 
 @pytest.mark.parametrize("index", range(len(REFUSED)))
-def test_what_the_manual_refuses_is_refused(index):
-    check(list(refused_cases(SEED))[index])
+def test_what_the_manual_refuses_is_refused(refused, index):
+    check(refused[index])
