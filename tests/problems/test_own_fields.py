@@ -215,3 +215,15 @@ def test_a_force_in_the_drift_does_not_bar_the_slope_of_a_noise(make):
             result = msgen.generate(model, Fourier(), Gauss(1)).run(problem, increments=increments)
         states.append([result[field.name].values for field in initial])
     np.testing.assert_allclose(*states, atol=1e-9)
+
+
+def test_the_slope_of_a_table_can_vanish_on_the_walls_as_that_of_its_formula_does():
+    points = np.linspace(0, np.pi, 61)
+    states = []
+    for profile in (cos(x) / 4, msgen.tabulated({x: points}, np.cos(points) / 4)):
+        equation = d(u) - (u.diff(x, 2) + profile.diff(x) * u.diff(x)) * dt
+        solver = msgen.generate(Model.from_equations(equation, [u]), Fourier(), Gauss(1))
+        walls = msgen.Dirichlet({u.diff(x): 0})
+        problem = Problem({x: (0, pi)}, 16, {u: START}, t_end=0.2, dt=0.01, boundary=walls)
+        states.append(solver.run(problem)["u"].values)
+    np.testing.assert_allclose(*states, atol=1e-6)

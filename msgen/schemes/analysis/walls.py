@@ -22,6 +22,7 @@ from numpy.typing import NDArray
 from msgen.algebra.calculus import places
 from msgen.algebra.evaluate import Values
 from msgen.algebra.operators import WAVENUMBERS, Multiplier, generic, nodes
+from msgen.algebra.tables import tables_in
 from msgen.algebra.zero import is_zero
 from msgen.errors import GridWarning, InputError, Notice
 from msgen.schemes.analysis.equations import carried, forces
@@ -34,6 +35,7 @@ Signs = tuple[int, ...]  # one for each direction
 Bits = int  # a sum modulo 2: bit 0 is the constant, then come the components, and then their equations
 _EVEN = 0
 _ODD = 1
+_SPLINE_SLOPE = 1e-3  # the relative size up to which a table's slope at its end counts as zero
 _SAMPLES = np.arange(1, 14) * (5**0.5 - 1) / 2 % 1  # fractions of a side that no simple function singles out
 
 
@@ -242,7 +244,9 @@ class _Reflection:
 
         def is_zero_on_walls(f: sp.Expr) -> bool:
             sizes = abs(values(f) * np.ones((1, 3, len(_SAMPLES)))).max(axis=2)
-            return bool((sizes[:, :2] <= 1e-8 * sizes[:, 2:]).all())
+            has_slope_of_table = any(any(node.table.orders) for node in tables_in(f))
+            tolerance = _SPLINE_SLOPE if has_slope_of_table else 1e-8
+            return bool((sizes[:, :2] <= tolerance * sizes[:, 2:]).all())
 
         with np.errstate(all="ignore"):
             try:
