@@ -40,3 +40,17 @@ def test_right_data_meet_the_constraint_that_a_warning_names(solver):
 
     assert misfit(1) == 0
     assert misfit(2) != 0
+
+
+@pytest.mark.filterwarnings("ignore::msgen.errors.ConstraintWarning")  # which says that w is not recovered
+def test_the_potential_comes_from_the_data_in_a_channel():
+    """(1 − Δ) uₜ + uₓ = 0, whose wave cos x cos y has the speed 1/3."""
+    y = msgen.y
+    u, phi, w = msgen.fields("u phi w", (x, y))
+    action = (u - u.diff(x, 2) - u.diff(y, 2)) * d(phi) / 2 + (w * (phi.diff(x) - u) + u**2 / 2) * dt
+    solver = msgen.generate(Model(action, [u, phi, w]), Fourier(), Gauss(2))
+    walls = msgen.Dirichlet({u.diff(y): {y: 0}})
+    box = {x: (0, 2 * sp.pi), y: (0, sp.pi)}
+    result = solver.run(Problem(box, 9, {u: sp.cos(x) * sp.cos(y)}, t_end=1, dt=0.02, boundary=walls))
+    exact = np.outer(np.cos(result["x"].values - 1 / 3), np.cos(result["y"].values))
+    np.testing.assert_allclose(result["u"].values[0, -1], exact, atol=1e-8)

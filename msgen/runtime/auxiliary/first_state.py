@@ -131,7 +131,8 @@ class FirstState:
         for relation in potentials_of(structure).slopes:
             if relation.component in structure.evolving and fields_in(relation.value) <= known:
                 slopes.setdefault((relation.component, relation.direction), relation.value)
-        free_gauges = {gauge.component for gauge in self._gauges} - known
+        gauges = potentials_of(structure).gauges if slopes and self._grid.space.is_fourier else self._gauges
+        free_gauges = {gauge.component for gauge in gauges} - known
         integrals = {a: (i, structure.jet.z[u]) for a, u, i in structure.potentials}
         for (a, i), slope in slopes.items():
             if a in free_gauges and fields_in(slope) <= known:
