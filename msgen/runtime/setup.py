@@ -25,6 +25,7 @@ from msgen.runtime.observing.aliasing import SamplingCheck
 from msgen.runtime.observing.doubts import InitialDataChecks, function_doubts, parameter_doubts
 from msgen.runtime.observing.drift import ExpectedInvariants, watch_laws
 from msgen.runtime.observing.exact import Exact, make_exact
+from msgen.runtime.observing.means import mean_doubts
 from msgen.runtime.observing.observer import Observer
 from msgen.runtime.observing.resolution import Resolution
 from msgen.runtime.observing.restrictions import Restrictions, observable
@@ -322,6 +323,7 @@ class SetupFactory:
         if for_batch or not self._varied.random:  # the random start of the first setup is no member's
             doubts += InitialDataChecks(scope, first, detailed, resolution.on_purpose)
             doubts += broken
+            doubts += mean_doubts(self._structure, first)
         verdict = _Verdict(resolution, not broken, doubts + unresolved)
         if scope.swept and not for_batch:
             self._judged = _Judged(modes, first.given, verdict)

@@ -19,6 +19,14 @@ from msgen.schemes.analysis.constraints import Block
 from msgen.schemes.grids.reflection import multiply
 from msgen.schemes.grids.sampled import Sampled
 
+_SLIGHT_MEAN = 1e-6  # of a field's size
+_MEAN_IS_ZERO = "The constraints fix {} only up to a constant. The result holds it with zero mean."
+_MEAN_IS_DROPPED = (
+    "The constraints fix {0} only up to a constant, and no equation advances its mean. The mean of its "
+    "initial value is dropped: the whole run takes {0} with zero mean. To keep a mean c, type c + {0} in "
+    "place of {0} in the equations, and subtract c from the initial value."
+)
+
 
 class Frame:
     """The fields of some members at one time.
@@ -201,7 +209,9 @@ class Frame:
         if rate is not None:
             values = self.values()
             return (values(rate) / values(partial(rate, self.jet.z[a])))[first_point]
-        self._warn([a], "The constraints fix {} only up to a constant. The result holds it with zero mean.")
+        given = self._guess(a)
+        had_mean = (self.size(self.grid.mean(given)) > _SLIGHT_MEAN * self.size(given)).any()
+        self._warn([a], _MEAN_IS_DROPPED if had_mean else _MEAN_IS_ZERO)
         return self.grid.mean(self._sampled[a].values)
 
     def multiplied(self, node: Multiplier, argument: Any) -> NDArray:
