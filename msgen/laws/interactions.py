@@ -39,6 +39,7 @@ _MOST_EXCHANGES = 120
 _MOST_SIGNS = 7
 _WORK_FOR_A_FACTOR = 100
 _SPARE_SAMPLES = 4
+_HIGHEST_ROOT = 12  # of a whole number that SymPy is left to simplify
 _LARGEST_SAMPLE = 200  # of a wavenumber
 
 
@@ -146,7 +147,15 @@ def _at_samples(product: _Term, samples: Sequence[Sequence[tuple[int, ...]]]) ->
 def _split_value(operator: sp.Expr, vectors: tuple[tuple[int, ...], ...]) -> tuple[Number, sp.Expr]:
     """Return the symbol at the sum of whole wave vectors, as a rational number and the factor beside it."""
     summed = [sp.Integer(sum(components)) for components in zip(*vectors, strict=True)]
-    value = operator.xreplace(dict(zip(WAVENUMBERS, summed, strict=False)))
+    values: dict[sp.Expr, sp.Expr] = dict(zip(WAVENUMBERS, summed, strict=False))
+    for power in operator.atoms(sp.Pow):
+        if power.exp.is_Rational and power.exp.q > _HIGHEST_ROOT:
+            base = power.base.xreplace({k: values[k] for k in WAVENUMBERS if k in values})
+            if base.is_positive:
+                # SymPy would factor a huge number to simplify 180^(617/1000), and it leaves this sum alone.
+                logarithm = power.exp * sp.log(base)
+                values[power] = sp.cosh(logarithm) + sp.sinh(logarithm)
+    value = operator.xreplace(values)
     number, rest = value.as_coeff_Mul(rational=True)
     return (number.p if number.q == 1 else Fraction(number.p, number.q)), rest
 
