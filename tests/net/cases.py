@@ -97,14 +97,14 @@ def has_values(boundary):
 def moves_a_source(scheme, family, multiplier, force, table, noise, calculus):
     """Whether Split's pointwise drift changes what a nonlocal potential is made from.
 
-    That is |f|² for the nonlocal multiplier, and p³ in the acoustic term ∂ₓ(p³).
+    That is |f|² for the nonlocal multiplier. In acoustics, that or a potential V stands under ∂ₓ.
     """
     if kind(scheme) != "split":
         return False
     varying_correction = calculus == "ito" and has_noise(noise, ["linear", "cubic"], ["profile", "modes"])
     pointwise_loss = force in ("layer", "cubic_loss", "pump") or varying_correction
     if family == "acoustic":
-        return pointwise_loss or multiplier == "nonlocal" or table in POTENTIALS
+        return multiplier == "nonlocal" or table in POTENTIALS
     if FAMILIES[family].complex:
         return multiplier == "nonlocal" and pointwise_loss
     return multiplier == "nonlocal" and family == "reaction"
