@@ -76,3 +76,15 @@ def test_a_run_says_when_the_fallback_carries_it():
         warnings.simplefilter("ignore")
         assert "SpeedWarning" not in particle().run(replace(case, dt=0.02)).attrs.get("warning_classes", "")
     assert np.isfinite(result["q"]).all()
+
+
+@pytest.mark.parametrize("step", [0.03, 0.003])
+@pytest.mark.parametrize("time", [msgen.Split(), msgen.Gauss(2)], ids=str)
+def test_a_solution_that_grows_as_a_logarithm_is_said_to_blow_up(time, step):
+    """u = −log(1 − t)."""
+    (u,) = msgen.fields("u")
+    model = msgen.Model.from_equations(u.diff(msgen.t) - u.diff(x, 2) - sp.exp(u), [u])
+    problem = msgen.Problem({x: (0, 1)}, 8, {u: 0}, t_end=1.2, dt=step)
+    with pytest.warns(msgen.FailureWarning):
+        result = msgen.generate(model, msgen.Fourier(), time).run(problem)
+    assert "blows up" in result.attrs["failures"]

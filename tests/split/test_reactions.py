@@ -176,3 +176,21 @@ def test_a_strong_multiplicative_noise_keeps_a_fraction_between_zero_and_one(are
     result = solver.run(problem({u: 0.5}, 0.01, 0.02, {}), increments=increments)
     exact = 1 / (1 + np.exp(-30 * increments.sum(axis=(1, 2))))
     np.testing.assert_allclose(result.u[:, -1, 0], exact, rtol=3e-3)
+
+
+@pytest.mark.parametrize("step", [0.01, 0.002, 0.001])
+def test_the_errors_of_many_short_strides_do_not_add_up(step):
+    """The Oregonator creeps along a slow manifold, where its stiff terms nearly cancel."""
+    a, b = msgen.fields("a b")
+
+    def rates(a, b):
+        return [100 * (a - a**2 - 1.4 * b * (a - 0.002) / (a + 0.002)), a - b]
+
+    equations = [sp.Eq(d(field), rate * dt) for field, rate in zip((a, b), rates(a, b), strict=True)]
+    solver = msgen.generate(msgen.Model.from_equations(equations, [a, b]), msgen.Fourier(), msgen.Split())
+    problem = msgen.Problem({x: (0, 1)}, 4, {a: 0.3, b: 0.02}, t_end=8, dt=step)
+    result = solver.run(problem, save_every=round(0.1 / step))
+    times = result["time"].values
+    options = {"method": "LSODA", "rtol": 1e-11, "atol": 1e-13, "t_eval": times}
+    expected = solve_ivp(lambda _, z: rates(*z), (0, 8), [0.3, 0.02], **options).y
+    np.testing.assert_allclose(result["a"].values[0, :, 0], expected[0], rtol=5e-3)

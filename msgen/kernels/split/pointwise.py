@@ -22,6 +22,7 @@ _NEWTON_STEPS = 30
 _SMALL = 1e-9  # Newton's method squares a relative correction, which takes this one below round-off
 _NEGLIGIBLE = 1e-290  # below this size, doubles are about to lose their digits
 _STRIDE_TOLERANCE = 3e-4  # the relative error that one stride may have
+_SHARE_OF_CHANGE = 1e-3  # its error must also be this small beside its change, or many strides would add up
 _SUBSTEP_TOLERANCE = 1e-6  # and that of a substep, of which there may be many
 _MOST_SUBSTEPS = 2**16
 _SHORTEST_SUBSTEP = 2.0**-48  # as a fraction of the stride. A solution that needs less is blowing up.
@@ -133,8 +134,10 @@ class PointFlows:
             # At a point such as u = 0 for √u the slopes are not finite, and say nothing of the scale.
             motion = where(terms * reach < math.inf, terms * reach, 0.0)
             scale = abs(sizes[i]) + motion + _NEGLIGIBLE
+            change = abs(end[i] - start[i]) / scale
+            tolerated = minimum(tolerance, _SUBSTEP_TOLERANCE + _SHARE_OF_CHANGE * change)
             # Across a sharp bend the defect could be small by chance.
-            error = maximum(error, (abs(defect) / tolerance + abs(bends[i])) / scale)
+            error = maximum(error, (abs(defect) / tolerated + abs(bends[i])) / scale)
         return error
 
     def _halfway(self, flow: PointMap, state: list[Real], at: At) -> list[Real]:

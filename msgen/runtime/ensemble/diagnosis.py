@@ -64,13 +64,25 @@ def diagnose(
             f"An increment of that step is over {_IMPROBABLE} times √dt. Check the scale of the increments."
         )
     futile = f"Steps of {h * _FACTOR:g} fail there too, so the step is not the cause."
-    size = np.array(sizes)
-    if ((size[0] > 0) & (size[1:] > 1.2 * size[:-1]).all(axis=0) & (size[-1] > 4 * size[0])).any():
+    if _grows_without_bound(np.array(sizes)).any():
         return f"{futile} The solution blows up. {_BLOW_UP}"
     return (
         f"{futile} The solution stays bounded, and may have left the domain of a function: look for a root, "
         "a logarithm or a denominator whose argument reaches zero, and regularise it."
     )
+
+
+def _grows_without_bound(sizes: NDArray) -> NDArray:
+    """Tell for each component whether its sizes, level by level, head for infinity.
+
+    As a power of the time that is left, they grow by a factor at each level. As its logarithm, which is how
+    u′ = eᵘ blows up, they gain about as much at each level. The gains of a bounded solution shrink.
+    """
+    as_power = (sizes[0] > 0) & (sizes[1:] > 1.2 * sizes[:-1]).all(axis=0) & (sizes[-1] > 4 * sizes[0])
+    gains = np.diff(sizes, axis=0)
+    later_gains = gains[1:].sum(axis=0)
+    as_logarithm = (gains > 0).all(axis=0) & (later_gains > gains[0]) & (later_gains > 0.1 * sizes[-1])
+    return as_power | as_logarithm
 
 
 _BLOW_UP = "End the run before that time, or check the signs in the model and the size of the data."
