@@ -272,6 +272,21 @@ class Model:
         plain._named = plain._checked(densities)
         return plain
 
+    def _with_values(self, values: Mapping[sp.Symbol, sp.Expr]) -> "Model":
+        """Return the model as if these values had been typed. The parameters remain, for a problem's data."""
+        fields = [field.user for field in self._structure.fields if not field.lifted]
+        parameters = {**self.parameters, **values}
+        densities = {}
+        for name, density in self._named.items():
+            densities[name] = to_user(self._evolution, density).subs(self.lift).doit()
+        typed = self._structure.origin.found
+        if typed is not None:
+            sides = [side.xreplace(values) for side in typed.equations]
+            return Model.from_equations(sides, fields, parameters, typed.ito, self.name, densities=densities)
+        action = self.action.xreplace(values)
+        forces = {field: force.xreplace(values) for field, force in self.forces.items()}
+        return Model(action, fields, parameters, self.name, densities=densities, forces=forces)
+
     def _densities(self) -> dict[str, sp.Expr]:
         """Return the densities whose integrals runs track, on the jet of the evolution form."""
         return dict(self._tracked.densities)

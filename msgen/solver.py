@@ -81,6 +81,7 @@ class Solver:
         self._structure = kernel.structure  # the form that is stepped, which may be either of the model's
         self._observables: dict[sp.Expr, sp.Expr] = {}  # what `_translated` has made of each so far
         self._in_own_fields: Solver | None = None  # made by `_solver_for` when it is first needed
+        self._of_lower_order: dict[frozenset[Any], Solver] = {}  # likewise, by the values written into it
 
     def __repr__(self) -> str:
         return f"<Solver of {self._structure.name}: space={self._kernel.space!r}, time={self._kernel.time!r}>"
@@ -151,7 +152,7 @@ class Solver:
                 shared_paths,
             )  # fmt: skip
             solver = self._solver_for(problem)
-            model = self._model
+            model = solver._model
             of_model = Densities(
                 form=model._evolution,
                 observables={},
@@ -163,7 +164,7 @@ class Solver:
             )
             densities = of_model.on(solver._structure)
             densities = replace(densities, observables=solver._translated(observables))
-            return run(solver._kernel, densities, self._attrs, request)
+            return run(solver._kernel, densities, solver._attrs, request)
 
     def converge(
         self,
@@ -211,7 +212,10 @@ class Solver:
         from msgen.runtime.ensemble.noise import checked_seed
         from msgen.runtime.setup import prepare
 
-        if self._solver_for(problem) is not self:
+        solver = self._solver_for(problem)
+        if solver._model is not self._model:
+            return solver.verify_discrete(problem, seed, steps)
+        if solver is not self:
             raise InputError(
                 "The action that was found cannot take this problem's ends or parameters, so its runs step "
                 "the equations as they were typed. That scheme keeps no 2-form law cell by cell, and there "
@@ -226,12 +230,20 @@ class Solver:
         return verify_discrete(kernel, setup, checked_seed(seed), whole_number("steps", steps))
 
     def _solver_for(self, problem: Problem) -> "Solver":
-        """Return this solver, or one in the user's own fields if cells need that for the problem."""
-        from msgen.runtime.inputs.form import own_form_for
+        """Return this solver, or the one that cells need for the problem: see runtime/inputs/form.py."""
+        from msgen.runtime.inputs.form import own_form_for, values_that_lower_order
         from msgen.runtime.request import check_problem
 
         check_problem(problem)
         kernel = self._kernel
+        values = {} if kernel.space.is_fourier else values_that_lower_order(self._model._evolution, problem)
+        if values:
+            key = frozenset(values.items())
+            if key not in self._of_lower_order:
+                model = self._model._with_values(values)
+                lower = Kernel(model._structure, kernel.space, kernel.time, kernel.noise)
+                self._of_lower_order[key] = Solver(model, lower)
+            return self._of_lower_order[key]._solver_for(problem)
         form = own_form_for(kernel, self._model._evolution, problem)
         if form is None:
             return self

@@ -3,6 +3,9 @@
 It steps the action's form, which keeps a 2-form law in each cell, wherever that form takes the problem. Two
 things can prevent that: a condition on a field that the action differentiates only through its potential, and
 a value of a parameter by which the action divides or scales an equation. The user's own form has neither.
+
+A value of a parameter may also remove a highest derivative, as zero viscosity does. The ends then take fewer
+conditions than either form asks for, so the model is derived anew with that value written into it.
 """
 
 from typing import TYPE_CHECKING
@@ -17,11 +20,64 @@ from msgen.runtime.inputs.grid import make_grid
 from msgen.runtime.inputs.scope import Scope
 from msgen.runtime.problem import Dirichlet, Problem
 from msgen.schemes.cells.nodal import nodal_values
+from msgen.schemes.cells.order import linear_terms_of, order_in_space
 from msgen.schemes.cells.own_form import first_order_form
 from msgen.symbolic.structure import Structure
 
 if TYPE_CHECKING:
     from msgen.codegen.kernel import Kernel
+
+
+def values_that_lower_order(evolution: Structure, problem: Problem) -> dict[sp.Symbol, sp.Expr]:
+    """Return the fewest values of the user's parameters by which the ends take fewer conditions.
+
+    Usually there are none. A sweep is refused unless the same values serve all of its members.
+    """
+    if not (isinstance(problem.boundary, Dirichlet) and evolution.parameters):
+        return {}
+    scope = Scope(evolution, problem)
+    cases = _cases_with_zeros(scope)
+    if not cases:
+        return {}
+    generic = order_in_space(evolution, {})
+    orders = [order_in_space(evolution, case) for case in cases]
+    if generic is None or None in orders or set(orders) == {generic}:
+        return {}
+
+    lowest = min(order for order in orders if order is not None)
+    needed = dict(cases[orders.index(lowest)])
+    varying = [symbol for symbol, values in scope.swept.items() if np.ptp(values) > 0]
+    for symbol in sorted(needed, key=lambda symbol: symbol not in varying):
+        others = {other: value for other, value in needed.items() if other != symbol}
+        if order_in_space(evolution, others) == lowest:
+            needed = others
+    values = {p.user: needed[p.symbol] for p in evolution.parameters if p.symbol in needed}
+    if not needed.keys().isdisjoint(varying):
+        given = " and ".join(f"{parameter} = {value}" for parameter, value in values.items())
+        raise InputError(
+            f"At {given} the equations lose a highest derivative in {evolution.coords[0]}, so their ends "
+            "take fewer conditions there, but the members of a sweep share one Dirichlet. Take that member "
+            "out of the sweep, and run it by itself with the conditions that it needs."
+        )
+    return values
+
+
+def _cases_with_zeros(scope: Scope) -> list[dict[sp.Symbol, sp.Expr]]:
+    """Return the exact parameters of one member for each set of parameters and coefficients that vanish."""
+    structure = scope.structure
+    symbols = [parameter.symbol for parameter in structure.parameters]
+    constants = {sp.sympify(term.constant) for term in linear_terms_of(structure)}
+    numbers = {symbol: np.atleast_1d(scope.swept.get(symbol, scope.values[symbol])) for symbol in symbols}
+    values = Values(numbers)
+    with np.errstate(all="ignore"):
+        columns = np.broadcast_arrays(*(values(e) for e in [*symbols, *constants]))
+    vanishing = np.array(columns) == 0
+    cases = []
+    for entry in np.unique(vanishing, axis=1, return_index=True)[1]:
+        if vanishing[:, entry].any():
+            decimals = [str(float(column[entry])) for column in columns[: len(symbols)]]
+            cases.append(dict(zip(symbols, map(sp.Rational, decimals), strict=True)))
+    return cases
 
 
 def own_form_for(kernel: "Kernel", evolution: Structure, problem: Problem) -> Structure | None:
