@@ -341,5 +341,9 @@ def refused_cases(seed):
     rng = random.Random(seed)
     for refusal in REFUSED:
         others = [rule for rule in RULES if rule is not refusal]
-        row = complete({}, AXES, [*others, refusal.negated()], rng)
+        rules = [*others, refusal.negated()]
+        own_axes = {axis: AXES[axis] for axis in refusal.axes}
+        row = None
+        while row is None:  # the refusal's own axes come first, or the search would retry all the others
+            row = complete(complete({}, own_axes, rules, rng), AXES, rules, rng)
         yield Case(**row, seed=rng.randrange(10**6))
