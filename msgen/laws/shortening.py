@@ -5,12 +5,13 @@ from collections.abc import Sequence
 import sympy as sp
 
 from msgen.algebra.calculus import Calculus, Flux, field_part, lowered, places
-from msgen.algebra.polynomial import Monomial, Poly, term, times, total
+from msgen.algebra.polynomial import Monomial, Poly, poly, term, times, total
 from msgen.algebra.primitive import at_rest, is_regular
 from msgen.algebra.relations import express, monomials
 from msgen.laws.system import System
 
 _MOST_TERMS = 600
+_MOST_DENOMINATORS = 6
 
 
 def shortened(system: System, rate: Poly) -> Poly:
@@ -92,3 +93,19 @@ def _order(p: Poly) -> tuple[bool, int]:
 
 def _holds_potential(system: System, p: Poly) -> bool:
     return any(a in system.potentials and not J for a, J in places(p).values())
+
+
+def in_lowest_terms(system: System, p: Poly) -> Poly:
+    """Return p with each coefficient in lowest terms, so that 1/(α(1 + 1/α)) has a value at α = 0.
+
+    A sum over many denominators, as many modes give, is not put over a common one.
+    """
+    terms = []
+    for shape, coefficient in p.collected(system.calculus.variable_part).items():
+        sums = {g for monomial in coefficient.terms for g, exponent in monomial if g.is_Add and exponent < 0}
+        if sums:
+            whole = coefficient.expr()
+            fractions = [whole] if len(sums) <= _MOST_DENOMINATORS else sp.Add.make_args(whole)
+            coefficient = total(poly(sp.factor(sp.cancel(fraction))) for fraction in fractions)
+        terms.append(term(shape) * coefficient)
+    return total(terms)

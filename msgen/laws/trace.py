@@ -15,6 +15,7 @@ import sympy as sp
 
 from msgen.algebra.calculus import fields_in, substitute
 from msgen.algebra.jet import path_of
+from msgen.algebra.operators import WAVENUMBERS, Multiplier
 from msgen.algebra.polynomial import ZERO, Monomial, Poly, poly, term, total
 from msgen.algebra.zero import vanishes
 from msgen.errors import InputError
@@ -25,7 +26,7 @@ from msgen.laws.inverses import invert_fields, invert_increments
 from msgen.laws.leaks import leaks, with_sources
 from msgen.laws.paths import by_modes, slopes_of, with_paths
 from msgen.laws.results import Laws
-from msgen.laws.shortening import plainest
+from msgen.laws.shortening import in_lowest_terms, plainest
 from msgen.laws.system import JUMP_WEIGHT, System
 from msgen.laws.translator import Translator
 from msgen.laws.waves import as_single_waves
@@ -50,7 +51,7 @@ def mean_rate(form: Structure, density: Any) -> sp.Expr:
 
     def written() -> sp.Expr:
         rate = _drift(system, poly(real)) + _drift(system, poly(imaginary)) * poly(sp.I)
-        return user.write(rate)
+        return user.write(in_lowest_terms(system, _with_plain_symbols(rate)))
 
     rate = system.within(_WORK, written)
     if rate is None:
@@ -72,6 +73,18 @@ def broken_by_noise(form: Structure, laws: Laws) -> dict[str, sp.Expr | str]:
             except InputError as error:
                 rates[name] = str(error)
     return rates
+
+
+def _with_plain_symbols(rate: Poly) -> Poly:
+    """Return the rate with α/(αk² + 1) for a symbol 1/(k² + 1/α), which has no value at α = 0."""
+
+    def plain(symbol: sp.Expr, argument: sp.Expr) -> sp.Expr:
+        if not symbol.is_rational_function(*WAVENUMBERS) or symbol.free_symbols <= set(WAVENUMBERS):
+            return Multiplier(symbol, argument)
+        constant, core = sp.factor(sp.cancel(symbol)).as_independent(*WAVENUMBERS, as_Add=False)
+        return constant * Multiplier(core, argument)
+
+    return rate if rate.is_local() else poly(rate.expr().replace(Multiplier, plain))
 
 
 def _drift(system: System, density: Poly) -> Poly:

@@ -119,3 +119,14 @@ def test_a_report_gives_the_rate_of_each_law_that_a_noise_breaks():
     assert json.loads(record)["mean_rates"]["energy"] == "-sigma**2*cos(2*x)/4 + sigma**2/4"
     white = msgen.load("langevin_phi4").model._evolution
     assert json.loads(render(white, "json", {}))["mean_rates"]["energy"] is None
+
+
+@pytest.mark.parametrize("count", [1, 2, 8])
+def test_a_rate_has_a_value_wherever_it_is_regular(count):
+    waves = range(1, count + 1)
+    noise = msgen.wiener("B", modes=[wave(k * x) for k in waves for wave in (sp.sin, sp.cos)])
+    bbm = typed(d(u - a * u.diff(x, 2)) + u * ux * dt - noise, parameters={a: 1})
+    rate = bbm.mean_rate(u**2 + a * ux**2)
+    for value in (0, 2):
+        assert rate.subs(a, value) == sum(sp.Rational(1, 1 + value * k**2) for k in waves)
+    assert not bbm.mean_rate(u**2).subs(a, 0).has(sp.nan, sp.zoo)
