@@ -19,6 +19,7 @@ from msgen.algebra.primitive import is_divergence
 from msgen.algebra.relations import express
 from msgen.algebra.smoothness import KINKS, STEPS
 from msgen.algebra.zero import all_vanish, vanishes
+from msgen.laws.excluded import rests_on_an_excluded_mean
 from msgen.laws.interactions import has_no_integral
 from msgen.laws.inverses import invert_fields, invert_increments
 from msgen.laws.lagrange import multiples, no_multipliers
@@ -90,7 +91,11 @@ def by_the_equations(system: System, density: Poly, part: int, refute: bool) -> 
         return outcome
     outcome = _try_to_refute(outcome, part)
     if outcome.status == "undecided" and explicit is not None and _changes_for_some_state(explicit):
-        return explicit.verdict("refuted", "the obstruction is no divergence")
+        outcome = explicit.verdict("refuted", "the obstruction is no divergence")
+    if outcome.status == "refuted" and rests_on_an_excluded_mean(system, outcome.rate):
+        return outcome.verdict(
+            "undecided", "it changes only by a mean that the typed equations force to be zero"
+        )
     return outcome
 
 
