@@ -40,6 +40,7 @@ class Candidate:
     jumps: bool = False  # whether it holds a label or a potential itself, so that runs do not track it
     former: Poly = ONE  # the multiple of the density that results of format 1 hold
     former_name: str = ""  # under which earlier releases stored it, if they may have used another
+    removed: Poly = ONE  # the factor of the action's Hamiltonian that was taken out of an energy
 
     def scaled(self, factor: Poly) -> "Candidate":
         return replace(self, density=self.density * factor, Q=self.Q and [entry * factor for entry in self.Q])

@@ -10,8 +10,10 @@ Only the part in dt is solved for. The results are proposals, which search.py de
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 
+import sympy as sp
+
 from msgen.algebra.calculus import fields_in
-from msgen.algebra.polynomial import Monomial, Poly, term, total
+from msgen.algebra.polynomial import Monomial, Poly, poly, term, total
 from msgen.laws.ansatz import degree_of
 from msgen.laws.candidates import Candidate
 from msgen.laws.decide import decide
@@ -37,6 +39,19 @@ def solve(flow: Flow, terms: Sequence[Poly], known: Sequence[Poly]) -> list[Poly
         return []
     repeated = dependent(system, [flow.in_free_fields(p) for p in (*known, *laws)])
     return [without_phase(system, law) for j, law in enumerate(laws, len(known)) if j not in repeated]
+
+
+def undecayed(flow: Flow, density: Poly) -> Poly | None:
+    """Return exp(λt)ρ, if the integral of the density ρ obeys d∫ρ = −λ∫ρ dt for a constant λ other than 0."""
+    system = flow.system
+    rates = flow.rates_of([density])
+    if rates is None:
+        return None
+    for weights in null_space(system, [flow.in_free_fields(density), *rates]):
+        if len(weights) == 2:
+            decay = sp.cancel(weights[0].expr() / weights[1].expr())
+            return density * poly(sp.exp(decay * system.calculus.t))
+    return None
 
 
 def may_have_an_energy(flow: Flow, terms: Sequence[Poly]) -> bool:

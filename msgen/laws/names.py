@@ -90,20 +90,22 @@ def energy_scale(system: System, density: Poly) -> Fraction | None:
 
     Without an action, a law is called the energy if it is positive in the way that an energy is. Its terms
     f², h f² and f N(f) all have one sign, and no product of two different factors has as many derivatives as
-    they have. A mere sum of the squares of the fields is not called so, since an enstrophy is one too,
-    unless those fields are a velocity without divergence.
+    they have. A cubic term with fewer derivatives, as u v² beside uₓ², is a potential and may have any sign.
+    A mere sum of the squares of the fields is not called so, since an enstrophy is one too, unless those
+    fields are a velocity without divergence.
     """
     if is_described(by_density(system, density)) and not _is_solenoidal(system, fields_in(density)):
         return None
     expanded = near_rest(density)
     signs = {monomial: _sign_as_a_square(system, monomial, c) for monomial, c in expanded}
     squares = expanded.where(signs.get)
+    most = max(map(derivatives_in, squares.terms), default=0)
+    squares = squares.where(lambda monomial: degree_of(monomial) != 3 or derivatives_in(monomial) == most)
     if not squares or len({signs[monomial] for monomial in squares.terms}) > 1:
         return None
     linear = [m for m in expanded.terms if is_plain(field_part(m)) and degree_of(m) == 1]
     if linear and all(degree_of(monomial) > 2 for monomial in squares.terms):  # as v − v u², which is odd
         return None
-    most = max(map(derivatives_in, squares.terms))
     crossed = (m for m in expanded.terms if not signs[m] and is_plain(field_part(m)) and degree_of(m) == 2)
     if any(derivatives_in(monomial) >= most for monomial in crossed):
         return None
@@ -200,6 +202,15 @@ def without_phase(system: System, density: Poly) -> Poly:
 def _lowest_terms(density: Poly) -> Poly:
     lowest = min(map(degree_of, density.terms))
     return density.where(lambda monomial: degree_of(monomial) == lowest)
+
+
+def common_factor(system: System, density: Poly) -> sp.Expr:
+    """Return the function of the parameters that multiplies all the terms of a density, without a number."""
+    coefficients = [sp.together(c.expr()) for c in density.collected(system.calculus.variable_part).values()]
+    numerator = sp.gcd_list([sp.numer(c) for c in coefficients])
+    denominator = sp.gcd_list([sp.denom(c) for c in coefficients])
+    _, factor = sp.factor(numerator / denominator).as_coeff_Mul()
+    return factor
 
 
 def _without_denominators(system: System, density: Poly) -> Poly:

@@ -21,7 +21,7 @@ import sympy as sp
 from msgen.algebra.budget import within
 from msgen.algebra.calculus import places
 from msgen.algebra.jet import path_of
-from msgen.algebra.polynomial import ZERO, Poly, poly
+from msgen.algebra.polynomial import ONE, ZERO, Poly, poly
 from msgen.algebra.relations import Column, relations
 from msgen.algebra.zero import all_vanish
 from msgen.errors import InputError, ProofWarning, warn
@@ -30,9 +30,12 @@ from msgen.laws.candidates import Candidate, candidates, described, mixture
 from msgen.laws.decide import compensated, decide
 from msgen.laws.density import caveat_of, law_of, within_budget
 from msgen.laws.integrals import Flow, columns, flow_of
+from msgen.laws.losses import has_linear_damping, has_other_forces, without_losses
 from msgen.laws.moments import moments
+from msgen.laws.names import common_factor, energy_scale
 from msgen.laws.paths import with_paths
 from msgen.laws.results import Law, Laws
+from msgen.laws.shortening import in_lowest_terms
 from msgen.laws.system import JUMP_WEIGHT, System
 from msgen.laws.translator import Translator
 from msgen.symbolic.conversion import transferred
@@ -50,6 +53,7 @@ _WORK_FOR_A_FLUX = 300_000
 _USUAL_DEGREE = 4
 _MOST_MONOMIALS = 20_000
 _MOST_MODES = 8  # of a noise, that are written out to look for a combination that it keeps
+WITH_ITS_FACTOR = "{} with its factor"  # in `Tracked.former`: an energy as the action's Hamiltonian has it
 _NAME_THEM = "Name the densities that you need with Model(..., densities={name: density})."
 
 
@@ -78,6 +82,7 @@ class _Search:
     def __init__(self, form: Structure, named: Mapping[str, sp.Expr]) -> None:
         self.system = System(form)
         self.action = self.system if form.multisymplectic is None else System(form.multisymplectic)
+        self.is_typed = self.action.structure.origin.found is not None
         self.own = [Candidate(name, with_paths(self.system, poly(e)), None) for name, e in named.items()]
 
     def of_symmetries(self) -> tuple[list[Candidate], list[Candidate]]:
@@ -85,7 +90,43 @@ class _Search:
         found = candidates(self.action)
         laws = _distinctly_named(_independent(self.action, found), ())
         slopes = _independent(self.action, laws + found, slopes=True)[len(laws) :]
+        laws = [self._normalised(law) if law.name == "energy" else law for law in laws]
         return laws, [replace(law, Q=None) for law in slopes]
+
+    def _normalised(self, energy: Candidate) -> Candidate:
+        """Return the energy without the factor that it owes to an action of a part of the equations.
+
+        The action of the β-plane holds the Rossby waves alone, and its Hamiltonian is β times the energy.
+        """
+        system = self.system
+        if not self.is_typed or not any(system.applied(0)) or system.structure.damping is not None:
+            return energy
+        (moved,) = self.from_action([energy])
+        density = system.simplify(moved.density)
+        factor = common_factor(system, density)
+        if factor == 1 and self._lossless is None:
+            return energy
+        scale = energy_scale(system, in_lowest_terms(system, density * poly(1 / factor)))
+        factor /= sp.Rational(scale or 1)
+        density = in_lowest_terms(self.action, energy.density * poly(1 / factor))
+        return replace(energy, density=density, former=energy.former * poly(factor), removed=poly(factor))
+
+    @cached_property
+    def _lossless(self) -> System | None:
+        """Return the equations without damping and sources, if the action gives only a part even of those."""
+        return without_losses(self.system) if self.is_typed and has_other_forces(self.system) else None
+
+    def is_foreign(self, law: Candidate) -> bool:
+        """Tell whether a proposal fails even without the noises, the damping and the sources."""
+        lossless = self._lossless
+        if lossless is None:
+            return False
+
+        def fails() -> bool:
+            outcomes = (decide(each, law.density, 0, law.Q, refute=False) for each in (self.system, lossless))
+            return all(found[-1].status != "proved" for found in outcomes)
+
+        return bool(within(_WORK_TO_SORT_ONE_LAW, fails))
 
     def from_action(self, laws: Sequence[Candidate]) -> list[Candidate]:
         """Return laws of the action on the jet of the evolution form, in which they have no symmetry."""
@@ -101,8 +142,7 @@ class _Search:
 
     def with_basic_laws(self, laws: list[Candidate]) -> list[Candidate]:
         """Add the energy and the quadratic invariants of typed equations, as far as the budget reaches."""
-        structure = self.action.structure
-        if structure.origin.found is None:
+        if not self.is_typed:
             return laws
 
         def with_quadratics() -> list[Candidate]:
@@ -173,6 +213,29 @@ class _Search:
                 found.append(law)
         return [replace(law, density=compensated(system, law.density) or law.density) for law in found]
 
+    def decaying(self, laws: Sequence[Candidate], size: tuple[int, int] | None) -> list[Candidate]:
+        """Return exp(λt)ρ for each law ρ of the undamped equations that decays at a constant rate λ.
+
+        `laws` are the proposals so far, and `size` is the order and the degree of any higher laws.
+        """
+        system = self.system
+        if not self.is_typed or not has_linear_damping(system):
+            return []
+        laws = [law for law in laws if not self.is_foreign(law)]
+        if self._lossless is not None or size is not None:
+            undamped = _Search(without_losses(system).structure, {})
+            laws = undamped.with_basic_laws(laws)
+            if size is not None:
+                choose = partial(ansatz.polynomials, order=size[0], degree=size[1])
+                higher = within(_WORK_FOR_MOMENTS // 2, lambda: undamped._solved(choose, laws))
+                laws = _joined(laws, higher or [])
+        found = []
+        for law in laws:
+            density = direct.undecayed(self._drift, law.density)
+            if density is not None:
+                found.append(Candidate(f"compensated_{law.name}", density, None))
+        return found
+
     def verdict(self, law: Candidate) -> Law:
         shown = Translator(self.system).write(law.density)
         return within_budget(self.system, lambda: law_of(self.system, law.density, law.Q), shown)
@@ -192,9 +255,8 @@ def conservation_laws(
 
     def arrange() -> list[Candidate]:
         found = _sorted(system, laws)
-        return _beside(
-            system, [*found.kept, *found.costly, *found.lost, *search.from_action(slopes)], search.own
-        )
+        others = [law for law in (*found.lost, *search.from_action(slopes)) if not search.is_foreign(law)]
+        return _beside(system, [*found.kept, *found.costly, *others], search.own)
 
     found = None
     proposed = system.within(_WORK_FOR_A_SEARCH, propose)
@@ -218,6 +280,18 @@ def conservation_laws(
     for law in _distinctly_named(more or [], verdicts):
         verdict = search.verdict(law)
         if verdict or (verdict.destroyed_by and not law.name.startswith("compensated")):
+            verdicts[law.name] = verdict
+        if verdict:
+            proved.append(law)
+
+    def decaying() -> list[Candidate]:
+        new = [law for law in search.decaying(laws, size) if law.name not in verdicts]
+        known = _independent(system, proved, slopes=True) if new else []
+        return _independent(system, [*known, *new], slopes=True)[len(known) :]
+
+    for law in system.within(_WORK_FOR_MOMENTS, decaying) or []:
+        verdict = search.verdict(law)
+        if verdict:
             verdicts[law.name] = verdict
     return Laws(form, verdicts)
 
@@ -284,6 +358,9 @@ def tracked_laws(form: Structure, named: Mapping[str, sp.Expr]) -> Tracked:
             proofs[law.name] = proof
     former = {law.name: (densities[law.name] * law.former).expr() for law in found}
     former |= {law.former_name: former[law.name] for law in found if law.former_name}
+    for law in found:
+        if law.removed - ONE:
+            former[WITH_ITS_FACTOR.format(law.name)] = (densities[law.name] * law.removed).expr()
     return Tracked(
         densities=dict(named) | {name: density.expr() for name, density in densities.items()},
         former=former | dict(named),

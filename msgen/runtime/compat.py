@@ -5,7 +5,7 @@
 | without the setting `normalisation` | some laws had another scale | `tracked_in_store`, `attrs_in_store` |
 | without the setting `form` | Fourier schemes stepped the fields of an action | `steps_action_fields` |
 | without the setting `SHOWS_CASES` | multipliers were printed otherwise | `comparable_settings` |
-| without the setting `SHOWS_CASES` | some laws had another name | `tracked_in_store` |
+| without the setting `SHOWS_CASES` | some laws had another name or factor | `tracked_in_store` |
 | without the setting `first_step` | a start at half a step was rounded to even | `first_step_of` |
 | whose checkpoints have no `crc` | a checkpoint held the values to be averaged | `values_in_checkpoint` |
 | that lacks the files of blank chunks | Zarr was left to skip those | `was_left_blank` |
@@ -55,8 +55,12 @@ def tracked_in_store(
     """
     from sympy import nan
 
+    from msgen.laws.search import WITH_ITS_FACTOR
+
     labels = [label for role, label, _ in stored["variables"] if role == "integral"]
     densities = dict(former if _has_former_scale(stored) else tracked)
+    if not stored.get(SHOWS_CASES) and not _has_former_scale(stored):
+        densities = {label: former.get(WITH_ITS_FACTOR.format(label), now) for label, now in tracked.items()}
     if not stored.get(SHOWS_CASES):
         densities |= {label: former[label] for label in former if label.startswith(_ONCE_MISNAMED)}
         densities |= {label: nan for label in labels if label not in densities and _may_be_retired(label)}
