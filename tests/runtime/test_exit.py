@@ -120,21 +120,21 @@ def test_daemon_threads_are_still_reading(folder):
 
 @posix
 @pytest.mark.parametrize(
-    "work",
+    ("work", "presses"),
     [
-        'press(); [result["p"][:, ::2].values for _ in range(10**6)]',
-        "solver, problem = ring(); solver.run(problem, members=10**4, threads=2, progress=press)",
+        ('press(); [result["p"][:, ::2].values for _ in range(10**6)]', 10),
+        ("solver, problem = ring(); solver.run(problem, members=10**4, threads=2, progress=press)", 1),
     ],
     ids=["reading", "running"],
 )
-def test_ctrl_c_ends_the_script_as_it_ends_any_other(folder, work):
+def test_ctrl_c_ends_the_script_as_it_ends_any_other(folder, work, presses):
+    """Python drops an interrupt that falls into a destructor, so a user presses again. A run misses none."""
     text = f"""
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background starts without it
     result = msgen.open_result("run.nc")
 
     def keep_pressing():
-        # Python drops an interrupt that falls into a destructor, and a user then presses again.
-        while True:
+        for _ in range({presses}):
             os.kill(os.getpid(), signal.SIGINT)
             time.sleep(10)
 

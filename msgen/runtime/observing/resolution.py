@@ -61,6 +61,10 @@ class Resolution:
         )
         if len(frame.grid.nodes) % 2 == 0:
             solution += " In a wave's velocity this may be a ripple, which odd Gauss(s) in space avoids."
+        elif len(frame.grid.nodes) == 1 and frame.shared.boundary.conditions:
+            solution += (
+                " In a velocity this may be a ripple from moving ends, which Gauss(3) in space makes small."
+            )
         labels = (
             f"A label or potential has outgrown the grid: {_FINEST}. Labels steepen even where the velocity "
             "is smooth. Use more cells or a shorter run."
