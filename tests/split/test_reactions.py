@@ -194,3 +194,14 @@ def test_the_errors_of_many_short_strides_do_not_add_up(step):
     options = {"method": "LSODA", "rtol": 1e-11, "atol": 1e-13, "t_eval": times}
     expected = solve_ivp(lambda _, z: rates(*z), (0, 8), [0.3, 0.02], **options).y
     np.testing.assert_allclose(result["a"].values[0, :, 0], expected[0], rtol=5e-3)
+
+
+@pytest.mark.parametrize("power", [1, 2])
+def test_a_saturated_uptake_stops_at_zero(power):
+    """The rate is −100 on both sides of a stretch of width 1e-3, so a long stride could leap over that."""
+    (a,) = msgen.fields("a")
+    model = msgen.Model.from_equations(sp.Eq(d(a), -100 * a**power / (1e-3**power + a**power) * dt), [a])
+    solver = msgen.generate(model, msgen.Fourier(), msgen.Split())
+    for step in (0.25, 0.05, 0.004):
+        result = solver.run(msgen.Problem({x: (0, 1)}, 4, {a: 1}, t_end=1, dt=step))
+        np.testing.assert_allclose(result["a"].values[0, -1], 0, atol=1e-6)

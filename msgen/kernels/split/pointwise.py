@@ -138,7 +138,29 @@ class PointFlows:
             tolerated = minimum(tolerance, _SUBSTEP_TOLERANCE + _SHARE_OF_CHANGE * change)
             # Across a sharp bend the defect could be small by chance.
             error = maximum(error, (abs(defect) / tolerated + abs(bends[i])) / scale)
+            leaps = self._leaps_over_zero(flow, i, start, end, (first[i], last[i]), at)
+            error = where((leaps > 0) & (change > tolerance), math.inf, error)
         return error
+
+    def _leaps_over_zero(
+        self, flow: PointMap, i: int, start: list[Real], end: list[Real], rates: tuple[Real, Real], at: At
+    ) -> Real:
+        """Return 1 where field i changes sign in a step although its rate all but stops at zero, and else 0.
+
+        A rate such as −u/(K + u) is the same on both sides of a narrow stretch around u = 0, at which the
+        solution comes to rest. No sample of the step need fall into that stretch, so the rate is taken there.
+        """
+        first, last = rates
+        leaps = Variable(0.0)
+        crosses = compare(minimum(-start[i] * end[i], first * last), ">", 0)
+        with when(crosses.any()):
+            share = start[i] / (start[i] - end[i])
+            crossing = [z0 + share * (z1 - z0) for z0, z1 in zip(start, end, strict=True)]
+            crossing[i] = 0.0 * start[i]
+            rate = flow.values(self.arguments(crossing), at)[i]
+            slows = compare(2 * rate * first, "<", minimum(first * first, first * last))
+            leaps.value = where(crosses, where(slows, 1.0, 0.0), 0.0)
+        return leaps.value
 
     def _halfway(self, flow: PointMap, state: list[Real], at: At) -> list[Real]:
         """Return h with h = f(z + h) Δt/2, by Newton's method. It is NaN where that fails."""

@@ -63,11 +63,15 @@ def diagnose(
         return (
             f"An increment of that step is over {_IMPROBABLE} times √dt. Check the scale of the increments."
         )
-    futile = f"Steps of {h * _FACTOR:g} fail there too, so the step is not the cause."
+    finest = h * _FACTOR
     if _grows_without_bound(np.array(sizes)).any():
-        return f"{futile} The solution blows up. {_BLOW_UP}"
+        return (
+            f"Steps of {finest:g} fail there too. As far as they can follow it, the solution blows up. "
+            f"{_BLOW_UP} If you know that it levels off, as a flame does, it needs a dt far below {finest:g}."
+        )
     return (
-        f"{futile} The solution stays bounded, and may have left the domain of a function: look for a root, "
+        f"Steps of {finest:g} fail there too, so the step is hardly the cause. The solution stays bounded, "
+        "and may have left the domain of a function: look for an exponential that overflows, or for a root, "
         "a logarithm or a denominator whose argument reaches zero, and regularise it."
     )
 
