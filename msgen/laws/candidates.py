@@ -145,6 +145,8 @@ def described(system: System, law: Candidate) -> Candidate:
 
 def momenta(system: System, laws: Sequence[Candidate]) -> list[Candidate]:
     """The densities of the translations, whether or not those are symmetries."""
+    if _is_a_flow_without_an_action(system):
+        return []
     mass = next((law for law in laws if law.name == "mass"), None)
     pairs = ((s, density_of(system, s.Q)) for s in motions(system) if len(s.axes) == 1)
     return [_motion(system, s, density, mass) for s, density in pairs if density is not None]

@@ -96,7 +96,7 @@ def test_a_law_of_degree_n_decays_n_times_as_fast_as_the_field():
     assert laws["compensated_order0_degree3"].density == u**3 * sp.exp(3 * a * t)
 
 
-@pytest.mark.parametrize("beta", [0, b])
+@pytest.mark.parametrize("beta", [0, 1, b])
 def test_drag_makes_the_energy_and_the_enstrophy_decay(beta):
     laws = vorticity(a * omega + beta * psi.diff(x)).conservation_laws()
     assert sp.expand(laws["compensated_energy"].density - KINETIC * sp.exp(2 * a * t)) == 0
