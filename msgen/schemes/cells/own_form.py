@@ -18,6 +18,7 @@ from msgen.algebra.calculus import substitute, total_derivative
 from msgen.algebra.jet import Jet, symbol
 from msgen.symbolic.constraints import find_constraints
 from msgen.symbolic.forces import FirstOrder
+from msgen.symbolic.inverse.evolution import with_equations
 from msgen.symbolic.structure import Part, Structure
 from msgen.symbolic.translate import vocabulary_of
 
@@ -53,22 +54,7 @@ def first_order_form(evolution: Structure) -> Structure | None:
     jet = vocabulary.jet
     M = sp.ImmutableMatrix(sp.diag(evolution.M[:size, :size], sp.zeros(jet.size - size)))
     parts = [_part(*columns, jet) for columns in zip(sides, applied, strict=True)]
-    constraints = find_constraints(M, parts, jet)
-    return replace(
-        evolution,
-        jet=jet,
-        z=tuple(vocabulary.write(z) for z in jet.z),
-        names=vocabulary.names,
-        fields=vocabulary.fields,
-        L0=sp.ImmutableMatrix.zeros(jet.size, 1),
-        M=M,
-        drift=parts[0],
-        noises=tuple(replace(n, part=part) for n, part in zip(evolution.noises, parts[1:], strict=True)),
-        auxiliary=tuple(c.component for c in constraints),
-        null_vectors=tuple(c.null_vector for c in constraints),
-        constraint_parts=tuple(c.part for c in constraints),
-        constraints=tuple(c.expression for c in constraints),
-    )
+    return with_equations(evolution, vocabulary, M, parts, find_constraints(M, parts, jet))
 
 
 def _carried_out(part: Part, jet: Jet) -> sp.Matrix:

@@ -16,6 +16,8 @@ a grid D(3u²) and 6u Du differ by aliasing, and only the first is Hamiltonian. 
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
+from operator import mul
 
 import sympy as sp
 
@@ -38,7 +40,7 @@ from msgen.algebra.relations import express, relations
 from msgen.algebra.zero import vanishes, without_deltas
 from msgen.errors import InputError
 from msgen.symbolic.action import Action
-from msgen.symbolic.constraints import find_constraints, inconsistencies
+from msgen.symbolic.constraints import Constraint, find_constraints, inconsistencies
 from msgen.symbolic.forces import FirstOrder
 from msgen.symbolic.inverse.equations import Column, Equations, added
 from msgen.symbolic.inverse.helmholtz import Division
@@ -228,7 +230,9 @@ class _System:
         """Return the rows that advance something of their own. The others combine into constraints."""
         dependent = relations(Calculus(self.jet), [{0: row.leading} for row in rows])
         for weights in dependent.values():
-            combination = sum((rows[j].mapped(weight.__mul__) for j, weight in weights.items()), Row())
+            combination = Row()
+            for j, weight in weights.items():
+                combination += rows[j].mapped(partial(mul, weight))
             self._constraints.append(replace(combination, leading=ZERO))
         return [row for j, row in enumerate(rows) if j not in dependent]
 
@@ -445,6 +449,24 @@ def _assemble(system: _System, structure: Structure) -> Structure:
     differentials = tuple(noise.differential for noise in structure.noises)
     noises = Action((), differentials, tuple(noise.modes for noise in structure.noises), sp.S.Zero)
     return replace(
+        with_equations(structure, vocabulary, M, parts, constraints),
+        inconsistencies=tuple(inconsistencies(constraints, parts, noises, vocabulary)),
+        velocities=tuple((a, symbol(v)) for a, v in system.velocities.items()),
+        potentials=(),
+        multisymplectic=structure,
+    )
+
+
+def with_equations(
+    structure: Structure,
+    vocabulary: Vocabulary,
+    M: sp.Matrix,
+    parts: list[Part],
+    constraints: list[Constraint],
+) -> Structure:
+    """Return the structure with other components and equations, which come from no action."""
+    jet = vocabulary.jet
+    return replace(
         structure,
         jet=jet,
         z=tuple(vocabulary.write(z) for z in jet.z),
@@ -458,10 +480,6 @@ def _assemble(system: _System, structure: Structure) -> Structure:
         null_vectors=tuple(c.null_vector for c in constraints),
         constraint_parts=tuple(c.part for c in constraints),
         constraints=tuple(c.expression for c in constraints),
-        inconsistencies=tuple(inconsistencies(constraints, parts, noises, vocabulary)),
-        velocities=tuple((a, symbol(v)) for a, v in system.velocities.items()),
-        potentials=(),
-        multisymplectic=structure,
     )
 
 
