@@ -47,6 +47,7 @@ from msgen.symbolic.inverse.helmholtz import Division
 from msgen.symbolic.inverse.proof import symbols_cancel
 from msgen.symbolic.inverse.writing import as_formula
 from msgen.symbolic.structure import Directions, Noise, Part, Structure
+from msgen.symbolic.vocabulary import Vocabulary
 
 # A sum Σ_J D_J(terms[J]) whose outer derivatives are not carried out. The empty J has the pointwise terms.
 Terms = Mapping[Directions, Poly]
