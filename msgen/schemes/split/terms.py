@@ -263,7 +263,8 @@ class Unsplittable(InputError):
 
     def __str__(self) -> str:
         return (
-            f"Split() cannot split this model. {self.reason}. Use Gauss(2) in time, or Gauss(2, area=True)."
+            f"Split() cannot split this model. {self.reason}. Use Gauss(2) in time. With noise, "
+            "Gauss(2, area=True) is the better choice."
         )
 
 
