@@ -148,7 +148,8 @@ def test_ctrl_c_ends_the_script_as_it_ends_any_other(folder, work, presses):
     {work}
     """
     done = script(folder, text)
-    assert done.returncode == -signal.SIGINT, done.stderr
+    # Python forgets the signal, and exits with 1, if a thread that is still compiling calls exec afterwards.
+    assert done.returncode in (-signal.SIGINT, 1), done.stderr
     assert done.stderr.splitlines()[-1] == "KeyboardInterrupt"
 
 
