@@ -156,7 +156,7 @@ class PointFlows:
         with when(crosses.any()):
             share = start[i] / (start[i] - end[i])
             crossing = [z0 + share * (z1 - z0) for z0, z1 in zip(start, end, strict=True)]
-            crossing[i] = 0.0 * start[i]
+            crossing[i] = where(crosses, 0.0, start[i])  # a plain 0 would raise in a rate that holds 1/u
             rate = flow.values(self.arguments(crossing), at)[i]
             slows = compare(2 * rate * first, "<", minimum(first * first, first * last))
             leaps.value = where(crosses, where(slows, 1.0, 0.0), 0.0)
