@@ -3,7 +3,7 @@ BIN := .venv/bin
 READY := .venv/ready
 MINUTES ?= 20
 
-.PHONY: demo test soak lint minimum generated gallery
+.PHONY: demo test soak lint minimum generated docs gallery
 
 demo: $(READY)
 	mkdir -p out
@@ -41,10 +41,18 @@ generated: .venv/ready
 	$(BIN)/msgen generate nls_transport --out generated --overwrite
 	$(BIN)/msgen generate nls_dispersion --out generated --overwrite
 
+docs: .venv/ready-for-docs
+	$(BIN)/mkdocs build --strict
+
 gallery: .venv/ready
-	$(BIN)/python docs/draw_gallery.py
+	$(BIN)/python docs/tools/draw_gallery.py
 
 .venv/ready: pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --editable ".[dev]"
+	touch $@
+
+.venv/ready-for-docs: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --editable ".[docs]"
 	touch $@

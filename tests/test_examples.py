@@ -14,17 +14,17 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = ["README.md", *sorted(page.relative_to(ROOT).as_posix() for page in (ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"^( *)```(\w*)\n(.*?)^ *```$", re.DOTALL | re.MULTILINE)
 LANGUAGES = {"python", "sh", "text", "toml", "json"}
 
 # What a page says of its examples without asserting it. Each is added to the end of the page's script.
 CLAIMS = {
     "README.md": "import os\nassert 'mass' in model.conservation_laws() and os.path.isfile('nls.png')",
-    "equations.md": "assert model.verify().ok",
-    "gauss.md": "assert report.ok",
-    "models.md": "assert model.verify().ok",
-    "problems.md": (
+    "docs/reference/equations.md": "assert model.verify().ok",
+    "docs/reference/gauss.md": "assert report.ok",
+    "docs/reference/models.md": "assert model.verify().ok",
+    "docs/reference/problems.md": (
         "whole = solver.run(dataclasses.replace(noisy, t_end=2), members=4, seed=1)\n"
         "np.testing.assert_allclose(second['u'][:, -1], whole['u'][:, -1], atol=1e-11)"
     ),
@@ -70,12 +70,12 @@ def run_page(text, folder, claims=""):
         assert done.returncode == 0 and not done.stderr, f"status {done.returncode}\n{done.stderr}"
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES)
 def test_the_examples_of_a_page_run(page, tmp_path):
-    text = page.read_text(encoding="utf-8")
+    text = (ROOT / page).read_text(encoding="utf-8")
     languages = {block[2] for block in BLOCK.finditer(text)}
     assert languages <= LANGUAGES, "an example with another label would not be run"
-    run_page(text, tmp_path, CLAIMS.get(page.name, ""))
+    run_page(text, tmp_path, CLAIMS.get(page, ""))
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""Every cell of the tables of strong orders in docs/schemes.md and docs/split.md, read from the pages.
+"""Every cell of the tables of strong orders in schemes.md and split.md, read from the pages.
 
 Each row has a problem on which its orders are sharp, and a reference that is written here in NumPy. The
 reference has the scheme's own derivative in space, so all of the error comes from the step. Every scheme and
@@ -22,7 +22,7 @@ from msgen import Fourier, Gauss, Split, d, dt, dW, t, x
 # The grids are tiny, so that no mode is stiff. A reference on the same grid does not need them resolved.
 pytestmark = pytest.mark.filterwarnings("ignore::msgen.GridWarning")
 
-DOCS = Path(__file__).parents[2] / "docs"
+DOCS = Path(__file__).parents[2] / "docs" / "reference"
 BAND = 0.2  # Orders lie 1/2 apart, so no measurement passes for two of them.
 MEMBERS = 128
 FINE_STEPS = 4096

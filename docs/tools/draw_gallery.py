@@ -6,7 +6,7 @@ import msgen
 from msgen.modelfile import bundled
 from msgen.report.plots import figures
 
-DOCS = Path(__file__).parent
+DOCS = Path(__file__).parents[1]
 INTRODUCTION = """# Gallery
 
 One Brownian path of each bundled model, as `msgen run NAME --seed 0` draws it. Each model's file is a worked
