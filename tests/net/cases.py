@@ -17,7 +17,7 @@ from msgen import Fourier, Gauss, Split
 
 @dataclass(frozen=True)
 class Scheme:
-    kind: str  # its column in the table of docs/schemes.md
+    kind: str  # its column in the table of docs/reference/schemes.md
     space: object
     time: object
 
