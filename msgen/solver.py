@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 
     from msgen.report.convergence import Convergence
     from msgen.runtime.discrete import DiscreteReport
+    from msgen.runtime.plan import Densities
 
 _MIDPOINT = Gauss(1)
 
@@ -140,31 +141,33 @@ class Solver:
         repeats: the paths for each entry, if parameters or initial data have an axis of members.
         shared_paths: whether every entry gets the same paths and random starts.
         """
-        from msgen.runtime.plan import Densities  # xarray is slow to import, and only runs need it
-        from msgen.runtime.request import Request
+        from msgen.runtime.request import Request  # xarray is slow to import, and only runs need it
         from msgen.runtime.run import run
 
-        observables = {} if observables is None else observables
         with progress_of(progress, self._structure.name) as show_progress:
             request = Request(
-                problem, members, seed, increments, save_every, tolerance, threads, truncate, observables,
-                keep, replay, out, overwrite, resume, checkpoint_seconds, client, show_progress, repeats,
-                shared_paths,
-            )  # fmt: skip
-            solver = self._solver_for(problem)
-            model = solver._model
-            of_model = Densities(
-                form=model._evolution,
-                observables={},
-                tracked=model._densities(),
-                former=model._former_densities(),
-                conserved=model._conserved(),
-                caveats=model._tracked.caveats,
-                named=model._named.keys(),
+                problem=problem,
+                members=members,
+                seed=seed,
+                increments=increments,
+                save_every=save_every,
+                tolerance=tolerance,
+                threads=threads,
+                truncate=truncate,
+                observables={} if observables is None else observables,
+                keep=keep,
+                replay=replay,
+                out=out,
+                overwrite=overwrite,
+                resume=resume,
+                checkpoint_seconds=checkpoint_seconds,
+                client=client,
+                progress=show_progress,
+                repeats=repeats,
+                shared_paths=shared_paths,
             )
-            densities = of_model.on(solver._structure)
-            densities = replace(densities, observables=solver._translated(observables))
-            return run(solver._kernel, densities, solver._attrs, request)
+            solver = self._solver_for(problem)
+            return run(solver._kernel, solver._densities(request.observables), solver._attrs, request)
 
     def converge(
         self,
@@ -263,6 +266,11 @@ class Solver:
         tracked = [transferred(density, form, structure) for density in self._model._densities().values()]
         preferred = highlights(structure, tracked)
         return model_attrs(form, self._model.action, self._model._named, preferred)
+
+    def _densities(self, observables: Mapping[str, Any]) -> "Densities":
+        """Return what a run with these observables integrates, on the jet of the form that is stepped."""
+        tracked = self._model._run_densities().on(self._structure)
+        return replace(tracked, observables=self._translated(observables))
 
     def _translated(self, observables: Mapping[str, Any]) -> dict[str, sp.Expr]:
         """Return the user's observables on the jet of the form that is stepped, or refuse them."""

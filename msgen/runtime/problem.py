@@ -62,13 +62,24 @@ class Problem:
     exact: for some fields, an expression in t, the coordinates, the parameters and the paths of the noises,
         each written as a symbol with its noise's name, or a function whose arguments have such names. Runs
         then report the relative L2 error.
+
+    Only `initial` is always needed. `msgen.solve` chooses `cells` and `dt` if they are left out, and a model
+    without a coordinate in space has neither `domain` nor `cells`. What is left out is None.
+
+    Example:
+        >>> import msgen, sympy
+        >>> (u,) = msgen.fields("u")
+        >>> problem = msgen.Problem({msgen.x: (-20, 20)}, initial={u: sympy.sech(msgen.x)}, t_end=10)
+        >>> problem.dt is None
+        True
     """
 
-    domain: Mapping[Any, Any]
-    cells: int | Sequence[int] | Mapping[Any, int]
-    initial: Mapping[Any, Any]
-    t_end: float
-    dt: float
+    # `Any` stands for None. Whatever needs one of these refuses a problem without it, and then relies on it.
+    domain: Mapping[Any, Any] | Any = None
+    cells: int | Sequence[int] | Mapping[Any, int] | Any = None
+    initial: Mapping[Any, Any] | Any = None
+    t_end: float | Any = None
+    dt: float | Any = None
     boundary: Periodic | Dirichlet = field(default_factory=Periodic)
     parameters: Mapping[Any, Any] = field(default_factory=dict)
     exact: Mapping[Any, Any] | None = None
@@ -79,17 +90,27 @@ class Problem:
             for leaf, _ in leaves(getattr(self, part.name)):
                 if isinstance(leaf, sp.Basic):
                     check_data(f"The problem's {part.name}", leaf)
+        if self.initial is None:
+            raise InputError(
+                "A problem needs its initial data, as in initial={u: sin(x)}. If cells is left out, give "
+                "them by that keyword."
+            )
         parameters = _mapping("parameters", self.parameters, "{kappa: -1}")
         checked = {
-            "domain": _domain(self.domain),
+            "domain": None if self.domain is None else _domain(self.domain),
             "initial": _mapping("initial", self.initial, "{u: sin(x)}"),
-            **{name: _time(name, getattr(self, name)) for name in ("t_start", "t_end", "dt")},
+            "t_start": _time("t_start", self.t_start),
+            "t_end": None if self.t_end is None else _time("t_end", self.t_end),
+            "dt": None if self.dt is None else _time("dt", self.dt),
             "parameters": {key: _parameter(key, value) for key, value in parameters.items()},
             "exact": None if self.exact is None else _mapping("exact", self.exact, "{u: sin(x - t)}") or None,
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
-        object.__setattr__(self, "cells", _cells(self.cells, len(self.domain)))
+        if self.cells is not None:
+            if self.domain is None:
+                raise InputError("The problem has cells but no domain. Give one, as in {x: (0, 40)}.")
+            object.__setattr__(self, "cells", _cells(self.cells, len(self.domain)))
         if not isinstance(self.boundary, Periodic | Dirichlet):
             raise InputError(
                 f"boundary must be Periodic(), Periodic(jump={{...}}) or Dirichlet({{...}}), but got "
@@ -100,7 +121,23 @@ class Problem:
     @property
     def steps(self) -> int:
         """How many steps of `dt` lead from `t_start` to `t_end`."""
+        require(self, "t_end", "dt")
         return round((self.t_end - self.t_start) / self.dt)
+
+
+_REMEDIES = {
+    "domain": "Give the interval of each coordinate, as in domain={x: (0, 40)}.",
+    "cells": "Give their number, as in cells=256 (--cells), or let msgen.solve (--accuracy) choose it.",
+    "t_end": "Give the final time, as in t_end=10 (--t-end).",
+    "dt": "Give the step, as in dt=0.01 (--dt), or let msgen.solve (--accuracy) choose it.",
+}
+
+
+def require(problem: Problem, *names: str) -> None:
+    """Refuse a problem that leaves out one of these arguments."""
+    for name in names:
+        if getattr(problem, name) is None:
+            raise InputError(f"The problem has no {name}. {_REMEDIES[name]}")
 
 
 def check_data(what: str, expression: sp.Basic) -> None:
@@ -217,13 +254,15 @@ def _cells(cells: Any, dimension: int) -> Any:
     return tuple(whole_number("cells", value) for value in cells)
 
 
-def _check_steps(t_start: float, t_end: float, dt: float) -> None:
-    if dt <= 0:
+def _check_steps(t_start: float, t_end: float | None, dt: float | None) -> None:
+    if dt is not None and dt <= 0:
         raise InputError(f"dt must be greater than 0, but got {dt:g}.")
-    if t_end <= t_start:
+    if t_end is not None and t_end <= t_start:
         raise InputError(
             f"t_end must be greater than {'t_start = ' * bool(t_start)}{t_start:g}, but got {t_end:g}."
         )
+    if t_end is None or dt is None:
+        return
     span, ratio = f"t_end{' - t_start' * bool(t_start)}", (t_end - t_start) / dt
     if ratio > MAX_STEPS + 0.5:
         raise InputError(

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -16,35 +16,35 @@ from msgen.runtime.ensemble.cluster import check_client
 from msgen.runtime.ensemble.members import Ensemble
 from msgen.runtime.ensemble.workers import Progress
 from msgen.runtime.files import as_path, check_file
-from msgen.runtime.problem import Problem, whole_number
+from msgen.runtime.problem import Problem, require, whole_number
 from msgen.runtime.recording.store import check_store
 
 MAX_MEMBERS = 2**40
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Request:
     """The arguments of Solver.run, which describes them."""
 
     problem: Problem
-    members: int
-    seed: int | None
-    increments: ArrayLike | None
-    save_every: int | None
-    tolerance: float | None
-    threads: int | None
-    truncate: float | None
-    observables: Mapping[str, Any]
-    keep: str
-    replay: xr.Dataset | str | os.PathLike[str] | Ensemble | None
-    out: str | os.PathLike[str] | None
-    overwrite: bool
-    resume: bool
-    checkpoint_seconds: float
-    client: Any
-    progress: Progress | None
-    repeats: int | None
-    shared_paths: bool
+    members: int = 1
+    seed: int | None = None
+    increments: ArrayLike | None = None
+    save_every: int | None = None
+    tolerance: float | None = None
+    threads: int | None = None
+    truncate: float | None = None
+    observables: Mapping[str, Any] = field(default_factory=dict)
+    keep: str = "fields"
+    replay: xr.Dataset | str | os.PathLike[str] | Ensemble | None = None
+    out: str | os.PathLike[str] | None = None
+    overwrite: bool = False
+    resume: bool = False
+    checkpoint_seconds: float = 5.0
+    client: Any = None
+    progress: Progress | None = None
+    repeats: int | None = None
+    shared_paths: bool = False
 
     def __post_init__(self) -> None:
         check_problem(self.problem)
@@ -82,8 +82,10 @@ class Request:
 
 
 def check_problem(problem: object) -> None:
+    """Refuse what is not a problem with a span of time and a step."""
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be a msgen.Problem, but got {problem!r}.")
+    require(problem, "t_end", "dt")
 
 
 def check_progress(progress: object) -> None:

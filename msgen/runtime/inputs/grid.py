@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from msgen.runtime.inputs.scope import Scope
-from msgen.runtime.problem import Dirichlet, Problem, interval
+from msgen.runtime.problem import Dirichlet, Problem, interval, require
 from msgen.schemes.grids.cell_grid import CellGrid
 from msgen.schemes.grids.fourier_grid import FourierGrid
 from msgen.schemes.grids.grid import Grid
@@ -12,10 +12,13 @@ from msgen.schemes.scheme import SpaceScheme
 
 
 def make_grid(scope: Scope, space: SpaceScheme, problem: Problem) -> Grid:
-    coords, cells = scope.structure.coords, problem.cells
+    coords = scope.structure.coords
+    if coords:
+        require(problem, "domain", "cells")
+    cells = problem.cells or ()
     domain = tuple(
         interval(coordinate, *(scope.number(f"The domain of {coordinate}", end) for end in ends))
-        for coordinate, ends in zip(coords, scope.by_direction("domain", problem.domain), strict=True)
+        for coordinate, ends in zip(coords, scope.by_direction("domain", problem.domain or {}), strict=True)
     )
     if isinstance(cells, Mapping):
         cells = scope.by_direction("cells", cells)
