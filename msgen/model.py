@@ -17,6 +17,7 @@ from msgen.symbolic.translate import real_form, to_user
 if TYPE_CHECKING:  # the proofs load when they are first asked for
     from msgen.laws.results import Law, Laws, Verification
     from msgen.laws.search import Tracked
+    from msgen.runtime.plan import Densities
 
 
 class Model:
@@ -286,6 +287,20 @@ class Model:
         action = self.action.xreplace(values)
         forces = {field: force.xreplace(values) for field, force in self.forces.items()}
         return Model(action, fields, parameters, self.name, densities=densities, forces=forces)
+
+    def _run_densities(self) -> "Densities":
+        """Return all that a run needs to know of the tracked densities, on the jet of the evolution form."""
+        from msgen.runtime.plan import Densities
+
+        return Densities(
+            form=self._evolution,
+            observables={},
+            tracked=self._densities(),
+            former=self._former_densities(),
+            conserved=self._conserved(),
+            caveats=self._tracked.caveats,
+            named=self._named.keys(),
+        )
 
     def _densities(self) -> dict[str, sp.Expr]:
         """Return the densities whose integrals runs track, on the jet of the evolution form."""
