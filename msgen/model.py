@@ -12,6 +12,7 @@ from msgen.errors import InputError, ProofWarning, warn
 from msgen.symbolic import translate
 from msgen.symbolic.arguments import as_expression
 from msgen.symbolic.derive import derive
+from msgen.symbolic.structure import Forms
 from msgen.symbolic.translate import real_form, to_user
 
 if TYPE_CHECKING:  # the proofs load when they are first asked for
@@ -66,8 +67,12 @@ class Model:
         """
         from msgen.symbolic.inverse.search import from_equations
 
-        self = cls.__new__(cls)  # __init__ needs an action, and here that is yet to be found
-        forms = from_equations(equations, fields, parameters, ito, _name(name))
+        return cls._of_forms(from_equations(equations, fields, parameters, ito, _name(name)), densities)
+
+    @classmethod
+    def _of_forms(cls, forms: Forms, densities: Mapping[str, sp.Expr] | None) -> "Model":
+        """Return the model whose two forms have been found already."""
+        self = cls.__new__(cls)  # __init__ would derive them from an action
         self._structure = forms.multisymplectic
         self._evolution = forms.evolution
         self._named = self._checked(densities)
@@ -240,53 +245,6 @@ class Model:
         from msgen.laws.search import conservation_laws
 
         return conservation_laws(self._evolution, self._named, order, degree)
-
-    def _without_weight(self, refusal: str) -> "Model":
-        """Return the model of the same typed equations with a constant M, or raise the refusal.
-
-        A weight such as the r of a radial Laplacian is left out, so that ψᵣ/r becomes a force. The densities
-        that this model tracks are still tracked.
-        """
-        from msgen.symbolic.inverse.search import from_equations
-
-        structure = self._structure
-        typed = structure.origin.found
-        if typed is None:
-            raise InputError(
-                f"{refusal} For Fourier(), give the equations of this action to Model.from_equations. The "
-                "weight is then left out, and a term such as psi.diff(x)/x becomes a force."
-            )
-        fields = [field.user for field in structure.fields if not field.lifted]
-        try:
-            forms = from_equations(
-                typed.equations, fields, self.parameters, typed.ito, self.name, weighted=False
-            )
-        except InputError as error:
-            raise InputError(f"{refusal} For Fourier(), solve each equation for its d(field).") from error
-
-        densities = {}
-        for name, density in self._densities().items():
-            densities[name] = to_user(self._evolution, density).subs(self.lift).doit()
-        plain = Model.__new__(Model)
-        plain._structure = forms.multisymplectic
-        plain._evolution = forms.evolution
-        plain._named = plain._checked(densities)
-        return plain
-
-    def _with_values(self, values: Mapping[sp.Symbol, sp.Expr]) -> "Model":
-        """Return the model as if these values had been typed. The parameters remain, for a problem's data."""
-        fields = [field.user for field in self._structure.fields if not field.lifted]
-        parameters = {**self.parameters, **values}
-        densities = {}
-        for name, density in self._named.items():
-            densities[name] = to_user(self._evolution, density).subs(self.lift).doit()
-        typed = self._structure.origin.found
-        if typed is not None:
-            sides = [side.xreplace(values) for side in typed.equations]
-            return Model.from_equations(sides, fields, parameters, typed.ito, self.name, densities=densities)
-        action = self.action.xreplace(values)
-        forces = {field: force.xreplace(values) for field, force in self.forces.items()}
-        return Model(action, fields, parameters, self.name, densities=densities, forces=forces)
 
     def _run_densities(self) -> "Densities":
         """Return all that a run needs to know of the tracked densities, on the jet of the evolution form."""

@@ -16,12 +16,12 @@ from msgen.model import Model
 from msgen.report.progress import Progress, progress_of
 from msgen.runtime.files import as_path, write_bytes
 from msgen.runtime.problem import Problem, whole_number
-from msgen.schemes.cells.nodal import obstacle
 from msgen.schemes.choice import check_kinds, check_together, default_space
 from msgen.schemes.scheme import SpaceScheme, TimeScheme
 from msgen.schemes.tableau import Gauss, Tableau
 from msgen.symbolic.conversion import two_form
 from msgen.symbolic.translate import real_form
+from msgen.variants import Variant, Variants, for_schemes
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -56,21 +56,7 @@ def generate(
     if noise == time:
         noise = None
     check_together(space, time, noise, allow_nonsymplectic)
-    # Cells step the multisymplectic form, and a Fourier grid steps the evolution form.
-    if not space.is_fourier:
-        return Solver(model, Kernel(model._structure, space, time, noise))
-    if model._structure.M.has(*model._structure.jet.x):
-        model = model._without_weight(_refusal_of_weight(model, time))
-    return Solver(model, Kernel(model._evolution, space, time, noise))
-
-
-def _refusal_of_weight(model: Model, time: TimeScheme) -> str:
-    """Return what to say if a model's weight cannot be left out, as Fourier() needs."""
-    refusal = "M depends on x, as with a radial weight, which Fourier() cannot keep symplectic."
-    if obstacle(model._structure) is not None:
-        return refusal
-    schemes = "space=Gauss(s) and time=Gauss(r)" if time.needs_fourier else "space=Gauss(s)"
-    return f"{refusal} Use {schemes}, which can."
+    return Solver(*for_schemes(model, space, time, noise))
 
 
 class Solver:
@@ -81,8 +67,8 @@ class Solver:
         self._kernel = kernel
         self._structure = kernel.structure  # the form that is stepped, which may be either of the model's
         self._observables: dict[sp.Expr, sp.Expr] = {}  # what `_translated` has made of each so far
-        self._in_own_fields: Solver | None = None  # made by `_solver_for` when it is first needed
-        self._of_lower_order: dict[frozenset[Any], Solver] = {}  # likewise, by the values written into it
+        self._variants = Variants(Variant(model, kernel))
+        self._solvers = {Variant(model, kernel): self}  # of the variants that problems have called for
 
     def __repr__(self) -> str:
         return f"<Solver of {self._structure.name}: space={self._kernel.space!r}, time={self._kernel.time!r}>"
@@ -166,7 +152,7 @@ class Solver:
                 repeats=repeats,
                 shared_paths=shared_paths,
             )
-            solver = self._solver_for(problem)
+            solver = self._solver_for(problem, request.stored_settings())
             return run(solver._kernel, solver._densities(request.observables), solver._attrs, request)
 
     def converge(
@@ -213,46 +199,33 @@ class Solver:
         """Measure the discrete conservation laws on this solver's own kernel. The report has `.ok`."""
         from msgen.runtime.discrete import verify_discrete
         from msgen.runtime.ensemble.noise import checked_seed
+        from msgen.runtime.request import check_problem
         from msgen.runtime.setup import prepare
 
-        solver = self._solver_for(problem)
-        if solver._model is not self._model:
-            return solver.verify_discrete(problem, seed, steps)
-        if solver is not self:
+        check_problem(problem)
+        model, kernel = self._variants.taking(problem)
+        if not kernel.space.is_fourier and kernel.structure is not model._structure:
             raise InputError(
                 "The action that was found cannot take this problem's ends or parameters, so its runs step "
                 "the equations as they were typed. That scheme keeps no 2-form law cell by cell, and there "
                 "is none to measure. Measure it on a periodic problem in which no coupling is 0."
             )
-        kernel = self._kernel
-        pairing = two_form(self._structure)
+        pairing = two_form(kernel.structure)
         if not all(any(pairing[e, :]) for e in range(pairing.rows)):
             kernel = kernel.in_action_fields  # the 2-form pairs a field with a partner that msgen invented
         setup = prepare(kernel.structure, kernel.space, problem, {})
         kernel = kernel.for_parameters(setup.inputs.parameters.tolist())
         return verify_discrete(kernel, setup, checked_seed(seed), whole_number("steps", steps))
 
-    def _solver_for(self, problem: Problem) -> "Solver":
-        """Return this solver, or the one that cells need for the problem: see runtime/inputs/form.py."""
-        from msgen.runtime.inputs.form import own_form_for, values_that_lower_order
+    def _solver_for(self, problem: Problem, stored: Mapping[str, Any] | None = None) -> "Solver":
+        """Return this solver, or that of the variant which the problem calls for: see variants.py."""
         from msgen.runtime.request import check_problem
 
         check_problem(problem)
-        kernel = self._kernel
-        values = {} if kernel.space.is_fourier else values_that_lower_order(self._model._evolution, problem)
-        if values:
-            key = frozenset(values.items())
-            if key not in self._of_lower_order:
-                model = self._model._with_values(values)
-                lower = Kernel(model._structure, kernel.space, kernel.time, kernel.noise)
-                self._of_lower_order[key] = Solver(model, lower)
-            return self._of_lower_order[key]._solver_for(problem)
-        form = own_form_for(kernel, self._model._evolution, problem)
-        if form is None:
-            return self
-        if self._in_own_fields is None:
-            self._in_own_fields = Solver(self._model, Kernel(form, kernel.space, kernel.time, kernel.noise))
-        return self._in_own_fields
+        variant = self._variants.for_problem(problem, stored)
+        if variant not in self._solvers:
+            self._solvers[variant] = Solver(*variant)
+        return self._solvers[variant]
 
     @cached_property
     def _attrs(self) -> dict[str, Any]:

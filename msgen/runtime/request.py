@@ -17,6 +17,7 @@ from msgen.runtime.ensemble.members import Ensemble
 from msgen.runtime.ensemble.workers import Progress
 from msgen.runtime.files import as_path, check_file
 from msgen.runtime.problem import Problem, require, whole_number
+from msgen.runtime.recording.journal import Journal
 from msgen.runtime.recording.store import check_store
 
 MAX_MEMBERS = 2**40
@@ -79,6 +80,13 @@ class Request:
     @property
     def store(self) -> Path | None:
         return self.path if self.path is not None and self.path.suffix.lower() == ".zarr" else None
+
+    def stored_settings(self) -> dict[str, Any] | None:
+        """Return the settings of the store that the run resumes, or None if it begins afresh."""
+        if not self.resume or self.store is None:
+            return None
+        journal = Journal(self.store)
+        return journal.settings() if journal.exists() else None
 
 
 def check_problem(problem: object) -> None:

@@ -15,7 +15,6 @@ from msgen.runtime.ensemble.cluster import Cluster
 from msgen.runtime.ensemble.workers import Threads, interrupts_deferred, run_batches
 from msgen.runtime.plan import Densities, RunPlan, make_plan
 from msgen.runtime.recording import describe
-from msgen.runtime.recording.journal import Journal
 from msgen.runtime.recording.memory import InMemory
 from msgen.runtime.recording.outline import outline
 from msgen.runtime.recording.store import Store
@@ -35,7 +34,7 @@ def run(kernel: "Kernel", densities: Densities, attrs: dict[str, Any], request: 
     2. `outline` lays out all of the result that is known before the first step.
     3. `_compute` steps the members in batches. A recorder gathers them, in memory or in a store.
     """
-    stored = _stored_settings(request)
+    stored = request.stored_settings()
     if stored is not None:
         # A resumed run must step and track what its store began with, even if an earlier release began it.
         if compat.steps_action_fields(stored):
@@ -80,14 +79,6 @@ class Warner:
             if message not in self._given:
                 self._given.add(message)
                 warn(category_of(message), message)
-
-
-def _stored_settings(request: Request) -> dict[str, Any] | None:
-    """Return the settings of the store that the run resumes, or None if it begins afresh."""
-    if not request.resume or request.store is None:
-        return None
-    journal = Journal(request.store)
-    return journal.settings() if journal.exists() else None
 
 
 def _compute(plan: RunPlan, recorder: InMemory | Store, request: Request, warn_once: Warner) -> xr.Dataset:

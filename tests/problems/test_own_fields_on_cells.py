@@ -95,20 +95,49 @@ def test_a_coupling_is_swept_from_zero():
     assert np.abs(swept["p"].values[1] - alone["p"].values[0]).max() < 1e-11
 
 
-def test_white_noise_fills_kdv_as_the_midpoint_rule_predicts():
-    """A mode with dc = λc dt + dW has the share 1 − |R(λΔt)|²ⁿ of its variance after n steps."""
+@pytest.fixture(scope="module")
+def damped_kdv():
     noise = sp.sqrt(2) / 10 * msgen.wiener("B", modes="white")
     equation = sp.Eq(d(u), -(u * u.diff(x) + u.diff(x, 3) + u) * dt + noise)
-    solver = msgen.generate(Model.from_equations([equation], [u]))
-    problem = Problem({x: (0, 8)}, 9, {u: 0}, 4, 0.02)
-    result, said = warnings_of(solver, problem, members=400, seed=1, observables={"E": 100 * u**2})
+    return msgen.generate(Model.from_equations([equation], [u]))
 
-    wavenumbers = 2 * 9 / 8 * np.tan(np.pi * np.arange(-4, 5) / 9)
-    z = (1j * wavenumbers**3 - 1) * problem.dt
-    expected = np.sum(1 - np.abs((1 + z / 2) / (1 - z / 2)) ** (2 * problem.steps))
-    assert abs(float(result["E_mean"][-1]) - expected) < 3 * float(result["E_stderr"][-1])
-    assert "fill up too slowly" in said
-    assert "constraint" not in said
+
+@pytest.mark.parametrize("step", [0.05, 0.002])
+def test_white_noise_fills_every_mode_of_kdv_at_its_true_rate(damped_kdv, step):
+    """Each of the nine modes obeys dc = (iω − 1) c dt + √2 dW, so it holds 1 − exp(−2t)."""
+    problem = Problem({x: (0, 8)}, 9, {u: 0}, 2, step)
+    options = {"members": 800, "seed": 1, "save_every": problem.steps // 4, "observables": {"E": 100 * u**2}}
+    result, said = warnings_of(damped_kdv, problem, **options)
+    expected = 9 * (1 - np.exp(-2 * result["time"].values))
+    assert (np.abs(result["E_mean"].values - expected) <= 3.5 * result["E_stderr"].values).all()
+    assert not said
+
+
+def test_a_step_that_resolves_every_mode_takes_white_noise_as_the_midpoint_rule_does(damped_kdv):
+    problem = Problem({x: (0, 80)}, 9, {u: 0}, 0.2, 0.02)
+    assert "noise=" not in damped_kdv.run(problem, seed=1, threads=1).attrs["scheme"]
+    assert damped_kdv.verify_discrete(replace(problem, domain={x: (0, 8)}, initial={u: 1})).ok
+
+
+def test_a_store_that_was_begun_without_kicks_goes_on_without(damped_kdv, tmp_path, monkeypatch):
+    problem = Problem({x: (0, 8)}, 9, {u: 0}, 0.2, 0.02)
+    options = {"seed": 1, "out": tmp_path / "run.zarr"}
+    with monkeypatch.context() as patch:
+        patch.setattr("msgen.variants.may_kick_first", lambda evolution: False)
+        begun, _ = warnings_of(damped_kdv, problem, **options)
+    resumed, _ = warnings_of(damped_kdv, problem, resume=True, **options)
+    assert resumed.attrs["scheme"] == begun.attrs["scheme"] == "space=Gauss(1), time=Gauss(1)"
+
+
+def test_a_damped_complex_field_fills_at_its_true_rate():
+    real, imaginary = (msgen.wiener(name, modes="white") for name in ("A", "B"))
+    (psi,) = msgen.fields("psi", complex=True)
+    equation = sp.Eq(d(psi), (sp.I * psi.diff(x, 2) - psi) * dt + real + sp.I * imaginary)
+    solver = msgen.generate(Model.from_equations([equation], [psi]))
+    problem = Problem({x: (0, 2)}, 9, {psi: 0}, 1, 0.05)
+    result, said = warnings_of(solver, problem, members=400, seed=2, observables={"E": sp.Abs(psi) ** 2})
+    assert abs(result["E_mean"].values[-1] - 9 * (1 - np.exp(-2))) < 3.5 * result["E_stderr"].values[-1]
+    assert not said
 
 
 def test_a_speed_that_changes_its_sign_is_reported_with_a_remedy():

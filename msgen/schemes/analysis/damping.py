@@ -27,6 +27,7 @@ class UniformDamping:
     # is only a part of that.
     non_damping_terms: list[sp.Expr]
     white_noise: list[sp.Expr]  # these all vanish where no white noise is additive
+    has_other_forces: bool  # whether there are forces beyond −γMz, such as friction or viscosity
 
 
 @lru_cache(maxsize=32)
@@ -35,7 +36,12 @@ def uniform_damping(structure: Structure) -> UniformDamping | None:
     if structure.damping is None or structure.damping == 0:
         return None
     action = structure.multisymplectic or structure  # the rate is that of its 2-form
-    return UniformDamping(structure.damping, _non_damping_terms(action), white_strengths(structure))
+    return UniformDamping(
+        rate=structure.damping,
+        non_damping_terms=_non_damping_terms(action),
+        white_noise=white_strengths(structure),
+        has_other_forces=not all(is_zero(force) for force in _forces_beyond_damping(action)),
+    )
 
 
 def _non_damping_terms(structure: Structure) -> list[sp.Expr]:

@@ -8,6 +8,10 @@ the area A has the variance Δt/12. So the scheme gives the share
 of that variance. It is 1 for every z under the midpoint rule and under Gauss(2, area=True), if they
 do without the integrating factor of uniform damping. Other tableaux lose the modes with |z| of 1 or more.
 Even a right variance is approached only as 1 − |R|²ⁿ, and |R| is close to 1 where |z| is large.
+
+Where damping is uniform, the midpoint rule has a way out. The noise kicks the state before the step, and the
+step takes the damping by its integrating factor. Then |R| = exp(−γΔt) and |φ| = exp(−γΔt/2) for every mode,
+which therefore fills at its true rate, to the share γΔt/sinh(γΔt).
 """
 
 from collections.abc import Iterator, Sequence
@@ -19,12 +23,13 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from msgen.errors import NoiseWarning, Notice
-from msgen.schemes.analysis.additive import at_rest, kicks
+from msgen.schemes.analysis.additive import at_rest, is_isotropic_and_additive, kicks
+from msgen.schemes.analysis.damping import uniform_damping
 from msgen.schemes.fourier.driven_modes import DrivenModes
 from msgen.schemes.fourier.exponents import exponents, midpoint_mode
 from msgen.schemes.inputs import StepperInputs
-from msgen.schemes.tableau import Tableau
-from msgen.schemes.time_step import TimeStages
+from msgen.schemes.tableau import Gauss, Tableau
+from msgen.schemes.time_step import TimeStages, time_stages
 from msgen.symbolic.structure import Structure
 
 TOLERANCE = 0.02  # of a mode's variance
@@ -32,6 +37,9 @@ _UNFILLED = 0.05  # of a mode's variance, which may still be missing at the end 
 _SAMPLED = 256  # modes of a larger grid, which stand for the others
 _LARGEST_EXPONENT = 1e4  # beyond it, an exponent may be the round-off of a constraint's
 _MOST_HALVINGS = 40
+_SLOWEST_FILLING = 0.8  # of a mode's true rate, which just leaves `_UNFILLED` when `TOLERANCE` should be left
+
+KICK_FIRST = Tableau([[1]], [1])  # for the noise: the one stage sees all of ΔW
 
 
 class Response(NamedTuple):
@@ -69,6 +77,20 @@ def keeps_variances(stages: TimeStages) -> bool:
     return bool(np.abs(response(stages, np.array([-0.7 + 1.3j, -9.0])).share - 1).max() < 1e-10)
 
 
+def may_kick_first(evolution: Structure) -> bool:
+    """Tell whether a kick before the midpoint rule gives the modes of this model their variances.
+
+    A step turns a mode that it does not resolve by a wrong angle. That leaves a variance as it is only if the
+    mode is one complex number, which the noise drives equally in all directions and which friction does not
+    single out in any.
+    """
+    damping = uniform_damping(evolution)
+    if damping is None or damping.has_other_forces or not damping.white_noise:
+        return False
+    evolving = [f for f in evolution.fields if not set(f.components).isdisjoint(evolution.evolving)]
+    return len(evolving) == 1 and is_isotropic_and_additive(evolution)
+
+
 class Variances:
     """For one model and scheme. `cells` is the tableau in space, or None on a Fourier grid."""
 
@@ -89,6 +111,15 @@ class Variances:
         _, firsts, kinds = np.unique(rows, axis=0, return_index=True, return_inverse=True)
         plain = [self._member(inputs, first).needs_plain_step(inputs.dt) for first in firsts]
         return {"without_factor": np.array(plain)[kinds.ravel()]}
+
+    def gains_by_kicking_first(self, inputs: StepperInputs) -> bool:
+        """Tell whether some member's modes fill too slowly, and a kick before the step suits all members."""
+        _, firsts = np.unique(inputs.parameter_rows, axis=0, return_index=True)
+        members = [self._member(inputs, first) for first in firsts]
+        if not any(member.fills_slowly(inputs.dt) for member in members):
+            return False
+        kicked = time_stages(Gauss(1), KICK_FIRST)
+        return not any(_Member(member.driven, kicked).lacking(inputs.dt).size for member in members)
 
     def doubts(self, inputs: StepperInputs, steps: int, static: Sequence[int] = (0,)) -> list[Notice]:
         """Name the modes that lack their variance. The highest is not stepped in the `static` directions.
@@ -204,6 +235,16 @@ class _Member:
         errors = np.zeros(z.shape)
         errors[damped] = response(self._stages, z[damped], damping if abs(damping) <= 1 else 0.0).share - 1
         return self._sizes[(np.abs(errors) > TOLERANCE).any(axis=1)]
+
+    @np.errstate(all="ignore")
+    def fills_slowly(self, dt: float) -> bool:
+        """Tell whether white noise drives a mode that forgets its past well below its true rate."""
+        if not self.driven.white:
+            return False
+        z = self._damped_exponents(self._effective, dt)
+        z = z[~np.isnan(z)]
+        shares_of_rate = np.log(response(self._stages, z).memory) / (2 * z.real)
+        return bool((shares_of_rate < _SLOWEST_FILLING).any())
 
     @np.errstate(all="ignore")
     def unfilled(self, dt: float, steps: int) -> NDArray:

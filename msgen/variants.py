@@ -1,0 +1,172 @@
+"""Which equations are stepped, for a model with given schemes on a given problem.
+
+As a rule, cells step the multisymplectic form and a Fourier grid steps the evolution form. These are all the
+exceptions, each of which is a *variant* of the model and its kernel:
+
+| When | What is stepped |
+|---|---|
+| M holds a weight, on a Fourier grid | The same equations, derived without the weight |
+| A parameter's value removes a highest derivative between ends | The model with that value written into it |
+| The action's form cannot take the ends or the parameters | The user's own fields, on cells |
+| The midpoint rule would fill damped modes too slowly | White noise as a kick before the step |
+
+The first is known once the schemes are, and the others depend on the problem.
+"""
+
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, NamedTuple
+
+import sympy as sp
+
+from msgen.codegen.kernel import Kernel
+from msgen.errors import InputError
+from msgen.model import Model
+from msgen.runtime.problem import Problem
+from msgen.schemes.cells.nodal import obstacle
+from msgen.schemes.cells.own_form import first_order_form
+from msgen.schemes.fourier.variances import KICK_FIRST, Variances, may_kick_first
+from msgen.schemes.scheme import SpaceScheme, TimeScheme
+from msgen.schemes.tableau import Gauss, Tableau
+from msgen.symbolic.structure import Structure
+from msgen.symbolic.translate import to_user
+
+
+class Variant(NamedTuple):
+    """A model, and the kernel that steps one of its forms."""
+
+    model: Model
+    kernel: Kernel
+
+
+def for_schemes(model: Model, space: SpaceScheme, time: TimeScheme, noise: Tableau | None) -> Variant:
+    """Return what these schemes step, unless a problem calls for something else."""
+    if not space.is_fourier:
+        return Variant(model, Kernel(model._structure, space, time, noise))
+    if model._structure.M.has(*model._structure.jet.x):
+        model = _without_weight(model, time)
+    return Variant(model, Kernel(model._evolution, space, time, noise))
+
+
+class Variants:
+    """Chooses the variant for each problem, and generates each only once."""
+
+    def __init__(self, usual: Variant) -> None:
+        self._usual = usual
+        self._generated: dict[Hashable, Variant] = {}
+
+    def for_problem(self, problem: Problem, stored: Mapping[str, Any] | None = None) -> Variant:
+        """Return the variant that runs a problem. `stored` has the settings of a store that is resumed."""
+        variant = self.taking(problem)
+        # A store that was begun with one tableau for the drift and the noise goes on with it.
+        if stored is not None and "noise=" not in stored["scheme"]:
+            return variant
+        return self._kicking_first(variant, problem) or variant
+
+    def taking(self, problem: Problem) -> Variant:
+        """Return the variant whose equations take the problem's ends and parameters."""
+        from msgen.runtime.inputs.form import own_form_for, values_that_lower_order
+
+        variant = self._usual
+        if variant.kernel.space.is_fourier:
+            return variant
+        values = values_that_lower_order(variant.model._evolution, problem)
+        if values:
+            variant = self._of_lower_order(variant, values)
+        own_form = own_form_for(variant.kernel, variant.model._evolution, problem)
+        if own_form is None:
+            return variant
+        return self._stepping(variant, own_form, variant.kernel.noise)
+
+    def _of_lower_order(self, variant: Variant, values: Mapping[sp.Symbol, sp.Expr]) -> Variant:
+        def generate() -> Variant:
+            kernel = variant.kernel
+            return for_schemes(_with_values(variant.model, values), kernel.space, kernel.time, kernel.noise)
+
+        return self._once((variant.model, frozenset(values.items())), generate)
+
+    def _kicking_first(self, variant: Variant, problem: Problem) -> Variant | None:
+        """Return the variant whose noise is a kick before the step, if the problem gains by that."""
+        from msgen.runtime.setup import prepare
+
+        kernel = variant.kernel
+        evolution = variant.model._evolution
+        if kernel.time != Gauss(1) or kernel.noise is not None or not may_kick_first(evolution):
+            return None
+        # A kick to a field would break its tie to a potential, so the user's own fields are stepped.
+        form: Structure | None = kernel.structure
+        if kernel.structure.potentials:
+            form = None if kernel.space.is_fourier else first_order_form(evolution)
+        if form is None or form.potentials or form.M.has(*form.jet.x):
+            return None
+
+        cells = kernel.space if isinstance(kernel.space, Tableau) else None
+        inputs = prepare(kernel.structure, kernel.space, problem, {}).inputs
+        if not Variances(kernel.structure, cells, kernel.stages).gains_by_kicking_first(inputs):
+            return None
+        return self._stepping(variant, form, KICK_FIRST)
+
+    def _stepping(self, variant: Variant, form: Structure, noise: Tableau | None) -> Variant:
+        """Return the variant that steps this form of the same model, with this tableau for the noise."""
+
+        def generate() -> Variant:
+            return Variant(variant.model, Kernel(form, variant.kernel.space, variant.kernel.time, noise))
+
+        return self._once((variant.model, form, noise), generate)
+
+    def _once(self, key: Hashable, generate: Callable[[], Variant]) -> Variant:
+        if key not in self._generated:
+            self._generated[key] = generate()
+        return self._generated[key]
+
+
+def _without_weight(model: Model, time: TimeScheme) -> Model:
+    """Return the model of the same typed equations with a constant M, or refuse it.
+
+    A weight such as the r of a radial Laplacian is left out, so that ψᵣ/r becomes a force. The densities that
+    the model tracks are still tracked.
+    """
+    from msgen.symbolic.inverse.search import from_equations
+
+    refusal = "M depends on x, as with a radial weight, which Fourier() cannot keep symplectic."
+    if obstacle(model._structure) is None:
+        schemes = "space=Gauss(s) and time=Gauss(r)" if time.needs_fourier else "space=Gauss(s)"
+        refusal = f"{refusal} Use {schemes}, which can."
+    typed = model._structure.origin.found
+    if typed is None:
+        raise InputError(
+            f"{refusal} For Fourier(), give the equations of this action to Model.from_equations. The "
+            "weight is then left out, and a term such as psi.diff(x)/x becomes a force."
+        )
+    try:
+        forms = from_equations(
+            typed.equations, _given_fields(model), model.parameters, typed.ito, model.name, weighted=False
+        )
+    except InputError as error:
+        raise InputError(f"{refusal} For Fourier(), solve each equation for its d(field).") from error
+    return Model._of_forms(forms, _as_typed(model, model._densities()))
+
+
+def _with_values(model: Model, values: Mapping[sp.Symbol, sp.Expr]) -> Model:
+    """Return the model as if these values had been typed. The parameters remain, for a problem's data."""
+    fields = _given_fields(model)
+    parameters = {**model.parameters, **values}
+    densities = _as_typed(model, model._named)
+    typed = model._structure.origin.found
+    if typed is not None:
+        sides = [side.xreplace(values) for side in typed.equations]
+        return Model.from_equations(sides, fields, parameters, typed.ito, model.name, densities=densities)
+    action = model.action.xreplace(values)
+    forces = {field: force.xreplace(values) for field, force in model.forces.items()}
+    return Model(action, fields, parameters, model.name, densities=densities, forces=forces)
+
+
+def _given_fields(model: Model) -> list[sp.Expr]:
+    return [field.user for field in model._structure.fields if not field.lifted]
+
+
+def _as_typed(model: Model, densities: Mapping[str, sp.Expr]) -> dict[str, sp.Expr]:
+    """Return densities on the jet of the evolution form as a user would type them."""
+    typed = {}
+    for name, density in densities.items():
+        typed[name] = to_user(model._evolution, density).subs(model.lift).doit()
+    return typed
