@@ -6,7 +6,7 @@ exceptions, each of which is a *variant* of the model and its kernel:
 | When | What is stepped |
 |---|---|
 | M holds a weight, on a Fourier grid | The same equations, derived without the weight |
-| A parameter's value removes a highest derivative between ends | The model with that value written into it |
+| A parameter's value removes a highest derivative, on cells | The model with that value written into it |
 | The action's form cannot take the ends or the parameters | The user's own fields, on cells |
 | The midpoint rule would fill damped modes too slowly | White noise as a kick before the step |
 
@@ -69,7 +69,7 @@ class Variants:
         variant = self._usual
         if variant.kernel.space.is_fourier:
             return variant
-        values = values_that_lower_order(variant.model._evolution, problem)
+        values = values_that_lower_order(variant.kernel, variant.model._evolution, problem)
         if values:
             variant = self._of_lower_order(variant, values)
         own_form = own_form_for(variant.kernel, variant.model._evolution, problem)

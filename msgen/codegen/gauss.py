@@ -73,6 +73,7 @@ class GaussPlan(Plan):
         is_hyperbolic = structure.multisymplectic is not None and not structure.auxiliary
         self.sweep = None if is_hyperbolic and self._by_slope else plan_sweep(cell, self.values, vacuum)
         self.regularity = Regularity(cell, self.values)
+        self._regularities = {frozenset[sp.Symbol](): self.regularity}  # by the parameters that are 0
         self.gauges = self.regularity.pins()
         self.ramps = Ramps(cell, self.gauges)
         self._variances = Variances(structure, space, stages)
@@ -232,7 +233,15 @@ class GaussPlan(Plan):
             self._check_means_are_fixed()
         else:
             check_targets(self.structure, self.cell.nodal, parameters, [target for target, *_ in dirichlet])
-        self._check_regular(shape[0] // self.space.stages, dirichlet)
+        self._check_regular(self._regularity_at(parameters), shape[0] // self.space.stages, dirichlet)
+
+    def _regularity_at(self, parameters: dict[sp.Symbol, float]) -> Regularity:
+        """Return the regularity where the same parameters vanish. A lost term may leave a slope free."""
+        zeros = frozenset(symbol for symbol in self.sensitive or () if parameters[symbol] == 0)
+        if zeros not in self._regularities:
+            values = self.values | dict.fromkeys(zeros, np.zeros(COUNT))
+            self._regularities[zeros] = Regularity(self.cell, values)
+        return self._regularities[zeros]
 
     def _check_means_are_fixed(self) -> None:
         """Refuse a periodic grid if the mean of a potential is free, but is no gauge that can be pinned."""
@@ -245,11 +254,11 @@ class GaussPlan(Plan):
                     "that mean to zero, or Dirichlet conditions."
                 )
 
-    def _check_regular(self, cells: int, dirichlet: Any) -> None:
+    def _check_regular(self, regularity: Regularity, cells: int, dirichlet: Any) -> None:
         """Refuse a singular step. That depends on the number of cells only through its parity."""
-        if not self.regularity.deficiency(min(cells, 2 + cells % 2), self.gauges, dirichlet):
+        if not regularity.deficiency(min(cells, 2 + cells % 2), self.gauges, dirichlet):
             return
-        if not self.regularity.deficiency(2 + (cells + 1) % 2, self.gauges, dirichlet):
+        if not regularity.deficiency(2 + (cells + 1) % 2, self.gauges, dirichlet):
             remedy = f"Use {cells + 1} cells." if dirichlet else f"Use {cells + 1} cells, or space=Fourier()."
         elif dirichlet is not None:
             remedy = "No number of cells helps: these Dirichlet conditions leave a field free. Choose others."

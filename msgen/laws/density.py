@@ -13,6 +13,7 @@ from msgen.algebra.zero import vanishes, without_deltas
 from msgen.laws.balance import balance_law
 from msgen.laws.decide import decide
 from msgen.laws.display.printing import over_modes
+from msgen.laws.excluded import constant_of_integration
 from msgen.laws.invented import in_own_fields
 from msgen.laws.outcome import Outcome
 from msgen.laws.paths import by_modes, explicit_rate, with_paths
@@ -85,7 +86,7 @@ def judge(
 
     proofs = [attempts[1:] or attempts for attempts in outcomes]
     all_proofs = list(chain.from_iterable(proofs))
-    caveat = caveat_of(all_proofs)
+    caveat = caveat_of(all_proofs) or constant_of_integration(system, density)
     if not all(proof.is_local for proof in all_proofs):
         return Law(structure, "proved", shown, in_total=True, caveat=caveat, _statement=user.law(shown, None))
     fluxes = _checked_fluxes(system, density, proofs)

@@ -118,6 +118,8 @@ class Found:
     forces: tuple[tuple[sp.Expr, sp.Expr], ...]  # each after the given field whose equation it joins
     # Each real equation in Stratonovich form, and by how much the action and the forces miss it.
     recovered: tuple[tuple[sp.Eq, sp.Expr], ...]
+    # The components u in whose equation (uₜ + f)ₓ + g = 0 a free constant of integration was taken to be 0.
+    integrated: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True)

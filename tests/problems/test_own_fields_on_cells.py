@@ -148,3 +148,26 @@ def test_a_speed_that_changes_its_sign_is_reported_with_a_remedy():
     assert "Use space=Fourier()" in warnings_of(solver, problem, seed=0)[1]
     assert "changes sign" not in warnings_of(solver, replace(problem, cells=33), seed=0)[1]
     assert np.abs(msgen.generate(model, Fourier()).run(problem, seed=0, threads=1)["v"].values).max() < 1.1
+
+
+def test_zero_viscosity_leaves_no_slope_free_on_an_even_periodic_grid():
+    equation = sp.Eq(d(u), a * u.diff(x, 2) * dt + u.diff(x) * dW)
+    solver = msgen.generate(Model.from_equations([equation], [u], {a: 1}), Gauss(1))
+    exact = {u: sp.exp(-a * t) * sp.sin(x + sp.Symbol("W"))}
+    problem = Problem({x: (0, 2 * sp.pi)}, 128, exact, 0.1, 0.001, parameters={a: 0}, exact=exact)
+    assert solver.run(problem, seed=0, threads=1)["error"].values.max() < 1e-3
+
+    sweep = replace(problem, parameters={a: [1, 0]})
+    with pytest.raises(msgen.InputError, match="Use 129 cells"):
+        solver.run(sweep, seed=0, threads=1)
+    result, _ = warnings_of(solver, replace(sweep, cells=129), seed=0)
+    assert result["error"].values.max() < 1e-3
+
+
+def test_a_law_that_rests_on_a_constant_of_integration_says_so():
+    """uₜₓ = vₓ leaves uₜ = v + f(t), and u = 1, v = −t is a solution on which ∫(u² + v²) grows."""
+    model = Model.from_equations([u.diff(t, x) - v.diff(x), v.diff(t) + u], [u, v])
+    assert "up to a function of t" in model.conserves(u**2 + v**2).caveat
+    momentum = model.conserves(u * v.diff(x))
+    assert momentum
+    assert not momentum.caveat

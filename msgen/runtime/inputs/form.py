@@ -5,7 +5,8 @@ things can prevent that: a condition on a field that the action differentiates o
 a value of a parameter by which the action divides or scales an equation. The user's own form has neither.
 
 A value of a parameter may also remove a highest derivative, as zero viscosity does. The ends then take fewer
-conditions than either form asks for, so the model is derived anew with that value written into it.
+conditions than either form asks for, so the model is derived anew with that value written into it. On a
+periodic grid that is done only if the slopes that are no longer needed would make a step singular.
 """
 
 from typing import TYPE_CHECKING
@@ -28,12 +29,14 @@ if TYPE_CHECKING:
     from msgen.codegen.kernel import Kernel
 
 
-def values_that_lower_order(evolution: Structure, problem: Problem) -> dict[sp.Symbol, sp.Expr]:
-    """Return the fewest values of the user's parameters by which the ends take fewer conditions.
+def values_that_lower_order(
+    kernel: "Kernel", evolution: Structure, problem: Problem
+) -> dict[sp.Symbol, sp.Expr]:
+    """Return the fewest values of the user's parameters that remove a derivative which the kernel needs.
 
-    Usually there are none. A sweep is refused unless the same values serve all of its members.
+    Usually there are none. Between ends, a sweep is refused unless the same values serve all of its members.
     """
-    if not (isinstance(problem.boundary, Dirichlet) and evolution.parameters):
+    if not evolution.parameters:
         return {}
     scope = Scope(evolution, problem)
     cases = _cases_with_zeros(scope)
@@ -42,6 +45,9 @@ def values_that_lower_order(evolution: Structure, problem: Problem) -> dict[sp.S
     generic = order_in_space(evolution, {})
     orders = [order_in_space(evolution, case) for case in cases]
     if generic is None or None in orders or set(orders) == {generic}:
+        return {}
+    has_ends = isinstance(problem.boundary, Dirichlet)
+    if not has_ends and _has_step(kernel, Scope(kernel.structure, problem), problem):
         return {}
 
     lowest = min(order for order in orders if order is not None)
@@ -53,6 +59,8 @@ def values_that_lower_order(evolution: Structure, problem: Problem) -> dict[sp.S
             needed = others
     values = {p.user: needed[p.symbol] for p in evolution.parameters if p.symbol in needed}
     if not needed.keys().isdisjoint(varying):
+        if not has_ends:
+            return {}  # the kernel's own refusal names a grid that serves all members
         given = " and ".join(f"{parameter} = {value}" for parameter, value in values.items())
         raise InputError(
             f"At {given} the equations lose a highest derivative in {evolution.coords[0]}, so their ends "
@@ -110,6 +118,11 @@ def _takes_ends(kernel: "Kernel", evolution: Structure, scope: Scope, problem: P
     """Tell whether the conditions can be set, and determine a step, whichever parameters are 0."""
     if not isinstance(problem.boundary, Dirichlet):
         return True
+    return _has_step(kernel, scope, problem) and not _has_surplus(kernel.structure, evolution)
+
+
+def _has_step(kernel: "Kernel", scope: Scope, problem: Problem) -> bool:
+    """Tell whether the kernel's step has one solution on this grid, whichever parameters are 0."""
     grid = make_grid(scope, kernel.space, problem)
     entries = [0]
     if scope.swept:
@@ -120,11 +133,13 @@ def _takes_ends(kernel: "Kernel", evolution: Structure, scope: Scope, problem: P
             one = scope.of([entry], scope.swept.keys())
             parameters = {p.symbol: one.values[p.symbol] for p in scope.structure.parameters}
             variant = kernel.for_parameters(list(parameters.values()))
-            dirichlet = Ends(one, grid, problem).dirichlet
+            dirichlet = None
+            if isinstance(problem.boundary, Dirichlet):
+                dirichlet = Ends(one, grid, problem).dirichlet
             variant.plan.check(grid.shape, parameters, dirichlet)
     except InputError:
         return False
-    return not _has_surplus(kernel.structure, evolution)
+    return True
 
 
 def _has_surplus(action: Structure, evolution: Structure) -> bool:

@@ -67,6 +67,9 @@ class _End:
         self._problem = problem
         self._growth = _FAST / problem.dt
         self._spacing = grid.lengths[0] / grid.cells[0]
+        # A slow wave grows across a cell of s stages as it does across s(s + 1)/2 cells of one stage.
+        stages = grid.shape[0] // grid.cells[0]
+        self._reach = 2 * self._spacing / (stages * (stages + 1))
 
         jet = self._structure.jet
         nearest, second = (-1, -2) if side else (0, 1)
@@ -94,8 +97,9 @@ class _End:
             if _misses_a_wave(rows, waves):
                 raise InputError(
                     f"At {self._place()}, the conditions say nothing of a wave that enters there, and fix "
-                    "one that leaves. Check their signs: a wave of speed c leaves by u.diff(t) + "
-                    "c*u.diff(x) = 0 on the right, and by u.diff(t) - c*u.diff(x) = 0 on the left."
+                    "one that leaves. Check their signs, or swap their ends. In a field f "
+                    "of second order, a wave of speed c leaves by f.diff(t) + c*f.diff(x) = 0 on the right, "
+                    "and by f.diff(t) - c*f.diff(x) = 0 on the left."
                 )
 
     def check_noises(self) -> None:
@@ -125,9 +129,9 @@ class _End:
         exponents, vectors = np.linalg.eig(balanced)
         inward_decay = exponents.real if self.side else -exponents.real
         negligible = max(10 / self._grid.lengths[0], 1e-6 * np.abs(exponents).max())
-        # A wave has the speed λ/|κ|. One that crosses no cell in the whole run may take either end.
+        # A wave has the speed λ/|κ|. One that moves less than `_reach` in the whole run may take either end.
         span = self._problem.t_end - self._problem.t_start
-        moves = self._growth * span > np.abs(exponents) * self._spacing
+        moves = self._growth * span > np.abs(exponents) * self._reach
         entering = moves & (inward_decay > negligible)
         leaving = moves & (inward_decay < -negligible)
         return _Waves(int(entering.sum()), int(leaving.sum()), vectors[:, entering], units)

@@ -30,6 +30,7 @@ from msgen.symbolic.structure import Forms, Found, Structure
 
 def build_forms(division: Division, typed: Found, name: str) -> Forms:
     """Return the multisymplectic form and the evolution form. `typed` records what the user typed."""
+    typed = replace(typed, integrated=division.equations.integrated)
     hidden = Hidden(division)
     L, forces = _lagrangian_and_forces(hidden)
     structure = _multisymplectic_form(hidden, L, forces, typed, name)

@@ -118,13 +118,19 @@ def _integrated(equations: Equations) -> Equations | None:
             if leaders and all(i in J and equations.orders[a] == 1 for a, J in leaders):
                 directions[r] = i
     terms = [t.mapped(lambda r, p: ZERO if r in directions else p) for t in equations.terms]
+    free: set[int] = set()
     for r, i in directions.items():
         exact, rest = antiderivative(equations.whole[r], jet, i)
         if rest and linear_terms(rest.expr()) is None:  # the mean of g would then steer the mean of u
             return None
         row = exact + multiplied(over_wavenumber(sp.S.One, i), rest)
         terms += [Term({r: Poly([item])}, sp.S.Zero) for item in row.ordered()]
-    return equations.with_terms(terms) if directions else None
+        # A g that holds u itself has no mean, and that fixes the constant of integration.
+        advanced = {place_of(s)[0] for s in equations.leaders(exact)}
+        free |= {a for a in advanced if not rest.diff(symbol(a))}
+    if not directions:
+        return None
+    return replace(equations.with_terms(terms), integrated=tuple(sorted(free)))
 
 
 def _local(equations: Equations) -> Equations | None:
