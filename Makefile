@@ -3,7 +3,7 @@ BIN := .venv/bin
 READY := .venv/ready
 MINUTES ?= 20
 
-.PHONY: demo test soak lint minimum generated docs gallery
+.PHONY: demo test soak lint minimum generated docs examples gallery
 
 demo: $(READY)
 	mkdir -p out
@@ -43,6 +43,9 @@ generated: .venv/ready
 
 docs: .venv/ready-for-docs
 	$(BIN)/mkdocs build --strict
+
+examples: .venv/ready
+	$(BIN)/python docs/tools/examples.py
 
 gallery: .venv/ready
 	$(BIN)/python docs/tools/draw_gallery.py

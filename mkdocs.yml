@@ -1,7 +1,6 @@
 site_name: msgen
 site_description: From a stochastic PDE in SymPy to proved conservation laws and a fast solver
 strict: true
-use_directory_urls: false  # so that the site also opens from the disk
 exclude_docs: |
   /tools/
 hooks: [docs/tools/hooks.py]
@@ -11,39 +10,113 @@ validation:
   unrecognized_links: warn
   anchors: warn
 
+# The site opens from the disk, and asks no other host for anything: no font, no script.
 theme:
   name: material
-  font: false  # the site asks no other host for anything
-  features: [content.code.copy, navigation.footer, navigation.sections, navigation.tabs, navigation.top, search.highlight]
+  font: false
+  logo: assets/logo.svg
+  favicon: assets/logo.svg
+  palette: {primary: custom, accent: custom}
+  features:
+    - content.code.copy
+    - navigation.footer
+    - navigation.sections
+    - navigation.tabs
+    - navigation.top
+extra:
+  generator: false
+  polyfills: [assets/iframe-worker.js]
+extra_css: [assets/manual.css]
 
 markdown_extensions:
-  - pymdownx.highlight
+  - pymdownx.highlight: {pygments_lang_class: true}
   - pymdownx.superfences
   - tables
-  - toc: {permalink: true}
+  - toc:
+      permalink: true
+      slugify: !!python/object/apply:pymdownx.slugs.slugify {kwds: {case: lower}}  # GitHub's anchors
 
 plugins:
-  - search
-  - mkdocstrings
+  - offline
+  - search:
+      separator: '[\s\-–,:!=\[\]()"`/.]+'
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            extensions: [docs/tools/docstrings.py]
+            docstring_style: null
+            filters: ["!^_"]
+            group_by_category: false
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_labels: false
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
 
 nav:
-  - index.md
-  - gallery.md
+  - Start:
+      - Overview: index.md
+      - start/install.md
+      - Tutorial: start/tutorial.md
+      - gallery.md
+  - Tasks:
+      - Describe a model:
+          - tasks/equation.md
+          - tasks/action.md
+          - tasks/noise.md
+          - tasks/damping.md
+          - tasks/boundaries.md
+      - Solve it:
+          - tasks/sweep.md
+          - tasks/ensemble.md
+          - tasks/results.md
+      - Trust it:
+          - tasks/order.md
+          - tasks/laws.md
+          - tasks/warnings.md
+      - tasks/xmds.md
+  - Ideas:
+      - ideas/structure.md
+      - ideas/long-runs.md
+      - ideas/orders.md
+      - ideas/paper.md
+      - ideas/glossary.md
   - Reference:
-      - reference/certificate.md
-      - reference/cli.md
-      - reference/convergence.md
-      - reference/equations.md
-      - reference/fourier.md
-      - reference/gauss.md
-      - reference/laws.md
-      - reference/models.md
-      - reference/performance.md
-      - reference/problems.md
-      - reference/results.md
-      - reference/running.md
-      - reference/schemes.md
-      - reference/split.md
-      - reference/walls.md
-      - reference/warnings.md
+      - Python interface:
+          - All names: reference/api/index.md
+          - reference/api/notation.md
+          - reference/api/model.md
+          - reference/api/problem.md
+          - reference/api/solving.md
+          - reference/api/schemes.md
+          - reference/api/results.md
+          - reference/api/errors.md
+      - Models:
+          - reference/equations.md
+          - reference/models.md
+          - reference/noise.md
+          - Proofs and laws: reference/laws.md
+          - reference/certificate.md
+      - Schemes:
+          - reference/schemes.md
+          - reference/split.md
+          - reference/fourier.md
+          - reference/gauss.md
+          - reference/walls.md
+      - Runs:
+          - reference/problems.md
+          - reference/running.md
+          - reference/convergence.md
+          - reference/results.md
+          - reference/formats.md
+          - reference/cli.md
+      - About:
+          - reference/limits.md
+          - reference/performance.md
+          - reference/upgrading.md
   - internals.md

@@ -1,26 +1,25 @@
 """The examples in the README and in docs/ run as a reader would run them, in an empty folder.
 
-A page's commands run first, one process each. Its Python examples continue one another, so they form one
-script, which must end with status 0 and print no warning.
+They must end with status 0, give no warning, print what the page shows, and draw its pictures.
 """
 
-import os
-import re
-import shlex
-import subprocess
-import sys
-from pathlib import Path
-
 import pytest
+from examples import IMAGES, PICTURE, ROOT, BrokenExample, blocks_of, pages, run_page, with_outputs, words_of
 
-ROOT = Path(__file__).parents[1]
-PAGES = ["README.md", *sorted(page.relative_to(ROOT).as_posix() for page in (ROOT / "docs").rglob("*.md"))]
-BLOCK = re.compile(r"^( *)```(\w*)\n(.*?)^ *```$", re.DOTALL | re.MULTILINE)
+TUTORIAL = "docs/start/tutorial.md"  # test_tutorial.py runs it in Jupyter
+PAGES = [page.relative_to(ROOT).as_posix() for page in pages()]
 LANGUAGES = {"python", "sh", "text", "toml", "json"}
+DRAWN_ELSEWHERE = {"docs/gallery.md", "docs/index.md", "docs/reference/performance.md"}
 
 # What a page says of its examples without asserting it. Each is added to the end of the page's script.
 CLAIMS = {
-    "README.md": "import os\nassert 'mass' in model.conservation_laws() and os.path.isfile('nls.png')",
+    "README.md": "assert 'mass' in model.conservation_laws()",
+    "docs/ideas/long-runs.md": "assert name == 'Radau' and run['mass'][-1] < 0.95 * run['mass'][0]",
+    "docs/tasks/boundaries.md": "assert abs(result['u'][0, -1]).max() < 1e-3",
+    "docs/tasks/damping.md": "assert abs(result['mass'] - 2 * np.exp(-0.4 * time)).values.max() < 1e-11",
+    "docs/tasks/noise.md": "assert abs(result['kinetic_mean'][-40:].values.mean() - 6.4) < 0.2",
+    "docs/tasks/order.md": "assert 1.3 < study.strong.order < 2.2",
+    "docs/tasks/xmds.md": "assert abs(result['N_mean'][-1] - 32 * (1 - np.exp(-4))) < 2",
     "docs/reference/equations.md": "assert model.verify().ok",
     "docs/reference/gauss.md": "assert report.ok",
     "docs/reference/models.md": "assert model.verify().ok",
@@ -31,51 +30,37 @@ CLAIMS = {
 }
 
 
-def lines_of(text, language):
-    """Return the lines of a page's examples in one language, by their numbers in the page."""
-    lines = {}
-    for block in BLOCK.finditer(text):
-        if block[2] == language:
-            first = text.count("\n", 0, block.start(3)) + 1
-            for number, line in enumerate(block[3].splitlines(), first):
-                lines[number] = line.removeprefix(block[1])
-    return lines
-
-
-def script_of(text):
-    """Blank lines stand for the prose, so that a traceback gives the line of the page."""
-    lines = lines_of(text, "python")
-    return "".join(lines.get(number, "") + "\n" for number in range(1, max(lines, default=0) + 1))
-
-
-def commands_of(text):
-    """Return the commands of msgen that need no cluster, and those that run a script in the folder."""
-    joined = "\n".join(lines_of(text, "sh").values()).replace("\\\n", " ")
-    commands = [command.strip() for command in re.split(r"\n|&&", joined)]
-    ours = [command for command in commands if re.match(r"msgen |python \w+\.py", command)]
-    return [command for command in ours if "--scheduler" not in command]
-
-
-def run_page(text, folder, claims=""):
-    # The processes must import the msgen that is being tested, and not one that is installed elsewhere.
-    options = {"cwd": folder, "env": os.environ | {"PYTHONPATH": str(ROOT)}, "capture_output": True}
-    for command in commands_of(text):
-        program, arguments = command.split(maxsplit=1)
-        start = shlex.join([sys.executable, "-m", "msgen"] if program == "msgen" else [sys.executable])
-        done = subprocess.run(f"{start} {arguments}", shell=True, text=True, **options)
-        assert done.returncode == 0, f"{command}\n{done.stderr}"
-    if script_of(text):
-        (folder / "example.py").write_text(script_of(text) + claims, encoding="utf-8")
-        done = subprocess.run([sys.executable, "example.py"], text=True, **options)
-        assert done.returncode == 0 and not done.stderr, f"status {done.returncode}\n{done.stderr}"
-
-
-@pytest.mark.parametrize("page", PAGES)
+@pytest.mark.parametrize("page", [page for page in PAGES if page != TUTORIAL])
 def test_the_examples_of_a_page_run(page, tmp_path):
     text = (ROOT / page).read_text(encoding="utf-8")
-    languages = {block[2] for block in BLOCK.finditer(text)}
+    languages = {block.language for block in blocks_of(text)}
     assert languages <= LANGUAGES, "an example with another label would not be run"
-    run_page(text, tmp_path, CLAIMS.get(page, ""))
+
+    printed = run_page(text, tmp_path, CLAIMS.get(page, ""))
+    remedy = f"If the new output is right, run: python docs/tools/examples.py {page}"
+    assert words_of(with_outputs(text, printed)) == words_of(text), remedy
+    if page not in DRAWN_ELSEWHERE:
+        for picture in PICTURE.findall(text):
+            assert (tmp_path / picture).exists(), f"No example of the page saves {picture}."
+
+
+def test_every_picture_is_shown_and_small():
+    shown = {picture for page in pages() for picture in PICTURE.findall(page.read_text(encoding="utf-8"))}
+    sizes = {path.name: path.stat().st_size for path in IMAGES.iterdir()}
+    assert set(sizes) == shown
+    assert {name for name, size in sizes.items() if size > 100_000} == set()
+
+
+def test_the_gallery_has_every_bundled_model():
+    gallery = (ROOT / "docs" / "gallery.md").read_text(encoding="utf-8")
+    assert set(PICTURE.findall(gallery)) == {f"{path.stem}.png" for path in (ROOT / "models").glob("*.py")}
+
+
+def test_outputs_go_to_their_own_examples(tmp_path):
+    page = "```python\nprint('a')\n```\n\n```python\nprint('b')\n```\n\n```text\n{}\n```\n"
+    stale = page.format("old")
+    assert with_outputs(stale, run_page(stale, tmp_path)) == page.format("b")
+    assert words_of(stale) != words_of(page.format("b"))
 
 
 @pytest.mark.parametrize(
@@ -89,5 +74,5 @@ def test_the_examples_of_a_page_run(page, tmp_path):
     ids=["error", "warning", "exit", "command"],
 )
 def test_a_broken_example_is_found(text, complaint, tmp_path):
-    with pytest.raises(AssertionError, match=complaint):
+    with pytest.raises(BrokenExample, match=complaint):
         run_page(text, tmp_path)

@@ -1,24 +1,42 @@
-"""The tutorial runs as it stands, and shows what its text says."""
+"""The tutorial runs in Jupyter, as the notebook that the site offers, and shows what its page shows."""
 
+import json
 import os
-import re
 import sys
 from pathlib import Path
 
 import nbformat
+from examples import PICTURE, blocks_of, with_outputs, words_of
+from hooks import TUTORIAL, notebook_of
 from nbclient import NotebookClient
 
-ROOT = Path(__file__).parents[1]
+IN_A_NOTEBOOK = [
+    "model.verify()",
+    "few = solver.run(problem, members=2, seed=0, progress=True)",
+    'figures = msgen.plot(few[["psi"]])',
+    "msgen.animate(few)",
+]
 
 
 def test_the_notebook_runs_and_draws(tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
-    notebook = nbformat.read(ROOT / "docs" / "tutorial.ipynb", as_version=4)
+    page = TUTORIAL.read_text(encoding="utf-8")
+    notebook = nbformat.reads(json.dumps(notebook_of(page)), as_version=4)
+    cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    for source in IN_A_NOTEBOOK:
+        notebook.cells.append(nbformat.from_dict(cells[0] | {"source": source}))
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    shown, printed = [o.get("data", {}) for o in outputs], "".join(o.get("text", "") for o in outputs)
-    assert sum("image/png" in data for data in shown) == 5 and "Warning" not in printed
-    (decay,) = (cell for cell in notebook.cells if cell.source.startswith("decay"))
-    assert float(decay.outputs[0].data["text/plain"]) < 1e-11
-    assert 1.3 < float(re.search(r"^order\s+([\d.]+)", printed, re.MULTILINE)[1]) < 2.2
+
+    cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    texts = ["".join(output.get("text", "") for output in cell.outputs) for cell in cells]
+    assert "Warning" not in "".join(texts)
+    examples = [block for block in blocks_of(page) if block.language == "python"]
+    printed = {example.first_line: text for example, text in zip(examples, texts, strict=False)}
+    assert words_of(with_outputs(page, printed)) == words_of(page)
+
+    pictures = PICTURE.findall(page)
+    assert all((tmp_path / picture).exists() for picture in pictures)
+    shown = [output.get("data", {}) for cell in cells for output in cell.outputs]
+    assert sum("image/png" in data for data in shown) == len(pictures) + 1  # and the one of msgen.plot
+    assert "text/html" in shown[-1]
