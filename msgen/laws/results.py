@@ -73,10 +73,11 @@ class Law(Printable):
 class Laws(Printable, dict[str, Law]):
     """The proved laws by name. `destroyed` holds those that a noise or a force breaks, and the undecided."""
 
-    def __init__(self, structure: Structure, verdicts: Mapping[str, Law]) -> None:
+    def __init__(self, structure: Structure, verdicts: Mapping[str, Law], note: str = "") -> None:
         super().__init__((name, law) for name, law in verdicts.items() if law)
         self.destroyed = {name: law for name, law in verdicts.items() if not law}
         self._structure = structure
+        self._note = note  # what the search left out
 
     def __missing__(self, name: str) -> Law:
         if name in self.destroyed:
@@ -84,8 +85,12 @@ class Laws(Printable, dict[str, Law]):
         raise KeyError(f"There is no law {name!r}. The laws are {', '.join(self) or 'none'}.")
 
     def _blocks(self) -> list[Block]:
-        none: list[Block] = [] if self else [Line("The search found no law that holds.")]
-        return none + [block for name, law in (self | self.destroyed).items() for block in law._blocks(name)]
+        blocks: list[Block] = [] if self else [Line("The search found no law that holds.")]
+        for name, law in (self | self.destroyed).items():
+            blocks += law._blocks(name)
+        if self._note:
+            blocks.append(Line(self._note))
+        return blocks
 
 
 @dataclass(frozen=True, repr=False)

@@ -84,6 +84,7 @@ class _Search:
         self.action = self.system if form.multisymplectic is None else System(form.multisymplectic)
         self.is_typed = self.action.structure.origin.found is not None
         self.own = [Candidate(name, with_paths(self.system, poly(e)), None) for name, e in named.items()]
+        self.unsought: list[str] = []  # the kinds of law whose search ran out of its budget
 
     def of_symmetries(self) -> tuple[list[Candidate], list[Candidate]]:
         """Return the independent laws of the action, and then those like ∫φₓ, on the action's jet."""
@@ -156,8 +157,12 @@ class _Search:
             found = self._solved(ansatz.energy_terms, laws) or []
             return _joined(laws, [law for law in found if direct.is_basic(law)])
 
-        for widen in (with_quadratics, with_energy):
-            laws = within(_WORK_FOR_AN_ANSATZ, widen) or laws
+        for kind, widen in (("quadratic invariants", with_quadratics), ("an energy", with_energy)):
+            widened = within(_WORK_FOR_AN_ANSATZ, widen)
+            if widened is None:
+                self.unsought.append(kind)
+            else:
+                laws = widened
         return laws
 
     @cached_property
@@ -293,7 +298,17 @@ def conservation_laws(
         verdict = search.verdict(law)
         if verdict:
             verdicts[law.name] = verdict
-    return Laws(form, verdicts)
+    return Laws(form, verdicts, _note_on(search.unsought))
+
+
+def _note_on(unsought: list[str]) -> str:
+    """Return what a report says of the searches that were too large, if any was."""
+    if not unsought:
+        return ""
+    return (
+        f"The direct search for {' and '.join(unsought)} was too large, so this list may lack some. Give a "
+        "density that you suspect to model.conserves."
+    )
 
 
 def _beside_slopes(

@@ -236,3 +236,9 @@ def test_a_store_of_an_earlier_release_goes_on_with_the_densities_that_it_began_
     resumed = compat.tracked_in_store(stored, now, model._former_densities())
     assert resumed == now | {"integral_u": now["integral_h"], "integral_h": now["integral_u"]}
     assert compat.tracked_in_store(stored | {compat.SHOWS_CASES: True}, now, model._former_densities()) == now
+
+
+def test_a_report_says_when_the_direct_search_was_cut_short(monkeypatch):
+    assert "too large" not in str(typed(KDV, u).conservation_laws())
+    monkeypatch.setattr(search, "_WORK_FOR_AN_ANSATZ", 1)
+    assert "direct search for quadratic invariants" in str(typed(KDV, u).conservation_laws())

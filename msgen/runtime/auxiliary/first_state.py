@@ -249,8 +249,8 @@ class FirstState:
 
 def _missing(structure: Structure, components: Collection[int]) -> InputError:
     return InputError(
-        f"initial has no value for {_names(structure, components)}. Every field that evolves needs one, and "
-        "0 will do; only those that the constraints fix may be left out."
+        f"initial has no value for {_names(structure, components)}. Every field that evolves needs one, even "
+        "if it is 0. Only those that the constraints fix, with their means, may be left out."
     )
 
 
