@@ -18,6 +18,7 @@ from msgen.codegen.action_fields import conversion_context
 from msgen.codegen.bundle import bundle
 from msgen.codegen.fourier import FourierPlan
 from msgen.codegen.gauss import GaussPlan
+from msgen.codegen.ordinary import OrdinaryCollocationPlan, OrdinarySplitPlan
 from msgen.codegen.plan import Plan
 from msgen.codegen.printer import LIBRARY, VECTORISED, Printer, identifiers
 from msgen.codegen.profiles import Profiles
@@ -28,6 +29,7 @@ from msgen.schemes.analysis.equations import carried
 from msgen.schemes.choice import broken_conditions
 from msgen.schemes.fourier.scheme import Fourier
 from msgen.schemes.inputs import StepperInputs
+from msgen.schemes.no_space import NoSpace
 from msgen.schemes.scheme import SpaceScheme, TimeScheme
 from msgen.schemes.split.scheme import Split
 from msgen.schemes.tableau import Tableau
@@ -40,6 +42,8 @@ PLANS: dict[tuple[type, type], Callable[[Structure, Any, TimeStages], Plan]] = {
     (Tableau, Tableau): GaussPlan,
     (Fourier, Tableau): FourierPlan,
     (Fourier, Split): SplitPlan,
+    (NoSpace, Tableau): OrdinaryCollocationPlan,
+    (NoSpace, Split): OrdinarySplitPlan,
 }
 
 
@@ -89,6 +93,12 @@ class Kernel:
         return getattr(self.module, "OwnStepper", self.module.Stepper)
 
     @property
+    def schemes(self) -> str:
+        """The schemes in space and in time, as `generate` takes them."""
+        time = f"time={self.time!r}"
+        return f"space={self.space!r}, {time}" if self.structure.coords else time
+
+    @property
     def is_symplectic(self) -> bool:
         return not broken_conditions(self.space, self.time, self.noise)
 
@@ -114,6 +124,8 @@ class Kernel:
 
     def stepper(self, members: int, inputs: StepperInputs, **options: Any) -> Any:
         """Return a stepper for up to `batch` members. The options are `tolerance`, `threads` and `alone`."""
+        if not inputs.dimension:
+            return self._ordinary_stepper(members, inputs, options.get("tolerance"))
         self._check_step(inputs)
         self.plan.check_inputs(inputs)
         options |= self.plan.stepper_options(inputs)
@@ -134,6 +146,12 @@ class Kernel:
     def doubts(self, inputs: StepperInputs, steps: int, final: NDArray | None = None) -> list[str]:
         """Return the reasons to distrust a run, as `Plan.doubts` describes them."""
         return self.plan.doubts(inputs, steps, final)
+
+    def _ordinary_stepper(self, members: int, inputs: StepperInputs, tolerance: float | None) -> Any:
+        """Return the stepper of a model without space, which takes nothing about a grid."""
+        tables = self.tables.functions(inputs.parameters)
+        arguments = (inputs.initial, inputs.dt, inputs.parameters, members, tolerance)
+        return self.stepper_class(*arguments, t_start=inputs.t_start, tables=tables)
 
     def _for_structure(self, structure: Structure) -> "Kernel":
         return Kernel(structure, self.space, self.time, self.noise)
@@ -179,7 +197,8 @@ class Kernel:
         # The plan comes first, since printing its functions collects the profiles, tables and symbols.
         context = self.plan.context(printer, profiles)
         context["profiles"] = printer.body(common=True, profile=profiles.found)
-        context["conversion"] = conversion_context(structure, printer) if self.space.is_fourier else None
+        has_spectrum = self.space.is_fourier and structure.jet.dimension > 0
+        context["conversion"] = conversion_context(structure, printer) if has_spectrum else None
         context["carried"] = printer.body(mu=list(carried(structure) * sp.Matrix(structure.jet.z)))
 
         time = repr(self.time)

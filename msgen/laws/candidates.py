@@ -207,7 +207,9 @@ def _mass(system: System, internal: Sequence[Candidate]) -> Candidate | None:
         smallest = min(abs(Fraction(c)) for _, c in mass.density)
         return replace(mass.scaled(ONE * (1 / smallest)), name="mass", jumps=False)
     # A wave equation for a complex field has a phase too, though its density is no sum of squares.
-    rotations = [c for c in internal if c.name.startswith("rotation")]
+    # Without space, a rotation of real fields is an angular momentum.
+    may_have_a_phase = calculus.x or any(len(field.components) == 2 for field in system.structure.fields)
+    rotations = [c for c in internal if c.name.startswith("rotation") and may_have_a_phase]
     return replace(rotations[0], name="mass", jumps=False) if len(rotations) == 1 else None
 
 

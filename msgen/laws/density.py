@@ -29,6 +29,15 @@ from msgen.symbolic.translate import from_user, with_constants
 
 _WORK_FOR_ONE_LAW = 10_000_000
 _MODE = sp.Symbol("mode", integer=True)
+_WITHOUT_SPACE = {  # how the reasons read for functions of t alone, whose only divergence is 0
+    "is no divergence": "is not zero",
+    " by more than a divergence": "",
+    " by a divergence": "",
+    "no flux was found": "no proof was found",
+    "changes its integral": "changes it",
+    "a source with a mean": "a source",
+    ", whose integral depends on the domain": ", which may not vanish",
+}
 
 
 def conserves(form: Structure, density: Any) -> Law:
@@ -112,6 +121,8 @@ def _unproved(
     if not user.structure.noises:
         rates[0] = user.as_velocities(rates[0], 0)
     reason = " ".join(f"For {', '.join(names)}, {why}." for why, names in differentials.items())
+    for in_space, without_space in _WITHOUT_SPACE.items():
+        reason = reason if user.structure.coords else reason.replace(in_space, without_space)
     noises = () if 0 in refuted else tuple(user.structure.noises[part - 1].name for part in refuted)
     status = "refuted" if refuted else "undecided"
     return Law(user.structure, status, density, reason, user.by_parts(rates), noises)

@@ -1,6 +1,6 @@
 """Names for the laws that no symmetry names. Each is read off the density, so it says what the law is.
 
-integral_u        the density is u
+integral_u        the density is u. Without space that is total_u.
 square_u_v        a sum of the squares of u and v
 product_u_v       a sum of products of two fields
 mass              a sum of the squared moduli of complex fields, with positive weights
@@ -40,7 +40,7 @@ def by_density(system: System, density: Poly) -> str:
         fields = fields_in(*map(term, undifferentiated))
         listed = "_".join(word(system.structure.names[a]) for a in sorted(fields))
         if degrees == {1} and fields:  # the derivatives in it add nothing to the integral
-            return f"integral_{listed}"
+            return f"integral_{listed}" if system.calculus.x else f"total_{listed}"
         if degrees == {2} and len(undifferentiated) == len(shapes):
             return f"square_{listed}" if all(len(shape) == 1 for shape in shapes) else f"product_{listed}"
     return f"order{order_of(density)}_degree{max(degrees)}" if is_polynomial(density) else "invariant"
@@ -48,7 +48,7 @@ def by_density(system: System, density: Poly) -> str:
 
 def is_described(name: str) -> bool:
     """Tell whether a name from `by_density` lists the terms of its density."""
-    return name.startswith(("integral", "square", "product"))
+    return name.startswith(("integral", "total", "square", "product"))
 
 
 def is_polynomial(density: Poly) -> bool:

@@ -31,6 +31,7 @@ from msgen.laws.decide import compensated, decide
 from msgen.laws.density import caveat_of, law_of, within_budget
 from msgen.laws.integrals import Flow, columns, flow_of
 from msgen.laws.losses import has_linear_damping, has_other_forces, without_losses
+from msgen.laws.mechanics import in_mechanical_terms, without_functions_of_linear_laws
 from msgen.laws.moments import moments
 from msgen.laws.names import common_factor, energy_scale
 from msgen.laws.paths import with_paths
@@ -89,6 +90,8 @@ class _Search:
     def of_symmetries(self) -> tuple[list[Candidate], list[Candidate]]:
         """Return the independent laws of the action, and then those like ∫φₓ, on the action's jet."""
         found = candidates(self.action)
+        if not self.action.calculus.x:
+            found = without_functions_of_linear_laws(self.action, in_mechanical_terms(self.action, found))
         laws = _distinctly_named(_independent(self.action, found), ())
         slopes = _independent(self.action, laws + found, slopes=True)[len(laws) :]
         laws = [self._normalised(law) if law.name == "energy" else law for law in laws]
@@ -163,7 +166,7 @@ class _Search:
                 self.unsought.append(kind)
             else:
                 laws = widened
-        return laws
+        return laws if self.system.calculus.x else without_functions_of_linear_laws(self.system, laws)
 
     @cached_property
     def _drift(self) -> Flow:

@@ -12,6 +12,8 @@ def highlights(structure: Structure, densities: Iterable[sp.Expr]) -> list[list[
     saved = {field.components[0]: field for field in structure.fields if not field.lifted}
     real = {a for a, field in saved.items() if len(field.components) == 1}
     partner = {a: b for density in densities for a, b in _pairs(structure, density) if {a, b} <= real}
+    if not structure.coords:
+        partner = {}  # at a single point their modulus would be all that is drawn, and it is constant
     hidden = _slopes(structure) | set(partner.values())
     return [
         [field.name, saved[partner[a]].name] if a in partner else [field.name]

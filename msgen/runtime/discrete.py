@@ -38,6 +38,7 @@ from msgen.symbolic.structure import Structure
 
 TOLERANCE = 1e-11
 _WAVES = 3  # random data hold this many wavenumbers in each direction
+_NO_MOMENTUM_LAW = "  momentum law  does not apply: it needs quadratic Hamiltonians and no explicit x"
 _OPPOSITE = (
     "M pairs even fields with odd ones, so the 2-form pairs a solution between these walls with one between\n"
     "walls of the opposite parities, as conducting walls go with magnetic ones."
@@ -65,8 +66,6 @@ class DiscreteReport:
             f"{residual:.1e} of the size of its terms"
             for law, residual in self.residuals.items()
         ]
-        if "momentum" not in self.residuals:
-            lines.append("  momentum law  does not apply: it needs quadratic Hamiltonians and no explicit x")
         return "\n".join([self._heading, *lines, *self._remarks])
 
     __repr__ = __str__
@@ -79,13 +78,16 @@ def verify_discrete(kernel: Kernel, setup: Setup, seed: int = 0, steps: int = 3)
     flips = _pairing(trial)
     other = _opposite(trial, flips) if (flips < 0).any() else None
     residuals = {"2-form": _two_form(trial, steps, other)}
-    if _has_momentum_law(structure):
+    if structure.coords and _has_momentum_law(structure):
         residuals["momentum"] = _momentum(trial, steps)
-    remarks = [_OPPOSITE] if other else []
+    remarks = [_NO_MOMENTUM_LAW] if structure.coords and "momentum" not in residuals else []
+    remarks += [_OPPOSITE] if other else []
     remarks += _remarks_on_forces(trial, setup.dt, residuals["2-form"] > TOLERANCE)
     extent = "in total" if kernel.space.is_fourier else "cell by cell"
     scheme = f"{kernel.space!r} in space and {kernel.time!r} in time"
     heading = f"{structure.name} with {scheme}, {extent}, over {steps} steps"
+    if not structure.coords:
+        heading = f"{structure.name} with {kernel.time!r}, over {steps} steps"
     return DiscreteReport(residuals, heading, tuple(remarks))
 
 

@@ -12,7 +12,8 @@ from msgen.runtime.files import as_path, atomic, writing
 from msgen.runtime.reading import open_store
 
 # A result is written in the first format that can hold it. The second gives means an axis for a sweep.
-FORMAT_VERSIONS = PLAIN, SWEPT = 1, 2
+# The third lets a field do without the dimensions of space, and a result without `weights`.
+FORMAT_VERSIONS = PLAIN, SWEPT, ANY_DIMENSIONS = 1, 2, 3
 ZARR_NAMES = "zarr_names"  # the attribute that lists the variables that a store holds under another name
 
 
@@ -64,8 +65,8 @@ def check_format(result: xr.Dataset, source: str) -> None:
         )
     if str(version) not in map(str, FORMAT_VERSIONS):
         raise InputError(
-            f"{source} has format version {version}, but this msgen reads up to version {SWEPT}. "
-            "Upgrade msgen."
+            f"{source} has format version {version}, but this msgen reads up to version "
+            f"{FORMAT_VERSIONS[-1]}. Upgrade msgen."
         )
 
 

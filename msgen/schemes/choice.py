@@ -3,6 +3,7 @@
 from msgen.errors import InputError
 from msgen.schemes.analysis.equations import has_constant_K
 from msgen.schemes.fourier.scheme import Fourier
+from msgen.schemes.no_space import NoSpace
 from msgen.schemes.scheme import SpaceScheme, TimeScheme
 from msgen.schemes.tableau import MAX_STAGES, Gauss, Tableau
 from msgen.symbolic.structure import Structure
@@ -10,6 +11,8 @@ from msgen.symbolic.structure import Structure
 
 def default_space(structure: Structure, time: TimeScheme) -> SpaceScheme:
     """Return the midpoint rule, unless the multisymplectic form or the scheme in time needs Fourier()."""
+    if not structure.coords:
+        return NoSpace()
     if time.needs_fourier or structure.jet.dimension > 1 or structure.nonlocal_:
         return Fourier()
     if any(slope in structure.auxiliary for _, slope, _ in structure.potentials):
@@ -17,6 +20,16 @@ def default_space(structure: Structure, time: TimeScheme) -> SpaceScheme:
     if has_constant_K(structure) or structure.M.has(*structure.jet.x):
         return Gauss(1)
     return Fourier()
+
+
+def without_space(space: SpaceScheme | None, time_is_given: bool) -> NoSpace:
+    """Return what a model of t alone has for `space`. Any scheme will do, unless it is meant for time."""
+    if isinstance(space, Tableau) and space != Gauss(1) and not time_is_given:
+        raise InputError(
+            f"{space!r} was given as the scheme in space, but this model's fields depend on t alone. Write "
+            f"generate(model, time={space!r})."
+        )
+    return NoSpace()
 
 
 def check_kinds(space: object, time: object, noise: object) -> None:

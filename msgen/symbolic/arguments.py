@@ -84,7 +84,9 @@ def _unknowns(fields: Any) -> list[AppliedUndef]:
                 f'{unknown!r} is not a field. Make one with msgen.fields("u") or sympy.Function("u")(t, x).'
             )
         labels = [argument.name for argument in unknown.args if argument.is_Symbol]
-        if len(set(labels)) < max(len(unknown.args), 2):
+        if len(set(labels)) < max(len(unknown.args), 1):
+            raise InputError(f"The field {unknown} must depend on time and then on space, as u(t, x) does.")
+        if len(labels) == 1 and labels[0] in ("x", "y", "z"):
             raise InputError(f"The field {unknown} must depend on time and then on space, as u(t, x) does.")
         if "t" in labels[1:]:
             raise InputError(

@@ -90,10 +90,10 @@ def test_a_stored_sweep_opens_and_its_unfinished_store_resumes(tmp_path):
 
 def test_what_is_no_result_of_this_format_is_refused(tmp_path):
     stored = msgen.open_result(STORED / "format1.nc")
-    stored.assign_attrs(format_version=3).to_netcdf(tmp_path / "later.nc", engine="h5netcdf")
+    stored.assign_attrs(format_version=4).to_netcdf(tmp_path / "later.nc", engine="h5netcdf")
     xr.Dataset({"a": 1}).to_netcdf(tmp_path / "other.nc", engine="h5netcdf")
     (tmp_path / "cut.nc").write_bytes((STORED / "format1.nc").read_bytes()[:9000])
-    messages = {"later": "format version 3.*Upgrade", "other": "not a result of msgen", "cut": "can be read"}
+    messages = {"later": "format version 4.*Upgrade", "other": "not a result of msgen", "cut": "can be read"}
     for name, message in messages.items():
         with pytest.raises(InputError, match=message):
             msgen.open_result(tmp_path / f"{name}.nc")

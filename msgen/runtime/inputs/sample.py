@@ -65,7 +65,7 @@ def members_first(scope: Scope, what: str, value: Any) -> Any:
     """Return a value with its coordinates last and in order, if it is an xarray.DataArray that names them."""
     names = [c.name for c in scope.structure.coords]
     dims = list(map(str, getattr(value, "dims", ())))
-    if not set(names) <= set(dims):
+    if not dims or not set(names) <= set(dims):
         return value
     if "time" in set(dims) - set(names):
         raise InputError(f"{what} has a dimension of time. Pick one time, as with .isel(time=-1).")
@@ -93,12 +93,23 @@ def from_array(scope: Scope, grid: Grid, what: str, value: Any, entries: Sequenc
 
 def bound(scope: Scope, what: str, function: Any, member: int, rng: Any) -> Callable[..., Any]:
     """Return a member's initial data as a function of the coordinates, in the model's order."""
+    return _binder(scope, what, function)(member, rng)
+
+
+def _binder(scope: Scope, what: str, function: Any) -> Callable[[int, Any], Callable[..., Any]]:
+    """Return what does the work of `bound` for a member and its generator. It matches the arguments once."""
     offer = scope.initial_offer()
-    constants = {**offer.constants, RNG: rng}
-    for name in offer.parameters:
-        values = np.ravel(scope.values[scope.parameter(name)])
-        constants[name] = np.broadcast_to(values, scope.members)[member]
-    return match_arguments(what, function, offer).of(offer.variables, constants)
+    matched = match_arguments(what, function, offer)
+    parameters = {
+        name: np.broadcast_to(np.ravel(scope.values[scope.parameter(name)]), scope.members)
+        for name in offer.parameters
+    }
+
+    def of_member(member: int, rng: Any) -> Callable[..., Any]:
+        own = {name: values[member] for name, values in parameters.items()}
+        return matched.of(offer.variables, {**offer.constants, RNG: rng, **own})
+
+    return of_member
 
 
 def takes_swept(scope: Scope, function: Any) -> bool:
@@ -110,8 +121,9 @@ def from_function(scope: Scope, grid: Grid, what: str, function: Any, generators
     random = takes_rng(function)
     count = len(grid.shape)
     by_member = []
+    of_member = _binder(scope, what, function)
     for member in range(scope.members if random or takes_swept(scope, function) else 1):
-        at = bound(scope, what, function, member, generators[member] if random else None)
+        at = of_member(member, generators[member] if random else None)
         try:
             # Called point by point, a random function would draw anew at each.
             value = at(*map(np.array, np.broadcast_arrays(*grid.mesh))) if random else call(at, *grid.mesh)
@@ -143,6 +155,11 @@ def _check_no_symbols(what: str, value: Any) -> None:
 
 
 def _wrong_shape(grid: Grid, what: str, shape: tuple[int, ...]) -> InputError:
+    if not grid.shape:
+        return InputError(
+            f"{what} has shape {shape}, but the field depends on t alone. Give one number, or a "
+            "one-dimensional array with a number for each member."
+        )
     stages = len(grid.nodes)
     return InputError(
         f"{what} has shape {shape}, but the grid has {grid.shape} points"
@@ -156,6 +173,8 @@ def finite(scope: Scope, grid: Grid, what: str, values: Any) -> NDArray:
     values = np.broadcast_to(values, np.broadcast_shapes(np.shape(values), grid.shape))
     if not np.isfinite(values).all():
         index = tuple(np.argwhere(~np.isfinite(values))[0])
+        if not grid.shape:
+            raise InputError(f"{what} is {values[index]}. Give it a finite number.")
         where = zip(scope.structure.coords, grid.points, index[-len(grid.shape) :], strict=True)
         raise InputError(
             f"{what} is {'NaN' if np.isnan(values[index]) else 'infinite'} at "

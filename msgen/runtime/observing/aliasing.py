@@ -72,6 +72,8 @@ class SamplingCheck:
     def initial(self, data: InitialData, seed: Seed) -> dict[Key, Notice]:
         """Return a warning for each initial value that the points miss something of."""
         doubts: dict[Key, Notice] = {}
+        if not self._jet.dimension:
+            return doubts
         for key, values in data.arrays.items():
             with suppress(InputError):  # data need no value between the points
                 parts = _sampled(data.formulas[key]) if key in data.formulas else []

@@ -41,6 +41,8 @@ class Resolution:
     @classmethod
     def of(cls, structure: Structure) -> "Resolution":
         """Watch each field that evolves, or that stands in an abbreviation which does."""
+        if not structure.coords:
+            return cls({})
         evolving = set(structure.evolving)
         for f in structure.fields:
             if f.abbreviates is not None and f.components[0] in structure.evolving:
@@ -55,6 +57,8 @@ class Resolution:
 
     def later(self, frame: Frame) -> list[Notice]:
         """Return the warnings at a saved time. Their words never vary, so a run says each thing once."""
+        if not self.fields:
+            return []
         solution = (
             f"The solution has outgrown the grid: {_FINEST}. Use more cells, and check that the result does "
             "not change."

@@ -100,7 +100,8 @@ class Scales:
         if a not in self._variations:
             frame = self._frame
             values = frame.sampled(a).values
-            about_mean = frame.size(values - frame.grid.mean(values))
+            # Without space there is no background, and the whole value counts.
+            about_mean = frame.size(values - frame.grid.mean(values) if frame.grid.axes else values)
             self._variations[a] = about_mean + _BACKGROUND * frame.size(values)
         return self._variations[a]
 

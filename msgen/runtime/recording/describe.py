@@ -19,7 +19,7 @@ from msgen.runtime.ensemble.batch import Job
 from msgen.runtime.ensemble.members import Ensemble, ParameterGroups
 from msgen.runtime.problem import Problem
 from msgen.runtime.recording.journal import Identity
-from msgen.runtime.results import PLAIN, SWEPT
+from msgen.runtime.results import ANY_DIMENSIONS, PLAIN, SWEPT
 from msgen.schemes.grids.noise_modes import add_up
 from msgen.symbolic.structure import Noise, Structure
 from msgen.symbolic.translate import to_user
@@ -76,10 +76,10 @@ def run_attrs(
     paths = ensemble.paths
     noise = f", noise={kernel.noise!r}" if kernel.noise is not None else ""
     attrs = {
-        "format_version": SWEPT if sweep.values else PLAIN,
+        "format_version": _format_version(job, sweep),
         "version": __version__,
         "parameters": _json(job.setup.parameters),
-        "scheme": f"space={kernel.space!r}, time={kernel.time!r}{noise}",
+        "scheme": f"{kernel.schemes}{noise}",
         "problem": _json(problem),
         "t_start": job.setup.t_start or None,
         "first_step": paths.recorded_first_step(),
@@ -97,6 +97,13 @@ def run_attrs(
         "observables": _json(observables) if observables else None,
     }
     return {key: value for key, value in attrs.items() if value is not None}
+
+
+def _format_version(job: Job, sweep: ParameterGroups) -> int:
+    """Return the first format that can hold the result."""
+    if any(quantity.role == "field" and not quantity.dims for quantity in job.contents.quantities):
+        return ANY_DIMENSIONS
+    return SWEPT if sweep.values else PLAIN
 
 
 def identity(job: Job, ensemble: Ensemble, sweep: ParameterGroups, attrs: Mapping[str, Any]) -> Identity:

@@ -42,7 +42,9 @@ def outline(
     coordinates: Variables = {name: ((name,), values, {}) for name, values in axes.items()}
     coordinates |= _of_members(job, ensemble) | _of_sweep(job, sweep)
     variables: Variables = {}
-    variables["weights"] = contents.space, np.array(setup.grid.weights), {"long_name": "quadrature weights"}
+    if contents.space:
+        weights = np.array(setup.grid.weights)
+        variables["weights"] = contents.space, weights, {"long_name": "quadrature weights"}
     if paths.given is not None and contents.kept:
         # The areas of a finer path are kept whatever the scheme, since a replay may use another.
         whole = replace(ensemble, paths=replace(paths, area=paths.given[1] is not None))

@@ -81,4 +81,5 @@ def _kick(structure: Structure, noise: int, directions: Directions, coefficient:
         _, in_space = varying.as_independent(*jet.x, as_Add=False)
         profile += strength * in_space
         strengths.append(strength)
-    return Kick(noise, structure.noises[noise].white, directions, profile, tuple(strengths))
+    is_white = structure.noises[noise].white or not jet.dimension  # it then drives the only mode there is
+    return Kick(noise, is_white, directions, profile, tuple(strengths))

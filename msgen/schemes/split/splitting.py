@@ -241,7 +241,8 @@ class Splitting:
         for k, rate in enumerate(rates(self.structure)):
             linear, pointwise = self._sorted_noise(k)
             noises.pointwise += rate * pointwise
-            if not linear and not pointwise.has(*self.z, *self._sorter.nonlocal_fields):
+            is_additive = not linear and not pointwise.has(*self.z, *self._sorter.nonlocal_fields)
+            if is_additive and self.structure.coords:  # without space there are no modes to weight
                 noises.additive += rate * pointwise
             is_all_linear = not any(pointwise)
             if linear and not is_all_linear:

@@ -1,0 +1,116 @@
+"""What the templates need for a model without space."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from msgen.algebra.chain import derivative
+from msgen.codegen.areas import commuting_source
+from msgen.codegen.damping import damping_source
+from msgen.codegen.plan import Plan
+from msgen.codegen.printer import Printer, literal
+from msgen.codegen.profiles import Profiles
+from msgen.schemes.analysis.equations import forces
+from msgen.schemes.no_space import NoSpace
+from msgen.schemes.split.splitting import splitting
+from msgen.schemes.time_step import TimeStages
+from msgen.symbolic.structure import Structure
+
+
+class OrdinaryPlan(Plan):
+    """What the plans of a model without space share. There is no grid or boundary to refuse."""
+
+    def __init__(self, structure: Structure, space: NoSpace, stages: TimeStages) -> None:
+        self.structure = structure
+        self.stages = stages
+        self.sensitive: set[sp.Symbol] = set()
+
+    def doubles_per_lane(self, shape: Sequence[int]) -> int:
+        size = self.structure.jet.size
+        return 4 * size + 6 * size**2
+
+    def suits(self, parameters: dict[sp.Symbol, float]) -> bool:
+        return True
+
+    def check(self, shape: Sequence[int], parameters: dict[sp.Symbol, float], dirichlet: Any) -> None:
+        """Refuse nothing."""
+
+
+class OrdinaryCollocationPlan(OrdinaryPlan):
+    """The plan of a Runge–Kutta method. Its pivots are chosen as it runs, so it suits all parameters."""
+
+    template = "ordinary_collocation.py.j2"
+
+    def context(self, printer: Printer, profiles: Profiles) -> dict[str, Any]:
+        stages = self.stages
+        terms = forces(self.structure, stages)
+        sources = [force.source for force in terms]
+        collocation = {
+            "rows": [force.row for force in terms],
+            "weights": [force.weights.tolist() for force in terms],
+            "drift": stages.drift.tolist(),
+            "difference": stages.difference.tolist(),
+            "inverse_difference": _inverse_difference(stages).tolist(),
+            "update": stages.update.tolist(),
+        }
+        return {
+            "forces": printer.body(common=True, values=sources),
+            "force_derivatives": printer.body(common=True, jacobian=_jacobian(sources, self.structure.jet.z)),
+            "collocation": {name: literal(value) for name, value in collocation.items()},
+            "damping": damping_source(self.structure, stages, printer),
+            "commuting": commuting_source(self.structure, stages, printer),
+        }
+
+
+class OrdinarySplitPlan(OrdinaryPlan):
+    """The plan of Split(), with the flows that a Fourier grid would take at each of its points."""
+
+    template = "ordinary_split.py.j2"
+
+    def __init__(self, structure: Structure, space: NoSpace, stages: TimeStages) -> None:
+        super().__init__(structure, space, stages)
+        self.splitting = splitting(structure)
+        self.sensitive = sp.Tuple(*self.splitting.divisors).free_symbols
+
+    def context(self, printer: Printer, profiles: Profiles) -> dict[str, Any]:
+        pointwise = self.splitting.pointwise(self.stages.nodes.tolist())
+        flows = [
+            {
+                "body": printer.body(common=True, values=flow.values),
+                "jacobian": printer.body(
+                    common=True, jacobian=_jacobian(flow.values, list(self.splitting.z))
+                ),
+                "implicit": flow.implicit,
+                "first_try": list(flow.first_try),
+            }
+            for flow in pointwise.flows
+        ]
+        linear = _linear_context(self.splitting.linear.drift, printer)
+        return linear | {"flows": flows, "programs": pointwise.stages}
+
+    def suits(self, parameters: dict[sp.Symbol, float]) -> bool:
+        """Tell whether no constraint was solved by dividing by what is zero at these values."""
+        return all(divisor.xreplace(parameters) != 0 for divisor in self.splitting.divisors)
+
+
+def _inverse_difference(stages: TimeStages) -> np.ndarray:
+    """Return the inverse of the difference, which is the tableau's matrix unless that is singular."""
+    identity = np.eye(stages.count)
+    return identity if np.array_equal(stages.difference, identity) else stages.tableau.a
+
+
+def _jacobian(values: Sequence[sp.Expr], variables: Sequence[sp.Symbol]) -> list[dict[int, sp.Expr]]:
+    return [{j: derivative(value, z) for j, z in enumerate(variables) if value.has(z)} for value in values]
+
+
+def _linear_context(matrix: sp.Matrix, printer: Printer) -> dict[str, str]:
+    """Return the entries of a matrix, and the places at which a polynomial of it may be nonzero."""
+    entries = dict(sorted(matrix.todok().items()))
+    reached = np.eye(matrix.rows, dtype=bool)
+    for place in entries:
+        reached[place] = True
+    reached = np.linalg.matrix_power(reached, matrix.rows)
+    pattern = [(i, j) for i, j in np.argwhere(reached).tolist()]
+    return {"linear": printer.body(entries=entries), "pattern": literal(pattern)}
