@@ -16,7 +16,7 @@ from msgen.model import Model
 from msgen.report.progress import Progress, progress_of
 from msgen.runtime.files import as_path, write_bytes
 from msgen.runtime.problem import Problem, whole_number
-from msgen.schemes.choice import check_kinds, check_together, default_space
+from msgen.schemes.choice import check_kinds, check_together, default_space, without_space
 from msgen.schemes.scheme import SpaceScheme, TimeScheme
 from msgen.schemes.tableau import Gauss, Tableau
 from msgen.symbolic.conversion import two_form
@@ -51,7 +51,9 @@ def generate(
             f"generate needs a msgen.Model, but got {model!r}. For a model file, use load(...).model."
         )
     check_kinds(space, time, noise)
-    if space is None:
+    if not model.coords:
+        space = without_space(space, time_is_given=time is not _MIDPOINT)
+    elif space is None:
         space = default_space(model._structure, time)
     if noise == time:
         noise = None
@@ -71,7 +73,7 @@ class Solver:
         self._solvers = {Variant(model, kernel): self}  # of the variants that problems have called for
 
     def __repr__(self) -> str:
-        return f"<Solver of {self._structure.name}: space={self._kernel.space!r}, time={self._kernel.time!r}>"
+        return f"<Solver of {self._structure.name}: {self._kernel.schemes}>"
 
     @property
     def source(self) -> str:

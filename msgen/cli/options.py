@@ -91,13 +91,13 @@ def solver_of(
 def with_schemes(file: "ModelFile", described: str) -> "ModelFile":
     """The file with the schemes that a result's attribute `scheme` names, unless they are its own."""
     match = re.fullmatch(
-        r"space=(Gauss\(\d+\)|Fourier\(\)), time=(Gauss\(\d+|Split\()(,? ?area=True)?\)", described
+        r"(?:space=(Gauss\(\d+\)|Fourier\(\)), )?time=(Gauss\(\d+|Split\()(,? ?area=True)?\)", described
     )
     if match is None:
         return file
     time = _scheme("--time", f"{match[2]})")
     return dataclasses.replace(
-        file, space=_scheme("--space", match[1]), time=_with_area(time, bool(match[3]))
+        file, space=match[1] and _scheme("--space", match[1]), time=_with_area(time, bool(match[3]))
     )
 
 

@@ -187,7 +187,7 @@ def _defaults(
     from msgen.runtime.inputs.members import member_inputs
 
     varied = member_inputs(structure, None, problem)
-    members, saves = (32, 100) if structure.jet.dimension == 1 else (2, 12)
+    members, saves = (32, 100) if structure.jet.dimension <= 1 else (2, 12)
     chosen = {"members": members if structure.noises or varied.random else 1}
     chosen["save_every"] = -(-problem.steps // saves)
     if stored:

@@ -148,7 +148,7 @@ def _conservation(name: str, result: xr.Dataset, row: int) -> _Part | None:
 
 def _ensemble(name: str, result: xr.Dataset, whole: xr.Dataset) -> _Part | None:
     """`result` is the part of the whole that holds the chosen member."""
-    drawn = _drawn_series(result)
+    drawn = _drawn_series(result, (*_ROLES, *_field_role(result)))
     if not drawn:
         return None
     sweep = {label: part for label, part in by_value(whole).items() if (part["status"].values == 0).any()}
@@ -164,6 +164,13 @@ def _ensemble(name: str, result: xr.Dataset, whole: xr.Dataset) -> _Part | None:
         elif several:
             panels.append(partial(_distribution, times=times, series=series))
     return _grid(f"{name}: {_members(drawn[0].count)}", panels) if panels else None
+
+
+def _field_role(result: xr.Dataset) -> tuple[str, ...]:
+    """Return the role of the fields if they are real functions of time, which are drawn like observables."""
+    fields = [values for values in result.data_vars.values() if values.attrs.get("role") == "field"]
+    are_numbers = all(set(f.dims) <= {"member", "time", "sweep"} and f.dtype.kind == "f" for f in fields)
+    return ("field",) if are_numbers and result.attrs.get("scheme", "").startswith("time=") else ()
 
 
 def _drawn_series(result: xr.Dataset, roles: Sequence[str] = _ROLES) -> list[Series]:
@@ -234,7 +241,8 @@ def _distribution(axes: Axes, times: np.ndarray, series: Series) -> None:
 
 def _swept(sweep: dict[str, xr.Dataset]) -> list[Callable[[Axes], None]]:
     """The final error and observables against the parameter, and then each value's means in time."""
-    parts, roles = list(sweep.values()), ("observable", "error", "integral")
+    parts = list(sweep.values())
+    roles = ("observable", "error", "integral", *_field_role(parts[0]))
     quantities = list(zip(*(_drawn_series(part, roles) for part in parts), strict=True))
     first, *others = (list(parameters(part)[0].values()) for part in parts)
     name, values = "set of parameters", np.arange(len(parts))

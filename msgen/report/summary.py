@@ -18,7 +18,7 @@ def heading(result: xr.Dataset) -> str:
     facts = [
         members + f" ({failed:,} failed)" * (failed > 0),
         *[f"{len(parts):,} sets of parameters"] * (len(parts) > 1),
-        " × ".join(map(str, result["weights"].shape)) + " points",
+        *([" × ".join(map(str, result["weights"].shape)) + " points"] if "weights" in result else []),
         f"{attrs['steps']:,} steps of {attrs['dt']:g}",
         attrs["scheme"],
         *[f"seed {attrs.get('seed')}"] * ("seed" in attrs),
@@ -40,7 +40,10 @@ def tables(result: xr.Dataset) -> list[Rows]:
         for series in all_series(part, "error") + all_series(part, "observable")
     ]
     found: list[Rows] = [
-        [("integral", start, drift, "relative"), *map(_drift, zip(*laws, strict=True))],
+        [
+            ("integral" if "weights" in result else "law", start, drift, "relative"),
+            *map(_drift, zip(*laws, strict=True)),
+        ],
         [(end, "mean", "standard error"), *finals],
     ]
     return [rows for rows in found if len(rows) > 1]

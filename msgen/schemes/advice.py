@@ -32,6 +32,7 @@ class Advice:
     time: TimeScheme
     order: sp.Rational  # the strong order of that scheme
     remarks: tuple[str, ...] = ()
+    has_space: bool = True
 
     @property
     def with_each_other(self) -> bool:
@@ -44,7 +45,7 @@ class Advice:
     def lines(self) -> list[str]:
         """Return the advice as sentences."""
         schemes = f"time={self.time!r}"
-        if self.time.needs_fourier:
+        if self.time.needs_fourier and self.has_space:
             schemes = f"space=Fourier(), {schemes}"
         order = "order" if self.noise is NoiseKind.ABSENT else "strong order"
         return [_FINDINGS[self.noise], f"Use {schemes}, which has {order} {self.order}.", *self.remarks]
@@ -92,7 +93,7 @@ def advise(structure: Structure) -> Advice | None:
         remarks.append(
             "With white noise, that order shows only once the step resolves the grid's highest mode."
         )
-    return Advice(noise, time, time.strong_order(structure, noise), tuple(remarks))
+    return Advice(noise, time, time.strong_order(structure, noise), tuple(remarks), bool(structure.coords))
 
 
 def _kind_of_noise(structure: Structure, brackets: Brackets) -> NoiseKind:

@@ -43,7 +43,7 @@ class StepperInputs:
     @property
     def shape(self) -> tuple[int, ...]:
         """The number of points in each direction."""
-        return self.initial.shape[-self.dimension :]
+        return self.initial.shape[self.initial.ndim - self.dimension :]
 
     @property
     def starts(self) -> NDArray:

@@ -98,10 +98,13 @@ class d(sp.Function):
 def fields(
     names: str | Iterable[str], coords: Iterable[sp.Symbol] = (x,), complex: bool = False
 ) -> tuple[sp.Expr, ...]:
-    """A tuple of functions of t and the `coords`, real unless `complex` is true: `p, q = fields("p q")`."""
+    """A tuple of functions of t and the `coords`, real unless `complex` is true: `p, q = fields("p q")`.
+
+    With `coords=()` they are functions of t alone, as the unknowns of a stochastic differential equation are.
+    """
     space = tuple(coords) if isinstance(coords, Iterable) else (coords,)
     labels = {c.name for c in space if isinstance(c, sp.Symbol)} - {t.name}
-    if not space or len(labels) < len(space):
+    if len(labels) < len(space):
         raise InputError(f"coords must be distinct symbols of space, such as (x, y), but got {coords!r}.")
     kind = {"complex" if complex else "real": True}
     return tuple(

@@ -555,7 +555,7 @@ def balance_faults(claim, rest, flux):
     """Check that rest + div(flux) is zero. Without a flux, the rest must be some divergence."""
     if inexact := rounding_faults(rest, *flux):
         return inexact
-    if not flux:
+    if not flux and len(COORDINATES) > 1:
         if not says(claim, IN_TOTAL):
             return ["there is no flux, and the claim does not say that it is about the integral"]
         return [] if is_divergence(rest) else ["what is left is no divergence"]

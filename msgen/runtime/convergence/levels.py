@@ -97,7 +97,9 @@ class Levels:
         return f"None failed in the finest run, so start from {coarse}."
 
     def _name(self, level: int) -> str:
-        return f"dt = {self._problems[level].dt:g} on {' × '.join(map(str, self._grids[level].cells))} cells"
+        step = f"dt = {self._problems[level].dt:g}"
+        cells = self._grids[level].cells
+        return f"{step} on {' × '.join(map(str, cells))} cells" if cells else step
 
     def _failures(self) -> str:
         counts = self._failed.sum(axis=1)

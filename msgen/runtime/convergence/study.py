@@ -124,7 +124,7 @@ def study(
         )
     return Study(
         model=structure.name,
-        scheme=f"space={space!r}, time={kernel.time!r}",
+        scheme=kernel.schemes,
         refine=refine,
         reference=reference,
         sizes=sizes,
@@ -190,6 +190,8 @@ def _refined_count(cells: int, factor: int) -> int:
 
 def _refined(kernel: "Kernel", problem: Problem, refine: str, factor: int) -> Problem:
     """Return the problem of a level. One that cannot run is refused before anything of its size is made."""
+    if refine == "cells" and not kernel.structure.coords:
+        raise InputError("The model's fields depend on t alone, so it has no cells. Use refine='dt'.")
     if refine == "dt":
         if problem.steps * factor > MAX_STEPS:
             raise InputError(
@@ -202,7 +204,7 @@ def _refined(kernel: "Kernel", problem: Problem, refine: str, factor: int) -> Pr
     grid = replace(grid, cells=tuple(_refined_count(count, factor) for count in grid.cells))
     remedy = "Use fewer levels, or start from fewer cells." if factor > 1 else "Use fewer cells."
     require_memory(kernel.working_bytes(grid.shape), f"a level with {prod(grid.shape):,} points", remedy)
-    return replace(problem, cells=grid.cells)
+    return replace(problem, cells=grid.cells or None)
 
 
 @np.errstate(all="ignore")

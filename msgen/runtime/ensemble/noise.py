@@ -54,6 +54,7 @@ class Paths:
         """What this run needs of its paths, which have neither a seed nor increments yet."""
         structure = kernel.structure
         many = any(noise.white or noise.channels > _FEW_MODES for noise in structure.noises)
+        many = many or not structure.coords  # where the noise is most of a step's cost
         channels = sum(channel_counts(structure, grid))
         return cls(channels, problem.dt, area=kernel.time.area, t_start=problem.t_start, by_table=many)
 

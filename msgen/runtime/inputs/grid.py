@@ -3,22 +3,26 @@
 from collections.abc import Mapping
 from typing import Any
 
+from msgen.errors import InputError
 from msgen.runtime.inputs.scope import Scope
-from msgen.runtime.problem import Dirichlet, Problem, interval, require
+from msgen.runtime.problem import Dirichlet, Periodic, Problem, interval, require
 from msgen.schemes.grids.cell_grid import CellGrid
 from msgen.schemes.grids.fourier_grid import FourierGrid
 from msgen.schemes.grids.grid import Grid
+from msgen.schemes.grids.point_grid import PointGrid
 from msgen.schemes.scheme import SpaceScheme
 
 
 def make_grid(scope: Scope, space: SpaceScheme, problem: Problem) -> Grid:
     coords = scope.structure.coords
-    if coords:
-        require(problem, "domain", "cells")
-    cells = problem.cells or ()
+    if not coords:
+        _check_has_no_space(problem)
+        return PointGrid(space, (), (), ())
+    require(problem, "domain", "cells")
+    cells = problem.cells
     domain = tuple(
         interval(coordinate, *(scope.number(f"The domain of {coordinate}", end) for end in ends))
-        for coordinate, ends in zip(coords, scope.by_direction("domain", problem.domain or {}), strict=True)
+        for coordinate, ends in zip(coords, scope.by_direction("domain", problem.domain), strict=True)
     )
     if isinstance(cells, Mapping):
         cells = scope.by_direction("cells", cells)
@@ -28,6 +32,16 @@ def make_grid(scope: Scope, space: SpaceScheme, problem: Problem) -> Grid:
         walls = set(range(len(coords)))
     kind = FourierGrid if space.is_fourier else CellGrid
     return kind(space, domain, counts, tuple(i in walls for i in range(len(coords))))
+
+
+def _check_has_no_space(problem: Problem) -> None:
+    """Refuse what a model of t alone has no use for."""
+    for name, is_given in {"domain": problem.domain, "boundary": problem.boundary != Periodic()}.items():
+        if is_given:
+            raise InputError(
+                f"The problem has a {name}, but the model's fields depend on t alone. Leave it out, as in "
+                "Problem(initial={q: 1, p: 0}, t_end=10, dt=0.1)."
+            )
 
 
 def named_faces(scope: Scope, problem: Problem) -> list[tuple[Any, dict[int, Any]]]:

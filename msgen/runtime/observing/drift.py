@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from msgen.algebra.calculus import places
 from msgen.algebra.evaluate import Values
-from msgen.algebra.operators import Multiplier
+from msgen.algebra.operators import Multiplier, linear_terms
 from msgen.errors import ConservationWarning, InputError, Notice
 from msgen.laws.search import Fluxes
 from msgen.runtime.auxiliary.auxiliaries import Auxiliaries
@@ -72,7 +72,7 @@ class Drift:
         decay = np.exp(np.ravel(exponent))
         for name, limit in self.limits.items():
             if self._has_strayed(frame, name, integrals[name], decay):
-                yield _message(name, limit, self.damping != 0)
+                yield _message(name, limit, self.damping != 0, in_space=bool(frame.grid.axes))
 
     def _has_strayed(self, frame: Frame, name: str, integral: NDArray, decay: NDArray) -> bool:
         """Tell whether a change is too large against the integral, its first terms and its present ones.
@@ -141,17 +141,19 @@ def watch_laws(
     return Drift(shared, densities, limits, sp.sympify(structure.damping or 0))
 
 
-def _message(name: str, limit: float, damped: bool) -> Notice:
+def _message(name: str, limit: float, damped: bool, in_space: bool) -> Notice:
+    subject = f"The integral {name}" if in_space else f"The quantity {name}"
+    remedy = "Use a smaller dt or more cells." if in_space else "Use a smaller dt."
     law = "follows an exact decay" if damped else "is constant"
     if limit == _ROUGHLY:
         return Notice(
             ConservationWarning,
-            f"The integral {name} {law} under the model's equations, but strays by over {limit:.0%} of the "
-            "size of its terms, so the solution is inaccurate. Use a smaller dt or more cells.",
+            f"{subject} {law} under the model's equations, but strays by over {limit:.0%} of the "
+            f"size of its terms, so the solution is inaccurate. {remedy}",
         )
     return Notice(
         ConservationWarning,
-        f"The integral {name} {law} under the model's equations and under this scheme, but strays by over "
+        f"{subject} {law} under the model's equations and under this scheme, but strays by over "
         f"{limit:.0e} of the size of its terms. The steps were not solved closely enough: use a smaller "
         "dt, and if you gave an implicit scheme a tolerance, use a smaller one or none.",
     )
@@ -167,6 +169,9 @@ def _is_quadratic(structure: Structure, density: sp.Expr, fluxes: Fluxes) -> boo
     """Tell whether a law's density and fluxes are quadratic, so that the scheme in space keeps it."""
     jet = structure.jet
     if fluxes is None or any(J or a in structure.auxiliary for a, J in places(density).values()):
+        return False
+    # Without space no flux shows that a law rests on a nonlinear constraint, which a step keeps only roughly.
+    if not structure.coords and not all(linear_terms(c) is not None for c in structure.constraints):
         return False
     for noise, of_noise in zip(structure.noises, fluxes[1:], strict=True):
         if noise.modes is not None and any(flux != 0 for flux in of_noise):

@@ -84,6 +84,8 @@ def may_kick_first(evolution: Structure) -> bool:
     mode is one complex number, which the noise drives equally in all directions and which friction does not
     single out in any.
     """
+    if not evolution.coords:
+        return False
     damping = uniform_damping(evolution)
     if damping is None or damping.has_other_forces or not damping.white_noise:
         return False
