@@ -186,7 +186,7 @@ GOOD = p * d(q) - q**2 * dt
         ((GOOD, "p q"), "not a field"),
         ((GOOD, [p, q, p]), "listed twice"),
         ((GOOD, [p, q, sp.Function("f")(x, t)]), "first argument of a field is time"),
-        ((GOOD, [p, q, sp.Function("f")(t)]), "time and then on space"),
+        ((GOOD, [p, q, sp.Function("f")(x)]), "time and then on space"),
         ((GOOD, [p, q, sp.Function("f")(t, x, k)]), "different arguments"),
         ((GOOD, [p, q], [k]), "must map symbols to values"),
         ((GOOD, [p, q], {x: 1}), "x is a coordinate"),
