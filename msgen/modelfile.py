@@ -50,7 +50,13 @@ def bundled() -> dict[str, str]:
 
 
 def load(name_or_path: str | os.PathLike[str]) -> ModelFile:
-    """Execute a bundled model or a model file. The result has `.model` and `.problem`."""
+    """Execute a bundled model or a model file. The result has `.model` and `.problem`.
+
+    Example:
+        >>> file = msgen.load("nls_transport")
+        >>> file.model.name, file.problem.steps
+        ('nls_transport', 4000)
+    """
     from msgen.model import Model
     from msgen.schemes.scheme import SpaceScheme, TimeScheme
 

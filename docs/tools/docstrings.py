@@ -18,6 +18,13 @@ class PlainDocstrings(griffe.Extension):
         if obj.docstring is not None:
             obj.docstring.value = as_markdown(obj.docstring.value)
 
+    def on_function_instance(self, *, func: griffe.Function, **_: Any) -> None:
+        """Show the value of a default that is a private constant of its module."""
+        for parameter in func.parameters:
+            name = str(parameter.default)
+            if name.startswith("_") and name in func.module.members:
+                parameter.default = func.module[name].value
+
 
 def as_markdown(docstring: str) -> str:
     prose, *example = re.split(r"^Example:\n", docstring, maxsplit=1, flags=re.MULTILINE)

@@ -61,6 +61,12 @@ def animate(
 
     out: a .gif or .html file in which to save it, or an .mp4 if FFmpeg is installed.
     The other arguments are those of `plot`. Of three dimensions, one plane is shown.
+
+    Example:
+        >>> solver = msgen.generate(msgen.load("nls_transport").model)
+        >>> problem = msgen.Problem({x: (-20, 20)}, 200, {"p": sp.sech(x), "q": 0}, t_end=1, dt=0.02)
+        >>> result = solver.run(problem, seed=0, save_every=25)
+        >>> film = msgen.animate(result, out="soliton.gif")
     """
     result, path = as_result(result), None if out is None else as_path(out, "out")
     if path is not None:

@@ -24,6 +24,12 @@ def tabulated(points: Any, values: Any = None, name: str | None = None, *, kind:
     name: what reports call it. By default that of the DataArray, or "table".
     kind: "spline" is quintic and has five derivatives. It suits smooth, well-sampled data, and warns where it
         swings far from them. "monotone" is cubic, has two derivatives and never overshoots. "linear" has one.
+
+    Example:
+        >>> points = np.linspace(-5, 5, 51)
+        >>> V = msgen.tabulated({x: points}, np.tanh(points) ** 2, name="V")
+        >>> (u,) = msgen.fields("u")
+        >>> model = msgen.Model.from_equations([d(u) - (u.diff(x, 2) - V * u) * dt], [u])
     """
     if not isinstance(kind, str) or kind not in KINDS:
         raise InputError(f"A table's `kind` must be one of {', '.join(map(repr, KINDS))}, but got {kind!r}.")

@@ -16,6 +16,11 @@ class Split(TimeScheme):
 
     With `area` each step also uses its space-time Lévy area, which gives strong order 3/2 if the noises
     commute with each other.
+
+    Example:
+        >>> model = msgen.load("nls_transport").model
+        >>> msgen.generate(model, time=msgen.Split(area=True))
+        <Solver of nls_transport: space=Fourier(), time=Split(area=True)>
     """
 
     area: bool = False
