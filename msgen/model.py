@@ -31,6 +31,14 @@ class Model:
     forces: terms that no action gives, such as {u: -gamma * d(u)}. Each joins the variation by its field.
 
     Every matrix is in the user's own symbols. Index i is a space direction, and k a noise.
+
+    Example:
+        >>> (u,) = msgen.fields("u")
+        >>> c = sp.Symbol("c", positive=True)
+        >>> lagrangian = (u.diff(t) ** 2 - c**2 * u.diff(x) ** 2) / 2
+        >>> model = msgen.Model(lagrangian * dt + u * dW, [u], {c: 1}, name="string")
+        >>> model.fields
+        (u(t, x), u_t(t, x), u_x(t, x))
     """
 
     def __init__(
@@ -64,6 +72,12 @@ class Model:
 
         Whatever is variational goes into `action`, and the rest into `forces`. It is proved that these give
         back the equations.
+
+        Example:
+            >>> (u,) = msgen.fields("u")
+            >>> equation = sp.Eq(d(u), -(u.diff(x, 3) + u / 10) * dt + dW)
+            >>> msgen.Model.from_equations([equation], [u]).forces
+            {u(t, x): -dt*u(t, x)/10}
         """
         from msgen.symbolic.inverse.search import from_equations
 
@@ -89,6 +103,7 @@ class Model:
 
     @property
     def name(self) -> str:
+        """The name that results, reports and written solvers bear."""
         return self._structure.name
 
     @property
@@ -109,6 +124,7 @@ class Model:
 
     @property
     def coords(self) -> tuple[sp.Symbol, ...]:
+        """The coordinates in space, in the order that indexes `K`."""
         return self._structure.coords
 
     @property
@@ -118,6 +134,7 @@ class Model:
 
     @property
     def parameters(self) -> dict[sp.Symbol, sp.Expr]:
+        """Each parameter's symbol, with its default value."""
         return {parameter.user: parameter.default for parameter in self._structure.parameters}
 
     @property
@@ -147,26 +164,32 @@ class Model:
 
     @property
     def H(self) -> sp.Expr:
+        """The Hamiltonian density of the part in dt."""
         return to_user(self._structure, self._structure.drift.H)
 
     @property
     def grad_H(self) -> sp.ImmutableMatrix:
+        """The gradient of `H` by `fields`."""
         return translate.gradient(self._structure, self._structure.drift)
 
     @property
     def hess_H(self) -> sp.ImmutableMatrix:
+        """The Hessian of `H` by `fields`."""
         return translate.hessian(self._structure, self._structure.drift)
 
     @property
     def H_tilde(self) -> tuple[sp.Expr, ...]:
+        """H_tilde[k] is the Hamiltonian density that multiplies dWₖ."""
         return tuple(to_user(self._structure, noise.part.H) for noise in self._structure.noises)
 
     @property
     def grad_H_tilde(self) -> tuple[sp.ImmutableMatrix, ...]:
+        """The gradient of each of `H_tilde`."""
         return tuple(translate.gradient(self._structure, noise.part) for noise in self._structure.noises)
 
     @property
     def hess_H_tilde(self) -> tuple[sp.ImmutableMatrix, ...]:
+        """The Hessian of each of `H_tilde`."""
         return tuple(translate.hessian(self._structure, noise.part) for noise in self._structure.noises)
 
     @property
@@ -189,6 +212,12 @@ class Model:
         """Prove the 1-form and 2-form laws, on the derived or the given equations. The report has `.ok`.
 
         certificate: a file for a script in plain SymPy that checks the derivation and the laws without msgen.
+
+        Example:
+            >>> model = msgen.load("nls_transport").model
+            >>> report = model.verify()
+            >>> report.ok, report["2-form law"].residual
+            (True, 0)
         """
         from msgen.laws.verify import verify
 
@@ -214,7 +243,15 @@ class Model:
             warn(ProofWarning, message)
 
     def conserves(self, density: sp.Expr) -> "Law":
-        """Decide whether all solutions conserve the density. The answer is truthy only if that is proved."""
+        """Decide whether all solutions conserve the density. The answer is truthy only if that is proved.
+
+        Example:
+            >>> (u,) = msgen.fields("u")
+            >>> kdv = d(u) + (6 * u * u.diff(x) + u.diff(x, 3)) * dt
+            >>> model = msgen.Model.from_equations([kdv], [u])
+            >>> model.conserves(u**2).status, model.conserves(u**3).status
+            ('proved', 'refuted')
+        """
         from msgen.laws.density import conserves
 
         return conserves(self._evolution, density)
@@ -224,13 +261,26 @@ class Model:
 
         It is the drift in Itô's formula, summed over the modes and without divergences. So it holds on a
         periodic domain, and between ends through which nothing flows. A run can take it as an observable.
+
+        Example:
+            >>> (u,) = msgen.fields("u")
+            >>> kdv = d(u) + (6 * u * u.diff(x) + u.diff(x, 3)) * dt
+            >>> msgen.Model.from_equations([kdv - 3 * dW], [u]).mean_rate(u**2)
+            9
         """
         from msgen.laws.trace import mean_rate
 
         return mean_rate(self._evolution, density)
 
     def noether(self, generator: Mapping[sp.Expr, sp.Expr]) -> "Law":
-        """Return the conservation law of the symmetry {field: Q}, or the term that breaks the symmetry."""
+        """Return the conservation law of the symmetry {field: Q}, or the term that breaks the symmetry.
+
+        Example:
+            >>> model = msgen.load("nls_transport").model
+            >>> p, q, v, w = model.fields
+            >>> model.noether({p: -q, q: p}).density
+            p(t, x)**2/2 + q(t, x)**2/2
+        """
         from msgen.laws.noether import noether
 
         return noether(self._evolution, generator)
@@ -241,6 +291,11 @@ class Model:
         order: also find every law whose density is a polynomial in the fields and their derivatives up to
             this order.
         degree: the highest degree of those polynomials. The default is 4.
+
+        Example:
+            >>> laws = msgen.load("nls_dispersion").model.conservation_laws()
+            >>> list(laws), list(laws.destroyed)
+            (['mass', 'momentum', 'boost'], ['energy'])
         """
         from msgen.laws.search import conservation_laws
 

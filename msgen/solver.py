@@ -45,6 +45,11 @@ def generate(
     `space` is Gauss(1) unless Fourier() is needed: by Split, by more than one dimension, by a K that depends
     on the state, or by a multiplier. `noise` is the tableau of the dW terms, if it differs from `time`.
     Tableaux that are not symplectic are refused unless `allow_nonsymplectic` is true.
+
+    Example:
+        >>> model = msgen.load("nls_transport").model
+        >>> msgen.generate(model, msgen.Fourier(), msgen.Gauss(2))
+        <Solver of nls_transport: space=Fourier(), time=Gauss(2)>
     """
     if not isinstance(model, Model):
         raise InputError(
@@ -62,7 +67,13 @@ def generate(
 
 
 class Solver:
-    """A generated solver. Make one with `generate`."""
+    """A generated solver. Make one with `generate`.
+
+    Example:
+        >>> solver = msgen.generate(msgen.load("nls_transport").model)
+        >>> "def solve(" in solver.source
+        True
+    """
 
     def __init__(self, model: Model, kernel: Kernel) -> None:
         self._model = model
@@ -81,7 +92,13 @@ class Solver:
         return self._kernel.source
 
     def write(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
-        """Write the source to FOLDER/NAME.py, and return that path. Another file is replaced on request."""
+        """Write the source to FOLDER/NAME.py, and return that path. Another file is replaced on request.
+
+        Example:
+            >>> solver = msgen.generate(msgen.load("nls_transport").model)
+            >>> solver.write(".").name
+            'nls_transport.py'
+        """
         path = as_path(folder, "folder") / f"{self._kernel.name}.py"
         write_bytes(path, self.source.encode(), overwrite)
         return path
@@ -128,6 +145,13 @@ class Solver:
         progress: True for a bar, or a function to call often with the member-steps done and their total.
         repeats: the paths for each entry, if parameters or initial data have an axis of members.
         shared_paths: whether every entry gets the same paths and random starts.
+
+        Example:
+            >>> solver = msgen.generate(msgen.load("nls_transport").model)
+            >>> problem = msgen.Problem({x: (-20, 20)}, 200, {"p": sp.sech(x), "q": 0}, t_end=1, dt=0.02)
+            >>> result = solver.run(problem, members=4, seed=0, save_every=10)
+            >>> dict(result["p"].sizes)
+            {'member': 4, 'time': 6, 'x': 200}
         """
         from msgen.runtime.request import Request  # xarray is slow to import, and only runs need it
         from msgen.runtime.run import run
@@ -182,6 +206,13 @@ class Solver:
         observables: names and densities, whose integrals' means give the weak errors. The default is the
             squares of the first three fields.
         The other arguments are those of `run`.
+
+        Example:
+            >>> solver = msgen.generate(msgen.load("nls_transport").model)
+            >>> problem = msgen.Problem({x: (-20, 20)}, 200, {"p": sp.sech(x), "q": 0}, t_end=1, dt=0.02)
+            >>> study = solver.converge(problem, levels=3, members=8, seed=0)
+            >>> len(study.strong.errors), bool(study.strong.order > 1)
+            (3, True)
         """
         from msgen.report.convergence import Convergence
         from msgen.runtime.convergence.study import study
@@ -198,7 +229,14 @@ class Solver:
         return Convergence(**vars(found))
 
     def verify_discrete(self, problem: Problem, seed: int = 0, steps: int = 3) -> "DiscreteReport":
-        """Measure the discrete conservation laws on this solver's own kernel. The report has `.ok`."""
+        """Measure the discrete conservation laws on this solver's own kernel. The report has `.ok`.
+
+        Example:
+            >>> solver = msgen.generate(msgen.load("nls_transport").model)
+            >>> problem = msgen.Problem({x: (-20, 20)}, 200, {"p": sp.sech(x), "q": 0}, t_end=1, dt=0.02)
+            >>> solver.verify_discrete(problem).ok
+            True
+        """
         from msgen.runtime.discrete import verify_discrete
         from msgen.runtime.ensemble.noise import checked_seed
         from msgen.runtime.request import check_problem

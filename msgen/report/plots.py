@@ -52,6 +52,13 @@ def plot(
     fields: their names. The default is up to three that say most about the solution.
     out: a .png, .pdf or .svg file in which to save them all. Only with `overwrite` does it replace a file
         that msgen did not draw.
+
+    Example:
+        >>> solver = msgen.generate(msgen.load("nls_transport").model)
+        >>> problem = msgen.Problem({x: (-20, 20)}, 200, {"p": sp.sech(x), "q": 0}, t_end=1, dt=0.02)
+        >>> result = solver.run(problem, members=4, seed=0, save_every=10)
+        >>> list(msgen.plot(result))
+        ['solution', 'conservation', 'ensemble']
     """
     from matplotlib import pyplot  # which chooses a backend, and so is kept from the command line
 

@@ -46,6 +46,12 @@ def fourier_modes(
     variance: of W(x, 1) at every point. It may be an expression in the model's parameters.
     count: the most modes to keep. Wavevectors of one length are kept or dropped together.
     tolerance: without a count, the share of the spectrum that may be dropped.
+
+    Example:
+        >>> modes = msgen.fourier_modes({x: (0, 40)}, length=2)
+        >>> len(modes)
+        21
+        >>> dB = msgen.wiener("B", modes=modes)
     """
     coords, lengths = _box(domain)
     density = _density(length, spectrum)

@@ -25,6 +25,12 @@ class Periodic:
     A jump is a number or an expression in the parameters. In two and three dimensions it is one of those for
     each direction: {l1: {x: 2 * pi}}, or {l1: (2 * pi, 0)}. A single one holds in the directions in which
     the initial data show it.
+
+    Example:
+        >>> (u,) = msgen.fields("u")
+        >>> kink = {u: 4 * sp.atan(sp.exp(x)), u.diff(t): 0}
+        >>> boundary = msgen.Periodic(jump={u: 2 * sp.pi})
+        >>> problem = msgen.Problem({x: (-20, 20)}, 256, kink, t_end=1, dt=0.01, boundary=boundary)
     """
 
     jump: Mapping[Any, Any] = field(default_factory=dict)
@@ -40,6 +46,11 @@ class Dirichlet:
     A value is a number or an expression in t, x and the parameters, which holds on every face, or a pair
     (left, right) of those, in which None leaves that end free. A dict such as {x: 0} gives the value by
     direction, and a direction that no condition names is periodic.
+
+    Example:
+        >>> (u,) = msgen.fields("u")
+        >>> fixed = msgen.Dirichlet({u: 0})
+        >>> driven_and_free = msgen.Dirichlet({u: (sp.sin(t), None), u.diff(x): (None, 0)})
     """
 
     values: Mapping[Any, Any]

@@ -22,6 +22,13 @@ def open_result(path: str | os.PathLike[str], *, partial: bool = False) -> xr.Da
 
     An unfinished store is refused unless `partial` is true. What is still to come is then NaN. A store
     that has lost files is refused too; with `partial`, only the values that were in them are.
+
+    Example:
+        >>> solver = msgen.generate(msgen.load("nls_transport").model)
+        >>> problem = msgen.Problem({x: (-20, 20)}, 200, {"p": sp.sech(x), "q": 0}, t_end=1, dt=0.02)
+        >>> result = solver.run(problem, members=4, seed=0, out="run.nc")
+        >>> msgen.open_result("run.nc")["p"].shape
+        (4, 2, 200)
     """
     path = as_path(path, "The result")
     if not path.exists():

@@ -17,7 +17,12 @@ _ROUND_OFF = 1e-13
 
 
 class Tableau(SpaceScheme, TimeScheme):
-    """A Runge–Kutta method with matrix `a` and weights `b`. Its nodes `c` are the row sums of `a`."""
+    """A Runge–Kutta method with matrix `a` and weights `b`. Its nodes `c` are the row sums of `a`.
+
+    Example:
+        >>> msgen.Tableau([[0.5]], [1]) == msgen.Gauss(1)
+        True
+    """
 
     area = False
     is_fourier = False
@@ -106,6 +111,11 @@ class Gauss(Tableau):
     """Gauss–Legendre collocation, of order 2s. Gauss(1) is the midpoint rule.
 
     In time, `area` makes each step use its space-time Lévy area beside ΔW.
+
+    Example:
+        >>> model = msgen.load("nls_transport").model
+        >>> msgen.generate(model, space=msgen.Gauss(1), time=msgen.Gauss(2))
+        <Solver of nls_transport: space=Gauss(1), time=Gauss(2)>
     """
 
     is_collocation = True

@@ -30,6 +30,13 @@ def multiplier(symbol: Callable[..., Any]) -> Callable[[sp.Expr], sp.Expr]:
     The function gets one SymPy symbol for each direction, and may hold parameters, tables and special
     functions. Where its formula is singular, the symbol takes its limit. If it has none at k = 0, or on a
     plane such as kₓ = 0, those waves are multiplied by zero.
+
+    Example:
+        >>> (u,) = msgen.fields("u")
+        >>> hilbert = msgen.multiplier(lambda k: -sp.I * sp.sign(k))
+        >>> benjamin_ono = d(u) + (hilbert(u.diff(x, 2)) + u * u.diff(x)) * dt
+        >>> msgen.Model.from_equations([benjamin_ono], [u]).forces
+        {}
     """
     if not callable(symbol) or isinstance(symbol, sp.Symbol):
         raise InputError(f"multiplier takes a function such as `lambda k: Abs(k)`, but got {symbol!r}.")

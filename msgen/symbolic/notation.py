@@ -71,7 +71,13 @@ dW = Increment("dW")
 
 
 class d(sp.Function):
-    """The Stratonovich differential in time of a field, or of an expression or a matrix of them."""
+    """The Stratonovich differential in time of a field, or of an expression or a matrix of them.
+
+    Example:
+        >>> (u,) = msgen.fields("u")
+        >>> heat = sp.Eq(d(u), u.diff(x, 2) * dt + dW)
+        >>> wave = sp.Eq(d(u.diff(t)), u.diff(x, 2) * dt + dW)
+    """
 
     nargs = 1
 
@@ -101,6 +107,12 @@ def fields(
     """A tuple of functions of t and the `coords`, real unless `complex` is true: `p, q = fields("p q")`.
 
     With `coords=()` they are functions of t alone, as the unknowns of a stochastic differential equation are.
+
+    Example:
+        >>> msgen.fields("u v")
+        (u(t, x), v(t, x))
+        >>> msgen.fields("psi", coords=(x, y), complex=True)
+        (psi(t, x, y),)
     """
     space = tuple(coords) if isinstance(coords, Iterable) else (coords,)
     labels = {c.name for c in space if isinstance(c, sp.Symbol)} - {t.name}
@@ -117,6 +129,11 @@ def wiener(names: str | Iterable[str], modes: Iterable[Any] | str | None = None)
 
     With `modes`, expressions σₖ in the space coordinates and the parameters, it is Σₖ σₖ(x) dWₖ.
     With `modes="white"` it is space-time white noise.
+
+    Example:
+        >>> dA, dB = msgen.wiener("A B")
+        >>> smooth = msgen.wiener("C", modes=[sp.sin(x), sp.cos(x)])
+        >>> white = msgen.wiener("D", modes="white")
     """
     labels = _names(names)
     if t.name in labels:
