@@ -17,18 +17,20 @@ from msgen.algebra.operators import WAVENUMBERS, Multiplier
 from msgen.codegen.plan import Plan
 from msgen.codegen.printer import Printer
 from msgen.codegen.profiles import Profiles
+from msgen.codegen.symbols import SymbolTable
 from msgen.errors import InputError
 from msgen.schemes.analysis.equations import carried
+from msgen.schemes.analysis.linear import multiplied_out
+from msgen.schemes.analysis.matrices import parts_of, reflected
 from msgen.schemes.analysis.rates import Operator
 from msgen.schemes.analysis.walls import Walls, symmetry
 from msgen.schemes.fourier.scheme import Fourier
 from msgen.schemes.inputs import StepperInputs
-from msgen.schemes.split.linear import Driver, Entries, reflected
+from msgen.schemes.split.linear import Driver, Entries
 from msgen.schemes.split.resonance import resonance_at_end, resonance_at_start
 from msgen.schemes.split.sampled import SampledRun
 from msgen.schemes.split.splitting import splitting
 from msgen.schemes.split.stiffness import stiff_losses, stiff_reactions
-from msgen.schemes.split.terms import multiplied_out, parts_of
 from msgen.schemes.split.variance import lacking_variances, pointwise_slopes
 from msgen.schemes.symbols import DT, entry, rates
 from msgen.schemes.time_step import TimeStages
@@ -48,7 +50,7 @@ class SplitPlan(Plan):
         self.linear = self.splitting.linear
         self.pointwise = self.splitting.pointwise(self.nodes)
         self.sensitive = sp.Tuple(*self.splitting.divisors).free_symbols
-        self._symbols: list[sp.Expr] = []  # the functions of k that a stepper tabulates
+        self._symbols = SymbolTable()
 
     def context(self, printer: Printer, profiles: Profiles) -> dict[str, Any]:
         linear = self.linear
@@ -77,7 +79,7 @@ class SplitPlan(Plan):
                 change=[from_ramps[e] for e in linear.rows], defects=list(self._jump_defects)
             ),
             "responses": printer.body(
-                response=[self._tabulated_parts(operator.symbol) for operator in operators]
+                response=[self._symbols.parts(operator.symbol) for operator in operators]
             ),
             "kicked": kicks.fields,
             "rows": [self.splitting.stepped[e] for e in linear.rows],
@@ -95,8 +97,7 @@ class SplitPlan(Plan):
             context["kicked_drift"] = printer.body(matrix=self._blocks([drift, (DT, kicks.losses)]))
 
         # The symbols come last, since printing the rest collects them.
-        k = {symbol: entry("k", i) for i, symbol in enumerate(WAVENUMBERS)}
-        symbols = [symbol.xreplace(k) for symbol in self._symbols]
+        symbols = self._symbols.formulas()
         context["symbols"] = printer.body(common=True, symbol=symbols)
         context["symbol_count"] = len(symbols)
         return context
@@ -113,7 +114,7 @@ class SplitPlan(Plan):
         if kicked:
             entries *= 2
             fields += kicked * stretches * (6 + 4 * len(linear.rows))
-        return math.prod(shape) * (entries + fields + len(self._symbols) + 3 * len(shape))
+        return math.prod(shape) * (entries + fields + len(self._symbols.formulas()) + 3 * len(shape))
 
     def suits(self, parameters: dict[sp.Symbol, float]) -> bool:
         """Tell whether no constraint was solved by dividing by what is zero at these values."""
@@ -209,23 +210,10 @@ class SplitPlan(Plan):
                 for place, (real, imag) in entries.items():
                     real_so_far, imag_so_far = total.get(place, (0, 0))
                     total[place] = (
-                        real_so_far + weight * self._tabulated(real),
-                        imag_so_far + weight * self._tabulated(imag),
+                        real_so_far + weight * self._symbols.looked_up(real),
+                        imag_so_far + weight * self._symbols.looked_up(imag),
                     )
         return sums
-
-    def _tabulated_parts(self, symbol: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
-        real, imag = parts_of(symbol)
-        return self._tabulated(real), self._tabulated(imag)
-
-    def _tabulated(self, part: sp.Expr) -> sp.Expr:
-        """Return a real function of k as a constant times an entry of the table of symbols."""
-        if not part.has(*WAVENUMBERS):
-            return part
-        constant, symbol = sp.factor_terms(part).as_independent(*WAVENUMBERS, as_Add=False)
-        if symbol not in self._symbols:
-            self._symbols.append(symbol)
-        return constant * entry("at.symbol", self._symbols.index(symbol))
 
     def _pointwise_maps(self, printer: Printer, profiles: Profiles) -> list[dict[str, Any]]:
         """Return the generated functions of the state at a point: each flow, and the nonlocal sources."""

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from msgen.algebra.operators import WAVENUMBERS, shown
 from msgen.algebra.symbols import symbol_values
+from msgen.schemes.analysis.matrices import Parts, parts_of
 from msgen.schemes.symbols import entry
 from msgen.symbolic.structure import Structure
 from msgen.symbolic.translate import to_user
@@ -50,3 +51,29 @@ class Symbols:
     def _evaluate(self, formula: sp.Expr, k: NDArray, parameters: NDArray) -> Any:
         names = [parameter.symbol for parameter in self._structure.parameters]
         return symbol_values(formula, list(k), dict(zip(names, parameters, strict=True)))
+
+
+class SymbolTable:
+    """The real functions of k that a plan's matrices hold. A stepper tabulates each once, as at.symbol[n]."""
+
+    def __init__(self) -> None:
+        self._functions: list[sp.Expr] = []
+
+    def looked_up(self, part: sp.Expr) -> sp.Expr:
+        """Return a real function of k as a constant times an entry of the table."""
+        if not part.has(*WAVENUMBERS):
+            return part
+        constant, function = sp.factor_terms(part).as_independent(*WAVENUMBERS, as_Add=False)
+        if function not in self._functions:
+            self._functions.append(function)
+        return constant * entry("at.symbol", self._functions.index(function))
+
+    def parts(self, symbol: sp.Expr) -> Parts:
+        """Return the real and the imaginary part of a symbol, each in entries of the table."""
+        real, imag = parts_of(symbol)
+        return self.looked_up(real), self.looked_up(imag)
+
+    def formulas(self) -> list[sp.Expr]:
+        """Return the functions that have been met so far, in the solver's own k[0], k[1], ..."""
+        own = {k: entry("k", i) for i, k in enumerate(WAVENUMBERS)}
+        return [function.xreplace(own) for function in self._functions]

@@ -6,7 +6,7 @@ import numpy as np
 from msgen.kernels.arrays import Work, aligned
 from msgen.kernels.complex import read, write
 from msgen.kernels.internals import LANES
-from msgen.kernels.split.exponential import exponential
+from msgen.kernels.spectral.matrices import exponential
 from msgen.kernels.tracing import compiled
 
 PLACES = [(i, j) for i in range(3) for j in range(3)]

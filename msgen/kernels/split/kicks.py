@@ -15,6 +15,7 @@ from msgen.kernels.complex import Complex, read_row, write_row
 from msgen.kernels.lanes import Index
 from msgen.kernels.layout import share
 from msgen.kernels.spectral.transform import Transform
+from msgen.kernels.spectral.variance import distinct_rows
 from msgen.kernels.split.linear import MODES, LinearFlow
 from msgen.kernels.split.mathematics import SplitMathematics, SplitWork
 from msgen.kernels.split.weights import kick_weights
@@ -112,10 +113,6 @@ def _remembered_weights(
 ) -> tuple[NDArray, NDArray]:
     """Return `kick_weights`, worked out once for each distinct matrix and for all the batches of a run."""
     entries = np.frombuffer(data, complex).reshape(-1, size * size)
-    order = np.lexsort(entries.view(float).T)
-    ordered = entries[order]
-    is_new = np.append(True, (ordered[1:] != ordered[:-1]).any(axis=1))
-    places = np.empty(len(order), np.int64)
-    places[order] = np.cumsum(is_new) - 1
-    filters, corrections = kick_weights(ordered[is_new].reshape(-1, size, size), row, nodes)
+    distinct, places = distinct_rows(entries)
+    filters, corrections = kick_weights(distinct.reshape(-1, size, size), row, nodes)
     return filters[places], corrections[places]

@@ -9,8 +9,7 @@ from msgen.kernels.arrays import Buffer
 from msgen.kernels.complex import Complex, read_row, write_row
 from msgen.kernels.lanes import Index, Real, Whole, compare, is_number, sqrt, where
 from msgen.kernels.layout import share
-from msgen.kernels.spectral.transform import Transform
-from msgen.kernels.split.exponential import (
+from msgen.kernels.spectral.matrices import (
     Matrix,
     exponential,
     from_parts,
@@ -18,6 +17,7 @@ from msgen.kernels.split.exponential import (
     pattern_of_powers,
     times_vector,
 )
+from msgen.kernels.spectral.transform import Transform
 from msgen.kernels.split.mathematics import Blocks, SplitMathematics, SplitWork
 from msgen.kernels.system import POINTS, At, System
 from msgen.kernels.tracing import loop, routine, when

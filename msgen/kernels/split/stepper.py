@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from msgen.kernels.arrays import aligned
 from msgen.kernels.internals import LANES
 from msgen.kernels.method import FINISH
+from msgen.kernels.spectral.potentials import RebuiltPotentials
 from msgen.kernels.spectral.space import FourierSpace
 from msgen.kernels.spectral.stepper import SpectralStepper
 from msgen.kernels.split.linear import DRIVERS
@@ -37,12 +38,11 @@ class SplitStepper(SpectralStepper):
     def moving_jumps(self) -> NDArray:
         if not self.mathematics.antiderivatives:
             return super().moving_jumps()
-        z, jumps = self.state(), []
-        for _, u, i, factor in self.mathematics.antiderivatives:
-            odd = self.walls is not None and self.walls[0][i, u] < 0
-            total = z[:, u].mean(axis=1 + i, keepdims=True) * self.space.lengths[i] * factor * (not odd)
-            jumps.append(np.broadcast_to(total, z[:, u].shape))
-        return np.stack(jumps, axis=1)
+        return self._potentials.jumps(self.state())
+
+    @property
+    def _potentials(self) -> RebuiltPotentials:
+        return RebuiltPotentials(self.mathematics.antiderivatives, self.space, self.walls)
 
     def restore(self, checkpoint: Mapping[str, Any]) -> None:
         require(
@@ -184,19 +184,8 @@ class SplitStepper(SpectralStepper):
 
     def _mu_of(self, rows: NDArray) -> NDArray:
         z = dict(zip(self.mathematics.rows, self._by_member(rows).swapaxes(0, 1), strict=True))
-        for phi, u, i, factor in self.mathematics.antiderivatives:
-            z[phi] = factor * self._antiderivative(z[u], u, i)
+        z |= self._potentials.values(z)
         return np.stack([z[a] for a in self.system.evolving], axis=1)
-
-    def _antiderivative(self, values: NDArray, component: int, i: int) -> NDArray:
-        """Along direction i. The mean on each line becomes a ramp."""
-        space, k = self.space, self.space.k[i]
-        parity = np.zeros(space.dimension, int) if self.walls is None else self.walls[0][:, component]
-        modes = space.forward(values, parity)
-        flipped = np.where(np.arange(space.dimension) == i, -parity, parity)
-        periodic = space.inverse(modes / np.where(k == 0, np.inf, k) * -1j, flipped)
-        ramp = (space.points()[i] - self.domain[i, 0]).reshape(-1, *[1] * (space.dimension - 1 - i))
-        return periodic + ramp * values.mean(axis=1 + i, keepdims=True) * (parity[i] >= 0)
 
     @staticmethod
     def _copy(array: NDArray) -> NDArray:

@@ -27,3 +27,20 @@ def split_linear(
             coefficients[variable] += factor * coefficient
         rest += factor * remainder
     return {variable: c for variable, c in coefficients.items() if c != 0}, rest
+
+
+def summands(expression: sp.Expr) -> list[sp.Expr]:
+    """Return the terms, with products multiplied out. Powers and the arguments of functions stay whole."""
+    if expression.is_Add:
+        return [term for argument in expression.args for term in summands(argument)]
+    if not expression.is_Mul:
+        return [expression]
+    terms = [sp.S.One]
+    for factor in expression.args:
+        terms = [term * other for term in terms for other in summands(factor)]
+    return terms
+
+
+def multiplied_out(expression: sp.Expr) -> list[sp.Expr]:
+    """Return the summands that do not cancel."""
+    return [term for term in sp.Add.make_args(sp.Add(*summands(expression))) if term != 0]

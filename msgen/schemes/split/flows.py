@@ -6,7 +6,7 @@ import sympy as sp
 
 from msgen.algebra.chain import derivative, partial
 from msgen.algebra.zero import is_zero
-from msgen.schemes.split.terms import multiplied_out
+from msgen.schemes.analysis.linear import multiplied_out
 
 VectorField = Mapping[sp.Symbol, sp.Expr]  # the rate of each variable
 

@@ -7,8 +7,7 @@ from itertools import product
 import sympy as sp
 
 from msgen.algebra.operators import WAVENUMBERS
-from msgen.algebra.zero import is_zero
-from msgen.schemes.split.terms import parts_of
+from msgen.schemes.analysis.matrices import coupled_groups, matrices_commute, parts_of, reflected, vanishes
 
 Entries = dict[tuple[int, int], tuple[sp.Expr, sp.Expr]]  # real and imaginary parts, by row and column
 
@@ -76,22 +75,6 @@ class LinearPart:
         return matrix[real, real] + sp.I * matrix[imag, real]
 
 
-def coupled_groups(*matrices: sp.Matrix) -> list[list[int]]:
-    """Return the groups of places that some entry of these square matrices links, directly or not."""
-    links = sp.zeros(*matrices[0].shape)
-    for matrix in matrices:
-        links += matrix.applyfunc(lambda entry: int(entry != 0))
-    return list((links + links.T).connected_components())
-
-
-def vanishes(matrix: sp.Matrix) -> bool:
-    return all(is_zero(part) for entry in matrix if entry != 0 for part in parts_of(entry))
-
-
-def matrices_commute(first: sp.Matrix, second: sp.Matrix) -> bool:
-    return vanishes(first * second - second * first)
-
-
 def ratio(first: sp.Matrix, second: sp.Matrix) -> sp.Expr:
     """Return the constant b with first = b second, or 0 if there is none."""
     top, bottom = next((a, b) for a, b in zip(first, second, strict=True) if b != 0)
@@ -100,11 +83,6 @@ def ratio(first: sp.Matrix, second: sp.Matrix) -> sp.Expr:
         bottom, _ = sp.factor_terms(bottom).as_independent(*WAVENUMBERS, as_Add=False)
     b = sp.cancel(top / bottom)
     return b if not b.has(*WAVENUMBERS, sp.I) and vanishes(first - b * second) else sp.S.Zero
-
-
-def reflected(symbol: sp.Expr, direction: int) -> sp.Expr:
-    """Return the symbol with k → −k in one direction."""
-    return symbol.xreplace({WAVENUMBERS[direction]: -WAVENUMBERS[direction]})
 
 
 def _complex_pairs(mass: sp.Matrix, matrices: Sequence[sp.Matrix]) -> list[tuple[int, int]]:

@@ -8,9 +8,9 @@ from typing import NoReturn
 import sympy as sp
 
 from msgen.algebra.zero import is_zero
+from msgen.schemes.analysis.linear import multiplied_out
 from msgen.schemes.analysis.rates import Operator
 from msgen.schemes.split.flows import VectorField, along, closed_flow, commute, keeps
-from msgen.schemes.split.terms import multiplied_out
 from msgen.schemes.symbols import DT
 
 _OUTER = 1 / (2 - math.cbrt(2))

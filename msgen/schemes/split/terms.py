@@ -7,7 +7,6 @@ constant coefficients applied to a pointwise *source*, as V is in ΔV = |ψ|².
 
 from collections import defaultdict
 from dataclasses import dataclass
-from functools import reduce
 from itertools import product
 from typing import NoReturn
 
@@ -20,12 +19,12 @@ from msgen.algebra.operators import WAVENUMBERS
 from msgen.algebra.polynomial import poly
 from msgen.errors import InputError
 from msgen.schemes.analysis.constraints import Block
+from msgen.schemes.analysis.linear import multiplied_out
+from msgen.schemes.analysis.matrices import reciprocal
 from msgen.schemes.analysis.rates import ExplicitSystem, Operator, derivative_symbol, written_out
 from msgen.schemes.symbols import entry
 from msgen.symbolic.inverse.integration import antiderivative
 from msgen.symbolic.translate import to_user
-
-Parts = tuple[sp.Expr, sp.Expr]  # real and imaginary
 
 
 @dataclass(frozen=True)
@@ -42,23 +41,6 @@ class Sorted:
             linear[factor] = linear.get(factor, 0 * matrix) + matrix
         nonzero = {factor: matrix for factor, matrix in linear.items() if any(item != 0 for item in matrix)}
         return Sorted(nonzero, self.pointwise + other.pointwise)
-
-
-def summands(expression: sp.Expr) -> list[sp.Expr]:
-    """Return the terms, with products multiplied out. Powers and the arguments of functions stay whole."""
-    if expression.is_Add:
-        return [term for argument in expression.args for term in summands(argument)]
-    if not expression.is_Mul:
-        return [expression]
-    terms = [sp.S.One]
-    for factor in expression.args:
-        terms = [term * other for term in terms for other in summands(factor)]
-    return terms
-
-
-def multiplied_out(expression: sp.Expr) -> list[sp.Expr]:
-    """Return the summands that do not cancel."""
-    return [term for term in sp.Add.make_args(sp.Add(*summands(expression))) if term != 0]
 
 
 class Sorter:
@@ -266,40 +248,3 @@ class Unsplittable(InputError):
             f"Split() cannot split this model. {self.reason}. Use Gauss(2) in time. With noise, "
             "Gauss(2, area=True) is the better choice."
         )
-
-
-def parts_of(symbol: sp.Expr) -> Parts:
-    """Return the real and imaginary parts of a symbol, in which all but the number i is real."""
-    if not symbol.has(sp.I):
-        return symbol, sp.S.Zero
-    if isinstance(symbol, sp.Piecewise):
-        branches = [(*parts_of(value), condition) for value, condition in symbol.args]
-        real = sp.Piecewise(*((a, condition) for a, _, condition in branches))
-        imag = sp.Piecewise(*((b, condition) for _, b, condition in branches))
-        return real, imag
-    if symbol.is_Add:
-        terms = [parts_of(term) for term in symbol.args]
-        return sp.Add(*(a for a, _ in terms)), sp.Add(*(b for _, b in terms))
-    if symbol.is_Mul:
-        return reduce(_complex_product, map(parts_of, symbol.args))
-    return symbol.as_real_imag()
-
-
-def _complex_product(first: Parts, second: Parts) -> Parts:
-    a, b = first
-    c, d = second
-    return a * c - b * d, a * d + b * c
-
-
-def reciprocal(symbol: sp.Expr) -> sp.Expr:
-    """Return 1/symbol with a real denominator, and 0 where the symbol vanishes."""
-    real, imag = parts_of(symbol)
-    if imag == 0:
-        return _real_reciprocal(real)
-    if real == 0:
-        return -sp.I * _real_reciprocal(imag)
-    return (real - sp.I * imag) * _real_reciprocal(real**2 + imag**2)
-
-
-def _real_reciprocal(symbol: sp.Expr) -> sp.Expr:
-    return sp.Piecewise((0, sp.Eq(symbol, 0)), (1 / symbol, True))

@@ -15,7 +15,8 @@ from numpy.typing import NDArray
 from msgen.algebra.chain import derivative
 from msgen.algebra.operators import WAVENUMBERS
 from msgen.errors import NoiseWarning, Notice
-from msgen.kernels.split.weights import LinearResponse, accumulated, adjoint, kick_weights, propagators
+from msgen.kernels.spectral.variance import LinearResponse, accumulated, adjoint, propagators
+from msgen.kernels.split.weights import kick_weights
 from msgen.schemes.split.sampled import SampledRun, sampled
 from msgen.schemes.split.splitting import Splitting
 from msgen.schemes.symbols import rates

@@ -13,7 +13,8 @@ from msgen.kernels.tracing import Variable, loop, while_
 
 Matrix = dict[tuple[int, int], Complex]  # the entries that may be nonzero, by row and column
 Pattern = list[tuple[int, int, int]]  # row, column, and 0 for the real part or 1 for the imaginary one
-_TERMS, _RADIUS = 14, 0.25  # of the Taylor series, and the size to which the matrix is scaled for it
+TAYLOR_TERMS = 14
+_RADIUS = 0.25  # the size to which a matrix is scaled for its Taylor series
 
 
 def exponential(matrix: Matrix, size: int) -> Matrix:
@@ -57,11 +58,11 @@ def from_parts(pattern: Pattern, values: Sequence[Real]) -> Matrix:
 
 
 def times_vector(matrix: Matrix, vector: Sequence[Complex]) -> list[Complex]:
-    column = _times(matrix, {(j, 0): value for j, value in enumerate(vector)}, {})
+    column = times_matrix(matrix, {(j, 0): value for j, value in enumerate(vector)}, {})
     return [column.get((i, 0), Complex(0.0)) for i in range(len(vector))]
 
 
-def _times(first: Matrix, second: Matrix, start: Matrix) -> Matrix:
+def times_matrix(first: Matrix, second: Matrix, start: Matrix) -> Matrix:
     """start + first · second."""
     result = dict(start)
     for ((i, k), a), ((m, j), b) in itertools.product(first.items(), second.items()):
@@ -73,26 +74,28 @@ def _times(first: Matrix, second: Matrix, start: Matrix) -> Matrix:
 def _exp_less_one(matrix: Matrix, size: int) -> Matrix:
     """F = exp(N) − 1, scaled and squared as F ← 2F + F² so that slow motions keep their digits."""
     pattern = pattern_of_powers(matrix, size)
-    scale, halvings = _scale(matrix, size)
+    scale, halvings = series_scale(matrix, size)
     small = {place: entry * scale for place, entry in matrix.items()}
     variables = [Variable(0.0) for _ in pattern]
 
     def current() -> Matrix:
         return from_parts(pattern, [variable.value for variable in variables])
 
-    for term in loop(0, _TERMS):
-        reciprocal = 1 / (_TERMS - term.lanes())
-        for variable, part in zip(variables, parts_in(pattern, _times(small, current(), small)), strict=True):
+    for term in loop(0, TAYLOR_TERMS):
+        reciprocal = 1 / (TAYLOR_TERMS - term.lanes())
+        for variable, part in zip(
+            variables, parts_in(pattern, times_matrix(small, current(), small)), strict=True
+        ):
             variable.value = part * reciprocal
     for _ in while_(lambda: (halvings.value > 0).any()):
         F = current()
-        for variable, part in zip(variables, parts_in(pattern, _times(F, F, F)), strict=True):
+        for variable, part in zip(variables, parts_in(pattern, times_matrix(F, F, F)), strict=True):
             variable.value += where(halvings.value > 0, part, 0.0)
         halvings.value -= 1
     return current()
 
 
-def _scale(matrix: Matrix, size: int) -> tuple[Real, Variable]:
+def series_scale(matrix: Matrix, size: int) -> tuple[Real, Variable]:
     """2⁻ˢ and s, for a series that converges fast.
 
     The traces of the powers of |N| bound its eigenvalues and, unlike a norm, ignore the fields' units.
@@ -101,7 +104,7 @@ def _scale(matrix: Matrix, size: int) -> tuple[Real, Variable]:
     power, traces = sizes, []
     for _ in range(size):
         traces.append(sum(entry.real for (i, j), entry in power.items() if i == j))
-        power = _times(power, sizes, {})
+        power = times_matrix(power, sizes, {})
     scale, halvings = Variable(1.0), Variable(0.0)
 
     def excess() -> Real:
