@@ -16,13 +16,15 @@ from msgen.algebra.calculus import fields_in, places
 from msgen.algebra.operators import WAVENUMBERS
 from msgen.algebra.zero import is_zero
 from msgen.schemes.analysis.equations import forces
+from msgen.schemes.analysis.linear import multiplied_out
+from msgen.schemes.analysis.matrices import coupled_groups, matrices_commute, vanishes
 from msgen.schemes.analysis.potentials import potentials_of
 from msgen.schemes.analysis.rates import explicit_system
 from msgen.schemes.split.flows import VectorField, commute
 from msgen.schemes.split.kicks import Kicks
-from msgen.schemes.split.linear import Driver, LinearPart, coupled_groups, matrices_commute, ratio, vanishes
+from msgen.schemes.split.linear import Driver, LinearPart, ratio
 from msgen.schemes.split.pointwise import PointwisePart, is_affine
-from msgen.schemes.split.terms import Sorted, Sorter, Unsplittable, multiplied_out
+from msgen.schemes.split.terms import Sorted, Sorter, Unsplittable
 from msgen.schemes.symbols import entry, rates
 from msgen.symbolic.conversion import two_form
 from msgen.symbolic.structure import Structure
