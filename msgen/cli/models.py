@@ -73,6 +73,7 @@ def verify(
     space: options.Space = None,
     time: options.Time = None,
     area: options.Area = None,
+    dealias: options.Dealias = None,
     lenient: options.Lenient = False,
     settings: options.Settings = None,
     cells: options.Cells = None,
@@ -83,7 +84,9 @@ def verify(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Prove a model's 1-form and 2-form conservation laws. The exit status is 1 if one fails."""
-    if not discrete and any(value is not None for value in (space, time, area, settings or None, cells, dt)):
+    if not discrete and any(
+        value is not None for value in (space, time, area, dealias, settings or None, cells, dt)
+    ):
         raise InputError(
             "The proofs hold for every scheme and problem. To measure one of them, add --discrete."
         )
@@ -99,7 +102,9 @@ def verify(
     if not proof.ok:
         raise typer.Exit(1)
     if discrete:
-        measured = options.solver_of(file, space, time, lenient, area).verify_discrete(problem, seed, steps)
+        measured = options.solver_of(file, space, time, lenient, area, dealias).verify_discrete(
+            problem, seed, steps
+        )
         print(f"\n{measured}")
         if not measured.ok:
             raise typer.Exit(1)
@@ -110,6 +115,7 @@ def generate(
     space: options.Space = None,
     time: options.Time = None,
     area: options.Area = None,
+    dealias: options.Dealias = None,
     lenient: options.Lenient = False,
     out: Annotated[Path, _PLACE] = Path(),
     overwrite: options.Overwrite = False,
@@ -117,7 +123,7 @@ def generate(
     """Write a model's solver: one Python file that needs only NumPy and Numba."""
     from msgen.runtime.files import write_bytes
 
-    solver = options.solver_of(options.load(model), space, time, lenient, area)
+    solver = options.solver_of(options.load(model), space, time, lenient, area, dealias)
     if str(out) == "-":
         print(solver.source, end="")
         return

@@ -24,7 +24,7 @@ from msgen.codegen.profiles import Profiles
 from msgen.codegen.sampling import COUNT, Samples, evaluate, matrices
 from msgen.errors import InputError
 from msgen.schemes.analysis.equations import carried
-from msgen.schemes.fourier.highest_mode import free_directions
+from msgen.schemes.fourier.highest_mode import free_directions, static_directions
 from msgen.schemes.fourier.mode import DAMPING, EIGENVALUE, Mode
 from msgen.schemes.fourier.scheme import Fourier
 from msgen.schemes.fourier.stiffness import stiffness_doubts
@@ -53,6 +53,7 @@ class FourierPlan(Plan):
     def __init__(self, structure: Structure, space: Fourier, stages: TimeStages) -> None:
         self.structure = structure
         self.stages = stages
+        self._dealias = space.dealias
         self.mode = Mode(structure, stages)
         # The array `frozen` holds each derivative once, or once for each stage.
         self._frozen_copies = stages.count if self.mode.by_stage else 1
@@ -61,7 +62,7 @@ class FourierPlan(Plan):
         self._zero_axes = [list(axes) for axes in sp.subsets(range(structure.jet.dimension))]
         self.pivotings = self._choose_pivotings()
         self.sensitive = self._sensitive()
-        self.static = [i for i in self._differentiated() if i not in free_directions(structure)]
+        self.static = static_directions(structure, space)
         self.needed = self._needed_unknowns()
         self._variances = Variances(structure, None, stages)
 
@@ -139,7 +140,9 @@ class FourierPlan(Plan):
         if final is not None and inputs.parameters.ndim < 2:
             return []
         stiffness = stiffness_doubts(self.structure, self.stages.tableau, inputs)
-        return [*stiffness, *self._variances.doubts(inputs, steps, self.static)]
+        # To Galerkin's method the highest mode is no mode of the grid, and so lacks nothing.
+        unfilled = [] if self._dealias else self.static
+        return [*stiffness, *self._variances.doubts(inputs, steps, unfilled)]
 
     def _needed_unknowns(self) -> list[int]:
         """Return the places of the inputs and of μ at each stage, and of the update's sum if there is one."""
@@ -190,17 +193,6 @@ class FourierPlan(Plan):
         if harmless and self.suits(dict.fromkeys(harmless, 0.0)):
             return present - harmless
         return present
-
-    def _differentiated(self) -> list[int]:
-        """Return the directions in which the equations hold a derivative or a multiplier."""
-        jet = self.structure.jet
-        parts = self.structure.parts
-        symbols = sp.Tuple(*(part.terms for part in parts), *self.mode.multipliers).free_symbols
-        directions = {i for part in parts for J, _ in part.fluxes for i in J}
-        for i in range(jet.dimension):
-            if any(any(part.L[i]) for part in parts) or symbols & {entry("k", i), *jet.slopes(i)}:
-                directions.add(i)
-        return sorted(directions)
 
     def _sample(self) -> dict[sp.Symbol, NDArray]:
         """Return plausible values of every symbol in a mode's matrix."""

@@ -97,7 +97,7 @@ class BaseStepper(ABC):
         self.layout = self._choose_layout(alone and members == 1)
         self.team = self.layout.team(self.shape, threads)
         self.method: Any = self._method(self.layout, *self._options())
-        mesh = np.array(np.meshgrid(*self.points(), indexing="ij"))
+        mesh = np.array(np.meshgrid(*self.force_points(), indexing="ij"))
         x = self.layout.on_points(mesh)
         self.work: Any = self.work_class(
             parameters=self._on_lanes(self.values),
@@ -116,7 +116,9 @@ class BaseStepper(ABC):
             if tables and not self.layout.by_member
             else self._on_lanes(values)
         )
-        allocate_noise(self.work, self.layout, system, modes, self.points(), self.domain)
+        allocate_noise(
+            self.work, self.layout, system, self._noise_modes(modes), self.force_points(), self.domain
+        )
         self._allocate(dirichlet)
         self._mark_alive()
 
@@ -206,6 +208,14 @@ class BaseStepper(ABC):
     @abstractmethod
     def points(self) -> list[NDArray]:
         """The collocation points of each direction."""
+
+    def force_points(self) -> list[NDArray]:
+        """Return the points of each direction at which the forces are evaluated."""
+        return self.points()
+
+    def _noise_modes(self, modes: Sequence[Any]) -> Sequence[Any]:
+        """Return the given modes of each noise at the points of the forces."""
+        return modes
 
     @abstractmethod
     def _allocate(self, dirichlet: Conditions | None) -> None:

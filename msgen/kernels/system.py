@@ -37,6 +37,7 @@ class System:
     carried: Callable[[Any, At], list[Real]]  # z -> μ, the part of it that one step hands to the next
     symbols: Sequence[str] = ()  # the formulas of the functions of the wavenumbers that are tabulated
     synthesis: Any = None  # the class Synthesis, which only a solver with correlated noise need hold
+    padding: Any = None  # the Padding of Galerkin's method, if a Fourier scheme removes aliasing
 
 
 DT, TOLERANCE, T_START = range(3)  # work.settings

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -19,6 +19,7 @@ from msgen.runtime.inputs.grid import make_grid
 from msgen.runtime.inputs.initial import InitialData, Key, Seed
 from msgen.runtime.inputs.members import MemberInputs, member_inputs
 from msgen.runtime.inputs.noises import PathSymbols, channel_counts, sample_modes
+from msgen.runtime.inputs.padding import padded_grid
 from msgen.runtime.inputs.sample import on_grid
 from msgen.runtime.inputs.scope import Scope, atoms_of, without_idle_deltas
 from msgen.runtime.observing.aliasing import SamplingCheck
@@ -117,9 +118,11 @@ class SetupFactory:
         self._invariants = invariants
         self._scope = Scope(structure, problem)
         self._grid = make_grid(self._scope, space, problem)
+        self._padded = padded_grid(self._scope, self._grid, problem) if space.dealias else None
         self._varied = member_inputs(structure, space, problem)
         self._batches: dict[tuple[int, ...], Setup] = {}  # by their entries
         self._modes: list[Any] | None = None
+        self._padded_modes: list[Any] = []  # the same at the points of `_padded`
         self._judged: _Judged | None = None  # in the first setup of a sweep
         self._in_conditions: frozenset[sp.Symbol] = frozenset()  # known once the first setup is made
         for name, density in self._integrands.items():
@@ -199,9 +202,13 @@ class SetupFactory:
         problem = self._problem
         self._check_tables(scope)
         first = FirstState(scope, self._grid, problem, entries, seeds)
+        first.shared.padded = self._padded
         self._in_conditions |= first.boundary.parameters
         if self._modes is None or not atoms_of(structure).in_modes.isdisjoint(scope.swept):
             self._modes = [sample_modes(scope, self._grid, noise) for noise in structure.noises]
+            if self._padded is not None:  # white noise belongs to the grid, and the stepper interpolates it
+                grids = [self._grid if noise.white else self._padded.fine for noise in structure.noises]
+                self._padded_modes = list(map(partial(sample_modes, scope), grids, structure.noises))
         modes = self._modes
 
         sampling = SamplingCheck(
@@ -254,6 +261,8 @@ class SetupFactory:
             walls=first.boundary.walls,
             dirichlet=first.boundary.dirichlet,
             modes=modes,
+            padded_shape=None if self._padded is None else self._padded.fine.shape,
+            padded_modes=self._padded_modes,
         )
 
     def _formula_doubts(self, scope: Scope, first: FirstState, sampling: SamplingCheck) -> list[str]:
@@ -286,7 +295,15 @@ class SetupFactory:
             pins=first.pins,
             restrictions=Restrictions(structure, shared),
             resolution=verdict.resolution,
-            drift=watch_laws(structure, shared, densities, self._invariants, self._problem.steps, is_rough),
+            drift=watch_laws(
+                structure,
+                shared,
+                self._integrands,
+                densities,
+                self._invariants,
+                self._problem.steps,
+                is_rough,
+            ),
             consistent=verdict.consistent,
         )
 

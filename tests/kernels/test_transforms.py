@@ -11,6 +11,7 @@ import pytest
 from msgen.kernels.arrays import Work
 from msgen.kernels.internals import LANES
 from msgen.kernels.layout import Layout
+from msgen.kernels.spectral.padding import Padding
 from msgen.kernels.spectral.space import FourierSpace
 from msgen.kernels.spectral.transform import Transform
 from msgen.kernels.tracing import compiled, when
@@ -103,6 +104,60 @@ def test_complex_values_may_be_transformed_in_place(shape):
     for inverse, expected in enumerate([space.forward(values), values]):
         run.run(work, 0, inverse)
         np.testing.assert_allclose(work.physical / np.prod(shape), stored(expected, layout), atol=1e-14)
+
+
+def check_padded(shape, fine, walled, by_member=False, team=1):
+    """Padding gives the interpolant, and truncation is its transpose."""
+    rng = np.random.default_rng(sum(shape))
+    run = driver(by_member, len(shape), True)
+    layout = run.transform.layout
+    space = FourierSpace(shape, [(0, 1)] * len(shape), walled=walled)
+    padded = space.with_shape(fine)
+    padding = Padding((), keeps_highest=tuple(range(len(shape))))
+    parities = rng.choice([-1, 1], (ROWS, len(shape)))
+    work = Work(counters=np.array([0, 0, team]), arrivals=np.zeros(1, np.int64))
+    work = work.replace(**run.transform.allocate(space, team, ROWS, parities, parities, padded=padded))
+
+    def launch(inverse):
+        with ThreadPoolExecutor(team) as pool:
+            list(pool.map(lambda rank: run.run(work, rank, inverse), range(team)))
+
+    values = rng.normal(size=(ROWS, layout.batch, *shape))
+    interpolant = np.array([padding.interpolate(v, space, padded, p) for v, p in zip(values, parities)])  # noqa: B905
+    work.spectrum = stored(np.array(list(map(space.forward, values, parities))), layout)
+    work.physical = np.zeros_like(stored(interpolant, layout))
+    launch(1)
+    np.testing.assert_allclose(work.physical, np.nan_to_num(stored(interpolant, layout)), atol=1e-13)
+
+    force = rng.normal(size=interpolant.shape)
+    work.physical = stored(force, layout)
+    work.spectrum[...] = 0
+    launch(0)
+    parts = layout.view(work.spectrum, layout.batch, space.modes).swapaxes(0, 1) / np.prod(fine)
+    truncated = np.array(list(map(space.inverse, parts[0::2] + 1j * parts[1::2], parities)))
+    np.testing.assert_allclose(
+        list(map(space.forward, truncated, parities)), parts[0::2] + 1j * parts[1::2], atol=1e-14
+    )
+    points = tuple(range(2, values.ndim))
+    np.testing.assert_allclose(
+        (truncated * values).mean(points), (force * interpolant).mean(points), atol=1e-14
+    )
+
+
+@pytest.mark.parametrize("walled", [False, True])
+def test_padding_in_one_dimension(walled):
+    for n, fine in [(1, 2), (2, 4), (7, 8), (8, 12), (21, 32), (64, 96), (64, 134)]:
+        check_padded((n,), (fine,), [walled], by_member=True)
+    for n, fine in [(256, 384), (257, 258), (300, 608)]:
+        check_padded((n,), (fine,), [walled])
+
+
+@pytest.mark.parametrize(
+    ("shape", "fine"), [((16, 24), (24, 36)), ((9, 13), (14, 20)), ((6, 1, 5), (10, 2, 8))]
+)
+def test_padding_with_every_mix_of_walls(shape, fine):
+    for walled in product([False, True], repeat=len(shape)):
+        check_padded(shape, fine, walled, team=len(shape) - 1)
 
 
 def test_threads_share_a_transform():

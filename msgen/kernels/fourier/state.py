@@ -11,6 +11,12 @@ from msgen.kernels.stepper import require
 from msgen.kernels.system import At, System
 
 
+def ramps_of(space: FourierSpace) -> NDArray:
+    """Return x − x₀ at the points, as (directions, *points)."""
+    offsets = [x - low for x, (low, _) in zip(space.points(), space.domain, strict=True)]
+    return np.array(np.meshgrid(*offsets, indexing="ij"))
+
+
 class Parts:
     """μ is the sum of the state, of fixed ramps that carry the jumps, and of modes kept out of the step.
 
@@ -44,8 +50,7 @@ class Parts:
             for e in (e for e, a in enumerate(system.evolving) if a in components):
                 self.moving[e], self.sloped[e] = direction, uniform
         self.moving = dict(sorted(self.moving.items()))
-        offsets = [x - low for x, (low, _) in zip(space.points(), space.domain, strict=True)]
-        self.ramp = np.array(np.meshgrid(*offsets, indexing="ij"))
+        self.ramp = ramps_of(space)
         self.ramps = self._carried(np.tensordot(self.slopes.T, self.ramp, 1)[None]) if jumps.any() else 0.0
 
     def parity(self, a: int, *directions: int | None, equation: bool = False) -> NDArray:
@@ -85,6 +90,8 @@ class Parts:
         )
         state = spectrum * ~(self.static | self.sloped)
         kept, jumps = spectrum - state, jumps + np.zeros((1, len(self.moving), *self._space.shape))
+        if self._system.padding is not None:  # Galerkin's method has no such modes at all
+            kept *= ~self.static
         for n, (e, i) in enumerate(self.moving.items()):
             slope = (
                 self._space.forward(jumps[:, n], self.parity(self._system.evolving[e], i))

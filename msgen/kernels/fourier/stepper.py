@@ -12,7 +12,7 @@ from msgen.kernels.arrays import aligned
 from msgen.kernels.convergence import STATUS, STUCK
 from msgen.kernels.fourier.krylov import KrylovMethod, KrylovWork, krylov_arrays
 from msgen.kernels.fourier.mathematics import Collocation, FourierWork
-from msgen.kernels.fourier.state import Parts
+from msgen.kernels.fourier.state import Parts, ramps_of
 from msgen.kernels.internals import LANES
 from msgen.kernels.method import FINISH
 from msgen.kernels.spectral.stepper import SpectralStepper
@@ -64,7 +64,7 @@ class FourierStepper(SpectralStepper):
         self._start, self._kept = parts.split(*parts.periodic(self.starts, self.initial_jumps))
         work.state = self._state_of(self._start)
         work.slopes = work.drive = parts.slopes
-        work.ramp = self.layout.on_points(parts.ramp)
+        work.ramp = self.layout.on_points(ramps_of(self.padded))
         factor = np.zeros((0, 1))
         if damping:
             factor = np.vstack(damping.factor(self.constants, self.dt, self.forgoes_factor))
@@ -75,12 +75,12 @@ class FourierStepper(SpectralStepper):
     def _load(self, increments: NDArray, areas: Any = None) -> None:
         commuting = self.mathematics.commuting
         if commuting:
-            areas = commuting.needed_areas(areas, self.constants, self.work.channels)
+            areas = commuting.needed_areas(areas, self.constants, self.channels)
         super()._load(increments, areas)
 
     def _allocate_sweeps(self) -> None:
         m, work, layout, parity = self.method.mathematics, self.work, self.layout, self.parts.parity
-        count, modes, points = work.x.shape[1], work.k.shape[1], math.prod(self.shape)
+        count, modes, points = work.x.shape[1], work.k.shape[1], math.prod(self.padded.shape)
         work.on_grid = 1.0 * (np.arange(count * LANES) < points).reshape(count, LANES)
         work.per_point = np.array([1 / points])
         rows = max(len(m.inputs) * m.stages, len(m.outputs) * m.mixtures, 1)
@@ -97,7 +97,7 @@ class FourierStepper(SpectralStepper):
         work.couples = np.array([(outputs[o] == inputs[v]).all() for o, v in m.frozen], dtype=float)
         parities = outputs.repeat(m.mixtures, axis=0), inputs.repeat(m.stages, axis=0)
         arrays = self.method.transform.allocate(
-            self.space, self.team, rows, *parities, clears=not m.imaginary
+            self.space, self.team, rows, *parities, clears=not m.imaginary, padded=self.padded
         )
         for name, array in arrays.items():
             setattr(work, name, array)
@@ -120,12 +120,17 @@ class FourierStepper(SpectralStepper):
 
     def _views(self) -> dict[str, NDArray]:
         """The state is the half spectrum of the moving part of μ: real and imaginary rows in turn."""
-        state, guess = self._by_member(self.work.state, self.space.modes), self._by_member(self.work.stage)
+        state = self._by_member(self.work.state, self.space.modes)
+        guess = self._by_member(self.work.stage, self.padded.shape)
         return {"state": state, "guess": guess}
 
     def _guess_from_state(self) -> None:
         inputs = self.parts.inputs(self._spectrum(self.work.state), self.starts)
-        self._by_member(self.work.stage)[...] = inputs.repeat(self.mathematics.stages, axis=1)
+        m = self.mathematics
+        guess = self._views()["guess"]
+        for v, (a, direction) in enumerate(m.inputs):
+            values = self.at_force_points(inputs[:, v], self.parts.parity(a, direction))
+            guess[:, v * m.stages : (v + 1) * m.stages] = values[:, None]
         self._fill_idle_lanes(self.work.stage)
 
     def _read_state(self, state: NDArray) -> NDArray:

@@ -38,6 +38,13 @@ class Strip(NamedTuple):
     def write(self, i: Whole, value: Real, back: bool = False) -> None:
         Array.at(self.address + i * self.stride)[0] = value
 
+    def read_one(self, i: Whole) -> Lanes:
+        """Return entry i alone. A FlatStrip has it in every lane."""
+        return self.read(i)
+
+    def write_one(self, i: Whole, value: Real) -> None:
+        self.write(i, value)
+
     def read_two(self, j: Index, length: Index) -> tuple[Lanes, Lanes]:
         """The entries 2j and 2j + 1. The second means nothing if it lies beyond the length."""
         return self.read(2 * j), self.read(smaller(2 * j + 1, length - 1))
@@ -71,6 +78,12 @@ class FlatStrip(Strip):
 
     def write(self, i: Whole, value: Real, back: bool = False) -> None:
         super().write(*((i - (LANES - 1), shuffle(value, 0.0, BACKWARDS)) if back else (i, value)))
+
+    def read_one(self, i: Whole) -> Lanes:
+        return Array.at(self.address, [1])[i]
+
+    def write_one(self, i: Whole, value: Real) -> None:
+        Array.at(self.address, [1])[i] = value
 
     def read_two(self, j: Index, length: Index) -> tuple[Lanes, Lanes]:
         a, b = self.read(2 * j), self.read(2 * j + LANES)

@@ -24,15 +24,17 @@ PERIODIC, HALVING, WALLED = range(3)
 PHYSICAL, SPECTRUM, SPARE = range(3)  # the places in which an array may lie
 SWEEP = [
     "kind",
-    *("outer", "points", "modes", "inner"),  # its array is (outer, points or modes, inner) in doubles
-    *("before", "after"),  # the places of the points and of the modes
-    *(
-        "parts",
-        "twins",
-        "groups",
-    ),  # each row of the caller's has `parts` here; `twins` of those make `groups` jobs
-    *("plan", "table", "series"),  # where its tables start
+    # Its array is (outer, points or modes, inner) in doubles.
+    *("outer", "points", "modes", "inner"),
+    # The places of the points and of the modes.
+    *("before", "after"),
+    # Each row of the caller's has `parts` here, and `twins` of those make `groups` jobs.
+    *("parts", "twins", "groups"),
+    # Where its tables start.
+    *("plan", "table", "series"),
 ]
+# Of a padded line's modes, so many at its start and at its end are kept. The highest mode counts in both.
+PADDING = ["modes", "leading", "trailing", "has_highest"]
 
 
 def unit_roots(k: NDArray, n: int) -> NDArray:
@@ -103,43 +105,44 @@ def series_table(n: int) -> NDArray:
 
 
 def plan_sweeps(
-    space: FourierSpace, batch: int, flat: bool, grows: bool, planes: int | None
+    space: FourierSpace, padded: FourierSpace, batch: int, flat: bool, grows: bool, planes: int | None
 ) -> dict[str, NDArray]:
-    """The "sweeps" by direction and axis, and the "plans" and "tables" to which they point.
+    """Return the "sweeps" by direction and axis, and the "plans" and "tables" to which they point.
 
-    `batch` members share each point. Between walls a line gains an entry, and `grows` says whether it may do
-    so in place, as it can if one thread takes the jobs from the array's end.
+    The modes are those of `space`, and the points those of `padded`. `batch` members share each point.
+    Between walls a line gains an entry, and `grows` says whether it may do so in place, as it can if one
+    thread takes the jobs from the array's end.
     """
     kinds = [WALLED if w else HALVING if i == space.halved else PERIODIC for i, w in enumerate(space.walled)]
-    places = [SPECTRUM]
-    for kind in kinds[:0:-1]:
-        in_place = kind == PERIODIC or (kind == WALLED and grows and places[0] == SPECTRUM)
-        places.insert(0, places[0] if in_place else SPARE + (places[0] == SPARE))
-    places.insert(0, PHYSICAL)
-    sweeps, plans, tables = [], list[NDArray](), list[NDArray]()
+    places = _places(kinds, grows, is_padded=padded.shape != space.shape)
+    sweeps = []
+    plans: list[NDArray] = []
+    tables: list[NDArray] = []
     for folding, (axis, kind) in itertools.product((0, -1), enumerate(kinds)):
-        n, halved = space.shape[axis], kind != PERIODIC and space.shape[axis] % 2 == 0
+        n = padded.shape[axis]
+        is_packed = kind != PERIODIC and n % 2 == 0  # as a complex line of half the length
         outer = math.prod((planes or space.modes[0], *space.modes[1:])[:axis])
-        inner = math.prod(space.shape[axis + 1 :]) * batch
-        plan, table = plan_fft(n // 2 if halved else n, flat, folding if halved and kind == WALLED else None)
-        parts, twins = 1 + (kind == WALLED and is_complex(space, axis)), 1 + (kind != PERIODIC and not halved)
-        groups = -(-outer // LANES) if inner == 1 else outer * -(-inner // LANES)
-        starts = sum(map(len, plans)), sum(map(len, tables)), sum(map(len, tables)) + len(table)
-        sweeps.append(
-            [
-                kind,
-                outer,
-                n,
-                space.modes[axis],
-                inner,
-                *places[axis : axis + 2],
-                parts,
-                twins,
-                groups,
-                *starts,
-            ]
-        )
-        table = table if kind == PERIODIC else np.concatenate([table, series_table(n)])
+        inner = math.prod(padded.shape[axis + 1 :]) * batch
+        folds = is_packed and kind == WALLED
+        plan, table = plan_fft(n // 2 if is_packed else n, flat, folding if folds else None)
+        entries = {
+            "kind": kind,
+            "outer": outer,
+            "points": n,
+            "modes": space.modes[axis],
+            "inner": inner,
+            "before": places[axis],
+            "after": places[axis + 1],
+            "parts": 2 if kind == WALLED and is_complex(space, axis) else 1,
+            "twins": 2 if kind != PERIODIC and not is_packed else 1,
+            "groups": -(-outer // LANES) if inner == 1 else outer * -(-inner // LANES),
+            "plan": sum(map(len, plans)),
+            "table": sum(map(len, tables)),
+            "series": sum(map(len, tables)) + len(table),
+        }
+        sweeps.append([entries[name] for name in SWEEP])
+        if kind != PERIODIC:
+            table = np.concatenate([table, series_table(n)])
         plans.append(plan)
         tables.append(np.pad(table, (0, -len(table) % LANES)))
     return {
@@ -147,6 +150,31 @@ def plan_sweeps(
         "plans": np.concatenate(plans),
         "tables": np.concatenate(tables, out=aligned(sum(map(len, tables)))),
     }
+
+
+def _places(kinds: list[int], grows: bool, is_padded: bool) -> list[int]:
+    """Return where the array lies before the forward transform, and after that along each axis."""
+    places = [SPECTRUM]
+    for kind in kinds[:0:-1]:
+        after = places[0]
+        fits = kind == PERIODIC or (kind == WALLED and grows and after == SPECTRUM)
+        if fits and not is_padded:
+            places.insert(0, after)
+        else:
+            places.insert(0, SPARE + 1 if after == SPARE else SPARE)
+    return [PHYSICAL, *places]
+
+
+def plan_padding(space: FourierSpace, padded: FourierSpace) -> NDArray:
+    """Return for each axis where its kept modes lie among the padded ones, as PADDING names the entries."""
+    rows = []
+    for axis, period in enumerate(space.periods):
+        leading = period // 2 + 1
+        has_highest = period % 2 == 0
+        has_negative = not space.walled[axis] and axis != space.halved
+        trailing = period // 2 if has_negative else 0
+        rows.append([padded.modes[axis], leading, trailing, has_highest])
+    return np.array(rows, np.int64)
 
 
 def is_complex(space: FourierSpace, axis: int) -> bool:

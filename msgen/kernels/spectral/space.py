@@ -1,5 +1,6 @@
 """A box with a Fourier basis: its points, its wavenumbers, and its transforms in NumPy."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from functools import cached_property
@@ -40,11 +41,23 @@ class FourierSpace:
             for i, n in enumerate(self.shape)
         ]
 
+    def with_shape(self, shape: Sequence[int]) -> "FourierSpace":
+        """Return the same box with other numbers of points."""
+        return FourierSpace(shape, self.domain, self.real, self.walled)
+
+    def parities(self) -> list[tuple[int, ...]]:
+        """Return every parity that values can have. It is 0 in a periodic direction."""
+        return list(itertools.product(*([1, -1] if walled else [0] for walled in self.walled)))
+
+    def axis_numbers(self, i: int) -> NDArray:
+        """Return how many waves each mode has in one period of direction i, shaped to broadcast."""
+        index = np.arange(self.modes[i])
+        period = self.periods[i]
+        return self._along(i, np.where(2 * index <= period, index, index - period))
+
     def axis_wavenumbers(self, i: int) -> NDArray:
-        """Along one direction, shaped to broadcast against the modes."""
-        index, period = np.arange(self.modes[i]), self.periods[i]
-        index = np.where(2 * index <= period, index, index - period)
-        return self._along(i, 2 * np.pi * index / (self.lengths[i] * (1 + self.walled[i])))
+        """Return the wavenumbers of direction i, shaped to broadcast against the modes."""
+        return 2 * np.pi * self.axis_numbers(i) / (self.lengths[i] * (1 + self.walled[i]))
 
     def axis_highest(self, i: int) -> NDArray:
         """Where the mode alternates from point to point, so that its derivative vanishes at all of them."""

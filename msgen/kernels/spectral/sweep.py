@@ -2,13 +2,14 @@
 
 import contextlib
 import functools
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 from msgen.kernels.arrays import Array, Work
 from msgen.kernels.complex import Complex
 from msgen.kernels.internals import BIT, INT64, LANES
-from msgen.kernels.lanes import Index, Mask, where
+from msgen.kernels.lanes import Index, Mask, Real, where
 from msgen.kernels.spectral.fft import Scratch, Tables, fft
 from msgen.kernels.spectral.lines import (
     DOUBLE_BYTES,
@@ -20,7 +21,17 @@ from msgen.kernels.spectral.lines import (
     scatter_rows,
     smaller,
 )
-from msgen.kernels.spectral.plans import FOLDS, HALVING, PERIODIC, PHYSICAL, SPARE, SPECTRUM, SWEEP, WALLED
+from msgen.kernels.spectral.plans import (
+    FOLDS,
+    HALVING,
+    PADDING,
+    PERIODIC,
+    PHYSICAL,
+    SPARE,
+    SPECTRUM,
+    SWEEP,
+    WALLED,
+)
 from msgen.kernels.spectral.series import Series
 from msgen.kernels.tracing import loop, when
 
@@ -53,6 +64,9 @@ class Sweep:
         rows = [work.scratch.address(SCRATCH_ROWS * rank + row, 0, 0) for row in range(SCRATCH_ROWS)]
         *lines, self.stage = (Line.at(*rows[i : i + 2], flat=self.flat) for i in range(0, SCRATCH_ROWS, 2))
         self.scratch = Scratch(*lines)
+        self.padding = None
+        if hasattr(work, "padding"):
+            self.padding = {name: work.padding[axis, i] for i, name in enumerate(PADDING)}
         self.sides = {
             "points": self._array(entry["before"], arrays),
             "modes": self._array(entry["after"], arrays),
@@ -77,7 +91,7 @@ class Sweep:
 
     def to_modes(self) -> None:
         series, (spare, folded) = self.series, self.stage
-        self._periodic("points", "modes")
+        self._periodic_to_modes()
         for twin in self._twins(self.halving, self.walled):
             (source,) = self._read("points", self.point_row, [spare])
             for _ in where_kind(self.folds):
@@ -87,20 +101,20 @@ class Sweep:
                     series.fold(source, folded)
                 series.transform(source.unless(self.walled, folded), twin)
         for twin in self._twins(self.walled):
-            with self._written("modes", self.mode_row, [spare]) as (strip,):
+            with self._written_modes(self.mode_row, [spare], [self._is_sine()]) as (strip,):
                 series.each_mode(series.wall_writer(strip, self.factor.real), twin)
         for twin in self._twins(self.halving):
-            with self._written("modes", self.mode_row, self.stage) as parts:
+            with self._written_modes(self.mode_row, self.stage, self._parts_of_real()) as parts:
                 series.each_mode(lambda k, y, back: Line(*parts).write(k, y * self.factor, back), twin)
 
     def to_points(self) -> None:
         series, (spare, folded) = self.series, self.stage
-        self._periodic("modes", "points")
+        self._periodic_to_points()
         for twin in self._twins(self.halving):
-            source = Line(*self._read("modes", self.mode_row, self.stage))
+            source = Line(*self._read_modes(self.mode_row, self.stage, self._parts_of_real()))
             series.gather_modes(lambda k, back: source.read(k, back) * self.factor, twin)  # noqa: B023
         for twin in self._twins(self.walled):
-            (strip,) = self._read("modes", self.mode_row, [spare])
+            (strip,) = self._read_modes(self.mode_row, [spare], [self._is_sine()])
             series.gather_modes(series.wall_reader(strip, self.factor.real), twin)
         for twin in self._twins(self.halving, self.walled):
             with self._written("points", self.point_row, [spare]) as (target,):
@@ -123,13 +137,87 @@ class Sweep:
                 self.point_row, self.mode_row = (self.work.rows[(*place, side)] for side in range(2))
                 yield twin
 
-    def _periodic(self, start: str, end: str) -> None:
+    def _periodic_to_modes(self) -> None:
         for _ in where_kind(self.periodic):
-            place = int(self.inverse), self.axis, self.first_row
-            rows = {side: self.work.rows[(*place, i)] for i, side in enumerate(self.sides)}
-            with self._written(end, rows[end], self.scratch.second) as target:
-                source = self._read(start, rows[start], self.scratch.first)
-                fft(self.tables, Line(*source), Line(*target), self.scratch, self.inverse)
+            point_row, mode_row = self._rows_of_job()
+            with self._written_modes(mode_row, self.scratch.second, [1.0, 1.0]) as target:
+                source = self._read("points", point_row, self.scratch.first)
+                fft(self.tables, Line(*source), Line(*target), self.scratch)
+
+    def _periodic_to_points(self) -> None:
+        for _ in where_kind(self.periodic):
+            point_row, mode_row = self._rows_of_job()
+            with self._written("points", point_row, self.scratch.second) as target:
+                source = self._read_modes(mode_row, self.scratch.first, [1.0, 1.0])
+                fft(self.tables, Line(*source), Line(*target), self.scratch, inverse=True)
+
+    def _rows_of_job(self) -> list[Index]:
+        """Return the job's row among the points, and its row among the modes."""
+        return [self.work.rows[int(self.inverse), self.axis, self.first_row, side] for side in range(2)]
+
+    def _is_sine(self) -> Real:
+        """Return 1 if the present row is a sine series, which has a highest mode, and 0 if it is not."""
+        return (1 - self.series.parity) / 2
+
+    def _parts_of_real(self) -> list[Real]:
+        """Return 1 for the part in which a real row's highest mode lies, and 0 for the other."""
+        size = 1.0 if self.inverse else 0.5  # of the factor, which is real or imaginary
+        return [abs(part) / size for part in (self.factor.real, self.factor.imag)]
+
+    def _read_modes(self, row: Index, stages: Sequence[Strip], highest: Sequence[Real]) -> list[Strip]:
+        """Return the job's lines of modes. With padding they are copied to the stages, between zeros.
+
+        `highest` has 1 for each strip that has a highest mode, and 0 for any other. The module `padding`
+        explains that mode's weight.
+        """
+        padding = self.padding
+        if padding is None:
+            return self._read("modes", row, stages)
+        kept = self._read("modes", row, self.scratch.third[: len(stages)])
+        last = padding["leading"] - 1
+        for source, stage, weight in zip(kept, stages, highest, strict=True):
+            for i in stage.indices(padding["leading"], padding["modes"] - padding["trailing"]):
+                stage.write(i, 0.0)
+            for place, padded_place in self._kept_places(stage):
+                stage.write(padded_place, source.read(place))
+            with when(padding["has_highest"].equals(1)):
+                value = source.read_one(last) * (weight * math.sqrt(0.5))
+                stage.write_one(last, value)
+                for _ in where_kind(self.periodic):
+                    stage.write_one(padding["modes"] - last, value)
+        return list(stages)
+
+    @contextlib.contextmanager
+    def _written_modes(
+        self, row: Index, stages: Sequence[Strip], highest: Sequence[Real]
+    ) -> Iterator[list[Strip]]:
+        """Yield strips whose values end up in the job's lines of modes, less those that are not kept."""
+        padding = self.padding
+        if padding is None:
+            with self._written("modes", row, stages) as strips:
+                yield strips
+            return
+        yield list(stages)
+        last = padding["leading"] - 1
+        with self._written("modes", row, self.scratch.third[: len(stages)]) as kept:
+            for target, stage, weight in zip(kept, stages, highest, strict=True):
+                for place, padded_place in self._kept_places(stage):
+                    target.write(place, stage.read(padded_place))
+                with when(padding["has_highest"].equals(1)):
+                    # A line without negative modes has the value of its highest one at −k too.
+                    opposite = where(self.periodic, padding["modes"] - last, last)
+                    both = stage.read_one(last) + stage.read_one(opposite)
+                    target.write_one(last, both * (weight * math.sqrt(0.5)))
+
+    def _kept_places(self, strip: Strip) -> Iterator[tuple[Index, Index]]:
+        """Loop over the kept modes, and yield each one's place among them and among the padded ones."""
+        assert self.padding is not None
+        count = self.entry["modes"]
+        for i in strip.indices(0, self.padding["leading"]):
+            yield i, i
+        for _ in where_kind(self.periodic):
+            for i in strip.indices(count - self.padding["trailing"], count):
+                yield i, i + (self.padding["modes"] - count)
 
     def _array(self, place: Index, arrays: Sequence[Index]) -> tuple[Index, Index]:
         spare = self.work.spare

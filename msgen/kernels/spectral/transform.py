@@ -12,7 +12,7 @@ from msgen.kernels.internals import LANES
 from msgen.kernels.lanes import Index, Whole
 from msgen.kernels.layout import Layout, share
 from msgen.kernels.spectral.lines import VECTOR_BYTES
-from msgen.kernels.spectral.plans import PADDED, SPECTRUM, SWEEP, plan_sweeps, route_rows
+from msgen.kernels.spectral.plans import PADDED, SPECTRUM, SWEEP, plan_padding, plan_sweeps, route_rows
 from msgen.kernels.spectral.space import FourierSpace
 from msgen.kernels.spectral.sweep import SCRATCH_ROWS, Sweep
 from msgen.kernels.tracing import loop, routine
@@ -23,7 +23,8 @@ class Transform:
     """Complex row r of an array is its rows 2r and 2r + 1. Values at the points may be `real`.
 
     Both directions may overwrite their source, and end in a barrier. Their arrays come from Layout.rows, and
-    for complex values without walls may be one array. Several transforms of one solver need different names.
+    for complex values without walls or padding may be one array.
+    Several transforms of one solver need different names.
     """
 
     layout: Layout
@@ -45,16 +46,23 @@ class Transform:
         inverse_parity: Any = None,
         planes: int | None = None,
         clears: bool = True,
+        padded: FourierSpace | None = None,
     ) -> dict[str, NDArray]:
         """The arrays to add to the work, for up to `rows` rows. Parities are (rows, directions).
 
         `planes` promises that the spectra given to `to_physical` are zero beyond so many modes of axis 0.
         Walls all round fill only one part of each real row's spectrum, and `clears` zeroes the other.
+        With `padded`, the points are those of that finer space, and the modes are still those of `space`.
+        Each line is padded or truncated by itself, so no line of modes that are not kept is transformed.
         """
-        arrays = plan_sweeps(space, self.layout.batch, self.flat, team == 1 and planes is None, planes)
+        padded = padded or space
+        grows = team == 1 and planes is None
+        arrays = plan_sweeps(space, padded, self.layout.batch, self.flat, grows, planes)
+        if padded.shape != space.shape:  # without this array, no code is emitted for padding
+            arrays["padding"] = plan_padding(space, padded)
         sweeps = dict(zip(SWEEP, arrays["sweeps"][0].T, strict=True))
-        longest = max(*space.shape, *arrays["plans"][sweeps["plan"] + PADDED]) // (LANES if self.flat else 1)
-        largest = max(math.prod((*space.modes[:i], *space.shape[i:])) for i in range(self.dimension))
+        longest = max(*padded.shape, *arrays["plans"][sweeps["plan"] + PADDED]) // (LANES if self.flat else 1)
+        largest = max(math.prod((*space.modes[:i], *padded.shape[i:])) for i in range(self.dimension))
         spares = sweeps["after"].max() - SPECTRUM
         spare = self.layout.rows(spares * 2 * rows, -(-largest // LANES))
         arrays["scratch"] = self.layout.rows(SCRATCH_ROWS * team, longest + LANES)
@@ -71,7 +79,7 @@ class Transform:
         return {f"{self.name}_factors": factors, f"{self.name}_rows": rows_of_jobs}
 
     def to_spectrum(self, work: Any, rank: Index, physical: Buffer, spectrum: Buffer, rows: Whole) -> None:
-        """FourierSpace.forward, times the number of points."""
+        """Compute FourierSpace.forward, times the number of points. With padding, those are the padded."""
         self._sweep(self._own(work), rank, rows, *extent(physical), *extent(spectrum), inverse=False)
 
     def to_physical(self, work: Any, rank: Index, spectrum: Buffer, physical: Buffer, rows: Whole) -> None:

@@ -12,6 +12,7 @@ from msgen.runtime.inputs.boundary import Boundary
 from msgen.schemes.analysis.constraints import Block, Reduction
 from msgen.schemes.analysis.potentials import MovingJump
 from msgen.schemes.grids.grid import Grid
+from msgen.schemes.grids.padded_grid import PaddedGrid
 
 
 @dataclass(eq=False)
@@ -33,6 +34,7 @@ class Auxiliaries:
     potentials: Sequence[MovingJump] = ()
     gauged: Sequence[int] = ()  # the components that keep their initial value at the first point
     keeps_means: bool = False  # whether those of them that are auxiliary keep their mean instead
+    padded: PaddedGrid | None = None  # on which Galerkin's method takes its integrals
     _solvers: dict[Block, BlockSolver] = field(default_factory=dict, init=False)
 
     def __getstate__(self) -> dict[str, Any]:

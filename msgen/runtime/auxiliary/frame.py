@@ -2,6 +2,7 @@
 
 import weakref
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from itertools import product
 from typing import Any
 
@@ -51,6 +52,7 @@ class Frame:
         parameters = {s: self.by_member(v) if np.ndim(v) else v for s, v in shared.parameters.items()}
         coordinates = dict(zip(self.jet.x, self.grid.mesh, strict=True))
         self._constants = {**parameters, **coordinates, **dict(paths)}
+        self._paths_in_space = [s for s, path in dict(paths).items() if np.size(path) > len(path)]
         self._sampled: dict[int, Sampled] = {}
         self.smooth = self.values()  # shared by all who only read it
 
@@ -82,6 +84,40 @@ class Frame:
             return frame.multiplied(node, argument)
 
         return Values({**self._constants, self.jet.t: self.time}, lookup, multiplied)
+
+    def integral(self, density: sp.Expr, values: Values) -> NDArray:
+        """Return the integral of a reduced density for each member. `values` is an evaluator of this frame.
+
+        Galerkin's method sums over its padded grid instead, on which its products are exact. A noise that
+        varies in space is known only at the points of the grid itself.
+        """
+        grid = self.grid
+        if self.shared.padded is not None and not density.has(*self._paths_in_space):
+            grid = self.shared.padded.fine
+            values = self._on_padded_grid
+        return grid.integral(values(density)).real + np.zeros(self.members)
+
+    @cached_property
+    def _on_padded_grid(self) -> Values:
+        """An evaluator of reduced expressions at the points of the padded grid."""
+        padded = self.shared.padded
+        assert padded is not None
+        frame = weakref.proxy(self)
+        components: dict[int, Sampled] = {}
+        coordinates = dict(zip(self.jet.x, padded.fine.mesh, strict=True))
+        constants = Values({**self._constants, **coordinates, self.jet.t: self.time})
+
+        def lookup(symbol: sp.Symbol) -> NDArray:
+            a, directions = place_of(symbol)
+            if a not in components:
+                components[a] = padded.resampled(frame.sampled(a))
+            return components[a].derivative(directions) if directions else components[a].values
+
+        def multiplied(node: Multiplier, argument: Any) -> NDArray:
+            parity = frame.shared.boundary.parity_of(node.argument)
+            return multiply(padded.fine, node, argument, constants, parity)
+
+        return Values(constants, lookup, multiplied)
 
     def size(self, values: Any) -> NDArray:
         """Return the mean modulus for each member, which cannot overflow as a square would."""

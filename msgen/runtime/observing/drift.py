@@ -18,6 +18,7 @@ from msgen.runtime.auxiliary.auxiliaries import Auxiliaries
 from msgen.runtime.auxiliary.frame import Frame
 from msgen.runtime.observing.scales import Scales
 from msgen.schemes.analysis.constraints import Reduction
+from msgen.schemes.fourier.invariants import galerkin_keeps, is_aliased
 from msgen.schemes.scheme import TimeScheme
 from msgen.schemes.tableau import Gauss
 from msgen.symbolic.structure import Structure
@@ -65,6 +66,8 @@ class Drift:
     densities: Mapping[str, tuple[sp.Expr, bool]]  # reduced, and whether each takes the tableau's derivative
     limits: Mapping[str, float]  # of the change, against the size of the density's terms
     damping: sp.Expr  # γ
+    structure: Structure
+    integrands: Mapping[str, sp.Expr]  # the densities before they were reduced
 
     def broken(self, frame: Frame, integrals: Mapping[str, NDArray]) -> Iterator[Notice]:
         """Yield a warning for each integral that has strayed in some member."""
@@ -72,7 +75,20 @@ class Drift:
         decay = np.exp(np.ravel(exponent))
         for name, limit in self.limits.items():
             if self._has_strayed(frame, name, integrals[name], decay):
-                yield _message(name, limit, self.damping != 0, in_space=bool(frame.grid.axes))
+                yield _message(name, limit, self.damping != 0, bool(frame.grid.axes), self._remedy(name))
+
+    def _remedy(self, name: str) -> str:
+        """Return what to do about a law that the scheme keeps only to its order."""
+        grid = self.shared.grid
+        if not grid.axes:
+            return "Use a smaller dt."
+        if (
+            grid.space.is_fourier
+            and not grid.space.dealias
+            and is_aliased(self.structure, self.integrands[name])
+        ):
+            return "Aliasing breaks it. Use space=Fourier(dealias=True) with time=Gauss(r), or more cells."
+        return "Use a smaller dt or more cells."
 
     def _has_strayed(self, frame: Frame, name: str, integral: NDArray, decay: NDArray) -> bool:
         """Tell whether a change is too large against the integral, its first terms and its present ones.
@@ -93,13 +109,11 @@ class Drift:
     def _start(self) -> dict[str, NDArray]:
         """The watched integrals of the initial data."""
         frame = Frame.first(self.shared)
-        grid = frame.grid
-        by_tableau = frame.values(own=grid.has_own_derivative)
+        by_tableau = frame.values(own=frame.grid.has_own_derivative)
         integrals = {}
         for name in self.limits:
             density, takes_tableau = self.densities[name]
-            values = by_tableau(density) if takes_tableau else frame.smooth(density)
-            integrals[name] = grid.integral(grid.spread(values, frame.members)).real
+            integrals[name] = frame.integral(density, by_tableau if takes_tableau else frame.smooth)
         return integrals
 
     @cached_property
@@ -118,6 +132,7 @@ class Drift:
 def watch_laws(
     structure: Structure,
     shared: Auxiliaries,
+    integrands: Mapping[str, sp.Expr],
     densities: Mapping[str, tuple[sp.Expr, bool]],
     invariants: ExpectedInvariants,
     steps: int,
@@ -125,25 +140,29 @@ def watch_laws(
 ) -> Drift:
     """Return the check of those conservation laws from which nothing can leak through the boundary.
 
-    If the solution is `rough`, it holds only the laws that the scheme keeps exactly.
+    `densities` are the `integrands` as they are observed. If the solution is `rough`, it holds only the laws
+    that the scheme keeps exactly.
     """
     exactly = float(np.clip(steps * (invariants.tolerance or 0), _EXACTLY, _LOOSELY))
+    has_exact_products = shared.padded is not None and shared.padded.is_exact
     limits = {}
     for name, fluxes in invariants.laws.items():
         if name not in densities:
             continue
         density = densities[name][0]
         if all(_is_sealed(shared, density, fluxes, i) for i in range(structure.jet.dimension)):
-            if _is_kept_exactly(structure, invariants.time, density, fluxes):
+            is_kept_in_space = _is_quadratic(structure, density, fluxes) or (
+                has_exact_products and galerkin_keeps(structure, integrands[name])
+            )
+            if is_kept_in_space and _is_kept_in_time(structure, invariants.time, density):
                 limits[name] = exactly
             elif not rough:
                 limits[name] = _ROUGHLY
-    return Drift(shared, densities, limits, sp.sympify(structure.damping or 0))
+    return Drift(shared, densities, limits, sp.sympify(structure.damping or 0), structure, integrands)
 
 
-def _message(name: str, limit: float, damped: bool, in_space: bool) -> Notice:
+def _message(name: str, limit: float, damped: bool, in_space: bool, remedy: str) -> Notice:
     subject = f"The integral {name}" if in_space else f"The quantity {name}"
-    remedy = "Use a smaller dt or more cells." if in_space else "Use a smaller dt."
     law = "follows an exact decay" if damped else "is constant"
     if limit == _ROUGHLY:
         return Notice(
@@ -160,11 +179,12 @@ def _message(name: str, limit: float, damped: bool, in_space: bool) -> Notice:
 
 
 @lru_cache(maxsize=256)
-def _is_kept_exactly(structure: Structure, time: TimeScheme, density: sp.Expr, fluxes: Fluxes) -> bool:
-    """Tell whether a symplectic solver with this scheme in time keeps the law to round-off."""
-    return _is_quadratic(structure, density, fluxes) and time.keeps(structure, density)
+def _is_kept_in_time(structure: Structure, time: TimeScheme, density: sp.Expr) -> bool:
+    """Tell whether a symplectic solver with this scheme in time keeps a quadratic law to round-off."""
+    return time.keeps(structure, density)
 
 
+@lru_cache(maxsize=256)
 def _is_quadratic(structure: Structure, density: sp.Expr, fluxes: Fluxes) -> bool:
     """Tell whether a law's density and fluxes are quadratic, so that the scheme in space keeps it."""
     jet = structure.jet

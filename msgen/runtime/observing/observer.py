@@ -97,8 +97,7 @@ class Observer:
         fields = {name: _joined([*map(at_points, parts)]) for name, parts in self.fields.items()}
         integrals = {}
         for name, (density, takes_tableau) in self.densities.items():
-            values = by_tableau(density) if takes_tableau else frame.smooth(density)
-            integrals[name] = grid.integral(values).real + np.zeros(frame.members)
+            integrals[name] = frame.integral(density, by_tableau if takes_tableau else frame.smooth)
         warnings = _undefined(fields, _FIELD) + _undefined(integrals, _INTEGRAL)
 
         error = None

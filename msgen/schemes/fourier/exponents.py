@@ -29,6 +29,19 @@ def exponents(
     `k` is (directions, modes). `frozen` has values for the mode's derivatives of the other forces, which are
     otherwise left out. A constraint has no eigenvalue, and leaves a NaN.
     """
+    # An implicit Euler step has the eigenvalues 1/(1 − z), and 0 for each constraint.
+    steady, implicit = mode_matrices(structure, parameters, dt, k, frozen)
+    regular = np.isfinite(np.linalg.slogdet(implicit)[1])
+    factors = np.zeros(implicit.shape[:-1], complex)
+    factors[regular] = np.linalg.eigvals(np.linalg.solve(implicit[regular], (implicit - steady)[regular]))
+    return np.where(np.abs(factors) > 1e-6, 1 - 1 / factors, np.nan)
+
+
+@np.errstate(all="ignore")
+def mode_matrices(
+    structure: Structure, parameters: NDArray, dt: float, k: NDArray, frozen: Sequence[float] = ()
+) -> NDArray:
+    """Return −A and B/Δt − A for the linear part B dz/dt = A z, each as (rows of parameters, modes, ...)."""
     mode = midpoint_mode(structure)
     known = {p.symbol: column[:, None] for p, column in zip(structure.parameters, parameters.T, strict=True)}
     known[PER_DT] = 1 / dt
@@ -45,10 +58,4 @@ def exponents(
         for i, row in enumerate(mode.matrix):
             for j, value in row.items():
                 matrix[..., i, j] = values(value)
-
-    # An implicit Euler step has the eigenvalues 1/(1 − z), and 0 for each constraint.
-    steady, implicit = matrices
-    regular = np.isfinite(np.linalg.slogdet(implicit)[1])
-    factors = np.zeros(implicit.shape[:-1], complex)
-    factors[regular] = np.linalg.eigvals(np.linalg.solve(implicit[regular], (implicit - steady)[regular]))
-    return np.where(np.abs(factors) > 1e-6, 1 - 1 / factors, np.nan)
+    return matrices

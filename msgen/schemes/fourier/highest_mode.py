@@ -13,8 +13,30 @@ import sympy as sp
 from msgen.schemes.analysis.additive import white_strengths
 from msgen.schemes.fourier.exponents import midpoint_mode
 from msgen.schemes.fourier.mode import Mode
+from msgen.schemes.scheme import SpaceScheme
 from msgen.schemes.symbols import entry
 from msgen.symbolic.structure import Structure
+
+
+def static_directions(structure: Structure, space: SpaceScheme) -> list[int]:
+    """Return the directions whose highest mode is kept out of the step.
+
+    Collocation can step it where the equations hold no derivative. Galerkin's method leaves it out there too.
+    """
+    directions = range(structure.jet.dimension) if space.dealias else _differentiated(structure)
+    return [i for i in directions if i not in free_directions(structure)]
+
+
+def _differentiated(structure: Structure) -> list[int]:
+    """Return the directions in which the equations hold a derivative or a multiplier."""
+    jet = structure.jet
+    parts = structure.parts
+    symbols = sp.Tuple(*(part.terms for part in parts), *midpoint_mode(structure).multipliers).free_symbols
+    directions = {i for part in parts for J, _ in part.fluxes for i in J}
+    for i in range(jet.dimension):
+        if any(any(part.L[i]) for part in parts) or symbols & {entry("k", i), *jet.slopes(i)}:
+            directions.add(i)
+    return sorted(directions)
 
 
 @lru_cache(maxsize=32)
