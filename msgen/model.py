@@ -323,6 +323,13 @@ class Model:
         """Return the fluxes of each tracked density that is proved to be conserved."""
         return self._tracked.conserved
 
+    def _needs_dealiasing(self) -> list[str]:
+        """Return the proved quadratic invariants that Fourier(dealias=True) keeps and Fourier() does not."""
+        from msgen.schemes.fourier.invariants import needs_dealiasing
+
+        densities = self._densities()
+        return needs_dealiasing(self._evolution, {name: densities[name] for name in self._conserved()})
+
     def _former_densities(self) -> dict[str, sp.Expr]:
         """Return the tracked densities as old stores name and scale them: see runtime/compat.py."""
         return self._tracked.former

@@ -42,6 +42,10 @@ Area = Annotated[
         "Scheme", "Use each step's space-time Levy area too, with split or gauss2 and up.", "--area/--no-area"
     ),
 ]
+Dealias = Annotated[
+    bool | None,
+    option("Scheme", "Form products on a finer Fourier grid, free of aliasing.", "--dealias/--no-dealias"),
+]
 Lenient = Annotated[
     bool,
     option("Scheme", "Accept the model file's tableau though it is not symplectic.", "--allow-nonsymplectic"),
@@ -73,7 +77,12 @@ def load(model: str) -> "ModelFile":
 
 
 def solver_of(
-    file: "ModelFile", space: str | None, time: str | None, lenient: bool, area: bool | None = None
+    file: "ModelFile",
+    space: str | None,
+    time: str | None,
+    lenient: bool,
+    area: bool | None = None,
+    dealias: bool | None = None,
 ) -> "msgen.Solver":
     """A flag replaces the model file's scheme, and the file's other scheme gives way if the two clash."""
     in_space: Any = file.space if space is None else _scheme("--space", space)
@@ -83,6 +92,17 @@ def solver_of(
             in_space = msgen.Fourier()
         elif space is not None and time is None:
             in_time = msgen.Gauss(2)
+    if dealias and space is not None and not in_space.is_fourier:
+        raise InputError(
+            f"--dealias is for a Fourier grid, and cannot go with --space {space}. Leave one out."
+        )
+    if dealias or (dealias is not None and in_space is not None and in_space.dealias):
+        in_space = msgen.Fourier(dealias=dealias)
+    if in_space is not None and in_space.dealias and not in_time.takes_dealiasing:
+        if time is None:
+            in_time = msgen.Gauss(2)
+        elif space is None and dealias is None:
+            in_space = msgen.Fourier()
     if area is not None and area != in_time.area:
         in_time = _with_area(in_time, area)
     return msgen.generate(file.model, in_space, in_time, allow_nonsymplectic=lenient)
@@ -91,7 +111,7 @@ def solver_of(
 def with_schemes(file: "ModelFile", described: str) -> "ModelFile":
     """The file with the schemes that a result's attribute `scheme` names, unless they are its own."""
     match = re.fullmatch(
-        r"(?:space=(Gauss\(\d+\)|Fourier\(\)), )?time=(Gauss\(\d+|Split\()(,? ?area=True)?\)", described
+        r"(?:space=(Gauss\(\d+\)|Fourier\(\S*\)), )?time=(Gauss\(\d+|Split\()(,? ?area=True)?\)", described
     )
     if match is None:
         return file
@@ -146,6 +166,8 @@ def _scheme(flag: str, text: str) -> Any:
         return msgen.Split()
     if flag == "--space" and text.lower() in ("fourier", "fourier()"):
         return msgen.Fourier()
+    if flag == "--space" and text.lower() == "fourier(dealias=true)":
+        return msgen.Fourier(dealias=True)
     if match := re.fullmatch(r"gauss(\d{1,6})|gauss\((\d{1,6})\)", text.lower()):
         return msgen.Gauss(int(match[1] or match[2]))
     choices = "gauss1, gauss2, ..." + (" or fourier" if flag == "--space" else " or split")

@@ -28,6 +28,7 @@ def run(
     space: options.Space = None,
     time: options.Time = None,
     area: options.Area = None,
+    dealias: options.Dealias = None,
     lenient: options.Lenient = False,
     tolerance: options.Tolerance = None,
     settings: options.Settings = None,
@@ -70,7 +71,7 @@ def run(
     given = {"members": members, "save_every": save_every, "keep": keep, "repeats": repeats}
     given["shared_paths"] = shared_paths or None
     chosen |= {key: value for key, value in given.items() if value is not None}
-    solver = options.solver_of(file, space, time, lenient, area)
+    solver = options.solver_of(file, space, time, lenient, area, dealias)
     try:
         with options.client_of(scheduler) as client:
             result = solver.run(
@@ -110,6 +111,7 @@ def converge(
     space: options.Space = None,
     time: options.Time = None,
     area: options.Area = None,
+    dealias: options.Dealias = None,
     lenient: options.Lenient = False,
     tolerance: options.Tolerance = None,
     settings: options.Settings = None,
@@ -134,7 +136,7 @@ def converge(
     out = out or Path(f"{_file_name(structure.name)}-convergence.png")
     if plots:
         check_figure(out, overwrite)
-    solver = options.solver_of(file, space, time, lenient, area)
+    solver = options.solver_of(file, space, time, lenient, area, dealias)
     with options.client_of(scheduler) as client:
         study = solver.converge(
             problem, refine=refine, levels=levels, members=members, seed=seed, reference=reference,

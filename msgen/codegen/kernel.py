@@ -24,9 +24,11 @@ from msgen.codegen.printer import LIBRARY, VECTORISED, Printer, identifiers
 from msgen.codegen.profiles import Profiles
 from msgen.codegen.split import SplitPlan
 from msgen.errors import InputError
+from msgen.kernels.spectral.space import FourierSpace
 from msgen.resources import TEMPLATES
 from msgen.schemes.analysis.equations import carried
 from msgen.schemes.choice import broken_conditions
+from msgen.schemes.fourier.galerkin import padding_of
 from msgen.schemes.fourier.scheme import Fourier
 from msgen.schemes.inputs import StepperInputs
 from msgen.schemes.no_space import NoSpace
@@ -110,6 +112,9 @@ class Kernel:
 
     def working_bytes(self, shape: Sequence[int]) -> int:
         """Return about how much memory a stepper takes on a grid of this shape."""
+        if self.space.dealias:
+            box = FourierSpace(shape, [(0, 1)] * len(shape))
+            shape = padding_of(self.structure).shape(box)
         return 8 * self.batch * self.plan.doubles_per_lane(shape)
 
     def for_parameters(self, values: Sequence[float]) -> "Kernel":
@@ -225,6 +230,7 @@ class Kernel:
             dimension=structure.jet.dimension,
             time_nodes=self.stages.nodes.tolist(),
             area=self.time.area,
+            padding=padding_of(structure) if self.space.dealias else None,
             tables=printer.tables.kinds(),
             table_names=printer.tables.names(),
             symbol_names=printer.symbols.names(),

@@ -52,6 +52,11 @@ def check_together(
 ) -> None:
     """Refuse schemes that do not go together. `noise` is None unless it differs from `time`."""
     space.check_in_space()
+    if space.dealias and not time.takes_dealiasing:
+        raise InputError(
+            f"{time!r} cannot go with {space!r}: it solves the nonlinear part exactly at each point, and "
+            "Galerkin's method couples the points. Use time=Gauss(r), or space=Fourier()."
+        )
     time.check_in_time(noise)
     if time.needs_fourier and not space.is_fourier:
         raise InputError(

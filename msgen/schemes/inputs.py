@@ -35,6 +35,9 @@ class StepperInputs:
     moving_jumps: NDArray | None = None  # (potentials, *points): the first values of the jumps that move
     walls: Walls | None = None  # on a Fourier grid, unless it is periodic
     dirichlet: Conditions | None = None  # on a row of cells, unless it is periodic
+    # In Galerkin's method: the points on which products are formed, and the noises' modes at those.
+    padded_shape: tuple[int, ...] | None = None
+    padded_modes: Sequence[Modes] = ()
 
     @property
     def dimension(self) -> int:
@@ -88,12 +91,19 @@ class StepperInputs:
             parameters=_rows_of(self.parameters, rows, 1),
             moving_jumps=moving_jumps,
             modes=[_modes_of(modes, rows, self.dimension) for modes in self.modes],
+            padded_modes=[_modes_of(modes, rows, self.dimension) for modes in self.padded_modes],
         )
 
     def keywords(self) -> dict[str, Any]:
         """Return the inputs as the keyword arguments of a written solver's Stepper."""
         walls = None if self.walls is None else self.walls.as_array()
-        return vars(self) | {"walls": walls}
+        keywords = vars(self) | {"walls": walls}
+        padded_modes = keywords.pop("padded_modes")
+        if self.padded_shape is None:
+            del keywords["padded_shape"]
+        else:
+            keywords["modes"] = padded_modes
+        return keywords
 
 
 def _modes_of(modes: Modes, rows: slice, dimension: int) -> Modes:

@@ -33,6 +33,7 @@ class SpaceScheme:
     # A Fourier scheme steps the model's evolution form on a uniform grid. Any other scheme has a row of
     # cells, on which it steps the multisymplectic form wherever that can take the problem.
     is_fourier: bool
+    dealias = False  # whether products are formed on a finer grid, as in Galerkin's method
 
     def check_in_space(self) -> None:
         """Raise InputError if this scheme cannot serve in space."""
@@ -48,6 +49,7 @@ class TimeScheme(ABC):
     area: bool  # whether a step uses its space-time Lévy area beside ΔW
     needs_fourier: bool  # whether it works mode by mode, which cells do not allow
     is_implicit: bool  # whether a step is one system of equations, which is solved to a run's `tolerance`
+    takes_dealiasing = True  # whether it can go with Fourier(dealias=True)
     rebuilds_potentials = False  # whether a step computes φ afresh from φₓ = u, in place of stepping it
 
     @property

@@ -27,6 +27,7 @@ class Split(TimeScheme):
 
     needs_fourier = True
     is_implicit = False
+    takes_dealiasing = False
     rebuilds_potentials = True
 
     def __post_init__(self) -> None:
