@@ -62,7 +62,7 @@ def main() -> None:
         solver.run(dataclasses.replace(file.problem, t_end=0.04), **options)
 
         def job(options: dict[str, Any] = options, every: int = file.problem.steps // saves) -> None:
-            reuse._last = None  # so that the checks before the first step count too
+            reuse._last = ()  # so that the checks before the first step count too
             solver.run(file.problem, save_every=every, **options)
 
         with timed() as seconds:

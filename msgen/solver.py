@@ -125,6 +125,7 @@ class Solver:
         progress: Progress | bool | None = None,
         repeats: int | None = None,
         shared_paths: bool = False,
+        check: bool = False,
     ) -> "xr.Dataset":
         """Solve the problem on each of `members` Brownian paths.
 
@@ -145,6 +146,9 @@ class Solver:
         progress: True for a bar, or a function to call often with the member-steps done and their total.
         repeats: the paths for each entry, if parameters or initial data have an axis of members.
         shared_paths: whether every entry gets the same paths and random starts.
+        check: whether to repeat a few members on their own paths, at half the step and on a finer grid. The
+            result then has `step_error` and `grid_error` along `time`, which estimate the relative L2 error
+            that each causes, and `NAME_bias` beside the mean of each integral.
 
         Example:
             >>> solver = msgen.generate(msgen.load("nls_transport").model)
@@ -177,6 +181,7 @@ class Solver:
                 progress=show_progress,
                 repeats=repeats,
                 shared_paths=shared_paths,
+                check=check,
             )
             solver = self._solver_for(problem, request.stored_settings())
             return run(solver._kernel, solver._densities(request.observables), solver._attrs, request)

@@ -31,6 +31,9 @@ def run(
     dealias: options.Dealias = None,
     lenient: options.Lenient = False,
     tolerance: options.Tolerance = None,
+    check: Annotated[
+        bool, option("Scheme", "Estimate the errors of the step and the grid.", "--check")
+    ] = False,
     settings: options.Settings = None,
     cells: options.Cells = None,
     dt: options.Step = None,
@@ -77,7 +80,7 @@ def run(
             result = solver.run(
                 problem, seed=seed, tolerance=tolerance, threads=threads, truncate=truncate,
                 observables=file.observables, replay=replay, out=out, overwrite=overwrite, resume=resume,
-                checkpoint_seconds=checkpoint_seconds, client=client, progress=True, **chosen,
+                checkpoint_seconds=checkpoint_seconds, client=client, progress=True, check=check, **chosen,
             )  # fmt: skip
     except KeyboardInterrupt:
         if out.suffix.lower() == ".zarr":

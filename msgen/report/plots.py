@@ -1,4 +1,4 @@
-"""The figures of a result: its solution, one member's conservation errors, and the ensemble's statistics."""
+"""The figures of a result: its solution, one member's conservation errors, its statistics and its check."""
 
 import os
 from collections.abc import Callable, Sequence
@@ -17,15 +17,25 @@ from msgen.errors import InputError
 from msgen.report import pictures
 from msgen.report.figures import as_result, check_figure, is_ours, plain, save, time_labels
 from msgen.report.selection import NO_MEMBER, as_whole
-from msgen.report.series import Series, all_series, averaged_count, by_value, parameters
+from msgen.report.series import (
+    Series,
+    all_series,
+    averaged_count,
+    by_value,
+    estimated_errors,
+    parameters,
+    true_error,
+)
 from msgen.runtime.files import as_path
 
-KINDS = ("solution", "conservation", "ensemble")
+KINDS = ("solution", "conservation", "ensemble", "accuracy")
 _ROLES = ("integral", "error", "observable")
 _PANEL = (4.0, 2.9)  # inches
 _COLUMNS = 3
 _MOST_PANELS = 12
 _MOST_CURVES = 6  # of a sweep
+_MOST_MARKED = 12  # saved times
+_ROUND_OFF = 1e-13
 
 
 @dataclass(frozen=True)
@@ -43,7 +53,7 @@ def plot(
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
 ) -> dict[str, Figure]:
-    """The figures "solution", "conservation" and "ensemble" of a result, as far as it has data for them.
+    """The figures "solution", "conservation", "ensemble" and "accuracy", as far as a result has their data.
 
     A selection or a reduction of a result, such as `result.isel(time=-1)`, is drawn too.
     The figures are pyplot's, so a notebook shows them by itself, and a script with `pyplot.show()`.
@@ -132,6 +142,7 @@ def _parts(selection: xr.Dataset, member: int | None, fields: Sequence[str] | No
         "solution": _solution(name, result, row, fields),
         "conservation": _conservation(name, result, row),
         "ensemble": _ensemble(name, result, whole),
+        "accuracy": _accuracy(name, result, whole),
     }
     return {kind: part for kind, part in parts.items() if part is not None}
 
@@ -180,6 +191,51 @@ def _field_role(result: xr.Dataset) -> tuple[str, ...]:
     return ("field",) if are_numbers and result.attrs.get("scheme", "").startswith("time=") else ()
 
 
+def _accuracy(name: str, result: xr.Dataset, whole: xr.Dataset) -> _Part | None:
+    """The estimated errors of all members, and the biases in the part that holds the chosen one."""
+    errors = {f"of the {cause}": values for cause, values in estimated_errors(whole).items()}
+    if not errors or whole.sizes["time"] == 1:
+        return None
+    true = true_error(whole)
+    if true is not None:
+        errors["true"] = true
+    times = whole["time"].values
+    panels = [partial(_errors, times=times, errors=errors)]
+    for series in _drawn_series(result):
+        if series.bias is not None and np.isfinite(series.bias).any():
+            panels.append(partial(_bias, times=times, series=series))
+    return _grid(f"{name}: estimated errors", panels)
+
+
+def _errors(axes: Axes, times: np.ndarray, errors: dict[str, np.ndarray]) -> None:
+    """Each on a logarithmic scale, which has no place for the 0 at the start."""
+    for label, values in errors.items():
+        shown = np.where(np.isfinite(values) & (values > 0), values, np.nan)
+        shown[0] = shown[0] if shown[0] > _ROUND_OFF else np.nan
+        marker = "o" if len(times) <= _MOST_MARKED else ""
+        axes.plot(times, shown, marker + ("--" if label == "true" else "-"), linewidth=1.2, label=label)
+        if np.isfinite(shown).any():
+            axes.set_yscale("log")
+    axes.set_xlim(times[0], times[-1] + 0.03 * (times[-1] - times[0]))
+    axes.set_ylabel("relative L2 error")
+    axes.legend(fontsize="small", frameon=False)
+
+
+def _bias(axes: Axes, times: np.ndarray, series: Series) -> None:
+    """The estimated bias of a mean, beside the standard error with which it competes."""
+    assert series.bias is not None
+    bias = np.where(np.isfinite(series.bias), series.bias, np.nan)
+    axes.plot(times, bias, linewidth=1.2, label="estimated bias")
+    if series.bias_error is not None:
+        axes.fill_between(times, bias - series.bias_error, bias + series.bias_error, alpha=0.25, linewidth=0)
+    width = series.standard_error
+    if np.isfinite(width).any():
+        label = "± standard error of the mean"
+        axes.fill_between(times, -width, width, color="grey", alpha=0.2, linewidth=0, label=label)
+    axes.set_ylabel(plain(f"error in the mean of {series.label}"))
+    axes.legend(fontsize="small", frameon=False)
+
+
 def _drawn_series(result: xr.Dataset, roles: Sequence[str] = _ROLES) -> list[Series]:
     """A law is drawn as its change, which takes more than one time."""
     if result.sizes["time"] == 1:
@@ -212,7 +268,8 @@ def _grid(title: str, panels: Sequence[Callable[[Axes], None]]) -> _Part:
             axes.set_xlabel("t")
             axes.margins(x=0)
             panel(axes)
-            axes.ticklabel_format(axis="y", scilimits=(-2, 4))
+            if axes.get_yscale() == "linear":
+                axes.ticklabel_format(axis="y", scilimits=(-2, 4))
             axes.grid(alpha=0.25)
 
     return _Part(title, (_PANEL[0] * columns, _PANEL[1] * rows), draw)

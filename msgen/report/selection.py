@@ -19,7 +19,7 @@ NO_MEMBER = -1  # the label of the one row that stands for members which were re
 _UNFINISHED = -1  # the status of a member that has no last value, for a reason that the selection has lost
 _ROLES = ("field", "integral", "observable", "error")
 _NO_QUANTITIES = ("W", "weights", "status", "increments", GROUP_SIZES)
-_STATISTICS = ("mean", "stderr")
+_STATISTICS = ("mean", "stderr", "bias", "bias_stderr")
 
 
 def as_whole(selection: xr.Dataset) -> xr.Dataset:
@@ -92,6 +92,11 @@ def _inferred_attrs(result: xr.Dataset, name: str, values: xr.DataArray) -> dict
     """What varies in space, or is complex, is a field. The rest is drawn as it is, like an observable."""
     attrs = {}
     quantity, _, suffix = name.rpartition("_")
+    if name in ("step_error", "grid_error"):
+        return {"role": "error", "statistic": quantity}
+    if name.endswith("_bias_stderr") and name.removesuffix("_stderr") in result:
+        quantity = name.removesuffix("_bias_stderr")
+        suffix = "bias_stderr"
     if quantity and suffix in _STATISTICS and "member" not in values.dims:
         attrs = {"statistic": suffix, "of": quantity}
     if _space(result, values) or values.dtype.kind == "c":

@@ -23,6 +23,8 @@ class Series:
     mean: NDArray
     standard_error: NDArray
     comment: str  # why a conserved integral may change all the same
+    bias: NDArray | None = None  # of the mean, as a check has estimated it
+    bias_error: NDArray | None = None  # the standard error of that estimate
 
 
 def variables(result: xr.Dataset, role: str, statistic: str | None = None) -> dict[str, xr.DataArray]:
@@ -91,6 +93,8 @@ def all_series(result: xr.Dataset, role: str) -> list[Series]:
         raise InputError("Means are not taken across a sweep. Select the members of one value first.")
     finished = result["status"].values == 0
     kept, means, errors = (variables(result, role, statistic) for statistic in (None, "mean", "stderr"))
+    biases = variables(result, role, "bias")
+    bias_errors = variables(result, role, "bias_stderr")
     found = []
     for name, variable in (kept or means).items():
         if kept:  # a selection of members still carries the statistics of them all
@@ -105,5 +109,29 @@ def all_series(result: xr.Dataset, role: str) -> list[Series]:
             count = averaged_count(result)
         label = "relative L2 error" if role == "error" else variable.attrs["long_name"]
         comment = variable.attrs.get("comment", "")
-        found.append(Series(name, label, role, count, members, mean, error, comment))
+        bias = biases[name].values if name in biases else None
+        bias_error = bias_errors[name].values if name in bias_errors else None
+        found.append(Series(name, label, role, count, members, mean, error, comment, bias, bias_error))
     return found
+
+
+def estimated_errors(result: xr.Dataset) -> dict[str, NDArray]:
+    """Return the errors along time that a check has estimated, by their cause: "step" and "grid"."""
+    found = {}
+    for cause in ("step", "grid"):
+        for variable in variables(result, "error", cause).values():
+            found[cause] = variable.values
+    return found
+
+
+def true_error(result: xr.Dataset) -> NDArray | None:
+    """Return the root mean square over the members of the error against an exact solution, if any."""
+    squares = []
+    counts = []
+    for part in by_value(result).values():
+        for series in all_series(part, "error"):
+            if series.count:
+                variance = np.nan_to_num(series.standard_error) ** 2 * (series.count - 1)
+                squares.append(series.mean**2 + variance)
+                counts.append(series.count)
+    return np.sqrt(np.average(squares, axis=0, weights=counts)) if squares else None

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from msgen.report.series import Series, all_series, by_value
+from msgen.report.series import Series, all_series, by_value, estimated_errors, true_error
 
 Rows = list[tuple[str, ...]]
 
@@ -34,19 +34,40 @@ def tables(result: xr.Dataset) -> list[Rows]:
     laws = [all_series(part, "integral") for part in parts.values()]
     drift = "largest drift" if all(law.members is not None for law in laws[0]) else "drift of the mean"
     start, end = (f"at t = {float(time):g}" for time in result["time"].values[[0, -1]])
-    finals: Rows = [
-        (f"{series.label}{f', {label}' * bool(label)}", *_final(series))
-        for label, part in parts.items()
-        for series in all_series(part, "error") + all_series(part, "observable")
-    ]
+    estimates = estimated_errors(result)
+
+    finals: Rows = []
+    for label, part in parts.items():
+        roles = ("error", "observable", "integral") if estimates else ("error", "observable")
+        for role in roles:
+            for series in all_series(part, role):
+                name = f"{series.label}, {label}" if label else series.label
+                finals.append((name, *_final(series), *([_bias(series)] if estimates else [])))
     found: list[Rows] = [
-        [
-            ("integral" if "weights" in result else "law", start, drift, "relative"),
-            *map(_drift, zip(*laws, strict=True)),
-        ],
-        [(end, "mean", "standard error"), *finals],
+        [("integral", start, drift, "relative"), *map(_drift, zip(*laws, strict=True))],
+        [(end, "mean", "standard error", *(["estimated bias"] if estimates else [])), *finals],
+        [("relative L2 error", end, "largest"), *_errors(result, estimates)],
     ]
     return [rows for rows in found if len(rows) > 1]
+
+
+def _errors(result: xr.Dataset, estimates: dict[str, NDArray]) -> Rows:
+    """Return the estimated errors, and beside them the true one if the problem has an exact solution."""
+    errors = {f"estimated, of the {cause}": values for cause, values in estimates.items()}
+    true = true_error(result)
+    if estimates and true is not None:
+        errors["true"] = true
+    return [(name, f"{values[-1]:.2e}", f"{values.max():.2e}") for name, values in errors.items()]
+
+
+def _bias(series: Series) -> str:
+    """Return the final bias, with the standard error of that estimate if it has one."""
+    if series.bias is None or np.isnan(series.bias[-1]):
+        return "-"
+    text = f"{series.bias[-1]:.1e}"
+    if series.bias_error is not None and np.isfinite(series.bias_error[-1]):
+        text += f" ± {series.bias_error[-1]:.0e}"
+    return text
 
 
 def notes(result: xr.Dataset) -> list[str]:

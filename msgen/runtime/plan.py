@@ -1,6 +1,6 @@
 """From a request to a job and its batches. What cannot be run, or cannot fit, is refused here."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from math import ceil
 from typing import TYPE_CHECKING, Any
@@ -20,6 +20,7 @@ from msgen.runtime.inputs.members import member_inputs
 from msgen.runtime.inputs.scope import Scope
 from msgen.runtime.machine import cores
 from msgen.runtime.observing.drift import ExpectedInvariants, Fluxes
+from msgen.runtime.problem import Problem
 from msgen.runtime.replay import choose_members
 from msgen.runtime.request import Request, check_output
 from msgen.runtime.reuse import prepared
@@ -110,6 +111,8 @@ class RunPlan:
     sweep: ParameterGroups
     at_once: int  # how many batches run side by side in this process
     history: History
+    problem: Problem
+    integrands: Mapping[str, sp.Expr]  # the densities, under their names in the result
 
     def together(self, first: int) -> range:
         """Return the rows from this one on that can share a stepper."""
@@ -129,15 +132,25 @@ class RunPlan:
         values = self.job.setup.parameters.values()
         return self.job.kernel.for_parameters([float(v[entry] if np.ndim(v) else v) for v in values])
 
+    def all_batches(self) -> Iterator[range]:
+        """Yield the rows of every batch."""
+        row = 0
+        while row < len(self.ensemble):
+            rows = self.together(row)
+            yield rows
+            row = rows.stop
+
+    def setup_of(self, rows: range) -> Setup:
+        """Return the setup of the members in these rows."""
+        return self.job.setup.of(*self.ensemble.only(rows).starts())
+
     def batch(self, rows: range) -> Batch:
         """Return the batch of these rows, before its first step."""
         members = self.ensemble.only(rows)
         groups = np.array(self.sweep.groups[rows.start : rows.stop])
         if not self.job.setup.varied:
             return Batch(rows, members, groups)
-        entries = [0] * len(rows) if members.entries is None else members.entries.tolist()
-        seeds = [(members.paths.seed or 0, int(number)) for number in members.numbers]
-        setup = self.job.setup.of(entries, seeds)
+        setup = self.setup_of(rows)
         return Batch(rows, members, groups, setup, setup.warnings)
 
     def doubts(self) -> list[str]:
@@ -186,10 +199,13 @@ def make_plan(
     check_output(request.path, request.overwrite, request.resume, size)
 
     saves = np.append(np.arange(0, problem.steps, saved_steps.step), problem.steps)
-    setup = _setup(kernel, densities, contents, request)
+    integrands, laws = _integrands(densities, contents)
+    invariants = ExpectedInvariants.of(kernel, laws, request.tolerance)
+    setup = prepared(structure, kernel.space, problem, integrands, invariants)
     history = History.of(problem, ensemble)
     contents = contents.with_origins(history.text(), setup.observe.rough_fields())
-    plan = RunPlan(Job(kernel, setup, contents, saves, request.tolerance), ensemble, sweep, at_once, history)
+    job = Job(kernel, setup, contents, saves, request.tolerance)
+    plan = RunPlan(job, ensemble, sweep, at_once, history, problem, integrands)
     _check_parameters(plan)
     return _with_threads(plan, request, threads)
 
@@ -201,8 +217,8 @@ def _copies_in_memory(request: Request) -> int:
     return 1 if request.path is None else 2
 
 
-def _setup(kernel: "Kernel", densities: Densities, contents: Contents, request: Request) -> Setup:
-    """Return the setup, with the densities and their laws under their names in the result."""
+def _integrands(densities: Densities, contents: Contents) -> tuple[dict[str, sp.Expr], dict[str, Fluxes]]:
+    """Return the densities, and the fluxes of those that are conserved, under their names in the result."""
     integrands = {}
     laws = {}
     for quantity in contents.quantities:
@@ -212,8 +228,7 @@ def _setup(kernel: "Kernel", densities: Densities, contents: Contents, request: 
             integrands[quantity.name] = densities.tracked[quantity.label]
             if quantity.label in densities.conserved:
                 laws[quantity.name] = densities.conserved[quantity.label]
-    invariants = ExpectedInvariants.of(kernel, laws, request.tolerance)
-    return prepared(kernel.structure, kernel.space, request.problem, integrands, invariants)
+    return integrands, laws
 
 
 def _check_parameters(plan: RunPlan) -> None:

@@ -46,6 +46,7 @@ class Request:
     progress: Progress | None = None
     repeats: int | None = None
     shared_paths: bool = False
+    check: bool = False
 
     def __post_init__(self) -> None:
         check_problem(self.problem)
@@ -53,8 +54,9 @@ class Request:
             value = getattr(self, name)
             if value is not None or name == "members":
                 object.__setattr__(self, name, whole_number(name, value))
-        if not isinstance(self.shared_paths, bool | np.bool_):
-            raise InputError(f"shared_paths must be True or False, but got {self.shared_paths!r}.")
+        for name in ("shared_paths", "check"):
+            if not isinstance(getattr(self, name), bool | np.bool_):
+                raise InputError(f"{name} must be True or False, but got {getattr(self, name)!r}.")
         count = max(self.members, self.repeats or 1)
         if count > MAX_MEMBERS:
             raise InputError(f"{count:,} members cannot fit in memory. Run fewer.")

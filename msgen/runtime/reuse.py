@@ -1,4 +1,7 @@
-"""A sweep over seeds or schemes runs one problem many times, so the last one that was prepared is kept."""
+"""A sweep over seeds or schemes runs one problem many times, so the last setups are kept.
+
+There are two, since a checked run has a finer grid beside its own.
+"""
 
 from collections.abc import Mapping
 from numbers import Number
@@ -14,7 +17,7 @@ from msgen.symbolic.structure import Structure
 
 # The most values in a state. Beyond that, preparing is nothing beside running, and keeping costs memory.
 _LARGEST = 2**20
-_last: tuple[object, Setup] | None = None
+_last: tuple[tuple[object, Setup], ...] = ()
 
 
 def prepared(
@@ -24,7 +27,7 @@ def prepared(
     integrands: Mapping[str, sp.Expr],
     invariants: ExpectedInvariants | None = None,
 ) -> Setup:
-    """Return what `prepare` does, without preparing again if the arguments are those of the last call."""
+    """Return what `prepare` does, without preparing again if the arguments are those of a recent call."""
     global _last
     swept = [values for values in problem.parameters.values() if np.ndim(values)]
 
@@ -43,8 +46,9 @@ def prepared(
     content = [frozen(*item) for item in leaves([problem, integrands])]
     key = (structure, space, invariants, content)
     last = _last  # read once, since another thread may replace it
-    if last is not None and last[0] == key:
-        return last[1]
+    for known, setup in last:
+        if known == key:
+            return setup
     setup = prepare(structure, space, problem, integrands, invariants)
-    _last = (key, setup) if setup.inputs.initial.size <= _LARGEST else None
+    _last = (*last[-1:], (key, setup)) if setup.inputs.initial.size <= _LARGEST else ()
     return setup

@@ -1,6 +1,6 @@
 """One call of Solver.run: check everything, then compute, gather, write and warn."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -10,13 +10,14 @@ import xarray as xr
 
 from msgen.errors import FailureWarning, Notice, category_of, notices_in, warn
 from msgen.runtime import compat
+from msgen.runtime.convergence.check import Check, Estimate, result_variables
 from msgen.runtime.ensemble.batch import SLOW, Batch, BatchOutput
 from msgen.runtime.ensemble.cluster import Cluster
 from msgen.runtime.ensemble.workers import Threads, interrupts_deferred, run_batches
 from msgen.runtime.plan import Densities, RunPlan, make_plan
 from msgen.runtime.recording import describe
 from msgen.runtime.recording.memory import InMemory
-from msgen.runtime.recording.outline import outline
+from msgen.runtime.recording.outline import Variables, outline
 from msgen.runtime.recording.store import Store
 from msgen.runtime.request import Request
 from msgen.runtime.results import write_netcdf
@@ -27,12 +28,20 @@ if TYPE_CHECKING:
 _MOST_LISTED = 5  # failed members that a warning names
 
 
-def run(kernel: "Kernel", densities: Densities, attrs: dict[str, Any], request: Request) -> xr.Dataset:
+def run(
+    kernel: "Kernel",
+    densities: Densities,
+    attrs: dict[str, Any],
+    request: Request,
+    estimate: Estimate | None = None,
+    warn_once: "Warner | None" = None,
+) -> xr.Dataset:
     """Run an ensemble, give its warnings, and return its result. `attrs` describes the model.
 
     1. `make_plan` checks the request, prepares the problem and chooses the members.
     2. `outline` lays out all of the result that is known before the first step.
     3. `_compute` steps the members in batches. A recorder gathers them, in memory or in a store.
+    4. A `Check` repeats a few of them, if the request asks for one and its `estimate` is not at hand.
     """
     stored = request.stored_settings()
     if stored is not None:
@@ -49,23 +58,61 @@ def run(kernel: "Kernel", densities: Densities, attrs: dict[str, Any], request: 
     plan = make_plan(kernel, densities, request, stored)
     job = plan.job
     doubts = plan.doubts()
-    warn_once = Warner()
+    warn_once = warn_once or Warner()
     warn_once(*doubts)  # now, while the user can still save the time of a long run
 
     attrs = attrs | describe.run_attrs(
         job, plan.ensemble, plan.sweep, request.problem, request.keep, request.observables
     )
     layout = outline(job, plan.ensemble, plan.sweep, request.problem.t_end, attrs, doubts)
+    checking = _Checking(plan, request, estimate)
     if request.store is None:
-        result = _compute(plan, InMemory(job, layout), request, warn_once)
+        result = _compute(plan, InMemory(job, layout), request, warn_once, checking)
         if request.path is not None:
             write_netcdf(result, request.path, request.overwrite)
     else:
         identity = describe.identity(job, plan.ensemble, plan.sweep, attrs)
         store = Store(job, layout, identity, request.store, request.overwrite, request.resume)
-        result = store.result() if store.complete else _compute(plan, store, request, warn_once)
-    warn_once(*notices_in(result.attrs), *_failures(result))
+        if store.complete:
+            result = _of_complete_store(store, request, checking)
+        else:
+            result = _compute(plan, store, request, warn_once, checking)
+    warn_once(*notices_in(result.attrs), *_failures(result), *checking.notices())
     return result
+
+
+class _Checking:
+    """The check of a run, if it has one. It is prepared before the run, so that a refusal comes early."""
+
+    def __init__(self, plan: RunPlan, request: Request, estimate: Estimate | None) -> None:
+        self._plan = plan
+        self._estimate = estimate
+        self._check = Check(plan, request) if request.check and estimate is None else None
+        self.steps = 0 if self._check is None else self._check.steps
+
+    def variables(self, progress: Callable[[int], object]) -> Variables:
+        """Run the check, and return what it adds to the result."""
+        if self._check is not None:
+            self._estimate = self._check.measure(progress)
+        return {} if self._estimate is None else result_variables(self._estimate, self._plan)
+
+    def notices(self) -> list[Notice]:
+        return [] if self._estimate is None else self._estimate.notices
+
+
+def _of_complete_store(store: Store, request: Request, checking: _Checking) -> xr.Dataset:
+    """Return the result of a store that has all its members. It may still lack the check."""
+    result = store.result()
+    is_checked = any(values.attrs.get("statistic") == "step" for values in result.data_vars.values())
+    if is_checked or not request.check:
+        return result
+
+    def progress(done: int) -> None:
+        if request.progress is not None:
+            request.progress(done, checking.steps)
+
+    with closing(store):
+        return store.amend(checking.variables(progress))
 
 
 class Warner:
@@ -81,7 +128,9 @@ class Warner:
                 warn(category_of(message), message)
 
 
-def _compute(plan: RunPlan, recorder: InMemory | Store, request: Request, warn_once: Warner) -> xr.Dataset:
+def _compute(
+    plan: RunPlan, recorder: InMemory | Store, request: Request, warn_once: Warner, checking: _Checking
+) -> xr.Dataset:
     """Step the members that the recorder still lacks, and return the finished result."""
     job = plan.job
     # Progress is counted in steps of one member.
@@ -95,14 +144,15 @@ def _compute(plan: RunPlan, recorder: InMemory | Store, request: Request, warn_o
 
     def progress(done: int) -> None:
         if request.progress is not None:
-            request.progress(done_before + done, total)
+            request.progress(done_before + done, total + checking.steps)
         check_interrupt()
 
     with closing(recorder), interrupts_deferred() as check_interrupt:
         workers = Threads(job, plan.at_once) if request.client is None else Cluster(job, request.client)
         batches = _batches(plan, recorder, warn_once)
         run_batches(batches, workers, record, request.checkpoint_seconds, progress)
-        return recorder.finish()
+        estimates = checking.variables(lambda done: progress(total - done_before + done))
+        return recorder.finish(estimates)
 
 
 def _batches(plan: RunPlan, recorder: InMemory | Store, warn_once: Warner) -> Iterator[Batch]:

@@ -1,6 +1,7 @@
 """Whether a model's noises commute, the strong order that follows, and the scheme to use."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import sympy as sp
 
@@ -58,7 +59,7 @@ def advise(structure: Structure) -> Advice | None:
     except InputError:
         return None
     brackets = Brackets(structure)
-    noise = _kind_of_noise(structure, brackets)
+    noise = kind_of_noise(structure)
     refusal = _why_no_splitting(structure)
     splits = refusal is None
 
@@ -96,9 +97,12 @@ def advise(structure: Structure) -> Advice | None:
     return Advice(noise, time, time.strong_order(structure, noise), tuple(remarks), bool(structure.coords))
 
 
-def _kind_of_noise(structure: Structure, brackets: Brackets) -> NoiseKind:
+@lru_cache(maxsize=32)
+def kind_of_noise(structure: Structure) -> NoiseKind:
+    """Return how the noises commute with each other and with the drift."""
     if not structure.noises:
         return NoiseKind.ABSENT
+    brackets = Brackets(structure)
     if not brackets.noises_commute():
         return NoiseKind.GENERAL
     return NoiseKind.COMMUTES_WITH_DRIFT if brackets.commute_with_drift() else NoiseKind.COMMUTATIVE

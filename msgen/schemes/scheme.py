@@ -35,6 +35,11 @@ class SpaceScheme:
     is_fourier: bool
     dealias = False  # whether products are formed on a finer grid, as in Galerkin's method
 
+    @property
+    def order_in_space(self) -> float:
+        """The power of Δx with which the error falls on a smooth solution. A Fourier grid exceeds any."""
+        return np.inf
+
     def check_in_space(self) -> None:
         """Raise InputError if this scheme cannot serve in space."""
 

@@ -59,6 +59,11 @@ class Tableau(SpaceScheme, TimeScheme):
     def with_area(self, area: bool) -> "Tableau | None":
         return None if area else self
 
+    @property
+    def order_in_space(self) -> float:
+        """Collocation has order s + 1 at its points. The order of another tableau is not worked out."""
+        return self.stages + 1 if self.is_collocation else 2
+
     def check_in_space(self) -> None:
         if self.area:
             raise InputError(f"An area belongs to a step in time. Use Gauss({self.stages}) in space.")

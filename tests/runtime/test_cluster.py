@@ -66,6 +66,7 @@ def test_a_cluster_gives_what_threads_give_even_when_a_worker_is_killed(cluster,
     assert_same(run(**OPTIONS, client=client), expected)
     sources = [path.read_text(encoding="utf-8") for path in cluster.cache.rglob("*.py")]
     assert sources == [solver().source], "a worker with an empty cache gets the source from the client"
+    assert_same(run(**OPTIONS, client=client, check=True), run(**OPTIONS, check=True))
 
     local = problem(initial={"p": lambda x: 1 + 0 * x, "q": 0}, exact={"p": lambda t, W: 1 + t * W})
     given = increments(10, failing=[(9, 4)])

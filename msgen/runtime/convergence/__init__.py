@@ -1,1 +1,1 @@
-"""One problem at several steps or on several grids, and the orders that follow."""
+"""One problem at several steps or on several grids, and the errors that follow."""

@@ -1,6 +1,6 @@
-"""What a convergence study measures from: a finer run brought onto a coarser grid, or the exact solution."""
+"""What errors are measured from: a finer run brought onto a coarser grid, or the exact solution."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -14,30 +14,69 @@ from msgen.algebra.calculus import fields_in
 from msgen.algebra.evaluate import Values
 from msgen.algebra.jet import path_of
 from msgen.algebra.operators import Multiplier
-from msgen.runtime.observing.exact import norm
+from msgen.runtime.observing.exact import in_best_gauge, norm
 from msgen.runtime.setup import Setup
 from msgen.schemes.grids.grid import Grid
 from msgen.schemes.grids.jumps import jump_of
 from msgen.schemes.tableau import Gauss
+from msgen.symbolic.structure import Structure
 
 
-def interpolate(values: NDArray, fine: Grid, coarse: Grid, setup: Setup, component: int) -> NDArray:
-    """Return a component (members, *points) at the coarse points, far more accurately than the scheme."""
-    if fine == coarse:
+def compared_components(structure: Structure) -> list[int]:
+    """Return the components in which errors are measured: those of the saved fields that evolve."""
+    saved = [field.components for field in structure.fields if not field.lifted]
+    evolving = [group for group in saved if set(group) & set(structure.evolving)]
+    return [a for group in evolving or saved for a in group]
+
+
+def compared_values(structure: Structure, grid: Grid, fields: Mapping[str, NDArray]) -> NDArray:
+    """Return the compared components as (members, components, *points), from the saved fields by name."""
+    parts = {}
+    for field in structure.fields:
+        if not field.lifted:
+            values = fields[field.name]
+            if values.ndim == 1:  # a function of t alone
+                values = grid.spread(values.reshape(-1, *[1] * len(grid.shape)), len(values))
+            parts.update(zip(field.components, (values.real, values.imag), strict=False))
+    return np.stack([parts[a] for a in compared_components(structure)], axis=1)
+
+
+def difference(
+    structure: Structure, setup: Setup, grid: Grid, values: NDArray, finer: Grid, reference: NDArray
+) -> NDArray:
+    """Return the compared values less those of a finer run, at their own points and in the best gauge."""
+    compared = compared_components(structure)
+    parts = [interpolate(reference[:, i], finer, grid, setup, a) for i, a in enumerate(compared)]
+    return in_best_gauge(grid, values - np.stack(parts, axis=1), setup.gauges[compared])
+
+
+def interpolate(values: NDArray, source: Grid, target: Grid, setup: Setup, component: int) -> NDArray:
+    """Return a component (members, *points) on another grid, far more accurately than the scheme."""
+    if source == target:
         return values
-    if not fine.space.is_fourier:
-        return fine.interpolate(values, coarse)
-    jumps = setup.inputs.jumps
-    onto = partial(fine.interpolate, onto=coarse, parity=setup.inputs.parity(component))
+    if not source.space.is_fourier:
+        return source.interpolate(values, target)
+    onto = partial(source.interpolate, onto=target, parity=setup.inputs.parity(component))
     ramps: Any = 0.0
-    for direction, unit in enumerate(np.eye(len(fine.shape))):
-        jump = jumps[direction, component] + np.zeros_like(values)
-        if (component, direction) in setup.observe.auxiliaries.moving:
-            jump[...] = jump_of(fine, values, direction, jumps[direction, component])
-        if jump.any():
-            values = values - jump * fine.ramp(unit)
-            ramps = ramps + onto(jump) * coarse.ramp(unit)
+    for jump, unit in _jumps(values, source, setup, component):
+        values = values - jump * source.ramp(unit)
+        ramps = ramps + onto(jump) * target.ramp(unit)
     return onto(values) + ramps
+
+
+def without_ramps(values: NDArray, grid: Grid, setup: Setup, component: int) -> NDArray:
+    """Return a component (members, *points) on a Fourier grid, less the ramps that its jumps make."""
+    return values - sum(jump * grid.ramp(unit) for jump, unit in _jumps(values, grid, setup, component))
+
+
+def _jumps(values: NDArray, grid: Grid, setup: Setup, component: int) -> Iterator[tuple[NDArray, NDArray]]:
+    """Yield each jump of a component, at the points and with the unit vector of its direction."""
+    for direction, unit in enumerate(np.eye(len(grid.shape))):
+        jump = setup.inputs.jumps[direction, component]
+        if (component, direction) in setup.observe.auxiliaries.moving:
+            jump = jump_of(grid, values, direction, jump)
+        if np.any(jump):
+            yield jump + np.zeros_like(values), unit
 
 
 class ExactReference:

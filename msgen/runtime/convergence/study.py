@@ -12,15 +12,21 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from msgen.errors import DataWarning, InputError, Notice
+from msgen.runtime.convergence.finer import refined_count
 from msgen.runtime.convergence.levels import Levels
 from msgen.runtime.convergence.orders import Errors, strong_errors, weak_errors
-from msgen.runtime.convergence.reference import ExactReference, interpolate
+from msgen.runtime.convergence.reference import (
+    ExactReference,
+    compared_components,
+    compared_values,
+    difference,
+)
 from msgen.runtime.ensemble.noise import checked_seed
 from msgen.runtime.inputs.grid import make_grid
 from msgen.runtime.inputs.members import MemberInputs, member_inputs
 from msgen.runtime.inputs.scope import Scope
 from msgen.runtime.machine import require_memory
-from msgen.runtime.observing.exact import norm, relative_error
+from msgen.runtime.observing.exact import norm
 from msgen.runtime.problem import Problem, whole_number
 from msgen.runtime.request import check_problem, check_progress
 from msgen.runtime.setup import Setup, prepare
@@ -80,7 +86,7 @@ def study(
 
     problems = [_refined(kernel, problem, refine, 2**level) for level in range(levels)]
     setup = prepare(structure, space, problems[-1] if reference == "exact" else problem, {})
-    observables = observables or _squares(structure, setup)
+    observables = observables or squares(structure, setup)
     densities = translate(observables)
     exact = ExactReference(setup, densities) if reference == "exact" else None
     if exact is None or len(exact.densities) < len(densities):
@@ -180,14 +186,6 @@ def _reference_factor(kernel: "Kernel", refine: str) -> int:
     return 2 if kernel.space.is_fourier else 4
 
 
-def _refined_count(cells: int, factor: int) -> int:
-    """Return cells × factor, or one more to keep an odd count odd: some models are singular on even grids."""
-    refined = cells * factor
-    if cells % 2 == 1 and refined % 2 == 0:
-        return refined + 1
-    return refined
-
-
 def _refined(kernel: "Kernel", problem: Problem, refine: str, factor: int) -> Problem:
     """Return the problem of a level. One that cannot run is refused before anything of its size is made."""
     if refine == "cells" and not kernel.structure.coords:
@@ -201,7 +199,7 @@ def _refined(kernel: "Kernel", problem: Problem, refine: str, factor: int) -> Pr
         problem = replace(problem, dt=problem.dt / factor)
         factor = 1  # for the cells
     grid = make_grid(Scope(kernel.structure, problem), kernel.space, problem)
-    grid = replace(grid, cells=tuple(_refined_count(count, factor) for count in grid.cells))
+    grid = replace(grid, cells=tuple(refined_count(count, factor) for count in grid.cells))
     remedy = "Use fewer levels, or start from fewer cells." if factor > 1 else "Use fewer cells."
     require_memory(kernel.working_bytes(grid.shape), f"a level with {prod(grid.shape):,} points", remedy)
     return replace(problem, cells=grid.cells or None)
@@ -212,41 +210,31 @@ def _against_finest(
     structure: Structure, setup: Setup, grids: list[Grid], results: list[xr.Dataset]
 ) -> list[NDArray]:
     """Return each member's relative error at each level, and then its norm in the last run."""
-    compared = _compared(structure)
-    gauges = setup.gauges[compared]
-    fine = _components(structure, results[-1])
+    values = [_components(structure, grid, result) for grid, result in zip(grids, results, strict=True)]
+    sizes = norm(grids[-1], values[-1])
     errors = []
-    for grid, result in zip(grids[:-1], results, strict=False):
-        parts = [interpolate(fine[:, i], grids[-1], grid, setup, a) for i, a in enumerate(compared)]
-        reference = np.stack(parts, axis=1)
-        errors.append(relative_error(grid, _components(structure, result), reference, gauges))
-    return [*errors, norm(grids[-1], fine)]
+    for grid, of_level in zip(grids[:-1], values, strict=False):
+        gap = difference(structure, setup, grid, of_level, grids[-1], values[-1])
+        errors.append(norm(grid, gap) / np.where(sizes > 0, sizes, 1))
+    return [*errors, sizes]
 
 
-def _compared(structure: Structure) -> list[int]:
-    """Return the components of the saved fields that evolve."""
-    saved = [field.components for field in structure.fields if not field.lifted]
-    evolving = [group for group in saved if set(group) & set(structure.evolving)]
-    return [a for group in evolving or saved for a in group]
-
-
-def _squares(structure: Structure, setup: Setup) -> dict[str, sp.Expr]:
+def squares(structure: Structure, setup: Setup) -> dict[str, sp.Expr]:
     """Return the default observables, which are the squares of up to three components.
 
     A field with a jump is passed over: the quadrature's error in its square would hide the scheme's.
     """
-    compared = _compared(structure)
+    compared = compared_components(structure)
     jumps = setup.inputs.jumps
     moving = {a for a, _ in setup.observe.auxiliaries.moving}
     chosen = [a for a in compared if not jumps[:, a].any() and a not in moving] or compared
     return {f"{structure.names[a]}**2": structure.z[a] ** 2 for a in chosen[:3]}
 
 
-def _components(structure: Structure, result: xr.Dataset) -> NDArray:
+def _components(structure: Structure, grid: Grid, result: xr.Dataset) -> NDArray:
     """Return the compared components at the last time, as (members, components, *points)."""
-    values = {f.components: _variable(result, "field", f.name) for f in structure.fields if not f.lifted}
-    parts = {a: part for rows, v in values.items() for a, part in zip(rows, (v.real, v.imag), strict=False)}
-    return np.stack([parts[a] for a in _compared(structure)], axis=1)
+    fields = {f.name: _variable(result, "field", f.name) for f in structure.fields if not f.lifted}
+    return compared_values(structure, grid, fields)
 
 
 def _variable(result: xr.Dataset, role: str, label: str) -> NDArray:

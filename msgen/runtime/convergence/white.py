@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
 from msgen.schemes.grids.grid import Grid
 from msgen.symbolic.structure import Noise
@@ -18,6 +17,8 @@ from msgen.symbolic.structure import Noise
 
 def poolings(noises: Sequence[Noise], grids: Sequence[Grid]) -> list[Any]:
     """Return for each grid the matrix with orthonormal rows that takes the drawn channels to its own."""
+    from scipy import sparse  # slow to import, and most runs do without
+
     by_direction = [_along(grids, i) for i in range(len(grids[0].shape))]
     boxes = [reduce(sparse.kron, factors) for factors in zip(*by_direction, strict=True)]
     return [
@@ -27,6 +28,8 @@ def poolings(noises: Sequence[Noise], grids: Sequence[Grid]) -> list[Any]:
 
 
 def _along(grids: Sequence[Grid], direction: int) -> list[Any]:
+    from scipy import sparse
+
     edges = [_edges(grid, direction) for grid in grids]
     cuts = np.unique(np.concatenate([[0.0, 1.0], *(ends % 1 for ends in edges)]).round(13))
     middles = (cuts[:-1] + cuts[1:]) / 2

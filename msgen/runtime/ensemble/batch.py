@@ -48,6 +48,7 @@ class Job:
     threads: int = 1  # of one stepper
     alone: bool = False  # whether members run one at a time, so that the lanes had better hold points
     reusing: bool = False  # whether later batches start as the first do, and can take over their steppers
+    judging: bool = True  # whether to look for the causes of errors and failures, which a repeat need not
     # What one batch finds out, and spares the next:
     pace: int = 1  # steps in a call
     start: "Snapshot | None" = None  # of one member at the first time, when all are alike
@@ -160,7 +161,7 @@ class Batch:
         values = {q.name: q.zeros(members, last - first) for q in job.contents.recorded}
 
         waiting: list[_Unobserved] = []
-        times_at_once = self._setup(job).observe.times_at_once(members)
+        times_at_once = self.setup(job).observe.times_at_once(members)
         while self.saved + len(waiting) < last:
             next_save = int(job.saves[self.saved + len(waiting)])
             if self.step < next_save:
@@ -186,8 +187,9 @@ class Batch:
     def _finish(self, job: Job, final: NDArray, times: slice, values: Arrays) -> BatchOutput:
         """Judge the final state, give up the stepper, and return the output of the last turn."""
         status = np.maximum(self._stepper.failed_at, 0)
-        components = final[:, : job.kernel.structure.jet.size]
-        self._note(job.kernel.doubts(self._setup(job).inputs, job.setup.steps, components))
+        if job.judging:
+            components = final[:, : job.kernel.structure.jet.size]
+            self._note(job.kernel.doubts(self.setup(job).inputs, job.setup.steps, components))
         if self._shares_steppers(job) and not status.any():
             job.idle.append(self._stepper)
         self._stepper = None
@@ -207,7 +209,8 @@ class Batch:
         failures = (self._stepper.failed_at > 0).sum()  # a member that fails has tried the fallback too
         return self._stepper.rescued - failures >= max(2, (self.step - self._first_step) / 10)
 
-    def _setup(self, job: Job) -> "Setup":
+    def setup(self, job: Job) -> "Setup":
+        """Return the setup of these members. The step and the number of steps are always the job's."""
         return self._own_setup or job.setup
 
     def _shares_steppers(self, job: Job) -> bool:
@@ -223,7 +226,7 @@ class Batch:
 
     def _stepper_at(self, job: Job, dt: float) -> Any:
         """Return a new stepper of these members, at their initial data and with this step."""
-        inputs = replace(self._setup(job).inputs, dt=dt)
+        inputs = replace(self.setup(job).inputs, dt=dt)
         kernel = job.kernel.for_parameters(inputs.parameter_rows[0].tolist())
         options = {"tolerance": job.tolerance, "threads": job.threads, "alone": job.alone}
         return stepper_for(kernel, len(self.rows), inputs, **options)
@@ -248,7 +251,8 @@ class Batch:
         affordable = int(count * _CALL_SECONDS / seconds)
         job.pace = max(1, min(affordable, max(job.pace, 16 * count)))
 
-        if job.diagnoses > 0 and not self.findings.causes and stepper.failed_at.max() > self.step:
+        wants_cause = job.judging and job.diagnoses > 0 and not self.findings.causes
+        if wants_cause and stepper.failed_at.max() > self.step:
             self._diagnose(job)
         increments, _ = path
         self._W = summed(self._W, increments[:, steps])
@@ -296,12 +300,12 @@ class Batch:
 
     def _snapshot(self, job: Job, state: NDArray, W: NDArray, count: int) -> "Snapshot":
         """Observe the next `count` saved times. If all members start alike, the start is observed once."""
-        setup = self._setup(job)
+        setup = self.setup(job)
         if self.saved == 0 and self._own_setup is None:
             if job.start is None:
                 job.start = setup.observe(state[:1], setup.t_start, W[:1])
             return job.start
-        times = setup.t_start + job.saves[self.saved : self.saved + count] * setup.dt
+        times = setup.t_start + job.saves[self.saved : self.saved + count] * job.setup.dt
         if count == 1:
             return setup.observe(state, times[0], W)
         time_of_row = times.repeat(len(self.rows)).reshape(-1, *[1] * (state.ndim - 2))

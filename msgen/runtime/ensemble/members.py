@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,14 +25,23 @@ class Ensemble:
     def draw(self, start: int, stop: int) -> Steps:
         return self.paths.draw(self.numbers if self.paths.given is None else range(len(self)), start, stop)
 
-    def only(self, rows: range) -> "Ensemble":
+    def only(self, rows: Sequence[int]) -> Self:
         """Return the members in these rows, with the least that another process needs for them."""
-        part = slice(rows.start, rows.stop)
-        given = self.paths.given
+        given: Any = self.paths.given
         if given is not None:
-            given = given[0][part], None if given[1] is None else given[1][part]
-        entries = None if self.entries is None else self.entries[part]
-        return Ensemble(replace(self.paths, given=given), self.labels[part], self.numbers[part], entries)
+            given = tuple(None if part is None else _picked(part, rows) for part in given)
+        return replace(
+            self,
+            paths=replace(self.paths, given=given),
+            labels=_picked(self.labels, rows),
+            numbers=_picked(self.numbers, rows),
+            entries=None if self.entries is None else _picked(self.entries, rows),
+        )
+
+    def starts(self) -> tuple[list[int], list[tuple[int, int]]]:
+        """Return what fixes each member's initial data: its entry, and the seed of its generator."""
+        entries = [0] * len(self) if self.entries is None else self.entries.tolist()
+        return entries, [(self.paths.seed or 0, int(number)) for number in self.numbers]
 
     def repeated(self, times: int) -> "Ensemble":
         """Return new members, which follow these members' paths so many times over."""
@@ -40,6 +49,13 @@ class Ensemble:
         if given is not None:
             given = tuple(None if part is None else np.tile(part, (times, 1, 1)) for part in given)
         return Ensemble(replace(self.paths, given=given), range(times * len(self)), [*self.numbers] * times)
+
+
+def _picked(items: Any, rows: Sequence[int]) -> Any:
+    """Return some items of a sequence or an array. A range of them is not copied."""
+    if isinstance(rows, range):
+        return items[rows.start : rows.stop]
+    return items[list(rows)] if isinstance(items, np.ndarray) else [items[row] for row in rows]
 
 
 @dataclass(frozen=True, eq=False)

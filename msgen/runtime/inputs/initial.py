@@ -61,6 +61,8 @@ class InitialData:
 
         given, fields = self._keyed(problem), scope.structure.fields
         generators = list(map(generator, seeds)) if any(map(takes_rng, given.values())) else []
+        self.given = given  # in the order of the problem's
+        self.generators = generators  # as the functions leave them
         for key in sorted(given, key=lambda key: (fields.index(key[0]), key[1])):
             (field, order), value, what = key, given[key], describe(key)
             if (formula := as_formula(scope, what, _written_out(scope, what, value, given))) is not None:

@@ -67,12 +67,16 @@ def relative_error(
 
     The values z and the reference e are (members, components, *points).
     """
-    difference = values - reference
-    if gauges.any():
-        difference -= np.einsum("ab,mb...->ma...", gauges @ np.linalg.pinv(gauges), grid.mean(difference))
-    error = norm(grid, difference)
+    error = norm(grid, in_best_gauge(grid, values - reference, gauges))
     size = norm(grid, reference)
     return error / np.where(size > np.maximum(zero, 1e-14 * error), size, 1)
+
+
+def in_best_gauge(grid: Grid, difference: NDArray, gauges: NDArray) -> NDArray:
+    """Return a difference (members, components, *points) less the part of its mean that is a gauge."""
+    if not gauges.any():
+        return difference
+    return difference - np.einsum("ab,mb...->ma...", gauges @ np.linalg.pinv(gauges), grid.mean(difference))
 
 
 def norm(grid: Grid, values: NDArray) -> NDArray:

@@ -125,10 +125,10 @@ class InMemory:
             values[rows.start : rows.stop, output.times] = output.values[name]
         self.totals.add(output)
 
-    def finish(self) -> xr.Dataset:
-        """Return the result, once every batch has been recorded."""
+    def finish(self, estimates: Variables) -> xr.Dataset:
+        """Return the result, once every batch has been recorded, with the variables of its check."""
         values = {q.name: (("member", "time", *q.dims), self._values[q.name], q.attrs) for q in self._kept}
-        variables = values | self._outline.variables | self.totals.variables()
+        variables = values | self._outline.variables | self.totals.variables() | estimates
         return xr.Dataset(variables, self._outline.coordinates, self._outline.attrs | self.totals.attrs())
 
     def close(self) -> None:

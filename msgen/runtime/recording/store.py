@@ -130,18 +130,40 @@ class Store:
             elif perf_counter() >= self._totals_due:
                 self._write_totals()
 
-    def finish(self) -> xr.Dataset:
-        """Write the statistics, mark the store as complete, and return the result."""
+    def finish(self, estimates: Variables) -> xr.Dataset:
+        """Write the statistics and the check, mark the store as complete, and return the result."""
         with writing(self._path, _RESUME):
             variables = self.totals.variables()
             _, status, _ = variables.pop("status")
             self._arrays["status"][:] = status
             self._put(self._group, variables)
+            self._put_estimates(estimates)
             self._group.attrs.update(self.totals.attrs())
             # Readers see only the consolidated metadata, so this one write completes the store.
             _consolidate(self._path)
             self._journal.tidy()
         return self.result()
+
+    def amend(self, estimates: Variables) -> xr.Dataset:
+        """Add the variables of a check to a complete store, and return the result."""
+        self._take_lock()
+        with writing(self._path, _RESUME):
+            self._open()
+            self._put_estimates(estimates)
+            _consolidate(self._path)
+        return self.result()
+
+    def _put_estimates(self, estimates: Variables) -> None:
+        """Write variables whose names were not known when the store was made."""
+        if not estimates:
+            return
+        renamed = {key: name for name, key in self._keys.items()}
+        present = [renamed.get(key, key) for key in self._stored_keys()]
+        keys = _free_keys([*present, *estimates], _ignores_case(self._journal.folder), self._keys)
+        if keys != self._keys:
+            self._keys = keys
+            self._group.attrs[ZARR_NAMES] = json.dumps({key: name for name, key in keys.items()})
+        self._put(self._group, estimates)
 
     def result(self) -> xr.Dataset:
         """Return the result of a complete store. A large one stays on the disk until it is read."""
@@ -182,6 +204,10 @@ class Store:
     def _key(self, name: str) -> str:
         """Return the name of a variable's folder."""
         return self._keys.get(name, name)
+
+    def _stored_keys(self) -> list[str]:
+        """Return the folders of the variables. Zarr's own list would warn of the journal's."""
+        return sorted(path.parent.name for path in self._path.glob("*/.zarray"))
 
     def _open(self) -> None:
         zarr = import_zarr()
@@ -227,6 +253,9 @@ class Store:
         for quantity in self._job.contents.averaged:
             for name in quantity.statistics:
                 shutil.rmtree(self._path / self._key(name), ignore_errors=True)
+        for key in self._stored_keys():
+            if "statistic" in self._group[key].attrs:  # that of a check
+                shutil.rmtree(self._path / key, ignore_errors=True)
         self._put(self._group, self._first_variables())
         _consolidate(self._path)
         for path in lost_files(self._path):
@@ -345,15 +374,22 @@ def _ignores_case(folder: Path) -> bool:
 
 
 def _zarr_keys(job: Job, outline: Variables, ignore_case: bool) -> dict[str, str]:
-    """Return folder names for the variables that cannot have their own.
+    """Return folder names for the variables of a run that cannot have their own."""
+    names = ["status", "W", "step", job.contents.extra["averaged"], *outline]
+    names += [name for quantity in job.contents.quantities for name in (quantity.name, *quantity.statistics)]
+    return _free_keys(names, ignore_case, {})
+
+
+def _free_keys(names: list[str], ignore_case: bool, chosen: dict[str, str]) -> dict[str, str]:
+    """Return the folder names that are `chosen` already, and those that other variables need.
 
     Zarr reads a backslash as a slash, and some file systems take u and U for one name.
     """
-    names = ["status", "W", "step", job.contents.extra["averaged"], *outline]
-    names += [name for quantity in job.contents.quantities for name in (quantity.name, *quantity.statistics)]
     fold = str.casefold if ignore_case else str
-    keys: dict[str, str] = {}
-    for name in dict.fromkeys(names):
+    keys = dict(chosen)
+    for name in names:
+        if name in keys:
+            continue
         key = name.replace("\\", "_")
         while fold(key) in map(fold, keys.values()) or (key != name and key in names):
             key += "_"
