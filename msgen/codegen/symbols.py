@@ -39,8 +39,8 @@ class Symbols:
         return [str(to_user(self._structure, shown(f).xreplace(self._entries))) for f in self._formulas]
 
     def functions(self) -> list[Callable[..., Any] | None]:
-        """Return the argument `symbols` of a stepper. A polynomial is left to the solver."""
-        return [None if f.is_polynomial() else partial(self._evaluate, f) for f in self._formulas]
+        """Return the argument `symbols` of a stepper. What doubles evaluate soundly is left to the solver."""
+        return [None if _is_plain(f) else partial(self._evaluate, f) for f in self._formulas]
 
     def check(self, k: NDArray, rows: Iterable[Sequence[float]]) -> None:
         """Refuse any row of parameters for which a symbol has no value at one of the wavevectors."""
@@ -51,6 +51,18 @@ class Symbols:
     def _evaluate(self, formula: sp.Expr, k: NDArray, parameters: NDArray) -> Any:
         names = [parameter.symbol for parameter in self._structure.parameters]
         return symbol_values(formula, list(k), dict(zip(names, parameters, strict=True)))
+
+
+def _is_plain(formula: sp.Expr) -> bool:
+    """Tell whether a formula is a polynomial, perhaps in reciprocals that are 0 where their divisor is."""
+    reciprocals = {}
+    for cases in formula.atoms(sp.Piecewise):
+        (at_zero, condition), (value, _) = cases.args[0], cases.args[-1]
+        if len(cases.args) == 2 and at_zero == 0 and isinstance(condition, sp.Eq):
+            divisor = condition.lhs - condition.rhs
+            if divisor.is_polynomial() and sp.cancel(value * divisor).is_Number:
+                reciprocals[cases] = sp.Dummy()
+    return bool(formula.xreplace(reciprocals).is_polynomial())
 
 
 class SymbolTable:

@@ -1,0 +1,1 @@
+"""The exponential Runge–Kutta step. `method` is the place to start."""

@@ -1,0 +1,1 @@
+"""The equations of an exponential step, in symbols. `semilinear` is the place to start."""
