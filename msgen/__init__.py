@@ -33,6 +33,7 @@ if TYPE_CHECKING:  # what editors and mypy read
     from msgen.runtime.modes import fourier_modes
     from msgen.runtime.problem import Dirichlet, Periodic, Problem
     from msgen.runtime.results import open_result
+    from msgen.schemes.exponential.scheme import Exponential
     from msgen.schemes.fourier.scheme import Fourier
     from msgen.schemes.split.scheme import Split
     from msgen.schemes.tableau import Gauss, Tableau
@@ -52,6 +53,7 @@ else:
         "runtime.modes": "fourier_modes",
         "runtime.problem": "Dirichlet Periodic Problem",
         "runtime.results": "open_result",
+        "schemes.exponential.scheme": "Exponential",
         "schemes.fourier.scheme": "Fourier",
         "schemes.split.scheme": "Split",
         "schemes.tableau": "Gauss Tableau",
@@ -69,10 +71,10 @@ else:
 
 
 __all__ = [
-    "Dirichlet", "Fourier", "Gauss", "InputError", "Model", "MsgenError", "MsgenWarning", "Periodic",
-    "Problem", "RunError", "Solver", "Split", "Tableau", "__version__", "animate", "d", "dW", "dt", "fields",
-    "fourier_modes", "generate", "load", "multiplier", "open_result", "plot", "t", "tabulated", "wiener", "x",
-    "y", "z",
+    "Dirichlet", "Exponential", "Fourier", "Gauss", "InputError", "Model", "MsgenError", "MsgenWarning",
+    "Periodic", "Problem", "RunError", "Solver", "Split", "Tableau", "__version__", "animate", "d", "dW",
+    "dt", "fields", "fourier_modes", "generate", "load", "multiplier", "open_result", "plot", "t",
+    "tabulated", "wiener", "x", "y", "z",
     "ConservationWarning", "ConstraintWarning", "DataWarning", "FailureWarning", "GridWarning",
     "ModelWarning", "NoiseWarning", "ProofWarning", "SpeedWarning", "StepWarning",
 ]  # fmt: skip

@@ -248,6 +248,11 @@ class Solver:
         from msgen.runtime.setup import prepare
 
         check_problem(problem)
+        if not self._kernel.time.aims_at_symplecticity:
+            raise InputError(
+                f"{self._kernel.time!r} is not symplectic, so it has no discrete law to measure. Use "
+                "time=Gauss(r) for a scheme that has, or `converge` to measure this one's error."
+            )
         model, kernel = self._variants.taking(problem)
         if not kernel.space.is_fourier and kernel.structure is not model._structure:
             raise InputError(

@@ -34,12 +34,17 @@ Space = Annotated[
     option("Scheme", "gauss1, gauss2, ... or fourier. Default: the model file's.", metavar="SCHEME"),
 ]
 Time = Annotated[
-    str | None, option("Scheme", "gauss1, gauss2, ... or split. Default: the model file's.", metavar="SCHEME")
+    str | None,
+    option(
+        "Scheme", "gauss1, gauss2, ..., split or exponential. Default: the model file's.", metavar="SCHEME"
+    ),
 ]
 Area = Annotated[
     bool | None,
     option(
-        "Scheme", "Use each step's space-time Levy area too, with split or gauss2 and up.", "--area/--no-area"
+        "Scheme",
+        "Use each step's space-time Levy area too, with split, exponential, or gauss2 and up.",
+        "--area/--no-area",
     ),
 ]
 Dealias = Annotated[
@@ -111,7 +116,8 @@ def solver_of(
 def with_schemes(file: "ModelFile", described: str) -> "ModelFile":
     """The file with the schemes that a result's attribute `scheme` names, unless they are its own."""
     match = re.fullmatch(
-        r"(?:space=(Gauss\(\d+\)|Fourier\(\S*\)), )?time=(Gauss\(\d+|Split\()(,? ?area=True)?\)", described
+        r"(?:space=(Gauss\(\d+\)|Fourier\(\S*\)), )?time=(Gauss\(\d+|[A-Za-z]+\()(,? ?area=True)?\)",
+        described,
     )
     if match is None:
         return file
@@ -164,13 +170,15 @@ def client_of(scheduler: str | None) -> Iterator[Any]:
 def _scheme(flag: str, text: str) -> Any:
     if flag == "--time" and text.lower() in ("split", "split()"):
         return msgen.Split()
+    if flag == "--time" and text.lower() in ("exponential", "exponential()"):
+        return msgen.Exponential()
     if flag == "--space" and text.lower() in ("fourier", "fourier()"):
         return msgen.Fourier()
     if flag == "--space" and text.lower() == "fourier(dealias=true)":
         return msgen.Fourier(dealias=True)
     if match := re.fullmatch(r"gauss(\d{1,6})|gauss\((\d{1,6})\)", text.lower()):
         return msgen.Gauss(int(match[1] or match[2]))
-    choices = "gauss1, gauss2, ..." + (" or fourier" if flag == "--space" else " or split")
+    choices = "gauss1, gauss2, ..." + (" or fourier" if flag == "--space" else ", split or exponential")
     raise InputError(
         f"{flag} must be {choices}, but got {text!r}. A tableau of your own goes in the model file."
     )

@@ -16,6 +16,7 @@ from msgen.algebra.operators import sparing_limits
 from msgen.codegen import cache
 from msgen.codegen.action_fields import conversion_context
 from msgen.codegen.bundle import bundle
+from msgen.codegen.exponential import ExponentialPlan
 from msgen.codegen.fourier import FourierPlan
 from msgen.codegen.gauss import GaussPlan
 from msgen.codegen.ordinary import OrdinaryCollocationPlan, OrdinarySplitPlan
@@ -28,6 +29,7 @@ from msgen.kernels.spectral.space import FourierSpace
 from msgen.resources import TEMPLATES
 from msgen.schemes.analysis.equations import carried
 from msgen.schemes.choice import broken_conditions
+from msgen.schemes.exponential.scheme import Exponential
 from msgen.schemes.fourier.galerkin import padding_of
 from msgen.schemes.fourier.scheme import Fourier
 from msgen.schemes.inputs import StepperInputs
@@ -44,6 +46,7 @@ PLANS: dict[tuple[type, type], Callable[[Structure, Any, TimeStages], Plan]] = {
     (Tableau, Tableau): GaussPlan,
     (Fourier, Tableau): FourierPlan,
     (Fourier, Split): SplitPlan,
+    (Fourier, Exponential): ExponentialPlan,
     (NoSpace, Tableau): OrdinaryCollocationPlan,
     (NoSpace, Split): OrdinarySplitPlan,
 }

@@ -235,8 +235,9 @@ class BaseStepper(ABC):
     def _rescue(self, k: int, stuck: NDArray) -> None:  # noqa: B027
         """Try a stronger method on the stuck lanes of step k, and leave STUCK those on which it fails."""
 
-    @abstractmethod
-    def _tangent(self, tangent: NDArray) -> tuple[NDArray, Any]: ...
+    def _tangent(self, tangent: NDArray) -> tuple[NDArray, Any]:
+        """Return a tangent's image under the latest step. Only a scheme with a 2-form law needs to."""
+        raise NotImplementedError("This scheme is not symplectic, and carries no tangent vectors.")
 
     def _stages(self) -> Any:
         return None

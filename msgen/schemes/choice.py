@@ -37,7 +37,9 @@ def check_kinds(space: object, time: object, noise: object) -> None:
     if not isinstance(space, SpaceScheme | None):
         raise InputError(f"`space` must be Gauss(s), Fourier() or a Tableau(a, b), but got {space!r}.")
     if not isinstance(time, TimeScheme):
-        raise InputError(f"`time` must be Gauss(s), Split() or a Tableau(a, b), but got {time!r}.")
+        raise InputError(
+            f"`time` must be Gauss(s), Split(), Exponential() or a Tableau(a, b), but got {time!r}."
+        )
     if not isinstance(noise, Tableau | None):
         raise InputError(f"`noise` must be Gauss(s) or a Tableau(a, b), but got {noise!r}.")
     for argument, scheme in {"space": space, "time": time, "noise": noise}.items():
@@ -63,7 +65,7 @@ def check_together(
             f"{time!r} takes the linear flow mode by mode, which {space!r} in space does not allow. Use "
             "space=Fourier(), or Gauss(r) in time."
         )
-    broken = broken_conditions(space, time, noise)
+    broken = broken_conditions(space, time, noise) if time.aims_at_symplecticity else []
     if broken and not allow_nonsymplectic:
         raise InputError(
             f"The scheme is not symplectic: it fails {' and '.join(broken)}. Use Gauss(s), or pass "

@@ -55,6 +55,8 @@ class TimeScheme(ABC):
     needs_fourier: bool  # whether it works mode by mode, which cells do not allow
     is_implicit: bool  # whether a step is one system of equations, which is solved to a run's `tolerance`
     takes_dealiasing = True  # whether it can go with Fourier(dealias=True)
+    # Whether a scheme of this kind is meant to be symplectic. One that then is not needs the user's consent.
+    aims_at_symplecticity = True
     rebuilds_potentials = False  # whether a step computes φ afresh from φₓ = u, in place of stepping it
 
     @property
