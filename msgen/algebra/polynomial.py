@@ -30,6 +30,7 @@ from msgen.algebra.smoothness import (
     singular_part,
     switch,
 )
+from msgen.algebra.solenoidal import by_divergence
 from msgen.errors import InputError
 
 Number = int | Fraction
@@ -237,6 +238,9 @@ def poly(expression: sp.Expr) -> Poly:
         return poly(e.xreplace({f: exact(f) for f in e.atoms(sp.Float)}))
     if isinstance(e, Multiplier):
         return multiplied(e.symbol, poly(e.argument))
+    if isinstance(e, sp.Derivative):
+        others = by_divergence(e)
+        return generator(e) if others is None else poly(others)
     if e.is_Pow:
         whole, rest = e.exp.as_coeff_Add()
         known = poly(e.base) ** _number(whole) if whole else ONE

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import itertools
+from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -42,6 +43,33 @@ class Data:
 
         return Interpolant(self.kind, self.points, self.values)
 
+    @property
+    def rank(self) -> str:
+        """Text by which tables are ordered and told apart, and which their values cannot change."""
+        return f"{self.serial:012}"
+
+    def derivative(self, table: Table, axis: int, arguments: Sequence[sp.Expr]) -> sp.Expr:
+        """Return the derivative along an axis of a table of these data, at the arguments."""
+        orders = tuple(order + (i == axis) for i, order in enumerate(table.orders))
+        return Tabulated(Table(self, orders), *arguments)
+
+    def at(self, table: Table, coordinates: Sequence[ArrayLike]) -> NDArray:
+        """Return the values of a table of these data, given an array for each coordinate."""
+        import numpy as np
+
+        where = np.stack(np.broadcast_arrays(*coordinates), axis=-1).astype(float)
+        for axis, (label, points) in enumerate(zip(self.labels, self.points, strict=True)):
+            slack = _SLACK * (points[-1] - points[0])
+            asked = where[..., axis]
+            if (asked < points[0] - slack).any() or (asked > points[-1] + slack).any():
+                raise InputError(
+                    f"The table {self.name} covers {label} from {points[0]:.9g} to {points[-1]:.9g}, but is "
+                    f"needed from {np.nanmin(asked):.9g} to {np.nanmax(asked):.9g}, which is outside its "
+                    "range. Tables are not extrapolated: add points at its ends, or shrink the problem."
+                )
+        table.check_orders()
+        return self.interpolant(where, table.orders)
+
 
 class Table(sp.AtomicExpr):
     """Data, or a derivative of them. Called with an array for each coordinate, it interpolates."""
@@ -60,10 +88,10 @@ class Table(sp.AtomicExpr):
         return self.data, self.orders
 
     def _hashable_content(self) -> tuple[Any, ...]:
-        return self.data.serial, self.orders, self.digest
+        return self.data.rank, self.orders, self.digest
 
     def sort_key(self, order: Any = None) -> tuple[Any, ...]:
-        label = f"{self.data.serial:012} {self.orders}"
+        label = f"{self.data.rank} {self.orders}"
         return self.class_key(), (1, (label,)), sp.S.One.sort_key(), sp.S.One
 
     @property
@@ -82,21 +110,9 @@ class Table(sp.AtomicExpr):
     _sympyrepr = _sympystr
 
     def __call__(self, *coordinates: ArrayLike) -> NDArray:
-        import numpy as np
+        return self.data.at(self, coordinates)
 
-        data, where = self.data, np.stack(np.broadcast_arrays(*coordinates), axis=-1).astype(float)
-        for axis, (label, points) in enumerate(zip(data.labels, data.points, strict=True)):
-            slack, asked = _SLACK * (points[-1] - points[0]), where[..., axis]
-            if (asked < points[0] - slack).any() or (asked > points[-1] + slack).any():
-                raise InputError(
-                    f"The table {data.name} covers {label} from {points[0]:.9g} to {points[-1]:.9g}, but is "
-                    f"needed from {np.nanmin(asked):.9g} to {np.nanmax(asked):.9g}, which is outside its "
-                    "range. Tables are not extrapolated: add points at its ends, or shrink the problem."
-                )
-        self._check_orders()
-        return data.interpolant(where, self.orders)
-
-    def _check_orders(self) -> None:
+    def check_orders(self) -> None:
         """Refuse a derivative that holds delta functions, which its values between the points leave out."""
         data = self.data
         for axis, (label, order) in enumerate(zip(data.labels, self.orders, strict=True)):
@@ -125,8 +141,7 @@ class Tabulated(sp.Function):
         return self.args[1:]
 
     def fdiff(self, argindex: int = 1) -> sp.Expr:
-        orders = tuple(n + (axis == argindex - 2) for axis, n in enumerate(self.table.orders))
-        return Tabulated(Table(self.table.data, orders), *self.arguments)
+        return self.table.data.derivative(self.table, argindex - 2, self.arguments)
 
     def _eval_evalf(self, precision: int) -> sp.Expr | None:
         if all(argument.is_number and argument.is_real for argument in self.arguments):

@@ -85,7 +85,7 @@ class Method(ABC):
     def start_clock(self, work: StepWork, k: Index) -> None:
         system, dt, noises = self.system, work.settings[DT], len(self.system.correlated)
         work.clock[0] = work.settings[T_START] + (work.counters[STEP] + k).lanes() * dt
-        for noise in range(noises):
+        for noise in range(noises - len(system.views_of)):
             work.clock[1 + noise] = work.increments[k, work.channels[noise]] / dt
             if system.area:
                 work.clock[1 + noises + noise] = 6 * work.areas[k, work.channels[noise]] / dt

@@ -10,9 +10,10 @@ from msgen.algebra.polynomial import Poly, poly
 from msgen.algebra.relations import express
 from msgen.errors import InputError
 from msgen.laws.translator import Translator
-from msgen.symbolic.action import by_differential, directions_of, velocities_in
+from msgen.symbolic.action import by_differential, velocities_in
 from msgen.symbolic.complexes import real_parts
 from msgen.symbolic.notation import Increment, dt
+from msgen.symbolic.views import directions_of
 
 
 def read_equations(user: Translator, equations: Iterable[sp.Expr]) -> tuple[list[Poly], list[list[Poly]]]:
@@ -72,8 +73,9 @@ def _read(user: Translator, side: sp.Expr) -> sp.Expr:
 def _by_part(user: Translator, side: sp.Expr) -> list[Poly]:
     """f dt with f = c·zₜ + g is c·dz + g dt, so that each dW part holds c·η too."""
     system = user.system
-    slopes = [s for s in side.atoms(Increment) if s.slopes and s.noise in user.differentials]
-    coefficients = by_differential(side, (*user.differentials, *slopes), user.vocabulary)
+    slopes = [s for s in side.atoms(Increment) if s.noise in user.differentials]
+    views = list(dict.fromkeys([*user.differentials, *slopes]))
+    coefficients = by_differential(side, tuple(views), user.vocabulary)
     terms = collect(coefficients[0], velocities_in(coefficients[0], user.jet))
     drift = terms.pop(sp.S.One, sp.S.Zero)
     for monomial, coefficient in terms.items():
@@ -83,11 +85,10 @@ def _by_part(user: Translator, side: sp.Expr) -> list[Poly]:
                 "differentials of the fields. Write it in first-order form, with model.fields."
             )
     increments = sp.Add(*(coefficient * monomial for monomial, coefficient in terms.items()))
-    own = [drift, *coefficients[1 : len(system.parts)]]
-    relations = [
-        user.with_increments(increments, p) + system.profiles[p] * poly(own[p]) for p in system.parts
-    ]
-    for slope, coefficient in zip(slopes, coefficients[len(system.parts) :], strict=True):
-        part, J = user.differentials.index(slope.noise), directions_of(slope, user.vocabulary)
-        relations[part] += system.calculus.D(system.profiles[part], *J) * poly(coefficient)
+    relations = [user.with_increments(increments, p) for p in system.parts]
+    relations[0] += poly(drift)
+    for view, coefficient in zip(views[1:], coefficients[1:], strict=True):
+        profile = system.profiles[views.index(view.noise)]
+        slope = system.calculus.D(profile, *directions_of(view, user.vocabulary))
+        relations[views.index(view.first_view)] += slope * poly(coefficient)
     return relations

@@ -31,8 +31,8 @@ from msgen.algebra.operators import WAVENUMBERS, Multiplier, generic
 from msgen.algebra.polynomial import Monomial, Number, Poly, poly, term, total
 from msgen.algebra.primitive import at_rest, is_divergence, is_harmless, is_regular
 from msgen.algebra.smoothness import STEPS
+from msgen.algebra.waves import as_single_waves
 from msgen.algebra.zero import vanishes
-from msgen.laws.waves import as_single_waves
 
 Vector = tuple[sp.Expr, ...]  # a wave vector
 _MOST_EXCHANGES = 120

@@ -32,7 +32,7 @@ def moments(system: System, laws: Sequence[Candidate]) -> tuple[list[Candidate],
     dependent = relations(system.calculus, [_variations(system, b.density) for b in trials])
     trials = [b for k, b in enumerate(trials) if k not in dependent]
     found = noiseless = _undone(system, 0, system.calculus.t, trials)
-    for part, noise in enumerate(system.structure.noises, 1):
+    for part, noise in enumerate(system.structure.independent, 1):
         if 0 < len(noise.modes or ()) <= _MOST_MODES:
             for k, single in enumerate(system.modes(part)):
                 found = _undone(single, part, path_symbol(part - 1, k), found)

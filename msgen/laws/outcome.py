@@ -22,10 +22,10 @@ from msgen.algebra.primitive import (
     proper,
     wave_flux,
 )
+from msgen.algebra.waves import as_single_waves
 from msgen.algebra.zero import vanishes
 from msgen.laws.leaks import leaks, with_sources
 from msgen.laws.system import System
-from msgen.laws.waves import as_single_waves
 
 Status = Literal["proved", "refuted", "undecided"]
 

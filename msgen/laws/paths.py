@@ -55,7 +55,7 @@ def _mode_rate(system: System, part: int, mode: int | None) -> Poly:
 
 def by_modes(system: System, p: Poly) -> Poly:
     """Return p with each W(x) written as Σₖ σₖ(x) Wₖ. A refutation needs that: W(x) is not any function."""
-    for part, noise in enumerate(system.structure.noises, 1):
+    for part, noise in enumerate(system.structure.independent, 1):
         W = path(system, part)
         if noise.modes and not W.is_Symbol and p.expr().has(W):
             whole = total(poly(mode * path_symbol(part - 1, k)) for k, mode in enumerate(noise.modes))
@@ -76,5 +76,8 @@ def antiderivative(system: System, source: Poly, part: int) -> Poly | None:
     W = generator(path(system, part))
     if not system.is_generic(part):
         return source * W
-    slopes = slopes_of(system, source.expr(), system.profiles[part].expr()).items()
+    first, *others = system.unknown_profiles(part).values()
+    if source.expr().has(*others):  # only the first view of a noise has a path that a density can name
+        return None
+    slopes = slopes_of(system, source.expr(), first).items()
     return source.replace({f: system.calculus.D(W, *J) for f, J in slopes})

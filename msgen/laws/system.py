@@ -1,10 +1,11 @@
 """A Structure as a system of relations on the jet space, with everything that follows from its constraints.
 
-Part 0 is the coefficient of dt, and part 1 + k that of the k-th dW. In part p the equations read
-M η_p + F_p = 0. A correlated noise enters through one profile σ(x) that stands for any of its modes.
+Part 0 is the coefficient of dt, and part 1 + k that of the k-th independent noise, in all its views. In part
+p the equations read M η_p + F_p = 0. A correlated noise enters through a profile σ(x) for each view, which
+stands for any of its modes.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
 from operator import sub
 
@@ -21,13 +22,16 @@ from msgen.algebra.calculus import (
     vary,
     with_slope_as,
 )
+from msgen.algebra.modes import filtered_modes
 from msgen.algebra.operators import WAVENUMBERS
-from msgen.algebra.polynomial import ONE, ZERO, Poly, dot, poly, term, total
+from msgen.algebra.polynomial import ONE, ZERO, Poly, dot, multiplied, poly, term, total
 from msgen.algebra.rules import Rules, complexity
 from msgen.algebra.smoothness import is_singular, poles
+from msgen.algebra.solenoidal import unknown_function
 from msgen.algebra.witness import assuming
 from msgen.algebra.zero import clear_sums, is_multiple, without_deltas
-from msgen.symbolic.structure import Noise, Structure
+from msgen.symbolic.structure import Noise, Part, Structure
+from msgen.symbolic.translate import differentials
 
 _DEEPEST_HIDDEN_CONSTRAINT = 4
 _MODES_KEPT = 8  # whose systems are solved once for all the laws
@@ -46,7 +50,7 @@ class System:
 
     structure     the form. For the laws of densities it is the evolution form.
     mode          a part and one of its modes, which is then written out in place of the profile σ
-    profiles      by part: 1 for dt and for a noise that is uniform in space, and otherwise σ
+    profiles      for dt and each view: 1 for dt and for a noise that is uniform in space, and otherwise σ
     constraints   the rows without d(), the simplest first
     """
 
@@ -55,7 +59,7 @@ class System:
         self.mode = mode
         self.calculus = Calculus(structure.jet)
         self.size = structure.jet.size
-        self.parts = range(len(structure.parts))
+        self.parts = range(1 + len(structure.independent))
         self.profiles = [ONE, *(self._profile(k, noise) for k, noise in enumerate(structure.noises, 1))]
         self.L0 = [poly(entry) for entry in structure.L0]
         self.M = [[poly(entry) for entry in row] for row in structure.M.tolist()]
@@ -64,21 +68,47 @@ class System:
         self.autonomous = not structure.L0.has(structure.jet.t)  # so that there is an energy
         self._single_modes: dict[tuple[int, int], System] = {}
 
-    def _profile(self, part: int, noise: Noise) -> Poly:
+    def _profile(self, number: int, noise: Noise) -> Poly:
+        """Return the profile of the view whose Part has this number."""
+        structure = self.structure
         if noise.modes is None:
             return ONE
-        if self.mode is not None and self.mode[0] == part:
-            return poly(self._modes(noise)[self.mode[1]])
-        return poly(self.over_space(noise, f"_sigma{part}"))
+        if self.mode is not None and number in self.views(self.mode[0]):
+            mode = self._modes(noise)[self.mode[1]]
+            return poly(filtered_modes((mode,), noise.filter)[0])
+        plain = structure.undifferentiated(number - 1) + 1
+        if plain != number:
+            return self.calculus.D(self._profile(plain, structure.noises[plain - 1]), *noise.slopes)
+        if noise.filter is not None and noise.filter.is_polynomial(*WAVENUMBERS):
+            plain = differentials(structure).index(noise.differential.unfiltered)
+            return multiplied(noise.filter, self._profile(plain, structure.noises[plain - 1]))
+        components = [f"_sigma{k + 1}" for k in structure.solenoidal_components(number - 1)]
+        return poly(self.over_space(noise, f"_sigma{number}", components))
 
-    def over_space(self, noise: Noise, name: str) -> sp.Expr:
+    def over_space(self, noise: Noise, name: str, components: Sequence[str] = ()) -> sp.Expr:
         """Return an unknown function of the coordinates in which a noise varies."""
-        coords = [x for x in self.calculus.x if noise.varies(x)]
-        return sp.Function(name, real=True)(*coords) if coords else sp.Symbol(name, real=True)
+        return unknown_function(name, noise.axes, components) if noise.axes else sp.Symbol(name, real=True)
 
     def _modes(self, noise: Noise) -> tuple[sp.Expr, ...]:
         """Return the modes. Any function is one of white noise, and a few can refute a law but prove none."""
         return noise.modes or (sp.S.One, *map(sp.cos, self.calculus.x))
+
+    def views(self, part: int) -> list[int]:
+        """Return the numbers, among the Structure's parts, of those that make up one part here."""
+        return [k + 1 for k in self.structure.views(part - 1)] if part else [0]
+
+    def terms(self, part: int) -> list[tuple[Poly, Part]]:
+        """Return the profile and the Part of dt, or of each view of a noise."""
+        return [(self.profiles[number], self.structure.parts[number]) for number in self.views(part)]
+
+    def unknown_profiles(self, part: int) -> dict[int, sp.Expr]:
+        """Return the unknown functions of which all profiles of a generic part are made, by their view."""
+        functions = {}
+        for number in self.views(part):
+            noise = self.structure.noises[number - 1]
+            if not noise.slopes and (noise.filter is None or not noise.filter.is_polynomial(*WAVENUMBERS)):
+                functions[number] = self.profiles[number].expr()
+        return functions
 
     def within(self, work: int, compute: Callable[[], Result]) -> Result | None:
         """Compute within a limit on work, at sample points that obey the user's assumptions.
@@ -112,13 +142,14 @@ class System:
 
     def L(self, part: int, direction: int) -> list[Poly]:
         """Return σLⁱ, the coefficients of the slopes in one part of the action."""
-        return [self.profiles[part] * poly(entry) for entry in self.structure.parts[part].L[direction]]
+        terms = self.terms(part)
+        return [total(sigma * poly(own.L[direction][a]) for sigma, own in terms) for a in range(self.size)]
 
     def lagrangian(self, part: int) -> Poly:
         """Return σ(Lⁱ·z_{,i} − H), which is zero for a form without an action."""
         directions = self.calculus.directions
         slopes = (entry * variable(a, i) for i in directions for a, entry in enumerate(self.L(part, i)))
-        return total(slopes) - self.profiles[part] * poly(self.structure.parts[part].H)
+        return total(slopes) - total(sigma * poly(own.H) for sigma, own in self.terms(part))
 
     @cached_property
     def ingredients(self) -> list[Poly]:
@@ -147,19 +178,33 @@ class System:
 
     def _typed_rows(self, part: int) -> list[Poly]:
         """Return −σ force − Σ_J D_J(σ flux_J) for an evolution form, less the share of the forces."""
-        terms = self.structure.parts[part]
-        profile = self.profiles[part]
         rows = []
         for a, applied in enumerate(self.applied(part)):
-            force = profile * poly(terms.force[a])
-            fluxes = total(self.calculus.D(profile * poly(column[a]), *J) for J, column in terms.fluxes)
-            rows.append(applied - force - _with_weighted_jumps(fluxes))
+            force = total(sigma * poly(own.force[a]) for sigma, own in self.terms(part))
+            rows.append(applied - force - _with_weighted_jumps(self.fluxes(part, a)))
         return rows
+
+    def fluxes(self, part: int, row: int) -> Poly:
+        """Return Σ_J D_J(σ flux_J) in one row."""
+        return total(
+            self.calculus.D(sigma * poly(column[row]), *J)
+            for sigma, own in self.terms(part)
+            for J, column in own.fluxes
+        )
 
     def applied(self, part: int) -> list[Poly]:
         """Return the forces that no action gives, by row."""
-        column = list(self.structure.parts[part].applied) or [sp.S.Zero] * self.size
-        return [self.profiles[part] * poly(entry) for entry in column]
+        rows = [ZERO] * self.size
+        for sigma, own in self.terms(part):
+            for a, force in enumerate(own.applied):
+                rows[a] += sigma * poly(force)
+                # Beside an action every flux is a force, and `applied` has it only for a uniform σ.
+                for J, column in own.fluxes if self.has_action else ():
+                    flux = poly(column[a])
+                    rows[a] += without_deltas(
+                        self.calculus.D(sigma * flux, *J) - sigma * self.calculus.D(flux, *J)
+                    )
+        return rows
 
     @cached_property
     def F(self) -> list[list[Poly]]:

@@ -15,8 +15,10 @@ import sympy as sp
 
 from msgen.algebra.calculus import fields_in, substitute
 from msgen.algebra.jet import path_of
+from msgen.algebra.modes import filtered_modes, for_each_mode
 from msgen.algebra.operators import WAVENUMBERS, Multiplier
 from msgen.algebra.polynomial import ZERO, Monomial, Poly, poly, term, total
+from msgen.algebra.waves import as_single_waves
 from msgen.algebra.zero import vanishes
 from msgen.errors import InputError
 from msgen.laws.decide import by_the_equations, rate_of
@@ -24,12 +26,11 @@ from msgen.laws.interactions import has_no_integral
 from msgen.laws.invented import in_own_fields, invented_fields
 from msgen.laws.inverses import invert_fields, invert_increments
 from msgen.laws.leaks import leaks, with_sources
-from msgen.laws.paths import by_modes, slopes_of, with_paths
+from msgen.laws.paths import by_modes, with_paths
 from msgen.laws.results import Laws
 from msgen.laws.shortening import in_lowest_terms, plainest
 from msgen.laws.system import JUMP_WEIGHT, System
 from msgen.laws.translator import Translator
-from msgen.laws.waves import as_single_waves
 from msgen.symbolic.arguments import as_expression
 from msgen.symbolic.complexes import real_parts
 from msgen.symbolic.structure import Structure
@@ -166,17 +167,16 @@ def _without_divergences(system: System, rate: Poly, density: Poly) -> Poly:
 
 def _over_modes(system: System, share: Poly, part: int) -> Poly:
     """Return the sum over the modes of an expression in the profile σ that stands for any of them."""
-    profile = system.profiles[part].expr()
-    slopes = slopes_of(system, share.expr(), profile)
+    modes = {}
+    for view, function in system.unknown_profiles(part).items():
+        noise = system.structure.noises[view - 1]
+        modes[function] = filtered_modes(noise.modes or (), noise.filter)
 
     def with_profile(monomial: Monomial) -> Monomial:
-        return frozenset(item for item in monomial if item[0].has(profile))
+        return frozenset(item for item in monomial if item[0].has(*modes))
 
-    values = []
-    for mode in system.structure.noises[part - 1].modes or ():
-        values.append({slope: system.calculus.D(poly(mode), *J).expr() for slope, J in slopes.items()})
     sums = []
     for factors, cofactor in share.collected(with_profile).items():
-        expression = term(factors).expr()
-        sums.append(cofactor * as_single_waves(total(poly(expression.xreplace(mode)) for mode in values)))
+        products = for_each_mode(term(factors).expr(), modes)
+        sums.append(cofactor * as_single_waves(total(map(poly, products))))
     return total(sums)

@@ -60,8 +60,8 @@ class Translator:
         return sp.Function(name, real=True)(*arguments or (structure.time, *structure.coords))
 
     def profile(self, part: int) -> sp.Expr:
-        """Return the σ(x) that stands for any mode of a correlated noise."""
-        return self.function(f"sigma_{self.structure.noises[part - 1].name}", *self.structure.coords)
+        """Return the σ(x) that stands for any mode of a correlated noise, or of another view of one."""
+        return self.function(f"sigma_{self.structure.noises[part - 1].label}", *self.structure.coords)
 
     def write(self, p: Poly | sp.Expr, natural: bool = True) -> sp.Expr:
         """Return p in the user's symbols.
@@ -97,10 +97,10 @@ class Translator:
         system = self.system
         stand_ins: dict[sp.Expr, sp.Expr] = {}
         for part in filter(system.is_generic, system.parts):
-            functions = {system.profiles[part].expr(): self.profile(part)}
+            functions = {ours: self.profile(view) for view, ours in system.unknown_profiles(part).items()}
             W = path(system, part)
             if not W.is_Symbol:
-                name = self.structure.noises[part - 1].name
+                name = self.structure.noises[part - 1].label
                 functions[W] = sp.Function(name, real=True)(*self.structure.coords)
             for ours, theirs in functions.items():
                 stand_ins |= {f: self._slope(theirs, J) for f, J in slopes_of(system, e, ours).items()}
@@ -112,9 +112,8 @@ class Translator:
         stand_ins = {}
         for s, (field, J) in self.jet.variables(e).items():
             if field >= system.size:
-                name = (
-                    f"{self.structure.names[field % system.size]}_{self.differentials[system.part_of(field)]}"
-                )
+                differential = self.differentials[system.part_of(field)]
+                name = f"{self.structure.names[field % system.size]}_{differential}"
                 stand_ins[s] = self._slope(
                     self.function(f"{name}_rough" if system.is_rough(field) else name), J
                 )
@@ -131,11 +130,12 @@ class Translator:
             if not self.system.is_generic(part):
                 terms.append(self.write(p, natural) * differential)
                 continue
-            for profile, J in slopes_of(self.system, p.expr(), self.system.profiles[part].expr()).items():
-                share = p.where(lambda monomial, item=(profile, 1): item in monomial)  # type: ignore[misc]
-                coefficient = self.write(share * generator(profile, -1), natural)
-                terms.append(coefficient * self._slope(differential, J))
-                p -= share
+            for view, function in self.system.unknown_profiles(part).items():
+                for profile, J in slopes_of(self.system, p.expr(), function).items():
+                    share = p.where(lambda monomial, item=(profile, 1): item in monomial)  # type: ignore[misc]
+                    coefficient = self.write(share * generator(profile, -1), natural)
+                    terms.append(coefficient * self._slope(self.differentials[view], J))
+                    p -= share
             terms.append(self.write(p, natural) * differential)
         return sp.Add(*terms)
 

@@ -1,10 +1,11 @@
 """The derivation of a model as terminal text, JSON, a LaTeX document, or Markdown for Jupyter."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import sympy as sp
 
+from msgen.algebra.modes import data_of
 from msgen.errors import InputError
 from msgen.laws.display import document
 from msgen.laws.display.document import EQUALS, Block, Grid, Heading, Label, Line
@@ -18,7 +19,15 @@ from msgen.laws.verify import verify
 from msgen.report.record import record
 from msgen.schemes.advice import advise
 from msgen.symbolic.structure import Structure
-from msgen.symbolic.translate import constraints, equations, first_order_action, gradient, hessian, to_user
+from msgen.symbolic.translate import (
+    constraints,
+    equations,
+    first_order_action,
+    gradient,
+    hessian,
+    shown_modes,
+    to_user,
+)
 
 _MODES_SHOWN = 4
 _DOCUMENT = r"""\documentclass[a4paper]{article}
@@ -79,7 +88,7 @@ def _listed(title: str, items: list[sp.Basic]) -> list[Block]:
     return [Line(f"{title}: ", *_commas(items))] if items else []
 
 
-def _commas(items: list[sp.Basic]) -> list[str | sp.Basic]:
+def _commas(items: Sequence[sp.Basic]) -> list[str | sp.Basic]:
     return [piece for item in items for piece in (", ", item)][1:]
 
 
@@ -107,19 +116,22 @@ def _action(structure: Structure) -> list[Block]:
 
 def _noises(structure: Structure) -> list[Block]:
     user = Translator(System(structure))
-    blocks = _listed("Noises", [noise.differential for noise in structure.noises])
-    for part, noise in enumerate(structure.noises, 1):
+    blocks = _listed("Noises", [noise.differential for noise in structure.noises if not noise.slopes])
+    for k, noise in enumerate(structure.independent):
+        views = {structure.noises[view].differential: view for view in structure.views(k)}
+        components = _commas(noise.differential.components)
+        profiles = _commas([user.profile(views[view] + 1) for view in noise.differential.components])
         if noise.white:
-            words = " is white in space, so its profile is any function "
-            blocks.append(Line(noise.differential, words, user.profile(part)))
+            blocks.append(Line(*components, " is white in space, so its profile is any function ", *profiles))
         elif noise.modes is not None:
             words = f" is a sum of {noise.channels} independent modes, and "
-            blocks.append(
-                Line(noise.differential, words, user.profile(part), " stands for the profile of each:")
-            )
-            modes = [_short(to_user(structure, mode)) for mode in noise.modes[:_MODES_SHOWN]]
+            blocks.append(Line(*components, words, *profiles, " stands for the profile of each:"))
+            modes = [_short(mode) for mode in shown_modes(structure, k, _MODES_SHOWN)]
             more = ", ..." if noise.channels > _MODES_SHOWN else ""
             blocks.append(Line(*_commas(modes), more, depth=1))
+        if noise.solenoidal:
+            precision = " to round-off" if data_of(noise.modes or ()) else ""
+            blocks.append(Line(f"Each mode is free of divergence{precision}, which the laws use.", depth=1))
     return blocks
 
 
@@ -146,7 +158,7 @@ def _label(
     structure: Structure, letter: str, part: int, direction: int | None = None, before: str = ""
 ) -> Label:
     """Return K, or K~ for a noise, with the noise and the direction wherever there is more than one."""
-    noise = structure.noises[part - 1].name if part and len(structure.noises) > 1 else ""
+    noise = structure.noises[part - 1].label if part and len(structure.noises) > 1 else ""
     axis = structure.coords[direction].name if direction is not None and len(structure.coords) > 1 else ""
     tilde = "~" if part else ""
     text = f"{before} {letter}{tilde}" + "".join(f"[{name}]" for name in (noise, axis) if name)
@@ -160,14 +172,14 @@ def _matrices(structure: Structure) -> list[Block]:
     z = sp.ImmutableMatrix(structure.z)
     blocks: list[Block] = [Heading("Matrices"), Line(Label("z", "z"), EQUALS, z)]
     blocks.append(Grid(Label("M", "M"), to_user(structure, structure.M)))
-    for p, part in enumerate(structure.parts):
+    for p, part in enumerate(structure.action_parts):
         blocks += [Grid(_label(structure, "K", p, i), to_user(structure, K)) for i, K in enumerate(part.K)]
     return blocks
 
 
 def _hamiltonians(structure: Structure) -> list[Block]:
     blocks: list[Block] = [Heading("Hamiltonians")]
-    for p, part in enumerate(structure.parts):
+    for p, part in enumerate(structure.action_parts):
         blocks.append(Line(_label(structure, "H", p), EQUALS, to_user(structure, part.H)))
         if part.H != 0:
             blocks.append(Line(_label(structure, "H", p, before="grad"), EQUALS, gradient(structure, part)))

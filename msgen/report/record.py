@@ -23,14 +23,15 @@ def record(
 ) -> dict:
     """Return the report as dictionaries and lists. A mean rate that cannot be given is None."""
     by_part = {
-        "K": [[to_user(structure, matrix) for matrix in part.K] for part in structure.parts],
-        "H": [to_user(structure, part.H) for part in structure.parts],
-        "grad_H": [list(gradient(structure, part)) for part in structure.parts],
-        "hess_H": [hessian(structure, part) for part in structure.parts],
+        "K": [[to_user(structure, matrix) for matrix in part.K] for part in structure.action_parts],
+        "H": [to_user(structure, part.H) for part in structure.action_parts],
+        "grad_H": [list(gradient(structure, part)) for part in structure.action_parts],
+        "hess_H": [hessian(structure, part) for part in structure.action_parts],
     }
-    modes = {n.differential: to_user(structure, sp.Tuple(*n.modes)) for n in structure.noises if n.modes}
+    plain = [noise for noise in structure.action_noises if noise.filter is None]
+    modes = {n.differential: to_user(structure, sp.Tuple(*n.modes)) for n in plain if n.modes}
     checks = {c.name: {"ok": c.ok, "statement": c.statement, "residual": c.residual} for c in proofs}
-    modes |= {noise.differential: "white" for noise in structure.noises if noise.white}
+    modes |= {noise.differential: "white" for noise in plain if noise.white}
     found = structure.origin.found
     advice = advise(structure)
     return _plain(
@@ -42,7 +43,7 @@ def record(
             "given": found and {"equations": found.equations, "ito": found.ito},
             "fields": structure.z,
             "coords": structure.coords,
-            "noises": [noise.differential for noise in structure.noises],
+            "noises": [noise.differential for noise in structure.action_noises],
             "modes": modes,
             "parameters": {parameter.name: float(parameter.default) for parameter in structure.parameters},
             "lift": {f.user: f.definition for f in structure.fields if f.definition is not None},

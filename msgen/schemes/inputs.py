@@ -113,6 +113,8 @@ def _modes_of(modes: Modes, rows: slice, dimension: int) -> Modes:
     part = dict(modes)
     if "table" in modes:
         part["table"] = _rows_of(modes["table"], rows, 1 + dimension)
+    if "filter" in modes:
+        part["filter"] = _rows_of(modes["filter"], rows, dimension)
     if "waves" in modes:
         part["waves"] = modes["waves"] | {"amplitude": _rows_of(modes["waves"]["amplitude"], rows, 1)}
     return part

@@ -1,8 +1,8 @@
 """An action as one real Lagrangian for dt and one for each dW."""
 
-import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import sympy as sp
 from sympy.core.function import AppliedUndef
@@ -14,8 +14,8 @@ from msgen.algebra.polynomial import poly
 from msgen.algebra.zero import all_vanish, is_zero, without_deltas
 from msgen.errors import InputError
 from msgen.symbolic.complexes import real_parts
-from msgen.symbolic.limits import check_noises
 from msgen.symbolic.notation import Increment, d, dt
+from msgen.symbolic.views import directions_of, noises_among, read_modes, slopes_among
 from msgen.symbolic.vocabulary import Vocabulary
 
 _MOST_SUSPECTS = 30
@@ -27,7 +27,7 @@ class Action:
 
     lagrangians: tuple[sp.Expr, ...]
     noises: tuple[Increment, ...]
-    modes: tuple[tuple[sp.Expr, ...] | None, ...]  # for each noise
+    modes: tuple[tuple[sp.Expr, ...] | None, ...]  # for each noise, without its slopes
     dropped: sp.Expr  # the imaginary part, with its differentials
     forces: tuple[tuple[sp.Expr, ...], ...] = ()  # for each part, the force on each component
 
@@ -35,11 +35,19 @@ class Action:
         return replace(self, lagrangians=tuple(lagrangian.xreplace(rule) for lagrangian in self.lagrangians))
 
     def varies(self, part: int, coordinate: sp.Symbol) -> bool:
-        """Whether the differential of a part depends on a coordinate, through its modes."""
-        modes = self.modes[part - 1] if part else None
-        return (modes == () and coordinate != Jet(0, 0).t) or any(
-            mode.has(coordinate) for mode in modes or ()
-        )
+        """Whether the differential of a part depends on a coordinate, through any component of its modes."""
+        if not part:
+            return False
+        if self.modes[part - 1] == ():
+            return coordinate != Jet(0, 0).t
+        views = zip(self.noises, self.modes, strict=True)
+        stem = self.noises[part - 1].stem
+        return any(coordinate in _symbols_of(modes) for noise, modes in views if noise.stem == stem and modes)
+
+
+@lru_cache(maxsize=64)
+def _symbols_of(modes: tuple[sp.Expr, ...]) -> set[sp.Symbol]:
+    return set(sp.Tuple(*modes).free_symbols)
 
 
 def read_action(expression: sp.Expr, vocabulary: Vocabulary, forces: Sequence[sp.Expr] = ()) -> Action:
@@ -56,13 +64,14 @@ def read_action(expression: sp.Expr, vocabulary: Vocabulary, forces: Sequence[sp
                 continue
             raise InputError(f"{error} The term at fault is {term}.") from None
         raise
-    if slopes := [n for force in forces for n in force.atoms(Increment) if n.slopes]:
-        raise InputError(
-            f"A force holds {slopes[0]}, the slope of a noise, which only an action may hold. Write that "
-            f"noise{', cut off at the modes that you mean to resolve,' if slopes[0].white else ''} mode by "
-            "mode "
-            'instead, as sin(x)*dA + cos(x)*dB with dA, dB = wiener("A B").'
-        )
+    # An action takes a noise's slope by parts. A force cannot, so there each slope gets a part of its own.
+    slopes = slopes_among(sp.Tuple(*forces).atoms(Increment))
+    action = replace(
+        action,
+        lagrangians=(*action.lagrangians, *[sp.S.Zero] * len(slopes)),
+        noises=(*action.noises, *slopes),
+        modes=(*action.modes, *(read_modes(slope, vocabulary) for slope in slopes)),
+    )
     rows = [by_differential(force, (dt, *action.noises), vocabulary, is_force=True) for force in forces]
     return replace(action, forces=tuple(zip(*rows, strict=True)))
 
@@ -111,13 +120,6 @@ def _without_noise_slopes(expression: sp.Expr, vocabulary: Vocabulary) -> sp.Exp
     return expression
 
 
-def directions_of(slope: Increment, vocabulary: Vocabulary) -> list[int]:
-    names = [x.name for x in vocabulary.coords]
-    if others := [name for name in slope.slopes if name not in names]:
-        raise InputError(f"{slope.noise} is differentiated by {others[0]}, which is no coordinate of space.")
-    return [names.index(name) for name in slope.slopes]
-
-
 def by_differential(
     expression: sp.Expr, differentials: tuple[sp.Symbol, ...], vocabulary: Vocabulary, is_force: bool = False
 ) -> list[sp.Expr]:
@@ -151,43 +153,6 @@ def _as_written(term: sp.Expr, jet: Jet) -> sp.Expr:
     """The term with d(u) where it was read as uₜ dt."""
     increments = {jet.symbol(a, jet.dimension): d(z) / dt for a, z in enumerate(jet.z)}
     return sp.expand_mul(term.xreplace(increments)) if term.has(dt) and term.has(*increments) else term
-
-
-def noises_among(increments: Iterable[Increment]) -> tuple[Increment, ...]:
-    """In natural order of name: W2 comes before W10."""
-    noises = {increment.noise for increment in increments} - {dt}
-    check_noises(len(noises))
-    names = [noise.name for noise in noises]
-    if repeated := [name for name in names if names.count(name) > 1]:
-        raise InputError(f"Two noises with different modes are both named {repeated[0][1:]}. Rename one.")
-
-    pieces = {noise: enumerate(re.split(r"(\d+)", noise.name)) for noise in noises}
-    return tuple(sorted(noises, key=lambda n: ([int(s) if k % 2 else s for k, s in pieces[n]], n.name)))
-
-
-def read_modes(noise: Increment, vocabulary: Vocabulary) -> tuple[sp.Expr, ...] | None:
-    """There may be thousands, so they are only renamed, and nothing is derived from them one by one."""
-    if not noise.modes:
-        return () if noise.white else None
-    modes, forbidden = noise.modes, (AppliedUndef, Increment, sp.I, sp.nan, sp.zoo, sp.oo, -sp.oo)
-    if not modes.has(*forbidden):
-        modes = _renamed(modes, {symbol: vocabulary.symbol(symbol) for symbol in modes.free_symbols})
-    if modes.has(vocabulary.jet.t, *forbidden):
-        index = next(k for k, mode in enumerate(modes) if mode.has(vocabulary.jet.t, *forbidden))
-        raise InputError(
-            f"The mode {noise.modes[index]} of {noise} must be a finite real function of space and the "
-            f"parameters. A factor that holds time or a field goes in the action, beside {noise}."
-        )
-    return tuple(modes.doit() if modes.has(sp.Derivative) else modes)
-
-
-def _renamed(e: sp.Basic, names: dict[sp.Symbol, sp.Symbol]) -> sp.Basic:
-    """As xreplace, which would spend most of its time trying again to simplify each sine and cosine."""
-    if not isinstance(e, sp.Tuple | sp.Add | sp.Mul | sp.sin | sp.cos):
-        return e.xreplace(names)
-    arguments = (_renamed(argument, names) for argument in e.args)
-    scaled = e.is_Mul and len(e.args) == 2 and e.args[0].is_Number and e.args[1].is_Function
-    return e.func(*arguments, evaluate=False) if e.is_Function or scaled else e.func(*arguments)
 
 
 def _is_total_derivative(lagrangian: sp.Expr, action: Action, part: int, jet: Jet) -> bool:

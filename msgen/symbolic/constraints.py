@@ -87,8 +87,9 @@ def inconsistencies(
                     f"it enters the {differentials[c.part]} terms, or not at all."
                 )
             elif any(
-                action.varies(index, x) and not follows(c.null_vector.dot(L))
-                for x, L in zip(jet.x, part.L, strict=True)
+                action.varies(index, jet.x[i]) and not follows(c.null_vector.dot(column))
+                for J, column in [*(((i,), L) for i, L in enumerate(part.L)), *part.fluxes]
+                for i in J
             ):
                 messages.append(
                     f"The row of {name} is inconsistent: its {noise} part holds the slopes of the modes, so "

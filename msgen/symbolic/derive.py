@@ -9,12 +9,12 @@ from typing import Any
 
 import sympy as sp
 
-from msgen.algebra.calculus import fields_in, slope
+from msgen.algebra.calculus import fields_in, slope, total_derivative
 from msgen.algebra.chain import may_jump, partial
 from msgen.algebra.expressions import collect
 from msgen.algebra.jet import Jet, symbol
 from msgen.algebra.polynomial import poly
-from msgen.algebra.zero import is_zero
+from msgen.algebra.zero import is_zero, without_deltas
 from msgen.errors import InputError, ModelWarning, warn
 from msgen.symbolic.action import Action, read_action
 from msgen.symbolic.additions import gradient
@@ -24,8 +24,12 @@ from msgen.symbolic.equivalence import Equivalence, prove_equivalent
 from msgen.symbolic.forces import FirstOrder, applied_forces, checked, damping, read_forces
 from msgen.symbolic.lift import Lifted, lift
 from msgen.symbolic.limits import check_size
-from msgen.symbolic.structure import Noise, Origin, Parameter, Part, Structure
+from msgen.symbolic.notation import Increment
+from msgen.symbolic.structure import Directions, Origin, Parameter, Part, Structure
+from msgen.symbolic.views import as_fluxes, as_noises, belongs_in_fluxes, directions_of, warn_of_divergence
 from msgen.symbolic.vocabulary import Vocabulary
+
+Side = dict[Directions, list[sp.Expr]]  # Σ_J D_J of a column. The empty J has the pointwise terms.
 
 
 def derive(
@@ -42,6 +46,7 @@ def derive(
     _check_fields_appear(written, vocabulary)
     origin = Origin(expression, vocabulary.write(written.dropped), forces=tuple(forces.items()))
     structure = _structure(name, written, vocabulary, origin, momenta)
+    warn_of_divergence(structure.noises, structure.jet)
     # In a chain, the rows of φ and φₓₓ add up to a constraint, which a noise on φ would break.
     if structure.inconsistencies and structure.origin.proof and not momenta:
         other = _structure(name, written, vocabulary, origin, momenta=True)
@@ -61,16 +66,23 @@ def _structure(
     L0, M, parts = _variational(action, vocabulary.jet)
     _check_jumps(L0, parts, vocabulary)
 
+    views = action.noises
     if action.forces:
         first_order = FirstOrder(dict(enumerate(equivalence.definitions, size)), M)
-        columns = []
-        for p, column in enumerate(applied_forces(action, velocities, M, parts, vocabulary)):
+        applied = applied_forces(action, velocities, M, parts, vocabulary)
+        sides = []
+        for p, side in enumerate(_with_noise_fluxes(applied, views, vocabulary)):
             uniform = not any(action.varies(p, x) for x in vocabulary.jet.x)
-            columns.append([first_order(force, uniform) for force in column])
+            sides.append({J: [first_order(force, uniform) for force in column] for J, column in side.items()})
         if first_order.definitions:  # the forces need further fields, which the action does not hold
             vocabulary = _extended(vocabulary, first_order.definitions, first_order.definitions)
             L0, M, parts = _variational(action, vocabulary.jet)
-        parts = _with_forces(parts, columns, first_order)
+        parts = _with_forces(parts, sides, first_order, vocabulary.jet)
+        # A slope whose terms have all become fluxes is no view any more.
+        kept = [k for k, view in enumerate(views) if not (view.slopes and parts[k + 1].is_empty)]
+        views = tuple(views[k] for k in kept)
+        parts = [parts[0], *(parts[k + 1] for k in kept)]
+        action = replace(action, noises=views, modes=tuple(action.modes[k] for k in kept))
 
     jet = vocabulary.jet
     constraints = find_constraints(M, parts, jet)
@@ -86,10 +98,7 @@ def _structure(
         L0=L0,
         M=M,
         drift=parts[0],
-        noises=tuple(
-            Noise(noise.name[1:], noise, part, modes)
-            for noise, part, modes in zip(action.noises, parts[1:], action.modes, strict=True)
-        ),
+        noises=as_noises(views, parts[1:], vocabulary),
         auxiliary=tuple(c.component for c in constraints),
         null_vectors=tuple(c.null_vector for c in constraints),
         constraint_parts=tuple(c.part for c in constraints),
@@ -101,14 +110,39 @@ def _structure(
     )
 
 
-def _with_forces(parts: list[Part], columns: list[list[sp.Expr]], first_order: FirstOrder) -> list[Part]:
+def _with_noise_fluxes(
+    applied: list[sp.Matrix], views: Sequence[Increment], vocabulary: Vocabulary
+) -> list[Side]:
+    """Return the forces of each part, with fluxes in place of the slopes of a noise where they belong."""
+    sides: list[Side] = [{(): list(column)} for column in applied]
+    for p, noise in enumerate(views, 1):
+        slopes = {q: view for q, view in enumerate(views, 1) if view.slopes and view.noise == noise}
+        if not slopes:
+            continue
+        places = {(): p} | {tuple(directions_of(view, vocabulary)): q for q, view in slopes.items()}
+        for a in range(applied[p].rows):
+            coefficients = {J: poly(applied[q][a]) for J, q in places.items()}
+            if not belongs_in_fluxes(noise, coefficients, vocabulary):
+                continue
+            for q in places.values():
+                sides[q][()][a] = sp.S.Zero
+            for J, flux in as_fluxes(coefficients, vocabulary.jet).items():
+                sides[p].setdefault(J, [sp.S.Zero] * applied[p].rows)[a] = without_deltas(flux).expr()
+    return sides
+
+
+def _with_forces(parts: list[Part], sides: list[Side], first_order: FirstOrder, jet: Jet) -> list[Part]:
     """Return the parts with the forces added. The drift also gets the constraint of each further field."""
     constraints = [symbol(a) - value for a, value in enumerate(first_order.values, first_order.size)]
+    zeros = [sp.S.Zero] * len(constraints)
     forced = []
-    for p, (part, column) in enumerate(zip(parts, columns, strict=True)):
-        further = constraints if p == 0 else [sp.S.Zero] * len(constraints)
-        applied = sp.ImmutableMatrix(column + further)
-        forced.append(replace(part, force=part.force + applied, applied=applied))
+    for p, (part, side) in enumerate(zip(parts, sides, strict=True)):
+        pointwise = sp.ImmutableMatrix(side[()] + (constraints if p == 0 else zeros))
+        fluxes = tuple((J, sp.ImmutableMatrix(side[J] + zeros)) for J in sorted(side) if J)
+        applied = pointwise
+        for J, column in fluxes:
+            applied += sp.ImmutableMatrix([total_derivative(flux, jet, *J) for flux in column])
+        forced.append(replace(part, force=part.force + pointwise, applied=applied, fluxes=fluxes))
     return forced
 
 

@@ -30,7 +30,8 @@ def check_noises(count: int) -> None:
     if count > MAX_NOISES:
         raise InputError(
             f"The action has {count} noises, and the limit is {MAX_NOISES}. Noises that differ only by a "
-            'function of x are one wiener("W", modes=[...]), which takes any number of modes.'
+            'function of x are one wiener("W", modes=[...]), which takes any number of modes, also '
+            "vectors. Its slopes may stand anywhere."
         )
 
 

@@ -7,8 +7,8 @@ A Structure is a system of first order in time, in which d(part) is dt or one dW
 A model has two forms, and each is a Structure.
 
 - The *multisymplectic form* is the variation of the action  L0·dz + Σ_parts (Lⁱ·z_{,i} − H) d(part). It has
-  no fluxes, and it has whatever fields the action needs. It serves the 1-form and 2-form laws, Noether's
-  theorem, and collocation on cells.
+  whatever fields the action needs, and no fluxes but those of a conserved noise that is a force. It serves
+  the 1-form and 2-form laws, Noether's theorem, and collocation on cells.
 - The *evolution form* is in the user's own fields. It serves the laws of densities and the Fourier schemes.
 
 If the action needs nothing but the user's fields and their derivatives, one Structure is both forms.
@@ -72,6 +72,11 @@ class Part:
         """Every expression on the right side of the equations: the forces and the fluxes."""
         return sp.Tuple(*self.force, *(flux for _, column in self.fluxes for flux in column))
 
+    @property
+    def is_empty(self) -> bool:
+        """Whether it adds nothing to the equations, as that of a noise of which only slopes appear."""
+        return all(entry == 0 for entry in (*self.terms, *(entry for L in self.L for entry in L)))
+
     def xreplace(self, rule: dict[sp.Expr, sp.Expr]) -> "Part":
         """Return the part with the rule's replacements made in all of its expressions."""
         L = tuple(column.xreplace(rule) for column in self.L)
@@ -83,25 +88,36 @@ class Part:
 
 @dataclass(frozen=True)
 class Noise:
-    """One dW of the action.
+    """One dW of the action: an independent noise, or a further view of one, as views.py describes.
 
     With modes, dW stands for Σₖ σₖ(x) dWₖ. The part leaves σ out, so the equation of mode k is σₖ times
-    the part's own, with Lⁱ ∂σₖ/∂xⁱ added to its force.
+    the part's own, with Lⁱ ∂σₖ/∂xⁱ added to its force. Further views add their own terms to that equation.
     """
 
-    name: str
+    name: str  # of the independent noise
     differential: sp.Symbol  # the user's dW
     part: Part
-    # The σₖ, as functions of jet.x and of the parameters. None stands for one Brownian motion that is the
-    # same at all points, and the empty tuple for white noise.
-    modes: tuple[sp.Expr, ...] | None = None
+    # The σₖ, as functions of jet.x and of the parameters, with the slopes taken but not the filter. None
+    # stands for one Brownian motion that is the same at all points, and the empty tuple for white noise.
+    modes: tuple[sp.Expr, ...] | None
+    label: str  # distinct among the views, such as Z_1_x. That of a scalar noise is its name.
+    axes: tuple[sp.Symbol, ...]  # the coordinates in which any view of the noise varies
+    view_of: int | None  # the number of the noise whose Brownian motions drive it, unless it is independent
+    slopes: Directions
+    filter: sp.Expr | None  # the symbol of a multiplier that acts on it
+    solenoidal: bool  # whether it comes from vector modes that are all free of divergence
 
     @property
     def white(self) -> bool:
         return self.modes == ()
 
+    @property
+    def is_vector(self) -> bool:
+        """Whether it is the first component of vector modes, which stands for them all."""
+        return self.view_of is None and self.differential.component is not None
+
     def varies(self, coordinate: sp.Symbol) -> bool:
-        return self.white or any(mode.has(coordinate) for mode in self.modes or ())
+        return coordinate in self.axes
 
     @property
     def channels(self) -> int:
@@ -154,7 +170,7 @@ class Structure:
     L0: sp.ImmutableMatrix  # the column that multiplies dz in the action
     M: sp.ImmutableMatrix
     drift: Part  # the part in dt
-    noises: tuple[Noise, ...]
+    noises: tuple[Noise, ...]  # the independent ones, and then their further views
     # The components that rref(M) leaves free. Null vector j is 1 at auxiliary[j] and 0 at the other ones.
     auxiliary: tuple[int, ...]
     null_vectors: tuple[sp.ImmutableMatrix, ...]
@@ -180,7 +196,38 @@ class Structure:
     @property
     def forced(self) -> bool:
         """Whether the equations hold a term that no action gives."""
+        if self.multisymplectic is None and any(part.fluxes for part in self.parts):
+            return True
         return any(entry != 0 for part in self.parts for entry in part.applied)
+
+    @property
+    def independent(self) -> tuple[Noise, ...]:
+        """The noises that have Brownian motions of their own."""
+        return tuple(noise for noise in self.noises if noise.view_of is None)
+
+    @property
+    def action_noises(self) -> tuple[Noise, ...]:
+        """The views that an action may hold. The slopes, which follow them, hold only forces."""
+        return tuple(noise for noise in self.noises if not noise.slopes)
+
+    @property
+    def action_parts(self) -> tuple[Part, ...]:
+        return (self.drift, *(noise.part for noise in self.action_noises))
+
+    def views(self, noise: int) -> list[int]:
+        """Return the numbers of all views of an independent noise, beginning with its own."""
+        return [k for k, view in enumerate(self.noises) if noise in (k, view.view_of)]
+
+    def undifferentiated(self, view: int) -> int:
+        """Return the number of the view of which this one is a slope, or else its own."""
+        differentials = [noise.differential for noise in self.noises]
+        return differentials.index(differentials[view].noise)
+
+    def solenoidal_components(self, view: int) -> list[int]:
+        """Return the numbers of all components of a view's noise if their divergence is zero, or none."""
+        differentials = [noise.differential for noise in self.noises]
+        components = differentials[view].components if self.noises[view].solenoidal else ()
+        return [differentials.index(component) for component in components]
 
     @property
     def parts(self) -> tuple[Part, ...]:

@@ -65,7 +65,7 @@ def with_constants(structure: Structure, *expressions: sp.Expr) -> Structure:
         *structure.names,
         *(field.name for field in structure.fields),
         *(parameter.name for parameter in structure.parameters),
-        *(noise.name for noise in structure.noises),
+        *(name for noise in structure.noises for name in (noise.name, noise.label)),
         *(s.name for s in (structure.time, *structure.coords, dW, *differentials(structure))),
     }
     known = {parameter.user for parameter in structure.parameters}
@@ -81,6 +81,15 @@ def with_constants(structure: Structure, *expressions: sp.Expr) -> Structure:
 
 def differentials(structure: Structure) -> tuple[sp.Symbol, ...]:
     return (dt, *(noise.differential for noise in structure.noises))
+
+
+def shown_modes(structure: Structure, noise: int, count: int | None = None) -> list[sp.Basic]:
+    """Return the first modes of an independent noise in the user's symbols. A vector is a Tuple."""
+    views = {view.differential: view for view in structure.noises}
+    first = structure.noises[noise]
+    components = [(views[component].modes or ())[:count] for component in first.differential.components]
+    modes = [sp.Tuple(*entries) for entries in zip(*components, strict=True)]
+    return [to_user(structure, mode if first.is_vector else mode[0]) for mode in modes]
 
 
 def first_order_action(structure: Structure) -> sp.Expr:
@@ -102,6 +111,10 @@ def equations(structure: Structure) -> list[sp.Eq]:
         right += part.force * differential
     left, right = to_user(structure, left), to_user(structure, right)
     for noise in structure.noises:
+        for J, column in noise.part.fluxes:
+            axes = [structure.coords[i] for i in J]
+            fluxes = to_user(structure, column) * noise.differential
+            right += sp.Matrix([flux if flux == 0 else sp.Derivative(flux, *axes) for flux in fluxes])
         for x, L in zip(structure.coords, noise.part.L, strict=True):
             if noise.differential.varies(x):
                 right += to_user(structure, L) * sp.Derivative(noise.differential, x)

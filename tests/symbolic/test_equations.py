@@ -202,7 +202,6 @@ def test_ito_noise_is_summed_over_its_modes():
         (Eq(u.diff(t) ** 2, u), [u], "not linear in the highest time derivative"),
         (Eq(sin(u.diff(t)), u), [u], "not linear in the highest time derivative"),
         (Eq(d(u), u.diff(t) * dW), [u], "Solve the equation for d"),
-        (Eq(d(u), u * D(dB)), [u], "slope of a noise"),
         (
             [Eq(d(u) + d(v), u * dt), Eq(d(u) + d(v), u * dt)],
             [u, v],

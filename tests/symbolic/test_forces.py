@@ -88,7 +88,6 @@ def test_only_uniform_linear_damping_has_a_rate(action, field, force, expected):
         (WAVE, {u: I * u * dt}, "u.* is real, but its force"),
         (WAVE, {u: g * u * dt}, "The symbol g has no value"),
         (WAVE, {u: u.diff(t, 2) * dt}, "changes which fields evolve|cannot be used"),
-        (WAVE, {u: msgen.wiener("B", modes=[x]).diff(x)}, "the slope of a noise"),
         (-(u.diff(x) ** 2) / 2 * dt, {u: -d(u)}, "Model.from_equations"),
     ],
 )

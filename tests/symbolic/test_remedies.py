@@ -37,9 +37,9 @@ REMEDIES = [
         lambda: typed(d(u) - SMOOTH(u * sin(x)) * dA - SMOOTH(u * cos(x)) * dB, [u]),
     ),
     (
-        "cut off at the modes",
-        lambda: typed(d(u) - u * dV.diff(x), [u]),
-        lambda: typed(d(u) - u * (sin(x) * dA + cos(x) * dB).diff(x), [u]),
+        r"Put that factor outside",
+        lambda: typed(d(u) - SMOOTH(u * dM), [u]),
+        lambda: typed(d(u) - u * SMOOTH(dM), [u]),
     ),
     (
         r"Solve the equation for d\(field\), with a multiplier",

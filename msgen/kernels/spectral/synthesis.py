@@ -32,7 +32,7 @@ class Synthesis:
         return cls(layout, dimension)
 
     def allocate(self, work: Any, points: Sequence[NDArray], domain: Any, noises: Mapping[int, Any]) -> None:
-        """`noises` holds the waves of those that have some, by their number."""
+        """`noises` holds the waves of those that have some, by their number. Their "first" is a channel."""
         grid, layout, transform = WaveGrid(points, domain, list(noises.values())), self.layout, self.transform
         space, owned = grid.space, [(n, s) for n, waves in noises.items() for s in grid.spectra(waves)]
         plane = math.prod(space.modes[1:])
@@ -53,7 +53,9 @@ class Synthesis:
         rows = [(firsts[i], key[1], key in keys[:i]) for i, key in enumerate(keys)]
         work.wave_spectra = np.array([*rows, (firsts[-1], 0, 0)], np.int64)
         row = work.wave_modes[0].size // layout.batch
-        entries = [np.stack([work.channels[n] + s.modes, s.parts * row + s.places], axis=1) for n, s in owned]
+        entries = [
+            np.stack([noises[n]["first"] + s.modes, s.parts * row + s.places], axis=1) for n, s in owned
+        ]
         work.wave_entries = np.concatenate(entries).astype(np.int64)
         members = max(len(s.weights) for _, s in owned)
         weights = np.hstack([np.broadcast_to(s.weights, (members, len(s.modes))) for _, s in owned])

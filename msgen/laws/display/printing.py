@@ -9,6 +9,7 @@ from sympy.printing.latex import LatexPrinter
 from sympy.printing.precedence import PRECEDENCE
 from sympy.printing.str import StrPrinter
 
+from msgen.algebra.operators import Multiplier
 from msgen.laws.display.tex import name_parts
 from msgen.symbolic.notation import Increment, d, dt
 from msgen.symbolic.structure import Structure
@@ -71,6 +72,8 @@ class _Shared:
 
     def _print(self, e: Any, **options: Any) -> str:
         # Left to SymPy, these would print themselves, with their names unescaped.
+        if isinstance(e, Increment) and e.filter is not None:
+            return self._print(Multiplier(e.filter, e.unfiltered))
         if isinstance(e, Increment):
             return self._operator("d", self._spell(e.name[1:], []))
         if isinstance(e, d | AppliedUndef):

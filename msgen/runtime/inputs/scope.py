@@ -18,6 +18,8 @@ from sympy.core.function import AppliedUndef
 
 from msgen.algebra.evaluate import Values
 from msgen.algebra.jet import path_symbol
+from msgen.algebra.modes import data_of
+from msgen.algebra.operators import WAVENUMBERS
 from msgen.algebra.polynomial import poly
 from msgen.algebra.tables import Tabulated, tables_in
 from msgen.algebra.zero import settle
@@ -200,7 +202,13 @@ class Scope:
         variables += [(user, ours, "x") for user, ours in zip(structure.coords, structure.jet.x, strict=True)]
         matches = [(ours, kind) for user, ours, kind in variables if user == symbol]
         matches += [(ours, kind) for user, ours, kind in variables if user.name == name]
-        for k, noise in enumerate(structure.noises):
+        for k, noise in enumerate(structure.independent):
+            if noise.is_vector and name == noise.name and "W" in allowed:
+                raise InputError(
+                    f"{what} holds the path {name}, a vector. Use its Brownian motions {name}[k]."
+                )
+            if noise.is_vector and name == noise.label:
+                matches.append((path_symbol(k), "W"))
             mode = re.fullmatch(re.escape(noise.name) + r"(?:\[(0|[1-9]\d*)\])?", name)
             if mode and (mode[1] is None or int(mode[1]) < len(noise.modes or ())):
                 matches.append((path_symbol(k, None if mode[1] is None else int(mode[1])), "W"))
@@ -210,7 +218,7 @@ class Scope:
             raise InputError(f"{what} cannot depend on {name}. Take it out.")
         if name in self._named:
             return self._named[name]
-        paths = ", ".join(noise.name for noise in structure.noises)
+        paths = ", ".join(noise.name for noise in structure.independent)
         raise InputError(
             f"{what} holds the symbol {name}, which has no value. Give it one in the problem's parameters."
             + (f" The paths of the noises are the symbols {paths}." if paths and "W" in allowed else "")
@@ -272,9 +280,14 @@ class Atoms(NamedTuple):
 def atoms_of(structure: Structure) -> Atoms:
     """Return the symbols and tables of a model, whose modes may be too many to search for each run."""
     terms = sp.Tuple(structure.L0, *(e for part in structure.parts for e in (part.H, part.terms, *part.L)))
-    modes = sp.Tuple(*(mode for noise in structure.noises for mode in noise.modes or ()))
-    in_modes = modes.free_symbols
-    return Atoms(terms.free_symbols | in_modes, in_modes, tables_in(terms, modes))
+    # All modes from data are one array, so the first has the symbols and the digest of them all.
+    listed = (
+        noise.modes[:1] if data_of(noise.modes) else noise.modes for noise in structure.noises if noise.modes
+    )
+    modes = sp.Tuple(*(mode for own in listed for mode in own))
+    filters = sp.Tuple(*(noise.filter for noise in structure.noises if noise.filter is not None))
+    in_modes = modes.free_symbols | (filters.free_symbols - set(WAVENUMBERS))
+    return Atoms(terms.free_symbols | in_modes, in_modes, tables_in(terms, modes, filters))
 
 
 def _name(key: Any) -> str:

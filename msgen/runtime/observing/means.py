@@ -4,16 +4,17 @@ Ostrovsky's and Kadomtsev and Petviashvili's equations are of this kind. A step 
 or the slope of u, and neither can impose the condition. So the data, the sources and the noises must meet it.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
 
 from msgen.algebra.calculus import places
 from msgen.algebra.jet import place_of
+from msgen.algebra.modes import filtered_modes
 from msgen.algebra.operators import linear_terms
 from msgen.errors import ConstraintWarning, Notice
 from msgen.runtime.auxiliary.first_state import FirstState
@@ -21,7 +22,7 @@ from msgen.runtime.auxiliary.frame import Frame
 from msgen.runtime.observing.scales import NEGLIGIBLE, Scales
 from msgen.symbolic.inverse.equations import read_equations
 from msgen.symbolic.inverse.integration import antiderivative
-from msgen.symbolic.structure import Structure
+from msgen.symbolic.structure import Noise, Structure
 from msgen.symbolic.translate import to_user, vocabulary_of
 
 _LIMIT = 1e-3  # of the mean, relative to the terms of g
@@ -89,12 +90,21 @@ def _remainders(structure: Structure) -> list[_Remainder]:
             quiet = dict.fromkeys(equations.rates.values(), sp.S.Zero)
             drift = g.xreplace(quiet).doit()
             noises = {}
-            for noise in structure.noises:
-                rate = equations.rates[noise.differential]
-                modes = noise.modes or [sp.S.One]  # white noise has a uniform mode too
-                noises[noise.name] = [g.xreplace(quiet | {rate: mode}).doit() - drift for mode in modes]
+            for noise in structure.independent:
+                noises[noise.name] = [
+                    g.xreplace(quiet | mode).doit() - drift
+                    for mode in _modes(structure, noise, equations.rates)
+                ]
             remainders.append(_Remainder(i, drift, noises))
     return remainders
+
+
+def _modes(structure: Structure, noise: Noise, rates: Mapping[Any, sp.Expr]) -> list[dict[sp.Expr, sp.Expr]]:
+    """Return for each mode of a noise the rates of its views. White noise has a uniform mode."""
+    views = [view for view in structure.action_noises if view.name == noise.name]
+    modes = [filtered_modes(view.modes or (sp.S.One,), view.filter) for view in views]
+    functions = [rates[view.differential] for view in views]
+    return [dict(zip(functions, values, strict=True)) for values in zip(*modes, strict=True)]
 
 
 def _ever_has_mean(first: FirstState, g: sp.Expr, i: int) -> bool:

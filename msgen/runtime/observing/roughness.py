@@ -105,9 +105,10 @@ def _has_fine_scales(frame: Frame, noise: Noise, modes: Any) -> bool:
     """Tell whether a sample of a noise reaches the finest scales of the grid."""
     grid = frame.grid
     members = frame.members
-    if not noise.modes:
+    if not noise.modes and noise.filter is None:
         return noise.white
-    sample = add_up(modes, grid, np.random.default_rng(0).choice([-1.0, 1.0], (members, noise.channels)))
+    channels = noise.channels or grid.weights.size
+    sample = add_up(modes, grid, np.random.default_rng(0).choice([-1.0, 1.0], (members, channels)))
     # Whichever way the modes reflect in a wall, one of the two extensions is smooth.
     signs = (1, -1) if any(grid.walls) else (1,)
     parities = [(sign,) * len(grid.shape) for sign in signs]

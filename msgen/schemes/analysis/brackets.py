@@ -20,11 +20,13 @@ _LONGEST_EXPANDED = 2_000  # operations in a bracket whose dependence on the par
 
 @dataclass(frozen=True)
 class Flow:
-    """Some modes of one noise, which are judged together."""
+    """Some modes of one independent noise, which are judged together."""
 
     noise: int
     modes: tuple[int, ...] | None  # their numbers, or None for all that the noise has
-    profile: sp.Expr | None  # what they are multiples of, or None if they count as arbitrary functions
+    # For each view, what they are multiples of. With None they count as arbitrary functions.
+    profiles: tuple[sp.Expr, ...] | None
+    uniform: bool = False  # whether those are constants
 
 
 @lru_cache(maxsize=32)
@@ -49,23 +51,30 @@ def noises_without_areas(structure: Structure) -> set[int]:
     """Return the noises all of whose modes commute with everything, whatever the parameters."""
     commuting = commuting_flows(structure)
     with_areas = {flow.noise for flow in _flows(structure) if commuting.get(flow) != []}
-    return set(range(len(structure.noises))) - with_areas
+    return set(range(len(structure.noises))).difference(*map(structure.views, with_areas))
 
 
 def _flows(structure: Structure) -> list[Flow]:
     """Part each noise into its modes that are uniform in space and those that vary."""
     flows = []
-    for k, noise in enumerate(structure.noises):
+    for k, noise in enumerate(structure.independent):
         if not noise.modes:
-            flows.append(Flow(k, None, None if noise.white else sp.S.One))
+            flows.append(Flow(k, None, None if noise.white else (sp.S.One,)))
             continue
-        varies = [mode.has(*structure.jet.x) for mode in noise.modes]
+        views = [structure.noises[view] for view in structure.views(k)]
+        by_mode = list(zip(*(view.modes or () for view in views), strict=True))
+        varies = [sp.Tuple(*profiles).has(*structure.jet.x) for profiles in by_mode]
         uniform = tuple(j for j, flag in enumerate(varies) if not flag)
         varying = tuple(j for j, flag in enumerate(varies) if flag)
-        if uniform:
-            flows.append(Flow(k, uniform, sp.S.One))
+        is_filtered = any(view.filter is not None for view in views)
+        if uniform and not noise.is_vector and not is_filtered:
+            flows.append(Flow(k, uniform, tuple(sp.Integer(not view.slopes) for view in views)))
+        elif uniform:
+            is_known = len(uniform) == 1 and not is_filtered
+            flows.append(Flow(k, uniform, by_mode[uniform[0]] if is_known else None, uniform=True))
         if varying:
-            flows.append(Flow(k, varying, noise.modes[varying[0]] if len(varying) == 1 else None))
+            is_known = len(varying) == 1 and not is_filtered
+            flows.append(Flow(k, varying, by_mode[varying[0]] if is_known else None))
     return flows
 
 
@@ -79,7 +88,7 @@ class Brackets:
         self.flows = _flows(structure)
 
     def noises_commute(self) -> bool:
-        with_itself = [(flow, flow) for flow in self.flows if flow.profile is None]
+        with_itself = [(flow, flow) for flow in self.flows if flow.profiles is None]
         pairs = [*combinations(self.flows, 2), *with_itself]
         return all(_vanishes(self._between(first, second)) for first, second in pairs)
 
@@ -87,8 +96,8 @@ class Brackets:
         return all(_vanishes(self._with_drift(flow)) for flow in self.flows)
 
     def is_additive(self, flow: Flow) -> bool:
-        noise = self._structure.noises[flow.noise]
-        return not fields_in(noise.part.terms, *(entry for L in noise.part.L for entry in L))
+        parts = [self._structure.noises[view].part for view in self._structure.views(flow.noise)]
+        return not any(fields_in(part.terms, *part.L) for part in parts)
 
     def conditions_to_commute(self, flow: Flow) -> list[sp.Expr] | None:
         """Return functions of the parameters that vanish only where the flow commutes with everything.
@@ -110,7 +119,7 @@ class Brackets:
     def _entries_with_everything(self, flow: Flow) -> Iterator[sp.Expr]:
         yield from self._with_drift(flow)
         for other in self.flows:
-            if other != flow or flow.profile is None:
+            if other != flow or flow.profiles is None:
                 yield from self._between(flow, other)
 
     def _with_drift(self, flow: Flow) -> Iterator[sp.Expr]:
@@ -126,11 +135,25 @@ class Brackets:
 
     def _vector_field(self, flow: Flow, copy: int) -> VectorField:
         """Return the vector field of one mode. Two arbitrary modes differ if their `copy` does."""
-        noise = self._structure.noises[flow.noise]
+        views = self._structure.views(flow.noise)
+        profiles = flow.profiles or [self._arbitrary(view, flow.uniform, copy) for view in views]
+        shares = [self._of_view(view, mode) for view, mode in zip(views, profiles, strict=True)]
+        return {a: sp.Add(*(share[a] for share in shares)) for a in self._system.stepped}
+
+    def _arbitrary(self, view: int, uniform: bool, copy: int) -> sp.Expr:
+        """Return the profile that an arbitrary mode has in one view."""
+        jet = self._jet
+        plain = self._structure.undifferentiated(view)
+        mode = jet.symbol(jet.size + len(self._system.operators) + 2 * plain + copy)
+        if uniform:
+            mode = sp.Symbol(f"_constant{plain}_{copy}", real=True)
+        return total_derivative(mode, jet, *self._structure.noises[view].slopes)
+
+    def _of_view(self, view: int, mode: sp.Expr) -> VectorField:
+        """Return what one view adds to the vector field of a mode that has this profile in it."""
+        noise = self._structure.noises[view]
         jet = self._jet
         system = self._system
-        arbitrary = jet.symbol(jet.size + len(system.operators) + copy)
-        mode = arbitrary if flow.profile is None else flow.profile
         # The rates are those of a uniform mode. The slopes of the mode add these terms.
         from_slopes = 0 * noise.part.force
         for i, L in enumerate(noise.part.L):
@@ -140,7 +163,7 @@ class Brackets:
                 [total_derivative(mode * f, jet, *J) - mode * total_derivative(f, jet, *J) for f in column]
             )
         further = dict(zip(self._structure.evolving, system.solved(from_slopes), strict=True))
-        rates = system.rates[flow.noise + 1]
+        rates = system.rates[view + 1]
         return {a: mode * rate + further[a] for a, rate in zip(system.stepped, rates, strict=True)}
 
     def _bracket(self, first: VectorField, second: VectorField) -> Iterator[sp.Expr]:

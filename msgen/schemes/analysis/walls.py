@@ -21,6 +21,7 @@ from numpy.typing import NDArray
 
 from msgen.algebra.calculus import places
 from msgen.algebra.evaluate import Values
+from msgen.algebra.modes import data_of
 from msgen.algebra.operators import WAVENUMBERS, Multiplier, generic, nodes
 from msgen.algebra.tables import tables_in
 from msgen.algebra.zero import is_zero
@@ -157,15 +158,43 @@ def wall_doubts(structure: Structure, walls: Walls, box: Box) -> Iterator[Notice
     for i in walls.directions:
         reflection = _Reflection(structure, i, box)
         for term in _terms(structure):
-            is_white = term.noise is not None and structure.noises[term.noise].white
+            noise = None if term.noise is None else structure.noises[term.noise]
+            is_expanded = noise is not None and (noise.white or noise.filter is not None)
             is_odd = walls.equations[term.row][i] * (-1) ** term.flux.count(i) < 0
-            if term.fields == 1 and is_odd and not is_white and not reflection.vanishes(term):
+            if term.fields == 1 and is_odd and not is_expanded and not reflection.vanishes(term):
                 yield Notice(
                     GridWarning,
                     f"{reflection.named(term)} does not vanish on the walls in {structure.coords[i]}, "
                     "although the rest of that equation does. The sine series then converges slowly. "
                     "Check the result with more cells, or give the term a profile that vanishes there.",
                 )
+
+
+def parities_of_filter(structure: Structure, walls: Walls, view: int) -> tuple[Signs, Signs]:
+    """Return the parity in which a filtered noise is expanded, and that which the filter leaves it with.
+
+    An additive noise ends with the parity of its equation. One that multiplies a field ends even.
+    """
+    noise = structure.noises[view]
+    symbol = generic(noise.filter)
+    before = [0] * len(walls.walled)
+    after = [0] * len(walls.walled)
+    for i in walls.directions:
+        signs = {
+            walls.equations[term.row][i] * (-1) ** term.flux.count(i) if term.fields == 1 else 1
+            for term in _terms(structure)
+            if term.noise == view
+        }
+        flip = symmetry(symbol, WAVENUMBERS[i])
+        if len(signs) > 1 or flip == 0:
+            raise InputError(
+                f"Between the walls in {structure.coords[i]}, {noise.differential} is neither a series of "
+                "sines nor one of cosines. Give the multiplier a symbol that is even across the walls, and "
+                "equations of different parity a noise each."
+            )
+        after[i] = min(signs, default=1)
+        before[i] = after[i] * flip
+    return tuple(before), tuple(after)
 
 
 @lru_cache(maxsize=32)
@@ -244,7 +273,7 @@ class _Reflection:
 
         def is_zero_on_walls(f: sp.Expr) -> bool:
             sizes = abs(values(f) * np.ones((1, 3, len(_SAMPLES)))).max(axis=2)
-            has_slope_of_table = any(any(node.table.orders) for node in tables_in(f))
+            has_slope_of_table = any(any(node.table.orders) or data_of([node]) for node in tables_in(f))
             tolerance = _SPLINE_SLOPE if has_slope_of_table else 1e-8
             return bool((sizes[:, :2] <= tolerance * sizes[:, 2:]).all())
 

@@ -11,12 +11,19 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from msgen.algebra.evaluate import Values
+from msgen.algebra.mode_data import OneMode
+from msgen.algebra.tables import Tabulated
+from msgen.kernels.spectral.space import FourierSpace
 from msgen.kernels.spectral.waves import WaveGrid, half_periods
 from msgen.schemes.grids.grid import Grid
 
 Exponentials = dict[tuple[float, ...], Any]  # Σ a exp(i k·x), as a by k
+Signs = tuple[int, ...]  # the parity about the walls of each direction, or 0
+Gain = Callable[[NDArray], NDArray]  # a filter's symbol, from (directions, waves) to (members or 1, waves)
 _FEWEST = {1: 16, 2: 8, 3: 8}  # by dimension: fewer waves are added up more quickly from a table
 _MOST_TERMS = 64  # in one mode
+_COST_OF_A_WAVE = 16  # in entries of a table, which are added up for many points and steps at once
+_ROUND_OFF = 1e-14  # of the largest wave in a mode from data
 
 
 class PlaneWaves(NamedTuple):
@@ -29,31 +36,23 @@ class PlaneWaves(NamedTuple):
 
 
 def describe_modes(
-    waves: PlaneWaves,
-    count: int,
-    grid: Grid,
-    tabulate: Callable[[int], NDArray],
-    reserve: Callable[[int], None] = lambda count: None,
+    waves: PlaneWaves, count: int, grid: Grid, tabulate: Callable[[NDArray], NDArray]
 ) -> dict[str, Any]:
-    """Return a noise's entry in a stepper's `modes`. `tabulate` gives one mode, perhaps for each member.
-
-    `reserve` is told first how many modes need that, and may refuse.
-    """
+    """Return a noise's entry in a stepper's `modes`. `tabulate` gives the modes with some numbers."""
     misfits = waves.mode[np.isnan(half_periods(waves.k, grid.domain)).any(axis=1)]
     kept = ~np.isin(waves.mode, misfits)
     described: dict[str, Any] = {"count": count}
-    fitting = np.unique(waves.mode[kept])
-    if len(fitting) >= _FEWEST[len(grid.shape)]:
+    rest = np.union1d(waves.others, misfits).astype(int)  # a mode in neither of the two parts is zero
+    if count - len(rest) >= _FEWEST[len(grid.shape)] and kept.any():
         described["waves"] = {
             "mode": waves.mode[kept],
             "k": waves.k[kept],
             "amplitude": waves.amplitude[:, kept],
         }
-    rest = np.setdiff1d(np.arange(count), fitting if "waves" in described else [])
+    else:
+        rest = np.arange(count)
     if rest.size:
-        reserve(len(rest))
-        table = np.stack(np.broadcast_arrays(*map(tabulate, rest)), axis=-1 - len(grid.shape))
-        described |= {"table": table, "tabulated": rest}
+        described |= {"table": tabulate(rest), "tabulated": rest}
     return described
 
 
@@ -62,10 +61,98 @@ def describe_white(grid: Grid) -> dict[str, Any]:
     return {"white": grid.weights**-0.5}
 
 
+def describe_filter(grid: Grid, gain: Gain, parities: tuple[Signs, Signs] | None) -> dict[str, Any]:
+    """Return the entries of a multiplier on a noise. `parities` are those before and after it, at walls.
+
+    The highest mode is as much the wave of k as that of −k, so it takes the mean of their gains.
+    """
+    space = _fourier_space(grid)
+    sides = [space.wavenumbers, np.where(space.highest, -space.wavenumbers, space.wavenumbers)]
+    gains = sum(gain(k.reshape(space.dimension, -1)) for k in sides) / 2
+    periodic = (0,) * space.dimension
+    return {"filter": np.reshape(gains, (-1, *space.modes)), "parities": parities or (periodic, periodic)}
+
+
+def filtered(values: NDArray, grid: Grid, described: Mapping[str, Any]) -> NDArray:
+    """Return values (..., functions, *points) behind a filter. A first axis may be that of the members."""
+    space = _fourier_space(grid)
+    before, after = described["parities"]
+    gains = described["filter"]
+    return space.inverse(
+        space.forward(values, before) * (gains if len(gains) == 1 else gains[:, None]), after
+    )
+
+
+def filtered_waves(waves: PlaneWaves, grid: Grid, gain: Gain) -> PlaneWaves:
+    """Return the waves behind a filter. Only those of a periodic box are multiplied by its symbol."""
+    is_periodic = (half_periods(waves.k, grid.domain) % 2 == 0).all(axis=1) & (not any(grid.walls))
+    others = np.union1d(waves.others, waves.mode[~is_periodic]).astype(int)
+    kept = ~np.isin(waves.mode, others)
+    amplitude = waves.amplitude[:, kept]
+    if kept.any():
+        amplitude = amplitude * gain(waves.k[kept].T)
+    return PlaneWaves(waves.mode[kept], waves.k[kept], amplitude, others.tolist())
+
+
+def _fourier_space(grid: Grid) -> FourierSpace:
+    return FourierSpace(grid.shape, grid.domain, walled=grid.walls)
+
+
+def table_of_data(first: Tabulated, x: Sequence[sp.Symbol], grid: Grid) -> NDArray:
+    """Return all the modes from data as (modes, *points). `first` is mode 0, or a slope of it."""
+    mode = first.table.data
+    assert isinstance(mode, OneMode)
+    directions = [x.index(argument) for argument in first.arguments]
+    mode.modes.check_box([grid.domain[i] for i in directions])
+    table = mode.modes.sample((mode.component, first.table.orders), [grid.points[i] for i in directions])
+    table = table.transpose(0, *(1 + np.argsort(directions)))
+    shape = [count if i in directions else 1 for i, count in enumerate(grid.shape)]
+    return np.broadcast_to(table.reshape(-1, *shape), (len(table), *grid.shape))
+
+
+def waves_of_data(first: Tabulated, x: Sequence[sp.Symbol], grid: Grid) -> PlaneWaves:
+    """Return modes from data as their Fourier series, if those are so short that a table would cost more."""
+    mode = first.table.data
+    assert isinstance(mode, OneMode)
+    axes = mode.modes.axes
+    values = mode.modes.values[:, mode.component]
+    directions = [x.index(argument) for argument in first.arguments]
+    lengths = grid.lengths[directions]
+    nothing = PlaneWaves(np.zeros(0, int), np.zeros((0, len(x))), np.zeros((1, 0)), list(range(len(values))))
+    if not all(axis.has_period(length) for axis, length in zip(axes, lengths, strict=True)):
+        return nothing
+
+    spectra = np.fft.fftn(values, axes=range(1, values.ndim), norm="forward")
+    sizes = abs(spectra)
+    is_present = sizes > _ROUND_OFF * sizes.max(axis=tuple(range(1, values.ndim)), keepdims=True)
+    if is_present.sum() * _COST_OF_A_WAVE > len(values) * grid.weights.size:
+        return nothing
+    number, *indices = np.nonzero(is_present)
+    amplitude = spectra[is_present]
+    periods = np.zeros((len(number), len(x)))  # how many each wave has across the box, by direction
+    for axis, i, index in zip(axes, directions, indices, strict=True):
+        count = len(axis.points)
+        periods[:, i] = (index + count // 2) % count - count // 2
+    for axis, i in zip(axes, directions, strict=True):
+        # The highest wave of an even count is a cosine: half of it runs each way.
+        is_highest = 2 * periods[:, i] == -len(axis.points)
+        amplitude = np.where(is_highest, amplitude / 2, amplitude)
+        opposite = periods[is_highest]
+        opposite[:, i] *= -1
+        periods = np.concatenate([periods, opposite])
+        number = np.concatenate([number, number[is_highest]])
+        amplitude = np.concatenate([amplitude, amplitude[is_highest]])
+    k = 2 * np.pi * periods / grid.lengths
+    for axis, i, order in zip(axes, directions, first.table.orders, strict=True):
+        amplitude = amplitude * (1j * k[:, i]) ** order * np.exp(-1j * k[:, i] * axis.points[0])
+    return PlaneWaves(number, k, amplitude[None], [])
+
+
 def add_up(described: Mapping[str, Any], grid: Grid, W: NDArray) -> NDArray:
     """Return Σⱼ σⱼ(x) Wⱼ as (members, *points), from the first channels of W."""
     if "white" in described:
-        return W[:, : grid.weights.size].reshape(-1, *grid.shape) * described["white"]
+        white = W[:, : grid.weights.size].reshape(-1, *grid.shape) * described["white"]
+        return filtered(white[:, None], grid, described)[:, 0] if "filter" in described else white
     total = np.zeros((len(W), *grid.shape))
     if "table" in described:
         table = np.broadcast_to(described["table"], (len(W), len(described["tabulated"]), *grid.shape))

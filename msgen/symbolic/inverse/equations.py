@@ -13,16 +13,17 @@ from typing import TypeVar
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from msgen.algebra.calculus import Calculus, places, slope
+from msgen.algebra.calculus import Calculus, places, slope, total_derivative
 from msgen.algebra.jet import Jet
 from msgen.algebra.operators import Multiplier, is_constant
 from msgen.algebra.polynomial import ZERO, Poly, poly, total
 from msgen.algebra.relations import relations
 from msgen.algebra.zero import vanishes
 from msgen.errors import InputError
-from msgen.symbolic.action import by_differential, directions_of, noises_among
+from msgen.symbolic.action import by_differential
 from msgen.symbolic.complexes import real_parts
 from msgen.symbolic.notation import Increment, dt
+from msgen.symbolic.views import directions_of, noises_among, rate_functions
 from msgen.symbolic.vocabulary import Vocabulary
 
 Label = TypeVar("Label")
@@ -50,7 +51,7 @@ class Equations:
     """The system E = 0 for which an action is sought. Each row of E sums the terms' entries in that row."""
 
     vocabulary: Vocabulary
-    rates: Mapping[Increment, sp.Expr]  # the function r that stands for dW/dt, for each noise
+    rates: Mapping[Increment, sp.Expr]  # the function r that stands for dW/dt, for each view without slopes
     terms: tuple[Term, ...]
     fields: tuple[int, ...]  # those that are varied
     rows: tuple[int, ...]  # as many: 2n for the real part of equation n, and 2n + 1 for its imaginary part
@@ -75,6 +76,11 @@ class Equations:
         time = self.jet.dimension
         held = [place for p in self.whole.values() for place in places(p).values()]
         return {a: max((J.count(time) for b, J in held if b == a), default=0) for a in self.fields}
+
+    def rate_of(self, view: Increment) -> Poly:
+        """Return what stands for dW/dt of any view, also of a slope."""
+        directions = directions_of(view, self.vocabulary)
+        return total_derivative(poly(self.rates[view.noise]), self.jet, *directions)
 
     def leaders(self, *polys: Poly) -> list[sp.Symbol]:
         """Return the leaders that the polynomials hold, including those with space derivatives, as uₜₓₓ."""
@@ -114,11 +120,7 @@ def read_equations(sides: list[sp.Expr], vocabulary: Vocabulary) -> Equations:
     jet = vocabulary.jet
     on_jet = [vocabulary.read(side) for side in sides]
     increments = sp.Tuple(*on_jet).atoms(Increment)
-    axes = list(zip(jet.x, vocabulary.coords, strict=True))
-    rates = {
-        noise: sp.Function(f"_r{k}", real=True)(jet.t, *(ours for ours, x in axes if noise.varies(x)))
-        for k, noise in enumerate(noises_among(increments))
-    }
+    rates = rate_functions(noises_among(increments), vocabulary)
     # Dividing by dt turns dt into 1, a noise into its rate, and a noise's slope into the rate's slope.
     per_dt = {dt: sp.S.One} | rates
     for increment in increments:

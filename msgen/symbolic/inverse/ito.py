@@ -14,22 +14,23 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import cache, cached_property
+from functools import cached_property, lru_cache
 
 import sympy as sp
 
 from msgen.algebra.calculus import Calculus, derive, fields_in, places, substitute, total_derivative, variable
 from msgen.algebra.jet import SPARE_FIELD, symbol
 from msgen.algebra.linear import echelon, inverse
+from msgen.algebra.modes import Modes, filtered_modes, for_each_mode
 from msgen.algebra.operators import Multiplier, nodes
 from msgen.algebra.polynomial import ZERO, Monomial, Poly, exact, poly, term, total
 from msgen.algebra.rules import Rules
 from msgen.errors import InputError
-from msgen.symbolic.action import read_modes
 from msgen.symbolic.complexes import real_parts
 from msgen.symbolic.inverse.equations import Equations, Term, terms_of
 from msgen.symbolic.inverse.rewriting import solved, without_formulas
 from msgen.symbolic.notation import Increment, d, dt
+from msgen.symbolic.views import read_filter, read_modes
 from msgen.symbolic.vocabulary import Vocabulary
 
 _ROUND_OFF = 1e-13
@@ -49,7 +50,7 @@ def corrected(equations: Equations, with_formulas: bool) -> Equations:
     """Return each equation plus its correction, in which fields may be replaced by their formulas."""
     differentials = _differentials(equations)
     corrections = []
-    for noise in equations.rates:
+    for noise in (view for view in equations.rates if view == view.first_view):
         kick = _Kick(equations, noise)
         corrections += _noise_corrections(kick)
         corrections += _differential_corrections(kick, differentials)
@@ -66,16 +67,16 @@ def corrected(equations: Equations, with_formulas: bool) -> Equations:
 class _Kick:
     """The increments that one noise gives to the fields, or to the velocities of those of second order.
 
-    They are linear in the noise's rate, which stands for any one of its modes.
+    They are linear in the rates of the noise's views, which stand for any one of its modes.
     """
 
     def __init__(self, equations: Equations, noise: Increment) -> None:
         self.equations = equations
         self.noise = noise
-        self.rate = equations.rates[noise]
+        self.rates = {view: rate for view, rate in equations.rates.items() if view.first_view == noise}
 
     def noisy_part(self, p: Poly) -> Poly:
-        return p.where(lambda monomial: term(monomial).expr().has(self.rate))
+        return p.where(lambda monomial: term(monomial).expr().has(*self.rates.values()))
 
     def kicked(self, p: Poly) -> list[sp.Symbol]:
         """Return the symbols in p that a noise can move. Of a second-order field, that is the velocity."""
@@ -124,7 +125,7 @@ class _Kick:
     def _holds(self, row: Poly, t: Term) -> bool:
         """Tell whether a row that is linear in the rate is zero for every mode, given the constraints."""
         rules = Rules(Calculus(self.equations.jet), self._constraints.values())
-        return rules.implies(row) or rules.implies(_summed(row * row, self.noise, self.equations, t))
+        return rules.implies(row) or rules.implies(_summed(row * row, self, t))
 
     @cached_property
     def _constraints(self) -> dict[int, Poly]:
@@ -226,7 +227,7 @@ def _correction(rows: dict[int, Poly], kick: _Kick, t: Term) -> Term:
             "multiplies white noise by a field, so its Stratonovich form depends on the grid. Use "
             "modes=msgen.fourier_modes(...), up to the wavenumber that you mean to resolve",
         )
-    return Term(rows, t.written).mapped(lambda _, p: _summed(p * _MINUS_HALF, kick.noise, kick.equations, t))
+    return Term(rows, t.written).mapped(lambda _, p: _summed(p * _MINUS_HALF, kick, t))
 
 
 @dataclass(frozen=True)
@@ -274,24 +275,37 @@ def _with_plain_sines(t: Term) -> Term:
     return t.mapped(lambda _, p: _without_squared_sines(p))
 
 
-def _summed(p: Poly, noise: Increment, equations: Equations, t: Term) -> Poly:
+def _summed(p: Poly, kick: _Kick, t: Term) -> Poly:
     """With each product of two rates as its sum over the modes, such as Σₖ σₖ σₖ′."""
-    rate, modes = equations.rates[noise], read_modes(noise, equations.vocabulary) or (sp.S.One,)
+    vocabulary = kick.equations.vocabulary
+    modes = {}
+    for view, rate in kick.rates.items():
+        if p.expr().has(rate):
+            own = read_modes(view, vocabulary) or (sp.S.One,)
+            modes[rate] = filtered_modes(own, read_filter(view, vocabulary))
+    if any(mode.has(Multiplier) for own in modes.values() for mode in own):
+        raise _refusal(
+            t,
+            "multiplies a field by a filtered noise whose modes are no sines and cosines. Filter the modes "
+            "yourself, and give them to wiener",
+        )
 
     def rates(monomial: Monomial) -> Monomial:
-        if any(isinstance(g, Multiplier) and g.has(rate) for g, _ in monomial):
+        if any(isinstance(g, Multiplier) and g.has(*modes) for g, _ in monomial):
             raise _refusal(t, "has a multiplier and a noise with modes. Use a noise for each mode")
-        return frozenset(item for item in monomial if item[0].has(rate))
+        return frozenset(item for item in monomial if item[0].has(*modes))
 
-    return total(c * _mode_sum(term(m).expr(), rate, modes) for m, c in p.collected(rates).items())
+    products = p.collected(rates).items()
+    whole = total(c * _mode_sum(term(m).expr(), tuple(modes.items())) for m, c in products)
+    if whole.expr().has(sp.DiracDelta) and not p.expr().has(sp.DiracDelta):
+        raise _refusal(t, "needs the slope of a mode that jumps. Smooth the jump, for example with tanh")
+    return whole
 
 
-@cache
-def _mode_sum(product: sp.Expr, rate: sp.Expr, modes: tuple[sp.Expr, ...]) -> Poly:
-    slopes = product.atoms(sp.Derivative)
-    values = ({rate: mode} | {D: mode.diff(*D.variables) for D in slopes} for mode in modes)
-    whole = _without_squared_sines(total(poly(product.xreplace(value)) for value in values))
-    if not sp.Tuple(*modes).has(sp.Float):
+@lru_cache(maxsize=256)
+def _mode_sum(product: sp.Expr, modes: tuple[tuple[sp.Expr, Modes], ...]) -> Poly:
+    whole = _without_squared_sines(total(map(poly, for_each_mode(product, dict(modes)))))
+    if not any(sp.Tuple(*own).has(sp.Float) for _, own in modes):
         return whole
     return total(term(m) * poly(exact(sp.Float(float(c)))) for m, c in whole)
 

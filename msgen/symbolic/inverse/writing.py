@@ -63,7 +63,10 @@ class Writer:
 
     def _rates(self, monomial: Monomial) -> Monomial:
         if any(isinstance(g, Multiplier) and g.has(*self._differentials) for g, _ in monomial):
-            raise InputError("A multiplier cannot act on a noise with modes. Use a noise for each mode.")
+            raise InputError(
+                "A multiplier would act on the product of a field and a noise with modes. Solve the equation "
+                "for d(field) without that, or give each mode a noise of its own."
+            )
         return frozenset(item for item in monomial if item[0].has(*self._differentials))
 
     def _differential(self, rate: sp.Expr) -> sp.Expr:
