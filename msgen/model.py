@@ -93,7 +93,7 @@ class Model:
         return self
 
     def __repr__(self) -> str:
-        noises = ", ".join(noise.name for noise in self._structure.noises) or "none"
+        noises = ", ".join(noise.name for noise in self._structure.independent) or "none"
         return f"<Model {self.name}: fields {', '.join(self._structure.names)}; noises {noises}>"
 
     def _repr_markdown_(self) -> str:
@@ -129,8 +129,8 @@ class Model:
 
     @property
     def noises(self) -> tuple[sp.Symbol, ...]:
-        """The differentials of the noises, in natural order of name."""
-        return tuple(noise.differential for noise in self._structure.noises)
+        """The differentials of the noises, in natural order of name, and then their further components."""
+        return tuple(noise.differential for noise in self._structure.action_noises)
 
     @property
     def parameters(self) -> dict[sp.Symbol, sp.Expr]:
@@ -160,7 +160,9 @@ class Model:
     @property
     def K_tilde(self) -> tuple[tuple[sp.ImmutableMatrix, ...], ...]:
         """K_tilde[k][i] is the skew matrix K̃ⁱₖ, which multiplies z_{,i} ∘ dWₖ."""
-        return tuple(tuple(to_user(self._structure, K) for K in n.part.K) for n in self._structure.noises)
+        return tuple(
+            tuple(to_user(self._structure, K) for K in n.part.K) for n in self._structure.action_noises
+        )
 
     @property
     def H(self) -> sp.Expr:
@@ -180,17 +182,21 @@ class Model:
     @property
     def H_tilde(self) -> tuple[sp.Expr, ...]:
         """H_tilde[k] is the Hamiltonian density that multiplies dWₖ."""
-        return tuple(to_user(self._structure, noise.part.H) for noise in self._structure.noises)
+        return tuple(to_user(self._structure, noise.part.H) for noise in self._structure.action_noises)
 
     @property
     def grad_H_tilde(self) -> tuple[sp.ImmutableMatrix, ...]:
         """The gradient of each of `H_tilde`."""
-        return tuple(translate.gradient(self._structure, noise.part) for noise in self._structure.noises)
+        return tuple(
+            translate.gradient(self._structure, noise.part) for noise in self._structure.action_noises
+        )
 
     @property
     def hess_H_tilde(self) -> tuple[sp.ImmutableMatrix, ...]:
         """The Hessian of each of `H_tilde`."""
-        return tuple(translate.hessian(self._structure, noise.part) for noise in self._structure.noises)
+        return tuple(
+            translate.hessian(self._structure, noise.part) for noise in self._structure.action_noises
+        )
 
     @property
     def equations(self) -> list[sp.Eq]:

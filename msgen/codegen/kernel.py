@@ -230,6 +230,7 @@ class Kernel:
             defaults=[float(parameter.default) for parameter in structure.parameters],
             evolving=list(structure.evolving),
             correlated=[noise.modes is not None for noise in structure.noises],
+            views=_views(structure),
             dimension=structure.jet.dimension,
             time_nodes=self.stages.nodes.tolist(),
             area=self.time.area,
@@ -242,6 +243,17 @@ class Kernel:
             vectorised=sorted(printer.library & VECTORISED),
         )
         return bundle(source)
+
+
+def _views(structure: Structure) -> dict[str, Any]:
+    """Return what a solver must know of the noises that share their Brownian motions."""
+    noises = dict(enumerate(structure.noises))
+    return {
+        "names": [str(noise.differential) for noise in structure.noises],
+        "of": {k: noise.view_of for k, noise in noises.items() if noise.view_of is not None},
+        "idle": [k for k, noise in noises.items() if noise.part.is_empty],
+        "filtered": [k for k, noise in noises.items() if noise.white and noise.filter is not None],
+    }
 
 
 def _make_plan(structure: Structure, space: SpaceScheme, time: TimeScheme, stages: TimeStages) -> Plan:

@@ -1,7 +1,7 @@
 """What every method knows of a model, and the arrays that every method has."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from types import SimpleNamespace
 from typing import Any
 
@@ -38,6 +38,11 @@ class System:
     symbols: Sequence[str] = ()  # the formulas of the functions of the wavenumbers that are tabulated
     synthesis: Any = None  # the class Synthesis, which only a solver with correlated noise need hold
     padding: Any = None  # the Padding of Galerkin's method, if a Fourier scheme removes aliasing
+    # Several entries of `correlated` may be views of one noise: its components, slopes and filtered copies.
+    views_of: Mapping[int, int] = field(default_factory=dict)  # the noise whose Brownian motions drive each
+    idle: Sequence[int] = ()  # the noises that the equations hold only in other views
+    filtered: Sequence[int] = ()  # the views of white noises that stand behind a multiplier
+    filtering: Any = None  # the class Filtering, which only a solver with such views need hold
 
 
 DT, TOLERANCE, T_START = range(3)  # work.settings

@@ -19,11 +19,11 @@ import sympy as sp
 from msgen.algebra.budget import within
 from msgen.algebra.calculus import places, variable
 from msgen.algebra.forms import Form, add, one_form, scalar, two_form
-from msgen.algebra.polynomial import Poly, dot, poly
+from msgen.algebra.polynomial import Poly, dot, poly, total
 from msgen.algebra.relations import express
 from msgen.algebra.rules import Rules, complexity
 from msgen.algebra.smoothness import is_singular
-from msgen.algebra.zero import vanishes
+from msgen.algebra.zero import vanishes, without_deltas
 from msgen.errors import InputError
 from msgen.laws.display.document import EQUALS, Label, Line, as_text
 from msgen.laws.display.printing import delta
@@ -68,28 +68,33 @@ class _Prover:
         self.structure, self.system = structure, System(structure)
         self.user, self.calculus = Translator(self.system), self.system.calculus
         system, z = self.system, structure.jet.z
-        self.K = [
-            [[[profile * poly(entry) for entry in row] for row in K.tolist()] for K in part.K]
-            for profile, part in zip(system.profiles, structure.parts, strict=True)
-        ]
+        self.K = [[self._K(p, i) for i in self.calculus.directions] for p in system.parts]
         self.theta, self.omega = one_form(z, system.L0), two_form(z, system.M)
         self.thetas = [[one_form(z, system.L(p, i)) for i in self.calculus.directions] for p in system.parts]
         self.kappas = [[two_form(z, K) for K in matrices] for matrices in self.K]
         self.sources = [one_form(z, system.applied(p)) for p in system.parts]
         self.local = all(row.is_local() for rows in system.F for row in rows)
 
+    def _K(self, part: int, i: int) -> list[list[Poly]]:
+        """Return σKⁱ, summed over the views of a noise."""
+        terms = self.system.terms(part)
+        size = range(self.system.size)
+        return [[total(sigma * poly(own.K[i][a, b]) for sigma, own in terms) for b in size] for a in size]
+
     @cached_property
     def rows(self) -> list[list[Poly]]:
-        """M η + σ(Kⁱ z_{,i} − force) − Lⁱ σ_{,i} for each part, from the matrices that solvers use."""
-        system, result = self.system, []
-        for p, (part, profile) in enumerate(zip(self.structure.parts, system.profiles, strict=True)):
-            eta = self.calculus.block(1 + p)
-            rows = [dot(row, eta) - profile * poly(f) for row, f in zip(system.M, part.force, strict=True)]
-            for i, K in enumerate(self.K[p]):
-                slopes, slope = [variable(a, i) for a in range(system.size)], self.calculus.D(profile, i)
-                rows = [row + dot(K[a], slopes) - slope * poly(part.L[i][a]) for a, row in enumerate(rows)]
-            result.append(rows)
-        return result
+        """M η + σ(Kⁱ z_{,i} − force) − Lⁱ σ_{,i} − D_J(σ flux_J), from the matrices that solvers use."""
+        return [[self._row(p, a) for a in range(self.system.size)] for p in self.system.parts]
+
+    def _row(self, part: int, a: int) -> Poly:
+        system = self.system
+        row = dot(system.M[a], self.calculus.block(1 + part)) - without_deltas(system.fluxes(part, a))
+        for i, K in enumerate(self.K[part]):
+            row += dot(K[a], [variable(b, i) for b in range(system.size)])
+        for sigma, own in system.terms(part):
+            row -= sigma * poly(own.force[a])
+            row -= total(self.calculus.D(sigma, i) * poly(L[a]) for i, L in enumerate(own.L))
+        return row
 
     def _check(
         self, name: str, claim: Pieces, left: Iterable[sp.Expr], notes: Iterable[Pieces] = ()

@@ -147,7 +147,7 @@ class _Trial:
 
     def step(self, tangents: list[NDArray]) -> Any:
         """Take one step, and return its stages and the images of the tangent vectors."""
-        noises = self.structure.noises
+        noises = self.structure.independent
         dt = self.stepper.dt
         channels = sum(self.grid.weights.size if noise.white else noise.channels for noise in noises)
         increment = self.path.normal(scale=np.sqrt(dt), size=channels)

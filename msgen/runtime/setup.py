@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -205,10 +205,13 @@ class SetupFactory:
         first.shared.padded = self._padded
         self._in_conditions |= first.boundary.parameters
         if self._modes is None or not atoms_of(structure).in_modes.isdisjoint(scope.swept):
-            self._modes = [sample_modes(scope, self._grid, noise) for noise in structure.noises]
+            walls = first.boundary.walls
+            self._modes = [sample_modes(scope, self._grid, noise, walls) for noise in structure.noises]
             if self._padded is not None:  # white noise belongs to the grid, and the stepper interpolates it
-                grids = [self._grid if noise.white else self._padded.fine for noise in structure.noises]
-                self._padded_modes = list(map(partial(sample_modes, scope), grids, structure.noises))
+                self._padded_modes = []
+                for noise in structure.noises:
+                    grid = self._grid if noise.white and noise.filter is None else self._padded.fine
+                    self._padded_modes.append(sample_modes(scope, grid, noise, walls))
         modes = self._modes
 
         sampling = SamplingCheck(
@@ -270,7 +273,7 @@ class SetupFactory:
         doubts: list[str] = list(function_doubts(scope, self._problem))
         doubts += sampling.coefficients(self._integrands)
         doubts += sampling.ends(first.boundary)
-        for noise in self._structure.noises:
+        for noise in self._structure.action_noises:
             doubts += sampling.modes(noise)
         if first.boundary.walls is not None:
             box = Box(self._grid.domain, first.shared.span, scope.values)

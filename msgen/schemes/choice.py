@@ -15,6 +15,8 @@ def default_space(structure: Structure, time: TimeScheme) -> SpaceScheme:
         return NoSpace()
     if time.needs_fourier or structure.jet.dimension > 1 or structure.nonlocal_:
         return Fourier()
+    if any(noise.filter is not None or noise.part.fluxes for noise in structure.noises):
+        return Fourier()
     if any(slope in structure.auxiliary for _, slope, _ in structure.potentials):
         return Fourier()  # as in BBM, whose equations on cells are singular for some counts
     if has_constant_K(structure) or structure.M.has(*structure.jet.x):

@@ -17,6 +17,7 @@ from msgen.algebra.tables import Tabulated
 from msgen.algebra.zero import is_zero
 from msgen.errors import InputError
 from msgen.symbolic.complex_symbols import symbol_parts
+from msgen.symbolic.notation import Increment, dt
 from msgen.symbolic.parity import Declared, even_and_odd
 
 _INFINITE = (sp.nan, sp.zoo, sp.oo, -sp.oo, sp.AccumBounds, sp.Limit)
@@ -29,7 +30,7 @@ def multiplier(symbol: Callable[..., Any]) -> Callable[[sp.Expr], sp.Expr]:
 
     The function gets one SymPy symbol for each direction, and may hold parameters, tables and special
     functions. Where its formula is singular, the symbol takes its limit. If it has none at k = 0, or on a
-    plane such as kₓ = 0, those waves are multiplied by zero.
+    plane such as kₓ = 0, those waves are multiplied by zero. On a noise it gives a filtered noise.
 
     Example:
         >>> (u,) = msgen.fields("u")
@@ -45,14 +46,48 @@ def multiplier(symbol: Callable[..., Any]) -> Callable[[sp.Expr], sp.Expr]:
         if isinstance(expression, sp.MatrixBase):
             return expression.applyfunc(lambda entry: entry if entry == 0 else applied(entry))
         unknowns = expression.atoms(AppliedUndef) if isinstance(expression, sp.Expr) else ()
+        if not unknowns and isinstance(expression, sp.Expr) and expression.atoms(Increment) - {dt}:
+            return _on_noise(symbol, expression)
         if not unknowns:
             raise InputError(
-                f"A multiplier applies to an expression in the fields, but got {expression!r}. Write out "
-                "what it does to a given function."
+                "A multiplier applies to an expression in the fields, or to a noise, but got "
+                f"{expression!r}. Write out what it does to a given function."
             )
         return Multiplier(_value(symbol, max(len(u.args) for u in unknowns) - 1), expression)
 
     return applied
+
+
+def _on_noise(symbol: Callable[..., Any], expression: sp.Expr) -> sp.Expr:
+    """Return the multiplier on a noise, which does not say how many directions there are.
+
+    The noise notes how many wavenumbers the function took, for the model to check. A function that takes any
+    number gets three, and the model sets the spare ones to zero.
+    """
+    try:
+        parameters = list(inspect.signature(symbol).parameters.values())
+    except ValueError:  # a built-in function without a signature
+        parameters = []
+    positional = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+    count = sum(p.default is p.empty for p in positional) or 1
+    if any(p.kind is p.VAR_POSITIONAL for p in parameters):
+        return Multiplier(_value(symbol, 3), expression)
+    noted = {noise: noise.changed(wavenumbers=count) for noise in expression.atoms(Increment) - {dt}}
+    return Multiplier(_value(symbol, count), expression.xreplace(noted))
+
+
+def check_wavenumbers(count: int, dimension: int) -> None:
+    """Refuse a multiplier's function that took another number of wavenumbers than there are directions."""
+    if count != dimension:
+        raise _wrong_wavenumbers(dimension)
+
+
+def _wrong_wavenumbers(dimension: int) -> InputError:
+    names = ", ".join(f"k{axis}" for axis in "xyz"[:dimension]) if dimension > 1 else "k"
+    return InputError(
+        f"The fields have {dimension} space direction{'' if dimension == 1 else 's'}, so the multiplier's "
+        f"function must take as many wavenumbers: `lambda {names}: ...`."
+    )
 
 
 def _value(symbol: Callable[..., Any], dimension: int) -> sp.Expr:
@@ -60,11 +95,7 @@ def _value(symbol: Callable[..., Any], dimension: int) -> sp.Expr:
     try:
         inspect.signature(symbol).bind(*k)
     except TypeError:
-        names = ", ".join(f"k{axis}" for axis in "xyz"[:dimension]) if dimension > 1 else "k"
-        raise InputError(
-            f"The fields have {dimension} space direction{'s' * (dimension > 1)}, so the multiplier's "
-            f"function must take as many wavenumbers: `lambda {names}: ...`."
-        ) from None
+        raise _wrong_wavenumbers(dimension) from None
     except ValueError:  # a built-in function without a signature
         pass
     advice = "Write it with SymPy's functions, such as sympy.Abs, sympy.sign and sympy.Piecewise."

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, reduce
 from typing import Any
 
 import sympy as sp
@@ -13,14 +13,14 @@ from msgen.algebra.calculus import places, substitute, total_derivative
 from msgen.algebra.chain import may_jump, partial
 from msgen.algebra.expressions import collect
 from msgen.algebra.jet import Jet, path_of, path_symbol
-from msgen.algebra.operators import WAVENUMBERS, Multiplier, is_constant
+from msgen.algebra.operators import WAVENUMBERS, Multiplier, factored, is_constant
 from msgen.algebra.polynomial import exact, multiplied, poly
 from msgen.algebra.tables import Table, Tabulated
 from msgen.algebra.zero import without_deltas
 from msgen.errors import InputError
 from msgen.symbolic.complexes import real_parts
 from msgen.symbolic.limits import MAX_ORDER, check_size
-from msgen.symbolic.multipliers import real_operators
+from msgen.symbolic.multipliers import check_wavenumbers, real_operators
 from msgen.symbolic.notation import Increment, d, dt
 from msgen.symbolic.structure import Field, Noise, Parameter
 
@@ -134,7 +134,7 @@ class Vocabulary:
         for symbol in expression.free_symbols if self.noises else ():
             if path := path_of(symbol):
                 noise, mode = self.noises[path[0]], path[1]
-                theirs[symbol] = sp.Symbol(noise.name if mode is None else f"{noise.name}[{mode}]")
+                theirs[symbol] = sp.Symbol(noise.label if mode is None else f"{noise.name}[{mode}]")
         return expression.xreplace(theirs)
 
     def read(self, expression: sp.Expr) -> sp.Expr:
@@ -170,16 +170,19 @@ class Vocabulary:
     def path(self, name: str) -> sp.Symbol | None:
         """Our symbol for the path of the noise W, or for that of one of its modes, W[k]."""
         stem, mode = (found[1], int(found[2])) if (found := _MODE.fullmatch(name)) else (name, None)
-        index = next((k for k, noise in enumerate(self.noises) if noise.name == stem), None)
+        independent = (noise for noise in self.noises if noise.view_of is None)
+        index = next((k for k, noise in enumerate(independent) if stem in (noise.name, noise.label)), None)
         if index is None or any(parameter.user.name == name for parameter in self.parameters):
             return None
+        if mode is None and stem != self.noises[index].label:
+            raise InputError(f"The path {name} is a vector. Write it with its Brownian motions {name}[k].")
         if mode is not None and mode >= len(modes := self.noises[index].modes or ()):
             raise InputError(f"There is no path {name}: the noise {stem} has {len(modes)} modes, from 0 on.")
         return path_symbol(index, mode)
 
     def _node(self, e: sp.Basic, visit: Callable[[sp.Basic], sp.Basic]) -> sp.Basic:
         if isinstance(e, Increment):
-            return e
+            return self._increment(e)
         if isinstance(e, sp.Symbol):
             return e if e in WAVENUMBERS else self.symbol(e)
         if e in (sp.nan, sp.zoo, sp.oo, -sp.oo):
@@ -223,6 +226,13 @@ class Vocabulary:
                 raise InputError(f"{e} compares complex values. Compare their Abs, re or im.")
             arguments = [real for real, _ in pairs]
         return e.func(*arguments)
+
+    def _increment(self, e: Increment) -> Increment:
+        """Return a differential, if any multiplier on it took as many wavenumbers as there are directions."""
+        if e.wavenumbers is None:
+            return e
+        check_wavenumbers(e.wavenumbers, self.jet.dimension)
+        return e.changed(wavenumbers=None)
 
     def _field(self, e: AppliedUndef) -> Field:
         """The field itself, or failing that the only one that is spelled the same."""
@@ -269,21 +279,38 @@ class Vocabulary:
             raise InputError(
                 f"The symbol of {e} may hold only wavenumbers and parameters. Put other factors outside it."
             )
-        if any(noise.white or noise.axes for noise in argument.atoms(Increment)):
-            raise InputError(
-                f"{e} applies a multiplier to a noise that varies in space. Give each mode that you mean to "
-                "resolve a noise of its own, as in N(u*sin(x))*dA + N(u*cos(x))*dB with "
-                'dA, dB = wiener("A B"). For an additive noise, scale its modes by the symbol instead.'
-            )
+        symbol = symbol.xreplace(dict.fromkeys(WAVENUMBERS[self.jet.dimension :], sp.S.Zero))
         result, defaults = sp.S.Zero, {p.symbol: p.default for p in self.parameters}
         declared = {p.symbol: p.user for p in self.parameters}
         for unit, operator in real_operators(symbol, self.jet.dimension, defaults, declared):
             for differential, coefficient in collect(argument, argument.atoms(Increment)).items():
+                if any(noise.varies(x) for noise in differential.atoms(Increment) for x in self.coords):
+                    result += unit * self._on_noise(e, operator, coefficient, differential)
+                    continue
                 for phase, f in zip((1, sp.I), real_parts(coefficient), strict=True):
                     local = operator.is_polynomial(*WAVENUMBERS) or is_constant(f)
                     value = multiplied(operator, poly(f)).expr() if local else Multiplier(operator, f)
                     result += unit * phase * differential * value
         return result
+
+    def _on_noise(self, e: Multiplier, operator: sp.Expr, coefficient: sp.Expr, noise: sp.Expr) -> sp.Expr:
+        """Return a real operator on coefficient · noise, for a noise that varies in space."""
+        is_uniform = not self.jet.variables(coefficient) and not coefficient.has(*self.jet.x)
+        if not operator.has(*WAVENUMBERS):
+            return operator * coefficient * noise
+        if is_uniform and isinstance(noise, Increment):
+            symbol = operator.xreplace({p.symbol: p.user for p in self.parameters})
+            return coefficient * noise.changed(filter=symbol * (1 if noise.filter is None else noise.filter))
+        if not operator.is_polynomial(*WAVENUMBERS):
+            raise InputError(
+                f"{e} applies a multiplier to a noise that varies in space, times a field or a function of "
+                "space. Put that factor outside, as in u*N(dB), or give each mode that you mean to resolve a "
+                'noise of its own, as in N(u*sin(x))*dA + N(u*cos(x))*dB with dA, dB = wiener("A B").'
+            )
+        terms = []
+        for constant, directions, _ in factored(operator):
+            terms.append(constant * reduce(self._total_derivative, directions, coefficient * noise))
+        return sp.Add(*terms)
 
 
 def _constant(atom: sp.Basic) -> sp.Basic:

@@ -38,6 +38,7 @@ class SpectralStepper(BaseStepper):
         """
         self._padded_shape = padded_shape
         self._white: dict[int, NDArray] = {}  # the amplitudes of each white noise that is interpolated
+        self._filtered_parities: dict[int, Any] = {}  # by white noise, those that a filter gives it
         super().__init__(*arguments, **options)
         functions = [None] * len(self.system.symbols) if symbols is None else list(symbols)
         require(len(functions) == len(self.system.symbols), "symbols", "length")
@@ -118,6 +119,9 @@ class SpectralStepper(BaseStepper):
             return None
         if not isinstance(given, Mapping):
             return self._padded_table(given)
+        if "filter" in given:  # it takes the increments of another entry, and acts on the padded modes
+            self._filtered_parities[self.system.views_of[noise]] = given.get("parities")
+            return {**given, "white": np.ones(self.padded.shape)}
         if "white" in given:
             require(np.shape(given["white"]) == self.shape, "modes", "shape")
             self._white[noise] = np.asarray(given["white"], dtype=float)
@@ -156,6 +160,8 @@ class SpectralStepper(BaseStepper):
 
     def _parity_of_white(self, noise: int) -> NDArray:
         """Return the parity of the equation that a white noise is added to. Any other noise is even."""
+        if noise in self.system.idle and self.walls is not None:
+            return np.array(self._filtered_parities[noise][0])
         source = self.system.padding.sources[noise]
         if source is None or self.walls is None:
             return np.ones(len(self.shape), int)

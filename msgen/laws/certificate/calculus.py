@@ -8,6 +8,7 @@ import sympy as sp
 
 # The calculus
 
+BY_DIVERGENCE: dict[tuple, list] = {}  # for u and x with uₓ + Σ vᵧ = 0, each of those v and y
 COORDINATES: list[sp.Symbol] = []  # time, and then space
 DEPENDS: dict[str, tuple] = {}  # the coordinates on which each unknown function depends
 WAVES: dict[sp.Symbol, sp.Symbol] = {}  # the coordinate of each wavenumber
@@ -51,6 +52,9 @@ def D(f, *coordinates):
             for s, (u, directions) in derivatives_in(f).items()
             if c in DEPENDS[u.name]
         }
+        for s, (u, directions) in derivatives_in(f).items() if BY_DIVERGENCE else ():
+            if (u, c) in BY_DIVERGENCE:
+                rates[s] = -sp.Add(*(D(v, x, *directions) for v, x in BY_DIVERGENCE[u, c]))
         f = along(f, rates | {c: 1})
     return f
 

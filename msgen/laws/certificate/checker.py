@@ -15,6 +15,7 @@ from pathlib import Path
 import sympy as sp
 
 from msgen.laws.certificate.calculus import (
+    BY_DIVERGENCE,
     COORDINATES,
     DEPENDS,
     WAVES,
@@ -139,11 +140,47 @@ def path(name, *space):
 
 
 def modes(W, shapes):
-    """Declare that W is the sum of shapes[k] W[k], and return the paths W[k]."""
-    require(W in PATHS and W not in MODES, f"the modes of {W} are declared twice")
-    require("typed" not in MODEL, f"the modes of {W} are no part of the model as it was typed")
-    MODES[W] = {unknown(f"{W}[{k}]", COORDINATES[0]): sp.sympify(shape) for k, shape in enumerate(shapes)}
-    return tuple(MODES[W])
+    """Declare that W is the sum of shapes[k] W[k], and return the paths W[k].
+
+    For a vector, W and `shapes` are lists with an entry for each component. All share the paths W[k].
+    """
+    components = dict(zip(W, shapes, strict=True)) if isinstance(W, list) else {W: shapes}
+    first = next(iter(components))
+    paths = [unknown(f"{first}[{k}]", COORDINATES[0]) for k in range(len(components[first]))]
+    for component, own in components.items():
+        require(component in PATHS and component not in MODES, f"the modes of {component} are declared twice")
+        require("typed" not in MODEL, f"the modes of {component} are no part of the model as it was typed")
+        MODES[component] = dict(zip(paths, map(sp.sympify, own), strict=True))
+    return tuple(paths)
+
+
+def components_of(W):
+    """Return the paths that share their Brownian motions with W, and W among them."""
+    return [V for V in PATHS if V == W or MODES.get(V, {}).keys() & MODES.get(W, {}).keys()]
+
+
+def without_divergence(vector, unchecked):
+    """Check that each mode of a vector of paths has no divergence. From then on `D` makes use of that.
+
+    A script does not hold modes from data, so it can only say that it has not checked them.
+    """
+    claim = f"the divergence of {vector[0]}"
+    space = COORDINATES[1:]
+    require("typed" not in MODEL, f"{claim} is no part of the model as it was typed")
+    require(set(vector) <= set(PATHS) and len(set(vector)) == len(space), f"{claim} is not that of a vector")
+    if claim not in unchecked:
+        require(vector[0] in MODES and set(vector) == set(components_of(vector[0])), f"{claim} needs modes")
+        faults = []
+        for Wk in MODES[vector[0]]:
+            slopes = [sp.expand(D(MODES[W][Wk], x)) for W, x in zip(vector, space, strict=True)]
+            divergence = sp.Add(*slopes)
+            for slope in slopes if says(claim, ROUND_OFF) else []:
+                divergence = without_round_off(divergence, slope)
+            if not is_zero(divergence):
+                faults.append(f"the mode of {Wk} has the divergence {divergence}")
+        report(claim, faults)
+    terms = [(W, x) for W, x in zip(vector, space, strict=True) if x in DEPENDS[W.name]]
+    BY_DIVERGENCE[terms[0]] = terms[1:]
 
 
 def by_mode(f):
@@ -316,7 +353,7 @@ def ito_equations(sides, fields, stratonovich):
     kept = [r for r, row in enumerate(parts) if not is_zero(row)]
     plain = Equations("the typed equations", [parts[r] for r in kept], fields)
     corrections = [sp.S.Zero] * len(plain)
-    for W in PATHS:
+    for W in (W for W in PATHS if components_of(W)[0] == W):
         for r, correction in enumerate(ito_corrections(sides, kept, plain, W)):
             corrections[r] += summed_over_modes(correction, W)
 
@@ -341,7 +378,7 @@ def ito_corrections(sides, kept, plain, W):
     Subtracting ½ δN removes the kicks of the kicks, and N = 0 then gives the kicks themselves.
     """
     time, *space = COORDINATES
-    shape = unknown("#shape", *DEPENDS[W.name][1:])
+    shapes = {V: unknown(f"#shape {V}", *DEPENDS[V.name][1:]) for V in components_of(W)}
     kicks = {u: unknown(f"#kick {u}", time, *space) for u in plain.fields}
     second_kicks = {kick: unknown(f"#second {kick}", time, *space) for kick in kicks.values()}
 
@@ -361,7 +398,9 @@ def ito_corrections(sides, kept, plain, W):
     def noisy_part(row):
         found = derivatives_in(row)
         rates = {s: in_space(kicks[found[s][0]], found[s][1]) for s in plain.leaders(row)}
-        rates |= {s: in_space(shape, found[s][1]) for s in noises_in(row) if found[s][0] == W}
+        rates |= {
+            s: in_space(shapes[found[s][0]], found[s][1]) for s in noises_in(row) if found[s][0] in shapes
+        }
         return along(row, rates)
 
     relations = [noisy_part(row) for row in plain]
@@ -398,10 +437,10 @@ def solve_for(wanted, relations):
 
 def summed_over_modes(f, W):
     """Return the sum of f over the modes of W. For white noise there is no such sum, unless f is zero."""
-    shape = sp.Symbol("#shape", real=True)
+    shapes = {V: sp.Symbol(f"#shape {V}", real=True) for V in components_of(W)}
     if W in MODES:
-        return sp.Add(*(put(f, {shape: own}) for own in MODES[W].values()))
-    return put(f, {shape: 1}) if len(DEPENDS[W.name]) == 1 else f
+        return sp.Add(*(put(f, {shape: MODES[V][Wk] for V, shape in shapes.items()}) for Wk in MODES[W]))
+    return put(f, {shapes[W]: 1}) if len(DEPENDS[W.name]) == 1 else f
 
 
 def without_squared_sines(f):
@@ -736,7 +775,8 @@ def check_two_form(form, flux, a, b):
 VOCABULARY = (
     "sp dt d D div multiplier Guarded Table coordinates wavenumbers functions path modes typed_equations "
     "ito_equations typed_action found_action first_order_action constraint solved_equations check_rows "
-    "check_lift check_recovery check_one_form check_two_form check_law finish WITHOUT_IDENTITY"
+    "check_lift check_recovery check_one_form check_two_form without_divergence check_law finish "
+    "WITHOUT_IDENTITY"
 )
 REUSED = ("density", "flux", "source", "combination")
 TAKE_A_NAME = ("coordinates", "wavenumbers", "functions", "path", "sp.Symbol", "check_law")

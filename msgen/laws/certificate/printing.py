@@ -13,6 +13,7 @@ from sympy.printing.str import StrPrinter
 from msgen.algebra.jet import locate, path_of
 from msgen.algebra.operators import WAVENUMBERS, Multiplier, on_constants, shown, unguarded
 from msgen.algebra.polynomial import exact
+from msgen.algebra.solenoidal import plain_name
 from msgen.algebra.tables import Tabulated
 from msgen.symbolic.notation import Increment, dt
 from msgen.symbolic.structure import Structure
@@ -35,7 +36,7 @@ class Printer(StrPrinter):
         self.parameters = {p.symbol: self.name(p.name) for p in structure.parameters}
         self.components = [self.name(name) for name in structure.names]
         self.complex = {f.components: self.name(f.name) for f in structure.fields if len(f.components) == 2}
-        self.paths = [self.name(noise.name) for noise in structure.noises]
+        self.paths = [self.name(noise.label) for noise in structure.noises]
         self.differentials = [self.name(f"d{path}") for path in self.paths]
         self.mode_paths = [self.name(f"{path}_modes") for path in self.paths]
         self.tangents = [[self.name(f"{letter}_{name}") for name in self.components] for letter in "ab"]
@@ -71,6 +72,8 @@ class Printer(StrPrinter):
 
     def _print_Symbol(self, s: sp.Symbol) -> str:
         jet, axes = self.structure.jet, [*self.space, self.time]
+        if s in WAVENUMBERS[len(self.space) :]:  # a multiplier on a noise may have been given spare ones
+            return "0"
         if s in WAVENUMBERS:
             return _OURS + self.wavenumbers[WAVENUMBERS.index(s)]
         if not s.name.startswith("_") or any(s == p.user for p in self.structure.parameters):
@@ -88,7 +91,10 @@ class Printer(StrPrinter):
     def _print_Increment(self, n: Increment) -> str:
         if n == dt:
             return f"{_OURS}dt"
-        index = [noise.differential for noise in self.structure.noises].index(n.noise)
+        if n.filter is not None:
+            return self._print(Multiplier(n.filter, n.unfiltered))
+        plain = n.noise.changed(wavenumbers=None)
+        index = [noise.differential for noise in self.structure.noises].index(plain)
         axes = dict(zip((x.name for x in self.structure.coords), self.space, strict=True))
         return self._derivative(_OURS + self.differentials[index], [axes[x] for x in n.slopes])
 
@@ -96,7 +102,7 @@ class Printer(StrPrinter):
         if isinstance(f, Multiplier):
             return f"{_OURS}multiplier({self._print(_certified(f.symbol))}, {self._print(f.argument)})"
         if isinstance(f, Tabulated):
-            number = self._tables.setdefault(f.table.data.serial, len(self._tables))
+            number = self._tables.setdefault(f.table.data.rank, len(self._tables))
             pairs = (f"{self._print(a)}, {n}" for a, n in zip(f.arguments, f.table.orders, strict=True))
             return f"{_OURS}Table({number}, {', '.join(pairs)})"
         if isinstance(f, sp.sign | sp.arg) and self._is_complex(f.args[0]):
@@ -106,7 +112,7 @@ class Printer(StrPrinter):
             return f"{_OURS}Guarded({', '.join(map(self._print, f.args))})"
         if not isinstance(f, AppliedUndef):
             return _OURS * (f.func.__name__ == "d") + super()._print_Function(f)
-        if path := path_of(sp.Symbol(f.name)):
+        if path := path_of(sp.Symbol(plain_name(f))):
             return self._path(*path)
         if re.fullmatch(r"_[EC]\d+", f.name):
             return f"{_OURS}{f.name[1]}[{f.name[2:]}]"

@@ -11,21 +11,22 @@ from functools import cached_property
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from msgen.algebra.calculus import Calculus, euler, fields_in, places
+from msgen.algebra.calculus import Calculus, euler, fields_in, places, total_derivative
 from msgen.algebra.jet import Jet, path_of
-from msgen.algebra.operators import WAVENUMBERS, nodes
+from msgen.algebra.operators import WAVENUMBERS, Multiplier, nodes
 from msgen.algebra.polynomial import ZERO, Poly, multiplied, poly, term, total
 from msgen.algebra.relations import relations
+from msgen.algebra.solenoidal import unknown_function
 from msgen.algebra.zero import vanishes
-from msgen.symbolic.action import directions_of
 from msgen.symbolic.complexes import real_parts
 from msgen.symbolic.constraints import space_terms
 from msgen.symbolic.forces import read_forces
 from msgen.symbolic.inverse.equations import read_equations
 from msgen.symbolic.inverse.ito import corrected
 from msgen.symbolic.notation import Increment, dt
-from msgen.symbolic.structure import Structure
+from msgen.symbolic.structure import Part, Structure
 from msgen.symbolic.translate import vocabulary_of
+from msgen.symbolic.views import directions_of, read_filter
 from msgen.symbolic.vocabulary import Vocabulary
 
 
@@ -36,26 +37,28 @@ class Paths:
         self.structure = structure
         self.jet = structure.jet
         self.vocabulary = vocabulary_of(structure)
-        self.rates = [sp.S.One, *(self.path(k).diff(self.jet.t) for k in range(len(structure.noises)))]
+        self.rates = [sp.S.One, *(self._rate(noise.differential) for noise in structure.noises)]
 
     def path(self, noise: int, mode: int | None = None) -> sp.Expr:
-        """Return W(t, x) for a noise, or Wₖ(t) for one of its modes."""
+        """Return W(t, x) for a noise or another component of it, or Wₖ(t) for one of its modes."""
         if mode is not None:
             return sp.Function(f"_W{noise}_{mode}", real=True)(self.jet.t)
-        space = filter(self.structure.noises[noise].varies, self.jet.x)
-        return sp.Function(f"_W{noise}", real=True)(self.jet.t, *space)
+        components = [f"_W{k}" for k in self.structure.solenoidal_components(noise)]
+        return unknown_function(f"_W{noise}", [self.jet.t, *self.structure.noises[noise].axes], components)
+
+    def _rate(self, view: Increment) -> sp.Expr:
+        """Return dW/dt for any view of a noise."""
+        noises = [noise.differential for noise in self.structure.noises]
+        axes = [self.jet.x[i] for i in directions_of(view, self.vocabulary)]
+        rate = self.path(noises.index(view.noise.unfiltered)).diff(self.jet.t, *axes)
+        return rate if view.filter is None else Multiplier(read_filter(view, self.vocabulary), rate)
 
     def read(self, expression: sp.Expr) -> sp.Expr:
         return self.with_rates(self.vocabulary.read(expression))
 
     def with_rates(self, ours: sp.Expr) -> sp.Expr:
         """Return the expression with these functions in place of the differentials and the paths' symbols."""
-        noises = [noise.differential for noise in self.structure.noises]
-        values = {dt: sp.S.One}
-        for increment in ours.atoms(Increment) - {dt}:
-            rate = self.rates[1 + noises.index(increment.noise)]
-            axes = [self.jet.x[i] for i in directions_of(increment, self.vocabulary)]
-            values[increment] = rate.diff(*axes) if axes else rate
+        values = {dt: sp.S.One} | {view: self._rate(view) for view in ours.atoms(Increment) - {dt}}
         for s in ours.free_symbols:
             if path := path_of(s):
                 values[s] = self.path(*path)
@@ -65,8 +68,10 @@ class Paths:
         """Return p with each noise that has modes written out as W = Σ σₖ(x) Wₖ."""
         sums = {}
         for k, noise in enumerate(self.structure.noises):
-            if noise.modes:
-                sums[self.path(k)] = sp.Add(*(mode * self.path(k, m) for m, mode in enumerate(noise.modes)))
+            if noise.modes and not noise.slopes and noise.filter is None:
+                first = k if noise.view_of is None else noise.view_of
+                terms = (mode * self.path(first, m) for m, mode in enumerate(noise.modes))
+                sums[self.path(k)] = sp.Add(*terms)
         return _with_functions(p, sums)
 
 
@@ -136,7 +141,7 @@ class Relations:
         if not vanishes(drift):
             return Constraint(weights, 0, drift)
         for part, rate in enumerate(paths.rates[1:], 1):
-            if {D for D in noises if D.expr == rate.expr} == {rate}:
+            if rate in noises and {D for D in noises if D.expr == rate.expr} == {rate}:
                 return Constraint(
                     weights, part, poly(rest.xreplace({D: sp.Integer(rate == D) for D in noises}))
                 )
@@ -152,7 +157,17 @@ def first_order(paths: Paths) -> Relations:
         rows += space_terms(part, jet) * rate
         for L, x in zip(part.L, jet.x, strict=True):
             rows -= L * rate.diff(x)
+        rows -= with_rate_slopes(part, rate, jet)
     return Relations(jet, tuple(map(poly, rows))).with_constraints(paths, structure.null_vectors)
+
+
+def with_rate_slopes(part: Part, rate: sp.Expr, jet: Jet) -> sp.Matrix:
+    """Return the terms of Σ_J D_J(rate flux_J) in which the rate is differentiated."""
+    terms = sp.zeros(jet.size, 1)
+    for J, column in part.fluxes:
+        for a, flux in enumerate(column):
+            terms[a] += total_derivative(rate * flux, jet, *J) - rate * total_derivative(flux, jet, *J)
+    return terms
 
 
 def of_the_action(paths: Paths) -> Relations:

@@ -18,8 +18,11 @@ from msgen.algebra.budget import within
 from msgen.algebra.calculus import Calculus, variable
 from msgen.algebra.grouping import grouped
 from msgen.algebra.jet import place_of, symbol
+from msgen.algebra.modes import data_of
 from msgen.algebra.polynomial import Poly, poly
 from msgen.algebra.rules import Rules, complexity
+from msgen.algebra.tables import tables_in
+from msgen.errors import InputError
 from msgen.laws.certificate.identities import Identities
 from msgen.laws.certificate.printing import Printer, assigned, called, listed, quoted
 from msgen.laws.certificate.relations import (
@@ -29,6 +32,7 @@ from msgen.laws.certificate.relations import (
     as_typed,
     first_order,
     of_the_action,
+    with_rate_slopes,
 )
 from msgen.laws.certificate.statement import Statement, constant_divisors, stated
 from msgen.laws.results import Law
@@ -80,6 +84,7 @@ def certificate(structure: Structure, laws: Mapping[str, Law]) -> tuple[str, lis
     `structure` is the model's multisymplectic form. The laws may belong to either form.
     """
     script = _Script(structure)
+    _check_corrections(script)
     checks = [
         script.conversion(),
         script.solved_form(),
@@ -94,6 +99,16 @@ def certificate(structure: Structure, laws: Mapping[str, Law]) -> tuple[str, lis
     head = _HEAD.format(name=re.sub(r"[^\w .-]", "_", structure.name), version=__version__)
     pieces = [head, script.lists(), _pasted(), f"{symbols}\n", f"{body}\n", "finish(WITHOUT_IDENTITY)\n"]
     return "\n".join(pieces), script.omitted
+
+
+def _check_corrections(script: "_Script") -> None:
+    """Refuse a model whose Itô correction holds numbers that a script cannot work out."""
+    rows = sp.Tuple(*(row.expr() for row in script.typed.rows))
+    if any(data_of([node]) for node in tables_in(rows)):
+        raise InputError(
+            "Itô's correction of this model is a sum over modes from data, which a certificate cannot check. "
+            "Call verify() without one, or give the modes as formulas."
+        )
 
 
 def _pasted() -> str:
@@ -158,6 +173,8 @@ class _Script:
         for (real, imaginary), name in show.complex.items():
             lines.append(f"{name} = {show.components[real]} + sp.I*{show.components[imaginary]}")
         for noise, path, differential in zip(structure.noises, show.paths, show.differentials, strict=True):
+            if noise.slopes or noise.filter is not None:
+                continue
             space = [name for name, x in zip(show.space, self.jet.x, strict=True) if noise.varies(x)]
             lines += [called(f"{path} = path", [repr(path), *space]), f"{differential} = d({path})"]
         return lines
@@ -166,10 +183,8 @@ class _Script:
         """Return what was typed. It is written last, when it is known whether a law needs the modes."""
         show = self.show
         lines = ["# The model as it was typed"]
-        for k, noise in enumerate(self.structure.noises):
-            if noise.modes and self._needs_modes:
-                shapes = ", ".join(map(show, noise.modes))
-                lines.append(called(f"{show.mode_paths[k]} = modes", [show.paths[k], f"[{shapes}]"]))
+        for k in range(len(self.structure.independent)):
+            lines += self._modes(k)
         if self.found is None:
             lines += self._action("typed = typed_action", self.typed)
         else:
@@ -179,6 +194,30 @@ class _Script:
                 return lines
             lines.append(f"typed = typed_equations(sides, {self._fields(self.typed)})")
         return [*lines, self._constraints("typed_constraints", "typed", self.typed)]
+
+    def _modes(self, k: int) -> list[str]:
+        """Return the lines that give the modes of an independent noise, if a claim rests on them."""
+        show = self.show
+        noise = self.structure.noises[k]
+        views = [view.differential for view in self.structure.noises]
+        components = [views.index(component) for component in noise.differential.components]
+        paths = ", ".join(show.paths[c] for c in components)
+        is_data = data_of(noise.modes or ()) is not None
+        lines = []
+        if noise.modes and (self._needs_modes or (noise.solenoidal and not is_data)):
+            shapes = [f"[{', '.join(map(show, self.structure.noises[c].modes))}]" for c in components]
+            arguments = [f"[{paths}]", f"[{', '.join(shapes)}]"] if noise.is_vector else [paths, *shapes]
+            lines.append(called(f"{show.mode_paths[k]} = modes", arguments))
+        if noise.solenoidal:
+            claim = f"the divergence of {show.paths[k]}"
+            if is_data:
+                self.omitted.append(claim)
+            else:
+                self.claims[claim] = f"Each mode of the vector `({paths},)` is free of divergence."
+                if noise.differential.modes.has(sp.Float):
+                    self.claims[claim] += " Numbers agree to 12 digits."
+            lines.append(called("without_divergence", [f"[{paths}]", "WITHOUT_IDENTITY"]))
+        return lines
 
     def _fields(self, relations: Relations) -> str:
         return f"[{', '.join(self.show.components[: relations.jet.size])}]"
@@ -251,7 +290,7 @@ class _Script:
         action = structure.L0.dot(jet.slopes(jet.dimension))
         forces = sp.zeros(jet.size, 1)
         for part, rate in zip(structure.parts, self.paths.rates, strict=True):
-            forces -= part.applied * rate
+            forces -= part.applied * rate + with_rate_slopes(part, rate, jet)
             action += (sum(L.dot(jet.slopes(i)) for i, L in enumerate(part.L)) - part.H) * rate
         pairs = [f"({self.show(z)}, {self.show(F)})" for z, F in zip(jet.z, forces, strict=True) if F != 0]
         self.claims["the equations"] = (
@@ -393,7 +432,7 @@ class _Script:
 
     def _statement(self, law: Law) -> tuple[Statement, str, bool] | None:
         """Return the law under the fewest assumptions, the name of its equations, and `by_mode`."""
-        modes = sum(len(noise.modes or ()) for noise in self.structure.noises)
+        modes = sum(len(noise.modes or ()) for noise in self.structure.independent)
         for equations, relations in (("typed", self.typed), ("solved", self.solved)):
             if relations is None:
                 break

@@ -11,6 +11,8 @@ from msgen.algebra.polynomial import Poly, poly, total
 from msgen.laws.certificate.identities import Identities
 from msgen.laws.certificate.relations import Paths, Relations, typed_vocabulary
 from msgen.laws.results import Law
+from msgen.laws.system import System
+from msgen.laws.translator import Translator
 from msgen.symbolic.complexes import real_parts
 from msgen.symbolic.structure import Structure
 
@@ -69,10 +71,13 @@ def _joined(parts: Sequence[sp.Expr], paths: Paths, by_mode: bool) -> sp.Expr | 
     structure = paths.structure
     drift, *noises = (_with_smooth_paths(part, structure) for part in parts)
     result = paths.read(drift)
-    for k, (noise, f) in enumerate(zip(structure.noises, noises, strict=False)):
-        profiles = [g for g in f.atoms(AppliedUndef) if g.name.startswith(f"sigma_{noise.name}")]
-        if profiles:  # f is that of one mode, and is linear in it
-            result += paths.read(f.xreplace(dict.fromkeys(profiles, noise.differential)))
+    views = {}  # by the profile that stands for any one of their modes
+    if any(noise.modes is not None for noise in structure.noises):
+        user = Translator(System(structure))
+        views = {user.profile(k): noise.differential for k, noise in enumerate(structure.noises, 1)}
+    for k, (noise, f) in enumerate(zip(structure.independent, noises, strict=False)):
+        if f.has(*views):  # f is that of one mode, and is linear in it
+            result += paths.read(f.xreplace(views))
         elif noise.modes is None or f == 0:
             result += paths.read(f) * paths.rates[1 + k]
         elif by_mode:

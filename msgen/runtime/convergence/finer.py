@@ -120,7 +120,7 @@ def on_finer_grid(plan: RunPlan, cells: tuple[int, ...]) -> RunPlan:
     problem = replace(problem, initial={**problem.initial, **interpolated})
     members = replace(members, entries=np.arange(len(members)))  # the arrays now have just these members
     if any(noise.white for noise in structure.noises):
-        members = on_other_grid(members, *poolings(structure.noises, [grid, finer]))
+        members = on_other_grid(members, *poolings(structure.independent, [grid, finer]))
 
     setup = prepared(structure, job.kernel.space, problem, plan.integrands)
     setup = replace(setup, steps=job.setup.steps)

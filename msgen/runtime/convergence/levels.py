@@ -39,7 +39,7 @@ class Levels:
         self._run = run
         self._problems = problems
         self._grids = grids
-        noises = kernel.structure.noises
+        noises = kernel.structure.independent
         pooled = grids[0] != grids[-1] and any(noise.white for noise in noises)
         self._poolings = poolings(noises, grids) if pooled else [None] * len(grids)
         self._costs = [prod(grid.shape) // prod(grids[0].shape) for grid in grids]

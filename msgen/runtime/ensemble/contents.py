@@ -140,7 +140,7 @@ def list_contents(
     counts = channel_counts(structure, grid)
     shape = grid.shape
     noises = tuple(
-        (n.name, None if n.modes is None else k) for n, k in zip(structure.noises, counts, strict=True)
+        (n.name, None if n.modes is None else k) for n, k in zip(structure.independent, counts, strict=True)
     )
     quantities = []
     for role, label in labels:

@@ -71,8 +71,8 @@ def _last_modes(scope: Scope, grid: Grid, problem: Problem, i: int) -> Iterator[
             yield _last_mode(values(coefficient), lines, i)
 
     period_length = grid.lengths[i] * (2 if grid.walls[i] else 1)
-    for noise in structure.noises:
-        modes = sample_modes(scope, lines, noise) or {}
+    for noise in (noise for noise in structure.noises if not noise.part.is_empty):
+        modes = sample_modes(scope, lines, replace(noise, filter=None)) or {}
         if "waves" in modes:
             yield round(abs(modes["waves"]["k"][:, i]).max() * period_length / (2 * np.pi))
         if "table" in modes:

@@ -193,7 +193,7 @@ def _is_quadratic(structure: Structure, density: sp.Expr, fluxes: Fluxes) -> boo
     # Without space no flux shows that a law rests on a nonlinear constraint, which a step keeps only roughly.
     if not structure.coords and not all(linear_terms(c) is not None for c in structure.constraints):
         return False
-    for noise, of_noise in zip(structure.noises, fluxes[1:], strict=True):
+    for noise, of_noise in zip(structure.independent, fluxes[1:], strict=True):
         if noise.modes is not None and any(flux != 0 for flux in of_noise):
             return False
     expressions = [density, *(flux for part in fluxes for flux in part)]

@@ -15,14 +15,15 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from msgen._version import __version__
+from msgen.algebra.modes import data_of
 from msgen.runtime.ensemble.batch import Job
 from msgen.runtime.ensemble.members import Ensemble, ParameterGroups
 from msgen.runtime.problem import Problem
 from msgen.runtime.recording.journal import Identity
 from msgen.runtime.results import ANY_DIMENSIONS, PLAIN, SWEPT
 from msgen.schemes.grids.noise_modes import add_up
-from msgen.symbolic.structure import Noise, Structure
-from msgen.symbolic.translate import to_user
+from msgen.symbolic.structure import Structure
+from msgen.symbolic.translate import shown_modes, to_user
 
 _MOST_MODES = 4096  # that are written out
 _SHARED = (
@@ -41,7 +42,9 @@ def model_attrs(
     """
     optional = {
         "modes": {
-            noise.name: _modes(structure, noise) for noise in structure.noises if noise.modes is not None
+            noise.name: _modes(structure, k)
+            for k, noise in enumerate(structure.independent)
+            if noise.modes is not None
         },
         "densities": {name: to_user(structure, density) for name, density in named.items()},
         "forces": {str(field): force for field, force in getattr(structure.origin, "forces", ())},
@@ -56,11 +59,16 @@ def model_attrs(
     }
 
 
-def _modes(structure: Structure, noise: Noise) -> Any:
-    modes = noise.modes or ()
-    if len(modes) > _MOST_MODES:
-        return [*(to_user(structure, mode) for mode in modes[:8]), f"... of {len(modes)}"]
-    return "white" if noise.white else [to_user(structure, mode) for mode in modes]
+def _modes(structure: Structure, number: int) -> Any:
+    noise = structure.noises[number]
+    if noise.white:
+        return "white"
+    data = data_of(noise.modes or ())
+    if data is not None:
+        return f"{noise.channels} from data with the SHA-256 digest {data.digest}"
+    if noise.channels > _MOST_MODES:
+        return [*shown_modes(structure, number, 8), f"... of {noise.channels}"]
+    return shown_modes(structure, number)
 
 
 def run_attrs(

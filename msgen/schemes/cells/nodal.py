@@ -83,6 +83,10 @@ def obstacle(structure: Structure) -> str | None:
         return "constant K and K̃, or ones in x and t alone, and in this model they depend on the fields"
     if any(noise.modes is not None and any(noise.part.L[0]) for noise in structure.noises):
         return "constant K and K̃, or ones in x and t alone, and here they hold the modes of a noise"
+    if any(noise.filter is not None for noise in structure.noises):
+        return "local equations, and this model has a multiplier on a noise"
+    if structure.multisymplectic is None and any(noise.part.fluxes for noise in structure.noises):
+        return "noises that stand outside the derivatives, and this model has a conserved noise"
     return None
 
 

@@ -53,7 +53,7 @@ class DrivenModes:
     def wavevectors(self) -> NDArray:
         """Those that are driven, as (directions, modes)."""
         if self.white:
-            k = self.space.wavenumbers.reshape(self.space.dimension, -1)
+            k = self.space.wavenumbers[:, self._passed_by_filters()]
             if self.cells is not None and self._fixed_ends() == 1:  # the waves have a node at one end only
                 k = k + np.pi / (2 * self.space.lengths[0])
         else:
@@ -95,6 +95,16 @@ class DrivenModes:
             roots = np.sort(np.abs(np.roots(numerator - np.exp(1j * phase) * denominator)))
             roots_used.append(roots[min(int(phase / np.pi), len(roots) - 1)] if len(roots) else np.inf)
         return np.array([roots_used]) / width
+
+    def _passed_by_filters(self) -> NDArray:
+        """Tell for each mode whether some white noise reaches it. A filter may keep it from that."""
+        passed = np.zeros(self.space.modes, bool)
+        for described in (self._inputs.modes[kick.noise] for kick in self.kicks if kick.white):
+            if "filter" not in described:
+                return np.ones(self.space.modes, bool)
+            power = np.abs(self._own(described["filter"], self.space.dimension)) ** 2
+            passed |= power > _VISIBLE_POWER * power.max()
+        return passed
 
     def _has_highest(self) -> NDArray:
         """Tell by direction whether the fields have such a wave. Between walls only a sine series has."""

@@ -35,7 +35,7 @@ from msgen.algebra.expressions import tidy
 from msgen.algebra.jet import Jet, place_of, symbol
 from msgen.algebra.linear import inverse
 from msgen.algebra.operators import Multiplier, is_constant
-from msgen.algebra.polynomial import ONE, ZERO, Monomial, Poly, generator, poly, term, total
+from msgen.algebra.polynomial import ONE, ZERO, Monomial, Poly, poly, term, total
 from msgen.algebra.relations import express, relations
 from msgen.algebra.zero import vanishes, without_deltas
 from msgen.errors import InputError
@@ -46,7 +46,9 @@ from msgen.symbolic.inverse.equations import Column, Equations, added
 from msgen.symbolic.inverse.helmholtz import Division
 from msgen.symbolic.inverse.proof import symbols_cancel
 from msgen.symbolic.inverse.writing import as_formula
-from msgen.symbolic.structure import Directions, Noise, Part, Structure
+from msgen.symbolic.notation import Increment, dt
+from msgen.symbolic.structure import Directions, Part, Structure
+from msgen.symbolic.views import as_fluxes, as_noises, belongs_in_fluxes, slopes_among
 from msgen.symbolic.vocabulary import Vocabulary
 
 # A sum Σ_J D_J(terms[J]) whose outer derivatives are not carried out. The empty J has the pointwise terms.
@@ -356,39 +358,58 @@ def _matched(rows: list[Row], components: list[int], held: Callable[[Row], set[i
     return matched
 
 
-def _share_of(terms: Terms, rate: sp.Expr | None, equations: Equations) -> Terms:
-    """Return the terms that a noise's rate multiplies, without it, or for None the terms in dt."""
-    rates = set(equations.rates.values())
-    wanted = frozenset([] if rate is None else [(rate, 1)])
+def _by_view(rows: list[Row], equations: Equations) -> dict[Increment, list[Row]]:
+    """Return the terms that dt and each view of a noise multiply in each row, without that factor."""
+    shares = {view: [Row()] * len(rows) for view in (dt, *equations.rates)}
+    for a, row in enumerate(rows):
+        by_noise = _by_noise(row, equations)
+        shares[dt][a] = by_noise.pop(dt, {}).get((), Row())
+        for noise, by_slopes in by_noise.items():
+            wholes = {J: share.whole(equations.jet) for J, share in by_slopes.items()}
+            if any(by_slopes) and belongs_in_fluxes(noise, wholes, equations.vocabulary):
+                shares[noise][a] = _with_noise_in_fluxes(by_slopes, equations.jet)
+                continue
+            for J, share in by_slopes.items():
+                slope = noise.diff(*(equations.vocabulary.coords[i] for i in J)) if J else noise
+                shares.setdefault(slope, [Row()] * len(rows))[a] = share
+    return shares
+
+
+def _by_noise(row: Row, equations: Equations) -> dict[Increment, dict[Directions, Row]]:
+    """Return the coefficients in a row of dt and of each noise, by the directions of the noise's slope."""
+    noises = {rate: noise for noise, rate in equations.rates.items()}
 
     def rates_in(monomial: Monomial) -> Monomial:
-        return frozenset(item for item in monomial if item[0] in rates)
+        return frozenset(item for item in monomial if item[0].has(*noises))
 
-    return {J: p.collected(rates_in).get(wanted, ZERO) for J, p in terms.items()}
+    shares: dict[Increment, dict[Directions, Row]] = {}
+    for kind in ("variational", "force"):
+        for outer, p in getattr(row, kind).items():
+            for factors, c in p.collected(rates_in).items():
+                rate = term(factors).expr()
+                slopes: Directions = ()
+                if isinstance(rate, sp.Derivative):
+                    slopes = tuple(sorted(map(equations.jet.x.index, rate.variables)))
+                    rate = rate.expr
+                by_slopes = shares.setdefault(dt if rate == 1 else noises[rate], {})
+                by_slopes[slopes] = by_slopes.get(slopes, Row()) + replace(Row(), **{kind: {outer: c}})
+    return shares
 
 
-def _without_noise_slopes(terms: Terms, equations: Equations) -> Terms:
-    """Return the terms with c Dᵢr written as Dᵢ(c r) − r Dᵢc, until no slope of a noise's rate r is left."""
-    jet = equations.jet
-    slopes = [
-        (J, g)
-        for J, p in terms.items()
-        for g in p.generators()
-        if isinstance(g, sp.Derivative) and g.expr in equations.rates.values()
-    ]
-    if not slopes:
-        return terms
-    J, slope = max(slopes, key=lambda pair: (pair[1].derivative_count, str(pair)))
-    *others, x = slope.variables
-    i = jet.x.index(x)
-    lower = generator(slope.expr.diff(*others) if others else slope.expr)
-    factor = frozenset([(slope, 1)])
-    c = terms[J].collected(factor.intersection)[factor]
-    change = {
-        J: -c * generator(slope) - lower * total_derivative(c, jet, i),
-        tuple(sorted((*J, i))): c * lower,
-    }
-    return _without_noise_slopes(added([terms, change]), equations)
+def _with_noise_in_fluxes(by_slopes: dict[Directions, Row], jet: Jet) -> Row:
+    """Return the coefficient of a rate r, once each c Dᵢr is written as Dᵢ(c r) − r Dᵢc."""
+
+    def moved(terms: Terms, slopes: Directions) -> Terms:
+        pieces = []
+        for outer, c in terms.items():
+            fluxes = as_fluxes({slopes: c}, jet)
+            pieces.append({tuple(sorted(outer + K)): flux for K, flux in fluxes.items()})
+        return added(pieces)
+
+    row = Row()
+    for slopes, share in by_slopes.items():
+        row += Row(variational=moved(share.variational, slopes), force=moved(share.force, slopes))
+    return row
 
 
 def _with_linear_fluxes(terms: Terms, jet: Jet) -> Terms:
@@ -418,15 +439,12 @@ class _Sides:
         self._system = system
         self.first_order = FirstOrder({}, M)
 
-    def of(self, terms: Terms, noise: Noise | None) -> Side:
-        """Return the share of one noise, or for None that of dt, moved to the right side of the equation."""
-        equations = self._system.equations
-        rate = None if noise is None else equations.rates[noise.differential]
-        share = _share_of(_without_noise_slopes(terms, equations), rate, equations)
-        uniform = noise is None or noise.modes is None
+    def of(self, terms: Terms, view: Increment) -> Side:
+        """Return the terms of dt or of one view, moved to the right side of the equation."""
+        uniform = not view.modes and not view.white
         if uniform:
-            share = _with_linear_fluxes(share, self._system.jet)
-        return {J: self.first_order(as_formula(-p), uniform) for J, p in share.items() if p}
+            terms = _with_linear_fluxes(terms, self._system.jet)
+        return {J: self.first_order(as_formula(-p), uniform) for J, p in terms.items() if p}
 
 
 def _assemble(system: _System, structure: Structure) -> Structure:
@@ -435,8 +453,10 @@ def _assemble(system: _System, structure: Structure) -> Structure:
     rates = system.jet.slopes(system.jet.dimension)
     M = sp.Matrix([[row.leading.diff(rate).expr() for rate in rates] for row in rows])
     sides = _Sides(system, M)
-    variational = [[sides.of(row.variational, noise) for row in rows] for noise in (None, *structure.noises)]
-    forces = [[sides.of(row.force, noise) for row in rows] for noise in (None, *structure.noises)]
+    shares = _by_view(rows, system.equations)
+    views = (*(noise.differential for noise in structure.noises if not noise.slopes), *slopes_among(shares))
+    variational = [[sides.of(row.variational, view) for row in shares[view]] for view in (dt, *views)]
+    forces = [[sides.of(row.force, view) for row in shares[view]] for view in (dt, *views)]
 
     vocabulary = system.vocabulary
     for definition, value in zip(sides.first_order.definitions, sides.first_order.values, strict=True):
@@ -447,11 +467,11 @@ def _assemble(system: _System, structure: Structure) -> Structure:
     parts = [_part(*columns, jet) for columns in zip(variational, forces, strict=True)]
 
     constraints = find_constraints(M, parts, jet)
-    differentials = tuple(noise.differential for noise in structure.noises)
-    noises = Action((), differentials, tuple(noise.modes for noise in structure.noises), sp.S.Zero)
+    noises = as_noises(views, parts[1:], vocabulary)
+    action = Action((), views, tuple(noise.modes for noise in noises), sp.S.Zero)
     return replace(
-        with_equations(structure, vocabulary, M, parts, constraints),
-        inconsistencies=tuple(inconsistencies(constraints, parts, noises, vocabulary)),
+        with_equations(replace(structure, noises=noises), vocabulary, M, parts, constraints),
+        inconsistencies=tuple(inconsistencies(constraints, parts, action, vocabulary)),
         velocities=tuple((a, symbol(v)) for a, v in system.velocities.items()),
         potentials=(),
         multisymplectic=structure,
@@ -511,7 +531,7 @@ def _prove(form: Structure, system: _System) -> None:
     abbreviations = {
         own.components[0]: poly(own.abbreviates) for own in form.fields[len(system.vocabulary.fields) :]
     }
-    rates = [ONE, *(poly(system.equations.rates[noise.differential]) for noise in form.noises)]
+    rates = [ONE, *(system.equations.rate_of(noise.differential) for noise in form.noises)]
     leading = form.M * sp.Matrix(jet.slopes(jet.dimension))
     for a, row in system.rows.items():
         written = poly(leading[a])

@@ -81,7 +81,7 @@ def recovered(
     vocabulary = hidden.vocabulary
     jet = vocabulary.jet
     read = read_action(action, vocabulary, read_forces(forces, vocabulary))
-    rates = [poly(1), *(poly(equations.rates[noise]) for noise in read.noises)]
+    rates = [poly(1), *map(equations.rate_of, read.noises)]
     L = total(rate * poly(part) for rate, part in zip(rates, read.lagrangians, strict=True))
     rows = [
         euler(L, jet, a) + total(rate * poly(F[a]) for rate, F in zip(rates, read.forces, strict=True))
