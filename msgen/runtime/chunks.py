@@ -94,7 +94,7 @@ def never_nan(result: xr.Dataset) -> set[str]:
     return {
         str(name)
         for name, variable in result.data_vars.items()
-        if variable.attrs.get("role") in ("field", "integral", "observable")
+        if variable.attrs.get("role") in ("field", "integral", "observable", "profile", "spectrum")
         and variable.attrs.get("statistic") != "stderr"
     }
 

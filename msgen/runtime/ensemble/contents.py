@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import cache
 from math import prod
 
 import numpy as np
@@ -11,13 +12,15 @@ from numpy.typing import NDArray
 from msgen.errors import InputError
 from msgen.runtime.inputs.fields import ROUGH, saved_fields
 from msgen.runtime.inputs.noises import channel_counts
+from msgen.runtime.observing.measures import Measure
 from msgen.schemes.grids.grid import Grid
 from msgen.symbolic.structure import Structure
 
+OBSERVED = ("observable", "profile", "spectrum")  # the roles of what a user asks for in `observables`
 # For each choice of `keep`, the roles that are saved member by member.
 KEPT = {
-    "fields": {"field", "integral", "observable", "error", "path"},
-    "integrals": {"integral", "observable", "error", "path"},
+    "fields": {"field", "integral", *OBSERVED, "error", "path"},
+    "integrals": {"integral", *OBSERVED, "error", "path"},
     "statistics": set(),
 }
 HISTORY = "random_numbers"  # the attribute in which a field says which numbers of which seeds made it
@@ -32,7 +35,7 @@ class Quantity:
 
     name: str  # of its variable
     label: str  # the name that the user or the search for laws gave it
-    role: str  # field, integral, observable, error or path
+    role: str  # field, integral, observable, profile, spectrum, error or path
     dims: tuple[str, ...]  # after member and time
     shape: tuple[int, ...]  # for one member at one time
     dtype: type
@@ -41,6 +44,7 @@ class Quantity:
     comment: str  # why the integral of a conserved density may change all the same
     history: str = ""  # of a field: the random numbers that made it
     rough: bool = False  # whether it is a field that is rough on purpose
+    measure: Measure | None = None  # of a profile or a spectrum
 
     @property
     def attrs(self) -> dict[str, str]:
@@ -68,6 +72,7 @@ class Contents:
     shape: tuple[int, ...]  # of the grid
     extra: dict[str, str]  # the name of each of _EXTRA
     swept: dict[str, tuple[str, str]]  # for each swept parameter, its names along the members and the sweep
+    wavenumbers: dict[str, NDArray]  # the dimensions of the spectra
 
     def with_origins(self, history: str, rough: Collection[str]) -> "Contents":
         """Return the same, with what a run that starts from the fields should know of them."""
@@ -87,6 +92,11 @@ class Contents:
             for name, count in self.noises
         ]
         return np.concatenate([np.array([], str), *names])
+
+    @property
+    def measures(self) -> dict[str, Measure]:
+        """Those of the profiles and the spectra, under their names in the result."""
+        return {quantity.name: quantity.measure for quantity in self.recorded if quantity.measure}
 
     @property
     def recorded(self) -> list[Quantity]:
@@ -109,10 +119,11 @@ def list_contents(
     has_exact: bool,
     keep: str,
     swept: Iterable[str],
+    measures: Mapping[str, Measure],
 ) -> Contents:
     """Name every variable. The format's own names never change; any other gains a `_` until it is free.
 
-    `integrals` holds the comment on each.
+    `integrals` holds the comment on each. `measures` has those of the observables that are no integrals.
     """
     if not isinstance(keep, str) or keep not in KEPT:
         raise InputError(f"keep must be one of {', '.join(map(repr, KEPT))}, but got {keep!r}.")
@@ -128,7 +139,8 @@ def list_contents(
     space = tuple(claim(coordinate.name) for coordinate in structure.coords)
     fields = saved_fields(structure)
     labels = [("field", label) for label in fields]
-    labels += [("observable", label) for label in observables] + [("integral", label) for label in integrals]
+    labels += [(measures[label].role if label in measures else "observable", label) for label in observables]
+    labels += [("integral", label) for label in integrals]
     # Labels that can stand as they are choose first, so that none is displaced by a renamed one.
     order = sorted(labels, key=lambda item: item[1] in taken or _storable(item[1]) != item[1])
     names = {item: claim(item[1]) for item in order}
@@ -142,6 +154,16 @@ def list_contents(
     noises = tuple(
         (n.name, None if n.modes is None else k) for n, k in zip(structure.independent, counts, strict=True)
     )
+    wavenumbers: dict[str, NDArray] = {}
+    claim_once = cache(claim)
+
+    def layout(measure: Measure) -> tuple[tuple[str, ...], tuple[int, ...]]:
+        axes = measure.axes(grid, space)
+        if measure.role == "spectrum":
+            axes = {claim_once(label): points for label, points in axes.items()}
+            wavenumbers.update(axes)
+        return tuple(axes), tuple(map(len, axes.values()))
+
     quantities = []
     for role, label in labels:
         name = names[role, label]
@@ -151,14 +173,20 @@ def list_contents(
         averaged = role != "path" and not (role == "field" and kept)
         dims, size = {"field": (space, shape), "path": (("noise",), (sum(counts),))}.get(role, ((), ()))
         dtype = complex if role == "field" and len(fields[label]) == 2 else float
+        measure = measures.get(label) if role in OBSERVED else None
+        if measure is not None:
+            dims, size = layout(measure)
+            dtype = measure.dtype
         statistics = (claim(f"{name}_mean"), claim(f"{name}_stderr")) if averaged else ()
         comment = integrals[label] if role == "integral" else ""
-        quantities.append(Quantity(name, label, role, dims, size, dtype, kept, statistics, comment))
+        quantities.append(
+            Quantity(name, label, role, dims, size, dtype, kept, statistics, comment, measure=measure)
+        )
     # A list of coordinates is split at white space.
     parameters = {label: claim(re.sub(r"\s", "_", label)) for label in swept}
     both = {label: (name, claim(f"sweep_{name}")) for label, name in parameters.items()}
     extra = {key: claim(name) for key, name in _EXTRA.items()}
-    return Contents(tuple(quantities), space, noises, shape, extra, both)
+    return Contents(tuple(quantities), space, noises, shape, extra, both, wavenumbers)
 
 
 def _storable(label: str) -> str:

@@ -37,6 +37,11 @@ class Boundary:
         """The values that are set for a component itself, by side."""
         return {side: float(value(time)) for e, side, value in self.conditions if e == symbol(component)}
 
+    def vanishes(self, component: int) -> bool:
+        """Tell whether conditions hold a component at 0 on both ends of a row of cells."""
+        own = [(side, value) for e, side, value in self.conditions if e == symbol(component)]
+        return {side for side, value in own if value.source == 0} == {0, 1}
+
     def parity(self, component: int) -> Parity:
         return None if self.walls is None else self.walls.components[component]
 
