@@ -40,6 +40,7 @@ if TYPE_CHECKING:  # what editors and mypy read
     from msgen.solver import Solver, generate
     from msgen.symbolic.multipliers import multiplier
     from msgen.symbolic.notation import d, dt, dW, fields, t, wiener, x, y, z
+    from msgen.symbolic.observables import profile, spectrum
     from msgen.symbolic.tabulated import tabulated
 else:
     _PUBLIC = {
@@ -60,6 +61,7 @@ else:
         "solver": "Solver generate",
         "symbolic.multipliers": "multiplier",
         "symbolic.notation": "d dt dW fields t wiener x y z",
+        "symbolic.observables": "profile spectrum",
         "symbolic.tabulated": "tabulated",
     }
 
@@ -74,7 +76,7 @@ __all__ = [
     "Dirichlet", "Exponential", "Fourier", "Gauss", "InputError", "Model", "MsgenError", "MsgenWarning",
     "Periodic", "Problem", "RunError", "Solver", "Split", "Tableau", "__version__", "animate", "d", "dW",
     "dt", "fields", "fourier_modes", "generate", "load", "multiplier", "open_result", "plot", "t",
-    "tabulated", "wiener", "x", "y", "z",
+    "profile", "spectrum", "tabulated", "wiener", "x", "y", "z",
     "ConservationWarning", "ConstraintWarning", "DataWarning", "FailureWarning", "GridWarning",
     "ModelWarning", "NoiseWarning", "ProofWarning", "SpeedWarning", "StepWarning",
 ]  # fmt: skip

@@ -20,6 +20,7 @@ from msgen.schemes.choice import check_kinds, check_together, default_space, wit
 from msgen.schemes.scheme import SpaceScheme, TimeScheme
 from msgen.schemes.tableau import Gauss, Tableau
 from msgen.symbolic.conversion import two_form
+from msgen.symbolic.observables import Profile, Spectrum
 from msgen.symbolic.translate import real_form
 from msgen.variants import Variant, Variants, for_schemes
 
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 
     from msgen.report.convergence import Convergence
     from msgen.runtime.discrete import DiscreteReport
+    from msgen.runtime.observing.measures import Measure
     from msgen.runtime.plan import Densities
 
 _MIDPOINT = Gauss(1)
@@ -137,6 +139,7 @@ class Solver:
         threads: how many to use. The default is one for each core.
         truncate: k, to clip ΔW/√Δt at ±√(2k |ln Δt|).
         observables: names and densities, whose integrals are saved with their means and standard errors.
+            With `msgen.profile` or `msgen.spectrum`, an observable is an array.
         keep: what is saved for each member: "fields" (everything), "integrals", or "statistics" (nothing).
         replay: a result, or the path of one, whose Brownian paths are used again.
         out: a .nc file to write at the end, or a .zarr store to stream to.
@@ -293,18 +296,35 @@ class Solver:
     def _densities(self, observables: Mapping[str, Any]) -> "Densities":
         """Return what a run with these observables integrates, on the jet of the form that is stepped."""
         tracked = self._model._run_densities().on(self._structure)
-        return replace(tracked, observables=self._translated(observables))
+        expressions, measures = self._read(observables)
+        return replace(tracked, observables=expressions, measures=measures)
 
     def _translated(self, observables: Mapping[str, Any]) -> dict[str, sp.Expr]:
-        """Return the user's observables on the jet of the form that is stepped, or refuse them."""
+        """Return the densities of a study of convergence, which compares single numbers."""
+        expressions, measures = self._read(observables)
+        if measures:
+            raise InputError(
+                f"converge measures the weak errors of integrals, and not of a profile or a spectrum. Leave "
+                f"out {', '.join(measures)}, or give a density, such as the expression times a weight."
+            )
+        return expressions
+
+    def _read(self, observables: Mapping[str, Any]) -> tuple[dict[str, sp.Expr], dict[str, "Measure"]]:
+        """Return the observables on the jet of the form that is stepped, and the measures of any arrays."""
+        from msgen.runtime.observing.measures import measured
+
         if not isinstance(observables, Mapping) or not all(isinstance(name, str) for name in observables):
             raise InputError(
                 f"observables must map names to expressions, as in {{'width': x**2 * u**2}}, but got "
                 f"{observables!r}."
             )
         translated = {}
+        measures = {}
         for name, density in observables.items():
             try:
+                if isinstance(density, Profile | Spectrum):
+                    translated[name], measures[name] = measured(self._structure, density)
+                    continue
                 if not isinstance(density, sp.Expr | int | float):
                     raise InputError(f"It must be a SymPy expression, but got {density!r}.")
                 if density not in self._observables:
@@ -312,4 +332,4 @@ class Solver:
             except InputError as error:
                 raise InputError(f"The observable {name!r} cannot be used. {error}") from error
             translated[name] = self._observables[density]
-        return translated
+        return translated, measures

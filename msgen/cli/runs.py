@@ -133,6 +133,7 @@ def converge(
 ) -> None:
     """Refine the step or the grid on shared Brownian paths, and report the errors and their orders."""
     from msgen.report.figures import check_figure, save
+    from msgen.symbolic.observables import Profile, Spectrum
 
     file = options.load(model)
     problem, structure = options.problem_of(file, settings, cells, dt, t_end, t_start), file.model._structure
@@ -140,10 +141,11 @@ def converge(
     if plots:
         check_figure(out, overwrite)
     solver = options.solver_of(file, space, time, lenient, area, dealias)
+    integrals = {name: e for name, e in file.observables.items() if not isinstance(e, Profile | Spectrum)}
     with options.client_of(scheduler) as client:
         study = solver.converge(
             problem, refine=refine, levels=levels, members=members, seed=seed, reference=reference,
-            observables=file.observables or None, tolerance=tolerance, threads=threads, client=client,
+            observables=integrals or None, tolerance=tolerance, threads=threads, client=client,
             progress=True,
         )  # fmt: skip
     print(json.dumps(study.to_dict(), indent=2) if as_json else study, flush=True)

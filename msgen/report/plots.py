@@ -14,7 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 
 from msgen.errors import InputError
-from msgen.report import pictures
+from msgen.report import pictures, profiles
 from msgen.report.figures import as_result, check_figure, is_ours, plain, save, time_labels
 from msgen.report.selection import NO_MEMBER, as_whole
 from msgen.report.series import (
@@ -25,10 +25,11 @@ from msgen.report.series import (
     estimated_errors,
     parameters,
     true_error,
+    variables,
 )
 from msgen.runtime.files import as_path
 
-KINDS = ("solution", "conservation", "ensemble", "accuracy")
+KINDS = ("solution", "conservation", "ensemble", "profiles", "accuracy")
 _ROLES = ("integral", "error", "observable")
 _PANEL = (4.0, 2.9)  # inches
 _COLUMNS = 3
@@ -53,7 +54,7 @@ def plot(
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
 ) -> dict[str, Figure]:
-    """The figures "solution", "conservation", "ensemble" and "accuracy", as far as a result has their data.
+    """The figures "solution", "conservation", "ensemble", "profiles" and "accuracy" that a result has.
 
     A selection or a reduction of a result, such as `result.isel(time=-1)`, is drawn too.
     The figures are pyplot's, so a notebook shows them by itself, and a script with `pyplot.show()`.
@@ -142,6 +143,7 @@ def _parts(selection: xr.Dataset, member: int | None, fields: Sequence[str] | No
         "solution": _solution(name, result, row, fields),
         "conservation": _conservation(name, result, row),
         "ensemble": _ensemble(name, result, whole),
+        "profiles": _profiles(name, result, whole),
         "accuracy": _accuracy(name, result, whole),
     }
     return {kind: part for kind, part in parts.items() if part is not None}
@@ -182,6 +184,22 @@ def _ensemble(name: str, result: xr.Dataset, whole: xr.Dataset) -> _Part | None:
         elif several:
             panels.append(partial(_distribution, times=times, series=series))
     return _grid(f"{name}: {_members(drawn[0].count)}", panels) if panels else None
+
+
+def _profiles(name: str, result: xr.Dataset, whole: xr.Dataset) -> _Part | None:
+    """The means of the profiles and the spectra. `result` is the part that holds the chosen member."""
+    finished = int((result["status"].values == 0).sum())
+    if not finished:
+        return None
+    sweep = {label: part for label, part in by_value(whole).items() if (part["status"].values == 0).any()}
+    panels = profiles.panels(sweep, result)
+    if not panels:
+        return None
+    is_kept = any(variables(result, role) for role in profiles.ROLES)
+    count = finished if is_kept else averaged_count(result)
+    if count == 1 and is_kept:
+        return _grid(f"{name}: {_member(result, int(np.argmax(result['status'].values == 0)))}", panels)
+    return _grid(f"{name}: mean of {_members(count)}", panels)
 
 
 def _field_role(result: xr.Dataset) -> tuple[str, ...]:

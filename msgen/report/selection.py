@@ -17,7 +17,8 @@ from msgen.report.series import GROUP_SIZES, parameters
 
 NO_MEMBER = -1  # the label of the one row that stands for members which were reduced away
 _UNFINISHED = -1  # the status of a member that has no last value, for a reason that the selection has lost
-_ROLES = ("field", "integral", "observable", "error")
+_ARRAYS = ("field", "profile", "spectrum")  # the roles that may have dimensions of space, or of modes
+_ROLES = (*_ARRAYS, "integral", "observable", "error")
 _NO_QUANTITIES = ("W", "weights", "status", "increments", GROUP_SIZES)
 _STATISTICS = ("mean", "stderr", "bias", "bias_stderr")
 
@@ -64,7 +65,7 @@ def _with_roles(selection: xr.Dataset) -> xr.Dataset:
         is_quantity = name not in _NO_QUANTITIES and not {"noise", "step"} & set(values.dims)
         if is_quantity and "role" not in values.attrs:
             values.attrs.update(_inferred_attrs(result, str(name), values))
-        numbers = "biufc" if values.attrs.get("role") == "field" else "biuf"
+        numbers = "biufc" if values.attrs.get("role") in _ARRAYS else "biuf"
         if values.attrs.get("role") in _ROLES and values.dtype.kind in numbers:
             values.attrs["long_name"] = _label(str(values.attrs.get("of", name)), values)
         else:
@@ -132,7 +133,7 @@ def _without_repeats(result: xr.Dataset) -> xr.Dataset:
     """Undo the broadcasting of `where` and `concat`, and refuse any other dimension that is not space."""
     for name, values in list(result.data_vars.items()):
         role = values.attrs.get("role")
-        foreign = [] if role == "field" else _space(result, values)
+        foreign = [] if role in _ARRAYS else _space(result, values)
         if "member" in values.dims and ("statistic" in values.attrs or name == GROUP_SIZES):
             foreign.append("member")
         if "statistic" not in values.attrs and name != GROUP_SIZES:

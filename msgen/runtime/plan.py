@@ -1,7 +1,7 @@
 """From a request to a job and its batches. What cannot be run, or cannot fit, is refused here."""
 
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from math import ceil
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +11,7 @@ import sympy as sp
 from msgen.algebra.evaluate import Values
 from msgen.runtime.ensemble.batch import Batch, Job
 from msgen.runtime.ensemble.capacity import check_memory, result_bytes
-from msgen.runtime.ensemble.contents import Contents, list_contents
+from msgen.runtime.ensemble.contents import OBSERVED, Contents, list_contents
 from msgen.runtime.ensemble.history import History
 from msgen.runtime.ensemble.members import Ensemble, ParameterGroups
 from msgen.runtime.ensemble.noise import Paths
@@ -20,6 +20,7 @@ from msgen.runtime.inputs.members import member_inputs
 from msgen.runtime.inputs.scope import Scope
 from msgen.runtime.machine import cores
 from msgen.runtime.observing.drift import ExpectedInvariants, Fluxes
+from msgen.runtime.observing.measures import Measure
 from msgen.runtime.problem import Problem
 from msgen.runtime.replay import choose_members
 from msgen.runtime.request import Request, check_output
@@ -45,6 +46,7 @@ class Densities:
     conserved: Mapping[str, Fluxes]  # those that are proved to be
     caveats: Mapping[str, str]  # why the integral of one that is proved may change all the same
     named: Collection[str] = ()  # the tracked ones that the user named
+    measures: Mapping[str, Measure] = field(default_factory=dict)  # of the observables that are no integrals
 
     def on(self, form: Structure) -> "Densities":
         """Return the same densities on the jet of the model's other form."""
@@ -182,7 +184,14 @@ def make_plan(
     comments = {label: densities.comment(label, structure, grid) for label in densities.tracked}
     has_exact = problem.exact is not None
     contents = list_contents(
-        structure, grid, comments, densities.observables, has_exact, request.keep, varied.swept
+        structure,
+        grid,
+        comments,
+        densities.observables,
+        has_exact,
+        request.keep,
+        varied.swept,
+        densities.measures,
     )
     ensemble = choose_members(request, Paths.of(kernel, grid, problem), varied)
     if stored is not None:
@@ -222,7 +231,7 @@ def _integrands(densities: Densities, contents: Contents) -> tuple[dict[str, sp.
     integrands = {}
     laws = {}
     for quantity in contents.quantities:
-        if quantity.role == "observable":
+        if quantity.role in OBSERVED:
             integrands[quantity.name] = densities.observables[quantity.label]
         elif quantity.role == "integral":
             integrands[quantity.name] = densities.tracked[quantity.label]

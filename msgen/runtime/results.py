@@ -12,7 +12,8 @@ from msgen.runtime.files import as_path, atomic, writing
 from msgen.runtime.reading import open_store
 
 # A result is written in the first format that can hold it. The second gives means an axis for a sweep.
-# The third lets a field do without the dimensions of space, and a result without `weights`.
+# The third lets a field do without the dimensions of space, and a result without `weights`. It also
+# has profiles and spectra, with dimensions of their own.
 FORMAT_VERSIONS = PLAIN, SWEPT, ANY_DIMENSIONS = 1, 2, 3
 ZARR_NAMES = "zarr_names"  # the attribute that lists the variables that a store holds under another name
 

@@ -28,7 +28,7 @@ def test_a_stored_result_opens_and_holds_the_plane_wave():
     wave = np.exp(1j * (result["x"] + result["time"] + 0.5 * result["W"].sel(noise="W")))
     assert abs(result["p"] + 1j * result["q"] - wave).max() < 0.01
     np.testing.assert_allclose(result["mass_mean"], 2 * np.pi)
-    assert set(plots.figures(result)) == set(plots.KINDS)
+    assert set(plots.figures(result)) == {"solution", "conservation", "ensemble"}
     assert "11 members" in summary.heading(result)
 
 

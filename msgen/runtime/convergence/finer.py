@@ -55,7 +55,7 @@ def repeated(plan: RunPlan, rows: Sequence[int]) -> RunPlan:
     quantities = [
         replace(quantity, kept=True, statistics=())
         for quantity in job.contents.quantities
-        if quantity.role == "field" or (quantity.name in plan.integrands and not quantity.dims)
+        if quantity.role == "field" or (quantity.name in plan.integrands and not quantity.measure)
     ]
     setup = replace(job.setup, observe=replace(job.setup.observe, exact=None))
     again = _job(job, setup, replace(job.contents, quantities=tuple(quantities)), job.saves)

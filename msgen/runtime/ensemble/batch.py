@@ -301,15 +301,16 @@ class Batch:
     def _snapshot(self, job: Job, state: NDArray, W: NDArray, count: int) -> "Snapshot":
         """Observe the next `count` saved times. If all members start alike, the start is observed once."""
         setup = self.setup(job)
+        measures = job.contents.measures
         if self.saved == 0 and self._own_setup is None:
             if job.start is None:
-                job.start = setup.observe(state[:1], setup.t_start, W[:1])
+                job.start = setup.observe(state[:1], setup.t_start, W[:1], measures)
             return job.start
         times = setup.t_start + job.saves[self.saved : self.saved + count] * job.setup.dt
         if count == 1:
-            return setup.observe(state, times[0], W)
+            return setup.observe(state, times[0], W, measures)
         time_of_row = times.repeat(len(self.rows)).reshape(-1, *[1] * (state.ndim - 2))
-        return setup.observe(state, time_of_row, W)
+        return setup.observe(state, time_of_row, W, measures)
 
     def checkpoint(self) -> Arrays:
         """Return all that `restore` needs. Stores hold these arrays, so never redefine one."""

@@ -8,13 +8,15 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
-from msgen.algebra.calculus import fields_in
+from msgen.algebra.calculus import fields_in, places
+from msgen.algebra.evaluate import Values
 from msgen.errors import ConstraintWarning, FailureWarning, Notice
 from msgen.runtime.auxiliary.auxiliaries import Auxiliaries
 from msgen.runtime.auxiliary.frame import Frame
 from msgen.runtime.inputs.noises import PathSymbols
 from msgen.runtime.observing.drift import Drift
 from msgen.runtime.observing.exact import Exact
+from msgen.runtime.observing.measures import AtPoints, Measure, parity_of
 from msgen.runtime.observing.resolution import Resolution
 from msgen.runtime.observing.restrictions import Restrictions
 
@@ -29,7 +31,7 @@ class Snapshot:
     """
 
     fields: dict[str, NDArray]
-    integrals: dict[str, NDArray]
+    integrals: dict[str, NDArray]  # with the profiles and the spectra
     error: NDArray | None
     warnings: list[Notice]
 
@@ -61,16 +63,22 @@ class Observer:
         """Return the names of the saved fields that are rough on purpose."""
         return [name for name, parts in self.fields.items() if fields_in(*parts) & self.resolution.on_purpose]
 
-    def __call__(self, state: NDArray, time: float | NDArray, W: NDArray) -> Snapshot:
-        """Observe a stepper's state. `W` is (members, channels), and `time` may be (members, 1, ...)."""
+    def __call__(
+        self, state: NDArray, time: float | NDArray, W: NDArray, measures: Mapping[str, Measure] | None = None
+    ) -> Snapshot:
+        """Observe a stepper's state. `W` is (members, channels), and `time` may be (members, 1, ...).
+
+        A density is integrated, unless it is named in `measures`.
+        """
+        measures = measures or {}
         alive: Any = np.isfinite(state[self._first_point]).reshape(len(state), -1).all(axis=1)
         with np.errstate(all="ignore"):
             if alive.all():
-                return self._observe(state, time, W, alive)
+                return self._observe(state, time, W, alive, measures)
             # The initial data stand in, so that no NaN reaches a solver or passes for a new fault.
             stand_in = Frame(self.auxiliaries, state, time).by_member(self.auxiliaries.guess)
             state = np.where(alive.reshape(-1, *[1] * (state.ndim - 1)), state, stand_in)
-            snapshot = self._observe(state, time, W, alive)
+            snapshot = self._observe(state, time, W, alive, measures)
         for values in [*snapshot.fields.values(), *snapshot.integrals.values(), snapshot.error]:
             if values is not None:
                 values[~alive] = np.nan
@@ -83,7 +91,14 @@ class Observer:
         """The index at which a gauge is pinned. A member that has failed is NaN there, as everywhere."""
         return (..., *[slice(1)] * len(self.auxiliaries.grid.shape))
 
-    def _observe(self, state: NDArray, time: float | NDArray, W: NDArray, alive: NDArray) -> Snapshot:
+    def _observe(
+        self,
+        state: NDArray,
+        time: float | NDArray,
+        W: NDArray,
+        alive: NDArray,
+        measures: Mapping[str, Measure],
+    ) -> Snapshot:
         """Observe a state that is finite in every member."""
         grid = self.auxiliaries.grid
         state = self.restrictions.projected(self._pinned(state), time)
@@ -96,9 +111,14 @@ class Observer:
 
         fields = {name: _joined([*map(at_points, parts)]) for name, parts in self.fields.items()}
         integrals = {}
+        arrays = {
+            name: self._measured(name, measure, frame, by_tableau) for name, measure in measures.items()
+        }
         for name, (density, takes_tableau) in self.densities.items():
-            integrals[name] = frame.integral(density, by_tableau if takes_tableau else frame.smooth)
+            if name not in measures:
+                integrals[name] = frame.integral(density, by_tableau if takes_tableau else frame.smooth)
         warnings = _undefined(fields, _FIELD) + _undefined(integrals, _INTEGRAL)
+        warnings += _undefined(arrays, _ARRAY)
 
         error = None
         if self.exact is not None:
@@ -108,7 +128,19 @@ class Observer:
             if not warnings:  # otherwise the fault may be the solution's
                 warnings += _undefined({"error": error}, _ERROR)
         warnings += self._checks(frame, integrals, alive)
-        return Snapshot(fields, integrals, error, warnings)
+        return Snapshot(fields, integrals | arrays, error, warnings)
+
+    def _measured(self, name: str, measure: Measure, frame: Frame, by_tableau: Values) -> NDArray:
+        """Return a profile or a spectrum, with the derivatives that the integral of e or |e|² would take."""
+        grid = frame.grid
+        expression, takes_tableau = self.densities[name]
+        if isinstance(measure, AtPoints):
+            values = by_tableau(expression) if takes_tableau else frame.smooth(expression)
+            return measure(grid.spread(values, frame.members), grid)
+        has_slopes = any(directions for _, directions in places(expression).values())
+        values = by_tableau(expression) if has_slopes else frame.smooth(expression)
+        parity = parity_of(expression, self.auxiliaries.boundary, grid)
+        return measure(grid.spread(values, frame.members), grid, parity)
 
     def _pinned(self, state: NDArray) -> NDArray:
         """Return the state in the gauge in which each pinned component has its first value at one point."""
@@ -151,5 +183,10 @@ _INTEGRAL = Notice(
     FailureWarning,
     "The integral {} is not finite at some saved times, and so neither is its mean. Its density may "
     "overflow, divide by zero, or take a root or logarithm of a negative number.",
+)
+_ARRAY = Notice(
+    FailureWarning,
+    "The observable {} is not finite everywhere, and so neither is its mean. Its expression may overflow, "
+    "divide by zero, or take a root or logarithm of a negative number.",
 )
 _ERROR = Notice(FailureWarning, "The exact solution is not finite at some saved times, so neither is the {}.")

@@ -111,6 +111,8 @@ def _format_version(job: Job, sweep: ParameterGroups) -> int:
     """Return the first format that can hold the result."""
     if any(quantity.role == "field" and not quantity.dims for quantity in job.contents.quantities):
         return ANY_DIMENSIONS
+    if job.contents.measures:
+        return ANY_DIMENSIONS
     return SWEPT if sweep.values else PLAIN
 
 

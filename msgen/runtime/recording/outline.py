@@ -37,6 +37,7 @@ def outline(
         "member": np.asarray(ensemble.labels, dtype=np.int64),
         "time": _times(setup.t_start, t_end, job.saves * setup.dt),
         **{name: np.array(points) for name, points in zip(contents.space, setup.grid.points, strict=True)},
+        **contents.wavenumbers,
         "noise": contents.channel_names(),
     }
     coordinates: Variables = {name: ((name,), values, {}) for name, values in axes.items()}
