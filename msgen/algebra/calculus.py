@@ -11,6 +11,7 @@ import sympy as sp
 
 from msgen.algebra.chain import partial
 from msgen.algebra.jet import Jet, Place, locate, path_of, place_of, symbol
+from msgen.algebra.means import is_mean
 from msgen.algebra.operators import Multiplier, adjoint, nodes
 from msgen.algebra.polynomial import (
     ONE,
@@ -18,6 +19,7 @@ from msgen.algebra.polynomial import (
     Monomial,
     Poly,
     generator,
+    is_in_space,
     multiplied,
     passed_through,
     poly,
@@ -37,7 +39,8 @@ def derive(f: Function, images: Mapping[sp.Symbol, Any]) -> Function:
         return settle(
             passed_through(f, {s: v if isinstance(v, Poly) else poly(v) for s, v in images.items()})
         )
-    inside = {node: Multiplier(node.symbol, derive(node.argument, images)) for node in nodes(f)}
+    changing = [node for node in nodes(f) if not (is_mean(node) and is_in_space(images))]
+    inside = {node: Multiplier(node.symbol, derive(node.argument, images)) for node in changing}
     return sp.Add(*(image * partial(f, s) for s, image in {**inside, **images}.items()))
 
 

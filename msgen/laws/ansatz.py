@@ -15,6 +15,7 @@ from msgen.algebra.budget import spend
 from msgen.algebra.by_parts import is_plain, movable
 from msgen.algebra.calculus import field_part, fields_in, places, variable
 from msgen.algebra.jet import place_of, symbol
+from msgen.algebra.means import dimension_of_mean
 from msgen.algebra.operators import Multiplier, nodes
 from msgen.algebra.polynomial import ONE, UNIT, Monomial, Number, Poly, generator, poly, sort_key, term, times
 from msgen.laws.system import System
@@ -69,7 +70,9 @@ def quadratics(system: System) -> list[Poly]:
     most = _derivatives_in_a_quadratic(system, sides)
     found = {*_products(system, 1, 0, 0), *_products(system, 2, most, most)}
     operators = {node.symbol for side in sides for node in nodes(sp.Tuple(*side.generators()))}
-    for operator in operators:
+    for operator in itertools.filterfalse(
+        dimension_of_mean, operators
+    ):  # ∫u mean(v) is a product of integrals
         for monomial in _products(system, 2, most, most, reduced=False):
             first, second = (factor for factor, exponent in monomial for _ in range(int(exponent)))
             bare, other = sorted((first, second), key=lambda s: place_of(s)[::-1])

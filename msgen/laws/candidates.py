@@ -195,6 +195,10 @@ def _squares(density: Poly) -> set[int]:
 def _mass(system: System, internal: Sequence[Candidate]) -> Candidate | None:
     """The overall phase rotation: the one whose density is a sum of squares of as many fields as can be."""
     calculus = system.calculus
+    # The square of a function of t alone that has only an invented partner is no part of a mass.
+    hidden = hidden_fields(system) if system.structure.uniform else set()
+    internal = [law for law in internal if not hidden & fields_in(law.density)]
+    internal = [law for law in internal if not any(law.Q and law.Q[a] for a in hidden)]
     crossed = [{0: c.density.where(lambda m: _square(m) is None)} for c in internal]
     diagonal = [mixture(weights, internal) for weights in relations(calculus, crossed).values()]
     fields = fields_in(*(c.density for c in diagonal))

@@ -23,6 +23,7 @@ from msgen.laws.system import System
 from msgen.laws.translator import Translator
 from msgen.symbolic.arguments import as_expression
 from msgen.symbolic.complexes import real_parts
+from msgen.symbolic.integrals import as_density, as_typed
 from msgen.symbolic.notation import Increment
 from msgen.symbolic.structure import Structure
 from msgen.symbolic.translate import from_user, with_constants
@@ -43,8 +44,9 @@ _WITHOUT_SPACE = {  # how the reasons read for functions of t alone, whose only 
 def conserves(form: Structure, density: Any) -> Law:
     """Decide a density in an evolution form. A complex one is conserved if both its parts are."""
     density = as_expression(density, "The density")
-    form = with_constants(form, density)
-    real, imaginary = real_parts(from_user(form, in_own_fields(form, density)))
+    meant = as_density(density, form.coords)
+    form = with_constants(form, meant)
+    real, imaginary = real_parts(from_user(form, in_own_fields(form, meant)))
     system = System(form)
 
     def verdict() -> Law:
@@ -81,7 +83,7 @@ def judge(
     """
     user = Translator(system)
     structure = system.structure
-    shown = user.write(system.simplify(density))
+    shown = as_typed(user.write(system.simplify(density)), structure.coords)
     if structure.inconsistencies:
         return Law(structure, "undecided", shown, "The equations are inconsistent; see verify().")
     if any(attempts[-1].status != "proved" for attempts in outcomes):

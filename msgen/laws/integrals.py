@@ -1,12 +1,13 @@
 """Linear relations among integrals over a period, and among their rates of change.
 
 Each integrand is turned into a column, in such a way that a combination of the integrals is zero for all
-fields if the same combination of the columns is zero. There are three ways, and the cheapest that fits is
+fields if the same combination of the columns is zero. There are four ways, and the cheapest that fits is
 taken:
 
 - For polynomials in one dimension, the normal form under integration by parts.
 - For other local integrands, the Euler derivatives.
 - For polynomials with Fourier multipliers, the integral for some sets of waves. See interactions.py.
+- For integrands that hold means, the integral as a function of means. See algebra/totals.py.
 
 The waves and the values of the parameters are samples. So a relation that is found here is only a proposal.
 """
@@ -23,6 +24,7 @@ from msgen.algebra.calculus import derive, field_part, fields_in, prolonged, sub
 from msgen.algebra.polynomial import ONE, ZERO, Poly, term, total
 from msgen.algebra.primitive import wave_flux
 from msgen.algebra.relations import Column, Weights, relations
+from msgen.algebra.totals import holds_means, totals
 from msgen.laws.interactions import is_product_of_waves, on_sample_waves
 from msgen.laws.inverses import invert, invert_increments
 from msgen.laws.symmetry import comparable
@@ -44,7 +46,7 @@ class Flow:
     def in_free_fields(self, density: Poly) -> Poly:
         """Return the density with the values of the tied fields. The mean of an evolving one stays free."""
         jet = self.system.calculus.jet
-        density = _explicit(self.system, density)
+        density = self.system.at_uniform(_explicit(self.system, density))
         bare = {monomial for a in self.rates for monomial in variable(a).terms}
         means = density.where(lambda monomial: self.system.calculus.variable_part(monomial) in bare)
         return means + substitute(density - means, jet, self.tied)
@@ -130,6 +132,8 @@ def _at_sample_parameters(system: System, integrands: Sequence[Poly]) -> list[Po
 def columns(system: System, integrands: Sequence[Poly]) -> list[Column]:
     """Return a column for each integrand. They can be compared only with those of the same call."""
     calculus = system.calculus
+    if holds_means(*integrands):
+        return [{"total": value} for value in totals(calculus, integrands)]
     by_parts = ByParts(calculus)
     sources = [_source(system, integrand) for integrand in integrands]
     reduced = [by_parts(integrand.where(field_part)) for integrand in integrands]

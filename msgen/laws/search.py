@@ -481,7 +481,7 @@ def _fingerprint(system: System, density: Poly, slopes: bool = False) -> dict[in
 
     A slope that the lift made a field, as it does with φₓ in KdV, counts as a field only with `slopes`.
     """
-    density = system.simplify(density)
+    density = system.at_uniform(system.simplify(density))
     return system.calculus.euler(density if slopes else Translator(system).unlifted(density))
 
 

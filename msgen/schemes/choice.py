@@ -13,7 +13,7 @@ def default_space(structure: Structure, time: TimeScheme) -> SpaceScheme:
     """Return the midpoint rule, unless the multisymplectic form or the scheme in time needs Fourier()."""
     if not structure.coords:
         return NoSpace()
-    if time.needs_fourier or structure.jet.dimension > 1 or structure.nonlocal_:
+    if time.needs_fourier or structure.jet.dimension > 1 or structure.nonlocal_ or structure.uniform:
         return Fourier()
     if any(noise.filter is not None or noise.part.fluxes for noise in structure.noises):
         return Fourier()

@@ -7,7 +7,9 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from msgen.algebra.jet import parameter_symbol
+from msgen.algebra.means import VOLUME
 from msgen.errors import InputError
+from msgen.symbolic.integrals import USER_VOLUME
 from msgen.symbolic.limits import check_components
 from msgen.symbolic.notation import Increment
 from msgen.symbolic.structure import Field, Parameter
@@ -54,14 +56,27 @@ def differences(equations: Any) -> list[sp.Expr]:
 
 def declare(action: sp.Basic, fields: Any, parameters: Any) -> Vocabulary:
     unknowns = _unknowns(fields)
-    time, *coords = unknowns[0].args
+    arguments = max((unknown.args for unknown in unknowns), key=len)
+    time, *coords = arguments
     declared, size = [], 0
     for name, unknown in zip(distinct(u.name for u in unknowns), unknowns, strict=True):
         width = 2 if unknown.is_complex and not unknown.is_real else 1
         declared.append(Field(name, unknown, tuple(range(size, size + width))))
         size += width
     check_components(size)
-    return Vocabulary(time, tuple(coords), tuple(declared), _parameters(action, parameters, unknowns[0].args))
+    constants = _parameters(action, parameters, arguments)
+    has_functions_of_time = any(unknown.args != arguments for unknown in unknowns)
+    if coords and (has_functions_of_time or USER_VOLUME in action.free_symbols):
+        constants = with_volume(constants)
+    return Vocabulary(time, tuple(coords), tuple(declared), constants)
+
+
+def with_volume(parameters: tuple[Parameter, ...]) -> tuple[Parameter, ...]:
+    """Return the parameters with the volume of the box after them, unless they have it."""
+    if any(parameter.symbol == VOLUME for parameter in parameters):
+        return parameters
+    (name,) = distinct(["volume"], (parameter.name for parameter in parameters))
+    return (*parameters, Parameter(name, VOLUME, USER_VOLUME, sp.S.One, of_grid=True))
 
 
 def whole_fields(fields: Any) -> Any:
@@ -92,12 +107,15 @@ def _unknowns(fields: Any) -> list[AppliedUndef]:
             raise InputError(
                 f"The first argument of a field is time, but {unknown} has t later. Put t first."
             )
-        if labels != [argument.name for argument in unknowns[0].args]:
-            raise InputError(
-                f"{unknowns[0]} and {unknown} have different arguments. Give all fields the same."
-            )
         if unknown in unknowns[:index]:
             raise InputError(f"The field {unknown} is listed twice. List it once.")
+    widest = max(unknowns, key=lambda unknown: len(unknown.args))
+    in_space = [argument.name for argument in widest.args]
+    for unknown in unknowns:
+        if [argument.name for argument in unknown.args] not in (in_space, in_space[:1]):
+            raise InputError(
+                f"{widest} and {unknown} have different arguments. Give all fields the same, or t alone."
+            )
     return unknowns
 
 
@@ -105,6 +123,7 @@ def _parameters(action: sp.Basic, given: Any, coordinates: tuple[sp.Symbol, ...]
     given = {} if given is None else given
     if not isinstance(given, Mapping):
         raise InputError(f"`parameters` must map symbols to values, as in {{kappa: -1}}, but got {given!r}.")
+    given = {key: value for key, value in given.items() if key != USER_VOLUME}
     symbols = [_named(action, key) if isinstance(key, str) else key for key in given]
     for index, symbol in enumerate(symbols):
         if not isinstance(symbol, sp.Symbol) or isinstance(symbol, Increment):

@@ -13,12 +13,21 @@ from msgen.algebra.calculus import places, substitute, total_derivative
 from msgen.algebra.chain import may_jump, partial
 from msgen.algebra.expressions import collect
 from msgen.algebra.jet import Jet, path_of, path_symbol
+from msgen.algebra.means import VOLUME, mean
 from msgen.algebra.operators import WAVENUMBERS, Multiplier, factored, is_constant
 from msgen.algebra.polynomial import exact, multiplied, poly
 from msgen.algebra.tables import Table, Tabulated
 from msgen.algebra.zero import without_deltas
 from msgen.errors import InputError
 from msgen.symbolic.complexes import real_parts
+from msgen.symbolic.integrals import (
+    USER_VOLUME,
+    integral,
+    read_integral,
+    with_fewest_means,
+    with_integrals,
+    with_plain_rates,
+)
 from msgen.symbolic.limits import MAX_ORDER, check_size
 from msgen.symbolic.multipliers import check_wavenumbers, real_operators
 from msgen.symbolic.notation import Increment, d, dt
@@ -64,7 +73,15 @@ class Vocabulary:
     @cached_property
     def _symbols(self) -> dict[sp.Symbol, sp.Symbol]:
         ours = dict(zip((*self.coords, self.time), (*self.jet.x, self.jet.t), strict=True))
+        if self.coords:
+            ours[USER_VOLUME] = VOLUME
         return ours | {parameter.user: parameter.symbol for parameter in self.parameters}
+
+    @cached_property
+    def uniform(self) -> frozenset[int]:
+        """The components of the functions of t alone that stand beside fields in space: see integrals.py."""
+        of_time = [field for field in self.fields if self.coords and len(field.user.args) == 1]
+        return frozenset(a for field in of_time for a in field.components)
 
     def unused(self, name: str) -> str:
         """The name, with a number after it if a field, a parameter or a coordinate has it."""
@@ -126,7 +143,7 @@ class Vocabulary:
 
     def write(self, expression: Any) -> Any:
         """An expression or matrix in the user's symbols. Symbols that are not ours stay as they are."""
-        expression = self._written_out(sp.sympify(expression))
+        expression = with_fewest_means(self._written_out(sp.sympify(expression)), self.uniform)
         theirs = {ours: user for user, ours in self._symbols.items()}
         for symbol, (a, J) in self.jet.variables(expression).items():
             if a < self.jet.size:
@@ -135,7 +152,7 @@ class Vocabulary:
             if path := path_of(symbol):
                 noise, mode = self.noises[path[0]], path[1]
                 theirs[symbol] = sp.Symbol(noise.label if mode is None else f"{noise.name}[{mode}]")
-        return expression.xreplace(theirs)
+        return with_integrals(expression.xreplace(theirs), self.coords)
 
     def read(self, expression: sp.Expr) -> sp.Expr:
         """An expression in our symbols, with ψ as p + I q, d(f) as fₜ dt, and derivatives carried out."""
@@ -147,7 +164,7 @@ class Vocabulary:
 
         result = visit(expression)
         check_size(result)
-        return result
+        return with_plain_rates(result, self.uniform, self.jet.dimension) if self.uniform else result
 
     def symbol(self, symbol: sp.Symbol) -> sp.Symbol:
         """Our symbol for a coordinate or a parameter. A coordinate is also known by its name alone."""
@@ -183,6 +200,8 @@ class Vocabulary:
     def _node(self, e: sp.Basic, visit: Callable[[sp.Basic], sp.Basic]) -> sp.Basic:
         if isinstance(e, Increment):
             return self._increment(e)
+        if isinstance(e, integral) or e == USER_VOLUME:
+            return self._integral(e, visit)
         if isinstance(e, sp.Symbol):
             return e if e in WAVENUMBERS else self.symbol(e)
         if e in (sp.nan, sp.zoo, sp.oo, -sp.oo):
@@ -192,7 +211,7 @@ class Vocabulary:
         if isinstance(e, AppliedUndef):
             if all(field.name != e.name for field in self.fields) and (path := self.path(e.name)):
                 return path
-            real, *imaginary = (self.jet.z[a] for a in self._field(e).components)
+            real, *imaginary = map(self._value, self._field(e).components)
             return real + sp.I * sum(imaginary)
         if isinstance(e, d):
             return self._total_derivative(visit(e.args[0]), self.jet.dimension) * dt
@@ -233,6 +252,29 @@ class Vocabulary:
             return e
         check_wavenumbers(e.wavenumbers, self.jet.dimension)
         return e.changed(wavenumbers=None)
+
+    def _value(self, a: int) -> sp.Expr:
+        """Return a component as the equations hold it."""
+        return mean(self.jet.z[a], self.jet.dimension) if a in self.uniform else self.jet.z[a]
+
+    def _integral(self, e: sp.Expr, visit: Callable[[sp.Basic], sp.Basic]) -> sp.Expr:
+        """Return an integral, or that of 1, as means of real expressions that hold no differential."""
+        if not self.coords:
+            raise InputError(f"The model's fields depend on t alone, so {e} has no domain. Leave it out.")
+        if e == USER_VOLUME:
+            return VOLUME
+        integrand = visit(e.args[0])
+        noises = integrand.atoms(Increment)
+        if any(noise.varies(coordinate) for noise in noises for coordinate in self.coords):
+            raise InputError(
+                f"{e} integrates a noise that varies in space. Give each mode that you mean to resolve a "
+                'noise of its own, as in integral(u*sin(x))*dA with dA = wiener("A").'
+            )
+        result = sp.S.Zero
+        for differential, coefficient in collect(integrand, noises).items():
+            for phase, part in zip((1, sp.I), real_parts(coefficient), strict=True):
+                result += phase * differential * read_integral(part, self.jet.dimension, e)
+        return result
 
     def _field(self, e: AppliedUndef) -> Field:
         """The field itself, or failing that the only one that is spelled the same."""

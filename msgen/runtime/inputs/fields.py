@@ -33,3 +33,10 @@ def saved_fields(structure: Structure) -> dict[str, tuple[sp.Expr, ...]]:
         **{f.name: tuple(z[a] for a in f.components) for f in structure.fields if not f.lifted},
         **{name: tuple(velocity[a] for a in f.components) for name, f in velocity_names(structure).items()},
     }
+
+
+def uniform_fields(structure: Structure) -> set[str]:
+    """Return the names of the saved fields that depend on t alone, although others depend on space."""
+    named = {field.name: field for field in structure.fields if not field.lifted} | velocity_names(structure)
+    uniform = structure.uniform
+    return {name for name, field in named.items() if uniform.issuperset(field.components)}

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from msgen.errors import InputError
 from msgen.runtime.inputs.functions import takes_rng
-from msgen.runtime.inputs.sample import members_first, members_in
+from msgen.runtime.inputs.sample import members_first, members_in, spread_in_space
 from msgen.runtime.inputs.scope import Scope
 from msgen.runtime.problem import Problem
 from msgen.symbolic.structure import Structure
@@ -38,6 +38,7 @@ def member_inputs(structure: Structure, space: Any, problem: Problem) -> MemberI
     counts = {f"the parameter {name}": len(values) for name, values in swept.items()}
     for key, value in problem.initial.items():
         what = f"initial value of {getattr(key, 'name', key)}"
+        value = spread_in_space(scope, key, value, [1] * structure.jet.dimension)
         count = members_in(members_first(scope, f"The {what}", value), structure.jet.dimension)
         if count == 0:
             raise InputError(f"The {what} is an empty array. Give a row for each member.")

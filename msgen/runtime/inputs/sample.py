@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
+from sympy.core.function import AppliedUndef
 
 from msgen.algebra.evaluate import Values, call
 from msgen.algebra.jet import path_of
 from msgen.errors import InputError
+from msgen.runtime.inputs.fields import uniform_fields
 from msgen.runtime.inputs.functions import ONE_LIBRARY, RNG, argument_names, match_arguments, takes_rng
 from msgen.runtime.inputs.scope import Scope
 from msgen.schemes.grids.grid import Grid, Parity
@@ -59,6 +61,16 @@ def members_in(value: Any, dimension: int) -> int | None:
     except ValueError:  # ragged, and refused when it is read
         return None
     return shape[0] if len(shape) == dimension + 1 else None
+
+
+def spread_in_space(scope: Scope, key: Any, value: Any, shape: Sequence[int]) -> Any:
+    """Return an initial value, with the axes of space if it is an array for a function of t alone."""
+    functions = key.atoms(AppliedUndef) if isinstance(key, sp.Basic) else ()
+    names = {function.name for function in functions} or {getattr(key, "name", key)}
+    if names.isdisjoint(uniform_fields(scope.structure)) or members_in(value, 0) is None:
+        return value
+    values = np.asarray(value)
+    return np.broadcast_to(values.reshape(-1, *[1] * len(shape)), (len(values), *shape))
 
 
 def members_first(scope: Scope, what: str, value: Any) -> Any:

@@ -47,6 +47,7 @@ class Resolution:
         for f in structure.fields:
             if f.abbreviates is not None and f.components[0] in structure.evolving:
                 evolving |= fields_in(f.abbreviates)
+        evolving -= structure.uniform
         shown = [f for f in structure.fields if not f.hidden and f.abbreviates is None]
         fields = {field_name(structure, f): tuple(a for a in f.components if a in evolving) for f in shown}
         return cls({name: components for name, components in fields.items() if components})

@@ -8,6 +8,7 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from msgen.algebra.evaluate import Values
+from msgen.algebra.means import is_mean
 from msgen.algebra.operators import WAVENUMBERS, Multiplier
 from msgen.algebra.symbols import symbol_values
 from msgen.errors import InputError
@@ -16,6 +17,8 @@ from msgen.schemes.grids.grid import Grid, Parity
 
 def multiply(grid: Grid, node: Multiplier, argument: Any, parameters: Values, parity: Parity) -> NDArray:
     """Return a multiplier's value at the points, given that of its argument."""
+    if is_mean(node):
+        return grid.mean(argument + np.zeros((1, *grid.shape))) + np.zeros(grid.shape)
     if not grid.is_spectral or not (grid.periodic or parity):
         raise InputError(
             "A multiplier needs a periodic box, or else a field between the walls of a Fourier grid. Here, "

@@ -15,8 +15,9 @@ import sympy as sp
 from msgen.algebra.calculus import Calculus, euler, fields_in, places, total_derivative, variable, vary
 from msgen.algebra.expressions import tidy
 from msgen.algebra.jet import place_of, symbol
+from msgen.algebra.means import is_mean
 from msgen.algebra.operators import Multiplier
-from msgen.algebra.polynomial import ONE, ZERO, Monomial, Poly, poly, term
+from msgen.algebra.polynomial import ONE, ZERO, Monomial, Poly, multiplied, poly, term
 from msgen.algebra.relations import express, relations
 from msgen.algebra.zero import all_vanish, vanishes
 from msgen.symbolic.inverse.equations import Column, Equations, Term, added
@@ -50,6 +51,11 @@ class Helmholtz:
         equations = self.equations
         taken = dict(equations.partners)
         free = [(a, r) for a in equations.fields if a not in taken for r in equations.rows]
+        # A function of t alone is never paired with a field in space.
+        typed = equations.rows[: len(equations.rows) - len(equations.partners)]
+        is_uniform = {r: equations.is_uniform_row(r) for r in typed}
+        uniform = equations.vocabulary.uniform
+        free = [(a, r) for a, r in free if r not in typed or is_uniform[r] == (a in uniform)]
         units = [{entry: ONE} for entry in (*taken.items(), *(e for e in free if e[1] not in taken.values()))]
         if (space := self._narrowed(units, required)) is None:
             return None
@@ -74,8 +80,18 @@ class Helmholtz:
             for b in fields_in(p) & set(self.equations.fields):
                 i = [self.potentials[b]] if b in self.potentials else []
                 adjoint = total_derivative(euler(test * p, self.jet, b), self.jet, *i) * (-1) ** len(i)
-                result[r, b] = vary(p, self.jet, {b: variable(_TEST_FIELD, *i)}), adjoint
+                linear = vary(p, self.jet, {b: variable(_TEST_FIELD, *i)})
+                result[r, b] = self._by_parts_in_means(linear), self._by_parts_in_means(adjoint)
         return result
+
+    def _by_parts_in_means(self, p: Poly) -> Poly:
+        """Return p without derivatives of the test field inside its means, so that equal ones look alike."""
+        moved = {}
+        for node in filter(is_mean, p.generators()):
+            if any(a == _TEST_FIELD and J for a, J in places(node).values()):
+                weight = euler(poly(node.argument), self.jet, _TEST_FIELD)
+                moved[node] = multiplied(node.symbol, weight * variable(_TEST_FIELD))
+        return p.replace(moved)
 
     def defect(self, terms: Sequence[Term], factor: Factor) -> dict[Hashable, Poly]:
         """What keeps Λ times the terms from being variational."""

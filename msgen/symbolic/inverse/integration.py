@@ -16,8 +16,9 @@ from msgen.algebra.calculus import (
     variable,
 )
 from msgen.algebra.jet import Jet, locate, place_of, symbol
-from msgen.algebra.operators import WAVENUMBERS, Multiplier, is_constant, unguarded
-from msgen.algebra.polynomial import ZERO, Monomial, Poly, generator, multiplied, poly, term, total
+from msgen.algebra.means import means_in, varies_in_space
+from msgen.algebra.operators import WAVENUMBERS, Multiplier, is_constant, nodes, unguarded
+from msgen.algebra.polynomial import ZERO, Monomial, Poly, generator, multiplied, poly, sort_key, term, total
 from msgen.algebra.zero import vanishes
 from msgen.symbolic.inverse.equations import Column, added
 
@@ -32,12 +33,52 @@ def lagrangian(rows: Column, jet: Jet, paired: set[int]) -> Poly | None:
         nonlocal_ = any(isinstance(g, Multiplier) for g, _ in monomial)
         return nonlocal_ or bool(paired & {a, *fields_in(term(monomial))})
 
+    of_means, rows = _functions_of_means(rows, jet)
     polynomial = {a: p.where(lambda monomial: _degree(monomial) is not None) for a, p in rows.items()}
     for by_formula in ({a: p.where(partial(is_symmetric, a)) for a, p in polynomial.items()}, polynomial):
         start = _homotopy(by_formula, jet)
         if (rest := _peeled(_less_variation(rows, start, jet), jet)) is not None:
-            return start + rest
+            return of_means + start + rest
     return None
+
+
+def _functions_of_means(rows: Column, jet: Jet) -> tuple[Poly, Column]:
+    """Return the terms Φ(m) of a Lagrangian that are functions of means m = mean(g), and the rows left over.
+
+    The variation of Φ(m) is Φ′(m) δg/δz, so Φ′ is read off as the factor of a term of δg/δz.
+    """
+
+    def size(column: Column) -> int:
+        return sum(map(len, column.values()))
+
+    L = ZERO
+    means = set().union(*(means_in(g) for p in rows.values() for g in p.generators()))
+    for node in sorted(means, key=sp.default_sort_key):
+        piece = _function_of_mean(node, rows, jet)
+        left = rows if piece is None else _less_variation(rows, piece, jet)
+        if piece is not None and size(left) < size(rows):
+            L += piece
+            rows = left
+    return L, rows
+
+
+def _function_of_mean(node: Multiplier, rows: Column, jet: Jet) -> Poly | None:
+    """Return the Φ that one term of the rows asks for, or None if there is no such term or no closed form."""
+
+    def in_space(monomial: Monomial) -> Monomial:
+        return frozenset(item for item in monomial if varies_in_space(item[0]))
+
+    a = min(fields_in(node), default=None)
+    variation = ZERO if a is None else euler(poly(node.argument), jet, a)
+    if a is None or not variation:
+        return None
+    shape, weight = min(variation.collected(in_space).items(), key=lambda item: sort_key(item[0]))
+    factor = (rows.get(a, ZERO).collected(in_space).get(shape, ZERO) * weight**-1).expr()
+    if not factor.has(node):
+        return None
+    masks = {other: sp.Dummy(real=True) for other in {node, *nodes(factor)}}
+    found = integral(poly(factor.xreplace(masks)), masks[node])
+    return None if found is None else poly(found.expr().xreplace({s: other for other, s in masks.items()}))
 
 
 def _less_variation(rows: Column, L: Poly, jet: Jet) -> Column:
