@@ -38,6 +38,7 @@ if TYPE_CHECKING:  # what editors and mypy read
     from msgen.schemes.split.scheme import Split
     from msgen.schemes.tableau import Gauss, Tableau
     from msgen.solver import Solver, generate
+    from msgen.symbolic.integrals import integral
     from msgen.symbolic.multipliers import multiplier
     from msgen.symbolic.notation import d, dt, dW, fields, t, wiener, x, y, z
     from msgen.symbolic.observables import profile, spectrum
@@ -59,6 +60,7 @@ else:
         "schemes.split.scheme": "Split",
         "schemes.tableau": "Gauss Tableau",
         "solver": "Solver generate",
+        "symbolic.integrals": "integral",
         "symbolic.multipliers": "multiplier",
         "symbolic.notation": "d dt dW fields t wiener x y z",
         "symbolic.observables": "profile spectrum",
@@ -75,8 +77,8 @@ else:
 __all__ = [
     "Dirichlet", "Exponential", "Fourier", "Gauss", "InputError", "Model", "MsgenError", "MsgenWarning",
     "Periodic", "Problem", "RunError", "Solver", "Split", "Tableau", "__version__", "animate", "d", "dW",
-    "dt", "fields", "fourier_modes", "generate", "load", "multiplier", "open_result", "plot", "t",
-    "profile", "spectrum", "tabulated", "wiener", "x", "y", "z",
+    "dt", "fields", "fourier_modes", "generate", "integral", "load", "multiplier", "open_result", "plot",
+    "t", "profile", "spectrum", "tabulated", "wiener", "x", "y", "z",
     "ConservationWarning", "ConstraintWarning", "DataWarning", "FailureWarning", "GridWarning",
     "ModelWarning", "NoiseWarning", "ProofWarning", "SpeedWarning", "StepWarning",
 ]  # fmt: skip

@@ -11,9 +11,9 @@ import sympy as sp
 from msgen.errors import InputError, ProofWarning, warn
 from msgen.symbolic import translate
 from msgen.symbolic.arguments import as_expression
-from msgen.symbolic.derive import derive
+from msgen.symbolic.derive import derive_given
 from msgen.symbolic.structure import Forms
-from msgen.symbolic.translate import real_form, to_user
+from msgen.symbolic.translate import density_form, to_user
 
 if TYPE_CHECKING:  # the proofs load when they are first asked for
     from msgen.laws.results import Law, Laws, Verification
@@ -53,7 +53,8 @@ class Model:
     ) -> None:
         # A model has two forms: see symbolic/structure.py. `_structure` is the multisymplectic one. For an
         # action that the user wrote, it is the evolution form too.
-        self._structure = derive(as_expression(action, "The action"), fields, parameters, _name(name), forces)
+        action = as_expression(action, "The action")
+        self._structure = derive_given(action, fields, parameters, _name(name), forces)
         self._evolution = self._structure
         self._named = self._checked(densities)
 
@@ -135,7 +136,7 @@ class Model:
     @property
     def parameters(self) -> dict[sp.Symbol, sp.Expr]:
         """Each parameter's symbol, with its default value."""
-        return {parameter.user: parameter.default for parameter in self._structure.parameters}
+        return {p.user: p.default for p in self._structure.parameters if not p.of_grid}
 
     @property
     def lift(self) -> dict[sp.Expr, sp.Expr]:
@@ -354,7 +355,7 @@ class Model:
         named = {}
         for name, density in densities.items():
             try:
-                named[name] = real_form(self._evolution, density)
+                named[name] = density_form(self._evolution, density)
             except InputError as error:
                 raise InputError(f"The density {name!r} cannot be used. {error}") from error
         return named

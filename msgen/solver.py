@@ -21,7 +21,7 @@ from msgen.schemes.scheme import SpaceScheme, TimeScheme
 from msgen.schemes.tableau import Gauss, Tableau
 from msgen.symbolic.conversion import two_form
 from msgen.symbolic.observables import Profile, Spectrum
-from msgen.symbolic.translate import real_form
+from msgen.symbolic.translate import density_form
 from msgen.variants import Variant, Variants, for_schemes
 
 if TYPE_CHECKING:
@@ -328,7 +328,7 @@ class Solver:
                 if not isinstance(density, sp.Expr | int | float):
                     raise InputError(f"It must be a SymPy expression, but got {density!r}.")
                 if density not in self._observables:
-                    self._observables[density] = real_form(self._structure, sp.sympify(density))
+                    self._observables[density] = density_form(self._structure, sp.sympify(density))
             except InputError as error:
                 raise InputError(f"The observable {name!r} cannot be used. {error}") from error
             translated[name] = self._observables[density]

@@ -19,6 +19,7 @@ from sympy.core.function import AppliedUndef
 from msgen.algebra.budget import spend
 from msgen.algebra.chain import is_series, outer
 from msgen.algebra.jet import coordinate, locate, symbol
+from msgen.algebra.means import dimension_of_mean, is_mean, mean_factor, varies_in_space
 from msgen.algebra.operators import Multiplier, factored, nodes, on_constants
 from msgen.algebra.smoothness import (
     KINKS,
@@ -241,6 +242,10 @@ def poly(expression: sp.Expr) -> Poly:
     if isinstance(e, sp.Derivative):
         others = by_divergence(e)
         return generator(e) if others is None else poly(others)
+    if e.has(Multiplier):  # a function is differentiated by its multipliers, so they must be in normal form
+        normal = e.xreplace({node: poly(node).expr() for node in nodes(e)})
+        if normal != e:
+            return poly(normal)
     if e.is_Pow:
         whole, rest = e.exp.as_coeff_Add()
         known = poly(e.base) ** _number(whole) if whole else ONE
@@ -262,17 +267,25 @@ def multiplied(multiplier: sp.Expr, p: Poly) -> Poly:
     """N(p) in normal form: each generator is a core of the symbol on a monomial that varies in space."""
 
     def spatial(monomial: Monomial) -> Monomial:
-        return frozenset(
-            (g, e) for g, e in monomial if any(s.name[:2] in ("_x", "_z") for s in symbols_of(g))
-        )
+        return frozenset((g, e) for g, e in monomial if varies_in_space(g))
 
     def applied(core: sp.Expr, f: sp.Expr) -> Poly:
         if isinstance(f, Multiplier):
             return multiplied(core * f.symbol, poly(f.argument))
-        return poly(on_constants(core)) if f == 1 else generator(Multiplier(core, f))
+        if f == 1:
+            return poly(on_constants(core))
+        # A derivative of a field has no mean. The directions of space come before that of time.
+        _, directions = (f.is_Symbol and locate(f)) or (0, ())
+        if directions and directions[0] < (dimension_of_mean(core) or 0):
+            return ZERO
+        return generator(Multiplier(core, f))
 
     terms = []
     for constant, directions, core in factored(multiplier):
+        averaging = mean_factor(core)
+        if averaging is not None:  # then only the value at k = 0 counts
+            constant = sp.S.Zero if directions else constant * on_constants(core)
+            core = averaging
         slope = _slope(p, *directions)
         if core != 1:
             slope = total(c * applied(core, term(m).expr()) for m, c in slope.collected(spatial).items())
@@ -283,9 +296,16 @@ def multiplied(multiplier: sp.Expr, p: Poly) -> Poly:
 def passed_through(p: Poly, images: Mapping[sp.Symbol, Poly]) -> Poly:
     """As `p.derive`, for a derivation that commutes with multipliers, as every change of the fields does."""
     inside = {node for g in p.generators() for node in _leaves(g) if isinstance(node, Multiplier)}
+    if is_in_space(images):
+        inside = {node for node in inside if not is_mean(node)}
     return p.derive(
         {n: multiplied(n.symbol, passed_through(poly(n.argument), images)) for n in inside} | dict(images)
     )
+
+
+def is_in_space(images: Mapping[sp.Symbol, object]) -> bool:
+    """Tell whether a derivation is a total derivative in space, under which a mean is a constant."""
+    return any(s.is_Symbol and s.name.startswith("_x") for s in images)
 
 
 def _slope(p: Poly, *directions: int) -> Poly:

@@ -195,7 +195,7 @@ def _cells(text: str) -> int | tuple[int, ...]:
 
 def _parameters(file: "ModelFile", settings: Sequence[str]) -> dict[Any, Any]:
     assert file.problem is not None
-    symbols = {parameter.name: parameter.user for parameter in file.model._structure.parameters}
+    symbols = {p.name: p.user for p in file.model._structure.parameters if not p.of_grid}
     values = dict(file.problem.parameters)
     # The problem may have parameters of its own, and may name the model's in its own way.
     symbols |= {getattr(key, "name", key): key for key in values if key not in symbols.values()}

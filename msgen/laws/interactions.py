@@ -31,6 +31,7 @@ from msgen.algebra.operators import WAVENUMBERS, Multiplier, generic
 from msgen.algebra.polynomial import Monomial, Number, Poly, poly, term, total
 from msgen.algebra.primitive import at_rest, is_divergence, is_harmless, is_regular
 from msgen.algebra.smoothness import STEPS
+from msgen.algebra.totals import holds_means, totals
 from msgen.algebra.waves import as_single_waves
 from msgen.algebra.zero import vanishes
 
@@ -60,7 +61,9 @@ def has_no_integral(calculus: Calculus, p: Poly) -> bool:
     """Tell whether ∫p over a period is proved to be zero for all periodic fields."""
     source = p.where(lambda monomial: not field_part(monomial))
     if not is_harmless(calculus, as_single_waves(source)):
-        return False
+        return holds_means(p) and bool(vanishes(totals(calculus, [p])[0]))
+    if holds_means(p) and vanishes(totals(calculus, [p - source])[0]):
+        return True
 
     groups: dict[tuple[sp.Expr, ...], list[_Term]] = defaultdict(list)
     shares: dict[tuple[sp.Expr, ...], list[Poly]] = defaultdict(list)

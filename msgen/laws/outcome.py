@@ -22,6 +22,7 @@ from msgen.algebra.primitive import (
     proper,
     wave_flux,
 )
+from msgen.algebra.totals import holds_means, totals
 from msgen.algebra.waves import as_single_waves
 from msgen.algebra.zero import vanishes
 from msgen.laws.leaks import leaks, with_sources
@@ -84,6 +85,8 @@ class Outcome:
 def judge_source(exact: Outcome) -> Outcome:
     """Return the verdict on a rate whose Euler derivatives vanish."""
     calculus = exact.system.calculus
+    if holds_means(exact.rate) and vanishes(totals(calculus, [exact.rate])[0]):
+        return judge_jumps(replace(exact, source=ZERO))
     rate = with_sources(exact.system, exact.rate)
     if rate is not exact.rate and is_divergence(calculus, rate):
         exact = replace(exact, rate=rate)

@@ -18,10 +18,12 @@ from msgen.algebra.calculus import (
     euler,
     fields_in,
     places,
+    substitute,
     variable,
     vary,
     with_slope_as,
 )
+from msgen.algebra.means import mean
 from msgen.algebra.modes import filtered_modes
 from msgen.algebra.operators import WAVENUMBERS
 from msgen.algebra.polynomial import ONE, ZERO, Poly, dot, multiplied, poly, term, total
@@ -237,6 +239,11 @@ class System:
         others = [r for r in self.without_formulas if fields_in(r) <= set(evolving)]
         kept = set(range(self.size)) - set(self._solved.explicit)
         return Rules(self.calculus, definitions + others, self._solved.explicit, kept)
+
+    def at_uniform(self, p: Poly) -> Poly:
+        """Return p with its mean for each function of t alone, so that p holds nothing else of it."""
+        jet = self.structure.jet
+        return substitute(p, jet, {a: poly(mean(jet.z[a], jet.dimension)) for a in self.structure.uniform})
 
     def simplify(self, p: Poly) -> Poly:
         """Return p without the auxiliary fields that have a formula, and with u for φₓ where φₓ = u."""

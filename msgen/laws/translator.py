@@ -9,6 +9,8 @@ from msgen.algebra.calculus import fields_in, places, substitute, total_derivati
 from msgen.algebra.forms import Form
 from msgen.algebra.grouping import grouped
 from msgen.algebra.jet import place_of, symbol
+from msgen.algebra.means import is_mean, means_in
+from msgen.algebra.operators import Multiplier, nodes
 from msgen.algebra.polynomial import ONE, Poly, generator, poly
 from msgen.algebra.recombine import recombine
 from msgen.errors import InputError
@@ -16,6 +18,7 @@ from msgen.laws.display.printing import delta, in_total, wedge
 from msgen.laws.paths import path, slopes_of
 from msgen.laws.system import JUMP_WEIGHT, System
 from msgen.symbolic.action import velocities_in
+from msgen.symbolic.integrals import with_fewest_means, with_integrals, without_idle_means
 from msgen.symbolic.notation import d
 from msgen.symbolic.translate import differentials, vocabulary_of
 from msgen.symbolic.vocabulary import distinct
@@ -68,10 +71,17 @@ class Translator:
 
         If `natural`, complex fields are whole, and each field of the lift is replaced by its definition.
         """
+        if isinstance(p, Poly) and self.structure.uniform:
+            p = poly(without_idle_means(p.expr(), self.structure.uniform))
         expression = grouped(p.subs({JUMP_WEIGHT: ONE})) if isinstance(p, Poly) else p
         stand_ins = self._noise_stand_ins(expression) | self._increment_stand_ins(expression)
         if natural and fields_in(expression) & self._readable.keys():
             expression = grouped(poly(substitute(expression, self.jet, self._readable)))
+        if means_in(expression):  # each is written by itself, so that its complex fields are whole too
+            expression = with_fewest_means(expression, self.structure.uniform)
+            for node in filter(is_mean, nodes(expression)):
+                averaged = Multiplier(node.symbol, self.write(node.argument, natural))
+                stand_ins[node] = with_integrals(averaged, self.structure.coords)
         masks = {ours: sp.Dummy(real=True) for ours in stand_ins}
         expression = expression.xreplace(masks)
         complex_parts = self._complex_parts(expression) if natural else []

@@ -109,7 +109,7 @@ def _action(structure: Structure) -> list[Block]:
     blocks += _listed("Fields", [field.user for field in structure.fields if not field.lifted])
     blocks += _listed("Hidden fields", [field.user for field in structure.fields if field.hidden])
     blocks += _listed("Coordinates", [structure.time, *structure.coords])
-    values = [sp.Eq(p.user, _short(p.default), evaluate=False) for p in structure.parameters]
+    values = [sp.Eq(p.user, _short(p.default), evaluate=False) for p in structure.parameters if not p.of_grid]
     blocks += _listed("Parameters", values)
     return blocks + _noises(structure) + _lift(structure)
 

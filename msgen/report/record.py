@@ -45,7 +45,7 @@ def record(
             "coords": structure.coords,
             "noises": [noise.differential for noise in structure.action_noises],
             "modes": modes,
-            "parameters": {parameter.name: float(parameter.default) for parameter in structure.parameters},
+            "parameters": {p.name: float(p.default) for p in structure.parameters if not p.of_grid},
             "lift": {f.user: f.definition for f in structure.fields if f.definition is not None},
             "dropped_imaginary_part": structure.origin.dropped,
             "first_order_action": first_order_action(structure),

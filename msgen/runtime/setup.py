@@ -10,11 +10,12 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
+from msgen.algebra.means import means_in
 from msgen.algebra.operators import WAVENUMBERS, Multiplier
 from msgen.algebra.tables import Tabulated, tables_in
 from msgen.errors import InputError, Notice
 from msgen.runtime.auxiliary.first_state import FirstState, mixing, rank_changing_parameters
-from msgen.runtime.inputs.fields import saved_fields
+from msgen.runtime.inputs.fields import saved_fields, uniform_fields
 from msgen.runtime.inputs.grid import make_grid
 from msgen.runtime.inputs.initial import InitialData, Key, Seed
 from msgen.runtime.inputs.members import MemberInputs, member_inputs
@@ -131,7 +132,7 @@ class SetupFactory:
                     f"The density of {name} holds a DiracDelta, which no grid can sample. Use a narrow "
                     "Gaussian, or take the value at a point from the saved field."
                 )
-            if density.has(Multiplier) and not self._grid.is_spectral:
+            if density.atoms(Multiplier) - means_in(density) and not self._grid.is_spectral:
                 raise InputError(f"The density of {name} holds a multiplier, which needs Fourier() in space.")
 
     def __getstate__(self) -> dict[str, Any]:
@@ -308,6 +309,7 @@ class SetupFactory:
                 is_rough,
             ),
             consistent=verdict.consistent,
+            uniform=uniform_fields(structure),
         )
 
     def _exact(self, scope: Scope, first: FirstState, modes: list[Any]) -> Exact | None:

@@ -22,6 +22,7 @@ from msgen.symbolic.arguments import declare
 from msgen.symbolic.constraints import find_constraints, inconsistencies
 from msgen.symbolic.equivalence import Equivalence, prove_equivalent
 from msgen.symbolic.forces import FirstOrder, applied_forces, checked, damping, read_forces
+from msgen.symbolic.integrals import USER_VOLUME, as_density, check_is_uniform, check_uniform_rates
 from msgen.symbolic.lift import Lifted, lift
 from msgen.symbolic.limits import check_size
 from msgen.symbolic.notation import Increment
@@ -30,6 +31,40 @@ from msgen.symbolic.views import as_fluxes, as_noises, belongs_in_fluxes, direct
 from msgen.symbolic.vocabulary import Vocabulary
 
 Side = dict[Directions, list[sp.Expr]]  # Σ_J D_J of a column. The empty J has the pointwise terms.
+
+
+def derive_given(expression: sp.Expr, fields: Any, parameters: Any, name: str, forces: Any) -> Structure:
+    """Return the multisymplectic form of the action that a user gave.
+
+    That is a density, unless it is the same at all points, as integral(L) + p dq is. Then it is the action of
+    the whole system, and so a force on a function of t alone is a force on the whole system too.
+    """
+    forces = checked({} if forces is None else forces)
+    vocabulary = declare(sp.Tuple(expression, *forces.values()), fields, parameters)
+    coords = vocabulary.coords
+    density = as_density(expression, coords)
+    if not vocabulary.uniform and density == expression:
+        return derive(expression, fields, parameters, name, forces)
+
+    check_uniform_rates(density, vocabulary.time, coords)
+    as_densities = dict(forces)
+    for key, force in forces.items():
+        if vocabulary.uniform.issuperset(vocabulary.components(key)):
+            check_is_uniform(force, f"The force on {key}", coords)
+            as_densities[key] = force if density == expression else force / USER_VOLUME
+    if USER_VOLUME not in expression.free_symbols:
+        warn(
+            ModelWarning,
+            "The action is a density, so its terms in functions of t alone are integrated over the domain "
+            "too. To count them once, put the other terms into msgen.integral, as in integral(L) + p*d(q).",
+        )
+    structure = derive(density, fields, parameters, name, as_densities)
+    for a in sorted(vocabulary.uniform.intersection(structure.auxiliary)):
+        raise InputError(
+            f"{structure.z[a]} depends on t alone, but the action gives it no evolution. Write out its "
+            "value with msgen.integral."
+        )
+    return structure
 
 
 def derive(

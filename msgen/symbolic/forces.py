@@ -17,6 +17,7 @@ from msgen.algebra.expressions import collect, shortest, tidy
 from msgen.algebra.jet import Jet, Place, place_of, symbol
 from msgen.algebra.linear import echelon
 from msgen.algebra.operators import Multiplier, gathered, is_constant, linear_terms, nodes
+from msgen.algebra.totals import with_joined_means
 from msgen.algebra.zero import is_zero
 from msgen.errors import InputError, ModelWarning, warn
 from msgen.symbolic.action import Action, velocities_in
@@ -135,7 +136,7 @@ class FirstOrder:
 
     def __call__(self, force: sp.Expr, uniform: bool = True) -> sp.Expr:
         """Unless its differential is `uniform` in space, no coefficient of the force is constant."""
-        force = force.xreplace(self._evolving)
+        force = with_joined_means(force.xreplace(self._evolving))
         masks = {node: sp.Dummy() for node in nodes(force)}
         terms, linear = collect(force.xreplace(masks), masks.values()) if masks else {1: force}, []
         for node, mask in masks.items():

@@ -27,6 +27,7 @@ import sympy as sp
 
 from msgen.algebra.jet import Jet
 from msgen.algebra.operators import Multiplier
+from msgen.symbolic.integrals import is_uniform
 
 Directions = tuple[int, ...]  # of a derivative D_J, in ascending order
 
@@ -39,6 +40,7 @@ class Parameter:
     symbol: sp.Symbol  # ours, and real
     user: sp.Symbol
     default: sp.Expr
+    of_grid: bool = False  # whether a run takes its value from the grid, as for the volume. No user sets it.
 
 
 @dataclass(frozen=True)
@@ -192,6 +194,16 @@ class Structure:
     def nonlocal_(self) -> bool:
         """Whether the equations hold a Fourier multiplier."""
         return any(part.terms.has(Multiplier) for part in self.parts)
+
+    @property
+    def uniform(self) -> frozenset[int]:
+        """The components of the functions of t alone beside fields in space, and of their velocities."""
+        found = set()
+        for field in self.fields if self.coords else ():
+            is_velocity = field.definition is not None and field.components[0] in self.evolving
+            if is_uniform(field.definition if is_velocity else field.user, self.coords):
+                found.update(field.components)
+        return frozenset(found)
 
     @property
     def forced(self) -> bool:

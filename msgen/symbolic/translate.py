@@ -11,8 +11,9 @@ from msgen.algebra.jet import parameter_symbol
 from msgen.errors import InputError
 from msgen.symbolic import additions
 from msgen.symbolic.action import velocities_in
-from msgen.symbolic.arguments import as_expression
+from msgen.symbolic.arguments import as_expression, with_volume
 from msgen.symbolic.complexes import real_parts
+from msgen.symbolic.integrals import USER_VOLUME, as_density
 from msgen.symbolic.notation import Increment, d, dt, dW
 from msgen.symbolic.structure import Parameter, Part, Structure
 from msgen.symbolic.vocabulary import Vocabulary
@@ -55,6 +56,11 @@ def real_form(structure: Structure, expression: Any) -> sp.Expr:
     return real
 
 
+def density_form(structure: Structure, expression: Any) -> sp.Expr:
+    """As `real_form`, for a density. One that is the same at all points, as a(t)² is, counts once."""
+    return real_form(structure, as_density(as_expression(expression, "It"), structure.coords))
+
+
 def with_constants(structure: Structure, *expressions: sp.Expr) -> Structure:
     """With a parameter for each new symbol in a question, such as the rate of a damping term.
 
@@ -68,6 +74,8 @@ def with_constants(structure: Structure, *expressions: sp.Expr) -> Structure:
         *(name for noise in structure.noises for name in (noise.name, noise.label)),
         *(s.name for s in (structure.time, *structure.coords, dW, *differentials(structure))),
     }
+    if structure.coords and USER_VOLUME in sp.Tuple(*expressions).free_symbols:
+        structure = replace(structure, parameters=with_volume(structure.parameters))
     known = {parameter.user for parameter in structure.parameters}
     symbols = sorted(sp.Tuple(*expressions).free_symbols - known, key=sp.default_sort_key)
     plain = (s for s in symbols if not isinstance(s, Increment) and not vocabulary_of(structure).path(s.name))

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from msgen.algebra.chain import partial
 from msgen.algebra.evaluate import Values
 from msgen.algebra.jet import place_of
+from msgen.algebra.means import is_mean
 from msgen.algebra.operators import Multiplier, nodes, on_constants
 from msgen.errors import ConstraintWarning, Notice
 from msgen.runtime.auxiliary.auxiliaries import Auxiliaries
@@ -252,7 +253,7 @@ class Frame:
 
     def multiplied(self, node: Multiplier, argument: Any) -> NDArray:
         """Apply a Fourier multiplier to the values of its argument."""
-        parity = self.shared.boundary.parity_of(node.argument)
+        parity = None if is_mean(node) else self.shared.boundary.parity_of(node.argument)
         return multiply(self.grid, node, argument, self.smooth, parity)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from msgen.errors import InputError
-from msgen.runtime.inputs.fields import ROUGH, saved_fields
+from msgen.runtime.inputs.fields import ROUGH, saved_fields, uniform_fields
 from msgen.runtime.inputs.noises import channel_counts
 from msgen.runtime.observing.measures import Measure
 from msgen.schemes.grids.grid import Grid
@@ -172,6 +172,8 @@ def list_contents(
             kept = False  # it is as large as a field
         averaged = role != "path" and not (role == "field" and kept)
         dims, size = {"field": (space, shape), "path": (("noise",), (sum(counts),))}.get(role, ((), ()))
+        if role == "field" and label in uniform_fields(structure):
+            dims = size = ()
         dtype = complex if role == "field" and len(fields[label]) == 2 else float
         measure = measures.get(label) if role in OBSERVED else None
         if measure is not None:

@@ -5,7 +5,7 @@ from typing import Any
 
 from msgen.errors import InputError
 from msgen.runtime.inputs.scope import Scope
-from msgen.runtime.problem import Dirichlet, Periodic, Problem, interval, require
+from msgen.runtime.problem import Dirichlet, Periodic, Problem, require
 from msgen.schemes.grids.cell_grid import CellGrid
 from msgen.schemes.grids.fourier_grid import FourierGrid
 from msgen.schemes.grids.grid import Grid
@@ -20,10 +20,7 @@ def make_grid(scope: Scope, space: SpaceScheme, problem: Problem) -> Grid:
         return PointGrid(space, (), (), ())
     require(problem, "domain", "cells")
     cells = problem.cells
-    domain = tuple(
-        interval(coordinate, *(scope.number(f"The domain of {coordinate}", end) for end in ends))
-        for coordinate, ends in zip(coords, scope.by_direction("domain", problem.domain), strict=True)
-    )
+    domain = scope.intervals(problem)
     if isinstance(cells, Mapping):
         cells = scope.by_direction("cells", cells)
     counts = (cells,) * len(coords) if isinstance(cells, int) else tuple(cells)

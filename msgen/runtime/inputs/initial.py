@@ -21,6 +21,7 @@ from msgen.runtime.inputs.sample import (
     from_function,
     on_grid,
     real_parts,
+    spread_in_space,
 )
 from msgen.runtime.inputs.scope import Scope
 from msgen.runtime.problem import Problem, check_data
@@ -71,6 +72,11 @@ class InitialData:
                 self.functions[key], values = value, from_function(scope, grid, what, value, generators)
             else:
                 values = from_array(scope, grid, what, value, entries)
+            if field.components[0] in scope.structure.uniform and np.ptp(values, grid.axes).any():
+                raise InputError(
+                    f"{what} varies in space, but {field.name} depends on t alone. Give one number, or a "
+                    "one-dimensional array with a number for each member."
+                )
             self.arrays[key] = values
             if takes_rng(value) or ROUGH in getattr(value, "attrs", ()):
                 self.random.add(key)
@@ -115,7 +121,7 @@ class InitialData:
                     )
             if key in given:
                 raise InputError(f"initial gives {name} twice. Keep one of the values.")
-            given[key] = value
+            given[key] = spread_in_space(self._scope, name, value, self._grid.shape)
         return given
 
     def _parse(self, atom: sp.Expr) -> tuple[Key, tuple[int, ...]]:

@@ -8,6 +8,7 @@ from collections.abc import Collection, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import lru_cache
+from math import prod
 from numbers import Number
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from sympy.core.function import AppliedUndef
 
 from msgen.algebra.evaluate import Values
 from msgen.algebra.jet import path_symbol
+from msgen.algebra.means import VOLUME
 from msgen.algebra.modes import data_of
 from msgen.algebra.operators import WAVENUMBERS
 from msgen.algebra.polynomial import poly
@@ -25,7 +27,8 @@ from msgen.algebra.tables import Tabulated, tables_in
 from msgen.algebra.zero import settle
 from msgen.errors import InputError
 from msgen.runtime.inputs.functions import Offer, argument_names
-from msgen.runtime.problem import Problem, check_data, leaves, real_number
+from msgen.runtime.problem import Problem, check_data, interval, leaves, real_number
+from msgen.symbolic.integrals import USER_VOLUME, integral
 from msgen.symbolic.limits import check_size
 from msgen.symbolic.structure import Field, Structure
 
@@ -52,13 +55,14 @@ class Scope:
     def __init__(self, structure: Structure, problem: Problem) -> None:
         self.structure = structure
         self._same = {parameter.user: parameter.symbol for parameter in structure.parameters}
-        self._named = {parameter.name: parameter.symbol for parameter in structure.parameters}
+        self._named = {p.name: p.symbol for p in structure.parameters if not p.of_grid}
         self.values: dict[sp.Symbol, Any] = {p.symbol: p.default for p in structure.parameters}
         self.swept: dict[sp.Symbol, NDArray] = {}
         self._translated: dict[Any, sp.Expr] = {}  # shared with the scopes of batches
         self.members = 1
         self.t_start = problem.t_start
         self._set_parameters(problem)
+        self._set_volume(problem)
 
     def of(self, entries: Sequence[int], alike: Collection[sp.Symbol]) -> "Scope":
         """Return the scope of some entries. Swept values are (members, 1, ...) unless they are `alike`."""
@@ -106,7 +110,7 @@ class Scope:
                 structure = self.structure
                 reserved = [s.name for s in (structure.time, *structure.coords, *structure.noises)]
                 if name in reserved or name not in names_in(problem):
-                    known = ", ".join(parameter.name for parameter in structure.parameters) or "none"
+                    known = ", ".join(p.name for p in structure.parameters if not p.of_grid) or "none"
                     raise InputError(
                         f"{key} is not a parameter of the model, nor one that the problem's data use. The "
                         f"model's parameters: {known}. A function takes one by an argument without a "
@@ -120,7 +124,8 @@ class Scope:
         for symbol, key in given.items():
             if isinstance(self.values[symbol], sp.Expr):
                 self.values[symbol] = self.translate(f"The parameter {key}", self.values[symbol], "")
-        names = {symbol: name for name, symbol in self._named.items()}
+        names = {p.symbol: p.name for p in self.structure.parameters}
+        names |= {symbol: name for name, symbol in self._named.items()}
         self.swept = {s: values for s, values in self.values.items() if np.ndim(values) == 1}
         if len({len(values) for values in self.swept.values()}) > 1:
             lengths = ", ".join(f"{names[s]} has {len(values)}" for s, values in self.swept.items())
@@ -145,6 +150,19 @@ class Scope:
         for p in (p for p in self.structure.parameters if p.symbol in given):
             _check_assumptions(p.user, np.atleast_1d(self.swept.get(p.symbol, self.values[p.symbol])))
 
+    def _set_volume(self, problem: Problem) -> None:
+        """Give the volume of the box its value. An observable may hold it even if the model does not."""
+        if self.structure.coords and problem.domain is not None:
+            self.values[VOLUME] = prod(high - low for low, high in self.intervals(problem))
+
+    def intervals(self, problem: Problem) -> tuple[tuple[float, float], ...]:
+        """Return the ends of the domain as numbers, in the order of the model's coordinates."""
+        coords = self.structure.coords
+        return tuple(
+            interval(coordinate, *(self.number(f"The domain of {coordinate}", end) for end in ends))
+            for coordinate, ends in zip(coords, self.by_direction("domain", problem.domain), strict=True)
+        )
+
     def translate(self, what: str, value: Any, allowed: str, kept: Collection[sp.Symbol] = ()) -> sp.Expr:
         """A number or an expression in our symbols. `allowed` has x, t or W for each that it may hold."""
         if isinstance(value, np.ndarray) and value.ndim == 0:
@@ -159,6 +177,10 @@ class Scope:
     def _translate(self, what: str, expression: sp.Expr, allowed: str, kept: frozenset[sp.Symbol]) -> sp.Expr:
         time = self.structure.time.name
         paths = [noise.name for noise in self.structure.noises if "W" in allowed]
+        if expression.has(integral, USER_VOLUME):
+            raise InputError(
+                f"{what} holds msgen.integral, which only a model or an observable may. Work it out."
+            )
         for function in sorted(expression.atoms(AppliedUndef), key=str):
             if function.name in paths and len(function.args) == 1 and _name(function.args[0]) == time:
                 expression = expression.xreplace({function: sp.Symbol(function.name)})

@@ -1,6 +1,6 @@
 """From a stepper's state to what a result holds: fields, integrals and the error."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -50,6 +50,7 @@ class Observer:
     resolution: Resolution
     drift: Drift
     consistent: bool  # whether the initial data meet the restrictions; if not, that has been said
+    uniform: Collection[str] = ()  # the fields that depend on t alone, beside others in space
 
     def times_at_once(self, members: int) -> int:
         """Return how many times may be stacked as if they were members, which is cheaper for small states."""
@@ -110,6 +111,8 @@ class Observer:
             return grid.spread(of_fields(expression), frame.members)
 
         fields = {name: _joined([*map(at_points, parts)]) for name, parts in self.fields.items()}
+        for name in self.uniform:
+            fields[name] = grid.mean(fields[name]).ravel()
         integrals = {}
         arrays = {
             name: self._measured(name, measure, frame, by_tableau) for name, measure in measures.items()

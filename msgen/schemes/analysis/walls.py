@@ -21,6 +21,7 @@ from numpy.typing import NDArray
 
 from msgen.algebra.calculus import places
 from msgen.algebra.evaluate import Values
+from msgen.algebra.means import is_mean
 from msgen.algebra.modes import data_of
 from msgen.algebra.operators import WAVENUMBERS, Multiplier, generic, nodes
 from msgen.algebra.tables import tables_in
@@ -107,7 +108,10 @@ def _parity_of_expression(walls: Walls, expression: sp.Expr) -> Signs:
         for variable, (a, directions) in places(expression).items():
             signs[variable] = walls.components[a][i] * (-1) ** directions.count(i)
         for node in nodes(expression):
-            signs[node] = walls.parity(node.argument)[i] * symbol_parity(node.symbol)[i]
+            if not is_mean(node):
+                signs[node] = walls.parity(node.argument)[i] * symbol_parity(node.symbol)[i]
+            else:
+                signs[node] = 1
         mirrored = expression.xreplace({part: sign * part for part, sign in signs.items()})
         parity[i] = _sign_between(expression, mirrored)
         if parity[i] == 0:
@@ -379,6 +383,9 @@ class _Reflection:
         if expression.is_Symbol:
             a, directions = places(expression)[expression]
             return _component_bit(a) ^ self._flips(directions)
+        if is_mean(expression):  # a sine series has no mode k = 0 to take it from
+            needs.append(self._parity(expression.argument, needs))
+            return _EVEN
         if isinstance(expression, Multiplier):
             sign = symmetry(expression.symbol, WAVENUMBERS[self.i])
             if sign == 0:

@@ -21,6 +21,7 @@ from msgen.algebra.chain import derivative, partial
 from msgen.algebra.expressions import collect, tidy
 from msgen.algebra.jet import Jet
 from msgen.algebra.linear import echelon, inverse
+from msgen.algebra.means import means_in
 from msgen.schemes.analysis.equations import forces, has_constant_K, varying_symbols
 from msgen.schemes.symbols import rates
 from msgen.symbolic.structure import Structure
@@ -77,7 +78,9 @@ def obstacle(structure: Structure) -> str | None:
     jet = structure.jet
     if jet.dimension != 1:
         return f"one space dimension, and this model has {jet.dimension}"
-    if structure.nonlocal_:
+    if structure.nonlocal_ or structure.uniform:
+        if structure.uniform or any(means_in(part.terms) for part in structure.parts):
+            return "local equations, and this model has an integral over the domain or a function of t alone"
         return "local equations, and this model has a multiplier"
     if any(part.K[0].has(*jet.z) for part in structure.parts):
         return "constant K and K̃, or ones in x and t alone, and in this model they depend on the fields"

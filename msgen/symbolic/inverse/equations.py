@@ -22,6 +22,7 @@ from msgen.algebra.zero import vanishes
 from msgen.errors import InputError
 from msgen.symbolic.action import by_differential
 from msgen.symbolic.complexes import real_parts
+from msgen.symbolic.integrals import check_is_uniform, varies_beside
 from msgen.symbolic.notation import Increment, dt
 from msgen.symbolic.views import directions_of, noises_among, rate_functions
 from msgen.symbolic.vocabulary import Vocabulary
@@ -97,6 +98,11 @@ class Equations:
         leading = self.leading(row)
         return all(is_constant(leading.diff(s).expr()) for s in self.leaders(leading))
 
+    def is_uniform_row(self, row: int) -> bool:
+        """Tell whether a row is the equation of a function of t alone that stands beside fields."""
+        uniform = self.vocabulary.uniform
+        return bool(uniform) and not varies_beside(self.whole.get(row, ZERO).expr(), uniform)
+
     def is_complex(self, a: int) -> bool:
         """Tell whether component a is the real or the imaginary part of a complex field."""
         return any(a in field.components and len(field.components) == 2 for field in self.vocabulary.fields)
@@ -120,6 +126,7 @@ def read_equations(sides: list[sp.Expr], vocabulary: Vocabulary) -> Equations:
     jet = vocabulary.jet
     on_jet = [vocabulary.read(side) for side in sides]
     increments = sp.Tuple(*on_jet).atoms(Increment)
+    _check_functions_of_time(sides, on_jet, vocabulary)
     rates = rate_functions(noises_among(increments), vocabulary)
     # Dividing by dt turns dt into 1, a noise into its rate, and a noise's slope into the rate's slope.
     per_dt = {dt: sp.S.One} | rates
@@ -148,6 +155,20 @@ def read_equations(sides: list[sp.Expr], vocabulary: Vocabulary) -> Equations:
     equations = equations.with_terms(terms)
     _check(equations)
     return equations
+
+
+def _check_functions_of_time(sides: list[sp.Expr], on_jet: list[sp.Expr], vocabulary: Vocabulary) -> None:
+    """Refuse a function of t alone beside fields that has no equation, or one that varies in space."""
+    time = vocabulary.jet.dimension
+    advanced = [{a for a, J in places(side).values() if time in J} for side in on_jet]
+    for side, fields in zip(sides, advanced, strict=True):
+        if fields and fields <= vocabulary.uniform:
+            check_is_uniform(side, f"The equation of {vocabulary.component(min(fields))}", vocabulary.coords)
+    for a in sorted(vocabulary.uniform.difference(*advanced)):
+        raise InputError(
+            f"{vocabulary.component(a)} depends on t alone, but no equation holds its differential. Write "
+            "out its value with msgen.integral wherever it stands, and name it as an observable to save it."
+        )
 
 
 def terms_of(e: sp.Expr) -> Iterator[sp.Expr]:

@@ -94,6 +94,7 @@ def _choices_of_potentials(equations: Equations) -> Iterator[Potentials]:
     """Yield no potentials first, and then ever fewer real first-order fields with one, in each direction."""
     yield {}
     real = [a for a, order in equations.orders.items() if order == 1 and not equations.is_complex(a)]
+    real = [a for a in real if a not in equations.vocabulary.uniform]
     sizes = range(len(real), 0, -1) if len(real) <= _MOST_TO_MIX else [len(real)]
     for size, direction in itertools.product(sizes, range(equations.jet.dimension)):
         for chosen in itertools.combinations(real, size):

@@ -8,9 +8,10 @@ from msgen.algebra.calculus import places, slope, total_derivative
 from msgen.algebra.grouping import grouped
 from msgen.algebra.jet import locate, place_of, symbol
 from msgen.algebra.operators import Multiplier, is_constant, nodes
-from msgen.algebra.polynomial import Monomial, Poly, generator, term, total
+from msgen.algebra.polynomial import Monomial, Poly, generator, poly, term, total
 from msgen.algebra.recombine import recombine
 from msgen.errors import InputError
+from msgen.symbolic.integrals import unaveraged, with_fewest_means, with_integrals, without_idle_means
 from msgen.symbolic.inverse.equations import Equations
 from msgen.symbolic.notation import d, dt
 from msgen.symbolic.vocabulary import Vocabulary
@@ -36,7 +37,7 @@ class Writer:
 
     def action(self, L: Poly) -> sp.Expr:
         """Im(ψ̄ dψ) is written −iψ̄ dψ, which differs from it by a total derivative."""
-        action = self.expression(L)
+        action = self.expression(unaveraged(L, self.user.uniform))
         for field in (field for field in self.user.fields if len(field.components) == 2):
             product = sp.conjugate(field.user, evaluate=False) * d(field.user)
             for sign, form in ((1, product), (-1, field.user * sp.conjugate(d(field.user), evaluate=False))):
@@ -48,6 +49,8 @@ class Writer:
         """Each term with its differential."""
         parts: dict[tuple[sp.Expr, sp.Expr], sp.Expr] = defaultdict(lambda: sp.S.Zero)
         for unit, p in ((1, real), (sp.I, imaginary or Poly())):
+            if self.user.uniform:
+                p = poly(without_idle_means(p.expr(), self.user.uniform))
             for region, inside in p.collected(_indicators).items():
                 for rate, c in inside.collected(self._rates).items():
                     differential, where = self._differential(term(rate).expr()), term(region).expr()
@@ -84,6 +87,7 @@ class Writer:
 
     def _written(self, e: sp.Expr, moving: bool) -> sp.Expr:
         axes, time = (*self.user.coords, self.user.time), self.jet.dimension
+        e = with_fewest_means(e, self.user.uniform)
         outer = {node: sp.Dummy(real=True) for node in nodes(e)}
         e, parts, values = e.xreplace(outer), [], {}
 
@@ -107,7 +111,7 @@ class Writer:
         for node, mask in outer.items():
             values[mask] = Multiplier(self.user.write(node.symbol), self._written(node.argument, False))
         e = recombine(e, list(dict.fromkeys(parts))) if parts else e
-        return self.user.write(_with_joined_powers(e).xreplace(values))
+        return self.user.write(with_integrals(_with_joined_powers(e).xreplace(values), self.user.coords))
 
 
 def as_formula(p: Poly) -> sp.Expr:
