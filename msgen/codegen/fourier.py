@@ -7,7 +7,7 @@ modes with k = 0 may get an order of their own.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import product
 from typing import Any
 
@@ -24,8 +24,9 @@ from msgen.codegen.profiles import Profiles
 from msgen.codegen.sampling import COUNT, Samples, evaluate, matrices
 from msgen.errors import InputError
 from msgen.schemes.analysis.equations import carried
+from msgen.schemes.fourier.divergences import aliased_divergences, fits_the_box
 from msgen.schemes.fourier.highest_mode import free_directions, static_directions
-from msgen.schemes.fourier.mode import DAMPING, EIGENVALUE, Mode
+from msgen.schemes.fourier.mode import DAMPING, EIGENVALUE, Mode, Transformed
 from msgen.schemes.fourier.scheme import Fourier
 from msgen.schemes.fourier.stiffness import stiffness_doubts
 from msgen.schemes.fourier.variances import Variances
@@ -64,6 +65,12 @@ class FourierPlan(Plan):
         self.sensitive = self._sensitive()
         self.static = static_directions(structure, space)
         self.needed = self._needed_unknowns()
+        self._divergences = [
+            (o, part)
+            for o, output in enumerate(self.mode.outputs)
+            if not output.first.directions
+            for part in aliased_divergences(structure, output.first.row, output.first.value)
+        ]
         self._variances = Variances(structure, None, stages)
 
     def context(self, printer: Printer, profiles: Profiles) -> dict[str, Any]:
@@ -76,18 +83,21 @@ class FourierPlan(Plan):
             "static": self.static,
             "free": list(free_directions(structure)),
             "dissipative": structure.forced,
-            "inputs": mode.inputs,
-            "groups": self._inputs_by_unit(),
-            "outputs": mode.outputs,
-            "frozen": list(mode.derivatives),
-            "centred": self._pointwise_derivatives(),
-            "ties": mode.ties,
-            "by_stage": mode.by_stage,
             "potentials": [
                 (list(jump.components), jump.direction, list(jump.uniform)) for jump in mode.moving_jumps
             ],
             "multiplier_count": len(mode.multipliers),
-            "to_mixtures": [weights.tolist() for weights in mode.to_mixtures],
+            "inputs": mode.inputs,
+            "groups": self._inputs_by_unit(),
+            "outputs": list(map(_entries, mode.outputs)),
+            "sources": list(map(_entries, mode.sources)),
+            "divergences": [(o, bool(part.has(*structure.jet.x))) for o, part in self._divergences],
+            "frozen": list(mode.derivatives),
+            "centred": self._pointwise_derivatives(),
+            "zero_diagonals": mode.zero_diagonals,
+            "by_stage": mode.by_stage,
+            "output_mixing": [mode.force_mixing[output.first.force].tolist() for output in mode.outputs],
+            "source_mixing": [mode.force_mixing[source.first.force].tolist() for source in mode.sources],
             "mixing": mode.mixing.tolist(),
             "unmixing": mode.unmixing.tolist(),
             "update": mode.update.tolist(),
@@ -95,16 +105,20 @@ class FourierPlan(Plan):
             "to_next": [_extrapolation(nodes, 1 + node) for node in nodes],
             "blocks": [(block.eigenvalue, block.stages) for block in mode.blocks],
             "needed": self.needed,
-            "plans": self.pivotings,
+            "pivots": self.pivotings,
         }
+
+        def at_a_point(expressions: Iterable[sp.Expr]) -> str:
+            return printer.body(common=True, value=[profiles.extract(each) for each in expressions])
+
         return {
             "collocation": {name: literal(value) for name, value in collocation.items()},
             "damping": damping_source(structure, self.stages, printer),
             "commuting": commuting_source(structure, self.stages, printer),
-            "forces": printer.body(common=True, force=[profiles.extract(e) for e in mode.rest]),
-            "force_derivatives": printer.body(
-                common=True, derivative=[profiles.extract(e) for e in mode.derivatives.values()]
-            ),
+            "output_terms": at_a_point(output.first.value for output in mode.outputs),
+            "output_derivatives": at_a_point(mode.derivatives.values()),
+            "divergence_terms": at_a_point(part for _, part in self._divergences),
+            "source_terms": at_a_point(source.first.value for source in mode.sources),
             "multipliers": printer.body(common=True, symbol=mode.multipliers),
             "mode_equations": printer.body(matrix=mode.matrix, driving=mode.driving, share=mode.share),
         }
@@ -112,9 +126,9 @@ class FourierPlan(Plan):
     def doubles_per_lane(self, shape: Sequence[int]) -> int:
         mode = self.mode
         # A block keeps its solution for each equation that an output enters, and one for the old state.
-        sources = len(mode.blocks[0].stages) * len({a for a, _ in mode.outputs}) + 1
-        solutions = len(mode.blocks) * len(self.needed) * sources
-        transformed = max(len(mode.inputs), len(mode.outputs)) * (self.stages.count + 1)
+        forced = {term.row for output in mode.outputs for term, _ in output.terms}
+        solutions = len(mode.blocks) * len(self.needed) * (len(mode.blocks[0].stages) * len(forced) + 1)
+        transformed = (max(len(mode.inputs), len(mode.outputs)) + len(mode.sources)) * (self.stages.count + 1)
         return math.prod(shape) * (solutions + 5 * transformed + 6 * len(self.needed))
 
     @np.errstate(all="ignore")
@@ -133,7 +147,11 @@ class FourierPlan(Plan):
             )
 
     def stepper_options(self, inputs: StepperInputs) -> dict[str, Any]:
-        return self._variances.stepper_options(inputs)
+        options = self._variances.stepper_options(inputs)
+        with_x = [part for _, part in self._divergences if part.has(*self.structure.jet.x)]
+        if with_x:
+            options["periodic_coefficients"] = all(fits_the_box(self.structure, p, inputs) for p in with_x)
+        return options
 
     def doubts(self, inputs: StepperInputs, steps: int, final: NDArray | None = None) -> list[str]:
         # At the end only members that differ are looked at again, since the start showed just the first.
@@ -168,9 +186,9 @@ class FourierPlan(Plan):
         evolving = self.structure.evolving
         places = []
         for place, (of_output, by_input) in enumerate(self.mode.derivatives):
-            a, outer = self.mode.outputs[of_output]
+            term = self.mode.outputs[of_output].first
             b, inner = self.mode.inputs[by_input]
-            if a in evolving and b in evolving and not outer and inner is None:
+            if term.row in evolving and b in evolving and not term.directions and inner is None:
                 places.append(place)
         return places
 
@@ -206,7 +224,7 @@ class FourierPlan(Plan):
             values[entry("k", i)] = samples.spread(0.1, 30)
 
         # A frozen derivative is a mean, which may have either sign, and may be zero. It is in the first
-        # sample, and that is when Newton–Krylov puts a value in the place of a tie.
+        # sample, and that is when Newton–Krylov puts a value in the place of a zero diagonal.
         is_first = np.arange(COUNT) == 0
         factors = samples.spread(0.1, 3) * ~is_first
         for n, value in enumerate(list(self.mode.derivatives.values()) * self._frozen_copies):
@@ -256,9 +274,8 @@ class FourierPlan(Plan):
         if len(zero_axes) == self.structure.jet.dimension:
             # The mean of a potential is a gauge, although the frozen couplings of a source hide that.
             for n, (of_output, by_input) in enumerate(list(mode.derivatives) * self._frozen_copies):
-                row, _ = mode.outputs[of_output]
                 component, _ = mode.inputs[by_input]
-                if self._couples_a_potential(row, component):
+                if self._couples_a_potential(mode.outputs[of_output].first.row, component):
                     values[entry("frozen", n)] = np.zeros(COUNT)
         return matrices(mode.matrix, len(mode.matrix), values, complex)
 
@@ -269,6 +286,11 @@ class FourierPlan(Plan):
             return False
         wavenumbers = [entry("k", i) for i in range(self.structure.jet.dimension)]
         return bool(sp.Tuple(*self.mode.matrix[auxiliary[0]].values()).has(*wavenumbers))
+
+
+def _entries(transformed: Transformed) -> list[tuple[int, tuple[int, ...], float]]:
+    """Return each equation that a value enters, with the derivative and the factor that it has there."""
+    return [(term.row, term.directions, float(factor)) for term, factor in transformed.terms]
 
 
 def _pivots(pivotings: list[Pivoting], zero_axes: list[int]) -> Pivots:

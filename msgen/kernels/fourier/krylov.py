@@ -1,7 +1,7 @@
-"""Newton–Krylov, for the steps on which the sweep G does not contract, and for tangents.
+"""Newton–Krylov, for tangents, and for the steps on which the ordinary iteration x → G(x) does not contract.
 
-Newton's method solves x = G(x), and GMRES its equations (1 − G′) d = G(x) − x, so the sweep serves as the
-preconditioner. Each lane iterates and stops by itself. It is compiled only when first needed.
+Newton's method solves x = G(x), and GMRES its equations (1 − G′) d = G(x) − x, so the ordinary iteration
+serves as the preconditioner. Each lane iterates and stops by itself. It is compiled only when first needed.
 """
 
 import itertools
@@ -38,7 +38,7 @@ class KrylovWork(FourierWork):
 
 
 def krylov_arrays(stage: np.ndarray, team: int) -> dict[str, np.ndarray]:
-    """The basis takes at most a gigabyte, of which only the part in use is ever touched."""
+    """Return the arrays of a KrylovWork. The basis has at most a gigabyte, and only a part is touched."""
     limit = int(np.clip(2**27 // max(stage.size, 1), 20, 300))
     return {
         "unknown": aligned(*stage.shape),
@@ -55,45 +55,50 @@ def krylov_arrays(stage: np.ndarray, team: int) -> dict[str, np.ndarray]:
 class KrylovMethod(FourierMethod):
     @compiled
     def newton_krylov(self, work: KrylovWork, rank: Index, tangent: Index) -> None:
-        """Solve for the stuck lanes from work.unknown, and leave the outputs' spectrum, as a sweep does.
+        """Solve for the stuck lanes from work.unknown, and leave the outputs' spectrum as an iteration does.
 
         With `tangent`, work.state is a tangent, and the equations are those linearised about work.stage.
         """
         linear = tangent.equals(1)
-        if self.mathematics.ties:
-            self._untie(work, rank)
+        if self.mathematics.zero_diagonals:
+            self._fill_zero_diagonals(work, rank)
         self.factorise(work, rank)
         if self.mathematics.inputs:
             self.measure_gains(work, rank)
             self._newton(work, rank, linear)
         self._outputs(work, rank, linear)
 
-    def _untie(self, work: KrylovWork, rank: Index) -> None:
+    def _fill_zero_diagonals(self, work: KrylovWork, rank: Index) -> None:
         """Precondition a curved constraint by the size of its Schur complement, and not by its mean gradient.
 
         A gradient that turns, as that of a² + b² = 1 does, has no useful mean, and would spread the
         eigenvalues all around 0. This way they fall into three clusters.
         """
-        m = self.mathematics
-        for tie, (row, column) in m.gradients.items():
-            for n in [tie, *row, *column]:
-                work.frozen[rank, n] = float(n == tie)
+        scheme = self.mathematics
+        for diagonal, (row, column) in scheme.constraint_gradients.items():
+            for n in [diagonal, *row, *column]:
+                work.frozen[rank, n] = float(n == diagonal)
         self.factorise(work, rank)
         self.measure_gains(work, rank)
         self.layout.barrier(work)
-        for tie, (row, column) in m.gradients.items():
+        for diagonal, (row, column) in scheme.constraint_gradients.items():
             complement = 0.0
-            for pair in itertools.product(row, column):
-                (_, v), (o, _) = (m.frozen[m.freezings[n][1]] for n in pair)
-                group = next(g for g, members in enumerate(m.groups) if v in members)
-                sizes = [self.total(work, "magnitude", n) * work.per_point[0] for n in pair]
+            for in_row, in_column in itertools.product(row, column):
+                _, v = scheme.frozen[scheme.freezings[in_row][1]]
+                o, _ = scheme.frozen[scheme.freezings[in_column][1]]
+                group = next(g for g, members in enumerate(scheme.groups) if v in members)
+                sizes = [self.total(work, "magnitude", n) * work.per_point[0] for n in (in_row, in_column)]
                 complement += self.total(work, "gain", group, o) * sizes[0] * sizes[1]
-            work.frozen[rank, tie] = where(compare(complement, ">", 0), complement, 1.0)
+            work.frozen[rank, diagonal] = where(compare(complement, ">", 0), complement, 1.0)
         self.layout.barrier(work)
 
     def _newton(self, work: KrylovWork, rank: Index, linear: Mask) -> None:
-        status, tolerance = Variable(-work.progress[STATUS]), work.settings[TOLERANCE]
-        best, setbacks, steps = Variable(math.inf), Variable(0.0), Variable(rank * 0)
+        """Take Newton's steps until each lane that was stuck has settled, or is stuck for good."""
+        tolerance = work.settings[TOLERANCE]
+        status = Variable(-work.progress[STATUS])  # the stuck lanes are now the busy ones
+        best = Variable(math.inf)  # the least error so far
+        setbacks = Variable(0.0)
+        steps = Variable(rank * 0)
         for _ in while_(lambda: (status.value > 0).any()):
             self._outputs(work, rank, linear)
             self.set_floors(work, rank)
@@ -110,7 +115,8 @@ class KrylovMethod(FourierMethod):
             error = self.relative_change(work, scales)
             settled = (error <= tolerance) | ((error < 1e-12) & (error > 0.3 * best.value))
             setbacks.value = where(error < 0.9 * best.value, 0.0, setbacks.value + 1)
-            best.value, steps.value = minimum(best.value, error), steps.value + 1
+            best.value = minimum(best.value, error)
+            steps.value += 1
             hopeful = (error < math.inf) & (setbacks.value < SETBACKS) & (steps.value.lanes() < NEWTON_STEPS)
             status.value = where(
                 status.value > 0, where(settled, SETTLED, where(hopeful, 1.0, STUCK)), status.value
@@ -124,64 +130,75 @@ class KrylovMethod(FourierMethod):
             work.progress[STATUS] = status.value
 
     def _outputs(self, work: KrylovWork, rank: Index, linear: Mask) -> None:
-        """The first half of G(x)."""
-        for chosen, target, source in [(linear, work.direction, "tangent"), (~linear, work.stage, "stage")]:
-            with when(chosen):
-                for point in self.each_point(work, rank):
-                    for row in self._rows_of_inputs():
-                        target[row, point] = work.unknown[row, point]
-                self.evaluate(work, rank, source=source)
+        """Find the spectrum of the outputs at the unknown, which is the first half of G(x)."""
+        with when(linear):
+            self._copy_unknown(work, rank, work.direction)
+            self.evaluate_tangent(work, rank)
+        with when(~linear):
+            self._copy_unknown(work, rank, work.stage)
+            self.evaluate(work, rank, corrects=False)
         self.transform_outputs(work, rank)
+
+    def _copy_unknown(self, work: KrylovWork, rank: Index, target: Buffer) -> None:
+        for point in self.each_point(work, rank):
+            for row in self._rows_of_inputs():
+                target[row, point] = work.unknown[row, point]
 
     @routine
     def _residual(self, work: KrylovWork, rank: Index) -> None:
-        """G(x) − x, into work.direction."""
-        found = {name: Variable(0.0) for name in self.mathematics.columns if name[0] in ("change", "size")}
+        """Put G(x) − x in work.direction."""
+        sums = self.new_sums("change", "size")
         for point in self.each_point(work, rank):
-            corrections = self.corrections(work, point, self.by_stage(work.unknown, point), found)
+            corrections = self.corrections(work, point, self.by_stage(work.unknown, point), sums)
             for row, value in enumerate(itertools.chain(*corrections)):
                 work.direction[row, point] = value
-        self.publish(work, rank, found)
+        self.publish(work, rank, sums)
 
     def _gmres(self, work: KrylovWork, rank: Index) -> None:
-        """One cycle, whose result is added to the unknown. An idle lane gets columns of the identity."""
-        m, wanted, j = self.mathematics, work.controls[rank, WANTED], Variable(rank * 0)
+        """Make one cycle, and add its result to the unknown. An idle lane gets columns of the identity."""
+        unmixing = self.mathematics.unmixing
+        j = Variable(rank * 0)  # the number of columns so far
         weights = [where(s > LEAST_SCALE, 1 / s, 0.0) for s in self._scales(work, rank)]
         for point in self.each_point(work, rank):
             for row, weight in enumerate(weights):
                 work.basis[0, row, point] = work.direction[row, point] * weight
         length = Variable(self._length(work, rank, j.value))
-        left, goal = Variable(length.value), length.value * wanted
+        left = Variable(length.value)  # the residual that is left
+        goal = length.value * work.controls[rank, WANTED]
         for _ in while_(lambda: (abs(left.value) > goal).any() & (j.value < work.triangle.shape[1])):
-            active, column = abs(left.value) > goal, j.value
+            active = abs(left.value) > goal
+            column = j.value
             work.controls[rank, FACTOR] = where(active, 1 / length.value, 0.0)
             self._normalise(work, rank, column)
-            self.evaluate(work, rank, source="tangent")
+            self.evaluate_tangent(work, rank)
             self.transform_outputs(work, rank)
             self.transform_inputs(work, rank, driven=False)
             for point in self.each_point(work, rank):
-                stages = [weighted(w, own) for own in self.by_stage(work.physical, point) for w in m.unmixing]
+                stages = [weighted(w, own) for own in self.by_stage(work.physical, point) for w in unmixing]
                 for row, (value, weight) in enumerate(zip(stages, weights, strict=True)):
                     work.basis[column + 1, row, point] = self.on_grid(work, point, value * -weight)
             self._orthogonalise(work, rank, column)
             length.value = self._length(work, rank, column + 1)
             cosine, sine = self._rotate(work, rank, column, length.value)
             work.rotations[rank, column, RIGHT] = where(active, cosine * left.value, 0.0)
-            left.value, j.value = where(active, -sine * left.value, 0.0), column + 1
+            left.value = where(active, -sine * left.value, 0.0)
+            j.value = column + 1
         self._correct(work, rank, j.value)
 
     @routine
     def _normalise(self, work: KrylovWork, rank: Index, j: Index) -> None:
         """Give vector j its factor, and make it the direction."""
-        factor, scales = work.controls[rank, FACTOR], self._scales(work, rank)
+        factor = work.controls[rank, FACTOR]
+        scales = self._scales(work, rank)
         for point in self.each_point(work, rank):
             for row, scale in enumerate(scales):
                 value = work.basis[j, row, point] * factor
-                work.basis[j, row, point], work.direction[row, point] = value, value * scale
+                work.basis[j, row, point] = value
+                work.direction[row, point] = value * scale
 
     @routine
     def _orthogonalise(self, work: KrylovWork, rank: Index, j: Index) -> None:
-        """Vector j + 1 against the others. Newton's next step mends what one classical pass leaves."""
+        """Make vector j + 1 orthogonal to the others. Newton's next step mends what one pass leaves."""
         for i in loop(0, j + 1):
             work.products[rank, i] = self._product(work, rank, i, j + 1)
         self.layout.barrier(work)
@@ -194,23 +211,28 @@ class KrylovMethod(FourierMethod):
         work.triangle[rank, j, j] += 1.0  # the vector was −G′v alone, without the v that would cancel
 
     def _rotate(self, work: KrylovWork, rank: Index, j: Index, below: Real) -> tuple[Real, Real]:
-        """Bring column j, which ends in `below`, to triangular form. Returns the new rotation."""
+        """Bring column j, which ends in `below`, to triangular form. Return the new rotation."""
         for i in loop(0, j):
-            cosine, sine = work.rotations[rank, i, COSINE], work.rotations[rank, i, SINE]
-            upper, lower = work.triangle[rank, j, i], work.triangle[rank, j, i + 1]
+            cosine = work.rotations[rank, i, COSINE]
+            sine = work.rotations[rank, i, SINE]
+            upper = work.triangle[rank, j, i]
+            lower = work.triangle[rank, j, i + 1]
             work.triangle[rank, j, i] = cosine * upper + sine * lower
             work.triangle[rank, j, i + 1] = cosine * lower - sine * upper
         diagonal = work.triangle[rank, j, j]
         radius = sqrt(diagonal * diagonal + below * below)
-        cosine, sine = diagonal / radius, below / radius
+        cosine = diagonal / radius
+        sine = below / radius
         work.triangle[rank, j, j] = radius
-        work.rotations[rank, j, COSINE], work.rotations[rank, j, SINE] = cosine, sine
+        work.rotations[rank, j, COSINE] = cosine
+        work.rotations[rank, j, SINE] = sine
         return cosine, sine
 
     @routine
     def _correct(self, work: KrylovWork, rank: Index, count: Index) -> None:
         """Solve the triangle from its last column back, and add each vector's share to the unknown."""
-        scales, busy = self._scales(work, rank), work.controls[rank, WANTED] < 1
+        scales = self._scales(work, rank)
+        busy = work.controls[rank, WANTED] < 1
         for back in loop(0, count):
             j = count - back - 1
             weight = work.rotations[rank, j, RIGHT] / work.triangle[rank, j, j]
@@ -228,7 +250,7 @@ class KrylovMethod(FourierMethod):
         return sqrt(self.reduced(work, work.products, last))
 
     def _product(self, work: KrylovWork, rank: Index, i: Index, j: Index) -> Real:
-        """This thread's part. A sum for each row keeps the additions from waiting for each other."""
+        """Return this thread's part of an inner product. Each row has a sum, so that no addition waits."""
         sums = [Variable(0.0) for _ in self._rows_of_inputs()]
         for point in self.each_point(work, rank):
             for row, part in enumerate(sums):

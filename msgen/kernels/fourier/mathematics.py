@@ -1,4 +1,16 @@
-"""What is generated for Fourier collocation, and the arrays that the method works on."""
+"""What is generated for Fourier collocation, and the arrays that the method works on.
+
+A step solves the stage equations by simplified Newton. One *iteration* does four things:
+
+1. It solves a small linear system in each mode, which gives the spectrum of the *inputs*.
+2. It transforms the inputs to the points. They are the fields and slopes that the nonlinear terms hold.
+3. It evaluates the *outputs* there. They are those terms, and the linear ones whose coefficients vary.
+4. It transforms the outputs to the modes, where they drive the next linear solve.
+
+The *sources* are terms that hold no field, such as an additive noise. They are transformed once in a step.
+What is transformed is not the values at the stages, but real *mixtures* of those, in which the stages of the
+linear system decouple into *blocks*. schemes/fourier/mode.py derives all this.
+"""
 
 import itertools
 from collections.abc import Callable
@@ -12,49 +24,60 @@ from msgen.kernels.elimination import ONE
 from msgen.kernels.lanes import Real
 from msgen.kernels.system import StepWork
 
+# Where an output or a source enters: an equation, the derivative that acts on it there, and its factor.
+Destination = tuple[int, tuple[int, ...], float]
+BlockStages = list[dict[int, complex]]  # each stage of a block, as the weight of each mixture in it
+
 
 @dataclass(frozen=True, eq=False)
 class Collocation:
-    """The stage equations, as schemes/fourier/mode.py arranges them.
-
-    The pointwise forces take the inputs and give the outputs. An input is (component, direction of its slope
-    or None). An output is (equation, directions of the derivative that acts on it). What is transformed is
-    not their values at the stages but real mixtures of those, in which the stages decouple into blocks.
-    """
+    """The stage equations of one model, under one tableau in time."""
 
     size: int  # the number of components
     static: list[int]  # the directions whose highest mode is kept out of the step
     free: list[int]  # those whose highest mode is stepped with its own wavenumber, for white noise's sake
     dissipative: bool  # whether there are forces that no action gives
-    inputs: list[tuple[int, int | None]]
-    groups: list[list[int]]  # the inputs that share their units, as the parts of a complex field do
-    outputs: list[tuple[int, tuple[int, ...]]]
-    frozen: list[tuple[int, int]]  # (output, input) of each derivative that is frozen into the linear part
-    centred: list[int]  # those of them that are moved from their mean towards the middle of their range
-    ties: list[int]  # those of a wholly nonlinear constraint by its own Lagrange multiplier, which are 0
-    by_stage: bool  # whether they are frozen for each stage by itself
     # Components whose jumps move, the jumps' direction, and the directions along which they are uniform.
     potentials: list[tuple[list[int], int, list[int]]]
     multiplier_count: int
-    to_mixtures: list[list[list[float]]]  # for each output
-    mixing: list[list[float]]  # for an input
-    unmixing: list[list[float]]
+
+    inputs: list[tuple[int, int | None]]  # a component, and the direction of its slope or None for its value
+    groups: list[list[int]]  # the inputs that share their units, as the parts of a complex field do
+    outputs: list[list[Destination]]
+    sources: list[list[Destination]]
+    # For each part of an output that is a divergence: that output, and whether the part holds x.
+    divergences: list[tuple[int, bool]]
+
+    frozen: list[tuple[int, int]]  # (output, input) of each derivative that is frozen into the linear part
+    centred: list[int]  # those of them that are moved from their mean towards the middle of their range
+    # Those of a wholly nonlinear constraint by its own Lagrange multiplier. They are 0, but Newton–Krylov
+    # puts a value in their place.
+    zero_diagonals: list[int]
+    by_stage: bool  # whether the derivatives are frozen for each stage by itself
+
+    output_mixing: list[list[list[float]]]  # for each output, from its stage values to its mixtures
+    source_mixing: list[list[list[float]]]  # the same for each source
+    mixing: list[list[float]]  # the same for any input
+    unmixing: list[list[float]]  # from what the blocks give for an input to its stage values
     update: list[float]  # the weight of each mixture in μ₁ − μ₀
     to_end: list[float]  # extrapolates the stages to the end of the step
     to_next: list[list[float]]  # and to the stages of the next
-    blocks: list[tuple[complex, list[dict[int, complex]]]]  # its eigenvalue, and its stages in the mixtures
+    blocks: list[tuple[complex, BlockStages]]  # each with its eigenvalue
     needed: list[int]  # the unknowns of a block that are read
     # (the directions in which k = 0, pivots as (equation, unknown)). The last that applies to a mode is used.
     # An unknown without a pivot is a gauge, and is left as it is.
-    plans: list[tuple[list[int], list[tuple[int, int]]]]
+    pivots: list[tuple[list[int], list[tuple[int, int]]]]
+
     damping: Damping | None
     commuting: Any  # CommutingFlows, if some noises must do without their areas
-    forces: Callable[..., list[Real]]
-    force_derivatives: Callable[..., list[Real]]
+    output_terms: Callable[..., list[Real]]
+    output_derivatives: Callable[..., list[Real]]
+    divergence_terms: Callable[..., list[Real]]
+    source_terms: Callable[..., list[Real]]
     multipliers: Callable[..., list[Real]]
     mode_equations: Callable[..., Any]
-    # With walls all round, each row's modes are real (0) or imaginary (1): which, by "state", "inputs" and
-    # "outputs". The stepper sets it.
+    # With walls all round, each row's modes are real (0) or imaginary (1). This tells which, for the rows of
+    # "state", "inputs", "outputs" and "sources". The stepper sets it.
     imaginary: dict[str, tuple[int, ...]] | None = None
 
     @property
@@ -63,12 +86,15 @@ class Collocation:
 
     @cached_property
     def mixtures(self) -> int:
-        """Of an output. There is one more than the stages if the update evaluates forces."""
+        """How many an output has. That is one more than the stages if the update evaluates forces."""
         return sum(len(stages) for _, stages in self.blocks)
 
     @cached_property
-    def solved_blocks(self) -> list[tuple[complex, list[dict[int, complex]], int]]:
-        """With how often each counts. In a row's one part, a block's conjugate adds what the block does."""
+    def solved_blocks(self) -> list[tuple[complex, BlockStages, int]]:
+        """The blocks that must be solved, each with how often it counts.
+
+        If a row's modes have only one part, the conjugate of a block adds to it what the block itself does.
+        """
         if self.imaginary is None:
             return [(*block, 1) for block in self.blocks]
         mixtures = [stages[0].keys() for _, stages in self.blocks]
@@ -78,48 +104,66 @@ class Collocation:
     @cached_property
     def forced(self) -> list[int]:
         """The equations of a block that outputs enter."""
-        return sorted({i * self.size + a for i in range(len(self.blocks[0][1])) for a, _ in self.outputs})
+        stages = range(len(self.blocks[0][1]))
+        equations = {equation for entries in self.outputs for equation, _, _ in entries}
+        return sorted(stage * self.size + equation for stage in stages for equation in equations)
 
     @cached_property
     def responses(self) -> list[tuple[int, int, Any]]:
-        """(block, unknown, what it responds to): a forced equation, or ONE for the state."""
-        sources = [*(("forcing", equation) for equation in self.forced), ONE]
-        return list(itertools.product(range(len(self.solved_blocks)), self.needed, sources))
+        """What each entry of work.response holds: a block, an unknown, and what that responds to.
+
+        That is a forced equation, or ONE for all that stays the same within a step.
+        """
+        causes = [*(("forcing", equation) for equation in self.forced), ONE]
+        return list(itertools.product(range(len(self.solved_blocks)), self.needed, causes))
 
     @cached_property
     def freezings(self) -> list[tuple[int, int]]:
-        """(the stage at which it is measured, derivative) for each frozen value."""
+        """What each entry of work.frozen holds: the stage at which it is measured, and the derivative."""
         stages = range(self.stages) if self.by_stage else [self.stages // 2]
         return list(itertools.product(stages, range(len(self.frozen))))
 
     @cached_property
     def columns(self) -> dict[tuple[Any, ...], int]:
-        """Where each sum or maximum over a member's points or modes is in work.partial."""
-        groups, outputs = range(len(self.groups)), range(len(self.outputs))
+        """Where each sum or maximum over a member's points or modes is in work.partial.
+
+        moved, moving       how far the inputs went from the first stage to the last, and would in this step
+        change, size        of a group of inputs, in the latest iteration
+        value, terms        the size of an output, and that of its derivatives times the inputs
+        gain                how strongly a group of inputs responds to an output
+        divergence          the sum of a mixture of a divergence, which is all aliasing
+        sum, magnitude, highest, lowest     of a derivative that is to be frozen
+        """
+        groups = range(len(self.groups))
+        outputs = range(len(self.outputs))
         names = [
             *itertools.product(["moved", "moving"]),
             *itertools.product(["change", "size"], groups),
-            *itertools.product(["force", "terms"], outputs),
+            *itertools.product(["value", "terms"], outputs),
             *itertools.product(["gain"], groups, outputs),
+            *itertools.product(["divergence"], range(len(self.divergences)), range(self.mixtures)),
             *itertools.product(["sum", "magnitude", "highest", "lowest"], range(len(self.freezings))),
         ]
         return {name: column for column, name in enumerate(names)}
 
     @cached_property
-    def gradients(self) -> dict[int, tuple[list[int], list[int]]]:
-        """For each tie, the frozen values of its constraint's derivatives, and of those by its multiplier."""
-        places = {n: (j, *self.frozen[i]) for n, (j, i) in enumerate(self.freezings)}
-        return {
-            tie: (
-                [n for n, (j, o, v) in places.items() if (j, o) == (stage, output) and v != multiplier],
-                [n for n, (j, o, v) in places.items() if (j, v) == (stage, multiplier) and o != output],
-            )
-            for tie, (stage, output, multiplier) in places.items()
-            if self.freezings[tie][1] in self.ties
-        }
+    def constraint_gradients(self) -> dict[int, tuple[list[int], list[int]]]:
+        """For each zero diagonal, the other frozen values in its row and in its column.
+
+        The first are its constraint's gradient, and the second the derivatives by its Lagrange multiplier.
+        """
+        places = {n: (stage, *self.frozen[i]) for n, (stage, i) in enumerate(self.freezings)}
+        gradients = {}
+        for diagonal, (stage, constraint, multiplier) in places.items():
+            if self.freezings[diagonal][1] in self.zero_diagonals:
+                others = {n: place for n, place in places.items() if n != diagonal and place[0] == stage}
+                row = [n for n, (_, output, _) in others.items() if output == constraint]
+                column = [n for n, (_, _, variable) in others.items() if variable == multiplier]
+                gradients[diagonal] = (row, column)
+        return gradients
 
     def potential_of(self, a: int, direction: int | None) -> int | None:
-        """Which potential holds this component, if the direction is that of its moving jump."""
+        """Return which potential holds this component, if the direction is that of its moving jump."""
         return next((n for n, (own, i, _) in enumerate(self.potentials) if a in own and i == direction), None)
 
 
@@ -131,11 +175,15 @@ class FourierWork(StepWork):
 
     stage: Buffer  # [input and stage, point]
     guess: Buffer  # [input, point]: the last step's stages, extrapolated to its end
-    physical: Buffer  # [input or output, and mixture; point]
-    spectrum: Buffer  # the same by mode. After a sweep it holds the outputs.
+    physical: Buffer  # [input, output or source, and mixture; point]
+    spectrum: Buffer  # the same by mode. After an iteration it holds the outputs.
+    source_spectrum: Buffer  # [source and mixture, mode]
+    source_factors: Buffer  # this and the next stand in for the transform's own, for the sources' parities
+    source_rows: Buffer
     response: Buffer  # [mode, response]
     frozen: Buffer  # [thread, frozen value]
     couples: Buffer  # [derivative]: 0 if between walls it joins an odd row to an even one, else 1
+    has_no_mean: Buffer  # [divergence]: 1 if nothing flows in or out of the box, else 0
     partial: Buffer  # [thread, column]: its part of each sum or maximum
     floor: Buffer  # [thread, group]: the size of the terms that an input is computed from
     factor: Buffer  # the integrating factor

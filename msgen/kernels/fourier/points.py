@@ -1,7 +1,7 @@
-"""The half of a sweep that works point by point: the forces, and the first guess of a step."""
+"""The part of Fourier collocation that works point by point: the outputs, the sources and the first guess."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from msgen.kernels.arrays import Buffer
@@ -15,124 +15,177 @@ from msgen.kernels.spectral.lines import shuffle
 from msgen.kernels.system import POINTS, TEAM
 from msgen.kernels.tracing import Variable, loop, routine
 
+Sums = dict[tuple[Any, ...], Variable]  # one thread's part of some of Collocation.columns
+ByStage = list[list[Real]]  # at one point, the value of each input or output at each stage
+
 
 def weighted(weights: Sequence[Any], values: Sequence[Any], start: Any = 0) -> Any:
+    """Return start + Σ weights[i] values[i]."""
     return sum((value * weight for weight, value in zip(weights, values, strict=True)), start)
 
 
 def finite_or_zero(value: Real) -> Real:
-    """A derivative such as that of u log u at 0 only steers the iteration, which can do without it."""
+    """Drop a derivative such as that of u log u at 0. It only steers the iteration, which can do without."""
     return where(abs(value) < math.inf, value, 0.0) if isinstance(value, Lanes) else value
 
 
 class AtPoints(Method):
+    """The routines that loop over the points. Under damping, an input at stage j is stored times gⱼ."""
+
     mathematics: Collocation
 
     @routine
     def measure_last_step(self, work: FourierWork, rank: Index) -> None:
-        """Extrapolate it to its end, and gather what the guess and the frozen values of this one need."""
-        m, step, shrink = self.mathematics, self.this_step(work), [1 / g for g in self.growth(work)]
-        found = {name: Variable(0.0) for name in m.columns if name[0] in ("moved", "moving", "sum", "terms")}
-        for n in (n for n, (_, i) in enumerate(m.freezings) if i in m.centred):
-            found |= {("highest", n): Variable(-math.inf), ("lowest", n): Variable(-math.inf)}
-        found |= {
-            ("magnitude", n): Variable(0.0) for row, column in m.gradients.values() for n in row + column
-        }
-        onward = [last - first for first, last in zip(m.to_next[0], m.to_next[-1], strict=True)]
+        """Extrapolate the last step to its end, and sum up what `predict` and `freeze` need to know."""
+        scheme = self.mathematics
+        sums = self.new_sums("moved", "moving", "sum", "terms")
+        for n, (_, derivative) in enumerate(scheme.freezings):
+            if derivative in scheme.centred:
+                sums["highest", n] = Variable(-math.inf)
+                sums["lowest", n] = Variable(-math.inf)  # with its sign changed
+        for row, column in scheme.constraint_gradients.values():
+            sums |= {("magnitude", n): Variable(0.0) for n in row + column}
+        onward = [last - first for first, last in zip(scheme.to_next[0], scheme.to_next[-1], strict=True)]
+        step = self.this_step(work)
+        shrink = [1 / growth for growth in self.growth(work)]
+
         for point in self.each_point(work, rank):
-            guess, derivatives = [], {}
+            guess = []
             for v, stages in enumerate(self.by_stage(work.stage, point)):
-                guess.append(weighted(m.to_end, stages))
-                work.guess[v, point] = guess[-1]
-                found["moved",].value += self.on_grid(work, point, abs(stages[-1] - stages[0]))
-                found["moving",].value += self.on_grid(work, point, abs(weighted(onward, stages)))
-            for j in sorted({j for j, _ in m.freezings}):
+                guess.append(weighted(scheme.to_end, stages))
+                work.guess[v, point] = guess[v]
+                sums["moved",].value += self.on_grid(work, point, abs(stages[-1] - stages[0]))
+                sums["moving",].value += self.on_grid(work, point, abs(weighted(onward, stages)))
+            derivatives = {}
+            for j in sorted({stage for stage, _ in scheme.freezings}):
                 z, z_x = self._arguments(work, point, [value * shrink[j] for value in guess])
-                derivatives[j] = m.force_derivatives(z, z_x, self.this_point(work, step, point, j))
-            for n, (j, i) in enumerate(m.freezings):
-                value, (o, v) = finite_or_zero(derivatives[j][i]), m.frozen[i]
-                found["sum", n].value += self.on_grid(work, point, value)
-                if ("magnitude", n) in found:
-                    found["magnitude", n].value += self.on_grid(work, point, abs(value))
-                found["terms", o].value += self.on_grid(work, point, abs(value * guess[v]))
-                for name, sign in [("highest", 1), ("lowest", -1)] if i in m.centred else []:
-                    peak = found[name, n]
-                    peak.value = maximum(peak.value, self.on_grid(work, point, value * sign, -math.inf))
-        self.publish(work, rank, found)
+                derivatives[j] = scheme.output_derivatives(z, z_x, self.this_point(work, step, point, j))
+            for n, (j, derivative) in enumerate(scheme.freezings):
+                value = finite_or_zero(derivatives[j][derivative])
+                of_output, by_input = scheme.frozen[derivative]
+                sums["sum", n].value += self.on_grid(work, point, value)
+                sums["terms", of_output].value += self.on_grid(work, point, abs(value * guess[by_input]))
+                if ("magnitude", n) in sums:
+                    sums["magnitude", n].value += self.on_grid(work, point, abs(value))
+                if derivative in scheme.centred:
+                    for peak, signed in [(sums["highest", n], value), (sums["lowest", n], -value)]:
+                        peak.value = maximum(peak.value, self.on_grid(work, point, signed, -math.inf))
+        self.publish(work, rank, sums)
 
     @routine
     def predict(self, work: FourierWork, rank: Index) -> None:
-        """Carry the last step's polynomial on, unless it then runs away; in that case start from its end."""
-        m, smooth = self.mathematics, self.total(work, "moving") < 2 * self.total(work, "moved")
+        """Guess the stages from the last step's polynomial. If that runs away, take the last step's end."""
+        is_smooth = self.total(work, "moving") < 2 * self.total(work, "moved")
         for point in self.each_point(work, rank):
             for v, stages in enumerate(self.by_stage(work.stage, point)):
-                for j, weights in enumerate(m.to_next):
-                    value = where(smooth, weighted(weights, stages), work.guess[v, point])
-                    work.stage[v * m.stages + j, point] = value
+                for j, weights in enumerate(self.mathematics.to_next):
+                    value = where(is_smooth, weighted(weights, stages), work.guess[v, point])
+                    work.stage[v * len(stages) + j, point] = value
 
     def freeze(self, work: FourierWork, rank: Index) -> None:
-        """The mean suits the bulk of the points, and the middle of the range the worst of them."""
-        for n, (_, i) in enumerate(self.mathematics.freezings):
+        """Choose one value of each derivative for all of space.
+
+        The mean suits the bulk of the points, and the middle of the range suits the worst of them. A centred
+        derivative is frozen halfway between the two.
+        """
+        for n, (_, derivative) in enumerate(self.mathematics.freezings):
             value = self.total(work, "sum", n) * work.per_point[0]
-            if i in self.mathematics.centred:
-                highest, lowest = (self.total(work, end, n, combine=maximum) for end in ("highest", "lowest"))
-                value = value / 2 + (highest - lowest) / 4
-            work.frozen[rank, n] = value * work.couples[i]
+            if derivative in self.mathematics.centred:
+                highest = self.total(work, "highest", n, combine=maximum)
+                minus_lowest = self.total(work, "lowest", n, combine=maximum)
+                value = value / 2 + (highest - minus_lowest) / 4
+            work.frozen[rank, n] = value * work.couples[derivative]
 
     @routine
-    def evaluate(self, work: Any, rank: Index, *, source: str) -> None:
+    def evaluate_sources(self, work: FourierWork, rank: Index) -> None:
+        """Put the mixtures of the sources in work.physical."""
+        scheme = self.mathematics
+        step = self.this_step(work)
+        growths = self.growth(work)
+        for point in self.each_point(work, rank):
+            by_stage = []
+            for j, growth in enumerate(growths):
+                values = scheme.source_terms(self.this_point(work, step, point, j))
+                by_stage.append([value * growth for value in values])
+            for row, value in enumerate(mixed(scheme.source_mixing, by_stage)):
+                work.physical[row, point] = value
+
+    @routine
+    def evaluate(self, work: FourierWork, rank: Index, *, corrects: bool) -> None:
         """Put the mixtures of the outputs, less their frozen part, in work.physical.
 
-        The inputs are work.stage ("stage"), or the mixtures in work.physical, which then replace it on the
-        busy lanes ("mixtures"). With "tangent" the outputs are linearised, and act on work.direction.
+        The inputs are work.stage. With `corrects`, that is first replaced, on the lanes that are still busy,
+        by the new inputs whose mixtures are in work.physical.
         """
-        m, step, busy = self.mathematics, self.this_step(work), work.progress[STATUS] > 0
-        growth, shrink = self.growth(work), [1 / g for g in self.growth(work)]
-        measured = {"stage": ["force"], "mixtures": ["change", "size"], "tangent": []}[source]
-        found = {name: Variable(0.0) for name in m.columns if name[0] in measured}
+        scheme = self.mathematics
+        step = self.this_step(work)
+        is_busy = work.progress[STATUS] > 0
+        growths = self.growth(work)
+        shrink = [1 / growth for growth in growths]
+        divergence_mixing = [scheme.output_mixing[output] for output, _ in scheme.divergences]
+        sums = self.new_sums("divergence", *(["change", "size"] if corrects else ["value"]))
+
         for point in self.each_point(work, rank):
             inputs = self.by_stage(work.stage, point)
-            if source == "mixtures":
-                corrections = self.corrections(work, point, inputs, found)
-                for v, j in ((v, j) for v in range(len(inputs)) for j in range(m.stages)):
-                    inputs[v][j] = corrected(inputs[v][j], corrections[v][j], busy)
-                    work.stage[v * m.stages + j, point] = inputs[v][j]
-            operands, outputs = self.by_stage(work.direction, point) if source == "tangent" else inputs, []
-            for j in range(m.stages):
-                z, z_x = self._arguments(work, point, [stages[j] * shrink[j] for stages in inputs])
-                at, first = self.this_point(work, step, point, j), j * len(m.frozen) * m.by_stage
-                values, derivatives = [0.0] * len(m.outputs), [0.0] * len(m.frozen)
-                if source == "tangent":
-                    derivatives = [finite_or_zero(value) for value in m.force_derivatives(z, z_x, at)]
-                else:
-                    values = [value * growth[j] for value in m.forces(z, z_x, at)]
-                for o, value in enumerate(values) if source == "stage" else ():
-                    found["force", o].value += self.on_grid(work, point, abs(value))
-                for i, (o, v) in enumerate(m.frozen):
-                    values[o] += (derivatives[i] - work.frozen[rank, first + i]) * operands[v][j]
-                outputs.append(values)
-            rows = [
-                weighted(w, [f[o] for f in outputs]) for o, each in enumerate(m.to_mixtures) for w in each
-            ]
-            for row, value in enumerate(rows):
-                work.physical[row, point] = value
-        self.publish(work, rank, found)
+            if corrects:
+                for v, corrections in enumerate(self.corrections(work, point, inputs, sums)):
+                    for j, correction in enumerate(corrections):
+                        inputs[v][j] = corrected(inputs[v][j], correction, is_busy)
+                        work.stage[v * scheme.stages + j, point] = inputs[v][j]
 
-    def corrections(
-        self, work: FourierWork, point: Index, inputs: list[list[Real]], found: Mapping[Any, Variable]
-    ) -> list[list[Real]]:
-        """What the sweep just made adds to the inputs. Its size, and that of the sum, go into `found`."""
-        m = self.mathematics
-        corrections = [
-            [
-                self.on_grid(work, point, weighted(w, mixtures, -old))
-                for w, old in zip(m.unmixing, own, strict=True)
-            ]
-            for mixtures, own in zip(self.by_stage(work.physical, point), inputs, strict=True)
-        ]
-        for g, group in enumerate(m.groups):
-            found["change", g].value += sum(abs(value) for v in group for value in corrections[v])
-            found["size", g].value += m.stages * sum(abs(inputs[v][-1] + corrections[v][-1]) for v in group)
+            outputs = []
+            divergences = []
+            for j, growth in enumerate(growths):
+                z, z_x = self._arguments(work, point, [stages[j] * shrink[j] for stages in inputs])
+                at = self.this_point(work, step, point, j)
+                values = [value * growth for value in scheme.output_terms(z, z_x, at)]
+                divergences.append([value * growth for value in scheme.divergence_terms(z, z_x, at)])
+                if not corrects:
+                    for o, value in enumerate(values):
+                        sums["value", o].value += self.on_grid(work, point, abs(value))
+                for derivative, (o, v) in enumerate(scheme.frozen):
+                    values[o] -= self._frozen(work, rank, derivative, j) * inputs[v][j]
+                outputs.append(values)
+
+            for row, value in enumerate(mixed(scheme.output_mixing, outputs)):
+                work.physical[row, point] = value
+            for row, value in enumerate(mixed(divergence_mixing, divergences)):
+                sums["divergence", *divmod(row, scheme.mixtures)].value += self.on_grid(work, point, value)
+        self.publish(work, rank, sums)
+
+    @routine
+    def evaluate_tangent(self, work: Any, rank: Index) -> None:
+        """Do as `evaluate` does, with the outputs linearised about work.stage to act on work.direction."""
+        scheme = self.mathematics
+        step = self.this_step(work)
+        shrink = [1 / growth for growth in self.growth(work)]
+        for point in self.each_point(work, rank):
+            inputs = self.by_stage(work.stage, point)
+            direction = self.by_stage(work.direction, point)
+            outputs = []
+            for j in range(scheme.stages):
+                z, z_x = self._arguments(work, point, [stages[j] * shrink[j] for stages in inputs])
+                derivatives = scheme.output_derivatives(z, z_x, self.this_point(work, step, point, j))
+                values: list[Real] = [0.0] * len(scheme.outputs)
+                for derivative, (o, v) in enumerate(scheme.frozen):
+                    rest = finite_or_zero(derivatives[derivative]) - self._frozen(work, rank, derivative, j)
+                    values[o] += rest * direction[v][j]
+                outputs.append(values)
+            for row, value in enumerate(mixed(scheme.output_mixing, outputs)):
+                work.physical[row, point] = value
+        self.publish(work, rank, self.new_sums("divergence"))  # Newton's method needs no exact derivative
+
+    def corrections(self, work: FourierWork, point: Index, inputs: ByStage, sums: Sums) -> ByStage:
+        """Return what the latest iteration adds to the inputs. Its size, and theirs, go into the sums."""
+        scheme = self.mathematics
+        corrections = []
+        for mixtures, stages in zip(self.by_stage(work.physical, point), inputs, strict=True):
+            changes = [weighted(w, mixtures, -old) for w, old in zip(scheme.unmixing, stages, strict=True)]
+            corrections.append([self.on_grid(work, point, change) for change in changes])
+        for g, group in enumerate(scheme.groups):
+            sums["change", g].value += sum(abs(value) for v in group for value in corrections[v])
+            last_stages = [inputs[v][-1] + corrections[v][-1] for v in group]
+            sums["size", g].value += scheme.stages * sum(map(abs, last_stages))
         return corrections
 
     @routine
@@ -143,21 +196,28 @@ class AtPoints(Method):
                 work.stage[row, point] *= work.factor[DECAY]
 
     def growth(self, work: FourierWork) -> list[Real]:
-        """The integrating factor at each stage."""
-        m = self.mathematics
-        return [work.factor[GROWTH + j] if m.damping else 1.0 for j in range(m.stages)]
+        """Return the integrating factor g at each stage."""
+        if not self.mathematics.damping:
+            return [1.0] * self.mathematics.stages
+        return [work.factor[GROWTH + j] for j in range(self.mathematics.stages)]
 
-    def publish(self, work: FourierWork, rank: Index, found: Mapping[Any, Variable]) -> None:
-        for name, variable in found.items():
+    def new_sums(self, *kinds: str) -> Sums:
+        """Return a variable that is 0 for each column of these kinds."""
+        return {name: Variable(0.0) for name in self.mathematics.columns if name[0] in kinds}
+
+    def publish(self, work: FourierWork, rank: Index, sums: Sums) -> None:
+        """Put this thread's part of some sums where the other threads can read it."""
+        for name, variable in sums.items():
             work.partial[rank, self.mathematics.columns[name]] = variable.value
 
     def total(self, work: FourierWork, *name: Any, combine: Callable[..., Real] = Lanes.__add__) -> Real:
-        """A sum or a maximum over a whole member. A barrier must lie between its publication and this."""
+        """Return a sum or a maximum over a whole member. A barrier must lie between `publish` and this."""
         return self.reduced(work, work.partial, self.mathematics.columns[name], combine)
 
     def reduced(
         self, work: FourierWork, parts: Buffer, column: Whole, combine: Callable[..., Real] = Lanes.__add__
     ) -> Real:
+        """Combine a column over the threads, and over the lanes if they hold the points of one member."""
         if self.layout.by_member:
             return parts[0, column]
         result = Variable(parts[0, column])
@@ -172,20 +232,37 @@ class AtPoints(Method):
         return loop(*share(work, rank, work.counters[POINTS]))
 
     def on_grid(self, work: FourierWork, point: Index, value: Real, otherwise: float = 0.0) -> Real:
+        """Return the value, but `otherwise` in the lanes that lie beyond the last point."""
         return value if self.layout.by_member else where(work.on_grid[point] > 0, value, otherwise)
 
-    def by_stage(self, array: Buffer, point: Index) -> list[list[Real]]:
-        """The rows of an array at one point, by input and stage."""
+    def by_stage(self, array: Buffer, point: Index) -> ByStage:
+        """Return the rows of an array at one point, by input and stage."""
         r = self.mathematics.stages
         return [[array[v * r + j, point] for j in range(r)] for v in range(len(self.mathematics.inputs))]
 
+    def _frozen(self, work: FourierWork, rank: Index, derivative: int, stage: int) -> Real:
+        """Return the value at which a derivative is frozen for one stage."""
+        first = stage * len(self.mathematics.frozen) if self.mathematics.by_stage else 0
+        return work.frozen[rank, first + derivative]
+
     def _arguments(self, work: FourierWork, point: Index, inputs: list[Real]) -> tuple[Any, Any]:
-        """z and z_x, with the ramps."""
-        m, directions = self.mathematics, range(self.system.dimension)
-        z, z_x = [0.0] * m.size, [[0.0] * m.size for _ in directions]
-        for (a, direction), value in zip(m.inputs, inputs, strict=True):
+        """Return z and z_x for the generated functions, with the ramps added to the inputs."""
+        size = self.mathematics.size
+        directions = range(self.system.dimension)
+        z = [0.0] * size
+        z_x = [[0.0] * size for _ in directions]
+        for (a, direction), value in zip(self.mathematics.inputs, inputs, strict=True):
             if direction is None:
                 z[a] = value + sum(work.slopes[i, a] * work.ramp[i, point] for i in directions)
             else:
                 z_x[direction][a] = value + work.slopes[direction, a]
         return z, z_x
+
+
+def mixed(mixing: list[list[list[float]]], by_stage: list[list[Real]]) -> list[Real]:
+    """Return the mixtures of the first term, then those of the next, from all terms' values at each stage."""
+    return [
+        weighted(weights, [values[term] for values in by_stage])
+        for term, matrix in enumerate(mixing)
+        for weights in matrix
+    ]

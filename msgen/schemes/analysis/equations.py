@@ -115,6 +115,16 @@ def forces(structure: Structure, stages: TimeStages | None = None, fluxes: bool 
     return sorted(result, key=lambda force: force.row)
 
 
+@lru_cache(maxsize=64)
+def applied_forces(structure: Structure) -> dict[int, sp.Expr]:
+    """Return the share of each evolving component's dμ/dt that no action gives."""
+    evolving = list(structure.evolving)
+    applied = sp.zeros(structure.jet.size, 1)
+    for factor, part in zip((1, *rates(structure)), structure.parts, strict=True):
+        applied += factor * part.applied
+    return dict(zip(evolving, _inverse_mass(structure) * applied[evolving, :], strict=True))
+
+
 def _force(structure: Structure, row: int, weights: Array, side: sp.Matrix) -> Force:
     """Return the Force of one row of `_right_side`."""
     source, *fluxes = side

@@ -40,7 +40,8 @@ class Products:
         self.coefficients: list[sp.Expr] = []
         self.is_polynomial = True
 
-        products = {factors for term in midpoint_mode(structure).rest for factors in self._factors(term)}
+        terms = midpoint_mode(structure).terms
+        products = {factors for term in terms for factors in self._factors(term.value)}
         if not self.is_polynomial:
             products.add(_CUBIC)
         self.largest = tuple(sorted(_largest(products)))
@@ -87,10 +88,9 @@ def padding_of(structure: Structure) -> Padding:
 
 def _source_of(structure: Structure, rate: sp.Symbol) -> tuple[int, Directions] | None:
     """Return the first equation to which a noise is added, with the derivative that acts on it there."""
-    mode = midpoint_mode(structure)
-    for output, term in zip(mode.outputs, mode.rest, strict=True):
-        if at_rest(structure, term).has(rate):
-            return output
+    for term in midpoint_mode(structure).terms:
+        if at_rest(structure, term.value).has(rate):
+            return term.row, term.directions
     return None
 
 

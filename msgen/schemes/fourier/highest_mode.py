@@ -54,7 +54,7 @@ def _is_symmetric(structure: Structure, mode: Mode, i: int) -> bool:
     """Tell whether the equations survive kᵢ → −kᵢ, with no change of sign in what is seen at the points."""
     if any(direction == i for _, direction in mode.inputs):
         return False
-    if any(directions.count(i) % 2 for _, directions in mode.outputs):
+    if any(term.directions.count(i) % 2 for term in mode.terms):
         return False
     symbols = {entry("at.symbol", n): symbol for n, symbol in enumerate(mode.multipliers)}
     links = [
@@ -64,7 +64,7 @@ def _is_symmetric(structure: Structure, mode: Mode, i: int) -> bool:
     ]
     signs = {(kind, a): 1 for kind in ("equation", "unknown") for a in structure.evolving}
     signs |= {("unknown", a): 1 for a, _ in mode.inputs}
-    signs |= {("equation", a): 1 for a, _ in mode.outputs}
+    signs |= {("equation", term.row): 1 for term in mode.terms}
     for _ in range(2 * structure.jet.size):  # each pass carries the signs at least one link further
         for equation, unknown, parity in links:
             if equation in signs:

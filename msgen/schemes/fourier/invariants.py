@@ -120,7 +120,7 @@ class _RandomWaves:
 
         size = structure.jet.size
         start, forcing = random.normal(size=(2, _WAVES, size, 1, 2)) @ [1, 1j]
-        is_forced = [any(a == row for row, _ in self._mode.outputs) for a in range(size)]
+        is_forced = [any(term.row == a for term in self._mode.terms) for a in range(size)]
         amplitudes = start
         for _ in range(3):  # each step mends one more level of the hidden constraints
             right_side = np.nan_to_num(implicit - steady) @ amplitudes + forcing * np.c_[is_forced]
@@ -156,17 +156,16 @@ class _RandomWaves:
 
         rate = np.zeros(_POINTS)
         size = 0.0
-        for (row, directions), term in zip(self._mode.outputs, self._mode.rest, strict=True):
-            if places(term):  # a source is the same to both schemes
-                force = values(_without_tables(term))
-                rate += self._at_points(gradient[row] * self._derivative(directions).conj()) * force
+        for term in self._mode.terms:
+            if places(term.value):  # a source is the same to both schemes
+                force = values(_without_tables(term.value))
+                rate += self._at_points(gradient[term.row] * self._derivative(term.directions).conj()) * force
                 size += abs(gradient).max() * abs(force).max()
         return not abs(rate).max() > _NEGLIGIBLE * size
 
     def _has_terms(self, a: int) -> bool:
         """Tell whether equation a has a term that is evaluated at the points and holds a field."""
-        terms = zip(self._mode.outputs, self._mode.rest, strict=True)
-        return any(row == a and places(term) for (row, _), term in terms)
+        return any(term.row == a and places(term.value) for term in self._mode.terms)
 
     def _symbols(self, linear: sp.Expr) -> NDArray:
         """Return what a linear expression multiplies each component's amplitude by."""

@@ -1,12 +1,13 @@
 """The stage equations of one Fourier mode.
 
-The forces are split into a linear part with constant coefficients, which acts on each mode alone, and a
-rest, which is evaluated at the points. The rest's derivatives, frozen at one value for all of space, are
-moved into the linear part. Only the variables that the rest holds (the inputs) and its nonzero entries (the
-outputs) are ever transformed.
+Each right side is split into a linear part with constant coefficients, which acts on each mode alone, and
+*pointwise terms*, which are evaluated at the points. Those that hold a field are the *outputs*, and the
+variables in them are the *inputs*. The outputs' derivatives, frozen at one value for all of space, are moved
+into the linear part. The other pointwise terms are the *sources*, which no iteration changes.
 
-For du = (−D(3u²) − D³u) dt + dW/10 the linear part is ik³, the input is u, and the outputs are rate[0]/10 and
-−3u². The derivative −6u is frozen at a value f. With the midpoint rule, the matrix is 2/Δt − ik³ − ikf.
+For du = (−D(3u²) − D³u) dt + dW/10 the linear part is ik³, the input is u, the output is −3u², and the source
+is rate[0]/10. The derivative −6u is frozen at a value f. With the midpoint rule, the matrix is
+2/Δt − ik³ − ikf.
 
 Where the time tableau can be diagonalised, the stages decouple into blocks of one stage each, one block for
 each eigenvalue. Otherwise one block holds them all. So it does if areas give each stage its own linear part.
@@ -49,7 +50,28 @@ from msgen.symbolic.translate import to_user
 EIGENVALUE = sp.Symbol("eigenvalue")
 DAMPING = entry("at.damping")
 Place = tuple[int, int | None]  # a component, and the direction in which it is differentiated, if any
-Output = tuple[int, Directions]  # an equation, and the derivative that acts on a pointwise term in it
+
+
+@dataclass(frozen=True)
+class PointwiseTerm:
+    """The term D_J(value) in one equation."""
+
+    force: int  # the number of the force that it belongs to
+    row: int
+    directions: Directions
+    value: sp.Expr
+
+
+@dataclass
+class Transformed:
+    """A value that is transformed once, and the terms that are multiples of it, each with its factor."""
+
+    terms: list[tuple[PointwiseTerm, sp.Expr]]
+
+    @property
+    def first(self) -> PointwiseTerm:
+        """The term whose factor is 1."""
+        return self.terms[0][0]
 
 
 @dataclass(frozen=True)
@@ -61,19 +83,20 @@ class StageBlock:
 
 
 class Mode:
-    """The equations of a block. Equation i is matrix[i] · unknowns = driving[i] + share[i] × its outputs.
+    """The equations of a block. Row i is matrix[i] · unknowns = driving[i] + share[i] × its pointwise terms.
 
     The unknowns are Z − z₀, by stage and component; then, if the update evaluates forces, their sum.
 
-    inputs          the variables that the outputs hold
-    outputs         where each output enters: its equation, and the derivative that acts on it
-    rest            the value of each output at a point
-    derivatives     their derivatives by (output, input), in the order of the array `frozen`
-    ties            the places in `frozen` of the derivatives of a constraint by its own Lagrange multiplier,
+    terms           all the pointwise terms
+    inputs          the variables that they hold
+    outputs         the values of those that hold an input
+    sources         the values of the others
+    derivatives     those of the outputs by (output, input), in the order of the array `frozen`
+    zero_diagonals  the places in `frozen` of the derivatives of a constraint by its own Lagrange multiplier,
                     if it has no linear part. They are 0, and an iteration may put a small value there.
     multipliers     the symbol of each Fourier multiplier, without its factor i if it is odd
     by_stage        whether each stage has its own rates and frozen derivatives in the linear part
-    to_mixtures     for each output, the matrix from its stage values to its mixtures
+    force_mixing    for each force, the matrix from a pointwise term's stage values to its mixtures
     mixing          the matrix from an input's stage values to its mixtures
     unmixing        the matrix from what the blocks' solves give back to the stage values
     update          the weight of each mixture in μ₁ − μ₀
@@ -96,22 +119,22 @@ class Mode:
 
         self._linear = sp.zeros(len(self._forces), jet.size)  # the symbol of each force, by component
         self._on_ramps = sp.zeros(len(self._forces), 1)  # that linear part, on the ramps of the fixed jumps
-        self._owners: list[int] = []  # the force to which each output belongs
-        self.outputs: list[Output] = []
-        self.rest: list[sp.Expr] = []
+        self.terms: list[PointwiseTerm] = []
         self._split_forces()
 
-        variables = [variable for variable in self._places if any(rest.has(variable) for rest in self.rest)]
+        variables = [v for v in self._places if any(term.value.has(v) for term in self.terms)]
         self.inputs = [self._places[variable] for variable in variables]
+        self.outputs = self._transformed([term for term in self.terms if term.value.has(*variables)])
+        self.sources = self._transformed([term for term in self.terms if not term.value.has(*variables)])
         self.derivatives: dict[tuple[int, int], sp.Expr] = {}
-        self.ties: list[int] = []
+        self.zero_diagonals: list[int] = []
         self._freeze_derivatives(variables)
 
         self.by_stage = stages.tableau.area and self._has_stiff_noise()
         self._arrange_stages(stages)
 
     def _split_forces(self) -> None:
-        """Part each force into its linear symbol and its rest."""
+        """Part each force into its linear symbol and its pointwise terms."""
         variables = [*self._places, *self._nonlocal_terms]
         varying = varying_symbols(self._structure)
         for n, force in enumerate(self._forces):
@@ -125,9 +148,40 @@ class Mode:
                         "varies. Give that term a field of its own, tied to it by a constraint."
                     )
                 if rest != 0:
-                    self._owners.append(n)
-                    self.outputs.append((force.row, outer))
-                    self.rest.append(rest)
+                    self.terms.append(PointwiseTerm(n, force.row, outer, rest))
+
+    def _transformed(self, terms: list[PointwiseTerm]) -> list[Transformed]:
+        """Return the distinct values among some terms, such as uv once for Dₓ(uv) in one row and D_y(uv)."""
+        distinct: list[Transformed] = []
+        for term in terms:
+            for earlier in distinct:
+                factor = self._factor_between(earlier.first, term)
+                if factor is not None:
+                    earlier.terms.append((term, factor))
+                    break
+            else:
+                distinct.append(Transformed([(term, sp.S.One)]))
+        return distinct
+
+    def _factor_between(self, first: PointwiseTerm, second: PointwiseTerm) -> sp.Expr | None:
+        """Return the number that takes one term's value to another's, if one transform can serve both.
+
+        Between walls a source or a function of x takes the parity of the place where it stands, so it is
+        never shared.
+        """
+        structure = self._structure
+        if first.row in structure.auxiliary or second.row in structure.auxiliary:
+            return None
+        if not np.array_equal(self._forces[first.force].weights, self._forces[second.force].weights):
+            return None
+        coefficients = varying_symbols(structure) - set(self._places) - {structure.jet.t}
+        if not first.value.has(*self._places) or first.value.free_symbols & coefficients:
+            return None
+        first_size, first_core = first.value.as_content_primitive()
+        second_size, second_core = second.value.as_content_primitive()
+        if second_core in (first_core, -first_core):
+            return (1 if second_core == first_core else -1) * second_size / first_size
+        return None
 
     def _add_linear_term(self, n: int, outer: Directions, variable: sp.Expr, coefficient: sp.Expr) -> None:
         """Add D_outer(coefficient × variable) to force n. The variable may stand under a multiplier."""
@@ -147,20 +201,20 @@ class Mode:
         """Add frozen[i] to the linear part for each derivative of an output by an input."""
         without_linear_part = {f.row for n, f in enumerate(self._forces) if not any(self._linear[n, :])}
         curved_constraints = without_linear_part & set(self._structure.auxiliary)
-        for (of_output, rest), (by_input, variable) in product(enumerate(self.rest), enumerate(variables)):
-            output = self.outputs[of_output]
-            b, direction = self.inputs[by_input]
-            value = derivative(rest, variable) if rest.has(variable) else sp.S.Zero
-            is_diagonal = output == (b, ()) and direction is None
-            may_be_a_tie = is_diagonal and b in curved_constraints
-            if value == 0 and not may_be_a_tie:
+        for (o, output), (v, variable) in product(enumerate(self.outputs), enumerate(variables)):
+            first = output.first
+            b, direction = self.inputs[v]
+            value = derivative(first.value, variable) if first.value.has(variable) else sp.S.Zero
+            is_diagonal = first.row == b and not first.directions and direction is None
+            if value == 0 and not (is_diagonal and b in curved_constraints):
                 continue
             place = len(self.derivatives)
-            self.derivatives[of_output, by_input] = value
-            operator = self._operator(output, self.inputs[by_input])
-            self._linear[self._owners[of_output], b] += entry("frozen", place) * operator
+            self.derivatives[o, v] = value
+            for term, factor in output.terms:
+                operator = self._operator((term.row, term.directions), self.inputs[v])
+                self._linear[term.force, b] += factor * entry("frozen", place) * operator
             if value == 0:
-                self.ties.append(place)
+                self.zero_diagonals.append(place)
 
     def _arrange_stages(self, stages: TimeStages) -> None:
         """Decouple the stages if the tableau allows it, and write the equations of a block."""
@@ -171,7 +225,7 @@ class Mode:
         if eigenbasis is not None:
             basis, self.mixing, eigenvalues = eigenbasis
             self.blocks = _decouple(eigenvalues)
-            self.to_mixtures = [self.mixing for _ in self._owners]
+            self.force_mixing = [self.mixing for _ in weights]
             self._assemble(sp.Matrix([[EIGENVALUE]]), [np.eye(1) for _ in weights])
         else:
             basis = np.eye(r)
@@ -179,20 +233,21 @@ class Mode:
             update_has_forces = any(each[r].any() for each in weights)
             mixtures = r + 1 if update_has_forces else r
             self.blocks = [StageBlock(0, [{i: 1} for i in range(mixtures)])]
-            self.to_mixtures = [weights[n][:mixtures] for n in self._owners]
+            self.force_mixing = [each[:mixtures] for each in weights]
             self._assemble(sp.Matrix(stages.difference).applyfunc(number), weights)
         # A complex pair of blocks shares two mixtures, and each block gives both back. So those are halved.
         copies = [sum(n in stage for block in self.blocks for stage in block.stages) for n in range(r)]
         self.unmixing = basis / copies
         self.update = (stages.update[:, None] * self.unmixing).sum(axis=0)  # without BLAS, whose sums vary
 
-    def _operator(self, output: Output, variable: Place) -> sp.Expr:
+    def _operator(self, slot: tuple[int, Directions], variable: Place) -> sp.Expr:
         """Return what a term with the coefficient 1 multiplies its variable's unknown by.
 
-        That is ik for each derivative, whether it acts on the output or on the variable. So D(uₓ) gives −k².
+        The `slot` is the term's equation, and the derivative that acts on the term there. The answer is ik
+        for each derivative, whether it acts on the term or on the variable. So D(uₓ) gives −k².
         Only a component whose jump moves, and the equation of its ramp, need more.
         """
-        row, outer = output
+        row, outer = slot
         b, direction = variable
         inner = _ik(*_as_directions(direction))
         for n, jump in enumerate(self.moving_jumps):
@@ -214,9 +269,8 @@ class Mode:
         """
         differentiating = []
         for (of_output, by_input), value in self.derivatives.items():
-            _, outer = self.outputs[of_output]
             _, inner = self.inputs[by_input]
-            if outer or inner is not None:
+            if inner is not None or any(term.directions for term, _ in self.outputs[of_output].terms):
                 differentiating.append(value)
         symbols = sp.Tuple(*self._linear, *differentiating).free_symbols
         stiff = {k for k, rate in enumerate(rates(self._structure)) if rate in symbols}
@@ -234,8 +288,8 @@ class Mode:
     def _assemble(self, difference: sp.Matrix, weights: list[Array]) -> None:
         """Write the equations of TimeStages for one block, whose stages have this difference matrix.
 
-        Let Aⱼ be the linear part of a force at stage j, and let Yⱼ = Zⱼ − z₀. Apart from the outputs, and
-        without ramps or damping, the equation of stage i is
+        Let Aⱼ be the linear part of a force at stage j, and let Yⱼ = Zⱼ − z₀. Apart from pointwise terms,
+        and without ramps or damping, the equation of stage i is
 
             Σⱼ difference[i, j] μ(Yⱼ)/Δt − Σⱼ weights[i, j] Aⱼ Yⱼ = Σⱼ weights[i, j] Aⱼ z₀.
 
