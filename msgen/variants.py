@@ -8,6 +8,7 @@ exceptions, each of which is a *variant* of the model and its kernel:
 | M holds a weight, on a Fourier grid | The same equations, derived without the weight |
 | A parameter's value removes a highest derivative, on cells | The model with that value written into it |
 | The action's form cannot take the ends or the parameters | The user's own fields, on cells |
+| An integrand is odd about walls | The same equations, with the integrand set to 0 on the walls |
 | The midpoint rule would fill damped modes too slowly | White noise as a kick before the step |
 
 The first is known once the schemes are, and the others depend on the problem.
@@ -18,15 +19,17 @@ from typing import Any, NamedTuple
 
 import sympy as sp
 
+from msgen.algebra.means import has_mean
 from msgen.codegen.kernel import Kernel
 from msgen.errors import InputError
 from msgen.model import Model
-from msgen.runtime.problem import Problem
+from msgen.runtime.problem import Dirichlet, Problem
 from msgen.schemes.cells.nodal import obstacle
 from msgen.schemes.cells.own_form import first_order_form
 from msgen.schemes.fourier.variances import KICK_FIRST, Variances, may_kick_first
 from msgen.schemes.scheme import SpaceScheme, TimeScheme
 from msgen.schemes.tableau import Gauss, Tableau
+from msgen.symbolic.integrals import as_typed, with_weighted_integrands
 from msgen.symbolic.structure import Structure
 from msgen.symbolic.translate import to_user
 
@@ -68,7 +71,7 @@ class Variants:
 
         variant = self._usual
         if variant.kernel.space.is_fourier:
-            return variant
+            return self._between_walls(variant, problem)
         values = values_that_lower_order(variant.kernel, variant.model._evolution, problem)
         if values:
             variant = self._of_lower_order(variant, values)
@@ -76,6 +79,31 @@ class Variants:
         if own_form is None:
             return variant
         return self._stepping(variant, own_form, variant.kernel.noise)
+
+    def _between_walls(self, variant: Variant, problem: Problem) -> Variant:
+        """Return the variant that can take the integral of a sine series, if the problem needs that.
+
+        The reflection of an integrand that is 0 on the walls may be even, whatever the parity of its fields.
+        """
+        from msgen.runtime.inputs.grid import make_grid
+        from msgen.runtime.inputs.scope import Scope
+
+        kernel = variant.kernel
+        has_means = any(has_mean(part.terms) for part in kernel.structure.parts)
+        if not (has_means and isinstance(problem.boundary, Dirichlet)) or _takes(kernel, problem):
+            return variant
+        grid = make_grid(Scope(kernel.structure, problem), kernel.space, problem)
+        sides = zip(kernel.structure.coords, grid.domain, grid.walls, strict=True)
+        inside = sp.Mul(*(_indicator(x, *ends) for x, ends, has_walls in sides if has_walls))
+
+        def generate() -> Variant:
+            model = variant.model
+            densities = _as_typed(model, model._densities())
+            changed = _retyped(model, lambda e: with_weighted_integrands(e, inside), {}, densities)
+            return for_schemes(changed, kernel.space, kernel.time, kernel.noise)
+
+        other = self._once((variant.model, inside), generate)
+        return other if _takes(other.kernel, problem) else variant
 
     def _of_lower_order(self, variant: Variant, values: Mapping[sp.Symbol, sp.Expr]) -> Variant:
         def generate() -> Variant:
@@ -148,16 +176,41 @@ def _without_weight(model: Model, time: TimeScheme) -> Model:
 
 def _with_values(model: Model, values: Mapping[sp.Symbol, sp.Expr]) -> Model:
     """Return the model as if these values had been typed. The parameters remain, for a problem's data."""
+    return _retyped(model, lambda e: e.xreplace(values), values, _as_typed(model, model._named))
+
+
+def _retyped(
+    model: Model,
+    changed: Callable[[sp.Expr], sp.Expr],
+    values: Mapping[sp.Symbol, sp.Expr],
+    densities: dict[str, sp.Expr],
+) -> Model:
+    """Return the model with a change to all that was typed, and with new values of some parameters."""
     fields = _given_fields(model)
     parameters = {**model.parameters, **values}
-    densities = _as_typed(model, model._named)
     typed = model._structure.origin.found
     if typed is not None:
-        sides = [side.xreplace(values) for side in typed.equations]
+        sides = [changed(side) for side in typed.equations]
         return Model.from_equations(sides, fields, parameters, typed.ito, model.name, densities=densities)
-    action = model.action.xreplace(values)
-    forces = {field: force.xreplace(values) for field, force in model.forces.items()}
+    action = changed(model.action)
+    forces = {field: changed(force) for field, force in model.forces.items()}
     return Model(action, fields, parameters, model.name, densities=densities, forces=forces)
+
+
+def _takes(kernel: Kernel, problem: Problem) -> bool:
+    from msgen.runtime.setup import prepare
+
+    try:
+        prepare(kernel.structure, kernel.space, problem, {})
+    except InputError:
+        return False
+    return True
+
+
+def _indicator(x: sp.Symbol, low: float, high: float) -> sp.Expr:
+    """Return the function that is 0 on two walls, and 1 at all points of any grid between them."""
+    margin = 1e-10 * (high - low)
+    return sp.Heaviside(x - (low + margin)) * sp.Heaviside(high - margin - x)
 
 
 def _given_fields(model: Model) -> list[sp.Expr]:
@@ -168,5 +221,6 @@ def _as_typed(model: Model, densities: Mapping[str, sp.Expr]) -> dict[str, sp.Ex
     """Return densities on the jet of the evolution form as a user would type them."""
     typed = {}
     for name, density in densities.items():
-        typed[name] = to_user(model._evolution, density).subs(model.lift).doit()
+        written = to_user(model._evolution, density).subs(model.lift).doit()
+        typed[name] = as_typed(written, model._evolution.coords)
     return typed

@@ -5,6 +5,7 @@ from collections.abc import Collection
 
 import sympy as sp
 
+from msgen.algebra.operators import Multiplier
 from msgen.algebra.zero import is_zero
 
 
@@ -47,7 +48,8 @@ def _summed(terms: list[tuple[sp.Expr, sp.Expr]]) -> dict[sp.Expr, sp.Expr]:
 
 def tidy(expression: sp.Expr) -> sp.Expr:
     """A quotient in lowest terms."""
-    if expression.has(sp.Piecewise):  # SymPy takes a power inside, so that P/P does not cancel
+    # SymPy takes a power inside a Piecewise, so that P/P does not cancel. But no case may leave a multiplier.
+    if expression.has(sp.Piecewise) and not any(n.has(sp.Piecewise) for n in expression.atoms(Multiplier)):
         expression = sp.piecewise_fold(expression)
     return expression if expression.is_Atom else sp.factor_terms(sp.cancel(expression))
 

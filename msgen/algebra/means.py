@@ -43,6 +43,11 @@ def is_mean(expression: sp.Basic) -> bool:
     return isinstance(expression, Multiplier) and dimension_of_mean(expression.symbol) is not None
 
 
+def has_mean(expression: sp.Basic) -> bool:
+    """Tell whether the mean is a part of any multiplier's symbol, as it is once linear terms are gathered."""
+    return any(node.symbol.has(*_dimensions()) for node in expression.atoms(Multiplier))
+
+
 def means_in(expression: sp.Basic) -> set[Multiplier]:
     return {node for node in expression.atoms(Multiplier) if is_mean(node)}
 

@@ -12,6 +12,7 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from msgen._version import __version__
+from msgen.algebra.means import VOLUME
 from msgen.algebra.operators import sparing_limits
 from msgen.codegen import cache
 from msgen.codegen.action_fields import conversion_context
@@ -228,6 +229,7 @@ class Kernel:
             components=printer.components,
             parameters=printer.parameters,
             defaults=[float(parameter.default) for parameter in structure.parameters],
+            volume=next((i for i, p in enumerate(structure.parameters) if p.symbol == VOLUME), None),
             evolving=list(structure.evolving),
             correlated=[noise.modes is not None for noise in structure.noises],
             views=_views(structure),

@@ -81,9 +81,16 @@ def judge(
 
     Each part has the outcome for its generic profile and, where that failed, those of its single modes.
     """
+    law = _judged(system, density, outcomes, on_constraints)
+    return replace(law, density=as_typed(law.density, system.structure.coords))
+
+
+def _judged(
+    system: System, density: Poly, outcomes: Sequence[Sequence[Outcome]], on_constraints: bool
+) -> Law:
     user = Translator(system)
     structure = system.structure
-    shown = as_typed(user.write(system.simplify(density)), structure.coords)
+    shown = user.write(system.simplify(density))
     if structure.inconsistencies:
         return Law(structure, "undecided", shown, "The equations are inconsistent; see verify().")
     if any(attempts[-1].status != "proved" for attempts in outcomes):

@@ -169,6 +169,8 @@ class _Trial:
             for i in range(len(grid.shape)):
                 parity = walls.components[a][i] if walls is not None and grid.walls[i] else 0
                 values = np.tensordot(values, _basis(grid, i, parity), (0, 0))
+            if a in self.structure.uniform:
+                values = np.full(grid.shape, values.flat[0])
             waves.append(values * self._units()[a])
         return np.array(waves)
 

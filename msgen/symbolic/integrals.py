@@ -110,7 +110,15 @@ def as_density(expression: sp.Expr, coords: Collection[sp.Symbol]) -> sp.Expr:
 
 def as_typed(density: sp.Expr, coords: Collection[sp.Symbol]) -> sp.Expr:
     """Return what a user types to mean this density, which undoes `as_density`."""
-    return sp.expand_mul(density * USER_VOLUME, deep=False) if is_total(density, coords) else density
+    return total_of(density, coords) if is_total(density, coords) else density
+
+
+def total_of(density: sp.Expr, coords: Collection[sp.Symbol]) -> sp.Expr:
+    """Return the integral of a density."""
+    summands = sp.Add.make_args(sp.expand_mul(density, deep=False))
+    uniform = [summand for summand in summands if is_uniform(summand, coords)]
+    varying = sp.Add(*(summand for summand in summands if summand not in uniform))
+    return sp.Add(*(summand * USER_VOLUME for summand in uniform)) + integral(varying)
 
 
 def with_integrals(expression: Any, coords: Collection[sp.Symbol]) -> Any:
@@ -121,6 +129,23 @@ def with_integrals(expression: Any, coords: Collection[sp.Symbol]) -> Any:
         return argument if is_uniform(argument, coords) else integral(argument) / USER_VOLUME
 
     return expression.replace(is_mean, written) if means_in(expression) else expression
+
+
+def with_weighted_integrands(expression: sp.Expr, weight: sp.Expr) -> sp.Expr:
+    """Return the expression with a weight on each term of an integrand that may be odd about a wall.
+
+    A term with a derivative stays as it is, since an action integrates it by parts.
+    """
+
+    def weighted(summand: sp.Expr) -> sp.Expr:
+        fields = [field for field in summand.atoms(AppliedUndef) if len(field.args) > 1]
+        is_even = all(summand.xreplace({field: -field}) == summand for field in fields)
+        return summand if is_even or summand.has(sp.Derivative, d) else weight * summand
+
+    def with_weights(integrand: sp.Expr) -> sp.Expr:
+        return integral(sp.Add(*map(weighted, sp.Add.make_args(sp.expand_mul(integrand)))))
+
+    return expression.replace(integral, with_weights)
 
 
 def check_is_uniform(expression: sp.Expr, what: str, coords: Collection[sp.Symbol]) -> None:

@@ -56,6 +56,9 @@ class InActionFields(SpectralStepper):
         self._box = FourierSpace(starts.shape[2:], domain, walled=self._action_walls[0].any(axis=1).tolist())
         values = options.get("parameters")
         self._action_values = np.atleast_2d(self.system.defaults if values is None else values)
+        if self.system.volume is not None:
+            self._action_values = self._action_values.astype(float)
+            self._action_values[:, self.system.volume] = self._box.lengths.prod()
         self._levels = self._at_first_point(starts)
 
         if walls is not None:

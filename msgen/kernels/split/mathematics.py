@@ -18,7 +18,7 @@ class PointMap:
     values: Callable[[list[Real], At], list[Real]]
     jacobian: Callable[[list[Real], At], list[dict[int, Real]]]
     implicit: bool = False  # a flow that is given as its vector field, and not as its result after at.dt
-    nonlocal_: bool = False  # it holds at.potential
+    nonlocal_: bool = False  # it holds at.potential, and if it is also implicit only those that are means
     # The flows, with their shares of the time, that stand for an implicit one wherever they are accurate.
     first_try: Sequence[tuple[int, float]] = ()
 
@@ -42,6 +42,7 @@ class Potentials:
     responses: Callable[[At], list[tuple[Real, Real]]] = lambda at: []  # the operators' symbols
     # For each: the components in which its source is odd, and its symbol's parity by direction.
     parities: Sequence[tuple[list[int], list[int]]] = ()
+    means: Sequence[int] = ()  # those that are means over the box. A flow need not keep their sources.
 
     def __len__(self) -> int:
         return len(self.parities)
@@ -75,6 +76,7 @@ class SplitMathematics:
     kicks: Kicks = Kicks()
     # Evolving components that have no row, since ∂ᵢφ = c u gives them: φ, u, i and c.
     antiderivatives: Sequence[tuple[int, int, int, float]] = ()
+    uniform: Sequence[int] = ()  # the rows of the functions of t alone
 
     @property
     def fields(self) -> int:
@@ -106,6 +108,10 @@ class SplitWork(StepWork):
     potential_spectrum: Buffer
     potential_k: Buffer
     potential_symbols: Buffer
+    means: Buffer  # [rank, row]: this and the next three exist only with means or functions of t alone
+    mean_sizes: Buffer  # [rank, potential]
+    halfway: Buffer  # [row, point]: half of what a flow adds, and in one more row whether that is unsettled
+    unsettled: Buffer  # [rank, row]: the mean of that row
     kicks: Buffer  # [stage and row, point]: this and the next five exist only if there are Kicks
     kicked_modes: Buffer  # their spectrum
     filters: Buffer  # [kicked field, mode]

@@ -17,6 +17,7 @@ from msgen.kernels.spectral.transform import Transform
 from msgen.kernels.split.kicks import KickWeighting
 from msgen.kernels.split.linear import AFTER, BEFORE, DRIVERS, POTENTIAL_MODES, LinearFlow, bent_path
 from msgen.kernels.split.mathematics import SplitMathematics, SplitWork
+from msgen.kernels.split.means import Averaging, JoinedFlows
 from msgen.kernels.split.pointwise import Point, PointFlows, applied, lasting
 from msgen.kernels.system import POINTS
 from msgen.kernels.tracing import compiled, loop, routine, when
@@ -45,6 +46,14 @@ class SplitMethod(Method):
             self.layout, self.system.dimension, real=not self.mathematics.paired, name="kick"
         )
         return KickWeighting(self.linear, transform)
+
+    @cached_property
+    def averaging(self) -> Averaging:
+        return Averaging(self.layout)
+
+    @cached_property
+    def joined_flows(self) -> JoinedFlows:
+        return JoinedFlows(self, self.mathematics, self.averaging, self._z)
 
     @compiled
     def run_steps(self, work: SplitWork, rank: Index, first: Index, last: Index, phases: Index) -> Index:
@@ -85,9 +94,14 @@ class SplitMethod(Method):
             # Flows share a pass over the points, up to the next one that needs fresh potentials.
             starts = [i for i, (flow, _) in enumerate(program) if i == 0 or flows[flow].nonlocal_]
             for first, last in itertools.pairwise([*starts, len(program)]):
-                if flows[program[first][0]].nonlocal_:
+                flow = flows[program[first][0]]
+                is_joined = flow.nonlocal_ and flow.implicit
+                if is_joined:
+                    self.joined_flows.take(work, rank, stage, first)
+                elif flow.nonlocal_:
                     self._find_potentials(work, rank, stage=stage)
-                self._flow_pointwise(work, rank, stage=stage, first=first, last=last)
+                if first + is_joined < last:
+                    self._flow_pointwise(work, rank, stage=stage, first=first + is_joined, last=last)
         self.layout.barrier(work)
 
     @routine
@@ -118,6 +132,8 @@ class SplitMethod(Method):
         self.linear(work, rank, stage)
         if hasattr(work, "tangent"):
             self.linear(work.replace(state=work.tangent, tangent=work.state), rank, stage, affine=False)
+        if self.mathematics.uniform:  # the round-off of the transforms could grow from point to point
+            self.averaging.level(work, rank, "state", self.mathematics.uniform)
 
     @routine
     def _flow_pointwise(self, work: SplitWork, rank: Index, stage: int, first: int, last: int) -> None:
@@ -164,12 +180,17 @@ class SplitMethod(Method):
             changes = applied(sources.jacobian(z, at), self._tangent(work, point)) if linearised else []
             for row, value in enumerate(changes):
                 work.tangent_potentials[row, point] = value
-        self._respond(work, rank, work.potentials)
+        self._respond(work, rank, "potentials")
         if linearised:
-            self._respond(work, rank, work.tangent_potentials)
+            self._respond(work, rank, "tangent_potentials")
 
-    def _respond(self, work: SplitWork, rank: Index, values: Buffer) -> None:
-        """From sources to potentials, in place."""
+    def _respond(self, work: SplitWork, rank: Index, name: str) -> None:
+        """From sources to potentials, in the array with this name."""
+        means = self.mathematics.potentials.means
+        if len(means) == len(self.mathematics.potentials):
+            self.averaging.level(work, rank, name, means)
+            return
+        values = getattr(work, name)
         transform, spectrum, count = (
             self.potential_transform,
             work.potential_spectrum,

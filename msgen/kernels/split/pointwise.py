@@ -20,7 +20,7 @@ from msgen.kernels.tracing import Variable, when, while_
 Jacobian = list[dict[int, Real]]
 _NEWTON_STEPS = 30
 _SMALL = 1e-9  # Newton's method squares a relative correction, which takes this one below round-off
-_NEGLIGIBLE = 1e-290  # below this size, doubles are about to lose their digits
+NEGLIGIBLE = 1e-290  # below this size, doubles are about to lose their digits
 _STRIDE_TOLERANCE = 3e-4  # the relative error that one stride may have
 _SHARE_OF_CHANGE = 1e-3  # its error must also be this small beside its change, or many strides would add up
 _SUBSTEP_TOLERANCE = 1e-6  # and that of a substep, of which there may be many
@@ -69,7 +69,7 @@ class PointFlows:
         if not start.tangent:
             return Point(state, [])
         middle = [z + h for z, h in zip(start.state, halfway, strict=True)]
-        changes = _solved(flow.jacobian(self.arguments(middle), at), at.dt / 2, start.tangent)
+        changes = solved(flow.jacobian(self.arguments(middle), at), at.dt / 2, start.tangent)
         return Point(state, [2 * m - z for m, z in zip(changes, start.tangent, strict=False)])
 
     def _in_substeps(self, flow: PointMap, start: Point, at: At, lanes: Mask) -> Point:
@@ -133,7 +133,7 @@ class PointFlows:
             terms = abs(last[i]) + sum(abs(slope * end[j]) for j, slope in row.items())
             # At a point such as u = 0 for √u the slopes are not finite, and say nothing of the scale.
             motion = where(terms * reach < math.inf, terms * reach, 0.0)
-            scale = abs(sizes[i]) + motion + _NEGLIGIBLE
+            scale = abs(sizes[i]) + motion + NEGLIGIBLE
             change = abs(end[i] - start[i]) / scale
             tolerated = minimum(tolerance, _SUBSTEP_TOLERANCE + _SHARE_OF_CHANGE * change)
             # Across a sharp bend the defect could be small by chance.
@@ -174,13 +174,13 @@ class PointFlows:
             residuals = [f * at.dt / 2 - h.value for f, h in zip(field, halfway, strict=True)]
             active = busy.value > 0
             unsettled = 0.0
-            for i, correction in enumerate(_solved(jacobian, at.dt / 2, residuals)):
+            for i, correction in enumerate(solved(jacobian, at.dt / 2, residuals)):
                 if is_number(field[i], 0):
                     continue
                 halfway[i].value += where(active, correction, 0.0)
                 # Each field is judged on its own scale, and on that of the terms that may cancel in its rate.
                 terms = sum(abs(value * middle[j] * at.dt) for j, value in jacobian[i].items())
-                scale = abs(state[i]) + abs(halfway[i].value) + terms + _NEGLIGIBLE
+                scale = abs(state[i]) + abs(halfway[i].value) + terms + NEGLIGIBLE
                 unsettled = where(abs(correction) > _SMALL * scale, 1.0, unsettled)
             busy.value = where(active, unsettled, 0.0)
             count.value += 1
@@ -232,11 +232,11 @@ def _fastest_rate(jacobian: Jacobian) -> Real:
     return rate
 
 
-def _solved(jacobian: Jacobian, step: Real, right: Sequence[Real]) -> list[Real]:
+def solved(jacobian: Jacobian, step: Real, right: Sequence[Real]) -> list[Real]:
     """Return x with (1 − step J) x = right. In a step that is accurate, the diagonal is a safe pivot."""
     equations = [
         {j: -step * value for j, value in row.items()} | {i: 1 - step * row.get(i, 0.0), ONE: -right[i]}
         for i, row in enumerate(jacobian)
     ]
-    solved = eliminate(equations, [(i, i) for i in range(len(jacobian))])
-    return [solved[i][ONE] for i in range(len(jacobian))]
+    rows = eliminate(equations, [(i, i) for i in range(len(jacobian))])
+    return [rows[i][ONE] for i in range(len(jacobian))]

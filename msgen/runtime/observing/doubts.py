@@ -32,7 +32,8 @@ def parameter_doubts(scope: Scope, problem: Problem, densities: Iterable[sp.Expr
     """Yield a doubt wherever the problem changes a parameter on which nothing depends."""
     structure = scope.structure
     values = scope.values | scope.swept
-    changed = [p for p in structure.parameters if np.any(values[p.symbol] != complex(p.default))]
+    settable = [p for p in structure.parameters if not p.of_grid]
+    changed = [p for p in settable if np.any(values[p.symbol] != complex(p.default))]
     if not changed:
         return
     symbols = atoms_of(structure).symbols | sp.Tuple(*densities).free_symbols

@@ -8,7 +8,9 @@ import sympy as sp
 from msgen.algebra.calculus import fields_in, places, total_derivative
 from msgen.algebra.chain import partial
 from msgen.algebra.jet import Jet
+from msgen.algebra.means import dimension_of_mean, mean_factor
 from msgen.algebra.operators import WAVENUMBERS, Multiplier, nodes
+from msgen.algebra.polynomial import multiplied, poly
 from msgen.schemes.analysis.constraints import reduce_constraints
 from msgen.schemes.analysis.potentials import MovingJump, potentials_of, slope_relations
 from msgen.symbolic.constraints import space_terms
@@ -21,6 +23,10 @@ class Operator:
 
     symbol: sp.Expr
     argument: sp.Expr
+
+    @property
+    def is_mean(self) -> bool:
+        return dimension_of_mean(self.symbol) is not None
 
 
 @dataclass(frozen=True, order=True)
@@ -43,6 +49,8 @@ def written_out(operator: Operator, jet: Jet) -> sp.Expr:
     for i in range(jet.dimension):
         if operator.symbol == derivative_symbol((i,)):
             return total_derivative(operator.argument, jet, i)
+    if mean_factor(operator.symbol) is not None:
+        return multiplied(operator.symbol, poly(operator.argument)).expr()
     return Multiplier(operator.symbol, operator.argument)
 
 
@@ -98,7 +106,8 @@ class ExplicitSystem:
         written = {}
         for variable, (a, directions) in places(expression).items():
             if a in self.operators:
-                written[variable] = total_derivative(written_out(self.operators[a], jet), jet, *directions)
+                operator = replace(self.operators[a], argument=self.shown(self.operators[a].argument))
+                written[variable] = total_derivative(written_out(operator, jet), jet, *directions)
         return expression.xreplace(written)
 
     def _rates(self, part: Part) -> sp.Matrix:

@@ -84,7 +84,7 @@ class SampledRun:
     def values(self, member: int, state: NDArray | None = None, stride: int = 1) -> Values:
         """Return what evaluates a member's parameters, and given its state the pointwise part too.
 
-        That is taken at every `stride`-th point, halfway through the run, and without its nonlocal fields.
+        That is taken at every `stride`-th point, halfway through the run, with no nonlocal field but means.
         """
         jet = self.jet
         values = self.inputs.parameter_values(self.parts.structure, member)
@@ -95,6 +95,9 @@ class SampledRun:
                 {x: points[i] for x, points, i in zip(jet.x, self.space.points(), chosen, strict=True)}
             )
             values.update({z: component[chosen] for z, component in zip(jet.z, state, strict=True)})
+            for name, operator in self.parts.nonlocal_fields.items():
+                if operator.is_mean:
+                    values[name] = np.mean(values(operator.argument))
         return values
 
 

@@ -13,7 +13,8 @@ from typing import NoReturn
 import sympy as sp
 
 from msgen.algebra.calculus import fields_in, places
-from msgen.algebra.operators import WAVENUMBERS
+from msgen.algebra.means import mean_factor, mean_symbol
+from msgen.algebra.operators import WAVENUMBERS, on_constants
 from msgen.algebra.zero import is_zero
 from msgen.schemes.analysis.equations import forces
 from msgen.schemes.analysis.linear import multiplied_out
@@ -212,8 +213,16 @@ class Splitting:
 
     def _moved_to_points(self, terms: Sorted, matrix: sp.Matrix) -> Sorted:
         """Return the same terms, with a constant matrix taken from the linear part to the pointwise one."""
-        linear = terms.linear | {sp.S.One: self._steady(terms) - matrix}
-        return Sorted(linear, terms.pointwise + matrix * self.z)
+        steady = self._steady(terms) - matrix
+        pointwise = terms.pointwise + matrix * self.z
+        # A mean goes with its field, since u − mean(u) keeps the integral of u and neither term does alone.
+        for row, column in matrix.todok():
+            of_mean = sp.Add(*(term for term in multiplied_out(steady[row, column]) if mean_factor(term)))
+            if of_mean != 0:
+                mean = mean_symbol(self.structure.jet.dimension)
+                steady[row, column] = sp.expand_mul(steady[row, column] - of_mean)
+                pointwise[row] += on_constants(of_mean) * self._sorter.applied(mean, self.z[column])
+        return Sorted(terms.linear | {sp.S.One: steady}, pointwise)
 
     def _symmetric(self, terms: Sorted, part: int) -> Sorted:
         """Hand back linear terms whose partners in the Hessian hide in a nonlinear one, as in (1 + u)²v."""
@@ -257,18 +266,31 @@ class Splitting:
     def _sorted_noise(self, k: int) -> tuple[dict[sp.Expr, sp.Matrix], sp.Matrix]:
         """Return the linear and the pointwise terms of one noise. Without a derivative all are pointwise."""
         conservative, applied = self._sorted(k + 1)
-        terms = conservative + applied
+        terms = self._with_means_at_points(conservative + applied)
         has_derivative = any(matrix.has(*WAVENUMBERS) for matrix in terms.linear.values())
         if self.structure.noises[k].modes is not None:
-            self._check_noise_with_modes(
-                k, has_derivative or terms.pointwise.has(*self._sorter.nonlocal_fields)
-            )
+            far = [name for name, operator in self._sorter.nonlocal_fields.items() if not operator.is_mean]
+            self._check_noise_with_modes(k, has_derivative or terms.pointwise.has(*far))
         if has_derivative:
             return terms.linear, terms.pointwise
         pointwise = terms.pointwise
         for factor, matrix in terms.linear.items():
             pointwise = pointwise + factor * matrix * self.z
         return {}, pointwise
+
+    def _with_means_at_points(self, terms: Sorted) -> Sorted:
+        """Return a noise's terms with the linear ones at the points, if their only operator is the mean."""
+        steady = self._steady(terms)
+        others = [term for symbol in steady for term in multiplied_out(symbol) if not mean_factor(term)]
+        if sp.Tuple(*others).has(*WAVENUMBERS) or not steady.has(*WAVENUMBERS):
+            return terms
+        mean = mean_symbol(self.structure.jet.dimension)
+        constant = _constant(steady)
+        of_means = (steady - constant).applyfunc(on_constants)
+        pointwise = terms.pointwise + constant * self.z
+        for (row, column), coefficient in of_means.todok().items():
+            pointwise[row] += coefficient * self._sorter.applied(mean, self.z[column])
+        return Sorted({factor: A for factor, A in terms.linear.items() if factor != 1}, pointwise)
 
     def _check_noise_with_modes(self, k: int, has_operator: bool) -> None:
         """Refuse a noise that varies in space and is not pointwise, since it would couple the modes."""
