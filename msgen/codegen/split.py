@@ -90,6 +90,12 @@ class SplitPlan(Plan):
             "commuting": linear.commuting,
             "stages": self.pointwise.stages,
             "parities": [self._parities(operator) for operator in operators],
+            "means": [j for j, operator in enumerate(operators) if operator.is_mean],
+            "uniform": [
+                row
+                for row, e in enumerate(linear.rows)
+                if self.splitting.stepped[e] in self.structure.uniform
+            ],
         }
         if kicks.fields:
             kick_rates = [profiles.extract(rate) for rate in kicks.rates.values()]
@@ -269,6 +275,8 @@ class SplitPlan(Plan):
         if the source has none.
         """
         jet = self.structure.jet
+        if operator.is_mean:
+            return [], [1] * jet.dimension
         # All terms of the source have one parity, but that of a function of x is not for us to choose.
         for term in multiplied_out(operator.argument):
             if term.has(*jet.x):

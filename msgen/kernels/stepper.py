@@ -83,6 +83,8 @@ class BaseStepper(ABC):
         require(len(self.shape) == system.dimension and self.starts.shape[1] == size, "initial", "shape")
         require(len(self.starts) in (1, members), "initial", "number of rows")
         require(self.values.shape in [(n, len(system.defaults)) for n in (1, members)], "parameters", "shape")
+        if system.volume is not None:
+            self.values[:, system.volume] = np.prod(np.diff(self.domain))
         require(self.jumps.shape == (system.dimension, size), "jumps", "shape")
         require([table is not None for table in modes] == system.correlated, "modes", "entries")
         require(walls is None or np.shape(walls) == (2, system.dimension, size), "walls", "shape")

@@ -38,6 +38,7 @@ class System:
     symbols: Sequence[str] = ()  # the formulas of the functions of the wavenumbers that are tabulated
     synthesis: Any = None  # the class Synthesis, which only a solver with correlated noise need hold
     padding: Any = None  # the Padding of Galerkin's method, if a Fourier scheme removes aliasing
+    volume: int | None = None  # the parameter that is the size of the box, which a stepper takes from there
     # Several entries of `correlated` may be views of one noise: its components, slopes and filtered copies.
     views_of: Mapping[int, int] = field(default_factory=dict)  # the noise whose Brownian motions drive each
     idle: Sequence[int] = ()  # the noises that the equations hold only in other views

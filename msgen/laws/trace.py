@@ -33,7 +33,7 @@ from msgen.laws.system import JUMP_WEIGHT, System
 from msgen.laws.translator import Translator
 from msgen.symbolic.arguments import as_expression
 from msgen.symbolic.complexes import real_parts
-from msgen.symbolic.integrals import as_density, as_typed
+from msgen.symbolic.integrals import as_density, as_typed, is_total, total_of
 from msgen.symbolic.structure import Structure
 from msgen.symbolic.translate import from_user, with_constants
 
@@ -43,7 +43,8 @@ _LARGEST_DENOMINATOR = 10**15  # a sum over many modes has hundreds of digits, a
 
 def mean_rate(form: Structure, density: Any) -> sp.Expr:
     """Return r with d/dt E∫density = E∫r, in the user's symbols. `form` is the model's evolution form."""
-    density = as_density(as_expression(density, "The density"), form.coords)
+    given = as_expression(density, "The density")
+    density = as_density(given, form.coords)
     form = with_constants(form, density)
     if form.inconsistencies:
         raise InputError(f"The equations have no solutions, and so no mean rate. {form.inconsistencies[0]}")
@@ -53,7 +54,8 @@ def mean_rate(form: Structure, density: Any) -> sp.Expr:
 
     def written() -> sp.Expr:
         rate = _drift(system, poly(real)) + _drift(system, poly(imaginary)) * poly(sp.I)
-        return as_typed(user.write(in_lowest_terms(system, _with_plain_symbols(rate))), form.coords)
+        shown = user.write(in_lowest_terms(system, _with_plain_symbols(rate)))
+        return (total_of if is_total(given, form.coords) else as_typed)(shown, form.coords)
 
     rate = system.within(_WORK, written)
     if rate is None:

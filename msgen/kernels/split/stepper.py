@@ -66,6 +66,8 @@ class SplitStepper(SpectralStepper):
         self._allocate_linear()
         self._allocate_ramps()
         self._allocate_potentials()
+        if mathematics.potentials.means or mathematics.uniform:
+            self._allocate_means()
         jumping = work.slopes[:, mathematics.rows].any()
         work.sizes = np.array([work.k.shape[1], work.potential_k.shape[1], jumping], np.int64)
         self._load(np.zeros((self.members, 0, work.channels[-1])))
@@ -137,6 +139,14 @@ class SplitStepper(SpectralStepper):
                 require(after[:, list(self.space.walled)].all(), "walls", "value")
             transform = self.method.potential_transform
             self._add_to_work(transform.allocate(self.space, self.team, len(potentials), before, after))
+
+    def _allocate_means(self) -> None:
+        work = self.work
+        rows = len(self.mathematics.rows) + 1
+        work.means = aligned(self.team, max(rows, len(self.mathematics.potentials)), LANES)
+        work.mean_sizes = aligned(*work.means.shape)
+        work.unsettled = aligned(*work.means.shape)
+        work.halfway = self.layout.rows(rows, work.x.shape[1])
 
     def _add_to_work(self, arrays: dict[str, NDArray]) -> None:
         for name, array in arrays.items():

@@ -55,7 +55,9 @@ def D(f, *coordinates):
         for s, (u, directions) in derivatives_in(f).items() if BY_DIVERGENCE else ():
             if (u, c) in BY_DIVERGENCE:
                 rates[s] = -sp.Add(*(D(v, x, *directions) for v, x in BY_DIVERGENCE[u, c]))
-        f = along(f, rates | {c: 1})
+        means = {mean: sp.Dummy(real=True) for mean in sp.sympify(f).atoms(Mean) if c != COORDINATES[0]}
+        f = along(sp.sympify(f).xreplace(means), rates | {c: 1})
+        f = f.xreplace({mask: mean for mean, mask in means.items()})
     return f
 
 
@@ -82,7 +84,8 @@ def vary(f, changes):
 def euler(f, u):
     """The variation of the integral of f by u: vary, and integrate by parts."""
     test = unknown("#test", *DEPENDS[u.name])
-    return by_parts(vary(f, {u: test}), test)
+    variation = by_parts(vary(f, {u: test}), test)
+    return variation if len(DEPENDS[u.name]) == len(COORDINATES) else Mean(variation)
 
 
 def by_parts(f, test):
@@ -94,7 +97,7 @@ def by_parts(f, test):
     f = f.xreplace(operators)
     local = [(-1) ** len(directions) * D(f.diff(s), *directions) for s, directions in own.items()]
     return sp.Add(
-        *local, *(by_parts(n.args[1] * n.adjoint_on(f.diff(s)), test) for n, s in operators.items())
+        *local, *(by_parts(n.args[-1] * n.adjoint_on(f.diff(s)), test) for n, s in operators.items())
     )
 
 
@@ -160,6 +163,8 @@ def is_zero(f):
         f = sp.Add(*map(without_idle_delta, sp.Add.make_args(f)))
     if f == 0 or sp.expand(sp.together(f).as_numer_denom()[0]) == 0:
         return True
+    if f.has(Mean) and sp.expand(sp.together(f.replace(Mean, balanced_mean)).as_numer_denom()[0]) == 0:
+        return True
     if f.has(Operator) and sp.expand(over_one_pole(f)) == 0:
         return True
     if (cleared := without_an_inverse(f)) is not None:
@@ -174,6 +179,56 @@ class Table(sp.Function):
 
     def fdiff(self, argindex=1):
         return Table(*self.args[:argindex], self.args[argindex] + 1, *self.args[argindex + 1 :])
+
+
+class Mean(sp.Function):
+    """The mean over a period. It has no slope, and is its own adjoint."""
+
+    @classmethod
+    def eval(cls, f):
+        if not varies(f):
+            return f
+        terms = []
+        for term in sp.Add.make_args(sp.expand(f, power_exp=False)):
+            varying = sp.Mul(*filter(varies, sp.Mul.make_args(term)))
+            uniform = sp.Mul(*(g for g in sp.Mul.make_args(term) if not varies(g)))
+            _, directions = derivatives_in(varying).get(varying, (varying, []))
+            if set(directions) <= {COORDINATES[0]}:  # the slope of a periodic function has no mean
+                terms.append((uniform, varying))
+        return None if terms == [(1, f)] else sp.Add(*(c * cls(g) for c, g in terms))
+
+    def adjoint_on(self, f):
+        return Mean(f)
+
+    def _eval_is_extended_real(self):
+        return None if self.has(sp.I) else True
+
+    def _eval_derivative(self, s):
+        return Mean(self.args[0].diff(s))
+
+
+def varies(f):
+    """Tell whether f depends on space."""
+    if f.is_Symbol:
+        return f in COORDINATES[1:] or len(DEPENDS.get(f.name.split(",")[0], ())) > 1
+    return not isinstance(f, Mean) and any(map(varies, f.args))
+
+
+def balanced_mean(f):
+    """Return the mean of f in a form that integration by parts does not change, if f is a monomial.
+
+    For f of degree n in the unknowns u, the mean of n f is that of Σ u δf/δu. A time derivative counts as an
+    unknown of its own.
+    """
+    found = {s: own for s, own in derivatives_in(f).items() if varies(s)}
+    if not found or f.has(Mean, Operator) or not f.is_polynomial(*found):
+        return Mean(f)
+    total = sp.S.Zero
+    for s, (u, directions) in found.items():
+        in_space = [x for x in directions if x != COORDINATES[0]]
+        bare = D(u, *(c for c in directions if c == COORDINATES[0]))
+        total += bare * (-1) ** len(in_space) * D(f.diff(s), *in_space)
+    return Mean(total) / sp.Poly(f, *found).total_degree()
 
 
 def multiplier(symbol, f):

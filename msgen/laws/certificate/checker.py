@@ -21,6 +21,7 @@ from msgen.laws.certificate.calculus import (
     WAVES,
     D,
     Guarded,
+    Mean,
     Operator,
     Table,
     along,
@@ -128,9 +129,10 @@ def new_unknown(name, *axes):
     return unknown(name, *axes)
 
 
-def functions(names):
-    """Return real functions of time and space."""
-    return tuple(new_unknown(name, *COORDINATES) for name in names.split())
+def functions(names, of_time=()):
+    """Return real functions of time and space. Those at the places `of_time` depend on time alone."""
+    axes = [COORDINATES[:1] if a in of_time else COORDINATES for a in range(len(names.split()))]
+    return tuple(new_unknown(name, *own) for name, own in zip(names.split(), axes, strict=True))
 
 
 def path(name, *space):
@@ -377,10 +379,10 @@ def ito_corrections(sides, kept, plain, W):
     Itô's d(f) is that of Stratonovich's plus ½ δδf. The dW part N of an equation is zero, and so is δN.
     Subtracting ½ δN removes the kicks of the kicks, and N = 0 then gives the kicks themselves.
     """
-    time, *space = COORDINATES
+    time = COORDINATES[0]
     shapes = {V: unknown(f"#shape {V}", *DEPENDS[V.name][1:]) for V in components_of(W)}
-    kicks = {u: unknown(f"#kick {u}", time, *space) for u in plain.fields}
-    second_kicks = {kick: unknown(f"#second {kick}", time, *space) for kick in kicks.values()}
+    kicks = {u: unknown(f"#kick {u}", *DEPENDS[u.name]) for u in plain.fields}
+    second_kicks = {kick: unknown(f"#second {kick}", *DEPENDS[kick.name]) for kick in kicks.values()}
 
     def in_space(f, axes):
         return D(f, *(x for x in axes if x != time))
@@ -423,7 +425,7 @@ def solve_for(wanted, relations):
     while True:
         for relation in sorted(map(sp.expand, relations), key=lambda f: len(unknowns_in(f) & set(wanted))):
             held = [s for s, (u, _) in derivatives_in(relation).items() if u in wanted]
-            is_nonlocal = any(operator.has(*held) for operator in relation.atoms(Operator))
+            is_nonlocal = any(operator.has(*held) for operator in relation.atoms(Operator, Mean))
             solvable = [u for u in wanted if u in held and not is_zero(relation.diff(u))]
             if solvable and set(held) <= set(wanted) and not is_nonlocal:
                 break
@@ -461,7 +463,7 @@ def without_round_off(difference, correction):
 
 CONTINUOUS = (
     *(sp.exp, sp.sin, sp.cos, sp.sinh, sp.cosh, sp.tanh, sp.sech, sp.atan, sp.asinh, sp.erf, sp.erfc),
-    *(sp.besselj, sp.besseli, sp.sinc, Table, Operator, Guarded),
+    *(sp.besselj, sp.besseli, sp.sinc, Table, Operator, Guarded, Mean),
 )
 
 
@@ -569,6 +571,8 @@ def is_divergence(f):
     """Tell whether f is a divergence in space: its variations are zero, and at rest it is a sum of waves."""
     time = COORDINATES[0]
     f = sp.expand(f)
+    if f.has(Mean) and is_zero(Mean(f)):
+        return True
     separate = {}  # each time derivative counts as a function of its own
     varying = set()
     for s, (u, axes) in derivatives_in(f).items():
@@ -581,7 +585,7 @@ def is_divergence(f):
         return False
     at_rest = put(f, dict.fromkeys(varying, 0))
     terms = sp.Add.make_args(sp.expand(at_rest.rewrite([sp.sin, sp.cos], sp.exp)))
-    return is_zero(at_rest) or all(map(is_wave, terms))
+    return is_zero(at_rest) or all(map(is_wave, terms)) or (f.has(Mean) and is_zero(Mean(at_rest)))
 
 
 def is_wave(term):
@@ -734,7 +738,8 @@ def form_faults(form, *tangents):
     """Refuse a form that is zero, and tangents that are not arbitrary functions."""
     E = MODEL["first order"]
     everything = [*E.fields, *(u for a in tangents for u in a)]
-    are_free = all(u.is_Symbol and DEPENDS.get(u.name) == tuple(COORDINATES) for u in everything)
+    kinds = [DEPENDS.get(u.name) if u.is_Symbol else None for u in everything]
+    are_free = None not in kinds and kinds == kinds[: len(E)] * (1 + len(tangents))
     are_new = not unknowns_in(sp.Tuple(*E)) & set(everything[len(E) :])
     require(are_free and are_new and len(set(everything)) == len(everything), "a tangent is not arbitrary")
     return ["the form is zero"] if is_zero(form) else rounding_faults(form)
@@ -773,10 +778,10 @@ def check_two_form(form, flux, a, b):
 # The text of the script
 
 VOCABULARY = (
-    "sp dt d D div multiplier Guarded Table coordinates wavenumbers functions path modes typed_equations "
-    "ito_equations typed_action found_action first_order_action constraint solved_equations check_rows "
-    "check_lift check_recovery check_one_form check_two_form without_divergence check_law finish "
-    "WITHOUT_IDENTITY"
+    "sp dt d D div multiplier Mean Guarded Table coordinates wavenumbers functions path modes "
+    "typed_equations ito_equations typed_action found_action first_order_action constraint "
+    "solved_equations check_rows check_lift check_recovery check_one_form check_two_form "
+    "without_divergence check_law finish WITHOUT_IDENTITY"
 )
 REUSED = ("density", "flux", "source", "combination")
 TAKE_A_NAME = ("coordinates", "wavenumbers", "functions", "path", "sp.Symbol", "check_law")

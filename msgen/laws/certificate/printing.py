@@ -11,10 +11,12 @@ from sympy.core.function import AppliedUndef
 from sympy.printing.str import StrPrinter
 
 from msgen.algebra.jet import locate, path_of
+from msgen.algebra.means import VOLUME, mean_factor
 from msgen.algebra.operators import WAVENUMBERS, Multiplier, on_constants, shown, unguarded
 from msgen.algebra.polynomial import exact
 from msgen.algebra.solenoidal import plain_name
 from msgen.algebra.tables import Tabulated
+from msgen.symbolic.integrals import integral
 from msgen.symbolic.notation import Increment, dt
 from msgen.symbolic.structure import Structure
 from msgen.symbolic.translate import vocabulary_of
@@ -99,6 +101,10 @@ class Printer(StrPrinter):
         return self._derivative(_OURS + self.differentials[index], [axes[x] for x in n.slopes])
 
     def _print_Function(self, f: sp.Function) -> str:
+        if isinstance(f, integral):
+            return f"({self._print(VOLUME)}*{_OURS}Mean({self._print(f.args[0])}))"
+        if isinstance(f, Multiplier) and mean_factor(f.symbol) is not None:
+            return f"{_OURS}Mean({self._print(on_constants(f.symbol) * f.argument)})"
         if isinstance(f, Multiplier):
             return f"{_OURS}multiplier({self._print(_certified(f.symbol))}, {self._print(f.argument)})"
         if isinstance(f, Tabulated):

@@ -167,9 +167,11 @@ class _Script:
             name = show.parameters[parameter.symbol]
             known = [f"{word}=True" for word in _ASSUMPTIONS if getattr(parameter.user, f"is_{word}")]
             lines.append(called(f"{name} = sp.Symbol", [repr(name), "real=True", *known[:1]]))
-        lines.append("fields = " + _declared(show.components, "functions"))
-        lines.append("first = " + _declared(show.tangents[0], "functions") + "  # a tangent")
-        lines.append("second = " + _declared(show.tangents[1], "functions") + "  # a tangent")
+        partners = {b for a, b in structure.M.todok() if a in structure.uniform}
+        of_time = sorted(structure.uniform | partners)
+        lines.append("fields = " + _declared(show.components, "functions", of_time))
+        lines.append("first = " + _declared(show.tangents[0], "functions", of_time) + "  # a tangent")
+        lines.append("second = " + _declared(show.tangents[1], "functions", of_time) + "  # a tangent")
         for (real, imaginary), name in show.complex.items():
             lines.append(f"{name} = {show.components[real]} + sp.I*{show.components[imaginary]}")
         for noise, path, differential in zip(structure.noises, show.paths, show.differentials, strict=True):
@@ -458,8 +460,9 @@ class _Script:
         return text + self._where(statement.nonzero)
 
 
-def _declared(names: Sequence[str], function: str) -> str:
-    return f"[{', '.join(names)}] = {function}({' '.join(names)!r})"
+def _declared(names: Sequence[str], function: str, of_time: Sequence[int] = ()) -> str:
+    options = f", of_time={list(of_time)}" if of_time else ""
+    return f"[{', '.join(names)}] = {function}({' '.join(names)!r}{options})"
 
 
 def _carried_out(expression: sp.Expr) -> sp.Expr:

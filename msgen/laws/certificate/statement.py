@@ -7,6 +7,7 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from msgen.algebra.calculus import fields_in, places, substitute, total_derivative, with_slope_as
+from msgen.algebra.means import means_in
 from msgen.algebra.polynomial import Poly, poly, total
 from msgen.laws.certificate.identities import Identities
 from msgen.laws.certificate.relations import Paths, Relations, typed_vocabulary
@@ -14,6 +15,7 @@ from msgen.laws.results import Law
 from msgen.laws.system import System
 from msgen.laws.translator import Translator
 from msgen.symbolic.complexes import real_parts
+from msgen.symbolic.integrals import as_density
 from msgen.symbolic.structure import Structure
 
 
@@ -38,7 +40,8 @@ def stated(law: Law, identities: Identities, by_mode: bool) -> Statement | None:
     fluxes = [] if balance.flux is None else list(zip(balance.flux, *balance.flux_tilde or (), strict=True))
     if sp.Tuple(*sp.flatten(fluxes)).has(sp.Integral):
         fluxes = []  # it has no closed form, so the script shows that there is one
-    density, source, *flux = (_joined(parts, paths, by_mode) for parts in ([law.density], sources, *fluxes))
+    meant = as_density(law.density, law._structure.coords)
+    density, source, *flux = (_joined(parts, paths, by_mode) for parts in ([meant], sources, *fluxes))
     if None in (density, source, *flux) or not _is_typed(sp.Tuple(density, source), law._structure):
         return None
     if not _is_typed(sp.Tuple(*flux), law._structure):
@@ -166,7 +169,8 @@ def _known_divisors(relations: Relations, density: sp.Expr) -> set[sp.Expr]:
 def _factors(expressions: Iterable[sp.Expr]) -> set[sp.Expr]:
     """Return the factors that may be zero, each with a fixed sign."""
     found = set()
-    for expression in set(expressions):
+    for given in set(expressions):
+        expression = poly(given).expr() if means_in(given) else given
         for factor in sp.Mul.make_args(sp.factor(expression)):
             base = factor.base if factor.is_Pow else factor
             if isinstance(base, sp.Abs):

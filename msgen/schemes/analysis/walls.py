@@ -21,7 +21,7 @@ from numpy.typing import NDArray
 
 from msgen.algebra.calculus import places
 from msgen.algebra.evaluate import Values
-from msgen.algebra.means import is_mean
+from msgen.algebra.means import has_mean, is_mean
 from msgen.algebra.modes import data_of
 from msgen.algebra.operators import WAVENUMBERS, Multiplier, generic, nodes
 from msgen.algebra.tables import tables_in
@@ -383,9 +383,8 @@ class _Reflection:
         if expression.is_Symbol:
             a, directions = places(expression)[expression]
             return _component_bit(a) ^ self._flips(directions)
-        if is_mean(expression):  # a sine series has no mode k = 0 to take it from
+        if isinstance(expression, Multiplier) and has_mean(expression):  # a sine series has no mode k = 0
             needs.append(self._parity(expression.argument, needs))
-            return _EVEN
         if isinstance(expression, Multiplier):
             sign = symmetry(expression.symbol, WAVENUMBERS[self.i])
             if sign == 0:

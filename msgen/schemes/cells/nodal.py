@@ -21,7 +21,7 @@ from msgen.algebra.chain import derivative, partial
 from msgen.algebra.expressions import collect, tidy
 from msgen.algebra.jet import Jet
 from msgen.algebra.linear import echelon, inverse
-from msgen.algebra.means import means_in
+from msgen.algebra.means import has_mean
 from msgen.schemes.analysis.equations import forces, has_constant_K, varying_symbols
 from msgen.schemes.symbols import rates
 from msgen.symbolic.structure import Structure
@@ -79,7 +79,7 @@ def obstacle(structure: Structure) -> str | None:
     if jet.dimension != 1:
         return f"one space dimension, and this model has {jet.dimension}"
     if structure.nonlocal_ or structure.uniform:
-        if structure.uniform or any(means_in(part.terms) for part in structure.parts):
+        if structure.uniform or any(has_mean(part.terms) for part in structure.parts):
             return "local equations, and this model has an integral over the domain or a function of t alone"
         return "local equations, and this model has a multiplier"
     if any(part.K[0].has(*jet.z) for part in structure.parts):

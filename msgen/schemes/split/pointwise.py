@@ -7,6 +7,8 @@ from typing import NoReturn
 
 import sympy as sp
 
+from msgen.algebra.operators import Multiplier
+from msgen.algebra.polynomial import multiplied, poly
 from msgen.algebra.zero import is_zero
 from msgen.schemes.analysis.linear import multiplied_out
 from msgen.schemes.analysis.rates import Operator
@@ -47,6 +49,7 @@ class PointwisePart:
     ) -> None:
         self.flows: list[Flow] = []
         self._nonlocal = nonlocal_fields
+        self._far = [name for name, operator in nonlocal_fields.items() if not operator.is_mean]
         self._refuse = refuse
         drift = _added(conservative, applied)
         share = 1 / len(nodes)
@@ -61,19 +64,23 @@ class PointwisePart:
             return
 
         drifts = self._closed(drift)
-        if drifts is None:
+        if drifts is None and self._holds_means(drift):
+            drifts = self._with_means(conservative, applied)
+        elif drifts is None:
             drifts = self._in_pieces(conservative, applied)
         noises = self._closed_or_implicit(noise)
+        noise_program = _composed(noises, share)
         if noises and self.flows[-1].implicit and len(nodes) > 1:
             three_steps = [(noises[0], length) for length in _FOURTH_ORDER]
-            self.flows[-1] = replace(self.flows[-1], first_try=three_steps)
+            if self._sources(noise):
+                noise_program = [(flow, length * share) for flow, length in three_steps]
+            else:
+                self.flows[-1] = replace(self.flows[-1], first_try=three_steps)
         self.stages = []
         for stage, node in enumerate(nodes):
             before = 0.0 if commuting else node - stage * share
             after = share - before
-            self.stages.append(
-                _composed(drifts, before) + _composed(noises, share) + _composed(drifts, after)
-            )
+            self.stages.append(_composed(drifts, before) + noise_program + _composed(drifts, after))
 
     def keeps(self, density: sp.Expr) -> bool:
         """Tell whether every flow keeps a quadratic density Q, or damps it at exactly a constant rate.
@@ -82,11 +89,21 @@ class PointwisePart:
         """
         for flow in self.flows:
             change = along(flow.field, density)
-            if is_zero(change):
+            if is_zero(change) or self._has_no_mean(change):
                 continue
             if flow.implicit or sp.cancel(change / density).has(*flow.field, *self._nonlocal):
                 return False
         return True
+
+    def _has_no_mean(self, change: sp.Expr) -> bool:
+        """Tell whether terms with means cancel in the integral, as those of u² − mean(u²) do."""
+        means = {name: operator for name, operator in self._nonlocal.items() if name not in self._far}
+        if not change.has(*means) or change.has(*self._far):
+            return False
+        written = change.xreplace(
+            {name: Multiplier(mean.symbol, mean.argument) for name, mean in means.items()}
+        )
+        return is_zero(multiplied(next(iter(means.values())).symbol, poly(written)).expr())
 
     def _in_pieces(self, conservative: VectorField, applied: VectorField) -> list[int]:
         """Return the flows to compose for a drift that has no closed form as a whole.
@@ -126,6 +143,17 @@ class PointwisePart:
         whole = Flow(total, list(total.values()), implicit=True, first_try=_composed(local_flows, 1.0))
         return [*by_themselves, self._add(whole)]
 
+    def _with_means(self, conservative: VectorField, applied: VectorField) -> list[int]:
+        """Return the flows to compose for a drift that holds means, and has no closed form as a whole.
+
+        A mean often balances the terms beside it, so the conservative and the applied ones each stay whole.
+        """
+        far, near = _divide(conservative, lambda term: term.has(*self._far))
+        return [number for field in (far, applied, near) for number in self._closed_or_implicit(field)]
+
+    def _holds_means(self, field: VectorField) -> bool:
+        return sp.Tuple(*field.values()).has(*(name for name in self._nonlocal if name not in self._far))
+
     def _sources(self, field: VectorField) -> list[sp.Expr]:
         """Return the sources of the nonlocal fields that a vector field holds."""
         rates = sp.Tuple(*field.values())
@@ -146,13 +174,13 @@ class PointwisePart:
         return [self._add(Flow(field, list(flow.values()), implicit=False))]
 
     def _closed_or_implicit(self, field: VectorField) -> list[int]:
-        """Do as `_closed`, but fall back on the midpoint rule. That cannot take a nonlocal field."""
+        """Do as `_closed`, but fall back on the midpoint rule. That takes no nonlocal field but a mean."""
         numbers = self._closed(field)
         if numbers is not None:
             return numbers
         for z, rate in field.items():
             for term in multiplied_out(rate):
-                if term.has(*self._nonlocal):
+                if term.has(*self._far):
                     self._refuse(z, term)
         return [self._add(Flow(field, list(field.values()), implicit=True))]
 

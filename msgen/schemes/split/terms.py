@@ -15,7 +15,8 @@ import sympy as sp
 from msgen.algebra.calculus import fields_in, places
 from msgen.algebra.chain import partial
 from msgen.algebra.linear import echelon
-from msgen.algebra.operators import WAVENUMBERS
+from msgen.algebra.means import mean_factor, mean_symbol
+from msgen.algebra.operators import WAVENUMBERS, on_constants
 from msgen.algebra.polynomial import poly
 from msgen.errors import InputError
 from msgen.schemes.analysis.constraints import Block
@@ -23,6 +24,7 @@ from msgen.schemes.analysis.linear import multiplied_out
 from msgen.schemes.analysis.matrices import reciprocal
 from msgen.schemes.analysis.rates import ExplicitSystem, Operator, derivative_symbol, written_out
 from msgen.schemes.symbols import entry
+from msgen.symbolic.integrals import varies_beside
 from msgen.symbolic.inverse.integration import antiderivative
 from msgen.symbolic.translate import to_user
 
@@ -57,6 +59,7 @@ class Sorter:
         self._system = system
         self._z = [self.structure.jet.z[a] for a in system.stepped]
         self._blocks = {a: block for block in system.reduction.blocks for a in block.unknowns}
+        self._means = {a for a, operator in system.operators.items() if mean_factor(operator.symbol)}
         self._open: set[int] = set()  # the fields that are being worked out
 
     def sort(self, rates: sp.Matrix, part: int) -> Sorted:
@@ -64,7 +67,7 @@ class Sorter:
         pointwise = sp.zeros(len(rates), 1)
         linear: dict[sp.Expr, sp.Matrix] = defaultdict(lambda: sp.zeros(len(rates)))
         for row, rate in enumerate(rates):
-            for term in multiplied_out(rate):
+            for term in multiplied_out(self._without_idle_means(rate)):
                 try:
                     self._sort_term(term, row, linear, pointwise)
                 except _Reason as reason:
@@ -98,6 +101,20 @@ class Sorter:
             f"({self._shown(term)})*{differential}, which {reason}"
         )
 
+    def _without_idle_means(self, expression: sp.Expr) -> sp.Expr:
+        """Return the expression with each function of t alone for its own mean, and 0 for a mean's slope."""
+        values = {}
+        for variable, (a, directions) in places(expression).items():
+            if a not in self._means:
+                continue
+            operator = self._system.operators[a]
+            argument = self._without_idle_means(operator.argument)
+            if directions:
+                values[variable] = sp.S.Zero
+            elif not varies_beside(argument, self.structure.uniform | self._means):
+                values[variable] = on_constants(operator.symbol) * argument
+        return expression.xreplace(values)
+
     def _sort_term(
         self, term: sp.Expr, row: int, linear: dict[sp.Expr, sp.Matrix], pointwise: sp.Matrix
     ) -> None:
@@ -111,9 +128,17 @@ class Sorter:
         for source, symbol in self._sources(fields).items():
             # A plain field times a function of t is pointwise too, and is better taken there.
             if source in self._z and (in_time == 1 or fields != source):
-                linear[in_time][row, self._z.index(source)] += constant * symbol
+                column = self._z.index(source)
+                linear[in_time][row, column] += constant * self._coupling(row, column, symbol)
             else:
-                pointwise[row] += coefficient * self._applied(symbol, source)
+                pointwise[row] += coefficient * self.applied(symbol, source)
+
+    def _coupling(self, row: int, column: int, symbol: sp.Expr) -> sp.Expr:
+        """Return the symbol of a linear term. A function of t drives only the mode k = 0, which drives it."""
+        uniform = self.structure.uniform
+        if self._system.stepped[column] in uniform and self._system.stepped[row] not in uniform:
+            return on_constants(symbol) * mean_symbol(self.structure.jet.dimension)
+        return symbol
 
     def _combinations_used(self, names: list[sp.Symbol], rates: list[sp.Expr]) -> sp.Matrix:
         """Return a row for each constant combination of these nonlocal fields that the rates hold."""
@@ -144,13 +169,13 @@ class Sorter:
         self._open.add(a)
         if a in operators:
             outer = derivative_symbol(directions) * operators[a].symbol
-            symbols = self._combination(operators[a].argument)
+            symbols = self._combination(self._without_idle_means(operators[a].argument))
         else:
             outer = derivative_symbol(directions)
             symbols = self._solved(self._blocks[a], a)
             self.solved |= set(self._blocks[a].unknowns)
         self._open.remove(a)
-        return {source: outer * inner for source, inner in symbols.items()}
+        return {source: _with_plain_mean(outer * inner) for source, inner in symbols.items()}
 
     def _combination(self, expression: sp.Expr) -> dict[sp.Expr, sp.Expr]:
         """Return an expression as Σ symbol(k) source, by pointwise source."""
@@ -217,19 +242,27 @@ class Sorter:
             if a in self._system.stepped and directions:
                 raise _Reason("holds a derivative, but is not linear with a coefficient free of x")
             sources = self._sources(variable)
-            values[variable] = sp.Add(*(self._applied(symbol, source) for source, symbol in sources.items()))
+            values[variable] = sp.Add(*(self.applied(symbol, source) for source, symbol in sources.items()))
         return term.xreplace(values)
 
-    def _applied(self, symbol: sp.Expr, source: sp.Expr) -> sp.Expr:
+    def applied(self, symbol: sp.Expr, source: sp.Expr) -> sp.Expr:
         """Return an operator's value on a source. Unless it is a constant, that is a nonlocal field."""
         if not symbol.has(*WAVENUMBERS):
             return symbol * source
+        if mean_factor(symbol) and not varies_beside(source, self.structure.uniform):
+            return on_constants(symbol) * source
         coefficient, symbol = symbol.as_independent(*WAVENUMBERS, sp.I, as_Add=False)
         operator = Operator(symbol, source)
         names = {known: name for name, known in self.nonlocal_fields.items()}
         name = names.get(operator, entry("at.potential", len(names)))
         self.nonlocal_fields[name] = operator
         return coefficient * name
+
+
+def _with_plain_mean(symbol: sp.Expr) -> sp.Expr:
+    """Return a symbol that has the mean as a factor as a constant times the mean."""
+    mean = mean_factor(symbol)
+    return symbol if mean is None else on_constants(symbol) * mean
 
 
 class _Reason(Exception):

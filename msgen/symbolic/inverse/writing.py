@@ -146,7 +146,7 @@ def _bundled(p: Poly) -> sp.Expr:
         if c and not node.argument.is_Symbol and not c.expr().has(Multiplier):
             ((monomial, number), *_) = c.ordered()
             scale = term(frozenset(item for item in monomial if is_constant(item[0])), number)
-            bundles[node.symbol, grouped(c * scale**-1)].append(scale * generator(node.argument))
+            bundles[node.symbol, grouped(c * scale**-1)].append(scale * poly(node.argument))
             p -= c * generator(node)
     joined = []
     for (operator, c), inside in bundles.items():
