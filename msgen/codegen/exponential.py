@@ -83,7 +83,7 @@ class ExponentialPlan(Plan):
         matrices = 9 * sum(len(block) ** 2 for block in system.blocks)
         transformed = len(system.transforms.inputs) + len(system.transforms.outputs.expressions)
         kicks = len(system.kick_columns) * (2 + 4 * rows)
-        tables = len(system.sources) + len(self._symbols.formulas()) + 2 * len(shape)
+        tables = len(system.sources) + len(self._symbols) + 2 * len(shape)
         return math.prod(shape) * (6 * rows + matrices + 2 * transformed + kicks + tables)
 
     def suits(self, parameters: dict[sp.Symbol, float]) -> bool:

@@ -120,7 +120,7 @@ class SplitPlan(Plan):
         if kicked:
             entries *= 2
             fields += kicked * stretches * (6 + 4 * len(linear.rows))
-        return math.prod(shape) * (entries + fields + len(self._symbols.formulas()) + 3 * len(shape))
+        return math.prod(shape) * (entries + fields + len(self._symbols) + 3 * len(shape))
 
     def suits(self, parameters: dict[sp.Symbol, float]) -> bool:
         """Tell whether no constraint was solved by dividing by what is zero at these values."""

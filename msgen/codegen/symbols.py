@@ -71,6 +71,9 @@ class SymbolTable:
     def __init__(self) -> None:
         self._functions: list[sp.Expr] = []
 
+    def __len__(self) -> int:
+        return len(self._functions)
+
     def looked_up(self, part: sp.Expr) -> sp.Expr:
         """Return a real function of k as a constant times an entry of the table."""
         if not part.has(*WAVENUMBERS):

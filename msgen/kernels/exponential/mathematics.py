@@ -82,6 +82,7 @@ class ExponentialWork(StepWork):
     kick_weights: Buffer  # [mode, entry]
     kick_entries: Buffer  # [entry]: a Brownian motion, and a row and a place of kick_modes
     kick_amplitudes: Buffer  # [entry]: what its increment adds there
+    kick_reach: Buffer  # [0]: the kicks are zero from this mode on
     scatters: Buffer  # [0]: 1 if those entries give the kicks, which then need no transform
     sizes: Buffer  # [thread, measure]: its share of each sum over the modes
     strikes: Buffer  # [0]: how many steps have been found unstable

@@ -35,7 +35,8 @@ from msgen.kernels.tracing import Variable, compiled, loop, routine, when
 BEGIN, PREPARE = 4, 8  # find the step's speeds and kicks; and compute what all steps share
 START, MIDDLE, END, MEAN = range(4)  # the nodes of a step, and the last row of work.speeds
 OLD_STATE, SECOND_GAP, THIRD_GAP, NEW_STATE = range(4)  # work.sizes
-MOST_STRIKES = 3
+MOST_STRIKES = 3  # unstable steps, at which a member fails
+_VIOLENT = 4
 
 
 class ExponentialMethod(Method):
@@ -188,12 +189,14 @@ class ExponentialMethod(Method):
         U₂ and U₃ are two attempts at the middle of the step, and N₃ gives a third. For a mode on which N acts
         as λ, each gap between attempts is hλ/2 times the one before, and the step is stable up to |hλ| = 2.8.
         So a step is unstable if the state grows while the gaps grow too, and outgrow the state itself. One
-        such step may be a start from rest, or a rare large increment.
+        such step may be a start from rest, or a rare large increment, so it takes several. But a step in
+        which each attempt dwarfs the one before fails at once, while the state is still worth examining.
         """
         old, second, third, new = (self._total(work, measure) for measure in range(4))
         is_unstable = (third > second) & (third > old) & (new > old)
+        is_violent = (third > _VIOLENT * second) & (third > _VIOLENT * old) & (new > _VIOLENT * third)
         before = work.strikes[0] if self.layout.by_member else work.strikes[0, 0]
-        strikes = before + where(is_unstable, 1.0, 0.0)
+        strikes = before + where(is_violent, MOST_STRIKES, where(is_unstable, 1.0, 0.0))
         work.strikes[0] = strikes
         work.state[0, 0] += where(strikes >= MOST_STRIKES, math.nan, 0.0)
 

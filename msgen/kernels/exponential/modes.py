@@ -22,6 +22,7 @@ from msgen.kernels.exponential.weights import (
 from msgen.kernels.lanes import Index, Real
 from msgen.kernels.spectral.matrices import Matrix, exponential, times_vector
 from msgen.kernels.system import At, System
+from msgen.kernels.tracing import Variable, when
 
 
 class Rows:
@@ -204,14 +205,19 @@ class Mode:
         """Return what the additive noises add over HALF a step or the WHOLE of it."""
         work = self._work
         entries = self._arrangement.kick_entries
-        total = [Complex(0.0) for _ in self._mathematics.rows]
-        for place, (kick, row, part) in enumerate(entries, len(entries) if span == WHOLE else 0):
-            weight = Complex(
-                work.kick_weights[self.index, 2 * place], work.kick_weights[self.index, 2 * place + 1]
-            )
-            rate = read_row(work.kick_modes, kick * self._arrangement.kick_parts + part, self.index)
-            total[row] = total[row].plus_product(weight, rate)
-        return Rows(total)
+        sums = {row: (Variable(0.0), Variable(0.0)) for _, row, _ in entries}
+        with when(self.index < work.kick_reach[0]):
+            for place, (kick, row, part) in enumerate(entries, len(entries) if span == WHOLE else 0):
+                weight = Complex(*(work.kick_weights[self.index, 2 * place + i] for i in range(2)))
+                rate = read_row(work.kick_modes, kick * self._arrangement.kick_parts + part, self.index)
+                real, imag = sums[row]
+                total = Complex(real.value, imag.value).plus_product(weight, rate)
+                real.value = total.real
+                imag.value = total.imag
+        kicks = [Complex(0.0)] * len(self._mathematics.rows)
+        for row, (real, imag) in sums.items():
+            kicks[row] = Complex(real.value, imag.value)
+        return Rows(kicks)
 
     def factor(self, spans: list[Real]) -> list[Matrix]:
         """Return the integrating factor over a time in which the speeds have these integrals."""

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from msgen.kernels.arrays import aligned
 from msgen.kernels.exponential.kicks import kick_responses
 from msgen.kernels.exponential.mathematics import ExponentialWork, Semilinear, Slot
-from msgen.kernels.exponential.method import BEGIN, MEAN, NEW_STATE, PREPARE, ExponentialMethod
+from msgen.kernels.exponential.method import BEGIN, MEAN, MOST_STRIKES, NEW_STATE, PREPARE, ExponentialMethod
 from msgen.kernels.exponential.weights import STORED_WEIGHTS
 from msgen.kernels.internals import LANES
 from msgen.kernels.spectral.mirrors import mirror_tables
@@ -34,13 +34,16 @@ class ExponentialStepper(SpectralStepper):
     def __init__(self, *arguments: Any, **options: Any) -> None:
         """The arguments are those of SpectralStepper, whose table of symbols the weights need."""
         super().__init__(*arguments, **options)
+        if self._shares_tables:
+            self.work.symbols = self.work.symbols[..., 0].copy()
         self._load(np.zeros((self.members, 1, self.channels[-1])))
         self._launch(self.method.run_steps, 0, 1, PREPARE)
         kicks = self.mathematics.kicks
         if kicks:
-            self._weigh_kicks()
-            if kicks.steady and self.channels[-1] <= _MOST_SCATTERED:
+            # The list is made in steps of its own, for which a table in t might have no values.
+            if kicks.steady and self.channels[-1] <= _MOST_SCATTERED and "t" not in self.system.tables:
                 self._list_kick_entries()
+            self._weigh_kicks()
 
     def advance(self, increments: ArrayLike, areas: ArrayLike | None = None) -> None:
         """Take the steps. If the linear part changes from step to step, so do the weights of the kicks."""
@@ -56,6 +59,9 @@ class ExponentialStepper(SpectralStepper):
             self._launch(self.method.run_steps, 0, 1, BEGIN)
             self._weigh_kicks()
             super().advance(increment, area)
+
+    def was_unstable(self, member: int) -> bool:
+        return bool(self.work.strikes[0, member] >= MOST_STRIKES)
 
     def moving_jumps(self) -> NDArray:
         if not self.mathematics.antiderivatives:
@@ -88,6 +94,17 @@ class ExponentialStepper(SpectralStepper):
         """For each mode, whether it may differ from zero."""
         return ~self.space.highest[self.mathematics.dropped].any(axis=0)
 
+    @cached_property
+    def _shares_tables(self) -> bool:
+        """Whether the lanes hold members with one linear part, so that a table needs no lanes."""
+        are_alike = bool((self.values == self.values[0]).all())
+        return self.layout.by_member and are_alike and not self.mathematics.averages
+
+    def _table(self, entries: int) -> NDArray:
+        """Return zeros for a table [mode, entry]."""
+        modes = self.work.k.shape[1]
+        return aligned(modes, entries) if self._shares_tables else aligned(modes, entries, LANES)
+
     def _options(self) -> tuple[Any, ...]:
         return (bool(self._slopes.any()),)
 
@@ -113,7 +130,7 @@ class ExponentialStepper(SpectralStepper):
         work.second_change = self.layout.rows(rows, modes)
         work.partial = self.layout.rows(rows, modes)
         work.stage = self.layout.rows(rows, modes) if arrangement.keeps_stage else work.partial[:0]
-        work.weights = aligned(modes, STORED_WEIGHTS * arrangement.weights.width, LANES)
+        work.weights = self._table(STORED_WEIGHTS * arrangement.weights.width)
         work.factors = aligned(modes, arrangement.factors.width, LANES)
         work.speeds = aligned(MEAN + 1, mathematics.speed_count, LANES)
         # Two spare vectors keep the threads off each other's lines of the cache.
@@ -123,7 +140,8 @@ class ExponentialStepper(SpectralStepper):
         work.origin = self.domain[:, 0].copy()
         work.per_point = np.array([1 / math.prod(self.padded.shape)])
 
-        work.kick_weights = aligned(modes, 4 * len(arrangement.kick_entries), LANES)
+        work.kick_weights = self._table(4 * len(arrangement.kick_entries))
+        work.kick_reach = np.array([modes], np.int64)
         work.scatters = np.zeros(1, np.int64)
         work.kick_entries = np.zeros((0, 3), np.int64)
         work.kick_amplitudes = aligned(0, LANES) if self.layout.by_member else aligned(0)
@@ -195,10 +213,10 @@ class ExponentialStepper(SpectralStepper):
     def _slot_parities(self, slots: Iterable[Slot]) -> list[NDArray]:
         return [self._parity(row, directions, of_equation=True) for row, directions in slots]
 
-    def _by_lane(self) -> At:
+    def _by_lane(self, lanes: int = LANES) -> At:
         """Return what generated functions need in order to run on arrays whose last axis is the lanes."""
         tables = np.reshape(self.constants.table, (-1, len(self.values)))
-        return At(parameters=self.work.parameters, table=self._on_lanes(tables.T))
+        return At(parameters=self.work.parameters[:, :lanes], table=self._on_lanes(tables.T)[:, :lanes])
 
     # The state
 
@@ -247,34 +265,40 @@ class ExponentialStepper(SpectralStepper):
         mathematics = self.mathematics
         arrangement = self.method.arrangement
         assert mathematics.kicks is not None
-        modes = work.k.shape[1]
-        at = self._by_lane()
-        at.symbol = work.symbols[:, :modes]
-        at.mean_speed = work.speeds[MEAN]
+        modes = int(work.kick_reach[0])
+        lanes = 1 if self._shares_tables else LANES
+        at = self._by_lane(lanes)
+        at.symbol = work.symbols[:, :modes].reshape(len(work.symbols), modes, lanes)
+        at.mean_speed = work.speeds[MEAN, :, :lanes]
         with np.errstate(all="ignore"):
             linear = mathematics.linear(at)
             columns = mathematics.kicks.columns(at)
 
         weights = []
-        for kick, b in arrangement.kicked:
+        for kick, b in arrangement.kicked if modes else []:
             block = mathematics.blocks[b]
-            generators = np.zeros((modes, LANES, len(block), len(block)), complex)
+            size = len(block)
+            generators = np.zeros((modes, lanes, size, size), complex)
             for (i, j), (real, imag) in linear[b].items():
                 generators[..., i, j] = self.dt * (real + 1j * imag)
-            column = np.zeros((modes, LANES, len(block)), complex)
+            column = np.zeros((modes, lanes, size), complex)
             kicked = [i for i, row in enumerate(block) if row in columns[kick]]
             for i in kicked:
                 real, imag = columns[kick][block[i]]
                 column[..., i] = real + 1j * imag
-            flat = generators.reshape(-1, len(block), len(block))
             responses = kick_responses(
-                flat, column.reshape(-1, len(block)), kicked[0], arrangement.kick_parts
+                generators.reshape(-1, size, size),
+                column.reshape(-1, size),
+                kicked[0],
+                arrangement.kick_parts,
             )
-            weights.append(responses.reshape(2, modes, LANES, -1))
+            weights.append(responses.reshape(2, modes, lanes, -1))
         if weights:
-            by_entry = np.concatenate(weights, axis=3) * self.dt * work.stepped.reshape(modes, -1, 1)
-            parts = np.stack([by_entry.real, by_entry.imag], axis=-1)
-            work.kick_weights[...] = parts.transpose(1, 0, 3, 4, 2).reshape(work.kick_weights.shape)
+            stepped = work.stepped[0, :modes].reshape(modes, -1, 1)
+            by_entry = np.concatenate(weights, axis=3) * self.dt * stepped
+            # From (span, mode, lane, entry, real or imaginary) to the order of the table.
+            parts = np.stack([by_entry.real, by_entry.imag], axis=-1).transpose(1, 0, 3, 4, 2)
+            work.kick_weights[:modes] = parts.reshape(modes, *work.kick_weights.shape[1:])
 
     def _list_kick_entries(self) -> None:
         """Have each step add the kicks' spectra directly, if its Brownian motions reach only a few modes.
@@ -305,3 +329,4 @@ class ExponentialStepper(SpectralStepper):
         work.kick_amplitudes = np.concatenate(amplitudes).reshape(-1, *work.kick_amplitudes.shape[1:])
         work.kick_modes[...] = 0.0
         work.scatters[0] = 1
+        work.kick_reach[0] = self.layout.vectors(work.kick_entries[:, 2].max(initial=-1) + 1)

@@ -50,7 +50,8 @@ class Elimination:
         # A symbol stands for each 1/determinant that is 0 where the determinant vanishes. The jump of a
         # potential can meet its constraint in the mean mode too, so there the limit holds instead.
         self._guarded: dict[sp.Symbol, sp.Expr] = {}
-        self._singular_blocks: list[tuple[list[int], sp.Matrix]] = []  # their unknowns and their equations
+        # For each such determinant, the components whose mean it leaves free, and the constraints' rows.
+        self._singular_blocks: list[tuple[list[int], sp.Matrix]] = []
 
         # Until the end, rows are over the auxiliary fields, all of μ, and y.
         self._z = self._components_by_mu()
@@ -248,9 +249,15 @@ class Elimination:
 
         first = next(iter(self._constraints))
         columns = [self._auxiliary.index(a) for a in self._unknowns]
-        R = sp.Matrix.vstack(*self._constraints.values())[:, self._mu_columns]
+        restrictions = sp.Matrix.vstack(*self._constraints.values())
+        R = restrictions[:, self._mu_columns]
         G = self._right_side(sp.S.One)[self._evolving, columns]
-        projection = _simplified(identity - G * self._inverse(R * G, self._unknowns, first) * R)
+        inverse = self._inverse(R * G, self._unknowns, first)
+        if inverse.has(*self._guarded):
+            on_means = G.applyfunc(self._terms.at_origin)
+            moved = [a for e, a in enumerate(self._evolving) if any(on_means[e, :])]
+            self._singular_blocks.append((moved, restrictions))
+        projection = _simplified(identity - G * inverse * R)
         for speed in self._terms.linear:
             left = projection * self._right_side(speed)[self._evolving, columns]
             if any(self._generic(entry) != 0 for entry in left):

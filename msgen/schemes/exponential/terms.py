@@ -103,7 +103,7 @@ class Terms:
         return matrix.diff(DERIVATIVES[direction]).applyfunc(self.at_origin)
 
     def _add(self, slot: Slot, expression: sp.Expr) -> None:
-        for term in multiplied_out(expression):
+        for term in multiplied_out(self._with_switches_outside(expression)):
             if not places(term):
                 self.fieldless = with_term(self.fieldless, slot, term)
             elif not self._add_if_linear(slot, term):
@@ -113,6 +113,18 @@ class Terms:
                         "varies. Give that term a field of its own, tied to it by a constraint"
                     )
                 self.nonlinear = with_term(self.nonlinear, slot, term)
+
+    def _with_switches_outside(self, expression: sp.Expr) -> sp.Expr:
+        """Return the expression with the linear terms taken out of each Piecewise whose cases are times.
+
+        The algebra writes s(t) uₓₓ with a piecewise s as a Piecewise that holds uₓₓ, which hides its speed.
+        """
+        rewritten = {}
+        for cases in expression.atoms(sp.Piecewise):
+            conditions = [condition for _, condition in cases.args]
+            if places(cases) and not any(map(self.varies_in_space, conditions)):
+                rewritten[cases] = _by_variable(cases)
+        return expression.xreplace(rewritten)
 
     def _add_if_linear(self, slot: Slot, term: sp.Expr) -> bool:
         """Add the term to a linear matrix if it belongs in one, and tell whether it did."""
@@ -186,3 +198,18 @@ class Terms:
             self.nonlinear = {}
             for slot, expression in spelling.items():
                 self._add(slot, expression.xreplace(formulas))
+
+
+def _by_variable(cases: sp.Piecewise) -> sp.Expr:
+    """Return a Piecewise as the sum of each variable times a piecewise coefficient, and of a rest."""
+    values: dict[sp.Expr, list[sp.Expr]] = defaultdict(lambda: [sp.S.Zero] * len(cases.args))
+    for case, (value, _) in enumerate(cases.args):
+        for term in multiplied_out(value):
+            coefficient, variable = term.as_independent(*places(term), as_Add=False)
+            if variable in places(term) or isinstance(variable, Multiplier):
+                values[variable][case] += coefficient
+            else:
+                values[sp.S.One][case] += term
+    conditions = [condition for _, condition in cases.args]
+    summands = (factor * sp.Piecewise(*zip(own, conditions, strict=True)) for factor, own in values.items())
+    return sp.Add(*summands)
