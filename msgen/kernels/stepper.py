@@ -169,6 +169,10 @@ class BaseStepper(ABC):
         z[self.failed_at >= 0] = np.nan
         return z
 
+    def was_unstable(self, member: int) -> bool:
+        """Tell whether a member failed since explicit steps were unstable, which spoilt its last states."""
+        return False
+
     def moving_jumps(self) -> NDArray:
         """(members, potentials, *points): the jumps that move, along the line through each point."""
         return np.zeros((self.members, 0, *self.shape))

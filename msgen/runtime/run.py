@@ -185,9 +185,8 @@ def _failures(result: xr.Dataset) -> list[Notice]:
     if failed.size > _MOST_LISTED:
         listed.append("...")
     facts = (
-        f"{failed.size} of {status.size} members failed: {', '.join(listed)}. The equations of that step "
-        "could not be solved. Each is NaN from then on, is left out of the means, and has its step in "
-        "`status`."
+        f"{failed.size} of {status.size} members failed: {', '.join(listed)}. Each is NaN from that step "
+        "on, is left out of the means, and has the step in `status`."
     )
     causes = result.attrs.get("failures", "").splitlines()
     return [Notice(FailureWarning, " ".join([facts, *causes]))]

@@ -12,7 +12,7 @@ from net.covering import Rule, complete, covering
 from net.families import FAMILIES
 from net.terms import CARRYING, FORCES, MULTIPLIERS, NOISES, POTENTIALS, TABLES
 
-from msgen import Fourier, Gauss, Split
+from msgen import Exponential, Fourier, Gauss, Split
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,8 @@ SCHEMES = {
     "fourier_area": Scheme("collocation", Fourier(), Gauss(2, area=True)),
     "split": Scheme("split", Fourier(), Split()),
     "split_area": Scheme("split", Fourier(), Split(area=True)),
+    "exponential": Scheme("exponential", Fourier(), Exponential()),
+    "exponential_area": Scheme("exponential", Fourier(), Exponential(area=True)),
 }
 
 # The parameters that a sweep varies. `amplitude` is in the initial data, and `h` in the boundary.

@@ -40,7 +40,7 @@ def check(case):
 
 
 def test_the_slice_has_every_kind_of_scheme_and_most_values(chosen):
-    assert {kind(case.scheme) for case in chosen} == {"cells", "collocation", "split"}
+    assert {kind(case.scheme) for case in chosen} == {"cells", "collocation", "split", "exponential"}
     values = set().union(*map(choices, chosen))
     assert len(values) > 0.8 * sum(map(len, AXES.values()))
 

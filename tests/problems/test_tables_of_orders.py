@@ -17,7 +17,7 @@ import sympy as sp
 from scipy.integrate import solve_ivp
 
 import msgen
-from msgen import Fourier, Gauss, Split, d, dt, dW, t, x
+from msgen import Exponential, Fourier, Gauss, Split, d, dt, dW, t, x
 
 # The grids are tiny, so that no mode is stiff. A reference on the same grid does not need them resolved.
 pytestmark = pytest.mark.filterwarnings("ignore::msgen.GridWarning")
@@ -70,15 +70,16 @@ def fine_increments(noises):
 
 @dataclasses.dataclass(frozen=True)
 class Scheme:
-    """A key of SPACES, and Gauss's method with so many stages in time. Without stages it is Split."""
+    """A key of SPACES, and Gauss's method with so many stages in time, or else an explicit scheme."""
 
     space: str
     stages: int | None
     area: bool
+    explicit: type = Split
 
     def time(self):
         if self.stages is None:
-            return Split(area=self.area)
+            return self.explicit(area=self.area)
         return Gauss(self.stages, area=self.area)
 
     def __str__(self):
@@ -263,9 +264,10 @@ def read_table(page, heading):
 
 def schemes_of(column):
     """The schemes that the head of a column stands for. Gauss's methods take areas from two stages on."""
-    area = column in ("Gauss(r, area=True)", "Split(area=True)")
-    if column in ("Split()", "Split(area=True)"):
-        return [Scheme("fourier", None, area)]
+    area = column.endswith("area=True)")
+    for explicit in (Split, Exponential):
+        if column == repr(explicit(area)):
+            return [Scheme("fourier", None, area, explicit)]
     assert column in ("Gauss(r)", "Gauss(r, area=True)"), f"No scheme is known as {column}."
     fewest = 2 if area else 1
     return [Scheme(space, stages, area) for space in SPACES for stages in STAGES[space] if stages >= fewest]
@@ -293,11 +295,17 @@ def test_a_scheme_has_the_order_that_its_cell_states(label, scheme, text):
         assert measured_order(make_row, scheme) == pytest.approx(stated_order(text, scheme.stages), abs=BAND)
 
 
-def test_the_tables_hold_these_rows_and_no_remark_but_the_one_measured_below():
+def test_the_tables_hold_these_rows_and_no_remark_that_is_not_measured():
     assert {label for label, _ in CELLS} == set(ROWS)
     remarks = {cell: text.partition(", ")[2] for cell, text in CELLS.items() if "," in text}
     remark = "with a smaller error if r ≥ 3, or if the noise is weak or additive"
-    assert remarks == {("The noises commute with each other", "Gauss(r, area=True)"): remark}
+    commuting = "All the flows commute, as with constant transport"
+    nonlinear = "or 2 if a noise is not linear"  # which tests/exponential measures
+    assert remarks == {
+        ("The noises commute with each other", "Gauss(r, area=True)"): remark,
+        (commuting, "Exponential()"): nonlinear,
+        (commuting, "Exponential(area=True)"): nonlinear,
+    }
 
 
 @pytest.mark.parametrize(
@@ -311,6 +319,12 @@ def test_the_tables_hold_these_rows_and_no_remark_but_the_one_measured_below():
 )
 def test_the_area_makes_the_error_smaller(make_row, space, stages):
     assert error_with_area_over_error_without(make_row, space, stages).max() < 1 / 2
+
+
+def test_the_area_helps_the_exponential_scheme_with_a_weak_noise_and_not_with_a_strong_one():
+    without, with_area = (Scheme("fourier", None, area, Exponential) for area in (False, True))
+    assert (errors(weak_noises_commute, with_area) / errors(weak_noises_commute, without)).max() < 1 / 2
+    assert (errors(noises_commute, with_area) / errors(noises_commute, without)).min() > 1
 
 
 def test_with_two_stages_the_area_can_make_the_error_of_a_strong_noise_larger():

@@ -167,7 +167,21 @@ class Helmholtz:
         for basis in sorted(space, key=lambda basis: (len(basis), sum(map(len, basis.values())))):
             if self._rank(wider := added([factor, self._oriented(basis)])) > self._rank(factor):
                 factor = wider
-        return factor if self._rank(factor) == len(self.equations.fields) else self._oriented(_generic(space))
+        if self._rank(factor) == len(self.equations.fields):
+            return factor
+        return self._oriented(_generic(self._needed(space)))
+
+    def _needed(self, space: list[Factor]) -> list[Factor]:
+        """Return a part of the basis that still holds an invertible Λ, and no more than that takes.
+
+        Any further one might add a constraint to an equation of the other parity, which walls would refuse.
+        """
+        needed = list(space)
+        for basis in reversed(space):
+            others = [other for other in needed if other is not basis]
+            if self._rank(_generic(others)) == len(self.equations.fields):
+                needed = others
+        return needed
 
     def _oriented(self, basis: Factor) -> Factor:
         """Scaled so that its first row reads −dv + …, as the variations of v du and of iψ̄ dψ do."""
