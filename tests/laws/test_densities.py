@@ -35,6 +35,7 @@ KNOWN = {
     "damped_nls": (["exp(2*gamma*t)*Abs(psi)**2"], ["Abs(psi)**2", "exp(gamma*t)*Abs(psi)**2"]),
     "kdv_additive": (["u - sigma*B"], ["u", "u**2"]),
     "langevin_phi4": (["D(u)"], ["u**2", "u"]),
+    "stirred_condensate": (["Abs(psi)**2"], ["Abs(psi)**4"]),
     "wigner_condensate": (["Abs(psi)**2"], ["Abs(psi)**4"]),
     "epdiff_2d": (
         ["pi1", "u1", "pi1*Y(l1) + pi2*Y(l2)", "u1**2 + u2**2 + lam**2*(w11**2 + w12**2 + w21**2 + w22**2)"],
