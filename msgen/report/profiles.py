@@ -112,7 +112,7 @@ def _plane(axes: Axes, mean: _Mean, label: str, role: str) -> None:
         label = f"modulus of {label}"
     last = values.dims[-1]
     if values.ndim == 3 and role == "spectrum":
-        values = values.sum(last)
+        values = values.sum([last])
         label += f", summed over {last}"
     elif values.ndim == 3:
         peak = np.unravel_index(np.abs(np.nan_to_num(values.values)).argmax(), values.shape)

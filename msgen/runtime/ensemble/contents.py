@@ -174,7 +174,7 @@ def list_contents(
         dims, size = {"field": (space, shape), "path": (("noise",), (sum(counts),))}.get(role, ((), ()))
         if role == "field" and label in uniform_fields(structure):
             dims = size = ()
-        dtype = complex if role == "field" and len(fields[label]) == 2 else float
+        dtype: type = complex if role == "field" and len(fields[label]) == 2 else float
         measure = measures.get(label) if role in OBSERVED else None
         if measure is not None:
             dims, size = layout(measure)

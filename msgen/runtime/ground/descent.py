@@ -204,7 +204,7 @@ class Descent:
         if space.norm(unknowns) < 1e-6 * self.size:
             envelope = 1.0
         noise = smooth(generator.standard_normal(unknowns.size))
-        slopes = {(a, ()): space.weight * envelope * space.sample(noise, a) for a in space.components}
+        slopes: dict = {(a, ()): space.weight * envelope * space.sample(noise, a) for a in space.components}
         change = self._along_surface(smooth(space.gradient(slopes)))
         change *= _NUDGE * self.size / (space.norm(change) or 1)
         for halvings in range(20):
