@@ -26,6 +26,7 @@ if TYPE_CHECKING:  # what editors and mypy read
         SpeedWarning,
         StepWarning,
     )
+    from msgen.ground import ground_state
     from msgen.model import Model
     from msgen.modelfile import load
     from msgen.report.animation import animate
@@ -48,6 +49,7 @@ else:
         "errors": "InputError MsgenError MsgenWarning RunError ConservationWarning ConstraintWarning "
         "DataWarning FailureWarning GridWarning ModelWarning NoiseWarning ProofWarning "
         "SpeedWarning StepWarning",
+        "ground": "ground_state",
         "model": "Model",
         "modelfile": "load",
         "report.animation": "animate",
@@ -78,7 +80,7 @@ __all__ = [
     "Dirichlet", "Exponential", "Fourier", "Gauss", "InputError", "Model", "MsgenError", "MsgenWarning",
     "Periodic", "Problem", "RunError", "Solver", "Split", "Tableau", "__version__", "animate", "d", "dW",
     "dt", "fields", "fourier_modes", "generate", "integral", "load", "multiplier", "open_result", "plot",
-    "t", "profile", "spectrum", "tabulated", "wiener", "x", "y", "z",
+    "t", "ground_state", "profile", "spectrum", "tabulated", "wiener", "x", "y", "z",
     "ConservationWarning", "ConstraintWarning", "DataWarning", "FailureWarning", "GridWarning",
     "ModelWarning", "NoiseWarning", "ProofWarning", "SpeedWarning", "StepWarning",
 ]  # fmt: skip

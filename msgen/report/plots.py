@@ -28,6 +28,7 @@ from msgen.report.series import (
     variables,
 )
 from msgen.runtime.files import as_path
+from msgen.runtime.problem import GROUND_STATE
 
 KINDS = ("solution", "conservation", "ensemble", "profiles", "accuracy")
 _ROLES = ("integral", "error", "observable")
@@ -154,6 +155,8 @@ def _solution(name: str, result: xr.Dataset, row: int, fields: Sequence[str] | N
     if not panels:
         return None
     subject = f"mean of {_members(averaged_count(result))}" if panels[0].averaged else _member(result, row)
+    if GROUND_STATE in result.attrs:
+        subject = "ground state"
     return _Part(f"{name}: {subject}", pictures.size(panels), partial(pictures.draw, panels=panels))
 
 

@@ -15,6 +15,7 @@ import sympy as sp
 from msgen.errors import InputError
 from msgen.symbolic.limits import check_tree
 
+GROUND_STATE = "ground_state"  # the attribute that marks a result of ground_state
 MAX_STEPS = 10**10  # at a microsecond each, three hours for the smallest problem
 
 
@@ -109,7 +110,7 @@ class Problem:
         parameters = _mapping("parameters", self.parameters, "{kappa: -1}")
         checked = {
             "domain": None if self.domain is None else _domain(self.domain),
-            "initial": _mapping("initial", self.initial, "{u: sin(x)}"),
+            "initial": _initial(self.initial),
             "t_start": _time("t_start", self.t_start),
             "t_end": None if self.t_end is None else _time("t_end", self.t_end),
             "dt": None if self.dt is None else _time("dt", self.dt),
@@ -191,6 +192,13 @@ def _mapping(name: str, value: Any, example: str) -> dict[Any, Any]:
     if not isinstance(value, Mapping):
         raise InputError(f"{name} must be a dict, such as {example}, but got {value!r}.")
     return dict(value)
+
+
+def _initial(value: Any) -> dict[Any, Any]:
+    """Return the initial data as a dict. Of a ground state, those are its fields."""
+    if isinstance(value, Mapping) and GROUND_STATE in getattr(value, "attrs", ()):
+        return {v.attrs["long_name"]: v for v in value.values() if v.attrs.get("role") == "field"}
+    return _mapping("initial", value, "{u: sin(x)}")
 
 
 def _time(name: str, value: Any) -> float:

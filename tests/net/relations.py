@@ -41,6 +41,16 @@ def the_result_is_consistent(trial):
         require_close("the paths' ends", result["W"][:, -1], trial.options["increments"].sum(axis=1))
 
 
+def profiles_and_spectra_add_up(trial):
+    """A profile is integrated by the weights, and a spectrum by its sum, to the same number."""
+    field = trial.typed.model.fields[0]
+    observables = {"n": msgen.profile(field**2), "S": msgen.spectrum(field, shells=True), "total": field**2}
+    result = trial.run(observables=observables)
+    by_points = np.tensordot(result["n"].values, result["weights"].values, axes=trial.case.dimension)
+    require_close("the integral of a profile", by_points, result["total"])
+    require_close("the sum of a spectrum", result["S"].values.sum(axis=-1), result["total"])
+
+
 def a_sweep_equals_its_single_runs(trial):
     draws, problem = trial.draws, trial.typed.problem
     if not draws.swept:
@@ -141,6 +151,7 @@ def two_spellings_agree(trial):
 
 RELATIONS = (
     the_result_is_consistent,
+    profiles_and_spectra_add_up,
     a_sweep_equals_its_single_runs,
     a_member_does_not_depend_on_the_others,
     a_continued_run_equals_the_unbroken_one,

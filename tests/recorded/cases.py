@@ -22,7 +22,7 @@ STEP = 0.01
 BUNDLED = """
     benjamin_ono camassa_holm damped_nls epdiff_2d gross_pitaevskii kdv kdv_additive kubo langevin_phi4
     manakov maxwell_2d maxwell_cavity nls_2d nls_dispersion nls_transport sine_gordon wave_additive
-    wigner_condensate zakharov
+    stirred_condensate wigner_condensate zakharov
 """.split()  # noqa: SIM905
 
 

@@ -15,6 +15,7 @@ from msgen.algebra.jet import path_of
 from msgen.errors import InputError
 from msgen.runtime.inputs.fields import uniform_fields
 from msgen.runtime.inputs.functions import ONE_LIBRARY, RNG, argument_names, match_arguments, takes_rng
+from msgen.runtime.inputs.regrid import regridded
 from msgen.runtime.inputs.scope import Scope
 from msgen.schemes.grids.grid import Grid, Parity
 from msgen.schemes.grids.reflection import multiply
@@ -87,6 +88,7 @@ def members_first(scope: Scope, what: str, value: Any) -> Any:
 def from_array(scope: Scope, grid: Grid, what: str, value: Any, entries: Sequence[int]) -> NDArray:
     """Return an array at the points. If it has a dimension of members, these entries of it."""
     value = members_first(scope, what, value)
+    value = regridded(value, grid, [coordinate.name for coordinate in scope.structure.coords])
     shapes = [(), grid.shape]  # that will do
     shape = getattr(value, "shape", None)
     count = members_in(value, len(grid.shape))
