@@ -17,6 +17,7 @@ class Plan(ABC):
 
     template: str  # the file that solver.py.j2 includes, and that defines Stepper
     sensitive: set[sp.Symbol] | None = None  # the parameters that `suits` and `check` look at, if not all
+    static: Sequence[int] = ()  # the directions whose highest mode a step leaves out
 
     @abstractmethod
     def context(self, printer: Printer, profiles: Profiles) -> dict[str, Any]:

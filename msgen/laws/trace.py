@@ -33,6 +33,7 @@ from msgen.laws.system import JUMP_WEIGHT, System
 from msgen.laws.translator import Translator
 from msgen.symbolic.arguments import as_expression
 from msgen.symbolic.complexes import real_parts
+from msgen.symbolic.grid_sums import covariance
 from msgen.symbolic.integrals import as_density, as_typed, is_total, total_of
 from msgen.symbolic.structure import Structure
 from msgen.symbolic.translate import from_user, with_constants
@@ -109,12 +110,32 @@ def _second_changes(system: System, density: Poly, part: int) -> Poly:
         return total(_second_change(single, density, part) for single in system.modes(part))
     share = _second_change(system, density, part)
     if noise.white and share and not has_no_integral(system.calculus, share):
+        on_grid = _over_points(system, share, part)
+        if on_grid is not None:
+            return on_grid
         raise InputError(
             f"{noise.differential} is white in space, so its share of the mean rate is a sum over all the "
             "waves that a grid holds, and depends on the grid. Give the noise the modes that you mean, as in "
             f'wiener("{noise.name}", modes=[sin(x), cos(x)]).'
         )
     return share if noise.modes is None else _over_modes(system, share, part)
+
+
+def _over_points(system: System, share: Poly, part: int) -> Poly | None:
+    """Return the sum over the modes of white noise, if it holds only the model's own δ(0) and its like."""
+    structure = system.structure
+    views = {f: structure.noises[view - 1].differential for view, f in system.unknown_profiles(part).items()}
+    known = {parameter.user for parameter in structure.parameters}
+    sums = []
+    for factors, cofactor in share.collected(lambda m: frozenset(f for f in m if f[0].has(*views))).items():
+        bases = [base for base, _ in factors]
+        if not bases or not set(bases) <= views.keys():
+            return None
+        total_sum = covariance(views[bases[0]].filter, views[bases[-1]].filter)
+        if total_sum not in known:
+            return None
+        sums.append(cofactor * poly(total_sum.ours))
+    return total(sums)
 
 
 def _second_change(system: System, density: Poly, part: int) -> Poly:

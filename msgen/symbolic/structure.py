@@ -41,6 +41,7 @@ class Parameter:
     user: sp.Symbol
     default: sp.Expr
     of_grid: bool = False  # whether a run takes its value from the grid, as for the volume. No user sets it.
+    summand: sp.Expr | None = None  # if that value is Σₖ summand(k)/V over the grid's waves: see grid_sums.py
 
 
 @dataclass(frozen=True)
@@ -138,6 +139,8 @@ class Found:
     recovered: tuple[tuple[sp.Eq, sp.Expr], ...]
     # The components u in whose equation (uₜ + f)ₓ + g = 0 a free constant of integration was taken to be 0.
     integrated: tuple[int, ...] = ()
+    white: bool = False  # whether an Itô white noise kicks a field that multiplies it
+    periodic: tuple[int, ...] = ()  # the directions that its correction takes to be periodic
 
 
 @dataclass(frozen=True)

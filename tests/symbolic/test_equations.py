@@ -215,9 +215,9 @@ def test_an_equation_that_cannot_be_used_is_refused(equations, fields, message):
         found(equations, fields)
 
 
-def test_multiplicative_white_noise_has_no_stratonovich_form():
-    with pytest.raises(InputError, match=r"dV\*u.*depends on the grid"):
-        found(Eq(d(u), D(u, 2) * dt + u * WHITE), [u], ito=True)
+def test_white_noise_beside_a_slope_has_no_stratonovich_form():
+    with pytest.raises(InputError, match=r"dV\*Derivative.*no correction at each point"):
+        found(Eq(d(u), D(u, 2) * dt + D(u) * WHITE), [u], ito=True)
 
 
 def test_a_wrong_action_is_caught_by_the_proof(monkeypatch):

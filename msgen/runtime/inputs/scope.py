@@ -28,6 +28,8 @@ from msgen.algebra.zero import settle
 from msgen.errors import InputError
 from msgen.runtime.inputs.functions import Offer, argument_names
 from msgen.runtime.problem import Problem, check_data, interval, leaves, real_number
+from msgen.schemes.grids.grid import Grid
+from msgen.schemes.white import grid_sums, sum_over_waves
 from msgen.symbolic.integrals import USER_VOLUME, integral
 from msgen.symbolic.limits import check_size
 from msgen.symbolic.structure import Field, Structure
@@ -74,6 +76,14 @@ class Scope:
             for symbol, values in self.swept.items()
         }
         return scope
+
+    def set_grid_sums(self, grid: Grid) -> None:
+        """Give δ(0) and its like their values. One that holds a swept parameter is swept with it."""
+        for parameter in grid_sums(self.structure):
+            total = sum_over_waves(parameter.summand, grid, self.values | self.swept)
+            self.values[parameter.symbol] = float(np.ravel(total)[0])
+            if np.ndim(total):
+                self.swept[parameter.symbol] = total
 
     def parameter(self, key: Any) -> sp.Symbol | None:
         """Return our symbol for a parameter that is given as itself or by name."""

@@ -8,29 +8,34 @@ noise gives to the fields, and a prime for the derivative along a kick,
     G dW = G ∘ dW − ½ Σₖ G′ₖ[δₖ] dt    and    A d(f) = A ∘ d(f) − ½ Σₖ A′[δₖ] f′[δₖ] dt.
 
 So d(hu) needs no correction, whereas h d(u) + u d(h) does.
+
+The modes of white noise are the points of the grid. Its sum is δ(0) G′G, with δ(0) from grid_sums.py.
 """
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property, lru_cache
 
 import sympy as sp
 
 from msgen.algebra.calculus import Calculus, derive, fields_in, places, substitute, total_derivative, variable
-from msgen.algebra.jet import SPARE_FIELD, symbol
+from msgen.algebra.jet import SPARE_FIELD, place_of, symbol
 from msgen.algebra.linear import echelon, inverse
 from msgen.algebra.modes import Modes, filtered_modes, for_each_mode
-from msgen.algebra.operators import Multiplier, nodes
-from msgen.algebra.polynomial import ZERO, Monomial, Poly, exact, poly, term, total
+from msgen.algebra.operators import WAVENUMBERS, Multiplier, nodes
+from msgen.algebra.polynomial import ZERO, Monomial, Poly, exact, generator, poly, term, total
 from msgen.algebra.rules import Rules
+from msgen.algebra.zero import without_deltas
 from msgen.errors import InputError
 from msgen.symbolic.complexes import real_parts
-from msgen.symbolic.inverse.equations import Equations, Term, terms_of
+from msgen.symbolic.grid_sums import GridSum, covariance, with_grid_sums
+from msgen.symbolic.inverse.equations import Equations, Term, added, terms_of
 from msgen.symbolic.inverse.rewriting import solved, without_formulas
 from msgen.symbolic.notation import Increment, d, dt
-from msgen.symbolic.views import read_filter, read_modes
+from msgen.symbolic.structure import Directions
+from msgen.symbolic.views import as_fluxes, read_filter, read_modes
 from msgen.symbolic.vocabulary import Vocabulary
 
 _ROUND_OFF = 1e-13
@@ -50,13 +55,23 @@ def corrected(equations: Equations, with_formulas: bool) -> Equations:
     """Return each equation plus its correction, in which fields may be replaced by their formulas."""
     differentials = _differentials(equations)
     corrections = []
+    sums: set[GridSum] = set()
+    periodic: set[int] = set()
     for noise in (view for view in equations.rates if view == view.first_view):
         kick = _Kick(equations, noise)
-        corrections += _noise_corrections(kick)
-        corrections += _differential_corrections(kick, differentials)
+        corrections += _corrections(kick, differentials)
+        sums |= kick.sums
+        periodic |= kick.periodic
+    equations = replace(equations, white=bool(sums), periodic=frozenset(periodic))
     if not corrections:
         return equations
 
+    # A sum may cancel, as between the two parts of a complex noise. The model then does not depend on it.
+    remaining = set().union(*(p.symbols() for p in added(t.rows for t in corrections).values()))
+    cancelled = {each.ours: ZERO for each in sums if each.ours not in remaining}
+    corrections = [t.mapped(lambda _, p: p.subs(cancelled)) for t in corrections]
+    parameters = with_grid_sums(equations.vocabulary.parameters, (s for s in sums if s.ours in remaining))
+    equations = replace(equations, vocabulary=replace(equations.vocabulary, parameters=parameters))
     if with_formulas:
         corrections = [_with_formulas(t, equations) for t in corrections]
     plain = equations.with_terms(_with_plain_sines(t) for t in equations.terms)
@@ -74,6 +89,8 @@ class _Kick:
         self.equations = equations
         self.noise = noise
         self.rates = {view: rate for view, rate in equations.rates.items() if view.first_view == noise}
+        self.sums: set[GridSum] = set()  # those that the corrections of a white noise have come to hold
+        self.periodic: set[int] = set()  # the directions that they take to be periodic
 
     def noisy_part(self, p: Poly) -> Poly:
         return p.where(lambda monomial: term(monomial).expr().has(*self.rates.values()))
@@ -89,7 +106,7 @@ class _Kick:
 
     def along(self, p: Poly, symbols: Iterable[sp.Symbol], t: Term) -> Poly:
         """Return the derivative of p along the kick, where only the symbols move. A refusal names t."""
-        values, remaining = self._solution
+        values, remaining = self.solution
         change = self._linearised(p, symbols)
         missing = [a for a in _unknowns(change) if a not in values]
         if missing and any(self.equations.orders[a] for a in missing):
@@ -125,7 +142,9 @@ class _Kick:
     def _holds(self, row: Poly, t: Term) -> bool:
         """Tell whether a row that is linear in the rate is zero for every mode, given the constraints."""
         rules = Rules(Calculus(self.equations.jet), self._constraints.values())
-        return rules.implies(row) or rules.implies(_summed(row * row, self, t))
+        if rules.implies(row):
+            return True
+        return not self.noise.white and rules.implies(_summed(row * row, self, t))
 
     @cached_property
     def _constraints(self) -> dict[int, Poly]:
@@ -139,7 +158,7 @@ class _Kick:
         return constraints
 
     @cached_property
-    def _solution(self) -> tuple[dict[int, Poly], list[Poly]]:
+    def solution(self) -> tuple[dict[int, Poly], list[Poly]]:
         """The kicks that the equations give point by point, and the rows that are then left over."""
         rows = [self._row(r) for r in self.equations.rows]
         values: dict[int, Poly] = {}
@@ -191,21 +210,34 @@ def _solve_a_block(rows: list[Poly]) -> dict[int, Poly]:
     return {}
 
 
-def _noise_corrections(kick: _Kick) -> list[Term]:
-    """Return −½ Σₖ G′ₖ[δₖ] for each term G dW."""
-    corrections = []
-    for t in kick.equations.terms:
-        noisy = t.mapped(lambda _, p: kick.noisy_part(p))
-        rows = {r: kick.along(p, kick.kicked(p), t) for r, p in noisy.rows.items() if kick.kicked(p)}
-        corrections.append(_correction(rows, kick, t))
+def _corrections(kick: _Kick, differentials: list[Term]) -> list[Term]:
+    """Return all the terms that one noise adds to the drift."""
+    of_noise = _noise_products(kick)
+    of_differentials = _differential_products(kick, differentials)
+    products = [*of_noise, *of_differentials]
+    if kick.noise.white and any(_has_slopes(p, kick) for t in products for p in t.rows.values()):
+        if of_differentials:
+            raise _white_refusal(of_differentials[0])
+        return _conserved_white_corrections(kick, of_noise[0])
+    corrections = [t.mapped(lambda _, p, t=t: _summed(p * _MINUS_HALF, kick, t)) for t in products]  # type: ignore[misc]
     return [t for t in corrections if t.rows]
 
 
-def _differential_corrections(kick: _Kick, differentials: list[Term]) -> list[Term]:
-    """Return −½ Σₖ A′[δₖ] f′[δₖ] for each term A d(f). The terms are those of `_differentials`."""
+def _noise_products(kick: _Kick) -> list[Term]:
+    """Return G′[δ] for each term G dW. It is quadratic in the rates."""
+    products = []
+    for t in kick.equations.terms:
+        noisy = t.mapped(lambda _, p: kick.noisy_part(p))
+        rows = {r: kick.along(p, kick.kicked(p), t) for r, p in noisy.rows.items() if kick.kicked(p)}
+        products.append(Term({r: p for r, p in rows.items() if p}, t.written))
+    return [t for t in products if t.rows]
+
+
+def _differential_products(kick: _Kick, differentials: list[Term]) -> list[Term]:
+    """Return A′[δ] f′[δ] for each term A d(f). The terms are those of `_differentials`."""
     equations = kick.equations
     size = equations.jet.size
-    corrections = []
+    products = []
     for t in differentials:
         rows = {}
         for r, p in t.rows.items():
@@ -215,19 +247,78 @@ def _differential_corrections(kick: _Kick, differentials: list[Term]) -> list[Te
             varied = varied.subs({s: variable(a % size, *J) for s, (a, J) in places(varied).items()})
             if equations.leaders(varied):
                 rows[r] = kick.along(varied, equations.leaders(varied), t)
-        corrections.append(_correction(rows, kick, t))
-    return [t for t in corrections if t.rows]
+        products.append(Term({r: p for r, p in rows.items() if p}, t.written))
+    return [t for t in products if t.rows]
 
 
-def _correction(rows: dict[int, Poly], kick: _Kick, t: Term) -> Term:
-    """Return −½ times the sum over the modes of rows that are quadratic in the rate."""
-    if kick.noise.white and any(rows.values()):
-        raise _refusal(
-            t,
-            "multiplies white noise by a field, so its Stratonovich form depends on the grid. Use "
-            "modes=msgen.fourier_modes(...), up to the wavenumber that you mean to resolve",
-        )
-    return Term(rows, t.written).mapped(lambda _, p: _summed(p * _MINUS_HALF, kick, t))
+def _has_slopes(p: Poly, kick: _Kick) -> bool:
+    """Tell whether a derivative or a multiplier acts on a rate in p."""
+    return any(g.has(*kick.rates.values()) and g not in kick.rates.values() for g in p.generators())
+
+
+def _conserved_white_corrections(kick: _Kick, t: Term) -> list[Term]:
+    """Return the correction of terms Σ_K D_K(f_K dW), in which no f_K holds a slope. A refusal names t.
+
+    Leibniz's rule fails for a noise that is as rough as the grid, so the sum is taken on the grid itself.
+    The mode of point j kicks the field there by Σ_L (D_L)ⱼⱼ f_L. On a periodic grid an odd derivative has no
+    diagonal, so only the term without a derivative is left.
+    """
+    equations = kick.equations
+    jet = equations.jet
+    if len(kick.rates) > 1 or not all(map(equations.has_constant_leaders, equations.rows)):
+        raise _white_refusal(t)
+    rate = kick.rates[kick.noise]
+
+    def fluxes_of(p: Poly) -> dict[Directions, Poly]:
+        slopes = {g: tuple(sorted(map(jet.x.index, g.variables))) for g in p.expr().atoms(sp.Derivative)}
+        directions = {rate: ()} | {g: J for g, J in slopes.items() if g.expr == rate}
+        coefficients = {
+            J: p.where(lambda m, g=g: (g, 1) in m) * generator(g, -1) for g, J in directions.items()
+        }  # type: ignore[misc]
+        fluxes = as_fluxes(coefficients, jet)
+        has_slopes = any(set(J) - {jet.dimension} for f in fluxes.values() for _, J in places(f).values())
+        if has_slopes or not p.is_local():
+            raise _white_refusal(t)
+        return {K: without_deltas(flux) for K, flux in fluxes.items()}
+
+    def on_the_diagonal(s: sp.Symbol) -> Poly:
+        fluxes = fluxes_of(kick.solution[0][place_of(s)[0]])
+        for L in filter(None, fluxes):
+            odd = {i for i in L if L.count(i) % 2}
+            if not odd:
+                raise _white_refusal(t)
+            kick.periodic.add(min(odd))
+        return fluxes.get((), ZERO)
+
+    rows = {}
+    for r, row in equations.whole.items():
+        changes = {}
+        for K, flux in fluxes_of(kick.noisy_part(row)).items():
+            changes[K] = derive(flux, {s: on_the_diagonal(s) for s in kick.kicked(flux)})
+        rows[r] = total(total_derivative(change, jet, *K) for K, change in changes.items())
+    weight = _white_sum(rate**2, kick) * _MINUS_HALF
+    correction = Term(rows, t.written).times(weight)
+    return [correction] if correction.rows else []
+
+
+def _white_sum(product: sp.Expr, kick: _Kick) -> Poly:
+    """Return the sum over the modes of a product of two rates of white noise, which have no slopes."""
+    views = [view for view, rate in kick.rates.items() if product.has(rate)]
+    total_sum = covariance(views[0].filter, views[-1].filter)
+    kick.sums.add(total_sum)
+    kick.periodic.update(
+        i for i in range(kick.equations.jet.dimension) if total_sum.summand.has(WAVENUMBERS[i])
+    )
+    return generator(total_sum.ours)
+
+
+def _white_refusal(t: Term) -> InputError:
+    return _refusal(
+        t,
+        "joins white noise, a field and a derivative in a way that has no correction at each point. Only "
+        "f(u)*dW and its first derivatives, as in (f(u)*dW).diff(x), have one. Use "
+        "modes=msgen.fourier_modes(...), up to the wavenumber that you mean to resolve",
+    )
 
 
 @dataclass(frozen=True)
@@ -277,6 +368,9 @@ def _with_plain_sines(t: Term) -> Term:
 
 def _summed(p: Poly, kick: _Kick, t: Term) -> Poly:
     """With each product of two rates as its sum over the modes, such as Σₖ σₖ σₖ′."""
+    if kick.noise.white:
+        by_rates = p.collected(lambda m: frozenset(item for item in m if item[0] in kick.rates.values()))
+        return total(c * _white_sum(term(m).expr(), kick) for m, c in by_rates.items())
     vocabulary = kick.equations.vocabulary
     modes = {}
     for view, rate in kick.rates.items():
