@@ -39,6 +39,7 @@ from msgen.schemes.scheme import SpaceScheme, TimeScheme
 from msgen.schemes.split.scheme import Split
 from msgen.schemes.tableau import Tableau
 from msgen.schemes.time_step import TimeStages, time_stages
+from msgen.schemes.white import WhiteCorrection
 from msgen.symbolic.naming import shown_name
 from msgen.symbolic.structure import Structure
 
@@ -137,6 +138,7 @@ class Kernel:
             return self._ordinary_stepper(members, inputs, options.get("tolerance"))
         self._check_step(inputs)
         self.plan.check_inputs(inputs)
+        inputs = self._white.as_stepped(inputs)
         options |= self.plan.stepper_options(inputs)
         options["tables"] = self.tables.functions(inputs.parameters)
         if self.space.is_fourier:
@@ -154,7 +156,12 @@ class Kernel:
 
     def doubts(self, inputs: StepperInputs, steps: int, final: NDArray | None = None) -> list[str]:
         """Return the reasons to distrust a run, as `Plan.doubts` describes them."""
-        return self.plan.doubts(inputs, steps, final)
+        of_white_noise = self._white.doubts(inputs, steps) if final is None else []
+        return [*self.plan.doubts(inputs, steps, final), *of_white_noise]
+
+    @cached_property
+    def _white(self) -> WhiteCorrection:
+        return WhiteCorrection(self.structure, self.space, self.time, self.noise, self.plan.static)
 
     def _ordinary_stepper(self, members: int, inputs: StepperInputs, tolerance: float | None) -> Any:
         """Return the stepper of a model without space, which takes nothing about a grid."""

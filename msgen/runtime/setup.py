@@ -37,6 +37,7 @@ from msgen.schemes.analysis.walls import Box, wall_doubts
 from msgen.schemes.grids.grid import Grid
 from msgen.schemes.inputs import StepperInputs
 from msgen.schemes.scheme import SpaceScheme
+from msgen.schemes.white import check_white_noise
 from msgen.symbolic.structure import Structure
 
 _MOST_KEPT = 2**18  # values in the states of the batches that are kept for another run
@@ -120,6 +121,8 @@ class SetupFactory:
         self._scope = Scope(structure, problem)
         self._grid = make_grid(self._scope, space, problem)
         self._padded = padded_grid(self._scope, self._grid, problem) if space.dealias else None
+        check_white_noise(structure, space, self._grid)
+        self._scope.set_grid_sums(self._grid)
         self._varied = member_inputs(structure, space, problem)
         self._batches: dict[tuple[int, ...], Setup] = {}  # by their entries
         self._modes: list[Any] | None = None

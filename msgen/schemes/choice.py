@@ -15,6 +15,9 @@ def default_space(structure: Structure, time: TimeScheme) -> SpaceScheme:
         return NoSpace()
     if time.needs_fourier or structure.jet.dimension > 1 or structure.nonlocal_ or structure.uniform:
         return Fourier()
+    found = structure.origin.found
+    if found is not None and found.white and not structure.M.has(*structure.jet.x):
+        return Fourier()  # cells give the shortest waves the wrong variance
     if any(noise.filter is not None or noise.part.fluxes for noise in structure.noises):
         return Fourier()
     if any(slope in structure.auxiliary for _, slope, _ in structure.potentials):

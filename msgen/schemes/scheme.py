@@ -13,6 +13,7 @@ from msgen.errors import InputError
 
 if TYPE_CHECKING:
     import sympy as sp
+    from numpy.typing import NDArray
 
     from msgen.schemes.tableau import Tableau
     from msgen.symbolic.structure import Structure
@@ -58,6 +59,7 @@ class TimeScheme(ABC):
     # Whether a scheme of this kind is meant to be symplectic. One that then is not needs the user's consent.
     aims_at_symplecticity = True
     rebuilds_potentials = False  # whether a step computes φ afresh from φₓ = u, in place of stepping it
+    takes_noise_alone = False  # whether a pointwise noise has a flow of its own, apart from the linear part
 
     @property
     @abstractmethod
@@ -85,6 +87,13 @@ class TimeScheme(ABC):
     @abstractmethod
     def strong_order(self, structure: "Structure", noise: NoiseKind) -> "sp.Rational | None":
         """Return the strong order for a model with this kind of noise, or None if it is not known."""
+
+    def kick_response(self, z: "NDArray", noise: "Tableau | None") -> "NDArray":
+        """Return how much of a noise's kick to a wave the noise meets again within the step.
+
+        The wave has the exponent z = λΔt. The value is 1 for z = 0 and Stratonovich's calculus: see white.py.
+        """
+        return np.ones_like(z)
 
     def check_in_time(self, noise: "Tableau | None") -> None:
         """Raise InputError if this scheme cannot serve in time, with this tableau for the dW terms."""

@@ -79,6 +79,16 @@ class Tableau(SpaceScheme, TimeScheme):
                 f"`noise` has {noise.stages} stages and `time` has {self.stages}. They must have as many."
             )
 
+    def kick_response(self, z: NDArray, noise: "Tableau | None") -> NDArray:
+        """That is 2 βᵀ(1 − za)⁻¹α1. An area adds the like for its rates, whose mean square is 3 ΔW²."""
+        noise = noise or self
+        stages = np.linalg.inv(np.eye(self.stages) - z[..., None, None] * self.a)
+        response = 2 * stages @ noise.c @ noise.b
+        if self.area:
+            tilt = 1 - 2 * self.c
+            response += 6 * stages @ (self.a @ tilt) @ (self.b * tilt)
+        return response
+
     def broken_in_space(self) -> list[str]:
         return _broken("space", "b_i b_j - b_i a_ij - b_j a_ji", self, self)
 

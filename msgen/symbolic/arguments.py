@@ -9,6 +9,7 @@ from sympy.core.function import AppliedUndef
 from msgen.algebra.jet import parameter_symbol
 from msgen.algebra.means import VOLUME
 from msgen.errors import InputError
+from msgen.symbolic.grid_sums import GridSum, with_grid_sums
 from msgen.symbolic.integrals import USER_VOLUME
 from msgen.symbolic.limits import check_components
 from msgen.symbolic.notation import Increment
@@ -124,6 +125,8 @@ def _parameters(action: sp.Basic, given: Any, coordinates: tuple[sp.Symbol, ...]
     if not isinstance(given, Mapping):
         raise InputError(f"`parameters` must map symbols to values, as in {{kappa: -1}}, but got {given!r}.")
     given = {key: value for key, value in given.items() if key != USER_VOLUME}
+    sums = [symbol for symbol in (*given, *action.free_symbols) if isinstance(symbol, GridSum)]
+    given = {key: value for key, value in given.items() if not isinstance(key, GridSum)}
     symbols = [_named(action, key) if isinstance(key, str) else key for key in given]
     for index, symbol in enumerate(symbols):
         if not isinstance(symbol, sp.Symbol) or isinstance(symbol, Increment):
@@ -133,10 +136,11 @@ def _parameters(action: sp.Basic, given: Any, coordinates: tuple[sp.Symbol, ...]
         if symbol in symbols[:index]:
             raise InputError(f"The parameter {symbol} is given twice. Give it once.")
     names = distinct(symbol.name for symbol in symbols)
-    return tuple(
+    parameters = tuple(
         Parameter(name, parameter_symbol(index), symbol, _default(symbol, value))
         for index, (name, symbol, value) in enumerate(zip(names, symbols, given.values(), strict=True))
     )
+    return with_grid_sums(parameters, sums)
 
 
 def _named(action: sp.Basic, name: str) -> sp.Symbol:

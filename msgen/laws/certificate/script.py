@@ -15,7 +15,7 @@ import sympy as sp
 
 from msgen._version import __version__
 from msgen.algebra.budget import within
-from msgen.algebra.calculus import Calculus, variable
+from msgen.algebra.calculus import Calculus, fields_in, variable
 from msgen.algebra.grouping import grouped
 from msgen.algebra.jet import place_of, symbol
 from msgen.algebra.modes import data_of
@@ -103,12 +103,22 @@ def certificate(structure: Structure, laws: Mapping[str, Law]) -> tuple[str, lis
 
 def _check_corrections(script: "_Script") -> None:
     """Refuse a model whose Itô correction holds numbers that a script cannot work out."""
+    if script.found is None or not script.found.ito:
+        return
     rows = sp.Tuple(*(row.expr() for row in script.typed.rows))
-    if any(data_of([node]) for node in tables_in(rows)):
-        raise InputError(
-            "Itô's correction of this model is a sum over modes from data, which a certificate cannot check. "
-            "Call verify() without one, or give the modes as formulas."
-        )
+    filtered = [noise.part for noise in script.structure.noises if noise.filter is not None]
+    if script.found.white:
+        reason = "a sum over the points of a grid"
+    elif any(data_of([node]) for node in tables_in(rows)):
+        reason = "a sum over modes from data"
+    elif any(fields_in(part.terms, *part.L) for part in filtered):
+        reason = "a sum over filtered modes"
+    else:
+        return
+    raise InputError(
+        f"Itô's correction of this model is {reason}, which a certificate cannot check. Call verify() "
+        "without one, or give the noise its modes as formulas, with no multiplier."
+    )
 
 
 def _pasted() -> str:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import sympy as sp
+from numpy.typing import NDArray
 
 from msgen.schemes.exponential.semilinear import semilinear_system
 from msgen.schemes.exponential.terms import NotSemilinear
@@ -58,6 +59,13 @@ class Exponential(TimeScheme):
 
     def broken_in_time(self, noise: Tableau | None) -> list[str]:
         return ["the time condition, which no explicit Runge–Kutta method meets"]
+
+    def kick_response(self, z: NDArray, noise: Tableau | None) -> NDArray:
+        """The two middle stages hold φ₁(z/2)/2 of a kick, and the last holds φ₁(z), or less for an area."""
+        z = np.where(abs(z) > 1e-5, z, 1e-5)  # the formulas lose their digits at 0, where they are smooth
+        phi1 = np.expm1(z) / z
+        response = (2 * np.expm1(z / 2) / (z / 2) + phi1) / 3
+        return response + 2 * (phi1 - 1) / z - phi1 if self.area else response
 
     def refusal(self, structure: Structure) -> str | None:
         """Return why a model's evolution form cannot be stepped, or None if it can."""

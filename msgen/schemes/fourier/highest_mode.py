@@ -41,8 +41,9 @@ def _differentiated(structure: Structure) -> list[int]:
 
 @lru_cache(maxsize=32)
 def free_directions(structure: Structure) -> tuple[int, ...]:
-    """Return the directions whose highest mode is stepped. Only additive white noise calls for any."""
-    if not white_strengths(structure):
+    """Return the directions whose highest mode is stepped. Only additive or Itô white noise calls for any."""
+    found = structure.origin.found
+    if not white_strengths(structure) and not (found and found.white):
         return ()
     mode = midpoint_mode(structure)
     if mode.moving_jumps:

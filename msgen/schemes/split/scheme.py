@@ -26,6 +26,7 @@ class Split(TimeScheme):
     area: bool = False
 
     needs_fourier = True
+    takes_noise_alone = True
     is_implicit = False
     takes_dealiasing = False
     rebuilds_potentials = True

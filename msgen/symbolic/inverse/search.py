@@ -6,6 +6,7 @@ condition divides it into variational terms and forces. The division with the fe
 
 import itertools
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import sympy as sp
@@ -39,10 +40,12 @@ def from_equations(
         check_size(side)
     vocabulary = declare(sp.Tuple(*sides), whole_fields(fields), parameters)
     given = read_equations(sides, vocabulary)
+    converted = stratonovich(given) if ito else given
     typed = Found(tuple(sides), ito, forces=(), recovered=())
+    typed = replace(typed, white=converted.white, periodic=tuple(sorted(converted.periodic)))
 
     first_failure = None
-    for division in _best_first(_divisions(stratonovich(given) if ito else given)):
+    for division in _best_first(_divisions(converted)):
         try:
             forms = build_forms(division, typed, name)
         except InputError as error:  # what the lift cannot take in the action, it may take as a force
