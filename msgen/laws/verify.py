@@ -25,6 +25,7 @@ from msgen.algebra.rules import Rules, complexity
 from msgen.algebra.smoothness import is_singular
 from msgen.algebra.zero import vanishes, without_deltas
 from msgen.errors import InputError
+from msgen.laws.casimirs import casimirs, shown
 from msgen.laws.display.document import EQUALS, Label, Line, as_text
 from msgen.laws.display.printing import delta
 from msgen.laws.given import are_as_found, read_equations
@@ -34,6 +35,7 @@ from msgen.laws.system import System
 from msgen.laws.translator import Translator
 from msgen.symbolic.arguments import differences
 from msgen.symbolic.notation import dt
+from msgen.symbolic.poisson.clebsch import Clebsch
 from msgen.symbolic.structure import Structure
 from msgen.symbolic.translate import first_order_action, with_constants
 
@@ -61,6 +63,33 @@ def verify(structure: Structure, equations: Any = None) -> Verification:
             "form, with one d() in each, as model.equations does."
         )
     return Verification(tuple(checks), structure)
+
+
+def verify_clebsch(clebsch: Clebsch, stepped: Structure, equations: Any = None) -> Verification:
+    """Return the proofs for a Clebsch action, with those of its bracket.
+
+    Given equations in the user's own fields say nothing of the labels. They are compared with the typed ones
+    in the form that is `stepped`, which has the same solutions.
+    """
+    structure = clebsch.structure
+    hidden = [field.user for field in structure.fields if field.lifted]
+    if equations is not None:
+        equations = differences(equations)
+        if not sp.Tuple(*equations).has(*hidden):
+            report = verify(stepped, equations)
+            return verify_clebsch(clebsch, stepped) if report.ok else report
+    report = verify(structure, equations)
+    system = clebsch.system
+    name = system.bracket.family.name
+    statement = f"The typed equations have the Lie–Poisson bracket of {name}."
+    lines: list[Pieces] = [(statement,)]
+    lines += [("Casimir: ", shown(system, casimir)) for casimir in casimirs(system.bracket)]
+    if system.forces:
+        lines.append(("The forces act through pushes χ, which the momentum map takes to them.",))
+    misses = [miss for miss in system.residuals() if not vanishes(miss)]
+    residual = sp.Add(*(system.equations.vocabulary.write(miss.expr()) ** 2 for miss in misses))
+    bracket = Check("bracket", statement, None, residual, tuple(lines), structure)
+    return Verification((bracket, *report.checks), report._structure)
 
 
 class _Prover:

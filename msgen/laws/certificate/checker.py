@@ -53,6 +53,7 @@ SOLVED = " It takes the equations in their solved form."
 ROUND_OFF = " Numbers agree to 12 digits."
 NOT_PERIODIC = r" The flux holds `(?P<jumping>[^`]+)`, and need not be periodic\."
 NONZERO = r" It holds where `(?P<nonzero>[^`]+)` is not zero\."
+PUSHED = r"The forces `(?P<forces>[^`]+)` act on its labels through pushes, and so equal `(?P<pushes>[^`]+)`"
 LAW = (
     r"The density `(?P<density>[^`]+)` (is conserved|has the source `(?P<source>[^`]+)`)\."
     f"({IN_TOTAL})?({BY_MODE})?({SOLVED})?({NOT_PERIODIC})?({NONZERO})?"
@@ -729,6 +730,35 @@ def check_recovery(equations, combinations, C):
     report(claim, faults)
 
 
+def check_clebsch(typed, combinations, found, C):
+    """Check that each typed equation is a combination of the found ones, plus its pushes, less its forces.
+
+    A push is a function that stands in the forces of the found action alone. Without pushes nothing is given.
+    """
+    claim = typed.name
+    require(found.name == "the found action", "the found equations were not derived from an action")
+    nothing = (0,) * len(typed)
+    forces = quoted(claim, PUSHED, "forces", nothing)
+    pushes = quoted(claim, PUSHED, "pushes", nothing)
+    free = unknowns_in(sp.Tuple(*found.forces)) - unknowns_in(found.action) - set(typed.fields)
+    divisors = [*typed.divisors(), quoted(claim, NONZERO, "nonzero", 1)]
+    faults = []
+    if not len(combinations) == len(forces) == len(pushes) == len(typed):
+        faults.append("not every equation has a combination")
+    if not all(is_zero(put(push, dict.fromkeys(free, 0))) for push in pushes):
+        faults.append("something is given without a push")
+    if unknowns_in(forces) - {*typed.fields, *all_paths()}:
+        faults.append("a force holds a field that was not typed")
+    for r, (row, combination, push, force) in enumerate(
+        zip(typed, combinations, pushes, forces, strict=False)
+    ):
+        right, own_faults = combined(claim, combination, found, C, divisors)
+        faults += own_faults
+        if not is_zero(row - right - push + force):
+            faults.append(f"equation {r} is not its combination")
+    report(claim, faults)
+
+
 def tangent(f, a):
     """Return the change of f along a tangent a to the fields of the first-order action."""
     return vary(f, dict(zip(MODEL["first order"].fields, a, strict=True)))
@@ -781,7 +811,7 @@ VOCABULARY = (
     "sp dt d D div multiplier Mean Guarded Table coordinates wavenumbers functions path modes "
     "typed_equations ito_equations typed_action found_action first_order_action constraint "
     "solved_equations check_rows check_lift check_recovery check_one_form check_two_form "
-    "without_divergence check_law finish WITHOUT_IDENTITY"
+    "without_divergence check_clebsch check_law finish WITHOUT_IDENTITY"
 )
 REUSED = ("density", "flux", "source", "combination")
 TAKE_A_NAME = ("coordinates", "wavenumbers", "functions", "path", "sp.Symbol", "check_law")

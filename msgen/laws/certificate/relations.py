@@ -21,7 +21,7 @@ from msgen.algebra.zero import vanishes
 from msgen.symbolic.complexes import real_parts
 from msgen.symbolic.constraints import space_terms
 from msgen.symbolic.forces import read_forces
-from msgen.symbolic.inverse.equations import read_equations
+from msgen.symbolic.inverse.equations import Equations, read_equations
 from msgen.symbolic.inverse.ito import corrected
 from msgen.symbolic.notation import Increment, dt
 from msgen.symbolic.structure import Part, Structure
@@ -191,9 +191,14 @@ def as_typed(paths: Paths) -> Relations:
     equations = read_equations(list(found.equations), vocabulary)
     if found.ito:
         equations = corrected(equations, with_formulas=False)
-    rates = {rate: paths.with_rates(noise) for noise, rate in equations.rates.items()}
-    rows = (_with_functions(equations.whole.get(r, ZERO), rates) for r in equations.rows)
+    rows = (with_paths(equations.whole.get(r, ZERO), equations, paths) for r in equations.rows)
     return Relations(vocabulary.jet, tuple(rows)).with_constraints(paths)
+
+
+def with_paths(p: Poly, equations: Equations, paths: Paths) -> Poly:
+    """Return p with the time derivative of each path in place of the rate that the equations have for it."""
+    rates = {rate: paths.with_rates(noise) for noise, rate in equations.rates.items()}
+    return _with_functions(p, rates)
 
 
 def typed_vocabulary(structure: Structure) -> Vocabulary:

@@ -23,6 +23,7 @@ from msgen.algebra.polynomial import Poly, poly
 from msgen.algebra.rules import Rules, complexity
 from msgen.algebra.tables import tables_in
 from msgen.errors import InputError
+from msgen.laws.certificate.clebsch import recovery_of
 from msgen.laws.certificate.identities import Identities
 from msgen.laws.certificate.printing import Printer, assigned, called, listed, quoted
 from msgen.laws.certificate.relations import (
@@ -37,6 +38,7 @@ from msgen.laws.certificate.relations import (
 from msgen.laws.certificate.statement import Statement, constant_divisors, stated
 from msgen.laws.results import Law
 from msgen.symbolic.action import velocities_in
+from msgen.symbolic.poisson.clebsch import Clebsch
 from msgen.symbolic.structure import Structure
 from msgen.symbolic.vocabulary import PENDING, distinct
 
@@ -47,7 +49,8 @@ _OWN_NAMES = (
     "ast builtins re sys sp reduce Path "
     "CLAIMS NOT_CHECKED WITHOUT_IDENTITY fields first second E C action forces "
     "sides stratonovich typed typed_constraints solved solved_constraints solved_rows found first_order "
-    "applied rows lift one_form two_form density flux source combination recovery found_recovery"
+    "applied rows lift one_form two_form density flux source combination recovery found_recovery "
+    "found_constraints"
 )
 _HEAD = '''"""A certificate for the model {name}, written by msgen {version}. It needs only SymPy.
 
@@ -78,10 +81,13 @@ _NOT_CHECKED = (
 _IN_TOTAL = " It holds for the integral alone."
 
 
-def certificate(structure: Structure, laws: Mapping[str, Law]) -> tuple[str, list[str]]:
+def certificate(
+    structure: Structure, laws: Mapping[str, Law], clebsch: Clebsch | None = None
+) -> tuple[str, list[str]]:
     """Return the script, and the results that it leaves out since no identity was found for them.
 
-    `structure` is the model's multisymplectic form. The laws may belong to either form.
+    `structure` is the model's multisymplectic form, which is that of `clebsch` if it has a Clebsch
+    action. The laws may belong to either form.
     """
     script = _Script(structure)
     _check_corrections(script)
@@ -89,7 +95,7 @@ def certificate(structure: Structure, laws: Mapping[str, Law]) -> tuple[str, lis
         script.conversion(),
         script.solved_form(),
         script.first_order(),
-        script.recovery(),
+        script.recovery(clebsch),
         script.forms(),
     ]
     law_sections = [script.law(name, law) for name, law in laws.items() if law or law.balance]
@@ -324,17 +330,34 @@ class _Script:
             "check_rows(rows)",
         ]
 
-    def recovery(self) -> list[str]:
+    def recovery(self, clebsch: Clebsch | None) -> list[str]:
         """Return the checks that the first-order action gives back what was typed."""
         if self.found is None:
             return ["# It gives back the typed action", *self._lift("the typed action", "typed", self.typed)]
         of_action = of_the_action(self.paths)
         equations = "typed" if self.solved is None else "solved"
-        return [
+        lines = [
             "# It gives back the action that was found, and the equations",
             *self._action("found = found_action", of_action),
             *self._lift("the found action", "found", of_action),
-            *self._combinations(f"the {equations} equations", equations, self.solved or self.typed),
+        ]
+        if clebsch is not None:
+            return lines + self._by_momentum_map(clebsch)
+        return lines + self._combinations(f"the {equations} equations", equations, self.solved or self.typed)
+
+    def _by_momentum_map(self, clebsch: Clebsch) -> list[str]:
+        """Return the check that the typed equations follow from those of a Clebsch action."""
+        recovery = recovery_of(clebsch, self.paths)
+        claim = "Each equation follows from those of the found action."
+        if any(recovery.forces):
+            forces = ", ".join(map(self._formula, recovery.forces))
+            pushes = ", ".join(map(self._formula, recovery.pushes))
+            claim += f" The forces `{forces},` act on its labels through pushes, and so equal `{pushes},`."
+        self.claims["the typed equations"] = claim + self._where(recovery.nonzero)
+        return [
+            listed("found_constraints", [f"constraint(found, {{{a}: 1}}, dt)" for a in recovery.constrained]),
+            listed("recovery", [f"lambda E, C: {self._formula(p)}" for p in recovery.combinations]),
+            "check_clebsch(typed, recovery, found, found_constraints)",
         ]
 
     def _lift(self, claim: str, equations: str, relations: Relations) -> list[str]:

@@ -100,7 +100,7 @@ def _with_smooth_paths(e: sp.Expr, structure: Structure) -> sp.Expr:
         stem, _, ending = f.name.rpartition("_")
         if ending == "dt" and stem in structure.names:
             values[f] = structure.z[structure.names.index(stem)].diff(structure.time)
-        elif ending in endings and not stem.startswith("sigma"):
+        elif f.name.endswith(tuple(f"_{each}" for each in endings)) and not stem.startswith("sigma"):
             values[f] = sp.S.Zero
     return e.xreplace(values)
 

@@ -22,7 +22,7 @@ from msgen.symbolic.inverse.equations import Column, Equations, added
 from msgen.symbolic.inverse.evolution import derive_evolution, needs_own_form
 from msgen.symbolic.inverse.helmholtz import Division
 from msgen.symbolic.inverse.integration import antiderivative, lagrangian
-from msgen.symbolic.inverse.proof import Hidden, recovered, with_slopes
+from msgen.symbolic.inverse.proof import Hidden, recovered, with_hidden_fields, with_slopes
 from msgen.symbolic.inverse.writing import Writer, without_rate_slopes
 from msgen.symbolic.notation import dt
 from msgen.symbolic.structure import Forms, Found, Structure
@@ -128,14 +128,8 @@ def _multisymplectic_form(hidden: Hidden, L: Poly, forces: Column, typed: Found,
     unknowns = [field.user for field in vocabulary.fields]
     defaults = {parameter.user: parameter.default for parameter in vocabulary.parameters}
     structure = derive(action, unknowns, defaults, name, applied, momenta=bool(hidden.potentials))
-
-    # `derive` took the invented fields for the user's own. They follow those that really are.
-    fields = list(structure.fields)
-    for k in range(len(equations.vocabulary.fields), len(vocabulary.fields)):
-        fields[k] = replace(fields[k], lifted=True, hidden=True)
     return replace(
-        structure,
-        fields=tuple(fields),
+        with_hidden_fields(structure, equations.vocabulary, vocabulary),
         potentials=tuple((phi, a, division.potentials[a]) for a, (phi, _) in hidden.potentials.items()),
         velocities=tuple((a, value) for a, value in structure.velocities if a < equations.jet.size),
         origin=replace(structure.origin, found=replace(typed, forces=tuple(by_owner), recovered=proof)),

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
+from dataclasses import replace
 from itertools import filterfalse
 
 import sympy as sp
@@ -14,8 +15,11 @@ from msgen.algebra.zero import is_zero, vanishes, without_deltas
 from msgen.errors import InputError
 from msgen.symbolic.action import read_action
 from msgen.symbolic.forces import read_forces
+from msgen.symbolic.inverse.equations import Equations
 from msgen.symbolic.inverse.helmholtz import Division, times
 from msgen.symbolic.inverse.writing import Writer
+from msgen.symbolic.structure import Structure
+from msgen.symbolic.vocabulary import Vocabulary
 
 
 class Hidden:
@@ -54,6 +58,14 @@ class Hidden:
         return next(field.user for field in self.vocabulary.fields if a in field.components)
 
 
+def with_hidden_fields(structure: Structure, given: Vocabulary, invented: Vocabulary) -> Structure:
+    """Mark the invented fields as hidden. `derive` took them for the user's own, which they follow."""
+    fields = list(structure.fields)
+    for k in range(len(given.fields), len(invented.fields)):
+        fields[k] = replace(fields[k], lifted=True, hidden=True)
+    return replace(structure, fields=tuple(fields))
+
+
 def with_slopes(p: Poly, hidden: Hidden, in_time: bool = True) -> Poly:
     """Return p with u for each ∂ᵢφ, and so uₓ for φₓₓ. Unless `in_time`, a symbol such as φₓₜ stays."""
     time = hidden.vocabulary.jet.dimension
@@ -68,6 +80,20 @@ def with_slopes(p: Poly, hidden: Hidden, in_time: bool = True) -> Poly:
     return p.subs(values)
 
 
+def variations(
+    action: sp.Expr, forces: Mapping[sp.Expr, sp.Expr], vocabulary: Vocabulary, equations: Equations
+) -> list[Poly]:
+    """Return δ(action)/δz + force for each component z, divided by dt as the equations are."""
+    jet = vocabulary.jet
+    read = read_action(action, vocabulary, read_forces(forces, vocabulary))
+    rates = [poly(1), *map(equations.rate_of, read.noises)]
+    L = total(rate * poly(part) for rate, part in zip(rates, read.lagrangians, strict=True))
+    return [
+        euler(L, jet, a) + total(rate * poly(F[a]) for rate, F in zip(rates, read.forces, strict=True))
+        for a in range(jet.size)
+    ]
+
+
 def recovered(
     action: sp.Expr, forces: Mapping[sp.Expr, sp.Expr], hidden: Hidden, writer: Writer
 ) -> tuple[tuple[sp.Eq, sp.Expr], ...]:
@@ -80,13 +106,7 @@ def recovered(
     equations = division.equations
     vocabulary = hidden.vocabulary
     jet = vocabulary.jet
-    read = read_action(action, vocabulary, read_forces(forces, vocabulary))
-    rates = [poly(1), *map(equations.rate_of, read.noises)]
-    L = total(rate * poly(part) for rate, part in zip(rates, read.lagrangians, strict=True))
-    rows = [
-        euler(L, jet, a) + total(rate * poly(F[a]) for rate, F in zip(rates, read.forces, strict=True))
-        for a in range(jet.size)
-    ]
+    rows = variations(action, forces, vocabulary, equations)
     residuals = []
     for a, (phi, w) in hidden.potentials.items():
         i = division.potentials[a]
