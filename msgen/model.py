@@ -12,13 +12,15 @@ from msgen.errors import InputError, ProofWarning, warn
 from msgen.symbolic import translate
 from msgen.symbolic.arguments import as_expression
 from msgen.symbolic.derive import derive_given
-from msgen.symbolic.structure import Forms
+from msgen.symbolic.structure import Forms, Structure
 from msgen.symbolic.translate import density_form, to_user
 
 if TYPE_CHECKING:  # the proofs load when they are first asked for
     from msgen.laws.results import Law, Laws, Verification
     from msgen.laws.search import Tracked
     from msgen.runtime.plan import Densities
+    from msgen.symbolic.poisson.clebsch import Clebsch
+    from msgen.symbolic.poisson.search import LiePoisson
 
 
 class Model:
@@ -72,7 +74,7 @@ class Model:
         """Return the model of equations such as Eq(d(u), F*dt + G*dW), with Itô's noise if `ito` is true.
 
         Whatever is variational goes into `action`, and the rest into `forces`. It is proved that these give
-        back the equations.
+        back the equations. Those with a Lie–Poisson bracket, as of fluids and spins, get a Clebsch action.
 
         Example:
             >>> (u,) = msgen.fields("u")
@@ -93,14 +95,36 @@ class Model:
         self._named = self._checked(densities)
         return self
 
+    @cached_property
+    def _lie_poisson(self) -> "LiePoisson | None":
+        """The bracket of typed equations, if it gives more of them than the action of `_structure` does."""
+        from msgen.symbolic.poisson.search import lie_poisson
+
+        return lie_poisson(self._structure)
+
+    @cached_property
+    def _clebsch(self) -> "Clebsch | None":
+        """The action of that bracket. A flow winds its labels up, so it serves only the proofs."""
+        from msgen.symbolic.poisson.clebsch import clebsch
+
+        typed = self._structure.origin.found
+        if typed is None or self._lie_poisson is None:
+            return None
+        return clebsch(self._lie_poisson, typed, self.name)
+
+    @property
+    def _variational(self) -> Structure:
+        """The multisymplectic form that users see: that of the Clebsch action, if there is one."""
+        return self._structure if self._clebsch is None else self._clebsch.structure
+
     def __repr__(self) -> str:
         noises = ", ".join(noise.name for noise in self._structure.independent) or "none"
-        return f"<Model {self.name}: fields {', '.join(self._structure.names)}; noises {noises}>"
+        return f"<Model {self.name}: fields {', '.join(self._variational.names)}; noises {noises}>"
 
     def _repr_markdown_(self) -> str:
         from msgen.report.derivation import notebook
 
-        return notebook(self._structure)
+        return notebook(self._structure, self._clebsch)
 
     @property
     def name(self) -> str:
@@ -110,18 +134,18 @@ class Model:
     @property
     def action(self) -> sp.Expr:
         """The action as it was given, or as it was found from the equations."""
-        return self._structure.origin.action
+        return self._variational.origin.action
 
     @property
     def forces(self) -> dict[sp.Expr, sp.Expr]:
         """The terms that no action gives, by field. Empty if there are none."""
-        origin = self._structure.origin
+        origin = self._variational.origin
         return dict(origin.forces if origin.found is None else origin.found.forces)
 
     @property
     def fields(self) -> tuple[sp.Expr, ...]:
         """z: the fields in the order given, a complex one as its re and im, and then those of the lift."""
-        return self._structure.z
+        return self._variational.z
 
     @property
     def coords(self) -> tuple[sp.Symbol, ...]:
@@ -141,73 +165,73 @@ class Model:
     @property
     def lift(self) -> dict[sp.Expr, sp.Expr]:
         """The fields added to make the action first order, each with its value in the given ones."""
-        return {f.user: f.definition for f in self._structure.fields if f.definition is not None}
+        return {f.user: f.definition for f in self._variational.fields if f.definition is not None}
 
     @property
     def first_order_action(self) -> sp.Expr:
         """The real action in `fields` that the matrices belong to."""
-        return translate.first_order_action(self._structure)
+        return translate.first_order_action(self._variational)
 
     @property
     def M(self) -> sp.ImmutableMatrix:
         """The skew matrix of dz. If the action holds L·dz, its entry (α, β) is ∂L_β/∂zᵅ − ∂L_α/∂zᵝ."""
-        return to_user(self._structure, self._structure.M)
+        return to_user(self._variational, self._variational.M)
 
     @property
     def K(self) -> tuple[sp.ImmutableMatrix, ...]:
         """K[i] is the skew matrix Kⁱ, which multiplies z_{,i} dt."""
-        return tuple(to_user(self._structure, K) for K in self._structure.drift.K)
+        return tuple(to_user(self._variational, K) for K in self._variational.drift.K)
 
     @property
     def K_tilde(self) -> tuple[tuple[sp.ImmutableMatrix, ...], ...]:
         """K_tilde[k][i] is the skew matrix K̃ⁱₖ, which multiplies z_{,i} ∘ dWₖ."""
         return tuple(
-            tuple(to_user(self._structure, K) for K in n.part.K) for n in self._structure.action_noises
+            tuple(to_user(self._variational, K) for K in n.part.K) for n in self._variational.action_noises
         )
 
     @property
     def H(self) -> sp.Expr:
         """The Hamiltonian density of the part in dt."""
-        return to_user(self._structure, self._structure.drift.H)
+        return to_user(self._variational, self._variational.drift.H)
 
     @property
     def grad_H(self) -> sp.ImmutableMatrix:
         """The gradient of `H` by `fields`."""
-        return translate.gradient(self._structure, self._structure.drift)
+        return translate.gradient(self._variational, self._variational.drift)
 
     @property
     def hess_H(self) -> sp.ImmutableMatrix:
         """The Hessian of `H` by `fields`."""
-        return translate.hessian(self._structure, self._structure.drift)
+        return translate.hessian(self._variational, self._variational.drift)
 
     @property
     def H_tilde(self) -> tuple[sp.Expr, ...]:
         """H_tilde[k] is the Hamiltonian density that multiplies dWₖ."""
-        return tuple(to_user(self._structure, noise.part.H) for noise in self._structure.action_noises)
+        return tuple(to_user(self._variational, noise.part.H) for noise in self._variational.action_noises)
 
     @property
     def grad_H_tilde(self) -> tuple[sp.ImmutableMatrix, ...]:
         """The gradient of each of `H_tilde`."""
         return tuple(
-            translate.gradient(self._structure, noise.part) for noise in self._structure.action_noises
+            translate.gradient(self._variational, noise.part) for noise in self._variational.action_noises
         )
 
     @property
     def hess_H_tilde(self) -> tuple[sp.ImmutableMatrix, ...]:
         """The Hessian of each of `H_tilde`."""
         return tuple(
-            translate.hessian(self._structure, noise.part) for noise in self._structure.action_noises
+            translate.hessian(self._variational, noise.part) for noise in self._variational.action_noises
         )
 
     @property
     def equations(self) -> list[sp.Eq]:
         """One for each of `fields`, written with d, dt and the noises."""
-        return translate.equations(self._structure)
+        return translate.equations(self._variational)
 
     @property
     def constraints(self) -> list[sp.Eq]:
         """One for each null vector of M, without its factor dt or dW."""
-        return translate.constraints(self._structure)
+        return translate.constraints(self._variational)
 
     def verify(
         self,
@@ -226,12 +250,14 @@ class Model:
             >>> report.ok, report["2-form law"].residual
             (True, 0)
         """
-        from msgen.laws.verify import verify
+        from msgen.laws.verify import verify, verify_clebsch
 
         if certificate is not None:
             if equations is not None:
                 raise InputError("A certificate is for the model's own equations. Leave out `equations`.")
             self._write_certificate(certificate, overwrite)
+        if self._clebsch is not None:
+            return verify_clebsch(self._clebsch, self._structure, equations)
         return verify(self._structure, equations)
 
     def _write_certificate(self, path: str | os.PathLike[str], overwrite: bool) -> None:
@@ -243,7 +269,7 @@ class Model:
                 f'`certificate` must be the path of a file, such as "check.py", but got {path!r}.'
             )
         laws = self.conservation_laws()
-        text, omitted = certificate(self._structure, laws | laws.destroyed)
+        text, omitted = certificate(self._variational, laws | laws.destroyed, self._clebsch)
         write_bytes(Path(path).expanduser(), text.encode(), overwrite)
         if omitted:
             message = f"The certificate cannot check {', '.join(omitted)}: no identity was found."
@@ -306,7 +332,7 @@ class Model:
         """
         from msgen.laws.search import conservation_laws
 
-        return conservation_laws(self._evolution, self._named, order, degree)
+        return conservation_laws(self._evolution, self._named, order, degree, self._lie_poisson)
 
     def _run_densities(self) -> "Densities":
         """Return all that a run needs to know of the tracked densities, on the jet of the evolution form."""
@@ -345,7 +371,7 @@ class Model:
     def _tracked(self) -> "Tracked":
         from msgen.laws.search import tracked_laws
 
-        return tracked_laws(self._evolution, self._named)
+        return tracked_laws(self._evolution, self._named, self._lie_poisson)
 
     def _checked(self, densities: Mapping[str, sp.Expr] | None) -> dict[str, sp.Expr]:
         """Return the densities that the user named, on the jet of the evolution form, or refuse them."""

@@ -239,6 +239,8 @@ class Solver:
     def verify_discrete(self, problem: Problem, seed: int = 0, steps: int = 3) -> "DiscreteReport":
         """Measure the discrete conservation laws on this solver's own kernel. The report has `.ok`.
 
+        For equations with a Lie–Poisson bracket these are the Casimirs that the scheme keeps.
+
         Example:
             >>> solver = msgen.generate(msgen.load("nls_transport").model)
             >>> problem = msgen.Problem({x: (-20, 20)}, 200, {"p": sp.sech(x), "q": 0}, t_end=1, dt=0.02)
@@ -256,6 +258,8 @@ class Solver:
                 f"{self._kernel.time!r} is not symplectic, so it has no discrete law to measure. Use "
                 "time=Gauss(r) for a scheme that has, or `converge` to measure this one's error."
             )
+        if self._model._lie_poisson is not None:
+            return self._verify_casimirs(problem, checked_seed(seed), whole_number("steps", steps))
         model, kernel = self._variants.taking(problem)
         if not kernel.space.is_fourier and kernel.structure is not model._structure:
             raise InputError(
@@ -270,6 +274,15 @@ class Solver:
         kernel = kernel.for_parameters(setup.inputs.parameters.tolist())
         return verify_discrete(kernel, setup, checked_seed(seed), whole_number("steps", steps))
 
+    def _verify_casimirs(self, problem: Problem, seed: int, steps: int) -> "DiscreteReport":
+        """Measure the Casimirs of Lie–Poisson equations, whose schemes have no 2-form to measure."""
+        from msgen.report.discrete import verify_casimirs
+
+        model = self._model
+        assert model._lie_poisson is not None
+        kernel = self._solver_for(problem)._kernel
+        return verify_casimirs(model._lie_poisson, model._evolution, kernel, self.run, problem, seed, steps)
+
     def _solver_for(self, problem: Problem, stored: Mapping[str, Any] | None = None) -> "Solver":
         """Return this solver, or that of the variant which the problem calls for: see variants.py."""
         from msgen.runtime.request import check_problem
@@ -283,6 +296,7 @@ class Solver:
     @cached_property
     def _attrs(self) -> dict[str, Any]:
         """The attributes that describe the model in each of its results."""
+        from msgen.report.bracket import what_is_kept
         from msgen.report.highlights import highlights
         from msgen.runtime.recording.describe import model_attrs
         from msgen.symbolic.conversion import transferred
@@ -290,8 +304,12 @@ class Solver:
         structure = self._model._structure
         form = self._model._evolution
         tracked = [transferred(density, form, structure) for density in self._model._densities().values()]
-        preferred = highlights(structure, tracked)
-        return model_attrs(form, self._model.action, self._model._named, preferred)
+        is_canonical = self._model._lie_poisson is None  # otherwise M pairs no two fields in earnest
+        preferred = highlights(structure, tracked if is_canonical else [])
+        attrs = model_attrs(form, structure.origin.action, self._model._named, preferred)
+        if self._model._lie_poisson is not None:
+            attrs["keeps"] = what_is_kept(self._model._lie_poisson, self._kernel)
+        return attrs
 
     def _densities(self, observables: Mapping[str, Any]) -> "Densities":
         """Return what a run with these observables integrates, on the jet of the form that is stepped."""

@@ -219,8 +219,9 @@ def _given_fields(model: Model) -> list[sp.Expr]:
 
 def _as_typed(model: Model, densities: Mapping[str, sp.Expr]) -> dict[str, sp.Expr]:
     """Return densities on the jet of the evolution form as a user would type them."""
+    lift = {field.user: field.definition for field in model._structure.fields if field.definition is not None}
     typed = {}
     for name, density in densities.items():
-        written = to_user(model._evolution, density).subs(model.lift).doit()
+        written = to_user(model._evolution, density).subs(lift).doit()
         typed[name] = as_typed(written, model._evolution.coords)
     return typed

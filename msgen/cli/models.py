@@ -57,7 +57,7 @@ def derive(
 
     from msgen.report.derivation import render
 
-    text = render(loaded._evolution, format, loaded._named, order, degree).rstrip("\n")
+    text = render(loaded._evolution, format, loaded._named, order, degree, loaded._clebsch).rstrip("\n")
     if out is None:
         print(text)
     else:

@@ -1,7 +1,8 @@
 """Find the laws of a model without its noise, and sort them by what each noise does to them.
 
-Densities are proposed in three ways:
+Densities are proposed in four ways:
 
+- by a Lie–Poisson bracket, which has a Hamiltonian and Casimirs (casimirs.py),
 - by the symmetries of the action (candidates.py),
 - by a null space over an ansatz (direct.py), and
 - by undoing a linear drift among densities with functions of t and W (moments.py).
@@ -27,19 +28,22 @@ from msgen.algebra.zero import all_vanish
 from msgen.errors import InputError, ProofWarning, warn
 from msgen.laws import ansatz, direct
 from msgen.laws.candidates import Candidate, candidates, described, mixture
+from msgen.laws.casimirs import periodic_part, polynomial_casimirs
 from msgen.laws.decide import compensated, decide
 from msgen.laws.density import caveat_of, law_of, within_budget
 from msgen.laws.integrals import Flow, columns, flow_of
 from msgen.laws.losses import has_linear_damping, has_other_forces, without_losses
 from msgen.laws.mechanics import in_mechanical_terms, without_functions_of_linear_laws
 from msgen.laws.moments import moments
-from msgen.laws.names import common_factor, energy_scale
+from msgen.laws.names import by_density, common_factor, energy_scale
 from msgen.laws.paths import with_paths
 from msgen.laws.results import Law, Laws
 from msgen.laws.shortening import in_lowest_terms
 from msgen.laws.system import JUMP_WEIGHT, System
 from msgen.laws.translator import Translator
 from msgen.symbolic.conversion import transferred
+from msgen.symbolic.poisson.hamiltonian import drift
+from msgen.symbolic.poisson.search import LiePoisson
 from msgen.symbolic.structure import Structure
 from msgen.symbolic.vocabulary import distinct
 
@@ -80,15 +84,26 @@ class _Sorted:
 class _Search:
     """The proposals for one model. They are on the jet of its evolution form, unless said otherwise."""
 
-    def __init__(self, form: Structure, named: Mapping[str, sp.Expr]) -> None:
+    def __init__(
+        self, form: Structure, named: Mapping[str, sp.Expr], bracket: LiePoisson | None = None
+    ) -> None:
         self.system = System(form)
+        self.bracket = bracket
         self.action = self.system if form.multisymplectic is None else System(form.multisymplectic)
         self.is_typed = self.action.structure.origin.found is not None
         self.own = [Candidate(name, with_paths(self.system, poly(e)), None) for name, e in named.items()]
         self.unsought: list[str] = []  # the kinds of law whose search ran out of its budget
+        # With a bracket this action gives little of the equations, so the search can do without its laws.
+        self._symmetries = bracket and self.action.within(_WORK_BEFORE_A_RUN, self._of_symmetries)
+        self.skips_action = bracket is not None and self._symmetries is None
 
     def of_symmetries(self) -> tuple[list[Candidate], list[Candidate]]:
         """Return the independent laws of the action, and then those like ∫φₓ, on the action's jet."""
+        if self.skips_action:
+            return [], []
+        return self._symmetries or self._of_symmetries()
+
+    def _of_symmetries(self) -> tuple[list[Candidate], list[Candidate]]:
         found = candidates(self.action)
         if not self.action.calculus.x:
             found = without_functions_of_linear_laws(self.action, in_mechanical_terms(self.action, found))
@@ -172,6 +187,30 @@ class _Search:
     def _drift(self) -> Flow:
         return flow_of(self.system, 0)
 
+    def of_bracket(self, known: Sequence[Candidate]) -> list[Candidate]:
+        """Return a bracket's Hamiltonian, and its linear and quadratic Casimirs, unless they are known."""
+        bracket = self.bracket
+        if bracket is None:
+            return []
+        system = self.system
+        taken = [law.name for law in known]
+        proposed = []
+        for density in polynomial_casimirs(bracket):
+            proposed.append(Candidate(by_density(system, density), density, None))
+        energy = periodic_part(drift(bracket.hamiltonian, bracket.equations), bracket)
+        if "energy" not in taken and any(ansatz.degree_of(monomial) != 1 for monomial in energy.terms):
+            proposed.append(Candidate("energy", energy, None))
+        independent = _independent(system, [*known, *proposed])
+        return _distinctly_named([law for law in independent if any(law is own for own in proposed)], taken)
+
+    def decay_rate(self, law: Candidate) -> sp.Expr | None:
+        """Return λ if the integral is proved to decay as exp(−λt) under every noise, and otherwise None."""
+        density = direct.undecayed(self._drift, law.density)
+        if density is None or _failures(self.system, Candidate(law.name, density, None)) != {}:
+            return None
+        growth = sp.cancel(density.expr() / law.density.expr())
+        return sp.cancel(growth.diff(self.system.calculus.t) / growth)
+
     def with_higher_laws(self, laws: list[Candidate], order: int, degree: int) -> list[Candidate]:
         """Add the polynomial laws up to an order and a degree, or warn that the search is impossible."""
         choose = partial(ansatz.polynomials, order=order, degree=degree)
@@ -208,7 +247,7 @@ class _Search:
 
         `laws` are those of the action, on its own jet.
         """
-        if not self.action.structure.evolving:
+        if not self.action.structure.evolving or self.skips_action:
             return []
         system = self.system
         noiseless, noisy = map(self.from_action, moments(self.action, laws))
@@ -250,10 +289,14 @@ class _Search:
 
 
 def conservation_laws(
-    form: Structure, named: Mapping[str, sp.Expr], order: int | None = None, degree: int | None = None
+    form: Structure,
+    named: Mapping[str, sp.Expr],
+    order: int | None = None,
+    degree: int | None = None,
+    bracket: LiePoisson | None = None,
 ) -> Laws:
     """Return the verdicts on the `named` densities, which are on the form's jet, and on those found."""
-    search = _Search(form, named)
+    search = _Search(form, named, bracket)
     system = search.system
     size = _checked_size(system, order, degree)
 
@@ -270,6 +313,7 @@ def conservation_laws(
     proposed = system.within(_WORK_FOR_A_SEARCH, propose)
     if proposed is not None:
         of_action, slopes, laws = proposed
+        laws = laws + (system.within(_WORK_TO_SORT_ONE_LAW, lambda: search.of_bracket(laws)) or [])
         if size is not None:
             laws = _beside_slopes(search, laws, search.from_action(slopes), *size)
         found = system.within(_WORK_FOR_A_SEARCH, arrange)
@@ -342,9 +386,9 @@ def _checked_size(system: System, order: Any, degree: Any) -> tuple[int, int] | 
     return order, degree
 
 
-def tracked_laws(form: Structure, named: Mapping[str, sp.Expr]) -> Tracked:
+def tracked_laws(form: Structure, named: Mapping[str, sp.Expr], bracket: LiePoisson | None = None) -> Tracked:
     """Return what runs track. `named` holds the user's own densities, on the jet of the evolution form."""
-    search = _Search(form, named)
+    search = _Search(form, named, bracket)
     system = search.system
 
     def find() -> list[list[Candidate]]:
@@ -358,10 +402,13 @@ def tracked_laws(form: Structure, named: Mapping[str, sp.Expr]) -> Tracked:
         return [_beside(system, laws, search.own) for laws in sealed]
 
     outcome = system.within(_WORK_BEFORE_A_RUN, find)
-    if outcome is None:
+    found, skipped = outcome or ([], [])
+    of_bracket = system.within(_WORK_BEFORE_A_RUN, lambda: _tracked_of_bracket(search, found))
+    kept, decaying = of_bracket or ([], [])
+    found = [*found, *kept, *(law for law, _ in decaying)]
+    if outcome is None and not found:
         problem = f"{form.name} is too large to search for laws, so runs track only its named densities."
         warn(ProofWarning, f"{problem} {_NAME_THEM}")
-    found, skipped = outcome or ([], [])
     if skipped:
         names = ", ".join(law.name for law in skipped)
         problem = f"Runs of {form.name} do not track {names}, whose proof would take too long."
@@ -374,6 +421,8 @@ def tracked_laws(form: Structure, named: Mapping[str, sp.Expr]) -> Tracked:
         proof = system.within(_WORK_FOR_A_FLUX, partial(_proof, system, law))
         if proof is not None:
             proofs[law.name] = proof
+    for law, rate in decaying:
+        proofs[law.name] = (None, f"It decays as exp(-λ t), with λ = {Translator(system).write(poly(rate))}.")
     former = {law.name: (densities[law.name] * law.former).expr() for law in found}
     former |= {law.former_name: former[law.name] for law in found if law.former_name}
     for law in found:
@@ -385,6 +434,23 @@ def tracked_laws(form: Structure, named: Mapping[str, sp.Expr]) -> Tracked:
         conserved={name: fluxes for name, (fluxes, caveat) in proofs.items() if not caveat},
         caveats={name: caveat for name, (_, caveat) in proofs.items() if caveat},
     )
+
+
+def _tracked_of_bracket(
+    search: _Search, known: Sequence[Candidate]
+) -> tuple[list[Candidate], list[tuple[Candidate, sp.Expr]]]:
+    """Return the further laws of a bracket that hold, and those that a drag makes decay, with their rates."""
+    system = search.system
+    kept = []
+    decaying = []
+    for law in _beside(system, search.of_bracket(known), search.own):
+        failures = _failures(system, law)
+        rate = search.decay_rate(law) if failures and has_linear_damping(system) else None
+        if failures == {}:
+            kept.append(law)
+        elif rate is not None:
+            decaying.append((law, rate))
+    return kept, decaying
 
 
 def _proof(system: System, law: Candidate) -> tuple[Fluxes, str] | None:

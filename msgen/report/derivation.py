@@ -15,9 +15,11 @@ from msgen.laws.search import conservation_laws
 from msgen.laws.system import System
 from msgen.laws.trace import broken_by_noise
 from msgen.laws.translator import Translator
-from msgen.laws.verify import verify
+from msgen.laws.verify import verify, verify_clebsch
+from msgen.report.bracket import describe, section
 from msgen.report.record import record
 from msgen.schemes.advice import advise
+from msgen.symbolic.poisson.clebsch import Clebsch
 from msgen.symbolic.structure import Structure
 from msgen.symbolic.translate import (
     constraints,
@@ -51,23 +53,30 @@ def render(
     named: Mapping[str, sp.Expr],
     order: int | None = None,
     degree: int | None = None,
+    clebsch: Clebsch | None = None,
 ) -> str:
     """Return the report on the model with this evolution form.
 
-    `named` holds the user's own densities. `order` and `degree` widen the search for laws.
+    `named` holds the user's own densities. `order` and `degree` widen the search for laws. If the model
+    has a `clebsch` action, that is shown in place of the one whose form is stepped.
     """
-    structure = form.multisymplectic or form
+    stepped = form.multisymplectic or form
+    structure = stepped if clebsch is None else clebsch.structure
     if format not in ("text", "json", "latex"):
         raise InputError(f"The format must be text, json or latex, but got {format!r}.")
     solved = eliminated(form)
-    laws = conservation_laws(form, named, order, degree)
+    laws = conservation_laws(form, named, order, degree, clebsch and clebsch.system)
     mean_rates = broken_by_noise(form, laws)
-    proofs = verify(structure)
+    proofs = verify(structure) if clebsch is None else verify_clebsch(clebsch, stepped)
+    advice = advise(stepped)
     if format == "json":
-        return json.dumps(record(structure, solved, laws, mean_rates, proofs), indent=2) + "\n"
-    blocks = _action(structure) + _matrices(structure) + _hamiltonians(structure) + _equations(structure)
+        bracket = clebsch and describe(clebsch)
+        return (
+            json.dumps(record(structure, solved, laws, mean_rates, proofs, advice, bracket), indent=2) + "\n"
+        )
+    blocks = _action(structure) + _bracket(clebsch)
+    blocks += _matrices(structure) + _hamiltonians(structure) + _equations(structure)
     blocks += _solved(structure, solved)
-    advice = advise(structure)
     if advice:
         blocks += [Heading("Scheme"), *map(Line, advice.lines())]
     blocks += [Heading("Conservation laws"), *laws._blocks()]
@@ -78,10 +87,16 @@ def render(
     return document.as_text(structure, [Line(f"Model {structure.name}"), *blocks]) + "\n"
 
 
-def notebook(structure: Structure) -> str:
+def notebook(structure: Structure, clebsch: Clebsch | None = None) -> str:
     """Return the model without its laws and proofs, which take longer and have reports of their own."""
-    blocks = [*_action(structure), *_matrices(structure), *_equations(structure)]
+    if clebsch is not None:
+        structure = clebsch.structure
+    blocks = [*_action(structure), *_bracket(clebsch), *_matrices(structure), *_equations(structure)]
     return document.as_markdown(structure, [Line(f"Model {structure.name}"), *blocks])
+
+
+def _bracket(clebsch: Clebsch | None) -> list[Block]:
+    return [] if clebsch is None else section(clebsch)
 
 
 def _listed(title: str, items: list[sp.Basic]) -> list[Block]:

@@ -7,7 +7,8 @@ import sympy as sp
 
 from msgen.laws.eliminated import Eliminated
 from msgen.laws.results import Balance, Law, Laws, Verification
-from msgen.schemes.advice import advise
+from msgen.report.bracket import Description
+from msgen.schemes.advice import Advice
 from msgen.symbolic.structure import Structure
 from msgen.symbolic.translate import constraints, equations, first_order_action, gradient, hessian, to_user
 
@@ -20,6 +21,8 @@ def record(
     laws: Laws,
     mean_rates: Mapping[str, sp.Expr | str],
     proofs: Verification,
+    advice: Advice | None,
+    bracket: Description | None,
 ) -> dict:
     """Return the report as dictionaries and lists. A mean rate that cannot be given is None."""
     by_part = {
@@ -33,14 +36,14 @@ def record(
     checks = {c.name: {"ok": c.ok, "statement": c.statement, "residual": c.residual} for c in proofs}
     modes |= {noise.differential: "white" for noise in plain if noise.white}
     found = structure.origin.found
-    advice = advise(structure)
     return _plain(
         {
             "format_version": FORMAT_VERSION,
             "name": structure.name,
             "action": structure.origin.action,
-            "forces": dict(structure.origin.forces),
+            "forces": bracket.forces if bracket else dict(structure.origin.forces),
             "given": found and {"equations": found.equations, "ito": found.ito},
+            **({"bracket": vars(bracket)} if bracket else {}),
             "fields": structure.z,
             "coords": structure.coords,
             "noises": [noise.differential for noise in structure.action_noises],

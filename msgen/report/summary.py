@@ -73,7 +73,8 @@ def _bias(series: Series) -> str:
 def notes(result: xr.Dataset) -> list[str]:
     """Which drifts need not be errors."""
     part = next(iter(by_value(result).values()))
-    return [f"{law.label} {law.comment}." for law in all_series(part, "integral") if law.comment]
+    comments = [f"{law.label} {law.comment}." for law in all_series(part, "integral") if law.comment]
+    return [*comments, result.attrs["keeps"]] if "keeps" in result.attrs else comments
 
 
 def _drift(law: Sequence[Series]) -> tuple[str, ...]:

@@ -47,7 +47,11 @@ _OPPOSITE = (
 
 @dataclass(frozen=True)
 class DiscreteReport:
-    """`residuals` holds the worst residual of each law, "2-form" or "momentum", relative to its terms."""
+    """`residuals` holds the worst residual of each law, relative to its terms.
+
+    The laws are "2-form" and "momentum", or the Casimirs of a Lie–Poisson bracket. A report on none is not
+    `ok`.
+    """
 
     residuals: dict[str, float]
     _heading: str
@@ -55,7 +59,7 @@ class DiscreteReport:
 
     @property
     def ok(self) -> bool:
-        return all(residual <= TOLERANCE for residual in self.residuals.values())
+        return bool(self.residuals) and all(residual <= TOLERANCE for residual in self.residuals.values())
 
     def __bool__(self) -> bool:
         return self.ok

@@ -3,7 +3,7 @@
 The result is the stochastic multisymplectic system of section 2.2 of Hu and Peng.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -68,17 +68,24 @@ def derive_given(expression: sp.Expr, fields: Any, parameters: Any, name: str, f
 
 
 def derive(
-    expression: sp.Expr, fields: Any, parameters: Any, name: str, forces: Any = None, momenta: bool = False
+    expression: sp.Expr,
+    fields: Any,
+    parameters: Any,
+    name: str,
+    forces: Any = None,
+    momenta: bool = False,
+    arbitrary: Collection[int] = (),
 ) -> Structure:
     """Return the multisymplectic form of an action and its forces.
 
-    With `momenta`, the lift gives each velocity one momentum where it would make a chain of slopes.
+    With `momenta`, the lift gives each velocity one momentum where it would make a chain of slopes. No
+    equation is meant to determine the `arbitrary` components.
     """
     check_size(expression)
     forces = checked({} if forces is None else forces)
     vocabulary = declare(sp.Tuple(expression, *forces.values()), fields, parameters)
     written = read_action(expression, vocabulary, read_forces(forces, vocabulary) if forces else ())
-    _check_fields_appear(written, vocabulary)
+    _check_fields_appear(written, vocabulary, arbitrary)
     origin = Origin(expression, vocabulary.write(written.dropped), forces=tuple(forces.items()))
     structure = _structure(name, written, vocabulary, origin, momenta)
     warn_of_divergence(structure.noises, structure.jet)
@@ -204,7 +211,7 @@ def _proved_lift(written: Action, vocabulary: Vocabulary, momenta: bool) -> tupl
     )
 
 
-def _check_fields_appear(action: Action, vocabulary: Vocabulary) -> None:
+def _check_fields_appear(action: Action, vocabulary: Vocabulary, arbitrary: Collection[int]) -> None:
     present = fields_in(*action.lagrangians)
     if not present:
         raise InputError(
@@ -212,6 +219,7 @@ def _check_fields_appear(action: Action, vocabulary: Vocabulary) -> None:
             "without an action, use Model.from_equations."
         )
     present |= {a for forces in action.forces for a, force in enumerate(forces) if force != 0}
+    present.update(arbitrary)
     for field in vocabulary.fields:
         if not present & set(field.components):
             message = f"The field {field.name} is not in the action, so no equation determines it."

@@ -20,9 +20,9 @@ STEPS = 6
 STEP = 0.01
 
 BUNDLED = """
-    benjamin_ono camassa_holm damped_nls epdiff_2d gross_pitaevskii kdv kdv_additive kubo langevin_phi4
-    manakov maxwell_2d maxwell_cavity nls_2d nls_dispersion nls_transport sine_gordon wave_additive
-    stirred_condensate wigner_condensate zakharov
+    benjamin_ono camassa_holm damped_nls epdiff_2d euler gross_pitaevskii kdv kdv_additive kubo
+    landau_lifshitz langevin_phi4 manakov maxwell_2d maxwell_cavity nls_2d nls_dispersion nls_transport
+    sine_gordon stirred_condensate wave_additive wigner_condensate zakharov
 """.split()  # noqa: SIM905
 
 

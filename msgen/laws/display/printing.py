@@ -98,6 +98,8 @@ class _Shared:
     def _print_Function(self, e: sp.Function, exp: str | None = None) -> str:
         if isinstance(e, AppliedUndef):
             text = self._named(e, [])
+            if sp.Tuple(*e.args).has(AppliedUndef):  # any function of the fields, as in a Casimir
+                text += f"({', '.join(map(self._print, e.args))})"
         elif isinstance(e, d | delta):
             text = self._operator("d" if isinstance(e, d) else "δ", self._operand(e.args[0]))
         elif isinstance(e, over_modes | in_total):
