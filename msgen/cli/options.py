@@ -115,16 +115,36 @@ def solver_of(
 
 def with_schemes(file: "ModelFile", described: str) -> "ModelFile":
     """The file with the schemes that a result's attribute `scheme` names, unless they are its own."""
-    match = re.fullmatch(
-        r"(?:space=(Gauss\(\d+\)|Fourier\(\S*\)), )?time=(Gauss\(\d+|[A-Za-z]+\()(,? ?area=True)?\)",
-        described,
-    )
-    if match is None:
+    from msgen.schemes.table import recorded
+
+    schemes = recorded(described)
+    return file if schemes is None else dataclasses.replace(file, space=schemes[0], time=schemes[1])
+
+
+def without_resolution(file: "ModelFile") -> "ModelFile":
+    """Return the file with the cells and the step left out of its problem, so that they can be chosen."""
+    if file.problem is None:
         return file
-    time = _scheme("--time", f"{match[2]})")
-    return dataclasses.replace(
-        file, space=match[1] and _scheme("--space", match[1]), time=_with_area(time, bool(match[3]))
-    )
+    return dataclasses.replace(file, problem=dataclasses.replace(file.problem, cells=None, dt=None))
+
+
+def flags_of(result: Any) -> str:
+    """Return the flags that set the schemes, the cells, the step and the seed of a checked result."""
+    from msgen.schemes import table
+
+    attrs = result.attrs
+    schemes = table.recorded(attrs["scheme"])
+    assert schemes is not None
+    space, time = schemes
+    flags = [f"--time {table.short_name(time)}", "--area" if time.area else "--no-area"]
+    if space is not None:
+        flags.insert(0, f"--space {table.short_name(space)}" + (" --dealias" if space.dealias else ""))
+        cells = (points // getattr(space, "stages", 1) for points in result["weights"].shape)
+        flags.append(f"--cells {','.join(map(str, cells))}")
+    flags.append(f"--dt {float(attrs['dt'])!r}")
+    if "seed" in attrs and attrs["channels"]:
+        flags.append(f"--seed {attrs['seed']}")
+    return " ".join([*flags, "--check"])
 
 
 def _with_area(time: Any, area: bool) -> Any:
@@ -168,20 +188,16 @@ def client_of(scheduler: str | None) -> Iterator[Any]:
 
 
 def _scheme(flag: str, text: str) -> Any:
-    if flag == "--time" and text.lower() in ("split", "split()"):
-        return msgen.Split()
-    if flag == "--time" and text.lower() in ("exponential", "exponential()"):
-        return msgen.Exponential()
-    if flag == "--space" and text.lower() in ("fourier", "fourier()"):
-        return msgen.Fourier()
-    if flag == "--space" and text.lower() == "fourier(dealias=true)":
-        return msgen.Fourier(dealias=True)
-    if match := re.fullmatch(r"gauss(\d{1,6})|gauss\((\d{1,6})\)", text.lower()):
-        return msgen.Gauss(int(match[1] or match[2]))
-    choices = "gauss1, gauss2, ..." + (" or fourier" if flag == "--space" else ", split or exponential")
-    raise InputError(
-        f"{flag} must be {choices}, but got {text!r}. A tableau of your own goes in the model file."
-    )
+    from msgen.schemes import table
+
+    offered = table.IN_SPACE if flag == "--space" else table.IN_TIME
+    scheme = table.named(text, offered)
+    if scheme is None:
+        raise InputError(
+            f"{flag} must be {table.names(offered)}, but got {text!r}. A tableau of your own goes in the "
+            "model file."
+        )
+    return scheme
 
 
 def _cells(text: str) -> int | tuple[int, ...]:

@@ -3,6 +3,7 @@
 import json
 import re
 from functools import partial
+from math import ceil
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -17,6 +18,8 @@ if TYPE_CHECKING:
     from msgen.symbolic.structure import Structure
 
 ensemble, output = partial(option, "Ensemble"), partial(option, "Output")
+_SAVES = 100  # times that a run saves by default
+_SAVES_OF_PICTURES = 12  # in two and three dimensions
 
 
 def _out(help: str) -> Any:
@@ -31,6 +34,10 @@ def run(
     dealias: options.Dealias = None,
     lenient: options.Lenient = False,
     tolerance: options.Tolerance = None,
+    accuracy: Annotated[
+        float | None,
+        option("Scheme", "Choose the schemes, cells and dt for this relative error.", metavar="ERROR"),
+    ] = None,
     check: Annotated[
         bool, option("Scheme", "Estimate the errors of the step and the grid.", "--check")
     ] = False,
@@ -57,8 +64,13 @@ def run(
 ) -> None:
     """Run an ensemble, report its conservation errors, and write the result and its figures."""
     file = options.load(model)
-    problem, structure = options.problem_of(file, settings, cells, dt, t_end, t_start), file.model._structure
+    if accuracy is not None:
+        _check_no_schemes({"--space": space, "--time": time, "--area": area, "--dealias": dealias})
+        file = options.without_resolution(file)
+    problem = options.problem_of(file, settings, cells, dt, t_end, t_start)
+    structure = file.model._structure
 
+    from msgen.accuracy.solve import solved
     from msgen.report import plots as drawing
     from msgen.report import summary
     from msgen.runtime.recording.journal import Journal
@@ -74,14 +86,29 @@ def run(
     given = {"members": members, "save_every": save_every, "keep": keep, "repeats": repeats}
     given["shared_paths"] = shared_paths or None
     chosen |= {key: value for key, value in given.items() if value is not None}
-    solver = options.solver_of(file, space, time, lenient, area, dealias)
+    saves = None if "save_every" in chosen else _SAVES if structure.jet.dimension <= 1 else _SAVES_OF_PICTURES
+    chosen |= {
+        "seed": seed,
+        "tolerance": tolerance,
+        "threads": threads,
+        "truncate": truncate,
+        "observables": file.observables,
+        "replay": replay,
+        "out": out,
+        "overwrite": overwrite,
+        "resume": resume,
+        "checkpoint_seconds": checkpoint_seconds,
+        "progress": True,
+    }
+    solver = options.solver_of(file, space, time, lenient, area, dealias) if accuracy is None else None
     try:
         with options.client_of(scheduler) as client:
-            result = solver.run(
-                problem, seed=seed, tolerance=tolerance, threads=threads, truncate=truncate,
-                observables=file.observables, replay=replay, out=out, overwrite=overwrite, resume=resume,
-                checkpoint_seconds=checkpoint_seconds, client=client, progress=True, check=check, **chosen,
-            )  # fmt: skip
+            if solver is None:
+                result = solved(file.model, problem, accuracy, chosen | {"client": client}, saves)
+            else:
+                if saves is not None:
+                    chosen["save_every"] = ceil(problem.steps / saves)
+                result = solver.run(problem, client=client, check=check, **chosen)
     except KeyboardInterrupt:
         if out.suffix.lower() == ".zarr":
             terminal.note(
@@ -96,6 +123,8 @@ def run(
         terminal.table(rows)
     if notes := summary.notes(result):
         print("", *notes, sep="\n")
+    if accuracy is not None:
+        print("\nThese flags repeat the run, in place of --accuracy:", options.flags_of(result))
     print(f"\nWrote {out}", flush=True)
     for path in drawing.write_beside(result, out, overwrite) if plots else ():
         print(f"Wrote {path}")
@@ -187,16 +216,24 @@ def plot(
         print(f"Wrote {path}")
 
 
+def _check_no_schemes(flags: dict[str, Any]) -> None:
+    for flag, value in flags.items():
+        if value is not None:
+            raise InputError(
+                f"--accuracy chooses the schemes, so leave out {flag}. For the error of your own, use "
+                "--check."
+            )
+
+
 def _defaults(
     structure: "Structure", problem: "msgen.Problem", stored: Any, replayed: bool
 ) -> dict[str, Any]:
-    """Enough members and saved times for the figures. A store that is resumed has its own settings."""
+    """Enough members for the figures. A store that is resumed has its own settings."""
     from msgen.runtime.inputs.members import member_inputs
 
     varied = member_inputs(structure, None, problem)
-    members, saves = (32, 100) if structure.jet.dimension <= 1 else (2, 12)
+    members = 32 if structure.jet.dimension <= 1 else 2
     chosen = {"members": members if structure.noises or varied.random else 1}
-    chosen["save_every"] = -(-problem.steps // saves)
     if stored:
         chosen = {key: stored[key] for key in ("members", "save_every", "keep")}
         if varied.count and not replayed:

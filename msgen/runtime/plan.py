@@ -26,6 +26,7 @@ from msgen.runtime.replay import choose_members
 from msgen.runtime.request import Request, check_output
 from msgen.runtime.reuse import prepared
 from msgen.runtime.setup import Setup
+from msgen.schemes.fourier.invariants import needs_dealiasing
 from msgen.schemes.grids.grid import Grid
 from msgen.symbolic.conversion import transferred
 from msgen.symbolic.structure import Structure
@@ -115,6 +116,14 @@ class RunPlan:
     history: History
     problem: Problem
     integrands: Mapping[str, sp.Expr]  # the densities, under their names in the result
+    conserved: Collection[str]  # the names of those that are proved to be
+
+    def aliased_laws(self) -> list[str]:
+        """Return the names of the conserved integrals that this grid's aliasing breaks, and need not."""
+        kernel = self.job.kernel
+        if not kernel.space.is_fourier or kernel.space.dealias:
+            return []
+        return needs_dealiasing(kernel.structure, {name: self.integrands[name] for name in self.conserved})
 
     def together(self, first: int) -> range:
         """Return the rows from this one on that can share a stepper."""
@@ -214,7 +223,7 @@ def make_plan(
     history = History.of(problem, ensemble)
     contents = contents.with_origins(history.text(), setup.observe.rough_fields())
     job = Job(kernel, setup, contents, saves, request.tolerance)
-    plan = RunPlan(job, ensemble, sweep, at_once, history, problem, integrands)
+    plan = RunPlan(job, ensemble, sweep, at_once, history, problem, integrands, list(laws))
     _check_parameters(plan)
     return _with_threads(plan, request, threads)
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import replace
+from math import ceil
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,13 +11,16 @@ import xarray as xr
 
 from msgen.errors import FailureWarning, Notice, category_of, notices_in, warn
 from msgen.runtime import compat
+from msgen.runtime.convergence.breakdown import Cause, breakdown, work_of
 from msgen.runtime.convergence.check import Check, Estimate, result_variables
 from msgen.runtime.ensemble.batch import SLOW, Batch, BatchOutput
 from msgen.runtime.ensemble.cluster import Cluster
+from msgen.runtime.ensemble.diagnosis import ABSURD_INCREMENT, OUTGROWN
 from msgen.runtime.ensemble.workers import Threads, interrupts_deferred, run_batches
+from msgen.runtime.observing.resolution import FEWEST
 from msgen.runtime.plan import Densities, RunPlan, make_plan
 from msgen.runtime.recording import describe
-from msgen.runtime.recording.memory import InMemory
+from msgen.runtime.recording.memory import InMemory, RunningMoments
 from msgen.runtime.recording.outline import Variables, outline
 from msgen.runtime.recording.store import Store
 from msgen.runtime.request import Request
@@ -26,6 +30,7 @@ if TYPE_CHECKING:
     from msgen.codegen.kernel import Kernel
 
 _MOST_LISTED = 5  # failed members that a warning names
+_DIAGNOSIS = 6e8  # the work that a failure is always worth, in steps of Split() at one point
 
 
 def run(
@@ -151,8 +156,34 @@ def _compute(
         workers = Threads(job, plan.at_once) if request.client is None else Cluster(job, request.client)
         batches = _batches(plan, recorder, warn_once)
         run_batches(batches, workers, record, request.checkpoint_seconds, progress)
+        _explain_failures(plan, recorder.totals)
         estimates = checking.variables(lambda done: progress(total - done_before + done))
         return recorder.finish(estimates)
+
+
+def _explain_failures(plan: RunPlan, totals: RunningMoments) -> None:
+    """Follow the member that failed first on finer grids, and replace what the batches made of the failures.
+
+    That takes a few seconds at most, or as long as the run itself if that is longer.
+    """
+    failed = np.flatnonzero(totals.status > 0)
+    causes = totals.findings.causes
+    if not failed.size or ABSURD_INCREMENT in causes or max(plan.job.contents.shape, default=0) < FEWEST:
+        return
+    setup = plan.job.setup
+    row = int(failed[totals.status[failed].argmin()])
+    of_run = work_of(plan) * setup.steps * ceil(len(plan.ensemble) / plan.job.kernel.batch)
+    found = breakdown(plan, row, max(_DIAGNOSIS, of_run), setup.t_start + totals.status[row] * setup.dt)
+    if found is not None:
+        causes = frozenset([found.text])
+    if (OUTGROWN in causes or (found is not None and found.cause is Cause.GRID)) and plan.aliased_laws():
+        laws = " and ".join(plan.aliased_laws())
+        advice = (
+            f"Aliasing then breaks the conservation of {laws}, which Gauss(r) on Fourier(dealias=True) "
+            "keeps on any grid."
+        )
+        causes = frozenset(f"{cause} {advice}" for cause in causes)
+    totals.findings = replace(totals.findings, causes=causes)
 
 
 def _batches(plan: RunPlan, recorder: InMemory | Store, warn_once: Warner) -> Iterator[Batch]:

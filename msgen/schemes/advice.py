@@ -9,10 +9,7 @@ from msgen.errors import InputError
 from msgen.schemes.analysis.brackets import Brackets
 from msgen.schemes.analysis.equations import forces
 from msgen.schemes.scheme import NoiseKind, TimeScheme
-from msgen.schemes.split.scheme import Split
-from msgen.schemes.split.splitting import splitting
-from msgen.schemes.split.terms import Unsplittable
-from msgen.schemes.tableau import Gauss
+from msgen.schemes.table import IN_TIME, offered_in_time
 from msgen.symbolic.structure import Structure
 
 _FINDINGS = {
@@ -58,38 +55,28 @@ def advise(structure: Structure) -> Advice | None:
         forces(structure)
     except InputError:
         return None
-    brackets = Brackets(structure)
     noise = kind_of_noise(structure)
-    refusal = _why_no_splitting(structure)
-    splits = refusal is None
+    offered = offered_in_time(structure, noise)
+    symplectic = [scheme for scheme in offered if not scheme.broken_in_time(None)]
+    # Where the noise sets the order, the cheapest step is best. Otherwise order 4 repays its cost.
+    is_ruled_by_noise = noise in (NoiseKind.COMMUTATIVE, NoiseKind.GENERAL)
+    time = next(s for s in symplectic if is_ruled_by_noise or _order(s, structure, NoiseKind.ABSENT) >= 4)
 
-    time: TimeScheme
     remarks = []
-    if noise is NoiseKind.GENERAL:
-        time = Split() if splits else Gauss(2)
-    elif noise is NoiseKind.COMMUTATIVE and splits:
-        time = Split(area=True)
-        if splitting(structure).mixed:
-            remarks.append("A noise has both a linear and a pointwise part, which rules out order 3/2.")
-    elif noise is NoiseKind.COMMUTATIVE:
-        time = Gauss(2, area=True)
-        if all(brackets.is_additive(flow) for flow in brackets.flows):
-            remarks.append("The area lowers the error but not the order, and more stages do not help.")
-        else:
-            remarks.append(
-                "The area lowers the error but not the order. A strong noise needs Gauss(3, area=True) for "
-                "that."
-            )
-    else:
-        time = Gauss(2)
+    if noise is NoiseKind.COMMUTATIVE:
+        remarks += _about_areas(structure, time)
+    elif not is_ruled_by_noise:
         order = "2r" if noise is NoiseKind.ABSENT else "r"
         remarks.append(f"Gauss(r) has order {order}, so take more stages for small errors.")
-        if splits:
-            split_order = Split().strong_order(structure, noise)
-            remarks.append(f"Split() has order {split_order}, and its steps are several times cheaper.")
-
-    if not splits:
-        remarks.append(f"Split() does not apply. {refusal}.")
+    for scheme in offered:
+        if scheme.cost < time.cost:
+            its_order = _order(scheme, structure, noise)
+            cheaper = f"{scheme!r} has order {its_order}, and its steps are several times cheaper"
+            remarks.append(f"{cheaper}." if scheme in symplectic else f"{cheaper}, but it is not symplectic.")
+    for scheme in IN_TIME:
+        refusal = scheme.refusal(structure)
+        if refusal is not None and not scheme.broken_in_time(None):
+            remarks.append(f"{scheme!r} does not apply. {refusal}.")
     if any(each.white for each in structure.noises):
         remarks.append(
             "With white noise, that order shows only once the step resolves the grid's highest mode."
@@ -108,9 +95,17 @@ def kind_of_noise(structure: Structure) -> NoiseKind:
     return NoiseKind.COMMUTES_WITH_DRIFT if brackets.commute_with_drift() else NoiseKind.COMMUTATIVE
 
 
-def _why_no_splitting(structure: Structure) -> str | None:
-    try:
-        splitting(structure)
-    except Unsplittable as refusal:
-        return refusal.reason
-    return None
+def _order(scheme: TimeScheme, structure: Structure, noise: NoiseKind) -> sp.Rational:
+    return scheme.strong_order(structure, noise) or sp.Integer(1)
+
+
+def _about_areas(structure: Structure, time: TimeScheme) -> list[str]:
+    """Return why the areas of a commutative noise do not raise the order, if they do not."""
+    if _order(time, structure, NoiseKind.COMMUTATIVE) > 1:
+        return []
+    if not time.is_implicit:
+        return ["A noise has both a linear and a pointwise part, which rules out order 3/2."]
+    brackets = Brackets(structure)
+    if all(brackets.is_additive(flow) for flow in brackets.flows):
+        return ["The area lowers the error but not the order, and more stages do not help."]
+    return ["The area lowers the error but not the order. A strong noise needs Gauss(3, area=True) for that."]

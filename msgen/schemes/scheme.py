@@ -66,6 +66,15 @@ class TimeScheme(ABC):
     def stage_tableau(self) -> "Tableau":
         """The tableau whose nodes c are the times within a step at which the equations are evaluated."""
 
+    @property
+    @abstractmethod
+    def cost(self) -> float:
+        """About how long a step takes, in steps of Split() on the same grid."""
+
+    def refusal(self, structure: "Structure") -> str | None:
+        """Return why this scheme cannot step a model that others can, or None if it can."""
+        return None
+
     @abstractmethod
     def with_area(self, area: bool) -> "TimeScheme | None":
         """Return the same method with or without areas, or None if it has no such variant."""

@@ -56,6 +56,11 @@ class Tableau(SpaceScheme, TimeScheme):
     def stage_tableau(self) -> "Tableau":
         return self
 
+    @property
+    def cost(self) -> float:
+        """Each of several iterations transforms every stage."""
+        return 7.0 * self.stages
+
     def with_area(self, area: bool) -> "Tableau | None":
         return None if area else self
 

@@ -88,3 +88,23 @@ def test_a_solution_that_grows_as_a_logarithm_is_said_to_blow_up(time, step):
     with pytest.warns(msgen.FailureWarning):
         result = msgen.generate(model, msgen.Fourier(), time).run(problem)
     assert "blows up" in result.attrs["failures"]
+
+
+@pytest.mark.parametrize("step", [0.02, 0.002])
+def test_a_collapse_is_not_blamed_on_the_step_or_the_grid(step):
+    """The focusing quintic NLS. Its energy is negative, so the virial identity ends it before t = 0.19."""
+    (psi,) = msgen.fields("psi", complex=True)
+    equation = sp.I * d(psi) + (psi.diff(x, 2) + sp.Abs(psi) ** 4 * psi) * dt
+    solver = msgen.generate(msgen.Model.from_equations(equation, [psi]), time=msgen.Exponential())
+    message = failure(solver, msgen.Problem({x: (-5, 5)}, 200, {psi: 2 * sp.exp(-(x**2))}, 0.2, step))
+    assert 0.08 < float(re.search(r"blows up near t = (\S+)\.", message)[1]) < 0.09
+
+
+def test_a_grid_that_is_too_coarse_is_named_and_the_one_that_is_advised_works():
+    (u,) = msgen.fields("u")
+    equation = d(u) + (u * u.diff(x) + u.diff(x, 2) + u.diff(x, 4)) * dt
+    solver = msgen.generate(msgen.Model.from_equations(equation, [u]), time=msgen.Exponential())
+    case = msgen.Problem({x: (0, 32 * sp.pi)}, 24, {u: sp.cos(x / 16) * (1 + sp.sin(x / 16))}, 50, 0.05)
+    message = failure(solver, case)
+    cells, step = re.search(r"There is no blow-up. Use (\d+) cells and dt = (\S+)\.", message).groups()
+    assert not solver.run(replace(case, cells=int(cells), dt=float(step)))["status"].any()

@@ -6,7 +6,7 @@ a step that is stable on one grid need not be so on the next.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from math import prod, sqrt
 from typing import NamedTuple
 
@@ -60,8 +60,18 @@ class Estimate:
     weights: NDArray  # for how many members of the run each stands
     by_step: NDArray  # (members, times): the relative error, or NaN once the member has failed
     by_grid: NDArray  # likewise. Both are infinite once only a finer run has failed.
+    sizes: NDArray  # (members, times): the norm of the solution
     integrals: dict[str, Integral]
     notices: list[Notice] = field(default_factory=list)
+
+    def at(self, times: NDArray, notices: list[Notice]) -> "Estimate":
+        """Return the estimate at some of its times, which are given by their places."""
+        integrals = {
+            name: Integral(each.values[:, times], each.by_step[:, times], each.by_grid[:, times])
+            for name, each in self.integrals.items()
+        }
+        arrays = {name: getattr(self, name)[..., times] for name in ("times", "by_step", "by_grid", "sizes")}
+        return replace(self, **arrays, integrals=integrals, notices=notices)
 
     @property
     def finished(self) -> NDArray:
@@ -90,13 +100,51 @@ class Estimate:
         return Moments.of(values[self.finished & (self.groups == group)])
 
 
+class Comparison(NamedTuple):
+    """Some levels of some members at some times. Its arrays of fields have those two as one first axis."""
+
+    frames: Frames
+    values: list[NDArray]  # the compared components in each level
+    differences: list[NDArray]  # of each level but the last from the next, on its own grid
+    gaps: NDArray  # (levels, members, times): the norm of each level's difference from the one before
+    norms: NDArray  # likewise, of each level
+
+    def at(self, time: int) -> "Comparison":
+        """Return a copy of the comparison at one of its times."""
+        every = slice(time, None, self.norms.shape[2])
+        values = [of_level[every].copy() for of_level in self.values]
+        differences = [of_level[every].copy() for of_level in self.differences]
+        frames = self.frames._replace(values=[])
+        return Comparison(frames, values, differences, self.gaps[..., every], self.norms[..., every])
+
+
+@np.errstate(all="ignore")
+def compare(levels: Sequence[RunPlan], frames: Frames) -> Comparison:
+    """Return how what each level has saved differs from what the next has."""
+    structure = levels[0].job.kernel.structure
+    grids = [level.job.setup.grid for level in levels]
+    values = []
+    for level, grid, saved in zip(levels, grids, frames.values, strict=True):
+        fields = {q.label: saved[q.name] for q in level.job.contents.quantities if q.role == "field"}
+        stacked = {label: array.reshape(-1, *array.shape[2:]) for label, array in fields.items()}
+        values.append(compared_values(structure, grid, stacked))
+    differences = [
+        difference(structure, frames.setup, grids[i], values[i], grids[i + 1], values[i + 1])
+        for i in range(len(levels) - 1)
+    ]
+    norms = list(map(norm, grids, values))
+    gaps = [np.zeros_like(norms[0]), *map(norm, grids, differences)]
+    shape = (len(levels), frames.rows.stop - frames.rows.start, -1)
+    return Comparison(frames, values, differences, np.reshape(gaps, shape), np.reshape(norms, shape))
+
+
 class Check:
     """The repeats of some rows of a run. Making it refuses a check that cannot fit in memory."""
 
     def __init__(self, plan: RunPlan, request: Request, rows: Sequence[int] | None = None) -> None:
         self._plan = plan
         self._request = request
-        self._notices: list[Notice] = []
+        self.notices: list[Notice] = []
         self.rows = checked_rows(plan, checked_count(plan)) if rows is None else rows
         as_run = repeated(plan, self.rows)
         self.levels = [as_run, at_half_the_step(as_run, request.increments)]
@@ -114,10 +162,10 @@ class Check:
             self.levels.append(on_finer_grid(self.levels[-1], cells))
         except InputError as error:
             text = f"grid_error is NaN, because the problem cannot be set up on a finer grid. {error}"
-            self._notices.append(Notice(GridWarning, text))
+            self.notices.append(Notice(GridWarning, text))
 
     def measure(
-        self, progress: Callable[[int], object], look: Callable[[Frames], object] = lambda frames: None
+        self, progress: Callable[[int], object], look: Callable[[Comparison], object] = lambda _: None
     ) -> Estimate:
         """Run the repeats, and return the errors. `look` is shown all that they save."""
         job = self._plan.job
@@ -127,10 +175,12 @@ class Check:
         integrals = {name: np.zeros(shape) for name in self.levels[0].integrands}
         for frames in side_by_side(self.levels, self._request, progress):
             where = (slice(None), frames.rows, frames.times)
-            gaps[where], norms[where] = self._compare(frames)
+            comparison = compare(self.levels, frames)
+            gaps[where] = comparison.gaps
+            norms[where] = comparison.norms
             for name, values in integrals.items():
                 values[where] = [of_level[name] for of_level in frames.values]
-            look(frames)
+            look(comparison)
 
         of_step = step_factors(self._plan)
         of_grid = self._grid_factors()
@@ -145,6 +195,7 @@ class Check:
                 weights=np.bincount(self._plan.sweep.groups)[groups] / np.bincount(groups)[groups],
                 by_step=of_step.of_paths * errors[1],
                 by_grid=of_grid.of_paths * errors[2] if has_finer_grid else unmeasured,
+                sizes=norms[-1],
                 integrals={
                     name: Integral(
                         values=values[0],
@@ -154,27 +205,8 @@ class Check:
                     for name, values in integrals.items()
                 },
             )
-        estimate.notices = self._notices + _doubts(estimate)
+        estimate.notices = self.notices + _doubts(estimate)
         return estimate
-
-    @np.errstate(all="ignore")
-    def _compare(self, frames: Frames) -> tuple[NDArray, NDArray]:
-        """Return each level's distance from the one before, and its norm, as (levels, members, times)."""
-        structure = self._plan.job.kernel.structure
-        grids = [level.job.setup.grid for level in self.levels]
-        members = frames.rows.stop - frames.rows.start
-        values = []
-        for level, grid, saved in zip(self.levels, grids, frames.values, strict=True):
-            fields = {q.label: saved[q.name] for q in level.job.contents.quantities if q.role == "field"}
-            stacked = {label: array.reshape(-1, *array.shape[2:]) for label, array in fields.items()}
-            values.append(compared_values(structure, grid, stacked))
-        norms = [norm(grid, of_level) for grid, of_level in zip(grids, values, strict=True)]
-        gaps = [np.zeros_like(norms[0])]
-        for i in range(1, len(values)):
-            gap = difference(structure, frames.setup, grids[i - 1], values[i - 1], grids[i], values[i])
-            gaps.append(norm(grids[i - 1], gap))
-        shape = (len(values), members, -1)
-        return np.reshape(gaps, shape), np.reshape(norms, shape)
 
     def _grid_factors(self) -> Factors:
         coarse: Grid = self.levels[0].job.setup.grid

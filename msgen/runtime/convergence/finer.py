@@ -13,7 +13,7 @@ from msgen.errors import InputError
 from msgen.kernels.layout import SHORTEST_LINE
 from msgen.kernels.spectral.plans import radices_of
 from msgen.runtime.convergence.reference import interpolate
-from msgen.runtime.convergence.white import poolings
+from msgen.runtime.convergence.white import coupling
 from msgen.runtime.ensemble.batch import Job
 from msgen.runtime.ensemble.bridge import halved, on_other_grid
 from msgen.runtime.ensemble.contents import Contents
@@ -120,7 +120,7 @@ def on_finer_grid(plan: RunPlan, cells: tuple[int, ...]) -> RunPlan:
     problem = replace(problem, initial={**problem.initial, **interpolated})
     members = replace(members, entries=np.arange(len(members)))  # the arrays now have just these members
     if any(noise.white for noise in structure.noises):
-        members = on_other_grid(members, *poolings(structure.independent, [grid, finer]))
+        members = on_other_grid(members, coupling(structure.independent, grid, finer))
 
     setup = prepared(structure, job.kernel.space, problem, plan.integrands)
     setup = replace(setup, steps=job.setup.steps)
@@ -144,7 +144,7 @@ def _interpolated_data(plan: RunPlan, finer: Grid) -> dict[Any, NDArray]:
         return {}
     scope = Scope(plan.job.kernel.structure, problem)
     grid = plan.job.setup.grid
-    evaluable = _functions_fit(plan, scope, finer)
+    evaluable = functions_fit(plan, finer)
 
     parts: dict[Any, list[NDArray]] = {}
     for rows in plan.all_batches():
@@ -169,12 +169,13 @@ def _sampled(plan: RunPlan, scope: Scope, grid: Grid, rows: range, **changes: An
 
 
 @np.errstate(all="ignore")
-def _functions_fit(plan: RunPlan, scope: Scope, finer: Grid) -> bool:
+def functions_fit(plan: RunPlan, finer: Grid) -> bool:
     """Tell whether the Python functions among the initial data mean the same on the finer grid.
 
     Each must repeat its values when it is called again. A random one must also draw as many numbers on both
     grids. They share a generator, so they are judged together.
     """
+    scope = Scope(plan.job.kernel.structure, plan.problem)
     functions = {name: value for name, value in plan.problem.initial.items() if callable(value)}
     setup = plan.job.setup
     first, again = (_sampled(plan, scope, setup.grid, range(1), initial=functions) for _ in range(2))

@@ -27,6 +27,7 @@ class Frames(NamedTuple):
     times: slice
     values: list[Arrays]  # for each version, by name, as (members, times, ...)
     setup: Setup  # of these members in the first version
+    warnings: frozenset[str]  # that it has given so far
 
 
 class _Track:
@@ -70,7 +71,8 @@ class _Group:
             return None
         times = slice(self.compared, self.compared + count)
         self.compared += count
-        return Frames(self._rows, times, [track.take(count) for track in self.tracks], self._setup)
+        values = [track.take(count) for track in self.tracks]
+        return Frames(self._rows, times, values, self._setup, self.tracks[0].batch.findings.warnings)
 
     def steps_done(self) -> int:
         return sum(len(track.batch.rows) * track.batch.step for track in self.tracks)

@@ -12,8 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from msgen.errors import Notice, SpeedWarning, class_names, restored_notices
+from msgen.runtime.auxiliary.frame import Frame
 from msgen.runtime.ensemble.contents import Contents, frame_bytes
-from msgen.runtime.ensemble.diagnosis import WINDOW, advance, diagnose
+from msgen.runtime.ensemble.diagnosis import advance, diagnose
 from msgen.runtime.ensemble.members import Ensemble
 from msgen.runtime.ensemble.noise import Steps, summed
 from msgen.runtime.ensemble.statistics import Grouped, grouped_moments
@@ -104,6 +105,13 @@ class _Unobserved(NamedTuple):
     W: NDArray
 
 
+def state_of(stepper: Any) -> NDArray:
+    """Return a stepper's state, with the jumps that move as further components."""
+    state = stepper.state()
+    jumps = stepper.moving_jumps()
+    return np.concatenate([state, jumps], axis=1) if jumps.size else state
+
+
 class Batch:
     """The members in some `rows` of the result. They have their own `setup` if members differ.
 
@@ -140,7 +148,7 @@ class Batch:
         if stepper is not None:
             checkpoint = self._recent or job.beginning
         else:
-            stepper = self._stepper_at(job, job.setup.dt)
+            stepper = self.stepper_at(job, job.setup.dt)
             checkpoint = self._recent
             if self._shares_steppers(job) and not job.beginning:
                 job.beginning = stepper.checkpoint()
@@ -167,7 +175,7 @@ class Batch:
             if self.step < next_save:
                 self._advance(job, next_save - self.step)
             if self.step == next_save:
-                state = self._state()
+                state = state_of(self._stepper)
                 waiting.append(_Unobserved(state, self._W))
             if len(waiting) == times_at_once or self.step == 0:
                 self._observe(job, waiting, values, first)
@@ -224,18 +232,12 @@ class Batch:
                 return job.idle.pop()
         return None
 
-    def _stepper_at(self, job: Job, dt: float) -> Any:
+    def stepper_at(self, job: Job, dt: float) -> Any:
         """Return a new stepper of these members, at their initial data and with this step."""
         inputs = replace(self.setup(job).inputs, dt=dt)
         kernel = job.kernel.for_parameters(inputs.parameter_rows[0].tolist())
         options = {"tolerance": job.tolerance, "threads": job.threads, "alone": job.alone}
         return stepper_for(kernel, len(self.rows), inputs, **options)
-
-    def _state(self) -> NDArray:
-        """Return the stepper's state, with the jumps that move as further components."""
-        state = self._stepper.state()
-        jumps = self._stepper.moving_jumps()
-        return np.concatenate([state, jumps], axis=1) if jumps.size else state
 
     def _advance(self, job: Job, most: int) -> None:
         """Take up to so many steps, in one call of the kernel that lasts about _CALL_SECONDS at most."""
@@ -272,14 +274,21 @@ class Batch:
     def _diagnose(self, job: Job) -> None:
         """Look for the cause of the first failure in the last call, and add it to the findings."""
         job.diagnoses -= 1
+        setup = self.setup(job)
+
+        def is_resolved(stepper: Any, row: int) -> bool:
+            frame = Frame(setup.observe.auxiliaries, np.nan_to_num(state_of(stepper)), setup.t_start)
+            return not any(rough[row] for rough in setup.observe.resolution.unresolved(frame).values())
+
         cause = "There was no memory to look for the cause. Replay one of them on a coarser grid."
         if 2 * job.kernel.working_bytes(job.contents.shape) < available_memory():
             row = int(np.argmax(self._stepper.failed_at > self.step))
             failed = int(self._stepper.failed_at[row])
-            stepper_at = partial(self._stepper_at, job)
+            stepper_at = partial(self.stepper_at, job)
             checkpoint = self._recent or stepper_at(job.setup.dt).checkpoint()
-            path = self._ensemble.draw(int(checkpoint["step"]), min(job.setup.steps, failed + WINDOW))
-            cause = diagnose(stepper_at, job.setup.dt, checkpoint, path, row, failed)
+            cause = diagnose(
+                stepper_at, self._ensemble, job.setup.steps, checkpoint, row, failed, is_resolved
+            )
         self.findings |= Findings(causes=frozenset([cause]))
 
     def _observe(self, job: Job, waiting: list[_Unobserved], values: Arrays, first: int) -> None:

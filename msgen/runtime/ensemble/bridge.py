@@ -7,7 +7,7 @@ So what a finer run needs is drawn under the condition that it adds up to what t
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from math import sqrt
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 
@@ -111,12 +111,24 @@ def _is_smooth(increments: Array, dt: float) -> bool:
     return increments.size >= _FEWEST_JUDGED and bool(np.mean(increments**2) < _SMOOTH**2 * dt)
 
 
+class Coupling(Protocol):
+    """Makes the motions of all noises on another grid from those on the run's own and from fresh numbers."""
+
+    @property
+    def channels(self) -> int:
+        """The number of motions on the other grid."""
+
+    @property
+    def fresh(self) -> int:
+        """The number of fresh numbers that a step takes."""
+
+    def __call__(self, own: Array, fresh: Array) -> Array:
+        """Return the other grid's numbers. All three arrays have a row for each step of each member."""
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _OnOtherGrid(Refined):
-    """White noise on another grid, which is a matrix times the source's plus one times fresh numbers."""
-
-    of_source: Any
-    of_fresh: Any
+    coupling: Coupling
 
     def draw(self, start: int, stop: int) -> Steps:
         increments, areas = self.source.draw(start, stop)
@@ -126,27 +138,16 @@ class _OnOtherGrid(Refined):
 
     def _moved(self, values: Array, start: int, stop: int, purpose: int, variance: float) -> Array:
         members, steps, channels = values.shape
-        boxes = self.of_fresh.shape[1]
-        fresh = self._normals(start, stop, boxes, purpose, sqrt(variance))
-        moved = self.of_source @ values.reshape(-1, channels).T + self.of_fresh @ fresh.reshape(-1, boxes).T
-        return moved.T.reshape(members, steps, -1)
+        fresh = self._normals(start, stop, self.coupling.fresh, purpose, sqrt(variance))
+        moved = self.coupling(values.reshape(-1, channels), fresh.reshape(members * steps, -1))
+        return moved.reshape(members, steps, -1)
 
 
-def on_other_grid(members: Ensemble, own: Any, other: Any) -> Ensemble:
-    """Return the members with the same white noise on another grid.
-
-    The sparse matrices P = `own` and Q = `other` have orthonormal rows. They pool the motions ξ of some small
-    boxes into those of each grid. Given w = Pξ, the boxes have ξ = Pᵀw + (1 − PᵀP) η for fresh numbers η.
-    """
-    of_source = other @ own.T
+def on_other_grid(members: Ensemble, coupling: Coupling) -> Ensemble:
+    """Return the members with the same white noise on another grid."""
+    paths = _described(members.paths, channels=coupling.channels)
     return _OnOtherGrid(
-        _described(members.paths, channels=other.shape[0]),
-        members.labels,
-        members.numbers,
-        members.entries,
-        source=members,
-        of_source=of_source,
-        of_fresh=other - of_source @ own,
+        paths, members.labels, members.numbers, members.entries, source=members, coupling=coupling
     )
 
 
