@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from msgen._version import __version__ as __version__
 
 if TYPE_CHECKING:  # what editors and mypy read
+    from msgen.accuracy.solve import solve
     from msgen.errors import (
         ConservationWarning,
         ConstraintWarning,
@@ -46,6 +47,7 @@ if TYPE_CHECKING:  # what editors and mypy read
     from msgen.symbolic.tabulated import tabulated
 else:
     _PUBLIC = {
+        "accuracy.solve": "solve",
         "errors": "InputError MsgenError MsgenWarning RunError ConservationWarning ConstraintWarning "
         "DataWarning FailureWarning GridWarning ModelWarning NoiseWarning ProofWarning "
         "SpeedWarning StepWarning",
@@ -81,6 +83,7 @@ __all__ = [
     "Periodic", "Problem", "RunError", "Solver", "Split", "Tableau", "__version__", "animate", "d", "dW",
     "dt", "fields", "fourier_modes", "generate", "integral", "load", "multiplier", "open_result", "plot",
     "t", "ground_state", "profile", "spectrum", "tabulated", "wiener", "x", "y", "z",
+    "solve",
     "ConservationWarning", "ConstraintWarning", "DataWarning", "FailureWarning", "GridWarning",
     "ModelWarning", "NoiseWarning", "ProofWarning", "SpeedWarning", "StepWarning",
 ]  # fmt: skip

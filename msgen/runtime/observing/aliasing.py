@@ -36,6 +36,11 @@ _MODES = 24  # of those that are no plane waves, so many are probed
 _MISSES = "oscillates or peaks between"
 
 
+def tells_of_a_miss(warning: str) -> bool:
+    """Tell whether a warning is one of these. Comparing two grids or two steps may not show such an error."""
+    return _MISSES in warning
+
+
 class SamplingCheck:
     """Checks that the points and the times at which a run samples its formulas miss nothing of them.
 

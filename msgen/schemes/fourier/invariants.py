@@ -47,6 +47,11 @@ def needs_dealiasing(structure: Structure, conserved: Mapping[str, sp.Expr]) -> 
         return []
 
 
+def is_quadratic(structure: Structure, density: sp.Expr) -> bool:
+    """Tell whether a density is of degree two in the fields, with constant coefficients."""
+    return any(entry != 0 for entry in (_hessian(structure, density) or {}).values())
+
+
 def is_aliased(structure: Structure, density: sp.Expr) -> bool:
     """Tell whether a conserved density is one that Galerkin's method keeps, and collocation does not."""
     return galerkin_keeps(structure, density) and not _waves(structure).vanishes_pointwise(density)

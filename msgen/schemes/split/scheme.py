@@ -6,6 +6,7 @@ import sympy as sp
 
 from msgen.schemes.scheme import NoiseKind, TimeScheme, checked_area
 from msgen.schemes.split.splitting import splitting
+from msgen.schemes.split.terms import Unsplittable
 from msgen.schemes.tableau import Gauss, Tableau
 from msgen.symbolic.structure import Structure
 
@@ -41,6 +42,17 @@ class Split(TimeScheme):
     def stage_tableau(self) -> Tableau:
         """A step takes its pointwise flows at the Gauss points: at one, or at two with areas."""
         return Gauss(2 if self.area else 1)
+
+    @property
+    def cost(self) -> float:
+        return 2.0 if self.area else 1.0
+
+    def refusal(self, structure: Structure) -> str | None:
+        try:
+            splitting(structure)
+        except Unsplittable as refusal:
+            return refusal.reason
+        return None
 
     def with_area(self, area: bool) -> "Split":
         return Split(area)
