@@ -17,12 +17,13 @@ def chosen():
     """Cases that each bring a new family and a new scheme, if they can, and the most other new values."""
     cases = list(running_cases(SEED))
     seen = set()
+    picked = []
 
     def novelty(case):
         new = [axis for axis, _ in choices(case) - seen]
-        return ("family" in new) + ("scheme" in new), len(new)
+        is_new_kind = kind(case.scheme) not in {kind(other.scheme) for other in picked}
+        return is_new_kind, ("family" in new) + ("scheme" in new), len(new)
 
-    picked = []
     for _ in range(COUNT):
         picked.append(max(cases, key=novelty))
         seen |= choices(picked[-1])
