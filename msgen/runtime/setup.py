@@ -214,7 +214,7 @@ class SetupFactory:
             if self._padded is not None:  # white noise belongs to the grid, and the stepper interpolates it
                 self._padded_modes = []
                 for noise in structure.noises:
-                    grid = self._grid if noise.white and noise.filter is None else self._padded.fine
+                    grid = self._grid if noise.white and noise.filter is None else self._padded
                     self._padded_modes.append(sample_modes(scope, grid, noise, walls))
         modes = self._modes
 
@@ -268,7 +268,7 @@ class SetupFactory:
             walls=first.boundary.walls,
             dirichlet=first.boundary.dirichlet,
             modes=modes,
-            padded_shape=None if self._padded is None else self._padded.fine.shape,
+            padded_shape=None if self._padded is None else self._padded.shape,
             padded_modes=self._padded_modes,
         )
 

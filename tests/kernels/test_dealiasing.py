@@ -11,6 +11,7 @@ import sympy as sp
 
 import msgen
 from msgen import d, dt, dW, x, y, z
+from msgen.cli import options
 from msgen.errors import ConservationWarning, InputError
 from tests.galerkin import Series, midpoint
 
@@ -193,12 +194,12 @@ def test_a_store_resumes_to_the_last_bit_and_not_on_the_plain_grid(tmp_path):
             raise Stop
 
     problem = kdv_problem(16, t_end=5)
-    options = {"seed": 1, "save_every": 100, "out": tmp_path / "run.zarr", "checkpoint_seconds": 0}
+    storing = {"seed": 1, "save_every": 100, "out": tmp_path / "run.zarr", "checkpoint_seconds": 0}
     with pytest.raises(Stop):
-        solver_of(kdv).run(problem, progress=stop, **options)
+        solver_of(kdv).run(problem, progress=stop, **storing)
     with pytest.raises(InputError, match=r"dealias=True"):
-        msgen.generate(kdv(), msgen.Fourier()).run(problem, resume=True, **options)
-    resumed = solver_of(kdv).run(problem, resume=True, **options)
+        msgen.generate(kdv(), msgen.Fourier()).run(problem, resume=True, **storing)
+    resumed = solver_of(kdv).run(problem, resume=True, **storing)
     np.testing.assert_array_equal(resumed.u, solver_of(kdv).run(problem, seed=1, save_every=100).u)
 
 
@@ -247,3 +248,42 @@ def test_a_drift_by_aliasing_names_its_remedy_which_works():
     with warnings.catch_warnings():
         warnings.simplefilter("error", ConservationWarning)
         solver_of(euler).run(problem, seed=0)
+
+
+def test_an_energy_is_reported_as_it_is_kept_although_a_constraint_has_a_coefficient():
+    (u,) = msgen.fields("u")
+    (m,) = msgen.fields("m")
+    equations = [d(m) + u.diff(x) * dt, (2 + sp.cos(x)) * u - u.diff(x, 2) - m]
+    model = msgen.Model.from_equations(equations, [m, u])
+    problem = msgen.Problem({x: BOX}, 8, {m: rough(8)}, t_end=1, dt=0.05)
+    result = msgen.generate(model, GALERKIN).run(problem, observables={"pairing": m * u})
+    assert drift(result.pairing) < 1e-12
+
+
+def test_a_term_that_is_no_polynomial_is_padded_for_as_a_cubic_one():
+    file = msgen.load("sine_gordon")
+    assert "Padding(products=((3, 0),)" in msgen.generate(file.model, GALERKIN).source
+    assert file.model._needs_dealiasing() == []
+
+
+def test_which_models_need_it():
+    assert set(euler()._needs_dealiasing()) >= {"enstrophy"}
+    assert msgen.load("kdv").model._needs_dealiasing() == ["momentum"]
+    assert msgen.load("nls_transport").model._needs_dealiasing() == ["momentum"]
+    assert msgen.load("maxwell_2d").model._needs_dealiasing() == []
+    assert allen_cahn()._needs_dealiasing() == []
+
+
+@pytest.mark.parametrize(
+    ("name", "time", "dealias", "expected"),
+    [
+        ("kdv", None, True, "space=Fourier(dealias=True), time=Gauss(2)"),
+        ("damped_nls", None, True, "space=Fourier(dealias=True), time=Gauss(2)"),  # its file has Split
+        ("kdv", "gauss1", False, "space=Fourier(), time=Gauss(1)"),
+    ],
+)
+def test_the_flag_makes_a_scheme_that_a_store_can_name(name, time, dealias, expected):
+    file = msgen.load(name)
+    assert repr(options.solver_of(file, None, time, False, dealias=dealias)).endswith(f"{expected}>")
+    stored = options.with_schemes(file, expected)
+    assert f"space={stored.space!r}, time={stored.time!r}" == expected

@@ -1,9 +1,11 @@
 """What it takes to compute every component from a stepper's state."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
@@ -40,10 +42,42 @@ class Auxiliaries:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_solvers": {}}  # factorisations cannot be pickled
 
+    def jumps_of(self, a: int, state: NDArray) -> list[Any]:
+        """Return a component's jump across the box in each direction. One that moves is read from its row."""
+        jumps = list(self.jumps[:, a])
+        for row, (b, direction) in enumerate(self.moving, start=self.jumps.shape[1]):
+            if a == b:
+                jumps[direction] = state[:, row]
+        return jumps
+
+    @cached_property
+    def on_padded_grid(self) -> "Auxiliaries":
+        """The same for states at the points of `padded`."""
+        assert self.padded is not None
+        return replace(self, grid=self.padded, guess=self.at_padded_points(self.guess), padded=None)
+
+    def at_padded_points(self, state: NDArray) -> NDArray:
+        """Return a state on the padded grid."""
+        padded = self.padded
+        assert padded is not None
+        components = self.jumps.shape[1]
+        result = np.zeros((*state.shape[:2], *padded.shape))
+        for row, (a, direction) in enumerate(self.moving, start=components):
+            parity = list(self.boundary.parity(a) or [1] * len(padded.shape))
+            parity[direction] = 1  # a jump is constant along its own direction
+            result[:, row] = padded.from_coarse(state[:, row], parity)
+        for a in range(components):
+            if state[:, a].any():  # a stepper leaves the auxiliary components at 0
+                periodic = state[:, a] - self.grid.ramp(self.jumps_of(a, state))
+                ramp = padded.ramp(self.jumps_of(a, result))
+                result[:, a] = padded.from_coarse(periodic, self.boundary.parity(a)) + ramp
+        return result
+
     def solver(self, block: Block) -> BlockSolver:
         """Return the solver of a block, which keeps its factorisation from one time to the next."""
         if block not in self._solvers:
-            if is_pointwise(block):
+            # On a padded grid even c(x) w = f couples the points, since w has only some of the modes.
+            if is_pointwise(block) and not (isinstance(self.grid, PaddedGrid) and block.linear):
                 self._solvers[block] = PointwiseSolver(block, self.grid)
             elif self.grid.space.is_fourier:  # most models do without SciPy's slow import
                 from msgen.runtime.auxiliary.spectral_blocks import FourierBlockSolver

@@ -78,7 +78,7 @@ class FirstState:
         self.boundary = boundary = make_boundary(scope, grid, problem, one)
         data.define_lifted(boundary)
         structure, span = scope.structure, (problem.t_start, problem.t_end)
-        reduction = reduce_constraints(structure, _zeros(scope))
+        reduction = reduce_constraints(structure, _zeros(scope), grid.space.dealias)
         self._scope, self._grid, self._structure = scope, grid, structure
         # Nothing can be added to a component that is odd about a wall.
         self._gauges = [

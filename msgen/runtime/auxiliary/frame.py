@@ -52,8 +52,9 @@ class Frame:
         self.solved: list[Block] = []
         parameters = {s: self.by_member(v) if np.ndim(v) else v for s, v in shared.parameters.items()}
         coordinates = dict(zip(self.jet.x, self.grid.mesh, strict=True))
-        self._constants = {**parameters, **coordinates, **dict(paths)}
-        self._paths_in_space = [s for s, path in dict(paths).items() if np.size(path) > len(path)]
+        self._paths = dict(paths)
+        self._constants = {**parameters, **coordinates, **self._paths}
+        self._paths_in_space = [s for s, path in self._paths.items() if np.size(path) > len(path)]
         self._sampled: dict[int, Sampled] = {}
         self.smooth = self.values()  # shared by all who only read it
 
@@ -92,33 +93,15 @@ class Frame:
         Galerkin's method sums over its padded grid instead, on which its products are exact. A noise that
         varies in space is known only at the points of the grid itself.
         """
-        grid = self.grid
         if self.shared.padded is not None and not density.has(*self._paths_in_space):
-            grid = self.shared.padded.fine
-            values = self._on_padded_grid
-        return grid.integral(values(density)).real + np.zeros(self.members)
+            return self._padded.integral(density, self._padded.smooth)
+        return self.grid.integral(values(density)).real + np.zeros(self.members)
 
     @cached_property
-    def _on_padded_grid(self) -> Values:
-        """An evaluator of reduced expressions at the points of the padded grid."""
-        padded = self.shared.padded
-        assert padded is not None
-        frame = weakref.proxy(self)
-        components: dict[int, Sampled] = {}
-        coordinates = dict(zip(self.jet.x, padded.fine.mesh, strict=True))
-        constants = Values({**self._constants, **coordinates, self.jet.t: self.time})
-
-        def lookup(symbol: sp.Symbol) -> NDArray:
-            a, directions = place_of(symbol)
-            if a not in components:
-                components[a] = padded.resampled(frame.sampled(a))
-            return components[a].derivative(directions) if directions else components[a].values
-
-        def multiplied(node: Multiplier, argument: Any) -> NDArray:
-            parity = frame.shared.boundary.parity_of(node.argument)
-            return multiply(padded.fine, node, argument, constants, parity)
-
-        return Values(constants, lookup, multiplied)
+    def _padded(self) -> "Frame":
+        """The same state on the padded grid, where the constraints are solved as a step solves them."""
+        shared = self.shared
+        return Frame(shared.on_padded_grid, shared.at_padded_points(self.stored), self.time, self._paths)
 
     def size(self, values: Any) -> NDArray:
         """Return the mean modulus for each member, which cannot overflow as a square would."""
@@ -150,13 +133,7 @@ class Frame:
         return self.grid.spread(self.by_member(self.shared.guess[:, a]), self.members)
 
     def _jumps(self, a: int) -> list[Any]:
-        """Return a component's jump across the box in each direction. One that moves is read from its row."""
-        jumps = list(self.shared.jumps[:, a])
-        components = self.shared.jumps.shape[1]
-        for row, (b, direction) in enumerate(self.shared.moving, start=components):
-            if a == b:
-                jumps[direction] = self.stored[:, row]
-        return jumps
+        return self.shared.jumps_of(a, self.stored)
 
     def _keep(self, a: int, values: NDArray, jumps: list[Any]) -> None:
         """Remember a component's values, with all that its derivatives must know of the boundary."""

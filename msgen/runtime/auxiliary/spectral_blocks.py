@@ -110,7 +110,7 @@ class FourierBlockSolver(BlockSolver):
         highest = np.any([2 * abs(i) == n for i, n in zip(index, grid.periods, strict=True)], axis=0)
         nullity.flat[0] -= len(self.block.potentials)
         self.loose = bool((nullity[~highest] > 0).any())
-        inverse *= np.outer(right, left)
+        inverse *= np.outer(right, left) * grid.has_mode[..., None, None]
 
         def solve(residual: NDArray) -> NDArray:
             modes = np.stack([grid.spectrum(residual[:, row], p) for row, p in enumerate(self._rows)], axis=1)

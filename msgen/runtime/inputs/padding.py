@@ -45,7 +45,8 @@ def padded_grid(scope: Scope, grid: Grid, problem: Problem) -> PaddedGrid:
         ends = last_modes <= _FARTHEST * period
         is_exact &= bool(ends.all())
         reach.append(int(last_modes[ends].max()))
-    return PaddedGrid(grid, replace(grid, cells=padding.shape(space, reach)), padding, is_exact)
+    shape = padding.shape(space, reach)
+    return PaddedGrid(grid.space, grid.domain, shape, grid.walls, grid, padding, is_exact)
 
 
 def _some_entries(scope: Scope) -> list[int]:

@@ -85,8 +85,13 @@ class Reduction:
 
 
 @lru_cache(maxsize=32)
-def reduce_constraints(structure: Structure, zeros: frozenset[sp.Symbol]) -> Reduction:
-    """Return the auxiliary components in terms of μ, with z = μ + Σ aⱼ nⱼ. The parameters `zeros` are 0."""
+def reduce_constraints(
+    structure: Structure, zeros: frozenset[sp.Symbol], galerkin: bool = False
+) -> Reduction:
+    """Return the auxiliary components in terms of μ, with z = μ + Σ aⱼ nⱼ. The parameters `zeros` are 0.
+
+    To `galerkin`'s method c(x) w = f is not w = f/c, so it is then left as a block.
+    """
     jet = structure.jet
     evolving = list(structure.evolving)
     mu = carried(structure)
@@ -101,7 +106,7 @@ def reduce_constraints(structure: Structure, zeros: frozenset[sp.Symbol]) -> Red
 
     equations = [in_mu(constraint) for constraint in structure.constraints]
     speeds = [in_mu(rates.get(a, sp.S.Zero)) for a in range(len(z))]
-    return _reduce(jet, z, equations, structure.auxiliary, speeds)
+    return _reduce(jet, z, equations, structure.auxiliary, speeds, galerkin)
 
 
 @lru_cache(maxsize=32)
@@ -113,13 +118,18 @@ def complete(structure: Structure, zeros: frozenset[sp.Symbol], missing: tuple[i
 
 
 def _reduce(
-    jet: Jet, z: list[sp.Expr], equations: list[sp.Expr], missing: Collection[int], rates: list[sp.Expr]
+    jet: Jet,
+    z: list[sp.Expr],
+    equations: list[sp.Expr],
+    missing: Collection[int],
+    rates: list[sp.Expr],
+    galerkin: bool = False,
 ) -> Reduction:
     """Solve the equations for the missing components. Without `rates`, no restriction is differentiated."""
     unknowns = set(missing)
     restrictions: list[sp.Expr] = []
     for index in range(_MAX_INDEX + 1):
-        formulas, equations = _formulas(jet, equations, unknowns)
+        formulas, equations = _formulas(jet, equations, unknowns, galerkin)
         unknowns -= formulas.keys()
         z = [substitute(component, jet, formulas) for component in z]
         rates = [substitute(rate, jet, formulas) for rate in rates]
@@ -139,12 +149,14 @@ def _reduce(
     return Reduction(jet, tuple(z), tuple(blocks), tuple(sorted(unknowns)), tuple(restrictions), tuple(rates))
 
 
-def _formulas(jet: Jet, equations: list[sp.Expr], unknowns: set[int]) -> tuple[Formulas, list[sp.Expr]]:
+def _formulas(
+    jet: Jet, equations: list[sp.Expr], unknowns: set[int], galerkin: bool
+) -> tuple[Formulas, list[sp.Expr]]:
     """Return the unknowns that have a formula, and the equations that are left."""
     calculus = Calculus(jet)
     formulas: Formulas = {}
     while True:
-        simplest = _simplest_formula(calculus, equations, unknowns)
+        simplest = _simplest_formula(calculus, equations, unknowns, galerkin)
         if simplest is None:
             return formulas, equations
         row, a, value = simplest
@@ -154,7 +166,7 @@ def _formulas(jet: Jet, equations: list[sp.Expr], unknowns: set[int]) -> tuple[F
 
 
 def _simplest_formula(
-    calculus: Calculus, equations: list[sp.Expr], unknowns: set[int]
+    calculus: Calculus, equations: list[sp.Expr], unknowns: set[int], galerkin: bool
 ) -> tuple[int, int, sp.Expr] | None:
     """Return the number of an equation, an unknown that it gives explicitly, and the value.
 
@@ -166,6 +178,8 @@ def _simplest_formula(
         for a in sorted(present):
             rules = Rules(calculus, [poly(equation)], [a], implicit=False)
             divides = bool(rules.divisors)
+            if galerkin and any(divisor.symbols() & set(calculus.x) for divisor in rules.divisors):
+                continue
             if rules.explicit and not (divides and len(present) > 1):
                 value = rules.explicit[a].expr()
                 cost = (divides, len(present), sp.count_ops(value))

@@ -34,6 +34,7 @@ class Grid:
     has_own_derivative = False
     own_derivative_is_determined = False  # by the values at the points alone
     is_spectral = True  # whether `derivative` works on the spectrum
+    has_mode = np.True_  # for each mode of the half spectrum, whether an unknown may have it
 
     def rule(self, direction: int) -> tuple[NDArray, NDArray]:
         """Return the nodes c and the weights b within a cell."""
