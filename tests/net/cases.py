@@ -29,6 +29,7 @@ SCHEMES = {
     "fourier": Scheme("collocation", Fourier(), Gauss(1)),
     "fourier2": Scheme("collocation", Fourier(), Gauss(2)),
     "fourier_area": Scheme("collocation", Fourier(), Gauss(2, area=True)),
+    "galerkin": Scheme("collocation", Fourier(dealias=True), Gauss(2)),
     "split": Scheme("split", Fourier(), Split()),
     "split_area": Scheme("split", Fourier(), Split(area=True)),
     "exponential": Scheme("exponential", Fourier(), Exponential()),
