@@ -20,7 +20,7 @@ from msgen.codegen.bundle import bundle
 from msgen.codegen.exponential import ExponentialPlan
 from msgen.codegen.fourier import FourierPlan
 from msgen.codegen.gauss import GaussPlan
-from msgen.codegen.ordinary import OrdinaryCollocationPlan, OrdinarySplitPlan
+from msgen.codegen.ordinary import OrdinaryCollocationPlan, OrdinaryExponentialPlan, OrdinarySplitPlan
 from msgen.codegen.plan import Plan
 from msgen.codegen.printer import LIBRARY, VECTORISED, Printer, identifiers
 from msgen.codegen.profiles import Profiles
@@ -51,6 +51,7 @@ PLANS: dict[tuple[type, type], Callable[[Structure, Any, TimeStages], Plan]] = {
     (Fourier, Exponential): ExponentialPlan,
     (NoSpace, Tableau): OrdinaryCollocationPlan,
     (NoSpace, Split): OrdinarySplitPlan,
+    (NoSpace, Exponential): OrdinaryExponentialPlan,
 }
 
 

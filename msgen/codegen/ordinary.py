@@ -12,7 +12,9 @@ from msgen.codegen.damping import damping_source
 from msgen.codegen.plan import Plan
 from msgen.codegen.printer import Printer, literal
 from msgen.codegen.profiles import Profiles
+from msgen.errors import InputError
 from msgen.schemes.analysis.equations import forces
+from msgen.schemes.exponential.without_space import semilinear_equations
 from msgen.schemes.no_space import NoSpace
 from msgen.schemes.split.splitting import splitting
 from msgen.schemes.time_step import TimeStages
@@ -23,6 +25,12 @@ class OrdinaryPlan(Plan):
     """What the plans of a model without space share. There is no grid or boundary to refuse."""
 
     def __init__(self, structure: Structure, space: NoSpace, stages: TimeStages) -> None:
+        for noise in structure.noises:
+            if noise.modes is not None:
+                raise InputError(
+                    f"The noise {noise.name} has modes, but the model's fields depend on t alone. Leave out "
+                    '`modes`. For several Brownian motions, write dA, dB = wiener("A B").'
+                )
         self.structure = structure
         self.stages = stages
         self.sensitive: set[sp.Symbol] = set()
@@ -93,6 +101,29 @@ class OrdinarySplitPlan(OrdinaryPlan):
     def suits(self, parameters: dict[sp.Symbol, float]) -> bool:
         """Tell whether no constraint was solved by dividing by what is zero at these values."""
         return all(divisor.xreplace(parameters) != 0 for divisor in self.splitting.divisors)
+
+
+class OrdinaryExponentialPlan(OrdinaryPlan):
+    """The plan of Exponential()."""
+
+    template = "ordinary_exponential.py.j2"
+
+    def __init__(self, structure: Structure, space: NoSpace, stages: TimeStages) -> None:
+        super().__init__(structure, space, stages)
+        self.equations = semilinear_equations(structure)
+        self.sensitive = sp.Tuple(*self.equations.divisors).free_symbols
+
+    def context(self, printer: Printer, profiles: Profiles) -> dict[str, Any]:
+        equations = self.equations
+        return _linear_context(equations.linear, printer) | {
+            "rest": printer.body(common=True, values=list(equations.rest)),
+            "kicked": list(equations.kicks),
+            "kick_columns": printer.body(columns=[list(column) for column in equations.kicks.values()]),
+        }
+
+    def suits(self, parameters: dict[sp.Symbol, float]) -> bool:
+        """Tell whether no constraint was solved by dividing by what is zero at these values."""
+        return all(divisor.xreplace(parameters) != 0 for divisor in self.equations.divisors)
 
 
 def _inverse_difference(stages: TimeStages) -> np.ndarray:

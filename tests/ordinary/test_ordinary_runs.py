@@ -12,7 +12,7 @@ from scipy.integrate import solve_ivp
 from sympy import Abs, Eq, I, exp, sin
 
 import msgen
-from msgen import Gauss, Model, Problem, Split, d, dt, dW, t
+from msgen import Exponential, Gauss, Model, Problem, Split, d, dt, dW, t
 
 pytestmark = pytest.mark.filterwarnings("error::msgen.MsgenWarning")
 
@@ -53,7 +53,7 @@ def test_kubo_follows_its_exact_solution_and_shows_no_space():
     assert "space" not in result.attrs["scheme"]
 
 
-@pytest.mark.parametrize("time", [Gauss(2, area=True), Split(area=True)])
+@pytest.mark.parametrize("time", [Gauss(2, area=True), Split(area=True), Exponential(area=True)])
 def test_the_pendulum_agrees_with_scipy_on_a_finer_path(time):
     increments = np.random.default_rng(0).normal(0, np.sqrt(0.05 / 8), (1, 320, 1))
     result = solver(PENDULUM, time).run(SWING, increments=increments)
@@ -73,6 +73,22 @@ def test_areas_give_split_its_order():
         solver(PENDULUM, Split(area=True)).converge(SWING, refine="cells")
 
 
+def test_the_exponential_step_has_order_four_and_takes_a_noise_that_multiplies():
+    model = Model.from_equations(Eq(d(u), (u - u**2) * dt + sigma * u * dW), [u], {sigma: 0})
+    problem = Problem(initial={u: 0.1}, t_end=4, dt=0.4)
+    runs = [solver(model, Exponential()).run(dataclasses.replace(problem, dt=h)) for h in (0.2, 0.1)]
+    coarse, fine = (run["u"].values[0, -1] - 1 / (1 + 9 * np.exp(-4)) for run in runs)
+    assert 13 < coarse / fine < 19
+
+    increments = np.random.default_rng(0).normal(0, 0.1, (1, 400, 1))
+    noisy = dataclasses.replace(problem, dt=0.01, parameters={sigma: 0.3})
+    expected = along_path(lambda _, z, slope: z - z**2 + 0.3 * z * slope, [0.1], increments.ravel(), 0.01)
+    assert (
+        abs(solver(model, Exponential()).run(noisy, increments=increments)["u"].values[0, -1] - expected)
+        < 1e-6
+    )
+
+
 def test_geometric_brownian_motion_in_itos_sense():
     model = Model.from_equations(
         Eq(d(u), gamma * u * dt + sigma * u * dW), [u], {gamma: 1, sigma: 0.5}, ito=True
@@ -84,10 +100,11 @@ def test_geometric_brownian_motion_in_itos_sense():
     assert result["error"].values.max() < 1e-14
 
 
-def test_a_stiff_ornstein_uhlenbeck_process_has_its_variance():
+@pytest.mark.parametrize("time", [Gauss(1), Exponential(), Exponential(area=True)])
+def test_a_stiff_ornstein_uhlenbeck_process_has_its_variance(time):
     model = Model.from_equations(Eq(d(u), -gamma * u * dt + sigma * dW), [u], {gamma: 1, sigma: 1})
     problem = Problem(initial={u: 0}, t_end=10, dt=0.1, parameters={gamma: [1, 100]})
-    result = solver(model, Gauss(1)).run(problem, repeats=4000, seed=0, observables={"square": u**2})
+    result = solver(model, time).run(problem, repeats=4000, seed=0, observables={"square": u**2})
     misfit = result["square_mean"].values[:, -1] - [1 / 2, 1 / 200]
     assert (abs(misfit) < 4 * result["square_stderr"].values[:, -1]).all()
 

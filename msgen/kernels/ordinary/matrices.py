@@ -54,3 +54,11 @@ def matrix_exponentials(matrices: NDArray) -> NDArray:
     for done in range(halvings.max()):
         excess = np.where(done < halvings, 2 * excess + excess @ excess, excess)
     return excess + np.eye(matrices.shape[1])
+
+
+def phi_functions(matrices: NDArray) -> list[NDArray]:
+    """Return exp N, φ₁(N), φ₂(N) and φ₃(N). They are the first row of blocks of one larger exponential."""
+    size = matrices.shape[1]
+    larger = np.tile(np.eye(4 * size, k=size), (len(matrices), 1, 1))
+    larger[:, :size, :size] = matrices
+    return np.split(matrix_exponentials(larger)[:, :size], 4, axis=2)

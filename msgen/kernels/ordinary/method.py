@@ -81,6 +81,11 @@ class OrdinaryMethod(ABC):
         """Return every component of the state, or of the tangent."""
         return [rows[a, vector] for a in range(len(self.system.components))]
 
+    def _components(self, rows: list[Real]) -> list[Real]:
+        """Return every component, given the evolving ones."""
+        by_component = dict(zip(self.system.evolving, rows, strict=True))
+        return [by_component.get(a, 0.0) for a in range(len(self.system.components))]
+
     def _stages(self, work: OrdinaryWork, vector: Index, k: Index, step: Index) -> list[At]:
         """Return where each stage of a step stands. With areas, the path is the parabola through ΔW and A."""
         system = self.system

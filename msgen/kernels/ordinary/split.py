@@ -51,7 +51,3 @@ class OrdinarySplit(OrdinaryMethod):
         if not point.tangent:
             return Point(state, [])
         return Point(state, self.linear.times(work.constants, vector, stretch, point.tangent))
-
-    def _components(self, rows: list[Real]) -> list[Real]:
-        by_component = dict(zip(self.system.evolving, rows, strict=True))
-        return [by_component.get(a, 0.0) for a in range(len(self.system.components))]
