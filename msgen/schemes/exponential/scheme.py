@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from msgen.schemes.exponential.semilinear import semilinear_system
 from msgen.schemes.exponential.terms import NotSemilinear
+from msgen.schemes.exponential.without_space import semilinear_equations
 from msgen.schemes.scheme import NoiseKind, TimeScheme, checked_area
 from msgen.schemes.tableau import Tableau
 from msgen.symbolic.structure import Structure
@@ -70,7 +71,10 @@ class Exponential(TimeScheme):
     def refusal(self, structure: Structure) -> str | None:
         """Return why a model's evolution form cannot be stepped, or None if it can."""
         try:
-            semilinear_system(structure, dealiased=False)
+            if structure.coords:
+                semilinear_system(structure, dealiased=False)
+            else:
+                semilinear_equations(structure)
         except NotSemilinear as refusal:
             return refusal.reason
         return None
@@ -84,6 +88,8 @@ class Exponential(TimeScheme):
             return sp.Rational(1, 2)
         if noise is NoiseKind.COMMUTATIVE:
             return sp.Integer(1)
-        if noise is NoiseKind.ABSENT or semilinear_system(structure, dealiased=False).factor_takes_all_noise:
+        if noise is NoiseKind.ABSENT:
+            return sp.Integer(4)
+        if structure.coords and semilinear_system(structure, dealiased=False).factor_takes_all_noise:
             return sp.Integer(4)
         return sp.Integer(2)
