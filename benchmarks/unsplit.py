@@ -15,6 +15,7 @@ from functools import cache, partial
 
 import measure
 import numpy as np
+import scipy.signal
 import sympy as sp
 import unsplit_cases as cases
 from unsplit_cases import Case, Real, Run, error
@@ -23,10 +24,12 @@ import msgen
 from msgen import d, dt, dW, x, y
 
 TOLERANCE = 1e-5
+# The 2/3 rule leaves exponax the wavenumbers up to 41 of 128², and these cells hold the same ones.
+DEALIASED_SHAPE = (84, 84)
 PEERS = {"jax": "jax_exponential", "exponax": "exponax_etdrk"}  # the module that runs each package
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Row:
     title: str
     case: Case
@@ -44,7 +47,7 @@ ROWS = [
     Row(
         "Kuramoto–Sivashinsky, 32 × 256", cases.KURAMOTO_SIVASHINSKY, "exponax", {"msgen": 192, "etdrk4": 160}
     ),
-    Row("Navier–Stokes, 128²", cases.NAVIER_STOKES, "exponax", {"msgen": 320, "etdrk4": 192}),
+    Row("Navier–Stokes, 128²", cases.NAVIER_STOKES, "exponax", {"msgen": 192, "etdrk4": 192}),
 ]
 
 
@@ -74,12 +77,22 @@ def solver(name: str) -> tuple[msgen.Solver, sp.Expr]:
         equations = [change, psi.diff(x, 2) + psi.diff(y, 2) - omega]
     model = msgen.Model.from_equations(equations, list(fields))
     has_noise = name in ("kdv", "camassa_holm", "euler")
-    return msgen.generate(model, msgen.Fourier(), msgen.Exponential(area=has_noise)), fields[0]
+    space = msgen.Fourier(dealias=name == "navier_stokes")
+    return msgen.generate(model, space, msgen.Exponential(area=has_noise)), fields[0]
+
+
+def resampled(values: Real, shape: tuple[int, ...]) -> Real:
+    """Return each member's Fourier series on a grid of this shape."""
+    for axis, count in enumerate(shape, 1):
+        if values.shape[axis] != count:
+            values = scipy.signal.resample(values, count, axis=axis)
+    return values
 
 
 def prepare(case: Case) -> Run:
     generated, field = solver(case.name)
-    initial = case.initial
+    shape = DEALIASED_SHAPE if case.name == "navier_stokes" else case.shape
+    initial = resampled(case.initial, shape)
     if case.channels:
         # Two straight pieces in each step, which have its ΔW and its area.
         increments, areas = case.path()
@@ -90,11 +103,11 @@ def prepare(case: Case) -> Run:
     if (initial == initial[0]).all():
         initial = initial[0]
     domain = dict.fromkeys(field.args[1:], case.interval)
-    problem = msgen.Problem(domain, case.shape, {field: initial}, case.t_end, case.dt)
+    problem = msgen.Problem(domain, shape, {field: initial}, case.t_end, case.dt)
 
     def run() -> Real:
         result = generated.run(problem, save_every=case.steps, threads=1, **options)
-        return result[field.name].values[:, -1]
+        return resampled(result[field.name].values[:, -1], case.shape)
 
     run()
     return run

@@ -1,6 +1,6 @@
 """exponax's own steppers of order 4, in doubles and under jit, with the state kept as a spectrum.
 
-They remove aliasing by the 2/3 rule, which costs no transform. These grids resolve the solutions either way.
+They remove aliasing by the 2/3 rule, which costs no transform.
 """
 
 import jax

@@ -6,7 +6,9 @@ from dataclasses import astuple
 from itertools import product
 from typing import Any
 
+import numpy as np
 import sympy as sp
+from numpy.typing import NDArray
 
 from msgen.algebra.jet import symbol as jet_symbol
 from msgen.codegen.areas import commuting_source
@@ -14,17 +16,20 @@ from msgen.codegen.plan import Plan
 from msgen.codegen.printer import Printer, literal
 from msgen.codegen.profiles import Profiles
 from msgen.codegen.symbols import SymbolTable
-from msgen.errors import InputError
+from msgen.errors import InputError, NoiseWarning, Notice
 from msgen.schemes.analysis.matrices import Parts
 from msgen.schemes.exponential.semilinear import Form, Level, semilinear_system
 from msgen.schemes.exponential.terms import DERIVATIVES
+from msgen.schemes.fourier.exponents import exponents
 from msgen.schemes.fourier.highest_mode import static_directions
 from msgen.schemes.fourier.scheme import Fourier
 from msgen.schemes.inputs import StepperInputs
-from msgen.schemes.symbols import entry
+from msgen.schemes.symbols import entry, rates
 from msgen.schemes.time_step import TimeStages
 from msgen.symbolic.structure import Structure
 from msgen.symbolic.translate import to_user
+
+_RESOLVED = 1.0  # the largest |λΔt| of a mode that a step counts as following
 
 
 class ExponentialPlan(Plan):
@@ -122,6 +127,27 @@ class ExponentialPlan(Plan):
                             "without a constant term, as sin(x)**2 is for (1 - cos(2*x))/2, or use "
                             "Gauss(s) in space."
                         )
+
+    def doubts(self, inputs: StepperInputs, steps: int, final: NDArray | None = None) -> list[str]:
+        """Warn of a white noise that multiplies a field, unless the step resolves the highest mode."""
+        structure = self.structure
+        pointwise = sp.Tuple(*self.system.terms.nonlinear.values())
+        pairs = zip(structure.noises, rates(structure), strict=True)
+        names = [noise.name for noise, rate in pairs if noise.white and pointwise.has(rate)]
+        if final is not None or not names:
+            return []
+        k = inputs.fourier_space().wavenumbers.reshape(inputs.dimension, -1)
+        highest = k[:, [np.argmax((k**2).sum(axis=0))]]
+        turns = np.abs(exponents(structure, inputs.parameter_rows, inputs.dt, highest))
+        fastest = np.nan_to_num(turns).max(initial=0)
+        if fastest <= _RESOLVED:
+            return []
+        message = (
+            f"The white noise {names[0]} multiplies a field, and the highest modes turn or decay within a "
+            "step. Exponential() then gives them too little of that noise, and of its Stratonovich drift. "
+            f"Use a dt below {0.9 * _RESOLVED * inputs.dt / fastest:.2g}, fewer cells, or a noise with modes."
+        )
+        return [Notice(NoiseWarning, message)]
 
     def _dropped_directions(self) -> list[int]:
         """Return the directions whose highest mode stays zero.

@@ -161,3 +161,13 @@ def test_a_wave_whose_speed_changes_is_followed_far_beyond_its_courant_limit():
     amplitude = solve_ivp(rate, (0, 4), [1, 0], rtol=1e-12, atol=1e-12).y[0, -1]
     result = solver.run(problem)
     assert result.u.values[0, -1] == pytest.approx(amplitude * np.cos(result.x.values), abs=1e-7)
+
+
+def test_a_white_noise_that_multiplies_a_field_warns_until_the_step_resolves_the_grid():
+    """The mean of du = uₓₓ dt + u ∘ dB/2 grows at the rate 1/(8Δx)."""
+    solver = generated(sp.Eq(d(u), u.diff(x, 2) * dt + u * dB / 2), [u], {}, area=False)
+    with pytest.warns(msgen.NoiseWarning, match="Use a dt below 0.014,"):
+        solver.run(msgen.Problem({x: (0, 2 * sp.pi)}, 16, {u: 1}, 1, 0.25), members=2, seed=0)
+    problem = msgen.Problem({x: (0, 2 * sp.pi)}, 16, {u: 1}, 1, 0.0125)
+    means = solver.run(problem, members=2000, seed=0).u.values[:, -1].mean()
+    assert means == pytest.approx(np.exp(1 / np.pi), rel=0.04)
