@@ -29,7 +29,7 @@ WAVE = (u.diff(t) ** 2 - u.diff(x) ** 2) / 2 * dt
 
 def text_of(model):
     laws = model.conservation_laws()
-    text, omitted = certificate(model._structure, laws | laws.destroyed)
+    text, omitted = certificate(model._variational, laws | laws.destroyed, model._clebsch)
     assert not omitted
     return text
 
@@ -84,7 +84,7 @@ def with_laws(model, **densities):
 def test_the_certificate_of_a_bundled_model_holds(name, run):
     model = msgen.load(name).model
     laws = model.conservation_laws()
-    text, omitted = certificate(model._structure, laws | laws.destroyed)
+    text, omitted = certificate(model._variational, laws | laws.destroyed, model._clebsch)
     assert not omitted
     assert_holds(run, text, laws)
 

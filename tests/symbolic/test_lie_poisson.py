@@ -122,6 +122,12 @@ CONSERVATIVE = {
         KINETIC - y * b,
         [f(b), q * f(b)],
     ),
+    "thermal_quasi_geostrophic": (
+        [d(q) + J(psi, q - b) * dt, d(b) + J(psi, b) * dt, POISSON],
+        [q, b, psi],
+        KINETIC,
+        [f(b), (q + b) * f(b)],
+    ),
     "landau_lifshitz": (
         d(spin) + spin.cross(EXCHANGE * dt + cos(x) * E1 * dW),
         spin,
@@ -177,6 +183,19 @@ def test_camassa_holm_gets_the_action_of_the_paper():
 def test_a_velocity_from_riesz_transforms_has_a_stream_function():
     velocity = -RIESZ[1](q) * q.diff(x) + RIESZ[0](q) * q.diff(y)
     assert typed([d(q) + velocity * dt], [q]).forces == {}
+
+
+def test_camassa_holm_may_be_solved_for_du_with_a_multiplier():
+    inverse = msgen.multiplier(lambda k: 1 / (1 + k**2))
+    pressure = inverse(u**2 + u.diff(x) ** 2 / 2)
+    equation = d(u) + (u * u.diff(x) + pressure.diff(x)) * dt + inverse(lie(XI, SMOOTHED)) * dW
+    assert typed([equation], [u]).forces == {}
+
+
+def test_gilbert_damping_may_hold_the_differential():
+    damping = a * spin.cross(d(spin))
+    model = typed(d(spin) + spin.cross(E3) * dt - damping, spin)
+    assert sp.expand(Matrix([model.forces[component] for component in spin]) - damping).is_zero_matrix
 
 
 def test_ito_noise_is_converted_first():

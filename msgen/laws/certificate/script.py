@@ -342,22 +342,22 @@ class _Script:
             *self._lift("the found action", "found", of_action),
         ]
         if clebsch is not None:
-            return lines + self._by_momentum_map(clebsch)
+            return lines + self._by_momentum_map(clebsch, equations)
         return lines + self._combinations(f"the {equations} equations", equations, self.solved or self.typed)
 
-    def _by_momentum_map(self, clebsch: Clebsch) -> list[str]:
-        """Return the check that the typed equations follow from those of a Clebsch action."""
+    def _by_momentum_map(self, clebsch: Clebsch, equations: str) -> list[str]:
+        """Return the check that the typed or solved equations follow from those of a Clebsch action."""
         recovery = recovery_of(clebsch, self.paths)
         claim = "Each equation follows from those of the found action."
         if any(recovery.forces):
             forces = ", ".join(map(self._formula, recovery.forces))
             pushes = ", ".join(map(self._formula, recovery.pushes))
             claim += f" The forces `{forces},` act on its labels through pushes, and so equal `{pushes},`."
-        self.claims["the typed equations"] = claim + self._where(recovery.nonzero)
+        self.claims[f"the {equations} equations"] = claim + self._where(recovery.nonzero)
         return [
             listed("found_constraints", [f"constraint(found, {{{a}: 1}}, dt)" for a in recovery.constrained]),
             listed("recovery", [f"lambda E, C: {self._formula(p)}" for p in recovery.combinations]),
-            "check_clebsch(typed, recovery, found, found_constraints)",
+            f"check_clebsch({equations}, recovery, found, found_constraints)",
         ]
 
     def _lift(self, claim: str, equations: str, relations: Relations) -> list[str]:

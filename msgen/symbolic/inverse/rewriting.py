@@ -22,7 +22,9 @@ def rewritings(equations: Equations) -> Iterator[Equations]:
     for base in filter(None, (equations, without_formulas(equations, evolving_too=True))):
         if base is not equations:
             yield base
-        yield from filter(None, (rewrite(base) for rewrite in (solved, _weighted, _integrated, _local)))
+        yield from filter(
+            None, (rewrite(base) for rewrite in (solved, _weighted, _integrated, without_inverses))
+        )
     yield from filter(None, [_without_slopes_of_differentials(equations)])
 
 
@@ -133,7 +135,7 @@ def _integrated(equations: Equations) -> Equations | None:
     return replace(equations.with_terms(terms), integrated=tuple(sorted(free)))
 
 
-def _local(equations: Equations) -> Equations | None:
+def without_inverses(equations: Equations) -> Equations | None:
     """du = A⁻¹f as A du = f, where A is a differential operator that is never zero, as 1 − ∂ₓ² is in BBM."""
     inverses = {
         r // 2: g.symbol

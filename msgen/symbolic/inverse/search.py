@@ -11,9 +11,9 @@ from typing import Any
 
 import sympy as sp
 
-from msgen.algebra.calculus import places
+from msgen.algebra.calculus import fields_in, places
 from msgen.algebra.jet import place_of
-from msgen.algebra.polynomial import Number
+from msgen.algebra.polynomial import Number, term
 from msgen.errors import InputError
 from msgen.symbolic.arguments import declare, differences, whole_fields
 from msgen.symbolic.inverse.building import build_forms
@@ -96,12 +96,27 @@ def _divided_with_partners(equations: Equations, potentials: Potentials) -> list
 def _choices_of_potentials(equations: Equations) -> Iterator[Potentials]:
     """Yield no potentials first, and then ever fewer real first-order fields with one, in each direction."""
     yield {}
+    if _is_divided_throughout(equations):
+        return
     real = [a for a, order in equations.orders.items() if order == 1 and not equations.is_complex(a)]
     real = [a for a in real if a not in equations.vocabulary.uniform]
     sizes = range(len(real), 0, -1) if len(real) <= _MOST_TO_MIX else [len(real)]
     for size, direction in itertools.product(sizes, range(equations.jet.dimension)):
         for chosen in itertools.combinations(real, size):
             yield dict.fromkeys(chosen, direction)
+
+
+def _is_divided_throughout(equations: Equations) -> bool:
+    """Tell whether each term but the leaders is divided by a sum in all of three or more fields.
+
+    Gilbert's m × dm leaves 1 + α²|m|² there once it is solved for dm. Potentials are then slow and in vain.
+    """
+    everything = set(equations.fields)
+    for row in equations.whole.values():
+        for monomial, _ in row.where(lambda monomial: not equations.leaders(term(monomial))):
+            if not any(g.is_Add and n < 0 and fields_in(g) == everything for g, n in monomial):
+                return False
+    return len(everything) >= 3
 
 
 def _divided(equations: Equations, potentials: Potentials) -> Iterator[Division]:

@@ -8,7 +8,8 @@ The states need not be the quantities X of the balances:
 
 - X may be a velocity, whose momentum is ρX for a density ρ.
 - A state may have a *shift* that is a function of x: βy for vorticity, or the depth at rest for an elevation.
-  The momentum of a rotating fluid has the shift ρR, where curl R is Coriolis's parameter.
+  The momentum of a rotating fluid has the shift ρR, where curl R is Coriolis's parameter. Likewise a
+  vorticity may have the shift bR for an advected scalar b, as in thermal quasi-geostrophic flow.
 - Each block has a constant *scale*, such as the thickness of its layer.
 """
 
@@ -67,34 +68,31 @@ class Arrangement:
     def states(self) -> list[Poly]:
         """Z, as functions of X and R."""
         Z = [variable(_QUANTITY + i) for i in range(self.bracket.size)]
-        for block in self._with_density:
-            density = Z[block.densities[0]]
+        for block, carrier in self._carriers:
             for i in block.momenta:
                 own = ZERO if self.in_velocity else Z[i]
-                Z[i] = own + density * self._per_mass(i)
+                Z[i] = own + Z[carrier] * self._per_mass(i)
         return Z
 
     @cached_property
     def gradients(self) -> list[Poly]:
         """g, as functions of U, X and R."""
         g = [variable(_UNKNOWN + i) for i in range(self.bracket.size)]
-        for block in self._with_density:
-            mass = block.densities[0]
-            g[mass] -= total(g[i] * self._per_mass(i) for i in block.momenta)
+        for block, carrier in self._carriers:
+            g[carrier] -= total(g[i] * self._per_mass(i) for i in block.momenta)
             for a in block.scalars if self.in_velocity else ():
-                g[a] *= variable(_QUANTITY + mass)
+                g[a] *= variable(_QUANTITY + carrier)
         return g
 
     @cached_property
     def inverse(self) -> dict[tuple[int, int], Poly]:
         """The matrix ∂Xᵢ/∂Zⱼ, without its zeros."""
         matrix = {(i, i): ONE for i in range(self.bracket.size)}
-        for block in self._with_density:
-            mass = block.densities[0]
+        for block, carrier in self._carriers:
             for i in block.momenta:
                 if self.in_velocity:
-                    matrix[i, i] = variable(_QUANTITY + mass) ** -1
-                matrix[i, mass] = -matrix[i, i] * self._per_mass(i)
+                    matrix[i, i] = variable(_QUANTITY + carrier) ** -1
+                matrix[i, carrier] = -matrix[i, i] * self._per_mass(i)
         return matrix
 
     @cached_property
@@ -105,11 +103,14 @@ class Arrangement:
         return [rates.get(i, ZERO) for i in range(self.bracket.size)]
 
     @property
-    def _with_density(self) -> list[Block]:
-        return [block for block in self.bracket.blocks if block.densities]
+    def _carriers(self) -> list[tuple[Block, int]]:
+        """Each block with the advected state of which its momentum may hold a multiple, if it has one."""
+        is_planar = isinstance(self.bracket.family, Jacobian)
+        pairs = [(block, block.scalars if is_planar else block.densities) for block in self.bracket.blocks]
+        return [(block, advected[0]) for block, advected in pairs if advected]
 
     def _per_mass(self, i: int) -> Poly:
-        """Return the part of momentum i that the density multiplies."""
+        """Return the part of momentum i that its carrier multiplies."""
         return variable((_QUANTITY if self.in_velocity else _ROTATION) + i)
 
 

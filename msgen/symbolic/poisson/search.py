@@ -31,6 +31,7 @@ from msgen.symbolic.complexes import real_parts
 from msgen.symbolic.inverse.equations import Column, Equations, added, read_equations
 from msgen.symbolic.inverse.integration import lagrangian
 from msgen.symbolic.inverse.ito import corrected
+from msgen.symbolic.inverse.rewriting import without_inverses
 from msgen.symbolic.notation import Increment
 from msgen.symbolic.poisson.balances import Balances, Mixing, sources, spellings, with_outer_slopes
 from msgen.symbolic.poisson.brackets import Block, Bracket, CrossProduct, Diffeomorphisms, Family, Jacobian
@@ -73,8 +74,9 @@ class LiePoisson:
         typed = []
         for state, scale, owner in zip(self.states, self.scales, self.owners, strict=True):
             plain = state * scale**-1 if len(scale) == 1 else poly(tidy(state.expr() / scale.expr()))
-            if owner in self.formulas and not fields_in(plain - self.formulas[owner]):
-                plain += variable(owner) - self.formulas[owner]
+            formula = self.formulas.get(owner)
+            if formula is not None and not fields_in(plain - formula) & fields_in(formula):
+                plain += variable(owner) - formula
             typed.append(plain)
         return typed
 
@@ -132,7 +134,9 @@ def lie_poisson(structure: Structure) -> LiePoisson | None:
     balances = fit.balances
     left = added({piece.balance: balances.restored(piece.value)} for piece in fit.forces)
     before = (substitute(force, equations.jet, balances.formulas) for force in forces)
-    return _completed(fit) if count_terms(left.values()) < count_terms(before) else None
+    # The other action's forces are solved for d(), so they cannot be compared with Gilbert's m × dm.
+    is_better = equations.leaders(*left.values()) or count_terms(left.values()) < count_terms(before)
+    return _completed(fit) if is_better else None
 
 
 def _may_be_a_bracket(monomial: Monomial, structure: Structure) -> bool:
@@ -157,10 +161,11 @@ def _has_degree(monomial: Monomial, *degrees: int) -> bool:
 def _best_fit(equations: Equations) -> Fit | None:
     """Return the first fit whose flow the fields drive, or else the best with a prescribed flow."""
     prescribed = []
-    for balances in spellings(equations):
+    forms = filter(None, (equations, without_inverses(equations)))
+    for balances in itertools.chain.from_iterable(map(spellings, forms)):
         for arrangement in _arrangements(balances):
             fit = fitted(balances, arrangement)
-            if not _leaves_only_losses(fit):
+            if not fit.unknowns or not _leaves_only_losses(fit):
                 continue
             if fields_in(*fit.velocities) or not fit.forces:
                 return fit
