@@ -186,8 +186,11 @@ class _Follower:
             fine = self._stride(depth + 1, length) if np.isfinite(coarse).all() else coarse
             gap = np.linalg.norm(coarse - fine) / (np.linalg.norm(fine) + 1e-300)
             is_sound = bool(np.isfinite(gap)) and (gap < _GAP or depth == _DEEPEST)
+            is_resolved = is_sound and self._is_resolved(fine)
+            if is_sound and not is_resolved and depth < _DEEPEST:
+                is_sound = not self._step_made_ripples(coarse, fine)
 
-            if is_sound and self._is_resolved(fine):
+            if is_resolved:
                 self._checkpoint = self._stepper(depth + 1).checkpoint()
                 self._position += length
                 times.append(self._time)
@@ -246,6 +249,18 @@ class _Follower:
         if max(self._setup.grid.shape, default=0) < FEWEST:
             return True
         return not self._watched.unresolved(Frame(self._setup.observe.auxiliaries, state, self._time))
+
+    def _step_made_ripples(self, coarse: NDArray, fine: NDArray) -> bool:
+        """Tell whether the finest scales differ between two explicit steps, as where one is unstable.
+
+        Such ripples look like a solution that outgrows the grid, long before they are large beside it.
+        """
+        if self._plan.job.kernel.time.is_implicit:
+            return False
+        axes = range(2, fine.ndim)
+        gap = sum(np.linalg.norm(np.diff(coarse - fine, axis=axis)) for axis in axes)
+        variation = sum(np.linalg.norm(np.diff(fine, axis=axis)) for axis in axes)
+        return bool(gap > _GAP * variation)
 
     def _heights(self, state: NDArray) -> NDArray:
         """Return the largest modulus of each field."""

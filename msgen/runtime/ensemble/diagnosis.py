@@ -51,6 +51,13 @@ def is_bounded(step: float) -> str:
     )
 
 
+def is_too_stiff(step: float) -> str:
+    return (
+        f"Steps of {step:g} are unstable too. A term that the scheme takes explicitly is stiff, "
+        f"{SMALLER_STEP}, far below that, or fewer cells, or Gauss(r) in time."
+    )
+
+
 @np.errstate(all="ignore")
 def diagnose(
     stepper_at: Callable[[float], Any],
@@ -72,6 +79,7 @@ def diagnose(
     stop = steps
     sizes = []  # of each component just before the failure, at each level
     was_resolved = True
+    was_unstable = False
     for level in range(_LEVELS + 1):
         h = members.paths.dt
         stepper = stepper_at(h)
@@ -83,8 +91,10 @@ def diagnose(
             failed = int(stepper.failed_at[row])
             if failed < 0:
                 return passes_with(h)
+            was_unstable = stepper.was_unstable(row)
         good = failed - 1 - start
-        back = max(0, good - (1 if level else _WINDOW))  # the run's own steps may have spoilt the state
+        may_be_spoilt = level == 0 or was_unstable  # by the run's own steps, or by unstable ones
+        back = max(0, good - (_WINDOW if may_be_spoilt else 1))
         stepper.restore(checkpoint)
         advance(stepper, path, slice(back))
         checkpoint = stepper.checkpoint()
@@ -104,7 +114,9 @@ def diagnose(
         return ABSURD_INCREMENT
     if not was_resolved:
         return OUTGROWN
-    return blows_up(h) if grows_without_bound(np.array(sizes)).any() else is_bounded(h)
+    if grows_without_bound(np.array(sizes)).any():
+        return blows_up(h)
+    return is_too_stiff(h) if was_unstable else is_bounded(h)
 
 
 def grows_without_bound(sizes: NDArray) -> NDArray:
