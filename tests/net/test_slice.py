@@ -5,7 +5,7 @@ from net.cases import AXES, REFUSED, kind, refused_cases, running_cases
 from net.relations import findings
 
 SEED = 0
-COUNT = 8
+COUNT = 9
 
 
 def choices(case):
