@@ -71,13 +71,20 @@ nav:
           - tasks/noise.md
           - tasks/damping.md
           - tasks/boundaries.md
+          - tasks/fluids.md
+          - tasks/sde.md
+          - Use an integral: tasks/integrals.md
       - Solve it:
+          - tasks/dissipative.md
+          - tasks/ground-state.md
           - tasks/sweep.md
           - tasks/ensemble.md
+          - tasks/spectra.md
           - tasks/results.md
       - Trust it:
           - tasks/order.md
           - tasks/laws.md
+          - Keep enstrophy: tasks/dealiasing.md
           - tasks/warnings.md
       - tasks/xmds.md
   - Ideas:
@@ -100,11 +107,14 @@ nav:
           - reference/equations.md
           - reference/models.md
           - reference/noise.md
+          - reference/brackets.md
+          - reference/integrals.md
           - Proofs and laws: reference/laws.md
           - reference/certificate.md
       - Schemes:
           - reference/schemes.md
           - reference/split.md
+          - reference/exponential.md
           - reference/fourier.md
           - reference/gauss.md
           - reference/walls.md
@@ -112,6 +122,7 @@ nav:
           - reference/problems.md
           - reference/running.md
           - reference/convergence.md
+          - reference/ground-states.md
           - reference/results.md
           - reference/formats.md
           - reference/cli.md
