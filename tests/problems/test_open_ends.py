@@ -242,3 +242,14 @@ def test_walls_refuse_a_velocity():
     solver = msgen.generate(Model.from_equations(*EQUATIONS["string"], {c: 1}), msgen.Fourier())
     with pytest.raises(InputError, match=r"time derivative\. Use Gauss"):
         solver.run(string(PULSE, {u.diff(t) + u.diff(x): 0}))
+
+
+@pytest.mark.parametrize("coupling, t_end", [(1, 1), (0, 0.1)])
+def test_conditions_where_two_waves_leave_are_refused_if_they_are_coupled_or_the_run_is_short(
+    coupling, t_end
+):
+    equations = [u.diff(t) + u.diff(x) + coupling * v, v.diff(t) - v.diff(x) - coupling * u]
+    solver = msgen.generate(msgen.Model.from_equations(equations, [u, v]), msgen.Gauss(1))
+    swapped = Dirichlet({u: (None, 0), v: (0, None)})
+    with pytest.raises(msgen.InputError, match="swap their ends"):
+        solver.run(msgen.Problem({x: (0, 1)}, 9, {u: 0, v: 0}, t_end, 0.02, swapped))

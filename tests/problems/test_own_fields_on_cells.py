@@ -171,3 +171,14 @@ def test_a_law_that_rests_on_a_constant_of_integration_says_so():
     momentum = model.conserves(u * v.diff(x))
     assert momentum
     assert not momentum.caveat
+
+
+def test_a_slope_takes_its_condition_in_a_sweep_of_a_coupling_from_zero():
+    """Thermoelasticity, whose two fields part as the coupling vanishes."""
+    equations = [u.diff(t, 2) - u.diff(x, 2) + a * v.diff(x), v.diff(t) + a * u.diff(x, t) - v.diff(x, 2)]
+    solver = msgen.generate(Model.from_equations(equations, [u, v], {a: 0.5}), Gauss(1))
+    exact = {u: sp.sin(x) * sp.cos(t), v: sp.exp(-t) * sp.cos(x)}
+    ends = msgen.Dirichlet({u: 0, v.diff(x): 0})
+    problem = Problem({x: (0, sp.pi)}, 41, exact | {u.diff(t): 0}, 0.5, 0.02, ends, {a: [0, 1e-6]}, exact)
+    result, _ = warnings_of(solver, problem)
+    assert result["error"].values.max() < 2e-3

@@ -22,6 +22,11 @@ from msgen.symbolic.naming import invented_components
 
 _FAST = 1e4  # λΔt, at which the highest derivatives decide
 _RARE = 5  # standard deviations of an increment that few runs meet
+_CELLS_OF_GROWTH = 20  # over which a wave is taken to keep the speed that it has at an end
+# A condition says nothing of a wave that it sees by less than this. In a system of first order, a coupling
+# without a derivative shows each wave in the other fields, by its rate over λ.
+_UNSEEN = 1e-7
+_UNSEEN_AT_FIRST_ORDER = 10 / _FAST
 _SIDES = ("left", "right")
 
 
@@ -67,25 +72,45 @@ class _End:
         self._problem = problem
         self._growth = _FAST / problem.dt
         self._spacing = grid.lengths[0] / grid.cells[0]
-        # A slow wave grows across a cell of s stages as it does across s(s + 1)/2 cells of one stage.
-        stages = grid.shape[0] // grid.cells[0]
-        self._reach = 2 * self._spacing / (stages * (stages + 1))
 
         jet = self._structure.jet
         nearest, second = (-1, -2) if side else (0, 1)
         x = grid.points[0]
         slopes = (z[..., second] - z[..., nearest]) / (x[second] - x[nearest])
-        known = {symbol: np.ravel(value) for symbol, value in scope.values.items()}
-        known |= {jet.x[0]: x[[nearest]], jet.t: np.array([problem.t_start])}
-        known |= dict(zip(jet.z, z[..., nearest].T, strict=True))
-        known |= dict(zip(jet.slopes(0), slopes.T, strict=True))
-        self._equations = FrozenEquations(self._structure, known, len(z))
+
+        def frozen_at(point: int) -> FrozenEquations:
+            known = {symbol: np.ravel(value) for symbol, value in scope.values.items()}
+            known |= {jet.x[0]: x[[point]], jet.t: np.array([problem.t_start])}
+            known |= dict(zip(jet.z, z[..., point].T, strict=True))
+            known |= dict(zip(jet.slopes(0), slopes.T, strict=True))
+            return FrozenEquations(self._structure, known, len(z))
+
+        self._equations = frozen_at(nearest)
+        self._reach = self._harmless_distance(frozen_at(second))
         self.waves = self._waves_of(self._equations)
+
+    def _harmless_distance(self, further_in: FrozenEquations) -> float:
+        """Return how far a wave may move in the whole run, and still take its condition at either end.
+
+        A slow wave's error grows across a cell of s stages as it does across s(s + 1)/2 cells of one stage.
+        It goes on growing from cell to cell, unless the wave is slow only because it comes to rest here.
+        """
+        cells = self._grid.cells[0]
+        stages = self._grid.shape[0] // cells
+        distance = 2 * self._spacing / (stages * (stages + 1))
+        pairs = zip(
+            *(each.slope_matrices(self._growth) for each in (self._equations, further_in)), strict=True
+        )
+        for here, there in pairs:
+            if here is None or there is None or _largest_exponent(here) > 2 * _largest_exponent(there):
+                return distance
+        return distance / min(cells, _CELLS_OF_GROWTH)
 
     def check_conditions(self, conditions: Conditions) -> None:
         """Refuse this end's conditions if they leave a wave that enters undetermined."""
         alpha, beta = end_coefficients(nodal_values(self._structure).components, conditions)
         rows = (alpha + self._growth * beta)[self.side]
+        has_slopes = bool(self._structure.auxiliary)
         for waves in filter(None, self.waves):
             if len(conditions) < waves.entering:
                 subject = "1 wave enters" if waves.entering == 1 else f"{waves.entering} waves enter"
@@ -94,7 +119,7 @@ class _End:
                     f"gives {len(conditions)}. Move a condition from the {_SIDES[1 - self.side]} end: in a "
                     "pair (left, right), None frees an end."
                 )
-            if _misses_a_wave(rows, waves):
+            if _misses_a_wave(rows, waves, _UNSEEN if has_slopes else _UNSEEN_AT_FIRST_ORDER):
                 raise InputError(
                     f"At {self._place()}, the conditions say nothing of a wave that enters there, and fix "
                     "one that leaves. Check their signs, or swap their ends. In a field f "
@@ -137,14 +162,19 @@ class _End:
         return _Waves(int(entering.sum()), int(leaving.sum()), vectors[:, entering], units)
 
 
-def _misses_a_wave(rows: NDArray, waves: _Waves) -> bool:
+def _largest_exponent(A: NDArray) -> float:
+    """Return the largest |κ|, which is that of the slowest wave."""
+    return float(np.abs(np.linalg.eigvals(A)).max())
+
+
+def _misses_a_wave(rows: NDArray, waves: _Waves, unseen: float) -> bool:
     """Tell whether some wave that enters meets these conditions on the nodal values with a right side 0."""
     is_determinate = waves.entering and waves.entering + waves.leaving == len(waves.units)
     if not is_determinate or np.linalg.cond(waves.basis) > 1e6:
         return False
     rows = rows * waves.units
     normalised = rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
-    return bool(np.linalg.svd(normalised @ waves.basis, compute_uv=False).min() < 1e-7)
+    return bool(np.linalg.svd(normalised @ waves.basis, compute_uv=False).min() < unseen)
 
 
 def _is_turned(quiet: _Waves | None, noisy: _Waves | None) -> bool:

@@ -109,7 +109,10 @@ def nodal_values(structure: Structure, stagewise: bool = True) -> Nodal:
     if not stagewise:
         operator = sp.Matrix.vstack(quiet, *(operator.diff(symbol) for symbol in rate))
     # Preferring the columns of K itself keeps the basis regular when an increment is small.
-    first = echelon(quiet)[1]
+    preferred = list(range(jet.size))
+    if structure.multisymplectic is not None:  # the user's own form must not divide by a coupling
+        preferred.sort(key=lambda a: bool(quiet[:, a].free_symbols))
+    first = [preferred[pivot] for pivot in echelon(quiet[:, preferred])[1]]
     order = [*first, *(a for a in range(jet.size) if a not in first)]
     reduced, pivots = echelon(operator[:, order])
     columns = [order.index(a) for a in range(jet.size)]
