@@ -16,6 +16,8 @@ import numpy as np
 import sympy as sp
 from numpy.typing import ArrayLike, NDArray
 
+from msgen.algebra.evaluate import Values
+from msgen.algebra.slopes import Modes, derivatives_of_modes
 from msgen.algebra.tables import Data, Table, Tabulated
 from msgen.errors import InputError
 
@@ -108,6 +110,8 @@ class ModeData:
         self.axes = tuple(axes)
         self.values = np.ascontiguousarray(values, float)
         self.is_vector = is_vector
+        self.count = len(values)
+        self.labels = tuple(axis.label for axis in axes)
         content = hashlib.sha256(repr((values.shape, [(axis.label, axis.period) for axis in axes])).encode())
         for array in (*(axis.points for axis in axes), self.values):
             content.update(array.tobytes())
@@ -181,23 +185,44 @@ def _divergence(data: ModeData, axes_of_components: tuple[int | None, ...]) -> f
     return float((largest / np.where(scale > 0, scale, 1)).max())
 
 
+class ModeFormulas:
+    """Modes that are formulas, for a ModeSum that would be too long to write out.
+
+    `components` has the modes of each view, and `symbols` the coordinates and parameters in them.
+    """
+
+    def __init__(self, name: str, components: Sequence[Modes], symbols: Sequence[sp.Symbol]) -> None:
+        self.name = name
+        self.components = components
+        self.symbols = symbols
+        self.is_vector = len(components) > 1
+        self.count = len(components[0])
+        self.labels = tuple("xyzabcdefghijklm"[: len(symbols)].ljust(len(symbols), "p"))
+        self.digest = hashlib.sha256(str(components).encode()).hexdigest()
+
+    @np.errstate(all="ignore")
+    def sample(self, factor: Factor, lines: Sequence[NDArray], modes: slice = slice(None)) -> NDArray:
+        """Return a derivative of some modes on the grid with these points, as (modes, *points)."""
+        component, orders = factor
+        variables = [symbol for symbol, order in zip(self.symbols, orders, strict=True) for _ in range(order)]
+        formulas = derivatives_of_modes(self.components[component], tuple(variables))[modes]
+        values = Values(zip(self.symbols, np.meshgrid(*lines, indexing="ij", sparse=True), strict=True))
+        shape = tuple(map(len, lines))
+        return np.array([np.broadcast_to(values(formula), shape) for formula in formulas])
+
+
 class OfModes(Data):
     """A table whose values come from the modes of a noise."""
 
-    def __init__(self, modes: ModeData, name: str) -> None:
+    def __init__(self, modes: ModeData | ModeFormulas, name: str) -> None:
         self.modes = modes
         self.name = name
-        self.labels = tuple(axis.label for axis in modes.axes)
-        self.points = tuple(axis.points for axis in modes.axes)
+        self.labels = modes.labels
         self.digest = hashlib.sha256(f"{modes.digest} {name}".encode()).hexdigest()
 
     @property
     def rank(self) -> str:
         return f"modes {self.name}"
-
-    @property
-    def values(self) -> NDArray:  # type: ignore[override]
-        return self.on_grid((0,) * len(self.points), self.points)
 
     def at(self, table: Table, coordinates: Sequence[ArrayLike]) -> NDArray:
         """Evaluate on the grid of all the coordinates that occur, and pick the points from that."""
@@ -214,7 +239,9 @@ class OfModes(Data):
 
 
 class OneMode(OfModes):
-    """One component of one mode."""
+    """One component of one mode from data."""
+
+    modes: ModeData
 
     def __init__(self, modes: ModeData, mode: int, component: int) -> None:
         super().__init__(modes, f"{_component_name(modes, component)}_mode{mode}")
@@ -233,13 +260,13 @@ class ModeSum(OfModes):
     """
 
     def __init__(
-        self, modes: ModeData, factors: Sequence[Factor], divergence: Sequence[tuple[int, int]]
+        self, modes: ModeData | ModeFormulas, factors: Sequence[Factor], divergence: Sequence[tuple[int, int]]
     ) -> None:
         self.factors = sorted(factors)
         self.divergence = divergence
         names = []
         for component, orders in self.factors:
-            slopes = "".join(axis.label * order for axis, order in zip(modes.axes, orders, strict=True))
+            slopes = "".join(label * order for label, order in zip(modes.labels, orders, strict=True))
             names.append(_component_name(modes, component) + slopes)
         super().__init__(modes, f"sum_{'_'.join(names)}")
 
@@ -277,12 +304,12 @@ def _sum_on_grid(table: Table, places: tuple[bytes, ...]) -> NDArray:
     lines = [np.frombuffer(line) for line in places]
     total = np.zeros([len(line) for line in lines])
     at_once = max(1, 2**22 // total.size)
-    for start in range(0, len(data.modes.values), at_once):
+    for start in range(0, data.modes.count, at_once):
         some = slice(start, start + at_once)
         first, second = (data.modes.sample(factor, lines, some) for factor in data.factors)
         total += np.einsum("k...,k...->...", first, second)
     return total
 
 
-def _component_name(modes: ModeData, component: int) -> str:
+def _component_name(modes: ModeData | ModeFormulas, component: int) -> str:
     return f"{modes.name}{component + 1}" if modes.is_vector else modes.name

@@ -1,61 +1,27 @@
-"""The modes of a noise as a tuple of expressions: their slopes, their divergence, and sums over them.
+"""The modes of a noise as a tuple of expressions: their filters, their divergence, and sums over them."""
 
-There may be thousands of modes, so nothing here asks SymPy to simplify one.
-"""
-
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from fractions import Fraction
 from functools import lru_cache
 from typing import TYPE_CHECKING
 
 import sympy as sp
 
-from msgen.algebra.jet import coordinate
+from msgen.algebra.jet import coordinate, is_parameter
 from msgen.algebra.operators import Multiplier
 from msgen.algebra.polynomial import Poly, poly, total
-from msgen.algebra.solenoidal import eliminated_direction, plain_name
+from msgen.algebra.slopes import Modes, derivatives_of_modes, quick_slope
+from msgen.algebra.solenoidal import solenoidal_components
 from msgen.algebra.tables import Tabulated
 from msgen.algebra.waves import as_single_waves
 from msgen.algebra.zero import vanishes
 
 if TYPE_CHECKING:  # a model without data is derived without loading NumPy
-    from msgen.algebra.mode_data import ModeData
+    from msgen.algebra.mode_data import ModeData, ModeFormulas
 
-Modes = tuple[sp.Expr, ...]
+Factor = tuple[sp.Expr, tuple[sp.Symbol, ...]]  # a function, and the variables by which it is differentiated
 ROUND_OFF_OF_DATA = 1e-10  # the relative divergence up to which data count as free of it
 _ROUND_OFF = Fraction(1, 10**13)
-
-
-@lru_cache(maxsize=128)
-def slopes_of_modes(modes: Modes, directions: tuple[int, ...]) -> Modes:
-    """Return the modes, differentiated once in each of the directions."""
-    if not directions:
-        return modes
-    lower = slopes_of_modes(modes, directions[:-1])
-    return tuple(_slope(mode, coordinate(directions[-1])) for mode in lower)
-
-
-def _slope(f: sp.Expr, x: sp.Symbol) -> sp.Expr:
-    """Return f.diff(x), which for waves and tables takes SymPy many times as long."""
-    if f.is_Atom:
-        return sp.Integer(f == x)
-    if f.is_Add:
-        return sp.Add(*(_slope(term, x) for term in f.args))
-    if f.is_Mul:
-        terms = []
-        for place, factor in enumerate(f.args):
-            slope = _slope(factor, x)
-            if slope != 0:
-                terms.append(sp.Mul(*f.args[:place], slope, *f.args[place + 1 :]))
-        return sp.Add(*terms)
-    if isinstance(f, sp.sin):
-        return _slope(f.args[0], x) * sp.cos(f.args[0], evaluate=False)
-    if isinstance(f, sp.cos):
-        return -_slope(f.args[0], x) * sp.sin(f.args[0], evaluate=False)
-    if isinstance(f, Tabulated):
-        inner = {place: _slope(argument, x) for place, argument in enumerate(f.arguments, 2)}
-        return sp.Add(*(slope * f.fdiff(place) for place, slope in inner.items() if slope != 0))
-    return f.diff(x) if f.has(x) else sp.S.Zero
 
 
 @lru_cache(maxsize=32)
@@ -67,7 +33,7 @@ def filtered_modes(modes: Modes, symbol: sp.Expr | None) -> Modes:
 
 
 def data_of(modes: Sequence[sp.Expr]) -> "ModeData | None":
-    """Return the data of which these are all the modes, or all the slopes of one kind."""
+    """Return the data of which these are the modes, their slopes or a sum. Plain formulas give None."""
     first = modes[0] if modes else None
     if not isinstance(first, Tabulated):
         return None
@@ -87,7 +53,7 @@ def is_solenoidal(components: tuple[Modes, ...]) -> bool:
     if data is not None:
         return data.divergence(axes_of_directions(components[0][0], len(components))) <= ROUND_OFF_OF_DATA
     for vector in zip(*components, strict=True):
-        slopes = [_slope(entry, coordinate(i)) for i, entry in enumerate(vector)]
+        slopes = [quick_slope(entry, coordinate(i)) for i, entry in enumerate(vector)]
         terms = [poly(slope) for slope in slopes]
         divergence = total(terms)
         if divergence and sp.Tuple(*slopes).has(sp.Float):
@@ -111,39 +77,69 @@ def for_each_mode(product: sp.Expr, modes: Mapping[sp.Expr, Modes]) -> Iterator[
 
     The functions may be differentiated. A product of two modes from data gives one table for the whole sum.
     """
+    factors = _two_factors(product, modes)
+    if factors and all(data_of(modes[function]) for function, _ in factors):
+        yield _sum_of_data(factors, modes)
+        return
     values = {function: own for function, own in modes.items() if product.has(function)}
     for slope in product.atoms(sp.Derivative):
         if slope.expr in modes:
-            directions = tuple(int(x.name.removeprefix("_x")) for x in slope.variables)
-            values[slope] = slopes_of_modes(modes[slope.expr], directions)
-    factors = [base for base, power in product.as_powers_dict().items() for _ in range(_whole(power))]
-    if len(factors) == 2 and all(data_of(values.get(factor, ())) for factor in factors):
-        yield _sum_of_data([values[factor][0] for factor in factors], next(iter(values)))
-        return
+            values[slope] = derivatives_of_modes(modes[slope.expr], slope.variables)
     for k in range(len(next(iter(modes.values())))):
         yield product.xreplace({function: own[k] for function, own in values.items()})
 
 
-def _whole(power: sp.Expr) -> int:
-    """Return how often a factor stands in a product, and 3 if that is no small whole number."""
-    return int(power) if power in (1, 2) else 3
+def sum_as_table(product: sp.Expr, modes: Mapping[sp.Expr, Modes], name: str) -> sp.Expr:
+    """Return Σₖ of a product of two of the functions as one table, which only a run evaluates."""
+    factors = _two_factors(product, modes)
+    assert factors is not None
+    formulas = _as_formulas(name, tuple(modes.values()))
+    return _mode_sum(formulas, formulas.symbols, factors, dict(zip(modes, range(len(modes)), strict=True)))
 
 
-def _sum_of_data(first_modes: Sequence[Tabulated], function: sp.Expr) -> sp.Expr:
-    """Return Σₖ of the product whose factors are these for k = 0. `function` stands for one component."""
-    from msgen.algebra.mode_data import ModeSum, OneMode
+@lru_cache(maxsize=8)
+def _as_formulas(name: str, components: tuple[Modes, ...]) -> "ModeFormulas":
+    from msgen.algebra.mode_data import ModeFormulas
 
+    symbols = sp.Tuple(*(mode for modes in components for mode in modes)).free_symbols
+    coordinates_first = sorted(symbols, key=lambda symbol: (is_parameter(symbol), symbol.name))
+    return ModeFormulas(name, components, coordinates_first)
+
+
+def _two_factors(product: sp.Expr, functions: Collection[sp.Expr]) -> list[Factor] | None:
+    """Return the factors of a product of two of the functions or their slopes, or None for any other."""
     factors = []
-    for node in first_modes:
-        mode = node.table.data
-        assert isinstance(mode, OneMode)
-        factors.append((mode.component, node.table.orders))
-    data = mode.modes
+    for base, power in product.as_powers_dict().items():
+        factor = (base.expr, base.variables) if isinstance(base, sp.Derivative) else (base, ())
+        if factor[0] not in functions or power not in (1, 2):
+            return None
+        factors += [factor] * int(power)
+    return factors if len(factors) == 2 else None
+
+
+def _sum_of_data(factors: Sequence[Factor], modes: Mapping[sp.Expr, Modes]) -> sp.Expr:
+    first_modes = {function: own[0] for function, own in modes.items() if data_of(own)}
+    node = first_modes[factors[0][0]]
+    components = {function: mode.table.data.component for function, mode in first_modes.items()}
+    return _mode_sum(node.table.data.modes, node.arguments, factors, components)
+
+
+def _mode_sum(
+    modes: "ModeData | ModeFormulas",
+    arguments: Sequence[sp.Symbol],
+    factors: Sequence[Factor],
+    components: Mapping[sp.Expr, int],
+) -> sp.Expr:
+    """Return the table of Σₖ of two factors. `components` has the one that each function stands for."""
+    from msgen.algebra.mode_data import ModeSum
+
+    if not all(set(variables) <= set(arguments) for _, variables in factors):
+        return sp.S.Zero
+    numbered = [(components[f], tuple(map(variables.count, arguments))) for f, variables in factors]
     divergence = []
-    if plain_name(function) != function.name:
-        dimension = data.values.shape[1]
-        axes = axes_of_directions(node, dimension)
-        first = eliminated_direction(node.arguments, dimension)
-        order = sorted(range(dimension), key=lambda i: i != first)
-        divergence = [(i, axis) for i in order if (axis := axes[i]) is not None]
-    return Tabulated(ModeSum(data, factors, divergence).table, *node.arguments)
+    for function in components:
+        vector = solenoidal_components(function)
+        if vector:
+            varying = [i for i in range(len(vector)) if coordinate(i) in arguments]
+            divergence = [(components[vector[i]], arguments.index(coordinate(i))) for i in varying]
+    return Tabulated(ModeSum(modes, numbered, divergence).table, *arguments)

@@ -25,24 +25,23 @@ def plain_name(function: AppliedUndef) -> str:
     return str(function.name).partition(_MARK)[0]
 
 
-def eliminated_direction(arguments: Sequence[sp.Symbol], dimension: int) -> int | None:
-    """Return the i whose ∂ᵢξⁱ is written in terms of the others: the first in which the field varies."""
-    return next((i for i in range(dimension) if coordinate(i) in arguments), None)
+def solenoidal_components(function: sp.Expr) -> list[sp.Expr]:
+    """Return all components of the vector that a function belongs to, if that is free of divergence."""
+    if not isinstance(function, AppliedUndef):
+        return []
+    _, *names = function.name.split(_MARK)
+    return [unknown_function(name, function.args, names) for name in names]
 
 
 def by_divergence(slope: sp.Derivative) -> sp.Expr | None:
-    """Return a derivative in terms of the other components, or None if it is one of those that stay."""
-    function = slope.expr
-    if not isinstance(function, AppliedUndef) or _MARK not in function.name:
-        return None
-    name, *components = function.name.split(_MARK)
-    i = eliminated_direction(function.args, len(components))
-    if i is None or components[i] != name or coordinate(i) not in slope.variables:
+    """Return a derivative in terms of the other components, or None if it is one of those that stay.
+
+    The one that goes is ∂ᵢξⁱ, for the first direction i in which the vector varies.
+    """
+    vector = solenoidal_components(slope.expr)
+    terms = [(entry, coordinate(i)) for i, entry in enumerate(vector) if coordinate(i) in entry.args]
+    if not terms or terms[0][0] != slope.expr or terms[0][1] not in slope.variables:
         return None
     further = list(slope.variables)
-    further.remove(coordinate(i))
-    terms = []
-    for j, other in enumerate(components):
-        if j != i:
-            terms.append(unknown_function(other, function.args, components).diff(coordinate(j), *further))
-    return -sp.Add(*terms)
+    further.remove(terms[0][1])
+    return -sp.Add(*(entry.diff(x, *further) for entry, x in terms[1:]))

@@ -12,7 +12,7 @@ import sympy as sp
 from msgen.algebra.calculus import Calculus, Flux, add_fluxes, places
 from msgen.algebra.jet import place_of
 from msgen.algebra.operators import generic, is_removable, nodes, on_constants
-from msgen.algebra.polynomial import ZERO, Poly, term
+from msgen.algebra.polynomial import ZERO, Poly, poly, term
 from msgen.algebra.primitive import (
     at_rest,
     is_divergence,
@@ -76,10 +76,31 @@ class Outcome:
         if flux_and_source is None:
             return None
         flux, source = flux_and_source
+        of_noise, source = _noise_flux(self.system, source)
         waves = wave_flux(self.system.calculus, ZERO if vanishes(source) else source)
         if waves is None:
             return None
-        return tuple(-proper(self.system.eliminate(f)) for f in add_fluxes(self.boundary, flux, waves))
+        whole = add_fluxes(self.boundary, flux, of_noise, waves)
+        return tuple(-proper(self.system.eliminate(f)) for f in whole)
+
+
+def _noise_flux(system: System, source: Poly) -> tuple[Flux, Poly]:
+    """Return the flux of the terms c Dᵢσ of a source, for a σ that is periodic, and the other terms."""
+    calculus = system.calculus
+    flux = [ZERO for _ in calculus.directions]
+    for slope in (g for g in source.generators() if isinstance(g, sp.Derivative)):
+        periodic = [x for x in slope.variables if x in system.periodic_profiles.get(slope.expr, ())]
+        coefficient = source.collected(frozenset([(slope, 1)]).intersection).get(
+            frozenset([(slope, 1)]), ZERO
+        )
+        if periodic and not coefficient.expr().has(*calculus.x):
+            others = list(slope.variables)
+            others.remove(periodic[0])
+            flux[calculus.x.index(periodic[0])] += coefficient * poly(
+                slope.expr.diff(*others) if others else slope.expr
+            )
+            source -= coefficient * poly(slope)
+    return tuple(flux), source
 
 
 def judge_source(exact: Outcome) -> Outcome:
@@ -96,7 +117,8 @@ def judge_source(exact: Outcome) -> Outcome:
     if source is None:
         return exact.verdict("undecided", "the rate is not continuous, and no flux was found for it")
     exact = replace(exact, source=source)
-    if is_harmless(calculus, source) or is_harmless(calculus, as_single_waves(source)):
+    _, rest = _noise_flux(exact.system, source)
+    if is_harmless(calculus, rest) or is_harmless(calculus, as_single_waves(rest)):
         return judge_jumps(exact)
 
     # A jump that moves could take up a part of the source, and so could a flux such as x f(u).

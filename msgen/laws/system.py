@@ -24,7 +24,7 @@ from msgen.algebra.calculus import (
     with_slope_as,
 )
 from msgen.algebra.means import mean
-from msgen.algebra.modes import filtered_modes
+from msgen.algebra.modes import data_of, filtered_modes
 from msgen.algebra.operators import WAVENUMBERS
 from msgen.algebra.polynomial import ONE, ZERO, Poly, dot, multiplied, poly, term, total
 from msgen.algebra.rules import Rules, complexity
@@ -111,6 +111,23 @@ class System:
             if not noise.slopes and (noise.filter is None or not noise.filter.is_polynomial(*WAVENUMBERS)):
                 functions[number] = self.profiles[number].expr()
         return functions
+
+    @cached_property
+    def periodic_profiles(self) -> dict[sp.Expr, Sequence[sp.Symbol]]:
+        """The unknown profiles that are known to be periodic, each with the coordinates in which it is.
+
+        White noise is as periodic as the box, and data say so themselves. Formulas are judged one by one.
+        """
+        periodic: dict[sp.Expr, Sequence[sp.Symbol]] = {}
+        for part in filter(self.is_generic, self.parts):
+            noise = self.structure.noises[part - 1]
+            data = data_of(noise.modes or ())
+            coordinates = list(noise.axes) if noise.white else []
+            if data is not None:
+                pairs = zip((noise.modes or ())[0].arguments, data.axes, strict=True)
+                coordinates = [x for x, axis in pairs if axis.period is not None]
+            periodic |= dict.fromkeys(self.unknown_profiles(part).values(), coordinates)
+        return periodic
 
     def within(self, work: int, compute: Callable[[], Result]) -> Result | None:
         """Compute within a limit on work, at sample points that obey the user's assumptions.

@@ -22,13 +22,12 @@ from msgen.algebra.chain import may_jump
 from msgen.algebra.jet import Jet
 from msgen.algebra.modes import (
     ROUND_OFF_OF_DATA,
-    Modes,
     axes_of_directions,
     data_of,
     is_solenoidal,
-    slopes_of_modes,
 )
 from msgen.algebra.polynomial import ZERO, Poly
+from msgen.algebra.slopes import Modes, slopes_of_modes
 from msgen.algebra.solenoidal import unknown_function
 from msgen.algebra.tables import Tabulated
 from msgen.algebra.zero import vanishes

@@ -78,6 +78,27 @@ def test_itos_correction_sums_over_modes_from_data():
     assert abs(final - plainly_stirred(increments, False)).max() > 1e-4
 
 
+def test_itos_correction_over_many_formulas_is_left_to_the_run():
+    size = sp.Symbol("size", real=True)
+    shapes = [size * exp(cos(x + j) / (j + 1)) for j in range(70)]
+    model = Model.from_equations(
+        d(u) - (u * msgen.wiener("B", modes=shapes)).diff(x), [u], {size: 1}, ito=True
+    )
+    assert sp.count_ops(model.action) + sp.count_ops(model.forces[u]) < 100 and model.conserves(u)
+    increments = draw(STEPS, STEP, 70)
+    table = values_of([shape.subs(size, 0.01) for shape in shapes], *LINE.x)
+
+    def rate(time, field, drive):
+        kicks = LINE.D(field * table)
+        return drive @ kicks - LINE.D(kicks * table).sum(axis=0) / 2
+
+    result = msgen.generate(model, *SCHEME).run(
+        replace(ON_A_LINE, parameters={size: 0.01}), increments=increments
+    )
+    expected = integrate(rate, 1 + np.sin(LINE.x[0]) / 2, STEP, increments[0])
+    assert abs(result.u.values[0, -1] - expected).max() < 1e-8
+
+
 def test_a_store_knows_its_modes_by_their_values(tmp_path):
     data = as_data(SHAPES, OWN_GRIDS["periodic"])
     options = {"seed": 1, "out": tmp_path / "run.zarr", "resume": True}

@@ -164,6 +164,20 @@ def test_a_complex_white_noise_and_a_conserved_one_need_no_correction():
         assert (ito.action, ito.forces) == (stratonovich.action, stratonovich.forces)
 
 
+def test_a_conserved_additive_noise_keeps_the_mass_if_its_modes_are_periodic():
+    ramp = xr.DataArray([POINTS], dims=("mode", "x"), coords={"x": POINTS})
+    for modes, is_kept in [("white", True), (GOOD, True), ([sin(x)], True), (ramp, False), ([x], False)]:
+        model = typed(d(u) - (u**3).diff(x, 2) * dt - msgen.wiener("B", modes=modes).diff(x), [u])
+        assert bool(model.conserves(u)) == is_kept
+
+
+def test_split_takes_a_conserved_additive_noise_as_a_filtered_one():
+    with pytest.raises(InputError, match=r"multiplier\(lambda k: I\*k\)"):
+        msgen.generate(typed(d(u) - u.diff(x, 2) * dt - WHITE.diff(x), [u]), time=msgen.Split())
+    model = typed(d(u) - u.diff(x, 2) * dt - msgen.multiplier(lambda k: I * k)(WHITE), [u])
+    assert model.conserves(u) and msgen.generate(model, time=msgen.Split())
+
+
 GOOD = xr.DataArray([np.sin(POINTS)], dims=("mode", "x"), coords={"x": POINTS})
 # The words of the refusal, what is refused, and what its remedy asks for.
 BAD_DATA = [

@@ -16,6 +16,7 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from msgen.algebra.evaluate import Values
+from msgen.algebra.modes import data_of
 from msgen.algebra.tables import Tabulated
 
 _EXCESS = 1.6  # of the true variation over the sampled one. A wave of two points to its length has π/2.
@@ -101,7 +102,7 @@ def _zeros(argument: sp.Expr, axis: sp.Symbol, probes: NDArray, known: Mapping[s
 def _spikes(formula: sp.Expr, axis: sp.Symbol, probes: NDArray, known: Mapping[sp.Symbol, Any]) -> NDArray:
     """Return where the formula's tables stand out from their surroundings, the highest spike first."""
     spikes = [np.empty(0)]
-    for node in formula.atoms(Tabulated):
+    for node in (node for node in formula.atoms(Tabulated) if data_of([node]) is None):
         for i, argument in enumerate(node.arguments):
             if not (argument.free_symbols - known.keys() == {axis} and _is_linear(argument, axis)):
                 continue

@@ -21,12 +21,14 @@ from functools import cached_property, lru_cache
 import sympy as sp
 
 from msgen.algebra.calculus import Calculus, derive, fields_in, places, substitute, total_derivative, variable
+from msgen.algebra.chain import may_jump
 from msgen.algebra.jet import SPARE_FIELD, place_of, symbol
 from msgen.algebra.linear import echelon, inverse
-from msgen.algebra.modes import Modes, filtered_modes, for_each_mode
+from msgen.algebra.modes import filtered_modes, for_each_mode, sum_as_table
 from msgen.algebra.operators import WAVENUMBERS, Multiplier, nodes
 from msgen.algebra.polynomial import ZERO, Monomial, Poly, exact, generator, poly, term, total
 from msgen.algebra.rules import Rules
+from msgen.algebra.slopes import Modes
 from msgen.algebra.zero import without_deltas
 from msgen.errors import InputError
 from msgen.symbolic.complexes import real_parts
@@ -39,6 +41,7 @@ from msgen.symbolic.views import as_fluxes, read_filter, read_modes
 from msgen.symbolic.vocabulary import Vocabulary
 
 _ROUND_OFF = 1e-13
+_LONGEST_SUM = 64  # terms of a sum over the modes that is written out in a correction with slopes
 _MINUS_HALF = Fraction(-1, 2)
 
 
@@ -91,6 +94,31 @@ class _Kick:
         self.rates = {view: rate for view, rate in equations.rates.items() if view.first_view == noise}
         self.sums: set[GridSum] = set()  # those that the corrections of a white noise have come to hold
         self.periodic: set[int] = set()  # the directions that they take to be periodic
+
+    @cached_property
+    def modes(self) -> dict[sp.Expr, Modes]:
+        """The modes that each rate stands for. A noise that is uniform in space has the one mode 1."""
+        vocabulary = self.equations.vocabulary
+        return {
+            rate: filtered_modes(read_modes(view, vocabulary) or (sp.S.One,), read_filter(view, vocabulary))
+            for view, rate in self.rates.items()
+        }
+
+    @cached_property
+    def has_long_sums(self) -> bool:
+        """Whether the sums over the modes are better left to a run than written out.
+
+        Slopes and components multiply the terms, and slow everything that is derived from them. But a typed
+        drift that is as long as the sums may cancel them, which only shows if they are written out.
+        """
+        rows = self.equations.whole.values()
+        if len(self.rates) == 1 and not any(_has_slopes(row, self) for row in rows):
+            return False
+        modes = [own for own in self.modes.values() if not sp.Tuple(*own).has(Multiplier)]
+        if len(modes) < len(self.modes) or may_jump(sp.Tuple(*modes), *self.equations.jet.x):
+            return False
+        length = max(len(_mode_sum(rate**2, tuple(self.modes.items()))) for rate in self.modes)
+        return length > max(_LONGEST_SUM, sum(map(len, rows)))
 
     def noisy_part(self, p: Poly) -> Poly:
         return p.where(lambda monomial: term(monomial).expr().has(*self.rates.values()))
@@ -371,12 +399,7 @@ def _summed(p: Poly, kick: _Kick, t: Term) -> Poly:
     if kick.noise.white:
         by_rates = p.collected(lambda m: frozenset(item for item in m if item[0] in kick.rates.values()))
         return total(c * _white_sum(term(m).expr(), kick) for m, c in by_rates.items())
-    vocabulary = kick.equations.vocabulary
-    modes = {}
-    for view, rate in kick.rates.items():
-        if p.expr().has(rate):
-            own = read_modes(view, vocabulary) or (sp.S.One,)
-            modes[rate] = filtered_modes(own, read_filter(view, vocabulary))
+    modes = {rate: own for rate, own in kick.modes.items() if p.expr().has(rate)}
     if any(mode.has(Multiplier) for own in modes.values() for mode in own):
         raise _refusal(
             t,
@@ -390,7 +413,11 @@ def _summed(p: Poly, kick: _Kick, t: Term) -> Poly:
         return frozenset(item for item in monomial if item[0].has(*modes))
 
     products = p.collected(rates).items()
-    whole = total(c * _mode_sum(term(m).expr(), tuple(modes.items())) for m, c in products)
+    if kick.has_long_sums:
+        return total(
+            c * poly(sum_as_table(term(m).expr(), kick.modes, kick.noise.stem[1:])) for m, c in products
+        )
+    whole = total(c * _mode_sum(term(m).expr(), tuple(kick.modes.items())) for m, c in products)
     if whole.expr().has(sp.DiracDelta) and not p.expr().has(sp.DiracDelta):
         raise _refusal(t, "needs the slope of a mode that jumps. Smooth the jump, for example with tanh")
     return whole
