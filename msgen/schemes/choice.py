@@ -2,6 +2,7 @@
 
 from msgen.errors import InputError
 from msgen.schemes.analysis.equations import has_constant_K
+from msgen.schemes.cells.nodal import obstacle
 from msgen.schemes.fourier.scheme import Fourier
 from msgen.schemes.no_space import NoSpace
 from msgen.schemes.scheme import SpaceScheme, TimeScheme
@@ -18,7 +19,7 @@ def default_space(structure: Structure, time: TimeScheme) -> SpaceScheme:
     found = structure.origin.found
     if found is not None and found.white and not structure.M.has(*structure.jet.x):
         return Fourier()  # cells give the shortest waves the wrong variance
-    if any(noise.filter is not None or noise.part.fluxes for noise in structure.noises):
+    if obstacle(structure) and not structure.M.has(*structure.jet.x):
         return Fourier()
     if any(slope in structure.auxiliary for _, slope, _ in structure.potentials):
         return Fourier()  # as in BBM, whose equations on cells are singular for some counts

@@ -116,14 +116,14 @@ def _check_corrections(script: "_Script") -> None:
     if script.found.white:
         reason = "a sum over the points of a grid"
     elif any(data_of([node]) for node in tables_in(rows)):
-        reason = "a sum over modes from data"
+        reason = "a sum over modes from data, or over too many to write out"
     elif any(fields_in(part.terms, *part.L) for part in filtered):
         reason = "a sum over filtered modes"
     else:
         return
     raise InputError(
         f"Itô's correction of this model is {reason}, which a certificate cannot check. Call verify() "
-        "without one, or give the noise its modes as formulas, with no multiplier."
+        "without one, or give the noise a few modes as formulas, with no multiplier."
     )
 
 

@@ -306,7 +306,12 @@ class Splitting:
         for J, column in noise.part.fluxes:
             flux = to_user(structure, next(flux for flux in column if flux != 0))
             term = sp.Derivative(flux * noise.differential, *(structure.coords[i] for i in J))
-            raise Unsplittable(f"The term {term} is a derivative, {although}")
+            reason = f"The term {term} is a derivative, {although}"
+            if not flux.has(*structure.coords):
+                reason += (
+                    ". It would take that term as a filtered noise, such as multiplier(lambda k: I*k)(dW)"
+                )
+            raise Unsplittable(reason)
 
     def _check_drivers(self, drift: sp.Matrix, drivers: list[Driver]) -> None:
         """Refuse a term such as c(t) uₓₓ in a wave, which by itself would limit the step as in leapfrog."""
