@@ -2,7 +2,7 @@
 
 import dataclasses
 import runpy
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pytest
@@ -12,6 +12,7 @@ from sympy import Abs, Eq, I, conjugate, cos, sin
 
 import msgen
 from msgen import Dirichlet, Exponential, Fourier, Gauss, Model, Problem, Split, d, dt, dW, integral, t, x, y
+from msgen.report.plots import figures
 
 pytestmark = pytest.mark.filterwarnings("error::msgen.MsgenWarning")
 
@@ -178,6 +179,18 @@ def test_a_written_solver_takes_the_volume_from_its_domain(tmp_path):
         np.full((len(written["COMPONENTS"]), 8), 0.1), np.zeros((1, 100, 0)), [(0, 5)], 0.01
     )
     assert states[0, -1, 0, 0] == pytest.approx(at_time(1, lambda z: (3 - 5 * z) * z, [0.1])[0], rel=1e-4)
+
+
+def test_a_particle_is_continued_from_a_store_and_drawn(tmp_path):
+    start = PARTICLE.initial | {q: lambda rng: rng.normal()}
+    whole = dataclasses.replace(PARTICLE, initial=start, t_end=0.2)
+    run = partial(solver("particle", Gauss(2)).run, members=3, seed=1)
+    run(dataclasses.replace(whole, t_end=0.1), out=tmp_path / "half.zarr")
+    last = msgen.open_result(tmp_path / "half.zarr").isel(time=-1)
+    result = run(dataclasses.replace(whole, initial={f: last[f] for f in ("psi", "q", "p")}, t_start=0.1))
+    np.testing.assert_allclose(result["q"].values[:, -1], run(whole)["q"].values[:, -1], rtol=1e-12)
+    labels = {axes.get_ylabel() for axes in figures(result)["ensemble"].axes}
+    assert {"q", "p"} <= labels
 
 
 def test_cells_are_refused_with_a_remedy():
