@@ -171,7 +171,7 @@ def _conservation(name: str, result: xr.Dataset, row: int) -> _Part | None:
 
 def _ensemble(name: str, result: xr.Dataset, whole: xr.Dataset) -> _Part | None:
     """`result` is the part of the whole that holds the chosen member."""
-    drawn = _drawn_series(result, (*_ROLES, *_field_role(result)))
+    drawn = _drawn_series(result) + _functions_of_time(result)
     if not drawn:
         return None
     sweep = {label: part for label, part in by_value(whole).items() if (part["status"].values == 0).any()}
@@ -205,11 +205,14 @@ def _profiles(name: str, result: xr.Dataset, whole: xr.Dataset) -> _Part | None:
     return _grid(f"{name}: mean of {_members(count)}", panels)
 
 
-def _field_role(result: xr.Dataset) -> tuple[str, ...]:
-    """Return the role of the fields if they are real functions of time, which are drawn like observables."""
-    fields = [values for values in result.data_vars.values() if values.attrs.get("role") == "field"]
-    are_numbers = all(set(f.dims) <= {"member", "time", "sweep"} and f.dtype.kind == "f" for f in fields)
-    return ("field",) if are_numbers and result.attrs.get("scheme", "").startswith("time=") else ()
+def _functions_of_time(result: xr.Dataset) -> list[Series]:
+    """Return the real fields that depend on time alone, which are drawn like observables."""
+    fields = variables(result, "field")
+    numbers = [name for name, field in fields.items() if set(field.dims) <= {"member", "time", "sweep"}]
+    if len(numbers) == len(fields) and not result.attrs.get("scheme", "").startswith("time="):
+        return []  # a selection has taken one point of fields in space
+    others = [name for name, field in fields.items() if name not in numbers or field.dtype.kind != "f"]
+    return all_series(result.drop_vars(others), "field") if len(others) < len(fields) else []
 
 
 def _accuracy(name: str, result: xr.Dataset, whole: xr.Dataset) -> _Part | None:
@@ -327,8 +330,10 @@ def _distribution(axes: Axes, times: np.ndarray, series: Series) -> None:
 def _swept(sweep: dict[str, xr.Dataset]) -> list[Callable[[Axes], None]]:
     """The final error and observables against the parameter, and then each value's means in time."""
     parts = list(sweep.values())
-    roles = ("observable", "error", "integral", *_field_role(parts[0]))
-    quantities = list(zip(*(_drawn_series(part, roles) for part in parts), strict=True))
+    roles = ("observable", "error", "integral")
+    quantities = list(
+        zip(*(_drawn_series(part, roles) + _functions_of_time(part) for part in parts), strict=True)
+    )
     first, *others = (list(parameters(part)[0].values()) for part in parts)
     name, values = "set of parameters", np.arange(len(parts))
     if len(first) == 1:

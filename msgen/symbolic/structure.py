@@ -201,7 +201,7 @@ class Structure:
     @property
     def uniform(self) -> frozenset[int]:
         """The components of the functions of t alone beside fields in space, and of their velocities."""
-        found = set()
+        found: set[int] = set()
         for field in self.fields if self.coords else ():
             is_velocity = field.definition is not None and field.components[0] in self.evolving
             if is_uniform(field.definition if is_velocity else field.user, self.coords):

@@ -107,7 +107,7 @@ def moves_a_source(scheme, family, multiplier, force, table, noise, calculus):
     varying_correction = calculus == "ito" and has_noise(noise, ["linear", "cubic"], ["profile", "modes"])
     pointwise_loss = force in ("layer", "cubic_loss", "pump") or varying_correction
     if family == "acoustic":
-        return multiplier == "nonlocal" or table in POTENTIALS
+        return multiplier in ("nonlocal", "integral") or table in POTENTIALS
     if FAMILIES[family].complex:
         return multiplier == "nonlocal" and pointwise_loss
     return multiplier == "nonlocal" and family == "reaction"

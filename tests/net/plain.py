@@ -46,6 +46,8 @@ class Arrays(Calculus):
         return np.fft.ifft(factor * np.fft.fft(f, axis=direction), axis=direction)
 
     def multiply(self, symbol, f):
+        if symbol is None:
+            return np.mean(f)
         nearly_zero = 1e-200  # gives each symbol its limit at k = 0
         k2 = sum(k**2 for k in self.k) + nearly_zero
         return np.fft.ifftn(symbol(self, k2) * np.fft.fftn(f))

@@ -62,6 +62,8 @@ class Symbols(Calculus):
         return sp.expand(f * self.conjugate(f))
 
     def multiply(self, symbol, f):
+        if symbol is None:
+            return msgen.integral(f) / msgen.integral(1)
         if self.spelling == "derivatives":
             return -symbol(self, 1) * self.laplacian(f)
         operators = {

@@ -72,7 +72,9 @@ TABLES = (*POTENTIALS, "noise", "initial", "none")  # where a table stands
 
 @dataclass(frozen=True)
 class Multiplier:
-    symbol: Callable  # of the calculus and |k|²
+    symbol: (
+        Callable | None
+    )  # of the calculus and |k|². None stands for the mean, which is typed as an integral.
     on_density: bool = False  # whether the gradient is f K(|f|²), and not K(f)
 
 
@@ -83,6 +85,7 @@ MULTIPLIERS = {
     "fractional": Multiplier(lambda calculus, k2: k2 ** (calculus.alpha / 2) / 2),
     "removable": Multiplier(lambda calculus, k2: calculus.tanh(calculus.sqrt(k2)) / calculus.sqrt(k2)),
     "nonlocal": Multiplier(lambda calculus, k2: calculus.exp(-k2 / 4), on_density=True),
+    "integral": Multiplier(None, on_density=True),
 }
 
 
