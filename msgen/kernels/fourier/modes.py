@@ -63,7 +63,7 @@ class AtModes(AtPoints):
                         at.constant = self._in_block(stages, [1.0] * scheme.stages)
                         at.growth = self._in_block(stages, growth)
                         equations = scheme.mode_equations(k, Complex.of(eigenvalue), frozen, state, jump, at)
-                        rows = self._rows(work, *equations, _for_block(sources, stages))
+                        rows = self._rows(work, equations, _for_block(sources, stages))
                         solved.append(eliminate(rows, pivots))
                     responses = [
                         solved[block].get(unknown, {}).get(cause, 0.0)
@@ -183,10 +183,9 @@ class AtModes(AtPoints):
                 forcing[n][equation] += value
         return forcing
 
-    def _rows(
-        self, work: FourierWork, matrix: list[Row], driving: list[Any], shares: list[Real], sources: list[Any]
-    ) -> list[Row]:
+    def _rows(self, work: FourierWork, equations: Any, sources: list[Any]) -> list[Row]:
         """Return a block's equations as `eliminate` takes them, with a column for each right side."""
+        matrix, driving, shares = equations
         rows = [{column: Complex.of(value) for column, value in row.items()} for row in matrix]
         for i, row in enumerate(rows):
             weight = work.per_point[0] * shares[i]

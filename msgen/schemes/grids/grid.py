@@ -34,7 +34,6 @@ class Grid:
     has_own_derivative = False
     own_derivative_is_determined = False  # by the values at the points alone
     is_spectral = True  # whether `derivative` works on the spectrum
-    has_mode = np.True_  # for each mode of the half spectrum, whether an unknown may have it
 
     def rule(self, direction: int) -> tuple[NDArray, NDArray]:
         """Return the nodes c and the weights b within a cell."""
@@ -110,6 +109,11 @@ class Grid:
         *whole, half = self.periods
         indices = [*((np.arange(n) + n // 2) % n - n // 2 for n in whole), np.arange(half // 2 + 1)]
         return tuple(np.meshgrid(*indices, indexing="ij", sparse=True))
+
+    @cached_property
+    def has_mode(self) -> NDArray:
+        """For each mode of the half spectrum, whether an unknown may have it."""
+        return np.array(True)
 
     @cached_property
     def wavenumbers(self) -> tuple[NDArray, ...]:

@@ -24,7 +24,7 @@ class PaddedGrid(FourierGrid):
     is_exact: bool  # whether every product is, which needs polynomials and coefficients that it resolves
 
     @cached_property
-    def has_mode(self) -> NDArray:  # type: ignore[override]
+    def has_mode(self) -> NDArray:
         kept = [
             abs(numbers) <= self.padding.largest_mode(self._coarse_space, i)
             for i, numbers in enumerate(self.mode_numbers)
