@@ -104,7 +104,7 @@ def in_typed_fields(system: LiePoisson, p: Poly) -> sp.Expr:
 
 def polynomial_casimirs(system: LiePoisson) -> list[Poly]:
     """Return the Casimirs that are linear or quadratic in the typed fields, without their terms like βy."""
-    found = []
+    found: list[Poly] = []
     for casimir in casimirs(system.bracket):
         for member in casimir.members():
             density = periodic_part(poly(in_typed_fields(system, member)), system)

@@ -58,6 +58,8 @@ def what_is_kept(system: LiePoisson, kernel: "Kernel") -> str:
         verdict = f"Of the Casimirs that the equations conserve, it keeps the {kinds} ones to round-off."
     else:
         verdict = "It keeps the Casimirs only to its order."
+    if kinds and not isinstance(system.bracket.family, CrossProduct):
+        verdict += " Between walls that is not claimed."
     if max(degrees, default=0) > kept:
         needs_products = not isinstance(system.bracket.family, CrossProduct)
         space = "Fourier(dealias=True) in space and " if needs_products else ""

@@ -287,6 +287,7 @@ def test_reports_name_the_bracket_and_its_casimirs():
     text = " ".join(render(model._evolution, "text", {}, clebsch=model._clebsch).split())
     assert "Casimirs, which are proved" in text
     assert "keeps no 2-form" in text
+    assert "mathtt" not in render(model._evolution, "latex", {}, clebsch=model._clebsch)  # an unknown sign
     record = json.loads(render(model._evolution, "json", {}, clebsch=model._clebsch))
     assert record["bracket"]["casimirs"] == [str(f(body.dot(body)))]
     assert list(model.conservation_laws()) == ["square_p1_p2_p3"]

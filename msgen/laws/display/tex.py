@@ -19,6 +19,8 @@ _SIGNS = {
     "∂": r"\partial ",
     "∇": r"\nabla ",
     "·": r"\cdot ",
+    "×": r"\times ",
+    "–": r"\text{--}",
     "−": "-",
     "→": r"\to ",
     "≠": r"\neq ",

@@ -11,6 +11,7 @@ group that was typed with those very ratios is explained. Any other is left over
 
 from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import sympy as sp
 from sympy.core.function import AppliedUndef
@@ -178,7 +179,7 @@ def groups(
 
 
 def _null_space(
-    calculus: Calculus, columns: Sequence[Mapping[Hashable, Poly]], solutions: Sequence[Solution]
+    calculus: Calculus, columns: Sequence[Mapping[Any, Poly]], solutions: Sequence[Solution]
 ) -> dict[int, Solution]:
     """Return the combinations of the solutions whose columns add up to zero, each under its last one."""
     found = relations(calculus, columns)

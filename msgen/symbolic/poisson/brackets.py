@@ -89,7 +89,7 @@ class Diffeomorphisms(Family):
 
     @property
     def formula(self) -> str:
-        return "dm = −(u·∇m + mⱼ∇uⱼ + m div u), with u = δH/δm"
+        return "dm = −(u·∇m + (∇u)·m + m div u), with u = δH/δm"
 
     @property
     def momenta(self) -> int:

@@ -184,12 +184,15 @@ def _leaves_only_losses(fit: Fit) -> bool:
     nonlinear = {
         i: force.where(lambda monomial: not _has_degree(monomial, 0, 1)) for i, force in forces.items()
     }
-    if isinstance(
-        family, CrossProduct
-    ):  # damping of the second degree turns a vector, and never stretches it
-        quadratic = {i: force.where(lambda monomial: _has_degree(monomial, 2)) for i, force in forces.items()}
-        return bool(vanishes(total(balances.quantities[i] * force for i, force in quadratic.items())))
-    if any(nonlinear.values()) and not fields_in(*fit.velocities):
+    is_driven = bool(fields_in(*fit.velocities))
+    if isinstance(family, CrossProduct):
+        # Damping turns a vector and never stretches it. It may seem to, if its cubic terms assume |m| = 1.
+        stretching = ZERO
+        for i, force in nonlinear.items():
+            suspect = force.where(lambda monomial: _has_degree(monomial, 2) or not is_driven)
+            stretching += balances.quantities[i] * suspect
+        return bool(vanishes(stretching))
+    if any(nonlinear.values()) and not is_driven:
         return False
     return not any(_may_advect(monomial, family) for force in nonlinear.values() for monomial in force.terms)
 
