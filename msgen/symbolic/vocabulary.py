@@ -222,8 +222,8 @@ class Vocabulary:
         if isinstance(e, PENDING):
             if (done := e.doit()).has(type(e)):
                 raise InputError(
-                    f"SymPy cannot evaluate {e}. Write it out; only local terms are supported, and "
-                    "convolutions that are written with msgen.multiplier."
+                    f"SymPy cannot evaluate {e}. Write it out; only local terms are supported, integrals "
+                    "over the whole domain with msgen.integral, and convolutions with msgen.multiplier."
                 )
             return visit(done)
         if e.func in _OF_PARTS:

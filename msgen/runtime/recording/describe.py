@@ -86,7 +86,7 @@ def run_attrs(
     attrs = {
         "format_version": _format_version(job, sweep),
         "version": __version__,
-        "parameters": _json(job.setup.parameters),
+        "parameters": _json(_users_parameters(job)),
         "scheme": f"{kernel.schemes}{noise}",
         "problem": _json(problem),
         "t_start": job.setup.t_start or None,
@@ -105,6 +105,11 @@ def run_attrs(
         "observables": _json(observables) if observables else None,
     }
     return {key: value for key, value in attrs.items() if value is not None}
+
+
+def _users_parameters(job: Job) -> dict[str, Any]:
+    from_grid = {parameter.name for parameter in job.kernel.structure.parameters if parameter.of_grid}
+    return {name: value for name, value in job.setup.parameters.items() if name not in from_grid}
 
 
 def _format_version(job: Job, sweep: ParameterGroups) -> int:

@@ -100,13 +100,14 @@ class ExplicitSystem:
         rows = sp.Matrix(side)[list(self.structure.evolving), :]
         return self._inverse_M * rows.applyfunc(self.reduction.reduced)
 
-    def shown(self, expression: sp.Expr) -> sp.Expr:
+    def shown(self, expression: sp.Expr, within: tuple[int, ...] = ()) -> sp.Expr:
         """Return the expression with the operators written out, for a message."""
         jet = self.structure.jet
         written = {}
         for variable, (a, directions) in places(expression).items():
-            if a in self.operators:
-                operator = replace(self.operators[a], argument=self.shown(self.operators[a].argument))
+            if a in self.operators and a not in within:
+                argument = self.shown(self.operators[a].argument, (*within, a))
+                operator = replace(self.operators[a], argument=argument)
                 written[variable] = total_derivative(written_out(operator, jet), jet, *directions)
         return expression.xreplace(written)
 
