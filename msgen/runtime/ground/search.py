@@ -22,7 +22,7 @@ from msgen.runtime.ground.descent import Descent, Landscape, Point
 from msgen.runtime.ground.fourier import FourierSpace
 from msgen.runtime.ground.functional import Functional
 from msgen.runtime.ground.space import Space
-from msgen.runtime.inputs.fields import saved_fields
+from msgen.runtime.inputs.fields import saved_fields, uniform_fields
 from msgen.runtime.inputs.grid import make_grid
 from msgen.runtime.inputs.members import member_inputs
 from msgen.runtime.inputs.regrid import SERIES, series_text
@@ -218,7 +218,10 @@ class _Fields:
             jumps = [self._jumps_of(part) for part in parts]
             attrs = {"long_name": name, "role": "field", SERIES: series_text(grid, parities, jumps)}
             joined = np.array(values[0]) if len(values) == 1 else values[0] + 1j * values[1]
-            result[_free_name(name, [*_NUMBERS, *result.variables])] = (dims, joined, attrs)
+            variable = (dims, joined, attrs)
+            if name in uniform_fields(self._structure):
+                variable = ([], joined.flat[0], {"long_name": name, "role": "field"})
+            result[_free_name(name, [*_NUMBERS, *result.variables])] = variable
         result["weights"] = (dims, np.array(grid.weights), {"long_name": "quadrature weights"})
         return result
 

@@ -101,17 +101,17 @@ class Sorter:
             f"({self._shown(term)})*{differential}, which {reason}"
         )
 
-    def _without_idle_means(self, expression: sp.Expr) -> sp.Expr:
+    def _without_idle_means(self, expression: sp.Expr, within: tuple[int, ...] = ()) -> sp.Expr:
         """Return the expression with each function of t alone for its own mean, and 0 for a mean's slope."""
         values = {}
         for variable, (a, directions) in places(expression).items():
-            if a not in self._means:
+            if a not in self._means or a in within:
                 continue
             operator = self._system.operators[a]
-            argument = self._without_idle_means(operator.argument)
+            argument = self._without_idle_means(operator.argument, (*within, a))
             if directions:
                 values[variable] = sp.S.Zero
-            elif not varies_beside(argument, self.structure.uniform | self._means):
+            elif not varies_beside(argument, self.structure.uniform | (self._means - {a})):
                 values[variable] = on_constants(operator.symbol) * argument
         return expression.xreplace(values)
 
