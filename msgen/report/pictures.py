@@ -103,6 +103,8 @@ def draw(area: FigureBase, panels: Sequence[Panel]) -> None:
         grid = area.subplots(len(panels), panels[0].values.sizes["time"], squeeze=False)
         for panel, row in zip(panels, grid, strict=True):
             _snapshots(area, row, panel)
+        for axes in grid[:-1].flat:
+            axes.set_xlabel("")  # it would run into the title below
 
 
 def _is_curve(values: xr.DataArray) -> bool:
