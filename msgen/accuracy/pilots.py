@@ -167,7 +167,7 @@ class _Nudged(RunPlan):
     @classmethod
     def of(cls, plan: RunPlan) -> RunPlan:
         job = replace(plan.job, setup=_nudged(plan.job.setup), start=None)
-        return cls(**vars(plan) | {"job": job})
+        return replace(cls(**vars(plan)), job=job)
 
     def setup_of(self, rows: range) -> Setup:
         return _nudged(super().setup_of(rows))

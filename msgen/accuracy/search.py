@@ -297,9 +297,17 @@ class Search:
             if self._turns_to_chaos(track, pilot, least=1e3):
                 return
             error = causes.of_slow_steps(self._task, pilot, self._grids, track, needed)
-            is_at_its_order = (track.measured_order(steps, 3.5) or 0) > 0.7 * track.schemes.strong_order
-            better = [each for each in self._waiting if each.strong_order > track.schemes.strong_order]
-            self._give_up(track, error, better if is_at_its_order else [])
+            self._give_up(track, error, self._faster_than(track, steps))
+
+    def _faster_than(self, track: Track, steps: int) -> list[Candidate]:
+        """Return the candidates that may converge faster than one which is too slow."""
+        schemes = track.schemes
+        if (track.measured_order(steps, 3.5) or 0) > 0.7 * schemes.strong_order:
+            return [each for each in self._waiting if each.strong_order > schemes.strong_order]
+        if self._grids.kink or schemes.time.is_implicit or schemes.strong_order < 1:
+            return []
+        # It falls short of its own order, as an explicit scheme does on a stiff term.
+        return [each for each in self._waiting if each.time.is_implicit]
 
     def _of_higher_order(self, track: Track) -> list[Candidate]:
         """Return the candidates that may do better at the same step, the most accurate first."""

@@ -91,7 +91,7 @@ def find_kink(structure: Structure, setup: Setup, grid: Grid, values: NDArray) -
     for direction, cells in enumerate(grid.cells):
         # A smooth window keeps what it lets through where it was.
         window = np.sin(np.pi * np.clip(2 * _cells_needed(grid, direction) / cells - 1, 0, 1)) ** 2
-        density = sum(grid.from_spectrum(modes * window)[0] ** 2 for modes in spectra)
+        density = np.sum([grid.from_spectrum(modes * window)[0] ** 2 for modes in spectra], axis=0)
         densities.append(np.moveaxis(density, direction, 0).reshape(cells, -1).sum(axis=1))
     direction = int(np.argmax([density.sum() for density in densities]))
     density = densities[direction]

@@ -103,7 +103,7 @@ class BaseStepper(ABC):
         x = self.layout.on_points(mesh)
         self.work: Any = self.work_class(
             parameters=self._on_lanes(self.values),
-            settings=np.array([dt, tolerance or 1e-15, t_start], dtype=float),
+            settings=np.array([dt, tolerance or 1e-15, t_start, 1], dtype=float),
             counters=np.array([0, x.shape[1], self.team], dtype=np.int64),
             arrivals=np.zeros(1, np.int64),
             clock=aligned(1 + 2 * len(system.correlated), LANES),

@@ -46,7 +46,7 @@ class System:
     filtering: Any = None  # the class Filtering, which only a solver with such views need hold
 
 
-DT, TOLERANCE, T_START = range(3)  # work.settings
+DT, TOLERANCE, T_START, STRICTNESS = range(4)  # work.settings
 STEP, POINTS, TEAM = range(3)  # work.counters
 
 

@@ -54,7 +54,7 @@ def recorded(text: str) -> tuple[SpaceScheme | None, TimeScheme] | None:
     match = _RECORDED.fullmatch(text)
     if match is None:
         return None
-    space = match[1] and named(match[1], IN_SPACE)
+    space = named(match[1], IN_SPACE) if match[1] else None
     time = named(match[2], IN_TIME)
     return None if time is None or (match[1] and space is None) else (space, time)
 

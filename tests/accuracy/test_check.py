@@ -171,6 +171,21 @@ def test_white_noise_has_the_bias_of_the_modes_that_the_grid_lacks():
     assert_near(result["grid_error"][-1], np.sqrt((1 / (2 * rates[rates > 64])).sum() / exact))
 
 
+def test_the_error_of_a_steps_own_substeps_is_seen():
+    """Split follows a′ = a² in substeps, which a shorter step alone would leave as they are."""
+    (a,) = msgen.fields("a", coords=())
+    solver = msgen.generate(msgen.Model.from_equations(d(a) - a**2 * dt, [a]), time=msgen.Split())
+    for step in (0.45, 0.036, 0.009):
+        problem = msgen.Problem(initial={a: 1}, t_end=0.9, dt=step, exact={a: 1 / (1 - t)})
+        result = solver.run(problem, check=True)
+        assert_near(result["step_error"][-1], true_error(result)[-1])
+
+
+def test_the_error_of_a_loose_tolerance_is_seen():
+    result = ensembles.run(ensembles.problem(cells=301, dt=0.002), seed=0, tolerance=1e-2, check=True)
+    assert_near((result["step_error"] + result["grid_error"])[-1], true_error(result)[-1])
+
+
 def test_a_member_that_fails_is_left_out():
     result = ensembles.run(increments=ensembles.increments(4, [(1, 14)]), check=True)
     assert result["status"][1] == 14

@@ -79,8 +79,12 @@ def saving(plan: RunPlan, saves: NDArray) -> RunPlan:
 
 
 def at_half_the_step(plan: RunPlan, increments: ArrayLike | None = None) -> RunPlan:
-    """Return a repeated plan with half its step. `increments` are the user's, which may be finer still."""
-    job = plan.job
+    """Return a repeated plan with half its step. `increments` are the user's, which may be finer still.
+
+    What a step leaves unsolved must shrink with it, or no comparison would show it. So its equations are
+    solved to round-off, and substeps, whose errors go as the cubes of their lengths, are halved too.
+    """
+    job = replace(plan.job, tolerance=None, strictness=2**3)
     setup = replace(job.setup, dt=job.setup.dt / 2, steps=2 * job.setup.steps)
     return replace(
         plan,
@@ -131,7 +135,8 @@ def on_finer_grid(plan: RunPlan, cells: tuple[int, ...]) -> RunPlan:
 
 def _job(job: Job, setup: Setup, contents: Contents, saves: NDArray) -> Job:
     """Return a new job of the same kernel, which does not look for the causes of errors or failures."""
-    return Job(job.kernel, setup, contents, saves, job.tolerance, job.threads, job.alone, judging=False)
+    options = {name: getattr(job, name) for name in ("tolerance", "threads", "alone", "strictness")}
+    return Job(job.kernel, setup, contents, saves, judging=False, **options)
 
 
 def _interpolated_data(plan: RunPlan, finer: Grid) -> dict[Any, NDArray]:

@@ -31,7 +31,7 @@ def compared_components(structure: Structure) -> list[int]:
 
 def compared_values(structure: Structure, grid: Grid, fields: Mapping[str, NDArray]) -> NDArray:
     """Return the compared components as (members, components, *points), from the saved fields by name."""
-    parts = {}
+    parts: dict[int, NDArray] = {}
     for field in structure.fields:
         if not field.lifted:
             values = fields[field.name]

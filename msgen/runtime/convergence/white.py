@@ -100,7 +100,8 @@ class _ByModes:
         modes = fresh.reshape(-1, *self._finer.shape).copy()
         for axis, wall in zip(self._grid.axes, self._grid.walls, strict=True):
             lower = _to_modes(lower.swapaxes(axis, -1), wall).swapaxes(axis, -1)
-        modes[(..., *map(slice, self._grid.shape))] = lower
+        shared: Any = (..., *map(slice, self._grid.shape))
+        modes[shared] = lower
         for axis, wall in zip(self._grid.axes, self._grid.walls, strict=True):
             modes = _from_modes(modes.swapaxes(axis, -1), wall).swapaxes(axis, -1)
         return modes.reshape(len(own), -1)

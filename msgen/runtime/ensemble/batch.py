@@ -50,6 +50,7 @@ class Job:
     alone: bool = False  # whether members run one at a time, so that the lanes had better hold points
     reusing: bool = False  # whether later batches start as the first do, and can take over their steppers
     judging: bool = True  # whether to look for the causes of errors and failures, which a repeat need not
+    strictness: float = 1  # divides the errors that a step's own substeps may have
     # What one batch finds out, and spares the next:
     pace: int = 1  # steps in a call
     start: "Snapshot | None" = None  # of one member at the first time, when all are alike
@@ -237,7 +238,7 @@ class Batch:
         inputs = replace(self.setup(job).inputs, dt=dt)
         kernel = job.kernel.for_parameters(inputs.parameter_rows[0].tolist())
         options = {"tolerance": job.tolerance, "threads": job.threads, "alone": job.alone}
-        return stepper_for(kernel, len(self.rows), inputs, **options)
+        return stepper_for(kernel, len(self.rows), inputs, strictness=job.strictness, **options)
 
     def _advance(self, job: Job, most: int) -> None:
         """Take up to so many steps, in one call of the kernel that lasts about _CALL_SECONDS at most."""
