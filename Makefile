@@ -7,8 +7,8 @@ MINUTES ?= 20
 
 demo: $(READY)
 	mkdir -p out
-	$(BIN)/msgen run nls_transport --members 32 --seed 0 --out out/nls_transport.nc --overwrite
-	$(BIN)/msgen run nls_dispersion --members 32 --seed 0 --out out/nls_dispersion.nc --overwrite
+	$(BIN)/msgen run nls_transport --members 32 --seed 0 --check --out out/nls_transport.nc --overwrite
+	$(BIN)/msgen run nls_dispersion --members 32 --seed 0 --check --out out/nls_dispersion.nc --overwrite
 
 test: .venv/ready
 	$(BIN)/pytest -q -n auto

@@ -27,6 +27,7 @@ from msgen.codegen.profiles import Profiles
 from msgen.codegen.split import SplitPlan
 from msgen.errors import InputError
 from msgen.kernels.spectral.space import FourierSpace
+from msgen.kernels.system import STRICTNESS
 from msgen.resources import TEMPLATES
 from msgen.schemes.analysis.equations import carried
 from msgen.schemes.choice import broken_conditions
@@ -133,10 +134,19 @@ class Kernel:
             return variant
         return variant.for_parameters(values)  # its pivots rest on further parameters
 
-    def stepper(self, members: int, inputs: StepperInputs, **options: Any) -> Any:
-        """Return a stepper for up to `batch` members. The options are `tolerance`, `threads` and `alone`."""
-        if not inputs.dimension:
-            return self._ordinary_stepper(members, inputs, options.get("tolerance"))
+    def stepper(self, members: int, inputs: StepperInputs, strictness: float = 1, **options: Any) -> Any:
+        """Return a stepper for up to `batch` members. The options are `tolerance`, `threads` and `alone`.
+
+        `strictness` divides the errors that a step's own substeps may have.
+        """
+        if inputs.dimension:
+            stepper = self._stepper_on_grid(members, inputs, options)
+        else:
+            stepper = self._ordinary_stepper(members, inputs, options.get("tolerance"))
+        stepper.work.settings[STRICTNESS] = strictness
+        return stepper
+
+    def _stepper_on_grid(self, members: int, inputs: StepperInputs, options: dict[str, Any]) -> Any:
         self._check_step(inputs)
         self.plan.check_inputs(inputs)
         inputs = self._white.as_stepped(inputs)

@@ -10,7 +10,7 @@ from msgen.kernels.ordinary.matrices import LinearTerms, matrix_exponentials
 from msgen.kernels.ordinary.method import OrdinaryMethod, OrdinaryWork
 from msgen.kernels.split.mathematics import PointMap
 from msgen.kernels.split.pointwise import Point, PointFlows, lasting
-from msgen.kernels.system import At
+from msgen.kernels.system import STRICTNESS, At
 
 _OUTER_STRETCH, _INNER_STRETCH = range(2)  # before the first stage or after the last, and between two
 
@@ -36,7 +36,7 @@ class OrdinarySplit(OrdinaryMethod):
         state = [work.state[a, vector] for a in evolving]
         tangent = [work.tangent[a, vector] for a in evolving] if hasattr(work, "tangent") else []
         point = Point(state, tangent)
-        flows = PointFlows(self.flows, self._components)
+        flows = PointFlows(self.flows, self._components, work.settings[STRICTNESS])
         for stage, (program, at) in enumerate(zip(self.programs, stages, strict=True)):
             point = self._flow_linearly(work, vector, _INNER_STRETCH if stage else _OUTER_STRETCH, point)
             for flow, share in program:

@@ -68,7 +68,7 @@ class OrdinaryStepper:
         with np.errstate(all="ignore"):
             constants = self.method.constants(self.constants, self.dt)
         self.work = OrdinaryWork(
-            settings=np.array([dt, tolerance or 1e-15, t_start], dtype=float),
+            settings=np.array([dt, tolerance or 1e-15, t_start, 1], dtype=float),
             parameters=self._in_vectors(self.values),
             constants=self._in_vectors(constants.T),
             state=self._in_vectors(state),

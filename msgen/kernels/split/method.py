@@ -19,7 +19,7 @@ from msgen.kernels.split.linear import AFTER, BEFORE, DRIVERS, POTENTIAL_MODES, 
 from msgen.kernels.split.mathematics import SplitMathematics, SplitWork
 from msgen.kernels.split.means import Averaging, JoinedFlows
 from msgen.kernels.split.pointwise import Point, PointFlows, applied, lasting
-from msgen.kernels.system import POINTS
+from msgen.kernels.system import POINTS, STRICTNESS
 from msgen.kernels.tracing import compiled, loop, routine, when
 
 SET_UP, CLOSE = 4, 8  # further phases of run_steps: before the first step, and to take the pending flow
@@ -139,7 +139,7 @@ class SplitMethod(Method):
     def _flow_pointwise(self, work: SplitWork, rank: Index, stage: int, first: int, last: int) -> None:
         mathematics, step = self.mathematics, self.this_step(work)
         rows, potentials = len(mathematics.rows), len(mathematics.potentials)
-        flows = PointFlows(mathematics.flows, self._z)
+        flows = PointFlows(mathematics.flows, self._z, work.settings[STRICTNESS])
         for point in loop(*share(work, rank, work.counters[POINTS])):
             at = self.this_point(work, step, point, stage)
             at.potential = _column(work.potentials, potentials, point)

@@ -42,6 +42,7 @@ class PointFlows:
 
     flows: Sequence[PointMap]
     arguments: Callable[[list[Real]], list[Real]]
+    strictness: Real  # divides every tolerance. A check raises it, so that it shortens the substeps too.
 
     def take(self, number: int, start: Point, at: At) -> Point:
         """Return the point after the time at.dt. It is NaN if the flow cannot be followed that far."""
@@ -140,7 +141,7 @@ class PointFlows:
             error = maximum(error, (abs(defect) / tolerated + abs(bends[i])) / scale)
             leaps = self._leaps_over_zero(flow, i, start, end, (first[i], last[i]), at)
             error = where((leaps > 0) & (change > tolerance), math.inf, error)
-        return error
+        return error * self.strictness
 
     def _leaps_over_zero(
         self, flow: PointMap, i: int, start: list[Real], end: list[Real], rates: tuple[Real, Real], at: At
