@@ -169,9 +169,12 @@ def test_euler_with_200_modes():
     assert set(report.residuals) == {"integral_q", "square_q"}
 
 
+@pytest.mark.filterwarnings("error::msgen.ConstraintWarning")
 def test_surface_quasi_geostrophic_flow():
-    stream = msgen.multiplier(lambda k, l: 1 / sp.sqrt(k**2 + l**2))(q)
-    model = Model.from_equations(d(q) + J(stream, q) * dt + J(sin(x) * sin(y) / 10, q) * dW, [q])
+    """The constraint leaves the constant of ψ free, as a Laplacian would. That is worth no warning."""
+    root = msgen.multiplier(lambda k, l: sp.sqrt(k**2 + l**2))
+    equations = [d(q) + J(psi, q) * dt + J(sin(x) * sin(y) / 10, q) * dW, Eq(root(psi), q)]
+    model = Model.from_equations(equations, [q, psi])
     result, increments, solver, problem = solved(model, {q: EDDIES}, 40)
     box = Box(result, "xy")
     X, Y = box.points
@@ -180,6 +183,7 @@ def test_surface_quasi_geostrophic_flow():
         return [box.carried(box.power(z[0], -1 / 2) + noise[0] * np.sin(X) * np.sin(Y) / 10, z[0])]
 
     assert_agrees(result, ["q"], increments, rate)
+    assert abs(result["psi"].mean(["x", "y"])).max() < 1e-14
     assert "With Fourier(dealias=True)" in result.attrs["keeps"]
     assert list(solver.verify_discrete(problem).residuals) == ["integral_q"]
 

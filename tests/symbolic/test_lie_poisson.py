@@ -123,10 +123,10 @@ CONSERVATIVE = {
         [f(b), q * f(b)],
     ),
     "thermal_quasi_geostrophic": (
-        [d(q) + J(psi, q - b) * dt, d(b) + J(psi, b) * dt, POISSON],
-        [q, b, psi],
+        [d(q) + J(psi, q - b) * dt, d(q2) + J(psi, q2) * dt, d(b) + J(psi, b) * dt, POISSON],
+        [q, q2, b, psi],
         KINETIC,
-        [f(b), (q + b) * f(b)],
+        [f(b, q2)],  # with a second scalar, (q + b) f is no Casimir
     ),
     "landau_lifshitz": (
         d(spin) + spin.cross(EXCHANGE * dt + cos(x) * E1 * dW),

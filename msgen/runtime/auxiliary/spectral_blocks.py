@@ -108,7 +108,9 @@ class FourierBlockSolver(BlockSolver):
         inverse[~regular] = np.linalg.pinv(matrix[~regular], rcond=1e-12)
         nullity = columns - np.einsum("...ij,...ji->...", inverse, matrix).real.round()
         highest = np.any([2 * abs(i) == n for i, n in zip(index, grid.periods, strict=True)], axis=0)
-        nullity.flat[0] -= len(self.block.potentials)
+        # The constant of a potential is free, and so is that of ψ in |k|ψ = θ, which no constraint sees.
+        unseen = np.flatnonzero(~matrix.reshape(-1, rows, columns)[0].any(axis=0))
+        nullity.flat[0] -= len({*self.block.potentials, *unseen.tolist()})
         self.loose = bool((nullity[~highest] > 0).any())
         inverse *= np.outer(right, left) * grid.has_mode[..., None, None]
 

@@ -223,13 +223,21 @@ def _arrangements(balances: Balances) -> Iterator[Arrangement]:
         spins = (blocks for blocks in _blocks(range(size), 3, size // 3, ()) if _is_ascending(blocks))
         yield from (Arrangement(Bracket(CrossProduct(jet), blocks)) for blocks in spins)
     if jet.dimension == 2:
-        yield from (Arrangement(bracket) for bracket in _brackets(Jacobian(jet), size, ()))
+        for bracket in _brackets(Jacobian(jet), size, ()):
+            yield from map(Arrangement, _with_each_scalar_first(bracket))
     if jet.dimension:
         densities = [i for i, terms in enumerate(advection) if is_divergence(Calculus(jet), terms)]
         for bracket in _brackets(Diffeomorphisms(jet), size, densities):
             yield Arrangement(bracket)
             if all(block.densities for block in bracket.blocks):
                 yield Arrangement(bracket, in_velocity=True)
+
+
+def _with_each_scalar_first(bracket: Bracket) -> Iterator[Bracket]:
+    """Yield the bracket with its scalars in turn, since a vorticity may hold a multiple of the first."""
+    for turn in range(max(1, *(len(block.scalars) for block in bracket.blocks))):
+        turned = [replace(b, scalars=b.scalars[turn:] + b.scalars[:turn]) for b in bracket.blocks]
+        yield replace(bracket, blocks=tuple(turned))
 
 
 def _advection(balances: Balances, i: int) -> Poly:
