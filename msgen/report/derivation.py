@@ -65,15 +65,14 @@ def render(
     if format not in ("text", "json", "latex"):
         raise InputError(f"The format must be text, json or latex, but got {format!r}.")
     solved = eliminated(form)
-    laws = conservation_laws(form, named, order, degree, clebsch and clebsch.system)
+    laws = conservation_laws(form, named, order, degree, None if clebsch is None else clebsch.system)
     mean_rates = broken_by_noise(form, laws)
     proofs = verify(structure) if clebsch is None else verify_clebsch(clebsch, stepped)
     advice = advise(stepped)
     if format == "json":
-        bracket = clebsch and describe(clebsch)
-        return (
-            json.dumps(record(structure, solved, laws, mean_rates, proofs, advice, bracket), indent=2) + "\n"
-        )
+        bracket = None if clebsch is None else describe(clebsch)
+        data = record(structure, solved, laws, mean_rates, proofs, advice, bracket)
+        return json.dumps(data, indent=2) + "\n"
     blocks = _action(structure) + _bracket(clebsch)
     blocks += _matrices(structure) + _hamiltonians(structure) + _equations(structure)
     blocks += _solved(structure, solved)
