@@ -1,9 +1,9 @@
 """What many modes of a transport noise cost: in a step of 2-D Euler on 128², and in building the model.
 
 The equation is dq + J(ψ, q) dt + J(dZ, q) = 0 with Δψ = q, where the modes of Z are stream functions. All the
-noises have the same mean square velocity, so that an implicit step takes about as many iterations. A step's
-time is the difference between a long and a short run, which leaves out the set-up. The modes from data are
-random fields with every wave of their own grid, which is the dearest kind.
+noises have the same mean square velocity, though finer modes cost an implicit step more iterations.
+A step's time is the difference between a long and a short run, which leaves out the set-up. The modes from
+data are random fields with every wave of their own grid, which is the dearest kind.
 """
 
 from functools import partial
@@ -40,7 +40,7 @@ def data(count: int, points: int) -> xr.DataArray:
     k = np.fft.fftfreq(points, 1 / points)
     sizes = np.hypot(*np.meshgrid(k, k))
     white = np.random.default_rng(0).normal(size=(count, points, points))
-    spectra = np.fft.fft2(white) * np.exp(-25 * sizes / points)
+    spectra = np.fft.fft2(white) * (np.exp(-sizes / 2) + 1e-8)  # a floor, as single precision leaves
     spectra *= SPEED * points**2 / np.linalg.norm(spectra * sizes)
     line = 2 * np.pi * np.arange(points) / points
     return xr.DataArray(np.fft.ifft2(spectra).real, dims=("mode", "x", "y"), coords={"x": line, "y": line})

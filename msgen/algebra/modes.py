@@ -65,11 +65,12 @@ def is_solenoidal(components: tuple[Modes, ...]) -> bool:
 
 def _without_round_off(whole: Poly, terms: Sequence[Poly]) -> Poly:
     """Return the sum of the terms without what is left where their floats have all but cancelled."""
-    return Poly(
-        (monomial, c)
-        for monomial, c in whole
-        if abs(c) > _ROUND_OFF * max(abs(summand.terms.get(monomial, 0)) for summand in terms)
-    )
+    kept = []
+    for monomial, c in whole:
+        largest = max(abs(Fraction(summand.terms.get(monomial, 0))) for summand in terms)
+        if abs(Fraction(c)) > _ROUND_OFF * largest:
+            kept.append((monomial, c))
+    return Poly(kept)
 
 
 def for_each_mode(product: sp.Expr, modes: Mapping[sp.Expr, Modes]) -> Iterator[sp.Expr]:

@@ -164,6 +164,13 @@ def rate_functions(noises: Sequence[Increment], vocabulary: Vocabulary) -> dict[
     return rates
 
 
+def rate_and_slopes(factor: sp.Expr, jet: Jet) -> tuple[sp.Expr, Directions]:
+    """Return the rate of which a factor is a derivative, with its directions. Any other factor has none."""
+    if not isinstance(factor, sp.Derivative):
+        return factor, ()
+    return factor.expr, tuple(sorted(map(jet.x.index, factor.variables)))
+
+
 def as_noises(views: Sequence[Increment], parts: Sequence[Part], vocabulary: Vocabulary) -> tuple[Noise, ...]:
     """Return the views with their parts. They are those of `noises_among`, and then any slopes."""
     jet = vocabulary.jet

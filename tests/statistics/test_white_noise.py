@@ -72,6 +72,13 @@ def test_split_is_the_plain_splitting_on_the_same_increments():
     result = heat(Fourier(), Split()).run(problem, increments=increments)
     assert abs(result.u.values[0, -1] - field).max() < 1e-12
 
+    written = heat(Fourier(), Split())._kernel.module
+    start = np.zeros((len(written.COMPONENTS), 15))
+    start[0] = 1 + np.sin(box.x[0])
+    options = {"parameters": [0.7, None], "modes": [{"white": np.full(15, np.sqrt(delta))}]}
+    states = written.solve(start, increments, [(0, 2 * np.pi)], 0.01, **options)
+    assert abs(states[0, -1, 0] - field).max() < 1e-12
+
 
 def test_a_conserved_square_root_noise_keeps_the_mass_and_agrees_with_a_plain_solver():
     model = Model.from_equations(d(u) - u.diff(x, 2) * dt - (sp.sqrt(u) * dA).diff(x) / 20, [u], ito=True)

@@ -37,7 +37,7 @@ from msgen.symbolic.inverse.equations import Equations, Term, added, terms_of
 from msgen.symbolic.inverse.rewriting import solved, without_formulas
 from msgen.symbolic.notation import Increment, d, dt
 from msgen.symbolic.structure import Directions
-from msgen.symbolic.views import as_fluxes, read_filter, read_modes
+from msgen.symbolic.views import as_fluxes, rate_and_slopes, read_filter, read_modes
 from msgen.symbolic.vocabulary import Vocabulary
 
 _ROUND_OFF = 1e-13
@@ -119,6 +119,10 @@ class _Kick:
             return False
         length = max(len(_mode_sum(rate**2, tuple(self.modes.items()))) for rate in self.modes)
         return length > max(_LONGEST_SUM, sum(map(len, rows)))
+
+    def rates_in(self, monomial: Monomial) -> Monomial:
+        """Return the factors that hold the noise's rates or their slopes."""
+        return frozenset(item for item in monomial if item[0].has(*self.rates.values()))
 
     def noisy_part(self, p: Poly) -> Poly:
         return p.where(lambda monomial: term(monomial).expr().has(*self.rates.values()))
@@ -247,7 +251,10 @@ def _corrections(kick: _Kick, differentials: list[Term]) -> list[Term]:
         if of_differentials:
             raise _white_refusal(of_differentials[0])
         return _conserved_white_corrections(kick, of_noise[0])
-    corrections = [t.mapped(lambda _, p, t=t: _summed(p * _MINUS_HALF, kick, t)) for t in products]  # type: ignore[misc]
+    corrections = []
+    for t in products:
+        rows = {r: _summed(p * _MINUS_HALF, kick, t) for r, p in t.rows.items()}
+        corrections.append(Term({r: p for r, p in rows.items() if p}, t.written))
     return [t for t in corrections if t.rows]
 
 
@@ -298,14 +305,14 @@ def _conserved_white_corrections(kick: _Kick, t: Term) -> list[Term]:
     rate = kick.rates[kick.noise]
 
     def fluxes_of(p: Poly) -> dict[Directions, Poly]:
-        slopes = {g: tuple(sorted(map(jet.x.index, g.variables))) for g in p.expr().atoms(sp.Derivative)}
-        directions = {rate: ()} | {g: J for g, J in slopes.items() if g.expr == rate}
-        coefficients = {
-            J: p.where(lambda m, g=g: (g, 1) in m) * generator(g, -1) for g, J in directions.items()
-        }  # type: ignore[misc]
+        if not p.is_local():
+            raise _white_refusal(t)
+        coefficients = {}
+        for factors, c in p.collected(kick.rates_in).items():
+            _, slopes = rate_and_slopes(term(factors).expr(), jet)
+            coefficients[slopes] = c
         fluxes = as_fluxes(coefficients, jet)
-        has_slopes = any(set(J) - {jet.dimension} for f in fluxes.values() for _, J in places(f).values())
-        if has_slopes or not p.is_local():
+        if any(set(J) - {jet.dimension} for f in fluxes.values() for _, J in places(f).values()):
             raise _white_refusal(t)
         return {K: without_deltas(flux) for K, flux in fluxes.items()}
 
@@ -397,8 +404,7 @@ def _with_plain_sines(t: Term) -> Term:
 def _summed(p: Poly, kick: _Kick, t: Term) -> Poly:
     """With each product of two rates as its sum over the modes, such as Σₖ σₖ σₖ′."""
     if kick.noise.white:
-        by_rates = p.collected(lambda m: frozenset(item for item in m if item[0] in kick.rates.values()))
-        return total(c * _white_sum(term(m).expr(), kick) for m, c in by_rates.items())
+        return total(c * _white_sum(term(m).expr(), kick) for m, c in p.collected(kick.rates_in).items())
     modes = {rate: own for rate, own in kick.modes.items() if p.expr().has(rate)}
     if any(mode.has(Multiplier) for own in modes.values() for mode in own):
         raise _refusal(
