@@ -85,6 +85,9 @@ class BaseStepper(ABC):
         require(self.values.shape in [(n, len(system.defaults)) for n in (1, members)], "parameters", "shape")
         if system.volume is not None:
             self.values[:, system.volume] = np.prod(np.diff(self.domain))
+        if system.delta is not None and np.isnan(self.values[:, system.delta]).all():
+            self.values[:, system.delta] = math.prod(self.shape) / np.prod(np.diff(self.domain))
+        require(None not in system.defaults or not np.isnan(self.values).any(), "parameters", "value")
         require(self.jumps.shape == (system.dimension, size), "jumps", "shape")
         require([table is not None for table in modes] == system.correlated, "modes", "entries")
         require(walls is None or np.shape(walls) == (2, system.dimension, size), "walls", "shape")

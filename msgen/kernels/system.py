@@ -25,7 +25,7 @@ class At(SimpleNamespace):
 @dataclass(frozen=True, eq=False)
 class System:
     components: list[str]
-    defaults: list[float]  # of the parameters
+    defaults: list[float | None]  # of the parameters. Those that depend on the grid have none.
     evolving: list[int]  # the components that M sees; the others follow from the constraints
     correlated: list[bool]  # for each noise, whether it varies in space
     dimension: int
@@ -39,6 +39,7 @@ class System:
     synthesis: Any = None  # the class Synthesis, which only a solver with correlated noise need hold
     padding: Any = None  # the Padding of Galerkin's method, if a Fourier scheme removes aliasing
     volume: int | None = None  # the parameter that is the size of the box, which a stepper takes from there
+    delta: int | None = None  # the parameter δ(0) of Itô's white noise, which by default is points/volume
     # Several entries of `correlated` may be views of one noise: its components, slopes and filtered copies.
     views_of: Mapping[int, int] = field(default_factory=dict)  # the noise whose Brownian motions drive each
     idle: Sequence[int] = ()  # the noises that the equations hold only in other views

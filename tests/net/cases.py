@@ -113,6 +113,11 @@ def moves_a_source(scheme, family, multiplier, force, table, noise, calculus):
     return multiplier == "nonlocal" and family == "reaction"
 
 
+def has_grid_correction(family, noise, calculus):
+    """Whether an Itô white noise kicks its own coefficient, so that its correction holds δ(0)."""
+    return calculus == "ito" and noise == "white_factor" and "wave" not in family
+
+
 # Combinations that mean nothing, such as a sweep of a parameter that the case lacks.
 MEANINGLESS = [
     Rule(
@@ -172,6 +177,12 @@ MEANINGLESS = [
         "The noise is not Itô's.", lambda spelling, calculus: spelling == "stratonovich" and calculus != "ito"
     ),
     Rule(
+        "A correction that holds δ(0) cannot be typed.",
+        lambda spelling, family, noise, calculus: (
+            spelling in ("stratonovich", "action") and has_grid_correction(family, noise, calculus)
+        ),
+    ),
+    Rule(
         "The symbol is no polynomial.",
         lambda spelling, multiplier: spelling == "derivatives" and multiplier != "polynomial",
     ),
@@ -195,10 +206,21 @@ UNTESTED = [
         lambda scheme, family: kind(scheme) == "cells" and FAMILIES[family].regularised,
     ),
     Rule(
-        "An action with a potential gets its noise as a force, which may not hold its slope (equations.md).",
-        lambda family, spelling, noise: (
-            FAMILIES[family].conservation_form and spelling == "action" and noise == "advection_modes"
+        "Cells take a slope in a force unless it is that of a conserved noise (noise.md).",
+        lambda scheme, family, spelling, noise: (
+            kind(scheme) == "cells"
+            and FAMILIES[family].conservation_form
+            and spelling == "action"
+            and noise == "advection_modes"
         ),
+    ),
+    Rule(
+        "The rougher modes of a filtered noise would need the curvature of a table.",
+        lambda noise, table: noise == "filtered_modes" and table == "noise",
+    ),
+    Rule(
+        "Mode by mode, a filtered noise has no filter for cells to refuse.",
+        lambda noise, spelling: noise == "filtered_modes" and spelling == "mode_by_mode",
     ),
     Rule(
         "Sound's speed varies with p, so on cells even uniform transport changes its sign (gauss.md).",
@@ -305,10 +327,14 @@ REFUSED = [
         lambda family, boundary: family in ("kdv", "bbm") and has_ends(boundary),
     ),
     Rule(
-        "Itô's white noise may not kick its own coefficient (equations.md).",
-        lambda family, noise, calculus: (
-            calculus == "ito" and noise == "white_factor" and "wave" not in family
+        "Itô's correction of white noise needs equal weights and aliased products (noise.md).",
+        lambda scheme, family, noise, calculus: (
+            scheme in ("cells3", "galerkin") and has_grid_correction(family, noise, calculus)
         ),
+    ),
+    Rule(
+        "Cells take no filtered noise (noise.md).",
+        lambda scheme, noise: kind(scheme) == "cells" and noise == "filtered_modes",
     ),
 ]
 

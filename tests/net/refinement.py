@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import sympy as sp
-from net.cases import has_values
+from net.cases import has_grid_correction, has_values
 from net.plain import POINTS, Arrays, PlainSolution
 from net.terms import Equation
 from net.trial import Finding, require_no_warning
@@ -22,6 +22,8 @@ FALSE_ALARMS = ("DataWarning", "GridWarning", "ConstraintWarning")
 def the_plain_solver_agrees(trial):
     """Compare the last states, on one path of two straight pieces."""
     case, draws = trial.case, trial.draws
+    if has_grid_correction(case.family, case.noise, case.calculus):
+        return  # δ(0) grows with the grid, so a smooth path has no limit. tests/statistics has its moments.
     equation = Equation(case, Arrays(case, draws.values))
     count = sum(len(equation.modes(noise)) for noise in equation.noises)
     rng = np.random.default_rng(case.seed)

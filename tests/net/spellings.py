@@ -158,6 +158,13 @@ class Spelling:
         modes = self.equation.modes(noise)
         if not noise.is_field:
             return modes[0] * msgen.wiener([name])[0]
+        if self.spelling != "mode_by_mode" and noise.typed == "vectors":
+            other = self.calculus.wave(2)
+            return sum(msgen.wiener([name], modes=[(mode - other, other) for mode in modes])[0])
+        if self.spelling != "mode_by_mode" and noise.typed == "filtered":
+            rougher = [mode - self.calculus.laplacian(mode) for mode in modes]
+            smooth = msgen.multiplier(lambda *k: 1 / (1 + sum(each**2 for each in k)))
+            return smooth(msgen.wiener([name], modes=rougher)[0])
         if self.spelling != "mode_by_mode":
             return msgen.wiener([name], modes=modes)[0]
         return sum(mode * msgen.wiener([f"{name}m{number}"])[0] for number, mode in enumerate(modes))

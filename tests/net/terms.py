@@ -26,10 +26,12 @@ class Noise:
     The `effect` "additive", "linear" or "cubic" is the gradient σξ, σξf or σξ|f|²f. "transport" is the rate
     σξfₓ/2, and "advection" is σ(ξfₓ + ξₓf/2)/2, which keeps ∫|f|² and has an action where the family has one.
     The `shape` is "uniform" or "profile" for one Brownian motion, and "modes", "many" or "white" for a field.
+    Modes may be `typed` as the sum of the components of "vectors", or as rougher ones that are "filtered".
     """
 
     effect: str
     shape: str
+    typed: str = "plainly"
 
     @property
     def is_field(self):
@@ -47,6 +49,8 @@ NOISES = {
     "uniform": (Noise("linear", "uniform"),),
     "cubic": (Noise("cubic", "profile"),),
     "modes": (Noise("linear", "modes"),),
+    "vector_modes": (Noise("linear", "modes", "vectors"),),
+    "filtered_modes": (Noise("additive", "modes", "filtered"),),
     "many_modes": (Noise("additive", "many"),),
     "two": (Noise("linear", "profile"), Noise("additive", "modes")),
     "white": (Noise("additive", "white"),),

@@ -55,7 +55,7 @@ class InActionFields(SpectralStepper):
         self._action_walls = periodic if walls is None else np.array(walls, dtype=int)
         self._box = FourierSpace(starts.shape[2:], domain, walled=self._action_walls[0].any(axis=1).tolist())
         values = options.get("parameters")
-        self._action_values = np.atleast_2d(self.system.defaults if values is None else values)
+        self._action_values = np.array(self.system.defaults if values is None else values, float, ndmin=2)
         if self.system.volume is not None:
             self._action_values = self._action_values.astype(float)
             self._action_values[:, self.system.volume] = self._box.lengths.prod()

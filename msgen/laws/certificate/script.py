@@ -223,7 +223,7 @@ class _Script:
         is_data = data_of(noise.modes or ()) is not None
         lines = []
         if noise.modes and (self._needs_modes or (noise.solenoidal and not is_data)):
-            shapes = [f"[{', '.join(map(show, self.structure.noises[c].modes))}]" for c in components]
+            shapes = [f"[{', '.join(map(show, self.structure.noises[c].modes or ()))}]" for c in components]
             arguments = [f"[{paths}]", f"[{', '.join(shapes)}]"] if noise.is_vector else [paths, *shapes]
             lines.append(called(f"{show.mode_paths[k]} = modes", arguments))
         if noise.solenoidal:

@@ -48,7 +48,7 @@ from msgen.symbolic.inverse.proof import symbols_cancel
 from msgen.symbolic.inverse.writing import as_formula
 from msgen.symbolic.notation import Increment, dt
 from msgen.symbolic.structure import Directions, Part, Structure
-from msgen.symbolic.views import as_fluxes, as_noises, belongs_in_fluxes, slopes_among
+from msgen.symbolic.views import as_fluxes, as_noises, belongs_in_fluxes, rate_and_slopes, slopes_among
 from msgen.symbolic.vocabulary import Vocabulary
 
 # A sum Σ_J D_J(terms[J]) whose outer derivatives are not carried out. The empty J has the pointwise terms.
@@ -383,16 +383,13 @@ def _by_noise(row: Row, equations: Equations) -> dict[Increment, dict[Directions
         return frozenset(item for item in monomial if item[0].has(*noises))
 
     shares: dict[Increment, dict[Directions, Row]] = {}
-    for kind in ("variational", "force"):
-        for outer, p in getattr(row, kind).items():
+    for terms, is_force in ((row.variational, False), (row.force, True)):
+        for outer, p in terms.items():
             for factors, c in p.collected(rates_in).items():
-                rate = term(factors).expr()
-                slopes: Directions = ()
-                if isinstance(rate, sp.Derivative):
-                    slopes = tuple(sorted(map(equations.jet.x.index, rate.variables)))
-                    rate = rate.expr
+                rate, slopes = rate_and_slopes(term(factors).expr(), equations.jet)
+                share = Row(force={outer: c}) if is_force else Row(variational={outer: c})
                 by_slopes = shares.setdefault(dt if rate == 1 else noises[rate], {})
-                by_slopes[slopes] = by_slopes.get(slopes, Row()) + replace(Row(), **{kind: {outer: c}})
+                by_slopes[slopes] = by_slopes.get(slopes, Row()) + share
     return shares
 
 
