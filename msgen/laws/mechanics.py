@@ -11,7 +11,7 @@ from msgen.algebra.calculus import fields_in, variable
 from msgen.algebra.polynomial import Poly
 from msgen.algebra.relations import relations
 from msgen.laws.ansatz import degree_of
-from msgen.laws.candidates import Candidate
+from msgen.laws.candidates import Candidate, described
 from msgen.laws.names import by_density, is_polynomial, word
 from msgen.laws.system import System
 
@@ -32,7 +32,12 @@ def in_mechanical_terms(system: System, laws: Sequence[Candidate]) -> list[Candi
     for law, (kind, positions) in zip(plain, kinds, strict=True):
         is_only_one = [other for other, _ in kinds].count(kind) == 1
         name = kind if is_only_one else "_".join([kind, *positions])
-        renamed.append(replace(law, name=name) if kind else law)
+        if kind:
+            renamed.append(replace(law, name=name))
+        elif system.structure.origin.found:  # the user did not choose which fields are conjugate
+            renamed.append(described(system, law))
+        else:
+            renamed.append(law)
     sums = [replace(law, name=by_density(system, law.density)) for law in others if law.name == "mass"]
     return [*energies, *renamed, *sums]
 
@@ -40,10 +45,13 @@ def in_mechanical_terms(system: System, laws: Sequence[Candidate]) -> list[Candi
 def _kind(system: System, law: Candidate) -> tuple[str, list[str]]:
     """Return the kind of momentum that a law is, or "", and the names of the positions that it moves.
 
-    A position is a field whose differential the action holds, as q in p dq.
+    A position is a field whose differential the action holds, as q in p dq. A momentum must stand in
+    the Hamiltonian, or else the pairing says nothing about the motion.
     """
     structure = system.structure
     if law.Q is None or any(field.hidden for field in structure.fields):
+        return "", []
+    if not fields_in(system.simplify(law.density)) & fields_in(structure.drift.H):
         return "", []
     positions = {a for a in structure.evolving if structure.L0[a] != 0}
     moved = sorted(a for a in positions if law.Q[a])

@@ -47,6 +47,12 @@ def test_two_peakons_keep_their_energy_and_momentum():
     assert densities(model) == {"energy": sp.expand(H), "momentum": p + s}
 
 
+def test_fields_that_no_energy_pairs_have_no_momentum():
+    decay = Model.from_equations([Eq(d(q), -q * dt + dW), Eq(d(p), -p * dt)], [q, p])
+    laws = decay.conservation_laws()
+    assert {"total_q", "total_p"} <= set(laws.destroyed) and "momentum" not in laws.destroyed
+
+
 def test_complex_amplitudes_have_a_mass():
     a, b = msgen.fields("a b", coords=(), complex=True)
     equations = [Eq(I * d(a), (Abs(a) ** 2 * a - b) * dt + a * dW), Eq(I * d(b), -a * dt)]
