@@ -75,6 +75,7 @@ nav:
           - tasks/sde.md
           - Use an integral: tasks/integrals.md
       - Solve it:
+          - tasks/accuracy.md
           - tasks/dissipative.md
           - tasks/ground-state.md
           - tasks/sweep.md
@@ -121,6 +122,7 @@ nav:
       - Runs:
           - reference/problems.md
           - reference/running.md
+          - reference/accuracy.md
           - reference/convergence.md
           - reference/ground-states.md
           - reference/results.md

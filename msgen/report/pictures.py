@@ -88,7 +88,7 @@ def size(panels: Sequence[Panel]) -> tuple[float, float]:
         return 4.6 * len(panels), 3.2
     if panels[0].values.ndim == 2:
         return 4.6 * len(panels) + 0.8, 4.8
-    return 2.6 * panels[0].values.sizes["time"] + 1.4, 2.65 * len(panels) + 0.45
+    return 2.6 * panels[0].values.sizes["time"] + 1.4, 3.15 * len(panels) + 0.3
 
 
 def draw(area: FigureBase, panels: Sequence[Panel]) -> None:
@@ -103,8 +103,6 @@ def draw(area: FigureBase, panels: Sequence[Panel]) -> None:
         grid = area.subplots(len(panels), panels[0].values.sizes["time"], squeeze=False)
         for panel, row in zip(panels, grid, strict=True):
             _snapshots(area, row, panel)
-        for axes in grid[:-1].flat:
-            axes.set_xlabel("")  # it would run into the title below
 
 
 def _is_curve(values: xr.DataArray) -> bool:
