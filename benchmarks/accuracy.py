@@ -11,7 +11,7 @@ import io
 import warnings
 from dataclasses import replace
 from functools import partial
-from math import ceil, inf, nan
+from math import ceil, nan
 from typing import Any
 
 import measure
@@ -20,7 +20,8 @@ import sympy as sp
 from accuracy_cases import CASES, NLS, Case, psi
 
 import msgen
-from msgen import x
+from msgen import d, dt, dW, x, y, z
+from msgen.modelfile import ModelFile
 from msgen.schemes.table import recorded
 
 _ROUND_OFF = 1e-11  # no estimate is compared with a true error below this
@@ -82,18 +83,27 @@ def errors(names: list[str]) -> None:
     measure.against_target("Largest true error over the estimate", float(1 / np.nanmin(ratios)), 3)
 
 
+def condensate_in_3d() -> ModelFile:
+    (phi,) = msgen.fields("phi", coords=(x, y, z), complex=True)
+    drift = sum(phi.diff(c, 2) for c in (x, y, z)) - sp.Abs(phi) ** 2 * phi
+    model = msgen.Model.from_equations(sp.I * d(phi) + drift * dt - sp.cos(x) * phi * dW, [phi])
+    box = dict.fromkeys((x, y, z), (0, 2 * sp.pi))
+    problem = msgen.Problem(box, 24, {phi: 1 + sp.cos(x + y) * sp.sin(z) / 2}, t_end=0.2, dt=0.01)
+    return ModelFile(model, problem, time=msgen.Split())
+
+
 def cost_of_check(timer: measure.Timer) -> None:
     changes = {
         "nls_transport": {"t_end": 4},
         "damped_nls": {"t_end": 1},
         "langevin_phi4": {"t_end": 20},
         "nls_2d": {"cells": 48, "t_end": 0.2, "dt": 0.01},
-        "gross_pitaevskii": {"cells": 18, "t_end": 0.1, "dt": 0.01},
     }
+    files = {name: msgen.load(name) for name in changes}
+    files["condensate_in_3d"] = condensate_in_3d()
     rows = []
-    for name, change in changes.items():
-        file = msgen.load(name)
-        problem = replace(file.problem, **change)  # type: ignore[type-var]
+    for name, file in files.items():
+        problem = replace(file.problem, **changes.get(name, {}))  # type: ignore[type-var]
         run = partial(
             msgen.generate(file.model, file.space, file.time or msgen.Gauss(1)).run,
             problem,
@@ -135,34 +145,32 @@ def by_hand(case: Case, accuracy: float, chosen: Any, timer: measure.Timer) -> t
         result = run(solver, cells, steps, members=16)
         return not result["status"].any() and case.true_error(result) <= accuracy
 
-    def seconds_for_each_step(solver: Any, cells: int, steps: int) -> float:
-        run(solver, cells, 4, members=8)
-        return timer.once(partial(run, solver, cells, steps, members=32)) / steps
+    def seconds(solver: Any, cells: int, steps: int) -> float:
+        run(solver, cells, steps)  # which prepares the problem
+        return timer.once(partial(run, solver, cells, steps, members=64))
 
     own = msgen.generate(case.model, msgen.Fourier(), time)
     cells = chosen.sizes["x"]
+    while not passes(own, cells, 2 * chosen.attrs["steps"]):
+        cells += 8
     while passes(own, cells - 8, 2 * chosen.attrs["steps"]):
         cells -= 8
-    limit = 2 * chosen.attrs["steps"] * seconds_for_each_step(own, cells, chosen.attrs["steps"])
-    best: tuple[float, Any, Any] = (inf, None, None)
+    found = []
     for scheme in schemes:
-        with contextlib.suppress(msgen.InputError):
-            solver = msgen.generate(case.model, msgen.Fourier(), scheme.with_area(time.area))
-            for points in dict.fromkeys([cells, 16 * ceil((cells + 1) / 16)]):
-                steps = ceil(min(limit, 1.2 * best[0]) / seconds_for_each_step(solver, points, 300))
-                if not passes(solver, points, steps):
-                    continue
-                for factor in (2, 1.3, 1.1):
-                    while steps > 2 and passes(solver, points, int(steps / factor)):
-                        steps = int(steps / factor)
-                seconds = steps * seconds_for_each_step(solver, points, steps)
-                if seconds < best[0]:
-                    best = (
-                        seconds,
-                        solver,
-                        replace(case.problem, cells=points, dt=case.problem.t_end / steps),
-                    )
-    return best[1:]
+        scheme = scheme.with_area(time.area)
+        if scheme.refusal(case.model._evolution):
+            continue
+        solver = msgen.generate(case.model, msgen.Fourier(), scheme)
+        for points in (cells, 16 * ceil((cells + 1) / 16)):
+            steps = ceil(2 * chosen.attrs["steps"] * time.cost / scheme.cost)
+            if not passes(solver, points, steps):
+                continue
+            for factor in (2, 1.3, 1.1):
+                while steps > 2 and passes(solver, points, int(steps / factor)):
+                    steps = int(steps / factor)
+            problem = replace(case.problem, cells=points, dt=case.problem.t_end / steps)
+            found.append((seconds(solver, points, steps), solver, problem))
+    return min(found, key=lambda entry: entry[0])[1:]
 
 
 def cost_of_solve(timer: measure.Timer) -> None:

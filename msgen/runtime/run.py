@@ -13,7 +13,7 @@ from msgen.errors import FailureWarning, Notice, category_of, notices_in, warn
 from msgen.runtime import compat
 from msgen.runtime.convergence.breakdown import Cause, breakdown, work_of
 from msgen.runtime.convergence.check import Check, Estimate, result_variables
-from msgen.runtime.ensemble.batch import SLOW, Batch, BatchOutput
+from msgen.runtime.ensemble.batch import SLOW, Arrays, Batch, BatchOutput
 from msgen.runtime.ensemble.cluster import Cluster
 from msgen.runtime.ensemble.diagnosis import ABSURD_INCREMENT, OUTGROWN
 from msgen.runtime.ensemble.workers import Threads, interrupts_deferred, run_batches
@@ -95,10 +95,10 @@ class _Checking:
         self._check = Check(plan, request) if request.check and estimate is None else None
         self.steps = 0 if self._check is None else self._check.steps
 
-    def variables(self, progress: Callable[[int], object]) -> Variables:
+    def variables(self, progress: Callable[[int], object], of_run: Arrays | None = None) -> Variables:
         """Run the check, and return what it adds to the result."""
         if self._check is not None:
-            self._estimate = self._check.measure(progress)
+            self._estimate = self._check.measure(progress, of_run=of_run)
         return {} if self._estimate is None else result_variables(self._estimate, self._plan)
 
     def notices(self) -> list[Notice]:
@@ -157,7 +157,8 @@ def _compute(
         batches = _batches(plan, recorder, warn_once)
         run_batches(batches, workers, record, request.checkpoint_seconds, progress)
         _explain_failures(plan, recorder.totals)
-        estimates = checking.variables(lambda done: progress(total - done_before + done))
+        of_run = recorder.values if isinstance(recorder, InMemory) else None
+        estimates = checking.variables(lambda done: progress(total - done_before + done), of_run)
         return recorder.finish(estimates)
 
 

@@ -1,5 +1,6 @@
 """Whether a model's noises commute, the strong order that follows, and the scheme to use."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -49,8 +50,11 @@ class Advice:
         return [_FINDINGS[self.noise], f"Use {schemes}, which has {order} {self.order}.", *self.remarks]
 
 
-def advise(structure: Structure) -> Advice | None:
-    """Return the advice for a model, or None if no scheme can solve it."""
+def advise(structure: Structure, aliased: Sequence[str] = ()) -> Advice | None:
+    """Return the advice for a model, or None if no scheme can solve it.
+
+    `aliased` names the conserved integrals that only exact products keep.
+    """
     try:
         forces(structure)
     except InputError:
@@ -77,6 +81,8 @@ def advise(structure: Structure) -> Advice | None:
         refusal = scheme.refusal(structure)
         if refusal is not None and not scheme.broken_in_time(None):
             remarks.append(f"{scheme!r} does not apply. {refusal}.")
+    if aliased:
+        remarks.append(f"Gauss(r) on Fourier(dealias=True) also keeps {' and '.join(aliased)} to round-off.")
     if any(each.white for each in structure.noises):
         remarks.append(
             "With white noise, that order shows only once the step resolves the grid's highest mode."

@@ -133,3 +133,12 @@ def test_a_closed_flow_solves_its_equation(field):
 )
 def test_no_closed_flow_is_claimed_where_the_coefficients_change(field):
     assert closed_flow(field, tau) is None
+
+
+def test_the_report_names_dealiasing_only_where_it_keeps_a_law():
+    from msgen.report.derivation import render
+
+    (u,) = msgen.fields("u")
+    for flux, is_named in [(u**2, True), (u, False)]:
+        model = msgen.Model.from_equations(u.diff(msgen.t) + (flux + u.diff(msgen.x, 2)).diff(msgen.x), [u])
+        assert ("Fourier(dealias=True) also keeps" in render(model._evolution, "json", {})) == is_named

@@ -17,6 +17,7 @@ from msgen.errors import FailureWarning, GridWarning, InputError, Notice, StepWa
 from msgen.runtime.convergence.finer import at_half_the_step, finer_cells, on_finer_grid, repeated
 from msgen.runtime.convergence.lockstep import Frames, member_steps, side_by_side, working_bytes
 from msgen.runtime.convergence.reference import compared_values, difference
+from msgen.runtime.ensemble.batch import Arrays
 from msgen.runtime.ensemble.members import ParameterGroups
 from msgen.runtime.ensemble.statistics import Moments
 from msgen.runtime.machine import require_memory
@@ -165,15 +166,25 @@ class Check:
             self.notices.append(Notice(GridWarning, text))
 
     def measure(
-        self, progress: Callable[[int], object], look: Callable[[Comparison], object] = lambda _: None
+        self,
+        progress: Callable[[int], object],
+        look: Callable[[Comparison], object] = lambda _: None,
+        of_run: Arrays | None = None,
     ) -> Estimate:
-        """Run the repeats, and return the errors. `look` is shown all that they save."""
+        """Run the repeats, and return the errors. `look` is shown all that they save.
+
+        `of_run` is what the run has kept of all its members. If that is enough, it spares the first repeat.
+        """
+        names = [quantity.name for quantity in self.levels[0].job.contents.quantities]
+        known = None
+        if of_run is not None and of_run.keys() >= set(names):
+            known = {name: of_run[name][list(self.rows)] for name in names}
         job = self._plan.job
         shape = (len(self.levels), len(self.rows), len(job.saves))
         gaps = np.zeros(shape)  # of each level from the one before
         norms = np.zeros(shape)
         integrals = {name: np.zeros(shape) for name in self.levels[0].integrands}
-        for frames in side_by_side(self.levels, self._request, progress):
+        for frames in side_by_side(self.levels, self._request, progress, known):
             where = (slice(None), frames.rows, frames.times)
             comparison = compare(self.levels, frames)
             gaps[where] = comparison.gaps

@@ -54,11 +54,14 @@ class _Track:
 class _Group:
     """All the versions of one batch."""
 
-    def __init__(self, plans: Sequence[RunPlan], rows: range) -> None:
+    def __init__(self, plans: Sequence[RunPlan], rows: range, known: Arrays | None) -> None:
         self.tracks = [_Track(version, plan.batch(rows)) for version, plan in enumerate(plans)]
         self.compared = 0  # saved times
         self._rows = slice(rows.start, rows.stop)
         self._setup = self.tracks[0].batch.setup(plans[0].job)
+        if known is not None:
+            self.tracks[0].ahead = {name: values[self._rows] for name, values in known.items()}
+            self.tracks[0].batch.step = plans[0].job.setup.steps
 
     def behind(self) -> list[_Track]:
         """Return the versions that the others wait for, the last and costliest first."""
@@ -89,11 +92,12 @@ def working_bytes(plans: Sequence[RunPlan]) -> int:
 
 
 def side_by_side(
-    plans: Sequence[RunPlan], request: Request, progress: Callable[[int], object]
+    plans: Sequence[RunPlan], request: Request, progress: Callable[[int], object], known: Arrays | None = None
 ) -> Iterator[Frames]:
     """Run the plans on the request's threads or cluster, and yield what they save.
 
-    They have the same members and saved times. `progress` is told the member-steps done.
+    They have the same members and saved times. `progress` is told the member-steps done. If what the
+    first plan would save is `known`, it is not run.
     """
     unstarted = list(plans[0].all_batches())
     times = len(plans[0].job.saves)
@@ -112,7 +116,7 @@ def side_by_side(
                     track.is_running = True
                     running[workers[track.version].submit(track.batch, _TURN)] = (group, track)
                 elif unstarted and len(groups) < most_groups:
-                    groups.append(_Group(plans, unstarted.pop(0)))
+                    groups.append(_Group(plans, unstarted.pop(0), known))
                 else:
                     break
 

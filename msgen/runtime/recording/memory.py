@@ -106,7 +106,7 @@ class InMemory:
         self._outline = outline
         self.totals = RunningMoments(job, outline.sweep, findings=Findings(outline.warnings))
         members = len(self.totals.status)
-        self._values = {q.name: q.zeros(members, len(job.saves)) for q in self._kept}
+        self.values = {q.name: q.zeros(members, len(job.saves)) for q in self._kept}
 
     def together(self, rows: range) -> range:
         """Return the leading rows that stand at the same step: all, since no memory outlives a run."""
@@ -121,13 +121,13 @@ class InMemory:
     def record(self, output: BatchOutput) -> None:
         """Take in what a batch has produced."""
         rows = output.batch.rows
-        for name, values in self._values.items():
+        for name, values in self.values.items():
             values[rows.start : rows.stop, output.times] = output.values[name]
         self.totals.add(output)
 
     def finish(self, estimates: Variables) -> xr.Dataset:
         """Return the result, once every batch has been recorded, with the variables of its check."""
-        values = {q.name: (("member", "time", *q.dims), self._values[q.name], q.attrs) for q in self._kept}
+        values = {q.name: (("member", "time", *q.dims), self.values[q.name], q.attrs) for q in self._kept}
         variables = values | self._outline.variables | self.totals.variables() | estimates
         return xr.Dataset(variables, self._outline.coordinates, self._outline.attrs | self.totals.attrs())
 
