@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 
 import sympy as sp
 
@@ -11,6 +12,7 @@ from msgen.laws.display import document
 from msgen.laws.display.document import EQUALS, Block, Grid, Heading, Label, Line
 from msgen.laws.display.tex import name_parts, prose
 from msgen.laws.eliminated import Eliminated, eliminated
+from msgen.laws.results import Laws
 from msgen.laws.search import conservation_laws
 from msgen.laws.system import System
 from msgen.laws.trace import broken_by_noise
@@ -19,6 +21,7 @@ from msgen.laws.verify import verify, verify_clebsch
 from msgen.report.bracket import describe, section
 from msgen.report.record import record
 from msgen.schemes.advice import advise
+from msgen.schemes.fourier.invariants import needs_dealiasing
 from msgen.symbolic.poisson.clebsch import Clebsch
 from msgen.symbolic.structure import Structure
 from msgen.symbolic.translate import (
@@ -27,6 +30,7 @@ from msgen.symbolic.translate import (
     first_order_action,
     gradient,
     hessian,
+    real_form,
     shown_modes,
     to_user,
 )
@@ -68,7 +72,7 @@ def render(
     laws = conservation_laws(form, named, order, degree, None if clebsch is None else clebsch.system)
     mean_rates = broken_by_noise(form, laws)
     proofs = verify(structure) if clebsch is None else verify_clebsch(clebsch, stepped)
-    advice = advise(stepped)
+    advice = advise(stepped, _aliased(form, laws))
     if format == "json":
         bracket = None if clebsch is None else describe(clebsch)
         data = record(structure, solved, laws, mean_rates, proofs, advice, bracket)
@@ -104,6 +108,15 @@ def _listed(title: str, items: list[sp.Basic]) -> list[Block]:
 
 def _commas(items: Sequence[sp.Basic]) -> list[str | sp.Basic]:
     return [piece for item in items for piece in (", ", item)][1:]
+
+
+def _aliased(form: Structure, laws: Laws) -> list[str]:
+    """Return the names of the laws that a Fourier grid keeps only if it removes aliasing."""
+    densities = {}
+    for name, law in laws.items():
+        with suppress(InputError):  # it holds a path, or a field of the action alone
+            densities[name] = real_form(form, law.density)
+    return needs_dealiasing(form, densities)
 
 
 def _action(structure: Structure) -> list[Block]:
