@@ -13,10 +13,14 @@ class _Exhausted(Exception):
 
 
 def within(work: int, compute: Callable[[], Result]) -> Result | None:
-    """The result, or None if it takes more work. Inside another limit, the work counts against that too."""
+    """Return the result, or None if it takes more work.
+
+    Inside another limit, the work counts against that too.
+    """
     outer = _LEFT.get()
     allowed = work if outer is None else min(work, outer[0])
-    token = _LEFT.set(left := [allowed])
+    left = [allowed]
+    token = _LEFT.set(left)
     try:
         return compute()
     except _Exhausted:
@@ -28,7 +32,8 @@ def within(work: int, compute: Callable[[], Result]) -> Result | None:
 
 
 def spend(work: int) -> None:
-    if (left := _LEFT.get()) is not None:
+    left = _LEFT.get()
+    if left is not None:
         left[0] -= work
         if left[0] < 0:
             raise _Exhausted

@@ -11,12 +11,15 @@ _JUMPS = (*_STEPS, sp.Piecewise, sp.Mod, sp.frac)
 
 
 def derivative(expression: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
-    """∂f/∂s for numerical use: as `partial`, and finite where a modulus such as √(p² + q²) is zero."""
+    """Return ∂f/∂s for numerical use: as `partial`, and finite where a modulus such as √(p² + q²) is zero."""
     return _differentiate(sp.sympify(expression), symbol, True)
 
 
 def partial(expression: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
-    """∂f/∂s away from the jumps of f, so without DiracDelta. Every subexpression is taken to be real."""
+    """Return ∂f/∂s away from the jumps of f, so without DiracDelta.
+
+    Every subexpression is taken to be real.
+    """
     return _differentiate(sp.sympify(expression), symbol, False)
 
 
@@ -35,8 +38,9 @@ def _differentiate(f: sp.Expr, s: sp.Symbol, guarded: bool) -> sp.Expr:
 
 
 def outer(f: sp.Expr, k: int, guarded: bool = False) -> sp.Expr:
-    """The derivative of f by its argument number k."""
-    argument, others = f.args[k], f.args[:k] + f.args[k + 1 :]
+    """Return the derivative of f by its argument number k."""
+    argument = f.args[k]
+    others = f.args[:k] + f.args[k + 1 :]
     if isinstance(f, _STEPS):
         return sp.S.Zero
     if f.is_Add or isinstance(f, sp.frac):
@@ -65,17 +69,18 @@ def outer(f: sp.Expr, k: int, guarded: bool = False) -> sp.Expr:
 
 
 def is_series(f: sp.Piecewise) -> bool:
-    """Whether the first branch is only the series that `outer` puts in for the last."""
-    (_, near), (whole, _) = f.args[0], f.args[-1]
+    """Tell whether the first branch is only the series that `outer` puts in for the last."""
+    (_, near) = f.args[0]
+    (whole, _) = f.args[-1]
     bounds = (1 - 200 * g.args[0] ** 2 for g in whole.atoms(sp.sinc) if hasattr(near, "gts"))
     return any(sp.cancel((near.gts - near.lts) / bound).is_number for bound in bounds)
 
 
 def _is_modulus(base: sp.Expr) -> bool:
-    """Whether the base is a sum of squares, so that its slope vanishes wherever it does."""
+    """Tell whether the base is a sum of squares, so that its slope vanishes wherever it does."""
     return bool(base.is_Add and base.is_nonnegative and not base.is_positive)
 
 
 def may_jump(expression: sp.Basic, *symbols: sp.Symbol) -> bool:
-    """Whether a derivative by one of the symbols may hold a δ, which `partial` leaves out."""
+    """Tell whether a derivative by one of the symbols may hold a δ, which `partial` leaves out."""
     return any(step.has(*symbols) for step in expression.atoms(*_JUMPS))

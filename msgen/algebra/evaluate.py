@@ -81,7 +81,7 @@ class Values(dict[sp.Basic, Any]):
         return self[expression]
 
     def matrix(self, matrix: sp.MatrixBase) -> Any:
-        """A real matrix whose entries are single numbers."""
+        """Return a real matrix whose entries are single numbers."""
         return np.array([self(entry) for entry in matrix], dtype=float).reshape(matrix.shape)
 
     def __missing__(self, expression: sp.Basic) -> Any:
@@ -134,7 +134,10 @@ def _number(atom: sp.Basic) -> Any:
 
 
 def call(function: Callable[..., Any], *arguments: Any, pointwise: Callable[..., Any] | None = None) -> Any:
-    """A Python function of arrays. If it refuses them, as math and `if` do, it is called point by point."""
+    """Return a Python function of arrays.
+
+    If it refuses them, as math and `if` do, it is called point by point.
+    """
     try:
         values = function(*map(np.array, np.broadcast_arrays(*arguments)))
         if isinstance(values, sp.Basic) and not values.is_Atom:
@@ -146,7 +149,8 @@ def call(function: Callable[..., Any], *arguments: Any, pointwise: Callable[...,
 
 def _within_range(table: Table, *arguments: Any) -> Any:
     """Return a table in a multiplier's symbol. Beyond its range it is NaN, since a Piecewise may end it."""
-    inside, clipped = True, []
+    inside = True
+    clipped = []
     for values, points in zip(arguments, table.data.points, strict=True):
         inside = inside & (points[0] <= values) & (values <= points[-1])
         clipped.append(np.clip(np.nan_to_num(values), points[0], points[-1]))
@@ -159,7 +163,7 @@ def _real_if_possible(values: Any) -> Any:
 
 
 def _implemented(expression: sp.Basic, *arguments: Any) -> Any:
-    """A Python function inside an expression."""
+    """Return a Python function inside an expression."""
     try:
         values = _real_if_possible(call(expression._imp_, *arguments))
         return np.broadcast_to(values, np.broadcast(*arguments).shape)
@@ -171,7 +175,7 @@ def _implemented(expression: sp.Basic, *arguments: Any) -> Any:
 
 @lru_cache(maxsize=256)
 def _special(expression: sp.Basic, symbols: tuple[sp.Symbol, ...]) -> Callable[..., Any]:
-    """A function that NumPy lacks: SciPy's if there is one, or else SymPy's own, point by point."""
+    """Return a function that NumPy lacks: SciPy's if there is one, or else SymPy's own, point by point."""
 
     def pointwise(*numbers: Any) -> complex:
         return complex(expression.xreplace(dict(zip(symbols, map(sp.sympify, numbers), strict=True))).evalf())

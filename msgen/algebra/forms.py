@@ -64,16 +64,16 @@ class Form:
         return add(reduce(Form.wedge, forms) for forms in factors)
 
     def along(self, calculus: Calculus, i: int) -> Poly:
-        """A 1-form with the derivative in direction i in place of δ."""
+        """Return a 1-form with the derivative in direction i in place of δ."""
         return total(f * calculus.D(generator(s), i) for (s,), f in self.terms.items())
 
     def pruned(self) -> Form:
-        """Without the terms that are proved to be zero wherever the coefficients are smooth."""
+        """Return the form without the terms that are proved zero wherever the coefficients are smooth."""
         smooth = ((basis, without_deltas(f)) for basis, f in self.terms.items())
         return Form((basis, f) for basis, f in smooth if not vanishes(f))
 
     def vanishes_in_total(self, calculus: Calculus) -> bool:
-        """Whether its integral over a periodic domain is zero, on any variations of the fields."""
+        """Tell whether its integral over a periodic domain is zero, on any variations of the fields."""
 
         def varied(s: sp.Expr, k: int) -> Poly:
             change = {a: variable((k + 1) * SPARE_FIELD + a) for a in fields_in(s)}
@@ -106,10 +106,10 @@ def add(forms: Iterable[Form]) -> Form:
 
 
 def one_form(z: Sequence[sp.Symbol], coefficients: Sequence[Poly]) -> Form:
-    """Σ Lₐ δzᵃ."""
+    """Return Σ Lₐ δzᵃ."""
     return Form(((s,), f) for s, f in zip(z, coefficients, strict=True))
 
 
 def two_form(z: Sequence[sp.Symbol], matrix: Sequence[Sequence[Poly]]) -> Form:
-    """½ Σ Kₐᵦ δzᵃ ∧ δzᵇ."""
+    """Return ½ Σ Kₐᵦ δzᵃ ∧ δzᵇ."""
     return Form(((z[a], z[b]), f * Fraction(1, 2)) for a, row in enumerate(matrix) for b, f in enumerate(row))

@@ -16,7 +16,9 @@ _HIGHEST_DEGREE = 8
 
 
 def grouped(p: Poly) -> sp.Expr:
-    """The shortest of: expanded, collected as (a + b sin x) uₓ, and with squares found, as κ(p² + q²)²."""
+    """Return the shortest of: expanded, collected as (a + b sin x) uₓ, and with squares found,
+    as κ(p² + q²)².
+    """
     if len(p) > _MOST_TERMS or any(isinstance(g, sp.Piecewise) for g in p.generators()):
         return p.expr()
     kinds: dict[Hashable, Poly] = defaultdict(Poly)
@@ -28,7 +30,7 @@ def grouped(p: Poly) -> sp.Expr:
 
 
 def _signed(e: sp.Expr) -> sp.Expr:
-    """−(a + b) for −a − b, with the sign kept outside by the factor that follows."""
+    """Return −(a + b) for −a − b, with the sign kept outside by the factor that follows."""
     negative = e.is_Add and all(a.could_extract_minus_sign() for a in e.args)
     return sp.Mul(-1, -e, evaluate=False) if negative else e
 

@@ -7,7 +7,7 @@ from msgen.algebra.zero import is_zero
 
 
 def echelon(matrix: sp.Matrix) -> tuple[sp.Matrix, tuple[int, ...]]:
-    """The nonzero rows of the reduced echelon form, and their pivots."""
+    """Return the nonzero rows of the reduced echelon form, and their pivots."""
     floats = {value for entry in matrix for value in _coefficients(entry)}
     exact = sp.Matrix(matrix).xreplace({value: sp.Rational(value) for value in floats})
     reduced, pivots = exact.rref(iszerofunc=is_zero, simplify=False)
@@ -15,12 +15,14 @@ def echelon(matrix: sp.Matrix) -> tuple[sp.Matrix, tuple[int, ...]]:
 
 
 def _coefficients(entry: sp.Expr) -> set[sp.Float]:
-    """The floats other than exponents, which as fractions would make polynomials of enormous degree."""
+    """Return the floats other than exponents, which as fractions would make polynomials of huge degree."""
     return entry.atoms(sp.Float) - {power.exp for power in entry.atoms(sp.Pow)}
 
 
 def null_space(matrix: sp.Matrix) -> dict[int, sp.ImmutableMatrix]:
-    """For each column without a pivot, the null vector that is 1 there and 0 at the other such columns."""
+    """Return, for each column without a pivot, the null vector that is 1 there and 0 at the
+    other such columns.
+    """
     reduced, pivots = echelon(matrix)
     vectors = {}
     for free in (column for column in range(matrix.cols) if column not in pivots):
@@ -32,7 +34,7 @@ def null_space(matrix: sp.Matrix) -> dict[int, sp.ImmutableMatrix]:
 
 
 def inverse(matrix: sp.Matrix) -> sp.Matrix:
-    """The inverse of an invertible matrix, with each entry in lowest terms."""
+    """Return the inverse of an invertible matrix, with each entry in lowest terms."""
     if matrix.is_diagonal():
         return sp.diag(*(1 / entry for entry in matrix.diagonal()))
     return echelon(sp.Matrix.hstack(matrix, sp.eye(matrix.rows)))[0][:, matrix.rows :]

@@ -23,16 +23,17 @@ def is_divergence(calculus: Calculus, p: Poly) -> bool:
 
 
 def at_rest(p: Poly, level: int = 0) -> Poly:
-    """p where every field has one constant value."""
+    """Return p where every field has one constant value."""
     return p.subs({s: ZERO if J else ONE * level for s, (_, J) in places(p).items()})
 
 
 def is_regular(p: Poly, positive: bool = False) -> bool:
-    """Whether p is continuous in the fields and their derivatives, or is so on one side of its poles.
+    """Tell whether p is continuous in the fields and their derivatives, or is so on one side of its poles.
 
     With `positive`, a field that stands alone in a denominator, a root or a logarithm is taken to be so.
     """
-    found, factors = places(p), {item for monomial in p.terms for item in field_part(monomial)}
+    found = places(p)
+    factors = {item for monomial in p.terms for item in field_part(monomial)}
     alone = {g.args[0] if g.func is sp.log else g for g, e in factors if e < 0 or e % 1 or g.func is sp.log}
     signs = {s: sp.Dummy(positive=True) for s, (_, J) in found.items() if positive and not J and s in alone}
     powers = (sp.Pow(g.xreplace(signs), sp.Rational(e), evaluate=False) for g, e in factors)
@@ -45,13 +46,16 @@ def is_harmless(calculus: Calculus, source: Poly) -> bool:
 
 
 def wave_flux(calculus: Calculus, p: Poly) -> Flux | None:
-    """A bounded flux for a source made of sines and cosines. None for any other source."""
+    """Return a bounded flux for a source made of sines and cosines. None for any other source."""
     flux = [ZERO for _ in calculus.directions]
     for monomial, c in _without_products_of_waves(p):
         for i, x in enumerate(calculus.x):
             factors = [(g, e) for g, e in monomial if g.has(x)]
             wave = factors[0][0] if [e for _, e in factors] == [1] else None
-            if isinstance(wave, sp.sin | sp.cos) and not calculus.varies(number := wave.args[0].diff(x)):
+            if not isinstance(wave, sp.sin | sp.cos):
+                continue
+            number = wave.args[0].diff(x)
+            if not calculus.varies(number):
                 flux[i] += term(monomial - {(wave, 1)}, c) * poly(-wave.diff(x) / number**2)
                 break
         else:
@@ -60,7 +64,7 @@ def wave_flux(calculus: Calculus, p: Poly) -> Flux | None:
 
 
 def _without_products_of_waves(p: Poly) -> Poly:
-    """sin x cos x as sin(2x)/2. Each round of SymPy's rule halves the number of factors."""
+    """Write sin x cos x as sin(2x)/2. Each round of SymPy's rule halves the number of factors."""
     for _ in range(3):
         if all(sum(e for g, e in monomial if isinstance(g, sp.sin | sp.cos)) <= 1 for monomial in p.terms):
             break
@@ -69,18 +73,20 @@ def _without_products_of_waves(p: Poly) -> Poly:
 
 
 def _degree(monomial: Monomial) -> Number | None:
-    """The degree in the jet symbols, if the monomial is homogeneous in them by being a product of powers."""
+    """Return the degree in the jet symbols, if the monomial is homogeneous in them by being a
+    product of powers.
+    """
     held = field_part(monomial)
     return sum(e for _, e in held) or None if all(g.is_Symbol for g, _ in held) else None
 
 
 def averaged(p: Poly) -> Poly:
-    """∫₀¹ p(λz) dλ/λ, for p whose terms all have a degree."""
+    """Return ∫₀¹ p(λz) dλ/λ, for p whose terms all have a degree."""
     return Poly((monomial, Fraction(c) / (_degree(monomial) or 1)) for monomial, c in p)
 
 
 def primitive(calculus: Calculus, rate: Poly, hints: Sequence[Poly]) -> tuple[Flux, Poly] | None:
-    """F and a source s without fields, for a rate div F + s whose Euler derivatives vanish.
+    """Return F and a source s without fields, for a rate div F + s whose Euler derivatives vanish.
 
     A flux in closed form is checked. Failing that, the homotopy formula F = ∫₀¹ B(λz) dλ/λ is left standing,
     with B from integration by parts. It holds only if the rate is continuous along the way: the rate at which
@@ -100,7 +106,8 @@ def primitive(calculus: Calculus, rate: Poly, hints: Sequence[Poly]) -> tuple[Fl
 
 def _closed_form(calculus: Calculus, rate: Poly, hints: Sequence[Poly]) -> tuple[Flux, Poly] | None:
     """Functions of the fields are matched by an ansatz, and their powers yield to the homotopy formula."""
-    if (guess := _ansatz(calculus, rate, hints)) is None:
+    guess = _ansatz(calculus, rate, hints)
+    if guess is None:
         return None
     rest = proper(settle(rate - calculus.divergence(guess)))
     flux = tuple(map(averaged, calculus.boundary(rest, {a: variable(a) for a in fields_in(rest)})))
@@ -116,8 +123,9 @@ def _with_quotients(calculus: Calculus, rate: Poly) -> tuple[Flux, Poly] | None:
 
 
 def _integral(calculus: Calculus, rate: Poly, origin: int) -> Flux:
-    """The homotopy along z₀ + λ(z − z₀), from the state z₀ in which every field equals the origin."""
-    scale, flux = sp.Dummy("s", positive=True), []
+    """Return the homotopy along z₀ + λ(z − z₀), from the state z₀ in which every field equals the origin."""
+    scale = sp.Dummy("s", positive=True)
+    flux = []
     for b in calculus.boundary(rate, {a: variable(a) - ONE * origin for a in fields_in(rate)}):
         path = {s: scale * s + (0 if J else origin * (1 - scale)) for s, (_, J) in places(b).items()}
         flux.append(generator(sp.Integral(b.expr().xreplace(path) / scale, (scale, 0, 1))) if b else ZERO)
@@ -125,19 +133,19 @@ def _integral(calculus: Calculus, rate: Poly, origin: int) -> Flux:
 
 
 def proper(p: Poly) -> Poly:
-    """With each root of a product in one form: (uv)^(3/2) as u v (uv)^(1/2)."""
+    """Return p with each root of a product in one form: (uv)^(3/2) as u v (uv)^(1/2)."""
     roots = {g for g in p.generators() if g.is_Mul and len(poly(g)) == 1}
     groups = p.collected(lambda monomial: frozenset(item for item in monomial if item[0] in roots)).items()
     return total(reduce(mul, (generator(g, e % 1) * poly(g) ** (e // 1) for g, e in m), c) for m, c in groups)
 
 
 def awkward(p: Poly) -> Poly:
-    """The terms in the fields to which the homotopy formula does not apply."""
+    """Return the terms in the fields to which the homotopy formula does not apply."""
     return p.where(lambda monomial: field_part(monomial) and _degree(monomial) is None)
 
 
 def _ansatz(calculus: Calculus, rate: Poly, hints: Sequence[Poly]) -> Flux | None:
-    """A flux whose divergence has the same terms as the rate, apart from powers of the fields."""
+    """Return a flux whose divergence has the same terms as the rate, apart from powers of the fields."""
     target = awkward(rate)
     if not target:
         return tuple(ZERO for _ in calculus.directions)
@@ -166,7 +174,7 @@ def _ansatz(calculus: Calculus, rate: Poly, hints: Sequence[Poly]) -> Flux | Non
 
 
 def _preimages(calculus: Calculus, p: Poly, functions: Iterable[sp.Expr], i: int) -> Iterable[Monomial]:
-    """Monomials whose derivative in direction i has a term of p among its terms."""
+    """Yield monomials whose derivative in direction i has a term of p among its terms."""
     steps = [
         (term(calculus.variable_part(m)) ** -1) * generator(g)
         for g in (*functions, *filter(None, (lower(s, i) for s in places(p))))

@@ -34,7 +34,7 @@ def recombine(expression: sp.Expr, parts: Sequence[Parts]) -> sp.Expr:
         return sp.Add(*fold(terms)).xreplace(functions)
 
     def mask(e: sp.Expr, functions: dict[sp.Symbol, sp.Expr]) -> sp.Expr:
-        """e as a polynomial in ψ and its conjugate, with a placeholder for each other function."""
+        """Return e as a polynomial in ψ and its conjugate, with a placeholder for each other function."""
         if e.is_Atom:
             return split.get(e, e)
         if _is_arithmetic(e):
@@ -45,18 +45,21 @@ def recombine(expression: sp.Expr, parts: Sequence[Parts]) -> sp.Expr:
         return key
 
     def conjugated(monomial: sp.Expr) -> tuple[int, str]:
-        """Least for the one of a conjugate pair that has fewer bars, and has them on lower derivatives."""
+        """Return a key that is least for the one of a conjugate pair that has fewer bars, and
+        has them on lower derivatives.
+        """
         powers = monomial.as_powers_dict()
         costs = (powers[b] * (100 + getattr(f, "derivative_count", 0)) for f, (_, b, _) in letters.items())
         return sum(costs), str(monomial.xreplace(back))
 
     def fold(terms: dict[sp.Expr, sp.Expr]) -> list[sp.Expr]:
-        """The terms, with c m + c̄ m̄ as 2 Re(c) Re(m) − 2 Im(c) Im(m)."""
+        """Return the terms, with c m + c̄ m̄ as 2 Re(c) Re(m) − 2 Im(c) Im(m)."""
         result = []
         for monomial in sorted(terms, key=conjugated):
             if monomial not in terms:
                 continue
-            c, other = terms.pop(monomial), monomial.xreplace(swap)
+            c = terms.pop(monomial)
+            other = monomial.xreplace(swap)
             if other not in terms or sp.expand(terms[other] - c.xreplace({sp.I: -sp.I})) != 0:
                 result.append(sp.expand_mul(c * monomial))
                 continue

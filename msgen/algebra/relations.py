@@ -16,7 +16,8 @@ Weights = dict[int, Poly]
 
 
 def relations(calculus: Calculus, columns: Sequence[Column]) -> dict[int, Weights]:
-    """For each column k that earlier ones span: constants w, with w[k] = 1, such that Σ w[j] column_j = 0.
+    """Return, for each column k that earlier ones span: constants w, with w[k] = 1, such that Σ
+    w[j] column_j = 0.
 
     Generators count as independent, so a relation that rests on an identity among them is missed.
     """
@@ -29,9 +30,13 @@ def relations(calculus: Calculus, columns: Sequence[Column]) -> dict[int, Weight
 
     # Most weights stand alone in some row, with a coefficient that is plainly nonzero, and so are zero.
     dead: set[int] = set()
-    while lone := {j for row in rows if len(row) == 1 for j, p in row.items() if len(p) == 1}:
+    while True:
+        lone = {j for row in rows if len(row) == 1 for j, p in row.items() if len(p) == 1}
+        if not lone:
+            break
         dead |= lone
-        rows = [kept for row in rows if (kept := {j: p for j, p in row.items() if j not in lone})]
+        shortened = ({j: p for j, p in row.items() if j not in lone} for row in rows)
+        rows = [row for row in shortened if row]
 
     reduced = echelon(rows, len(columns))
     return {
@@ -42,13 +47,13 @@ def relations(calculus: Calculus, columns: Sequence[Column]) -> dict[int, Weight
 
 
 def express(calculus: Calculus, target: Column, columns: Sequence[Column]) -> Weights | None:
-    """Constants w with target = Σ w[j] column_j, or None."""
+    """Return constants w with target = Σ w[j] column_j, or None."""
     relation = relations(calculus, [*columns, target]).get(len(columns))
     return None if relation is None else {j: -w for j, w in relation.items() if j < len(columns)}
 
 
 def echelon(rows: Sequence[Mapping[int, Poly]], width: int) -> dict[int, dict[int, sp.Expr]]:
-    """The reduced row echelon form of a sparse matrix of constants: each row under its pivot column."""
+    """Return the reduced row echelon form of a sparse matrix of constants: each row under its pivot."""
     distinct = {frozenset((j, frozenset(p)) for j, p in row.items()): row for row in rows}
     cells = [(i, j, p.expr()) for i, row in enumerate(distinct.values()) for j, p in row.items()]
     if not cells:
@@ -64,5 +69,5 @@ def echelon(rows: Sequence[Mapping[int, Poly]], width: int) -> dict[int, dict[in
 
 
 def monomials(found: set[Monomial]) -> list[Poly]:
-    """Candidates for an ansatz, the simplest first: `express` uses the earliest columns that it can."""
+    """Return candidates for an ansatz, the simplest first: `express` uses the earliest that it can."""
     return [term(m) for m in sorted(found, key=lambda m: (sum(max(e, -e) for _, e in m), sort_key(m)))]

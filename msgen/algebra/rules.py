@@ -33,7 +33,10 @@ class Rules:
         kept: Collection[int] = (),
         implicit: bool = True,
     ) -> None:
-        self._calculus, self._preferred, self._kept, self._implicit = calculus, preferred, kept, implicit
+        self._calculus = calculus
+        self._preferred = preferred
+        self._kept = kept
+        self._implicit = implicit
         self.explicit: dict[int, Poly] = {}
         self.implicit: dict[Place, Poly] = {}
         self.unsolved: list[Poly] = []
@@ -44,12 +47,12 @@ class Rules:
             self.add(relation)
 
     def reduce(self, p: Poly, implicit: bool = True) -> Poly:
-        """The normal form of p: equal to it wherever the relations hold."""
+        """Return the normal form of p: equal to it wherever the relations hold."""
         images = {s: self._image(s, implicit) for s in p.symbols()}
         return p.subs({s: image for s, image in images.items() if image is not None})
 
     def reduce_increments(self, p: Poly) -> Poly:
-        """p with a formula in place of each increment that has one, and its own fields as they are."""
+        """Return p with a formula in place of each increment that has one, and its own fields as they are."""
         increments = (s for s, (field, _) in places(p).items() if field >= self._calculus.size)
         return p.subs({s: self.reduce(generator(s), implicit=False) for s in increments})
 
@@ -58,12 +61,12 @@ class Rules:
         return bool(vanishes(reduced)) or any(_proportional(reduced, r) for r in self.unsolved)
 
     def remaining(self) -> list[Poly]:
-        """The relations that are left once the explicit rules have been applied."""
+        """Return the relations that are left once the explicit rules have been applied."""
         solved = [variable(field, *J) - value for (field, J), value in self.implicit.items()]
         return [*solved, *self.unsolved]
 
     def on_fields(self) -> list[Poly]:
-        """All the relations, explicit ones too, that hold no increment."""
+        """Return all the relations, explicit ones too, that hold no increment."""
         solved = [variable(field) - value for field, value in self.explicit.items()]
         return [r for r in (*solved, *self.remaining()) if not self._calculus.increments_in(r)]
 
@@ -93,7 +96,8 @@ class Rules:
         return self._images[s, implicit]
 
     def _rewrite(self, s: sp.Symbol, implicit: bool) -> Poly | None:
-        if (place := locate(s)) is None:
+        place = locate(s)
+        if place is None:
             return None
         field, J = place
         if field in self.explicit:
@@ -102,7 +106,8 @@ class Rules:
             leaders = {K: value for (f, K), value in self.implicit.items() if implicit and f == field}
         for K, value in leaders.items():
             if not Counter(K) - Counter(J):
-                if extra := Counter(J) - Counter(K):
+                extra = Counter(J) - Counter(K)
+                if extra:
                     i = next(iter(extra))
                     lower = variable(field, *(Counter(J) - Counter([i])).elements())
                     value = self._calculus.D(self.reduce(lower, implicit), i)
@@ -115,8 +120,9 @@ class Rules:
         return field >= self._calculus.size, field in self._preferred, len(J), field, tuple(-i for i in J)
 
     def _choose(self, short: Poly, full: Poly) -> tuple[Poly, sp.Symbol, bool] | None:
-        """A form of the relation, the symbol to solve it for, and whether that makes an explicit rule."""
-        size, options = self._calculus.size, []
+        """Return a form of the relation, the symbol to solve it for, and whether that rule is explicit."""
+        size = self._calculus.size
+        options = []
         holds_increments = bool(self._calculus.increments_in(full))
         for relation in (short, full):
             found = places(relation)
@@ -129,7 +135,8 @@ class Rules:
                     continue
                 if not explicit and (place != highest or relation is not full):
                     continue
-                slope, wanted = relation.diff(s), explicit and (field >= size or field in self._preferred)
+                slope = relation.diff(s)
+                wanted = explicit and (field >= size or field in self._preferred)
                 varies = not self._calculus.is_constant(slope)
                 if not self._implicit and (not wanted or fields_in(slope) & set(self._preferred)):
                     continue
@@ -158,7 +165,8 @@ class Rules:
         }
         for (f, K), other in self.implicit.items():
             if f == field:  # two rules for one field must agree on their common derivative
-                up, across = Counter(K) - Counter(J), Counter(J) - Counter(K)
+                up = Counter(K) - Counter(J)
+                across = Counter(J) - Counter(K)
                 D = self._calculus.D
                 again.append(D(value, *up.elements()) - D(other, *across.elements()))
         if explicit:
@@ -175,7 +183,7 @@ def complexity(p: Poly) -> tuple[int, int]:
 
 
 def _proportional(first: Poly, second: Poly) -> bool:
-    """Whether `first` is `second` times one term, or times a polynomial."""
+    """Tell whether `first` is `second` times one term, or times a polynomial."""
     if not fields_in(second):
         return False
     if len(first) != len(second):

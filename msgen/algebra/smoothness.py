@@ -38,7 +38,7 @@ class jump(sp.Function):
 
 
 def is_singular(g: sp.Expr) -> bool:
-    """Whether a generator is zero away from some surface."""
+    """Tell whether a generator is zero away from some surface."""
     return isinstance(g, sp.DiracDelta | jump)
 
 
@@ -47,14 +47,15 @@ def is_constant(f: sp.Basic) -> bool:
 
 
 def switch(g: sp.Expr) -> sp.Expr | None:
-    """For the indicator of an inequality, the expression that is positive where it holds."""
-    if isinstance(g, sp.Piecewise) and hasattr(condition := g.args[0].cond, "gts"):
-        return condition.gts - condition.lts
-    return None
+    """Return, for the indicator of an inequality, the expression that is positive where it holds."""
+    if not isinstance(g, sp.Piecewise):
+        return None
+    condition = g.args[0].cond
+    return condition.gts - condition.lts if hasattr(condition, "gts") else None
 
 
 def singular_part(g: sp.Expr, k: int) -> sp.Expr:
-    """What `chain.outer` leaves out of the derivative of g by its argument number k."""
+    """Return what `chain.outer` leaves out of the derivative of g by its argument number k."""
     if _hides_a_jump(g) or isinstance(g, sp.floor | sp.ceiling | sp.frac | sp.Mod):
         return jump(g, k)
     if isinstance(g, sp.sign | sp.Heaviside):
@@ -63,7 +64,7 @@ def singular_part(g: sp.Expr, k: int) -> sp.Expr:
 
 
 def kinks_at_poles(powers: Collection[tuple[sp.Expr, Any]]) -> set[sp.Expr]:
-    """The levels at which a pole in this product may turn a kink into a jump, as in x/|x|."""
+    """Return the levels at which a pole in this product may turn a kink into a jump, as in x/|x|."""
     singular = (g for g, e in powers if may_blow_up(g) or (e < 0 and may_vanish(g)))
     symbols = {s for g in singular for s in g.free_symbols if not is_parameter(s)}
     return {level for g, _ in powers for level in kinks(g) if symbols & level.free_symbols}
@@ -71,7 +72,9 @@ def kinks_at_poles(powers: Collection[tuple[sp.Expr, Any]]) -> set[sp.Expr]:
 
 @lru_cache(8192)
 def _hides_a_jump(f: sp.Expr) -> bool:
-    """Whether the function at the top of f may jump in a way that its derivative's δ does not account for."""
+    """Tell whether the function at the top of f may jump in a way that its derivative's δ does
+    not account for.
+    """
     if isinstance(f, (*_UNKNOWN, sp.log, sp.DiracDelta)):
         return False
     if f.is_Pow:
@@ -89,7 +92,7 @@ def _is_entire(f: sp.Basic) -> bool:
 
 @lru_cache(8192)
 def may_blow_up(f: sp.Basic) -> bool:
-    """Whether f may be unbounded along a surface."""
+    """Tell whether f may be unbounded along a surface."""
     if f.is_Atom or isinstance(f, _UNKNOWN) or is_constant(f):
         return False
     if isinstance(f, sp.log) or (f.is_Pow and not f.exp.is_nonnegative):
@@ -100,7 +103,7 @@ def may_blow_up(f: sp.Basic) -> bool:
 
 
 def poles(f: sp.Basic) -> set[sp.Expr]:
-    """What f divides by or takes the logarithm of, if that can be zero, and its functions with poles."""
+    """Return f's divisors and arguments of logarithms that can be zero, and its functions with poles."""
     if f.is_Atom or isinstance(f, _UNKNOWN):
         return set()
     own = set()
@@ -114,7 +117,10 @@ def poles(f: sp.Basic) -> set[sp.Expr]:
 
 @lru_cache(8192)
 def may_vanish(f: sp.Expr) -> bool:
-    """Whether f may be zero along a surface. A sum of two squares is zero on too little to separate sides."""
+    """Tell whether f may be zero along a surface.
+
+    A sum of two squares is zero on too little to separate sides.
+    """
     if f.is_Mul or f.is_Pow or isinstance(f, sp.Abs):
         return any(map(may_vanish, f.args if f.is_Mul else f.args[:1])) or may_blow_up(f)
     terms = [term.as_coeff_Mul()[1] for term in sp.Add.make_args(f)]
@@ -132,7 +138,10 @@ def _never_zero(f: sp.Expr) -> bool:
 
 @lru_cache(8192)
 def has_smooth_roots(f: sp.Expr) -> bool:
-    """Whether √f is smooth wherever it is real, as it is if f changes sign at its zeros. |g| has its δ."""
+    """Tell whether √f is smooth wherever it is real, as it is if f changes sign at its zeros.
+
+    |g| has its δ.
+    """
     if f.is_Symbol or isinstance(f, sp.Abs) or not (may_vanish(f) or may_blow_up(f)):
         return True
     if isinstance(f, sp.Max | sp.Min):
@@ -141,7 +150,7 @@ def has_smooth_roots(f: sp.Expr) -> bool:
 
 
 def _has_simple_zeros(f: sp.Expr) -> bool:
-    """Whether f is a polynomial without a repeated factor, in symbols and at most one smooth function."""
+    """Tell whether f is a square-free polynomial in symbols and at most one smooth function."""
     if not may_vanish(f):
         return True
     functions = {g for g in f.atoms(sp.Function, sp.Pow) if not (is_constant(g) or g.is_polynomial())}
@@ -154,7 +163,7 @@ def _has_simple_zeros(f: sp.Expr) -> bool:
 
 @lru_cache(8192)
 def kinks(f: sp.Basic) -> frozenset[sp.Expr]:
-    """The expressions at whose zeros f has a kink. That of log|g| is lost in its pole."""
+    """Return the expressions at whose zeros f has a kink. That of log|g| is lost in its pole."""
     if f.is_Atom or isinstance(f, _UNKNOWN + STEPS):
         return frozenset()
     if isinstance(f, sp.log) and isinstance(f.args[0], sp.Abs):
@@ -164,7 +173,7 @@ def kinks(f: sp.Basic) -> frozenset[sp.Expr]:
 
 
 def is_continuous(f: sp.Basic, variables: frozenset[sp.Symbol]) -> bool:
-    """Whether f is finite and continuous for all real values of the variables."""
+    """Tell whether f is finite and continuous for all real values of the variables."""
     if f.is_Atom or not f.free_symbols & variables:
         return True
     if isinstance(f, Multiplier):

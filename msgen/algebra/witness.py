@@ -23,8 +23,10 @@ from msgen.algebra.tables import Tabulated
 
 _CERTAIN_DIGITS = 25
 _COST_OF_A_NODE = 10
-_COARSE, _FINE = mpmath.mp.clone(), mpmath.mp.clone()
-_COARSE.dps, _FINE.dps = 50, 80
+_COARSE = mpmath.mp.clone()
+_FINE = mpmath.mp.clone()
+_COARSE.dps = 50
+_FINE.dps = 80
 _FACTS = ("positive", "negative", "nonnegative", "nonpositive", "integer", "even", "odd", "prime")
 _WAVES = 2  # in each field, where a multiplier needs more of it than its values at one point
 _X = tuple(map(coordinate, range(len(WAVENUMBERS))))
@@ -53,9 +55,13 @@ def assuming(declared: Mapping[sp.Symbol, sp.Expr], real: Iterable[sp.Expr]) -> 
 
 
 def sample(unknown: sp.Expr, number: int, whole: bool = False) -> sp.Rational:
-    """A symbol's value at a numbered point. The first two are positive, for the sake of roots and logs."""
+    """Return a symbol's value at a numbered point.
+
+    The first two are positive, for the sake of roots and logs.
+    """
     draw = random.Random(f"{unknown} {number}")
-    sign, size = 1 if number < 2 else draw.choice((-1, 1)), draw.randint(11, 97)
+    sign = 1 if number < 2 else draw.choice((-1, 1))
+    size = draw.randint(11, 97)
     integers = (sp.Integer(n) for n in range(size // 8, size // 8 + 6))
     sizes = itertools.chain([] if whole else [sp.Rational(size, 23 if number % 2 else 101)], integers)
     facts = [fact for s, fact in _ASSUMED.get()[0] if s == unknown]
@@ -64,8 +70,9 @@ def sample(unknown: sp.Expr, number: int, whole: bool = False) -> sp.Rational:
 
 
 def nonzero_at(p: Poly, number: int) -> bool:
-    """Whether p has a value at the point, that value is not zero, and two precisions agree on it."""
-    generators, (facts, real) = p.generators(), _ASSUMED.get()
+    """Tell whether p has a value at the point, that value is not zero, and two precisions agree on it."""
+    generators = p.generators()
+    (facts, real) = _ASSUMED.get()
     spend(_COST_OF_A_NODE * sum(map(tree_size, generators)))
     points = [_Point(number, facts, c, not p.is_local()) for c in (_COARSE, _FINE)]
     try:
@@ -116,10 +123,11 @@ def _value(e: sp.Expr, point: _Point) -> Any:
 
 @lru_cache(4096)
 def _spectrum(e: sp.Expr, point: _Point) -> Spectrum:
-    """A polynomial in the fields, their multipliers and waves in x, as a finite Fourier series."""
+    """Return a polynomial in the fields, their multipliers and waves in x, as a finite Fourier series."""
     if isinstance(e, Multiplier):
         return _filtered(e.symbol, _spectrum(e.argument, point), point)
-    if e.is_Symbol and (place := locate(e)):
+    place = locate(e) if e.is_Symbol else None
+    if place:
         slope = sp.Mul(*(sp.I * WAVENUMBERS[i] for i in place[1]))
         return _filtered(slope, _field(symbol(place[0]), point), point)
     if not any(locate(s) or s in _X for s in symbols_of(e)):
@@ -137,7 +145,10 @@ def _spectrum(e: sp.Expr, point: _Point) -> Spectrum:
 
 
 def _field(field: sp.Symbol, point: _Point) -> Spectrum:
-    """Its sample, and waves that are too small to change its sign. All fields have the same wavenumbers."""
+    """Return a field's sample, and waves that are too small to change its sign.
+
+    All fields have the same wavenumbers.
+    """
     mean = point.context.convert(sample(field, point.number))
     spectrum = {sp.S.Zero: mean}
     for n in range(_WAVES):
@@ -179,6 +190,9 @@ def _sum(values: list[Any], point: _Point) -> Any:
 
 
 def _power(base: Any, exponent: Any) -> Any:
-    if abs(exponent) > 1e9 or ((result := base**exponent).imag and not (base.imag or exponent.imag)):
+    if abs(exponent) > 1e9:
+        raise ValueError
+    result = base**exponent
+    if result.imag and not (base.imag or exponent.imag):
         raise ValueError
     return result

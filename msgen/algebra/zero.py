@@ -32,7 +32,7 @@ _WORK_FOR_A_DENOMINATOR = 3_000_000
 
 
 def vanishes(p: Poly) -> bool | None:
-    """Whether p is zero for all values of its symbols, apart from sets of measure zero."""
+    """Tell whether p is zero for all values of its symbols, apart from sets of measure zero."""
     if not p:
         return True
     if all(g.is_Symbol for g in p.generators()):
@@ -44,7 +44,8 @@ def vanishes(p: Poly) -> bool | None:
     if not p.is_local():  # one symbol may have come to be written in two ways
         p = poly(p.expr().replace(lambda e: isinstance(e, Multiplier), normalised))
         regular = without_deltas(p)
-    if (cleared := within(_WORK_FOR_A_DENOMINATOR, lambda: clear_sums(p))) is not None and not cleared:
+    cleared = within(_WORK_FOR_A_DENOMINATOR, lambda: clear_sums(p))
+    if cleared is not None and not cleared:
         return True
     if any(nonzero_at(regular, point) for point in range(1, _POINTS)):
         return False
@@ -53,7 +54,10 @@ def vanishes(p: Poly) -> bool | None:
 
 
 def is_zero(expression: sp.Expr) -> bool:
-    """True only if algebra shows that the expression is zero. Samples spare most the cost of expanding."""
+    """Return True only if algebra shows that the expression is zero.
+
+    Samples spare most the cost of expanding.
+    """
     if expression.is_Atom:
         return bool(expression.is_zero)
     whole = generator(expression)
@@ -65,7 +69,7 @@ def all_vanish(polys: Iterable[Poly]) -> bool:
 
 
 def without_deltas(p: Poly) -> Poly:
-    """p away from the surfaces on which something in it jumps."""
+    """Return p away from the surfaces on which something in it jumps."""
     deltas = {g for g in p.generators() if is_singular(g)}
     return p.where(lambda monomial: all(g not in deltas for g, _ in monomial)) if deltas else p
 
@@ -82,16 +86,19 @@ def settle(p: Poly) -> Poly:
 
 
 def _zero_on(weight: Poly, level: sp.Expr) -> bool:
-    """Whether the weight tends to zero from both sides of the surface on which the level is zero."""
+    """Tell whether the weight tends to zero from both sides of the surface on which the level is zero."""
     sheets = _sheets(level)
     return is_multiple(weight, poly(level)) if sheets is None else all(_zero_at(weight, *s) for s in sheets)
 
 
 @lru_cache(1024)
 def _sheets(level: sp.Expr) -> list[tuple[sp.Expr, sp.Symbol, Poly]] | None:
-    """Simple factors that hold all the zeros of the level, each with a symbol and its value there."""
+    """Return simple factors that hold all the zeros of the level, each with a symbol and its value there."""
     for s in sorted(level.free_symbols, key=str):
-        if not is_parameter(s) and (slope := poly(level).diff(s)) and all(map(is_parameter, slope.symbols())):
+        if is_parameter(s):
+            continue
+        slope = poly(level).diff(s)
+        if slope and all(map(is_parameter, slope.symbols())):
             return [(level, s, poly(s) - poly(level) * slope**-1)]
     sizes = level.atoms(sp.Abs)
     if len(sizes) == 1:
@@ -102,15 +109,16 @@ def _sheets(level: sp.Expr) -> list[tuple[sp.Expr, sp.Symbol, Poly]] | None:
         return None
     if len(set(pieces)) < max(len(pieces), 2):
         return None
-    found = [sheets for piece in pieces if (sheets := _sheets(piece)) is not None]
+    found = [sheets for sheets in map(_sheets, pieces) if sheets is not None]
     return sum(found, []) if len(found) == len(pieces) else None
 
 
 def _zero_at(weight: Poly, level: sp.Expr, s: sp.Symbol, value: Poly) -> bool:
-    onto, distance = {s: value}, (level, -level, sp.Abs(level))
+    onto = {s: value}
+    distance = (level, -level, sp.Abs(level))
 
     def near(monomial: Monomial) -> Monomial:
-        """The powers and logarithms of the distance from the surface."""
+        """Return the powers and logarithms of the distance from the surface."""
         return frozenset(
             (g, e) for g, e in monomial if (g.args[0] if g.is_Pow or g.func is sp.log else g) in distance
         )
@@ -134,7 +142,7 @@ def _zero_at(weight: Poly, level: sp.Expr, s: sp.Symbol, value: Poly) -> bool:
 
 
 def _levels(step: sp.Expr) -> list[sp.Expr]:
-    """Expressions among whose zeros the step's jumps lie."""
+    """Return expressions among whose zeros the step's jumps lie."""
     if isinstance(step, sp.Piecewise):
         return [relation.lhs - relation.rhs for relation in step.atoms(sp.Rel)]
     if isinstance(step, sp.sign | sp.Heaviside):
@@ -143,13 +151,13 @@ def _levels(step: sp.Expr) -> list[sp.Expr]:
 
 
 def is_multiple(p: Poly, factor: Poly) -> bool:
-    """Whether both are polynomials in symbols, and the factor divides p."""
+    """Tell whether both are polynomials in symbols, and the factor divides p."""
     plain = all(g.is_Symbol for g in p.generators() | factor.generators())
     return plain and len(p) <= _MOST_TERMS and not sp.denom(sp.cancel(p.expr() / factor.expr())).free_symbols
 
 
 def clear_sums(p: Poly) -> Poly:
-    """p times its denominators, with every whole power of a sum or a product multiplied out."""
+    """Return p times its denominators, with every whole power of a sum or a product multiplied out."""
     compound = (g for g in p.generators() if g.is_Add or g.is_Mul or g.is_Pow or g.is_Rational)
     for base in sorted(compound, key=sp.default_sort_key):
         groups: dict[int, list[tuple[Monomial, Number]]] = defaultdict(list)
@@ -162,7 +170,7 @@ def clear_sums(p: Poly) -> Poly:
 
 
 def _identity(expression: sp.Expr) -> bool:
-    """Whether an expression is zero on each side of each of its kinks."""
+    """Tell whether an expression is zero on each side of each of its kinks."""
     signs: dict[sp.Expr, sp.Symbol] = {}
     # The kinks of a multiplier's symbol are not those of its value.
     expression = expression.xreplace({node: sp.Dummy(real=True) for node in nodes(expression)})
@@ -176,7 +184,8 @@ def _identity(expression: sp.Expr) -> bool:
     def smooth(e: sp.Expr) -> sp.Expr:
         if isinstance(e, sp.Piecewise):
             p = poly(e)
-            steps = {g: (1 + sign(level)) / 2 for g in p.generators() if (level := switch(g)) is not None}
+            levels = {g: switch(g) for g in p.generators()}
+            steps = {g: (1 + sign(level)) / 2 for g, level in levels.items() if level is not None}
             return sp.Add(*(sp.Rational(c) * sp.Mul(*(steps.get(g, g) ** k for g, k in m)) for m, c in p))
         first, *rest = e.args
         if isinstance(e, sp.Max | sp.Min):
@@ -198,9 +207,10 @@ def _identity(expression: sp.Expr) -> bool:
 
 
 def _is_steep(level: sp.Expr) -> bool:
-    """Whether the level is a number plus a multiple of |z|, which is constant on no region."""
+    """Tell whether the level is a number plus a multiple of |z|, which is constant on no region."""
     _, rest = level.as_coeff_Add()
-    return isinstance(size := rest.as_coeff_Mul()[1], sp.Abs) and size.args[0].is_Symbol
+    size = rest.as_coeff_Mul()[1]
+    return isinstance(size, sp.Abs) and size.args[0].is_Symbol
 
 
 def _smooth_identity(expression: sp.Expr) -> bool:

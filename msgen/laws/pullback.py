@@ -29,7 +29,8 @@ class Pullback:
 def pullbacks(user: Translator, remainders: Sequence[Form]) -> list[Pullback]:
     """`remainders` are the parts of the 1-form law without d(L⁰·δz). Empty unless the pullback closes."""
     system = user.system
-    calculus, directions = system.calculus, system.calculus.directions
+    calculus = system.calculus
+    directions = system.calculus.directions
     if not system.implicit or not system.solutions.complete:
         return []
     rules = system.solutions.rules
@@ -47,7 +48,8 @@ def pullbacks(user: Translator, remainders: Sequence[Form]) -> list[Pullback]:
     result = []
     for j, momentum in enumerate(momenta):
         rates = [-system.simplify(rules.reduce_increments(calculus.d(momentum, p))) for p in system.parts]
-        closed = {p: e for p, r in enumerate(rates) if (e := _in_terms_of(system, r, values)) is not None}
+        attempts = (_in_terms_of(system, rate, values) for rate in rates)
+        closed = {p: e for p, e in enumerate(attempts) if e is not None}
         if len(closed) < len(rates):
             return []
         # The law is −dm + remainder = 0 and the equation is dm + closed = 0, so dm drops out of their sum.
@@ -66,10 +68,11 @@ def _evolving_part(system: System, monomial: Monomial) -> Monomial:
 
 
 def _in_terms_of(system: System, p: Poly, values: dict[sp.Symbol, Poly]) -> Poly | None:
-    """p as a combination of the symbols, with coefficients that are free of the evolving fields."""
+    """Return p as a combination of the symbols, with coefficients that are free of the evolving fields."""
     if system.calculus.increments_in(p):
         return None
-    symbols, terms = list(values), []
+    symbols = list(values)
+    terms = []
     groups = p.collected(lambda m: system.calculus.variable_part(m - _evolving_part(system, m)))
     for outer, inner in groups.items():
         weights = express(system.calculus, {0: inner}, [{0: value} for value in values.values()])
@@ -80,7 +83,7 @@ def _in_terms_of(system: System, p: Poly, values: dict[sp.Symbol, Poly]) -> Poly
 
 
 def _by_constraints(system: System, momentum: Poly) -> list[Poly]:
-    """The momentum in the auxiliary fields alone, such as u − λ²Δu, if the constraints give it."""
+    """Return the momentum in the auxiliary fields alone, such as u − λ²Δu, if the constraints give it."""
     held = [{0: c.where(lambda monomial: _evolving_part(system, monomial))} for c in system.implicit]
     weights = express(system.calculus, {0: momentum}, held)
     return [] if weights is None else [momentum - total(w * system.implicit[k] for k, w in weights.items())]

@@ -37,18 +37,22 @@ class Symmetry:
 
 
 def energy(system: System) -> Poly:
-    """H − Lⁱ·z_{,i}, the density of translation in time."""
+    """Return H − Lⁱ·z_{,i}, the density of translation in time."""
     return -system.lagrangian(0)
 
 
 def gradient(system: System, Q: Sequence[Poly]) -> Vector:
-    """MᵀQ."""
+    """Return MᵀQ."""
     return [dot(Q, column) for column in zip(*system.M, strict=True)]
 
 
 def defect(system: System, Q: Sequence[Poly]) -> dict[int, Poly]:
-    """The Euler operator, in time and space, of the dt part of Q·(Mη + F). It is zero for a symmetry."""
-    calculus, G = system.calculus, gradient(system, Q)
+    """Return the Euler operator, in time and space, of the dt part of Q·(Mη + F).
+
+    It is zero for a symmetry.
+    """
+    calculus = system.calculus
+    G = gradient(system, Q)
     varied = calculus.euler(dot(G, calculus.block(1)) + dot(Q, system.variations[0]), range(system.size))
     return {a: varied.get(a, ZERO) - calculus.d(G[a], 0) for a in range(system.size)}
 
@@ -59,33 +63,39 @@ def mismatch(system: System, density: Poly, G: Sequence[Poly]) -> Vector:
 
 
 def twist(system: System, G: Sequence[Poly]) -> Vector:
-    """G′ − G′*, applied to a free increment. It is zero exactly when G is some density's Euler derivative."""
+    """Return G′ − G′*, applied to a free increment.
+
+    It is zero exactly when G is some density's Euler derivative.
+    """
     calculus = system.calculus
     adjoint = calculus.euler(dot(G, calculus.block(2)), range(system.size))
     return [calculus.d(entry, 1) - adjoint.get(a, ZERO) for a, entry in enumerate(G)]
 
 
 def density_of(system: System, Q: Sequence[Poly]) -> Poly | None:
-    """ρ with E(ρ) = MᵀQ, as near to −L0·Q as can be. None if none is found."""
+    """Return ρ with E(ρ) = MᵀQ, as near to −L0·Q as can be. None if none is found."""
     G = gradient(system, Q)
     for start in (-dot(system.L0, Q), ZERO):
-        if (rest := potential(system, mismatch(system, start, G))) is not None:
+        rest = potential(system, mismatch(system, start, G))
+        if rest is not None:
             return start + rest
     return None
 
 
 def potential(system: System, G: Sequence[Poly]) -> Poly | None:
-    """ρ with E(ρ) = G: by an ansatz for functions of the fields, and ∫₀¹ z·G(λz) dλ for their powers."""
+    """Return ρ with E(ρ) = G: by an ansatz for functions of the fields, and ∫₀¹ z·G(λz) dλ for powers."""
     if all_vanish(G):
         return ZERO
-    calculus, z = system.calculus, system.calculus.block(0)
+    calculus = system.calculus
+    z = system.calculus.block(0)
     functions = {a: awkward(g * z[a]) * z[a] ** -1 for a, g in enumerate(G)}
     guesses = monomials({m for a, f in functions.items() for m in _antiderivatives(calculus, f, z[a])})
     columns = [
         {a: awkward(e * z[a]) * z[a] ** -1 for a, e in calculus.euler(guess).items() if a < system.size}
         for guess in guesses
     ]
-    if (weights := express(calculus, functions, columns)) is None:
+    weights = express(calculus, functions, columns)
+    if weights is None:
         return None
     density = total(w * guesses[j] for j, w in weights.items())
     density += averaged(dot(z, mismatch(system, density, G)))
@@ -93,7 +103,7 @@ def potential(system: System, G: Sequence[Poly]) -> Poly | None:
 
 
 def _antiderivatives(calculus: Calculus, f: Poly, z: Poly) -> set[Monomial]:
-    """Terms that ∫f dz may hold: z times a term of f, and such terms with a factor integrated."""
+    """Return terms that ∫f dz may hold: z times a term of f, and such terms with a factor integrated."""
     found: set[Monomial] = set()
     for monomial in map(calculus.variable_part, f.terms):
         whole = term(monomial)
@@ -108,7 +118,9 @@ def combine(weights: Mapping[int, Poly], vectors: Mapping[int, Vector] | Sequenc
 
 
 def noiseless_symmetries(system: System) -> list[Symmetry]:
-    """A basis of the symmetries of the dt part among Q = Az + b + (translations and rotations of space)."""
+    """Return a basis of the symmetries of the dt part among Q = Az + b + (translations and
+    rotations of space).
+    """
     ansatz = _field_maps(system) + motions(system)
     columns = [defect(system, symmetry.Q) for symmetry in ansatz]
     if system.autonomous:
@@ -123,12 +135,15 @@ def noiseless_symmetries(system: System) -> list[Symmetry]:
 
 
 def comparable(columns: Sequence[dict[int, Poly]]) -> list[dict[int, Poly]]:
-    """The columns with their zeros found and each row over one denominator: terms are matched as written."""
+    """Return the columns with their zeros found and each row over one denominator: terms are
+    matched as written.
+    """
     result = [{a: p for a, p in column.items() if not vanishes(p)} for column in columns]
     tags = [sp.Dummy() for _ in result]
     for a in {a for column in result for a, p in column.items() if any(g.is_Add for g in p.generators())}:
         row = total(generator(tag) * c[a] for tag, c in zip(tags, result, strict=True) if a in c)
-        if (cleared := within(_WORK_FOR_A_DENOMINATOR, functools.partial(clear_sums, row))) is None:
+        cleared = within(_WORK_FOR_A_DENOMINATOR, functools.partial(clear_sums, row))
+        if cleared is None:
             break
         for tag, column in zip(tags, result, strict=True):
             if a in column:
@@ -138,7 +153,8 @@ def comparable(columns: Sequence[dict[int, Poly]]) -> list[dict[int, Poly]]:
 
 def _field_maps(system: System) -> list[Symmetry]:
     """Elimination leaves the last columns free, so these end with the ones that move the evolving fields."""
-    structure, z = system.structure, system.calculus.block(0)
+    structure = system.structure
+    z = system.calculus.block(0)
     affordable = sum(map(len, system.F[0])) * system.size * system.size <= _LARGEST_ANSATZ
     maps = [
         [image if b == a else ZERO for b in range(system.size)]
@@ -152,7 +168,9 @@ def _field_maps(system: System) -> list[Symmetry]:
 
 
 def _phases(system: System) -> list[Vector]:
-    """The rotation of each pair of fields that M joins, with auxiliary fields following their formulas."""
+    """Return the rotation of each pair of fields that M joins, with auxiliary fields following
+    their formulas.
+    """
     pairs = itertools.combinations(system.structure.evolving, 2)
     turns = [{a: -variable(b), b: variable(a)} for a, b in pairs if system.M[a][b]]
     formulas = [system.simplify(z) for z in system.calculus.block(0)]
@@ -160,7 +178,9 @@ def _phases(system: System) -> list[Vector]:
 
 
 def motions(system: System) -> list[Symmetry]:
-    x, directions, fields = list(map(poly, system.calculus.x)), system.calculus.directions, range(system.size)
+    x = list(map(poly, system.calculus.x))
+    directions = system.calculus.directions
+    fields = range(system.size)
     translations = [Symmetry([variable(a, i) for a in fields], (i,)) for i in directions]
     planes = [(0, 1)] if len(x) == 2 else [(1, 2), (2, 0), (0, 1)] if len(x) == 3 else None
     rotations = [

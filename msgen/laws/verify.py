@@ -34,7 +34,9 @@ from msgen.laws.results import Check, Verification
 from msgen.laws.system import System
 from msgen.laws.translator import Translator
 from msgen.symbolic.arguments import differences
+from msgen.symbolic.inverse.equations import read_equations as read_equations_as_typed
 from msgen.symbolic.notation import dt
+from msgen.symbolic.poisson.balances import are_equivalent
 from msgen.symbolic.poisson.clebsch import Clebsch
 from msgen.symbolic.structure import Structure
 from msgen.symbolic.translate import first_order_action, with_constants
@@ -55,27 +57,29 @@ def verify(structure: Structure, equations: Any = None) -> Verification:
     checks = [*prover.origin(), prover.skewness(), prover.closedness()]
     if equations is None or are_as_found(prover.user, equations):
         checks += [prover.constraints(), *prover.laws(prover.residuals(prover.rows)), *prover.pullbacks()]
-    elif (judged := within(_WORK_FOR_GIVEN_EQUATIONS, lambda: prover.judge(equations))) is not None:
-        checks += judged
-    else:
+        return Verification(tuple(checks), structure)
+    judged = within(_WORK_FOR_GIVEN_EQUATIONS, lambda: prover.judge(equations))
+    if judged is None:
         raise InputError(
             "These equations grew too large while they were being solved. Write them in first-order "
             "form, with one d() in each, as model.equations does."
         )
-    return Verification(tuple(checks), structure)
+    return Verification((*checks, *judged), structure)
 
 
 def verify_clebsch(clebsch: Clebsch, stepped: Structure, equations: Any = None) -> Verification:
     """Return the proofs for a Clebsch action, with those of its bracket.
 
-    Given equations in the user's own fields say nothing of the labels. They are compared with the typed ones
-    in the form that is `stepped`, which has the same solutions.
+    Given equations in the user's own fields say nothing of the labels. Unless they are another spelling of
+    the typed ones, they are judged by the form that is `stepped`, which has the same solutions.
     """
     structure = clebsch.structure
     hidden = [field.user for field in structure.fields if field.lifted]
     if equations is not None:
         equations = differences(equations)
         if not sp.Tuple(*equations).has(*hidden):
+            if _are_as_typed(clebsch, equations):
+                return verify_clebsch(clebsch, stepped)
             report = verify(stepped, equations)
             return verify_clebsch(clebsch, stepped) if report.ok else report
     report = verify(structure, equations)
@@ -92,13 +96,25 @@ def verify_clebsch(clebsch: Clebsch, stepped: Structure, equations: Any = None) 
     return Verification((bracket, *report.checks), report._structure)
 
 
+def _are_as_typed(clebsch: Clebsch, sides: list[sp.Expr]) -> bool:
+    typed = clebsch.system.equations
+    try:
+        return are_equivalent(typed, read_equations_as_typed(sides, typed.vocabulary))
+    except InputError:  # they are no whole system in these fields and parameters
+        return False
+
+
 class _Prover:
     def __init__(self, structure: Structure) -> None:
-        self.structure, self.system = structure, System(structure)
-        self.user, self.calculus = Translator(self.system), self.system.calculus
-        system, z = self.system, structure.jet.z
+        self.structure = structure
+        self.system = System(structure)
+        self.user = Translator(self.system)
+        self.calculus = self.system.calculus
+        system = self.system
+        z = structure.jet.z
         self.K = [[self._K(p, i) for i in self.calculus.directions] for p in system.parts]
-        self.theta, self.omega = one_form(z, system.L0), two_form(z, system.M)
+        self.theta = one_form(z, system.L0)
+        self.omega = two_form(z, system.M)
         self.thetas = [[one_form(z, system.L(p, i)) for i in self.calculus.directions] for p in system.parts]
         self.kappas = [[two_form(z, K) for K in matrices] for matrices in self.K]
         self.sources = [one_form(z, system.applied(p)) for p in system.parts]
@@ -136,7 +152,7 @@ class _Prover:
         return Check(name, statement, equation, residual, lines, self.structure)
 
     def origin(self) -> list[Check]:
-        """What the derivation proved of its own steps."""
+        """Return what the derivation proved of its own steps."""
         origin = self.structure.origin
         recovered = origin.found.recovered if origin.found else ()
         steps = [("equations", _RECOVERED, recovered), ("lift", _LIFTED, origin.proof)]
@@ -160,8 +176,10 @@ class _Prover:
 
     def constraints(self, restrictions: Sequence[Poly] = ()) -> Check:
         """Each null vector of M gives a row without dz, whose parts must all follow from the constraints."""
-        structure, system = self.structure, self.system
-        rules, left = Rules(self.calculus, system.constraints, structure.auxiliary), []
+        structure = self.structure
+        system = self.system
+        rules = Rules(self.calculus, system.constraints, structure.auxiliary)
+        left = []
         for vector in structure.null_vectors:
             rows = {p: dot(map(poly, vector), self.rows[p]) for p in system.parts}
             broken = {p: r for p, r in rows.items() if not rules.implies(r) or (r and not places(r))}
@@ -193,10 +211,12 @@ class _Prover:
         return add(form.derive(lambda f, i=i: self.calculus.D(f, i)) for i, form in enumerate(forms))  # type: ignore[misc]
 
     def residuals(self, known: Sequence[Sequence[Poly]]) -> list[list[Form]]:
-        """Both laws in each part, less the multiples E δz and δE ∧ δz of the rows E that are known."""
-        first, second = [], []
+        """Return both laws in each part, less the multiples E δz and δE ∧ δz of the rows E that are known."""
+        first = []
+        second = []
         for p, rows in enumerate(known):
-            equations, increment = one_form(self.structure.jet.z, rows), partial(self.calculus.d, part=p)
+            equations = one_form(self.structure.jet.z, rows)
+            increment = partial(self.calculus.d, part=p)
             first.append(self.theta.derive(increment) + self._remainders[p] + equations)
             transport = self.omega.derive(increment) + self._divergence(self.kappas[p])
             second.append(transport + (equations + self.sources[p]).delta())
@@ -204,7 +224,9 @@ class _Prover:
 
     def laws(self, residuals: list[list[Form]]) -> list[Check]:
         """A row that only defines a slope for the forces is zero on solutions, so no source shows it."""
-        system, user, z = self.system, self.user, self.structure.jet.z
+        system = self.system
+        user = self.user
+        z = self.structure.jet.z
         used = [any(row) or any(rows[a] for rows in system.variations) for a, row in enumerate(system.M)]
         sources = [one_form(z, list(map(mul, system.applied(p), used))) for p in system.parts]
         curls = [source.delta().pruned() for source in sources]
@@ -250,7 +272,8 @@ class _Prover:
     def pullbacks(self) -> list[Check]:
         checks = []
         for pullback in within(_WORK_FOR_THE_PULLBACK, lambda: pullbacks(self.user, self._remainders)) or ():
-            x, (m, *values) = self.structure.coords[pullback.direction], pullback.momentum
+            x = self.structure.coords[pullback.direction]
+            (m, *values) = pullback.momentum
             left = {p: r for p, r in pullback.residuals.items() if not vanishes(r)}
             notes: list[Pieces] = [
                 ("where ", m, *(piece for value in values for piece in (EQUALS, value))),
@@ -261,8 +284,9 @@ class _Prover:
         return checks
 
     def judge(self, equations: Sequence[sp.Expr]) -> list[Check]:
-        """The last three checks, with the user's equations in place of the derived ones."""
-        system, calculus = self.system, self.calculus
+        """Return the last three checks, with the user's equations in place of the derived ones."""
+        system = self.system
+        calculus = self.calculus
         given, rough = read_equations(self.user, equations)
         self.local &= all(relation.is_local() for relation in given)
         on_fields = sorted((r for r in given if not calculus.increments_in(r)), key=complexity)
@@ -290,9 +314,9 @@ class _Prover:
         return [self.constraints(restrictions), *self.laws(residuals)]
 
     def _is_among(self, row: Poly, given: Sequence[Poly]) -> bool:
-        """Whether the row is a combination of the given relations, with constant weights."""
+        """Tell whether the row is a combination of the given relations, with constant weights."""
         return express(self.calculus, {0: row}, [{0: relation} for relation in given]) is not None
 
     def _restrictions(self, rules: Rules) -> list[Poly]:
-        """What the rules say of the fields alone, and the model does not: a law would hold vacuously."""
+        """Return what only the rules say of the fields alone. A law would then hold vacuously."""
         return [r for r in rules.on_fields() if not self.system.holds(r)]

@@ -36,20 +36,23 @@ class Additions:
         return self.jet.size + len(self.sources) - 1
 
     def tie(self, value: sp.Expr, source: sp.Expr | None = None) -> tuple[sp.Symbol, sp.Expr]:
-        """A new field a, and the term λ(value − a)."""
-        field, multiplier = self.new(value if source is None else source), self.new(value)
+        """Return a new field a, and the term λ(value − a)."""
+        field = self.new(value if source is None else source)
+        multiplier = self.new(value)
         self.blocks += [NewFields((field,), (multiplier,)), NewFields((multiplier,), (field,))]
         return symbol(field), symbol(multiplier) * (value - symbol(field))
 
 
 def with_momenta(lagrangian: sp.Expr, additions: Additions) -> sp.Expr | None:
-    """With c·A(zₜ) as m zₜ + λ(A†c − m), for operators A in space. None unless it is affine in the zₜ.
+    """Write c·A(zₜ) as m zₜ + λ(A†c − m), for operators A in space. None unless it is affine in the zₜ.
 
     Unlike a chain of promoted slopes, this leaves the row of z free to take a source.
     """
-    jet, offset = additions.jet, MAX_COMPONENTS
+    jet = additions.jet
+    offset = MAX_COMPONENTS
     rates = {s: symbol(offset + a, *J[:-1]) for s, (a, J) in places(lagrangian).items() if jet.dimension in J}
-    marked, result = lagrangian.xreplace(rates), lagrangian.xreplace(dict.fromkeys(rates, sp.S.Zero))
+    marked = lagrangian.xreplace(rates)
+    result = lagrangian.xreplace(dict.fromkeys(rates, sp.S.Zero))
     momenta = {a - offset: euler(marked, jet, a) for a in sorted(fields_in(*rates.values()))}
     if any(a >= offset for a in fields_in(*momenta.values())):
         return None
@@ -71,7 +74,7 @@ class Pairing:
     right: sp.Expr
 
     def bare(self) -> sp.Expr:
-        """The same up to a divergence, as a sum of terms zᵃ N(zᵇ)."""
+        """Return the same up to a divergence, as a sum of terms zᵃ N(zᵇ)."""
         right = linear_terms(self.right) or []
         return sp.Add(
             *(
@@ -82,21 +85,24 @@ class Pairing:
 
 
 def without_multipliers(lagrangian: sp.Expr, additions: Additions) -> tuple[sp.Expr, list[Pairing]]:
-    """The Lagrangian as a local one and pairings. So ρ N(ρ) becomes b N(b) + λ(ρ − b)."""
-    pairings, tied, links = [], dict[sp.Expr, sp.Symbol](), []
+    """Return the Lagrangian as a local one and pairings. So ρ N(ρ) becomes b N(b) + λ(ρ − b)."""
+    pairings = []
+    tied = dict[sp.Expr, sp.Symbol]()
+    links = []
 
     def linear(f: sp.Expr) -> sp.Expr:
         if linear_terms(f) is not None:
             return f
         for known, field in tied.items():
-            if is_constant(ratio := tidy(f / known)) and not ratio.has(Multiplier):
+            ratio = tidy(f / known)
+            if is_constant(ratio) and not ratio.has(Multiplier):
                 return ratio * field
         tied[f], link = additions.tie(f)
         links.append(link)
         return tied[f]
 
-    while found := nodes(lagrangian):
-        masks = {node: sp.Dummy() for node in found}
+    while lagrangian.has(Multiplier):
+        masks = {node: sp.Dummy() for node in nodes(lagrangian)}
         unmasks = {mask: node for node, mask in masks.items()}
         terms = collect(lagrangian.xreplace(masks), unmasks)
         lagrangian = terms.pop(sp.S.One, sp.S.Zero)
@@ -105,7 +111,8 @@ def without_multipliers(lagrangian: sp.Expr, additions: Additions) -> tuple[sp.E
             factors = (
                 [monomial.base] * 2 if monomial.is_Pow and monomial.exp == 2 else sp.Mul.make_args(monomial)
             )
-            first, last = factors[0], factors[-1]
+            first = factors[0]
+            last = factors[-1]
             if isinstance(monomial, Multiplier) and is_constant(c):
                 lagrangian += multiplied(adjoint(first.symbol), poly(c)).expr() * first.argument
             elif isinstance(monomial, Multiplier):
@@ -122,7 +129,10 @@ def without_multipliers(lagrangian: sp.Expr, additions: Additions) -> tuple[sp.E
 
 
 def gradient(H: sp.Expr, jet: Jet) -> list[sp.Expr]:
-    """∇H, for an H whose multipliers stand in bare pairings. Each such gives N to one row, and N† to one."""
+    """Return ∇H, for an H whose multipliers stand in bare pairings.
+
+    Each such gives N to one row, and N† to one.
+    """
     found = nodes(H)
     local = H.xreplace(dict.fromkeys(found, sp.S.Zero))
     terms = [(z, c, n) for n in found for c, z in linear_terms(partial(H, n)) or []]

@@ -12,7 +12,7 @@ Pair = tuple[sp.Expr, sp.Expr]
 
 
 def real_parts(expression: sp.Expr) -> Pair:
-    """(Re f, Im f). The second is exactly 0 if f is real."""
+    """Return (Re f, Im f). The second is exactly 0 if f is real."""
     real, imaginary = _split(expression)
     return real, sp.S.Zero if is_zero(imaginary) else imaginary
 
@@ -54,15 +54,19 @@ def _product(f: sp.Expr) -> Pair:
             scale *= a**n
             continue
         if n < 0:
-            scale, b, n = scale * (a**2 + b**2) ** n, -b, -n
+            scale = scale * (a**2 + b**2) ** n
+            b = -b
+            n = -n
         paired = min(int(n), powers.get((a, -b), 0))
         scale *= (a**2 + b**2) ** paired
         powers[a, -b] = powers.get((a, -b), 0) - paired
         powers[a, b] = powers.get((a, b), 0) + int(n) - paired
-    real, imaginary = sp.S.One, sp.S.Zero
+    real = sp.S.One
+    imaginary = sp.S.Zero
     for (a, b), n in powers.items():
         for _ in range(n):
             real, imaginary = real * a - imaginary * b, real * b + imaginary * a
             if n > 2:  # nesting would double the size with each factor
-                real, imaginary = sp.expand_mul(real), sp.expand_mul(imaginary)
+                real = sp.expand_mul(real)
+                imaginary = sp.expand_mul(imaginary)
     return scale * real, scale * imaginary

@@ -150,7 +150,8 @@ def _combinations(form: Structure, targets: list[Linear], sources: list[Linear])
     The earliest sources that will do are used. None says that some target is no such combination, or that a
     weight varies in space.
     """
-    constraints = [row for c in form.constraints if (row := _linear(form, c)) is not None]
+    rows = (_linear(form, constraint) for constraint in form.constraints)
+    constraints = [row for row in rows if row is not None]
     spanning = [*constraints, *sources]
     reduced, pivots = echelon(sp.Matrix([*spanning, *targets]).T)
     if any(pivot >= len(spanning) for pivot in pivots):

@@ -30,13 +30,16 @@ class Equivalence:
 
 
 def prove_equivalent(original: Action, lifted: Lifted, vocabulary: Vocabulary) -> Equivalence:
-    """Raises InputError if the proof fails, so that no model is ever built on a wrong lift."""
+    """Raise InputError if the proof fails, so that no model is ever built on a wrong lift."""
     return _Prover(original, lifted, vocabulary).run()
 
 
 class _Prover:
     def __init__(self, original: Action, lifted: Lifted, vocabulary: Vocabulary) -> None:
-        self.original, self.lifted, self.vocabulary, self.jet = original, lifted, vocabulary, vocabulary.jet
+        self.original = original
+        self.lifted = lifted
+        self.vocabulary = vocabulary
+        self.jet = vocabulary.jet
         self.size = self.jet.size + len(lifted.sources)
         self.rates = [self.jet.symbol(self.size + k) for k in range(len(original.noises))]
         self.solved: dict[int, sp.Expr] = {}
@@ -49,7 +52,8 @@ class _Prover:
         if len(self.solved) < len(self.lifted.sources):
             raise _failure("its equations do not determine the new fields")
 
-        expected, proof = self._equations(self.original, self.jet.size), []
+        expected = self._equations(self.original, self.jet.size)
+        proof = []
         for a, row in enumerate(rows):
             residual = self._substituted(row) - (expected[a] if a < self.jet.size else 0)
             if not is_zero(residual):
@@ -105,12 +109,14 @@ class _Prover:
         return True
 
     def _shown(self, equation: sp.Expr) -> sp.Expr:
-        """The equation times dt, in the user's symbols, with d(u) for uₜ dt and dW for r dt."""
-        jet, shown = self.jet, sp.S.Zero
+        """Return the equation times dt, in the user's symbols, with d(u) for uₜ dt and dW for r dt."""
+        jet = self.jet
+        shown = sp.S.Zero
         for rate, coefficient in self._by_rate(equation).items():
             if rate in jet.variables(rate):
                 a, J = jet.variables(rate)[rate]
-                noise, axes = self.original.noises[a - self.size], (*jet.x, jet.t)
+                noise = self.original.noises[a - self.size]
+                axes = (*jet.x, jet.t)
                 shown += coefficient * (sp.Derivative(noise, *(axes[i] for i in J)) if J else noise)
                 continue
             drift = sp.S.Zero
@@ -125,7 +131,10 @@ class _Prover:
 
 
 def _coupled(blocks: list[NewFields]) -> NewFields:
-    """The Legendre transforms as one. In (uₜ + V(x) uₓ)² − uₓ², the equation of each holds both fields."""
+    """Return the Legendre transforms as one.
+
+    In (uₜ + V(x) uₓ)² − uₓ², the equation of each holds both fields.
+    """
     fields = tuple(a for block in blocks if block.rows == block.unknowns for a in block.unknowns)
     return NewFields(fields, fields)
 

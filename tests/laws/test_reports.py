@@ -23,7 +23,8 @@ ODD = [
 
 
 def report(system, format):
-    return render(system._structure, format, system._named)
+    form = system._structure if system._clebsch is None else system._evolution
+    return render(form, format, system._named, clebsch=system._clebsch)
 
 
 def odd_model():

@@ -271,6 +271,14 @@ def test_given_equations_are_compared_with_the_typed_ones():
     assert not model.verify([d(u) + u * u.diff(x) * dt + XI * u.diff(x) * dW]).ok
 
 
+def test_another_spelling_of_a_noisy_vorticity_equation_is_verified():
+    model = conservative("euler_with_vector_modes")
+    velocity = Matrix([-psi.diff(y), psi.diff(x)]) * dt + VECTORS
+    transport = (velocity[0] * q).diff(x) + (velocity[1] * q).diff(y)
+    assert model.verify([POISSON, -2 * (d(laplacian(psi)) + transport)]).ok
+    assert not model.verify([POISSON, d(q) - transport]).ok
+
+
 def test_false_casimirs_are_rejected():
     plane = Jacobian(Jet(2, 2))
     enstrophy = Casimir(variable(0) ** 2)

@@ -22,15 +22,18 @@ def unknown(name, *coordinates):
 
 
 def derivatives_in(f):
-    """The symbols of f that are unknowns or their derivatives, each with the unknown and the directions."""
+    """Return the symbols of f that are unknowns or their derivatives, each with the unknown and
+    the directions.
+    """
     words = {s: s.name.split(",") for s in sp.sympify(f).free_symbols}
     ours = {s: [sp.Symbol(word, real=True) for word in w] for s, w in words.items() if w[0] in DEPENDS}
     return {s: (u, directions) for s, (u, *directions) in ours.items()}
 
 
 def along(f, rates):
-    """The rate of change of f as each symbol s changes at rates[s]."""
-    f, e = sp.sympify(f), sp.Dummy(real=True)
+    """Return the rate of change of f as each symbol s changes at rates[s]."""
+    f = sp.sympify(f)
+    e = sp.Dummy(real=True)
     if f.is_Atom:
         return sp.sympify(rates.get(f, 0))
     if f.is_Add:
@@ -45,7 +48,7 @@ def along(f, rates):
 
 
 def D(f, *coordinates):
-    """The total derivative by each of the coordinates."""
+    """Return the total derivative by each of the coordinates."""
     for c in coordinates:
         rates = {
             s: sp.Symbol(",".join([u.name, *sorted(map(str, [*directions, c]))]), real=True)
@@ -72,24 +75,24 @@ def images(f, values):
 
 
 def put(f, values):
-    """f with values[u] in place of each unknown u."""
+    """Return f with values[u] in place of each unknown u."""
     return sp.sympify(f).xreplace(images(f, values))
 
 
 def vary(f, changes):
-    """The change of f, to first order, as each unknown u changes by changes[u]."""
+    """Return the change of f, to first order, as each unknown u changes by changes[u]."""
     return along(f, images(f, changes))
 
 
 def euler(f, u):
-    """The variation of the integral of f by u: vary, and integrate by parts."""
+    """Return the variation of the integral of f by u: vary, and integrate by parts."""
     test = unknown("#test", *DEPENDS[u.name])
     variation = by_parts(vary(f, {u: test}), test)
     return variation if len(DEPENDS[u.name]) == len(COORDINATES) else Mean(variation)
 
 
 def by_parts(f, test):
-    """The g for which f, which is linear in the test function, is g * test plus a divergence."""
+    """Return the g for which f, which is linear in the test function, is g * test plus a divergence."""
     own = {s: directions for s, (u, directions) in derivatives_in(f).items() if u == test}
     operators = {
         n: sp.Dummy(real=True) for n in f.atoms(sp.Function) if hasattr(n, "adjoint_on") and n.has(*own)
@@ -102,7 +105,7 @@ def by_parts(f, test):
 
 
 def real(f):
-    """The real part. Every symbol is real, and so is every function of them that does not hold I."""
+    """Return the real part. Every symbol is real, and so is every function of them that does not hold I."""
     return (f + sp.sympify(f).xreplace({sp.I: -sp.I})) / 2
 
 
@@ -167,7 +170,8 @@ def is_zero(f):
         return True
     if f.has(Operator) and sp.expand(over_one_pole(f)) == 0:
         return True
-    if (cleared := without_an_inverse(f)) is not None:
+    cleared = without_an_inverse(f)
+    if cleared is not None:
         return is_zero(cleared)
     return sp.simplify(f.replace(sp.sign, lambda g: g / sp.Abs(g)).xreplace({sp.nan: sp.Dummy()})) == 0
 
@@ -232,10 +236,14 @@ def balanced_mean(f):
 
 
 def multiplier(symbol, f):
-    """The Fourier multiplier, in a normal form. Symbols are compared away from their singular points."""
+    """Return the Fourier multiplier, in a normal form.
+
+    Symbols are compared away from their singular points.
+    """
     opaque = {g: sp.Dummy() for g in symbol.atoms(sp.Function, sp.Pow) if not g.is_polynomial(*WAVES)}
     opaque |= {sp.Abs(k): k * sp.sign(k) for k in WAVES}
-    total, mean = sp.S.Zero, sp.S.Zero
+    total = sp.S.Zero
+    mean = sp.S.Zero
     terms = sp.Add.make_args(sp.expand(symbol.xreplace(opaque)))
     for term in terms:
         c, core = term.xreplace({v: g for g, v in opaque.items() if v.is_Dummy}).as_independent(
@@ -247,7 +255,8 @@ def multiplier(symbol, f):
                 lambda e, k=k: e.is_Pow and e.base == sp.sign(k), lambda e: e.base ** (e.exp % 2)
             )
             while sp.S(core.as_powers_dict().get(k, 0)).is_positive:
-                core, g = core / k, -sp.I * D(g, x)
+                core = core / k
+                g = -sp.I * D(g, x)
         mirrored = core.xreplace({k: -k for k in WAVES})
         assert mirrored in (core, -core), "the symbol must be a sum of even and odd terms"
         total += c * (g if core == 1 else Operator(core, g) * (1 if mirrored == core else sp.I))
@@ -261,7 +270,7 @@ def multiplier(symbol, f):
 
 
 def at_origin(symbol):
-    """What a constant is multiplied by: the symbol's value or limit at k = 0, or None at a pole."""
+    """Return what a constant is multiplied by: the symbol's value or limit at k = 0, or None at a pole."""
     if symbol.has(Guarded):
         return symbol.xreplace(dict.fromkeys(WAVES, sp.S.Zero))
     symbol = symbol.rewrite([sp.coth, sp.csch], sp.exp)  # SymPy takes the limit of k coth(k) to be 0
@@ -305,7 +314,7 @@ class Operator(sp.Function):
         return core if core.xreplace({k: -k for k in WAVES}) == core else -sp.I * core
 
     def cancelled(self):
-        """With each 1/k of the symbol set off against a derivative of a bare unknown."""
+        """Set each 1/k of the symbol off against a derivative of a bare unknown."""
         core, f = self.args
         u, directions = derivatives_in(f).get(f, (f, []))
         symbol = self.symbol_of(core)

@@ -597,7 +597,8 @@ def is_wave(term):
 
 def balance_faults(claim, rest, flux):
     """Check that rest + div(flux) is zero. Without a flux, the rest must be some divergence."""
-    if inexact := rounding_faults(rest, *flux):
+    inexact = rounding_faults(rest, *flux)
+    if inexact:
         return inexact
     if not flux and len(COORDINATES) > 1:
         if not says(claim, IN_TOTAL):
@@ -660,7 +661,8 @@ def statement_faults(density, source, E):
         faults.append("the density holds a differential")
     if E.leaders(source):
         faults.append("the source holds the differential of a field")
-    if strangers := unknowns_in(sp.Tuple(density, source)) - {*E.fields, *all_paths()}:
+    strangers = unknowns_in(sp.Tuple(density, source)) - {*E.fields, *all_paths()}
+    if strangers:
         faults.append(f"the law holds {listing(strangers)}, which is no typed field")
     return faults
 
@@ -672,7 +674,8 @@ def flux_faults(claim, flux, rest, E):
     """
     whole = sp.Tuple(*flux) if flux else rest
     faults = []
-    if strangers := unknowns_in(whole) - {*MODEL["typed"].fields, *all_paths()}:
+    strangers = unknowns_in(whole) - {*MODEL["typed"].fields, *all_paths()}
+    if strangers:
         faults.append(f"the flux holds {listing(strangers)}, which is no typed field")
     if flux and whole.has(Operator):
         faults.append("the flux is not local")

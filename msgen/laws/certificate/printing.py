@@ -33,7 +33,9 @@ class Printer(StrPrinter):
 
     def __init__(self, structure: Structure, reserved: set[str]) -> None:
         super().__init__()
-        self.structure, self.user, self._taken = structure, vocabulary_of(structure), set(reserved)
+        self.structure = structure
+        self.user = vocabulary_of(structure)
+        self._taken = set(reserved)
         self.time, *self.space = (self.name(s.name) for s in (structure.time, *structure.coords))
         self.parameters = {p.symbol: self.name(p.name) for p in structure.parameters}
         self.components = [self.name(name) for name in structure.names]
@@ -73,17 +75,20 @@ class Printer(StrPrinter):
         return f"{_OURS}D({text}, {', '.join(_OURS + axis for axis in axes)})" if axes else text
 
     def _print_Symbol(self, s: sp.Symbol) -> str:
-        jet, axes = self.structure.jet, [*self.space, self.time]
+        jet = self.structure.jet
+        axes = [*self.space, self.time]
         if s in WAVENUMBERS[len(self.space) :]:  # a multiplier on a noise may have been given spare ones
             return "0"
         if s in WAVENUMBERS:
             return _OURS + self.wavenumbers[WAVENUMBERS.index(s)]
         if not s.name.startswith("_") or any(s == p.user for p in self.structure.parameters):
             s = self.user.symbol(s)
-        if place := locate(s):
+        place = locate(s)
+        if place:
             names = [*self.components, *self.tangents[0], *self.tangents[1]]
             return self._derivative(_OURS + names[place[0]], [axes[i] for i in place[1]])
-        if path := path_of(s):
+        path = path_of(s)
+        if path:
             return self._path(*path)
         return _OURS + (self.parameters | dict(zip((*jet.x, jet.t), axes, strict=True)))[s]
 
@@ -118,7 +123,8 @@ class Printer(StrPrinter):
             return f"{_OURS}Guarded({', '.join(map(self._print, f.args))})"
         if not isinstance(f, AppliedUndef):
             return _OURS * (f.func.__name__ == "d") + super()._print_Function(f)
-        if path := path_of(sp.Symbol(plain_name(f))):
+        path = path_of(sp.Symbol(plain_name(f)))
+        if path:
             return self._path(*path)
         if re.fullmatch(r"_[EC]\d+", f.name):
             return f"{_OURS}{f.name[1]}[{f.name[2:]}]"
@@ -130,7 +136,8 @@ class Printer(StrPrinter):
         return e.has(*(field.user for field in self.structure.fields if len(field.components) == 2))
 
     def _print_Derivative(self, e: sp.Derivative) -> str:
-        text, axes = self._print(e.expr), [self._print(v) for v in e.variables]
+        text = self._print(e.expr)
+        axes = [self._print(v) for v in e.variables]
         if not all(axis[1:] in (self.time, *self.space) for axis in axes):
             return f"diff({text}, {', '.join(axes)})"
         if text[1:] in self.paths and _OURS + self.time in axes:
@@ -173,7 +180,7 @@ def _certified(symbol: sp.Expr) -> sp.Expr:
 
 
 def wrapped(text: str, indent: int = 0) -> str:
-    """A formula that is broken between its terms, within brackets that the caller has opened."""
+    """Return a formula that is broken between its terms, within brackets that the caller has opened."""
     glued = re.sub(r" ([-+]) ", "\0\\1 ", text).replace(" ", "\1").replace("\0", " ")
     lines = textwrap.wrap(glued, _WIDTH - indent, break_long_words=False, break_on_hyphens=False)
     return "\n".join(" " * indent + line.replace("\1", " ") for line in lines)

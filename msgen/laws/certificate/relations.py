@@ -60,7 +60,8 @@ class Paths:
         """Return the expression with these functions in place of the differentials and the paths' symbols."""
         values = {dt: sp.S.One} | {view: self._rate(view) for view in ours.atoms(Increment) - {dt}}
         for s in ours.free_symbols:
-            if path := path_of(s):
+            path = path_of(s)
+            if path:
                 values[s] = self.path(*path)
         return ours.xreplace(values)
 

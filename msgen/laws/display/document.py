@@ -44,7 +44,10 @@ class Line:
     def __init__(
         self, *pieces: str | Label | sp.Basic, depth: int = 0, ito: bool = False, bold: bool = False
     ) -> None:
-        self.pieces, self.depth, self.ito, self.bold = pieces, depth, ito, bold
+        self.pieces = pieces
+        self.depth = depth
+        self.ito = ito
+        self.bold = bold
 
 
 Block = Heading | Grid | Line
@@ -52,7 +55,8 @@ EQUALS = Label(" = ", "=")
 
 
 def as_text(structure: Structure, blocks: Iterable[Block]) -> str:
-    printers, lines = _printers(TextPrinter, structure), []
+    printers = _printers(TextPrinter, structure)
+    lines = []
     wrapper = textwrap.TextWrapper(_WIDTH, break_long_words=False, break_on_hyphens=False)
     for block in _fitted(structure, blocks):
         if isinstance(block, Heading):
@@ -63,7 +67,8 @@ def as_text(structure: Structure, blocks: Iterable[Block]) -> str:
         else:
             text = "".join(_text(piece, printers[block.ito]) for piece in block.pieces)
             indent = "    " * block.depth
-            wrapper.initial_indent, wrapper.subsequent_indent = indent, indent + "  " * ("\0" in text)
+            wrapper.initial_indent = indent
+            wrapper.subsequent_indent = indent + "  " * ("\0" in text)
             lines += [line.replace("\0", " ") for line in wrapper.wrap(text)]
     return "\n".join(lines).strip("\n")
 
@@ -89,7 +94,10 @@ def as_markdown(structure: Structure, blocks: Iterable[Block]) -> str:
 
 
 def as_latex(structure: Structure, blocks: Iterable[Block]) -> str:
-    """The body of a document. Formulas are set in running text, where TeX breaks long ones by itself."""
+    """Return the body of a document.
+
+    Formulas are set in running text, where TeX breaks long ones by itself.
+    """
     paragraphs = []
     for block, runs in _typeset(structure, blocks):
         text = "".join(rf"$\displaystyle {run}$" if math else prose(run) for math, run in runs)
@@ -103,7 +111,7 @@ def as_latex(structure: Structure, blocks: Iterable[Block]) -> str:
 
 
 def _typeset(structure: Structure, blocks: Iterable[Block]) -> Iterator[tuple[Block, list[tuple[bool, str]]]]:
-    """Each block as runs of raw prose and of LaTeX mathematics; the flag is true for the latter."""
+    """Yield each block as runs of raw prose and of LaTeX mathematics; the flag is true for the latter."""
     printers = _printers(TexPrinter, structure)
     for block in _fitted(structure, blocks):
         runs: list[tuple[bool, str]] = []
@@ -134,12 +142,15 @@ def _aligned(printer: TextPrinter, matrix: sp.ImmutableMatrix) -> list[str]:
 
 
 def _fitted(structure: Structure, blocks: Iterable[Block]) -> Iterator[Block]:
-    """The blocks, with each matrix that is zero or too large for the page written as lines."""
-    printer, z = TextPrinter(structure), structure.z
+    """Yield the blocks, with each matrix that is zero or too large for the page written as lines."""
+    printer = TextPrinter(structure)
+    z = structure.z
     for block in blocks:
         if not isinstance(block, Grid):
             yield block
-        elif not (entries := sorted(block.matrix.todok().items(), key=lambda item: item[0])):
+            continue
+        entries = sorted(block.matrix.todok().items(), key=lambda item: item[0])
+        if not entries:
             yield Line(block.label, EQUALS, sp.S.Zero)
         elif len(z) <= _LARGEST_GRID and len(_aligned(printer, block.matrix)[0]) <= _WIDEST_GRID:
             yield block

@@ -52,7 +52,9 @@ _RESERVED = "#$%&_{}"
 
 
 def name_parts(name: str) -> tuple[str, str]:
-    """A name in math mode, as its base and its subscript: `\\sigma_1`, `σ1` and `sigma1` all give σ and 1."""
+    """Return a name in math mode, as its base and its subscript: `\\sigma_1`, `σ1` and `sigma1`
+    all give σ and 1.
+    """
     name = unicodedata.normalize("NFKC", name)
     match = re.fullmatch(r"([^_]+)_+\{?(.*?)\}?", name) or re.fullmatch(r"(\D+)(\d+)", name)
     base, index = match.groups() if match else (name, "")
@@ -60,22 +62,25 @@ def name_parts(name: str) -> tuple[str, str]:
 
 
 def _word(word: str) -> str:
-    if match := _DECORATED.fullmatch(word):
+    match = _DECORATED.fullmatch(word)
+    if match:
         return rf"\{match[1]}{{{_word(match[2])}}}"
-    if (letter := word.removeprefix("\\")) in _LETTERS:
+    letter = word.removeprefix("\\")
+    if letter in _LETTERS:
         return _LETTERS[letter]
     characters = [_character(c) for c in _characters(word)]
     return characters[0] if len(characters) == 1 else rf"\mathrm{{{''.join(characters)}}}"
 
 
 def _characters(text: str) -> list[str]:
-    """Each letter together with its accents."""
+    """Return each letter together with its accents."""
     return re.findall(r".[\u0300-\u036f]*", unicodedata.normalize("NFKD", re.sub(r"\s", " ", text)))
 
 
 def _character(character: str) -> str:
-    """One character in math mode. What pdfLaTeX has no glyph for is shown by its code point."""
-    letter, accents = character[0], character[1:]
+    """Return one character in math mode. What pdfLaTeX has no glyph for is shown by its code point."""
+    letter = character[0]
+    accents = character[1:]
     greek = re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(letter, ""))
     word = "" if not greek else greek[2].lower() if greek[1] == "SMALL" else greek[2].title()
     if word in _LETTERS or letter in _SIGNS:
@@ -92,7 +97,7 @@ def _character(character: str) -> str:
 
 
 def prose(text: str) -> str:
-    """Text outside math mode."""
+    """Return text outside math mode."""
     pieces = []
     for character in _characters(text):
         if character in _RESERVED:

@@ -141,7 +141,8 @@ def _spelled_rows(division: Division, lagrangian: Poly, forces: Column) -> list[
 
 def _inverse_factor(division: Division) -> dict[tuple[int, int], Poly]:
     """Return Λ⁻¹, by row and field."""
-    fields, rows = division.equations.fields, division.equations.rows
+    fields = division.equations.fields
+    rows = division.equations.rows
     factor = sp.Matrix([[division.factor.get((a, r), ZERO).expr() for r in rows] for a in fields])
     inverted = inverse(factor)
     return {(r, a): poly(inverted[i, j]) for i, r in enumerate(rows) for j, a in enumerate(fields)}
@@ -275,7 +276,8 @@ class _System:
         plain = [row for row in rows if not self._has_operator(row)]
         advanced = sorted({a for row in plain for a in self._advanced(row)})
         if len(advanced) != len(plain):
-            plain, advanced = [], []
+            plain = []
+            advanced = []
         self.rows |= _matched(plain, advanced, self._advanced)
         for row in rows:
             if not any(row is other for other in plain):

@@ -141,7 +141,8 @@ def symbols_cancel(p: Poly) -> bool:
         g, _ = moving[0]
         factor = term(monomial - set(moving), c).expr()
         operator, argument = (g.symbol, g.argument) if isinstance(g, Multiplier) else (sp.S.One, g)
-        if argument.is_Symbol and (place := locate(argument)):
+        place = locate(argument) if argument.is_Symbol else None
+        if place:
             operator *= sp.Mul(*(sp.I * WAVENUMBERS[i] for i in place[1]))
             argument = symbol(place[0])
         constant, varying = factor.as_independent(

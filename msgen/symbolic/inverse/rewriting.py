@@ -29,7 +29,9 @@ def rewritings(equations: Equations) -> Iterator[Equations]:
 
 
 def solved(equations: Equations) -> Equations | None:
-    """Solved for the highest time derivatives, if their coefficients vary and no operator acts on them."""
+    """Return the equations solved for the highest time derivatives, if their coefficients vary
+    and no operator acts on them.
+    """
     rows = [r for r in equations.rows if equations.leading(r)]
     leaders = equations.leaders(*map(equations.leading, rows))
     matrix = sp.Matrix([[equations.leading(r).diff(s).expr() for s in leaders] for r in rows])
@@ -83,8 +85,11 @@ def _without_slopes_of_differentials(equations: Equations) -> Equations | None:
 
 
 def _weighted(equations: Equations) -> Equations | None:
-    """Times the w for which w(a uₓₓ + b uₓ) = (w a uₓ)ₓ, as for a speed c(x) or a radial Laplacian."""
-    weights = {r // 2: poly(weight) for r in equations.rows if (weight := _weight(equations, r)) is not None}
+    """Multiply each row by the w for which w(a uₓₓ + b uₓ) = (w a uₓ)ₓ, as for a speed c(x) or
+    a radial Laplacian.
+    """
+    by_row = {r: _weight(equations, r) for r in equations.rows}
+    weights = {r // 2: poly(weight) for r, weight in by_row.items() if weight is not None}
     if not weights:
         return None
 
@@ -95,7 +100,8 @@ def _weighted(equations: Equations) -> Equations | None:
 
 
 def _weight(equations: Equations, r: int) -> sp.Expr | None:
-    jet, row = equations.jet, equations.whole.get(r, ZERO)
+    jet = equations.jet
+    row = equations.whole.get(r, ZERO)
     own = fields_in(*(equations.leading(r // 2 * 2 + k) for k in (0, 1)))
     for a, (i, x) in itertools.product(sorted(own), enumerate(jet.x)):
         A, B = (row.diff(symbol(a, *J)).where(lambda m: not places(term(m))).expr() for J in ((i, i), (i,)))
@@ -103,8 +109,11 @@ def _weight(equations: Equations, r: int) -> sp.Expr | None:
         if A == 0 or (B == 0 and equations.orders[a] == 1) or sp.Tuple(A, B).has(jet.t):
             continue
         exponent = integral(poly(tidy(B / A)), x)
+        if exponent is None:
+            continue
+        growth = sp.exp(exponent.expr())
         # An exponential, as for a drift, would not be periodic where the equation is.
-        if exponent is not None and not (growth := sp.exp(exponent.expr())).has(sp.exp):
+        if not growth.has(sp.exp):
             weight = tidy(growth / A).as_independent(*jet.x, as_Add=False)[1]
             if weight != 1:
                 return weight
@@ -112,8 +121,9 @@ def _weight(equations: Equations, r: int) -> sp.Expr | None:
 
 
 def _integrated(equations: Equations) -> Equations | None:
-    """(uₜ + f)ₓ + g = 0 as uₜ + f + ∂ₓ⁻¹g = 0, for a linear g, as in Kadomtsev–Petviashvili."""
-    jet, directions = equations.jet, {}
+    """Write (uₜ + f)ₓ + g = 0 as uₜ + f + ∂ₓ⁻¹g = 0, for a linear g, as in Kadomtsev–Petviashvili."""
+    jet = equations.jet
+    directions = {}
     for r in equations.rows:
         leaders = [place_of(s) for s in equations.leaders(equations.whole[r])]
         for i in range(jet.dimension):
@@ -136,7 +146,9 @@ def _integrated(equations: Equations) -> Equations | None:
 
 
 def without_inverses(equations: Equations) -> Equations | None:
-    """du = A⁻¹f as A du = f, where A is a differential operator that is never zero, as 1 − ∂ₓ² is in BBM."""
+    """Write du = A⁻¹f as A du = f, where A is a differential operator that is never zero, as 1
+    − ∂ₓ² is in BBM.
+    """
     inverses = {
         r // 2: g.symbol
         for r, row in equations.whole.items()
@@ -145,12 +157,12 @@ def without_inverses(equations: Equations) -> Equations | None:
     }
 
     def undone(r: int, p: Poly) -> Poly:
-        if (inverse := inverses.get(r // 2)) is None:
+        inverse = inverses.get(r // 2)
+        if inverse is None:
             return p
         own = [g for g in p.generators() if isinstance(g, Multiplier) and g.symbol == inverse]
-        smoothed = [
-            (c, g) for g in own if not (c := p.diff(g)).expr().has(*equations.jet.x) and not places(c)
-        ]
+        pairs = [(p.diff(g), g) for g in own]
+        smoothed = [(c, g) for c, g in pairs if not c.expr().has(*equations.jet.x) and not places(c)]
         rest = p - total(c * generator(g) for c, g in smoothed)
         return total(c * poly(g.argument) for c, g in smoothed) + multiplied(1 / inverse, rest)
 
@@ -159,7 +171,7 @@ def without_inverses(equations: Equations) -> Equations | None:
 
 
 def without_formulas(equations: Equations, evolving_too: bool = False) -> Equations | None:
-    """With each field eliminated that an equation without d() or noise gives a formula for."""
+    """Eliminate each field that an equation without d() or noise gives a formula for."""
     original = equations
     for r in original.rows:
         row = equations.whole.get(r, ZERO)
@@ -188,14 +200,16 @@ def _eliminated(equations: Equations, row: int, field: int, value: Poly) -> Equa
 
 
 def with_partners(equations: Equations, rows: Sequence[int]) -> Equations | None:
-    """With a new field π for each of these rows, which stays zero: the action π du gives dπ = 0."""
-    jet, first = equations.jet, 2 * (max(equations.rows) // 2 + 1)
+    """Add a new field π for each of these rows, which stays zero: the action π du gives dπ = 0."""
+    jet = equations.jet
+    first = 2 * (max(equations.rows) // 2 + 1)
     partners = dict(enumerate(rows, jet.size))
     action = total(variable(a) * equations.leading(r) for a, r in partners.items())
     advanced = sorted({place_of(s)[0] for s in equations.leaders(action)})
     if len(advanced) != len(rows) or not all(map(equations.has_constant_leaders, rows)):
         return None
     extra = added({first + 2 * k: euler(action, jet, a)} for k, a in enumerate(advanced))
-    fields, rows = (*equations.fields, *partners), (*equations.rows, *extra)
+    fields = (*equations.fields, *partners)
+    rows = (*equations.rows, *extra)
     wider = replace(equations, fields=fields, rows=rows, partners=tuple(partners.items()))
     return wider.with_terms([*equations.terms, *(Term({r: p}, sp.S.Zero) for r, p in extra.items())])

@@ -5,6 +5,7 @@ that remain are *free*. So it makes no difference whether Camassa–Holm is type
 either way X = u − uₓₓ.
 """
 
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -15,6 +16,8 @@ from msgen.algebra.jet import Jet, place_of, symbol
 from msgen.algebra.linear import echelon, inverse
 from msgen.algebra.operators import WAVENUMBERS, Multiplier, factored, is_constant
 from msgen.algebra.polynomial import ONE, Poly, multiplied, poly, term, total
+from msgen.algebra.relations import express
+from msgen.algebra.zero import all_vanish
 from msgen.symbolic.inverse.equations import Equations
 from msgen.symbolic.inverse.integration import antiderivative
 
@@ -54,6 +57,14 @@ class Balances:
     def free(self) -> list[int]:
         return [a for a in self.equations.fields if a not in self.formulas]
 
+    @property
+    def rows(self) -> list[Poly]:
+        """dX/dt − Σ pieces for each balance, without offsets."""
+        rows = [total_derivative(quantity, self.jet, self.jet.dimension) for quantity in self.quantities]
+        for piece in self.pieces:
+            rows[piece.balance] -= piece.value
+        return list(map(self.restored, rows))
+
     def restored(self, p: Poly) -> Poly:
         """Return p in the fields as the user means them, without offsets."""
         return substitute(p, self.jet, {a: variable(a) + s for a, s in self.offsets.items()})
@@ -78,6 +89,25 @@ def spellings(equations: Equations) -> Iterator[Balances]:
         if key not in seen:
             seen.append(key)
             yield _balances(equations, formulas, offsets, spelled)
+
+
+def are_equivalent(first: Equations, second: Equations) -> bool:
+    """Tell whether two systems have the same noises and formulas, and spellings with the same balances."""
+    if first.rates != second.rates:
+        return False
+    for ours, theirs in itertools.product(spellings(first), spellings(second)):
+        if ours.formulas.keys() != theirs.formulas.keys():
+            continue
+        gaps = (formula - theirs.formulas[a] for a, formula in ours.formulas.items())
+        if all_vanish(gaps) and _spans(ours, theirs) and _spans(theirs, ours):
+            return True
+    return False
+
+
+def _spans(first: Balances, second: Balances) -> bool:
+    """Tell whether each of the second balances is a combination of the first, with constant weights."""
+    columns = [{0: row} for row in first.rows]
+    return all(express(Calculus(first.jet), {0: row}, columns) for row in second.rows)
 
 
 def _formulas(equations: Equations, constraints: Sequence[Poly]) -> dict[int, Poly] | None:
