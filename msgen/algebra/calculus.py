@@ -34,7 +34,7 @@ Function = TypeVar("Function", Poly, sp.Expr)
 
 
 def derive(f: Function, images: Mapping[sp.Symbol, Any]) -> Function:
-    """Σ images[s] ∂f/∂s, inside the multipliers too."""
+    """Return Σ images[s] ∂f/∂s, inside the multipliers too."""
     if isinstance(f, Poly):
         return settle(
             passed_through(f, {s: v if isinstance(v, Poly) else poly(v) for s, v in images.items()})
@@ -45,35 +45,35 @@ def derive(f: Function, images: Mapping[sp.Symbol, Any]) -> Function:
 
 
 def slope(f: Function, s: sp.Expr) -> Function:
-    """∂f/∂s, for a symbol or a multiplier s, with the other multipliers held fixed."""
+    """Return ∂f/∂s, for a symbol or a multiplier s, with the other multipliers held fixed."""
     return settle(f.diff(s)) if isinstance(f, Poly) else partial(f, s)
 
 
 def total_derivative(f: Function, jet: Jet, *directions: int) -> Function:
-    """Dᵢf = ∂f/∂xⁱ + Σ z_{J,i} ∂f/∂z_J, once for each of the directions."""
+    """Return Dᵢf = ∂f/∂xⁱ + Σ z_{J,i} ∂f/∂z_J, once for each of the directions."""
     for i in directions:
         f = derive(f, {(*jet.x, jet.t)[i]: 1} | {s: symbol(a, *J, i) for s, (a, J) in places(f).items()})
     return f
 
 
 def vary(f: Function, jet: Jet, change: Mapping[int, Function]) -> Function:
-    """The change of f as each field a moves by change[a]: Σ D_J(changeᵃ) ∂f/∂zᵃ_J."""
+    """Return the change of f as each field a moves by change[a]: Σ D_J(changeᵃ) ∂f/∂zᵃ_J."""
     return derive(f, prolonged(f, jet, change))
 
 
 def substitute(f: Function, jet: Jet, values: Mapping[int, Function]) -> Function:
-    """f with values[a] in place of each field a, and its derivatives in place of the field's."""
+    """Return f with values[a] in place of each field a, and its derivatives in place of the field's."""
     images = prolonged(f, jet, values)
     return f.subs(images) if isinstance(f, Poly) else f.xreplace(images)
 
 
 def prolonged(f: Function, jet: Jet, values: Mapping[int, Function]) -> dict[sp.Symbol, Function]:
-    """D_J(valuesᵃ) for each zᵃ_J in f."""
+    """Return D_J(valuesᵃ) for each zᵃ_J in f."""
     return {s: total_derivative(values[a], jet, *J) for s, (a, J) in places(f).items() if a in values}
 
 
 def euler(f: Function, jet: Jet, field: int, weight: Function | None = None) -> Function:
-    """δf/δz = Σ_J (−D)_J (weight ∂f/∂z_J), and for each N(g) in f the same of g, by N†(weight ∂f/∂N)."""
+    """Return δf/δz = Σ_J (−D)_J (weight ∂f/∂z_J), and the same of each g in N(g), by N†(weight ∂f/∂N)."""
 
     if isinstance(f, Poly):
         by_directions = euler_terms(f, jet, field, ONE if weight is None else weight)
@@ -103,13 +103,13 @@ def variable(field: int, *directions: int) -> Poly:
 
 
 def places(f: Poly | sp.Basic) -> dict[sp.Symbol, Place]:
-    """The jet symbols in f, in a fixed order."""
+    """Return the jet symbols in f, in a fixed order."""
     symbols = f.symbols() if isinstance(f, Poly) else f.free_symbols
     return dict(sorted(((s, place) for s in symbols if (place := locate(s))), key=lambda item: item[1]))
 
 
 def fields_in(*functions: Poly | sp.Basic) -> set[int]:
-    """The fields that they hold, differentiated or not."""
+    """Return the fields that they hold, differentiated or not."""
     return {field for f in functions for field, _ in places(f).values()}
 
 
@@ -122,21 +122,24 @@ def field_part(monomial: Monomial) -> Monomial:
 
 
 def lower(s: sp.Expr, i: int) -> sp.Symbol | None:
-    """The jet symbol whose derivative in direction i is s, if there is one."""
-    if not s.is_Symbol or (place := locate(s)) is None or i not in place[1]:
+    """Return the jet symbol whose derivative in direction i is s, if there is one."""
+    place = locate(s) if s.is_Symbol else None
+    if place is None or i not in place[1]:
         return None
     field, J = place
     return symbol(field, *J[: J.index(i)], *J[J.index(i) + 1 :])
 
 
 def with_slope_as(p: Poly, potential: int, i: int, field: int) -> Poly:
-    """p with a field in place of the potential's derivative in direction i, as u for φₓ and uₓ for φₓₓ."""
+    """Return p with a field in place of the potential's derivative in direction i, as u for φₓ
+    and uₓ for φₓₓ.
+    """
     slopes = ((s, lower(s, i)) for s, (a, _) in places(p).items() if a == potential)
     return p.subs({s: variable(field, *place_of(below)[1]) for s, below in slopes if below})
 
 
 def lowered(monomial: Monomial, i: int) -> list[Monomial]:
-    """The monomial with one derivative in direction i taken off, for each factor that has one."""
+    """Return the monomial with one derivative in direction i taken off, for each factor that has one."""
     return [times(monomial, [(g, -1), (s, 1)]) for g, _ in monomial if (s := lower(g, i))]
 
 
@@ -152,11 +155,14 @@ class Calculus:
     """
 
     def __init__(self, jet: Jet) -> None:
-        self.jet, self.size, self.t, self.x = jet, jet.size, jet.t, jet.x
+        self.jet = jet
+        self.size = jet.size
+        self.t = jet.t
+        self.x = jet.x
         self.directions = range(jet.dimension)
 
     def varies(self, factor: sp.Expr) -> bool:
-        """Whether an expression depends on anything but the parameters."""
+        """Tell whether an expression depends on anything but the parameters."""
         return any(s in self.x or s == self.t or locate(s) or path_of(s) for s in symbols_of(factor))
 
     def is_constant(self, p: Poly) -> bool:
@@ -169,7 +175,7 @@ class Calculus:
         return [variable(number * self.size + a) for a in range(self.size)]
 
     def increment(self, part: int, field: int) -> int:
-        """The number of the field η_part of z[field]."""
+        """Return the number of the field η_part of z[field]."""
         return (1 + part) * self.size + field
 
     def increments_in(self, p: Poly) -> set[int]:
@@ -182,17 +188,18 @@ class Calculus:
         return total(self.D(component, i) for i, component in enumerate(flux))
 
     def d(self, p: Poly, part: int) -> Poly:
-        """The coefficient of dt (part 0), or of one dW, in the Stratonovich differential of p."""
+        """Return the coefficient of dt (part 0), or of one dW, in the Stratonovich differential of p."""
         own = {s: symbol(self.increment(part, a), *J) for s, (a, J) in places(p).items() if a < self.size}
         return derive(p, own | {self.t: ONE if part == 0 else ZERO})
 
     def euler(self, p: Poly, fields: Collection[int] | None = None) -> dict[int, Poly]:
-        """The variations of p that are not plainly zero. All vanish exactly when p is a divergence."""
+        """Return the variations of p that are not plainly zero. All vanish exactly when p is a divergence."""
         chosen = (a for a in sorted(fields_in(p)) if fields is None or a in fields)
-        return {a: varied for a in chosen if (varied := euler(p, self.jet, a))}
+        variations = {a: euler(p, self.jet, a) for a in chosen}
+        return {a: varied for a, varied in variations.items() if varied}
 
     def boundary(self, p: Poly, change: Mapping[int, Poly]) -> Flux:
-        """The B of integration by parts: Σ D_J(changeᵃ) ∂p/∂zᵃ_J = Σ changeᵃ Eₐ(p) + div B."""
+        """Return the B of integration by parts: Σ D_J(changeᵃ) ∂p/∂zᵃ_J = Σ changeᵃ Eₐ(p) + div B."""
         flux = [ZERO for _ in self.directions]
         for s, (field, J) in places(p).items():
             if field in change and J:

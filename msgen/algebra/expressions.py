@@ -10,7 +10,7 @@ from msgen.algebra.zero import is_zero
 
 
 def collect(expression: sp.Expr, variables: Collection[sp.Symbol]) -> dict[sp.Expr, sp.Expr]:
-    """The expression as Σ coefficient · monomial, multiplied out only as far as the variables require.
+    """Return the expression as Σ coefficient · monomial, multiplied out only as far as the variables require.
 
     No coefficient holds a variable. A function of the variables, such as sin(v), counts as a monomial.
     """
@@ -47,7 +47,7 @@ def _summed(terms: list[tuple[sp.Expr, sp.Expr]]) -> dict[sp.Expr, sp.Expr]:
 
 
 def tidy(expression: sp.Expr) -> sp.Expr:
-    """A quotient in lowest terms."""
+    """Return a quotient in lowest terms."""
     # SymPy takes a power inside a Piecewise, so that P/P does not cancel. But no case may leave a multiplier.
     if expression.has(sp.Piecewise) and not any(n.has(sp.Piecewise) for n in expression.atoms(Multiplier)):
         expression = sp.piecewise_fold(expression)
@@ -55,5 +55,5 @@ def tidy(expression: sp.Expr) -> sp.Expr:
 
 
 def shortest(expression: sp.Expr) -> sp.Expr:
-    """The expression as it is, multiplied out, or in lowest terms, whichever reads best."""
+    """Return the expression as it is, multiplied out, or in lowest terms, whichever reads best."""
     return min(expression, sp.expand(expression), tidy(expression), key=sp.count_ops)

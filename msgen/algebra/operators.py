@@ -151,7 +151,7 @@ def _with_cases(symbol: sp.Expr) -> sp.Expr:
 
 
 def adjoint(symbol: sp.Expr) -> sp.Expr:
-    """s(−k)."""
+    """Return s(−k)."""
     mirror = {k: -k for k in WAVENUMBERS}
     fixed = {zero: zero for zero in symbol.atoms(sp.Eq) if zero.lhs.xreplace(mirror) in (zero.lhs, -zero.lhs)}
     return symbol.xreplace(mirror | fixed).replace(lambda e: isinstance(e, sp.Piecewise), _sign_outside)
@@ -164,12 +164,12 @@ def _sign_outside(guarded: sp.Piecewise) -> sp.Expr:
 
 
 def conjugate(symbol: sp.Expr) -> sp.Expr:
-    """The symbol of f ↦ conj N(conj f). It is the symbol itself if N is a real operator."""
+    """Return the symbol of f ↦ conj N(conj f). It is the symbol itself if N is a real operator."""
     return adjoint(symbol).xreplace({sp.I: -sp.I})
 
 
 def generic(symbol: sp.Expr) -> sp.Expr:
-    """The symbol away from the points at which it was given a value of its own."""
+    """Return the symbol away from the points at which it was given a value of its own."""
 
     def is_guard(e: sp.Basic) -> bool:
         return isinstance(e, sp.Piecewise) and all(condition.has(sp.Eq) for _, condition in e.args[:-1])
@@ -211,7 +211,7 @@ def sparing_limits(values: Mapping[sp.Symbol, sp.Expr], expression: sp.Basic) ->
 
 
 def nodes(expression: sp.Basic) -> list[Multiplier]:
-    """The outermost multipliers, in a fixed order."""
+    """Return the outermost multipliers, in a fixed order."""
     if isinstance(expression, Multiplier):
         return [expression]
     if not expression.has(Multiplier):
@@ -221,11 +221,14 @@ def nodes(expression: sp.Basic) -> list[Multiplier]:
 
 @lru_cache(1024)
 def factored(symbol: sp.Expr) -> list[tuple[sp.Expr, tuple[int, ...], sp.Expr]]:
-    """The operator as Σ constant · core ∘ D_J, where each core is a real operator or 1, in a normal form."""
+    """Return the operator as Σ constant · core ∘ D_J, where each core is a real operator or 1,
+    in a normal form.
+    """
     symbol = adjoint(adjoint(symbol))  # takes signs out of the branches
     opaque = _opaque(symbol)
     whole = {dummy: f for f, dummy in opaque.items()}
-    terms, mixed = [], sp.S.Zero
+    terms = []
+    mixed = sp.S.Zero
     for term in sp.Add.make_args(sp.expand(symbol.xreplace(opaque)).xreplace(whole)):
         constant, core = term.as_independent(*WAVENUMBERS, as_Add=False)
         directions: list[int] = []
@@ -234,7 +237,8 @@ def factored(symbol: sp.Expr) -> list[tuple[sp.Expr, tuple[int, ...], sp.Expr]]:
             if powers.get(sp.Abs(k)) == 1:  # |k| = k sign k
                 del powers[sp.Abs(k)]
                 powers |= {factor: powers.get(factor, 0) + 1 for factor in (k, sp.sign(k))}
-            if sp.sympify(n := powers.get(k, 0)).is_Integer and n > 0:
+            n = sp.sympify(powers.get(k, 0))
+            if n.is_Integer and n > 0:
                 directions += [i] * int(powers.pop(k))
                 powers[sp.sign(k)] = powers.get(sp.sign(k), 0) % 2
         core = sp.Mul(*(base**exponent for base, exponent in powers.items()))
@@ -262,7 +266,9 @@ def normalised(node: Multiplier) -> sp.Expr:
 
 
 def extracted(expression: sp.Expr, constants: Collection[sp.Symbol]) -> sp.Expr:
-    """With factors in these symbols, which must not vary in space, moved out of the multipliers."""
+    """Return the expression with factors in these symbols, which must not vary in space, moved
+    out of the multipliers.
+    """
 
     def move(symbol: sp.Expr, argument: sp.Expr) -> sp.Expr:
         terms = sp.Add.make_args(sp.expand_mul(argument))
@@ -273,12 +279,12 @@ def extracted(expression: sp.Expr, constants: Collection[sp.Symbol]) -> sp.Expr:
 
 
 def is_constant(expression: sp.Basic) -> bool:
-    """Whether it holds no field and no coordinate."""
+    """Tell whether it holds no field and no coordinate."""
     return not any(locate(s) or s.name == "_t" or s.name[:2] == "_x" for s in expression.free_symbols)
 
 
 def linear_terms(expression: sp.Expr) -> list[tuple[sp.Expr, sp.Symbol]] | None:
-    """For Σ c D_J z with constant c and J in space, each term as a symbol c (ik)^J and a bare field."""
+    """Return each term of Σ c D_J z, with constant c and J in space, as a symbol c (ik)^J and its field."""
     terms = []
     for term in sp.Add.make_args(sp.expand_mul(expression)):
         c, s = term.as_independent(*filter(locate, term.free_symbols), as_Add=False)
@@ -290,7 +296,7 @@ def linear_terms(expression: sp.Expr) -> list[tuple[sp.Expr, sp.Symbol]] | None:
 
 
 def gathered(terms: Iterable[tuple[sp.Expr, sp.Symbol]]) -> sp.Expr:
-    """Σ N(z) for pairs of a symbol and a bare field, with one node for each field and parity."""
+    """Return Σ N(z) for pairs of a symbol and a bare field, with one node for each field and parity."""
     symbols: dict[tuple[sp.Symbol, bool], sp.Expr] = defaultdict(lambda: sp.S.Zero)
     for value, z in terms:
         value = sp.expand_mul(value).subs({k * sp.sign(k): sp.Abs(k) for k in WAVENUMBERS[:3]})

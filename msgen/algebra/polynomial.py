@@ -105,7 +105,7 @@ class Poly:
         return {g for monomial in self.terms for g, _ in monomial}
 
     def is_local(self) -> bool:
-        """Whether it holds no Fourier multiplier."""
+        """Tell whether it holds no Fourier multiplier."""
         return not any(g.has(Multiplier) for g in self.generators())
 
     def symbols(self) -> set[sp.Symbol]:
@@ -115,21 +115,22 @@ class Poly:
         return Poly(item for item in self if keep(item[0]))
 
     def collected(self, part: Callable[[Monomial], Monomial]) -> dict[Monomial, Poly]:
-        """The sum as Σ m · cofactor, where `part` picks the factors of a monomial that go into m."""
+        """Return the sum as Σ m · cofactor, where `part` picks the factors of a monomial that go into m."""
         groups: dict[Monomial, list[tuple[Monomial, Number]]] = {}
         for monomial, c in self:
-            groups.setdefault(key := part(monomial), []).append((monomial - key, c))
+            key = part(monomial)
+            groups.setdefault(key, []).append((monomial - key, c))
         return {key: Poly(terms) for key, terms in groups.items()}
 
     def ordered(self) -> list[tuple[Monomial, Number]]:
-        """The terms in an order that is the same in every process."""
+        """Return the terms in an order that is the same in every process."""
         return sorted(self, key=lambda item: sort_key(item[0]))
 
     def diff(self, symbol: sp.Symbol) -> Poly:
         return self.derive({symbol: ONE})
 
     def derive(self, images: Mapping[sp.Symbol, Poly]) -> Poly:
-        """The derivation Σ images[s] ∂/∂s."""
+        """Return the derivation Σ images[s] ∂/∂s."""
         spend(sum(map(tree_size, self.generators())))
         slopes = {
             g: images.get(g)
@@ -164,11 +165,14 @@ class Poly:
         power = lru_cache(None)(lambda g, exponent: images[g] ** exponent)
 
         def image(monomial: Monomial, c: Number) -> Poly:
-            kept, factors = [], []
+            kept = []
+            factors = []
             for g, e in monomial:
                 if g not in images:
                     kept.append((g, e))
-                elif len(factor := power(g, e)) == 1 and UNIT in factor.terms:
+                    continue
+                factor = power(g, e)
+                if len(factor) == 1 and UNIT in factor.terms:
                     c *= factor.terms[UNIT]  # a plain number, which is all that a sample point gives
                 else:
                     factors.append(factor)
@@ -206,13 +210,13 @@ def symbols_of(expression: sp.Expr) -> frozenset[sp.Symbol]:
 
 @lru_cache(8192)
 def _leaves(expression: sp.Expr) -> frozenset[sp.Expr]:
-    """What an expression can be differentiated by: its symbols, and its multipliers."""
+    """Return what an expression can be differentiated by: its symbols, and its multipliers."""
     return symbols_of(expression) | set(nodes(expression))
 
 
 @lru_cache(8192)
 def tree_size(expression: sp.Basic) -> int:
-    """The nodes of an expression written out as a tree, which is how SymPy walks it."""
+    """Return the nodes of an expression written out as a tree, which is how SymPy walks it."""
     return sum(1 + tree_size(argument) for argument in expression.args)
 
 
@@ -225,7 +229,7 @@ def sort_key(monomial: Monomial) -> list[tuple[str, Number]]:
 
 @lru_cache(8192, typed=True)
 def poly(expression: sp.Expr) -> Poly:
-    """An expression, expanded. A float stands for a short fraction that rounds to it."""
+    """Return an expression, expanded. A float stands for a short fraction that rounds to it."""
     e = sp.sympify(expression)
     if e.is_Float:
         e = exact(e)
@@ -255,7 +259,8 @@ def poly(expression: sp.Expr) -> Poly:
     if isinstance(e, sp.Piecewise) and is_series(e):
         return poly(e.args[-1].expr)
     if isinstance(e, sp.Piecewise):
-        pieces, remaining = [], ONE
+        pieces = []
+        remaining = ONE
         for value, condition in e.args:
             pieces.append(poly(value) * remaining * _indicator(condition))
             remaining *= _indicator(sp.Not(condition))
@@ -264,7 +269,7 @@ def poly(expression: sp.Expr) -> Poly:
 
 
 def multiplied(multiplier: sp.Expr, p: Poly) -> Poly:
-    """N(p) in normal form: each generator is a core of the symbol on a monomial that varies in space."""
+    """Return N(p) in normal form: each generator is the symbol's core on a monomial that varies in space."""
 
     def spatial(monomial: Monomial) -> Monomial:
         return frozenset((g, e) for g, e in monomial if varies_in_space(g))
@@ -294,7 +299,9 @@ def multiplied(multiplier: sp.Expr, p: Poly) -> Poly:
 
 
 def passed_through(p: Poly, images: Mapping[sp.Symbol, Poly]) -> Poly:
-    """As `p.derive`, for a derivation that commutes with multipliers, as every change of the fields does."""
+    """Do as `p.derive` does, for a derivation that commutes with multipliers, as every change
+    of the fields does.
+    """
     inside = {node for g in p.generators() for node in _leaves(g) if isinstance(node, Multiplier)}
     if is_in_space(images):
         inside = {node for node in inside if not is_mean(node)}
@@ -316,7 +323,9 @@ def _slope(p: Poly, *directions: int) -> Poly:
 
 
 def exact(number: sp.Float) -> sp.Rational:
-    """A short fraction that rounds to the same double, so that the algebra is exact and no digit is lost."""
+    """Return a short fraction that rounds to the same double, so that the algebra is exact and
+    no digit is lost.
+    """
     value = float(number)
     if abs(value) == float("inf"):
         raise InputError(f"The number {number} is beyond the range of a double. Rescale it.")
@@ -329,7 +338,7 @@ def _number(value: sp.Rational) -> Number:
 
 
 def _indicator(condition: sp.Basic) -> Poly:
-    """1 where a condition holds and 0 elsewhere, as a product of generators that each switch once."""
+    """Return 1 where a condition holds and 0 elsewhere, as a product of generators that each switch once."""
     condition = sp.to_nnf(condition, simplify=False)
     if isinstance(condition, sp.And):
         return reduce(mul, map(_indicator, condition.args))
@@ -354,10 +363,14 @@ def _written(monomial: Monomial, coefficient: Number) -> sp.Expr:
 
 @lru_cache(8192)
 def partial(g: sp.Expr, symbol: sp.Symbol) -> Poly:
-    """∂g/∂symbol. Each jump leaves a δ or a `jump`, so that no law is proved across it by oversight."""
+    """Return ∂g/∂symbol.
+
+    Each jump leaves a δ or a `jump`, so that no law is proved across it by oversight.
+    """
     if g.is_Symbol or g.is_Add or g.is_Mul or isinstance(g, Multiplier):
         return poly(g).diff(symbol)
-    if (level := switch(g)) is not None:
+    level = switch(g)
+    if level is not None:
         return poly(sp.DiracDelta(level)) * poly(level).diff(symbol)
     if isinstance(g, AppliedUndef | sp.Derivative):
         return poly(g.diff(symbol))

@@ -81,7 +81,8 @@ class Table(sp.AtomicExpr):
 
     def __new__(cls, data: Data, orders: tuple[int, ...]) -> Table:
         self = super().__new__(cls)
-        self.data, self.orders = data, orders
+        self.data = data
+        self.orders = orders
         return self
 
     def __getnewargs__(self) -> tuple[Data, tuple[int, ...]]:
@@ -152,11 +153,12 @@ class Tabulated(sp.Function):
         return f"{self.table.name}({', '.join(map(printer._print, self.arguments))})"
 
     def _latex(self, printer: Any, exp: str | None = None) -> str:
-        name, arguments = printer._print(sp.Symbol(self.table.name)), map(printer._print, self.arguments)
+        name = printer._print(sp.Symbol(self.table.name))
+        arguments = map(printer._print, self.arguments)
         text = rf"{name}\left({', '.join(arguments)}\right)"
         return text if exp is None else f"{text}^{{{exp}}}"
 
 
 def tables_in(*expressions: sp.Basic) -> list[Tabulated]:
-    """The distinct nodes, in an order that their values cannot change."""
+    """Return the distinct nodes, in an order that their values cannot change."""
     return sorted(sp.Tuple(*expressions).atoms(Tabulated), key=sp.default_sort_key)

@@ -51,9 +51,11 @@ def _times(single: Monomial, wave: sp.Expr) -> Poly:
         return generator(wave)
     ((other, _),) = single
     if isinstance(other, sp.cos):
-        first, second = wave, other
+        first = wave
+        second = other
     else:
-        first, second = other, wave
+        first = other
+        second = wave
     plus = sp.expand(first.args[0] + second.args[0])
     minus = sp.expand(first.args[0] - second.args[0])
     if isinstance(second, sp.sin):

@@ -47,7 +47,10 @@ class Candidate:
 
 
 def candidates(system: System) -> list[Candidate]:
-    """The laws of the noiseless system, best known first. Some may be trivial or depend on earlier ones."""
+    """Return the laws of the noiseless system, best known first.
+
+    Some may be trivial or depend on earlier ones.
+    """
     if not system.structure.evolving:
         return []
     pairs = [(s, density_of(system, s.Q)) for s in noiseless_symmetries(system)]
@@ -144,7 +147,7 @@ def described(system: System, law: Candidate) -> Candidate:
 
 
 def momenta(system: System, laws: Sequence[Candidate]) -> list[Candidate]:
-    """The densities of the translations, whether or not those are symmetries."""
+    """Return the densities of the translations, whether or not those are symmetries."""
     if _is_a_flow_without_an_action(system):
         return []
     mass = next((law for law in laws if law.name == "mass"), None)
@@ -160,9 +163,11 @@ def _motion(system: System, symmetry: Symmetry, density: Poly, mass: Candidate |
 
 
 def _map_name(system: System, Q: Vector, moved: Sequence[Field]) -> str:
-    """The kind of an affine map of the fields, and the fields that it moves."""
-    evolving, z = system.structure.evolving, system.structure.jet.z
-    A = {(a, b): entry for a in evolving for b in evolving if (entry := Q[a].diff(z[b]))}
+    """Return the kind of an affine map of the fields, and the fields that it moves."""
+    evolving = system.structure.evolving
+    z = system.structure.jet.z
+    jacobian = {(a, b): Q[a].diff(z[b]) for a in evolving for b in evolving}
+    A = {place: entry for place, entry in jacobian.items() if entry}
     if not A:
         kind = "shift"
     elif all(not entry + A.get((b, a), ZERO) for (a, b), entry in A.items()):
@@ -181,7 +186,7 @@ def _motion_name(system: System, symmetry: Symmetry) -> str:
 
 
 def _square(monomial: Monomial) -> int | None:
-    """The field of which a monomial is a constant times the square."""
+    """Return the field of which a monomial is a constant times the square."""
     held = list(field_part(monomial))
     place = locate(held[0][0]) if len(held) == 1 and held[0][0].is_Symbol and held[0][1] == 2 else None
     return place[0] if place and not place[1] else None
@@ -193,7 +198,9 @@ def _squares(density: Poly) -> set[int]:
 
 
 def _mass(system: System, internal: Sequence[Candidate]) -> Candidate | None:
-    """The overall phase rotation: the one whose density is a sum of squares of as many fields as can be."""
+    """Return the overall phase rotation: the one whose density is a sum of squares of as many
+    fields as can be.
+    """
     calculus = system.calculus
     # The square of a function of t alone that has only an invented partner is no part of a mass.
     hidden = hidden_fields(system) if system.structure.uniform else set()
@@ -207,7 +214,8 @@ def _mass(system: System, internal: Sequence[Candidate]) -> Candidate | None:
     if weights is None:
         signs = [_definite(system, c.density) for c in diagonal]
         weights = {j: ONE * sign for j, sign in enumerate(signs) if sign}
-    if weights and len(_squares((mass := mixture(weights, diagonal)).density)) > 1:
+    mass = mixture(weights, diagonal) if weights else None
+    if mass is not None and len(_squares(mass.density)) > 1:
         smallest = min(abs(Fraction(c)) for _, c in mass.density)
         return replace(mass.scaled(ONE * (1 / smallest)), name="mass", jumps=False)
     # A wave equation for a complex field has a phase too, though its density is no sum of squares.
@@ -228,7 +236,7 @@ def mixture(weights: dict[int, Poly], parts: Sequence[Candidate]) -> Candidate:
 
 
 def _scale(system: System, rotated: Collection[int]) -> Poly:
-    """The factor that brings the action to i ψ* dψ + ..., in which momentum is p qₓ − q pₓ."""
+    """Return the factor that brings the action to i ψ* dψ + ..., in which momentum is p qₓ − q pₓ."""
     for a in sorted(rotated):
         for entry in system.M[a]:
             if len(entry) == 1:
@@ -238,7 +246,8 @@ def _scale(system: System, rotated: Collection[int]) -> Poly:
 
 def _move_derivatives(system: System, density: Poly, rotated: Collection[int]) -> Poly:
     """By parts, turn p qₓ into (p qₓ − q pₓ)/2 under a phase, and φ uₓ into −u φₓ if φ may jump."""
-    calculus, loose = system.calculus, system.potentials
+    calculus = system.calculus
+    loose = system.potentials
     for monomial, c in density:
         term = Poly([(monomial, c)])
         found = sorted(places(term).items(), key=lambda item: len(item[1][1]))
@@ -252,8 +261,9 @@ def _move_derivatives(system: System, density: Poly, rotated: Collection[int]) -
 
 
 def _legendre(system: System) -> Poly:
-    """The energy, with constraints that have no formula used to shorten it: −ℓ[u] + u·m becomes ℓ[u]."""
-    density, jet = energy(system), system.calculus.jet
+    """Return the energy, shortened by the constraints that have no formula: −ℓ[u] + u·m becomes ℓ[u]."""
+    density = energy(system)
+    jet = system.calculus.jet
     for a in system.structure.auxiliary if hidden_fields(system) else ():
         # The terms in an added field that is only a multiplier are a constraint, up to a divergence.
         added = any(a in field.components for field in system.structure.fields if field.lifted)
@@ -272,7 +282,10 @@ def _legendre(system: System) -> Poly:
 
 
 def _definite(system: System, p: Poly) -> int:
-    """1 or −1 if p is a sum of even powers that all have this sign at the default parameters. Otherwise 0."""
+    """Return 1 or −1 if p is a sum of even powers that all have this sign at the default parameters.
+
+    Otherwise 0.
+    """
     defaults = {parameter.symbol: parameter.default for parameter in system.structure.parameters}
     signs = set()
     for monomial, c in p:
@@ -285,7 +298,7 @@ def _definite(system: System, p: Poly) -> int:
 
 
 def _sign(system: System, density: Poly) -> int:
-    """−1 for a density whose terms of highest order are all negative squares, and otherwise 1.
+    """Return −1 for a density whose terms of highest order are all negative squares, and otherwise 1.
 
     With a hidden potential those of lowest order decide, so that the momentum starts with u²/2.
     """
@@ -300,7 +313,7 @@ def _sign(system: System, density: Poly) -> int:
 
 
 def _as_shown(system: System, density: Poly) -> Poly:
-    """Simplified and, if the action was found for the user's fields, written in those."""
+    """Return the density simplified and, if the action was found for the user's fields, written in those."""
     density = system.simplify(density)
     return Translator(system).unlifted(density) if hidden_fields(system) else density
 

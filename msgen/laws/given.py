@@ -17,7 +17,8 @@ from msgen.symbolic.views import directions_of
 
 
 def read_equations(user: Translator, equations: Iterable[sp.Expr]) -> tuple[list[Poly], list[list[Poly]]]:
-    """The relations and, for each part, the terms that the multipliers which they leave out add to the rows.
+    """Return the relations and, for each part, the terms that the multipliers which they leave
+    out add to the rows.
 
     An auxiliary or lifted field that the equations leave out is defined by its own row of the model.
     """
@@ -51,15 +52,17 @@ def read_equations(user: Translator, equations: Iterable[sp.Expr]) -> tuple[list
 
 
 def are_as_found(user: Translator, equations: Sequence[sp.Expr]) -> bool:
-    """Whether they are, up to constant mixing, the very equations from which the action was found."""
-    if (found := user.structure.origin.found) is None or found.ito:
+    """Tell whether they are, up to constant mixing, the very equations from which the action was found."""
+    found = user.structure.origin.found
+    if found is None or found.ito:
         return False
 
     def columns(sides: Iterable[sp.Expr]) -> list[dict[sp.Expr, Poly]]:
         parts = (part for side in sides for part in real_parts(_read(user, side)))
         return [{n: poly(c) for n, c in collect(part, part.atoms(Increment)).items()} for part in parts]
 
-    ours, theirs = columns(found.equations), columns(equations)
+    ours = columns(found.equations)
+    theirs = columns(equations)
     pairs = ((row, others) for rows, others in ((ours, theirs), (theirs, ours)) for row in rows)
     return all(express(user.system.calculus, row, others) is not None for row, others in pairs)
 

@@ -27,7 +27,9 @@ _MOST_MODES = 4  # of a noise whose modes are undone one by one
 
 
 def moments(system: System, laws: Sequence[Candidate]) -> tuple[list[Candidate], list[Candidate]]:
-    """From the laws of the noiseless action: the densities proposed for the dt part, and those for all."""
+    """Return, from the laws of the noiseless action: the densities proposed for the dt part,
+    and those for all.
+    """
     trials = [b for b in _trials(system, laws) if is_in_own_fields(system, b.density)]
     dependent = relations(system.calculus, [_variations(system, b.density) for b in trials])
     trials = [b for k, b in enumerate(trials) if k not in dependent]
@@ -43,8 +45,10 @@ def moments(system: System, laws: Sequence[Candidate]) -> tuple[list[Candidate],
 
 def _trials(system: System, laws: Sequence[Candidate]) -> Iterator[Candidate]:
     """A law takes the name of the last of these that it holds."""
-    structure, x = system.structure, list(map(poly, system.calculus.x))
-    names, evolving = list(map(word, structure.names)), structure.evolving
+    structure = system.structure
+    x = list(map(poly, system.calculus.x))
+    names = list(map(word, structure.names))
+    evolving = structure.evolving
     axes = [f"_{word(str(c))}" * (len(x) > 1) for c in structure.coords]
     translations = momenta(system, laws)
     yield from (replace(law, name=f"compensated_{law.name}") for law in (*laws, *translations))
@@ -67,20 +71,24 @@ def _variations(system: System, p: Poly) -> Column:
 
 
 def _undone(system: System, part: int, s: sp.Symbol, trials: Sequence[Candidate]) -> list[Candidate]:
-    """The independent densities exp(−As) b."""
+    """Return the independent densities exp(−As) b."""
     basis, A = _closed(system, part, trials)
     if A.is_zero_matrix:
         return basis
     found = []
     for start, flow in sorted(_flows(system, A, s), key=lambda pair: pair[0]):
-        weights = {j: w for j, entry in enumerate(flow) if (w := poly(entry))}
+        weights = {j: w for j, w in enumerate(map(poly, flow)) if w}
         found.append(replace(mixture(weights, basis), name=basis[start].name))
     return found
 
 
 def _closed(system: System, part: int, trials: Sequence[Candidate]) -> tuple[list[Candidate], sp.Matrix]:
-    """A basis of the largest span of the trials that holds its own rates, and the matrix of those rates."""
-    calculus, basis, columns = system.calculus, [], []
+    """Return a basis of the largest span of the trials that holds its own rates, and the matrix
+    of those rates.
+    """
+    calculus = system.calculus
+    basis = []
+    columns = []
     for trial in trials:
         if trial.Q and system.implicit:  # constraints without a formula leave a rate no one form
             rate = explicit_rate(system, trial.density, part) - dot(trial.Q, system.F[part])
@@ -107,28 +115,32 @@ def _mixed(weights: Weights, columns: Sequence[Column]) -> Column:
 
 
 def _flows(system: System, A: sp.Matrix, s: sp.Symbol) -> Iterator[tuple[int, sp.Matrix]]:
-    """Rows c exp(−As), each with the last place at which c is not zero.
+    """Return rows c exp(−As), each with the last place at which c is not zero.
 
     They are found for each real eigenvalue, and for each pair a ± iω.
     """
-    rate, unit = sp.Dummy(), sp.eye(A.rows)
+    rate = sp.Dummy()
+    unit = sp.eye(A.rows)
     defaults = {parameter.symbol: parameter.default for parameter in system.structure.parameters}
     characteristic = sum(c * rate**n for n, c in enumerate(reversed(A.charpoly().all_coeffs())))
     for factor, count in sp.factor_list(sp.numer(sp.together(characteristic)), rate)[1]:
         coefficients = sp.Poly(factor, rate).monic().all_coeffs()
         if len(coefficients) == 2:
-            B, decay = A + coefficients[1] * unit, sp.exp(coefficients[1] * s)
+            B = A + coefficients[1] * unit
+            decay = sp.exp(coefficients[1] * s)
             flow = sum(((-s * B) ** n / math.factorial(n) for n in range(1, count)), unit)
             kernel = B**count
         elif len(coefficients) == 3:
-            B, decay = A + coefficients[1] / 2 * unit, sp.exp(coefficients[1] / 2 * s)
+            B = A + coefficients[1] / 2 * unit
+            decay = sp.exp(coefficients[1] / 2 * s)
             square = sp.factor(coefficients[2] - coefficients[1] ** 2 / 4)
             grows = bool(square.xreplace(defaults).is_negative)
             omega = sp.sqrt(-square if grows else square).replace(
                 sp.Abs, lambda f: f
             )  # the flow is even in ω
             even, odd = (sp.cosh, sp.sinh) if grows else (sp.cos, sp.sin)
-            flow, kernel = even(omega * s) * unit - odd(omega * s) / omega * B, B**2 + square * unit
+            flow = even(omega * s) * unit - odd(omega * s) / omega * B
+            kernel = B**2 + square * unit
         else:
             continue
         for start, c in null_space(kernel.T.applyfunc(sp.cancel)).items():

@@ -35,7 +35,9 @@ class Action:
         return replace(self, lagrangians=tuple(lagrangian.xreplace(rule) for lagrangian in self.lagrangians))
 
     def varies(self, part: int, coordinate: sp.Symbol) -> bool:
-        """Whether the differential of a part depends on a coordinate, through any component of its modes."""
+        """Tell whether the differential of a part depends on a coordinate, through any
+        component of its modes.
+        """
         if not part:
             return False
         if self.modes[part - 1] == ():
@@ -77,10 +79,12 @@ def read_action(expression: sp.Expr, vocabulary: Vocabulary, forces: Sequence[sp
 
 
 def _read(expression: sp.Expr, vocabulary: Vocabulary, further: set[Increment]) -> Action:
-    ours, jet = _without_noise_slopes(vocabulary.read(expression), vocabulary), vocabulary.jet
+    ours = _without_noise_slopes(vocabulary.read(expression), vocabulary)
+    jet = vocabulary.jet
     if vocabulary.all_real and expression.has(sp.I):
         for conjugated in sorted(expression.atoms(sp.conjugate), key=str):
-            if isinstance(field := conjugated.args[0], AppliedUndef):
+            field = conjugated.args[0]
+            if isinstance(field, AppliedUndef):
                 raise InputError(
                     f"{conjugated} treats {field.name} as complex, but a plain Function is a real field. "
                     f'Make it with fields("{field.name}", complex=True).'
@@ -109,7 +113,7 @@ def _read(expression: sp.Expr, vocabulary: Vocabulary, further: set[Increment]) 
 
 
 def _without_noise_slopes(expression: sp.Expr, vocabulary: Vocabulary) -> sp.Expr:
-    """With c ∂ₓdW as −cₓ dW."""
+    """Write c ∂ₓdW as −cₓ dW."""
     slopes = [noise for noise in expression.atoms(Increment) if noise.slopes]
     for slope, c in collect(expression, slopes).items() if slopes else ():
         if slope in slopes:
@@ -123,7 +127,7 @@ def _without_noise_slopes(expression: sp.Expr, vocabulary: Vocabulary) -> sp.Exp
 def by_differential(
     expression: sp.Expr, differentials: tuple[sp.Symbol, ...], vocabulary: Vocabulary, is_force: bool = False
 ) -> list[sp.Expr]:
-    """The coefficient of each differential, the first of which is dt."""
+    """Return the coefficient of each differential, the first of which is dt."""
     terms = collect(expression, expression.atoms(Increment))
     for monomial, coefficient in terms.items():
         if monomial == 1 and is_zero(coefficient):
@@ -136,7 +140,8 @@ def by_differential(
             raise InputError(
                 f"The term {term} {fault}. Each term must hold exactly one factor d(field), dt or dW."
             )
-        if monomial != dt and not is_force and (velocities := velocities_in(coefficient, vocabulary.jet)):
+        velocities = velocities_in(coefficient, vocabulary.jet)
+        if monomial != dt and not is_force and velocities:
             term = sp.Add(*(c * m for m, c in collect(coefficient, velocities).items() if m != 1))
             raise InputError(
                 f"The term {vocabulary.write(term * monomial)} multiplies a time derivative by a noise, so "
@@ -150,20 +155,20 @@ def velocities_in(expression: sp.Expr, jet: Jet) -> list[sp.Symbol]:
 
 
 def _as_written(term: sp.Expr, jet: Jet) -> sp.Expr:
-    """The term with d(u) where it was read as uₜ dt."""
+    """Return the term with d(u) where it was read as uₜ dt."""
     increments = {jet.symbol(a, jet.dimension): d(z) / dt for a, z in enumerate(jet.z)}
     return sp.expand_mul(term.xreplace(increments)) if term.has(dt) and term.has(*increments) else term
 
 
 def _is_total_derivative(lagrangian: sp.Expr, action: Action, part: int, jet: Jet) -> bool:
-    """Whether every variation vanishes, whatever the profile of a correlated noise."""
+    """Tell whether every variation vanishes, whatever the profile of a correlated noise."""
     varying = [x for x in jet.x if action.varies(part, x)]
     weighted = poly(sp.Function("sigma", real=True)(*varying) if varying else 1) * poly(lagrangian)
     return all_vanish(without_deltas(euler(weighted, jet, a)) for a in range(jet.size))
 
 
 def _imaginary_culprit(imaginary: sp.Expr, action: Action, part: int, jet: Jet) -> sp.Expr:
-    """The imaginary part without those of its terms that are total derivatives, alone or in pairs."""
+    """Return the imaginary part without those of its terms that are total derivatives, alone or in pairs."""
     terms = sp.Add.make_args(sp.expand_mul(imaginary))
     terms = [term for term in terms if not _is_total_derivative(term, action, part, jet)]
     slopes = {s for s, (_, J) in jet.variables(imaginary).items() if J}

@@ -21,7 +21,7 @@ _ASSUMPTIONS = {"nonnegative": "positive", "nonpositive": "negative", "integer":
 
 
 def as_expression(value: Any, what: str) -> sp.Expr:
-    """A scalar SymPy expression. Text is never parsed, since that would run it."""
+    """Return a scalar SymPy expression. Text is never parsed, since that would run it."""
     try:
         expression = sp.sympify(value, strict=True)
     except sp.SympifyError:
@@ -34,7 +34,7 @@ def as_expression(value: Any, what: str) -> sp.Expr:
 
 
 def differences(equations: Any) -> list[sp.Expr]:
-    """Whatever was given as `equations`, as expressions that equal zero."""
+    """Return whatever was given as `equations`, as expressions that equal zero."""
     if isinstance(equations, sp.Eq | sp.Expr) and not isinstance(equations, sp.MatrixBase):
         equations = [equations]
     if isinstance(equations, str | Mapping) or not isinstance(equations, Iterable | sp.MatrixBase):
@@ -59,7 +59,8 @@ def declare(action: sp.Basic, fields: Any, parameters: Any) -> Vocabulary:
     unknowns = _unknowns(fields)
     arguments = max((unknown.args for unknown in unknowns), key=len)
     time, *coords = arguments
-    declared, size = [], 0
+    declared = []
+    size = 0
     for name, unknown in zip(distinct(u.name for u in unknowns), unknowns, strict=True):
         width = 2 if unknown.is_complex and not unknown.is_real else 1
         declared.append(Field(name, unknown, tuple(range(size, size + width))))
@@ -81,7 +82,7 @@ def with_volume(parameters: tuple[Parameter, ...]) -> tuple[Parameter, ...]:
 
 
 def whole_fields(fields: Any) -> Any:
-    """With ψ once in place of re(ψ) and im(ψ), which is how `Model.fields` lists it."""
+    """Return the fields with ψ once in place of re(ψ) and im(ψ), which is how `Model.fields` lists it."""
     if not isinstance(fields, list | tuple) or not any(isinstance(f, sp.re | sp.im) for f in fields):
         return fields
     return list(dict.fromkeys(f.args[0] if isinstance(f, sp.re | sp.im) else f for f in fields))

@@ -228,7 +228,9 @@ def _check_fields_appear(action: Action, vocabulary: Vocabulary, arbitrary: Coll
 
 def _check_jumps(L0: sp.ImmutableMatrix, parts: list[Part], vocabulary: Vocabulary) -> None:
     """The force holds ∂Lⁱ/∂xⁱ. Where K varies too, solvers differentiate Lⁱ on the grid and see jumps."""
-    jet, write, faults = vocabulary.jet, vocabulary.write, []
+    jet = vocabulary.jet
+    write = vocabulary.write
+    faults = []
     for column, x in [(L0, jet.t), *(pair for part in parts for pair in zip(part.L, jet.x, strict=True))]:
         if may_jump(column, x) and not _curl(column, jet).has(x):
             culprit = write(next(entry for entry in column if may_jump(entry, x)))

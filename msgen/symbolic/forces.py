@@ -40,7 +40,7 @@ def checked(forces: Any) -> dict[Any, sp.Expr]:
 
 
 def read_forces(forces: Mapping[Any, sp.Expr], vocabulary: Vocabulary) -> list[sp.Expr]:
-    """The force on each real component, with its differentials.
+    """Return the force on each real component, with its differentials.
 
     That on a complex ψ = p + iq joins δ/δψ̄ = (δ/δp + i δ/δq)/2, which is the equation of ψ.
     """
@@ -65,7 +65,7 @@ def read_forces(forces: Mapping[Any, sp.Expr], vocabulary: Vocabulary) -> list[s
 def applied_forces(
     action: Action, velocities: Mapping[int, sp.Expr], M: sp.Matrix, parts: Sequence[Part], user: Vocabulary
 ) -> list[sp.Matrix]:
-    """−F for each part, with the time derivatives that it holds taken from the equations."""
+    """Return −F for each part, with the time derivatives that it holds taken from the equations."""
     jet = user.jet
 
     def at_an_instant(force: sp.Expr) -> sp.Expr:
@@ -104,7 +104,7 @@ def applied_forces(
 
 
 def _share(M: sp.Matrix, C: sp.Matrix, user: Vocabulary) -> sp.Matrix:
-    """X with C = X (M + C), such that the equations M dz = (1 − X) R say all that they did."""
+    """Return X with C = X (M + C), such that the equations M dz = (1 − X) R say all that they did."""
     size = M.rows
     reduced, pivots = echelon(sp.Matrix.hstack((M + C).T, C.T))
     X = sp.zeros(size)
@@ -138,7 +138,8 @@ class FirstOrder:
         """Unless its differential is `uniform` in space, no coefficient of the force is constant."""
         force = with_joined_means(force.xreplace(self._evolving))
         masks = {node: sp.Dummy() for node in nodes(force)}
-        terms, linear = collect(force.xreplace(masks), masks.values()) if masks else {1: force}, []
+        terms = collect(force.xreplace(masks), masks.values()) if masks else {1: force}
+        linear = []
         for node, mask in masks.items():
             if uniform and mask in terms and is_constant(terms[mask]):
                 c = terms.pop(mask)
@@ -168,7 +169,7 @@ class FirstOrder:
 
 
 def damping(M: sp.Matrix, parts: Sequence[Part], jet: Jet) -> sp.Expr | None:
-    """The constant γ ≠ 0 for which applied + γMz, and the applied force of each noise, are gradients."""
+    """Return the constant γ ≠ 0 for which applied + γMz, and each noise's applied force, are gradients."""
     everything = sp.Tuple(*(entry for part in parts for entry in part.applied))
     moves = M.has(jet.t, *jet.z)
     if everything.has(Multiplier) or any(J for _, J in places(everything).values()) or moves:

@@ -36,17 +36,17 @@ def check_noises(count: int) -> None:
 
 
 def check_tree(expression: sp.Basic) -> None:
-    """The limits on what is only evaluated, as a problem's data are."""
+    """Check the limits on what is only evaluated, as a problem's data are."""
     _measure(expression, 0, {})
 
 
 def check_size(expression: sp.Basic) -> None:
-    """The limits on what is differentiated and multiplied out."""
+    """Check the limits on what is differentiated and multiplied out."""
     check_tree(expression)
 
     @cache
     def growth(e: sp.Basic) -> tuple[int, int]:
-        """A bound on the terms of e once it is multiplied out, and how deep its functions are nested."""
+        """Return a bound on the terms of e once multiplied out, and how deep its functions nest."""
         inner = [growth(argument) for argument in e.args]
         terms = _terms(e, [n for n, _ in inner])
         if terms > MAX_TERMS:

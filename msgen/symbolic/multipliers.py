@@ -26,7 +26,8 @@ Numbers = dict[sp.Symbol, float]
 
 
 def multiplier(symbol: Callable[..., Any]) -> Callable[[sp.Expr], sp.Expr]:
-    """The operator that multiplies each wave exp(ik·x) by symbol(k): `multiplier(lambda k: Abs(k))(u)`.
+    """Return the operator that multiplies each wave exp(ik·x) by symbol(k): `multiplier(lambda
+    k: Abs(k))(u)`.
 
     The function gets one SymPy symbol for each direction, and may hold parameters, tables and special
     functions. Where its formula is singular, the symbol takes its limit. If it has none at k = 0, or on a
@@ -126,7 +127,7 @@ def _with_branches(function: Callable[..., Any], k: tuple[sp.Symbol, ...], value
 def real_operators(
     symbol: sp.Expr, dimension: int, defaults: Mapping[sp.Symbol, sp.Expr], declared: Declared | None = None
 ) -> list[tuple[sp.Expr, sp.Expr]]:
-    """The symbol as Σ unit · operator: each unit is a power of I, and each operator is a real one.
+    """Return the symbol as Σ unit · operator: each unit is a power of I, and each operator is a real one.
 
     A parameter that is `declared` positive or negative needs no case for 0 or the other sign.
     """

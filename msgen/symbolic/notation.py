@@ -119,7 +119,7 @@ class Increment(sp.Symbol):
         return sp.Basic._eval_derivative_n_times(self, symbol, n)
 
     def __getitem__(self, index: int) -> "Increment":
-        """Lets `(dB,) = wiener("B")` work too. With __iter__, a Matrix would not take dB for a scalar."""
+        """Let `(dB,) = wiener("B")` work too. With __iter__, a Matrix would not take dB for a scalar."""
         return (self,)[index]
 
     def _sympystr(self, printer: Any) -> str:
@@ -176,7 +176,8 @@ class d(sp.Function):
 def fields(
     names: str | Iterable[str], coords: Iterable[sp.Symbol] = (x,), complex: bool = False
 ) -> tuple[sp.Expr, ...]:
-    """A tuple of functions of t and the `coords`, real unless `complex` is true: `p, q = fields("p q")`.
+    """Return a tuple of functions of t and the `coords`, real unless `complex` is true: `p, q =
+    fields("p q")`.
 
     With `coords=()` they are functions of t alone, as the unknowns of a stochastic differential equation are.
 
@@ -197,7 +198,7 @@ def fields(
 
 
 def wiener(names: str | Iterable[str], modes: Iterable[Any] | str | None = None) -> Any:
-    """The differential of a Brownian motion, or a tuple of independent ones: `dA, dB = wiener("A B")`.
+    """Return the differential of a Brownian motion, or a tuple of independent ones: `dA, dB = wiener("A B")`.
 
     With `modes` it is Σₖ σₖ(x) dWₖ, and `.diff(x)` gives its slope. The modes σₖ may be
 
@@ -252,7 +253,8 @@ def _names(names: str | Iterable[str]) -> list[str]:
         found = list(names)
     if not found or not all(isinstance(name, str) and name for name in found):
         raise InputError(f'The names must be text such as "p q", but got {names!r}.')
-    if repeated := [name for name in found if found.count(name) > 1]:
+    repeated = [name for name in found if found.count(name) > 1]
+    if repeated:
         raise InputError(f"The name {repeated[0]} is given twice. Give each one once.")
     return found
 

@@ -17,7 +17,7 @@ _USAGE = "Write tabulated({x: points}, values), or give a DataArray whose dimens
 
 
 def tabulated(points: Any, values: Any = None, name: str | None = None, *, kind: str = "spline") -> sp.Expr:
-    """An expression that interpolates data: `tabulated({x: points}, values)`.
+    """Return an expression that interpolates data: `tabulated({x: points}, values)`.
 
     points: each of one to three coordinates, t among them, with its points in any order.
     values: real or complex, with one axis for each coordinate. A DataArray may be given alone.
@@ -34,7 +34,8 @@ def tabulated(points: Any, values: Any = None, name: str | None = None, *, kind:
     if not isinstance(kind, str) or kind not in KINDS:
         raise InputError(f"A table's `kind` must be one of {', '.join(map(repr, KINDS))}, but got {kind!r}.")
     if hasattr(points, "dims") and values is None:
-        points, values = _coordinates_of(points), points
+        values = points
+        points = _coordinates_of(values)
     if not isinstance(points, Mapping) or not 0 < len(points) <= _MOST_COORDINATES or values is None:
         raise InputError(f"A table needs the points of one to three coordinates, and its values. {_USAGE}")
     for coordinate in points:
@@ -49,7 +50,8 @@ def tabulated(points: Any, values: Any = None, name: str | None = None, *, kind:
         values = values.transpose(*labels)
 
     axes = {label: _axis(label, given) for label, given in zip(labels, points.values(), strict=True)}
-    array, shape = _numbers("The table's values", values), tuple(map(len, axes.values()))
+    array = _numbers("The table's values", values)
+    shape = tuple(map(len, axes.values()))
     if array.shape != shape:
         raise InputError(
             f"The table's values have the shape {array.shape}, but its points in {', '.join(labels)} make "
@@ -125,7 +127,8 @@ def _numbers(what: str, given: Any) -> NDArray:
         array = np.ma.filled(masked.astype(complex), np.nan)
     except (TypeError, ValueError):
         raise InputError(f"{what} must be an array of plain numbers. Convert them to floats.") from None
-    if (bad := np.argwhere(~np.isfinite(array))).size:
+    bad = np.argwhere(~np.isfinite(array))
+    if bad.size:
         raise InputError(
             f"{what} hold {len(bad)} that are NaN, infinite or masked, the first at index "
             f"{', '.join(map(str, bad[0]))}. Drop those points, or fill them in."

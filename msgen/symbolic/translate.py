@@ -20,16 +20,19 @@ from msgen.symbolic.vocabulary import Vocabulary
 
 
 def to_user(structure: Structure, expression: Any) -> Any:
-    """An expression or a matrix in the user's symbols. Symbols that are not the Structure's stay."""
+    """Return an expression or a matrix in the user's symbols. Symbols that are not the Structure's stay."""
     return vocabulary_of(structure).write(expression)
 
 
 def from_user(structure: Structure, expression: Any) -> sp.Expr:
-    """A function of the fields and their space derivatives, in jet symbols. A complex field becomes p + I q.
+    """Return a function of the fields and their space derivatives, in jet symbols.
+
+    A complex field becomes p + I q.
 
     The time derivative of a second-order field is replaced by the velocity that the lift gave it.
     """
-    expression, jet = as_expression(expression, "It"), structure.jet
+    expression = as_expression(expression, "It")
+    jet = structure.jet
     ours = vocabulary_of(structure).read(expression)
     if ours.has(Increment):
         raise InputError(f"{expression} holds a differential. Write it without d(), dt and dW.")
@@ -46,7 +49,7 @@ def from_user(structure: Structure, expression: Any) -> sp.Expr:
 
 
 def real_form(structure: Structure, expression: Any) -> sp.Expr:
-    """As `from_user`, for an expression that must be real."""
+    """Do as `from_user` does, for an expression that must be real."""
     real, imaginary = real_parts(from_user(structure, expression))
     if imaginary != 0:
         raise InputError(
@@ -57,12 +60,13 @@ def real_form(structure: Structure, expression: Any) -> sp.Expr:
 
 
 def density_form(structure: Structure, expression: Any) -> sp.Expr:
-    """As `real_form`, for a density. One that is the same at all points, as a(t)² is, counts once."""
+    """Do as `real_form` does, for a density. One that is the same at all points, as a(t)² is, counts once."""
     return real_form(structure, as_density(as_expression(expression, "It"), structure.coords))
 
 
 def with_constants(structure: Structure, *expressions: sp.Expr) -> Structure:
-    """With a parameter for each new symbol in a question, such as the rate of a damping term.
+    """Return the structure with a parameter for each new symbol in a question, such as the rate
+    of a damping term.
 
     A symbol that bears the name of something else is likely meant for that, and is left to be refused.
     """
@@ -101,7 +105,7 @@ def shown_modes(structure: Structure, noise: int, count: int | None = None) -> l
 
 
 def first_order_action(structure: Structure) -> sp.Expr:
-    """L⁰·dz + Σ (Lⁱ·z_{,i} − H) d(part), in the user's symbols."""
+    """Return L⁰·dz + Σ (Lⁱ·z_{,i} − H) d(part), in the user's symbols."""
     jet = structure.jet
     action = structure.L0.dot([d(z) for z in jet.z])
     for part, differential in zip(structure.parts, differentials(structure), strict=True):
@@ -110,14 +114,16 @@ def first_order_action(structure: Structure) -> sp.Expr:
 
 
 def equations(structure: Structure) -> list[sp.Eq]:
-    """M dz + Σ Kⁱ z_{,i} d(part) = Σ force d(part), row by row, in the user's symbols."""
+    """Return M dz + Σ Kⁱ z_{,i} d(part) = Σ force d(part), row by row, in the user's symbols."""
     jet = structure.jet
-    left, right = structure.M * sp.Matrix([d(z) for z in jet.z]), sp.zeros(jet.size, 1)
+    left = structure.M * sp.Matrix([d(z) for z in jet.z])
+    right = sp.zeros(jet.size, 1)
     for part, differential in zip(structure.parts, differentials(structure), strict=True):
         for i, K in enumerate(part.K):
             left += K * sp.Matrix(jet.slopes(i)) * differential
         right += part.force * differential
-    left, right = to_user(structure, left), to_user(structure, right)
+    left = to_user(structure, left)
+    right = to_user(structure, right)
     for noise in structure.noises:
         for J, column in noise.part.fluxes:
             axes = [structure.coords[i] for i in J]
@@ -134,7 +140,7 @@ def constraints(structure: Structure) -> list[sp.Eq]:
 
 
 def gradient(structure: Structure, part: Part) -> sp.ImmutableMatrix:
-    """∇H of a part, in the user's symbols."""
+    """Return ∇H of a part, in the user's symbols."""
     return to_user(structure, sp.ImmutableMatrix(additions.gradient(part.H, structure.jet)))
 
 

@@ -111,7 +111,7 @@ def _read_modes(noise: Increment, names: frozenset[tuple[sp.Symbol, sp.Symbol]])
 
 
 def _renamed(e: sp.Basic, names: dict[sp.Symbol, sp.Symbol]) -> sp.Basic:
-    """As xreplace, which would spend most of its time trying again to simplify each sine and cosine."""
+    """Do as xreplace does, which would spend its time trying again to simplify each sine and cosine."""
     if not isinstance(e, sp.Tuple | sp.Add | sp.Mul | sp.sin | sp.cos | Tabulated):
         return e.xreplace(names)
     arguments = (_renamed(argument, names) for argument in e.args)

@@ -64,7 +64,8 @@ class Vocabulary:
     @cached_property
     def names(self) -> tuple[str, ...]:
         """A distinct name for each real component."""
-        taken, names = [field.name for field in self.fields], list[str]()
+        taken = [field.name for field in self.fields]
+        names = list[str]()
         for field in self.fields:
             parts = distinct([f"re_{field.name}", f"im_{field.name}"], taken + names)
             names += parts if len(field.components) == 2 else [field.name]
@@ -84,12 +85,12 @@ class Vocabulary:
         return frozenset(a for field in of_time for a in field.components)
 
     def unused(self, name: str) -> str:
-        """The name, with a number after it if a field, a parameter or a coordinate has it."""
+        """Return the name, with a number after it if a field, a parameter or a coordinate has it."""
         taken = [*self.names, *(f.name for f in self.fields), *(p.name for p in self.parameters)]
         return distinct([name], taken + [s.name for s in (self.time, *self.coords)])[0]
 
     def with_field(self, name: str, **description: Any) -> "Vocabulary":
-        """With a new real field after the others."""
+        """Return the vocabulary with a new real field after the others."""
         name = self.unused(name)
         user = sp.Function(name, real=True)(self.time, *self.coords)
         return replace(self, fields=(*self.fields, Field(name, user, (self.jet.size,), **description)))
@@ -100,7 +101,8 @@ class Vocabulary:
         It is named like u_x if it is a derivative, like pi_u_x if only its source is, and otherwise aux.
         """
         name = self._derivative_name(definition)
-        if name is None and (source_name := self._derivative_name(source)):
+        source_name = self._derivative_name(source)
+        if name is None and source_name:
             name = f"pi_{source_name}"
         return self.with_field(name or "aux", lifted=True, definition=self.write(definition))
 
@@ -124,7 +126,7 @@ class Vocabulary:
         return substitute(expression, self.jet, values) if values else expression
 
     def component(self, index: int, *directions: int) -> sp.Expr:
-        """A real component in the user's symbols, differentiated once in each of the directions."""
+        """Return a real component in the user's symbols, differentiated once in each of the directions."""
         field = next(field for field in self.fields if index in field.components)
         variables = [(*self.coords, self.time)[i] for i in directions]
         value = field.user.diff(*variables) if variables else field.user
@@ -133,7 +135,7 @@ class Vocabulary:
         return (sp.re, sp.im)[field.components.index(index)](value, evaluate=False)
 
     def components(self, key: Any) -> tuple[int, ...]:
-        """Those of a field, given as itself or by its name, or the one of re(ψ) or im(ψ)."""
+        """Return the components of a field, given as itself or by its name, or the one of re(ψ) or im(ψ)."""
         homes: dict[Any, tuple[int, ...]] = {self.component(a): (a,) for a in range(self.jet.size)}
         homes |= {label: field.components for field in self.fields for label in (field.user, field.name)}
         if key not in homes:
@@ -142,20 +144,25 @@ class Vocabulary:
         return homes[key]
 
     def write(self, expression: Any) -> Any:
-        """An expression or matrix in the user's symbols. Symbols that are not ours stay as they are."""
+        """Return an expression or matrix in the user's symbols.
+
+        Symbols that are not ours stay as they are.
+        """
         expression = with_fewest_means(self._written_out(sp.sympify(expression)), self.uniform)
         theirs = {ours: user for user, ours in self._symbols.items()}
         for symbol, (a, J) in self.jet.variables(expression).items():
             if a < self.jet.size:
                 theirs[symbol] = self.component(a, *J)
         for symbol in expression.free_symbols if self.noises else ():
-            if path := path_of(symbol):
-                noise, mode = self.noises[path[0]], path[1]
+            path = path_of(symbol)
+            if path:
+                noise = self.noises[path[0]]
+                mode = path[1]
                 theirs[symbol] = sp.Symbol(noise.label if mode is None else f"{noise.name}[{mode}]")
         return with_integrals(expression.xreplace(theirs), self.coords)
 
     def read(self, expression: sp.Expr) -> sp.Expr:
-        """An expression in our symbols, with ψ as p + I q, d(f) as fₜ dt, and derivatives carried out."""
+        """Return an expression in our symbols, with ψ as p + I q, d(f) as fₜ dt, and derivatives taken."""
         check_size(expression)
 
         @cache
@@ -167,13 +174,14 @@ class Vocabulary:
         return with_plain_rates(result, self.uniform, self.jet.dimension) if self.uniform else result
 
     def symbol(self, symbol: sp.Symbol) -> sp.Symbol:
-        """Our symbol for a coordinate or a parameter. A coordinate is also known by its name alone."""
+        """Return our symbol for a coordinate or a parameter. A coordinate is also known by its name alone."""
         if symbol in self._symbols:
             return self._symbols[symbol]
         for coordinate in (self.time, *self.coords):
             if symbol.name == coordinate.name:
                 return self._symbols[coordinate]
-        if path := self.path(symbol.name):
+        path = self.path(symbol.name)
+        if path:
             return path
         advice = f"Give it one with Model(..., parameters={{{symbol}: 1.0}})."
         if any(symbol.name == parameter.user.name for parameter in self.parameters):
@@ -185,15 +193,17 @@ class Vocabulary:
         raise InputError(f"The symbol {symbol} has no value. {advice}")
 
     def path(self, name: str) -> sp.Symbol | None:
-        """Our symbol for the path of the noise W, or for that of one of its modes, W[k]."""
-        stem, mode = (found[1], int(found[2])) if (found := _MODE.fullmatch(name)) else (name, None)
+        """Return our symbol for the path of the noise W, or for that of one of its modes, W[k]."""
+        found = _MODE.fullmatch(name)
+        stem, mode = (found[1], int(found[2])) if found else (name, None)
         independent = (noise for noise in self.noises if noise.view_of is None)
         index = next((k for k, noise in enumerate(independent) if stem in (noise.name, noise.label)), None)
         if index is None or any(parameter.user.name == name for parameter in self.parameters):
             return None
         if mode is None and stem != self.noises[index].label:
             raise InputError(f"The path {name} is a vector. Write it with its Brownian motions {name}[k].")
-        if mode is not None and mode >= len(modes := self.noises[index].modes or ()):
+        modes = self.noises[index].modes or ()
+        if mode is not None and mode >= len(modes):
             raise InputError(f"There is no path {name}: the noise {stem} has {len(modes)} modes, from 0 on.")
         return path_symbol(index, mode)
 
@@ -209,7 +219,9 @@ class Vocabulary:
         if e.is_Atom:
             return _constant(e)
         if isinstance(e, AppliedUndef):
-            if all(field.name != e.name for field in self.fields) and (path := self.path(e.name)):
+            is_field = any(field.name == e.name for field in self.fields)
+            path = None if is_field else self.path(e.name)
+            if path:
                 return path
             real, *imaginary = map(self._value, self._field(e).components)
             return real + sp.I * sum(imaginary)
@@ -220,7 +232,8 @@ class Vocabulary:
         if isinstance(e, Multiplier):
             return self._multiplier(e, visit)
         if isinstance(e, PENDING):
-            if (done := e.doit()).has(type(e)):
+            done = e.doit()
+            if done.has(type(e)):
                 raise InputError(
                     f"SymPy cannot evaluate {e}. Write it out; only local terms are supported, integrals "
                     "over the whole domain with msgen.integral, and convolutions with msgen.multiplier."
@@ -277,7 +290,7 @@ class Vocabulary:
         return result
 
     def _field(self, e: AppliedUndef) -> Field:
-        """The field itself, or failing that the only one that is spelled the same."""
+        """Return the field itself, or failing that the only one that is spelled the same."""
         matches = [field for field in self.fields if field.user == e]
         matches = matches or [field for field in self.fields if str(field.user) == str(e)]
         if len(matches) != 1:
@@ -291,9 +304,11 @@ class Vocabulary:
     def _derivative(self, e: sp.Derivative, visit: Callable[[sp.Basic], sp.Basic]) -> sp.Expr:
         if not sp.sympify(e.derivative_count).is_Integer or e.derivative_count > MAX_ORDER:
             raise InputError(f"The order of {e} must be a number, and the limit is {MAX_ORDER}.")
-        result, axes = visit(e.expr), (*self.jet.x, self.jet.t)
+        result = visit(e.expr)
+        axes = (*self.jet.x, self.jet.t)
         for variable in e.variables:
-            if not (ours := visit(variable)).is_Symbol:
+            ours = visit(variable)
+            if not ours.is_Symbol:
                 raise InputError(f"{e} is a derivative by a complex field. Write out its value.")
             if ours in axes:
                 result = self._total_derivative(result, axes.index(ours))
@@ -302,7 +317,9 @@ class Vocabulary:
         return result
 
     def _total_derivative(self, f: sp.Expr, i: int) -> sp.Expr:
-        """With the slopes of the noises, and with the δ of a jump, as SymPy's own `diff` would give them."""
+        """Differentiate with the slopes of the noises, and with the δ of a jump, as SymPy's own
+        `diff` would give them.
+        """
         for noise, mode in filter(None, map(path_of, f.free_symbols)):
             if i == self.jet.dimension or (mode is None and self.noises[noise].varies(self.jet.x[i])):
                 name = self.noises[noise].name
@@ -315,14 +332,19 @@ class Vocabulary:
         return result + sp.Add(*(partial(f, n) * n._eval_derivative(self.coords[i]) for n in noises))
 
     def _multiplier(self, e: Multiplier, visit: Callable[[sp.Basic], sp.Basic]) -> sp.Expr:
-        """As real operators on real arguments. A polynomial symbol becomes derivatives."""
-        symbol, argument = visit(e.symbol), visit(e.argument)
+        """Return the multiplier as real operators on real arguments.
+
+        A polynomial symbol becomes derivatives.
+        """
+        symbol = visit(e.symbol)
+        argument = visit(e.argument)
         if not is_constant(symbol) or symbol.has(Increment):
             raise InputError(
                 f"The symbol of {e} may hold only wavenumbers and parameters. Put other factors outside it."
             )
         symbol = symbol.xreplace(dict.fromkeys(WAVENUMBERS[self.jet.dimension :], sp.S.Zero))
-        result, defaults = sp.S.Zero, {p.symbol: p.default for p in self.parameters}
+        result = sp.S.Zero
+        defaults = {p.symbol: p.default for p in self.parameters}
         declared = {p.symbol: p.user for p in self.parameters}
         for unit, operator in real_operators(symbol, self.jet.dimension, defaults, declared):
             for differential, coefficient in collect(argument, argument.atoms(Increment)).items():
@@ -367,10 +389,13 @@ def _constant(atom: sp.Basic) -> sp.Basic:
 
 
 def distinct(names: Iterable[str], taken: Iterable[str] = ()) -> list[str]:
-    """The names, with _2, _3, ... added to those that are taken or repeated."""
-    names, used, result = list(names), set(taken), []
+    """Return the names, with _2, _3, ... added to those that are taken or repeated."""
+    names = list(names)
+    used = set(taken)
+    result = []
     for name in names:
-        candidate, count = name, 1
+        candidate = name
+        count = 1
         while candidate in used or (count > 1 and candidate in names):
             count += 1
             candidate = f"{name}_{count}"

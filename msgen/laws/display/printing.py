@@ -34,7 +34,10 @@ class in_total(sp.Function):
 
 
 def _place(factor: sp.Basic) -> int | None:
-    """Where a factor stands at the end of a product, and its term in a sum. None for an ordinary factor."""
+    """Return where a factor stands at the end of a product, and its term in a sum.
+
+    None for an ordinary factor.
+    """
     if isinstance(factor, sp.Derivative) and isinstance(factor.expr, Increment):
         return 3
     if isinstance(factor, Increment):
@@ -57,7 +60,8 @@ class _Shared:
         self._names = {p.user: p.name for p in structure.parameters}
         self._names |= {f.user: f.name for f in structure.fields}
         # A field named u_x must not look like the derivative of u.
-        stems, letters = {*structure.names, *self._names.values()}, {axis.name for axis in self._axes}
+        stems = {*structure.names, *self._names.values()}
+        letters = {axis.name for axis in self._axes}
         split = {f: f.name.rpartition("_") for f in structure.fields}
         self._bracketed = {
             f.user for f, (stem, _, end) in split.items() if f.lifted or (stem in stems and {*end} <= letters)
@@ -186,7 +190,8 @@ class TexPrinter(_Shared, LatexPrinter):
         base, index = name_parts(name)
         base += "'" * self._primes.get(name, 0)
         if bracketed:
-            base, index = rf"[{self._spell(name, [])}]", ""
+            base = rf"[{self._spell(name, [])}]"
+            index = ""
         index = ",".join(filter(None, [index, " ".join(self._spell(axis, []) for axis in axes)]))
         return f"{{{base}}}_{{{index}}}" if index else f"{{{base}}}"
 

@@ -42,12 +42,14 @@ class Division:
 
 class Helmholtz:
     def __init__(self, equations: Equations, potentials: Mapping[int, int]) -> None:
-        self.equations, self.potentials, self.jet = equations, potentials, equations.jet
+        self.equations = equations
+        self.potentials = potentials
+        self.jet = equations.jet
         self.calculus = Calculus(self.jet)
         self._linearised = cache(self._linearise)
 
     def divide(self, required: Sequence[Term]) -> Division | None:
-        """None if no invertible Λ makes the `required` terms variational."""
+        """Return the division, or None if no invertible Λ makes the `required` terms variational."""
         equations = self.equations
         taken = dict(equations.partners)
         free = [(a, r) for a in equations.fields if a not in taken for r in equations.rows]
@@ -57,12 +59,14 @@ class Helmholtz:
         uniform = equations.vocabulary.uniform
         free = [(a, r) for a, r in free if r not in typed or is_uniform[r] == (a in uniform)]
         units = [{entry: ONE} for entry in (*taken.items(), *(e for e in free if e[1] not in taken.values()))]
-        if (space := self._narrowed(units, required)) is None:
+        space = self._narrowed(units, required)
+        if space is None:
             return None
         others = [t for t in equations.terms if t not in required]
         space = self._widest(space, others, [lambda t: 0, self._degree, self._order, self._is_own])
         factor = self._as_written(space) or self._chosen(space)
-        groups, forces = [[*required]], []
+        groups = [[*required]]
+        forces = []
         for linked in self._linked(others, factor):
             kept, rest = self._largest(linked, factor)
             groups.append(kept)
@@ -74,8 +78,11 @@ class Helmholtz:
         return Division(equations, self.potentials, factor, *([c for c in kind if c] for kind in columns))
 
     def _linearise(self, t: Term) -> dict[tuple[int, int], tuple[Poly, Poly]]:
-        """For each row and field: the row's linearisation in that field, and its adjoint, on a test field."""
-        test, result = variable(_TEST_FIELD), {}
+        """Return, for each row and field: the row's linearisation in that field, and its
+        adjoint, on a test field.
+        """
+        test = variable(_TEST_FIELD)
+        result = {}
         for r, p in t.rows.items():
             for b in fields_in(p) & set(self.equations.fields):
                 i = [self.potentials[b]] if b in self.potentials else []
@@ -94,25 +101,27 @@ class Helmholtz:
         return p.replace(moved)
 
     def defect(self, terms: Sequence[Term], factor: Factor) -> dict[Hashable, Poly]:
-        """What keeps Λ times the terms from being variational."""
+        """Return what keeps Λ times the terms from being variational."""
         pieces: list[dict] = []
         for t, ((a, r), weight) in itertools.product(terms, factor.items()):
             for (row, b), (linear, adjoint) in self._linearised(t).items():
-                if row == r:
-                    pieces += [{(a, b): weight * linear}] * (a <= b) + [{(b, a): -weight * adjoint}] * (
-                        b <= a
-                    )
+                if row == r and a <= b:
+                    pieces.append({(a, b): weight * linear})
+                if row == r and b <= a:
+                    pieces.append({(b, a): -weight * adjoint})
             if a in self.potentials and r in t.rows and self.jet.dimension > 1:
                 pieces.append({a: weight * self._across(t.rows[r], self.potentials[a])})
         return added(pieces)
 
     def _across(self, row: Poly, i: int) -> Poly:
-        """What is like u_y in the row of ∂ₓφ = u. Its action would need φ_y, which is not periodic."""
+        """Return what is like u_y in the row of ∂ₓφ = u. Its action would need φ_y, which is not periodic."""
         linear = row.where(lambda m: _degree(m) == 1 and not self.equations.leaders(term(m)))
         return antiderivative(linear, self.jet, i)[1]
 
     def _narrowed(self, space: list[Factor], terms: Sequence[Term]) -> list[Factor] | None:
-        """A basis of the Λ in the space that make the terms variational, if some of those are invertible."""
+        """Return a basis of the Λ in the space that make the terms variational, if some of
+        those are invertible.
+        """
         found = relations(self.calculus, [self.defect(terms, basis) for basis in space]).values()
         narrow = [
             added({k: w * p for k, p in space[j].items()} for j, w in weights.items()) for weights in found
@@ -120,7 +129,9 @@ class Helmholtz:
         return narrow if self._rank(_generic(narrow)) == len(self.equations.fields) else None
 
     def _widest(self, space: list[Factor], terms: Sequence[Term], keys: list[Callable]) -> list[Factor]:
-        """Narrowed by as many of the terms as possible: all at once, or else in ever smaller groups."""
+        """Return the space narrowed by as many of the terms as possible: all at once, or else
+        in ever smaller groups.
+        """
         if len(space) == 1 or not keys:
             return space
         for _, group in itertools.groupby(sorted(terms, key=keys[0]), keys[0]):
@@ -129,7 +140,7 @@ class Helmholtz:
         return space
 
     def _degree(self, t: Term) -> tuple[str, float]:
-        """Its noises, and its degree in the fields, the highest first."""
+        """Return a term's noises, and its degree in the fields, the highest first."""
         e = sp.Tuple(*(p.expr() for p in t.rows.values()))
         degrees = (_degree(monomial) for p in t.rows.values() for monomial, _ in p)
         return str([e.has(rate) for rate in self.equations.rates.values()]), -max(degrees)
@@ -139,7 +150,7 @@ class Helmholtz:
         return max((J.count(self.jet.dimension) for J in found), default=0), -max(map(len, found), default=0)
 
     def _is_own(self, t: Term) -> bool:
-        """Whether it holds only the fields that its equation advances, as most damping does."""
+        """Tell whether it holds only the fields that its equation advances, as most damping does."""
         rows = (r for r in self.equations.rows if r // 2 in {row // 2 for row in t.rows})
         return fields_in(*t.rows.values()) <= fields_in(*map(self.equations.leading, rows))
 
@@ -148,13 +159,16 @@ class Helmholtz:
         return p.expr().xreplace(defaults)
 
     def _rank(self, factor: Factor) -> int:
-        """At the default parameters, since a solver needs Λ to be invertible there."""
-        fields, rows = self.equations.fields, self.equations.rows
+        """Return the rank at the default parameters, since a solver needs Λ to be invertible there."""
+        fields = self.equations.fields
+        rows = self.equations.rows
         matrix = sp.Matrix([[self._at_defaults(factor.get((a, r), ZERO)) for r in rows] for a in fields])
         return matrix.rank() if all(entry.is_finite for entry in matrix) else 0
 
     def _as_written(self, space: list[Factor]) -> Factor | None:
-        """Λ = 1 if it will do for a real system of first order, so that a model's own equations come back."""
+        """Return Λ = 1 if it will do for a real system of first order, so that a model's own
+        equations come back.
+        """
         equations = self.equations
         identity = dict.fromkeys(zip(equations.fields, equations.rows, strict=True), ONE)
         plain = not self.potentials and max(equations.orders.values()) == 1
@@ -162,10 +176,13 @@ class Helmholtz:
         return identity if usable and express(self.calculus, identity, space) is not None else None
 
     def _chosen(self, space: list[Factor]) -> Factor:
-        """An invertible Λ with few entries, that keeps the scale of the equations as they were written."""
+        """Return an invertible Λ with few entries, that keeps the scale of the equations as
+        they were written.
+        """
         factor: Factor = {}
         for basis in sorted(space, key=lambda basis: (len(basis), sum(map(len, basis.values())))):
-            if self._rank(wider := added([factor, self._oriented(basis)])) > self._rank(factor):
+            wider = added([factor, self._oriented(basis)])
+            if self._rank(wider) > self._rank(factor):
                 factor = wider
         if self._rank(factor) == len(self.equations.fields):
             return factor
@@ -184,7 +201,7 @@ class Helmholtz:
         return needed
 
     def _oriented(self, basis: Factor) -> Factor:
-        """Scaled so that its first row reads −dv + …, as the variations of v du and of iψ̄ dψ do."""
+        """Return Λ scaled so that its first row reads −dv + …, as the variations of v du and of iψ̄ dψ do."""
         equations = self.equations
         moving = [(a, r) for a, r in basis if equations.leading(r)]
         a, r = min(moving or basis, key=lambda entry: (entry[0] < self.jet.size, entry))
@@ -203,7 +220,7 @@ class Helmholtz:
         return {entry: poly(tidy(scale * p.expr())) for entry, p in basis.items()}
 
     def _linked(self, terms: Sequence[Term], factor: Factor) -> Iterator[list[Term]]:
-        """The terms in groups, such that no defect of one group can cancel one of another."""
+        """Yield the terms in groups, such that no defect of one group can cancel one of another."""
         groups: list[tuple[set[Hashable], list[Term]]] = []
         for t in terms:
             defect = [item for item in self.defect([t], factor).items() if not vanishes(item[1])]
@@ -226,7 +243,7 @@ class Helmholtz:
         return frozenset((g, n) for g, n in varying if places(g)) if plain else None
 
     def _largest(self, terms: list[Term], factor: Factor) -> tuple[list[Term], list[Term]]:
-        """As many of the terms as are variational together, and the others."""
+        """Return as many of the terms as are variational together, and the others."""
         defects = [self.defect([t], factor) for t in terms]
         whole = added(defects)
 
@@ -247,7 +264,10 @@ class Helmholtz:
         # SymPy has merged like terms, so a share of one may be all that is left over.
         for t, defect in reversed(list(zip(terms, defects, strict=True))):
             share = (express(self.calculus, whole, [defect]) or {}).get(0)
-            if share and (value := self._at_defaults(share)).is_finite and abs(value) < 1:
+            if not share:
+                continue
+            value = self._at_defaults(share)
+            if value.is_finite and abs(value) < 1:
                 return [t.times(ONE - share), *(other for other in terms if other is not t)], [t.times(share)]
         return [], terms
 
@@ -261,7 +281,7 @@ def _generic(space: list[Factor]) -> Factor:
 
 
 def _degree(monomial: Monomial) -> float:
-    """In the fields. Any function of them counts as one and a half."""
+    """Return the degree in the fields. Any function of them counts as one and a half."""
 
     def own(g: sp.Expr) -> float:
         if isinstance(g, Multiplier):

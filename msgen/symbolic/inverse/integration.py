@@ -27,7 +27,10 @@ _MOST_OPERATIONS = 120  # in an integrand that SymPy is given
 
 
 def lagrangian(rows: Column, jet: Jet, paired: set[int]) -> Poly | None:
-    """L with δL/δzᵃ = rows[a], or None. Fields that are `paired` into complex ones are treated alike."""
+    """Return L with δL/δzᵃ = rows[a], or None.
+
+    Fields that are `paired` into complex ones are treated alike.
+    """
 
     def is_symmetric(a: int, monomial: Monomial) -> bool:
         nonlocal_ = any(isinstance(g, Multiplier) for g, _ in monomial)
@@ -37,7 +40,8 @@ def lagrangian(rows: Column, jet: Jet, paired: set[int]) -> Poly | None:
     polynomial = {a: p.where(lambda monomial: _degree(monomial) is not None) for a, p in rows.items()}
     for by_formula in ({a: p.where(partial(is_symmetric, a)) for a, p in polynomial.items()}, polynomial):
         start = _homotopy(by_formula, jet)
-        if (rest := _peeled(_less_variation(rows, start, jet), jet)) is not None:
+        rest = _peeled(_less_variation(rows, start, jet), jet)
+        if rest is not None:
             return of_means + start + rest
     return None
 
@@ -87,7 +91,7 @@ def _less_variation(rows: Column, L: Poly, jet: Jet) -> Column:
 
 
 def _degree(monomial: Monomial) -> int | None:
-    """In the fields, if it is a polynomial in them and their multipliers."""
+    """Return the degree in the fields, if it is a polynomial in them and their multipliers."""
     degree = 0
     for g, n in (item for item in monomial if places(item[0])):
         own = (
@@ -100,11 +104,14 @@ def _degree(monomial: Monomial) -> int | None:
 
 
 def _homotopy(rows: Column, jet: Jet) -> Poly:
-    """∫₀¹ z·R(λz) dλ for polynomial rows, integrated by parts until its derivatives are evenly spread."""
+    """Return ∫₀¹ z·R(λz) dλ for polynomial rows, integrated by parts to spread its derivatives evenly."""
     L = total(
         variable(a) * term(m, c * Fraction(1, 1 + (_degree(m) or 0))) for a, p in rows.items() for m, c in p
     )
-    while uneven := [(s, m, c) for m, c in L.ordered() for s, n in m if n == 1 and _stands_out(s, m)]:
+    while True:
+        uneven = [(s, m, c) for m, c in L.ordered() for s, n in m if n == 1 and _stands_out(s, m)]
+        if not uneven:
+            break
         s, monomial, c = uneven[0]
         J = place_of(s)[1]
         i = max(reversed(J), key=J.count)
@@ -113,7 +120,8 @@ def _homotopy(rows: Column, jet: Jet) -> Poly:
 
 
 def _stands_out(s: sp.Expr, monomial: Monomial) -> bool:
-    if not s.is_Symbol or (place := locate(s)) is None or any(isinstance(g, Multiplier) for g, _ in monomial):
+    place = locate(s) if s.is_Symbol else None
+    if place is None or any(isinstance(g, Multiplier) for g, _ in monomial):
         return False
     others = places(term(monomial - {(s, 1)})).values()
     return len(place[1]) >= 2 + max((len(J) for _, J in others), default=0)
@@ -145,8 +153,11 @@ def _peeled(rows: Column, jet: Jet) -> Poly | None:
 
 def _piece(row: Poly, a: int, s: sp.Symbol) -> Poly | None:
     b, J = place_of(s)
-    c, first, second = slope(row, s), symbol(b, *J[::2]), symbol(a, *J[1::2])
-    if s in c.symbols() or (once := integral(c, second)) is None:
+    c = slope(row, s)
+    first = symbol(b, *J[::2])
+    second = symbol(a, *J[1::2])
+    once = None if s in c.symbols() else integral(c, second)
+    if once is None:
         return None
     twice = integral(once, first)
     weight = Fraction((-1) ** len(J[1::2]), 2 if a == b and first != second else 1)
@@ -154,7 +165,7 @@ def _piece(row: Poly, a: int, s: sp.Symbol) -> Poly | None:
 
 
 def integral(p: Poly, s: sp.Symbol) -> Poly | None:
-    """∫p ds in closed form, with multipliers held fixed."""
+    """Return ∫p ds in closed form, with multipliers held fixed."""
 
     def holding(monomial: Monomial) -> Monomial:
         return frozenset((g, n) for g, n in monomial if g.has(s) and not isinstance(g, Multiplier))
@@ -183,7 +194,7 @@ def integral(p: Poly, s: sp.Symbol) -> Poly | None:
 
 
 def _by_substitution(integrand: sp.Expr, s: sp.Symbol) -> sp.Expr | None:
-    """For f(ρ) ∂ρ/∂s, where ρ is a sum such as p² + q² or 1 + uₓ², or a modulus |s|."""
+    """Integrate f(ρ) ∂ρ/∂s, where ρ is a sum such as p² + q² or 1 + uₓ², or a modulus |s|."""
     rho = sp.Dummy(positive=True)
     if integrand.has(sp.Abs(s)):
         inner = sp.powsimp(integrand.xreplace({sp.Abs(s): rho, sp.sign(s): sp.S.One, s: rho}))
@@ -193,18 +204,20 @@ def _by_substitution(integrand: sp.Expr, s: sp.Symbol) -> sp.Expr | None:
         return None if found is None else found.xreplace({rho: sp.Abs(s)})
     inside = (f for f in integrand.atoms(sp.Pow, sp.Function) if not f.is_polynomial(s))
     for base in sorted({base for f in inside for base in f.atoms(sp.Add)}, key=sp.default_sort_key):
-        c, rest = base.coeff(s, 2), base.coeff(s, 0)
+        c = base.coeff(s, 2)
+        rest = base.coeff(s, 0)
         if c != 0 and sp.expand(base - c * s**2 - rest) == 0:
             inner = sp.factor_terms(sp.expand_mul(integrand / (2 * c * s)).subs(s**2, (rho - rest) / c))
             inner = sp.powsimp(inner.replace(lambda e: e.is_Add, sp.expand_mul))
-            if not inner.has(s) and (found := _by_rules(inner, rho)) is not None:
+            found = None if inner.has(s) else _by_rules(inner, rho)
+            if found is not None:
                 return found.xreplace({rho: base})
     return None
 
 
 @lru_cache(256)
 def _by_rules(integrand: sp.Expr, s: sp.Symbol) -> sp.Expr | None:
-    """For generic values of the other symbols."""
+    """Integrate for generic values of the other symbols."""
     try:
         found = manualintegrate(integrand, s)
     except (NotImplementedError, sp.PolynomialError, TypeError, ValueError):
@@ -216,32 +229,45 @@ def _by_rules(integrand: sp.Expr, s: sp.Symbol) -> sp.Expr | None:
 
 
 def antiderivative(p: Poly, jet: Jet, i: int) -> tuple[Poly, Poly]:
-    """Q and a remainder, with p = DᵢQ + remainder. The remainder holds no field if p is a derivative."""
+    """Return Q and a remainder, with p = DᵢQ + remainder.
+
+    The remainder holds no field if p is a derivative.
+    """
     Q = ZERO
     for operator in {g.symbol for g in p.generators() if isinstance(g, Multiplier)}:
         own = [g for g in p.generators() if isinstance(g, Multiplier) and g.symbol == operator]
-        inside = total(c * poly(g.argument) for g in own if is_constant((c := slope(p, g)).expr()))
+        factors = {g: slope(p, g) for g in own}
+        inside = total(c * poly(g.argument) for g, c in factors.items() if is_constant(c.expr()))
         inner, rest = antiderivative(inside, jet, i)
-        Q, p = Q + multiplied(operator, inner), p - multiplied(operator, inside - rest)
+        Q = Q + multiplied(operator, inner)
+        p = p - multiplied(operator, inside - rest)
         if operator.xreplace({WAVENUMBERS[i]: sp.S.Zero}) == 0:
-            Q, p = Q + multiplied(over_wavenumber(operator, i), rest), p - multiplied(operator, rest)
+            Q = Q + multiplied(over_wavenumber(operator, i), rest)
+            p = p - multiplied(operator, rest)
 
     def rank(s: sp.Symbol) -> tuple[int, int, str]:
         return place_of(s)[1].count(i), len(place_of(s)[1]), s.name
 
     done: set[sp.Symbol] = set()
-    while pending := [s for s in places(p) if lower(s, i) and all(rank(s) < rank(other) for other in done)]:
-        done.add(s := max(pending, key=rank))
+    while True:
+        pending = [s for s in places(p) if lower(s, i) and all(rank(s) < rank(other) for other in done)]
+        if not pending:
+            break
+        s = max(pending, key=rank)
+        done.add(s)
         high = [other for other in places(p) if rank(other)[0] >= rank(s)[0]]
         c = Poly((m, n) for m, n in slope(p, s) if term(m).symbols().isdisjoint(high))
-        if piece := integral(c, lower(s, i)):
-            Q, p = Q + piece, p - total_derivative(piece, jet, i)
+        piece = integral(c, lower(s, i))
+        if piece:
+            Q = Q + piece
+            p = p - total_derivative(piece, jet, i)
     source = p.where(lambda monomial: not places(term(monomial)))
     return Q, source if vanishes(p - source) else p
 
 
 def over_wavenumber(operator: sp.Expr, i: int) -> sp.Expr:
-    """The symbol of ∂ᵢ⁻¹N, which is zero where kᵢ is."""
-    k, unit = WAVENUMBERS[i], sp.S.One if operator.has(sp.I) else sp.I
+    """Return the symbol of ∂ᵢ⁻¹N, which is zero where kᵢ is."""
+    k = WAVENUMBERS[i]
+    unit = sp.S.One if operator.has(sp.I) else sp.I
     quotient = sp.expand_mul(unguarded(operator, [k]) / (sp.I * k * unit))
     return unit * sp.Piecewise((0, sp.Eq(k, 0)), (quotient, True))

@@ -402,7 +402,7 @@ def _with_plain_sines(t: Term) -> Term:
 
 
 def _summed(p: Poly, kick: _Kick, t: Term) -> Poly:
-    """With each product of two rates as its sum over the modes, such as Σₖ σₖ σₖ′."""
+    """Write each product of two rates as its sum over the modes, such as Σₖ σₖ σₖ′."""
     if kick.noise.white:
         return total(c * _white_sum(term(m).expr(), kick) for m, c in p.collected(kick.rates_in).items())
     modes = {rate: own for rate, own in kick.modes.items() if p.expr().has(rate)}
@@ -438,7 +438,7 @@ def _mode_sum(product: sp.Expr, modes: tuple[tuple[sp.Expr, Modes], ...]) -> Pol
 
 
 def _without_squared_sines(p: Poly) -> Poly:
-    """With sin² as 1 − cos², so that the sum over a pair of Fourier modes is seen to be constant."""
+    """Write sin² as 1 − cos², so that the sum over a pair of Fourier modes is seen to be constant."""
     terms = []
     for monomial, c in p:
         sine = next((g for g, n in monomial if isinstance(g, sp.sin) and n == 2 and not places(g)), None)

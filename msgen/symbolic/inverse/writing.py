@@ -18,7 +18,7 @@ from msgen.symbolic.vocabulary import Vocabulary
 
 
 def without_rate_slopes(L: Poly, equations: Equations) -> Poly:
-    """With c ∂ₓr as −cₓ r, for the rate r of a noise."""
+    """Write c ∂ₓr as −cₓ r, for the rate r of a noise."""
     jet = equations.jet
     slopes = [g for g in L.generators() if isinstance(g, sp.Derivative)]
     for g in (g for g in slopes if g.expr in equations.rates.values()):
@@ -32,7 +32,9 @@ class Writer:
     """`user` has the hidden fields too."""
 
     def __init__(self, equations: Equations, user: Vocabulary) -> None:
-        self.equations, self.user, self.jet = equations, user, user.jet
+        self.equations = equations
+        self.user = user
+        self.jet = user.jet
         self._differentials = {rate: noise for noise, rate in equations.rates.items()}
 
     def action(self, L: Poly) -> sp.Expr:
@@ -41,19 +43,22 @@ class Writer:
         for field in (field for field in self.user.fields if len(field.components) == 2):
             product = sp.conjugate(field.user, evaluate=False) * d(field.user)
             for sign, form in ((1, product), (-1, field.user * sp.conjugate(d(field.user), evaluate=False))):
-                if not (c := action.coeff(part := sp.im(form, evaluate=False))).has(*field.user.args):
+                part = sp.im(form, evaluate=False)
+                c = action.coeff(part)
+                if not c.has(*field.user.args):
                     action += -sign * c * sp.I * product - c * part
         return action
 
     def expression(self, real: Poly, imaginary: Poly | None = None) -> sp.Expr:
-        """Each term with its differential."""
+        """Return each term with its differential."""
         parts: dict[tuple[sp.Expr, sp.Expr], sp.Expr] = defaultdict(lambda: sp.S.Zero)
         for unit, p in ((1, real), (sp.I, imaginary or Poly())):
             if self.user.uniform:
                 p = poly(without_idle_means(p.expr(), self.user.uniform))
             for region, inside in p.collected(_indicators).items():
                 for rate, c in inside.collected(self._rates).items():
-                    differential, where = self._differential(term(rate).expr()), term(region).expr()
+                    differential = self._differential(term(rate).expr())
+                    where = term(region).expr()
                     moving = c.where(self._moves) if differential == dt else Poly()
                     parts[differential, where] += unit * _bundled(c - moving)
                     parts[sp.S.One, where] += unit * _bundled(moving)
@@ -78,7 +83,7 @@ class Writer:
         return self._differentials.get(rate, dt)
 
     def _moves(self, monomial: Monomial) -> bool:
-        """Whether it is linear in the time derivative of a first-order field, and holds no other."""
+        """Tell whether it is linear in the time derivative of a first-order field, and holds no other."""
         rates = [(g, n) for g, n in monomial if any(self.jet.dimension in J for _, J in places(g).values())]
         if len(rates) != 1 or rates[0][1] != 1 or not rates[0][0].is_Symbol:
             return False
@@ -86,10 +91,13 @@ class Writer:
         return self.equations.orders.get(a, 1) == J.count(self.jet.dimension) == 1
 
     def _written(self, e: sp.Expr, moving: bool) -> sp.Expr:
-        axes, time = (*self.user.coords, self.user.time), self.jet.dimension
+        axes = (*self.user.coords, self.user.time)
+        time = self.jet.dimension
         e = with_fewest_means(e, self.user.uniform)
         outer = {node: sp.Dummy(real=True) for node in nodes(e)}
-        e, parts, values = e.xreplace(outer), [], {}
+        e = e.xreplace(outer)
+        parts = []
+        values = {}
 
         def value(field: sp.Expr, J: tuple[int, ...]) -> sp.Expr:
             if moving and time in J:
@@ -132,14 +140,14 @@ def _indicators(monomial: Monomial) -> Monomial:
 
 
 def _within(indicator: sp.Expr, value: sp.Expr) -> sp.Expr:
-    """The product, without evaluating the value where it is not wanted."""
+    """Return the product, without evaluating the value where it is not wanted."""
     if indicator.is_number:
         return indicator * value
     return sp.Piecewise((value, indicator.args[0].cond), (0, True))
 
 
 def _bundled(p: Poly) -> sp.Expr:
-    """With f N(p²) + f N(q²) as f N(p² + q²), which needs fewer auxiliary fields."""
+    """Write f N(p²) + f N(q²) as f N(p² + q²), which needs fewer auxiliary fields."""
     bundles: dict[tuple[sp.Expr, sp.Expr], list[Poly]] = defaultdict(list)
     for node in nodes(sp.Tuple(*p.generators())):
         c = slope(p, node)
