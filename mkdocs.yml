@@ -71,7 +71,10 @@ nav:
           - tasks/noise.md
           - tasks/damping.md
           - tasks/boundaries.md
+      - Special models:
           - tasks/fluids.md
+          - Transport by many modes: tasks/transport.md
+          - Filter a noise: tasks/quantum-noise.md
           - tasks/sde.md
           - Use an integral: tasks/integrals.md
       - Solve it:
@@ -108,6 +111,8 @@ nav:
           - reference/equations.md
           - reference/models.md
           - reference/noise.md
+          - Noise with slopes, vectors and data: reference/noise-modes.md
+          - reference/noise-white.md
           - reference/brackets.md
           - reference/integrals.md
           - Proofs and laws: reference/laws.md
