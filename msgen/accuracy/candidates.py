@@ -18,8 +18,8 @@ from msgen.schemes.scheme import NoiseKind, SpaceScheme, TimeScheme
 from msgen.schemes.table import IN_SPACE, IN_TIME, offered_in_time
 from msgen.solver import Solver, generate
 
-_FOR_STRUCTURE = 1.5  # how many times as long a run may take, in order to keep the model's structure
-_OF_DEALIASING = 1.4  # the cost of a step with exact products over that of one without, for each direction
+_FOR_STRUCTURE = 1.4  # how many times as long a run may take, in order to keep the model's structure
+_OF_DEALIASING = 1.6  # the cost of a step with exact products over that of one without, for each direction
 _FEWEST_STEPS = 4  # of the guess; a high order saves nothing below them
 _OF_NOISE = 0.03  # a typical error of one step over the whole span, by the noise alone
 

@@ -50,6 +50,7 @@ class Grids:
         self.least: Cells = (0,) * self.dimension  # fewer have been found too few
         self.odd = True  # on cells; some models are singular on one of the two kinds of count
         self.kink: Kink | None = None  # of the initial data
+        self._order_of_kink = inf
         self._measured: dict[Cells, float] = {}
 
     def _given(self) -> Cells | None:
@@ -96,6 +97,7 @@ class Grids:
             raise InputError(_DRAWN_AT_POINTS)
         if rough:
             self.kink = find_kink(structure, setup, setup.grid, values)
+            self._order_of_kink = min(map(tails.order, rough)) + 1 / 2
         for i in rough:
             # The equations may smooth it, or it may matter less than it seems.
             counts[i] = min(counts[i], _ROUGH_START[self.dimension] if self.kink else setup.grid.cells[i])
@@ -105,7 +107,7 @@ class Grids:
     def _rounded(self, count: float) -> int:
         """Return the next number of cells from here on that is worth trying."""
         if self.is_fourier:
-            unit = 2 ** max(1, int(log(max(count, _FEWEST), 2)) - 2)  # four to each doubling
+            unit = 2 ** max(1, int(log(max(count, _FEWEST), 2)) - 3)  # up to eight to each doubling
             return fast_count(unit * ceil(max(count, _FEWEST) / unit))
         cells = max(3, ceil(count))
         return cells + (cells + self.odd) % 2
@@ -126,6 +128,20 @@ class Grids:
         """Refine every direction, and never come back."""
         counts = np.maximum(np.multiply(self.cells, factor), at_least or 0)
         self.cells = self.least = tuple(map(self._rounded, counts.tolist()))
+
+    def least_error(self, cells: Cells) -> float:
+        """Return the error that coarser grids let one expect of initial data with a kink, and otherwise 0.
+
+        That error depends on where the kink falls between the points, so two grids may agree by chance.
+        """
+        if self.kink is None:
+            return 0.0
+        direction = self.kink.direction
+        coarser = sorted((other[direction], e) for other, e in self._measured.items() if other < cells)
+        expected = [
+            error * (count / cells[direction]) ** self._order_of_kink for count, error in coarser[-2:]
+        ]
+        return max(expected, default=0.0) / 1.5
 
     def predicted(self, pilot: Pilot, error: float, target: float, order: float | None = None) -> Cells:
         """Return the cells at which the grid's error should be the target. They may be fewer than now."""

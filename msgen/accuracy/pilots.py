@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 from functools import cached_property
 from math import ceil
 from typing import Any
@@ -102,25 +103,36 @@ def _count_for_means(plan: RunPlan) -> int:
     return fewest * int(np.clip(len(plan.ensemble) // 500, 1, 8))
 
 
+class Extent(Enum):
+    """How much a pilot runs."""
+
+    STEP = auto()  # the fewest members, and no finer grid
+    SCOUTS = auto()  # the fewest members
+    WHOLE = auto()  # the check of a run
+    MEANS = auto()  # the same, with enough members for their means
+
+
 class Pilot:
     """One check, with what else it shows of the solution."""
 
-    def __init__(self, settings: Settings, plan: RunPlan, request: Request, sample: str) -> None:
-        """`sample` is "scouts" for the fewest members, "whole" for those of a run's check, or "means"."""
+    def __init__(self, settings: Settings, plan: RunPlan, request: Request, extent: Extent) -> None:
         self.settings = settings
         self.plan = plan
         self._request = request
         count = checked_count(plan)
-        if sample == "means" and count > 1:
+        if extent is Extent.MEANS and count > 1:
             count = max(count, _count_for_means(plan))
-        self.is_whole = sample != "scouts" or count <= _SCOUTS or plan.job.kernel.batch >= count
-        rows = checked_rows(plan, count if self.is_whole else _SCOUTS)
+        has_few = count <= max(_SCOUTS, plan.job.kernel.batch)
+        self.measures_grid = extent is not Extent.STEP
+        # Whether it can serve as the check of the run.
+        self.is_whole = extent in (Extent.WHOLE, Extent.MEANS) or (self.measures_grid and has_few)
+        rows = checked_rows(plan, count if self.is_whole or has_few else _SCOUTS)
 
         steps = plan.job.setup.steps
         saves = np.union1d(plan.job.saves, np.round(steps * _FRACTIONS).astype(int))
         self.saved = np.searchsorted(saves, plan.job.saves)  # where the run's own times are among these
         self._for_tails = np.searchsorted(saves, [0, round(steps / 4), round(steps / 2), steps])
-        self.check = Check(saving(plan, saves), request, rows)
+        self.check = Check(saving(plan, saves), request, rows, self.measures_grid)
 
         self.tails: Tails | None = None  # on the finest grid, if that is a Fourier grid
         self.is_slow = False  # whether the fallback carries the steps
@@ -139,7 +151,7 @@ class Pilot:
         if self.saved[-1] in times:
             self.last.append(comparison.at(len(times) - 1))
         grid = self.check.levels[-1].job.setup.grid
-        if not (grid.cells and grid.space.is_fourier):
+        if not (grid.cells and grid.space.is_fourier and self.measures_grid):
             return
         for time in set(self._for_tails.tolist()) & set(times):
             values = comparison.at(time - times.start).values[-1]

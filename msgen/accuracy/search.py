@@ -14,7 +14,7 @@ from msgen.accuracy.candidates import Candidate, candidates
 from msgen.accuracy.causes import Unreachable
 from msgen.accuracy.cells import MOST_IF_SLOW, Cells, Grids
 from msgen.accuracy.goals import Chaos, Errors, Goal, WhiteNoise
-from msgen.accuracy.pilots import Pilot, Settings, Task
+from msgen.accuracy.pilots import Extent, Pilot, Settings, Task
 from msgen.accuracy.steps import LONGEST_LEAP, StepCounts, Track
 from msgen.errors import InputError, StepWarning, category_of
 from msgen.runtime.convergence.breakdown import Breakdown, Cause, breakdown, work_of
@@ -29,11 +29,11 @@ _AIM = 0.8  # of the error that the step may have
 # The shares of the accuracy at which the grid's error is aimed, and beyond which the grid is refined.
 _FOURIER_SHARES = (0.25, 0.45)
 _CELL_SHARES = (0.35, 0.55)
-_MOST_RIVALS = 2
-_RIVALRY = 8  # a candidate whose guessed cost is more than so many times the first one's is no rival
+_RIVALRY = 5  # a candidate whose guessed cost is more than so many times the first one's is no rival
 # Costs are counted in steps of Split() at one point of one member, which take a few nanoseconds.
 _OF_MEMBER = 15_000  # beside its steps
 _OF_PILOT = 5e6  # beside its members
+_WORTH_A_RIVAL = 2.5e7  # the steps of a whole run
 _OF_FALLBACK = 10  # times the cost of a step
 # A pilot whose success is in doubt may cost so much for each batch, or so many times the first pilot.
 _BUDGET = 1e9
@@ -51,11 +51,12 @@ class Search:
         self._grids = Grids(task, space)
         self._waiting = candidates(task.model, space, task.accuracy)
         self._tracks: list[Track] = []
-        self._has_rivals = False
+        self._rivals_left = 2
         self.goal = Goal(task.accuracy)
         self.nearest: tuple[float, Pilot] | None = None  # the least error so far, with its pilot
         self._best: Pilot | None = None  # the cheapest that has reached the accuracy
         self._last: Pilot | None = None
+        self._fine_enough: dict[Cells, float] = {}  # with the error that each was found to have
         self._budget = 0.0
         self._members = 1
         self._checked = 1
@@ -144,7 +145,7 @@ class Search:
         """Return the cost of one member's run, with the handicap of its scheme."""
         points = prod(cells) * getattr(schemes.space, "stages", 1)
         beside_steps = _OF_MEMBER + 30 * points if cells else 30
-        return (points * steps * schemes.cost + beside_steps) * schemes.handicap
+        return points * steps * schemes.cost * schemes.handicap + beside_steps
 
     def _promise(self, track: Track) -> float:
         return self._cost(track.schemes, self._grids.cells, self._counts.at_least(track.needed))
@@ -157,22 +158,27 @@ class Search:
         saving = self._members * (known - promised)
         return promised < 0.8 * known and saving > 1.5 * (6 * self._checked * promised + _OF_PILOT)
 
-    def _admit_rivals(self, track: Track) -> None:
-        """Let other schemes compete, if the run is long enough to repay their pilots and compilation."""
-        if self._has_rivals or not self._is_large:
+    def _admit_rival(self) -> None:
+        """Let one more scheme compete, if the run is long enough to repay its pilots and its compilation."""
+        leader = min(self._tracks, key=self._promise)
+        if not (self._rivals_left and self._is_large and leader.measured):
             return
-        cells = self._grids.cells
-        stepping = self._promise(track) - self._cost(track.schemes, cells, 0)
-        if self._members * stepping < self._members * self._cost(track.schemes, cells, 0) + 4 * _OF_PILOT:
+        schemes = leader.schemes
+        stepping = self._members * (self._promise(leader) - self._cost(schemes, self._grids.cells, 0))
+        # Most solutions change several times over in their span, which makes an accuracy harder to reach.
+        harder = self._task.accuracy / 30
+        limit = _RIVALRY * schemes.guessed_cost(harder)
+        methods = {type(track.schemes.time) for track in self._tracks}
+        rivals = [each for each in self._waiting if each.guessed_cost(harder) <= limit]
+        if stepping < 5 * _WORTH_A_RIVAL:  # another number of stages gains little
+            rivals = [each for each in rivals if type(each.time) not in methods]
+        if stepping < _WORTH_A_RIVAL or not rivals:
             return
-        self._has_rivals = True
-        accuracy = self._task.accuracy
-        limit = _RIVALRY * track.schemes.guessed_cost(accuracy)
-        rivals = [each for each in self._waiting if each.guessed_cost(accuracy) <= limit]
-        for rival in rivals[:_MOST_RIVALS]:
-            # It is first tried where it would cost half as much, or at an eighth of that if that is dear.
-            even = track.needed * track.schemes.cost * track.schemes.handicap / (rival.cost * rival.handicap)
-            self._enter(rival, min(even / 2, max(even / LONGEST_LEAP, 2 * track.steps)), even / 2)
+        rival = min(rivals, key=lambda r: (type(r.time) in methods, r.handicap, r.guessed_cost(harder)))
+        self._rivals_left -= 1
+        # It is first tried where it would cost half as much, or with fewer steps if those are many.
+        even = leader.needed * schemes.cost * schemes.handicap / (rival.cost * rival.handicap)
+        self._enter(rival, min(even / 2, max(even / LONGEST_LEAP, _FIRST_STEPS * 4)), even / 2)
 
     # One round
 
@@ -180,12 +186,13 @@ class Search:
         plan, request = self._plan_without_misses(track)
         settings = Settings(track.schemes, self._grids.cells, track.steps)
         self._check_budget(settings, plan)
-        is_landing = bool(track.measured) and track.steps >= track.needed
-        sample = "means" if self.goal.of_means else "whole" if is_landing else "scouts"
-        pilot = Pilot(settings, plan, request, sample)
+        pilot = Pilot(settings, plan, request, self._extent(track))
         self._last = pilot
         self._checked = max(len(pilot.check.rows), min(plan.job.kernel.batch, 8))
         errors = self.goal.errors(pilot)
+        if not pilot.measures_grid:
+            errors = errors._replace(grid=self._fine_enough[settings.cells])
+        errors = errors._replace(grid=max(errors.grid, self._grids.least_error(settings.cells)))
         if errors.total < (self.nearest[0] if self.nearest else inf):
             self.nearest = (errors.total, pilot)
         if not self.goal.is_informative(errors):
@@ -196,10 +203,21 @@ class Search:
         is_cheapest = self._best is None or self._cost_of(pilot) < self._cost_of(self._best)
         if is_reached and is_cheapest and pilot.is_whole:
             self._best = pilot
-        expected_of_grid = self._choose_cells(pilot, errors)
+        expected_of_grid = self._choose_cells(pilot, errors) if pilot.measures_grid else errors.grid
+        if errors.grid <= self._shares[1] * self._task.accuracy:
+            self._fine_enough[settings.cells] = errors.grid
         self._choose_steps(track, pilot, errors, expected_of_grid)
-        if track in self._tracks:
-            self._admit_rivals(track)
+        if self._tracks:
+            self._admit_rival()
+
+    def _extent(self, track: Track) -> Extent:
+        """A pilot that is expected to reach the accuracy is a whole check. The others can be less."""
+        if self.goal.of_means:
+            return Extent.MEANS
+        if track.measured and track.steps >= track.needed:
+            return Extent.WHOLE
+        is_rival = len(self._tracks) > 1 or self._best is not None
+        return Extent.STEP if is_rival and self._grids.cells in self._fine_enough else Extent.SCOUTS
 
     def _check_budget(self, settings: Settings, plan: RunPlan) -> None:
         """End the search before a very long pilot, unless the errors are known to fall as they should."""

@@ -142,7 +142,9 @@ def compare(levels: Sequence[RunPlan], frames: Frames) -> Comparison:
 class Check:
     """The repeats of some rows of a run. Making it refuses a check that cannot fit in memory."""
 
-    def __init__(self, plan: RunPlan, request: Request, rows: Sequence[int] | None = None) -> None:
+    def __init__(
+        self, plan: RunPlan, request: Request, rows: Sequence[int] | None = None, of_grid: bool = True
+    ) -> None:
         self._plan = plan
         self._request = request
         self.notices: list[Notice] = []
@@ -150,7 +152,7 @@ class Check:
         as_run = repeated(plan, self.rows)
         self.levels = [as_run, at_half_the_step(as_run, request.increments)]
         grid = plan.job.setup.grid
-        if grid.cells:
+        if grid.cells and of_grid:
             self._add_finer_grid(finer_cells(grid, 4 / 3 if len(grid.cells) == 3 else 3 / 2))
         self.steps = member_steps(self.levels)
 

@@ -40,7 +40,7 @@ class Exponential(TimeScheme):
     is_implicit = False
     rebuilds_potentials = True
     aims_at_symplecticity = False
-    cost = 5  # the time of a step, in steps of Split()
+    cost = 3.0  # the time of a step, in steps of Split()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "area", checked_area(self.area))
