@@ -12,6 +12,7 @@ from msgen.model import Model
 from msgen.runtime.problem import Dirichlet, Problem
 from msgen.schemes.analysis.constraints import complete
 from msgen.schemes.fourier.scheme import Fourier
+from msgen.schemes.no_space import NoSpace
 from msgen.schemes.scheme import SpaceScheme
 from msgen.schemes.tableau import Gauss
 from msgen.symbolic.structure import Structure
@@ -52,11 +53,8 @@ def ground_state(
             f"ground_state needs a msgen.Model and a msgen.Problem, but got {model!r} and a "
             f"{type(problem).__name__}. For a model file, use load(...).model and load(...).problem."
         )
-    if not model.coords:
-        raise InputError(
-            "The model's fields depend on t alone, and ground_state is for fields in space. The least of "
-            "model.H is a job for scipy.optimize.minimize."
-        )
+    if not model.coords and space is not None:
+        raise InputError("The model's fields depend on t alone, so it has no grid. Leave out `space`.")
     if tolerance is not None and not (isinstance(tolerance, Real) and tolerance > 0):
         raise InputError(f"tolerance must be a positive number, or left out, but got {tolerance!r}.")
     fixed = {} if fixed is None else fixed
@@ -130,6 +128,8 @@ def _fixed_density(model: Model, key: Any) -> sp.Expr:
 
 def _default_space(form: Structure, problem: Problem) -> SpaceScheme:
     """Return Fourier(), or the cells of `generate` for a weight and for ends that are no mirrors."""
+    if not form.coords:
+        return NoSpace()
     if form.jet.dimension > 1 or form.nonlocal_:
         return Fourier()
     conditions = problem.boundary.values.values() if isinstance(problem.boundary, Dirichlet) else ()

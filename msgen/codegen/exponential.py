@@ -1,7 +1,7 @@
 """What the template needs for an exponential step: the matrices of a mode, and the terms at a point."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import astuple
 from itertools import product
 from typing import Any
@@ -23,6 +23,7 @@ from msgen.schemes.exponential.terms import DERIVATIVES
 from msgen.schemes.fourier.exponents import exponents
 from msgen.schemes.fourier.highest_mode import static_directions
 from msgen.schemes.fourier.scheme import Fourier
+from msgen.schemes.fourier.variances import Variances
 from msgen.schemes.inputs import StepperInputs
 from msgen.schemes.symbols import entry, rates
 from msgen.schemes.time_step import TimeStages
@@ -129,12 +130,27 @@ class ExponentialPlan(Plan):
                         )
 
     def doubts(self, inputs: StepperInputs, steps: int, final: NDArray | None = None) -> list[str]:
+        if final is not None and inputs.parameters.ndim < 2:
+            return []  # the start has shown all members
+        doubts = self._about_highest_mode(inputs)
+        if final is None:
+            doubts += self._about_multiplicative_white_noise(inputs)
+        return doubts
+
+    def _about_highest_mode(self, inputs: StepperInputs) -> list[str]:
+        """Warn if an additive noise misses that mode. To Galerkin's method it is no mode of the grid."""
+        if self.space.dealias:
+            return []
+        variances = Variances(self.structure, None, self.stages)
+        return list(variances.missed_by_odd_derivatives(inputs, self._dropped_directions()))
+
+    def _about_multiplicative_white_noise(self, inputs: StepperInputs) -> list[str]:
         """Warn of a white noise that multiplies a field, unless the step resolves the highest mode."""
         structure = self.structure
         pointwise = sp.Tuple(*self.system.terms.nonlinear.values())
         pairs = zip(structure.noises, rates(structure), strict=True)
         names = [noise.name for noise, rate in pairs if noise.white and pointwise.has(rate)]
-        if final is not None or not names:
+        if not names:
             return []
         k = inputs.fourier_space().wavenumbers.reshape(inputs.dimension, -1)
         highest = k[:, [np.argmax((k**2).sum(axis=0))]]
@@ -158,7 +174,7 @@ class ExponentialPlan(Plan):
             return list(range(self.structure.jet.dimension))
         return static_directions(self.structure, self.space) if self.space.dealias else []
 
-    def _printable(self, form: Form) -> dict[Any, Parts]:
+    def _printable(self, form: Mapping[Any, Sequence[tuple[sp.Expr, sp.Expr]]]) -> dict[Any, Parts]:
         """Return the real and the imaginary part of each weight, in entries of the table of symbols."""
         weights = {}
         for key, summands in form.items():

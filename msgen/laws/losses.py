@@ -18,6 +18,8 @@ from msgen.algebra.operators import Multiplier
 from msgen.algebra.polynomial import ZERO, Monomial, Poly, term
 from msgen.laws.ansatz import degree_of
 from msgen.laws.system import System
+from msgen.symbolic.notation import dt
+from msgen.symbolic.structure import Structure
 
 
 def losses(system: System) -> list[Poly]:
@@ -54,8 +56,20 @@ def _is_a_loss(system: System, monomial: Monomial, damped: set[int]) -> bool:
 
 def has_other_forces(system: System) -> bool:
     """Tell whether the forces in dt hold more than damping and sources."""
+    if _is_all_friction(system.structure):
+        return False
     pairs = zip(system.applied(0), losses(system), strict=True)
     return any(system.simplify(force) - loss for force, loss in pairs)
+
+
+def _is_all_friction(structure: Structure) -> bool:
+    """Tell whether no force was written with dt, as in (i − γ) dψ = Hψ dt, whose force is −γ dψ.
+
+    Solving for dψ then gives forces of any shape, though the action has all that stands beside dt.
+    """
+    forces = [force for _, force in structure.origin.forces]
+    has_invented_fields = any(field.hidden for field in structure.fields)
+    return bool(forces) and not has_invented_fields and not any(force.has(dt) for force in forces)
 
 
 def has_linear_damping(system: System) -> bool:

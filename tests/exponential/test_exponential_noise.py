@@ -4,6 +4,7 @@ The equations are linear, so the covariance that one step adds is the sum of the
 standard impulse in each Brownian motion, and in each area. That has no sampling error.
 """
 
+from contextlib import nullcontext
 from functools import cache
 
 import numpy as np
@@ -63,12 +64,26 @@ def scalar_solver(area):
     ids=["heat", "damped waves", "waves", "conserved"],
 )
 def test_each_mode_gains_its_exact_variance_in_a_step(area, step, values):
-    result = responses(scalar_solver(area), {u: 0}, 12, step, 12, area, parameters=values)
+    with pytest.warns(msgen.NoiseWarning, match="highest mode") if conserved in values else nullcontext():
+        result = responses(scalar_solver(area), {u: 0}, 12, step, 12, area, parameters=values)
     k = np.fft.fftfreq(12, 1 / 12)
     loss = values.get(gamma, 0) + values.get(nu, 0) * k**2
     gained = step if not loss.any() else -np.expm1(-2 * loss * step) / (2 * loss)
     power = values.get(plain, 0) + values.get(conserved, 0) * np.where(k == -6, 0, k**2)
     assert (np.abs(modes_of(result, "u")) ** 2).sum(axis=0) == pytest.approx(power * gained, 1e-9, 1e-20)
+
+
+def test_a_highest_mode_that_conserved_noise_misses_is_named():
+    def run(cells, values):
+        return responses(scalar_solver(False), {u: 0}, cells, 0.3, cells, False, parameters=values)
+
+    with pytest.warns(msgen.NoiseWarning, match="wavenumber 6, takes no noise, .* odd number of points"):
+        run(12, {nu: 1, conserved: 1})
+    with pytest.warns(msgen.NoiseWarning, match="lacks some of its stationary variance"):
+        run(12, {nu: 1, conserved: 1, plain: 1})
+    run(12, {nu: 1, plain: 1})
+    variances = (np.abs(modes_of(run(13, {nu: 100, conserved: 10}), "u")) ** 2).sum(axis=0)
+    assert variances[1:] == pytest.approx(0.5)
 
 
 @cache

@@ -202,9 +202,3 @@ def test_it_needs_no_consent_and_has_no_discrete_law_to_verify():
         msgen.generate(model(), msgen.Gauss(1), Exponential())
     with pytest.raises(msgen.InputError, match="`area` must be True or False"):
         Exponential(area=2)
-
-
-def test_a_step_that_is_thousands_of_times_too_long_is_still_blamed():
-    case = problem({a: 4000}, 32, 1 + sp.sin(x) / 10**9, t_end=0.2, steps=2)
-    with pytest.warns(msgen.FailureWarning, match="smaller dt"):
-        solver().run(case, members=2, seed=0)

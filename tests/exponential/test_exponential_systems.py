@@ -136,6 +136,36 @@ def test_a_declared_potential_and_a_kink_follow_their_exact_solutions(name):
     assert result.error.values.max() < 1e-6
 
 
+def test_a_flux_may_change_by_a_constant_across_a_jump():
+    """The kink of the overdamped sine-Gordon equation stands still. Half of its jump does change sin u."""
+    model = from_equations(d(u) - (u.diff(x, 2) - sp.sin(u)) * dt, [u])
+    solver = msgen.generate(model, time=Exponential())
+
+    def run(share):
+        boundary = msgen.Periodic(jump={u: share * 2 * sp.pi})
+        start = 1 - share + share * 4 * sp.atan(sp.exp(x))
+        return solver.run(msgen.Problem({x: (-20, 20)}, 256, {u: start}, 1, 0.1, boundary), members=2)
+
+    values = run(1).u.values
+    assert values[:, -1] == pytest.approx(values[:, 0], abs=1e-7)
+    with pytest.warns(msgen.DataWarning, match="equations change when u changes by its jump"):
+        run(sp.S.Half)
+
+
+def test_a_multiplier_that_vanishes_on_constants_leaves_a_gauge_as_a_laplacian_does():
+    """In surface quasi-geostrophic flow, a single shell of wavenumbers is steady."""
+    modulus = msgen.multiplier(lambda k, m: sp.sqrt(k**2 + m**2))
+    jacobian = stream.diff(x) * omega.diff(y) - stream.diff(y) * omega.diff(x)
+    model = from_equations([d(omega) + jacobian * dt, modulus(stream) - omega], [omega, stream])
+    solver = msgen.generate(model, time=Exponential())
+    square = {x: (0, 2 * sp.pi), y: (0, 2 * sp.pi)}
+    shell = sp.sin(2 * x) + sp.cos(2 * y)
+    result = solver.run(msgen.Problem(square, 12, {omega: shell}, 0.2, 0.1), members=2)
+    assert result[stream.name].values == pytest.approx(result[omega.name].values / 2, abs=1e-13)
+    with pytest.warns(msgen.ConstraintWarning, match="source of zero mean"):
+        solver.run(msgen.Problem(square, 12, {omega: 1 + shell}, 0.2, 0.1), members=2)
+
+
 def vorticity_equation():
     jacobian = stream.diff(x) * omega.diff(y) - stream.diff(y) * omega.diff(x)
     return from_equations([d(omega) + jacobian * dt, laplacian(stream) - omega], [omega, stream])

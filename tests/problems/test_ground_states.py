@@ -137,3 +137,66 @@ def test_it_says_when_there_is_no_minimum():
 def test_what_cannot_be_fixed_is_refused(problem, fixed, message):
     with pytest.raises(InputError, match=message):
         ground_state(bundled("gross_pitaevskii"), problem, fixed)
+
+
+def test_a_study_of_the_cells_and_a_check_start_from_a_ground_state():
+    """The state is interpolated to each grid, where it stays still once that grid resolves it."""
+    model = bundled("gross_pitaevskii")
+    state = ground_state(model, trap(5), MASS)
+    solver = msgen.generate(model, Fourier(), Gauss(2))
+    later = replace(trap(5, t_end=0.1, dt=0.002), initial=state)
+    checked = solver.run(later, seed=0, check=True)
+    assert checked["grid_error"].max() < 1e-9
+    study = solver.converge(replace(later, cells=48), refine="cells", levels=3, members=1, seed=0)
+    assert study.strong.errors[0] > 1e-4
+    assert study.strong.errors[-1] < 1e-6
+
+
+def test_solve_chooses_a_finer_grid_than_a_ground_states_if_a_quench_needs_one(capsys):
+    model = bundled("gross_pitaevskii")
+    state = ground_state(model, trap(0, cells=96), MASS)
+    quench = replace(trap(100, t_end=0.1), initial=state, cells=None)
+    observables = {"density": msgen.profile(sp.Abs(psi) ** 2)}
+    result = msgen.solve(model, quench, 1e-4, members=2, seed=0, observables=observables)
+    assert result.sizes["x"] > 96
+    exact_start = sp.exp(-(x**2) / 2) / sp.pi**0.25
+    fine = trap(100, exact_start, 2 * result.sizes["x"], t_end=0.1, dt=5e-4)
+    reference = msgen.generate(model, Fourier(), Gauss(2)).run(fine, seed=0)["psi"].values[0, -1, ::2]
+    assert result["density_mean"].values[-1] == pytest.approx(abs(reference) ** 2, abs=1e-4)
+
+
+def test_friction_beside_the_differential_leaves_the_ground_state_as_it_is():
+    gamma = sp.Symbol("gamma", real=True)
+    energy = oscillator(psi) + 400 * sp.Abs(psi) ** 2 * psi
+    model = typed(sp.Eq((sp.I - gamma) * d(psi), energy * dt), [psi], {gamma: 0.1})
+    state = ground_state(model, Problem({x: (-16, 16)}, 256, {psi: BUMP}), MASS)
+    assert float(state["chemical_potential"]) == pytest.approx(35.57746, abs=2e-6)
+    assert set(model.conservation_laws().destroyed) == {"mass", "energy"}
+
+
+def test_a_force_by_a_field_outside_the_energy_is_named():
+    (shift,) = msgen.fields("eta", coords=())
+    equations = [sp.Eq(sp.I * d(psi), (oscillator(psi) - shift * x * psi) * dt), sp.Eq(d(shift), -shift * dt)]
+    model = typed(equations, [psi, shift])
+    fixed = {sp.Abs(psi) ** 2: 1}
+    with pytest.warns(msgen.DataWarning, match="does not hold eta.*Start eta at 0"):
+        ground_state(model, Problem({x: (-10, 10)}, 64, {psi: BUMP, shift: 0.7}), fixed)
+    state = ground_state(model, Problem({x: (-10, 10)}, 64, {psi: BUMP, shift: 0}), fixed)
+    assert float(state["energy"]) == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_dimer_without_space_traps_itself_beyond_its_critical_attraction(sign):
+    """E = −2 Re(a*b) + g (|a|⁴ + |b|⁴)/2 at unit mass is −√(1 − z²) + g (1 + z²)/4, with the imbalance z."""
+    a, b = msgen.fields("a b", coords=(), complex=True)
+    g = sp.Symbol("g", real=True)
+    energy = -(a.conjugate() * b + b.conjugate() * a) + g * (sp.Abs(a) ** 4 + sp.Abs(b) ** 4) / 2
+    action = sp.I * (a.conjugate() * d(a) + b.conjugate() * d(b)) - energy * dt
+    model = msgen.Model(sign * action, [a, b], {g: 1})
+    mass = {sp.Abs(a) ** 2 + sp.Abs(b) ** 2: 1}
+    for coupling, imbalance in [(1, 0), (-4, np.sqrt(3) / 2)]:
+        state = ground_state(model, Problem(initial={a: 1, b: -1}, parameters={g: coupling}), mass)
+        assert abs(float(abs(state["a"]) ** 2 - abs(state["b"]) ** 2)) == pytest.approx(imbalance, abs=1e-9)
+        least = -np.sqrt(1 - imbalance**2) + coupling * (1 + imbalance**2) / 4
+        assert float(state["energy"]) == pytest.approx(least)
+    assert not state.sizes.keys() - {"fixed"}

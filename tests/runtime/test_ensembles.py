@@ -186,6 +186,20 @@ def test_a_run_sees_data_that_changed_since_the_last():
     assert run(case)["mass"].values[0, 0] == pytest.approx(9 * before)
 
 
+def test_a_run_sees_data_by_member_as_they_are_now_whatever_became_of_an_equal_array():
+    def masses(values, **options):
+        return run(problem(initial={"p": values, "q": 0}), seed=0, **options)["mass"].values[:, 0]
+
+    heights = np.arange(1.0, 21)
+    values = np.outer(heights, np.ones(15))
+    equal = values.copy()
+    first = run(problem(initial={"p": values, "q": 0}), seed=0)
+    unit = first["mass"].values[0, 0]
+    values *= 2
+    assert masses(equal, repeats=3)[::3] == pytest.approx(unit * heights**2)
+    assert masses(values) == pytest.approx(4 * unit * heights**2)
+
+
 def test_doubtful_data_are_reported_once_and_before_the_first_step():
     seen = []
     with pytest.warns(msgen.DataWarning) as caught:

@@ -92,7 +92,7 @@ class ExponentialStepper(SpectralStepper):
     @cached_property
     def _is_stepped(self) -> NDArray:
         """For each mode, whether it may differ from zero."""
-        return ~self.space.highest[self.mathematics.dropped].any(axis=0)
+        return self.space.highest[self.mathematics.dropped].sum(axis=0) == 0
 
     @cached_property
     def _shares_tables(self) -> bool:
@@ -154,7 +154,7 @@ class ExponentialStepper(SpectralStepper):
         opposite = np.where(space.highest, -space.wavenumbers, space.wavenumbers)
         work.k = self.layout.on_points(np.concatenate([space.wavenumbers, opposite]))
         work.stepped = self.layout.on_points(1.0 * self._is_stepped[None])
-        work.mean = self.layout.on_points(1.0 * ~space.wavenumbers.any(axis=0)[None])
+        work.mean = self.layout.on_points(1.0 * (space.wavenumbers == 0).all(axis=0, keepdims=True))
 
         modes = work.k.shape[1]
         work.symbols = self.layout.rows(len(self.system.symbols), modes)

@@ -85,8 +85,9 @@ class Functional:
 
         self._symbols: dict[int, Any] = defaultdict(float)  # of the gradient of the squares, by component
         for variable, constant in self._squares.items():
+            assert isinstance(space, FourierSpace)
             a, directions = place_of(variable)
-            self._symbols[a] = self._symbols[a] + 2 * constant * self._space.squared_symbol(directions)
+            self._symbols[a] = self._symbols[a] + 2 * constant * space.squared_symbol(directions)
 
     def _goes_by_its_symbol(self, fields: sp.Expr) -> bool:
         """Tell whether a term is the square of a derivative of a varied component, on a Fourier grid."""

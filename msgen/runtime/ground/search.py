@@ -21,6 +21,7 @@ from msgen.runtime.ground.cells import CellSpace
 from msgen.runtime.ground.descent import Descent, Landscape, Point
 from msgen.runtime.ground.fourier import FourierSpace
 from msgen.runtime.ground.functional import Functional
+from msgen.runtime.ground.point import PointSpace
 from msgen.runtime.ground.space import Space
 from msgen.runtime.inputs.fields import saved_fields, uniform_fields
 from msgen.runtime.inputs.grid import make_grid
@@ -79,6 +80,7 @@ def find(
     descent.minimise(tolerance / unit)
     _judge(descent, space, start, tolerance / unit)
 
+    unknown.warn_of_one_way_couplings(descent.point.unknowns)
     result = unknown.dataset(descent.point.unknowns)
     _add_numbers(result, descent.point, list(fixed), unit * descent.residual)
     result.attrs["iterations"] = descent.iterations
@@ -139,6 +141,8 @@ class _Fields:
 
     def _space(self, groups: list[tuple[int, ...]], known: Values) -> Space:
         structure = self._structure
+        if not structure.coords:
+            return PointSpace(self._grid, groups, known, structure)
         in_x = [entry for entry in structure.M if entry.has(*structure.jet.x) and not fields_in(entry)]
         weight = np.abs(known(in_x[0])) if in_x else 1.0
         if not np.all(weight > 0):
@@ -201,6 +205,27 @@ class _Fields:
 
         return lookup_at if self._needs_blocks else None
 
+    def warn_of_one_way_couplings(self, unknowns: NDArray) -> None:
+        """Warn of each field that the energy does not hold, and that yet exerts a force on the state."""
+        structure = self._structure
+        varied = set(self.space.components)
+        forces = [self._reduction.reduced(structure.drift.applied[a]) for a in varied]
+        frame = self._frame(unknowns)
+        for field in structure.fields:
+            components = set(field.components)
+            if field.lifted or components & varied or not components <= set(structure.evolving):
+                continue
+            at_zero = dict.fromkeys(components, sp.S.Zero)
+            shares = [force - substitute(force, structure.jet, at_zero) for force in forces]
+            values = [frame.smooth(share) for share in shares if fields_in(share)]
+            if any((np.abs(value) > 0).any() for value in values):
+                warn(
+                    DataWarning,
+                    f"The energy does not hold {field.name}, so that keeps its initial value. The force that "
+                    "it exerts on the other fields is left out, and a run from this state will not stay "
+                    f"still. Start {field.name} at 0, or find the state in a model with a parameter for it.",
+                )
+
     def dataset(self, unknowns: NDArray) -> xr.Dataset:
         """Return the fields at the points. A potential that the energy does not hold is left to the run."""
         grid = self._grid
@@ -219,10 +244,11 @@ class _Fields:
             attrs = {"long_name": name, "role": "field", SERIES: series_text(grid, parities, jumps)}
             joined = np.array(values[0]) if len(values) == 1 else values[0] + 1j * values[1]
             variable = (dims, joined, attrs)
-            if name in uniform_fields(self._structure):
+            if not dims or name in uniform_fields(self._structure):
                 variable = ([], joined.flat[0], {"long_name": name, "role": "field"})
             result[_free_name(name, [*_NUMBERS, *result.variables])] = variable
-        result["weights"] = (dims, np.array(grid.weights), {"long_name": "quadrature weights"})
+        if dims:
+            result["weights"] = (dims, np.array(grid.weights), {"long_name": "quadrature weights"})
         return result
 
     def _jumps_of(self, part: sp.Expr) -> list[float]:

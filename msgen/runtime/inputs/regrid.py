@@ -26,18 +26,26 @@ def series_text(grid: Grid, parities: Sequence[Parity], jumps: Sequence[Sequence
     return json.dumps(box | {"parities": parities, "jumps": jumps})
 
 
-def regridded(value: Any, grid: Grid, names: Sequence[str]) -> Any:
-    """Return a ground state's field at the points of a grid. Any other value is returned as it is."""
-    text = getattr(value, "attrs", {}).get(SERIES)
-    if text is None or list(value.dims) != list(names):
-        return value
-    series = json.loads(text)
+def series_grid(value: Any) -> Grid | None:
+    """Return the grid of a ground state's field, or None for any other value, or one cut or shifted since."""
+    if SERIES not in getattr(value, "attrs", {}):
+        return None
+    series = json.loads(value.attrs[SERIES])
     box = (tuple(map(tuple, series["domain"])), tuple(series["cells"]), tuple(series["walls"]))
     own = CellGrid(Gauss(series["stages"]), *box) if series["stages"] else FourierGrid(Fourier(), *box)
-    points = [value[name].values for name in names]
-    is_intact = _agree(points, own.points) and _agree(own.domain, grid.domain)
-    if not is_intact or _agree(points, grid.points):
+    if value.shape != own.shape:
+        return None
+    return own if _agree([value[name].values for name in value.dims], own.points) else None
+
+
+def regridded(value: Any, grid: Grid, names: Sequence[str]) -> Any:
+    """Return a ground state's field at the points of a grid. Any other value is returned as it is."""
+    own = series_grid(value)
+    if own is None or list(value.dims) != list(names):
         return value
+    if not _agree(own.domain, grid.domain) or _agree(own.points, grid.points):
+        return value
+    series = json.loads(value.attrs[SERIES])
     parts = []
     for index, part in enumerate([value.values.real, value.values.imag]):
         place = min(index, len(series["jumps"]) - 1)  # a real field may have been given a phase

@@ -13,7 +13,7 @@ import sympy as sp
 from msgen.algebra.calculus import Calculus, fields_in, substitute, vary
 from msgen.algebra.chain import partial
 from msgen.algebra.jet import Jet
-from msgen.algebra.operators import sparing_limits
+from msgen.algebra.operators import linear_terms, nodes, on_constants, sparing_limits
 from msgen.algebra.polynomial import poly
 from msgen.algebra.rules import Rules
 from msgen.schemes.analysis.equations import carried
@@ -54,10 +54,17 @@ class Block:
     def linear(self) -> bool:
         return not self.variables_in(self.jacobian)
 
-    @property
+    @cached_property
     def potentials(self) -> list[int]:
-        """The places of the unknowns that appear only through their derivatives."""
-        plain = {place for _, place, directions in self.variables if not directions}
+        """The places of the unknowns that appear only through derivatives, or multipliers such as |k|."""
+        equations = sp.Tuple(*self.equations)
+        blind_to_constants = [
+            node
+            for node in nodes(equations)
+            if linear_terms(node.argument) and on_constants(node.symbol) == 0
+        ]
+        rest = equations.xreplace(dict.fromkeys(blind_to_constants, sp.Dummy()))
+        plain = {place for _, place, directions in self.variables_in(rest) if not directions}
         return [place for place in range(len(self.unknowns)) if place not in plain]
 
 

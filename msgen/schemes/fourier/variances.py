@@ -38,6 +38,10 @@ _SAMPLED = 256  # modes of a larger grid, which stand for the others
 _LARGEST_EXPONENT = 1e4  # beyond it, an exponent may be the round-off of a constraint's
 _MOST_HALVINGS = 40
 _SLOWEST_FILLING = 0.8  # of a mode's true rate, which just leaves `_UNFILLED` when `TOLERANCE` should be left
+_NO_NOISE = "takes no noise, so it lacks all of its stationary variance"
+_SOME_NOISE = (
+    "takes no noise that stands under an odd derivative, so it lacks some of its stationary variance"
+)
 
 KICK_FIRST = Tableau([[1]], [1])  # for the noise: the one stage sees all of ΔW
 
@@ -128,8 +132,7 @@ class Variances:
 
         Only white noise and noise with modes call for this. A single Brownian motion is an ordinary source.
         """
-        noises = [self._structure.noises[kick.noise] for kick in kicks(self._structure)]
-        if not self._structure.forced or all(noise.modes is None for noise in noises):
+        if not self._may_have_variances():
             return []
         _, firsts = np.unique(inputs.parameter_rows, axis=0, return_index=True)
         texts: list[str] = []
@@ -142,10 +145,40 @@ class Variances:
                 texts += self._about_duration(member, inputs.dt, steps)
         return [Notice(NoiseWarning, text) for text in dict.fromkeys(texts)]
 
+    def missed_by_odd_derivatives(self, inputs: StepperInputs, static: Sequence[int]) -> list[Notice]:
+        """Name the highest mode if it lacks its variance under a scheme that gives all others theirs.
+
+        Such a scheme steps that mode, except in the `static` directions. But an odd derivative is 0 there.
+        """
+        under_derivative = any(kick.directions for kick in kicks(self._structure))
+        if not ((static or under_derivative) and self._may_have_variances()):
+            return []
+        _, firsts = np.unique(inputs.parameter_rows, axis=0, return_index=True)
+        texts: list[str] = []
+        for first in firsts:
+            member = self._member(inputs, first)
+            of_member: list[str] = []
+            for i in range(inputs.dimension):
+                is_odd = [kick.directions.count(i) % 2 == 1 for kick in member.driven.kicks]
+                if i in static or all(is_odd):
+                    of_member += self._about_highest_mode(member.driven, [i])
+                elif any(is_odd):
+                    of_member += self._about_highest_mode(member.driven, [i], _SOME_NOISE)
+            if of_member and member.is_damped(inputs.dt):
+                texts += of_member
+        return [Notice(NoiseWarning, text) for text in dict.fromkeys(texts)]
+
+    def _may_have_variances(self) -> bool:
+        """Tell whether the model has forces, which may damp, and additive noise that varies in space."""
+        noises = [self._structure.noises[kick.noise] for kick in kicks(self._structure)]
+        return self._structure.forced and any(noise.modes is not None for noise in noises)
+
     def _member(self, inputs: StepperInputs, number: int) -> "_Member":
         return _Member(DrivenModes(self._structure, self._cells, inputs, number), self._stages)
 
-    def _about_highest_mode(self, driven: DrivenModes, static: Sequence[int]) -> Iterator[str]:
+    def _about_highest_mode(
+        self, driven: DrivenModes, static: Sequence[int], lack: str = _NO_NOISE
+    ) -> Iterator[str]:
         reached = driven.is_highest(driven.wavevectors)
         for i in static:
             if not reached[i].any():
@@ -163,10 +196,8 @@ class Variances:
                 remedy = (
                     "If the ends are at 0, use space=Fourier(). Otherwise leave it out of any statistics."
                 )
-            yield (
-                f"The grid's highest mode in {name}, of wavenumber {driven.highest[i]:.4g}, takes no noise, "
-                f"so it lacks all of its stationary variance. {remedy}"
-            )
+            wavenumber = driven.highest[i]
+            yield f"The grid's highest mode in {name}, of wavenumber {wavenumber:.4g}, {lack}. {remedy}"
 
     def _about_cells(self, member: "_Member", dt: float) -> Iterator[str]:
         if self._cells is None or not member.driven.white:
