@@ -10,6 +10,7 @@ import numpy as np
 import sympy as sp
 
 from msgen.model import Model
+from msgen.runtime.inputs.regrid import series_grid
 from msgen.runtime.problem import Dirichlet, Problem
 from msgen.schemes.advice import kind_of_noise
 from msgen.schemes.fourier.invariants import is_quadratic
@@ -62,7 +63,10 @@ def spaces(model: Model, problem: Problem) -> list[SpaceScheme | None]:
 
 
 def is_array(value: object) -> bool:
-    """Tell whether an initial value is given at the points of one grid."""
+    """Tell whether an initial value is given at the points of one grid. A Fourier series fits any."""
+    own = series_grid(value)
+    if own is not None and own.space.is_fourier:
+        return False
     return not (callable(value) or isinstance(value, sp.Basic)) and np.iterable(value)
 
 

@@ -22,6 +22,7 @@ a user calls a force, a term that no action gives, is `applied`.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import sympy as sp
 
@@ -70,7 +71,7 @@ class Part:
     # Terms D_J(flux), each as J and a column. The modes of a noise multiply the flux inside the derivative.
     fluxes: tuple[tuple[Directions, sp.ImmutableMatrix], ...] = ()
 
-    @property
+    @cached_property
     def terms(self) -> sp.Tuple:
         """Every expression on the right side of the equations: the forces and the fluxes."""
         return sp.Tuple(*self.force, *(flux for _, column in self.fluxes for flux in column))
@@ -193,12 +194,16 @@ class Structure:
     # In an evolution form that is not also the multisymplectic form: that form.
     multisymplectic: "Structure | None" = None
 
-    @property
+    def __hash__(self) -> int:
+        """Hash a few parts only, since every batch of a run looks its structure up in many caches."""
+        return hash((self.names, self.M, self.drift.force, len(self.noises)))
+
+    @cached_property
     def nonlocal_(self) -> bool:
         """Whether the equations hold a Fourier multiplier."""
         return any(part.terms.has(Multiplier) for part in self.parts)
 
-    @property
+    @cached_property
     def uniform(self) -> frozenset[int]:
         """The components of the functions of t alone beside fields in space, and of their velocities."""
         found: set[int] = set()

@@ -21,6 +21,7 @@ from msgen.runtime.ensemble.members import Ensemble, ParameterGroups
 from msgen.runtime.ensemble.noise import coarsen
 from msgen.runtime.inputs.functions import takes_rng
 from msgen.runtime.inputs.initial import InitialData, Key
+from msgen.runtime.inputs.regrid import series_grid
 from msgen.runtime.inputs.scope import Scope
 from msgen.runtime.plan import RunPlan
 from msgen.runtime.reuse import prepared
@@ -156,7 +157,8 @@ def _interpolated_data(plan: RunPlan, finer: Grid) -> dict[Any, NDArray]:
         setup = plan.setup_of(rows)
         data = _sampled(plan, scope, grid, rows)
         for name, key in zip(problem.initial, data.given, strict=True):
-            if key not in data.formulas and not (evaluable and key in data.functions):
+            is_formula = key in data.formulas or series_grid(problem.initial[name]) is not None
+            if not is_formula and not (evaluable and key in data.functions):
                 values = grid.spread(data.arrays[key], len(rows))
                 parts.setdefault(name, []).append(_moved(values, key, setup, finer))
     stacked = {name: np.concatenate(values) for name, values in parts.items()}
@@ -164,7 +166,8 @@ def _interpolated_data(plan: RunPlan, finer: Grid) -> dict[Any, NDArray]:
 
 
 def _is_formula(value: Any) -> bool:
-    return not callable(value) and np.ndim(value) == 0
+    """Tell whether an initial value fits every grid, as an expression and a ground state's field do."""
+    return (not callable(value) and np.ndim(value) == 0) or series_grid(value) is not None
 
 
 def _sampled(plan: RunPlan, scope: Scope, grid: Grid, rows: range, **changes: Any) -> InitialData:

@@ -24,6 +24,7 @@ from msgen.runtime.convergence.reference import (
 from msgen.runtime.ensemble.noise import checked_seed
 from msgen.runtime.inputs.grid import make_grid
 from msgen.runtime.inputs.members import MemberInputs, member_inputs
+from msgen.runtime.inputs.regrid import series_grid
 from msgen.runtime.inputs.scope import Scope
 from msgen.runtime.machine import require_memory
 from msgen.runtime.observing.exact import norm
@@ -156,7 +157,8 @@ def _checked(problem: Problem, refine: str, levels: int, reference: str | None) 
     if reference == "exact" and problem.exact is None:
         raise InputError("The problem has no exact solution. Give it one, or use reference='finest'.")
     for key, value in problem.initial.items():
-        if refine == "cells" and not isinstance(value, sp.Basic) and np.ndim(value):
+        is_array = not isinstance(value, sp.Basic) and np.ndim(value) > 0
+        if refine == "cells" and is_array and series_grid(value) is None:
             raise InputError(
                 f"The initial value of {key} is an array, which fits one grid only. To refine the cells, "
                 "give an expression or a function."

@@ -199,7 +199,8 @@ class InitialDataChecks:
     def _jumps(self) -> Iterator[Notice]:
         """Yield a doubt for each direction in which a force differs on the two sides of a jump.
 
-        A jump is a boundary condition only if the forces agree, as sin u does for a jump of 2π.
+        A jump is a boundary condition only if the forces agree, as sin u does for a jump of 2π. A flux may
+        change by a constant, as u does in uₓₓ.
         """
         structure = self._structure
         gauges = {a for potential in self._frame.shared.potentials for a in potential.components}
@@ -207,9 +208,9 @@ class InitialDataChecks:
             if not jumps.any():
                 continue
             jumping = [a for a in np.flatnonzero(jumps) if a not in gauges]
-            for force in self._local_forces:
+            for force, is_flux in self._local_forces:
                 names = [structure.names[a] for a in jumping if force.has(structure.jet.z[a])]
-                if names and self._changes_with_jumps(force, i):
+                if names and self._changes_with_jumps(force, i, is_flux):
                     yield Notice(
                         DataWarning,
                         f"The equations change when {', '.join(names)} changes by its jump, so the two "
@@ -218,7 +219,7 @@ class InitialDataChecks:
                     )
                     break
 
-    def _changes_with_jumps(self, force: sp.Expr, i: int) -> bool:
+    def _changes_with_jumps(self, force: sp.Expr, i: int, is_flux: bool) -> bool:
         """Tell whether the jumps in direction i change a force, whether or not x moves on by a period too."""
         grid = self._grid
         jumps = self._boundary.jumps[i]
@@ -227,9 +228,11 @@ class InitialDataChecks:
         terms = sum(abs(unshifted(term)) for term in sp.Add.make_args(force))
         allowed = (PLAINLY * abs(here) + 1e-9 * terms).max(axis=grid.axes, keepdims=True)
         for distance in (0, grid.lengths[i]):
-            there = self._shifted(jumps, i, distance)(force)
-            change_at_face = abs(there - here).take([0], axis=1 + i)
-            if not (change_at_face > allowed).any():
+            change = self._shifted(jumps, i, distance)(force) - here
+            if not (abs(change).take([0], axis=1 + i) > allowed).any():
+                return False
+            spread = np.ptp(change, axis=grid.axes)
+            if is_flux and (spread <= 1e-9 * abs(change).max(axis=grid.axes)).all():
                 return False
         return True
 
@@ -241,13 +244,22 @@ class InitialDataChecks:
         return Values(on_grid(self._scope, self._grid, known), lambda slope: 0.0)
 
     @cached_property
-    def _local_forces(self) -> list[sp.Expr]:
-        """The forces without multipliers, which do not act on a jump, and tables, which end with the box."""
-        forces = (force for part in self._structure.parts for force in part.terms)
-        return [
-            f.xreplace(dict.fromkeys(nodes(f), sp.S.Zero) | dict.fromkeys(tables_in(f), sp.S.One))
-            for f in forces
-        ]
+    def _local_forces(self) -> list[tuple[sp.Expr, bool]]:
+        """The forces and the fluxes, each with whether only its derivative counts.
+
+        Multipliers are left out, since they do not act on a jump, and so are tables, which end with the box.
+        """
+        structure = self._structure
+        has_modes = [False, *(noise.modes is not None for noise in structure.noises)]
+        terms = []
+        for part, is_weighted in zip(structure.parts, has_modes, strict=True):
+            terms += [(force, False) for force in part.force]
+            terms += [(flux, not is_weighted) for _, column in part.fluxes for flux in column]
+        local = []
+        for term, is_flux in terms:
+            left_out = dict.fromkeys(nodes(term), sp.S.Zero) | dict.fromkeys(tables_in(term), sp.S.One)
+            local.append((term.xreplace(left_out), is_flux))
+        return local
 
     def _auxiliaries(self) -> Iterator[Notice]:
         """Yield a doubt for each auxiliary field that was given a value other than its constraints'."""
