@@ -21,17 +21,22 @@ Pins = list[tuple[int, int]]
 
 class Regularity:
     def __init__(self, cell: Cell, values: dict[sp.Symbol, NDArray]) -> None:
-        self._cell, self._values, self._known = cell, values, dict[Any, int]()
+        self._cell = cell
+        self._values = values
+        self._known = dict[Any, int]()
 
     def pins(self) -> Pins:
-        """For each gauge and time stage: a periodicity that the others imply, and a value to pin."""
-        cell, found = self._cell, potentials_of(self._cell.structure).gauges
+        """Return for each gauge and time stage a periodicity that the others imply, and a value to pin."""
+        cell = self._cell
+        found = potentials_of(self._cell.structure).gauges
         if not found or not cell.edge:
             return []
-        quiet, own = dict.fromkeys(rates(cell.structure), 0), [gauge.component for gauge in found]
+        quiet = dict.fromkeys(rates(cell.structure), 0)
+        own = [gauge.component for gauge in found]
         order = np.argsort([a not in own for a in cell.nodal.components], kind="stable").tolist()
         moved = sp.Matrix.hstack(*(cell.nodal.matrix.xreplace(quiet) * gauge.vector for gauge in found)).T
-        count, pins = len(order), Pins()
+        count = len(order)
+        pins = Pins()
         for column in (order[pivot] for pivot in echelon(moved[:, order])[1]):
             trials = [
                 [(first + row, first + column) for first in range(0, cell.edge, count)]
@@ -41,17 +46,19 @@ class Regularity:
         return pins
 
     def deficiency(self, cells: int, pins: Pins, dirichlet: Any = None) -> int:
-        """The nullity of a whole step on a few cells, in whichever units of time and space suit the model."""
+        """Return the nullity of a whole step on a few cells, in whichever units suit the model."""
         if dirichlet is None:
             conditions = periodic_conditions(self._cell.edge, pins)
         else:
             alpha, beta = end_coefficients(self._cell.nodal.components, dirichlet)
             conditions = stage_conditions(alpha, beta, self._cell.step.stages.tableau.a / _UNITS[0][0])
-        if (key := (cells, conditions.tobytes())) not in self._known:
+        key = (cells, conditions.tobytes())
+        if key not in self._known:
             least = cells * self._cell.width
             for per_dt, per_dx in _UNITS:
                 block = np.tensordot([1, per_dt, per_dx], self._pencil, 1)
-                if not (least := min(least, nullity(_whole_step(block, cells, conditions)))):
+                least = min(least, nullity(_whole_step(block, cells, conditions)))
+                if not least:
                     break
             self._known[key] = least
         return self._known[key]
@@ -59,7 +66,8 @@ class Regularity:
     @cached_property
     def _pencil(self) -> NDArray:
         """A cell's Jacobian with moderate noise: its terms in 1, in 1/Δt and in 1/Δx."""
-        cell, values = self._cell, self._values
+        cell = self._cell
+        values = self._values
         strength = sum((np.abs(values[rate]) for rate in rates(cell.structure)), np.zeros(COUNT))
         parts = [
             lambda value: value.xreplace({PER_DT: 0, PER_DX: 0}),
@@ -72,7 +80,8 @@ class Regularity:
 
 
 def _whole_step(block: NDArray, cells: int, conditions: NDArray) -> NDArray:
-    width, edge = len(block), len(conditions)
+    width = len(block)
+    edge = len(conditions)
     matrix = np.zeros((cells * width + edge,) * 2)
     for n in range(cells):
         matrix[n * width : (n + 1) * width, n * width : (n + 1) * width + edge] = block

@@ -57,7 +57,8 @@ def _is_plain(formula: sp.Expr) -> bool:
     """Tell whether a formula is a polynomial, perhaps in reciprocals that are 0 where their divisor is."""
     reciprocals = {}
     for cases in formula.atoms(sp.Piecewise):
-        (at_zero, condition), (value, _) = cases.args[0], cases.args[-1]
+        at_zero, condition = cases.args[0]
+        value, _ = cases.args[-1]
         if len(cases.args) == 2 and at_zero == 0 and isinstance(condition, sp.Eq):
             divisor = condition.lhs - condition.rhs
             if divisor.is_polynomial() and sp.cancel(value * divisor).is_Number:

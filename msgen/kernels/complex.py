@@ -8,7 +8,8 @@ from msgen.kernels.lanes import Lanes, Mask, Real, Whole, is_number, where
 
 class Complex:
     def __init__(self, real: Real, imag: Real = 0.0) -> None:
-        self.real, self.imag = real, imag
+        self.real = real
+        self.imag = imag
 
     @staticmethod
     def of(value: Any) -> "Complex":
@@ -24,7 +25,8 @@ class Complex:
             self.real * other.real - self.imag * other.imag, self.real * other.imag + self.imag * other.real
         )
 
-    __radd__, __rmul__ = __add__, __mul__
+    __radd__ = __add__
+    __rmul__ = __mul__
 
     def __neg__(self) -> "Complex":
         return Complex(-self.real, -self.imag)
@@ -45,7 +47,7 @@ class Complex:
         return self.conjugate() * (other / square + (square - square))  # NaN, and not 0, after an overflow
 
     def plus_product(self, a: "Complex", b: "Complex") -> "Complex":
-        """self + a b, in the order that takes four FMAs."""
+        """Return self + a b, in the order that takes four FMAs."""
         return Complex(
             self.real + a.real * b.real - a.imag * b.imag, self.imag + a.real * b.imag + a.imag * b.real
         )
@@ -54,23 +56,25 @@ class Complex:
         return Complex(self.real, -self.imag)
 
     def unless(self, mask: Mask, other: "Complex") -> "Complex":
-        """This number, but `other` in the lanes of the mask."""
+        """Return this number, but `other` in the lanes of the mask."""
         return Complex(where(mask, other.real, self.real), where(mask, other.imag, self.imag))
 
 
 def read(array: Buffer, *index: Whole) -> Complex:
-    """From an array that ends in an axis of length 2, before the lanes."""
+    """Return a number from an array that ends in an axis of length 2, before the lanes."""
     return Complex(array[(*index, 0)], array[(*index, 1)])
 
 
 def write(array: Buffer, *index: Whole, value: Complex) -> None:
-    array[(*index, 0)], array[(*index, 1)] = value.real, value.imag
+    array[(*index, 0)] = value.real
+    array[(*index, 1)] = value.imag
 
 
 def read_row(array: Buffer, row: Whole, place: Whole) -> Complex:
-    """From an array whose rows hold real and imaginary parts in turn."""
+    """Return a number from an array whose rows hold real and imaginary parts in turn."""
     return Complex(array[2 * row, place], array[2 * row + 1, place])
 
 
 def write_row(array: Buffer, row: Whole, place: Whole, value: Complex) -> None:
-    array[2 * row, place], array[2 * row + 1, place] = value.real, value.imag
+    array[2 * row, place] = value.real
+    array[2 * row + 1, place] = value.imag

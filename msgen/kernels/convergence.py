@@ -6,7 +6,10 @@ from msgen.kernels.lanes import Mask, Real, compare, maximum, where
 from msgen.kernels.system import TOLERANCE, StepWork
 
 ALIVE, STATUS, LAST, OLDER, RATIO, ENVELOPE = range(6)  # work.progress
-BUSY, SETTLED, STUCK = 1.0, 0.0, -1.0  # work.progress[STATUS]
+# The values of work.progress[STATUS].
+BUSY = 1.0
+SETTLED = 0.0
+STUCK = -1.0
 
 
 def start_judging(work: StepWork, busy: Real) -> None:
@@ -24,13 +27,17 @@ def judge(work: StepWork, change: Real, size: Real, newton: bool, patience: floa
     is above an envelope that starts at `patience` times the first one and shrinks by `slowest` each time.
     """
     status, last, older, envelope = (work.progress[row] for row in (STATUS, LAST, OLDER, ENVELOPE))
-    ratio, bound = change / last, work.settings[TOLERANCE] * size
+    ratio = change / last
+    bound = work.settings[TOLERANCE] * size
     if newton:
-        rate, left, stalled = ratio, change * ratio, (ratio > 0.5) & (change < 1e-9 * size)
+        rate = ratio
+        left = change * ratio
+        stalled = (ratio > 0.5) & (change < 1e-9 * size)
     else:
         # One ratio of a linear iteration can be small by luck. The update takes one more half sweep.
         rate = maximum(ratio, work.progress[RATIO])
-        left, stalled = change * rate * rate, change < where(change > slowest * older, 1e-12, 3e-14) * size
+        left = change * rate * rate
+        stalled = change < where(change > slowest * older, 1e-12, 3e-14) * size
     settled = ((change <= bound) | (left < (1 - rate) * bound) | stalled) & compare(size, "<", math.inf)
     envelope = where(compare(envelope, "!=", envelope), patience * change, slowest * envelope)
     hopeful = (change <= envelope) & (envelope < math.inf)

@@ -10,10 +10,12 @@ ONE = "one"  # the column of the constant term
 
 def eliminate(equations: Iterable[Row], pivots: Sequence[tuple[int, Any]]) -> dict[Any, Row]:
     """Solve the equations Σ row[column] · x[column] = 0 for the pivots' columns, in terms of the others."""
-    rows, solved = [dict(row) for row in equations], {}
+    rows = [dict(row) for row in equations]
+    solved = {}
     for i, column in pivots:
         scale = -1 / rows[i].pop(column)
-        solved[column], rows[i] = {j: scale * value for j, value in rows[i].items()}, {}
+        solved[column] = {j: scale * value for j, value in rows[i].items()}
+        rows[i] = {}
         for row in rows:
             substitute(row, column, solved[column])
     for (_, column), (_, earlier) in itertools.combinations(reversed(pivots), 2):

@@ -17,8 +17,10 @@ def run_ensemble(
     save_every: int | None,
     **options: Any,
 ) -> NDArray:
-    increments, areas = np.asarray(increments, dtype=float), options.pop("areas", None)
-    every, runs = save_every or max(increments.shape[1], 1), []
+    increments = np.asarray(increments, dtype=float)
+    areas = options.pop("areas", None)
+    every = save_every or max(increments.shape[1], 1)
+    runs = []
     ranks = {"initial": kind.system.dimension + 2, "parameters": 2}  # with an axis of members
     options["initial"] = initial
     for first in range(0, len(increments), kind.batch()):
@@ -34,7 +36,9 @@ def run_ensemble(
             part = rows, slice(step, step + every)
             stepper.advance(increments[part], None if areas is None else np.asarray(areas)[part])
             states.append(stepper.state())
-        for member in np.flatnonzero(stepper.failed_at >= 0):
+        failed = np.flatnonzero(stepper.failed_at >= 0)
+        if failed.size:
+            member = failed[0]
             raise ArithmeticError(
                 f"Member {first + member} failed at step {stepper.failed_at[member]}. Either dt is too "
                 "large, or the solution has blown up or left the domain of a function."

@@ -11,14 +11,19 @@ from msgen.kernels.noise import sum_modes
 from msgen.kernels.system import DT, POINTS, STEP, T_START, At, StepWork, System
 from msgen.kernels.tracing import Variable, compiled, loop, routine, when, while_
 
-SOLVE, FINISH = 1, 2  # the phases of a step
+# The phases of a step.
+SOLVE = 1
+FINISH = 2
 
 
 class Method(ABC):
     """One time scheme on one space scheme, as traced code. `mathematics` is what was generated for it."""
 
     def __init__(self, system: System, mathematics: Any, layout: Layout, *options: Any) -> None:
-        self.system, self.mathematics, self.layout, self.options = system, mathematics, layout, options
+        self.system = system
+        self.mathematics = mathematics
+        self.layout = layout
+        self.options = options
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}{(self.layout, *self.options)}"
@@ -34,7 +39,8 @@ class Method(ABC):
     @compiled
     def run_steps(self, work: StepWork, rank: Index, first: Index, last: Index, phases: Index) -> Index:
         """Take steps first, first + 1, ... Return `last`, or the step in which a lane got stuck."""
-        k, end = Variable(first), Variable(last)
+        k = Variable(first)
+        end = Variable(last)
         for _ in while_(lambda: k.value < end.value):
             with when(has_flag(phases, SOLVE)):
                 self.solve_step(work, rank, k.value)
@@ -60,14 +66,16 @@ class Method(ABC):
 
     def this_stage(self, work: StepWork, step: At, stage: int) -> At:
         """The same at one stage. With areas, the path is the parabola that has the step's ΔW and A."""
-        at, node = At(**vars(step)), self.system.time_nodes[stage]
+        at = At(**vars(step))
+        node = self.system.time_nodes[stage]
         at.t = step.t + node * step.dt
         at.rate = [rate + (1 - 2 * node) * tilt for rate, tilt in zip(step.rate, step.tilt, strict=True)]
         at.table = [work.now[i, stage] for i in range(len(self.system.tables))]
         return at
 
     def this_point(self, work: StepWork, step: At, point: Whole, stage: int) -> At:
-        system, local = self.system, At(**vars(step) | {"rate": [*step.rate], "tilt": [*step.tilt]})
+        system = self.system
+        local = At(**vars(step) | {"rate": [*step.rate], "tilt": [*step.tilt]})
         for k in (k for k, correlated in enumerate(system.correlated) if correlated):
             local.rate[k] = work.noise[k, point]
             local.tilt[k] = work.noise[len(system.correlated) + k, point] if system.area else 0.0
@@ -83,7 +91,9 @@ class Method(ABC):
 
     @routine
     def start_clock(self, work: StepWork, k: Index) -> None:
-        system, dt, noises = self.system, work.settings[DT], len(self.system.correlated)
+        system = self.system
+        dt = work.settings[DT]
+        noises = len(self.system.correlated)
         work.clock[0] = work.settings[T_START] + (work.counters[STEP] + k).lanes() * dt
         for noise in range(noises - len(system.views_of)):
             work.clock[1 + noise] = work.increments[k, work.channels[noise]] / dt

@@ -159,8 +159,10 @@ def add_tabulated(
     work: Any, rank: Index, noise: int, rows: Mapping[int, Any], k: Index, started: Any
 ) -> None:
     """`started` says whether the rows already hold the sum of other modes."""
-    table, channels = getattr(work, f"table{noise}"), getattr(work, f"tabulated{noise}")
-    count, per_dt = channels.shape[0], 1 / work.settings[DT]
+    table = getattr(work, f"table{noise}")
+    channels = getattr(work, f"tabulated{noise}")
+    count = channels.shape[0]
+    per_dt = 1 / work.settings[DT]
     for first in loop(0, count, _AT_ONCE):
         modes = [where(first + j < count, first + j, first) for j in range(_AT_ONCE)]
         rates = {
@@ -191,14 +193,16 @@ def scale_white(
 ) -> None:
     """Fill a row with the increments of an independent white noise, each times its point's amplitude."""
     scale = factor / work.settings[DT]
-    (first, last), start = share(work, rank, work.counters[POINTS]), work.channels[noise]
+    first, last = share(work, rank, work.counters[POINTS])
+    start = work.channels[noise]
     if layout.by_member:
         for point in loop(first, last):
             work.noise[row, point] = increments[k, start + point] * scale * amplitudes[0, point]
         return
     # The increments are not padded to whole vectors.
     count = work.channels[noise + 1] - start
-    vectors, whole = Array.at(increments.address(k, start)), count // LANES
+    vectors = Array.at(increments.address(k, start))
+    whole = count // LANES
     for point in loop(first, where(last < whole, last, whole)):
         work.noise[row, point] = vectors[point] * scale * amplitudes[0, point]
     with when(whole < last):

@@ -16,10 +16,11 @@ class Tie(NamedTuple):
 
 
 def natural_units(count: int, ties: Sequence[Tie], sizes: ArrayLike) -> NDArray:
-    """The d for which log(d[row] · size · d[column]) is least in the mean square."""
+    """Return the d for which log(d[row] · size · d[column]) is least in the mean square."""
     with np.errstate(all="ignore"):
         logs = np.log(np.asarray(sizes, dtype=float))
-    matrix, usable = np.zeros((len(ties), 2 * count)), np.isfinite(logs)
+    matrix = np.zeros((len(ties), 2 * count))
+    usable = np.isfinite(logs)
     weights = np.array([1.0 if tie.firm else 1e-4 for tie in ties]) * usable
     for row, tie, weight in zip(matrix, ties, weights, strict=True):
         row[tie.row] += weight

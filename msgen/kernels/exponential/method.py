@@ -32,7 +32,8 @@ from msgen.kernels.system import POINTS, TEAM, At
 from msgen.kernels.tracing import Variable, compiled, loop, routine, when
 
 # Further phases of run_steps, each of which stops short of taking the step.
-BEGIN, PREPARE = 4, 8  # find the step's speeds and kicks; and compute what all steps share
+BEGIN = 4  # find the step's speeds and kicks
+PREPARE = 8  # compute what all steps share
 START, MIDDLE, END, MEAN = range(4)  # the nodes of a step, and the last row of work.speeds
 OLD_STATE, SECOND_GAP, THIRD_GAP, NEW_STATE = range(4)  # work.sizes
 MOST_STRIKES = 3  # unstable steps, at which a member fails

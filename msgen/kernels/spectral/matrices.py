@@ -26,7 +26,8 @@ def exponential(matrix: Matrix, size: int) -> Matrix:
     decay = 0.0 if any(is_number(rate, 0) for rate in rates) else functools.reduce(maximum, rates)
     shift = Complex(decay, sum(entry.imag for entry in diagonal) / size)
     rest = matrix | {(i, i): entry - shift for i, entry in enumerate(diagonal)}
-    factor, excess = complex_exp(shift), _exp_less_one(rest, size)
+    factor = complex_exp(shift)
+    excess = _exp_less_one(rest, size)
     return {place: (entry + float(place[0] == place[1])) * factor for place, entry in excess.items()}
 
 
@@ -36,7 +37,7 @@ def complex_exp(value: Complex) -> Complex:
 
 
 def pattern_of_powers(matrix: Matrix, size: int) -> Pattern:
-    """The parts that may be nonzero in a polynomial of the matrix."""
+    """Return the parts that may be nonzero in a polynomial of the matrix."""
     parts = np.zeros((2, size, size), bool)
     parts[0] = np.eye(size)
     for (i, j), entry in matrix.items():
@@ -63,7 +64,7 @@ def times_vector(matrix: Matrix, vector: Sequence[Complex]) -> list[Complex]:
 
 
 def times_matrix(first: Matrix, second: Matrix, start: Matrix) -> Matrix:
-    """start + first · second."""
+    """Return start + first · second."""
     result = dict(start)
     for ((i, k), a), ((m, j), b) in itertools.product(first.items(), second.items()):
         if k == m:
@@ -72,7 +73,7 @@ def times_matrix(first: Matrix, second: Matrix, start: Matrix) -> Matrix:
 
 
 def _exp_less_one(matrix: Matrix, size: int) -> Matrix:
-    """F = exp(N) − 1, scaled and squared as F ← 2F + F² so that slow motions keep their digits."""
+    """Return F = exp(N) − 1, scaled and squared as F ← 2F + F² so that slow motions keep their digits."""
     pattern = pattern_of_powers(matrix, size)
     scale, halvings = series_scale(matrix, size)
     small = {place: entry * scale for place, entry in matrix.items()}
@@ -96,16 +97,18 @@ def _exp_less_one(matrix: Matrix, size: int) -> Matrix:
 
 
 def series_scale(matrix: Matrix, size: int) -> tuple[Real, Variable]:
-    """2⁻ˢ and s, for a series that converges fast.
+    """Return 2⁻ˢ and s, for a series that converges fast.
 
     The traces of the powers of |N| bound its eigenvalues and, unlike a norm, ignore the fields' units.
     """
     sizes = {place: Complex(abs(entry.real) + abs(entry.imag)) for place, entry in matrix.items()}
-    power, traces = sizes, []
+    power = sizes
+    traces = []
     for _ in range(size):
         traces.append(sum(entry.real for (i, j), entry in power.items() if i == j))
         power = times_matrix(power, sizes, {})
-    scale, halvings = Variable(1.0), Variable(0.0)
+    scale = Variable(1.0)
+    halvings = Variable(0.0)
 
     def excess() -> Real:
         unit = scale.value / _RADIUS

@@ -24,7 +24,9 @@ class FourierSpace:
     def __init__(
         self, shape: Sequence[int], domain: ArrayLike, real: bool = True, walled: Sequence[bool] | None = None
     ) -> None:
-        self.shape, self.real, self.dimension = tuple(shape), real, len(shape)
+        self.shape = tuple(shape)
+        self.real = real
+        self.dimension = len(shape)
         self.domain = np.array(domain, dtype=float).reshape(self.dimension, 2)
         self.lengths = self.domain[:, 1] - self.domain[:, 0]
         self.walled = (False,) * self.dimension if walled is None else tuple(map(bool, walled))
@@ -80,7 +82,8 @@ class FourierSpace:
     def forward(self, values: NDArray, parity: Any = None) -> NDArray:
         """The coefficients c, from values on the last axes."""
         for i in sorted(range(self.dimension), key=lambda i: i != self.halved):
-            axis, n = i - self.dimension, self.shape[i]
+            axis = i - self.dimension
+            n = self.shape[i]
             if self.walled[i]:
                 values = np.concatenate([values, parity[i] * np.flip(values, axis)], axis)
                 values = np.fft.fft(values, axis=axis, norm="forward").take(range(n + 1), axis)
@@ -91,7 +94,8 @@ class FourierSpace:
 
     def inverse(self, modes: NDArray, parity: Any = None) -> NDArray:
         for i in sorted(range(self.dimension), key=lambda i: i == self.halved):
-            axis, n = i - self.dimension, self.shape[i]
+            axis = i - self.dimension
+            n = self.shape[i]
             if self.walled[i]:
                 # A sine series has no constant term, and the highest cosine vanishes at the points.
                 modes = modes * self._along(i, np.arange(n + 1) != (n if parity[i] > 0 else 0))

@@ -24,7 +24,8 @@ BY_SPECTRUM = ("synthesis_factors", "synthesis_rows")  # what the transform know
 
 class Synthesis:
     def __init__(self, layout: Layout, dimension: int) -> None:
-        self.layout, self.transform = layout, Transform(layout, dimension, name="synthesis")
+        self.layout = layout
+        self.transform = Transform(layout, dimension, name="synthesis")
 
     @classmethod
     @functools.cache
@@ -33,8 +34,11 @@ class Synthesis:
 
     def allocate(self, work: Any, points: Sequence[NDArray], domain: Any, noises: Mapping[int, Any]) -> None:
         """`noises` holds the waves of those that have some, by their number. Their "first" is a channel."""
-        grid, layout, transform = WaveGrid(points, domain, list(noises.values())), self.layout, self.transform
-        space, owned = grid.space, [(n, s) for n, waves in noises.items() for s in grid.spectra(waves)]
+        grid = WaveGrid(points, domain, list(noises.values()))
+        layout = self.layout
+        transform = self.transform
+        space = grid.space
+        owned = [(n, s) for n, waves in noises.items() for s in grid.spectra(waves)]
         plane = math.prod(space.modes[1:])
         planes = 1 + max(spectrum.places.max(initial=0) for _, spectrum in owned) // plane
         vectors = [layout.vectors(size) for size in (math.prod(space.shape), planes * plane)]
@@ -49,7 +53,8 @@ class Synthesis:
         work.wave_modes = layout.rows(2, layout.vectors(math.prod(space.modes)))
         work.wave_values = layout.rows(int(len(owned) > len(noises)), vectors[0])
         work.wave_ranges = np.searchsorted([n for n, _ in owned], range(len(work.channels))).astype(np.int64)
-        firsts, keys = np.cumsum([0, *(len(s.modes) for _, s in owned)]), [(n, s.node) for n, s in owned]
+        firsts = np.cumsum([0, *(len(s.modes) for _, s in owned)])
+        keys = [(n, s.node) for n, s in owned]
         rows = [(firsts[i], key[1], key in keys[:i]) for i, key in enumerate(keys)]
         work.wave_spectra = np.array([*rows, (firsts[-1], 0, 0)], np.int64)
         row = work.wave_modes[0].size // layout.batch
@@ -65,7 +70,9 @@ class Synthesis:
     def fill(self, work: Any, rank: Index, noise: Index, row: Index, given: Index, factor: Index) -> None:
         """work.noise[row] = factor/Δt Σⱼ σⱼ(x) ΔWⱼ over a noise's waves. `given` is the address of ΔW."""
         increments = Array.at(given, [1, LANES] if self.layout.by_member else [1])
-        spectra, nodes, target = work.wave_spectra, work.wave_sizes[NODES], work.noise.address(row, 0, 0)
+        spectra = work.wave_spectra
+        nodes = work.wave_sizes[NODES]
+        target = work.noise.address(row, 0, 0)
         for spectrum in loop(work.wave_ranges[noise], work.wave_ranges[noise + 1]):
             self._scatter(work, rank, spectrum, increments, factor.lanes() / work.settings[DT])
             adds = spectra[spectrum, ADDS].equals(1)
@@ -84,7 +91,8 @@ class Synthesis:
         self.layout.barrier(work)
         with when(rank.equals(0)):
             for entry in loop(*(work.wave_spectra[spectrum + i, FIRST_ENTRY] for i in range(2))):
-                channel, place = work.wave_entries[entry, 0], work.wave_entries[entry, 1]
+                channel = work.wave_entries[entry, 0]
+                place = work.wave_entries[entry, 1]
                 index = (0, place) if self.layout.by_member else (0, 0, place)
                 work.wave_modes[index] += increments[channel] * factor * work.wave_weights[entry]
         self.layout.barrier(work)

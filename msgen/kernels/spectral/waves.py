@@ -41,7 +41,8 @@ class WaveGrid:
     """
 
     def __init__(self, points: Sequence[NDArray], domain: Any, noises: Sequence[Mapping[str, Any]]) -> None:
-        self.domain, n = np.array(domain, dtype=float), len(points[0])
+        self.domain = np.array(domain, dtype=float)
+        n = len(points[0])
         length = np.ptp(self.domain[0])
         self.nodes = next(
             s
@@ -62,12 +63,17 @@ class WaveGrid:
 
     def spectra(self, waves: Mapping[str, Any]) -> list[WaveSpectrum]:
         """At least one for each node."""
-        k, amplitude = np.asarray(waves["k"], float), np.atleast_2d(waves["amplitude"]) / 2
-        k, amplitude = np.concatenate([k, -k]), np.concatenate([amplitude, amplitude.conj()], axis=1)
-        modes, counts = np.tile(waves["mode"], 2), half_periods(k, self.domain).astype(np.int64)
-        size, found = math.prod(self.space.modes), list[WaveSpectrum]()
+        k = np.asarray(waves["k"], float)
+        amplitude = np.atleast_2d(waves["amplitude"]) / 2
+        k = np.concatenate([k, -k])
+        amplitude = np.concatenate([amplitude, amplitude.conj()], axis=1)
+        modes = np.tile(waves["mode"], 2)
+        counts = half_periods(k, self.domain).astype(np.int64)
+        size = math.prod(self.space.modes)
+        found = list[WaveSpectrum]()
         for node, origin in enumerate(self.origins):
-            phases, spectra = k @ origin, []
+            phases = k @ origin
+            spectra = []
             negligible = np.zeros(modes.max() + 1)
             np.maximum.at(negligible, modes, 1e-15 * (4 + abs(phases)) * abs(amplitude).max(axis=0))
             for parity in itertools.product(*([1, -1] if walled else [0] for walled in self.space.walled)):
@@ -80,14 +86,16 @@ class WaveGrid:
                 np.add.at(sums, place, (amplitude * np.exp(1j * phases) * math.prod(shares)).T)
                 sums = np.stack([sums.real, sums.imag], axis=1)
                 kept, parts = np.nonzero(abs(sums).max(axis=2) > negligible[keys // size, None])
-                keys, weights = keys[kept], sums[kept, parts].T
+                keys = keys[kept]
+                weights = sums[kept, parts].T
                 spectra.append(WaveSpectrum(node, parity, keys // size, parts, keys % size, weights))
             found += [spectrum for spectrum in spectra if len(spectrum.modes)] or spectra[:1]
         return found
 
     def total(self, spectra: Sequence[WaveSpectrum], increments: NDArray) -> NDArray:
         """Σⱼ σⱼ(x) increments[:, j] in NumPy, as (members, *points)."""
-        members, space = len(increments), self.space
+        members = len(increments)
+        space = self.space
         values = np.zeros((members, space.shape[0], self.nodes, *space.shape[1:]))
         for spectrum in spectra:
             modes = np.zeros((math.prod(space.modes), members), complex)
@@ -103,7 +111,8 @@ class WaveGrid:
             index = count // 2 % n
             return index, index < self.space.modes[i]  # the others are conjugates of these
         turns, m = np.divmod(count + n - 1, 2 * n)
-        m, sign = m - n + 1, 1 - 2 * (turns % 2)  # at the cells' centres, 2n more half periods flip the sign
+        m = m - n + 1
+        sign = 1 - 2 * (turns % 2)  # at the cells' centres, 2n more half periods flip the sign
         if parity > 0:
             return abs(m), sign * np.select([m == 0, m == n], [1, 0], 0.5)
         return abs(m), sign * np.where(m == n, 1, np.sign(m) / 2)

@@ -27,7 +27,7 @@ BEFORE, AFTER, DRIVERS = range(3)  # work.spans[stage]
 
 
 def bent_path(speeds: list[Real], dt: Real, variance: Real, offset: Real) -> list[Real]:
-    """How far a driver moves before, between and after the pointwise stages, from its speeds at them.
+    """Return how far a driver moves before, between and after the pointwise stages, from its speeds there.
 
     With one stage that is half its increment ΔW each. With two, the stages lie at ΔW/2 + A ∓ C/2, so that
     they have the path's mean. On the parabola through ΔW and A the gap would be ΔW/√3. A Brownian path has
@@ -37,7 +37,8 @@ def bent_path(speeds: list[Real], dt: Real, variance: Real, offset: Real) -> lis
     increment = sum(speeds) * dt / len(speeds)
     if len(speeds) == 1:
         return [increment / 2, increment / 2]
-    area, gap = (speeds[0] - speeds[1]) * dt / math.sqrt(48), increment / math.sqrt(3)
+    area = (speeds[0] - speeds[1]) * dt / math.sqrt(48)
+    gap = increment / math.sqrt(3)
     if not is_number(variance, 0):
         whole = gap + offset * dt / math.sqrt(3)
         root = sqrt(whole * whole + variance)
@@ -64,7 +65,8 @@ class LinearFlow:
         A tangent takes the flow without its `affine` terms: the ramps, and what the noise is owed.
         """
         self.transform.layout.barrier(work)
-        if not (fields := self.mathematics.fields):
+        fields = self.mathematics.fields
+        if not fields:
             return
         self._shift(work, rank, stage, -1, affine)
         self.transform.to_spectrum(work, rank, work.state, _spectrum(work), fields)
@@ -77,7 +79,8 @@ class LinearFlow:
     @routine
     def tabulate_symbols(self, work: SplitWork, rank: Index) -> None:
         """The highest mode of an even grid is both k and −k, and takes the mean of the two."""
-        at, dimension = self.at_mode(work), self.system.dimension
+        at = self.at_mode(work)
+        dimension = self.system.dimension
         tables = [(work.k, work.symbols, MODES), (work.potential_k, work.potential_symbols, POTENTIAL_MODES)]
         for k, symbols, size in tables[: 1 + bool(self.mathematics.potentials)]:
             for mode in loop(*share(work, rank, work.sizes[size])):
@@ -94,7 +97,8 @@ class LinearFlow:
         return At(parameters=parameters, symbol=[symbols[i, mode] for i in range(count)], **more)
 
     def _durations(self, work: SplitWork, stage: Whole) -> list[Real]:
-        before, after = work.spans[stage, BEFORE], work.spans[stage, AFTER]
+        before = work.spans[stage, BEFORE]
+        after = work.spans[stage, AFTER]
         return [before + after] if self.tables == 1 else [before, after]
 
     def _spans(self, work: SplitWork, stage: Whole) -> list[Real]:
@@ -102,17 +106,20 @@ class LinearFlow:
 
     @routine
     def _propagate(self, work: SplitWork, rank: Index, stage: Index, adds_owed: Index) -> None:
-        mathematics, first = self.mathematics, stage * self.tables
+        mathematics = self.mathematics
+        first = stage * self.tables
         for i, duration in enumerate(self._durations(work, stage)):
             with when(compare(work.durations[rank, first + i], "!=", duration).any()):
                 work.durations[rank, first + i] = duration
                 self._tabulate(work, rank, first + i)
-        spans, points = self._spans(work, stage), 1 / work.per_point[0]
+        spans = self._spans(work, stage)
+        points = 1 / work.per_point[0]
         for mode in loop(*share(work, rank, work.sizes[MODES])):
             at = self.at_mode(work, work.symbols, mode, dt=1.0, span=spans)
             matrices = zip_longest(_complex(mathematics.drift(at)), _complex(mathematics.drivers.matrix(at)))
             for b, (drift, driven) in enumerate(matrices):
-                block, pattern = mathematics.blocks[b], pattern_of_powers(drift, len(mathematics.blocks[b]))
+                block = mathematics.blocks[b]
+                pattern = pattern_of_powers(drift, len(mathematics.blocks[b]))
                 factors = [
                     from_parts(
                         pattern,
@@ -155,7 +162,8 @@ class LinearFlow:
     @routine
     def _add_ramps(self, work: SplitWork, rank: Index, stage: Index, sign: Index) -> None:
         """Only what is periodic is transformed. Each call adds half of what the flow makes of the ramps."""
-        directions, components = range(self.system.dimension), range(len(self.system.components))
+        directions = range(self.system.dimension)
+        components = range(len(self.system.components))
         slopes = [[work.slopes[i, a] for a in components] for i in directions]
         at = self.at_mode(work, dt=sum(self._durations(work, stage)), span=self._spans(work, stage))
         changes, _ = self.mathematics.on_ramps(slopes, at)

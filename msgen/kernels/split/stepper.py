@@ -55,7 +55,8 @@ class SplitStepper(SpectralStepper):
 
     def _allocate(self, dirichlet: Conditions | None) -> None:
         require(dirichlet is None, "dirichlet", "value")
-        work, mathematics = self.work, self.mathematics
+        work = self.work
+        mathematics = self.mathematics
         at = At(parameters=self.values.T.reshape(-1, len(self.values), *[1] * len(self.shape)))
         mu = np.broadcast_arrays(*self.system.carried(self.starts.swapaxes(0, 1), at))
         work.state = self._rows_of(np.stack(mu, axis=1))
@@ -74,10 +75,14 @@ class SplitStepper(SpectralStepper):
         self._launch(self.method.run_steps, 0, 0, SET_UP)
 
     def _allocate_linear(self) -> None:
-        work, mathematics, layout = self.work, self.mathematics, self.layout
-        space, fields = self._space(real=not mathematics.paired), mathematics.fields
+        work = self.work
+        mathematics = self.mathematics
+        layout = self.layout
+        space = self._space(real=not mathematics.paired)
+        fields = mathematics.fields
         work.k = self._wavenumbers(space)
-        modes, tables = work.k.shape[1], len(work.spans) * self.method.linear.tables
+        modes = work.k.shape[1]
+        tables = len(work.spans) * self.method.linear.tables
         if not mathematics.paired or self.walls is not None:
             work.spectrum = layout.rows(2 * fields, modes)
         work.symbols = layout.rows(mathematics.symbol_count, modes)
@@ -111,20 +116,24 @@ class SplitStepper(SpectralStepper):
         self._add_to_work(weighting.transform.allocate(space, self.team, weighting.count, parity, parity))
 
     def _allocate_ramps(self) -> None:
-        system, at = self.system, At(parameters=self.values.T)
+        system = self.system
+        at = At(parameters=self.values.T)
         slopes = np.zeros((len(self.values), *self.jumps.shape))
         for i, slope in enumerate(self.jumps / self.space.lengths[:, None]):
             slopes[:, i] = slope
             for a, value in zip(system.evolving, system.carried(slope, at), strict=True):
                 slopes[:, i, a] = value
         if self.jumps.any():
-            at.dt, at.span = 0.0, [0.0] * self.mathematics.drivers.count
+            at.dt = 0.0
+            at.span = [0.0] * self.mathematics.drivers.count
             _, defects = self.mathematics.on_ramps(np.moveaxis(slopes, 0, -1), at)
             require(not any(np.any(defect) for defect in defects), "jumps", "value")
-        self.work.slopes, self.work.origin = self._on_lanes(slopes), self.domain[:, 0].copy()
+        self.work.slopes = self._on_lanes(slopes)
+        self.work.origin = self.domain[:, 0].copy()
 
     def _allocate_potentials(self) -> None:
-        work, potentials = self.work, self.mathematics.potentials.parities
+        work = self.work
+        potentials = self.mathematics.potentials.parities
         work.potentials = self.layout.rows(len(potentials), work.x.shape[1])
         work.potential_k = self._wavenumbers(self.space) if potentials else work.k[:0]
         work.potential_spectrum = self.layout.rows(2 * len(potentials), work.potential_k.shape[1])
@@ -171,7 +180,8 @@ class SplitStepper(SpectralStepper):
         work.pending = aligned(*work.pending.shape)
         if self.mathematics.kicks.fields:
             work.owed = aligned(*work.owed.shape)
-        work.tangent, work.tangent_potentials = self._rows_of(tangent), self._copy(work.potentials)
+        work.tangent = self._rows_of(tangent)
+        work.tangent_potentials = self._copy(work.potentials)
         self._launch(self.method.run_steps, 0, 1, FINISH | CLOSE, work=work)
         return self._mu_of(work.tangent)[0], None
 
