@@ -68,7 +68,8 @@ class BaseStepper(ABC):
         without_factor  for each row of `parameters`, whether collocation steps uniform damping like any other
                     force, which gives the fast modes that an additive noise drives their stationary variance
         """
-        system, size = self.system, len(self.system.components)
+        system = self.system
+        size = len(self.system.components)
         self.initial = np.array(initial, dtype=float)
         self.parameters = np.array(system.defaults if parameters is None else parameters, dtype=float)
         # These two always have the axis of members, with one row if all are alike.
@@ -93,7 +94,10 @@ class BaseStepper(ABC):
         require(walls is None or np.shape(walls) == (2, system.dimension, size), "walls", "shape")
         require(len(tables) == len(system.tables), "tables", "length")
         require(1 <= members <= self.batch(), "members", "value")
-        self.members, self.dt, self.t_start, self.tables = members, float(dt), float(t_start), tables
+        self.members = members
+        self.dt = float(dt)
+        self.t_start = float(t_start)
+        self.tables = tables
         self._without_factor = np.asarray(without_factor, dtype=bool)
         require(self._without_factor.shape in [(), (len(self.values),)], "without_factor", "shape")
         self.step = self.rescued = 0  # the steps taken, and those of them that needed the slow fallback
@@ -136,10 +140,12 @@ class BaseStepper(ABC):
 
         A scheme that uses the space-time Lévy areas takes them in that shape too. Left out, they are zero.
         """
-        increments, work = np.asarray(increments, dtype=float), self.work
+        increments = np.asarray(increments, dtype=float)
+        work = self.work
         before = self.step, self.failed_at.copy(), [getattr(work, name).copy() for name in self.remembered]
         self._load(increments, areas)
-        k, steps = 0, increments.shape[1]
+        k = 0
+        steps = increments.shape[1]
         while k < steps and (self.failed_at < 0).any():
             k = self._launch(self.method.run_steps, k, steps, SOLVE | FINISH)
             if k < steps:
@@ -189,7 +195,8 @@ class BaseStepper(ABC):
         """A guess that does not fit this solver is replaced by one made from the state."""
         views = self._views()
         require(np.shape(checkpoint["state"]) == views["state"].shape, "checkpoint", "shape")
-        self.step, self.failed_at = int(checkpoint["step"]), np.array(checkpoint["failed_at"])
+        self.step = int(checkpoint["step"])
+        self.failed_at = np.array(checkpoint["failed_at"])
         given = [name for name, view in views.items() if np.shape(checkpoint.get(name, 0)) == view.shape]
         for name in given:
             views[name][...] = checkpoint[name]
@@ -209,7 +216,8 @@ class BaseStepper(ABC):
         self._load(np.reshape(increment, (1, 1, -1)), None if area is None else np.reshape(area, (1, 1, -1)))
         self._launch(self.method.run_steps, 0, 1, SOLVE)
         self._recover(0)
-        stages, images = self._stages(), [self._tangent(tangent[None]) for tangent in tangents]
+        stages = self._stages()
+        images = [self._tangent(tangent[None]) for tangent in tangents]
         self._launch(self.method.run_steps, 0, 1, FINISH)
         self.step += 1
         return stages, images
@@ -265,7 +273,8 @@ class BaseStepper(ABC):
 
     def _load(self, increments: NDArray, areas: Any = None) -> None:
         """Hand compiled code what it needs of the coming steps."""
-        work, system = self.work, self.system
+        work = self.work
+        system = self.system
         expected = (self.members, work.channels[-1])
         require(increments.ndim == 3 and increments.shape[::2] == expected, "increments", "shape")
         require(areas is None or (system.area and np.shape(areas) == increments.shape), "areas", "value")
@@ -311,7 +320,8 @@ class BaseStepper(ABC):
         return self.layout.on_members(rows)
 
     def _recover(self, k: int) -> None:
-        if (stuck := self.work.progress[STATUS] < 0).any():
+        stuck = self.work.progress[STATUS] < 0
+        if stuck.any():
             self.rescued += 1
             self._rescue(k, stuck)
             self.failed_at[self._of_members(self.work.progress[STATUS] < 0)] = self.step + k + 1

@@ -20,26 +20,32 @@ class Corrector:
     """All sizes are in the unknowns' natural units. `busy` says on which lanes corrections are applied."""
 
     def __init__(self, cell: CellMathematics, work: CellWork) -> None:
-        self.cell, self.work, self.busy = cell, work, work.progress[STATUS] > 0
+        self.cell = cell
+        self.work = work
+        self.busy = work.progress[STATUS] > 0
         self.family = [cell.families[a] for _, a in cell.unknowns]
         self.units = [work.units[j] for j in range(len(cell.unknowns))]
         self.per_unit = [1 / unit for unit in self.units]
-        self.change, self.size = ({f: Variable(0.0) for f in cell.families} for _ in range(2))
+        self.change = {f: Variable(0.0) for f in cell.families}
+        self.size = {f: Variable(0.0) for f in cell.families}
         self.terms = {
             (a, f): Variable(0.0) for a in range(len(cell.families)) for f in self.size if len(self.size) > 1
         }
         self.linked: set[tuple[int, int]] = set()
 
     def normalised(self, row: Row) -> Row:
-        """An equation with coefficients of order 1, so that reflections treat all equations alike."""
+        """Return the equation with coefficients of order 1, so that reflections treat all alike."""
         scale = 1 / sum(
             abs(value) * self.units[_unknown(column)] for column, value in row.items() if column != ONE
         )
         return {column: scale * value for column, value in row.items()}
 
     def by_family(self, columns: Iterable[Any]) -> list[Any]:
-        """A reflection mixes its first row into all the others, and with it that row's round-off. So each
-        column must meet a row of its own family, which it does if both are put in this order."""
+        """Return the columns in the order of their families.
+
+        A reflection mixes its first row into all the others, and with it that row's round-off. So each column
+        must meet a row of its own family, which it does if both are put in this order.
+        """
         return sorted(columns, key=lambda column: self.family[_unknown(column)])
 
     def weigh(self, rows: list[Row]) -> list[Row]:
@@ -56,7 +62,8 @@ class Corrector:
         return rows
 
     def apply(self, n: Whole, corrections: Row) -> None:
-        change, size = defaultdict[int, Real](float), defaultdict[int, Real](float)
+        change = defaultdict[int, Real](float)
+        size = defaultdict[int, Real](float)
         for j, correction in corrections.items():
             value = self.work.unknown[n, j]
             self.work.unknown[n, j] = corrected(value, correction, self.busy)
@@ -71,7 +78,8 @@ class Corrector:
         """`trust` is NaN on the lanes whose corrections are worthless."""
         changes = {f: trust * change.value for f, change in self.change.items()}
         if len(changes) == 1:
-            change, size = changes[0], self.size[0].value
+            change = changes[0]
+            size = self.size[0].value
         else:
             sizes = {f: size.value + changes[f] for f, size in self.size.items()}
             driven = self._driven(sizes)
@@ -80,11 +88,13 @@ class Corrector:
         judge(self.work, change, size, newton=True, patience=patience, slowest=0.6)
 
     def _driven(self, sizes: dict[int, Real]) -> dict[int, Real]:
-        """The size to which the other families could bring each, directly or through one another.
+        """Return the size to which the other families could bring each, directly or through one another.
 
         Reflections pass round-off along a link in both directions.
         """
-        families, driven, links = self.cell.families, dict.fromkeys(sizes, 0.0), []
+        families = self.cell.families
+        driven = dict.fromkeys(sizes, 0.0)
+        links = []
         for a, f in sorted(self.linked):
             if f != families[a] and (a, families[a]) in self.linked:
                 gain = self.terms[a, f].value / (self.terms[a, families[a]].value + 1e-300)

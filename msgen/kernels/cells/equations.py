@@ -85,15 +85,19 @@ class CellEquations(Method):
     mathematics: CellMathematics
 
     def this_step(self, work: CellWork) -> At:
-        at, stages = super().this_step(work), range(len(self.system.time_nodes))
-        at.per_dx, at.stage_rate = 1 / work.spacing[0], [self.this_stage(work, at, j).rate for j in stages]
+        at = super().this_step(work)
+        stages = range(len(self.system.time_nodes))
+        at.per_dx = 1 / work.spacing[0]
+        at.stage_rate = [self.this_stage(work, at, j).rate for j in stages]
         if self.mathematics.damping:
             at.damping, at.stretch, at.decay, *at.growth = (work.factor[i] for i in range(3 + len(stages)))
         return at
 
     def read_cell(self, work: CellWork, step: At, n: Index) -> tuple[Any, ...]:
-        """The state of cell n, and the arguments that its equations take."""
-        cell, count, stages = self.mathematics, len(self.system.evolving), range(len(self.mathematics.nodes))
+        """Return the state of cell n, and the arguments that its equations take."""
+        cell = self.mathematics
+        count = len(self.system.evolving)
+        stages = range(len(self.mathematics.nodes))
         state = [[work.state[n, m * count + e] for e in range(count)] for m in stages]
         unknown = [work.unknown[n, j] for j in range(len(cell.unknowns))]
         points = [
@@ -101,7 +105,8 @@ class CellEquations(Method):
             for j in range(len(self.system.time_nodes))
         ]
         at = At(**vars(step), weight=[list(map(cell.weights, row)) for row in points])
-        stage, slope = cell.stage_values(unknown, at), cell.slopes(unknown, at)
+        stage = cell.stage_values(unknown, at)
+        slope = cell.slopes(unknown, at)
 
         def forces(z: list[Real], slopes: list[Real], point: At) -> Any:
             force, hessian = cell.forces(z, [dict(zip(cell.nodal, slopes, strict=True))], point)
@@ -114,13 +119,15 @@ class CellEquations(Method):
         return state, cell.changes(stage, state, at), slope, force, hessian, at
 
     def linearise(self, work: CellWork, step: At, n: Index) -> list[Row]:
-        """Jacobian · correction + residual = 0, in cell n."""
+        """Return the equations Jacobian · correction + residual = 0 of cell n."""
         residual, jacobian = self.mathematics.cell_equations(*self.read_cell(work, step, n))
         return [row | {ONE: value} for row, value in zip(jacobian, residual, strict=True)]
 
     def conditions(self, work: CellWork, k: Index) -> list[Row]:
-        """The boundary conditions on the corrections. Their columns are (side, unknown)."""
-        cell, step, rows = self.mathematics, self.this_step(work), []
+        """Return the boundary conditions on the corrections. Their columns are (side, unknown)."""
+        cell = self.mathematics
+        step = self.this_step(work)
+        rows = []
         values, jumps, moving = self._at_ends(work, step)
         columns = list(itertools.product((0, 1), range(cell.edge)))
         for i in range(cell.edge):
@@ -136,7 +143,7 @@ class CellEquations(Method):
         return rows
 
     def _at_ends(self, work: CellWork, step: At) -> tuple[list[Real], list[Real], list[Real]]:
-        """The values at both ends without the jumps that stay, their differences, and the moving jumps."""
+        """Return the values at both ends less the fixed jumps, their differences, and the moving jumps."""
         cell = self.mathematics
         jumps = cell.nodal_jumps([work.jumps[a] for a in range(len(self.system.components))], step)
         first = [work.unknown[0, j] for j in range(cell.edge)]
@@ -146,7 +153,8 @@ class CellEquations(Method):
 
     @routine
     def finish_step(self, work: CellWork, rank: Index, k: Index) -> None:
-        cell, step = self.mathematics, self.this_step(work)
+        cell = self.mathematics
+        step = self.this_step(work)
         for n in loop(0, work.state.shape[0]):
             for i, value in enumerate(itertools.chain(*cell.next_state(*self.read_cell(work, step, n)))):
                 work.state[n, i] = value

@@ -48,15 +48,16 @@ def triangularise(a: Array, pivots: int, rows: int, columns: int) -> None:
 
 
 def _nonzero(a: Array, k: Index, rows: int) -> Iterator[tuple[Index, Real]]:
-    """The entries of column k from the diagonal down, skipping zeros."""
+    """Yield the entries of column k from the diagonal down, skipping zeros."""
     for i in loop(k, rows):
         with when(compare(a[i, k], "!=", 0.0).any()):
             yield i, a[i, k]
 
 
 def solve_dense(block: Array, rows: Sequence[Row], columns: Sequence[Any]) -> Row:
-    """As many equations as columns. The solution holds 1 in the column ONE."""
-    columns, solution = [*columns, ONE], {ONE: 1.0}
+    """Solve as many equations as there are columns. The solution holds 1 in the column ONE."""
+    columns = [*columns, ONE]
+    solution = {ONE: 1.0}
     for i, row in enumerate(rows):
         for j, column in enumerate(columns):
             block[i, j] = row.get(column, 0.0)
@@ -69,22 +70,21 @@ def solve_dense(block: Array, rows: Sequence[Row], columns: Sequence[Any]) -> Ro
 
 @routine
 def orthogonal_sweep(method: CellEquations, work: CellWork, k: Index, patience: float) -> None:
-    """One step of Newton's method.
+    """Take one step of Newton's method.
 
     A block's columns: inside, left end, right end, first end, ONE. Its rows: the cell's, then those carried.
     """
-    corrector, width, edge = (
-        Corrector(method.mathematics, work),
-        method.mathematics.width,
-        method.mathematics.edge,
-    )
+    corrector = Corrector(method.mathematics, work)
+    width = method.mathematics.width
+    edge = method.mathematics.edge
     place: Row = {c: (c - edge) % width if c < width else c for c in range(width + edge)}
     place[ONE] = width + 2 * edge
     _eliminate_cells(method, corrector, place)
     order = [*itertools.product((1, 0), range(edge)), ONE]
     carried = [{c: work.block[width + i, width + j] for j, c in enumerate(order)} for i in range(edge)]
     conditions = [corrector.normalised(row) for row in method.conditions(work, k)]
-    rows, unknowns = dict(zip(order[:-1], conditions + carried, strict=True)), corrector.by_family(order[:-1])
+    rows = dict(zip(order[:-1], conditions + carried, strict=True))
+    unknowns = corrector.by_family(order[:-1])
     ends = solve_dense(work.block, [rows[column] for column in unknowns], unknowns)
     corrector.apply(work.state.shape[0], {j: ends[1, j] for j in range(edge)})
     for j, column in enumerate(order):
@@ -95,8 +95,13 @@ def orthogonal_sweep(method: CellEquations, work: CellWork, k: Index, patience: 
 
 def _eliminate_cells(method: CellEquations, corrector: Corrector, place: Row) -> None:
     """Leave each cell's triangle in work.factors, and the equations between the two ends in the block."""
-    cell, work, block = corrector.cell, corrector.work, corrector.work.block
-    step, width, edge, columns = method.this_step(work), cell.width, cell.edge, place[ONE] + 1
+    cell = corrector.cell
+    work = corrector.work
+    block = corrector.work.block
+    step = method.this_step(work)
+    width = cell.width
+    edge = cell.edge
+    columns = place[ONE] + 1
     equations = sorted(range(width), key=lambda i: cell.families[i % len(cell.families)])
     row_of = {i: place[j] for i, j in zip(equations, corrector.by_family(range(width)), strict=True)}
     for i in loop(0, edge):
@@ -115,7 +120,8 @@ def _eliminate_cells(method: CellEquations, corrector: Corrector, place: Row) ->
             for j in loop(0, width - edge):
                 block[i, j] = 0.0
             for j in loop(width, width + edge):
-                block[i, j - edge], block[i, j + edge] = flushed(block[i, j]), flushed(block[i, j + edge])
+                block[i, j - edge] = flushed(block[i, j])
+                block[i, j + edge] = flushed(block[i, j + edge])
                 block[i, j] = 0.0
         triangularise(block, width, width + edge, columns)
         for i in loop(0, width):
@@ -125,12 +131,16 @@ def _eliminate_cells(method: CellEquations, corrector: Corrector, place: Row) ->
 
 def _substitute_back(corrector: Corrector, place: Row) -> None:
     """work.front holds the corrections of a block's columns, and at first those of the two ends."""
-    work, width, columns = corrector.work, corrector.cell.width, place[ONE] + 1
-    cells, known = work.state.shape[0], work.front
+    work = corrector.work
+    width = corrector.cell.width
+    columns = place[ONE] + 1
+    cells = work.state.shape[0]
+    known = work.front
     for back in loop(0, cells):
         n = cells - back - 1
         for up in loop(0, width):
-            i, total = up * -1 + (width - 1), Variable(0.0)
+            i = up * -1 + (width - 1)
+            total = Variable(0.0)
             start = (n * width + i) * columns
             for j in loop(i + 1, columns):
                 total.value += work.factors[start + j] * known[j]

@@ -16,7 +16,8 @@ from msgen.kernels.elimination import ONE, Row, eliminate, substitute
 from msgen.kernels.lanes import Index, Real, compare, where
 from msgen.kernels.tracing import Variable, loop, routine, while_
 
-FORGOTTEN, UNSTABLE = 1e-20, 1e14  # squared couplings of the two ends
+FORGOTTEN = 1e-20  # the squared coupling of the two ends below which the sweep drops it
+UNSTABLE = 1e14  # and that above which its corrections are worthless
 
 
 class Front:
@@ -27,12 +28,13 @@ class Front:
     """
 
     def __init__(self, method: CellEquations, corrector: Corrector, sweep: CellSweep) -> None:
-        self.method, self.corrector, self.sweep, self.work = method, corrector, sweep, corrector.work
-        self.step, self.width, ends = (
-            method.this_step(self.work),
-            corrector.cell.width,
-            range(corrector.cell.edge),
-        )
+        self.method = method
+        self.corrector = corrector
+        self.sweep = sweep
+        self.work = corrector.work
+        self.step = method.this_step(self.work)
+        self.width = corrector.cell.width
+        ends = range(corrector.cell.edge)
         self.free = [j for j in ends if j not in sweep.bound + sweep.undecided]
         self.near = [j for j in ends if j not in sweep.bound]
         self.far = [("far", j) for j in ends if j not in self.free]
@@ -50,20 +52,22 @@ class Front:
         ]
 
     def links(self) -> dict[tuple[int, int], Variable]:
-        """The entries that tie the current end to the first, by row and unknown."""
-        bound, rows = self.sweep.bound, self.rows
+        """Return the entries that tie the current end to the first, by row and unknown."""
+        bound = self.sweep.bound
+        rows = self.rows
         return {(i, j): rows[i]["far", j] for i in bound for j in bound} | {
             (i, j): rows[i][j] for i in self.free for j in self.free
         }
 
     def coupling(self) -> Real:
-        """Σ |Lᵢⱼ Lⱼᵢ|, which is about the square of their size and is the same in all units."""
+        """Return Σ |Lᵢⱼ Lⱼᵢ|, which is about the square of their size and is the same in all units."""
         links = self.links()
         return sum(abs(link.value * links[j, i].value) for (i, j), link in links.items() if i <= j)
 
     def advance(self, n: Index, coupled: bool) -> list[tuple[int, list[Any]]]:
         """Move across cell n and push its solution. Returns the unknowns, and what each depends on."""
-        front, rows = self.read(coupled), self.corrector.weigh(self.method.linearise(self.work, self.step, n))
+        front = self.read(coupled)
+        rows = self.corrector.weigh(self.method.linearise(self.work, self.step, n))
         for row in rows:
             for j in self.sweep.bound:
                 substitute(row, j, front[j])
@@ -81,8 +85,10 @@ class Front:
         return [(column, list(row)) for column, row in solved.items()]
 
     def _solve(self, rows: list[Row], front: list[Row]) -> tuple[dict[int, Row], dict[int, Row]]:
-        """The cell's unknowns in terms of later ones, and the equations that are left for the undecided."""
-        corrector, undecided, pivots = self.corrector, self.sweep.undecided, dict(self.sweep.pivots)
+        """Return the cell's unknowns in terms of later ones, and the equations left for the undecided."""
+        corrector = self.corrector
+        undecided = self.sweep.undecided
+        pivots = dict(self.sweep.pivots)
         solved = eliminate([rows[i] for i in pivots], list(enumerate(pivots.values())))
         families = corrector.cell.families
         spare = [
@@ -130,12 +136,15 @@ def _reflect(rows: list[Row], column: int) -> Row:
 
 @routine
 def riccati_sweep(method: CellEquations, work: CellWork, k: Index) -> None:
-    """One step of Newton's method."""
-    cell, cells, sweep = method.mathematics, work.state.shape[0], method.mathematics.sweep
+    """Take one step of Newton's method."""
+    cell = method.mathematics
+    cells = work.state.shape[0]
+    sweep = method.mathematics.sweep
     assert sweep is not None
     corrector = Corrector(cell, work)
     front = Front(method, corrector, sweep)
-    coupling, count = Variable(where(corrector.busy, 1.0, 0.0)), Variable(cells * 0)
+    coupling = Variable(where(corrector.busy, 1.0, 0.0))
+    count = Variable(cells * 0)
     if sweep.undecided:
         for n in loop(0, cells):
             stretches = [(front.advance(n, coupled=True), 0, cells)]

@@ -57,9 +57,11 @@ class CellMethod(CellEquations):
     @compiled
     def weigh_points(self, work: Any) -> None:
         """Turn work.z[component, point] into the nodal values, where those depend on x."""
-        at, system = self.this_step(work), self.system
+        at = self.this_step(work)
+        system = self.system
         for point in loop(0, work.counters[POINTS]):
-            at.x, at.table = [work.x[0, point]], [work.tables[i, point] for i in range(len(system.tables))]
+            at.x = [work.x[0, point]]
+            at.table = [work.tables[i, point] for i in range(len(system.tables))]
             at.profile = system.profiles(at)
             values = self.mathematics.nodal_values(
                 [work.z[a, point] for a in range(len(system.components))], at
@@ -92,14 +94,15 @@ class CellStepper(BaseStepper):
             super().advance(increments[:, first:last], own_areas)
 
     def moving_jumps(self) -> NDArray:
-        jumps = self.work.moving.T[
-            : self.members, : len(self.mathematics.moving) * int(self.work.periodic[0])
-        ]
+        count = len(self.mathematics.moving) if self.work.periodic[0] else 0
+        jumps = self.work.moving.T[: self.members, :count]
         return np.where(self.failed_at[:, None] < 0, jumps, np.nan)[..., None].repeat(self.shape[0], axis=2)
 
     def _allocate(self, dirichlet: Conditions | None) -> None:
         require(self.walls is None, "walls", "value")
-        work, cell, z = self.work, self.mathematics, self._on_lanes(self.starts)
+        work = self.work
+        cell = self.mathematics
+        z = self._on_lanes(self.starts)
         self.at = At(
             parameters=work.parameters,
             table=self._on_lanes(np.transpose(self.constants.table)),
@@ -113,7 +116,8 @@ class CellStepper(BaseStepper):
         self._has_end_rates = any(n for target, *_ in dirichlet or () for _, _, n in target_terms(target))
         self._set_factor(driven=bool(self._driven_steps(1)[0]))
         columns = cell.width + 2 * cell.edge + 1
-        work.block, work.front = aligned(cell.width + cell.edge + 1, columns, LANES), aligned(columns, LANES)
+        work.block = aligned(cell.width + cell.edge + 1, columns, LANES)
+        work.front = aligned(columns, LANES)
         work.factors = aligned(self.cells * cell.width * columns, LANES)
         work.unknown = aligned(self.cells + 1, cell.width, LANES)
         work.unknown[...] = self._guess(z)
@@ -154,8 +158,10 @@ class CellStepper(BaseStepper):
         self._driven = driven
 
     def _units(self) -> NDArray:
-        """Of each unknown. The integrating factor makes the later stages smaller."""
-        cell, count, rows = self.mathematics, len(self.system.components), []
+        """Return the unit of each unknown. The integrating factor makes the later stages smaller."""
+        cell = self.mathematics
+        count = len(self.system.components)
+        rows = []
         at = At(**vars(self.at), per_length=1 / self.work.spacing, extent=np.abs(self.domain).max(axis=1))
         for at.parameters, at.table in zip(self.values, np.transpose(self.constants.table), strict=True):
             with np.errstate(all="ignore"):
@@ -167,8 +173,10 @@ class CellStepper(BaseStepper):
 
     def _set_jumps(self, z: NDArray, periodic: bool) -> None:
         """Unless it is given, a potential's jump is the integral of its slope."""
-        cell, work = self.mathematics, self.work
-        work.periodic, work.jumps = np.array([float(periodic)]), self.jumps[0] * periodic
+        cell = self.mathematics
+        work = self.work
+        work.periodic = np.array([float(periodic)])
+        work.jumps = self.jumps[0] * periodic
         work.moving = self._on_lanes(work.jumps[None, cell.moving])
         if self.initial_jumps is not None and self.initial_jumps.size:
             require(self.initial_jumps.shape[-2:] == (len(cell.moving), *self.shape), "moving_jumps", "shape")
@@ -228,7 +236,7 @@ class CellStepper(BaseStepper):
         return np.array(ends)
 
     def _at_stage(self, function: Callable[[NDArray], Any], node: float) -> Callable[[NDArray], Any]:
-        """Boundary data by step, from the polynomial through their values at the step's Lobatto points.
+        """Return boundary data by step, from the polynomial through their values at its Lobatto points.
 
         It errs as the stages inside the domain do. Exact values would not, and would excite a ripple.
         """
@@ -267,19 +275,20 @@ class CellStepper(BaseStepper):
         return z
 
     def _guess(self, z: NDArray) -> NDArray:
-        """Unknowns near a state (components, points, lanes). They need only start Newton's method."""
+        """Return unknowns near a state (components, points, lanes), to start Newton's method."""
         cell = self.mathematics
         z = self._with_nodal_values(z)
         means = z.reshape(len(z), self.cells, -1, LANES).mean(axis=2)
         padded = np.concatenate([means[:, :1], means, means[:, -1:]], axis=1)
         ends = [(padded[a, 1:] + padded[a, :-1]) / 2 for _, a in cell.unknowns[: cell.edge]]
         inside = [padded[a, 1:] * (a not in cell.nodal) for _, a in cell.unknowns[cell.edge : cell.width]]
-        guess, factor = np.stack(ends + inside, axis=1), self.work.factor
+        guess = np.stack(ends + inside, axis=1)
+        factor = self.work.factor
         stages = [3 + stage for stage, _ in cell.unknowns[: cell.width]]
         return guess / np.where(abs(factor[0] * self.dt) > 1, factor[stages], 1) if cell.damping else guess
 
     def _state_of(self, mu: NDArray) -> NDArray:
-        """From (evolving, points, lanes)."""
+        """Return an array like work.state, from μ as (evolving, points, lanes)."""
         state = aligned(self.cells, len(mu) * len(self.mathematics.nodes), LANES)
         state[...] = mu.swapaxes(0, 1).reshape(state.shape)
         return state
@@ -315,39 +324,41 @@ class CellStepper(BaseStepper):
             start_judging(self.work, stuck)
             while self.method.correct_once(self.work, k):
                 pass
-            if not (stuck := self.work.progress[STATUS] < 0).any():
+            stuck = self.work.progress[STATUS] < 0
+            if not stuck.any():
                 return
 
     def _stages(self) -> Any:
-        """Of the first member, by time stage: the noises' rates, and the weight of a flux in the 2-form law.
+        """Return the first member's stages: the noises' rates, and the weight of a flux in the 2-form law.
 
         The nodal values at the ends and their slopes are (nodal value, time stage, place).
         """
-        cell, work, unknown = self.mathematics, self.work, self.work.unknown[..., 0]
+        cell = self.mathematics
+        work = self.work
+        unknown = self.work.unknown[..., 0]
         slopes = np.array(
             cell.slopes([*unknown[:-1].T, *unknown[1:, : cell.edge].T], At(per_dx=1 / work.spacing))
         )
         slopes = slopes.reshape(len(slopes), len(cell.nodes), -1, self.cells).transpose(2, 0, 3, 1)
         rate, tilt = work.clock[1:, 0].reshape(2, -1)
+        weights = 1.0
+        if cell.damping:
+            weights = work.factor[1, 0] * (work.factor[2, 0] * work.factor[3:, 0]) ** 2
         return SimpleNamespace(
             ends=self._ends(unknown),
             slopes=slopes.reshape(*slopes.shape[:2], *self.shape),
             rates=rate + np.outer(1 - 2 * np.array(self.system.time_nodes), tilt),
-            weights=work.factor[1, 0] * (work.factor[2, 0] * work.factor[3:, 0]) ** 2
-            if cell.damping
-            else 1.0,
+            weights=weights,
         )
 
     def _ends(self, unknown: NDArray) -> NDArray:
-        return (
-            unknown[:, : self.mathematics.edge]
-            .reshape(len(unknown), len(self.system.time_nodes), -1)
-            .T.copy()
-        )
+        at_ends = unknown[:, : self.mathematics.edge]
+        return at_ends.reshape(len(unknown), len(self.system.time_nodes), -1).T.copy()
 
     def _tangent(self, tangent: NDArray) -> tuple[NDArray, Any]:
         """The residual is affine in μ₀, so one Newton correction from a solution is its derivative."""
-        work, direction = self.work, self._state_of(self._on_lanes(tangent))
+        work = self.work
+        direction = self._state_of(self._on_lanes(tangent))
         moved = work.replace(
             state=work.state + direction, unknown=work.unknown.copy(), progress=work.progress.copy()
         )
@@ -355,7 +366,8 @@ class CellStepper(BaseStepper):
         self.method.correct_once(moved, 0)
         stages = moved.unknown - work.unknown
         # The update is linear too, unless it evaluates forces.
-        size, sides = 1.0 if self.mathematics.linear_update else 1e-5, []
+        size = 1.0 if self.mathematics.linear_update else 1e-5
+        sides = []
         for h in (size, -size):
             shifted = {"state": work.state + h * direction, "unknown": work.unknown + h * stages}
             sides.append(work.replace(**shifted, moving=work.moving.copy(), end_state=work.end_state.copy()))

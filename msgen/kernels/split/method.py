@@ -22,8 +22,10 @@ from msgen.kernels.split.pointwise import Point, PointFlows, applied, lasting
 from msgen.kernels.system import POINTS, STRICTNESS
 from msgen.kernels.tracing import compiled, loop, routine, when
 
-SET_UP, CLOSE = 4, 8  # further phases of run_steps: before the first step, and to take the pending flow
-GENERATORS = 16  # and to tabulate the matrices for which the kicks are weighted
+# Further phases of run_steps.
+SET_UP = 4  # before the first step
+CLOSE = 8  # to take the pending flow
+GENERATORS = 16  # to tabulate the matrices for which the kicks are weighted
 
 
 class SplitMethod(Method):
@@ -107,7 +109,9 @@ class SplitMethod(Method):
     @routine
     def _find_spans(self, work: SplitWork) -> None:
         """The drift's durations are those between the Gauss points, at which the pointwise stages lie."""
-        mathematics, step, nodes = self.mathematics, self.this_step(work), self.system.time_nodes
+        mathematics = self.mathematics
+        step = self.this_step(work)
+        nodes = self.system.time_nodes
         ats = [self.this_stage(work, step, stage) for stage in range(len(nodes))]
         speeds = zip(*map(mathematics.drivers.speeds, ats), strict=True)
         roughness = zip(*mathematics.drivers.roughness(ats[0]), strict=True)
@@ -124,7 +128,8 @@ class SplitMethod(Method):
             work.pending[column] = value
 
     def _start_with_pending(self, work: SplitWork, stage: int, duration: Real, spans: Any) -> None:
-        work.spans[stage, BEFORE], work.spans[stage, AFTER] = work.pending[0], duration
+        work.spans[stage, BEFORE] = work.pending[0]
+        work.spans[stage, AFTER] = duration
         for j, span in zip(range(self.mathematics.drivers.count), spans, strict=False):
             work.spans[stage, DRIVERS + j] = work.pending[1 + j] + span
 
@@ -137,14 +142,17 @@ class SplitMethod(Method):
 
     @routine
     def _flow_pointwise(self, work: SplitWork, rank: Index, stage: int, first: int, last: int) -> None:
-        mathematics, step = self.mathematics, self.this_step(work)
-        rows, potentials = len(mathematics.rows), len(mathematics.potentials)
+        mathematics = self.mathematics
+        step = self.this_step(work)
+        rows = len(mathematics.rows)
+        potentials = len(mathematics.potentials)
         flows = PointFlows(mathematics.flows, self._z, work.settings[STRICTNESS])
         for point in loop(*share(work, rank, work.counters[POINTS])):
             at = self.this_point(work, step, point, stage)
             at.potential = _column(work.potentials, potentials, point)
             at.kick = [work.kicks[row, point] for row in self.weighting.rows_at(stage)]
-            state, tangent = _column(work.state, rows, point), self._tangent(work, point)
+            state = _column(work.state, rows, point)
+            tangent = self._tangent(work, point)
             changes = _column(work.tangent_potentials, potentials, point) if tangent else []
             for flow, duration in mathematics.stages[stage][first:last]:
                 moved = flows.take(flow, Point(state, tangent + changes), lasting(at, duration * step.dt))
@@ -167,11 +175,9 @@ class SplitMethod(Method):
 
     @routine
     def _find_potentials(self, work: SplitWork, rank: Index, stage: int) -> None:
-        sources, step, linearised = (
-            self.mathematics.potentials.sources,
-            self.this_step(work),
-            hasattr(work, "tangent"),
-        )
+        sources = self.mathematics.potentials.sources
+        step = self.this_step(work)
+        linearised = hasattr(work, "tangent")
         for point in loop(*share(work, rank, work.counters[POINTS])):
             at = self.this_point(work, step, point, stage)
             z = self._z(_column(work.state, len(self.mathematics.rows), point))
@@ -191,11 +197,9 @@ class SplitMethod(Method):
             self.averaging.level(work, rank, name, means)
             return
         values = getattr(work, name)
-        transform, spectrum, count = (
-            self.potential_transform,
-            work.potential_spectrum,
-            len(self.mathematics.potentials),
-        )
+        transform = self.potential_transform
+        spectrum = work.potential_spectrum
+        count = len(self.mathematics.potentials)
         self.layout.barrier(work)
         transform.to_spectrum(work, rank, values, spectrum, count)
         for mode in loop(*share(work, rank, work.sizes[POTENTIAL_MODES])):
