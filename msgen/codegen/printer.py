@@ -187,6 +187,8 @@ class Printer(StrPrinter):
     def _code_Symbol(self, expr: sp.Symbol) -> str:
         return self._names.get(expr, expr.name)
 
+    _code_OurGridSum = _code_Symbol
+
     def _code_Mul(self, expr: sp.Mul) -> str:
         coefficient, factors = expr.as_coeff_mul(rational=False)
         below = [factor.base**-factor.exp for factor in factors if _is_reciprocal(factor)]

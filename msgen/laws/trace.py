@@ -37,6 +37,7 @@ from msgen.symbolic.grid_sums import covariance
 from msgen.symbolic.integrals import as_density, as_typed, is_total, total_of
 from msgen.symbolic.structure import Structure
 from msgen.symbolic.translate import from_user, with_constants
+from msgen.symbolic.views import rate_and_slopes
 
 _WORK = 30_000_000
 _LARGEST_DENOMINATOR = 10**15  # a sum over many modes has hundreds of digits, and is given as a float
@@ -122,19 +123,30 @@ def _second_changes(system: System, density: Poly, part: int) -> Poly:
 
 
 def _over_points(system: System, share: Poly, part: int) -> Poly | None:
-    """Return the sum over the modes of white noise, if it holds only the model's own δ(0) and its like."""
+    """Return the sum over the modes of white noise, if it is filtered or holds only the model's own δ(0)."""
     structure = system.structure
-    views = {f: structure.noises[view - 1].differential for view, f in system.unknown_profiles(part).items()}
+    filters = {}
+    for view, function in system.unknown_profiles(part).items():
+        filters[function] = structure.noises[view - 1].differential.filter
     known = {parameter.user for parameter in structure.parameters}
+
+    def with_profile(monomial: Monomial) -> Monomial:
+        return frozenset(item for item in monomial if item[0].has(*filters))
+
     sums = []
-    for factors, cofactor in share.collected(lambda m: frozenset(f for f in m if f[0].has(*views))).items():
-        bases = [base for base, _ in factors]
-        if not bases or not set(bases) <= views.keys():
+    for factors, cofactor in share.collected(with_profile).items():
+        views = [rate_and_slopes(base, structure.jet) for base, power in factors for _ in range(int(power))]
+        if len(views) != 2 or not all(function in filters for function, _ in views):
             return None
-        total_sum = covariance(views[bases[0]].filter, views[bases[-1]].filter)
-        if total_sum not in known:
+        symbols = []
+        for function, slopes in views:
+            derivative = sp.Mul(*(sp.I * WAVENUMBERS[i] for i in slopes))
+            symbols.append(derivative if filters[function] is None else derivative * filters[function])
+        total_sum = covariance(*symbols)
+        if total_sum not in known and all(filters[function] is None for function, _ in views):
             return None
-        sums.append(cofactor * poly(total_sum.ours))
+        if not total_sum.summand.has(sp.I):  # otherwise it is odd, and the waves k and −k cancel
+            sums.append(cofactor * poly(total_sum.ours))
     return total(sums)
 
 

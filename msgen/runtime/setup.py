@@ -122,7 +122,7 @@ class SetupFactory:
         self._grid = make_grid(self._scope, space, problem)
         self._padded = padded_grid(self._scope, self._grid, problem) if space.dealias else None
         check_white_noise(structure, space, self._grid)
-        self._scope.set_grid_sums(self._grid)
+        self._scope.set_grid_sums(self._grid, self._integrands.values())
         self._varied = member_inputs(structure, space, problem)
         self._batches: dict[tuple[int, ...], Setup] = {}  # by their entries
         self._modes: list[Any] | None = None

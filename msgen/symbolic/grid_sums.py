@@ -2,7 +2,8 @@
 
 On N points of equal weight in a box of volume V, white noise has E[dW(x)²] = δ(0) dt with δ(0) = N/V. Behind
 a multiplier m it is Σₖ |m(k)|²/V, summed over the waves of the grid. Itô's correction of a multiplicative
-white noise holds these sums. In a model each is a parameter that no user sets: see schemes/white.py.
+white noise holds these sums. In a model each is a parameter that no user sets: see schemes/white.py. A mean
+rate may hold further ones, which a run works out when it observes that rate.
 """
 
 import hashlib
@@ -13,7 +14,6 @@ import sympy as sp
 
 from msgen.algebra.operators import symbol_text
 from msgen.symbolic.structure import Parameter
-from msgen.symbolic.vocabulary import distinct
 
 
 class GridSum(sp.Symbol):
@@ -40,9 +40,25 @@ class GridSum(sp.Symbol):
         return rf"\text{{{self.name}}}"
 
     @property
-    def ours(self) -> sp.Symbol:
+    def ours(self) -> "OurGridSum":
         """The symbol that stands for it on the jet space."""
-        return sp.Symbol(f"_psum{hashlib.sha256(self.name.encode()).hexdigest()[:8]}", real=True)
+        return OurGridSum(self)
+
+
+class OurGridSum(sp.Symbol):
+    """A GridSum under a name like that of any parameter on the jet space."""
+
+    __slots__ = ("user",)
+    user: GridSum
+
+    def __new__(cls, user: GridSum) -> "OurGridSum":
+        digest = hashlib.sha256(user.name.encode()).hexdigest()
+        self = sp.Symbol.__xnew__(cls, f"_psum{digest[:8]}", real=True)
+        self.user = user
+        return self
+
+    def __getnewargs_ex__(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        return (self.user,), {}
 
 
 def covariance(first: sp.Expr | None, second: sp.Expr | None) -> GridSum:
@@ -56,8 +72,9 @@ def with_grid_sums(parameters: tuple[Parameter, ...], sums: Iterable[GridSum]) -
     """Return the parameters, followed by those of the sums that they lack."""
     ours = {parameter.user: parameter.symbol for parameter in parameters}
     for total in sorted(set(sums) - ours.keys(), key=str):
-        wish = "delta_0" if total.summand == 1 else "filtered_delta_0"
-        (name,) = distinct([wish], (parameter.name for parameter in parameters))
+        name = "delta_0" if total.summand == 1 else "filtered_delta_0"
+        while any(parameter.name == name for parameter in parameters):
+            name += "_"
         new = Parameter(name, total.ours, total, sp.S.One, of_grid=True, summand=total.summand.xreplace(ours))
         parameters = (*parameters, new)
     return parameters

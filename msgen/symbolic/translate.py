@@ -13,6 +13,7 @@ from msgen.symbolic import additions
 from msgen.symbolic.action import velocities_in
 from msgen.symbolic.arguments import as_expression, with_volume
 from msgen.symbolic.complexes import real_parts
+from msgen.symbolic.grid_sums import GridSum
 from msgen.symbolic.integrals import USER_VOLUME, as_density
 from msgen.symbolic.notation import Increment, d, dt, dW
 from msgen.symbolic.structure import Parameter, Part, Structure
@@ -82,7 +83,11 @@ def with_constants(structure: Structure, *expressions: sp.Expr) -> Structure:
         structure = replace(structure, parameters=with_volume(structure.parameters))
     known = {parameter.user for parameter in structure.parameters}
     symbols = sorted(sp.Tuple(*expressions).free_symbols - known, key=sp.default_sort_key)
-    plain = (s for s in symbols if not isinstance(s, Increment) and not vocabulary_of(structure).path(s.name))
+    plain = (
+        s
+        for s in symbols
+        if not isinstance(s, Increment | GridSum) and not vocabulary_of(structure).path(s.name)
+    )
     new = {s.name: s for s in plain if s.name not in taken}
     constants = (
         Parameter(name, parameter_symbol(index), symbol, sp.S.One)

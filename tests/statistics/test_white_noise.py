@@ -106,10 +106,15 @@ def test_grids_without_a_correction_at_each_point_are_refused():
 
 
 @cache
-def projected():
+def projected_model():
     """The linear part of the stochastic projected Gross–Pitaevskii equation, at the temperature 1."""
     equation = d(psi) + (I + 1) * (psi - psi.diff(x, 2) / 2) * dt - PROJECT(dA + I * dB)
-    return msgen.generate(Model.from_equations(equation, [psi], {cutoff: 2.5}), time=Split())
+    return Model.from_equations(equation, [psi], {cutoff: 2.5})
+
+
+@cache
+def projected():
+    return msgen.generate(projected_model(), time=Split())
 
 
 def test_a_projected_noise_fills_each_mode_inside_the_cutoff_and_no_other():
@@ -120,6 +125,16 @@ def test_a_projected_noise_fills_each_mode_inside_the_cutoff_and_no_other():
     for j, k in enumerate(np.fft.fftfreq(16, 1 / 16)):
         assert (power[cutoffs < abs(k), j] < 1e-25).all()
         assert abs(k) > 3 or within_errors(power[cutoffs > abs(k), j], 1 / (1 + k**2 / 2))
+
+
+def test_the_mean_rate_under_a_projected_noise_counts_the_waves_inside_the_cutoff():
+    """From ψ = 0, each wave gains the mass 2 dt, and the energy 2k² dt."""
+    model = projected_model()
+    rates = {"mass": model.mean_rate(abs(psi) ** 2), "energy": model.mean_rate(abs(psi.diff(x)) ** 2)}
+    observables = {f"rate_of_{name}": rate for name, rate in rates.items()}
+    problem = Problem(TURN, 16, {psi: 0}, 0.05, 0.05, parameters={cutoff: [2.5, 3.5]})
+    start = projected().run(problem, members=2, seed=0, observables=observables).isel(time=0)
+    assert np.allclose(start["rate_of_mass"], [10, 14]) and np.allclose(start["rate_of_energy"], [20, 56])
 
 
 def test_between_walls_a_filter_acts_on_the_series_of_its_equation():

@@ -23,7 +23,7 @@ class Level:
 
 
 @dataclass(frozen=True, eq=False)
-class Kicks:
+class AdditiveNoises:
     """The additive noises. Each is a function of x, and enters the rows of a mode by its column."""
 
     slots: list[Slot]
@@ -61,7 +61,7 @@ class Semilinear:
     rate_forms: Callable[[At], list[Entries]]  # N
     source_slots: list[Slot]
     sources: Callable[[At], list[Real]]  # functions of x, whose spectra are computed once
-    kicks: Kicks | None
+    kicks: AdditiveNoises | None
     commuting: Any  # CommutingFlows, if some noises must do without their areas
 
 

@@ -4,7 +4,7 @@ A symbol is first matched as it is and then by its name, so that Symbol("x") ser
 """
 
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import lru_cache
@@ -30,6 +30,7 @@ from msgen.runtime.inputs.functions import Offer, argument_names
 from msgen.runtime.problem import Problem, check_data, interval, leaves, real_number
 from msgen.schemes.grids.grid import Grid
 from msgen.schemes.white import grid_sums, sum_over_waves
+from msgen.symbolic.grid_sums import OurGridSum
 from msgen.symbolic.integrals import USER_VOLUME, integral
 from msgen.symbolic.limits import check_size
 from msgen.symbolic.structure import Field, Structure
@@ -77,13 +78,20 @@ class Scope:
         }
         return scope
 
-    def set_grid_sums(self, grid: Grid) -> None:
-        """Give δ(0) and its like their values. One that holds a swept parameter is swept with it."""
-        for parameter in grid_sums(self.structure):
-            total = sum_over_waves(parameter.summand, grid, self.values | self.swept)
-            self.values[parameter.symbol] = float(np.ravel(total)[0])
+    def set_grid_sums(self, grid: Grid, densities: Iterable[sp.Expr]) -> None:
+        """Give a value to δ(0) and its like, in the model and in the densities. It may be swept."""
+        own = {parameter.symbol for parameter in grid_sums(self.structure)}
+        for symbol in sorted(own | sp.Tuple(*densities).atoms(OurGridSum), key=str):
+            summand = symbol.user.summand.xreplace(self._same)
+            if any(wall and summand.has(k) for wall, k in zip(grid.walls, WAVENUMBERS, strict=False)):
+                raise InputError(
+                    f"An observable holds {symbol.user}, a sum over the waves of a periodic box. Between "
+                    "walls it differs from point to point, so leave that observable out."
+                )
+            total = sum_over_waves(summand, grid, self.values | self.swept)
+            self.values[symbol] = float(np.ravel(total)[0])
             if np.ndim(total):
-                self.swept[parameter.symbol] = total
+                self.swept[symbol] = total
 
     def parameter(self, key: Any) -> sp.Symbol | None:
         """Return our symbol for a parameter that is given as itself or by name."""
