@@ -20,6 +20,7 @@ from msgen.algebra.tables import Table, Tabulated
 from msgen.algebra.zero import without_deltas
 from msgen.errors import InputError
 from msgen.symbolic.complexes import real_parts
+from msgen.symbolic.grid_sums import GridSum, OurGridSum
 from msgen.symbolic.integrals import (
     USER_VOLUME,
     integral,
@@ -150,6 +151,7 @@ class Vocabulary:
         """
         expression = with_fewest_means(self._written_out(sp.sympify(expression)), self.uniform)
         theirs = {ours: user for user, ours in self._symbols.items()}
+        theirs |= {total: total.user for total in expression.atoms(OurGridSum)}
         for symbol, (a, J) in self.jet.variables(expression).items():
             if a < self.jet.size:
                 theirs[symbol] = self.component(a, *J)
@@ -177,6 +179,8 @@ class Vocabulary:
         """Return our symbol for a coordinate or a parameter. A coordinate is also known by its name alone."""
         if symbol in self._symbols:
             return self._symbols[symbol]
+        if isinstance(symbol, GridSum):
+            return symbol.ours
         for coordinate in (self.time, *self.coords):
             if symbol.name == coordinate.name:
                 return self._symbols[coordinate]

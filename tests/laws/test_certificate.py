@@ -197,7 +197,7 @@ def test_itos_conversion_is_checked(equations, fields, densities, run):
 
 
 def test_a_wrong_conversion_in_msgen_fails_the_certificate(monkeypatch, run):
-    monkeypatch.setattr("msgen.symbolic.inverse.ito._differential_corrections", lambda *_: [])
+    monkeypatch.setattr("msgen.symbolic.inverse.ito._differential_products", lambda *_: [])
     equations, fields, _ = ITO["a coefficient of d()"]
     assert_fails(run, with_laws(typed_model(equations, fields, ito=True)), "Itô's conversion", "is off by")
 

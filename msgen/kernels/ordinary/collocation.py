@@ -27,7 +27,7 @@ from msgen.kernels.ordinary.method import OrdinaryMethod, OrdinaryWork, are_fini
 from msgen.kernels.system import TOLERANCE, At
 from msgen.kernels.tracing import Variable, loop, when, while_
 
-ByStage = list[list[Real]]  # a list for each stage, by component or by force
+StageRows = list[list[Real]]  # a list for each stage, by component or by force
 
 _PATIENCE = 8.0  # the relative correction of the fixed-point iteration must stay below this times 2⁻ᵏ
 _STALLED = 1e-13  # a relative correction below this one that no longer falls is round-off
@@ -185,7 +185,7 @@ class _CollocationStep:
     def _first_guess(self) -> list[Real]:
         return [0.0 if a in self.evolving else self.start[a] for a in self.components]
 
-    def _current(self) -> ByStage:
+    def _current(self) -> StageRows:
         return [[unknown.value for unknown in stage] for stage in self.unknowns]
 
     def _z(self, j: int, unknowns: list[Real], start: list[Real]) -> list[Real]:
@@ -196,16 +196,16 @@ class _CollocationStep:
             z[a] = (start[a] + unknowns[a]) * (1 / self.growth[j]) - share
         return z
 
-    def _forces(self, unknowns: ByStage) -> ByStage:
+    def _forces(self, unknowns: StageRows) -> StageRows:
         return [
             self.method.forces(self._z(j, unknowns[j], self.start), at) for j, at in enumerate(self.stages)
         ]
 
-    def _jacobians(self, unknowns: ByStage) -> list[list[dict[int, Real]]]:
+    def _jacobians(self, unknowns: StageRows) -> list[list[dict[int, Real]]]:
         jacobian = self.method.jacobian
         return [jacobian(self._z(j, unknowns[j], self.start), at) for j, at in enumerate(self.stages)]
 
-    def _varied_forces(self, jacobians: Any, unknowns: ByStage, start: list[Real]) -> ByStage:
+    def _varied_forces(self, jacobians: Any, unknowns: StageRows, start: list[Real]) -> StageRows:
         """Return by how much the forces change, to first order, if the unknowns and μ₀ change by so much."""
         forces = []
         for j, jacobian in enumerate(jacobians):
@@ -213,7 +213,7 @@ class _CollocationStep:
             forces.append([sum(slope * z[b] for b, slope in row.items()) for row in jacobian])
         return forces
 
-    def _drives(self, i: int, unknowns: ByStage, forces: ByStage, start: list[Real]) -> list[Real]:
+    def _drives(self, i: int, unknowns: StageRows, forces: StageRows, start: list[Real]) -> list[Real]:
         """Return the right side of stage i for each component, or with i = r that of the update."""
         method = self.method
         drives: list[Real] = [0.0 for _ in self.components]
@@ -224,7 +224,7 @@ class _CollocationStep:
             drives[a] += _weighted(method.weights[f][i], values)
         return drives
 
-    def _residuals(self, unknowns: ByStage, forces: ByStage, start: list[Real]) -> ByStage:
+    def _residuals(self, unknowns: StageRows, forces: StageRows, start: list[Real]) -> StageRows:
         residuals = []
         for i, difference in enumerate(self.method.difference):
             residual = [-drive for drive in self._drives(i, unknowns, forces, start)]
@@ -233,7 +233,7 @@ class _CollocationStep:
             residuals.append(residual)
         return residuals
 
-    def _end(self, unknowns: ByStage, forces: ByStage, start: list[Real]) -> list[Real]:
+    def _end(self, unknowns: StageRows, forces: StageRows, start: list[Real]) -> list[Real]:
         """Return μ₁, and the auxiliary fields of the last stage, from which the next search starts."""
         drives = self._drives(len(self.stages), unknowns, forces, start)
         end = list(unknowns[-1])
@@ -242,7 +242,7 @@ class _CollocationStep:
             end[a] = self.decay * (start[a] + (change + self.duration * drives[a]))
         return end
 
-    def _write_matrix(self, unknowns: ByStage) -> ByStage:
+    def _write_matrix(self, unknowns: StageRows) -> StageRows:
         """Write the derivatives A of the residuals by the unknowns, and return each row's Σ |A| |z|."""
         matrix = self.work.matrix
         count = len(self.components)
@@ -266,7 +266,7 @@ class _CollocationStep:
                     sizes[i][a] += abs(slope) * size
         return sizes
 
-    def _solve(self, residuals: ByStage) -> ByStage:
+    def _solve(self, residuals: StageRows) -> StageRows:
         """Return the x with A x = −residuals, for the matrix that was written last."""
         matrix = self.work.matrix
         size = self.method.unknowns

@@ -75,30 +75,32 @@ class InActionFields(SpectralStepper):
         stepped = super().state()
         parities = np.zeros((self.system.dimension, 0)) if self.walls is None else self.walls[0]
         state = np.zeros((self.members, conversion.size + len(conversion.potentials), *self.shape))
-        state_parities = np.hstack([self._parities, *(self._slope_parity(*p) for p in conversion.potentials)])
+        state_parities = np.hstack(
+            [self._action_parities, *(self._slope_parity(*p) for p in conversion.potentials)]
+        )
         with np.errstate(all="ignore"):
             self._add_converted(
                 state, stepped, conversion.outward, conversion.outward_symbols, parities, state_parities
             )
         state, slopes = np.split(state, [conversion.size], axis=1)
         for n, (potential, i) in enumerate(conversion.potentials):
-            if self._parities[i, potential] <= 0:
+            if self._action_parities[i, potential] <= 0:
                 offsets = self._box.points()[i] - self._box.domain[i, 0]
                 mean = slopes[:, n].mean(axis=1 + i, keepdims=True)
                 state[:, potential] += mean * offsets.reshape(-1, *[1] * (self._box.dimension - 1 - i))
-            if (self._parities[:, potential] >= 0).all():
+            if (self._action_parities[:, potential] >= 0).all():
                 state[:, potential] += (self._levels - self._at_first_point(state))[:, potential]
         state[self.failed_at >= 0] = np.nan
         return state
 
     @property
-    def _parities(self) -> NDArray:
+    def _action_parities(self) -> NDArray:
         """(directions, components), of the action's components."""
         return self._action_walls[0]
 
     def _slope_parity(self, potential: int, direction: int) -> NDArray:
         """Return the parities of a potential's slope, as a column."""
-        parity = self._parities[:, [potential]].copy()
+        parity = self._action_parities[:, [potential]].copy()
         parity[direction] *= -1
         return parity
 
@@ -115,10 +117,10 @@ class InActionFields(SpectralStepper):
 
     def _stepped_walls(self) -> NDArray:
         """Return the parities of the stepped components. Each equation has that of its component."""
-        parities = self._shared_columns(self._parities).astype(int)
+        parities = self._shared_columns(self._action_parities).astype(int)
         for target, source, is_odd in self.conversion.inward:
             if not is_odd and not parities[:, target].any():
-                parities[:, target] = self._parities[:, source]
+                parities[:, target] = self._action_parities[:, source]
         require(parities[list(self._box.walled)].all(), "walls", "value")
         return np.array([parities, parities])
 
@@ -131,7 +133,7 @@ class InActionFields(SpectralStepper):
                 state[:, stepped] = starts[:, own]
         parities = self._stepped_walls()[0]
         self._add_converted(
-            state, starts, conversion.inward, conversion.inward_symbols, self._parities, parities
+            state, starts, conversion.inward, conversion.inward_symbols, self._action_parities, parities
         )
         return state
 
