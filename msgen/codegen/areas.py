@@ -23,6 +23,7 @@ COMMUTING = CommutingFlows(
 
 
 def commuting_source(structure: Structure, stages: TimeStages, printer: Printer) -> str:
+    """Return the text that defines COMMUTING."""
     commuting = commuting_flows(structure) if stages.tableau.area else {}
     if not commuting:
         return "COMMUTING = None"
