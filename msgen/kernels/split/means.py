@@ -8,18 +8,16 @@ needs no transform. The rule is symplectic, and keeps linear and quadratic integ
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 from msgen.kernels.internals import INT64
 from msgen.kernels.lanes import Index, Real, compare, where
 from msgen.kernels.layout import Layout, share
+from msgen.kernels.method import Method
+from msgen.kernels.split.kicks import KickWeighting
 from msgen.kernels.split.mathematics import SplitMathematics, SplitWork
 from msgen.kernels.split.pointwise import NEGLIGIBLE, applied, lasting, solved
 from msgen.kernels.system import POINTS, At
 from msgen.kernels.tracing import Variable, loop, routine, while_
-
-if TYPE_CHECKING:
-    from msgen.kernels.split.method import SplitMethod
 
 _MOST_SWEEPS = 200
 _TANGENT_SWEEPS = 60
@@ -72,7 +70,8 @@ class Averaging:
 class JoinedFlows:
     """`arguments` takes the state's rows to the components that the flows expect."""
 
-    method: "SplitMethod"
+    method: Method
+    weighting: KickWeighting
     mathematics: SplitMathematics
     averaging: Averaging
     arguments: Callable[[list[Real]], list[Real]]
@@ -182,5 +181,5 @@ class JoinedFlows:
         step = self.method.this_step(work)
         at = self.method.this_point(work, step, point, stage)
         at.potential = [work.means[rank, row] for row in range(len(self.mathematics.potentials))]
-        at.kick = [work.kicks[row, point] for row in self.method.weighting.rows_at(stage)]
+        at.kick = [work.kicks[row, point] for row in self.weighting.rows_at(stage)]
         return lasting(at, self.mathematics.stages[stage][place][1] * step.dt)

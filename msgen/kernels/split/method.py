@@ -55,7 +55,7 @@ class SplitMethod(Method):
 
     @cached_property
     def joined_flows(self) -> JoinedFlows:
-        return JoinedFlows(self, self.mathematics, self.averaging, self._z)
+        return JoinedFlows(self, self.weighting, self.mathematics, self.averaging, self._z)
 
     @compiled
     def run_steps(self, work: SplitWork, rank: Index, first: Index, last: Index, phases: Index) -> Index:
