@@ -20,7 +20,7 @@ from typing import Any
 import sympy as sp
 
 from msgen.algebra.budget import within
-from msgen.algebra.calculus import places
+from msgen.algebra.calculus import places, substitute
 from msgen.algebra.jet import path_of
 from msgen.algebra.polynomial import ONE, ZERO, Poly, poly
 from msgen.algebra.relations import Column, relations
@@ -196,7 +196,9 @@ class _Search:
         taken = [law.name for law in known]
         proposed = []
         for density in polynomial_casimirs(bracket):
-            proposed.append(Candidate(by_density(system, density), density, None))
+            is_trivial = not system.calculus.euler(substitute(density, system.calculus.jet, bracket.formulas))
+            if not is_trivial:  # as ∫q is if q = Δψ
+                proposed.append(Candidate(by_density(system, density), density, None))
         energy = periodic_part(drift(bracket.hamiltonian, bracket.equations), bracket)
         if "energy" not in taken and any(ansatz.degree_of(monomial) != 1 for monomial in energy.terms):
             proposed.append(Candidate("energy", energy, None))
