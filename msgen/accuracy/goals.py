@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from msgen.accuracy.pilots import SQUARE, Pilot
-from msgen.errors import NoiseWarning, Notice, StepWarning
-from msgen.runtime.convergence.check import Integral
+from msgen.errors import GridWarning, NoiseWarning, Notice, StepWarning
+from msgen.runtime.convergence.check import Estimate, Integral
 from msgen.runtime.ensemble.statistics import Moments
 from msgen.runtime.observing.exact import norm
 
@@ -15,6 +15,7 @@ _SIGNIFICANT = 3  # standard errors; a smaller bias may be chance
 _FEWEST = 64  # a bias is kept below half the standard error of so many members, even if a run has fewer
 _DIVERGES = 0.5  # the relative bias of an integral that grows in proportion to the cells is over 1
 _CONVERGES = 0.2
+_FOR_DOUBTS = 64  # the factor by which the steps may grow in order to silence a scheme's warning
 _PARTED = 1e9  # an amplification that is measured as this large may be any larger
 
 
@@ -38,10 +39,19 @@ class Goal:
     def __init__(self, accuracy: float, judges_grid: bool = True) -> None:
         self.accuracy = accuracy
         self.judges_grid = judges_grid  # not if the user's grid is a part of the problem
+        self.judges_velocities = False
+        self.accepts_failures = False  # of a few members, as when a path touches the edge of a root's domain
 
     def along_time(self, pilot: Pilot) -> tuple[NDArray, NDArray]:
         """Return the errors of the step and of the grid. They are infinite once any member has failed."""
-        estimate = pilot.estimate
+        of_step, of_grid = self._of_estimate(pilot.estimate)
+        whole = pilot.estimate.with_velocities
+        if whole is None or not self.judges_velocities:
+            return of_step, of_grid
+        with_step, with_grid = self._of_estimate(whole)
+        return np.maximum(of_step, with_step), np.maximum(of_grid, with_grid)
+
+    def _of_estimate(self, estimate: Estimate) -> tuple[NDArray, NDArray]:
         failed = ~np.isfinite(estimate.by_step).all(axis=0)
         of_grid = np.nan_to_num(estimate.grid_error, posinf=np.inf) if self.judges_grid else 0 * failed
         return np.where(failed, np.inf, estimate.step_error), np.where(failed, np.inf, of_grid)
@@ -61,6 +71,14 @@ class Goal:
 
     def notices(self, pilot: Pilot) -> list[Notice]:
         """Return what a user must know about how the accuracy was judged."""
+        whole = pilot.estimate_of_run.with_velocities
+        if self.judges_grid and whole is not None:
+            error = (whole.step_error + whole.grid_error).max()
+            text = (
+                f"The fields have the accuracy {self.accuracy:g}, but their velocities converge too slowly: "
+                f"together with those, the error is {error:.1e}."
+            )
+            return [Notice(GridWarning, text)] if error > 1.5 * self.accuracy else []
         if self.judges_grid:
             return []
         text = (
@@ -75,13 +93,21 @@ class WhiteNoise(Goal):
 
     name = "means"
     of_means = True
+    _first_doubted = np.inf  # the fewest steps of which the scheme has warned
 
     def errors(self, pilot: Pilot) -> Errors:
         of_paths = super().errors(pilot)
         if not np.isfinite(of_paths.total) or self._paths_converge(pilot):
             return of_paths
-        of_means = _of_means(pilot, self.accuracy, _divergent(pilot))
-        return of_means if self.judges_grid else Errors(of_means.step, 0.0)
+        of_means = _of_means(pilot, self.accuracy, _divergent(pilot, True) if self.judges_grid else [])
+        of_step = of_means.step
+        # The scheme itself knows when a step gives fast modes the wrong variance, which few integrals show.
+        steps = pilot.settings.steps
+        if pilot.doubts_step:
+            self._first_doubted = min(self._first_doubted, steps)
+            if steps < _FOR_DOUBTS * self._first_doubted:
+                of_step = max(of_step, 4 * self.accuracy)
+        return Errors(of_step, of_means.grid if self.judges_grid else 0.0)
 
     def _paths_converge(self, pilot: Pilot) -> bool:
         return Goal(self.accuracy).errors(pilot).total <= self.accuracy
@@ -99,10 +125,12 @@ class WhiteNoise(Goal):
             "standard error."
         )
         if not self.judges_grid:
-            text += " That is the bias of the step alone, since the cells were given."
-        divergent = _divergent(pilot)
+            text += " Since the cells were given, that holds for the step alone: see NAME_step_bias."
+        divergent = _divergent(pilot, self.judges_grid)
         if divergent:
             text += f" These grow with the cells and have no limit: {', '.join(divergent)}."
+        if any(q.dims and q.role != "field" for q in pilot.plan.job.contents.averaged):
+            text += " Profiles and spectra were not judged: compare them with those at half the step."
         return [Notice(NoiseWarning, text)]
 
 
@@ -157,12 +185,16 @@ def _relative_grid_bias(integral: Integral) -> float:
     return float(excess / size) if size > 0 else 0.0
 
 
-def _divergent(pilot: Pilot) -> list[str]:
-    """Return the integrals that grow with the cells while the fields converge, as an energy may."""
+def _divergent(pilot: Pilot, if_fields_converge: bool) -> list[str]:
+    """Return the integrals that grow with the cells, as an energy may.
+
+    On a grid that is still far too coarse all do, so it may be required that the fields have converged.
+    """
     biases = {name: _relative_grid_bias(each) for name, each in pilot.estimate.integrals.items()}
-    if any(bias > _CONVERGES for name, bias in biases.items() if name.startswith(SQUARE)):
+    of_fields = [bias for name, bias in biases.items() if name.startswith(SQUARE)]
+    if if_fields_converge and max(of_fields, default=0) > _CONVERGES:
         return []
-    return [name for name, bias in biases.items() if bias > _DIVERGES]
+    return [name for name, bias in biases.items() if bias > _DIVERGES and not name.startswith(SQUARE)]
 
 
 def _beyond_chance(moments: Moments) -> NDArray:

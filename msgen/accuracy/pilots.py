@@ -1,6 +1,6 @@
 """Pilot runs: the check of a few members at settings that are only being tried."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import cached_property
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from msgen.accuracy.candidates import Candidate, solver_of
 from msgen.accuracy.spectra import Tails
+from msgen.errors import NoiseWarning, StepWarning, category_of
 from msgen.model import Model
 from msgen.runtime.convergence.check import Check, Comparison, Estimate, checked_count, checked_rows, compare
 from msgen.runtime.convergence.finer import saving
@@ -50,6 +51,7 @@ class Task:
     accuracy: float
     options: Mapping[str, Any]  # those of Request
     saves: int | None = None  # about how many times to save, in place of the option save_every
+    judges_velocities: bool = True  # of fields that are of second order in time
 
     @property
     def span(self) -> float:
@@ -134,6 +136,12 @@ class Pilot:
         self._for_tails = np.searchsorted(saves, [0, round(steps / 4), round(steps / 2), steps])
         self.check = Check(saving(plan, saves), request, rows, self.measures_grid)
 
+        self.doubts_step = False  # whether the scheme warns of its step. Only pilots of means ask it.
+        if extent is Extent.MEANS:
+            as_run = self.check.levels[0].job
+            as_run.judging = True
+            as_run.diagnoses = 0
+            self._note(plan.job.kernel.doubts(plan.job.setup.inputs, steps))
         self.tails: Tails | None = None  # on the finest grid, if that is a Fourier grid
         self.is_slow = False  # whether the fallback carries the steps
         self.last: list[Comparison] = []  # of each batch at the last time
@@ -144,9 +152,13 @@ class Pilot:
         """The estimate at the times that the run saves."""
         return self.estimate.at(self.saved, self.check.notices)
 
+    def _note(self, warnings: Iterable[str]) -> None:
+        self.doubts_step |= any(category_of(warning) in (NoiseWarning, StepWarning) for warning in warnings)
+
     def _look(self, comparison: Comparison) -> None:
         frames = comparison.frames
         self.is_slow |= SLOW in frames.warnings
+        self._note(frames.warnings)
         times = range(frames.times.start, frames.times.stop)
         if self.saved[-1] in times:
             self.last.append(comparison.at(len(times) - 1))

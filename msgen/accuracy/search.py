@@ -29,6 +29,7 @@ _AIM = 0.8  # of the error that the step may have
 # The shares of the accuracy at which the grid's error is aimed, and beyond which the grid is refined.
 _FOURIER_SHARES = (0.25, 0.45)
 _CELL_SHARES = (0.35, 0.55)
+_MOST_SOUND = 0.75  # the share of a pilot's members that must not fail
 _RIVALRY = 5  # a candidate whose guessed cost is more than so many times the first one's is no rival
 # Costs are counted in steps of Split() at one point of one member, which take a few nanoseconds.
 _OF_MEMBER = 15_000  # beside its steps
@@ -99,6 +100,7 @@ class Search:
         is_rough = bool(plan.setup_of(range(1)).observe.resolution.on_purpose)
         kind = WhiteNoise if self._task.has_white_noise else Goal
         self.goal = kind(self._task.accuracy, judges_grid=not (grids.is_fixed and is_rough))
+        self.goal.judges_velocities = self._task.judges_velocities and not is_rough
 
     def _first_plan(self, cells: Cells) -> RunPlan:
         while True:
@@ -189,6 +191,7 @@ class Search:
         pilot = Pilot(settings, plan, request, self._extent(track))
         self._last = pilot
         self._checked = max(len(pilot.check.rows), min(plan.job.kernel.batch, 8))
+        self._leave_out_rare_failures(pilot)
         errors = self.goal.errors(pilot)
         if not pilot.measures_grid:
             errors = errors._replace(grid=self._fine_enough[settings.cells])
@@ -209,6 +212,16 @@ class Search:
         self._choose_steps(track, pilot, errors, expected_of_grid)
         if self._tracks:
             self._admit_rival()
+
+    def _leave_out_rare_failures(self, pilot: Pilot) -> None:
+        """Judge by the other members, if a few go on failing although far shorter steps were tried.
+
+        A blow-up has been looked for by then. The run will warn of the members that fail in it.
+        """
+        is_sound = pilot.estimate.is_sound
+        if _MOST_SOUND <= is_sound.mean() < 1 and (self.goal.accepts_failures or self._useless >= 3):
+            self.goal.accepts_failures = True
+            pilot.estimate = pilot.estimate.only(is_sound)
 
     def _extent(self, track: Track) -> Extent:
         """A pilot that is expected to reach the accuracy is a whole check. The others can be less."""
@@ -419,6 +432,8 @@ class Search:
         estimate = pilot.estimate
         is_bad = ~(np.fmax(estimate.by_step, np.nan_to_num(estimate.by_grid, posinf=inf)) < 0.1)
         is_bad |= np.isnan(estimate.by_step)
+        if len(is_bad) < len(pilot.check.rows):
+            return  # the worst have been left out
         row = pilot.check.rows[int(is_bad.sum(axis=1).argmax())]
         work = max(_OF_BREAKDOWN, 10 * work_of(pilot.plan) * pilot.settings.steps)
         found = breakdown(pilot.plan, row, work)

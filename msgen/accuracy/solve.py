@@ -23,6 +23,7 @@ from msgen.runtime.chunks import read_metadata
 from msgen.runtime.convergence.breakdown import shown
 from msgen.runtime.ensemble.diagnosis import SMALLER_STEP
 from msgen.runtime.ensemble.noise import checked_seed
+from msgen.runtime.inputs.fields import velocity_names
 from msgen.runtime.observing.aliasing import tells_of_a_miss
 from msgen.runtime.problem import Dirichlet, Problem, require
 from msgen.runtime.request import Request
@@ -145,7 +146,8 @@ def _chosen_and_run(task: Task, counts: StepCounts) -> xr.Dataset:
         held = _HeldWarnings(goal)
         result = _run(task, pilot, goal, held)
         steps = pilot.settings.steps
-        if not runs_left or counts.is_last(steps) or SMALLER_STEP not in result.attrs.get("failures", ""):
+        would_help = SMALLER_STEP in result.attrs.get("failures", "") and not goal.accepts_failures
+        if not (would_help and runs_left) or counts.is_last(steps):
             break
         result.close()
         counts = replace(counts, least=2 * steps)
@@ -173,6 +175,10 @@ def _choose(task: Task, counts: StepCounts) -> tuple[Pilot, Goal]:
             ends.append((end, search))
             if end.is_final or not has_fallback or task.has_white_noise:
                 break
+    is_final = any(end.is_final for end, _ in ends)
+    if ends and not is_final and task.judges_velocities and velocity_names(task.model._evolution):
+        # A velocity is rougher than its field, as that of a plucked string is.
+        return _choose(replace(task, judges_velocities=False), counts)
     if ends:
         raise _out_of_reach(task, ends) from None
     # Cells take more kinds of ends than a Fourier grid does, and a Fourier grid more kinds of equations.

@@ -20,7 +20,7 @@ _UNFINISHED = -1  # the status of a member that has no last value, for a reason 
 _ARRAYS = ("field", "profile", "spectrum")  # the roles that may have dimensions of space, or of modes
 _ROLES = (*_ARRAYS, "integral", "observable", "error")
 _NO_QUANTITIES = ("W", "weights", "status", "increments", GROUP_SIZES)
-_STATISTICS = ("mean", "stderr", "bias", "bias_stderr")
+_STATISTICS = ("mean", "stderr", "bias", "bias_stderr", "step_bias", "grid_bias")
 
 
 def as_whole(selection: xr.Dataset) -> xr.Dataset:
@@ -93,11 +93,12 @@ def _inferred_attrs(result: xr.Dataset, name: str, values: xr.DataArray) -> dict
     """What varies in space, or is complex, is a field. The rest is drawn as it is, like an observable."""
     attrs = {}
     quantity, _, suffix = name.rpartition("_")
-    if name in ("step_error", "grid_error"):
-        return {"role": "error", "statistic": quantity}
-    if name.endswith("_bias_stderr") and name.removesuffix("_stderr") in result:
-        quantity = name.removesuffix("_bias_stderr")
-        suffix = "bias_stderr"
+    estimate = re.fullmatch(r"(step|grid)_error(_with_velocities)?", name)
+    if estimate:
+        return {"role": "error", "statistic": estimate[1] + (estimate[2] or "")}
+    bias = re.fullmatch(r"(.+)_(bias_stderr|step_bias|grid_bias)", name)
+    if bias and f"{bias[1]}_bias" in result:
+        quantity, suffix = bias.groups()
     if quantity and suffix in _STATISTICS and "member" not in values.dims:
         attrs = {"statistic": suffix, "of": quantity}
     if _space(result, values) or values.dtype.kind == "c":

@@ -116,11 +116,11 @@ def all_series(result: xr.Dataset, role: str) -> list[Series]:
 
 
 def estimated_errors(result: xr.Dataset) -> dict[str, NDArray]:
-    """Return the errors along time that a check has estimated, by their cause: "step" and "grid"."""
+    """Return the errors along time that a check has estimated, by their cause, such as "step"."""
     found = {}
-    for cause in ("step", "grid"):
+    for cause in ("step", "grid", "step_with_velocities", "grid_with_velocities"):
         for variable in variables(result, "error", cause).values():
-            found[cause] = variable.values
+            found[cause.replace("_with_", ", with ")] = variable.values
     return found
 
 

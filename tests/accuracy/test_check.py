@@ -168,6 +168,8 @@ def test_white_noise_has_the_bias_of_the_modes_that_the_grid_lacks():
     rates = 1.0 + np.arange(-(10**5), 10**5) ** 2
     exact = ((1 - np.exp(-rates / 2)) / (2 * rates)).sum()
     assert_near(result["size_bias"][-1], result["size_mean"][-1] - exact)
+    assert abs(result["size_step_bias"][-1]) < abs(result["size_grid_bias"][-1]) / 5
+    np.testing.assert_allclose(result["size_step_bias"] + result["size_grid_bias"], result["size_bias"])
     assert_near(result["grid_error"][-1], np.sqrt((1 / (2 * rates[rates > 64])).sum() / exact))
 
 

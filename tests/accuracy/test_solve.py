@@ -104,6 +104,35 @@ def test_the_step_divides_the_increments_and_is_that_of_a_replay():
         msgen.solve(case.model, case.problem, 1e-8, increments=increments.reshape(8, 20, -1, 1).sum(axis=2))
 
 
+def test_a_velocity_has_the_accuracy_too_where_its_field_hides_the_error_of_phase():
+    """A small wave of the sine-Gordon equation, at a turning point."""
+    frequency = np.sqrt(17)
+    problem = msgen.Problem(
+        CIRCLE, initial={u: 1e-6 * sp.cos(4 * x), u.diff(t): 0}, t_end=8 * np.pi / frequency
+    )
+    result = msgen.solve(CASES["sine_gordon_kink"]().model, problem, 1e-6).isel(member=0, time=-1)
+    wave = 1e-6 * np.cos(4 * result["x"])
+    true = np.linalg.norm([result["u"] - wave, result["u_t"]]) / np.linalg.norm(wave)
+    estimate = result["step_error_with_velocities"] + result["grid_error_with_velocities"]
+    assert true < 2e-6 and 1 / 2 < estimate / true < 2 and result["step_error"] < true / 10
+
+
+def test_a_step_that_starves_fast_modes_of_white_noise_is_not_chosen():
+    """A warm condensate in a trap, whose edges are damped far faster than its integrals change."""
+    dA, dB = msgen.wiener("A B", modes="white")
+    drift = -(sp.I + sp.Rational(3, 10)) * (
+        -psi.diff(x, 2) / 2 + (x**2 / 2 + sp.Abs(psi) ** 2 / 10 - 4) * psi
+    )
+    model = msgen.Model.from_equations(d(psi) - drift * dt - dA - sp.I * dB, [psi])
+    problem = msgen.Problem({x: (-6, 6)}, 32, {psi: 0}, t_end=5)
+    with pytest.warns(msgen.NoiseWarning) as caught:
+        msgen.solve(
+            model, problem, 1e-2, members=16, seed=1, observables={"n": msgen.profile(sp.Abs(psi) ** 2)}
+        )
+    (message,) = (str(warning.message) for warning in caught)
+    assert "NAME_step_bias" in message and "Profiles and spectra were not judged" in message
+
+
 def test_a_feature_that_two_grids_would_both_miss_is_resolved():
     result = msgen.solve(*nls(sp.sech(x) + sp.exp(-400 * (x - 5.03) ** 2) / 10, t_end=0.002))
     assert abs(result["psi"][0, 0]).sel(x=slice(4, 6)).max() > 0.09
@@ -135,6 +164,16 @@ def test_a_blow_up_ends_with_its_time():
         msgen.solve(riccati(), msgen.Problem(initial={"a": 1}, t_end=2))
     result = msgen.solve(riccati(), msgen.Problem(initial={"a": 1}, t_end=0.9))
     assert result["a"][0, -1] == pytest.approx(10, rel=2e-3)
+
+
+def test_a_few_paths_that_touch_the_edge_of_a_root_do_not_hold_up_the_rest():
+    """The process of Cox, Ingersoll and Ross, whose mean is 1 − 0.7 exp(−2t)."""
+    (r,) = msgen.fields("r", coords=())
+    model = msgen.Model.from_equations(d(r) - 2 * (1 - r) * dt - 1.8 * sp.sqrt(r) * dW, [r], ito=True)
+    with pytest.warns(msgen.FailureWarning):
+        result = msgen.solve(model, msgen.Problem(initial={r: 0.3}, t_end=2), 1e-2, members=400, seed=0)
+    assert result.attrs["steps"] < 10**4 and estimated(result) <= 1e-2
+    assert float(result["r"][:, -1].mean()) == pytest.approx(1 - 0.7 * np.exp(-4), abs=0.15)
 
 
 def test_order_one_half_is_not_chased_without_bound():

@@ -106,5 +106,16 @@ def test_a_grid_that_is_too_coarse_is_named_and_the_one_that_is_advised_works():
     solver = msgen.generate(msgen.Model.from_equations(equation, [u]), time=msgen.Exponential())
     case = msgen.Problem({x: (0, 32 * sp.pi)}, 24, {u: sp.cos(x / 16) * (1 + sp.sin(x / 16))}, 50, 0.05)
     message = failure(solver, case)
-    cells, step = re.search(r"There is no blow-up. Use (\d+) cells and dt = (\S+)\.", message).groups()
+    cells, step = re.search(r"There is no blow-up there. Use (\d+) cells and dt = (\S+)\.", message).groups()
     assert not solver.run(replace(case, cells=int(cells), dt=float(step)))["status"].any()
+
+
+@pytest.mark.parametrize("time", [msgen.Gauss(2), msgen.Exponential(), msgen.Split()], ids=str)
+def test_a_function_of_time_alone_is_diagnosed_too(time):
+    """r = 1/(1 − t), and r = (1 − t/2)² until it reaches 0."""
+    (r,) = msgen.fields("r", coords=())
+    model = msgen.Model.from_equations(d(r) - (a * r**2 - b * sp.sqrt(r)) * dt, [r], {a: 1, b: 0})
+    solver = msgen.generate(model, time=time)
+    assert "End the run before" in failure(solver, msgen.Problem(initial={r: 1}, t_end=3, dt=0.03))
+    draining = msgen.Problem(initial={r: 1}, t_end=3, dt=0.03, parameters={a: 0, b: 1})
+    assert "stays bounded" in failure(solver, draining)

@@ -35,12 +35,13 @@ _DEEPEST = 15  # halvings of the step
 _STRIDES = 48  # at least so many times in a run, the solution is looked at
 _GAP = 2e-3  # between two steps at the end of a stride, relative to the solution, beyond which they shorten
 _GROWTH = 1.03  # of a height in the last stride before the grid loses the solution
-_STRIDE_WORK = 10**5  # what a stride costs beside its steps
+_STRIDE_WORK = 10**5  # what a stride costs beside its steps, for each halving of its path
 _FINEST = {1: 4096, 2: 384, 3: 96}  # points in a direction; a study goes to these, or to four times the run's
 _CONVINCING = 6  # grids, after which a blow-up is taken as shown
 _RESCUE_WORK = 100  # steps that one step of the slow fallback costs
 _FOR_SPEED = 5  # halvings of the step that may be spent on escaping that fallback
 _OF_CELLS = 3  # times the cost of a Fourier grid of as many points
+_SETTLED = 0.02  # of the time so far: a finer grid that gains less has met a shock
 _POWER = 0.2  # the least power of the number of cells as which the height of a blow-up grows
 
 
@@ -115,9 +116,8 @@ def breakdown(plan: RunPlan, row: int, work: float, failed_at: float | None = No
         fate = follower.follow()
         work = follower.work
         if fate.end is _End.SPENT:
-            has_passed = failed_at is not None and fate.time > failed_at
-            if has_passed and not fates:
-                return Breakdown(Cause.STEP, passes_with(fate.shortest), [fate])
+            if failed_at is not None and fate.time > failed_at:
+                fates.append(replace(fate, end=_End.PASSED))
             break
         fates.append(fate)
         if fate.end is not _End.UNRESOLVED or (len(fates) >= _CONVINCING and _is_collapse(fates[-3:])):
@@ -164,10 +164,11 @@ class _Follower:
         """Go on until the run's end, or until the grid or the shortest step loses the solution."""
         setup = self._plan.job.setup
         end = setup.steps * _ticks(0)
-        steps_in_stride = 2 ** int(np.log2(max(1, setup.steps / _STRIDES)))
+        steps_in_stride = 2 ** int(np.log2(max(1, setup.steps * 2**self._least_depth / _STRIDES)))
         depth = self._least_depth
         deepest = depth
         state = state_of(self._stepper(0))
+        largest_norm = 0.0
         times = [self._time]
         heights = [self._heights(state)]
 
@@ -184,7 +185,8 @@ class _Follower:
             length = min(steps_in_stride * _ticks(depth), end - self._position)
             coarse = self._stride(depth, length)
             fine = self._stride(depth + 1, length) if np.isfinite(coarse).all() else coarse
-            gap = np.linalg.norm(coarse - fine) / (np.linalg.norm(fine) + 1e-300)
+            # A solution that passes near zero need not be followed there to all its digits.
+            gap = np.linalg.norm(coarse - fine) / (np.linalg.norm(fine) + largest_norm / 10 + 1e-300)
             is_sound = bool(np.isfinite(gap)) and (gap < _GAP or depth == _DEEPEST)
             is_resolved = is_sound and self._is_resolved(fine)
             if is_sound and not is_resolved and depth < _DEEPEST:
@@ -193,6 +195,7 @@ class _Follower:
             if is_resolved:
                 self._checkpoint = self._stepper(depth + 1).checkpoint()
                 self._position += length
+                largest_norm = max(largest_norm, float(np.linalg.norm(fine)))
                 times.append(self._time)
                 heights.append(np.maximum(heights[-1], self._heights(fine)))
                 if depth > self._least_depth and gap < _GAP / 30 and self._position % _ticks(depth - 1) == 0:
@@ -232,7 +235,7 @@ class _Follower:
         checkpoint = {name: values for name, values in self._checkpoint.items() if name != "guess"}
         stepper.restore(checkpoint | {"step": first})
         members = self._members[depth]
-        self.work -= _STRIDE_WORK
+        self.work -= _STRIDE_WORK * (2 + depth)
         start = first
         while start < last:
             stop = min(last, members.paths.block_end(1, start), 2 * start - first + 1)
@@ -288,7 +291,7 @@ def _verdict(fates: list[Fate], t_start: float) -> Breakdown | None:
 
     lost = f"The grid is too coarse: however short the step, it loses the solution at t = {first.time:.4g}."
     if last.end is _End.PASSED:
-        text = f"{lost} There is no blow-up. Use {shown(last.cells)} cells and dt = {last.shortest:g}."
+        text = f"{lost} There is no blow-up there. Use {shown(last.cells)} cells and dt = {last.shortest:g}."
         return Breakdown(Cause.GRID, text, fates)
     if len(fates) < 3:
         return None
@@ -301,9 +304,16 @@ def _verdict(fates: list[Fate], t_start: float) -> Breakdown | None:
             f"last. {BLOW_UP}"
         )
         return Breakdown(Cause.BLOW_UP, text, fates)
+    if last.time - fates[-2].time < _SETTLED * (last.time - t_start):
+        text = (
+            f"The solution steepens into a shock near t = {last.time:.3g}. It stays bounded, but finer grids "
+            f"hardly follow it further ({history}). Add enough dissipation to give the front a width, or end "
+            "the run earlier."
+        )
+        return Breakdown(Cause.GRID, text, fates)
     text = (
-        f"{lost} The solution stays bounded, but forms ever finer scales, as a shock or a filament does. It "
-        f"is resolved by {history}. Use more cells, add some dissipation, or end the run earlier."
+        f"{lost} The solution stays bounded, but forms ever finer scales. It is resolved by {history}. Use "
+        "more cells, add some dissipation, or end the run earlier."
     )
     return Breakdown(Cause.GRID, text, fates)
 

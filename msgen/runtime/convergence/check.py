@@ -7,6 +7,7 @@ a step that is stable on one grid need not be so on the next.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from math import prod, sqrt
 from typing import NamedTuple
 
@@ -16,10 +17,11 @@ from numpy.typing import NDArray
 from msgen.errors import FailureWarning, GridWarning, InputError, Notice, StepWarning
 from msgen.runtime.convergence.finer import at_half_the_step, finer_cells, on_finer_grid, repeated
 from msgen.runtime.convergence.lockstep import Frames, member_steps, side_by_side, working_bytes
-from msgen.runtime.convergence.reference import compared_values, difference
+from msgen.runtime.convergence.reference import at_points, compared_values, difference
 from msgen.runtime.ensemble.batch import Arrays
 from msgen.runtime.ensemble.members import ParameterGroups
 from msgen.runtime.ensemble.statistics import Moments
+from msgen.runtime.inputs.fields import velocity_names
 from msgen.runtime.machine import require_memory
 from msgen.runtime.observing.exact import norm
 from msgen.runtime.plan import RunPlan
@@ -64,6 +66,7 @@ class Estimate:
     sizes: NDArray  # (members, times): the norm of the solution
     integrals: dict[str, Integral]
     notices: list[Notice] = field(default_factory=list)
+    with_velocities: "Estimate | None" = None  # the errors of the whole state, if it has velocities
 
     def at(self, times: NDArray, notices: list[Notice]) -> "Estimate":
         """Return the estimate at some of its times, which are given by their places."""
@@ -72,7 +75,26 @@ class Estimate:
             for name, each in self.integrals.items()
         }
         arrays = {name: getattr(self, name)[..., times] for name in ("times", "by_step", "by_grid", "sizes")}
-        return replace(self, **arrays, integrals=integrals, notices=notices)
+        whole = self.with_velocities and self.with_velocities.at(times, [])
+        return replace(self, **arrays, integrals=integrals, notices=notices, with_velocities=whole)
+
+    @property
+    def is_sound(self) -> NDArray:
+        """For each member, whether it reached the end in all of its repeats."""
+        return np.isfinite(self.by_step[:, -1]) & ~np.isinf(self.by_grid[:, -1])
+
+    def only(self, members: NDArray) -> "Estimate":
+        """Return the estimate from the members with a true flag."""
+        integrals = {
+            name: Integral(each.values[members], each.by_step[members], each.by_grid[members])
+            for name, each in self.integrals.items()
+        }
+        arrays = {
+            name: getattr(self, name)[members]
+            for name in ("groups", "weights", "by_step", "by_grid", "sizes")
+        }
+        whole = self.with_velocities and self.with_velocities.only(members)
+        return replace(self, **arrays, integrals=integrals, with_velocities=whole)
 
     @property
     def finished(self) -> NDArray:
@@ -139,6 +161,29 @@ def compare(levels: Sequence[RunPlan], frames: Frames) -> Comparison:
     return Comparison(frames, values, differences, np.reshape(gaps, shape), np.reshape(norms, shape))
 
 
+@np.errstate(all="ignore")
+def _compare_velocities(levels: Sequence[RunPlan], frames: Frames) -> tuple[NDArray, NDArray]:
+    """Return the gaps and the norms, as in a Comparison, of the saved velocities."""
+    grids = [level.job.setup.grid for level in levels]
+    names = {q.label: q.name for q in levels[0].job.contents.quantities if q.role == "field"}
+    values: list[list[NDArray]] = [[] for _ in levels]
+    parities = []
+    for label, of_field in velocity_names(levels[0].job.kernel.structure).items():
+        for component, part in zip(of_field.components, (np.real, np.imag), strict=False):
+            parities.append(frames.setup.inputs.parity(component))
+            for grid, saved, of_level in zip(grids, frames.values, values, strict=True):
+                velocity = saved[names[label]]
+                of_level.append(at_points(grid, part(velocity.reshape(-1, *velocity.shape[2:]))))
+    norms = [norm(grid, np.stack(of_level, axis=1)) for grid, of_level in zip(grids, values, strict=True)]
+    gaps = [np.zeros_like(norms[0])]
+    for (grid, own), (finer, others) in pairwise(zip(grids, values, strict=True)):
+        if finer != grid:
+            others = [finer.interpolate(v, grid, parity) for v, parity in zip(others, parities, strict=True)]
+        gaps.append(norm(grid, np.stack(own, axis=1) - np.stack(others, axis=1)))
+    shape = (len(levels), frames.rows.stop - frames.rows.start, -1)
+    return np.reshape(gaps, shape), np.reshape(norms, shape)
+
+
 class Check:
     """The repeats of some rows of a run. Making it refuses a check that cannot fit in memory."""
 
@@ -185,41 +230,52 @@ class Check:
         shape = (len(self.levels), len(self.rows), len(job.saves))
         gaps = np.zeros(shape)  # of each level from the one before
         norms = np.zeros(shape)
+        has_velocities = bool(velocity_names(job.kernel.structure))
+        of_velocities = np.zeros((2, *shape))  # their gaps and their norms
         integrals = {name: np.zeros(shape) for name in self.levels[0].integrands}
         for frames in side_by_side(self.levels, self._request, progress, known):
             where = (slice(None), frames.rows, frames.times)
             comparison = compare(self.levels, frames)
             gaps[where] = comparison.gaps
             norms[where] = comparison.norms
+            if has_velocities:
+                of_velocities[:, :, frames.rows, frames.times] = _compare_velocities(self.levels, frames)
             for name, values in integrals.items():
                 values[where] = [of_level[name] for of_level in frames.values]
             look(comparison)
 
+        estimate = self._extrapolated(gaps, norms, integrals)
+        if has_velocities:
+            estimate.with_velocities = self._extrapolated(*np.hypot([gaps, norms], of_velocities), {})
+        estimate.notices = self.notices + _doubts(estimate, _has_white_noise(self._plan))
+        return estimate
+
+    @np.errstate(all="ignore")
+    def _extrapolated(self, gaps: NDArray, norms: NDArray, integrals: Arrays) -> Estimate:
+        """Return the errors that follow from what the levels gave, each as (levels, members, times)."""
+        setup = self._plan.job.setup
         of_step = step_factors(self._plan)
         of_grid = self._grid_factors()
         errors = _relative(gaps, norms)
         has_finer_grid = len(self.levels) == 3
-        unmeasured = np.full(shape[1:], np.nan if job.setup.grid.cells else 0.0)
+        unmeasured = np.full(gaps.shape[1:], np.nan if setup.grid.cells else 0.0)
         groups = self.levels[0].sweep.groups
-        with np.errstate(all="ignore"):
-            estimate = Estimate(
-                times=job.setup.t_start + job.saves * job.setup.dt,
-                groups=groups,
-                weights=np.bincount(self._plan.sweep.groups)[groups] / np.bincount(groups)[groups],
-                by_step=of_step.of_paths * errors[1],
-                by_grid=of_grid.of_paths * errors[2] if has_finer_grid else unmeasured,
-                sizes=norms[-1],
-                integrals={
-                    name: Integral(
-                        values=values[0],
-                        by_step=of_step.of_means * (values[0] - values[1]),
-                        by_grid=of_grid.of_means * (values[1] - values[-1]),
-                    )
-                    for name, values in integrals.items()
-                },
-            )
-        estimate.notices = self.notices + _doubts(estimate)
-        return estimate
+        return Estimate(
+            times=setup.t_start + self._plan.job.saves * setup.dt,
+            groups=groups,
+            weights=np.bincount(self._plan.sweep.groups)[groups] / np.bincount(groups)[groups],
+            by_step=of_step.of_paths * errors[1],
+            by_grid=of_grid.of_paths * errors[2] if has_finer_grid else unmeasured,
+            sizes=norms[-1],
+            integrals={
+                name: Integral(
+                    values=values[0],
+                    by_step=of_step.of_means * (values[0] - values[1]),
+                    by_grid=of_grid.of_means * (values[1] - values[-1]),
+                )
+                for name, values in integrals.items()
+            },
+        )
 
     def _grid_factors(self) -> Factors:
         coarse: Grid = self.levels[0].job.setup.grid
@@ -227,10 +283,14 @@ class Check:
         if coarse == fine:
             return Factors(1, 1)
         ratio = min(np.divide(fine.cells, coarse.cells))
-        if any(noise.white for noise in self._plan.job.kernel.structure.noises):
+        if _has_white_noise(self._plan):
             return Factors(_if_independent(ratio, 1 / 2), _if_aligned(ratio, 1))
         factor = _if_aligned(ratio, min(coarse.space.order_in_space, _HIGHEST_ORDER))
         return Factors(factor, factor)
+
+
+def _has_white_noise(plan: RunPlan) -> bool:
+    return any(noise.white for noise in plan.job.kernel.structure.noises)
 
 
 def _if_aligned(ratio: float, order: float) -> float:
@@ -249,6 +309,8 @@ def step_factors(plan: RunPlan) -> Factors:
     Where a noise does not commute, its share of the error is independent from level to level. The drift's
     share is aligned and of order 2 or more, and a mean's bias is of order 1 or 2.
     """
+    if _has_white_noise(plan):  # the modes that the step does not resolve leave a bias of order 1/2 to 1
+        return Factors(_if_aligned(2, 3 / 4), _if_aligned(2, 3 / 4))
     kernel = plan.job.kernel
     noise = kind_of_noise(kernel.structure)
     order = kernel.time.strong_order(kernel.structure, noise)
@@ -283,7 +345,7 @@ def _relative(gaps: NDArray, norms: NDArray) -> NDArray:
     return errors
 
 
-def _doubts(estimate: Estimate) -> list[Notice]:
+def _doubts(estimate: Estimate, has_white_noise: bool) -> list[Notice]:
     """Return the reasons why the estimate is no more than a lower bound."""
     step_error = estimate.step_error
     grid_error = estimate.grid_error
@@ -295,6 +357,13 @@ def _doubts(estimate: Estimate) -> list[Notice]:
             "given as infinite from then on. msgen.solve looks for the cause."
         )
         return [Notice(FailureWarning, text)]
+    if has_white_noise and (np.fmax(step_error, grid_error) > SATURATED).any():
+        text = (
+            f"The error of the paths passes {SATURATED:.0%}, as is usual with white noise. Judge each mean "
+            "by its NAME_step_bias and NAME_grid_bias instead. One whose grid bias does not fall with more "
+            "cells has no limit, and the cells are then a part of the model."
+        )
+        return [Notice(GridWarning, text)]
     notices = []
     for category, errors, name, remedy in [
         (StepWarning, step_error, "step_error", "a smaller dt"),
@@ -305,7 +374,7 @@ def _doubts(estimate: Estimate) -> list[Notice]:
             text = (
                 f"{name} passes {SATURATED:.0%} at t = {estimate.times[parted][0]:g}. From then on the "
                 f"members are far from the true solution on their paths, and the error may be larger still. "
-                f"Use {remedy}. With chaos or white noise only means converge: judge those by their bias."
+                f"Use {remedy}. With chaos only means converge: judge those by their bias."
             )
             notices.append(Notice(category, text))
     return notices
@@ -370,14 +439,16 @@ def result_variables(estimate: Estimate, plan: RunPlan) -> Variables:
         taken.add(name)
         variables[name] = (dims, values, attrs)
 
-    for cause, errors in {"step": estimate.step_error, "grid": estimate.grid_error}.items():
-        attrs = {
-            "long_name": f"{cause} error",
-            "role": "error",
-            "statistic": cause,
-            "comment": f"estimated relative L2 error, from {len(estimate.groups)} of the members",
-        }
-        add(f"{cause}_error", ("time",), errors, attrs)
+    for suffix, each in {"": estimate, "_with_velocities": estimate.with_velocities}.items():
+        of_paths = {} if each is None else {"step": each.step_error, "grid": each.grid_error}
+        for cause, errors in of_paths.items():
+            attrs = {
+                "long_name": f"{cause} error{suffix.replace('_', ' ')}",
+                "role": "error",
+                "statistic": cause + suffix,
+                "comment": f"estimated relative L2 error, from {len(estimate.groups)} of the members",
+            }
+            add(f"{cause}_error{suffix}", ("time",), errors, attrs)
 
     is_sweep = bool(plan.sweep.values)
     dims = (contents.extra["sweep"], "time") if is_sweep else ("time",)
@@ -385,9 +456,16 @@ def result_variables(estimate: Estimate, plan: RunPlan) -> Variables:
         integral = estimate.integrals.get(quantity.name)
         if integral is None:
             continue
-        errors = integral.by_step + integral.by_grid
-        groups = [estimate.moments(errors, group) for group in range(len(plan.sweep))]
-        statistics = {"bias": [m.mean for m in groups], "bias_stderr": [m.standard_error for m in groups]}
+        total, of_step, of_grid = (
+            [estimate.moments(errors, group) for group in range(len(plan.sweep))]
+            for errors in (integral.by_step + integral.by_grid, integral.by_step, integral.by_grid)
+        )
+        statistics = {
+            "bias": [moments.mean for moments in total],
+            "bias_stderr": [moments.standard_error for moments in total],
+            "step_bias": [moments.mean for moments in of_step],
+            "grid_bias": [moments.mean for moments in of_grid],
+        }
         for statistic, values in statistics.items():
             attrs = quantity.attrs | {"statistic": statistic, "of": quantity.name}
             add(f"{quantity.name}_{statistic}", dims, np.stack(values) if is_sweep else values[0], attrs)

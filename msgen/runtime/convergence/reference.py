@@ -34,11 +34,16 @@ def compared_values(structure: Structure, grid: Grid, fields: Mapping[str, NDArr
     parts: dict[int, NDArray] = {}
     for field in structure.fields:
         if not field.lifted:
-            values = fields[field.name]
-            if values.ndim == 1:  # a function of t alone
-                values = grid.spread(values.reshape(-1, *[1] * len(grid.shape)), len(values))
+            values = at_points(grid, fields[field.name])
             parts.update(zip(field.components, (values.real, values.imag), strict=False))
     return np.stack([parts[a] for a in compared_components(structure)], axis=1)
+
+
+def at_points(grid: Grid, values: NDArray) -> NDArray:
+    """Return a saved field as (members, *points), even if it is a function of t alone."""
+    if values.ndim > 1:
+        return values
+    return grid.spread(values.reshape(-1, *[1] * len(grid.shape)), len(values))
 
 
 def difference(

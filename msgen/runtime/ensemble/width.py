@@ -53,6 +53,10 @@ class SideBySide:
     def state(self) -> NDArray:
         return np.concatenate([stepper.state() for _, stepper in self._parts])
 
+    def was_unstable(self, member: int) -> bool:
+        rows, stepper = next(part for part in self._parts if member < part[0].stop)
+        return stepper.was_unstable(member - rows.start)
+
     def moving_jumps(self) -> NDArray:
         return np.concatenate([stepper.moving_jumps() for _, stepper in self._parts])
 
