@@ -51,6 +51,14 @@ def profiles_and_spectra_add_up(trial):
     require_close("the sum of a spectrum", result["S"].values.sum(axis=-1), result["total"])
 
 
+def a_check_changes_nothing_and_finds_finite_errors(trial):
+    checked = trial.run(check=True)
+    require_same_members("a checked run", checked, trial.result)
+    for name in ("step_error", "grid_error", "size_bias"):
+        if not np.isfinite(checked[name]).all():
+            raise Finding(f"{name} is not finite")
+
+
 def a_sweep_equals_its_single_runs(trial):
     draws, problem = trial.draws, trial.typed.problem
     if not draws.swept:
@@ -152,6 +160,7 @@ def two_spellings_agree(trial):
 RELATIONS = (
     the_result_is_consistent,
     profiles_and_spectra_add_up,
+    a_check_changes_nothing_and_finds_finite_errors,
     a_sweep_equals_its_single_runs,
     a_member_does_not_depend_on_the_others,
     a_continued_run_equals_the_unbroken_one,

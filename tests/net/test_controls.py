@@ -60,6 +60,7 @@ def increments_are_a_percent_too_large(solver, problem, increments, **options):
         (relations.a_sweep_equals_its_single_runs, every_member_gets_the_first_value),
         (relations.a_member_does_not_depend_on_the_others, replay_takes_the_first_path),
         (relations.a_continued_run_equals_the_unbroken_one, the_paths_start_again),
+        (relations.a_check_changes_nothing_and_finds_finite_errors, a_file_gets_another_seed),
         (relations.saving_changes_nothing, a_file_gets_another_seed),
         (relations.the_plain_solver_agrees, increments_are_a_percent_too_large),
     ],

@@ -110,6 +110,10 @@ class OrdinaryStepper:
         z[self.failed_at >= 0] = np.nan
         return z
 
+    def was_unstable(self, member: int) -> bool:
+        """Return False, since without modes no instability can be told from the solution's own growth."""
+        return False
+
     def moving_jumps(self) -> NDArray:
         """Return no jumps, since there is no box to jump across."""
         return np.zeros((self.members, 0))
