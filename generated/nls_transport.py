@@ -21,7 +21,7 @@ from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from types import SimpleNamespace
 from typing import Any, NamedTuple, Self
 import numba
@@ -488,7 +488,7 @@ class At(SimpleNamespace):
 @dataclass(frozen=True, eq=False)
 class System:
     components: list[str]
-    defaults: list[float]  # of the parameters
+    defaults: list[float | None]  # of the parameters. Those that depend on the grid have none.
     evolving: list[int]  # the components that M sees; the others follow from the constraints
     correlated: list[bool]  # for each noise, whether it varies in space
     dimension: int
@@ -500,9 +500,17 @@ class System:
     carried: Callable[[Any, At], list[Real]]  # z -> μ, the part of it that one step hands to the next
     symbols: Sequence[str] = ()  # the formulas of the functions of the wavenumbers that are tabulated
     synthesis: Any = None  # the class Synthesis, which only a solver with correlated noise need hold
+    padding: Any = None  # the Padding of Galerkin's method, if a Fourier scheme removes aliasing
+    volume: int | None = None  # the parameter that is the size of the box, which a stepper takes from there
+    delta: int | None = None  # the parameter δ(0) of Itô's white noise, which by default is points/volume
+    # Several entries of `correlated` may be views of one noise: its components, slopes and filtered copies.
+    views_of: Mapping[int, int] = field(default_factory=dict)  # the noise whose Brownian motions drive each
+    idle: Sequence[int] = ()  # the noises that the equations hold only in other views
+    filtered: Sequence[int] = ()  # the views of white noises that stand behind a multiplier
+    filtering: Any = None  # the class Filtering, which only a solver with such views need hold
 
 
-DT, TOLERANCE, T_START = range(3)  # work.settings
+DT, TOLERANCE, T_START, STRICTNESS = range(4)  # work.settings
 STEP, POINTS, TEAM = range(3)  # work.counters
 
 
@@ -530,7 +538,10 @@ class StepWork(Work):
 # ------------------------------------------------------------------------------------------------------------
 
 ALIVE, STATUS, LAST, OLDER, RATIO, ENVELOPE = range(6)  # work.progress
-BUSY, SETTLED, STUCK = 1.0, 0.0, -1.0  # work.progress[STATUS]
+# The values of work.progress[STATUS].
+BUSY = 1.0
+SETTLED = 0.0
+STUCK = -1.0
 
 
 def start_judging(work: StepWork, busy: Real) -> None:
@@ -548,13 +559,17 @@ def judge(work: StepWork, change: Real, size: Real, newton: bool, patience: floa
     is above an envelope that starts at `patience` times the first one and shrinks by `slowest` each time.
     """
     status, last, older, envelope = (work.progress[row] for row in (STATUS, LAST, OLDER, ENVELOPE))
-    ratio, bound = change / last, work.settings[TOLERANCE] * size
+    ratio = change / last
+    bound = work.settings[TOLERANCE] * size
     if newton:
-        rate, left, stalled = ratio, change * ratio, (ratio > 0.5) & (change < 1e-9 * size)
+        rate = ratio
+        left = change * ratio
+        stalled = (ratio > 0.5) & (change < 1e-9 * size)
     else:
         # One ratio of a linear iteration can be small by luck. The update takes one more half sweep.
         rate = maximum(ratio, work.progress[RATIO])
-        left, stalled = change * rate * rate, change < where(change > slowest * older, 1e-12, 3e-14) * size
+        left = change * rate * rate
+        stalled = change < where(change > slowest * older, 1e-12, 3e-14) * size
     settled = ((change <= bound) | (left < (1 - rate) * bound) | stalled) & compare(size, "<", math.inf)
     envelope = where(compare(envelope, "!=", envelope), patience * change, slowest * envelope)
     hopeful = (change <= envelope) & (envelope < math.inf)
@@ -786,6 +801,8 @@ def share(work: StepWork, rank: Index, count: Whole) -> tuple[Index, Index]:
 # ------------------------------------------------------------------------------------------------------------
 
 _AT_ONCE = 4  # tabulated modes in one pass over the points
+_SUMS_AHEAD = 16  # the rates and tilts of coming steps that one pass over a long table adds up
+_LONG_TABLE = 24  # modes
 
 
 def allocate_noise(
@@ -794,45 +811,92 @@ def allocate_noise(
     """The modes of a noise are an array (modes, *points), or a dict with some of these entries:
 
         white       (*points): each point has a Brownian motion of its own, in C order, times this number
+        filter      if it stands behind a multiplier: see Filtering
         count       otherwise, how many modes there are
         table       (modes, *points) or (members, modes, *points): modes that are given at the points
         tabulated   which modes those are
         waves       modes that are sums of plane waves: see WaveGrid
 
+    A component, a slope or a filtered copy of a noise has an entry of its own, as NOISES lists them, with the
+    profiles that the modes have in it. It takes the Brownian motions of that noise.
+
     Each noise gets only the arrays that its kind of modes needs, and only for those is code emitted.
     """
-    shape, counts, waves = tuple(map(len, points)), list[int](), {}
-    for noise, given in enumerate(modes):
-        if given is not None and not isinstance(given, Mapping):
-            given = {"count": len(given), "table": given, "tabulated": range(len(given))}
-        given = given or {"count": 1}
-        for name in given.keys() & {"white", "table"}:
-            values, rank = np.asarray(given[name], float), len(shape) + (name == "table")
-            if values.shape[-len(shape) :] != shape or values.ndim not in (rank, rank + (name == "table")):
-                raise ValueError(f"Wrong shape of `modes` for this solver: the grid has {shape} points.")
-            if values.ndim > rank and layout.by_member:
-                setattr(work, f"{name}{noise}", layout.on_members(values))
-            else:
-                setattr(work, f"{name}{noise}", layout.on_points(values.reshape(-1, *shape)))
-        if "table" in given:
-            setattr(work, f"tabulated{noise}", sum(counts) + np.array(given["tabulated"], np.int64))
-        if "waves" in given:
-            waves[noise] = given["waves"]
-        counts.append(math.prod(shape) if "white" in given else given["count"])
-    work.channels = np.cumsum([0, *counts], dtype=np.int64)
+    shape = tuple(map(len, points))
+    described = [_as_dict(given) for given in modes]
+    counts = [math.prod(shape) if "white" in given else given["count"] for given in described]
+    if any(counts[view] != counts[noise] for view, noise in system.views_of.items()):
+        raise ValueError("Wrong `modes` for this solver: all views of one noise need as many modes.")
+    own_counts = [0 if noise in system.views_of else count for noise, count in enumerate(counts)]
+    work.channels = np.cumsum([0, *own_counts], dtype=np.int64)
     work.noise = layout.rows(len(modes) * any(system.correlated) * (1 + system.area), work.x.shape[1])
+
+    waves = {}
+    for noise, given in enumerate(described):
+        if noise in system.idle:
+            continue
+        first = work.channels[system.views_of.get(noise, noise)]
+        if "white" in given:
+            setattr(work, f"white{noise}", _laid_out(layout, given["white"], shape, len(shape)))
+        if "table" in given:
+            _allocate_table(work, layout, noise, _laid_out(layout, given["table"], shape, len(shape) + 1))
+            setattr(work, f"tabulated{noise}", first + np.array(given["tabulated"], np.int64))
+        if "waves" in given:
+            waves[noise] = {**given["waves"], "first": first}
     if waves:
         system.synthesis.of(layout, system.dimension).allocate(work, points, domain, waves)
+    if system.filtered:
+        filters = [described[noise] for noise in system.filtered]
+        system.filtering.of(layout, system.dimension).allocate(work, shape, domain, filters)
+
+
+def _as_dict(given: Any) -> Mapping[str, Any]:
+    if given is None:
+        return {"count": 1}
+    if isinstance(given, Mapping):
+        return given
+    return {"count": len(given), "table": given, "tabulated": range(len(given))}
+
+
+def _laid_out(layout: Layout, given: Any, shape: tuple[int, ...], rank: int) -> NDArray:
+    """Return values at the points for the lanes. Beyond `rank` axes, a table may have one of members."""
+    values = np.asarray(given, float)
+    is_table = rank > len(shape)
+    if values.shape[values.ndim - len(shape) :] != shape or values.ndim not in (rank, rank + is_table):
+        raise ValueError(f"Wrong shape of `modes` for this solver: the grid has {shape} points.")
+    if values.ndim > rank and layout.by_member:
+        return layout.on_members(values)
+    return layout.on_points(values.reshape(-1, *shape))
+
+
+def _allocate_table(work: Any, layout: Layout, noise: int, table: NDArray) -> None:
+    """A long table does not stay in the cache. It is stored point by point, for `add_long_table`."""
+    if layout.by_member or len(table) < _LONG_TABLE:
+        setattr(work, f"table{noise}", table)
+        return
+    count, vectors, _ = table.shape
+    by_point = aligned(vectors, count, LANES)
+    by_point[...] = table.swapaxes(0, 1)
+    setattr(work, f"long_table{noise}", by_point)
+    setattr(work, f"ahead{noise}", layout.rows(_SUMS_AHEAD, vectors))
+    setattr(work, f"weights_ahead{noise}", np.zeros((work.counters[TEAM], count, _SUMS_AHEAD)))
 
 
 def sum_modes(system: System, layout: Layout, work: Any, rank: Index, k: Index) -> None:
-    """Fill this thread's share of work.noise for step k. All the threads must call it."""
+    """Fill this thread's share of work.noise for step k. All the threads must call it, for k = 0, 1, ..."""
     sources = [(work.increments, 1), (work.areas, 6)][: 1 + system.area]
     for noise in np.flatnonzero(system.correlated).tolist():
+        if noise in system.idle:
+            continue
         rows = {noise + i * len(system.correlated): source for i, source in enumerate(sources)}
         if hasattr(work, f"white{noise}"):
+            amplitudes = getattr(work, f"white{noise}")
+            driver = system.views_of.get(noise, noise)
             for row, (increments, factor) in rows.items():
-                scale_white(layout, work, rank, noise, row, increments, k, factor)
+                scale_white(layout, work, rank, amplitudes, driver, row, increments, k, factor)
+                if noise in system.filtered:
+                    filtering = system.filtering.of(layout, system.dimension)
+                    filtering.apply(work, rank, system.filtered.index(noise), row)
             continue
         started = k < 0
         if hasattr(work, "wave_ranges"):
@@ -842,14 +906,49 @@ def sum_modes(system: System, layout: Layout, work: Any, rank: Index, k: Index) 
                 system.synthesis.of(layout, system.dimension).fill(work, rank, noise, row, given, factor)
         if hasattr(work, f"table{noise}"):
             add_tabulated(work, rank, noise, rows, k, started)
+        if hasattr(work, f"long_table{noise}"):
+            add_long_table(work, rank, noise, rows, k, started)
+
+
+def add_long_table(
+    work: Any, rank: Index, noise: int, rows: Mapping[int, Any], k: Index, started: Any
+) -> None:
+    """As `add_tabulated`. Reading the table costs more than the sums, so one pass serves several steps."""
+    table = getattr(work, f"long_table{noise}")
+    channels = getattr(work, f"tabulated{noise}")
+    ahead = getattr(work, f"ahead{noise}")
+    weights = getattr(work, f"weights_ahead{noise}")
+    steps = _SUMS_AHEAD // len(rows)
+    with when((k % steps).equals(0)):
+        last = work.increments.shape[0] - 1
+        for mode in loop(0, channels.shape[0]):
+            for step in loop(0, steps):
+                coming = where(k + step < last, k + step, last)
+                for i, (given, factor) in enumerate(rows.values()):
+                    rate = given[coming, channels[mode]] / work.settings[DT] * factor
+                    weights[rank, mode, step * len(rows) + i] = rate
+        for point in loop(*share(work, rank, work.counters[POINTS])):
+            sums = [Variable(0.0) for _ in range(_SUMS_AHEAD)]
+            for mode in loop(0, channels.shape[0]):
+                value = table[point, mode]
+                for j, total in enumerate(sums):
+                    total.value += weights[rank, mode, j] * value
+            for j, total in enumerate(sums):
+                ahead[j, point] = total.value
+    for point in loop(*share(work, rank, work.counters[POINTS])):
+        for i, row in enumerate(rows):
+            own = ahead[k % steps * len(rows) + i, point]
+            work.noise[row, point] = where(started, work.noise[row, point], 0.0) + own
 
 
 def add_tabulated(
     work: Any, rank: Index, noise: int, rows: Mapping[int, Any], k: Index, started: Any
 ) -> None:
     """`started` says whether the rows already hold the sum of other modes."""
-    table, channels = getattr(work, f"table{noise}"), getattr(work, f"tabulated{noise}")
-    count, per_dt = channels.shape[0], 1 / work.settings[DT]
+    table = getattr(work, f"table{noise}")
+    channels = getattr(work, f"tabulated{noise}")
+    count = channels.shape[0]
+    per_dt = 1 / work.settings[DT]
     for first in loop(0, count, _AT_ONCE):
         modes = [where(first + j < count, first + j, first) for j in range(_AT_ONCE)]
         rates = {
@@ -868,17 +967,28 @@ def add_tabulated(
 
 
 def scale_white(
-    layout: Layout, work: Any, rank: Index, noise: int, row: Whole, increments: Array, k: Index, factor: int
+    layout: Layout,
+    work: Any,
+    rank: Index,
+    amplitudes: Array,
+    noise: int,
+    row: Whole,
+    increments: Array,
+    k: Index,
+    factor: int,
 ) -> None:
-    amplitudes, scale = getattr(work, f"white{noise}"), factor / work.settings[DT]
-    (first, last), start = share(work, rank, work.counters[POINTS]), work.channels[noise]
+    """Fill a row with the increments of an independent white noise, each times its point's amplitude."""
+    scale = factor / work.settings[DT]
+    first, last = share(work, rank, work.counters[POINTS])
+    start = work.channels[noise]
     if layout.by_member:
         for point in loop(first, last):
             work.noise[row, point] = increments[k, start + point] * scale * amplitudes[0, point]
         return
     # The increments are not padded to whole vectors.
     count = work.channels[noise + 1] - start
-    vectors, whole = Array.at(increments.address(k, start)), count // LANES
+    vectors = Array.at(increments.address(k, start))
+    whole = count // LANES
     for point in loop(first, where(last < whole, last, whole)):
         work.noise[row, point] = vectors[point] * scale * amplitudes[0, point]
     with when(whole < last):
@@ -890,14 +1000,19 @@ def scale_white(
 # method: The time loop, and what the steps of all methods share. Threads that share a member each have a `rank`.
 # ------------------------------------------------------------------------------------------------------------
 
-SOLVE, FINISH = 1, 2  # the phases of a step
+# The phases of a step.
+SOLVE = 1
+FINISH = 2
 
 
 class Method(ABC):
     """One time scheme on one space scheme, as traced code. `mathematics` is what was generated for it."""
 
     def __init__(self, system: System, mathematics: Any, layout: Layout, *options: Any) -> None:
-        self.system, self.mathematics, self.layout, self.options = system, mathematics, layout, options
+        self.system = system
+        self.mathematics = mathematics
+        self.layout = layout
+        self.options = options
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}{(self.layout, *self.options)}"
@@ -913,7 +1028,8 @@ class Method(ABC):
     @compiled
     def run_steps(self, work: StepWork, rank: Index, first: Index, last: Index, phases: Index) -> Index:
         """Take steps first, first + 1, ... Return `last`, or the step in which a lane got stuck."""
-        k, end = Variable(first), Variable(last)
+        k = Variable(first)
+        end = Variable(last)
         for _ in while_(lambda: k.value < end.value):
             with when(has_flag(phases, SOLVE)):
                 self.solve_step(work, rank, k.value)
@@ -939,14 +1055,16 @@ class Method(ABC):
 
     def this_stage(self, work: StepWork, step: At, stage: int) -> At:
         """The same at one stage. With areas, the path is the parabola that has the step's ΔW and A."""
-        at, node = At(**vars(step)), self.system.time_nodes[stage]
+        at = At(**vars(step))
+        node = self.system.time_nodes[stage]
         at.t = step.t + node * step.dt
         at.rate = [rate + (1 - 2 * node) * tilt for rate, tilt in zip(step.rate, step.tilt, strict=True)]
         at.table = [work.now[i, stage] for i in range(len(self.system.tables))]
         return at
 
     def this_point(self, work: StepWork, step: At, point: Whole, stage: int) -> At:
-        system, local = self.system, At(**vars(step) | {"rate": [*step.rate], "tilt": [*step.tilt]})
+        system = self.system
+        local = At(**vars(step) | {"rate": [*step.rate], "tilt": [*step.tilt]})
         for k in (k for k, correlated in enumerate(system.correlated) if correlated):
             local.rate[k] = work.noise[k, point]
             local.tilt[k] = work.noise[len(system.correlated) + k, point] if system.area else 0.0
@@ -962,9 +1080,11 @@ class Method(ABC):
 
     @routine
     def start_clock(self, work: StepWork, k: Index) -> None:
-        system, dt, noises = self.system, work.settings[DT], len(self.system.correlated)
+        system = self.system
+        dt = work.settings[DT]
+        noises = len(self.system.correlated)
         work.clock[0] = work.settings[T_START] + (work.counters[STEP] + k).lanes() * dt
-        for noise in range(noises):
+        for noise in range(noises - len(system.views_of)):
             work.clock[1 + noise] = work.increments[k, work.channels[noise]] / dt
             if system.area:
                 work.clock[1 + noises + noise] = 6 * work.areas[k, work.channels[noise]] / dt
@@ -1044,7 +1164,8 @@ class BaseStepper(ABC):
         without_factor  for each row of `parameters`, whether collocation steps uniform damping like any other
                     force, which gives the fast modes that an additive noise drives their stationary variance
         """
-        system, size = self.system, len(self.system.components)
+        system = self.system
+        size = len(self.system.components)
         self.initial = np.array(initial, dtype=float)
         self.parameters = np.array(system.defaults if parameters is None else parameters, dtype=float)
         # These two always have the axis of members, with one row if all are alike.
@@ -1059,12 +1180,20 @@ class BaseStepper(ABC):
         require(len(self.shape) == system.dimension and self.starts.shape[1] == size, "initial", "shape")
         require(len(self.starts) in (1, members), "initial", "number of rows")
         require(self.values.shape in [(n, len(system.defaults)) for n in (1, members)], "parameters", "shape")
+        if system.volume is not None:
+            self.values[:, system.volume] = np.prod(np.diff(self.domain))
+        if system.delta is not None and np.isnan(self.values[:, system.delta]).all():
+            self.values[:, system.delta] = math.prod(self.shape) / np.prod(np.diff(self.domain))
+        require(None not in system.defaults or not np.isnan(self.values).any(), "parameters", "value")
         require(self.jumps.shape == (system.dimension, size), "jumps", "shape")
         require([table is not None for table in modes] == system.correlated, "modes", "entries")
         require(walls is None or np.shape(walls) == (2, system.dimension, size), "walls", "shape")
         require(len(tables) == len(system.tables), "tables", "length")
         require(1 <= members <= self.batch(), "members", "value")
-        self.members, self.dt, self.t_start, self.tables = members, float(dt), float(t_start), tables
+        self.members = members
+        self.dt = float(dt)
+        self.t_start = float(t_start)
+        self.tables = tables
         self._without_factor = np.asarray(without_factor, dtype=bool)
         require(self._without_factor.shape in [(), (len(self.values),)], "without_factor", "shape")
         self.step = self.rescued = 0  # the steps taken, and those of them that needed the slow fallback
@@ -1073,11 +1202,11 @@ class BaseStepper(ABC):
         self.layout = self._choose_layout(alone and members == 1)
         self.team = self.layout.team(self.shape, threads)
         self.method: Any = self._method(self.layout, *self._options())
-        mesh = np.array(np.meshgrid(*self.points(), indexing="ij"))
+        mesh = np.array(np.meshgrid(*self.force_points(), indexing="ij"))
         x = self.layout.on_points(mesh)
         self.work: Any = self.work_class(
             parameters=self._on_lanes(self.values),
-            settings=np.array([dt, tolerance or 1e-15, t_start], dtype=float),
+            settings=np.array([dt, tolerance or 1e-15, t_start, 1], dtype=float),
             counters=np.array([0, x.shape[1], self.team], dtype=np.int64),
             arrivals=np.zeros(1, np.int64),
             clock=aligned(1 + 2 * len(system.correlated), LANES),
@@ -1092,7 +1221,9 @@ class BaseStepper(ABC):
             if tables and not self.layout.by_member
             else self._on_lanes(values)
         )
-        allocate_noise(self.work, self.layout, system, modes, self.points(), self.domain)
+        allocate_noise(
+            self.work, self.layout, system, self._noise_modes(modes), self.force_points(), self.domain
+        )
         self._allocate(dirichlet)
         self._mark_alive()
 
@@ -1105,10 +1236,12 @@ class BaseStepper(ABC):
 
         A scheme that uses the space-time Lévy areas takes them in that shape too. Left out, they are zero.
         """
-        increments, work = np.asarray(increments, dtype=float), self.work
+        increments = np.asarray(increments, dtype=float)
+        work = self.work
         before = self.step, self.failed_at.copy(), [getattr(work, name).copy() for name in self.remembered]
         self._load(increments, areas)
-        k, steps = 0, increments.shape[1]
+        k = 0
+        steps = increments.shape[1]
         while k < steps and (self.failed_at < 0).any():
             k = self._launch(self.method.run_steps, k, steps, SOLVE | FINISH)
             if k < steps:
@@ -1141,6 +1274,10 @@ class BaseStepper(ABC):
         z[self.failed_at >= 0] = np.nan
         return z
 
+    def was_unstable(self, member: int) -> bool:
+        """Tell whether a member failed since explicit steps were unstable, which spoilt its last states."""
+        return False
+
     def moving_jumps(self) -> NDArray:
         """(members, potentials, *points): the jumps that move, along the line through each point."""
         return np.zeros((self.members, 0, *self.shape))
@@ -1154,7 +1291,8 @@ class BaseStepper(ABC):
         """A guess that does not fit this solver is replaced by one made from the state."""
         views = self._views()
         require(np.shape(checkpoint["state"]) == views["state"].shape, "checkpoint", "shape")
-        self.step, self.failed_at = int(checkpoint["step"]), np.array(checkpoint["failed_at"])
+        self.step = int(checkpoint["step"])
+        self.failed_at = np.array(checkpoint["failed_at"])
         given = [name for name, view in views.items() if np.shape(checkpoint.get(name, 0)) == view.shape]
         for name in given:
             views[name][...] = checkpoint[name]
@@ -1174,7 +1312,8 @@ class BaseStepper(ABC):
         self._load(np.reshape(increment, (1, 1, -1)), None if area is None else np.reshape(area, (1, 1, -1)))
         self._launch(self.method.run_steps, 0, 1, SOLVE)
         self._recover(0)
-        stages, images = self._stages(), [self._tangent(tangent[None]) for tangent in tangents]
+        stages = self._stages()
+        images = [self._tangent(tangent[None]) for tangent in tangents]
         self._launch(self.method.run_steps, 0, 1, FINISH)
         self.step += 1
         return stages, images
@@ -1182,6 +1321,14 @@ class BaseStepper(ABC):
     @abstractmethod
     def points(self) -> list[NDArray]:
         """The collocation points of each direction."""
+
+    def force_points(self) -> list[NDArray]:
+        """Return the points of each direction at which the forces are evaluated."""
+        return self.points()
+
+    def _noise_modes(self, modes: Sequence[Any]) -> Sequence[Any]:
+        """Return the given modes of each noise at the points of the forces."""
+        return modes
 
     @abstractmethod
     def _allocate(self, dirichlet: Conditions | None) -> None:
@@ -1201,8 +1348,9 @@ class BaseStepper(ABC):
     def _rescue(self, k: int, stuck: NDArray) -> None:  # noqa: B027
         """Try a stronger method on the stuck lanes of step k, and leave STUCK those on which it fails."""
 
-    @abstractmethod
-    def _tangent(self, tangent: NDArray) -> tuple[NDArray, Any]: ...
+    def _tangent(self, tangent: NDArray) -> tuple[NDArray, Any]:
+        """Return a tangent's image under the latest step. Only a scheme with a 2-form law needs to."""
+        raise NotImplementedError("This scheme is not symplectic, and carries no tangent vectors.")
 
     def _stages(self) -> Any:
         return None
@@ -1221,7 +1369,8 @@ class BaseStepper(ABC):
 
     def _load(self, increments: NDArray, areas: Any = None) -> None:
         """Hand compiled code what it needs of the coming steps."""
-        work, system = self.work, self.system
+        work = self.work
+        system = self.system
         expected = (self.members, work.channels[-1])
         require(increments.ndim == 3 and increments.shape[::2] == expected, "increments", "shape")
         require(areas is None or (system.area and np.shape(areas) == increments.shape), "areas", "value")
@@ -1267,7 +1416,8 @@ class BaseStepper(ABC):
         return self.layout.on_members(rows)
 
     def _recover(self, k: int) -> None:
-        if (stuck := self.work.progress[STATUS] < 0).any():
+        stuck = self.work.progress[STATUS] < 0
+        if stuck.any():
             self.rescued += 1
             self._rescue(k, stuck)
             self.failed_at[self._of_members(self.work.progress[STATUS] < 0)] = self.step + k + 1
@@ -1307,8 +1457,10 @@ def run_ensemble(
     save_every: int | None,
     **options: Any,
 ) -> NDArray:
-    increments, areas = np.asarray(increments, dtype=float), options.pop("areas", None)
-    every, runs = save_every or max(increments.shape[1], 1), []
+    increments = np.asarray(increments, dtype=float)
+    areas = options.pop("areas", None)
+    every = save_every or max(increments.shape[1], 1)
+    runs = []
     ranks = {"initial": kind.system.dimension + 2, "parameters": 2}  # with an axis of members
     options["initial"] = initial
     for first in range(0, len(increments), kind.batch()):
@@ -1324,7 +1476,9 @@ def run_ensemble(
             part = rows, slice(step, step + every)
             stepper.advance(increments[part], None if areas is None else np.asarray(areas)[part])
             states.append(stepper.state())
-        for member in np.flatnonzero(stepper.failed_at >= 0):
+        failed = np.flatnonzero(stepper.failed_at >= 0)
+        if failed.size:
+            member = failed[0]
             raise ArithmeticError(
                 f"Member {first + member} failed at step {stepper.failed_at[member]}. Either dt is too "
                 "large, or the solution has blown up or left the domain of a function."
@@ -1431,10 +1585,12 @@ ONE = "one"  # the column of the constant term
 
 def eliminate(equations: Iterable[Row], pivots: Sequence[tuple[int, Any]]) -> dict[Any, Row]:
     """Solve the equations Σ row[column] · x[column] = 0 for the pivots' columns, in terms of the others."""
-    rows, solved = [dict(row) for row in equations], {}
+    rows = [dict(row) for row in equations]
+    solved = {}
     for i, column in pivots:
         scale = -1 / rows[i].pop(column)
-        solved[column], rows[i] = {j: scale * value for j, value in rows[i].items()}, {}
+        solved[column] = {j: scale * value for j, value in rows[i].items()}
+        rows[i] = {}
         for row in rows:
             substitute(row, column, solved[column])
     for (_, column), (_, earlier) in itertools.combinations(reversed(pivots), 2):
@@ -1462,10 +1618,11 @@ class Tie(NamedTuple):
 
 
 def natural_units(count: int, ties: Sequence[Tie], sizes: ArrayLike) -> NDArray:
-    """The d for which log(d[row] · size · d[column]) is least in the mean square."""
+    """Return the d for which log(d[row] · size · d[column]) is least in the mean square."""
     with np.errstate(all="ignore"):
         logs = np.log(np.asarray(sizes, dtype=float))
-    matrix, usable = np.zeros((len(ties), 2 * count)), np.isfinite(logs)
+    matrix = np.zeros((len(ties), 2 * count))
+    usable = np.isfinite(logs)
     weights = np.array([1.0 if tie.firm else 1e-4 for tie in ties]) * usable
     for row, tie, weight in zip(matrix, ties, weights, strict=True):
         row[tie.row] += weight
@@ -1545,15 +1702,19 @@ class CellEquations(Method):
     mathematics: CellMathematics
 
     def this_step(self, work: CellWork) -> At:
-        at, stages = super().this_step(work), range(len(self.system.time_nodes))
-        at.per_dx, at.stage_rate = 1 / work.spacing[0], [self.this_stage(work, at, j).rate for j in stages]
+        at = super().this_step(work)
+        stages = range(len(self.system.time_nodes))
+        at.per_dx = 1 / work.spacing[0]
+        at.stage_rate = [self.this_stage(work, at, j).rate for j in stages]
         if self.mathematics.damping:
             at.damping, at.stretch, at.decay, *at.growth = (work.factor[i] for i in range(3 + len(stages)))
         return at
 
     def read_cell(self, work: CellWork, step: At, n: Index) -> tuple[Any, ...]:
-        """The state of cell n, and the arguments that its equations take."""
-        cell, count, stages = self.mathematics, len(self.system.evolving), range(len(self.mathematics.nodes))
+        """Return the state of cell n, and the arguments that its equations take."""
+        cell = self.mathematics
+        count = len(self.system.evolving)
+        stages = range(len(self.mathematics.nodes))
         state = [[work.state[n, m * count + e] for e in range(count)] for m in stages]
         unknown = [work.unknown[n, j] for j in range(len(cell.unknowns))]
         points = [
@@ -1561,7 +1722,8 @@ class CellEquations(Method):
             for j in range(len(self.system.time_nodes))
         ]
         at = At(**vars(step), weight=[list(map(cell.weights, row)) for row in points])
-        stage, slope = cell.stage_values(unknown, at), cell.slopes(unknown, at)
+        stage = cell.stage_values(unknown, at)
+        slope = cell.slopes(unknown, at)
 
         def forces(z: list[Real], slopes: list[Real], point: At) -> Any:
             force, hessian = cell.forces(z, [dict(zip(cell.nodal, slopes, strict=True))], point)
@@ -1574,13 +1736,15 @@ class CellEquations(Method):
         return state, cell.changes(stage, state, at), slope, force, hessian, at
 
     def linearise(self, work: CellWork, step: At, n: Index) -> list[Row]:
-        """Jacobian · correction + residual = 0, in cell n."""
+        """Return the equations Jacobian · correction + residual = 0 of cell n."""
         residual, jacobian = self.mathematics.cell_equations(*self.read_cell(work, step, n))
         return [row | {ONE: value} for row, value in zip(jacobian, residual, strict=True)]
 
     def conditions(self, work: CellWork, k: Index) -> list[Row]:
-        """The boundary conditions on the corrections. Their columns are (side, unknown)."""
-        cell, step, rows = self.mathematics, self.this_step(work), []
+        """Return the boundary conditions on the corrections. Their columns are (side, unknown)."""
+        cell = self.mathematics
+        step = self.this_step(work)
+        rows = []
         values, jumps, moving = self._at_ends(work, step)
         columns = list(itertools.product((0, 1), range(cell.edge)))
         for i in range(cell.edge):
@@ -1596,7 +1760,7 @@ class CellEquations(Method):
         return rows
 
     def _at_ends(self, work: CellWork, step: At) -> tuple[list[Real], list[Real], list[Real]]:
-        """The values at both ends without the jumps that stay, their differences, and the moving jumps."""
+        """Return the values at both ends less the fixed jumps, their differences, and the moving jumps."""
         cell = self.mathematics
         jumps = cell.nodal_jumps([work.jumps[a] for a in range(len(self.system.components))], step)
         first = [work.unknown[0, j] for j in range(cell.edge)]
@@ -1606,7 +1770,8 @@ class CellEquations(Method):
 
     @routine
     def finish_step(self, work: CellWork, rank: Index, k: Index) -> None:
-        cell, step = self.mathematics, self.this_step(work)
+        cell = self.mathematics
+        step = self.this_step(work)
         for n in loop(0, work.state.shape[0]):
             for i, value in enumerate(itertools.chain(*cell.next_state(*self.read_cell(work, step, n)))):
                 work.state[n, i] = value
@@ -1637,26 +1802,32 @@ class Corrector:
     """All sizes are in the unknowns' natural units. `busy` says on which lanes corrections are applied."""
 
     def __init__(self, cell: CellMathematics, work: CellWork) -> None:
-        self.cell, self.work, self.busy = cell, work, work.progress[STATUS] > 0
+        self.cell = cell
+        self.work = work
+        self.busy = work.progress[STATUS] > 0
         self.family = [cell.families[a] for _, a in cell.unknowns]
         self.units = [work.units[j] for j in range(len(cell.unknowns))]
         self.per_unit = [1 / unit for unit in self.units]
-        self.change, self.size = ({f: Variable(0.0) for f in cell.families} for _ in range(2))
+        self.change = {f: Variable(0.0) for f in cell.families}
+        self.size = {f: Variable(0.0) for f in cell.families}
         self.terms = {
             (a, f): Variable(0.0) for a in range(len(cell.families)) for f in self.size if len(self.size) > 1
         }
         self.linked: set[tuple[int, int]] = set()
 
     def normalised(self, row: Row) -> Row:
-        """An equation with coefficients of order 1, so that reflections treat all equations alike."""
+        """Return the equation with coefficients of order 1, so that reflections treat all alike."""
         scale = 1 / sum(
             abs(value) * self.units[_unknown(column)] for column, value in row.items() if column != ONE
         )
         return {column: scale * value for column, value in row.items()}
 
     def by_family(self, columns: Iterable[Any]) -> list[Any]:
-        """A reflection mixes its first row into all the others, and with it that row's round-off. So each
-        column must meet a row of its own family, which it does if both are put in this order."""
+        """Return the columns in the order of their families.
+
+        A reflection mixes its first row into all the others, and with it that row's round-off. So each column
+        must meet a row of its own family, which it does if both are put in this order.
+        """
         return sorted(columns, key=lambda column: self.family[_unknown(column)])
 
     def weigh(self, rows: list[Row]) -> list[Row]:
@@ -1673,7 +1844,8 @@ class Corrector:
         return rows
 
     def apply(self, n: Whole, corrections: Row) -> None:
-        change, size = defaultdict[int, Real](float), defaultdict[int, Real](float)
+        change = defaultdict[int, Real](float)
+        size = defaultdict[int, Real](float)
         for j, correction in corrections.items():
             value = self.work.unknown[n, j]
             self.work.unknown[n, j] = corrected(value, correction, self.busy)
@@ -1688,7 +1860,8 @@ class Corrector:
         """`trust` is NaN on the lanes whose corrections are worthless."""
         changes = {f: trust * change.value for f, change in self.change.items()}
         if len(changes) == 1:
-            change, size = changes[0], self.size[0].value
+            change = changes[0]
+            size = self.size[0].value
         else:
             sizes = {f: size.value + changes[f] for f, size in self.size.items()}
             driven = self._driven(sizes)
@@ -1697,11 +1870,13 @@ class Corrector:
         judge(self.work, change, size, newton=True, patience=patience, slowest=0.6)
 
     def _driven(self, sizes: dict[int, Real]) -> dict[int, Real]:
-        """The size to which the other families could bring each, directly or through one another.
+        """Return the size to which the other families could bring each, directly or through one another.
 
         Reflections pass round-off along a link in both directions.
         """
-        families, driven, links = self.cell.families, dict.fromkeys(sizes, 0.0), []
+        families = self.cell.families
+        driven = dict.fromkeys(sizes, 0.0)
+        links = []
         for a, f in sorted(self.linked):
             if f != families[a] and (a, families[a]) in self.linked:
                 gain = self.terms[a, f].value / (self.terms[a, families[a]].value + 1e-300)
@@ -1757,15 +1932,16 @@ def triangularise(a: Array, pivots: int, rows: int, columns: int) -> None:
 
 
 def _nonzero(a: Array, k: Index, rows: int) -> Iterator[tuple[Index, Real]]:
-    """The entries of column k from the diagonal down, skipping zeros."""
+    """Yield the entries of column k from the diagonal down, skipping zeros."""
     for i in loop(k, rows):
         with when(compare(a[i, k], "!=", 0.0).any()):
             yield i, a[i, k]
 
 
 def solve_dense(block: Array, rows: Sequence[Row], columns: Sequence[Any]) -> Row:
-    """As many equations as columns. The solution holds 1 in the column ONE."""
-    columns, solution = [*columns, ONE], {ONE: 1.0}
+    """Solve as many equations as there are columns. The solution holds 1 in the column ONE."""
+    columns = [*columns, ONE]
+    solution = {ONE: 1.0}
     for i, row in enumerate(rows):
         for j, column in enumerate(columns):
             block[i, j] = row.get(column, 0.0)
@@ -1778,22 +1954,21 @@ def solve_dense(block: Array, rows: Sequence[Row], columns: Sequence[Any]) -> Ro
 
 @routine
 def orthogonal_sweep(method: CellEquations, work: CellWork, k: Index, patience: float) -> None:
-    """One step of Newton's method.
+    """Take one step of Newton's method.
 
     A block's columns: inside, left end, right end, first end, ONE. Its rows: the cell's, then those carried.
     """
-    corrector, width, edge = (
-        Corrector(method.mathematics, work),
-        method.mathematics.width,
-        method.mathematics.edge,
-    )
+    corrector = Corrector(method.mathematics, work)
+    width = method.mathematics.width
+    edge = method.mathematics.edge
     place: Row = {c: (c - edge) % width if c < width else c for c in range(width + edge)}
     place[ONE] = width + 2 * edge
     _eliminate_cells(method, corrector, place)
     order = [*itertools.product((1, 0), range(edge)), ONE]
     carried = [{c: work.block[width + i, width + j] for j, c in enumerate(order)} for i in range(edge)]
     conditions = [corrector.normalised(row) for row in method.conditions(work, k)]
-    rows, unknowns = dict(zip(order[:-1], conditions + carried, strict=True)), corrector.by_family(order[:-1])
+    rows = dict(zip(order[:-1], conditions + carried, strict=True))
+    unknowns = corrector.by_family(order[:-1])
     ends = solve_dense(work.block, [rows[column] for column in unknowns], unknowns)
     corrector.apply(work.state.shape[0], {j: ends[1, j] for j in range(edge)})
     for j, column in enumerate(order):
@@ -1804,8 +1979,13 @@ def orthogonal_sweep(method: CellEquations, work: CellWork, k: Index, patience: 
 
 def _eliminate_cells(method: CellEquations, corrector: Corrector, place: Row) -> None:
     """Leave each cell's triangle in work.factors, and the equations between the two ends in the block."""
-    cell, work, block = corrector.cell, corrector.work, corrector.work.block
-    step, width, edge, columns = method.this_step(work), cell.width, cell.edge, place[ONE] + 1
+    cell = corrector.cell
+    work = corrector.work
+    block = corrector.work.block
+    step = method.this_step(work)
+    width = cell.width
+    edge = cell.edge
+    columns = place[ONE] + 1
     equations = sorted(range(width), key=lambda i: cell.families[i % len(cell.families)])
     row_of = {i: place[j] for i, j in zip(equations, corrector.by_family(range(width)), strict=True)}
     for i in loop(0, edge):
@@ -1824,7 +2004,8 @@ def _eliminate_cells(method: CellEquations, corrector: Corrector, place: Row) ->
             for j in loop(0, width - edge):
                 block[i, j] = 0.0
             for j in loop(width, width + edge):
-                block[i, j - edge], block[i, j + edge] = flushed(block[i, j]), flushed(block[i, j + edge])
+                block[i, j - edge] = flushed(block[i, j])
+                block[i, j + edge] = flushed(block[i, j + edge])
                 block[i, j] = 0.0
         triangularise(block, width, width + edge, columns)
         for i in loop(0, width):
@@ -1834,12 +2015,16 @@ def _eliminate_cells(method: CellEquations, corrector: Corrector, place: Row) ->
 
 def _substitute_back(corrector: Corrector, place: Row) -> None:
     """work.front holds the corrections of a block's columns, and at first those of the two ends."""
-    work, width, columns = corrector.work, corrector.cell.width, place[ONE] + 1
-    cells, known = work.state.shape[0], work.front
+    work = corrector.work
+    width = corrector.cell.width
+    columns = place[ONE] + 1
+    cells = work.state.shape[0]
+    known = work.front
     for back in loop(0, cells):
         n = cells - back - 1
         for up in loop(0, width):
-            i, total = up * -1 + (width - 1), Variable(0.0)
+            i = up * -1 + (width - 1)
+            total = Variable(0.0)
             start = (n * width + i) * columns
             for j in loop(i + 1, columns):
                 total.value += work.factors[start + j] * known[j]
@@ -1857,7 +2042,8 @@ def _substitute_back(corrector: Corrector, place: Row) -> None:
 # carrying it. Undecided corrections are eliminated by reflections, which mix the two ends to the last.
 # ------------------------------------------------------------------------------------------------------------
 
-FORGOTTEN, UNSTABLE = 1e-20, 1e14  # squared couplings of the two ends
+FORGOTTEN = 1e-20  # the squared coupling of the two ends below which the sweep drops it
+UNSTABLE = 1e14  # and that above which its corrections are worthless
 
 
 class Front:
@@ -1868,12 +2054,13 @@ class Front:
     """
 
     def __init__(self, method: CellEquations, corrector: Corrector, sweep: CellSweep) -> None:
-        self.method, self.corrector, self.sweep, self.work = method, corrector, sweep, corrector.work
-        self.step, self.width, ends = (
-            method.this_step(self.work),
-            corrector.cell.width,
-            range(corrector.cell.edge),
-        )
+        self.method = method
+        self.corrector = corrector
+        self.sweep = sweep
+        self.work = corrector.work
+        self.step = method.this_step(self.work)
+        self.width = corrector.cell.width
+        ends = range(corrector.cell.edge)
         self.free = [j for j in ends if j not in sweep.bound + sweep.undecided]
         self.near = [j for j in ends if j not in sweep.bound]
         self.far = [("far", j) for j in ends if j not in self.free]
@@ -1891,20 +2078,22 @@ class Front:
         ]
 
     def links(self) -> dict[tuple[int, int], Variable]:
-        """The entries that tie the current end to the first, by row and unknown."""
-        bound, rows = self.sweep.bound, self.rows
+        """Return the entries that tie the current end to the first, by row and unknown."""
+        bound = self.sweep.bound
+        rows = self.rows
         return {(i, j): rows[i]["far", j] for i in bound for j in bound} | {
             (i, j): rows[i][j] for i in self.free for j in self.free
         }
 
     def coupling(self) -> Real:
-        """Σ |Lᵢⱼ Lⱼᵢ|, which is about the square of their size and is the same in all units."""
+        """Return Σ |Lᵢⱼ Lⱼᵢ|, which is about the square of their size and is the same in all units."""
         links = self.links()
         return sum(abs(link.value * links[j, i].value) for (i, j), link in links.items() if i <= j)
 
     def advance(self, n: Index, coupled: bool) -> list[tuple[int, list[Any]]]:
         """Move across cell n and push its solution. Returns the unknowns, and what each depends on."""
-        front, rows = self.read(coupled), self.corrector.weigh(self.method.linearise(self.work, self.step, n))
+        front = self.read(coupled)
+        rows = self.corrector.weigh(self.method.linearise(self.work, self.step, n))
         for row in rows:
             for j in self.sweep.bound:
                 substitute(row, j, front[j])
@@ -1922,8 +2111,10 @@ class Front:
         return [(column, list(row)) for column, row in solved.items()]
 
     def _solve(self, rows: list[Row], front: list[Row]) -> tuple[dict[int, Row], dict[int, Row]]:
-        """The cell's unknowns in terms of later ones, and the equations that are left for the undecided."""
-        corrector, undecided, pivots = self.corrector, self.sweep.undecided, dict(self.sweep.pivots)
+        """Return the cell's unknowns in terms of later ones, and the equations left for the undecided."""
+        corrector = self.corrector
+        undecided = self.sweep.undecided
+        pivots = dict(self.sweep.pivots)
         solved = eliminate([rows[i] for i in pivots], list(enumerate(pivots.values())))
         families = corrector.cell.families
         spare = [
@@ -1971,12 +2162,15 @@ def _reflect(rows: list[Row], column: int) -> Row:
 
 @routine
 def riccati_sweep(method: CellEquations, work: CellWork, k: Index) -> None:
-    """One step of Newton's method."""
-    cell, cells, sweep = method.mathematics, work.state.shape[0], method.mathematics.sweep
+    """Take one step of Newton's method."""
+    cell = method.mathematics
+    cells = work.state.shape[0]
+    sweep = method.mathematics.sweep
     assert sweep is not None
     corrector = Corrector(cell, work)
     front = Front(method, corrector, sweep)
-    coupling, count = Variable(where(corrector.busy, 1.0, 0.0)), Variable(cells * 0)
+    coupling = Variable(where(corrector.busy, 1.0, 0.0))
+    count = Variable(cells * 0)
     if sweep.undecided:
         for n in loop(0, cells):
             stretches = [(front.advance(n, coupled=True), 0, cells)]
@@ -2044,9 +2238,11 @@ class CellMethod(CellEquations):
     @compiled
     def weigh_points(self, work: Any) -> None:
         """Turn work.z[component, point] into the nodal values, where those depend on x."""
-        at, system = self.this_step(work), self.system
+        at = self.this_step(work)
+        system = self.system
         for point in loop(0, work.counters[POINTS]):
-            at.x, at.table = [work.x[0, point]], [work.tables[i, point] for i in range(len(system.tables))]
+            at.x = [work.x[0, point]]
+            at.table = [work.tables[i, point] for i in range(len(system.tables))]
             at.profile = system.profiles(at)
             values = self.mathematics.nodal_values(
                 [work.z[a, point] for a in range(len(system.components))], at
@@ -2079,14 +2275,15 @@ class CellStepper(BaseStepper):
             super().advance(increments[:, first:last], own_areas)
 
     def moving_jumps(self) -> NDArray:
-        jumps = self.work.moving.T[
-            : self.members, : len(self.mathematics.moving) * int(self.work.periodic[0])
-        ]
+        count = len(self.mathematics.moving) if self.work.periodic[0] else 0
+        jumps = self.work.moving.T[: self.members, :count]
         return np.where(self.failed_at[:, None] < 0, jumps, np.nan)[..., None].repeat(self.shape[0], axis=2)
 
     def _allocate(self, dirichlet: Conditions | None) -> None:
         require(self.walls is None, "walls", "value")
-        work, cell, z = self.work, self.mathematics, self._on_lanes(self.starts)
+        work = self.work
+        cell = self.mathematics
+        z = self._on_lanes(self.starts)
         self.at = At(
             parameters=work.parameters,
             table=self._on_lanes(np.transpose(self.constants.table)),
@@ -2100,7 +2297,8 @@ class CellStepper(BaseStepper):
         self._has_end_rates = any(n for target, *_ in dirichlet or () for _, _, n in target_terms(target))
         self._set_factor(driven=bool(self._driven_steps(1)[0]))
         columns = cell.width + 2 * cell.edge + 1
-        work.block, work.front = aligned(cell.width + cell.edge + 1, columns, LANES), aligned(columns, LANES)
+        work.block = aligned(cell.width + cell.edge + 1, columns, LANES)
+        work.front = aligned(columns, LANES)
         work.factors = aligned(self.cells * cell.width * columns, LANES)
         work.unknown = aligned(self.cells + 1, cell.width, LANES)
         work.unknown[...] = self._guess(z)
@@ -2141,8 +2339,10 @@ class CellStepper(BaseStepper):
         self._driven = driven
 
     def _units(self) -> NDArray:
-        """Of each unknown. The integrating factor makes the later stages smaller."""
-        cell, count, rows = self.mathematics, len(self.system.components), []
+        """Return the unit of each unknown. The integrating factor makes the later stages smaller."""
+        cell = self.mathematics
+        count = len(self.system.components)
+        rows = []
         at = At(**vars(self.at), per_length=1 / self.work.spacing, extent=np.abs(self.domain).max(axis=1))
         for at.parameters, at.table in zip(self.values, np.transpose(self.constants.table), strict=True):
             with np.errstate(all="ignore"):
@@ -2154,8 +2354,10 @@ class CellStepper(BaseStepper):
 
     def _set_jumps(self, z: NDArray, periodic: bool) -> None:
         """Unless it is given, a potential's jump is the integral of its slope."""
-        cell, work = self.mathematics, self.work
-        work.periodic, work.jumps = np.array([float(periodic)]), self.jumps[0] * periodic
+        cell = self.mathematics
+        work = self.work
+        work.periodic = np.array([float(periodic)])
+        work.jumps = self.jumps[0] * periodic
         work.moving = self._on_lanes(work.jumps[None, cell.moving])
         if self.initial_jumps is not None and self.initial_jumps.size:
             require(self.initial_jumps.shape[-2:] == (len(cell.moving), *self.shape), "moving_jumps", "shape")
@@ -2215,7 +2417,7 @@ class CellStepper(BaseStepper):
         return np.array(ends)
 
     def _at_stage(self, function: Callable[[NDArray], Any], node: float) -> Callable[[NDArray], Any]:
-        """Boundary data by step, from the polynomial through their values at the step's Lobatto points.
+        """Return boundary data by step, from the polynomial through their values at its Lobatto points.
 
         It errs as the stages inside the domain do. Exact values would not, and would excite a ripple.
         """
@@ -2254,19 +2456,20 @@ class CellStepper(BaseStepper):
         return z
 
     def _guess(self, z: NDArray) -> NDArray:
-        """Unknowns near a state (components, points, lanes). They need only start Newton's method."""
+        """Return unknowns near a state (components, points, lanes), to start Newton's method."""
         cell = self.mathematics
         z = self._with_nodal_values(z)
         means = z.reshape(len(z), self.cells, -1, LANES).mean(axis=2)
         padded = np.concatenate([means[:, :1], means, means[:, -1:]], axis=1)
         ends = [(padded[a, 1:] + padded[a, :-1]) / 2 for _, a in cell.unknowns[: cell.edge]]
         inside = [padded[a, 1:] * (a not in cell.nodal) for _, a in cell.unknowns[cell.edge : cell.width]]
-        guess, factor = np.stack(ends + inside, axis=1), self.work.factor
+        guess = np.stack(ends + inside, axis=1)
+        factor = self.work.factor
         stages = [3 + stage for stage, _ in cell.unknowns[: cell.width]]
         return guess / np.where(abs(factor[0] * self.dt) > 1, factor[stages], 1) if cell.damping else guess
 
     def _state_of(self, mu: NDArray) -> NDArray:
-        """From (evolving, points, lanes)."""
+        """Return an array like work.state, from μ as (evolving, points, lanes)."""
         state = aligned(self.cells, len(mu) * len(self.mathematics.nodes), LANES)
         state[...] = mu.swapaxes(0, 1).reshape(state.shape)
         return state
@@ -2302,39 +2505,41 @@ class CellStepper(BaseStepper):
             start_judging(self.work, stuck)
             while self.method.correct_once(self.work, k):
                 pass
-            if not (stuck := self.work.progress[STATUS] < 0).any():
+            stuck = self.work.progress[STATUS] < 0
+            if not stuck.any():
                 return
 
     def _stages(self) -> Any:
-        """Of the first member, by time stage: the noises' rates, and the weight of a flux in the 2-form law.
+        """Return the first member's stages: the noises' rates, and the weight of a flux in the 2-form law.
 
         The nodal values at the ends and their slopes are (nodal value, time stage, place).
         """
-        cell, work, unknown = self.mathematics, self.work, self.work.unknown[..., 0]
+        cell = self.mathematics
+        work = self.work
+        unknown = self.work.unknown[..., 0]
         slopes = np.array(
             cell.slopes([*unknown[:-1].T, *unknown[1:, : cell.edge].T], At(per_dx=1 / work.spacing))
         )
         slopes = slopes.reshape(len(slopes), len(cell.nodes), -1, self.cells).transpose(2, 0, 3, 1)
         rate, tilt = work.clock[1:, 0].reshape(2, -1)
+        weights = 1.0
+        if cell.damping:
+            weights = work.factor[1, 0] * (work.factor[2, 0] * work.factor[3:, 0]) ** 2
         return SimpleNamespace(
             ends=self._ends(unknown),
             slopes=slopes.reshape(*slopes.shape[:2], *self.shape),
             rates=rate + np.outer(1 - 2 * np.array(self.system.time_nodes), tilt),
-            weights=work.factor[1, 0] * (work.factor[2, 0] * work.factor[3:, 0]) ** 2
-            if cell.damping
-            else 1.0,
+            weights=weights,
         )
 
     def _ends(self, unknown: NDArray) -> NDArray:
-        return (
-            unknown[:, : self.mathematics.edge]
-            .reshape(len(unknown), len(self.system.time_nodes), -1)
-            .T.copy()
-        )
+        at_ends = unknown[:, : self.mathematics.edge]
+        return at_ends.reshape(len(unknown), len(self.system.time_nodes), -1).T.copy()
 
     def _tangent(self, tangent: NDArray) -> tuple[NDArray, Any]:
         """The residual is affine in μ₀, so one Newton correction from a solution is its derivative."""
-        work, direction = self.work, self._state_of(self._on_lanes(tangent))
+        work = self.work
+        direction = self._state_of(self._on_lanes(tangent))
         moved = work.replace(
             state=work.state + direction, unknown=work.unknown.copy(), progress=work.progress.copy()
         )
@@ -2342,7 +2547,8 @@ class CellStepper(BaseStepper):
         self.method.correct_once(moved, 0)
         stages = moved.unknown - work.unknown
         # The update is linear too, unless it evaluates forces.
-        size, sides = 1.0 if self.mathematics.linear_update else 1e-5, []
+        size = 1.0 if self.mathematics.linear_update else 1e-5
+        sides = []
         for h in (size, -size):
             shifted = {"state": work.state + h * direction, "unknown": work.unknown + h * stages}
             sides.append(work.replace(**shifted, moving=work.moving.copy(), end_state=work.end_state.copy()))
@@ -2391,6 +2597,7 @@ SYSTEM = System(
     carried=carried,
     symbols=SYMBOLS,
     synthesis=None,
+    padding=None,
 )
 
 
@@ -2511,10 +2718,12 @@ def ramp_equations(jump, state, at):
 
 
 def next_jumps(jump, state, at):
+    """The jumps that move, at the end of the step."""
     return []
 
 
 def potential_slopes(z, at):
+    """The slope of each potential whose jump moves. Its integral is the first value of that jump."""
     return {}
 
 
@@ -2573,7 +2782,8 @@ CELL = CellMathematics(
 
 
 class Stepper(CellStepper):
-    system, mathematics = SYSTEM, CELL
+    system = SYSTEM
+    mathematics = CELL
 
 
 BATCH = Stepper.batch()
