@@ -117,6 +117,20 @@ def test_euler_is_galerkins_method_and_keeps_its_enstrophy(shape):
     assert max(drift(quiet.enstrophy), drift(quiet.kinetic)) < 1e-12
 
 
+def test_a_law_that_is_odd_about_walls_is_not_held_to_round_off():
+    dye, omega, psi = msgen.fields("dye omega psi", coords=(x, y))
+    carried = [d(f) + (psi.diff(x) * f.diff(y) - psi.diff(y) * f.diff(x)) * dt for f in (dye, omega)]
+    model = msgen.Model.from_equations([*carried, omega - psi.diff(x, 2) - psi.diff(y, 2)], [dye, omega, psi])
+    cell = sp.sin(x) * sp.sin(y)
+    start = {omega: sp.sin(x) * sp.sin(2 * y) + sp.sin(3 * x) * sp.sin(y), dye: cell * (1 + sp.cos(y))}
+    walls = msgen.Dirichlet({psi: 0, dye: 0})
+    problem = msgen.Problem({x: (0, sp.pi), y: (0, sp.pi)}, 12, start, 1, 0.05, boundary=walls)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", ConservationWarning)
+        result = msgen.generate(model, GALERKIN).run(problem)
+    assert np.ptp(result["integral_dye"].values) > 1e-5
+
+
 def test_euler_between_walls_is_galerkins_method_on_the_reflection():
     start = rough((6, 5))
     increments = path(10, 0.01)

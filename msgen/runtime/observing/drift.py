@@ -154,6 +154,7 @@ def watch_laws(
             is_kept_in_space = _is_quadratic(structure, density, fluxes) or (
                 has_exact_products and galerkin_keeps(structure, integrands[name])
             )
+            is_kept_in_space = is_kept_in_space and _is_even_about_walls(shared, integrands[name])
             if is_kept_in_space and _is_kept_in_time(structure, invariants.time, density):
                 limits[name] = exactly
             elif not rough:
@@ -198,6 +199,19 @@ def _is_quadratic(structure: Structure, density: sp.Expr, fluxes: Fluxes) -> boo
             return False
     expressions = [density, *(flux for part in fluxes for flux in part)]
     return all(not e.has(jet.t, *jet.x, Multiplier) and _is_of_degree_two_at_most(e) for e in expressions)
+
+
+def _is_even_about_walls(shared: Auxiliaries, density: sp.Expr) -> bool:
+    """Tell whether a density is even about any walls of a Fourier grid.
+
+    The scheme keeps the integral over the box and its reflection. That of an odd density is 0 in any case, so
+    nothing holds its integral over the box alone.
+    """
+    try:
+        parity = shared.boundary.parity_of(density)
+    except InputError:  # it has even and odd terms
+        return False
+    return parity is None or -1 not in parity
 
 
 def _is_of_degree_two_at_most(expression: sp.Expr) -> bool:
