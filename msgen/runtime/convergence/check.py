@@ -246,7 +246,8 @@ class Check:
 
         estimate = self._extrapolated(gaps, norms, integrals)
         if has_velocities:
-            estimate.with_velocities = self._extrapolated(*np.hypot([gaps, norms], of_velocities), {})
+            whole_gaps, whole_norms = np.hypot([gaps, norms], of_velocities)
+            estimate.with_velocities = self._extrapolated(whole_gaps, whole_norms, {})
         estimate.notices = self.notices + _doubts(estimate, _has_white_noise(self._plan))
         return estimate
 
