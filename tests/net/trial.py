@@ -48,7 +48,8 @@ def require_sound(result):
             f"members failed, with the status {result['status'].values}: {result.attrs.get('failures')}"
         )
     for name, variable in result.data_vars.items():
-        if variable.attrs.get("statistic") != "stderr" and not np.isfinite(variable.values).all():
+        is_standard_error = variable.attrs.get("statistic") in ("stderr", "bias_stderr")
+        if not is_standard_error and not np.isfinite(variable.values).all():
             raise Finding(f"{name} is not finite")
     require_no_warning(result, ["ConservationWarning", "FailureWarning"])
 
