@@ -1,9 +1,12 @@
 """msgen's Exponential beside JAX and exponax: the time to an error of 1e-5, where nothing splits.
 
 All solve the equations of unsplit_cases.py on the same grid and Brownian paths, on one pinned core.
-Compilation is done first and is not timed. msgen's time is that of all of Solver.run, with its set-up, checks
-and integrals. Each solver takes the fewest steps that reach the error, which --search finds again. The
-reference is the peer's first method on the finest path.
+Compilation is done first and is not timed, and neither are the peer's weights. msgen's time is that of all of
+Solver.run, with its weights, checks and integrals, on a problem that it has sampled before. Each solver takes
+the fewest steps that reach the error, which --search finds again. The reference is the peer's first method on
+the finest path.
+
+The numbers of steps depend on the data. The last column does not: it compares the times of one step.
 """
 
 import importlib
@@ -39,15 +42,17 @@ class Row:
 
 
 ROWS = [
-    Row("KdV, 32 × 256", cases.KDV, "jax", {"msgen": 512, "etdrk4": 960, "lawson": 960}, 0.5),
     Row(
-        "Camassa–Holm, 32 × 128", cases.CAMASSA_HOLM, "jax", {"msgen": 240, "lawson": 240, "etdrk4": 480}, 0.5
+        "KdV, 32 × 256", cases.KDV, "jax", {"msgen": 491, "etdrk4": 764, "krogstad": 748, "lawson": 880}, 0.5
     ),
-    Row("Euler, 2 × 128²", cases.EULER, "jax", {"msgen": 320, "lawson": 320}, 0.7),
     Row(
-        "Kuramoto–Sivashinsky, 32 × 256", cases.KURAMOTO_SIVASHINSKY, "exponax", {"msgen": 192, "etdrk4": 160}
+        "Camassa–Holm, 32 × 128", cases.CAMASSA_HOLM, "jax", {"msgen": 213, "lawson": 213, "etdrk4": 401}, 0.5
     ),
-    Row("Navier–Stokes, 128²", cases.NAVIER_STOKES, "exponax", {"msgen": 192, "etdrk4": 192}),
+    Row("Euler, 2 × 128²", cases.EULER, "jax", {"msgen": 261, "lawson": 261}, 0.7),
+    Row(
+        "Kuramoto–Sivashinsky, 32 × 256", cases.KURAMOTO_SIVASHINSKY, "exponax", {"msgen": 189, "etdrk4": 136}
+    ),
+    Row("Navier–Stokes, 128²", cases.NAVIER_STOKES, "exponax", {"msgen": 167, "etdrk4": 167}),
 ]
 
 
@@ -136,10 +141,10 @@ def race(row: Row, timer: measure.Timer) -> tuple[dict[str, float], dict[str, fl
 
 
 def search(row: Row) -> None:
-    """Print the fewest steps that reach the tolerance, by bisection among the divisors of the finest path."""
+    """Print the fewest steps that reach the tolerance, by bisection to within 2%, near the row's own."""
     reference = reference_of(row)
     for name, ready in solvers(row).items():
-        counts = [n for n in sp.divisors(row.case.finest) if 32 <= n <= row.case.finest // 3]
+        counts = sorted({round(n) for n in row.steps[name] * np.geomspace(0.75, 1.35, 31)})
         errors = {}
         while counts:
             steps = counts[len(counts) // 2]
@@ -149,7 +154,7 @@ def search(row: Row) -> None:
                 errors[steps] = np.inf
             passes = errors[steps] <= TOLERANCE
             counts = [n for n in counts if (n < steps if passes else n > steps)]
-        tried = ", ".join(f"{errors[steps]:.1e} in {steps}" for steps in sorted(errors))
+        tried = ", ".join(f"{errors[steps]:.2e} in {steps}" for steps in sorted(errors))
         print(f"{row.title}, {name}: {tried}", flush=True)
 
 
@@ -182,9 +187,10 @@ def main() -> None:
         best = min((name for name in seconds if name != "msgen"), key=seconds.__getitem__)
         ratios[row] = seconds["msgen"] / seconds[best]
         theirs = [f"{row.peer}, {best}", row.steps[best], errors[best], seconds[best]]
-        lines.append([row.title, *theirs, row.steps["msgen"], errors["msgen"], ratios[row]])
+        at_equal_steps = ratios[row] * row.steps[best] / row.steps["msgen"]
+        lines.append([row.title, *theirs, row.steps["msgen"], errors["msgen"], ratios[row], at_equal_steps])
     measure.table(
-        f"To an error of {TOLERANCE:g}, beside the faster of the peer's methods.",
+        f"To an error of {TOLERANCE:g}, beside the fastest of the peer's methods.",
         [
             "case",
             "peer",
@@ -194,6 +200,7 @@ def main() -> None:
             "msgen's steps",
             "error",
             "time over the peer's",
+            "at equal steps",
         ],
         lines,
     )

@@ -32,7 +32,7 @@ class Case:
     interval: tuple[float, float]  # of each direction
     t_end: float
     channels: int  # the number of Brownian motions
-    finest: int  # the steps of the Brownian paths and of the reference, which every other count divides
+    finest: int  # the steps of the Brownian paths and of the reference
     steps: int = 1
 
     def with_steps(self, steps: int) -> "Case":
@@ -76,12 +76,24 @@ class Case:
         return np.array(np.broadcast_to(values, (self.members, *self.shape)))
 
     def path(self) -> tuple[Real, Real]:
-        """Return ΔW and the space-time Lévy areas, as (members, steps, Brownian motions)."""
-        pieces = self.finest // self.steps
-        shape = (self.members, self.steps, pieces, self.channels)
-        increments, areas = (fine.reshape(shape) for fine in _finest_path(self.with_steps(self.finest)))
-        midpoints = (np.arange(pieces) + 0.5) / pieces
-        return increments.sum(axis=2), (0.5 - midpoints) @ increments + areas.mean(axis=2)
+        """Return ΔW and the space-time Lévy areas, as (members, steps, Brownian motions).
+
+        Within each of its steps the finest path is the parabola W₀ + s ΔW + 6s(1 − s)A, for s from 0 to 1.
+        The area of any other step is the mean of that path, less the mean of its two ends.
+        """
+        increments, areas = _finest_path(self.with_steps(self.finest))
+        starts = np.cumsum(increments, axis=1) - increments
+        means = starts + increments / 2 + areas
+        integrals = np.cumsum(means, axis=1) - means  # in units of a finest step, as the times are
+
+        times = np.linspace(0, self.finest, self.steps + 1)
+        index = np.minimum(times.astype(int), self.finest - 1)
+        s = (times - index)[:, None]
+        start, increment, area = (values[:, index] for values in (starts, increments, areas))
+        W = start + s * increment + 6 * s * (1 - s) * area
+        integral = integrals[:, index] + s * start + s**2 / 2 * increment + s**2 * (3 - 2 * s) * area
+        mean = np.diff(integral, axis=1) * self.steps / self.finest
+        return np.diff(W, axis=1), mean - (W[:, 1:] + W[:, :-1]) / 2
 
 
 KDV = Case("kdv", 32, (256,), (-20, 20), 4, channels=6, finest=7680)

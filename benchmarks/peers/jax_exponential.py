@@ -1,8 +1,8 @@
-"""Lawson's RK4 and Cox and Matthews' ETDRK4, written by hand in JAX, in doubles and under jit.
+"""Lawson's RK4, Cox and Matthews' ETDRK4 and Krogstad's, written by hand in JAX, in doubles and under jit.
 
 The state stays a half spectrum, a stage's inverse transforms go in one call, and additive noise is added to
 the spectrum. The path is the parabola through ΔW and its area. All weights and rates are worked out before
-the clock starts. Without a linear part both methods are the classical RK4, which then spends nothing on
+the clock starts. Without a linear part all methods are the classical RK4, which then spends nothing on
 weights. Lawson's factor also takes the mean of Camassa and Holm's transport.
 """
 
@@ -29,15 +29,16 @@ class Equation:
 
 
 def prepare(case: Case, method: str) -> Run:
-    """Return the run of "lawson" or "etdrk4"."""
+    """Return the run of "lawson", "etdrk4" or "krogstad"."""
     equation = _EQUATIONS[case.name](case, method)
-    step = (_lawson if method == "lawson" or equation.linear is None else _etdrk4)(equation, case.dt)
+    make_step = _lawson if equation.linear is None else _METHODS[method]
+    step = make_step(equation, case.dt)
     axes = tuple(range(1, 1 + len(case.shape)))
 
     def solve(initial: jax.Array, rates: jax.Array) -> jax.Array:
-        state, _ = jax.lax.scan(
-            lambda state, r: (step(state, r), None), jnp.fft.rfftn(initial, axes=axes), rates
-        )
+        by_step = (rates,) if equation.transport is None else (rates, _turns(equation, rates, case.dt))
+        start = jnp.fft.rfftn(initial, axes=axes)
+        state, _ = jax.lax.scan(lambda state, path: (step(state, *path), None), start, by_step)
         return jnp.fft.irfftn(state, case.shape, axes)
 
     increments, areas = case.path()
@@ -47,15 +48,14 @@ def prepare(case: Case, method: str) -> Run:
     return lambda: np.asarray(compiled(*arguments))
 
 
-def _lawson(equation: Equation, h: float) -> Callable[[jax.Array, jax.Array], jax.Array]:
+def _lawson(equation: Equation, h: float) -> Callable[..., jax.Array]:
     fixed = 1.0 if equation.linear is None else np.exp(h * equation.linear / 2)
 
-    def step(u: jax.Array, rates: jax.Array) -> jax.Array:
+    def step(u: jax.Array, rates: jax.Array, turns: Any = None) -> jax.Array:
         start, middle, end = rates
         first = second = fixed
         if equation.transport is not None:
-            first = _phase(equation.transport.imag * h * (start + middle) / 4)
-            second = _phase(equation.transport.imag * h * (middle + end) / 4)
+            first, second = (_phases(digits, u.shape[-1]) for digits in turns)
         n1 = first * equation.rest(u, start)
         u = first * u
         n2 = equation.rest(u + h / 2 * n1, middle)
@@ -88,8 +88,53 @@ def _etdrk4(equation: Equation, h: float) -> Callable[[jax.Array, jax.Array], ja
     return step
 
 
-def _phase(angle: jax.Array) -> jax.Array:
-    return jax.lax.complex(jnp.cos(angle), jnp.sin(angle))
+def _krogstad(equation: Equation, h: float) -> Callable[[jax.Array, jax.Array], jax.Array]:
+    """This is msgen's own method, with its weights computed as those of ETDRK4 are."""
+
+    def weights(time: float) -> list[np.ndarray]:
+        """Return h φ₁, h φ₂ and h φ₃ of the linear part over this time."""
+        z = time * equation.linear[..., None] + np.exp(2j * np.pi * (np.arange(64) + 0.5) / 64)
+        first = (np.exp(z) - 1) / z
+        second = (first - 1) / z
+        third = (second - 1 / 2) / z
+        return [h * np.mean(phi, axis=-1) for phi in (first, second, third)]
+
+    whole = np.exp(h * equation.linear)
+    half = np.exp(h * equation.linear / 2)
+    half1, half2, _ = weights(h / 2)
+    phi1, phi2, phi3 = weights(h)
+
+    def step(u: jax.Array, rates: jax.Array) -> jax.Array:
+        start, middle, end = rates
+        n1 = equation.rest(u, start)
+        a = half * u + half1 / 2 * n1
+        d2 = equation.rest(a, middle) - n1
+        d3 = equation.rest(a + half2 * d2, middle) - n1
+        shared = whole * u + phi1 * n1
+        d4 = equation.rest(shared + 2 * phi2 * d3, end) - n1
+        return shared + (2 * phi2 - 4 * phi3) * (d2 + d3) + (4 * phi3 - phi2) * d4
+
+    return step
+
+
+def _turns(equation: Equation, rates: jax.Array, h: float) -> list[list[jax.Array]]:
+    """Return for both halves of every step the transport's factors in the modes 0, 1, … 7 and 0, 8, 16, ….
+
+    They are found ahead of the loop, within which the compiler would find them again at each use.
+    """
+    speeds = equation.transport.imag
+    start, middle, end = jnp.moveaxis(rates, 1, 0)
+    turns = []
+    for span in (h * (start + middle) / 4, h * (middle + end) / 4):
+        angles = [span * speeds[:8], span * speeds[::8]]
+        turns.append([jax.lax.complex(jnp.cos(angle), jnp.sin(angle)) for angle in angles])
+    return turns
+
+
+def _phases(digits: list[jax.Array], modes: int) -> jax.Array:
+    """Return the factor of every mode, as the product of two of those from `_turns`."""
+    ones, eights = digits
+    return (eights[:, :, None] * ones[:, None, :]).reshape(len(ones), -1)[:, :modes]
 
 
 def _derivatives(case: Case) -> list[np.ndarray]:
@@ -142,3 +187,4 @@ def _euler(case: Case, method: str) -> Equation:
 
 
 _EQUATIONS = {"kdv": _kdv, "camassa_holm": _camassa_holm, "euler": _euler}
+_METHODS: dict[str, Callable[..., Any]] = {"lawson": _lawson, "etdrk4": _etdrk4, "krogstad": _krogstad}

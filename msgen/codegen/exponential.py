@@ -237,5 +237,6 @@ class ExponentialPlan(Plan):
             ),
             "columns": printer.body(columns=columns),
             "steady": not has_white and not sp.Tuple(*kicks).has(self.structure.jet.t),
+            "white": has_white,
             "alone": not any(map(terms.varies_in_space, elsewhere)),
         }

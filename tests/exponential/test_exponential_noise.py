@@ -186,3 +186,21 @@ def test_a_white_noise_that_multiplies_a_field_warns_until_the_step_resolves_the
     problem = msgen.Problem({x: (0, 2 * sp.pi)}, 16, {u: 1}, 1, 0.0125)
     means = solver.run(problem, members=2000, seed=0).u.values[:, -1].mean()
     assert means == pytest.approx(np.exp(1 / np.pi), rel=0.04)
+
+
+@pytest.mark.parametrize("area", [False, True])
+def test_a_quadratic_term_sees_the_variance_of_white_noise_within_the_step(area):
+    """In the KPZ equation with a weak nonlinearity, the mean height grows by c⟨uₓ²⟩, to which all modes add.
+
+    From rest a mode has k²|û|² = (1 − exp(−2k²t))/2. Its mean over the step is what Simpson's rule must find.
+    """
+    weak = 1e-6
+    solver = generated(
+        sp.Eq(d(u), (u.diff(x, 2) + gamma * u.diff(x) ** 2) * dt + dB), [u], {gamma: weak}, area
+    )
+    step = 0.01
+    heights = responses(solver, {u: 0}, 15, step, 15, area).u.values[:, -1].mean(axis=1)
+    linear = responses(solver, {u: 0}, 15, step, 15, area, parameters={gamma: 0}).u.values[:, -1].mean(axis=1)
+    k = np.arange(1, 8)
+    exact = (step + np.expm1(-2 * k**2 * step) / (2 * k**2)).sum() / (2 * np.pi)
+    assert (heights - linear).sum() / weak == pytest.approx(exact, rel=2e-3)

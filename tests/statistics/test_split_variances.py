@@ -290,3 +290,17 @@ def test_a_stiff_nonlinear_pull_is_reported_at_the_end():
     result = solver.run(line({u: 1}, 8, safe, 4000), members=8, seed=0, save_every=10)
     exact = np.sum(1e-4 / (1600 + 2 * wavenumbers(8, "fourier") ** 2)) / (2 * np.pi)
     assert result.u[:, 10:].var() == pytest.approx(exact, rel=0.05)
+
+
+def test_batches_that_judge_the_step_differently_give_only_the_strictest_warning():
+    """The members settle at u = 1 to different degrees, so each batch finds a pull of its own."""
+    solver = split([Eq(d(u), (u.diff(x, 2) + 400 * (u - u**3)) * dt + dB / 100)], [u], {}, False)
+
+    def said(*heights):
+        starts = np.repeat(heights, 16)[:, None] * np.ones(8)
+        with pytest.warns(msgen.MsgenWarning) as caught:
+            solver.run(line({u: starts}, 8, 0.002, 1), seed=0)
+        return [str(warning.message) for warning in caught if warning.category is msgen.NoiseWarning]
+
+    assert said(0.6) != said(1.0)
+    assert said(0.6, 1.0, 0.6) == said(1.0)

@@ -12,6 +12,11 @@ For a mode that the step resolves, that change is of the order A² without areas
 
 The middle stages get the response over half of the path, and that same change. A mode that forgets its past
 within the step then shows the nonlinear terms its true variance at every stage.
+
+A mode that the step resolves shows them too little: in the middle of the step the straight line has half of
+the variance of a Brownian path, and the parabola 7/8. White noise drives so many modes that this adds up, in
+the mean of a term such as uₓ². So there the two middle stages are *spread*: one gains δ r and the other loses
+it, where |δ|² is the variance that is missing. A linear term does not notice, since it takes their mean.
 """
 
 import math
@@ -21,11 +26,12 @@ from numpy.typing import NDArray
 
 from msgen.kernels.spectral.variance import LinearResponse, distinct_rows, matched_weights
 
+OVER_HALF, OVER_WHOLE, SPREAD = range(3)  # the kinds of weights
 _LEAST_DAMPING = 1e-6  # per step, of a mode that counts as having a stationary variance
 
 
 def kick_responses(generators: NDArray, columns: NDArray, row: int, parts: int) -> NDArray:
-    """Return the weights of r, and of τ if there are two `parts`, as (half or whole, modes, rows, parts).
+    """Return the weights of r, and of τ if there are two `parts`, as (kind, modes, rows, parts).
 
     `generators` is (modes, rows, rows), and `columns` is (modes, rows). `row` is the field that is kicked.
     """
@@ -46,4 +52,10 @@ def kick_responses(generators: NDArray, columns: NDArray, row: int, parts: int) 
         damped = np.trace(generators, axis1=1, axis2=2).real < -_LEAST_DAMPING
         matched = matched_weights(whole, over_whole * deviations, row, damped) / deviations
         change = np.nan_to_num(matched - over_whole)
-    return np.array([over_half + change, over_whole + change])[:, places]
+
+        shown = (np.abs((over_half + change)[:, row] * deviations) ** 2).sum(axis=1)
+        missing = np.maximum(half.covariance[:, row, row].real / 2 - shown, 0)
+        scale = np.nan_to_num(np.sqrt(missing) / np.abs(columns[:, row, 0]), posinf=0)
+        spread = np.zeros_like(change)
+        spread[..., :1] = scale[:, None, None] * columns
+    return np.array([over_half + change, over_whole + change, spread])[:, places]

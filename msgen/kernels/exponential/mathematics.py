@@ -29,9 +29,8 @@ class AdditiveNoises:
     slots: list[Slot]
     evaluate: Callable[[At], list[Real]]
     columns: Callable[[At], list[Entries]]
-    steady: (
-        bool  # whether each is a sum of fixed profiles, one for each of a given number of Brownian motions
-    )
+    steady: bool  # whether each is a sum of fixed profiles, with a Brownian motion for each profile
+    white: bool  # whether the model has a white noise
     alone: bool  # whether no other term holds a noise with modes
 
 

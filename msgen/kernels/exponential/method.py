@@ -20,6 +20,7 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 
 from msgen.kernels.arrays import Array, Buffer
+from msgen.kernels.exponential.kicks import OVER_HALF, OVER_WHOLE, SPREAD
 from msgen.kernels.exponential.mathematics import ExponentialWork, Semilinear, Variables
 from msgen.kernels.exponential.modes import Arrangement, Mode
 from msgen.kernels.exponential.weights import HALF, STORED_WEIGHTS, WHOLE, as_matrix, krogstad_weights
@@ -135,9 +136,11 @@ class ExponentialMethod(Method):
                 rate = mode.times(factor, rate)
                 mode.write(work.state, state)
             stage = mode.weighted(HALF, "propagator", state) + mode.weighted(HALF, "of_first", rate)
-            stage += mode.kicks(HALF)
+            stage += mode.kicks(OVER_HALF)
             mode.write_rate(work.first_rate, rate)
             mode.write(work.partial, stage)
+            if self.arrangement.spreads:
+                stage += mode.kicks(SPREAD)
             following.start_stage(stage)
         work.sizes[rank, OLD_STATE] = size.value
 
@@ -149,7 +152,10 @@ class ExponentialMethod(Method):
             gap = mode.weighted(HALF, "of_change", change)
             size.value += gap.size()
             mode.write_rate(work.second_change, change)
-            mode.start_stage(mode.read(work.partial) + gap)
+            stage = mode.read(work.partial) + gap
+            if self.arrangement.spreads:
+                stage -= mode.kicks(SPREAD)
+            mode.start_stage(stage)
         work.sizes[rank, SECOND_GAP] = size.value
 
     @routine
@@ -163,7 +169,7 @@ class ExponentialMethod(Method):
             size.value += mode.weighted(HALF, "of_change", change - second_change).size()
 
             shared = mode.weighted(WHOLE, "propagator", mode.read(work.state))
-            shared += mode.weighted(WHOLE, "of_first", first_rate) + mode.kicks(WHOLE)
+            shared += mode.weighted(WHOLE, "of_first", first_rate) + mode.kicks(OVER_WHOLE)
             mode.write(work.partial, shared + mode.weighted(WHOLE, "of_middle", second_change + change))
             factor = mode.factor(spans)
             mode.keep_factor(factor)

@@ -106,6 +106,17 @@ class Arrangement:
         """How many numbers a kick has in a step: the mean of its rate, and with areas its tilt."""
         return 1 + self.system.area
 
+    @property
+    def spreads(self) -> bool:
+        """Whether the middle stages are spread, which they are under white noise."""
+        kicks = self.mathematics.kicks
+        return kicks is not None and kicks.white
+
+    @property
+    def kick_kinds(self) -> int:
+        """How many kinds of weights the kicks have."""
+        return 2 + self.spreads
+
     @cached_property
     def kick_entries(self) -> list[tuple[int, int, int]]:
         """The kick, the row of the state and the part for which each complex weight of a kick stands."""
@@ -201,13 +212,13 @@ class Mode:
                 matrices.append(weights_without_linear_part(time, size)[function])
         return self.times(matrices, rows)
 
-    def kicks(self, span: int) -> Rows:
-        """Return what the additive noises add over HALF a step or the WHOLE of it."""
+    def kicks(self, kind: int) -> Rows:
+        """Return what the additive noises add with one kind of weights, which kicks.py lists."""
         work = self._work
         entries = self._arrangement.kick_entries
         sums = {row: (Variable(0.0), Variable(0.0)) for _, row, _ in entries}
         with when(self.index < work.kick_reach[0]):
-            for place, (kick, row, part) in enumerate(entries, len(entries) if span == WHOLE else 0):
+            for place, (kick, row, part) in enumerate(entries, kind * len(entries)):
                 weight = Complex(*(work.kick_weights[self.index, 2 * place + i] for i in range(2)))
                 rate = read_row(work.kick_modes, kick * self._arrangement.kick_parts + part, self.index)
                 real, imag = sums[row]

@@ -140,7 +140,7 @@ class ExponentialStepper(SpectralStepper):
         work.origin = self.domain[:, 0].copy()
         work.per_point = np.array([1 / math.prod(self.padded.shape)])
 
-        work.kick_weights = self._table(4 * len(arrangement.kick_entries))
+        work.kick_weights = self._table(2 * arrangement.kick_kinds * len(arrangement.kick_entries))
         work.kick_reach = np.array([modes], np.int64)
         work.scatters = np.zeros(1, np.int64)
         work.kick_entries = np.zeros((0, 3), np.int64)
@@ -292,11 +292,12 @@ class ExponentialStepper(SpectralStepper):
                 kicked[0],
                 arrangement.kick_parts,
             )
-            weights.append(responses.reshape(2, modes, lanes, -1))
+            kinds = arrangement.kick_kinds
+            weights.append(responses[:kinds].reshape(kinds, modes, lanes, -1))
         if weights:
             stepped = work.stepped[0, :modes].reshape(modes, -1, 1)
             by_entry = np.concatenate(weights, axis=3) * self.dt * stepped
-            # From (span, mode, lane, entry, real or imaginary) to the order of the table.
+            # From (kind, mode, lane, entry, real or imaginary) to the order of the table.
             parts = np.stack([by_entry.real, by_entry.imag], axis=-1).transpose(1, 0, 3, 4, 2)
             work.kick_weights[:modes] = parts.reshape(modes, *work.kick_weights.shape[1:])
 
