@@ -1,10 +1,14 @@
 """The errors and the warnings that msgen raises on purpose. Anything else is a bug in msgen."""
 
 import inspect
+import re
 import warnings
 from collections.abc import Iterable, Mapping
 from itertools import chain, repeat
 from typing import Any
+
+_FIGURE = r"\b\d+(?:\.\d+)?(?:e[-+]\d+)?"
+_SHORTER_STEP = re.compile(rf"Use dt below ({_FIGURE})")
 
 
 class MsgenError(Exception):
@@ -198,6 +202,22 @@ class Notice(str):
 def category_of(message: str) -> type[MsgenWarning]:
     """Return the class of a notice. A plain text, as early releases stored them, has the base class."""
     return message.category if isinstance(message, Notice) else MsgenWarning
+
+
+def strictest(messages: Iterable[str]) -> frozenset[str]:
+    """Return the messages, but of those that differ only in figures just the one with the shortest step.
+
+    Each batch judges the step on its own members, and so says "Use dt below" with figures of its own.
+    """
+    kept = set()
+    by_wording: dict[str, list[tuple[float, str]]] = {}
+    for message in messages:
+        remedy = _SHORTER_STEP.search(message)
+        if remedy is None:
+            kept.add(message)
+        else:
+            by_wording.setdefault(re.sub(_FIGURE, "", message), []).append((float(remedy[1]), message))
+    return frozenset(kept | {min(alike)[1] for alike in by_wording.values()})
 
 
 def class_names(messages: Iterable[str]) -> list[str]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from msgen.kernels.exponential.kicks import kick_responses
+from msgen.kernels.exponential.kicks import SPREAD, kick_responses
 from msgen.kernels.lanes import Index, Real
 from msgen.kernels.ordinary.matrices import LinearTerms, phi_functions
 from msgen.kernels.ordinary.method import OrdinaryMethod, OrdinaryWork
@@ -45,7 +45,7 @@ class OrdinaryExponential(OrdinaryMethod):
             columns = np.stack([np.broadcast_to(entry, len(generators)) for entry in entries], axis=1)
             row = next(i for i, entry in enumerate(entries) if np.ndim(entry) or entry)
             responses = kick_responses(generators.astype(complex), columns.astype(complex), row, self._parts)
-            tables.append(dt * responses.real.transpose(0, 3, 2, 1).reshape(-1, len(generators)))
+            tables.append(dt * responses[:SPREAD].real.transpose(0, 3, 2, 1).reshape(-1, len(generators)))
         return np.concatenate(tables)
 
     def step(self, work: OrdinaryWork, vector: Index, stages: Sequence[At]) -> list[Real]:

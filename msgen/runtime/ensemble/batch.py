@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from msgen.errors import Notice, SpeedWarning, class_names, restored_notices
+from msgen.errors import Notice, SpeedWarning, class_names, restored_notices, strictest
 from msgen.runtime.auxiliary.frame import Frame
 from msgen.runtime.ensemble.contents import Contents, frame_bytes
 from msgen.runtime.ensemble.diagnosis import advance, diagnose
@@ -67,7 +67,7 @@ class Findings:
     causes: frozenset[str] = frozenset()  # of failures, each with its remedy
 
     def __or__(self, other: "Findings") -> "Findings":
-        return Findings(self.warnings | other.warnings, self.causes | other.causes)
+        return Findings(strictest(self.warnings | other.warnings), self.causes | other.causes)
 
     def arrays(self) -> Arrays:
         """Return the findings as the arrays of text that a checkpoint stores."""
