@@ -20,6 +20,7 @@ from msgen.errors import InputError, NoiseWarning, Notice
 from msgen.schemes.analysis.matrices import Parts
 from msgen.schemes.exponential.semilinear import Form, Level, semilinear_system
 from msgen.schemes.exponential.terms import DERIVATIVES
+from msgen.schemes.exponential.variance import wrong_variances
 from msgen.schemes.fourier.exponents import exponents
 from msgen.schemes.fourier.highest_mode import static_directions
 from msgen.schemes.fourier.scheme import Fourier
@@ -133,6 +134,7 @@ class ExponentialPlan(Plan):
         if final is not None and inputs.parameters.ndim < 2:
             return []  # the start has shown all members
         doubts = self._about_highest_mode(inputs)
+        doubts += wrong_variances(self.structure, self.system, inputs, steps, self.stages.tableau.area)
         if final is None:
             doubts += self._about_multiplicative_white_noise(inputs)
         return doubts

@@ -4,6 +4,7 @@ The equations are linear, so the covariance that one step adds is the sum of the
 standard impulse in each Brownian motion, and in each area. That has no sampling error.
 """
 
+import re
 from contextlib import nullcontext
 from functools import cache
 
@@ -204,3 +205,33 @@ def test_a_quadratic_term_sees_the_variance_of_white_noise_within_the_step(area)
     k = np.arange(1, 8)
     exact = (step + np.expm1(-2 * k**2 * step) / (2 * k**2)).sum() / (2 * np.pi)
     assert (heights - linear).sum() / weak == pytest.approx(exact, rel=2e-3)
+
+
+def test_three_coupled_fields_have_their_variances_or_the_run_names_a_step_that_gives_them():
+    """In linear fluctuating hydrodynamics every mode of every field has the variance 1."""
+    fields = density, speed, heat = msgen.fields("r s q")
+    dA = msgen.wiener("A", modes="white")
+    equations = [
+        d(density) + speed.diff(x) * dt,
+        d(speed) + ((density + heat).diff(x) - speed.diff(x, 2) / 2) * dt - dA.diff(x),
+        d(heat) + (speed.diff(x) - heat.diff(x, 2) / 2) * dt - dB.diff(x),
+    ]
+    solver = generated(equations, list(fields), {}, area=False)
+
+    def variances(step):
+        """Sum the squared responses to an impulse in the first step, over all later steps."""
+        steps = round(60 / step)
+        increments = np.zeros((18, steps, 18))
+        increments[:, 0] = np.sqrt(step) * np.eye(18)
+        problem = msgen.Problem({x: (0, 2 * sp.pi)}, 9, dict.fromkeys(fields, 0), steps * step, step)
+        result = solver.run(problem, increments=increments, save_every=1)
+        modes = np.fft.rfft([result[name].values for name in "rsq"])[..., 1:] / 9
+        return 2 * np.pi * (np.abs(modes) ** 2).sum(axis=(1, 2))
+
+    with pytest.warns(msgen.NoiseWarning, match="Modes of r, s, q") as caught:
+        coarse = variances(1)
+    least, most, safe = re.search(
+        r"have (\S+) to (\S+) times .* below (\S+),", str(caught[0].message)
+    ).groups()
+    assert [float(least), float(most)] == pytest.approx([coarse.min(), coarse.max()], rel=0.01)
+    assert variances(float(safe)) == pytest.approx(1, abs=0.03)
