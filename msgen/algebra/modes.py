@@ -90,6 +90,16 @@ def for_each_mode(product: sp.Expr, modes: Mapping[sp.Expr, Modes]) -> Iterator[
         yield product.xreplace({function: own[k] for function, own in values.items()})
 
 
+def sums_of_formulas(expression: sp.Basic) -> set[str]:
+    """Return the names of the tables that `sum_as_table` has put into an expression."""
+    nodes = [node for node in expression.atoms(Tabulated) if data_of([node])]
+    if not nodes:
+        return set()
+    from msgen.algebra.mode_data import ModeFormulas
+
+    return {node.table.data.name for node in nodes if isinstance(data_of([node]), ModeFormulas)}
+
+
 def sum_as_table(product: sp.Expr, modes: Mapping[sp.Expr, Modes], name: str) -> sp.Expr:
     """Return Σₖ of a product of two of the functions as one table, which only a run evaluates."""
     factors = _two_factors(product, modes)

@@ -140,6 +140,7 @@ class Found:
     recovered: tuple[tuple[sp.Eq, sp.Expr], ...]
     # The components u in whose equation (uₜ + f)ₓ + g = 0 a free constant of integration was taken to be 0.
     integrated: tuple[int, ...] = ()
+    writes_sums_out: bool = False  # whether Itô's sums over modes are formulas, however long they are
     white: bool = False  # whether an Itô white noise kicks a field that multiplies it
     periodic: tuple[int, ...] = ()  # the directions that its correction takes to be periodic
 

@@ -1,5 +1,8 @@
 """Runs with slopes of noises, vector modes and modes from data, against a plain solver on the same path."""
 
+import runpy
+import subprocess
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -137,3 +140,50 @@ def test_many_vector_modes_from_data_agree_with_a_plain_solver():
     finals = [solver.run(problem, increments=increments, save_every=n).q.values[0, -1] for n in (40, 5)]
     assert abs(finals[0] - expected).max() < 1e-7
     assert np.array_equal(*finals)
+
+
+def test_a_written_solver_takes_the_slopes_of_modes(tmp_path):
+    solver = msgen.generate(stirred(SHAPES), *SCHEME)
+    written = runpy.run_path(str(solver.write(tmp_path)))
+    shapes = values_of(SHAPES, *LINE.x)
+    modes = [LINE.D(shapes, name.count("x")) if "x" in name else shapes for name in written["NOISES"]]
+    assert len(modes) > 1
+    initial = np.zeros((len(written["COMPONENTS"]), 45))
+    initial[0] = 1 + np.sin(LINE.x[0]) / 2
+    increments = draw(STEPS, STEP, len(SHAPES))
+    states = solver._kernel.module.solve(initial, increments, [(0, 2 * np.pi)], STEP, modes=modes)
+    assert abs(states[0, -1, 0] - plainly_stirred(increments, False)).max() < 1e-7
+
+
+def test_a_written_solver_takes_vector_modes():
+    xi = msgen.wiener("Z", modes=[(1, 2), (0, 1)])
+    model = Model.from_equations(d(q) + xi[0] * q.diff(x) + xi[1] * q.diff(y), [q])
+    written = msgen.generate(model, time=msgen.Exponential())._kernel.module
+    X, Y = Box(9, 9).x
+    initial = np.zeros((len(written.COMPONENTS), 9, 9))
+    initial[0] = np.sin(X + Y)
+    modes = [np.multiply.outer(component, np.ones_like(X)) for component in ([1, 0], [2, 1])]
+    increments = draw(STEPS, STEP, 2) / 10
+    states = written.solve(initial, increments, [(0, 2 * np.pi)] * 2, STEP, modes=modes)
+    first, second = increments[0].sum(axis=0)
+    assert abs(states[0, -1, 0] - np.sin(X + Y - 3 * first - second)).max() < 1e-6
+
+
+def test_sums_left_to_runs_are_written_out_for_a_certificate_a_source_and_a_store(tmp_path, monkeypatch):
+    def solver():
+        dB = msgen.wiener("B", modes=[sin(k * x) / (9 * k**2) for k in range(1, 4)])
+        return msgen.generate(Model.from_equations(d(u) - (u * dB).diff(x), [u], ito=True), msgen.Fourier())
+
+    in_formulas = solver()
+    store = tmp_path / "run.zarr"
+    first = in_formulas.run(ON_A_LINE, seed=0, out=store).u.values
+    monkeypatch.setattr("msgen.symbolic.inverse.ito._LONGEST_SUM", 0)
+    with_tables = solver()
+    assert "sum_B_B" in str(with_tables._model.forces)
+    assert with_tables.source == in_formulas.source
+    assert np.array_equal(with_tables.run(ON_A_LINE, seed=0, out=store, resume=True).u.values, first)
+    with_tables._model.verify(certificate=tmp_path / "check.py")
+    assert (
+        subprocess.run([sys.executable, tmp_path / "check.py"], capture_output=True, check=False).returncode
+        == 0
+    )

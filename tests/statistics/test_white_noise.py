@@ -1,5 +1,6 @@
 """Multiplicative Itô white noise and filtered noise, against moments in closed form and plain solvers."""
 
+import warnings
 from dataclasses import replace
 from functools import cache
 
@@ -164,3 +165,14 @@ def test_filters_of_white_noise_and_of_modes_agree_with_a_plain_solver():
         Problem(TURN, 45, {u: 1}, 0.1, 0.01), increments=increments
     )
     assert abs(result.u.values[0, -1] - integrate(rate, np.ones(45), 0.01, increments[0])).max() < 1e-9
+
+
+def test_fields_that_need_different_corrections_warn_until_the_step_resolves_the_grid():
+    model = Model.from_equations(d(psi) - I * psi.diff(x, 2) * dt - psi * dA, [psi], ito=True)
+    solver = msgen.generate(model, Fourier(), Gauss(1))
+    problem = Problem(TURN, 33, {psi: 1}, 0.2, 0.02)
+    with pytest.warns(msgen.NoiseWarning, match="means may be off"):
+        solver.run(problem, seed=0, threads=1)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", message=".*means may be off")
+        solver.run(replace(problem, dt=0.0001), seed=0, threads=1)

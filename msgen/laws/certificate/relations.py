@@ -191,6 +191,7 @@ def as_typed(paths: Paths) -> Relations:
     vocabulary = typed_vocabulary(paths.structure)
     equations = read_equations(list(found.equations), vocabulary)
     if found.ito:
+        equations = replace(equations, writes_sums_out=found.writes_sums_out)
         equations = corrected(equations, with_formulas=False)
     rows = (with_paths(equations.whole.get(r, ZERO), equations, paths) for r in equations.rows)
     return Relations(vocabulary.jet, tuple(rows)).with_constraints(paths)

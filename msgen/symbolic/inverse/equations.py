@@ -59,7 +59,8 @@ class Equations:
     formulas: tuple[tuple[int, Poly], ...] = ()  # of the fields that have been eliminated
     partners: tuple[tuple[int, int], ...] = ()  # each field that was added, and the row that its variation is
     sides: tuple[sp.Expr, ...] = ()  # the equations as they were typed, each equal to zero
-    white: bool = False  # this and the next are as in Found
+    writes_sums_out: bool = False  # this and the next two are as in Found
+    white: bool = False
     periodic: frozenset[int] = frozenset()
     # Each field u whose equation (uₜ + f)ₓ + g = 0 was integrated, though it lets uₜ hold any function of t.
     integrated: tuple[int, ...] = ()

@@ -111,6 +111,8 @@ class _Kick:
         Slopes and components multiply the terms, and slow everything that is derived from them. But a typed
         drift that is as long as the sums may cancel them, which only shows if they are written out.
         """
+        if self.equations.writes_sums_out:
+            return False
         rows = self.equations.whole.values()
         if len(self.rates) == 1 and not any(_has_slopes(row, self) for row in rows):
             return False

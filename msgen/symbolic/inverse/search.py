@@ -30,7 +30,13 @@ Potentials = dict[int, int]  # each field that is the slope of a potential, and 
 
 
 def from_equations(
-    equations: Any, fields: Any, parameters: Any, ito: bool, name: str, weighted: bool = True
+    equations: Any,
+    fields: Any,
+    parameters: Any,
+    ito: bool,
+    name: str,
+    weighted: bool = True,
+    writes_sums_out: bool = False,
 ) -> Forms:
     """Return the forms with the fewest forces. Unless `weighted`, their M may not depend on x."""
     if not isinstance(ito, bool):
@@ -39,9 +45,9 @@ def from_equations(
     for side in sides:
         check_size(side)
     vocabulary = declare(sp.Tuple(*sides), whole_fields(fields), parameters)
-    given = read_equations(sides, vocabulary)
+    given = replace(read_equations(sides, vocabulary), writes_sums_out=writes_sums_out)
     converted = stratonovich(given) if ito else given
-    typed = Found(tuple(sides), ito, forces=(), recovered=())
+    typed = Found(tuple(sides), ito, forces=(), recovered=(), writes_sums_out=writes_sums_out)
     typed = replace(typed, white=converted.white, periodic=tuple(sorted(converted.periodic)))
 
     first_failure = None

@@ -124,6 +124,7 @@ def lie_poisson(structure: Structure) -> LiePoisson | None:
     equations = read_equations(list(found.equations), replace(vocabulary, fields=own, noises=()))
     if found.ito:
         try:
+            equations = replace(equations, writes_sums_out=found.writes_sums_out)
             equations = corrected(equations, with_formulas=False)
         except InputError:
             return None
