@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import sympy as sp
 
+from msgen.algebra.modes import sums_of_formulas
 from msgen.errors import InputError, ProofWarning, warn
 from msgen.symbolic import translate
 from msgen.symbolic.arguments import as_expression
@@ -58,6 +59,7 @@ class Model:
         action = as_expression(action, "The action")
         self._structure = derive_given(action, fields, parameters, _name(name), forces)
         self._evolution = self._structure
+        self._given_densities = densities
         self._named = self._checked(densities)
 
     @classmethod
@@ -92,8 +94,35 @@ class Model:
         self = cls.__new__(cls)  # __init__ would derive them from an action
         self._structure = forms.multisymplectic
         self._evolution = forms.evolution
+        self._given_densities = densities
         self._named = self._checked(densities)
         return self
+
+    @cached_property
+    def _sums_left_to_runs(self) -> set[str]:
+        """The tables that stand for Itô's long sums over modes, if those could be written out instead.
+
+        That is not tried for a noise with components, filters or slopes in a force, whose sums are too many.
+        """
+        structure = self._structure
+        if structure.origin.found is None or len(structure.noises) > len(structure.independent):
+            return set()
+        forces = (force for _, force in structure.origin.forces)
+        return sums_of_formulas(sp.Tuple(structure.origin.action, *forces))
+
+    @cached_property
+    def _in_formulas(self) -> "Model":
+        """The same model with those sums written out, as a certificate and a written solver need them."""
+        from msgen.symbolic.inverse.search import from_equations
+
+        typed = self._structure.origin.found
+        if typed is None or not self._sums_left_to_runs:
+            return self
+        fields = [field.user for field in self._structure.fields if not field.lifted]
+        forms = from_equations(
+            typed.equations, fields, self.parameters, typed.ito, self.name, writes_sums_out=True
+        )
+        return Model._of_forms(forms, self._given_densities)
 
     @cached_property
     def _lie_poisson(self) -> "LiePoisson | None":
@@ -255,7 +284,7 @@ class Model:
         if certificate is not None:
             if equations is not None:
                 raise InputError("A certificate is for the model's own equations. Leave out `equations`.")
-            self._write_certificate(certificate, overwrite)
+            self._in_formulas._write_certificate(certificate, overwrite)
         if self._clebsch is not None:
             return verify_clebsch(self._clebsch, self._structure, equations)
         return verify(self._structure, equations)

@@ -91,7 +91,7 @@ class Solver:
     @property
     def source(self) -> str:
         """The generated Python, which needs only NumPy and Numba."""
-        return self._kernel.source
+        return self._variants.written.kernel.source
 
     def write(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
         """Write the source to FOLDER/NAME.py, and return that path. Another file is replaced on request.

@@ -10,11 +10,13 @@ exceptions, each of which is a *variant* of the model and its kernel:
 | The action's form cannot take the ends or the parameters | The user's own fields, on cells |
 | An integrand is odd about walls | The same equations, with the integrand set to 0 on the walls |
 | The midpoint rule would fill damped modes too slowly | White noise as a kick before the step |
+| A solver is written, or a store was begun without tables for Itô's sums | Those sums as formulas |
 
 The first is known once the schemes are, and the others depend on the problem.
 """
 
 from collections.abc import Callable, Hashable, Mapping
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import sympy as sp
@@ -59,11 +61,26 @@ class Variants:
 
     def for_problem(self, problem: Problem, stored: Mapping[str, Any] | None = None) -> Variant:
         """Return the variant that runs a problem. `stored` has the settings of a store that is resumed."""
+        sums = self._usual.model._sums_left_to_runs
+        if stored is not None and sums and not any(name in str(stored) for name in sums):
+            return self._in_formulas.for_problem(problem, stored)
         variant = self.taking(problem)
         # A store that was begun with one tableau for the drift and the noise goes on with it.
         if stored is not None and "noise=" not in stored["scheme"]:
             return variant
         return self._kicking_first(variant, problem) or variant
+
+    @property
+    def written(self) -> Variant:
+        """The variant whose source is written. It needs no tables beyond those that the user typed."""
+        return self._in_formulas._usual
+
+    @cached_property
+    def _in_formulas(self) -> "Variants":
+        model, kernel = self._usual
+        if not model._sums_left_to_runs:
+            return self
+        return Variants(for_schemes(model._in_formulas, kernel.space, kernel.time, kernel.noise))
 
     def taking(self, problem: Problem) -> Variant:
         """Return the variant whose equations take the problem's ends and parameters."""
