@@ -15,7 +15,8 @@ VOLUME = sp.Symbol("_pvolume", positive=True)  # of the box: a parameter, to whi
 
 @cache
 def mean_symbol(dimension: int) -> sp.Expr:
-    level = sum(k**2 for k in WAVENUMBERS[:dimension]) if dimension > 1 else WAVENUMBERS[0]
+    """Return the symbol, spelled as no user would. A multiplier that a user types keeps the general rules."""
+    level = sum(k**4 for k in WAVENUMBERS[:dimension])
     return sp.Piecewise((1, sp.Eq(level, 0)), (0, True))
 
 
