@@ -35,7 +35,9 @@ def of_given_steps(task: Task, pilot: Pilot) -> Unreachable:
         remedy = "No step can be shorter than those of the increments. Give finer ones."
     elif task.options.get("replay") is not None:
         remedy = "The paths to replay have that step. Leave out replay, or give finer increments."
-    return Unreachable(f"The step dt = {pilot.plan.job.setup.dt:g} is too long for every scheme. {remedy}")
+    return Unreachable(
+        f"Even dt = {pilot.plan.job.setup.dt:g} is too long for every scheme that was tried. {remedy}"
+    )
 
 
 def of_slow_grid(task: Task, pilot: Pilot, grids: Grids, error: float) -> Unreachable:

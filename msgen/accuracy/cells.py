@@ -112,6 +112,11 @@ class Grids:
         cells = max(3, ceil(count))
         return cells + (cells + self.odd) % 2
 
+    def start_again(self, cells: Cells) -> None:
+        """Go on from these cells towards another goal, of which the errors so far say nothing."""
+        self.cells = self.least = cells
+        self._measured.clear()
+
     def change_parity(self) -> bool:
         """Go over from odd numbers of cells to even ones. Return whether that was still to be tried."""
         if self.is_fixed or self.is_fourier or not self.odd:

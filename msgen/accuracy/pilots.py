@@ -51,7 +51,6 @@ class Task:
     accuracy: float
     options: Mapping[str, Any]  # those of Request
     saves: int | None = None  # about how many times to save, in place of the option save_every
-    judges_velocities: bool = True  # of fields that are of second order in time
 
     @property
     def span(self) -> float:

@@ -30,6 +30,7 @@ _AIM = 0.8  # of the error that the step may have
 _FOURIER_SHARES = (0.25, 0.45)
 _CELL_SHARES = (0.35, 0.55)
 _MOST_SOUND = 0.75  # the share of a pilot's members that must not fail
+_FOR_VELOCITIES = 30  # how many times as long a run may take, so that its velocities have the accuracy too
 _RIVALRY = 5  # a candidate whose guessed cost is more than so many times the first one's is no rival
 # Costs are counted in steps of Split() at one point of one member, which take a few nanoseconds.
 _OF_MEMBER = 15_000  # beside its steps
@@ -67,8 +68,34 @@ class Search:
 
     def run(self) -> Pilot:
         self._begin()
+        return self._with_velocities(self._cheapest(inf))
+
+    def _with_velocities(self, pilot: Pilot) -> Pilot:
+        """Go on from a pilot whose fields have the accuracy, until their velocities have it too.
+
+        A velocity may be too rough for that, as that of a plucked string is. The goal then warns of it.
+        """
+        if pilot.estimate.with_velocities is None or self.goal.of_means or not self.goal.judges_grid:
+            return pilot
+        self.goal.judges_velocities = True
+        settings = pilot.settings
+        if self.goal.errors(pilot).total <= self._task.accuracy:
+            return pilot
+        self._best = None
+        self._rivals_left = 0
+        self._tracks = [Track(settings.schemes, settings.steps, settings.steps)]
+        self._grids.start_again(settings.cells)
+        try:
+            return self._cheapest(_FOR_VELOCITIES * self._cost_of(pilot))
+        except Unreachable:
+            return pilot
+
+    def _cheapest(self, most: float) -> Pilot:
+        """Return the cheapest pilot that reaches the goal. A member's run may cost so much at most."""
         for _ in range(_MOST_PILOTS):
             track = min(self._tracks, key=self._promise)
+            if self._best is None and self._promise(track) > most:
+                raise Unreachable("It would cost too much.")
             if self._best is not None and not self._is_worth_trying(track):
                 return self._best
             try:
@@ -100,7 +127,6 @@ class Search:
         is_rough = bool(plan.setup_of(range(1)).observe.resolution.on_purpose)
         kind = WhiteNoise if self._task.has_white_noise else Goal
         self.goal = kind(self._task.accuracy, judges_grid=not (grids.is_fixed and is_rough))
-        self.goal.judges_velocities = self._task.judges_velocities and not is_rough
 
     def _first_plan(self, cells: Cells) -> RunPlan:
         while True:
@@ -196,7 +222,7 @@ class Search:
         if not pilot.measures_grid:
             errors = errors._replace(grid=self._fine_enough[settings.cells])
         errors = errors._replace(grid=max(errors.grid, self._grids.least_error(settings.cells)))
-        if errors.total < (self.nearest[0] if self.nearest else inf):
+        if pilot.measures_grid and errors.total < (self.nearest[0] if self.nearest else inf):
             self.nearest = (errors.total, pilot)
         if not self.goal.is_informative(errors):
             self._after_useless(track, pilot)
@@ -314,11 +340,8 @@ class Search:
             return
 
         if self._counts.is_last(steps):
-            if (
-                errors.step > accuracy
-                and errors.grid < errors.step
-                or self._grids.cells == pilot.settings.cells
-            ):
+            is_ruled_by_step = errors.step > max(accuracy, errors.grid)
+            if is_ruled_by_step or self._grids.cells == pilot.settings.cells:
                 self._give_up(track, causes.of_given_steps(self._task, pilot), self._of_higher_order(track))
             return
         points = prod(pilot.plan.job.contents.shape)

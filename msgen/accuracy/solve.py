@@ -23,7 +23,6 @@ from msgen.runtime.chunks import read_metadata
 from msgen.runtime.convergence.breakdown import shown
 from msgen.runtime.ensemble.diagnosis import SMALLER_STEP
 from msgen.runtime.ensemble.noise import checked_seed
-from msgen.runtime.inputs.fields import velocity_names
 from msgen.runtime.observing.aliasing import tells_of_a_miss
 from msgen.runtime.problem import Dirichlet, Problem, require
 from msgen.runtime.request import Request
@@ -175,10 +174,6 @@ def _choose(task: Task, counts: StepCounts) -> tuple[Pilot, Goal]:
             ends.append((end, search))
             if end.is_final or not has_fallback or task.has_white_noise:
                 break
-    is_final = any(end.is_final for end, _ in ends)
-    if ends and not is_final and task.judges_velocities and velocity_names(task.model._evolution):
-        # A velocity is rougher than its field, as that of a plucked string is.
-        return _choose(replace(task, judges_velocities=False), counts)
     if ends:
         raise _out_of_reach(task, ends) from None
     # Cells take more kinds of ends than a Fourier grid does, and a Fourier grid more kinds of equations.
@@ -194,11 +189,12 @@ def _out_of_reach(task: Task, ends: list[tuple[Unreachable, Search]]) -> RunErro
     text = f"The accuracy {task.accuracy:g} cannot be reached. {end}"
     if search.nearest is None:
         return RunError(f"{text} No pilot reached the end, so the best error is infinite.")
-    _, pilot = search.nearest
-    error = Goal(task.accuracy).errors(pilot).total
+    error, pilot = search.nearest  # as the search judged it
     on_grid = f"{shown(pilot.settings.cells)} cells and " if pilot.settings.cells else ""
+    judged = " in the means" if search.goal.of_means else ""
     return RunError(
-        f"{text} The best error reached is {error:.1e}, with {on_grid}dt = {pilot.plan.job.setup.dt:g}."
+        f"{text} The best error reached{judged} is {error:.1e}, with {on_grid}dt = "
+        f"{pilot.plan.job.setup.dt:g}."
     )
 
 

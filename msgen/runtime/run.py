@@ -15,7 +15,7 @@ from msgen.runtime.convergence.breakdown import Cause, breakdown, work_of
 from msgen.runtime.convergence.check import Check, Estimate, result_variables
 from msgen.runtime.ensemble.batch import SLOW, Arrays, Batch, BatchOutput
 from msgen.runtime.ensemble.cluster import Cluster
-from msgen.runtime.ensemble.diagnosis import ABSURD_INCREMENT, OUTGROWN
+from msgen.runtime.ensemble.diagnosis import ABSURD_INCREMENT, HARDLY_THE_STEP, OUTGROWN, SMALLER_STEP
 from msgen.runtime.ensemble.workers import Threads, interrupts_deferred, run_batches
 from msgen.runtime.observing.resolution import FEWEST
 from msgen.runtime.plan import Densities, RunPlan, make_plan
@@ -168,14 +168,16 @@ def _explain_failures(plan: RunPlan, totals: RunningMoments) -> None:
     That takes a few seconds at most, or as long as the run itself if that is longer.
     """
     failed = np.flatnonzero(totals.status > 0)
-    causes = totals.findings.causes
+    causes = _without_contradiction(totals.findings.causes)
+    totals.findings = replace(totals.findings, causes=causes)
     if not failed.size or ABSURD_INCREMENT in causes or max(plan.job.contents.shape, default=0) < FEWEST:
         return
     setup = plan.job.setup
     row = int(failed[totals.status[failed].argmin()])
     of_run = work_of(plan) * setup.steps * ceil(len(plan.ensemble) / plan.job.kernel.batch)
     found = breakdown(plan, row, max(_DIAGNOSIS, of_run), setup.t_start + totals.status[row] * setup.dt)
-    if found is not None:
+    fails_at_any_step = any(HARDLY_THE_STEP in cause for cause in causes)
+    if found is not None and not (found.cause is Cause.STEP and fails_at_any_step):
         causes = frozenset([found.text])
     if (OUTGROWN in causes or (found is not None and found.cause is Cause.GRID)) and plan.aliased_laws():
         laws = " and ".join(plan.aliased_laws())
@@ -185,6 +187,14 @@ def _explain_failures(plan: RunPlan, totals: RunningMoments) -> None:
         )
         causes = frozenset(f"{cause} {advice}" for cause in causes)
     totals.findings = replace(totals.findings, causes=causes)
+
+
+def _without_contradiction(causes: frozenset[str]) -> frozenset[str]:
+    """Leave out the advice of a smaller step, if other members fail at any step.
+
+    A member that a bridged path happens to carry past the edge of a root does not make the step the cause.
+    """
+    return frozenset(cause for cause in causes if SMALLER_STEP not in cause) or causes
 
 
 def _batches(plan: RunPlan, recorder: InMemory | Store, warn_once: Warner) -> Iterator[Batch]:

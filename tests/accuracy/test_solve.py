@@ -117,6 +117,23 @@ def test_a_velocity_has_the_accuracy_too_where_its_field_hides_the_error_of_phas
     assert true < 2e-6 and 1 / 2 < estimate / true < 2 and result["step_error"] < true / 10
 
 
+def test_a_velocity_that_is_too_rough_for_the_accuracy_is_only_warned_of():
+    """A plucked string, against d'Alembert's solution."""
+
+    def shape(place):
+        place = (place + 1) % 2 - 1
+        return np.sign(place) * np.minimum(abs(place) / 0.3, (1 - abs(place)) / 0.7)
+
+    model = CASES["driven_string_on_cells"]().model
+    initial = {u: sp.Piecewise((x / 0.3, x < 0.3), ((1 - x) / 0.7, True)), u.diff(t): 0}
+    problem = msgen.Problem({x: (0, 1)}, initial=initial, t_end=0.37, boundary=msgen.Dirichlet({u: 0}))
+    with pytest.warns(msgen.GridWarning, match="velocities converge too slowly"):
+        result = msgen.solve(model, problem)
+    points = result["x"].values
+    exact = (shape(points - 0.37) + shape(points + 0.37)) / 2
+    assert np.linalg.norm(result["u"][0, -1] - exact) < 2e-3 * np.linalg.norm(exact)
+
+
 def test_a_step_that_starves_fast_modes_of_white_noise_is_not_chosen():
     """A warm condensate in a trap, whose edges are damped far faster than its integrals change."""
     dA, dB = msgen.wiener("A B", modes="white")

@@ -119,3 +119,12 @@ def test_a_function_of_time_alone_is_diagnosed_too(time):
     assert "End the run before" in failure(solver, msgen.Problem(initial={r: 1}, t_end=3, dt=0.03))
     draining = msgen.Problem(initial={r: 1}, t_end=3, dt=0.03, parameters={a: 0, b: 1})
     assert "stays bounded" in failure(solver, draining)
+
+
+def test_a_smaller_step_is_not_advised_beside_members_that_fail_at_any_step():
+    """The first batch overshoots a turning point, and the second leaves the root's domain in earnest."""
+    count = particle()._kernel.batch
+    velocities = np.repeat([[-18.0, -18.0], [1.0, 1.0]], count, axis=0)
+    case = falling(velocities, step=0.1, a=np.repeat([-50.0, 0.0], count))
+    message = failure(particle(), case, threads=1)
+    assert "stays bounded" in message and "smaller" not in message

@@ -22,6 +22,7 @@ _LEVELS = 3
 _IMPROBABLE = 10  # standard deviations
 
 SMALLER_STEP = "so use a smaller dt"
+HARDLY_THE_STEP = "the step is hardly the cause"
 BLOW_UP = "End the run before that time, or check the signs in the model and the size of the data."
 ABSURD_INCREMENT = (
     f"An increment of that step is over {_IMPROBABLE} times √dt. Check the scale of the increments."
@@ -45,7 +46,7 @@ def blows_up(step: float) -> str:
 
 def is_bounded(step: float) -> str:
     return (
-        f"Steps of {step:g} fail there too, so the step is hardly the cause. The solution stays bounded, "
+        f"Steps of {step:g} fail there too, so {HARDLY_THE_STEP}. The solution stays bounded, "
         "and may have left the domain of a function: look for an exponential that overflows, or for a root, "
         "a logarithm or a denominator whose argument reaches zero, and regularise it."
     )
