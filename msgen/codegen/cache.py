@@ -6,6 +6,7 @@ import os
 import sys
 import tempfile
 import threading
+from functools import lru_cache
 from pathlib import Path
 from types import ModuleType
 
@@ -22,7 +23,7 @@ def cache_folder() -> Path:
 
 def load(source: str) -> ModuleType:
     """Return the module with this text. Its name is the text's hash, so a stale one cannot be loaded."""
-    name = "msgen_" + hashlib.sha256(source.encode()).hexdigest()[:24]
+    name = _module_name(source)
     with _LOCK:
         if name not in sys.modules:
             path = cache_folder() / name / f"{name}.py"
@@ -47,6 +48,11 @@ def load(source: str) -> ModuleType:
                     raise RunError(str(error)) from error
                 raise
         return sys.modules[name]
+
+
+@lru_cache(maxsize=8)
+def _module_name(source: str) -> str:
+    return "msgen_" + hashlib.sha256(source.encode()).hexdigest()[:24]
 
 
 def _store(path: Path, text: bytes) -> None:
