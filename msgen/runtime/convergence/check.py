@@ -392,7 +392,7 @@ def checked_count(plan: RunPlan) -> int:
         return 1  # all are alike
     count = 8
     if structure.jet.dimension > 1:
-        count = 3 if any(noise.white for noise in structure.noises) else 6
+        count = 3 if _has_white_noise(plan) else 6 if structure.jet.dimension == 2 else 4
     count *= max(1, members // 500)
     if members < _FEW:
         count = max(count, len(plan.sweep))
