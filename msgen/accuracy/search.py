@@ -17,8 +17,10 @@ from msgen.accuracy.goals import Chaos, Errors, Goal, WhiteNoise
 from msgen.accuracy.pilots import Extent, Pilot, Settings, Task
 from msgen.accuracy.steps import LONGEST_LEAP, StepCounts, Track
 from msgen.errors import InputError, StepWarning, category_of
+from msgen.runtime.auxiliary.frame import Frame
 from msgen.runtime.convergence.breakdown import Breakdown, Cause, breakdown, work_of
 from msgen.runtime.observing.aliasing import tells_of_a_miss
+from msgen.runtime.observing.resolution import Resolution
 from msgen.runtime.plan import RunPlan
 from msgen.runtime.request import Request
 from msgen.schemes.scheme import SpaceScheme
@@ -124,7 +126,7 @@ class Search:
             if grids.is_fixed or grids.start_from(plan, target, cells == probes[-1]):
                 break
         self._members = len(plan.ensemble)
-        is_rough = bool(plan.setup_of(range(1)).observe.resolution.on_purpose)
+        is_rough = self._task.has_white_noise or _starts_rough(plan)
         kind = WhiteNoise if self._task.has_white_noise else Goal
         self.goal = kind(self._task.accuracy, judges_grid=not (grids.is_fixed and is_rough))
 
@@ -474,3 +476,11 @@ class Search:
         room = log(MOST_IF_SLOW[self._grids.dimension] / self._grids.points(last.cells))
         refinements = room / log(last.cells[0] / before.cells[0])
         return last.time + refinements * (last.time - before.time) >= self._task.problem.t_end
+
+
+def _starts_rough(plan: RunPlan) -> bool:
+    """Tell whether the initial data are rough on purpose. A noise too fine for the grid is not that."""
+    observer = plan.setup_of(range(1)).observe
+    if not observer.resolution.on_purpose:
+        return False
+    return bool(Resolution.of(plan.job.kernel.structure).unresolved(Frame.first(observer.auxiliaries)))

@@ -93,6 +93,16 @@ def test_what_the_problem_gives_is_kept():
         msgen.solve(*nls(cells=64))
 
 
+def test_only_rough_data_excuse_the_given_cells_and_not_a_noise_that_is_too_fine_for_them():
+    noise = msgen.wiener("B", modes=[sp.sin(7 * x)])
+    model = msgen.Model.from_equations(d(u) - (u.diff(x, 2) / 50 - u**3) * dt - noise, [u])
+    problem = msgen.Problem(CIRCLE, 16, {u: sp.sin(x)}, t_end=1)
+    with pytest.raises(msgen.RunError, match="16 cells alone"):
+        msgen.solve(model, problem, members=4, seed=0)
+    with pytest.warns(msgen.NoiseWarning, match="rough on purpose"):
+        msgen.solve(model, replace(problem, initial={u: lambda x, rng: rng.normal(size=x.shape)}), seed=0)
+
+
 def test_the_step_divides_the_increments_and_is_that_of_a_replay():
     case = CASES["duffing"]()
     increments = case.options["increments"]

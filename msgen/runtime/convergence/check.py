@@ -198,7 +198,8 @@ class Check:
         self.levels = [as_run, at_half_the_step(as_run, request.increments)]
         grid = plan.job.setup.grid
         if grid.cells and of_grid:
-            self._add_finer_grid(finer_cells(grid, 4 / 3 if len(grid.cells) == 3 else 3 / 2))
+            is_dear = len(grid.cells) == 3 or _has_white_noise(plan)
+            self._add_finer_grid(finer_cells(grid, 4 / 3 if is_dear else 3 / 2))
         self.steps = member_steps(self.levels)
 
     def _add_finer_grid(self, cells: tuple[int, ...]) -> None:
