@@ -221,6 +221,25 @@ def test_only_viscosity_drag_and_forcing_stay_forces():
     assert "balance law" in str(report["2-form law"])
 
 
+def test_a_drag_is_not_taken_for_a_shift():
+    model = typed([d(u) + (3 * u * u.diff(x) + u / 5) * dt + lie(XI, u) * dW], [u])
+    assert model.forces == {u: -u * dt / 5}
+    assert describe(model._clebsch).casimirs == [sp.sqrt(u)]
+
+
+def test_the_certificate_of_a_nonlocal_flow_uses_that_its_noise_has_no_divergence(tmp_path):
+    stream = msgen.multiplier(lambda k, l: 1 / sp.sqrt(k**2 + l**2))(q)
+    model = typed([d(q) + J(stream, q) * dt + VECTORS.dot(Matrix([q.diff(x), q.diff(y)]))], [q])
+    path = tmp_path / "check.py"
+    model.verify(certificate=path)
+    assert subprocess.run([sys.executable, path], capture_output=True, check=False).returncode == 0
+    head, start, rest = path.read_text(encoding="utf-8").partition("# The law of square_q")
+    false = rest.replace("lambda E, C: ", "lambda E, C: D(q, x)*E[0] + ", 1)
+    path.write_text(head + start + false, encoding="utf-8")
+    checked = subprocess.run([sys.executable, path], capture_output=True, text=True, check=False)
+    assert "FAILS: square_q" in checked.stdout
+
+
 def test_only_gilbert_damping_stays_a_force():
     field = spin.diff(x, 2) + E3
     damping = -a * spin.cross(spin.cross(field)) * dt

@@ -8,6 +8,7 @@ of the script, so that the list says what is checked.
 
 import ast
 import builtins
+import itertools
 import re
 import sys
 from pathlib import Path
@@ -44,6 +45,7 @@ CLAIMS: dict[str, str] = {}  # a script has its own
 CHECKED: list[str] = []
 FAILED: list[str] = []
 PATHS: list[sp.Symbol] = []
+SOLENOIDAL: list[tuple[sp.Symbol, ...]] = []  # the vectors of paths that have no divergence
 MODES: dict[sp.Symbol, dict] = {}  # for the path of a noise with modes: the path of each mode, and its shape
 MODEL: dict[str, "Equations"] = {}  # the equations "typed", "solved" and "first order"
 
@@ -184,6 +186,7 @@ def without_divergence(vector, unchecked):
         report(claim, faults)
     terms = [(W, x) for W, x in zip(vector, space, strict=True) if x in DEPENDS[W.name]]
     BY_DIVERGENCE[terms[0]] = terms[1:]
+    SOLENOIDAL.append(tuple(vector))
 
 
 def by_mode(f):
@@ -568,12 +571,26 @@ def combined(claim, combination, E, C, more_divisors=()):
     return put(general, dict(zip(labels, [*E, *C], strict=True))), faults
 
 
+def with_potentials(f):
+    """Return f with each vector without divergence as a mean plus a curl, whose potentials vary freely."""
+    values = {}
+    for vector in SOLENOIDAL:
+        for W in vector:
+            values[W] = unknown(f"#mean of {W}", COORDINATES[0])
+        for (V, x), (W, y) in itertools.combinations(zip(vector, COORDINATES[1:], strict=True), 2):
+            potential = unknown(f"#potential of {V} and {W}", *DEPENDS[V.name])
+            values[V] += D(potential, y)
+            values[W] -= D(potential, x)
+    return put(f, values) if values else f
+
+
 def is_divergence(f):
     """Tell whether f is a divergence in space: its variations are zero, and at rest it is a sum of waves."""
     time = COORDINATES[0]
     f = sp.expand(f)
     if f.has(Mean) and is_zero(Mean(f)):
         return True
+    f = sp.expand(with_potentials(f))
     separate = {}  # each time derivative counts as a function of its own
     varying = set()
     for s, (u, axes) in derivatives_in(f).items():

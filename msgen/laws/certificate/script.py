@@ -46,7 +46,7 @@ _WORK_FOR_ONE_IDENTITY = 20_000_000
 _MOST_MODES = 64  # that are written out, for a law that holds for them but not for every profile
 _ASSUMPTIONS = ("positive", "negative", "nonnegative", "nonpositive", "integer")
 _OWN_NAMES = (
-    "ast builtins re sys sp reduce Path "
+    "ast builtins itertools re sys sp reduce Path "
     "CLAIMS NOT_CHECKED WITHOUT_IDENTITY fields first second E C action forces "
     "sides stratonovich typed typed_constraints solved solved_constraints solved_rows found first_order "
     "applied rows lift one_form two_form density flux source combination recovery found_recovery "
@@ -63,6 +63,7 @@ the time derivative of f, dt as 1, and dW as d(W). A noise with modes is a funct
 '''
 _IMPORTS = """import ast
 import builtins
+import itertools
 import re
 import sys
 from functools import reduce

@@ -172,6 +172,11 @@ def fitted(balances: Balances, arrangement: Arrangement) -> Fit:
     if shifted.forces and any(block.scalars for block in arrangement.bracket.blocks):
         # The push of a shifted scalar may hide terms of the Hamiltonian that cancel in the equations.
         shifted = min(shifted, solver.solved(rounds=2), key=lambda each: each.cost)
+    # A drag on u passes for the shift x. It then leaves forces that grow with x, where the equations do not.
+    typed = set().union(*(piece.value.generators() for piece in balances.pieces))
+    left = set().union(*(piece.value.generators() for piece in shifted.forces))
+    if (left - typed) & set(balances.jet.x):
+        return fit
     return min(fit, shifted, key=lambda each: each.cost)
 
 
