@@ -20,7 +20,12 @@ from msgen.codegen.bundle import bundle
 from msgen.codegen.exponential import ExponentialPlan
 from msgen.codegen.fourier import FourierPlan
 from msgen.codegen.gauss import GaussPlan
-from msgen.codegen.ordinary import OrdinaryCollocationPlan, OrdinaryExponentialPlan, OrdinarySplitPlan
+from msgen.codegen.ordinary import (
+    OrdinaryCollocationPlan,
+    OrdinaryExponentialPlan,
+    OrdinarySplitPlan,
+    barriers,
+)
 from msgen.codegen.plan import Plan
 from msgen.codegen.printer import LIBRARY, VECTORISED, Printer, identifiers
 from msgen.codegen.profiles import Profiles
@@ -226,6 +231,8 @@ class Kernel:
         context["profiles"] = printer.body(common=True, profile=profiles.found)
         has_spectrum = self.space.is_fourier and structure.jet.dimension > 0
         context["conversion"] = conversion_context(structure, printer) if has_spectrum else None
+        poles = barriers(structure)
+        context["barriers"] = printer.body(values=poles) if poles else None
         context["carried"] = printer.body(mu=list(carried(structure) * sp.Matrix(structure.jet.z)))
 
         time = repr(self.time)

@@ -126,6 +126,33 @@ class OrdinaryExponentialPlan(OrdinaryPlan):
         return all(divisor.xreplace(parameters) != 0 for divisor in self.equations.divisors)
 
 
+def barriers(structure: Structure) -> list[sp.Expr]:
+    """Return the linear functions of the fields at whose zeros the equations have a pole, such as r for 1/r.
+
+    No solution crosses such a zero, but a step may leap over it. Only a model without space is examined.
+    """
+    if structure.coords or structure.auxiliary:
+        return []
+    z = structure.jet.z
+    found = set()
+    for force in (force for part in structure.parts for force in part.terms if not force.has(sp.Piecewise)):
+        for power in force.atoms(sp.Pow):
+            base = power.base
+            is_linear = base.has(*z) and base.is_polynomial(*z) and sp.total_degree(base, *z) == 1
+            if is_linear and power.exp.is_Integer and power.exp < 0 and not base.has(structure.jet.t):
+                numerator, denominator = sp.fraction(sp.together(force))
+                if _vanishes_with(denominator, base, z) and not _vanishes_with(numerator, base, z):
+                    found.add(base)
+    return sorted(found, key=sp.default_sort_key)
+
+
+def _vanishes_with(expression: sp.Expr, linear: sp.Expr, z: Sequence[sp.Symbol]) -> bool:
+    """Tell whether an expression is zero, or has no value, wherever a linear function of z is zero."""
+    variable = next(symbol for symbol in z if linear.has(symbol))
+    there = expression.xreplace({variable: sp.expand(variable - linear / linear.diff(variable))})
+    return there.has(sp.nan, sp.zoo) or sp.expand(there) == 0
+
+
 def _inverse_difference(stages: TimeStages) -> np.ndarray:
     """Return the inverse of the difference, which is the tableau's matrix unless that is singular."""
     identity = np.eye(stages.count)

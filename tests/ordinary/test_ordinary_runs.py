@@ -200,6 +200,22 @@ def test_a_member_that_blows_up_fails_alone():
     assert 90 < result["status"].values[1] <= 100 and np.isnan(result["u"].values[1, -1])
 
 
+@pytest.mark.parametrize("time", [Split(), Gauss(1), Exponential()])
+def test_a_member_that_leaps_over_a_pole_fails(time):
+    model = Model.from_equations(Eq(d(u), (1 / u - 1) * dt + dW), [u])
+    problem = Problem(initial={u: 0.3}, t_end=1, dt=0.05)
+    with pytest.warns(msgen.FailureWarning):
+        result = solver(model, time).run(problem, members=1000, seed=0, save_every=1)
+    assert np.nanmin(result["u"].values) > 0
+
+
+def test_a_divisor_that_cancels_may_be_crossed():
+    model = Model.from_equations(Eq(d(u), -sin(u) / u * dt), [u])
+    assert (
+        solver(model, Exponential()).run(Problem(initial={u: 0.33}, t_end=1, dt=0.1))["u"].values[0, -1] < 0
+    )
+
+
 def test_a_decay_to_round_off_is_no_failure():
     model = Model.from_equations(Eq(d(u), (1 - exp(u)) * dt), [u])
     result = solver(model, Gauss(1)).run(Problem(initial={u: np.linspace(-1, 1, 50)}, t_end=90, dt=1.5))

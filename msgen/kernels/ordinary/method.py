@@ -70,8 +70,12 @@ class OrdinaryMethod(ABC):
             for vector in loop(0, work.state.shape[1]):
                 alive = work.failed_at[vector] < 0
                 with when(alive.any()):
-                    state = self.step(work, vector, self._stages(work, vector, k, steps_before + k))
+                    stages = self._stages(work, vector, k, steps_before + k)
+                    before = self.system.barriers(self.state_of(work.state, vector), stages[0])
+                    state = self.step(work, vector, stages)
                     finite = are_finite(state)
+                    for old, new in zip(before, self.system.barriers(state, stages[0]), strict=True):
+                        finite = finite & ~compare(old * new, "<", 0)  # it has leapt over a pole
                     for a, value in enumerate(state):
                         work.state[a, vector] = where(finite, value, math.nan)
                     number = (steps_before + k + 1).lanes()
