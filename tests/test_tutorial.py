@@ -12,7 +12,7 @@ from nbclient import NotebookClient
 
 IN_A_NOTEBOOK = [
     "model.verify()",
-    "few = solver.run(problem, members=2, seed=0, progress=True)",
+    "few = msgen.solve(model, problem, members=2, seed=0, progress=True)",
     'figures = msgen.plot(few[["psi"]])',
     "msgen.animate(few)",
 ]

@@ -7,7 +7,7 @@ from typing import Any
 
 ROOT = Path(__file__).parents[2]
 TUTORIAL = ROOT / "docs" / "start" / "tutorial.md"
-WEIGHT_IN_A_SEARCH = {"tasks": 3, "ideas": 2, "models": 0.5}
+WEIGHT_IN_A_SEARCH = {"reference/api": 3, "tasks": 3, "start": 3, "ideas": 2, "models": 0.5}
 LINK_TO_A_MODEL = re.compile(r"\]\(\.\./((?:\.\./)*models/\w+)\.py\)")
 FOR_THE_SITE = re.compile(r"<!-- On the site: (.*?) -->", re.DOTALL)
 CODE_IN_A_TABLE = re.compile(r"`[^`\n]*\\\|[^`\n]*`")
@@ -31,7 +31,7 @@ def on_files(files: Any, config: Any) -> Any:
 
 def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
     """Link to the pages of models in place of their files, and show what is meant for the site alone."""
-    folder = page.file.src_uri.partition("/")[0]
+    folder = page.file.src_uri.rpartition("/")[0]
     page.meta["search"] = {"boost": WEIGHT_IN_A_SEARCH.get(folder, 1)}
     markdown = LINK_TO_A_MODEL.sub(r"](\1.md)", markdown)
     markdown = FOR_THE_SITE.sub(r"\1", markdown)
