@@ -9,7 +9,7 @@ exceptions, each of which is a *variant* of the model and its kernel:
 | A parameter's value removes a highest derivative, on cells | The model with that value written into it |
 | The action's form cannot take the ends or the parameters | The user's own fields, on cells |
 | An integrand is odd about walls | The same equations, with the integrand set to 0 on the walls |
-| The midpoint rule would fill damped modes too slowly | White noise as a kick before the step |
+| The midpoint rule would fill damped modes too slowly, on cells | White noise as a kick before the step |
 | A solver is written, or a store was begun without tables for Itô's sums | Those sums as formulas |
 
 The first is known once the schemes are, and the others depend on the problem.
@@ -135,18 +135,17 @@ class Variants:
 
         kernel = variant.kernel
         evolution = variant.model._evolution
-        if kernel.time != Gauss(1) or kernel.noise is not None or not may_kick_first(evolution):
+        if not isinstance(kernel.space, Tableau) or kernel.time != Gauss(1) or kernel.noise is not None:
             return None
-        # A kick to a field would break its tie to a potential, so the user's own fields are stepped.
-        form: Structure | None = kernel.structure
-        if kernel.structure.potentials:
-            form = None if kernel.space.is_fourier else first_order_form(evolution)
-        if form is None or form.potentials or form.M.has(*form.jet.x):
+        if not may_kick_first(evolution) or kernel.structure.M.has(*kernel.structure.jet.x):
+            return None
+        # A kick to a field would break its constraint with a potential, so the user's own fields are stepped.
+        form = first_order_form(evolution)
+        if form is None:
             return None
 
-        cells = kernel.space if isinstance(kernel.space, Tableau) else None
         inputs = prepare(kernel.structure, kernel.space, problem, {}).inputs
-        if not Variances(kernel.structure, cells, kernel.stages).gains_by_kicking_first(inputs):
+        if not Variances(kernel.structure, kernel.space, kernel.stages).gains_by_kicking_first(inputs):
             return None
         return self._stepping(variant, form, KICK_FIRST)
 

@@ -54,6 +54,7 @@ class Search:
         self._has_fallback = has_fallback  # whether cells may take over from this Fourier grid
         self._grids = Grids(task, space)
         self._waiting = candidates(task.model, space, task.accuracy)
+        self._entered: list[Candidate] = []
         self._tracks: list[Track] = []
         self._rivals_left = 2
         self.goal = Goal(task.accuracy)
@@ -140,6 +141,7 @@ class Search:
 
     def _enter(self, schemes: Candidate, steps: float, needed: float | None = None) -> None:
         self._waiting.remove(schemes)
+        self._entered.append(schemes)
         first = self._counts.at_least(steps)
         self._tracks.append(Track(schemes, first, needed or first))
 
@@ -360,10 +362,21 @@ class Search:
         schemes = track.schemes
         if (track.measured_order(steps, 3.5) or 0) > 0.7 * schemes.strong_order:
             return [each for each in self._waiting if each.strong_order > schemes.strong_order]
-        if self._grids.kink or schemes.time.is_implicit or schemes.strong_order < 1:
+        if schemes.strong_order < 1 or (self._grids.kink and not schemes.time.is_implicit):
             return []
-        # It falls short of its own order, as an explicit scheme does on a stiff term.
-        return [each for each in self._waiting if each.time.is_implicit]
+        return self._of_the_other_kind(schemes)
+
+    def _of_the_other_kind(self, schemes: Candidate) -> list[Candidate]:
+        """Return the explicit candidates for an implicit one and the reverse, unless they have had a turn.
+
+        Either kind can fall short of its order where the other does not. An explicit step does so on a stiff
+        term. An implicit one does so on the fast waves of rough data, which the explicit ones turn exactly.
+        """
+        is_implicit = schemes.time.is_implicit
+        if any(each.time.is_implicit != is_implicit for each in self._entered):
+            return []
+        others = [each for each in self._waiting if each.time.is_implicit != is_implicit]
+        return sorted(others, key=lambda each: each.handicap)
 
     def _of_higher_order(self, track: Track) -> list[Candidate]:
         """Return the candidates that may do better at the same step, the most accurate first."""
@@ -373,7 +386,8 @@ class Search:
 
         own = orders(track.schemes)
         better = [each for each in self._waiting if any(np.greater(orders(each), own))]
-        return sorted(better, key=lambda each: (each.handicap, -each.drift_order))
+        better.sort(key=lambda each: (each.handicap, -each.drift_order))
+        return better or self._of_the_other_kind(track.schemes)
 
     # Pilots that say nothing of the last time
 

@@ -289,3 +289,13 @@ def test_the_command_line_prints_flags_that_repeat_the_run(tmp_path, capsys):
     assert estimated(result) <= 1e-4 and result.sizes["x"] < 512 and result.sizes["time"] > 50
     flags = re.search(r"in place of --accuracy: (.*)", capsys.readouterr().out)[1].split()
     xr.testing.assert_allclose(run("repeated.nc", *flags), result, rtol=1e-9, atol=1e-14)
+
+
+def test_the_fast_waves_of_rough_data_go_to_a_scheme_that_turns_them_exactly():
+    """A tent spreads under the free Schrödinger equation, whose modes Gauss(r) would have to resolve."""
+    model = msgen.Model.from_equations([sp.I * psi.diff(t) + psi.diff(x, 2) / 2], [psi])
+    tent = msgen.Problem({x: (-sp.pi, sp.pi)}, initial={psi: sp.pi - sp.Abs(x)}, t_end=1, dt=1 / 16)
+    result = msgen.solve(model, tent, accuracy=1e-3)
+    n = np.arange(1, 4000, 2)
+    exact = np.pi / 2 + (4 / np.pi * np.exp(-0.5j * n**2) / n**2) @ np.cos(np.outer(n, result["x"].values))
+    assert np.linalg.norm(result["psi"].values[0, -1] - exact) < 2e-3 * np.linalg.norm(exact)

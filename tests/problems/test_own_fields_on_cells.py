@@ -129,17 +129,6 @@ def test_a_store_that_was_begun_without_kicks_goes_on_without(damped_kdv, tmp_pa
     assert resumed.attrs["scheme"] == begun.attrs["scheme"] == "space=Gauss(1), time=Gauss(1)"
 
 
-def test_a_damped_complex_field_fills_at_its_true_rate():
-    real, imaginary = (msgen.wiener(name, modes="white") for name in ("A", "B"))
-    (psi,) = msgen.fields("psi", complex=True)
-    equation = sp.Eq(d(psi), (sp.I * psi.diff(x, 2) - psi) * dt + real + sp.I * imaginary)
-    solver = msgen.generate(Model.from_equations([equation], [psi]))
-    problem = Problem({x: (0, 2)}, 9, {psi: 0}, 1, 0.05)
-    result, said = warnings_of(solver, problem, members=400, seed=2, observables={"E": sp.Abs(psi) ** 2})
-    assert abs(result["E_mean"].values[-1] - 9 * (1 - np.exp(-2))) < 3.5 * result["E_stderr"].values[-1]
-    assert not said
-
-
 def test_a_speed_that_changes_its_sign_is_reported_with_a_remedy():
     speed = (a + sp.cos(x)) / 4
     model = Model(v * d(u) - (v**2 + u.diff(x) ** 2) / 2 * dt - speed * v * u.diff(x) * dW, [u, v], {a: 0})

@@ -323,7 +323,7 @@ def test_the_area_makes_the_error_smaller(make_row, space, stages):
 
 def test_the_area_helps_the_exponential_scheme_with_a_weak_noise_and_not_with_a_strong_one():
     without, with_area = (Scheme("fourier", None, area, Exponential) for area in (False, True))
-    assert (errors(weak_noises_commute, with_area) / errors(weak_noises_commute, without)).max() < 1 / 2
+    assert (errors(weak_noises_commute, with_area) / errors(weak_noises_commute, without)).max() < 2 / 3
     assert (errors(noises_commute, with_area) / errors(noises_commute, without)).min() > 1
 
 

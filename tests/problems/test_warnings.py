@@ -6,13 +6,20 @@ from prepared import gives, problem, says, setup_of, start, stored, u, v, w, wav
 import msgen
 from msgen import Dirichlet, Fourier, Gauss, Periodic, x
 from msgen.modelfile import bundled
+from msgen.runtime.inputs.noises import channel_counts
+from msgen.runtime.setup import prepare
 
 
 @pytest.mark.parametrize("name", list(bundled()))
 def test_the_bundled_problems_raise_no_doubt(name):
     file = msgen.load(name)
     space = file.space or (Gauss(1) if len(file.model.coords) == 1 else Fourier())
-    assert start(file.model, file.problem, space)[1].warnings == []
+    kernel = msgen.generate(file.model, space if file.model.coords else None)._kernel
+    setup = prepare(kernel.structure, kernel.space, file.problem, {})
+    state = setup.observe.auxiliaries.guess.copy()
+    state[:, list(kernel.structure.auxiliary)] = 0
+    paths = np.zeros((1, sum(channel_counts(kernel.structure, setup.grid))))
+    assert [*setup.warnings, *setup.observe(state, setup.t_start, paths).warnings] == []
 
 
 @pytest.mark.parametrize("sampled", [False, True])

@@ -44,25 +44,21 @@ def white_strengths(structure: Structure) -> list[sp.Expr]:
     return list(dict.fromkeys(strengths))
 
 
-def is_isotropic_and_additive(structure: Structure) -> bool:
-    """Tell whether dμ holds the noises as G dW, with a G that is free of the fields and has GGᵀ = c(x, t) 1.
+def is_additive(structure: Structure) -> bool:
+    """Tell whether dμ holds the noises as G dW, with a G that is free of the fields.
 
     Each noise must be white or the same everywhere, and may not stand under a derivative.
     """
     if any(noise.modes is not None and not noise.white for noise in structure.noises):
         return False
     all_rates = rates(structure)
-    rows = []
     for force in forces(structure):
         if sp.Tuple(*force.fluxes.values()).has(*all_rates):
             return False
-        if force.row in structure.evolving:
-            rows.append([derivative(force.source, rate) for rate in all_rates])
-    G = sp.Matrix(rows)
-    if structure.jet.variables(sp.Tuple(*G)):
-        return False
-    covariance = G * G.T
-    return all(is_zero(entry) for entry in covariance - covariance[0, 0] * sp.eye(G.rows))
+        G = [derivative(force.source, rate) for rate in all_rates]
+        if structure.jet.variables(sp.Tuple(*G)):
+            return False
+    return True
 
 
 def at_rest(structure: Structure, expression: sp.Expr) -> sp.Expr:

@@ -11,7 +11,9 @@ Even a right variance is approached only as 1 − |R|²ⁿ, and |R| is close to 
 
 Where damping is uniform, the midpoint rule has a way out. The noise kicks the state before the step, and the
 step takes the damping by its integrating factor. Then |R| = exp(−γΔt) and |φ| = exp(−γΔt/2) for every mode,
-which therefore fills at its true rate, to the share γΔt/sinh(γΔt).
+which therefore fills at its true rate, to the share γΔt/sinh(γΔt). That share is not exactly 1, so only cells
+take this way, and only for one real field. They make its shortest waves so fast that no practical step would
+fill them.
 """
 
 from collections.abc import Iterator, Sequence
@@ -23,7 +25,7 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from msgen.errors import NoiseWarning, Notice
-from msgen.schemes.analysis.additive import at_rest, is_isotropic_and_additive, kicks
+from msgen.schemes.analysis.additive import at_rest, is_additive, kicks
 from msgen.schemes.analysis.damping import uniform_damping
 from msgen.schemes.fourier.driven_modes import DrivenModes
 from msgen.schemes.fourier.exponents import exponents, midpoint_mode
@@ -84,17 +86,13 @@ def keeps_variances(stages: TimeStages) -> bool:
 def may_kick_first(evolution: Structure) -> bool:
     """Tell whether a kick before the midpoint rule gives the modes of this model their variances.
 
-    A step turns a mode that it does not resolve by a wrong angle. That leaves a variance as it is only if the
-    mode is one complex number, which the noise drives equally in all directions and which friction does not
-    single out in any.
+    A step turns a mode that it does not resolve by a wrong angle. That leaves the variance of one real field
+    as it is, since the noise drives its modes equally in all directions.
     """
-    if not evolution.coords:
-        return False
     damping = uniform_damping(evolution)
     if damping is None or damping.has_other_forces or not damping.white_noise:
         return False
-    evolving = [f for f in evolution.fields if not set(f.components).isdisjoint(evolution.evolving)]
-    return len(evolving) == 1 and is_isotropic_and_additive(evolution)
+    return len(evolution.evolving) == 1 and is_additive(evolution)
 
 
 class Variances:
