@@ -200,3 +200,32 @@ def test_a_dimer_without_space_traps_itself_beyond_its_critical_attraction(sign)
         least = -np.sqrt(1 - imbalance**2) + coupling * (1 + imbalance**2) / 4
         assert float(state["energy"]) == pytest.approx(least)
     assert not state.sizes.keys() - {"fixed"}
+
+
+def test_a_field_that_collapses_is_not_hidden_by_an_amplitude_that_grows():
+    """In a cavity, |a|²(3 − ∫cos²x |ψ|²) has no lower bound once the mass exceeds 3."""
+    (a,) = msgen.fields("a", coords=(), complex=True)
+    n = abs(psi) ** 2
+    light = (2 * (a + sp.conjugate(a)) - abs(a) ** 2 * sp.cos(x)) * sp.cos(x)
+    atoms = sp.I * sp.conjugate(psi) * d(psi) - (abs(psi.diff(x)) ** 2 + n**2 / 2 + light * n) * dt
+    model = msgen.Model(
+        msgen.integral(atoms) + sp.I * sp.conjugate(a) * d(a) - 3 * abs(a) ** 2 * dt, [psi, a]
+    )
+    problem = Problem({x: (0, 2 * sp.pi)}, 32, {psi: 0.4 + 0.1 * sp.cos(x), a: 0.1j})
+    with pytest.raises(msgen.RunError, match="no minimum"):
+        ground_state(model, problem, {n: 4})
+
+
+def test_a_trap_that_is_typed_with_a_noise_of_its_place_is_not_dropped_in_silence():
+    (eta,) = msgen.fields("eta", coords=())
+    trapped = sp.I * d(psi) + (psi.diff(x, 2) - (x - eta) ** 2 * psi) / 2 * dt
+    problem = Problem({x: (-6, 6)}, 48, {psi: sp.exp(-(x**2) / 4), eta: 0})
+
+    def state(equation):
+        model = msgen.Model.from_equations([equation, d(eta) + eta * dt - msgen.dW], [psi, eta])
+        return ground_state(model, problem, {abs(psi) ** 2: 1})
+
+    with pytest.warns(msgen.MsgenWarning) as said:
+        state(trapped)
+    assert any("sympy.expand" in str(warning.message) for warning in said)
+    assert float(state(sp.expand(trapped))["energy"]) == pytest.approx(0.5)

@@ -225,6 +225,26 @@ class _Fields:
                     "it exerts on the other fields is left out, and a run from this state will not stay "
                     f"still. Start {field.name} at 0, or find the state in a model with a parameter for it.",
                 )
+            rests = [force - share for force, share in zip(forces, shares, strict=True)]
+            if fields_in(*shares) and self._turns_a_phase(frame, dict(zip(varied, rests, strict=True))):
+                warn(
+                    DataWarning,
+                    f"The energy leaves out a force that acts even where {field.name} is 0, since it may "
+                    f"have been typed in one term with {field.name}. If it belongs in the energy, as a trap "
+                    "does, pass the equation through sympy.expand.",
+                )
+
+    def _turns_a_phase(self, frame: Frame, forces: Mapping[int, sp.Expr]) -> bool:
+        """Tell whether the forces turn the phase of a complex field, as a potential does and damping not."""
+        z = self._reduction.z
+        for re, im in (group for group in self.space.groups if len(group) == 2):
+            block = self._structure.M[[re, im], [re, im]]
+            velocity = block.adjugate() * sp.Matrix([forces[re], forces[im]])
+            turning = frame.smooth(z[re] * velocity[1] - z[im] * velocity[0])
+            growing = frame.smooth(z[re] * velocity[0] + z[im] * velocity[1])
+            if np.abs(turning).max() > 1e-6 * np.abs(growing).max():
+                return True
+        return False
 
     def dataset(self, unknowns: NDArray) -> xr.Dataset:
         """Return the fields at the points. A potential that the energy does not hold is left to the run."""
@@ -347,7 +367,7 @@ def _judge(descent: Descent, space: Space, start: Point, tolerance: float) -> No
             "the energy."
         )
     is_zero = space.norm(end.unknowns) < 1e-6 * descent.size
-    roughness = 0.0 if is_zero else space.roughness(end.unknowns)
+    roughness = 0.0 if is_zero else _roughness(space, end.unknowns, 1e-3 * space.norm(start.unknowns))
     finer = "Use more cells" if space.grid.space.is_fourier else "Use more cells, or space=Gauss(3)"
     if roughness > space.too_rough:
         raise RunError(
@@ -380,6 +400,19 @@ def _judge(descent: Descent, space: Space, start: Point, tolerance: float) -> No
             "be no localised one. Use a larger box, a trap, or a stronger attraction. If it is meant to fill "
             "the box, start from data that do.",
         )
+
+
+def _roughness(space: Space, unknowns: NDArray, negligible: float) -> float:
+    """Return the roughness of the roughest field. A large and smooth one would hide it in their sum."""
+    roughest = space.roughness(unknowns)
+    if len(space.groups) == 1 or not isinstance(space, FourierSpace):
+        return roughest
+    values = {a: space.sample(unknowns, a) for a in space.components}
+    for group in space.groups:
+        alone = space.unknowns({a: value * (a in group) for a, value in values.items()})
+        if space.norm(alone) >= negligible:
+            roughest = max(roughest, space.roughness(alone))
+    return roughest
 
 
 def _at_edge(space: Space, point: Point) -> float:
