@@ -29,6 +29,7 @@ _SEAM_ORDER = 6  # of the differences that tell whether data join smoothly acros
 _SEAM_RATIO = 8  # by which those across the ends may exceed the largest of the others
 _ROUND_OFF = 1e-12
 _HIGHEST_SPLINE_ORDER = 5
+_CANCELLED = 1e-12  # of its terms: a smaller sum over the modes is round-off
 
 
 class Axis:
@@ -303,12 +304,15 @@ def _sum_on_grid(table: Table, places: tuple[bytes, ...]) -> NDArray:
     assert isinstance(data, ModeSum)
     lines = [np.frombuffer(line) for line in places]
     total = np.zeros([len(line) for line in lines])
+    size = np.zeros_like(total)
     at_once = max(1, 2**22 // total.size)
     for start in range(0, data.modes.count, at_once):
         some = slice(start, start + at_once)
         first, second = (data.modes.sample(factor, lines, some) for factor in data.factors)
         total += np.einsum("k...,k...->...", first, second)
-    return total
+        size += np.einsum("k...,k...->...", abs(first), abs(second))
+    # A sum that cancels, as Σₖ ξₖ¹ξₖ² does for isotropic modes, would otherwise be as rough as its round-off.
+    return np.zeros_like(total) if abs(total).max() <= _CANCELLED * size.max() else total
 
 
 def _component_name(modes: ModeData | ModeFormulas, component: int) -> str:

@@ -187,3 +187,14 @@ def test_sums_left_to_runs_are_written_out_for_a_certificate_a_source_and_a_stor
         subprocess.run([sys.executable, tmp_path / "check.py"], capture_output=True, check=False).returncode
         == 0
     )
+
+
+def test_a_sum_over_modes_that_cancels_is_not_taken_for_a_rough_coefficient():
+    """The pairs of sines and cosines make Σ σσₓ zero, so that Itô's correction is a plain diffusion."""
+    shapes = [wave(k * x) / 10 for k in (1, 2) for wave in (cos, sin)]
+    dB = msgen.wiener("B", modes=as_data(shapes, OWN_GRIDS["periodic"]))
+    model = Model.from_equations(d(u) - u.diff(x) * dB, [u], ito=True)
+    increments = np.zeros((1, STEPS, len(shapes)))
+    result = msgen.generate(model, msgen.Fourier()).run(replace(ON_A_LINE, cells=15), increments=increments)
+    expected = 1 + np.exp(0.01 * STEPS * STEP) * np.sin(result.x.values) / 2
+    assert abs(result.u.values[0, -1] - expected).max() < 1e-9
