@@ -1,7 +1,7 @@
 """How many cells a problem needs: at first from its initial data, and then from the pilots."""
 
 from dataclasses import replace
-from math import ceil, inf, log, sqrt
+from math import ceil, inf, log, prod, sqrt
 
 import numpy as np
 
@@ -26,6 +26,7 @@ _PATIENT = {1: 2048, 2: 192, 3: 64}  # up to here, slow convergence may be that 
 MOST_IF_SLOW = {1: 2**14, 2: 768, 3: 160}
 _MOST = {1: 2**17, 2: 2048, 3: 384}
 _FEWEST = 8
+_MOST_DRAWN = 2**21  # values of the random starts that are looked at
 _FIRST_CELLS = 15  # of a scheme that is not Fourier's
 _SLOW_ORDER = 4.5  # a Fourier series that converges more slowly has a kink
 _ERROR_OVER_TAIL = 2.5  # as a rule, until it has been measured
@@ -51,6 +52,7 @@ class Grids:
         self.odd = True  # on cells; some models are singular on one of the two kinds of count
         self.kink: Kink | None = None  # of the initial data
         self._order_of_kink = inf
+        self._of_random_starts: Tails | None = None  # of far more members than a pilot has
         self._measured: dict[Cells, float] = {}
 
     def _given(self) -> Cells | None:
@@ -87,6 +89,8 @@ class Grids:
         structure = plan.job.kernel.structure
         values = setup.inputs.starts[:, compared_components(structure)]
         tails = Tails.of(structure, setup, setup.grid, values)
+        if setup.varied.random and not is_random:
+            tails = self._of_random_starts = _tails_of_all_starts(plan)
         wanted = target / _ERROR_OVER_TAIL / sqrt(self.dimension)
         counts = [tails.cells_for(i, wanted) for i in range(self.dimension)]
         unresolved = [i for i, count in enumerate(counts) if count > setup.grid.cells[i] / 2]
@@ -135,12 +139,13 @@ class Grids:
         self.cells = self.least = tuple(map(self._rounded, counts.tolist()))
 
     def least_error(self, cells: Cells) -> float:
-        """Return the error that coarser grids let one expect of initial data with a kink, and otherwise 0.
+        """Return the error that the initial data let one expect, whatever a pilot has measured.
 
-        That error depends on where the kink falls between the points, so two grids may agree by chance.
+        A pilot's few members may miss the roughest random starts. And the error of a kink depends on where it
+        falls between the points, so two grids may agree by chance.
         """
         if self.kink is None:
-            return 0.0
+            return 0.0 if self._of_random_starts is None else self._of_random_starts.beyond(cells)
         direction = self.kink.direction
         coarser = sorted((other[direction], e) for other, e in self._measured.items() if other < cells)
         expected = [
@@ -215,3 +220,19 @@ class Grids:
             return False
         doublings = log(self._measured.get(cells, inf) / target, 2) / order
         return log(points, 2) + doublings > log(MOST_IF_SLOW[self.dimension], 2)
+
+
+def _tails_of_all_starts(plan: RunPlan) -> Tails:
+    """Return the tails of the members' initial data. A rare rough one can carry most of the error."""
+    structure = plan.job.kernel.structure
+    count = min(len(plan.ensemble), max(1, _MOST_DRAWN // prod(plan.job.contents.shape)))
+    starts = []
+    row = 0
+    while row < count:
+        rows = range(row, count)
+        if plan.sweep.values:
+            rows = rows[: len(plan.together(row))]
+        setup = plan.setup_of(rows)
+        starts.append(setup.inputs.starts[:, compared_components(structure)])
+        row = rows.stop
+    return Tails.of(structure, setup, setup.grid, np.concatenate(starts))

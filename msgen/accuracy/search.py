@@ -321,7 +321,7 @@ class Search:
             return aim
         if errors.grid < aim / 3 and errors.step < 0.03 and self._shrinks_left and not self.goal.of_means:
             fewer = tuple(map(min, grids.predicted(pilot, errors.grid, aim), cells))
-            if prod(fewer) < 0.85 * prod(cells):
+            if prod(fewer) < 0.85 * prod(cells) and grids.least_error(fewer) <= aim:
                 self._shrinks_left -= 1
                 grids.cells = fewer
                 return aim

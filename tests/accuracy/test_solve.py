@@ -299,3 +299,17 @@ def test_the_fast_waves_of_rough_data_go_to_a_scheme_that_turns_them_exactly():
     n = np.arange(1, 4000, 2)
     exact = np.pi / 2 + (4 / np.pi * np.exp(-0.5j * n**2) / n**2) @ np.cos(np.outer(n, result["x"].values))
     assert np.linalg.norm(result["psi"].values[0, -1] - exact) < 2e-3 * np.linalg.norm(exact)
+
+
+def test_the_grid_holds_the_rare_rough_ones_among_random_starts():
+    def bump(x, sharpness):
+        return np.exp(sharpness * (np.cos(x) - 1))
+
+    model = msgen.Model.from_equations([u.diff(t) + u.diff(x)], [u])
+    initial = {u: lambda x, rng: bump(x, np.exp(1.3 * rng.normal()))}
+    result = msgen.solve(model, msgen.Problem(CIRCLE, initial=initial, t_end=1), 1e-6, members=100, seed=3)
+    points = result["x"].values
+    sharpness = np.log(result["u"].values[:, 0, 1:2]) / (np.cos(points[1]) - 1)
+    exact = bump(points - 1, sharpness)
+    errors = np.linalg.norm(result["u"].values[:, -1] - exact, axis=1) / np.linalg.norm(exact, axis=1)
+    assert np.sqrt(np.mean(errors**2)) < 2e-6
