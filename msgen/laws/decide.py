@@ -14,10 +14,12 @@ import sympy as sp
 
 from msgen.algebra.calculus import Calculus, Flux, add_fluxes, fields_in, places, substitute, variable, vary
 from msgen.algebra.jet import SPARE_FIELD
+from msgen.algebra.modes import data_of
 from msgen.algebra.polynomial import Poly, dot, generator, poly, total
 from msgen.algebra.primitive import is_divergence
 from msgen.algebra.relations import express
 from msgen.algebra.smoothness import KINKS, STEPS
+from msgen.algebra.tables import tables_in
 from msgen.algebra.zero import all_vanish, vanishes
 from msgen.laws.excluded import rests_on_an_excluded_mean
 from msgen.laws.interactions import has_no_integral
@@ -96,7 +98,14 @@ def by_the_equations(system: System, density: Poly, part: int, refute: bool) -> 
         return outcome.verdict(
             "undecided", "it changes only by a mean that the typed equations force to be zero"
         )
+    if outcome.status == "refuted" and part == 0 and _holds_data(outcome.rate):
+        return outcome.verdict("undecided", "the rate depends on the values of a sum over the noise's modes")
     return outcome
+
+
+def _holds_data(rate: Poly) -> bool:
+    """Tell whether a drift holds Itô's sum over modes as a table, which another term may cancel."""
+    return any(data_of([node]) for node in tables_in(rate.expr()))
 
 
 def _with_inverses(outcome: Outcome, part: int) -> Outcome | None:

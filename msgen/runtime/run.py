@@ -16,6 +16,7 @@ from msgen.runtime.convergence.check import Check, Estimate, result_variables
 from msgen.runtime.ensemble.batch import SLOW, Arrays, Batch, BatchOutput
 from msgen.runtime.ensemble.cluster import Cluster
 from msgen.runtime.ensemble.diagnosis import ABSURD_INCREMENT, HARDLY_THE_STEP, OUTGROWN, SMALLER_STEP
+from msgen.runtime.ensemble.statistics import Grouped
 from msgen.runtime.ensemble.workers import Threads, interrupts_deferred, run_batches
 from msgen.runtime.observing.resolution import FEWEST
 from msgen.runtime.plan import Densities, RunPlan, make_plan
@@ -95,11 +96,13 @@ class _Checking:
         self._check = Check(plan, request) if request.check and estimate is None else None
         self.steps = 0 if self._check is None else self._check.steps
 
-    def variables(self, progress: Callable[[int], object], of_run: Arrays | None = None) -> Variables:
+    def variables(
+        self, progress: Callable[[int], object], moments: Grouped, of_run: Arrays | None = None
+    ) -> Variables:
         """Run the check, and return what it adds to the result."""
         if self._check is not None:
             self._estimate = self._check.measure(progress, of_run=of_run)
-        return {} if self._estimate is None else result_variables(self._estimate, self._plan)
+        return {} if self._estimate is None else result_variables(self._estimate, self._plan, moments)
 
     def notices(self) -> list[Notice]:
         return [] if self._estimate is None else self._estimate.notices
@@ -117,7 +120,7 @@ def _of_complete_store(store: Store, request: Request, checking: _Checking) -> x
             request.progress(done, checking.steps)
 
     with closing(store):
-        return store.amend(checking.variables(progress))
+        return store.amend(checking.variables(progress, store.totals.moments))
 
 
 class Warner:
@@ -158,7 +161,8 @@ def _compute(
         run_batches(batches, workers, record, request.checkpoint_seconds, progress)
         _explain_failures(plan, recorder.totals)
         of_run = recorder.values if isinstance(recorder, InMemory) else None
-        estimates = checking.variables(lambda done: progress(total - done_before + done), of_run)
+        moments = recorder.totals.moments
+        estimates = checking.variables(lambda done: progress(total - done_before + done), moments, of_run)
         return recorder.finish(estimates)
 
 

@@ -13,9 +13,11 @@ import xarray as xr
 import msgen
 from msgen import d, dt, dW, t, x
 from msgen.cli import main
+from msgen.runtime.convergence.check import _unseen_spread
 from msgen.runtime.ensemble.bridge import halved
 from msgen.runtime.ensemble.members import Ensemble
 from msgen.runtime.ensemble.noise import Paths, coarsen
+from msgen.runtime.ensemble.statistics import Moments
 
 pytestmark = pytest.mark.filterwarnings("ignore::msgen.MsgenWarning")
 
@@ -246,3 +248,9 @@ def test_the_command_line_and_the_figures_show_the_check(tmp_path, capsys):
         axes = msgen.plot(result.isel(member=1))["accuracy"].axes[0]
         np.testing.assert_array_equal(axes.lines[0].get_ydata()[1:], result["step_error"][1:])
     assert (tmp_path / "ring-accuracy.png").exists()
+
+
+def test_the_standard_error_of_a_bias_grows_with_a_tail_that_the_checked_members_miss():
+    checked = Moments.of(np.array([[1.0], [2.0], [3.0]]))
+    assert _unseen_spread(checked, Moments.of(np.array([[-8.0], [2.0], [12.0]]))) == pytest.approx(10)
+    assert _unseen_spread(checked, Moments.of(np.array([[1.9], [2.0], [2.1]]))) == 1

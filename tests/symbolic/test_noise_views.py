@@ -213,3 +213,10 @@ def test_a_filter_must_take_as_many_wavenumbers_as_the_fields_have():
     variadic = msgen.multiplier(lambda *k: exp(-sum(each**2 for each in k)))
     named = msgen.multiplier(lambda kx, ky: exp(-(kx**2) - ky**2))
     assert typed(d(q) - variadic(WHITE), [q]).noises == typed(d(q) - named(WHITE), [q]).noises
+
+
+def test_a_sum_over_data_that_a_typed_term_cancels_refutes_nothing():
+    """The two modes have Σ ξ² = 1, so the diffusion below is exactly Itô's correction."""
+    xi = msgen.wiener("Z", modes=sampled([(sin(y), 0 * y), (cos(y), 0 * y)]))
+    model = typed(d(q) + xi[0] * q.diff(x) + xi[1] * q.diff(y) - q.diff(x, 2) / 2 * dt, [q], ito=True)
+    assert model.conserves(q**2).status != "refuted"

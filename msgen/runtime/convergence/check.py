@@ -20,7 +20,7 @@ from msgen.runtime.convergence.lockstep import Frames, member_steps, side_by_sid
 from msgen.runtime.convergence.reference import at_points, compared_values, difference
 from msgen.runtime.ensemble.batch import Arrays
 from msgen.runtime.ensemble.members import ParameterGroups
-from msgen.runtime.ensemble.statistics import Moments
+from msgen.runtime.ensemble.statistics import Grouped, Moments
 from msgen.runtime.inputs.fields import velocity_names
 from msgen.runtime.machine import require_memory
 from msgen.runtime.observing.exact import norm
@@ -424,7 +424,19 @@ def _evenly(total: int, count: int) -> NDArray:
     return np.linspace(0, total - 1, count).round().astype(int)
 
 
-def result_variables(estimate: Estimate, plan: RunPlan) -> Variables:
+@np.errstate(all="ignore")
+def _unseen_spread(checked: Moments, of_run: Moments | None) -> NDArray | float:
+    """Return how many times as widely the run's members are spread as the checked ones, and at least 1.
+
+    Members that miss the tail of an integral miss that of its error too, so they understate its scatter.
+    """
+    if of_run is None or min(checked.count, of_run.count) < 2:
+        return 1.0
+    ratio = np.sqrt((of_run.squares / (of_run.count - 1)) / (checked.squares / (checked.count - 1)))
+    return np.where(np.isfinite(ratio) & (ratio > 1), ratio, 1.0)
+
+
+def result_variables(estimate: Estimate, plan: RunPlan, of_run: Grouped) -> Variables:
     """Return the variables that a checked result gains. Their names give way to all others."""
     contents = plan.job.contents
     taken = {
@@ -462,9 +474,13 @@ def result_variables(estimate: Estimate, plan: RunPlan) -> Variables:
             [estimate.moments(errors, group) for group in range(len(plan.sweep))]
             for errors in (integral.by_step + integral.by_grid, integral.by_step, integral.by_grid)
         )
+        widening = [
+            _unseen_spread(estimate.moments(integral.values, group), of_run.get((quantity.name, group)))
+            for group in range(len(plan.sweep))
+        ]
         statistics = {
             "bias": [moments.mean for moments in total],
-            "bias_stderr": [moments.standard_error for moments in total],
+            "bias_stderr": [each.standard_error * by for each, by in zip(total, widening, strict=True)],
             "step_bias": [moments.mean for moments in of_step],
             "grid_bias": [moments.mean for moments in of_grid],
         }
