@@ -501,6 +501,8 @@ class System:
     symbols: Sequence[str] = ()  # the formulas of the functions of the wavenumbers that are tabulated
     synthesis: Any = None  # the class Synthesis, which only a solver with correlated noise need hold
     padding: Any = None  # the Padding of Galerkin's method, if a Fourier scheme removes aliasing
+    # Without space: the functions of z whose signs no solution changes, since their zeros are poles.
+    barriers: Callable[[Any, At], list[Real]] = lambda z, at: []
     volume: int | None = None  # the parameter that is the size of the box, which a stepper takes from there
     delta: int | None = None  # the parameter δ(0) of Itô's white noise, which by default is points/volume
     # Several entries of `correlated` may be views of one noise: its components, slopes and filtered copies.
