@@ -31,6 +31,15 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
+class _Residuals(dict[str, float]):
+    """The residuals of the Casimirs. Asked for "2-form", as every other report may be, it says: not kept."""
+
+    def __missing__(self, law: str) -> float:
+        if law == "2-form":
+            return float("inf")
+        raise KeyError(law)
+
+
 def verify_casimirs(
     system: LiePoisson,
     form: Structure,
@@ -48,7 +57,7 @@ def verify_casimirs(
     short = replace(problem, dt=setup.dt, t_end=setup.t_start + steps * setup.dt)
     changes = _relative_changes(densities, run, short, seed)
 
-    residuals = {}
+    residuals = _Residuals()
     remarks = [what_is_kept(system, kernel)]
     is_closed = setup.grid.periodic or isinstance(system.bracket.family, CrossProduct)
     for name, casimir, density, change in zip(names, casimirs, densities, changes, strict=True):

@@ -97,6 +97,7 @@ def test_camassa_holm_in_u():
     report = solver.verify_discrete(problem)
     assert not report.ok
     assert "no discrete law to verify" in str(report)
+    assert report.residuals["2-form"] > 1e-11
 
 
 def test_two_component_camassa_holm():
