@@ -12,7 +12,7 @@ exceptions, each of which is a *variant* of the model and its kernel:
 | The midpoint rule would fill damped modes too slowly, on cells | White noise as a kick before the step |
 | A solver is written, or a store was begun without tables for Itô's sums | Those sums as formulas |
 
-The first is known once the schemes are, and the others depend on the problem.
+The first is known once the schemes are. The last depends on the use, and the others on the problem.
 """
 
 from collections.abc import Callable, Hashable, Mapping
@@ -25,6 +25,7 @@ from msgen.algebra.means import has_mean
 from msgen.codegen.kernel import Kernel
 from msgen.errors import InputError
 from msgen.model import Model
+from msgen.runtime import compat
 from msgen.runtime.problem import Dirichlet, Problem
 from msgen.schemes.cells.nodal import obstacle
 from msgen.schemes.cells.own_form import first_order_form
@@ -61,12 +62,10 @@ class Variants:
 
     def for_problem(self, problem: Problem, stored: Mapping[str, Any] | None = None) -> Variant:
         """Return the variant that runs a problem. `stored` has the settings of a store that is resumed."""
-        sums = self._usual.model._sums_left_to_runs
-        if stored is not None and sums and not any(name in str(stored) for name in sums):
+        if stored is not None and compat.wrote_sums_out(stored, self._usual.model._sums_left_to_runs):
             return self._in_formulas.for_problem(problem, stored)
         variant = self.taking(problem)
-        # A store that was begun with one tableau for the drift and the noise goes on with it.
-        if stored is not None and "noise=" not in stored["scheme"]:
+        if stored is not None and compat.has_one_tableau(stored):
             return variant
         return self._kicking_first(variant, problem) or variant
 

@@ -6,6 +6,8 @@
 | without the setting `form` | Fourier schemes stepped the fields of an action | `steps_action_fields` |
 | without the setting `SHOWS_CASES` | multipliers were printed otherwise | `comparable_settings` |
 | without the setting `SHOWS_CASES` | some laws had another name or factor | `tracked_in_store` |
+| with no tableau for the noise | white noise was never a kick before the step | `has_one_tableau` |
+| that names no table of Itô's sums | those sums were all formulas | `wrote_sums_out` |
 | without the setting `first_step` | a start at half a step was rounded to even | `first_step_of` |
 | whose checkpoints have no `crc` | a checkpoint held the values to be averaged | `values_in_checkpoint` |
 | that lacks the files of blank chunks | Zarr was left to skip those | `was_left_blank` |
@@ -14,7 +16,7 @@ Two layers below the runtime supply what only they can know. `Tracked.former` in
 on their former scale, and `with_former_symbols` in algebra/operators.py prints a symbol without its cases.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -42,6 +44,16 @@ _ONCE_MISNAMED = ("integral_", "square_", "product_", "shift_", "scaling_", "lin
 def steps_action_fields(stored: Settings) -> bool:
     """Tell whether the store's checkpoints hold the components of the multisymplectic form."""
     return stored.get("form") is None
+
+
+def has_one_tableau(stored: Settings) -> bool:
+    """Tell whether the store was begun with one tableau for the drift and the noise, and so goes on."""
+    return "noise=" not in stored["scheme"]
+
+
+def wrote_sums_out(stored: Settings, tables: Collection[str]) -> bool:
+    """Tell whether the store was begun with formulas where the model now has these tables of Itô's sums."""
+    return bool(tables) and not any(name in str(stored) for name in tables)
 
 
 def tracked_in_store(
